@@ -1,0 +1,123 @@
+/** A bulkhead that finds its own size, from the dependency's latency and failures. */
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { type InvalidOptions, Overloaded } from "./Errors.ts"
+import { Controller } from "./internal/adaptive/controller.ts"
+import { adaptive, type AdaptiveSettings, resolve } from "./internal/adaptive/settings.ts"
+import { Gate, type GateLimits } from "./internal/concurrency/gate.ts"
+import { cheapError } from "./internal/errors.ts"
+import { type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
+import type { Handler } from "./internal/pipeline/call.ts"
+import { classify } from "./internal/pipeline/classify.ts"
+import type { Classifier } from "./internal/pipeline/hooks.ts"
+import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
+import { type AdmissionEvent, Admissions } from "./internal/telemetry/admissions.ts"
+import type { EventBase } from "./internal/telemetry/hub.ts"
+import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
+import { makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import { currentTimers } from "./internal/time/timers.ts"
+
+export interface Settings extends AdaptiveSettings {}
+
+export interface Options extends Settings, Classifier {
+  readonly name: string
+}
+
+export interface Stats {
+  /** How many calls may run at once, for now. */
+  readonly limit: number
+  readonly active: number
+  readonly queued: number
+  readonly available: number
+  /** With `vegas`, the latency that the dependency is taken to have when nothing queues in it. */
+  readonly baselineMillis: number | undefined
+  readonly admitted: number
+  readonly rejected: number
+}
+
+export type Event = EventBase &
+  (
+    | AdmissionEvent<Overloaded>
+    | { readonly _tag: "PermitReleased" }
+    | { readonly _tag: "LimitChanged"; readonly from: number; readonly to: number }
+  )
+
+export interface AdaptiveLimit extends Tunable<Overloaded>, Observable<Stats, Event> {
+  /** Keeps the limit that has been learnt, within the new bounds. */
+  readonly reconfigure: Reconfigure<Settings>
+}
+
+const metrics: ReadonlyArray<MetricSpec<Stats>> = [
+  gauge("adaptive_limit", "Calls that may run at once", (stats) => stats.limit),
+  gauge("adaptive_active", "Calls running", (stats) => stats.active),
+  gauge("adaptive_queued", "Calls waiting for a permit", (stats) => stats.queued),
+  counter("adaptive_admitted_total", "Calls given a permit", (stats) => stats.admitted),
+  counter("adaptive_rejected_total", "Calls shed", (stats) => stats.rejected)
+]
+
+/** Makes an adaptive limit. When the scope closes, calls that wait for a permit are refused. */
+export const make: (options: Options) => Effect.Effect<AdaptiveLimit, InvalidOptions, Scope.Scope> = Effect.fnUntraced(
+  function* (input) {
+    const options = yield* validate(adaptive.options, input)
+    const { name } = options
+    const timers = yield* currentTimers
+    let config = resolve(options)
+    const controller = new Controller(config)
+    const admissions: Admissions<Overloaded> = new Admissions("adaptive", () => monitor.emit)
+
+    const limits = (): GateLimits => ({
+      capacity: controller.limit,
+      maxQueue: config.maxQueue ?? Math.ceil(controller.limit / 2),
+      maxWait: config.maxWait
+    })
+    const gate: Gate<Overloaded> = new Gate(limits(), timers, {
+      admitted: (fiber, waited) => admissions.admit(fiber, waited),
+      released: () => monitor.emit?.({ _tag: "PermitReleased" }),
+      refused(fiber, reason) {
+        const message =
+          reason === "closed"
+            ? `Adaptive limit "${name}" is closed. Keep the scope that made it open for as long as it is used.`
+            : `"${name}" is overloaded at ${gate.capacity} calls at once. Try again later, or at a higher priority.`
+        return admissions.reject(fiber, cheapError(Overloaded, { policy: name, message }))
+      }
+    })
+    const stats = (): Stats => {
+      const { admitted, rejected } = admissions
+      const { capacity, active, queued, available } = gate
+      return { limit: capacity, active, queued, available, baselineMillis: controller.baseline, admitted, rejected }
+    }
+    const monitor = yield* makeMonitor<Stats, Event>({ kind: "adaptive", name, stats }, metrics)
+    yield* Effect.addFinalizer(() => Effect.sync(() => gate.close()))
+
+    const resize = (): void => {
+      const from = gate.capacity
+      gate.resize(limits())
+      if (gate.capacity !== from) monitor.emit?.({ _tag: "LimitChanged", from, to: gate.capacity })
+    }
+
+    const measured =
+      (next: Handler): Handler =>
+      (call, fiber) => {
+        const startedAt = timers.now()
+        const era = controller.decreases
+        return Effect.onExitPrimitive(next(call, fiber), (exit) => {
+          const outcome = classify(exit, options, call, fiber)
+          if (outcome === "neutral") return undefined
+          const now = timers.now()
+          const latency = now - Math.max(startedAt, call.waitedUntil)
+          controller.record({ failed: outcome === "failure", latency, inFlight: gate.active, era }, now)
+          if (controller.limit !== gate.capacity) resize()
+          return undefined
+        })
+      }
+
+    return {
+      ...monitor.observable,
+      ...fromStage<Overloaded>({ wrap: (next) => gate.wrap(measured(next)) }),
+      reconfigure: reconfigurer(adaptive.options, options, (next) => {
+        controller.reconfigure((config = resolve(next)))
+        resize()
+      })
+    }
+  }
+)

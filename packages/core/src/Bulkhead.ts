@@ -1,0 +1,109 @@
+/** Limits how many calls run at once, so that one slow dependency cannot take every fiber and connection. */
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { BulkheadFull, type InvalidOptions } from "./Errors.ts"
+import { Gate, type GateLimits, type Refusal } from "./internal/concurrency/gate.ts"
+import { retainPermits } from "./internal/concurrency/permits.ts"
+import { type BulkheadSettings, bulkhead } from "./internal/concurrency/settings.ts"
+import { cheapError } from "./internal/errors.ts"
+import { type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
+import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
+import { type AdmissionEvent, Admissions } from "./internal/telemetry/admissions.ts"
+import type { EventBase } from "./internal/telemetry/hub.ts"
+import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
+import { makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import { formatMillis, millisOr } from "./internal/time/duration.ts"
+import { currentTimers } from "./internal/time/timers.ts"
+
+export interface Settings extends BulkheadSettings {}
+
+export interface Options extends Settings {
+  readonly name: string
+}
+
+export interface Stats {
+  /** Permits held. It can exceed `capacity` for a while after the bulkhead shrinks. */
+  readonly active: number
+  readonly queued: number
+  readonly available: number
+  readonly capacity: number
+  readonly admitted: number
+  readonly rejected: number
+}
+
+export type Event = EventBase & (AdmissionEvent<BulkheadFull> | { readonly _tag: "PermitReleased" })
+
+export interface Bulkhead extends Tunable<BulkheadFull>, Observable<Stats, Event> {
+  /** Takes a permit, and holds it until the surrounding scope closes. */
+  readonly acquire: Effect.Effect<void, BulkheadFull, Scope.Scope>
+  /** Growing admits waiting calls at once. Shrinking stops no running call. */
+  readonly reconfigure: Reconfigure<Settings>
+}
+
+const metrics: ReadonlyArray<MetricSpec<Stats>> = [
+  gauge("bulkhead_active", "Permits held", (stats) => stats.active),
+  gauge("bulkhead_queued", "Calls waiting for a permit", (stats) => stats.queued),
+  gauge("bulkhead_capacity", "Permits in all", (stats) => stats.capacity),
+  counter("bulkhead_admitted_total", "Calls given a permit", (stats) => stats.admitted),
+  counter("bulkhead_rejected_total", "Calls refused a permit", (stats) => stats.rejected)
+]
+
+const limitsOf = ({ maxConcurrent, maxQueue, maxWait }: Settings): GateLimits => ({
+  capacity: maxConcurrent,
+  maxQueue: maxQueue ?? (maxWait === undefined ? 0 : 10 * maxConcurrent),
+  maxWait: millisOr(maxWait, Infinity)
+})
+
+const explain = (reason: Refusal, limits: GateLimits): string => {
+  switch (reason) {
+    case "full":
+      return `is full (maxConcurrent ${limits.capacity}, maxQueue ${limits.maxQueue}). Try again later, or raise these`
+    case "maxWait":
+      return `had no free permit within ${formatMillis(limits.maxWait)}. Try again later, or raise maxConcurrent or maxWait`
+    case "shed":
+      return "gave this call's place in its queue to one of higher priority. Try again later"
+    case "closed":
+      return "is closed. Keep the scope that made it open for as long as it is used"
+  }
+}
+
+/** Makes a bulkhead. When the scope closes, calls that wait for a permit are refused. */
+export const make: (options: Options) => Effect.Effect<Bulkhead, InvalidOptions, Scope.Scope> = Effect.fnUntraced(
+  function* (input) {
+    const options = yield* validate(bulkhead.options, input)
+    const { name } = options
+    let limits = limitsOf(options)
+    const admissions: Admissions<BulkheadFull> = new Admissions("bulkhead", () => monitor.emit)
+
+    const gate: Gate<BulkheadFull> = new Gate(limits, yield* currentTimers, {
+      admitted: (fiber, waited) => admissions.admit(fiber, waited),
+      released: () => monitor.emit?.({ _tag: "PermitReleased" }),
+      refused(fiber, reason) {
+        const message = `Bulkhead "${name}" ${explain(reason, limits)}.`
+        return admissions.reject(fiber, cheapError(BulkheadFull, { policy: name, reason, message }))
+      }
+    })
+    const stats = (): Stats => {
+      const { admitted, rejected } = admissions
+      const { active, queued, available, capacity } = gate
+      return { active, queued, available, capacity, admitted, rejected }
+    }
+    const monitor = yield* makeMonitor<Stats, Event>({ kind: "bulkhead", name, stats }, metrics)
+    yield* Effect.addFinalizer(() => Effect.sync(() => gate.close()))
+
+    return {
+      ...monitor.observable,
+      ...fromStage<BulkheadFull>({ wrap: (next) => gate.wrap(next) }),
+      acquire: gate.acquire,
+      reconfigure: reconfigurer(bulkhead.options, options, (next) => gate.resize((limits = limitsOf(next))))
+    }
+  }
+)
+
+/**
+ * Keeps the permits that the running call holds until the surrounding scope closes, even after the call has returned.
+ * Use it inside `execute` when the result is a stream or a body that goes on using the dependency.
+ */
+export const retain: Effect.Effect<void, never, Scope.Scope> = Effect.asVoid(
+  Effect.acquireRelease(Effect.withFiberSucceed(retainPermits), (release) => Effect.sync(release))
+)

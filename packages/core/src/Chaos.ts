@@ -1,0 +1,99 @@
+/** Injects errors and latency in place of the dependency's, to see how the other policies and the application cope. */
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Random from "effect/Random"
+import type * as Scope from "effect/Scope"
+import { InjectedFault, type InvalidOptions } from "./Errors.ts"
+import { chaos, type ChaosSettings } from "./internal/chaos/settings.ts"
+import { cheapError } from "./internal/errors.ts"
+import { type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
+import type { Handler } from "./internal/pipeline/call.ts"
+import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
+import type { EventBase } from "./internal/telemetry/hub.ts"
+import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
+import { annotate, annotateError, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import { millisOr } from "./internal/time/duration.ts"
+
+export interface Settings extends ChaosSettings {}
+
+export interface Options extends Settings {
+  readonly name: string
+}
+
+export interface Stats {
+  readonly enabled: boolean
+  readonly errors: number
+  readonly delays: number
+}
+
+export type Event = EventBase &
+  ({ readonly _tag: "FaultInjected" } | { readonly _tag: "LatencyInjected"; readonly delay: Duration.Duration })
+
+export interface Chaos extends Tunable<InjectedFault>, Observable<Stats, Event> {
+  readonly reconfigure: Reconfigure<Settings>
+}
+
+const metrics: ReadonlyArray<MetricSpec<Stats>> = [
+  gauge("chaos_enabled", "Chaos policies that are on", (stats) => Number(stats.enabled)),
+  counter("chaos_errors_total", "Errors injected", (stats) => stats.errors),
+  counter("chaos_delays_total", "Delays injected", (stats) => stats.delays)
+]
+
+/** Makes a chaos policy. It passes calls through untouched unless `enabled` is true, and logs a warning if it is. */
+export const make: (options: Options) => Effect.Effect<Chaos, InvalidOptions, Scope.Scope> = Effect.fnUntraced(
+  function* (input) {
+    const options = yield* validate(chaos.options, input)
+    const { name } = options
+    const message = `Chaos is on for "${name}": some calls will fail or be delayed on purpose. Set enabled to false to stop.`
+    let wanted: Settings = options
+    let settings: Settings = {}
+    let seeded: Random.Random | undefined
+    const totals = { errors: 0, delays: 0 }
+    const stats = (): Stats => ({ enabled: settings.enabled === true, ...totals })
+    const monitor = yield* makeMonitor<Stats, Event>({ kind: "chaos", name, stats }, metrics)
+
+    const apply = Effect.gen(function* () {
+      const previous = settings
+      const { seed, enabled } = (settings = wanted)
+      if (seed !== previous.seed) seeded = seed === undefined ? undefined : yield* Random.withSeed(Random.Random, seed)
+      if (enabled === true && previous.enabled !== true) yield* Effect.logWarning(message)
+    })
+    yield* apply
+
+    const wrap =
+      (next: Handler): Handler =>
+      (call, fiber) => {
+        if (settings.enabled !== true) return next(call, fiber)
+        const random = seeded ?? fiber.getRef(Random.Random)
+        // Three draws each time, so that changing one rate does not shift the other's faults.
+        const fails = random.nextDoubleUnsafe() < (settings.errorRate ?? 0)
+        const slow = random.nextDoubleUnsafe() < (settings.latencyRate ?? 0)
+        const position = random.nextDoubleUnsafe()
+        // From here on this policy plays the dependency.
+        call.waiting = false
+
+        const proceed = () => {
+          if (!fails) return next(call, fiber)
+          totals.errors++
+          monitor.emit?.({ _tag: "FaultInjected" })
+          return Effect.fail(annotateError(fiber, cheapError(InjectedFault, { policy: name, message })))
+        }
+        if (!slow) return proceed()
+
+        const shortest = millisOr(settings.minLatency, 0)
+        const millis = shortest + (millisOr(settings.maxLatency, 0) - shortest) * position
+        const delay = Duration.millis(millis)
+        totals.delays++
+        annotate(fiber, "chaos.delay_ms", millis)
+        monitor.emit?.({ _tag: "LatencyInjected", delay })
+        return Effect.flatMap(Effect.sleep(delay), proceed)
+      }
+
+    const reconfigure = reconfigurer(chaos.options, options, (next) => (wanted = next))
+    return {
+      ...monitor.observable,
+      ...fromStage<InjectedFault>({ wrap }),
+      reconfigure: (patch) => Effect.uninterruptible(Effect.andThen(reconfigure(patch), apply))
+    }
+  }
+)

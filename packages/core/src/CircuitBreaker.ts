@@ -1,0 +1,160 @@
+/** Stops calling a dependency that keeps failing, and probes it until it has recovered. */
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { CircuitOpen, type InvalidOptions } from "./Errors.ts"
+import { Circuit, Pass, type State } from "./internal/breaker/circuit.ts"
+import { breaker, type BreakerSettings, resolve } from "./internal/breaker/settings.ts"
+import { cheapError } from "./internal/errors.ts"
+import { type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
+import type { Call, Handler } from "./internal/pipeline/call.ts"
+import { classify } from "./internal/pipeline/classify.ts"
+import type { Classifier, Outcome } from "./internal/pipeline/hooks.ts"
+import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
+import type { EventBase } from "./internal/telemetry/hub.ts"
+import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
+import { annotateError, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import { formatMillis } from "./internal/time/duration.ts"
+import { currentTimers } from "./internal/time/timers.ts"
+
+export type { State }
+
+export interface Settings extends BreakerSettings {}
+
+export interface Options extends Settings, Classifier {
+  readonly name: string
+}
+
+export interface Stats {
+  readonly state: State
+  readonly consecutiveFailures: number
+  /** Calls in the sliding window, and the shares of them that failed and were slow. */
+  readonly windowCalls: number
+  readonly failureRate: number
+  readonly slowCallRate: number
+  /** Totals since the breaker was made. */
+  readonly successes: number
+  readonly failures: number
+  readonly slowCalls: number
+  readonly rejected: number
+  readonly opened: number
+}
+
+export type Event = EventBase &
+  (
+    | { readonly _tag: "CircuitStateChanged"; readonly from: State; readonly to: State }
+    | { readonly _tag: "Rejected"; readonly error: CircuitOpen }
+  )
+
+export interface CircuitBreaker extends Tunable<CircuitOpen>, Observable<Stats, Event> {
+  readonly state: Effect.Effect<State>
+  /** Refuses every call until `reset` or `forceClosed`. */
+  readonly forceOpen: Effect.Effect<void>
+  /** Lets every call through, whatever fails, until `reset` or `forceOpen`. */
+  readonly forceClosed: Effect.Effect<void>
+  /** Closes the breaker, forgets recent calls, and ends any forcing. */
+  readonly reset: Effect.Effect<void>
+  readonly reconfigure: Reconfigure<Settings>
+}
+
+const states: ReadonlyArray<State> = ["closed", "open", "halfOpen", "forcedOpen", "forcedClosed"]
+
+const calls = (outcome: string, read: (stats: Stats) => number) =>
+  counter("circuit_breaker_calls_total", "Calls by outcome", read, { outcome })
+
+const metrics: ReadonlyArray<MetricSpec<Stats>> = [
+  ...states.map((state) =>
+    gauge<Stats>("circuit_breaker_state", "Breakers in each state", (stats) => Number(stats.state === state), { state })
+  ),
+  calls("success", (stats) => stats.successes),
+  calls("failure", (stats) => stats.failures),
+  calls("rejected", (stats) => stats.rejected),
+  counter("circuit_breaker_slow_calls_total", "Calls slower than slowCallDuration", (stats) => stats.slowCalls),
+  counter("circuit_breaker_opened_total", "Times that the breaker opened by itself", (stats) => stats.opened)
+]
+
+const refusal = (policy: string, state: CircuitOpen["state"], openFor: number): CircuitOpen => {
+  const subject = `Circuit breaker "${policy}"`
+  if (state === "open") {
+    const message = `${subject} is open, because the dependency is failing. Try again in ${formatMillis(openFor)}.`
+    return cheapError(CircuitOpen, { policy, state, message, retryAfter: Duration.millis(openFor) })
+  }
+  const message =
+    state === "halfOpen"
+      ? `${subject} is waiting for its probes to show that the dependency has recovered. Try again shortly.`
+      : `${subject} was forced open. Reset it to let calls through.`
+  return cheapError(CircuitOpen, { policy, state, message })
+}
+
+/** Makes a circuit breaker, which starts closed. */
+export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOptions, Scope.Scope> = Effect.fnUntraced(
+  function* (input) {
+    const options = yield* validate(breaker.options, input)
+    const { name } = options
+    const timers = yield* currentTimers
+    const totals = { successes: 0, failures: 0, slowCalls: 0, rejected: 0, opened: 0 }
+
+    const circuit = new Circuit(resolve(options), (from, to) => {
+      if (to === "open") totals.opened++
+      monitor.emit?.({ _tag: "CircuitStateChanged", from, to })
+    })
+    const stats = (): Stats => {
+      const now = timers.now()
+      const { calls, failures, slow } = circuit.tally(now)
+      return {
+        state: circuit.state(now),
+        consecutiveFailures: circuit.consecutiveFailures,
+        windowCalls: calls,
+        failureRate: calls === 0 ? 0 : failures / calls,
+        slowCallRate: calls === 0 ? 0 : slow / calls,
+        ...totals
+      }
+    }
+    const monitor = yield* makeMonitor<Stats, Event>({ kind: "circuitBreaker", name, stats }, metrics)
+
+    const record = (pass: Pass, outcome: Outcome, call: Call): void => {
+      if (outcome === "success") totals.successes++
+      else if (outcome === "failure") totals.failures++
+      const now = outcome === "failure" || circuit.needsTime ? timers.now() : 0
+      if (circuit.record(pass, outcome, now, call.waitedUntil)) totals.slowCalls++
+    }
+
+    const wrap =
+      (next: Handler): Handler =>
+      (call, fiber) => {
+        const pass = new Pass()
+        return Effect.onExitPrimitive(
+          Effect.suspend(() => {
+            const now = circuit.needsTime ? timers.now() : 0
+            const state = circuit.admit(pass, now)
+            if (state === undefined) return next(call, fiber)
+            totals.rejected++
+            const error = refusal(name, state, circuit.openFor(now))
+            monitor.emit?.({ _tag: "Rejected", error })
+            return Effect.fail(annotateError(fiber, error))
+          }),
+          (exit) => {
+            if (pass.spell < 0) return undefined
+            let outcome: Outcome = "neutral"
+            try {
+              outcome = classify(exit, options, call, fiber)
+            } finally {
+              // Even a classifier that throws gives the probe slot back.
+              record(pass, outcome, call)
+            }
+            return undefined
+          }
+        )
+      }
+
+    return {
+      ...monitor.observable,
+      ...fromStage<CircuitOpen>({ wrap }),
+      state: Effect.sync(() => circuit.state(timers.now())),
+      forceOpen: Effect.sync(() => circuit.force("forcedOpen")),
+      forceClosed: Effect.sync(() => circuit.force("forcedClosed")),
+      reset: Effect.sync(() => circuit.reset()),
+      reconfigure: reconfigurer(breaker.options, options, (next) => circuit.reconfigure(resolve(next)))
+    }
+  }
+)

@@ -1,0 +1,129 @@
+/** One time limit for a whole call. It travels in the fiber's context, through forks, and can only shrink. */
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import { dual } from "effect/Function"
+import type * as Scope from "effect/Scope"
+import { DeadlineExceeded, type InvalidOptions } from "./Errors.ts"
+import { cheapError } from "./internal/errors.ts"
+import { invalidOptions, type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
+import { type AnyEffect, Call } from "./internal/pipeline/call.ts"
+import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
+import type { EventBase } from "./internal/telemetry/hub.ts"
+import { counter, type MetricSpec } from "./internal/telemetry/metrics.ts"
+import { annotateError, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import { CurrentFrame, remainingMillis } from "./internal/time/deadline.ts"
+import { type DurationInput, formatMillis, toMillis } from "./internal/time/duration.ts"
+import { deadline, type DeadlineSettings } from "./internal/time/settings.ts"
+import { type Limit, withTimeLimit } from "./internal/time/timeLimit.ts"
+import { type AnyFiber, EPSILON } from "./internal/time/timers.ts"
+
+export interface Settings extends DeadlineSettings {}
+
+export interface Options extends Settings {
+  readonly name: string
+}
+
+export interface Stats {
+  /** Calls that ran out of this policy's own time. */
+  readonly exceeded: number
+}
+
+export type Event = EventBase & { readonly _tag: "DeadlineExceeded"; readonly error: DeadlineExceeded }
+
+export interface Deadline extends Tunable<DeadlineExceeded>, Observable<Stats, Event> {
+  /** Calls already running keep the deadline that they started with. */
+  readonly reconfigure: Reconfigure<Settings>
+}
+
+const limitFor = (policy: string, report?: (error: DeadlineExceeded) => void): Limit => {
+  const fail = (fiber: AnyFiber, inherited: boolean, message: string): AnyEffect => {
+    const error = cheapError(DeadlineExceeded, { policy, inherited, message })
+    report?.(error)
+    return Effect.fail(annotateError(fiber, error))
+  }
+  return {
+    expired: (millis, fiber) =>
+      fail(
+        fiber,
+        false,
+        `"${policy}" did not finish within its deadline of ${formatMillis(Math.max(millis, 0))}. ` +
+          "Allow more time, or find the slow step."
+      ),
+    inheritedExpired(fiber) {
+      fiber.getRef(CurrentFrame)?.expire()
+      return fail(fiber, true, `"${policy}" ran out of the time that its caller allowed. The caller must allow more.`)
+    }
+  }
+}
+
+const notADuration = (policy: string): Effect.Effect<never> =>
+  Effect.die(invalidOptions(policy, [{ path: ["duration"], message: "must be a duration, such as 2 seconds" }]))
+
+const withinLimit = limitFor("Deadline.within")
+
+/**
+ * Gives an effect, and everything that it calls or forks, a deadline. An earlier inherited deadline stays in force.
+ * At the deadline the effect is interrupted, and once it has stopped the call fails with `DeadlineExceeded`.
+ */
+export const within: {
+  (duration: DurationInput): <A, E, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A, E | DeadlineExceeded, R>
+  <A, E, R>(self: Effect.Effect<A, E, R>, duration: DurationInput): Effect.Effect<A, E | DeadlineExceeded, R>
+} = dual(2, (self: AnyEffect, duration: DurationInput) => {
+  const millis = toMillis(duration)
+  if (Number.isNaN(millis)) return notADuration("Deadline.within")
+  return Effect.withFiber((fiber) =>
+    withTimeLimit(withinLimit, millis, () => self, new Call(self, {}, undefined), fiber)
+  )
+})
+
+/** The time left: zero once the deadline has passed, and infinite if there is none. */
+export const remaining: Effect.Effect<Duration.Duration> = Effect.withFiberSucceed((fiber) =>
+  Duration.millis(remainingMillis(fiber))
+)
+
+/** Fails with `DeadlineExceeded` unless at least `minimum` is left, so that hopeless work is not started. */
+export const check = (minimum: DurationInput = 0): Effect.Effect<void, DeadlineExceeded> => {
+  const needed = toMillis(minimum)
+  if (Number.isNaN(needed)) return notADuration("Deadline.check")
+  return Effect.withFiber((fiber) => {
+    const left = remainingMillis(fiber)
+    if (left > 0 && left >= needed - EPSILON) return Effect.void
+    const shortfall =
+      left === 0 ? "No time is left" : `${formatMillis(left)} is left of the ${formatMillis(needed)} needed`
+    const message = `${shortfall} before the deadline. The caller must allow more.`
+    return Effect.fail(cheapError(DeadlineExceeded, { policy: "Deadline.check", inherited: true, message }))
+  })
+}
+
+/**
+ * Hides the inherited deadline from an effect. It is for work that must happen even though the call is out of time:
+ * a refund in a finalizer, or a fork into a longer-lived scope. It does not protect the effect from interruption.
+ */
+export const detach = <A, E, R>(self: Effect.Effect<A, E, R>): Effect.Effect<A, E, R> =>
+  Effect.provideService(self, CurrentFrame, undefined)
+
+const metrics: ReadonlyArray<MetricSpec<Stats>> = [
+  counter("deadline_exceeded_total", "Calls that ran out of the policy's own deadline", (stats) => stats.exceeded)
+]
+
+/** Makes `within` into a named, observable policy, for `Policy.compose`. */
+export const make: (options: Options) => Effect.Effect<Deadline, InvalidOptions, Scope.Scope> = Effect.fnUntraced(
+  function* (input) {
+    const options = yield* validate(deadline.options, input)
+    const { name } = options
+    let millis = toMillis(options.duration)
+    let exceeded = 0
+    const monitor = yield* makeMonitor<Stats, Event>({ kind: "deadline", name, stats: () => ({ exceeded }) }, metrics)
+    const limit = limitFor(name, (error) => {
+      if (!error.inherited) exceeded++
+      monitor.emit?.({ _tag: "DeadlineExceeded", error })
+    })
+    return {
+      ...monitor.observable,
+      ...fromStage<DeadlineExceeded>({
+        wrap: (next) => (call, fiber) => withTimeLimit(limit, millis, next, call, fiber)
+      }),
+      reconfigure: reconfigurer(deadline.options, options, (next) => (millis = toMillis(next.duration)))
+    }
+  }
+)

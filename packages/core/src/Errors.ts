@@ -1,0 +1,110 @@
+/** The errors that policies add to an effect's type. */
+import * as Predicate from "effect/Predicate"
+import * as Schema from "effect/Schema"
+
+const common = {
+  /** The name of the policy or stack that raised the error. */
+  policy: Schema.String,
+  message: Schema.String
+}
+
+const rejection = {
+  ...common,
+  /** How long to wait before another try can succeed, where that is known. */
+  retryAfter: Schema.optional(Schema.Duration)
+}
+
+/** A bulkhead had no permit for the call, which did not start. */
+export class BulkheadFull extends Schema.TaggedError<BulkheadFull>("seawall/BulkheadFull")("BulkheadFull", {
+  ...rejection,
+  /**
+   * `full`: no permit and no place in the queue. `maxWait`: it queued for too long. `shed`: a call of higher priority
+   * took its place. `closed`: the bulkhead's scope has closed.
+   */
+  reason: Schema.Literals(["full", "maxWait", "shed", "closed"])
+}) {}
+
+/** A circuit breaker refused the call, which did not start. */
+export class CircuitOpen extends Schema.TaggedError<CircuitOpen>("seawall/CircuitOpen")("CircuitOpen", {
+  ...rejection,
+  state: Schema.Literals(["open", "halfOpen", "forcedOpen"])
+}) {}
+
+/** A rate limiter had no permit for the call, which did not start. */
+export class RateLimited extends Schema.TaggedError<RateLimited>("seawall/RateLimited")("RateLimited", rejection) {}
+
+/** An adaptive concurrency limit shed the call, which did not start. */
+export class Overloaded extends Schema.TaggedError<Overloaded>("seawall/Overloaded")("Overloaded", rejection) {}
+
+/** A balancer had no target fit to take the call, which did not start. */
+export class NoHealthyTarget extends Schema.TaggedError<NoHealthyTarget>("seawall/NoHealthyTarget")(
+  "NoHealthyTarget",
+  rejection
+) {}
+
+/** One attempt took longer than its timeout. The dependency may still have done the work. */
+export class TimedOut extends Schema.TaggedError<TimedOut>("seawall/TimedOut")("TimedOut", {
+  ...common,
+  timeout: Schema.Duration
+}) {}
+
+/** The time for the whole call ran out. The dependency may still have done the work. */
+export class DeadlineExceeded extends Schema.TaggedError<DeadlineExceeded>("seawall/DeadlineExceeded")(
+  "DeadlineExceeded",
+  {
+    ...common,
+    /** Whether the deadline was the caller's rather than this policy's own. */
+    inherited: Schema.Boolean
+  }
+) {}
+
+/** A failure made up by the `Chaos` policy. It stands in for the dependency's, so it is not a `ResilienceError`. */
+export class InjectedFault extends Schema.TaggedError<InjectedFault>("seawall/InjectedFault")(
+  "InjectedFault",
+  common
+) {}
+
+/** A policy was given options that make no sense. Every problem is listed. */
+export class InvalidOptions extends Schema.TaggedError<InvalidOptions>("seawall/InvalidOptions")("InvalidOptions", {
+  ...common,
+  problems: Schema.Array(Schema.Struct({ option: Schema.String, message: Schema.String }))
+}) {}
+
+/** A refusal by a local policy: the dependency never saw the attempt. */
+export type Rejection = BulkheadFull | CircuitOpen | RateLimited | Overloaded | NoHealthyTarget
+
+/** Every error that a stack can add to a call. */
+export type ResilienceError = Rejection | TimedOut | DeadlineExceeded
+
+/** The schema of every error that a stack can add to a call, for use in RPC and HTTP APIs. */
+export const ResilienceError: Schema.Union<
+  readonly [
+    typeof BulkheadFull,
+    typeof CircuitOpen,
+    typeof RateLimited,
+    typeof Overloaded,
+    typeof NoHealthyTarget,
+    typeof TimedOut,
+    typeof DeadlineExceeded
+  ]
+> = Schema.Union([BulkheadFull, CircuitOpen, RateLimited, Overloaded, NoHealthyTarget, TimedOut, DeadlineExceeded])
+
+const rejections: ReadonlySet<unknown> = new Set<Rejection["_tag"]>([
+  "BulkheadFull",
+  "CircuitOpen",
+  "RateLimited",
+  "Overloaded",
+  "NoHealthyTarget"
+])
+
+const matchesSchema = Schema.is(ResilienceError)
+
+/** Whether a value is one of Seawall's errors. An application's own error with the same tag is not. */
+export const isResilienceError = (u: unknown): u is ResilienceError =>
+  Predicate.hasProperty(u, "policy") && (isOwnInstance(u) || matchesSchema(u))
+
+// The schema also knows errors from a second copy of this package, but is too slow to ask on every rejection.
+const isOwnInstance = (u: object): boolean => ResilienceError.members.some((error) => u instanceof error)
+
+/** Whether a value is a refusal by a local policy, so that the dependency never saw the attempt. */
+export const isRejection = (u: unknown): u is Rejection => isResilienceError(u) && rejections.has(u._tag)

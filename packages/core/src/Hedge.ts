@@ -1,0 +1,134 @@
+/** Starts another attempt when the first is slow, and takes whichever succeeds first. For idempotent calls only. */
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type { InvalidOptions } from "./Errors.ts"
+import { Background } from "./internal/concurrency/background.ts"
+import { Latencies } from "./internal/hedge/latencies.ts"
+import { type Course, race } from "./internal/hedge/race.ts"
+import { hedge, type HedgeSettings } from "./internal/hedge/settings.ts"
+import { type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
+import type { Handler } from "./internal/pipeline/call.ts"
+import type { Hooks } from "./internal/pipeline/hooks.ts"
+import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
+import { BudgetSlot } from "./internal/retry/budget.ts"
+import type { EventBase } from "./internal/telemetry/hub.ts"
+import { counter, type MetricSpec } from "./internal/telemetry/metrics.ts"
+import { annotate, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import { millisOr } from "./internal/time/duration.ts"
+import { currentTimers } from "./internal/time/timers.ts"
+
+export interface Settings extends HedgeSettings {}
+
+export interface Options extends Settings, Hooks {
+  readonly name: string
+}
+
+export interface Stats {
+  readonly calls: number
+  /** Attempts beyond the first. */
+  readonly hedges: number
+  /** Calls that one of those attempts won. */
+  readonly wins: number
+  /** Attempts that the budget refused. */
+  readonly denied: number
+  /** The delay now in force, in milliseconds. It is undefined while a quantile with no `delay` is still unknown. */
+  readonly delayMillis: number | undefined
+}
+
+export type Event = EventBase & {
+  /** The number of the attempt, counting the first as 1. */
+  readonly attempt: number
+} & (
+    | { readonly _tag: "HedgeStarted" }
+    | { readonly _tag: "HedgeDenied" }
+    | { readonly _tag: "HedgeWon"; readonly latency: Duration.Duration }
+  )
+
+export interface Hedge extends Tunable<never>, Observable<Stats, Event> {
+  readonly reconfigure: Reconfigure<Settings>
+}
+
+const metrics: ReadonlyArray<MetricSpec<Stats>> = [
+  counter("hedge_calls_total", "Calls made through the policy", (stats) => stats.calls),
+  counter("hedge_hedges_total", "Attempts beyond the first", (stats) => stats.hedges),
+  counter("hedge_wins_total", "Calls won by an attempt beyond the first", (stats) => stats.wins),
+  counter("hedge_denied_total", "Attempts that the budget refused", (stats) => stats.denied)
+]
+
+const resolve = (settings: Settings) => ({
+  delay: millisOr(settings.delay, Infinity),
+  quantile: settings.quantile,
+  minDelay: millisOr(settings.minDelay, 1),
+  maxDelay: millisOr(settings.maxDelay, Infinity),
+  maxAttempts: settings.maxAttempts ?? 2
+})
+
+/**
+ * Makes a hedge policy. The caller gets the winner at once, while the losers are interrupted in the background.
+ * Closing the scope waits for any that are still cleaning up.
+ */
+export const make: (options: Options) => Effect.Effect<Hedge, InvalidOptions, Scope.Scope> = Effect.fnUntraced(
+  function* (input) {
+    const options = yield* validate(hedge.options, input)
+    const { name } = options
+    let settings = resolve(options)
+    const timers = yield* currentTimers
+    const budget = new BudgetSlot(options.budget, timers)
+    const latencies = new Latencies()
+    const totals = { calls: 0, hedges: 0, wins: 0, denied: 0 }
+
+    const currentDelay = (): number => {
+      const known = settings.quantile === undefined ? undefined : latencies.quantile(settings.quantile)
+      return known === undefined ? settings.delay : Math.min(Math.max(known, settings.minDelay), settings.maxDelay)
+    }
+    const stats = (): Stats => {
+      const delay = currentDelay()
+      return { ...totals, delayMillis: delay === Infinity ? undefined : delay }
+    }
+    const monitor = yield* makeMonitor<Stats, Event>({ kind: "hedge", name, stats }, metrics)
+
+    const course: Course = {
+      hooks: options,
+      timers,
+      background: yield* Background.make,
+      mayStart(attempt, fiber) {
+        if (budget.account?.withdraw() === false) {
+          totals.denied++
+          monitor.emit?.({ _tag: "HedgeDenied", attempt })
+          return false
+        }
+        totals.hedges++
+        annotate(fiber, "hedge.attempts", attempt)
+        monitor.emit?.({ _tag: "HedgeStarted", attempt })
+        return true
+      },
+      won(attempt, latency, call, fiber) {
+        budget.account?.credit(call)
+        // Recording only the winners' own times would drop the slow tail, and pull the quantile ever lower.
+        latencies.record(latency)
+        if (attempt === 1) return
+        totals.wins++
+        annotate(fiber, "hedge.winner", attempt)
+        monitor.emit?.({ _tag: "HedgeWon", attempt, latency: Duration.millis(latency) })
+      }
+    }
+
+    const wrap =
+      (next: Handler): Handler =>
+      (call, fiber) => {
+        totals.calls++
+        if (call.options.hedge === false) return next(call, fiber)
+        return race(course, { delay: currentDelay(), maxAttempts: settings.maxAttempts, next, call }, fiber)
+      }
+
+    return {
+      ...monitor.observable,
+      ...fromStage<never>({ wrap, release: options.release }),
+      reconfigure: reconfigurer(hedge.options, options, (next) => {
+        settings = resolve(next)
+        budget.set(next.budget)
+      })
+    }
+  }
+)

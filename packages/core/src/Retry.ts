@@ -1,0 +1,143 @@
+/** Runs a failed call again, with backoff, within a budget and the deadline. */
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type * as Scope from "effect/Scope"
+import type { InvalidOptions } from "./Errors.ts"
+import { type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
+import type { AnyExit, Call, Handler } from "./internal/pipeline/call.ts"
+import { classify, isRepeatable, retryAfterMillis, valueOrError, wasRejected } from "./internal/pipeline/classify.ts"
+import type { Hooks } from "./internal/pipeline/hooks.ts"
+import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
+import { BudgetSlot } from "./internal/retry/budget.ts"
+import { delaysOf } from "./internal/retry/delays.ts"
+import { retry, type RetrySettings } from "./internal/retry/settings.ts"
+import type { EventBase } from "./internal/telemetry/hub.ts"
+import { counter, type MetricSpec } from "./internal/telemetry/metrics.ts"
+import { annotate, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import { remainingMillis } from "./internal/time/deadline.ts"
+import { millisOr } from "./internal/time/duration.ts"
+import { type AnyFiber, currentTimers, EPSILON } from "./internal/time/timers.ts"
+
+export interface Settings extends RetrySettings {}
+
+export interface Options extends Settings, Hooks {
+  readonly name: string
+}
+
+export interface Stats {
+  readonly calls: number
+  /** Attempts beyond the first. */
+  readonly retries: number
+  /** Calls that succeeded on a retry. */
+  readonly recovered: number
+  /** Calls that could have used another attempt and did not get one. */
+  readonly gaveUp: number
+}
+
+/** What stood in the way of another attempt. */
+export type GiveUpReason = "maxAttempts" | "schedule" | "maxRetryAfter" | "deadline" | "budget"
+
+export type Event = EventBase & {
+  /** The number of the attempt that has just ended, from 1. */
+  readonly attempt: number
+} & (
+    | { readonly _tag: "RetryScheduled"; readonly delay: Duration.Duration }
+    | { readonly _tag: "RetryGaveUp"; readonly reason: GiveUpReason }
+  )
+
+export interface Retry extends Tunable<never>, Observable<Stats, Event> {
+  readonly reconfigure: Reconfigure<Settings>
+}
+
+const metrics: ReadonlyArray<MetricSpec<Stats>> = [
+  counter("retry_calls_total", "Calls made through the policy", (stats) => stats.calls),
+  counter("retry_retries_total", "Attempts beyond the first", (stats) => stats.retries),
+  counter("retry_recovered_total", "Calls that succeeded on a retry", (stats) => stats.recovered),
+  counter("retry_gave_up_total", "Calls that were still failing when retries ended", (stats) => stats.gaveUp)
+]
+
+const resolve = (settings: Settings) => ({
+  maxAttempts: settings.maxAttempts ?? (settings.schedule === undefined ? 3 : Infinity),
+  maxRetryAfter: millisOr(settings.maxRetryAfter, 60_000),
+  delays: delaysOf(settings)
+})
+
+/** Makes a retry policy. It adds no error: when retries run out, the caller gets the last real one. */
+export const make: (options: Options) => Effect.Effect<Retry, InvalidOptions, Scope.Scope> = Effect.fnUntraced(
+  function* (input) {
+    const options = yield* validate(retry.options, input)
+    const { name } = options
+    let settings = resolve(options)
+    const budget = new BudgetSlot(options.budget, yield* currentTimers)
+    const totals = { calls: 0, retries: 0, recovered: 0, gaveUp: 0 }
+    const monitor = yield* makeMonitor<Stats, Event>({ kind: "retry", name, stats: () => ({ ...totals }) }, metrics)
+
+    const wantsAnother = (exit: AnyExit, attempt: number, call: Call, fiber: AnyFiber): boolean => {
+      const outcome = classify(exit, options, call, fiber)
+      if (call.options.retry !== false && isRepeatable(exit, outcome, options, call)) return true
+      if (outcome === "success") {
+        budget.account?.credit(call)
+        if (attempt > 1) totals.recovered++
+      }
+      return false
+    }
+
+    const keepTrying = Effect.fnUntraced(function* (first: AnyExit, next: Handler, call: Call, fiber: AnyFiber) {
+      const nextDelay = yield* settings.delays
+      const plan = Effect.fnUntraced(function* (
+        attempt: number,
+        exit: AnyExit
+      ): Effect.fn.Return<number | GiveUpReason> {
+        if (attempt >= settings.maxAttempts) return "maxAttempts"
+        const hint = retryAfterMillis(exit, options, call)
+        if (hint > settings.maxRetryAfter) return "maxRetryAfter"
+        const delay = Math.max(hint, yield* nextDelay(attempt, valueOrError(exit)))
+        if (delay === Infinity) return "schedule"
+        if (delay >= remainingMillis(fiber) - EPSILON) return "deadline"
+        return budget.account?.withdraw() === false ? "budget" : delay
+      })
+
+      let exit = first
+      // A local refusal of a retry says that nothing was sent, which would hide the attempts that were.
+      let lastReal: AnyExit | undefined
+      for (let attempt = 1; ;) {
+        const delay = yield* plan(attempt, exit)
+        if (typeof delay !== "number") {
+          totals.gaveUp++
+          annotate(fiber, "retry.gave_up", delay)
+          monitor.emit?.({ _tag: "RetryGaveUp", attempt, reason: delay })
+          break
+        }
+        monitor.emit?.({ _tag: "RetryScheduled", attempt, delay: Duration.millis(delay) })
+        if (Exit.isSuccess(exit) && call.results !== undefined) yield* call.results.discard(exit)
+        else if (!wasRejected(exit)) lastReal = exit
+        yield* delay > 0 ? Effect.sleep(Duration.millis(delay)) : Effect.yieldNow
+
+        totals.retries++
+        annotate(fiber, "retry.attempts", ++attempt)
+        exit = yield* Effect.exit(next(call, fiber))
+        if (!wantsAnother(exit, attempt, call, fiber)) break
+      }
+      return yield* lastReal !== undefined && wasRejected(exit) ? lastReal : exit
+    })
+
+    const wrap =
+      (next: Handler): Handler =>
+      (call, fiber) => {
+        totals.calls++
+        return Effect.flatMap(Effect.exit(next(call, fiber)), (exit) =>
+          wantsAnother(exit, 1, call, fiber) ? keepTrying(exit, next, call, fiber) : exit
+        )
+      }
+
+    return {
+      ...monitor.observable,
+      ...fromStage<never>({ wrap, release: options.release }),
+      reconfigure: reconfigurer(retry.options, options, (next) => {
+        settings = resolve(next)
+        budget.set(next.budget)
+      })
+    }
+  }
+)

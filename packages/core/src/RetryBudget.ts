@@ -1,0 +1,50 @@
+/**
+ * Caps retries and hedges at a share of recent successes, so that they cannot multiply the load on a dependency that
+ * is already failing. Every stack has its own by default. Make one here to share it.
+ */
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type { InvalidOptions } from "./Errors.ts"
+import { reconfigurer, validate } from "./internal/options/settings.ts"
+import {
+  Account,
+  AccountKey,
+  budget,
+  type BudgetSettings,
+  type BudgetStats,
+  type RetryBudget
+} from "./internal/retry/budget.ts"
+import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
+import { makeMonitor } from "./internal/telemetry/monitor.ts"
+import { currentTimers } from "./internal/time/timers.ts"
+
+export type { RetryBudget }
+
+export interface Settings extends BudgetSettings {}
+
+export interface Options extends Settings {
+  readonly name: string
+}
+
+export interface Stats extends BudgetStats {}
+
+const metrics: ReadonlyArray<MetricSpec<Stats>> = [
+  gauge("retry_budget_available", "Retries and hedges that could start now", (stats) => stats.available),
+  counter("retry_budget_denied_total", "Retries and hedges that the budget refused", (stats) => stats.denied)
+]
+
+/** Makes a budget, to be given as `budget` to any number of stacks, retries and hedges. */
+export const make: (options: Options) => Effect.Effect<RetryBudget, InvalidOptions, Scope.Scope> = Effect.fnUntraced(
+  function* (input) {
+    const options = yield* validate(budget.options, input)
+    const { name } = options
+    const account = new Account(options, yield* currentTimers)
+    const monitor = yield* makeMonitor<Stats, never>({ kind: "budget", name, stats: () => account.stats() }, metrics)
+    return {
+      [AccountKey]: account,
+      name,
+      stats: monitor.observable.stats,
+      reconfigure: reconfigurer(budget.options, options, (next) => account.reconfigure(next))
+    }
+  }
+)

@@ -1,0 +1,38 @@
+/** Every live policy at once. Each policy also has its own `stats` and `events`, and exports Effect `Metric`s. */
+import type * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Stream from "effect/Stream"
+import type { Members } from "./internal/stack/members.ts"
+import { CurrentRegistry, type Observable, Registry } from "./internal/telemetry/monitor.ts"
+import type * as RetryBudget from "./RetryBudget.ts"
+
+interface Kinds extends Members {
+  readonly budget: Observable<RetryBudget.Stats, never>
+}
+
+/** One policy in a snapshot. Checking `kind` narrows `stats`. The policies of a stack all have the stack's name. */
+export type Entry = {
+  readonly [K in keyof Kinds]: {
+    readonly kind: K
+    readonly name: string
+    readonly stats: Effect.Success<Kinds[K]["stats"]>
+  }
+}[keyof Kinds]
+
+/** An event of any policy. Checking `_tag` narrows it. Later releases may add tags. */
+export type Event = Stream.Success<Kinds[keyof Kinds]["events"]>
+
+/** The stats of every policy whose scope is open, all taken at one instant, oldest policy first. */
+export const snapshot: Effect.Effect<ReadonlyArray<Entry>> = CurrentRegistry.useSync((registry) =>
+  // Only the policies in `Kinds` register, each under its own kind.
+  Array.from(registry.sources, ({ kind, name, stats }) => ({ kind, name, stats: stats() }) as Entry)
+)
+
+/** The events of every policy, from the moment that the stream starts to run. */
+export const events: Stream.Stream<Event> = Stream.unwrap(
+  // As above: only the policies in `Kinds` publish.
+  CurrentRegistry.useSync((registry) => registry.hub.stream as Stream.Stream<Event>)
+)
+
+/** A registry apart from the process-wide one, for the policies that are made and read under this layer. */
+export const layerIsolated: Layer.Layer<never> = Layer.sync(CurrentRegistry, () => new Registry())

@@ -1,0 +1,96 @@
+/** Limits the time of one attempt. */
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { type InvalidOptions, TimedOut } from "./Errors.ts"
+import { Background } from "./internal/concurrency/background.ts"
+import { cheapError } from "./internal/errors.ts"
+import { invalidOptions, type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
+import type { Handler } from "./internal/pipeline/call.ts"
+import type { Hooks } from "./internal/pipeline/hooks.ts"
+import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
+import type { EventBase } from "./internal/telemetry/hub.ts"
+import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
+import { annotateError, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import { interruptExpired, refuseExpired } from "./internal/time/deadline.ts"
+import { formatMillis, millisOr, toMillis } from "./internal/time/duration.ts"
+import { timeout, type TimeoutSettings } from "./internal/time/settings.ts"
+import { type Limit, withTimeLimit } from "./internal/time/timeLimit.ts"
+
+export interface Settings extends TimeoutSettings {}
+
+export interface Options extends Settings, Pick<Hooks, "release"> {
+  readonly name: string
+}
+
+export interface Stats {
+  readonly timedOut: number
+  /** Timed-out attempts that have not finished yet, with `runOn`. */
+  readonly runningOn: number
+}
+
+export type Event = EventBase & { readonly _tag: "TimedOut"; readonly error: TimedOut }
+
+export interface Timeout extends Tunable<TimedOut>, Observable<Stats, Event> {
+  /** Attempts already running keep the timeout that they started with. */
+  readonly reconfigure: Reconfigure<Settings>
+}
+
+const metrics: ReadonlyArray<MetricSpec<Stats>> = [
+  counter("timeout_expired_total", "Attempts that timed out", (stats) => stats.timedOut),
+  gauge("timeout_running_on", "Timed-out attempts that are still running", (stats) => stats.runningOn)
+]
+
+const resolve = (settings: Settings) => ({
+  duration: toMillis(settings.duration),
+  maxDuration: millisOr(settings.maxDuration, Infinity),
+  runOn: settings.runOn ?? false,
+  maxRunOn: settings.maxRunOn ?? 1000
+})
+
+/** Makes a timeout. Closing the scope interrupts any work that was left to run on. */
+export const make: (options: Options) => Effect.Effect<Timeout, InvalidOptions, Scope.Scope> = Effect.fnUntraced(
+  function* (input) {
+    const options = yield* validate(timeout.options, input)
+    const { name } = options
+    let settings = resolve(options)
+    let timedOut = 0
+    const background = yield* Background.make
+    const stats = (): Stats => ({ timedOut, runningOn: background.size })
+    const monitor = yield* makeMonitor<Stats, Event>({ kind: "timeout", name, stats }, metrics)
+
+    const interrupting: Limit = {
+      expired(millis, fiber) {
+        timedOut++
+        const message = `"${name}" timed out after ${formatMillis(millis)}. Check the dependency, or raise the timeout.`
+        const error = cheapError(TimedOut, { policy: name, timeout: Duration.millis(millis), message })
+        monitor.emit?.({ _tag: "TimedOut", error })
+        return Effect.fail(annotateError(fiber, error))
+      },
+      inheritedExpired: (fiber, started) => (started ? interruptExpired(fiber) : refuseExpired(fiber))
+    }
+    const runningOn: Limit = {
+      ...interrupting,
+      adopt(work, caller) {
+        if (background.closed || background.size >= settings.maxRunOn) return false
+        background.adopt(work, caller)
+        return true
+      }
+    }
+
+    const wrap =
+      (next: Handler): Handler =>
+      (call, fiber) => {
+        const millis = Math.min(millisOr(call.options.timeout, settings.duration), settings.maxDuration)
+        return millis > 0
+          ? withTimeLimit(settings.runOn ? runningOn : interrupting, millis, next, call, fiber)
+          : Effect.die(invalidOptions(name, [{ path: ["timeout"], message: "must be a duration above zero" }]))
+      }
+
+    return {
+      ...monitor.observable,
+      ...fromStage<TimedOut>({ wrap, release: options.release }),
+      reconfigure: reconfigurer(timeout.options, options, (next) => (settings = resolve(next)))
+    }
+  }
+)

@@ -1,0 +1,14 @@
+/** Parts for the schema of a file that holds Seawall settings among its own, as the gateway's does. */
+export {
+  count,
+  duration,
+  type FieldsOf,
+  flag,
+  oneOf,
+  positiveDuration,
+  type Rule,
+  struct
+} from "../internal/options/fields.ts"
+export { validate } from "../internal/options/settings.ts"
+export { stackFields, stackRule } from "../internal/stack/settings.ts"
+export { toMillis } from "../internal/time/duration.ts"

@@ -1,0 +1,62 @@
+import { EPSILON } from "../time/timers.ts"
+import type { AdaptiveConfig } from "./settings.ts"
+import { Vegas } from "./vegas.ts"
+
+/** An attempt that reached the dependency and was not neutral. */
+export interface Sample {
+  readonly failed: boolean
+  readonly latency: number
+  /** Calls in flight as it ended, counting itself. */
+  readonly inFlight: number
+  /** The controller's `decreases` when it started. */
+  readonly era: number
+}
+
+/** Turns the outcomes of calls into a concurrency limit. */
+export class Controller {
+  /** How often failures have lowered the limit. Calls that began before the last time cannot lower it again. */
+  decreases = 0
+  private config: AdaptiveConfig
+  private estimate = 0
+  private vegas: Vegas | undefined
+
+  constructor(config: AdaptiveConfig) {
+    this.config = config
+    this.estimate = config.initialLimit
+    this.reconfigure(config)
+  }
+
+  get limit(): number {
+    const limit = Math.min(this.estimate, this.vegas?.probeLimit ?? Infinity)
+    return Math.max(this.config.minLimit, Math.floor(limit + 1e-9))
+  }
+
+  get baseline(): number | undefined {
+    return this.vegas?.baseline
+  }
+
+  /** Keeps what has been learnt, within the new bounds. */
+  reconfigure(config: AdaptiveConfig): void {
+    this.config = config
+    this.vegas = config.algorithm === "vegas" ? (this.vegas ?? new Vegas()) : undefined
+    this.moveTo(this.estimate)
+  }
+
+  record({ failed, latency, inFlight, era }: Sample, now: number): void {
+    const { config, estimate } = this
+    if (failed || latency > config.latencyThreshold + EPSILON) {
+      if (era !== this.decreases) return
+      this.decreases++
+      this.moveTo(estimate * config.decreaseFactor)
+    } else if (this.vegas !== undefined) {
+      this.moveTo(this.vegas.sample(config, estimate, latency, inFlight, now))
+    } else if (2 * inFlight >= this.limit) {
+      // A limit that is not being used has not been shown to be too low.
+      this.moveTo(estimate + config.increase / this.limit)
+    }
+  }
+
+  private moveTo(estimate: number): void {
+    this.estimate = Math.min(Math.max(estimate, this.config.minLimit), this.config.maxLimit)
+  }
+}

@@ -1,0 +1,82 @@
+import type { AdaptiveConfig } from "./settings.ts"
+
+const MIN_ROUND = 20
+
+/** The latencies of one round, with a margin of two standard errors, so that noise is not mistaken for queueing. */
+class Round {
+  size = 0
+  peakInFlight = 0
+  private mean = 0
+  private squares = 0
+
+  add(latency: number, inFlight: number): void {
+    const deviation = latency - this.mean
+    this.mean += deviation / ++this.size
+    this.squares += deviation * (latency - this.mean)
+    this.peakInFlight = Math.max(this.peakInFlight, inFlight)
+  }
+
+  get atLeast(): number {
+    return this.mean - this.margin
+  }
+
+  get atMost(): number {
+    return this.mean + this.margin
+  }
+
+  private get margin(): number {
+    return (2 * Math.sqrt(this.squares)) / this.size
+  }
+}
+
+/**
+ * Reckons how many calls are queueing inside the dependency, as `limit * (1 - baseline / latency)`, and steers that
+ * number to between alpha and beta.
+ *
+ * The baseline must be able to rise, for a dependency can become slower for good. But latency seen under load includes
+ * the very queueing that is being measured, and a baseline taken from it would creep up without end. So an old
+ * baseline is measured again in a round of its own, with the limit lowered enough to drain the queue.
+ */
+export class Vegas {
+  baseline: number | undefined = undefined
+  /** The lower limit in force while the baseline is being measured. */
+  probeLimit: number | undefined = undefined
+  private measuredAt = 0
+  private round = new Round()
+  /** Calls that were in flight at the last change. Their latency reflects the limit before it. */
+  private toSkip = 0
+
+  /** Takes one successful call, and returns the new limit. */
+  sample(config: AdaptiveConfig, limit: number, latency: number, inFlight: number, now: number): number {
+    if (this.toSkip > 0) {
+      this.toSkip--
+      return limit
+    }
+    const round = this.round
+    round.add(latency, inFlight)
+    if (round.size < Math.max(MIN_ROUND, Math.min(round.peakInFlight, limit))) return limit
+    this.round = new Round()
+    this.toSkip = inFlight - 1
+
+    if (this.probeLimit !== undefined || this.baseline === undefined) {
+      // The first round was taken at full load, so it is already due to be checked.
+      this.measuredAt = this.baseline === undefined ? -Infinity : now
+      this.baseline = round.atMost
+      this.probeLimit = undefined
+      return limit
+    }
+    this.baseline = Math.min(this.baseline, round.atMost)
+    const load = Math.min(limit, round.peakInFlight)
+    const inUse = 2 * load >= limit
+    if (now - this.measuredAt >= config.baselineWindow) {
+      const drained = Math.max(config.minLimit, Math.floor(Math.min(limit / 2, limit - config.beta - 1)))
+      this.probeLimit = inUse ? drained : limit
+      return limit
+    }
+
+    const queueing = round.atLeast > this.baseline ? load * (1 - this.baseline / round.atLeast) : 0
+    if (queueing > config.beta) return limit - Math.min(limit / 2, Math.max(1, queueing - config.beta))
+    if (queueing >= config.alpha || !inUse) return limit
+    return limit + (queueing < 1 ? Math.max(1, Math.sqrt(limit)) : 1)
+  }
+}

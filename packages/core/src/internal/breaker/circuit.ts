@@ -1,0 +1,142 @@
+import type { Outcome } from "../pipeline/hooks.ts"
+import { EPSILON } from "../time/timers.ts"
+import type { BreakerConfig } from "./settings.ts"
+import { CountWindow, type Tally, TimeWindow, type Window } from "./windows.ts"
+
+export type State = "closed" | "open" | "halfOpen" | "forcedOpen" | "forcedClosed"
+
+/** A call's leave to go through. */
+export class Pass {
+  /** The spell of one state in which it was given, or -1 if it was not. */
+  spell = -1
+  givenAt = 0
+}
+
+const windowFor = (config: BreakerConfig): Window =>
+  config.windowDuration === Infinity ? new CountWindow(config.windowSize) : new TimeWindow(config.windowDuration)
+
+/** A breaker's state machine. It has no timer: time takes effect when it is next asked. */
+export class Circuit {
+  consecutiveFailures = 0
+  private config: BreakerConfig
+  private current: State = "closed"
+  private spell = 0
+  private window: Window
+  private openedAt = 0
+  private failedRecoveries = 0
+  private probeSuccesses = 0
+  /** Oldest first. */
+  private readonly probes = new Set<Pass>()
+  private readonly onChange: (from: State, to: State) => void
+
+  constructor(config: BreakerConfig, onChange: (from: State, to: State) => void) {
+    this.config = config
+    this.window = windowFor(config)
+    this.onChange = onChange
+  }
+
+  /**
+   * Whether `admit` and `record` would use `now` for a call that succeeds. If not, any value will do, which spares a
+   * healthy breaker two readings of the clock for each call.
+   */
+  get needsTime(): boolean {
+    const { slowCallDuration, windowDuration, failureRate } = this.config
+    if (this.current !== "closed" || slowCallDuration !== Infinity || windowDuration !== Infinity) return true
+    // A success can open the breaker, by being the call that brings a failing window up to its minimum.
+    return failureRate !== Infinity && this.window.tally(0).failures > 0
+  }
+
+  state(now: number): State {
+    if (this.current === "open" && this.openFor(now) === 0) this.become("halfOpen")
+    return this.current
+  }
+
+  /** Milliseconds until an open breaker lets a probe through. */
+  openFor(now: number): number {
+    const { recoveryTimeout, recoveryMultiplier, maxRecoveryTimeout } = this.config
+    const grown = recoveryTimeout === 0 ? 0 : recoveryTimeout * recoveryMultiplier ** this.failedRecoveries
+    const left = this.openedAt + Math.min(grown, maxRecoveryTimeout) - now
+    return left > EPSILON ? left : 0
+  }
+
+  tally(now: number): Tally {
+    return this.window.tally(now)
+  }
+
+  /** Validates the pass, or returns the state that refuses it. */
+  admit(pass: Pass, now: number): "open" | "halfOpen" | "forcedOpen" | undefined {
+    const state = this.state(now)
+    if (state === "open" || state === "forcedOpen") return state
+    if (state === "halfOpen") {
+      for (const probe of this.probes) {
+        if (now - probe.givenAt >= this.config.probeTimeout - EPSILON) this.probes.delete(probe)
+      }
+      if (this.probes.size >= this.config.maxProbes) return state
+      this.probes.add(pass)
+    }
+    pass.spell = this.spell
+    pass.givenAt = this.needsTime ? now : Infinity
+    return undefined
+  }
+
+  /** Records how an admitted call ended, and returns whether it was slow. Its latency runs from `since`, if later. */
+  record(pass: Pass, outcome: Outcome, now: number, since: number): boolean {
+    const failed = outcome === "failure"
+    const slow = outcome !== "neutral" && now - Math.max(pass.givenAt, since) > this.config.slowCallDuration + EPSILON
+    // A call that began before the last change of state says nothing about the present one.
+    if (pass.spell !== this.spell) return slow
+    if (this.current === "halfOpen") this.probes.delete(pass)
+    if (outcome === "neutral") return slow
+
+    this.consecutiveFailures = failed ? this.consecutiveFailures + 1 : 0
+    if (this.current !== "halfOpen") {
+      this.window.record(now, failed, slow)
+      if (this.current === "closed" && this.shouldOpen(now)) this.open(now)
+    } else if (failed || slow) {
+      this.failedRecoveries++
+      this.open(now)
+    } else if (++this.probeSuccesses >= this.config.successThreshold) {
+      this.reset()
+    }
+    return slow
+  }
+
+  force(state: "forcedOpen" | "forcedClosed"): void {
+    this.become(state)
+  }
+
+  reset(): void {
+    this.window = windowFor(this.config)
+    this.consecutiveFailures = 0
+    this.failedRecoveries = 0
+    this.become("closed")
+  }
+
+  /** Keeps the state. The window starts empty if its own size changes. */
+  reconfigure(config: BreakerConfig): void {
+    const { windowSize, windowDuration } = this.config
+    if (config.windowSize !== windowSize || config.windowDuration !== windowDuration) this.window = windowFor(config)
+    this.config = config
+  }
+
+  private shouldOpen(now: number): boolean {
+    const { failureThreshold, minimumCalls, failureRate, slowCallRate } = this.config
+    if (this.consecutiveFailures >= failureThreshold) return true
+    const { calls, failures, slow } = this.window.tally(now)
+    return calls >= minimumCalls && (failures / calls >= failureRate || slow / calls >= slowCallRate)
+  }
+
+  private open(now: number): void {
+    this.openedAt = now
+    this.become("open")
+  }
+
+  private become(state: State): void {
+    const from = this.current
+    this.current = state
+    this.spell++
+    this.probeSuccesses = 0
+    this.probes.clear()
+    if (from !== state) this.onChange(from, state)
+  }
+}

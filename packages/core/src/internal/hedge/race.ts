@@ -1,0 +1,156 @@
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
+import type { Background } from "../concurrency/background.ts"
+import type { AnyEffect, AnyExit, Call, Handler } from "../pipeline/call.ts"
+import { classify, isRepeatable, retryAfterMillis, wasRejected } from "../pipeline/classify.ts"
+import type { Hooks } from "../pipeline/hooks.ts"
+import { remainingMillis } from "../time/deadline.ts"
+import type { Timer } from "../time/timerHeap.ts"
+import type { AnyFiber, Timers } from "../time/timers.ts"
+
+/** What the races of one hedge policy share. */
+export interface Course {
+  readonly hooks: Hooks
+  readonly timers: Timers
+  readonly background: Background
+  /** Asks to start attempt number `attempt`, the second or later. */
+  readonly mayStart: (attempt: number, fiber: AnyFiber) => boolean
+  /** Reports a success, and how long the oldest attempt still running had taken by then. */
+  readonly won: (attempt: number, latency: number, call: Call, fiber: AnyFiber) => void
+}
+
+interface Attempt {
+  readonly number: number
+  readonly startedAt: number
+  readonly call: Call
+}
+
+/** The staggered attempts of one call. */
+class Race {
+  private readonly course: Course
+  private readonly delay: number
+  private maxAttempts: number
+  private readonly next: Handler
+  private readonly call: Call
+  private readonly caller: AnyFiber
+  private readonly resume: (outcome: AnyEffect) => void
+  /** Oldest first. */
+  private readonly running = new Map<AnyFiber, Attempt>()
+  private started = 0
+  private timer: Timer | undefined
+  /** What the caller gets if no attempt succeeds. */
+  private fallback: AnyExit | undefined
+  private over = false
+
+  constructor(course: Course, plan: Plan, caller: AnyFiber, resume: (outcome: AnyEffect) => void) {
+    this.course = course
+    this.delay = plan.delay
+    this.maxAttempts = plan.maxAttempts
+    this.next = plan.next
+    this.call = plan.call
+    this.caller = caller
+    this.resume = resume
+  }
+
+  start(): void {
+    const { timers } = this.course
+    const attempt: Attempt = { number: ++this.started, startedAt: timers.now(), call: this.call.fork() }
+    const fiber = Effect.runForkWith(this.caller.context)(Effect.withFiber((self) => this.next(attempt.call, self)))
+    // Starting an attempt runs other code, which may have ended the race.
+    if (this.over) return this.abandon(fiber)
+    this.running.set(fiber, attempt)
+    fiber.addObserver((exit) => this.ended(fiber, attempt, exit))
+    if (this.over || this.started !== attempt.number || this.started >= this.maxAttempts) return
+    if (this.delay === 0) this.startAnother()
+    else if (this.delay !== Infinity) {
+      this.timer = timers.add(attempt.startedAt + this.delay, this.caller, () => this.startAnother())
+    }
+  }
+
+  /** Stops the race for a caller that was interrupted, and waits for every attempt to stop. */
+  cancel(): Effect.Effect<void> {
+    return this.over ? Effect.void : Fiber.interruptAll(this.stop())
+  }
+
+  private startAnother(): void {
+    this.course.timers.cancel(this.timer)
+    if (this.started >= this.maxAttempts || remainingMillis(this.caller) === 0) return
+    if (this.course.mayStart(this.started + 1, this.caller)) this.start()
+    else this.maxAttempts = this.started
+  }
+
+  private ended(fiber: AnyFiber, attempt: Attempt, exit: AnyExit): void {
+    if (this.over) return
+    const [oldest = attempt] = this.running.values()
+    this.running.delete(fiber)
+    try {
+      this.judge(attempt, exit, oldest)
+    } catch (defect) {
+      // A user's hook threw, and this is not on a fiber that would catch it.
+      this.finish(Exit.die(defect))
+    }
+  }
+
+  private judge(attempt: Attempt, exit: AnyExit, oldest: Attempt): void {
+    const { hooks, timers } = this.course
+    const outcome = classify(exit, hooks, attempt.call, this.caller)
+    if (outcome === "success") {
+      this.course.won(attempt.number, timers.now() - oldest.startedAt, this.call, this.caller)
+      return this.finish(exit)
+    }
+    if (Exit.hasDies(exit)) return this.finish(exit)
+
+    const real = !wasRejected(exit) && !Exit.hasInterrupts(exit)
+    if (real || this.fallback === undefined) this.replaceFallback(exit)
+    if (real) {
+      const worthAnother =
+        isRepeatable(exit, outcome, hooks, attempt.call) && retryAfterMillis(exit, hooks, attempt.call) === 0
+      if (worthAnother) this.startAnother()
+      else this.maxAttempts = this.started
+    }
+    if (!this.over && this.running.size === 0) this.finish(this.fallback ?? exit)
+  }
+
+  private replaceFallback(exit: AnyExit): void {
+    const replaced = this.fallback
+    this.fallback = exit
+    if (replaced === undefined || Exit.isFailure(replaced) || this.call.results === undefined) return
+    this.course.background.adopt(Effect.runForkWith(this.caller.context)(this.call.results.discard(replaced)))
+  }
+
+  private finish(outcome: AnyExit): void {
+    if (this.over) return
+    const losers = this.stop()
+    if (outcome !== this.fallback) this.replaceFallback(outcome)
+    for (const loser of losers) this.abandon(loser)
+    this.resume(outcome)
+  }
+
+  private stop(): ReadonlyArray<AnyFiber> {
+    this.over = true
+    this.course.timers.cancel(this.timer)
+    return [...this.running.keys()]
+  }
+
+  private abandon(loser: AnyFiber): void {
+    loser.interruptUnsafe(this.caller.id)
+    this.course.background.adopt(loser, this.caller)
+  }
+}
+
+export interface Plan {
+  /** Milliseconds between attempts; Infinity to start another only after a failure. */
+  readonly delay: number
+  readonly maxAttempts: number
+  readonly next: Handler
+  readonly call: Call
+}
+
+/** Runs a call's attempts until one succeeds or none is left. */
+export const race = (course: Course, plan: Plan, caller: AnyFiber): AnyEffect =>
+  Effect.callback((resume) => {
+    const attempts = new Race(course, plan, caller, resume)
+    attempts.start()
+    return Effect.suspend(() => attempts.cancel())
+  })

@@ -1,0 +1,171 @@
+import * as Effect from "effect/Effect"
+import { type Link, LinkedList } from "../concurrency/linkedList.ts"
+import { interruptExpired, refuseExpired, remainingMillis } from "../time/deadline.ts"
+import { millisOr } from "../time/duration.ts"
+import type { Timer } from "../time/timerHeap.ts"
+import { type AnyFiber, EPSILON, type Timers } from "../time/timers.ts"
+import { makeMeter, type Meter, remeter } from "./meters.ts"
+import type { RateSettings } from "./settings.ts"
+
+/** How the policy that owns a turnstile reports what happens at it. */
+export interface TurnstileListener<E> {
+  readonly admitted: (fiber: AnyFiber, waitedMillis: number) => void
+  /** `why` is the milliseconds until the call could go, or the reason that it never can. */
+  readonly refused: (fiber: AnyFiber, why: number | "tooHeavy" | "closed") => E
+}
+
+interface Waiter {
+  readonly permits: number
+  readonly fiber: AnyFiber
+  readonly wake: (verdict: "admitted" | "tooHeavy" | "closed") => void
+  timer: Timer | undefined
+}
+
+/**
+ * A meter with a queue, first in, first out. Permits are taken when a call's turn comes and not when it joins, so a
+ * call that gives up costs the others nothing.
+ */
+export class Turnstile<out E> {
+  private meter: Meter
+  private maxWait = 0
+  private maxQueue = 0
+  private pausedUntil = -Infinity
+  private closed = false
+  private readonly queue = new LinkedList<Waiter>()
+  private queuedPermits = 0
+  private turnTimer: Timer | undefined
+  private readonly timers: Timers
+  private readonly listener: TurnstileListener<E>
+
+  constructor(settings: RateSettings, timers: Timers, listener: TurnstileListener<E>) {
+    this.timers = timers
+    this.listener = listener
+    this.meter = makeMeter(timers.now(), settings)
+    this.reconfigure(settings)
+  }
+
+  get capacity(): number {
+    return this.meter.capacity
+  }
+
+  get queued(): number {
+    return this.queue.size
+  }
+
+  /** Whole permits that a new call could take without waiting. */
+  get available(): number {
+    const now = this.timers.now()
+    return this.queue.size > 0 || this.pausedFor(now) > 0 ? 0 : Math.floor(this.meter.available(now))
+  }
+
+  pausedFor(now: number): number {
+    return this.pausedUntil - now > EPSILON ? this.pausedUntil - now : 0
+  }
+
+  reconfigure(settings: RateSettings): void {
+    this.meter = remeter(this.meter, this.timers.now(), settings)
+    this.maxWait = millisOr(settings.maxWait, 0)
+    this.maxQueue = settings.maxQueue ?? 1000
+    this.serve()
+  }
+
+  /** Admits nobody for `millis`. A longer pause already in force stays. */
+  pause(millis: number): void {
+    this.pausedUntil = Math.max(this.pausedUntil, this.timers.now() + millis)
+    this.serve()
+  }
+
+  /** Refuses those who wait, and all who come later. */
+  close(): void {
+    this.closed = true
+    this.serve()
+  }
+
+  /** Takes permits if that needs no wait and passes nobody. */
+  tryTake(permits: number, fiber: AnyFiber): boolean {
+    if (this.queue.size > 0 || this.closed || permits > this.meter.capacity) return false
+    const now = this.timers.now()
+    if (this.waitFor(now, permits) > 0) return false
+    this.meter.take(now, permits)
+    this.listener.admitted(fiber, 0)
+    return true
+  }
+
+  /** Takes permits in turn. It refuses at once if the turn is known to come after `maxWait` or the deadline. */
+  take(permits: number, fiber: AnyFiber): Effect.Effect<void, E> {
+    return Effect.callback((resume) => {
+      const left = remainingMillis(fiber)
+      if (left === 0) return resume(refuseExpired(fiber))
+      if (this.tryTake(permits, fiber)) return resume(Effect.void)
+      const refuse = (why: number | "tooHeavy" | "closed") => Effect.failSync(() => this.listener.refused(fiber, why))
+      if (this.closed) return resume(refuse("closed"))
+      if (permits > this.meter.capacity) return resume(refuse("tooHeavy"))
+
+      const since = this.timers.now()
+      const { maxWait } = this
+      const wait = this.waitFor(since, this.queuedPermits + permits)
+      if (wait > maxWait + EPSILON || wait >= left - EPSILON || this.queue.size >= this.maxQueue) {
+        return resume(refuse(wait))
+      }
+
+      const admit = Effect.sync(() => this.listener.admitted(fiber, this.timers.now() - since))
+      const wake: Waiter["wake"] = (verdict) =>
+        fiber.currentDispatcher.scheduleTask(() => resume(verdict === "admitted" ? admit : refuse(verdict)), 0)
+      const waiter: Waiter = { permits, fiber, wake, timer: undefined }
+      const place = this.queue.append(waiter)
+      this.queuedPermits += permits
+      // A pause, new settings or uneven weights can make the turn come later than it was reckoned to.
+      waiter.timer = this.timers.add(since + Math.min(maxWait, left), fiber, () => {
+        this.serve()
+        if (!this.leave(place)) return
+        const retryAfter = this.waitFor(this.timers.now(), this.queuedPermits + permits)
+        resume(maxWait < left ? refuse(retryAfter) : Effect.suspend(() => interruptExpired(fiber)))
+      })
+      if (this.queue.size === 1) this.serve()
+      return Effect.sync(() => void this.leave(place))
+    })
+  }
+
+  private waitFor(now: number, permits: number): number {
+    const wait = this.meter.readyAt(Math.max(now, this.pausedUntil), permits) - now
+    return wait > EPSILON ? wait : 0
+  }
+
+  /** Takes a call out of the queue, and returns false if its turn had already come. */
+  private leave(place: Link<Waiter>): boolean {
+    if (place.value.timer === undefined) return false
+    this.dequeue(place)
+    this.serve()
+    return true
+  }
+
+  private dequeue(place: Link<Waiter>): Waiter {
+    const waiter = place.value
+    this.queue.remove(place)
+    this.queuedPermits = this.queue.size === 0 ? 0 : this.queuedPermits - waiter.permits
+    this.timers.cancel(waiter.timer)
+    waiter.timer = undefined
+    return waiter
+  }
+
+  /** Admits those whose turn has come, and sets the timer for the next. */
+  private serve(): void {
+    this.timers.cancel(this.turnTimer)
+    this.turnTimer = undefined
+    const now = this.timers.now()
+    for (let place = this.queue.first; place !== undefined; place = this.queue.first) {
+      const { permits, fiber } = place.value
+      if (this.closed || permits > this.meter.capacity) {
+        this.dequeue(place).wake(this.closed ? "closed" : "tooHeavy")
+        continue
+      }
+      const wait = this.waitFor(now, permits)
+      if (wait > 0) {
+        this.turnTimer = this.timers.add(now + wait, fiber, () => this.serve())
+        return
+      }
+      this.meter.take(now, permits)
+      this.dequeue(place).wake("admitted")
+    }
+  }
+}

@@ -1,0 +1,134 @@
+import type * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
+import * as Schema from "effect/Schema"
+import { define, type Definition } from "../options/definition.ts"
+import * as Field from "../options/fields.ts"
+import type { Reconfigure } from "../options/settings.ts"
+import type { Call } from "../pipeline/call.ts"
+import { type DurationInput, millisOr } from "../time/duration.ts"
+import { RollingSum } from "../time/rollingSum.ts"
+import type { Timers } from "../time/timers.ts"
+
+export interface BudgetSettings {
+  /** Extra attempts earned by each success in the window. The default is 0.1. */
+  readonly ratio?: number | undefined
+  /** Extra attempts allowed for each second of the window, whatever succeeds. The default is 10. */
+  readonly minPerSecond?: number | undefined
+  /** How long successes and extra attempts count for. The default is 10 seconds. */
+  readonly window?: DurationInput | undefined
+}
+
+export const budget: Definition<BudgetSettings, unknown> = define<BudgetSettings>(
+  {
+    ratio: Schema.optional(Field.fraction({ zero: true, one: true })),
+    minPerSecond: Schema.optional(Field.atLeast(0)),
+    window: Schema.optional(Field.positiveDuration)
+  },
+  {}
+)
+
+export interface BudgetStats {
+  /** Extra attempts that could start now. */
+  readonly available: number
+  /** Totals since the budget was made. */
+  readonly granted: number
+  readonly denied: number
+}
+
+/** The arithmetic of a budget. */
+export class Account {
+  private granted = 0
+  private denied = 0
+  private ratio = 0
+  private reserve = 0
+  private span = NaN
+  private successes = new RollingSum(1)
+  private extras = new RollingSum(1)
+  private readonly timers: Timers
+
+  constructor(settings: BudgetSettings, timers: Timers) {
+    this.timers = timers
+    this.reconfigure(settings)
+  }
+
+  /** Keeps the balance, unless the window itself changes. */
+  reconfigure(settings: BudgetSettings): void {
+    const span = millisOr(settings.window, 10_000)
+    this.ratio = settings.ratio ?? 0.1
+    this.reserve = ((settings.minPerSecond ?? 10) * span) / 1000
+    if (span === this.span) return
+    this.span = span
+    this.successes = new RollingSum(span)
+    this.extras = new RollingSum(span)
+  }
+
+  /** Counts a call's success, once, however many of its stages share this account. */
+  credit(call: Call): void {
+    if (call.root.credited === this) return
+    call.root.credited = this
+    this.successes.add(this.timers.now(), 1)
+  }
+
+  /** Takes one extra attempt, if there is one to take. */
+  withdraw(): boolean {
+    const now = this.timers.now()
+    if (this.available(now) === 0) {
+      this.denied++
+      return false
+    }
+    this.granted++
+    this.extras.add(now, 1)
+    return true
+  }
+
+  stats(): BudgetStats {
+    return { available: this.available(this.timers.now()), granted: this.granted, denied: this.denied }
+  }
+
+  private available(now: number): number {
+    // The small addition keeps 0.29 * 100 from rounding down to 28.
+    const earned = Math.floor(this.reserve + this.ratio * this.successes.total(now) + 1e-9)
+    return Math.max(0, earned - this.extras.total(now))
+  }
+}
+
+export const AccountKey: unique symbol = Symbol.for("seawall/RetryBudget")
+
+/** An allowance of retries and hedges that several policies can share. */
+export interface RetryBudget {
+  readonly [AccountKey]: unknown
+  readonly name: string
+  readonly stats: Effect.Effect<BudgetStats>
+  readonly reconfigure: Reconfigure<BudgetSettings>
+}
+
+const isBudget = (u: unknown): u is { readonly [AccountKey]: Account } => Predicate.hasProperty(u, AccountKey)
+
+/** A shared budget, the settings of a private one, `true` for the default, or `false` for none. */
+export type BudgetInput = boolean | BudgetSettings | RetryBudget
+
+export const budgetInput: Schema.Codec<BudgetInput> = Schema.Union([
+  Field.flag,
+  Field.codeOnly<RetryBudget>("a RetryBudget", isBudget),
+  budget.settings
+]).annotate({ expected: "false, budget settings or a RetryBudget" })
+
+/** The account that a policy draws on, as its `budget` option changes. */
+export class BudgetSlot {
+  account: Account | undefined
+  private readonly own: Account
+
+  constructor(input: BudgetInput | undefined, timers: Timers) {
+    this.own = new Account({}, timers)
+    this.set(input)
+  }
+
+  set(input: BudgetInput = true): void {
+    if (input === false) this.account = undefined
+    else if (isBudget(input)) this.account = input[AccountKey]
+    else {
+      this.own.reconfigure(input === true || AccountKey in input ? {} : input)
+      this.account = this.own
+    }
+  }
+}

@@ -1,0 +1,64 @@
+import type * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import * as Struct from "effect/Struct"
+import * as AdaptiveLimit from "../../AdaptiveLimit.ts"
+import * as Bulkhead from "../../Bulkhead.ts"
+import * as Chaos from "../../Chaos.ts"
+import * as CircuitBreaker from "../../CircuitBreaker.ts"
+import * as Deadline from "../../Deadline.ts"
+import type { InvalidOptions } from "../../Errors.ts"
+import * as Hedge from "../../Hedge.ts"
+import * as RateLimiter from "../../RateLimiter.ts"
+import * as Retry from "../../Retry.ts"
+import * as Timeout from "../../Timeout.ts"
+import * as Field from "../options/fields.ts"
+import type { Hooks } from "../pipeline/hooks.ts"
+import type { Policy } from "../pipeline/stage.ts"
+
+/** The policy behind each key of a stack. */
+export interface Members {
+  readonly deadline: Deadline.Deadline
+  readonly retry: Retry.Retry
+  readonly hedge: Hedge.Hedge
+  readonly circuitBreaker: CircuitBreaker.CircuitBreaker
+  readonly rateLimiter: RateLimiter.RateLimiter
+  readonly bulkhead: Bulkhead.Bulkhead
+  readonly adaptive: AdaptiveLimit.AdaptiveLimit
+  readonly timeout: Timeout.Timeout
+  readonly chaos: Chaos.Chaos
+}
+
+export type MemberKey = keyof Members
+
+/** A member, as far as the stack that holds it needs to know. */
+export interface Member extends Policy<unknown> {
+  readonly stats: Effect.Effect<unknown>
+  readonly reconfigure: (patch: object) => Effect.Effect<void, InvalidOptions>
+}
+
+interface Recipe {
+  /** Checks its options itself, so it can be given any. */
+  readonly make: (options: never) => Effect.Effect<Member, InvalidOptions, Scope.Scope>
+  /** The stack's hooks that it takes. */
+  readonly hooks: ReadonlyArray<keyof Hooks>
+  /** Whether it draws on the stack's budget. */
+  readonly budgeted?: true
+}
+
+const allHooks = Struct.keys(Field.hooks)
+const classifier = Struct.keys(Field.classifier)
+
+/** In the order of the stack, outermost first. */
+export const recipes: Readonly<Record<MemberKey, Recipe>> = {
+  deadline: { make: Deadline.make, hooks: [] },
+  retry: { make: Retry.make, hooks: allHooks, budgeted: true },
+  hedge: { make: Hedge.make, hooks: allHooks, budgeted: true },
+  circuitBreaker: { make: CircuitBreaker.make, hooks: classifier },
+  rateLimiter: { make: RateLimiter.make, hooks: ["retryAfter"] },
+  bulkhead: { make: Bulkhead.make, hooks: [] },
+  adaptive: { make: AdaptiveLimit.make, hooks: classifier },
+  timeout: { make: Timeout.make, hooks: [] },
+  chaos: { make: Chaos.make, hooks: [] }
+}
+
+export const memberKeys: ReadonlyArray<MemberKey> = Struct.keys(recipes)

@@ -1,0 +1,61 @@
+export interface Timer {
+  readonly at: number
+  /** Breaks ties, so that timers due together fire in the order they were set. */
+  readonly order: number
+  readonly fire: () => void
+  /** The timer's place in the heap, or -1 once it has left. */
+  index: number
+}
+
+const before = (a: Timer, b: Timer): boolean => a.at < b.at || (a.at === b.at && a.order < b.order)
+
+/** A binary min-heap of timers, from which any timer can be removed in logarithmic time. */
+export class TimerHeap {
+  private readonly items: Array<Timer> = []
+  private added = 0
+
+  get first(): Timer | undefined {
+    return this.items[0]
+  }
+
+  add(at: number, fire: () => void): Timer {
+    const timer: Timer = { at, order: this.added++, fire, index: this.items.length }
+    this.items.push(timer)
+    this.settle(timer, timer.index)
+    return timer
+  }
+
+  remove(timer: Timer): void {
+    const index = timer.index
+    if (index < 0) return
+    timer.index = -1
+    const last = this.items.pop()
+    if (last !== undefined && last !== timer) this.settle(last, index)
+  }
+
+  /** Moves `timer` up or down from the hole at `index` to where it belongs. */
+  private settle(timer: Timer, index: number): void {
+    const items = this.items
+    while (index > 0) {
+      const parent = items[(index - 1) >> 1]
+      if (parent === undefined || !before(timer, parent)) break
+      index = this.place(parent, index)
+    }
+    for (let left = 2 * index + 1; left < items.length; left = 2 * index + 1) {
+      const a = items[left]
+      const b = left + 1 < items.length ? items[left + 1] : undefined
+      const child = a !== undefined && b !== undefined && before(b, a) ? b : a
+      if (child === undefined || !before(child, timer)) break
+      index = this.place(child, index)
+    }
+    this.place(timer, index)
+  }
+
+  /** Puts `timer` at `index`, and returns the place that it left. */
+  private place(timer: Timer, index: number): number {
+    const left = timer.index
+    this.items[index] = timer
+    timer.index = index
+    return left
+  }
+}

@@ -1,1 +1,3 @@
+export { InvalidConfig } from "../internal/config/InvalidConfig.ts"
+export * as ConfigFile from "./ConfigFile.ts"
 export * as SettingsSchema from "./SettingsSchema.ts"

@@ -9,6 +9,8 @@ export interface Problem {
   readonly path: ReadonlyArray<PropertyKey>
   /** Reads on from the option's name: "must be a number above 0, not -1". */
   readonly message: string
+  /** The message without the value, where the value is of the wrong kind or out of range: "must be a number above 0". */
+  readonly requirement?: string
 }
 
 /** The number of single-character edits between two words. */
@@ -24,15 +26,23 @@ const distance = (a: string, b: string): number => {
   return row[b.length] ?? 0
 }
 
+/** The known word that `word` is likely to be a slip for. By default a longer word may be more edits away. */
+export const nearest = (word: string, known: ReadonlyArray<string>, maxEdits?: number): string | undefined => {
+  const typed = word.slice(0, 128).toLowerCase()
+  let best: string | undefined
+  let fewest = Math.floor(maxEdits ?? Math.max(2, typed.length / 3)) + 1
+  for (const candidate of known) {
+    if (Math.abs(candidate.length - typed.length) >= fewest) continue
+    const edits = distance(typed, candidate.toLowerCase())
+    if (edits < fewest) [best, fewest] = [candidate, edits]
+  }
+  return best
+}
+
 /** The likely fix for an unknown word: the nearest known one, or else all of them. */
 export const suggest = (word: string, known: ReadonlyArray<string>): string => {
-  const typed = word.slice(0, 64).toLowerCase()
-  const [nearest] = known
-    .map((candidate) => ({ candidate, edits: distance(typed, candidate.toLowerCase()) }))
-    .sort((a, b) => a.edits - b.edits)
-  return nearest !== undefined && nearest.edits <= Math.max(2, typed.length / 3)
-    ? `did you mean ${nearest.candidate}?`
-    : `choose from ${known.join(", ")}`
+  const meant = nearest(word, known)
+  return meant === undefined ? `choose from ${known.join(", ")}` : `did you mean ${meant}?`
 }
 
 const show = (value: unknown): string => {
@@ -40,17 +50,30 @@ const show = (value: unknown): string => {
   return text.length > 60 ? `${text.slice(0, 57)}...` : text
 }
 
-const mustBe = (expected: unknown, issue: SchemaIssue.Issue): string => {
-  const what = Predicate.isString(expected) ? `must be ${expected}` : "is not valid"
-  return SchemaIssue.hasInput(issue) ? `${what}, not ${show(issue.input)}` : what
+const plainKinds: Partial<Record<SchemaAST.AST["_tag"], string>> = {
+  String: "text",
+  Number: "a number",
+  Boolean: "true or false",
+  Arrays: "a list",
+  Objects: "a map of keys and values"
 }
 
-const expectedOf = (ast: SchemaAST.AST): unknown =>
-  ast.annotations?.["expected"] ??
-  (SchemaAST.isUnion(ast) ? ast.types.map(expectedOf).find(Predicate.isString) : undefined)
+/** What a schema takes, in words: its own if it has any. */
+const expectedOf = (ast: SchemaAST.AST): string | undefined => {
+  const own = ast.annotations?.["expected"]
+  if (Predicate.isString(own)) return own
+  if (SchemaAST.isLiteral(ast)) return String(ast.literal)
+  if (!SchemaAST.isUnion(ast)) return plainKinds[ast._tag]
+  return [...new Set(ast.types.map(expectedOf).filter(Predicate.isString))].join(", or ") || undefined
+}
 
 const flatten = (issue: SchemaIssue.Issue, path: ReadonlyArray<PropertyKey>): ReadonlyArray<Problem> => {
   const here = (message: string) => [{ path, message }]
+  const mustBe = (expected: unknown) => {
+    const requirement = Predicate.isString(expected) ? `must be ${expected}` : "is not valid"
+    const message = SchemaIssue.hasInput(issue) ? `${requirement}, not ${show(issue.input)}` : requirement
+    return [{ path, message, requirement }]
+  }
   switch (issue._tag) {
     case "Pointer":
       return flatten(issue.issue, [...path, ...issue.path])
@@ -60,7 +83,7 @@ const flatten = (issue: SchemaIssue.Issue, path: ReadonlyArray<PropertyKey>): Re
       return flatten(issue.issue, path)
     case "Filter": {
       const expected = issue.filter.annotations?.["expected"]
-      return expected === undefined ? flatten(issue.issue, path) : here(mustBe(expected, issue))
+      return expected === undefined ? flatten(issue.issue, path) : mustBe(expected)
     }
     case "AnyOf": {
       // A member that got inside the value is the one that was meant.
@@ -68,24 +91,43 @@ const flatten = (issue: SchemaIssue.Issue, path: ReadonlyArray<PropertyKey>): Re
       const deeper = inner.filter((problem) => problem.path.length > path.length)
       if (deeper.length > 0) return deeper
       const described = issue.ast.annotations?.["expected"] !== undefined
-      return inner.length > 0 && !described ? inner : here(mustBe(expectedOf(issue.ast), issue))
+      return inner.length > 0 && !described ? inner : mustBe(expectedOf(issue.ast))
     }
     case "MissingKey":
       return here("is required")
     case "UnexpectedKey": {
-      const known = SchemaAST.isObjects(issue.ast) ? issue.ast.propertySignatures.map(({ name }) => String(name)) : []
+      if (!SchemaAST.isObjects(issue.ast)) return here("is one item too many")
+      const [names] = issue.ast.indexSignatures
+      if (names !== undefined) {
+        const expected =
+          SchemaAST.resolveAt<string>("expected")(names.parameter) ?? names.parameter.annotations?.["expected"]
+        return here(`is not a valid name${Predicate.isString(expected) ? `; it must be ${expected}` : ""}`)
+      }
+      const known = issue.ast.propertySignatures.map(({ name }) => String(name))
       return here(`is not an option; ${suggest(String(path.at(-1)), known)}`)
     }
     case "InvalidType":
-      return here(mustBe(expectedOf(issue.ast), issue))
+      return mustBe(expectedOf(issue.ast))
     default:
       return here(SchemaIssue.defaultLeafHook(issue))
   }
 }
 
-/** `retry.maxAttempts`, `routes[2].pool`. */
-export const formatPath = (path: ReadonlyArray<PropertyKey>): string =>
-  path.map((key, index) => (Predicate.isNumber(key) ? `[${key}]` : `${index > 0 ? "." : ""}${String(key)}`)).join("")
+/** Text in quotes, cut short if long, with anything that would be invisible or break the line spelled out. */
+export const quote = (text: string): string =>
+  JSON.stringify(text.length > 60 ? `${text.slice(0, 57)}...` : text).replace(
+    /(?! )[\p{C}\p{Z}]/gu,
+    (character) => `\\u${character.codePointAt(0)?.toString(16).padStart(4, "0")}`
+  )
+
+const formatKey = (key: PropertyKey, index: number): string => {
+  if (Predicate.isNumber(key)) return `[${key}]`
+  const word = String(key)
+  return /^[\p{L}\p{N}_$-]{1,128}$/u.test(word) ? `${index > 0 ? "." : ""}${word}` : `[${quote(word)}]`
+}
+
+/** `retry.maxAttempts`, `routes[2].pool`, `pools["api.example"]`. */
+export const formatPath = (path: ReadonlyArray<PropertyKey>): string => path.map(formatKey).join("")
 
 const strictly: SchemaAST.ParseOptions = { errors: "all", onExcessProperty: "error", reportInput: true }
 

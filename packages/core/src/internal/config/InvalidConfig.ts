@@ -1,0 +1,43 @@
+import * as Schema from "effect/Schema"
+
+/** A configuration file or the environment has mistakes. The message has a line for each. */
+export class InvalidConfig extends Schema.TaggedError<InvalidConfig>("seawall/InvalidConfig")("InvalidConfig", {
+  message: Schema.String,
+  problems: Schema.Array(
+    Schema.Struct({
+      /** The file's name, `environment` or `code`. */
+      source: Schema.String,
+      /** Counted from 1, where the problem has a place in a file. */
+      line: Schema.optional(Schema.Int),
+      column: Schema.optional(Schema.Int),
+      /** The keys as they were written, or the name of a variable. It is empty for the file as a whole. */
+      path: Schema.String,
+      /** Reads on from the path, and ends with the likely fix. */
+      message: Schema.String
+    })
+  )
+}) {}
+
+export type ConfigProblem = InvalidConfig["problems"][number]
+
+const MAX_LINES = 100
+
+const format = ({ source, line, column, path, message }: ConfigProblem): string =>
+  `${line === undefined ? source : `${source}:${line}:${column}`}: ${path === "" ? "" : `${path} `}${message}`
+
+const byPlace = (a: ConfigProblem, b: ConfigProblem): number =>
+  (a.line ?? Number.MAX_VALUE) - (b.line ?? Number.MAX_VALUE) || (a.column ?? 0) - (b.column ?? 0)
+
+/** Lists problems in the order of the file. A mistake under an anchor is listed once, however often it is used. */
+export const invalidConfig = (found: ReadonlyArray<ConfigProblem>): InvalidConfig => {
+  const distinct = new Map<string, ConfigProblem>()
+  for (const problem of found) {
+    const { line, path } = problem
+    const key = format({ ...problem, path: line === undefined ? path : path.slice(path.lastIndexOf(".") + 1) })
+    if (!distinct.has(key)) distinct.set(key, problem)
+  }
+  const problems = [...distinct.values()].sort(byPlace)
+  const lines = problems.slice(0, MAX_LINES).map(format)
+  if (problems.length > MAX_LINES) lines.push(`and ${problems.length - MAX_LINES} more problems`)
+  return new InvalidConfig({ problems, message: lines.join("\n") })
+}

@@ -1,0 +1,126 @@
+/** From a YAML document to a tree. An alias shares the node that it names, so what it would cost is known before it is paid. */
+import * as Result from "effect/Result"
+import * as Yaml from "yaml"
+import { quote, suggest } from "../../options/problems.ts"
+import type { ConfigProblem } from "../InvalidConfig.ts"
+import type { Entry, Mapping, Node, Place } from "../tree.ts"
+import { MAX_CHARACTERS, MAX_DEPTH, MAX_VALUES, TOO_DEEP, TOO_MANY_VALUES, TOO_MUCH_TEXT } from "./limits.ts"
+import type { Parsed } from "./syntax.ts"
+import { unmask } from "./variables.ts"
+
+export interface Tree {
+  readonly root: Node
+  /** The scalars that may refer to variables. */
+  readonly templates: ReadonlyArray<string>
+}
+
+/** A node, with its size once every alias in it is expanded. */
+interface Sized {
+  readonly node: Node
+  readonly values: number
+  readonly characters: number
+  readonly depth: number
+}
+
+const STANDARD_TAG = /^(?:!|tag:yaml\.org,2002:(?:str|int|float|bool|null|map|seq))$/
+
+const scalar = (at: Place, text: string, plain: boolean): Sized => ({
+  node: { kind: "scalar", at, text, plain },
+  values: 1,
+  characters: text.length,
+  depth: 0
+})
+
+const excessOf = ({ values, characters, depth }: Sized): string | undefined => {
+  if (depth > MAX_DEPTH) return TOO_DEEP
+  if (values > MAX_VALUES) return TOO_MANY_VALUES
+  return characters > MAX_CHARACTERS ? `the file ${TOO_MUCH_TEXT}` : undefined
+}
+
+export const buildTree = (
+  { contents, placeOf }: Parsed,
+  lossy: boolean
+): Result.Result<Tree, ReadonlyArray<ConfigProblem>> => {
+  const problems: Array<ConfigProblem> = []
+  const templates: Array<string> = []
+  /** An anchor has no node until the end of what it names. */
+  const anchors = new Map<string, { sized?: Sized }>()
+  let excess: ConfigProblem | undefined
+
+  const refuse = (at: Place, message: string): Sized => {
+    problems.push({ ...at, path: "", message })
+    return collection({ kind: "mapping", at, entries: [], merged: [] }, [])
+  }
+
+  const collection = (node: Node, parts: ReadonlyArray<Sized>): Sized => {
+    const sized = { node, values: 1, characters: 0, depth: 1 }
+    for (const part of parts) {
+      sized.values += part.values
+      sized.characters += part.characters
+      sized.depth = Math.max(sized.depth, part.depth + 1)
+    }
+    const message = excessOf(sized)
+    if (message !== undefined) excess ??= { ...node.at, path: "", message }
+    return sized
+  }
+
+  const follow = (name: string, at: Place): Sized => {
+    const anchor = anchors.get(name)
+    if (anchor !== undefined) return anchor.sized ?? refuse(at, `the alias ${quote(name)} is inside what it names`)
+    const few = anchors.size > 0 && anchors.size <= 20
+    const fix = few ? suggest(name, [...anchors.keys()]) : "put the anchor first, or put quotes around the value"
+    return refuse(at, `the alias ${quote(name)} has no anchor above it; ${fix}`)
+  }
+
+  const buildMapping = (map: Yaml.YAMLMap.Parsed, at: Place): Sized => {
+    const entries: Array<Entry> = []
+    const parts: Array<Sized> = []
+    let merged: ReadonlyArray<Mapping> | undefined
+    for (const pair of map.items) {
+      const key = build(pair.key, at)
+      const value = build(pair.value, key.node.at)
+      parts.push(key, value)
+      if (key.node.kind !== "scalar") {
+        refuse(key.node.at, "a key must be text; if this is a {{ placeholder }}, it has not been filled in")
+      } else if (key.node.text !== "<<") {
+        entries.push({ key: key.node.text, at: key.node.at, value: value.node })
+      } else {
+        const bases = value.node.kind === "list" ? value.node.items : [value.node]
+        if (merged !== undefined) refuse(key.node.at, "<< is given twice; write <<: [*first, *second]")
+        merged = bases.filter((base) => base.kind === "mapping")
+        if (merged.length < bases.length) refuse(key.node.at, "<< takes a map or a list of maps, as in <<: *defaults")
+      }
+    }
+    return collection({ kind: "mapping", at, entries, merged: merged ?? [] }, parts)
+  }
+
+  const buildContent = (node: Exclude<Yaml.ParsedNode, Yaml.Alias>, at: Place): Sized => {
+    if (node.tag !== undefined && !STANDARD_TAG.test(node.tag)) {
+      return refuse(at, `the tag ${quote(node.tag)} is not supported; remove it, or put quotes around the value`)
+    }
+    if (Yaml.isMap(node)) return buildMapping(node, at)
+    if (Yaml.isSeq(node)) {
+      const parts = node.items.map((item) => build(item, at))
+      return collection({ kind: "list", at, items: parts.map((part) => part.node) }, parts)
+    }
+    const text = unmask(node.source)
+    if (lossy && text.includes("\uFFFD")) refuse(at, `${quote(text)} is not valid UTF-8; save the file as UTF-8`)
+    if (text.includes("${")) templates.push(text)
+    return scalar(at, text, node.type === "PLAIN" && node.tag?.endsWith(":str") !== true)
+  }
+
+  const build = (node: Yaml.ParsedNode | null, near: Place): Sized => {
+    if (node === null) return scalar(near, "", true)
+    // The map that `[key: value]` implies has no place of its own.
+    const at = node.range ? placeOf(node.range[0]) : near
+    if (Yaml.isAlias(node)) return follow(node.source, at)
+    if (node.anchor === undefined) return buildContent(node, at)
+    const anchor: { sized?: Sized } = {}
+    anchors.set(node.anchor, anchor)
+    return (anchor.sized = buildContent(node, at))
+  }
+
+  const root = build(contents, placeOf(0)).node
+  if (excess !== undefined) return Result.fail([excess])
+  return problems.length > 0 ? Result.fail(problems) : Result.succeed({ root, templates })
+}

@@ -1,0 +1,50 @@
+import type { Component } from "./component.ts"
+import type { Report } from "./report.ts"
+import type { Probe } from "./settings.ts"
+
+/** How many components the overall reason names. */
+const NAMED = 5
+
+const sinksTheWhole = (component: Component): boolean => component.state.status === "unhealthy" && !component.optional
+
+const explain = (unwell: ReadonlyArray<Component>): Array<string> => {
+  const worstFirst = unwell.toSorted((a, b) => Number(sinksTheWhole(b)) - Number(sinksTheWhole(a)))
+  const named = worstFirst
+    .slice(0, NAMED)
+    .map(({ name, known, state }) => `${name} is ${known ? state.status : "starting"}`)
+  return unwell.length > NAMED ? [...named, `${unwell.length - NAMED} more are not healthy`] : named
+}
+
+/** Every component, and what follows from them for the whole. */
+export class Board {
+  readonly components = new Map<string, Component>()
+  draining = false
+  private refreshing = false
+
+  /** Reads a component that is read on demand. One that itself asks for a report gets the states as they stand. */
+  refresh(component: Component): void {
+    if (this.refreshing || component.refresh === undefined) return
+    this.refreshing = true
+    try {
+      component.refresh()
+    } finally {
+      this.refreshing = false
+    }
+  }
+
+  report(): Report {
+    const all = [...this.components.values()]
+    for (const component of all) this.refresh(component)
+    const { draining } = this
+    const unwell = all.filter(({ state }) => state.status !== "healthy")
+    const reasons = [...(draining ? ["Draining"] : []), ...explain(unwell)]
+    const passes = (probe: Probe): boolean => !all.some((component) => component.fails(probe))
+    return {
+      status: unwell.some(sinksTheWhole) ? "unhealthy" : unwell.length > 0 ? "degraded" : "healthy",
+      ...(reasons.length > 0 ? { reason: `${reasons.join("; ")}.` } : undefined),
+      probes: { liveness: passes("liveness"), readiness: !draining && passes("readiness"), startup: passes("startup") },
+      draining,
+      components: all.map((component) => component.report())
+    }
+  }
+}

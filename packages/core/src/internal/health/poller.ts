@@ -1,0 +1,156 @@
+import * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type * as Scope from "effect/Scope"
+import { Background } from "../concurrency/background.ts"
+import { detached } from "../concurrency/detached.ts"
+import { CurrentFrame, Frame } from "../time/deadline.ts"
+import { formatMillis } from "../time/duration.ts"
+import type { Timer } from "../time/timerHeap.ts"
+import { type AnyFiber, type Timers, timersOf } from "../time/timers.ts"
+import type { PollConfig } from "./settings.ts"
+import { failedWith, sameState, type State, stateOf, unhealthy } from "./state.ts"
+import { Streaks } from "./streaks.ts"
+
+/** Where checks run. Closing its scope interrupts those that are running, and waits for them. */
+export interface Host {
+  /** The fiber that made the host, for its scheduler. */
+  readonly fiber: AnyFiber
+  readonly context: Context.Context<never>
+  readonly timers: Timers
+  readonly background: Background
+}
+
+export const makeHost: Effect.Effect<Host, never, Scope.Scope> = Effect.flatMap(Background.make, (background) =>
+  Effect.withFiberSucceed((fiber) => ({ fiber, context: detached(fiber.context), timers: timersOf(fiber), background }))
+)
+
+/** What is polled. */
+export interface Subject {
+  /** Names it in the log. */
+  readonly label: string
+  readonly check: Effect.Effect<unknown, unknown, Scope.Scope>
+  readonly describeError?: ((error: unknown) => string) | undefined
+  /** Told of each new status or reason. It must not throw. */
+  readonly changed: (state: State) => void
+}
+
+const stuck = unhealthy("The check timed out, and has not stopped since.")
+
+/** Runs one check over and over, never two runs at once. */
+export class Poller {
+  runs = 0
+  failures = 0
+  private readonly host: Host
+  private readonly subject: Subject
+  private readonly streaks = new Streaks()
+  private config: PollConfig
+  /** The wait for the next run, or the timeout of this one. */
+  private timer: Timer | undefined
+  /** When the wait for the next run began. It is undefined while a run is within its time. */
+  private idleSince: number | undefined
+  private running: AnyFiber | undefined
+  private stopped = false
+
+  constructor(host: Host, subject: Subject, config: PollConfig) {
+    this.host = host
+    this.subject = subject
+    this.config = config
+  }
+
+  /** With no initial delay, the first run starts within this call. */
+  start(): void {
+    if (this.config.initialDelay === 0) this.run()
+    else this.wait(this.host.timers.now())
+  }
+
+  /** Keeps the state and the streak. A wait under way is measured afresh; a run keeps its timeout. */
+  reconfigure(config: PollConfig): void {
+    this.config = config
+    if (this.idleSince !== undefined) this.wait(this.idleSince)
+  }
+
+  /** Interrupts the run, if there is one. The host waits for it. */
+  stop(): void {
+    this.stopped = true
+    this.host.timers.cancel(this.timer)
+    this.running?.interruptUnsafe()
+  }
+
+  private wait(since: number): void {
+    if (this.stopped) return
+    const { timers, fiber } = this.host
+    const { initialDelay, interval } = this.config
+    timers.cancel(this.timer)
+    this.idleSince = since
+    this.timer = timers.add(since + (this.runs === 0 ? initialDelay : interval), fiber, () => this.run())
+  }
+
+  private run(): void {
+    if (this.stopped) return
+    this.idleSince = undefined
+    // A run that ignores its interruption must go on counting against the subject, or it would look well for ever.
+    if (this.running !== undefined) return this.conclude(stuck)
+
+    const { timers, background, context, fiber } = this.host
+    const { timeout } = this.config
+    const at = timers.now() + timeout
+    const frame = new Frame(at, timers, this, () => {
+      this.conclude(unhealthy(`The check timed out after ${formatMillis(timeout)}.`))
+      this.running?.interruptUnsafe()
+    })
+    // `running` is set from inside, because the check can expire the frame or stop the poller before the fork returns.
+    const check = Effect.withFiber((self) => {
+      this.running = self
+      return this.stopped || frame.fired ? Effect.interrupt : Effect.exit(Effect.scoped(this.subject.check))
+    })
+    this.timer = timers.add(at, fiber, () => void frame.expire())
+    const run = Effect.runForkWith(Context.add(context, CurrentFrame, frame))(check)
+    background.adopt(run)
+    run.addObserver((exit) => {
+      this.running = undefined
+      frame.close()
+      if (!frame.fired) this.judge(Exit.isSuccess(exit) ? exit.value : exit)
+    })
+  }
+
+  private judge(exit: Exit.Exit<unknown, unknown>): void {
+    const cause = Exit.isFailure(exit) ? exit.cause : undefined
+    let result: State
+    try {
+      result = Exit.isSuccess(exit) ? stateOf(exit.value) : this.describe(exit.cause)
+    } catch (defect) {
+      // The user's `describeError` threw, and this is not on a fiber that would catch it.
+      const both = Cause.combine(cause ?? Cause.empty, Cause.die(defect))
+      return this.conclude(unhealthy("The check failed."), both)
+    }
+    this.conclude(result, cause)
+  }
+
+  private describe(cause: Cause.Cause<unknown>): State {
+    const failure = cause.reasons.find(Cause.isFailReason)
+    const { describeError } = this.subject
+    return failure === undefined || describeError === undefined
+      ? failedWith(cause)
+      : unhealthy(describeError(failure.error))
+  }
+
+  private conclude(result: State, cause: Cause.Cause<unknown> = Cause.empty): void {
+    if (this.stopped) return
+    this.runs++
+    if (result.status === "unhealthy") this.failures++
+    const before = this.streaks.state
+    this.streaks.record(result, this.config)
+    this.wait(this.host.timers.now())
+
+    const after = this.streaks.state
+    if (after === undefined || (before !== undefined && sameState(before, after))) return
+    this.subject.changed(after)
+    if (after.status !== "unhealthy" || before?.status === "unhealthy") return
+    // The log is the only place that gets the whole error.
+    Effect.runForkWith(this.host.context)(
+      Effect.logWarning(`${this.subject.label} is unhealthy. ${after.reason}`, cause)
+    )
+  }
+}

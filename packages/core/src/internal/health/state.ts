@@ -1,0 +1,60 @@
+import * as Cause from "effect/Cause"
+import * as Predicate from "effect/Predicate"
+
+export const statuses = ["healthy", "degraded", "unhealthy"] as const
+
+/** `degraded` still serves, but worse than it should. */
+export type Status = (typeof statuses)[number]
+
+/** A status, with the reason for any but `healthy`. The reason is shown to whoever can read the report. */
+export type State =
+  | { readonly status: "healthy"; readonly reason?: undefined }
+  | { readonly status: "degraded" | "unhealthy"; readonly reason: string }
+
+const MAX_REASON = 500
+
+/** The state of a component that works. */
+export const healthy: State = { status: "healthy" }
+
+const unwell =
+  (status: "degraded" | "unhealthy") =>
+  (reason: string): State => {
+    // Reports are served as JSON, so a reason from untyped code must still end up as a bounded string.
+    const text = Predicate.isString(reason) ? reason : "No reason was given."
+    return { status, reason: text.length > MAX_REASON ? `${text.slice(0, MAX_REASON - 3)}...` : text }
+  }
+
+/** The state of a component that still serves, but worse than it should. */
+export const degraded: (reason: string) => State = unwell("degraded")
+
+/** The state of a component that cannot serve. */
+export const unhealthy: (reason: string) => State = unwell("unhealthy")
+
+/** What a check can give. Nothing and `true` are healthy, and `false` is unhealthy. */
+export type CheckResult = State | boolean | void
+
+/** The state that a value from a user stands for. It is a copy, so none of the value's other fields reach a report. */
+export const stateOf = (result: unknown): State => {
+  if (result === false) return unhealthy("The check returned false.")
+  if (!Predicate.hasProperty(result, "status")) return healthy
+  const { status } = result
+  // `unwell` checks the reason.
+  return status === "degraded" || status === "unhealthy" ? unwell(status)((result as State).reason as string) : healthy
+}
+
+export const sameState = (a: State, b: State): boolean => a.status === b.status && a.reason === b.reason
+
+const identifier = /^[A-Za-z_][\w./]{0,63}$/
+
+const labelOf = (error: unknown, key: string): string | undefined =>
+  Predicate.hasProperty(error, key) && Predicate.isString(error[key]) && identifier.test(error[key])
+    ? error[key]
+    : undefined
+
+/** Names the kind of a failure and nothing more, because messages hold addresses, queries and passwords. */
+export const failedWith = (cause: Cause.Cause<unknown>): State => {
+  if (Cause.hasInterruptsOnly(cause)) return unhealthy("The check was interrupted.")
+  const error = Cause.squash(cause)
+  const kind = labelOf(error, "_tag") ?? (Predicate.isError(error) ? labelOf(error, "name") : undefined)
+  return unhealthy(kind === undefined ? "The check failed." : `The check failed with ${kind}.`)
+}

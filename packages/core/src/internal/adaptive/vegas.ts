@@ -2,6 +2,9 @@ import type { AdaptiveConfig } from "./settings.ts"
 
 const MIN_ROUND = 20
 
+/** Measurements of the baseline are this many times their own length apart, or more, which bounds what they cost. */
+const PROBE_SPACING = 20
+
 /** The latencies of one round, with a margin of two standard errors, so that noise is not mistaken for queueing. */
 class Round {
   size = 0
@@ -35,13 +38,15 @@ class Round {
  *
  * The baseline must be able to rise, for a dependency can become slower for good. But latency seen under load includes
  * the very queueing that is being measured, and a baseline taken from it would creep up without end. So an old
- * baseline is measured again in a round of its own, with the limit lowered enough to drain the queue.
+ * baseline is measured again in a round of its own, with the limit halved to drain the queue.
  */
 export class Vegas {
   baseline: number | undefined = undefined
   /** The lower limit in force while the baseline is being measured. */
   probeLimit: number | undefined = undefined
-  private measuredAt = 0
+  private measuredAt = -Infinity
+  private probeStartedAt = 0
+  private probeLength = 0
   private round = new Round()
   /** Calls that were in flight at the last change. Their latency reflects the limit before it. */
   private toSkip = 0
@@ -58,19 +63,20 @@ export class Vegas {
     this.round = new Round()
     this.toSkip = inFlight - 1
 
-    if (this.probeLimit !== undefined || this.baseline === undefined) {
-      // The first round was taken at full load, so it is already due to be checked.
-      this.measuredAt = this.baseline === undefined ? -Infinity : now
+    if (this.probeLimit !== undefined) {
       this.baseline = round.atMost
+      this.measuredAt = now
+      this.probeLength = now - this.probeStartedAt
       this.probeLimit = undefined
       return limit
     }
-    this.baseline = Math.min(this.baseline, round.atMost)
+    this.baseline = Math.min(this.baseline ?? Infinity, round.atMost)
     const load = Math.min(limit, round.peakInFlight)
     const inUse = 2 * load >= limit
-    if (now - this.measuredAt >= config.baselineWindow) {
-      const drained = Math.max(config.minLimit, Math.floor(Math.min(limit / 2, limit - config.beta - 1)))
-      this.probeLimit = inUse ? drained : limit
+    // The first round may have been taken under too much load, so the baseline is due to be measured straight away.
+    if (now - this.measuredAt >= Math.max(config.baselineWindow, PROBE_SPACING * this.probeLength)) {
+      this.probeLimit = inUse ? Math.ceil(limit / 2) : limit
+      this.probeStartedAt = now
       return limit
     }
 

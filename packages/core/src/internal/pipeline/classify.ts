@@ -26,15 +26,17 @@ export const classify = (exit: AnyExit, hooks: Classifier, call: Call, fiber: An
   if (failure === undefined) return Cause.hasDies(exit.cause) || cutByOwnClock(call, fiber) ? "failure" : "neutral"
   const error = failure.error
   if (!isResilienceError(error)) return checked((call.options.classifyError ?? hooks.classifyError)?.(error), "failure")
-  if (isRejection(error) || call.waiting) return "neutral"
+  if (isRejection(error) || heldUpLocally(call)) return "neutral"
   return error._tag === "DeadlineExceeded" && error.inherited ? "neutral" : "failure"
 }
 
 /** Whether an interruption came from this call's own deadline or timeout, while the dependency had the attempt. */
 const cutByOwnClock = (call: Call, fiber: AnyFiber): boolean => {
   const frame = fiber.getRef(CurrentFrame)
-  return frame !== undefined && frame.fired && frame.owner === call.root && !call.waiting
+  return frame !== undefined && frame.fired && frame.owner === call.root && !heldUpLocally(call)
 }
+
+const heldUpLocally = (call: Call): boolean => call.waiting || call.options.waitingOnCaller?.() === true
 
 /** Whether another attempt could do better. Defects and interruptions are final. */
 export const isRepeatable = (exit: AnyExit, outcome: Outcome, hooks: Hooks, call: Call): boolean => {

@@ -35,6 +35,11 @@ export interface CallOptions<A = unknown, E = unknown> extends Hooks<A, E> {
   readonly retry?: boolean | undefined
   /** `false` for a call that must not be hedged. */
   readonly hedge?: boolean | undefined
+  /**
+   * Whether the attempt is held up by the caller's own side, such as an upload that has stalled. It is asked when time
+   * runs out, and if so the expiry is neutral.
+   */
+  readonly waitingOnCaller?: (() => boolean) | undefined
   /** How many of a rate limiter's permits the call takes. The default is 1. */
   readonly weight?: number | undefined
 }

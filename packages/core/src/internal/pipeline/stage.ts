@@ -8,6 +8,8 @@ import { Results } from "./results.ts"
 /** Wraps any effect, and adds exactly its own errors to the type. An object with this one method is a policy. */
 export interface Policy<out E> {
   readonly execute: <A, E2, R>(self: Effect.Effect<A, E2, R>) => Effect.Effect<A, E | E2, R>
+  /** Never set. The compiler cannot read `E` back from a generic `execute`, so it is kept here too. */
+  readonly "~errors"?: () => E
 }
 
 /** `execute` with options for one call, for an effect that also needs the services `R0`. */

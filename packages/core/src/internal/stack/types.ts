@@ -17,8 +17,9 @@ export type Possible<O> = O extends unknown
 /** The policies that options of type `O` are sure to turn on. */
 type Certain<O> = { [K in keyof O & MemberKey]-?: undefined extends O[K] ? never : K }[keyof O & MemberKey]
 
-/** The errors that a policy adds. */
-export type ErrorOf<P> = P extends Policy<infer E> ? E : never
+/** The errors that a policy adds. One that adds some must be declared as a `Policy<E>`, or they are `unknown`. */
+export type ErrorOf<P> =
+  P extends Policy<never> ? never : Required<P> extends { readonly "~errors": () => infer E } ? E : unknown
 
 /** The errors that a stack with options of type `O` adds. */
 export type StackError<O> = ErrorOf<Members[Possible<O>]>
@@ -65,5 +66,7 @@ export type Exact<O, Known> = {
 type ExactInner<Value, Keys> = Value extends Effect.Effect<unknown, unknown, unknown> | ReadonlyArray<unknown>
   ? Value
   : Value extends object
-    ? { readonly [K in keyof Value]: K extends Keys ? unknown : never }
+    ? { readonly [K in keyof Value]: K extends Keys ? ExactBudget<K, Value[K]> : never }
     : Value
+
+type ExactBudget<Key, Value> = Key extends "budget" ? ExactInner<Value, KeysOf<StackSettings["budget"]>> : unknown

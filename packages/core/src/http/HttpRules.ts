@@ -1,0 +1,95 @@
+/** What HTTP means to a policy, as plain functions. The client wrapper, the middleware and the gateway all use them. */
+import * as DateTime from "effect/DateTime"
+import * as Duration from "effect/Duration"
+import * as Headers from "effect/http/Headers"
+import * as Result from "effect/Result"
+import type { Outcome } from "../internal/pipeline/hooks.ts"
+import * as Priority from "../Priority.ts"
+
+/** Headers by lower-case name, as both Effect and Node hold them. */
+export type HeaderRecord = Readonly<Record<string, string | ReadonlyArray<string> | undefined>>
+
+const first = (value: HeaderRecord[string]): string | undefined => (typeof value === "string" ? value : value?.[0])
+
+/** A 5xx answer is a failure. A 429 is neutral: the dependency is up, and did not do the work. */
+export const classifyStatus = (status: number): Outcome =>
+  status >= 500 ? "failure" : status === 429 ? "neutral" : "success"
+
+/** The wait that a `Retry-After` header asks for, in milliseconds, whether it gives seconds or a date. */
+export const retryAfterMillis = (headers: HeaderRecord, nowMillis: number): number | undefined => {
+  const value = first(headers["retry-after"])
+  const parsed = value === undefined ? undefined : Result.getOrUndefined(Headers.parseRetryAfter(value.trim()))
+  if (parsed === undefined) return undefined
+  return parsed._tag === "Duration"
+    ? Duration.toMillis(parsed.duration)
+    : Math.max(0, DateTime.toEpochMillis(parsed.dateTime) - nowMillis)
+}
+
+/** Whether another attempt could get a better answer: after 502, 503 and 504, and a 429 that says when. */
+export const isRetryable = (status: number, headers: HeaderRecord): boolean =>
+  (status >= 502 && status <= 504) || (status === 429 && retryAfterMillis(headers, 0) !== undefined)
+
+const idempotent: ReadonlySet<string> = new Set(["GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE", "QUERY"])
+
+/** Whether a request may be sent twice: its method is idempotent, or it has an `Idempotency-Key`. */
+export const isSafeToRepeat = (method: string, headers: HeaderRecord): boolean =>
+  idempotent.has(method) || (first(headers["idempotency-key"]) ?? "") !== ""
+
+/** The header that carries the deadline, as whole milliseconds left. */
+export const deadlineHeader = "x-deadline-ms"
+
+const grpcUnits: Readonly<Record<string, number>> = { H: 3_600_000, M: 60_000, S: 1000, m: 1, u: 1e-3, n: 1e-6 }
+
+const readMillis = (value: string): number => (/^-?\d+(\.\d+)?$/.test(value) ? Math.max(0, Number(value)) : Infinity)
+
+const deadlineFormats: ReadonlyArray<{
+  readonly name: string
+  readonly read: (value: string) => number
+  readonly write: (millis: number) => string
+}> = [
+  { name: deadlineHeader, read: readMillis, write: String },
+  {
+    name: "grpc-timeout",
+    read: (value) => (/^\d{1,8}[HMSmun]$/.test(value) ? parseInt(value) * (grpcUnits[value.slice(-1)] ?? 1) : Infinity),
+    // The format allows eight digits.
+    write: (millis) => (millis < 1e8 ? `${millis}m` : `${Math.min(Math.floor(millis / 1000), 99_999_999)}S`)
+  },
+  // To Envoy, 0 means no timeout.
+  { name: "x-envoy-expected-rq-timeout-ms", read: (value) => readMillis(value) || Infinity, write: String }
+]
+
+/** The names of all the headers that a deadline is read from. */
+export const deadlineHeaders: ReadonlyArray<string> = deadlineFormats.map(({ name }) => name)
+
+/** The milliseconds that a request allows: the least of its deadline headers, or Infinity. Unreadable ones are ignored. */
+export const readDeadline = (headers: HeaderRecord): number => {
+  let least = Infinity
+  for (const { name, read } of deadlineFormats) {
+    const value = headers[name]
+    if (value === undefined) continue
+    for (const part of String(value).split(",")) least = Math.min(least, read(part.trim()))
+  }
+  return least
+}
+
+/**
+ * The headers that tell the next hop that `millis` are left: `x-deadline-ms`, and a fresh value for any other deadline
+ * header that the request already has. There are none if the time is unlimited.
+ */
+export const writeDeadline = (millis: number, existing: HeaderRecord): ReadonlyArray<readonly [string, string]> => {
+  if (millis === Infinity) return []
+  // Never 0, which some would read as no limit.
+  const whole = Math.min(Math.max(1, Math.round(millis)), Number.MAX_SAFE_INTEGER)
+  return deadlineFormats
+    .filter(({ name }) => name === deadlineHeader || existing[name] !== undefined)
+    .map(({ name, write }) => [name, write(whole)])
+}
+
+/** The header that carries a `Priority`. */
+export const priorityHeader = "x-seawall-priority"
+
+/** The priority that a request claims, if it names one. */
+export const readPriority = (headers: HeaderRecord): Priority.Priority | undefined => {
+  const claimed = first(headers[priorityHeader])
+  return Priority.levels.find((level) => level === claimed)
+}

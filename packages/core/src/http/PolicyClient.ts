@@ -1,0 +1,113 @@
+/** Effect's `HttpClient` behind a policy. */
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import { dual } from "effect/Function"
+import type * as HttpBody from "effect/http/HttpBody"
+import * as HttpClient from "effect/http/HttpClient"
+import * as HttpClientError from "effect/http/HttpClientError"
+import * as HttpClientRequest from "effect/http/HttpClientRequest"
+import * as HttpClientResponse from "effect/http/HttpClientResponse"
+import * as Predicate from "effect/Predicate"
+import * as Stream from "effect/Stream"
+import type { CallOptions } from "../internal/pipeline/hooks.ts"
+import type { ExecuteWith } from "../internal/pipeline/stage.ts"
+import { remainingMillis } from "../internal/time/deadline.ts"
+import type { AnyFiber } from "../internal/time/timers.ts"
+import * as Priority from "../Priority.ts"
+import * as HttpRules from "./HttpRules.ts"
+
+type Request = HttpClientRequest.HttpClientRequest
+type Response = HttpClientResponse.HttpClientResponse
+
+export interface Options {
+  /** Whether to send the deadline and the priority as headers. The default is true. */
+  readonly propagate?: boolean | undefined
+  /** Options for the call that sends a request. They replace the wrapper's own, one by one. */
+  readonly perRequest?: ((request: Request) => CallOptions<Response>) | undefined
+}
+
+/** A stack, a single policy, a composition, or the class of a `Policy.Service`. */
+interface Executor<E, R> {
+  readonly executeWith: ExecuteWith<E, R>
+}
+
+const isResponse = (u: unknown): u is Response => Predicate.hasProperty(u, HttpClientResponse.TypeId)
+
+/** The response in an attempt's outcome, also where the inner client has turned a status into an error. */
+const responseIn = (outcome: unknown): Response | undefined => {
+  if (isResponse(outcome)) return outcome
+  return HttpClientError.isHttpClientError(outcome) && outcome.reason._tag === "StatusCodeError"
+    ? outcome.reason.response
+    : undefined
+}
+
+const canReplay = (body: HttpBody.HttpBody): boolean =>
+  body._tag === "Raw" ? Predicate.isString(body.body) || Predicate.isUint8Array(body.body) : body._tag !== "Stream"
+
+const hooks = (clock: Clock.Clock): CallOptions<Response> => ({
+  classifyResult: (response) => HttpRules.classifyStatus(response.status),
+  classifyError(error) {
+    const response = responseIn(error)
+    if (response !== undefined) return HttpRules.classifyStatus(response.status)
+    const reason = HttpClientError.isHttpClientError(error) ? error.reason._tag : undefined
+    return reason === "InvalidUrlError" || reason === "EncodeError" ? "neutral" : "failure"
+  },
+  shouldRetryResult: (response) => HttpRules.isRetryable(response.status, response.headers),
+  shouldRetryError(error) {
+    const response = responseIn(error)
+    return response && HttpRules.isRetryable(response.status, response.headers)
+  },
+  retryAfter(outcome) {
+    const response = responseIn(outcome)
+    return response !== undefined && HttpRules.isRetryable(response.status, response.headers)
+      ? HttpRules.retryAfterMillis(response.headers, clock.currentTimeMillisUnsafe())
+      : undefined
+  },
+  // Closing a response's stream aborts its request, which frees the connection.
+  release: (response) => Effect.scoped(Stream.toPull(response.stream))
+})
+
+const withContextHeaders = (request: Request, fiber: AnyFiber): Request => {
+  const left = Math.min(remainingMillis(fiber), HttpRules.readDeadline(request.headers))
+  const priority = fiber.getRef(Priority.Current)
+  return HttpClientRequest.setHeaders(request, [
+    ...HttpRules.writeDeadline(left, request.headers),
+    ...(priority === "normal" ? [] : [[HttpRules.priorityHeader, priority] as const])
+  ])
+}
+
+/**
+ * Sends each of a client's requests through a policy. 5xx answers and transport errors count as failures. Only requests
+ * that are safe to repeat are retried or hedged, `Retry-After` is honoured, and each attempt tells the server how much
+ * time it has. The policy covers the time to the response's headers.
+ */
+export const wrap: {
+  <PE, PR = never>(
+    policy: Executor<PE, PR>,
+    options?: Options
+  ): <E, R>(self: HttpClient.HttpClient.With<E, R>) => HttpClient.HttpClient.With<E | PE, R | PR>
+  <E, R, PE, PR = never>(
+    self: HttpClient.HttpClient.With<E, R>,
+    policy: Executor<PE, PR>,
+    options?: Options
+  ): HttpClient.HttpClient.With<E | PE, R | PR>
+} = dual(
+  (args) => HttpClient.isHttpClient(args[0]),
+  <E, R, PE, PR>(self: HttpClient.HttpClient.With<E, R>, policy: Executor<PE, PR>, options: Options = {}) =>
+    HttpClient.transform(self, (unchanged, request) =>
+      Clock.clockWith((clock) => {
+        const attempt =
+          options.propagate === false
+            ? unchanged
+            : self.postprocess(Effect.withFiberSucceed((fiber) => withContextHeaders(request, fiber)))
+        // Not even a refused connection is proof that nothing was sent: the client may have been following a redirect.
+        const safe = HttpRules.isSafeToRepeat(request.method, request.headers) && canReplay(request.body)
+        return policy.executeWith(attempt, {
+          ...hooks(clock),
+          retry: safe,
+          hedge: safe,
+          ...options.perRequest?.(request)
+        })
+      })
+    )
+)

@@ -1,0 +1,62 @@
+/** Server middleware that takes on the caller's deadline, applies a policy, and answers rejections with a status. */
+import * as Effect from "effect/Effect"
+import * as HttpServerError from "effect/http/HttpServerError"
+import * as HttpServerRequest from "effect/http/HttpServerRequest"
+import type * as HttpServerResponse from "effect/http/HttpServerResponse"
+import * as Schema from "effect/Schema"
+import * as Deadline from "../Deadline.ts"
+import { isResilienceError, type ResilienceError } from "../Errors.ts"
+import type { CallOptions } from "../internal/pipeline/hooks.ts"
+import type { ExecuteWith } from "../internal/pipeline/stage.ts"
+import * as Priority from "../Priority.ts"
+import * as HttpRules from "./HttpRules.ts"
+import * as Problem from "./Problem.ts"
+
+type Response = HttpServerResponse.HttpServerResponse
+
+export interface Options<E, R> {
+  /** A stack, a single policy, a composition, or the class of a `Policy.Service`. Its retry and hedge are not used. */
+  readonly policy?: { readonly executeWith: ExecuteWith<E, R> } | undefined
+  /** Whether to believe a caller's `x-seawall-priority`. The default is false, as anyone can claim `critical`. */
+  readonly trustPriority?: boolean | undefined
+  /** Options for the call that handles a request. They replace the middleware's own, one by one. */
+  readonly perRequest?: ((request: HttpServerRequest.HttpServerRequest) => CallOptions<Response>) | undefined
+}
+
+/** Wraps a handler. Seawall's errors leave its type, whether the policy or the handler's own calls raised them. */
+export type PolicyMiddleware<PE, PR> = <E, R>(
+  handler: Effect.Effect<Response, E, R>
+) => Effect.Effect<Response, Exclude<E | PE, ResilienceError>, R | PR | HttpServerRequest.HttpServerRequest>
+
+/** Errors that the server answers with 400 or 404. */
+const isCallersMistake = (error: unknown): boolean =>
+  Schema.isSchemaError(error) ||
+  (HttpServerError.isHttpServerError(error) &&
+    (error.reason._tag === "RouteNotFound" || error.reason._tag === "RequestParseError"))
+
+const defaults: CallOptions<Response> = {
+  classifyResult: (response) => HttpRules.classifyStatus(response.status),
+  classifyError: (error) => (isCallersMistake(error) ? "neutral" : "failure"),
+  // A request's body can be read only once.
+  retry: false,
+  hedge: false
+}
+
+/** Makes the middleware. With no policy, it still enforces the caller's deadline and answers Seawall's errors. */
+export const make =
+  <PE = never, PR = never>(options: Options<PE, PR> = {}): PolicyMiddleware<PE, PR> =>
+  <E, R>(handler: Effect.Effect<Response, E, R>) =>
+    HttpServerRequest.HttpServerRequest.use((request) => {
+      let handled: Effect.Effect<Response, E | PE | ResilienceError, R | PR> =
+        options.policy?.executeWith(handler, { ...defaults, ...options.perRequest?.(request) }) ?? handler
+      const priority = options.trustPriority === true ? HttpRules.readPriority(request.headers) : undefined
+      if (priority !== undefined) handled = Priority.at(handled, priority)
+      const allowed = HttpRules.readDeadline(request.headers)
+      if (allowed !== Infinity) handled = Deadline.within(handled, allowed)
+      return Effect.catch(handled, (error) =>
+        isResilienceError(error)
+          ? Effect.succeed(Problem.toResponse(Problem.fromError(error)))
+          : // The guard has just ruled those out, which the compiler cannot follow for a generic type.
+            Effect.fail(error as Exclude<E | PE, ResilienceError>)
+      )
+    })

@@ -1,0 +1,5 @@
+export * as HealthRoutes from "./HealthRoutes.ts"
+export * as HttpRules from "./HttpRules.ts"
+export * as PolicyClient from "./PolicyClient.ts"
+export * as PolicyMiddleware from "./PolicyMiddleware.ts"
+export * as Problem from "./Problem.ts"

@@ -1,0 +1,78 @@
+/** Makes one call to the dependency for all the callers that want the same key at once. It keeps nothing afterwards. */
+import * as Effect from "effect/Effect"
+import { dual } from "effect/Function"
+import type * as Scope from "effect/Scope"
+import type { InvalidOptions } from "./Errors.ts"
+import { Flights, type Through } from "./internal/coalesce/flights.ts"
+import { coalesce, type CoalesceSettings, maxLookupAgeOf } from "./internal/coalesce/settings.ts"
+import { type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
+import type { EventBase } from "./internal/telemetry/hub.ts"
+import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
+import { annotate, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import { currentTimers } from "./internal/time/timers.ts"
+
+export interface Settings extends CoalesceSettings {}
+
+export interface Options extends Settings {
+  readonly name: string
+}
+
+export interface Stats {
+  /** Lookups that are running, and the callers that wait for them. */
+  readonly running: number
+  readonly waiting: number
+  /** Calls that started a lookup. */
+  readonly lookups: number
+  /** Calls that shared another's lookup. */
+  readonly shared: number
+}
+
+export type Event<K = unknown> = EventBase & { readonly key: K } & (
+    | { readonly _tag: "LookupStarted" }
+    | { readonly _tag: "LookupShared" }
+  )
+
+/** Shares lookups with keys `K`, values `A` and errors `E`. Any caller may get any other's value or error. */
+export interface Coalesce<in out K, in out A, in out E = never> extends Observable<Stats, Event<K>> {
+  /** Waits for the key's running lookup, or else starts this one. A lookup stops when its last caller leaves. */
+  readonly through: Through<K, A, E>
+  /** Makes the next caller start a new lookup, as it should after a write. Those already waiting go on waiting. */
+  readonly forget: (key: K) => Effect.Effect<void>
+  readonly reconfigure: Reconfigure<Settings>
+}
+
+const calls = (result: string, read: (stats: Stats) => number) =>
+  counter("coalesce_calls_total", "Calls by whether they started a lookup or shared one", read, { result })
+
+const metrics: ReadonlyArray<MetricSpec<Stats>> = [
+  gauge("coalesce_running", "Lookups that are running", (stats) => stats.running),
+  gauge("coalesce_waiting", "Callers that wait for a lookup", (stats) => stats.waiting),
+  calls("started", (stats) => stats.lookups),
+  calls("shared", (stats) => stats.shared)
+]
+
+/** Makes a coalescer. Name the types that its lookups have: `Coalesce.make<UserId, User, NotFound>({ name })`. */
+export const make = Effect.fnUntraced(function* <K, A, E = never>(
+  input: Options
+): Effect.fn.Return<Coalesce<K, A, E>, InvalidOptions, Scope.Scope> {
+  const options = yield* validate(coalesce.options, input)
+  const totals = { lookups: 0, shared: 0 }
+  const flights = new Flights<K, A, E>(maxLookupAgeOf(options), yield* currentTimers, {
+    boarded(key, caller, shared) {
+      totals[shared ? "shared" : "lookups"]++
+      annotate(caller, "coalesce.shared", shared)
+      monitor.emit?.({ _tag: shared ? "LookupShared" : "LookupStarted", key })
+    }
+  })
+  const stats = (): Stats => ({ running: flights.running, waiting: flights.waiting, ...totals })
+  const monitor = yield* makeMonitor<Stats, Event<K>>({ kind: "coalesce", name: options.name, stats }, metrics)
+
+  return {
+    ...monitor.observable,
+    through: dual(2, (lookup: Effect.Effect<A, E>, key: K) =>
+      Effect.withFiber((caller) => flights.share(key, lookup, caller))
+    ),
+    forget: (key) => Effect.sync(() => flights.forget(key)),
+    reconfigure: reconfigurer(coalesce.options, options, (next) => (flights.maxAge = maxLookupAgeOf(next)))
+  }
+})

@@ -1,0 +1,90 @@
+import { type Link, LinkedList } from "../concurrency/linkedList.ts"
+
+export type Eviction = "lru" | "lfu" | "fifo"
+
+/** The items that have been used equally often, least recently used first. LRU and FIFO have only one tier. */
+class Tier<T> {
+  uses: number
+  readonly items = new LinkedList<T>()
+  lower: Tier<T> | undefined = undefined
+  higher: Tier<T> | undefined = undefined
+
+  constructor(uses: number) {
+    this.uses = uses
+  }
+}
+
+/** An item that keeps its own place in an `EvictionOrder`. */
+export interface Ranked<T> {
+  tier: Tier<T> | undefined
+  place: Link<T> | undefined
+}
+
+/** The order in which a cache gives up its entries. Every operation takes constant time. */
+export class EvictionOrder<T extends Ranked<T>> {
+  private eviction: Eviction
+  /** Where new items go. It is the only tier that may be empty. */
+  private readonly lowest = new Tier<T>(0)
+
+  constructor(eviction: Eviction) {
+    this.eviction = eviction
+  }
+
+  add(item: T): void {
+    item.tier = this.lowest
+    item.place = this.lowest.items.append(item)
+  }
+
+  use(item: T): void {
+    const { tier, place } = item
+    if (this.eviction === "fifo" || tier === undefined || place === undefined) return
+    if (this.eviction === "lru") return place.next === undefined ? undefined : this.move(item, tier)
+    const uses = tier.uses + 1
+    if (tier.higher?.uses === uses) this.move(item, tier.higher)
+    else if (tier !== this.lowest && tier.items.size === 1) tier.uses = uses
+    else this.move(item, this.addTier(uses, tier))
+  }
+
+  remove(item: T): void {
+    const { tier, place } = item
+    if (tier === undefined || place === undefined) return
+    item.tier = item.place = undefined
+    tier.items.remove(place)
+    if (tier.items.size > 0 || tier.lower === undefined) return
+    tier.lower.higher = tier.higher
+    if (tier.higher !== undefined) tier.higher.lower = tier.lower
+  }
+
+  /** The item to give up first, other than `spare`. */
+  first(spare?: T): T | undefined {
+    for (let tier: Tier<T> | undefined = this.lowest; tier !== undefined; tier = tier.higher) {
+      const { first } = tier.items
+      const link = first?.value === spare ? first?.next : first
+      if (link !== undefined) return link.value
+    }
+    return undefined
+  }
+
+  /** Keeps the present order, and counts uses in another way from now on. This alone visits every item. */
+  change(eviction: Eviction): void {
+    if (eviction === this.eviction) return
+    this.eviction = eviction
+    for (let tier = this.lowest.higher; tier?.items.first !== undefined; tier = this.lowest.higher) {
+      this.move(tier.items.first.value, this.lowest)
+    }
+  }
+
+  private move(item: T, to: Tier<T>): void {
+    this.remove(item)
+    item.tier = to
+    item.place = to.items.append(item)
+  }
+
+  private addTier(uses: number, lower: Tier<T>): Tier<T> {
+    const tier = new Tier<T>(uses)
+    tier.lower = lower
+    tier.higher = lower.higher
+    if (lower.higher !== undefined) lower.higher.lower = tier
+    return (lower.higher = tier)
+  }
+}

@@ -1,0 +1,42 @@
+import * as Formatter from "effect/Formatter"
+import * as Predicate from "effect/Predicate"
+import * as Schema from "effect/Schema"
+
+/** An executor's thread died, or could not be started. */
+export class WorkerFailed extends Schema.TaggedError<WorkerFailed>("seawall/WorkerFailed")("WorkerFailed", {
+  /** The name of the executor. */
+  policy: Schema.String,
+  message: Schema.String,
+  /**
+   * `load`: the worker file or its layer failed. `exit`: the thread exited. `uncaught`: it threw outside any handler's
+   * effect. `outOfMemory`: it reached its resource limits. `closed`: the executor's scope closed.
+   */
+  reason: Schema.Literals(["load", "exit", "uncaught", "outOfMemory", "closed"]),
+  /** Whether the task had been sent to the thread, and so may have done some or all of its work. */
+  started: Schema.Boolean,
+  exitCode: Schema.optional(Schema.Number),
+  /** What the thread threw. */
+  cause: Schema.optional(Schema.Defect()),
+  /** How long until the thread is started again, when that is not at once. */
+  retryAfter: Schema.optional(Schema.Duration)
+}) {}
+
+/** Why a thread is gone. */
+export interface Death {
+  readonly reason: WorkerFailed["reason"]
+  /** Reads on from "A thread", and ends with what to do. */
+  readonly account: string
+  readonly exitCode?: number
+  readonly cause?: unknown
+}
+
+/** A thrown value in a few words. */
+export const summarize = (thrown: unknown): string => {
+  if (Predicate.isString(thrown)) return thrown
+  if (!Predicate.isError(thrown)) return Formatter.format(thrown)
+  return thrown.message === "" ? thrown.name : `${thrown.name}: ${thrown.message}`
+}
+
+/** The defect for a value that structured cloning refused. */
+export const unsendable = (subject: string, cause: unknown): TypeError =>
+  new TypeError(`${subject} could not be passed between threads: ${summarize(cause)}`, { cause })

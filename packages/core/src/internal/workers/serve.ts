@@ -1,0 +1,131 @@
+/** The worker thread's side: it builds the layer, and runs one task at a time until it is told to close. */
+import type { MessagePort } from "node:worker_threads"
+import * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Layer from "effect/Layer"
+import * as Predicate from "effect/Predicate"
+import * as Tracer from "effect/Tracer"
+import * as Priority from "../../Priority.ts"
+import type { AnyEffect } from "../pipeline/call.ts"
+import { CurrentFrame, Frame } from "../time/deadline.ts"
+import { type AnyFiber, timersOf } from "../time/timers.ts"
+import { unsendable } from "./errors.ts"
+import { type Answer, defectAnswer, packExit, packThrown, type Reply, type Request, type Run } from "./protocol.ts"
+import { type Tasks, type TaskWires, wiresOf } from "./tasks.ts"
+import { CurrentTransfers, type Movable, transferList } from "./transfer.ts"
+
+interface Served {
+  readonly wires: TaskWires
+  readonly handler: (input: unknown) => AnyEffect
+}
+
+/** The caller's deadline, less the time that the request took to arrive. */
+const timeLeft = (run: Run): number => run.remaining - Number(process.hrtime.bigint() - run.sentAt) / 1e6
+
+/** Runs a handler under the caller's deadline. The thread keeps the time itself, in case the caller's is stalled. */
+const perform = ({ wires, handler }: Served, run: Run, onExpire: () => void): AnyEffect =>
+  Effect.withFiber((fiber) => {
+    const work = Effect.flatMap(wires.input.decode(run.input), handler)
+    if (run.remaining === Infinity) return work
+    const timers = timersOf(fiber)
+    const at = timers.now() + timeLeft(run)
+    const frame = new Frame(at, timers, run, () => {
+      onExpire()
+      fiber.interruptUnsafe()
+    })
+    if (frame.remaining() === 0) return Effect.andThen(Effect.sync(onExpire), Effect.interrupt)
+    const timer = timers.add(at, fiber, () => frame.expire())
+    fiber.addObserver(() => {
+      frame.close()
+      timers.cancel(timer)
+    })
+    return Effect.provideService(work, CurrentFrame, frame)
+  })
+
+const pair = (tasks: Tasks, handlers: object): ReadonlyMap<string, Served> =>
+  new Map(
+    Array.from(wiresOf(tasks), ([name, wires]) => {
+      const handler: unknown = Reflect.get(handlers, name)
+      if (!Predicate.isFunction(handler)) throw new TypeError(`Task ${JSON.stringify(name)} has no handler.`)
+      const checked = (input: unknown): AnyEffect => {
+        const effect: unknown = handler.call(handlers, input)
+        // The types of `serve` have tied the handler's services to the layer.
+        if (Effect.isEffect(effect)) return effect as AnyEffect
+        return Effect.die(new TypeError(`The handler of task ${JSON.stringify(name)} must return an Effect.`))
+      }
+      return [name, { wires, handler: checked }]
+    })
+  )
+
+export const serveTasks = (
+  port: MessagePort,
+  tasks: Tasks,
+  handlers: object,
+  layer: Layer.Layer<never, unknown> = Layer.empty
+): void => {
+  const served = pair(tasks, handlers)
+  let services: Context.Context<never> | undefined
+  let running: AnyFiber | undefined
+
+  const send = (reply: Reply): void => port.postMessage(reply)
+
+  const answer = (task: string, reply: Answer, transfer: ReadonlyArray<Movable>): void => {
+    try {
+      port.postMessage(reply, reply._tag === "Success" ? transferList(transfer) : [])
+    } catch (cause) {
+      const part = reply._tag === "Success" ? "result" : "error"
+      send(defectAnswer(unsendable(`The ${part} of task ${JSON.stringify(task)}`, cause)))
+    }
+  }
+
+  const start = (run: Run): void => {
+    const task = served.get(run.task)
+    if (task === undefined || services === undefined) {
+      const problem = `The worker file does not serve task ${JSON.stringify(run.task)}.`
+      return send(defectAnswer(new TypeError(`${problem} Both threads must import the same tasks.`)))
+    }
+    const transfer: Array<Movable> = []
+    let context = services.pipe(Context.add(Priority.Current, run.priority), Context.add(CurrentTransfers, transfer))
+    if (run.span !== undefined) context = Context.add(context, Tracer.ParentSpan, Tracer.externalSpan(run.span))
+    const fork = Effect.runForkWith(context)
+    let expired = false
+    running = fork(perform(task, run, () => (expired = true)))
+    // A fiber's observers are called after its finalizers have run and its children have stopped.
+    running.addObserver((exit) => {
+      running = undefined
+      if (expired && Exit.isFailure(exit) && !Cause.hasDies(exit.cause)) return send({ _tag: "Expired" })
+      fork(packExit(exit, task.wires)).addObserver((packed) =>
+        answer(run.task, Exit.isSuccess(packed) ? packed.value : defectAnswer(Cause.squash(packed.cause)), transfer)
+      )
+    })
+  }
+
+  const life = Effect.runFork(
+    Effect.scoped(
+      Effect.flatMap(Layer.build(layer), (built) => {
+        services = built
+        send({ _tag: "Ready" })
+        return Effect.never
+      })
+    )
+  )
+
+  life.addObserver((exit) => {
+    if (Exit.isFailure(exit) && !Cause.hasInterruptsOnly(exit.cause)) {
+      if (services === undefined) send({ _tag: "LoadFailed", cause: packThrown(Cause.squash(exit.cause)) })
+      else Effect.runSync(Effect.logError("The layer of a Seawall worker failed to close", exit.cause))
+    }
+    // In a worker this ends only the thread, whatever timers and sockets the user's code has left open.
+    process.exit()
+  })
+
+  // The port is ordered, so a cancellation that comes too late for its task still comes before the next one.
+  port.on("message", (request: Request) => {
+    if (request._tag === "Run") start(request)
+    else if (request._tag === "Cancel") running?.interruptUnsafe()
+    else life.interruptUnsafe()
+  })
+  port.on("messageerror", (cause) => send(defectAnswer(unsendable("A task's input", cause))))
+}

@@ -1,0 +1,124 @@
+import { inspect } from "node:util"
+import { MessageChannel, type MessagePort, receiveMessageOnPort, Worker } from "node:worker_threads"
+import * as Predicate from "effect/Predicate"
+import { type Death, summarize, unsendable } from "./errors.ts"
+import { type Answer, defectAnswer, LINK, type Link, type Reply, type Request, unpackThrown } from "./protocol.ts"
+import { locate, type ThreadOptions } from "./settings.ts"
+
+export interface ThreadListener {
+  readonly ready: () => void
+  readonly answered: (answer: Answer) => void
+  /** The thread has really stopped. This is the last call, and it always comes. */
+  readonly ended: (death: Death) => void
+}
+
+/** Threads inherit `--input-type`, under which Node refuses a file as an entry point but lets it be imported. */
+const entryPoint = (file: string): URL =>
+  [...process.execArgv, process.env["NODE_OPTIONS"]].some((option) => option?.includes("--input-type"))
+    ? new URL(`data:text/javascript,${encodeURIComponent(`import ${JSON.stringify(file)}`)}`)
+    : new URL(file)
+
+/** For what Node cannot copy from a dying thread, such as Effect's errors, it gives an object that only prints. */
+const readable = (thrown: unknown): unknown =>
+  !Predicate.isError(thrown) && Predicate.hasProperty(thrown, inspect.custom) ? inspect(thrown) : thrown
+
+/** One worker thread, with Node's many events reduced to three. None of them comes from within a method. */
+export class Thread {
+  /** -1 if Node refused to start it. */
+  readonly id: number = -1
+  readonly file: string
+  private readonly worker: Worker | undefined
+  private readonly port: MessagePort
+  private readonly listener: ThreadListener
+  private loaded = false
+  private thrown: { readonly cause: unknown } | undefined
+
+  constructor(options: ThreadOptions, listener: ThreadListener) {
+    const { port1, port2 } = new MessageChannel()
+    this.file = locate(options.worker) ?? ""
+    this.listener = listener
+    this.port = port1
+    port1.on("message", (reply: Reply) => this.receive(reply))
+    port1.on("messageerror", (cause) => this.receiveUnreadable(cause))
+    const link: Link = { port: port2, file: this.file }
+    try {
+      this.worker = new Worker(entryPoint(this.file), {
+        workerData: { [LINK]: link },
+        transferList: [port2],
+        resourceLimits: options.resourceLimits,
+        env: options.env && { ...process.env, ...options.env },
+        execArgv: options.execArgv && [...options.execArgv]
+      })
+    } catch (cause) {
+      this.thrown = { cause }
+      setImmediate(() => this.end(1))
+      return
+    }
+    this.id = this.worker.threadId
+    this.worker.on("error", (cause) => (this.thrown ??= { cause: readable(cause) }))
+    this.worker.on("exit", (exitCode) => this.end(exitCode))
+  }
+
+  /** Whether it has already thrown, so that a task sent now would be lost. */
+  get dying(): boolean {
+    return this.thrown !== undefined
+  }
+
+  /** It throws if the request cannot be cloned. */
+  send(request: Request, transfer?: ReadonlyArray<ArrayBuffer>): void {
+    this.port.postMessage(request, transfer)
+  }
+
+  terminate(): void {
+    void this.worker?.terminate()
+  }
+
+  private receive(reply: Reply): void {
+    if (reply._tag === "LoadFailed") this.thrown ??= { cause: unpackThrown(reply.cause) }
+    else if (reply._tag !== "Ready") this.listener.answered(reply)
+    else {
+      this.loaded = true
+      this.listener.ready()
+    }
+  }
+
+  private receiveUnreadable(cause: unknown): void {
+    this.listener.answered(defectAnswer(unsendable("A task's result", cause)))
+  }
+
+  private end(exitCode: number): void {
+    this.drain()
+    this.port.close()
+    this.listener.ended(this.explain(exitCode))
+  }
+
+  /** News of the exit can overtake the thread's last answer, which must not be lost. */
+  private drain(): void {
+    for (;;) {
+      let next
+      try {
+        next = receiveMessageOnPort(this.port)
+      } catch (cause) {
+        return this.receiveUnreadable(cause)
+      }
+      if (next === undefined) return
+      this.receive(next.message)
+    }
+  }
+
+  private explain(exitCode: number): Death {
+    if (this.thrown === undefined) {
+      const account = this.loaded
+        ? `exited with code ${exitCode}. Look for a call of process.exit.`
+        : `exited with code ${exitCode} before it served any task. Make ${this.file} call Executor.serve.`
+      return { reason: this.loaded ? "exit" : "load", account, exitCode }
+    }
+    const { cause } = this.thrown
+    if (Predicate.hasProperty(cause, "code") && cause.code === "ERR_WORKER_OUT_OF_MEMORY") {
+      return { reason: "outOfMemory", account: "ran out of memory. Use less, or raise resourceLimits.", cause }
+    }
+    return this.loaded
+      ? { reason: "uncaught", account: `died of an error that nothing caught: ${summarize(cause)}`, cause }
+      : { reason: "load", account: `could not load ${this.file}: ${summarize(cause)}`, cause }
+  }
+}

@@ -1,0 +1,173 @@
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type { NoHealthyTarget } from "../../Errors.ts"
+import { CurrentPermit, type Held } from "../concurrency/permits.ts"
+import { type AnyExit, Call } from "../pipeline/call.ts"
+import { classify } from "../pipeline/classify.ts"
+import type { CallOptions, Classifier, Outcome } from "../pipeline/hooks.ts"
+import { chain, fromStage, type Stage } from "../pipeline/stage.ts"
+import { annotate } from "../telemetry/monitor.ts"
+import type { AnyFiber, Timers } from "../time/timers.ts"
+import type { Ejector } from "./ejector.ts"
+import type { Member } from "./member.ts"
+import type { Roster } from "./roster.ts"
+import type { Chooser } from "./strategies.ts"
+
+/** Runs calls on a target of type `T`, and adds `NoHealthyTarget` and the errors `E`. */
+export interface Balanced<out T, out E = never> {
+  /** Picks a target for each attempt, and runs `use` with its value. */
+  readonly execute: <A, E2, R>(
+    use: (value: T) => Effect.Effect<A, E2, R>
+  ) => Effect.Effect<A, E2 | E | NoHealthyTarget, R>
+  /** `execute` with options for one call. */
+  readonly executeWith: <A, E2, R>(
+    use: (value: T) => Effect.Effect<A, E2, R>,
+    options: CallOptions<NoInfer<A>, NoInfer<E2>>
+  ) => Effect.Effect<A, E2 | E | NoHealthyTarget, R>
+}
+
+/** What the calls of one balancer share. */
+export interface Network<T> {
+  readonly roster: Roster<T>
+  readonly ejector: Ejector<T>
+  readonly chooser: Chooser<T>
+  readonly timers: Timers
+  readonly totals: { active: number; successes: number; failures: number }
+  closed: boolean
+  /** Counts and reports a call that got no target. */
+  readonly refuse: (fiber: AnyFiber) => NoHealthyTarget
+}
+
+/** One attempt's use of a target. It is a permit, so whatever retains the call's permits keeps the target loaded. */
+class Lease<T> implements Held {
+  readonly outer: Held | undefined
+  readonly member: Member<T>
+  /** The target's ejections so far. What an attempt shows is out of date once there has been another. */
+  readonly era: number
+  readonly startedAt: number | undefined
+  /** The call's attempt before this one. */
+  previous: Lease<T> | undefined
+  private readonly totals: Network<T>["totals"]
+  private holders = 1
+
+  constructor(network: Network<T>, member: Member<T>, previous: Lease<T> | undefined, outer: Held | undefined) {
+    this.outer = outer
+    this.member = member
+    this.era = member.conduct.ejections
+    this.startedAt = network.ejector.timesAttempts ? network.timers.now() : undefined
+    this.previous = previous
+    this.totals = network.totals
+    this.totals.active++
+    member.load++
+    member.attempts++
+  }
+
+  retain(): boolean {
+    if (this.holders > 0) this.holders++
+    return this.holders > 0
+  }
+
+  release(): void {
+    if (this.holders === 0 || --this.holders > 0) return
+    this.member.load--
+    this.totals.active--
+  }
+}
+
+/** The root of a balanced call, which all of its attempts can reach. */
+class Journey<T> extends Call {
+  latest: Lease<T> | undefined = undefined
+  /** How long the attempt that succeeded took, if attempts are timed. */
+  wonIn = Infinity
+}
+
+const setOut: Stage = {
+  wrap: (next) => (call, fiber) => next(new Journey(call.work, call.options, call.results), fiber)
+}
+
+/** The best targets that a call has not tried. Once it has tried them all, it goes round again, ending with the last. */
+const untried = <T>(usable: ReadonlyArray<Member<T>>, latest: Lease<T>): ReadonlyArray<Member<T>> => {
+  const tried = new Set<Member<T>>()
+  for (let lease: Lease<T> | undefined = latest; lease !== undefined; lease = lease.previous) tried.add(lease.member)
+  let left = usable.filter((member) => !tried.has(member))
+  if (left.length === 0) {
+    latest.previous = undefined
+    left = usable.filter((member) => member !== latest.member || usable.length === 1)
+  }
+  const well = left.filter((member) => member.state.status === "healthy")
+  return well.length > 0 ? well : left
+}
+
+const choose = <T>(network: Network<T>, latest: Lease<T> | undefined, fiber: AnyFiber): Member<T> | undefined => {
+  const { roster, ejector, chooser } = network
+  if (ejector.nextReturn !== Infinity) ejector.advance(network.timers.now())
+  if (roster.usable.length === 0 || network.closed) return undefined
+  return latest === undefined
+    ? chooser.first(roster.preferred, roster.even, fiber)
+    : chooser.later(untried(roster.usable, latest), fiber)
+}
+
+const record = <T>(network: Network<T>, lease: Lease<T>, outcome: Outcome, exit: AnyExit, journey: Journey<T>) => {
+  const { ejector, timers, totals } = network
+  const { member, startedAt } = lease
+  const { conduct } = member
+  const counts = ejector.config !== undefined && lease.era === conduct.ejections && !member.removed
+  if (outcome === "failure") {
+    totals.failures++
+    member.failures++
+    if (counts) ejector.failed(member, timers.now())
+    return
+  }
+  if (outcome === "success") {
+    totals.successes++
+    member.successes++
+    if (counts) conduct.consecutiveFailures = 0
+    if (counts && conduct.onProbation) conduct.beginSpell(timers.now())
+  }
+  if (startedAt === undefined) return
+  const now = timers.now()
+  const took = now - startedAt
+  // A slow target loses every hedge, and would never be timed. It took at least as long as it had run when it lost.
+  const telling = outcome === "success" || (took > journey.wonIn && Exit.hasInterrupts(exit))
+  if (outcome === "success") journey.wonIn = took
+  if (counts && telling) ejector.timed(member, took, now)
+}
+
+const arrive = <T>(network: Network<T>, classifier: Classifier): Stage => ({
+  wrap: (next) => (call, fiber) => {
+    const context = fiber.context
+    // `setOut` is the outermost stage of the same pipeline.
+    const journey = call.root as Journey<T>
+    let lease: Lease<T> | undefined
+    return Effect.onExitPrimitive(
+      Effect.suspend(() => {
+        const member = choose(network, journey.latest, fiber)
+        if (member === undefined) return Effect.fail(network.refuse(fiber))
+        journey.latest = lease = new Lease(network, member, journey.latest, fiber.getRef(CurrentPermit))
+        fiber.setContext(Context.add(context, CurrentPermit, lease))
+        annotate(fiber, "balancer.target", member.id)
+        return next(call, fiber)
+      }),
+      (exit) => {
+        if (lease === undefined) return undefined
+        fiber.setContext(context)
+        lease.release()
+        record(network, lease, classify(exit, classifier, call, fiber), exit, journey)
+        return undefined
+      }
+    )
+  }
+})
+
+/** The balancer as the innermost stage under `outer`, whose own errors are `E`. */
+export const route = <T, E>(network: Network<T>, outer: ReadonlyArray<Stage>, hooks: Classifier): Balanced<T, E> => {
+  const pipeline = fromStage<E | NoHealthyTarget>(chain([setOut, ...outer, arrive(network, hooks)]))
+  // No stage comes between `arrive` and the work, so the innermost permit is this attempt's lease.
+  const work = <A, E2, R>(use: (value: T) => Effect.Effect<A, E2, R>): Effect.Effect<A, E2, R> =>
+    Effect.withFiber((fiber) => use((fiber.getRef(CurrentPermit) as Lease<T>).member.value))
+  return {
+    execute: (use) => pipeline.execute(work(use)),
+    executeWith: (use, options) => pipeline.executeWith(work(use), options)
+  }
+}

@@ -1,0 +1,164 @@
+/** Keeps one connection for many callers, and remakes it with backoff when it is lost. */
+import * as Cause from "effect/Cause"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type * as Scope from "effect/Scope"
+import type { InvalidOptions } from "./Errors.ts"
+import { detached } from "./internal/concurrency/detached.ts"
+import { type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
+import { Keeper, type Link, type State } from "./internal/reconnect/keeper.ts"
+import { type Options, optionsOf } from "./internal/reconnect/options.ts"
+import { type ReconnectSettings, resolve } from "./internal/reconnect/settings.ts"
+import type { EventBase } from "./internal/telemetry/hub.ts"
+import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
+import { annotate, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import { remainingMillis } from "./internal/time/deadline.ts"
+import { type AnyFiber, currentTimers } from "./internal/time/timers.ts"
+
+export type { Options, State }
+
+export interface Settings extends ReconnectSettings {}
+
+/** Options for one call. */
+export interface UseOptions {
+  /** Replaces the policy's `rerun`. Give `true` only for a call that is safe to run twice. */
+  readonly rerun?: boolean | undefined
+}
+
+export interface Stats {
+  readonly state: State
+  /** Callers waiting for a connection. */
+  readonly waiting: number
+  /** Totals since the policy was made. */
+  readonly connects: number
+  readonly failedAttempts: number
+  readonly lost: number
+  readonly gaveUp: number
+  readonly reruns: number
+}
+
+export type Event = EventBase &
+  (
+    | { readonly _tag: "ConnectionStateChanged"; readonly from: State; readonly to: State }
+    | {
+        readonly _tag: "ConnectFailed"
+        /** The number of the attempt, from 1. */
+        readonly attempt: number
+        readonly cause: Cause.Cause<unknown>
+        /** The wait for the next attempt. It is undefined if there will be none. */
+        readonly delay: Duration.Duration | undefined
+      }
+    | { readonly _tag: "CallRerun"; readonly rerun: number }
+  )
+
+export interface Reconnect<C, E = never> extends Observable<Stats, Event> {
+  /** Runs a call on the connection, waiting for one if need be. It adds only the errors of `connect`. */
+  readonly use: <A, E2, R>(
+    call: (connection: C) => Effect.Effect<A, E2, R>,
+    options?: UseOptions
+  ) => Effect.Effect<A, E | E2, R>
+  /** Reports a connection as lost without a call, as on a socket's close event. It ignores any but the current one. */
+  readonly invalidate: (connection: C) => Effect.Effect<void>
+  readonly state: Effect.Effect<State>
+  /** Keeps the connection. A wait between attempts keeps its length. */
+  readonly reconfigure: Reconfigure<Settings>
+}
+
+const states: ReadonlyArray<State> = ["idle", "connecting", "connected", "reconnecting", "failed"]
+
+const attempts = (outcome: string, read: (stats: Stats) => number) =>
+  counter("reconnect_attempts_total", "Attempts to connect by outcome", read, { outcome })
+
+const metrics: ReadonlyArray<MetricSpec<Stats>> = [
+  ...states.map((state) =>
+    gauge<Stats>("reconnect_state", "Connections in each state", (stats) => Number(stats.state === state), { state })
+  ),
+  gauge("reconnect_waiting", "Callers waiting for a connection", (stats) => stats.waiting),
+  attempts("success", (stats) => stats.connects),
+  attempts("failure", (stats) => stats.failedAttempts),
+  counter("reconnect_lost_total", "Connections lost", (stats) => stats.lost),
+  counter("reconnect_gave_up_total", "Times that the attempts ran out", (stats) => stats.gaveUp),
+  counter("reconnect_reruns_total", "Calls run again on a new connection", (stats) => stats.reruns)
+]
+
+/** Makes the policy, which connects at its first call. Closing the scope closes the connection. */
+export const make: <C, E = never, R = never>(
+  options: Options<C, E, R>
+) => Effect.Effect<Reconnect<C, E>, InvalidOptions, R | Scope.Scope> = Effect.fnUntraced(function* <C, E, R>(
+  input: Options<C, E, R>
+) {
+  const schema = optionsOf<C, E>()
+  const options = yield* validate(schema, input)
+  const { name, isConnectionError } = options
+  const totals = { connects: 0, failedAttempts: 0, lost: 0, gaveUp: 0, reruns: 0 }
+
+  const keeper = new Keeper(options, detached(yield* Effect.context()), yield* currentTimers, {
+    changed(from, to) {
+      if (to === "connected") totals.connects++
+      else if (to === "reconnecting") totals.lost++
+      else if (to === "failed") totals.gaveUp++
+      monitor.emit?.({ _tag: "ConnectionStateChanged", from, to })
+    },
+    failed(attempt, cause, millis) {
+      totals.failedAttempts++
+      const delay = millis === undefined ? undefined : Duration.millis(millis)
+      monitor.emit?.({ _tag: "ConnectFailed", attempt, cause, delay })
+    }
+  })
+  const stats = (): Stats => ({ state: keeper.state, waiting: keeper.waiters.size, ...totals })
+  const monitor = yield* makeMonitor<Stats, Event>({ kind: "reconnect", name, stats }, metrics)
+  yield* Effect.addFinalizer(() => keeper.close)
+
+  /** Tells the keeper how a call ended, and returns whether that was with a connection error. */
+  const judge = (link: Link<C>, exit: Exit.Exit<unknown, unknown>): boolean => {
+    const errors = Exit.isSuccess(exit) ? undefined : exit.cause.reasons.filter(Cause.isFailReason)
+    const lost = errors?.some(({ error }) => isConnectionError(error)) === true
+    if (lost) keeper.lose(link)
+    else if (errors === undefined || errors.length > 0) link.proven = true
+    return lost
+  }
+
+  const use: Reconnect<C, E>["use"] = <A, E2, R2>(
+    call: (connection: C) => Effect.Effect<A, E2, R2>,
+    own?: UseOptions
+  ) => {
+    const attempt = (fiber: AnyFiber, reruns: number): Effect.Effect<A, E | E2, R2> => {
+      const runOn = (link: Link<C>): Effect.Effect<A, E | E2, R2> => {
+        let lost = false
+        const judged = Effect.onExitPrimitive(
+          Effect.suspend(() => call(link.connection)),
+          (exit) => void (lost = judge(link, exit))
+        )
+        if (!(own?.rerun ?? keeper.config.rerun) || reruns >= keeper.config.maxReruns) return judged
+        return Effect.catchCause(judged, (cause) => {
+          const final = Cause.hasDies(cause) || keeper.state === "closed" || remainingMillis(fiber) === 0
+          return lost && !final ? attempt(fiber, reruns + 1) : Effect.failCause(cause)
+        })
+      }
+      const begin = (link: Link<C>) => {
+        if (reruns === 0) return runOn(link)
+        totals.reruns++
+        annotate(fiber, "reconnect.reruns", reruns)
+        monitor.emit?.({ _tag: "CallRerun", rerun: reruns })
+        return runOn(link)
+      }
+      const { link } = keeper
+      return link !== undefined && remainingMillis(fiber) > 0
+        ? begin(link)
+        : Effect.flatMap(keeper.acquire(fiber), begin)
+    }
+    return Effect.withFiber((fiber) => attempt(fiber, 0))
+  }
+
+  return {
+    ...monitor.observable,
+    use,
+    invalidate: (connection: C) =>
+      Effect.sync(() => {
+        if (keeper.link !== undefined && Object.is(keeper.link.connection, connection)) keeper.lose(keeper.link)
+      }),
+    state: Effect.sync(() => keeper.state),
+    reconfigure: reconfigurer(schema, options, (next) => (keeper.config = resolve(next)))
+  }
+})

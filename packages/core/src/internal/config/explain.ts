@@ -5,8 +5,8 @@ import * as SchemaAST from "effect/SchemaAST"
 import { examine, formatPath, type Problem, quote } from "../options/problems.ts"
 import type { ConfigProblem } from "./InvalidConfig.ts"
 import { type Mistake, mistakesIn, type Reading } from "./read.ts"
-import { toNumber } from "./scalars.ts"
-import { isDuration } from "./shapes.ts"
+import { toFlag, toNumber } from "./scalars.ts"
+import { isDuration, isOptions } from "./shapes.ts"
 import { likelyName, spellLike } from "./spelling.ts"
 import { isBlank, isNull } from "./tree.ts"
 
@@ -21,7 +21,7 @@ export interface Discretion {
 export const toConfigProblem = ({ at, path, message }: Mistake): ConfigProblem => ({
   ...at,
   path: formatPath(path),
-  message
+  message: path.length === 0 ? `the file ${message}` : message
 })
 
 const wrongValue = ({ node, forms, value }: Reading, requirement: string, discretion: Discretion): string => {
@@ -34,6 +34,9 @@ const wrongValue = ({ node, forms, value }: Reading, requirement: string, discre
     return standIn === undefined
       ? `has no unit; write ${shown}ms or ${shown}s`
       : `has no unit; add one, such as ms or s, to ${standIn}`
+  }
+  if (forms.some(isOptions) && toFlag(node.text) !== undefined && standIn === undefined) {
+    return `${requirement}, not ${node.text.trim()}; write {} for the defaults, or remove the key to leave it off`
   }
   const choices = forms.filter(SchemaAST.isLiteral).map((form) => String(form.literal))
   const meant = standIn === undefined ? likelyName(node.text, choices) : undefined
@@ -63,8 +66,7 @@ const place = (root: Reading, problem: Problem, discretion: Discretion): Readonl
       : missing.length === 0
         ? wrongValue(reading, problem.requirement, discretion)
         : problem.requirement
-  const path = [...reading.path, ...missing]
-  return [{ at: reading.at, path, message: path.length === 0 ? `the file ${message}` : message }]
+  return [{ at: reading.at, path: [...reading.path, ...missing], message }]
 }
 
 /** The settings, or everything that is wrong with them. */

@@ -23,3 +23,20 @@ export const valuesOf = Effect.fnUntraced(function* (
   }
   return values
 })
+
+/** The variables that are set and whose names go on from `prefix` with an underscore. */
+export const namesUnder = Effect.fnUntraced(function* (
+  prefix: string
+): Effect.fn.Return<ReadonlyArray<string>, InvalidConfig> {
+  const names = new Set<string>()
+  // The environment's provider splits names at underscores, and others keep them whole. This walk suits both.
+  const pending: Array<ReadonlyArray<string>> = [[], prefix.split("_")]
+  for (const path of pending) {
+    const node = yield* lookUp(path)
+    const name = path.join("_")
+    if (node?.value !== undefined && name.startsWith(`${prefix}_`)) names.add(name)
+    if (node?._tag !== "Record") continue
+    for (const key of node.keys) if (path.length > 0 || key.startsWith(`${prefix}_`)) pending.push([...path, key])
+  }
+  return [...names].sort()
+})

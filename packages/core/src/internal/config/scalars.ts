@@ -14,7 +14,7 @@ export const toNumber = (text: string): number | undefined => {
   return DECIMAL.test(word) || /^0(?:x[\da-f]+|o[0-7]+)$/i.test(word) ? Number(word.replaceAll("_", "")) : undefined
 }
 
-const toFlag = (text: string): boolean | undefined =>
+export const toFlag = (text: string): boolean | undefined =>
   /^\s*(?:true|yes|on)\s*$/i.test(text) ? true : /^\s*(?:false|no|off)\s*$/i.test(text) ? false : undefined
 
 /** The value that YAML itself gives to unquoted text. */
@@ -34,7 +34,7 @@ const readAs = (form: SchemaAST.AST, text: string, plain: boolean): unknown => {
       return toFlag(text)
     case "Literal": {
       const { literal } = form
-      if (typeof literal === "string") return fold(literal) === fold(text) ? literal : undefined
+      if (typeof literal === "string") return fold(literal) === fold(text.trim()) ? literal : undefined
       return literal === (typeof literal === "boolean" ? toFlag(text) : toNumber(text)) ? literal : undefined
     }
     default:

@@ -1,7 +1,11 @@
 import { nearest } from "../options/problems.ts"
 
 /** What the snake_case, kebab-case, camelCase and CONSTANT_CASE spellings of a word have in common. */
-export const fold = (word: string): string => word.replace(/[\s_-]/g, "").toLowerCase()
+export const fold = (word: string): string =>
+  word
+    .normalize("NFKC")
+    .replace(/(?<=[^ ])[ _-]/g, "")
+    .toLowerCase()
 
 /** The words of a name in any style, joined by `separator`. */
 export const joinWords = (name: string, separator: string): string =>

@@ -82,7 +82,8 @@ const flatten = (issue: SchemaIssue.Issue, path: ReadonlyArray<PropertyKey>): Re
     case "Encoding":
       return flatten(issue.issue, path)
     case "Filter": {
-      const expected = issue.filter.annotations?.["expected"]
+      const { expected, message } = issue.filter.annotations ?? {}
+      if (Predicate.isString(message)) return here(message)
       return expected === undefined ? flatten(issue.issue, path) : mustBe(expected)
     }
     case "AnyOf": {

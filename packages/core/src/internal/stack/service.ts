@@ -3,6 +3,8 @@ import * as Effect from "effect/Effect"
 import { dual, identity } from "effect/Function"
 import * as Layer from "effect/Layer"
 import type { RetryBudget } from "../../RetryBudget.ts"
+import type { InvalidConfig } from "../config/InvalidConfig.ts"
+import { resolveStack } from "../config/named/resolve.ts"
 import type { AnyEffect } from "../pipeline/call.ts"
 import type { CallOptions, Hooks } from "../pipeline/hooks.ts"
 import type { ExecuteWith } from "../pipeline/stage.ts"
@@ -29,6 +31,11 @@ export interface ServiceClass<Self, Name extends string, O> extends Context.Serv
   readonly executeWith: ExecuteWith<StackError<O>, Self>
   /** The stack as declared. Its options are code, so nonsense in them is a defect. */
   readonly layer: Layer.Layer<Self, never, Needs<O>>
+  /**
+   * The stack as declared, tuned by the environment and by the file of `PolicyConfig.layerFile`, if that is provided.
+   * They cannot add or remove a policy, so the error type stays true.
+   */
+  readonly layerConfig: Layer.Layer<Self, InvalidConfig, Needs<O>>
   /** Passes every call straight through, for tests. The policies are there, and see no traffic. */
   readonly layerNoop: Layer.Layer<Self>
 }
@@ -44,6 +51,8 @@ export const makeService = <Self, Name extends string, O extends ServiceOptions>
     // An effect given as `budget` needs exactly `Needs<O>`, which is how that type is defined.
   }) as Effect.Effect<StackSettings & { readonly name: string }, never, Needs<O>>
 
+  const configured = Effect.flatMap(declared, (code) => resolveStack(name, code, true))
+
   const idle = makeStack<O>({ ...options, budget: undefined, chaos: options.chaos && {}, name })
   const passThrough = { execute: identity, executeWith: dual(2, (self: AnyEffect, _call: CallOptions) => self) }
 
@@ -51,6 +60,10 @@ export const makeService = <Self, Name extends string, O extends ServiceOptions>
     execute: <A, E, R>(self: Effect.Effect<A, E, R>) => key.use((stack) => stack.execute(self)),
     executeWith: dual(2, (self: AnyEffect, call: CallOptions) => key.use((stack) => stack.executeWith(self, call))),
     layer: Layer.effect(key, Effect.orDie(Effect.flatMap(declared, makeStack<O>))),
+    layerConfig: Layer.effect(
+      key,
+      Effect.flatMap(configured, (tuned) => Effect.orDie(makeStack<O>(tuned)))
+    ),
     layerNoop: Layer.effect(key, Effect.orDie(Effect.map(idle, (stack) => ({ ...stack, ...passThrough }))))
   }) as ServiceClass<Self, Name, O>
 }

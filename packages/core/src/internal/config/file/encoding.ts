@@ -42,5 +42,7 @@ export const toText = (input: string | Uint8Array): Result.Result<Text, string> 
   const { text, lossy } = typeof input === "string" ? { text: input, lossy: false } : decodeBytes(input)
   if (text.includes("\0")) return Result.fail("this is not a text file; save it as YAML or JSON in UTF-8")
   // Files that were joined together have a byte-order mark at the start of each part.
-  return Result.succeed({ text: text.replace(/\r\n?/g, "\n").replace(/^\uFEFF+/gm, ""), lossy })
+  const plain = text.replace(/\r\n?/g, "\n").replace(/^\uFEFF+/gm, "")
+  if (plain.trim() === "") return Result.fail("the file is empty; if that is meant, write {} in it")
+  return Result.succeed({ text: plain, lossy })
 }

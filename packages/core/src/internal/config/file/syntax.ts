@@ -25,6 +25,35 @@ const describe = ({ code, message }: Yaml.YAMLError): string => {
   return `not valid YAML or JSON: ${what}${fixes[code] === undefined ? "" : `; ${fixes[code]}`}`
 }
 
+/** Text copied from a web page has no-break spaces where YAML needs plain ones: in the indentation and after a key. */
+const withPlainSpaces = (text: string): string =>
+  text.replace(/^[ \u00A0-]*(?:[\w.-]{1,128}:[ \u00A0]+)?/gm, (start) => start.replaceAll("\u00A0", " "))
+
+/** Blanks out the comments that editors allow in JSON. YAML is left alone, because a path there may start like one. */
+const withoutJsonComments = (text: string): string => {
+  if (!/^\s*[{/]/.test(text)) return text
+  const blanked = text.replace(/"(?:[^"\\\n]|\\.)*"?|(?<!:)\/\/.*|\/\*[^]*?(?:\*\/|$)/g, (found) =>
+    found.startsWith('"') ? found : found.replace(/[^\n]/g, " ")
+  )
+  return /^\s*\{\s*["}]/.test(blanked) ? blanked : text
+}
+
+/** Past this many, more errors of syntax say nothing new. */
+const MAX_ERRORS = 100
+
+/** The failsafe schema leaves every scalar as text. Repeated keys are found later, in whatever spelling. */
+const compose = (tokens: ReadonlyArray<Yaml.CST.Token>, length: number): ReadonlyArray<Yaml.Document.Parsed> => {
+  const composer = new Yaml.Composer({ schema: "failsafe", merge: false, uniqueKeys: false })
+  // It makes an Error for each fault, and in a file that is all faults their stack traces would take most of the time.
+  const { stackTraceLimit } = Error
+  Reflect.set(Error, "stackTraceLimit", 0)
+  try {
+    return Array.from(composer.compose(tokens, true, length))
+  } finally {
+    Reflect.set(Error, "stackTraceLimit", stackTraceLimit)
+  }
+}
+
 const isEmpty = ({ contents }: Yaml.Document.Parsed): boolean =>
   contents === null || (Yaml.isScalar(contents) && contents.range[0] === contents.range[1])
 
@@ -40,17 +69,26 @@ export const parseDocument = (text: string, source: string): Result.Result<Parse
   // The parser is fed by hand so that it can be stopped before anything recurses into a file that is too deep.
   const parser = new Yaml.Parser(lines.addNewLine)
   const tokens: Array<Yaml.CST.Token> = []
-  for (const lexeme of new Yaml.Lexer().lex(mask(text))) {
-    tokens.push(...parser.next(lexeme))
+  let strays = 0
+  for (const lexeme of new Yaml.Lexer().lex(mask(withoutJsonComments(withPlainSpaces(text))))) {
+    for (const token of parser.next(lexeme)) {
+      tokens.push(token)
+      if (token.type === "error") strays++
+    }
     if (parser.stack.length > MAX_DEPTH + 2) return Result.fail([problem(parser.offset, TOO_DEEP)])
+    if (strays > MAX_ERRORS) break
   }
   tokens.push(...parser.end())
 
-  // The failsafe schema leaves every scalar as text. Repeated keys are found later, in whatever spelling.
-  const composer = new Yaml.Composer({ schema: "failsafe", merge: false, uniqueKeys: false })
-  const documents = Array.from(composer.compose(tokens, true, text.length))
+  const documents = compose(tokens, text.length)
+  const errors = documents.flatMap((document) => document.errors)
+  if (errors.length > 0 && /^\s*```/.test(text)) {
+    return Result.fail([problem(text.indexOf("```"), "this is a Markdown fence; remove the ``` lines")])
+  }
+  // A tab upsets the lines around it too, and their errors would point away from the cause.
+  const tabs = errors.filter((error) => error.code === "TAB_AS_INDENT")
   const byLine = new Map<number | undefined, ConfigProblem>()
-  for (const error of documents.flatMap((document) => document.errors)) {
+  for (const error of (tabs.length > 0 ? tabs : errors).slice(0, MAX_ERRORS)) {
     const found = problem(error.pos[0], describe(error))
     if (!byLine.has(found.line)) byLine.set(found.line, found)
   }

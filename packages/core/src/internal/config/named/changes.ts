@@ -1,0 +1,61 @@
+/** What a file or a variable says about a named policy, as changes to the settings of a stack of that name. */
+import * as Context from "effect/Context"
+import * as Predicate from "effect/Predicate"
+import * as Schema from "effect/Schema"
+import * as SchemaAST from "effect/SchemaAST"
+import * as Field from "../../options/fields.ts"
+import { stackFields, type StackSettings } from "../../stack/settings.ts"
+import type { Reading, Spot } from "../read.ts"
+import { isOptions, schemaOf } from "../shapes.ts"
+import { isNull } from "../tree.ts"
+
+export type StackKey = keyof StackSettings
+
+export interface Change {
+  /** Such as `["retry", "maxAttempts"]`. */
+  readonly path: ReadonlyArray<string>
+  /** `undefined` puts an option back to its default. An object only says that there are options here. */
+  readonly value: unknown
+  readonly origin: Spot
+}
+
+export interface PolicyFile {
+  readonly source: string
+  /** By name, from the lowest precedence to the highest. */
+  readonly changes: ReadonlyMap<string, ReadonlyArray<Change>>
+  /** Keeps the values of the file's variables out of a message. */
+  readonly scrub: (message: string) => string
+}
+
+export const CurrentFile: Context.Reference<PolicyFile | undefined> = Context.Reference<PolicyFile | undefined>(
+  "seawall/PolicyFile",
+  { defaultValue: () => undefined }
+)
+
+/** A schema with nothing required and no rules between options. Those apply once every source has had its say. */
+const loosen = (ast: SchemaAST.AST): Schema.Codec<unknown> => {
+  if (SchemaAST.isUnion(ast)) return Schema.Union(ast.types.map(loosen)).annotate({ ...ast.annotations })
+  if (!isOptions(ast)) return schemaOf(ast)
+  const fields = ast.propertySignatures.map(({ name, type }) => [name, Schema.optional(loosen(type))])
+  return Field.struct<unknown>(Object.fromEntries(fields))
+}
+
+/** Any part of the settings of a stack. */
+export const someSettings = (): Schema.Codec<unknown> => loosen(Field.struct<StackSettings>(stackFields).ast)
+
+/** Any part of the settings under one key of a stack. */
+export const someSettingsOf = (key: StackKey): Schema.Codec<unknown> => loosen(stackFields[key].schema.ast)
+
+/** The changes that a valid reading makes, if it stands at `path` in a stack. */
+export const changesOf = (reading: Reading, path: ReadonlyArray<string>): ReadonlyArray<Change> => {
+  const origin = { path: reading.path, at: reading.at }
+  const { value } = reading
+  if (Predicate.isObject(value)) {
+    const inner = Array.from(reading.children).flatMap(([key, child]) => changesOf(child, [...path, String(key)]))
+    return path.length === 0 ? inner : [{ path, value: {}, origin }, ...inner]
+  }
+  // A variable that came out empty leaves the option to the other sources.
+  if (value === undefined && !isNull(reading.node)) return []
+  const isBareTimeout = path.length === 1 && path[0] === "timeout"
+  return [{ path: isBareTimeout ? [...path, "duration"] : path, value, origin }]
+}

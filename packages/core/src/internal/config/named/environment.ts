@@ -1,0 +1,153 @@
+/** `RESILIENCE_<NAME>_<POLICY>_<OPTION>`, and the two variables that apply to every name. */
+import * as Effect from "effect/Effect"
+import { constant, identity } from "effect/Function"
+import * as Result from "effect/Result"
+import type * as SchemaAST from "effect/SchemaAST"
+import { nearest } from "../../options/problems.ts"
+import { decode, type Discretion } from "../explain.ts"
+import type { ConfigProblem, InvalidConfig } from "../InvalidConfig.ts"
+import { ENVIRONMENT, namesUnder, valuesOf } from "../provider.ts"
+import { read } from "../read.ts"
+import { formsOf, isOptions, isWritable, schemaOf } from "../shapes.ts"
+import { joinWords } from "../spelling.ts"
+import { type Change, changesOf, someSettings, type StackKey } from "./changes.ts"
+
+export interface Findings {
+  readonly changes: ReadonlyArray<Change>
+  readonly problems: ReadonlyArray<ConfigProblem>
+}
+
+interface Option {
+  readonly path: ReadonlyArray<string>
+  readonly ast: SchemaAST.AST
+}
+
+const constantCase = (name: string): string => joinWords(name, "_").toUpperCase()
+
+export const prefixOf = (name: string): string => `RESILIENCE_${constantCase(name)}`
+
+const optionsUnder = (ast: SchemaAST.AST, path: ReadonlyArray<string>): ReadonlyArray<Option> => {
+  const forms = formsOf(ast).filter(isWritable)
+  const fields = forms.filter(isOptions).flatMap((form) => form.propertySignatures)
+  const inner = fields.flatMap(({ name, type }) => optionsUnder(type, [...path, String(name)]))
+  return forms.every(isOptions) ? inner : [{ path, ast }, ...inner]
+}
+
+let table: ReadonlyMap<string, Option> | undefined
+
+/** Every option that a variable can set, by the end of its name, such as `RETRY_MAX_ATTEMPTS`. */
+const options = (): ReadonlyMap<string, Option> =>
+  (table ??= new Map(optionsUnder(someSettings().ast, []).map((each) => [each.path.map(constantCase).join("_"), each])))
+
+const general = [
+  {
+    key: "circuitBreaker",
+    variable: "RESILIENCE_CIRCUIT_BREAKER_THRESHOLD",
+    ending: "CIRCUIT_BREAKER_FAILURE_THRESHOLD",
+    prefixes: ["RESILIENCE_CIRCUIT_BREAKER"]
+  },
+  {
+    key: "rateLimiter",
+    variable: "RESILIENCE_RATE_LIMIT_CAPACITY",
+    ending: "RATE_LIMITER_CAPACITY",
+    prefixes: ["RESILIENCE_RATE_LIMIT", "RESILIENCE_RATE_LIMITER"]
+  }
+] as const
+
+const discretion: Discretion = { standIn: constant("the value given"), scrub: identity }
+
+/** Shells strip the quotes in an env file, but `docker run --env-file` does not. */
+const unquote = (value: string): string => value.trim().replace(/^(["'])(.*)\1$/, "$2")
+
+/** Reads variables, given the ending that says which option each is for. */
+const readVariables = Effect.fnUntraced(function* (
+  endings: ReadonlyMap<string, string>
+): Effect.fn.Return<Findings, InvalidConfig> {
+  const changes: Array<Change> = []
+  const problems: Array<ConfigProblem> = []
+  const at = { source: ENVIRONMENT }
+  for (const [variable, value] of yield* valuesOf(endings.keys())) {
+    const option = options().get(endings.get(variable) ?? "")
+    const text = unquote(value)
+    if (option === undefined || text === "") continue
+    const reading = read(
+      option.ast,
+      { kind: "scalar", at, text, plain: true },
+      { path: [variable], at },
+      Result.succeed
+    )
+    const result = decode(schemaOf(option.ast), reading, discretion)
+    if (Result.isFailure(result)) problems.push(...result.failure)
+    else changes.push(...changesOf(reading, option.path))
+  }
+  return { changes, problems }
+})
+
+/** The options of the policy that `rest` starts with, if it starts with one. */
+const siblingsOf = (rest: string): ReadonlyArray<string> =>
+  Array.from(options()).flatMap(([ending, { path }]) =>
+    path.length > 1 && `${rest}_`.startsWith(`${constantCase(path[0] ?? "")}_`) ? [ending] : []
+  )
+
+/** Whether a variable's name ends in a policy and one of its options, which is unlikely to be a slip. */
+const endsInOption = (rest: string): boolean =>
+  Array.from(options()).some(([ending, { path }]) => path.length > 1 && `_${rest}`.endsWith(`_${ending}`))
+
+/** Whether what follows a name, such as `EU_RETRY_MAX_ATTEMPTS`, makes this a variable of a longer name. */
+const isOfLongerName = (rest: string): boolean => {
+  if (endsInOption(rest)) return true
+  // Many a slip ends in TIMEOUT, which is also a whole ending.
+  const others = [...options().keys()].filter((ending) => !rest.endsWith(`_${ending}`))
+  return others.length < options().size && siblingsOf(rest).length === 0 && nearest(rest, others, 2) === undefined
+}
+
+/** The variables under a prefix that mean nothing for any name, each with the likely fix. */
+const straysUnder = Effect.fnUntraced(function* (
+  prefix: string,
+  isValid: (rest: string) => boolean,
+  fixFor: (rest: string) => string
+): Effect.fn.Return<ReadonlyArray<ConfigProblem>, InvalidConfig> {
+  return (yield* namesUnder(prefix)).flatMap((variable) => {
+    const rest = variable.slice(prefix.length + 1)
+    const isKnown = isValid(rest) || general.some((each) => each.variable === variable)
+    return isKnown ? [] : [{ source: ENVIRONMENT, path: variable, message: `is not a setting; ${fixFor(rest)}` }]
+  })
+})
+
+/** The variables of one name. */
+export const namedVariables = Effect.fnUntraced(function* (name: string): Effect.fn.Return<Findings, InvalidConfig> {
+  if (constantCase(name) === "") return { changes: [], problems: [] }
+  const prefix = prefixOf(name)
+  const endings = [...options().keys()]
+  const { changes, problems } = yield* readVariables(new Map(endings.map((ending) => [`${prefix}_${ending}`, ending])))
+  const isValid = (rest: string) => options().has(rest) || isOfLongerName(rest)
+  const strays = yield* straysUnder(prefix, isValid, (rest) => {
+    const siblings = siblingsOf(rest)
+    const meant = nearest(rest, endings, 4)
+    if (meant !== undefined) return `did you mean ${prefix}_${meant}?`
+    return siblings.length > 0
+      ? `after ${prefix}_ choose from ${siblings.join(", ")}`
+      : `write ${prefix}_<POLICY>_<OPTION>, as in ${prefix}_RETRY_MAX_ATTEMPTS`
+  })
+  return { changes, problems: [...problems, ...strays] }
+})
+
+/** The variables that apply to every name, for those kinds of policy that are in use. */
+export const generalVariables = Effect.fnUntraced(function* (
+  inUse: (key: StackKey) => boolean
+): Effect.fn.Return<Findings, InvalidConfig> {
+  const relevant = general.filter(({ key }) => inUse(key))
+  const { changes, problems } = yield* readVariables(
+    new Map(relevant.map(({ variable, ending }) => [variable, ending]))
+  )
+  const strays = yield* Effect.forEach(
+    relevant.flatMap(({ variable, prefixes }) => prefixes.map((prefix) => ({ variable, prefix }))),
+    ({ variable, prefix }) =>
+      straysUnder(
+        prefix,
+        endsInOption,
+        constant(`did you mean ${variable}? Other options go by name: RESILIENCE_<NAME>_<POLICY>_<OPTION>`)
+      )
+  )
+  return { changes, problems: [...problems, ...strays.flat()] }
+})

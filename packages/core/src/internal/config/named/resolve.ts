@@ -1,0 +1,130 @@
+/** The options of a named policy or stack: from code, then the general variables, the file, and its own variables. */
+import * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
+import * as Result from "effect/Result"
+import type * as Schema from "effect/Schema"
+import { nearest, quote } from "../../options/problems.ts"
+import { memberKeys } from "../../stack/members.ts"
+import { longForm } from "../../stack/patch.ts"
+import { stack } from "../../stack/settings.ts"
+import { type ConfigProblem, type InvalidConfig, invalidConfig } from "../InvalidConfig.ts"
+import { ENVIRONMENT } from "../provider.ts"
+import { fold, joinWords, likelyName } from "../spelling.ts"
+import { type Change, CurrentFile, type PolicyFile, type StackKey } from "./changes.ts"
+import { generalVariables, namedVariables, prefixOf } from "./environment.ts"
+import { overlay, refuseChange } from "./overlay.ts"
+
+interface Request {
+  readonly name: string
+  /** The one policy that is wanted, or else the whole stack is. */
+  readonly key?: StackKey
+  /** Whether code says anything. If it does not, some other source has to know the name. */
+  readonly hasDefaults: boolean
+  readonly inUse: (key: StackKey, named: ReadonlyArray<Change>) => boolean
+}
+
+const isFor = (key: StackKey | undefined) => (change: Change) => key === undefined || change.path[0] === key
+
+const namesIn = (file: PolicyFile | undefined, key: StackKey | undefined): ReadonlyArray<string> =>
+  Array.from(file?.changes ?? []).flatMap(([name, changes]) =>
+    key === undefined || changes.some(isFor(key)) ? [name] : []
+  )
+
+const notFound = ({ name, key }: Request, file: PolicyFile | undefined): ConfigProblem => {
+  const what = key === undefined ? "stack" : `${joinWords(key, " ").toLowerCase()} policy`
+  const meant = likelyName(name, namesIn(file, key))
+  const fix =
+    meant !== undefined
+      ? `did you mean ${quote(meant)}?`
+      : `${file === undefined ? "provide PolicyConfig.layerFile" : "add it"}, set ${prefixOf(name)}_ variables, or give defaults in code`
+  return { source: file?.source ?? ENVIRONMENT, path: "", message: `there is no ${what} named ${quote(name)}; ${fix}` }
+}
+
+/** A file may hold names that this program does not use, so one that is nearly right can only be a warning. */
+const warnOfNearMiss = (name: string, file: PolicyFile): Effect.Effect<void> => {
+  const names = [...file.changes.keys()]
+  const folded = nearest(fold(name), names.map(fold), Math.min(2, name.length / 4))
+  const meant = names.find((each) => fold(each) === folded)
+  return meant === undefined
+    ? Effect.void
+    : Effect.logWarning(
+        `${file.source} has no settings for ${quote(name)}, but has some for ${quote(meant)}. If that is a slip, rename it.`
+      )
+}
+
+const resolve = Effect.fnUntraced(function* <O>(
+  request: Request,
+  combine: (changes: ReadonlyArray<Change>) => Result.Result<O, ReadonlyArray<ConfigProblem>>
+): Effect.fn.Return<O, InvalidConfig> {
+  const { name, key } = request
+  const file = yield* CurrentFile
+  const own = yield* namedVariables(name)
+  const named = [...(file?.changes.get(name) ?? []), ...own.changes].filter(isFor(key))
+  const general = yield* generalVariables((each) => request.inUse(each, named))
+  // What a faulty variable meant to say is unknown, so what else is missing cannot be told either.
+  const faulty = [...general.problems, ...own.problems]
+  if (faulty.length > 0) return yield* invalidConfig(faulty)
+
+  const isKnown =
+    named.length > 0 || (file === undefined ? general.changes.length > 0 : key === undefined && file.changes.has(name))
+  if (!isKnown && !request.hasDefaults) return yield* invalidConfig([notFound(request, file)])
+  if (file !== undefined && !file.changes.has(name)) yield* warnOfNearMiss(name, file)
+
+  const result = combine([...general.changes, ...named])
+  if (Result.isSuccess(result)) return result.success
+  return yield* invalidConfig(
+    result.failure.map((each) => ({ ...each, message: file?.scrub(each.message) ?? each.message }))
+  )
+})
+
+/** The options of the standalone policy that would stand under `key` in a stack. */
+export const resolvePolicy = <O>(
+  key: StackKey,
+  schema: Schema.Codec<O>,
+  name: string,
+  defaults: object | undefined
+): Effect.Effect<O, InvalidConfig> =>
+  resolve({ name, key, hasDefaults: defaults !== undefined, inUse: (each) => each === key }, (changes) => {
+    const within = changes.map((change) => ({
+      ...change,
+      path: key === "deadline" ? ["duration"] : change.path.slice(1)
+    }))
+    const switches = within.filter(({ path, value }) => path.length === 0 && !Predicate.isObject(value))
+    return switches.length > 0
+      ? Result.fail(
+          switches.map((change) => refuseChange(change, "must be a set of options, because code makes this budget"))
+        )
+      : overlay(schema, { ...defaults, name }, within)
+  })
+
+/** The options of a stack. If it is `fixed`, its policies are those in `code`, and naming another is a mistake. */
+export const resolveStack = (
+  name: string,
+  code: { readonly [K in StackKey]?: unknown } | undefined,
+  fixed: boolean
+): Effect.Effect<unknown, InvalidConfig> => {
+  const declared = memberKeys.filter((key) => code?.[key] !== undefined)
+  const inUse: Request["inUse"] = (key, named) => code?.[key] !== undefined || (!fixed && named.some(isFor(key)))
+  return resolve({ name, hasDefaults: code !== undefined, inUse }, (changes) => {
+    const problems: Array<ConfigProblem> = []
+    const refused = new Set<unknown>()
+    const allowed = changes.filter((change) => {
+      const [key] = change.path
+      const isDeclared = declared.some((each) => each === key)
+      const removes = change.path.length === 1 && change.value === undefined
+      if (!fixed || key === "budget" || isDeclared !== removes) return true
+      // One line for a policy in the file, but one for each variable.
+      if (refused.has(key) && change.origin.at.line !== undefined) return false
+      refused.add(key)
+      const message = removes
+        ? "cannot be removed, because code declares it; give it a value"
+        : `is not one of the policies that code declares for ${quote(name)} (${declared.join(", ") || "none"}); declare ${key} there, or remove this`
+      problems.push(refuseChange(change, message))
+      return false
+    })
+    const timeout = code?.timeout === undefined ? {} : { timeout: longForm(code.timeout) }
+    const result = overlay(stack.options, { ...code, ...timeout, name }, allowed)
+    if (Result.isFailure(result)) problems.push(...result.failure)
+    return problems.length > 0 ? Result.fail(problems) : result
+  })
+}

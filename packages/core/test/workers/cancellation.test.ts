@@ -73,6 +73,21 @@ describe("a cancellation", () => {
     expect(yield* executor.stats).toMatchObject({ active: 0, terminated: 1 })
   })
 
+  it.live("spares a thread whose answer a stalled main thread had not yet read", () =>
+    Effect.gen(function* () {
+      const executor = yield* make({ grace: 10 })
+      const { flags, fiber } = yield* begin(executor, "answerFirst")
+      // From this phase of the event loop, timers come before messages.
+      setImmediate(() => {
+        fiber.interruptUnsafe()
+        const pastGrace = performance.now() + 20
+        while (Atomics.load(flags, FINALIZED) === 0 || performance.now() < pastGrace);
+      })
+      yield* Fiber.await(fiber)
+      expect(yield* executor.stats).toMatchObject({ active: 0, spawned: 1, terminated: 0 })
+    })
+  )
+
   test("that comes too late for its task does not touch the next", function* () {
     const executor = yield* makeReady({ maxQueue: 1 })
     const flags = yield* makeFlags

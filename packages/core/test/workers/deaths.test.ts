@@ -5,6 +5,7 @@ import { Policy } from "@seawall/core"
 import { WorkerFailed } from "@seawall/core/workers"
 import { Duration, Effect, Fiber, Logger, Schema } from "effect"
 import { advance, collect, errorOf, settle, start } from "../support/index.ts"
+import { FINALIZED } from "./fixtures/tasks.ts"
 import { begin, make, makeFlags, makeReady, release, scratchDirectory, scratchFile, untilStats } from "./support.ts"
 
 const test = (name, body) => it.effect(name, () => Effect.gen(body))
@@ -50,8 +51,14 @@ describe("a thread that dies during a task", () => {
   })
 
   test("does not lose an answer that it had already given", function* () {
-    const executor = yield* make()
-    expect(yield* executor.run("answerThenExit")).toBe("kept")
+    const executor = yield* makeReady()
+    const flags = yield* makeFlags
+    yield* Effect.promise(() => new Promise(setImmediate))
+    const call = yield* start(executor.run("answerThenExit", flags))
+    // Stalling this thread lets news of the exit catch up with the answer.
+    while (Atomics.load(flags, FINALIZED) === 0);
+    Atomics.wait(flags, FINALIZED, 1, 300)
+    expect(yield* Fiber.join(call)).toBe("kept")
     yield* untilStats(executor, { died: 1 })
     expect(yield* executor.run("double", 1)).toBe(2)
   })

@@ -34,6 +34,9 @@ export interface Host {
   readonly terminated: (thread: Thread, task: string | undefined) => void
 }
 
+/** Why a thread is terminated. */
+type Impatience = "grace" | "loadTimeout"
+
 /** The longest pause between starts. A thread that lives this long has also made up for earlier failures. */
 const MAX_PAUSE = 30_000
 
@@ -60,8 +63,7 @@ export class Slot {
   private sent = false
   private cancelling = false
   private closing = false
-  /** Why the thread is being terminated. */
-  private forced: "grace" | "loadTimeout" | undefined
+  private forced: Impatience | undefined
   /** Deaths in a row that no task can be blamed for. */
   private failures = 0
   private loadedAt = 0
@@ -108,7 +110,7 @@ export class Slot {
       answered: (answer) => this.onAnswer(answer),
       ended: (death) => this.onEnd(thread, death)
     }))
-    this.wait(this.host.settings().loadTimeout, () => this.force("loadTimeout"))
+    this.forceAfter(this.host.settings().loadTimeout, "loadTimeout")
   }
 
   private wait(millis: number, fire: () => void): void {
@@ -126,10 +128,19 @@ export class Slot {
     const { grace } = this.host.settings()
     if (grace === 0) return this.force("grace")
     this.thread?.send({ _tag: request })
-    this.wait(grace, () => this.force("grace"))
+    this.forceAfter(grace, "grace")
   }
 
-  private force(why: "grace" | "loadTimeout"): void {
+  /** If this thread was stalled, the worker's answer may be waiting unread, and it is not to blame for that. */
+  private forceAfter(millis: number, why: Impatience): void {
+    this.wait(millis, () => {
+      const timer = this.timer
+      this.thread?.drain()
+      if (this.timer === timer) this.force(why)
+    })
+  }
+
+  private force(why: Impatience): void {
     this.stopWaiting()
     this.forced = why
     this.thread?.terminate()

@@ -1,6 +1,5 @@
 /** Task declarations, which both threads import, and the codecs that come from them. */
 import * as Effect from "effect/Effect"
-import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import * as Field from "../options/fields.ts"
 import { toCloneable } from "./cloneable.ts"
@@ -62,7 +61,7 @@ const wireOf = (task: string, part: string, schema: AnySchema): Wire => {
     encode: (value) =>
       Effect.catch(encode(value), ({ message }) => {
         // An undeclared error is the only account of what went wrong, so it is kept.
-        const options = Predicate.isError(value) ? { cause: value } : undefined
+        const options = part === "error" ? { cause: value } : undefined
         return Effect.die(new TypeError(`${subject} does not fit its schema: ${message}`, options))
       }),
     decode: (value) =>

@@ -22,7 +22,7 @@ const entryPoint = (file: string): URL =>
 const readable = (thrown: unknown): unknown =>
   !Predicate.isError(thrown) && Predicate.hasProperty(thrown, inspect.custom) ? inspect(thrown) : thrown
 
-/** One worker thread, with Node's many events reduced to three. None of them comes from within a method. */
+/** One worker thread, with Node's many events reduced to three. Of its methods, only `drain` raises any. */
 export class Thread {
   /** -1 if Node refused to start it. */
   readonly id: number = -1
@@ -92,8 +92,8 @@ export class Thread {
     this.listener.ended(this.explain(exitCode))
   }
 
-  /** News of the exit can overtake the thread's last answer, which must not be lost. */
-  private drain(): void {
+  /** Delivers what the thread has already said. A timer, or news of its exit, can overtake that. */
+  drain(): void {
     for (;;) {
       let next
       try {

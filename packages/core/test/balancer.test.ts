@@ -73,6 +73,13 @@ describe("strategies", () => {
     expect(yield* picks(balancer, 6)).toBe("bcbbcb")
   })
 
+  test("weighted sends no burst when a weight falls in mid-cycle", function* () {
+    const balancer = yield* makeBalancer({ a: 1000, b: 1 })
+    yield* picks(balancer, 300)
+    yield* balancer.setTargets(targetsOf({ a: 2, b: 1 }))
+    expect(yield* picks(balancer, 6)).toBe("abaaba")
+  })
+
   test("random follows the weights, and a seed reproduces it", function* () {
     const run = (weights) =>
       Effect.flatMap(makeBalancer(weights, { strategy: "random" }), (balancer) =>
@@ -260,7 +267,7 @@ describe("under a stack", () => {
       for (let call = 0; call < 20; call++) {
         const seen = yield* picks(balanced, 1, failOn("abc"))
         expect(seen.split("", 3).sort().join("")).toBe("abc")
-        expect(seen).toHaveLength(7)
+        expect(seen.split("").slice(4).sort().join("")).toBe("abc")
         expect(seen).not.toMatch(/(.)\1/)
       }
     })
@@ -387,6 +394,12 @@ describe("counting", () => {
     yield* Effect.all([picks(balancer, 1, () => Effect.fail("declined")), picks(balancer, 1, failOn("a"))])
     expect(defectOf(yield* Effect.exit(balancer.execute(() => JSON.parse("{"))))).toBeInstanceOf(SyntaxError)
     expect((yield* balancer.stats).targets).toMatchObject([{ attempts: 4, successes: 1, failures: 2, load: 0 }])
+  })
+
+  test("a call leaves its caller's context as it found it", function* () {
+    const balancer = yield* makeBalancer("a")
+    const [before, , afterwards] = yield* Effect.all([Effect.context(), picks(balancer, 1), Effect.context()])
+    expect(afterwards).toBe(before)
   })
 
   test("a classifier that throws still unloads the target", function* () {

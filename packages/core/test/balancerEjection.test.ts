@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Policy } from "@seawall/core"
+import { Deadline, Policy } from "@seawall/core"
 import { Duration, Effect, Logger, Random } from "effect"
 import { column, failOn, makeBalancer, occurrences, picks, targetsOf } from "./support/balancer.ts"
 import { advance, after, collect, finish, now, settle, start } from "./support/index.ts"
@@ -65,7 +65,7 @@ describe("ejection for failures", () => {
       return millis
     })
     const wellFor = (millis) => Effect.all([picks(balancer, 1), advance(millis), picks(balancer, 1)])
-    return { cycle, wellFor }
+    return { balancer, cycle, wellFor }
   })
 
   test("a target dead for 20 cycles is ejected every time, up to a cap that a healthy spell shrinks", function* () {
@@ -83,6 +83,14 @@ describe("ejection for failures", () => {
     expect(yield* cycle).toBe(2000)
     yield* wellFor(999)
     expect(yield* cycle).toBe(4000)
+  })
+
+  test("a healthy spell ends at the first failure of the run that ejects, not the last", function* () {
+    const { balancer, cycle, wellFor } = yield* cycling()
+    const ejections = yield* watchEjections(balancer)
+    yield* Effect.all([cycle, wellFor(10), picks(balancer, 1, failOn("a")), advance("1 hour")])
+    yield* picks(balancer, 1, failOn("a"))
+    expect((yield* ejections).map(([, , millis]) => millis)).toEqual([1000, 2000])
   })
 
   test("calls that began before an ejection do not extend it or start the next", function* () {
@@ -131,6 +139,23 @@ describe("the share that can be ejected", () => {
     up = false
     yield* advance(10)
     expect(yield* picks(second, 1)).toBe("a")
+  })
+
+  test("is free again the moment that an ejection ends, with no new call", function* () {
+    const balancer = yield* makeBalancer("ab", { ejection: { failureThreshold: 1, duration: 100 } })
+    yield* picks(balancer, 1, failOn("a"))
+    yield* finish(
+      balancer.execute(() => after(100, Effect.fail("down"))),
+      100
+    )
+    expect(yield* ejected(balancer)).toBe("b")
+  })
+
+  test("is not spent on a target that takes no calls anyway", function* () {
+    const balancer = yield* makeBalancer("abc", { ejection: { failureThreshold: 1 } })
+    yield* start(balancer.execute(() => after(10, Effect.fail("down"))))
+    yield* Effect.andThen(balancer.setTargets(targetsOf({ a: 0, b: 1, c: 1 })), advance(10))
+    expect(yield* balancer.stats).toMatchObject({ failures: 1, ejections: 0 })
   })
 
   test("new settings keep an ejection, and turning ejection off ends it", function* () {
@@ -221,6 +246,13 @@ describe("ejection for latency", () => {
     const stack = yield* Policy.make({ name: "s", hedge: { delay: 50 }, budget: false })
     yield* traffic(balancer.through(stack), 2000, (id) => (id === "a" ? "1 hour" : 10))
     expect([yield* ejected(balancer), yield* column(balancer, "failures")]).toEqual(["a", [0, 0, 0]])
+  })
+
+  test("takes no account of calls that their callers gave up on", function* () {
+    const balancer = yield* makeBalancer("abc", { ejection })
+    const impatient = { execute: (use) => Deadline.within(balancer.execute(use), 100) }
+    yield* traffic(impatient, 3000, (id) => (id === "a" ? "1 hour" : 10))
+    expect(yield* balancer.stats).toMatchObject({ ejections: 0, targets: [{ attempts: 50 }, {}, {}] })
   })
 
   test("grows while the target stays slow, and shrinks once it has kept up", function* () {

@@ -135,6 +135,12 @@ describe("losing the connection", () => {
     expect([log, yield* db.state, yield* which]).toEqual([["open 1", "close 1", "open 2"], "connected", 2])
   })
 
+  test("each loss has all of the attempts, from the shortest delay", function* () {
+    const { which, breakIt, startedAt } = yield* setUp({ maxAttempts: 2 }, refused, up, refused, up)
+    expect((yield* finish(Effect.all([which, breakIt, which]))).value).toEqual([1, "reset", 2])
+    expect(startedAt).toEqual([0, 100, 100, 200])
+  })
+
   test("other errors, defects and cancellations leave it alone", function* () {
     const { db, log } = yield* setUp({ rerun: true })
     expect(yield* Effect.flip(db.use(() => Effect.fail("no such row")))).toBe("no such row")

@@ -9,8 +9,6 @@ export class Conduct {
   consecutiveFailures = 0
   /** When the current run of failures began. */
   failingSince = 0
-  /** Whether it was an outlier when latencies were last compared. */
-  slow = false
   /** Latencies since the last comparison. */
   samples = 0
   private logSum = 0
@@ -20,7 +18,7 @@ export class Conduct {
 
   /** Whether a success would begin a healthy spell that shortens the next ejection. */
   get onProbation(): boolean {
-    return this.penalty > 0 && this.wellSince === undefined && !this.slow
+    return this.penalty > 0 && this.wellSince === undefined
   }
 
   /** The geometric mean of the samples, which a few very slow calls barely move. */

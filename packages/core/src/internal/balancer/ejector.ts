@@ -40,9 +40,7 @@ export class Ejector<T> {
   configure(config: EjectionConfig | undefined): void {
     this.config = config
     if (config !== undefined && this.sampledSince !== undefined) this.compareAt = this.sampledSince + config.interval
-    if (this.timesAttempts) return
-    this.clearSamples()
-    for (const member of this.roster.members) member.conduct.slow = false
+    if (!this.timesAttempts) this.clearSamples()
   }
 
   /** Sorts the roster after any change to it, and brings targets back early if too large a share is now ejected. */
@@ -104,8 +102,7 @@ export class Ejector<T> {
     }
     const limit = Math.max(median.conduct.latency * config.latencyFactor, config.minLatency) + EPSILON
     for (const member of slowestFirst) {
-      member.conduct.slow = member.conduct.latency > limit
-      if (!member.conduct.slow) continue
+      if (member.conduct.latency <= limit) break
       member.conduct.endSpell(since, config)
       this.eject(member, "latency", now, config)
     }

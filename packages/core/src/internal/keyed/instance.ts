@@ -1,0 +1,83 @@
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as References from "effect/References"
+import * as Scope from "effect/Scope"
+import type { Overloaded } from "../../Errors.ts"
+import type { Link } from "../concurrency/linkedList.ts"
+import type { Handler } from "../pipeline/call.ts"
+import { toStage, type Tunable } from "../pipeline/stage.ts"
+import { makeStack } from "../stack/make.ts"
+import type { StackSettings } from "../stack/settings.ts"
+import type { Stack } from "../stack/types.ts"
+import { type EventBase, Hub } from "../telemetry/hub.ts"
+import { CurrentRegistry, EnclosingHub, Registry } from "../telemetry/monitor.ts"
+import type { Loss, Reading } from "./standing.ts"
+
+/** Passes a stack's events on with the key that it serves. */
+class KeyedHub extends Hub<EventBase & { readonly key?: string }> {
+  private readonly key: string
+
+  constructor(parent: Hub<EventBase>, key: string) {
+    super(parent)
+    this.key = key
+  }
+
+  override publish(event: EventBase): void {
+    super.publish({ ...event, key: this.key })
+  }
+}
+
+/** Hides what a stack logs as it is made or changed, such as the warning about chaos, when another key's has said it. */
+export const quietly = <A, E, R>(self: Effect.Effect<A, E, R>): Effect.Effect<A, E, R> =>
+  Effect.provideService(self, References.MinimumLogLevel, "None")
+
+/** What the stacks of one keyed policy are made in. */
+export interface Home {
+  readonly context: Context.Context<never>
+  readonly hub: Hub<EventBase>
+}
+
+/** One key's stack. */
+export class Instance {
+  readonly key: string
+  readonly scope: Scope.Closeable = Scope.makeUnsafe()
+  readonly stack: Stack<StackSettings>
+  /** Calls, and work that has outlived its call, that are using it. */
+  users = 0
+  idleSince: number
+  idlePlace: Link<Instance> | Exclude<Loss, "rested"> | undefined = undefined
+  /** What `forKey` gives, which costs as much to build as a call does to run. */
+  policy: Tunable<Overloaded> | undefined = undefined
+  private readonly madeAt: number
+  private linked: { readonly next: Handler; readonly handler: Handler } | undefined = undefined
+
+  /** Making a stack waits for nothing. Doing it in one step means that no two calls can make the same key's. */
+  constructor(key: string, options: StackSettings, home: Home, quiet: boolean, now: number) {
+    const context = home.context.pipe(
+      Context.add(Scope.Scope, this.scope),
+      Context.add(EnclosingHub, new KeyedHub(home.hub, key)),
+      // The keyed policy has one entry in a snapshot, rather than several for each key that cannot be told apart.
+      Context.add(CurrentRegistry, new Registry())
+    )
+    const make = makeStack<StackSettings>(options)
+    this.stack = Effect.runSyncWith(context)(quiet ? quietly(make) : make)
+    this.key = key
+    this.madeAt = this.idleSince = now
+  }
+
+  /** The stack in front of `next`, which is the same for every call unless the policy is part of a composition. */
+  handler(next: Handler): Handler {
+    if (this.linked?.next !== next) this.linked = { next, handler: toStage(this.stack).wrap(next) }
+    return this.linked.handler
+  }
+
+  read(): Reading {
+    const { circuitBreaker, rateLimiter } = this.stack
+    return {
+      circuitBreaker: circuitBreaker && Effect.runSync(circuitBreaker.stats),
+      rateLimiter: rateLimiter && Effect.runSync(rateLimiter.stats),
+      madeAt: this.madeAt,
+      idleSince: this.idleSince
+    }
+  }
+}

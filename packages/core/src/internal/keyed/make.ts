@@ -1,0 +1,154 @@
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Result from "effect/Result"
+import * as Scope from "effect/Scope"
+import * as Semaphore from "effect/Semaphore"
+import { type InvalidOptions, Overloaded } from "../../Errors.ts"
+import { Background } from "../concurrency/background.ts"
+import { CurrentPermit, type Held } from "../concurrency/permits.ts"
+import { cheapError } from "../errors.ts"
+import { invalidOptions, validate } from "../options/settings.ts"
+import type { Handler } from "../pipeline/call.ts"
+import { fromStage } from "../pipeline/stage.ts"
+import type { EventBase } from "../telemetry/hub.ts"
+import { counter, gauge, type MetricSpec } from "../telemetry/metrics.ts"
+import { annotate, annotateError, EnclosingHub, makeHub, makeMonitor } from "../telemetry/monitor.ts"
+import { type AnyFiber, currentTimers } from "../time/timers.ts"
+import { type Instance, quietly } from "./instance.ts"
+import { keyed, patched } from "./settings.ts"
+import { type Lease, Table } from "./table.ts"
+import type { KeyedEvent, KeyedPolicy, KeyedStats } from "./types.ts"
+
+const evictions = (rested: string, read: (stats: KeyedStats) => number) =>
+  counter("keyed_evicted_total", "Stacks evicted, by whether they had fully rested", read, { rested })
+
+const metrics: ReadonlyArray<MetricSpec<KeyedStats>> = [
+  gauge("keyed_keys", "Keys that have a stack", (stats) => stats.keys),
+  gauge("keyed_busy", "Keys whose stack is in use", (stats) => stats.busy),
+  counter("keyed_added_total", "Stacks made", (stats) => stats.added),
+  evictions("true", (stats) => stats.evicted - stats.evictedEarly),
+  evictions("false", (stats) => stats.evictedEarly),
+  counter("keyed_rejected_total", "Calls refused because every key was busy", (stats) => stats.rejected)
+]
+
+const explain = (table: Table): string =>
+  table.closed
+    ? "is closed. Keep the scope that made it open for as long as it is used"
+    : `has no room for another key, because ${table.busy} are busy (maxKeys ${table.options.maxKeys}). ` +
+      "Try again later, or raise maxKeys"
+
+const closeInstance = (instance: Instance): Effect.Effect<void> =>
+  Effect.uninterruptible(Scope.close(instance.scope, Exit.void))
+
+/** Makes the keyed policy that `input` describes. The caller vouches that `O` is the type of `input`. */
+export const makeKeyed = Effect.fnUntraced(function* <O>(
+  input: unknown
+): Effect.fn.Return<KeyedPolicy<O>, InvalidOptions, Scope.Scope> {
+  const options = yield* validate(keyed.options, input)
+  const { name } = options
+  const context = yield* Effect.context<never>()
+  const hub = yield* makeHub<EventBase>()
+  const closing = yield* Background.make
+  const totals = { added: 0, evicted: 0, evictedEarly: 0, rejected: 0 }
+
+  const table: Table = new Table(options, { context, hub }, yield* currentTimers, {
+    added({ key }) {
+      totals.added++
+      monitor.emit?.({ _tag: "KeyAdded", key })
+    },
+    evicted(instance, state) {
+      totals.evicted++
+      if (state !== "rested") totals.evictedEarly++
+      monitor.emit?.({ _tag: "KeyEvicted", key: instance.key, state })
+      closing.adopt(Effect.runForkWith(context)(closeInstance(instance)))
+    }
+  })
+  const stats = (): KeyedStats => ({ keys: table.size, busy: table.busy, maxKeys: table.options.maxKeys, ...totals })
+  const monitor = yield* makeMonitor<KeyedStats, KeyedEvent>({ kind: "keyed", name, stats }, metrics).pipe(
+    Effect.provideService(EnclosingHub, hub)
+  )
+  yield* Effect.addFinalizer(() => Effect.forEach(table.close(), closeInstance, { discard: true }))
+
+  const enter = (key: string, fiber: AnyFiber, outer: Held | undefined): Lease | undefined => {
+    // A missing header would otherwise quietly make one tenant of everyone who left it out.
+    if (typeof key !== "string") throw invalidOptions(name, [{ path: ["key"], message: "must be a string" }])
+    const { added } = totals
+    const lease = table.enter(key, outer)
+    if (totals.added !== added) annotate(fiber, "keyed.added", true)
+    return lease
+  }
+  const refuse = (key: string, fiber: AnyFiber): Effect.Effect<never, Overloaded> => {
+    totals.rejected++
+    const error = cheapError(Overloaded, { policy: name, message: `Keyed policy "${name}" ${explain(table)}.` })
+    monitor.emit?.({ _tag: "Rejected", key, error })
+    return Effect.fail(annotateError(fiber, error))
+  }
+
+  const wrap =
+    (key: string, next: Handler): Handler =>
+    (call, fiber) => {
+      const outside = fiber.context
+      let lease: Lease | undefined
+      return Effect.onExitPrimitive(
+        Effect.suspend(() => {
+          lease = enter(key, fiber, fiber.getRef(CurrentPermit))
+          if (lease === undefined) return refuse(key, fiber)
+          fiber.setContext(Context.add(outside, CurrentPermit, lease))
+          return lease.instance.handler(next)(call, fiber)
+        }),
+        () => {
+          fiber.setContext(outside)
+          lease?.release()
+          return undefined
+        }
+      )
+    }
+  const build = (key: string) => fromStage<Overloaded>({ wrap: (next) => wrap(key, next), release: options.release })
+  const forKey = (key: string) => {
+    const instance = table.find(key)
+    return instance === undefined ? build(key) : (instance.policy ??= build(key))
+  }
+
+  const acquire = (key: string) =>
+    Effect.acquireRelease(
+      Effect.withFiber((fiber) => {
+        const lease = enter(key, fiber, undefined)
+        return lease === undefined ? refuse(key, fiber) : Effect.succeed(lease)
+      }),
+      (lease) => Effect.sync(() => lease.release())
+    ).pipe(
+      // Calls take leases of their own, for the work that may outlive them and this scope.
+      Effect.map(({ instance }) => ({ ...instance.stack, ...forKey(key) }))
+    )
+
+  const oneAtATime = (yield* Semaphore.make(1)).withPermits(1)
+  const reconfigure = Effect.fnUntraced(
+    function* ({ maxKeys, ...patch }: { readonly maxKeys?: unknown }) {
+      const next = patched(table.options, patch, maxKeys)
+      if (Result.isFailure(next)) return yield* invalidOptions(name, next.failure)
+      // A stack that is made while the others are being changed already has the new options.
+      const live = table.all()
+      table.options = next.success
+      table.announced = live.length > 0
+      for (const [index, { key, stack }] of live.entries()) {
+        const change = stack.reconfigure(patch)
+        // Only a stack with settings of its own, given through `acquire`, can refuse.
+        yield* Effect.catch(index === 0 ? change : quietly(change), (error) =>
+          Effect.annotateLogs(Effect.logWarning(`One key keeps its own settings. ${error.message}`), { key })
+        )
+      }
+      table.review()
+    },
+    Effect.uninterruptible,
+    (change) => oneAtATime(change)
+  )
+
+  const statsByKey = Effect.suspend(() =>
+    Effect.forEach(table.all(), ({ key, stack }) => Effect.map(stack.stats, (stats) => [key, stats] as const))
+  ).pipe(Effect.map((entries) => new Map(entries)))
+
+  const made = { ...monitor.observable, events: hub.stream, forKey, acquire, statsByKey, reconfigure }
+  // Each key's stack has the policies that `O` names, as in `makeStack`.
+  return made as unknown as KeyedPolicy<O>
+})

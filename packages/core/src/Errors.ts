@@ -33,7 +33,7 @@ export class CircuitOpen extends Schema.TaggedError<CircuitOpen>("seawall/Circui
 /** A rate limiter had no permit for the call, which did not start. */
 export class RateLimited extends Schema.TaggedError<RateLimited>("seawall/RateLimited")("RateLimited", rejection) {}
 
-/** An adaptive concurrency limit shed the call, which did not start. */
+/** An adaptive limit shed the call, or a keyed policy had no room for its key. The call did not start. */
 export class Overloaded extends Schema.TaggedError<Overloaded>("seawall/Overloaded")("Overloaded", rejection) {}
 
 /** A balancer had no target fit to take the call, which did not start. */

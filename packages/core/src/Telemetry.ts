@@ -2,12 +2,28 @@
 import type * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Stream from "effect/Stream"
+import type * as Balancer from "./Balancer.ts"
+import type * as Coalesce from "./Coalesce.ts"
+import type * as Fallback from "./Fallback.ts"
+import type * as Health from "./Health.ts"
 import type { Members } from "./internal/stack/members.ts"
 import { CurrentRegistry, type Observable, Registry } from "./internal/telemetry/monitor.ts"
+import type * as Executor from "./internal/workers/telemetry.ts"
+import type * as KeyedPolicy from "./KeyedPolicy.ts"
+import type * as Reconnect from "./Reconnect.ts"
+import type * as ResultCache from "./ResultCache.ts"
 import type * as RetryBudget from "./RetryBudget.ts"
 
 interface Kinds extends Members {
   readonly budget: Observable<RetryBudget.Stats, never>
+  readonly balancer: Observable<Balancer.Stats, Balancer.Event>
+  readonly cache: Observable<ResultCache.Stats, ResultCache.Event>
+  readonly coalesce: Observable<Coalesce.Stats, Coalesce.Event>
+  readonly executor: Observable<Executor.Stats, Executor.Event>
+  readonly fallback: Observable<Fallback.Stats, Fallback.Event>
+  readonly health: Observable<Health.Report, Health.Event>
+  readonly keyed: Observable<KeyedPolicy.Stats, KeyedPolicy.Event>
+  readonly reconnect: Observable<Reconnect.Stats, Reconnect.Event>
 }
 
 /** One policy in a snapshot. Checking `kind` narrows `stats`. The policies of a stack all have the stack's name. */

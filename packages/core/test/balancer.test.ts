@@ -340,6 +340,13 @@ describe("under a stack", () => {
     expect([released, yield* column(balancer, "failures")]).toEqual([["a"], [1, 0]])
   })
 
+  test("the stack's classifier also judges the targets", function* () {
+    const balancer = yield* makeBalancer("ab")
+    const hooks = { classifyError: () => "neutral", classifyResult: () => "failure" }
+    yield* picks(balancer.through(yield* Policy.make({ name: "s", ...hooks })), 2, failOn("a"))
+    expect(yield* column(balancer, "failures")).toEqual([0, 1])
+  })
+
   test("hooks and a user's own policy keep the record of tried targets", function* () {
     const twice = { execute: (effect) => Effect.andThen(effect, effect) }
     const balancer = yield* makeBalancer("ab", { strategy: "firstAvailable" })

@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Bulkhead, CircuitBreaker, Deadline, Policy } from "@seawall/core"
 import { Effect, Exit } from "effect"
-import { advance, after, script, start, sweepInterruptions } from "./support/index.ts"
+import { advance, after, finish, script, start, sweepInterruptions } from "./support/index.ts"
 
 const work = after(10, Effect.succeed("done"))
 const failing = after(10, Effect.fail("down"))
@@ -123,5 +123,16 @@ it.effect("a permit is held until interrupted work has really stopped", () =>
     yield* advance(1)
     expect((yield* stack.bulkhead.stats).active).toBe(0)
     expect(Exit.hasInterrupts(caller.pollUnsafe())).toBe(true)
+  })
+)
+
+it.effect.each([
+  ["a timeout", { timeout: 100 }],
+  ["a hedge", { hedge: { delay: 100 } }]
+])("a defect in the clean-up of cancelled work is not lost under %s", ([, options]) =>
+  Effect.gen(function* () {
+    const stack = yield* Policy.make({ name: "s", deadline: 50, ...options })
+    const { exit } = yield* finish(stack.execute(Effect.ensuring(Effect.never, Effect.die("bug"))))
+    expect(exit.cause.reasons.map(({ defect }) => defect)).toEqual(["bug"])
   })
 )

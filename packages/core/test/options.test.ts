@@ -40,12 +40,14 @@ const valid = {
   Timeout: { duration: 1, maxDuration: 2, maxRunOn: 1 }
 }
 
-const refusal = (module, options) => Effect.flip(Seawall[module].make({ name: "db", ...options }))
+const modules = { ...Seawall }
+
+const refusal = (module, options) => Effect.flip(modules[module].make({ name: "db", ...options }))
 
 describe("a nonsensical option", () => {
   it.effect.each(Object.keys(valid))("of %s is refused with the policy's name and its own", (module) =>
     Effect.gen(function* () {
-      const policy = yield* Seawall[module].make({ name: "db", ...valid[module] })
+      const policy = yield* modules[module].make({ name: "db", ...valid[module] })
       for (const [option, good] of Object.entries(valid[module])) {
         for (const bad of [-1, NaN, Infinity, null, "many", {}, ...(good < 1 ? [1.5] : [])]) {
           for (const error of [

@@ -1,5 +1,8 @@
 /** Parts for the schema of a file that holds Seawall settings among its own, as the gateway's does. */
+export { balancerFields } from "../internal/balancer/settings.ts"
+export { pollFields } from "../internal/health/settings.ts"
 export {
+  codeOnly,
   count,
   duration,
   type FieldsOf,
@@ -9,6 +12,7 @@ export {
   type Rule,
   struct
 } from "../internal/options/fields.ts"
+export { suggest } from "../internal/options/problems.ts"
 export { validate } from "../internal/options/settings.ts"
 export { stackFields, stackRule } from "../internal/stack/settings.ts"
 export { toMillis } from "../internal/time/duration.ts"

@@ -23,7 +23,7 @@ export interface Balanced<out T, out E = never> {
   /** `execute` with options for one call. */
   readonly executeWith: <A, E2, R>(
     use: (value: T) => Effect.Effect<A, E2, R>,
-    options: CallOptions<NoInfer<A>, NoInfer<E2>>
+    options: CallOptions<A, E2>
   ) => Effect.Effect<A, E2 | E | NoHealthyTarget, R>
 }
 
@@ -162,7 +162,12 @@ const arrive = <T>(network: Network<T>, classifier: Classifier): Stage => ({
 
 /** The balancer as the innermost stage under `outer`, whose own errors are `E`. */
 export const route = <T, E>(network: Network<T>, outer: ReadonlyArray<Stage>, hooks: Classifier): Balanced<T, E> => {
-  const pipeline = fromStage<E | NoHealthyTarget>(chain([setOut, ...outer, arrive(network, hooks)]))
+  const shared = chain(outer).classifier
+  const classifier: Classifier = {
+    classifyError: hooks.classifyError ?? shared?.classifyError,
+    classifyResult: hooks.classifyResult ?? shared?.classifyResult
+  }
+  const pipeline = fromStage<E | NoHealthyTarget>(chain([setOut, ...outer, arrive(network, classifier)]))
   // No stage comes between `arrive` and the work, so the innermost permit is this attempt's lease.
   const work = <A, E2, R>(use: (value: T) => Effect.Effect<A, E2, R>): Effect.Effect<A, E2, R> =>
     Effect.withFiber((fiber) => use((fiber.getRef(CurrentPermit) as Lease<T>).member.value))

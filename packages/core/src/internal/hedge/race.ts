@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import * as Fiber from "effect/Fiber"
 import type { Background } from "../concurrency/background.ts"
+import { stopAttempts } from "../concurrency/stop.ts"
 import type { AnyEffect, AnyExit, Call, Handler } from "../pipeline/call.ts"
 import { classify, isRepeatable, retryAfterMillis, wasRejected } from "../pipeline/classify.ts"
 import type { Hooks } from "../pipeline/hooks.ts"
@@ -70,7 +70,7 @@ class Race {
 
   /** Stops the race for a caller that was interrupted, and waits for every attempt to stop. */
   cancel(): Effect.Effect<void> {
-    return this.over ? Effect.void : Fiber.interruptAll(this.stop())
+    return this.over ? Effect.void : stopAttempts(this.stop())
   }
 
   private startAnother(): void {

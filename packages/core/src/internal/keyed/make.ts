@@ -104,7 +104,8 @@ export const makeKeyed = Effect.fnUntraced(function* <O>(
         }
       )
     }
-  const build = (key: string) => fromStage<Overloaded>({ wrap: (next) => wrap(key, next), release: options.release })
+  const build = (key: string) =>
+    fromStage<Overloaded>({ wrap: (next) => wrap(key, next), release: options.release, classifier: options })
   const forKey = (key: string) => {
     const instance = table.find(key)
     return instance === undefined ? build(key) : (instance.policy ??= build(key))

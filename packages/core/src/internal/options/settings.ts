@@ -17,12 +17,16 @@ export const invalidOptions = (policy: string, found: ReadonlyArray<Problem>): I
   return new InvalidOptions({ policy, problems, message: `Invalid options for ${JSON.stringify(policy)}: ${list}` })
 }
 
-/** Checks a policy's options against its schema. */
-export const validate = <O>(schema: Schema.Codec<O>, options: unknown): Effect.Effect<O, InvalidOptions> =>
+/** Checks options against their schema. An error bears their `name`, or else `subject`. */
+export const validate = <O>(
+  schema: Schema.Codec<O>,
+  options: unknown,
+  subject = "unnamed"
+): Effect.Effect<O, InvalidOptions> =>
   Effect.suspend(() => {
     const result = examine(schema, options)
     if (Result.isSuccess(result)) return Effect.succeed(result.success)
-    const name = Predicate.hasProperty(options, "name") && Predicate.isString(options.name) ? options.name : "unnamed"
+    const name = Predicate.hasProperty(options, "name") && Predicate.isString(options.name) ? options.name : subject
     return Effect.fail(invalidOptions(name, result.failure))
   })
 

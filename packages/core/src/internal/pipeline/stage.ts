@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
 import { refuseExpired, remainingMillis } from "../time/deadline.ts"
 import { type AnyEffect, Call, type Handler } from "./call.ts"
-import type { CallOptions, Hooks } from "./hooks.ts"
+import type { CallOptions, Classifier, Hooks } from "./hooks.ts"
 import { Results } from "./results.ts"
 
 /** Wraps any effect, and adds exactly its own errors to the type. An object with this one method is a policy. */
@@ -30,6 +30,8 @@ export interface Tunable<out E> extends Policy<E> {
 export interface Stage {
   readonly wrap: (next: Handler) => Handler
   readonly release?: Hooks["release"]
+  /** A stack's classifier, for a stage that is added under it later. */
+  readonly classifier?: Classifier | undefined
 }
 
 // Keyed by the function, so that a copy of a policy with another `execute` is run as written.
@@ -72,7 +74,8 @@ export const toStage = (policy: Policy<unknown>): Stage =>
 /** Links stages, outermost first. */
 export const chain = (links: ReadonlyArray<Stage>): Stage => ({
   wrap: (next) => links.reduceRight((inner, link) => link.wrap(inner), next),
-  release: links.find((link) => link.release !== undefined)?.release
+  release: links.find((link) => link.release !== undefined)?.release,
+  classifier: links.find((link) => link.classifier !== undefined)?.classifier
 })
 
 /** A stage whose calls use `hooks`, except for those that the call itself gives. */
@@ -81,5 +84,6 @@ export const withHooks = (stage: Stage, hooks: Hooks): Stage => ({
     const handler = stage.wrap(next)
     return (call, fiber) => handler(new Call(call.work, { ...hooks, ...call.options }, call.results, call.root), fiber)
   },
-  release: hooks.release ?? stage.release
+  release: hooks.release ?? stage.release,
+  classifier: stage.classifier
 })

@@ -73,7 +73,7 @@ export const makeStack = Effect.fnUntraced(function* <O>(
   }))
   const made = {
     ...byKey,
-    ...fromStage({ ...chain(Array.from(members.values(), toStage)), release: options.release }),
+    ...fromStage({ ...chain(Array.from(members.values(), toStage)), release: options.release, classifier: options }),
     name,
     stats: Effect.all(Record.map(byKey, (member) => member.stats)),
     events: hub.stream,

@@ -1,8 +1,7 @@
-import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import * as Fiber from "effect/Fiber"
+import { defectsOf, stopAttempts } from "../concurrency/stop.ts"
 import type { AnyEffect, AnyExit, Call, Handler } from "../pipeline/call.ts"
 import { CurrentFrame, Frame, remainingMillis } from "./deadline.ts"
 import type { Timer } from "./timerHeap.ts"
@@ -55,9 +54,7 @@ export const withTimeLimit = (limit: Limit, millis: number, next: Handler, call:
     }
     const finish = (exit: AnyExit): void => {
       stopTiming()
-      if (!cut || Exit.isSuccess(exit)) return resume(exit)
-      const defects = exit.cause.reasons.filter(Cause.isDieReason)
-      resume(defects.length > 0 ? Effect.failCause(Cause.fromReasons(defects)) : expired(true))
+      resume(!cut || Exit.isSuccess(exit) ? exit : (defectsOf([exit]) ?? expired(true)))
     }
 
     const context = frame === undefined ? fiber.context : Context.add(fiber.context, CurrentFrame, frame)
@@ -77,6 +74,6 @@ export const withTimeLimit = (limit: Limit, millis: number, next: Handler, call:
     }
     return Effect.suspend(() => {
       stopTiming()
-      return Fiber.interrupt(child)
+      return child.pollUnsafe() === undefined ? stopAttempts([child]) : Effect.void
     })
   })

@@ -1,0 +1,48 @@
+/** A streaming reverse proxy with a policy stack for each pool of upstreams. */
+import type { InvalidConfig, InvalidOptions } from "@seawall/core"
+import { ConfigFile, SettingsSchema } from "@seawall/core/config"
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import type * as HttpServerRequest from "effect/http/HttpServerRequest"
+import * as Layer from "effect/Layer"
+import type * as Scope from "effect/Scope"
+import { gatewayConfig, type GatewayConfig, type RouteConfig } from "./internal/config/gateway.ts"
+import type { PoolConfig } from "./internal/config/pool.ts"
+import { ListenFailed } from "./internal/listen.ts"
+import type { PoolStatus } from "./internal/pool/status.ts"
+import { type Running, start } from "./internal/start.ts"
+
+export { ListenFailed }
+export type { GatewayConfig as Config, PoolConfig, PoolStatus, RouteConfig, Running }
+
+/** The running gateway, as a service. */
+export class Gateway extends Context.Service<Gateway, Running>()("seawall/Gateway") {}
+
+/** The services that some routes' handlers need, beyond those that each request brings. */
+type Needs<Route> = Route extends { readonly handler?: Effect.Effect<unknown, unknown, infer R> | undefined }
+  ? "handler" extends keyof Route
+    ? Exclude<R, HttpServerRequest.HttpServerRequest | Scope.Scope>
+    : never
+  : never
+
+/** A configuration whose routes keep their own types, so that what each handler needs is known. */
+type With<Routes> = Omit<GatewayConfig, "routes"> & { readonly routes: Routes }
+
+/**
+ * Starts a gateway. Closing the scope turns its readiness off, lets requests in progress finish for up to
+ * `drainTimeout`, and then stops it. If the context has a `Health` service, the gateway reports to that one.
+ */
+export const make = <const Routes extends ReadonlyArray<RouteConfig<unknown>>>(
+  config: With<Routes>
+): Effect.Effect<Running, InvalidOptions | ListenFailed, Needs<Routes[number]> | Scope.Scope> =>
+  Effect.flatMap(SettingsSchema.validate(gatewayConfig, config, "gateway"), start)
+
+/** The gateway as a layer, for use inside an Effect application. */
+export const layer = <const Routes extends ReadonlyArray<RouteConfig<unknown>>>(
+  config: With<Routes>
+): Layer.Layer<Gateway, InvalidOptions | ListenFailed, Exclude<Needs<Routes[number]>, Scope.Scope>> =>
+  Layer.effect(Gateway, make(config))
+
+/** Reads and checks a gateway's YAML or JSON file. */
+export const load = (path: string | URL): Effect.Effect<GatewayConfig, InvalidConfig> =>
+  ConfigFile.load(gatewayConfig, path)

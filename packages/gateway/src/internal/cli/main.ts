@@ -1,0 +1,34 @@
+import * as NodeRuntime from "@effect/platform-node/NodeRuntime"
+import * as NodeServices from "@effect/platform-node/NodeServices"
+import * as Cause from "effect/Cause"
+import * as Command from "effect/cli/Command"
+import * as Console from "effect/Console"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Runtime from "effect/Runtime"
+import { gateway } from "./gateway.ts"
+import { health } from "./health.ts"
+
+const seawall = Command.make("seawall").pipe(
+  Command.withDescription("Typed resilience for Effect"),
+  Command.withSubcommands([gateway, health])
+)
+
+/** A user's mistake is its message on stderr, with no stack trace. */
+const explain = ({ message }: { readonly message: string }) =>
+  Effect.andThen(
+    Console.error(message),
+    Effect.sync(() => void (process.exitCode = 1))
+  )
+
+/** A signal is the way to stop a server, so it is no failure. */
+const teardown: Runtime.Teardown = (exit, onExit) =>
+  Exit.isFailure(exit) && Cause.hasInterruptsOnly(exit.cause) ? onExit(0) : Runtime.defaultTeardown(exit, onExit)
+
+/** Runs the `seawall` command with this process's arguments. */
+export const main = (version: string): void =>
+  Command.run(seawall, { version }).pipe(
+    Effect.catchTag(["CommandFailed", "InvalidConfig", "InvalidOptions", "ListenFailed"], explain),
+    Effect.provide(NodeServices.layer),
+    NodeRuntime.runMain({ teardown })
+  )

@@ -1,0 +1,48 @@
+import * as Effect from "effect/Effect"
+import * as Record from "effect/Record"
+import { STATUS_CODES } from "node:http"
+import { failureCodes, type FallbackConfig } from "../config/pool.ts"
+import { Exchange } from "../proxy/exchange.ts"
+import type { Fetch, Reply, WholeReply } from "../proxy/reply.ts"
+
+const fixedReply = ({ status, headers = {}, body: text = "" }: FallbackConfig): WholeReply | undefined => {
+  if (status === undefined) return undefined
+  const body = Buffer.from(text)
+  return {
+    status,
+    statusText: STATUS_CODES[status] ?? "",
+    headers: {
+      "content-type": "text/plain; charset=utf-8",
+      "cache-control": "no-store",
+      ...Record.mapKeys(headers, (name) => name.toLowerCase()),
+      "proxy-status": "seawall; error=proxy_internal_response",
+      "content-length": status === 204 || status === 304 ? undefined : String(body.length)
+    },
+    body
+  }
+}
+
+/** Tries a pool, then its `backup` if it has one, and then gives its fixed answer if it has one. */
+export const withFallback = (primary: Fetch, config: FallbackConfig, backup: Fetch | undefined): Fetch => {
+  const { codes = failureCodes.filter((code) => code !== "RateLimited"), statuses = [] } = config
+  const fixed = fixedReply(config)
+
+  /** `first`, or else `second` if `first` fails in a way that is covered and `second` can take the request. */
+  const orElse =
+    (first: Fetch, second: Fetch, needsResend: boolean): Fetch =>
+    (request) => {
+      const possible = (): boolean => !needsResend || request.canResend
+      const replace = (reply: Reply) => {
+        if (!statuses.includes(reply.status) || !possible()) return Effect.succeed(reply)
+        if (reply instanceof Exchange) reply.abort()
+        return second(request)
+      }
+      return Effect.matchEffect(first(request), {
+        onSuccess: replace,
+        onFailure: (failure) => (codes.includes(failure._tag) && possible() ? second(request) : Effect.fail(failure))
+      })
+    }
+
+  const pools = backup === undefined ? primary : orElse(primary, backup, true)
+  return fixed === undefined ? pools : orElse(pools, () => Effect.succeed(fixed), false)
+}

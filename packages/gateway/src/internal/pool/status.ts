@@ -1,0 +1,42 @@
+import type { Balancer, CircuitBreaker, Policy, ResultCache } from "@seawall/core"
+import type * as Effect from "effect/Effect"
+
+/** A pool at one instant, as `/api/pools` gives it. What the pool has no policy for is null. */
+export interface PoolStatus {
+  readonly name: string
+  /** Attempts in progress, counting those whose body is still streaming. */
+  readonly active: number
+  /** Free permits of the bulkhead or the adaptive limit, and its size. */
+  readonly available: number | null
+  readonly capacity: number | null
+  /** Requests waiting for a permit, or for their turn at the rate limiter. */
+  readonly queued: number
+  readonly breaker: CircuitBreaker.State | null
+  readonly targets: ReadonlyArray<Balancer.TargetStats>
+  /** The full stats of each of the pool's policies, under its key. */
+  readonly policies: StackStats
+  readonly cache: ResultCache.Stats | null
+}
+
+type StackStats = Effect.Success<Policy.Stack<Policy.Settings>["stats"]>
+
+export const statusOf = (
+  name: string,
+  policies: StackStats,
+  balancer: Balancer.Stats,
+  cache: ResultCache.Stats | null
+): PoolStatus => {
+  const { bulkhead, adaptive, circuitBreaker, rateLimiter } = policies
+  const limiter = bulkhead ?? adaptive
+  return {
+    name,
+    active: limiter?.active ?? balancer.active,
+    available: limiter?.available ?? null,
+    capacity: bulkhead?.capacity ?? adaptive?.limit ?? null,
+    queued: (limiter?.queued ?? 0) + (rateLimiter?.queued ?? 0),
+    breaker: circuitBreaker?.state ?? null,
+    targets: balancer.targets,
+    policies,
+    cache
+  }
+}

@@ -1,0 +1,38 @@
+import { Deadline } from "@seawall/core"
+import { HttpRules } from "@seawall/core/http"
+import * as Effect from "effect/Effect"
+import type { IncomingMessage, ServerResponse } from "node:http"
+import { ProxyRequest } from "./proxyRequest.ts"
+import type { Fetch } from "./reply.ts"
+import { refusalFor, refuse, respond } from "./respond.ts"
+
+/** A pool, as a route sees it. */
+export interface Destination {
+  readonly fetch: Fetch
+  readonly idleMillis: number
+  readonly maxReplayBytes: number
+}
+
+/** Proxies one request. However it ends, every exchange that it began is over by then. */
+export const forward = (
+  destination: Destination,
+  incoming: IncomingMessage,
+  path: string,
+  response: ServerResponse
+): Effect.Effect<void> => {
+  const request = new ProxyRequest(incoming, path, destination.maxReplayBytes)
+  let reply = destination.fetch(request)
+  // Node announces a request before it parses the body that came with it. A tick later, a small body is whole.
+  if (request.length > 0 && request.length <= incoming.readableHighWaterMark)
+    reply = Effect.andThen(Effect.yieldNow, reply)
+  const allowed = HttpRules.readDeadline(incoming.headers)
+  if (allowed !== Infinity) reply = Deadline.within(reply, allowed)
+
+  return Effect.onExitPrimitive(
+    Effect.matchEffect(reply, {
+      onSuccess: (answer) => respond(answer, response, destination.idleMillis),
+      onFailure: (failure) => Effect.sync(() => refuse(response, refusalFor(failure)))
+    }),
+    () => void request.close()
+  )
+}

@@ -1,0 +1,131 @@
+import { isResilienceError } from "@seawall/core"
+import { Problem } from "@seawall/core/http"
+import * as Effect from "effect/Effect"
+import type { ServerResponse } from "node:http"
+import { Exchange } from "./exchange.ts"
+import { responseHeaders } from "./headers.ts"
+import type { Failure, Reply } from "./reply.ts"
+
+/** An answer of the gateway's own, with its kind of error as RFC 9209 names it. */
+export interface Refusal extends Problem.Problem {
+  readonly proxyError: string
+}
+
+export const refusals = {
+  badPath: {
+    status: 400,
+    title: "Bad Request",
+    code: "BadPath",
+    detail: "The path must start with a slash, and have no . or .. segment in any encoding.",
+    proxyError: "http_request_error"
+  },
+  noRoute: {
+    status: 404,
+    title: "Not Found",
+    code: "NoRoute",
+    detail: "No route matches this path.",
+    proxyError: "destination_not_found"
+  },
+  internal: {
+    status: 500,
+    title: "Internal Server Error",
+    code: "InternalError",
+    detail: "The gateway could not handle the request.",
+    proxyError: "proxy_internal_error"
+  },
+  transferCoding: {
+    status: 501,
+    title: "Not Implemented",
+    code: "UnsupportedTransferCoding",
+    detail: "The only transfer coding supported is chunked.",
+    proxyError: "http_request_error"
+  }
+} as const satisfies Record<string, Refusal>
+
+const proxyErrors: Readonly<Record<Exclude<Failure["_tag"], "UpstreamFailed">, string>> = {
+  RateLimited: "http_request_error",
+  BulkheadFull: "connection_limit_reached",
+  Overloaded: "connection_limit_reached",
+  CircuitOpen: "destination_unavailable",
+  NoHealthyTarget: "destination_unavailable",
+  TimedOut: "http_response_timeout",
+  DeadlineExceeded: "http_response_timeout",
+  InjectedFault: "proxy_internal_response"
+}
+
+const badGateway = (code: string, proxyError: string): Refusal => ({
+  status: 502,
+  title: "Bad Gateway",
+  code,
+  detail: "The service could not be reached, or did not give a valid answer.",
+  proxyError
+})
+
+export const refusalFor = (failure: Failure): Refusal => {
+  if (failure._tag === "UpstreamFailed") return badGateway(failure._tag, failure.reason)
+  const proxyError = proxyErrors[failure._tag]
+  return isResilienceError(failure)
+    ? { ...Problem.fromError(failure), proxyError }
+    : badGateway(failure._tag, proxyError)
+}
+
+/** Cuts a response off, in a way that the client cannot take for its end. */
+const breakOff = (response: ServerResponse): void => {
+  // An HTTP/1.0 body may have no framing but the close of the connection, so there it takes a reset.
+  if (response.req.httpVersion === "1.0") response.socket?.resetAndDestroy()
+  else response.destroy()
+}
+
+export const refuse = (response: ServerResponse, refusal: Refusal): void => {
+  if (response.headersSent) return breakOff(response)
+  const { headers, body } = Problem.render(refusal)
+  headers["proxy-status"] = `seawall; error=${refusal.proxyError}`
+  headers["content-length"] = String(Buffer.byteLength(body))
+  response.writeHead(refusal.status, refusal.title, headers).end(body)
+}
+
+const stream = (exchange: Exchange, response: ServerResponse, idleMillis: number): Effect.Effect<void> =>
+  Effect.callback((resume) => {
+    // Node's own timer, because it can be pushed back for each chunk at almost no cost.
+    const idle = setTimeout(() => finish(breakOff), Math.min(idleMillis, 2 ** 31 - 1))
+    const onDrain = (): void => {
+      idle.refresh()
+      exchange.resume()
+    }
+    const stop = (): void => {
+      clearTimeout(idle)
+      response.off("drain", onDrain)
+    }
+    const finish = (close: (response: ServerResponse) => void): void => {
+      stop()
+      close(response)
+      resume(Effect.void)
+    }
+    response.on("drain", onDrain)
+    if (exchange.chunks.length === 0) response.flushHeaders()
+    exchange.pipeTo({
+      write(chunk) {
+        idle.refresh()
+        return response.write(chunk)
+      },
+      end: () => finish(() => response.end()),
+      fail: () => finish(breakOff)
+    })
+    return Effect.sync(stop)
+  })
+
+/** What Node will put on a status line. The phrase means nothing, so one that it would refuse is left out. */
+const PHRASE = /^[\t\x20-\x7e\x80-\xff]*$/
+
+/** Gives a reply to the client. It ends when the last of the body has been handed to the client's connection. */
+export const respond = (reply: Reply, response: ServerResponse, idleMillis: number): Effect.Effect<void> => {
+  response.writeHead(
+    reply.status,
+    PHRASE.test(reply.statusText) ? reply.statusText : "",
+    responseHeaders(reply.headers)
+  )
+  if (!(reply instanceof Exchange)) response.end(reply.body)
+  else if (reply.state === "complete" && reply.chunks.length <= 1) response.end(reply.chunks[0])
+  else return stream(reply, response, idleMillis)
+  return Effect.void
+}

@@ -1,0 +1,24 @@
+import * as Predicate from "effect/Predicate"
+
+const byCode: ReadonlyArray<readonly [RegExp, string]> = [
+  [/^ECONNREFUSED$/, "connection_refused"],
+  [/^(ENOTFOUND|EAI_)/, "dns_error"],
+  [/^(EHOSTUNREACH|ENETUNREACH)$/, "destination_ip_unroutable"],
+  [/^(ETIMEDOUT|UND_ERR_CONNECT_TIMEOUT)$/, "connection_timeout"],
+  [/^(ECONNRESET|EPIPE|UND_ERR_SOCKET)$/, "connection_terminated"],
+  [/^UND_ERR_HEADERS_OVERFLOW$/, "http_response_header_section_size"],
+  [/CERT|^UNABLE_TO_/, "tls_certificate_error"],
+  [/^ERR_(SSL|TLS)_/, "tls_protocol_error"]
+]
+
+/** An attempt that got no usable answer: the connection failed, or what came back was not HTTP. */
+export class UpstreamFailed {
+  readonly _tag = "UpstreamFailed"
+  /** The kind of failure, as RFC 9209 names it. Unlike the cause's message, it holds no address. */
+  readonly reason: string
+
+  constructor(cause: unknown) {
+    const code = Predicate.hasProperty(cause, "code") ? String(cause.code) : ""
+    this.reason = byCode.find(([pattern]) => pattern.test(code))?.[1] ?? "http_protocol_error"
+  }
+}

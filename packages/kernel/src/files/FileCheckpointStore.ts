@@ -1,0 +1,35 @@
+/** Checkpoints as `<name>.rkcp` files in one folder. A crash or a full disk leaves the earlier ones whole. */
+import { resolve } from "node:path"
+import type { InvalidOptions } from "@seawall/core"
+import { SettingsSchema } from "@seawall/core/config"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Schema from "effect/Schema"
+import type { CheckpointStoreError } from "../CheckpointErrors.ts"
+import * as CheckpointStore from "../CheckpointStore.ts"
+import { folderBackend } from "../internal/store/folder.ts"
+import { makeStore, optionFields } from "../internal/store/make.ts"
+
+export interface Options extends CheckpointStore.Options {
+  /** The folder, which is made if it is not there. */
+  readonly directory: string
+}
+
+const path = { expected: "a folder's path" }
+const schema = SettingsSchema.struct<Options>({
+  ...optionFields,
+  directory: Schema.String.annotate(path).check(Schema.isMinLength(1, path))
+})
+
+/** Opens the folder, and removes the temporary files that a crash has left in it. */
+export const make: (options: Options) => Effect.Effect<CheckpointStore.Service, InvalidOptions | CheckpointStoreError> =
+  Effect.fnUntraced(function* (input) {
+    const options = yield* SettingsSchema.validate(schema, input, "FileCheckpointStore")
+    return makeStore(yield* folderBackend(resolve(options.directory)), options)
+  })
+
+/** Provides the `CheckpointStore`. */
+export const layer = (
+  options: Options
+): Layer.Layer<CheckpointStore.CheckpointStore, InvalidOptions | CheckpointStoreError> =>
+  Layer.effect(CheckpointStore.CheckpointStore, make(options))

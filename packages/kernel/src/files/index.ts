@@ -1,0 +1,1 @@
+export * as FileCheckpointStore from "./FileCheckpointStore.ts"

@@ -1,0 +1,23 @@
+import * as Effect from "effect/Effect"
+import { attempt } from "../checkpoint/format.ts"
+import { type Backend, notFound } from "./make.ts"
+
+export const memoryBackend = (files: Map<string, Uint8Array> = new Map()): Backend => ({
+  write: (name, { length, pieces }) =>
+    attempt(() => {
+      const file = new Uint8Array(length)
+      let at = 0
+      for (const piece of pieces) {
+        file.set(piece, at)
+        at += piece.length
+      }
+      files.set(name, file)
+    }),
+  read(name, count) {
+    const file = files.get(name)
+    return file === undefined ? Effect.fail(notFound(name)) : attempt(() => file.slice(0, count(file.length)))
+  },
+  names: Effect.sync(() => Array.from(files.keys())),
+  remove: (name) => Effect.sync(() => void files.delete(name)),
+  exists: (name) => Effect.sync(() => files.has(name))
+})

@@ -1,0 +1,52 @@
+import { SettingsSchema } from "@seawall/core/config"
+import * as Effect from "effect/Effect"
+import * as Schema from "effect/Schema"
+import type { ActorId, Options, Registration, Settings } from "./types.ts"
+
+/** Settings with their defaults filled in, and durations in milliseconds. */
+export interface Resolved {
+  readonly interval: number
+  readonly enabled: boolean
+  readonly keep: number
+  readonly fullEvery: number
+  readonly requestTimeout: number
+}
+
+export const resolve = (settings: Settings): Resolved => ({
+  interval: SettingsSchema.toMillis(settings.interval ?? 30_000),
+  enabled: settings.enabled ?? true,
+  keep: settings.keep ?? 5,
+  // One less than `keep`, so that what is kept never all hangs on a single full checkpoint.
+  fullEvery: settings.fullEvery ?? 4,
+  requestTimeout: SettingsSchema.toMillis(settings.requestTimeout ?? 60_000)
+})
+
+const fields: SettingsSchema.FieldsOf<Settings> = {
+  interval: Schema.optional(SettingsSchema.positiveDuration),
+  enabled: Schema.optional(SettingsSchema.flag),
+  keep: Schema.optional(SettingsSchema.count(1)),
+  fullEvery: Schema.optional(SettingsSchema.count(1)),
+  requestTimeout: Schema.optional(SettingsSchema.positiveDuration)
+}
+
+const prefix = { expected: "1 to 48 ASCII letters, digits, _ and -, starting with a letter or a digit" }
+
+export const settingsSchema: Schema.Codec<Settings> = SettingsSchema.struct(fields)
+
+export const optionsSchema: Schema.Codec<Options> = SettingsSchema.struct<Options>({
+  ...fields,
+  prefix: Schema.optional(Schema.String.annotate(prefix).check(Schema.isPattern(/^[A-Za-z0-9][\w-]{0,47}$/, prefix)))
+})
+
+interface Registered extends Registration<unknown> {
+  readonly actor: ActorId
+}
+
+export const registrationSchema: Schema.Codec<Registered> = SettingsSchema.struct<Registered>({
+  actor: SettingsSchema.codeOnly<ActorId>(
+    "a name, or a whole number of at least 0",
+    (id) => (typeof id === "string" && id !== "") || (Number.isSafeInteger(id) && Number(id) >= 0)
+  ),
+  snapshot: Schema.optional(SettingsSchema.codeOnly("an Effect", Effect.isEffect)),
+  interval: fields.interval
+})

@@ -188,7 +188,7 @@ describe("a server", () => {
   it.effect("believes a caller's priority only when told to, as router middleware too", () =>
     Effect.gen(function* () {
       const seen = Effect.fnUntraced(function* (options, claimed) {
-        const middleware = HttpRouter.middleware(PolicyMiddleware.make(options)).layer
+        const middleware = PolicyMiddleware.layer(Policy.make({ name: "api" }), options)
         const get = yield* serve(
           Layer.provide(route(Effect.map(Priority.Current, HttpServerResponse.text)), middleware)
         )

@@ -25,8 +25,12 @@ type Needs<Route> = Route extends { readonly handler?: Effect.Effect<unknown, un
     : never
   : never
 
-/** A configuration whose routes keep their own types, so that what each handler needs is known. */
-type With<Routes> = Omit<GatewayConfig, "routes"> & { readonly routes: Routes }
+/** A configuration whose routes keep their own types, so that what each handler needs is known. They may have no other keys. */
+type With<Routes> = Omit<GatewayConfig, "routes"> & {
+  readonly routes: Routes & {
+    readonly [I in keyof Routes]: { readonly [K in Exclude<keyof Routes[I], keyof RouteConfig>]: never }
+  }
+}
 
 /**
  * Starts a gateway. Closing the scope turns its readiness off, lets requests in progress finish for up to

@@ -1,13 +1,17 @@
 /** Server middleware that takes on the caller's deadline, applies a policy, and answers rejections with a status. */
 import * as Effect from "effect/Effect"
+import * as HttpRouter from "effect/http/HttpRouter"
 import * as HttpServerError from "effect/http/HttpServerError"
 import * as HttpServerRequest from "effect/http/HttpServerRequest"
 import type * as HttpServerResponse from "effect/http/HttpServerResponse"
+import type * as Layer from "effect/Layer"
 import * as Schema from "effect/Schema"
+import type * as Scope from "effect/Scope"
+import type * as Types from "effect/Types"
 import * as Deadline from "../Deadline.ts"
-import { isResilienceError, type ResilienceError } from "../Errors.ts"
+import { type InjectedFault, isResilienceError, type ResilienceError } from "../Errors.ts"
 import type { CallOptions } from "../internal/pipeline/hooks.ts"
-import type { ExecuteWith } from "../internal/pipeline/stage.ts"
+import type { ExecuteWith, Tunable } from "../internal/pipeline/stage.ts"
 import * as Priority from "../Priority.ts"
 import * as HttpRules from "./HttpRules.ts"
 import * as Problem from "./Problem.ts"
@@ -60,3 +64,19 @@ export const make =
             Effect.fail(error as Exclude<E | PE, ResilienceError>)
       )
     })
+
+/**
+ * The middleware as a layer, to provide to the routes of an `HttpRouter` that it is to cover. `policy` is the class of
+ * a `Policy.Service`, or an effect such as `Policy.make(...)`. A fault that chaos injects is answered like a defect.
+ */
+export const layer = <E, R>(
+  policy: Effect.Effect<Tunable<ResilienceError | InjectedFault>, E, R>,
+  options?: Omit<Options<never, never>, "policy">
+): Layer.Layer<HttpRouter.Request.From<"Error", ResilienceError>, E, Exclude<R, Scope.Scope>> =>
+  HttpRouter.middleware<{ handles: ResilienceError }>()(
+    Effect.map(policy, (made) => {
+      const middleware = make({ ...options, policy: made })
+      return (handler: Effect.Effect<Response, ResilienceError | Types.unhandled>) =>
+        Effect.catchTag(middleware(handler), "InjectedFault", (fault) => Effect.die(fault))
+    })
+  ).layer

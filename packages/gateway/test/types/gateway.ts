@@ -1,0 +1,30 @@
+import type { InvalidOptions } from "@seawall/core"
+import { Gateway } from "@seawall/gateway"
+import type { Effect, Layer, Scope } from "effect"
+import type { HttpServerRequest, HttpServerResponse } from "effect/http"
+import { expectTypeOf } from "vitest"
+
+type Handler<R> = Effect.Effect<HttpServerResponse.HttpServerResponse, Error, R>
+type Needing<R> = Layer.Layer<Gateway.Gateway, InvalidOptions | Gateway.ListenFailed, R>
+
+declare const users: Handler<"Users" | HttpServerRequest.HttpServerRequest>
+declare const orders: Handler<"Orders" | Scope.Scope>
+declare const loaded: Gateway.Config
+const pools = { main: { targets: ["http://127.0.0.1:9001"] } }
+
+// The layer needs what its handlers need, and nothing else.
+const routes = [
+  { path: "/", pool: "main" },
+  { path: "/users", handler: users },
+  { path: "/orders", handler: orders }
+] as const
+expectTypeOf(Gateway.layer({ listen: "0", pools, routes })).toEqualTypeOf<Needing<"Users" | "Orders">>()
+expectTypeOf(Gateway.layer({ listen: "0", pools, routes: [{ path: "/", pool: "main" }] })).toEqualTypeOf<
+  Needing<never>
+>()
+expectTypeOf(Gateway.layer(loaded)).toEqualTypeOf<Needing<never>>()
+
+// @ts-expect-error a misspelt key of a pool
+Gateway.layer({ listen: "0", pools: { main: { targets: [], timout: "1s" } }, routes: [] })
+// @ts-expect-error a misspelt key of a route
+Gateway.layer({ listen: "0", pools, routes: [{ path: "/", pool: "main", stripPrefx: true }] })

@@ -1,0 +1,69 @@
+import { Gateway } from "@seawall/gateway"
+import { Effect } from "effect"
+import { existsSync, globSync, mkdirSync, readFileSync, writeFileSync } from "node:fs"
+import { dirname, join } from "node:path"
+import { expect, it } from "vitest"
+import { node, root, scratchFolder, typeErrors } from "./support/process.ts"
+
+const pages = globSync(["*.md", "docs/*.md", "packages/*/README.md"], { cwd: root })
+const read = (page) => readFileSync(join(root, page), "utf8")
+const blocks = (text, language) =>
+  Array.from(text.matchAll(new RegExp(`^\`\`\`${language}\n(.*?)^\`\`\`$`, "gms")), ([, code]) => code)
+
+/** A folder inside the checkout, where imports resolve as they do for a user. */
+const snippetFolder = () => {
+  const parent = join(root, ".scratch")
+  mkdirSync(parent, { recursive: true })
+  return scratchFolder(parent)
+}
+
+it("every TypeScript block in the manual and in the sources' comments compiles", async () => {
+  const comments = globSync("packages/*/src/**/*.ts", { cwd: root }).map((file) => [
+    file,
+    read(file).replace(/^ *\* ?/gm, "")
+  ])
+  const folder = snippetFolder()
+  let count = 0
+  for (const [page, text] of [...pages.map((page) => [page, read(page)]), ...comments]) {
+    for (const [index, code] of blocks(text, "ts").entries()) {
+      // A block that begins with its file's name can be imported by the others on its page.
+      const file = join(folder, page, /^\/\/ ([\w-]+\.ts)\b/.exec(code)?.[1] ?? `block-${index + 1}.ts`)
+      mkdirSync(dirname(file), { recursive: true })
+      writeFileSync(file, code)
+      count++
+    }
+  }
+  const tsconfig = { extends: "../../tsconfig.json", compilerOptions: { noUnusedLocals: false }, include: ["."] }
+  writeFileSync(join(folder, "tsconfig.json"), JSON.stringify(tsconfig))
+  expect(count).toBeGreaterThan(30)
+  expect(await typeErrors(folder)).toBe("")
+})
+
+it("the README's example runs", async () => {
+  const file = join(snippetFolder(), "example.ts")
+  writeFileSync(file, blocks(read("README.md"), "ts")[0])
+  expect(await node([file]).exited).toMatchObject({ code: 0, stdout: "paid order-1\n" })
+})
+
+it.each(["docs/gateway.md", "packages/gateway/README.md"])("the gateway's file in %s loads", async (page) => {
+  const file = join(scratchFolder(), "seawall.yaml")
+  writeFileSync(file, blocks(read(page), "yaml")[0])
+  expect(Object.keys((await Effect.runPromise(Gateway.load(file))).pools)).toContain("payments")
+})
+
+it("every link in the manual leads to a file and a heading that exist", () => {
+  const anchors = (file) =>
+    Array.from(readFileSync(file, "utf8").matchAll(/^#+ (.*)$/gm), ([, title]) =>
+      title
+        .toLowerCase()
+        .replace(/[^\w -]/g, "")
+        .replaceAll(" ", "-")
+    )
+  const broken = pages.flatMap((page) =>
+    Array.from(read(page).matchAll(/\]\((?!https:)([^)#]*)(?:#([^)]*))?\)/g)).flatMap(([link, path, anchor]) => {
+      const file = join(root, path === "" ? page : join(dirname(page), path))
+      return existsSync(file) && (anchor === undefined || anchors(file).includes(anchor)) ? [] : [`${page} ${link}`]
+    })
+  )
+  expect(broken).toEqual([])
+})

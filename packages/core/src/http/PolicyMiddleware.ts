@@ -9,7 +9,7 @@ import * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
 import type * as Types from "effect/Types"
 import * as Deadline from "../Deadline.ts"
-import { type InjectedFault, isResilienceError, type ResilienceError } from "../Errors.ts"
+import { InjectedFault, isResilienceError, type ResilienceError } from "../Errors.ts"
 import type { CallOptions } from "../internal/pipeline/hooks.ts"
 import type { ExecuteWith, Tunable } from "../internal/pipeline/stage.ts"
 import * as Priority from "../Priority.ts"
@@ -77,6 +77,8 @@ export const layer = <E, R>(
     Effect.map(policy, (made) => {
       const middleware = make({ ...options, policy: made })
       return (handler: Effect.Effect<Response, ResilienceError | Types.unhandled>) =>
-        Effect.catchTag(middleware(handler), "InjectedFault", (fault) => Effect.die(fault))
+        Effect.catch(middleware(handler), (error) =>
+          error instanceof InjectedFault ? Effect.die(error) : Effect.fail(error)
+        )
     })
   ).layer

@@ -19,9 +19,10 @@ interface StoredChunk extends Chunk {
   readonly size: number
 }
 
-const checkLength = ({ totalSize, headerSize }: Header, length: number): void => {
-  if (totalSize === BigInt(length) || totalSize === BigInt(length - Format.SIZE_SHORTFALL)) return
+/** Refuses a length that the total size does not give, where that falls short by as much as the header size does. */
+const explainLength = ({ totalSize, headerSize }: Header, length: number): void => {
   const expected = totalSize + BigInt(Format.HEADER_SIZE - headerSize)
+  if (expected === BigInt(length)) return
   const sizes = `its header says ${expected} bytes, and there are ${length}`
   if (expected > length) refuse("truncated", `The checkpoint is truncated: ${sizes}.`)
   refuse("malformed", `The checkpoint is longer than it should be: ${sizes}.`)
@@ -70,10 +71,13 @@ const decompress = ({ data, size }: StoredChunk, index: number): Uint8Array => {
 export const inspect = (input: Uint8Array, options?: DecodeOptions): Inspection => {
   const bytes = bytesOf(input)
   const header = readHeader(bytes)
-  checkLength(header, bytes.length)
+  const shortfall = BigInt(bytes.length) - header.totalSize
+  if (shortfall !== 0n && shortfall !== BigInt(Format.SIZE_SHORTFALL)) explainLength(header, bytes.length)
   Format.checkSize(bytes.length, options)
   const checksum = Format.crc(bytes.subarray(Format.HEADER_SIZE))
   if (checksum !== header.checksum) {
+    // A file that has lost exactly 8 bytes has passed for one whose header gives the true length.
+    explainLength(header, bytes.length)
     const sums = `its header says ${Format.hex32(header.checksum)}, and its bytes give ${Format.hex32(checksum)}`
     refuse("checksum", `The checkpoint fails its checksum, so it has been altered: ${sums}.`)
   }

@@ -12,12 +12,12 @@ export interface Resolved {
   readonly requestTimeout: number
 }
 
-export const resolve = (settings: Settings): Resolved => ({
+export const resolve = ({ keep = 5, ...settings }: Settings): Resolved => ({
   interval: SettingsSchema.toMillis(settings.interval ?? 30_000),
   enabled: settings.enabled ?? true,
-  keep: settings.keep ?? 5,
-  // One less than `keep`, so that what is kept never all hangs on a single full checkpoint.
-  fullEvery: settings.fullEvery ?? 4,
+  keep,
+  // Less than `keep`, so that what is kept never all hangs on a single full checkpoint.
+  fullEvery: settings.fullEvery ?? Math.max(keep - 1, 1),
   requestTimeout: SettingsSchema.toMillis(settings.requestTimeout ?? 60_000)
 })
 
@@ -45,7 +45,7 @@ interface Registered extends Registration<unknown> {
 export const registrationSchema: Schema.Codec<Registered> = SettingsSchema.struct<Registered>({
   actor: SettingsSchema.codeOnly<ActorId>(
     "a name, or a whole number of at least 0",
-    (id) => (typeof id === "string" && id !== "") || (Number.isSafeInteger(id) && Number(id) >= 0)
+    (id) => (typeof id === "string" && /^\P{Surrogate}+$/u.test(id)) || (Number.isSafeInteger(id) && Number(id) >= 0)
   ),
   snapshot: Schema.optional(SettingsSchema.codeOnly("an Effect", Effect.isEffect)),
   interval: fields.interval

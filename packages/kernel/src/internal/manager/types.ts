@@ -20,7 +20,7 @@ export interface Settings {
   readonly enabled?: boolean | undefined
   /** How many checkpoints each actor keeps, besides the bases that those need. The default is 5. */
   readonly keep?: number | undefined
-  /** At least one checkpoint in this many is full, and the rest may be deltas. 1 turns deltas off. The default is 4. */
+  /** At least one checkpoint in this many is full, so 1 turns deltas off. The default is one less than `keep`, or 1. */
   readonly fullEvery?: number | undefined
   /** How long a request may go unanswered. Writing the answer is not counted. The default is 1 minute. */
   readonly requestTimeout?: DurationInput | undefined

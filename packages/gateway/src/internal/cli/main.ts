@@ -6,12 +6,13 @@ import * as Console from "effect/Console"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Runtime from "effect/Runtime"
+import { checkpoint } from "./checkpoint.ts"
 import { gateway } from "./gateway.ts"
 import { health } from "./health.ts"
 
 const seawall = Command.make("seawall").pipe(
   Command.withDescription("Typed resilience for Effect"),
-  Command.withSubcommands([gateway, health])
+  Command.withSubcommands([checkpoint, gateway, health])
 )
 
 /** A user's mistake is its message on stderr, with no stack trace. */

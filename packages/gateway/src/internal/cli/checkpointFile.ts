@@ -1,0 +1,46 @@
+/** Reading a checkpoint file for the command. */
+import * as fs from "node:fs/promises"
+import { Checkpoint } from "@seawall/kernel"
+import * as Data from "effect/Data"
+import * as Effect from "effect/Effect"
+
+/** A file that could not be read as a checkpoint. `reason` is that of `InvalidCheckpoint`, or `unreadable`. */
+export class BadFile extends Data.Error<{ readonly file: string; readonly reason: string; readonly message: string }> {}
+
+export interface CheckpointFile extends Checkpoint.Inspection {
+  readonly file: string
+  readonly bytes: Uint8Array
+}
+
+export const readCheckpoint: (file: string, maxSize: number) => Effect.Effect<CheckpointFile, BadFile> =
+  Effect.fnUntraced(function* (file, maxSize) {
+    const bad = (reason: string, message: string) => new BadFile({ file, reason, message })
+    const io = <A>(work: () => Promise<A>) =>
+      Effect.tryPromise({
+        try: work,
+        catch: (cause) =>
+          bad("unreadable", `Cannot read it: ${cause instanceof Error ? cause.message : String(cause)}.`)
+      })
+
+    const stats = yield* io(() => fs.stat(file))
+    if (stats.isDirectory()) return yield* bad("unreadable", "This is a folder. Name the .rkcp files in it.")
+    if (!stats.isFile()) return yield* bad("unreadable", "This is not a regular file.")
+    if (stats.size > maxSize) {
+      return yield* bad("tooLarge", `It takes ${stats.size} bytes, and the limit is ${maxSize}. See --max-size.`)
+    }
+    const bytes = yield* io(() => fs.readFile(file))
+    const inspection = yield* Effect.mapError(Checkpoint.inspect(bytes, { maxSize }), ({ reason, message }) =>
+      bad(reason, message.replace("Raise maxSize", "Raise --max-size"))
+    )
+    return { ...inspection, file, bytes }
+  })
+
+export const kindOf = ({ contents }: CheckpointFile): "full" | "delta" => (contents._tag === "Delta" ? "delta" : "full")
+
+/** The content digest of the checkpoint that a delta was made against. */
+export const parentOf = ({ contents }: CheckpointFile): string | undefined =>
+  contents.metadata.custom.get("ringkernel.delta.parent_digest")
+
+const typeNames = new Map<number, string>(Object.entries(Checkpoint.ChunkType).map(([name, type]) => [type, name]))
+
+export const typeName = (type: number): string => typeNames.get(type) ?? `Unknown(${type})`

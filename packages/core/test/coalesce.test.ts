@@ -1,6 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Bulkhead, Coalesce, Deadline, Policy, Priority, ResultCache } from "@seawall/core"
-import { Context, Data, Duration, Effect, Exit, Fiber, References, Scope } from "effect"
+import { Context, Data, Duration, Effect, Exit, Fiber, Redacted, References, Scope } from "effect"
 import {
   advance,
   after,
@@ -212,6 +212,56 @@ describe.each(Object.entries(sharers))("a lookup shared by %s", (_, make) => {
       Effect.forEach([...keys, ...urls], (key) => sharer.through(lookup, key), { concurrency: "unbounded" })
     )
     expect(value).toEqual(["v1", "v1", "v2", "v2", "v3", "v4", "v5", "v6", "v7", "v8"])
+  })
+
+  test("refuses a key whose contents cannot be compared, rather than give it another key's value", function* () {
+    const sharer = yield* make()
+    class Hidden {
+      #id = 1
+      toString() {
+        return String(this.#id)
+      }
+    }
+    class Wrapper extends Data.Class {}
+    const { lookup, runs } = counted()
+    for (const [key, name] of [
+      [new URLSearchParams("user=1"), "URLSearchParams"],
+      [new Hidden(), "Hidden"],
+      [["GET", { headers: new Headers({ authorization: "one" }) }], "Headers"],
+      [new Wrapper({ ids: new Map([["id", new Hidden()]]) }), "Hidden"]
+    ]) {
+      expect(defectOf(yield* Effect.exit(sharer.through(lookup, key))).message).toContain(`an instance of ${name},`)
+      if (sharer.set) expect(defectOf(yield* Effect.exit(sharer.set(key, "v"))).message).toContain(name)
+    }
+    expect([runs.started, (yield* sharer.stats).running]).toEqual([0, 0])
+
+    const cyclic = { all: [] }
+    cyclic.all.push(cyclic)
+    for (const key of [{}, [], new Set(), new Date(1), new Uint8Array(0), Redacted.make("token"), cyclic]) {
+      expect(yield* sharer.through(Effect.succeed("fine"), key)).toBe("fine")
+    }
+  })
+
+  test("is made again for B when it is interrupted by something that ended with A", function* () {
+    const sharer = yield* make()
+    const { lookup, runs } = counted()
+    const a = yield* start(
+      Effect.flatMap(Effect.forkChild(Effect.never), (own) => sharer.through(Fiber.join(own), "k"))
+    )
+    const others = [yield* start(sharer.through(lookup, "k")), yield* start(sharer.through(lookup, "k"))]
+    yield* Fiber.interrupt(a)
+    yield* advance(100)
+    expect(others.map((other) => other.pollUnsafe())).toEqual([Exit.succeed("v1"), Exit.succeed("v1")])
+    expect(runs.started).toBe(1)
+  })
+
+  test("that always interrupts itself is tried once for each caller, and no more", function* () {
+    const sharer = yield* make()
+    const { call, startedAt } = script(after(10, Effect.interrupt))
+    const callers = yield* Effect.forEach([1, 2, 3], () => start(sharer.through(call, "k")))
+    yield* advance(100)
+    expect(callers.map((caller) => Exit.hasInterrupts(caller.pollUnsafe()))).toEqual([true, true, true])
+    expect(startedAt).toHaveLength(3)
   })
 
   test("goes on for its callers when the scope closes", function* () {

@@ -3,6 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { isResilienceError } from "../../Errors.ts"
 import { Flights } from "../coalesce/flights.ts"
+import { checkKey } from "../coalesce/keys.ts"
 import { maxLookupAgeOf } from "../coalesce/settings.ts"
 import type { Background } from "../concurrency/background.ts"
 import { Call } from "../pipeline/call.ts"
@@ -83,9 +84,10 @@ export class Reader<K, A, E> {
     this.store.clear()
   }
 
-  /** Stores a value. It throws, and changes nothing, if a hook or the lifetime is at fault. */
+  /** Stores a value. It throws, and changes nothing, if the key, a hook or the lifetime is at fault. */
   put(key: K, value: A, lifetime: Lifetime | undefined): void {
     if (this.closed) return
+    checkKey(key)
     const { name, hooks, timers } = this.parts
     const hooked = spansOf(name, hooks.lifetime?.(value, key))
     const own = lifetime === undefined ? hooked : { ...hooked, ...spansOf(name, lifetime) }

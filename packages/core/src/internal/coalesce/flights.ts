@@ -1,3 +1,4 @@
+import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -11,6 +12,7 @@ import { valueOrError } from "../pipeline/classify.ts"
 import { CurrentFrame, interruptExpired, refuseExpired, remainingMillis } from "../time/deadline.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { type AnyFiber, EPSILON, type Timers, timersOf } from "../time/timers.ts"
+import { checkKey } from "./keys.ts"
 import { forkSoon, soon } from "./nesting.ts"
 
 /** Runs a lookup for a key. The lookup has a scope of its own, so it does not need the caller's. */
@@ -68,6 +70,9 @@ const wasShed = (exit: Exit.Exit<unknown, unknown>): boolean => {
   return Exit.isFailure(exit) && isRejection(error) && (error._tag === "BulkheadFull" || error._tag === "Overloaded")
 }
 
+const wasInterrupted = (exit: Exit.Exit<unknown, unknown>): boolean =>
+  Exit.isFailure(exit) && Cause.hasInterruptsOnly(exit.cause)
+
 /** Lookups by key, each shared by the callers that want it at once. A lookup runs for as long as it has a caller. */
 export class Flights<K, A, E> {
   /** Lookups that have not stopped, and the callers that wait for them. */
@@ -108,13 +113,18 @@ export class Flights<K, A, E> {
       const now = this.timers.now()
       const newest = this.lanes.get(key)?.at(-1)
       const shared = newest !== undefined && newest.rank <= floor && now - newest.startedAt < this.maxAge - EPSILON
+      if (!shared) checkKey(key)
       const rank = rankOf(caller)
       const flight = shared ? newest : new Flight<A, E>(now, rank, caller.getRef(CurrentFlight))
       this.listener.boarded(key, caller, shared)
 
-      // A refusal of a less urgent call says nothing about this one, which asks again at its own priority.
-      seat.wake = (exit) =>
-        resume(rank < flight.rank && wasShed(exit) ? this.share(key, lookup, caller, undefined, rank) : exit)
+      seat.wake = (exit) => {
+        // A refusal of a less urgent call says nothing about this one, which asks again at its own priority.
+        if (rank < flight.rank && wasShed(exit)) resume(this.share(key, lookup, caller, undefined, rank))
+        // Nor does an interruption of another's lookup, as when it waited on something that ended with its caller.
+        else if (shared && wasInterrupted(exit)) resume(this.share(key, lookup, caller, undefined, floor))
+        else resume(exit)
+      }
       seat.flight = flight
       flight.seats.add(seat)
       this.waiting++

@@ -104,6 +104,8 @@ describe("a polled check", () => {
   for (const [how, check, reason] of [
     ["gives false", Effect.succeed(false), "The check returned false."],
     ["gives an unhealthy state", Effect.succeed(Health.unhealthy("Disk full.")), "Disk full."],
+    ["gives a response in place of a state", Effect.succeed({ status: 503 }), expect.stringMatching(/not a Health/)],
+    ["gives another system's status", Effect.succeed({ status: "DOWN" }), expect.stringMatching(/not a Health/)],
     ["dies", Effect.die(new RangeError("hunter2")), "The check failed with RangeError."],
     ["interrupts itself", Effect.interrupt, "The check was interrupted."],
     ["fails with a string", Effect.fail("hunter2"), "The check failed."],

@@ -33,13 +33,18 @@ export const unhealthy: (reason: string) => State = unwell("unhealthy")
 /** What a check can give. Nothing and `true` are healthy, and `false` is unhealthy. */
 export type CheckResult = State | boolean | void
 
+const foreignStatus = unhealthy("The check gave a status that is not a Health state. Map it to one, or to a boolean.")
+
 /** The state that a value from a user stands for. It is a copy, so none of the value's other fields reach a report. */
 export const stateOf = (result: unknown): State => {
   if (result === false) return unhealthy("The check returned false.")
   if (!Predicate.hasProperty(result, "status")) return healthy
   const { status } = result
+  if (status === "healthy") return healthy
+  // A response with a 503, or a parsed `{ "status": "DOWN" }`, must not be taken for a pass.
+  if (status !== "degraded" && status !== "unhealthy") return foreignStatus
   // `unwell` checks the reason.
-  return status === "degraded" || status === "unhealthy" ? unwell(status)((result as State).reason as string) : healthy
+  return unwell(status)((result as State).reason as string)
 }
 
 export const sameState = (a: State, b: State): boolean => a.status === b.status && a.reason === b.reason

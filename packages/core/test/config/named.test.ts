@@ -287,8 +287,11 @@ describe("layerConfig", () => {
       )
       yield* given("stacks: { orders: { timeout: 2s } }", {}, logged)
       yield* given("stacks: { paymnets: { timeout: 2s } }", {}, logged)
+      yield* given("timeouts: { payments: 2s }\nrate_limiters: { paymnets: { capacity: 1 } }", {}, logged)
+      yield* given("timeouts: { payments: 2s, payments2: 3s }", {}, logged)
       expect(warnings).toEqual([
-        'app.yaml has no settings for "payments", but has some for "paymnets". If that is a slip, rename it.'
+        'app.yaml has no settings for "payments", but has some for "paymnets". If that is a slip, rename it.',
+        'app.yaml has settings for "paymnets" that it lacks for "payments". If that is a slip, rename it.'
       ])
     })
   )

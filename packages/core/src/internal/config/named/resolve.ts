@@ -40,16 +40,23 @@ const notFound = ({ name, key }: Request, file: PolicyFile | undefined): ConfigP
   return { source: file?.source ?? ENVIRONMENT, path: "", message: `there is no ${what} named ${quote(name)}; ${fix}` }
 }
 
+/** The other names that have settings which this one could use and lacks. */
+const namesWithMore = ({ name, inUse }: Request, file: PolicyFile, named: ReadonlyArray<Change>): Array<string> => {
+  const own = file.changes.get(name)
+  if (own === undefined) return [...file.changes.keys()]
+  const lacking = memberKeys.filter((key) => inUse(key, named) && !own.some(isFor(key)))
+  return lacking.flatMap((key) => namesIn(file, key))
+}
+
 /** A file may hold names that this program does not use, so one that is nearly right can only be a warning. */
-const warnOfNearMiss = (name: string, file: PolicyFile): Effect.Effect<void> => {
-  const names = [...file.changes.keys()]
+const warnOfNearMiss = (name: string, file: PolicyFile, names: ReadonlyArray<string>): Effect.Effect<void> => {
   const folded = nearest(fold(name), names.map(fold), Math.min(2, name.length / 4))
   const meant = names.find((each) => fold(each) === folded)
-  return meant === undefined
-    ? Effect.void
-    : Effect.logWarning(
-        `${file.source} has no settings for ${quote(name)}, but has some for ${quote(meant)}. If that is a slip, rename it.`
-      )
+  if (meant === undefined) return Effect.void
+  const finding = file.changes.has(name)
+    ? `has settings for ${quote(meant)} that it lacks for ${quote(name)}`
+    : `has no settings for ${quote(name)}, but has some for ${quote(meant)}`
+  return Effect.logWarning(`${file.source} ${finding}. If that is a slip, rename it.`)
 }
 
 const resolve = Effect.fnUntraced(function* <O>(
@@ -68,7 +75,7 @@ const resolve = Effect.fnUntraced(function* <O>(
   const isKnown =
     named.length > 0 || (file === undefined ? general.changes.length > 0 : key === undefined && file.changes.has(name))
   if (!isKnown && !request.hasDefaults) return yield* invalidConfig([notFound(request, file)])
-  if (file !== undefined && !file.changes.has(name)) yield* warnOfNearMiss(name, file)
+  if (file !== undefined) yield* warnOfNearMiss(name, file, namesWithMore(request, file, named))
 
   const result = combine([...general.changes, ...named])
   if (Result.isSuccess(result)) return result.success

@@ -21,7 +21,7 @@ describe("a thread that dies during a task", () => {
     ["memory", { reason: "outOfMemory" }, "ran out of memory"]
   ])("tells its caller why, and is replaced: %s", ([how, fields, words]) =>
     Effect.gen(function* () {
-      const executor = yield* make({ maxQueue: 1, resourceLimits: { maxOldGenerationSizeMb: 128 } })
+      const executor = yield* make({ maxQueue: 1, resourceLimits: { maxOldGenerationSizeMb: 32 } })
       const crash = yield* start(executor.run("crash", how))
       const next = yield* start(executor.run("double", 2))
       const error = errorOf(yield* Fiber.await(crash))

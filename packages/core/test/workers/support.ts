@@ -1,19 +1,34 @@
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs"
 import { tmpdir } from "node:os"
-import { join } from "node:path"
+import { dirname, join } from "node:path"
+import { fileURLToPath } from "node:url"
 import { Executor } from "@seawall/core/workers"
 import { Effect } from "effect"
+import { build } from "rolldown"
+import { afterAll } from "vitest"
 import { start } from "../support/index.ts"
 import { RELEASE, STARTED, tasks } from "./fixtures/tasks.ts"
 
 export const execArgv = ["--conditions=seawall-source"]
+
+export const workerSource = new URL("./fixtures/worker.ts", import.meta.url)
+
+// A thread loads one bundled file about ten times faster than the sources, and these tests start a hundred threads.
+const bundled = join(mkdtempSync(join(tmpdir(), "seawall-workers-")), "worker.mjs")
+afterAll(() => rmSync(dirname(bundled), { recursive: true }))
+await build({
+  input: fileURLToPath(workerSource),
+  platform: "node",
+  resolve: { conditionNames: ["seawall-source", "node", "import"] },
+  output: { file: bundled }
+})
 
 /** An executor of the fixture's tasks. Under `TestClock`, its grace ends only when the test says so. */
 export const make = (options = {}) =>
   Executor.make({
     name: "cpu",
     tasks,
-    worker: new URL("./fixtures/worker.ts", import.meta.url),
+    worker: bundled,
     size: 1,
     loadTimeout: "100 days",
     execArgv,

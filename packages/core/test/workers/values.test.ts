@@ -21,7 +21,7 @@ import {
 import { toCloneable } from "../../src/internal/workers/cloneable.ts"
 import { defectOf, errorOf } from "../support/index.ts"
 import { Declined, Opaque, tasks } from "./fixtures/tasks.ts"
-import { makeReady } from "./support.ts"
+import { makeReady, workerSource } from "./support.ts"
 
 class Cpu extends Context.Service<Cpu, Executor.Executor<typeof tasks>>()("Cpu") {}
 
@@ -33,7 +33,9 @@ const stillOnFirstThread = Effect.map(
   (stats) => expect(stats).toMatchObject({ active: 0, spawned: 1, threads: 1 })
 )
 
-layer(Layer.effect(Cpu, makeReady({ env: { GREETING: "hello" }, tasks: { ...tasks, unserved: {} } })), {
+const options = { worker: workerSource, env: { GREETING: "hello" }, tasks: { ...tasks, unserved: {} } }
+
+layer(Layer.effect(Cpu, makeReady(options)), {
   timeout: "1 minute"
 })("a task", (it) => {
   const test = (name, body) => it.effect(name, () => Effect.andThen(Effect.gen(body), stillOnFirstThread))

@@ -1,0 +1,109 @@
+import { Deadline, Health, type InvalidOptions, Policy, Priority } from "@seawall/core"
+import { SettingsSchema } from "@seawall/core/config"
+import * as Context from "effect/Context"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
+import * as Option from "effect/Option"
+import * as Scope from "effect/Scope"
+import * as Tracer from "effect/Tracer"
+import type { CheckpointRegistrationError } from "../../CheckpointErrors.ts"
+import type { CheckpointManager } from "../../CheckpointManager.ts"
+import { makeCall, untilDeadline } from "./calls.ts"
+import { type ActorRestoreFailed, labelOf } from "./errors.ts"
+import { Host } from "./host.ts"
+import { Inbox } from "./inbox.ts"
+import { actorOptions, resolve } from "./options.ts"
+import { makePersistence } from "./persistence.ts"
+import { makeStandby } from "./standby.ts"
+import { exportMetrics, makeEvents } from "./telemetry.ts"
+import { CurrentTurn } from "./turns.ts"
+import type { Actor } from "./types.ts"
+import { work } from "./worker.ts"
+
+export type MakeError = ActorRestoreFailed | CheckpointRegistrationError | InvalidOptions
+
+/** The services around whoever makes the actor, without their own deadline, priority, span or turn. */
+const servicesHere = Effect.map(
+  Deadline.detach(Effect.context()),
+  Context.omit(Priority.Current, Tracer.ParentSpan, CurrentTurn)
+)
+
+const startStandby = Effect.fnUntraced(function* (host: Host) {
+  const standby = yield* makeStandby({
+    restore: host.restore("primary", "standby"),
+    discard: (instance) => host.discard(instance),
+    report: Effect.fnUntraced(function* (error) {
+      if (host.stopping.isOpen() || host.instance === undefined) return
+      if (error !== undefined) yield* Effect.logWarning(`${labelOf(host.name)} has no replica. ${error.message}`)
+      yield* host.reportHealth
+    })
+  })
+  host.standby = standby
+  standby.refresh()
+  yield* standby.settled
+})
+
+/** Refuses what waits, gives the running handler its time, and waits for the last checkpoint. */
+const stop = Effect.fnUntraced(function* (host: Host, worker: Fiber.Fiber<void>) {
+  yield* host.setStatus("stopped")
+  yield* host.stopping.open
+  yield* Effect.timeoutOption(Fiber.await(worker), Duration.millis(host.parts.config.shutdownTimeout))
+  yield* host.overdue.open
+  yield* Fiber.await(worker)
+})
+
+const build = Effect.fnUntraced(function* (input: unknown) {
+  const options = yield* SettingsSchema.validate(actorOptions, input)
+  const { name } = options
+  const config = resolve(options)
+  const policy = yield* Policy.make<Policy.Options>({ ...options.policy, name })
+  const inbox = new Inbox(name, config.mailbox)
+  const persistence = yield* makePersistence(name, options.checkpointInterval, () => inbox.requestCheckpoint())
+  const board = Option.getOrUndefined(yield* Effect.serviceOption(Health.Health))
+  const health = board && (yield* board.addManual({ ...options.health, name }))
+  const events = yield* makeEvents(name)
+  const instances = yield* Scope.fork(yield* Effect.scope)
+  const context = yield* servicesHere
+  const host = new Host({ options, config, context, inbox, persistence, events, health, instances })
+  yield* exportMetrics(name, () => host.stats())
+
+  yield* host.serveWith(yield* host.restore("primary", "recovery"))
+  const background = Effect.setContext(Context.add(context, Scope.Scope, yield* Effect.scope))
+  if (config.recovery.some((rung) => rung.strategy === "replica")) yield* background(startStandby(host))
+  yield* Effect.acquireRelease(
+    Effect.sync(() => Effect.runForkWith(context)(work(host))),
+    (worker) => background(stop(host, worker))
+  )
+  if (options.probe !== undefined) {
+    const run = Effect.delay(Effect.ignore(inbox.send({ _tag: "Probe" })), Duration.millis(config.probe.interval))
+    yield* background(Effect.forkScoped(Effect.forever(run)))
+  }
+
+  return {
+    name,
+    call: makeCall(host, policy, false),
+    callDurable: makeCall(host, policy, true),
+    checkpoint: untilDeadline(Effect.suspend(() => inbox.send({ _tag: "Checkpoint" }))),
+    recover: untilDeadline(Effect.suspend(() => inbox.send({ _tag: "Recover" }))),
+    stats: Effect.sync(() => host.stats()),
+    events: events.stream,
+    policy
+  }
+})
+
+/** Makes the actor that `input` describes. The caller vouches for `H` and `P`, and for the services that it needs. */
+export const makeActor = <H, P>(
+  input: unknown
+): Effect.Effect<Actor<H, P>, MakeError, CheckpointManager | Scope.Scope> =>
+  Effect.flatMap(Effect.scope, (parent) => {
+    const scope = Scope.forkUnsafe(parent)
+    return build(input).pipe(
+      Scope.provide(scope),
+      // An actor that could not start frees its name at once, so that it can be made again.
+      Effect.onError((cause) => Scope.close(scope, Exit.failCause(cause))),
+      // The handlers that answer at run time are the ones that `H` was read from, and the stack is made from `P`.
+      Effect.map((actor) => actor as unknown as Actor<H, P>)
+    )
+  })

@@ -1,0 +1,44 @@
+/** All that an actor asks of the checkpoint manager, which owns the schedule, the deltas and the retention. */
+import type { DurationInput, InvalidOptions } from "@seawall/core"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import type * as Scope from "effect/Scope"
+import type { Checkpoint } from "../../Checkpoint.ts"
+import type { CheckpointRegistrationError } from "../../CheckpointErrors.ts"
+import { CheckpointManager, type Entry, type Loaded, type SaveError } from "../../CheckpointManager.ts"
+import { type ActorRestoreFailed, restoreFailed } from "./errors.ts"
+
+export interface Persistence {
+  /** Nothing only for an actor that has never had a checkpoint, or if `mayBeGone` allows it. */
+  readonly load: (options: { readonly mayBeGone: boolean }) => Effect.Effect<Loaded | undefined, ActorRestoreFailed>
+  readonly save: (checkpoint: Checkpoint) => Effect.Effect<Entry, SaveError>
+}
+
+const GONE = "Its checkpoints are gone from the store. Put them back, or run its recover to start afresh."
+
+/** Registers the actor until the scope closes. `due` is told when a periodic checkpoint should be taken. */
+export const makePersistence = Effect.fnUntraced(function* (
+  actor: string,
+  interval: DurationInput | undefined,
+  due: () => void
+): Effect.fn.Return<Persistence, CheckpointRegistrationError | InvalidOptions, CheckpointManager | Scope.Scope> {
+  const manager = yield* CheckpointManager
+  // The actor answers with `save` in its next turn, so that every checkpoint takes one path and none can expire.
+  yield* manager.register(actor, { interval, snapshot: Effect.as(Effect.sync(due), undefined) })
+  let stored = false
+  return {
+    load: ({ mayBeGone }) =>
+      Effect.suspend(() => {
+        const expected = stored && !mayBeGone
+        return manager.loadLatest(actor).pipe(
+          Effect.mapError((error) => restoreFailed(actor, "storage", error.message, error)),
+          Effect.flatMap((latest) => {
+            if (Option.isNone(latest) && expected) return Effect.fail(restoreFailed(actor, "storage", GONE))
+            if (Option.isSome(latest) || mayBeGone) stored = Option.isSome(latest)
+            return Effect.succeed(Option.getOrUndefined(latest))
+          })
+        )
+      }),
+    save: (checkpoint) => Effect.tap(manager.save(actor, checkpoint), () => Effect.sync(() => (stored = true)))
+  }
+})

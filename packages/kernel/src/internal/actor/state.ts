@@ -1,0 +1,199 @@
+/** The two ways to keep an actor's state, behind one interface. */
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as Predicate from "effect/Predicate"
+import * as Ref from "effect/Ref"
+import * as Schema from "effect/Schema"
+import * as Checkpoint from "../../Checkpoint.ts"
+
+/** One instance's state. */
+export interface Cell<S> {
+  /** What its handlers are given. */
+  readonly handle: S
+  /** Whether a handler's changes stay out of the state until `commit`. If not, one that is cut off leaves it torn. */
+  readonly transactional: boolean
+  /** Drops the changes that were not committed. */
+  readonly begin: () => void
+  /** Keeps the changes, and gives whether there may have been any. */
+  readonly commit: () => boolean
+  readonly checkpoint: (actor: string) => Effect.Effect<Checkpoint.Checkpoint, unknown>
+}
+
+interface Keeper<S> {
+  readonly initial: Effect.Effect<Cell<S>, unknown>
+  readonly restore: (checkpoint: Checkpoint.Checkpoint) => Effect.Effect<Cell<S>, unknown>
+  /** What is wrong with its options, to be reported when an actor is made with it. */
+  readonly problem: string | undefined
+}
+
+export const StateKey = "~seawall/Actor/State"
+
+/** How an actor's state is made, saved and restored. Its handlers are given an `S`, and it needs the services `R`. */
+export interface State<out S, out R = never> {
+  readonly [StateKey]: Keeper<S>
+  /** Never set. It keeps `R` for the compiler. */
+  readonly "~services"?: () => R
+}
+
+export const isState = (u: unknown): boolean => Predicate.hasProperty(u, StateKey)
+
+/** The stored state is sound, but is not what this code expects. */
+export class Misfit extends Error {}
+
+/** A value, or an effect that gives one. */
+type Given<A, R> = A | Effect.Effect<A, unknown, R>
+
+// The host runs these effects with the services that `State<S, R>` asked for.
+const given = <A, R>(evaluate: () => Given<A, R>): Effect.Effect<A, unknown> =>
+  Effect.suspend(() => {
+    const value = evaluate()
+    return (Effect.isEffect(value) ? value : Effect.succeed(value)) as Effect.Effect<A, unknown>
+  })
+
+export interface SchemaOptions<S, R, R2> {
+  readonly schema: Schema.Codec<S, unknown, R, R>
+  /** The state of an actor that has no checkpoint. */
+  readonly initial: NoInfer<S>
+  /** Stored with each checkpoint. Raise it when stored states no longer fit `schema`. The default is 1. */
+  readonly version?: number | undefined
+  /** Turns the JSON that an earlier `version` stored into today's state. */
+  readonly migrate?: ((stored: unknown, version: number) => Given<NoInfer<S>, R2>) | undefined
+}
+
+// These three are the stored format, which every later release must read.
+const REGION = "actor_state"
+const FORMAT = ["seawall.actor.format", "json-1"] as const
+const VERSION = "seawall.actor.version"
+
+const readJson = (checkpoint: Checkpoint.Checkpoint): { readonly json: unknown; readonly version: number } => {
+  const { custom } = checkpoint.metadata
+  const bytes = Option.getOrUndefined(Checkpoint.getMemory(checkpoint, REGION))
+  const version = Number(custom.get(VERSION))
+  if (custom.get(FORMAT[0]) !== FORMAT[1] || bytes === undefined || !Number.isSafeInteger(version)) {
+    throw new Misfit("It was not written by this release's Actor.schemaState. Read it with Actor.customState.")
+  }
+  return { json: JSON.parse(new TextDecoder().decode(bytes)), version }
+}
+
+export const schemaState = <S, R, R2>(options: SchemaOptions<S, R, R2>): State<Ref.Ref<S>, R | R2> => {
+  const { schema, initial, version = 1, migrate } = options
+  const encode = (value: S) => given(() => Schema.encodeEffect(Schema.toCodecJson(schema))(value))
+  // A field that the schema has lost would otherwise be dropped in silence, and then overwritten.
+  const decode = (json: unknown) =>
+    given(() => Schema.decodeUnknownEffect(Schema.toCodecJson(schema))(json, { onExcessProperty: "error" }))
+  const misfit = (explain: (problem: string) => string) =>
+    Effect.mapError(
+      (cause: unknown) => new Misfit(explain(Schema.isSchemaError(cause) ? cause.message : String(cause)), { cause })
+    )
+
+  const cellOf = (value: S, step: bigint): Cell<Ref.Ref<S>> => {
+    const handle = Ref.makeUnsafe(value)
+    return {
+      handle,
+      transactional: true,
+      begin: () => void (handle.ref.current = value),
+      commit() {
+        if (Object.is(handle.ref.current, value)) return false
+        value = handle.ref.current
+        step++
+        return true
+      },
+      checkpoint: (actor) =>
+        Effect.map(encode(value), (json) =>
+          Checkpoint.make({
+            kernelId: actor,
+            kernelType: "seawall.actor",
+            currentStep: step,
+            custom: new Map([FORMAT, [VERSION, String(version)]])
+          }).pipe(Checkpoint.addMemory(REGION, new TextEncoder().encode(JSON.stringify(json))))
+        )
+    }
+  }
+
+  // Each instance gets a copy that has been through the stored form, so a state that cannot be saved shows at once.
+  const copyOf = (value: S) => Effect.flatMap(encode(value), decode)
+
+  const read = (json: unknown, stored: number): Effect.Effect<S, Misfit> => {
+    if (stored === version) {
+      return decode(json).pipe(
+        misfit(
+          (problem) =>
+            `It does not fit the schema: ${problem}\nRaise the state's version to ${version + 1}, and give migrate.`
+        )
+      )
+    }
+    const versions = `It has version ${stored} of the state, and this code has version ${version}.`
+    if (stored > version) return Effect.fail(new Misfit(`${versions} Run the newer code.`))
+    if (migrate === undefined) return Effect.fail(new Misfit(`${versions} Give the state a migrate function.`))
+    return given(() => migrate(json, stored)).pipe(
+      Effect.flatMap(copyOf),
+      Effect.catchDefect(Effect.fail),
+      misfit((problem) => `${versions} Its migrate gave no valid state: ${problem}`)
+    )
+  }
+
+  const problem = (): string | undefined => {
+    if (!Schema.isSchema(schema)) return "needs a schema"
+    if (!Number.isSafeInteger(version) || version < 1) return "must have a version that is a whole number of at least 1"
+    return migrate === undefined || Predicate.isFunction(migrate) ? undefined : "must have a function as its migrate"
+  }
+
+  return {
+    [StateKey]: {
+      initial: Effect.map(copyOf(initial), (value) => cellOf(value, 0n)),
+      restore: (checkpoint) =>
+        Effect.sync(() => readJson(checkpoint)).pipe(
+          Effect.flatMap((stored) => read(stored.json, stored.version)),
+          Effect.map((value) => cellOf(value, checkpoint.metadata.currentStep))
+        ),
+      problem: problem()
+    }
+  }
+}
+
+/** Copies a named memory region into `target` and returns it. It throws if the region is missing or of another size. */
+export type ReadInto = <T extends ArrayBufferView>(name: string, target: T) => T
+
+export interface CustomOptions<S, R, R2, R3> {
+  /** Makes the state of an actor that has no checkpoint. Each call must give new arrays. */
+  readonly initial: () => Given<S, R>
+  /** Describes the state. Give the live arrays: they are not copied, and no handler runs until they are written. */
+  readonly checkpoint: (state: NoInfer<S>) => Given<Checkpoint.Checkpoint, R2>
+  /** Makes a new state from a checkpoint. */
+  readonly restore: (checkpoint: Checkpoint.Checkpoint, readInto: ReadInto) => Given<NoInfer<S>, R3>
+}
+
+const readerOf =
+  (checkpoint: Checkpoint.Checkpoint): ReadInto =>
+  (name, target) => {
+    const bytes = Option.getOrUndefined(Checkpoint.getMemory(checkpoint, name))
+    const region = `memory region ${JSON.stringify(name)}`
+    if (bytes === undefined) throw new Misfit(`It has no ${region}. Handle that in restore.`)
+    if (bytes.length !== target.byteLength) {
+      throw new Misfit(`Its ${region} has ${bytes.length} bytes, and restore expects ${target.byteLength}.`)
+    }
+    new Uint8Array(target.buffer, target.byteOffset, target.byteLength).set(bytes)
+    return target
+  }
+
+export const customState = <S, R, R2, R3>(options: CustomOptions<S, R, R2, R3>): State<S, R | R2 | R3> => {
+  const cellOf = (handle: S): Cell<S> => ({
+    handle,
+    transactional: false,
+    begin() {},
+    commit: () => true,
+    checkpoint: () => given(() => options.checkpoint(handle))
+  })
+  const missing = (["initial", "checkpoint", "restore"] as const).find((key) => !Predicate.isFunction(options[key]))
+  return {
+    [StateKey]: {
+      initial: Effect.map(given(options.initial), cellOf),
+      restore: (checkpoint) =>
+        Effect.map(
+          given(() => options.restore(checkpoint, readerOf(checkpoint))),
+          cellOf
+        ),
+      problem: missing && `must have a function as its ${missing}`
+    }
+  }
+}

@@ -1,0 +1,81 @@
+/** Who is waiting for whom, so that a call that could never be served is refused. */
+import * as Context from "effect/Context"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import type * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
+
+/** An actor, as others see it when they wait for it. */
+export interface Party {
+  readonly name: string
+  /** What keeps it from its mailbox. */
+  turn: Turn | undefined
+}
+
+/** One run of a user's code, during which its actor takes no other message. */
+export interface Turn {
+  readonly party: Party
+  /** Its calls that have no answer yet. */
+  readonly calls: Set<{ readonly to: Party }>
+}
+
+export const CurrentTurn: Context.Reference<Turn | undefined> = Context.Reference<Turn | undefined>(
+  "seawall/Actor/Turn",
+  { defaultValue: () => undefined }
+)
+
+/** The names along the cycle that a call from `turn` to `target` would close, whichever callers made its other links. */
+export const findCycle = (turn: Turn, target: Party): ReadonlyArray<string> | undefined => {
+  if (turn.party.turn !== turn) return undefined
+  const paths = new Map([[target, [turn.party.name, target.name]]])
+  for (const [party, path] of paths) {
+    if (party === turn.party) return path
+    for (const { to } of party.turn?.calls ?? []) if (!paths.has(to)) paths.set(to, [...path, to.name])
+  }
+  return undefined
+}
+
+/** How long to wait for a user's code. */
+export interface Patience {
+  readonly millis: number
+  /** Ends the wait early. */
+  readonly until: Effect.Effect<void>
+}
+
+/** How work ended, or why it was given up on. */
+export type Ending<A, E> = Exit.Exit<A, E> | "timeout" | "stopped"
+
+/** Runs `work` in a fiber of its own. If it is given up on it is interrupted and not waited for: it may never stop. */
+export const runLimited = <A, E, R>(
+  work: Effect.Effect<A, E, R>,
+  context: Context.Context<R>,
+  patience: Patience
+): Effect.Effect<Ending<A, E>> =>
+  Effect.acquireUseRelease(
+    Effect.sync(() => Effect.runForkWith(context)(work)),
+    (fiber): Effect.Effect<Ending<A, E>> => {
+      const exit = fiber.pollUnsafe()
+      if (exit !== undefined) return Effect.succeed(exit)
+      return Effect.raceAllFirst([
+        Fiber.await(fiber),
+        Effect.as(Effect.sleep(Duration.millis(patience.millis)), "timeout" as const),
+        Effect.as(patience.until, "stopped" as const)
+      ])
+    },
+    (fiber) => Effect.sync(() => fiber.interruptUnsafe())
+  )
+
+/** `runLimited`, as a turn of `party`. */
+export const runTurn = <A, E, R>(
+  party: Party,
+  work: Effect.Effect<A, E, R>,
+  context: Context.Context<R>,
+  patience: Patience
+): Effect.Effect<Ending<A, E>> =>
+  Effect.ensuring(
+    Effect.suspend(() => {
+      party.turn = { party, calls: new Set() }
+      return runLimited(work, Context.add(context, CurrentTurn, party.turn), patience)
+    }),
+    Effect.sync(() => (party.turn = undefined))
+  )

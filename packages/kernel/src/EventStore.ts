@@ -1,0 +1,23 @@
+/** Where the logs of durable runs are kept. The store on SQLite is in `@seawall/kernel/sqlite`. */
+import * as Context from "effect/Context"
+import * as Layer from "effect/Layer"
+import { memoryEvents } from "./internal/stores/memory.ts"
+import type { EventStoreService } from "./internal/stores/types.ts"
+
+export type {
+  Append,
+  DueRun,
+  ListQuery,
+  RunPage,
+  RunRecord,
+  RunStatusName,
+  StoredEvent
+} from "./internal/stores/types.ts"
+
+export interface Service extends EventStoreService {}
+
+/** The store that kernels append to. One store can hold the runs of many kernels. */
+export class EventStore extends Context.Service<EventStore, Service>()("seawall/EventStore") {}
+
+/** A store that lasts as long as the process, for tests. */
+export const layerMemory: Layer.Layer<EventStore> = Layer.sync(EventStore, memoryEvents)

@@ -1,0 +1,56 @@
+/** The logs and snapshots of durable runs in one SQLite file, which several processes on a machine may share. */
+import { resolve } from "node:path"
+import type { DurationInput, InvalidOptions } from "@seawall/core"
+import { SettingsSchema } from "@seawall/core/config"
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Schema from "effect/Schema"
+import { EventStore } from "../EventStore.ts"
+import type { RunStoreError } from "../RunErrors.ts"
+import { SnapshotStore } from "../SnapshotStore.ts"
+import { openDatabase } from "./internal/database.ts"
+import { sqliteEvents } from "./internal/events.ts"
+import { sqliteSnapshots } from "./internal/snapshots.ts"
+
+export interface Options {
+  /** The file, on a local disk. */
+  readonly path: string
+  /** Whether to refuse every write. The default is false. */
+  readonly readOnly?: boolean | undefined
+  /** Whether to make the file and its folder if they are not there. The default is true, unless `readOnly`. */
+  readonly create?: boolean | undefined
+  /** How long to wait for another process's lock. The default is 5 seconds. */
+  readonly busyTimeout?: DurationInput | undefined
+  /** How often to look for what other processes have written. The default is 1 second. */
+  readonly pollInterval?: DurationInput | undefined
+}
+
+const file = { expected: "a file's path (for a store in memory, use layerMemory)" }
+const schema = SettingsSchema.struct<Options>(
+  {
+    path: Schema.String.annotate(file).check(Schema.isPattern(/^(?!:memory:$)\P{Control}+$/u, file)),
+    readOnly: Schema.optional(SettingsSchema.flag),
+    create: Schema.optional(SettingsSchema.flag),
+    busyTimeout: Schema.optional(SettingsSchema.duration),
+    pollInterval: Schema.optional(SettingsSchema.positiveDuration)
+  },
+  ({ create, readOnly }) => create === true && readOnly === true && ["create", "cannot be true with readOnly"]
+)
+
+/** Opens the file and brings its schema up to date. Closing the layer first commits the writes that are waiting. */
+export const layer = (options: Options): Layer.Layer<EventStore | SnapshotStore, RunStoreError | InvalidOptions> =>
+  Layer.effectContext(
+    Effect.gen(function* () {
+      const valid = yield* SettingsSchema.validate(schema, options, "SqliteStore")
+      const readOnly = valid.readOnly ?? false
+      const database = yield* openDatabase({
+        path: resolve(valid.path),
+        readOnly,
+        create: valid.create ?? !readOnly,
+        busyMillis: SettingsSchema.toMillis(valid.busyTimeout ?? 5000)
+      })
+      const events = sqliteEvents(database, SettingsSchema.toMillis(valid.pollInterval ?? 1000))
+      return Context.make(EventStore, events).pipe(Context.add(SnapshotStore, sqliteSnapshots(database)))
+    })
+  )

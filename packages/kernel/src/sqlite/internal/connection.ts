@@ -1,0 +1,88 @@
+/** One connection to a file, whose transactions hold a lock only while they run. */
+import * as Effect from "effect/Effect"
+import * as Reactivity from "effect/reactivity/Reactivity"
+import type * as Scope from "effect/Scope"
+import type { RunStoreError } from "../../RunErrors.ts"
+import { explain } from "./errors.ts"
+
+export type Value = string | number | Uint8Array | null
+
+/** Runs one statement. `Row` is the caller's word for the columns that it selects. */
+export type Sql = <Row = never>(
+  text: string,
+  ...values: ReadonlyArray<Value>
+) => Effect.Effect<ReadonlyArray<Row>, RunStoreError>
+
+/** Loads `node:sqlite` without Node 22's notice that it is experimental. No other code runs while the filter is on. */
+const loadQuietly = (): void => {
+  const { emitWarning } = process
+  process.emitWarning = (...args: ReadonlyArray<unknown>) => {
+    const isNotice = args[1] === "ExperimentalWarning" && String(args[0]).startsWith("SQLite ")
+    if (!isNotice) Reflect.apply(emitWarning, process, args)
+  }
+  try {
+    process.getBuiltinModule("node:sqlite")
+  } finally {
+    process.emitWarning = emitWarning
+  }
+}
+
+/** Connects without reading the file. SQLite's own wait for a lock would block the event loop, so it is off. */
+export const connect: (
+  path: string,
+  readonly: boolean,
+  filename?: string
+) => Effect.Effect<Sql, RunStoreError, Scope.Scope> = Effect.fnUntraced(function* (path, readonly, filename = path) {
+  const fail = (error: unknown): RunStoreError => explain(path, error)
+  const SqliteClient = yield* Effect.tryPromise({
+    try: () => {
+      loadQuietly()
+      return import("@effect/sql-sqlite-node/SqliteClient")
+    },
+    catch: fail
+  })
+  const connection = yield* SqliteClient.make({ filename, readonly, disableWAL: true, busyTimeout: 0 }).pipe(
+    Effect.provideServiceEffect(Reactivity.Reactivity, Reactivity.make),
+    Effect.flatMap((client) => client.reserve),
+    Effect.mapError(fail)
+  )
+  return (text, ...values) => Effect.mapError(connection.execute(text, values, undefined), fail)
+})
+
+/** Runs statements with no pause between them, in a context of their own, so that no other fiber's can come between. */
+export const atOnce = <A, E>(statements: Effect.Effect<A, E>): Effect.Effect<A, E> =>
+  Effect.suspend(() => Effect.runSyncExit(statements))
+
+export const transaction = <A>(
+  sql: Sql,
+  kind: "DEFERRED" | "IMMEDIATE",
+  body: Effect.Effect<A, RunStoreError>
+): Effect.Effect<A, RunStoreError> =>
+  sql(`BEGIN ${kind}`).pipe(
+    Effect.andThen(body),
+    Effect.tap(sql("COMMIT")),
+    // After some errors SQLite has already rolled back, and refuses to do so again.
+    Effect.onError(() => Effect.ignore(sql("ROLLBACK"))),
+    atOnce
+  )
+
+const pause = (millis: number): Effect.Effect<void> =>
+  Effect.callback((resume) => {
+    const timer = setTimeout(resume, millis, Effect.void)
+    return Effect.sync(() => clearTimeout(timer))
+  })
+
+/**
+ * Tries again while the file is locked, until `performance.now()` reaches `until`. Another process holds the lock in
+ * real time, whatever Effect's clock says. The pauses stay short, as a busy writer leaves only short gaps.
+ */
+export const whenUnlocked = <A>(
+  attempt: Effect.Effect<A, RunStoreError>,
+  until: number,
+  tries = 1
+): Effect.Effect<A, RunStoreError> =>
+  Effect.catch(attempt, (error) =>
+    error.reason === "locked" && performance.now() < until
+      ? Effect.flatMap(pause(1 + (tries % 7)), () => whenUnlocked(attempt, until, tries + 1))
+      : Effect.fail(error)
+  )

@@ -1,0 +1,79 @@
+/** What went wrong with a file, as one line that names it and says what to do. */
+import * as Predicate from "effect/Predicate"
+import { RunStoreError } from "../../RunErrors.ts"
+
+export const storeError = (path: string, reason: RunStoreError["reason"], problem: string): RunStoreError =>
+  new RunStoreError({ reason, message: `The run store ${JSON.stringify(path)} ${problem}` })
+
+export const foreign = (path: string): RunStoreError =>
+  storeError(
+    path,
+    "foreign",
+    "is not a Seawall store, and was left as it is. Give the path of a store or of a new file."
+  )
+
+export const missing = (path: string): RunStoreError =>
+  storeError(path, "unavailable", "does not exist, or is an empty file. Check the path.")
+
+export const closed = (path: string): RunStoreError =>
+  storeError(path, "unavailable", "has been closed. Use it only inside the scope of its layer.")
+
+/** The error of Node or SQLite under Effect's wrappers. */
+const rootOf = (error: unknown): unknown =>
+  Predicate.hasProperty(error, "cause") && error.cause !== undefined ? rootOf(error.cause) : error
+
+/** By SQLite's primary result code, or by the system's code. */
+const reasons: Readonly<Record<string, RunStoreError["reason"]>> = {
+  3: "readOnly",
+  5: "locked",
+  6: "locked",
+  8: "readOnly",
+  11: "damaged",
+  13: "full",
+  15: "locked",
+  26: "foreign",
+  EACCES: "readOnly",
+  EPERM: "readOnly",
+  EROFS: "readOnly",
+  ENOSPC: "full",
+  EDQUOT: "full",
+  EFBIG: "full"
+}
+
+// SQLite reports a quota, a limit on file size, and no room for its index of the WAL as these I/O errors.
+const IOERR_WRITE = 778
+const IOERR_SHMSIZE = 4874
+
+const reasonOf = (error: unknown): RunStoreError["reason"] | undefined => {
+  if (!Predicate.hasProperty(error, "errcode")) {
+    return Predicate.hasProperty(error, "code") ? reasons[String(error.code)] : undefined
+  }
+  const code = Number(error.errcode)
+  return code === IOERR_WRITE || code === IOERR_SHMSIZE ? "full" : reasons[code & 0xff]
+}
+
+/** Explains an error of SQLite or of the file system. */
+export const explain = (path: string, error: unknown): RunStoreError => {
+  if (error instanceof RunStoreError) return error
+  const root = rootOf(error)
+  const said = (root instanceof Error ? root.message : String(root)).replaceAll(/\s+/g, " ")
+  const reason = reasonOf(root) ?? "unavailable"
+  switch (reason) {
+    case "foreign":
+      return foreign(path)
+    case "locked":
+      return storeError(path, reason, "is locked by another connection. End its transaction, or raise busyTimeout.")
+    case "readOnly":
+      return storeError(
+        path,
+        reason,
+        "cannot be written. Give this user write access to it, its -wal and -shm files and its folder."
+      )
+    case "full":
+      return storeError(path, reason, `has no room to grow (${said}). Free some space on its disk, or raise the quota.`)
+    case "damaged":
+      return storeError(path, reason, `is damaged (${said}). Keep a copy of it, and restore it from a backup.`)
+    default:
+      return storeError(path, reason, `cannot be used (${said}). Check the path, its permissions and the disk.`)
+  }
+}

@@ -1,0 +1,153 @@
+/** The event store, as statements on an open database. */
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import { checkedEvents, DEFAULT_PAGE, refused } from "../../internal/stores/checks.ts"
+import type { Append, EventStoreService, RunRecord, RunStatusName, StoredEvent } from "../../internal/stores/types.ts"
+import type { Sql } from "./connection.ts"
+import type { Database } from "./database.ts"
+import { queries } from "./queries.ts"
+import { fromText, type Text, toText } from "./text.ts"
+
+interface RunRow {
+  readonly number: number
+  readonly id: Text
+  readonly kernel: Text
+  readonly version: number
+  readonly status: RunStatusName
+  readonly finished: number
+  readonly seq: number
+  readonly hash: string
+  readonly created_at: number
+  readonly updated_at: number
+  readonly wake_at: number | null
+}
+
+interface EventRow extends Omit<StoredEvent, "type" | "data"> {
+  readonly type: Text
+  readonly data: Text
+}
+
+const toRun = (row: RunRow): RunRecord => ({
+  id: fromText(row.id),
+  kernel: fromText(row.kernel),
+  version: row.version,
+  status: row.status,
+  finished: row.finished === 1,
+  seq: row.seq,
+  hash: row.hash,
+  createdAt: row.created_at,
+  updatedAt: row.updated_at,
+  wakeAt: row.wake_at ?? undefined
+})
+
+const toEvent = ({ seq, time, type, data, hash }: EventRow): StoredEvent => ({
+  seq,
+  time,
+  type: fromText(type),
+  data: fromText(data),
+  hash
+})
+
+/** SQLite takes no infinite LIMIT. */
+const rows = (limit: number): number => Math.min(limit, Number.MAX_SAFE_INTEGER)
+
+/** What a row costs a batch besides its payload, in bytes, so that many small events fill one too. */
+const ROW_COST = 1024
+
+/** Whether the run ended where the writer expected. If not, nothing is written. */
+const tryAppend = Effect.fnUntraced(function* (sql: Sql, { expected, events, run }: Append) {
+  const { version, status, seq, hash, createdAt, updatedAt, wakeAt = null } = run
+  const values = [
+    toText(run.kernel),
+    version,
+    status,
+    Number(run.finished),
+    seq,
+    hash,
+    createdAt,
+    updatedAt,
+    wakeAt,
+    toText(run.id)
+  ]
+  const [row] = yield* expected === 0
+    ? sql<Pick<RunRow, "number">>(queries.insertRun, ...values)
+    : sql<Pick<RunRow, "number">>(queries.updateRun, ...values, expected)
+  if (row === undefined) return false
+  for (const event of events) {
+    yield* sql(
+      queries.insertEvent,
+      row.number,
+      event.seq,
+      event.time,
+      toText(event.type),
+      event.hash,
+      toText(event.data)
+    )
+  }
+  return true
+})
+
+export const sqliteEvents = ({ read, write }: Database, pollMillis: number): EventStoreService =>
+  checkedEvents({
+    append: (append) =>
+      write(
+        append.events.reduce((size, { data }) => size + data.length + ROW_COST, 0),
+        (sql) => tryAppend(sql, append)
+      ).pipe(
+        Effect.flatMap((added) => (added ? Effect.void : Effect.fail(refused(append)))),
+        Effect.uninterruptible
+      ),
+
+    read: (runId, after, limit) =>
+      Effect.map(
+        read((sql) => sql<EventRow>(queries.read, toText(runId), after, rows(limit))),
+        (found) => found.map(toEvent)
+      ),
+
+    get: (runId) =>
+      Effect.map(
+        read((sql) => sql<RunRow>(queries.get, toText(runId))),
+        ([row]) => Option.map(Option.fromUndefinedOr(row), toRun)
+      ),
+
+    list: Effect.fnUntraced(function* ({ kernel, status, cursor, limit = DEFAULT_PAGE } = {}) {
+      const [any, byStatus] =
+        kernel === undefined ? [queries.list, queries.listByStatus] : [queries.listByKernel, queries.listByBoth]
+      const filters = [kernel, status].filter((value) => value !== undefined).map(toText)
+      const below = Number(cursor ?? Number.MAX_SAFE_INTEGER)
+      const found = yield* read((sql) =>
+        sql<RunRow>(status === undefined ? any : byStatus, ...filters, below, limit + 1)
+      )
+      const page = found.slice(0, limit)
+      return { runs: page.map(toRun), next: found.length > limit ? String(page.at(-1)?.number) : undefined }
+    }),
+
+    due: Effect.fnUntraced(function* (kernel, limit, after) {
+      const query = after === undefined ? queries.due : queries.dueAfter
+      const from = after === undefined ? [] : [after.wakeAt, toText(after.id)]
+      const found = yield* read((sql) =>
+        sql<{ id: Text; wake_at: number }>(query, toText(kernel), ...from, rows(limit))
+      )
+      return found.map((row) => ({ id: fromText(row.id), wakeAt: row.wake_at }))
+    }),
+
+    // Its size is not known beforehand, so it has a commit to itself.
+    prune: ({ kernel, before }, limit) =>
+      write(
+        Infinity,
+        Effect.fnUntraced(function* (sql) {
+          const query = kernel === undefined ? queries.finished : queries.finishedByKernel
+          const filters = kernel === undefined ? [] : [toText(kernel)]
+          const found = yield* sql<Pick<RunRow, "number" | "id">>(query, ...filters, before, rows(limit))
+          for (const { number, id } of found) {
+            yield* sql(queries.deleteEvents, number)
+            yield* sql(queries.deleteRun, number)
+            // Here too, so that a crash cannot leave snapshots that no run leads to.
+            yield* sql(queries.deleteSnapshots, id)
+          }
+          return found.map(({ id }) => fromText(id))
+        })
+      ),
+
+    pollMillis
+  })

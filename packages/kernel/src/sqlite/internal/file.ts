@@ -1,0 +1,72 @@
+/**
+ * The checks on a file that come before SQLite may write to it. None opens an existing file other than through SQLite:
+ * closing any descriptor of a file drops every POSIX lock that the process holds on it, those of other connections too.
+ */
+import * as fs from "node:fs"
+import { dirname } from "node:path"
+import { pathToFileURL } from "node:url"
+import * as Effect from "effect/Effect"
+import { codeOf, makeFolder, syncFolder } from "../../internal/store/disk.ts"
+import type { RunStoreError } from "../../RunErrors.ts"
+import { atOnce, connect } from "./connection.ts"
+import { explain, foreign, missing, storeError } from "./errors.ts"
+import { APPLICATION_ID } from "./schema.ts"
+
+export interface FileOptions {
+  readonly path: string
+  readonly readOnly: boolean
+  readonly create: boolean
+}
+
+const attempt = <A>(path: string, call: () => A): Effect.Effect<A, RunStoreError> =>
+  Effect.try({ try: call, catch: (error) => explain(path, error) })
+
+const stat = (path: string): Effect.Effect<fs.BigIntStats | undefined, RunStoreError> =>
+  attempt(path, () => fs.statSync(path, { bigint: true, throwIfNoEntry: false }))
+
+/** SQLite gives the -wal and -shm files the mode of this one. */
+const createPrivately = async (path: string): Promise<void> => {
+  await makeFolder(dirname(path))
+  try {
+    fs.closeSync(fs.openSync(path, "wx", 0o600))
+  } catch (error) {
+    if (codeOf(error) !== "EEXIST") throw error
+  }
+  await syncFolder(dirname(path))
+}
+
+/** An immutable connection takes no lock, makes no file, and does not recover another application's journal or WAL. */
+const hasOurHeader = (path: string): Effect.Effect<boolean, RunStoreError> =>
+  Effect.gen(function* () {
+    const sql = yield* connect(path, true, `${pathToFileURL(path).href}?immutable=1`)
+    // Without this, a file that a checkpoint is still lengthening would be reported as damaged.
+    yield* atOnce(sql("PRAGMA writable_schema = ON"))
+    const [header] = yield* atOnce(sql<{ application_id: number }>("PRAGMA application_id"))
+    return header?.application_id === APPLICATION_ID
+  }).pipe(Effect.scoped)
+
+/**
+ * Makes sure that the path holds a store, or an empty file that may become one. It gives a check that the path still
+ * leads to that file, since SQLite would go on committing to one that has been deleted.
+ */
+export const claimFile: (options: FileOptions) => Effect.Effect<Effect.Effect<void, RunStoreError>, RunStoreError> =
+  Effect.fnUntraced(function* ({ path, readOnly, create }) {
+    if (create && (yield* stat(path)) === undefined) {
+      yield* Effect.tryPromise({ try: () => createPrivately(path), catch: (error) => explain(path, error) })
+    }
+    const found = yield* stat(path)
+    if (found === undefined) return yield* missing(path)
+    if (!found.isFile()) return yield* storeError(path, "foreign", "is not a regular file. Give the path of a file.")
+    if (found.size === 0n && !create) return yield* missing(path)
+    if (found.size > 0n && !(yield* hasOurHeader(path))) return yield* foreign(path)
+    // SQLite would fall back to reading, and leave -wal and -shm files that are read-only too.
+    if (!readOnly) yield* attempt(path, () => fs.accessSync(path, fs.constants.W_OK))
+
+    return Effect.flatMap(stat(path), (now) =>
+      now?.ino === found.ino && now.dev === found.dev
+        ? Effect.void
+        : Effect.fail(
+            storeError(path, "unavailable", "was moved, replaced or deleted while open. Put it back, or restart.")
+          )
+    )
+  })

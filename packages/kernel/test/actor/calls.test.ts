@@ -1,6 +1,6 @@
 import { Deadline, InvalidOptions, Priority } from "@seawall/core"
 import { Actor } from "@seawall/kernel"
-import { Duration, Effect, Fiber, Latch, Layer, Ref, Schema } from "effect"
+import { Clock, Duration, Effect, Fiber, Latch, Layer, Ref, Schema } from "effect"
 import { describe, expect } from "vitest"
 import {
   advance,
@@ -101,6 +101,14 @@ describe("messages", () => {
     expect(Actor.neverStarted(errorIn(calls[1]))).toBe(true)
   })
 
+  test("the event loop turns between messages, even if no handler waits", function* () {
+    const actor = yield* spawn(schemaBank)
+    const seen = []
+    const first = Effect.sync(() => void setImmediate(() => seen.push("event loop")))
+    yield* Effect.all([actor.call("run", first), actor.call("run", noting(seen, "second"))], { concurrency: 2 })
+    expect(seen).toEqual(["event loop", "second"])
+  })
+
   test("thousands of instant messages neither overflow the stack nor get lost", function* () {
     const actor = yield* spawn({ ...arrayBank, mailbox: 5000 })
     yield* Effect.forEach(Array(5000), () => actor.call("move", 1), { concurrency: "unbounded" })
@@ -146,6 +154,23 @@ describe("deadlines and callers that leave", () => {
     expect(Actor.neverStarted(errorIn(timedOut))).toBe(true)
     yield* release
     expect(yield* actor.call("read")).toEqual([100, 0])
+  })
+
+  test("a message is not started if its deadline passed while a handler blocked the thread", function* () {
+    const real = yield* Clock.Clock
+    let blocked = 0n
+    // Time passes on this clock without any timer firing.
+    const clock = Object.assign(Object.create(real), {
+      monotonicTimeNanosUnsafe: () => real.monotonicTimeNanosUnsafe() + blocked
+    })
+    const onClock = Effect.provideService(Clock.Clock, clock)
+    const actor = yield* onClock(spawn(schemaBank))
+    const release = yield* occupy(actor)
+    const late = yield* begin(onClock(Deadline.within(actor.call("move", 1), 100)))
+    blocked = 200_000_000n
+    yield* release
+    yield* advance(100)
+    expect([outcome(late), yield* actor.call("read")]).toEqual(["DeadlineExceeded", [100, 0]])
   })
 
   test("a handler that outlives its deadline gets a typed error from its calls, queued or new", function* () {

@@ -1,0 +1,20 @@
+import { expect } from "@effect/vitest"
+import { EventStore, SnapshotStore } from "@seawall/kernel"
+import { SqliteStore } from "@seawall/kernel/sqlite"
+import { Effect, Layer } from "effect"
+import { Sorted } from "../../src/internal/stores/sorted.ts"
+import { runStoreContract } from "./contract.ts"
+import { temporaryPath, test } from "./support.ts"
+
+runStoreContract("memory", Layer.merge(EventStore.layerMemory, SnapshotStore.layerMemory))
+runStoreContract("SQLite", Layer.unwrap(Effect.map(temporaryPath, (path) => SqliteStore.layer({ path }))))
+
+test("the memory store's index finds a page among 100,000 waiting runs in 17 comparisons", function* () {
+  let comparisons = 0
+  const sorted = new Sorted((a, b) => (comparisons++, a - b))
+  for (let item = 0; item < 100_000; item++) sorted.add(item)
+  sorted.remove(70_002)
+  comparisons = 0
+  expect(yield* Effect.sync(() => sorted.after(70_000, 2))).toEqual([70_001, 70_003])
+  expect(comparisons).toBeLessThanOrEqual(17)
+})

@@ -119,6 +119,33 @@ describe("opening", () => {
 })
 
 describe("the schema", () => {
+  test("a file of version 1 opens, reads the same, and has the tables of a new one", function* () {
+    const path = yield* temporaryPath
+    fs.copyFileSync(join(import.meta.dirname, "fixtures", "schema-1.sqlite"), path)
+    const store = yield* open(path, { create: false })
+    const appends = [
+      appendOf("a\0b", 0, ['"\ud800"'], { kernel: "agent", version: 2, status: "completed", finished: true }),
+      appendOf("order-1", 0, ['{"total":12}', '"é😀"'], { status: "blocked", wakeAt: 1_800_000_060_000 })
+    ]
+    expect((yield* store.list()).runs).toEqual(appends.map(({ run }) => run))
+    for (const { run, events } of appends) expect(yield* store.read(run.id, 0, 9)).toEqual(events)
+    expect(yield* store.snapshots.latest("order-1", 2)).toEqual(
+      Option.some({ seq: 2, bytes: Uint8Array.of(0, 1, 255) })
+    )
+    yield* store.append(appendOf("order-1", 2))
+    const [old, fresh] = [yield* outsider(path), yield* outsider(yield* written)]
+    const tables = "SELECT sql FROM sqlite_schema ORDER BY name"
+    expect(old.prepare(tables).all()).toEqual(fresh.prepare(tables).all())
+  })
+
+  test("a backup made with VACUUM INTO while the store is open is a store", function* () {
+    const path = yield* written
+    yield* (yield* open(path)).append(appendOf("a", 1, ["2"]))
+    const other = yield* outsider(path)
+    other.prepare("VACUUM INTO ?").run(`${path}.copy`)
+    expect(yield* textsOf(yield* open(`${path}.copy`, { readOnly: true }), "a")).toEqual(["1", "2"])
+  })
+
   test("a newer one is refused, also by a store that is already open", function* () {
     const path = yield* written
     const [store, other] = [yield* open(path), yield* outsider(path)]

@@ -2,6 +2,7 @@
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import * as Random from "effect/Random"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
 import { type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
@@ -9,6 +10,7 @@ import type { AnyExit, Call, Handler } from "./internal/pipeline/call.ts"
 import { classify, isRepeatable, retryAfterMillis, valueOrError, wasRejected } from "./internal/pipeline/classify.ts"
 import type { Hooks } from "./internal/pipeline/hooks.ts"
 import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
+import { type BackoffSettings, makeBackoff } from "./internal/retry/backoff.ts"
 import { BudgetSlot } from "./internal/retry/budget.ts"
 import { delaysOf } from "./internal/retry/delays.ts"
 import { retry, type RetrySettings } from "./internal/retry/settings.ts"
@@ -18,6 +20,8 @@ import { annotate, makeMonitor, type Observable } from "./internal/telemetry/mon
 import { remainingMillis } from "./internal/time/deadline.ts"
 import { millisOr } from "./internal/time/duration.ts"
 import { type AnyFiber, currentTimers, EPSILON } from "./internal/time/timers.ts"
+
+export type { BackoffSettings }
 
 export interface Settings extends RetrySettings {}
 
@@ -141,3 +145,16 @@ export const make: (options: Options) => Effect.Effect<Retry, InvalidOptions, Sc
     }
   }
 )
+
+/**
+ * The delay after attempt number `attempt`, for a caller that keeps its own count of attempts, as across restarts.
+ * `previous` is the delay before that attempt, which only decorrelated jitter uses.
+ */
+export const delayAfter = (
+  settings: BackoffSettings,
+  attempt: number,
+  previous: Duration.Duration = Duration.zero
+): Effect.Effect<Duration.Duration> =>
+  Effect.map(Random.next, (random) =>
+    Duration.millis(makeBackoff(settings)(attempt, Duration.toMillis(previous), random))
+  )

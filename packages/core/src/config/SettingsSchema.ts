@@ -14,5 +14,6 @@ export {
 } from "../internal/options/fields.ts"
 export { suggest } from "../internal/options/problems.ts"
 export { validate } from "../internal/options/settings.ts"
+export { backoffFields, backoffRule } from "../internal/retry/backoff.ts"
 export { stackFields, stackRule } from "../internal/stack/settings.ts"
 export { toMillis } from "../internal/time/duration.ts"

@@ -40,6 +40,17 @@ describe("messages", () => {
     expect(yield* Effect.provide(Effect.all([program, Till.stats]), layer)).toMatchObject([30, { handled: 2 }])
   })
 
+  test("a handler that is written as a method can use the others through this", function* () {
+    const handlers = (state) => ({
+      ...schemaBank.handlers(state),
+      moveTwice() {
+        return Effect.andThen(this.move(1), this.move(1))
+      }
+    })
+    const actor = yield* spawn({ ...schemaBank, handlers })
+    expect(yield* actor.call("moveTwice")).toEqual([98, 2])
+  })
+
   test("handlers run one at a time, in the order sent", function* () {
     const actor = yield* spawn(schemaBank)
     const seen = []
@@ -275,6 +286,39 @@ describe("the policy stack", () => {
     expect([seen, outcome(slow), outcome(fatal)]).toEqual([["slow", "fatal"], "TimedOut", "ActorFailed crashed"])
   })
 
+  test("a message that succeeded is never sent again, even if its value counts as a failure", function* () {
+    const policy = {
+      retry: { initialDelay: 0 },
+      circuitBreaker: { failureThreshold: 2 },
+      classifyResult: () => "failure"
+    }
+    const actor = yield* spawn({ ...schemaBank, policy })
+    const calls = [yield* begin(actor.call("move", 1)), yield* begin(actor.callDurable("move", 1))]
+    calls.push(yield* begin(actor.call("move", 1)))
+    expect(calls.map(outcome)).toEqual([[99, 1], [98, 2], "CircuitOpen"])
+  })
+
+  test("reconfigure cannot turn timeout.runOn on, so a message that timed out waiting never runs", function* () {
+    const actor = yield* spawn({ ...schemaBank, policy: { timeout: 1000 } })
+    const { policy } = actor
+    for (const change of [
+      policy.reconfigure({ timeout: { runOn: true } }),
+      policy.timeout.reconfigure({ runOn: true })
+    ]) {
+      const error = yield* Effect.flip(change)
+      expect(error).toBeInstanceOf(InvalidOptions)
+      expect(error.message).toContain("policy cannot have timeout.runOn")
+    }
+    yield* policy.timeout.reconfigure({ duration: 10, runOn: false })
+    yield* begin(actor.call("run", Effect.sleep(50)))
+    const waiting = yield* begin(actor.call("move", 1))
+    yield* advance(10)
+    yield* quiet
+    expect([outcome(waiting), Actor.neverStarted(errorIn(waiting))]).toEqual(["TimedOut", true])
+    yield* advance(40)
+    expect(outcome(yield* begin(actor.call("read")))).toEqual([100, 0])
+  })
+
   test("a refused retry does not hide that an earlier attempt ran", function* () {
     const actor = yield* spawn({ ...arrayBank, recovery: [], policy: { retry } })
     const call = yield* begin(actor.call("move", 1, Effect.fail({ _tag: "Declined" })))
@@ -322,6 +366,7 @@ describe("options", () => {
     [{ degraded: () => ({}) }, "degraded is never used: add degrade to recovery"],
     [{ policy: { hedge: { delay: 5 } } }, "policy cannot have hedge"],
     [{ policy: { timeout: { duration: 5, runOn: true } } }, "policy cannot have timeout.runOn"],
+    [{ policy: { retry: {}, shouldRetryResult: () => true } }, "policy cannot have shouldRetryResult"],
     [{ policy: { timeout: -1 } }, "timeout must be"]
   ]
   for (const [options, message] of cases) {

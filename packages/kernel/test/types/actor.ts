@@ -89,6 +89,18 @@ const made = Actor.make({ name: "plain", state, handlers })
 expectTypeOf<Effect.Services<typeof made>>().toEqualTypeOf<Manager | Scope.Scope>()
 expectTypeOf(Effect.flatMap(made, (actor) => actor.call("add", 1))).toExtend<Effect.Effect<number, unknown, unknown>>()
 
+// A stack's hooks need no annotations, and its errors are still exact.
+class Hooked extends Actor.Service<Hooked>()("hooked", {
+  state,
+  handlers,
+  policy: {
+    timeout: 5,
+    classifyError: (error) => (error instanceof Declined ? "neutral" : undefined),
+    classifyResult: () => "success"
+  }
+}) {}
+expectTypeOf(Hooked.call("read")).toEqualTypeOf<Effect.Effect<number, Host | TimedOut, Hooked>>()
+
 const base = { name: "wrong", state, handlers }
 // @ts-expect-error A backup must have every message.
 Actor.make({ ...base, backup: () => ({ read: () => Effect.succeed(0) }) })
@@ -102,6 +114,8 @@ Actor.make({ ...base, degraded: () => ({ read: () => Effect.succeed(0), raed: ()
 Actor.make({ ...base, handlers: () => ({ read: () => 0 }) })
 // @ts-expect-error An actor's stack has no hedge.
 Actor.make({ ...base, policy: { timeout: 5, hedge: { delay: 5 } } })
+// @ts-expect-error A message that succeeded is never sent again.
+Actor.make({ ...base, policy: { retry: {}, shouldRetryResult: () => true } })
 // @ts-expect-error There is no such option of a retry.
 Actor.make({ ...base, policy: { retry: { maxAttempts: 2, attempts: 2 } } })
 // @ts-expect-error There is no such option.

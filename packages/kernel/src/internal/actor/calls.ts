@@ -4,6 +4,7 @@ import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
+import { constFalse } from "effect/Function"
 import * as Predicate from "effect/Predicate"
 import * as Tracer from "effect/Tracer"
 import type { Host } from "./host.ts"
@@ -53,7 +54,8 @@ export const makeCall =
       const hooks: Policy.CallOptions = {
         classifyError: (error) => (receipt.progress === "refused" ? "neutral" : options.policy?.classifyError?.(error)),
         // A message that started and gave no error of its own has had its effect, or still may: never send it again.
-        shouldRetryError: (error) => receipt.progress !== "started" && options.policy?.shouldRetryError?.(error)
+        shouldRetryError: (error) => receipt.progress !== "started" && options.policy?.shouldRetryError?.(error),
+        shouldRetryResult: constFalse
       }
 
       return Effect.catchCause(untilDeadline(stack.executeWith(attempt, hooks)), (last) => {

@@ -16,6 +16,7 @@ import { Host } from "./host.ts"
 import { Inbox } from "./inbox.ts"
 import { actorOptions, resolve } from "./options.ts"
 import { makePersistence } from "./persistence.ts"
+import { guardStack } from "./stack.ts"
 import { makeStandby } from "./standby.ts"
 import { exportMetrics, makeEvents } from "./telemetry.ts"
 import { CurrentTurn } from "./turns.ts"
@@ -89,7 +90,7 @@ const build = Effect.fnUntraced(function* (input: unknown) {
     recover: untilDeadline(Effect.suspend(() => inbox.send({ _tag: "Recover" }))),
     stats: Effect.sync(() => host.stats()),
     events: events.stream,
-    policy
+    policy: guardStack(name, policy)
   }
 })
 

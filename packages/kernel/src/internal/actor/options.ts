@@ -5,6 +5,7 @@ import type * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Schedule from "effect/Schedule"
 import * as Schema from "effect/Schema"
+import { NO_RUN_ON, runsOn } from "./stack.ts"
 import { isState, type State, StateKey } from "./state.ts"
 
 const strategies = ["restart", "replica", "failover", "degrade", "notify"] as const
@@ -45,8 +46,8 @@ export interface Probe<S, R> {
   readonly failureThreshold?: number | undefined
 }
 
-/** The stack around each call. A message is never sent twice at once, so there is no `hedge`. */
-export interface PolicyOptions extends Omit<Policy.Options, "name" | "hedge" | "release"> {}
+/** The stack around each call. A message is never sent twice at once, or again after it has succeeded. */
+export interface PolicyOptions extends Omit<Policy.Options, "name" | "hedge" | "release" | "shouldRetryResult"> {}
 
 export interface Settings {
   /** How many messages may wait. The default is 1,024. */
@@ -117,7 +118,7 @@ const paired =
   }
 
 const without =
-  (key: "name" | "hedge" | "release"): Field.Rule<AnyOptions> =>
+  (key: "name" | "hedge" | "release" | "shouldRetryResult"): Field.Rule<AnyOptions> =>
   ({ policy }) =>
     Predicate.hasProperty(policy, key) && policy[key] !== undefined && ["policy", `cannot have ${key} for an actor`]
 
@@ -147,10 +148,8 @@ export const actorOptions: Schema.Codec<AnyOptions> = Field.struct<AnyOptions>(
   without("name"),
   without("hedge"),
   without("release"),
-  // An attempt that ran on would keep its place in the mailbox after its caller had been told that it never started.
-  ({ policy }) =>
-    Predicate.hasProperty(policy?.timeout, "runOn") &&
-    policy.timeout.runOn === true && ["policy", "cannot have timeout.runOn for an actor, whose handlers always run on"]
+  without("shouldRetryResult"),
+  ({ policy }) => runsOn(policy?.timeout) && ["policy", NO_RUN_ON]
 )
 
 /** A strategy with its defaults. */

@@ -40,7 +40,7 @@ export interface Definition<S, H, P, B, D, R1, R2, R3> extends Settings {
   /** Called once for each instance, with that instance's state. */
   readonly handlers: (state: S) => H
   /** The stack around each call, from its sending to its answer. */
-  readonly policy?: (P & NoInfer<ExactPolicy<P>>) | undefined
+  readonly policy?: (P & NoInfer<ExactPolicy<P> & Policy.Hooks>) | undefined
   readonly probe?: Probe<S, R2> | undefined
   /** What `failover` serves with: every message, done another way, on the same kind of state. */
   readonly backup?: ((state: S) => B & NoInfer<Only<B, keyof H>>) | undefined

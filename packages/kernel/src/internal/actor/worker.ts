@@ -75,7 +75,7 @@ const handle = Effect.fnUntraced(function* (host: Host, instance: Instance, lett
     if (isLate || !letter.open) return Effect.void
     receipt.progress = "started"
     cell.begin()
-    return handler(...message.payload)
+    return handler.call(handlers, ...message.payload)
   })
   const patience = { millis: config.stuckAfter, until: host.overdue.await }
   const ending = yield* host.turn(Effect.scoped(start), patience, message.context)

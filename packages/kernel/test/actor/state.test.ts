@@ -200,6 +200,40 @@ describe("a schema's stored form", () => {
     expect(yield* afterRestart(holder(options))).toEqual(value)
   })
 
+  test("keeps every field of a union's member, although an earlier member fits in part", function* ({ logs }) {
+    const open = Schema.Struct({ id: Schema.Int })
+    const options = holder({
+      schema: Schema.Union([open, Schema.Struct({ ...open.fields, paid: Schema.Int })]),
+      initial: { id: 1 }
+    })
+    const actor = yield* spawn(options)
+    yield* actor.callDurable("set", { id: 1, paid: 5 })
+    yield* actor.stop
+    expect([yield* afterRestart(options), logs]).toEqual([{ id: 1, paid: 5 }, []])
+  })
+
+  test("leaves out what the schema does not describe, with a warning that names it", function* ({ logs }) {
+    const options = holder({ schema: Schema.Struct({ id: Schema.Int }), initial: { id: 1 } })
+    const actor = yield* spawn(options)
+    yield* actor.callDurable("set", { id: 2, note: "private" })
+    yield* actor.stop
+    expect(yield* afterRestart(options)).toEqual({ id: 2 })
+    expect(logs).toEqual([expect.stringMatching(/does not describe.*\["note"\]/s)])
+    expect(logs[0]).not.toContain("private")
+  })
+
+  test("is never written if it could not be read back", function* () {
+    const options = holder({
+      schema: Schema.fromJsonString(Schema.Struct({ limit: Schema.Number })),
+      initial: { limit: 1 }
+    })
+    const actor = yield* spawn(options)
+    yield* actor.callDurable("set", { limit: 2 })
+    expect(outcome(yield* begin(actor.callDurable("set", { limit: Infinity })))).toBe("ActorFailed notSaved")
+    yield* actor.stop
+    expect(yield* afterRestart(options)).toEqual({ limit: 2 })
+  })
+
   test("is migrated from an earlier version", function* () {
     yield* store(euros, { euros: 12 })
     const migrate = (stored, version) => ({ cents: stored.euros * 100 + version })

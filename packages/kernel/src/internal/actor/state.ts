@@ -65,6 +65,8 @@ const REGION = "actor_state"
 const FORMAT = ["seawall.actor.format", "json-1"] as const
 const VERSION = "seawall.actor.version"
 
+const UNDESCRIBED = "An actor's state has a field or key that its schema does not describe, and that is not stored."
+
 const readJson = (checkpoint: Checkpoint.Checkpoint): { readonly json: unknown; readonly version: number } => {
   const { custom } = checkpoint.metadata
   const bytes = Option.getOrUndefined(Checkpoint.getMemory(checkpoint, REGION))
@@ -77,7 +79,8 @@ const readJson = (checkpoint: Checkpoint.Checkpoint): { readonly json: unknown; 
 
 export const schemaState = <S, R, R2>(options: SchemaOptions<S, R, R2>): State<Ref.Ref<S>, R | R2> => {
   const { schema, initial, version = 1, migrate } = options
-  const encode = (value: S) => given(() => Schema.encodeEffect(Schema.toCodecJson(schema))(value))
+  const encode = (value: S, onExcessProperty: "error" | "ignore") =>
+    given(() => Schema.encodeEffect(Schema.toCodecJson(schema))(value, { onExcessProperty }))
   // A field that the schema has lost would otherwise be dropped in silence, and then overwritten.
   const decode = (json: unknown) =>
     given(() => Schema.decodeUnknownEffect(Schema.toCodecJson(schema))(json, { onExcessProperty: "error" }))
@@ -85,6 +88,16 @@ export const schemaState = <S, R, R2>(options: SchemaOptions<S, R, R2>): State<R
     Effect.mapError(
       (cause: unknown) => new Misfit(explain(Schema.isSchemaError(cause) ? cause.message : String(cause)), { cause })
     )
+
+  /** The state as text, and as a restore would read that. Text that cannot be read must never replace a checkpoint. */
+  const store = Effect.fnUntraced(function* (value: S) {
+    // Strictly first: otherwise a union takes the first member that fits in part, and drops the other fields.
+    const json = yield* Effect.catch(encode(value, "error"), (excess) =>
+      Effect.tap(encode(value, "ignore"), () => Effect.logWarning(UNDESCRIBED, String(excess)))
+    )
+    const text = JSON.stringify(json)
+    return { text, copy: yield* decode(JSON.parse(text)) }
+  })
 
   const cellOf = (value: S, step: bigint): Cell<Ref.Ref<S>> => {
     const handle = Ref.makeUnsafe(value)
@@ -99,19 +112,19 @@ export const schemaState = <S, R, R2>(options: SchemaOptions<S, R, R2>): State<R
         return true
       },
       checkpoint: (actor) =>
-        Effect.map(encode(value), (json) =>
+        Effect.map(Effect.annotateLogs(store(value), { actor }), ({ text }) =>
           Checkpoint.make({
             kernelId: actor,
             kernelType: "seawall.actor",
             currentStep: step,
             custom: new Map([FORMAT, [VERSION, String(version)]])
-          }).pipe(Checkpoint.addMemory(REGION, new TextEncoder().encode(JSON.stringify(json))))
+          }).pipe(Checkpoint.addMemory(REGION, new TextEncoder().encode(text)))
         )
     }
   }
 
   // Each instance gets a copy that has been through the stored form, so a state that cannot be saved shows at once.
-  const copyOf = (value: S) => Effect.flatMap(encode(value), decode)
+  const copyOf = (value: S) => Effect.map(store(value), ({ copy }) => copy)
 
   const read = (json: unknown, stored: number): Effect.Effect<S, Misfit> => {
     if (stored === version) {

@@ -45,6 +45,13 @@ it("the README's example runs", async () => {
   expect(await node([file]).exited).toMatchObject({ code: 0, stdout: "paid order-1\n" })
 })
 
+it("the first kernel in the manual runs, and pays only once when it is run again", async () => {
+  const cwd = snippetFolder()
+  writeFileSync(join(cwd, "example.ts"), blocks(read("docs/kernel.md"), "ts")[0])
+  expect((await node(["example.ts"], { cwd }).exited).stdout).toMatch(/Paying 2500 under the key [0-9a-f]{32}\npaid\n$/)
+  expect(await node(["example.ts"], { cwd }).exited).toMatchObject({ code: 0, stdout: "paid\n" })
+})
+
 it.each(["docs/gateway.md", "packages/gateway/README.md"])("the gateway's file in %s loads", async (page) => {
   const file = join(scratchFolder(), "seawall.yaml")
   writeFileSync(file, blocks(read(page), "yaml")[0])

@@ -5,7 +5,7 @@ const ofRun = { runId: Schema.String, message: Schema.String }
 
 /** An event store or a snapshot store could not do what was asked. Nothing that it had acknowledged is lost. */
 export class RunStoreError extends Schema.TaggedError<RunStoreError>("seawall/RunStoreError")("RunStoreError", {
-  /** `foreign`: not a Seawall store. `newer`: written by a later release. `query`: a bad cursor or limit. */
+  /** `foreign`: not a Seawall store. `newer`: written by a later release. `query`: a malformed or oversized request. */
   reason: Schema.Literals(["locked", "readOnly", "full", "foreign", "newer", "damaged", "unavailable", "query"]),
   message: Schema.String
 }) {}

@@ -1,0 +1,64 @@
+/** The runs in a store, of any kernel and without its code. This is what operators' tools are built on. */
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import type { DurationInput } from "@seawall/core"
+import { EventStore, type ListQuery, type RunPage } from "./EventStore.ts"
+import * as History from "./internal/run/history.ts"
+import { load, type LoadError } from "./internal/run/load.ts"
+import { wholeMillis } from "./internal/run/machine.ts"
+import { currentStores } from "./internal/run/make.ts"
+import * as Requests from "./internal/run/requests.ts"
+import type { Stores } from "./internal/run/snapshots.ts"
+import { type Status, statusOf } from "./internal/run/status.ts"
+import type { RunStoreError } from "./RunErrors.ts"
+import type { SnapshotStore } from "./SnapshotStore.ts"
+
+export type { Entry as LogEvent } from "./internal/run/entries.ts"
+export type { Timeline } from "./internal/run/history.ts"
+export type { Blocker, Status } from "./internal/run/status.ts"
+
+type OnStores<A, E> = Effect.Effect<A, E, EventStore | SnapshotStore>
+
+const onStores = <A, E>(use: (stores: Stores) => Effect.Effect<A, E>): OnStores<A, E> =>
+  Effect.flatMap(currentStores, use)
+
+/** One page of runs, the latest first. */
+export const list = (query?: ListQuery): Effect.Effect<RunPage, RunStoreError, EventStore> =>
+  EventStore.use((store) => store.list(query))
+
+/** Where a run stands, with its result in its stored form. */
+export const status = (runId: string): OnStores<Status, LoadError> =>
+  onStores((stores) => Effect.map(load(stores, runId, { fromSnapshot: true }), (run) => statusOf(run.control)))
+
+export const timeline = (runId: string): OnStores<History.Timeline, LoadError> =>
+  onStores((stores) => History.timeline(stores, runId))
+
+/** Checks that no event of a run was changed or dropped, and gives how many it has. A kernel's `verify` checks more. */
+export const verifyLog = (runId: string): OnStores<number, LoadError> =>
+  onStores((stores) => Effect.map(load(stores, runId, {}), (run) => run.head.seq))
+
+/** As a kernel's `cancel`. */
+export const cancel = (runId: string, reason?: string): OnStores<void, Requests.RequestError> =>
+  onStores((stores) => Effect.asVoid(Requests.cancel(stores, runId, reason)))
+
+/** As a kernel's `retry`. */
+export const retry = (runId: string): OnStores<void, Requests.RequestError> =>
+  onStores((stores) => Effect.asVoid(Requests.retry(stores, runId)))
+
+/** As a kernel's `fork`. */
+export const fork = (runId: string, seq: number, newRunId: string): OnStores<void, Requests.RequestError> =>
+  onStores((stores) => Requests.fork(stores, runId, seq, newRunId))
+
+/** Removes the runs that finished more than `olderThan` ago, and gives how many. Their ids can then be started afresh. */
+export const prune = (options: {
+  readonly olderThan: DurationInput
+  readonly kernel?: string | undefined
+}): OnStores<number, RunStoreError> =>
+  onStores((stores) =>
+    Effect.flatMap(Clock.currentTimeMillis, (now) =>
+      History.prune(stores, {
+        kernel: options.kernel,
+        before: Math.floor(now) - wholeMillis("olderThan", options.olderThan)
+      })
+    )
+  )

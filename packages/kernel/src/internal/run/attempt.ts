@@ -1,0 +1,147 @@
+/** One attempt at an action: its handler under its policy, and the event that says how it ended. */
+import { Deadline, InjectedFault, isRejection, isResilienceError, Policy, Retry } from "@seawall/core"
+import type { InvalidOptions, ResilienceError } from "@seawall/core"
+import * as Cause from "effect/Cause"
+import * as Clock from "effect/Clock"
+import * as Data from "effect/Data"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type * as Scope from "effect/Scope"
+import type { PendingAction } from "./control.ts"
+import { type ActionFailure, defect, type Entry, messageOf } from "./entries.ts"
+import { type Machine, wholeMillis } from "./machine.ts"
+
+/** A handler's word that its attempt failed, and that another may succeed. */
+export class TryAgain extends Data.TaggedError("TryAgain")<{
+  /** `rateLimited` also says that the attempt had no effect. */
+  readonly kind: "transient" | "rateLimited"
+  readonly message: string
+  readonly retryAfter?: Duration.Duration | undefined
+}> {}
+
+/** The errors that any handler may fail with, besides its action's own. They are retried. */
+export type PassingError = TryAgain | ResilienceError | InjectedFault
+
+export interface ActionContext {
+  readonly runId: string
+  /** The same for every attempt at this action, across crashes, and different for every other. It is 32 hex digits. */
+  readonly idempotencyKey: string
+  /** From 1. An attempt that a crash cut off counts. */
+  readonly attempt: number
+  /** Adds to the run's cost, whether or not the attempt then succeeds. */
+  readonly reportCost: (amount: number) => Effect.Effect<void>
+}
+
+export type AnyHandler = (input: unknown, context: ActionContext) => Effect.Effect<unknown, unknown, Scope.Scope>
+
+const asPassing = (error: unknown): Pick<TryAgain, "kind" | "message" | "retryAfter"> | undefined => {
+  if (error instanceof TryAgain) return error
+  if (isRejection(error)) return { kind: "rateLimited", message: error.message, retryAfter: error.retryAfter }
+  return isResilienceError(error) || error instanceof InjectedFault
+    ? { kind: "transient", message: error.message }
+    : undefined
+}
+
+/** A declared error is the dependency's considered answer, so it opens no breaker. */
+const hooks: Policy.Hooks = {
+  classifyError(error) {
+    const kind = asPassing(error)?.kind
+    return kind === undefined ? "success" : kind === "transient" ? "failure" : "neutral"
+  },
+  retryAfter: (outcome) => (outcome instanceof TryAgain ? outcome.retryAfter : undefined)
+}
+
+/** What follows an attempt that failed for a passing reason: the time of the next, or the action's failure. */
+const afterPassing = Effect.fnUntraced(function* (
+  machine: Machine,
+  pending: PendingAction,
+  error: NonNullable<ReturnType<typeof asPassing>>,
+  deadline: number
+): Effect.fn.Return<Entry> {
+  const { action, attempt } = pending
+  const { atMostOnce, retry = {} } = machine.action(action)
+  const { kind } = error
+  const message = messageOf(error.message)
+  const failed = (failure: ActionFailure): Entry => ({ type: "ActionFailed", action, failure })
+  if (atMostOnce === true && kind === "transient") return failed({ _tag: "OutcomeUnknown", message })
+
+  const { maxAttempts = 10, maxRateLimited = 100, initialDelay = "1 second" } = retry
+  const failures = pending[kind] + 1
+  const delay = yield* Retry.delayAfter({ ...retry, initialDelay }, failures, Duration.millis(pending.delay))
+  const wait = wholeMillis(
+    "A retry's delay",
+    Duration.min(Duration.max(delay, error.retryAfter ?? Duration.zero), Duration.days(365))
+  )
+  const until = Math.floor(yield* Clock.currentTimeMillis) + wait
+  // Giving up before the run's deadline leaves the kernel time to compensate.
+  return failures >= (kind === "transient" ? maxAttempts : maxRateLimited) || until >= deadline
+    ? failed({ _tag: "Exhausted", message, attempts: attempt })
+    : { type: "AttemptFailed", action, kind, message, until }
+})
+
+const entryFor = (machine: Machine, pending: PendingAction, exit: Exit.Exit<unknown, unknown>, deadline: number) => {
+  const { action } = pending
+  const codecs = machine.action(action)
+  if (Exit.isSuccess(exit))
+    return Effect.succeed<Entry>({ type: "ActionSucceeded", action, value: codecs.success.encode(exit.value) })
+  const failure = Cause.hasDies(exit.cause) ? undefined : exit.cause.reasons.find(Cause.isFailReason)
+  if (failure === undefined) throw Cause.squash(exit.cause)
+  const passing = asPassing(failure.error)
+  return passing === undefined
+    ? Effect.succeed<Entry>({
+        type: "ActionFailed",
+        action,
+        failure: { _tag: "Permanent", error: codecs.error.encode(failure.error) }
+      })
+    : afterPassing(machine, pending, passing, deadline)
+}
+
+/** Makes an attempt, and gives the event to log for it. Only interruption ends it in any other way. */
+export type Attempt = (runId: string, pending: PendingAction, deadline: number | undefined) => Effect.Effect<Entry>
+
+export const makeAttempt = Effect.fnUntraced(function* (
+  machine: Machine,
+  handlers: Readonly<Record<string, AnyHandler>>
+): Effect.fn.Return<Attempt, InvalidOptions, Scope.Scope> {
+  const policies = new Map<string, Policy.Policy<unknown>>()
+  for (const [action, { policy }] of machine.actions) {
+    const options: Policy.Options = { ...policy, ...hooks, name: `${machine.name}.${action}` }
+    if (policy !== undefined) policies.set(action, yield* Policy.make(options))
+  }
+
+  return Effect.fnUntraced(function* (runId, pending, deadline = Infinity) {
+    const { action, key, attempt } = pending
+    let cost = 0
+    const reportCost = (amount: number) =>
+      Number.isFinite(amount) && amount >= 0
+        ? Effect.sync(() => void (cost += amount))
+        : Effect.die(new RangeError(`A cost must be a finite number of at least 0, not ${amount}`))
+
+    let work: Effect.Effect<unknown, unknown> = Effect.scoped(
+      Effect.suspend(() => {
+        const input = machine.action(action).input.decode(pending.input)
+        return (
+          handlers[action]?.(input, { runId, idempotencyKey: key, attempt, reportCost }) ??
+          Effect.die("It has no handler")
+        )
+      })
+    )
+    work = policies.get(action)?.execute(work) ?? work
+    if (deadline !== Infinity) work = Deadline.within(work, deadline - (yield* Clock.currentTimeMillis))
+    const attributes = { "seawall.run": runId, "seawall.attempt": attempt }
+    const exit = yield* Effect.exit(
+      Effect.withSpan(work, `${machine.name}.${action}`, { attributes, captureStackTrace: false })
+    )
+
+    const entry = yield* Effect.catchDefect(
+      Effect.suspend(() => entryFor(machine, pending, exit, deadline)),
+      (thrown) =>
+        Effect.as(
+          Effect.logError(`The action ${action} of run ${JSON.stringify(runId)} died`, Cause.die(thrown)),
+          defect(`The action ${action} died: ${messageOf(thrown)}`)
+        )
+    )
+    return cost > 0 ? { ...entry, cost } : entry
+  })
+})

@@ -1,0 +1,175 @@
+/** Where a run stands, apart from its kernel's own state. It follows from the log alone, with no code of the user's. */
+import type * as Schema from "effect/Schema"
+import type { Entry, FailureCause } from "./entries.ts"
+
+type Json = Schema.Json
+
+export interface PendingAction {
+  readonly kind: "action"
+  readonly action: string
+  readonly input: Json
+  readonly key: string
+  attempt: number
+  /** Attempts that failed, by kind. Those that a crash cut off are in neither count. */
+  transient: number
+  rateLimited: number
+  /** The last wait between attempts. */
+  delay: number
+  /** When the next attempt is due. While it is missing, an attempt is in progress or was cut off. */
+  until?: number | undefined
+  /** Whether it is known that nobody is running that attempt. */
+  orphaned?: boolean | undefined
+}
+
+export type Pending =
+  | PendingAction
+  | { readonly kind: "sleep"; readonly until: number }
+  | { readonly kind: "signal"; readonly signals: ReadonlyArray<string>; readonly until?: number | undefined }
+  | { readonly kind: "interrupt"; readonly reason: string; answer?: { readonly value: Json } }
+
+export type End =
+  | { readonly kind: "completed"; readonly result: Json }
+  | { readonly kind: "failed"; readonly cause: FailureCause; readonly message: string; readonly recoverable: boolean }
+  | { readonly kind: "cancelled"; readonly reason: string }
+
+export interface Letter {
+  readonly seq: number
+  readonly time: number
+  readonly signal: string
+  readonly payload: Json
+}
+
+/** Plain data, because snapshots hold it as JSON. Changing its shape means raising the snapshots' format number. */
+export interface Control {
+  version: number
+  createdAt: number
+  deadline?: number | undefined
+  pending?: Pending | undefined
+  end?: End | undefined
+  /** A retry has been asked for, and the reducer has not heard of it yet. */
+  retrying?: boolean | undefined
+  undelivered?: Entry | undefined
+  /** Signals that have come and not been taken, oldest first. */
+  inbox: Array<Letter>
+  signalKeys: Array<string>
+  calls: number
+  cost: number
+  /** Steps in a row that have neither run an action nor waited. */
+  idle: number
+  /** The number of the last event that a worker wrote. A worker that finds another's there has been taken over. */
+  workSeq: number
+}
+
+/** How many of a run's latest signal keys are remembered. */
+const SIGNAL_KEYS = 10_000
+
+export const emptyControl = (): Control => ({
+  version: 0,
+  createdAt: 0,
+  inbox: [],
+  signalKeys: [],
+  calls: 0,
+  cost: 0,
+  idle: 0,
+  workSeq: 0
+})
+
+export const isFinished = ({ end }: Control): boolean =>
+  end !== undefined && !(end.kind === "failed" && end.recoverable)
+
+/** The oldest signal that a wait would take. One that came after the wait's timeout is too late for it. */
+export const letterFor = ({ inbox }: Control, wait: Extract<Pending, { kind: "signal" }>): Letter | undefined =>
+  inbox.find(({ signal, time }) => wait.signals.includes(signal) && time <= (wait.until ?? Infinity))
+
+const applyRequest = (control: Control, entry: Entry, seq: number, time: number): boolean => {
+  switch (entry.type) {
+    case "SignalReceived":
+      control.inbox.push({ seq, time, signal: entry.signal, payload: entry.payload })
+      if (entry.key !== undefined && control.signalKeys.push(entry.key) > SIGNAL_KEYS) control.signalKeys.shift()
+      return true
+    case "ResumeRequested":
+      if (control.pending?.kind === "interrupt") control.pending.answer = { value: entry.value }
+      return true
+    case "RetryRequested":
+      control.end = undefined
+      control.retrying = true
+      return true
+    case "Cancelled":
+      control.end = { kind: "cancelled", reason: entry.reason }
+      return true
+    case "Migrated":
+      control.version = entry.version
+      return true
+    default:
+      return false
+  }
+}
+
+const wait = (control: Control, pending: Pending): void => {
+  control.pending = pending
+  control.idle = 0
+}
+
+/** Brings `control` up to date with one more event. It throws on a type that this release does not know. */
+export const applyEntry = (control: Control, entry: Entry, seq: number, time: number): void => {
+  if ("cost" in entry) control.cost += entry.cost ?? 0
+  if (isFinished(control)) {
+    // An attempt that a cancellation came too late for. Its outcome is now known, and changes nothing more.
+    if ("action" in entry) control.pending = undefined
+    return
+  }
+  if (applyRequest(control, entry, seq, time)) return
+  control.workSeq = seq
+  const action = control.pending?.kind === "action" ? control.pending : undefined
+
+  switch (entry.type) {
+    case "Started":
+      return void Object.assign(control, { version: entry.version, createdAt: time, deadline: entry.deadline })
+    case "Emitted":
+    case "ActionDenied":
+      return void control.idle++
+    case "ActionRequested": {
+      const { action, input, key } = entry
+      control.calls++
+      return wait(control, { kind: "action", action, input, key, attempt: 1, transient: 0, rateLimited: 0, delay: 0 })
+    }
+    case "AttemptStarted":
+      return void Object.assign(action ?? {}, { attempt: entry.attempt, until: undefined, orphaned: undefined })
+    case "AttemptFailed":
+      if (action === undefined) return
+      action[entry.kind]++
+      return void Object.assign(action, { until: entry.until, delay: entry.until - time })
+    case "SleepStarted":
+      return wait(control, { kind: "sleep", until: time + entry.millis })
+    case "WaitStarted":
+      return wait(control, {
+        kind: "signal",
+        signals: entry.signals,
+        until: entry.millis === undefined ? undefined : time + entry.millis
+      })
+    case "Interrupted":
+      return wait(control, { kind: "interrupt", reason: entry.reason })
+    case "SignalTaken":
+      control.inbox = control.inbox.filter((letter) => letter.seq !== entry.received)
+      return void (control.pending = undefined)
+    case "ActionSucceeded":
+    case "ActionFailed":
+    case "SleepEnded":
+    case "WaitTimedOut":
+    case "Resumed":
+      return void (control.pending = control.undelivered = undefined)
+    case "Completed":
+      return void (control.end = { kind: "completed", result: entry.result })
+    case "Failed":
+      control.end = { kind: "failed", cause: entry.cause, message: entry.message, recoverable: entry.recoverable }
+      control.undelivered = entry.undelivered ?? control.undelivered
+      return void Object.assign(action ?? {}, { orphaned: true })
+    case "Retried":
+      return void Object.assign(control, { retrying: undefined, idle: 0 })
+    case "Forked":
+      Object.assign(control, { createdAt: time, deadline: undefined })
+      return void Object.assign(action ?? {}, { orphaned: true })
+    default:
+      throw new Error(`Its type, ${JSON.stringify(entry.type)}, is from a later release of Seawall`)
+  }
+}

@@ -1,0 +1,85 @@
+import * as Effect from "effect/Effect"
+
+import { AppendRefused } from "../../RunErrors.ts"
+import { beginTurn, type Plan, type Rules } from "./advance.ts"
+import type { Attempt } from "./attempt.ts"
+import type { PendingAction } from "./control.ts"
+import type { Entry } from "./entries.ts"
+import { load, type LoadError } from "./load.ts"
+import { localOf } from "./local.ts"
+import type { Run } from "./run.ts"
+import { report } from "./site.ts"
+import { snapshotIfDue } from "./snapshots.ts"
+
+export interface Engine extends Rules {
+  readonly attempt: Attempt
+}
+
+/** One worker's hold on a run. It outlives a failure of the store, so that an outcome in hand is not lost with it. */
+export interface Hold {
+  /** Whether an attempt that the log shows in progress is to be taken as cut off. */
+  takeOver: boolean
+  /** The run's `workSeq` as this worker last saw or left it. */
+  workSeq: number | undefined
+  /** How the last attempt ended, until that is committed. */
+  outcome: Entry | undefined
+}
+
+export type DriveError = LoadError | AppendRefused
+
+/** Runs an attempt, and gives undefined if the run is cancelled in this process first. */
+const attemptUnlessCancelled = (engine: Engine, run: Run, pending: PendingAction, cancelled: Effect.Effect<void>) =>
+  Effect.raceFirst(Effect.as(cancelled, undefined), engine.attempt(run.id, pending, run.control.deadline))
+
+/** Takes a run as far as it can go, and gives it as it then stands. */
+export const drive = Effect.fnUntraced(function* (
+  engine: Engine,
+  runId: string,
+  hold: Hold,
+  cancelled: Effect.Effect<void>
+): Effect.fn.Return<Run, DriveError> {
+  const { stores, machine } = engine
+  const local = localOf(stores.events)
+  let known: Run | undefined
+
+  /** Others may append requests at any time. An event of another worker's means that it has the run now. */
+  const reload = Effect.gen(function* () {
+    const run = yield* load(stores, runId, { machine, fold: true, fromSnapshot: true })
+    if (run.control.workSeq !== (hold.workSeq ??= run.control.workSeq)) {
+      const message = `Another worker has taken over run ${JSON.stringify(runId)}, so this one has stopped.`
+      return yield* new AppendRefused({ runId, message })
+    }
+    return run
+  })
+
+  const takeTurn = Effect.gen(function* () {
+    while (true) {
+      const run = known ?? (yield* reload)
+      known = undefined
+      const turn = yield* beginTurn(run, engine)
+      if (run.control.version !== machine.version && run.control.end === undefined) {
+        turn.write({ type: "Migrated", version: machine.version })
+      }
+      if (hold.outcome !== undefined) turn.write(hold.outcome)
+      const plan: Plan = yield* turn.advance(hold.takeOver)
+      const refused = yield* Effect.catchTag(Effect.as(local.commit(run), false), "AppendRefused", () =>
+        Effect.succeed(true)
+      )
+      if (refused) continue
+      Object.assign(hold, { takeOver: false, workSeq: run.control.workSeq, outcome: undefined })
+      return { run: (known = run), plan, reports: turn.reports }
+    }
+  })
+
+  while (true) {
+    const { run, plan, reports } = yield* local.exclusively(runId, takeTurn)
+    yield* report(engine.sink, reports)
+    yield* snapshotIfDue(stores, run, machine)
+    if (plan === "stop") return run
+    if (plan === "goOn") yield* Effect.yieldNow
+    else {
+      hold.outcome = yield* attemptUnlessCancelled(engine, run, plan, cancelled)
+      if (hold.outcome === undefined) known = undefined
+    }
+  }
+})

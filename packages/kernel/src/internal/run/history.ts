@@ -1,0 +1,77 @@
+/** Reading runs, with none of a kernel's code. */
+import * as Effect from "effect/Effect"
+import * as Latch from "effect/Latch"
+import type { RunNotFound, RunStoreError } from "../../RunErrors.ts"
+import type { RunRecord } from "../stores/types.ts"
+import type { Entry } from "./entries.ts"
+import { findRecord, load, type LoadError } from "./load.ts"
+import { localOf } from "./local.ts"
+import type { Stores } from "./snapshots.ts"
+import { type Status, statusOf } from "./status.ts"
+
+/** A run's whole history as plain JSON. Times are milliseconds since the Unix epoch, and values are as they are stored. */
+export interface Timeline {
+  readonly runId: string
+  readonly kernel: string
+  readonly version: number
+  readonly createdAt: number
+  readonly updatedAt: number
+  readonly status: Status
+  /** The actions that it was allowed, and the cost that they reported. */
+  readonly calls: number
+  readonly cost: number
+  readonly events: ReadonlyArray<Entry & { readonly seq: number; readonly time: number; readonly hash: string }>
+}
+
+export const timeline = Effect.fnUntraced(function* (
+  stores: Stores,
+  runId: string
+): Effect.fn.Return<Timeline, LoadError> {
+  const events: Array<Timeline["events"][number]> = []
+  const { kernel, control, head } = yield* load(stores, runId, {
+    onEvent: ({ seq, time, hash }, entry) => events.push({ seq, time, ...entry, hash })
+  })
+  const { version, createdAt, calls, cost } = control
+  return { runId, kernel, version, createdAt, updatedAt: head.time, status: statusOf(control), calls, cost, events }
+})
+
+/** Waits until a run's record passes a test, whichever process is driving it. */
+export const awaitRecord = (
+  stores: Stores,
+  runId: string,
+  kernel: string,
+  test: (record: RunRecord) => boolean
+): Effect.Effect<void, RunNotFound | RunStoreError> => {
+  const { pollMillis } = stores.events
+  const watch = Effect.fnUntraced(function* (passed: Latch.Latch) {
+    while (!test(yield* findRecord(stores, runId, kernel))) {
+      yield* pollMillis === Infinity ? passed.await : Effect.timeoutOption(passed.await, pollMillis)
+      passed.closeUnsafe()
+    }
+  })
+  return Effect.flatMap(Latch.make(), (passed) =>
+    Effect.acquireUseRelease(
+      Effect.sync(() => localOf(stores.events).listen("run", runId, (record) => test(record) && passed.openUnsafe())),
+      () => watch(passed),
+      (stopListening) => Effect.sync(stopListening)
+    )
+  )
+}
+
+const PRUNE_BATCH = 200
+
+/** Removes the finished runs that were last written before a time, with their snapshots, and gives how many. */
+export const prune = Effect.fnUntraced(function* (
+  stores: Stores,
+  query: { readonly kernel?: string | undefined; readonly before: number }
+): Effect.fn.Return<number, RunStoreError> {
+  let total = 0
+  while (true) {
+    const ids = yield* Effect.uninterruptible(
+      Effect.tap(stores.events.prune(query, PRUNE_BATCH), stores.snapshots.delete)
+    )
+    total += ids.length
+    if (ids.length < PRUNE_BATCH) return total
+    yield* Effect.yieldNow
+  }
+})

@@ -1,0 +1,65 @@
+import * as Effect from "effect/Effect"
+import * as Semaphore from "effect/Semaphore"
+import type { AppendRefused, RunStoreError } from "../../RunErrors.ts"
+import type { EventStoreService, RunRecord } from "../stores/types.ts"
+import type { Run } from "./run.ts"
+
+type Listener = (record: RunRecord) => void
+
+/**
+ * What the users of one store in this process know of each other. It saves conflicts and polling, and nothing depends
+ * on it for safety: the expected sequence number does that.
+ */
+export class Local {
+  private readonly store: EventStoreService
+  private readonly locks = new Map<string, { readonly semaphore: Semaphore.Semaphore; users: number }>()
+  private readonly listeners = new Map<string, Set<Listener>>()
+
+  constructor(store: EventStoreService) {
+    this.store = store
+  }
+
+  /** Runs one read-and-append at a time for a run, so that neither a busy run nor a flood of signals starves the other. */
+  exclusively<A, E>(runId: string, effect: Effect.Effect<A, E>): Effect.Effect<A, E> {
+    return Effect.acquireUseRelease(
+      Effect.sync(() => {
+        const lock = this.locks.get(runId) ?? { semaphore: Semaphore.makeUnsafe(1), users: 0 }
+        if (lock.users++ === 0) this.locks.set(runId, lock)
+        return lock
+      }),
+      ({ semaphore }) => semaphore.withPermit(effect),
+      (lock) => Effect.sync(() => void (--lock.users === 0 && this.locks.delete(runId)))
+    )
+  }
+
+  /** Appends what a run has staged, and tells those who listen. */
+  commit(run: Run): Effect.Effect<void, AppendRefused | RunStoreError> {
+    const append = run.takeAppend()
+    if (append === undefined) return Effect.void
+    const announce = Effect.sync(() => {
+      for (const topic of [`kernel ${run.kernel}`, `run ${run.id}`]) {
+        for (const listener of this.listeners.get(topic) ?? []) listener(append.run)
+      }
+    })
+    return Effect.uninterruptible(Effect.andThen(this.store.append(append), announce))
+  }
+
+  /** Calls `listener` after each commit to a kernel's runs, or to one run, until the returned function is called. */
+  listen(kind: "kernel" | "run", name: string, listener: Listener): () => void {
+    const topic = `${kind} ${name}`
+    const listeners = this.listeners.get(topic) ?? new Set()
+    this.listeners.set(topic, listeners.add(listener))
+    return () => {
+      listeners.delete(listener)
+      if (listeners.size === 0) this.listeners.delete(topic)
+    }
+  }
+}
+
+const byStore = new WeakMap<EventStoreService, Local>()
+
+export const localOf = (store: EventStoreService): Local => {
+  const local = byStore.get(store) ?? new Local(store)
+  byStore.set(store, local)
+  return local
+}

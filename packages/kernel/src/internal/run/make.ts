@@ -1,0 +1,154 @@
+import { InvalidOptions } from "@seawall/core"
+import { SettingsSchema } from "@seawall/core/config"
+import * as Effect from "effect/Effect"
+import * as Latch from "effect/Latch"
+import * as Schema from "effect/Schema"
+import type * as Scope from "effect/Scope"
+import { Authorizer } from "../../Authorizer.ts"
+import { EffectSink } from "../../EffectSink.ts"
+import { EventStore } from "../../EventStore.ts"
+import { KernelMode } from "../../KernelMode.ts"
+import { ReplayFailed, RunFailed } from "../../RunErrors.ts"
+import { SnapshotStore } from "../../SnapshotStore.ts"
+import { type AnyHandler, makeAttempt } from "./attempt.ts"
+import { makeCrew } from "./crew.ts"
+import { type AnyDefinition, definitionSchema, type Signals } from "./definition.ts"
+import { messageOf } from "./entries.ts"
+import { awaitRecord, timeline } from "./history.ts"
+import { findRecord, load, loadAt } from "./load.ts"
+import { Machine } from "./machine.ts"
+import * as Requests from "./requests.ts"
+import type { Run } from "./run.ts"
+import type { Site } from "./site.ts"
+import type { Stores } from "./snapshots.ts"
+import { type Status, statusOf } from "./status.ts"
+import type { Operations, WorkerOptions } from "./types.ts"
+import { startWorker } from "./worker.ts"
+
+export type AnyOperations = Operations<unknown, unknown, Signals, unknown, unknown>
+
+/** The handlers of a kernel that does its runs' work, as opposed to a client. */
+export interface Staff extends WorkerOptions {
+  readonly handlers: Readonly<Record<string, AnyHandler>>
+}
+
+export const currentStores: Effect.Effect<Stores, never, EventStore | SnapshotStore> = Effect.all({
+  events: EventStore,
+  snapshots: SnapshotStore
+})
+
+const workerOptions = SettingsSchema.struct<WorkerOptions>({
+  concurrency: Schema.optional(SettingsSchema.count(1)),
+  worker: Schema.optional(SettingsSchema.flag)
+})
+
+const startCrew = Effect.fnUntraced(function* (site: Site, staff: Staff) {
+  const { stores, machine } = site
+  const { handlers, ...options } = staff
+  const { concurrency = 100, worker = true } = yield* SettingsSchema.validate(workerOptions, options, machine.name)
+  const missing = [...machine.actions.keys()].filter((action) => typeof handlers[action] !== "function")
+  if (missing.length > 0) {
+    const problems = missing.map((option) => ({ option, message: "has no handler" }))
+    return yield* new InvalidOptions({
+      policy: machine.name,
+      problems,
+      message: `"${machine.name}" has no handler for ${missing.join(", ")}`
+    })
+  }
+  const engine = { ...site, attempt: yield* makeAttempt(machine, handlers), authorizer: yield* Authorizer }
+  const bell = Latch.makeUnsafe()
+  const crew = yield* makeCrew(engine, concurrency, () => bell.openUnsafe())
+  if (worker) yield* startWorker({ store: stores.events, kernel: machine.name, crew, bell })
+  return crew
+})
+
+/** Makes a kernel's service. Without `staff` it is a client, which leaves the work to a kernel elsewhere. */
+export const makeKernel = Effect.fnUntraced(function* (
+  name: string,
+  definition: AnyDefinition,
+  staff: Staff | undefined
+): Effect.fn.Return<AnyOperations, InvalidOptions, EventStore | SnapshotStore | Scope.Scope> {
+  yield* SettingsSchema.validate(definitionSchema, { ...definition, name })
+  const machine = new Machine(name, definition)
+  const stores = yield* currentStores
+  const mode = yield* KernelMode
+  const live = mode === "normal" || mode === "record"
+  const site: Site = { stores, machine, hashState: mode === "record", sink: yield* EffectSink }
+  const crew = live && staff !== undefined ? yield* startCrew(site, staff) : undefined
+
+  const typedStatus = (run: Run): Effect.Effect<Status<unknown>, ReplayFailed> => {
+    const status = statusOf(run.control)
+    if (status._tag !== "Completed") return Effect.succeed(status)
+    return Effect.try({
+      try: () => ({ ...status, result: machine.result.decode(status.result) }),
+      catch: (thrown) =>
+        new ReplayFailed({ runId: run.id, seq: run.head.seq, reason: "unreadable", message: messageOf(thrown) })
+    })
+  }
+  const replayed = (run: Run) =>
+    Effect.map(typedStatus(run), (status) => ({ seq: run.head.seq, state: run.state, status }))
+  const replaying = { machine, fold: true, guard: true }
+  const status = (runId: string) => Effect.flatMap(load(stores, runId, { machine, fromSnapshot: true }), typedStatus)
+
+  const writing = <A, E>(runId: string, request: Effect.Effect<A, E>) =>
+    live ? request : Effect.fail(Requests.refuse(runId, "readOnly", `nothing is appended in ${mode} mode`))
+  /** For the requests that need none of the kernel's code, and so would not notice a run of another's. */
+  const ifOwn = <A, E>(runId: string, request: Effect.Effect<A, E>) =>
+    Effect.andThen(findRecord(stores, runId, name), request)
+
+  const runUntilBlocked: AnyOperations["runUntilBlocked"] = (runId) => {
+    if (crew !== undefined) return Effect.flatMap(crew.driveNow(runId), typedStatus)
+    if (!live) return Effect.flatMap(load(stores, runId, { ...replaying, verify: mode === "verify" }), typedStatus)
+    return Effect.andThen(
+      awaitRecord(stores, runId, name, (record) => record.status !== "running"),
+      status(runId)
+    )
+  }
+
+  const result: AnyOperations["result"] = Effect.fnUntraced(function* (runId) {
+    const subject = `Run ${JSON.stringify(runId)}`
+    while (true) {
+      yield* awaitRecord(stores, runId, name, (record) => record.status !== "running" && record.status !== "blocked")
+      const end = yield* status(runId)
+      if (end._tag === "Completed") return end.result
+      if (end._tag === "Failed") {
+        return yield* new RunFailed({
+          runId,
+          reason: "failed",
+          recoverable: end.recoverable,
+          message: `${subject} failed. ${end.message}`
+        })
+      }
+      if (end._tag === "Cancelled") {
+        return yield* new RunFailed({
+          runId,
+          reason: "cancelled",
+          recoverable: false,
+          message: `${subject} was cancelled. ${end.reason}`.trim()
+        })
+      }
+    }
+  })
+
+  return {
+    start: (runId, input, options) => writing(runId, Requests.start(site, runId, input, options)),
+    runUntilBlocked,
+    result,
+    signal: (runId, name, ...[value, options]) =>
+      writing(runId, Requests.signal(stores, machine, runId, { name, value, key: options?.key })),
+    resume: (runId, value) => writing(runId, Effect.asVoid(Requests.resume(stores, machine, runId, value))),
+    cancel: (runId, reason) => writing(runId, ifOwn(runId, Effect.asVoid(Requests.cancel(stores, runId, reason)))),
+    retry: (runId) => writing(runId, ifOwn(runId, Effect.asVoid(Requests.retry(stores, runId)))),
+    fork: (runId, seq, newRunId) => writing(runId, ifOwn(runId, Requests.fork(stores, runId, seq, newRunId))),
+    status,
+    replay: (runId) => Effect.flatMap(load(stores, runId, replaying), replayed),
+    replayFromSnapshot: (runId) => Effect.flatMap(load(stores, runId, { ...replaying, fromSnapshot: true }), replayed),
+    stateAt: (runId, seq) =>
+      findRecord(stores, runId, name).pipe(
+        Effect.flatMap((record) => loadAt(stores, record, seq, { ...replaying, fromSnapshot: true })),
+        Effect.flatMap(replayed)
+      ),
+    verify: (runId) => Effect.flatMap(load(stores, runId, { ...replaying, verify: true }), replayed),
+    timeline: (runId) => ifOwn(runId, timeline(stores, runId))
+  }
+})

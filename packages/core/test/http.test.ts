@@ -130,12 +130,51 @@ describe.each([
     yield* until(() => expect(seen.map(({ closed }) => closed)).toEqual([true, true]))
   })
 
-  test("can keep those headers to itself, and take options for each request", function* () {
-    const options = { propagate: false, perRequest: (request) => ({ retry: request.method === "POST" }) }
-    const { client, url, seen } = yield* setUp(statuses(503), { retry, timeout: 100 }, options)
-    yield* client.post(url)
-    expect(seen.map(({ headers }) => headers["x-deadline-ms"])).toEqual([undefined, undefined, undefined])
+  test("can keep those headers to itself", function* () {
+    const { client, url, seen } = yield* setUp(statuses(200), { timeout: 100 }, { propagate: false })
+    yield* client.get(url)
+    expect(seen.map(({ headers }) => headers["x-deadline-ms"])).toEqual([undefined])
   })
+
+  for (const [value, gets] of [
+    [undefined, 3],
+    [true, 3],
+    [false, 1]
+  ]) {
+    for (const [key, settings] of [
+      ["retry", retry],
+      ["hedge", { delay: "1 hour", maxAttempts: 3 }]
+    ]) {
+      test(`with perRequest giving ${key}: ${value}, sends a POST once and a GET ${gets} times`, function* () {
+        const perRequest = () => ({ [key]: value })
+        const { client, url, seen } = yield* setUp(statuses(503), { [key]: settings }, { perRequest })
+        yield* Effect.all([client.post(url), client.get(url)])
+        expect(seen.map(({ method }) => method)).toEqual(["POST", ...Array(gets).fill("GET")])
+      })
+    }
+  }
+
+  test("keeps its own hook where perRequest gives undefined, and takes one that is given", function* () {
+    const perRequest = ({ url }) => ({ classifyResult: url.endsWith("/own") ? () => "neutral" : undefined })
+    const { client, url, stack } = yield* setUp(statuses(500), { circuitBreaker: {} }, { perRequest })
+    yield* Effect.all([client.get(url), client.get(`${url}/own`)])
+    expect(yield* stack.circuitBreaker.stats).toMatchObject({ successes: 0, failures: 1 })
+  })
+
+  for (const [kind, inner] of [
+    ["answer", undefined],
+    ["error", HttpClient.filterStatusOk]
+  ]) {
+    test(`counts a 504 ${kind} only when the time that the server had was the policy's`, function* () {
+      const { client, url, stack } = yield* setUp(statuses(504), { timeout: 100, circuitBreaker: {} }, {}, inner)
+      const failuresAfter = (call) =>
+        Effect.map(Effect.andThen(Effect.exit(call), stack.circuitBreaker.stats), ({ failures }) => failures)
+      expect(yield* failuresAfter(Deadline.within(client.get(url), 50))).toBe(0)
+      expect(yield* failuresAfter(client.get(url, { headers: { "x-deadline-ms": "50" } }))).toBe(0)
+      expect(yield* failuresAfter(Deadline.within(client.get(url), 500))).toBe(1)
+      expect(yield* failuresAfter(client.get(url))).toBe(2)
+    })
+  }
 })
 
 describe("a server", () => {
@@ -182,6 +221,28 @@ describe("a server", () => {
       const get = yield* serve(route(HttpServerResponse.empty({ status: 503 })), PolicyMiddleware.make({ policy }))
       const answers = yield* Effect.forEach(["/a", "/b", "/c", "/", "/", "/"], (path) => get(path))
       expect(answers.map(({ status, json }) => json?.code ?? status)).toEqual([404, 404, 404, 503, 503, "CircuitOpen"])
+    })
+  )
+
+  it.effect.each([undefined, true])("runs a handler once when perRequest gives retry and hedge as %s", (value) =>
+    Effect.gen(function* () {
+      let runs = 0
+      const handler = Effect.sync(() => (runs++, HttpServerResponse.empty({ status: 503 })))
+      const policy = yield* Policy.make({ name: "api", retry, hedge: { delay: 0 } })
+      const perRequest = () => ({ retry: value, hedge: value })
+      const get = yield* serve(route(handler), PolicyMiddleware.make({ policy, perRequest }))
+      expect([(yield* get("/")).status, runs]).toEqual([503, 1])
+    })
+  )
+
+  it.effect("counts a handler's 504 only when its time was the policy's", () =>
+    Effect.gen(function* () {
+      const policy = yield* Policy.make({ name: "api", deadline: 100, circuitBreaker: {} })
+      const get = yield* serve(route(HttpServerResponse.empty({ status: 504 })), PolicyMiddleware.make({ policy }))
+      yield* get("/", { "x-deadline-ms": "50" })
+      expect((yield* policy.circuitBreaker.stats).failures).toBe(0)
+      yield* Effect.all([get("/", { "x-deadline-ms": "500" }), get("/")])
+      expect((yield* policy.circuitBreaker.stats).failures).toBe(2)
     })
   )
 

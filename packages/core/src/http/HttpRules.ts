@@ -11,9 +11,12 @@ export type HeaderRecord = Readonly<Record<string, string | ReadonlyArray<string
 
 const first = (value: HeaderRecord[string]): string | undefined => (typeof value === "string" ? value : value?.[0])
 
-/** A 5xx answer is a failure. A 429 is neutral: the dependency is up, and did not do the work. */
-export const classifyStatus = (status: number): Outcome =>
-  status >= 500 ? "failure" : status === 429 ? "neutral" : "success"
+/**
+ * A 5xx answer is a failure. A 429 is neutral: the dependency is up, and did not do the work. So is a 504 when
+ * `callerSetTheTime`, as when the dependency was told a deadline inherited from the caller.
+ */
+export const classifyStatus = (status: number, callerSetTheTime: boolean = false): Outcome =>
+  status === 429 || (status === 504 && callerSetTheTime) ? "neutral" : status >= 500 ? "failure" : "success"
 
 /** The wait that a `Retry-After` header asks for, in milliseconds, whether it gives seconds or a date. */
 export const retryAfterMillis = (headers: HeaderRecord, nowMillis: number): number | undefined => {

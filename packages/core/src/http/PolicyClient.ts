@@ -9,11 +9,13 @@ import * as HttpClientRequest from "effect/http/HttpClientRequest"
 import * as HttpClientResponse from "effect/http/HttpClientResponse"
 import * as Predicate from "effect/Predicate"
 import * as Stream from "effect/Stream"
+import { valueOrError } from "../internal/pipeline/classify.ts"
 import type { CallOptions } from "../internal/pipeline/hooks.ts"
 import type { ExecuteWith } from "../internal/pipeline/stage.ts"
 import { remainingMillis } from "../internal/time/deadline.ts"
 import type { AnyFiber } from "../internal/time/timers.ts"
 import * as Priority from "../Priority.ts"
+import { boundByCaller, overlay } from "./callOptions.ts"
 import * as HttpRules from "./HttpRules.ts"
 
 type Request = HttpClientRequest.HttpClientRequest
@@ -22,7 +24,7 @@ type Response = HttpClientResponse.HttpClientResponse
 export interface Options {
   /** Whether to send the deadline and the priority as headers. The default is true. */
   readonly propagate?: boolean | undefined
-  /** Options for the call that sends a request. They replace the wrapper's own, one by one. */
+  /** Options for the call that sends a request. They replace the wrapper's own, but cannot turn repeats on. */
   readonly perRequest?: ((request: Request) => CallOptions<Response>) | undefined
 }
 
@@ -44,11 +46,23 @@ const responseIn = (outcome: unknown): Response | undefined => {
 const canReplay = (body: HttpBody.HttpBody): boolean =>
   body._tag === "Raw" ? Predicate.isString(body.body) || Predicate.isUint8Array(body.body) : body._tag !== "Stream"
 
+/** Responses to attempts whose time was set by the caller, and not by the policy. */
+const hurried = new WeakSet<Response>()
+
+const noteHurried = <E, R>(attempt: Effect.Effect<Response, E, R>): Effect.Effect<Response, E, R> =>
+  Effect.onExitPrimitive(attempt, (exit) => {
+    const response = responseIn(valueOrError(exit))
+    if (response !== undefined) hurried.add(response)
+    return undefined
+  })
+
+const classify = (response: Response) => HttpRules.classifyStatus(response.status, hurried.has(response))
+
 const hooks = (clock: Clock.Clock): CallOptions<Response> => ({
-  classifyResult: (response) => HttpRules.classifyStatus(response.status),
+  classifyResult: classify,
   classifyError(error) {
     const response = responseIn(error)
-    if (response !== undefined) return HttpRules.classifyStatus(response.status)
+    if (response !== undefined) return classify(response)
     const reason = HttpClientError.isHttpClientError(error) ? error.reason._tag : undefined
     return reason === "InvalidUrlError" || reason === "EncodeError" ? "neutral" : "failure"
   },
@@ -95,19 +109,21 @@ export const wrap: {
   (args) => HttpClient.isHttpClient(args[0]),
   <E, R, PE, PR>(self: HttpClient.HttpClient.With<E, R>, policy: Executor<PE, PR>, options: Options = {}) =>
     HttpClient.transform(self, (unchanged, request) =>
-      Clock.clockWith((clock) => {
+      Effect.withFiber((caller) => {
+        const inherits = boundByCaller(caller)
         const attempt =
           options.propagate === false
             ? unchanged
-            : self.postprocess(Effect.withFiberSucceed((fiber) => withContextHeaders(request, fiber)))
+            : Effect.withFiber((fiber) => {
+                const sent = self.postprocess(Effect.withFiberSucceed((sender) => withContextHeaders(request, sender)))
+                const callerSetTheTime =
+                  inherits(fiber) || HttpRules.readDeadline(request.headers) < remainingMillis(fiber)
+                return callerSetTheTime ? noteHurried(sent) : sent
+              })
         // Not even a refused connection is proof that nothing was sent: the client may have been following a redirect.
         const safe = HttpRules.isSafeToRepeat(request.method, request.headers) && canReplay(request.body)
-        return policy.executeWith(attempt, {
-          ...hooks(clock),
-          retry: safe,
-          hedge: safe,
-          ...options.perRequest?.(request)
-        })
+        const own = { ...hooks(caller.getRef(Clock.Clock)), retry: safe, hedge: safe }
+        return policy.executeWith(attempt, overlay(own, options.perRequest?.(request)))
       })
     )
 )

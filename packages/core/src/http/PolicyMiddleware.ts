@@ -13,6 +13,7 @@ import { InjectedFault, isResilienceError, type ResilienceError } from "../Error
 import type { CallOptions } from "../internal/pipeline/hooks.ts"
 import type { ExecuteWith, Tunable } from "../internal/pipeline/stage.ts"
 import * as Priority from "../Priority.ts"
+import { boundByCaller, overlay } from "./callOptions.ts"
 import * as HttpRules from "./HttpRules.ts"
 import * as Problem from "./Problem.ts"
 
@@ -23,7 +24,7 @@ export interface Options<E, R> {
   readonly policy?: { readonly executeWith: ExecuteWith<E, R> } | undefined
   /** Whether to believe a caller's `x-seawall-priority`. The default is false, as anyone can claim `critical`. */
   readonly trustPriority?: boolean | undefined
-  /** Options for the call that handles a request. They replace the middleware's own, one by one. */
+  /** Options for the call that handles a request. They replace the middleware's own, but cannot turn repeats on. */
   readonly perRequest?: ((request: HttpServerRequest.HttpServerRequest) => CallOptions<Response>) | undefined
 }
 
@@ -38,13 +39,27 @@ const isCallersMistake = (error: unknown): boolean =>
   (HttpServerError.isHttpServerError(error) &&
     (error.reason._tag === "RouteNotFound" || error.reason._tag === "RequestParseError"))
 
-const defaults: CallOptions<Response> = {
-  classifyResult: (response) => HttpRules.classifyStatus(response.status),
-  classifyError: (error) => (isCallersMistake(error) ? "neutral" : "failure"),
-  // A request's body can be read only once.
-  retry: false,
-  hedge: false
-}
+const underPolicy = <E, R, PE, PR>(
+  handler: Effect.Effect<Response, E, R>,
+  policy: { readonly executeWith: ExecuteWith<PE, PR> },
+  own: CallOptions<Response> | undefined
+): Effect.Effect<Response, E | PE, R | PR> =>
+  Effect.withFiber((caller) => {
+    const inherits = boundByCaller(caller)
+    let callerSetTheTime = false
+    const attempt = Effect.withFiber((fiber) => {
+      callerSetTheTime = inherits(fiber)
+      return handler
+    })
+    const defaults: CallOptions<Response> = {
+      classifyResult: (response) => HttpRules.classifyStatus(response.status, callerSetTheTime),
+      classifyError: (error) => (isCallersMistake(error) ? "neutral" : "failure"),
+      // A request's body can be read only once.
+      retry: false,
+      hedge: false
+    }
+    return policy.executeWith(attempt, overlay(defaults, own))
+  })
 
 /** Makes the middleware. With no policy, it still enforces the caller's deadline and answers Seawall's errors. */
 export const make =
@@ -52,7 +67,7 @@ export const make =
   <E, R>(handler: Effect.Effect<Response, E, R>) =>
     HttpServerRequest.HttpServerRequest.use((request) => {
       let handled: Effect.Effect<Response, E | PE | ResilienceError, R | PR> =
-        options.policy?.executeWith(handler, { ...defaults, ...options.perRequest?.(request) }) ?? handler
+        options.policy === undefined ? handler : underPolicy(handler, options.policy, options.perRequest?.(request))
       const priority = options.trustPriority === true ? HttpRules.readPriority(request.headers) : undefined
       if (priority !== undefined) handled = Priority.at(handled, priority)
       const allowed = HttpRules.readDeadline(request.headers)

@@ -30,6 +30,8 @@ it("npm start's gateway does what its text says, on free ports if its own are ta
   await curl("/hang", { method: "POST" })
   const hung = await Promise.all(Array.from({ length: 6 }, () => curl("/payments/1")))
   expect(hung.map(({ status }) => status)).toEqual(Array(6).fill(504))
+  const refused = await curl("/payments/1")
+  expect([refused.status, Number(refused.headers["retry-after"]) > 2]).toEqual([503, true])
   expect((await curl("/inventory/1")).status).toBe(200)
   expect((await curl("/api/pools")).json.pools[0].policies.circuitBreaker.opened).toBeGreaterThan(0)
   await curl("/recover", { method: "POST" })

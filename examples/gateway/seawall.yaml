@@ -6,7 +6,7 @@ x-defaults: &defaults
   deadline: 5s
   timeout: 2s
   retry: { maxAttempts: 2, initialDelay: 50ms }
-  circuitBreaker: { failureThreshold: 5, successThreshold: 2, recoveryTimeout: 2s }
+  circuitBreaker: { failureThreshold: 5, successThreshold: 2, recoveryTimeout: "${RECOVERY_TIMEOUT:-2s}" }
   bulkhead: { maxConcurrent: 10, maxQueue: 100, maxWait: 2s }
 
 pools:

@@ -1,11 +1,13 @@
 import { Deadline, Health, Policy } from "@seawall/core"
 import { Gateway } from "@seawall/gateway"
-import { Context, Duration, Effect, Layer } from "effect"
+import { Context, Duration, Effect, Latch, Layer } from "effect"
 import { HttpServerRequest, HttpServerResponse } from "effect/http"
 import { TestClock } from "effect/testing"
+import { once } from "node:events"
 import http from "node:http"
 import { describe, expect, it, onTestFinished } from "vitest"
-import { deadUrl, eventually, gateway, hang, proxy, send, upstream } from "./support.ts"
+import { makeServer } from "../src/internal/server.ts"
+import { deadUrl, eventually, gateway, hang, proxy, rawClient, read, send, upstream } from "./support.ts"
 
 describe("the admin port", () => {
   it("lists each pool's permits, queue and breaker", async () => {
@@ -84,6 +86,86 @@ describe("closing", () => {
     const { close, answer, seen } = await busy(50)
     await Promise.all([expect(answer).rejects.toThrow(/hang up|ECONNRESET/), close()])
     await eventually(() => expect(seen.closed).toBe(true))
+  })
+
+  it("closes unused and idle connections, and waits for a response that has ended but is not yet sent", async () => {
+    const size = 30e6
+    const handler = Effect.succeed(HttpServerResponse.uint8Array(new Uint8Array(size)))
+    const { url, open, close } = await gateway({ drainTimeout: "1 hour", routes: [{ path: "/big", handler }] })
+    const unused = rawClient(url, "")
+    const idle = rawClient(url, "GET / HTTP/1.1\r\nHost: x\r\n\r\n")
+    await eventually(() => expect(idle.received()).toContain("NoRoute"))
+    const { request, response } = open("/big")
+    request.end()
+    const unread = await response
+    const closed = close()
+    expect(await Promise.all([unused.closed, idle.closed])).toEqual([undefined, undefined])
+    expect((await read(unread)).body.length).toBe(size)
+    await closed
+  })
+
+  it("lets a handler in progress finish", async () => {
+    const [started, mayFinish] = [Latch.makeUnsafe(), Latch.makeUnsafe()]
+    const handler = Effect.as(Effect.andThen(started.open, mayFinish.await), HttpServerResponse.text("finished"))
+    const {
+      send: request,
+      close,
+      adminUrl
+    } = await gateway({ drainTimeout: "1 hour", routes: [{ path: "/", handler }] })
+    const answer = request("/")
+    await Effect.runPromise(started.await)
+    const closed = close()
+    await eventually(async () => expect((await send(adminUrl, "/health/ready")).status).toBe(503))
+    mayFinish.openUnsafe()
+    expect((await answer).text).toBe("finished")
+    await closed
+  })
+
+  it("cuts off a handler's answer that is still unread at drainTimeout", async () => {
+    const handler = Effect.succeed(HttpServerResponse.uint8Array(new Uint8Array(30e6)))
+    const { open, close } = await gateway({ drainTimeout: 50, routes: [{ path: "/", handler }] })
+    const { request, response } = open("/")
+    request.end()
+    const unread = (await response).on("error", () => {})
+    await close()
+    await expect(read(unread)).rejects.toThrow(/aborted/)
+  })
+
+  it("resets an HTTP/1.0 client at drainTimeout, whose body has no other end", async () => {
+    const service = await upstream((response) => response.write("part"))
+    const { url, close } = await gateway({
+      drainTimeout: 50,
+      pools: { main: { targets: [service.url] } },
+      routes: [{ path: "/", pool: "main" }]
+    })
+    const client = rawClient(url, "GET / HTTP/1.0\r\n\r\n")
+    await eventually(() => expect(client.received()).toContain("part"))
+    await close()
+    expect((await client.closed)?.code).toBe("ECONNRESET")
+  })
+})
+
+describe("the server", () => {
+  it("limits the time for a request's headers, and leaves that of its body to the route", () =>
+    expect(makeServer(hang).server).toMatchObject({ headersTimeout: 60_000, requestTimeout: 0 }))
+
+  it("closes a connection whose answered upload goes on and on, and keeps one whose upload has ended", async () => {
+    const { server, drain } = makeServer((_, response) => response.end("answered"), 100)
+    await once(server.listen(0, "127.0.0.1"), "listening")
+    onTestFinished(() => new Promise((resolve) => drain(0, resolve)))
+    const upload = (length) =>
+      rawClient(
+        `http://127.0.0.1:${server.address().port}`,
+        `PUT / HTTP/1.1\r\nHost: x\r\nContent-Length: ${length}\r\n\r\nx`
+      )
+    const ended = upload(1)
+    await eventually(() => expect(ended.received()).toContain("answered"))
+    const endless = upload(1e9)
+    const trickle = setInterval(() => endless.socket.write("x"), 5)
+    onTestFinished(() => clearInterval(trickle))
+    await endless.closed
+    ended.socket.write("GET / HTTP/1.1\r\nHost: x\r\n\r\n")
+    await eventually(() => expect(ended.received()).toMatch(/answered[^]*answered/))
   })
 })
 
@@ -173,6 +255,10 @@ describe("a configuration", () => {
     [withPool({ targets: ["http://a.test", "http://A.test/"] }), "pools.main.targets[1] is listed twice"],
     [withPool({ bulkhead: { maxConcurrent: -1 } }), "pools.main.bulkhead.maxConcurrent must be a whole number"],
     [withPool({ fallback: { body: "x" } }), "pools.main.fallback.status is required"],
+    [
+      withPool({ fallback: { status: 200, methods: ["post"] } }),
+      "fallback.methods[0] must be an HTTP method in capitals"
+    ],
     [withPool({ fallback: { pool: "main" } }), "pools.main.fallback.pool must be another pool"],
     [
       withPool({ fallback: { status: 200, headers: { a: "b\r\nc: d" } } }),

@@ -101,6 +101,32 @@ describe("retries", () => {
     expect([pool().active, service.sockets.size]).toEqual([0, 1])
   })
 
+  it.each([
+    ["the breaker", { circuitBreaker: { failureThreshold: 1 } }],
+    ["the rate limiter", { rateLimiter: { capacity: 1, window: "1 hour" } }]
+  ])("give the last answer when %s refuses the next attempt", async (_, policies) => {
+    const { send } = await proxy(await upstream(statuses(503)), { retry, ...policies })
+    expect(await send("/")).toMatchObject({ status: 503, text: "answer 1" })
+    expect((await send("/")).json.code).toMatch(/CircuitOpen|RateLimited/)
+  })
+
+  it.each([
+    [1, { status: 503, text: "answer 2" }],
+    [2, { status: 502, json: { code: "UpstreamFailed" } }]
+  ])("give the later outcome when attempt %d of two was dropped and a third is refused", async (drop, expected) => {
+    const service = await upstream((response, _, number) =>
+      number === drop ? response.destroy() : statuses(503)(response, _, number)
+    )
+    const { send } = await proxy(service, { retry, circuitBreaker: { failureThreshold: 2 } })
+    expect(await send("/")).toMatchObject(expected)
+  })
+
+  it("give the refusal, and never part of an answer that was closed for a retry", async () => {
+    const service = await upstream((response) => response.writeHead(503).write("part"))
+    const { send } = await proxy(service, { retry, circuitBreaker: { failureThreshold: 1 } })
+    expect((await send("/")).json.code).toBe("CircuitOpen")
+  })
+
   it("close a failed answer that is still streaming, and free its permit for the next attempt", async () => {
     const service = await upstream((response, _, number) =>
       number === 1 ? response.writeHead(503).write("x") : response.end("ok")
@@ -225,6 +251,33 @@ describe("deadlines", () => {
     expect(pool().breaker).toBe("closed")
   })
 
+  it("of a caller make a 504 neutral, but only when they are the shortest, and no other status", async () => {
+    const service = await upstream((response, { url }) => response.writeHead(Number(url.slice(1))).end())
+    const { send, pool } = await proxy(service, { timeout: "20 seconds", circuitBreaker: {} })
+    const failuresAfter = async (path, millis) => {
+      await send(path, { headers: { "x-deadline-ms": millis } })
+      return [pool().policies.circuitBreaker.failures, pool().targets[0].failures]
+    }
+    expect(await failuresAfter("/504", "15000")).toEqual([0, 0])
+    expect(await failuresAfter("/504", "29000")).toEqual([1, 1])
+    expect(await failuresAfter("/504", "none")).toEqual([2, 2])
+    expect(await failuresAfter("/503", "15000")).toEqual([3, 3])
+  })
+
+  it.each([
+    ["drops the connection", dropConnection, 502],
+    ["answers 504", statuses(504), 504]
+  ])("of an upstream that %s count against it only once it has the whole upload", async (_, giveUp, status) => {
+    const service = await upstream((response, { request }) => request.once("data", () => giveUp(response, _, 1)), {
+      early: true
+    })
+    const { open, send, pool } = await proxy(service, { circuitBreaker: { failureThreshold: 1 } })
+    const { request, response } = open("/", { method: "POST", headers: { "content-length": 10 } })
+    request.write("part")
+    expect([(await response).statusCode, pool().breaker]).toEqual([status, "closed"])
+    expect([(await send("/", { method: "POST", body: "whole" })).status, pool().breaker]).toEqual([status, "open"])
+  })
+
   it("that pass while a client stalls its upload open no breaker", async () => {
     const service = await upstream()
     const { open, pool } = await proxy(service, { timeout: 1000, circuitBreaker: { failureThreshold: 1 } })
@@ -232,6 +285,17 @@ describe("deadlines", () => {
     request.write("part")
     expect([(await read(await response)).status, pool().breaker]).toEqual([504, "closed"])
   })
+})
+
+it.each([
+  [undefined, 200],
+  ["1 minute", 429]
+])("after one client's Retry-After, with maxPause %s, the next client gets %d", async (maxPause, status) => {
+  const service = await upstream((response, _, number) =>
+    response.writeHead(number === 1 ? 429 : 200, { "retry-after": "3600" }).end()
+  )
+  const { send } = await proxy(service, { rateLimiter: { capacity: 100, refillRate: 100, maxPause } })
+  expect((await inTurn(2, () => send("/"))).map((answer) => answer.status)).toEqual([429, status])
 })
 
 it("a pool that hangs takes no capacity from another", async () => {
@@ -302,6 +366,18 @@ describe("a fallback", () => {
       headers: { "proxy-status": "seawall; error=proxy_internal_response" }
     })
     expect((await send("/")).status).toBe(429)
+  })
+
+  it.each([
+    [undefined, [200, 200, 200, 502, 502, 502]],
+    [["POST"], [502, 502, 502, 200, 502, 502]]
+  ])("with methods %j gives its fixed answer to those alone", async (methods, expected) => {
+    const fallback = { status: 200, methods, statuses: [502] }
+    for (const target of [await deadUrl(), await upstream(statuses(502))]) {
+      const { send } = await proxy(target, { fallback })
+      const answers = ["GET", "HEAD", "OPTIONS", "POST", "PUT", "DELETE"].map((method) => send("/", { method }))
+      expect((await Promise.all(answers)).map(({ status }) => status)).toEqual(expected)
+    }
   })
 
   it("stands in for only the codes and statuses that it lists", async () => {

@@ -44,7 +44,7 @@ describe("routing", () => {
 
   it("lets no dot segment, in any spelling, reach what a route does not cover", async () => {
     const reach = await routed([{ path: "/public", pool: "p" }])
-    for (const dots of ["..", "%2e%2e", ".%2E", "."]) {
+    for (const dots of ["..", "%2e%2e", ".%2E", ".", "%252e%252E", "%25%32%65.", "%25252e"]) {
       for (const tail of ["/admin", "%2fadmin", "\\admin", "%5Cadmin", ";x/admin", "", "?q", "#"]) {
         expect(await reach(`/public/${dots}${tail}`), `${dots}${tail}`).toBe(400)
       }
@@ -279,6 +279,26 @@ describe("streaming", () => {
     service.seen[0].response.destroy()
     await expect(body).rejects.toThrow(/aborted/)
     expect([service.seen.length, pool().active]).toEqual([1, 0])
+  })
+
+  it.each([
+    ["resets after the client has the first part", true, "resetAndDestroy", "aborted"],
+    ["resets straight after writing", false, "resetAndDestroy", "aborted"],
+    ["closes", true, "end", "part"],
+    ["closes straight after writing", false, "end", "part"]
+  ])("of a body with no framing ends as the upstream did when it %s", async (_, waits, close, expected) => {
+    const service = await upstream(({ socket }) => {
+      socket.write("HTTP/1.1 200 OK\r\nConnection: close\r\n\r\npart", () => waits || socket[close]())
+    })
+    const { open, pool } = await proxy(service, { bulkhead: { maxConcurrent: 1 } })
+    const { request, response } = open("/")
+    request.end()
+    const outcome = response.then(read).then(
+      ({ text }) => text,
+      ({ code }) => (code === "ECONNRESET" ? "aborted" : code)
+    )
+    if (waits) await response.then(() => service.seen[0].request.socket[close]())
+    expect([await outcome, pool().active]).toEqual([expected, 0])
   })
 
   it("resets an HTTP/1.0 client in that case, whose body has no other end", async () => {

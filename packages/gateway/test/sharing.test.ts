@@ -1,7 +1,9 @@
 import { Telemetry } from "@seawall/core"
+import { Gateway } from "@seawall/gateway"
 import { Effect } from "effect"
+import { TestClock } from "effect/testing"
 import { describe, expect, it } from "vitest"
-import { eventually, hang, proxy, read, upstream } from "./support.ts"
+import { eventually, hang, proxy, read, send as sendTo, upstream } from "./support.ts"
 
 const numbered =
   (headers, status = 200) =>
@@ -55,7 +57,7 @@ describe("a pool's cache", () => {
     expect(await twice(numbered(headers, status), { ttl: "10 minutes" })).toEqual(fetched)
   )
 
-  it.each(["cookie", "authorization", "x-api-key", "accept-encoding", "host"])(
+  it.each(["cookie", "authorization", "x-api-key", "accept-encoding", "host", "baggage"])(
     "never gives one request's answer to a request with another %s",
     async (name) => {
       const [one, another] = ["one", "another"].map((value) => ({ headers: { [name]: value } }))
@@ -107,6 +109,12 @@ describe("a pool's cache", () => {
     expect((await send("/")).text).toBe("whole")
   })
 
+  it("keeps nothing of a body with no framing, which may have been cut off", async () => {
+    const unframed = ({ socket }, _, number) =>
+      socket.end(`HTTP/1.1 200 OK\r\nCache-Control: max-age=600\r\n\r\nanswer ${number}`)
+    expect(await twice(unframed)).toEqual(fetched)
+  })
+
   it("serves a stale answer when the upstream fails, unless it must be revalidated", async () => {
     const staleAfter = async (headers, failure) => {
       const service = await upstream((response, _, number) =>
@@ -115,6 +123,7 @@ describe("a pool's cache", () => {
       const { send } = await proxy(service, { cache: { ttl: 1, staleIfError: "10 minutes" } })
       await send("/")
       return eventually(async () => {
+        await send("/")
         const { status } = await send("/")
         expect(service.seen.length).toBeGreaterThan(1)
         return status
@@ -122,6 +131,8 @@ describe("a pool's cache", () => {
     }
     expect(await staleAfter({}, (response) => response.destroy())).toBe(200)
     expect(await staleAfter({}, (response) => response.writeHead(503).end())).toBe(200)
+    const unshareable = (response) => response.writeHead(503, { "cache-control": "no-store" }).end()
+    expect(await staleAfter({}, unshareable)).toBe(200)
     expect(await staleAfter({ "cache-control": "must-revalidate" }, (response) => response.destroy())).toBe(502)
   })
 
@@ -132,6 +143,79 @@ describe("a pool's cache", () => {
     service.seen[1].response.end("new")
     await eventually(async () => expect((await send("/")).text).toBe("new"))
   })
+})
+
+describe.each([{ coalesce: true }, { cache: {} }])("with %j", (sharing) => {
+  /** How many requests have joined another's lookup. */
+  const joined = () =>
+    Effect.runSync(Telemetry.snapshot).findLast(({ kind, name }) => name === "main" && /coalesce|cache/.test(kind))
+      .stats.shared
+
+  it.each([
+    ["the same path", "/balance", false],
+    ["another path", "/transfer", false],
+    ["the same path that took effect after its headers", "/balance", true]
+  ])("a read never gets data from before a completed write to %s", async (_, path, late) => {
+    let balance = "old"
+    const service = await upstream((response, { method }) => {
+      if (method === "POST") response.flushHeaders()
+      else if (balance === "new") response.end(balance)
+    })
+    const { open, send } = await proxy(service, sharing)
+    const seenOne = (method) =>
+      eventually(() => service.seen.find((seen) => seen.method === method) ?? expect.unreachable())
+    const write = open(path, { method: "POST" })
+    if (late) await (write.request.end(), write.response)
+    const before = send("/balance")
+    const earlier = await seenOne("GET")
+    if (!late) write.request.end()
+    const writing = await seenOne("POST")
+    balance = "new"
+    writing.response.end()
+    await read(await write.response)
+    const after = send("/balance")
+    await eventually(() => expect(service.seen.length + joined()).toBe(3))
+    earlier.response.end("old")
+    expect([(await before).text, (await after).text]).toEqual(["old", "new"])
+  })
+
+  it("a request that waited for a private answer has a whole deadline, and the next ones do not wait for a while", () =>
+    Effect.gen(function* () {
+      const service = yield* Effect.promise(() => upstream(hang))
+      const pools = { main: { targets: [service.url], deadline: 500, ...sharing } }
+      const { url } = yield* Gateway.make({
+        listen: "0",
+        drainTimeout: 0,
+        pools,
+        routes: [{ path: "/", pool: "main" }]
+      })
+      const until = (seen, shared) =>
+        Effect.promise(() => eventually(() => expect([service.seen.length, joined()]).toEqual([seen, shared])))
+      const answer = (index) => service.seen[index].response.writeHead(200, { "cache-control": "private" }).end()
+      const pair = () => Promise.all([sendTo(url), sendTo(url)]).then((answers) => answers.map(({ status }) => status))
+      const expectBoth = (answers) => Effect.promise(() => expect(answers).resolves.toEqual([200, 200]))
+
+      const first = pair()
+      yield* until(1, 1)
+      yield* TestClock.adjust(300)
+      answer(0)
+      yield* until(2, 1)
+      expect(service.seen[1].headers["x-deadline-ms"]).toBe("500")
+      yield* TestClock.adjust(300)
+      answer(1)
+      yield* expectBoth(first)
+
+      const second = pair()
+      yield* until(4, 1)
+      for (const index of [2, 3]) answer(index)
+      yield* expectBoth(second)
+
+      yield* TestClock.adjust("5 seconds")
+      const third = pair()
+      yield* until(5, 2)
+      service.seen[4].response.end()
+      yield* expectBoth(third)
+    }).pipe(Effect.scoped, Effect.provide(TestClock.layer()), Effect.runPromise))
 })
 
 describe("coalescing", () => {

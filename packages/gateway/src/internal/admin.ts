@@ -5,7 +5,7 @@ import * as Effect from "effect/Effect"
 import * as HttpRouter from "effect/http/HttpRouter"
 import * as HttpServerResponse from "effect/http/HttpServerResponse"
 import * as Layer from "effect/Layer"
-import type * as Scope from "effect/Scope"
+import * as Scope from "effect/Scope"
 import type { RequestListener } from "node:http"
 import type { PoolStatus } from "./pool/status.ts"
 
@@ -19,5 +19,6 @@ export const makeAdmin = Effect.fnUntraced(function* (
   const app = yield* HttpRouter.toHttpEffect(
     Layer.merge(HealthRoutes.layer, HttpRouter.add("GET", "/api/pools", listPools))
   )
-  return yield* NodeHttpServer.makeHandler(app, { scope: yield* Effect.scope })
+  // A scope of its own, as for a route's handler, so that its requests last until the port has closed.
+  return yield* NodeHttpServer.makeHandler(app, { scope: yield* Scope.fork(yield* Effect.scope) })
 })

@@ -2,8 +2,9 @@ import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
-import { createServer, type RequestListener, type Server } from "node:http"
+import type { RequestListener, Server } from "node:http"
 import { formatAddress, parseAddress } from "./config/address.ts"
+import { makeServer } from "./server.ts"
 
 /** The gateway could not listen on one of its addresses. */
 export class ListenFailed extends Schema.TaggedError<ListenFailed>("seawall/ListenFailed")("ListenFailed", {
@@ -20,9 +21,6 @@ const causes: Readonly<Record<string, string>> = {
   ENOTFOUND: "that host name is not known"
 }
 
-/** Longer than the 60 seconds of the usual load balancers, so that they close an idle connection first. */
-const KEEP_ALIVE = 65_000
-
 const bind = (server: Server, address: string): Effect.Effect<void, ListenFailed> =>
   Effect.callback((resume) => {
     // This stays attached, because an error that comes later, such as running out of descriptors, must not be fatal.
@@ -34,30 +32,16 @@ const bind = (server: Server, address: string): Effect.Effect<void, ListenFailed
     server.listen({ ...parseAddress(address), backlog: 4096 }, () => resume(Effect.void))
   })
 
-/** Stops accepting, and gives requests in progress up to `millis` before it closes their connections. */
-const drain = (server: Server, millis: number): Effect.Effect<void> =>
-  Effect.callback((resume) => {
-    // Real timers, as the sockets are real: shutdown must end under a test clock too.
-    const sweep = setInterval(() => server.closeIdleConnections(), 20)
-    const limit = setTimeout(() => server.closeAllConnections(), Math.min(millis, 2 ** 31 - 1))
-    server.close(() => {
-      clearInterval(sweep)
-      clearTimeout(limit)
-      resume(Effect.void)
-    })
-  })
-
 /** Serves HTTP until the scope closes, and gives the URL at which it does. */
 export const listen = Effect.fnUntraced(function* (
   address: string,
   drainMillis: number,
   listener: RequestListener
 ): Effect.fn.Return<string, ListenFailed, Scope.Scope> {
-  const server = createServer({ keepAliveTimeout: KEEP_ALIVE }, (request, response) => {
-    if (!server.listening) response.shouldKeepAlive = false
-    listener(request, response)
-  })
-  yield* Effect.acquireRelease(bind(server, address), () => drain(server, drainMillis))
+  const { server, drain } = makeServer(listener)
+  yield* Effect.acquireRelease(bind(server, address), () =>
+    Effect.callback<void>((resume) => drain(drainMillis, () => resume(Effect.void)))
+  )
   const bound = server.address()
   return bound === null || Predicate.isString(bound)
     ? address

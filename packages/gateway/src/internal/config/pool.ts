@@ -2,7 +2,7 @@ import type { Balancer, DurationInput, Policy, ResilienceError, ResultCache } fr
 import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
-import { validateHeaderName, validateHeaderValue } from "node:http"
+import { METHODS, validateHeaderName, validateHeaderValue } from "node:http"
 
 /** An upstream's URL, alone or with its share of the requests. The URL may have a path, which is put before each request's. */
 export type TargetConfig = string | { readonly url: string; readonly weight?: number | undefined }
@@ -33,6 +33,8 @@ export interface FallbackConfig {
   readonly status?: number | undefined
   readonly headers?: Readonly<Record<string, string>> | undefined
   readonly body?: string | undefined
+  /** The methods that the fixed answer serves. The default is GET, HEAD and OPTIONS, so that no write seems to succeed. */
+  readonly methods?: ReadonlyArray<string> | undefined
   /** The gateway's failures that it stands in for. The default is all but `RateLimited`. */
   readonly codes?: ReadonlyArray<FailureCode> | undefined
   /** The upstream's statuses that it stands in for. The default is none. */
@@ -141,18 +143,23 @@ const headers = Schema.Record(Schema.String, text("text"))
     )
   )
 
+const A_METHOD = "an HTTP method in capitals, such as POST"
+
+const method = text(A_METHOD).check(Schema.makeFilter((value) => METHODS.includes(value) || `must be ${A_METHOD}`))
+
 const fallback = Field.struct<FallbackConfig>(
   {
     pool: Schema.optional(text("the name of a pool")),
     status: Schema.optional(Field.count(200, 599)),
     headers: Schema.optional(headers),
     body: Schema.optional(text("text")),
+    methods: Schema.optional(listOf(method, "a list of methods")),
     codes: Schema.optional(listOf(Field.oneOf(...failureCodes), "a list of codes")),
     statuses: Schema.optional(listOf(Field.count(400, 599), "a list of statuses"))
   },
-  ({ pool, status, headers, body }) =>
+  ({ pool, status, headers, body, methods }) =>
     status === undefined &&
-    (pool === undefined || headers !== undefined || body !== undefined) && ["status", "is required for a fixed answer"]
+    (pool === undefined || (headers ?? body ?? methods) !== undefined) && ["status", "is required for a fixed answer"]
 )
 
 const { strategy, ejection } = Field.balancerFields

@@ -3,6 +3,7 @@ import * as Record from "effect/Record"
 import { STATUS_CODES } from "node:http"
 import { failureCodes, type FallbackConfig } from "../config/pool.ts"
 import { Exchange } from "../proxy/exchange.ts"
+import type { ProxyRequest } from "../proxy/proxyRequest.ts"
 import type { Fetch, Reply, WholeReply } from "../proxy/reply.ts"
 
 const fixedReply = ({ status, headers = {}, body: text = "" }: FallbackConfig): WholeReply | undefined => {
@@ -25,24 +26,31 @@ const fixedReply = ({ status, headers = {}, body: text = "" }: FallbackConfig): 
 /** Tries a pool, then its `backup` if it has one, and then gives its fixed answer if it has one. */
 export const withFallback = (primary: Fetch, config: FallbackConfig, backup: Fetch | undefined): Fetch => {
   const { codes = failureCodes.filter((code) => code !== "RateLimited"), statuses = [] } = config
+  const { methods = ["GET", "HEAD", "OPTIONS"] } = config
   const fixed = fixedReply(config)
 
   /** `first`, or else `second` if `first` fails in a way that is covered and `second` can take the request. */
   const orElse =
-    (first: Fetch, second: Fetch, needsResend: boolean): Fetch =>
+    (first: Fetch, second: Fetch, takes: (request: ProxyRequest) => boolean): Fetch =>
     (request) => {
-      const possible = (): boolean => !needsResend || request.canResend
       const replace = (reply: Reply) => {
-        if (!statuses.includes(reply.status) || !possible()) return Effect.succeed(reply)
+        if (!statuses.includes(reply.status) || !takes(request)) return Effect.succeed(reply)
         if (reply instanceof Exchange) reply.abort()
         return second(request)
       }
       return Effect.matchEffect(first(request), {
         onSuccess: replace,
-        onFailure: (failure) => (codes.includes(failure._tag) && possible() ? second(request) : Effect.fail(failure))
+        onFailure: (failure) =>
+          codes.includes(failure._tag) && takes(request) ? second(request) : Effect.fail(failure)
       })
     }
 
-  const pools = backup === undefined ? primary : orElse(primary, backup, true)
-  return fixed === undefined ? pools : orElse(pools, () => Effect.succeed(fixed), false)
+  const pools = backup === undefined ? primary : orElse(primary, backup, (request) => request.canResend)
+  return fixed === undefined
+    ? pools
+    : orElse(
+        pools,
+        () => Effect.succeed(fixed),
+        ({ method }) => methods.includes(method)
+      )
 }

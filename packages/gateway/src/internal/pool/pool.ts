@@ -1,16 +1,14 @@
 import { Balancer, Health, type InvalidOptions, Policy } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/config"
-import { HttpRules } from "@seawall/core/http"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import type * as Scope from "effect/Scope"
 import * as Struct from "effect/Struct"
 import { type PoolConfig, urlOf } from "../config/pool.ts"
-import { Exchange } from "../proxy/exchange.ts"
 import type { Destination } from "../proxy/forward.ts"
-import type { ProxyRequest } from "../proxy/proxyRequest.ts"
 import { makeSharing } from "../sharing/sharing.ts"
+import { makeSend } from "./send.ts"
 import { type PoolStatus, statusOf } from "./status.ts"
 import { Target } from "./target.ts"
 
@@ -42,31 +40,16 @@ export const makePool = Effect.fnUntraced(function* (
   name: string,
   config: PoolConfig
 ): Effect.fn.Return<Pool, InvalidOptions, Scope.Scope> {
-  const clock = yield* Clock.Clock
-  const { deadline = "30 seconds" } = config
+  const { deadline = "30 seconds", rateLimiter } = config
   const balancer = yield* makeBalancer(name, config)
-  const settings: Policy.Settings = { ...Struct.pick(config, Struct.keys(SettingsSchema.stackFields)), deadline }
+  const settings: Policy.Settings = {
+    ...Struct.pick(config, Struct.keys(SettingsSchema.stackFields)),
+    deadline,
+    // An upstream's Retry-After is often meant for one client, and a pause would hold up all of them.
+    rateLimiter: rateLimiter && { ...rateLimiter, maxPause: rateLimiter.maxPause ?? 0 }
+  }
   const stack = yield* Policy.make({ name, ...settings })
-  const balanced = balancer.through(stack)
-
-  const classifyResult = (exchange: Exchange) => HttpRules.classifyStatus(exchange.status)
-  const retryAfter = (outcome: unknown) =>
-    outcome instanceof Exchange && HttpRules.isRetryable(outcome.status, outcome.headers)
-      ? HttpRules.retryAfterMillis(outcome.headers, clock.currentTimeMillisUnsafe())
-      : undefined
-  const release = (exchange: Exchange) => Effect.sync(() => exchange.abort())
-
-  const send = (request: ProxyRequest) =>
-    balanced.executeWith((target) => target.send(request), {
-      classifyResult,
-      shouldRetryResult: ({ status, headers }) => HttpRules.isRetryable(status, headers) && request.canResend,
-      shouldRetryError: () => (request.canResend ? undefined : false),
-      retryAfter,
-      release,
-      hedge: request.canHedge,
-      waitingOnCaller: () => request.waitingOnClient
-    })
-  const sharing = yield* makeSharing(name, { ...config, deadline }, send)
+  const sharing = yield* makeSharing(name, config, makeSend(balancer.through(stack), yield* Clock.Clock))
 
   return {
     fetch: sharing.fetch,

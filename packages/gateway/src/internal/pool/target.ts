@@ -4,16 +4,17 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
-import { Pool as Connections } from "undici"
+import type { Pool as Connections } from "undici"
 import { Exchange } from "../proxy/exchange.ts"
 import type { ProxyRequest } from "../proxy/proxyRequest.ts"
 import { UpstreamFailed } from "../proxy/upstreamFailed.ts"
+import { connectionsTo } from "./connections.ts"
 
 /** Keeps the attempt's permits for as long as the exchange's body is still coming. */
 const holdPermits = (exchange: Exchange): Effect.Effect<Exchange> => {
   if (exchange.state !== "open") return Effect.succeed(exchange)
   const scope = Scope.makeUnsafe()
-  exchange.onOver = () => Effect.runFork(Scope.close(scope, Exit.void))
+  exchange.whenOver(() => Effect.runFork(Scope.close(scope, Exit.void)))
   return Effect.as(Scope.provide(Bulkhead.retain, scope), exchange)
 }
 
@@ -23,8 +24,7 @@ export class Target {
   private readonly basePath: string
 
   private constructor(url: URL) {
-    // The pool's policies keep the time, so undici's own limits on headers and bodies are off.
-    this.connections = new Connections(url.origin, { headersTimeout: 0, bodyTimeout: 0, allowH2: false })
+    this.connections = connectionsTo(url.origin)
     this.basePath = url.pathname.replace(/\/+$/, "")
   }
 
@@ -43,8 +43,11 @@ export class Target {
         const exchange: Exchange = new Exchange(Buffer.isBuffer(body) ? undefined : body, (failure) =>
           resume(failure === undefined ? Effect.suspend(() => holdPermits(exchange)) : Effect.fail(failure))
         )
+        const millis = Duration.toMillis(left)
+        // The upstream is told whole milliseconds, so a smaller difference is none.
+        exchange.callerSetTheTime = (request.callerTimeLeft?.() ?? Infinity) < millis + 0.5
         const headers = [...request.headers]
-        for (const [name, value] of HttpRules.writeDeadline(Duration.toMillis(left), request.received)) {
+        for (const [name, value] of HttpRules.writeDeadline(millis, request.received)) {
           headers.push(name, value)
         }
         request.own(exchange)

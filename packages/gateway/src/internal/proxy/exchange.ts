@@ -11,6 +11,11 @@ export interface BodySink {
   readonly fail: () => void
 }
 
+/** The connection that an exchange is on. */
+export interface Line {
+  readonly wasReset: () => boolean
+}
+
 /** How much of a body is read ahead while the policies decide what to do with its response. */
 const READ_AHEAD = 64 * 1024
 
@@ -27,8 +32,10 @@ export class Exchange implements Dispatcher.DispatchHandler {
   state: "open" | "complete" | "broken" = "open"
   /** Whether a connection took the request, so that the upstream may have seen some of it. */
   sent = false
-  /** Called once, when the upstream is no longer in use. */
-  onOver: (() => void) | undefined = undefined
+  /** Whether the client set the time that the upstream had: by its own deadline, or by keeping it waiting for the body. */
+  callerSetTheTime = false
+  line: Line | undefined = undefined
+  private onOver: (() => void) | undefined
   private buffered = 0
   private readAheadLimit = READ_AHEAD
   private onReadAhead: (() => void) | undefined
@@ -41,6 +48,23 @@ export class Exchange implements Dispatcher.DispatchHandler {
   constructor(upload: BodyReader | undefined, settle: (failure: UpstreamFailed | undefined) => void) {
     this.upload = upload
     this.settle = settle
+  }
+
+  /** Whether the response says where its body ends. Otherwise an upstream that dies looks like one that has finished. */
+  get framed(): boolean {
+    const { status, headers } = this
+    if (status === 204 || status === 304 || headers["content-length"] !== undefined) return true
+    return /(^|,)\s*chunked\s*$/i.test(String(headers["transfer-encoding"]))
+  }
+
+  /** Calls back when the upstream is no longer in use, which may be at once. */
+  whenOver(callback: () => void): void {
+    if (this.state !== "open") return callback()
+    const earlier = this.onOver
+    this.onOver = () => {
+      earlier?.()
+      callback()
+    }
   }
 
   /** Reads up to `limit` bytes of the body into `chunks`, and calls back when it has stopped or the body is over. */
@@ -84,6 +108,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
     this.status = status
     this.statusText = statusText
     this.headers = headers
+    if (this.upload?.isStarved() === true) this.callerSetTheTime = true
     // By then the parser has handed over whatever came with the headers. A small answer is thus whole before the
     // policies see it: it goes out in one write, and dropping it for a retry does not cost the connection.
     queueMicrotask(() => this.settle(undefined))
@@ -101,14 +126,18 @@ export class Exchange implements Dispatcher.DispatchHandler {
   }
 
   onResponseEnd(): void {
-    this.end("complete")
-    this.sink?.end()
+    if (this.state !== "open") return
+    const cut = !this.framed && this.line?.wasReset() === true
+    this.end(cut ? "broken" : "complete")
+    if (cut) this.sink?.fail()
+    else this.sink?.end()
   }
 
   onResponseError(_: unknown, error: Error): void {
     if (this.state !== "open") return
+    const awaitedClient = this.upload?.isStarved() === true
     this.end("broken")
-    if (this.status === 0) this.settle(new UpstreamFailed(error))
+    if (this.status === 0) this.settle(new UpstreamFailed(error, awaitedClient))
     else this.sink?.fail()
   }
 

@@ -1,9 +1,10 @@
 import { Deadline } from "@seawall/core"
 import { HttpRules } from "@seawall/core/http"
+import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import type { IncomingMessage, ServerResponse } from "node:http"
 import { ProxyRequest } from "./proxyRequest.ts"
-import type { Fetch } from "./reply.ts"
+import type { Failure, Fetch, Reply } from "./reply.ts"
 import { refusalFor, refuse, respond } from "./respond.ts"
 
 /** A pool, as a route sees it. */
@@ -12,6 +13,13 @@ export interface Destination {
   readonly idleMillis: number
   readonly maxReplayBytes: number
 }
+
+const underCallersDeadline = (reply: Effect.Effect<Reply, Failure>, request: ProxyRequest, allowed: number) =>
+  Clock.clockWith((clock) => {
+    const start = clock.monotonicTimeNanosUnsafe()
+    request.callerTimeLeft = () => allowed - Number(clock.monotonicTimeNanosUnsafe() - start) / 1e6
+    return Deadline.within(reply, allowed)
+  })
 
 /** Proxies one request. However it ends, every exchange that it began is over by then. */
 export const forward = (
@@ -26,7 +34,7 @@ export const forward = (
   if (request.length > 0 && request.length <= incoming.readableHighWaterMark)
     reply = Effect.andThen(Effect.yieldNow, reply)
   const allowed = HttpRules.readDeadline(incoming.headers)
-  if (allowed !== Infinity) reply = Deadline.within(reply, allowed)
+  if (allowed !== Infinity) reply = underCallersDeadline(reply, request, allowed)
 
   return Effect.onExitPrimitive(
     Effect.matchEffect(reply, {

@@ -15,6 +15,8 @@ export class ProxyRequest {
   readonly headers: ReadonlyArray<string>
   /** 0 with no body, and Infinity with a chunked one. */
   readonly length: number
+  /** The milliseconds left of the client's own deadline, if it gave one. A copy is not bound by it. */
+  callerTimeLeft: (() => number) | undefined = undefined
   private readonly source: IncomingMessage
   private readonly maxReplayBytes: number
   private readonly safe: boolean

@@ -6,6 +6,8 @@ export const declaredLength = ({ headers }: IncomingMessage): number =>
 
 /** One attempt's way through the body. */
 export interface BodyReader extends AsyncIterable<Buffer> {
+  /** Whether it has sent all that the client has, and waits for more. */
+  readonly isStarved: () => boolean
   /** Stops it. An upload that has not finished then fails, so that it can never look complete. */
   readonly close: () => void
 }
@@ -63,6 +65,7 @@ export class RequestBody {
     }
     return {
       [Symbol.asyncIterator]: () => ({ next }),
+      isStarved: () => wake !== undefined && this.sleepers.has(wake),
       close: () => {
         closed = true
         if (wake !== undefined && this.sleepers.delete(wake)) wake()

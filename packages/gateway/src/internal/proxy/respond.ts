@@ -2,6 +2,7 @@ import { isResilienceError } from "@seawall/core"
 import { Problem } from "@seawall/core/http"
 import * as Effect from "effect/Effect"
 import type { ServerResponse } from "node:http"
+import type { Socket } from "node:net"
 import { Exchange } from "./exchange.ts"
 import { responseHeaders } from "./headers.ts"
 import type { Failure, Reply } from "./reply.ts"
@@ -16,7 +17,7 @@ export const refusals = {
     status: 400,
     title: "Bad Request",
     code: "BadPath",
-    detail: "The path must start with a slash, and have no . or .. segment in any encoding.",
+    detail: "The path must start with a slash, and have no . or .. segment, plain or percent-encoded.",
     proxyError: "http_request_error"
   },
   noRoute: {
@@ -69,10 +70,18 @@ export const refusalFor = (failure: Failure): Refusal => {
     : badGateway(failure._tag, proxyError)
 }
 
+/** Closes a connection so that the other side gets an error. One that has already sent everything is only closed. */
+export const reset = (socket: Socket): void => {
+  if (socket.destroyed) return
+  // The system refuses to reset a connection that is being shut down, and Node would then leave it open.
+  if (socket.writableEnded && socket.writableLength === 0) socket.destroy()
+  else socket.resetAndDestroy()
+}
+
 /** Cuts a response off, in a way that the client cannot take for its end. */
 const breakOff = (response: ServerResponse): void => {
   // An HTTP/1.0 body may have no framing but the close of the connection, so there it takes a reset.
-  if (response.req.httpVersion === "1.0") response.socket?.resetAndDestroy()
+  if (response.req.httpVersion === "1.0") reset(response.req.socket)
   else response.destroy()
 }
 

@@ -16,8 +16,11 @@ export class UpstreamFailed {
   readonly _tag = "UpstreamFailed"
   /** The kind of failure, as RFC 9209 names it. Unlike the cause's message, it holds no address. */
   readonly reason: string
+  /** Whether the upstream was waiting for the client's upload, and so may only have given up on the client. */
+  readonly awaitedClient: boolean
 
-  constructor(cause: unknown) {
+  constructor(cause: unknown, awaitedClient: boolean = false) {
+    this.awaitedClient = awaitedClient
     const code = Predicate.hasProperty(cause, "code") ? String(cause.code) : ""
     this.reason = byCode.find(([pattern]) => pattern.test(code))?.[1] ?? "http_protocol_error"
   }

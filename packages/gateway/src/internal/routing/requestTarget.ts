@@ -8,8 +8,15 @@ const ABSOLUTE_FORM = /^https?:\/\/[^/?#]*/i
 /** A path segment as routes see it, so that `/%61dmin` cannot slip past the route for `/admin`. */
 export const decodeSegment = (segment: string): string => (segment.includes("%") ? unescape(segment) : segment)
 
+/** Some servers decode a path again after the proxy or the framework in front of them has. */
+const DECODINGS = 3
+
 /** Whether some server would read a path as climbing out of, or standing still in, its folder. */
-export const hasDotSegment = (path: string): boolean => DOT_SEGMENT.test(decodeSegment(path))
+export const hasDotSegment = (path: string): boolean => {
+  let decoded = path
+  for (let count = 0; count < DECODINGS && decoded.includes("%"); count++) decoded = unescape(decoded)
+  return DOT_SEGMENT.test(decoded)
+}
 
 export interface RequestTarget {
   /** Exactly as it was sent. */

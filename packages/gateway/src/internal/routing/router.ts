@@ -1,7 +1,7 @@
 import * as NodeHttpServer from "@effect/platform-node/NodeHttpServer"
 import { PolicyMiddleware } from "@seawall/core/http"
 import * as Effect from "effect/Effect"
-import type * as Scope from "effect/Scope"
+import * as Scope from "effect/Scope"
 import type { IncomingMessage, RequestListener, ServerResponse } from "node:http"
 import type { Handler, RouteConfig } from "../config/gateway.ts"
 import { type Destination, forward } from "../proxy/forward.ts"
@@ -18,7 +18,9 @@ const underCallersDeadline = PolicyMiddleware.make()
 const serveHandler = Effect.fnUntraced(function* (handler: Handler<never>) {
   // A bare handler would not be interrupted when its client leaves.
   const app = Effect.interruptible(underCallersDeadline(handler))
-  const listener = yield* NodeHttpServer.makeHandler(app, { scope: yield* Effect.scope })
+  // In the gateway's own scope, requests would be its latest additions, and so be interrupted before the drain.
+  const scope = yield* Scope.fork(yield* Effect.scope)
+  const listener = yield* NodeHttpServer.makeHandler(app, { scope })
   const serve: Serve = (request, path, response) => {
     request.url = path
     listener(request, response)

@@ -5,7 +5,6 @@ import type { ProxyRequest } from "../proxy/proxyRequest.ts"
 
 /** Headers that differ from one request to the next without saying who is asking, or for what. */
 const incidental: ReadonlySet<string> = new Set([
-  "baggage",
   "referer",
   "traceparent",
   "tracestate",
@@ -31,17 +30,19 @@ export const isPlainGet = ({ method, length, received }: ProxyRequest): boolean 
   method === "GET" && length === 0 && particular.every((name) => received[name] === undefined)
 
 /**
- * A digest of every header that is not incidental. A credential can travel under any name, so two requests count as the
- * same only if all the rest are the same.
+ * A digest of the path and every header that is not incidental. A credential can travel under any name, so two requests
+ * count as the same only if all the rest are the same.
  */
-export const fingerprint = ({ headers }: ProxyRequest): string => {
+export const fingerprint = ({ path, headers }: ProxyRequest): string => {
   const pairs: Array<readonly [string, string | undefined]> = []
   for (let index = 0; index < headers.length; index += 2) {
     const name = headers[index]?.toLowerCase() ?? ""
     if (!incidental.has(name)) pairs.push([name, headers[index + 1]])
   }
   pairs.sort(([a], [b]) => (a < b ? -1 : a > b ? 1 : 0))
-  return createHash("sha256").update(JSON.stringify(pairs)).digest("base64")
+  return createHash("sha256")
+    .update(JSON.stringify([path, pairs]))
+    .digest("base64")
 }
 
 /** The lower-case members of a header that is a list. */

@@ -14,7 +14,7 @@ export interface Shared {
   readonly receivedAt: number
 }
 
-/** An answer for the request that started the lookup alone: it is private, too large, or a stream. */
+/** An answer for the request that started the lookup alone: it is private, too large, unframed, or a stream. */
 export interface Unshared {
   readonly _tag: "Unshared"
   readonly owner: ProxyRequest
@@ -48,7 +48,7 @@ export const lookUp = (send: Send, owner: ProxyRequest, maxBodyBytes: number): E
     Effect.fnUntraced(function* (request): Effect.fn.Return<Found, Failure> {
       const exchange = yield* send(request)
       const { status, statusText, headers } = exchange
-      if (isShareable(headers)) {
+      if (exchange.framed && isShareable(headers)) {
         yield* readWhole(exchange, maxBodyBytes)
         const length = exchange.chunks.reduce((sum, chunk) => sum + chunk.length, 0)
         if (exchange.state === "complete" && length <= maxBodyBytes) {

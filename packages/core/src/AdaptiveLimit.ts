@@ -8,7 +8,7 @@ import { Gate, type GateLimits } from "./internal/concurrency/gate.ts"
 import { cheapError } from "./internal/errors.ts"
 import { type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
 import type { Handler } from "./internal/pipeline/call.ts"
-import { classify } from "./internal/pipeline/classify.ts"
+import { classify, inheriting } from "./internal/pipeline/classify.ts"
 import type { Classifier } from "./internal/pipeline/hooks.ts"
 import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
 import { type AdmissionEvent, Admissions } from "./internal/telemetry/admissions.ts"
@@ -96,12 +96,12 @@ export const make: (options: Options) => Effect.Effect<AdaptiveLimit, InvalidOpt
     }
 
     const measured =
-      (next: Handler): Handler =>
+      (next: Handler, classifier: Classifier): Handler =>
       (call, fiber) => {
         const startedAt = timers.now()
         const era = controller.decreases
         return Effect.onExitPrimitive(next(call, fiber), (exit) => {
-          const outcome = classify(exit, options, call, fiber)
+          const outcome = classify(exit, classifier, call, fiber)
           if (outcome === "neutral") return undefined
           const now = timers.now()
           const latency = now - Math.max(startedAt, call.waitedUntil)
@@ -113,7 +113,10 @@ export const make: (options: Options) => Effect.Effect<AdaptiveLimit, InvalidOpt
 
     return {
       ...monitor.observable,
-      ...fromStage<Overloaded>({ wrap: (next) => gate.wrap(measured(next)) }),
+      ...fromStage<Overloaded>({
+        wrap: (next, shared) => gate.wrap(measured(next, inheriting(options, shared))),
+        classifier: options
+      }),
       reconfigure: reconfigurer(adaptive.options, options, (next) => {
         controller.reconfigure((config = resolve(next)))
         resize()

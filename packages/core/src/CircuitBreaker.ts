@@ -8,7 +8,7 @@ import { breaker, type BreakerSettings, resolve } from "./internal/breaker/setti
 import { cheapError } from "./internal/errors.ts"
 import { type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
 import type { Call, Handler } from "./internal/pipeline/call.ts"
-import { classify } from "./internal/pipeline/classify.ts"
+import { classify, inheriting } from "./internal/pipeline/classify.ts"
 import type { Classifier, Outcome } from "./internal/pipeline/hooks.ts"
 import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
@@ -119,8 +119,8 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
       if (circuit.record(pass, outcome, now, call.waitedUntil)) totals.slowCalls++
     }
 
-    const wrap =
-      (next: Handler): Handler =>
+    const guarded =
+      (next: Handler, classifier: Classifier): Handler =>
       (call, fiber) => {
         const pass = new Pass()
         return Effect.onExitPrimitive(
@@ -137,7 +137,7 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
             if (pass.spell < 0) return undefined
             let outcome: Outcome = "neutral"
             try {
-              outcome = classify(exit, options, call, fiber)
+              outcome = classify(exit, classifier, call, fiber)
             } finally {
               // Even a classifier that throws gives the probe slot back.
               record(pass, outcome, call)
@@ -149,7 +149,10 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
 
     return {
       ...monitor.observable,
-      ...fromStage<CircuitOpen>({ wrap }),
+      ...fromStage<CircuitOpen>({
+        wrap: (next, shared) => guarded(next, inheriting(options, shared)),
+        classifier: options
+      }),
       state: Effect.sync(() => circuit.state(timers.now())),
       forceOpen: Effect.sync(() => circuit.force("forcedOpen")),
       forceClosed: Effect.sync(() => circuit.force("forcedClosed")),

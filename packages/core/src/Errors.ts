@@ -70,7 +70,7 @@ export class InvalidOptions extends Schema.TaggedError<InvalidOptions>("seawall/
   problems: Schema.Array(Schema.Struct({ option: Schema.String, message: Schema.String }))
 }) {}
 
-/** A refusal by a local policy: the dependency never saw the attempt. */
+/** A refusal by a policy: what it guards never saw the attempt. */
 export type Rejection = BulkheadFull | CircuitOpen | RateLimited | Overloaded | NoHealthyTarget
 
 /** Every error that a stack can add to a call. */
@@ -106,5 +106,5 @@ export const isResilienceError = (u: unknown): u is ResilienceError =>
 // The schema also knows errors from a second copy of this package, but is too slow to ask on every rejection.
 const isOwnInstance = (u: object): boolean => ResilienceError.members.some((error) => u instanceof error)
 
-/** Whether a value is a refusal by a local policy, so that the dependency never saw the attempt. */
+/** Whether a value is a refusal by a policy, in this process or another, so that what it guards never saw the attempt. */
 export const isRejection = (u: unknown): u is Rejection => isResilienceError(u) && rejections.has(u._tag)

@@ -9,7 +9,8 @@ import { type Course, race } from "./internal/hedge/race.ts"
 import { hedge, type HedgeSettings } from "./internal/hedge/settings.ts"
 import { type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
 import type { Handler } from "./internal/pipeline/call.ts"
-import type { Hooks } from "./internal/pipeline/hooks.ts"
+import { inheriting } from "./internal/pipeline/classify.ts"
+import type { Classifier, Hooks } from "./internal/pipeline/hooks.ts"
 import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
 import { BudgetSlot } from "./internal/retry/budget.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
@@ -89,7 +90,6 @@ export const make: (options: Options) => Effect.Effect<Hedge, InvalidOptions, Sc
     const monitor = yield* makeMonitor<Stats, Event>({ kind: "hedge", name, stats }, metrics)
 
     const course: Course = {
-      hooks: options,
       timers,
       background: yield* Background.make,
       mayStart(attempt, fiber) {
@@ -114,17 +114,18 @@ export const make: (options: Options) => Effect.Effect<Hedge, InvalidOptions, Sc
       }
     }
 
-    const wrap =
-      (next: Handler): Handler =>
-      (call, fiber) => {
+    const wrap = (next: Handler, shared?: Classifier): Handler => {
+      const hooks = inheriting(options, shared)
+      return (call, fiber) => {
         totals.calls++
-        if (call.options.hedge === false) return next(call, fiber)
-        return race(course, { delay: currentDelay(), maxAttempts: settings.maxAttempts, next, call }, fiber)
+        if ((call.options.hedge ?? call.options.retry) === false) return next(call, fiber)
+        return race(course, { delay: currentDelay(), maxAttempts: settings.maxAttempts, hooks, next, call }, fiber)
       }
+    }
 
     return {
       ...monitor.observable,
-      ...fromStage<never>({ wrap, release: options.release }),
+      ...fromStage<never>({ wrap, release: options.release, classifier: options }),
       reconfigure: reconfigurer(hedge.options, options, (next) => {
         settings = resolve(next)
         budget.set(next.budget)

@@ -1,6 +1,7 @@
 /** Limits how often calls start: by token bucket, fixed window or sliding window. */
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
 import type * as Scope from "effect/Scope"
 import { type InvalidOptions, RateLimited } from "./Errors.ts"
 import { cheapError } from "./internal/errors.ts"
@@ -105,13 +106,13 @@ export const make: (options: Options) => Effect.Effect<RateLimiter, InvalidOptio
 
     const wrap = (next: Handler): Handler => {
       const heedingHints: Handler = (call, fiber) =>
-        (call.options.retryAfter ?? options.retryAfter) === undefined
-          ? next(call, fiber)
-          : Effect.onExitPrimitive(next(call, fiber), (exit) => {
-              const hint = wasRejected(exit) ? 0 : retryAfterMillis(exit, options, call)
-              if (hint > 0) pause(Math.min(hint, millisOr(settings.maxPause, 60_000)))
-              return undefined
-            })
+        Effect.onExitPrimitive(next(call, fiber), (exit) => {
+          // With no hook, only an error can carry a hint: a remote service's own rejection.
+          if (Exit.isSuccess(exit) && (call.options.retryAfter ?? options.retryAfter) === undefined) return undefined
+          const hint = wasRejected(exit) ? 0 : retryAfterMillis(exit, options, call)
+          if (hint > 0) pause(Math.min(hint, millisOr(settings.maxPause, 60_000)))
+          return undefined
+        })
       return (call, fiber) => {
         const { weight = 1 } = call.options
         if (!isAmount(weight)) return notAnAmount("weight")

@@ -7,8 +7,15 @@ import type * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
 import { type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
 import type { AnyExit, Call, Handler } from "./internal/pipeline/call.ts"
-import { classify, isRepeatable, retryAfterMillis, valueOrError, wasRejected } from "./internal/pipeline/classify.ts"
-import type { Hooks } from "./internal/pipeline/hooks.ts"
+import {
+  classify,
+  inheriting,
+  isRepeatable,
+  retryAfterMillis,
+  valueOrError,
+  wasRejected
+} from "./internal/pipeline/classify.ts"
+import type { Classifier, Hooks } from "./internal/pipeline/hooks.ts"
 import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
 import { type BackoffSettings, makeBackoff } from "./internal/retry/backoff.ts"
 import { BudgetSlot } from "./internal/retry/budget.ts"
@@ -19,7 +26,7 @@ import { counter, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { annotate, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
 import { remainingMillis } from "./internal/time/deadline.ts"
 import { millisOr } from "./internal/time/duration.ts"
-import { type AnyFiber, currentTimers, EPSILON } from "./internal/time/timers.ts"
+import { type AnyFiber, currentTimers, EPSILON, sleepFully } from "./internal/time/timers.ts"
 
 export type { BackoffSettings }
 
@@ -77,9 +84,9 @@ export const make: (options: Options) => Effect.Effect<Retry, InvalidOptions, Sc
     const totals = { calls: 0, retries: 0, recovered: 0, gaveUp: 0 }
     const monitor = yield* makeMonitor<Stats, Event>({ kind: "retry", name, stats: () => ({ ...totals }) }, metrics)
 
-    const wantsAnother = (exit: AnyExit, attempt: number, call: Call, fiber: AnyFiber): boolean => {
-      const outcome = classify(exit, options, call, fiber)
-      if (call.options.retry !== false && isRepeatable(exit, outcome, options, call)) return true
+    const wantsAnother = (exit: AnyExit, attempt: number, hooks: Hooks, call: Call, fiber: AnyFiber): boolean => {
+      const outcome = classify(exit, hooks, call, fiber)
+      if (call.options.retry !== false && isRepeatable(exit, outcome, hooks, call)) return true
       if (outcome === "success") {
         budget.account?.credit(call)
         if (attempt > 1) totals.recovered++
@@ -87,14 +94,20 @@ export const make: (options: Options) => Effect.Effect<Retry, InvalidOptions, Sc
       return false
     }
 
-    const keepTrying = Effect.fnUntraced(function* (first: AnyExit, next: Handler, call: Call, fiber: AnyFiber) {
+    const keepTrying = Effect.fnUntraced(function* (
+      first: AnyExit,
+      next: Handler,
+      hooks: Hooks,
+      call: Call,
+      fiber: AnyFiber
+    ) {
       const nextDelay = yield* settings.delays
       const plan = Effect.fnUntraced(function* (
         attempt: number,
         exit: AnyExit
       ): Effect.fn.Return<number | GiveUpReason> {
         if (attempt >= settings.maxAttempts) return "maxAttempts"
-        const hint = retryAfterMillis(exit, options, call)
+        const hint = retryAfterMillis(exit, hooks, call)
         if (hint > settings.maxRetryAfter) return "maxRetryAfter"
         const delay = Math.max(hint, yield* nextDelay(attempt, valueOrError(exit)))
         if (delay === Infinity) return "schedule"
@@ -104,7 +117,7 @@ export const make: (options: Options) => Effect.Effect<Retry, InvalidOptions, Sc
 
       let exit = first
       // A local refusal of a retry says that nothing was sent, which would hide the attempts that were.
-      let lastReal: AnyExit | undefined
+      let lastReal: { readonly exit: AnyExit; readonly waiting: boolean } | undefined
       for (let attempt = 1; ;) {
         const delay = yield* plan(attempt, exit)
         if (typeof delay !== "number") {
@@ -115,29 +128,32 @@ export const make: (options: Options) => Effect.Effect<Retry, InvalidOptions, Sc
         }
         monitor.emit?.({ _tag: "RetryScheduled", attempt, delay: Duration.millis(delay) })
         if (Exit.isSuccess(exit) && call.results !== undefined) yield* call.results.discard(exit)
-        else if (!wasRejected(exit)) lastReal = exit
-        yield* delay > 0 ? Effect.sleep(Duration.millis(delay)) : Effect.yieldNow
+        else if (!wasRejected(exit)) lastReal = { exit, waiting: call.waiting }
+        yield* sleepFully(delay)
 
         totals.retries++
         annotate(fiber, "retry.attempts", ++attempt)
         exit = yield* Effect.exit(next(call, fiber))
-        if (!wantsAnother(exit, attempt, call, fiber)) break
+        if (!wantsAnother(exit, attempt, hooks, call, fiber)) break
       }
-      return yield* lastReal !== undefined && wasRejected(exit) ? lastReal : exit
+      if (lastReal === undefined || !wasRejected(exit)) return yield* exit
+      call.waiting = lastReal.waiting
+      return yield* lastReal.exit
     })
 
-    const wrap =
-      (next: Handler): Handler =>
-      (call, fiber) => {
+    const wrap = (next: Handler, shared?: Classifier): Handler => {
+      const hooks = inheriting(options, shared)
+      return (call, fiber) => {
         totals.calls++
         return Effect.flatMap(Effect.exit(next(call, fiber)), (exit) =>
-          wantsAnother(exit, 1, call, fiber) ? keepTrying(exit, next, call, fiber) : exit
+          wantsAnother(exit, 1, hooks, call, fiber) ? keepTrying(exit, next, hooks, call, fiber) : exit
         )
       }
+    }
 
     return {
       ...monitor.observable,
-      ...fromStage<never>({ wrap, release: options.release }),
+      ...fromStage<never>({ wrap, release: options.release, classifier: options }),
       reconfigure: reconfigurer(retry.options, options, (next) => {
         settings = resolve(next)
         budget.set(next.budget)

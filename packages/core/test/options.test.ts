@@ -116,6 +116,10 @@ describe("a duration", () => {
     [[1, 500_000_000], 1500]
   ])("%j is %d ms", (input, millis) => expect(toMillis(input)).toBe(millis))
 
+  it.each(["1m30m", "30s1m", "1s 1 second", "1h5s2m"])("%j has its units repeated or out of order", (input) =>
+    expect(toMillis(input)).toBeNaN()
+  )
+
   it.each(["", "30", "s", "1M", "1.2.3s", "5s x", "1,5s", "3 fortnights", { secs: 1 }, { seconds: NaN }, [1], true])(
     "%j is not one",
     (input) => expect(toMillis(input)).toBeNaN()

@@ -1,12 +1,21 @@
+import * as Predicate from "effect/Predicate"
 import type * as Schema from "effect/Schema"
 
 const trusted: Schema.MakeOptions = { disableChecks: true }
 
+// Kept on the global object, so that two copies of this package in one process know each other's errors.
+const RAISED = Symbol.for("seawall/raised")
+const raised: WeakSet<object> = Reflect.get(globalThis, RAISED) ?? new WeakSet()
+Reflect.set(globalThis, RAISED, raised)
+
+/** Whether a policy in this process made the error. One that was decoded, copied or built by hand is not. */
+export const wasRaisedHere = (error: unknown): boolean => Predicate.isObjectKeyword(error) && raised.has(error)
+
 /**
- * Builds one of Seawall's errors without a stack trace. Under overload rejections are the common case, and a trace
- * would be most of their cost while showing only the fiber's run loop.
+ * Builds an error that a policy raises, without a stack trace. Under overload rejections are the common case, and a
+ * trace would be most of their cost while showing only the fiber's run loop.
  */
-export const cheapError = <Fields, E>(
+export const cheapError = <Fields, E extends object>(
   error: new (fields: Fields, options?: Schema.MakeOptions) => E,
   fields: NoInfer<Fields>
 ): E => {
@@ -14,7 +23,9 @@ export const cheapError = <Fields, E>(
   // Reflect.set does not throw where the intrinsics are frozen.
   Reflect.set(Error, "stackTraceLimit", 0)
   try {
-    return new error(fields, trusted)
+    const made = new error(fields, trusted)
+    raised.add(made)
+    return made
   } finally {
     Reflect.set(Error, "stackTraceLimit", limit)
   }

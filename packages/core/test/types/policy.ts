@@ -137,3 +137,17 @@ Policy.Service<Orders>()("x", { retry: {}, dedline: 1 })
 Policy.make({ name: "x", timeout: "5 secnds" })
 // @ts-expect-error maxWiat
 Bulkhead.make({ name: "x", maxConcurrent: 1, maxWiat: 1 })
+
+// A call's hooks are asked about every error that is not a ResilienceError, those that the policy adds among them.
+class Shaken extends Policy.Service<Shaken>()("shaken", { retry: {}, timeout: 100, chaos: {} }) {}
+declare const guarded: Policy.Tunable<Mine | TimedOut>
+charge.pipe(
+  Shaken.executeWith({
+    classifyError: (error) => void expectTypeOf(error).toEqualTypeOf<CardDeclined | InjectedFault>(),
+    retryAfter: (outcome) => void expectTypeOf(outcome).toEqualTypeOf<Receipt | CardDeclined | InjectedFault>()
+  })
+)
+guarded.executeWith(charge, { classifyError: (error) => void expectTypeOf(error).toEqualTypeOf<CardDeclined | Mine>() })
+Payments.executeWith(charge, { classifyError: (error) => void expectTypeOf(error).toEqualTypeOf<CardDeclined>() })
+// @ts-expect-error The hook cannot take an InjectedFault.
+Shaken.executeWith(charge, { classifyError: (_error: CardDeclined) => undefined })

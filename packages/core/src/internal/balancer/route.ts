@@ -2,11 +2,11 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { NoHealthyTarget } from "../../Errors.ts"
-import { CurrentPermit, type Held } from "../concurrency/permits.ts"
-import { type AnyExit, Call } from "../pipeline/call.ts"
-import { classify } from "../pipeline/classify.ts"
+import { CurrentPermit, Held } from "../concurrency/permits.ts"
+import { type AnyExit, Call, type Handler } from "../pipeline/call.ts"
+import { classify, inheriting } from "../pipeline/classify.ts"
 import type { CallOptions, Classifier, Outcome } from "../pipeline/hooks.ts"
-import { chain, fromStage, type Stage } from "../pipeline/stage.ts"
+import { chain, type Classified, fromStage, type Stage } from "../pipeline/stage.ts"
 import { annotate } from "../telemetry/monitor.ts"
 import type { AnyFiber, Timers } from "../time/timers.ts"
 import type { Ejector } from "./ejector.ts"
@@ -23,7 +23,7 @@ export interface Balanced<out T, out E = never> {
   /** `execute` with options for one call. */
   readonly executeWith: <A, E2, R>(
     use: (value: T) => Effect.Effect<A, E2, R>,
-    options: CallOptions<A, E2>
+    options: CallOptions<A, E2 | Classified<E>>
   ) => Effect.Effect<A, E2 | E | NoHealthyTarget, R>
 }
 
@@ -40,8 +40,7 @@ export interface Network<T> {
 }
 
 /** One attempt's use of a target. It is a permit, so whatever retains the call's permits keeps the target loaded. */
-class Lease<T> implements Held {
-  readonly outer: Held | undefined
+class Lease<T> extends Held {
   readonly member: Member<T>
   /** The target's ejections so far. What an attempt shows is out of date once there has been another. */
   readonly era: number
@@ -49,10 +48,9 @@ class Lease<T> implements Held {
   /** The call's attempt before this one. */
   previous: Lease<T> | undefined
   private readonly totals: Network<T>["totals"]
-  private holders = 1
 
   constructor(network: Network<T>, member: Member<T>, previous: Lease<T> | undefined, outer: Held | undefined) {
-    this.outer = outer
+    super(outer, 1)
     this.member = member
     this.era = member.conduct.ejections
     this.startedAt = network.ejector.timesAttempts ? network.timers.now() : undefined
@@ -63,13 +61,7 @@ class Lease<T> implements Held {
     member.attempts++
   }
 
-  retain(): boolean {
-    if (this.holders > 0) this.holders++
-    return this.holders > 0
-  }
-
-  release(): void {
-    if (this.holders === 0 || --this.holders > 0) return
+  protected giveBack(): void {
     this.member.load--
     this.totals.active--
   }
@@ -134,8 +126,9 @@ const record = <T>(network: Network<T>, lease: Lease<T>, outcome: Outcome, exit:
   if (counts && telling) ejector.timed(member, took, now)
 }
 
-const arrive = <T>(network: Network<T>, classifier: Classifier): Stage => ({
-  wrap: (next) => (call, fiber) => {
+const arrive =
+  <T>(network: Network<T>, classifier: Classifier, next: Handler): Handler =>
+  (call, fiber) => {
     const context = fiber.context
     // `setOut` is the outermost stage of the same pipeline.
     const journey = call.root as Journey<T>
@@ -158,16 +151,11 @@ const arrive = <T>(network: Network<T>, classifier: Classifier): Stage => ({
       }
     )
   }
-})
 
 /** The balancer as the innermost stage under `outer`, whose own errors are `E`. */
 export const route = <T, E>(network: Network<T>, outer: ReadonlyArray<Stage>, hooks: Classifier): Balanced<T, E> => {
-  const shared = chain(outer).classifier
-  const classifier: Classifier = {
-    classifyError: hooks.classifyError ?? shared?.classifyError,
-    classifyResult: hooks.classifyResult ?? shared?.classifyResult
-  }
-  const pipeline = fromStage<E | NoHealthyTarget>(chain([setOut, ...outer, arrive(network, classifier)]))
+  const last: Stage = { wrap: (next, shared) => arrive(network, inheriting(hooks, shared), next), classifier: hooks }
+  const pipeline = fromStage<E | NoHealthyTarget>(chain([setOut, ...outer, last]))
   // No stage comes between `arrive` and the work, so the innermost permit is this attempt's lease.
   const work = <A, E2, R>(use: (value: T) => Effect.Effect<A, E2, R>): Effect.Effect<A, E2, R> =>
     Effect.withFiber((fiber) => use((fiber.getRef(CurrentPermit) as Lease<T>).member.value))

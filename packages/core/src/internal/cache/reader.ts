@@ -1,13 +1,12 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { isResilienceError } from "../../Errors.ts"
 import { Flights } from "../coalesce/flights.ts"
 import { checkKey } from "../coalesce/keys.ts"
 import { maxLookupAgeOf } from "../coalesce/settings.ts"
 import type { Background } from "../concurrency/background.ts"
 import { Call } from "../pipeline/call.ts"
-import { classify, valueOrError } from "../pipeline/classify.ts"
+import { classify, isLocalError, valueOrError } from "../pipeline/classify.ts"
 import type { Classifier } from "../pipeline/hooks.ts"
 import { annotate, type Monitor } from "../telemetry/monitor.ts"
 import { CurrentFrame } from "../time/deadline.ts"
@@ -138,7 +137,7 @@ export class Reader<K, A, E> {
 
   /** Whether a lookup got no good answer from the dependency, be it through a failure or a local refusal. */
   private failed(exit: Exit.Exit<A, E>, fiber: AnyFiber): boolean {
-    if (Exit.isFailure(exit) && isResilienceError(valueOrError(exit))) return true
+    if (Exit.isFailure(exit) && isLocalError(valueOrError(exit))) return true
     return classify(exit, this.classifier, plainCall, fiber) === "failure"
   }
 

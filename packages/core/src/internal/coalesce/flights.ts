@@ -4,11 +4,11 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
 import type * as Scope from "effect/Scope"
-import { isRejection } from "../../Errors.ts"
 import * as Priority from "../../Priority.ts"
 import { KeyMap } from "../cache/keyMap.ts"
+import { isolate } from "../concurrency/callbacks.ts"
 import { retainPermits } from "../concurrency/permits.ts"
-import { valueOrError } from "../pipeline/classify.ts"
+import { isLocalRejection, valueOrError } from "../pipeline/classify.ts"
 import { CurrentFrame, interruptExpired, refuseExpired, remainingMillis } from "../time/deadline.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { type AnyFiber, EPSILON, type Timers, timersOf } from "../time/timers.ts"
@@ -67,7 +67,9 @@ const rankOf = (fiber: AnyFiber): number => Priority.levels.indexOf(fiber.getRef
 /** Whether a limit that serves by priority turned the lookup away before the dependency saw it. */
 const wasShed = (exit: Exit.Exit<unknown, unknown>): boolean => {
   const error = valueOrError(exit)
-  return Exit.isFailure(exit) && isRejection(error) && (error._tag === "BulkheadFull" || error._tag === "Overloaded")
+  return (
+    Exit.isFailure(exit) && isLocalRejection(error) && (error._tag === "BulkheadFull" || error._tag === "Overloaded")
+  )
 }
 
 const wasInterrupted = (exit: Exit.Exit<unknown, unknown>): boolean =>
@@ -169,7 +171,7 @@ export class Flights<K, A, E> {
       const seats = [...flight.seats]
       for (const seat of seats) this.vacate(seat, flight)
       releasePermits()
-      soon(fiber, () => seats.forEach((seat) => seat.wake?.(outcome)))
+      soon(fiber, () => seats.forEach((seat) => isolate(() => seat.wake?.(outcome))))
     })
   }
 

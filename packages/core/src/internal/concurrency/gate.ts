@@ -8,7 +8,7 @@ import { interruptExpired, refuseExpired, remainingMillis } from "../time/deadli
 import type { Timer } from "../time/timerHeap.ts"
 import type { AnyFiber, Timers } from "../time/timers.ts"
 import { type Link, LinkedList } from "./linkedList.ts"
-import { CurrentPermit, type Held } from "./permits.ts"
+import { CurrentPermit, Held } from "./permits.ts"
 
 export type Refusal = "full" | "maxWait" | "shed" | "closed"
 
@@ -34,25 +34,22 @@ interface Waiter {
 }
 
 /** One caller's dealings with a gate. Releasing it gives up whatever it has: a place in the queue, or a permit. */
-class Ticket implements Held {
-  readonly outer: Held | undefined
+class Ticket extends Held {
   private readonly gate: Gate<unknown>
-  holders = 0
   place: Link<Waiter> | undefined = undefined
 
   constructor(gate: Gate<unknown>, outer: Held | undefined) {
+    super(outer, 0)
     this.gate = gate
-    this.outer = outer
   }
 
-  retain(): boolean {
-    if (this.holders > 0) this.holders++
-    return this.holders > 0
+  override release(): void {
+    if (this.place === undefined) super.release()
+    else this.gate.dequeue(this.place)
   }
 
-  release(): void {
-    if (this.place !== undefined) this.gate.dequeue(this.place)
-    else if (this.holders > 0 && --this.holders === 0) this.gate.returnPermit()
+  protected giveBack(): void {
+    this.gate.returnPermit()
   }
 }
 

@@ -3,11 +3,28 @@ import { constVoid } from "effect/Function"
 import type { AnyFiber } from "../time/timers.ts"
 
 /** A permit that the running work holds, linked to those of the calls around it. */
-export interface Held {
+export abstract class Held {
   readonly outer: Held | undefined
+  /** The call, and any work that outlives it. It is 0 before the permit is granted and after it has gone back. */
+  holders: number
+
+  constructor(outer: Held | undefined, holders: number) {
+    this.outer = outer
+    this.holders = holders
+  }
+
   /** Adds a holder, and returns false if the permit has already gone back. */
-  retain(): boolean
-  release(): void
+  retain(): boolean {
+    if (this.holders > 0) this.holders++
+    return this.holders > 0
+  }
+
+  release(): void {
+    if (this.holders > 0 && --this.holders === 0) this.giveBack()
+  }
+
+  /** Called once, when the last holder has released it. */
+  protected abstract giveBack(): void
 }
 
 export const CurrentPermit: Context.Reference<Held | undefined> = Context.Reference<Held | undefined>(

@@ -4,6 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Scope from "effect/Scope"
 import { Background } from "../concurrency/background.ts"
+import { captureAsyncContext, type Enter } from "../concurrency/callbacks.ts"
 import { detached } from "../concurrency/detached.ts"
 import { CurrentFrame, Frame } from "../time/deadline.ts"
 import { formatMillis } from "../time/duration.ts"
@@ -18,12 +19,20 @@ export interface Host {
   /** The fiber that made the host, for its scheduler. */
   readonly fiber: AnyFiber
   readonly context: Context.Context<never>
+  /** Gives a check the host's `AsyncLocalStorage` values, whoever's timer or call starts it. */
+  readonly enter: Enter
   readonly timers: Timers
   readonly background: Background
 }
 
 export const makeHost: Effect.Effect<Host, never, Scope.Scope> = Effect.flatMap(Background.make, (background) =>
-  Effect.withFiberSucceed((fiber) => ({ fiber, context: detached(fiber.context), timers: timersOf(fiber), background }))
+  Effect.withFiberSucceed((fiber) => ({
+    fiber,
+    context: detached(fiber.context),
+    enter: captureAsyncContext(),
+    timers: timersOf(fiber),
+    background
+  }))
 )
 
 /** What is polled. */
@@ -61,7 +70,7 @@ export class Poller {
 
   /** With no initial delay, the first run starts within this call. */
   start(): void {
-    if (this.config.initialDelay === 0) this.run()
+    if (this.config.initialDelay === 0) this.host.enter(() => this.run())
     else this.wait(this.host.timers.now())
   }
 
@@ -80,11 +89,11 @@ export class Poller {
 
   private wait(since: number): void {
     if (this.stopped) return
-    const { timers, fiber } = this.host
+    const { timers, fiber, enter } = this.host
     const { initialDelay, interval } = this.config
     timers.cancel(this.timer)
     this.idleSince = since
-    this.timer = timers.add(since + (this.runs === 0 ? initialDelay : interval), fiber, () => this.run())
+    this.timer = timers.add(since + (this.runs === 0 ? initialDelay : interval), fiber, () => enter(() => this.run()))
   }
 
   private run(): void {
@@ -93,7 +102,7 @@ export class Poller {
     // A run that ignores its interruption must go on counting against the subject, or it would look well for ever.
     if (this.running !== undefined) return this.conclude(stuck)
 
-    const { timers, background, context, fiber } = this.host
+    const { timers, background, context, fiber, enter } = this.host
     const { timeout } = this.config
     const at = timers.now() + timeout
     const frame = new Frame(at, timers, this, () => {
@@ -105,7 +114,7 @@ export class Poller {
       this.running = self
       return this.stopped || frame.fired ? Effect.interrupt : Effect.exit(Effect.scoped(this.subject.check))
     })
-    this.timer = timers.add(at, fiber, () => void frame.expire())
+    this.timer = timers.add(at, fiber, () => enter(() => frame.expire()))
     const run = Effect.runForkWith(Context.add(context, CurrentFrame, frame))(check)
     background.adopt(run)
     run.addObserver((exit) => {

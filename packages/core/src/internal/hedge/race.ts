@@ -11,7 +11,6 @@ import type { AnyFiber, Timers } from "../time/timers.ts"
 
 /** What the races of one hedge policy share. */
 export interface Course {
-  readonly hooks: Hooks
   readonly timers: Timers
   readonly background: Background
   /** Asks to start attempt number `attempt`, the second or later. */
@@ -26,27 +25,39 @@ interface Attempt {
   readonly call: Call
 }
 
+/** How an attempt ended, and whether it was still held locally then. */
+interface Ending {
+  readonly exit: AnyExit
+  readonly waiting: boolean
+}
+
 /** The staggered attempts of one call. */
 class Race {
   private readonly course: Course
   private readonly delay: number
   private maxAttempts: number
+  private readonly hooks: Hooks
   private readonly next: Handler
   private readonly call: Call
   private readonly caller: AnyFiber
-  private readonly resume: (outcome: AnyEffect) => void
+  /** Wakes the caller, if it is waiting. */
+  private resume: ((outcome: AnyEffect) => void) | undefined
   /** Oldest first. */
   private readonly running = new Map<AnyFiber, Attempt>()
   private started = 0
+  /** The last attempt whose delay has passed. */
+  private dueAfter = 0
   private timer: Timer | undefined
   /** What the caller gets if no attempt succeeds. */
-  private fallback: AnyExit | undefined
+  private fallback: Ending | undefined
+  private outcome: AnyExit | undefined
   private over = false
 
   constructor(course: Course, plan: Plan, caller: AnyFiber, resume: (outcome: AnyEffect) => void) {
     this.course = course
     this.delay = plan.delay
     this.maxAttempts = plan.maxAttempts
+    this.hooks = plan.hooks
     this.next = plan.next
     this.call = plan.call
     this.caller = caller
@@ -55,22 +66,57 @@ class Race {
 
   start(): void {
     const { timers } = this.course
-    const attempt: Attempt = { number: ++this.started, startedAt: timers.now(), call: this.call.fork() }
+    const attempt: Attempt = {
+      number: ++this.started,
+      startedAt: timers.now(),
+      call: this.call.fork(() => this.report())
+    }
     const fiber = Effect.runForkWith(this.caller.context)(Effect.withFiber((self) => this.next(attempt.call, self)))
     // Starting an attempt runs other code, which may have ended the race.
     if (this.over) return this.abandon(fiber)
     this.running.set(fiber, attempt)
+    this.report()
     fiber.addObserver((exit) => this.ended(fiber, attempt, exit))
     if (this.over || this.started !== attempt.number || this.started >= this.maxAttempts) return
     if (this.delay === 0) this.startAnother()
     else if (this.delay !== Infinity) {
-      this.timer = timers.add(attempt.startedAt + this.delay, this.caller, () => this.startAnother())
+      this.timer = timers.add(attempt.startedAt + this.delay, this.caller, () => this.due())
     }
   }
 
   /** Stops the race for a caller that was interrupted, and waits for every attempt to stop. */
   cancel(): Effect.Effect<void> {
     return this.over ? Effect.void : stopAttempts(this.stop())
+  }
+
+  /** The caller starts the next attempt itself, because a fiber forked by a timer would have another's async context. */
+  private due(): void {
+    this.dueAfter = this.started
+    this.wake(
+      Effect.callback((resume) => {
+        // The caller may have yielded on its way here. The clean-up of its first wait is still in place.
+        if (this.outcome !== undefined) return resume(this.outcome)
+        this.resume = resume
+        if (this.started === this.dueAfter) this.startAnother()
+      })
+    )
+  }
+
+  private wake(effect: AnyEffect): void {
+    const resume = this.resume
+    this.resume = undefined
+    resume?.(effect)
+  }
+
+  /** Tells the stages outside how far the call has got: it is waiting if every running attempt is. */
+  private report(): void {
+    if (this.over || this.running.size === 0) return
+    let firstSent = Infinity
+    for (const { call } of this.running.values()) {
+      if (!call.waiting) firstSent = Math.min(firstSent, call.waitedUntil)
+    }
+    if (firstSent !== Infinity) this.call.waitedUntil = Math.max(this.call.waitedUntil, firstSent)
+    this.call.waiting = firstSent === Infinity
   }
 
   private startAnother(): void {
@@ -86,45 +132,50 @@ class Race {
     this.running.delete(fiber)
     try {
       this.judge(attempt, exit, oldest)
+      this.report()
     } catch (defect) {
+      if (this.over) throw defect
       // A user's hook threw, and this is not on a fiber that would catch it.
-      this.finish(Exit.die(defect))
+      this.finish({ exit: Exit.die(defect), waiting: false })
     }
   }
 
   private judge(attempt: Attempt, exit: AnyExit, oldest: Attempt): void {
-    const { hooks, timers } = this.course
+    const { hooks } = this
+    const { timers } = this.course
+    const ending: Ending = { exit, waiting: attempt.call.waiting }
     const outcome = classify(exit, hooks, attempt.call, this.caller)
     if (outcome === "success") {
       this.course.won(attempt.number, timers.now() - oldest.startedAt, this.call, this.caller)
-      return this.finish(exit)
+      return this.finish(ending)
     }
-    if (Exit.hasDies(exit)) return this.finish(exit)
+    if (Exit.hasDies(exit)) return this.finish(ending)
 
     const real = !wasRejected(exit) && !Exit.hasInterrupts(exit)
-    if (real || this.fallback === undefined) this.replaceFallback(exit)
+    if (real || this.fallback === undefined) this.replaceFallback(ending)
     if (real) {
       const worthAnother =
         isRepeatable(exit, outcome, hooks, attempt.call) && retryAfterMillis(exit, hooks, attempt.call) === 0
       if (worthAnother) this.startAnother()
       else this.maxAttempts = this.started
     }
-    if (!this.over && this.running.size === 0) this.finish(this.fallback ?? exit)
+    if (!this.over && this.running.size === 0) this.finish(this.fallback ?? ending)
   }
 
-  private replaceFallback(exit: AnyExit): void {
-    const replaced = this.fallback
-    this.fallback = exit
+  private replaceFallback(ending: Ending): void {
+    const replaced = this.fallback?.exit
+    this.fallback = ending
     if (replaced === undefined || Exit.isFailure(replaced) || this.call.results === undefined) return
     this.course.background.adopt(Effect.runForkWith(this.caller.context)(this.call.results.discard(replaced)))
   }
 
-  private finish(outcome: AnyExit): void {
+  private finish(ending: Ending): void {
     if (this.over) return
     const losers = this.stop()
-    if (outcome !== this.fallback) this.replaceFallback(outcome)
+    if (ending !== this.fallback) this.replaceFallback(ending)
     for (const loser of losers) this.abandon(loser)
-    this.resume(outcome)
+    this.call.waiting = ending.waiting
+    this.wake((this.outcome = ending.exit))
   }
 
   private stop(): ReadonlyArray<AnyFiber> {
@@ -143,6 +194,7 @@ export interface Plan {
   /** Milliseconds between attempts; Infinity to start another only after a failure. */
   readonly delay: number
   readonly maxAttempts: number
+  readonly hooks: Hooks
   readonly next: Handler
   readonly call: Call
 }

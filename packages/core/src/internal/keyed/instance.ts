@@ -5,6 +5,7 @@ import * as Scope from "effect/Scope"
 import type { Overloaded } from "../../Errors.ts"
 import type { Link } from "../concurrency/linkedList.ts"
 import type { Handler } from "../pipeline/call.ts"
+import type { Classifier } from "../pipeline/hooks.ts"
 import { toStage, type Tunable } from "../pipeline/stage.ts"
 import { makeStack } from "../stack/make.ts"
 import type { StackSettings } from "../stack/settings.ts"
@@ -49,7 +50,9 @@ export class Instance {
   /** What `forKey` gives, which costs as much to build as a call does to run. */
   policy: Tunable<Overloaded> | undefined = undefined
   private readonly madeAt: number
-  private linked: { readonly next: Handler; readonly handler: Handler } | undefined = undefined
+  private linked:
+    | { readonly next: Handler; readonly shared: Classifier | undefined; readonly handler: Handler }
+    | undefined = undefined
 
   /** Making a stack waits for nothing. Doing it in one step means that no two calls can make the same key's. */
   constructor(key: string, options: StackSettings, home: Home, quiet: boolean, now: number) {
@@ -66,8 +69,10 @@ export class Instance {
   }
 
   /** The stack in front of `next`, which is the same for every call unless the policy is part of a composition. */
-  handler(next: Handler): Handler {
-    if (this.linked?.next !== next) this.linked = { next, handler: toStage(this.stack).wrap(next) }
+  handler(next: Handler, shared: Classifier | undefined): Handler {
+    if (this.linked?.next !== next || this.linked.shared !== shared) {
+      this.linked = { next, shared, handler: toStage(this.stack).wrap(next, shared) }
+    }
     return this.linked.handler
   }
 

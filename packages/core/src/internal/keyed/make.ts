@@ -10,6 +10,7 @@ import { CurrentPermit, type Held } from "../concurrency/permits.ts"
 import { cheapError } from "../errors.ts"
 import { invalidOptions, validate } from "../options/settings.ts"
 import type { Handler } from "../pipeline/call.ts"
+import type { Classifier } from "../pipeline/hooks.ts"
 import { fromStage } from "../pipeline/stage.ts"
 import type { EventBase } from "../telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "../telemetry/metrics.ts"
@@ -86,7 +87,7 @@ export const makeKeyed = Effect.fnUntraced(function* <O>(
   }
 
   const wrap =
-    (key: string, next: Handler): Handler =>
+    (key: string, next: Handler, shared: Classifier | undefined): Handler =>
     (call, fiber) => {
       const outside = fiber.context
       let lease: Lease | undefined
@@ -95,7 +96,7 @@ export const makeKeyed = Effect.fnUntraced(function* <O>(
           lease = enter(key, fiber, fiber.getRef(CurrentPermit))
           if (lease === undefined) return refuse(key, fiber)
           fiber.setContext(Context.add(outside, CurrentPermit, lease))
-          return lease.instance.handler(next)(call, fiber)
+          return lease.instance.handler(next, shared)(call, fiber)
         }),
         () => {
           fiber.setContext(outside)
@@ -105,7 +106,11 @@ export const makeKeyed = Effect.fnUntraced(function* <O>(
       )
     }
   const build = (key: string) =>
-    fromStage<Overloaded>({ wrap: (next) => wrap(key, next), release: options.release, classifier: options })
+    fromStage<Overloaded>({
+      wrap: (next, shared) => wrap(key, next, shared),
+      release: options.release,
+      classifier: options
+    })
   const forKey = (key: string) => {
     const instance = table.find(key)
     return instance === undefined ? build(key) : (instance.policy ??= build(key))

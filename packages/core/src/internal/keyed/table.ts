@@ -1,5 +1,5 @@
 import { KeyMap } from "../cache/keyMap.ts"
-import type { Held } from "../concurrency/permits.ts"
+import { Held } from "../concurrency/permits.ts"
 import type { Timers } from "../time/timers.ts"
 import { IdleOrder } from "./idle.ts"
 import { type Home, Instance } from "./instance.ts"
@@ -7,25 +7,18 @@ import type { KeyedOptions } from "./settings.ts"
 import { type Loss, standingOf } from "./standing.ts"
 
 /** Keeps a key's stack from eviction. It is held like a permit, so whatever retains a call's permits retains it too. */
-export class Lease implements Held {
+export class Lease extends Held {
   readonly instance: Instance
-  readonly outer: Held | undefined
   private readonly table: Table
-  private holders = 1
 
   constructor(table: Table, instance: Instance, outer: Held | undefined) {
+    super(outer, 1)
     this.table = table
     this.instance = instance
-    this.outer = outer
   }
 
-  retain(): boolean {
-    if (this.holders > 0) this.holders++
-    return this.holders > 0
-  }
-
-  release(): void {
-    if (this.holders > 0 && --this.holders === 0) this.table.leave(this.instance)
+  protected giveBack(): void {
+    this.table.leave(this.instance)
   }
 }
 

@@ -17,30 +17,78 @@ export type AnyExit = Exit.Exit<unknown, unknown>
  */
 export type Handler = (call: Call, fiber: AnyFiber) => AnyEffect
 
+/** How far an attempt has got. */
+interface Progress {
+  waiting: boolean
+  waitedUntil: number
+  readonly changed: (() => void) | undefined
+}
+
+const notStarted = (changed?: () => void): Progress => ({ waiting: false, waitedUntil: -Infinity, changed })
+
 /** One execution of a policy, shared by all of its stages. */
 export class Call {
   readonly work: AnyEffect
   readonly options: CallOptions
   /** Tracks values that need releasing, if there is a release hook. */
   readonly results: Results | undefined
-  /** The call that this one was forked from, or itself. */
+  /** The call that this one was derived from, or itself. */
   readonly root: Call
-  /** Whether the attempt is still held locally, so that the dependency has not seen it. */
-  waiting = false
-  /** When the attempt's last local wait ended. Time before that is not the dependency's latency. */
-  waitedUntil = -Infinity
   /** The budget already credited with this call's success. */
   credited: object | undefined = undefined
+  private readonly progress: Progress
+  /** The call whose options `withOptions` replaced. */
+  private readonly outer: Call | undefined
 
-  constructor(work: AnyEffect, options: CallOptions, results: Results | undefined, root?: Call) {
+  constructor(
+    work: AnyEffect,
+    options: CallOptions,
+    results: Results | undefined,
+    root?: Call,
+    progress: Progress = notStarted(),
+    outer?: Call
+  ) {
     this.work = work
     this.options = options
     this.results = results
     this.root = root ?? this
+    this.progress = progress
+    this.outer = outer
   }
 
-  /** The same call for an attempt that runs beside others, with its own record of waiting. */
-  fork(): Call {
-    return new Call(this.work, this.options, this.results, this.root)
+  /** Whether the attempt is still held locally, so that the dependency has not seen it. */
+  get waiting(): boolean {
+    return this.progress.waiting
+  }
+
+  set waiting(waiting: boolean) {
+    if (waiting === this.progress.waiting) return
+    this.progress.waiting = waiting
+    this.progress.changed?.()
+  }
+
+  /** When the attempt's last local wait ended. Time before that is not the dependency's latency. */
+  get waitedUntil(): number {
+    return this.progress.waitedUntil
+  }
+
+  set waitedUntil(time: number) {
+    this.progress.waitedUntil = time
+  }
+
+  /** The same call for an attempt that runs beside others. `changed` is told when it starts or stops waiting. */
+  fork(changed: () => void): Call {
+    return new Call(this.work, this.options, this.results, this.root, notStarted(changed), this.outer)
+  }
+
+  /** The same attempt with other options. */
+  withOptions(options: CallOptions): Call {
+    return new Call(this.work, options, this.results, this.root, this.progress, this)
+  }
+
+  /** The same attempt with the options that it had before the last `withOptions`. */
+  withOuterOptions(): Call {
+    const { options, outer } = this.outer ?? this
+    return new Call(this.work, options, this.results, this.root, this.progress, outer)
   }
 }

@@ -1,11 +1,26 @@
 import * as Cause from "effect/Cause"
 import * as Exit from "effect/Exit"
-import { isRejection, isResilienceError } from "../../Errors.ts"
+import { isRejection, isResilienceError, type Rejection, type ResilienceError } from "../../Errors.ts"
+import { wasRaisedHere } from "../errors.ts"
 import { CurrentFrame } from "../time/deadline.ts"
 import { toMillis } from "../time/duration.ts"
 import type { AnyFiber } from "../time/timers.ts"
 import type { AnyExit, Call } from "./call.ts"
 import type { Classifier, Hooks, Outcome } from "./hooks.ts"
+
+/** Whether one of this process's policies raised the error. The same error from a remote service is the dependency's. */
+export const isLocalError = (error: unknown): error is ResilienceError =>
+  wasRaisedHere(error) && isResilienceError(error)
+
+/** Whether one of this process's policies refused the attempt, so that the dependency never saw it. */
+export const isLocalRejection = (error: unknown): error is Rejection => wasRaisedHere(error) && isRejection(error)
+
+/** A policy's hooks, with the classifier of its composition where it has none of its own. */
+export const inheriting = <H extends Classifier>(own: H, shared: Classifier | undefined): H => ({
+  ...own,
+  classifyError: own.classifyError ?? shared?.classifyError,
+  classifyResult: own.classifyResult ?? shared?.classifyResult
+})
 
 /** The typed error that ended an attempt. A defect hides it. */
 const failureOf = (cause: Cause.Cause<unknown>): Cause.Fail<unknown> | undefined =>
@@ -25,7 +40,7 @@ export const classify = (exit: AnyExit, hooks: Classifier, call: Call, fiber: An
   const failure = failureOf(exit.cause)
   if (failure === undefined) return Cause.hasDies(exit.cause) || cutByOwnClock(call, fiber) ? "failure" : "neutral"
   const error = failure.error
-  if (!isResilienceError(error)) return checked((call.options.classifyError ?? hooks.classifyError)?.(error), "failure")
+  if (!isLocalError(error)) return checked((call.options.classifyError ?? hooks.classifyError)?.(error), "failure")
   if (isRejection(error) || heldUpLocally(call)) return "neutral"
   return error._tag === "DeadlineExceeded" && error.inherited ? "neutral" : "failure"
 }
@@ -49,7 +64,8 @@ export const isRepeatable = (exit: AnyExit, outcome: Outcome, hooks: Hooks, call
 }
 
 /** Whether a local policy refused the attempt. */
-export const wasRejected = (exit: AnyExit): boolean => Exit.isFailure(exit) && isRejection(failureOf(exit.cause)?.error)
+export const wasRejected = (exit: AnyExit): boolean =>
+  Exit.isFailure(exit) && isLocalRejection(failureOf(exit.cause)?.error)
 
 /** The value or the typed error of an attempt. */
 export const valueOrError = (exit: AnyExit): unknown =>
@@ -59,9 +75,9 @@ export const valueOrError = (exit: AnyExit): unknown =>
 export const retryAfterMillis = (exit: AnyExit, hooks: Pick<Hooks, "retryAfter">, call: Call): number => {
   if (Exit.isFailure(exit) && failureOf(exit.cause) === undefined) return 0
   const outcome = valueOrError(exit)
-  const hint = isResilienceError(outcome)
-    ? isRejection(outcome) && outcome.retryAfter
-    : (call.options.retryAfter ?? hooks.retryAfter)?.(outcome)
+  const hooked = isLocalError(outcome) ? undefined : (call.options.retryAfter ?? hooks.retryAfter)?.(outcome)
+  const hint = hooked ?? (Exit.isFailure(exit) && isRejection(outcome) ? outcome.retryAfter : undefined)
+  if (hint === undefined) return 0
   // Hints come from the dependency, so a negative or unreadable one is ignored rather than fatal.
   const millis = toMillis(hint)
   return millis > 0 ? millis : 0

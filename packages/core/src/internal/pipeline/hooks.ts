@@ -9,7 +9,7 @@ export type Outcome = "success" | "failure" | "neutral"
 
 /** Says how attempts count. Each function may be called more than once for an attempt; `undefined` keeps the default. */
 export interface Classifier<A = unknown, E = unknown> {
-  /** By default an error is a `failure`. Seawall's own errors are classified without asking. */
+  /** By default an error is a `failure`. Those that this process's policies raise are classified without asking. */
   readonly classifyError?: ((error: E) => Outcome | undefined) | undefined
   /** By default a value is a `success`. */
   readonly classifyResult?: ((result: A) => Outcome | undefined) | undefined
@@ -31,9 +31,9 @@ export interface Hooks<A = unknown, E = unknown> extends Classifier<A, E> {
 export interface CallOptions<A = unknown, E = unknown> extends Hooks<A, E> {
   /** Replaces the duration of the policy's timeout, up to its `maxDuration`. */
   readonly timeout?: DurationInput | undefined
-  /** `false` for a call that must not be retried. */
+  /** `false` for a call that must not be retried, nor hedged unless `hedge` is `true`. */
   readonly retry?: boolean | undefined
-  /** `false` for a call that must not be hedged. */
+  /** `false` for a call that must not be hedged. The default is the value of `retry`. */
   readonly hedge?: boolean | undefined
   /**
    * Whether the attempt is held up by the caller's own side, such as an upload that has stalled. It is asked when time

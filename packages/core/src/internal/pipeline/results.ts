@@ -1,5 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import { CurrentFrame } from "../time/deadline.ts"
 
 type Release = (result: unknown) => Effect.Effect<unknown>
 
@@ -52,9 +53,13 @@ export class Results {
     return index >= 0
   }
 
-  /** A hook that fails must not cost the caller a result that has already been paid for. */
+  /**
+   * A hook that fails must not cost the caller a result that has already been paid for. It often runs because time is
+   * up, so it does not inherit the deadline.
+   */
   private release(value: unknown): Effect.Effect<void> {
     return Effect.suspend(() => this.hook(value)).pipe(
+      Effect.provideService(CurrentFrame, undefined),
       Effect.asVoid,
       Effect.catchCause((cause) => Effect.logError("A Seawall release hook failed", cause))
     )

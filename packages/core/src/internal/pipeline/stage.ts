@@ -1,7 +1,10 @@
 import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
+import * as Struct from "effect/Struct"
+import type { ResilienceError } from "../../Errors.ts"
 import { refuseExpired, remainingMillis } from "../time/deadline.ts"
 import { type AnyEffect, Call, type Handler } from "./call.ts"
+import { inheriting } from "./classify.ts"
 import type { CallOptions, Classifier, Hooks } from "./hooks.ts"
 import { Results } from "./results.ts"
 
@@ -12,12 +15,17 @@ export interface Policy<out E> {
   readonly "~errors"?: () => E
 }
 
+/** Those of a policy's errors `E` that hooks are asked about, as for the call's own: `InjectedFault`, or a custom policy's. */
+export type Classified<E> = Exclude<E, ResilienceError>
+
 /** `execute` with options for one call, for an effect that also needs the services `R0`. */
 export interface ExecuteWith<out E, out R0 = never> {
-  <A, E2>(options: CallOptions<A, E2>): <R>(self: Effect.Effect<A, E2, R>) => Effect.Effect<A, E | E2, R | R0>
+  <A, E2>(
+    options: CallOptions<A, E2 | Classified<E>>
+  ): <R>(self: Effect.Effect<A, E2, R>) => Effect.Effect<A, E | E2, R | R0>
   <A, E2, R>(
     self: Effect.Effect<A, E2, R>,
-    options: CallOptions<NoInfer<A>, NoInfer<E2>>
+    options: CallOptions<NoInfer<A>, NoInfer<E2> | Classified<E>>
   ): Effect.Effect<A, E | E2, R | R0>
 }
 
@@ -28,9 +36,10 @@ export interface Tunable<out E> extends Policy<E> {
 
 /** A policy as a link in a pipeline. Linked stages share one `Call`, and so one classification and one clock. */
 export interface Stage {
-  readonly wrap: (next: Handler) => Handler
+  /** `shared` is the classifier of the composition that the stage is in. */
+  readonly wrap: (next: Handler, shared?: Classifier) => Handler
   readonly release?: Hooks["release"]
-  /** A stack's classifier, for a stage that is added under it later. */
+  /** Its own classifier, for the stages beside it that have none. */
   readonly classifier?: Classifier | undefined
 }
 
@@ -71,19 +80,33 @@ export const toStage = (policy: Policy<unknown>): Stage =>
     wrap: (next) => (call) => policy.execute(Effect.withFiber((fiber) => next(call, fiber)))
   }
 
-/** Links stages, outermost first. */
-export const chain = (links: ReadonlyArray<Stage>): Stage => ({
-  wrap: (next) => links.reduceRight((inner, link) => link.wrap(inner), next),
-  release: links.find((link) => link.release !== undefined)?.release,
-  classifier: links.find((link) => link.classifier !== undefined)?.classifier
-})
+/** Links stages, outermost first. Those with no classifier of their own use the first that another has. */
+export const chain = (links: ReadonlyArray<Stage>): Stage => {
+  const classifier = links.reduce<Classifier>((found, link) => inheriting(found, link.classifier), {})
+  return {
+    wrap(next, outer) {
+      const shared = inheriting(classifier, outer)
+      return links.reduceRight((inner, link) => link.wrap(inner, shared), next)
+    },
+    release: links.find((link) => link.release !== undefined)?.release,
+    classifier
+  }
+}
 
-/** A stage whose calls use `hooks`, except for those that the call itself gives. */
-export const withHooks = (stage: Stage, hooks: Hooks): Stage => ({
-  wrap: (next) => {
-    const handler = stage.wrap(next)
-    return (call, fiber) => handler(new Call(call.work, { ...hooks, ...call.options }, call.results, call.root), fiber)
-  },
-  release: hooks.release ?? stage.release,
-  classifier: stage.classifier
-})
+/** A stage whose calls use `hooks`, except for those that the call itself gives. Stages after it keep their own. */
+export const withHooks = (stage: Stage, hooks: Hooks): Stage => {
+  const names = Struct.keys(hooks)
+  const fill = (options: CallOptions): CallOptions => {
+    const filled: Record<string, unknown> = { ...options }
+    for (const name of names) filled[name] ??= hooks[name]
+    return filled
+  }
+  return {
+    wrap(next, shared) {
+      const handler = stage.wrap((call, fiber) => next(call.withOuterOptions(), fiber), shared)
+      return (call, fiber) => handler(call.withOptions(fill(call.options)), fiber)
+    },
+    release: hooks.release ?? stage.release,
+    classifier: inheriting(hooks, stage.classifier)
+  }
+}

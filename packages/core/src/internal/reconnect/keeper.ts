@@ -7,6 +7,7 @@ import * as Fiber from "effect/Fiber"
 import * as Latch from "effect/Latch"
 import * as Random from "effect/Random"
 import * as Scope from "effect/Scope"
+import { captureAsyncContext } from "../concurrency/callbacks.ts"
 import { refuseExpired, remainingMillis } from "../time/deadline.ts"
 import type { AnyFiber, Timers } from "../time/timers.ts"
 import type { Options } from "./options.ts"
@@ -53,6 +54,8 @@ export class Keeper<C, E> {
   private readonly timers: Timers
   private readonly listener: KeeperListener<E>
   private fiber: AnyFiber | undefined
+  /** The connection serves every caller, so it is not made with the first one's `AsyncLocalStorage` values. */
+  private readonly atHome = captureAsyncContext()
   /** The error of the last attempt and the time of the next, while waiting between the two. */
   private pause: { readonly error: E; readonly until: number } | undefined
 
@@ -75,7 +78,7 @@ export class Keeper<C, E> {
       if (pause !== undefined && outlasts(pause.until - this.timers.now(), fiber))
         return resume(Effect.fail(pause.error))
       const leave = this.waiters.add(fiber, resume)
-      if (this.state === "idle" || this.state === "failed") this.start()
+      if (this.state === "idle" || this.state === "failed") this.atHome(() => this.start())
       return leave
     })
   }

@@ -28,7 +28,8 @@ export const applyPatch = (current: StackSettings, patch: object): Result.Result
   const problems: Array<Problem> = []
   const declared = memberKeys.filter((key) => current[key] !== undefined)
   for (const [key, change] of Object.entries(patch)) {
-    if (change === undefined) continue
+    // A policy cannot be taken away, but the budget has a default to go back to.
+    if (change === undefined && key !== "budget") continue
     if (key === "budget" || declared.some((member) => member === key)) merged[key] = mergeOne(key, merged[key], change)
     else
       problems.push({ path: [key], message: `is not one of this stack's policies (${declared.join(", ") || "none"})` })

@@ -37,11 +37,14 @@ const parse = (input: string): number => {
   const part = /\s*(\d+(?:\.\d+)?|\.\d+)\s*(\p{L}+)/uy
   part.lastIndex = negative ? 1 : 0
   let total = 0
+  let previous = Infinity
   do {
     const [, amount, unit = ""] = part.exec(text) ?? []
     // A capital M alone could mean months.
     const scale = unit === "M" ? undefined : units.get(unit.toLowerCase())
-    if (scale === undefined) return NaN
+    // Units must descend, since `1m30m` is more likely a slip for `1m30s` than a way to write 31 minutes.
+    if (scale === undefined || scale >= previous) return NaN
+    previous = scale
     total += Number(amount) * scale
   } while (part.lastIndex < text.length)
   return negative ? -total : total

@@ -1,8 +1,10 @@
+import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { defectsOf, stopAttempts } from "../concurrency/stop.ts"
 import type { AnyEffect, AnyExit, Call, Handler } from "../pipeline/call.ts"
+import { isLocalError } from "../pipeline/classify.ts"
 import { CurrentFrame, Frame, remainingMillis } from "./deadline.ts"
 import type { Timer } from "./timerHeap.ts"
 import { type AnyFiber, EPSILON, timersOf } from "./timers.ts"
@@ -15,6 +17,16 @@ export interface Limit {
   readonly inheritedExpired: (fiber: AnyFiber, started: boolean) => AnyEffect
   /** Offered the work when its time is up. If it takes it, the work is not interrupted. */
   readonly adopt?: ((work: AnyFiber, caller: AnyFiber) => boolean) | undefined
+}
+
+/**
+ * The error of work that ended by itself after it was cut off, as uninterruptible work does. Effect puts such an error
+ * before the interruption, and that of a finalizer after it. A value is not so lucky: Effect drops it.
+ */
+const ownFailure = ({ reasons }: Cause.Cause<unknown>): AnyEffect | undefined => {
+  const [first] = reasons
+  if (first === undefined || !Cause.isFailReason(first) || isLocalError(first.error)) return undefined
+  return Effect.failCause(Cause.fromReasons(reasons.filter(Cause.isFailReason)))
 }
 
 /**
@@ -54,7 +66,7 @@ export const withTimeLimit = (limit: Limit, millis: number, next: Handler, call:
     }
     const finish = (exit: AnyExit): void => {
       stopTiming()
-      resume(!cut || Exit.isSuccess(exit) ? exit : (defectsOf([exit]) ?? expired(true)))
+      resume(!cut || Exit.isSuccess(exit) ? exit : (defectsOf([exit]) ?? ownFailure(exit.cause) ?? expired(true)))
     }
 
     const context = frame === undefined ? fiber.context : Context.add(fiber.context, CurrentFrame, frame)

@@ -4,6 +4,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Fiber from "effect/Fiber"
 import * as Scheduler from "effect/Scheduler"
+import { isolate } from "../concurrency/callbacks.ts"
 import { type Timer, TimerHeap } from "./timerHeap.ts"
 
 export type AnyFiber = Fiber.Fiber<unknown, unknown>
@@ -34,7 +35,10 @@ export class Timers {
     return Number(this.clock.monotonicTimeNanosUnsafe()) / 1e6
   }
 
-  /** Calls `fire` at the time `at`, never from within this call. `fire` must not throw. */
+  /**
+   * Calls `fire` at the time `at`, never from within this call. It runs in the async context of whichever caller armed
+   * the sleeper, so it may wake or interrupt a fiber, but must start none without `captureAsyncContext`.
+   */
   add(at: number, fiber: AnyFiber, fire: () => void): Timer {
     this.scheduler = fiber.cache.scheduler
     const timer = this.heap.add(at, fire)
@@ -82,7 +86,7 @@ export class Timers {
     let timer = this.heap.first
     for (; timer !== undefined && timer.at <= due; timer = this.heap.first) {
       this.heap.remove(timer)
-      timer.fire()
+      isolate(timer.fire)
     }
     this.firing = false
     if (timer !== undefined) this.sleepUntil(timer.at)
@@ -100,3 +104,18 @@ export const timersOf = (fiber: AnyFiber): Timers => {
 }
 
 export const currentTimers: Effect.Effect<Timers> = Effect.withFiberSucceed(timersOf)
+
+/**
+ * Waits until `millis` have passed on the monotonic clock, or just yields if that is 0. `Effect.sleep` can wake up to a
+ * millisecond sooner, and so before the end of a pause that was set for the same time.
+ */
+export const sleepFully = (millis: number): Effect.Effect<void> =>
+  millis > 0
+    ? Effect.withFiber((fiber) =>
+        Effect.callback((resume) => {
+          const timers = timersOf(fiber)
+          const timer = timers.add(timers.now() + millis, fiber, () => resume(Effect.void))
+          return Effect.sync(() => timers.cancel(timer))
+        })
+      )
+    : Effect.yieldNow

@@ -3,6 +3,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { BulkheadFull, type InvalidOptions } from "../../Errors.ts"
+import { captureAsyncContext } from "../concurrency/callbacks.ts"
 import { Gate, type GateLimits, type Refusal } from "../concurrency/gate.ts"
 import { cheapError } from "../errors.ts"
 import { suggest } from "../options/problems.ts"
@@ -82,12 +83,13 @@ export const makeExecutor: (options: unknown) => Effect.Effect<Untyped, InvalidO
     const maker = yield* Effect.fiber
     const timers = timersOf(maker)
     const fork = Effect.runForkWith(maker.context)
+    const enter = captureAsyncContext()
     const totals = { spawned: 0, died: 0, terminated: 0 }
 
     const pool: Pool = new Pool({
       settings: () => settings,
       now: () => timers.now(),
-      after: (millis, fire) => timers.add(timers.now() + millis, maker, fire),
+      after: (millis, fire) => timers.add(timers.now() + millis, maker, () => enter(fire)),
       cancel: (timer) => timers.cancel(timer),
       spawn(listener) {
         totals.spawned++

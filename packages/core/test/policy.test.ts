@@ -220,7 +220,8 @@ describe("reconfiguring a stack", () => {
           Effect.andThen(stack.retry.stats),
           Effect.map(({ retries }) => retries)
         )
-      expect(yield* Effect.forEach([undefined, false, { minPerSecond: 0 }, true], retriesAfter)).toEqual([0, 2, 2, 4])
+      const budgets = [{}, false, { minPerSecond: 0 }, true, { minPerSecond: 0 }, undefined]
+      expect(yield* Effect.forEach(budgets, retriesAfter)).toEqual([0, 2, 2, 4, 4, 6])
     })
   )
 })

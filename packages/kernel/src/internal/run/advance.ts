@@ -35,13 +35,20 @@ export class Turn {
   readonly reports: Array<EffectSink.Entry> = []
   private readonly run: Run
   private readonly rules: Rules
+  private readonly clock: number
+  /** The time of this turn's events. It is ahead of `clock` if that has been set back. */
   private readonly now: number
   private steps = 0
 
   constructor(run: Run, rules: Rules, now: number) {
     this.run = run
     this.rules = rules
+    this.clock = now
     this.now = run.timeAt(now)
+  }
+
+  hasReached(time: number | undefined): boolean {
+    return this.clock >= (time ?? Infinity)
   }
 
   /** Stages an event. If the kernel's code cannot take it, the run fails instead. */
@@ -49,14 +56,14 @@ export class Turn {
     const { run, rules } = this
     let staged = false
     try {
-      const reduced = run.stage(entry, this.now, rules.machine.maxEventBytes, rules.hashState)
+      const reduced = run.stage(entry, this.clock, rules.machine.maxEventBytes, rules.hashState)
       staged = true
       if (rules.sink !== undefined) this.report(entry, reduced)
     } catch (thrown) {
       const tooLarge = thrown instanceof TooLarge
       const keep = !staged && !tooLarge && (entry.type === "ActionSucceeded" || entry.type === "ActionFailed")
       const message = tooLarge ? thrown.message : `The kernel failed on ${entry.type}: ${messageOf(thrown)}`
-      run.stage(defect(message, keep ? entry : undefined), this.now)
+      run.stage(defect(message, keep ? entry : undefined), this.clock)
     }
   }
 
@@ -156,7 +163,10 @@ export class Turn {
             failure: { _tag: "OutcomeUnknown", message: "Its attempt was cut off." }
           }
         }
-        return due || cutOff ? { type: "AttemptStarted", action, attempt: attempt + 1 } : undefined
+        // An attempt's due time was set by the clock, and not from an event's time.
+        return this.hasReached(pending.until) || cutOff
+          ? { type: "AttemptStarted", action, attempt: attempt + 1 }
+          : undefined
       }
     }
   }

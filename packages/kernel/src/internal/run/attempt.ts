@@ -68,7 +68,11 @@ const afterPassing = Effect.fnUntraced(function* (
 
   const { maxAttempts = 10, maxRateLimited = 100, initialDelay = "1 second" } = retry
   const failures = pending[kind] + 1
-  const delay = yield* Retry.delayAfter({ ...retry, initialDelay }, failures, Duration.millis(pending.delay))
+  const delay = yield* Retry.delayAfter(
+    { ...retry, initialDelay },
+    failures,
+    Duration.millis(Math.max(0, pending.delay))
+  )
   const wait = wholeMillis(
     "A retry's delay",
     Duration.min(Duration.max(delay, error.retryAfter ?? Duration.zero), Duration.days(365))
@@ -120,7 +124,8 @@ export const makeAttempt = Effect.fnUntraced(function* (
 
     let work: Effect.Effect<unknown, unknown> = Effect.scoped(
       Effect.suspend(() => {
-        const input = machine.action(action).input.decode(pending.input)
+        // Some schemas give back what they were given, and the handler must not be able to change the run's copy.
+        const input = machine.action(action).input.decode(structuredClone(pending.input))
         return (
           handlers[action]?.(input, { runId, idempotencyKey: key, attempt, reportCost }) ??
           Effect.die("It has no handler")

@@ -105,17 +105,21 @@ const applyRequest = (control: Control, entry: Entry, seq: number, time: number)
   }
 }
 
-const wait = (control: Control, pending: Pending): void => {
+/** A wait of no time is no wait, so a loop of them counts as idle. */
+const wait = (control: Control, pending: Pending, millis?: number): void => {
   control.pending = pending
-  control.idle = 0
+  control.idle = millis === 0 ? control.idle + 1 : 0
 }
+
+const settlesAction = (entry: Entry): boolean =>
+  entry.type === "ActionSucceeded" || (entry.type === "ActionFailed" && entry.failure._tag === "Permanent")
 
 /** Brings `control` up to date with one more event. It throws on a type that this release does not know. */
 export const applyEntry = (control: Control, entry: Entry, seq: number, time: number): void => {
   if ("cost" in entry) control.cost += entry.cost ?? 0
   if (isFinished(control)) {
-    // An attempt that a cancellation came too late for. Its outcome is now known, and changes nothing more.
-    if ("action" in entry) control.pending = undefined
+    // An attempt that a cancellation came too late for. Its outcome may now be known, and changes nothing more.
+    if (settlesAction(entry)) control.pending = undefined
     return
   }
   if (applyRequest(control, entry, seq, time)) return
@@ -140,17 +144,16 @@ export const applyEntry = (control: Control, entry: Entry, seq: number, time: nu
       action[entry.kind]++
       return void Object.assign(action, { until: entry.until, delay: entry.until - time })
     case "SleepStarted":
-      return wait(control, { kind: "sleep", until: time + entry.millis })
-    case "WaitStarted":
-      return wait(control, {
-        kind: "signal",
-        signals: entry.signals,
-        until: entry.millis === undefined ? undefined : time + entry.millis
-      })
+      return wait(control, { kind: "sleep", until: time + entry.millis }, entry.millis)
+    case "WaitStarted": {
+      const { signals, millis } = entry
+      return wait(control, { kind: "signal", signals, until: millis === undefined ? undefined : time + millis }, millis)
+    }
     case "Interrupted":
       return wait(control, { kind: "interrupt", reason: entry.reason })
     case "SignalTaken":
       control.inbox = control.inbox.filter((letter) => letter.seq !== entry.received)
+      control.idle = 0
       return void (control.pending = undefined)
     case "ActionSucceeded":
     case "ActionFailed":

@@ -74,8 +74,8 @@ export const makeCrew = Effect.fnUntraced(function* (
     const earlier = setbacks.get(runId)
     setbacks.delete(runId)
     const hold = earlier?.hold ?? { takeOver, workSeq: undefined, outcome: undefined }
-    // With no outcome in hand there is nothing to protect, and the failed commit may have gone through after all.
-    if (earlier !== undefined && hold.outcome === undefined) Object.assign(hold, { workSeq: undefined, takeOver: true })
+    // With no outcome in hand there is nothing to protect, so the run is taken up as it now stands.
+    if (hold.outcome === undefined) Object.assign(hold, { workSeq: undefined, takeOver: hold.takeOver || takeOver })
 
     const cancelled = Deferred.makeUnsafe<void>()
     const work = Effect.catchTag(

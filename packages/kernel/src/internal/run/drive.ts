@@ -1,14 +1,13 @@
 import * as Effect from "effect/Effect"
-
 import { AppendRefused } from "../../RunErrors.ts"
 import { beginTurn, type Plan, type Rules } from "./advance.ts"
 import type { Attempt } from "./attempt.ts"
 import type { PendingAction } from "./control.ts"
 import type { Entry } from "./entries.ts"
-import { load, type LoadError } from "./load.ts"
+import { findRecord, fold, type LoadError } from "./load.ts"
 import { localOf } from "./local.ts"
-import type { Run } from "./run.ts"
-import { report } from "./site.ts"
+import type { Position, Run } from "./run.ts"
+import { inSinkOrder, report } from "./site.ts"
 import { snapshotIfDue } from "./snapshots.ts"
 
 export interface Engine extends Rules {
@@ -23,6 +22,8 @@ export interface Hold {
   workSeq: number | undefined
   /** How the last attempt ended, until that is committed. */
   outcome: Entry | undefined
+  /** Where a commit that failed would have left the run. A store may have written it and still failed to say so. */
+  unsure?: { readonly head: Position; readonly workSeq: number } | undefined
 }
 
 export type DriveError = LoadError | AppendRefused
@@ -41,10 +42,20 @@ export const drive = Effect.fnUntraced(function* (
   const { stores, machine } = engine
   const local = localOf(stores.events)
   let known: Run | undefined
+  /** When the record of the run, as it was last read, says that it is due. */
+  let listedAt: number | undefined
 
   /** Others may append requests at any time. An event of another worker's means that it has the run now. */
   const reload = Effect.gen(function* () {
-    const run = yield* load(stores, runId, { machine, fold: true, fromSnapshot: true })
+    const record = yield* findRecord(stores, runId, machine.name)
+    const run = yield* fold(stores, record, record.seq, { machine, fold: true, fromSnapshot: true })
+    listedAt = record.wakeAt
+    if (hold.unsure !== undefined && hold.unsure.workSeq === run.control.workSeq) {
+      const { head, workSeq } = hold.unsure
+      const [event] = head.seq <= record.seq ? yield* stores.events.read(runId, head.seq - 1, 1) : []
+      // Another worker could have written the very same events, so an attempt that they begin counts as cut off.
+      if (event?.hash === head.hash) Object.assign(hold, { takeOver: true, workSeq, outcome: undefined })
+    }
     if (run.control.workSeq !== (hold.workSeq ??= run.control.workSeq)) {
       const message = `Another worker has taken over run ${JSON.stringify(runId)}, so this one has stopped.`
       return yield* new AppendRefused({ runId, message })
@@ -62,18 +73,23 @@ export const drive = Effect.fnUntraced(function* (
       }
       if (hold.outcome !== undefined) turn.write(hold.outcome)
       const plan: Plan = yield* turn.advance(hold.takeOver)
-      const refused = yield* Effect.catchTag(Effect.as(local.commit(run), false), "AppendRefused", () =>
-        Effect.succeed(true)
+      // A record that was written without the migrations can be due when its run is not. Any append puts it right.
+      if (!run.hasStaged && turn.hasReached(listedAt)) turn.write({ type: "Migrated", version: machine.version })
+      listedAt = undefined
+      const { head, control } = run
+      const refused = yield* Effect.as(local.commit(run), false).pipe(
+        Effect.catchTag("AppendRefused", () => Effect.succeed(true)),
+        Effect.tapError(() => Effect.sync(() => (hold.unsure = { head, workSeq: control.workSeq })))
       )
       if (refused) continue
-      Object.assign(hold, { takeOver: false, workSeq: run.control.workSeq, outcome: undefined })
+      Object.assign(hold, { takeOver: false, workSeq: control.workSeq, outcome: undefined, unsure: undefined })
       return { run: (known = run), plan, reports: turn.reports }
     }
   })
 
   while (true) {
     const { run, plan, reports } = yield* local.exclusively(runId, takeTurn)
-    yield* report(engine.sink, reports)
+    yield* inSinkOrder(engine, runId, report(engine.sink, reports))
     yield* snapshotIfDue(stores, run, machine)
     if (plan === "stop") return run
     if (plan === "goOn") yield* Effect.yieldNow

@@ -37,10 +37,12 @@ const forbidden: ReadonlyArray<readonly [owner: object, prefix: string, names: R
   [process, "process.", ["hrtime", "uptime"]],
   [globalThis.crypto, "crypto.", ["randomUUID", "getRandomValues"]],
   [crypto, "crypto.", ["randomUUID", "randomBytes", "randomInt", "randomFill", "randomFillSync"]],
+  [crypto, "crypto.", ["generateKey", "generateKeySync", "generateKeyPair", "generateKeyPairSync"]],
   [globalThis, "", [...scheduling, "queueMicrotask", "fetch"]],
   [timers, "", scheduling],
   [timerPromises, "", scheduling],
-
+  [timerPromises.scheduler, "scheduler.", ["wait", "yield"]],
+  [AbortSignal, "AbortSignal.", ["timeout"]],
   [childProcess, "child_process.", ["spawn", "spawnSync", "exec", "execSync", "execFile", "execFileSync", "fork"]],
   [workerThreads, "new ", ["Worker"]]
 ]
@@ -79,6 +81,10 @@ export const guarded = <A>(body: () => A): A => {
       if (!constructed || args.length === 0) trip(constructed ? "new Date()" : "Date()")
     })
   )
+  // Code that copies or compares values may ask whether `value.constructor === Date`.
+  const { constructor } = Date.prototype
+  Reflect.set(Date.prototype, "constructor", Date)
+  undo.push(() => Reflect.set(Date.prototype, "constructor", constructor))
   // This carries the change to names imported from Node's modules.
   syncBuiltinESMExports()
   try {

@@ -2,7 +2,7 @@ import type { DurationInput } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/config"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
-import { type Codec, codecOf } from "./codec.ts"
+import { type Codec, codecOf, isSame } from "./codec.ts"
 import type { Action, AnyDefinition } from "./definition.ts"
 import type { Decision, Entry } from "./entries.ts"
 import { pure } from "./guard.ts"
@@ -84,6 +84,13 @@ export class Machine {
 
   signal(name: string): Codec {
     return named("signal", this.signals, name)
+  }
+
+  /** A state as JSON text. It throws if another state would come back from that. */
+  stateText(state: unknown): string {
+    const text = JSON.stringify(this.state.encode(state))
+    if (isSame(this.definition.state, state, this.state.decode(JSON.parse(text)))) return text
+    throw new Error("The state does not come back the same from JSON, as when a union's members are stored alike")
   }
 
   /** Why events of a version cannot be read, if they cannot. */

@@ -10,6 +10,7 @@ import { EventStore } from "../../EventStore.ts"
 import { KernelMode } from "../../KernelMode.ts"
 import { ReplayFailed, RunFailed } from "../../RunErrors.ts"
 import { SnapshotStore } from "../../SnapshotStore.ts"
+import type { RunStatusName } from "../stores/types.ts"
 import { type AnyHandler, makeAttempt } from "./attempt.ts"
 import { makeCrew } from "./crew.ts"
 import { type AnyDefinition, definitionSchema, type Signals } from "./definition.ts"
@@ -96,19 +97,25 @@ export const makeKernel = Effect.fnUntraced(function* (
   const ifOwn = <A, E>(runId: string, request: Effect.Effect<A, E>) =>
     Effect.andThen(findRecord(stores, runId, name), request)
 
+  /** Waits while a run has one of some statuses, but not for one that this code could not read afterwards. */
+  const waitWhile = (runId: string, statuses: ReadonlyArray<RunStatusName>) =>
+    awaitRecord(
+      stores,
+      runId,
+      name,
+      (record) => !statuses.includes(record.status) || machine.cannotRead(record.version) !== undefined
+    )
+
   const runUntilBlocked: AnyOperations["runUntilBlocked"] = (runId) => {
     if (crew !== undefined) return Effect.flatMap(crew.driveNow(runId), typedStatus)
     if (!live) return Effect.flatMap(load(stores, runId, { ...replaying, verify: mode === "verify" }), typedStatus)
-    return Effect.andThen(
-      awaitRecord(stores, runId, name, (record) => record.status !== "running"),
-      status(runId)
-    )
+    return Effect.andThen(waitWhile(runId, ["running"]), status(runId))
   }
 
   const result: AnyOperations["result"] = Effect.fnUntraced(function* (runId) {
     const subject = `Run ${JSON.stringify(runId)}`
     while (true) {
-      yield* awaitRecord(stores, runId, name, (record) => record.status !== "running" && record.status !== "blocked")
+      yield* waitWhile(runId, ["running", "blocked"])
       const end = yield* status(runId)
       if (end._tag === "Completed") return end.result
       if (end._tag === "Failed") {
@@ -139,7 +146,7 @@ export const makeKernel = Effect.fnUntraced(function* (
     resume: (runId, value) => writing(runId, Effect.asVoid(Requests.resume(stores, machine, runId, value))),
     cancel: (runId, reason) => writing(runId, ifOwn(runId, Effect.asVoid(Requests.cancel(stores, runId, reason)))),
     retry: (runId) => writing(runId, ifOwn(runId, Effect.asVoid(Requests.retry(stores, runId)))),
-    fork: (runId, seq, newRunId) => writing(runId, ifOwn(runId, Requests.fork(stores, runId, seq, newRunId))),
+    fork: (runId, seq, newRunId) => writing(runId, Requests.fork(stores, runId, seq, newRunId, machine)),
     status,
     replay: (runId) => Effect.flatMap(load(stores, runId, replaying), replayed),
     replayFromSnapshot: (runId) => Effect.flatMap(load(stores, runId, { ...replaying, fromSnapshot: true }), replayed),

@@ -12,7 +12,7 @@ import { findRecord, fold, load, loadAt, type LoadError } from "./load.ts"
 import { localOf } from "./local.ts"
 import { type Machine, wholeMillis } from "./machine.ts"
 import { Run, TooLarge } from "./run.ts"
-import { report, type Site } from "./site.ts"
+import { inSinkOrder, report, type Site } from "./site.ts"
 import type { Stores } from "./snapshots.ts"
 import { statusName } from "./status.ts"
 
@@ -52,11 +52,12 @@ export interface StartOptions {
 }
 
 export const start = Effect.fnUntraced(function* (
-  { stores, machine, hashState, sink }: Site,
+  site: Site,
   runId: string,
   value: unknown,
   options: StartOptions | undefined
 ): Effect.fn.Return<boolean, RunRefused | ReplayFailed | RunStoreError> {
+  const { stores, machine, hashState, sink } = site
   const now = yield* Clock.currentTimeMillis
   const run = new Run(runId, machine.name, machine)
   const { input, state } = yield* checking(runId, () => {
@@ -68,10 +69,10 @@ export const start = Effect.fnUntraced(function* (
     run.stage(started, now, machine.maxEventBytes, hashState)
     return { input, state: sink === undefined ? null : machine.state.encode(run.state) }
   })
-  if (yield* create(stores, run)) {
-    yield* report(sink, [{ _tag: "StateWrite", state, kernel: machine.name, runId, seq: 1 }])
-    return true
-  }
+  const reported = Effect.tap(create(stores, run), (created) =>
+    report(sink, created ? [{ _tag: "StateWrite", state, kernel: machine.name, runId, seq: 1 }] : [])
+  )
+  if (yield* inSinkOrder(site, runId, reported)) return true
 
   const taken = refuse(runId, "exists", "the id is taken by a run with other input. Use another id")
   const record = yield* Effect.catchTag(findRecord(stores, runId, machine.name), "RunNotFound", () => taken)
@@ -179,12 +180,13 @@ export const fork = Effect.fnUntraced(function* (
   stores: Stores,
   runId: string,
   seq: number,
-  newId: string
+  newId: string,
+  machine?: Machine
 ): Effect.fn.Return<void, RequestError> {
   yield* checking(newId, () => requireName("An id", newId))
-  const record = yield* findRecord(stores, runId, undefined)
+  const record = yield* findRecord(stores, runId, machine?.name)
   const copy = new Run(newId, record.kernel, undefined)
-  yield* loadAt(stores, record, seq, { onEvent: (event, entry) => copy.stageStored(event, entry) })
+  yield* loadAt(stores, record, seq, { machine, onEvent: (event, entry) => copy.stageStored(event, entry) })
   copy.stage({ type: "Forked", from: runId }, yield* Clock.currentTimeMillis)
   if (!(yield* create(stores, copy))) return yield* refuse(newId, "exists", "the id is taken. Fork to another")
 })

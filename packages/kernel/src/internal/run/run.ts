@@ -33,6 +33,8 @@ export class Run {
   /** Whether a reducer threw, which may have left `state` half changed. */
   tainted = false
   private staged: Array<StoredEvent> = []
+  /** What the clock said when the last event was staged. It is before that event's time if the clock was set back. */
+  private clock = Infinity
 
   constructor(id: string, kernel: string, machine: Machine | undefined) {
     this.id = id
@@ -60,6 +62,7 @@ export class Run {
   stage(entry: Entry, now: number, maxBytes = Infinity, hashState = false): boolean {
     const { type, ...fields } = entry
     const time = this.timeAt(now)
+    this.clock = Math.floor(now)
     let data = JSON.stringify(fields)
     // No character takes more than three bytes, which spares small events the counting.
     if (data.length * 3 > maxBytes && Buffer.byteLength(data) > maxBytes) {
@@ -87,6 +90,10 @@ export class Run {
     this.advance(entry, sealed)
   }
 
+  get hasStaged(): boolean {
+    return this.staged.length > 0
+  }
+
   /** Hands over the staged events as one append, if there are any. */
   takeAppend(): Append | undefined {
     const events = this.staged
@@ -107,7 +114,7 @@ export class Run {
       hash: head.hash,
       createdAt: control.createdAt,
       updatedAt: head.time,
-      wakeAt: wakeAtOf(control, head.time)
+      wakeAt: wakeAtOf(control, Math.min(head.time, this.clock))
     }
   }
 

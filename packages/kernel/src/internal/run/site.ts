@@ -1,5 +1,6 @@
 import * as Effect from "effect/Effect"
 import type * as EffectSink from "../../EffectSink.ts"
+import { localOf } from "./local.ts"
 import type { Machine } from "./machine.ts"
 import type { Stores } from "./snapshots.ts"
 
@@ -11,6 +12,11 @@ export interface Site {
   readonly hashState: boolean
   readonly sink: EffectSink.Service | undefined
 }
+
+/** Runs one effect that reports on a run at a time, so that a worker's entries cannot overtake those of `start`. */
+export const inSinkOrder = <A, E>(site: Site, runId: string, effect: Effect.Effect<A, E>): Effect.Effect<A, E> =>
+  // No id has a control character, so this is not a run's own lock, and a sink can make requests of its run.
+  site.sink === undefined ? effect : localOf(site.stores.events).exclusively(`${runId}\nsink`, effect)
 
 /** Tells the sink, if there is one, of what has been committed. */
 export const report = (sink: Site["sink"], entries: ReadonlyArray<EffectSink.Entry>): Effect.Effect<void> => {

@@ -16,7 +16,6 @@ export interface Stores {
 /** Raised whenever `Control` changes shape. A snapshot of another format is passed over, and the log is read instead. */
 const FORMAT = "1"
 
-const jsonBytes = (value: unknown): Uint8Array => Buffer.from(JSON.stringify(value))
 const decoder = new TextDecoder()
 
 const warn = (run: Run, what: string) => (cause: Cause.Cause<unknown>) =>
@@ -35,8 +34,8 @@ export const snapshotIfDue = (stores: Stores, run: Run, machine: Machine): Effec
       currentStep: head.seq,
       custom: { run_snapshot: FORMAT }
     }).pipe(
-      Checkpoint.addControlBlock(jsonBytes({ head, control })),
-      Checkpoint.addMemory("run_state", jsonBytes(machine.state.encode(state))),
+      Checkpoint.addControlBlock(Buffer.from(JSON.stringify({ head, control }))),
+      Checkpoint.addMemory("run_state", Buffer.from(machine.stateText(state))),
       (checkpoint) => Checkpoint.encode(checkpoint)
     )
   ).pipe(

@@ -26,7 +26,7 @@ const listUnfinished = Effect.fnUntraced(function* ({ store, kernel }: Post) {
   do {
     const page = yield* store.list({ kernel, status: "running", cursor, limit: 1000 })
     // One that is due will be found by its time. The others have an attempt in progress, or a deadline to come.
-    for (const { id, wakeAt, updatedAt } of page.runs) if (wakeAt !== updatedAt) ids.push(id)
+    for (const { id, wakeAt, updatedAt } of page.runs) if ((wakeAt ?? Infinity) > updatedAt) ids.push(id)
     cursor = page.next
   } while (cursor !== undefined)
   return ids

@@ -1,6 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Deadline, Policy, Retry, RetryBudget } from "@seawall/core"
-import { Effect, Exit, Random, Schedule } from "effect"
+import { Duration, Effect, Exit, Random, Schedule } from "effect"
 import { makeBackoff } from "../src/internal/retry/backoff.ts"
 import { advance, collect, errorOf, finish, script, start } from "./support/index.ts"
 
@@ -53,6 +53,12 @@ describe("backoff", () => {
     const next = makeBackoff({ jitter, maxDelay: 1000 })
     expect([next(attempt, previous, 0), next(attempt, previous, 1)]).toEqual(range)
   })
+
+  it.effect("can be asked for one delay at a time", () =>
+    Effect.map(Retry.delayAfter({ initialDelay: "1 second", jitter: "none" }, 3), (delay) =>
+      expect(delay).toEqual(Duration.seconds(4))
+    )
+  )
 
   it.effect("repeats with the same seed, and differs with another", () =>
     Effect.gen(function* () {

@@ -1,4 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
+import { CircuitOpen } from "@seawall/core"
 import { Authorizer, EffectSink, Kernel } from "@seawall/kernel"
 import { Effect, Layer, Schema } from "effect"
 import { advance, finish, makeWorld, note, now, scripted, settle } from "./support.ts"
@@ -113,6 +114,18 @@ describe("an action", () => {
     yield* Effect.all([first.start("r", [once, once]), settle, first.stop])
     const seen = yield* (yield* boot({ handle: () => Kernel.transient("reset") })).result("r")
     expect([seen.map(([, failure]) => failure._tag), calls.length]).toEqual([["OutcomeUnknown", "OutcomeUnknown"], 2])
+  })
+
+  test("that is at-most-once waits out its own policy's rejection, but not one from inside its handler", function* ({
+    boot,
+    calls
+  }) {
+    const policy = { rateLimiter: { capacity: 1, window: "1 minute" } }
+    const actions = { once: { ...scripted().definition.actions.once, policy } }
+    const handle = () => new CircuitOpen({ policy: "ledger", message: "Open.", state: "open" })
+    const seen = yield* run(yield* boot({ kernel: scripted({ actions }), handle }), [once, once])
+    expect(seen.map(([, failure]) => failure._tag)).toEqual(["OutcomeUnknown", "OutcomeUnknown"])
+    expect(calls.map(({ attempt }) => attempt)).toEqual([1, 2])
   })
 
   for (const [fault, outcome, message] of [

@@ -9,7 +9,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Scope from "effect/Scope"
 import type { PendingAction } from "./control.ts"
-import { type ActionFailure, defect, type Entry, messageOf } from "./entries.ts"
+import { defect, type Entry, messageOf } from "./entries.ts"
 import { type Machine, wholeMillis } from "./machine.ts"
 
 /** A handler's word that its attempt failed, and that another may succeed. */
@@ -60,11 +60,9 @@ const afterPassing = Effect.fnUntraced(function* (
   deadline: number
 ): Effect.fn.Return<Entry> {
   const { action, attempt } = pending
-  const { atMostOnce, retry = {} } = machine.action(action)
+  const { retry = {} } = machine.action(action)
   const { kind } = error
   const message = messageOf(error.message)
-  const failed = (failure: ActionFailure): Entry => ({ type: "ActionFailed", action, failure })
-  if (atMostOnce === true && kind === "transient") return failed({ _tag: "OutcomeUnknown", message })
 
   const { maxAttempts = 10, maxRateLimited = 100, initialDelay = "1 second" } = retry
   const failures = pending[kind] + 1
@@ -80,11 +78,17 @@ const afterPassing = Effect.fnUntraced(function* (
   const until = Math.floor(yield* Clock.currentTimeMillis) + wait
   // Giving up before the run's deadline leaves the kernel time to compensate.
   return failures >= (kind === "transient" ? maxAttempts : maxRateLimited) || until >= deadline
-    ? failed({ _tag: "Exhausted", message, attempts: attempt })
+    ? { type: "ActionFailed", action, failure: { _tag: "Exhausted", message, attempts: attempt } }
     : { type: "AttemptFailed", action, kind, message, until }
 })
 
-const entryFor = (machine: Machine, pending: PendingAction, exit: Exit.Exit<unknown, unknown>, deadline: number) => {
+/** How an attempt ended, and whether its policy let the handler start. */
+interface Ending {
+  readonly exit: Exit.Exit<unknown, unknown>
+  readonly started: boolean
+}
+
+const entryFor = (machine: Machine, pending: PendingAction, { exit, started }: Ending, deadline: number) => {
   const { action } = pending
   const codecs = machine.action(action)
   if (Exit.isSuccess(exit))
@@ -92,13 +96,15 @@ const entryFor = (machine: Machine, pending: PendingAction, exit: Exit.Exit<unkn
   const failure = Cause.hasDies(exit.cause) ? undefined : exit.cause.reasons.find(Cause.isFailReason)
   if (failure === undefined) throw Cause.squash(exit.cause)
   const passing = asPassing(failure.error)
-  return passing === undefined
-    ? Effect.succeed<Entry>({
-        type: "ActionFailed",
-        action,
-        failure: { _tag: "Permanent", error: codecs.error.encode(failure.error) }
-      })
-    : afterPassing(machine, pending, passing, deadline)
+  if (passing === undefined) {
+    const error = codecs.error.encode(failure.error)
+    return Effect.succeed<Entry>({ type: "ActionFailed", action, failure: { _tag: "Permanent", error } })
+  }
+  // A rejection inside the handler, or one that a dependency passed on, may have come after part of the work.
+  const harmless = !started || (failure.error instanceof TryAgain && passing.kind === "rateLimited")
+  if (codecs.atMostOnce !== true || harmless) return afterPassing(machine, pending, passing, deadline)
+  const message = messageOf(passing.message)
+  return Effect.succeed<Entry>({ type: "ActionFailed", action, failure: { _tag: "OutcomeUnknown", message } })
 }
 
 /** Makes an attempt, and gives the event to log for it. Only interruption ends it in any other way. */
@@ -117,6 +123,7 @@ export const makeAttempt = Effect.fnUntraced(function* (
   return Effect.fnUntraced(function* (runId, pending, deadline = Infinity) {
     const { action, key, attempt } = pending
     let cost = 0
+    let started = false
     const reportCost = (amount: number) =>
       Number.isFinite(amount) && amount >= 0
         ? Effect.sync(() => void (cost += amount))
@@ -124,6 +131,7 @@ export const makeAttempt = Effect.fnUntraced(function* (
 
     let work: Effect.Effect<unknown, unknown> = Effect.scoped(
       Effect.suspend(() => {
+        started = true
         // Some schemas give back what they were given, and the handler must not be able to change the run's copy.
         const input = machine.action(action).input.decode(structuredClone(pending.input))
         return (
@@ -140,7 +148,7 @@ export const makeAttempt = Effect.fnUntraced(function* (
     )
 
     const entry = yield* Effect.catchDefect(
-      Effect.suspend(() => entryFor(machine, pending, exit, deadline)),
+      Effect.suspend(() => entryFor(machine, pending, { exit, started }, deadline)),
       (thrown) =>
         Effect.as(
           Effect.logError(`The action ${action} of run ${JSON.stringify(runId)} died`, Cause.die(thrown)),

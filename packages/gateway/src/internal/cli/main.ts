@@ -9,10 +9,12 @@ import * as Runtime from "effect/Runtime"
 import { checkpoint } from "./checkpoint.ts"
 import { gateway } from "./gateway.ts"
 import { health } from "./health.ts"
+import { runs } from "./runs.ts"
+import { presenter } from "./runsOutput.ts"
 
 const seawall = Command.make("seawall").pipe(
   Command.withDescription("Typed resilience for Effect"),
-  Command.withSubcommands([checkpoint, gateway, health])
+  Command.withSubcommands([checkpoint, gateway, health, runs])
 )
 
 /** A user's mistake is its message on stderr, with no stack trace. */
@@ -22,14 +24,16 @@ const explain = ({ message }: { readonly message: string }) =>
     Effect.sync(() => void (process.exitCode = 1))
   )
 
-/** A signal is the way to stop a server, so it is no failure. */
+/** A signal is the way to stop a server, so it is no failure unless the command has set a status. */
 const teardown: Runtime.Teardown = (exit, onExit) =>
-  Exit.isFailure(exit) && Cause.hasInterruptsOnly(exit.cause) ? onExit(0) : Runtime.defaultTeardown(exit, onExit)
+  Exit.isFailure(exit) && Cause.hasInterruptsOnly(exit.cause)
+    ? onExit(Number(process.exitCode ?? 0))
+    : Runtime.defaultTeardown(exit, onExit)
 
 /** Runs the `seawall` command with this process's arguments. */
 export const main = (version: string): void =>
   Command.run(seawall, { version }).pipe(
     Effect.catchTag(["CommandFailed", "InvalidConfig", "InvalidOptions", "ListenFailed"], explain),
-    Effect.provide(NodeServices.layer),
+    Effect.provide([NodeServices.layer, presenter]),
     NodeRuntime.runMain({ teardown })
   )

@@ -1,11 +1,14 @@
 /** The runs in a store, of any kernel and without its code. This is what operators' tools are built on. */
+import type { DurationInput, InvalidOptions } from "@seawall/core"
+import { SettingsSchema } from "@seawall/core/config"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import type { DurationInput } from "@seawall/core"
+import * as Schema from "effect/Schema"
+
 import { EventStore, type ListQuery, type RunPage } from "./EventStore.ts"
 import * as History from "./internal/run/history.ts"
 import { load, type LoadError } from "./internal/run/load.ts"
-import { wholeMillis } from "./internal/run/machine.ts"
+
 import { currentStores } from "./internal/run/make.ts"
 import * as Requests from "./internal/run/requests.ts"
 import type { Stores } from "./internal/run/snapshots.ts"
@@ -49,16 +52,23 @@ export const retry = (runId: string): OnStores<void, Requests.RequestError> =>
 export const fork = (runId: string, seq: number, newRunId: string): OnStores<void, Requests.RequestError> =>
   onStores((stores) => Requests.fork(stores, runId, seq, newRunId))
 
-/** Removes the runs that finished more than `olderThan` ago, and gives how many. Their ids can then be started afresh. */
-export const prune = (options: {
+export interface PruneOptions {
   readonly olderThan: DurationInput
+  /** Only this kernel's runs. By default, every kernel's. */
   readonly kernel?: string | undefined
-}): OnStores<number, RunStoreError> =>
-  onStores((stores) =>
-    Effect.flatMap(Clock.currentTimeMillis, (now) =>
-      History.prune(stores, {
-        kernel: options.kernel,
-        before: Math.floor(now) - wholeMillis("olderThan", options.olderThan)
-      })
-    )
+}
+
+const pruneOptions = SettingsSchema.struct<PruneOptions>({
+  olderThan: SettingsSchema.duration,
+  kernel: Schema.optional(Schema.String.annotate({ expected: "the name of a kernel" }))
+})
+
+/** Removes the runs that finished more than `olderThan` ago, and gives how many. Their ids can then be started afresh. */
+export const prune = (options: PruneOptions): OnStores<number, InvalidOptions | RunStoreError> =>
+  onStores(
+    Effect.fnUntraced(function* (stores) {
+      const { kernel, olderThan } = yield* SettingsSchema.validate(pruneOptions, options, "Runs.prune")
+      const before = (yield* Clock.currentTimeMillis) - SettingsSchema.toMillis(olderThan)
+      return yield* History.prune(stores, { kernel, before: Math.max(0, Math.floor(before)) })
+    })
   )

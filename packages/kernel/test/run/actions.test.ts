@@ -146,6 +146,30 @@ describe("an action", () => {
     })
   }
 
+  test("whose handler, authorizer or sink is async fails the run, or is logged, and never leaves it stuck", function* ({
+    provide
+  }) {
+    const kernel = scripted()
+    const outcome = (id, handler, layers = Layer.empty) =>
+      kernel
+        .use((service) => run(service, [work], id))
+        .pipe(Effect.provide(Layer.provide(kernel.layer({ work: handler, once: handler }), layers)), provide)
+    const authorizer = Layer.succeed(Authorizer.Authorizer, { authorize: async () => Authorizer.allow })
+    expect((yield* outcome("a", () => Promise.reject(new Error("no")))).message).toContain(
+      "A handler must return an Effect"
+    )
+    expect((yield* outcome("b", (input) => Effect.succeed(input), authorizer)).message).toContain(
+      "authorize must return an Effect"
+    )
+    expect(
+      yield* outcome(
+        "c",
+        (input) => Effect.succeed(input),
+        EffectSink.layer(async () => {})
+      )
+    ).toEqual([["work.succeeded", 1]])
+  })
+
   test("and the reducer see the stored form, live as on replay", function* ({ boot }) {
     const Stamp = Schema.Struct({ at: Schema.Date, big: Schema.BigInt })
     const kernel = yield* boot({

@@ -481,6 +481,9 @@ test("pruning removes only the finished runs that are old enough, with their sna
     settle
   )
   yield* advance("2 days")
+  for (const options of [{ olderThan: "-30 days" }, { olderThan: NaN }, { olderThan: 0, kernal: "other" }]) {
+    expect(yield* refusal(provide(Runs.prune(options)))).toBe("InvalidOptions")
+  }
   expect(yield* provide(Runs.prune({ olderThan: "1 day" }))).toBe(1)
   expect((yield* provide(Runs.list())).runs.map(({ id, status }) => `${id} ${status}`)).toEqual([
     "recent completed",

@@ -5,6 +5,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Authorizer from "../../Authorizer.ts"
 import type * as EffectSink from "../../EffectSink.ts"
+import { runCallback } from "./callback.ts"
 import { letterFor, type Pending, type PendingAction } from "./control.ts"
 import { type Decision, defect, type Entry, type Failed, messageOf } from "./entries.ts"
 import type { Site } from "./site.ts"
@@ -122,7 +123,7 @@ export class Turn {
   private authorize({ action, input }: ActionRequest): Effect.Effect<Entry> {
     const { id, kernel, control, head } = this.run
     const request = { kernel, runId: id, action, input, calls: control.calls, cost: control.cost }
-    const asked = Effect.suspend(() => this.rules.authorizer.authorize(request))
+    const asked = runCallback("authorize", () => this.rules.authorizer.authorize(request))
     return Effect.map(Effect.exit(asked), (exit): Entry => {
       if (Exit.isFailure(exit)) return defect(`The authorizer failed: ${messageOf(Cause.squash(exit.cause))}`)
       // The hash covers the run's id and its whole history, so no other action has it.

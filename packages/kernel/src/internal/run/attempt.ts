@@ -8,6 +8,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Scope from "effect/Scope"
+import { runCallback } from "./callback.ts"
 import type { PendingAction } from "./control.ts"
 import { defect, type Entry, messageOf } from "./entries.ts"
 import { type Machine, wholeMillis } from "./machine.ts"
@@ -130,14 +131,11 @@ export const makeAttempt = Effect.fnUntraced(function* (
         : Effect.die(new RangeError(`A cost must be a finite number of at least 0, not ${amount}`))
 
     let work: Effect.Effect<unknown, unknown> = Effect.scoped(
-      Effect.suspend(() => {
+      runCallback("A handler", () => {
         started = true
         // Some schemas give back what they were given, and the handler must not be able to change the run's copy.
         const input = machine.action(action).input.decode(structuredClone(pending.input))
-        return (
-          handlers[action]?.(input, { runId, idempotencyKey: key, attempt, reportCost }) ??
-          Effect.die("It has no handler")
-        )
+        return handlers[action]?.(input, { runId, idempotencyKey: key, attempt, reportCost })
       })
     )
     work = policies.get(action)?.execute(work) ?? work

@@ -19,7 +19,11 @@ import { statusName } from "./status.ts"
 export type RequestError = RunRefused | LoadError
 
 export const refuse = (runId: string, reason: RunRefused["reason"], why: string): RunRefused =>
-  new RunRefused({ runId: String(runId), reason, message: `Run ${JSON.stringify(runId)}: ${why}.` })
+  new RunRefused({
+    runId: String(runId),
+    reason,
+    message: `Run ${JSON.stringify(runId)}: ${why.replace(/(?<![.?])$/, ".")}`
+  })
 
 /** Runs code that throws if the caller's values are at fault. */
 const checking = <A>(runId: string, body: () => A): Effect.Effect<A, RunRefused> =>

@@ -1,5 +1,6 @@
 import * as Effect from "effect/Effect"
 import type * as EffectSink from "../../EffectSink.ts"
+import { runCallback } from "./callback.ts"
 import { localOf } from "./local.ts"
 import type { Machine } from "./machine.ts"
 import type { Stores } from "./snapshots.ts"
@@ -23,7 +24,7 @@ export const report = (sink: Site["sink"], entries: ReadonlyArray<EffectSink.Ent
   if (sink === undefined) return Effect.void
   const tell = (entry: EffectSink.Entry) =>
     Effect.catchCause(
-      Effect.suspend(() => sink(entry)),
+      runCallback("A sink", () => sink(entry)),
       (cause) => Effect.logError("The effect sink failed", cause)
     )
   return Effect.forEach(entries, tell, { discard: true })

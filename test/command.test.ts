@@ -84,6 +84,14 @@ describe("seawall health", () => {
     )
   })
 
+  it("does not exit with 0 when a signal cuts it short", async () => {
+    const service = await upstream(hang)
+    const { child, exited } = seawall("health", "--url", service.url)
+    await eventually(() => expect(service.seen).toHaveLength(1))
+    child.kill("SIGTERM")
+    expect((await exited).code).toBe(130)
+  })
+
   it("explains an address where nothing listens, or something else does", async () => {
     expectMistake(await seawall("health", "--url", await deadUrl()).exited, /^Cannot reach .*: connection refused\./)
     expectMistake(

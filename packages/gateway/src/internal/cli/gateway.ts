@@ -10,7 +10,8 @@ const file = Argument.String("file").pipe(Argument.withDescription("The gateway'
 const serve = Effect.fnUntraced(function* (input: { readonly file: string }) {
   const { url, adminUrl } = yield* Gateway.make(yield* Gateway.load(input.file))
   yield* Console.log(`Gateway listening on ${url}${adminUrl === undefined ? "" : `, admin on ${adminUrl}`}`)
-  return yield* Effect.never
+  // A signal is the way to stop a server. For any other command it means unfinished work, and a status of 130.
+  return yield* Effect.onInterrupt(Effect.never, () => Effect.sync(() => void (process.exitCode = 0)))
 }, Effect.scoped)
 
 /** `seawall gateway FILE`. */

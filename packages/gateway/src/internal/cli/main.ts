@@ -9,8 +9,8 @@ import * as Runtime from "effect/Runtime"
 import { checkpoint } from "./checkpoint.ts"
 import { gateway } from "./gateway.ts"
 import { health } from "./health.ts"
+import { presenter } from "./output.ts"
 import { runs } from "./runs.ts"
-import { presenter } from "./runsOutput.ts"
 
 const seawall = Command.make("seawall").pipe(
   Command.withDescription("Typed resilience for Effect"),
@@ -24,10 +24,10 @@ const explain = ({ message }: { readonly message: string }) =>
     Effect.sync(() => void (process.exitCode = 1))
   )
 
-/** A signal is the way to stop a server, so it is no failure unless the command has set a status. */
+/** A command that a signal cut short has failed, unless it has set a status of its own. */
 const teardown: Runtime.Teardown = (exit, onExit) =>
   Exit.isFailure(exit) && Cause.hasInterruptsOnly(exit.cause)
-    ? onExit(Number(process.exitCode ?? 0))
+    ? onExit(Number(process.exitCode ?? 130))
     : Runtime.defaultTeardown(exit, onExit)
 
 /** Runs the `seawall` command with this process's arguments. */

@@ -1,6 +1,9 @@
 /** What the commands share in how they report. */
+import * as CliOutput from "effect/cli/CliOutput"
 import * as Flag from "effect/cli/Flag"
+import * as Console from "effect/Console"
 import * as Data from "effect/Data"
+import type * as Layer from "effect/Layer"
 
 /** Ends a command with this message on stderr, and a status of 1. */
 export class CommandFailed extends Data.TaggedError("CommandFailed")<{ readonly message: string }> {}
@@ -16,3 +19,20 @@ export const printable = (text: string): string =>
     /[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/gu,
     (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`
   )
+
+/** What users' code threw, on one line. */
+export const oneLine = (thrown: unknown): string =>
+  (thrown instanceof Error ? thrown.message : String(thrown)).replaceAll(/\s*\n\s*/g, " ")
+
+/** A wrong flag or argument is one line, where Effect would print the whole help and leave it unescaped. */
+export const presenter: Layer.Layer<never> = CliOutput.layerPresenter({
+  present: (event) =>
+    event._tag === "InvalidInvocation"
+      ? Console.error(
+          printable(
+            `${event.errors.map((error) => oneLine(error).replace(/\.$/, "")).join("; ")}. ` +
+              `See ${event.commandPath.join(" ")} --help.`
+          )
+        )
+      : CliOutput.defaultPresenter.present(event)
+})

@@ -8,8 +8,8 @@ import * as Layer from "effect/Layer"
 import * as Context from "effect/Context"
 import * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
-import type { CommandFailed } from "./output.ts"
-import { mistake, oneLine, quoted } from "./runsOutput.ts"
+import { type CommandFailed, oneLine } from "./output.ts"
+import { mistake, quoted } from "./runsOutput.ts"
 import type { Stores } from "./runsStore.ts"
 
 export const modules: Flag.Flag<ReadonlyArray<string>> = Flag.String("module").pipe(

@@ -1,10 +1,9 @@
 /** How the `runs` commands print. All of it passes through `printable`, so no run can drive the terminal. */
-import * as CliOutput from "effect/cli/CliOutput"
 import * as Console from "effect/Console"
 import type * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
 import * as Logger from "effect/Logger"
-import { CommandFailed, printable } from "./output.ts"
+import { CommandFailed, oneLine, printable } from "./output.ts"
 
 export type Format = "text" | "json"
 
@@ -14,10 +13,6 @@ export const report = (format: Format, value: object, text: () => ReadonlyArray<
 
 export const mistake = (message: string): CommandFailed => new CommandFailed({ message: printable(message) })
 
-/** What users' code threw, on one line. */
-export const oneLine = (thrown: unknown): string =>
-  (thrown instanceof Error ? thrown.message : String(thrown)).replaceAll(/\s*\n\s*/g, " ")
-
 export const quoted = (text: string): string => JSON.stringify(text)
 
 export const counted = (count: number, noun: string): string => `${count} ${noun}${count === 1 ? "" : "s"}`
@@ -26,16 +21,3 @@ export const counted = (count: number, noun: string): string => `${count} ${noun
 export const logToStderr: Layer.Layer<never> = Logger.layer([
   Logger.make(({ message }) => void process.stderr.write(`${printable([message].flat().map(oneLine).join(" "))}\n`))
 ])
-
-/** A wrong flag or argument of `runs` is one line too, where Effect would print the whole help and leave it unescaped. */
-export const presenter: Layer.Layer<never> = CliOutput.layerPresenter({
-  present: (event) =>
-    event._tag === "InvalidInvocation" && event.commandPath[1] === "runs"
-      ? Console.error(
-          printable(
-            `${event.errors.map((error) => oneLine(error).replace(/\.$/, "")).join("; ")}. ` +
-              `See ${event.commandPath.join(" ")} --help.`
-          )
-        )
-      : CliOutput.defaultPresenter.present(event)
-})

@@ -28,7 +28,5 @@ export const onStore = <A>(
 ): Effect.Effect<A, CommandFailed> =>
   work.pipe(
     Effect.provide(Layer.merge(Layer.unwrap(open(path, access === "read")), logToStderr)),
-    Effect.mapError(({ message }) => mistake(message)),
-    // Work that a signal cut short must not pass for done.
-    Effect.onInterrupt(() => Effect.sync(() => void (process.exitCode = 130)))
+    Effect.mapError(({ message }) => mistake(message))
   )

@@ -1,7 +1,8 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Bulkhead, Policy, Telemetry } from "@seawall/core"
 import { Clock, Effect, Exit, Fiber, Layer, Metric, Scope, Stream } from "effect"
-import { PrometheusMetrics } from "effect/observability"
+import { HttpClient, HttpClientRequest, HttpClientResponse } from "effect/http"
+import { OtlpMetrics, OtlpSerialization, PrometheusMetrics } from "effect/observability"
 import { collect, finish, script, settle, start } from "./support/index.ts"
 
 const isolated = Effect.provide(
@@ -106,6 +107,37 @@ describe("metrics", () => {
         expect(name).toMatch(/^seawall_[a-z_]+$/)
         expect(name.endsWith("_total"), name).toBe(type === "counter")
       }
+    }).pipe(isolated)
+  )
+
+  it.effect("reach a collector through Effect's OTLP exporter", () =>
+    Effect.gen(function* () {
+      const bulkhead = yield* Bulkhead.make({ name: "db", maxConcurrent: 3 })
+      yield* Effect.replicateEffect(bulkhead.execute(Effect.void), 2)
+
+      const pushes = []
+      const collector = HttpClient.make(
+        Effect.fnUntraced(function* (request) {
+          const sent = yield* Effect.orDie(HttpClientRequest.toWeb(request))
+          pushes.push(yield* Effect.promise(() => sent.json()))
+          return HttpClientResponse.fromWeb(request, new Response())
+        })
+      )
+      // The exporter pushes once more as its scope closes.
+      yield* OtlpMetrics.layer({ url: "http://127.0.0.1/v1/metrics", resource: { serviceName: "shop" } }).pipe(
+        Layer.provide([Layer.succeed(HttpClient.HttpClient, collector), OtlpSerialization.layerJson]),
+        Layer.build,
+        Effect.scoped
+      )
+
+      const { metrics } = pushes.at(-1).resourceMetrics[0].scopeMetrics[0]
+      const named = (name) => metrics.find((metric) => metric.name === name)
+      const attributes = [{ key: "policy", value: { stringValue: "db" } }]
+      expect(named("seawall_bulkhead_admitted_total").sum).toMatchObject({
+        isMonotonic: true,
+        dataPoints: [{ attributes, asDouble: 2 }]
+      })
+      expect(named("seawall_bulkhead_capacity").gauge).toMatchObject({ dataPoints: [{ attributes, asDouble: 3 }] })
     }).pipe(isolated)
   )
 

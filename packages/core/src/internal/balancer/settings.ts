@@ -43,17 +43,11 @@ export const ejectionFields: Field.FieldsOf<EjectionSettings> = {
   maxShare: Schema.optional(Field.fraction({ zero: false, one: true }))
 }
 
-const needsLatencyFactor =
-  (option: keyof EjectionSettings): Field.Rule<EjectionSettings> =>
-  (settings) =>
-    settings[option] !== undefined &&
-    settings.latencyFactor === undefined && [option, "has no effect without latencyFactor"]
-
 export const ejectionSettings: Schema.Codec<EjectionSettings> = Field.struct<EjectionSettings>(
   ejectionFields,
-  needsLatencyFactor("minLatency"),
-  needsLatencyFactor("interval"),
-  needsLatencyFactor("minimumCalls"),
+  Field.needs("minLatency", "latencyFactor"),
+  Field.needs("interval", "latencyFactor"),
+  Field.needs("minimumCalls", "latencyFactor"),
   ({ duration, maxDuration }) =>
     millisOr(maxDuration, Infinity) < millisOr(duration, DEFAULT_DURATION) && [
       "maxDuration",
@@ -93,8 +87,6 @@ export const balancerFields: Field.FieldsOf<BalancerSettings> = {
   healthCheck: Schema.optional(pollSettings),
   ejection: Schema.optional(ejectionSettings)
 }
-
-export const balancerSettings: Schema.Codec<BalancerSettings> = Field.struct(balancerFields)
 
 /** A target's weight. Whole numbers keep the weighted rotation exact. */
 export const weight: Schema.Codec<number> = Field.count(0, 1_000_000)

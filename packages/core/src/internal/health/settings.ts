@@ -54,5 +54,3 @@ export const componentFields: Field.FieldsOf<ComponentSettings> = {
   probes: Schema.optional(Schema.Array(Field.oneOf(...probes)).annotate({ expected: "a list of probes" })),
   optional: Schema.optional(Field.flag)
 }
-
-export const componentSettings: Schema.Codec<ComponentSettings> = Field.struct(componentFields)

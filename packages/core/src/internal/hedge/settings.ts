@@ -19,11 +19,6 @@ export interface HedgeSettings {
   readonly budget?: BudgetInput | undefined
 }
 
-const needsQuantile =
-  (option: "minDelay" | "maxDelay"): Field.Rule<HedgeSettings> =>
-  (settings) =>
-    settings[option] !== undefined && settings.quantile === undefined && [option, "has no effect without quantile"]
-
 export const hedge: Definition<HedgeSettings, Hooks> = define<HedgeSettings, Hooks>(
   {
     delay: Schema.optional(Field.duration),
@@ -35,7 +30,7 @@ export const hedge: Definition<HedgeSettings, Hooks> = define<HedgeSettings, Hoo
   },
   Field.hooks,
   ({ delay, quantile }) => delay === undefined && quantile === undefined && ["delay", "is required without quantile"],
-  needsQuantile("minDelay"),
-  needsQuantile("maxDelay"),
+  Field.needs("minDelay", "quantile"),
+  Field.needs("maxDelay", "quantile"),
   Field.notLongerThan("minDelay", "maxDelay")
 )

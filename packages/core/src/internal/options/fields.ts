@@ -115,3 +115,9 @@ export const notLongerThan =
   <O>(shorter: keyof O & string, longer: keyof O & string): Rule<O> =>
   (options) =>
     toMillis(options[shorter]) > toMillis(options[longer]) && [shorter, `must not be longer than ${longer}`]
+
+/** Refuses an option that would do nothing because another is missing. */
+export const needs =
+  <O>(option: keyof O & string, other: keyof O & string): Rule<O> =>
+  (options) =>
+    options[option] !== undefined && options[other] === undefined && [option, `has no effect without ${other}`]

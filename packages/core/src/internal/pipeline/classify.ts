@@ -23,7 +23,7 @@ export const inheriting = <H extends Classifier>(own: H, shared: Classifier | un
 })
 
 /** The typed error that ended an attempt. A defect hides it. */
-const failureOf = (cause: Cause.Cause<unknown>): Cause.Fail<unknown> | undefined =>
+export const failureOf = <E>(cause: Cause.Cause<E>): Cause.Fail<E> | undefined =>
   Cause.hasDies(cause) ? undefined : cause.reasons.find(Cause.isFailReason)
 
 const checked = (outcome: Outcome | undefined, fallback: Outcome): Outcome => {

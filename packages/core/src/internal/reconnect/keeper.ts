@@ -13,6 +13,7 @@ import type { AnyFiber, Timers } from "../time/timers.ts"
 import type { Options } from "./options.ts"
 import { type ReconnectConfig, resolve } from "./settings.ts"
 import { outlasts, Waiters } from "./waiters.ts"
+import { failureOf } from "../pipeline/classify.ts"
 
 /**
  * `idle`: no call has come yet. `connecting`: a call has asked for a connection where there was none. `reconnecting`:
@@ -146,7 +147,7 @@ export class Keeper<C, E> {
         flaps = exit.value ? 0 : flaps + 1
         delay = flaps === 0 ? 0 : this.config.backoff(flaps, delay, yield* Random.next)
       } else {
-        const failure = Cause.hasDies(exit.cause) ? undefined : exit.cause.reasons.find(Cause.isFailReason)
+        const failure = failureOf(exit.cause)
         const last = ++attempt >= this.config.maxAttempts
         if (failure === undefined || last || this.options.shouldRetryConnect?.(failure.error) === false) {
           this.listener.failed(attempt, exit.cause, undefined)

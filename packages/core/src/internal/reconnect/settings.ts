@@ -1,6 +1,6 @@
 import * as Schema from "effect/Schema"
 import * as Field from "../options/fields.ts"
-import { type Backoff, backoffFields, backoffRule, type BackoffSettings, makeBackoff } from "../retry/backoff.ts"
+import { type Backoff, backoffFields, type BackoffSettings, makeBackoff } from "../retry/backoff.ts"
 
 export interface ReconnectSettings extends BackoffSettings {
   /** Attempts to connect before the waiting callers are given the error, counting the first. The default is 5. */
@@ -17,11 +17,6 @@ export const reconnectFields: Field.FieldsOf<ReconnectSettings> = {
   rerun: Schema.optional(Field.flag),
   maxReruns: Schema.optional(Field.count(1))
 }
-
-export const reconnectSettings: Schema.Codec<ReconnectSettings> = Field.struct<ReconnectSettings>(
-  reconnectFields,
-  backoffRule
-)
 
 export interface ReconnectConfig {
   readonly maxAttempts: number

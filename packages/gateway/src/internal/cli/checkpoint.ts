@@ -10,7 +10,7 @@ import { compare, differenceText } from "./checkpointDiff.ts"
 import { BadFile, readCheckpoint } from "./checkpointFile.ts"
 import { inspectJson, inspectText } from "./checkpointInspect.ts"
 import { soundText, verifyAll } from "./checkpointVerify.ts"
-import { format, printable } from "./output.ts"
+import { format, printable, printFailure } from "./output.ts"
 
 /** The most state that `--data` prints, well inside the longest string that Node can make. */
 const MAX_DATA = 2 ** 26
@@ -28,11 +28,7 @@ const files = Argument.String("file").pipe(Argument.withDescription("A .rkcp fil
 /** All output goes through here, so no file can send a control character to the terminal. */
 const print = (lines: ReadonlyArray<string>) => Console.log(lines.map(printable).join("\n"))
 
-const complain = ({ file, message }: BadFile) =>
-  Effect.andThen(
-    Console.error(printable(`${file}: ${message}`)),
-    Effect.sync(() => void (process.exitCode = 1))
-  )
+const complain = ({ file, message }: BadFile) => printFailure(printable(`${file}: ${message}`))
 
 const data = Flag.Boolean("data").pipe(Flag.withDescription("Print each chunk's bytes in hex"), Flag.withDefault(false))
 

@@ -3,6 +3,7 @@ import * as CliOutput from "effect/cli/CliOutput"
 import * as Flag from "effect/cli/Flag"
 import * as Console from "effect/Console"
 import * as Data from "effect/Data"
+import * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
 
 /** Ends a command with this message on stderr, and a status of 1. */
@@ -36,3 +37,10 @@ export const presenter: Layer.Layer<never> = CliOutput.layerPresenter({
         )
       : CliOutput.defaultPresenter.present(event)
 })
+
+/** Prints why the command has failed, and sets its status to 1 without ending it. */
+export const printFailure = (message: string): Effect.Effect<void> =>
+  Effect.andThen(
+    Console.error(message),
+    Effect.sync(() => void (process.exitCode = 1))
+  )

@@ -3,7 +3,7 @@ import { EventStore, Runs, type RunStoreError } from "@seawall/kernel"
 import * as Console from "effect/Console"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import { printable } from "./output.ts"
+import { printable, printFailure } from "./output.ts"
 import { type Kernels, notExported } from "./runsModule.ts"
 import { counted, type Format, quoted, report } from "./runsOutput.ts"
 import type { Stores } from "./runsStore.ts"
@@ -60,8 +60,7 @@ export const verifyRuns: (
       `${quoted(runId)}: ${finding.ok ? `ok, ${counted(finding.events, "event")}` : `failed (${finding.reason})`}`
     ])
     if (finding.ok) return
-    process.exitCode = 1
-    yield* Console.error(printable(finding.message))
+    yield* printFailure(printable(finding.message))
   })
 
   if (runIds.length > 0) for (const runId of new Set(runIds)) yield* verify(runId)

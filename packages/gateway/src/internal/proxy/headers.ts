@@ -33,15 +33,19 @@ const notForwarded: ReadonlySet<string> = new Set([
 
 const notReturned: ReadonlySet<string> = new Set([...HOP_BY_HOP, "content-length"])
 
+/** The lower-case members of a header that is a list. */
+export const membersOf = (value: string | ReadonlyArray<string> | undefined): ReadonlyArray<string> =>
+  value === undefined
+    ? []
+    : String(value)
+        .split(",")
+        .map((member) => member.trim().toLowerCase())
+
 const none: ReadonlyArray<string> = []
 
 /** The further hop-by-hop headers that a `Connection` header names. */
 const namedIn = (connection: HttpRules.HeaderRecord[string]): ReadonlyArray<string> =>
-  connection === undefined || connection === "keep-alive"
-    ? none
-    : String(connection)
-        .split(",")
-        .map((name) => name.trim().toLowerCase())
+  connection === undefined || connection === "keep-alive" ? none : membersOf(connection)
 
 /** The headers to send upstream, but for the deadline, which each attempt adds. */
 export const requestHeaders = (request: IncomingMessage): Array<string> => {

@@ -2,6 +2,7 @@
 import type { IncomingHttpHeaders } from "node:http"
 import { createHash } from "node:crypto"
 import type { ProxyRequest } from "../proxy/proxyRequest.ts"
+import { membersOf } from "../proxy/headers.ts"
 
 /** Headers that differ from one request to the next without saying who is asking, or for what. */
 const incidental: ReadonlySet<string> = new Set([
@@ -44,14 +45,6 @@ export const fingerprint = ({ path, headers }: ProxyRequest): string => {
     .update(JSON.stringify([path, pairs]))
     .digest("base64")
 }
-
-/** The lower-case members of a header that is a list. */
-export const membersOf = (value: string | ReadonlyArray<string> | undefined): ReadonlyArray<string> =>
-  value === undefined
-    ? []
-    : String(value)
-        .split(",")
-        .map((member) => member.trim().toLowerCase())
 
 /** Whether an answer may go to every request with the same fingerprint. */
 export const isShareable = (headers: IncomingHttpHeaders): boolean =>

@@ -3,7 +3,7 @@ import CachePolicy from "http-cache-semantics"
 import type { IncomingHttpHeaders } from "node:http"
 import type { CacheConfig } from "../config/pool.ts"
 import type { WholeReply } from "../proxy/reply.ts"
-import { membersOf } from "./identity.ts"
+import { membersOf } from "../proxy/headers.ts"
 
 export const notStored: ResultCache.Lifetime = { ttl: 0 }
 

@@ -31,7 +31,7 @@ import { exportMetrics } from "./internal/telemetry/metrics.ts"
 import { makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
 
 export { degraded, healthy, unhealthy } from "./internal/health/state.ts"
-export { Report }
+export { Report, stateOf }
 export type {
   CheckOptions,
   CheckResult,

@@ -454,6 +454,15 @@ describe("probes", () => {
     ])
   })
 
+  test("a status that is no Health state fails, as it does in a health check", function* () {
+    const actor = yield* probed([Effect.succeed({ status: 503 }), Effect.succeed({ status: "DOWN" })])
+    const events = yield* collect(actor.events)
+    for (let run = 0; run < 2; run++) yield* pass(1000)
+    expect(tagsOf(events, "ActorFailure").map(({ failure }) => failure.message)).toEqual([
+      expect.stringContaining("not a Health state")
+    ])
+  })
+
   test("a degraded result shows in Health, and restarts nothing", function* () {
     const actor = yield* probed(Array(3).fill(Effect.succeed(Health.degraded("Slow."))))
     for (let run = 0; run < 3; run++) yield* pass(1000)

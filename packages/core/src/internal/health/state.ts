@@ -35,7 +35,7 @@ export type CheckResult = State | boolean | void
 
 const foreignStatus = unhealthy("The check gave a status that is not a Health state. Map it to one, or to a boolean.")
 
-/** The state that a value from a user stands for. It is a copy, so none of the value's other fields reach a report. */
+/** The state that a check's result stands for. It is a copy, so none of the value's other fields reach a report. */
 export const stateOf = (result: unknown): State => {
   if (result === false) return unhealthy("The check returned false.")
   if (!Predicate.hasProperty(result, "status")) return healthy

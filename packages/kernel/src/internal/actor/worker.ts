@@ -1,10 +1,9 @@
 /** The one fiber that serves an actor's inbox, so that messages, checkpoints, probes and recovery never overlap. */
-import { Deadline, isResilienceError } from "@seawall/core"
+import { Deadline, Health, isResilienceError } from "@seawall/core"
 import * as Cause from "effect/Cause"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import * as Predicate from "effect/Predicate"
 import { failed, labelOf } from "./errors.ts"
 import type { Host } from "./host.ts"
 import type { Letter, Message } from "./inbox.ts"
@@ -125,10 +124,10 @@ const probe = Effect.fnUntraced(function* (host: Host, instance: Instance): Outc
   const ending = yield* host.turn(check, { millis: config.probe.timeout, until: host.stopping.await })
   if (ending === "stopped") return
   const result = ending !== "timeout" && Exit.isSuccess(ending) ? ending.value : false
-  const state = Predicate.hasProperty(result, "status") ? result : undefined
-  const passed = result !== false && state?.status !== "unhealthy"
+  const state = result === false ? undefined : Health.stateOf(result)
+  const passed = state !== undefined && state.status !== "unhealthy"
   instance.probeFailures = passed ? 0 : instance.probeFailures + 1
-  if (passed) instance.probeConcern = state?.reason
+  if (passed) instance.probeConcern = state.reason
   if (instance.probeFailures < config.probe.failureThreshold) return yield* host.reportHealth
   const verdict = ending === "timeout" ? "timed out" : "failed"
   return {

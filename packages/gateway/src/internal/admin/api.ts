@@ -1,0 +1,101 @@
+/**
+ * The admin API. A pool's name and a run's id go in the query, since either may be any text, and no client can put
+ * `..` in a path. No request has a body.
+ */
+import { Health } from "@seawall/core"
+import * as HttpApi from "effect/http-api/HttpApi"
+import * as HttpApiEndpoint from "effect/http-api/HttpApiEndpoint"
+import * as HttpApiGroup from "effect/http-api/HttpApiGroup"
+import * as HttpApiMiddleware from "effect/http-api/HttpApiMiddleware"
+import * as OpenApi from "effect/http-api/OpenApi"
+import * as Schema from "effect/Schema"
+import { problems } from "./problems.ts"
+import { Events, Pool, Pools, Reloaded, Runs, RunStatus, Status, Timeline, Traffic } from "./schemas.ts"
+
+/** Turns a query that does not fit into a problem, and declares the problems that any request can meet. */
+export class Checked extends HttpApiMiddleware.Service<Checked>()("seawall/admin/Checked", {
+  error: problems("BadRequest", "Unauthorized", "CrossSiteRequest", "HostNotAllowed", "InternalError")
+}) {}
+
+const does = (summary: string) => OpenApi.annotations({ summary })
+
+const after = (description: string) => ({
+  after: Schema.optionalKey(Schema.Int.check(Schema.isGreaterThanOrEqualTo(0)).annotate({ description }))
+})
+
+const gateway = HttpApiGroup.make("gateway").add(
+  HttpApiEndpoint.get("status", "/api/status", { success: Status }).annotateMerge(does("The gateway as a whole")),
+  HttpApiEndpoint.get("health", "/api/health", { success: Health.Report }).annotateMerge(
+    does("The health report that the probes give, but always with 200")
+  ),
+  HttpApiEndpoint.get("traffic", "/api/traffic", {
+    query: after("The `until` of an earlier answer, to get only the seconds that follow it."),
+    success: Traffic
+  }).annotateMerge(does("Requests, errors and latency for each second of the last five minutes")),
+  HttpApiEndpoint.get("events", "/api/events", {
+    query: after("The `cursor` of an earlier answer, to get only what has changed since."),
+    success: Events
+  }).annotateMerge(does("Recent events, with repeats folded")),
+  HttpApiEndpoint.post("reload", "/api/reload", {
+    success: Reloaded,
+    error: problems("ReloadFailed", "NoFile")
+  }).annotateMerge(does("Read the file again. If it is bad, the old settings stay"))
+)
+
+const onBreaker = {
+  query: { pool: Schema.String.annotate({ description: "The name of the pool." }) },
+  success: Pool,
+  error: problems("PoolNotFound", "NoBreaker")
+}
+
+const pools = HttpApiGroup.make("pools").add(
+  HttpApiEndpoint.get("list", "/api/pools", { success: Pools }).annotateMerge(
+    does("Every pool, with its targets and policies")
+  ),
+  HttpApiEndpoint.post("forceOpen", "/api/breaker/force-open", onBreaker).annotateMerge(
+    does("Refuse every request to a pool, until its breaker is reset")
+  ),
+  HttpApiEndpoint.post("forceClosed", "/api/breaker/force-closed", onBreaker).annotateMerge(
+    does("Let every request through to a pool, whatever fails, until its breaker is reset")
+  ),
+  HttpApiEndpoint.post("reset", "/api/breaker/reset", onBreaker).annotateMerge(
+    does("Close a pool's breaker, forget its recent calls, and let it work by itself again")
+  )
+)
+
+const id = Schema.String.annotate({ description: "The id of the run." })
+const reading = ["NoStore", "StoreUnavailable", "RunNotFound", "RunDamaged"] as const
+
+const runs = HttpApiGroup.make("runs").add(
+  HttpApiEndpoint.get("list", "/api/runs", {
+    query: {
+      status: Schema.optionalKey(RunStatus),
+      kernel: Schema.optionalKey(Schema.String),
+      limit: Schema.optionalKey(
+        Schema.Int.check(Schema.isBetween({ minimum: 1, maximum: 1000 })).annotate({
+          description: "The most runs to give, from 1 to 1,000. The default is 100."
+        })
+      ),
+      cursor: Schema.optionalKey(Schema.String.annotate({ description: "The `next` of the page before." }))
+    },
+    success: Runs,
+    error: problems("StoreUnavailable")
+  }).annotateMerge(does("One page of runs, the latest first. With no store there are none")),
+  HttpApiEndpoint.get("timeline", "/api/runs/timeline", {
+    query: { id },
+    success: Timeline,
+    error: problems(...reading)
+  }).annotateMerge(does("A run with its whole history")),
+  HttpApiEndpoint.post("retry", "/api/runs/retry", {
+    query: { id },
+    success: Timeline,
+    error: problems(...reading, "RunRefused")
+  }).annotateMerge(does("Try a failed run again")),
+  HttpApiEndpoint.post("cancel", "/api/runs/cancel", {
+    query: { id, reason: Schema.optionalKey(Schema.String.check(Schema.isMaxLength(500))) },
+    success: Timeline,
+    error: problems(...reading, "RunRefused")
+  }).annotateMerge(does("End a run for good"))
+)
+
+export const AdminApi = HttpApi.make("seawall-admin").add(gateway, pools, runs).middleware(Checked)

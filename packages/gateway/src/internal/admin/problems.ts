@@ -1,0 +1,58 @@
+/** The admin port's errors. They have the members of the proxy's own, with the cause in `code` and `detail`. */
+import type { Problem } from "@seawall/core/http"
+import * as HttpApiSchema from "effect/http-api/HttpApiSchema"
+import * as ProblemDetails from "effect/http/ProblemDetails"
+import * as Schema from "effect/Schema"
+import { STATUS_CODES } from "node:http"
+
+const statuses = {
+  BadRequest: 400,
+  Unauthorized: 401,
+  CrossSiteRequest: 403,
+  HostNotAllowed: 403,
+  NotFound: 404,
+  PoolNotFound: 404,
+  RunNotFound: 404,
+  NoStore: 404,
+  MethodNotAllowed: 405,
+  NoBreaker: 409,
+  NoFile: 409,
+  RunRefused: 409,
+  ReloadFailed: 422,
+  RunDamaged: 500,
+  InternalError: 500,
+  StoreUnavailable: 503
+} as const
+
+export type Code = keyof typeof statuses
+
+export interface AdminProblem<C extends Code = Code> extends Problem.Problem {
+  readonly type: string
+  readonly code: C
+}
+
+export const problem = <C extends Code>(code: C, detail: string): AdminProblem<C> => {
+  const status = statuses[code]
+  return { type: ProblemDetails.blankType, title: STATUS_CODES[status] ?? code, status, detail, code }
+}
+
+const schemaOf = <C extends Code>(code: C) =>
+  Schema.Struct({
+    type: Schema.String,
+    title: Schema.String,
+    status: Schema.Int,
+    detail: Schema.String,
+    code: Schema.Literal(code)
+  })
+    .annotate({ identifier: code })
+    .pipe(HttpApiSchema.status(statuses[code]), HttpApiSchema.asJson({ contentType: ProblemDetails.contentType }))
+
+const made = new Map<Code, Schema.Top>()
+
+/** The schemas of some problems, for the `error` of an endpoint. Each is made once, so that OpenAPI names it once. */
+export const problems = <C extends Code>(...codes: ReadonlyArray<C>): Array<Schema.Codec<AdminProblem<C>>> =>
+  codes.map((code) => {
+    if (!made.has(code)) made.set(code, schemaOf(code))
+    // The map holds each code's schema under that code.
+    return made.get(code) as Schema.Codec<AdminProblem<C>>
+  })

@@ -1,0 +1,88 @@
+import { SettingsSchema as Field } from "@seawall/core/config"
+import * as Predicate from "effect/Predicate"
+import * as Redacted from "effect/Redacted"
+import * as Schema from "effect/Schema"
+import { BlockList, isIP } from "node:net"
+import { address, parseAddress } from "./address.ts"
+
+export interface AdminOptions {
+  /** Where to serve, as `host:port`. The default is `127.0.0.1:9901`. */
+  readonly listen?: string | undefined
+  /** What callers must send as `Authorization: Bearer`. It is required unless `listen` is a loopback address. */
+  readonly token?: string | Redacted.Redacted<string> | undefined
+  /** The names by which the port may be called, besides IP addresses, `localhost` and the one in `listen`. */
+  readonly hosts?: ReadonlyArray<string> | undefined
+}
+
+/** The admin port: its address alone, or its options. */
+export type AdminConfig = string | AdminOptions
+
+const DEFAULT_ADDRESS = "127.0.0.1:9901"
+
+export const adminOptions = (config: AdminConfig): AdminOptions =>
+  Predicate.isString(config) ? { listen: config } : config
+
+/** Where the admin port listens. */
+export const adminAddress = (config: AdminConfig): string => adminOptions(config).listen ?? DEFAULT_ADDRESS
+
+export const tokenText = (token: string | Redacted.Redacted<string>): string =>
+  Predicate.isString(token) ? token : Redacted.value(token)
+
+const loopback = new BlockList()
+loopback.addSubnet("127.0.0.0", 8)
+loopback.addAddress("::1", "ipv6")
+
+/** Whether only this machine can reach an address. Any name but `localhost` might resolve to anything. */
+export const isLoopback = (listen: string): boolean => {
+  const host = parseAddress(listen)?.host ?? ""
+  const family = isIP(host)
+  return family === 0 ? host.toLowerCase() === "localhost" : loopback.check(host, family === 6 ? "ipv6" : "ipv4")
+}
+
+// A filter with a `message` leaves the value out of the error, which one with `expected` does not.
+const token = Schema.Union([
+  Schema.String,
+  Field.codeOnly<Redacted.Redacted<string>>("a Redacted", Redacted.isRedacted)
+])
+  .annotate({
+    description:
+      "What callers must send as `Authorization: Bearer`. Required unless `listen` is a loopback address. Write ${NAME} to take it from the environment."
+  })
+  .check(
+    Schema.makeFilter((value) => /^[!-~]{16,1024}$/.test(tokenText(value)), {
+      message: "must be 16 to 1,024 ASCII characters with no space. `openssl rand -hex 32` makes one"
+    })
+  )
+
+const A_HOST = "a host name such as admin.example.com or *.example.com, with no scheme or port"
+
+const host = Schema.String.annotate({ expected: A_HOST }).check(
+  Schema.isPattern(/^(?:\*\.)?[\w-]+(?:\.[\w-]+)*$/, { expected: A_HOST })
+)
+
+const options = Field.struct<AdminOptions>({
+  listen: Schema.optional(address.annotate({ description: "Where to serve, as host:port.", default: DEFAULT_ADDRESS })),
+  token: Schema.optional(token),
+  hosts: Schema.optional(
+    Schema.Array(host).annotate({
+      expected: "a list of host names",
+      description: "The names by which the port may be called, besides IP addresses, localhost and the one in `listen`."
+    })
+  )
+})
+
+const needsToken = (config: AdminConfig): Schema.FilterIssue | undefined => {
+  const listen = adminAddress(config)
+  if (isLoopback(listen) || adminOptions(config).token !== undefined) return undefined
+  const why = `other machines can reach ${listen}`
+  return Predicate.isString(config)
+    ? `needs a token, because ${why}. Write admin: { listen: "${listen}", token: "\${ADMIN_TOKEN}" }`
+    : { path: ["token"], issue: `is required, because ${why}` }
+}
+
+export const admin: Schema.Codec<AdminConfig> = Schema.Union([address, options])
+  .annotate({
+    description:
+      "The port for the probes, metrics, admin API and dashboard: an address, or { listen, token, hosts }. By default it is off."
+  })
+  .check(Schema.makeFilter(needsToken))

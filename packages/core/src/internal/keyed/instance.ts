@@ -7,6 +7,7 @@ import type { Link } from "../concurrency/linkedList.ts"
 import type { Handler } from "../pipeline/call.ts"
 import type { Classifier } from "../pipeline/hooks.ts"
 import { toStage, type Tunable } from "../pipeline/stage.ts"
+import { CurrentKey } from "../sharing/sharing.ts"
 import { makeStack } from "../stack/make.ts"
 import type { StackSettings } from "../stack/settings.ts"
 import type { Stack } from "../stack/types.ts"
@@ -59,6 +60,7 @@ export class Instance {
     const context = home.context.pipe(
       Context.add(Scope.Scope, this.scope),
       Context.add(EnclosingHub, new KeyedHub(home.hub, key)),
+      Context.add(CurrentKey, key),
       // The keyed policy has one entry in a snapshot, rather than several for each key that cannot be told apart.
       Context.add(CurrentRegistry, new Registry())
     )

@@ -1,18 +1,13 @@
 import * as Effect from "effect/Effect"
+import type { RateLimited } from "../../Errors.ts"
 import { type Link, LinkedList } from "../concurrency/linkedList.ts"
 import { interruptExpired, refuseExpired, remainingMillis } from "../time/deadline.ts"
 import { millisOr } from "../time/duration.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { type AnyFiber, EPSILON, type Timers } from "../time/timers.ts"
+import type { Limiter, LimiterListener, Why } from "./limiter.ts"
 import { makeMeter, type Meter, remeter } from "./meters.ts"
 import type { RateSettings } from "./settings.ts"
-
-/** How the policy that owns a turnstile reports what happens at it. */
-export interface TurnstileListener<E> {
-  readonly admitted: (fiber: AnyFiber, waitedMillis: number) => void
-  /** `why` is the milliseconds until the call could go, or the reason that it never can. */
-  readonly refused: (fiber: AnyFiber, why: number | "tooHeavy" | "closed") => E
-}
 
 interface Waiter {
   readonly permits: number
@@ -25,7 +20,7 @@ interface Waiter {
  * A meter with a queue, first in, first out. Permits are taken when a call's turn comes and not when it joins, so a
  * call that gives up costs the others nothing.
  */
-export class Turnstile<out E> {
+export class Turnstile implements Limiter {
   private meter: Meter
   private maxWait = 0
   private maxQueue = 0
@@ -35,9 +30,9 @@ export class Turnstile<out E> {
   private queuedPermits = 0
   private turnTimer: Timer | undefined
   private readonly timers: Timers
-  private readonly listener: TurnstileListener<E>
+  private readonly listener: LimiterListener
 
-  constructor(settings: RateSettings, timers: Timers, listener: TurnstileListener<E>) {
+  constructor(settings: RateSettings, timers: Timers, listener: LimiterListener) {
     this.timers = timers
     this.listener = listener
     this.meter = makeMeter(timers.now(), settings)
@@ -52,10 +47,21 @@ export class Turnstile<out E> {
     return this.queue.size
   }
 
-  /** Whole permits that a new call could take without waiting. */
   get available(): number {
     const now = this.timers.now()
     return this.queue.size > 0 || this.pausedFor(now) > 0 ? 0 : Math.floor(this.meter.available(now))
+  }
+
+  get busy(): boolean {
+    return this.queue.size > 0
+  }
+
+  get rested(): boolean {
+    return this.available >= this.meter.capacity
+  }
+
+  count(): Effect.Effect<number> {
+    return Effect.succeed(this.available)
   }
 
   pausedFor(now: number): number {
@@ -69,20 +75,17 @@ export class Turnstile<out E> {
     this.serve()
   }
 
-  /** Admits nobody for `millis`. A longer pause already in force stays. */
   pause(millis: number): void {
     this.pausedUntil = Math.max(this.pausedUntil, this.timers.now() + millis)
     this.serve()
   }
 
-  /** Refuses those who wait, and all who come later. */
   close(): void {
     this.closed = true
     this.serve()
   }
 
-  /** Takes permits if that needs no wait and passes nobody. */
-  tryTake(permits: number, fiber: AnyFiber): boolean {
+  takeNow(permits: number, fiber: AnyFiber): boolean {
     if (this.queue.size > 0 || this.closed || permits > this.meter.capacity) return false
     const now = this.timers.now()
     if (this.waitFor(now, permits) > 0) return false
@@ -91,13 +94,16 @@ export class Turnstile<out E> {
     return true
   }
 
-  /** Takes permits in turn. It refuses at once if the turn is known to come after `maxWait` or the deadline. */
-  take(permits: number, fiber: AnyFiber): Effect.Effect<void, E> {
+  tryTake(permits: number, fiber: AnyFiber): Effect.Effect<boolean> {
+    return Effect.succeed(this.takeNow(permits, fiber))
+  }
+
+  take(permits: number, fiber: AnyFiber): Effect.Effect<void, RateLimited> {
     return Effect.callback((resume) => {
       const left = remainingMillis(fiber)
       if (left === 0) return resume(refuseExpired(fiber))
-      if (this.tryTake(permits, fiber)) return resume(Effect.void)
-      const refuse = (why: number | "tooHeavy" | "closed") => Effect.failSync(() => this.listener.refused(fiber, why))
+      if (this.takeNow(permits, fiber)) return resume(Effect.void)
+      const refuse = (why: Why) => Effect.failSync(() => this.listener.refused(fiber, why))
       if (this.closed) return resume(refuse("closed"))
       if (permits > this.meter.capacity) return resume(refuse("tooHeavy"))
 

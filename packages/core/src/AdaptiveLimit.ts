@@ -72,7 +72,7 @@ export const make: (options: Options) => Effect.Effect<AdaptiveLimit, InvalidOpt
     })
     const gate: Gate<Overloaded> = new Gate(limits(), timers, {
       admitted: (fiber, waited) => admissions.admit(fiber, waited),
-      released: () => monitor.emit?.({ _tag: "PermitReleased" }),
+      released: () => monitor.emit?.routine?.({ _tag: "PermitReleased" }),
       refused(fiber, reason) {
         const message =
           reason === "closed"

@@ -77,7 +77,7 @@ export const make: (options: Options) => Effect.Effect<Bulkhead, InvalidOptions,
 
     const gate: Gate<BulkheadFull> = new Gate(limits, yield* currentTimers, {
       admitted: (fiber, waited) => admissions.admit(fiber, waited),
-      released: () => monitor.emit?.({ _tag: "PermitReleased" }),
+      released: () => monitor.emit?.routine?.({ _tag: "PermitReleased" }),
       refused(fiber, reason) {
         const message = `Bulkhead "${name}" ${explain(reason, limits)}.`
         return admissions.reject(fiber, cheapError(BulkheadFull, { policy: name, reason, message }))

@@ -61,7 +61,7 @@ export const make = Effect.fnUntraced(function* <K, A, E = never>(
     boarded(key, caller, shared) {
       totals[shared ? "shared" : "lookups"]++
       annotate(caller, "coalesce.shared", shared)
-      monitor.emit?.({ _tag: shared ? "LookupShared" : "LookupStarted", key })
+      monitor.emit?.routine?.({ _tag: shared ? "LookupShared" : "LookupStarted", key })
     }
   })
   const stats = (): Stats => ({ running: flights.running, waiting: flights.waiting, ...totals })

@@ -7,6 +7,7 @@ import type * as Coalesce from "./Coalesce.ts"
 import type * as Fallback from "./Fallback.ts"
 import type * as Health from "./Health.ts"
 import type { Members } from "./internal/stack/members.ts"
+import { WantedTags } from "./internal/telemetry/hub.ts"
 import { CurrentRegistry, type Observable, Registry } from "./internal/telemetry/monitor.ts"
 import type * as Executor from "./internal/workers/telemetry.ts"
 import type * as KeyedPolicy from "./KeyedPolicy.ts"
@@ -49,6 +50,18 @@ export const events: Stream.Stream<Event> = Stream.unwrap(
   // As above: only the policies in `Kinds` publish.
   CurrentRegistry.useSync((registry) => registry.hub.stream as Stream.Stream<Event>)
 )
+
+/**
+ * Narrows the events of a policy, or a merge of several policies', to some tags. Unlike a filter it does so at the
+ * source: other events take no room in the subscriber's buffer, and those that every call makes are not built.
+ */
+export const only =
+  <E extends { readonly _tag: string }, const Tag extends E["_tag"]>(...tags: ReadonlyArray<Tag>) =>
+  <Error, R>(self: Stream.Stream<E, Error, R>): Stream.Stream<Extract<E, { readonly _tag: Tag }>, Error, R> => {
+    const wanted = new Set<string>(tags)
+    const isWanted = (event: E): event is Extract<E, { readonly _tag: Tag }> => wanted.has(event._tag)
+    return Stream.provideService(Stream.filter(self, isWanted), WantedTags, wanted)
+  }
 
 /** A registry apart from the process-wide one, for the policies that are made and read under this layer. */
 export const layerIsolated: Layer.Layer<never> = Layer.sync(CurrentRegistry, () => new Registry())

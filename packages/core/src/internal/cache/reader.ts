@@ -105,7 +105,7 @@ export class Reader<K, A, E> {
   miss(key: K, caller: AnyFiber): void {
     this.totals.misses++
     annotate(caller, "cache.result", "miss")
-    this.parts.emitter()?.({ _tag: "CacheMiss", key })
+    this.parts.emitter()?.routine?.({ _tag: "CacheMiss", key })
   }
 
   through(key: K, lookup: Effect.Effect<A, E>, caller: AnyFiber): Effect.Effect<A, E> {
@@ -122,7 +122,7 @@ export class Reader<K, A, E> {
     this.totals.hits++
     if (stale) this.totals.staleHits++
     annotate(caller, "cache.result", stale ? "stale" : "hit")
-    this.parts.emitter()?.({ _tag: "CacheHit", key: entry.key, stale })
+    this.parts.emitter()?.routine?.({ _tag: "CacheHit", key: entry.key, stale })
   }
 
   /** The answer that needs no wait, if there is one. A lookup may have ended since the caller first looked. */

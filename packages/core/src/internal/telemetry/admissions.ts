@@ -1,6 +1,6 @@
 import * as Duration from "effect/Duration"
 import type { AnyFiber } from "../time/timers.ts"
-import { annotate, annotateError } from "./monitor.ts"
+import { annotate, annotateError, type Emit } from "./monitor.ts"
 
 export type AdmissionEvent<E> =
   | { readonly _tag: "PermitAcquired"; readonly waited: Duration.Duration }
@@ -11,9 +11,9 @@ export class Admissions<E extends { readonly _tag: string; readonly policy: stri
   admitted = 0
   rejected = 0
   private readonly waitAttribute: string
-  private readonly emitter: () => ((event: AdmissionEvent<E>) => void) | undefined
+  private readonly emitter: () => Emit<AdmissionEvent<E>> | undefined
 
-  constructor(spanPrefix: string, emitter: () => ((event: AdmissionEvent<E>) => void) | undefined) {
+  constructor(spanPrefix: string, emitter: () => Emit<AdmissionEvent<E>> | undefined) {
     this.waitAttribute = `${spanPrefix}.wait_ms`
     this.emitter = emitter
   }
@@ -21,7 +21,7 @@ export class Admissions<E extends { readonly _tag: string; readonly policy: stri
   admit(fiber: AnyFiber, waitedMillis: number): void {
     this.admitted++
     if (waitedMillis > 0) annotate(fiber, this.waitAttribute, waitedMillis)
-    this.emitter()?.({ _tag: "PermitAcquired", waited: Duration.millis(waitedMillis) })
+    this.emitter()?.routine?.({ _tag: "PermitAcquired", waited: Duration.millis(waitedMillis) })
   }
 
   reject(fiber: AnyFiber, error: E): E {

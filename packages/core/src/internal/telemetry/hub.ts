@@ -1,4 +1,5 @@
 import type * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Queue from "effect/Queue"
 import type * as Scope from "effect/Scope"
@@ -16,10 +17,34 @@ export interface EventBase {
 /** How many events a subscriber may fall behind before it loses the oldest. */
 const BUFFER = 1024
 
+/** The events that a call makes when nothing is wrong, and so that every call may make. */
+const routineTags = [
+  "PermitAcquired",
+  "PermitReleased",
+  "CacheHit",
+  "CacheMiss",
+  "LookupStarted",
+  "LookupShared"
+] as const
+
+export type RoutineTag = (typeof routineTags)[number]
+
+/** The tags that a subscriber wants, where it does not want all. */
+export const WantedTags: Context.Reference<ReadonlySet<string> | undefined> = Context.Reference<
+  ReadonlySet<string> | undefined
+>("seawall/WantedTags", { defaultValue: () => undefined })
+
+interface Subscriber<E> {
+  readonly queue: Queue.Queue<E, Cause.Done>
+  readonly tags: ReadonlySet<string> | undefined
+}
+
 /** Hands events to subscribers without ever waiting for them, and passes them on to the hub above. */
 export class Hub<E> {
   private readonly parent: Hub<EventBase> | undefined
-  private readonly queues = new Set<Queue.Queue<E, Cause.Done>>()
+  private readonly subscribers = new Set<Subscriber<E>>()
+  /** Those of them that want a routine event. */
+  private readonly routineSubscribers = new Set<Subscriber<E>>()
   private closed = false
 
   constructor(parent?: Hub<EventBase>) {
@@ -33,31 +58,48 @@ export class Hub<E> {
       (hub) =>
         Effect.sync(() => {
           hub.closed = true
-          for (const queue of hub.queues) Queue.endUnsafe(queue)
+          for (const { queue } of hub.subscribers) Queue.endUnsafe(queue)
         })
     )
   }
 
   /** Whether anyone would see an event. */
   get active(): boolean {
-    return this.queues.size > 0 || this.parent?.active === true
+    return this.subscribers.size > 0 || this.parent?.active === true
+  }
+
+  /** Whether anyone would see a routine event. */
+  get routine(): boolean {
+    return this.routineSubscribers.size > 0 || this.parent?.routine === true
   }
 
   publish(event: E & EventBase): void {
-    for (const queue of this.queues) Queue.offerUnsafe(queue, event)
+    for (const { queue, tags } of this.subscribers) {
+      if (tags === undefined || tags.has(event._tag)) Queue.offerUnsafe(queue, event)
+    }
     this.parent?.publish(event)
+  }
+
+  private add(subscriber: Subscriber<E>): Subscriber<E> {
+    const { queue, tags } = subscriber
+    if (this.closed) Queue.endUnsafe(queue)
+    else {
+      this.subscribers.add(subscriber)
+      if (tags === undefined || routineTags.some((tag) => tags.has(tag))) this.routineSubscribers.add(subscriber)
+    }
+    return subscriber
   }
 
   /** The events from the moment that the stream starts to run. */
   get stream(): Stream.Stream<E> {
     const subscribe = Effect.acquireRelease(
-      Effect.map(Queue.sliding<E, Cause.Done>(BUFFER), (queue) => {
-        if (this.closed) Queue.endUnsafe(queue)
-        else this.queues.add(queue)
-        return queue
-      }),
-      (queue) => Effect.sync(() => this.queues.delete(queue))
+      Effect.zipWith(Queue.sliding<E, Cause.Done>(BUFFER), WantedTags, (queue, tags) => this.add({ queue, tags })),
+      (subscriber) =>
+        Effect.sync(() => {
+          this.subscribers.delete(subscriber)
+          this.routineSubscribers.delete(subscriber)
+        })
     )
-    return Stream.unwrap(Effect.map(subscribe, Stream.fromQueue))
+    return Stream.unwrap(Effect.map(subscribe, ({ queue }) => Stream.fromQueue(queue)))
   }
 }

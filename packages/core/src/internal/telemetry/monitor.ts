@@ -4,7 +4,7 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import type { AnyFiber } from "../time/timers.ts"
-import { type EventBase, Hub } from "./hub.ts"
+import { type EventBase, Hub, type RoutineTag } from "./hub.ts"
 import { exportMetrics, type MetricSpec } from "./metrics.ts"
 
 /** How a policy is seen from outside. */
@@ -43,10 +43,16 @@ export const makeHub = <E>(): Effect.Effect<Hub<E>, never, Scope.Scope> =>
 
 type Unstamped<Event> = Event extends unknown ? Omit<Event, "policy" | "time"> : never
 
+export interface Emit<Event> {
+  (event: Event): void
+  /** For the events of a call with which nothing is wrong. It is undefined while nobody listens for those. */
+  readonly routine: ((event: Event & { readonly _tag: RoutineTag }) => void) | undefined
+}
+
 export interface Monitor<Stats, Event> {
   readonly observable: Observable<Stats, Event>
   /** Undefined while nobody listens, so that `monitor.emit?.({ ... })` builds no event. */
-  readonly emit: ((event: Unstamped<Event>) => void) | undefined
+  readonly emit: Emit<Unstamped<Event>> | undefined
 }
 
 /** Lists a policy in the registry, exports its metrics and gives it an event stream, until the scope closes. */
@@ -62,13 +68,15 @@ export const makeMonitor = Effect.fnUntraced(function* <Stats, Event extends Eve
     Effect.sync(() => sources.add(source)),
     () => Effect.sync(() => sources.delete(source))
   )
-  const emit = (event: Unstamped<Event>): void =>
+  const publish = (event: Unstamped<Event>): void =>
     // Adding back the two omitted keys gives an `Event`, which the compiler cannot see for a generic union.
     hub.publish({ ...event, policy: source.name, time: clock.currentTimeMillisUnsafe() } as unknown as Event)
+  const emitAll = Object.assign((event: Unstamped<Event>) => publish(event), { routine: publish })
+  const emitSome = Object.assign((event: Unstamped<Event>) => publish(event), { routine: undefined })
   return {
     observable: { name: source.name, stats: Effect.sync(source.stats), events: hub.stream },
     get emit() {
-      return hub.active ? emit : undefined
+      return hub.active ? (hub.routine ? emitAll : emitSome) : undefined
     }
   }
 })

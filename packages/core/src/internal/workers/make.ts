@@ -118,7 +118,7 @@ export const makeExecutor: (options: unknown) => Effect.Effect<Untyped, InvalidO
     const gate: Gate<BulkheadFull> = new Gate(limits(), timers, {
       admitted: (fiber, waited) => admissions.admit(fiber, waited),
       released() {
-        monitor.emit?.({ _tag: "PermitReleased" })
+        monitor.emit?.routine?.({ _tag: "PermitReleased" })
         pool.fit(gate.active)
       },
       refused: refuse

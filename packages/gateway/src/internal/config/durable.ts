@@ -1,0 +1,162 @@
+import type { DurationInput, Retry } from "@seawall/core"
+import { SettingsSchema as Field } from "@seawall/core/config"
+import * as Schema from "effect/Schema"
+import { address } from "./address.ts"
+
+/** How a durable route keeps and delivers its requests. Its backoff starts at 1 second, and is capped at 30. */
+export interface DurableConfig extends Retry.BackoffSettings {
+  /** How long after its acceptance a request may still be sent. The default is 24 hours. */
+  readonly maxAge?: DurationInput | undefined
+  /** How many of the route's requests may be waiting for delivery. The default is 10,000. */
+  readonly maxBacklog?: number | undefined
+  /** The largest request body that is accepted. The default is 1 MiB. */
+  readonly maxBodyBytes?: number | undefined
+  /** How much of the body of the upstream's answer is kept. The default is 1 MiB. */
+  readonly maxResponseBytes?: number | undefined
+  /** How many deliveries to the pool a gateway makes at once. The default is 16. */
+  readonly maxConcurrent?: number | undefined
+  /** The statuses that are tried again. The default is 408, 409, 425, 429, and every 5xx but 501 and 505. */
+  readonly retryStatuses?: ReadonlyArray<number> | undefined
+  /** The headers that say who is calling. Each caller has its own idempotency keys. */
+  readonly callerHeaders?: ReadonlyArray<string> | undefined
+  /** How long a run is kept after it has ended, and with it the memory of its key. The default is 7 days. */
+  readonly retention?: DurationInput | undefined
+}
+
+export interface ClusterConfig {
+  /** Where to listen for the other gateways, as `host:port`. */
+  readonly listen: string
+  /** The address at which the others reach this one. The default is `listen`. */
+  readonly advertise?: string | undefined
+}
+
+/** The top-level keys that durable routes need. */
+export interface StoreConfig {
+  /** Where durable routes keep their requests: the path of a SQLite file, or a `postgres://` URL. */
+  readonly store?: string | undefined
+  /** Shares the durable routes' work with the other gateways on the same Postgres store. */
+  readonly cluster?: string | ClusterConfig | undefined
+}
+
+export const durableDefaults = {
+  maxAge: "24h",
+  maxBacklog: 10_000,
+  maxBodyBytes: 1024 * 1024,
+  maxResponseBytes: 1024 * 1024,
+  maxConcurrent: 16,
+  retention: "7d",
+  initialDelay: "1s"
+} as const satisfies DurableConfig
+
+const key = <A>(schema: Schema.Codec<A>, description: string, value?: A) =>
+  Schema.optional(schema).annotate(value === undefined ? { description } : { description, default: value })
+
+const A_HEADER = "the name of a header"
+
+const headerName = Schema.String.annotate({ expected: A_HEADER }).check(
+  Schema.isPattern(/^[\w!#$%&'*+.^`|~-]+$/, { expected: A_HEADER })
+)
+
+const bytes = Field.count(0, 16 * 1024 * 1024)
+
+const options = Field.struct<DurableConfig>(
+  {
+    ...Field.backoffFields,
+    initialDelay: key(Field.positiveDuration, "The wait after the first try, before jitter.", "1s"),
+    maxAge: key(
+      Field.positiveDuration,
+      "How long after its acceptance a request may still be sent.",
+      durableDefaults.maxAge
+    ),
+    maxBacklog: key(
+      Field.count(1, 100_000),
+      "How many of the route's requests may be waiting for delivery.",
+      durableDefaults.maxBacklog
+    ),
+    maxBodyBytes: key(bytes, "The largest request body that is accepted.", durableDefaults.maxBodyBytes),
+    maxResponseBytes: key(
+      bytes,
+      "How much of the body of the upstream's answer is kept.",
+      durableDefaults.maxResponseBytes
+    ),
+    maxConcurrent: key(
+      Field.count(1, 10_000),
+      "How many deliveries to the pool a gateway makes at once.",
+      durableDefaults.maxConcurrent
+    ),
+    retryStatuses: key(
+      Schema.Array(Field.count(300, 599)).annotate({ expected: "a list of statuses" }),
+      "The statuses that are tried again. By default 408, 409, 425, 429, and every 5xx but 501 and 505."
+    ),
+    callerHeaders: key(
+      Schema.Array(headerName).annotate({ expected: "a list of header names" }),
+      "The headers that say who is calling. Each caller has its own idempotency keys."
+    ),
+    retention: key(
+      Field.positiveDuration,
+      "How long a run is kept after it has ended, and with it the memory of its key.",
+      durableDefaults.retention
+    )
+  },
+  Field.backoffRule,
+  ({ initialDelay, maxDelay }) =>
+    initialDelay === undefined &&
+    Field.toMillis(maxDelay) === 0 && [
+      "maxDelay",
+      "must be above zero, or a dead upstream would be tried without pause"
+    ]
+)
+
+/** A route's `durable` key. */
+export const durable: Schema.optional<Schema.Codec<boolean | DurableConfig>> = key<boolean | DurableConfig>(
+  Schema.Union([Field.flag, options]),
+  "Stores each request, answers 202, and delivers it through outages and restarts. It needs store.",
+  false
+)
+
+const isPostgres = (store: string): boolean => /^postgres(ql)?:\/\//i.test(store)
+
+// These messages leave the value out, because a URL can hold a password.
+const store = Schema.String.annotate({ expected: "a path or a postgres:// URL" }).check(
+  Schema.makeFilter(
+    (value) =>
+      (value !== "" && (isPostgres(value) || !/^[a-z][a-z\d+.-]+:\/\//i.test(value))) ||
+      "must be the path of a SQLite file, or a URL that starts with postgres://"
+  )
+)
+
+const cluster = Field.struct<ClusterConfig>({
+  listen: address.annotate({ description: "Where to listen for the other gateways." }),
+  advertise: key(address, "The address at which the others reach this one. The default is listen.")
+})
+
+export const storeFields: Field.FieldsOf<StoreConfig> = {
+  store: key(store, "Where durable routes keep their requests: the path of a SQLite file, or a postgres:// URL."),
+  cluster: key<string | ClusterConfig>(
+    Schema.Union([address, cluster]),
+    "This gateway's address among those that share the durable routes of one Postgres store."
+  )
+}
+
+/** What durable routes need to know of a route. */
+export interface DurableRoute {
+  readonly path: string
+  readonly host?: string | ReadonlyArray<string> | undefined
+  readonly pool?: string | undefined
+  readonly durable?: boolean | DurableConfig | undefined
+}
+
+/** What is wrong between the durable routes, `store` and `cluster`. */
+export function* crossCheckDurable(
+  config: StoreConfig & { readonly routes: ReadonlyArray<DurableRoute> }
+): Generator<Schema.FilterIssue> {
+  for (const [index, route] of config.routes.entries()) {
+    if (!route.durable) continue
+    const path = ["routes", index, "durable"]
+    if (route.pool === undefined) yield { path, issue: "needs a pool to deliver to" }
+    if (config.store === undefined) yield { path, issue: "needs a store; add a line such as store: ./seawall.db" }
+  }
+  if (config.cluster !== undefined && !isPostgres(config.store ?? "")) {
+    yield { path: ["cluster"], issue: "needs store to be a postgres:// URL" }
+  }
+}

@@ -6,6 +6,7 @@ import type { IncomingMessage, ServerResponse } from "node:http"
 import { ProxyRequest } from "./proxyRequest.ts"
 import type { Failure, Fetch, Reply } from "./reply.ts"
 import { refusalFor, refuse, respond } from "./respond.ts"
+import type { Visit } from "./visit.ts"
 
 /** A pool, as a route sees it. */
 export interface Destination {
@@ -21,15 +22,18 @@ const underCallersDeadline = (reply: Effect.Effect<Reply, Failure>, request: Pro
     return Deadline.within(reply, allowed)
   })
 
-/** Proxies one request. However it ends, every exchange that it began is over by then. */
+/** Proxies one request, once `admission` lets it in. However it ends, every exchange that it began is over by then. */
 export const forward = (
   destination: Destination,
   incoming: IncomingMessage,
   path: string,
-  response: ServerResponse
+  response: ServerResponse,
+  visit: Visit,
+  admission: Effect.Effect<void, Failure> | undefined
 ): Effect.Effect<void> => {
-  const request = new ProxyRequest(incoming, path, destination.maxReplayBytes)
-  let reply = destination.fetch(request)
+  const request = ProxyRequest.from(incoming, visit, path, destination.maxReplayBytes)
+  let reply =
+    admission === undefined ? destination.fetch(request) : Effect.flatMap(admission, () => destination.fetch(request))
   // Node announces a request before it parses the body that came with it. A tick later, a small body is whole.
   if (request.length > 0 && request.length <= incoming.readableHighWaterMark)
     reply = Effect.andThen(Effect.yieldNow, reply)
@@ -38,7 +42,10 @@ export const forward = (
 
   return Effect.onExitPrimitive(
     Effect.matchEffect(reply, {
-      onSuccess: (answer) => respond(answer, response, destination.idleMillis),
+      onSuccess: (answer) => {
+        visit.answered()
+        return respond(answer, response, destination.idleMillis)
+      },
       onFailure: (failure) => Effect.sync(() => refuse(response, refusalFor(failure)))
     }),
     () => void request.close()

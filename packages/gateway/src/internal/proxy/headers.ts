@@ -1,5 +1,7 @@
 import { HttpRules } from "@seawall/core/http"
 import type { IncomingMessage } from "node:http"
+import { addForwarding, isForged, rewritten } from "./forwarded.ts"
+import type { Visit } from "./visit.ts"
 
 /** Header names and values, alternating. A value that is an array is sent as several headers. */
 export type HeaderList = Array<string | Array<string>>
@@ -21,17 +23,13 @@ const HOP_BY_HOP = [
 const notForwarded: ReadonlySet<string> = new Set([
   ...HOP_BY_HOP,
   ...HttpRules.deadlineHeaders,
-  HttpRules.priorityHeader,
+  ...rewritten,
   "content-length",
   "expect",
-  "forwarded",
-  "host",
-  "x-forwarded-for",
-  "x-forwarded-host",
-  "x-forwarded-proto"
+  "host"
 ])
 
-const notReturned: ReadonlySet<string> = new Set([...HOP_BY_HOP, "content-length"])
+const notReturned: ReadonlySet<string> = new Set([...HOP_BY_HOP, "content-length", "via", "x-request-id"])
 
 /** The lower-case members of a header that is a list. */
 export const membersOf = (value: string | ReadonlyArray<string> | undefined): ReadonlyArray<string> =>
@@ -44,35 +42,58 @@ export const membersOf = (value: string | ReadonlyArray<string> | undefined): Re
 const none: ReadonlyArray<string> = []
 
 /** The further hop-by-hop headers that a `Connection` header names. */
-const namedIn = (connection: HttpRules.HeaderRecord[string]): ReadonlyArray<string> =>
+export const namedIn = (connection: HttpRules.HeaderRecord[string]): ReadonlyArray<string> =>
   connection === undefined || connection === "keep-alive" ? none : membersOf(connection)
 
-/** The headers to send upstream, but for the deadline, which each attempt adds. */
-export const requestHeaders = (request: IncomingMessage): Array<string> => {
+/** Alternating names and values by lower-case name, with repeated headers joined. */
+export const recordOf = (list: ReadonlyArray<string>): Record<string, string> => {
+  const record: Record<string, string> = Object.create(null)
+  for (let index = 0; index < list.length; index += 2) {
+    const name = list[index]?.toLowerCase() ?? ""
+    const value = list[index + 1] ?? ""
+    record[name] = name in record ? `${record[name]}, ${value}` : value
+  }
+  return record
+}
+
+/** How many more proxies a request may pass. Only OPTIONS and TRACE are bound by that (RFC 9110, 7.6.2). */
+export const forwardsLeft = ({ method, headers }: IncomingMessage): number | undefined => {
+  if (method !== "OPTIONS" && method !== "TRACE") return undefined
+  const value = String(headers["max-forwards"])
+  return /^\d+$/.test(value) ? Math.min(Number(value), 2 ** 31) : undefined
+}
+
+/** The headers to send upstream, but for the host and the deadline, which each attempt adds. */
+export const requestHeaders = (request: IncomingMessage, visit: Visit): Array<string> => {
   const { rawHeaders, headers } = request
   const named = namedIn(headers.connection)
+  const left = forwardsLeft(request)
   const list: Array<string> = []
   for (let index = 0; index < rawHeaders.length; index += 2) {
     const name = rawHeaders[index] ?? ""
     const key = name.toLowerCase()
-    if (!notForwarded.has(key) && !named.includes(key)) list.push(name, rawHeaders[index + 1] ?? "")
+    if (notForwarded.has(key) || named.includes(key) || isForged(key, visit.trusted)) continue
+    list.push(name, left !== undefined && key === "max-forwards" ? String(left - 1) : (rawHeaders[index + 1] ?? ""))
   }
   if (headers["content-length"] !== undefined) list.push("content-length", headers["content-length"])
-  if (headers.host !== undefined) list.push("x-forwarded-host", headers.host)
-  const address = request.socket.remoteAddress
-  if (address !== undefined) list.push("x-forwarded-for", address)
-  list.push("x-forwarded-proto", "http", "via", `${request.httpVersion} seawall`)
+  addForwarding(list, headers, request.httpVersion, visit)
   return list
 }
 
-/** The upstream's headers that go on to the client. */
-export const responseHeaders = (headers: Readonly<Record<string, string | Array<string> | undefined>>): HeaderList => {
+/** The upstream's headers that go on to the client, with `Via` and the visit's own request id. */
+export const responseHeaders = (
+  headers: Readonly<Record<string, string | Array<string> | undefined>>,
+  visit?: Visit
+): HeaderList => {
   const named = namedIn(headers["connection"])
   const list: HeaderList = []
   for (const name of Object.keys(headers)) {
     const value = headers[name]
     if (value !== undefined && !notReturned.has(name) && !named.includes(name)) list.push(name, value)
   }
+  const { via } = headers
+  list.push("via", via === undefined ? "1.1 seawall" : `${[via].flat().join(", ")}, 1.1 seawall`)
+  if (visit !== undefined) list.push("x-request-id", visit.requestId)
   // It goes last, because once Node has seen a length it re-encodes a Content-Disposition that is not ASCII.
   const length = headers["content-length"]
   if (length !== undefined) list.push("content-length", length)

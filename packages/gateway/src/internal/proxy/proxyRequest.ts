@@ -1,8 +1,34 @@
 import { HttpRules } from "@seawall/core/http"
 import type { IncomingHttpHeaders, IncomingMessage } from "node:http"
 import type { Exchange } from "./exchange.ts"
-import { requestHeaders } from "./headers.ts"
+import { namedIn, recordOf, requestHeaders } from "./headers.ts"
 import { type BodyReader, declaredLength, RequestBody } from "./requestBody.ts"
+import { Visit } from "./visit.ts"
+
+/** A request that no client is waiting on, with its body whole. */
+export interface Detached {
+  readonly method: string
+  /** The path and the query. */
+  readonly path: string
+  /** The headers to send, as alternating names and values: those of `requestHeaders`, and any more. */
+  readonly headers: ReadonlyArray<string>
+  readonly body?: Uint8Array | undefined
+  /** The host that the client asked for, for a pool that preserves it. */
+  readonly host?: string | undefined
+}
+
+interface Parts {
+  readonly method: string
+  readonly path: string
+  readonly received: IncomingHttpHeaders
+  readonly headers: ReadonlyArray<string>
+  readonly visit: Visit
+  readonly length: number
+  readonly safe: boolean
+  readonly stream?: RequestBody | undefined
+  readonly whole?: Buffer | undefined
+  readonly upgrade?: string | undefined
+}
 
 /** A client's request as it goes upstream, and the exchanges that it has led to. */
 export class ProxyRequest {
@@ -13,29 +39,64 @@ export class ProxyRequest {
   readonly received: IncomingHttpHeaders
   /** The headers to send, as alternating names and values. */
   readonly headers: ReadonlyArray<string>
+  /** Where attempts are recorded. A request with no client has one of its own, which is never reported. */
+  readonly visit: Visit
   /** 0 with no body, and Infinity with a chunked one. */
   readonly length: number
+  /** The protocols that it asks to switch to, if it does. Such a request is never shared or hedged. */
+  readonly upgrade: string | undefined
   /** The milliseconds left of the client's own deadline, if it gave one. A copy is not bound by it. */
   callerTimeLeft: (() => number) | undefined = undefined
-  private readonly source: IncomingMessage
-  private readonly maxReplayBytes: number
   private readonly safe: boolean
   private readonly stream: RequestBody | undefined
   private whole: Buffer | undefined
   private readonly exchanges: Array<Exchange> = []
   private closed = false
 
-  constructor(source: IncomingMessage, path: string, maxReplayBytes: number, headers = requestHeaders(source)) {
-    this.source = source
-    this.method = source.method ?? "GET"
-    this.path = path
-    this.received = source.headers
-    this.headers = headers
-    this.length = declaredLength(source)
-    this.maxReplayBytes = maxReplayBytes
-    const tooLong = this.length > maxReplayBytes && this.length !== Infinity
-    this.safe = !tooLong && HttpRules.isSafeToRepeat(this.method, source.headers)
-    this.stream = this.length === 0 ? undefined : new RequestBody(source, this.safe ? maxReplayBytes : 0)
+  private constructor(parts: Parts) {
+    this.method = parts.method
+    this.path = parts.path
+    this.received = parts.received
+    this.headers = parts.headers
+    this.visit = parts.visit
+    this.length = parts.length
+    this.upgrade = parts.upgrade
+    this.safe = parts.safe
+    this.stream = parts.stream
+    this.whole = parts.whole
+  }
+
+  static from(source: IncomingMessage, visit: Visit, path: string, maxReplayBytes: number): ProxyRequest {
+    const { method } = visit
+    const received = source.headers
+    const length = declaredLength(source)
+    const named = namedIn(received.connection)
+    const tooLong = length > maxReplayBytes && length !== Infinity
+    // A key that is meant for this hop does not reach the upstream, which then cannot tell a repeat.
+    const safe = !tooLong && HttpRules.isSafeToRepeat(method, named.includes("idempotency-key") ? {} : received)
+    return new ProxyRequest({
+      method,
+      path,
+      received,
+      headers: requestHeaders(source, visit),
+      visit,
+      length,
+      safe,
+      stream: length === 0 ? undefined : new RequestBody(source, safe ? maxReplayBytes : 0),
+      whole: undefined,
+      upgrade: named.includes("upgrade") && source.httpVersion === "1.1" ? received.upgrade : undefined
+    })
+  }
+
+  /** A request with no client. Whoever makes it must `close` it, which ends any exchange that is still open. */
+  static detached({ method, path, headers, body, host = "" }: Detached): ProxyRequest {
+    const received = recordOf(headers)
+    const visit = new Visit()
+    visit.host = host
+    const length = body?.length ?? 0
+    const whole = body === undefined || length === 0 ? undefined : Buffer.from(body.buffer, body.byteOffset, length)
+    const safe = HttpRules.isSafeToRepeat(method, received)
+    return new ProxyRequest({ method, path, received, headers, visit, length, safe, whole })
   }
 
   /** Whether another attempt is harmless: nothing has been sent yet, or it is safe to repeat and its body was kept. */
@@ -45,7 +106,7 @@ export class ProxyRequest {
 
   /** Whether attempts can run side by side, which needs a body that is known to fit. */
   get canHedge(): boolean {
-    return this.safe && this.length !== Infinity
+    return this.safe && this.length !== Infinity && this.upgrade === undefined
   }
 
   /** Whether the upload is held up by the client. */
@@ -54,13 +115,16 @@ export class ProxyRequest {
   }
 
   /** The same request with a life of its own, for one with no body whose answer other clients will share. */
-  copy(): ProxyRequest {
-    return new ProxyRequest(this.source, this.path, this.maxReplayBytes, [...this.headers])
+  copy(headers: ReadonlyArray<string> = this.headers, method: string = this.method): ProxyRequest {
+    const { path, received } = this
+    const visit = new Visit()
+    visit.host = this.visit.host
+    return new ProxyRequest({ method, path, received, headers, visit, length: 0, safe: true })
   }
 
   /** The body for a new attempt. */
   openBody(): Buffer | BodyReader | undefined {
-    if (this.exchanges.length === 0) this.whole = this.stream?.takeIfComplete()
+    if (this.exchanges.length === 0) this.whole ??= this.stream?.takeIfComplete()
     return this.whole ?? this.stream?.reader()
   }
 

@@ -1,9 +1,10 @@
+import type { IncomingMessage } from "node:http"
 import { unescape } from "node:querystring"
 
 /** Dot segments, also those hidden behind the separators that some servers decode or strip. */
 const DOT_SEGMENT = /[/\\]\.\.?(?:$|[/\\;\0])/
 
-const ABSOLUTE_FORM = /^https?:\/\/[^/?#]*/i
+const ABSOLUTE_FORM = /^https?:\/\/([^/?#]*)/i
 
 /** A path segment as routes see it, so that `/%61dmin` cannot slip past the route for `/admin`. */
 export const decodeSegment = (segment: string): string => (segment.includes("%") ? unescape(segment) : segment)
@@ -19,6 +20,8 @@ export const hasDotSegment = (path: string): boolean => {
 }
 
 export interface RequestTarget {
+  /** The host and port of a target in absolute form, which count in place of `Host` (RFC 9112, 3.2.2). */
+  readonly authority: string | undefined
   /** Exactly as it was sent. */
   readonly path: string
   /** With its question mark, or empty. */
@@ -31,13 +34,39 @@ export interface RequestTarget {
  */
 export const parseTarget = (url: string): RequestTarget | undefined => {
   let target = url
+  let authority: string | undefined
   if (!url.startsWith("/")) {
-    const origin = ABSOLUTE_FORM.exec(url)?.[0]
-    if (origin === undefined) return undefined
-    target = url.slice(origin.length)
+    const origin = ABSOLUTE_FORM.exec(url)
+    if (origin === null) return undefined
+    authority = origin[1]
+    target = url.slice(origin[0].length)
   }
   const mark = target.indexOf("?")
   const path = (mark < 0 ? target : target.slice(0, mark)) || "/"
   if (path.includes("#") || hasDotSegment(path)) return undefined
-  return { path, query: mark < 0 ? "" : target.slice(mark) }
+  return { authority, path, query: mark < 0 ? "" : target.slice(mark) }
 }
+
+/** A name or an address, and perhaps a port. Whatever else a URL allows there, servers do not agree on. */
+const AUTHORITY = /^(?:[\w.~-]{1,254}|\[[\da-f:.]{2,45}\])(?::\d{0,5})?$/i
+
+/** Whether a request has more than one line with a header's name, which is given in lower case. */
+export const isRepeated = ({ rawHeaders }: IncomingMessage, name: string): boolean => {
+  let count = 0
+  for (let index = 0; index < rawHeaders.length; index += 2) {
+    const other = rawHeaders[index]
+    if (other?.length === name.length && other.toLowerCase() === name) count++
+  }
+  return count > 1
+}
+
+/** The host and port that a request is for: empty if it names none, and undefined if they are malformed or ambiguous. */
+export const authorityOf = (request: IncomingMessage, target: RequestTarget): string | undefined => {
+  const { host = "" } = request.headers
+  if ((host !== "" && !AUTHORITY.test(host)) || isRepeated(request, "host")) return undefined
+  if (target.authority === undefined) return host
+  return AUTHORITY.test(target.authority) ? target.authority : undefined
+}
+
+/** A host as routes see it: in lower case, with no port and no final dot. */
+export const hostNameOf = (authority: string): string => authority.toLowerCase().replace(/\.?(?::\d*)?$/, "")

@@ -1,7 +1,16 @@
-import { decodeSegment } from "./requestTarget.ts"
+import { decodeSegment, hostNameOf } from "./requestTarget.ts"
+
+/** What a route covers. */
+export interface Pattern {
+  readonly host?: string | ReadonlyArray<string> | undefined
+  readonly methods?: ReadonlyArray<string> | undefined
+  readonly path: string
+}
 
 interface Node<A> {
-  value: A | undefined
+  /** The route here for every method that has none of its own. */
+  any: A | undefined
+  readonly byMethod: Map<string, A>
   readonly children: Map<string, Node<A>>
 }
 
@@ -14,36 +23,88 @@ export interface Match<A> {
 /** The segments that a route's path matches. Repeated and trailing slashes make no difference. */
 export const segmentsOf = (path: string): ReadonlyArray<string> => path.split("/").filter(Boolean).map(decodeSegment)
 
-/** Finds the longest prefix of a path, on whole segments, in time that does not grow with the number of routes. */
-export class RouteTable<A> {
-  private readonly root: Node<A> = { value: undefined, children: new Map() }
+/** The hosts of a pattern as they are compared, or none if it is for every host. */
+export const hostsOf = ({ host = [] }: Pattern): ReadonlyArray<string> => [host].flat().map(hostNameOf)
 
-  add(path: string, value: A): void {
-    let node = this.root
-    for (const segment of segmentsOf(path)) {
-      const child = node.children.get(segment) ?? { value: undefined, children: new Map() }
-      node.children.set(segment, child)
-      node = child
+const emptyNode = <A>(): Node<A> => ({ any: undefined, byMethod: new Map(), children: new Map() })
+
+const childOf = <A>(nodes: Map<string, Node<A>>, key: string): Node<A> => {
+  const child = nodes.get(key) ?? emptyNode<A>()
+  nodes.set(key, child)
+  return child
+}
+
+/** Calls `visit` for each node on a path, from the root down, with how much of the path leads to it. */
+const walk = <A>(root: Node<A>, path: string, visit: (node: Node<A>, end: number) => void): void => {
+  let node: Node<A> | undefined = root
+  visit(root, 0)
+  for (let slash = 0; slash < path.length && node.children.size > 0;) {
+    const next = path.indexOf("/", slash + 1)
+    const end = next < 0 ? path.length : next
+    if (end > slash + 1) {
+      node = node.children.get(decodeSegment(path.slice(slash + 1, end)))
+      if (node === undefined) return
+      visit(node, end)
     }
-    node.value = value
+    slash = end
+  }
+}
+
+/**
+ * Finds the route for a request, in time that does not grow with the number of routes. Of those that cover it, the most
+ * exact host wins, then the longest path, on whole segments, and then the one that names the method.
+ */
+export class RouteTable<A> {
+  private readonly anyHost: ReadonlyArray<Node<A>> = [emptyNode()]
+  /** By name, and for a wildcard by its suffix, with the dot. */
+  private readonly names = new Map<string, Node<A>>()
+  private readonly suffixes = new Map<string, Node<A>>()
+
+  add(pattern: Pattern, value: A): void {
+    const roots = hostsOf(pattern).map((host) =>
+      host.startsWith("*") ? childOf(this.suffixes, host.slice(1)) : childOf(this.names, host)
+    )
+    for (const root of roots.length > 0 ? roots : this.anyHost) {
+      const node = segmentsOf(pattern.path).reduce((parent, segment) => childOf(parent.children, segment), root)
+      if (pattern.methods === undefined) node.any = value
+      else for (const method of pattern.methods) node.byMethod.set(method, value)
+    }
   }
 
-  match(path: string): Match<A> | undefined {
-    let node: Node<A> | undefined = this.root
-    let value = node.value
+  match(authority: string, method: string, path: string): Match<A> | undefined {
+    let value: A | undefined
     let matchedTo = 0
-    for (let slash = 0; slash < path.length && node !== undefined && node.children.size > 0;) {
-      const next = path.indexOf("/", slash + 1)
-      const end = next < 0 ? path.length : next
-      if (end > slash + 1) {
-        node = node.children.get(decodeSegment(path.slice(slash + 1, end)))
-        if (node?.value !== undefined) {
-          value = node.value
-          matchedTo = end
-        }
-      }
-      slash = end
+    const consider = ({ byMethod, any }: Node<A>, end: number): void => {
+      const found = byMethod.get(method) ?? (method === "HEAD" ? byMethod.get("GET") : undefined) ?? any
+      if (found === undefined) return
+      value = found
+      matchedTo = end
     }
-    return value === undefined ? undefined : { value, rest: path.slice(matchedTo) || "/" }
+    for (const root of this.rootsFor(authority)) {
+      walk(root, path, consider)
+      if (value !== undefined) return { value, rest: path.slice(matchedTo) || "/" }
+    }
+    return undefined
+  }
+
+  /** The methods that routes name for a host and path. */
+  methodsFor(authority: string, path: string): ReadonlyArray<string> {
+    const methods = new Set<string>()
+    for (const root of this.rootsFor(authority)) {
+      walk(root, path, ({ byMethod }) => byMethod.forEach((_, method) => methods.add(method)))
+    }
+    if (methods.has("GET")) methods.add("HEAD")
+    return [...methods].sort()
+  }
+
+  /** The trees for a host, most exact first. */
+  private rootsFor(authority: string): ReadonlyArray<Node<A>> {
+    if (this.names.size === 0 && this.suffixes.size === 0) return this.anyHost
+    const host = hostNameOf(authority)
+    const roots = [this.names.get(host)]
+    for (let dot = host.indexOf(".", 1); dot > 0; dot = host.indexOf(".", dot + 1)) {
+      roots.push(this.suffixes.get(host.slice(dot)))
+    }
+    return [...roots.filter((root) => root !== undefined), ...this.anyHost]
   }
 }

@@ -10,10 +10,11 @@ import { gatewayConfig, type GatewayConfig, type RouteConfig } from "./internal/
 import type { PoolConfig } from "./internal/config/pool.ts"
 import { ListenFailed } from "./internal/listen.ts"
 import type { PoolStatus } from "./internal/pool/status.ts"
+import { ReloadFailed, type ReloadReport, type Warning } from "./internal/reload/report.ts"
 import { type Running, start } from "./internal/start.ts"
 
-export { ListenFailed }
-export type { GatewayConfig as Config, PoolConfig, PoolStatus, RouteConfig, Running }
+export { ListenFailed, ReloadFailed }
+export type { GatewayConfig as Config, PoolConfig, PoolStatus, ReloadReport, RouteConfig, Running, Warning }
 
 /** The running gateway, as a service. */
 export class Gateway extends Context.Service<Gateway, Running>()("seawall/Gateway") {}
@@ -38,8 +39,8 @@ type With<Routes> = Omit<GatewayConfig, "routes"> & {
  */
 export const make = <const Routes extends ReadonlyArray<RouteConfig<unknown>>>(
   config: With<Routes>
-): Effect.Effect<Running, InvalidOptions | ListenFailed, Needs<Routes[number]> | Scope.Scope> =>
-  Effect.flatMap(SettingsSchema.validate(gatewayConfig, config, "gateway"), start)
+): Effect.Effect<Running<Needs<Routes[number]>>, InvalidOptions | ListenFailed, Needs<Routes[number]> | Scope.Scope> =>
+  Effect.flatMap(SettingsSchema.validate(gatewayConfig, config, "gateway"), (valid) => start(valid))
 
 /** The gateway as a layer, for use inside an Effect application. */
 export const layer = <const Routes extends ReadonlyArray<RouteConfig<unknown>>>(
@@ -50,3 +51,18 @@ export const layer = <const Routes extends ReadonlyArray<RouteConfig<unknown>>>(
 /** Reads and checks a gateway's YAML or JSON file. */
 export const load = (path: string | URL): Effect.Effect<GatewayConfig, InvalidConfig> =>
   ConfigFile.load(gatewayConfig, path)
+
+/**
+ * Starts a gateway from its file, which `reload` and the admin API read again. `adjust` is applied each time, to add
+ * handlers or override settings.
+ */
+export const makeFromFile = <R = never>(
+  path: string | URL,
+  adjust: (config: GatewayConfig) => GatewayConfig<R> = (config) => config
+): Effect.Effect<Running<R>, InvalidConfig | InvalidOptions | ListenFailed, Needs<RouteConfig<R>> | Scope.Scope> => {
+  const read = Effect.map(load(path), adjust)
+  return read.pipe(
+    Effect.flatMap((config) => SettingsSchema.validate(gatewayConfig, config, "gateway")),
+    Effect.flatMap((valid) => start(valid, read))
+  )
+}

@@ -1,5 +1,5 @@
 import { Gateway } from "@seawall/gateway"
-import { Effect, Exit, Scope } from "effect"
+import { Effect, Exit, Logger, Scope } from "effect"
 import { onTestFinished } from "vitest"
 import { open, send } from "../../../test/support/http.ts"
 
@@ -10,11 +10,16 @@ export const gateway = async (config) => {
   const scope = Scope.makeUnsafe()
   const close = () => Effect.runPromise(Scope.close(scope, Exit.void))
   onTestFinished(close)
-  const starting = Gateway.make({ listen: "127.0.0.1:0", admin: "127.0.0.1:0", drainTimeout: 0, ...config })
+  const whole = (config) => ({ listen: "127.0.0.1:0", admin: "127.0.0.1:0", drainTimeout: 0, ...config })
+  const logs = []
+  const logger = Logger.make(({ message, cause }) => void logs.push([message, cause.reasons].flat().join(" ")))
+  const starting = Effect.provideService(Gateway.make(whole(config)), Logger.CurrentLoggers, new Set([logger]))
   const running = await Effect.runPromise(Scope.provide(starting, scope))
   return {
     ...running,
     close,
+    logs,
+    reload: (next) => Effect.runPromise(running.reload(next && whole(next))),
     send: (path, options) => send(running.url, path, options),
     open: (path, options) => open(running.url, path, options),
     pool: (index = 0) => Effect.runSync(running.pools)[index]

@@ -12,7 +12,7 @@ export {
   type Rule,
   struct
 } from "../internal/options/fields.ts"
-export { suggest } from "../internal/options/problems.ts"
+export { formatPath, suggest } from "../internal/options/problems.ts"
 export { validate } from "../internal/options/settings.ts"
 export { backoffFields, backoffRule } from "../internal/retry/backoff.ts"
 export { stackFields, stackRule } from "../internal/stack/settings.ts"

@@ -26,6 +26,8 @@ export interface GatewayConfig<R = never> {
   readonly listen: string
   /** Where to serve the health probes and the admin API. By default they are off. */
   readonly admin?: string | undefined
+  /** How long readiness is off at shutdown before the listener closes. The default is 0. */
+  readonly drainDelay?: DurationInput | undefined
   /** How long requests in progress get to finish at shutdown. The default is 10 seconds. */
   readonly drainTimeout?: DurationInput | undefined
   readonly pools?: Readonly<Record<string, PoolConfig>> | undefined
@@ -75,6 +77,7 @@ function* crossCheck({ pools = {}, routes }: GatewayConfig): Generator<Schema.Fi
 export const gatewayConfig: Schema.Codec<GatewayConfig> = Field.struct<GatewayConfig>({
   listen: address,
   admin: Schema.optional(address),
+  drainDelay: Schema.optional(Field.duration),
   drainTimeout: Schema.optional(Field.duration),
   pools: Schema.optional(Schema.Record(Schema.String, pool).annotate({ expected: "a map of names to pools" })),
   routes: Schema.Array(route).annotate({ expected: "a list of routes" })

@@ -1,67 +1,129 @@
-import { Balancer, Health, type InvalidOptions, Policy } from "@seawall/core"
+import { Balancer, Health, type InvalidOptions } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/config"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import * as Predicate from "effect/Predicate"
 import type * as Scope from "effect/Scope"
-import * as Struct from "effect/Struct"
-import { type PoolConfig, urlOf } from "../config/pool.ts"
+import type * as Stream from "effect/Stream"
+import { isDeepStrictEqual } from "node:util"
+import type { PoolConfig } from "../config/pool.ts"
 import type { Destination } from "../proxy/forward.ts"
-import { makeSharing } from "../sharing/sharing.ts"
+import type { Fetch } from "../proxy/reply.ts"
+import { hold, type MakePart, type Part } from "../reload/part.ts"
+import { Sources } from "../reload/sources.ts"
+import type { Send } from "../sharing/lookup.ts"
+import { makeSharing, type Sharing } from "../sharing/sharing.ts"
 import { makeSend } from "./send.ts"
+import { type Edition, makeEdition, type Stack, type StackEvent } from "./stack.ts"
 import { type PoolStatus, statusOf } from "./status.ts"
-import { Target } from "./target.ts"
+import type { Target } from "./target.ts"
+import { holdingTargets, makeTargets, type Targets, tuningOf } from "./targets.ts"
 
+export type PoolEvent = StackEvent | Balancer.Event
+
+/** A pool. It is one object for as long as its name stays in the configuration, and its properties follow reloads. */
 export interface Pool extends Destination {
+  readonly name: string
+  readonly config: PoolConfig
+  readonly stack: Stack
+  /** Sends a request through the policies and the balancer alone, with no cache, coalescing or fallback. */
+  readonly send: Send
+  /** The events of its policies and its balancer, including those of policies that a reload adds. */
+  readonly events: Stream.Stream<PoolEvent>
   readonly status: Effect.Effect<PoolStatus>
   readonly health: Effect.Effect<Health.State>
+  /** Keeps the pool serving, even if a reload removes it, until the returned function is called once. */
+  readonly retain: () => () => void
 }
 
-const makeBalancer = Effect.fnUntraced(function* (name: string, config: PoolConfig) {
-  const targets = yield* Effect.forEach(config.targets, (target) => {
-    const url = urlOf(target)
-    const weight = Predicate.isString(target) ? undefined : target.weight
-    return Effect.map(Target.make(url), (value) => ({
-      id: url.pathname === "/" ? url.origin : url.href,
-      value,
-      weight
-    }))
-  })
-  const { healthCheck } = config
-  const checks = healthCheck && {
-    healthCheck: Struct.omit(healthCheck, ["path"]),
-    check: (target: Target) => target.check(healthCheck.path)
-  }
-  return yield* Balancer.make({ name, targets, ...config.balancer, ...checks })
-})
+/** What a pool is under one configuration. */
+interface State {
+  readonly config: PoolConfig
+  readonly idleMillis: number
+  readonly targets: Part<Targets>
+  readonly policies: Part<Edition & { readonly send: Send }>
+  readonly sharing: Part<Sharing>
+}
 
-/** Makes a pool, without its fallback, which may need other pools. */
-export const makePool = Effect.fnUntraced(function* (
+/** A pool without its fallback, which may need other pools. */
+export interface PlainPool extends Pick<Pool, "send" | "events" | "status" | "health"> {
+  readonly state: () => State
+  readonly fetch: Fetch
+  /** Makes what a configuration needs, and gives the step that puts it to use. Until then nothing changes. */
+  readonly prepare: (config: PoolConfig) => Effect.Effect<Effect.Effect<void>, InvalidOptions, Scope.Scope>
+}
+
+const partsOf = (state: State | undefined): ReadonlyArray<Part<unknown>> =>
+  state === undefined ? [] : [state.targets, state.policies, state.sharing]
+
+const sameSharing = (a: PoolConfig, b: PoolConfig): boolean =>
+  isDeepStrictEqual(a.cache, b.cache) && (a.cache !== undefined || isDeepStrictEqual(a.coalesce, b.coalesce))
+
+/** Makes a pool with no configuration yet. It must not be used until it has been prepared and committed. */
+export const makePlainPool = Effect.fnUntraced(function* (
   name: string,
-  config: PoolConfig
-): Effect.fn.Return<Pool, InvalidOptions, Scope.Scope> {
-  const { deadline = "30 seconds", rateLimiter } = config
-  const balancer = yield* makeBalancer(name, config)
-  const settings: Policy.Settings = {
-    ...Struct.pick(config, Struct.keys(SettingsSchema.stackFields)),
-    deadline,
-    // An upstream's Retry-After is often meant for one client, and a pause would hold up all of them.
-    rateLimiter: rateLimiter && { ...rateLimiter, maxPause: rateLimiter.maxPause ?? 0 }
+  makePart: MakePart
+): Effect.fn.Return<PlainPool, InvalidOptions, Scope.Scope> {
+  const clock = yield* Clock.Clock
+  const events = yield* Sources.make<PoolEvent>()
+  const balancer = yield* Balancer.make<Part<Target>>({ name, targets: [] })
+  yield* events.add(balancer.events)
+
+  let current: State | undefined
+  yield* Effect.addFinalizer(() => Effect.sync(() => partsOf(current).forEach((part) => part.release())))
+  const state = (): State => {
+    if (current === undefined) throw new Error(`Pool ${name} has no configuration yet.`)
+    return current
   }
-  const stack = yield* Policy.make({ name, ...settings })
-  const sharing = yield* makeSharing(name, config, makeSend(balancer.through(stack), yield* Clock.Clock))
+  // A cache outlasts the policies behind it, and so must find them anew for each request.
+  const send: Send = (request) => Effect.suspend(() => state().policies.during(({ send }) => send(request)))
+
+  const prepare = Effect.fnUntraced(function* (config: PoolConfig) {
+    const previous = current
+    const edition = makeEdition(name, config, previous?.policies.value, makePart, (source) => events.add(source))
+    const next: State = {
+      config,
+      idleMillis: SettingsSchema.toMillis(config.idleTimeout ?? "60 seconds"),
+      targets: yield* makePart(makeTargets(config, previous?.targets.value ?? [], makePart)),
+      policies: yield* makePart(
+        Effect.map(edition, (made) => ({
+          ...made,
+          send: makeSend(holdingTargets(balancer.through(made.stack)), clock)
+        }))
+      ),
+      sharing: yield* previous !== undefined && sameSharing(previous.config, config)
+        ? hold(previous.sharing)
+        : makePart(makeSharing(name, config, send))
+    }
+    return Effect.gen(function* () {
+      yield* next.policies.value.commit
+      yield* balancer.setTargets(next.targets.value)
+      yield* balancer.reconfigure(tuningOf(config))
+      current = next
+      for (const part of partsOf(next)) part.retain()
+      for (const part of partsOf(previous)) part.release()
+    }).pipe(Effect.orDie)
+  })
 
   return {
-    fetch: sharing.fetch,
-    idleMillis: SettingsSchema.toMillis(config.idleTimeout ?? "60 seconds"),
-    maxReplayBytes: config.maxReplayBytes ?? 1024 * 1024,
-    status: Effect.map(Effect.all([stack.stats, balancer.stats, sharing.cacheStats]), (stats) =>
-      statusOf(name, ...stats)
-    ),
-    health: Effect.flatMap(stack.circuitBreaker?.state ?? Effect.succeed("closed"), (state) =>
-      state === "open" || state === "forcedOpen"
-        ? Effect.succeed(Health.unhealthy("Its circuit breaker is open."))
-        : balancer.health
-    )
+    state,
+    prepare,
+    send,
+    events: events.stream,
+    fetch: (request) =>
+      Effect.suspend(() => {
+        const { sharing } = state()
+        return sharing.value.fetch === send ? send(request) : sharing.during(({ fetch }) => fetch(request))
+      }),
+    status: Effect.suspend(() => {
+      const { policies, sharing } = state()
+      const all = Effect.all([policies.value.stack.stats, balancer.stats, sharing.value.cacheStats])
+      return Effect.map(all, (stats) => statusOf(name, ...stats))
+    }),
+    health: Effect.gen(function* () {
+      const breaker = yield* state().policies.value.stack.circuitBreaker?.state ?? Effect.succeed("closed")
+      return breaker === "open" || breaker === "forcedOpen"
+        ? Health.unhealthy("Its circuit breaker is open.")
+        : yield* balancer.health
+    })
   }
 })

@@ -22,15 +22,23 @@ export type { Next } from "./internal/run/next.ts"
 export type { StartOptions } from "./internal/run/requests.ts"
 export type { Handlers, Operations, Replayed, SignalOptions, WorkerOptions } from "./internal/run/types.ts"
 
-/** For a handler to fail with when its attempt may work another time. The attempt may have had its effect. */
-export const transient = (message: string): TryAgain => new TryAgain({ kind: "transient", message })
+export { secret } from "./internal/run/secrets.ts"
+
+const leastWait = (retryAfter: DurationInput | undefined): Duration.Duration | undefined => {
+  const millis = SettingsSchema.toMillis(retryAfter)
+  return millis > 0 ? Duration.millis(millis) : undefined
+}
+
+/**
+ * For a handler to fail with when its attempt may work another time. The attempt may have had its effect. The next one
+ * waits for at least `retryAfter`.
+ */
+export const transient = (message: string, retryAfter?: DurationInput): TryAgain =>
+  new TryAgain({ kind: "transient", message, retryAfter: leastWait(retryAfter) })
 
 /** For a handler to fail with when the dependency turned it away. The next attempt waits for at least `retryAfter`. */
-export const rateLimited = (retryAfter?: DurationInput): TryAgain => {
-  const millis = SettingsSchema.toMillis(retryAfter)
-  const hint = millis > 0 ? Duration.millis(millis) : undefined
-  return new TryAgain({ kind: "rateLimited", message: "The dependency asked for a wait.", retryAfter: hint })
-}
+export const rateLimited = (retryAfter?: DurationInput): TryAgain =>
+  new TryAgain({ kind: "rateLimited", message: "The dependency asked for a wait.", retryAfter: leastWait(retryAfter) })
 
 type Stores = EventStore | SnapshotStore
 

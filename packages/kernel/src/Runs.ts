@@ -11,13 +11,14 @@ import { load, type LoadError } from "./internal/run/load.ts"
 
 import { currentStores } from "./internal/run/make.ts"
 import * as Requests from "./internal/run/requests.ts"
+import { masked } from "./internal/run/secrets.ts"
 import type { Stores } from "./internal/run/snapshots.ts"
 import { type Status, statusOf } from "./internal/run/status.ts"
 import type { RunStoreError } from "./RunErrors.ts"
 import type { SnapshotStore } from "./SnapshotStore.ts"
 
 export type { Entry as LogEvent } from "./internal/run/entries.ts"
-export type { Timeline } from "./internal/run/history.ts"
+export type { Timeline, TimelineOptions } from "./internal/run/history.ts"
 export type { Blocker, Status } from "./internal/run/status.ts"
 
 type OnStores<A, E> = Effect.Effect<A, E, EventStore | SnapshotStore>
@@ -29,12 +30,13 @@ const onStores = <A, E>(use: (stores: Stores) => Effect.Effect<A, E>): OnStores<
 export const list = (query?: ListQuery): Effect.Effect<RunPage, RunStoreError, EventStore> =>
   EventStore.use((store) => store.list(query))
 
-/** Where a run stands, with its result in its stored form. */
+/** Where a run stands, with its result in its stored form and any secret masked. */
 export const status = (runId: string): OnStores<Status, LoadError> =>
-  onStores((stores) => Effect.map(load(stores, runId, { fromSnapshot: true }), (run) => statusOf(run.control)))
+  onStores((stores) => Effect.map(load(stores, runId, { fromSnapshot: true }), (run) => masked(statusOf(run.control))))
 
-export const timeline = (runId: string): OnStores<History.Timeline, LoadError> =>
-  onStores((stores) => History.timeline(stores, runId))
+/** A run's whole history, with any secret masked unless `reveal` is given. */
+export const timeline = (runId: string, options?: History.TimelineOptions): OnStores<History.Timeline, LoadError> =>
+  onStores((stores) => History.timeline(stores, runId, options))
 
 /** Checks that no event of a run was changed or dropped, and gives how many it has. A kernel's `verify` checks more. */
 export const verifyLog = (runId: string): OnStores<number, LoadError> =>

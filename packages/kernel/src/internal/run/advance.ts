@@ -8,6 +8,7 @@ import type * as EffectSink from "../../EffectSink.ts"
 import { runCallback } from "./callback.ts"
 import { letterFor, type Pending, type PendingAction } from "./control.ts"
 import { type Decision, defect, type Entry, type Failed, messageOf } from "./entries.ts"
+import { masked } from "./secrets.ts"
 import type { Site } from "./site.ts"
 import { type Run, TooLarge } from "./run.ts"
 
@@ -175,7 +176,7 @@ export class Turn {
   private report(entry: Entry, reduced: boolean): void {
     const { id, kernel, head, state } = this.run
     const add = (happening: EffectSink.Happening) =>
-      this.reports.push({ ...happening, kernel, runId: id, seq: head.seq })
+      this.reports.push({ ...masked(happening), kernel, runId: id, seq: head.seq })
     const pending =
       entry.type === "ActionRequested" || entry.type === "AttemptStarted" ? this.attemptInHand() : undefined
     if (pending !== undefined) {

@@ -6,6 +6,7 @@ import type { RunRecord } from "../stores/types.ts"
 import type { Entry } from "./entries.ts"
 import { findRecord, load, type LoadError } from "./load.ts"
 import { localOf } from "./local.ts"
+import { masked } from "./secrets.ts"
 import type { Stores } from "./snapshots.ts"
 import { type Status, statusOf } from "./status.ts"
 
@@ -23,16 +24,24 @@ export interface Timeline {
   readonly events: ReadonlyArray<Entry & { readonly seq: number; readonly time: number; readonly hash: string }>
 }
 
+export interface TimelineOptions {
+  /** Whether to give secrets as they are stored, and not as `"<redacted>"`. The default is false. */
+  readonly reveal?: boolean | undefined
+}
+
 export const timeline = Effect.fnUntraced(function* (
   stores: Stores,
-  runId: string
+  runId: string,
+  options?: TimelineOptions
 ): Effect.fn.Return<Timeline, LoadError> {
   const events: Array<Timeline["events"][number]> = []
   const { kernel, control, head } = yield* load(stores, runId, {
     onEvent: ({ seq, time, hash }, entry) => events.push({ seq, time, ...entry, hash })
   })
   const { version, createdAt, calls, cost } = control
-  return { runId, kernel, version, createdAt, updatedAt: head.time, status: statusOf(control), calls, cost, events }
+  const status = statusOf(control)
+  const whole = { runId, kernel, version, createdAt, updatedAt: head.time, status, calls, cost, events }
+  return options?.reveal === true ? whole : masked(whole)
 })
 
 /** Waits until a run's record passes a test, whichever process is driving it. */

@@ -7,6 +7,7 @@ import { guarded, Impure } from "./guard.ts"
 import { canonical, chainHash, stateHash } from "./hashes.ts"
 import type { Machine } from "./machine.ts"
 import { entryOf, Run } from "./run.ts"
+import { masked } from "./secrets.ts"
 import { restore, type Stores } from "./snapshots.ts"
 
 export type LoadError = RunNotFound | ReplayFailed | RunStoreError
@@ -36,7 +37,7 @@ const fault = (run: Run, seq: number, reason: ReplayFailed["reason"], what: stri
   })
 
 const brief = (value: unknown): string => {
-  const text = JSON.stringify(value)
+  const text = JSON.stringify(masked(value))
   return text.length > 300 ? `${text.slice(0, 300)}...` : text
 }
 

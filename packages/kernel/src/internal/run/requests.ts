@@ -12,6 +12,7 @@ import { findRecord, fold, load, loadAt, type LoadError } from "./load.ts"
 import { localOf } from "./local.ts"
 import { type Machine, wholeMillis } from "./machine.ts"
 import { Run, TooLarge } from "./run.ts"
+import { masked } from "./secrets.ts"
 import { inSinkOrder, report, type Site } from "./site.ts"
 import type { Stores } from "./snapshots.ts"
 import { statusName } from "./status.ts"
@@ -71,7 +72,7 @@ export const start = Effect.fnUntraced(function* (
       options?.deadline === undefined ? {} : { deadline: run.timeAt(now) + wholeMillis("A deadline", options.deadline) }
     const started: Entry = { type: "Started", kernel: machine.name, version: machine.version, input, ...deadline }
     run.stage(started, now, machine.maxEventBytes, hashState)
-    return { input, state: sink === undefined ? null : machine.state.encode(run.state) }
+    return { input, state: sink === undefined ? null : masked(machine.state.encode(run.state)) }
   })
   const reported = Effect.tap(create(stores, run), (created) =>
     report(sink, created ? [{ _tag: "StateWrite", state, kernel: machine.name, runId, seq: 1 }] : [])

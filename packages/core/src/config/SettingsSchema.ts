@@ -7,6 +7,7 @@ export {
   duration,
   type FieldsOf,
   flag,
+  fraction,
   oneOf,
   positiveDuration,
   type Rule,
@@ -14,6 +15,7 @@ export {
 } from "../internal/options/fields.ts"
 export { formatPath, suggest } from "../internal/options/problems.ts"
 export { validate } from "../internal/options/settings.ts"
+export { keyedRateFields, rateRule } from "../internal/rate/settings.ts"
 export { backoffFields, backoffRule } from "../internal/retry/backoff.ts"
 export { stackFields, stackRule } from "../internal/stack/settings.ts"
 export { toMillis } from "../internal/time/duration.ts"

@@ -46,7 +46,7 @@ type Unstamped<Event> = Event extends unknown ? Omit<Event, "policy" | "time"> :
 export interface Emit<Event> {
   (event: Event): void
   /** For the events of a call with which nothing is wrong. It is undefined while nobody listens for those. */
-  readonly routine: ((event: Event & { readonly _tag: RoutineTag }) => void) | undefined
+  readonly routine?: ((event: Event & { readonly _tag: RoutineTag }) => void) | undefined
 }
 
 export interface Monitor<Stats, Event> {

@@ -7,6 +7,7 @@ import { METHODS } from "node:http"
 import { readNetwork } from "../routing/networks.ts"
 import { hasDotSegment } from "../routing/requestTarget.ts"
 import { hostsOf, segmentsOf } from "../routing/routeTable.ts"
+import { durable, type DurableConfig } from "./durable.ts"
 
 /** Answers a request inside the application, as the handler of an `HttpRouter` route would. */
 export type Handler<R> = Effect.Effect<HttpServerResponse.HttpServerResponse, unknown, R>
@@ -27,6 +28,8 @@ export interface RouteConfig<R = never> {
   readonly priority?: Priority.Priority | undefined
   /** The largest request body, in place of the one under `limits`. */
   readonly maxBodyBytes?: number | undefined
+  /** Stores each request, answers 202, and delivers it through outages and restarts. The default is false. */
+  readonly durable?: boolean | DurableConfig | undefined
 }
 
 /** The top-level keys that the router needs. */
@@ -79,7 +82,8 @@ const route = Field.struct<RouteConfig>(
       "The priority of its requests in bulkheads and adaptive limits, unless a trusted proxy names one.",
       "normal"
     ),
-    maxBodyBytes: key(Field.count(0), "The largest request body, in place of limits.maxBodyBytes.")
+    maxBodyBytes: key(Field.count(0), "The largest request body, in place of limits.maxBodyBytes."),
+    durable
   },
   ({ pool, handler }) => pool === undefined && handler === undefined && ["pool", "is required"],
   ({ pool, handler }) => pool !== undefined && handler !== undefined && ["handler", "cannot be given with pool"]

@@ -56,6 +56,10 @@ export const recordOf = (list: ReadonlyArray<string>): Record<string, string> =>
   return record
 }
 
+/** Alternating names and values, less the headers whose lower-case names are picked. */
+export const without = (list: ReadonlyArray<string>, picks: (name: string) => boolean): Array<string> =>
+  list.filter((_, index) => !picks(list[index - (index % 2)]?.toLowerCase() ?? ""))
+
 /** How many more proxies a request may pass. Only OPTIONS and TRACE are bound by that (RFC 9110, 7.6.2). */
 export const forwardsLeft = ({ method, headers }: IncomingMessage): number | undefined => {
   if (method !== "OPTIONS" && method !== "TRACE") return undefined

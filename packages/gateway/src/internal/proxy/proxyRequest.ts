@@ -1,7 +1,7 @@
 import { HttpRules } from "@seawall/core/http"
 import type { IncomingHttpHeaders, IncomingMessage } from "node:http"
 import type { Exchange } from "./exchange.ts"
-import { namedIn, recordOf, requestHeaders } from "./headers.ts"
+import { namedIn, recordOf, requestHeaders, without } from "./headers.ts"
 import { type BodyReader, declaredLength, RequestBody } from "./requestBody.ts"
 import { Visit } from "./visit.ts"
 
@@ -10,11 +10,9 @@ export interface Detached {
   readonly method: string
   /** The path and the query. */
   readonly path: string
-  /** The headers to send, as alternating names and values: those of `requestHeaders`, and any more. */
+  /** The headers to send, as alternating names and values: those of `requestHeaders`, and the client's `Host`. */
   readonly headers: ReadonlyArray<string>
   readonly body?: Uint8Array | undefined
-  /** The host that the client asked for, for a pool that preserves it. */
-  readonly host?: string | undefined
 }
 
 interface Parts {
@@ -89,10 +87,10 @@ export class ProxyRequest {
   }
 
   /** A request with no client. Whoever makes it must `close` it, which ends any exchange that is still open. */
-  static detached({ method, path, headers, body, host = "" }: Detached): ProxyRequest {
-    const received = recordOf(headers)
+  static detached({ method, path, headers: all, body }: Detached): ProxyRequest {
+    const received = recordOf(all)
+    const headers = without(all, (name) => name === "host")
     const visit = new Visit()
-    visit.host = host
     const length = body?.length ?? 0
     const whole = body === undefined || length === 0 ? undefined : Buffer.from(body.buffer, body.byteOffset, length)
     const safe = HttpRules.isSafeToRepeat(method, received)
@@ -117,9 +115,7 @@ export class ProxyRequest {
   /** The same request with a life of its own, for one with no body whose answer other clients will share. */
   copy(headers: ReadonlyArray<string> = this.headers, method: string = this.method): ProxyRequest {
     const { path, received } = this
-    const visit = new Visit()
-    visit.host = this.visit.host
-    return new ProxyRequest({ method, path, received, headers, visit, length: 0, safe: true })
+    return new ProxyRequest({ method, path, received, headers, visit: new Visit(), length: 0, safe: true })
   }
 
   /** The body for a new attempt. */

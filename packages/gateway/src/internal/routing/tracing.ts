@@ -9,7 +9,8 @@ import * as Tracer from "effect/Tracer"
 import { UNANSWERED, type Visit } from "../proxy/visit.ts"
 
 /** Version 00 has exactly four fields. A later one may add more, and ff is forbidden. */
-const TRACEPARENT = /^(?:00(?=.{53}$)|(?!00|ff)[\da-f]{2})-(?!0{32})[\da-f]{32}-(?!0{16})[\da-f]{16}-[\da-f]{2}(?:$|-[^,]*$)/
+const TRACEPARENT =
+  /^(?:00(?=.{53}$)|(?!00|ff)[\da-f]{2})-(?!0{32})[\da-f]{32}-(?!0{16})[\da-f]{16}-[\da-f]{2}(?:$|-[^,]*$)/
 
 /** Takes on a caller's `traceparent`, if it is valid. */
 export const continueTrace = (visit: Visit, traceparent: string): void => {

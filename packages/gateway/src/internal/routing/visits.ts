@@ -10,6 +10,11 @@ import { continueTrace } from "./tracing.ts"
 /** What the usual formats need, and nothing that means something in a log, a page or a list of header values. */
 const REQUEST_ID = /^[\w.:=+/@|-]{1,128}$/
 
+const withoutQuery = (url: string): string => {
+  const mark = url.indexOf("?")
+  return mark < 0 ? url : url.slice(0, mark)
+}
+
 /** What is known of a client's connection, which is worked out once for all its requests. */
 interface Connection {
   readonly address: NetAddress.IpAddress | undefined
@@ -53,6 +58,8 @@ export const trackVisits = (onOver: (visit: Visit) => void): BeginVisit => {
     const id = headers["x-request-id"]
     visit.requestId = typeof id === "string" && REQUEST_ID.test(id) ? id : randomUUID()
     visit.method = request.method ?? ""
+    visit.host = headers.host ?? ""
+    visit.path = request.url?.startsWith("/") === true ? withoutQuery(request.url) : ""
     visit.peer = connection.peer
     visit.trusted = connection.trusted
     visit.client = visit.trusted ? clientBehind(visit.peer, headers, trust) : visit.peer

@@ -1,1 +1,132 @@
-document.body.append("Seawall")
+/** Lays the page out, and asks the admin API for news once a second. */
+import { explain, get, hasToken, type Pool, Refused, setToken } from "./api.ts"
+import { actions, askForToken } from "./dialogs.ts"
+import { html, listIn, setText, type Tone } from "./dom.ts"
+import { eventFeed } from "./eventFeed.ts"
+import { timeOfDay } from "./format.ts"
+import { header, readinessOf, WAVES } from "./header.ts"
+import { History } from "./history.ts"
+import { poolCard, verdictOf } from "./poolCard.ts"
+import type { PoolView } from "./poolCharts.ts"
+import { runList } from "./runList.ts"
+
+let history = new History(0)
+let pools: ReadonlyArray<Pool> = []
+let eventCursor: number | undefined
+let secondsShown = 60
+/** How far across the charts the pointer is, from 0 to 1. */
+let pointer: number | undefined
+
+const cards = html("div", { class: "pools", "data-empty": "This gateway has no pools." })
+const showCards = listIn(cards, ({ pool }: PoolView) => pool.name, poolCard)
+
+const drawPools = (): ReadonlyArray<PoolView> => {
+  const seconds = history.lastSeconds(secondsShown)
+  const span = { seconds, pointed: pointer === undefined ? undefined : seconds[Math.floor(pointer * seconds.length)] }
+  const views = pools.map((pool) => ({ pool, series: history.of(pool.name), span }))
+  showCards(views)
+  return views
+}
+
+const point = (at: number | undefined): void => {
+  if (at === pointer) return
+  pointer = at
+  drawPools()
+}
+cards.addEventListener("pointerleave", () => point(undefined))
+cards.addEventListener("pointermove", ({ target, clientX }) => {
+  const box = target instanceof Element ? target.closest(".timed")?.getBoundingClientRect() : undefined
+  point(box && Math.floor(((clientX - box.left) / box.width) * secondsShown + 0.5) / secondsShown)
+})
+
+const top = header((seconds) => {
+  secondsShown = seconds
+  drawPools()
+})
+const banner = html("p", { class: "banner", role: "alert", hidden: "" })
+const concerns = html("ul", { class: "concerns" })
+const showConcerns = listIn<string>(concerns, String, (text) => ({ element: html("li", {}, text), update() {} }))
+const [events, runs] = [eventFeed(), runList()]
+const main = html(
+  "main",
+  { hidden: "" },
+  html("div", {}, concerns, cards),
+  html("aside", {}, events.element, runs.element)
+)
+document.body.append(top.element, banner, main)
+
+/** A tab in the background still shows trouble, in its title and its icon. */
+const showInTab = (trouble: string | undefined, tone: Tone): void => {
+  const colour = { bad: "#e5484d", warn: "#d98e04" }[tone as string] ?? "#2f8fe0"
+  const image = `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 24 24"><path d="${WAVES}" fill="none" stroke="${colour}" stroke-width="3" stroke-linecap="round"/></svg>`
+  const [icon, href] = [document.querySelector("link"), `data:image/svg+xml,${encodeURIComponent(image)}`]
+  if (icon?.getAttribute("href") !== href) icon?.setAttribute("href", href)
+  document.title = trouble === undefined ? "Seawall" : `${trouble} · Seawall`
+}
+
+const poll = async (): Promise<void> => {
+  const status = await get("status")
+  if (status.startedAt !== history.startedAt) {
+    history = new History(status.startedAt)
+    eventCursor = undefined
+    events.clear()
+  }
+  const [health, listed, traffic, news] = await Promise.all([
+    get("health"),
+    get("pools"),
+    get("traffic", { after: history.until }),
+    get("events", { after: eventCursor })
+  ])
+  pools = listed.pools
+  eventCursor = news.cursor
+  history.add(traffic, pools)
+  top.update({ status, health, history })
+  events.update(news.events)
+  showConcerns(
+    health.components
+      .filter(({ name, reason }) => reason !== undefined && !name.startsWith("pool/"))
+      .map(({ name, reason }) => `${name}: ${reason}`)
+  )
+  const failing = drawPools().find((view) => verdictOf(view)[1] === "bad")
+  if (failing !== undefined) showInTab(`${failing.pool.name}: ${verdictOf(failing)[0]}`, "bad")
+  else showInTab(health.status === "healthy" ? undefined : readinessOf(health)[0], readinessOf(health)[1])
+  main.hidden = false
+  runs.element.hidden = status.backlog === null
+}
+
+const pause = (millis: number): Promise<void> =>
+  new Promise((resolve) => {
+    const wake = (): void => {
+      actions.removeEventListener("done", wake)
+      resolve()
+    }
+    actions.addEventListener("done", wake)
+    setTimeout(wake, millis)
+  })
+
+/** Runs have a loop of their own, so that a slow store cannot freeze the charts. */
+const followRuns = async (): Promise<void> => {
+  for (; ; await pause(1000)) if (!runs.element.hidden && banner.hidden && !document.hidden) await runs.refresh()
+}
+
+const followGateway = async (): Promise<void> => {
+  for (;;) {
+    try {
+      await poll()
+      banner.hidden = true
+    } catch (error) {
+      const since = history.until === undefined ? "" : ` The figures below are from ${timeOfDay(history.until)}.`
+      setText(banner, `${explain(error)}${since}`)
+      banner.hidden = false
+      showInTab("no contact", "bad")
+      if (error instanceof Refused && error.status === 401) {
+        setToken(await askForToken(hasToken()))
+        continue
+      }
+    }
+    await pause(1000)
+  }
+}
+
+void followGateway()
+void followRuns()

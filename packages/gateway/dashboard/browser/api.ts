@@ -1,0 +1,64 @@
+/** Calls to the admin API. Addresses are relative, so the page also works behind a path prefix. */
+import type { Health } from "@seawall/core"
+import type * as Api from "../../src/internal/admin/schemas.ts"
+
+export type * from "../../src/internal/admin/schemas.ts"
+
+interface Reads {
+  readonly status: Api.Status
+  readonly health: Health.Report
+  readonly pools: Api.Pools
+  readonly traffic: Api.Traffic
+  readonly events: Api.Events
+  readonly runs: Api.Runs
+  readonly "runs/timeline": Api.Timeline
+}
+
+interface Actions {
+  readonly reload: Api.Reloaded
+  readonly "breaker/force-open": Api.Pool
+  readonly "breaker/force-closed": Api.Pool
+  readonly "breaker/reset": Api.Pool
+  readonly "runs/retry": Api.Timeline
+  readonly "runs/cancel": Api.Timeline
+}
+
+type Query = Readonly<Record<string, string | number | undefined>>
+
+/** The gateway answered, with a problem. */
+export class Refused extends Error {
+  readonly status: number
+
+  constructor(status: number, detail: string) {
+    super(detail)
+    this.status = status
+  }
+}
+
+// It lasts as long as the tab. A cookie would be sent for other sites' pages too, and to other ports of this host.
+const TOKEN = "seawall-token"
+
+export const hasToken = (): boolean => sessionStorage.getItem(TOKEN) !== null
+
+export const setToken = (token: string): void => sessionStorage.setItem(TOKEN, token)
+
+const call = async <A>(method: string, path: string, query: Query, millis: number): Promise<A> => {
+  const url = new URL(`api/${path}`, location.href)
+  url.username = url.password = ""
+  for (const [name, value] of Object.entries(query)) if (value !== undefined) url.searchParams.set(name, String(value))
+  const token = sessionStorage.getItem(TOKEN)
+  const headers = token === null ? {} : { authorization: `Bearer ${token}` }
+  const response = await fetch(url, { method, headers, signal: AbortSignal.timeout(millis) })
+  if (response.ok) return response.json()
+  const problem: { readonly detail?: string } = await response.json().catch(() => ({}))
+  throw new Refused(response.status, problem.detail ?? `The admin port answered ${response.status}.`)
+}
+
+export const get = <Path extends keyof Reads>(path: Path, query: Query = {}): Promise<Reads[Path]> =>
+  call("GET", path, query, 5000)
+
+export const post = <Path extends keyof Actions>(path: Path, query: Query = {}): Promise<Actions[Path]> =>
+  call("POST", path, query, 60_000)
+
+export const explain = (error: unknown): string =>
+  error instanceof Refused ? error.message : "The gateway is not answering."

@@ -1,0 +1,63 @@
+/** Recent events, the latest first. */
+import type { Event } from "./api.ts"
+import { choice, html, listIn, setText, type Tone, type View } from "./dom.ts"
+import { count, dateAndTime, timeOfDay } from "./format.ts"
+
+const KEPT = 200
+
+const tones: Readonly<Record<Event["level"], Tone>> = { info: "info", warning: "warn", error: "bad" }
+
+const row = ({ pool }: Event): View<Event> => {
+  const [time, repeats, message] = [html("time"), html("span", { class: "repeats" }), html("p")]
+  const element = html("li", {}, html("div", {}, time, html("strong", {}, pool ?? "gateway"), repeats), message)
+  return {
+    element,
+    update(event) {
+      element.dataset["tone"] = tones[event.level]
+      setText(time, timeOfDay(event.time))
+      time.title = dateAndTime(event.time)
+      setText(repeats, event.count > 1 ? `${count(event.count)} times since ${timeOfDay(event.firstTime)}` : "")
+      setText(message, event.message)
+    }
+  }
+}
+
+/** `update` takes the events that are new or have been repeated. */
+export const eventFeed = (): View<ReadonlyArray<Event>> & { readonly clear: () => void } => {
+  let events: ReadonlyArray<Event> = []
+  let all = true
+  const list = html("ol", {
+    class: "feed",
+    tabindex: "0",
+    "aria-label": "Recent events",
+    "data-empty": "Nothing has happened."
+  })
+  const show = listIn(list, ({ id }: Event) => id, row)
+  const render = () => show(events.filter(({ level }) => all || level !== "info"))
+  const filter = choice(
+    "Which events",
+    [
+      ["All", true],
+      ["Problems", false]
+    ],
+    (value) => {
+      all = value
+      render()
+    }
+  )
+  return {
+    element: html(
+      "section",
+      { class: "card", "aria-label": "Events" },
+      html("header", {}, html("h2", {}, "Events"), filter),
+      list
+    ),
+    update(changed) {
+      const ids = new Set(changed.map(({ id }) => id))
+      // By first appearance, so that an event that keeps repeating does not jump about under the reader.
+      events = [...changed, ...events.filter(({ id }) => !ids.has(id))].sort((a, b) => b.id - a.id).slice(0, KEPT)
+      render()
+    },
+    clear: () => void (events = [])
+  }
+}

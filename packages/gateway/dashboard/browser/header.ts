@@ -1,0 +1,78 @@
+/** The gateway as a whole. */
+import type { Health } from "@seawall/core"
+import { post, type Status } from "./api.ts"
+import { act, tell } from "./dialogs.ts"
+import { button, choice, html, setChip, setText, svg, type Tone, type View } from "./dom.ts"
+import { count, duration, percent } from "./format.ts"
+import type { History } from "./history.ts"
+
+export const WAVES = "M2 9q3.3-4 6.7 0t6.6 0 6.7 0M2 16q3.3-4 6.7 0t6.6 0 6.7 0"
+
+export const readinessOf = ({ probes, status }: Health.Report): readonly [text: string, tone: Tone] => {
+  if (!probes.readiness) return ["not ready", "bad"]
+  return status === "healthy" ? ["ready", "good"] : ["ready, degraded", "warn"]
+}
+
+const reload = async (): Promise<void> => {
+  const report = await act(post("reload"), "The old settings stay")
+  if (report === undefined) return
+  const changes = report.changes.length === 0 ? ["Nothing has changed."] : report.changes
+  await tell("Reloaded", [...changes, ...report.warnings.map((warning) => `Warning: ${warning}`)])
+}
+
+const figure = (label: string): View<string | undefined> => {
+  const value = html("dd")
+  const element = html("div", {}, html("dt", {}, label), value)
+  return {
+    element,
+    update(text) {
+      element.hidden = text === undefined
+      setText(value, text ?? "")
+    }
+  }
+}
+
+export const header = (
+  onLength: (seconds: number) => void
+): View<{ readonly status: Status; readonly health: Health.Report; readonly history: History }> => {
+  const readiness = html("span", { class: "chip", role: "status" })
+  const figures = {
+    rate: figure("Requests/s"),
+    failed: figure("Failed"),
+    refused: figure("Refused"),
+    connections: figure("Connections"),
+    backlog: figure("Backlog"),
+    up: figure("Up")
+  }
+  const reloadButton = button("Reload file", reload, { hidden: "" })
+  const lengths = choice(
+    "Time shown",
+    [
+      ["1 min", 60],
+      ["5 min", 300]
+    ],
+    onLength
+  )
+  const logo = svg("svg", { viewBox: "0 0 24 24", "aria-hidden": "true" }, svg("path", { d: WAVES }))
+  return {
+    element: html(
+      "header",
+      { class: "top" },
+      html("h1", {}, logo, "Seawall"),
+      readiness,
+      html("dl", {}, ...Object.values(figures).map(({ element }) => element)),
+      html("div", { class: "controls" }, lengths, reloadButton)
+    ),
+    update({ status, health, history }) {
+      const { requests, errors, refusals } = history.total.lately(history.until ?? 0)
+      setChip(readiness, ...readinessOf(health))
+      figures.rate.update(count(requests))
+      figures.failed.update(percent(errors / (requests || 1)))
+      figures.refused.update(percent(refusals / (requests || 1)))
+      figures.connections.update(count(status.connections))
+      figures.backlog.update(status.backlog === null ? undefined : count(status.backlog.pending))
+      figures.up.update(duration(Math.max(1000, status.time - status.startedAt)))
+      reloadButton.hidden = !status.reloadable
+    }
+  }
+}

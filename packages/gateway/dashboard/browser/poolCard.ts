@@ -1,0 +1,144 @@
+/** One pool: its charts, its breaker with the controls for it, and its targets. */
+import { type BreakerState, post, type Target } from "./api.ts"
+import { strip } from "./chart.ts"
+import { act, confirmed } from "./dialogs.ts"
+import { button, html, listIn, setChip, setText, type Tone, type View } from "./dom.ts"
+import { count } from "./format.ts"
+import { poolCharts, type PoolView } from "./poolCharts.ts"
+
+const breakerStates: Readonly<Record<BreakerState, readonly [text: string, tone: Tone]>> = {
+  closed: ["closed", "good"],
+  halfOpen: ["half-open", "warn"],
+  open: ["open", "bad"],
+  forcedOpen: ["forced open", "bad"],
+  forcedClosed: ["forced closed", "warn"]
+}
+
+const targetTones: Readonly<Record<Target["status"], Tone>> = {
+  healthy: "good",
+  degraded: "warn",
+  unhealthy: "bad",
+  ejected: "bad"
+}
+
+const stateRow = (kind: string, name: string) => {
+  const [chip, note, bar] = [html("span", { class: "chip" }), html("span", { class: "quiet note" }), strip()]
+  const element = html(
+    "li",
+    { class: kind },
+    html("span", { class: "name", title: name }, name),
+    chip,
+    bar.element,
+    note
+  )
+  return { element, chip, note, bar }
+}
+
+const targetRow = ({ id }: Target): View<PoolView & { readonly target: Target }> => {
+  const { element, chip, note, bar } = stateRow("target", id)
+  return {
+    element,
+    update({ target, series, span }) {
+      setChip(chip, target.status, targetTones[target.status])
+      note.title = target.reason ?? `${count(target.successes)} succeeded, ${count(target.failures)} failed`
+      setText(note, note.title)
+      const toneAt = (time: number) => {
+        const status = series.stateAt(time)?.targets.find((each) => each.id === id)?.status
+        return status && targetTones[status]
+      }
+      bar.update({ span, toneAt })
+    }
+  }
+}
+
+const breakerRow = (): View<PoolView> => {
+  const { element, chip, note, bar } = stateRow("breaker", "Circuit breaker")
+  return {
+    element,
+    update({ pool, series, span }) {
+      element.hidden = pool.breaker === null
+      if (pool.breaker === null) return
+      setChip(chip, ...breakerStates[pool.breaker])
+      const opened = Number(pool.policies["circuitBreaker"]?.["opened"] ?? 0)
+      setText(note, opened === 0 ? "never opened" : `opened ${opened === 1 ? "once" : `${count(opened)} times`}`)
+      const toneAt = (time: number) => {
+        const state = series.stateAt(time)?.breaker ?? undefined
+        return state && breakerStates[state][1]
+      }
+      bar.update({ span, toneAt })
+    }
+  }
+}
+
+const breakerControls = (pool: string): View<BreakerState | null> => {
+  const force = (label: string, path: "breaker/force-open" | "breaker/force-closed", effect: string) =>
+    button(label, async () => {
+      if (await confirmed(`${label}: ${pool}`, `${effect} until the breaker is reset.`, label))
+        await act(post(path, { pool }))
+    })
+  const open = force("Force open", "breaker/force-open", "Every request to this pool will be refused")
+  const close = force("Force closed", "breaker/force-closed", "Every request will be let through, whatever fails,")
+  const reset = button("Reset", () => act(post("breaker/reset", { pool })), {
+    title: "Close the breaker, and let it work by itself"
+  })
+  const element = html("div", { class: "controls" }, open, close, reset)
+  return {
+    element,
+    update(state) {
+      element.hidden = state === null
+      open.disabled = state === "forcedOpen"
+      close.disabled = state === "forcedClosed"
+      reset.disabled = state === "closed"
+    }
+  }
+}
+
+/** The worst that can be said of a pool just now. */
+export const verdictOf = ({ pool, series, span }: PoolView): readonly [text: string, tone: Tone] => {
+  const { requests, errors, refusals } = series.lately(span.seconds.at(-1) ?? 0)
+  const unwell = pool.targets.filter(({ status }) => status !== "healthy")
+  const down = unwell.filter(({ status }) => status !== "degraded")
+  if (pool.breaker === "open" || pool.breaker === "forcedOpen") return ["breaker open", "bad"]
+  if (down.length === pool.targets.length) return ["no healthy target", "bad"]
+  if (errors > 0.05 * requests) return ["failing", errors > 0.5 * requests ? "bad" : "warn"]
+  if (pool.breaker === "halfOpen") return ["probing", "warn"]
+  if (refusals > 0.05 * requests) return ["refusing", "warn"]
+  if (pool.available === 0) return ["full", "warn"]
+  if (unwell.length > 0) return ["degraded", "warn"]
+  return requests === 0 ? ["idle", "idle"] : ["serving", "good"]
+}
+
+export const poolCard = ({ pool: { name } }: PoolView): View<PoolView> => {
+  const [verdict, charts, controls, breaker] = [
+    html("span", { class: "chip" }),
+    poolCharts(),
+    breakerControls(name),
+    breakerRow()
+  ]
+  const targets = html("ul", { class: "states" })
+  const showTargets = listIn<PoolView & { readonly target: Target }>(
+    targets,
+    ({ target }) => target.id,
+    ({ target }) => targetRow(target)
+  )
+  const element = html(
+    "section",
+    { class: "card pool", "aria-label": name },
+    html("header", {}, html("h2", {}, name), verdict, controls.element),
+    charts.element,
+    html("ul", { class: "states" }, breaker.element),
+    targets
+  )
+  return {
+    element,
+    update(view) {
+      const [text, tone] = verdictOf(view)
+      setChip(verdict, text, tone)
+      element.dataset["tone"] = tone
+      controls.update(view.pool.breaker)
+      charts.update(view)
+      breaker.update(view)
+      showTargets(view.pool.targets.map((target) => ({ ...view, target })))
+    }
+  }
+}

@@ -1,0 +1,86 @@
+/** Durable runs, a page at a time, the latest first. */
+import { explain, get, type Run, type RunStatus } from "./api.ts"
+import { button, choice, html, listIn, setChip, setText, type View } from "./dom.ts"
+import { dateAndTime, timeOfDay } from "./format.ts"
+import { openTimeline, runStatuses } from "./runTimeline.ts"
+
+const PAGE = 8
+
+export const runList = (): { readonly element: HTMLElement; readonly refresh: () => Promise<void> } => {
+  let status: RunStatus | undefined
+  /** The cursors that led to the page on show. */
+  let trail: ReadonlyArray<string> = []
+  let next: string | null = null
+  let timeline: ReturnType<typeof openTimeline> | undefined
+  let latest = 0
+
+  const row = ({ id, createdAt }: Run): View<Run> => {
+    const [chip, name] = [html("span", { class: "chip" }), html("span", { class: "name" })]
+    const open = button("", () => (timeline = openTimeline(id)), { title: id })
+    open.append(html("time", { title: dateAndTime(createdAt) }, timeOfDay(createdAt)), name, chip)
+    return {
+      element: html("li", {}, open),
+      update(run) {
+        setText(name, run.id)
+        setChip(chip, ...runStatuses[run.status])
+      }
+    }
+  }
+  const list = html("ol", { class: "runs", "data-empty": "No runs." })
+  const show = listIn(list, ({ id }: Run) => id, row)
+  const problem = html("p", { class: "problem", role: "alert" })
+
+  const load = async (): Promise<void> => {
+    const mine = ++latest
+    try {
+      const page = await get("runs", { status, limit: PAGE, cursor: trail.at(-1) })
+      // The answer for an earlier filter or page may come last.
+      if (mine !== latest) return
+      next = page.next
+      older.disabled = next === null
+      newer.disabled = trail.length === 0
+      show(page.runs)
+      setText(problem, "")
+    } catch (error) {
+      setText(problem, explain(error))
+    }
+  }
+  const go = (cursors: ReadonlyArray<string>): Promise<void> => {
+    trail = cursors
+    next = null
+    return load()
+  }
+  const newer = button("Newer", () => go(trail.slice(0, -1)))
+  const older = button("Older", () => next !== null && go([...trail, next]))
+  const find = html("input", {
+    type: "search",
+    placeholder: "Open a run by its id",
+    "aria-label": "Open a run by its id"
+  })
+  find.addEventListener("keydown", (event) => {
+    if (event.key !== "Enter" || find.value.trim() === "") return
+    event.preventDefault()
+    timeline = openTimeline(find.value.trim())
+  })
+  const options = [
+    ["All", undefined],
+    ["Waiting", "blocked"],
+    ["Failed", "failed"]
+  ] as const
+  const filter = choice<RunStatus | undefined>("Which runs", options, (value) => {
+    status = value
+    void go([])
+  })
+
+  return {
+    element: html(
+      "section",
+      { class: "card", "aria-label": "Durable runs", hidden: "" },
+      html("header", {}, html("h2", {}, "Durable runs"), filter),
+      problem,
+      list,
+      html("footer", { class: "controls" }, find, newer, older)
+    ),
+    refresh: async () => void (await Promise.all([load(), timeline?.refresh()]))
+  }
+}

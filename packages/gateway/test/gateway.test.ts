@@ -3,10 +3,8 @@ import { Gateway } from "@seawall/gateway"
 import { Context, Duration, Effect, Latch, Layer } from "effect"
 import { HttpServerRequest, HttpServerResponse } from "effect/http"
 import { TestClock } from "effect/testing"
-import { once } from "node:events"
 import http from "node:http"
 import { describe, expect, it, onTestFinished } from "vitest"
-import { makeServer } from "../src/internal/server.ts"
 import { deadUrl, eventually, gateway, hang, proxy, rawClient, read, send, upstream } from "./support.ts"
 
 describe("the admin port", () => {
@@ -142,30 +140,6 @@ describe("closing", () => {
     await eventually(() => expect(client.received()).toContain("part"))
     await close()
     expect((await client.closed)?.code).toBe("ECONNRESET")
-  })
-})
-
-describe("the server", () => {
-  it("limits the time for a request's headers, and leaves that of its body to the route", () =>
-    expect(makeServer(hang).server).toMatchObject({ headersTimeout: 60_000, requestTimeout: 0 }))
-
-  it("closes a connection whose answered upload goes on and on, and keeps one whose upload has ended", async () => {
-    const { server, drain } = makeServer((_, response) => response.end("answered"), 100)
-    await once(server.listen(0, "127.0.0.1"), "listening")
-    onTestFinished(() => new Promise((resolve) => drain(0, resolve)))
-    const upload = (length) =>
-      rawClient(
-        `http://127.0.0.1:${server.address().port}`,
-        `PUT / HTTP/1.1\r\nHost: x\r\nContent-Length: ${length}\r\n\r\nx`
-      )
-    const ended = upload(1)
-    await eventually(() => expect(ended.received()).toContain("answered"))
-    const endless = upload(1e9)
-    const trickle = setInterval(() => endless.socket.write("x"), 5)
-    onTestFinished(() => clearInterval(trickle))
-    await endless.closed
-    ended.socket.write("GET / HTTP/1.1\r\nHost: x\r\n\r\n")
-    await eventually(() => expect(ended.received()).toMatch(/answered[^]*answered/))
   })
 })
 

@@ -1,10 +1,16 @@
+import type { InvalidOptions } from "@seawall/core"
+import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
+import { constVoid } from "effect/Function"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
-import type { RequestListener, Server } from "node:http"
+import type { RequestListener } from "node:http"
+import type { Server } from "node:net"
 import { formatAddress, parseAddress } from "./config/address.ts"
-import { makeServer } from "./server.ts"
+import { type LimitsConfig, type ListenerConfig, resolveLimits, type TlsConfig } from "./config/listener.ts"
+import { type ListenerStats, makeServer } from "./server.ts"
+import { invalidOption, readListenerTls } from "./tls.ts"
 
 /** The gateway could not listen on one of its addresses. */
 export class ListenFailed extends Schema.TaggedError<ListenFailed>("seawall/ListenFailed")("ListenFailed", {
@@ -18,6 +24,7 @@ const causes: Readonly<Record<string, string>> = {
   EADDRINUSE: "the port is in use. Stop the program that has it, or choose another",
   EACCES: "this user may not use that port. Choose one above 1023",
   EADDRNOTAVAIL: "this machine has no such address",
+  EAFNOSUPPORT: "this machine has no IPv6",
   ENOTFOUND: "that host name is not known"
 }
 
@@ -32,18 +39,42 @@ const bind = (server: Server, address: string): Effect.Effect<void, ListenFailed
     server.listen({ ...parseAddress(address), backlog: 4096 }, () => resume(Effect.void))
   })
 
-/** Serves HTTP until the scope closes, and gives the URL at which it does. */
+export interface ListenOptions extends ListenerConfig {
+  readonly address: string
+  /** How long requests in progress get when the scope closes. It is asked for then. */
+  readonly drainMillis: () => number
+  /** Sees each request that the listener refuses itself, before it does. */
+  readonly observe?: RequestListener | undefined
+}
+
+export interface Listening {
+  readonly url: string
+  /** Reads the certificate again and applies the limits. If it fails, nothing has changed. */
+  readonly update: (tls: TlsConfig | undefined, limits: LimitsConfig | undefined) => Effect.Effect<void, InvalidOptions>
+  readonly stats: () => ListenerStats
+}
+
+/** Serves HTTP or HTTPS until the scope closes. */
 export const listen = Effect.fnUntraced(function* (
-  address: string,
-  drainMillis: number,
-  listener: RequestListener
-): Effect.fn.Return<string, ListenFailed, Scope.Scope> {
-  const { server, drain } = makeServer(listener)
+  options: ListenOptions,
+  serve: RequestListener
+): Effect.fn.Return<Listening, ListenFailed | InvalidOptions, Scope.Scope> {
+  const { address, drainMillis, observe = constVoid } = options
+  const fork = Effect.runForkWith(yield* Effect.context<never>())
+  const onDefect = (defect: unknown): void =>
+    void fork(Effect.logError("The gateway could not handle a request", Cause.die(defect)))
+  const { server, configure, stats, drain } = makeServer({ serve, observe, onDefect }, resolveLimits(options.limits))
+  const update: Listening["update"] = (tls, limits) =>
+    (tls === undefined) === (options.tls === undefined)
+      ? Effect.map(readListenerTls(tls), (identity) => configure(identity, resolveLimits(limits)))
+      : Effect.fail(invalidOption("tls", `cannot be ${tls === undefined ? "removed" : "added"} without a restart`))
+
+  yield* update(options.tls, options.limits)
   yield* Effect.acquireRelease(bind(server, address), () =>
-    Effect.callback<void>((resume) => drain(drainMillis, () => resume(Effect.void)))
+    Effect.callback<void>((resume) => drain(drainMillis(), () => resume(Effect.void)))
   )
   const bound = server.address()
-  return bound === null || Predicate.isString(bound)
-    ? address
-    : `http://${formatAddress({ host: bound.address, port: bound.port })}`
+  const authority =
+    bound === null || Predicate.isString(bound) ? address : formatAddress({ host: bound.address, port: bound.port })
+  return { url: `${options.tls === undefined ? "http" : "https"}://${authority}`, update, stats }
 })

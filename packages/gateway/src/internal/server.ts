@@ -1,70 +1,190 @@
-import { createServer, type IncomingMessage, type RequestListener, type Server, type ServerResponse } from "node:http"
-import type { Socket } from "node:net"
-import { declaredLength } from "./proxy/requestBody.ts"
-import { reset } from "./proxy/respond.ts"
+import { constVoid } from "effect/Function"
+import { createServer as createHttpServer, type RequestListener, ServerResponse } from "node:http"
+import { createServer as createTcpServer, type Server, type Socket } from "node:net"
+import { createServer as createTlsServer } from "node:tls"
+import type { Limits } from "./config/listener.ts"
+import { ClientRequest } from "./listener/clientRequest.ts"
+import { Connection, type Response } from "./listener/connection.ts"
+import { refusals } from "./listener/refusals.ts"
+import { refusalOf, screen } from "./listener/screen.ts"
+import { reset, tcpOf } from "./listener/sockets.ts"
+import { refusals as gatewayRefusals, type Refusal } from "./proxy/respond.ts"
+import type { Identity } from "./tls.ts"
 
-/** Longer than the 60 seconds of the usual load balancers, so that they close an idle connection first. */
-const KEEP_ALIVE = 65_000
+/** How often the limits on slow clients are checked, and so how late they may act. */
+const CHECK_INTERVAL = 250
 
-/** How long a client may take over a request's headers. */
-const HEADERS = 60_000
+/** How many connections over `maxConnections` may be waiting for their refusal. Any more are closed unanswered. */
+const MAX_EXCESS = 1024
 
-/** How long a client may go on sending a body that has already been answered. */
-const DISCARD = 30_000
+const TLS_HANDSHAKE = 0x16
+
+export interface ListenerStats {
+  /** Clients' connections that are open, and how many of them are WebSockets. */
+  readonly connections: number
+  readonly tunnels: number
+  readonly accepted: number
+  /** The listener's own refusals, by their `code`. */
+  readonly refused: Readonly<Record<string, number>>
+}
+
+export interface Hooks {
+  readonly serve: RequestListener
+  /** Sees a request that the listener is about to refuse, which `serve` never will. */
+  readonly observe: RequestListener
+  readonly onDefect: (defect: unknown) => void
+}
 
 export interface Drainable {
   readonly server: Server
+  /** Sets the certificate and the limits. Open connections keep their certificate and `maxHeaderBytes`. */
+  readonly configure: (identity: Identity | undefined, limits: Limits) => void
+  readonly stats: () => ListenerStats
   /** Stops accepting, and gives requests in progress up to `millis` before it resets their connections. */
   readonly drain: (millis: number, done: () => void) => void
 }
 
-/** Whether closing a connection loses nothing, given its latest response. One that has ended may still be unsent. */
-const isIdle = (socket: Socket, latest: ServerResponse | undefined): boolean =>
-  latest === undefined
-    ? socket.bytesRead === 0
-    : latest.writableFinished && socket.writableLength === 0 && latest.req.complete
-
-const limitDiscarding = (request: IncomingMessage, millis: number): void => {
-  const { socket } = request
-  if (request.complete || socket.destroyed) return
-  const timer = setTimeout(() => request.complete || socket.destroy(), millis)
-  const stop = (): void => {
-    clearTimeout(timer)
-    socket.off("close", stop)
-  }
-  request.once("end", stop)
-  socket.once("close", stop)
+/** The response to a request for which Node has given up the socket, which acts as any other does. */
+const responseOn = (socket: Socket, request: ClientRequest): Response => {
+  const response = new ServerResponse(request)
+  response.shouldKeepAlive = false
+  response.assignSocket(socket)
+  response.once("finish", () => socket.resume().destroySoon())
+  socket.on("drain", () => response.emit("drain"))
+  // Until there is a tunnel, a client that stops sending has left.
+  socket.once("end", () => response.statusCode === 101 || socket.end())
+  return response
 }
 
-/** An HTTP server that leaves the time of an upload to its route. Its timers are real, as its sockets are. */
-export const makeServer = (listener: RequestListener, discardMillis: number = DISCARD): Drainable => {
-  const connections = new Map<Socket, ServerResponse | undefined>()
-  const limits = { keepAliveTimeout: KEEP_ALIVE, headersTimeout: HEADERS, requestTimeout: 0 }
-  const server = createServer(limits, (request, response) => {
-    if (!request.socket.destroyed) connections.set(request.socket, response)
-    if (!server.listening) response.shouldKeepAlive = false
-    if (declaredLength(request) > 0) response.once("finish", () => limitDiscarding(request, discardMillis))
-    listener(request, response)
-  })
-  server.on("connection", (socket) => {
-    connections.set(socket, undefined)
-    socket.once("close", () => connections.delete(socket))
-  })
-  // `close` calls this, and Node's own takes a response that has ended for one that has been sent.
-  server.closeIdleConnections = () => {}
+/**
+ * Accepts TCP connections, passes them through TLS if there is a certificate, and serves HTTP on them. It leaves the
+ * time of a whole upload to its route. Its timers are real, as its sockets are.
+ */
+export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
+  let limits = initial
+  let secure: Server | undefined
+  const connections = new Map<Socket, Connection>()
+  const totals = { accepted: 0, excess: 0 }
+  const refused: Record<string, number> = {}
+  const tally = ({ code }: Refusal): void => void (refused[code] = (refused[code] ?? 0) + 1)
 
-  const closeIdle = (): void => {
-    for (const [socket, latest] of connections) if (isIdle(socket, latest)) socket.destroy()
+  const onRequest = (request: ClientRequest, response: Response, refusal?: Refusal): void => {
+    const connection = connections.get(tcpOf(request.socket))
+    if (connection?.begin(response) !== true) return
+    request.response = response
+    request.maxBodyBytes = limits.maxBodyBytes
+    request.tally = tally
+    // After an offer that is passed over, Node drops whatever else came in the same packet.
+    if (!server.listening || request.offersUpgrade) response.shouldKeepAlive = false
+    try {
+      refusal = connection.excess ? refusals.connections : (refusal ?? screen(request))
+      if (refusal === undefined) return hooks.serve(request, response)
+      hooks.observe(request, response)
+      request.reject(refusal)
+    } catch (defect) {
+      hooks.onDefect(defect)
+      request.reject(gatewayRefusals.internal)
+    }
   }
-  const closeAll = (): void => {
-    closeIdle()
-    for (const socket of connections.keys()) reset(socket)
+
+  const onHandover = (request: ClientRequest, head: Buffer, refusal?: Refusal): void => {
+    const socket = request.socket.on("error", constVoid)
+    // Node has stopped serving the connection, so an answer that is still in progress on it could not finish.
+    if (connections.get(tcpOf(socket))?.answering !== false) return reset(socket)
+    if (head.length > 0) socket.unshift(head)
+    onRequest(request, responseOn(socket, request), refusal)
   }
+
+  const http = createHttpServer({
+    IncomingMessage: ClientRequest,
+    requestTimeout: 0,
+    requireHostHeader: false,
+    connectionsCheckingInterval: CHECK_INTERVAL
+  })
+  // Node would drop the headers past its count, though one of them might say where the body ends.
+  http.maxHeadersCount = 0
+  http
+    .on("request", onRequest)
+    .on("checkContinue", (request, response) => {
+      request.awaitsContinue = true
+      onRequest(request, response)
+    })
+    .on("checkExpectation", (request, response) => onRequest(request, response, refusals.expectation))
+    .on("upgrade", (request, _, head) => onHandover(request, head))
+    .on("connect", (request, _, head) => onHandover(request, head, refusals.connect))
+    .on("clientError", (error, duplex) => {
+      // This server is given nothing but sockets.
+      const connection = connections.get(tcpOf(duplex as Socket))
+      const refusal = refusalOf(error, limits.maxHeaderBytes)
+      if (refusal === undefined || connection === undefined) duplex.destroy()
+      else connection.refuseUnreadable(refusal)
+    })
+
+  const speakHttp = (socket: Socket): void => {
+    connections.get(tcpOf(socket))?.establish(socket)
+    http.emit("connection", socket)
+  }
+
+  const shakeHands = ({ tcp }: Connection, refuse: () => void): void => {
+    const leave = (): void => void tcp.destroy()
+    tcp.once("end", leave).once("data", (first: Buffer) => {
+      if (first[0] !== TLS_HANDSHAKE) return refuse()
+      tcp.off("end", leave).pause().unshift(first)
+      secure?.emit("connection", tcp)
+    })
+  }
+
+  const server = createTcpServer({ allowHalfOpen: true, noDelay: true }, (tcp) => {
+    const excess = connections.size - totals.excess >= limits.maxConnections
+    if (excess && totals.excess >= MAX_EXCESS) {
+      tally(refusals.connections)
+      return void tcp.destroy()
+    }
+    const connection = new Connection(tcp, excess, performance.now(), tally)
+    connections.set(tcp, connection)
+    totals[excess ? "excess" : "accepted"]++
+    tcp.on("error", constVoid).once("close", () => {
+      connections.delete(tcp)
+      if (excess) totals.excess--
+    })
+    if (secure === undefined) speakHttp(tcp)
+    else shakeHands(connection, () => connection.refuseUnreadable(refusals.httpsRequired))
+  })
+
+  server.once("listening", () => {
+    // This starts Node's watch on `headersTimeout`, and `close` stops it.
+    http.emit("listening")
+    const checks = setInterval(() => {
+      const now = performance.now()
+      for (const connection of connections.values()) connection.check(now, limits)
+    }, CHECK_INTERVAL).unref()
+    server.once("close", () => {
+      clearInterval(checks)
+      http.close()
+    })
+  })
+
   return {
     server,
+    configure(identity, next) {
+      const { maxHeaderBytes: maxHeaderSize, headersTimeout, keepAliveTimeout } = (limits = next)
+      Object.assign(http, { maxHeaderSize, headersTimeout, keepAliveTimeout })
+      const options = { ...identity, ALPNProtocols: ["http/1.1", "http/1.0"], handshakeTimeout: headersTimeout }
+      secure = identity && createTlsServer(options, speakHttp).on("tlsClientError", (_, socket) => socket.destroy())
+    },
+    stats: () => ({
+      connections: connections.size - totals.excess,
+      tunnels: [...connections.values()].filter((connection) => connection.tunnelled).length,
+      accepted: totals.accepted,
+      refused: { ...refused }
+    }),
     drain(millis, done) {
-      const sweep = setInterval(closeIdle, 20)
-      const limit = setTimeout(closeAll, Math.min(millis, 2 ** 31 - 1))
+      for (const connection of connections.values()) connection.closeAfterAnswer()
+      const sweep = setInterval(() => connections.forEach((connection) => connection.idle && connection.close()), 20)
+      const limit = setTimeout(
+        () => connections.forEach((connection) => connection.abort()),
+        Math.min(millis, 2 ** 31 - 1)
+      )
       server.close(() => {
         clearInterval(sweep)
         clearTimeout(limit)

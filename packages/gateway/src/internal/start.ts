@@ -43,14 +43,19 @@ export const start = Effect.fnUntraced(function* (
 
   // The admin port opens first and so closes last, which lets it report on the drain.
   const admin = Effect.provideService(makeAdmin(statuses), Health.Health, health)
-  const adminUrl = config.admin === undefined ? undefined : yield* listen(config.admin, 0, yield* admin)
+  const adminUrl =
+    config.admin === undefined
+      ? undefined
+      : (yield* listen({ address: config.admin, drainMillis: () => 0 }, yield* admin)).url
 
   const drainMillis = SettingsSchema.toMillis(config.drainTimeout ?? "10 seconds")
   const routers = yield* Scope.fork(yield* Effect.scope)
   const routerOf = ({ routes }: GatewayConfig) =>
     Scope.provide(makeRouter(routes, new Map(pools.all().map((pool) => [pool.name, pool]))), routers)
   let router = yield* routerOf(config)
-  const url = yield* listen(config.listen, drainMillis, (request, response) => router(request, response))
+  const { url } = yield* listen({ address: config.listen, drainMillis: () => drainMillis }, (request, response) =>
+    router(request, response)
+  )
 
   yield* logWarnings({ needsRestart: [], warnings: warningsFor(config) })
   yield* reloader.open((next) =>

@@ -3,6 +3,8 @@ import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import { METHODS, validateHeaderName, validateHeaderValue } from "node:http"
+import { isIP } from "node:net"
+import { described, file } from "./described.ts"
 
 /** An upstream's URL, alone or with its share of the requests. The URL may have a path, which is put before each request's. */
 export type TargetConfig = string | { readonly url: string; readonly weight?: number | undefined }
@@ -41,9 +43,25 @@ export interface FallbackConfig {
   readonly statuses?: ReadonlyArray<number> | undefined
 }
 
+/** How a pool's `https` targets are checked, and what it shows them. The files are PEM, and are read again at a reload. */
+export interface UpstreamTlsConfig {
+  /** The path of the authorities to trust, in place of Node's own. */
+  readonly ca?: string | undefined
+  /** The name to ask for, and to check the certificate against. The default is the host of each target's URL. */
+  readonly serverName?: string | undefined
+  /** The paths of a client certificate and its key. */
+  readonly cert?: string | undefined
+  readonly key?: string | undefined
+}
+
 /** A group of interchangeable upstreams, with the same policy keys as a stack in code. */
 export interface PoolConfig extends Policy.Settings {
   readonly targets: ReadonlyArray<TargetConfig>
+  /** Makes the gateway unready while this pool is unhealthy. The default is false. */
+  readonly required?: boolean | undefined
+  /** The `Host` that targets get: `target` for their own, which is the default, `preserve` for the client's, or a name. */
+  readonly host?: "target" | "preserve" | (string & {}) | undefined
+  readonly tls?: UpstreamTlsConfig | undefined
   /** How a target is picked, and when one is ejected. The default is round robin, with no ejection. */
   readonly balancer?: Omit<Balancer.Settings, "healthCheck"> | undefined
   readonly healthCheck?: HealthCheckConfig | undefined
@@ -51,7 +69,7 @@ export interface PoolConfig extends Policy.Settings {
   /** Sends identical GET requests that overlap to the upstream once. `cache` does that too. */
   readonly coalesce?: boolean | CoalesceConfig | undefined
   readonly fallback?: FallbackConfig | undefined
-  /** How long a response's body may stand still, whichever side is the cause. The default is 60 seconds. */
+  /** How long a response's body or a WebSocket may stand still, whichever side is the cause. The default is 60 seconds. */
   readonly idleTimeout?: DurationInput | undefined
   /** The largest request body that is kept for a retry or a hedge. The default is 1 MiB. */
   readonly maxReplayBytes?: number | undefined
@@ -104,20 +122,32 @@ const targets = listOf(target, "a list of URLs").check(
 const A_PATH = "a path that starts with a slash, such as /health"
 
 const healthCheck = Field.struct<HealthCheckConfig>({
-  path: text(A_PATH).check(Schema.isPattern(/^\/[!-~]*$/, { expected: A_PATH })),
+  path: text(A_PATH)
+    .check(Schema.isPattern(/^\/[!-~]*$/, { expected: A_PATH }))
+    .annotate({ description: "What to GET from each target. A 2xx or 3xx answer passes." }),
   ...Field.pollFields
 })
 
-const maxBodyBytes = Schema.optional(Field.count(0, 2 ** 30))
+const MIB = 1024 * 1024
+
+const maxBodyBytes = described(Field.count(0, 2 ** 30), "The largest body that is shared or kept.", MIB)
 
 const cache = Field.struct<CacheConfig>({
-  maxSize: Schema.optional(Field.count(1, 5_000_000)),
-  maxBytes: Schema.optional(Field.count(1)),
+  maxSize: described(Field.count(1, 5_000_000), "How many answers are kept.", 10_000),
+  maxBytes: described(Field.count(1), "The most that the answers may take together.", 64 * MIB),
   maxBodyBytes,
-  eviction: Schema.optional(Field.oneOf("lru", "lfu", "fifo")),
-  ttl: Schema.optional(Field.duration),
-  staleWhileRevalidate: Schema.optional(Field.duration),
-  staleIfError: Schema.optional(Field.duration)
+  eviction: described(Field.oneOf("lru", "lfu", "fifo"), "Which answer makes room for a new one.", "lru"),
+  ttl: described(Field.duration, "How long to keep an answer that does not say.", "0s"),
+  staleWhileRevalidate: described(
+    Field.duration,
+    "How long a stale answer serves while it is refreshed, if it does not say.",
+    "0s"
+  ),
+  staleIfError: described(
+    Field.duration,
+    "How long a stale answer serves in place of a failure, if it does not say.",
+    "0s"
+  )
 })
 
 const isValidHeader = (name: string, value: string): boolean => {
@@ -149,32 +179,81 @@ const method = text(A_METHOD).check(Schema.makeFilter((value) => METHODS.include
 
 const fallback = Field.struct<FallbackConfig>(
   {
-    pool: Schema.optional(text("the name of a pool")),
-    status: Schema.optional(Field.count(200, 599)),
-    headers: Schema.optional(headers),
-    body: Schema.optional(text("text")),
-    methods: Schema.optional(listOf(method, "a list of methods")),
-    codes: Schema.optional(listOf(Field.oneOf(...failureCodes), "a list of codes")),
-    statuses: Schema.optional(listOf(Field.count(400, 599), "a list of statuses"))
+    pool: described(text("the name of a pool"), "Another pool to try, if the request can safely be sent again."),
+    status: described(Field.count(200, 599), "The status of a fixed answer."),
+    headers: described(headers, "The headers of the fixed answer."),
+    body: described(text("text"), "The body of the fixed answer."),
+    methods: described(listOf(method, "a list of methods"), "The methods that the fixed answer serves.", [
+      "GET",
+      "HEAD",
+      "OPTIONS"
+    ]),
+    codes: described(
+      listOf(Field.oneOf(...failureCodes), "a list of codes"),
+      "The gateway's failures that it stands in for. The default is all but RateLimited."
+    ),
+    statuses: described(
+      listOf(Field.count(400, 599), "a list of statuses"),
+      "The upstream's statuses that it stands in for.",
+      []
+    )
   },
   ({ pool, status, headers, body, methods }) =>
     status === undefined &&
     (pool === undefined || (headers ?? body ?? methods) !== undefined) && ["status", "is required for a fixed answer"]
 )
 
+const A_HOST = "target, preserve, or a host such as api.example.com"
+
+const host = text(A_HOST).check(Schema.isPattern(/^(?:[\w.-]+|\[[\da-fA-F:.]+\])(?::\d{1,5})?$/, { expected: A_HOST }))
+
+const A_NAME = "a host name such as api.example.com, with no port"
+
+const serverName = text(A_NAME).check(
+  Schema.makeFilter((name) => /^[\w.-]+$/.test(name) && isIP(name) === 0, { expected: A_NAME })
+)
+
+const tls = Field.struct<UpstreamTlsConfig>(
+  {
+    ca: described(file, "The PEM file of the authorities to trust, in place of Node's own."),
+    serverName: described(serverName, "The name to ask for and check. The default is the host of each target's URL."),
+    cert: described(file, "The PEM file of a client certificate, followed by any intermediates."),
+    key: described(file, "The PEM file of its private key, with no passphrase.")
+  },
+  ({ cert, key }) => cert !== undefined && key === undefined && ["key", "is required with cert"],
+  ({ cert, key }) => key !== undefined && cert === undefined && ["cert", "is required with key"]
+)
+
 const { strategy, ejection } = Field.balancerFields
 
 export const pool: Schema.Codec<PoolConfig> = Field.struct<PoolConfig>(
   {
-    targets,
+    targets: targets.annotate({ description: "The upstreams' URLs, each alone or as { url, weight }." }),
     ...Field.stackFields,
-    balancer: Schema.optional(Field.struct<NonNullable<PoolConfig["balancer"]>>({ strategy, ejection })),
-    healthCheck: Schema.optional(healthCheck),
-    cache: Schema.optional(cache),
-    coalesce: Schema.optional(Schema.Union([Field.flag, Field.struct<CoalesceConfig>({ maxBodyBytes })])),
-    fallback: Schema.optional(fallback),
-    idleTimeout: Schema.optional(Field.positiveDuration),
-    maxReplayBytes: Schema.optional(Field.count(0))
+    required: described(Field.flag, "Makes the gateway unready while this pool is unhealthy.", false),
+    host: described(
+      host,
+      "The Host that targets get: target for their own, preserve for the client's, or a name.",
+      "target"
+    ),
+    tls: described(tls, "How https targets are checked, and the certificate to show them."),
+    balancer: described(
+      Field.struct<NonNullable<PoolConfig["balancer"]>>({ strategy, ejection }),
+      "How a target is picked, and when one is ejected. The default is round robin, with no ejection."
+    ),
+    healthCheck: described(healthCheck, "Polls each target, and sends no request to one that fails."),
+    cache: described(cache, "Keeps answers for as long as they allow a shared cache to."),
+    coalesce: described(
+      Schema.Union([Field.flag, Field.struct<CoalesceConfig>({ maxBodyBytes })]),
+      "Sends identical GET requests that overlap to the upstream once.",
+      false
+    ),
+    fallback: described(fallback, "Another pool, or a fixed answer, for when this pool fails."),
+    idleTimeout: described(Field.positiveDuration, "How long a response's body or a WebSocket may stand still.", "60s"),
+    maxReplayBytes: described(Field.count(0), "The largest request body that is kept for another attempt.", MIB)
   },
-  Field.stackRule
+  Field.stackRule,
+  ({ tls, targets }) =>
+    tls !== undefined &&
+    !targets.some((item) => urlOf(item).protocol === "https:") && ["tls", "has no effect without an https:// target"]
 )

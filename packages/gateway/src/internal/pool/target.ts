@@ -1,14 +1,15 @@
-import { Bulkhead, Deadline, Health } from "@seawall/core"
+import { Bulkhead, Deadline, Health, type InvalidOptions } from "@seawall/core"
 import { HttpRules } from "@seawall/core/http"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
-import type { Pool as Connections } from "undici"
+import type { PoolConfig } from "../config/pool.ts"
 import { Exchange } from "../proxy/exchange.ts"
 import type { ProxyRequest } from "../proxy/proxyRequest.ts"
 import { UpstreamFailed } from "../proxy/upstreamFailed.ts"
-import { connectionsTo } from "./connections.ts"
+import { readUpstreamTls, type UpstreamTls } from "../tls.ts"
+import { type Connections, connectionsTo } from "./connections.ts"
 
 /** Keeps the attempt's permits for as long as the exchange's body is still coming. */
 const holdPermits = (exchange: Exchange): Effect.Effect<Exchange> => {
@@ -18,31 +19,83 @@ const holdPermits = (exchange: Exchange): Effect.Effect<Exchange> => {
   return Effect.as(Scope.provide(Bulkhead.retain, scope), exchange)
 }
 
+/**
+ * An upstream may close an idle connection just as a request sets out on it, which is nobody's fault. Only the method
+ * makes it safe to send again unasked: an `Idempotency-Key` is trusted only by a pool that has `retry`.
+ */
+const mayResend = (request: ProxyRequest, exchange: Exchange, { reason }: UpstreamFailed): boolean =>
+  reason === "connection_terminated" &&
+  exchange.metStaleConnection &&
+  HttpRules.isSafeToRepeat(request.method, {}) &&
+  request.canResend
+
+/** What a target is called in stats, events and logs. */
+export const idOf = (url: URL): string => (url.pathname === "/" ? url.origin : url.href)
+
+/** All that a target takes from its pool, as plain data. A change to it needs a new target. */
+export interface TargetSettings {
+  readonly host: string
+  readonly serverName: string | undefined
+  readonly tls: UpstreamTls
+}
+
 /** One upstream server, and the connections to it. */
 export class Target {
+  private readonly id: string
   private readonly connections: Connections
+  private readonly hostname: string
   private readonly basePath: string
+  private readonly preservesHost: boolean
+  private readonly fixedHost: string | undefined
 
-  private constructor(url: URL) {
-    this.connections = connectionsTo(url.origin)
+  private constructor(url: URL, { host, serverName, tls }: TargetSettings) {
+    this.id = idOf(url)
+    this.connections = connectionsTo(url, tls, serverName)
+    this.hostname = url.hostname
     this.basePath = url.pathname.replace(/\/+$/, "")
+    this.preservesHost = host === "preserve"
+    this.fixedHost = host === "preserve" || host === "target" ? undefined : host
   }
 
-  static make(url: URL): Effect.Effect<Target, never, Scope.Scope> {
+  /** Reads a pool's settings for its targets, with the files that they name. */
+  static settings(name: string, { host = "target", tls }: PoolConfig): Effect.Effect<TargetSettings, InvalidOptions> {
+    return Effect.map(readUpstreamTls(name, tls), (files) => ({ host, serverName: tls?.serverName, tls: files }))
+  }
+
+  static make(url: URL, settings: TargetSettings): Effect.Effect<Target, never, Scope.Scope> {
     return Effect.acquireRelease(
-      Effect.sync(() => new Target(url)),
-      (target) => Effect.promise(() => target.connections.destroy())
+      Effect.sync(() => new Target(url, settings)),
+      (target) => Effect.promise(() => target.connections.pooled.destroy())
     )
   }
 
   /** One attempt. It ends when the response's headers are in, and interrupting it closes the connection. */
   send(request: ProxyRequest): Effect.Effect<Exchange, UpstreamFailed> {
+    request.visit.target = this.id
+    request.visit.attempts++
+    return this.exchange(request, false)
+  }
+
+  /** One run of a health check. */
+  check(path: string): Effect.Effect<Health.State> {
+    return Effect.tryPromise({
+      try: async (signal) => {
+        const { statusCode, body } = await this.connections.pooled.request({ method: "GET", path, signal })
+        await body.dump()
+        return statusCode < 400 ? Health.healthy : Health.unhealthy(`The check answered ${statusCode}.`)
+      },
+      catch: (cause) => new UpstreamFailed(cause)
+    }).pipe(Effect.catch(({ reason }) => Effect.succeed(Health.unhealthy(`The check failed with ${reason}.`))))
+  }
+
+  private exchange(request: ProxyRequest, fresh: boolean): Effect.Effect<Exchange, UpstreamFailed> {
     return Effect.flatMap(Deadline.remaining, (left) =>
       Effect.callback((resume) => {
         const body = request.openBody()
-        const exchange: Exchange = new Exchange(Buffer.isBuffer(body) ? undefined : body, (failure) =>
-          resume(failure === undefined ? Effect.suspend(() => holdPermits(exchange)) : Effect.fail(failure))
-        )
+        const exchange: Exchange = new Exchange(body, (failure) => {
+          if (failure === undefined) resume(Effect.suspend(() => holdPermits(exchange)))
+          else resume(mayResend(request, exchange, failure) ? this.exchange(request, true) : Effect.fail(failure))
+        })
         const millis = Duration.toMillis(left)
         // The upstream is told whole milliseconds, so a smaller difference is none.
         exchange.callerSetTheTime = (request.callerTimeLeft?.() ?? Infinity) < millis + 0.5
@@ -50,31 +103,23 @@ export class Target {
         for (const [name, value] of HttpRules.writeDeadline(millis, request.received)) {
           headers.push(name, value)
         }
-        request.own(exchange)
-        this.connections.dispatch(
+        const host = this.preservesHost ? request.visit.host : this.fixedHost
+        if (host) headers.push("host", host)
+        const options = {
+          method: request.method,
+          path: this.basePath + request.path,
+          headers,
           // undici takes any async iterable as a body, though its types leave that out.
-          {
-            method: request.method,
-            path: this.basePath + request.path,
-            headers,
-            body: (body ?? null) as Buffer | null
-          },
-          exchange
-        )
+          body: (body ?? null) as Buffer | null,
+          upgrade: request.upgrade ?? null,
+          // With none, undici would reconnect whenever Host changed.
+          servername: this.hostname
+        }
+        request.own(exchange)
+        if (fresh) this.connections.dispatchFresh(options, exchange)
+        else this.connections.pooled.dispatch(options, exchange)
         return Effect.sync(() => exchange.abort())
       })
     )
-  }
-
-  /** One run of a health check. */
-  check(path: string): Effect.Effect<Health.State> {
-    return Effect.tryPromise({
-      try: async (signal) => {
-        const { statusCode, body } = await this.connections.request({ method: "GET", path, signal })
-        await body.dump()
-        return statusCode < 400 ? Health.healthy : Health.unhealthy(`The check answered ${statusCode}.`)
-      },
-      catch: (cause) => new UpstreamFailed(cause)
-    }).pipe(Effect.catch(({ reason }) => Effect.succeed(Health.unhealthy(`The check failed with ${reason}.`))))
   }
 }

@@ -22,11 +22,16 @@ export const makeTargets = (
     const id = url.pathname === "/" ? url.origin : url.href
     const weight = Predicate.isString(target) ? undefined : target.weight
     const kept = previous.find((candidate) => candidate.id === id)?.value
-    return Effect.map(kept === undefined ? makePart(Target.make(url)) : hold(kept), (value) => ({
-      id,
-      value,
-      weight
-    }))
+    return Effect.map(
+      kept === undefined
+        ? makePart(Effect.flatMap(Target.settings(id, config), (settings) => Target.make(url, settings)))
+        : hold(kept),
+      (value) => ({
+        id,
+        value,
+        weight
+      })
+    )
   })
 
 type Tuning = Omit<Balancer.Options<Part<Target>>, "name" | "targets">

@@ -1,5 +1,10 @@
+import { constVoid } from "effect/Function"
 import type { IncomingHttpHeaders } from "node:http"
+import type { Socket } from "node:net"
+import type { Duplex } from "node:stream"
 import type { Dispatcher } from "undici"
+import { reset } from "../listener/sockets.ts"
+import type { Wire } from "../pool/wire.ts"
 import type { BodyReader } from "./requestBody.ts"
 import { UpstreamFailed } from "./upstreamFailed.ts"
 
@@ -13,13 +18,18 @@ export interface BodySink {
 
 /** The connection that an exchange is on. */
 export interface Line {
-  readonly wasReset: () => boolean
+  readonly wire: Wire | undefined
 }
 
 /** How much of a body is read ahead while the policies decide what to do with its response. */
 const READ_AHEAD = 64 * 1024
 
 const abandoned = new Error("The gateway abandoned the request")
+
+const unusable = (code: string): Error => Object.assign(new Error("The answer cannot be passed on"), { code })
+
+/** How long an upstream has to read the last that a client sent through a tunnel that has closed. */
+const FLUSH = 30_000
 
 /** One request to one target, and its response as it arrives. */
 export class Exchange implements Dispatcher.DispatchHandler {
@@ -34,7 +44,13 @@ export class Exchange implements Dispatcher.DispatchHandler {
   sent = false
   /** Whether the client set the time that the upstream had: by its own deadline, or by keeping it waiting for the body. */
   callerSetTheTime = false
+  /** Whether the upstream broke the body off, as opposed to the gateway or the client giving up on it. */
+  died = false
+  /** The connection, once the upstream has switched it to WebSocket. The exchange is open for as long as that is. */
+  socket: Socket | undefined = undefined
   line: Line | undefined = undefined
+  private wire: Wire | undefined = undefined
+  private readonly hasBody: boolean
   private onOver: (() => void) | undefined
   private buffered = 0
   private readAheadLimit = READ_AHEAD
@@ -45,8 +61,9 @@ export class Exchange implements Dispatcher.DispatchHandler {
   private readonly settle: (failure: UpstreamFailed | undefined) => void
 
   /** `settle` is called once: when the response's headers are in, or with the reason that there will be none. */
-  constructor(upload: BodyReader | undefined, settle: (failure: UpstreamFailed | undefined) => void) {
-    this.upload = upload
+  constructor(body: Buffer | BodyReader | undefined, settle: (failure: UpstreamFailed | undefined) => void) {
+    this.hasBody = body !== undefined
+    this.upload = Buffer.isBuffer(body) ? undefined : body
     this.settle = settle
   }
 
@@ -55,6 +72,11 @@ export class Exchange implements Dispatcher.DispatchHandler {
     const { status, headers } = this
     if (status === 204 || status === 304 || headers["content-length"] !== undefined) return true
     return /(^|,)\s*chunked\s*$/i.test(String(headers["transfer-encoding"]))
+  }
+
+  /** Whether it went out on a kept connection, and nothing came back. The upstream may just have closed that as idle. */
+  get metStaleConnection(): boolean {
+    return this.wire?.stale === true
   }
 
   /** Calls back when the upstream is no longer in use, which may be at once. */
@@ -93,18 +115,47 @@ export class Exchange implements Dispatcher.DispatchHandler {
   /** Closes the connection, unless the response is already over. A request that has not been sent never will be. */
   abort(): void {
     if (this.state !== "open") return
+    const { socket } = this
     this.end("broken")
-    this.controller?.abort(abandoned)
+    if (socket === undefined) this.controller?.abort(abandoned)
+    else if (socket.writableEnded) socket.setTimeout(FLUSH, () => socket.destroy()).destroySoon()
+    else reset(socket)
   }
 
   onRequestStart(controller: Dispatcher.DispatchController): void {
     this.controller = controller
-    if (this.state === "open") this.sent = true
-    else controller.abort(abandoned)
+    if (this.state !== "open") return controller.abort(abandoned)
+    this.sent = true
+    this.wire = this.line?.wire
+    this.wire?.begin(this.hasBody)
   }
 
-  onResponseStart(_: unknown, status: number, headers: IncomingHttpHeaders, statusText = ""): void {
+  onRequestUpgrade(_: unknown, status: number, headers: IncomingHttpHeaders, duplex: Duplex): void {
+    // The connector makes nothing but sockets.
+    const socket = (duplex as Socket).on("error", constVoid)
+    if (this.state !== "open" || String(headers.upgrade).toLowerCase() !== "websocket") {
+      socket.destroy()
+      return this.onResponseError(undefined, unusable("UPGRADE"))
+    }
+    socket.allowHalfOpen = true
+    this.socket = socket.once("close", (failed) => this.state === "open" && this.end(failed ? "broken" : "complete"))
+    this.status = status
+    this.headers = headers
+    queueMicrotask(() => this.settle(undefined))
+  }
+
+  onResponseStart(
+    controller: Dispatcher.DispatchController,
+    status: number,
+    headers: IncomingHttpHeaders,
+    statusText = ""
+  ): void {
+    if (status === 101) return controller.abort(unusable("UPGRADE"))
     if (status < 200) return
+    // Transfer-Encoding is not passed on, so the client could not undo any coding but the chunks.
+    const coding = headers["transfer-encoding"]
+    if (coding !== undefined && coding !== "chunked" && !/^(chunked|identity)\s*$/i.test(String(coding)))
+      return controller.abort(unusable("TRANSFER_CODING"))
     this.status = status
     this.statusText = statusText
     this.headers = headers
@@ -127,7 +178,9 @@ export class Exchange implements Dispatcher.DispatchHandler {
 
   onResponseEnd(): void {
     if (this.state !== "open") return
-    const cut = !this.framed && this.line?.wasReset() === true
+    // A server that refuses an upload and closes without reading it cannot help resetting the connection.
+    const refusedUpload = this.hasBody && this.status >= 400
+    const cut = (this.died = !this.framed && !refusedUpload && this.wire?.wasReset === true)
     this.end(cut ? "broken" : "complete")
     if (cut) this.sink?.fail()
     else this.sink?.end()
@@ -136,6 +189,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
   onResponseError(_: unknown, error: Error): void {
     if (this.state !== "open") return
     const awaitedClient = this.upload?.isStarved() === true
+    this.died = this.status !== 0 && !awaitedClient
     this.end("broken")
     if (this.status === 0) this.settle(new UpstreamFailed(error, awaitedClient))
     else this.sink?.fail()

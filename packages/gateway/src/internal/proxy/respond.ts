@@ -2,10 +2,12 @@ import { isResilienceError } from "@seawall/core"
 import { Problem } from "@seawall/core/http"
 import * as Effect from "effect/Effect"
 import type { ServerResponse } from "node:http"
-import type { Socket } from "node:net"
+import { reset } from "../listener/sockets.ts"
 import { Exchange } from "./exchange.ts"
 import { responseHeaders } from "./headers.ts"
 import type { Failure, Reply } from "./reply.ts"
+import { tunnel } from "./tunnel.ts"
+import { visitOf } from "./visit.ts"
 
 /** An answer of the gateway's own, with its kind of error as RFC 9209 names it. */
 export interface Refusal extends Problem.Problem {
@@ -70,14 +72,6 @@ export const refusalFor = (failure: Failure): Refusal => {
     : badGateway(failure._tag, proxyError)
 }
 
-/** Closes a connection so that the other side gets an error. One that has already sent everything is only closed. */
-export const reset = (socket: Socket): void => {
-  if (socket.destroyed) return
-  // The system refuses to reset a connection that is being shut down, and Node would then leave it open.
-  if (socket.writableEnded && socket.writableLength === 0) socket.destroy()
-  else socket.resetAndDestroy()
-}
-
 /** Cuts a response off, in a way that the client cannot take for its end. */
 const breakOff = (response: ServerResponse): void => {
   // An HTTP/1.0 body may have no framing but the close of the connection, so there it takes a reset.
@@ -85,18 +79,29 @@ const breakOff = (response: ServerResponse): void => {
   else response.destroy()
 }
 
-export const refuse = (response: ServerResponse, refusal: Refusal): void => {
-  if (response.headersSent) return breakOff(response)
+/** The headers and the body of a refusal. */
+export const render = (refusal: Refusal): ReturnType<typeof Problem.render> => {
   const { headers, body } = Problem.render(refusal)
   headers["proxy-status"] = `seawall; error=${refusal.proxyError}`
   headers["content-length"] = String(Buffer.byteLength(body))
+  return { headers, body }
+}
+
+/** Gives the gateway's own answer. One that has begun is cut off instead, and one that has ended is left alone. */
+export const refuse = (response: ServerResponse, refusal: Refusal): void => {
+  if (response.writableEnded) return
+  if (response.headersSent) return breakOff(response)
+  const visit = visitOf(response.req)
+  if (visit !== undefined) visit.code = refusal.code
+  visit?.answered()
+  const { headers, body } = render(refusal)
   response.writeHead(refusal.status, refusal.title, headers).end(body)
 }
 
 const stream = (exchange: Exchange, response: ServerResponse, idleMillis: number): Effect.Effect<void> =>
   Effect.callback((resume) => {
     // Node's own timer, because it can be pushed back for each chunk at almost no cost.
-    const idle = setTimeout(() => finish(breakOff), Math.min(idleMillis, 2 ** 31 - 1))
+    const idle = setTimeout(() => finish(breakOff), idleMillis)
     const onDrain = (): void => {
       idle.refresh()
       exchange.resume()
@@ -128,13 +133,18 @@ const PHRASE = /^[\t\x20-\x7e\x80-\xff]*$/
 
 /** Gives a reply to the client. It ends when the last of the body has been handed to the client's connection. */
 export const respond = (reply: Reply, response: ServerResponse, idleMillis: number): Effect.Effect<void> => {
+  // The listener has refused the upload.
+  if (response.headersSent) return Effect.void
+  const idle = Math.min(idleMillis, 2 ** 31 - 1)
+  if (reply instanceof Exchange && reply.socket !== undefined) return tunnel(reply, reply.socket, response, idle)
   response.writeHead(
     reply.status,
     PHRASE.test(reply.statusText) ? reply.statusText : "",
-    responseHeaders(reply.headers)
+    // A 204 has no length (RFC 9110, 8.6), and some clients would wait for the bytes that one promised.
+    responseHeaders(reply.status === 204 ? { ...reply.headers, "content-length": undefined } : reply.headers)
   )
   if (!(reply instanceof Exchange)) response.end(reply.body)
   else if (reply.state === "complete" && reply.chunks.length <= 1) response.end(reply.chunks[0])
-  else return stream(reply, response, idleMillis)
+  else return stream(reply, response, idle)
   return Effect.void
 }

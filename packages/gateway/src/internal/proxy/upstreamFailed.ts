@@ -6,8 +6,11 @@ const byCode: ReadonlyArray<readonly [RegExp, string]> = [
   [/^(EHOSTUNREACH|ENETUNREACH)$/, "destination_ip_unroutable"],
   [/^(ETIMEDOUT|UND_ERR_CONNECT_TIMEOUT)$/, "connection_timeout"],
   [/^(ECONNRESET|EPIPE|UND_ERR_SOCKET)$/, "connection_terminated"],
+  [/^TRANSFER_CODING$/, "http_response_transfer_coding"],
+  [/^UPGRADE$/, "http_upgrade_failed"],
   [/^UND_ERR_HEADERS_OVERFLOW$/, "http_response_header_section_size"],
-  [/CERT|^UNABLE_TO_/, "tls_certificate_error"],
+  [/^ERR_SSL_.*ALERT/, "tls_alert_received"],
+  [/CERT|^UNABLE_TO_|^INVALID_(CA|PURPOSE)$/, "tls_certificate_error"],
   [/^ERR_(SSL|TLS)_/, "tls_protocol_error"]
 ]
 
@@ -18,10 +21,12 @@ export class UpstreamFailed {
   readonly reason: string
   /** Whether the upstream was waiting for the client's upload, and so may only have given up on the client. */
   readonly awaitedClient: boolean
+  /** The cause's own code, such as `ECONNRESET` or `CERT_HAS_EXPIRED`, or else empty. */
+  readonly code: string
 
   constructor(cause: unknown, awaitedClient: boolean = false) {
     this.awaitedClient = awaitedClient
-    const code = Predicate.hasProperty(cause, "code") ? String(cause.code) : ""
-    this.reason = byCode.find(([pattern]) => pattern.test(code))?.[1] ?? "http_protocol_error"
+    this.code = Predicate.hasProperty(cause, "code") ? String(cause.code) : ""
+    this.reason = byCode.find(([pattern]) => pattern.test(this.code))?.[1] ?? "http_protocol_error"
   }
 }

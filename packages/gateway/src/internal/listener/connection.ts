@@ -1,0 +1,163 @@
+import type { ServerResponse } from "node:http"
+import type { Socket } from "node:net"
+import type { Limits } from "../config/listener.ts"
+import { type Refusal, render } from "../proxy/respond.ts"
+import type { ClientRequest } from "./clientRequest.ts"
+import { refusals } from "./refusals.ts"
+import { bytesSent, reset } from "./sockets.ts"
+
+export type Response = ServerResponse<ClientRequest>
+
+/** How many requests a client may send ahead of their answers. The connection closes after the last of them. */
+const PIPELINE = 128
+
+/** How long a connection that is closing is kept once the client has gone quiet. */
+const QUIET = 2000
+
+/** How long a connection over the limit has to send its request and read the refusal. */
+const EXCESS_TIME = 5000
+
+/** Tells for how long a reading has stayed the same. */
+class Stall {
+  private reading: unknown = undefined
+  private since = 0
+
+  /** `undefined` is a reading that is never stalled. */
+  measure(reading: unknown, now: number): number {
+    if (reading === undefined || reading !== this.reading) this.since = now
+    this.reading = reading
+    return now - this.since
+  }
+}
+
+/** One client's connection. It sets no timer: the listener calls `check` on all of them a few times a second. */
+export class Connection {
+  readonly tcp: Socket
+  /** What HTTP is spoken on. Under TLS there is none until the handshake is over. */
+  socket: Socket | undefined = undefined
+  /** Whether it came when `maxConnections` were open, and so is only to be refused. */
+  readonly excess: boolean
+  private readonly openedAt: number
+  private readonly tally: (refusal: Refusal) => void
+  private latest: Response | undefined = undefined
+  private queued: Array<Response> = []
+  private ignored = 0
+  private unreadable = false
+  private lingering = false
+  private readonly upload = new Stall()
+  private readonly download = new Stall()
+  private readonly leftover = new Stall()
+
+  constructor(tcp: Socket, excess: boolean, now: number, tally: (refusal: Refusal) => void) {
+    this.tcp = tcp
+    this.excess = excess
+    this.openedAt = now
+    this.tally = tally
+  }
+
+  /** Whether closing it loses nothing. A response that has ended may still be unsent. */
+  get idle(): boolean {
+    const { socket, latest } = this
+    if (socket === undefined) return this.tcp.bytesRead === 0
+    if (latest === undefined) return socket.bytesRead === 0
+    return latest.writableFinished && socket.writableLength === 0 && latest.req.complete
+  }
+
+  /** Whether an answer still has the use of the socket, or is waiting for it. */
+  get answering(): boolean {
+    return this.latest !== undefined && (this.latest.socket !== null || !this.latest.writableFinished)
+  }
+
+  get tunnelled(): boolean {
+    return this.latest?.statusCode === 101
+  }
+
+  establish(socket: Socket): void {
+    this.socket = socket
+    // Node calls this after a connection's last answer.
+    const destroySoon = socket.destroySoon.bind(socket)
+    socket.destroySoon = () => (this.ignored > 0 || this.latest?.req.complete === false ? this.linger() : destroySoon())
+  }
+
+  /** Takes on a request, unless it comes after the connection's last, when it could be acted on and never answered. */
+  begin(response: Response): boolean {
+    const socket = response.req.socket
+    if (socket.writableEnded || socket.destroyed || this.latest?.shouldKeepAlive === false) {
+      response.req.resume()
+      if (++this.ignored > PIPELINE) reset(socket)
+      return false
+    }
+    if (response.socket === null) {
+      this.queued = [...this.queued.filter((earlier) => !earlier.writableFinished), response]
+      if (this.queued.length + 1 >= PIPELINE) response.shouldKeepAlive = false
+    }
+    this.latest = response
+    return true
+  }
+
+  /** Tells the client that the answer in progress is the last, if it is not too late to. */
+  closeAfterAnswer(): void {
+    if (this.latest?.headersSent === false) this.latest.shouldKeepAlive = false
+  }
+
+  /** Refuses what could not be parsed, once the requests before it have been answered, and closes. */
+  refuseUnreadable(refusal: Refusal): void {
+    if (this.unreadable) return
+    this.unreadable = true
+    const { latest } = this
+    const socket = this.socket ?? this.tcp
+    const inBody = latest?.req.complete === false
+    if (inBody) latest.req.reject(refusal)
+    const close = (): void => {
+      if (!socket.writable) return
+      if (!inBody && socket.bytesRead > 0) {
+        this.tally(refusal)
+        const { headers, body } = render(refusal)
+        const lines = Object.entries({ ...headers, date: new Date().toUTCString(), connection: "close" })
+        const head = lines.map(([name, value]) => `${name}: ${value}\r\n`).join("")
+        socket.write(`HTTP/1.1 ${refusal.status} ${refusal.title}\r\n${head}\r\n${body}`)
+      }
+      this.linger()
+    }
+    if (this.answering) latest?.once("finish", close)
+    else close()
+  }
+
+  /** Applies the limits on slow clients. Node applies those on headers, and on the time between requests. */
+  check(now: number, limits: Limits): void {
+    const { socket, tcp, latest } = this
+    const age = now - this.openedAt
+    if (this.excess && age >= EXCESS_TIME) return this.close()
+    if (socket === undefined) return age >= limits.headersTimeout ? this.close() : undefined
+
+    const unsent = socket.writableLength > 0
+    if (this.download.measure(unsent ? bytesSent(socket) : undefined, now) >= limits.downloadIdleTimeout)
+      return reset(socket)
+
+    const uploading = latest?.req.complete === false
+    const answered = !unsent && (this.lingering || (uploading && latest.writableFinished))
+    if (this.leftover.measure(answered ? (latest ?? this) : undefined, now) >= limits.lingerTimeout) return this.close()
+
+    // While the socket is paused, it is the gateway or the upstream that holds the upload back.
+    const awaited = this.lingering ? !unsent : uploading && !latest.req.awaitsContinue && !socket.isPaused()
+    const quiet = this.upload.measure(awaited ? tcp.bytesRead + bytesSent(socket) : undefined, now)
+    if (this.lingering && quiet >= QUIET) this.close()
+    else if (quiet >= limits.uploadIdleTimeout) this.refuseUnreadable(refusals.slowUpload)
+  }
+
+  close(): void {
+    ;(this.socket ?? this.tcp).destroy()
+  }
+
+  /** Closes it so that the client cannot take what it has for a whole answer. */
+  abort(): void {
+    if (this.idle) this.close()
+    else reset(this.socket ?? this.tcp)
+  }
+
+  /** Closing with bytes unread would reset the connection, and the client might lose its answer (RFC 9112, 9.6). */
+  private linger(): void {
+    this.lingering = true
+    ;(this.socket ?? this.tcp).end().resume()
+  }
+}

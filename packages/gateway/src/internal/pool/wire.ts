@@ -1,0 +1,90 @@
+import type { Socket } from "node:net"
+
+const [LF, CR, ZERO, ONE, TWO] = [0x0a, 0x0d, 0x30, 0x31, 0x32]
+
+/** Where the status starts in `HTTP/1.1 200 OK`. */
+const STATUS = 9
+
+/**
+ * undici drops a connection on `100 Continue`, which a client must accept even unasked (RFC 9110, 15.2). It passes
+ * over any other interim answer, so this follows the bytes up to the final status, and turns each 100 into 102.
+ */
+export class InterimAnswers {
+  /** The place in the head that is being read, or -1 once that is known to be the final one. */
+  private offset = 0
+  private tens = 0
+  private lineIsEmpty = false
+
+  mend(chunk: Uint8Array): void {
+    for (let index = 0; index < chunk.length && this.offset >= 0; index++) {
+      const byte = chunk[index] ?? 0
+      if (this.offset === 0 && (byte === CR || byte === LF)) continue
+      const place = this.offset++
+      if (place === STATUS && byte !== ONE) this.offset = -1
+      else if (place === STATUS + 1) this.tens = byte
+      else if (place === STATUS + 2 && this.tens === ZERO && byte === ZERO) chunk[index] = TWO
+      else if (place === STATUS + 2 && this.tens === ZERO && byte === ONE) this.offset = -1
+      else if (byte === LF && this.lineIsEmpty) this.offset = 0
+      if (byte !== CR) this.lineIsEmpty = byte === LF
+    }
+  }
+}
+
+/** One socket to an upstream, and what undici does not tell or does not do on it. */
+export class Wire {
+  private readonly socket: Socket
+  private requests = 0
+  private heard = false
+  private interim: InterimAnswers | undefined = undefined
+  private guardsWrites = false
+  private writeFailed = false
+
+  constructor(socket: Socket) {
+    this.socket = socket
+    const read = socket.read.bind(socket)
+    socket.read = (size) => {
+      const chunk: Buffer | null = read(size)
+      if (chunk === null) return null
+      this.heard = true
+      this.interim?.mend(chunk)
+      return chunk
+    }
+  }
+
+  /** Whether it had served a request before, and has given no byte of an answer to this one. */
+  get stale(): boolean {
+    return this.requests > 1 && !this.heard
+  }
+
+  /** undici takes a reset for a clean close. */
+  get wasReset(): boolean {
+    const { socket } = this
+    // Node reports a reset that comes together with data as a plain end. Only after a reset is there no peer to name.
+    return this.writeFailed || socket.errored !== null || (socket.readableEnded && socket.remoteAddress === undefined)
+  }
+
+  /** Call it just before each request is written. */
+  begin(hasBody: boolean): void {
+    this.requests++
+    this.heard = false
+    this.interim = new InterimAnswers()
+    if (hasBody && !this.guardsWrites) this.guardWrites()
+  }
+
+  /**
+   * An upstream that refuses an upload often closes without reading it. The next write then fails, and Node would
+   * destroy the socket with the answer unread. So such a write is left pending, and the reading side ends the exchange.
+   */
+  private guardWrites(): void {
+    const { socket } = this
+    this.guardsWrites = true
+    const guard = (done: (error?: Error | null) => void) => (error?: NodeJS.ErrnoException | null) => {
+      if (!socket.destroyed && (error?.code === "EPIPE" || error?.code === "ECONNRESET")) this.writeFailed = true
+      else done(error)
+    }
+    const write = socket._write.bind(socket)
+    const writeMany = socket._writev?.bind(socket)
+    socket._write = (chunk, encoding, done) => write(chunk, encoding, guard(done))
+    if (writeMany !== undefined) socket._writev = (chunks, done) => writeMany(chunks, guard(done))
+  }
+}

@@ -1,0 +1,36 @@
+import * as Effect from "effect/Effect"
+import type { ServerResponse } from "node:http"
+import type { Socket } from "node:net"
+import { reset } from "../listener/sockets.ts"
+import type { Exchange } from "./exchange.ts"
+import { responseHeaders } from "./headers.ts"
+
+/**
+ * Joins a client to the upstream that has accepted its upgrade. Each direction ends by itself, and the tunnel ends
+ * with the second, or when either side fails or both have been silent for `idleMillis`.
+ */
+export const tunnel = (
+  exchange: Exchange,
+  upstream: Socket,
+  response: ServerResponse,
+  idleMillis: number
+): Effect.Effect<void> =>
+  Effect.callback((resume) => {
+    const client = response.req.socket
+    const headers = ["connection", "upgrade", "upgrade", "websocket", ...responseHeaders(exchange.headers)]
+    response.writeHead(101, "Switching Protocols", headers).flushHeaders()
+
+    const finish = (): void => {
+      clearTimeout(idle)
+      if (upstream.readableEnded && client.readableEnded) client.destroySoon()
+      else reset(client)
+      resume(Effect.void)
+    }
+    const idle = setTimeout(finish, idleMillis)
+    const onData = (): void => void idle.refresh()
+    client.pipe(upstream).pipe(client)
+    client.on("data", onData)
+    upstream.on("data", onData)
+    exchange.whenOver(finish)
+    return Effect.sync(() => clearTimeout(idle))
+  })

@@ -8,13 +8,14 @@ import { type EjectionReason, Ejector } from "./internal/balancer/ejector.ts"
 import type { TargetStats } from "./internal/balancer/member.ts"
 import { type Candidate, type Options, schemasOf, type Target, type Tuning } from "./internal/balancer/options.ts"
 import { Roster } from "./internal/balancer/roster.ts"
-import { type Balanced, type Network, route } from "./internal/balancer/route.ts"
+import { type Balanced, deferVerdict, type Network, route } from "./internal/balancer/route.ts"
 import { type BalancerSettings, resolveEjection, type Strategy } from "./internal/balancer/settings.ts"
 import { Chooser } from "./internal/balancer/strategies.ts"
 import { cheapError } from "./internal/errors.ts"
 import { makeHost } from "./internal/health/poller.ts"
 import { type State, unhealthy } from "./internal/health/state.ts"
 import { type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
+import type { Outcome } from "./internal/pipeline/hooks.ts"
 import { type Policy, toStage } from "./internal/pipeline/stage.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
@@ -176,3 +177,9 @@ export const make: <T, R = never>(
     })
   }
 })
+
+/**
+ * Use it inside `execute` when the result is a stream or a body that can still break. If the attempt succeeds, its
+ * target is judged only when the function that this gives is first called. Other policies judge the attempt as usual.
+ */
+export const judgeLater: Effect.Effect<(outcome: Outcome) => void> = Effect.withFiberSucceed(deferVerdict)

@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Deadline, Policy } from "@seawall/core"
+import { Balancer, Deadline, Policy } from "@seawall/core"
 import { Duration, Effect, Logger, Random } from "effect"
 import { column, failOn, makeBalancer, occurrences, picks, targetsOf } from "./support/balancer.ts"
 import { advance, after, collect, finish, now, settle, start } from "./support/index.ts"
@@ -264,5 +264,57 @@ describe("ejection for latency", () => {
     yield* traffic(balancer, 10_000, () => 10)
     yield* traffic(balancer, 2000, slowA)
     expect((yield* ejections)[4]).toEqual(["a", "latency", 500])
+  })
+})
+
+describe("an attempt that is judged later", () => {
+  const options = { strategy: "firstAvailable", ejection: { failureThreshold: 3 } }
+  const stream = (balancer) => balancer.execute(() => Balancer.judgeLater)
+  const totals = (balancer) => Effect.map(balancer.stats, ({ successes, failures }) => [successes, failures])
+
+  test("ejects a target whose every result breaks, though each attempt returned well", function* () {
+    const balancer = yield* makeBalancer("ab", options)
+    for (let count = 0; count < 3; count++) {
+      expect(yield* ejected(balancer)).toBe("")
+      ;(yield* stream(balancer))("failure")
+    }
+    expect([yield* ejected(balancer), yield* totals(balancer)]).toEqual(["a", [0, 3]])
+  })
+
+  test("ends the run when it is judged a success", function* () {
+    const balancer = yield* makeBalancer("ab", options)
+    for (const outcome of ["failure", "failure", "success", "failure", "neutral", "failure"])
+      (yield* stream(balancer))(outcome)
+    expect([yield* ejected(balancer), yield* totals(balancer)]).toEqual(["", [1, 4]])
+  })
+
+  test("if it never is, holds nothing, and still ends a run of attempts that failed outright", function* () {
+    const balancer = yield* makeBalancer("ab", options)
+    yield* picks(balancer, 2, failOn("a"))
+    yield* stream(balancer)
+    yield* picks(balancer, 2, failOn("a"))
+    expect([yield* ejected(balancer), yield* totals(balancer), (yield* balancer.stats).active]).toEqual(["", [0, 4], 0])
+  })
+
+  test("counts once, whether the verdict comes early, twice, or for an attempt that failed", function* () {
+    const balancer = yield* makeBalancer("ab")
+    const judge = yield* balancer.execute(() =>
+      Effect.tap(Balancer.judgeLater, (early) => Effect.sync(() => early("failure")))
+    )
+    judge("success")
+    const failed = yield* Effect.flip(balancer.execute(() => Effect.flatMap(Balancer.judgeLater, Effect.fail)))
+    failed("failure")
+    ;(yield* Balancer.judgeLater)("failure")
+    expect(yield* totals(balancer)).toEqual([0, 2])
+  })
+
+  test("does not count towards the next ejection if it began before the last", function* () {
+    const balancer = yield* makeBalancer("ab", { ...options, ejection: { failureThreshold: 1 } })
+    const [first, second] = [yield* stream(balancer), yield* stream(balancer)]
+    first("failure")
+    yield* advance(30_000)
+    expect(yield* ejected(balancer)).toBe("")
+    second("failure")
+    expect(yield* ejected(balancer)).toBe("")
   })
 })

@@ -7,6 +7,8 @@ export class Conduct {
   ejectedUntil: number | undefined = undefined
   ejections = 0
   consecutiveFailures = 0
+  /** How many of those came after their attempts had returned. A result that may yet do the same does not clear them. */
+  lateFailures = 0
   /** When the current run of failures began. */
   failingSince = 0
   /** Latencies since the last comparison. */
@@ -53,7 +55,7 @@ export class Conduct {
     this.penalty = Math.min(length * multiplier, maxDuration)
     this.ejectedUntil = now + length
     this.ejections++
-    this.consecutiveFailures = 0
+    this.consecutiveFailures = this.lateFailures = 0
     this.clearSamples()
     return length
   }

@@ -1,6 +1,7 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import { constVoid } from "effect/Function"
 import type { NoHealthyTarget } from "../../Errors.ts"
 import { CurrentPermit, Held } from "../concurrency/permits.ts"
 import { type AnyExit, Call, type Handler } from "../pipeline/call.ts"
@@ -47,7 +48,9 @@ class Lease<T> extends Held {
   readonly startedAt: number | undefined
   /** The call's attempt before this one. */
   previous: Lease<T> | undefined
-  private readonly totals: Network<T>["totals"]
+  /** Set by `judgeLater`: `awaited` until the attempt has succeeded, `due` from then, or a verdict that came first. */
+  verdict: "awaited" | "due" | Outcome | undefined = undefined
+  readonly network: Network<T>
 
   constructor(network: Network<T>, member: Member<T>, previous: Lease<T> | undefined, outer: Held | undefined) {
     super(outer, 1)
@@ -55,15 +58,22 @@ class Lease<T> extends Held {
     this.era = member.conduct.ejections
     this.startedAt = network.ejector.timesAttempts ? network.timers.now() : undefined
     this.previous = previous
-    this.totals = network.totals
-    this.totals.active++
+    this.network = network
+    network.totals.active++
     member.load++
     member.attempts++
   }
 
+  /** Whether its outcome bears on ejection. */
+  get counts(): boolean {
+    return (
+      this.network.ejector.config !== undefined && this.era === this.member.conduct.ejections && !this.member.removed
+    )
+  }
+
   protected giveBack(): void {
     this.member.load--
-    this.totals.active--
+    this.network.totals.active--
   }
 }
 
@@ -100,30 +110,53 @@ const choose = <T>(network: Network<T>, latest: Lease<T> | undefined, fiber: Any
     : chooser.later(untried(roster.usable, latest), fiber)
 }
 
-const record = <T>(network: Network<T>, lease: Lease<T>, outcome: Outcome, exit: AnyExit, journey: Journey<T>) => {
+const count = <T>({ network, member, counts }: Lease<T>, outcome: Outcome, late: boolean): void => {
   const { ejector, timers, totals } = network
-  const { member, startedAt } = lease
   const { conduct } = member
-  const counts = ejector.config !== undefined && lease.era === conduct.ejections && !member.removed
   if (outcome === "failure") {
     totals.failures++
     member.failures++
+    if (counts && late) conduct.lateFailures++
     if (counts) ejector.failed(member, timers.now())
-    return
-  }
-  if (outcome === "success") {
+  } else if (outcome === "success") {
     totals.successes++
     member.successes++
-    if (counts) conduct.consecutiveFailures = 0
+    if (counts) conduct.consecutiveFailures = conduct.lateFailures = 0
     if (counts && conduct.onProbation) conduct.beginSpell(timers.now())
   }
+}
+
+/** Takes the judging of the innermost attempt out of the balancer's hands, if that attempt succeeds. */
+export const deferVerdict = (fiber: AnyFiber): ((outcome: Outcome) => void) => {
+  let permit = fiber.getRef(CurrentPermit)
+  while (permit !== undefined && !(permit instanceof Lease)) permit = permit.outer
+  if (permit === undefined) return constVoid
+  const lease: Lease<unknown> = permit
+  lease.verdict ??= "awaited"
+  return (outcome) => {
+    const { verdict } = lease
+    if (verdict === "awaited" || verdict === "due") lease.verdict = outcome
+    if (verdict === "due") count(lease, outcome, true)
+  }
+}
+
+const record = <T>(network: Network<T>, lease: Lease<T>, outcome: Outcome, exit: AnyExit, journey: Journey<T>) => {
+  const { ejector, timers } = network
+  const { member, startedAt, verdict } = lease
+  if (outcome !== "success" || verdict === undefined) count(lease, outcome, false)
+  else if (verdict === "awaited" || verdict === "due") {
+    lease.verdict = "due"
+    // The target has answered, so a run of failures to answer is over, however long the verdict takes.
+    if (lease.counts) member.conduct.consecutiveFailures = member.conduct.lateFailures
+  } else count(lease, verdict, true)
+  if (outcome === "failure") return
   if (startedAt === undefined) return
   const now = timers.now()
   const took = now - startedAt
   // A slow target loses every hedge, and would never be timed. It took at least as long as it had run when it lost.
   const telling = outcome === "success" || (took > journey.wonIn && Exit.hasInterrupts(exit))
   if (outcome === "success") journey.wonIn = took
-  if (counts && telling) ejector.timed(member, took, now)
+  if (lease.counts && telling) ejector.timed(member, took, now)
 }
 
 const arrive =

@@ -115,7 +115,7 @@ describe("retries", () => {
     [2, { status: 502, json: { code: "UpstreamFailed" } }]
   ])("give the later outcome when attempt %d of two was dropped and a third is refused", async (drop, expected) => {
     const service = await upstream((response, _, number) =>
-      number === drop ? response.destroy() : statuses(503)(response, _, number)
+      number === drop ? response.destroy() : statuses(503)(response.setHeader("connection", "close"), _, number)
     )
     const { send } = await proxy(service, { retry, circuitBreaker: { failureThreshold: 2 } })
     expect(await send("/")).toMatchObject(expected)

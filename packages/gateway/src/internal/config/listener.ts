@@ -1,6 +1,7 @@
 import type { DurationInput } from "@seawall/core"
 import { SettingsSchema as Field } from "@seawall/core/config"
-import { described, file } from "./described.ts"
+import * as Schema from "effect/Schema"
+import { key } from "./key.ts"
 
 /** The listener's certificate. Both files are PEM, and are read again at each reload. */
 export interface TlsConfig {
@@ -65,29 +66,30 @@ export const resolveLimits = (config: LimitsConfig = {}): Limits => ({
   lingerTimeout: millis(config.lingerTimeout ?? defaults.lingerTimeout)
 })
 
+const A_FILE = "the path of a file"
+
+export const file: Schema.Codec<string> = Schema.String.annotate({ expected: A_FILE }).check(
+  Schema.isMinLength(1, { expected: A_FILE })
+)
+
 const tls = Field.struct<TlsConfig>({
   cert: file.annotate({ description: "The PEM file of the certificate, followed by any intermediates." }),
   key: file.annotate({ description: "The PEM file of its private key, with no passphrase." })
 })
 
-const time = (description: string, byDefault: DurationInput) =>
-  described(Field.positiveDuration, description, byDefault)
+const time = (description: string, byDefault: DurationInput) => key(Field.positiveDuration, description, byDefault)
 
 const limits = Field.struct<LimitsConfig>({
-  maxHeaderBytes: described(
+  maxHeaderBytes: key(
     Field.count(1024, 2 ** 24),
     "The most that a request's target and headers may take together.",
     defaults.maxHeaderBytes
   ),
-  maxBodyBytes: described(
+  maxBodyBytes: key(
     Field.count(0),
     "The largest request body, on a route that sets none of its own. By default there is no limit."
   ),
-  maxConnections: described(
-    Field.count(1),
-    "How many clients' connections are served at once.",
-    defaults.maxConnections
-  ),
+  maxConnections: key(Field.count(1), "How many clients' connections are served at once.", defaults.maxConnections),
   headersTimeout: time("How long a client may take over a request's headers, or a TLS handshake.", "60s"),
   uploadIdleTimeout: time("How long a client may send nothing while its body is awaited.", "60s"),
   downloadIdleTimeout: time("How long a client may read nothing while an answer waits for it.", "60s"),
@@ -96,6 +98,6 @@ const limits = Field.struct<LimitsConfig>({
 })
 
 export const listenerFields: Field.FieldsOf<ListenerConfig> = {
-  tls: described(tls, "Serves HTTPS in place of HTTP. The files are read again at each reload."),
-  limits: described(limits, "Limits on the size of requests, on connections, and on slow clients.")
+  tls: key(tls, "Serves HTTPS in place of HTTP. The files are read again at each reload."),
+  limits: key(limits, "Limits on the size of requests, on connections, and on slow clients.")
 }

@@ -4,7 +4,8 @@ import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import { METHODS, validateHeaderName, validateHeaderValue } from "node:http"
 import { isIP } from "node:net"
-import { described, file } from "./described.ts"
+import { key } from "./key.ts"
+import { file } from "./listener.ts"
 
 /** An upstream's URL, alone or with its share of the requests. The URL may have a path, which is put before each request's. */
 export type TargetConfig = string | { readonly url: string; readonly weight?: number | undefined }
@@ -130,24 +131,20 @@ const healthCheck = Field.struct<HealthCheckConfig>({
 
 const MIB = 1024 * 1024
 
-const maxBodyBytes = described(Field.count(0, 2 ** 30), "The largest body that is shared or kept.", MIB)
+const maxBodyBytes = key(Field.count(0, 2 ** 30), "The largest body that is shared or kept.", MIB)
 
 const cache = Field.struct<CacheConfig>({
-  maxSize: described(Field.count(1, 5_000_000), "How many answers are kept.", 10_000),
-  maxBytes: described(Field.count(1), "The most that the answers may take together.", 64 * MIB),
+  maxSize: key(Field.count(1, 5_000_000), "How many answers are kept.", 10_000),
+  maxBytes: key(Field.count(1), "The most that the answers may take together.", 64 * MIB),
   maxBodyBytes,
-  eviction: described(Field.oneOf("lru", "lfu", "fifo"), "Which answer makes room for a new one.", "lru"),
-  ttl: described(Field.duration, "How long to keep an answer that does not say.", "0s"),
-  staleWhileRevalidate: described(
+  eviction: key(Field.oneOf("lru", "lfu", "fifo"), "Which answer makes room for a new one.", "lru"),
+  ttl: key(Field.duration, "How long to keep an answer that does not say.", "0s"),
+  staleWhileRevalidate: key(
     Field.duration,
     "How long a stale answer serves while it is refreshed, if it does not say.",
     "0s"
   ),
-  staleIfError: described(
-    Field.duration,
-    "How long a stale answer serves in place of a failure, if it does not say.",
-    "0s"
-  )
+  staleIfError: key(Field.duration, "How long a stale answer serves in place of a failure, if it does not say.", "0s")
 })
 
 const isValidHeader = (name: string, value: string): boolean => {
@@ -179,20 +176,20 @@ const method = text(A_METHOD).check(Schema.makeFilter((value) => METHODS.include
 
 const fallback = Field.struct<FallbackConfig>(
   {
-    pool: described(text("the name of a pool"), "Another pool to try, if the request can safely be sent again."),
-    status: described(Field.count(200, 599), "The status of a fixed answer."),
-    headers: described(headers, "The headers of the fixed answer."),
-    body: described(text("text"), "The body of the fixed answer."),
-    methods: described(listOf(method, "a list of methods"), "The methods that the fixed answer serves.", [
+    pool: key(text("the name of a pool"), "Another pool to try, if the request can safely be sent again."),
+    status: key(Field.count(200, 599), "The status of a fixed answer."),
+    headers: key(headers, "The headers of the fixed answer."),
+    body: key(text("text"), "The body of the fixed answer."),
+    methods: key(listOf(method, "a list of methods"), "The methods that the fixed answer serves.", [
       "GET",
       "HEAD",
       "OPTIONS"
     ]),
-    codes: described(
+    codes: key(
       listOf(Field.oneOf(...failureCodes), "a list of codes"),
       "The gateway's failures that it stands in for. The default is all but RateLimited."
     ),
-    statuses: described(
+    statuses: key(
       listOf(Field.count(400, 599), "a list of statuses"),
       "The upstream's statuses that it stands in for.",
       []
@@ -215,10 +212,10 @@ const serverName = text(A_NAME).check(
 
 const tls = Field.struct<UpstreamTlsConfig>(
   {
-    ca: described(file, "The PEM file of the authorities to trust, in place of Node's own."),
-    serverName: described(serverName, "The name to ask for and check. The default is the host of each target's URL."),
-    cert: described(file, "The PEM file of a client certificate, followed by any intermediates."),
-    key: described(file, "The PEM file of its private key, with no passphrase.")
+    ca: key(file, "The PEM file of the authorities to trust, in place of Node's own."),
+    serverName: key(serverName, "The name to ask for and check. The default is the host of each target's URL."),
+    cert: key(file, "The PEM file of a client certificate, followed by any intermediates."),
+    key: key(file, "The PEM file of its private key, with no passphrase.")
   },
   ({ cert, key }) => cert !== undefined && key === undefined && ["key", "is required with cert"],
   ({ cert, key }) => key !== undefined && cert === undefined && ["cert", "is required with key"]
@@ -230,27 +227,23 @@ export const pool: Schema.Codec<PoolConfig> = Field.struct<PoolConfig>(
   {
     targets: targets.annotate({ description: "The upstreams' URLs, each alone or as { url, weight }." }),
     ...Field.stackFields,
-    required: described(Field.flag, "Makes the gateway unready while this pool is unhealthy.", false),
-    host: described(
-      host,
-      "The Host that targets get: target for their own, preserve for the client's, or a name.",
-      "target"
-    ),
-    tls: described(tls, "How https targets are checked, and the certificate to show them."),
-    balancer: described(
+    required: key(Field.flag, "Makes the gateway unready while this pool is unhealthy.", false),
+    host: key(host, "The Host that targets get: target for their own, preserve for the client's, or a name.", "target"),
+    tls: key(tls, "How https targets are checked, and the certificate to show them."),
+    balancer: key(
       Field.struct<NonNullable<PoolConfig["balancer"]>>({ strategy, ejection }),
       "How a target is picked, and when one is ejected. The default is round robin, with no ejection."
     ),
-    healthCheck: described(healthCheck, "Polls each target, and sends no request to one that fails."),
-    cache: described(cache, "Keeps answers for as long as they allow a shared cache to."),
-    coalesce: described(
+    healthCheck: key(healthCheck, "Polls each target, and sends no request to one that fails."),
+    cache: key(cache, "Keeps answers for as long as they allow a shared cache to."),
+    coalesce: key(
       Schema.Union([Field.flag, Field.struct<CoalesceConfig>({ maxBodyBytes })]),
       "Sends identical GET requests that overlap to the upstream once.",
       false
     ),
-    fallback: described(fallback, "Another pool, or a fixed answer, for when this pool fails."),
-    idleTimeout: described(Field.positiveDuration, "How long a response's body or a WebSocket may stand still.", "60s"),
-    maxReplayBytes: described(Field.count(0), "The largest request body that is kept for another attempt.", MIB)
+    fallback: key(fallback, "Another pool, or a fixed answer, for when this pool fails."),
+    idleTimeout: key(Field.positiveDuration, "How long a response's body or a WebSocket may stand still.", "60s"),
+    maxReplayBytes: key(Field.count(0), "The largest request body that is kept for another attempt.", MIB)
   },
   Field.stackRule,
   ({ tls, targets }) =>

@@ -1,4 +1,4 @@
-import { Bulkhead, Deadline, Health, type InvalidOptions } from "@seawall/core"
+import { Balancer, Bulkhead, Deadline, Health, type InvalidOptions } from "@seawall/core"
 import { HttpRules } from "@seawall/core/http"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
@@ -11,12 +11,17 @@ import { UpstreamFailed } from "../proxy/upstreamFailed.ts"
 import { readUpstreamTls, type UpstreamTls } from "../tls.ts"
 import { type Connections, connectionsTo } from "./connections.ts"
 
-/** Keeps the attempt's permits for as long as the exchange's body is still coming. */
-const holdPermits = (exchange: Exchange): Effect.Effect<Exchange> => {
-  if (exchange.state !== "open") return Effect.succeed(exchange)
+/** Keeps the attempt's permits for as long as its body is still coming, and judges the target by how that ends. */
+const followBody = (exchange: Exchange): Effect.Effect<Exchange> => {
+  if (exchange.state === "complete") return Effect.succeed(exchange)
   const scope = Scope.makeUnsafe()
   exchange.whenOver(() => Effect.runFork(Scope.close(scope, Exit.void)))
-  return Effect.as(Scope.provide(Bulkhead.retain, scope), exchange)
+  return Effect.map(Effect.andThen(Scope.provide(Bulkhead.retain, scope), Balancer.judgeLater), (judge) => {
+    // How a tunnel ends says little of the target: either side may drop it at any time.
+    if (exchange.socket !== undefined) judge("success")
+    else exchange.whenOver(() => judge(exchange.died ? "failure" : "success"))
+    return exchange
+  })
 }
 
 /**
@@ -93,7 +98,7 @@ export class Target {
       Effect.callback((resume) => {
         const body = request.openBody()
         const exchange: Exchange = new Exchange(body, (failure) => {
-          if (failure === undefined) resume(Effect.suspend(() => holdPermits(exchange)))
+          if (failure === undefined) resume(Effect.suspend(() => followBody(exchange)))
           else resume(mayResend(request, exchange, failure) ? this.exchange(request, true) : Effect.fail(failure))
         })
         const millis = Duration.toMillis(left)

@@ -9,8 +9,9 @@ import * as HttpApiGroup from "effect/http-api/HttpApiGroup"
 import * as HttpApiMiddleware from "effect/http-api/HttpApiMiddleware"
 import * as OpenApi from "effect/http-api/OpenApi"
 import * as Schema from "effect/Schema"
+import { ReloadReport } from "../reload/report.ts"
 import { problems } from "./problems.ts"
-import { Events, Pool, Pools, Reloaded, Runs, RunStatus, Status, Timeline, Traffic } from "./schemas.ts"
+import { Events, Pool, Pools, Runs, RunStatus, Status, Timeline, Traffic } from "./schemas.ts"
 
 /** Turns a query that does not fit into a problem, and declares the problems that any request can meet. */
 export class Checked extends HttpApiMiddleware.Service<Checked>()("seawall/admin/Checked", {
@@ -37,7 +38,7 @@ const gateway = HttpApiGroup.make("gateway").add(
     success: Events
   }).annotateMerge(does("Recent events, with repeats folded")),
   HttpApiEndpoint.post("reload", "/api/reload", {
-    success: Reloaded,
+    success: ReloadReport,
     error: problems("ReloadFailed", "NoFile")
   }).annotateMerge(does("Read the file again. If it is bad, the old settings stay"))
 )
@@ -98,4 +99,8 @@ const runs = HttpApiGroup.make("runs").add(
   }).annotateMerge(does("End a run for good"))
 )
 
-export const AdminApi = HttpApi.make("seawall-admin").add(gateway, pools, runs).middleware(Checked)
+export const AdminApi = HttpApi.make("seawall-admin")
+  .add(gateway, pools, runs)
+  .middleware(Checked)
+  // A misspelt filter that was ignored would give the wrong runs, and look right.
+  .annotate(HttpApi.QueryParseOptions, { errors: "all", onExcessProperty: "error" })

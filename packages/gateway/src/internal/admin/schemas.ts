@@ -4,7 +4,7 @@ import * as Schema from "effect/Schema"
 const described = <S extends Schema.Top>(schema: S, description: string) => schema.annotate({ description })
 const time = (description: string) => described(Schema.Finite, `${description}, in milliseconds since the Unix epoch.`)
 
-const Stats = Schema.Record(Schema.String, Schema.Json)
+const Stats = Schema.Record(Schema.String, Schema.Unknown)
 
 export const Target = Schema.Struct({
   id: described(Schema.String, "Its URL."),
@@ -77,7 +77,8 @@ export const Events = Schema.Struct({
 export type Events = typeof Events.Type
 
 export const Backlog = Schema.Struct({
-  pending: described(Schema.Int, "Durable requests that were accepted, and are still to be delivered.")
+  pending: described(Schema.Int, "Durable requests that were accepted, and are still to be delivered."),
+  routes: Schema.Array(Schema.Struct({ route: Schema.String, pending: Schema.Int, maxBacklog: Schema.Int }))
 }).annotate({ identifier: "Backlog" })
 
 export const Status = Schema.Struct({
@@ -127,9 +128,3 @@ export const Timeline = Schema.Struct({
   events: Schema.Array(RunEvent)
 }).annotate({ identifier: "Timeline" })
 export type Timeline = typeof Timeline.Type
-
-export const Reloaded = Schema.Struct({
-  changes: described(Schema.Array(Schema.String), "What changed, a sentence each."),
-  warnings: Schema.Array(Schema.String)
-}).annotate({ identifier: "Reloaded" })
-export type Reloaded = typeof Reloaded.Type

@@ -1,0 +1,108 @@
+/** `/metrics`. Every label's values come from the configuration or from a fixed set, and none from a request. */
+import * as Effect from "effect/Effect"
+import type { Backlog } from "../durable/types.ts"
+import type { PoolStatus } from "../pool/status.ts"
+import type { ListenerStats } from "../server.ts"
+import type { RouteTotals } from "../traffic/traffic.ts"
+import { Exposition, type Labels, type Sample } from "./exposition.ts"
+import type { Feed, Reloads } from "./feed.ts"
+import type { Target } from "./schemas.ts"
+import type { AdminSources } from "./sources.ts"
+
+const own = (name: string): string => `seawall_gateway_${name}`
+
+const CLASSES = ["none", "1xx", "2xx", "3xx", "4xx", "5xx"]
+
+const addRoutes = (out: Exposition, routes: ReadonlyArray<RouteTotals>): void => {
+  const each = <A>(read: (totals: RouteTotals) => A): ReadonlyArray<readonly [Labels, A]> =>
+    routes.map((totals) => [{ route: totals.route, pool: totals.pool }, read(totals)])
+  const by = (label: string, read: (totals: RouteTotals) => Iterable<readonly [string, number]>) =>
+    each(read).flatMap(([labels, counts]) => Array.from(counts, ([key, n]): Sample => [{ ...labels, [label]: key }, n]))
+
+  const classes = by("status", ({ byClass }) => CLASSES.map((name, index) => [name, byClass[index] ?? 0]))
+  const codes = by("code", ({ byCode }) => byCode)
+  const toHeaders = each((totals) => totals.toHeaders)
+  const toEnd = each((totals) => totals.toEnd)
+  const cutOff = each((totals) => totals.cutOff)
+  const bytesIn = each((totals) => totals.bytesIn)
+  const bytesOut = each((totals) => totals.bytesOut)
+  out.counter(own("requests_total"), "Requests that have ended, by the class of their status", classes)
+  out.counter(own("refusals_total"), "Requests that the gateway answered with an error of its own, by its code", codes)
+  out.counter(own("responses_cut_off_total"), "Answers whose connection closed before their end", cutOff)
+  out.histogram(
+    own("response_headers_seconds"),
+    "Time until the answer began, for requests that were let in",
+    toHeaders
+  )
+  out.histogram(own("request_duration_seconds"), "Time until the answer ended, for requests that were let in", toEnd)
+  out.counter(own("received_bytes_total"), "Bytes from clients, counted as each request ends", bytesIn)
+  out.counter(own("sent_bytes_total"), "Bytes to clients, counted as each request ends", bytesOut)
+}
+
+const addTargets = (out: Exposition, pools: ReadonlyArray<PoolStatus>): void => {
+  const each = (read: (target: Omit<Target, "reason">) => number): ReadonlyArray<Sample> =>
+    pools.flatMap(({ name, targets }) => targets.map((it): Sample => [{ pool: name, target: it.id }, read(it)]))
+  const up = each(({ status }) => Number(status === "healthy" || status === "degraded"))
+  const active = each(({ load }) => load)
+  const attempts = each(({ attempts }) => attempts)
+  const failures = each(({ failures }) => failures)
+  out.gauge(own("target_up"), "Whether a target is neither unhealthy nor ejected", up)
+  out.gauge(own("target_active"), "Attempts that a target is running", active)
+  out.counter(own("target_attempts_total"), "Attempts sent to a target", attempts)
+  out.counter(own("target_failures_total"), "Attempts that a target failed", failures)
+}
+
+const addListener = (out: Exposition, stats: ListenerStats): void => {
+  const refused = Object.entries(stats.refused).map(([code, count]): Sample => [{ code }, count])
+  out.gauge(own("connections"), "Clients' connections that are open", stats.connections)
+  out.gauge(own("websockets"), "Those of the open connections that are WebSockets", stats.tunnels)
+  out.counter(own("connections_accepted_total"), "Clients' connections accepted", stats.accepted)
+  out.counter(own("listener_refusals_total"), "Connections and requests that the listener refused, by code", refused)
+}
+
+const addReloads = (out: Exposition, reloads: Readonly<Reloads>): void => {
+  out.counter(own("reloads_total"), "Reloads by outcome", [
+    [{ outcome: "success" }, reloads.succeeded],
+    [{ outcome: "failure" }, reloads.failed]
+  ])
+  out.gauge(own("last_reload_successful"), "Whether the latest reload worked", Number(reloads.lastWorked))
+  out.gauge(
+    own("last_reload_success_timestamp_seconds"),
+    "When the running settings were loaded",
+    reloads.lastSuccessAt / 1000
+  )
+}
+
+const addBacklog = (out: Exposition, { routes }: Backlog): void => {
+  const pending = routes.map(({ route, pending }): Sample => [{ route }, pending])
+  const limits = routes.map(({ route, maxBacklog }): Sample => [{ route }, maxBacklog])
+  out.gauge(own("durable_backlog"), "Durable requests that are still to be delivered", pending)
+  out.gauge(own("durable_backlog_limit"), "The most durable requests that may wait", limits)
+}
+
+// These have the names that Prometheus's own clients give them, so that stock dashboards and alerts work.
+const addProcess = (out: Exposition): void => {
+  const { user, system } = process.cpuUsage()
+  const { rss, heapUsed } = process.memoryUsage()
+  const busy = performance.eventLoopUtilization().active
+  out.counter("process_cpu_seconds_total", "User and system CPU time", (user + system) / 1e6)
+  out.gauge("process_resident_memory_bytes", "Resident memory", rss)
+  out.gauge("process_start_time_seconds", "When the process started", performance.timeOrigin / 1000)
+  out.gauge("nodejs_heap_size_used_bytes", "JavaScript heap in use", heapUsed)
+  out.counter("nodejs_eventloop_active_seconds_total", "Time that the event loop was busy", busy / 1000)
+}
+
+export const METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+/** The gateway's own metrics, after everything in Effect's registry, where the policies' are. */
+export const scrape = Effect.fnUntraced(function* (sources: AdminSources, feed: Feed): Effect.fn.Return<string> {
+  const out = new Exposition(yield* Effect.context<never>())
+  const listener = sources.listener()
+  addRoutes(out, sources.traffic.totals())
+  addTargets(out, yield* Effect.forEach(sources.pools.all(), (pool) => pool.status))
+  if (listener !== undefined) addListener(out, listener)
+  addReloads(out, feed.reloads)
+  if (sources.runs !== undefined) addBacklog(out, yield* sources.runs.backlog)
+  addProcess(out)
+  return out.text
+})

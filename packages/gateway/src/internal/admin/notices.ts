@@ -1,0 +1,136 @@
+/** Puts what happens to the gateway and its pools into words. None has text from a client's request. */
+import type { Health } from "@seawall/core"
+import * as Duration from "effect/Duration"
+import type { DurableEvent } from "../durable/types.ts"
+import type { PoolEvent } from "../pool/pool.ts"
+import type { Visit } from "../proxy/visit.ts"
+import { describeChanges, describeWarnings, type GatewayEvent } from "../reload/report.ts"
+import type { Ending } from "../traffic/series.ts"
+import type { Notice } from "./eventLog.ts"
+import type { BreakerState } from "./schemas.ts"
+
+/** Changes of state, which are rare and must not be lost. */
+export const changeTags = ["CircuitStateChanged", "TargetHealthChanged", "TargetEjected", "TargetReturned"] as const
+
+/** What may happen to every request while a pool is in trouble. Refusals are not here, since visits tell of them. */
+export const troubleTags = [
+  "RetryScheduled",
+  "RetryGaveUp",
+  "HedgeStarted",
+  "HedgeDenied",
+  "TimedOut",
+  "LimitChanged",
+  "RateLimiterPaused",
+  "FaultInjected",
+  "LatencyInjected"
+] as const
+
+export type NotedEvent = Extract<PoolEvent, { readonly _tag: (typeof changeTags | typeof troubleTags)[number] }>
+
+type Words = readonly [level: Notice["level"], message: string, subject?: string]
+
+const breakerWords: Readonly<Record<BreakerState, Words>> = {
+  closed: ["info", "The circuit breaker closed."],
+  open: ["error", "The circuit breaker opened."],
+  halfOpen: ["info", "The circuit breaker is letting probes through."],
+  forcedOpen: ["warning", "The circuit breaker is forced open."],
+  forcedClosed: ["warning", "The circuit breaker is forced closed."]
+}
+
+const giveUpReasons: Readonly<Record<Extract<PoolEvent, { _tag: "RetryGaveUp" }>["reason"], string>> = {
+  maxAttempts: "maxAttempts was reached",
+  schedule: "the schedule ended",
+  maxRetryAfter: "the upstream's Retry-After was too long",
+  deadline: "the deadline left no time",
+  budget: "the retry budget is spent"
+}
+
+const healthLevels: Readonly<Record<Health.Status, Notice["level"]>> = {
+  healthy: "info",
+  degraded: "warning",
+  unhealthy: "error"
+}
+
+const length = (duration: Duration.Duration): string =>
+  Duration.format(Duration.millis(Math.round(Duration.toMillis(duration))))
+
+const wordsFor = (event: NotedEvent): Words => {
+  switch (event._tag) {
+    case "CircuitStateChanged": {
+      const [level, message] = breakerWords[event.to]
+      return [level, message, event.to]
+    }
+    case "TargetHealthChanged": {
+      const { target, to } = event
+      const reason = to.reason === undefined ? "" : ` ${to.reason}`
+      return [healthLevels[to.status], `${target} is ${to.status}.${reason}`, `${to.status} ${target}`]
+    }
+    case "TargetEjected": {
+      const why = event.reason === "failures" ? "it kept failing" : "it is much slower than the others"
+      return ["error", `${event.target} was ejected for ${length(event.duration)}, because ${why}.`, event.target]
+    }
+    case "TargetReturned":
+      return ["info", `${event.target} is back from its ejection.`, event.target]
+    case "RetryScheduled":
+      return ["info", "A failed attempt is being retried."]
+    case "RetryGaveUp":
+      return ["warning", `Retries ended, because ${giveUpReasons[event.reason]}.`, event.reason]
+    case "HedgeStarted":
+      return ["info", "A slow attempt was hedged."]
+    case "HedgeDenied":
+      return ["warning", "A hedge was not sent, because the retry budget is spent."]
+    case "TimedOut":
+      return ["warning", "An attempt timed out."]
+    case "LimitChanged":
+      return ["info", `The adaptive limit went from ${event.from} to ${event.to}.`]
+    case "RateLimiterPaused":
+      return ["warning", `The rate limiter paused for ${length(event.duration)}, as the upstream asked.`]
+    case "FaultInjected":
+      return ["warning", "Chaos failed an attempt."]
+    case "LatencyInjected":
+      return ["warning", `Chaos delayed an attempt by ${length(event.delay)}.`]
+  }
+}
+
+export const ofPool = (event: NotedEvent): Notice => {
+  const [level, message, subject = ""] = wordsFor(event)
+  return { type: event._tag, level, pool: event.policy, message, subject }
+}
+
+export const ofOwnAnswer = ({ route, pool, status }: Visit, code: string, ending: Ending): Notice => {
+  const refused = ending === "refusal"
+  const message = `A request${route === undefined ? "" : ` to ${route}`} ${refused ? "was refused" : "failed"} with ${status} ${code}.`
+  return {
+    type: refused ? "Refused" : "RequestFailed",
+    level: refused ? "warning" : "error",
+    pool: pool ?? null,
+    message,
+    subject: message
+  }
+}
+
+export const ofGateway = (event: GatewayEvent): Notice => {
+  const whole = { type: event._tag, pool: null }
+  switch (event._tag) {
+    case "Reloaded": {
+      const warnings = describeWarnings(event.report)
+      const level = warnings.length > 0 ? "warning" : "info"
+      const message = ["The configuration was reloaded.", ...describeChanges(event.report), ...warnings].join(" ")
+      return { ...whole, level, message, subject: message }
+    }
+    case "ReloadFailed": {
+      const message = `A reload was refused, and the old settings stay. ${event.message}`
+      return { ...whole, level: "error", message, subject: message }
+    }
+    case "Draining":
+      return { ...whole, level: "warning", message: "The gateway is shutting down." }
+  }
+}
+
+export const ofDurable = ({ _tag: type, message, pool }: DurableEvent): Notice => ({
+  type,
+  level: type === "BacklogFull" ? "warning" : "error",
+  pool: pool ?? null,
+  message,
+  subject: ""
+})

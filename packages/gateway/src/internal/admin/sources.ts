@@ -1,0 +1,22 @@
+import type { Health } from "@seawall/core"
+import type * as Effect from "effect/Effect"
+import type * as Stream from "effect/Stream"
+import type { DurableRuns } from "../durable/types.ts"
+import type { Pools } from "../pool/pools.ts"
+import type { GatewayEvent, ReloadFailed, ReloadReport } from "../reload/report.ts"
+import type { ListenerStats } from "../server.ts"
+import type { Traffic } from "../traffic/traffic.ts"
+
+/** The parts of the gateway that the admin port reports on and drives. */
+export interface AdminSources {
+  readonly health: Health.Service
+  readonly pools: Pools
+  readonly traffic: Traffic
+  /** It is undefined where there is no store. */
+  readonly runs: DurableRuns | undefined
+  /** It is undefined where there is no file. */
+  readonly reload: Effect.Effect<ReloadReport, ReloadFailed> | undefined
+  readonly events: Stream.Stream<GatewayEvent>
+  /** The stats of the clients' listener, which opens after the admin port. Until then there are none. */
+  readonly listener: () => ListenerStats | undefined
+}

@@ -1,0 +1,117 @@
+/** What clients' requests came to: totals for each route since the start, and recent seconds for each pool. */
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import type { Traffic as Recent } from "../admin/schemas.ts"
+import type { StoreConfig } from "../config/durable.ts"
+import { labelOf, type RouteConfig } from "../config/route.ts"
+import { STATUS_PREFIX } from "../durable/types.ts"
+import { UNANSWERED, type Visit } from "../proxy/visit.ts"
+import { Histogram } from "./histogram.ts"
+import { type Ending, Series } from "./series.ts"
+
+/** The parts of a configuration that say what is counted apart. */
+export interface Counted extends StoreConfig {
+  readonly routes: ReadonlyArray<RouteConfig<unknown>>
+  readonly pools?: Readonly<Record<string, unknown>> | undefined
+}
+
+export class RouteTotals {
+  readonly route: string
+  readonly pool: string
+  /** Requests by the first digit of their status. Those that had no answer are at 0. */
+  readonly byClass: Float64Array = new Float64Array(6)
+  /** The gateway's own answers, by their code. */
+  readonly byCode: Map<string, number> = new Map()
+  readonly toHeaders: Histogram = new Histogram()
+  readonly toEnd: Histogram = new Histogram()
+  bytesIn = 0
+  bytesOut = 0
+  cutOff = 0
+
+  constructor(route: string, pool: string) {
+    this.route = route
+    this.pool = pool
+  }
+
+  record(visit: Visit, ending: Ending): void {
+    const { status, code } = visit
+    // A status above 599 is to be taken as a server's error (RFC 9110, section 15).
+    const index = status === UNANSWERED && visit.cutOff ? 0 : Math.min(5, (status / 100) | 0)
+    this.byClass[index] = (this.byClass[index] ?? 0) + 1
+    if (code !== undefined) this.byCode.set(code, (this.byCode.get(code) ?? 0) + 1)
+    if (ending !== "refusal") {
+      this.toHeaders.record(visit.headersMillis)
+      this.toEnd.record(visit.totalMillis)
+    }
+    this.bytesIn += visit.bytesIn
+    this.bytesOut += visit.bytesOut
+    if (visit.cutOff && index > 0) this.cutOff++
+  }
+}
+
+/** Told of each request that the gateway answered itself, because it refused it or could not get an answer. */
+export type OwnAnswerListener = (visit: Visit, code: string, ending: Ending, now: number) => void
+
+export interface Traffic {
+  /** Counts a request that is over. */
+  readonly record: (visit: Visit) => void
+  /** Sets what is counted apart, at the start and at a reload. What stays keeps its counts, and the rest is forgotten. */
+  readonly configure: (config: Counted) => void
+  /** The totals of each route, and last those of the requests that matched none. */
+  readonly totals: () => ReadonlyArray<RouteTotals>
+  /** The whole seconds that started later than `after`. */
+  readonly recent: (after: number) => Recent
+  readonly onOwnAnswer: (listener: OwnAnswerListener) => void
+}
+
+const endingOf = ({ code, status }: Visit): Ending => {
+  if (code === undefined) return status >= 500 ? "error" : "served"
+  return status === 500 || status === 502 || status === 504 ? "error" : "refusal"
+}
+
+export const makeTraffic: Effect.Effect<Traffic> = Effect.map(Clock.Clock, (clock) => {
+  const unrouted = new RouteTotals("", "")
+  const total = new Series()
+  let routes = new Map<string, RouteTotals>()
+  let pools = new Map<string, Series>()
+  let listener: OwnAnswerListener | undefined
+
+  return {
+    record(visit) {
+      const { route, pool, code } = visit
+      const now = clock.currentTimeMillisUnsafe()
+      const ending = endingOf(visit)
+      // A refusal takes no time, and would make an overloaded pool look fast.
+      const latency = ending === "refusal" ? undefined : visit.headersMillis
+      total.record(now, ending, latency)
+      if (pool !== undefined) pools.get(pool)?.record(now, ending, latency)
+      // A request may outlast its route, and must not bring the route's series back.
+      const totals = route === undefined ? unrouted : routes.get(route)
+      if (totals?.pool === (pool ?? "")) totals.record(visit, ending)
+      if (code !== undefined) listener?.(visit, code, ending, now)
+    },
+    configure(config) {
+      const named = config.routes.map((route) => ({ label: labelOf(route), pool: route.pool ?? "" }))
+      if (config.store !== undefined) named.push({ label: STATUS_PREFIX, pool: "" })
+      routes = new Map(
+        named.map(({ label, pool }) => {
+          const kept = routes.get(label)
+          return [label, kept?.pool === pool ? kept : new RouteTotals(label, pool)]
+        })
+      )
+      pools = new Map(Object.keys(config.pools ?? {}).map((name) => [name, pools.get(name) ?? new Series()]))
+    },
+    totals: () => [...routes.values(), unrouted],
+    recent(after) {
+      const now = clock.currentTimeMillisUnsafe()
+      return {
+        until: (Math.floor(now / 1000) - 1) * 1000,
+        total: total.read(now, after),
+        pools: Array.from(pools, ([name, series]) => ({ name, points: series.read(now, after) }))
+      }
+    },
+    onOwnAnswer(next) {
+      listener = next
+    }
+  }
+})

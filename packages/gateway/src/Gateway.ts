@@ -1,20 +1,22 @@
 /** A streaming reverse proxy with a policy stack for each pool of upstreams. */
-import type { InvalidConfig, InvalidOptions } from "@seawall/core"
-import { ConfigFile, SettingsSchema } from "@seawall/core/config"
+import type { InvalidConfig } from "@seawall/core"
+import { SettingsSchema } from "@seawall/core/config"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type * as HttpServerRequest from "effect/http/HttpServerRequest"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
-import { gatewayConfig, type GatewayConfig, type RouteConfig } from "./internal/config/gateway.ts"
+import { gatewayConfig, type GatewayConfig } from "./internal/config/gateway.ts"
+import { loadConfig } from "./internal/config/load.ts"
 import type { PoolConfig } from "./internal/config/pool.ts"
+import type { RouteConfig } from "./internal/config/route.ts"
 import { ListenFailed } from "./internal/listen.ts"
 import type { PoolStatus } from "./internal/pool/status.ts"
 import { ReloadFailed, type ReloadReport, type Warning } from "./internal/reload/report.ts"
-import { type Running, start } from "./internal/start.ts"
+import { type Running, start, type StartError } from "./internal/start.ts"
 
 export { ListenFailed, ReloadFailed }
-export type { GatewayConfig as Config, PoolConfig, PoolStatus, ReloadReport, RouteConfig, Running, Warning }
+export type { GatewayConfig as Config, PoolConfig, PoolStatus, ReloadReport, RouteConfig, Running, StartError, Warning }
 
 /** The running gateway, as a service. */
 export class Gateway extends Context.Service<Gateway, Running>()("seawall/Gateway") {}
@@ -39,18 +41,16 @@ type With<Routes> = Omit<GatewayConfig, "routes"> & {
  */
 export const make = <const Routes extends ReadonlyArray<RouteConfig<unknown>>>(
   config: With<Routes>
-): Effect.Effect<Running<Needs<Routes[number]>>, InvalidOptions | ListenFailed, Needs<Routes[number]> | Scope.Scope> =>
+): Effect.Effect<Running<Needs<Routes[number]>>, StartError, Needs<Routes[number]> | Scope.Scope> =>
   Effect.flatMap(SettingsSchema.validate(gatewayConfig, config, "gateway"), (valid) => start(valid))
 
 /** The gateway as a layer, for use inside an Effect application. */
 export const layer = <const Routes extends ReadonlyArray<RouteConfig<unknown>>>(
   config: With<Routes>
-): Layer.Layer<Gateway, InvalidOptions | ListenFailed, Exclude<Needs<Routes[number]>, Scope.Scope>> =>
-  Layer.effect(Gateway, make(config))
+): Layer.Layer<Gateway, StartError, Exclude<Needs<Routes[number]>, Scope.Scope>> => Layer.effect(Gateway, make(config))
 
-/** Reads and checks a gateway's YAML or JSON file. */
-export const load = (path: string | URL): Effect.Effect<GatewayConfig, InvalidConfig> =>
-  ConfigFile.load(gatewayConfig, path)
+/** Reads and checks a gateway's YAML or JSON file. The paths in it are taken from the file's own folder. */
+export const load: (path: string | URL) => Effect.Effect<GatewayConfig, InvalidConfig> = loadConfig
 
 /**
  * Starts a gateway from its file, which `reload` and the admin API read again. `adjust` is applied each time, to add
@@ -59,7 +59,7 @@ export const load = (path: string | URL): Effect.Effect<GatewayConfig, InvalidCo
 export const makeFromFile = <R = never>(
   path: string | URL,
   adjust: (config: GatewayConfig) => GatewayConfig<R> = (config) => config
-): Effect.Effect<Running<R>, InvalidConfig | InvalidOptions | ListenFailed, Needs<RouteConfig<R>> | Scope.Scope> => {
+): Effect.Effect<Running<R>, InvalidConfig | StartError, Needs<RouteConfig<R>> | Scope.Scope> => {
   const read = Effect.map(load(path), adjust)
   return read.pipe(
     Effect.flatMap((config) => SettingsSchema.validate(gatewayConfig, config, "gateway")),

@@ -3,11 +3,15 @@ import { SettingsSchema } from "@seawall/core/config"
 import * as Effect from "effect/Effect"
 import type * as HttpServerRequest from "effect/http/HttpServerRequest"
 import * as Option from "effect/Option"
-import * as Scope from "effect/Scope"
+import type * as Scope from "effect/Scope"
+import * as Tracer from "effect/Tracer"
 import { makeAdmin } from "./admin.ts"
 import { warningsFor } from "./check/warnings.ts"
-import type { GatewayConfig } from "./config/gateway.ts"
+import { adminAddress } from "./config/admin.ts"
+import { DEFAULT_DRAIN_TIMEOUT, type GatewayConfig } from "./config/gateway.ts"
 import { listen, type ListenFailed } from "./listen.ts"
+import { makeAccessLog } from "./logging/accessLog.ts"
+import { logPoolEvents } from "./logging/poolEvents.ts"
 import { makePools } from "./pool/pools.ts"
 import type { PoolStatus } from "./pool/status.ts"
 import { logWarnings, makeReloader, type Reread } from "./reload/reloader.ts"
@@ -15,11 +19,13 @@ import type { ReloadFailed, ReloadReport } from "./reload/report.ts"
 import { makeRouter } from "./routing/router.ts"
 
 /** A gateway that is serving. `R` is the services that its routes' handlers can use. */
-export interface Running<in R = never> {
+export interface Running<R = never> {
   /** Where it serves, such as `http://127.0.0.1:8080`, with the real port if 0 was asked for. */
   readonly url: string
   readonly adminUrl: string | undefined
   readonly pools: Effect.Effect<ReadonlyArray<PoolStatus>>
+  /** The configuration in use. */
+  readonly config: Effect.Effect<GatewayConfig>
   /**
    * Changes to another configuration, keeping connections and the state of the policies that stay. With none given, it
    * reads its file again, if it has one, and in any case its certificates. If it fails, nothing has changed.
@@ -29,50 +35,73 @@ export interface Running<in R = never> {
   ) => Effect.Effect<ReloadReport, ReloadFailed>
 }
 
-/** Starts a gateway from a checked configuration. Closing the scope turns readiness off, drains, and stops the rest. */
+/** Why a gateway could not start. Each has a message of one line. */
+export type StartError = InvalidOptions | ListenFailed
+
+const tracerFor = ({ tracing }: GatewayConfig): Effect.Effect<Tracer.Tracer, never, Scope.Scope> =>
+  tracing === undefined
+    ? Tracer.Tracer
+    : Effect.flatMap(
+        Effect.promise(() => import("./otlp.ts")),
+        ({ makeOtlpTracer }) => makeOtlpTracer(tracing)
+      )
+
+/**
+ * Starts a gateway from a checked configuration. Closing the scope undoes the steps in reverse: readiness goes off, the
+ * listener drains, and only then do the admin port, the pools and the logs close.
+ */
 export const start = Effect.fnUntraced(function* (
   config: GatewayConfig,
   reread?: Reread
-): Effect.fn.Return<Running<unknown>, InvalidOptions | ListenFailed, Scope.Scope> {
-  const health = Option.getOrUndefined(yield* Effect.serviceOption(Health.Health)) ?? (yield* Health.make)
+): Effect.fn.Return<Running<unknown>, StartError, Scope.Scope> {
+  const given = Option.getOrUndefined(yield* Effect.serviceOption(Health.Health))
+  const health = given ?? (yield* Health.make)
   const serving = yield* health.addManual({ name: "gateway" })
   const reloader = yield* makeReloader(config, reread)
+  const drainMillis = (): number => SettingsSchema.toMillis(reloader.config().drainTimeout ?? DEFAULT_DRAIN_TIMEOUT)
+
+  const tracer = yield* tracerFor(config)
+  const accessLog = yield* makeAccessLog
   const pools = yield* makePools(health)
-  yield* Effect.scoped(Effect.flatten(pools.prepare(config.pools ?? {})))
+  yield* logPoolEvents(pools.events)
+  const prepare = (next: GatewayConfig) =>
+    Effect.all([pools.prepare(next.pools ?? {}), accessLog.prepare(next.accessLog)])
+  yield* Effect.scoped(Effect.flatMap(prepare(config), (commits) => Effect.all(commits)))
   const statuses = Effect.suspend(() => Effect.forEach(pools.all(), (pool) => pool.status))
 
-  // The admin port opens first and so closes last, which lets it report on the drain.
   const admin = Effect.provideService(makeAdmin(statuses), Health.Health, health)
   const adminUrl =
     config.admin === undefined
       ? undefined
-      : (yield* listen({ address: config.admin, drainMillis: () => 0 }, yield* admin)).url
+      : (yield* listen({ address: adminAddress(config.admin), drainMillis: () => 0 }, yield* admin)).url
 
-  const drainMillis = SettingsSchema.toMillis(config.drainTimeout ?? "10 seconds")
-  const routers = yield* Scope.fork(yield* Effect.scope)
-  const routerOf = ({ routes }: GatewayConfig) =>
-    Scope.provide(makeRouter(routes, new Map(pools.all().map((pool) => [pool.name, pool]))), routers)
-  let router = yield* routerOf(config)
-  const { url } = yield* listen({ address: config.listen, drainMillis: () => drainMillis }, (request, response) =>
-    router(request, response)
+  // Only requests are traced, and not the probes or the polling of a store.
+  const router = yield* Effect.provideService(
+    makeRouter({ ...config, pools, onVisit: accessLog.record }),
+    Tracer.Tracer,
+    tracer
+  )
+  const { tls, limits } = config
+  const listener = yield* listen(
+    { address: config.listen, tls, limits, drainMillis, observe: router.observe },
+    router.listener
   )
 
   yield* logWarnings({ needsRestart: [], warnings: warningsFor(config) })
   yield* reloader.open((next) =>
-    Effect.map(pools.prepare(next.pools ?? {}), (commit) =>
-      Effect.gen(function* () {
-        yield* commit
-        router = yield* routerOf(next)
-      })
+    Effect.map(prepare(next), (commits) =>
+      // The listener comes first, as the one step that can still fail.
+      Effect.all([listener.update(next.tls, next.limits), ...commits, router.update(next)], { discard: true })
     )
   )
   yield* Effect.acquireRelease(serving.set(Health.healthy), () =>
     Effect.gen(function* () {
       yield* serving.set(Health.unhealthy("It is shutting down."))
+      if (given === undefined) yield* health.setDraining(true)
       yield* reloader.close
       const delay = SettingsSchema.toMillis(reloader.config().drainDelay ?? 0)
       if (delay > 0) yield* Effect.sleep(delay)
     })
   )
-  return { url, adminUrl, pools: statuses, reload: reloader.reload }
+  return { url: listener.url, adminUrl, pools: statuses, config: Effect.sync(reloader.config), reload: reloader.reload }
 })

@@ -1,11 +1,10 @@
-import type { InvalidOptions } from "@seawall/core"
 import { Gateway } from "@seawall/gateway"
 import type { Effect, Layer, Scope } from "effect"
 import type { HttpServerRequest, HttpServerResponse } from "effect/http"
 import { expectTypeOf } from "vitest"
 
 type Handler<R> = Effect.Effect<HttpServerResponse.HttpServerResponse, Error, R>
-type Needing<R> = Layer.Layer<Gateway.Gateway, InvalidOptions | Gateway.ListenFailed, R>
+type Needing<R> = Layer.Layer<Gateway.Gateway, Gateway.StartError, R>
 
 declare const users: Handler<"Users" | HttpServerRequest.HttpServerRequest>
 declare const orders: Handler<"Orders" | Scope.Scope>

@@ -1,15 +1,113 @@
 /** Settings that are allowed, but defeat each other or have no effect. */
 import { SettingsSchema } from "@seawall/core/config"
-import type { GatewayConfig } from "../config/gateway.ts"
+import * as Predicate from "effect/Predicate"
+import { type Address, parseAddress } from "../config/address.ts"
+import { adminAddress } from "../config/admin.ts"
+import { durableDefaults } from "../config/durable.ts"
+import { DEFAULT_DRAIN_TIMEOUT, type GatewayConfig } from "../config/gateway.ts"
+import { urlOf } from "../config/pool.ts"
 import type { Warning } from "../reload/report.ts"
-import type { Finding } from "./finding.ts"
-import { policyFindings } from "./policies.ts"
+import { type Finding, millis, show } from "./finding.ts"
+import { attemptOf, policyFindings } from "./policies.ts"
+import { targetFindings } from "./targets.ts"
 
-function* findings(config: GatewayConfig): Generator<Finding> {
-  for (const [name, pool] of Object.entries(config.pools ?? {})) {
-    for (const [path, message] of policyFindings(pool)) yield [["pools", name, ...path], message]
+function* eachPool({ pools = {} }: GatewayConfig): Generator<Finding> {
+  for (const [name, pool] of Object.entries(pools)) {
+    for (const [path, message] of [...policyFindings(pool), ...targetFindings(pool)]) {
+      yield [["pools", name, ...path], message]
+    }
   }
 }
 
+function* unused({ pools = {}, routes }: GatewayConfig): Generator<Finding> {
+  const routed = new Set(routes.map((route) => route.pool))
+  const entries = Object.entries(pools)
+  const backups = new Set(entries.filter(([name]) => routed.has(name)).map(([, pool]) => pool.fallback?.pool))
+  for (const [name, { fallback }] of entries) {
+    if (routed.has(name)) continue
+    if (!backups.has(name)) yield [["pools", name], "gets no requests. Add a route to it, or remove it"]
+    else if (fallback !== undefined) {
+      yield [["pools", name, "fallback"], "has no effect, because a backup is used without its own fallback. Remove it"]
+    }
+  }
+}
+
+/** Only times that were written count: the default deadline is a last resort, and no statement of how long requests take. */
+function* drain({ pools = {}, drainTimeout }: GatewayConfig): Generator<Finding> {
+  const limit = millis(drainTimeout ?? DEFAULT_DRAIN_TIMEOUT)
+  const [longest] = Object.entries(pools)
+    .filter(([, pool]) => (pool.deadline ?? pool.timeout) !== undefined)
+    .map(([name, pool]) => ({ name, time: pool.deadline === undefined ? attemptOf(pool).time : millis(pool.deadline) }))
+    .toSorted((a, b) => b.time - a.time)
+  if (longest === undefined || longest.time <= limit) return
+  const message = `is ${show(limit)}${drainTimeout === undefined ? " by default" : ""}, and a request to ${SettingsSchema.formatPath(["pools", longest.name])} may take ${show(longest.time)}`
+  yield [["drainTimeout"], `${message}, so a shutdown may cut it off. Lengthen it`]
+}
+
+const LOCAL = /^(?:localhost|127\.0\.0\.1)$/i
+
+/** Whether a connection to `to` is sure to reach a listener. */
+const reaches = (to: Address | undefined, listener: Address | undefined): boolean =>
+  to !== undefined &&
+  listener !== undefined &&
+  to.port === listener.port &&
+  to.port !== 0 &&
+  (to.host === listener.host || (LOCAL.test(to.host) && (LOCAL.test(listener.host) || listener.host === "0.0.0.0")))
+
+function* addresses({ listen, admin, pools = {}, routes }: GatewayConfig): Generator<Finding> {
+  const own = parseAddress(listen)
+  const other = admin === undefined ? undefined : parseAddress(adminAddress(admin))
+  if (reaches(other, own) || reaches(own, other)) {
+    yield [["admin"], "has the same port as listen, so the gateway cannot start. Choose another"]
+  }
+  for (const [name, { targets }] of Object.entries(pools)) {
+    // A route that changes the path may be meant to come back in by another.
+    if (!routes.some((route) => route.pool === name && route.stripPrefix !== true)) continue
+    for (const [index, url] of targets.map(urlOf).entries()) {
+      const port = url.port || (url.protocol === "https:" ? 443 : 80)
+      if (url.pathname === "/" && reaches(parseAddress(`${url.hostname}:${port}`), own)) {
+        yield [["pools", name, "targets", index], "is the gateway's own address, so requests would go round in a loop"]
+      }
+    }
+  }
+}
+
+function* trust({ trustedProxies = [] }: GatewayConfig): Generator<Finding> {
+  for (const [index, range] of trustedProxies.entries()) {
+    if (range.endsWith("/0")) {
+      yield [
+        ["trustedProxies", index],
+        "covers every address, so any client can claim any address and priority. Narrow it"
+      ]
+    }
+  }
+}
+
+function* durableRoutes({ pools = {}, routes }: GatewayConfig): Generator<Finding> {
+  for (const [index, { durable, pool = "" }] of routes.entries()) {
+    if (!durable) continue
+    const path = ["routes", index, "durable"]
+    const { maxAge, initialDelay } = Predicate.isBoolean(durable) ? durableDefaults : { ...durableDefaults, ...durable }
+    if (millis(initialDelay) >= millis(maxAge)) {
+      const message = `is ${show(millis(maxAge))}, no longer than the first delay of ${show(millis(initialDelay))}`
+      yield [[...path, "maxAge"], `${message}, so few deliveries or none are tried again. Lengthen it`]
+    }
+    const onlyDurable = routes.every((route) => route.pool !== pool || route.durable)
+    if (
+      onlyDurable &&
+      pools[pool]?.fallback !== undefined &&
+      routes.findIndex((route) => route.pool === pool) === index
+    ) {
+      yield [
+        ["pools", pool, "fallback"],
+        "has no effect, because a durable route delivers only to its own pool. Remove it"
+      ]
+    }
+  }
+}
+
+/** The warnings for a configuration that has passed its schema. */
 export const warningsFor = (config: GatewayConfig): ReadonlyArray<Warning> =>
-  Array.from(findings(config), ([path, message]) => ({ path: SettingsSchema.formatPath(path), message }))
+  [addresses, drain, trust, eachPool, unused, durableRoutes]
+    .flatMap((rule) => [...rule(config)])
+    .map(([path, message]) => ({ path: SettingsSchema.formatPath(path), message }))

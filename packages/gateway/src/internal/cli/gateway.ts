@@ -1,25 +1,33 @@
-import type { InvalidConfig, InvalidOptions } from "@seawall/core"
-import * as Argument from "effect/cli/Argument"
 import * as Command from "effect/cli/Command"
 import * as Console from "effect/Console"
 import * as Effect from "effect/Effect"
 import * as Gateway from "../../Gateway.ts"
+import { standardStream } from "../logging/destination.ts"
+import { stderrLogger } from "../logging/stderrLogger.ts"
+import { CommandFailed, file } from "./output.ts"
+import { exitAtSecondSignal, onHangUp } from "./signals.ts"
 
-const file = Argument.String("file").pipe(Argument.withDescription("The gateway's configuration, in YAML or JSON"))
-
-const serve = Effect.fnUntraced(function* (input: { readonly file: string }) {
-  const { url, adminUrl } = yield* Gateway.make(yield* Gateway.load(input.file))
-  yield* Console.log(`Gateway listening on ${url}${adminUrl === undefined ? "" : `, admin on ${adminUrl}`}`)
+const serve = Effect.fnUntraced(
+  function* (input: { readonly file: string }) {
+    exitAtSecondSignal()
+    const { url, adminUrl, reload, config } = yield* Gateway.makeFromFile(input.file)
+    // A reload logs its own outcome.
+    onHangUp(() => Effect.runPromiseExit(reload()))
+    // Where stdout is the access log, it holds nothing but JSON.
+    const announce = standardStream((yield* config).accessLog) === 1 ? Console.error : Console.log
+    yield* announce(`Gateway listening on ${url}${adminUrl === undefined ? "" : `, admin on ${adminUrl}`}`)
+    return yield* Effect.never
+  },
+  Effect.scoped,
+  Effect.provide(stderrLogger),
   // A signal is the way to stop a server. For any other command it means unfinished work, and a status of 130.
-  return yield* Effect.onInterrupt(Effect.never, () => Effect.sync(() => void (process.exitCode = 0)))
-}, Effect.scoped)
+  Effect.onInterrupt(() => Effect.sync(() => void (process.exitCode = 0))),
+  Effect.mapError(({ message }) => new CommandFailed({ message }))
+)
 
 /** `seawall gateway FILE`. */
-export const gateway: Command.Command<
+export const gateway: Command.Command<"gateway", { readonly file: string }, object, CommandFailed> = Command.make(
   "gateway",
-  { readonly file: string },
-  object,
-  InvalidConfig | InvalidOptions | Gateway.ListenFailed
-> = Command.make("gateway", { file }, serve).pipe(
-  Command.withDescription("Serve as a reverse proxy, until SIGTERM or SIGINT")
-)
+  { file },
+  serve
+).pipe(Command.withDescription("Serve as a reverse proxy. SIGHUP reloads the file, and SIGTERM drains"))

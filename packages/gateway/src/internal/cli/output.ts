@@ -1,25 +1,26 @@
 /** What the commands share in how they report. */
+import * as Argument from "effect/cli/Argument"
 import * as CliOutput from "effect/cli/CliOutput"
 import * as Flag from "effect/cli/Flag"
 import * as Console from "effect/Console"
 import * as Data from "effect/Data"
 import * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
+import { printable } from "../logging/printable.ts"
+
+export { printable }
 
 /** Ends a command with this message on stderr, and a status of 1. */
 export class CommandFailed extends Data.TaggedError("CommandFailed")<{ readonly message: string }> {}
+
+export const file: Argument.Argument<string> = Argument.String("file").pipe(
+  Argument.withDescription("The gateway's configuration, in YAML or JSON")
+)
 
 export const format: Flag.Flag<"text" | "json"> = Flag.Literals("format", ["text", "json"]).pipe(
   Flag.withDescription("How to print the report"),
   Flag.withDefault("text")
 )
-
-/** Users' text with its control characters written out, so that it cannot drive the terminal or forge a line. */
-export const printable = (text: string): string =>
-  text.replace(
-    /[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/gu,
-    (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`
-  )
 
 /** What users' code threw, on one line. */
 export const oneLine = (thrown: unknown): string =>

@@ -157,7 +157,7 @@ const isValidHeader = (name: string, value: string): boolean => {
   }
 }
 
-const headers = Schema.Record(Schema.String, text("text"))
+export const headers: Schema.Codec<Readonly<Record<string, string>>> = Schema.Record(Schema.String, text("text"))
   .annotate({ expected: "a map of header names to values" })
   .check(
     Schema.makeFilter((record) =>

@@ -83,7 +83,7 @@ export const makePlainPool = Effect.fnUntraced(function* (
     const next: State = {
       config,
       idleMillis: SettingsSchema.toMillis(config.idleTimeout ?? "60 seconds"),
-      targets: yield* makePart(makeTargets(config, previous?.targets.value ?? [], makePart)),
+      targets: yield* makePart(makeTargets(name, config, previous?.targets.value, makePart)),
       policies: yield* makePart(
         Effect.map(edition, (made) => ({
           ...made,
@@ -96,7 +96,7 @@ export const makePlainPool = Effect.fnUntraced(function* (
     }
     return Effect.gen(function* () {
       yield* next.policies.value.commit
-      yield* balancer.setTargets(next.targets.value)
+      yield* balancer.setTargets(next.targets.value.list)
       yield* balancer.reconfigure(tuningOf(config))
       current = next
       for (const part of partsOf(next)) part.retain()

@@ -38,6 +38,9 @@ interface Entry {
   fetch: Fetch
 }
 
+/** A dead upstream is no reason to restart the gateway, as a failing liveness or startup probe would. */
+const probes = ["readiness"] as const
+
 /** A backup is used without its own fallback, so that fallbacks cannot go round in a circle. */
 const fetchOf = (part: Part<PlainPool>, { fallback }: PoolConfig, backup: Part<PlainPool> | undefined): Fetch => {
   const { fetch } = part.value
@@ -89,7 +92,7 @@ export const makePools = Effect.fnUntraced(function* (
   const list = Effect.fnUntraced(function* (name: string, part: Part<PlainPool>) {
     const listing = Scope.forkUnsafe(owner)
     yield* Scope.provide(hold(part), listing)
-    const component = health.addDerived({ name: `pool/${name}`, optional: true, read: part.value.health })
+    const component = health.addDerived({ name: `pool/${name}`, optional: true, probes, read: part.value.health })
     const entry: Entry = {
       part,
       listing,
@@ -112,6 +115,7 @@ export const makePools = Effect.fnUntraced(function* (
       for (const [name, { part, config }] of prepared) {
         const entry = entries.get(name) ?? (yield* list(name, part))
         entry.fetch = fetchOf(part, config, prepared.get(config.fallback?.pool ?? "")?.part)
+        yield* entry.component.reconfigure({ optional: config.required !== true })
         next.set(name, entry)
       }
       const gone = [...entries].filter(([name]) => !next.has(name))

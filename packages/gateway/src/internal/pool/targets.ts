@@ -4,35 +4,40 @@ import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import type * as Scope from "effect/Scope"
 import * as Struct from "effect/Struct"
+import { isDeepStrictEqual } from "node:util"
 import { type PoolConfig, urlOf } from "../config/pool.ts"
 import { Exchange } from "../proxy/exchange.ts"
 import { hold, type MakePart, type Part } from "../reload/part.ts"
-import { Target } from "./target.ts"
+import { idOf, Target, type TargetSettings } from "./target.ts"
 
-export type Targets = ReadonlyArray<Balancer.Target<Part<Target>>>
+export interface Targets {
+  readonly settings: TargetSettings
+  readonly list: ReadonlyArray<Balancer.Target<Part<Target>>>
+}
 
-/** Makes the targets that `previous` lacks, and holds them all until the scope closes. */
-export const makeTargets = (
+/**
+ * Makes the targets that `previous` lacks, and holds them all until the scope closes. Other settings need new
+ * connections, but the balancer knows a target by its id, and so keeps its health and its ejection even then.
+ */
+export const makeTargets = Effect.fnUntraced(function* (
+  name: string,
   config: PoolConfig,
-  previous: Targets,
+  previous: Targets | undefined,
   makePart: MakePart
-): Effect.Effect<Targets, InvalidOptions, Scope.Scope> =>
-  Effect.forEach(config.targets, (target) => {
+): Effect.fn.Return<Targets, InvalidOptions, Scope.Scope> {
+  const settings = yield* Target.settings(name, config)
+  const reusable = previous !== undefined && isDeepStrictEqual(previous.settings, settings) ? previous.list : []
+  const byId = new Map(reusable.map(({ id, value }) => [id, value]))
+  const list = yield* Effect.forEach(config.targets, (target) => {
     const url = urlOf(target)
-    const id = url.pathname === "/" ? url.origin : url.href
+    const id = idOf(url)
     const weight = Predicate.isString(target) ? undefined : target.weight
-    const kept = previous.find((candidate) => candidate.id === id)?.value
-    return Effect.map(
-      kept === undefined
-        ? makePart(Effect.flatMap(Target.settings(id, config), (settings) => Target.make(url, settings)))
-        : hold(kept),
-      (value) => ({
-        id,
-        value,
-        weight
-      })
-    )
+    const kept = byId.get(id)
+    const part = kept === undefined ? makePart(Target.make(url, settings)) : hold(kept)
+    return Effect.map(part, (value) => ({ id, value, weight }))
   })
+  return { settings, list }
+})
 
 type Tuning = Omit<Balancer.Options<Part<Target>>, "name" | "targets">
 

@@ -1,6 +1,7 @@
 /** What differs between two configurations, and how much of that a running gateway can take. */
 import { SettingsSchema } from "@seawall/core/config"
 import * as Equal from "effect/Equal"
+import { constTrue, identity } from "effect/Function"
 import * as Redacted from "effect/Redacted"
 import { isDeepStrictEqual } from "node:util"
 import { adminAddress } from "../config/admin.ts"
@@ -27,8 +28,12 @@ const own = (settings: Settings, key: string): unknown => (Object.hasOwn(setting
 
 /** For each key that is fixed at the start, the part of its value that is. */
 const fixed: { readonly [K in keyof GatewayConfig]?: (value: NonNullable<GatewayConfig[K]>) => unknown } = {
-  listen: (address) => address,
-  admin: adminAddress
+  listen: identity,
+  tls: constTrue,
+  admin: adminAddress,
+  store: identity,
+  cluster: identity,
+  tracing: identity
 }
 
 /** `next` with the running values of those keys whose change needs a restart, and the names of those keys. */

@@ -1,0 +1,84 @@
+import type { InvalidOptions } from "@seawall/core"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type { FileHandle } from "node:fs/promises"
+import type { ObservingConfig } from "../config/observing.ts"
+import type { Visit } from "../proxy/visit.ts"
+import { makeParts, type Part } from "../reload/part.ts"
+import { leadsTo, openLog, standardStream } from "./destination.ts"
+import { LineWriter, type Losses } from "./lineWriter.ts"
+import { printable } from "./printable.ts"
+
+const rounded = (millis: number): number => Math.round(millis * 100) / 100
+
+/** It has no header, query or body, since any of them may hold a secret. The escapes of `printable` are JSON's own. */
+const lineOf = (visit: Visit): string =>
+  printable(
+    JSON.stringify({
+      time: new Date(visit.startedAt).toISOString(),
+      requestId: visit.requestId,
+      traceId: visit.traceId,
+      client: visit.client,
+      method: visit.method,
+      host: visit.host,
+      path: visit.path,
+      status: visit.status,
+      code: visit.code,
+      route: visit.route,
+      pool: visit.pool,
+      target: visit.target,
+      attempts: visit.attempts,
+      cache: visit.cache,
+      headersMillis: rounded(visit.headersMillis),
+      totalMillis: rounded(visit.totalMillis),
+      bytesIn: visit.bytesIn,
+      bytesOut: visit.bytesOut,
+      cutOff: visit.cutOff
+    })
+  )
+
+export interface AccessLog {
+  readonly record: (visit: Visit) => void
+  /** Opens what a setting names, unless that is open already, and gives the step that moves the log there. */
+  readonly prepare: (
+    setting: ObservingConfig["accessLog"]
+  ) => Effect.Effect<Effect.Effect<void>, InvalidOptions, Scope.Scope>
+}
+
+interface Output {
+  readonly writer: LineWriter
+  readonly to: FileHandle | 1 | 2
+}
+
+/** Makes an access log that is off. Closing the scope writes what is left. */
+export const makeAccessLog: Effect.Effect<AccessLog, never, Scope.Scope> = Effect.gen(function* () {
+  const makePart = yield* makeParts
+  const fork = Effect.runForkWith(yield* Effect.context<never>())
+  const losses: Losses = {
+    began: (reason) => void fork(Effect.logWarning(`The access log is losing lines: ${reason}.`)),
+    ended: (lines) =>
+      void fork(Effect.logWarning(`The access log has lost ${lines} ${lines === 1 ? "line" : "lines"}.`))
+  }
+  let current: Part<Output> | undefined
+
+  const open = Effect.fnUntraced(function* (place: string | 1 | 2) {
+    const to = typeof place === "string" ? yield* openLog(place) : place
+    return { to, writer: yield* LineWriter.make(typeof to === "number" ? to : to.fd, losses) }
+  })
+
+  const isAt = (place: string | 1 | 2, to: Output["to"] | undefined): Effect.Effect<boolean> =>
+    typeof place === "string" && typeof to === "object" ? leadsTo(place, to) : Effect.succeed(place === to)
+
+  return {
+    record: (visit) => current?.value.writer.write(lineOf(visit)),
+    prepare: Effect.fnUntraced(function* (setting) {
+      const place = typeof setting === "string" ? (standardStream(setting) ?? setting) : standardStream(setting)
+      if (place !== undefined && (yield* isAt(place, current?.value.to))) return Effect.void
+      const next = place === undefined ? undefined : yield* makePart(open(place))
+      return Effect.sync(() => {
+        current?.release()
+        current = next?.retain()
+      })
+    })
+  }
+})

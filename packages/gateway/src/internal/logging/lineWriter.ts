@@ -1,0 +1,110 @@
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { write } from "node:fs"
+import { codeOf } from "./destination.ts"
+
+/** How many characters may wait for a slow reader. Lines beyond that are dropped. */
+const BACKLOG = 4 * 1024 * 1024
+
+/** How long to leave a full pipe alone, and how long a close waits for the reader. These timers are real, as the file is. */
+const PAUSE = 10
+const PATIENCE = 2000
+
+const NEWLINE = 10
+
+/** Hears when lines begin to be lost, and how many were once that is over. */
+export interface Losses {
+  readonly began: (reason: string) => void
+  readonly ended: (lines: number) => void
+}
+
+const countLines = (bytes: Buffer): number => bytes.reduce((count, byte) => count + Number(byte === NEWLINE), 0)
+
+/** Appends lines to a file descriptor. It never waits and never throws: what cannot be written is dropped, in whole lines. */
+export class LineWriter {
+  private readonly fd: number
+  private readonly losses: Losses | undefined
+  private waiting = ""
+  private writing: Buffer | undefined
+  private lost = 0
+  /** Whether a failure has left half a line in the file. */
+  private torn = false
+  private closed = false
+  private onIdle: (() => void) | undefined
+
+  private constructor(fd: number, losses: Losses | undefined) {
+    this.fd = fd
+    this.losses = losses
+  }
+
+  /** A writer that flushes when the scope closes, for as long as that seems worth while. */
+  static make(fd: number, losses?: Losses): Effect.Effect<LineWriter, never, Scope.Scope> {
+    return Effect.acquireRelease(
+      Effect.sync(() => {
+        // Making Node's own stream for a pipe turns its blocking off, without which a stalled reader would hold a thread.
+        if (fd === 1) void process.stdout
+        if (fd === 2) void process.stderr
+        return new LineWriter(fd, losses)
+      }),
+      (writer) => Effect.callback<void>((resume) => writer.close(() => resume(Effect.void)))
+    )
+  }
+
+  write(line: string): void {
+    if (this.closed) return
+    if (this.waiting.length + line.length >= BACKLOG) return this.lose(1, "its reader is too slow")
+    this.waiting += `${line}\n`
+    if (this.writing === undefined) this.next()
+  }
+
+  private lose(lines: number, reason: string): void {
+    const before = this.lost
+    this.lost += lines
+    if (before === 0) this.losses?.began(reason)
+  }
+
+  private next(): void {
+    this.writing = undefined
+    if (this.waiting === "") return this.onIdle?.()
+    const batch = Buffer.from(this.torn ? `\n${this.waiting}` : this.waiting)
+    this.waiting = ""
+    this.send(batch)
+  }
+
+  private send(bytes: Buffer): void {
+    if (this.closed) return
+    this.writing = bytes
+    write(this.fd, bytes, (error, written) => {
+      if (this.closed) return
+      if (error?.code === "EAGAIN") return void setTimeout(() => this.send(bytes), PAUSE).unref()
+      if (error !== null) {
+        this.lose(countLines(bytes.subarray(1)), error.code === "EPIPE" ? "its reader has gone" : codeOf(error))
+        return this.next()
+      }
+      this.torn = bytes[written - 1] !== NEWLINE
+      if (written < bytes.length) return this.send(bytes.subarray(written))
+      // Only once it has caught up, so that a reader that is always a little too slow is reported once.
+      if (this.waiting.length < BACKLOG / 2) this.settle()
+      this.next()
+    })
+  }
+
+  private settle(): void {
+    const { lost } = this
+    this.lost = 0
+    if (lost > 0) this.losses?.ended(lost)
+  }
+
+  close(done: () => void): void {
+    const finish = (): void => {
+      clearTimeout(limit)
+      this.closed = true
+      this.lost += countLines(Buffer.from(this.waiting)) + (this.writing === undefined ? 0 : countLines(this.writing))
+      this.settle()
+      done()
+    }
+    const limit = setTimeout(finish, PATIENCE)
+    if (this.writing === undefined) finish()
+    else this.onIdle = finish
+  }
+}

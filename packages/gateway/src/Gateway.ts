@@ -6,6 +6,7 @@ import * as Effect from "effect/Effect"
 import type * as HttpServerRequest from "effect/http/HttpServerRequest"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
+import type { AdminConfig } from "./internal/config/admin.ts"
 import { gatewayConfig, type GatewayConfig } from "./internal/config/gateway.ts"
 import { loadConfig } from "./internal/config/load.ts"
 import type { PoolConfig } from "./internal/config/pool.ts"
@@ -16,7 +17,17 @@ import { ReloadFailed, type ReloadReport, type Warning } from "./internal/reload
 import { type Running, start, type StartError } from "./internal/start.ts"
 
 export { ListenFailed, ReloadFailed }
-export type { GatewayConfig as Config, PoolConfig, PoolStatus, ReloadReport, RouteConfig, Running, StartError, Warning }
+export type {
+  AdminConfig,
+  GatewayConfig as Config,
+  PoolConfig,
+  PoolStatus,
+  ReloadReport,
+  RouteConfig,
+  Running,
+  StartError,
+  Warning
+}
 
 /** The running gateway, as a service. */
 export class Gateway extends Context.Service<Gateway, Running>()("seawall/Gateway") {}

@@ -5,15 +5,14 @@ import type * as HttpServerRequest from "effect/http/HttpServerRequest"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import * as Tracer from "effect/Tracer"
-import { makeAdmin } from "./admin.ts"
 import { warningsFor } from "./check/warnings.ts"
-import { adminAddress } from "./config/admin.ts"
 import { DEFAULT_DRAIN_TIMEOUT, type GatewayConfig } from "./config/gateway.ts"
-import { listen, type ListenFailed } from "./listen.ts"
+import { listen, type ListenFailed, type Listening } from "./listen.ts"
 import { makeAccessLog } from "./logging/accessLog.ts"
 import { logPoolEvents } from "./logging/poolEvents.ts"
 import { makePools } from "./pool/pools.ts"
 import type { PoolStatus } from "./pool/status.ts"
+import type { Visit } from "./proxy/visit.ts"
 import { logWarnings, makeReloader, type Reread } from "./reload/reloader.ts"
 import type { ReloadFailed, ReloadReport } from "./reload/report.ts"
 import { makeRouter } from "./routing/router.ts"
@@ -69,29 +68,43 @@ export const start = Effect.fnUntraced(function* (
   yield* Effect.scoped(Effect.flatMap(prepare(config), (commits) => Effect.all(commits)))
   const statuses = Effect.suspend(() => Effect.forEach(pools.all(), (pool) => pool.status))
 
-  const admin = Effect.provideService(makeAdmin(statuses), Health.Health, health)
-  const adminUrl =
+  let listening: Listening | undefined
+  const admin =
     config.admin === undefined
       ? undefined
-      : (yield* listen({ address: adminAddress(config.admin), drainMillis: () => 0 }, yield* admin)).url
+      : yield* (yield* Effect.promise(() => import("./adminPort.ts"))).openAdminPort(
+          { ...config, admin: config.admin },
+          {
+            health,
+            pools,
+            runs: undefined,
+            reload: reread && reloader.reload(),
+            events: reloader.events,
+            listener: () => listening?.stats()
+          }
+        )
 
+  const onVisit = (visit: Visit): void => {
+    admin?.record(visit)
+    accessLog.record(visit)
+  }
   // Only requests are traced, and not the probes or the polling of a store.
-  const router = yield* Effect.provideService(
-    makeRouter({ ...config, pools, onVisit: accessLog.record }),
-    Tracer.Tracer,
-    tracer
-  )
+  const router = yield* Effect.provideService(makeRouter({ ...config, pools, onVisit }), Tracer.Tracer, tracer)
   const { tls, limits } = config
   const listener = yield* listen(
     { address: config.listen, tls, limits, drainMillis, observe: router.observe },
     router.listener
   )
+  listening = listener
 
   yield* logWarnings({ needsRestart: [], warnings: warningsFor(config) })
   yield* reloader.open((next) =>
     Effect.map(prepare(next), (commits) =>
       // The listener comes first, as the one step that can still fail.
-      Effect.all([listener.update(next.tls, next.limits), ...commits, router.update(next)], { discard: true })
+      Effect.all(
+        [listener.update(next.tls, next.limits), ...commits, router.update(next), admin?.update(next) ?? Effect.void],
+        { discard: true }
+      )
     )
   )
   yield* Effect.acquireRelease(serving.set(Health.healthy), () =>
@@ -103,5 +116,11 @@ export const start = Effect.fnUntraced(function* (
       if (delay > 0) yield* Effect.sleep(delay)
     })
   )
-  return { url: listener.url, adminUrl, pools: statuses, config: Effect.sync(reloader.config), reload: reloader.reload }
+  return {
+    url: listener.url,
+    adminUrl: admin?.url,
+    pools: statuses,
+    config: Effect.sync(reloader.config),
+    reload: reloader.reload
+  }
 })

@@ -19,6 +19,10 @@ const flags = {
 
 const fail = (message: string) => Effect.fail(new CommandFailed({ message }))
 
+const readRefusal = Schema.decodeOption(
+  Schema.fromJsonString(Schema.Struct({ code: Schema.Literal("HostNotAllowed"), detail: Schema.String }))
+)
+
 const fetchReport = Effect.fnUntraced(function* (address: string) {
   const base = URL.parse(address.includes("://") ? address : `http://${address}`)
   if (base === null || !base.protocol.startsWith("http") || base.username !== "") {
@@ -35,7 +39,14 @@ const fetchReport = Effect.fnUntraced(function* (address: string) {
     )
   )
   return yield* Schema.decodeEffect(Schema.fromJsonString(Health.Report))(text).pipe(
-    Effect.catch(() => fail(`${url} did not answer with a health report. Check that --url is the admin port.`))
+    Effect.catch(() =>
+      fail(
+        Option.match(readRefusal(text), {
+          onSome: ({ detail }) => printable(`${url} refused the request. ${detail}`),
+          onNone: () => `${url} did not answer with a health report. Check that --url is the admin port.`
+        })
+      )
+    )
   )
 })
 

@@ -1,0 +1,36 @@
+/** The admin port, with the counting of traffic that only it shows. It is loaded only by a gateway that has `admin`. */
+import type { InvalidOptions } from "@seawall/core"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { makeAdmin } from "./admin/admin.ts"
+import type { AdminSources } from "./admin/sources.ts"
+import { adminAddress, type AdminConfig } from "./config/admin.ts"
+import type { GatewayConfig } from "./config/gateway.ts"
+import { listen, type ListenFailed } from "./listen.ts"
+import type { Visit } from "./proxy/visit.ts"
+import { makeTraffic } from "./traffic/traffic.ts"
+
+export interface AdminPort {
+  readonly url: string
+  readonly record: (visit: Visit) => void
+  readonly update: (next: GatewayConfig) => Effect.Effect<void>
+}
+
+export const openAdminPort = Effect.fnUntraced(function* (
+  config: GatewayConfig & { readonly admin: AdminConfig },
+  sources: Omit<AdminSources, "traffic">
+): Effect.fn.Return<AdminPort, InvalidOptions | ListenFailed, Scope.Scope> {
+  const traffic = yield* makeTraffic
+  traffic.configure(config)
+  const admin = yield* makeAdmin({ ...sources, traffic, config: config.admin })
+  const { url } = yield* listen({ address: adminAddress(config.admin), drainMillis: () => 0 }, admin.listener)
+  return {
+    url,
+    record: traffic.record,
+    update: (next) =>
+      Effect.sync(() => {
+        traffic.configure(next)
+        admin.update(next.admin ?? config.admin)
+      })
+  }
+})

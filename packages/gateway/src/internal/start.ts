@@ -68,7 +68,7 @@ export const start = Effect.fnUntraced(function* (
   yield* Effect.scoped(Effect.flatMap(prepare(config), (commits) => Effect.all(commits)))
   const statuses = Effect.suspend(() => Effect.forEach(pools.all(), (pool) => pool.status))
 
-  let listening: Listening | undefined
+  let listenerStats: Listening["stats"] | undefined = undefined
   const admin =
     config.admin === undefined
       ? undefined
@@ -80,7 +80,7 @@ export const start = Effect.fnUntraced(function* (
             runs: undefined,
             reload: reread && reloader.reload(),
             events: reloader.events,
-            listener: () => listening?.stats()
+            listener: () => listenerStats?.()
           }
         )
 
@@ -95,7 +95,7 @@ export const start = Effect.fnUntraced(function* (
     { address: config.listen, tls, limits, drainMillis, observe: router.observe },
     router.listener
   )
-  listening = listener
+  listenerStats = listener.stats
 
   yield* logWarnings({ needsRestart: [], warnings: warningsFor(config) })
   yield* reloader.open((next) =>

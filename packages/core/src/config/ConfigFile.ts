@@ -1,8 +1,10 @@
 /** Reads a YAML or JSON file as people save it, directed by a schema. */
 import * as Effect from "effect/Effect"
+import type { JsonSchema } from "effect/JsonSchema"
 import type * as Schema from "effect/Schema"
 import { loadFile, parseFile } from "../internal/config/file/load.ts"
 import type { InvalidConfig } from "../internal/config/InvalidConfig.ts"
+import { jsonSchemaOf } from "../internal/config/jsonSchema.ts"
 
 export interface ParseOptions {
   /** What messages call the content, such as the name of its file. */
@@ -22,3 +24,9 @@ export const parse = <A>(
   content: string | Uint8Array,
   options: ParseOptions
 ): Effect.Effect<A, InvalidConfig> => Effect.map(parseFile(schema, content, options.source), ({ value }) => value)
+
+/**
+ * A JSON Schema (draft 7) of the file, for editors. It allows `${NAME}` for any value, and keys and choices in camelCase,
+ * snake_case or kebab-case. Rules between options are beyond it.
+ */
+export const jsonSchema = <A>(schema: Schema.Codec<A, unknown>): JsonSchema => jsonSchemaOf(schema.ast)

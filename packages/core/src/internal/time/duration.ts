@@ -4,7 +4,7 @@ import * as Predicate from "effect/Predicate"
 /** Effect's `Duration.Input`, or the short form of configuration files, such as `500ms` or `1.5s`. */
 export type DurationInput = Duration.Input | `${number}${"ms" | "s" | "m" | "h" | "d"}`
 
-const units = new Map<string, number>(
+export const units: ReadonlyMap<string, number> = new Map(
   (
     [
       [1e-6, "ns nano nanos nanosecond nanoseconds"],

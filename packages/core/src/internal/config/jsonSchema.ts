@@ -1,0 +1,139 @@
+/** The JSON Schema of what `read` takes for a schema, which is more than the schema's own input: see read.ts. */
+import type { JsonSchema } from "effect/JsonSchema"
+import * as Schema from "effect/Schema"
+import * as SchemaAST from "effect/SchemaAST"
+import { units } from "../time/duration.ts"
+import { formsOf, isAnything, isCodeOnly, isDuration, isOptional, isOptions, isWritable, schemaOf } from "./shapes.ts"
+import { joinWords } from "./spelling.ts"
+
+type AST = SchemaAST.AST
+
+const ref = (name: string): JsonSchema => ({ $ref: `#/definitions/${name}` })
+
+const matching = (pattern: string): JsonSchema => ({ type: "string", pattern })
+
+const oneOf = (forms: ReadonlyArray<JsonSchema>): JsonSchema =>
+  forms.length === 1 ? { ...forms[0] } : { anyOf: forms }
+
+/** Values that any option may be written as, or every option of one kind. */
+const common = (): Record<string, JsonSchema> => ({
+  variable: matching(String.raw`\$\{[A-Za-z_]\w*(:-[^}]*)?\}`),
+  duration: matching(String.raw`^(\s*(\d+(\.\d+)?|\.\d+)\s*(${[...units.keys()].join("|")}))+\s*$`),
+  quotedNumber: matching(String.raw`^[+-]?(\d+(_\d+)*(\.\d*)?|\.\d+)([eE][+-]?\d+)?$`),
+  // Parsers of YAML 1.2, as editors have, read these as text.
+  flagWord: matching("^(true|false|yes|no|on|off|Yes|No|On|Off|YES|NO|ON|OFF)$")
+})
+
+/** The snake_case and kebab-case spellings of a name, if they differ from it. */
+const otherSpellings = (name: string): ReadonlyArray<string> =>
+  /^[a-z][a-z\d]*([A-Z][a-z\d]+)+$/.test(name) ? ["_", "-"].map((mark) => joinWords(name, mark).toLowerCase()) : []
+
+/** Effect's own account of a number or a text, with its bounds and its pattern. */
+const constraintsOf = (form: AST): JsonSchema => {
+  const { description: _, default: __, ...constraints } = Schema.toJsonSchemaDocument(schemaOf(form)).schema
+  return constraints
+}
+
+/** A description and a default, from the key or else from the one thing that it can hold. */
+const notesOf = (ast: AST): JsonSchema => {
+  const inner = SchemaAST.isUnion(ast) ? ast.types.filter((type) => !SchemaAST.isUndefined(type)) : []
+  const notes = (["description", "default"] as const).flatMap((name) => {
+    const note = SchemaAST.resolveAt(name)(ast) ?? ast.annotations?.[name]
+    return note === undefined ? [] : [[name, note]]
+  })
+  return { ...(inner.length === 1 && inner[0] !== undefined && notesOf(inner[0])), ...Object.fromEntries(notes) }
+}
+
+export const jsonSchemaOf = (root: AST): JsonSchema => {
+  const definitions = common()
+  const names = new Map<AST, string>()
+
+  const formOf = (form: AST, path: ReadonlyArray<string>): ReadonlyArray<JsonSchema> => {
+    if (isAnything(form)) return [{}]
+    if (isDuration(form)) return [ref("duration")]
+    if (SchemaAST.isObjects(form) && form.indexSignatures[0] !== undefined) {
+      return [{ type: ["object", "null"], additionalProperties: valueOf(form.indexSignatures[0].type, path) }]
+    }
+    if (isOptions(form)) return [ref(names.get(form) ?? define(form, path))]
+    switch (form._tag) {
+      case "Arrays": {
+        const items = [...form.elements, ...form.rest].map((item) => valueOf(item, path))
+        return [{ type: ["array", "null"], items: items.length === 0 ? false : oneOf(items) }]
+      }
+      case "Boolean":
+        return [{ type: "boolean" }, ref("flagWord")]
+      case "Number":
+        return [constraintsOf(form), ref("quotedNumber")]
+      case "String":
+      case "TemplateLiteral":
+        // `listen: 8080` and `version: 2` are text to the reader, whatever they are to an editor.
+        return [constraintsOf(form), { type: "number" }]
+      case "Null":
+        return [{ type: "null" }]
+      default:
+        return [{}]
+    }
+  }
+
+  const valueOf = (ast: AST, path: ReadonlyArray<string>): JsonSchema => {
+    const forms = formsOf(ast).filter(isWritable)
+    const choices = forms.filter(SchemaAST.isLiteral).map((form) => form.literal)
+    const spellings = choices.flatMap((choice) => (typeof choice === "string" ? otherSpellings(choice) : []))
+    const isScalar = forms.some((form) => !SchemaAST.isObjects(form) && !SchemaAST.isArrays(form))
+    return oneOf([
+      ...(choices.length > 0 ? [{ enum: choices }] : []),
+      ...(spellings.length > 0 ? [matching(`^(${spellings.join("|")})$`)] : []),
+      ...forms.flatMap((form) => (SchemaAST.isLiteral(form) ? [] : formOf(form, path))),
+      ...(isScalar ? [ref("variable")] : []),
+      ...(isScalar && isOptional(ast) && !forms.some(isOptions) ? [{ type: "null" }] : [])
+    ])
+  }
+
+  /** Other spellings go under `patternProperties`, so that an editor accepts them and suggests only one. */
+  const optionsOf = (form: SchemaAST.Objects, path: ReadonlyArray<string>, pointer: string) => {
+    const fields = form.propertySignatures
+      .filter(({ type }) => !isCodeOnly(type))
+      .map(({ name, type }) => ({ name: String(name), type, others: otherSpellings(String(name)) }))
+    const required = fields.filter(({ type }) => !isOptional(type))
+    const plain = required.filter(({ others }) => others.length === 0)
+    const respelled = required.filter(({ others }) => others.length > 0)
+    const property = ({ name, type }: (typeof fields)[number]) => {
+      const value = valueOf(type, [...path, name])
+      // In draft 7, whatever stands beside a `$ref` is ignored.
+      return [name, { ...notesOf(type), ...("$ref" in value ? { allOf: [value] } : value) }]
+    }
+    return {
+      // A key with nothing after it turns its policy on with the defaults.
+      type: required.length > 0 ? "object" : ["object", "null"],
+      properties: Object.fromEntries(fields.map(property)),
+      patternProperties: Object.fromEntries(
+        fields
+          .filter(({ others }) => others.length > 0)
+          .map(({ name, others }) => [`^(${others.join("|")})$`, { $ref: `${pointer}/properties/${name}` }])
+      ),
+      additionalProperties: false,
+      ...(plain.length > 0 && { required: plain.map(({ name }) => name) }),
+      ...(respelled.length > 0 && {
+        allOf: respelled.map(({ name, others }) => ({ anyOf: [name, ...others].map((key) => ({ required: [key] })) }))
+      })
+    }
+  }
+
+  const define = (form: SchemaAST.Objects, path: ReadonlyArray<string>): string => {
+    const base = path.join(".").replaceAll(/[^\w.-]/g, "_") || "options"
+    let name = base
+    for (let count = 2; Object.hasOwn(definitions, name); count++) name = `${base}${count}`
+    names.set(form, name)
+    // Set first, since the options may hold themselves.
+    definitions[name] = {}
+    definitions[name] = optionsOf(form, path, `#/definitions/${name}`)
+    return name
+  }
+
+  const $schema = "http://json-schema.org/draft-07/schema#"
+  const [form, ...others] = formsOf(root)
+  if (form === undefined || others.length > 0 || !isOptions(form))
+    return { $schema, allOf: [valueOf(root, [])], definitions }
+  const top = optionsOf(form, [], "#")
+  return { $schema, ...top, patternProperties: { ...top.patternProperties, "^([xX][-_]|\\$schema$)": {} }, definitions }
+}

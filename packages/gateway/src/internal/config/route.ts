@@ -8,6 +8,8 @@ import { readNetwork } from "../routing/networks.ts"
 import { hasDotSegment } from "../routing/requestTarget.ts"
 import { hostsOf, segmentsOf } from "../routing/routeTable.ts"
 import { durable, type DurableConfig } from "./durable.ts"
+import { key } from "./key.ts"
+import { routeLimit, type RouteLimitConfig } from "./routeLimit.ts"
 
 /** Answers a request inside the application, as the handler of an `HttpRouter` route would. */
 export type Handler<R> = Effect.Effect<HttpServerResponse.HttpServerResponse, unknown, R>
@@ -26,6 +28,8 @@ export interface RouteConfig<R = never> {
   readonly stripPrefix?: boolean | undefined
   /** The priority of its requests, unless a trusted proxy names one. The default is `normal`. */
   readonly priority?: Priority.Priority | undefined
+  /** A limit for each client address, for each value of a header, or for the whole route. */
+  readonly rateLimiter?: RouteLimitConfig | undefined
   /** The largest request body, in place of the one under `limits`. */
   readonly maxBodyBytes?: number | undefined
   /** Stores each request, answers 202, and delivers it through outages and restarts. The default is false. */
@@ -41,7 +45,7 @@ export interface RoutingConfig<R = never> {
 
 /** How a route is named in metrics, logs and the dashboard, such as `POST api.example.com/payments`. No two share one. */
 export const labelOf = (route: Pick<RouteConfig, "host" | "methods" | "path">): string =>
-  `${route.methods === undefined ? "" : `${route.methods.toSorted().join(",")} `}${hostsOf(route).join(",")}${route.path}`
+  `${route.methods === undefined ? "" : `${route.methods.toSorted().join(",")} `}${hostsOf(route).toSorted().join(",")}${route.path}`
 
 const textWhere = (expected: string, accept: (text: string) => boolean): Schema.Codec<string> =>
   Schema.String.annotate({ expected }).check(Schema.makeFilter(accept, { expected }))
@@ -50,9 +54,6 @@ const someOf = <A>(item: Schema.Codec<A>, expected: string): Schema.Codec<Readon
   Schema.Array(item)
     .annotate({ expected })
     .check(Schema.makeFilter((list) => list.length > 0 || "must not be empty; leave it out to cover all"))
-
-const key = <A>(schema: Schema.Codec<A>, description: string, value?: A) =>
-  Schema.optional(schema).annotate(value === undefined ? { description } : { description, default: value })
 
 const host = textWhere("a host such as api.example.com or *.example.com, in ASCII, with no scheme or port", (text) =>
   /^(?:(?:\*\.)?[\w-]+(?:\.[\w-]+)*\.?|\[[\da-f:.]+\])$/i.test(text)
@@ -82,6 +83,7 @@ const route = Field.struct<RouteConfig>(
       "The priority of its requests in bulkheads and adaptive limits, unless a trusted proxy names one.",
       "normal"
     ),
+    rateLimiter: key(routeLimit, "A rate limit for each client address, each value of a header, or the whole route."),
     maxBodyBytes: key(Field.count(0), "The largest request body, in place of limits.maxBodyBytes."),
     durable
   },

@@ -13,7 +13,12 @@ export interface Destination {
   readonly fetch: Fetch
   readonly idleMillis: number
   readonly maxReplayBytes: number
+  /** Keeps it serving, even if a reload removes it, until the returned function is called. */
+  readonly retain: () => () => void
 }
+
+/** The wait for a turn at a route's rate limiter. */
+export type Admission = Effect.Effect<void, Failure>
 
 const underCallersDeadline = (reply: Effect.Effect<Reply, Failure>, request: ProxyRequest, allowed: number) =>
   Clock.clockWith((clock) => {
@@ -29,17 +34,18 @@ export const forward = (
   path: string,
   response: ServerResponse,
   visit: Visit,
-  admission: Effect.Effect<void, Failure> | undefined
+  admission: Admission | undefined
 ): Effect.Effect<void> => {
   const request = ProxyRequest.from(incoming, visit, path, destination.maxReplayBytes)
-  let reply =
-    admission === undefined ? destination.fetch(request) : Effect.flatMap(admission, () => destination.fetch(request))
   // Node announces a request before it parses the body that came with it. A tick later, a small body is whole.
-  if (request.length > 0 && request.length <= incoming.readableHighWaterMark)
-    reply = Effect.andThen(Effect.yieldNow, reply)
+  const small = request.length > 0 && request.length <= incoming.readableHighWaterMark
+  const fetch = () =>
+    small ? Effect.flatMap(Effect.yieldNow, () => destination.fetch(request)) : destination.fetch(request)
+  let reply = admission === undefined ? fetch() : Effect.flatMap(admission, fetch)
   const allowed = HttpRules.readDeadline(incoming.headers)
   if (allowed !== Infinity) reply = underCallersDeadline(reply, request, allowed)
 
+  const release = destination.retain()
   return Effect.onExitPrimitive(
     Effect.matchEffect(reply, {
       onSuccess: (answer) => {
@@ -48,6 +54,10 @@ export const forward = (
       },
       onFailure: (failure) => Effect.sync(() => refuse(response, refusalFor(failure)))
     }),
-    () => void request.close()
+    () => {
+      request.close()
+      release()
+      return undefined
+    }
   )
 }

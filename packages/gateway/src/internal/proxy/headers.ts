@@ -98,6 +98,7 @@ export const responseHeaders = (
   const { via } = headers
   list.push("via", via === undefined ? "1.1 seawall" : `${[via].flat().join(", ")}, 1.1 seawall`)
   if (visit !== undefined) list.push("x-request-id", visit.requestId)
+  if (visit?.cacheStatus !== undefined) list.push("cache-status", visit.cacheStatus)
   // It goes last, because once Node has seen a length it re-encodes a Content-Disposition that is not ASCII.
   const length = headers["content-length"]
   if (length !== undefined) list.push("content-length", length)

@@ -1,5 +1,6 @@
 import { HttpRules } from "@seawall/core/http"
 import type { IncomingHttpHeaders, IncomingMessage } from "node:http"
+import { upgradeOf } from "../listener/clientRequest.ts"
 import type { Exchange } from "./exchange.ts"
 import { namedIn, recordOf, requestHeaders, without } from "./headers.ts"
 import { type BodyReader, declaredLength, RequestBody } from "./requestBody.ts"
@@ -41,7 +42,7 @@ export class ProxyRequest {
   readonly visit: Visit
   /** 0 with no body, and Infinity with a chunked one. */
   readonly length: number
-  /** The protocols that it asks to switch to, if it does. Such a request is never shared or hedged. */
+  /** The protocol that it asks to switch to, if it does. Such a request is never shared or hedged. */
   readonly upgrade: string | undefined
   /** The milliseconds left of the client's own deadline, if it gave one. A copy is not bound by it. */
   callerTimeLeft: (() => number) | undefined = undefined
@@ -82,7 +83,7 @@ export class ProxyRequest {
       safe,
       stream: length === 0 ? undefined : new RequestBody(source, safe ? maxReplayBytes : 0),
       whole: undefined,
-      upgrade: named.includes("upgrade") && source.httpVersion === "1.1" ? received.upgrade : undefined
+      upgrade: upgradeOf(source)
     })
   }
 
@@ -90,7 +91,7 @@ export class ProxyRequest {
   static detached({ method, path, headers: all, body }: Detached): ProxyRequest {
     const received = recordOf(all)
     const headers = without(all, (name) => name === "host")
-    const visit = new Visit()
+    const visit = Visit.unreported(received["host"] ?? "")
     const length = body?.length ?? 0
     const whole = body === undefined || length === 0 ? undefined : Buffer.from(body.buffer, body.byteOffset, length)
     const safe = HttpRules.isSafeToRepeat(method, received)
@@ -113,9 +114,9 @@ export class ProxyRequest {
   }
 
   /** The same request with a life of its own, for one with no body whose answer other clients will share. */
-  copy(headers: ReadonlyArray<string> = this.headers, method: string = this.method): ProxyRequest {
-    const { path, received } = this
-    return new ProxyRequest({ method, path, received, headers, visit: new Visit(), length: 0, safe: true })
+  copy(headers: ReadonlyArray<string> = this.headers, visit: Visit = this.visit): ProxyRequest {
+    const { method, path, received } = this
+    return new ProxyRequest({ method, path, received, headers, visit, length: 0, safe: true })
   }
 
   /** The body for a new attempt. */

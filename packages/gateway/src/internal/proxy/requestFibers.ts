@@ -5,6 +5,7 @@ import * as Fiber from "effect/Fiber"
 import type * as Scope from "effect/Scope"
 import type { ServerResponse } from "node:http"
 import type { Socket } from "node:net"
+import { whenRefused } from "../listener/clientRequest.ts"
 import { refusals, refuse } from "./respond.ts"
 
 /** Runs the effect that answers a request. */
@@ -37,6 +38,7 @@ export const makeRunRequest: Effect.Effect<RunRequest, never, Scope.Scope> = Eff
     const fibers = fibersOf(socket)
     const fiber = fork(answer)
     fibers.add(fiber)
+    whenRefused(response.req, () => fiber.interruptUnsafe())
     fiber.addObserver((exit) => {
       fibers.delete(fiber)
       if (Exit.isSuccess(exit)) return

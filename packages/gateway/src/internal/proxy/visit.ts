@@ -57,8 +57,17 @@ export class Visit {
   /** Whether the caller's own `traceparent` was valid, without which its `tracestate` means nothing. */
   continuesTrace = false
   span: Tracer.Span | undefined = undefined
+  /** The gateway's member of `Cache-Status` (RFC 9211). */
+  cacheStatus: string | undefined = undefined
 
   private readonly began = performance.now()
+
+  /** A visit for work that no client is waiting on. */
+  static unreported(host: string): Visit {
+    const visit = new Visit()
+    visit.host = host
+    return visit
+  }
 
   /** Notes that the answer has begun, unless that is already known. */
   answered(): void {

@@ -4,22 +4,18 @@ import { PolicyMiddleware } from "@seawall/core/http"
 import * as Effect from "effect/Effect"
 import * as HttpMiddleware from "effect/http/HttpMiddleware"
 import * as HttpServerRequest from "effect/http/HttpServerRequest"
+import * as HttpServerResponse from "effect/http/HttpServerResponse"
 import * as Option from "effect/Option"
 import * as Scope from "effect/Scope"
 import type { IncomingMessage, ServerResponse } from "node:http"
 import type { Handler } from "../config/route.ts"
 import { addForwarding, isForged, rewritten } from "../proxy/forwarded.ts"
 import { recordOf } from "../proxy/headers.ts"
+import { refusalFor, refuse } from "../proxy/respond.ts"
 import type { Visit } from "../proxy/visit.ts"
+import type { Routed } from "./dispatch.ts"
 
-/** Has a handler answer a request, given the path and query that its route has left it with. */
-export type ServeHandler = (
-  handler: Handler<never>,
-  request: IncomingMessage,
-  path: string,
-  response: ServerResponse,
-  visit: Visit
-) => void
+export type ServeHandler = (handler: Handler<never>, routed: Routed) => void
 
 /** For an answer that code other than the proxy's writes: it gets the request's id, and its start is noted. */
 export const watchAnswer = (response: ServerResponse, visit: Visit): void => {
@@ -43,6 +39,19 @@ const vouchFor = (request: IncomingMessage, visit: Visit): void => {
   request.headers = { ...Object.fromEntries(kept), ...recordOf(forwarding) }
 }
 
+/** The limiter's refusal is written as on any other route, and Effect's server leaves an ended response alone. */
+const whenAdmitted = (handler: Handler<never>, { admission, response }: Routed): Handler<never> =>
+  admission === undefined
+    ? handler
+    : Effect.matchEffect(admission, {
+        onSuccess: () => handler,
+        onFailure: (failure) =>
+          Effect.sync(() => {
+            refuse(response, refusalFor(failure))
+            return HttpServerResponse.empty({ status: response.statusCode })
+          })
+      })
+
 // By then the priority header is the gateway's own.
 const underCallersTerms = PolicyMiddleware.make({ trustPriority: true })
 
@@ -50,9 +59,9 @@ const underCallersTerms = PolicyMiddleware.make({ trustPriority: true })
 export const makeServeHandler = Effect.fnUntraced(function* (
   traced: boolean
 ): Effect.fn.Return<ServeHandler, never, Scope.Scope> {
-  const routed = new WeakMap<object, { readonly handler: Handler<never>; readonly visit: Visit }>()
+  const arrivals = new WeakMap<object, { readonly handler: Handler<never>; readonly visit: Visit }>()
   const app = HttpServerRequest.HttpServerRequest.use((request) => {
-    const found = routed.get(NodeHttpServerRequest.toIncomingMessage(request))
+    const found = arrivals.get(NodeHttpServerRequest.toIncomingMessage(request))
     if (found === undefined) return Effect.die(new Error("A request reached a handler without a route"))
     const { client, span } = found.visit
     const answer = Effect.provideService(
@@ -69,8 +78,9 @@ export const makeServeHandler = Effect.fnUntraced(function* (
   // The router has already made the server span.
   const listener = yield* traced ? Effect.provideService(making, HttpMiddleware.TracerDisabledWhen, () => true) : making
 
-  return (handler, request, path, response, visit) => {
-    routed.set(request, { handler, visit })
+  return (handler, routed) => {
+    const { request, response, visit, path } = routed
+    arrivals.set(request, { handler: whenAdmitted(handler, routed), visit })
     request.url = path
     vouchFor(request, visit)
     watchAnswer(response, visit)

@@ -1,16 +1,13 @@
 /** The requests that the router answers itself. */
 import type { IncomingMessage, ServerResponse } from "node:http"
+import { malformed } from "../listener/refusals.ts"
 import { forwardsLeft } from "../proxy/headers.ts"
 import { type Refusal, refuse } from "../proxy/respond.ts"
 import type { Visit } from "../proxy/visit.ts"
 
-export const badHost: Refusal = {
-  status: 400,
-  title: "Bad Request",
-  code: "BadHost",
-  detail: "The request must name one host, as a name or an address with an optional port.",
-  proxyError: "http_request_error"
-}
+export const badHost: Refusal = malformed("The request's host is not a host name or an address.")
+
+export const repeatedKey: Refusal = malformed("The header that identifies the caller must not be sent twice.")
 
 const methodNotAllowed: Refusal = {
   status: 405,

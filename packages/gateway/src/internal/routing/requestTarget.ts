@@ -50,22 +50,10 @@ export const parseTarget = (url: string): RequestTarget | undefined => {
 /** A name or an address, and perhaps a port. Whatever else a URL allows there, servers do not agree on. */
 const AUTHORITY = /^(?:[\w.~-]{1,254}|\[[\da-f:.]{2,45}\])(?::\d{0,5})?$/i
 
-/** Whether a request has more than one line with a header's name, which is given in lower case. */
-export const isRepeated = ({ rawHeaders }: IncomingMessage, name: string): boolean => {
-  let count = 0
-  for (let index = 0; index < rawHeaders.length; index += 2) {
-    const other = rawHeaders[index]
-    if (other?.length === name.length && other.toLowerCase() === name) count++
-  }
-  return count > 1
-}
-
-/** The host and port that a request is for: empty if it names none, and undefined if they are malformed or ambiguous. */
-export const authorityOf = (request: IncomingMessage, target: RequestTarget): string | undefined => {
-  const { host = "" } = request.headers
-  if ((host !== "" && !AUTHORITY.test(host)) || isRepeated(request, "host")) return undefined
-  if (target.authority === undefined) return host
-  return AUTHORITY.test(target.authority) ? target.authority : undefined
+/** The host and port that a request is for: empty if it names none, and undefined if they are malformed. */
+export const authorityOf = ({ headers: { host = "" } }: IncomingMessage, target: RequestTarget): string | undefined => {
+  const authority = target.authority ?? host
+  return AUTHORITY.test(authority) || (authority === "" && target.authority === undefined) ? authority : undefined
 }
 
 /** A host as routes see it: in lower case, with no port and no final dot. */

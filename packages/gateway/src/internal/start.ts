@@ -5,6 +5,7 @@ import type * as HttpServerRequest from "effect/http/HttpServerRequest"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import * as Tracer from "effect/Tracer"
+import type { AdminSources } from "./admin/sources.ts"
 import { warningsFor } from "./check/warnings.ts"
 import { DEFAULT_DRAIN_TIMEOUT, type GatewayConfig } from "./config/gateway.ts"
 import { listen, type ListenFailed, type Listening } from "./listen.ts"
@@ -37,6 +38,13 @@ export interface Running<R = never> {
 /** Why a gateway could not start. Each has a message of one line. */
 export type StartError = InvalidOptions | ListenFailed
 
+const adminFor = Effect.fnUntraced(function* (config: GatewayConfig) {
+  const { admin } = config
+  const code = admin === undefined ? undefined : yield* Effect.promise(() => import("./adminPort.ts"))
+  return (sources: Omit<AdminSources, "traffic">) =>
+    admin === undefined || code === undefined ? Effect.undefined : code.openAdminPort({ ...config, admin }, sources)
+})
+
 const tracerFor = ({ tracing }: GatewayConfig): Effect.Effect<Tracer.Tracer, never, Scope.Scope> =>
   tracing === undefined
     ? Tracer.Tracer
@@ -59,6 +67,8 @@ export const start = Effect.fnUntraced(function* (
   const reloader = yield* makeReloader(config, reread)
   const drainMillis = (): number => SettingsSchema.toMillis(reloader.config().drainTimeout ?? DEFAULT_DRAIN_TIMEOUT)
 
+  // Code is loaded before the pools begin their health checks, whose first events the admin port would otherwise miss.
+  const openAdmin = yield* adminFor(config)
   const tracer = yield* tracerFor(config)
   const accessLog = yield* makeAccessLog
   const pools = yield* makePools(health)
@@ -69,20 +79,14 @@ export const start = Effect.fnUntraced(function* (
   const statuses = Effect.suspend(() => Effect.forEach(pools.all(), (pool) => pool.status))
 
   let listenerStats: Listening["stats"] | undefined = undefined
-  const admin =
-    config.admin === undefined
-      ? undefined
-      : yield* (yield* Effect.promise(() => import("./adminPort.ts"))).openAdminPort(
-          { ...config, admin: config.admin },
-          {
-            health,
-            pools,
-            runs: undefined,
-            reload: reread && reloader.reload(),
-            events: reloader.events,
-            listener: () => listenerStats?.()
-          }
-        )
+  const admin = yield* openAdmin({
+    health,
+    pools,
+    runs: undefined,
+    reload: reread && reloader.reload(),
+    events: reloader.events,
+    listener: () => listenerStats?.()
+  })
 
   const onVisit = (visit: Visit): void => {
     admin?.record(visit)

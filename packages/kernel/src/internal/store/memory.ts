@@ -1,18 +1,21 @@
 import * as Effect from "effect/Effect"
+import type { Outgoing } from "../checkpoint/encode.ts"
 import { attempt } from "../checkpoint/format.ts"
 import { type Backend, notFound } from "./make.ts"
 
+/** The whole of a file. It throws as its pieces do. */
+export const gather = ({ length, pieces }: Outgoing): Uint8Array => {
+  const file = new Uint8Array(length)
+  let at = 0
+  for (const piece of pieces) {
+    file.set(piece, at)
+    at += piece.length
+  }
+  return file
+}
+
 export const memoryBackend = (files: Map<string, Uint8Array> = new Map()): Backend => ({
-  write: (name, { length, pieces }) =>
-    attempt(() => {
-      const file = new Uint8Array(length)
-      let at = 0
-      for (const piece of pieces) {
-        file.set(piece, at)
-        at += piece.length
-      }
-      files.set(name, file)
-    }),
+  write: (name, file) => attempt(() => void files.set(name, gather(file))),
   read(name, count) {
     const file = files.get(name)
     return file === undefined ? Effect.fail(notFound(name)) : attempt(() => file.slice(0, count(file.length)))

@@ -62,6 +62,13 @@ const appendProblem = (append: Append): Problem => {
 const unless = <A, E>(problem: Problem, go: () => Effect.Effect<A, E>): Effect.Effect<A, E | RunStoreError> =>
   problem ? Effect.fail(new RunStoreError({ reason: "query", message: problem })) : go()
 
+/** What a row costs a batch besides its payload, in bytes, so that many small events fill one too. */
+const ROW_COST = 1024
+
+/** About the bytes that an append adds to a batch. */
+export const sizeOfAppend = ({ events }: Append): number =>
+  events.reduce((size, { data }) => size + data.length + ROW_COST, 0)
+
 /** The error for an append that expected another last event. */
 export const refused = ({ run, expected }: Append): AppendRefused =>
   new AppendRefused({

@@ -11,6 +11,8 @@ export interface Options<W, A, E> {
   readonly commit: (writes: ReadonlyArray<W>) => Effect.Effect<ReadonlyArray<A>, E>
   /** Whether a commit that failed so has stored nothing, and might succeed without one of its writes. */
   readonly mayBeOneWrite: (error: E) => boolean
+  /** Writes with the same key never share a commit. */
+  readonly keyOf?: (write: W) => string
   readonly sizeOf: (write: W) => number
   readonly maxWrites: number
   /** A write that is larger than this goes alone. */
@@ -41,9 +43,11 @@ export const makeGroupCommit = <W, A, E>(
 
     const takeBatch = (): Array<Waiting<W, A, E>> => {
       let [count, size] = [0, 0]
+      const keys = new Set<string>()
       for (const { write } of queue) {
         size += options.sizeOf(write)
         if (count === options.maxWrites || (count > 0 && size > options.maxSize)) break
+        if (options.keyOf !== undefined && keys.add(options.keyOf(write)).size === count) break
         count++
       }
       return queue.splice(0, count)

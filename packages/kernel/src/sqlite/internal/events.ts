@@ -1,7 +1,7 @@
 /** The event store, as statements on an open database. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import { checkedEvents, DEFAULT_PAGE, refused } from "../../internal/stores/checks.ts"
+import { checkedEvents, DEFAULT_PAGE, refused, sizeOfAppend } from "../../internal/stores/checks.ts"
 import type { Append, EventStoreService, RunRecord, RunStatusName, StoredEvent } from "../../internal/stores/types.ts"
 import type { Sql } from "./connection.ts"
 import type { Database } from "./database.ts"
@@ -51,9 +51,6 @@ const toEvent = ({ seq, time, type, data, hash }: EventRow): StoredEvent => ({
 /** SQLite takes no infinite LIMIT. */
 const rows = (limit: number): number => Math.min(limit, Number.MAX_SAFE_INTEGER)
 
-/** What a row costs a batch besides its payload, in bytes, so that many small events fill one too. */
-const ROW_COST = 1024
-
 /** Whether the run ended where the writer expected. If not, nothing is written. */
 const tryAppend = Effect.fnUntraced(function* (sql: Sql, { expected, events, run }: Append) {
   const { version, status, seq, hash, createdAt, updatedAt, wakeAt = null } = run
@@ -90,10 +87,7 @@ const tryAppend = Effect.fnUntraced(function* (sql: Sql, { expected, events, run
 export const sqliteEvents = ({ read, write }: Database, pollMillis: number): EventStoreService =>
   checkedEvents({
     append: (append) =>
-      write(
-        append.events.reduce((size, { data }) => size + data.length + ROW_COST, 0),
-        (sql) => tryAppend(sql, append)
-      ).pipe(
+      write(sizeOfAppend(append), (sql) => tryAppend(sql, append)).pipe(
         Effect.flatMap((added) => (added ? Effect.void : Effect.fail(refused(append)))),
         Effect.uninterruptible
       ),

@@ -1,0 +1,47 @@
+/** Checkpoints in a Postgres database, one row for each. They may share it with the stores of runs. */
+import type * as PgClient from "@effect/sql-pg/PgClient"
+import type { InvalidOptions } from "@seawall/core"
+import { SettingsSchema } from "@seawall/core/config"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Schema from "effect/Schema"
+import type { CheckpointStoreError } from "../CheckpointErrors.ts"
+import * as CheckpointStore from "../CheckpointStore.ts"
+import { makeStore, optionFields } from "../internal/store/make.ts"
+import type { RunStoreError } from "../RunErrors.ts"
+import { asCheckpointError, MAX_CHECKPOINT_BYTES, postgresBackend } from "./internal/checkpoints.ts"
+import { type Client, givenClient, ownClient } from "./internal/client.ts"
+import { openDatabase } from "./internal/database.ts"
+import { type ConnectionOptions, databaseFields, type DatabaseOptions, databaseRule } from "./internal/options.ts"
+
+/** The default of `maxSize` is 512 MiB, which is also the most. */
+export interface StoreOptions extends CheckpointStore.Options, DatabaseOptions {}
+
+export interface Options extends ConnectionOptions, StoreOptions {}
+
+type Provides<R> = Layer.Layer<CheckpointStore.CheckpointStore, InvalidOptions | CheckpointStoreError, R>
+
+const SUBJECT = "PostgresCheckpointStore"
+const fields = {
+  ...databaseFields,
+  ...optionFields,
+  maxSize: Schema.optional(SettingsSchema.count(1, MAX_CHECKPOINT_BYTES))
+}
+
+const layerOn = <R>(connect: Effect.Effect<readonly [Client, StoreOptions], InvalidOptions | RunStoreError, R>) =>
+  Layer.effect(
+    CheckpointStore.CheckpointStore,
+    Effect.gen(function* () {
+      const [client, options] = yield* connect
+      const backend = postgresBackend(yield* openDatabase(client, options))
+      return makeStore(backend, { compression: options.compression, maxSize: options.maxSize ?? MAX_CHECKPOINT_BYTES })
+    }).pipe(Effect.catchTag("RunStoreError", asCheckpointError))
+  )
+
+/** Connects, brings the tables up to date, and provides the `CheckpointStore`. */
+export const layer = (options: Options): Provides<never> =>
+  layerOn(ownClient<StoreOptions>(SUBJECT, options, fields, databaseRule))
+
+/** As `layer`, on the application's own client. The store never takes part in its transactions. */
+export const layerWithClient = (options: StoreOptions = {}): Provides<PgClient.PgClient> =>
+  layerOn(givenClient<StoreOptions>(SUBJECT, options, fields, databaseRule))

@@ -1,0 +1,2 @@
+export * as PostgresCheckpointStore from "./PostgresCheckpointStore.ts"
+export * as PostgresStore from "./PostgresStore.ts"

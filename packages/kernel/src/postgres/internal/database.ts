@@ -1,0 +1,94 @@
+/** An open store: requests that are tried again while the server is away, and fail in a bounded time. */
+import { Retry } from "@seawall/core"
+import { SettingsSchema } from "@seawall/core/config"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type { RunStoreError } from "../../RunErrors.ts"
+import type { Client } from "./client.ts"
+import { closed, type Fault, readOnly, toStoreError } from "./errors.ts"
+import type { DatabaseOptions } from "./options.ts"
+import { setUp, versionIsKnown } from "./schema.ts"
+import { detached, makeSession, type Session } from "./session.ts"
+
+/** What one try knows of the request that it belongs to. */
+export interface Attempt {
+  /** When, by `performance.now()`, to stop trying. */
+  readonly until: number
+  /** Whether an earlier try may have been committed. */
+  readonly unsure: boolean
+}
+
+export interface Database extends Session {
+  /** The schema of the tables, quoted. */
+  readonly schema: string
+  /** The condition that every statement must include. */
+  readonly known: string
+  readonly read: <A>(work: Effect.Effect<A, Fault>) => Effect.Effect<A, RunStoreError>
+  /** The work may be done twice, even at once, so it must be harmless to repeat. */
+  readonly write: <A>(work: (attempt: Attempt) => Effect.Effect<A, Fault>) => Effect.Effect<A, RunStoreError>
+}
+
+const backoff = { initialDelay: 4, maxDelay: 500 }
+
+/** The server is away in real time, whatever the caller's clock says. */
+const pause = (tries: number): Effect.Effect<void> =>
+  detached(Effect.flatMap(Retry.delayAfter(backoff, tries), Effect.sleep))
+
+const persist = <A>(
+  work: (attempt: Attempt) => Effect.Effect<A, Fault>,
+  attempt: Attempt,
+  tries = 1
+): Effect.Effect<A, Fault> =>
+  Effect.catch(work(attempt), (fault) => {
+    const unsure = attempt.unsure || fault.unsure === true
+    return fault.passing && performance.now() < attempt.until
+      ? Effect.flatMap(pause(tries), () => persist(work, { ...attempt, unsure }, tries + 1))
+      : Effect.fail({ ...fault, unsure })
+  })
+
+export const openDatabase: (
+  client: Client,
+  options: DatabaseOptions
+) => Effect.Effect<Database, RunStoreError, Scope.Scope> = Effect.fnUntraced(function* ({ sql, label }, options) {
+  const timeoutMillis = SettingsSchema.toMillis(options.timeout ?? 5000)
+  const retryMillis = SettingsSchema.toMillis(options.retryFor ?? 15_000)
+  const session = makeSession(sql, timeoutMillis)
+  let open = true
+  yield* Effect.addFinalizer(() => Effect.sync(() => (open = false)))
+
+  const request = <A>(work: (attempt: Attempt) => Effect.Effect<A, Fault>, ifUnsure = "") =>
+    Effect.suspend(() =>
+      persist((attempt) => (open ? work(attempt) : Effect.fail(closed)), {
+        until: performance.now() + retryMillis,
+        unsure: false
+      })
+    ).pipe(
+      Effect.mapError((fault) =>
+        toStoreError(label, { ...fault, problem: fault.problem + (fault.unsure ? ifUnsure : "") })
+      )
+    )
+
+  const isReadOnly = options.readOnly ?? false
+  // A server that cannot be reached at the start is more likely a wrong URL than a restart, so that fails at once.
+  const schema = yield* request(() =>
+    Effect.mapError(
+      setUp(session, { schema: options.schema, readOnly: isReadOnly, create: options.create ?? !isReadOnly }),
+      (fault) => ({ ...fault, passing: fault.reason === "locked" })
+    )
+  )
+  if (!isReadOnly) {
+    const [row] = yield* request(() => session.select<{ fsync: string }>(["SHOW fsync", []]))
+    if (row?.fsync === "off") {
+      yield* Effect.logWarning(`The store ${label} has fsync off, so a power cut can lose what it has acknowledged.`)
+    }
+  }
+
+  return {
+    ...session,
+    schema,
+    known: versionIsKnown(schema),
+    read: (work) => request(() => work),
+    write: (work) =>
+      request(isReadOnly ? () => Effect.fail(readOnly) : work, " The write may or may not have been stored.")
+  }
+})

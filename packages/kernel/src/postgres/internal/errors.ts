@@ -1,0 +1,93 @@
+/** What went wrong with a database, as one line that names it and says what to do. No error keeps the driver's own. */
+import * as Predicate from "effect/Predicate"
+import type { SqlError } from "effect/sql/SqlError"
+import { RunStoreError } from "../../RunErrors.ts"
+
+export interface Fault {
+  readonly reason: RunStoreError["reason"]
+  /** What follows the store's name in the message. */
+  readonly problem: string
+  /** Whether trying again may help. */
+  readonly passing?: boolean
+  /** Whether the statement may have been committed even so, or may yet be. */
+  readonly unsure?: boolean
+  /** Postgres's SQLSTATE, if the server gave one. */
+  readonly state?: string | undefined
+}
+
+export const toStoreError = (label: string, { reason, problem }: Fault): RunStoreError =>
+  new RunStoreError({ reason, message: `The store ${label} ${problem}` })
+
+export const closed: Fault = {
+  reason: "unavailable",
+  problem: "has been closed. Use it only inside the scope of its layer."
+}
+
+export const readOnly: Fault = {
+  reason: "readOnly",
+  problem: "was opened with readOnly. Open it without that to write."
+}
+
+export const silent: Fault = {
+  reason: "unavailable",
+  problem: "did not answer in time. Check the server and the network, or raise timeout.",
+  passing: true,
+  unsure: true
+}
+
+export const locked: Fault = {
+  reason: "locked",
+  problem: "is locked by another connection. End its transaction, or raise retryFor.",
+  passing: true
+}
+
+export const newer = (version: number, known: number): Fault => ({
+  reason: "newer",
+  problem: `has schema version ${version}, and this release knows only up to ${known}. Upgrade Seawall.`
+})
+
+/** The error of Node or of the server under Effect's wrappers. Node gathers one for each address of a host. */
+const rootOf = (error: unknown): unknown => {
+  if (error instanceof AggregateError) return rootOf(error.errors[0])
+  return Predicate.hasProperty(error, "cause") && error.cause !== undefined ? rootOf(error.cause) : error
+}
+
+const ofServer = (state: string, said: string): Fault => {
+  const versions = /seawall schema (\d+) over (\d+)/.exec(said)
+  if (state === "22P02" && versions !== null) return newer(Number(versions[1]), Number(versions[2]))
+  if (["55P03", "40001", "40P01"].includes(state)) return locked
+  if (state === "42501" || state === "25006") {
+    return { reason: "readOnly", problem: `refused (${said}). Check the role's grants, and that this is the primary.` }
+  }
+  if (state === "53100")
+    return { reason: "full", problem: `has no room to grow (${said}). Free some space on its disk.` }
+  if (/^(XX00[12]|23)/.test(state)) {
+    return { reason: "damaged", problem: `is damaged (${said}). Keep a copy of it, and restore it from a backup.` }
+  }
+  if (/^(22|54)/.test(state)) return { reason: "query", problem: `cannot hold what it was given (${said}).` }
+  if (state.startsWith("28")) {
+    return {
+      reason: "unavailable",
+      problem: `refused the login (${said}). Check the user, and the password or PGPASSWORD.`
+    }
+  }
+  // A lost connection, a lack of resources, a shutdown or a timeout. Any of these can follow a commit.
+  const passing = /^(08|53|57|58|25P0)/.test(state)
+  return {
+    reason: "unavailable",
+    problem: `cannot be used (${said}). Check the URL and the server.`,
+    passing,
+    unsure: passing
+  }
+}
+
+/** Explains an error of the driver. */
+export const explain = (error: SqlError): Fault => {
+  const root = rootOf(error.reason)
+  const said = (root instanceof Error ? root.message : String(root)).replaceAll(/[\s\p{Cc}]+/gu, " ")
+  const state = Predicate.hasProperty(root, "severity") && Predicate.hasProperty(root, "code") && String(root.code)
+  if (state) return { ...ofServer(state, said), state }
+  if (error.reason._tag === "AuthenticationError") return ofServer("28000", said)
+  const problem = `cannot be reached (${said}). Check the URL, the server and the network.`
+  return { reason: "unavailable", problem, passing: true, unsure: true }
+}

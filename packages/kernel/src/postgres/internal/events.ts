@@ -1,0 +1,134 @@
+/** The event store, as statements on an open database. */
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import type * as Scope from "effect/Scope"
+import { checkedEvents, DEFAULT_PAGE } from "../../internal/stores/checks.ts"
+import type { EventStoreService, RunRecord, RunStatusName } from "../../internal/stores/types.ts"
+import { makeAppend } from "./append.ts"
+import type { Database } from "./database.ts"
+import { selectLarge } from "./large.ts"
+import { fromBytes, toBound, toBytes, toHex, type Whole } from "./values.ts"
+
+interface RunRow {
+  readonly number: Whole
+  readonly id: Uint8Array
+  readonly kernel: Uint8Array
+  readonly version: Whole
+  readonly status: RunStatusName
+  readonly finished: boolean
+  readonly seq: Whole
+  readonly hash: Uint8Array
+  readonly created_at: Whole
+  readonly updated_at: Whole
+  readonly wake_at: Whole | null
+}
+
+interface EventRow {
+  readonly time: Whole
+  readonly type: Uint8Array
+  readonly hash: Uint8Array
+}
+
+const RUN = "number, id, kernel, version, status, finished, seq, hash, created_at, updated_at, wake_at"
+
+const toRun = (row: RunRow): RunRecord => ({
+  id: fromBytes(row.id),
+  kernel: fromBytes(row.kernel),
+  version: Number(row.version),
+  status: row.status,
+  finished: row.finished,
+  seq: Number(row.seq),
+  hash: toHex(row.hash),
+  createdAt: Number(row.created_at),
+  updatedAt: Number(row.updated_at),
+  wakeAt: row.wake_at === null ? undefined : Number(row.wake_at)
+})
+
+/** The server commits only once it has sent its rows, so they must fit the socket of a client that is not reading. */
+const PRUNED_AT_ONCE = 64
+
+/** Removing long logs takes time, so it has as much as a write of this size. */
+const PRUNE_SIZE = 60 * 2 ** 20
+
+/** The conditions whose values are given, with the values numbered on from those in `values`, which gains them. */
+const where = (values: Array<unknown>, columns: Readonly<Record<string, string | Uint8Array | undefined>>): string =>
+  Object.entries(columns)
+    .flatMap(([column, value]) => (value === undefined ? [] : `AND ${column} = $${values.push(value)}`))
+    .join(" ")
+
+const kernelBytes = (kernel: string | undefined) => (kernel === undefined ? undefined : toBytes(kernel))
+
+export const postgresEvents: (
+  database: Database,
+  pollMillis: number
+) => Effect.Effect<EventStoreService, never, Scope.Scope> = Effect.fnUntraced(function* (database, pollMillis) {
+  const { schema, known, read, write, select, commit } = database
+  const [runs, events] = [`${schema}.seawall_runs`, `${schema}.seawall_events`]
+
+  const pruneSome = (kernel: string | undefined, before: number, limit: number) => {
+    const values: Array<unknown> = [toBound(before), limit]
+    const query = `WITH old AS MATERIALIZED (
+        SELECT number, id, finished_at FROM ${runs}
+        WHERE ${known} AND finished_at < $1 ${where(values, { kernel: kernelBytes(kernel) })}
+        ORDER BY finished_at, number LIMIT $2 FOR UPDATE SKIP LOCKED
+      ),
+      runs AS (DELETE FROM ${runs} WHERE number = ANY (ARRAY(SELECT number FROM old))),
+      events AS (DELETE FROM ${events} WHERE run = ANY (ARRAY(SELECT number FROM old))),
+      snapshots AS (DELETE FROM ${schema}.seawall_snapshots WHERE run_id = ANY (ARRAY(SELECT id FROM old)))
+      SELECT id FROM old ORDER BY finished_at, number`
+    return write(() => commit<Pick<RunRow, "id">>([[query, values]], PRUNE_SIZE))
+  }
+
+  return checkedEvents({
+    append: yield* makeAppend(database),
+
+    read: Effect.fnUntraced(function* (runId, after, limit) {
+      const query = `SELECT seq, time, type, hash, data FROM ${events}
+        WHERE ${known} AND run = (SELECT number FROM ${runs} WHERE id = $1) AND seq > $2 ORDER BY seq LIMIT $3`
+      const values = [toBytes(runId), toBound(after), toBound(limit)]
+      const rows = yield* read(selectLarge<EventRow>(database, [query, values], ["time", "type", "hash"]))
+      return rows.map((row) => ({
+        seq: Number(row.seq),
+        time: Number(row.time),
+        type: fromBytes(row.type),
+        data: fromBytes(row.data),
+        hash: toHex(row.hash)
+      }))
+    }),
+
+    get: (runId) =>
+      Effect.map(
+        read(select<RunRow>([`SELECT ${RUN} FROM ${runs} WHERE ${known} AND id = $1`, [toBytes(runId)]])),
+        ([row]) => Option.map(Option.fromUndefinedOr(row), toRun)
+      ),
+
+    list: Effect.fnUntraced(function* ({ kernel, status, cursor, limit = DEFAULT_PAGE } = {}) {
+      const values: Array<unknown> = [toBound(Number(cursor ?? Infinity)), limit + 1]
+      const query = `SELECT ${RUN} FROM ${runs}
+        WHERE ${known} AND number < $1 ${where(values, { kernel: kernelBytes(kernel), status })}
+        ORDER BY number DESC LIMIT $2`
+      const found = yield* read(select<RunRow>([query, values]))
+      const page = found.slice(0, limit)
+      return { runs: page.map(toRun), next: found.length > limit ? String(page.at(-1)?.number) : undefined }
+    }),
+
+    due: Effect.fnUntraced(function* (kernel, limit, after) {
+      const query = `SELECT id, wake_at FROM ${runs}
+        WHERE ${known} AND kernel = $1 AND wake_at IS NOT NULL AND (wake_at, id) > ($2, $3) ORDER BY wake_at, id LIMIT $4`
+      const values = [toBytes(kernel), toBound(after?.wakeAt ?? -Infinity), toBytes(after?.id ?? ""), toBound(limit)]
+      const found = yield* read(select<Pick<RunRow, "id" | "wake_at">>([query, values]))
+      return found.map((row) => ({ id: fromBytes(row.id), wakeAt: Number(row.wake_at) }))
+    }),
+
+    prune: Effect.fnUntraced(function* ({ kernel, before }, limit) {
+      const ids: Array<string> = []
+      for (;;) {
+        const rows = yield* pruneSome(kernel, before, Math.min(limit - ids.length, PRUNED_AT_ONCE))
+        ids.push(...rows.map(({ id }) => fromBytes(id)))
+        if (rows.length < PRUNED_AT_ONCE || ids.length === limit) return ids
+      }
+    }),
+
+    pollMillis
+  })
+})

@@ -1,0 +1,55 @@
+/** Reads rows that may be very large. The driver refuses a row over 16 MiB, and the time allowed must fit the size. */
+import * as Effect from "effect/Effect"
+import type { Fault } from "./errors.ts"
+import type { Session, Statement } from "./session.ts"
+import type { Whole } from "./values.ts"
+
+const AT_ONCE = 2 ** 20
+const SLICE = 8 * 2 ** 20
+
+interface Sized {
+  readonly seq: Whole
+  readonly size: number
+  readonly data: Uint8Array | null
+}
+
+interface Slice extends Sized {
+  readonly at: number
+  readonly data: Uint8Array
+}
+
+/**
+ * Gives the rows of a query in the order of `seq`. The query selects `seq`, `data` and the other `columns`. Up to a MiB
+ * comes in one round trip. If there is more, it is all asked for again, in slices.
+ */
+export const selectLarge = <Row>(
+  session: Session,
+  [query, values]: Statement,
+  columns: ReadonlyArray<string> = []
+): Effect.Effect<ReadonlyArray<Row & { readonly seq: Whole; readonly data: Uint8Array }>, Fault> =>
+  Effect.gen(function* () {
+    const select = `SELECT ${["seq", ...columns].join(", ")}, octet_length(data) AS size`
+    const rows = yield* session.select<Row & Sized>([
+      `${select}, CASE WHEN sum(octet_length(data)) OVER (ORDER BY seq) <= ${AT_ONCE} THEN data END AS data
+        FROM (${query}) AS found ORDER BY seq`,
+      values
+    ])
+    if (rows.every((row): row is Row & Sized & { readonly data: Uint8Array } => row.data !== null)) return rows
+
+    // With no ORDER BY, which would have the server sort the slices on disk.
+    const slices = yield* session.select<Row & Slice>(
+      [
+        `${select}, at, substring(data FROM at + 1 FOR ${SLICE}) AS data
+          FROM (${query}) AS found, generate_series(0, octet_length(data), ${SLICE}) AS at`,
+        values
+      ],
+      rows.reduce((total, { size }) => total + size, 0)
+    )
+    const whole = new Map<number, Row & Slice>()
+    for (const slice of slices) {
+      const row = whole.get(Number(slice.seq)) ?? { ...slice, data: new Uint8Array(slice.size) }
+      row.data.set(slice.data, slice.at)
+      whole.set(Number(slice.seq), row)
+    }
+    return [...whole.values()].toSorted((a, b) => Number(a.seq) - Number(b.seq))
+  })

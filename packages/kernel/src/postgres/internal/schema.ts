@@ -1,0 +1,157 @@
+/** The tables, as a list of migrations. One that has been released is never changed: add another. */
+import * as Effect from "effect/Effect"
+import { type Fault, newer } from "./errors.ts"
+import type { Session, Statement } from "./session.ts"
+
+/** "SWAL", the first key of every advisory lock that a store takes. */
+export const LOCK_CLASS = 0x5357414c
+
+export interface Migration {
+  readonly name: string
+  /** `schema` is quoted. */
+  readonly statements: (schema: string) => ReadonlyArray<string>
+}
+
+/** Version n is the first n of these. Users' text is in columns of type bytea, as `toBytes` gives it. */
+export const migrations: ReadonlyArray<Migration> = [
+  {
+    name: "runs, events, snapshots and checkpoints",
+    statements: (schema) => [
+      `CREATE TABLE ${schema}.seawall_runs (
+        number bigint PRIMARY KEY,
+        id bytea NOT NULL UNIQUE,
+        kernel bytea NOT NULL,
+        version bigint NOT NULL,
+        status text COLLATE "C" NOT NULL,
+        finished boolean NOT NULL,
+        seq bigint NOT NULL,
+        hash bytea NOT NULL,
+        created_at bigint NOT NULL,
+        updated_at bigint NOT NULL,
+        wake_at bigint,
+        finished_at bigint GENERATED ALWAYS AS (CASE WHEN finished THEN updated_at END) STORED
+      ) WITH (fillfactor = 70)`,
+      `CREATE SEQUENCE ${schema}.seawall_run_numbers OWNED BY ${schema}.seawall_runs.number`,
+      `CREATE INDEX seawall_runs_by_kernel ON ${schema}.seawall_runs (kernel, number)`,
+      `CREATE INDEX seawall_runs_by_status ON ${schema}.seawall_runs (status, number)`,
+      `CREATE INDEX seawall_runs_by_kernel_status ON ${schema}.seawall_runs (kernel, status, number)`,
+      `CREATE INDEX seawall_runs_due ON ${schema}.seawall_runs (kernel, wake_at, id) WHERE wake_at IS NOT NULL`,
+      // Not on updated_at, which every append changes. An update that changes no indexed column touches no index.
+      `CREATE INDEX seawall_runs_finished ON ${schema}.seawall_runs (finished_at, number) WHERE finished_at IS NOT NULL`,
+      `CREATE TABLE ${schema}.seawall_events (
+        run bigint NOT NULL,
+        seq bigint NOT NULL,
+        time bigint NOT NULL,
+        token bigint NOT NULL,
+        type bytea NOT NULL,
+        hash bytea NOT NULL,
+        data bytea NOT NULL,
+        PRIMARY KEY (run, seq)
+      )`,
+      `CREATE TABLE ${schema}.seawall_snapshots (
+        run_id bytea NOT NULL,
+        seq bigint NOT NULL,
+        data bytea NOT NULL,
+        PRIMARY KEY (run_id, seq)
+      )`,
+      `CREATE TABLE ${schema}.seawall_checkpoints (
+        name text COLLATE "C" PRIMARY KEY,
+        token bigint NOT NULL,
+        data bytea NOT NULL
+      )`,
+      // Uncompressed, so that a slice can be read without all that comes before it.
+      `ALTER TABLE ${schema}.seawall_snapshots ALTER data SET STORAGE EXTERNAL`,
+      `ALTER TABLE ${schema}.seawall_checkpoints ALTER data SET STORAGE EXTERNAL`
+    ]
+  }
+]
+
+/**
+ * A condition for every statement, since a later release may migrate the tables at any time. SQL has no way to raise an
+ * error, so it casts a text that `explain` knows, which fails.
+ */
+export const versionIsKnown = (schema: string): string => `(
+  SELECT CASE WHEN max(version) > ${migrations.length}
+    THEN ('seawall schema ' || max(version) || ' over ${migrations.length}')::boolean ELSE true END
+  FROM ${schema}.seawall_migrations)`
+
+export interface SetUp {
+  readonly schema: string | undefined
+  readonly readOnly: boolean
+  readonly create: boolean
+}
+
+interface Found {
+  readonly name: string | null
+  readonly present: boolean
+  readonly ours: boolean
+}
+
+const FIND = `SELECT name,
+    EXISTS (SELECT FROM pg_namespace WHERE nspname = name) AS present,
+    EXISTS (SELECT FROM pg_tables WHERE schemaname = name AND tablename = 'seawall_migrations') AS ours
+  FROM (SELECT coalesce(
+    $1::text,
+    (SELECT nspname::text FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
+      WHERE pg_class.oid = to_regclass('seawall_migrations')),
+    current_schema()::text
+  ) AS name) AS chosen`
+
+const fault = (reason: Fault["reason"], problem: string) => Effect.fail<Fault>({ reason, problem })
+
+const foreign = (why: string) =>
+  fault("foreign", `has tables that are not Seawall's under Seawall's names, which were left as they are (${why}).`)
+
+const look = Effect.fnUntraced(function* (session: Session, wanted: string | undefined) {
+  const [found] = yield* session.select<Found>([FIND, [wanted ?? null]])
+  if (!found?.name) return yield* fault("unavailable", "has no schema on its search path that this role may use.")
+  const schema = `"${found.name.replaceAll('"', '""')}"`
+  if (!found.ours) return { schema, present: found.present, version: 0 }
+  const [row] = yield* session
+    .select<{ version: unknown }>([`SELECT max(version) AS version FROM ${schema}.seawall_migrations`, []])
+    .pipe(Effect.catch((error) => (error.state === "42703" ? foreign("seawall_migrations") : Effect.fail(error))))
+  return { schema, present: true, version: Number(row?.version ?? 0) }
+})
+
+/** A migration may have to rewrite large tables, so it has the time that a write of this size would: about an hour. */
+const MIGRATION_SIZE = 2 ** 32
+
+/** Finds the tables and applies the migrations that are missing, all or none. It gives their schema, quoted. */
+export const setUp: (session: Session, options: SetUp, all?: ReadonlyArray<Migration>) => Effect.Effect<string, Fault> =
+  Effect.fnUntraced(function* (session, options, all = migrations) {
+    const { schema, present, version } = yield* look(session, options.schema)
+    if (version === all.length) return schema
+    if (version > all.length) return yield* Effect.fail(newer(version, all.length))
+    if (version === 0 && !options.create) {
+      return yield* fault(
+        "unavailable",
+        `has no Seawall tables in the schema ${schema}. Check the database and its search path.`
+      )
+    }
+    if (options.readOnly) {
+      return yield* fault("readOnly", "has an older schema. Open it once for writing, which migrates it.")
+    }
+
+    const table = `${schema}.seawall_migrations`
+    const plain = (text: string): Statement => [text, []]
+    const statements = [
+      plain(`SELECT FROM pg_advisory_xact_lock(${LOCK_CLASS}, 0)`),
+      // Even with IF NOT EXISTS, this needs a privilege that a role with a schema of its own may lack.
+      ...(present ? [] : [plain(`CREATE SCHEMA IF NOT EXISTS ${schema}`)]),
+      plain(`CREATE TABLE IF NOT EXISTS ${table} (version integer PRIMARY KEY, name text NOT NULL)`),
+      // Every statement of a store reads this table, so older releases wait here and then see the new version.
+      plain(`LOCK TABLE ${table}`),
+      ...all.slice(version).flatMap(({ name, statements }, index): ReadonlyArray<Statement> => [
+        // This fails if another process has got there first.
+        [`INSERT INTO ${table} (version, name) VALUES ($1, $2)`, [version + index + 1, name]],
+        ...statements(schema).map(plain)
+      ])
+    ]
+    return yield* Effect.catch(
+      Effect.as(session.commit(statements, version === 0 ? 0 : MIGRATION_SIZE), schema),
+      Effect.fnUntraced(function* (error) {
+        if ((yield* look(session, options.schema)).version > version) return yield* setUp(session, options, all)
+        return yield* error.state === "42P07" ? foreign(`in the schema ${schema}`) : Effect.fail(error)
+      })
+    )
+  })

@@ -77,7 +77,9 @@ export const makeAdmin = Effect.fnUntraced(function* (
   options: AdminSources & { readonly config: AdminConfig }
 ): Effect.fn.Return<Admin, never, Scope.Scope> {
   const feed = yield* makeFeed(options)
-  const openApi = yield* Effect.cached(Effect.sync(() => HttpServerResponse.jsonUnsafe(makeOpenApi())))
+  const openApi = yield* Effect.cached(
+    Effect.sync(() => HttpServerResponse.text(makeOpenApi(), { contentType: "application/json" }))
+  )
   const metrics = Effect.map(scrape(options, feed), (text) =>
     HttpServerResponse.text(text, { contentType: METRICS_TYPE })
   )

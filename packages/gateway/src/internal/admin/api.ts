@@ -9,6 +9,7 @@ import * as HttpApiGroup from "effect/http-api/HttpApiGroup"
 import * as HttpApiMiddleware from "effect/http-api/HttpApiMiddleware"
 import * as OpenApi from "effect/http-api/OpenApi"
 import * as Schema from "effect/Schema"
+import * as SchemaTransformation from "effect/SchemaTransformation"
 import { ReloadReport } from "../reload/report.ts"
 import { problems } from "./problems.ts"
 import { Events, Pool, Pools, Runs, RunStatus, Status, Timeline, Traffic } from "./schemas.ts"
@@ -20,9 +21,19 @@ export class Checked extends HttpApiMiddleware.Service<Checked>()("seawall/admin
 
 const does = (summary: string) => OpenApi.annotations({ summary })
 
-const after = (description: string) => ({
-  after: Schema.optionalKey(Schema.Int.check(Schema.isGreaterThanOrEqualTo(0)).annotate({ description }))
-})
+/** An optional query parameter. It is described as text, which is all that the OpenAPI document sees of it. */
+const wholeNumber = (description: string, minimum = 0, maximum?: number) => {
+  const expected = maximum === undefined ? "a whole number" : `a whole number from ${minimum} to ${maximum}`
+  return Schema.String.annotate({ description })
+    .check(Schema.isPattern(/^\d{1,15}$/, { expected }))
+    .pipe(
+      Schema.decodeTo(
+        Schema.Number.check(Schema.isBetween({ minimum, maximum: maximum ?? Number.MAX_SAFE_INTEGER }, { expected })),
+        SchemaTransformation.numberFromString
+      ),
+      Schema.optionalKey
+    )
+}
 
 const gateway = HttpApiGroup.make("gateway").add(
   HttpApiEndpoint.get("status", "/api/status", { success: Status }).annotateMerge(does("The gateway as a whole")),
@@ -30,11 +41,11 @@ const gateway = HttpApiGroup.make("gateway").add(
     does("The health report that the probes give, but always with 200")
   ),
   HttpApiEndpoint.get("traffic", "/api/traffic", {
-    query: after("The `until` of an earlier answer, to get only the seconds that follow it."),
+    query: { after: wholeNumber("The `until` of an earlier answer, to get only the seconds that follow it.") },
     success: Traffic
   }).annotateMerge(does("Requests, errors and latency for each second of the last five minutes")),
   HttpApiEndpoint.get("events", "/api/events", {
-    query: after("The `cursor` of an earlier answer, to get only what has changed since."),
+    query: { after: wholeNumber("The `cursor` of an earlier answer, to get only what has changed since.") },
     success: Events
   }).annotateMerge(does("Recent events, with repeats folded")),
   HttpApiEndpoint.post("reload", "/api/reload", {
@@ -70,13 +81,9 @@ const reading = ["NoStore", "StoreUnavailable", "RunNotFound", "RunDamaged"] as 
 const runs = HttpApiGroup.make("runs").add(
   HttpApiEndpoint.get("list", "/api/runs", {
     query: {
-      status: Schema.optionalKey(RunStatus),
-      kernel: Schema.optionalKey(Schema.String),
-      limit: Schema.optionalKey(
-        Schema.Int.check(Schema.isBetween({ minimum: 1, maximum: 1000 })).annotate({
-          description: "The most runs to give, from 1 to 1,000. The default is 100."
-        })
-      ),
+      status: Schema.optionalKey(RunStatus.annotate({ description: "Only the runs with this status." })),
+      kernel: Schema.optionalKey(Schema.String.annotate({ description: "Only the runs of this kernel." })),
+      limit: wholeNumber("The most runs to give, from 1 to 1,000. The default is 100.", 1, 1000),
       cursor: Schema.optionalKey(Schema.String.annotate({ description: "The `next` of the page before." }))
     },
     success: Runs,
@@ -93,7 +100,12 @@ const runs = HttpApiGroup.make("runs").add(
     error: problems(...reading, "RunRefused")
   }).annotateMerge(does("Try a failed run again")),
   HttpApiEndpoint.post("cancel", "/api/runs/cancel", {
-    query: { id, reason: Schema.optionalKey(Schema.String.check(Schema.isMaxLength(500))) },
+    query: {
+      id,
+      reason: Schema.optionalKey(
+        Schema.String.annotate({ description: "Why, for the run's history." }).check(Schema.isMaxLength(500))
+      )
+    },
     success: Timeline,
     error: problems(...reading, "RunRefused")
   }).annotateMerge(does("End a run for good"))

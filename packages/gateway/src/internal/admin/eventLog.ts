@@ -57,7 +57,7 @@ export class EventLog {
     const earlier =
       subject === undefined
         ? undefined
-        : entries.findLast((entry) => entry.notice.subject === subject && entry.notice.pool === pool)
+        : entries.findLast((entry) => entry.notice.pool === pool && entry.notice.subject === subject)
     if (earlier !== undefined && now - earlier.time < FOLD_MILLIS) {
       earlier.notice = notice
       earlier.time = now

@@ -4,8 +4,9 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import type { GatewayEvent } from "../reload/report.ts"
+import { type Act, makeAct } from "./act.ts"
 import { EventLog, type Notice } from "./eventLog.ts"
-import { changeTags, ofDurable, ofGateway, ofOwnAnswer, ofPool, troubleTags } from "./notices.ts"
+import { changeTags, ofDurable, ofGateway, ofHealth, ofOwnAnswers, ofPool, troubleTags } from "./notices.ts"
 import type { AdminSources } from "./sources.ts"
 
 export interface Reloads {
@@ -20,6 +21,7 @@ export interface Reloads {
 export interface Feed {
   readonly startedAt: number
   readonly log: EventLog
+  readonly act: Act
   readonly reloads: Readonly<Reloads>
 }
 
@@ -34,7 +36,7 @@ const count = (reloads: Reloads, event: GatewayEvent): void => {
 export const makeFeed = Effect.fnUntraced(function* (
   sources: AdminSources
 ): Effect.fn.Return<Feed, never, Scope.Scope> {
-  const { pools, traffic, runs, events } = sources
+  const { health, pools, traffic, runs, events } = sources
   const clock = yield* Clock.Clock
   const startedAt = clock.currentTimeMillisUnsafe()
   const log = new EventLog()
@@ -52,7 +54,13 @@ export const makeFeed = Effect.fnUntraced(function* (
     count(reloads, event)
     return ofGateway(event)
   })
+  // The gateway and its pools have events of their own. The other components are the likes of Redis and the store.
+  const components = Stream.filter(
+    health.events.pipe(Telemetry.only("HealthChanged")),
+    ({ component }) => component !== "gateway" && !component.startsWith("pool/")
+  )
+  yield* follow(components, ofHealth)
   if (runs !== undefined) yield* follow(runs.events, ofDurable)
-  traffic.onOwnAnswer((visit, code, ending, now) => log.add(ofOwnAnswer(visit, code, ending), now))
-  return { startedAt, log, reloads }
+  traffic.onOwnAnswer((answers, now) => log.add(ofOwnAnswers(answers), now))
+  return { startedAt, log, reloads, act: makeAct(log, yield* Effect.scope) }
 })

@@ -8,7 +8,6 @@ import * as HttpServer from "effect/http/HttpServer"
 import * as HttpServerResponse from "effect/http/HttpServerResponse"
 import * as Layer from "effect/Layer"
 import * as SchemaIssue from "effect/SchemaIssue"
-import { act } from "./act.ts"
 import { AdminApi, Checked } from "./api.ts"
 import type { Feed } from "./feed.ts"
 import { problem } from "./problems.ts"
@@ -17,16 +16,21 @@ import type { AdminSources } from "./sources.ts"
 
 const listIssues = SchemaIssue.makeFormatterStandardSchemaV1()
 
+const plainly: Readonly<Record<string, string>> = {
+  "Missing key": "is required",
+  "Expected no excess property": "is not one that this route takes"
+}
+
 const checked = HttpApiMiddleware.layerSchemaErrorTransform(Checked, (error) => {
   if (error.kind !== "Query") return Effect.die(error)
   const details = listIssues(error.cause.issue).issues.map(({ path = [], message }) => {
     const name = `The query parameter ${String(path[0])}`
-    return message === "Missing key" ? `${name} is required.` : `${name} is not valid. ${message}.`
+    return `${name} ${plainly[message] ?? `is not valid. ${message}`}.`
   })
   return Effect.fail(problem("BadRequest", details.join(" ")))
 })
 
-const gatewayHandlers = ({ health, traffic, runs, reload, listener }: AdminSources, { startedAt, log }: Feed) =>
+const gatewayHandlers = ({ health, traffic, runs, reload, listener }: AdminSources, { startedAt, log, act }: Feed) =>
   HttpApiBuilder.group(AdminApi, "gateway", (handlers) =>
     handlers.handleAll({
       status: () =>
@@ -44,15 +48,14 @@ const gatewayHandlers = ({ health, traffic, runs, reload, listener }: AdminSourc
       reload: () =>
         reload === undefined
           ? Effect.fail(problem("NoFile", "This gateway was configured in code, and has no file to read again."))
-          : act(log, { type: "ReloadRequested", pool: null, did: "asked for a reload" }, Effect.void).pipe(
+          : act({ type: "ReloadRequested", pool: null, did: "asked for a reload" }, Effect.void).pipe(
               Effect.andThen(reload),
-              Effect.mapError(({ message }) => problem("ReloadFailed", message)),
-              Effect.uninterruptible
+              Effect.mapError(({ message }) => problem("ReloadFailed", message))
             )
     })
   )
 
-const poolHandlers = ({ pools }: AdminSources, { log }: Feed) => {
+const poolHandlers = ({ pools }: AdminSources, { act }: Feed) => {
   const onBreaker = (step: "forceOpen" | "forceClosed" | "reset", verb: string) =>
     Effect.fnUntraced(function* ({ query }: { readonly query: { readonly pool: string } }) {
       const pool = pools.get(query.pool)
@@ -67,7 +70,7 @@ const poolHandlers = ({ pools }: AdminSources, { log }: Feed) => {
         return yield* Effect.fail(problem("NoBreaker", `Pool ${name} has no circuitBreaker. Give it one, and reload.`))
       }
       const type = step === "reset" ? "BreakerReset" : "BreakerForced"
-      yield* act(log, { type, pool: pool.name, did: `${verb} the breaker of ${name}` }, breaker[step])
+      yield* act({ type, pool: pool.name, did: `${verb} the breaker of ${name}` }, breaker[step])
       return HttpServerResponse.jsonUnsafe(yield* pool.status)
     })
 
@@ -86,6 +89,6 @@ const poolHandlers = ({ pools }: AdminSources, { log }: Feed) => {
 /** The routes of the admin API. */
 export const apiRoutes = (sources: AdminSources, feed: Feed): Layer.Layer<never, never, HttpRouter.HttpRouter> =>
   HttpApiBuilder.layer(AdminApi).pipe(
-    Layer.provide([gatewayHandlers(sources, feed), poolHandlers(sources, feed), runHandlers(sources.runs, feed.log)]),
+    Layer.provide([gatewayHandlers(sources, feed), poolHandlers(sources, feed), runHandlers(sources.runs, feed.act)]),
     Layer.provide([checked, HttpServer.layerServices])
   )

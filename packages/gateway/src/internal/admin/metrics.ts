@@ -20,7 +20,7 @@ const addRoutes = (out: Exposition, routes: ReadonlyArray<RouteTotals>): void =>
     each(read).flatMap(([labels, counts]) => Array.from(counts, ([key, n]): Sample => [{ ...labels, [label]: key }, n]))
 
   const classes = by("status", ({ byClass }) => CLASSES.map((name, index) => [name, byClass[index] ?? 0]))
-  const codes = by("code", ({ byCode }) => byCode)
+  const codes = by("code", ({ byCode }) => Array.from(byCode, ([code, { count }]) => [code, count]))
   const toHeaders = each((totals) => totals.toHeaders)
   const toEnd = each((totals) => totals.toEnd)
   const cutOff = each((totals) => totals.cutOff)

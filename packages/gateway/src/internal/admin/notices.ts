@@ -1,11 +1,11 @@
 /** Puts what happens to the gateway and its pools into words. None has text from a client's request. */
 import type { Health } from "@seawall/core"
 import * as Duration from "effect/Duration"
+import { memoize } from "effect/Function"
 import type { DurableEvent } from "../durable/types.ts"
 import type { PoolEvent } from "../pool/pool.ts"
-import type { Visit } from "../proxy/visit.ts"
 import { describeChanges, describeWarnings, type GatewayEvent } from "../reload/report.ts"
-import type { Ending } from "../traffic/series.ts"
+import type { OwnAnswers } from "../traffic/traffic.ts"
 import type { Notice } from "./eventLog.ts"
 import type { BreakerState } from "./schemas.ts"
 
@@ -51,6 +51,12 @@ const healthLevels: Readonly<Record<Health.Status, Notice["level"]>> = {
   unhealthy: "error"
 }
 
+const healthWords = (name: string, { status, reason }: Health.State): Words => [
+  healthLevels[status],
+  `${name} is ${status}.${reason === undefined ? "" : ` ${reason}`}`,
+  `${status} ${name}`
+]
+
 const length = (duration: Duration.Duration): string =>
   Duration.format(Duration.millis(Math.round(Duration.toMillis(duration))))
 
@@ -60,11 +66,8 @@ const wordsFor = (event: NotedEvent): Words => {
       const [level, message] = breakerWords[event.to]
       return [level, message, event.to]
     }
-    case "TargetHealthChanged": {
-      const { target, to } = event
-      const reason = to.reason === undefined ? "" : ` ${to.reason}`
-      return [healthLevels[to.status], `${target} is ${to.status}.${reason}`, `${to.status} ${target}`]
-    }
+    case "TargetHealthChanged":
+      return healthWords(event.target, event.to)
     case "TargetEjected": {
       const why = event.reason === "failures" ? "it kept failing" : "it is much slower than the others"
       return ["error", `${event.target} was ejected for ${length(event.duration)}, because ${why}.`, event.target]
@@ -97,17 +100,25 @@ export const ofPool = (event: NotedEvent): Notice => {
   return { type: event._tag, level, pool: event.policy, message, subject }
 }
 
-export const ofOwnAnswer = ({ route, pool, status }: Visit, code: string, ending: Ending): Notice => {
-  const refused = ending === "refusal"
-  const message = `A request${route === undefined ? "" : ` to ${route}`} ${refused ? "was refused" : "failed"} with ${status} ${code}.`
-  return {
-    type: refused ? "Refused" : "RequestFailed",
-    level: refused ? "warning" : "error",
-    pool: pool ?? null,
-    message,
-    subject: message
-  }
+export const ofHealth = (event: Extract<Health.Event, { readonly _tag: "HealthChanged" }>): Notice => {
+  const [level, message, subject] = healthWords(event.component, event.to)
+  return { type: event._tag, level, pool: null, message, subject }
 }
+
+/** Under overload this runs for every request, so the words are made once. */
+export const ofOwnAnswers: (answers: OwnAnswers) => Notice = memoize(
+  ({ route, pool, status, code, ending }: OwnAnswers): Notice => {
+    const refused = ending === "refusal"
+    const message = `A request${route === undefined ? "" : ` to ${route}`} ${refused ? "was refused" : "failed"} with ${status} ${code}.`
+    return {
+      type: refused ? "Refused" : "RequestFailed",
+      level: refused ? "warning" : "error",
+      pool: pool ?? null,
+      message,
+      subject: message
+    }
+  }
+)
 
 export const ofGateway = (event: GatewayEvent): Notice => {
   const whole = { type: event._tag, pool: null }

@@ -42,13 +42,17 @@ export const methods: ReadonlyMap<string, string> = new Map(
     .map(({ path, method }) => [path, method])
 )
 
-/** The OpenAPI document. The guard checks the token before any route is reached, so its scheme is added here. */
-export const makeOpenApi = (): object => {
+/** The OpenAPI document, as JSON. The guard checks the token before any route is reached, so its scheme is added here. */
+export const makeOpenApi = (): string => {
   const spec = OpenApi.fromApi(described)
   const secure = (operation: object | undefined) => operation && { ...operation, security: [{ token: [] }] }
   const paths = Record.map(spec.paths, (item, path) =>
     path.startsWith("/health/") ? item : { get: secure(item.get), post: secure(item.post) }
   )
   const token = { type: "http", scheme: "bearer", description: "admin.token. It is not asked for where none is set." }
-  return { ...spec, paths, components: { ...spec.components, securitySchemes: { token } } }
+  const document = { ...spec, paths, components: { ...spec.components, securitySchemes: { token } } }
+  // Later releases may add members to any answer, which a client that was generated from this must allow.
+  return JSON.stringify(document, (key, value) =>
+    key === "additionalProperties" && value === false ? undefined : value
+  )
 }

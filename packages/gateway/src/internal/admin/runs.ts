@@ -5,9 +5,8 @@ import type * as HttpApiGroup from "effect/http-api/HttpApiGroup"
 import type * as Layer from "effect/Layer"
 import * as Struct from "effect/Struct"
 import type { DurableRuns } from "../durable/types.ts"
-import { act } from "./act.ts"
+import type { Act } from "./act.ts"
 import { AdminApi, type Checked } from "./api.ts"
-import type { EventLog } from "./eventLog.ts"
 import { type AdminProblem, problem } from "./problems.ts"
 import type { Run, RunStatus, Timeline } from "./schemas.ts"
 
@@ -60,7 +59,7 @@ const toTimeline = ({ runId, kernel, createdAt, updatedAt, status, events }: Run
 
 export const runHandlers = (
   runs: DurableRuns | undefined,
-  log: EventLog
+  act: Act
 ): Layer.Layer<HttpApiGroup.Service<"seawall-admin", "runs">, never, Checked> => {
   const store: Effect.Effect<DurableRuns, AdminProblem<"NoStore">> = runs === undefined
     ? Effect.fail(problem("NoStore", "This gateway has no store, and so no runs."))
@@ -77,7 +76,7 @@ export const runHandlers = (
   ) =>
     store.pipe(
       Effect.flatMap((runs) =>
-        act(log, { type, pool: null, did: `${verb} run ${JSON.stringify(id)}` }, Effect.mapError(work(runs), ofWriting))
+        act({ type, pool: null, did: `${verb} run ${JSON.stringify(id)}` }, Effect.mapError(work(runs), ofWriting))
       ),
       Effect.andThen(timeline(id))
     )

@@ -39,17 +39,22 @@ export const isLoopback = (listen: string): boolean => {
   return family === 0 ? host.toLowerCase() === "localhost" : loopback.check(host, family === 6 ? "ipv6" : "ipv4")
 }
 
-// A filter with a `message` leaves the value out of the error, which one with `expected` does not.
+const isToken = (given: unknown): boolean => {
+  const text: unknown = Redacted.isRedacted(given) ? Redacted.value(given) : given
+  return Predicate.isString(text) && /^[!-~]{16,1024}$/.test(text)
+}
+
+// A value of any type gets as far as the filter, since that alone can leave it out of the error.
 const token = Schema.Union([
   Schema.String,
-  Field.codeOnly<Redacted.Redacted<string>>("a Redacted", Redacted.isRedacted)
+  Field.codeOnly<Redacted.Redacted<string>>("a Redacted", Predicate.isNotUndefined)
 ])
   .annotate({
     description:
       "What callers must send as `Authorization: Bearer`. Required unless `listen` is a loopback address. Write ${NAME} to take it from the environment."
   })
   .check(
-    Schema.makeFilter((value) => /^[!-~]{16,1024}$/.test(tokenText(value)), {
+    Schema.makeFilter(isToken, {
       message: "must be 16 to 1,024 ASCII characters with no space. `openssl rand -hex 32` makes one"
     })
   )

@@ -15,13 +15,19 @@ export interface Counted extends StoreConfig {
   readonly pools?: Readonly<Record<string, unknown>> | undefined
 }
 
+/** The answers with one code that the gateway itself gave on one route. It is one object for as long as the route stays. */
+export interface OwnAnswers extends Pick<Visit, "route" | "pool" | "status"> {
+  readonly code: string
+  readonly ending: Ending
+  count: number
+}
+
 export class RouteTotals {
   readonly route: string
   readonly pool: string
   /** Requests by the first digit of their status. Those that had no answer are at 0. */
   readonly byClass: Float64Array = new Float64Array(6)
-  /** The gateway's own answers, by their code. */
-  readonly byCode: Map<string, number> = new Map()
+  readonly byCode: Map<string, OwnAnswers> = new Map()
   readonly toHeaders: Histogram = new Histogram()
   readonly toEnd: Histogram = new Histogram()
   bytesIn = 0
@@ -33,12 +39,18 @@ export class RouteTotals {
     this.pool = pool
   }
 
+  recordOwn({ route, pool, status }: Visit, code: string, ending: Ending): OwnAnswers {
+    let answers = this.byCode.get(code)
+    if (answers === undefined) this.byCode.set(code, (answers = { route, pool, status, code, ending, count: 0 }))
+    answers.count++
+    return answers
+  }
+
   record(visit: Visit, ending: Ending): void {
-    const { status, code } = visit
+    const { status } = visit
     // A status above 599 is to be taken as a server's error (RFC 9110, section 15).
     const index = status === UNANSWERED && visit.cutOff ? 0 : Math.min(5, (status / 100) | 0)
     this.byClass[index] = (this.byClass[index] ?? 0) + 1
-    if (code !== undefined) this.byCode.set(code, (this.byCode.get(code) ?? 0) + 1)
     if (ending !== "refusal") {
       this.toHeaders.record(visit.headersMillis)
       this.toEnd.record(visit.totalMillis)
@@ -50,7 +62,7 @@ export class RouteTotals {
 }
 
 /** Told of each request that the gateway answered itself, because it refused it or could not get an answer. */
-export type OwnAnswerListener = (visit: Visit, code: string, ending: Ending, now: number) => void
+export type OwnAnswerListener = (answers: OwnAnswers, now: number) => void
 
 export interface Traffic {
   /** Counts a request that is over. */
@@ -87,8 +99,11 @@ export const makeTraffic: Effect.Effect<Traffic> = Effect.map(Clock.Clock, (cloc
       if (pool !== undefined) pools.get(pool)?.record(now, ending, latency)
       // A request may outlast its route, and must not bring the route's series back.
       const totals = route === undefined ? unrouted : routes.get(route)
-      if (totals?.pool === (pool ?? "")) totals.record(visit, ending)
-      if (code !== undefined) listener?.(visit, code, ending, now)
+      if (totals?.pool !== (pool ?? "")) return
+      totals.record(visit, ending)
+      if (code === undefined) return
+      const answers = totals.recordOwn(visit, code, ending)
+      listener?.(answers, now)
     },
     configure(config) {
       const named = config.routes.map((route) => ({ label: labelOf(route), pool: route.pool ?? "" }))

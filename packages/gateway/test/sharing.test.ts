@@ -49,7 +49,7 @@ describe("a pool's cache", () => {
     [{ pragma: "no-cache" }, 200],
     [{ ...fresh, "set-cookie": "session=1" }, 200],
     [{ ...fresh, vary: "*" }, 200],
-    [{ ...fresh, vary: "Accept, User-Agent" }, 200],
+    [{ ...fresh, vary: "Accept, X-Request-Id" }, 200],
     [{ "content-type": "text/event-stream" }, 200],
     [{}, 403],
     [fresh, 500]
@@ -65,11 +65,11 @@ describe("a pool's cache", () => {
     }
   )
 
-  it("is passed by for a range, a condition, no-cache, or an Authorization that the answer does not allow for", async () => {
+  it("is passed by for a range, a precondition, no-store, or an Authorization that the answer does not allow for", async () => {
     for (const headers of [
       { range: "bytes=0-1" },
-      { "if-none-match": '"x"' },
-      { "cache-control": "no-cache" },
+      { "if-match": '"x"' },
+      { "cache-control": "no-store" },
       { authorization: "x" }
     ]) {
       expect(await twice(numbered(fresh), {}, { headers })).toEqual(fetched)

@@ -17,19 +17,27 @@ export const rewritten: ReadonlyArray<string> = [
   "x-request-id"
 ]
 
-/** Other names under which proxies report a client's address, scheme or URL, and which servers believe. */
-const kin: ReadonlySet<string> = new Set([
+/** The names under which proxies report a client's address. */
+export const addressHeaders: ReadonlyArray<string> = [
   "cf-connecting-ip",
   "client-ip",
   "fastly-client-ip",
+  "forwarded",
   "forwarded-for",
-  "front-end-https",
   "true-client-ip",
   "x-client-ip",
   "x-cluster-client-ip",
   "x-envoy-external-address",
-  "x-forwarded",
+  "x-forwarded-for",
   "x-original-forwarded-for",
+  "x-real-ip"
+]
+
+/** Those, and the names under which they report its scheme or its URL. Servers believe them all. */
+const kin: ReadonlySet<string> = new Set([
+  ...addressHeaders,
+  "front-end-https",
+  "x-forwarded",
   "x-original-url",
   "x-rewrite-url",
   "x-scheme",
@@ -37,7 +45,7 @@ const kin: ReadonlySet<string> = new Set([
 ])
 
 /** Whether a header, named in lower case, is one that only a proxy has any business to send. */
-export const isProxysWord = (name: string): boolean => kin.has(name) || name.startsWith("x-forwarded-")
+const isProxysWord = (name: string): boolean => kin.has(name) || name.startsWith("x-forwarded-")
 
 /** Whether a header, named in lower case and not among `rewritten`, claims something that its sender may not. */
 export const isForged = (name: string, trusted: boolean): boolean => {

@@ -42,6 +42,7 @@ export const makeRouter = Effect.fnUntraced(function* (
   const spans = yield* currentSpans
   const updateLimits = yield* makeLimits
   const dispatch = yield* makeDispatch(options, spans !== undefined)
+  const context = yield* Effect.context<never>()
   let table = new RouteTable<Route>()
   let trust = trustIn([])
 
@@ -96,7 +97,8 @@ export const makeRouter = Effect.fnUntraced(function* (
   }
 
   return {
-    update,
+    // Limiters are shared through Redis if they are made with its layer.
+    update: (next) => Effect.provideContext(update(next), context),
     listener(request, response) {
       const visit = begin(request, response, trust)
       route(request, response, visit)

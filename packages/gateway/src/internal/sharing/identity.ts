@@ -1,54 +1,109 @@
 /** Which requests may be given one answer. It errs on the side of not sharing. */
+import { HttpRules } from "@seawall/core/http"
+import { hash } from "node:crypto"
 import type { IncomingHttpHeaders } from "node:http"
-import { createHash } from "node:crypto"
+import { addressHeaders } from "../proxy/forwarded.ts"
+import { membersOf, recordOf } from "../proxy/headers.ts"
 import type { ProxyRequest } from "../proxy/proxyRequest.ts"
-import { membersOf } from "../proxy/headers.ts"
 
-/** Headers that differ from one request to the next without saying who is asking, or for what. */
-const incidental: ReadonlySet<string> = new Set([
-  "referer",
+/** Headers that name one request. An upstream may echo them, and an answer that varies with one serves no other. */
+export const perRequest: ReadonlyArray<string> = [
+  "b3",
+  "cf-ray",
   "traceparent",
+  "traceresponse",
   "tracestate",
-  "user-agent",
-  "via",
+  "x-amz-cf-id",
+  "x-amzn-trace-id",
+  "x-b3-parentspanid",
+  "x-b3-sampled",
+  "x-b3-spanid",
+  "x-b3-traceid",
+  "x-cloud-trace-context",
   "x-correlation-id",
-  "x-forwarded-for",
-  "x-request-id"
-])
-
-/** A request with any of these wants something other than a plain copy of the resource. */
-const particular = [
-  "cache-control",
-  "pragma",
-  "range",
-  "if-match",
-  "if-none-match",
-  "if-modified-since",
-  "if-unmodified-since"
+  "x-request-id",
+  "x-request-start"
 ]
 
-export const isPlainGet = ({ method, length, received }: ProxyRequest): boolean =>
-  method === "GET" && length === 0 && particular.every((name) => received[name] === undefined)
+/** Headers that differ from one request to the next without being a credential, or saying what is asked for. */
+const incidental: ReadonlySet<string> = new Set([
+  ...perRequest,
+  ...addressHeaders,
+  HttpRules.priorityHeader,
+  "referer",
+  "user-agent",
+  "via"
+])
 
-/**
- * A digest of the path and every header that is not incidental. A credential can travel under any name, so two requests
- * count as the same only if all the rest are the same.
- */
-export const fingerprint = ({ path, headers }: ProxyRequest): string => {
-  const pairs: Array<readonly [string, string | undefined]> = []
-  for (let index = 0; index < headers.length; index += 2) {
-    const name = headers[index]?.toLowerCase() ?? ""
-    if (!incidental.has(name)) pairs.push([name, headers[index + 1]])
-  }
-  pairs.sort(([a], [b]) => (a < b ? -1 : a > b ? 1 : 0))
-  return createHash("sha256")
-    .update(JSON.stringify([path, pairs]))
-    .digest("base64")
+/** What a request says to a cache. The cache acts on these itself, and leaves them out of its lookups. */
+export const toCache: ReadonlyArray<string> = ["cache-control", "if-modified-since", "if-none-match", "pragma"]
+
+/** Whether a request is one for a whole resource, with nothing that only the upstream can judge. */
+export const isForWhole = ({ length, upgrade, received }: ProxyRequest): boolean =>
+  length === 0 &&
+  upgrade === undefined &&
+  (received.range ?? received["if-match"] ?? received["if-unmodified-since"]) === undefined
+
+/** Keeps keys small, however long the text is, and keeps credentials out of them. */
+export const digest = (text: string): string => hash("sha256", text, "base64")
+
+/** The requests that may have an answer, among those with the same key: the ones that agree on these headers. */
+export interface Audience {
+  readonly names: ReadonlyArray<string>
+  /** A digest of the values, or empty if there are no names. */
+  readonly values: string
 }
 
-/** Whether an answer may go to every request with the same fingerprint. */
+/** A request, as far as sharing goes. */
+export class Asker {
+  /** The headers that the upstream gets. */
+  readonly sent: Record<string, string>
+  /**
+   * A digest of the host, the path and every header that is neither incidental nor ignored. A credential can travel
+   * under any name, so two requests count as the same only if all the rest are the same.
+   */
+  readonly key: string
+  private readonly ignored: ReadonlyArray<string>
+
+  constructor({ path, headers, visit }: ProxyRequest, ignored: ReadonlyArray<string>) {
+    const sent = (this.sent = recordOf(headers))
+    this.ignored = ignored
+    const counted = Object.keys(sent).filter((name) => !this.overlooks(name) && !toCache.includes(name))
+    // Beside addresses, it names the host and the scheme that the client asked for.
+    const forwarded = sent["forwarded"]?.replace(/\b(?:for|by)=[^;,]*/gi, "")
+    const values = counted.sort().map((name) => [name, sent[name]])
+    this.key = digest(JSON.stringify([visit.host, path, forwarded, ignored, values]))
+  }
+
+  valuesOf(names: ReadonlyArray<string>): string {
+    return names.length === 0 ? "" : digest(JSON.stringify(names.map((name) => [name, this.sent[name]])))
+  }
+
+  isIn({ names, values }: Audience): boolean {
+    return this.valuesOf(names) === values
+  }
+
+  /**
+   * Who else may have this request's answer. An upstream may answer by the client's address without saying so, so
+   * only an answer that `invites` a shared cache goes to another address.
+   */
+  audienceOf(headers: IncomingHttpHeaders, invites: boolean): Audience {
+    const varied = membersOf(headers.vary).filter((name) => this.overlooks(name))
+    const anyAddress = invites || this.ignored.includes("x-forwarded-for")
+    // An upstream that names one address header may have had the address from another.
+    const byAddress = !anyAddress || varied.some((name) => addressHeaders.includes(name))
+    const names = [...new Set([...varied, ...(byAddress ? addressHeaders : [])])].sort()
+    return { names, values: this.valuesOf(names) }
+  }
+
+  private overlooks(name: string): boolean {
+    return incidental.has(name) || this.ignored.includes(name)
+  }
+}
+
+/** Whether an answer may go to any request but its own. */
 export const isShareable = (headers: IncomingHttpHeaders): boolean =>
   headers["set-cookie"] === undefined &&
   !/text\/event-stream/i.test(String(headers["content-type"])) &&
   !membersOf(headers["cache-control"]).some((directive) => /^(private|no-store)\b/.test(directive)) &&
-  !membersOf(headers["vary"]).some((name) => name === "*" || incidental.has(name))
+  !membersOf(headers.vary).some((name) => name === "*" || perRequest.includes(name))

@@ -1,0 +1,131 @@
+/** What RFC 9111 lets a shared cache do with an answer. Times are in milliseconds. */
+import { SettingsSchema } from "@seawall/core/config"
+import CachePolicy from "http-cache-semantics"
+import type { IncomingHttpHeaders } from "node:http"
+import type { CacheConfig } from "../config/sharing.ts"
+import { membersOf } from "../proxy/headers.ts"
+import type { WholeReply } from "../proxy/reply.ts"
+
+/** The directives of `Cache-Control` by name, each with its argument or empty. */
+export type Directives = ReadonlyMap<string, string>
+
+/** Of a repeated directive the first counts (4.2.1). `Pragma: no-cache` counts only where there is no other word. */
+export const directivesOf = (headers: IncomingHttpHeaders): Directives => {
+  const members = membersOf(headers["cache-control"] ?? membersOf(headers.pragma).filter((one) => one === "no-cache"))
+  const directives = new Map<string, string>()
+  for (const member of members) {
+    const [name = "", argument = ""] = member.split("=", 2).map((part) => part.trim())
+    if (name !== "" && !directives.has(name)) directives.set(name, argument.replaceAll('"', ""))
+  }
+  return directives
+}
+
+/** A number of seconds, as milliseconds. One that is too great counts as 2^31 (1.2.2). */
+const millisIn = (seconds: string | undefined): number | undefined =>
+  seconds !== undefined && /^\d+$/.test(seconds) ? Math.min(Number(seconds), 2 ** 31) * 1000 : undefined
+
+const first = (value: IncomingHttpHeaders[string]): string | undefined => (Array.isArray(value) ? value[0] : value)
+
+/** When an answer was asked for and when it came, by the wall clock. */
+export interface Timing {
+  readonly asked: number
+  readonly received: number
+}
+
+/** What an answer says of itself. */
+export interface Terms {
+  readonly directives: Directives
+  readonly storable: boolean
+  /** The age until which it is fresh, if it says. */
+  readonly lifetime: number | undefined
+  /** Its age on arrival (4.2.3). */
+  readonly initialAge: number
+  /** Whether it is plainly meant for a shared cache. */
+  readonly invites: boolean
+  /** The headers that ask whether it still holds, as alternating names and values. */
+  readonly conditions: ReadonlyArray<string>
+}
+
+/**
+ * The library decides what may be stored, for how long, and how to validate it. It is given tidy headers, because it
+ * minds the case of directives, cannot take a repeated header, and reads `proxy-revalidate` as never fresh.
+ */
+export const termsOf = (sent: IncomingHttpHeaders, { status, headers }: WholeReply, timing: Timing): Terms => {
+  const directives = directivesOf(headers)
+  const control = [...directives]
+    .filter(([name]) => name !== "proxy-revalidate")
+    .map(([name, argument]) => (argument === "" ? name : `${name}=${argument}`))
+  const request = { method: "GET", headers: sent.authorization === undefined ? {} : { authorization: "given" } }
+  const date = first(headers.date)
+  const tidy = {
+    "cache-control": control.join(", "),
+    date,
+    etag: first(headers.etag),
+    expires: first(headers.expires),
+    "last-modified": first(headers["last-modified"])
+  }
+  const options = { shared: true, cacheHeuristic: 0, immutableMinTimeToLive: 0 }
+  const policy = new CachePolicy(request, { status, headers: tidy }, options)
+
+  const stated = tidy.expires !== undefined || ["max-age", "s-maxage", "no-cache"].some((name) => directives.has(name))
+  const lifetime = stated ? Math.min(Math.max(0, policy.maxAge()), 2 ** 31) * 1000 : undefined
+  // A date has whole seconds, so less than one says nothing.
+  const apparentAge = Math.floor((timing.received - Date.parse(date ?? "")) / 1000) * 1000 || 0
+  const statedAge = millisIn(membersOf(headers.age)[0]) ?? 0
+  const conditions = policy.revalidationHeaders({ method: "GET", headers: {} })
+  return {
+    directives,
+    storable: policy.storable(),
+    lifetime,
+    initialAge: Math.max(0, apparentAge, statedAge + timing.received - timing.asked),
+    invites: directives.has("public") || directives.has("s-maxage") || (lifetime ?? 0) > 0,
+    conditions: Object.entries(conditions).flatMap(([name, value]) => [name, String(value)])
+  }
+}
+
+/** What a stored answer is good for. Each is the age at which that use ends. */
+export interface Uses {
+  readonly fresh: number
+  readonly whileRevalidating: number
+  readonly onError: number
+  /** For a request whose `max-stale` allows it. */
+  readonly onRequest: number
+}
+
+/** The pool's settings fill in only what the upstream left unsaid. An answer with no uses is not kept. */
+export const usesOf = (terms: Terms, config: CacheConfig): Uses | undefined => {
+  const { directives, lifetime, initialAge } = terms
+  const ttl = SettingsSchema.toMillis(config.ttl ?? 0)
+  if (!terms.storable || (lifetime === undefined && ttl === 0)) return undefined
+  const fresh = lifetime ?? initialAge + ttl
+  const neverStale = ["must-revalidate", "proxy-revalidate", "no-cache"].some((name) => directives.has(name))
+  // `s-maxage` implies `proxy-revalidate` (5.2.2.10), which only the answer's own stale windows override.
+  const mayGoStale = !neverStale && !directives.has("s-maxage")
+  const until = (directive: string, setting: CacheConfig["ttl"]): number => {
+    const unsaid = mayGoStale && fresh > 0 ? SettingsSchema.toMillis(setting ?? 0) : 0
+    return fresh + (neverStale ? 0 : (millisIn(directives.get(directive)) ?? unsaid))
+  }
+  return {
+    fresh,
+    whileRevalidating: until("stale-while-revalidate", config.staleWhileRevalidate),
+    onError: until("stale-if-error", config.staleIfError),
+    onRequest: mayGoStale ? Infinity : fresh
+  }
+}
+
+/** Whether a request's directives rule out a stored answer of this age, unless it is validated first (5.2.1). */
+export const rulesOut = (asked: Directives, uses: Uses, age: number): boolean => {
+  if (asked.size === 0) return false
+  const maxAge = millisIn(asked.get("max-age"))
+  const minFresh = millisIn(asked.get("min-fresh"))
+  if (asked.has("no-cache") || (minFresh !== undefined && uses.fresh - age < minFresh)) return true
+  if (maxAge !== undefined && age >= maxAge) return true
+  return (maxAge !== undefined || asked.has("max-stale")) && age >= uses.fresh && !takesStale(asked, uses, age)
+}
+
+/** Whether a request will take a stale answer of this age as it is, and the answer allows that. */
+export const takesStale = (asked: Directives, uses: Uses, age: number): boolean => {
+  const limit = asked.get("max-stale")
+  if (limit === undefined || age >= uses.onRequest) return false
+  return limit === "" || age - uses.fresh <= (millisIn(limit) ?? -1)
+}

@@ -8,6 +8,7 @@ import * as Tracer from "effect/Tracer"
 import type { AdminSources } from "./admin/sources.ts"
 import { warningsFor } from "./check/warnings.ts"
 import { DEFAULT_DRAIN_TIMEOUT, type GatewayConfig } from "./config/gateway.ts"
+import type { DurableError } from "./durable/durable.ts"
 import { listen, type ListenFailed, type Listening } from "./listen.ts"
 import { makeAccessLog } from "./logging/accessLog.ts"
 import { logPoolEvents } from "./logging/poolEvents.ts"
@@ -36,7 +37,7 @@ export interface Running<R = never> {
 }
 
 /** Why a gateway could not start. Each has a message of one line. */
-export type StartError = InvalidOptions | ListenFailed
+export type StartError = InvalidOptions | ListenFailed | DurableError
 
 const adminFor = Effect.fnUntraced(function* (config: GatewayConfig) {
   const { admin } = config
@@ -78,11 +79,16 @@ export const start = Effect.fnUntraced(function* (
   yield* Effect.scoped(Effect.flatMap(prepare(config), (commits) => Effect.all(commits)))
   const statuses = Effect.suspend(() => Effect.forEach(pools.all(), (pool) => pool.status))
 
+  const durable =
+    config.store === undefined
+      ? undefined
+      : yield* (yield* Effect.promise(() => import("./durable/durable.ts"))).makeDurable({ config, pools, drainMillis })
+
   let listenerStats: Listening["stats"] | undefined = undefined
   const admin = yield* openAdmin({
     health,
     pools,
-    runs: undefined,
+    runs: durable?.runs,
     reload: reread && reloader.reload(),
     events: reloader.events,
     listener: () => listenerStats?.()
@@ -93,7 +99,7 @@ export const start = Effect.fnUntraced(function* (
     accessLog.record(visit)
   }
   // Only requests are traced, and not the probes or the polling of a store.
-  const router = yield* Effect.provideService(makeRouter({ ...config, pools, onVisit }), Tracer.Tracer, tracer)
+  const router = yield* Effect.provideService(makeRouter({ ...config, pools, durable, onVisit }), Tracer.Tracer, tracer)
   const { tls, limits } = config
   const listener = yield* listen(
     { address: config.listen, tls, limits, drainMillis, observe: router.observe },
@@ -106,7 +112,13 @@ export const start = Effect.fnUntraced(function* (
     Effect.map(prepare(next), (commits) =>
       // The listener comes first, as the one step that can still fail.
       Effect.all(
-        [listener.update(next.tls, next.limits), ...commits, router.update(next), admin?.update(next) ?? Effect.void],
+        [
+          listener.update(next.tls, next.limits),
+          ...commits,
+          durable?.update(next.routes) ?? Effect.void,
+          router.update(next),
+          admin?.update(next) ?? Effect.void
+        ],
         { discard: true }
       )
     )
@@ -118,6 +130,7 @@ export const start = Effect.fnUntraced(function* (
       yield* reloader.close
       const delay = SettingsSchema.toMillis(reloader.config().drainDelay ?? 0)
       if (delay > 0) yield* Effect.sleep(delay)
+      yield* durable?.stop ?? Effect.void
     })
   )
   return {

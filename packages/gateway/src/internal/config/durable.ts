@@ -1,7 +1,9 @@
 import type { DurationInput, Retry } from "@seawall/core"
 import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Schema from "effect/Schema"
+import { isPostgresUrl, locationProblem } from "../stores.ts"
 import { address } from "./address.ts"
+import { key } from "./key.ts"
 
 /** How a durable route keeps and delivers its requests. Its backoff starts at 1 second, and is capped at 30. */
 export interface DurableConfig extends Retry.BackoffSettings {
@@ -48,9 +50,6 @@ export const durableDefaults = {
   initialDelay: "1s"
 } as const satisfies DurableConfig
 
-const key = <A>(schema: Schema.Codec<A>, description: string, value?: A) =>
-  Schema.optional(schema).annotate(value === undefined ? { description } : { description, default: value })
-
 const A_HEADER = "the name of a header"
 
 const headerName = Schema.String.annotate({ expected: A_HEADER }).check(
@@ -63,6 +62,7 @@ const options = Field.struct<DurableConfig>(
   {
     ...Field.backoffFields,
     initialDelay: key(Field.positiveDuration, "The wait after the first try, before jitter.", "1s"),
+    maxDelay: key(Field.positiveDuration, "The longest wait between two tries of one request.", "30s"),
     maxAge: key(
       Field.positiveDuration,
       "How long after its acceptance a request may still be sent.",
@@ -98,13 +98,7 @@ const options = Field.struct<DurableConfig>(
       durableDefaults.retention
     )
   },
-  Field.backoffRule,
-  ({ initialDelay, maxDelay }) =>
-    initialDelay === undefined &&
-    Field.toMillis(maxDelay) === 0 && [
-      "maxDelay",
-      "must be above zero, or a dead upstream would be tried without pause"
-    ]
+  Field.backoffRule
 )
 
 /** A route's `durable` key. */
@@ -114,15 +108,9 @@ export const durable: Schema.optional<Schema.Codec<boolean | DurableConfig>> = k
   false
 )
 
-const isPostgres = (store: string): boolean => /^postgres(ql)?:\/\//i.test(store)
-
-// These messages leave the value out, because a URL can hold a password.
+// The message leaves the value out, because a URL can hold a password.
 const store = Schema.String.annotate({ expected: "a path or a postgres:// URL" }).check(
-  Schema.makeFilter(
-    (value) =>
-      (value !== "" && (isPostgres(value) || !/^[a-z][a-z\d+.-]+:\/\//i.test(value))) ||
-      "must be the path of a SQLite file, or a URL that starts with postgres://"
-  )
+  Schema.makeFilter((location) => locationProblem(location))
 )
 
 const cluster = Field.struct<ClusterConfig>({
@@ -142,7 +130,9 @@ export const storeFields: Field.FieldsOf<StoreConfig> = {
 export interface DurableRoute {
   readonly path: string
   readonly host?: string | ReadonlyArray<string> | undefined
+  readonly methods?: ReadonlyArray<string> | undefined
   readonly pool?: string | undefined
+  readonly maxBodyBytes?: number | undefined
   readonly durable?: boolean | DurableConfig | undefined
 }
 
@@ -156,7 +146,7 @@ export function* crossCheckDurable(
     if (route.pool === undefined) yield { path, issue: "needs a pool to deliver to" }
     if (config.store === undefined) yield { path, issue: "needs a store; add a line such as store: ./seawall.db" }
   }
-  if (config.cluster !== undefined && !isPostgres(config.store ?? "")) {
+  if (config.cluster !== undefined && !isPostgresUrl(config.store ?? "")) {
     yield { path: ["cluster"], issue: "needs store to be a postgres:// URL" }
   }
 }

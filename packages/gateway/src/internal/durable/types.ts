@@ -52,5 +52,7 @@ export interface Durable {
   readonly status: (incoming: IncomingMessage, target: string, response: ServerResponse) => Effect.Effect<void>
   /** Takes the routes of a reload. */
   readonly update: (routes: ReadonlyArray<DurableRoute>) => Effect.Effect<void>
+  /** Starts no more deliveries. Those under way have until `drainTimeout` from now, and closing the scope awaits them. */
+  readonly stop: Effect.Effect<void>
   readonly runs: DurableRuns
 }

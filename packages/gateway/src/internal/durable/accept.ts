@@ -1,0 +1,110 @@
+/** Takes a request in: reads it, commits it as a run, and only then answers 202. */
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Redacted from "effect/Redacted"
+import type { IncomingMessage, ServerResponse } from "node:http"
+import { labelOf } from "../config/route.ts"
+import { admitBody, ClientRequest } from "../listener/clientRequest.ts"
+import { recordOf, without } from "../proxy/headers.ts"
+import { type Refusal, refuse } from "../proxy/respond.ts"
+import { Visit, visitOf } from "../proxy/visit.ts"
+import { type Accepted, Delivery } from "./delivery.ts"
+import type { Desk } from "./desk.ts"
+import { differenceFrom, randomRunId, randomToken, runIdFor } from "./identity.ts"
+import type { Ledger } from "./ledger.ts"
+import { refusals } from "./refusals.ts"
+import { report } from "./report.ts"
+import type { RouteBook, Settings } from "./settings.ts"
+import { readStored, type Stored } from "./stored.ts"
+import type { Arrival, Durable } from "./types.ts"
+
+/** The whole body, or undefined if the client left or the listener refused it. */
+const readBody = (incoming: IncomingMessage): Effect.Effect<Buffer | undefined> =>
+  Effect.callback((resume) => {
+    const chunks: Array<Buffer> = []
+    incoming
+      .on("data", (chunk: Buffer) => chunks.push(chunk))
+      .on("end", () => resume(Effect.succeed(Buffer.concat(chunks.splice(0)))))
+      .on("error", () => resume(Effect.undefined))
+  })
+
+/** The gateway writes the first two anew. With no `Accept-Encoding`, the answer that it keeps is not compressed. */
+const replaced = new Set(["content-length", "idempotency-key", "accept-encoding"])
+
+const headersToStore = ({ incoming, headers }: Arrival, key: string, body: Buffer): ReadonlyArray<string> => [
+  ...without(headers, (name) => replaced.has(name)),
+  ...(body.length > 0 || "content-length" in incoming.headers ? ["content-length", String(body.length)] : []),
+  "idempotency-key",
+  key
+]
+
+const toStore = (arrival: Arrival, settings: Settings, key: string, body: Buffer, now: number): Accepted => {
+  const { route, incoming, path: target } = arrival
+  const { method, path, requestId, host, priority } = visitOf(incoming) ?? new Visit()
+  const headers = headersToStore(arrival, key, body)
+  return {
+    method,
+    path,
+    route: labelOf(route),
+    pool: route.pool ?? "",
+    maxAgeMillis: settings.maxAgeMillis,
+    bodyBytes: body.length,
+    requestId,
+    host,
+    ...(priority === undefined ? {} : { priority }),
+    acceptedAt: Math.floor(now),
+    content: Redacted.make({ target, headers, body: body.toString("base64"), token: randomToken() })
+  }
+}
+
+export const makeAccept = (desk: Desk, ledger: Ledger, routes: RouteBook): Durable["accept"] => {
+  /** Gives the run that the id has afterwards, which may be another request's, or undefined if there is no room. */
+  const commit = Effect.fnUntraced(function* (id: string, request: Accepted, maxBacklog: number) {
+    if (!ledger.reserve(id, request.route, maxBacklog)) return yield* readStored(id)
+    const started = yield* Delivery.start(id, request).pipe(
+      Effect.catchIf(
+        (error) => error._tag === "RunRefused" && error.reason === "exists",
+        () => Effect.succeed(false)
+      ),
+      Effect.onExit((exit) => Effect.sync(() => ledger.settle(id, Exit.isSuccess(exit) && exit.value)))
+    )
+    if (!started) return yield* readStored(id)
+    const updatedAt = request.acceptedAt
+    return { id, request, status: "pending", updatedAt, attempt: undefined, outcome: undefined } satisfies Stored
+  })
+
+  const full = ({ route }: Arrival): Refusal => {
+    const message = `The backlog of route ${labelOf(route)} is full, so requests are being refused.`
+    desk.notify({ _tag: "BacklogFull", message, pool: route.pool, runId: undefined })
+    return refusals.backlogFull
+  }
+
+  const accept = Effect.fnUntraced(function* (arrival: Arrival, response: ServerResponse) {
+    const { route, incoming, headers } = arrival
+    const label = labelOf(route)
+    const settings = routes.get(label)
+    const [key, another] = incoming.headersDistinct["idempotency-key"] ?? []
+    if (another !== undefined || key === "" || (key?.length ?? 0) > 255) return refuse(response, refusals.badKey)
+    const inForce = route.maxBodyBytes ?? (incoming instanceof ClientRequest ? incoming.maxBodyBytes : Infinity)
+    if (!admitBody(incoming, response, Math.min(settings.maxBodyBytes, inForce))) return
+
+    const id = key === undefined ? randomRunId() : runIdFor(key, route, recordOf(headers), settings)
+    const earlier = key === undefined ? undefined : yield* desk.onStore(readStored(id))
+    // This spares a client the upload. The place itself is taken once the body is in.
+    if (key === undefined && !ledger.hasRoom(label, settings.maxBacklog)) return refuse(response, full(arrival))
+
+    const body = yield* readBody(incoming)
+    if (body === undefined || response.writableEnded) return
+    const request = toStore(arrival, settings, key ?? id, body, yield* Clock.currentTimeMillis)
+    const stored = earlier ?? (yield* desk.onStore(commit(id, request, settings.maxBacklog)))
+    if (stored === undefined) return refuse(response, full(arrival))
+    const difference = stored.request === request ? undefined : differenceFrom(stored.request, request, settings)
+    return difference === undefined ? report(response, 202, stored) : refuse(response, refusals[difference])
+  })
+
+  return (arrival, response) =>
+    Effect.catch(accept(arrival, response), (error) =>
+      error._tag === "RunStoreError" ? Effect.sync(() => refuse(response, refusals.notStored)) : Effect.die(error)
+    )
+}

@@ -1,0 +1,123 @@
+/** The handler of the `deliver` action. */
+import { Retry } from "@seawall/core"
+import { Kernel } from "@seawall/kernel"
+import * as Clock from "effect/Clock"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as Scope from "effect/Scope"
+import type { Pools } from "../pool/pools.ts"
+import type { Stores } from "../stores.ts"
+import { type Answer, type GaveUp, type Order, reasonFor } from "./delivery.ts"
+import type { Notify } from "./desk.ts"
+import { type Lane, makeLane } from "./lane.ts"
+import { send, setback, type Tried } from "./send.ts"
+import type { RouteBook } from "./settings.ts"
+import type { Shift } from "./shift.ts"
+import { readStored } from "./stored.ts"
+
+export type Deliver = (
+  order: Order,
+  context: Kernel.ActionContext
+) => Effect.Effect<Answer, GaveUp | Kernel.TryAgain, Stores>
+
+const SINGLE_TRIES = 8
+
+/** The first attempts are one try each, and each later one has twice as many as the last. So a log stays short. */
+export const triesIn = (attempt: number): number => 2 ** Math.max(0, attempt - SINGLE_TRIES)
+
+const triesBefore = (attempt: number): number => Math.min(attempt - 1, SINGLE_TRIES) + Math.max(0, triesIn(attempt) - 2)
+
+type Ending = Tried | { readonly _tag: "Expired" | "Withdrawn" }
+
+export const makeCourier = Effect.fnUntraced(function* (
+  pools: Pools,
+  routes: RouteBook,
+  shift: Shift,
+  notify: Notify
+): Effect.fn.Return<Deliver, never, Scope.Scope> {
+  const scope = yield* Scope.fork(yield* Effect.scope)
+  const clock = yield* Clock.Clock
+  const lanes = new Map<string, Effect.Effect<Lane>>()
+
+  const laneOf = ({ route, pool }: Order): Effect.Effect<Lane> =>
+    Effect.suspend(() => {
+      const name = `durable/${pool}/${route}`
+      const making = makeLane(name, () => routes.get(route).maxConcurrent).pipe(Scope.provide(scope))
+      const lane = lanes.get(name) ?? Effect.runSync(Effect.cached(making))
+      lanes.set(name, lane)
+      return Effect.uninterruptible(lane)
+    })
+
+  const sendStored = Effect.fnUntraced(function* (order: Order, { runId, attempt }: Kernel.ActionContext) {
+    const pool = pools.get(order.pool)
+    if (pool === undefined) return setback(`The gateway has no pool named ${JSON.stringify(order.pool)}.`)
+    const stored = yield* readStored(runId)
+    // While it waited, another process may have cancelled it, or taken it over.
+    if (stored?.attempt !== attempt) {
+      shift.forget(runId)
+      return { _tag: "Withdrawn" } as const
+    }
+    if (shift.stopped) return yield* Effect.never
+    shift.sending.add(runId)
+    const tried = yield* send(pool, stored.request, routes.get(order.route))
+    if (tried._tag === "Setback") shift.sending.delete(runId)
+    return tried
+  })
+
+  const tryOnce = Effect.fnUntraced(function* (order: Order, context: Kernel.ActionContext, first: boolean) {
+    const left = () => order.expiresAt - clock.currentTimeMillisUnsafe()
+    const lane = yield* laneOf(order)
+    // Only the wait is cut short. A request that is on its way gets its answer.
+    const turn = left() > 0 ? yield* Effect.timeoutOption(lane.enter(first), left()) : Option.none()
+    if (Option.isNone(turn) || left() <= 0) return { _tag: "Expired" } as const
+    const ending = yield* Effect.catchTags(sendStored(order, context), {
+      RunStoreError: ({ reason }) =>
+        Effect.succeed(setback(`The request could not be read from the store: ${reason}.`)),
+      ReplayFailed: Effect.die
+    })
+    if (ending._tag !== "Withdrawn") yield* lane.record(ending._tag !== "Setback" || !ending.strained)
+    return ending
+  }, Effect.scoped)
+
+  const giveUp = ({ pool, route }: Order, runId: string, error: GaveUp): Effect.Effect<never, GaveUp> => {
+    const message = `A request to ${route} has failed. ${reasonFor(error)}`
+    notify({ _tag: "DeliveryFailed", message, pool, runId })
+    return Effect.andThen(Effect.logWarning(`${message} Its run is ${runId}.`), Effect.fail(error))
+  }
+
+  const deliver: Deliver = Effect.fnUntraced(function* (order, context) {
+    const { runId, attempt } = context
+    let delay = Duration.zero
+    for (let tries = 1; ; tries++) {
+      const ending: Ending = yield* tryOnce(order, context, attempt === 1)
+      switch (ending._tag) {
+        case "Delivered":
+          return ending.answer
+        case "Refused":
+          return yield* giveUp(order, runId, { _tag: "Refused", answer: ending.answer })
+        case "Expired":
+          return yield* giveUp(order, runId, { _tag: "Expired" })
+        case "Withdrawn":
+          return yield* Kernel.transient("It was not sent, because the run had moved on.")
+      }
+      delay = yield* Retry.delayAfter(routes.get(order.route).backoff, triesBefore(attempt) + tries, delay)
+      const left = Math.max(0, order.expiresAt - clock.currentTimeMillisUnsafe())
+      const wait = Math.min(Math.max(Duration.toMillis(delay), ending.retryAfterMillis), left)
+      if (tries >= triesIn(attempt) || wait === left) {
+        return yield* Kernel.transient(tries === 1 ? ending.message : `${ending.message} (${tries} tries)`, wait)
+      }
+      yield* Effect.sleep(wait)
+    }
+  })
+
+  const handBack = Effect.andThen(shift.over, Effect.fail(Kernel.transient("The gateway stopped.", "1 second")))
+
+  return (order, context) =>
+    Effect.suspend(() => {
+      shift.held.add(context.runId)
+      return Effect.onInterrupt(Effect.raceFirst(handBack, deliver(order, context)), () =>
+        Effect.sync(() => shift.forget(context.runId))
+      )
+    })
+})

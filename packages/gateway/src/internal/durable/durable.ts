@@ -1,0 +1,113 @@
+import type { InvalidOptions } from "@seawall/core"
+import { EventStore, Runs, type RunStoreError } from "@seawall/kernel"
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as PubSub from "effect/PubSub"
+import type * as Scope from "effect/Scope"
+import * as Stream from "effect/Stream"
+import type { DurableRoute, StoreConfig } from "../config/durable.ts"
+import type { Pools } from "../pool/pools.ts"
+import { type Stores, storesAt } from "../stores.ts"
+import { makeAccept } from "./accept.ts"
+import { makeCourier } from "./courier.ts"
+import { Delivery } from "./delivery.ts"
+import { type Desk, makeDesk, type Notify } from "./desk.ts"
+import { Ledger } from "./ledger.ts"
+import { serveStatus } from "./report.ts"
+import { RouteBook } from "./settings.ts"
+import { Shift } from "./shift.ts"
+import type { Backlog, Durable, DurableEvent } from "./types.ts"
+import { adopt, isWaiting, recount, sweep } from "./upkeep.ts"
+
+export interface DurableOptions {
+  readonly config: StoreConfig & { readonly routes: ReadonlyArray<DurableRoute> }
+  readonly pools: Pools
+  readonly drainMillis: () => number
+}
+
+export type DurableError = RunStoreError | InvalidOptions
+
+/** The same stores, with a listener for each commit that this process makes. */
+const watched = (stores: Context.Context<Stores>, onCommit: (run: EventStore.RunRecord) => void) => {
+  const events = Context.get(stores, EventStore.EventStore)
+  const append: typeof events.append = (batch) =>
+    Effect.uninterruptible(Effect.map(events.append(batch), () => onCommit(batch.run)))
+  return Context.add(stores, EventStore.EventStore, { ...events, append })
+}
+
+const backlogOf = (ledger: Ledger, routes: RouteBook): Backlog => ({
+  pending: ledger.size,
+  routes: Array.from(new Set([...routes.current, ...ledger.byRoute.keys()]), (route) => ({
+    route,
+    pending: ledger.byRoute.get(route) ?? 0,
+    maxBacklog: routes.current.includes(route) ? routes.get(route).maxBacklog : 0
+  }))
+})
+
+/** Does some work again and again, for as long as the scope is open, whether or not the store lets it. */
+const repeatedly = (
+  desk: Desk,
+  pauseMillis: () => number,
+  work: () => Effect.Effect<void, RunStoreError, Stores | Delivery>
+) =>
+  Effect.suspend(() => Effect.sleep(pauseMillis())).pipe(
+    Effect.andThen(Effect.suspend(work)),
+    Effect.catch(desk.complain),
+    Effect.catchDefect((defect) => Effect.logError("The upkeep of durable routes failed", defect)),
+    Effect.forever,
+    Effect.forkScoped
+  )
+
+const open = Effect.fnUntraced(function* (
+  { config, pools, drainMillis }: DurableOptions,
+  store: string
+): Effect.fn.Return<Durable, DurableError, Scope.Scope> {
+  const events = yield* Effect.acquireRelease(PubSub.sliding<DurableEvent>(256), PubSub.shutdown)
+  const notify: Notify = (event) => void PubSub.publishUnsafe(events, event)
+  const routes = new RouteBook()
+  routes.update(config.routes)
+  const ledger = new Ledger()
+  const shift = new Shift()
+  const deliver = yield* makeCourier(pools, routes, shift, notify)
+
+  const stores = watched(yield* Layer.build(storesAt(store)), (run) => {
+    shift.forget(run.id)
+    if (!isWaiting(run)) ledger.remove(run.id)
+  })
+  yield* Effect.provideContext(recount(ledger), stores)
+
+  // Each route's lane limits its deliveries. A limit here would let one dead pool take every place.
+  const worker = Delivery.layer({ deliver }, { concurrency: Number.MAX_SAFE_INTEGER })
+  const services = Context.merge(stores, yield* Effect.provideContext(Layer.build(Layer.fresh(worker)), stores))
+  const desk = yield* Effect.provideContext(makeDesk(notify), services)
+
+  const often = () => 1000 + ledger.size / 2
+  const seldom = () => Math.min(Math.max(routes.retentionMillis / 2, 100), 60_000)
+  const upkeep = [
+    repeatedly(desk, often, () => recount(ledger)),
+    repeatedly(desk, seldom, () => sweep(routes.retentionMillis)),
+    repeatedly(desk, seldom, () => (config.cluster === undefined ? adopt(shift) : Effect.void))
+  ]
+  yield* Effect.provideContext(Effect.all(upkeep), services)
+  yield* Effect.addFinalizer(() => shift.end(drainMillis()))
+
+  return {
+    accept: makeAccept(desk, ledger, routes),
+    status: (incoming, target, response) => serveStatus(desk, incoming, target, response),
+    update: (next) => Effect.sync(() => routes.update(next)),
+    stop: shift.stop,
+    runs: {
+      list: (query) => desk.onStore(Runs.list(query)),
+      timeline: (runId) => desk.onStore(Runs.timeline(runId)),
+      retry: (runId) => desk.onStore(Runs.retry(runId)),
+      cancel: (runId, reason) => desk.onStore(Runs.cancel(runId, reason)),
+      backlog: Effect.sync(() => backlogOf(ledger, routes)),
+      events: Stream.fromPubSub(events)
+    }
+  }
+})
+
+/** Opens the gateway's store, if it has one, and goes on with the deliveries that are in it. */
+export const makeDurable = (options: DurableOptions): Effect.Effect<Durable | undefined, DurableError, Scope.Scope> =>
+  options.config.store === undefined ? Effect.undefined : open(options, options.config.store)

@@ -1,0 +1,58 @@
+/** A delivery as its log has it, secrets included. Only its sender and its upstream are given any of that. */
+import { type ReplayFailed, Runs, type RunStoreError } from "@seawall/kernel"
+import * as Effect from "effect/Effect"
+import * as Schema from "effect/Schema"
+import type { Stores } from "../stores.ts"
+import { Accepted, Answer, Delivery, GaveUp } from "./delivery.ts"
+
+export interface Stored {
+  readonly id: string
+  readonly request: Accepted
+  readonly status: "pending" | "completed" | "failed" | "cancelled"
+  readonly updatedAt: number
+  /** The number of the attempt that is in progress, if one is. */
+  readonly attempt: number | undefined
+  /** How the delivery ended, unless it has been retried since. */
+  readonly outcome: GaveUp | { readonly _tag: "Delivered"; readonly answer: Answer } | undefined
+}
+
+const decodeRequest = Schema.decodeUnknownSync(Accepted)
+const decodeAnswer = Schema.decodeUnknownSync(Answer)
+const decodeGaveUp = Schema.decodeUnknownSync(GaveUp)
+
+const statuses = {
+  Running: "pending",
+  Blocked: "pending",
+  Completed: "completed",
+  Failed: "failed",
+  Cancelled: "cancelled"
+} as const
+
+const outcomeIn = (events: ReadonlyArray<Runs.LogEvent>): Stored["outcome"] => {
+  const last = events.findLast(({ type }) => ["ActionSucceeded", "ActionFailed", "RetryRequested"].includes(type))
+  if (last?.type === "ActionSucceeded") return { _tag: "Delivered", answer: decodeAnswer(last.value) }
+  return last?.type === "ActionFailed" && last.failure._tag === "Permanent"
+    ? decodeGaveUp(last.failure.error)
+    : undefined
+}
+
+const fromTimeline = ({ runId, kernel, status, updatedAt, events }: Runs.Timeline): Stored | undefined => {
+  const [first] = events
+  if (kernel !== Delivery.kernelName || first?.type !== "Started") return undefined
+  const last = status._tag === "Running" ? events.findLast(({ type }) => type !== "Migrated") : undefined
+  return {
+    id: runId,
+    request: decodeRequest(first.input),
+    status: statuses[status._tag],
+    updatedAt,
+    attempt: last?.type === "AttemptStarted" ? last.attempt : last?.type === "ActionRequested" ? 1 : undefined,
+    outcome: outcomeIn(events)
+  }
+}
+
+/** Reads a delivery, if the store has it. */
+export const readStored = (runId: string): Effect.Effect<Stored | undefined, ReplayFailed | RunStoreError, Stores> =>
+  Runs.timeline(runId, { reveal: true }).pipe(
+    Effect.map(fromTimeline),
+    Effect.catchTag("RunNotFound", () => Effect.undefined)
+  )

@@ -3,13 +3,13 @@ import type * as Schema from "effect/Schema"
 
 const trusted: Schema.MakeOptions = { disableChecks: true }
 
-// Kept on the global object, so that two copies of this package in one process know each other's errors.
+// Registered, so that two copies of this package in one process know each other's errors. It is not enumerable, so no
+// copy of an error has it. A WeakSet would do the same, but would double the cost of a rejection.
 const RAISED = Symbol.for("seawall/raised")
-const raised: WeakSet<object> = Reflect.get(globalThis, RAISED) ?? new WeakSet()
-Reflect.set(globalThis, RAISED, raised)
+const mark: PropertyDescriptor = { value: true }
 
 /** Whether a policy in this process made the error. One that was decoded, copied or built by hand is not. */
-export const wasRaisedHere = (error: unknown): boolean => Predicate.isObjectKeyword(error) && raised.has(error)
+export const wasRaisedHere = (error: unknown): boolean => Predicate.hasProperty(error, RAISED)
 
 /**
  * Builds an error that a policy raises, without a stack trace. Under overload rejections are the common case, and a
@@ -23,9 +23,7 @@ export const cheapError = <Fields, E extends object>(
   // Reflect.set does not throw where the intrinsics are frozen.
   Reflect.set(Error, "stackTraceLimit", 0)
   try {
-    const made = new error(fields, trusted)
-    raised.add(made)
-    return made
+    return Object.defineProperty(new error(fields, trusted), RAISED, mark)
   } finally {
     Reflect.set(Error, "stackTraceLimit", limit)
   }

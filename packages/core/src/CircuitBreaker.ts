@@ -11,6 +11,7 @@ import type { Call, Handler } from "./internal/pipeline/call.ts"
 import { classify, inheriting } from "./internal/pipeline/classify.ts"
 import type { Classifier, Outcome } from "./internal/pipeline/hooks.ts"
 import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
+import { CurrentKey, CurrentSharing, type Membership, type Peers } from "./internal/sharing/sharing.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { annotateError, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
@@ -38,11 +39,19 @@ export interface Stats {
   readonly slowCalls: number
   readonly rejected: number
   readonly opened: number
+  /** Only on a breaker that is shared. `byQuorum` says that it is open only because the other nodes' are. */
+  readonly shared?: Peers & { readonly byQuorum: boolean }
 }
 
 export type Event = EventBase &
   (
-    | { readonly _tag: "CircuitStateChanged"; readonly from: State; readonly to: State }
+    | {
+        readonly _tag: "CircuitStateChanged"
+        readonly from: State
+        readonly to: State
+        /** Set when a shared breaker opens because the other nodes' have. */
+        readonly byQuorum?: true
+      }
     | { readonly _tag: "Rejected"; readonly error: CircuitOpen }
   )
 
@@ -73,10 +82,11 @@ const metrics: ReadonlyArray<MetricSpec<Stats>> = [
   counter("circuit_breaker_opened_total", "Times that the breaker opened by itself", (stats) => stats.opened)
 ]
 
-const refusal = (policy: string, state: CircuitOpen["state"], openFor: number): CircuitOpen => {
+const refusal = (policy: string, state: CircuitOpen["state"], openFor: number, told: boolean): CircuitOpen => {
   const subject = `Circuit breaker "${policy}"`
   if (state === "open") {
-    const message = `${subject} is open, because the dependency is failing. Try again in ${formatMillis(openFor)}.`
+    const where = told ? " on other nodes" : ""
+    const message = `${subject} is open, because the dependency is failing${where}. Try again in ${formatMillis(openFor)}.`
     return cheapError(CircuitOpen, { policy, state, message, retryAfter: Duration.millis(openFor) })
   }
   const message =
@@ -94,9 +104,12 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
     const timers = yield* currentTimers
     const totals = { successes: 0, failures: 0, slowCalls: 0, rejected: 0, opened: 0 }
 
-    const circuit = new Circuit(resolve(options), (from, to) => {
-      if (to === "open") totals.opened++
-      monitor.emit?.({ _tag: "CircuitStateChanged", from, to })
+    let membership: Membership | undefined
+    const circuit: Circuit = new Circuit(resolve(options), (from, to) => {
+      const { told } = circuit
+      if (to === "open" && !told) totals.opened++
+      membership?.changed(to)
+      monitor.emit?.({ _tag: "CircuitStateChanged", from, to, ...(told && { byQuorum: true }) })
     })
     const stats = (): Stats => {
       const now = timers.now()
@@ -107,10 +120,13 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
         windowCalls: calls,
         failureRate: calls === 0 ? 0 : failures / calls,
         slowCallRate: calls === 0 ? 0 : slow / calls,
-        ...totals
+        ...totals,
+        ...(membership && { shared: { ...membership.peers(), byQuorum: circuit.told } })
       }
     }
     const monitor = yield* makeMonitor<Stats, Event>({ kind: "circuitBreaker", name, stats }, metrics)
+    const sharing = yield* CurrentSharing
+    if (sharing !== undefined) membership = yield* sharing.breaker(name, yield* CurrentKey, circuit)
 
     const record = (pass: Pass, outcome: Outcome, call: Call): void => {
       if (outcome === "success") totals.successes++
@@ -129,7 +145,7 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
             const state = circuit.admit(pass, now)
             if (state === undefined) return next(call, fiber)
             totals.rejected++
-            const error = refusal(name, state, circuit.openFor(now))
+            const error = refusal(name, state, circuit.openFor(now), circuit.told)
             monitor.emit?.({ _tag: "Rejected", error })
             return Effect.fail(annotateError(fiber, error))
           }),

@@ -12,6 +12,12 @@ export class Pass {
   givenAt = 0
 }
 
+/** The span for which a breaker is open because of its own calls. */
+export interface Vote {
+  readonly since: number
+  readonly until: number
+}
+
 const windowFor = (config: BreakerConfig): Window =>
   config.windowDuration === Infinity ? new CountWindow(config.windowSize) : new TimeWindow(config.windowDuration)
 
@@ -23,6 +29,8 @@ export class Circuit {
   private spell = 0
   private window: Window
   private openedAt = 0
+  /** While it is open only on the word of other nodes, when that word runs out. */
+  private toldUntil: number | undefined = undefined
   private failedRecoveries = 0
   private probeSuccesses = 0
   /** Oldest first. */
@@ -53,10 +61,31 @@ export class Circuit {
 
   /** Milliseconds until an open breaker lets a probe through. */
   openFor(now: number): number {
-    const { recoveryTimeout, recoveryMultiplier, maxRecoveryTimeout } = this.config
-    const grown = recoveryTimeout === 0 ? 0 : recoveryTimeout * recoveryMultiplier ** this.failedRecoveries
-    const left = this.openedAt + Math.min(grown, maxRecoveryTimeout) - now
+    const left = (this.toldUntil ?? this.recoversAt()) - now
     return left > EPSILON ? left : 0
+  }
+
+  /** Whether it is open only because other nodes' breakers are. */
+  get told(): boolean {
+    return this.toldUntil !== undefined
+  }
+
+  /** What it can tell other nodes. Being told or forced to open is no evidence, so it gives no vote. */
+  get vote(): Vote | undefined {
+    return this.current === "open" && !this.told ? { since: this.openedAt, until: this.recoversAt() } : undefined
+  }
+
+  /**
+   * Takes the other nodes' word that the dependency is failing until a time, which may have passed. That opens a closed
+   * breaker, and moves the end of one that it opened before. In any other state the breaker knows better.
+   */
+  heed(until: number, now: number): void {
+    if (this.told) {
+      this.toldUntil = until
+      this.state(now)
+    } else if (this.current === "closed" && until - now > EPSILON) {
+      this.become("open", until)
+    }
   }
 
   tally(now: number): Tally {
@@ -119,6 +148,12 @@ export class Circuit {
     this.config = config
   }
 
+  private recoversAt(): number {
+    const { recoveryTimeout, recoveryMultiplier, maxRecoveryTimeout } = this.config
+    const grown = recoveryTimeout === 0 ? 0 : recoveryTimeout * recoveryMultiplier ** this.failedRecoveries
+    return this.openedAt + Math.min(grown, maxRecoveryTimeout)
+  }
+
   private shouldOpen(now: number): boolean {
     const { failureThreshold, minimumCalls, failureRate, slowCallRate } = this.config
     if (this.consecutiveFailures >= failureThreshold) return true
@@ -131,9 +166,10 @@ export class Circuit {
     this.become("open")
   }
 
-  private become(state: State): void {
+  private become(state: State, toldUntil?: number): void {
     const from = this.current
     this.current = state
+    this.toldUntil = toldUntil
     this.spell++
     this.probeSuccesses = 0
     this.probes.clear()

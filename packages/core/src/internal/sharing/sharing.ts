@@ -2,6 +2,7 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
+import type { Circuit, State } from "../breaker/circuit.ts"
 import type { Limiter, LimiterListener } from "../rate/limiter.ts"
 import type { RateSettings } from "../rate/settings.ts"
 import { Turnstile } from "../rate/turnstile.ts"
@@ -10,9 +11,29 @@ import { currentTimers } from "../time/timers.ts"
 /** Makes the limiter for a key, or for a policy that has no keys. */
 export type MakeLimiter = (key: string | undefined, settings: RateSettings, listener: LimiterListener) => Limiter
 
+/** What a shared breaker last heard of the breakers of its name in other processes. */
+export interface Peers {
+  /** The live nodes that have it, this one included. */
+  readonly nodes: number
+  /** The other nodes on which it is open because of their own calls, and how many it takes to open this one. */
+  readonly othersOpen: number
+  readonly quorum: number
+}
+
+/** A breaker's line to the others. */
+export interface Membership {
+  readonly changed: (to: State) => void
+  readonly peers: () => Peers
+}
+
 /** Each gives nothing for a name that is not shared. Neither waits, since a key's stack is made in one step. */
 export interface Sharing {
   readonly limiters: (name: string) => Effect.Effect<MakeLimiter | undefined, never, Scope.Scope>
+  readonly breaker: (
+    name: string,
+    key: string | undefined,
+    circuit: Circuit
+  ) => Effect.Effect<Membership | undefined, never, Scope.Scope>
 }
 
 export const CurrentSharing: Context.Reference<Sharing | undefined> = Context.Reference<Sharing | undefined>(

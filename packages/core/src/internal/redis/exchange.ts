@@ -1,0 +1,89 @@
+import * as Latch from "effect/Latch"
+import { type Answer, type Question, toAnswer } from "./rateScript.ts"
+
+/** A limiter, as the exchange sees it. */
+export interface Asker {
+  /** Whether a pause that began in this process is still in force. */
+  readonly pausing: boolean
+  /** What it wants to know at the moment of sending. */
+  question(): Question
+  hear(answer: Answer): void
+  /** No answer is coming, so it must decide by itself. */
+  decideAlone(): void
+}
+
+/** The most limiters in one round trip, so that no script holds Redis for more than a few milliseconds. */
+const BATCH = 128
+
+/** The most calls that may wait for an answer, over all limiters. */
+const MAX_BACKLOG = 100_000
+
+/**
+ * Gathers the limiters' questions into round trips. One is under way at a time and takes all that are waiting, so a
+ * lone call goes at once and batches grow with the load.
+ */
+export class Exchange {
+  available = false
+  /** Calls that wait for an answer rather than for a turn. */
+  backlog = 0
+  readonly totals = { roundTrips: 0, admittedLocally: 0, rejectedLocally: 0 }
+  /** Open while there is something to send. */
+  readonly due: Latch.Latch = Latch.makeUnsafe()
+  private readonly waiting = new Set<Asker>()
+  private sent: Array<Asker> = []
+  private readonly pausers = new Set<Asker>()
+
+  get full(): boolean {
+    return this.backlog >= MAX_BACKLOG
+  }
+
+  get idle(): boolean {
+    return this.waiting.size === 0
+  }
+
+  ask(asker: Asker): void {
+    if (!this.available) return asker.decideAlone()
+    this.waiting.add(asker)
+    this.due.openUnsafe()
+  }
+
+  /** Has a pause told to Redis again after an outage, which it may have missed or forgotten. */
+  notePause(asker: Asker): void {
+    this.pausers.add(asker)
+  }
+
+  forgetEndedPauses(): void {
+    for (const asker of this.pausers) if (!asker.pausing) this.pausers.delete(asker)
+  }
+
+  /** Starts a round trip, which `deliver` or `suspend` ends. */
+  collect(): ReadonlyArray<Question> {
+    this.sent = []
+    for (const asker of this.waiting) {
+      this.waiting.delete(asker)
+      if (this.sent.push(asker) === BATCH) break
+    }
+    if (this.idle) this.due.closeUnsafe()
+    this.totals.roundTrips++
+    return this.sent.map((asker) => asker.question())
+  }
+
+  deliver(replies: ReadonlyArray<string>): void {
+    for (const [index, reply] of replies.entries()) this.sent[index]?.hear(toAnswer(reply))
+    this.sent = []
+  }
+
+  resume(): void {
+    this.available = true
+    for (const asker of this.pausers) this.ask(asker)
+  }
+
+  suspend(): void {
+    const unanswered = [...this.sent, ...this.waiting]
+    this.available = false
+    this.sent = []
+    this.waiting.clear()
+    this.due.closeUnsafe()
+    for (const asker of unanswered) asker.decideAlone()
+  }
+}

@@ -1,0 +1,41 @@
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
+import { formatMillis } from "../time/duration.ts"
+import { sleepFully } from "../time/timers.ts"
+
+class TooSlow {
+  readonly millis: number
+
+  constructor(millis: number) {
+    this.millis = millis
+  }
+}
+
+const SLICES = 4
+
+/**
+ * Fails if `self` takes longer than `millis`. The time is slept in slices, and a stall of this process uses up only
+ * one of them, so a long garbage collection here is not blamed on Redis.
+ */
+export const within = <A, E, R>(self: Effect.Effect<A, E, R>, millis: number): Effect.Effect<A, unknown, R> => {
+  const slices = Effect.replicateEffect(sleepFully(millis / SLICES), SLICES, { discard: true })
+  return Effect.raceFirst(self, Effect.andThen(slices, Effect.fail(new TooSlow(millis))))
+}
+
+const REPLY =
+  /^(ERR|BUSY|LOADING|MASTERDOWN|MISCONF|MOVED|CROSSSLOT|NOAUTH|NOPERM|NOREPLICAS|OOM|READONLY|WRONGPASS|WRONGTYPE)\b/
+
+/** Says why Redis is unavailable, with no more of an error than its code, because messages can hold the URL. */
+export const reasonOf = (cause: Cause.Cause<unknown>): string => {
+  let error = Cause.squash(cause)
+  if (error instanceof TooSlow) return `Redis did not answer within ${formatMillis(error.millis)}.`
+  for (let depth = 0; depth < 4 && Predicate.isObjectKeyword(error); depth++) {
+    const { code, message, cause: inner }: { code?: unknown; message?: unknown; cause?: unknown } = error
+    if (Predicate.isString(code) && /^[A-Z_]{3,48}$/.test(code)) return `The connection to Redis failed with ${code}.`
+    const reply = Predicate.isString(message) ? REPLY.exec(message)?.[1] : undefined
+    if (reply !== undefined) return `Redis answered with the error ${reply}.`
+    error = inner
+  }
+  return "The connection to Redis failed."
+}

@@ -1,0 +1,287 @@
+import * as Effect from "effect/Effect"
+import type { RateLimited } from "../../Errors.ts"
+import type { Limiter, LimiterListener } from "../rate/limiter.ts"
+import { makeMeter, type Meter, remeter } from "../rate/meters.ts"
+import type { RateSettings } from "../rate/settings.ts"
+import { interruptExpired, refuseExpired, remainingMillis } from "../time/deadline.ts"
+import { millisOr } from "../time/duration.ts"
+import type { Timer } from "../time/timerHeap.ts"
+import { type AnyFiber, EPSILON, type Timers } from "../time/timers.ts"
+import { type Caller, Callers, type Verdict } from "./callers.ts"
+import { Estimate } from "./estimate.ts"
+import type { Asker, Exchange } from "./exchange.ts"
+import { type Answer, type Question, RECHECK } from "./rateScript.ts"
+
+/** What the shared limiters of one name have in common. */
+export interface Home {
+  readonly exchange: Exchange
+  readonly timers: Timers
+  /** Whether calls are refused while Redis is unavailable. */
+  readonly refuses: boolean
+  /** The permits of the local meter that stand for one, which is how a node keeps to its share. */
+  readonly markup: () => number
+}
+
+/**
+ * A limiter whose count is in Redis. Calls queue here and take their permits when their turn comes, as at a
+ * `Turnstile`. While Redis is unavailable the same queue is served from a local meter.
+ */
+export class SharedLimiter implements Limiter, Asker {
+  private readonly home: Home
+  private readonly key: string
+  private readonly id: string
+  private readonly listener: LimiterListener
+  private readonly callers: Callers
+  private settings: RateSettings
+  private estimate: Estimate
+  /** Charged for what Redis grants too, so that an outage starts with no fresh burst. */
+  private local: Meter
+  private pausedUntil = -Infinity
+  private ownPauseUntil = -Infinity
+  private inLine = false
+  private closed = false
+  private turnTimer: Timer | undefined
+  /** Those who wait for a count: before their question has gone, and after. */
+  private readers: { readonly next: Set<() => void>; readonly sent: Set<() => void> } | undefined
+
+  constructor(home: Home, key: string, id: string, settings: RateSettings, listener: LimiterListener) {
+    const now = home.timers.now()
+    this.home = home
+    this.key = key
+    this.id = id
+    this.listener = listener
+    this.settings = settings
+    this.callers = new Callers(home.exchange, home.timers)
+    this.estimate = new Estimate(settings, now)
+    this.local = makeMeter(now, settings)
+  }
+
+  get capacity(): number {
+    return this.settings.capacity
+  }
+
+  get queued(): number {
+    return this.callers.queued
+  }
+
+  get available(): number {
+    const { exchange, refuses, markup, timers } = this.home
+    const now = timers.now()
+    if (this.queued > 0 || this.pausedFor(now) > 0) return 0
+    if (exchange.available) return Math.floor(this.estimate.available(now))
+    return refuses ? 0 : Math.floor(this.local.available(now) / Math.min(markup(), this.capacity))
+  }
+
+  get busy(): boolean {
+    return this.callers.first !== undefined
+  }
+
+  get rested(): boolean {
+    const now = this.home.timers.now()
+    return !this.busy && this.pausedFor(now) === 0 && this.local.available(now) >= this.capacity
+  }
+
+  get pausing(): boolean {
+    return this.ownPauseUntil > this.home.timers.now()
+  }
+
+  pausedFor(now: number): number {
+    return this.pausedUntil - now > EPSILON ? this.pausedUntil - now : 0
+  }
+
+  count(): Effect.Effect<number> {
+    return Effect.callback((resume) => {
+      const { next, sent } = (this.readers ??= { next: new Set(), sent: new Set() })
+      const read = () => resume(Effect.as(Effect.yieldNow, this.available))
+      next.add(read)
+      this.home.exchange.ask(this)
+      return Effect.sync(() => void (next.delete(read) || sent.delete(read)))
+    })
+  }
+
+  takeNow(): boolean {
+    return false
+  }
+
+  tryTake(permits: number, fiber: AnyFiber): Effect.Effect<boolean> {
+    return this.enter(permits, fiber, 0, (verdict) =>
+      Effect.sync(() => {
+        if (verdict === "admitted") this.listener.admitted(fiber, 0)
+        return verdict === "admitted"
+      })
+    )
+  }
+
+  take(permits: number, fiber: AnyFiber): Effect.Effect<void, RateLimited> {
+    if (remainingMillis(fiber) === 0) return refuseExpired(fiber)
+    const { timers } = this.home
+    const since = timers.now()
+    return this.enter(permits, fiber, millisOr(this.settings.maxWait, 0), (verdict) =>
+      Effect.suspend(() => {
+        if (verdict === "expired") return interruptExpired(fiber)
+        if (verdict !== "admitted") return Effect.fail(this.listener.refused(fiber, verdict))
+        this.listener.admitted(fiber, timers.now() - since)
+        return Effect.void
+      })
+    )
+  }
+
+  pause(millis: number): void {
+    this.ownPauseUntil = Math.max(this.ownPauseUntil, this.home.timers.now() + millis)
+    this.pausedUntil = Math.max(this.pausedUntil, this.ownPauseUntil)
+    this.home.exchange.notePause(this)
+    this.home.exchange.ask(this)
+  }
+
+  reconfigure(settings: RateSettings): void {
+    const now = this.home.timers.now()
+    const before = this.estimate
+    this.settings = settings
+    this.local = remeter(this.local, now, settings)
+    this.estimate = new Estimate(settings, now, before.available(now))
+    if (this.busy) this.review(now, () => false)
+    // Redis is told at once, so that it keeps what has been taken for as long as the new settings need it.
+    const { strategy, capacity, pace } = this.estimate
+    if (strategy !== before.strategy || capacity !== before.capacity || pace !== before.pace)
+      this.home.exchange.ask(this)
+  }
+
+  close(): void {
+    this.closed = true
+    this.review(this.home.timers.now(), () => false)
+  }
+
+  question(): Question {
+    const now = this.home.timers.now()
+    const { strategy, capacity, pace } = this.estimate
+    const pause = Math.max(0, this.ownPauseUntil - now)
+    this.readers?.next.forEach((read) => this.readers?.sent.add(read))
+    this.readers?.next.clear()
+    return { key: this.key, asker: this.id, strategy, capacity, pace, pause, ...this.callers.summary(now, capacity) }
+  }
+
+  hear(answer: Answer): void {
+    const now = this.home.timers.now()
+    this.inLine = answer.inLine
+    if (answer.pausedFor > 0) this.pausedUntil = Math.max(this.pausedUntil, now + answer.pausedFor)
+    this.estimate.noteAvailable(now, answer.available)
+    this.estimate.noteShortage(now, answer.short, answer.wait)
+    if (answer.granted > 0) {
+      this.local.take(now, Math.min(answer.granted * this.home.markup(), this.local.available(now)))
+    }
+    // Permits are not tied to calls, so those of a call that has given up meanwhile go to the next.
+    let left = answer.granted * (1 + 1e-9)
+    this.review(now, (permits) => permits <= left && (left -= permits) >= 0)
+    this.wake(this.readers?.sent)
+  }
+
+  decideAlone(): void {
+    const now = this.home.timers.now()
+    this.inLine = false
+    this.estimate.noteShortage(now, 0, 0)
+    this.review(now, (permits) => {
+      // A call that is heavier than the node's share needs a full meter, and leaves a bucket in debt.
+      const cost = permits * this.home.markup()
+      const wait = this.local.readyAt(now, Math.min(cost, this.capacity)) - now
+      if (wait > EPSILON) this.estimate.noteShortage(now, permits, wait)
+      else this.local.take(now, cost)
+      return wait <= EPSILON
+    })
+    this.wake(this.readers?.sent)
+    this.wake(this.readers?.next)
+  }
+
+  private wake(readers: Set<() => void> | undefined): void {
+    readers?.forEach((read) => readers.delete(read) && read())
+  }
+
+  private enter<A, E>(
+    permits: number,
+    fiber: AnyFiber,
+    maxWait: number,
+    outcome: (verdict: Verdict) => Effect.Effect<A, E>
+  ): Effect.Effect<A, E> {
+    return Effect.callback((resume) => {
+      const { exchange, timers } = this.home
+      const now = timers.now()
+      const settle = (verdict: Verdict) => fiber.currentDispatcher.scheduleTask(() => resume(outcome(verdict)), 0)
+      const caller: Caller = { permits, fiber, until: now + maxWait, settle, state: "asking", deadline: undefined }
+      const wait = this.knownWait(now, this.callers.permits + permits)
+      const refusal =
+        this.bar(caller) ?? this.judge(caller, now, wait) ?? (wait === 0 && exchange.full ? "backlog" : undefined)
+      if (refusal !== undefined) return resume(outcome(this.counted(refusal)))
+
+      const link = this.callers.add(caller)
+      if (wait > 0) this.callers.queue(caller)
+      const leave = (): boolean => {
+        const wasFirst = link === this.callers.first
+        if (!this.callers.remove(link)) return false
+        if (wasFirst) this.plan(timers.now())
+        return true
+      }
+      const left = remainingMillis(fiber)
+      if (left !== Infinity)
+        caller.deadline = timers.add(now + left, fiber, () => leave() && resume(outcome("expired")))
+      // The first to wait asks even so, which takes a place in the line of nodes.
+      if (wait === 0 || link === this.callers.first) exchange.ask(this)
+      return Effect.sync(() => void leave())
+    })
+  }
+
+  private knownWait(now: number, permits: number): number {
+    return Math.max(this.pausedFor(now), this.estimate.wait(now, permits))
+  }
+
+  /** The reason that no wait would help a call. */
+  private bar(caller: Caller): Verdict | undefined {
+    if (this.closed) return "closed"
+    if (caller.permits > this.capacity) return "tooHeavy"
+    return this.home.refuses && !this.home.exchange.available ? "unavailable" : undefined
+  }
+
+  /** Refuses a call that cannot wait for as long as it is known to need. */
+  private judge(caller: Caller, now: number, wait: number): Verdict | undefined {
+    if (wait === 0) return undefined
+    const hasPlace = caller.state === "queued" || this.queued < (this.settings.maxQueue ?? 1000)
+    return hasPlace && now + wait <= caller.until && wait < remainingMillis(caller.fiber) - EPSILON ? undefined : wait
+  }
+
+  private counted(verdict: Verdict): Verdict {
+    const { available, totals } = this.home.exchange
+    if (!available) totals[verdict === "admitted" ? "admittedLocally" : "rejectedLocally"]++
+    return verdict
+  }
+
+  /** Goes down the queue: admits calls for as long as `pay` covers them, and refuses those that cannot wait. */
+  private review(now: number, pay: (permits: number) => boolean): void {
+    let blocked = this.pausedFor(now) > 0
+    let ahead = 0
+    for (let link = this.callers.first, next = link?.next; link !== undefined; link = next, next = link?.next) {
+      const caller = link.value
+      let verdict = this.bar(caller) ?? (!blocked && pay(caller.permits) ? "admitted" : undefined)
+      const wait = verdict === undefined ? this.knownWait(now, ahead + caller.permits) : 0
+      verdict ??= this.judge(caller, now, wait)
+      if (verdict === undefined) {
+        blocked = true
+        ahead += caller.permits
+        if (wait > 0) this.callers.queue(caller)
+      } else {
+        this.callers.remove(link)
+        caller.settle(this.counted(verdict))
+      }
+    }
+    this.plan(now)
+  }
+
+  /** Asks again: now, or when the first call's turn is due. With no call left, that gives up the place in the line. */
+  private plan(now: number): void {
+    const { exchange, timers } = this.home
+    timers.cancel(this.turnTimer)
+    this.turnTimer = undefined
+    const first = this.callers.first?.value
+    const wait = first === undefined ? 0 : this.knownWait(now, first.permits)
+    if (first !== undefined && wait > 0) {
+      this.turnTimer = timers.add(now + Math.min(wait, RECHECK), first.fiber, () => exchange.ask(this))
+    } else if (first !== undefined || this.inLine) exchange.ask(this)
+  }
+}

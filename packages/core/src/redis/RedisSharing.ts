@@ -1,0 +1,103 @@
+/** Shares rate limiters and circuit breakers between processes, through Redis. */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Latch from "effect/Latch"
+import * as Layer from "effect/Layer"
+import type * as Redis from "effect/persistence/Redis"
+import type * as Schema from "effect/Schema"
+import type { InvalidOptions } from "../Errors.ts"
+import { detached } from "../internal/concurrency/detached.ts"
+import { degraded, healthy, type State } from "../internal/health/state.ts"
+import * as Field from "../internal/options/fields.ts"
+import { validate } from "../internal/options/settings.ts"
+import { Exchange } from "../internal/redis/exchange.ts"
+import { KeyNames } from "../internal/redis/keyNames.ts"
+import { keepLinked, type Link } from "../internal/redis/link.ts"
+import { Roster } from "../internal/redis/roster.ts"
+import { makeSharing } from "../internal/redis/sharing.ts"
+import { sharingFields, sharingRule, type SharingSettings, timingOf } from "../internal/sharing/settings.ts"
+import { CurrentSharing } from "../internal/sharing/sharing.ts"
+import { type Event, metrics, type Stats } from "../internal/sharing/telemetry.ts"
+import { makeMonitor, type Observable } from "../internal/telemetry/monitor.ts"
+import { currentTimers } from "../internal/time/timers.ts"
+
+export type { Event, Stats }
+
+export interface Settings extends SharingSettings {}
+
+/** The parts of the schema of `Settings`, for a file that holds them among its own, as the gateway's does. */
+export const settingsSchema: { readonly fields: Field.FieldsOf<Settings>; readonly rule: Field.Rule<Settings> } = {
+  fields: sharingFields,
+  rule: sharingRule
+}
+
+export interface Service extends Observable<Stats, Event> {
+  /** Healthy, or degraded while Redis is unavailable. It suits `addDerived` of `Health`. */
+  readonly health: Effect.Effect<State>
+}
+
+/** How sharing is going. Policies need no such service: it is enough that they are made under the layer. */
+export class RedisSharing extends Context.Service<RedisSharing, Service>()("seawall/RedisSharing") {}
+
+const NAME = "redis"
+
+const schema: Schema.Codec<Settings> = Field.struct<Settings>(sharingFields, sharingRule)
+
+const make = Effect.fnUntraced(function* <R>(client: Layer.Layer<Redis.Redis, unknown, R>, input: Settings) {
+  const settings = yield* validate(schema, input, NAME)
+  const names = new KeyNames(settings.prefix)
+  const exchange = new Exchange()
+  const roster = new Roster(names.nodes, settings.quorum)
+  const meanwhile =
+    settings.whenUnavailable === "refuse"
+      ? "Shared rate limiters refuse every call until it is back."
+      : "Rate limits and breakers are local until it is back."
+
+  let reason: string | undefined
+  let outages = 0
+  const stats = (): Stats => {
+    const { available, totals } = exchange
+    return { available, reason, nodes: roster.everyone.nodes, outages, ...totals }
+  }
+  const monitor = yield* makeMonitor<Stats, Event>({ kind: NAME, name: NAME, stats }, metrics)
+
+  const started = Latch.makeUnsafe()
+  const changed = Effect.fnUntraced(function* (next: string | undefined) {
+    const before = reason
+    reason = next
+    started.openUnsafe()
+    if (next !== undefined && before === undefined) {
+      outages++
+      monitor.emit?.({ _tag: "SharingLost", reason: next })
+      yield* Effect.logWarning(`${next} ${meanwhile}`)
+    } else if (next === undefined && before !== undefined) {
+      monitor.emit?.({ _tag: "SharingResumed" })
+      yield* Effect.logInfo("Redis is available, so rate limits and breakers are shared again.")
+    }
+  })
+
+  // Not from `Random`: processes with one seed must still tell each other apart.
+  const node = crypto.randomUUID()
+  const timers = yield* currentTimers
+  const link: Link<R> = { client, node, timing: timingOf(settings), timers, exchange, roster, changed }
+  // `detached` takes away only what belongs to a call, and so none of the client's services.
+  const context = detached(yield* Effect.context<R>()) as Context.Context<R>
+  yield* Effect.forkScoped(Effect.setContext(keepLinked(link), context))
+  yield* started.await
+
+  const health = Effect.sync(() => (reason === undefined ? healthy : degraded(`${reason} ${meanwhile}`)))
+  return Context.make(RedisSharing, { ...monitor.observable, health }).pipe(
+    Context.add(CurrentSharing, makeSharing(settings, names, link))
+  )
+})
+
+/**
+ * Shares the rate limiters and breakers that are made under it with those of the same name in other processes.
+ *
+ * `client` opens a connection, as `NodeRedis.layer({ url })` does. It is built afresh after each failure, so this layer
+ * starts, and starts sharing later, even if Redis is down.
+ */
+export const layer = <E, R>(
+  client: Layer.Layer<Redis.Redis, E, R>,
+  settings: Settings = {}
+): Layer.Layer<RedisSharing, InvalidOptions, R> => Layer.effectContext(make(client, settings))

@@ -1,0 +1,1 @@
+export * as RedisSharing from "./RedisSharing.ts"

@@ -1,0 +1,98 @@
+import * as NodeRedis from "@effect/platform-node/NodeRedis"
+import { RedisSharing } from "@seawall/core/redis"
+import { Context, Effect, Exit, Layer, Logger, Scope } from "effect"
+import { Redis } from "effect/persistence"
+import { TestClock } from "effect/testing"
+import { setTimeout } from "node:timers/promises"
+import { startRedis } from "../../../../test/support/redis.ts"
+import { now, settle } from "../support/index.ts"
+
+export { describeWith } from "../../../../test/support/programs.ts"
+
+/** A node in a scope of its own. `make` runs a policy's `make` under its layer, and `logs` has what the layer logged. */
+export const startNode = Effect.fnUntraced(function* (client, settings) {
+  const scope = yield* Scope.fork(yield* Effect.scope)
+  const logs = []
+  const logger = Logger.layer([Logger.make((entry) => logs.push(Logger.formatJson.log(entry)))])
+  const context = yield* Layer.buildWithScope(RedisSharing.layer(client, settings).pipe(Layer.provide(logger)), scope)
+  return {
+    ...Context.get(context, RedisSharing.RedisSharing),
+    logs,
+    make: (policy) => policy.pipe(Effect.provide(context), Scope.provide(scope)),
+    close: Scope.close(scope, Exit.void)
+  }
+})
+
+/** A real Redis, and nodes on the real clock that are patient enough for a busy machine. */
+export const realWorld = Effect.fnUntraced(function* (program) {
+  const server = yield* Effect.promise(() => startRedis(program))
+  const patient = { timeout: "30 seconds", connectTimeout: "30 seconds", syncInterval: 20 }
+  return {
+    server,
+    node: (settings, url = server.url) =>
+      startNode(NodeRedis.layer({ url, disableOfflineQueue: true }), { ...patient, ...settings }),
+    command: (...words) => Effect.promise(() => server.command(...words))
+  }
+})
+
+/** Repeats an effect, on the real clock, until what it gives passes a test. */
+export const until = Effect.fnUntraced(function* (effect, passes) {
+  for (let value = yield* effect; ; value = yield* effect) {
+    if (passes(value)) return value
+    yield* Effect.promise(() => setTimeout(5))
+  }
+})
+
+/** The server's time when the test clock reads 0. It is the start of a day, and so of every window in the tests. */
+export const EPOCH = 20_000 * 86_400_000
+
+/**
+ * A real Redis whose scripts are given the test clock's time in place of their own, and expire no keys. A node's `fault`
+ * can be set to `hang` or `fail`. `pass` moves the clock in steps, and lets every answer arrive after each.
+ */
+export const virtualWorld = Effect.fnUntraced(function* (program) {
+  const { server, command } = yield* realWorld(program)
+  const redis = Context.get(yield* Layer.build(NodeRedis.layer({ url: server.url })), Redis.Redis)
+  let inFlight = 0
+  const quiet = until(
+    Effect.map(Effect.andThen(settle, settle), () => inFlight),
+    (count) => count === 0
+  )
+
+  const run = Effect.fnUntraced(function* (script, params) {
+    const lua = script.lua
+      .replace("redis.call('TIME')", "{ ARGV[#ARGV - 1], ARGV[#ARGV] }")
+      .replaceAll("redis.call('PEXPIRE'", "select(1")
+    const words = [script.numberOfKeys(...params), ...script.params(...params), EPOCH / 1000, (yield* now) * 1000]
+    inFlight++
+    const sent = redis.send("EVAL", lua, ...words.map(String))
+    return yield* Effect.ensuring(
+      sent,
+      Effect.sync(() => inFlight--)
+    )
+  })
+
+  const node = Effect.fnUntraced(function* (settings) {
+    const wire = { fault: undefined, commands: 0 }
+    const send = (script, params) => {
+      wire.commands++
+      return wire.fault === "hang" ? Effect.never : wire.fault === "fail" ? Effect.fail("cut") : run(script, params)
+    }
+    const client = {
+      eval:
+        (script) =>
+        (...params) =>
+          Effect.suspend(() => send(script, params))
+    }
+    const started = yield* startNode(Layer.succeed(Redis.Redis, client), settings)
+    // A node that hangs would wait for the clock as it left.
+    yield* Effect.addFinalizer(() => Effect.sync(() => (wire.fault &&= "fail")))
+    return Object.assign(wire, started)
+  })
+
+  const pass = Effect.fnUntraced(function* (millis, step = 100) {
+    yield* quiet
+    for (let left = millis; left > 0; left -= step) yield* Effect.andThen(TestClock.adjust(Math.min(step, left)), quiet)
+  })
+  return { node, pass, quiet, command }
+})

@@ -1,0 +1,30 @@
+import { Health, type InvalidOptions } from "@seawall/core"
+import { RedisSharing } from "@seawall/core/redis"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Predicate from "effect/Predicate"
+import type { RedisConfig } from "./config/redis.ts"
+
+const sharing = Effect.fnUntraced(function* (config: RedisConfig) {
+  const { url, ...settings } = Predicate.isString(config) ? { url: config } : config
+  // The client takes a while to load, so only a gateway that shares pays for it.
+  const NodeRedis = yield* Effect.promise(() => import("@effect/platform-node/NodeRedis"))
+  // Sharing reconnects and keeps time by itself. A client that did too would only delay the news of a lost connection.
+  const socket = { reconnectStrategy: false, connectTimeout: 0 } as const
+  return RedisSharing.layer(
+    NodeRedis.layer({ url, socket, disableOfflineQueue: true, maintNotifications: "disabled" }),
+    settings
+  )
+})
+
+const reporting = Effect.gen(function* () {
+  const { health } = yield* RedisSharing.RedisSharing
+  yield* (yield* Health.Health).addDerived({ name: "redis", optional: true, read: health })
+})
+
+/**
+ * Shares the rate limiters and breakers that are made under it, and reports to the gateway's health as `redis`. With
+ * no configuration it is empty, which leaves any sharing that the application has provided in force.
+ */
+export const redisLayer = (config: RedisConfig | undefined): Layer.Layer<never, InvalidOptions, Health.Health> =>
+  config === undefined ? Layer.empty : Layer.provideMerge(Layer.effectDiscard(reporting), Layer.unwrap(sharing(config)))

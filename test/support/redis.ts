@@ -1,0 +1,78 @@
+import { spawn } from "node:child_process"
+import { once } from "node:events"
+import net from "node:net"
+import { createClient } from "redis"
+import { onTestFinished } from "vitest"
+import { scratchFolder } from "./process.ts"
+
+const freePort = async () => {
+  const server = net.createServer()
+  await once(server.listen(0, "127.0.0.1"), "listening")
+  const { port } = server.address()
+  await once(server.close(), "close")
+  return port
+}
+
+/**
+ * Starts a Redis that keeps nothing on disk, on a free loopback port, until the test ends. `program` is the path that
+ * `describeWith("redis-server", ...)` gives.
+ */
+export const startRedis = async (program, { password = crypto.randomUUID() } = {}) => {
+  const folder = scratchFolder()
+  let port
+  let child
+  let holder
+
+  const run = () =>
+    new Promise((resolve, reject) => {
+      const options = { bind: "127.0.0.1", port, save: "", dir: folder, requirepass: password }
+      child = spawn(
+        program,
+        Object.entries(options).flatMap(([name, value]) => [`--${name}`, String(value)])
+      )
+      let log = ""
+      child.stdout.on("data", (text) => (log += text).includes("Ready to accept connections") && resolve())
+      child.on("error", reject).on("close", () => reject(new Error(`Redis did not start:\n${log}`)))
+    })
+  const stop = async () => {
+    if (child.kill("SIGKILL")) await once(child, "close")
+  }
+  const letGo = async () => {
+    if (holder?.listening) await once(holder.close(), "close")
+  }
+  onTestFinished(() => stop().then(letGo))
+
+  // Another program can take the port between the check and the start.
+  for (let attempt = 1; ; attempt++) {
+    port = await freePort()
+    const failure = await run().catch((error) => error)
+    if (failure === undefined) break
+    if (attempt === 5) throw failure
+  }
+
+  const url = `redis://:${encodeURIComponent(password)}@127.0.0.1:${port}`
+  return {
+    url,
+    port,
+    password,
+    /** Kills it. Until `restart`, its port resets every connection, so that no other test can take the port. */
+    async kill() {
+      await stop()
+      holder = net.createServer((socket) => socket.resetAndDestroy())
+      await once(holder.listen(port, "127.0.0.1"), "listening")
+    },
+    /** Starts it again on the same port, empty. */
+    restart: () => stop().then(letGo).then(run),
+    freeze: () => child.kill("SIGSTOP"),
+    thaw: () => child.kill("SIGCONT"),
+    /** Runs one command on a connection of its own. */
+    async command(...words) {
+      const client = await createClient({ url, socket: { reconnectStrategy: false } }).connect()
+      try {
+        return await client.sendCommand(words.map(String))
+      } finally {
+        client.destroy()
+      }
+    }
+  }
+}

@@ -43,7 +43,7 @@ describe("seawall gateway", () => {
     await eventually(async () => expectMistake(await seawall("health", "--url", admin).exited, /^Not ready/))
     service.seen[0].response.end("finished")
     expect((await answer).text).toBe("finished")
-    expect(await exited).toMatchObject({ code: 0, stderr: "" })
+    expect(await exited).toMatchObject({ code: 0, stderr: expect.stringMatching(/^\S+ INFO Shutting down.*\n$/) })
   })
 
   it("explains a missing file, a file with mistakes and a port in use", async () => {

@@ -69,7 +69,8 @@ export const policyKeys: Readonly<Record<string, Notes>> = {
     window: ["For a fixed or sliding window: its length."],
     maxWait: ["How long a request may wait for its turn.", "0s"],
     maxQueue: ["How many requests may wait.", 1000],
-    maxPause: ["The longest pause that an upstream's Retry-After can cause.", "0s"]
+    maxPause: ["The longest pause that an upstream's Retry-After can cause.", "0s"],
+    maxKeys: ["How many keys are remembered.", 100_000]
   },
   bulkhead: {
     maxConcurrent: ["How many attempts may run at once, until their bodies end."],

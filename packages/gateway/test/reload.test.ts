@@ -91,7 +91,7 @@ describe("a reload keeps", () => {
     const cache = { ttl: "1h" }
     const running = await gateway(one(old, { cache, retry: {} }))
     await running.send("/a")
-    await running.reload(one(next, { cache, circuitBreaker: {} }))
+    await running.reload(one(next, { cache: { ...cache, maxSize: 5 }, circuitBreaker: {} }))
     expect([(await running.send("/a")).text, (await running.send("/b")).text]).toEqual(["old", "next"])
     expect(running.pool().policies.circuitBreaker.successes).toBe(1)
   })

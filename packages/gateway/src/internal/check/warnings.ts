@@ -8,7 +8,7 @@ import { DEFAULT_DRAIN_TIMEOUT, type GatewayConfig } from "../config/gateway.ts"
 import { urlOf } from "../config/pool.ts"
 import type { Warning } from "../reload/report.ts"
 import { type Finding, millis, show } from "./finding.ts"
-import { attemptOf, policyFindings } from "./policies.ts"
+import { attemptOf, policyFindings, queue } from "./policies.ts"
 import { targetFindings } from "./targets.ts"
 
 function* eachPool({ pools = {} }: GatewayConfig): Generator<Finding> {
@@ -83,6 +83,13 @@ function* trust({ trustedProxies = [] }: GatewayConfig): Generator<Finding> {
   }
 }
 
+function* routeLimits({ routes }: GatewayConfig): Generator<Finding> {
+  for (const [index, { rateLimiter }] of routes.entries()) {
+    if (rateLimiter === undefined) continue
+    for (const [path, message] of queue("rateLimiter", rateLimiter)) yield [["routes", index, ...path], message]
+  }
+}
+
 function* durableRoutes({ pools = {}, routes }: GatewayConfig): Generator<Finding> {
   for (const [index, { durable, pool = "" }] of routes.entries()) {
     if (!durable) continue
@@ -108,6 +115,6 @@ function* durableRoutes({ pools = {}, routes }: GatewayConfig): Generator<Findin
 
 /** The warnings for a configuration that has passed its schema. */
 export const warningsFor = (config: GatewayConfig): ReadonlyArray<Warning> =>
-  [addresses, drain, trust, eachPool, unused, durableRoutes]
+  [addresses, drain, trust, eachPool, unused, routeLimits, durableRoutes]
     .flatMap((rule) => [...rule(config)])
     .map(([path, message]) => ({ path: SettingsSchema.formatPath(path), message }))

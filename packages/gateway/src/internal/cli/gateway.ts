@@ -16,7 +16,9 @@ const serve = Effect.fnUntraced(
     // Where stdout is the access log, it holds nothing but JSON.
     const announce = standardStream((yield* config).accessLog) === 1 ? Console.error : Console.log
     yield* announce(`Gateway listening on ${url}${adminUrl === undefined ? "" : `, admin on ${adminUrl}`}`)
-    return yield* Effect.never
+    return yield* Effect.onInterrupt(Effect.never, () =>
+      Effect.logInfo("Shutting down, once requests in progress have finished. Another signal ends it at once.")
+    )
   },
   Effect.scoped,
   Effect.provide(stderrLogger),

@@ -20,8 +20,9 @@ const lineOf = (visit: Visit): string =>
       traceId: visit.traceId,
       client: visit.client,
       method: visit.method,
-      host: visit.host,
-      path: visit.path,
+      // A request that was refused as malformed may have a password in the one, and a fragment in the other.
+      host: visit.host.slice(visit.host.lastIndexOf("@") + 1),
+      path: visit.path.split("#", 1)[0],
       status: visit.status,
       code: visit.code,
       route: visit.route,

@@ -4,7 +4,6 @@ import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
-import { isDeepStrictEqual } from "node:util"
 import type { PoolConfig } from "../config/pool.ts"
 import type { Destination } from "../proxy/forward.ts"
 import type { Fetch } from "../proxy/reply.ts"
@@ -55,8 +54,7 @@ export interface PlainPool extends Pick<Pool, "send" | "events" | "status" | "he
 const partsOf = (state: State | undefined): ReadonlyArray<Part<unknown>> =>
   state === undefined ? [] : [state.targets, state.policies, state.sharing]
 
-const sameSharing = (a: PoolConfig, b: PoolConfig): boolean =>
-  isDeepStrictEqual(a.cache, b.cache) && (a.cache !== undefined || isDeepStrictEqual(a.coalesce, b.coalesce))
+const sharingKind = ({ cache, coalesce }: PoolConfig) => (cache === undefined ? Boolean(coalesce) : "cache")
 
 /** Makes a pool with no configuration yet. It must not be used until it has been prepared and committed. */
 export const makePlainPool = Effect.fnUntraced(function* (
@@ -90,12 +88,13 @@ export const makePlainPool = Effect.fnUntraced(function* (
           send: makeSend(holdingTargets(balancer.through(made.stack)), clock)
         }))
       ),
-      sharing: yield* previous !== undefined && sameSharing(previous.config, config)
+      sharing: yield* previous !== undefined && sharingKind(previous.config) === sharingKind(config)
         ? hold(previous.sharing)
         : makePart(makeSharing(name, config, send))
     }
     return Effect.gen(function* () {
       yield* next.policies.value.commit
+      yield* next.sharing.value.reconfigure(config)
       yield* balancer.setTargets(next.targets.value.list)
       yield* balancer.reconfigure(tuningOf(config))
       current = next

@@ -14,6 +14,7 @@ import { makeCourier } from "./courier.ts"
 import { Delivery } from "./delivery.ts"
 import { type Desk, makeDesk, type Notify } from "./desk.ts"
 import { Ledger } from "./ledger.ts"
+import { makeList } from "./listing.ts"
 import { serveStatus } from "./report.ts"
 import { RouteBook } from "./settings.ts"
 import { Shift } from "./shift.ts"
@@ -92,13 +93,14 @@ const open = Effect.fnUntraced(function* (
   yield* Effect.provideContext(Effect.all(upkeep), services)
   yield* Effect.addFinalizer(() => shift.end(drainMillis()))
 
+  const list = makeList()
   return {
     accept: makeAccept(desk, ledger, routes),
     status: (incoming, target, response) => serveStatus(desk, incoming, target, response),
     update: (next) => Effect.sync(() => routes.update(next)),
     stop: shift.stop,
     runs: {
-      list: (query) => desk.onStore(Runs.list(query)),
+      list: (query) => desk.onStore(list(query)),
       timeline: (runId) => desk.onStore(Runs.timeline(runId)),
       retry: (runId) => desk.onStore(Runs.retry(runId)),
       cancel: (runId, reason) => desk.onStore(Runs.cancel(runId, reason)),

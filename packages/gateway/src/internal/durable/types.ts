@@ -33,11 +33,23 @@ export interface DurableEvent {
   readonly runId: string | undefined
 }
 
+export interface RequestSummary {
+  readonly method: string
+  /** Without the query. */
+  readonly path: string
+  readonly pool: string
+}
+
+export interface ListedRuns extends EventStore.RunPage {
+  /** `request` is null for a run of another kernel. */
+  readonly runs: ReadonlyArray<EventStore.RunRecord & { readonly request: RequestSummary | null }>
+}
+
 type ReadError = RunNotFound | ReplayFailed | RunStoreError
 
 /** The runs in the gateway's store, with no credential in them. */
 export interface DurableRuns {
-  readonly list: (query?: EventStore.ListQuery) => Effect.Effect<EventStore.RunPage, RunStoreError>
+  readonly list: (query?: EventStore.ListQuery) => Effect.Effect<ListedRuns, RunStoreError>
   readonly timeline: (runId: string) => Effect.Effect<Runs.Timeline, ReadError>
   readonly retry: (runId: string) => Effect.Effect<void, ReadError | RunRefused>
   readonly cancel: (runId: string, reason?: string) => Effect.Effect<void, ReadError | RunRefused>

@@ -2,7 +2,7 @@
 import { NodeRuntime } from "@effect/platform-node"
 import { Gateway } from "@seawall/gateway"
 import { Console, Duration, Effect, Fiber } from "effect"
-import { type Name, names, startServices } from "./services.ts"
+import { file, type Name, names, startServices } from "./services.ts"
 
 const PER_SECOND = 50
 const HANGS_AT = 2
@@ -61,7 +61,8 @@ const rowsFor = (layout: string, samples: ReadonlyArray<Sample>): ReadonlyArray<
   })
 
 const program = Effect.gen(function* () {
-  const { config, hang, recover, serveTogether } = yield* startServices
+  const { variables, hang, recover, serveTogether } = yield* startServices
+  const config = yield* Effect.provide(Gateway.load(file), variables)
 
   const measure = Effect.fnUntraced(function* (layout: string, layoutConfig: Pick<Gateway.Config, "pools" | "routes">) {
     const { url } = yield* Gateway.make({ listen: "0", ...layoutConfig })
@@ -83,7 +84,10 @@ const program = Effect.gen(function* () {
     pools: { shared: { ...payments, bulkhead, targets: [yield* serveTogether] } },
     routes: [{ path: "/", pool: "shared" }]
   })
-  const apart = yield* measure("a pool each", { pools: config.pools, routes: config.routes })
+  const apart = yield* measure("a pool each", {
+    pools: config.pools,
+    routes: config.routes.filter(({ durable }) => !durable)
+  })
 
   const heading = row("layout", "service", "requests", "success", "p50", "p99", "last second")
   yield* Console.log(["", heading, ...shared, ...apart].join("\n"))

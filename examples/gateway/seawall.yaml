@@ -1,6 +1,7 @@
 # The gateway that `npm start` and `npm run demo` run. Each service has a pool of its own, so none can starve another.
 listen: ${GATEWAY_LISTEN:-127.0.0.1:8080}
 admin: ${GATEWAY_ADMIN:-127.0.0.1:9901}
+store: ${GATEWAY_STORE:-seawall.db}
 
 x-defaults: &defaults
   deadline: 5s
@@ -23,5 +24,6 @@ pools:
 
 routes:
   - { path: /payments, pool: payments }
+  - { path: /receipts, pool: payments, durable: { maxDelay: 5s } }
   - { path: /inventory, pool: inventory }
   - { path: /analytics, pool: analytics }

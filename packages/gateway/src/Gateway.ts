@@ -14,7 +14,8 @@ import type { RouteConfig } from "./internal/config/route.ts"
 import { ListenFailed } from "./internal/listen.ts"
 import type { PoolStatus } from "./internal/pool/status.ts"
 import { ReloadFailed, type ReloadReport, type Warning } from "./internal/reload/report.ts"
-import { type Running, start, type StartError } from "./internal/start.ts"
+import type { Running } from "./internal/running.ts"
+import { start, type StartError } from "./internal/start.ts"
 
 export { ListenFailed, ReloadFailed }
 export type {

@@ -146,6 +146,7 @@ describe("a pool", () => {
 
 describe("a file", () => {
   const spare = `spare: { targets: [${B}] }`
+  const redis = "redis://127.0.0.1:6379"
   const store = "store: runs.db"
 
   it.each([
@@ -172,6 +173,12 @@ describe("a file", () => {
       "trustedProxies[0] covers every address",
       { top: "trustedProxies: [10.0.0.0/8]" }
     ],
+    [{ top: `redis: ${redis}` }, "redis has no effect", { top: `redis: ${redis}`, pool: "circuitBreaker: {}" }],
+    [
+      { top: `redis: { url: ${redis}, circuitBreakers: [mian] }`, pool: "circuitBreaker: {}" },
+      "redis.circuitBreakers[0] names nothing that has such a policy. Choose from main",
+      { top: `redis: { url: ${redis}, rateLimiters: ["route:/"] }`, route: "rateLimiter: { capacity: 1, window: 1s }" }
+    ],
     [
       { route: "rateLimiter: { capacity: 1, window: 1s, maxQueue: 5 }" },
       "routes[0].rateLimiter.maxQueue has no effect",
@@ -197,6 +204,7 @@ describe("a file", () => {
 listen: 127.0.0.1:8080
 admin: 127.0.0.1:9901
 store: ./seawall.db
+redis: redis://127.0.0.1:6379
 pools:
   payments:
     targets: [http://127.0.0.1:9001, http://127.0.0.1:9002]

@@ -1,11 +1,13 @@
 /** Settings that are allowed, but defeat each other or have no effect. */
 import { SettingsSchema } from "@seawall/core/config"
 import * as Predicate from "effect/Predicate"
+import * as Record from "effect/Record"
 import { type Address, parseAddress } from "../config/address.ts"
 import { adminAddress } from "../config/admin.ts"
 import { durableDefaults } from "../config/durable.ts"
 import { DEFAULT_DRAIN_TIMEOUT, type GatewayConfig } from "../config/gateway.ts"
-import { urlOf } from "../config/pool.ts"
+import { type PoolConfig, urlOf } from "../config/pool.ts"
+import { labelOf } from "../config/route.ts"
 import type { Warning } from "../reload/report.ts"
 import { type Finding, millis, show } from "./finding.ts"
 import { attemptOf, policyFindings, queue } from "./policies.ts"
@@ -113,8 +115,29 @@ function* durableRoutes({ pools = {}, routes }: GatewayConfig): Generator<Findin
   }
 }
 
+function* shared({ redis, pools = {}, routes }: GatewayConfig): Generator<Finding> {
+  if (redis === undefined) return
+  const poolsWith = (key: keyof PoolConfig) => Object.keys(pools).filter((name) => pools[name]?.[key] !== undefined)
+  const limited = routes.filter((route) => route.rateLimiter !== undefined).map((route) => `route:${labelOf(route)}`)
+  const known = {
+    rateLimiters: [...poolsWith("rateLimiter"), ...limited],
+    circuitBreakers: poolsWith("circuitBreaker")
+  }
+  let sharesSome = false
+  for (const [key, names] of Record.toEntries(known)) {
+    const chosen = Predicate.isString(redis) ? true : (redis[key] ?? true)
+    if (Predicate.isBoolean(chosen)) sharesSome ||= chosen && names.length > 0
+    for (const [index, name] of (Predicate.isBoolean(chosen) ? [] : chosen).entries()) {
+      sharesSome = true
+      const fix = names.length > 0 ? `Choose from ${names.join(", ")}` : "Remove it"
+      if (!names.includes(name)) yield [["redis", key, index], `names nothing that has such a policy. ${fix}`]
+    }
+  }
+  if (!sharesSome) yield [["redis"], "has no effect, because no rate limiter or breaker is shared. Remove it"]
+}
+
 /** The warnings for a configuration that has passed its schema. */
 export const warningsFor = (config: GatewayConfig): ReadonlyArray<Warning> =>
-  [addresses, drain, trust, eachPool, unused, routeLimits, durableRoutes]
+  [addresses, drain, trust, eachPool, unused, routeLimits, durableRoutes, shared]
     .flatMap((rule) => [...rule(config)])
     .map(([path, message]) => ({ path: SettingsSchema.formatPath(path), message }))

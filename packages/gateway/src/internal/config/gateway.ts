@@ -8,6 +8,7 @@ import { key } from "./key.ts"
 import { type ListenerConfig, listenerFields } from "./listener.ts"
 import { type ObservingConfig, observingFields } from "./observing.ts"
 import { pool, type PoolConfig } from "./pool.ts"
+import { redis, type RedisConfig } from "./redis.ts"
 import { crossCheckRoutes, type RoutingConfig, routingFields, unknownPool } from "./route.ts"
 
 export interface GatewayConfig<R = never> extends ListenerConfig, ObservingConfig, StoreConfig, RoutingConfig<R> {
@@ -19,6 +20,8 @@ export interface GatewayConfig<R = never> extends ListenerConfig, ObservingConfi
   readonly drainDelay?: DurationInput | undefined
   /** How long requests in progress then get to finish. The default is 10 seconds. */
   readonly drainTimeout?: DurationInput | undefined
+  /** Shares rate limits and breakers with other gateways. By default each has its own. */
+  readonly redis?: RedisConfig | undefined
   readonly pools?: Readonly<Record<string, PoolConfig>> | undefined
 }
 
@@ -47,6 +50,7 @@ export const gatewayConfig: Schema.Codec<GatewayConfig> = Field.struct<GatewayCo
   drainTimeout: key(Field.duration, "How long requests in progress then get to finish.", DEFAULT_DRAIN_TIMEOUT),
   ...observingFields,
   ...storeFields,
+  redis: Schema.optional(redis),
   pools: key(
     Schema.Record(Schema.String, pool).annotate({ expected: "a map of names to pools" }),
     "Groups of interchangeable upstreams, by name. Each has its own policies."

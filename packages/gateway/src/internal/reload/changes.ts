@@ -33,6 +33,7 @@ const fixed: { readonly [K in keyof GatewayConfig]?: (value: NonNullable<Gateway
   admin: adminAddress,
   store: identity,
   cluster: identity,
+  redis: identity,
   tracing: identity
 }
 

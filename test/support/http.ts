@@ -1,29 +1,35 @@
 import { once } from "node:events"
 import http from "node:http"
+import https from "node:https"
 import net from "node:net"
+import tls from "node:tls"
 import { onTestFinished, vi } from "vitest"
 
 /** Waits, for as long as it takes, until a function stops throwing. */
 export const eventually = (check) => vi.waitFor(check, { timeout: 30_000, interval: 5 })
 
-const serve = async (server) => {
+/** Has a server listen on loopback until the test ends. */
+export const serve = async (server, host = "127.0.0.1") => {
   const sockets = new Set()
   server.on("connection", (socket) => sockets.add(socket.on("error", () => {})))
-  await once(server.listen(0, "127.0.0.1"), "listening")
+  await once(server.listen(0, host), "listening")
   onTestFinished(() => {
     for (const socket of sockets) socket.destroy()
     server.close()
   })
-  return { url: `http://127.0.0.1:${server.address().port}`, sockets }
+  const { port } = server.address()
+  const scheme = server instanceof tls.Server ? "https" : "http"
+  return { url: `${scheme}://${net.isIPv6(host) ? `[${host}]` : host}:${port}`, port, sockets, server }
 }
 
 /**
  * An upstream that lists the requests it gets in `seen`. Each is given to `handle(response, seen, number)` once its body
  * is in. With `{ early: true }`, that is as soon as its headers are, and the body is left for `seen.request` to read.
+ * `host` is the address to listen on, and `tls` makes it an HTTPS server with those options.
  */
-export const upstream = async (handle = (response) => response.end("ok"), { early = false } = {}) => {
+export const upstream = async (handle = (response) => response.end("ok"), { early = false, host, tls } = {}) => {
   const seen = []
-  const server = http.createServer((request, response) => {
+  const server = (tls ? https : http).createServer({ ...tls }, (request, response) => {
     const { method, url, headers, rawHeaders } = request
     const entry = { method, url, headers, rawHeaders, request, response, body: undefined, closed: false }
     const number = seen.push(entry)
@@ -36,7 +42,7 @@ export const upstream = async (handle = (response) => response.end("ok"), { earl
       handle(response, entry, number)
     })
   })
-  return { ...(await serve(server)), seen }
+  return { ...(await serve(server, host)), seen }
 }
 
 export const hang = () => {}
@@ -61,8 +67,8 @@ export const deadUrl = async () => {
 }
 
 /** Begins a request, with its path exactly as given. `response` resolves when the headers are in. */
-export const open = (url, path = "/", { method = "GET", headers = {}, agent = false } = {}) => {
-  const request = http.request(url, { path, method, headers, agent })
+export const open = (url, path = "/", { method = "GET", headers = {}, agent = false, tls } = {}) => {
+  const request = (url.startsWith("https") ? https : http).request(url, { path, method, headers, agent, ...tls })
   const response = new Promise((resolve, reject) => request.on("response", resolve).on("error", reject))
   response.catch(() => {})
   return { request, response }
@@ -83,8 +89,9 @@ export const send = async (url, path, options = {}) => {
 }
 
 /** Writes bytes to a server. `received()` is what has come back so far, and `closed` gives the error that ended it. */
-export const rawClient = (url, text) => {
-  const socket = net.connect(Number(new URL(url).port), "127.0.0.1")
+export const rawClient = (url, text, options = {}) => {
+  const address = { port: Number(new URL(url).port), host: "127.0.0.1", ...options }
+  const socket = url.startsWith("https") ? tls.connect(address) : net.connect(address)
   let received = ""
   let failure
   socket.on("data", (chunk) => (received += chunk.toString("latin1"))).on("error", (error) => (failure = error))

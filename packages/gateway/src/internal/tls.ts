@@ -76,6 +76,9 @@ const readIdentity = Effect.fnUntraced(function* (
     try: () => createSecureContext({ cert, key }),
     catch: (error) => mistake(`${section}.cert`, paths.cert, `TLS cannot use: ${String(error).split("::").at(-1)}`)
   })
+  // Refusing it would keep the gateway from starting at all, which may be the only way to renew it.
+  if (Date.parse(first.validTo) < Date.now())
+    yield* Effect.logWarning(mistake(`${section}.cert`, paths.cert, `expired on ${first.validTo}`).message)
   return { cert, key }
 })
 
@@ -92,3 +95,21 @@ export const readUpstreamTls = Effect.fnUntraced(function* (
     ...(cert !== undefined && key !== undefined && (yield* readIdentity(section, { cert, key })))
   }
 })
+
+const handshakeAdvice: ReadonlyArray<readonly [code: RegExp, advice: string]> = [
+  [/ALERT_CERTIFICATE_REQUIRED/, "it wants a client certificate. Give the pool tls.cert and tls.key"],
+  [/ALERT_(UNKNOWN_CA|.*CERTIFICATE)/, "it does not accept the certificate in the pool's tls.cert"],
+  [/ALTNAME/, "its certificate is for another name. Give that name as the pool's tls.serverName"],
+  [/^CERT_(HAS_EXPIRED|NOT_YET_VALID)$/, "its certificate has expired, or is not valid yet"],
+  [
+    /SELF_SIGNED|^UNABLE_TO_/,
+    "its certificate is not from a trusted authority. Give that one's file as the pool's tls.ca"
+  ],
+  [/WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG/, "it does not speak TLS. Its URL may need to start with http://"]
+]
+
+/** Says why TLS with a target failed, given Node's code for it. */
+export const explainHandshake = (target: string, code: string): string => {
+  const advice = handshakeAdvice.find(([pattern]) => pattern.test(code))?.[1]
+  return `TLS with ${target} failed with ${code}${advice === undefined ? "" : `: ${advice}`}.`
+}

@@ -6,10 +6,20 @@ import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
 import type { PoolConfig } from "../config/pool.ts"
 import { Exchange } from "../proxy/exchange.ts"
-import type { ProxyRequest } from "../proxy/proxyRequest.ts"
+import { ProxyRequest } from "../proxy/proxyRequest.ts"
 import { UpstreamFailed } from "../proxy/upstreamFailed.ts"
-import { readUpstreamTls, type UpstreamTls } from "../tls.ts"
+import { explainHandshake, readUpstreamTls, type UpstreamTls } from "../tls.ts"
 import { type Connections, connectionsTo } from "./connections.ts"
+
+const WARNING_INTERVAL = 60_000
+
+/** How much of a health check's body is read. */
+const CHECK_BODY = 64 * 1024
+
+const judgeCheck = ({ status, died }: Exchange): Health.State => {
+  if (status >= 400) return Health.unhealthy(`The check answered ${status}.`)
+  return died ? Health.unhealthy("The check's answer broke off.") : Health.healthy
+}
 
 /** Keeps the attempt's permits for as long as its body is still coming, and judges the target by how that ends. */
 const followBody = (exchange: Exchange): Effect.Effect<Exchange> => {
@@ -52,6 +62,7 @@ export class Target {
   private readonly basePath: string
   private readonly preservesHost: boolean
   private readonly fixedHost: string | undefined
+  private nextWarning = 0
 
   private constructor(url: URL, { host, serverName, tls }: TargetSettings) {
     this.id = idOf(url)
@@ -78,28 +89,40 @@ export class Target {
   send(request: ProxyRequest): Effect.Effect<Exchange, UpstreamFailed> {
     request.visit.target = this.id
     request.visit.attempts++
-    return this.exchange(request, false)
+    return this.exchange(request, this.basePath + request.path, false)
   }
 
   /** One run of a health check. */
   check(path: string): Effect.Effect<Health.State> {
-    return Effect.tryPromise({
-      try: async (signal) => {
-        const { statusCode, body } = await this.connections.pooled.request({ method: "GET", path, signal })
-        await body.dump()
-        return statusCode < 400 ? Health.healthy : Health.unhealthy(`The check answered ${statusCode}.`)
-      },
-      catch: (cause) => new UpstreamFailed(cause)
-    }).pipe(Effect.catch(({ reason }) => Effect.succeed(Health.unhealthy(`The check failed with ${reason}.`))))
+    const ask = (request: ProxyRequest) =>
+      Effect.flatMap(this.exchange(request, path, false), (exchange) =>
+        // Reading a small body to its end keeps the connection.
+        Effect.callback<Health.State>((resume) =>
+          exchange.readAhead(CHECK_BODY, () => resume(Effect.succeed(judgeCheck(exchange))))
+        )
+      )
+    return Effect.acquireUseRelease(
+      Effect.sync(() => ProxyRequest.detached({ method: "GET", path, headers: [] })),
+      ask,
+      (request) => Effect.sync(() => request.close())
+    ).pipe(Effect.catch(({ reason }) => Effect.succeed(Health.unhealthy(`The check failed with ${reason}.`))))
   }
 
-  private exchange(request: ProxyRequest, fresh: boolean): Effect.Effect<Exchange, UpstreamFailed> {
+  /** A client is told little of a failure, so one of TLS, which only the operator can mend, is logged now and then. */
+  private fail(failure: UpstreamFailed): Effect.Effect<never, UpstreamFailed> {
+    const now = performance.now()
+    if (!failure.reason.startsWith("tls_") || now < this.nextWarning) return Effect.fail(failure)
+    this.nextWarning = now + WARNING_INTERVAL
+    return Effect.andThen(Effect.logWarning(explainHandshake(this.id, failure.code)), Effect.fail(failure))
+  }
+
+  private exchange(request: ProxyRequest, path: string, fresh: boolean): Effect.Effect<Exchange, UpstreamFailed> {
     return Effect.flatMap(Deadline.remaining, (left) =>
       Effect.callback((resume) => {
         const body = request.openBody()
         const exchange: Exchange = new Exchange(body, (failure) => {
           if (failure === undefined) resume(Effect.suspend(() => followBody(exchange)))
-          else resume(mayResend(request, exchange, failure) ? this.exchange(request, true) : Effect.fail(failure))
+          else resume(mayResend(request, exchange, failure) ? this.exchange(request, path, true) : this.fail(failure))
         })
         const millis = Duration.toMillis(left)
         // The upstream is told whole milliseconds, so a smaller difference is none.
@@ -112,7 +135,7 @@ export class Target {
         if (host) headers.push("host", host)
         const options = {
           method: request.method,
-          path: this.basePath + request.path,
+          path,
           headers,
           // undici takes any async iterable as a body, though its types leave that out.
           body: (body ?? null) as Buffer | null,

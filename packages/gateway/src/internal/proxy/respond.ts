@@ -91,10 +91,13 @@ export const render = (refusal: Refusal): ReturnType<typeof Problem.render> => {
 export const refuse = (response: ServerResponse, refusal: Refusal): void => {
   if (response.writableEnded) return
   if (response.headersSent) return breakOff(response)
-  const visit = visitOf(response.req)
-  if (visit !== undefined) visit.code = refusal.code
-  visit?.answered()
   const { headers, body } = render(refusal)
+  const visit = visitOf(response.req)
+  if (visit !== undefined) {
+    visit.code = refusal.code
+    visit.answered()
+    headers["x-request-id"] = visit.requestId
+  }
   response.writeHead(refusal.status, refusal.title, headers).end(body)
 }
 
@@ -137,12 +140,10 @@ export const respond = (reply: Reply, response: ServerResponse, idleMillis: numb
   if (response.headersSent) return Effect.void
   const idle = Math.min(idleMillis, 2 ** 31 - 1)
   if (reply instanceof Exchange && reply.socket !== undefined) return tunnel(reply, reply.socket, response, idle)
-  response.writeHead(
-    reply.status,
-    PHRASE.test(reply.statusText) ? reply.statusText : "",
-    // A 204 has no length (RFC 9110, 8.6), and some clients would wait for the bytes that one promised.
-    responseHeaders(reply.status === 204 ? { ...reply.headers, "content-length": undefined } : reply.headers)
-  )
+  // A 204 has no length (RFC 9110, 8.6), and some clients would wait for the bytes that one promised.
+  const headers = reply.status === 204 ? { ...reply.headers, "content-length": undefined } : reply.headers
+  const phrase = PHRASE.test(reply.statusText) ? reply.statusText : ""
+  response.writeHead(reply.status, phrase, responseHeaders(headers, visitOf(response.req)))
   if (!(reply instanceof Exchange)) response.end(reply.body)
   else if (reply.state === "complete" && reply.chunks.length <= 1) response.end(reply.chunks[0])
   else return stream(reply, response, idle)

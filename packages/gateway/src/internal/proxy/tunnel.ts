@@ -4,6 +4,7 @@ import type { Socket } from "node:net"
 import { reset } from "../listener/sockets.ts"
 import type { Exchange } from "./exchange.ts"
 import { responseHeaders } from "./headers.ts"
+import { visitOf } from "./visit.ts"
 
 /**
  * Joins a client to the upstream that has accepted its upgrade. Each direction ends by itself, and the tunnel ends
@@ -17,8 +18,8 @@ export const tunnel = (
 ): Effect.Effect<void> =>
   Effect.callback((resume) => {
     const client = response.req.socket
-    const headers = ["connection", "upgrade", "upgrade", "websocket", ...responseHeaders(exchange.headers)]
-    response.writeHead(101, "Switching Protocols", headers).flushHeaders()
+    const headers = responseHeaders(exchange.headers, visitOf(response.req))
+    response.writeHead(101, ["connection", "upgrade", "upgrade", "websocket", ...headers]).flushHeaders()
 
     const finish = (): void => {
       clearTimeout(idle)

@@ -1,0 +1,48 @@
+import { once } from "node:events"
+import { writeFileSync } from "node:fs"
+import { join } from "node:path"
+import { Readable } from "node:stream"
+import { pipeline } from "node:stream/promises"
+import { setTimeout as sleep } from "node:timers/promises"
+import { expect, it } from "vitest"
+import { node, scratchFolder } from "../../../../test/support/process.ts"
+import { configFor, eventually, open, read, upstream } from "./support.ts"
+
+const CHUNK = Buffer.alloc(2 ** 20)
+const SIZE = 2 ** 30
+
+const gigabyte = () => Readable.from(Array.from({ length: SIZE / CHUNK.length }, () => CHUNK))
+
+/** Stops for a while after each 100 MB, so that the sender would get far ahead if nothing held it back. */
+const readSlowly = async (stream) => {
+  let size = 0
+  for await (const { length } of stream) if ((size += length) % 100e6 < length) await sleep(250)
+  return size
+}
+
+const REPORT_PEAK = "data:text/javascript,process.on('exit', () => console.error('peak', process.resourceUsage().maxRSS))"
+
+it("passes 1 GB each way, to a slow reader, in under 200 MB of resident memory", { timeout: 300_000 }, async ({ annotate }) => {
+  const service = await upstream(
+    async (response, { method, request }) =>
+      method === "GET" ? pipeline(gigabyte(), response) : response.end(String(await readSlowly(request))),
+    { early: true }
+  )
+  const file = join(scratchFolder(), "seawall.json")
+  const pool = { deadline: "5 minutes", retry: {}, cache: {} }
+  writeFileSync(file, JSON.stringify(configFor(service, { listen: "127.0.0.1:0", pool })))
+  const { child, output, exited } = node(["--import", REPORT_PEAK, "packages/gateway/bin/seawall.js", "gateway", file])
+  const url = await eventually(() => /http:\/\/127\.0\.0\.1:\d+/.exec(output.stdout + output.stderr)[0])
+
+  const download = open(url)
+  download.request.end()
+  expect(await readSlowly(await download.response)).toBe(SIZE)
+  const upload = open(url, "/", { method: "PUT" })
+  await Promise.all([pipeline(gigabyte(), upload.request), once(upload.request, "response")])
+  expect((await read(await upload.response)).text).toBe(String(SIZE))
+
+  child.kill("SIGTERM")
+  const megabytes = (Number(/peak (\d+)/.exec((await exited).stderr)[1]) * 1024) / 1e6
+  await annotate(`Peak resident memory: ${megabytes.toFixed(0)} MB`)
+  expect(megabytes).toBeLessThan(200)
+})

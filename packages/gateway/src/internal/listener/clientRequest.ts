@@ -1,5 +1,6 @@
 import { constVoid } from "effect/Function"
 import { IncomingMessage, type ServerResponse } from "node:http"
+import { passedOn } from "../proxy/garbage.ts"
 import { declaredLength } from "../proxy/requestBody.ts"
 import { type Refusal, refuse } from "../proxy/respond.ts"
 import { bodyTooLarge } from "./refusals.ts"
@@ -55,8 +56,10 @@ export class ClientRequest extends IncomingMessage {
   }
 
   override push(chunk: Buffer | null): boolean {
-    if (chunk !== null && (this.bodyBytes += chunk.length) > this.maxBodyBytes)
-      this.reject(bodyTooLarge(this.maxBodyBytes))
+    if (chunk !== null) {
+      passedOn(chunk)
+      if ((this.bodyBytes += chunk.length) > this.maxBodyBytes) this.reject(bodyTooLarge(this.maxBodyBytes))
+    }
     return this.refusal !== undefined || super.push(chunk)
   }
 

@@ -4,6 +4,7 @@ import * as Effect from "effect/Effect"
 import type { ServerResponse } from "node:http"
 import { reset } from "../listener/sockets.ts"
 import { Exchange } from "./exchange.ts"
+import { passedOn } from "./garbage.ts"
 import { responseHeaders } from "./headers.ts"
 import type { Failure, Reply } from "./reply.ts"
 import { tunnel } from "./tunnel.ts"
@@ -123,6 +124,7 @@ const stream = (exchange: Exchange, response: ServerResponse, idleMillis: number
     exchange.pipeTo({
       write(chunk) {
         idle.refresh()
+        passedOn(chunk)
         return response.write(chunk)
       },
       end: () => finish(() => response.end()),

@@ -3,6 +3,7 @@ import type { ServerResponse } from "node:http"
 import type { Socket } from "node:net"
 import { reset } from "../listener/sockets.ts"
 import type { Exchange } from "./exchange.ts"
+import { passedOn } from "./garbage.ts"
 import { responseHeaders } from "./headers.ts"
 import { visitOf } from "./visit.ts"
 
@@ -28,7 +29,10 @@ export const tunnel = (
       resume(Effect.void)
     }
     const idle = setTimeout(finish, idleMillis)
-    const onData = (): void => void idle.refresh()
+    const onData = (chunk: Buffer): void => {
+      idle.refresh()
+      passedOn(chunk)
+    }
     client.pipe(upstream).pipe(client)
     client.on("data", onData)
     upstream.on("data", onData)

@@ -4,7 +4,7 @@ import { createServer as createTcpServer, type Server, type Socket } from "node:
 import { createServer as createTlsServer } from "node:tls"
 import type { Limits } from "./config/listener.ts"
 import { ClientRequest } from "./listener/clientRequest.ts"
-import { Connection, type Response } from "./listener/connection.ts"
+import { Connection, type Response, type Tally } from "./listener/connection.ts"
 import { refusals } from "./listener/refusals.ts"
 import { refusalOf, screen } from "./listener/screen.ts"
 import { reset, tcpOf } from "./listener/sockets.ts"
@@ -66,7 +66,7 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
   const connections = new Map<Socket, Connection>()
   const totals = { accepted: 0, excess: 0 }
   const refused: Record<string, number> = {}
-  const tally = ({ code }: Refusal): void => void (refused[code] = (refused[code] ?? 0) + 1)
+  const tally: Tally = ({ code }) => void (refused[code] = (refused[code] ?? 0) + 1)
 
   const onRequest = (request: ClientRequest, response: Response, refusal?: Refusal): void => {
     const connection = connections.get(tcpOf(request.socket))
@@ -170,7 +170,12 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
       const { maxHeaderBytes: maxHeaderSize, headersTimeout, keepAliveTimeout } = (limits = next)
       Object.assign(http, { maxHeaderSize, headersTimeout, keepAliveTimeout })
       const options = { ...identity, ALPNProtocols: ["http/1.1", "http/1.0"], handshakeTimeout: headersTimeout }
-      secure = identity && createTlsServer(options, speakHttp).on("tlsClientError", (_, socket) => socket.destroy())
+      secure =
+        identity &&
+        createTlsServer(options, speakHttp).on("tlsClientError", (_, socket) => {
+          tally({ code: "HandshakeFailed" })
+          socket.destroy()
+        })
     },
     stats: () => ({
       connections: connections.size - totals.excess,

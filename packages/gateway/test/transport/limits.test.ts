@@ -13,6 +13,7 @@ import {
   lastProblem,
   rawClient,
   read,
+  send,
   statusesOf,
   strict,
   upstream
@@ -144,6 +145,15 @@ describe("maxBodyBytes", () => {
     expect((await read(await response)).json.code).toBe("BodyTooLarge")
     await expectNoBlame(pool)
     await eventually(() => expect(service.seen).toMatchObject([{ closed: true, request: { complete: false } }]))
+  })
+
+  it("closes the connection if the body passes it after an early answer", async () => {
+    const service = await upstream((response) => response.end("early"), { early: true })
+    const { url } = await front(service, { limits: { maxBodyBytes: 4, keepAliveTimeout: "1 hour" } })
+    const client = rawClient(url, post("Transfer-Encoding: chunked", "1\r\nx\r\n"))
+    await eventually(() => expect(client.received()).toContain("early"))
+    client.socket.write(`4\r\nmore\r\n0\r\n\r\n${GET}`)
+    expect([await client.closed, statusesOf(client), service.seen.length]).toEqual([undefined, [200], 1])
   })
 
   it("cuts off an answer that had begun", async () => {
@@ -328,4 +338,14 @@ describe("a slow client", () => {
     await eventually(() => expect(statusesOf(client)).toEqual([400]))
     await eventually(async () => expect((await send("/")).status).toBe(200))
   })
+})
+
+it("the listener's refusals are counted in the metrics, whether or not the request could be read", async () => {
+  const { url, adminUrl } = await front(await upstream(), { limits: { maxBodyBytes: 0 } })
+  await Promise.all(
+    ["nonsense\r\n", post("Host: y"), post("Content-Length: 1")].map((text) => rawClient(url, text).closed)
+  )
+  const { text } = await send(adminUrl, "/metrics")
+  expect(text).toMatch(/^seawall_gateway_listener_refusals_total\{code="MalformedRequest"\} 2$/m)
+  expect(text).toMatch(/^seawall_gateway_listener_refusals_total\{code="BodyTooLarge"\} 1$/m)
 })

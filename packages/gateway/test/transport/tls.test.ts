@@ -63,6 +63,18 @@ describeWith("openssl", "TLS", (openssl) => {
       expect(clients.flatMap(statusesOf)).toEqual([])
     })
 
+    it("closes an unused connection at once in a drain", async () => {
+      const { url, close } = await front(await upstream(), {
+        tls: issue("site").paths,
+        drainTimeout: "1 hour",
+        limits: { headersTimeout: "1 hour" }
+      })
+      const client = rawClient(url, "", trusting())
+      await once(client.socket, "session")
+      await Promise.all([close(), client.closed])
+      expect(client.received()).toBe("")
+    })
+
     it("takes a renewed certificate at a reload, keeps connections, and keeps the old one if the new is wrong", async () => {
       const files = installed(issue("site"))
       const { url, reload } = await front(await upstream(), { tls: files })

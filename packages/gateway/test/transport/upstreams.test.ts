@@ -157,6 +157,17 @@ describe("a kept connection that the upstream closes as a request sets out", () 
     expect([(await send("/", options)).status, sent()]).toEqual([502, 1])
   })
 
+  it("has a POST sent once on a fresh one, if it was still waiting for the first of its body", async () => {
+    const { open, sent, service, pool } = await stale()
+    const { request, response } = open("/", { method: "POST", headers: { expect: "100-continue" } })
+    await once(request, "continue")
+    for (const socket of service.sockets) socket.destroy()
+    await once(service.server, "connection")
+    request.end("pay")
+    expect([(await read(await response)).text, sent()]).toEqual(["pay", 1])
+    await expectNoBlame(pool)
+  })
+
   it("is a failure if any of an answer had come", async () => {
     const { send, sent, pool } = await stale((socket) => socket.end("HTTP/1.1 2"))
     expect([(await send("/")).status, sent(), pool().breaker]).toEqual([502, 1, "open"])

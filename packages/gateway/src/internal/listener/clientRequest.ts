@@ -49,7 +49,8 @@ export class ClientRequest extends IncomingMessage {
     if (!response.writableEnded) {
       this.tally(refusal)
       refuse(response, refusal)
-    }
+    } else if (response.writableFinished) this.socket.destroySoon()
+    else response.once("finish", () => this.socket.destroySoon())
     this.onRefused?.()
     this.on("error", constVoid).destroy(new Error(refusal.detail))
     this.socket.resume()
@@ -101,7 +102,3 @@ export const whenRefused = (request: IncomingMessage, callback: () => void): voi
 /** The protocol that a request's connection is ready to switch to, if there is one. */
 export const upgradeOf = (request: IncomingMessage): "websocket" | undefined =>
   request instanceof ClientRequest && request.upgrade ? "websocket" : undefined
-
-/** The bytes of a request's body that have arrived. */
-export const bodyBytesOf = (request: IncomingMessage): number =>
-  request instanceof ClientRequest ? request.bodyBytes : 0

@@ -8,6 +8,9 @@ import { bytesSent, reset } from "./sockets.ts"
 
 export type Response = ServerResponse<ClientRequest>
 
+/** Counts a refusal, or the closing of a connection on which none could be sent. */
+export type Tally = (refusal: Pick<Refusal, "code">) => void
+
 /** How many requests a client may send ahead of their answers. The connection closes after the last of them. */
 const PIPELINE = 128
 
@@ -38,7 +41,7 @@ export class Connection {
   /** Whether it came when `maxConnections` were open, and so is only to be refused. */
   readonly excess: boolean
   private readonly openedAt: number
-  private readonly tally: (refusal: Refusal) => void
+  private readonly tally: Tally
   private latest: Response | undefined = undefined
   private queued: Array<Response> = []
   private ignored = 0
@@ -48,7 +51,7 @@ export class Connection {
   private readonly download = new Stall()
   private readonly leftover = new Stall()
 
-  constructor(tcp: Socket, excess: boolean, now: number, tally: (refusal: Refusal) => void) {
+  constructor(tcp: Socket, excess: boolean, now: number, tally: Tally) {
     this.tcp = tcp
     this.excess = excess
     this.openedAt = now
@@ -131,8 +134,10 @@ export class Connection {
     if (socket === undefined) return age >= limits.headersTimeout ? this.close() : undefined
 
     const unsent = socket.writableLength > 0
-    if (this.download.measure(unsent ? bytesSent(socket) : undefined, now) >= limits.downloadIdleTimeout)
+    if (this.download.measure(unsent ? bytesSent(socket) : undefined, now) >= limits.downloadIdleTimeout) {
+      this.tally({ code: "DownloadTimedOut" })
       return reset(socket)
+    }
 
     const uploading = latest?.req.complete === false
     const answered = !unsent && (this.lingering || (uploading && latest.writableFinished))

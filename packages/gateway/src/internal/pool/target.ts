@@ -7,7 +7,7 @@ import * as Scope from "effect/Scope"
 import type { PoolConfig } from "../config/pool.ts"
 import { Exchange } from "../proxy/exchange.ts"
 import { ProxyRequest } from "../proxy/proxyRequest.ts"
-import { UpstreamFailed } from "../proxy/upstreamFailed.ts"
+import type { UpstreamFailed } from "../proxy/upstreamFailed.ts"
 import { explainHandshake, readUpstreamTls, type UpstreamTls } from "../tls.ts"
 import { type Connections, connectionsTo } from "./connections.ts"
 
@@ -35,13 +35,13 @@ const followBody = (exchange: Exchange): Effect.Effect<Exchange> => {
 }
 
 /**
- * An upstream may close an idle connection just as a request sets out on it, which is nobody's fault. Only the method
- * makes it safe to send again unasked: an `Idempotency-Key` is trusted only by a pool that has `retry`.
+ * An upstream may close an idle connection just as a request sets out on it, which is nobody's fault. Once any of it has
+ * gone, only its method makes it safe to send again: an `Idempotency-Key` is trusted only by a pool that has `retry`.
  */
 const mayResend = (request: ProxyRequest, exchange: Exchange, { reason }: UpstreamFailed): boolean =>
   reason === "connection_terminated" &&
   exchange.metStaleConnection &&
-  HttpRules.isSafeToRepeat(request.method, {}) &&
+  (!exchange.sent || HttpRules.isSafeToRepeat(request.method, {})) &&
   request.canResend
 
 /** What a target is called in stats, events and logs. */

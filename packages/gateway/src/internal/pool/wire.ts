@@ -36,6 +36,7 @@ export class Wire {
   private requests = 0
   private heard = false
   private interim: InterimAnswers | undefined = undefined
+  private hasBody = false
   private guardsWrites = false
   private writeFailed = false
 
@@ -66,6 +67,7 @@ export class Wire {
   /** Call it just before each request is written. */
   begin(hasBody: boolean): void {
     this.requests++
+    this.hasBody = hasBody
     this.heard = false
     this.interim = new InterimAnswers()
     if (hasBody && !this.guardsWrites) this.guardWrites()
@@ -79,7 +81,8 @@ export class Wire {
     const { socket } = this
     this.guardsWrites = true
     const guard = (done: (error?: Error | null) => void) => (error?: NodeJS.ErrnoException | null) => {
-      if (!socket.destroyed && (error?.code === "EPIPE" || error?.code === "ECONNRESET")) this.writeFailed = true
+      const wasCutOff = error?.code === "EPIPE" || error?.code === "ECONNRESET"
+      if (wasCutOff && this.hasBody && !socket.destroyed) this.writeFailed = true
       else done(error)
     }
     const write = socket._write.bind(socket)

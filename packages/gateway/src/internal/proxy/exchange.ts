@@ -40,8 +40,6 @@ export class Exchange implements Dispatcher.DispatchHandler {
   chunks: Array<Buffer> = []
   /** `open` until the body has ended, or has broken off. */
   state: "open" | "complete" | "broken" = "open"
-  /** Whether a connection took the request, so that the upstream may have seen some of it. */
-  sent = false
   /** Whether the client set the time that the upstream had: by its own deadline, or by keeping it waiting for the body. */
   callerSetTheTime = false
   /** Whether the upstream broke the body off, as opposed to the gateway or the client giving up on it. */
@@ -51,6 +49,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
   line: Line | undefined = undefined
   private wire: Wire | undefined = undefined
   private readonly hasBody: boolean
+  private started = false
   private onOver: (() => void) | undefined
   private buffered = 0
   private readAheadLimit = READ_AHEAD
@@ -65,6 +64,11 @@ export class Exchange implements Dispatcher.DispatchHandler {
     this.hasBody = body !== undefined
     this.upload = Buffer.isBuffer(body) ? undefined : body
     this.settle = settle
+  }
+
+  /** Whether any of the request was written, so that the upstream may have seen it. */
+  get sent(): boolean {
+    return this.started && this.upload?.hasBegun() !== false
   }
 
   /** Whether the response says where its body ends. Otherwise an upstream that dies looks like one that has finished. */
@@ -125,7 +129,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
   onRequestStart(controller: Dispatcher.DispatchController): void {
     this.controller = controller
     if (this.state !== "open") return controller.abort(abandoned)
-    this.sent = true
+    this.started = true
     this.wire = this.line?.wire
     this.wire?.begin(this.hasBody)
   }

@@ -6,7 +6,7 @@ import { runInNewContext } from "node:vm"
 /** How many bytes may pass between collections. */
 const INTERVAL = 4 * 1024 * 1024
 
-type Collect = (options: { readonly type: "minor" }) => void
+type Collect = (options: NodeJS.GCOptions) => void
 
 /** V8 gives `gc` to the contexts that are made while a flag is on, so no other code gains it. */
 const findCollector = (): Collect => {
@@ -31,3 +31,6 @@ export const passedOn = (chunk: Uint8Array): void => {
   collect ??= findCollector()
   collect({ type: "minor" })
 }
+
+/** Gives back the 40 MB or so that loading the code has left behind. It stops the process for a moment. */
+export const releaseStartupGarbage = (): void => (collect ??= findCollector())({ type: "major", flavor: "last-resort" })

@@ -6,6 +6,8 @@ export const declaredLength = ({ headers }: IncomingMessage): number =>
 
 /** One attempt's way through the body. */
 export interface BodyReader extends AsyncIterable<Buffer> {
+  /** Whether it has given anything, even the end. Until then undici does not write the request's headers either. */
+  readonly hasBegun: () => boolean
   /** Whether it has sent all that the client has, and waits for more. */
   readonly isStarved: () => boolean
   /** Stops it. An upload that has not finished then fails, so that it can never look complete. */
@@ -47,6 +49,7 @@ export class RequestBody {
 
   reader(): BodyReader {
     let position = 0
+    let done = false
     let closed = false
     let wake: (() => void) | undefined
     this.starved = false
@@ -58,13 +61,14 @@ export class RequestBody {
           if (!this.replayable) this.dropped += this.chunks.splice(0, position - this.dropped).length
           return { done: false, value: chunk }
         }
-        if (this.ended) return { done: true, value: undefined }
+        if ((done = this.ended)) return { done, value: undefined }
         await new Promise<void>((resolve) => this.awaitClient((wake = resolve)))
       }
       throw new Error("The upload was abandoned")
     }
     return {
       [Symbol.asyncIterator]: () => ({ next }),
+      hasBegun: () => position > 0 || done,
       isStarved: () => wake !== undefined && this.sleepers.has(wake),
       close: () => {
         closed = true

@@ -36,13 +36,6 @@ export const refusals = {
     code: "InternalError",
     detail: "The gateway could not handle the request.",
     proxyError: "proxy_internal_error"
-  },
-  transferCoding: {
-    status: 501,
-    title: "Not Implemented",
-    code: "UnsupportedTransferCoding",
-    detail: "The only transfer coding supported is chunked.",
-    proxyError: "http_request_error"
   }
 } as const satisfies Record<string, Refusal>
 

@@ -109,7 +109,13 @@ const entryFor = (machine: Machine, pending: PendingAction, { exit, started }: E
 }
 
 /** Makes an attempt, and gives the event to log for it. Only interruption ends it in any other way. */
-export type Attempt = (runId: string, pending: PendingAction, deadline: number | undefined) => Effect.Effect<Entry>
+export type Attempt = (
+  runId: string,
+  pending: PendingAction,
+  deadline: number | undefined,
+  /** Runs last before the handler, after any wait in the policy. */
+  gate?: Effect.Effect<void>
+) => Effect.Effect<Entry>
 
 export const makeAttempt = Effect.fnUntraced(function* (
   machine: Machine,
@@ -121,7 +127,7 @@ export const makeAttempt = Effect.fnUntraced(function* (
     if (policy !== undefined) policies.set(action, yield* Policy.make(options))
   }
 
-  return Effect.fnUntraced(function* (runId, pending, deadline = Infinity) {
+  return Effect.fnUntraced(function* (runId, pending, deadline = Infinity, gate) {
     const { action, key, attempt } = pending
     let cost = 0
     let started = false
@@ -138,6 +144,7 @@ export const makeAttempt = Effect.fnUntraced(function* (
         return handlers[action]?.(input, { runId, idempotencyKey: key, attempt, reportCost })
       })
     )
+    if (gate !== undefined) work = Effect.andThen(gate, work)
     work = policies.get(action)?.execute(work) ?? work
     if (deadline !== Infinity) work = Deadline.within(work, deadline - (yield* Clock.currentTimeMillis))
     const attributes = { "seawall.run": runId, "seawall.attempt": attempt }

@@ -10,6 +10,7 @@ import type * as Scope from "effect/Scope"
 import { drive, type DriveError, type Engine, type Hold } from "./drive.ts"
 import { messageOf } from "./entries.ts"
 import { localOf } from "./local.ts"
+import type { Claim, Share } from "./placement.ts"
 import type { Run } from "./run.ts"
 
 /** A run that could not be driven, and when to try it again. */
@@ -35,6 +36,7 @@ export interface Crew {
 export const makeCrew = Effect.fnUntraced(function* (
   engine: Engine,
   concurrency: number,
+  share: Share | undefined,
   onVacancy: () => void
 ): Effect.fn.Return<Crew, InvalidOptions, Scope.Scope> {
   const { name } = engine.machine
@@ -46,6 +48,8 @@ export const makeCrew = Effect.fnUntraced(function* (
     { readonly fiber: Fiber.Fiber<Run, DriveError>; readonly cancelled: Deferred.Deferred<void> }
   >()
   const setbacks = new Map<string, Setback>()
+  // Where runs change hands, an outcome in hand must be committed before the next owner takes its attempt as cut off.
+  const longestForStore = share === undefined ? 30_000 : 2000
 
   const stopListening = localOf(engine.stores.events).listen("kernel", name, ({ id, status }) => {
     const cancelled = status === "cancelled" ? active.get(id)?.cancelled : undefined
@@ -62,7 +66,8 @@ export const makeCrew = Effect.fnUntraced(function* (
     const error = cause.reasons.find(Cause.isFailReason)?.error
     if (error?._tag === "RunNotFound" || Cause.hasInterruptsOnly(cause)) return
     if (error?._tag === "AppendRefused") return void fork(Effect.logWarning(error.message))
-    const delay = Math.min(2 * (earlier?.delay ?? 500), error?._tag === "RunStoreError" ? 30_000 : 3_600_000)
+    if (hold.outcome === undefined && share?.owns(runId) === false) return
+    const delay = Math.min(2 * (earlier?.delay ?? 500), error?._tag === "RunStoreError" ? longestForStore : 3_600_000)
     setbacks.set(runId, { hold, delay, retryAt: clock.currentTimeMillisUnsafe() + delay })
     if (earlier === undefined)
       fork(Effect.logError(`Run ${JSON.stringify(runId)} cannot go on for now. ${messageOf(Cause.squash(cause))}`))
@@ -73,16 +78,14 @@ export const makeCrew = Effect.fnUntraced(function* (
     if (running !== undefined) return running.fiber
     const earlier = setbacks.get(runId)
     setbacks.delete(runId)
-    const hold = earlier?.hold ?? { takeOver, workSeq: undefined, outcome: undefined }
+    const hold = earlier?.hold ?? { takeOver, workSeq: undefined, outcome: undefined, unsure: [] }
     // With no outcome in hand there is nothing to protect, so the run is taken up as it now stands.
     if (hold.outcome === undefined) Object.assign(hold, { workSeq: undefined, takeOver: hold.takeOver || takeOver })
 
     const cancelled = Deferred.makeUnsafe<void>()
-    const work = Effect.catchTag(
-      bulkhead.execute(drive(engine, runId, hold, Deferred.await(cancelled))),
-      "BulkheadFull",
-      () => Effect.interrupt
-    )
+    const driveWith = (claim?: Claim) => drive(engine, runId, hold, Deferred.await(cancelled), claim)
+    const claimed = share === undefined ? driveWith() : Effect.scoped(Effect.flatMap(share.claim(runId), driveWith))
+    const work = Effect.catchTag(bulkhead.execute(claimed), "BulkheadFull", () => Effect.interrupt)
     // Yielding first keeps a run's work off the stack of the commit that woke it, and lets it be listed before it acts.
     const fiber = fork(Effect.andThen(Effect.yieldNow, work))
     active.set(runId, { fiber, cancelled })
@@ -103,7 +106,7 @@ export const makeCrew = Effect.fnUntraced(function* (
       // One that is under way may already have looked for what the caller has just sent.
       const running = active.get(runId)
       if (running !== undefined) yield* Fiber.join(running.fiber)
-      return yield* Fiber.join(launch(runId, true))
+      return yield* Fiber.join(launch(runId, share?.mayTakeOver() ?? true))
     })
   }
 })

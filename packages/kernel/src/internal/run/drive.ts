@@ -6,9 +6,11 @@ import type { PendingAction } from "./control.ts"
 import type { Entry } from "./entries.ts"
 import { findRecord, fold, type LoadError } from "./load.ts"
 import { localOf } from "./local.ts"
+import type { Claim } from "./placement.ts"
 import type { Position, Run } from "./run.ts"
 import { inSinkOrder, report } from "./site.ts"
 import { snapshotIfDue } from "./snapshots.ts"
+import { untilTakenOver, whileWanted } from "./takeover.ts"
 
 export interface Engine extends Rules {
   readonly attempt: Attempt
@@ -22,22 +24,41 @@ export interface Hold {
   workSeq: number | undefined
   /** How the last attempt ended, until that is committed. */
   outcome: Entry | undefined
-  /** Where a commit that failed would have left the run. A store may have written it and still failed to say so. */
-  unsure?: { readonly head: Position; readonly workSeq: number } | undefined
+  /**
+   * Where the commits that failed since the last good one would have left the run. A store may have written one and
+   * failed to say so, and may even write it after a later one has failed.
+   */
+  unsure: ReadonlyArray<{ readonly head: Position; readonly workSeq: number }>
 }
 
 export type DriveError = LoadError | AppendRefused
 
-/** Runs an attempt, and gives undefined if the run is cancelled in this process first. */
-const attemptUnlessCancelled = (engine: Engine, run: Run, pending: PendingAction, cancelled: Effect.Effect<void>) =>
-  Effect.raceFirst(Effect.as(cancelled, undefined), engine.attempt(run.id, pending, run.control.deadline))
+/** A write that has not landed after this many later ones have failed is not going to. */
+const MAX_UNSURE = 100
 
-/** Takes a run as far as it can go, and gives it as it then stands. */
+/** Runs an attempt, and gives undefined if this process first learns that the run is cancelled or taken over. */
+const attemptWhileWanted = (
+  { stores, attempt }: Engine,
+  run: Run,
+  pending: PendingAction,
+  cancelled: Effect.Effect<void>,
+  claim: Claim | undefined
+) => {
+  const unwanted = claim === undefined ? cancelled : Effect.raceFirst(cancelled, untilTakenOver(stores, run, claim))
+  const gate = claim && whileWanted(stores, run, claim)
+  return Effect.raceFirst(Effect.as(unwanted, undefined), attempt(run.id, pending, run.control.deadline, gate))
+}
+
+/**
+ * Takes a run as far as it can go, and gives it as it then stands. Once `claim` is not held, it commits the outcome of the
+ * attempt in progress and leaves the rest to the run's next owner.
+ */
 export const drive = Effect.fnUntraced(function* (
   engine: Engine,
   runId: string,
   hold: Hold,
-  cancelled: Effect.Effect<void>
+  cancelled: Effect.Effect<void>,
+  claim?: Claim
 ): Effect.fn.Return<Run, DriveError> {
   const { stores, machine } = engine
   const local = localOf(stores.events)
@@ -50,9 +71,9 @@ export const drive = Effect.fnUntraced(function* (
     const record = yield* findRecord(stores, runId, machine.name)
     const run = yield* fold(stores, record, record.seq, { machine, fold: true, fromSnapshot: true })
     listedAt = record.wakeAt
-    if (hold.unsure !== undefined && hold.unsure.workSeq === run.control.workSeq) {
-      const { head, workSeq } = hold.unsure
-      const [event] = head.seq <= record.seq ? yield* stores.events.read(runId, head.seq - 1, 1) : []
+    for (const { head, workSeq } of hold.unsure) {
+      if (workSeq !== run.control.workSeq || head.seq > record.seq) continue
+      const [event] = yield* stores.events.read(runId, head.seq - 1, 1)
       // Another worker could have written the very same events, so an attempt that they begin counts as cut off.
       if (event?.hash === head.hash) Object.assign(hold, { takeOver: true, workSeq, outcome: undefined })
     }
@@ -68,21 +89,25 @@ export const drive = Effect.fnUntraced(function* (
       const run = known ?? (yield* reload)
       known = undefined
       const turn = yield* beginTurn(run, engine)
+      const leaving = claim !== undefined && claim() !== "held"
+      if (leaving && hold.outcome === undefined) return { run, plan: "stop" as const, reports: [] }
       if (run.control.version !== machine.version && run.control.end === undefined) {
         turn.write({ type: "Migrated", version: machine.version })
       }
       if (hold.outcome !== undefined) turn.write(hold.outcome)
-      const plan: Plan = yield* turn.advance(hold.takeOver)
+      const plan: Plan = leaving ? "stop" : yield* turn.advance(hold.takeOver)
       // A record that was written without the migrations can be due when its run is not. Any append puts it right.
       if (!run.hasStaged && turn.hasReached(listedAt)) turn.write({ type: "Migrated", version: machine.version })
       listedAt = undefined
       const { head, control } = run
       const refused = yield* Effect.as(local.commit(run), false).pipe(
         Effect.catchTag("AppendRefused", () => Effect.succeed(true)),
-        Effect.tapError(() => Effect.sync(() => (hold.unsure = { head, workSeq: control.workSeq })))
+        Effect.tapError(() =>
+          Effect.sync(() => (hold.unsure = [...hold.unsure, { head, workSeq: control.workSeq }].slice(-MAX_UNSURE)))
+        )
       )
       if (refused) continue
-      Object.assign(hold, { takeOver: false, workSeq: control.workSeq, outcome: undefined, unsure: undefined })
+      Object.assign(hold, { takeOver: false, workSeq: control.workSeq, outcome: undefined, unsure: [] })
       return { run: (known = run), plan, reports: turn.reports }
     }
   })
@@ -94,7 +119,7 @@ export const drive = Effect.fnUntraced(function* (
     if (plan === "stop") return run
     if (plan === "goOn") yield* Effect.yieldNow
     else {
-      hold.outcome = yield* attemptUnlessCancelled(engine, run, plan, cancelled)
+      hold.outcome = yield* attemptWhileWanted(engine, run, plan, cancelled, claim)
       if (hold.outcome === undefined) known = undefined
     }
   }

@@ -36,12 +36,14 @@ export class Local {
   commit(run: Run): Effect.Effect<void, AppendRefused | RunStoreError> {
     const append = run.takeAppend()
     if (append === undefined) return Effect.void
-    const announce = Effect.sync(() => {
-      for (const topic of [`kernel ${run.kernel}`, `run ${run.id}`]) {
-        for (const listener of this.listeners.get(topic) ?? []) listener(append.run)
-      }
-    })
-    return Effect.uninterruptible(Effect.andThen(this.store.append(append), announce))
+    return Effect.uninterruptible(Effect.map(this.store.append(append), () => this.announce(append.run)))
+  }
+
+  /** Tells those who listen how a run now stands. */
+  announce(record: RunRecord): void {
+    for (const topic of [`kernel ${record.kernel}`, `run ${record.id}`]) {
+      for (const listener of this.listeners.get(topic) ?? []) listener(record)
+    }
   }
 
   /** Calls `listener` after each commit to a kernel's runs, or to one run, until the returned function is called. */

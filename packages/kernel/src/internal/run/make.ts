@@ -1,5 +1,6 @@
 import { InvalidOptions } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/config"
+import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Latch from "effect/Latch"
 import * as Schema from "effect/Schema"
@@ -10,7 +11,7 @@ import { EventStore } from "../../EventStore.ts"
 import { KernelMode } from "../../KernelMode.ts"
 import { ReplayFailed, RunFailed } from "../../RunErrors.ts"
 import { SnapshotStore } from "../../SnapshotStore.ts"
-import type { RunStatusName } from "../stores/types.ts"
+import type { RunRecord, RunStatusName } from "../stores/types.ts"
 import { type AnyHandler, makeAttempt } from "./attempt.ts"
 import { makeCrew } from "./crew.ts"
 import { type AnyDefinition, definitionSchema, type Signals } from "./definition.ts"
@@ -18,6 +19,7 @@ import { messageOf } from "./entries.ts"
 import { awaitRecord, timeline } from "./history.ts"
 import { findRecord, load, loadAt } from "./load.ts"
 import { Machine } from "./machine.ts"
+import { type Link, Placement } from "./placement.ts"
 import * as Requests from "./requests.ts"
 import type { Run } from "./run.ts"
 import type { Site } from "./site.ts"
@@ -43,7 +45,7 @@ const workerOptions = SettingsSchema.struct<WorkerOptions>({
   worker: Schema.optional(SettingsSchema.flag)
 })
 
-const startCrew = Effect.fnUntraced(function* (site: Site, staff: Staff) {
+const startCrew = Effect.fnUntraced(function* (site: Site, staff: Staff, link: Link | undefined) {
   const { stores, machine } = site
   const { handlers, ...options } = staff
   const { concurrency = 100, worker = true } = yield* SettingsSchema.validate(workerOptions, options, machine.name)
@@ -56,12 +58,18 @@ const startCrew = Effect.fnUntraced(function* (site: Site, staff: Staff) {
       message: `"${machine.name}" has no handler for ${missing.join(", ")}`
     })
   }
+  const share = link && (yield* link.share)
+  if (link !== undefined && share === undefined) return undefined
   const engine = { ...site, attempt: yield* makeAttempt(machine, handlers), authorizer: yield* Authorizer }
   const bell = Latch.makeUnsafe()
-  const crew = yield* makeCrew(engine, concurrency, () => bell.openUnsafe())
-  if (worker) yield* startWorker({ store: stores.events, kernel: machine.name, crew, bell })
+  const crew = yield* makeCrew(engine, concurrency, share, () => bell.openUnsafe())
+  if (worker) yield* startWorker({ store: stores.events, kernel: machine.name, crew, share, bell })
+  // Last, so that it is closed first: the attempts in progress get their time to end before the crew stops.
+  if (share !== undefined) yield* share.serve(crew.driveNow)
   return crew
 })
+
+const ASK_AGAIN_AFTER = 250
 
 /** Makes a kernel's service. Without `staff` it is a client, which leaves the work to a kernel elsewhere. */
 export const makeKernel = Effect.fnUntraced(function* (
@@ -75,7 +83,9 @@ export const makeKernel = Effect.fnUntraced(function* (
   const mode = yield* KernelMode
   const live = mode === "normal" || mode === "record"
   const site: Site = { stores, machine, hashState: mode === "record", sink: yield* EffectSink }
-  const crew = live && staff !== undefined ? yield* startCrew(site, staff) : undefined
+  const connect = live ? yield* Placement : undefined
+  const link = connect && (yield* connect(name, stores.events))
+  const crew = live && staff !== undefined ? yield* startCrew(site, staff, link) : undefined
 
   const typedStatus = (run: Run): Effect.Effect<Status<unknown>, ReplayFailed> => {
     const status = statusOf(run.control)
@@ -106,7 +116,23 @@ export const makeKernel = Effect.fnUntraced(function* (
       (record) => !statuses.includes(record.status) || machine.cannotRead(record.version) !== undefined
     )
 
+  /** Has the run's owner drive it. The store is watched as well, for an owner that works and cannot be reached. */
+  const driveElsewhere = Effect.fnUntraced(function* ({ drive }: Link, runId: string) {
+    const clock = yield* Clock.Clock
+    const atRest = ({ status, wakeAt = Infinity, version }: RunRecord) =>
+      (status !== "running" && wakeAt > clock.currentTimeMillisUnsafe()) || machine.cannotRead(version) !== undefined
+    for (let asked = false; ; asked = true) {
+      if (atRest(yield* findRecord(stores, runId, name))) {
+        const now = yield* status(runId)
+        if (now._tag !== "Running") return now
+      }
+      const ask = asked ? Effect.delay(drive(runId), ASK_AGAIN_AFTER) : drive(runId)
+      yield* Effect.raceFirst(ask, awaitRecord(stores, runId, name, atRest))
+    }
+  })
+
   const runUntilBlocked: AnyOperations["runUntilBlocked"] = (runId) => {
+    if (link !== undefined) return driveElsewhere(link, runId)
     if (crew !== undefined) return Effect.flatMap(crew.driveNow(runId), typedStatus)
     if (!live) return Effect.flatMap(load(stores, runId, { ...replaying, verify: mode === "verify" }), typedStatus)
     return Effect.andThen(waitWhile(runId, ["running"]), status(runId))

@@ -6,55 +6,77 @@ import * as Schedule from "effect/Schedule"
 import type * as Scope from "effect/Scope"
 import type { RunStoreError } from "../../RunErrors.ts"
 import type { DueRun, EventStoreService } from "../stores/types.ts"
+import { Bookmark } from "./bookmark.ts"
 import type { Crew } from "./crew.ts"
 import { localOf } from "./local.ts"
+import type { Share } from "./placement.ts"
 
 interface Post {
   readonly store: EventStoreService
   readonly kernel: string
   readonly crew: Crew
+  /** Without one, every run is this worker's. */
+  readonly share: Share | undefined
   /** Opened when there may be something new to do. */
   readonly bell: Latch.Latch
 }
 
-const PAGE = 200
+const PAGE = 1000
 
-/** The runs that were running when the last worker stopped, oldest first. Only their ids are held. */
-const listUnfinished = Effect.fnUntraced(function* ({ store, kernel }: Post) {
+/** The runs of this worker's that may have an attempt which was cut off, newest first. Only their ids are held. */
+const listUnfinished = Effect.fnUntraced(function* ({ store, kernel, crew, share }: Post) {
   const ids: Array<string> = []
   let cursor: string | undefined
   do {
-    const page = yield* store.list({ kernel, status: "running", cursor, limit: 1000 })
-    // One that is due will be found by its time. The others have an attempt in progress, or a deadline to come.
-    for (const { id, wakeAt, updatedAt } of page.runs) if ((wakeAt ?? Infinity) > updatedAt) ids.push(id)
+    const page = yield* store.list({ kernel, status: "running", cursor, limit: PAGE })
+    for (const { id, wakeAt, updatedAt } of page.runs) {
+      // One that is due will be found by its time. The others have an attempt in progress, or a deadline to come.
+      if ((wakeAt ?? Infinity) <= updatedAt) continue
+      if (share === undefined || (share.owns(id) && !crew.has(id))) ids.push(id)
+    }
     cursor = page.next
   } while (cursor !== undefined)
   return ids
 })
 
-/** Launches what is due while there is room, and gives the time at which more will be. */
-const launchDue = Effect.fnUntraced(function* ({ store, kernel, crew }: Post, cutOff: Array<string>) {
-  const now = yield* Clock.currentTimeMillis
-  let next = Infinity
+/** Launches the runs that were cut off or set back while there is room, and gives the time at which more can be. */
+const launchInterrupted = ({ crew, share }: Post, cutOff: Array<string>, now: number): number => {
+  if (share?.mayTakeOver() === false) cutOff.length = 0
   for (let id = cutOff.at(-1); id !== undefined && crew.room() > 0; id = cutOff.at(-1)) {
     crew.launch(id, true)
     cutOff.pop()
   }
+  let next = Infinity
   for (const [id, { retryAt }] of crew.setbacks) {
     if (retryAt > now) next = Math.min(next, retryAt)
     else if (crew.room() > 0) crew.launch(id, false)
   }
-  for (let after: DueRun | undefined; crew.room() > 0;) {
-    const limit = Math.min(PAGE, crew.room() + 8)
-    const page = yield* store.due(kernel, limit, after)
-    for (const { id, wakeAt } of page) {
-      if (wakeAt > now) return Math.min(next, wakeAt)
-      if (crew.room() > 0 && !crew.setbacks.has(id)) crew.launch(id, false)
-    }
-    if (page.length < limit) break
-    after = page.at(-1)
-  }
   return next
+}
+
+/** Launches what is due while there is room, and gives the time at which to look again. */
+const launchDue = Effect.fnUntraced(function* ({ store, kernel, crew, share }: Post, bookmark: Bookmark) {
+  const now = yield* Clock.currentTimeMillis
+  let after: DueRun | undefined = bookmark.open(now)
+  let onlyOthers = true
+  for (let limit = Math.min(PAGE, crew.room() + 8); crew.room() > 0; limit = Math.min(PAGE, 4 * limit)) {
+    const page: ReadonlyArray<DueRun> = yield* store.due(kernel, limit, after)
+    for (const run of page) {
+      const own = share?.owns(run.id) ?? true
+      if (run.wakeAt > now) {
+        if (own) return run.wakeAt
+      } else if (!own) {
+        if (onlyOthers) bookmark.pass(run)
+      } else {
+        onlyOthers = false
+        if (crew.room() > 0 && !crew.setbacks.has(run.id)) crew.launch(run.id, false)
+      }
+    }
+    after = page.at(-1)
+    if (after === undefined || page.length < limit) break
+    if (after.wakeAt > now) return after.wakeAt
+  }
+  return Infinity
 })
 
 const untilItWorks = <A>(effect: Effect.Effect<A, RunStoreError>): Effect.Effect<A> =>
@@ -67,25 +89,54 @@ const untilItWorks = <A>(effect: Effect.Effect<A, RunStoreError>): Effect.Effect
 /** A wall clock can be stepped, or the machine suspended, so no sleep for a due time is longer than this. */
 const LONGEST_SLEEP = 3_600_000
 
+/** A former owner can begin an attempt just after it has lost the run, and then die. Only looking again finds that. */
+const SWEEP_EVERY = 15_000
+
 export const startWorker = Effect.fnUntraced(function* (post: Post): Effect.fn.Return<void, never, Scope.Scope> {
-  const { store, kernel, crew, bell } = post
+  const { store, kernel, crew, share, bell } = post
   const clock = yield* Clock.Clock
+  const bookmark = new Bookmark()
+  let cutOff: Array<string> = []
+
   const stopListening = localOf(store).listen("kernel", kernel, ({ id, wakeAt }) => {
-    if (wakeAt === undefined || crew.has(id)) return
+    if (wakeAt === undefined || share?.owns(id) === false) return
+    bookmark.rewind(wakeAt)
+    if (crew.has(id)) return
     if (wakeAt <= clock.currentTimeMillisUnsafe() && crew.room() > 0) crew.launch(id, false)
     else bell.openUnsafe()
   })
   yield* Effect.addFinalizer(() => Effect.sync(stopListening))
 
+  const sweep = Effect.map(untilItWorks(listUnfinished(post)), (ids) => void (cutOff = ids))
+  const round = Effect.gen(function* () {
+    const began = clock.currentTimeMillisUnsafe()
+    const next = Math.min(launchInterrupted(post, cutOff, began), yield* launchDue(post, bookmark))
+    bookmark.close(clock.currentTimeMillisUnsafe())
+    return next
+  })
+
   const work = Effect.gen(function* () {
-    const cutOff = yield* untilItWorks(listUnfinished(post))
+    if (share === undefined) yield* sweep
     while (true) {
       bell.closeUnsafe()
-      const next = yield* untilItWorks(launchDue(post, cutOff))
+      const next = yield* untilItWorks(round)
       const untilNext = next === Infinity ? next : Math.min(next - (yield* Clock.currentTimeMillis), LONGEST_SLEEP)
       const wait = Math.min(untilNext, store.pollMillis)
       yield* wait === Infinity ? bell.await : Effect.timeoutOption(bell.await, Math.max(0, wait))
     }
   })
   yield* Effect.forkScoped(work, { startImmediately: true })
+  if (share === undefined) return
+
+  const follow = Effect.gen(function* () {
+    yield* Effect.timeoutOption(share.grown.await, SWEEP_EVERY)
+    if (share.grown.closeUnsafe()) {
+      bookmark.rewind(0)
+      bell.openUnsafe()
+    }
+    if (!share.mayTakeOver()) return
+    yield* sweep
+    if (cutOff.length > 0) bell.openUnsafe()
+  })
+  yield* Effect.forkScoped(Effect.forever(follow))
 })

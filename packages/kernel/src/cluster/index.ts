@@ -1,0 +1,2 @@
+export * as Cluster from "./Cluster.ts"
+export { ClusterStartFailed } from "./internal/errors.ts"

@@ -1,0 +1,56 @@
+/** How often the shards are looked at. Sharding says which are held, and not when that changes. */
+export const TICK = 200
+
+/** A gap between ticks that is longer than this means that the process stood still. */
+const STALL = 1500
+
+/** After a stall, the time that sharding gets to find out which of its shards it has lost. */
+const DOUBT_TICKS = 1000 / TICK
+
+/** After an outage, the time that the runners get to find each other again, and to commit the outcomes they hold. */
+const SETTLE_TICKS = 5000 / TICK
+
+/** What a runner can tell from the shards that it holds over time. */
+export class Tenure {
+  /** How many times the process has stood still. */
+  stalls = 0
+  private lastTick: number
+  private held: ReadonlySet<number> = new Set()
+  private hasHeld = false
+  private doubt = 0
+  private settling = 0
+
+  constructor(now: number) {
+    this.lastTick = now
+  }
+
+  /** Whether sharding's word on what is held is fresh. A process that has just thawed still believes what it last heard. */
+  isCurrent(now: number): boolean {
+    return this.doubt === 0 && now - this.lastTick <= STALL
+  }
+
+  /**
+   * False for a while after every shard was lost, which is what an outage of the database does to all runners at once.
+   * The first to come back is given the shards of the others, whose attempts are still in progress.
+   */
+  get isSettled(): boolean {
+    return this.settling === 0
+  }
+
+  /** Takes in the shards that are held now, and gives whether there may be runs to pick up. */
+  tick(now: number, held: ReadonlySet<number>): boolean {
+    const gained = [...held].some((shard) => !this.held.has(shard))
+    const doubtEnds = this.doubt === 1
+    const settles = this.settling === 1
+
+    if (now - this.lastTick > STALL) {
+      this.stalls++
+      this.doubt = DOUBT_TICKS
+    } else this.doubt = Math.max(0, this.doubt - 1)
+    this.settling = held.size === 0 && this.hasHeld ? SETTLE_TICKS : Math.max(0, this.settling - 1)
+    this.hasHeld ||= held.size > 0
+    this.held = held
+    this.lastTick = now
+    return gained || doubtEnds || settles
+  }
+}

@@ -63,6 +63,7 @@ const length = (duration: Duration.Duration): string =>
 const wordsFor = (event: NotedEvent): Words => {
   switch (event._tag) {
     case "CircuitStateChanged": {
+      if (event.byQuorum) return ["error", "The circuit breaker opened, because other gateways' have.", "byQuorum"]
       const [level, message] = breakerWords[event.to]
       return [level, message, event.to]
     }

@@ -1,10 +1,10 @@
-import type { EventStore, ReplayFailed, RunNotFound, RunRefused, Runs, RunStoreError } from "@seawall/kernel"
+import type { ReplayFailed, RunNotFound, RunRefused, Runs, RunStoreError } from "@seawall/kernel"
 import * as Effect from "effect/Effect"
 import * as HttpApiBuilder from "effect/http-api/HttpApiBuilder"
 import type * as HttpApiGroup from "effect/http-api/HttpApiGroup"
 import type * as Layer from "effect/Layer"
 import * as Struct from "effect/Struct"
-import type { DurableRuns } from "../durable/types.ts"
+import type { DurableRuns, ListedRuns } from "../durable/types.ts"
 import type { Act } from "./act.ts"
 import { AdminApi, type Checked } from "./api.ts"
 import { type AdminProblem, problem } from "./problems.ts"
@@ -21,14 +21,9 @@ const ofReading = (error: RunNotFound | ReplayFailed | RunStoreError) => {
 const ofWriting = (error: RunNotFound | ReplayFailed | RunStoreError | RunRefused) =>
   error._tag === "RunRefused" ? problem("RunRefused", error.message) : ofReading(error)
 
-const toRun = ({ id, kernel, status, createdAt, updatedAt, finished, wakeAt }: EventStore.RunRecord): Run => ({
-  id,
-  kernel,
-  status,
-  createdAt,
-  updatedAt,
-  finished,
-  wakeAt: wakeAt ?? null
+const toRun = (run: ListedRuns["runs"][number]): Run => ({
+  ...Struct.pick(run, ["id", "kernel", "status", "createdAt", "updatedAt", "finished", "request"]),
+  wakeAt: run.wakeAt ?? null
 })
 
 const statusNames: Readonly<Record<Runs.Status["_tag"], RunStatus>> = {

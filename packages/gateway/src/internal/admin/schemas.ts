@@ -104,7 +104,11 @@ const ofRun = {
 export const Run = Schema.Struct({
   ...ofRun,
   finished: described(Schema.Boolean, "Whether it can never go on. A failed run that can be retried is not finished."),
-  wakeAt: Schema.NullOr(time("When it is next due"))
+  wakeAt: Schema.NullOr(time("When it is next due")),
+  request: described(
+    Schema.NullOr(Schema.Struct({ method: Schema.String, path: Schema.String, pool: Schema.String })),
+    "The durable request that it delivers, without its query. It is null for a run of another kernel."
+  )
 }).annotate({ identifier: "Run" })
 export type Run = typeof Run.Type
 

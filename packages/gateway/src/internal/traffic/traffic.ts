@@ -24,6 +24,7 @@ export interface OwnAnswers extends Pick<Visit, "route" | "pool" | "status"> {
 
 export class RouteTotals {
   readonly route: string
+  /** It is empty where the route's requests do not wait for a pool, as on a handler's route or a durable one. */
   readonly pool: string
   /** Requests by the first digit of their status. Those that had no answer are at 0. */
   readonly byClass: Float64Array = new Float64Array(6)
@@ -96,17 +97,21 @@ export const makeTraffic: Effect.Effect<Traffic> = Effect.map(Clock.Clock, (cloc
       // A refusal takes no time, and would make an overloaded pool look fast.
       const latency = ending === "refusal" ? undefined : visit.headersMillis
       total.record(now, ending, latency)
-      if (pool !== undefined) pools.get(pool)?.record(now, ending, latency)
-      // A request may outlast its route, and must not bring the route's series back.
       const totals = route === undefined ? unrouted : routes.get(route)
-      if (totals?.pool !== (pool ?? "")) return
+      const waitedFor = totals?.pool === "" ? "" : (pool ?? "")
+      pools.get(waitedFor)?.record(now, ending, latency)
+      // A request may outlast its route, and must not bring the route's series back.
+      if (totals?.pool !== waitedFor) return
       totals.record(visit, ending)
       if (code === undefined) return
       const answers = totals.recordOwn(visit, code, ending)
       listener?.(answers, now)
     },
     configure(config) {
-      const named = config.routes.map((route) => ({ label: labelOf(route), pool: route.pool ?? "" }))
+      const named = config.routes.map((route) => ({
+        label: labelOf(route),
+        pool: route.durable ? "" : (route.pool ?? "")
+      }))
       if (config.store !== undefined) named.push({ label: STATUS_PREFIX, pool: "" })
       routes = new Map(
         named.map(({ label, pool }) => {

@@ -138,9 +138,9 @@ describe("--store", () => {
     fs.writeFileSync(notes, "Dear diary")
     await expectMistake(onStore(notes).runs("retry", "a"), /is not a Seawall store/)
     expect([fs.readdirSync(folder), fs.readFileSync(notes, "utf8")]).toEqual([["notes.txt"], "Dear diary"])
-    await expectMistake(onStore("postgres://me:secret@127.0.0.1/db").runs("list"), /^(?!.*secret).*not a URL/)
+    await expectMistake(onStore("mysql://me:secret@127.0.0.1/db").runs("list"), /^(?!.*secret).*starts with postgres:/)
     await expectMistake(seawall("runs", "list").exited, /--store/)
-    await expectMistake(onStore("").runs("list"), /--store is empty/)
+    await expectMistake(onStore("").runs("list"), /--store must be the path/)
   })
 
   it("is the only thing that loads SQLite", async () => {

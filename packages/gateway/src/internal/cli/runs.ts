@@ -8,6 +8,7 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Schema from "effect/Schema"
 import { type CommandFailed, format } from "./output.ts"
+import { copyRuns } from "./runsCopy.ts"
 import { decodeArgument, loadKernels, modules, notExported, thenExit } from "./runsModule.ts"
 import { counted, type Format, mistake, quoted, report } from "./runsOutput.ts"
 import { onStore, store } from "./runsStore.ts"
@@ -172,8 +173,18 @@ const prune = Command.make(
   })
 ).pipe(Command.withDescription("Remove finished runs, with their logs and snapshots"))
 
-/** `seawall runs list|show|verify|signal|resume|cancel|retry|fork|prune`. */
+const copy = Command.make(
+  "copy",
+  {
+    from: Flag.withDescription(Flag.String("from"), "The SQLite file or postgres:// URL to read. It is not changed"),
+    to: Flag.withDescription(Flag.String("to"), "The store to add the runs to. Its file or tables are made if missing"),
+    format
+  },
+  (flags) => copyRuns(flags)
+).pipe(Command.withDescription("Copy every run to another store, and verify it there. Safe to repeat"))
+
+/** `seawall runs list|show|verify|signal|resume|cancel|retry|fork|prune|copy`. */
 export const runs: Command.Command<"runs", object, object, CommandFailed> = Command.make("runs").pipe(
   Command.withDescription("Look into durable runs and steer them"),
-  Command.withSubcommands([list, show, verify, signal, resume, cancel, retry, fork, prune])
+  Command.withSubcommands([list, show, verify, signal, resume, cancel, retry, fork, prune, copy])
 )

@@ -1,32 +1,37 @@
-/** The store that `--store` names. */
-import type { EventStore, SnapshotStore } from "@seawall/kernel"
+/** The stores that `--store`, `--from` and `--to` name. */
+import type { InvalidOptions } from "@seawall/core"
+import type { RunStoreError } from "@seawall/kernel"
 import * as Flag from "effect/cli/Flag"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
+import { type Access, nameOf, type Stores, storesAt } from "../stores.ts"
 import type { CommandFailed } from "./output.ts"
 import { logToStderr, mistake } from "./runsOutput.ts"
 
-export type Stores = EventStore.EventStore | SnapshotStore.SnapshotStore
+export type { Stores }
 
 export const store: Flag.Flag<string> = Flag.String("store").pipe(
-  Flag.withDescription("The SQLite file that holds the runs")
+  Flag.withDescription("The SQLite file or the postgres:// URL that holds the runs")
 )
 
-const open = Effect.fnUntraced(function* (path: string, readOnly: boolean) {
-  if (path === "") return yield* mistake("--store is empty. Give the path of a SQLite file.")
-  // A URL may hold a password, so it is not repeated.
-  if (/^[a-z][a-z\d+.-]+:\/\//i.test(path)) return yield* mistake("--store takes the path of a SQLite file, not a URL.")
-  const { SqliteStore } = yield* Effect.promise(() => import("@seawall/kernel/sqlite"))
-  return SqliteStore.layer({ path, readOnly, create: false })
-})
+/** The name of the store that a flag gives, with no password. */
+export const nameIn = (flag: string, location: string): Effect.Effect<string, CommandFailed> =>
+  Effect.mapError(nameOf(location), (problem) => mistake(`${flag} ${problem}.`))
 
-/** Opens a store that exists for the length of some work, and makes any error the command's one-line message. */
+const open = (location: string, access: Access): Layer.Layer<Stores, CommandFailed | RunStoreError | InvalidOptions> =>
+  Layer.unwrap(Effect.as(nameIn("--store", location), storesAt(location, access)))
+
+/** Makes any error the command's one-line message, and sends logs to stderr. */
+export const asCommand = <A>(work: Effect.Effect<A, { readonly message: string }>): Effect.Effect<A, CommandFailed> =>
+  work.pipe(
+    Effect.provide(logToStderr),
+    Effect.mapError(({ message }) => mistake(message))
+  )
+
+/** Opens a store that exists for the length of some work. */
 export const onStore = <A>(
-  path: string,
+  location: string,
   access: "read" | "write",
   work: Effect.Effect<A, { readonly message: string }, Stores>
 ): Effect.Effect<A, CommandFailed> =>
-  work.pipe(
-    Effect.provide(Layer.merge(Layer.unwrap(open(path, access === "read")), logToStderr)),
-    Effect.mapError(({ message }) => mistake(message))
-  )
+  asCommand(Effect.provide(work, open(location, { readOnly: access === "read", create: false })))

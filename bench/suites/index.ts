@@ -1,6 +1,14 @@
 import type { Suite } from "../harness/suite.ts"
 
 /** Each is a module in this folder that exports `suite`. */
-export const suiteNames: ReadonlyArray<string> = ["stack", "policies", "rejection", "proxy", "sqlite", "checkpoint"]
+export const suiteNames: ReadonlyArray<string> = [
+  "stack",
+  "policies",
+  "rejection",
+  "proxy",
+  "sqlite",
+  "postgres",
+  "checkpoint"
+]
 
 export const loadSuite = async (name: string): Promise<Suite> => (await import(`./${name}.ts`)).suite

@@ -54,8 +54,11 @@ export const eventFeed = (): View<ReadonlyArray<Event>> & { readonly clear: () =
     ),
     update(changed) {
       const ids = new Set(changed.map(({ id }) => id))
-      // By first appearance, so that an event that keeps repeating does not jump about under the reader.
-      events = [...changed, ...events.filter(({ id }) => !ids.has(id))].sort((a, b) => b.id - a.id).slice(0, KEPT)
+      const merged = [...changed, ...events.filter(({ id }) => !ids.has(id))]
+      // Those that are still repeating keep their order among themselves, or they would swap places every second.
+      const lately = Math.max(...merged.map(({ time }) => time)) - 2000
+      const rank = ({ time, count }: Event) => (count > 10 && time > lately ? Infinity : time)
+      events = merged.sort((a, b) => rank(b) - rank(a) || b.id - a.id).slice(0, KEPT)
       render()
     },
     clear: () => void (events = [])

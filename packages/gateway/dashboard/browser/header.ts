@@ -16,8 +16,14 @@ export const readinessOf = ({ probes, status }: Health.Report): readonly [text: 
 const reload = async (): Promise<void> => {
   const report = await act(post("reload"), "The old settings stay")
   if (report === undefined) return
-  const changes = report.changes.length === 0 ? ["Nothing has changed."] : report.changes
-  await tell("Reloaded", [...changes, ...report.warnings.map((warning) => `Warning: ${warning}`)])
+  const { added, changed, removed, needsRestart, warnings } = report
+  const changes = Object.entries({ Added: added, Changed: changed, Removed: removed, "Needs a restart": needsRestart })
+    .filter(([, keys]) => keys.length > 0)
+    .map(([what, keys]) => `${what}: ${keys.join(", ")}`)
+  await tell("Reloaded", [
+    ...(changes.length === 0 ? ["Nothing has changed."] : changes),
+    ...warnings.map(({ path, message }) => `Warning: ${path} ${message}.`)
+  ])
 }
 
 const figure = (label: string): View<string | undefined> => {

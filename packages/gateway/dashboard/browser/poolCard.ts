@@ -60,7 +60,7 @@ const breakerRow = (): View<PoolView> => {
       if (pool.breaker === null) return
       setChip(chip, ...breakerStates[pool.breaker])
       const opened = Number(pool.policies["circuitBreaker"]?.["opened"] ?? 0)
-      setText(note, opened === 0 ? "never opened" : `opened ${opened === 1 ? "once" : `${count(opened)} times`}`)
+      setText(note, ["never opened", "opened once", "opened twice"][opened] ?? `opened ${count(opened)} times`)
       const toneAt = (time: number) => {
         const state = series.stateAt(time)?.breaker ?? undefined
         return state && breakerStates[state][1]

@@ -68,8 +68,8 @@ export const poolCharts = (): View<PoolView> => {
         span,
         lines: [points.map(failed), points.map(refused)],
         floor: 0.05,
-        headline: or(failed(rates), percent),
-        aside: `${or(refused(rates), percent)} refused`
+        headline: or(rates?.requests ? (rates.errors + rates.refusals) / rates.requests : undefined, percent),
+        aside: rates?.refusals ? `${or(refused(rates), percent)} refused` : ""
       })
       latency.update({
         span,

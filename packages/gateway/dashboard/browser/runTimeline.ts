@@ -18,7 +18,7 @@ const toneOf = (type: string): Tone => {
   return /Succeeded|Completed/.test(type) ? "good" : "idle"
 }
 
-const TIMES: ReadonlySet<string> = new Set(["until", "deadline"])
+const A_TIME = /^(until|deadline|.+At)$/
 const MAX_FIELDS = 100
 
 /** A JSON value as lines of a path and some text. */
@@ -28,7 +28,7 @@ function* fieldsOf(value: unknown, path: ReadonlyArray<string> = []): Generator<
     return
   }
   const name = path.at(-1) ?? ""
-  const isTime = typeof value === "number" && TIMES.has(name) && value > 1e12 && value < 1e14
+  const isTime = typeof value === "number" && A_TIME.test(name) && value > 1e12 && value < 1e14
   yield [(name === "_tag" ? path.with(-1, "kind") : path).join("."), isTime ? dateAndTime(value) : String(value)]
 }
 
@@ -78,7 +78,7 @@ export const openTimeline = (id: string): { readonly refresh: () => Promise<void
     button("Close", () => panel.close(), { autofocus: "" })
   )
   const top = html("header", {}, html("h2", {}, "Run"), status, controls)
-  const panel = html(
+  const panel: HTMLDialogElement = html(
     "dialog",
     { class: "panel", closedby: "any", "aria-label": "Run" },
     top,

@@ -27,7 +27,7 @@ const requests = [
 ]
 
 const answers = [
-  "HTTP/1.1 200 OK\r\nContent-Length: 5\r\nCache-Control: max-age=1\r\nVary: Accept\r\nAge: 0\r\nETag: \"a\"\r\n\r\nhello",
+  'HTTP/1.1 200 OK\r\nContent-Length: 5\r\nCache-Control: max-age=1\r\nVary: Accept\r\nAge: 0\r\nETag: "a"\r\n\r\nhello',
   "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nTrailer: X\r\n\r\n5\r\nhello\r\n0\r\nX: y\r\n\r\n",
   "HTTP/1.0 200 OK\r\nSet-Cookie: a=1\r\nSet-Cookie: b=2\r\nContent-Disposition: a; filename=\xe9\r\n\r\nhello",
   "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 103 Hints\r\nLink: </a>\r\n\r\nHTTP/1.1 204 No Content\r\n\r\n",
@@ -37,7 +37,7 @@ const answers = [
 ]
 
 const fragments = [
-  ..."\r\n\0\t :;,%/\\\"-019\x7f\x80\xff",
+  ...'\r\n\0\t :;,%/\\"-019\x7f\x80\xff',
   "\r\n",
   "\r\n\r\n",
   "99999999999999999999",
@@ -51,7 +51,12 @@ const fragments = [
 
 /** Each round has a generator of its own, so that it is the same however the rounds overlap. */
 const chance = (seed) => {
-  const random = Effect.runSync(Random.withSeed(Random.Random.useSync((service) => service), seed))
+  const random = Effect.runSync(
+    Random.withSeed(
+      Random.Random.useSync((service) => service),
+      seed
+    )
+  )
   const below = (limit) => Math.floor(random.nextDoubleUnsafe() * limit)
   return { below, pick: (list) => list[below(list.length)] }
 }
@@ -62,7 +67,13 @@ const mangle = (samples, { below, pick }) => {
     const at = below(2) === 0 ? below(text.length) : Math.max(0, text.indexOf("\r\n", below(text.length)))
     const [before, after] = [text.slice(0, at), text.slice(at)]
     const line = /^\r\n[^\r]*/.exec(after)?.[0] ?? ""
-    const variants = [pick(fragments) + after, pick(fragments) + after.slice(1), line + after, after.slice(below(9)), ""]
+    const variants = [
+      pick(fragments) + after,
+      pick(fragments) + after.slice(1),
+      line + after,
+      after.slice(below(9)),
+      ""
+    ]
     text = before + pick(variants)
   }
   return text
@@ -103,15 +114,30 @@ const fuzzRequests = async (options, tls) => {
     socket.destroy()
   })
   const handler = HttpServerRequest.HttpServerRequest.use(({ text }) =>
-    Effect.map(Effect.orElseSucceed(text, () => ""), HttpServerResponse.text)
+    Effect.map(
+      Effect.orElseSucceed(text, () => ""),
+      HttpServerResponse.text
+    )
   )
-  const routes = [{ path: "/", pool: "main" }, { path: "/handler", handler }]
-  const running = await front(service, { pool, routes, limits: { maxBodyBytes: 15 }, trustedProxies: ["127.0.0.1"], ...options })
+  const routes = [
+    { path: "/", pool: "main" },
+    { path: "/handler", handler }
+  ]
+  const running = await front(service, {
+    pool,
+    routes,
+    limits: { maxBodyBytes: 15 },
+    trustedProxies: ["127.0.0.1"],
+    ...options
+  })
   const statuses = new Set()
   await inRounds(async (round) => {
     const random = chance(`request ${round}`)
     const client = rawClient(running.url, "", tls)
-    await Promise.race([new Promise((resolve) => client.socket.once(tls ? "secureConnect" : "connect", resolve)), client.closed])
+    await Promise.race([
+      new Promise((resolve) => client.socket.once(tls ? "secureConnect" : "connect", resolve)),
+      client.closed
+    ])
     await deliver(client.socket, mangle(requests, random), random)
     await client.closed
     expect(client.received(), `round ${round}`).toMatch(/^(HTTP\/1\.1 \d{3} |$)/)
@@ -125,7 +151,9 @@ it("no request harms the gateway, or reaches the upstream as anything but HTTP",
 
 describeWith("openssl", "over TLS", (openssl) => {
   const { authority, issue } = certificates(openssl)
-  it("no request does either", { timeout }, () => fuzzRequests({ tls: issue("site").paths }, { ca: authority().pem.cert }))
+  it("no request does either", { timeout }, () =>
+    fuzzRequests({ tls: issue("site").paths }, { ca: authority().pem.cert })
+  )
 })
 
 it("no answer harms the gateway, or reaches the client as anything but HTTP", { timeout }, async () => {
@@ -144,7 +172,13 @@ it("no answer harms the gateway, or reaches the client as anything but HTTP", { 
   const running = await front(service, { pool })
   const outcomes = new Set()
   await inRounds(async (round) => {
-    const options = chance(`asking ${round}`).pick([{}, {}, { method: "HEAD" }, { method: "PUT", body: Buffer.alloc(200_000) }, undefined])
+    const options = chance(`asking ${round}`).pick([
+      {},
+      {},
+      { method: "HEAD" },
+      { method: "PUT", body: Buffer.alloc(200_000) },
+      undefined
+    ])
     if (options === undefined) return rawClient(running.url, handshake(`/${round}`)).closed
     const outcome = await running.send(`/${round}`, options).then(
       ({ status, json }) => json?.code ?? status,

@@ -1,4 +1,4 @@
-import type { Balancer, DurationInput, Policy, ResilienceError, ResultCache } from "@seawall/core"
+import type { Balancer, DurationInput, Policy, ResilienceError } from "@seawall/core"
 import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
@@ -6,6 +6,7 @@ import { METHODS, validateHeaderName, validateHeaderValue } from "node:http"
 import { isIP } from "node:net"
 import { key } from "./key.ts"
 import { file } from "./listener.ts"
+import { type SharingConfig, sharingFields } from "./sharing.ts"
 
 /** An upstream's URL, alone or with its share of the requests. The URL may have a path, which is put before each request's. */
 export type TargetConfig = string | { readonly url: string; readonly weight?: number | undefined }
@@ -14,17 +15,6 @@ export interface HealthCheckConfig extends NonNullable<Balancer.Settings["health
   /** What to GET from each target. A 2xx or 3xx answer passes. */
   readonly path: string
 }
-
-export interface CacheConfig extends ResultCache.Lifetime, Pick<ResultCache.Settings, "eviction"> {
-  /** How many answers are kept. The default is 10,000. */
-  readonly maxSize?: number | undefined
-  /** The most that they may take together. The default is 64 MiB. */
-  readonly maxBytes?: number | undefined
-  /** The largest body that is kept. The default is 1 MiB. */
-  readonly maxBodyBytes?: number | undefined
-}
-
-export type CoalesceConfig = Pick<CacheConfig, "maxBodyBytes">
 
 /** The `code` of an answer that the gateway gives in place of a pool's. */
 export type FailureCode = ResilienceError["_tag"] | "UpstreamFailed" | "InjectedFault"
@@ -56,7 +46,7 @@ export interface UpstreamTlsConfig {
 }
 
 /** A group of interchangeable upstreams, with the same policy keys as a stack in code. */
-export interface PoolConfig extends Policy.Settings {
+export interface PoolConfig extends Policy.Settings, SharingConfig {
   readonly targets: ReadonlyArray<TargetConfig>
   /** Makes the gateway unready while this pool is unhealthy. The default is false. */
   readonly required?: boolean | undefined
@@ -66,9 +56,6 @@ export interface PoolConfig extends Policy.Settings {
   /** How a target is picked, and when one is ejected. The default is round robin, with no ejection. */
   readonly balancer?: Omit<Balancer.Settings, "healthCheck"> | undefined
   readonly healthCheck?: HealthCheckConfig | undefined
-  readonly cache?: CacheConfig | undefined
-  /** Sends identical GET requests that overlap to the upstream once. `cache` does that too. */
-  readonly coalesce?: boolean | CoalesceConfig | undefined
   readonly fallback?: FallbackConfig | undefined
   /** How long a response's body or a WebSocket may stand still, whichever side is the cause. The default is 60 seconds. */
   readonly idleTimeout?: DurationInput | undefined
@@ -127,24 +114,6 @@ const healthCheck = Field.struct<HealthCheckConfig>({
     .check(Schema.isPattern(/^\/[!-~]*$/, { expected: A_PATH }))
     .annotate({ description: "What to GET from each target. A 2xx or 3xx answer passes." }),
   ...Field.pollFields
-})
-
-const MIB = 1024 * 1024
-
-const maxBodyBytes = key(Field.count(0, 2 ** 30), "The largest body that is shared or kept.", MIB)
-
-const cache = Field.struct<CacheConfig>({
-  maxSize: key(Field.count(1, 5_000_000), "How many answers are kept.", 10_000),
-  maxBytes: key(Field.count(1), "The most that the answers may take together.", 64 * MIB),
-  maxBodyBytes,
-  eviction: key(Field.oneOf("lru", "lfu", "fifo"), "Which answer makes room for a new one.", "lru"),
-  ttl: key(Field.duration, "How long to keep an answer that does not say.", "0s"),
-  staleWhileRevalidate: key(
-    Field.duration,
-    "How long a stale answer serves while it is refreshed, if it does not say.",
-    "0s"
-  ),
-  staleIfError: key(Field.duration, "How long a stale answer serves in place of a failure, if it does not say.", "0s")
 })
 
 const isValidHeader = (name: string, value: string): boolean => {
@@ -235,15 +204,10 @@ export const pool: Schema.Codec<PoolConfig> = Field.struct<PoolConfig>(
       "How a target is picked, and when one is ejected. The default is round robin, with no ejection."
     ),
     healthCheck: key(healthCheck, "Polls each target, and sends no request to one that fails."),
-    cache: key(cache, "Keeps answers for as long as they allow a shared cache to."),
-    coalesce: key(
-      Schema.Union([Field.flag, Field.struct<CoalesceConfig>({ maxBodyBytes })]),
-      "Sends identical GET requests that overlap to the upstream once.",
-      false
-    ),
+    ...sharingFields,
     fallback: key(fallback, "Another pool, or a fixed answer, for when this pool fails."),
     idleTimeout: key(Field.positiveDuration, "How long a response's body or a WebSocket may stand still.", "60s"),
-    maxReplayBytes: key(Field.count(0), "The largest request body that is kept for another attempt.", MIB)
+    maxReplayBytes: key(Field.count(0), "The largest request body that is kept for another attempt.", 1024 * 1024)
   },
   Field.stackRule,
   ({ tls, targets }) =>

@@ -64,6 +64,9 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
   let limits = initial
   let secure: Server | undefined
   const connections = new Map<Socket, Connection>()
+  /** The sockets with HTTP on them whose `close` has not been emitted. The server's own comes before theirs. */
+  let unclosed = 0
+  let onAllClosed: (() => void) | undefined
   const totals = { accepted: 0, excess: 0 }
   const refused: Record<string, number> = {}
   const tally: Tally = ({ code }) => void (refused[code] = (refused[code] ?? 0) + 1)
@@ -122,6 +125,8 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
 
   const speakHttp = (socket: Socket): void => {
     connections.get(tcpOf(socket))?.establish(socket)
+    unclosed++
+    socket.once("close", () => --unclosed === 0 && onAllClosed?.())
     http.emit("connection", socket)
   }
 
@@ -193,7 +198,9 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
       server.close(() => {
         clearInterval(sweep)
         clearTimeout(limit)
-        done()
+        // The requests that were cut off end in their sockets' other listeners.
+        onAllClosed = () => void setImmediate(done)
+        if (unclosed === 0) onAllClosed()
       })
     }
   }

@@ -1,5 +1,5 @@
 /** A delivery as its log has it, secrets included. Only its sender and its upstream are given any of that. */
-import { type ReplayFailed, Runs, type RunStoreError } from "@seawall/kernel"
+import { ReplayFailed, Runs, type RunStoreError } from "@seawall/kernel"
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import type { Stores } from "../stores.ts"
@@ -50,9 +50,14 @@ const fromTimeline = ({ runId, kernel, status, updatedAt, events }: Runs.Timelin
   }
 }
 
+const unreadable = ({ runId, version }: Runs.Timeline): ReplayFailed => {
+  const message = `Run ${JSON.stringify(runId)} is of version ${version}, and is not a delivery that this release can read.`
+  return new ReplayFailed({ runId, seq: 1, reason: "unreadable", message })
+}
+
 /** Reads a delivery, if the store has it. */
 export const readStored = (runId: string): Effect.Effect<Stored | undefined, ReplayFailed | RunStoreError, Stores> =>
   Runs.timeline(runId, { reveal: true }).pipe(
-    Effect.map(fromTimeline),
+    Effect.flatMap((timeline) => Effect.try({ try: () => fromTimeline(timeline), catch: () => unreadable(timeline) })),
     Effect.catchTag("RunNotFound", () => Effect.undefined)
   )

@@ -47,7 +47,7 @@ const kin: ReadonlySet<string> = new Set([
 /** Whether a header, named in lower case, is one that only a proxy has any business to send. */
 const isProxysWord = (name: string): boolean => kin.has(name) || name.startsWith("x-forwarded-")
 
-/** Whether a header, named in lower case and not among `rewritten`, claims something that its sender may not. */
+/** Whether a header, named in lower case, claims something that its sender may not. */
 export const isForged = (name: string, trusted: boolean): boolean => {
   if (!name.includes("_")) return !trusted && isProxysWord(name)
   // To CGI, WSGI and Rack, `X_Real_IP` is `X-Real-IP`. A proxy in front may not have thought of that.

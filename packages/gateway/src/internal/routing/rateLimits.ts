@@ -6,6 +6,7 @@ import { hash } from "node:crypto"
 import type { IncomingMessage } from "node:http"
 import { labelOf, type RouteConfig } from "../config/route.ts"
 import { DEFAULT_IPV6_PREFIX, type RouteLimitConfig } from "../config/routeLimit.ts"
+import { isForged } from "../proxy/forwarded.ts"
 import type { Visit } from "../proxy/visit.ts"
 import { makeParts, type Part } from "../reload/part.ts"
 import { holderOf } from "./networks.ts"
@@ -21,19 +22,19 @@ const plainCredential = (value: string): string =>
   value.replace(/^\S+\s*/, (scheme) => `${scheme.trim().toLowerCase()} `)
 
 /** The key that a request counts against. It may be stored in Redis, so a header's value is there only as a digest. */
-export const keyOf = (config: RouteLimitConfig, request: IncomingMessage, client: string): string | undefined => {
+export const keyOf = (config: RouteLimitConfig, request: IncomingMessage, visit: Visit): string | undefined => {
   const { key, ipv6Prefix = DEFAULT_IPV6_PREFIX } = config
   if (key === undefined) return "all"
   if (key !== "address") {
     const name = key.header.toLowerCase()
-    const [value = "", repeated] = request.headersDistinct[name] ?? []
+    const [value = "", repeated] = (isForged(name, visit.trusted) ? undefined : request.headersDistinct[name]) ?? []
     if (repeated !== undefined) return undefined
     if (value !== "") {
       const text = `${name}:${name === "authorization" ? plainCredential(value) : value}`
       return `header:${hash("sha256", text, "base64url").slice(0, DIGEST_LENGTH)}`
     }
   }
-  return `address:${holderOf(client, ipv6Prefix)}`
+  return `address:${holderOf(visit.client, ipv6Prefix)}`
 }
 
 /** Every setting, so that as a patch it restores the default of one that has gone. */
@@ -71,8 +72,8 @@ export const makeLimits: Effect.Effect<UpdateLimits, never, Scope.Scope> = Effec
       if (kept !== undefined) yield* kept.value.reconfigure(settings)
       const part = kept ?? (yield* makePart(RateLimiter.makeKeyed({ name: `route:${label}`, ...settings })))
       parts.set(label, part.retain())
-      limits.set(route, (request, { client }) => {
-        const key = keyOf(config, request, client)
+      limits.set(route, (request, visit) => {
+        const key = keyOf(config, request, visit)
         return key === undefined ? undefined : part.during((limiter) => limiter.acquire(key))
       })
     }

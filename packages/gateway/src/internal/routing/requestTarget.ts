@@ -50,10 +50,12 @@ export const parseTarget = (url: string): RequestTarget | undefined => {
 /** A name or an address, and perhaps a port. Whatever else a URL allows there, servers do not agree on. */
 const AUTHORITY = /^(?:[\w.~-]{1,254}|\[[\da-f:.]{2,45}\])(?::\d{0,5})?$/i
 
+export const isAuthority = (text: string): boolean => AUTHORITY.test(text)
+
 /** The host and port that a request is for: empty if it names none, and undefined if they are malformed. */
 export const authorityOf = ({ headers: { host = "" } }: IncomingMessage, target: RequestTarget): string | undefined => {
   const authority = target.authority ?? host
-  return AUTHORITY.test(authority) || (authority === "" && target.authority === undefined) ? authority : undefined
+  return isAuthority(authority) || (authority === "" && target.authority === undefined) ? authority : undefined
 }
 
 /** A host as routes see it: in lower case, with no port and no final dot. */

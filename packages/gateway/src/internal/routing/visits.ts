@@ -5,13 +5,14 @@ import type { Socket } from "node:net"
 import { attachVisit, Visit } from "../proxy/visit.ts"
 import { clientBehind } from "./clientAddress.ts"
 import { readAddress, type Trust } from "./networks.ts"
+import { isAuthority } from "./requestTarget.ts"
 import { continueTrace } from "./tracing.ts"
 
 /** What the usual formats need, and nothing that means something in a log, a page or a list of header values. */
 const REQUEST_ID = /^[\w.:=+/@|-]{1,128}$/
 
 const withoutQuery = (url: string): string => {
-  const mark = url.indexOf("?")
+  const mark = url.search(/[?#]/)
   return mark < 0 ? url : url.slice(0, mark)
 }
 
@@ -58,7 +59,8 @@ export const trackVisits = (onOver: (visit: Visit) => void): BeginVisit => {
     const id = headers["x-request-id"]
     visit.requestId = typeof id === "string" && REQUEST_ID.test(id) ? id : randomUUID()
     visit.method = request.method ?? ""
-    visit.host = headers.host ?? ""
+    // What is not a host may be a user name and a password.
+    if (headers.host !== undefined && isAuthority(headers.host)) visit.host = headers.host
     visit.path = request.url?.startsWith("/") === true ? withoutQuery(request.url) : ""
     visit.peer = connection.peer
     visit.trusted = connection.trusted

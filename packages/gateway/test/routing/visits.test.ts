@@ -1,0 +1,204 @@
+import { Health } from "@seawall/core"
+import { Effect } from "effect"
+import { HttpServerResponse } from "effect/http"
+import { describe, expect, it } from "vitest"
+import { listen } from "../../src/internal/listen.ts"
+import { makePools } from "../../src/internal/pool/pools.ts"
+import { ProxyRequest } from "../../src/internal/proxy/proxyRequest.ts"
+import { makeRouter } from "../../src/internal/routing/router.ts"
+import { eventually, from, hang, open, raw, rawClient, send, statuses, untilFinished, upstream } from "./support.ts"
+
+/** A router with one pool, and the visits that it has reported. */
+const visited = async (service, pool = {}, options = {}) => {
+  const visits = []
+  const started = await untilFinished(
+    Effect.gen(function* () {
+      const pools = yield* makePools(yield* Health.make)
+      yield* Effect.scoped(Effect.flatten(pools.prepare({ main: { targets: [service.url], ...pool } })))
+      const routes = [{ path: "/", pool: "main" }]
+      const router = yield* makeRouter({ routes, pools, onVisit: (visit) => visits.push({ ...visit }), ...options })
+      const { observe, listener } = router
+      const { url } = yield* listen({ address: "127.0.0.1:0", drainMillis: () => 0, observe }, listener)
+      return { url, pool: pools.get("main") }
+    })
+  )
+  const over = (count) => eventually(() => (expect(visits).toHaveLength(count), visits))
+  return { ...started, over }
+}
+
+describe("a visit", () => {
+  it("says who asked for what, where it went and how it ended", async () => {
+    const service = await upstream(statuses(503, 201))
+    const routes = [{ host: "*.test", methods: ["PUT", "GET"], path: "/pay", pool: "main", stripPrefix: true }]
+    const pool = { retry: { initialDelay: 0 } }
+    const { url, over } = await visited(service, pool, { routes, trustedProxies: ["127.0.0.1"] })
+    const traceparent = `00-${"a".repeat(32)}-${"b".repeat(16)}-01`
+    const { headers } = await send(url, "/pay/1?card=4111", from("203.0.113.9", { host: "a.test:80", traceparent }))
+    expect((await over(1))[0]).toMatchObject({
+      requestId: headers["x-request-id"],
+      traceId: "a".repeat(32),
+      client: "203.0.113.9",
+      method: "GET",
+      host: "a.test:80",
+      path: "/pay/1",
+      route: "GET,PUT *.test/pay",
+      pool: "main",
+      target: service.url,
+      attempts: 2,
+      status: 201,
+      code: undefined,
+      cutOff: false
+    })
+  })
+
+  it("counts the bytes of each request on a connection", async () => {
+    const { url, over } = await visited(await upstream())
+    const requests = [
+      "GET / HTTP/1.1\r\nHost: a\r\n\r\n",
+      "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 5\r\n\r\nhello"
+    ]
+    const client = rawClient(url, requests[0])
+    await over(1)
+    client.socket.write(requests[1])
+    const visits = await over(2)
+    await eventually(() => expect(client.received().match(/\r\n\r\nok/g)).toHaveLength(2))
+    expect(visits.map(({ bytesIn }) => bytesIn)).toEqual(requests.map(({ length }) => length))
+    expect(visits.map(({ bytesOut }) => bytesOut)).toEqual(Array(2).fill(client.received().length / 2))
+  })
+
+  it.each(["/", "/handler"])("of %s tells the time to its headers from the time to its end", async (path) => {
+    const service = await upstream((response) => response.write("part"))
+    const stream = new TransformStream()
+    const writer = stream.writable.getWriter()
+    void writer.write(Buffer.from("part"))
+    const routes = [
+      { path: "/", pool: "main" },
+      { path: "/handler", handler: Effect.succeed(HttpServerResponse.raw(stream.readable)) }
+    ]
+    const { url, over } = await visited(service, {}, { routes })
+    const { request, response } = open(url, path)
+    request.end()
+    ;(await response).resume()
+    await new Promise((resolve) => setTimeout(resolve, 30))
+    await (path === "/" ? service.seen[0].response.end() : writer.close())
+    const [{ headersMillis, totalMillis }] = await over(1)
+    expect([headersMillis > 0, totalMillis - headersMillis > 25]).toEqual([true, true])
+  })
+
+  it("is reported for the refusals of the router and of the listener", async () => {
+    const { url, over } = await visited(await upstream(), {}, { routes: [{ path: "/a", pool: "main" }] })
+    await send(url, "/b?q")
+    await raw(url, "GET /a HTTP/1.1", "Host: a", "Host: b")
+    expect((await over(2)).map(({ status, path, route, code }) => [status, path, route, code !== undefined])).toEqual([
+      [404, "/b", undefined, true],
+      [400, "/a", undefined, true]
+    ])
+  })
+
+  it("is reported once for each pipelined request when their client leaves", async () => {
+    const service = await upstream((response, { url }) => (url === "/hangs" ? hang() : response.end("queued")))
+    const { url, over } = await visited(service)
+    const client = rawClient(
+      url,
+      ["/hangs", "/done", "/hangs"].map((path) => `GET ${path} HTTP/1.1\r\nHost: a\r\n\r\n`).join("")
+    )
+    await eventually(() => expect(service.seen).toHaveLength(3))
+    client.socket.destroy()
+    await over(3)
+    await send(url, "/after")
+    const visits = await over(4)
+    expect(visits.map(({ path, cutOff }) => `${path} ${cutOff}`)).toEqual([
+      "/hangs true",
+      "/done true",
+      "/hangs true",
+      "/after false"
+    ])
+    expect([visits[0].status, visits[2].status]).toEqual([499, 499])
+  })
+
+  it("is cut off when the upstream dies in the body", async () => {
+    const service = await upstream((response) => response.write("part"))
+    const { url, over } = await visited(service)
+    const client = rawClient(url, "GET / HTTP/1.1\r\nHost: a\r\n\r\n")
+    await eventually(() => expect(client.received()).toContain("part"))
+    service.seen[0].response.destroy()
+    expect((await over(1))[0]).toMatchObject({ status: 200, cutOff: true })
+  })
+
+  it("is cut off when the client leaves an answer that has ended but is not yet sent", async () => {
+    const handler = Effect.succeed(HttpServerResponse.uint8Array(new Uint8Array(64 * 1024 * 1024)))
+    const { url, over } = await visited(await upstream(), {}, { routes: [{ path: "/", handler }] })
+    const { request, response } = open(url)
+    request.end()
+    await response
+    request.destroy()
+    expect((await over(1))[0]).toMatchObject({ status: 200, cutOff: true })
+  })
+
+  it("of a WebSocket ends with its tunnel, and counts what went through", async () => {
+    const service = await upstream(({ socket }) =>
+      socket.write(
+        `HTTP/1.1 101 Switching Protocols\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n${"x".repeat(999)}!`
+      )
+    )
+    const { url, over } = await visited(service, { cache: { ttl: "1 minute" } })
+    const client = rawClient(url, "GET / HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n")
+    await eventually(() => expect(client.received()).toMatch(/!$/))
+    client.socket.end()
+    const [visit] = await over(1)
+    expect(visit).toMatchObject({ status: 101, cutOff: false, cache: "bypass", bytesOut: client.received().length })
+    expect(client.received()).toContain(`x-request-id: ${visit.requestId}\r\n`)
+  })
+
+  it("says what the cache did, and has only its own attempts", async () => {
+    const service = await upstream((response) =>
+      response.writeHead(200, { "cache-control": "max-age=0, stale-while-revalidate=600" }).end()
+    )
+    const { url, over } = await visited(service, { cache: {} })
+    for (const method of ["GET", "GET", "POST"]) await send(url, "/", { method })
+    expect((await over(3)).map(({ cache, attempts }) => [cache, attempts])).toEqual([
+      ["miss", 1],
+      ["stale", 0],
+      ["bypass", 1]
+    ])
+  })
+})
+
+describe("a durable route", () => {
+  it("is handed to the store's code after its rate limit, as are status addresses, and never to its pool", async () => {
+    const service = await upstream()
+    const durable = {
+      accept: ({ path, headers }, response) => Effect.sync(() => response.writeHead(202).end(`${path} ${headers}`)),
+      status: (_, target, response) => Effect.sync(() => response.end(target))
+    }
+    const rateLimiter = { capacity: 1, window: "1 hour" }
+    const routes = [
+      { path: "/pay", pool: "main", stripPrefix: true, durable: true, rateLimiter },
+      { path: "/", pool: "main" }
+    ]
+    const { url, over } = await visited(service, {}, { routes, durable })
+    const accepted = await send(url, "/pay/1?a", { method: "POST" })
+    expect(accepted.text).toMatch(new RegExp(`^/1\\?a .*x-request-id,${accepted.headers["x-request-id"]}`))
+    await send(url, "/pay/2", { method: "POST" })
+    expect((await send(url, "/_seawall/runs/1?token=hush")).text).toBe("/_seawall/runs/1?token=hush")
+    const visits = await over(3)
+    expect(visits.map(({ status, route }) => `${status} ${route}`)).toEqual([
+      "202 /pay",
+      "429 /pay",
+      "200 /_seawall/runs/"
+    ])
+    expect([JSON.stringify(visits).includes("hush"), service.seen]).toEqual([false, []])
+  })
+
+  it("delivers with a request that has no client, which is sent again whole", async () => {
+    const service = await upstream(statuses(503, 200))
+    const { pool } = await visited(service, { host: "preserve", retry: { initialDelay: 0 } })
+    const headers = ["Host", "shop.test", "Idempotency-Key", "k"]
+    const body = new TextEncoder().encode("..pay..").subarray(2, 5)
+    const request = ProxyRequest.detached({ method: "POST", path: "/a?b", headers, body })
+    expect((await Effect.runPromise(pool.fetch(request))).status).toBe(200)
+    request.close()
+    const sent = service.seen.map((seen) => `${seen.headers.host}${seen.url} ${seen.body}`)
+    expect(sent).toEqual(Array(2).fill("shop.test/a?b pay"))
+  })
+})

@@ -6,11 +6,13 @@ import type * as Balancer from "./Balancer.ts"
 import type * as Coalesce from "./Coalesce.ts"
 import type * as Fallback from "./Fallback.ts"
 import type * as Health from "./Health.ts"
+import type * as Sharing from "./internal/sharing/telemetry.ts"
 import type { Members } from "./internal/stack/members.ts"
 import { WantedTags } from "./internal/telemetry/hub.ts"
 import { CurrentRegistry, type Observable, Registry } from "./internal/telemetry/monitor.ts"
 import type * as Executor from "./internal/workers/telemetry.ts"
 import type * as KeyedPolicy from "./KeyedPolicy.ts"
+import type * as RateLimiter from "./RateLimiter.ts"
 import type * as Reconnect from "./Reconnect.ts"
 import type * as ResultCache from "./ResultCache.ts"
 import type * as RetryBudget from "./RetryBudget.ts"
@@ -24,6 +26,8 @@ interface Kinds extends Members {
   readonly fallback: Observable<Fallback.Stats, Fallback.Event>
   readonly health: Observable<Health.Report, Health.Event>
   readonly keyed: Observable<KeyedPolicy.Stats, KeyedPolicy.Event>
+  readonly keyedRateLimiter: RateLimiter.Keyed
+  readonly redis: Observable<Sharing.Stats, Sharing.Event>
   readonly reconnect: Observable<Reconnect.Stats, Reconnect.Event>
 }
 

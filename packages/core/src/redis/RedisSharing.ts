@@ -25,12 +25,6 @@ export type { Event, Stats }
 
 export interface Settings extends SharingSettings {}
 
-/** The parts of the schema of `Settings`, for a file that holds them among its own, as the gateway's does. */
-export const settingsSchema: { readonly fields: Field.FieldsOf<Settings>; readonly rule: Field.Rule<Settings> } = {
-  fields: sharingFields,
-  rule: sharingRule
-}
-
 export interface Service extends Observable<Stats, Event> {
   /** Healthy, or degraded while Redis is unavailable. It suits `addDerived` of `Health`. */
   readonly health: Effect.Effect<State>

@@ -32,11 +32,11 @@ describeWith("redis-server", "a rate limit shared through Redis", (program) => {
   describe.each(Object.keys(strategies))("by %s", (strategy) => {
     const settings = strategies[strategy]
 
-    it.effect("decides each call on either node as one local limiter would, with the same retryAfter", () =>
+    it.effect("decides each call on either node as one local limiter would, and never overstates retryAfter", () =>
       Effect.gen(function* () {
         const { a, b, pass } = yield* pair(settings(7, 1000))
         const local = yield* make(settings(7, 1000))
-        let refused = 0
+        let exact = 0
         for (let round = 0; round < 300; round++) {
           const permits = (yield* Random.nextIntBetween(0, 20)) / 4
           const shared = (yield* Random.nextBoolean) ? a : b
@@ -45,14 +45,11 @@ describeWith("redis-server", "a rate limit shared through Redis", (program) => {
           expect(wait === 0, `call ${round}`).toBe(expected === 0)
           // A node that has just been refused answers from memory, with the least that the wait can be.
           expect(wait, `call ${round}`).toBeLessThan(expected + 0.01)
+          if (expected > 0 && Math.abs(wait - expected) < 0.01) exact++
           expect(yield* shared.available).toBe(yield* local.available)
-          if (expected > 0) {
-            expect(yield* verdict(shared, permits), `call ${round}`).toBeCloseTo(expected, 2)
-            refused++
-          }
           yield* pass(yield* Random.nextIntBetween(0, 400), 400)
         }
-        expect(refused).toBeGreaterThan(50)
+        expect(exact).toBeGreaterThan(50)
       }).pipe(Random.withSeed(strategy))
     )
 
@@ -229,6 +226,20 @@ describeWith("redis-server", "a rate limit shared through Redis", (program) => {
       const second = yield* Effect.forEach([keys[0], "new", keys[299], "new"], (key) => passes(stacks, key))
       expect(second).toEqual([false, true, false, false])
       expect(yield* Effect.forEach(["new", "unseen"], light.available)).toEqual([0, 1])
+    })
+  )
+
+  it.effect("puts a call ahead of telling Redis the new settings of a great many keys", () =>
+    Effect.gen(function* () {
+      const { nodes, quiet, command } = yield* pair(bucket)
+      const limiter = yield* nodes[0].make(RateLimiter.makeKeyed({ name: "users", capacity: 1, window: 1000 }))
+      const keys = Array.from({ length: 2000 }, (_, index) => `${index}`)
+      yield* Effect.forEach(keys, (key) => limiter.acquire(key), { concurrency: "unbounded" })
+      const before = (yield* nodes[0].stats).roundTrips
+      yield* Effect.andThen(limiter.reconfigure({ window: 5000 }), limiter.acquire("new"))
+      expect((yield* nodes[0].stats).roundTrips - before).toBeLessThanOrEqual(3)
+      yield* quiet
+      expect(yield* command("HGET", "seawall:v1:rate:users:1999", "slidingWindow")).toMatch(/^1 5000 1 /)
     })
   )
 

@@ -91,6 +91,17 @@ describeWith("redis-server", "sharing through a real Redis, on its own clock", (
     })
   )
 
+  it.live("closes while Redis is frozen, without waiting for it to thaw", () =>
+    Effect.gen(function* () {
+      const { server, node } = yield* realWorld(program)
+      const a = yield* node({ timeout: 500, syncInterval: "1 hour" })
+      yield* available(a, true)
+      server.freeze()
+      yield* a.close
+      expect((yield* a.stats).available).toBe(false)
+    })
+  )
+
   it.live("loads its scripts again when they are flushed, with no outage", () =>
     Effect.gen(function* () {
       const { node, command } = yield* realWorld(program)

@@ -1,6 +1,5 @@
 import { type RateSettings, type Strategy, strategyOf } from "../rate/settings.ts"
 import { toMillis } from "../time/duration.ts"
-import { EPSILON } from "../time/timers.ts"
 import { RECHECK } from "./rateScript.ts"
 
 /** What a process can tell about a shared count without asking, from the last thing that it was told. */
@@ -23,6 +22,10 @@ export class Estimate {
     this.seenAt = now
   }
 
+  sameLimit(other: Estimate): boolean {
+    return this.strategy === other.strategy && this.capacity === other.capacity && this.pace === other.pace
+  }
+
   /** Notes that `permits` are `wait` milliseconds away. A wait of 0 says that nothing is known to be short. */
   noteShortage(now: number, permits: number, wait: number): void {
     this.short = permits
@@ -37,7 +40,7 @@ export class Estimate {
 
   /** The least wait for `permits`, if no other process takes any. It is 0 if only asking can tell. */
   wait(now: number, permits: number): number {
-    if (now + EPSILON >= this.trustedUntil || permits < this.short) return 0
+    if (now >= this.trustedUntil || permits < this.short) return 0
     const beyond =
       this.strategy === "tokenBucket"
         ? ((permits - this.short) * 1000) / this.pace

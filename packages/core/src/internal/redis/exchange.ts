@@ -1,3 +1,4 @@
+import * as Effect from "effect/Effect"
 import * as Latch from "effect/Latch"
 import { type Answer, type Question, toAnswer } from "./rateScript.ts"
 
@@ -30,6 +31,8 @@ export class Exchange {
   /** Open while there is something to send. */
   readonly due: Latch.Latch = Latch.makeUnsafe()
   private readonly waiting = new Set<Asker>()
+  /** Limiters with something to say and no call that waits on it. They fill what room a round trip has left. */
+  private readonly reminders = new Set<Asker>()
   private sent: Array<Asker> = []
   private readonly pausers = new Set<Asker>()
 
@@ -38,13 +41,32 @@ export class Exchange {
   }
 
   get idle(): boolean {
-    return this.waiting.size === 0
+    return this.waiting.size + this.reminders.size === 0
   }
 
   ask(asker: Asker): void {
     if (!this.available) return asker.decideAlone()
     this.waiting.add(asker)
     this.due.openUnsafe()
+  }
+
+  /** Asks when no call is held up by it, so that new settings for a great many keys delay nobody. */
+  remind(asker: Asker): void {
+    if (!this.available) return
+    this.reminders.add(asker)
+    this.due.openUnsafe()
+  }
+
+  /** Asks one question of its own, and gives nothing if no answer is coming. */
+  askOnce(question: () => Question): Effect.Effect<Answer | undefined> {
+    return Effect.withFiber((fiber) =>
+      Effect.callback((resume) => {
+        const hear = (answer?: Answer) => fiber.currentDispatcher.scheduleTask(() => resume(Effect.succeed(answer)), 0)
+        const asker: Asker = { pausing: false, question, hear, decideAlone: hear }
+        this.ask(asker)
+        return Effect.sync(() => void this.waiting.delete(asker))
+      })
+    )
   }
 
   /** Has a pause told to Redis again after an outage, which it may have missed or forgotten. */
@@ -59,9 +81,13 @@ export class Exchange {
   /** Starts a round trip, which `deliver` or `suspend` ends. */
   collect(): ReadonlyArray<Question> {
     this.sent = []
-    for (const asker of this.waiting) {
-      this.waiting.delete(asker)
-      if (this.sent.push(asker) === BATCH) break
+    for (const askers of [this.waiting, this.reminders]) {
+      for (const asker of askers) {
+        if (this.sent.length === BATCH) break
+        this.waiting.delete(asker)
+        this.reminders.delete(asker)
+        this.sent.push(asker)
+      }
     }
     if (this.idle) this.due.closeUnsafe()
     this.totals.roundTrips++
@@ -83,6 +109,7 @@ export class Exchange {
     this.available = false
     this.sent = []
     this.waiting.clear()
+    this.reminders.clear()
     this.due.closeUnsafe()
     for (const asker of unanswered) asker.decideAlone()
   }

@@ -69,7 +69,7 @@ export class Group {
     return writeVotes(votes, now)
   }
 
-  /** `askedAt` is when the roll was asked for, so no vote can seem newer than it is. */
+  /** Ages count back from `askedAt`, when the roll was asked for, so a slow answer makes no vote seem newer. */
   hear([unknown, ...reports]: Roll, askedAt: number, now: number, lease: number): void {
     // Redis has lost this node's record, and so perhaps the others'. They get a lease in which to report in again.
     if (unknown === 1 && this.reported) this.keepCountUntil = now + lease

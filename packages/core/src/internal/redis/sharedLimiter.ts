@@ -1,7 +1,6 @@
 import * as Effect from "effect/Effect"
 import type { RateLimited } from "../../Errors.ts"
 import type { Limiter, LimiterListener } from "../rate/limiter.ts"
-import { makeMeter, type Meter, remeter } from "../rate/meters.ts"
 import type { RateSettings } from "../rate/settings.ts"
 import { interruptExpired, refuseExpired, remainingMillis } from "../time/deadline.ts"
 import { millisOr } from "../time/duration.ts"
@@ -10,6 +9,7 @@ import { type AnyFiber, EPSILON, type Timers } from "../time/timers.ts"
 import { type Caller, Callers, type Verdict } from "./callers.ts"
 import { Estimate } from "./estimate.ts"
 import type { Asker, Exchange } from "./exchange.ts"
+import { LocalShare } from "./localShare.ts"
 import { type Answer, type Question, RECHECK } from "./rateScript.ts"
 
 /** What the shared limiters of one name have in common. */
@@ -34,15 +34,12 @@ export class SharedLimiter implements Limiter, Asker {
   private readonly callers: Callers
   private settings: RateSettings
   private estimate: Estimate
-  /** Charged for what Redis grants too, so that an outage starts with no fresh burst. */
-  private local: Meter
+  private readonly local: LocalShare
   private pausedUntil = -Infinity
   private ownPauseUntil = -Infinity
   private inLine = false
   private closed = false
   private turnTimer: Timer | undefined
-  /** Those who wait for a count: before their question has gone, and after. */
-  private readers: { readonly next: Set<() => void>; readonly sent: Set<() => void> } | undefined
 
   constructor(home: Home, key: string, id: string, settings: RateSettings, listener: LimiterListener) {
     const now = home.timers.now()
@@ -53,7 +50,7 @@ export class SharedLimiter implements Limiter, Asker {
     this.settings = settings
     this.callers = new Callers(home.exchange, home.timers)
     this.estimate = new Estimate(settings, now)
-    this.local = makeMeter(now, settings)
+    this.local = new LocalShare(now, settings, home.markup)
   }
 
   get capacity(): number {
@@ -65,11 +62,11 @@ export class SharedLimiter implements Limiter, Asker {
   }
 
   get available(): number {
-    const { exchange, refuses, markup, timers } = this.home
+    const { exchange, refuses, timers } = this.home
     const now = timers.now()
     if (this.queued > 0 || this.pausedFor(now) > 0) return 0
     if (exchange.available) return Math.floor(this.estimate.available(now))
-    return refuses ? 0 : Math.floor(this.local.available(now) / Math.min(markup(), this.capacity))
+    return refuses ? 0 : Math.floor(this.local.available(now))
   }
 
   get busy(): boolean {
@@ -78,7 +75,7 @@ export class SharedLimiter implements Limiter, Asker {
 
   get rested(): boolean {
     const now = this.home.timers.now()
-    return !this.busy && this.pausedFor(now) === 0 && this.local.available(now) >= this.capacity
+    return !this.busy && this.pausedFor(now) === 0 && this.local.rested(now)
   }
 
   get pausing(): boolean {
@@ -90,12 +87,11 @@ export class SharedLimiter implements Limiter, Asker {
   }
 
   count(): Effect.Effect<number> {
-    return Effect.callback((resume) => {
-      const { next, sent } = (this.readers ??= { next: new Set(), sent: new Set() })
-      const read = () => resume(Effect.as(Effect.yieldNow, this.available))
-      next.add(read)
-      this.home.exchange.ask(this)
-      return Effect.sync(() => void (next.delete(read) || sent.delete(read)))
+    // With no calls and no name, it takes nothing and leaves this limiter's place in the line alone.
+    const asked = this.home.exchange.askOnce(() => ({ ...this.question(), asker: "", calls: [] }))
+    return Effect.map(asked, (answer) => {
+      if (answer !== undefined) this.note(answer, this.home.timers.now())
+      return this.available
     })
   }
 
@@ -137,13 +133,11 @@ export class SharedLimiter implements Limiter, Asker {
     const now = this.home.timers.now()
     const before = this.estimate
     this.settings = settings
-    this.local = remeter(this.local, now, settings)
+    this.local.reconfigure(now, settings)
     this.estimate = new Estimate(settings, now, before.available(now))
     if (this.busy) this.review(now, () => false)
-    // Redis is told at once, so that it keeps what has been taken for as long as the new settings need it.
-    const { strategy, capacity, pace } = this.estimate
-    if (strategy !== before.strategy || capacity !== before.capacity || pace !== before.pace)
-      this.home.exchange.ask(this)
+    // Redis is told, so that it keeps what has been taken for as long as the new settings need it.
+    if (!this.estimate.sameLimit(before)) this.home.exchange.remind(this)
   }
 
   close(): void {
@@ -155,24 +149,18 @@ export class SharedLimiter implements Limiter, Asker {
     const now = this.home.timers.now()
     const { strategy, capacity, pace } = this.estimate
     const pause = Math.max(0, this.ownPauseUntil - now)
-    this.readers?.next.forEach((read) => this.readers?.sent.add(read))
-    this.readers?.next.clear()
     return { key: this.key, asker: this.id, strategy, capacity, pace, pause, ...this.callers.summary(now, capacity) }
   }
 
   hear(answer: Answer): void {
     const now = this.home.timers.now()
     this.inLine = answer.inLine
-    if (answer.pausedFor > 0) this.pausedUntil = Math.max(this.pausedUntil, now + answer.pausedFor)
-    this.estimate.noteAvailable(now, answer.available)
+    this.note(answer, now)
     this.estimate.noteShortage(now, answer.short, answer.wait)
-    if (answer.granted > 0) {
-      this.local.take(now, Math.min(answer.granted * this.home.markup(), this.local.available(now)))
-    }
+    this.local.charge(now, answer.granted)
     // Permits are not tied to calls, so those of a call that has given up meanwhile go to the next.
     let left = answer.granted * (1 + 1e-9)
     this.review(now, (permits) => permits <= left && (left -= permits) >= 0)
-    this.wake(this.readers?.sent)
   }
 
   decideAlone(): void {
@@ -180,19 +168,15 @@ export class SharedLimiter implements Limiter, Asker {
     this.inLine = false
     this.estimate.noteShortage(now, 0, 0)
     this.review(now, (permits) => {
-      // A call that is heavier than the node's share needs a full meter, and leaves a bucket in debt.
-      const cost = permits * this.home.markup()
-      const wait = this.local.readyAt(now, Math.min(cost, this.capacity)) - now
-      if (wait > EPSILON) this.estimate.noteShortage(now, permits, wait)
-      else this.local.take(now, cost)
-      return wait <= EPSILON
+      const wait = this.local.take(now, permits)
+      if (wait > 0) this.estimate.noteShortage(now, permits, wait)
+      return wait === 0
     })
-    this.wake(this.readers?.sent)
-    this.wake(this.readers?.next)
   }
 
-  private wake(readers: Set<() => void> | undefined): void {
-    readers?.forEach((read) => readers.delete(read) && read())
+  private note({ pausedFor, available }: Answer, now: number): void {
+    if (pausedFor > 0) this.pausedUntil = Math.max(this.pausedUntil, now + pausedFor)
+    this.estimate.noteAvailable(now, available)
   }
 
   private enter<A, E>(

@@ -1,5 +1,5 @@
 import { SettingsSchema as Field } from "@seawall/core/config"
-import { RedisSharing } from "@seawall/core/redis"
+import type { RedisSharing } from "@seawall/core/redis"
 import * as Schema from "effect/Schema"
 
 export interface RedisSettings extends RedisSharing.Settings {
@@ -34,11 +34,9 @@ const url = Schema.String.annotate({
   description: "redis://[user:password@]host[:port][/database], or rediss:// for TLS."
 }).check(Schema.makeFilter(isRedisUrl, { message }))
 
-const { fields, rule } = RedisSharing.settingsSchema
-
 export const redis: Schema.Codec<RedisConfig> = Schema.Union([
   url,
-  Field.struct<RedisSettings>({ url, ...fields }, rule)
+  Field.struct<RedisSettings>({ url, ...Field.sharingFields }, Field.sharingRule)
 ]).annotate({
   description: "Shares rate limits and circuit breakers with other gateways, through Redis. Default: off."
 })

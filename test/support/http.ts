@@ -29,7 +29,7 @@ export const serve = async (server, host = "127.0.0.1") => {
  */
 export const upstream = async (handle = (response) => response.end("ok"), { early = false, host, tls } = {}) => {
   const seen = []
-  const server = (tls ? https : http).createServer({ ...tls }, (request, response) => {
+  const server = (tls ? https : http).createServer({ keepAliveTimeout: 120_000, ...tls }, (request, response) => {
     const { method, url, headers, rawHeaders } = request
     const entry = { method, url, headers, rawHeaders, request, response, body: undefined, closed: false }
     const number = seen.push(entry)

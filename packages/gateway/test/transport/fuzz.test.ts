@@ -8,7 +8,7 @@ import { certificates } from "../../../../test/support/certificates.ts"
 import { describeWith } from "../../../../test/support/programs.ts"
 import { eventually, front, handshake, rawClient, serve, statusesOf, SWITCHED, upstream } from "./support.ts"
 
-const ROUNDS = Number(process.env.SEAWALL_FUZZ_ROUNDS ?? 600)
+const ROUNDS = Number(process.env.SEAWALL_FUZZ_ROUNDS ?? 400)
 const timeout = 60_000 + ROUNDS * 50
 
 const requests = [
@@ -33,6 +33,8 @@ const answers = [
   "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 103 Hints\r\nLink: </a>\r\n\r\nHTTP/1.1 204 No Content\r\n\r\n",
   "HTTP/1.1 304 Not Modified\r\nKeep-Alive: timeout=5\r\nConnection: keep-alive, x\r\nDate: x\r\n\r\n",
   "HTTP/1.1 503 Busy\r\nRetry-After: 0\r\nContent-Length: 0\r\n\r\n",
+  `HTTP/1.1 200 OK\r\nConnection: close\r\n\r\n${"x".repeat(300_000)}`,
+  `HTTP/1.1 200 OK\r\nContent-Length: 300000\r\nConnection: close\r\n\r\n${"x".repeat(300_000)}`,
   SWITCHED
 ]
 

@@ -3,7 +3,7 @@ import { once } from "node:events"
 import { copyFileSync, writeFileSync } from "node:fs"
 import { dirname, join } from "node:path"
 import tls from "node:tls"
-import { describe, expect, it, onTestFinished } from "vitest"
+import { describe, expect, it, onTestFinished, vi } from "vitest"
 import { WebSocket } from "ws"
 import { certificates } from "../../../../test/support/certificates.ts"
 import { scratchFolder } from "../../../../test/support/process.ts"
@@ -229,6 +229,14 @@ describeWith("openssl", "TLS", (openssl) => {
     ])("in a pool's keys fails with one line (%#)", (scheme, keys, message) =>
       expect(front(`${scheme}://127.0.0.1:1`, { pool: { tls: keys() } })).rejects.toThrow(message)
     )
+
+    it("such as a certificate that has expired is only a warning", async () => {
+      const paths = site()
+      vi.setSystemTime(Date.now() + 365 * 86_400_000)
+      onTestFinished(() => void vi.useRealTimers())
+      const { logs } = await front("http://127.0.0.1:1", { tls: paths })
+      expect(logs).toEqual([expect.stringMatching(/^tls.cert names ".*", which expired on .* GMT\.$/)])
+    })
 
     it("such as adding it at a reload changes nothing", async () => {
       const service = await upstream()

@@ -59,6 +59,20 @@ describe("an answer", () => {
     }
   })
 
+  it.each([
+    ["000 Zero", 502],
+    ["099 Low", 502],
+    ["100 Continue", 502],
+    ["999 High", 999],
+    ["200", 200],
+    ["200 \xff\x7f", 200],
+    ["200 OK\r\nConnection: Upgrade\r\nUpgrade: h2", 200]
+  ])("that starts with %j gives %d", async (head, status) => {
+    const { send, logs } = await front(await rawUpstream(`HTTP/1.1 ${head}\r\n\r\nbody`))
+    const answer = await send("/")
+    expect([answer.status, answer.headers.upgrade, logs]).toEqual([status, undefined, []])
+  })
+
   it("with a transfer coding that the client could not undo gives 502", async () => {
     const service = await rawUpstream("HTTP/1.1 200 OK\r\nTransfer-Encoding: gzip, chunked\r\n\r\n1\r\nx\r\n0\r\n\r\n")
     expect((await (await front(service)).send("/")).headers["proxy-status"]).toContain("http_response_transfer_coding")

@@ -215,8 +215,8 @@ describe("a tunnel", () => {
   })
 
   it.each(["client", "upstream"])("is kept past idleTimeout while only the %s sends", async (side) => {
-    const { client, far, pool } = await tunnelled({ pool: { idleTimeout: 1000 } })
-    for (let count = 0; count < 30; count++) await sleep(50, (side === "client" ? client.socket : far).write("x"))
+    const { client, far, pool } = await tunnelled({ pool: { idleTimeout: 2000 } })
+    for (let count = 0; count < 45; count++) await sleep(50, (side === "client" ? client.socket : far).write("x"))
     expect(pool().active).toBe(1)
   })
 })

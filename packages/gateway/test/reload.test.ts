@@ -5,6 +5,8 @@ import { HttpServerResponse } from "effect/http"
 import { writeFileSync } from "node:fs"
 import http from "node:http"
 import { join } from "node:path"
+import { setFlagsFromString } from "node:v8"
+import { runInNewContext } from "node:vm"
 import { describe, expect, it, onTestFinished } from "vitest"
 import { scratchFolder } from "../../../test/support/process.ts"
 import { deadUrl, eventually, gateway, hang, read, send, statuses, upstream } from "./support.ts"
@@ -320,7 +322,7 @@ describe("reloads", () => {
     expect((await Effect.runPromise(Effect.provide(Effect.scoped(program), Logger.layer([])))).text).toBe("hello")
   })
 
-  it("by the thousand leave no policy, metric or connection behind, even with a stream open throughout", async () => {
+  it("by the thousand leave no policy, metric, connection or old setting behind, even with a stream open throughout", async () => {
     const service = await upstream((response, { url }) => (url === "/stream" ? response.write("open") : response.end()))
     const config = (step) => ({
       pools: {
@@ -340,12 +342,19 @@ describe("reloads", () => {
       connections: openSockets(service)
     })
     const before = census()
+    let early
     for (let step = 1; step <= 1000; step++) {
       await running.reload(config(step))
+      if (step === 10) early = new WeakRef(Effect.runSync(running.config).pools.main)
       if (step % 50 === 0) expect((await running.send("/")).status).toBe(200)
     }
     await running.reload(one(service))
     await eventually(() => expect(census()).toEqual(before))
+    setFlagsFromString("--expose-gc")
+    await eventually(() => {
+      runInNewContext("gc")()
+      expect(early.deref()).toBeUndefined()
+    })
     service.seen[0].response.end()
     expect((await read(body)).text).toBe("open")
   })

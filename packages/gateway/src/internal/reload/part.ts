@@ -51,23 +51,29 @@ export class Part<out A> {
  */
 export type MakePart = <A, E>(make: Effect.Effect<A, E, Scope.Scope>) => Effect.Effect<Part<A>, E, Scope.Scope>
 
+const releasing = (part: Part<unknown>): Effect.Effect<void> => Effect.sync(() => part.release())
+
 /** A maker of parts that end with this scope, if nothing ends them sooner. */
 export const makeParts: Effect.Effect<MakePart, never, Scope.Scope> = Effect.gen(function* () {
   const owner = yield* Scope.fork(yield* Effect.scope)
   const fork = Effect.runForkWith(yield* Effect.context<never>())
+  // A tick's grace lets a request that has just picked the part take hold of it.
+  const closing =
+    (scope: Scope.Closeable) =>
+    (unheld: () => boolean): void =>
+      void fork(Effect.flatMap(Effect.yieldNow, () => (unheld() ? Scope.close(scope, Exit.void) : Effect.void)))
+
+  // No closure made here may outlive the making. It would keep `make`, and through it every earlier configuration.
   return (make) =>
     Effect.acquireRelease(
       Effect.suspend(() => {
         const scope = Scope.forkUnsafe(owner)
-        // A tick's grace lets a request that has just picked the part take hold of it.
-        const closeIf = (unheld: () => boolean): void =>
-          void fork(Effect.flatMap(Effect.yieldNow, () => (unheld() ? Scope.close(scope, Exit.void) : Effect.void)))
         return Scope.provide(make, scope).pipe(
-          Effect.map((value) => new Part(value, closeIf)),
+          Effect.map((value) => new Part(value, closing(scope))),
           Effect.onError((cause) => Scope.close(scope, Exit.failCause(cause)))
         )
       }),
-      (part) => Effect.sync(() => part.release())
+      releasing
     )
 })
 
@@ -75,5 +81,5 @@ export const makeParts: Effect.Effect<MakePart, never, Scope.Scope> = Effect.gen
 export const hold = <A>(part: Part<A>): Effect.Effect<Part<A>, never, Scope.Scope> =>
   Effect.acquireRelease(
     Effect.sync(() => part.retain()),
-    () => Effect.sync(() => part.release())
+    releasing
   )

@@ -55,13 +55,17 @@ const someOf = <A>(item: Schema.Codec<A>, expected: string): Schema.Codec<Readon
     .annotate({ expected })
     .check(Schema.makeFilter((list) => list.length > 0 || "must not be empty; leave it out to cover all"))
 
-const host = textWhere("a host such as api.example.com or *.example.com, in ASCII, with no scheme or port", (text) =>
-  /^(?:(?:\*\.)?[\w-]+(?:\.[\w-]+)*\.?|\[[\da-f:.]+\])$/i.test(text)
+const HOST = /^(?:(?:\*\.)?[\w-]+(?:\.[\w-]+)*\.?|\[[\da-f:.]+\])$/i
+
+const host = Schema.String.annotate({ expected: "a host" }).check(
+  Schema.makeFilter(
+    (text) =>
+      HOST.test(text) || "must be a host such as api.example.com or *.example.com, in ASCII, with no scheme or port"
+  )
 )
 
-const method = textWhere(
-  "an HTTP method in capitals, such as POST, and not CONNECT",
-  (text) => METHODS.includes(text) && text !== "CONNECT"
+const method = textWhere("an HTTP method in capitals, such as POST", (text) => METHODS.includes(text)).check(
+  Schema.makeFilter((text) => text !== "CONNECT" || "cannot be CONNECT, which the gateway refuses")
 )
 
 const route = Field.struct<RouteConfig>(

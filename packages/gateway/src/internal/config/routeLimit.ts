@@ -25,10 +25,10 @@ export const routeLimit: Schema.Codec<RouteLimitConfig> = Field.struct<RouteLimi
     ...Struct.omit(Field.keyedRateFields, ["maxPause"]),
     key: key<NonNullable<RouteLimitConfig["key"]>>(
       Schema.Union([
-        Field.oneOf("address"),
+        Schema.Literal("address").annotate({ expected: "address" }),
         Field.struct<{ readonly header: string }>({
           header: headerName.annotate({ description: "A request without this header is limited by its address." })
-        })
+        }).annotate({ expected: "{ header: NAME }" })
       ]),
       "Who has a limit of their own: address, or { header: NAME }. By default all requests share one."
     ),

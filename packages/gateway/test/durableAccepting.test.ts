@@ -263,6 +263,7 @@ describe("the configuration", () => {
     [durableConfig(target, { maxAge: "0s" }, { store: "a.db" }), /maxAge must be a duration above zero/],
     [durableConfig(target, { maxBacklg: 1 }, { store: "a.db" }), /maxBacklg.*maxBacklog/],
     [durableConfig(target, {}, { store: "a.db", cluster: "127.0.0.1:1" }), /cluster needs store to be a postgres/],
+    [durableConfig(target, {}, { store: "postgres://127.0.0.1:1/a", cluster: ":0" }), /cluster needs an address/],
     [durableConfig(target, {}, { store: "mysql://me:hunter2@127.0.0.1/a" }), /^(?!.*hunter2).*store must be the path/s]
   ])("is refused with a reason (%#)", async (config, message) => {
     await expect(gateway(config)).rejects.toThrow(message)

@@ -2,7 +2,8 @@ import type { DurationInput, Retry } from "@seawall/core"
 import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Schema from "effect/Schema"
 import { isPostgresUrl, locationProblem } from "../stores.ts"
-import { address } from "./address.ts"
+import { address, parseAddress } from "./address.ts"
+import { headerName } from "./headerName.ts"
 import { key } from "./key.ts"
 
 /** How a durable route keeps and delivers its requests. Its backoff starts at 1 second, and is capped at 30. */
@@ -49,12 +50,6 @@ export const durableDefaults = {
   retention: "7d",
   initialDelay: "1s"
 } as const satisfies DurableConfig
-
-const A_HEADER = "the name of a header"
-
-const headerName = Schema.String.annotate({ expected: A_HEADER }).check(
-  Schema.isPattern(/^[\w!#$%&'*+.^`|~-]+$/, { expected: A_HEADER })
-)
 
 const bytes = Field.count(0, 16 * 1024 * 1024)
 
@@ -114,7 +109,7 @@ const store = Schema.String.annotate({ expected: "a path or a postgres:// URL" }
 )
 
 const cluster = Field.struct<ClusterConfig>({
-  listen: address.annotate({ description: "Where to listen for the other gateways." }),
+  listen: address.annotate({ description: "Where to listen for the other gateways, on a private network." }),
   advertise: key(address, "The address at which the others reach this one. The default is listen.")
 })
 
@@ -122,9 +117,12 @@ export const storeFields: Field.FieldsOf<StoreConfig> = {
   store: key(store, "Where durable routes keep their requests: the path of a SQLite file, or a postgres:// URL."),
   cluster: key<string | ClusterConfig>(
     Schema.Union([address, cluster]),
-    "This gateway's address among those that share the durable routes of one Postgres store."
+    "This gateway's address among those that share the durable routes of one Postgres store. It has no authentication, so keep it private."
   )
 }
+
+export const clusterOf = (value: string | ClusterConfig): ClusterConfig =>
+  typeof value === "string" ? { listen: value } : value
 
 /** What durable routes need to know of a route. */
 export interface DurableRoute {
@@ -146,7 +144,13 @@ export function* crossCheckDurable(
     if (route.pool === undefined) yield { path, issue: "needs a pool to deliver to" }
     if (config.store === undefined) yield { path, issue: "needs a store; add a line such as store: ./seawall.db" }
   }
-  if (config.cluster !== undefined && !isPostgresUrl(config.store ?? "")) {
-    yield { path: ["cluster"], issue: "needs store to be a postgres:// URL" }
+  if (config.cluster === undefined) return
+  if (!isPostgresUrl(config.store ?? "")) yield { path: ["cluster"], issue: "needs store to be a postgres:// URL" }
+  const { listen, advertise = listen } = clusterOf(config.cluster)
+  if (/^[0:.]+$/.test(parseAddress(advertise)?.host ?? "")) {
+    yield {
+      path: ["cluster"],
+      issue: "needs an address at which the other gateways can reach this one; give advertise"
+    }
   }
 }

@@ -1,5 +1,6 @@
 import type { InvalidOptions } from "@seawall/core"
 import { EventStore, Runs, type RunStoreError } from "@seawall/kernel"
+import type { ClusterStartFailed } from "@seawall/kernel/cluster"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
@@ -15,6 +16,7 @@ import { Delivery } from "./delivery.ts"
 import { type Desk, makeDesk, type Notify } from "./desk.ts"
 import { Ledger } from "./ledger.ts"
 import { makeList } from "./listing.ts"
+import { placement } from "./placement.ts"
 import { serveStatus } from "./report.ts"
 import { RouteBook } from "./settings.ts"
 import { Shift } from "./shift.ts"
@@ -27,7 +29,7 @@ export interface DurableOptions {
   readonly drainMillis: () => number
 }
 
-export type DurableError = RunStoreError | InvalidOptions
+export type DurableError = RunStoreError | InvalidOptions | ClusterStartFailed
 
 /** The same stores, with a listener for each commit that this process makes. */
 const watched = (stores: Context.Context<Stores>, onCommit: (run: EventStore.RunRecord) => void) => {
@@ -80,7 +82,10 @@ const open = Effect.fnUntraced(function* (
 
   // Each route's lane limits its deliveries. A limit here would let one dead pool take every place.
   const worker = Delivery.layer({ deliver }, { concurrency: Number.MAX_SAFE_INTEGER })
-  const services = Context.merge(stores, yield* Effect.provideContext(Layer.build(Layer.fresh(worker)), stores))
+  const services = Context.merge(
+    stores,
+    yield* Effect.provideContext(Layer.build(Layer.fresh(Layer.provide(worker, placement(config)))), stores)
+  )
   const desk = yield* Effect.provideContext(makeDesk(notify), services)
 
   const often = () => 1000 + ledger.size / 2

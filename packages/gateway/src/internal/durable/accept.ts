@@ -87,7 +87,7 @@ export const makeAccept = (desk: Desk, ledger: Ledger, routes: RouteBook): Durab
     const [key, another] = incoming.headersDistinct["idempotency-key"] ?? []
     if (another !== undefined || key === "" || (key?.length ?? 0) > 255) return refuse(response, refusals.badKey)
     const inForce = route.maxBodyBytes ?? (incoming instanceof ClientRequest ? incoming.maxBodyBytes : Infinity)
-    if (!admitBody(incoming, response, Math.min(settings.maxBodyBytes, inForce))) return
+    if (!admitBody(incoming, Math.min(settings.maxBodyBytes, inForce))) return
 
     const id = key === undefined ? randomRunId() : runIdFor(key, route, recordOf(headers), settings)
     const earlier = key === undefined ? undefined : yield* desk.onStore(readStored(id))

@@ -83,7 +83,7 @@ export class ClientRequest extends IncomingMessage {
  * Holds a request's body to its route's limit, or else to the listener's. A declared length that is over it is refused
  * here, and false is returned. A chunked body is refused when it passes the limit.
  */
-export const admitBody = (request: IncomingMessage, _: ServerResponse, maxBodyBytes: number | undefined): boolean => {
+export const admitBody = (request: IncomingMessage, maxBodyBytes: number | undefined): boolean => {
   if (!(request instanceof ClientRequest)) return true
   // A greater length could not be passed on exactly.
   const limit = (request.maxBodyBytes = Math.min(maxBodyBytes ?? request.maxBodyBytes, Number.MAX_SAFE_INTEGER))

@@ -66,7 +66,7 @@ export const makeRouter = Effect.fnUntraced(function* (
     visit.pool = config.pool
     visit.priority = (visit.trusted ? HttpRules.readPriority(request.headers) : undefined) ?? config.priority
     spans?.start(visit, config.path)
-    if (!admitBody(request, response, config.maxBodyBytes)) return
+    if (!admitBody(request, config.maxBodyBytes)) return
     const admission = limit?.(request, visit)
     if (limit !== undefined && admission === undefined) return refuse(response, repeatedKey)
     const path = (config.stripPrefix === true ? match.rest : target.path) + target.query

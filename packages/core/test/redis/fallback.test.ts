@@ -81,6 +81,38 @@ describeWith("redis-server", "a shared rate limit when Redis is unavailable", (p
     })
   )
 
+  const crowd = Effect.fnUntraced(function* () {
+    const { nodes, pass } = yield* fleet(1)
+    const limiter = yield* nodes[0].make(RateLimiter.makeKeyed(perMinute))
+    const call = (key) => start(limiter.forKey(`${key}`).execute(now))
+    nodes[0].latency = 200
+    const calls = yield* Effect.forEach(
+      Array.from({ length: 4000 }, (_, key) => key),
+      call
+    )
+    return { node: nodes[0], pass, call, calls }
+  })
+
+  it.effect("takes a Redis that answers in time but cannot keep up for unavailable", () =>
+    Effect.gen(function* () {
+      const { node, pass, calls } = yield* crowd()
+      yield* pass(800)
+      expect(yield* node.stats).toMatchObject({ outages: 1, reason: "Redis is not keeping up with the calls." })
+      expect(Math.max(...(yield* Fiber.joinAll(calls))) - 800).toBe(800)
+    })
+  )
+
+  it.effect("asks nothing for calls that have given up", () =>
+    Effect.gen(function* () {
+      const { node, pass, call, calls } = yield* crowd()
+      yield* Fiber.interruptAll(calls)
+      const next = yield* call("next")
+      yield* pass(1000)
+      expect((yield* Fiber.join(next)) - 800).toBeLessThanOrEqual(400)
+      expect((yield* node.stats).outages).toBe(0)
+    })
+  )
+
   it.effect("does not blame Redis for a stall of its own process", () =>
     Effect.gen(function* () {
       const { limiters, nodes, setFault } = yield* fleet(1)

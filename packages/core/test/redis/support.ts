@@ -48,7 +48,7 @@ export const EPOCH = 20_000 * 86_400_000
 
 /**
  * A real Redis whose scripts are given the test clock's time in place of their own, and expire no keys. A node's `fault`
- * can be set to `hang` or `fail`. `pass` moves the clock in steps, and lets every answer arrive after each.
+ * can be set to `hang` or `fail`, and its `latency` to milliseconds. `pass` moves the clock in steps, and lets every answer arrive after each.
  */
 export const virtualWorld = Effect.fnUntraced(function* (program) {
   const { server, command } = yield* realWorld(program)
@@ -73,10 +73,11 @@ export const virtualWorld = Effect.fnUntraced(function* (program) {
   })
 
   const node = Effect.fnUntraced(function* (settings) {
-    const wire = { fault: undefined, commands: 0 }
+    const wire = { fault: undefined, latency: 0, commands: 0 }
     const send = (script, params) => {
       wire.commands++
-      return wire.fault === "hang" ? Effect.never : wire.fault === "fail" ? Effect.fail("cut") : run(script, params)
+      if (wire.fault !== undefined) return wire.fault === "hang" ? Effect.never : Effect.fail("cut")
+      return wire.latency > 0 ? Effect.delay(run(script, params), wire.latency) : run(script, params)
     }
     const client = {
       eval:
@@ -86,7 +87,9 @@ export const virtualWorld = Effect.fnUntraced(function* (program) {
     }
     const started = yield* startNode(Layer.succeed(Redis.Redis, client), settings)
     // A node that hangs would wait for the clock as it left.
-    yield* Effect.addFinalizer(() => Effect.sync(() => (wire.fault &&= "fail")))
+    yield* Effect.addFinalizer(() =>
+      Effect.sync(() => Object.assign(wire, { fault: wire.fault && "fail", latency: 0 }))
+    )
     return Object.assign(wire, started)
   })
 

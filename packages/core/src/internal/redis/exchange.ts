@@ -1,3 +1,4 @@
+import * as Arr from "effect/Array"
 import * as Effect from "effect/Effect"
 import * as Latch from "effect/Latch"
 import { type Answer, type Question, toAnswer } from "./rateScript.ts"
@@ -13,8 +14,11 @@ export interface Asker {
   decideAlone(): void
 }
 
-/** The most limiters in one round trip, so that no script holds Redis for more than a few milliseconds. */
+/** The most limiters in one run of the script, so that none holds Redis for more than a few milliseconds. */
 const BATCH = 128
+
+/** The most runs in one round trip. */
+const BATCHES = 4
 
 /** The most calls that may wait for an answer, over all limiters. */
 const MAX_BACKLOG = 100_000
@@ -30,7 +34,10 @@ export class Exchange {
   readonly totals = { roundTrips: 0, admittedLocally: 0, rejectedLocally: 0 }
   /** Open while there is something to send. */
   readonly due: Latch.Latch = Latch.makeUnsafe()
-  private readonly waiting = new Set<Asker>()
+  /** The milliseconds spent on round trips so far. */
+  private spent = 0
+  /** Each with what `spent` was when it asked, oldest first. */
+  private readonly waiting = new Map<Asker, number>()
   /** Limiters with something to say and no call that waits on it. They fill what room a round trip has left. */
   private readonly reminders = new Set<Asker>()
   private sent: Array<Asker> = []
@@ -46,8 +53,13 @@ export class Exchange {
 
   ask(asker: Asker): void {
     if (!this.available) return asker.decideAlone()
-    this.waiting.add(asker)
+    if (!this.waiting.has(asker)) this.waiting.set(asker, this.spent)
     this.due.openUnsafe()
+  }
+
+  /** Takes back a question that has not gone yet, so that calls which have given up hold up no others. */
+  withdraw(asker: Asker): void {
+    if (this.waiting.delete(asker) && this.idle) this.due.closeUnsafe()
   }
 
   /** Asks when no call is held up by it, so that new settings for a great many keys delay nobody. */
@@ -64,7 +76,7 @@ export class Exchange {
         const hear = (answer?: Answer) => fiber.currentDispatcher.scheduleTask(() => resume(Effect.succeed(answer)), 0)
         const asker: Asker = { pausing: false, question, hear, decideAlone: hear }
         this.ask(asker)
-        return Effect.sync(() => void this.waiting.delete(asker))
+        return Effect.sync(() => this.withdraw(asker))
       })
     )
   }
@@ -78,25 +90,25 @@ export class Exchange {
     for (const asker of this.pausers) if (!asker.pausing) this.pausers.delete(asker)
   }
 
-  /** Starts a round trip, which `deliver` or `suspend` ends. */
-  collect(): ReadonlyArray<Question> {
+  /** Starts a round trip, which `deliver` or `suspend` ends. It gives the questions for each run of the script. */
+  collect(): ReadonlyArray<ReadonlyArray<Question>> {
     this.sent = []
-    for (const askers of [this.waiting, this.reminders]) {
-      for (const asker of askers) {
-        if (this.sent.length === BATCH) break
-        this.waiting.delete(asker)
-        this.reminders.delete(asker)
-        this.sent.push(asker)
-      }
-    }
+    this.draw(this.waiting.keys(), BATCH * BATCHES)
+    this.draw(this.reminders, BATCH)
     if (this.idle) this.due.closeUnsafe()
     this.totals.roundTrips++
-    return this.sent.map((asker) => asker.question())
+    return Arr.chunksOf(
+      this.sent.map((asker) => asker.question()),
+      BATCH
+    )
   }
 
-  deliver(replies: ReadonlyArray<string>): void {
+  /** Hands out the replies of a round trip that took `millis`, and returns how long the oldest question has now waited. */
+  deliver(replies: ReadonlyArray<string>, millis: number): number {
+    this.spent += millis
     for (const [index, reply] of replies.entries()) this.sent[index]?.hear(toAnswer(reply))
     this.sent = []
+    return this.spent - (this.waiting.values().next().value ?? this.spent)
   }
 
   resume(): void {
@@ -105,12 +117,21 @@ export class Exchange {
   }
 
   suspend(): void {
-    const unanswered = [...this.sent, ...this.waiting]
+    const unanswered = [...this.sent, ...this.waiting.keys()]
     this.available = false
     this.sent = []
     this.waiting.clear()
     this.reminders.clear()
     this.due.closeUnsafe()
     for (const asker of unanswered) asker.decideAlone()
+  }
+
+  private draw(askers: Iterable<Asker>, upTo: number): void {
+    for (const asker of askers) {
+      if (this.sent.length >= upTo) return
+      this.waiting.delete(asker)
+      this.reminders.delete(asker)
+      this.sent.push(asker)
+    }
   }
 }

@@ -4,11 +4,12 @@ import * as Predicate from "effect/Predicate"
 import { formatMillis } from "../time/duration.ts"
 import { sleepFully } from "../time/timers.ts"
 
-class TooSlow {
-  readonly millis: number
+/** Redis works, but not fast enough. */
+export class TooSlow {
+  readonly reason: string
 
-  constructor(millis: number) {
-    this.millis = millis
+  constructor(reason: string) {
+    this.reason = reason
   }
 }
 
@@ -20,7 +21,13 @@ const SLICES = 4
  */
 export const within = <A, E, R>(self: Effect.Effect<A, E, R>, millis: number): Effect.Effect<A, unknown, R> => {
   const slices = Effect.replicateEffect(sleepFully(millis / SLICES), SLICES, { discard: true })
-  return Effect.raceFirst(self, Effect.andThen(slices, Effect.fail(new TooSlow(millis))))
+  return Effect.raceFirst(
+    self,
+    Effect.andThen(
+      slices,
+      Effect.failSync(() => new TooSlow(`Redis did not answer within ${formatMillis(millis)}.`))
+    )
+  )
 }
 
 const REPLY =
@@ -29,7 +36,7 @@ const REPLY =
 /** Says why Redis is unavailable, with no more of an error than its code, because messages can hold the URL. */
 export const reasonOf = (cause: Cause.Cause<unknown>): string => {
   let error = Cause.squash(cause)
-  if (error instanceof TooSlow) return `Redis did not answer within ${formatMillis(error.millis)}.`
+  if (error instanceof TooSlow) return error.reason
   for (let depth = 0; depth < 4 && Predicate.isObjectKeyword(error); depth++) {
     const { code, message, cause: inner }: { code?: unknown; message?: unknown; cause?: unknown } = error
     if (Predicate.isString(code) && /^[A-Z_]{3,48}$/.test(code)) return `The connection to Redis failed with ${code}.`

@@ -8,7 +8,7 @@ import { makeBackoff } from "../retry/backoff.ts"
 import type { Timing } from "../sharing/settings.ts"
 import { sleepFully, type Timers } from "../time/timers.ts"
 import type { Exchange } from "./exchange.ts"
-import { reasonOf, within } from "./failure.ts"
+import { reasonOf, TooSlow, within } from "./failure.ts"
 import { rateScript } from "./rateScript.ts"
 import type { Roster } from "./roster.ts"
 import { syncScript } from "./syncScript.ts"
@@ -34,14 +34,27 @@ const STABLE_AFTER = 5000
 /** The fewest milliseconds between two reports, however often breakers change. */
 const MIN_GAP = 25
 
+/** How many timeouts a question may wait to be sent, however promptly the round trips ahead of it are answered. */
+const MAX_LAG = 3
+
 const sync = <R>({ node, timing, timers, roster }: Link<R>, redis: Client) =>
   Effect.suspend(() => {
     const [reports, hear] = roster.collect(timers.now(), timing.lease)
     return Effect.map(redis.eval(syncScript)(node, timing.lease, reports), (rolls) => hear(rolls, timers.now()))
   })
 
-const roundTrip = <R>({ exchange }: Link<R>, redis: Client) =>
-  Effect.suspend(() => Effect.map(redis.eval(rateScript)(exchange.collect()), (replies) => exchange.deliver(replies)))
+const sendQuestions = (exchange: Exchange, redis: Client) =>
+  Effect.suspend(() =>
+    Effect.forEach(exchange.collect(), (batch) => redis.eval(rateScript)(batch), { concurrency: "unbounded" })
+  )
+
+const roundTrip = Effect.fnUntraced(function* <R>({ exchange, timers, timing }: Link<R>, redis: Client) {
+  const began = timers.now()
+  const replies = yield* within(sendQuestions(exchange, redis), timing.timeout)
+  // Any time beyond the timeout was a stall of this process.
+  const lag = exchange.deliver(replies.flat(), Math.min(timers.now() - began, timing.timeout))
+  if (lag > MAX_LAG * timing.timeout) yield* Effect.fail(new TooSlow("Redis is not keeping up with the calls."))
+})
 
 const connect = Effect.fnUntraced(function* <R>(link: Link<R>) {
   const context = yield* Layer.build(Layer.fresh(link.client)).pipe(
@@ -59,7 +72,7 @@ const leave = <R>(link: Link<R>, redis: Client) =>
   Effect.suspend(() => {
     const { exchange, roster, node, timing } = link
     const farewell = redis.eval(syncScript)(node, timing.lease, roster.farewell())
-    const last = exchange.idle ? farewell : Effect.andThen(redis.eval(rateScript)(exchange.collect()), farewell)
+    const last = exchange.idle ? farewell : Effect.andThen(sendQuestions(exchange, redis), farewell)
     return Effect.ignoreCause(within(Effect.interruptible(last), timing.timeout))
   })
 
@@ -80,9 +93,15 @@ const serve = Effect.fnUntraced(function* <R>(link: Link<R>, served: () => void)
       yield* report
     })
   )
-  const asking = Effect.forever(Effect.andThen(exchange.due.await, within(roundTrip(link, redis), timing.timeout)), {
-    disableYield: true
-  })
+  const asking = Effect.forever(
+    Effect.andThen(
+      exchange.due.await,
+      Effect.suspend(() => roundTrip(link, redis))
+    ),
+    {
+      disableYield: true
+    }
+  )
   exchange.resume()
   return yield* link.changed(undefined).pipe(
     Effect.andThen(Effect.raceFirst(asking, reporting)),

@@ -159,7 +159,7 @@ export class SharedLimiter implements Limiter, Asker {
     this.estimate.noteShortage(now, answer.short, answer.wait)
     this.local.charge(now, answer.granted)
     // Permits are not tied to calls, so those of a call that has given up meanwhile go to the next.
-    let left = answer.granted * (1 + 1e-9)
+    let left = answer.granted * (1 + 1e-12)
     this.review(now, (permits) => permits <= left && (left -= permits) >= 0)
   }
 
@@ -267,5 +267,6 @@ export class SharedLimiter implements Limiter, Asker {
     if (first !== undefined && wait > 0) {
       this.turnTimer = timers.add(now + Math.min(wait, RECHECK), first.fiber, () => exchange.ask(this))
     } else if (first !== undefined || this.inLine) exchange.ask(this)
+    else if (!this.pausing) exchange.withdraw(this)
   }
 }

@@ -21,7 +21,7 @@ export const runList = (): { readonly element: HTMLElement; readonly refresh: ()
     return {
       element: html("li", {}, open),
       update(run) {
-        setText(name, run.id)
+        setText(name, run.request === null ? `${run.kernel} ${id}` : `${run.request.method} ${run.request.path}`)
         setChip(chip, ...runStatuses[run.status])
       }
     }

@@ -1,0 +1,57 @@
+/**
+ * Records the public API of each entry point from its built declarations. With `--check` it changes nothing, and fails
+ * if a report differs from the one that is checked in.
+ */
+import { CompilerState, Extractor, ExtractorConfig, ExtractorLogLevel } from "@microsoft/api-extractor"
+import { mkdtempSync, readFileSync, rmSync } from "node:fs"
+import { tmpdir } from "node:os"
+import { join } from "node:path"
+
+const check = process.argv.includes("--check")
+const temporary = mkdtempSync(join(tmpdir(), "seawall-api-"))
+const silent = { default: { logLevel: ExtractorLogLevel.None } }
+
+const configsOf = (name: string): ReadonlyArray<ExtractorConfig> => {
+  const folder = join(import.meta.dirname, "../packages", name)
+  const manifest = join(folder, "package.json")
+  const exports: Record<string, string | { types: string }> = JSON.parse(readFileSync(manifest, "utf8")).exports
+  return Object.entries(exports).flatMap(([path, target]) =>
+    typeof target === "string"
+      ? []
+      : ExtractorConfig.prepare({
+          packageJsonFullPath: manifest,
+          configObjectFullPath: undefined,
+          configObject: {
+            projectFolder: folder,
+            mainEntryPointFilePath: join(folder, target.types),
+            newlineKind: "lf",
+            compiler: {
+              overrideTsconfig: {
+                files: [target.types],
+                compilerOptions: { module: "nodenext", strict: true, skipLibCheck: true }
+              }
+            },
+            apiReport: {
+              enabled: true,
+              reportFileName: name + path.slice(1).replace("/", "-"),
+              reportFolder: import.meta.dirname,
+              reportTempFolder: temporary,
+              // Many public types are declared under internal/, and a change to one of them is a change to the API.
+              includeForgottenExports: true
+            },
+            messages: { extractorMessageReporting: silent, tsdocMessageReporting: silent }
+          }
+        })
+  )
+}
+
+const configs = ["core", "kernel", "gateway"].flatMap(configsOf)
+const additionalEntryPoints = configs.map((config) => config.mainEntryPointFilePath)
+let compilerState: CompilerState | undefined
+for (const config of configs) {
+  compilerState ??= CompilerState.create(config, { additionalEntryPoints })
+  const { succeeded } = Extractor.invoke(config, { compilerState, localBuild: !check, printApiReportDiff: check })
+  if (!succeeded) process.exitCode = 1
+}
+rmSync(temporary, { recursive: true })
+if (process.exitCode === 1) console.error("The public API has changed. If that breaks no program, run `npm run api`.")

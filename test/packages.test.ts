@@ -1,0 +1,132 @@
+/** Seawall as users get it: packed or cloned, and installed outside this checkout. npm needs its registry for this. */
+import { execFile } from "node:child_process"
+import * as fs from "node:fs"
+import { tmpdir } from "node:os"
+import { dirname, join } from "node:path"
+import { pathToFileURL } from "node:url"
+import { promisify } from "node:util"
+import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vitest"
+import { eventually, send, upstream } from "./support/http.ts"
+import { launch, root } from "./support/process.ts"
+
+const LONG = 20 * 60_000
+const names = ["core", "kernel", "gateway"]
+const manifest = (folder) => JSON.parse(fs.readFileSync(join(root, folder, "package.json"), "utf8"))
+const locked = (name) => `${name}@${manifest(`node_modules/${name}`).version}`
+
+// `npm test` tells its children which project they are in, and they must not think that it is this one.
+const outside = Object.fromEntries(
+  Object.keys(process.env)
+    .filter((name) => /^npm_(package_|lifecycle_|command|config_(local_prefix|call|allow_scripts))/.test(name))
+    .map((name) => [name, undefined])
+)
+const run = (cwd, program, ...args) =>
+  promisify(execFile)(program, args, {
+    cwd,
+    env: { ...process.env, ...outside, NO_COLOR: "1" },
+    maxBuffer: 2 ** 26
+  }).then(
+    ({ stdout }) => stdout,
+    ({ message, stdout }) => Promise.reject(new Error(`${message}\n${stdout}`))
+  )
+const npm = (cwd, ...args) => run(cwd, "npm", ...args, "--prefer-offline", "--no-audit", "--no-fund")
+const tool = (cwd, name, ...args) => run(cwd, join(root, "node_modules/.bin", name), ...args)
+
+const scratch = fs.mkdtempSync(join(tmpdir(), "seawall-packages-"))
+const repository = join(scratch, "repository")
+const tarball = (name) => join(scratch, `seawall-${name}-${manifest(`packages/${name}`).version}.tgz`)
+afterAll(() => fs.rmSync(scratch, { recursive: true, force: true }), LONG)
+
+/** A repository of the working tree as it is now, with nothing that git ignores. */
+beforeAll(async () => {
+  const isWanted = (path) =>
+    !/(^|[\\/])(node_modules|dist|\.git|\.scratch)$|\.tsbuildinfo$/.test(path.slice(root.length))
+  fs.cpSync(root, repository, { recursive: true, filter: isWanted })
+  const git = (...args) => run(repository, "git", "-c", "user.name=Test", "-c", "user.email=test@localhost", ...args)
+  await git("init")
+  await git("add", "--all")
+  await git("commit", "--message", "Everything", "--no-verify", "--no-gpg-sign")
+}, LONG)
+
+const pack = async () => {
+  await npm(repository, "ci")
+  await npm(repository, "pack", ...names.map((name) => `--workspace=packages/${name}`), "--pack-destination", scratch)
+  return names.map(tarball)
+}
+
+const subpaths = (folder) =>
+  Object.keys(manifest(folder).exports)
+    .filter((path) => !/\.json$|bin$/.test(path))
+    .map((path) => manifest(folder).name + path.slice(1))
+
+const entries = names.flatMap((name) => subpaths(`packages/${name}`))
+const inRootPackage = (text) => text.replaceAll("@seawall/core", "seawall").replaceAll("@seawall/", "seawall/")
+
+it("the root package re-exports every entry point", () => {
+  expect(subpaths(".").toSorted()).toEqual(entries.map(inRootPackage).toSorted())
+})
+
+describe.each([
+  { from: "the three tarballs", sources: pack, rename: (text) => text },
+  { from: "a git URL", sources: async () => [`git+${pathToFileURL(repository)}`], rename: inRootPackage }
+])("installed from $from", ({ from, sources, rename }) => {
+  const app = join(scratch, from.replaceAll(" ", "-"))
+  const write = (file, text) => fs.writeFileSync(join(app, file), text)
+
+  beforeAll(async () => {
+    fs.mkdirSync(app)
+    write("package.json", JSON.stringify({ private: true, type: "module" }))
+    await npm(app, "install", ...(await sources()), locked("effect"), locked("@types/node"))
+  }, LONG)
+
+  it("has one copy of effect, and none of the benchmarks' peers", () => {
+    const installed = fs.globSync("**/node_modules/*/package.json", { cwd: app }).map(dirname)
+    expect(installed.filter((folder) => /node_modules.(effect|cockatiel|fastify)$/.test(folder))).toEqual([
+      join("node_modules", "effect")
+    ])
+  })
+
+  it("lets a TypeScript program compile, and run a policy and a kernel", { timeout: LONG }, async () => {
+    const everyEntry = entries.map((entry, index) => `export * as entry${index} from "${entry}"\n`).join("")
+    write("main.ts", rename(everyEntry + fs.readFileSync(join(root, "test/fixtures/consumer/main.ts"), "utf8")))
+    const compilerOptions = {
+      strict: true,
+      target: "es2023",
+      module: "nodenext",
+      types: ["node"],
+      declaration: true,
+      outDir: "out"
+    }
+    write("tsconfig.json", JSON.stringify({ compilerOptions, files: ["main.ts"] }))
+    await tool(app, "tsc")
+    expect(JSON.parse(await run(app, process.execPath, "out/main.js"))).toEqual({ attempt: 3, result: 42 })
+  })
+
+  it("gives an `npx seawall gateway` that proxies a request and serves its dashboard", { timeout: LONG }, async () => {
+    const target = await upstream((response) => response.end("paid"))
+    write(
+      "seawall.yaml",
+      `listen: 0\nadmin: 0\npools: { api: { targets: ["${target.url}"] } }\nroutes: [{ path: /, pool: api }]\n`
+    )
+    const { child, output } = launch("npx", ["--no", "seawall", "gateway", "seawall.yaml"], {
+      cwd: app,
+      env: outside,
+      detached: true
+    })
+    // npx starts the command through a shell, so the whole group must go.
+    onTestFinished(() => void (child.exitCode === null && process.kill(-child.pid, "SIGKILL")))
+    await eventually(() => expect(output.stdout, output.stderr).toContain("admin on"))
+    const [url, adminUrl] = output.stdout.match(/http:\/\/[\d.:]+/g)
+
+    expect((await send(url, "/orders")).text).toBe("paid")
+    const page = await send(adminUrl, "/")
+    expect([page.status, page.headers["content-type"]]).toEqual([200, expect.stringContaining("text/html")])
+    expect(page.text).toMatch(/<title>Seawall<[^]*<script type="module">[^]*Circuit breaker/)
+  })
+
+  if (sources !== pack) return
+  it.each(names)("has a tarball of %s that publint and attw find clean", { timeout: LONG }, async (name) => {
+    expect(await tool(scratch, "publint", "run", "--strict", tarball(name))).toContain("All good")
+    await expect(tool(scratch, "attw", tarball(name), "--profile", "esm-only")).resolves.toContain("node16 (from ESM)")
+  })
+})

@@ -29,6 +29,59 @@ describe("a commit that fails", () => {
     })
   }
 
+  const types = ["ActionRequested", "ActionSucceeded", "Completed"]
+  for (const [type, more] of types.flatMap((type) => [0, 2].map((more) => [type, more]))) {
+    test(`with ${type}, and is written after ${more + 1} more, runs no action twice`, function* (world) {
+      const { boot, events, calls } = world
+      let [first, failures] = [undefined, 0]
+      const append = (batch) =>
+        Effect.suspend(() => {
+          if (first === undefined && batch.events.some((event) => event.type === type)) first = batch
+          if (first === undefined || failures > more + 1) return events.append(batch)
+          return ++failures > more + 1 ? Effect.andThen(events.append(first), lost) : lost
+        })
+      const kernel = yield* boot({ store: { append, pollMillis: 60_000 } })
+      yield* kernel.start("r", [work(1), work(2)])
+      expect((yield* finish(kernel.result("r"))).value).toEqual([1, 2].map((value) => ["work.succeeded", value]))
+      expect([calls.map(({ input }) => input), failures]).toEqual([[1, 2], more + 2])
+      expect((yield* kernel.verify("r")).status._tag).toBe("Completed")
+    })
+  }
+
+  for (const landed of [true, false]) {
+    const how = landed ? "was written after all" : "was not written"
+
+    test(`with an at-most-once outcome that ${how} keeps the outcome`, function* ({ boot, events, calls }) {
+      const kernel = yield* boot({
+        store: { append: failingOnce(events, "ActionSucceeded", landed), pollMillis: 60_000 }
+      })
+      yield* kernel.start("r", [["do", "once", 1]])
+      expect([(yield* finish(kernel.result("r"))).value, calls.length]).toEqual([[["once.succeeded", 1]], 1])
+    })
+
+    test(`with a start that ${how} can be repeated`, function* ({ boot, events, calls }) {
+      const kernel = yield* boot({ store: { append: failingOnce(events, "Started", landed) } })
+      expect(yield* Effect.flip(kernel.start("r", [work(1)]))).toBe(lost)
+      expect(yield* kernel.start("r", [work(1)])).toBe(!landed)
+      yield* settle
+      expect([(yield* kernel.status("r"))._tag, calls.length]).toEqual(["Completed", 1])
+    })
+
+    test(`with a signal that ${how} can be repeated with its key`, function* ({ boot, events }) {
+      const kernel = yield* boot({ store: { append: failingOnce(events, "SignalReceived", landed) } })
+      yield* Effect.andThen(
+        kernel.start("r", [
+          ["waitSignal", "go"],
+          ["waitSignal", "go", { timeout: 10 }]
+        ]),
+        settle
+      )
+      const send = kernel.signal("r", "go", "x", { key: "k" })
+      expect([yield* Effect.flip(send), yield* send]).toEqual([lost, !landed])
+      expect((yield* finish(kernel.result("r"))).value).toEqual([["go.received", "x"], "timedOut"])
+    })
+  }
+
   test("does not make its worker cut off the attempt of another", function* ({ boot, events, calls }) {
     const handle = (input) => Effect.delay(Effect.succeed(input), "1 minute")
     const other = yield* boot({ handle, store: { pollMillis: 100 } })

@@ -85,7 +85,10 @@ export const start = Effect.fnUntraced(function* (
   const onEvent = (_: unknown, entry: Entry) =>
     (same = entry.type === "Started" && canonical(entry.input) === canonical(input))
   yield* fold(stores, record, 1, { machine, onEvent })
-  return same ? false : yield* taken
+  if (!same) return yield* taken
+  // The first try may have been stored with no answer, and then no worker has heard of it.
+  localOf(stores.events).announce(record)
+  return false
 })
 
 /** Tries again at once: a refusal means that another process has just appended, and the next read will see it. */
@@ -112,7 +115,9 @@ const request = (
       run.stage(entry, now, machine?.maxEventBytes ?? 64 * 1024)
       return true
     })
-    yield* local.commit(run)
+    // As in `start`, a repeat may be the first that a worker hears of a request.
+    if (made) yield* local.commit(run)
+    else local.announce(run.record())
     return made
   })
   return local.exclusively(runId, attempt).pipe(

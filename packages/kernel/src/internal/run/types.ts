@@ -41,7 +41,7 @@ export interface Operations<Input, State, S extends Signals, Resume, Result, R =
   ) => Effect.Effect<boolean, RequestError, R>
   /** Answers a run that is blocked on an interrupt. */
   readonly resume: (runId: string, ...value: Argument<Resume>) => Effect.Effect<void, RequestError, R>
-  /** Ends a run for good, with no further step. An attempt in progress in this process is interrupted. */
+  /** Ends a run for good, with no further step. An attempt in progress in this process or its cluster is interrupted. */
   readonly cancel: (runId: string, reason?: string) => Effect.Effect<void, RequestError, R>
   /** Makes a run that has failed recoverably go on. */
   readonly retry: (runId: string) => Effect.Effect<void, RequestError, R>

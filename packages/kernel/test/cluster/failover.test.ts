@@ -4,10 +4,10 @@ import { clusterTest as test, idsOf, once, outcome, pass, quiet, start, work } f
 
 const kill = (runner) => Object.assign(runner.faults, { database: true, network: true })
 
-/** Holds back a runner's sleeps, queries and handlers, and gives the effect that thaws it. */
+/** Holds back a runner's sleeps, queries and handlers, and gives the effect that thaws it. News of its leases is slow. */
 const freeze = ({ faults }) => {
   const thawed = Deferred.makeUnsafe()
-  faults.frozen = Deferred.await(thawed)
+  Object.assign(faults, { frozen: Deferred.await(thawed), leaseDelay: 300 })
   return Effect.suspend(() => ((faults.frozen = undefined), Effect.andThen(Deferred.succeed(thawed, undefined), quiet)))
 }
 
@@ -95,14 +95,15 @@ describe("a runner that thaws after its runs have moved", () => {
     ])
   })
 
-  test("takes no due run on the strength of its old shards, and then gets a share again", function* (cluster) {
-    const { a, client, of } = cluster
+  test("takes no run on the strength of its old shards, and then gets a share again", function* ({ a, client, of }) {
     const [first, second] = idsOf(a, 2)
     const thaw = freeze(a)
-    yield* pass(9000)
-    yield* Effect.all([start(a.start(first, [work(0)])), thaw, pass(5000), client.start(second, [work(0)]), quiet])
-    expect(of(first)).toHaveLength(1)
-    expect(of(second)).toEqual([["a", 1, "done"]])
+    yield* Effect.all([pass(9000), thaw, a.start(first, [work(0)]), quiet])
+    expect([a.owns(first), of(first)]).toEqual([true, []])
+    yield* pass(500)
+    a.faults.leaseDelay = 0
+    yield* Effect.all([pass(5000), client.start(second, [work(0)]), quiet])
+    expect([of(first).length, of(second)]).toEqual([1, [["a", 1, "done"]]])
   })
 })
 

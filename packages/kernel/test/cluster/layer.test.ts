@@ -1,10 +1,13 @@
+import * as NodeClusterSocket from "@effect/platform-node/NodeClusterSocket"
+import * as NodeSocketServer from "@effect/platform-node/NodeSocketServer"
 import { describe, expect, it } from "@effect/vitest"
 import { Kernel } from "@seawall/kernel"
 import { Cluster } from "@seawall/kernel/cluster"
 import { PostgresStore } from "@seawall/kernel/postgres"
-import { Context, Effect, Layer, Schedule } from "effect"
+import { Context, Effect, Layer, Option, Schedule } from "effect"
+import { RunnerAddress } from "effect/cluster"
 import { once } from "node:events"
-import { connect, createServer } from "node:net"
+import { connect } from "node:net"
 import { onTestFinished, vi } from "vitest"
 import { PASSWORD, postgresForFile, query } from "../../../../test/support/postgres.ts"
 import { defectOf, scripted, work } from "./support.ts"
@@ -39,12 +42,8 @@ const whoDoes = Effect.fnUntraced(function* (node, id) {
   return result[0][1]
 })
 
-const occupy = Effect.promise(async () => {
-  const taken = createServer().listen(0, "127.0.0.1")
-  await once(taken, "listening")
-  onTestFinished(() => void taken.close())
-  return taken.address().port
-})
+/** Holds a free port until the scope closes, and gives its number. */
+const occupy = Effect.map(NodeSocketServer.make({ host: "127.0.0.1", port: 0 }), ({ address }) => address.port)
 
 describe("a runner", () => {
   test("is reached over its port, whatever HOST and PORT say", function* (url) {
@@ -123,6 +122,20 @@ test("handlers on a client are never called", function* (url) {
   yield* boot(First, url, Cluster.layer({ url, listen, kernels: [First] }), { name: "runner" })
   const client = yield* boot(First, url, Cluster.layerClient({ url }), { name: "client" })
   expect(yield* whoDoes(client, "r")).toBe("runner")
+})
+
+test("runs go on an application's own sharding, with Effect's defaults", function* (url) {
+  const on = (options) =>
+    Cluster.layerWithSharding().pipe(
+      Layer.provide(NodeClusterSocket.layer(options)),
+      Layer.provide(PostgresStore.layerClient({ url }))
+    )
+  const runnerAddress = Option.some(RunnerAddress.make("127.0.0.1", yield* Effect.scoped(occupy)))
+  yield* boot(First, url, on({ shardingConfig: { runnerAddress } }), { name: "a" })
+  const client = yield* boot(First, url, on({ clientOnly: true }))
+  for (const id of ["first", "second"]) expect(yield* whoDoes(client, id)).toBe("a")
+  yield* client.start("waits", [["waitSignal", "go"]])
+  expect((yield* client.runUntilBlocked("waits"))._tag).toBe("Blocked")
 })
 
 describe("starting fails", () => {

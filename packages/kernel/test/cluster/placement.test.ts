@@ -1,8 +1,10 @@
 import { describe, expect, it } from "@effect/vitest"
 import { KernelMode, Kernel } from "@seawall/kernel"
 import { Cluster } from "@seawall/kernel/cluster"
-import { Effect, Layer } from "effect"
+import { Effect, Layer, Logger } from "effect"
 import { TestRunner } from "effect/cluster"
+import { makeConnect } from "../../src/cluster/internal/connect.ts"
+import { Placement } from "../../src/internal/run/placement.ts"
 import {
   clusterTest as test,
   defectOf,
@@ -256,6 +258,20 @@ describe("on Effect's test runner", () => {
       const kernel = yield* (yield* makeWorld).boot({ layers })
       yield* kernel.start("r", [["sleep", 10], work(1)])
       expect(yield* kernel.result("r")).toEqual(["slept", ["work.succeeded", 1]])
+    })
+  )
+
+  it.effect("a runner reports the listed kernel that it has no handlers for", () =>
+    Effect.gen(function* () {
+      const logs = []
+      const listing = Layer.effect(
+        Placement,
+        makeConnect({ groupOf: () => "default", kernels: ["scripted", "absent"] })
+      )
+      const logger = Logger.layer([Logger.make(({ message }) => logs.push(String(message)))])
+      yield* (yield* makeWorld).boot({ layers: listing.pipe(Layer.provide(TestRunner.layer), Layer.provide(logger)) })
+      yield* pass(30_100)
+      expect(logs).toEqual([expect.stringContaining('runs of the kernel "absent", and they wait')])
     })
   )
 

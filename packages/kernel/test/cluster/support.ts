@@ -71,21 +71,21 @@ export const makeCluster = Effect.gen(function* () {
   /**
    * Starts a runner or, with `client`, a process with no handlers and no shards. Its `faults` can be set at any time:
    * `database` cuts it off from the store and the leases, `network` from messages, and `frozen` holds back its sleeps.
+   * `leaseDelay` slows what it asks about leases.
    */
   const join = Effect.fnUntraced(function* (name, options = {}) {
     const { config, group, bare, handle = Effect.succeed, store, ...kernelOptions } = options
-    const faults = { database: false, network: false, frozen: undefined }
+    const faults = { database: false, network: false, frozen: undefined, leaseDelay: 0 }
     const awake = Effect.suspend(() => faults.frozen ?? Effect.void)
     const reach = (effect, error) => Effect.flatMap(awake, () => (faults.database ? Effect.fail(error) : effect))
     const ownClock = Object.assign(Object.create(clock), { sleep: (time) => Effect.andThen(clock.sleep(time), awake) })
 
+    const slowly = (effect) =>
+      Effect.suspend(() => (faults.leaseDelay > 0 ? Effect.delay(effect, faults.leaseDelay) : effect))
     const query =
       (method) =>
       (...args) =>
-        reach(
-          Effect.sync(() => tables[method](...args)),
-          new ClusterError.PersistenceError({ cause: "down" })
-        )
+        reach(slowly(Effect.sync(() => tables[method](...args))), new ClusterError.PersistenceError({ cause: "down" }))
     const queries = Object.fromEntries(Object.keys(tables).map((method) => [method, query(method)]))
     const send = ({ address, message }) =>
       Effect.suspend(() => {

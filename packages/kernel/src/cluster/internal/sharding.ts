@@ -55,7 +55,7 @@ const configOf = ({ lease = 5000 }: Pick<ClientOptions, "lease">): Config => ({
   // Leases in a table end by the server's clock whatever becomes of a connection, and outlast a restart of the server.
   shardLockDisableAdvisory: true,
   shardLockExpiration: SettingsSchema.toMillis(lease),
-  shardLockRefreshInterval: SettingsSchema.toMillis(lease) / 3,
+  shardLockRefreshInterval: Math.floor(SettingsSchema.toMillis(lease) / 3),
   refreshAssignmentsInterval: 500,
   // It is also the pause after a failure to take shards.
   entityMessagePollInterval: 1000,

@@ -245,6 +245,15 @@ describe("a configuration", () => {
     expect([message.includes("must not hold a user name"), message.includes("hunter2")]).toEqual([true, false])
   })
 
+  it.each([
+    ["a key", { tracing: { "http://user:hunter2@127.0.0.1": true } }],
+    ["a value of the wrong kind", { tracing: "http://user:hunter2@127.0.0.1" }],
+    ["a list", { accessLog: ["redis://:hunter2 and a long tail that goes beyond the sixty characters@127.0.0.1"] }]
+  ])("with a URL misplaced as %s is refused without showing its password", async (_, config) => {
+    const { message } = await refusal(config)
+    expect([message.includes("://***@127.0.0.1"), message.includes("hunter2")]).toEqual([true, false])
+  })
+
   it("with a port in use fails with one line", async () => {
     const listen = new URL((await upstream()).url).host
     expect(await refusal({ listen })).toMatchObject({

@@ -27,3 +27,21 @@ expectTypeOf(Gateway.layer(loaded)).toEqualTypeOf<Needing<never>>()
 Gateway.layer({ listen: "0", pools: { main: { targets: [], timout: "1s" } }, routes: [] })
 // @ts-expect-error a misspelt key of a route
 Gateway.layer({ listen: "0", pools, routes: [{ path: "/", pool: "main", stripPrefx: true }] })
+
+// A reload's handlers can use the services that the gateway was started with, and no others.
+declare const started: Effect.Success<ReturnType<typeof startWithUsers>>
+const startWithUsers = () => Gateway.make({ listen: "0", routes: [{ path: "/", handler: users }] })
+expectTypeOf(started.reload({ listen: "0", routes: [{ path: "/v2", handler: users }] })).toEqualTypeOf<
+  Effect.Effect<Gateway.ReloadReport, Gateway.ReloadFailed>
+>()
+// @ts-expect-error it was not started with Orders
+started.reload({ listen: "0", routes: [{ path: "/", handler: orders }] })
+
+expectTypeOf<Effect.Services<ReturnType<typeof fromFile>>>().toEqualTypeOf<Scope.Scope>()
+expectTypeOf<Effect.Services<ReturnType<typeof adjusted>>>().toEqualTypeOf<"Users" | Scope.Scope>()
+const fromFile = () => Gateway.makeFromFile("seawall.yaml")
+const adjusted = () =>
+  Gateway.makeFromFile("seawall.yaml", (config) => ({
+    ...config,
+    routes: [...config.routes, { path: "/users", handler: users }]
+  }))

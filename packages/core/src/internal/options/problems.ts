@@ -45,10 +45,15 @@ export const suggest = (word: string, known: ReadonlyArray<string>): string => {
   return meant === undefined ? `choose from ${known.join(", ")}` : `did you mean ${meant}?`
 }
 
-const show = (value: unknown): string => {
-  const text = Predicate.isFunction(value) ? "a function" : Formatter.format(value)
+/** Text as a message may repeat it: cut short if long, and without the credentials of a URL that was misplaced. */
+const excerpt = (whole: string): string => {
+  const start = whole.indexOf("://") + 3
+  const end = whole.lastIndexOf("@")
+  const text = start > 2 && end > start ? `${whole.slice(0, start)}***${whole.slice(end)}` : whole
   return text.length > 60 ? `${text.slice(0, 57)}...` : text
 }
+
+const show = (value: unknown): string => excerpt(Predicate.isFunction(value) ? "a function" : Formatter.format(value))
 
 const plainKinds: Partial<Record<SchemaAST.AST["_tag"], string>> = {
   String: "text",
@@ -116,7 +121,7 @@ const flatten = (issue: SchemaIssue.Issue, path: ReadonlyArray<PropertyKey>): Re
 
 /** Text in quotes, cut short if long, with anything that would be invisible or break the line spelled out. */
 export const quote = (text: string): string =>
-  JSON.stringify(text.length > 60 ? `${text.slice(0, 57)}...` : text).replace(
+  JSON.stringify(excerpt(text)).replace(
     /(?! )[\p{C}\p{Z}]/gu,
     (character) => `\\u${character.codePointAt(0)?.toString(16).padStart(4, "0")}`
   )

@@ -6,6 +6,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Runtime from "effect/Runtime"
 import { presenter, printFailure } from "./output.ts"
+import { discreetConsole } from "./passwords.ts"
 
 /** Each is loaded only if it may be run, so that a gateway or a health check does not wait for the kernel's code. */
 const subcommands = {
@@ -31,7 +32,7 @@ export const run = async (version: string): Promise<void> => {
   )
   Command.run(seawall, { version }).pipe(
     Effect.catchTag("CommandFailed", ({ message }) => printFailure(message)),
-    Effect.provide([NodeServices.layer, presenter]),
+    Effect.provide([NodeServices.layer, presenter, discreetConsole]),
     NodeRuntime.runMain({ teardown })
   )
 }

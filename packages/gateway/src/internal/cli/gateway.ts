@@ -4,6 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Gateway from "../../Gateway.ts"
 import { standardStream } from "../logging/destination.ts"
 import { stderrLogger } from "../logging/stderrLogger.ts"
+import { releaseStartupGarbage } from "../proxy/garbage.ts"
 import { CommandFailed, file } from "./output.ts"
 import { exitAtSecondSignal, onHangUp } from "./signals.ts"
 
@@ -13,6 +14,7 @@ const serve = Effect.fnUntraced(
     const { url, adminUrl, reload, config } = yield* Gateway.makeFromFile(input.file)
     // A reload logs its own outcome.
     onHangUp(() => Effect.runPromiseExit(reload()))
+    releaseStartupGarbage()
     // Where stdout is the access log, it holds nothing but JSON.
     const announce = standardStream((yield* config).accessLog) === 1 ? Console.error : Console.log
     yield* announce(`Gateway listening on ${url}${adminUrl === undefined ? "" : `, admin on ${adminUrl}`}`)

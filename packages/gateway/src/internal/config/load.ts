@@ -6,6 +6,7 @@ import * as Record from "effect/Record"
 import { dirname, resolve } from "node:path"
 import { fileURLToPath } from "node:url"
 import { standardStream } from "../logging/destination.ts"
+import { isPostgresUrl } from "../stores.ts"
 import { gatewayConfig, type GatewayConfig } from "./gateway.ts"
 
 /** The folder of a configuration file. One that comes through a pipe has none, and gets the working directory. */
@@ -26,7 +27,7 @@ const resolvePaths = (config: GatewayConfig, folder: string): GatewayConfig => {
   return {
     ...config,
     ...(Predicate.isString(accessLog) && standardStream(accessLog) === undefined && within({ accessLog }, "accessLog")),
-    ...(store !== undefined && !store.includes("://") && within({ store }, "store")),
+    ...(store !== undefined && !isPostgresUrl(store) && within({ store }, "store")),
     ...(tls && { tls: within(tls, "cert", "key") }),
     ...(pools && {
       pools: Record.map(pools, (pool) => (pool.tls ? { ...pool, tls: within(pool.tls, "ca", "cert", "key") } : pool))

@@ -96,10 +96,18 @@ describe("the redis key of a file", () => {
     ['{ url: "redis://:hunter2@127.0.0.1:99999" }', /redis.url must be a URL/],
     ['{ url: "redis://:hunter2@127.0.0.1", quorum: 1 }', /quorum must be a whole number of at least 2/],
     ['{ url: "redis://127.0.0.1", password: hunter2 }', /password is not an option/],
-    ['["redis://:hunter2@127.0.0.1"]', /redis must be/]
+    ['["redis://:hunter2@127.0.0.1"]', /redis must be/],
+    ['{ "redis://:hunter2@127.0.0.1", quorum: 2 }', /url is required/]
   ])("explains %s without the password", async (text, explanation) => {
     const error = await Effect.runPromise(Effect.flip(load(text)))
     expect(error.message).toMatch(explanation)
     expect(error.message + JSON.stringify(error)).not.toContain("hunter2")
   })
+})
+
+it("a URL object given as redis in code is refused without its password", async () => {
+  const redis = { url: new URL("redis://:hunter2@127.0.0.1:1") }
+  const error = await gateway({ redis, routes: [{ path: "/", handler: Effect.never }] }).catch((error) => error)
+  expect(error.message).toContain("redis.url must be a Redis URL")
+  expect(error.message + JSON.stringify(error)).not.toContain("hunter2")
 })

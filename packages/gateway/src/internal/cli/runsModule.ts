@@ -43,12 +43,11 @@ const importKernels = Effect.fnUntraced(function* (file: string) {
   return yield* mistake(`The module ${quoted(file)} exports no kernel. Export the class that extends Kernel.Service.`)
 })
 
-/** Imports the files, and gives the kernels that they export, by name. */
-export const loadKernels: (
-  files: ReadonlyArray<string>
-) => Effect.Effect<Kernels, CommandFailed, Stores | Scope.Scope> = Effect.fnUntraced(function* (files) {
+type Loading = Effect.Effect<Kernels, CommandFailed, Stores | Scope.Scope>
+
+const clientsOf: (classes: ReadonlyArray<Kernel.Any>) => Loading = Effect.fnUntraced(function* (classes) {
   const kernels = new Map<string, Loaded>()
-  for (const kernel of new Set((yield* Effect.forEach(files, importKernels)).flat())) {
+  for (const kernel of new Set(classes)) {
     const { kernelName, definition, layerClient } = kernel
     if (kernels.has(kernelName)) {
       return yield* mistake(`--module gives two kernels named ${quoted(kernelName)}. Export only the one to use.`)
@@ -58,6 +57,16 @@ export const loadKernels: (
   }
   return kernels
 })
+
+/** Imports the files, and gives the kernels that they export, by name. */
+export const loadKernels = (files: ReadonlyArray<string>): Loading =>
+  Effect.flatMap(Effect.forEach(files, importKernels), (exported) => clientsOf(exported.flat()))
+
+/** The kernel of the gateway's durable routes. */
+export const ownKernels: Loading = Effect.flatMap(
+  Effect.promise(() => import("../durable/delivery.ts")),
+  (module) => clientsOf(Object.values<unknown>(module).filter(Kernel.isKernel))
+)
 
 /** Wraps a whole command that loads users' code, so that it ends whatever that code has started. */
 export const thenExit = <A, E>(command: Effect.Effect<A, E>): Effect.Effect<A, E> =>

@@ -3,8 +3,9 @@ import { EventStore, Runs, type RunStoreError } from "@seawall/kernel"
 import * as Console from "effect/Console"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import { printable, printFailure } from "./output.ts"
-import { type Kernels, notExported } from "./runsModule.ts"
+import type * as Scope from "effect/Scope"
+import { type CommandFailed, printable, printFailure } from "./output.ts"
+import { type Kernels, notExported, ownKernels } from "./runsModule.ts"
 import { counted, type Format, quoted, report } from "./runsOutput.ts"
 import type { Stores } from "./runsStore.ts"
 
@@ -19,23 +20,34 @@ type Finding =
       readonly culprit?: string | undefined
     }
 
-const check = Effect.fnUntraced(
-  function* (runId: string, kernels: Kernels) {
-    const record = Option.getOrUndefined(yield* EventStore.EventStore.use((store) => store.get(runId)))
-    if (record === undefined || kernels.size === 0) return { ok: true, events: yield* Runs.verifyLog(runId) } as const
-    const kernel = kernels.get(record.kernel)
-    // To pass over it would let a check of the wrong module succeed.
-    if (kernel === undefined) {
-      return { ok: false, reason: "noKernel", message: notExported(runId, record.kernel, kernels) } as const
-    }
-    return { ok: true, events: (yield* kernel.client.verify(runId)).seq } as const
-  },
-  Effect.catchTags({
-    RunNotFound: ({ message }) => Effect.succeed<Finding>({ ok: false, reason: "notFound", message }),
-    ReplayFailed: ({ reason, message, seq, culprit }) =>
-      Effect.succeed<Finding>({ ok: false, reason, seq, culprit, message })
-  })
-)
+const findingOf = (verifying: ReturnType<typeof Runs.verifyLog>): Effect.Effect<Finding, RunStoreError, Stores> =>
+  verifying.pipe(
+    Effect.map((events): Finding => ({ ok: true, events })),
+    Effect.catchTags({
+      RunNotFound: ({ message }) => Effect.succeed<Finding>({ ok: false, reason: "notFound", message }),
+      ReplayFailed: ({ reason, message, seq, culprit }) =>
+        Effect.succeed<Finding>({ ok: false, reason, seq, culprit, message })
+    })
+  )
+
+/** `own` are the gateway's kernels, which need no module. */
+const check = Effect.fnUntraced(function* (runId: string, kernels: Kernels, own: Kernels) {
+  const record = Option.getOrUndefined(yield* EventStore.EventStore.use((store) => store.get(runId)))
+  const kernel = record && (kernels.get(record.kernel) ?? own.get(record.kernel))
+  const checked: "hashes" | "replay" = kernel === undefined && kernels.size === 0 ? "hashes" : "replay"
+  if (kernel !== undefined) {
+    return { checked, ...(yield* findingOf(Effect.map(kernel.client.verify(runId), ({ seq }) => seq))) }
+  }
+  if (record === undefined || kernels.size === 0) return { checked, ...(yield* findingOf(Runs.verifyLog(runId))) }
+  // To pass over it would let a check of the wrong module succeed.
+  return { checked, ok: false, reason: "noKernel", message: notExported(runId, record.kernel, kernels) } as const
+})
+
+const howChecked = ({ hashes, replay }: Readonly<Record<"hashes" | "replay", number>>): string => {
+  if (hashes === 0) return "The hash chains were checked, and each step was decided again."
+  const which = replay === 0 ? "" : ` for ${counted(hashes, "run")}`
+  return `Only the hash chains were checked${which}. To decide each step again as well, add --module FILE.`
+}
 
 export interface Selection {
   /** With none, every run is taken, or every run of `kernel`. */
@@ -43,20 +55,25 @@ export interface Selection {
   readonly kernel: string | undefined
 }
 
-/** Reports on each run, and goes on past those that fail. With no kernels, it checks the hash chains alone. */
+/** Reports on each run, and goes on past those that fail. With no kernels, users' runs get a check of hashes alone. */
 export const verifyRuns: (
   selection: Selection,
   kernels: Kernels,
   format: Format
-) => Effect.Effect<void, RunStoreError, Stores> = Effect.fnUntraced(function* ({ runIds, kernel }, kernels, format) {
-  const checked = kernels.size === 0 ? "hashes" : "replay"
-  const totals = { passed: 0, failed: 0 }
+) => Effect.Effect<void, RunStoreError | CommandFailed, Stores | Scope.Scope> = Effect.fnUntraced(function* (
+  { runIds, kernel },
+  kernels,
+  format
+) {
+  const own = yield* ownKernels
+  const totals = { passed: 0, failed: 0, hashes: 0, replay: 0 }
   const verify = Effect.fnUntraced(function* (runId: string) {
-    const finding: Finding = yield* check(runId, kernels)
+    const finding = yield* check(runId, kernels, own)
     // It was listed, and has been pruned since.
     if (!finding.ok && finding.reason === "notFound" && runIds.length === 0) return
     totals[finding.ok ? "passed" : "failed"]++
-    yield* report(format, { runId, checked, ...finding }, () => [
+    totals[finding.checked]++
+    yield* report(format, { runId, ...finding }, () => [
       `${quoted(runId)}: ${finding.ok ? `ok, ${counted(finding.events, "event")}` : `failed (${finding.reason})`}`
     ])
     if (finding.ok) return
@@ -74,12 +91,10 @@ export const verifyRuns: (
   }
 
   if (format === "json") return
-  const how =
-    checked === "hashes"
-      ? "Only the hash chains were checked. To decide each step again as well, add --module FILE."
-      : "The hash chains were checked, and each step was decided again."
   const { passed, failed } = totals
   yield* Console.log(
-    passed + failed === 0 ? "There are no such runs." : `${counted(passed, "run")} passed, ${failed} failed. ${how}`
+    passed + failed === 0
+      ? "There are no such runs."
+      : `${counted(passed, "run")} passed, ${failed} failed. ${howChecked(totals)}`
   )
 })

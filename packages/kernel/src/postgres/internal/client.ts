@@ -13,7 +13,7 @@ import * as Scope from "effect/Scope"
 import type * as SqlClient from "effect/sql/SqlClient"
 import type { RunStoreError } from "../../RunErrors.ts"
 import { explain, toStoreError } from "./errors.ts"
-import type { ConnectionOptions } from "./options.ts"
+import { type ConnectionOptions, type DatabaseOptions, DEFAULT_TIMEOUT, timeoutOf } from "./options.ts"
 import { detached } from "./session.ts"
 import { parseUrl } from "./url.ts"
 
@@ -50,21 +50,22 @@ export const ownClient = <O>(
   Effect.gen(function* () {
     yield* requireObject(subject, options)
     const all = { ...fields, url: Schema.Unknown, maxConnections: Schema.optional(SettingsSchema.count(1)) }
-    type All = O & ConnectionOptions
+    type All = O & ConnectionOptions & Pick<DatabaseOptions, "timeout">
     // The compiler cannot see that two sets of fields make up those of the intersection.
     const schema = SettingsSchema.struct<All>(all as unknown as SettingsSchema.FieldsOf<All>, ...rules)
     const valid = yield* SettingsSchema.validate(schema, options, subject)
     const address = parseUrl(valid.url)
     if (Result.isFailure(address)) return yield* invalid(subject, "url", address.failure)
 
-    const { url, label, hasPassword } = address.success
-    const password = hasPassword ? undefined : process.env["PGPASSWORD"]
+    const { url, label, keys } = address.success
+    const password = keys.has("password") ? undefined : process.env["PGPASSWORD"]
     const layer = PgClient.layer({
       url,
       password: password ? Redacted.make(password) : undefined,
       maxConnections: valid.maxConnections,
+      connectTimeout: keys.has("connect_timeout") ? undefined : Math.max(timeoutOf(valid), DEFAULT_TIMEOUT),
       keepAlive: "10 seconds",
-      startupParameters: /[?&]application_name=/.test(Redacted.value(url)) ? {} : { application_name: "seawall" }
+      startupParameters: keys.has("application_name") ? {} : { application_name: "seawall" }
     })
     const services = yield* detached(Layer.buildWithScope(layer, yield* Scope.Scope)).pipe(
       Effect.mapError((error) => toStoreError(label, explain(error))),

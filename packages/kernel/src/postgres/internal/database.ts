@@ -6,7 +6,7 @@ import type * as Scope from "effect/Scope"
 import type { RunStoreError } from "../../RunErrors.ts"
 import type { Client } from "./client.ts"
 import { closed, type Fault, readOnly, toStoreError } from "./errors.ts"
-import type { DatabaseOptions } from "./options.ts"
+import { type DatabaseOptions, timeoutOf } from "./options.ts"
 import { setUp, versionIsKnown } from "./schema.ts"
 import { detached, makeSession, type Session } from "./session.ts"
 
@@ -50,9 +50,8 @@ export const openDatabase: (
   client: Client,
   options: DatabaseOptions
 ) => Effect.Effect<Database, RunStoreError, Scope.Scope> = Effect.fnUntraced(function* ({ sql, label }, options) {
-  const timeoutMillis = SettingsSchema.toMillis(options.timeout ?? 5000)
   const retryMillis = SettingsSchema.toMillis(options.retryFor ?? 15_000)
-  const session = makeSession(sql, timeoutMillis)
+  const session = makeSession(sql, timeoutOf(options))
   let open = true
   yield* Effect.addFinalizer(() => Effect.sync(() => (open = false)))
 

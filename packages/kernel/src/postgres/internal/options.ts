@@ -24,6 +24,11 @@ export interface DatabaseOptions {
   readonly retryFor?: DurationInput | undefined
 }
 
+export const DEFAULT_TIMEOUT = 5000
+
+/** In milliseconds. */
+export const timeoutOf = ({ timeout }: DatabaseOptions): number => SettingsSchema.toMillis(timeout ?? DEFAULT_TIMEOUT)
+
 const name = { expected: "a name of 1 to 63 printable ASCII characters" }
 
 export const databaseFields: SettingsSchema.FieldsOf<DatabaseOptions> = {

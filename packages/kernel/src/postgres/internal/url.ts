@@ -4,7 +4,8 @@ import * as Result from "effect/Result"
 
 export interface Address {
   readonly url: Redacted.Redacted
-  readonly hasPassword: boolean
+  /** The keys of its query, with `password` among them if it has one anywhere. */
+  readonly keys: ReadonlySet<string>
   /** The URL with no password and no query. */
   readonly label: string
 }
@@ -40,7 +41,7 @@ export const parseUrl = (given: unknown): Result.Result<Address, string> => {
   const place = `${last("host") ?? hostname}${port && `:${port}`}/${last("dbname") ?? pathname.slice(1)}`
   return Result.succeed({
     url: Redacted.make(text),
-    hasPassword: password !== "" || searchParams.has("password"),
+    keys: new Set([...searchParams.keys(), ...(password === "" ? [] : ["password"])]),
     label: `postgres://${user && `${user}@`}${place}`
   })
 }

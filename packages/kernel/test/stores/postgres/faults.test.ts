@@ -33,7 +33,8 @@ const fork = (effect) => Effect.forkChild(effect, { startImmediately: true })
 const catchNext = (relay, text) => new Promise((resolve) => relay.onNext(text, resolve))
 
 /** A short timeout could also expire while a busy machine opens the store. */
-const openHasty = (url, options) => Effect.retry(open(url, { timeout: 300, ...options }), { times: 50 })
+const openHasty = (url, options) =>
+  Effect.andThen(open(url), Effect.retry(open(url, { timeout: 300, ...options }), { times: 100 }))
 
 describe("a commit whose answer is lost", () => {
   test("is found to be stored, once, and a refusal in its batch stays one", function* () {
@@ -233,6 +234,15 @@ describe("a server that is away", () => {
       Effect.catchTag("AppendRefused", () => Effect.void)
     )
     expect(yield* textsOf(yield* open(own.url), "b")).toEqual(["{}"])
+  })
+
+  test("does not keep the layer from closing while it is silent", function* () {
+    const [own, scope] = [yield* Effect.promise(() => postgresForTest()), yield* Scope.make()]
+    const store = yield* Scope.provide(openHasty(own.url), scope)
+    own.freeze()
+    const waiting = yield* fork(together([store.append(appendOf("a", 0)), store.list()]))
+    yield* Scope.close(scope, Exit.void)
+    expect(yield* Fiber.join(waiting)).toEqual(["unavailable", "unavailable"])
   })
 
   test("gets the write on another connection when one goes silent", function* () {

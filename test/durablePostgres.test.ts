@@ -26,7 +26,7 @@ describe("a gateway on Postgres", () => {
     const body = Buffer.from([0, 255])
     const before = await gateway.post("k0", { body })
     await server.stop()
-    const refused = [await gateway.post("k1"), await gateway.post(), await gateway.send(before.headers.location)]
+    const refused = await Promise.all([gateway.post("k1"), gateway.post(), gateway.send(before.headers.location)])
     expect(refused.map(({ status, json }) => `${status} ${json.code}`)).toEqual(Array(3).fill("503 StoreUnavailable"))
     const seen = [await gateway.admin("runs"), await gateway.admin("events"), await gateway.admin("status")]
     expect(seen.map(({ status }) => status)).toEqual([503, 200, 200])

@@ -67,6 +67,19 @@ describe("a durable request", () => {
     ])
   })
 
+  it("is asked for after Expect: 100-continue, and is stored as a plain one if it offers a WebSocket", async () => {
+    const service = await upstream()
+    const gateway = await durableProxy(service)
+    const { request, response } = gateway.open("/", { method: "POST", headers: { expect: "100-continue" } })
+    request.on("continue", () => request.end("late")).flushHeaders()
+    await gateway.reaches(await read(await response))
+    await gateway.reaches(await gateway.send("/", { headers: { connection: "upgrade", upgrade: "websocket" } }))
+    expect(service.seen.map(({ body, headers }) => [String(body), headers.expect ?? headers.upgrade])).toEqual([
+      ["late", undefined],
+      ["", undefined]
+    ])
+  })
+
   it("is not stored if its client leaves mid-body", async () => {
     const gateway = await durableProxy(await deadUrl())
     const client = rawClient(gateway.url, "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\nhalf")

@@ -1,16 +1,15 @@
 /** The handler of the `deliver` action. */
-import { Retry } from "@seawall/core"
+import { Deadline, Retry } from "@seawall/core"
 import { Kernel } from "@seawall/kernel"
 import * as Clock from "effect/Clock"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import * as Option from "effect/Option"
-import * as Scope from "effect/Scope"
+import type * as Scope from "effect/Scope"
 import type { Pools } from "../pool/pools.ts"
 import type { Stores } from "../stores.ts"
 import { type Answer, type GaveUp, type Order, reasonFor } from "./delivery.ts"
 import type { Notify } from "./desk.ts"
-import { type Lane, makeLane } from "./lane.ts"
+import { makeLanes } from "./lane.ts"
 import { send, setback, type Tried } from "./send.ts"
 import type { RouteBook } from "./settings.ts"
 import type { Shift } from "./shift.ts"
@@ -36,18 +35,9 @@ export const makeCourier = Effect.fnUntraced(function* (
   shift: Shift,
   notify: Notify
 ): Effect.fn.Return<Deliver, never, Scope.Scope> {
-  const scope = yield* Scope.fork(yield* Effect.scope)
   const clock = yield* Clock.Clock
-  const lanes = new Map<string, Effect.Effect<Lane>>()
-
-  const laneOf = ({ route, pool }: Order): Effect.Effect<Lane> =>
-    Effect.suspend(() => {
-      const name = `durable/${pool}/${route}`
-      const making = makeLane(name, () => routes.get(route).maxConcurrent).pipe(Scope.provide(scope))
-      const lane = lanes.get(name) ?? Effect.runSync(Effect.cached(making))
-      lanes.set(name, lane)
-      return Effect.uninterruptible(lane)
-    })
+  const laneOf = yield* makeLanes(routes)
+  const handBack = Effect.andThen(shift.over, Effect.fail(Kernel.transient("The gateway stopped.", "1 second")))
 
   const sendStored = Effect.fnUntraced(function* (order: Order, { runId, attempt }: Kernel.ActionContext) {
     const pool = pools.get(order.pool)
@@ -58,9 +48,9 @@ export const makeCourier = Effect.fnUntraced(function* (
       shift.forget(runId)
       return { _tag: "Withdrawn" } as const
     }
-    if (shift.stopped) return yield* Effect.never
+    if (shift.stopped) return yield* handBack
     shift.sending.add(runId)
-    const tried = yield* send(pool, stored.request, routes.get(order.route))
+    const tried = yield* Effect.raceFirst(handBack, send(pool, stored.request, routes.get(order.route)))
     if (tried._tag === "Setback") shift.sending.delete(runId)
     return tried
   })
@@ -69,8 +59,9 @@ export const makeCourier = Effect.fnUntraced(function* (
     const left = () => order.expiresAt - clock.currentTimeMillisUnsafe()
     const lane = yield* laneOf(order)
     // Only the wait is cut short. A request that is on its way gets its answer.
-    const turn = left() > 0 ? yield* Effect.timeoutOption(lane.enter(first), left()) : Option.none()
-    if (Option.isNone(turn) || left() <= 0) return { _tag: "Expired" } as const
+    const inTime = left() > 0 && (yield* Effect.isSuccess(Deadline.within(lane.enter(first), left())))
+    if (!inTime || left() <= 0) return { _tag: "Expired" } as const
+    if (shift.stopped) return yield* handBack
     const ending = yield* Effect.catchTags(sendStored(order, context), {
       RunStoreError: ({ reason }) =>
         Effect.succeed(setback(`The request could not be read from the store: ${reason}.`)),
@@ -107,17 +98,13 @@ export const makeCourier = Effect.fnUntraced(function* (
       if (tries >= triesIn(attempt) || wait === left) {
         return yield* Kernel.transient(tries === 1 ? ending.message : `${ending.message} (${tries} tries)`, wait)
       }
-      yield* Effect.sleep(wait)
+      yield* Effect.raceFirst(handBack, Effect.sleep(wait))
     }
   })
-
-  const handBack = Effect.andThen(shift.over, Effect.fail(Kernel.transient("The gateway stopped.", "1 second")))
 
   return (order, context) =>
     Effect.suspend(() => {
       shift.held.add(context.runId)
-      return Effect.onInterrupt(Effect.raceFirst(handBack, deliver(order, context)), () =>
-        Effect.sync(() => shift.forget(context.runId))
-      )
+      return Effect.onInterrupt(deliver(order, context), () => Effect.sync(() => shift.forget(context.runId)))
     })
 })

@@ -1,5 +1,5 @@
 /** What the parts that answer clients share. */
-import { Deadline } from "@seawall/core"
+import { CircuitBreaker, CircuitOpen, Deadline } from "@seawall/core"
 import { RunStoreError } from "@seawall/kernel"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
@@ -19,10 +19,13 @@ export interface Desk {
   readonly notify: Notify
 }
 
-const PATIENCE_SECONDS = 10
+/** Longer than a store goes on trying by itself, so that a write seldom lands after its client was told that it had not. */
+const PATIENCE_SECONDS = 25
 
 const tooSlow = () =>
   new RunStoreError({ reason: "unavailable", message: `The store did not answer within ${PATIENCE_SECONDS} seconds.` })
+
+const stillDown = () => new RunStoreError({ reason: "unavailable", message: "The store has been failing. Try again." })
 
 /** How often a store that goes on failing is logged. */
 const LOG_EVERY_MILLIS = 10_000
@@ -31,6 +34,16 @@ export const makeDesk = Effect.fnUntraced(function* (
   notify: Notify
 ): Effect.fn.Return<Desk, never, Stores | Delivery | Scope.Scope> {
   const fork = yield* Deadline.detach(FiberSet.makeRuntime<Stores | Delivery>())
+  // Without it, every client would wait out its patience on a store that is down, and leave work behind.
+  const breaker = yield* Effect.orDie(
+    CircuitBreaker.make({
+      name: "durable/store",
+      failureThreshold: 3,
+      recoveryTimeout: "1 second",
+      classifyError: (error) =>
+        error instanceof RunStoreError && error.reason === "unavailable" ? "failure" : "success"
+    })
+  )
   let loggedAt = -Infinity
 
   const complain = ({ message }: RunStoreError) =>
@@ -50,7 +63,9 @@ export const makeDesk = Effect.fnUntraced(function* (
         Effect.timeoutOrElse({ duration: PATIENCE_SECONDS * 1000, orElse: () => Effect.fail(tooSlow()) }),
         Effect.tapError((error) =>
           error instanceof RunStoreError && error.reason !== "query" ? complain(error) : Effect.void
-        )
+        ),
+        breaker.execute,
+        Effect.mapError((error) => (error instanceof CircuitOpen ? stillDown() : error))
       )
   }
 })

@@ -1,7 +1,10 @@
 import { Bulkhead, Priority } from "@seawall/core"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import type * as Scope from "effect/Scope"
+import * as Scope from "effect/Scope"
+import * as Semaphore from "effect/Semaphore"
+import type { Order } from "./delivery.ts"
+import type { RouteBook } from "./settings.ts"
 
 /** How many failures in a row mean that the upstream is down, and not that one request has a problem. */
 const OUTAGE = 3
@@ -39,7 +42,7 @@ export interface Lane {
   readonly record: (ok: boolean) => Effect.Effect<void>
 }
 
-export const makeLane = Effect.fnUntraced(function* (
+const makeLane = Effect.fnUntraced(function* (
   name: string,
   maxConcurrent: () => number
 ): Effect.fn.Return<Lane, never, Scope.Scope> {
@@ -65,4 +68,25 @@ export const makeLane = Effect.fnUntraced(function* (
       ),
     record: (ok) => Effect.suspend(() => (pace.record(ok, maxConcurrent(), now()), resize))
   }
+})
+
+/** Gives the lane of a route and a pool, which is made when it is first needed. */
+export const makeLanes = Effect.fnUntraced(function* (
+  routes: RouteBook
+): Effect.fn.Return<(order: Order) => Effect.Effect<Lane>, never, Scope.Scope> {
+  const scope = yield* Scope.fork(yield* Effect.scope)
+  const making = Semaphore.makeUnsafe(1)
+  const lanes = new Map<string, Lane>()
+  const find = Effect.fnUntraced(function* ({ route, pool }: Order) {
+    const name = `durable/${pool} ${route}`
+    const lane =
+      lanes.get(name) ??
+      (yield* Scope.provide(
+        makeLane(name, () => routes.get(route).maxConcurrent),
+        scope
+      ))
+    lanes.set(name, lane)
+    return lane
+  })
+  return (order) => making.withPermit(Effect.uninterruptible(find(order)))
 })

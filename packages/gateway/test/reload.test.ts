@@ -1,6 +1,6 @@
 import { Telemetry } from "@seawall/core"
 import { Gateway } from "@seawall/gateway"
-import { Context, Effect, Exit, Logger, Metric, Scope } from "effect"
+import { Context, Effect, Exit, Fiber, Logger, Metric, Scope } from "effect"
 import { HttpServerResponse } from "effect/http"
 import { writeFileSync } from "node:fs"
 import http from "node:http"
@@ -8,7 +8,10 @@ import { join } from "node:path"
 import { setFlagsFromString } from "node:v8"
 import { runInNewContext } from "node:vm"
 import { describe, expect, it, onTestFinished } from "vitest"
+import { certificates } from "../../../test/support/certificates.ts"
 import { scratchFolder } from "../../../test/support/process.ts"
+import { describeWith } from "../../../test/support/programs.ts"
+import { makeReloader } from "../src/internal/reload/reloader.ts"
 import { deadUrl, eventually, gateway, hang, read, send, statuses, upstream } from "./support.ts"
 
 const routes = [{ path: "/", pool: "main" }]
@@ -214,6 +217,18 @@ describe("a reload that fails", () => {
   })
 })
 
+describeWith("openssl", "a reload that fails at its last step, the listener's certificate,", (openssl) => {
+  const { issue } = certificates(openssl)
+
+  it("leaves the pools as they were", async () => {
+    const [service, tls] = [await upstream(), issue("site").paths]
+    const running = await gateway(one(service, { bulkhead: { maxConcurrent: 3 } }, { tls }))
+    const next = one(service, { bulkhead: { maxConcurrent: 9 } }, { tls: { ...tls, key: tls.cert } })
+    expect(await refusal(running.reload(next))).toContain("holds no PEM private key")
+    expect([running.pool().capacity, Effect.runSync(running.config).tls]).toEqual([3, tls])
+  })
+})
+
 describe("a reload's report", () => {
   it("names the keys that changed, and the doubts", async () => {
     const targets = ["http://127.0.0.1:1"]
@@ -298,6 +313,18 @@ describe("reloads", () => {
     expect((await answer).text).toBe("finished")
     await closed
     expect(await refusal(running.reload())).toBe("The gateway is shutting down.")
+  })
+
+  it("during start-up wait for its end", async () => {
+    const program = Effect.gen(function* () {
+      const reloader = yield* makeReloader(one("http://127.0.0.1:1", {}, { listen: "0" }), undefined)
+      const early = yield* Effect.forkChild(reloader.reload(one("http://127.0.0.1:2", {}, { listen: "0" })))
+      yield* Effect.repeat(Effect.yieldNow, { times: 10 })
+      expect(early.pollUnsafe()).toBeUndefined()
+      yield* reloader.open(() => Effect.succeed(Effect.void))
+      expect((yield* Fiber.join(early)).changed).toEqual(["pools.main.targets"])
+    })
+    await Effect.runPromise(Effect.provide(Effect.scoped(program), Logger.layer([])))
   })
 
   it("go on when their caller leaves", async () => {

@@ -1,6 +1,6 @@
-/** The stores of runs at a location, which is a SQLite file's path or a Postgres URL. Each driver loads when first used. */
+/** The stores of runs at a location, which is a SQLite file's path or a Postgres URL. What it needs loads on first use. */
 import type { InvalidOptions } from "@seawall/core"
-import { type EventStore, RunStoreError, type SnapshotStore } from "@seawall/kernel"
+import type { EventStore, RunStoreError, SnapshotStore } from "@seawall/kernel"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Result from "effect/Result"
@@ -41,9 +41,10 @@ export const nameOf = (location: string): Effect.Effect<string, string> => {
 export const storesAt = (location: string, access: Access = {}): Layer.Layer<Stores, RunStoreError | InvalidOptions> =>
   Layer.unwrap(
     Effect.gen(function* () {
+      const kernel = yield* Effect.promise(() => import("@seawall/kernel"))
       yield* Effect.mapError(
         nameOf(location),
-        (problem) => new RunStoreError({ reason: "unavailable", message: `The store ${problem}.` })
+        (problem) => new kernel.RunStoreError({ reason: "unavailable", message: `The store ${problem}.` })
       )
       if (isPostgresUrl(location)) return (yield* postgres).PostgresStore.layer({ url: location, ...access })
       const { SqliteStore } = yield* Effect.promise(() => import("@seawall/kernel/sqlite"))

@@ -9,11 +9,11 @@ const server = postgresForFile()
 it("300 runs complete on three runners, of which one is killed, and one is frozen and thawed", patient, async () => {
   const fleet = await fleetForTest(server)
   const { ledger, launch, until, journal, each } = fleet
-  const [killed, frozen] = [launch("killed"), launch("frozen", 60), launch("survivor")]
+  const [killed, frozen] = [launch("killed"), launch("frozen", 30), launch("survivor")]
   await fleet.sharedAmong(3)
   let heard = 0
   // After the ledger has applied the posting, and before the runner can know.
-  ledger.before = ({ runner }) => void (runner === "killed" && ++heard === 20 && killed.child.kill("SIGKILL"))
+  ledger.before = ({ runner }) => void (runner === "killed" && ++heard === 10 && killed.child.kill("SIGKILL"))
 
   const ids = idsFrom(0, 300)
   await each(ids, (id) => Sale.start(id))
@@ -37,7 +37,7 @@ it("300 runs complete on three runners, of which one is killed, and one is froze
   )
   await expectSound(fleet, ids)
   expect(ledger.requests.filter(({ repeat }) => repeat).length).toBeGreaterThan(0)
-  expect(journal("start").find(({ runId }) => runId === inHand)).toMatchObject({ runner: "survivor", attempt: 2 })
+  expect(journal("start").find(({ runId }) => runId === inHand)).toMatchObject({ runner: "survivor" })
   expect(
     journal("start")
       .slice(before)

@@ -28,7 +28,7 @@ export class Bookmark {
     return this.place
   }
 
-  /** Notes that no run up to this one is the worker's own. */
+  /** Notes that no run up to this one is for the worker to launch. */
   pass(run: DueRun): void {
     this.place = run
   }

@@ -65,7 +65,8 @@ const launchDue = Effect.fnUntraced(function* ({ store, kernel, crew, share }: P
       const own = share?.owns(run.id) ?? true
       if (run.wakeAt > now) {
         if (own) return run.wakeAt
-      } else if (!own) {
+      } else if (!own || (share !== undefined && crew.setbacks.has(run.id))) {
+        // A run that cannot go on stays at the top, and has its own time to be tried again.
         if (onlyOthers) bookmark.pass(run)
       } else {
         onlyOthers = false

@@ -38,6 +38,7 @@ it("shows an operator what a request was, and none of its credentials", async ()
   for (const id of [ok, refused]) expect(await runs("show", id, "--format", "json")).toContain('"content":"<redacted>"')
   await runs("list", "--format", "json")
   await runs("verify", "--module", module, "--format", "json")
+  expect(JSON.parse(await runs("verify", ok, "--format", "json"))).toMatchObject({ ok: true, checked: "replay" })
   answers["/refused"] = 200
   await runs("retry", refused)
   await gateway.reaches(accepted[1])

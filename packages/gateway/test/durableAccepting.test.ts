@@ -27,7 +27,9 @@ describe("a durable request", () => {
     const accepted = await gateway.post("k1", { path: "/api/q/%2F?v=a%2Bb", method: "PUT", body, headers })
     expect([accepted.status, accepted.json.status]).toEqual([202, "pending"])
     expect(accepted.headers.location).toMatch(/^\/_seawall\/runs\/[\da-f]{32}\?token=[\w-]{32}$/)
-    expect(await gateway.runs()).toHaveLength(1)
+    expect((await gateway.runs()).map(({ request }) => request)).toEqual([
+      { method: "PUT", path: "/api/q/%2F", pool: "main" }
+    ])
 
     expect(await gateway.reaches(accepted)).toEqual({
       ...accepted.json,

@@ -289,6 +289,18 @@ describe("a gateway that stops", () => {
     for (const each of accepted) await staying.reaches(each)
   })
 
+  it("does not wait for a delivery that another took over while it was on its way", async () => {
+    const service = await upstream((response, _, number) => number > 1 && response.end("second"))
+    const first = await durableProxy(service, {}, { drainTimeout: "1h" })
+    const accepted = await first.post("k")
+    await eventually(() => expect(service.seen).toHaveLength(1))
+    const second = await durableProxy(service, {}, { store: first.store })
+    await second.reaches(accepted)
+    service.seen[0].response.end("first")
+    await first.close()
+    expect([(await second.status(accepted)).response.body, keysSeen(service)]).toEqual(["second", ["k", "k"]])
+  })
+
   it("without warning has its deliveries taken over by another, a minute later", async () => {
     const service = await upstream()
     const survivor = await durableProxy(service, { retention: "1s" })

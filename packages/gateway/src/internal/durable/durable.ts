@@ -31,11 +31,21 @@ export interface DurableOptions {
 
 export type DurableError = RunStoreError | InvalidOptions | ClusterStartFailed
 
-/** The same stores, with a listener for each commit that this process makes. */
-const watched = (stores: Context.Context<Stores>, onCommit: (run: EventStore.RunRecord) => void) => {
+/** The same stores, which tell the ledger and the shift of what this process writes. */
+const watched = (stores: Context.Context<Stores>, ledger: Ledger, shift: Shift) => {
   const events = Context.get(stores, EventStore.EventStore)
-  const append: typeof events.append = (batch) =>
-    Effect.uninterruptible(Effect.map(events.append(batch), () => onCommit(batch.run)))
+  const append: typeof events.append = (batch) => {
+    const { run, expected } = batch
+    return events.append(batch).pipe(
+      Effect.map(() => {
+        shift.forget(run.id)
+        if (!isWaiting(run)) ledger.remove(run.id)
+      }),
+      // Another process has the run now. A new run that is refused is only a repeat.
+      Effect.tapErrorTag("AppendRefused", () => Effect.sync(() => expected > 0 && shift.forget(run.id))),
+      Effect.uninterruptible
+    )
+  }
   return Context.add(stores, EventStore.EventStore, { ...events, append })
 }
 
@@ -74,10 +84,7 @@ const open = Effect.fnUntraced(function* (
   const shift = new Shift()
   const deliver = yield* makeCourier(pools, routes, shift, notify)
 
-  const stores = watched(yield* Layer.build(storesAt(store)), (run) => {
-    shift.forget(run.id)
-    if (!isWaiting(run)) ledger.remove(run.id)
-  })
+  const stores = watched(yield* Layer.build(storesAt(store)), ledger, shift)
   yield* Effect.provideContext(recount(ledger), stores)
 
   // Each route's lane limits its deliveries. A limit here would let one dead pool take every place.

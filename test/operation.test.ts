@@ -143,6 +143,26 @@ describe("a reader of stdout", () => {
   })
 })
 
+describe("start-up", () => {
+  it("loads no code of the kernel, Postgres, Redis or OTLP for a file that asks for none", async () => {
+    const list = join(scratchFolder(), "loaded")
+    const listing = hook(`
+      import { appendFileSync } from "node:fs"
+      import { registerHooks } from "node:module"
+      registerHooks({ load(url, context, next) {
+        appendFileSync(${JSON.stringify(list)}, url + "\\n")
+        return next(url, context)
+      } })`)
+    const { url, admin } = await listening(launch(configFor((await upstream()).url), listing))
+    await Promise.all([send(url, "/"), send(admin, "/metrics"), send(admin, "/api/runs")])
+    const loaded = readFileSync(list, "utf8").split("\n")
+    expect(loaded).toContainEqual(expect.stringContaining("/node_modules/undici/"))
+    const heavy =
+      /packages\/kernel\/|core\/src\/redis\/|node:sqlite|node_modules\/(@?redis|pg|@effect\/sql)|\/(sql|cluster)\/|Otlp/
+    expect(loaded.filter((module) => heavy.test(module))).toEqual([])
+  })
+})
+
 describe("seawall check", () => {
   const check = (text, ...args) => {
     const file = join(scratchFolder(), "seawall.yaml")

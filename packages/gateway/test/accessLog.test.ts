@@ -71,7 +71,7 @@ describe("the access log", () => {
     await close()
     expect(readFileSync(path, "utf8")).not.toMatch(/hunter2|[^\n -~]/)
     expect(linesIn(path)).toHaveLength(6)
-    expect(linesIn(path).slice(4)).toMatchObject([{ path: '/api/"}\\' }, { host: "a\x9b\x85" }])
+    expect(linesIn(path).slice(4)).toMatchObject([{ path: '/api/"}\\' }, { host: "", status: 400 }])
   })
 
   it("appends to its file, moves to a new one at the reload after a rotation, and can be turned off", async () => {

@@ -20,9 +20,8 @@ const lineOf = (visit: Visit): string =>
       traceId: visit.traceId,
       client: visit.client,
       method: visit.method,
-      // A request that was refused as malformed may have a password in the one, and a fragment in the other.
-      host: visit.host.slice(visit.host.lastIndexOf("@") + 1),
-      path: visit.path.split("#", 1)[0],
+      host: visit.host,
+      path: visit.path,
       status: visit.status,
       code: visit.code,
       route: visit.route,

@@ -4,7 +4,9 @@ import { once } from "node:events"
 import { readFileSync, writeFileSync } from "node:fs"
 import { join } from "node:path"
 import { describe, expect, it, onTestFinished } from "vitest"
+import { postgresForTest } from "../../../../test/support/postgres.ts"
 import { describeWith } from "../../../../test/support/programs.ts"
+import { startRedis } from "../../../../test/support/redis.ts"
 import {
   awkwardNames,
   deadUrl,
@@ -144,6 +146,36 @@ describeWith("promtool", "promtool", (promtool) => {
       const done = (error, stdout, stderr) => resolve({ code: error?.code ?? 0, output: stdout + stderr })
       execFile(promtool, ["check", "metrics"], done).stdin.end(text)
     })
+
+  describeWith("redis-server", "with Redis and a cluster", (program) => {
+    it("finds no fault, and the loss of Redis is an event", async () => {
+      const [redis, postgres] = [await startRedis(program), await postgresForTest()]
+      const shared = { circuitBreaker: {}, rateLimiter: { capacity: 100, refillRate: 100 } }
+      const { pools, routes } = onePool(await upstream(), shared)
+      const admin = await fromFile({
+        redis: redis.url,
+        store: await postgres.database(),
+        cluster: "127.0.0.1:0",
+        pools,
+        routes: [...routes, { path: "/later", pool: "main", durable: true }]
+      })
+      await Promise.all([admin.send("/"), admin.send("/later", { method: "POST", body: "x" })])
+      const text = await eventually(async () => {
+        const { text } = await admin.get("/metrics")
+        for (const prefix of ["seawall_redis_", "effect_cluster_"]) expect(text).toContain(`# TYPE ${prefix}`)
+        return text
+      })
+      expect(await check(text)).toEqual({ code: 0, output: "" })
+
+      await redis.kill()
+      await eventually(async () => {
+        await admin.send("/")
+        const messages = (await admin.events("HealthChanged")).map(({ message }) => message)
+        expect(messages[0]).toMatch(/^redis is degraded/)
+        expect(messages.join().includes(redis.password)).toBe(false)
+      })
+    })
+  })
 
   it("finds no fault with every policy on, under awkward names, before and after reloads", async () => {
     const [service, dead] = [await upstream(statuses(200, 500, 200)), await deadUrl()]

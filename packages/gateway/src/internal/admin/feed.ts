@@ -1,6 +1,7 @@
 import { Telemetry } from "@seawall/core"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
+import * as Schedule from "effect/Schedule"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import type { GatewayEvent } from "../reload/report.ts"
@@ -59,7 +60,11 @@ export const makeFeed = Effect.fnUntraced(function* (
     health.events.pipe(Telemetry.only("HealthChanged")),
     ({ component }) => component !== "gateway" && !component.startsWith("pool/")
   )
+  // The first reading ends their "Starting", which is no news.
+  yield* health.report
   yield* follow(components, ofHealth)
+  // A derived component notices a change only when it is read, and there may be no probe to read it.
+  yield* Effect.forkScoped(Effect.repeat(health.report, Schedule.spaced("1 second")))
   if (runs !== undefined) yield* follow(runs.events, ofDurable)
   traffic.onOwnAnswer((answers, now) => log.add(ofOwnAnswers(answers), now))
   return { startedAt, log, reloads, act: makeAct(log, yield* Effect.scope) }

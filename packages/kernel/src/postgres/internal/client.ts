@@ -65,7 +65,8 @@ export const ownClient = <O>(
       maxConnections: valid.maxConnections,
       connectTimeout: keys.has("connect_timeout") ? undefined : Math.max(timeoutOf(valid), DEFAULT_TIMEOUT),
       keepAlive: "10 seconds",
-      startupParameters: keys.has("application_name") ? {} : { application_name: "seawall" }
+      // effect/cluster keeps its leases in local time, which jumps back an hour when summer time ends.
+      startupParameters: { TimeZone: "UTC", ...(keys.has("application_name") ? {} : { application_name: "seawall" }) }
     })
     const services = yield* detached(Layer.buildWithScope(layer, yield* Scope.Scope)).pipe(
       Effect.mapError((error) => toStoreError(label, explain(error))),

@@ -25,6 +25,8 @@ export interface Crew {
   /** Free places. Runs that callers drive by hand can take it below zero, and then queue. */
   readonly room: () => number
   readonly has: (runId: string) => boolean
+  /** Whether a run's work is this process's to do. */
+  readonly owns: (runId: string) => boolean
   readonly setbacks: ReadonlyMap<string, Setback>
   /** Starts to drive a run in the background, unless that is already happening. */
   readonly launch: (runId: string, takeOver: boolean) => Fiber.Fiber<Run, DriveError>
@@ -92,6 +94,8 @@ export const makeCrew = Effect.fnUntraced(function* (
     fiber.addObserver((exit) => {
       active.delete(runId)
       if (Exit.isFailure(exit)) afterFailure(runId, hold, earlier, exit.cause)
+      // Its claim lapsed before it could take over, and the look at the share that followed passed over it as in hand.
+      else if (hold.takeOver && share?.owns(runId) === true) share.grown.openUnsafe()
       onVacancy()
     })
     return fiber
@@ -100,6 +104,7 @@ export const makeCrew = Effect.fnUntraced(function* (
   return {
     room: () => concurrency - active.size,
     has: (runId) => active.has(runId),
+    owns: (runId) => share?.owns(runId) ?? true,
     setbacks,
     launch,
     driveNow: Effect.fnUntraced(function* (runId) {

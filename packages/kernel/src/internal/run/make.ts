@@ -16,7 +16,7 @@ import { type AnyHandler, makeAttempt } from "./attempt.ts"
 import { makeCrew } from "./crew.ts"
 import { type AnyDefinition, definitionSchema, type Signals } from "./definition.ts"
 import { messageOf } from "./entries.ts"
-import { awaitRecord, timeline } from "./history.ts"
+import { timeline } from "./history.ts"
 import { findRecord, load, loadAt } from "./load.ts"
 import { Machine } from "./machine.ts"
 import { type Link, Placement } from "./placement.ts"
@@ -26,6 +26,7 @@ import type { Site } from "./site.ts"
 import type { Stores } from "./snapshots.ts"
 import { type Status, statusOf } from "./status.ts"
 import type { Operations, WorkerOptions } from "./types.ts"
+import { watchRecord } from "./watch.ts"
 import { startWorker } from "./worker.ts"
 
 export type AnyOperations = Operations<unknown, unknown, Signals, unknown, unknown>
@@ -109,11 +110,12 @@ export const makeKernel = Effect.fnUntraced(function* (
 
   /** Waits while a run has one of some statuses, but not for one that this code could not read afterwards. */
   const waitWhile = (runId: string, statuses: ReadonlyArray<RunStatusName>) =>
-    awaitRecord(
+    watchRecord(
       stores,
       runId,
       name,
-      (record) => !statuses.includes(record.status) || machine.cannotRead(record.version) !== undefined
+      (record) => !statuses.includes(record.status) || machine.cannotRead(record.version) !== undefined,
+      () => crew?.owns(runId) !== true
     )
 
   /** Has the run's owner drive it. The store is watched as well, for an owner that works and cannot be reached. */
@@ -127,7 +129,10 @@ export const makeKernel = Effect.fnUntraced(function* (
         if (now._tag !== "Running") return now
       }
       const ask = asked ? Effect.delay(drive(runId), ASK_AGAIN_AFTER) : drive(runId)
-      yield* Effect.raceFirst(ask, awaitRecord(stores, runId, name, atRest))
+      yield* Effect.raceFirst(
+        ask,
+        watchRecord(stores, runId, name, atRest, () => false)
+      )
     }
   })
 

@@ -20,7 +20,7 @@ export interface Share {
   readonly claim: (runId: string) => Effect.Effect<Claim, never, Scope.Scope>
   /** Whether an attempt that the log shows in progress, and that is not running here, can be taken as cut off. */
   readonly mayTakeOver: () => boolean
-  /** Opened when the share has gained runs. The worker closes it. */
+  /** Opened when the share may have runs that nobody has picked up. The worker closes it. */
   readonly grown: Latch.Latch
   /** Joins in, and answers other processes with `driveNow`. Closing the scope waits for the claims, and leaves. */
   readonly serve: (

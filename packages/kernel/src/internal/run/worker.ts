@@ -62,7 +62,7 @@ const launchDue = Effect.fnUntraced(function* ({ store, kernel, crew, share }: P
   for (let limit = Math.min(PAGE, crew.room() + 8); crew.room() > 0; limit = Math.min(PAGE, 4 * limit)) {
     const page: ReadonlyArray<DueRun> = yield* store.due(kernel, limit, after)
     for (const run of page) {
-      const own = share?.owns(run.id) ?? true
+      const own = crew.owns(run.id)
       if (run.wakeAt > now) {
         if (own) return run.wakeAt
       } else if (!own || (share !== undefined && crew.setbacks.has(run.id))) {
@@ -100,7 +100,7 @@ export const startWorker = Effect.fnUntraced(function* (post: Post): Effect.fn.R
   let cutOff: Array<string> = []
 
   const stopListening = localOf(store).listen("kernel", kernel, ({ id, wakeAt }) => {
-    if (wakeAt === undefined || share?.owns(id) === false) return
+    if (wakeAt === undefined || !crew.owns(id)) return
     bookmark.rewind(wakeAt)
     if (crew.has(id)) return
     if (wakeAt <= clock.currentTimeMillisUnsafe() && crew.room() > 0) crew.launch(id, false)

@@ -1,0 +1,45 @@
+import * as Effect from "effect/Effect"
+import * as Latch from "effect/Latch"
+import type { RunNotFound, RunStoreError } from "../../RunErrors.ts"
+import type { RunRecord } from "../stores/types.ts"
+import { findRecord } from "./load.ts"
+import { localOf } from "./local.ts"
+import type { Stores } from "./snapshots.ts"
+
+/** The first wait for what another process does. Each is twice the last, up to the store's own interval. */
+const FIRST_WAIT = 10
+
+/**
+ * Waits until a run's record passes a test, whichever process is driving it. What is committed here is heard at once.
+ * While `isElsewhere`, the store is asked often at first, and again after each request that this process makes of the run.
+ */
+export const watchRecord = (
+  stores: Stores,
+  runId: string,
+  kernel: string,
+  test: (record: RunRecord) => boolean,
+  isElsewhere: () => boolean
+): Effect.Effect<void, RunNotFound | RunStoreError> =>
+  Effect.suspend(() => {
+    const { pollMillis } = stores.events
+    const news = Latch.makeUnsafe()
+    let wait = FIRST_WAIT
+
+    const hear = (record: RunRecord) => {
+      wait = FIRST_WAIT
+      if (test(record) || isElsewhere()) news.openUnsafe()
+    }
+    const watch = Effect.fnUntraced(function* () {
+      while (!test(yield* findRecord(stores, runId, kernel))) {
+        const millis = isElsewhere() ? Math.min(wait, pollMillis) : pollMillis
+        wait *= 2
+        yield* pollMillis === Infinity ? news.await : Effect.timeoutOption(news.await, millis)
+        news.closeUnsafe()
+      }
+    })
+    return Effect.acquireUseRelease(
+      Effect.sync(() => localOf(stores.events).listen("run", runId, hear)),
+      watch,
+      (stopListening) => Effect.sync(stopListening)
+    )
+  })

@@ -1,15 +1,6 @@
 import { describe, expect } from "@effect/vitest"
 import { Deferred, Effect } from "effect"
-import { clusterTest as test, idsOf, once, outcome, pass, quiet, start, work } from "./support.ts"
-
-const kill = (runner) => Object.assign(runner.faults, { database: true, network: true })
-
-/** Holds back a runner's sleeps, queries and handlers, and gives the effect that thaws it. News of its leases is slow. */
-const freeze = ({ faults }) => {
-  const thawed = Deferred.makeUnsafe()
-  Object.assign(faults, { frozen: Deferred.await(thawed), leaseDelay: 300 })
-  return Effect.suspend(() => ((faults.frozen = undefined), Effect.andThen(Deferred.succeed(thawed, undefined), quiet)))
-}
+import { clusterTest as test, freeze, idsOf, kill, once, outcome, pass, quiet, start, work } from "./support.ts"
 
 describe("when a runner dies", () => {
   test("the survivor picks up its attempts, its timers and what was sent to it", function* (cluster) {
@@ -40,6 +31,44 @@ describe("when a runner dies", () => {
     yield* pass(21_000)
     expect([of(id), yield* b.result(id)]).toEqual([[["b", 1, "done"]], [["once.succeeded", 20_000]]])
   })
+
+  test("a survivor that stands still as it takes over an attempt does not leave it lying", function* (cluster) {
+    const { a, b, join, events, of } = cluster
+    const answered = Deferred.makeUnsafe()
+    let reads = 0
+    const read = (...query) => (reads++, Effect.andThen(Deferred.await(answered), events.read(...query)))
+    const c = yield* join("c", { store: { read } })
+    yield* Effect.andThen(outcome(b.leave), pass(3000))
+    const [id] = idsOf(a, 1)
+    yield* Effect.andThen(a.start(id, [work(60_000)]), quiet)
+    kill(a)
+    while (reads === 0) yield* pass(100)
+    const thaw = freeze(c)
+    c.faults.leaseDelay = 0
+    yield* Effect.all([pass(1600), thaw, pass(3000), Deferred.succeed(answered, undefined), pass(1000)])
+    expect(of(id).at(-1)).toEqual(["c", 2, undefined])
+  })
+
+  test(
+    "a few shards also move between the survivors, as in any handover",
+    function* ({ a, b, join, of }) {
+      const c = yield* join("c")
+      yield* pass(3000)
+      const ids = [...idsOf(b, 200), ...idsOf(c, 200)]
+      const shardOf = (id) => a.sharding.getShardId(id, "default").id
+      const oneEach = [...new Map(ids.map((id) => [shardOf(id), id])).values()]
+      for (const id of oneEach) yield* a.start(id, [work(60_000)])
+      yield* quiet
+      kill(a)
+      const cutOff = () => oneEach.filter((id) => of(id).length > 1).length
+      yield* pass(17_000)
+      expect(cutOff()).toBe(0)
+      yield* pass(6000)
+      expect(cutOff()).toBeGreaterThan(0)
+      expect(cutOff()).toBeLessThan(oneEach.length / 4)
+    },
+    { config: { shardsPerGroup: 128 } }
+  )
 
   test("runUntilBlocked is answered by the next owner", function* ({ a, client }) {
     const [id] = idsOf(a, 1)
@@ -193,6 +222,23 @@ describe("after an outage of the database", () => {
       expect(attempts).toHaveLength(24)
     })
   }
+
+  test(
+    "a long lease, which is renewed less often, gives the runners longer to come back",
+    function* ({ a, b }) {
+      const [id] = idsOf(b, 1)
+      yield* Effect.andThen(b.start(id, [once(100_000)]), quiet)
+      a.faults.database = b.faults.database = true
+      yield* pass(55_000)
+      // Just before, and just after, the time at which both try again.
+      a.faults.database = false
+      yield* pass(4000)
+      b.faults.database = false
+      yield* pass(45_000)
+      expect((yield* a.status(id)).result).toEqual([["once.succeeded", 100_000]])
+    },
+    { lease: 30_000 }
+  )
 
   test("the attempts of a runner that did not come back are still picked up", function* ({ a, b, of }) {
     const [id] = idsOf(a, 1)

@@ -10,6 +10,7 @@ import { once } from "node:events"
 import { connect } from "node:net"
 import { onTestFinished, vi } from "vitest"
 import { PASSWORD, postgresForFile, query } from "../../../../test/support/postgres.ts"
+import { runEntity } from "../../src/cluster/internal/entity.ts"
 import { defectOf, scripted, work } from "./support.ts"
 
 const server = postgresForFile()
@@ -93,6 +94,27 @@ describe("a runner", () => {
     expect(found).toEqual([{ schemaname: schema }])
   })
 
+  test("gives up a kernel when it comes back at once, at the same address, without it", function* (url) {
+    const address = `127.0.0.1:${yield* Effect.scoped(occupy)}`
+    const heldBy = (count) =>
+      eventually(
+        rows(url, `SELECT FROM seawall_cluster_locks WHERE address <> '${address}'`),
+        ({ length }) => length === count
+      )
+    yield* boot(First, url, Cluster.layer({ url, listen, kernels: [First] }), { name: "a" })
+    yield* heldBy(128)
+    // What a runner of the same kernel leaves behind when it is killed, until its lease ends.
+    yield* rows(
+      url,
+      `INSERT INTO seawall_cluster_runners (address, runner, last_heartbeat)
+       SELECT '${address}', replace(runner, split_part(address, ':', 2) || '}', '${address.split(":")[1]}}'), 'infinity'
+       FROM seawall_cluster_runners`
+    )
+    yield* heldBy(64)
+    yield* boot(Second, url, Cluster.layer({ url, listen: address, kernels: [Second] }), { name: "b" })
+    expect(yield* heldBy(128)).toHaveLength(128)
+  })
+
   test("advertises the address that it is told to", function* (url) {
     yield* boot(First, url, Cluster.layer({ url, listen, advertise: "localhost:0", kernels: [First] }), { name: "a" })
     const [{ address }] = yield* eventually(
@@ -116,6 +138,24 @@ describe("a runner", () => {
     const exit = yield* Effect.exit(boot(Second, url, Cluster.layer({ url, listen, kernels: [First] }), { name: "a" }))
     expect(defectOf(exit).message).toMatch(/another" has handlers here, but is not among the runner's kernels/)
   })
+})
+
+// A change to any of these stops two releases from sharing a cluster, as they must in a rolling deploy.
+test("the tables, the shards and the messages are those of the first release", function* (url) {
+  const runner = yield* boot(Second, url, Cluster.layer({ url, listen, kernels: [Second] }), { name: "a" })
+  yield* whoDoes(runner, "r")
+  const tables = yield* rows(url, "SELECT tablename FROM pg_tables WHERE tablename LIKE 'seawall_cluster%' ORDER BY 1")
+  expect(tables.map(({ tablename }) => tablename)).toEqual([
+    "seawall_cluster_locks",
+    "seawall_cluster_runner_migrations",
+    "seawall_cluster_runners"
+  ])
+  const shards = (yield* rows(url, "SELECT shard_id FROM seawall_cluster_locks")).map(({ shard_id }) => shard_id)
+  expect(new Set(shards)).toEqual(
+    new Set(Array.from({ length: 128 }, (_, index) => `d1907442a88e2a117fd80adda61271b1:${index + 1}`))
+  )
+  const { type, protocol } = runEntity("order", "default")
+  expect([type, ...protocol.requests.keys()]).toEqual(["seawall/Run/order", "Wake", "Drive", "Claim"])
 })
 
 test("handlers on a client are never called", function* (url) {

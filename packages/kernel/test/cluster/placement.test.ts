@@ -6,6 +6,7 @@ import { TestRunner } from "effect/cluster"
 import { makeConnect } from "../../src/cluster/internal/connect.ts"
 import { Placement } from "../../src/internal/run/placement.ts"
 import {
+  advance,
   clusterTest as test,
   defectOf,
   errorOf,
@@ -17,6 +18,7 @@ import {
   pendingSleeps,
   quiet,
   scripted,
+  start,
   work
 } from "./support.ts"
 
@@ -130,6 +132,31 @@ describe("any node", () => {
     { store: { pollMillis: 1000 } }
   )
 
+  test(
+    "hears of a short run's result soon, and of a long one's by the poll",
+    function* ({ a, join, events }) {
+      let looks = 0
+      const client = yield* join("asker", {
+        client: true,
+        store: { get: (id) => (looks++, events.get(id)), pollMillis: 1000 }
+      })
+      const [short, long] = idsOf(a, 2)
+      const brief = yield* start(Effect.andThen(client.start(short, [work(5)]), client.result(short)))
+      yield* Effect.all([quiet, advance(5), quiet, advance(5), quiet])
+      expect(brief.pollUnsafe()?.value).toEqual([["work.succeeded", 5]])
+
+      yield* client.start(long, [["waitSignal", "go"], work(5)])
+      const waiting = yield* start(client.result(long))
+      yield* pass(3000)
+      looks = 0
+      yield* pass(10_000)
+      expect(looks).toBe(10)
+      yield* Effect.all([client.signal(long, "go", "x"), quiet, advance(5), quiet, advance(5), quiet])
+      expect(waiting.pollUnsafe()?.value).toHaveLength(2)
+    },
+    { store: { pollMillis: 1000 } }
+  )
+
   test("can start a run and exit at once", function* ({ a, join, statusOf }) {
     const [id] = idsOf(a, 1)
     const brief = yield* join("brief", { client: true })
@@ -205,6 +232,16 @@ describe("a runner", () => {
     expect((yield* Effect.flip(other.runUntilBlocked(first)))._tag).toBe("RunNotFound")
   })
 
+  test("leaves when one of its kernels is closed, and says so if it has others", function* (cluster) {
+    const { a, b, client, of, logs } = cluster
+    const kernel = Kernel.Service()("other", scripted().definition)
+    const [other] = [yield* a.boot({ kernel }), yield* b.boot({ kernel })]
+    const [id] = idsOf(a, 1)
+    yield* Effect.all([outcome(other.stop), pass(3000), client.start(id, [work(0)]), pass(30_000)])
+    expect(of(id)).toEqual([["b", 1, "done"]])
+    expect(logs).toEqual([expect.stringMatching(/^Error: This runner has left its cluster.*"other".*"scripted"/)])
+  })
+
   test("refuses a second set of handlers for a kernel", function* ({ a }) {
     expect(defectOf(yield* Effect.exit(a.boot())).message).toMatch(/"scripted" has had handlers on this runner/)
   })
@@ -232,6 +269,15 @@ describe("a runner", () => {
     { group: "runs", config: { availableShardGroups: ["default", "runs"], assignedShardGroups: ["runs"] } }
   )
 })
+
+test(
+  "an id has the shard that it had in the first release",
+  function* ({ join }) {
+    const { sharding } = yield* join("c")
+    expect(["r", "order-1", "\u{1f30a}"].map((id) => sharding.getShardId(id, "default").id)).toEqual([88, 24, 52])
+  },
+  { config: { shardsPerGroup: 128 } }
+)
 
 test("in a rolling deploy, a run of the new version waits for an owner that has it", function* (cluster) {
   const { a, b, join, statusOf, logs } = cluster

@@ -2,7 +2,7 @@
 import { it } from "@effect/vitest"
 import { RunStoreError } from "@seawall/kernel"
 import { Cluster } from "@seawall/kernel/cluster"
-import { Clock, Context, Effect, Exit, Layer, Logger, Option, Schema, Scope } from "effect"
+import { Clock, Context, Deferred, Effect, Exit, Layer, Logger, Option, Schema, Scope } from "effect"
 import {
   ClusterError,
   MessageStorage,
@@ -19,8 +19,6 @@ import { makeWorld, settle, start } from "../run/support.ts"
 
 export * from "../run/support.ts"
 
-const LEASE = 5000
-
 /** Lets everything happen that needs no time. */
 export const quiet = Effect.repeat(settle, { times: 5 })
 
@@ -36,10 +34,10 @@ export const outcome = Effect.fnUntraced(function* (effect, limit = 60_000) {
   return fiber.pollUnsafe()
 })
 
-const leaseTables = (clock) => {
+const leaseTables = (clock, lease) => {
   const [runners, locks] = [new Map(), new Map()]
   const now = () => clock.currentTimeMillisUnsafe()
-  const isLive = (row) => row !== undefined && row.at > now() - LEASE
+  const isLive = (row) => row !== undefined && row.at > now() - lease
   const take = (address, shard) => (locks.set(shard, { address, at: now() }), true)
   const isOf = (address, shard) => locks.get(shard)?.address === address
   return {
@@ -58,12 +56,12 @@ const leaseTables = (clock) => {
   }
 }
 
-export const makeCluster = Effect.gen(function* () {
+export const makeCluster = Effect.fnUntraced(function* (lease = 5000) {
   const clock = yield* Clock.Clock
   const everything = yield* Scope.make()
   yield* Effect.addFinalizer(() => outcome(Scope.close(everything, Exit.void)))
   const world = yield* Scope.provide(makeWorld, everything)
-  const tables = leaseTables(clock)
+  const tables = leaseTables(clock, lease)
   const nodes = new Map()
   const logs = []
   const logger = Logger.layer([Logger.make(({ message, logLevel }) => logs.push(`${logLevel}: ${message}`))])
@@ -110,16 +108,18 @@ export const makeCluster = Effect.gen(function* () {
         Layer.succeed(
           RunnerStorage.RunnerStorage,
           RunnerStorage.makeEncoded({ ...queries, getRunners: queries.getRunners() })
-        ),
+        )
+      ]),
+      Layer.provideMerge(
         ShardingConfig.layer({
           runnerAddress: options.client ? Option.none() : Option.some(RunnerAddress.make(name, 1)),
           shardsPerGroup: 12,
-          shardLockExpiration: LEASE,
+          shardLockExpiration: lease,
           refreshAssignmentsInterval: 500,
           entityMessagePollInterval: 1000,
           ...config
         })
-      ]),
+      ),
       Layer.provideMerge(Layer.merge(logger, Layer.succeed(Clock.Clock, ownClock)))
     )
     const scope = yield* Scope.fork(everything)
@@ -169,6 +169,15 @@ export const makeCluster = Effect.gen(function* () {
   return { ...world, join, logs }
 })
 
+export const kill = (runner) => Object.assign(runner.faults, { database: true, network: true })
+
+/** Holds back a runner's sleeps, queries and handlers, and gives the effect that thaws it. News of its leases is slow. */
+export const freeze = ({ faults }) => {
+  const thawed = Deferred.makeUnsafe()
+  Object.assign(faults, { frozen: Deferred.await(thawed), leaseDelay: 300 })
+  return Effect.suspend(() => ((faults.frozen = undefined), Effect.andThen(Deferred.succeed(thawed, undefined), quiet)))
+}
+
 /** Ids of runs that a runner owns. */
 export const idsOf = (runner, count, prefix = "run") =>
   Array.from({ length: 100 * count }, (_, number) => `${prefix}-${number}`)
@@ -193,10 +202,10 @@ export const timed = () => {
 }
 
 /** A test with the runners `a` and `b`, which have shared out the shards, and a client. Nothing polls the store. */
-export const clusterTest = (name, body, options = {}) =>
+export const clusterTest = (name, body, { lease, ...options } = {}) =>
   it.effect(name, () =>
     Effect.gen(function* () {
-      const cluster = yield* makeCluster
+      const cluster = yield* makeCluster(lease)
       const { handle, ...record } = timed()
       const join = (node, more) => cluster.join(node, { handle, ...options, ...more })
       const [a, b, client] = [yield* join("a"), yield* join("b"), yield* join("client", { client: true })]

@@ -1,6 +1,9 @@
 import { InvalidOptions } from "@seawall/core"
 import { Sharding } from "effect/cluster/Sharding"
+import * as ShardingConfig from "effect/cluster/ShardingConfig"
+import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
 import type * as Scope from "effect/Scope"
 import type { DriveError } from "../../internal/run/drive.ts"
@@ -26,15 +29,32 @@ const misuse = (kernel: string, problem: string) =>
     message: `The kernel ${JSON.stringify(kernel)} ${problem}`
   })
 
-/** How long a runner's kernels have to be built before their absence is reported. */
-const BUILD_WAIT = "30 seconds"
+/** How long a runner's kernels have to be built, or to be closed after the first, before that is reported. */
+const GRACE = "30 seconds"
 
 export const makeConnect = Effect.fnUntraced(function* ({
   groupOf,
   kernels
 }: Role): Effect.fn.Return<Connect, never, Sharding | Scope.Scope> {
   const sharding = yield* Sharding
+  const scope = yield* Effect.scope
+  const config = Option.getOrElse(
+    yield* Effect.serviceOption(ShardingConfig.ShardingConfig),
+    () => ShardingConfig.defaults
+  )
+  const lease = Duration.toMillis(Duration.fromInputUnsafe(config.shardLockExpiration))
   const served = new Set<string>()
+  const open = new Set<string>()
+
+  /** Sharding leaves as soon as one type of entity is closed, which would otherwise idle the other kernels in silence. */
+  const reportIdle = Effect.fnUntraced(function* (closed: string) {
+    if (open.size === 0 || !(yield* sharding.isShutdown)) return
+    const others = [...open].map((kernel) => JSON.stringify(kernel)).join(", ")
+    yield* Effect.logError(
+      `This runner has left its cluster, because the layer of the kernel ${JSON.stringify(closed)} was closed. ` +
+        `It does no more work for ${others}. Keep each kernel's layer open for as long as the cluster's.`
+    )
+  })
 
   if (typeof kernels !== "string") {
     const check = (kernel: string) =>
@@ -44,7 +64,7 @@ export const makeConnect = Effect.fnUntraced(function* ({
             `This runner is given runs of the kernel ${JSON.stringify(kernel)}, and they wait, because no layer with ` +
               "its handlers was built on the cluster's. Provide the cluster's layer to it, or take it out of kernels."
           )
-    yield* Effect.forkScoped(Effect.delay(Effect.forEach(kernels, check), BUILD_WAIT))
+    yield* Effect.forkScoped(Effect.delay(Effect.forEach(kernels, check), GRACE))
   }
 
   return Effect.fnUntraced(function* (kernel, store) {
@@ -61,7 +81,12 @@ export const makeConnect = Effect.fnUntraced(function* ({
           return yield* misuse(kernel, "has had handlers on this runner already. Build its layer once for each runner")
         }
         served.add(kernel)
-        return yield* makeShare(line)
+        open.add(kernel)
+        yield* Effect.addFinalizer(() => {
+          open.delete(kernel)
+          return Effect.forkIn(Effect.delay(reportIdle(kernel), GRACE), scope)
+        })
+        return yield* makeShare(line, lease)
       }),
       drive: (runId) =>
         line

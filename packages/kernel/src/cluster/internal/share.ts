@@ -22,10 +22,10 @@ interface Ticket {
 /** How long a claim is waited for before it is sent again. */
 const CLAIM_WAIT = 1000
 
-export const makeShare = Effect.fnUntraced(function* (line: Line): Effect.fn.Return<Share> {
+export const makeShare = Effect.fnUntraced(function* (line: Line, lease: number): Effect.fn.Return<Share> {
   const { sharding, entity, client, store, kernel } = line
   const clock = yield* Clock.Clock
-  const tenure = new Tenure(clock.currentTimeMillisUnsafe())
+  const tenure = new Tenure(clock.currentTimeMillisUnsafe(), lease)
   const tickets = new Map<string, Ticket>()
   const grown = Latch.makeUnsafe()
   let serving = false

@@ -7,20 +7,25 @@ const STALL = 1500
 /** After a stall, the time that sharding gets to find out which of its shards it has lost. */
 const DOUBT_TICKS = 1000 / TICK
 
-/** After an outage, the time that the runners get to find each other again, and to commit the outcomes they hold. */
-const SETTLE_TICKS = 5000 / TICK
+/**
+ * After an outage, the least time that the runners get to find each other again, and to commit the outcomes they hold.
+ * They get a whole lease if that is longer, because they try the database only three times in each.
+ */
+const LEAST_SETTLE = 5000
 
 /** What a runner can tell from the shards that it holds over time. */
 export class Tenure {
   /** How many times the process has stood still. */
   stalls = 0
+  private readonly settleTicks: number
   private lastTick: number
   private held: ReadonlySet<number> = new Set()
   private hasHeld = false
   private doubt = 0
   private settling = 0
 
-  constructor(now: number) {
+  constructor(now: number, lease: number) {
+    this.settleTicks = Math.ceil(Math.max(LEAST_SETTLE, lease) / TICK)
     this.lastTick = now
   }
 
@@ -47,7 +52,7 @@ export class Tenure {
       this.stalls++
       this.doubt = DOUBT_TICKS
     } else this.doubt = Math.max(0, this.doubt - 1)
-    this.settling = held.size === 0 && this.hasHeld ? SETTLE_TICKS : Math.max(0, this.settling - 1)
+    this.settling = held.size === 0 && this.hasHeld ? this.settleTicks : Math.max(0, this.settling - 1)
     this.hasHeld ||= held.size > 0
     this.held = held
     this.lastTick = now

@@ -6,11 +6,11 @@ import type * as Balancer from "./Balancer.ts"
 import type * as Coalesce from "./Coalesce.ts"
 import type * as Fallback from "./Fallback.ts"
 import type * as Health from "./Health.ts"
-import type * as Sharing from "./internal/sharing/telemetry.ts"
+import type { Event as SharingEvent, Stats as SharingStats } from "./internal/sharing/telemetry.ts"
 import type { Members } from "./internal/stack/members.ts"
 import { WantedTags } from "./internal/telemetry/hub.ts"
 import { CurrentRegistry, type Observable, Registry } from "./internal/telemetry/monitor.ts"
-import type * as Executor from "./internal/workers/telemetry.ts"
+import type { Event as ExecutorEvent, Stats as ExecutorStats } from "./internal/workers/telemetry.ts"
 import type * as KeyedPolicy from "./KeyedPolicy.ts"
 import type * as RateLimiter from "./RateLimiter.ts"
 import type * as Reconnect from "./Reconnect.ts"
@@ -22,12 +22,12 @@ interface Kinds extends Members {
   readonly balancer: Observable<Balancer.Stats, Balancer.Event>
   readonly cache: Observable<ResultCache.Stats, ResultCache.Event>
   readonly coalesce: Observable<Coalesce.Stats, Coalesce.Event>
-  readonly executor: Observable<Executor.Stats, Executor.Event>
+  readonly executor: Observable<ExecutorStats, ExecutorEvent>
   readonly fallback: Observable<Fallback.Stats, Fallback.Event>
   readonly health: Observable<Health.Report, Health.Event>
   readonly keyed: Observable<KeyedPolicy.Stats, KeyedPolicy.Event>
   readonly keyedRateLimiter: RateLimiter.Keyed
-  readonly redis: Observable<Sharing.Stats, Sharing.Event>
+  readonly redis: Observable<SharingStats, SharingEvent>
   readonly reconnect: Observable<Reconnect.Stats, Reconnect.Event>
 }
 

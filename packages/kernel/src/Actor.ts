@@ -9,6 +9,7 @@ import * as Calls from "./internal/actor/calls.ts"
 import { makeActor, type MakeError } from "./internal/actor/make.ts"
 import type { PolicyOptions } from "./internal/actor/options.ts"
 import * as States from "./internal/actor/state.ts"
+import type { CustomOptions, SchemaOptions, State } from "./internal/actor/state.ts"
 import type { Actor, Backup, Call, Definition, Handlers, Needs, ServiceClass } from "./internal/actor/types.ts"
 
 export type { Failure, PolicyOptions, Probe, Recovery, Settings, Strategy } from "./internal/actor/options.ts"
@@ -20,14 +21,13 @@ export type { Actor, Call, HostError, ServiceClass } from "./internal/actor/type
  * A state that a schema describes. Handlers get it as a `Ref` of an immutable value, and a handler's changes count only
  * if it succeeds.
  */
-export const schemaState: <S, R = never, R2 = never>(
-  options: States.SchemaOptions<S, R, R2>
-) => States.State<Ref.Ref<S>, R | R2> = States.schemaState
+export const schemaState: <S, R = never, R2 = never>(options: SchemaOptions<S, R, R2>) => State<Ref.Ref<S>, R | R2> =
+  States.schemaState
 
 /** A state that handlers change in place, such as typed arrays, with your own `checkpoint` and `restore`. */
 export const customState: <S, R = never, R2 = never, R3 = never>(
-  options: States.CustomOptions<S, R, R2, R3>
-) => States.State<S, R | R2 | R3> = States.customState
+  options: CustomOptions<S, R, R2, R3>
+) => State<S, R | R2 | R3> = States.customState
 
 /**
  * Whether the call that failed with this error is sure not to have started its handler, so that sending the message

@@ -4,16 +4,17 @@ import { dual } from "effect/Function"
 import * as Option from "effect/Option"
 import type { InvalidCheckpoint } from "./CheckpointErrors.ts"
 import * as Decode from "./internal/checkpoint/decode.ts"
+import type { Inspection } from "./internal/checkpoint/decode.ts"
 import * as Deltas from "./internal/checkpoint/delta.ts"
 import * as Digest from "./internal/checkpoint/digest.ts"
+import type { Fingerprint } from "./internal/checkpoint/digest.ts"
 import * as Encode from "./internal/checkpoint/encode.ts"
 import { attempt } from "./internal/checkpoint/format.ts"
 import { memoryId } from "./internal/checkpoint/memoryId.ts"
 import type { Checkpoint, Chunk, DecodeOptions, Delta, EncodeOptions, Metadata } from "./internal/checkpoint/model.ts"
 import { bytesOf, ChunkType, sameIdentity, wholeOf } from "./internal/checkpoint/model.ts"
 
-export type { Inspection } from "./internal/checkpoint/decode.ts"
-export type { Fingerprint } from "./internal/checkpoint/digest.ts"
+export type { Fingerprint, Inspection }
 export type { Checkpoint, Chunk, DecodeOptions, Delta, EncodeOptions } from "./internal/checkpoint/model.ts"
 export type { Header, Metadata, Preamble } from "./internal/checkpoint/model.ts"
 export { ChunkType, memoryId }
@@ -125,19 +126,14 @@ export const decode = (bytes: Uint8Array, options?: DecodeOptions): Effect.Effec
   attempt(() => Decode.requireWhole(Decode.inspect(bytes, options).contents))
 
 /** Reads a checkpoint or a delta, with its header. It makes every check that `decode` makes. */
-export const inspect = (
-  bytes: Uint8Array,
-  options?: DecodeOptions
-): Effect.Effect<Decode.Inspection, InvalidCheckpoint> => attempt(() => Decode.inspect(bytes, options))
+export const inspect = (bytes: Uint8Array, options?: DecodeOptions): Effect.Effect<Inspection, InvalidCheckpoint> =>
+  attempt(() => Decode.inspect(bytes, options))
 
 /** Digests of the checkpoint as it is now, which can stand in for it as the base of a delta once its bytes are gone. */
-export const fingerprint: (self: Checkpoint) => Digest.Fingerprint = Digest.fingerprint
+export const fingerprint: (self: Checkpoint) => Fingerprint = Digest.fingerprint
 
 /** What `applyDelta` needs to turn `base` into `next`: the chunks that are new or changed, and the order of all. */
-export const delta = (
-  base: Checkpoint | Digest.Fingerprint,
-  next: Checkpoint
-): Effect.Effect<Delta, InvalidCheckpoint> =>
+export const delta = (base: Checkpoint | Fingerprint, next: Checkpoint): Effect.Effect<Delta, InvalidCheckpoint> =>
   attempt(() =>
     Deltas.makeDelta("chunks" in base ? fingerprint(base) : base, next, next.chunks.map(Digest.chunkDigest))
   )

@@ -1,12 +1,12 @@
 import * as Effect from "effect/Effect"
 import type { RateLimited } from "../../Errors.ts"
-import type { Limiter, LimiterListener } from "../rate/limiter.ts"
+import type { Limiter, LimiterListener, Why } from "../rate/limiter.ts"
 import type { RateSettings } from "../rate/settings.ts"
 import { interruptExpired, refuseExpired, remainingMillis } from "../time/deadline.ts"
 import { millisOr } from "../time/duration.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { type AnyFiber, EPSILON, type Timers } from "../time/timers.ts"
-import { type Caller, Callers, type Verdict } from "./callers.ts"
+import { Callers, type Counter, type Verdict } from "./callers.ts"
 import { Estimate } from "./estimate.ts"
 import type { Asker, Exchange } from "./exchange.ts"
 import { LocalShare } from "./localShare.ts"
@@ -26,7 +26,7 @@ export interface Home {
  * A limiter whose count is in Redis. Calls queue here and take their permits when their turn comes, as at a
  * `Turnstile`. While Redis is unavailable the same queue is served from a local meter.
  */
-export class SharedLimiter implements Limiter, Asker {
+export class SharedLimiter implements Limiter, Asker, Counter {
   private readonly home: Home
   private readonly key: string
   private readonly id: string
@@ -48,13 +48,17 @@ export class SharedLimiter implements Limiter, Asker {
     this.id = id
     this.listener = listener
     this.settings = settings
-    this.callers = new Callers(home.exchange, home.timers)
+    this.callers = new Callers(this, home.exchange, home.timers)
     this.estimate = new Estimate(settings, now)
     this.local = new LocalShare(now, settings, home.markup)
   }
 
   get capacity(): number {
     return this.settings.capacity
+  }
+
+  get maxQueue(): number {
+    return this.settings.maxQueue ?? 1000
   }
 
   get queued(): number {
@@ -126,7 +130,7 @@ export class SharedLimiter implements Limiter, Asker {
     this.ownPauseUntil = Math.max(this.ownPauseUntil, this.home.timers.now() + millis)
     this.pausedUntil = Math.max(this.pausedUntil, this.ownPauseUntil)
     this.home.exchange.notePause(this)
-    this.home.exchange.ask(this)
+    this.ask()
   }
 
   reconfigure(settings: RateSettings): void {
@@ -135,14 +139,14 @@ export class SharedLimiter implements Limiter, Asker {
     this.settings = settings
     this.local.reconfigure(now, settings)
     this.estimate = new Estimate(settings, now, before.available(now))
-    if (this.busy) this.review(now, () => false)
+    if (this.busy) this.callers.review(now, () => false)
     // Redis is told, so that it keeps what has been taken for as long as the new settings need it.
     if (!this.estimate.sameLimit(before)) this.home.exchange.remind(this)
   }
 
   close(): void {
     this.closed = true
-    this.review(this.home.timers.now(), () => false)
+    this.callers.review(this.home.timers.now(), () => false)
   }
 
   question(): Question {
@@ -160,18 +164,45 @@ export class SharedLimiter implements Limiter, Asker {
     this.local.charge(now, answer.granted)
     // Permits are not tied to calls, so those of a call that has given up meanwhile go to the next.
     let left = answer.granted * (1 + 1e-12)
-    this.review(now, (permits) => permits <= left && (left -= permits) >= 0)
+    this.callers.review(now, (permits) => permits <= left && (left -= permits) >= 0)
   }
 
   decideAlone(): void {
     const now = this.home.timers.now()
     this.inLine = false
     this.estimate.noteShortage(now, 0, 0)
-    this.review(now, (permits) => {
+    this.callers.review(now, (permits) => {
       const wait = this.local.take(now, permits)
       if (wait > 0) this.estimate.noteShortage(now, permits, wait)
       return wait === 0
     })
+  }
+
+  knownWait(now: number, permits: number): number {
+    return Math.max(this.pausedFor(now), this.estimate.wait(now, permits))
+  }
+
+  bar(permits: number): Why | undefined {
+    if (this.closed) return "closed"
+    if (permits > this.capacity) return "tooHeavy"
+    return this.home.refuses && !this.home.exchange.available ? "unavailable" : undefined
+  }
+
+  ask(): void {
+    this.home.exchange.ask(this)
+  }
+
+  /** Asks again: now, or when the first call's turn is due. With no call left, that gives up the place in the line. */
+  plan(now: number): void {
+    const { exchange, timers } = this.home
+    timers.cancel(this.turnTimer)
+    this.turnTimer = undefined
+    const first = this.callers.first?.value
+    const wait = first === undefined ? 0 : this.knownWait(now, first.permits)
+    if (first !== undefined && wait > 0) {
+      this.turnTimer = timers.add(now + Math.min(wait, RECHECK), first.fiber, () => this.ask())
+    } else if (first !== undefined || this.inLine) this.ask()
+    else if (!this.pausing) exchange.withdraw(this)
   }
 
   private note({ pausedFor, available }: Answer, now: number): void {
@@ -186,87 +217,8 @@ export class SharedLimiter implements Limiter, Asker {
     outcome: (verdict: Verdict) => Effect.Effect<A, E>
   ): Effect.Effect<A, E> {
     return Effect.callback((resume) => {
-      const { exchange, timers } = this.home
-      const now = timers.now()
-      const settle = (verdict: Verdict) => fiber.currentDispatcher.scheduleTask(() => resume(outcome(verdict)), 0)
-      const caller: Caller = { permits, fiber, until: now + maxWait, settle, state: "asking", deadline: undefined }
-      const wait = this.knownWait(now, this.callers.permits + permits)
-      const refusal =
-        this.bar(caller) ?? this.judge(caller, now, wait) ?? (wait === 0 && exchange.full ? "backlog" : undefined)
-      if (refusal !== undefined) return resume(outcome(this.counted(refusal)))
-
-      const link = this.callers.add(caller)
-      if (wait > 0) this.callers.queue(caller)
-      const leave = (): boolean => {
-        const wasFirst = link === this.callers.first
-        if (!this.callers.remove(link)) return false
-        if (wasFirst) this.plan(timers.now())
-        return true
-      }
-      const left = remainingMillis(fiber)
-      if (left !== Infinity)
-        caller.deadline = timers.add(now + left, fiber, () => leave() && resume(outcome("expired")))
-      // The first to wait asks even so, which takes a place in the line of nodes.
-      if (wait === 0 || link === this.callers.first) exchange.ask(this)
-      return Effect.sync(() => void leave())
+      const leave = this.callers.enter(permits, fiber, maxWait, (verdict) => resume(outcome(verdict)))
+      return leave && Effect.sync(leave)
     })
-  }
-
-  private knownWait(now: number, permits: number): number {
-    return Math.max(this.pausedFor(now), this.estimate.wait(now, permits))
-  }
-
-  /** The reason that no wait would help a call. */
-  private bar(caller: Caller): Verdict | undefined {
-    if (this.closed) return "closed"
-    if (caller.permits > this.capacity) return "tooHeavy"
-    return this.home.refuses && !this.home.exchange.available ? "unavailable" : undefined
-  }
-
-  /** Refuses a call that cannot wait for as long as it is known to need. */
-  private judge(caller: Caller, now: number, wait: number): Verdict | undefined {
-    if (wait === 0) return undefined
-    const hasPlace = caller.state === "queued" || this.queued < (this.settings.maxQueue ?? 1000)
-    return hasPlace && now + wait <= caller.until && wait < remainingMillis(caller.fiber) - EPSILON ? undefined : wait
-  }
-
-  private counted(verdict: Verdict): Verdict {
-    const { available, totals } = this.home.exchange
-    if (!available) totals[verdict === "admitted" ? "admittedLocally" : "rejectedLocally"]++
-    return verdict
-  }
-
-  /** Goes down the queue: admits calls for as long as `pay` covers them, and refuses those that cannot wait. */
-  private review(now: number, pay: (permits: number) => boolean): void {
-    let blocked = this.pausedFor(now) > 0
-    let ahead = 0
-    for (let link = this.callers.first, next = link?.next; link !== undefined; link = next, next = link?.next) {
-      const caller = link.value
-      let verdict = this.bar(caller) ?? (!blocked && pay(caller.permits) ? "admitted" : undefined)
-      const wait = verdict === undefined ? this.knownWait(now, ahead + caller.permits) : 0
-      verdict ??= this.judge(caller, now, wait)
-      if (verdict === undefined) {
-        blocked = true
-        ahead += caller.permits
-        if (wait > 0) this.callers.queue(caller)
-      } else {
-        this.callers.remove(link)
-        caller.settle(this.counted(verdict))
-      }
-    }
-    this.plan(now)
-  }
-
-  /** Asks again: now, or when the first call's turn is due. With no call left, that gives up the place in the line. */
-  private plan(now: number): void {
-    const { exchange, timers } = this.home
-    timers.cancel(this.turnTimer)
-    this.turnTimer = undefined
-    const first = this.callers.first?.value
-    const wait = first === undefined ? 0 : this.knownWait(now, first.permits)
-    if (first !== undefined && wait > 0) {
-      this.turnTimer = timers.add(now + Math.min(wait, RECHECK), first.fiber, () => exchange.ask(this))
-    } else if (first !== undefined || this.inLine) exchange.ask(this)
-    else if (!this.pausing) exchange.withdraw(this)
   }
 }

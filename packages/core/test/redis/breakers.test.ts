@@ -19,7 +19,7 @@ describeWith("redis-server", "breakers shared through Redis", (program) => {
       return { ...(yield* node.make(CircuitBreaker.make(options))), node }
     })
     const breakers = yield* Effect.replicateEffect(join, size)
-    const hear = world.pass(800)
+    const hear = world.pass(1100, 275)
     yield* hear
     return { ...world, breakers, join, hear }
   })
@@ -49,10 +49,10 @@ describeWith("redis-server", "breakers shared through Redis", (program) => {
       yield* Effect.andThen(fail(a, b), hear)
       const error = yield* Effect.flip(c.execute(Effect.void))
       expect(error.message).toContain("failing on other nodes")
-      expect(Duration.toMillis(error.retryAfter) / 1000).toBeCloseTo(9.2, 0)
+      expect(Duration.toMillis(error.retryAfter) / 1000).toBeCloseTo(8.9, 0)
       expect(events[0]).toMatchObject({ _tag: "CircuitStateChanged", to: "open", byQuorum: true })
       expect(yield* c.stats).toMatchObject({ opened: 0, shared: { byQuorum: true, quorum: 2 } })
-      yield* pass(9400, 200)
+      yield* pass(9000, 200)
       expect(yield* c.state).toBe("halfOpen")
       yield* c.execute(Effect.void)
       expect(yield* c.stats).toMatchObject({ state: "closed", shared: { byQuorum: false } })
@@ -111,6 +111,34 @@ describeWith("redis-server", "breakers shared through Redis", (program) => {
       b.node.fault = "fail"
       yield* pass(4000)
       expect(yield* d.stats).toMatchObject({ state: "halfOpen", shared: { nodes: 2, othersOpen: 1 } })
+    })
+  )
+
+  it.effect.each([
+    [2, undefined],
+    [4, 2]
+  ])("of %i nodes with quorum %s, one that keeps crashing and failing again opens no other", ([size, quorum]) =>
+    Effect.gen(function* () {
+      const { breakers, join, hear } = yield* fleet(size, { quorum })
+      const events = yield* collect(breakers[1].events)
+      let sick = breakers[0]
+      for (let life = 0; life < 4; life++) {
+        yield* Effect.andThen(fail(sick), hear)
+        sick.node.fault = "fail"
+        sick = yield* join
+      }
+      expect(events).toEqual([])
+    })
+  )
+
+  it.effect("stays open without a break as more nodes vote", () =>
+    Effect.gen(function* () {
+      const { breakers, hear, pass } = yield* fleet(5, { quorum: 2 })
+      const [a, b, c, , e] = breakers
+      const events = yield* collect(e.events)
+      yield* Effect.all([c.forceClosed, fail(a), hear, fail(b), hear, hear, c.reset, fail(c), pass(1500)])
+      expect(events).toMatchObject([{ to: "open", byQuorum: true }])
+      expect((yield* e.stats).shared.othersOpen).toBe(3)
     })
   )
 

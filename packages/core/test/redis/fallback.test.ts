@@ -45,6 +45,22 @@ describeWith("redis-server", "a shared rate limit when Redis is unavailable", (p
     })
   )
 
+  it.effect("keeps to its share when Redis comes back and goes again before the others have reported in", () =>
+    Effect.gen(function* () {
+      const { limiters, nodes, setFault, pass, command } = yield* fleet(2)
+      const key = "seawall:v1:limiters:api"
+      setFault("fail")
+      yield* pass(5000, 500)
+      // The first node back finds a record of itself, which a report that it had given up on can leave.
+      const ids = yield* command("HKEYS", key)
+      for (const id of ids) yield* command("HSET", key, id, "0 0 []")
+      nodes[0].fault = undefined
+      while (!(yield* nodes[0].stats).available) yield* pass(100)
+      setFault("fail")
+      expect(yield* admitted(limiters[0])).toBe(6)
+    })
+  )
+
   it.effect("counts what a node has taken before, so an outage grants no fresh burst", () =>
     Effect.gen(function* () {
       const { limiters, setFault } = yield* fleet(2)
@@ -93,12 +109,12 @@ describeWith("redis-server", "a shared rate limit when Redis is unavailable", (p
     return { node: nodes[0], pass, call, calls }
   })
 
-  it.effect("takes a Redis that answers in time but cannot keep up for unavailable", () =>
+  it.effect("takes a Redis that answers in time, but too slowly to keep up, for unavailable", () =>
     Effect.gen(function* () {
       const { node, pass, calls } = yield* crowd()
-      yield* pass(800)
+      yield* pass(1000)
       expect(yield* node.stats).toMatchObject({ outages: 1, reason: "Redis is not keeping up with the calls." })
-      expect(Math.max(...(yield* Fiber.joinAll(calls))) - 800).toBe(800)
+      expect(Math.max(...(yield* Fiber.joinAll(calls))) - 800).toBe(1000)
     })
   )
 

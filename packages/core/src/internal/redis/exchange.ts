@@ -34,7 +34,7 @@ export class Exchange {
   readonly totals = { roundTrips: 0, admittedLocally: 0, rejectedLocally: 0 }
   /** Open while there is something to send. */
   readonly due: Latch.Latch = Latch.makeUnsafe()
-  /** The milliseconds spent on round trips so far. */
+  /** The milliseconds spent on slow round trips so far. */
   private spent = 0
   /** Each with what `spent` was when it asked, oldest first. */
   private readonly waiting = new Map<Asker, number>()
@@ -103,9 +103,9 @@ export class Exchange {
     )
   }
 
-  /** Hands out the replies of a round trip that took `millis`, and returns how long the oldest question has now waited. */
-  deliver(replies: ReadonlyArray<string>, millis: number): number {
-    this.spent += millis
+  /** Hands out a round trip's replies, and returns how long the oldest question has now waited behind slow ones. */
+  deliver(replies: ReadonlyArray<string>, slowMillis: number): number {
+    this.spent += slowMillis
     for (const [index, reply] of replies.entries()) this.sent[index]?.hear(toAnswer(reply))
     this.sent = []
     return this.spent - (this.waiting.values().next().value ?? this.spent)

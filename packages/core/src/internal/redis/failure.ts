@@ -13,22 +13,28 @@ export class TooSlow {
   }
 }
 
-const SLICES = 4
+/** Enough that the few turns of the event loop which a round trip needs, however long they take, are a small part. */
+const SLICES = 16
 
 /**
- * Fails if `self` takes longer than `millis`. The time is slept in slices, and a stall of this process uses up only
- * one of them, so a long garbage collection here is not blamed on Redis.
+ * Fails if `self` takes longer than `millis`. The time is slept in slices, and a turn of the event loop uses up at most
+ * one of them, so a stall or an overload of this process is not blamed on Redis. `waited` is told the time so counted.
  */
-export const within = <A, E, R>(self: Effect.Effect<A, E, R>, millis: number): Effect.Effect<A, unknown, R> => {
-  const slices = Effect.replicateEffect(sleepFully(millis / SLICES), SLICES, { discard: true })
-  return Effect.raceFirst(
+export const within = <A, E, R>(
+  self: Effect.Effect<A, E, R>,
+  millis: number,
+  waited?: (millis: number) => void
+): Effect.Effect<A, unknown, R> =>
+  Effect.raceFirst(
     self,
-    Effect.andThen(
-      slices,
-      Effect.failSync(() => new TooSlow(`Redis did not answer within ${formatMillis(millis)}.`))
-    )
+    Effect.gen(function* () {
+      for (let slices = 1; slices <= SLICES; slices++) {
+        yield* sleepFully(millis / SLICES)
+        waited?.((slices * millis) / SLICES)
+      }
+      return yield* Effect.fail(new TooSlow(`Redis did not answer within ${formatMillis(millis)}.`))
+    })
   )
-}
 
 const REPLY =
   /^(ERR|BUSY|LOADING|MASTERDOWN|MISCONF|MOVED|CROSSSLOT|NOAUTH|NOPERM|NOREPLICAS|OOM|READONLY|WRONGPASS|WRONGTYPE)\b/
@@ -39,7 +45,8 @@ export const reasonOf = (cause: Cause.Cause<unknown>): string => {
   if (error instanceof TooSlow) return error.reason
   for (let depth = 0; depth < 4 && Predicate.isObjectKeyword(error); depth++) {
     const { code, message, cause: inner }: { code?: unknown; message?: unknown; cause?: unknown } = error
-    if (Predicate.isString(code) && /^[A-Z_]{3,48}$/.test(code)) return `The connection to Redis failed with ${code}.`
+    if (Predicate.isString(code) && /^[A-Z][A-Z\d_]{2,63}$/.test(code))
+      return `The connection to Redis failed with ${code}.`
     const reply = Predicate.isString(message) ? REPLY.exec(message)?.[1] : undefined
     if (reply !== undefined) return `Redis answered with the error ${reply}.`
     error = inner

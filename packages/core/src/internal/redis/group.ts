@@ -1,7 +1,7 @@
 import type { Circuit, Vote } from "../breaker/circuit.ts"
 import type { Peers } from "../sharing/sharing.ts"
 import type { Roll } from "./syncScript.ts"
-import { heldUntil, majority, readVotes, type SeatKey, writeVotes } from "./votes.ts"
+import { type HeardVote, heldUntil, majority, readVotes, type SeatKey, writeVotes } from "./votes.ts"
 
 /** One breaker's place in a group. */
 export interface Seat {
@@ -19,11 +19,11 @@ export class Group {
   /** This node and the live others, as last seen. */
   nodes: number
   private keepCountUntil = -Infinity
-  private reported = false
+  private contact: "none" | "kept" | "lost" = "none"
   private readonly quorum: number | undefined
   private readonly seats = new Map<SeatKey, Set<Seat>>()
   private readonly open = new Set<Seat>()
-  private votes = new Map<SeatKey, Array<Vote>>()
+  private votes = new Map<SeatKey, Array<HeardVote>>()
 
   constructor(key: string, nodes: number, quorum: number | undefined) {
     this.key = key
@@ -71,29 +71,33 @@ export class Group {
 
   /** Ages count back from `askedAt`, when the roll was asked for, so a slow answer makes no vote seem newer. */
   hear([unknown, ...reports]: Roll, askedAt: number, now: number, lease: number): void {
-    // Redis has lost this node's record, and so perhaps the others'. They get a lease in which to report in again.
-    if (unknown === 1 && this.reported) this.keepCountUntil = now + lease
-    this.reported = true
+    // After an outage, or if Redis has lost this node's record, the others get a lease in which to report in again.
+    if (this.contact === "lost" || (this.contact === "kept" && unknown === 1)) this.keepCountUntil = now + lease
+    this.contact = "kept"
     this.nodes = Math.max(reports.length + 1, now < this.keepCountUntil ? this.nodes : 1)
-    const votes = new Map<SeatKey, Array<Vote>>()
+    const votes = new Map<SeatKey, Array<HeardVote>>()
     for (const [age, text] of reports) {
-      for (const [key, vote] of readVotes(text, askedAt - age)) votes.set(key, [...(votes.get(key) ?? []), vote])
+      for (const [key, vote] of readVotes(text, askedAt - age)) {
+        if (votes.get(key)?.push(vote) === undefined) votes.set(key, [vote])
+      }
     }
     this.count(votes, now)
   }
 
   /** With no word from the others, each breaker goes by its own calls. */
-  forgetVotes(now: number): void {
+  loseContact(now: number): void {
+    this.contact = "lost"
     this.count(new Map(), now)
   }
 
-  private count(votes: Map<SeatKey, Array<Vote>>, now: number): void {
+  private count(votes: Map<SeatKey, Array<HeardVote>>, now: number): void {
     const keys = new Set([...this.votes.keys(), ...votes.keys()])
     this.votes = votes
     for (const key of keys) this.seats.get(key)?.forEach((seat) => this.tell(seat, now))
   }
 
   private tell({ key, circuit, closedAt }: Seat, now: number): void {
-    circuit.heed(heldUntil(this.votes.get(key) ?? [], this.needed, closedAt), now)
+    const votes = this.votes.get(key)?.filter(({ since, until }) => since > closedAt && until > now) ?? []
+    circuit.heed(heldUntil(votes, this.needed), now)
   }
 }

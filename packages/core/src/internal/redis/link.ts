@@ -34,7 +34,10 @@ const STABLE_AFTER = 5000
 /** The fewest milliseconds between two reports, however often breakers change. */
 const MIN_GAP = 25
 
-/** How many timeouts a question may wait to be sent, however promptly the round trips ahead of it are answered. */
+/** The part of the timeout beyond which a round trip is slow. A wait behind prompt ones is only a burst being served. */
+const SLOW = 1 / 4
+
+/** How many timeouts a question may wait to be sent, behind slow round trips. */
 const MAX_LAG = 3
 
 const sync = <R>({ node, timing, timers, roster }: Link<R>, redis: Client) =>
@@ -48,11 +51,10 @@ const sendQuestions = (exchange: Exchange, redis: Client) =>
     Effect.forEach(exchange.collect(), (batch) => redis.eval(rateScript)(batch), { concurrency: "unbounded" })
   )
 
-const roundTrip = Effect.fnUntraced(function* <R>({ exchange, timers, timing }: Link<R>, redis: Client) {
-  const began = timers.now()
-  const replies = yield* within(sendQuestions(exchange, redis), timing.timeout)
-  // Any time beyond the timeout was a stall of this process.
-  const lag = exchange.deliver(replies.flat(), Math.min(timers.now() - began, timing.timeout))
+const roundTrip = Effect.fnUntraced(function* <R>({ exchange, timing }: Link<R>, redis: Client) {
+  let took = 0
+  const replies = yield* within(sendQuestions(exchange, redis), timing.timeout, (millis) => (took = millis))
+  const lag = exchange.deliver(replies.flat(), took > SLOW * timing.timeout ? took : 0)
   if (lag > MAX_LAG * timing.timeout) yield* Effect.fail(new TooSlow("Redis is not keeping up with the calls."))
 })
 
@@ -93,15 +95,8 @@ const serve = Effect.fnUntraced(function* <R>(link: Link<R>, served: () => void)
       yield* report
     })
   )
-  const asking = Effect.forever(
-    Effect.andThen(
-      exchange.due.await,
-      Effect.suspend(() => roundTrip(link, redis))
-    ),
-    {
-      disableYield: true
-    }
-  )
+  const next = Effect.flatMap(exchange.due.await, () => roundTrip(link, redis))
+  const asking = Effect.forever(next, { disableYield: true })
   exchange.resume()
   return yield* link.changed(undefined).pipe(
     Effect.andThen(Effect.raceFirst(asking, reporting)),

@@ -50,7 +50,7 @@ export class Roster {
 
   suspend(now: number): void {
     this.dropEmpty()
-    for (const group of this.groups.values()) group.forgetVotes(now)
+    for (const group of this.groups.values()) group.loseContact(now)
   }
 
   private dropEmpty(): void {

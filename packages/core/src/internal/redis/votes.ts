@@ -8,6 +8,11 @@ const MAX_VOTES = 1000
 /** A breaker's key, or null if it has none. */
 export type SeatKey = string | null
 
+/** Another node's vote, with the time at which that node last stood by it. */
+export interface HeardVote extends Vote {
+  readonly reportedAt: number
+}
+
 // A later release may add to the end of a vote.
 const vote = Schema.TupleWithRest(Schema.Tuple([Schema.NullOr(Schema.String), Schema.Finite, Schema.Finite]), [
   Schema.Unknown
@@ -24,16 +29,26 @@ export const writeVotes = (votes: ReadonlyMap<SeatKey, Vote>, now: number): stri
   )
 
 /** The votes of a report that was written at the local time `at`. One that cannot be read has none. */
-export const readVotes = (text: string, at: number): ReadonlyMap<SeatKey, Vote> => {
+export const readVotes = (text: string, at: number): ReadonlyMap<SeatKey, HeardVote> => {
   const votes = text === "[]" ? [] : Option.getOrElse(decode(text), () => [])
-  return new Map(votes.map(([key, openFor, openedAgo]) => [key, { since: at - openedAgo, until: at + openFor }]))
+  return new Map(
+    votes.map(([key, openFor, openedAgo]) => [key, { since: at - openedAgo, until: at + openFor, reportedAt: at }])
+  )
 }
 
 export const majority = (nodes: number): number => Math.max(2, Math.floor(nodes / 2) + 1)
 
-/** The time until which `needed` of the votes cast after `after` hold, or -Infinity if there are too few. */
-export const heldUntil = (votes: ReadonlyArray<Vote>, needed: number, after: number): number =>
-  votes
-    .filter(({ since }) => since > after)
-    .map(({ until }) => until)
-    .sort((a, b) => b - a)[needed - 1] ?? -Infinity
+/**
+ * The time until which `needed` of the votes hold, or -Infinity if there are too few. They count together only if they
+ * are known to have stood at one moment. A node that crashes leaves its vote behind and comes back under a new id, and
+ * would otherwise make a quorum with its former self.
+ */
+export const heldUntil = (votes: ReadonlyArray<HeardVote>, needed: number): number => {
+  if (votes.length < needed) return -Infinity
+  for (const moment of votes.map(({ since }) => since).sort((a, b) => b - a)) {
+    const standing = votes.filter(({ since, reportedAt }) => since <= moment && moment < reportedAt)
+    const until = standing.map((vote) => vote.until).sort((a, b) => b - a)[needed - 1]
+    if (until !== undefined) return until
+  }
+  return -Infinity
+}

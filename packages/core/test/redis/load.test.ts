@@ -1,0 +1,79 @@
+import { describe, expect, it } from "@effect/vitest"
+import { RateLimiter } from "@seawall/core"
+import { Effect, Fiber, Random } from "effect"
+import { start } from "../support/index.ts"
+import { describeWith, realWorld, until, virtualWorld } from "./support.ts"
+
+const count = (taken) => taken.filter(Boolean).length
+
+describeWith("redis-server", "a shared rate limit under load", (program) => {
+  describe.each([
+    ["a token bucket", { refillRate: 100 }],
+    ["a sliding window", { window: "1 second" }],
+    ["a fixed window", { window: "1 second", strategy: "fixedWindow" }]
+  ])("with %s of 100 a second", (_, settings) => {
+    it.effect.each([
+      ["even", 0.5],
+      ["lopsided", 0.95]
+    ])("admits as many as one process would, from %s traffic to two nodes", ([label, bias]) =>
+      Effect.gen(function* () {
+        const { node, pass } = yield* virtualWorld(program)
+        const make = RateLimiter.make({ name: "api", capacity: 100, ...settings })
+        const nodes = yield* Effect.replicateEffect(node({ syncInterval: "1 day" }), 2)
+        const [a, b] = yield* Effect.forEach(nodes, (node) => node.make(make))
+        const local = yield* make
+        // Calls arrive while answers are on their way.
+        for (const node of nodes) node.latency = 30
+        const shared = []
+        const alone = []
+        for (let step = 0; step < 95; step++) {
+          for (let calls = yield* Random.nextIntBetween(0, 10); calls > 0; calls--) {
+            shared.push(yield* start(((yield* Random.next) < bias ? a : b).tryAcquire()))
+            alone.push(yield* local.tryAcquire())
+          }
+          yield* pass(20)
+        }
+        yield* pass(50, 10)
+        const admitted = count(yield* Fiber.joinAll(shared))
+        expect(count(alone)).toBeLessThan(alone.length * 0.75)
+        expect(Math.abs(admitted / count(alone) - 1)).toBeLessThan(0.02)
+      }).pipe(Random.withSeed(label))
+    )
+  })
+
+  const burst = (limiter, size) =>
+    Effect.forEach(
+      Array.from({ length: size }, (_, key) => `${key}`),
+      (key) => limiter.tryAcquire(key),
+      { concurrency: "unbounded" }
+    )
+  const daily = RateLimiter.makeKeyed({ name: "users", capacity: 1, window: "1 day" })
+
+  it.effect("keeps sharing through a burst of keys that takes a prompt Redis many timeouts to answer", () =>
+    Effect.gen(function* () {
+      const { node, pass } = yield* virtualWorld(program)
+      const [a, b] = yield* Effect.replicateEffect(node({ timeout: 100 }), 2)
+      yield* burst(yield* a.make(daily), 9000)
+      b.latency = 20
+      const again = yield* start(burst(yield* b.make(daily), 9000))
+      yield* pass(500, 20)
+      expect([count(yield* Fiber.join(again)), (yield* b.stats).outages]).toEqual([0, 0])
+    })
+  )
+
+  it.live("keeps sharing while every turn of its event loop takes longer than a quarter of the timeout", () =>
+    Effect.gen(function* () {
+      const { node } = yield* realWorld(program)
+      const a = yield* node({ timeout: 400 })
+      const limiter = yield* a.make(daily)
+      const { outages } = yield* until(a.stats, (stats) => stats.available)
+      const hog = setInterval(() => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 110), 0)
+      const taken = yield* Effect.ensuring(
+        burst(limiter, 8000),
+        Effect.sync(() => clearInterval(hog))
+      )
+      expect(yield* a.stats).toMatchObject({ reason: undefined, outages, admittedLocally: 0 })
+      expect(count(taken)).toBe(8000)
+    })
+  )
+})

@@ -3,14 +3,21 @@ import { RedisSharing } from "@seawall/core/redis"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Predicate from "effect/Predicate"
+import { isIP } from "node:net"
 import type { RedisConfig } from "./config/redis.ts"
+
+/** The client sends no name in a TLS handshake by itself, and hosted servers that share an address need one. */
+const serverName = (url: string): { readonly servername?: string } => {
+  const { protocol, hostname } = new URL(url)
+  return protocol === "rediss:" && !hostname.startsWith("[") && isIP(hostname) === 0 ? { servername: hostname } : {}
+}
 
 const sharing = Effect.fnUntraced(function* (config: RedisConfig) {
   const { url, ...settings } = Predicate.isString(config) ? { url: config } : config
   // The client takes a while to load, so only a gateway that shares pays for it.
   const NodeRedis = yield* Effect.promise(() => import("@effect/platform-node/NodeRedis"))
   // Sharing reconnects and keeps time by itself. A client that did too would only delay the news of a lost connection.
-  const socket = { reconnectStrategy: false, connectTimeout: 0 } as const
+  const socket = { reconnectStrategy: false, connectTimeout: 0, ...serverName(url) } as const
   return RedisSharing.layer(
     NodeRedis.layer({ url, socket, disableOfflineQueue: true, maintNotifications: "disabled" }),
     settings

@@ -28,37 +28,42 @@ routes:
   return { ...process, url, admin }
 }
 
-/** Sends both gateways more than the limit for four seconds, and compares what they admit with the time it really took. */
-const overload = async (gateways) => {
-  const agent = new http.Agent({ keepAlive: true })
-  onTestFinished(() => agent.destroy())
-  // This fills the bucket.
-  await setTimeout(1000)
-  const tallies = gateways.map(() => ({ 200: 0, 429: 0 }))
+/** Sends requests until each client is refused, so that the limit is known to have run out between `began` and `ended`. */
+const drain = async (gateways, agent) => {
   const began = performance.now()
-  const client = async (url, tally) => {
-    while (performance.now() - began < 4000) {
-      const { status } = await send(url, "/", { agent })
-      expect([200, 429]).toContain(status)
-      tally[status]++
-      if (status === 429) await setTimeout(10 * Math.random())
-    }
+  let admitted = 0
+  const client = async (url) => {
+    let status
+    while ((status = (await send(url, "/", { agent })).status) === 200) admitted++
+    expect(status).toBe(429)
   }
-  await Promise.all(gateways.flatMap(({ url }, index) => Array.from({ length: 4 }, () => client(url, tallies[index]))))
-  const allowed = RATE + (RATE * (performance.now() - began)) / 1000
-  return { tallies, share: (tallies[0][200] + tallies[1][200]) / allowed }
+  await Promise.all(gateways.flatMap(({ url }) => Array.from({ length: 32 / gateways.length }, () => client(url))))
+  return { began, ended: performance.now(), admitted }
 }
 
-/** No round may admit more than the limit. A machine that stalls can leave permits unused, so a low round is run again. */
-const expectTheLimit = async (gateways) => {
-  const rounds = []
-  while (rounds.length < 12) {
-    const { tallies, share } = await overload(gateways)
-    rounds.push({ tallies, share })
-    expect(share, JSON.stringify(rounds)).toBeLessThanOrEqual(1)
-    if (share >= 0.95 && tallies.every((tally) => tally[200] > RATE / 2 && tally[429] > 0)) return
+/** Drains the limit again and again for `millis`, not counting any time in which a stall may have let the bucket fill. */
+const overload = async (gateways, millis) => {
+  const agent = new http.Agent({ keepAlive: true })
+  onTestFinished(() => agent.destroy())
+  await drain(gateways, agent)
+  const first = await drain(gateways, agent)
+  let [last, admitted, full] = [first, 0, 0]
+  while (last.began - first.ended - full < millis) {
+    await setTimeout(20)
+    const next = await drain(gateways, agent)
+    admitted += next.admitted
+    full += Math.max(0, next.ended - last.began - 1000)
+    last = next
   }
-  expect.fail(`No round came within 5% of the limit: ${JSON.stringify(rounds)}`)
+  const permits = (millis) => (RATE * millis) / 1000
+  return { admitted, least: permits(last.began - first.ended - full), most: permits(last.ended - first.began) }
+}
+
+/** A slow machine widens the two bounds, and cannot put a correct count outside them. */
+const expectTheLimit = async (gateways) => {
+  const { admitted, least, most } = await overload(gateways, 3000)
+  expect(admitted).toBeGreaterThan(0.95 * least)
+  expect(admitted).toBeLessThan(1.05 * most)
 }
 
 const expectEach = (gateways, path, check) =>
@@ -73,10 +78,12 @@ describeWith("redis-server", "two gateway processes that share a limit of 100 a 
     const gateways = await Promise.all([serve(redis, target), serve(redis, target)])
     await expectMetric(gateways, "seawall_redis_nodes", 2)
     await expectTheLimit(gateways)
+    // One alone gets all of it, which it would not if each kept to a half.
+    await expectTheLimit(gateways.slice(1))
     await expectMetric(gateways, "seawall_redis_outages_total", 0)
 
     // It dies under load, and every request still gets a 200 or a 429.
-    await Promise.all([overload(gateways), setTimeout(2500).then(redis.kill)])
+    await Promise.all([overload(gateways, 1000), setTimeout(500).then(redis.kill)])
     await expectTheLimit(gateways)
     await expectEach(gateways, "/health/ready", ({ status, json }) =>
       expect([status, json.status]).toEqual([200, "degraded"])

@@ -12,7 +12,7 @@ export interface SharingSettings {
   readonly whenUnavailable?: "local" | "refuse" | undefined
   /** The part of each limit that this node then takes, up to 1. The default is an equal share among the nodes last seen. */
   readonly localShare?: number | undefined
-  /** How many nodes' breakers must be open to open the others'. The default is a majority of live nodes, and at least 2. */
+  /** How many other nodes' breakers must be open to open this one. The default is a majority of live nodes, and at least 2. */
   readonly quorum?: number | undefined
   /** The start of every key in Redis. Nodes share only with those that have the same. The default is `seawall`. */
   readonly prefix?: string | undefined
@@ -45,7 +45,7 @@ export const sharingFields: Field.FieldsOf<SharingSettings> = {
   ),
   quorum: option(
     Field.count(2),
-    "How many nodes' breakers must be open to open the others'. Default: a majority of live nodes, and at least 2."
+    "How many other nodes' breakers must be open to open this one. Default: a majority of live nodes, and at least 2."
   ),
   prefix: option(Field.name, "The start of every key in Redis. Default: seawall."),
   timeout: option(Field.positiveDuration, "How long Redis may take before it counts as unavailable. Default: 250ms."),

@@ -115,6 +115,14 @@ describe("a runner", () => {
     expect(yield* heldBy(128)).toHaveLength(128)
   })
 
+  test("keeps its leases in UTC, which has no hour that comes twice", function* (url) {
+    yield* rows(url, `ALTER DATABASE "${new URL(url).pathname.slice(1)}" SET TimeZone = 'Asia/Tokyo'`)
+    yield* boot(First, url, Cluster.layer({ url, listen, kernels: [First] }), { name: "a" })
+    const hours = "round(extract(epoch FROM acquired_at - (now() AT TIME ZONE 'UTC')) / 3600)::int AS hours"
+    const found = rows(url, `SELECT DISTINCT ${hours} FROM seawall_cluster_locks`)
+    expect(yield* eventually(found, ({ length }) => length > 0)).toEqual([{ hours: 0 }])
+  })
+
   test("advertises the address that it is told to", function* (url) {
     yield* boot(First, url, Cluster.layer({ url, listen, advertise: "localhost:0", kernels: [First] }), { name: "a" })
     const [{ address }] = yield* eventually(

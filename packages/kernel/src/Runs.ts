@@ -4,12 +4,12 @@ import { SettingsSchema } from "@seawall/core/config"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
-
 import { EventStore, type ListQuery, type RunPage } from "./EventStore.ts"
+import type { Timeline, TimelineOptions } from "./internal/run/history.ts"
 import * as History from "./internal/run/history.ts"
 import { load, type LoadError } from "./internal/run/load.ts"
-
 import { currentStores } from "./internal/run/make.ts"
+import type { RequestError } from "./internal/run/requests.ts"
 import * as Requests from "./internal/run/requests.ts"
 import { masked } from "./internal/run/secrets.ts"
 import type { Stores } from "./internal/run/snapshots.ts"
@@ -35,7 +35,7 @@ export const status = (runId: string): OnStores<Status, LoadError> =>
   onStores((stores) => Effect.map(load(stores, runId, { fromSnapshot: true }), (run) => masked(statusOf(run.control))))
 
 /** A run's whole history, with any secret masked unless `reveal` is given. */
-export const timeline = (runId: string, options?: History.TimelineOptions): OnStores<History.Timeline, LoadError> =>
+export const timeline = (runId: string, options?: TimelineOptions): OnStores<Timeline, LoadError> =>
   onStores((stores) => History.timeline(stores, runId, options))
 
 /** Checks that no event of a run was changed or dropped, and gives how many it has. A kernel's `verify` checks more. */
@@ -43,15 +43,15 @@ export const verifyLog = (runId: string): OnStores<number, LoadError> =>
   onStores((stores) => Effect.map(load(stores, runId, {}), (run) => run.head.seq))
 
 /** As a kernel's `cancel`. */
-export const cancel = (runId: string, reason?: string): OnStores<void, Requests.RequestError> =>
+export const cancel = (runId: string, reason?: string): OnStores<void, RequestError> =>
   onStores((stores) => Effect.asVoid(Requests.cancel(stores, runId, reason)))
 
 /** As a kernel's `retry`. */
-export const retry = (runId: string): OnStores<void, Requests.RequestError> =>
+export const retry = (runId: string): OnStores<void, RequestError> =>
   onStores((stores) => Effect.asVoid(Requests.retry(stores, runId)))
 
 /** As a kernel's `fork`. */
-export const fork = (runId: string, seq: number, newRunId: string): OnStores<void, Requests.RequestError> =>
+export const fork = (runId: string, seq: number, newRunId: string): OnStores<void, RequestError> =>
   onStores((stores) => Requests.fork(stores, runId, seq, newRunId))
 
 export interface PruneOptions {

@@ -1,6 +1,6 @@
 import { expect, it } from "@effect/vitest"
 import { EffectSink, Kernel, Runs } from "@seawall/kernel"
-import { Effect, Redacted, Schema } from "effect"
+import { Cause, Effect, Redacted, Schema } from "effect"
 import { advance, makeWorld, scripted, settle } from "./support.ts"
 
 const test = (name, body) => it.effect(name, () => Effect.flatMap(makeWorld, Effect.fnUntraced(body)))
@@ -63,6 +63,28 @@ test("verify does not quote a secret when a step diverges, or when it no longer 
   expect(diverged).toContain('"cards":["<redacted>"]')
   expect(misfit).toContain("does not fit its schema")
   expect(diverged + misfit).not.toContain("4242")
+})
+
+const { Redacted: Plain, String: Text, Struct } = Schema
+const endless = (item) => Struct({ item, rest: Schema.optional(Schema.suspend(() => endless(item))) })
+
+test("a Redacted that would be stored with no mark is refused, wherever it is", function* ({ boot }) {
+  const unmarked = [
+    Plain(Text),
+    Schema.Option(Schema.RedactedFromValue(Text)),
+    Schema.Class("Card")({ number: Schema.NullOr(Schema.Array(Plain(Text))) }),
+    Struct({ charge: Charge, pin: Plain(Text) }),
+    Schema.fromJsonString(Charge),
+    endless(Plain(Text))
+  ]
+  for (const success of unmarked) {
+    const cause = yield* Effect.flip(Effect.sandbox(boot({ kernel: paying({ actions: { work: { success } } }) })))
+    expect(Cause.squash(cause).message).toMatch(/actions\.work\.success has a Redacted .* Use Kernel\.secret/)
+  }
+  const marked = [Schema.Option(Charge), Schema.Class("Card")({ charge: Charge }), endless(Charge)]
+  for (const events of [...marked, Kernel.secret(Struct({ pin: Plain(Text) }))]) {
+    yield* boot({ kernel: paying({ events }), client: true })
+  }
 })
 
 test("a transient failure can name the least wait before the next attempt", function* ({ boot, calls }) {

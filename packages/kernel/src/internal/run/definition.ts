@@ -5,6 +5,7 @@ import * as Schema from "effect/Schema"
 import * as Struct from "effect/Struct"
 import type { ActionFailure, Entry } from "./entries.ts"
 import type { Choices, Next } from "./next.ts"
+import { unmarkedSecretIn } from "./unmarked.ts"
 
 /** A schema that needs no service. Its values are stored as JSON. */
 export type AnySchema = Schema.Codec<unknown, unknown>
@@ -94,7 +95,7 @@ export interface Definition<Input, State, Own, A, S extends Signals, Resume, Res
 
 export type AnyDefinition = Definition<unknown, unknown, unknown, Actions, Signals, unknown, unknown>
 
-const aSchema = Field.codeOnly<AnySchema>("a Schema", Schema.isSchema)
+const aSchema = Field.codeOnly<AnySchema>("a Schema", Schema.isSchema).check(Schema.makeFilter(unmarkedSecretIn))
 const aFunction = <F>() => Field.codeOnly<F>("a function", Predicate.isFunction)
 const optionalCount = (maximum?: number) => Schema.optional(Field.count(1, maximum))
 

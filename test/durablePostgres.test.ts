@@ -28,6 +28,8 @@ describe("a gateway on Postgres", () => {
     await server.stop()
     const refused = await Promise.all([gateway.post("k1"), gateway.post(), gateway.send(before.headers.location)])
     expect(refused.map(({ status, json }) => `${status} ${json.code}`)).toEqual(Array(3).fill("503 StoreUnavailable"))
+    // The store itself goes on trying for 15 seconds, and would then give its own reason.
+    expect(gateway.logs.join()).toContain("did not answer within 5 seconds")
     const seen = [await gateway.admin("runs"), await gateway.admin("events"), await gateway.admin("status")]
     expect(seen.map(({ status }) => status)).toEqual([503, 200, 200])
 

@@ -1,3 +1,4 @@
+import { hash } from "node:crypto"
 import { DatabaseSync } from "node:sqlite"
 import { describe, expect, it } from "vitest"
 import {
@@ -174,7 +175,7 @@ describe("an Idempotency-Key", () => {
     expect([service.seen.length, (await second.runs()).length]).toEqual([1, 1])
   })
 
-  it("gives 422 with another body, method, path, query or content type", async () => {
+  it("gives 422 with another body, method, path or query, whatever its headers", async () => {
     const gateway = await durableProxy(await deadUrl())
     await gateway.post("k")
     const changes = [
@@ -182,7 +183,7 @@ describe("an Idempotency-Key", () => {
       { method: "PUT" },
       { path: "/refund" },
       { path: "/pay?to=me" },
-      { headers: { "content-type": "text/csv" } }
+      { body: "11 euros", headers: { "x-signature": "of 11" } }
     ]
     for (const change of changes) {
       const answer = await gateway.post("k", change)
@@ -207,15 +208,58 @@ describe("an Idempotency-Key", () => {
     const known = [{ authorization: "a" }, { authorization: "b" }, { cookie: "s=a" }, { "x-api-key": "a" }]
     const locations = await Promise.all(known.map(async (headers) => (await as(headers)).headers.location))
     expect(new Set(locations.filter(Boolean)).size).toBe(4)
+  })
 
-    const { headers } = await as({ "x-shop": "a" })
-    for (const stranger of [{ "x-shop": "b" }, {}]) {
-      const answer = await as(stranger)
-      expect(codeOf(answer)).toBe("422 IdempotencyKeyReused")
-      expect(answer.text + answer.rawHeaders).not.toContain("_seawall")
+  it("gives the same run to a retry that differs only in headers that name nobody", async () => {
+    const gateway = await durableProxy(await deadUrl())
+    const names = ["user-agent", "x-request-id", "x-stainless-retry-count", "amz-sdk-request", "date", "x-amz-date"]
+    const sent = (value) => ({
+      ...Object.fromEntries([...names, "webhook-timestamp", "content-type", "x-nonce"].map((name) => [name, value])),
+      "x-shop": "a"
+    })
+    const first = await gateway.post("k", { headers: sent("1") })
+    for (const host of ["10.0.0.6:8080", "[::1]"]) {
+      const retry = await gateway.post("k", { headers: { ...sent("2"), host } })
+      expect([retry.status, retry.headers.location]).toEqual([202, first.headers.location])
     }
-    const incidental = { "user-agent": "v2", "x-request-id": "2", "x-retry-count": "1", host: "other.test" }
-    expect((await as({ "x-shop": "a", ...incidental })).headers.location).toBe(headers.location)
+  })
+
+  it("gives a run of its own to a repeat that may be another caller's, so no request or answer goes astray", async () => {
+    const whose = ({ headers }) => headers["x-shop"] ?? headers["x-one-time-token"] ?? headers["x-forwarded-host"]
+    const service = await upstream((response, seen) => response.end(whose(seen)))
+    const gateway = await durableProxy(service)
+    const callers = [{ "x-shop": "a" }, { "x-shop": "b" }, { "x-one-time-token": "c" }, { "x-one-time-token": "d" }]
+    callers.push({ host: "e" }, { host: "f" })
+    const answers = await times(18, (index) => gateway.post("k", { headers: callers[index % 6] }))
+    const reports = await Promise.all(answers.map((answer) => gateway.reaches(answer)))
+    expect(reports.map(({ response }) => response.body).join("")).toBe("abcdef".repeat(3))
+    expect(service.seen.map(({ headers }) => headers["idempotency-key"])).toEqual(Array(6).fill("k"))
+  })
+
+  it("belongs to the host that was asked for, if its route has one, whichever others the route gains", async () => {
+    const target = await deadUrl()
+    const config = (host) => durableConfig(target, { callerHeaders: [] }, { route: { host } })
+    const gateway = await withStore(config("*.shop.test"))
+    const at = async (host) => (await gateway.post("k", { headers: { host } })).json.id
+    const [a, b] = [await at("a.shop.test"), await at("b.shop.test")]
+    await gateway.reload(config(["*.shop.test", "shop.test"]))
+    expect([a === b, await at("A.shop.test:8080")]).toEqual([false, a])
+  })
+
+  it("leads to the ids that stores already hold", async () => {
+    const idOf = (text) => hash("sha256", text).slice(0, 32)
+    const gateway = await durableProxy(await deadUrl(), {}, { route: { host: "*.test" } })
+    const as = async (shop) =>
+      (await gateway.post("k", { headers: { host: "a.test", "X-Api-Key": "s", "x-shop": shop } })).json.id
+    const first = idOf('["k",["a.test"],[["x-api-key","s"]]]')
+    const marks = '[["host","a.test"],["idempotency-key","k"],["x-api-key","s"],["x-shop","2"]]'
+    expect([await as("1"), await as("2")]).toEqual([first, idOf(JSON.stringify([first, marks]))])
+  })
+
+  it("belongs to the host on any route, if callerHeaders names it", async () => {
+    const gateway = await durableProxy(await deadUrl(), { callerHeaders: ["Host"] })
+    for (const host of ["a.test", "b.test", "a.test:80"]) await gateway.post("k", { headers: { host } })
+    expect(await gateway.runs()).toHaveLength(2)
   })
 
   it("belongs to whoever callerHeaders says, and other headers may then change", async () => {

@@ -58,6 +58,20 @@ describe("an answer", () => {
     expect(await endings(gateway, [404, 409, 500])).toEqual(["completed 200", "failed 409", "failed 500"])
   })
 
+  it("of 409 is a refusal the tenth time in a row, unless it has Retry-After or the route lists it", async () => {
+    const conflicts = (headers) =>
+      upstream((response, _, number) => response.writeHead(number < 15 ? 409 : 200, headers).end("taken"))
+    const [plain, busy, listed] = [await conflicts({}), await conflicts({ "retry-after": "0" }), await conflicts({})]
+    const gateway = await durableProxy(plain)
+    const failed = await gateway.reaches(await gateway.post("k"), "failed")
+    expect(failed).toMatchObject({ reason: "refused", response: { status: 409, body: "taken" } })
+    for (const config of [durableConfig(busy), durableConfig(listed, { retryStatuses: [409] })]) {
+      await gateway.reload(config)
+      await gateway.reaches(await gateway.post())
+    }
+    expect([plain, busy, listed].map(({ seen }) => seen.length)).toEqual([10, 15, 15])
+  })
+
   it("with Retry-After is obeyed, though that is longer than maxDelay", async () => {
     const service = await upstream((response) => response.writeHead(429, { "retry-after": "3600" }).end())
     const gateway = await durableProxy(service)
@@ -160,8 +174,8 @@ describe("an outage", () => {
   it("adds to a log by the logarithm of its tries, and delivery resumes after it", async () => {
     const service = await outage()
     const gateway = await durableProxy(service, { initialDelay: "1ms", maxDelay: "1ms" })
-    // A 409 does not slow the route down, so this makes many tries in a short time.
-    const busy = await upstream((response, _, number) => response.writeHead(number < 200 ? 409 : 200).end())
+    // A 425 does not slow the route down, so this makes many tries in a short time.
+    const busy = await upstream((response, _, number) => response.writeHead(number < 200 ? 425 : 200).end())
     const accepted = await gateway.post("k")
     await eventually(() => expect(service.dropped).toBeGreaterThan(3))
     await gateway.reload(durableConfig(busy, { initialDelay: "1ms", maxDelay: "1ms" }))

@@ -18,7 +18,7 @@ export interface DurableConfig extends Retry.BackoffSettings {
   readonly maxResponseBytes?: number | undefined
   /** How many deliveries to the pool a gateway makes at once. The default is 16. */
   readonly maxConcurrent?: number | undefined
-  /** The statuses that are tried again. The default is 408, 409, 425, 429, and every 5xx but 501 and 505. */
+  /** The statuses that are tried until `maxAge`. The default is 408, 425, 429, and every 5xx but 501 and 505. */
   readonly retryStatuses?: ReadonlyArray<number> | undefined
   /** The headers that say who is calling. Each caller has its own idempotency keys. */
   readonly callerHeaders?: ReadonlyArray<string> | undefined
@@ -81,7 +81,7 @@ const options = Field.struct<DurableConfig>(
     ),
     retryStatuses: key(
       Schema.Array(Field.count(300, 599)).annotate({ expected: "a list of statuses" }),
-      "The statuses that are tried again. By default 408, 409, 425, 429, and every 5xx but 501 and 505."
+      "The statuses that are tried until maxAge. By default 408, 425, 429, and every 5xx but 501 and 505, and a 409 gets ten tries."
     ),
     callerHeaders: key(
       Schema.Array(headerName).annotate({ expected: "a list of header names" }),

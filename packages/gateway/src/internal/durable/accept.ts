@@ -6,12 +6,12 @@ import * as Redacted from "effect/Redacted"
 import type { IncomingMessage, ServerResponse } from "node:http"
 import { labelOf } from "../config/route.ts"
 import { admitBody, ClientRequest } from "../listener/clientRequest.ts"
-import { recordOf, without } from "../proxy/headers.ts"
+import { without } from "../proxy/headers.ts"
 import { type Refusal, refuse } from "../proxy/respond.ts"
 import { Visit, visitOf } from "../proxy/visit.ts"
 import { type Accepted, Delivery } from "./delivery.ts"
 import type { Desk } from "./desk.ts"
-import { differenceFrom, randomRunId, randomToken, runIdFor } from "./identity.ts"
+import { asksTheSame, randomRunId, randomToken, runIdApart, runIdFor } from "./identity.ts"
 import type { Ledger } from "./ledger.ts"
 import { refusals } from "./refusals.ts"
 import { report } from "./report.ts"
@@ -89,18 +89,24 @@ export const makeAccept = (desk: Desk, ledger: Ledger, routes: RouteBook): Durab
     const inForce = route.maxBodyBytes ?? (incoming instanceof ClientRequest ? incoming.maxBodyBytes : Infinity)
     if (!admitBody(incoming, Math.min(settings.maxBodyBytes, inForce))) return
 
-    const id = key === undefined ? randomRunId() : runIdFor(key, route, recordOf(headers), settings)
-    const earlier = key === undefined ? undefined : yield* desk.onStore(readStored(id))
+    const envelope = { host: visitOf(incoming)?.host ?? "", headers }
+    const id = key === undefined ? randomRunId() : runIdFor(key, route, envelope, settings)
+    // Even a new id is looked up, so that no write is begun on a store that is down, to land after its client's 503.
+    const earlier = yield* desk.find(id)
     // This spares a client the upload. The place itself is taken once the body is in.
-    if (key === undefined && !ledger.hasRoom(label, settings.maxBacklog)) return refuse(response, full(arrival))
+    if (earlier === undefined && !ledger.admits(id, label, settings.maxBacklog)) return refuse(response, full(arrival))
 
     const body = yield* readBody(incoming)
     if (body === undefined || response.writableEnded) return
     const request = toStore(arrival, settings, key ?? id, body, yield* Clock.currentTimeMillis)
-    const stored = earlier ?? (yield* desk.onStore(commit(id, request, settings.maxBacklog)))
+    const store = (as: string) => desk.onStore(commit(as, request, settings.maxBacklog))
+    let stored = earlier ?? (yield* store(id))
+    if (stored !== undefined && stored.request !== request && asksTheSame(stored.request, request)) {
+      const apart = runIdApart(stored, request, settings)
+      if (apart !== undefined) stored = (yield* desk.find(apart)) ?? (yield* store(apart))
+    }
     if (stored === undefined) return refuse(response, full(arrival))
-    const difference = stored.request === request ? undefined : differenceFrom(stored.request, request, settings)
-    return difference === undefined ? report(response, 202, stored) : refuse(response, refusals[difference])
+    return asksTheSame(stored.request, request) ? report(response, 202, stored) : refuse(response, refusals.keyReused)
   })
 
   return (arrival, response) =>

@@ -27,7 +27,10 @@ export const triesIn = (attempt: number): number => 2 ** Math.max(0, attempt - S
 
 const triesBefore = (attempt: number): number => Math.min(attempt - 1, SINGLE_TRIES) + Math.max(0, triesIn(attempt) - 2)
 
-type Ending = Tried | { readonly _tag: "Expired" | "Withdrawn" }
+/** A 409 that is given this many times in a row is taken to be for good. By default that takes a minute or two. */
+const CONFLICTS = 10
+
+type Ending = Tried | { readonly _tag: "Expired" } | { readonly _tag: "Withdrawn" }
 
 export const makeCourier = Effect.fnUntraced(function* (
   pools: Pools,
@@ -51,7 +54,6 @@ export const makeCourier = Effect.fnUntraced(function* (
     if (shift.stopped) return yield* handBack
     shift.sending.add(runId)
     const tried = yield* Effect.raceFirst(handBack, send(pool, stored.request, routes.get(order.route)))
-    if (tried._tag === "Setback") shift.sending.delete(runId)
     return tried
   })
 
@@ -80,22 +82,25 @@ export const makeCourier = Effect.fnUntraced(function* (
   const deliver: Deliver = Effect.fnUntraced(function* (order, context) {
     const { runId, attempt } = context
     let delay = Duration.zero
+    let conflicts = 0
     for (let tries = 1; ; tries++) {
-      const ending: Ending = yield* tryOnce(order, context, attempt === 1)
-      switch (ending._tag) {
-        case "Delivered":
-          return ending.answer
-        case "Refused":
-          return yield* giveUp(order, runId, { _tag: "Refused", answer: ending.answer })
-        case "Expired":
-          return yield* giveUp(order, runId, { _tag: "Expired" })
-        case "Withdrawn":
-          return yield* Kernel.transient("It was not sent, because the run had moved on.")
-      }
+      const ending: Ending = yield* tryOnce(order, context, attempt === 1 && tries === 1)
+      if (ending._tag === "Delivered") return ending.answer
+      if (ending._tag === "Expired") return yield* giveUp(order, runId, { _tag: "Expired" })
+      if (ending._tag === "Withdrawn") return yield* Kernel.transient("It was not sent, because the run had moved on.")
+
       delay = yield* Retry.delayAfter(routes.get(order.route).backoff, triesBefore(attempt) + tries, delay)
       const left = Math.max(0, order.expiresAt - clock.currentTimeMillisUnsafe())
-      const wait = Math.min(Math.max(Duration.toMillis(delay), ending.retryAfterMillis), left)
-      if (tries >= triesIn(attempt) || wait === left) {
+      const least = ending._tag === "Setback" ? ending.retryAfterMillis : 0
+      const wait = Math.min(Math.max(Duration.toMillis(delay), least), left)
+      conflicts = ending._tag === "Conflict" ? conflicts + 1 : 0
+      if (ending._tag !== "Setback") {
+        const final = ending._tag === "Refused" || conflicts >= CONFLICTS || wait === left
+        if (final) return yield* giveUp(order, runId, { _tag: "Refused", answer: ending.answer })
+      }
+      shift.sending.delete(runId)
+      // When every place is taken, an attempt gives up its own, so that a few requests cannot keep the rest waiting.
+      if (ending._tag === "Setback" && (tries >= triesIn(attempt) || wait === left || shift.full)) {
         return yield* Kernel.transient(tries === 1 ? ending.message : `${ending.message} (${tries} tries)`, wait)
       }
       yield* Effect.raceFirst(handBack, Effect.sleep(wait))

@@ -1,12 +1,14 @@
 /** What the parts that answer clients share. */
 import { CircuitBreaker, CircuitOpen, Deadline } from "@seawall/core"
-import { RunStoreError } from "@seawall/kernel"
+import { EventStore, type ReplayFailed, RunStoreError } from "@seawall/kernel"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as FiberSet from "effect/FiberSet"
+import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import type { Stores } from "../stores.ts"
 import type { Delivery } from "./delivery.ts"
+import { readStored, type Stored } from "./stored.ts"
 import type { DurableEvent } from "./types.ts"
 
 export type Notify = (event: DurableEvent) => void
@@ -14,6 +16,10 @@ export type Notify = (event: DurableEvent) => void
 export interface Desk {
   /** Runs work on the store to its end, even if the caller leaves. The caller waits for it only so long. */
   readonly onStore: <A, E>(work: Effect.Effect<A, E, Stores | Delivery>) => Effect.Effect<A, E | RunStoreError>
+  /** Reads a delivery, if the store has it. It fails soon if the store is down. */
+  readonly find: (id: string) => Effect.Effect<Stored | undefined, ReplayFailed | RunStoreError>
+  /** As `onStore`, but it fails soon, and begins nothing, if the store is down. */
+  readonly ifUp: Desk["onStore"]
   /** Tells operators that the store has failed. */
   readonly complain: (error: RunStoreError) => Effect.Effect<void>
   readonly notify: Notify
@@ -22,8 +28,11 @@ export interface Desk {
 /** Longer than a store goes on trying by itself, so that a write seldom lands after its client was told that it had not. */
 const PATIENCE_SECONDS = 25
 
-const tooSlow = () =>
-  new RunStoreError({ reason: "unavailable", message: `The store did not answer within ${PATIENCE_SECONDS} seconds.` })
+/** A store that cannot look up one id in this time is taken to be down. */
+const LOOKUP_SECONDS = 5
+
+const tooSlow = (seconds: number) =>
+  new RunStoreError({ reason: "unavailable", message: `The store did not answer within ${seconds} seconds.` })
 
 const stillDown = () => new RunStoreError({ reason: "unavailable", message: "The store has been failing. Try again." })
 
@@ -34,6 +43,7 @@ export const makeDesk = Effect.fnUntraced(function* (
   notify: Notify
 ): Effect.fn.Return<Desk, never, Stores | Delivery | Scope.Scope> {
   const fork = yield* Deadline.detach(FiberSet.makeRuntime<Stores | Delivery>())
+  const events = yield* EventStore.EventStore
   // Without it, every client would wait out its patience on a store that is down, and leave work behind.
   const breaker = yield* Effect.orDie(
     CircuitBreaker.make({
@@ -55,17 +65,28 @@ export const makeDesk = Effect.fnUntraced(function* (
       return Effect.logError(`Durable routes cannot use their store. ${message}`)
     })
 
+  const within = <A, E>(seconds: number, work: Effect.Effect<A, E>) =>
+    work.pipe(
+      Effect.timeoutOrElse({ duration: seconds * 1000, orElse: () => Effect.fail(tooSlow(seconds)) }),
+      Effect.tapError((error) =>
+        error instanceof RunStoreError && error.reason !== "query" ? complain(error) : Effect.void
+      ),
+      breaker.execute,
+      Effect.mapError((error) => (error instanceof CircuitOpen ? stillDown() : error))
+    )
+
+  const has = (id: string) => Effect.map(within(LOOKUP_SECONDS, events.get(id)), Option.isSome)
+  const onStore: Desk["onStore"] = (work) =>
+    within(
+      PATIENCE_SECONDS,
+      Effect.suspend(() => Fiber.join(fork(work)))
+    )
+
   return {
     notify,
     complain,
-    onStore: (work) =>
-      Effect.suspend(() => Fiber.join(fork(work))).pipe(
-        Effect.timeoutOrElse({ duration: PATIENCE_SECONDS * 1000, orElse: () => Effect.fail(tooSlow()) }),
-        Effect.tapError((error) =>
-          error instanceof RunStoreError && error.reason !== "query" ? complain(error) : Effect.void
-        ),
-        breaker.execute,
-        Effect.mapError((error) => (error instanceof CircuitOpen ? stillDown() : error))
-      )
+    onStore,
+    find: (id) => Effect.flatMap(has(id), (found) => (found ? onStore(readStored(id)) : Effect.undefined)),
+    ifUp: (work) => Effect.andThen(has("any"), onStore(work))
   }
 })

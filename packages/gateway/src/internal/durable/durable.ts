@@ -87,8 +87,8 @@ const open = Effect.fnUntraced(function* (
   const stores = watched(yield* Layer.build(storesAt(store)), ledger, shift)
   yield* Effect.provideContext(recount(ledger), stores)
 
-  // Each route's lane limits its deliveries. A limit here would let one dead pool take every place.
-  const worker = Delivery.layer({ deliver }, { concurrency: Number.MAX_SAFE_INTEGER })
+  // Each route's lane limits its deliveries. This only bounds memory: a low limit would let one dead pool take it all.
+  const worker = Delivery.layer({ deliver }, { concurrency: shift.places })
   const services = Context.merge(
     stores,
     yield* Effect.provideContext(Layer.build(Layer.fresh(Layer.provide(worker, placement(config)))), stores)
@@ -112,10 +112,10 @@ const open = Effect.fnUntraced(function* (
     update: (next) => Effect.sync(() => routes.update(next)),
     stop: shift.stop,
     runs: {
-      list: (query) => desk.onStore(list(query)),
-      timeline: (runId) => desk.onStore(Runs.timeline(runId)),
-      retry: (runId) => desk.onStore(Runs.retry(runId)),
-      cancel: (runId, reason) => desk.onStore(Runs.cancel(runId, reason)),
+      list: (query) => desk.ifUp(list(query)),
+      timeline: (runId) => desk.ifUp(Runs.timeline(runId)),
+      retry: (runId) => desk.ifUp(Runs.retry(runId)),
+      cancel: (runId, reason) => desk.ifUp(Runs.cancel(runId, reason)),
       backlog: Effect.sync(() => backlogOf(ledger, routes)),
       events: Stream.fromPubSub(events)
     }

@@ -1,9 +1,10 @@
 /** Which run a request belongs to, and whether it repeats the one that the run has. */
 import * as Redacted from "effect/Redacted"
 import { hash, randomBytes, timingSafeEqual } from "node:crypto"
+import { isIP } from "node:net"
 import type { DurableRoute } from "../config/durable.ts"
 import { recordOf } from "../proxy/headers.ts"
-import { hostsOf } from "../routing/routeTable.ts"
+import { hostNameOf } from "../routing/requestTarget.ts"
 import type { Accepted } from "./delivery.ts"
 import type { Settings } from "./settings.ts"
 
@@ -13,58 +14,81 @@ export const randomRunId = (): string => randomBytes(16).toString("hex")
 
 export const randomToken = (): string => randomBytes(24).toString("base64url")
 
+/** Compares in a time that says nothing of where two texts differ. */
+export const isSameSecret = (a: string, b: string): boolean =>
+  timingSafeEqual(hash("sha256", a, "buffer"), hash("sha256", b, "buffer"))
+
+/** What a request says of where it was sent, and by whom. */
+export interface Envelope {
+  /** The authority, as it was sent. */
+  readonly host: string
+  /** Alternating names and values. */
+  readonly headers: ReadonlyArray<string>
+}
+
+/** The headers whose lower-case names are picked, as pairs in order of name. `host` is one, without its port. */
+const picked = ({ host, headers }: Envelope, picks: (name: string) => boolean) =>
+  Object.entries({ ...recordOf(headers), host: hostNameOf(host) })
+    .filter(([name]) => picks(name))
+    .toSorted(([a], [b]) => (a < b ? -1 : 1))
+
+const idOf = (parts: ReadonlyArray<unknown>): string => hash("sha256", JSON.stringify(parts)).slice(0, 32)
+
 const usualCallerHeaders = ["authorization", "cookie", "x-api-key"]
 
 /** The id of the run for a caller's key. This is a stored format: a change would make repeats start new runs. */
 export const runIdFor = (
   key: string,
   route: DurableRoute,
-  headers: Readonly<Record<string, string>>,
+  envelope: Envelope,
   { callerHeaders = usualCallerHeaders }: Settings
 ): string => {
-  const names = [...new Set(callerHeaders)].filter((name) => headers[name] !== undefined).toSorted()
-  const caller = names.map((name) => [name, headers[name]])
-  return hash("sha256", JSON.stringify([key, hostsOf(route).toSorted(), caller])).slice(0, 32)
+  const site = route.host === undefined ? [] : [hostNameOf(envelope.host)]
+  return idOf([key, site, picked(envelope, (name) => callerHeaders.includes(name))])
 }
-
-/** Compares in a time that says nothing of where two texts differ. */
-export const isSameSecret = (a: string, b: string): boolean =>
-  timingSafeEqual(hash("sha256", a, "buffer"), hash("sha256", b, "buffer"))
 
 /** The headers that change from one sending of a request to the next, and say nothing of who sent it. */
 const INCIDENTAL = new RegExp(
   [
-    "^(accept(-.+)?|content-length|user-agent|date|referer|origin|via|forwarded|cache-control|pragma|priority)$",
+    "^(accept(-.+)?|content-.+|user-agent|referer|origin|via|forwarded|cache-control|pragma|priority)$",
     "^(x-forwarded-(for|host|proto|port|scheme|server)|x-real-ip|true-client-ip|cf-(ray|connecting-ip)|cdn-loop)$",
     "^(traceparent|tracestate|baggage|b3|sentry-trace|newrelic|x-cloud-trace-context|x-request-start)$",
-    "^(sec-(ch|fetch)|x-b3|x-datadog|x-envoy|x-seawall)-",
+    "^(sec-(ch|fetch)|x-b3|x-datadog|x-envoy|x-seawall|amz-sdk)-",
     "(request|correlation|trace|span|invocation)-?id$",
-    "(^|-)(retry|retries|attempts?|timestamp|timeout)(-|$)"
+    "(^|-)(retry|retries|attempts?|date|time|timestamp|timeout|nonce|telemetry)(-|$)"
   ].join("|")
 )
 
-const tellingHeaders = (headers: ReadonlyArray<string>): string =>
-  JSON.stringify(
-    Object.entries(recordOf(headers))
-      .filter(([name]) => !INCIDENTAL.test(name))
-      .toSorted(([a], [b]) => (a < b ? -1 : 1))
-  )
+/** Whatever else is in its name. */
+const TELLING = /auth|key|token|secret|password|signature|session|account|tenant/
+
+/** All that could say who sent a request. An address in `Host` only says which gateway it reached. */
+const marksOf = ({ host, content }: Accepted): string => {
+  const isName = isIP(hostNameOf(host).replace(/^\[|\]$/g, "")) === 0
+  const envelope = { host: isName ? host : "", headers: Redacted.value(content).headers }
+  return JSON.stringify(picked(envelope, (name) => TELLING.test(name) || !INCIDENTAL.test(name)))
+}
+
+/**
+ * A credential can be in any header, and the gateway checks none. So unless the route names the headers, a repeat that
+ * differs in one may be another caller's, who must neither get the first one's answer nor lose a request. This gives the
+ * id of a run of its own, or undefined if it needs none.
+ */
+export const runIdApart = (
+  first: { readonly id: string; readonly request: Accepted },
+  repeat: Accepted,
+  { callerHeaders }: Settings
+): string | undefined => {
+  if (callerHeaders !== undefined) return undefined
+  const marks = marksOf(repeat)
+  return isSameSecret(marksOf(first.request), marks) ? undefined : idOf([first.id, marks])
+}
 
 const substanceOf = ({ method, path, content }: Accepted): string => {
   const { target, body } = Redacted.value(content)
   return JSON.stringify([method, path, /\?.*/s.exec(target)?.[0] ?? "", body])
 }
 
-/**
- * What sets a request apart from the one that was stored under its key, if anything does. A credential can be in any
- * header, so unless the route says which ones name the caller, all that could must be the same.
- */
-export const differenceFrom = (
-  stored: Accepted,
-  repeat: Accepted,
-  { callerHeaders }: Settings
-): "request" | "headers" | undefined => {
-  const headersOf = ({ content }: Accepted) => tellingHeaders(Redacted.value(content).headers)
-  if (callerHeaders === undefined && !isSameSecret(headersOf(stored), headersOf(repeat))) return "headers"
-  return isSameSecret(substanceOf(stored), substanceOf(repeat)) ? undefined : "request"
-}
+/** Whether two requests have the same method, path, query and body. */
+export const asksTheSame = (a: Accepted, b: Accepted): boolean =>
+  a === b || isSameSecret(substanceOf(a), substanceOf(b))

@@ -31,13 +31,14 @@ export class Ledger {
     return [...this.entries].flatMap(([id, { holders }]) => (holders === 0 ? [id] : []))
   }
 
-  hasRoom(route: string, limit: number): boolean {
-    return (this.sizes.get(route) ?? 0) < limit
+  /** Whether a run has a place, or could take one. */
+  admits(id: string, route: string, limit: number): boolean {
+    return this.has(id) || (this.sizes.get(route) ?? 0) < limit
   }
 
   /** Takes a place for a run, until `settle`. Requests for one run share a place. */
   reserve(id: string, route: string, limit: number): boolean {
-    if (!this.has(id) && !this.hasRoom(route, limit)) return false
+    if (!this.admits(id, route, limit)) return false
     this.entry(id, route).holders++
     return true
   }

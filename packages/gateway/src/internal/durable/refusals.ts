@@ -1,13 +1,5 @@
 import type { Refusal } from "../proxy/respond.ts"
 
-const keyReused = (detail: string): Refusal => ({
-  status: 422,
-  title: "Unprocessable Content",
-  code: "IdempotencyKeyReused",
-  detail,
-  proxyError: "http_request_error"
-})
-
 const unavailable = (code: string, proxyError: string, detail: string): Refusal => ({
   status: 503,
   title: "Service Unavailable",
@@ -39,8 +31,13 @@ export const refusals = {
     detail: "A status address takes GET and HEAD.",
     proxyError: "http_request_error"
   },
-  request: keyReused("A request with this Idempotency-Key was accepted, and had another method, path, query or body."),
-  headers: keyReused("A request with this Idempotency-Key was accepted, and had other headers."),
+  keyReused: {
+    status: 422,
+    title: "Unprocessable Content",
+    code: "IdempotencyKeyReused",
+    detail: "A request with this Idempotency-Key was accepted, and had another method, path, query or body.",
+    proxyError: "http_request_error"
+  },
   backlogFull: unavailable(
     "BacklogFull",
     "connection_limit_reached",

@@ -8,7 +8,7 @@ import type { Answer } from "./delivery.ts"
 import { isRunId, isSameSecret } from "./identity.ts"
 import { refusals } from "./refusals.ts"
 import type { Desk } from "./desk.ts"
-import { readStored, type Stored } from "./stored.ts"
+import type { Stored } from "./stored.ts"
 import { STATUS_PREFIX } from "./types.ts"
 
 const iso = (millis: number): string => new Date(millis).toISOString()
@@ -61,7 +61,7 @@ export const serveStatus = (
     const [id = "", query] = target.slice(STATUS_PREFIX.length).split("?")
     const token = new URLSearchParams(query).get("token")
     if (!isRunId(id) || token === null) return Effect.sync(() => refuse(response, refusals.noSuchRun))
-    return Effect.match(desk.onStore(readStored(id)), {
+    return Effect.match(desk.find(id), {
       onFailure: () => refuse(response, refusals.notRead),
       onSuccess: (stored) =>
         stored !== undefined && isSameSecret(token, Redacted.value(stored.request.content).token)

@@ -22,7 +22,8 @@ export interface Setback {
   readonly strained: boolean
 }
 
-export type Tried = Setback | { readonly _tag: "Delivered" | "Refused"; readonly answer: Answer }
+/** A `Conflict` is a 409, which may be for good, or may say that the upstream is still at work on the same key. */
+export type Tried = Setback | { readonly _tag: "Delivered" | "Refused" | "Conflict"; readonly answer: Answer }
 
 export const setback = (message: string, retryAfterMillis: number = 0, strained: boolean = true): Setback => ({
   _tag: "Setback",
@@ -69,11 +70,13 @@ const judge = Effect.fnUntraced(function* (
   settings: Settings
 ): Effect.fn.Return<Tried> {
   const { status, headers } = exchange
-  if (settings.retries(status)) {
-    const retryAfter = HttpRules.retryAfterMillis(headers, yield* Clock.currentTimeMillis)
+  const retryAfter = HttpRules.retryAfterMillis(headers, yield* Clock.currentTimeMillis)
+  const conflict = status === 409 && settings.judgesConflicts
+  if (settings.retries(status) || (conflict && retryAfter !== undefined)) {
     return setback(`The upstream answered ${status}.`, retryAfter, status === 429 || status >= 500)
   }
   const answer = yield* readAnswer(exchange, settings.maxResponseBytes, pool.idleMillis)
+  if (conflict) return { _tag: "Conflict", answer }
   // Any other redirection asks for the request to be sent elsewhere, so it has not had its effect.
   return { _tag: status < 300 || status === 303 ? "Delivered" : "Refused", answer }
 })

@@ -14,6 +14,8 @@ export interface Settings {
   readonly callerHeaders: ReadonlyArray<string> | undefined
   readonly backoff: Retry.BackoffSettings
   readonly retries: (status: number) => boolean
+  /** Whether a 409 is left to the gateway's judgement, which it is unless the route lists its statuses. */
+  readonly judgesConflicts: boolean
 }
 
 /** It keeps every time a safe integer. */
@@ -21,9 +23,8 @@ const CENTURY = 36_525 * 86_400_000
 
 const wholeMillis = (duration: unknown): number => Math.min(Math.ceil(SettingsSchema.toMillis(duration)), CENTURY)
 
-/** A 409 is how an upstream says that it is still working on an earlier try with the same key. */
 const mayPass = (status: number): boolean =>
-  [408, 409, 425, 429].includes(status) || (status >= 500 && status !== 501 && status !== 505)
+  [408, 425, 429].includes(status) || (status >= 500 && status !== 501 && status !== 505)
 
 export const settingsOf = (durable: DurableRoute["durable"]): Settings => {
   const config: DurableConfig = typeof durable === "object" ? durable : {}
@@ -37,7 +38,8 @@ export const settingsOf = (durable: DurableRoute["durable"]): Settings => {
     maxConcurrent: config.maxConcurrent ?? durableDefaults.maxConcurrent,
     callerHeaders: config.callerHeaders?.map((name) => name.toLowerCase()),
     backoff: { ...config, initialDelay: config.initialDelay ?? durableDefaults.initialDelay },
-    retries: retryStatuses === undefined ? mayPass : (status) => retryStatuses.includes(status)
+    retries: retryStatuses === undefined ? mayPass : (status) => retryStatuses.includes(status),
+    judgesConflicts: retryStatuses === undefined
   }
 }
 

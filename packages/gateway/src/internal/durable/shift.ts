@@ -1,12 +1,17 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Latch from "effect/Latch"
+import { getHeapStatistics } from "node:v8"
 
 /** A set of runs whose emptying can be awaited. */
 class Roll {
   private readonly ids = new Set<string>()
   private readonly latch = Latch.makeUnsafe(true)
   readonly empty: Effect.Effect<void> = this.latch.await
+
+  get size(): number {
+    return this.ids.size
+  }
 
   has(id: string): boolean {
     return this.ids.has(id)
@@ -25,8 +30,16 @@ class Roll {
 /** How long a gateway that is stopping takes, at most, to put down the deliveries that it has not made. */
 const HANDBACK_MILLIS = 2000
 
+/** About the heap that a delivery takes while it is in hand. */
+const BYTES_EACH = 20_000
+
+/** As many deliveries as fit in an eighth of the heap. */
+const placesInHeap = (): number => Math.floor(getHeapStatistics().heap_size_limit / 8 / BYTES_EACH)
+
 /** The deliveries that this gateway has in hand, and how it lets go of them. */
 export class Shift {
+  /** How many it may have in hand. Any more wait in the store, and take no memory. */
+  readonly places: number = placesInHeap()
   /** Those with an attempt in progress here, until its outcome is committed. */
   readonly held: Roll = new Roll()
   /** Those that the upstream has been sent, until the try has failed or its answer is committed. */
@@ -42,6 +55,10 @@ export class Shift {
 
   get stopped(): boolean {
     return this.stoppedAt !== undefined
+  }
+
+  get full(): boolean {
+    return this.held.size >= this.places
   }
 
   forget(id: string): void {

@@ -58,7 +58,9 @@ export const adopt = Effect.fnUntraced(function* (
   shift: Shift
 ): Effect.fn.Return<void, RunStoreError, Stores | Delivery> {
   const now = yield* Clock.currentTimeMillis
-  yield* eachWith("running", ({ id, createdAt, updatedAt }) => {
+  yield* eachWith("running", ({ id, createdAt, updatedAt, wakeAt }) => {
+    // The worker finds a run that is due.
+    if (wakeAt !== undefined || shift.full) return Effect.void
     const patience = Math.min(Math.max(updatedAt - createdAt, MINUTE), 60 * MINUTE)
     if (shift.stopped || shift.held.has(id) || now - updatedAt < patience) return Effect.void
     // The worker goes on with the run, and reports its errors.

@@ -1,11 +1,8 @@
 /** Reading runs, with none of a kernel's code. */
 import * as Effect from "effect/Effect"
-import * as Latch from "effect/Latch"
-import type { RunNotFound, RunStoreError } from "../../RunErrors.ts"
-import type { RunRecord } from "../stores/types.ts"
+import type { RunStoreError } from "../../RunErrors.ts"
 import type { Entry } from "./entries.ts"
-import { findRecord, load, type LoadError } from "./load.ts"
-import { localOf } from "./local.ts"
+import { load, type LoadError } from "./load.ts"
 import { masked } from "./secrets.ts"
 import type { Stores } from "./snapshots.ts"
 import { type Status, statusOf } from "./status.ts"
@@ -43,29 +40,6 @@ export const timeline = Effect.fnUntraced(function* (
   const whole = { runId, kernel, version, createdAt, updatedAt: head.time, status, calls, cost, events }
   return options?.reveal === true ? whole : masked(whole)
 })
-
-/** Waits until a run's record passes a test, whichever process is driving it. */
-export const awaitRecord = (
-  stores: Stores,
-  runId: string,
-  kernel: string,
-  test: (record: RunRecord) => boolean
-): Effect.Effect<void, RunNotFound | RunStoreError> => {
-  const { pollMillis } = stores.events
-  const watch = Effect.fnUntraced(function* (passed: Latch.Latch) {
-    while (!test(yield* findRecord(stores, runId, kernel))) {
-      yield* pollMillis === Infinity ? passed.await : Effect.timeoutOption(passed.await, pollMillis)
-      passed.closeUnsafe()
-    }
-  })
-  return Effect.flatMap(Latch.make(), (passed) =>
-    Effect.acquireUseRelease(
-      Effect.sync(() => localOf(stores.events).listen("run", runId, (record) => test(record) && passed.openUnsafe())),
-      () => watch(passed),
-      (stopListening) => Effect.sync(stopListening)
-    )
-  )
-}
 
 const PRUNE_BATCH = 200
 

@@ -246,6 +246,14 @@ describe("an Idempotency-Key", () => {
     expect([a === b, await at("A.shop.test:8080")]).toEqual([false, a])
   })
 
+  it("tells hosts apart by what a trusted proxy was asked for, and not by its name for the gateway", async () => {
+    const gateway = await durableProxy(await deadUrl(), {}, { trustedProxies: ["127.0.0.1"] })
+    const via = async (host, asked) =>
+      (await gateway.post("k", { headers: { host, "x-forwarded-host": asked } })).json.id
+    const [first, retry, other] = [await via("one", "a.test"), await via("two", "a.test"), await via("one", "b.test")]
+    expect([retry === first, other === first]).toEqual([true, false])
+  })
+
   it("leads to the ids that stores already hold", async () => {
     const idOf = (text) => hash("sha256", text).slice(0, 32)
     const gateway = await durableProxy(await deadUrl(), {}, { route: { host: "*.test" } })

@@ -63,9 +63,12 @@ const INCIDENTAL = new RegExp(
 const TELLING = /auth|key|token|secret|password|signature|session|account|tenant/
 
 /** All that could say who sent a request. An address in `Host` only says which gateway it reached. */
-const marksOf = ({ host, content }: Accepted): string => {
+const marksOf = ({ content }: Accepted): string => {
+  const { headers } = Redacted.value(content)
+  // The gateway has written this: it is `Host`, or what a trusted proxy was asked for.
+  const host = recordOf(headers)["x-forwarded-host"] ?? ""
   const isName = isIP(hostNameOf(host).replace(/^\[|\]$/g, "")) === 0
-  const envelope = { host: isName ? host : "", headers: Redacted.value(content).headers }
+  const envelope = { host: isName ? host : "", headers }
   return JSON.stringify(picked(envelope, (name) => TELLING.test(name) || !INCIDENTAL.test(name)))
 }
 

@@ -356,6 +356,23 @@ describe("seen from outside", () => {
     expect(yield* Telemetry.snapshot).toEqual([{ kind: "keyed", name: "tenants", stats }])
   })
 
+  test("its series are shared with other policies of its name, which keep its counts when it closes", function* () {
+    const totals = Effect.map(
+      Effect.all([seriesOf("seawall_bulkhead_capacity"), seriesOf("seawall_bulkhead_admitted_total")]),
+      (both) => both.flat().map(([, value]) => value)
+    )
+    const [first, second] = [yield* Scope.make(), yield* Scope.make()]
+    const keyed = yield* Scope.provide(make({ bulkhead: { maxConcurrent: 3 } }), first)
+    for (const key of ["a", "b", "c"]) yield* call(keyed, key)
+    const bulkhead = yield* Scope.provide(Bulkhead.make({ name: "tenants", maxConcurrent: 10 }), second)
+    yield* bulkhead.execute(Effect.void)
+    expect(yield* totals).toEqual([16, 4])
+    yield* Scope.close(first, Exit.void)
+    expect(yield* totals).toEqual([10, 4])
+    yield* Scope.close(second, Exit.void)
+    expect(yield* totals).toEqual([])
+  })
+
   test("every event carries its key, here and in the registry's stream, and spans do not", function* () {
     const keyed = yield* make({ maxKeys: 1, circuitBreaker: { failureThreshold: 1 } })
     const [own, all] = [yield* collect(keyed.events), yield* collect(Telemetry.events)]

@@ -6,13 +6,14 @@ import type { Overloaded } from "../../Errors.ts"
 import type { Link } from "../concurrency/linkedList.ts"
 import type { Handler } from "../pipeline/call.ts"
 import type { Classifier } from "../pipeline/hooks.ts"
-import { toStage, type Tunable } from "../pipeline/stage.ts"
+import type { Tunable } from "../pipeline/stage.ts"
 import { CurrentKey } from "../sharing/sharing.ts"
-import { makeStack } from "../stack/make.ts"
+import { assemble, type Assembly, toStack } from "../stack/make.ts"
+import type { Members } from "../stack/members.ts"
 import type { StackSettings } from "../stack/settings.ts"
 import type { Stack } from "../stack/types.ts"
 import { type EventBase, Hub } from "../telemetry/hub.ts"
-import { CurrentRegistry, EnclosingHub, Registry } from "../telemetry/monitor.ts"
+import { EnclosingHub } from "../telemetry/monitor.ts"
 import type { Loss, Reading } from "./standing.ts"
 
 /** Passes a stack's events on with the key that it serves. */
@@ -43,7 +44,6 @@ export interface Home {
 export class Instance {
   readonly key: string
   readonly scope: Scope.Closeable = Scope.makeUnsafe()
-  readonly stack: Stack<StackSettings>
   /** Calls, and work that has outlived its call, that are using it. */
   users = 0
   idleSince: number
@@ -51,35 +51,42 @@ export class Instance {
   /** What `forKey` gives, which costs as much to build as a call does to run. */
   policy: Tunable<Overloaded> | undefined = undefined
   private readonly madeAt: number
+  private readonly assembly: Assembly
+  private face: Stack<StackSettings> | undefined = undefined
   private linked:
     | { readonly next: Handler; readonly shared: Classifier | undefined; readonly handler: Handler }
     | undefined = undefined
 
   /** Making a stack waits for nothing. Doing it in one step means that no two calls can make the same key's. */
-  constructor(key: string, options: StackSettings, home: Home, quiet: boolean, now: number) {
+  constructor(key: string, options: Assembly["options"], home: Home, quiet: boolean, now: number) {
     const context = home.context.pipe(
       Context.add(Scope.Scope, this.scope),
       Context.add(EnclosingHub, new KeyedHub(home.hub, key)),
-      Context.add(CurrentKey, key),
-      // The keyed policy has one entry in a snapshot, rather than several for each key that cannot be told apart.
-      Context.add(CurrentRegistry, new Registry())
+      Context.add(CurrentKey, key)
     )
-    const make = makeStack<StackSettings>(options)
-    this.stack = Effect.runSyncWith(context)(quiet ? quietly(make) : make)
+    const make = assemble(options)
+    this.assembly = Effect.runSyncWith(context)(quiet ? quietly(make) : make)
     this.key = key
     this.madeAt = this.idleSince = now
+  }
+
+  /** Calls do not need it, so it is made only for a key that is acquired, read or changed. */
+  get stack(): Stack<StackSettings> {
+    return (this.face ??= toStack<StackSettings>(this.assembly))
   }
 
   /** The stack in front of `next`, which is the same for every call unless the policy is part of a composition. */
   handler(next: Handler, shared: Classifier | undefined): Handler {
     if (this.linked?.next !== next || this.linked.shared !== shared) {
-      this.linked = { next, shared, handler: toStage(this.stack).wrap(next, shared) }
+      this.linked = { next, shared, handler: this.assembly.stage.wrap(next, shared) }
     }
     return this.linked.handler
   }
 
   read(): Reading {
-    const { circuitBreaker, rateLimiter } = this.stack
+    // Each member is the policy that its key names.
+    const circuitBreaker = this.assembly.members.get("circuitBreaker") as Members["circuitBreaker"] | undefined
+    const rateLimiter = this.assembly.members.get("rateLimiter") as Members["rateLimiter"] | undefined
     return {
       circuitBreaker: circuitBreaker && Effect.runSync(circuitBreaker.stats),
       rateLimiter: rateLimiter && Effect.runSync(rateLimiter.stats),

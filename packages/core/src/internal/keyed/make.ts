@@ -14,7 +14,15 @@ import type { Classifier } from "../pipeline/hooks.ts"
 import { fromStage } from "../pipeline/stage.ts"
 import type { EventBase } from "../telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "../telemetry/metrics.ts"
-import { annotate, annotateError, EnclosingHub, makeHub, makeMonitor } from "../telemetry/monitor.ts"
+import {
+  annotate,
+  annotateError,
+  CurrentFamily,
+  EnclosingHub,
+  Family,
+  makeHub,
+  makeMonitor
+} from "../telemetry/monitor.ts"
 import { type AnyFiber, currentTimers } from "../time/timers.ts"
 import { type Instance, quietly } from "./instance.ts"
 import { keyed, patched } from "./settings.ts"
@@ -53,7 +61,8 @@ export const makeKeyed = Effect.fnUntraced(function* <O>(
   const closing = yield* Background.make
   const totals = { added: 0, evicted: 0, evictedEarly: 0, rejected: 0 }
 
-  const table: Table = new Table(options, { context, hub }, yield* currentTimers, {
+  const home = { context: Context.add(context, CurrentFamily, new Family()), hub }
+  const table: Table = new Table(options, home, yield* currentTimers, {
     added({ key }) {
       totals.added++
       monitor.emit?.({ _tag: "KeyAdded", key })

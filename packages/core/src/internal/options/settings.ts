@@ -17,6 +17,15 @@ export const invalidOptions = (policy: string, found: ReadonlyArray<Problem>): I
   return new InvalidOptions({ policy, problems, message: `Invalid options for ${JSON.stringify(policy)}: ${list}` })
 }
 
+/** Options that a schema has already passed as part of a larger set, and that no user holds. `validate` takes them as they are. */
+export class Checked {
+  readonly options: object
+
+  constructor(options: object) {
+    this.options = options
+  }
+}
+
 /** Checks options against their schema. An error bears their `name`, or else `subject`. */
 export const validate = <O>(
   schema: Schema.Codec<O>,
@@ -24,6 +33,8 @@ export const validate = <O>(
   subject = "unnamed"
 ): Effect.Effect<O, InvalidOptions> =>
   Effect.suspend(() => {
+    // Whoever wrapped them vouches that they are an `O`.
+    if (options instanceof Checked) return Effect.succeed(options.options as O)
     const result = examine(schema, options)
     if (Result.isSuccess(result)) return Effect.succeed(result.success)
     const name = Predicate.hasProperty(options, "name") && Predicate.isString(options.name) ? options.name : subject

@@ -8,10 +8,11 @@ import * as Struct from "effect/Struct"
 import type { InvalidOptions } from "../../Errors.ts"
 import * as RetryBudget from "../../RetryBudget.ts"
 import { examine } from "../options/problems.ts"
-import { invalidOptions, validate } from "../options/settings.ts"
-import { chain, fromStage, toStage } from "../pipeline/stage.ts"
+import { Checked, invalidOptions, validate } from "../options/settings.ts"
+import type { Hooks } from "../pipeline/hooks.ts"
+import { chain, fromStage, type Stage, toStage } from "../pipeline/stage.ts"
 import { AccountKey, type BudgetInput, type BudgetSettings } from "../retry/budget.ts"
-import type { EventBase } from "../telemetry/hub.ts"
+import type { EventBase, Hub } from "../telemetry/hub.ts"
 import { EnclosingHub, makeHub } from "../telemetry/monitor.ts"
 import { type Member, type MemberKey, memberKeys, recipes } from "./members.ts"
 import { applyPatch, longForm } from "./patch.ts"
@@ -26,40 +27,70 @@ const ownBudgetSettings = (input: BudgetInput = true): BudgetSettings | undefine
 
 const defaultBudget: BudgetSettings = { ratio: undefined, minPerSecond: undefined, window: undefined }
 
-/** Makes the stack that `input` describes. The caller vouches that `O` is the type of `input`. */
-export const makeStack = Effect.fnUntraced(function* <O>(
-  input: unknown
-): Effect.fn.Return<Stack<O>, InvalidOptions, Scope.Scope> {
-  let options = yield* validate(stack.options, input)
+/** A part of a stack's options, for a `make` that begins with `validate`. The stack's schema has each part's own. */
+const checked = (options: object): never => new Checked(options) as never
+
+type StackOptions = StackSettings & Hooks & { readonly name: string }
+
+/** The policies of a stack, made and linked. That is all that calls need. */
+export interface Assembly {
+  /** As they were when it was made. */
+  readonly options: StackOptions
+  readonly hub: Hub<EventBase>
+  readonly ownBudget: RetryBudget.RetryBudget | undefined
+  readonly members: ReadonlyMap<MemberKey, Member>
+  readonly stage: Stage
+}
+
+const settingsOf = (key: MemberKey, from: StackSettings, ownBudget: Assembly["ownBudget"]): object => {
+  const settings = longForm(from[key])
+  if (recipes[key].budgeted === undefined) return settings
+  const budget = ownBudgetSettings(from.budget) === undefined ? from.budget : ownBudget
+  return { ...settings, budget: settings["budget"] ?? budget }
+}
+
+const makeMembers = Effect.fnUntraced(function* (
+  keys: ReadonlyArray<MemberKey>,
+  options: StackOptions,
+  ownBudget: Assembly["ownBudget"]
+) {
+  const members = new Map<MemberKey, Member>()
+  for (const key of keys) {
+    const { make, hooks } = recipes[key]
+    const own = { name: options.name, ...settingsOf(key, options, ownBudget), ...Struct.pick(options, hooks) }
+    members.set(key, yield* make(checked(own)))
+  }
+  return members
+})
+
+/** Makes the policies of a stack whose options have passed its schema. */
+export const assemble = Effect.fnUntraced(function* (
+  options: StackOptions
+): Effect.fn.Return<Assembly, InvalidOptions, Scope.Scope> {
   const { name } = options
   const keys = memberKeys.filter((key) => options[key] !== undefined)
   const hub = yield* makeHub<EventBase>()
   const ownBudget = keys.some((key) => recipes[key].budgeted)
-    ? yield* RetryBudget.make({ name, ...ownBudgetSettings(options.budget) })
+    ? yield* RetryBudget.make(checked({ name, ...ownBudgetSettings(options.budget) }))
     : undefined
 
-  const settingsOf = (key: MemberKey, from: StackSettings): object => {
-    const settings = longForm(from[key])
-    if (recipes[key].budgeted === undefined) return settings
-    const budget = ownBudgetSettings(from.budget) === undefined ? from.budget : ownBudget
-    return { ...settings, budget: settings["budget"] ?? budget }
-  }
+  const members = yield* Effect.provideService(makeMembers(keys, options, ownBudget), EnclosingHub, hub)
+  const { wrap } = chain(Array.from(members.values(), toStage))
+  return { options, hub, ownBudget, members, stage: { wrap, release: options.release, classifier: options } }
+})
 
-  const members = new Map<MemberKey, Member>()
-  for (const key of keys) {
-    const { make, hooks } = recipes[key]
-    const memberOptions = { ...settingsOf(key, options), ...Struct.pick(options, hooks), name }
-    members.set(key, yield* Effect.provideService(make(memberOptions as never), EnclosingHub, hub))
-  }
-
-  const oneAtATime = (yield* Semaphore.make(1)).withPermits(1)
+/** The public face of an assembly, of which there must be only one. The caller vouches that `O` is the type of its options. */
+export const toStack = <O>({ options: initial, hub, ownBudget, members, stage }: Assembly): Stack<O> => {
+  let options = initial
+  const { name } = options
+  const oneAtATime = Semaphore.makeUnsafe(1).withPermits(1)
   const reconfigure = Effect.fnUntraced(
     function* (patch: object) {
       const next = Result.flatMap(applyPatch(options, patch), (merged) => examine(stack.options, merged))
       if (Result.isFailure(next)) return yield* invalidOptions(name, next.failure)
       options = next.success
       yield* ownBudget?.reconfigure({ ...defaultBudget, ...ownBudgetSettings(options.budget) }) ?? Effect.void
-      for (const [key, member] of members) yield* member.reconfigure(settingsOf(key, options))
+      for (const [key, member] of members) yield* member.reconfigure(settingsOf(key, options, ownBudget))
     },
     Effect.uninterruptible,
     (change) => oneAtATime(change)
@@ -73,7 +104,7 @@ export const makeStack = Effect.fnUntraced(function* <O>(
   }))
   const made = {
     ...byKey,
-    ...fromStage({ ...chain(Array.from(members.values(), toStage)), release: options.release, classifier: options }),
+    ...fromStage(stage),
     name,
     stats: Effect.all(Record.map(byKey, (member) => member.stats)),
     events: hub.stream,
@@ -81,4 +112,8 @@ export const makeStack = Effect.fnUntraced(function* <O>(
   }
   // The members were chosen from the same keys at run time as `Stack<O>` reads at compile time.
   return made as unknown as Stack<O>
-})
+}
+
+/** Makes the stack that `input` describes. The caller vouches that `O` is the type of `input`. */
+export const makeStack = <O>(input: unknown): Effect.Effect<Stack<O>, InvalidOptions, Scope.Scope> =>
+  Effect.map(Effect.flatMap(validate(stack.options, input), assemble), toStack<O>)

@@ -37,7 +37,7 @@ export interface Member extends Policy<unknown> {
 }
 
 interface Recipe {
-  /** Checks its options itself, so it can be given any. */
+  /** Passes its options to `validate`, so it can be given any. */
   readonly make: (options: never) => Effect.Effect<Member, InvalidOptions, Scope.Scope>
   /** The stack's hooks that it takes. */
   readonly hooks: ReadonlyArray<keyof Hooks>

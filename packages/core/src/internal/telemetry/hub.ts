@@ -39,67 +39,72 @@ interface Subscriber<E> {
   readonly tags: ReadonlySet<string> | undefined
 }
 
+const wantsRoutine = (tags: ReadonlySet<string> | undefined): boolean =>
+  tags === undefined || routineTags.some((tag) => tags.has(tag))
+
 /** Hands events to subscribers without ever waiting for them, and passes them on to the hub above. */
 export class Hub<E> {
   private readonly parent: Hub<EventBase> | undefined
-  private readonly subscribers = new Set<Subscriber<E>>()
-  /** Those of them that want a routine event. */
-  private readonly routineSubscribers = new Set<Subscriber<E>>()
+  /** Made for the first subscriber, since most hubs never have one. */
+  private subscribers: Set<Subscriber<E>> | undefined = undefined
+  /** How many there are, and how many of them want a routine event. */
+  private listening = 0
+  private listeningToRoutine = 0
   private closed = false
 
   constructor(parent?: Hub<EventBase>) {
     this.parent = parent
   }
 
-  /** A hub whose streams end when the scope closes. */
-  static scoped<E>(parent: Hub<EventBase>): Effect.Effect<Hub<E>, never, Scope.Scope> {
-    return Effect.acquireRelease(
-      Effect.sync(() => new Hub<E>(parent)),
-      (hub) =>
-        Effect.sync(() => {
-          hub.closed = true
-          for (const { queue } of hub.subscribers) Queue.endUnsafe(queue)
-        })
-    )
-  }
-
   /** Whether anyone would see an event. */
   get active(): boolean {
-    return this.subscribers.size > 0 || this.parent?.active === true
+    return this.listening > 0 || this.parent?.active === true
   }
 
   /** Whether anyone would see a routine event. */
   get routine(): boolean {
-    return this.routineSubscribers.size > 0 || this.parent?.routine === true
+    return this.listeningToRoutine > 0 || this.parent?.routine === true
   }
 
   publish(event: E & EventBase): void {
-    for (const { queue, tags } of this.subscribers) {
+    for (const { queue, tags } of this.subscribers ?? []) {
       if (tags === undefined || tags.has(event._tag)) Queue.offerUnsafe(queue, event)
     }
     this.parent?.publish(event)
   }
 
-  private add(subscriber: Subscriber<E>): Subscriber<E> {
-    const { queue, tags } = subscriber
-    if (this.closed) Queue.endUnsafe(queue)
-    else {
-      this.subscribers.add(subscriber)
-      if (tags === undefined || routineTags.some((tag) => tags.has(tag))) this.routineSubscribers.add(subscriber)
-    }
-    return subscriber
+  /** Ends its streams, and any that start later. */
+  close(): void {
+    this.closed = true
+    this.subscribers?.forEach(({ queue }) => Queue.endUnsafe(queue))
   }
 
   /** The events from the moment that the stream starts to run. */
   get stream(): Stream.Stream<E> {
-    const subscribe = Effect.acquireRelease(
+    return Stream.unwrap(Effect.suspend(() => this.subscribe()))
+  }
+
+  private subscribe(): Effect.Effect<Stream.Stream<E>, never, Scope.Scope> {
+    return Effect.acquireRelease(
       Effect.zipWith(Queue.sliding<E, Cause.Done>(BUFFER), WantedTags, (queue, tags) => this.add({ queue, tags })),
-      (subscriber) =>
-        Effect.sync(() => {
-          this.subscribers.delete(subscriber)
-          this.routineSubscribers.delete(subscriber)
-        })
-    )
-    return Stream.unwrap(Effect.map(subscribe, ({ queue }) => Stream.fromQueue(queue)))
+      (subscriber) => Effect.sync(() => this.remove(subscriber))
+    ).pipe(Effect.map(({ queue }) => Stream.fromQueue(queue)))
+  }
+
+  private add(subscriber: Subscriber<E>): Subscriber<E> {
+    if (this.closed) Queue.endUnsafe(subscriber.queue)
+    else {
+      this.subscribers ??= new Set()
+      this.subscribers.add(subscriber)
+      this.listening++
+      if (wantsRoutine(subscriber.tags)) this.listeningToRoutine++
+    }
+    return subscriber
+  }
+
+  private remove(subscriber: Subscriber<E>): void {
+    if (this.subscribers?.delete(subscriber) !== true) return
+    this.listening--
+    if (wantsRoutine(subscriber.tags)) this.listeningToRoutine--
   }
 }

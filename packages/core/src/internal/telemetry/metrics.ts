@@ -49,12 +49,19 @@ const describe = <Stats>(spec: MetricSpec<Stats>, policy: string, context: Conte
   return scratch
 }
 
+/** A reader's part in a series. */
+interface Registration<Stats> {
+  /** Keeps what a policy had counted when it closed. */
+  readonly retire: (last: Stats) => void
+  readonly remove: () => void
+}
+
 const register = <Stats>(
   spec: MetricSpec<Stats>,
   policy: string,
-  stats: () => Stats,
+  members: ReadonlySet<() => Stats>,
   context: Context.Context<never>
-): Array<() => void> =>
+): Array<Registration<Stats>> =>
   Array.from(describe(spec, policy, context), ([key, described]) => {
     const registry = Context.get(context, Metric.MetricRegistry)
     const series: Series = seriesOf.get(registry.get(key) ?? described) ?? { readers: new Set(), retired: 0 }
@@ -68,14 +75,49 @@ const register = <Stats>(
       seriesOf.set(metadata, series)
       registry.set(key, metadata)
     }
-    const read = () => spec.read(stats())
+    const read = () => {
+      let total = 0
+      for (const stats of members) total += spec.read(stats())
+      return total
+    }
     series.readers.add(read)
-    return () => {
-      series.readers.delete(read)
-      if (spec.type === "Counter") series.retired += read()
-      if (series.readers.size === 0) registry.delete(key)
+    return {
+      retire(last) {
+        if (spec.type === "Counter") series.retired += spec.read(last)
+      },
+      remove() {
+        series.readers.delete(read)
+        if (series.readers.size === 0) registry.delete(key)
+      }
     }
   })
+
+/** Exports the sums of some metrics over its members, while it has any. Only the first pays for registering them. */
+export class Exporter<Stats> {
+  private readonly specs: ReadonlyArray<MetricSpec<Stats>>
+  private readonly policy: string
+  private readonly members = new Set<() => Stats>()
+  private registrations: ReadonlyArray<Registration<Stats>> = []
+
+  constructor(specs: ReadonlyArray<MetricSpec<Stats>>, policy: string) {
+    this.specs = specs
+    this.policy = policy
+  }
+
+  join(stats: () => Stats, context: Context.Context<never>): void {
+    if (this.members.size === 0) {
+      this.registrations = this.specs.flatMap((spec) => register(spec, this.policy, this.members, context))
+    }
+    this.members.add(stats)
+  }
+
+  leave(stats: () => Stats): void {
+    this.members.delete(stats)
+    const last = stats()
+    for (const registration of this.registrations) registration.retire(last)
+    if (this.members.size === 0) for (const registration of this.registrations) registration.remove()
+  }
+}
 
 /** Exports a policy's metrics until the scope closes. */
 export const exportMetrics = <Stats>(
@@ -84,6 +126,10 @@ export const exportMetrics = <Stats>(
   stats: () => Stats
 ): Effect.Effect<unknown, never, Scope.Scope> =>
   Effect.acquireRelease(
-    Effect.withFiberSucceed((fiber) => specs.flatMap((spec) => register(spec, policy, stats, fiber.context))),
-    (removals) => Effect.sync(() => removals.forEach((remove) => remove()))
+    Effect.withFiberSucceed((fiber) => {
+      const exporter = new Exporter(specs, policy)
+      exporter.join(stats, fiber.context)
+      return exporter
+    }),
+    (exporter) => Effect.sync(() => exporter.leave(stats))
   )

@@ -1,11 +1,11 @@
 import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import type * as Scope from "effect/Scope"
+import * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import type { AnyFiber } from "../time/timers.ts"
 import { type EventBase, Hub, type RoutineTag } from "./hub.ts"
-import { exportMetrics, type MetricSpec } from "./metrics.ts"
+import { Exporter, type MetricSpec } from "./metrics.ts"
 
 /** How a policy is seen from outside. */
 export interface Observable<out Stats, out Event> {
@@ -37,9 +37,31 @@ export const EnclosingHub: Context.Reference<Hub<EventBase> | undefined> = Conte
   Hub<EventBase> | undefined
 >("seawall/EnclosingHub", { defaultValue: () => undefined })
 
-/** A hub under the enclosing stack's, or else under the registry's. */
+/**
+ * The stacks of one keyed policy, which all have one name and one context. Their policies share what exports their
+ * metrics, and are left out of snapshots, where they could not be told apart.
+ */
+export class Family {
+  private readonly exporters = new Map<object, unknown>()
+
+  exporter<Stats>(specs: ReadonlyArray<MetricSpec<Stats>>, name: string): Exporter<Stats> {
+    if (!this.exporters.has(specs)) this.exporters.set(specs, new Exporter(specs, name))
+    // It was made from these very specs.
+    return this.exporters.get(specs) as Exporter<Stats>
+  }
+}
+
+export const CurrentFamily: Context.Reference<Family | undefined> = Context.Reference<Family | undefined>(
+  "seawall/Family",
+  { defaultValue: () => undefined }
+)
+
+const hubUnder = <E>(fiber: AnyFiber): Hub<E> =>
+  new Hub(fiber.getRef(EnclosingHub) ?? fiber.getRef(CurrentRegistry).hub)
+
+/** A hub under the enclosing stack's, or else under the registry's. Its streams end when the scope closes. */
 export const makeHub = <E>(): Effect.Effect<Hub<E>, never, Scope.Scope> =>
-  Effect.withFiber((fiber) => Hub.scoped<E>(fiber.getRef(EnclosingHub) ?? fiber.getRef(CurrentRegistry).hub))
+  Effect.acquireRelease(Effect.withFiberSucceed(hubUnder<E>), (hub) => Effect.sync(() => hub.close()))
 
 type Unstamped<Event> = Event extends unknown ? Omit<Event, "policy" | "time"> : never
 
@@ -55,31 +77,61 @@ export interface Monitor<Stats, Event> {
   readonly emit: Emit<Unstamped<Event>> | undefined
 }
 
-/** Lists a policy in the registry, exports its metrics and gives it an event stream, until the scope closes. */
-export const makeMonitor = Effect.fnUntraced(function* <Stats, Event extends EventBase>(
-  source: Source<Stats>,
-  metrics: ReadonlyArray<MetricSpec<Stats>>
-): Effect.fn.Return<Monitor<Stats, Event>, never, Scope.Scope> {
-  const { sources } = yield* CurrentRegistry
-  const clock = yield* Clock.Clock
-  const hub = yield* makeHub<Event>()
-  yield* exportMetrics(metrics, source.name, source.stats)
-  yield* Effect.acquireRelease(
-    Effect.sync(() => sources.add(source)),
-    () => Effect.sync(() => sources.delete(source))
-  )
-  const publish = (event: Unstamped<Event>): void =>
-    // Adding back the two omitted keys gives an `Event`, which the compiler cannot see for a generic union.
-    hub.publish({ ...event, policy: source.name, time: clock.currentTimeMillisUnsafe() } as unknown as Event)
-  const emitAll = Object.assign((event: Unstamped<Event>) => publish(event), { routine: publish })
-  const emitSome = Object.assign((event: Unstamped<Event>) => publish(event), { routine: undefined })
-  return {
-    observable: { name: source.name, stats: Effect.sync(source.stats), events: hub.stream },
-    get emit() {
-      return hub.active ? (hub.routine ? emitAll : emitSome) : undefined
+class LiveMonitor<Stats, Event extends EventBase> implements Monitor<Stats, Event> {
+  readonly observable: Observable<Stats, Event>
+  private readonly hub: Hub<Event>
+  private readonly clock: Clock.Clock
+  private emitters: { readonly all: Emit<Unstamped<Event>>; readonly some: Emit<Unstamped<Event>> } | undefined
+
+  constructor({ name, stats }: Source<Stats>, hub: Hub<Event>, clock: Clock.Clock) {
+    this.observable = { name, stats: Effect.sync(stats), events: hub.stream }
+    this.hub = hub
+    this.clock = clock
+  }
+
+  get emit(): Emit<Unstamped<Event>> | undefined {
+    if (!this.hub.active) return undefined
+    this.emitters ??= this.makeEmitters()
+    return this.hub.routine ? this.emitters.all : this.emitters.some
+  }
+
+  private makeEmitters() {
+    const { hub, clock, observable } = this
+    const publish = (event: Unstamped<Event>): void =>
+      // Adding back the two omitted keys gives an `Event`, which the compiler cannot see for a generic union.
+      hub.publish({ ...event, policy: observable.name, time: clock.currentTimeMillisUnsafe() } as unknown as Event)
+    return {
+      all: Object.assign((event: Unstamped<Event>) => publish(event), { routine: publish }),
+      some: Object.assign((event: Unstamped<Event>) => publish(event), { routine: undefined })
     }
   }
-})
+}
+
+/** Lists a policy in the registry, exports its metrics and gives it an event stream, until the scope closes. */
+export const makeMonitor = <Stats, Event extends EventBase>(
+  source: Source<Stats>,
+  metrics: ReadonlyArray<MetricSpec<Stats>>
+): Effect.Effect<Monitor<Stats, Event>, never, Scope.Scope> =>
+  Effect.uninterruptible(
+    Effect.withFiber((fiber) => {
+      const family = fiber.getRef(CurrentFamily)
+      const sources = family === undefined ? fiber.getRef(CurrentRegistry).sources : undefined
+      const exporter = family?.exporter(metrics, source.name) ?? new Exporter(metrics, source.name)
+      const hub = hubUnder<Event>(fiber)
+      exporter.join(source.stats, fiber.context)
+      sources?.add(source)
+      const close = Effect.sync(() => {
+        sources?.delete(source)
+        exporter.leave(source.stats)
+        hub.close()
+      })
+      const monitor = new LiveMonitor(source, hub, fiber.getRef(Clock.Clock))
+      return Effect.as(
+        Effect.flatMap(Effect.scope, (scope) => Scope.addFinalizer(scope, close)),
+        monitor
+      )
+    })
+  )
 
 /** Sets `seawall.<key>` on the caller's span, if it has one. */
 export const annotate = (fiber: AnyFiber, key: string, value: string | number | boolean): void => {

@@ -48,8 +48,9 @@ const spreadOf = (values: ReadonlyArray<number>): Spread => ({
 })
 
 const isMet = (target: Target): boolean | null => {
-  if (Number.isNaN(target.ratio)) return null
-  return "atLeast" in target ? target.ratio >= target.atLeast : target.ratio <= target.atMost
+  const found = "ratio" in target ? target.ratio : target.value
+  if (Number.isNaN(found)) return null
+  return "atLeast" in target ? found >= target.atLeast : found <= target.atMost
 }
 
 export const runSuite = async (name: string, suite: Suite, rounds: number, only: RegExp): Promise<Result> => {

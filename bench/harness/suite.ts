@@ -3,11 +3,9 @@
 /** Figures by the name of their measure. */
 export type Figures = Readonly<Record<string, number>>
 
-/** A bound on the ratio of two medians. */
-export type Target = { readonly claim: string; readonly ratio: number } & (
-  | { readonly atLeast: number }
-  | { readonly atMost: number }
-)
+/** A bound on the ratio of two medians, or on a plain value. */
+export type Target = { readonly claim: string } & ({ readonly ratio: number } | { readonly value: number }) &
+  ({ readonly atLeast: number } | { readonly atMost: number })
 
 export interface Contender {
   readonly run: () => Promise<Figures>

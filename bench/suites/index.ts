@@ -8,7 +8,9 @@ export const suiteNames: ReadonlyArray<string> = [
   "proxy",
   "sqlite",
   "postgres",
-  "checkpoint"
+  "checkpoint",
+  "growth",
+  "soak"
 ]
 
 export const loadSuite = async (name: string): Promise<Suite> => (await import(`./${name}.ts`)).suite

@@ -301,6 +301,71 @@ describe("reloads", () => {
     expect((await running.send("/")).text).toBe("abc"[step % 3])
   })
 
+  it("that rename a pool fail no request, even if they take many turns of the event loop", async () => {
+    const service = await upstream()
+    const config = (pool) => ({
+      pools: { [pool]: { targets: [service.url] } },
+      routes: [
+        { path: "/", pool },
+        ...Array.from({ length: 300 }, (_, index) => ({
+          path: `/${pool}/${index}`,
+          pool,
+          rateLimiter: { capacity: 1, window: "1s" }
+        }))
+      ]
+    })
+    const running = await gateway(config("a"))
+    const seen = new Set()
+    let on = true
+    const clients = Array.from({ length: 8 }, async () => {
+      while (on) seen.add((await running.send("/")).status)
+    })
+    for (const pool of "bcd") await running.reload(config(pool))
+    on = false
+    await Promise.all(clients)
+    expect([...seen]).toEqual([200])
+  })
+
+  it("that bring back a pool leave it its metrics when the last request to the old one ends", async () => {
+    const service = await upstream(hang)
+    const config = one(service, { bulkhead: { maxConcurrent: 3 } })
+    const running = await gateway(config)
+    const answer = running.send("/")
+    await eventually(() => expect(service.seen).toHaveLength(1))
+    await running.reload({ pools: { other: config.pools.main }, routes: [{ path: "/", pool: "other" }] })
+    await running.reload(one(service, { bulkhead: { maxConcurrent: 7 } }))
+    service.seen[0].response.end()
+    await answer
+    await eventually(() => expect(openSockets(service)).toBe(0))
+    expect((await send(running.adminUrl, "/metrics")).text).toMatch(/^seawall_bulkhead_capacity\{policy="main"\} 7$/m)
+  })
+
+  it("take every kind of each policy to every other", async () => {
+    const kinds = {
+      timeout: ["1s", { duration: "2s" }],
+      retry: [{}, { budget: false, backoff: "fixed" }, { budget: { ratio: 0.5 }, maxAttempts: 2 }],
+      hedge: [{ delay: "1s" }, { quantile: 0.9 }, { delay: "2s", budget: { ratio: 0.5 } }],
+      budget: [false, true, { ratio: 0.3 }],
+      circuitBreaker: [{ failureThreshold: 2 }, { failureRate: 0.5 }, { failureRate: 0.5, windowDuration: "5s" }],
+      rateLimiter: [
+        { capacity: 900, refillRate: 900 },
+        { capacity: 900, window: "1s", strategy: "fixedWindow" },
+        { capacity: 900, window: "1s", strategy: "slidingWindow", maxWait: "1s" }
+      ],
+      adaptive: [{}, { latencyThreshold: "9s" }, { minLimit: 200, initialLimit: 300, maxLimit: 400 }, { maxLimit: 2 }],
+      cache: [{}, { maxBytes: 5000 }],
+      balancer: [{ strategy: "weighted" }, { ejection: {} }, { strategy: "firstAvailable" }]
+    }
+    const service = await upstream()
+    const running = await gateway(one(service))
+    for (const [key, settings] of Object.entries(kinds)) {
+      for (const each of settings.flatMap((from) => settings.flatMap((to) => (from === to ? [] : [from, to])))) {
+        await running.reload(one(service, { retry: {}, [key]: each }))
+      }
+      expect((await running.send("/")).status).toBe(200)
+    }
+  })
+
   it("during the drain, or after it, are refused", async () => {
     const service = await upstream(hang)
     const running = await gateway(one(service, {}, { drainTimeout: "1h" }))
@@ -457,6 +522,17 @@ describe("readiness", () => {
     await running.reload(one(dead, { circuitBreaker }))
     expect(await probe(running, "ready")).toBe(200)
     expect(running.logs).toContain('Pool "main": the circuit breaker has opened.')
+  })
+})
+
+describe("a required pool whose breaker has opened", () => {
+  it("is degraded, and lets the gateway be ready again, once probes are due, though no request has come", async () => {
+    const pool = { required: true, circuitBreaker: { failureThreshold: 1, recoveryTimeout: "50ms" } }
+    const running = await gateway(one(await upstream(statuses(500)), pool))
+    await running.send("/")
+    await eventually(async () =>
+      expect(await send(running.adminUrl, "/health/ready")).toMatchObject({ status: 200, json: { status: "degraded" } })
+    )
   })
 })
 

@@ -114,15 +114,18 @@ export const makePlainPool = Effect.fnUntraced(function* (
         return sharing.value.fetch === send ? send(request) : sharing.during(({ fetch }) => fetch(request))
       }),
     status: Effect.suspend(() => {
-      const { policies, sharing } = state()
+      const { config, policies, sharing } = state()
       const all = Effect.all([policies.value.stack.stats, balancer.stats, sharing.value.cacheStats])
-      return Effect.map(all, (stats) => statusOf(name, ...stats))
+      return Effect.map(all, (stats) => statusOf(name, config.healthCheck !== undefined, ...stats))
     }),
     health: Effect.gen(function* () {
       const breaker = yield* state().policies.value.stack.circuitBreaker?.state ?? Effect.succeed("closed")
-      return breaker === "open" || breaker === "forcedOpen"
-        ? Health.unhealthy("Its circuit breaker is open.")
-        : yield* balancer.health
+      if (breaker === "open" || breaker === "forcedOpen") return Health.unhealthy("Its circuit breaker is open.")
+      const targets = yield* balancer.health
+      // Not unhealthy, or a required pool would never get the requests that close its breaker.
+      return breaker === "halfOpen" && targets.status === "healthy"
+        ? Health.degraded("Its circuit breaker is half open.")
+        : targets
     })
   }
 })

@@ -22,7 +22,7 @@ export interface Pools {
 export interface ReloadablePools extends Pools {
   /**
    * Makes what the pools need, and gives the step that puts it to use. Until then nothing changes. Pools that go stay
-   * open until the scope closes, which gives the routes time to move off them.
+   * open, and `get` finds them, until the scope closes, which gives the routes time to move off them.
    */
   readonly prepare: (
     configs: Readonly<Record<string, PoolConfig>>
@@ -86,6 +86,7 @@ export const makePools = Effect.fnUntraced(function* (
   const makePart = yield* makeParts
   const owner = yield* Scope.fork(yield* Effect.scope)
   let entries = new Map<string, Entry>()
+  const leaving = new Map<string, Entry>()
 
   const makePool = (name: string) => Effect.tap(makePlainPool(name, makePart), (pool) => events.add(pool.events))
 
@@ -119,16 +120,18 @@ export const makePools = Effect.fnUntraced(function* (
         next.set(name, entry)
       }
       const gone = [...entries].filter(([name]) => !next.has(name))
-      entries = next
-      for (const [, { part, listing }] of gone) {
-        yield* hold(part)
-        yield* Scope.close(listing, Exit.void)
+      for (const [name, entry] of gone) {
+        yield* hold(entry.part)
+        leaving.set(name, entry)
       }
+      yield* Effect.addFinalizer(() => Effect.sync(() => leaving.clear()))
+      entries = next
+      for (const [, { listing }] of gone) yield* Scope.close(listing, Exit.void)
     }).pipe(Effect.orDie)
   })
 
   return {
-    get: (name) => entries.get(name)?.pool,
+    get: (name) => (entries.get(name) ?? leaving.get(name))?.pool,
     all: () => Array.from(entries.values(), (entry) => entry.pool),
     events: events.stream,
     prepare

@@ -12,6 +12,8 @@ export interface PoolStatus {
   /** Requests waiting for a permit, or for their turn at the rate limiter. */
   readonly queued: number
   readonly breaker: CircuitBreaker.State | null
+  /** Whether it has a `healthCheck`. Without one a target is `healthy` unless it is ejected, whatever it answers. */
+  readonly checked: boolean
   readonly targets: ReadonlyArray<Balancer.TargetStats>
   /** The full stats of each of the pool's policies, under its key. */
   readonly policies: StackStats
@@ -22,6 +24,7 @@ type StackStats = Effect.Success<Policy.Stack<Policy.Settings>["stats"]>
 
 export const statusOf = (
   name: string,
+  checked: boolean,
   policies: StackStats,
   balancer: Balancer.Stats,
   cache: ResultCache.Stats | null
@@ -35,6 +38,7 @@ export const statusOf = (
     capacity: bulkhead?.capacity ?? adaptive?.limit ?? null,
     queued: (limiter?.queued ?? 0) + (rateLimiter?.queued ?? 0),
     breaker: circuitBreaker?.state ?? null,
+    checked,
     targets: balancer.targets,
     policies,
     cache

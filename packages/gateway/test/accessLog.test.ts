@@ -1,5 +1,15 @@
 import { execFileSync } from "node:child_process"
-import { closeSync, constants, existsSync, openSync, readFileSync, renameSync, statSync, writeFileSync } from "node:fs"
+import {
+  closeSync,
+  constants,
+  existsSync,
+  mkdirSync,
+  openSync,
+  readFileSync,
+  renameSync,
+  statSync,
+  writeFileSync
+} from "node:fs"
 import http from "node:http"
 import { Socket } from "node:net"
 import { join } from "node:path"
@@ -84,16 +94,33 @@ describe("the access log", () => {
     }
     await logged("/api/1", path)
     renameSync(path, `${path}.1`)
-    await logged("/api/2", `${path}.1`)
     await reload()
     await logged("/api/3", path)
     await reload({ ...config, accessLog: false })
     await send("/api/4")
     await close()
     expect([`${path}.1`, path].map((file) => linesIn(file).map((line) => line.path))).toEqual([
-      ["earlier", "/api/1", "/api/2"],
+      ["earlier", "/api/1"],
       ["/api/3"]
     ])
+  })
+
+  it("follows a rotation with no reload, loses no line, and says once if it cannot", async () => {
+    const folder = join(scratchFolder(), "logs")
+    mkdirSync(folder)
+    const path = join(folder, "access.log")
+    const { send, close, logs } = await logging((await upstream()).url, path)
+    renameSync(folder, `${folder}.1`)
+    await eventually(() => expect(logs).toEqual([expect.stringMatching(/folder does not exist.*Lines still go/)]))
+    mkdirSync(folder)
+    let sent = 0
+    await eventually(async () => {
+      await send(`/api/${sent++}`)
+      expect(linesIn(path).length).toBeGreaterThan(0)
+    })
+    await close()
+    const lines = [...linesIn(join(`${folder}.1`, "access.log")), ...linesIn(path)]
+    expect([lines.length, logs.length]).toEqual([sent, 1])
   })
 
   it.skipIf(!existsSync("/dev/full"))("on a full disk costs no request, and says once what it loses", async () => {

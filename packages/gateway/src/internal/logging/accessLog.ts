@@ -47,10 +47,19 @@ export interface AccessLog {
 
 interface Output {
   readonly writer: LineWriter
+  readonly place: string | 1 | 2
   readonly to: FileHandle | 1 | 2
 }
 
-/** Makes an access log that is off. Closing the scope writes what is left. */
+/** How often a log's path is looked at, to see whether the file has been rotated. The timer is real, as the file is. */
+const WATCH_MILLIS = 1000
+
+const pause = Effect.callback<void>((resume) => {
+  const timer = setTimeout(() => resume(Effect.void), WATCH_MILLIS).unref()
+  return Effect.sync(() => clearTimeout(timer))
+})
+
+/** Makes an access log that is off. It follows its file's rotations. Closing the scope writes what is left. */
 export const makeAccessLog: Effect.Effect<AccessLog, never, Scope.Scope> = Effect.gen(function* () {
   const makePart = yield* makeParts
   const fork = Effect.runForkWith(yield* Effect.context<never>())
@@ -63,22 +72,46 @@ export const makeAccessLog: Effect.Effect<AccessLog, never, Scope.Scope> = Effec
 
   const open = Effect.fnUntraced(function* (place: string | 1 | 2) {
     const to = typeof place === "string" ? yield* openLog(place) : place
-    return { to, writer: yield* LineWriter.make(typeof to === "number" ? to : to.fd, losses) }
+    return { place, to, writer: yield* LineWriter.make(typeof to === "number" ? to : to.fd, losses) }
   })
 
   const isAt = (place: string | 1 | 2, to: Output["to"] | undefined): Effect.Effect<boolean> =>
     typeof place === "string" && typeof to === "object" ? leadsTo(place, to) : Effect.succeed(place === to)
 
+  let complained = false
+  const moveTo = (next: Part<Output> | undefined): void => {
+    complained = false
+    current?.release()
+    current = next?.retain()
+  }
+
+  const follow = Effect.gen(function* () {
+    yield* pause
+    const watched = current
+    if (watched === undefined || (yield* isAt(watched.value.place, watched.value.to))) return
+    // logrotate makes the new file itself, just after the rename, and objects if one is there already.
+    yield* pause
+    if (current !== watched) return
+    const next = yield* makePart(open(watched.value.place))
+    if (current === watched) moveTo(next)
+  }).pipe(
+    Effect.scoped,
+    Effect.catch(({ message }) => {
+      if (complained) return Effect.void
+      complained = true
+      return Effect.logWarning(`${message} Lines still go to the file that was there.`)
+    })
+  )
+  yield* Effect.forkScoped(Effect.forever(follow))
+
   return {
     record: (visit) => current?.value.writer.write(lineOf(visit)),
     prepare: Effect.fnUntraced(function* (setting) {
       const place = typeof setting === "string" ? (standardStream(setting) ?? setting) : standardStream(setting)
-      if (place !== undefined && (yield* isAt(place, current?.value.to))) return Effect.void
+      const isOpen = place !== undefined && place === current?.value.place && (yield* isAt(place, current.value.to))
+      if (isOpen) return Effect.void
       const next = place === undefined ? undefined : yield* makePart(open(place))
-      return Effect.sync(() => {
-        current?.release()
-        current = next?.retain()
-      })
+      return Effect.sync(() => moveTo(next))
     })
   }
 })

@@ -25,13 +25,20 @@ const MAX_LINES = 100
 const format = ({ source, line, column, path, message }: ConfigProblem): string =>
   `${line === undefined ? source : `${source}:${line}:${column}`}: ${path === "" ? "" : `${path} `}${message}`
 
+/** A slip such as `token:abc` or `headers: Authorization=abc` makes a secret part of a key or a value that is quoted. */
+const withoutSecrets = (text: string): string =>
+  text.replace(/"(?:[^"\\]|\\.)*"/g, (quoted) =>
+    quoted.replace(/((?:token|password|secret|authorization)[:= ]|(?:api.?|[?&])key[:=])(?! *\$\{).+"$/i, '$1***"')
+  )
+
 const byPlace = (a: ConfigProblem, b: ConfigProblem): number =>
   (a.line ?? Number.MAX_VALUE) - (b.line ?? Number.MAX_VALUE) || (a.column ?? 0) - (b.column ?? 0)
 
 /** Lists problems in the order of the file. A mistake under an anchor is listed once, however often it is used. */
 export const invalidConfig = (found: ReadonlyArray<ConfigProblem>): InvalidConfig => {
   const distinct = new Map<string, ConfigProblem>()
-  for (const problem of found) {
+  for (const each of found) {
+    const problem = { ...each, path: withoutSecrets(each.path), message: withoutSecrets(each.message) }
     const { line, path } = problem
     const key = format({ ...problem, path: line === undefined ? path : path.slice(path.lastIndexOf(".") + 1) })
     if (!distinct.has(key)) distinct.set(key, problem)

@@ -2,8 +2,10 @@
 import { existsSync, readFileSync, renameSync, writeFileSync } from "node:fs"
 import { dirname, join } from "node:path"
 import { describe, expect, it } from "vitest"
+import { certificates } from "./support/certificates.ts"
 import { deadUrl, eventually, hang, open, read, send, upstream } from "./support/http.ts"
 import { node, scratchFolder, seawall } from "./support/process.ts"
+import { describeWith } from "./support/programs.ts"
 
 const configFor = (target, top = "", pool = "") => `
 listen: 127.0.0.1:0
@@ -85,18 +87,19 @@ describe("SIGHUP", () => {
 })
 
 describe("SIGTERM", () => {
-  it("turns readiness off and goes on serving for drainDelay; SIGHUP is then harmless, and a second one ends it", async () => {
+  it("turns readiness off and goes on serving for drainDelay; other signals are then harmless, but Ctrl-C ends it", async () => {
     const service = await upstream()
-    const { url, admin, child, logged, exited } = await serve(configFor(service.url, "drainDelay: 1h"))
+    const started = launch(configFor(service.url, "drainDelay: 1h"), ["--inspect-port=0"])
+    const { url, admin, child, logged, exited } = await listening(started)
     child.kill("SIGTERM")
     await unready(admin)
     await logged(/INFO Shutting down/)
-    child.kill("SIGHUP")
-    const health = await seawall("health", "--url", admin).exited
+    for (const signal of ["SIGHUP", "SIGTERM", "SIGUSR1"]) child.kill(signal)
+    const health = await seawall("health", "--url", `:${new URL(admin).port}`).exited
     expect(health).toMatchObject({ code: 1, stderr: expect.stringMatching(/^Not ready\. Draining/) })
     expect([(await send(url, "/")).status, (await send(admin, "/health/live")).status]).toEqual([200, 200])
-    child.kill("SIGTERM")
-    expect((await exited).code).toBe(143)
+    await eventually(() => expect(child.kill("SIGINT") && child.exitCode).not.toBeNull())
+    expect(await exited).toMatchObject({ code: 130, stderr: expect.not.stringContaining("Debugger") })
   })
 
   it("drains within the limit of the latest reload, and sends its last line and its last span", async () => {
@@ -185,10 +188,30 @@ describe("seawall check", () => {
     expect([code, JSON.parse(stdout)]).toMatchObject([1, { valid: true, warnings: [{ path: "pools.main.timeout" }] }])
   })
 
+  describeWith("openssl", "of a certificate that has expired", (openssl) => {
+    const { issue } = certificates(openssl)
+
+    it("gives a warning like any other", async () => {
+      const file = join(scratchFolder(), "seawall.yaml")
+      writeFileSync(file, configFor(target, `tls: ${JSON.stringify(issue("site").paths)}`))
+      const nextYear = hook("const { now } = Date; Date.now = () => now() + 365 * 86_400_000")
+      const args = ["packages/gateway/bin/seawall.js", "check", file, "--strict", "--format", "json"]
+      const { code, stdout } = await node([...nextYear, ...args]).exited
+      const warnings = [{ path: "tls.cert", message: expect.stringMatching(/^names .* which expired on .* GMT$/) }]
+      expect([code, JSON.parse(stdout)]).toEqual([1, { valid: true, errors: [], warnings }])
+    })
+  })
+
   it("fails for a mistake, with its place", async () => {
     const { code, stdout, stderr } = await check(configFor(target, "drainDelay: 5"), "--format", "json")
     expect([code, stderr]).toEqual([1, expect.stringMatching(/^\S+:4:1: drainDelay has no unit.*\n$/)])
     expect(JSON.parse(stdout)).toMatchObject({ valid: false, errors: [{ line: 4, path: "drainDelay" }], warnings: [] })
+  })
+
+  it("fails for a store's URL that could not be used, without its password", async () => {
+    const { code, stderr } = await check(configFor(target, "store: postgres://user:hunter2@127.0.0.1:99999/runs"))
+    expect([code, stderr]).toEqual([1, expect.stringMatching(/: store must /)])
+    expect(stderr).not.toContain("hunter2")
   })
 
   it("fails for each file that the gateway could not use", async () => {

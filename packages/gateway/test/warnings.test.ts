@@ -159,10 +159,9 @@ describe("a file", () => {
     [
       { pool: "deadline: 1m" },
       "drainTimeout is 10s by default, and a request to pools.main may take 1m",
-      { pool: "deadline: 1m", top: "drainTimeout: 60s" }
+      { pool: "deadline: 1m", top: "drainTimeout: 25s" }
     ],
-    [{ pool: "timeout: 2s", top: "drainTimeout: 1s" }, "drainTimeout is 1s, and", { top: "drainTimeout: 1s" }],
-    [{ listen: ":8080", top: "admin: 8080" }, "admin has the same port as listen", { listen: "0", top: "admin: 0" }],
+    [{ pool: "timeout: 20s" }, "may take 20s", { pool: "timeout: 20s", top: store, route: "durable: true" }],
     [
       { pool: "targets: [http://localhost:8080]" },
       "pools.main.targets[0] is the gateway's own address",
@@ -197,6 +196,24 @@ describe("a file", () => {
   ])("with %j is warned of", (mistake, warning, sound) => {
     expect(warnings(file(mistake))).toEqual([expect.stringContaining(warning)])
     expect(warnings(file(sound))).toEqual([])
+  })
+
+  it("with one port for listen and admin is refused, since it could not start", () => {
+    expect(() => warnings(file({ listen: ":8080", top: "admin: 8080" }))).toThrow("admin has the same port as listen")
+    expect(warnings(file({ listen: "0", top: "admin: 0" }))).toEqual([])
+  })
+
+  it.each([
+    "admin: {token:hunter2}",
+    "admin:\n  token=hunter2",
+    "admin: { token hunter2 }",
+    "tracing: http://127.0.0.1:1/?key=hunter2",
+    "tracing: { url: http://127.0.0.1:1, headers: Authorization=Bearer hunter2 }",
+    'tracing: { url: http://127.0.0.1:1, headers: { "x-api-key: hunter2" } }'
+  ])("with the slip %j is refused without the secret", (top) => {
+    const error = Effect.runSync(Effect.flip(ConfigFile.parse(gatewayConfig, file({ top }), { source: "test" })))
+    expect(error.message).toContain("***")
+    expect(JSON.stringify([error.message, error.problems])).not.toContain("hunter2")
   })
 
   it("with every policy in a usual arrangement has no warning", () => {

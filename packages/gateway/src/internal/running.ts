@@ -11,7 +11,7 @@ export interface Running<R = never> {
   readonly url: string
   readonly adminUrl: string | undefined
   readonly pools: Effect.Effect<ReadonlyArray<PoolStatus>>
-  /** The configuration in use. */
+  /** The configuration in use. It has its tokens and passwords as they were given, so do not log it. */
   readonly config: Effect.Effect<GatewayConfig>
   /**
    * Changes to another configuration, keeping connections and the state of the policies that stay. With none given, it

@@ -2,11 +2,11 @@
 import { SettingsSchema } from "@seawall/core/config"
 import * as Predicate from "effect/Predicate"
 import * as Record from "effect/Record"
-import { type Address, parseAddress } from "../config/address.ts"
-import { adminAddress } from "../config/admin.ts"
+import { parseAddress } from "../config/address.ts"
 import { durableDefaults } from "../config/durable.ts"
 import { DEFAULT_DRAIN_TIMEOUT, type GatewayConfig } from "../config/gateway.ts"
 import { type PoolConfig, urlOf } from "../config/pool.ts"
+import { reaches } from "../config/reaches.ts"
 import { labelOf } from "../config/route.ts"
 import type { Warning } from "../reload/report.ts"
 import { type Finding, millis, show } from "./finding.ts"
@@ -21,47 +21,40 @@ function* eachPool({ pools = {} }: GatewayConfig): Generator<Finding> {
   }
 }
 
-function* unused({ pools = {}, routes }: GatewayConfig): Generator<Finding> {
+function* unused({ pools = {}, routes, store }: GatewayConfig): Generator<Finding> {
   const routed = new Set(routes.map((route) => route.pool))
   const entries = Object.entries(pools)
+  const caution = store === undefined ? "" : " once no durable request waits for it"
   const backups = new Set(entries.filter(([name]) => routed.has(name)).map(([, pool]) => pool.fallback?.pool))
   for (const [name, { fallback }] of entries) {
     if (routed.has(name)) continue
-    if (!backups.has(name)) yield [["pools", name], "gets no requests. Add a route to it, or remove it"]
+    if (!backups.has(name)) yield [["pools", name], `gets no requests. Add a route to it, or remove it${caution}`]
     else if (fallback !== undefined) {
       yield [["pools", name, "fallback"], "has no effect, because a backup is used without its own fallback. Remove it"]
     }
   }
 }
 
-/** Only times that were written count: the default deadline is a last resort, and no statement of how long requests take. */
-function* drain({ pools = {}, drainTimeout }: GatewayConfig): Generator<Finding> {
-  const limit = millis(drainTimeout ?? DEFAULT_DRAIN_TIMEOUT)
+/**
+ * Only times that were written count: the default deadline is a last resort, and no statement of how long requests take.
+ * And a `drainTimeout` that was written is a choice, which a supervisor's own limit often forces.
+ */
+function* drain({ pools = {}, routes, drainTimeout }: GatewayConfig): Generator<Finding> {
+  if (drainTimeout !== undefined) return
+  const limit = millis(DEFAULT_DRAIN_TIMEOUT)
+  // A delivery that is cut off is made again.
+  const onlyDurable = (name: string) => routes.every((route) => route.pool !== name || route.durable)
   const [longest] = Object.entries(pools)
-    .filter(([, pool]) => (pool.deadline ?? pool.timeout) !== undefined)
+    .filter(([name, pool]) => (pool.deadline ?? pool.timeout) !== undefined && !onlyDurable(name))
     .map(([name, pool]) => ({ name, time: pool.deadline === undefined ? attemptOf(pool).time : millis(pool.deadline) }))
     .toSorted((a, b) => b.time - a.time)
   if (longest === undefined || longest.time <= limit) return
-  const message = `is ${show(limit)}${drainTimeout === undefined ? " by default" : ""}, and a request to ${SettingsSchema.formatPath(["pools", longest.name])} may take ${show(longest.time)}`
-  yield [["drainTimeout"], `${message}, so a shutdown may cut it off. Lengthen it`]
+  const message = `is ${show(limit)} by default, and a request to ${SettingsSchema.formatPath(["pools", longest.name])} may take ${show(longest.time)}`
+  yield [["drainTimeout"], `${message}, so a shutdown may cut it off. Set it to how long a shutdown may take`]
 }
 
-const LOCAL = /^(?:localhost|127\.0\.0\.1)$/i
-
-/** Whether a connection to `to` is sure to reach a listener. */
-const reaches = (to: Address | undefined, listener: Address | undefined): boolean =>
-  to !== undefined &&
-  listener !== undefined &&
-  to.port === listener.port &&
-  to.port !== 0 &&
-  (to.host === listener.host || (LOCAL.test(to.host) && (LOCAL.test(listener.host) || listener.host === "0.0.0.0")))
-
-function* addresses({ listen, admin, pools = {}, routes }: GatewayConfig): Generator<Finding> {
+function* addresses({ listen, pools = {}, routes }: GatewayConfig): Generator<Finding> {
   const own = parseAddress(listen)
-  const other = admin === undefined ? undefined : parseAddress(adminAddress(admin))
-  if (reaches(other, own) || reaches(own, other)) {
-    yield [["admin"], "has the same port as listen, so the gateway cannot start. Choose another"]
-  }
   for (const [name, { targets }] of Object.entries(pools)) {
     // A route that changes the path may be meant to come back in by another.
     if (!routes.some((route) => route.pool === name && route.stripPrefix !== true)) continue

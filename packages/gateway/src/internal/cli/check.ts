@@ -3,6 +3,7 @@ import * as Command from "effect/cli/Command"
 import * as Flag from "effect/cli/Flag"
 import * as Console from "effect/Console"
 import * as Effect from "effect/Effect"
+import * as Logger from "effect/Logger"
 import * as Result from "effect/Result"
 import { problemsWithFiles } from "../check/files.ts"
 import { warningsFor } from "../check/warnings.ts"
@@ -30,11 +31,17 @@ const judge = Effect.fnUntraced(function* (source: string): Effect.fn.Return<Ver
   const loaded = yield* Effect.result(loadConfig(source))
   if (Result.isFailure(loaded))
     return { errors: loaded.failure.problems, message: loaded.failure.message, warnings: [] }
-  const problems = yield* problemsWithFiles(loaded.success)
+  // The readers of files log their doubts, such as a certificate that has expired, as sentences that begin with the key.
+  const doubts: Array<Warning> = []
+  const listener = Logger.make(({ message }) => {
+    const [, path = "", rest = ""] = /^(.*?) (names .*)\.$/s.exec(String(message)) ?? ["", "", String(message)]
+    doubts.push({ path, message: rest })
+  })
+  const problems = yield* Effect.provide(problemsWithFiles(loaded.success), Logger.layer([listener]))
   return {
     errors: problems.map(({ option, message }) => ({ source, path: option, message })),
     message: problems.map(({ option, message }) => printable(`${source}: ${option} ${message}`)).join("\n"),
-    warnings: warningsFor(loaded.success)
+    warnings: [...doubts, ...warningsFor(loaded.success)]
   }
 })
 

@@ -6,11 +6,11 @@ import { standardStream } from "../logging/destination.ts"
 import { stderrLogger } from "../logging/stderrLogger.ts"
 import { releaseStartupGarbage } from "../proxy/garbage.ts"
 import { CommandFailed, file } from "./output.ts"
-import { exitAtSecondSignal, onHangUp } from "./signals.ts"
+import { exitAtSecondInterrupt, onHangUp } from "./signals.ts"
 
 const serve = Effect.fnUntraced(
   function* (input: { readonly file: string }) {
-    exitAtSecondSignal()
+    exitAtSecondInterrupt()
     const { url, adminUrl, reload, config } = yield* Gateway.makeFromFile(input.file)
     // A reload logs its own outcome.
     onHangUp(() => Effect.runPromiseExit(reload()))
@@ -19,7 +19,7 @@ const serve = Effect.fnUntraced(
     const announce = standardStream((yield* config).accessLog) === 1 ? Console.error : Console.log
     yield* announce(`Gateway listening on ${url}${adminUrl === undefined ? "" : `, admin on ${adminUrl}`}`)
     return yield* Effect.onInterrupt(Effect.never, () =>
-      Effect.logInfo("Shutting down, once requests in progress have finished. Another signal ends it at once.")
+      Effect.logInfo("Shutting down, once requests in progress have finished. Ctrl-C ends it at once.")
     )
   },
   Effect.scoped,

@@ -24,7 +24,9 @@ const readRefusal = Schema.decodeOption(
 )
 
 const fetchReport = Effect.fnUntraced(function* (address: string) {
-  const base = URL.parse(address.includes("://") ? address : `http://${address}`)
+  // As the file has it. A URL's parser would take a port alone for an IPv4 address.
+  const local = address.replace(/^:?(?=\d+$)/, "127.0.0.1:")
+  const base = URL.parse(local.includes("://") ? local : `http://${local}`)
   if (base === null || !base.protocol.startsWith("http") || base.username !== "") {
     return yield* fail("--url must be an address such as http://127.0.0.1:9901, with no user name.")
   }

@@ -1,5 +1,4 @@
 /** What signals mean to a gateway. This file imports nothing heavy, so that it can be in place at once. */
-import { constants } from "node:os"
 
 let missed = false
 
@@ -25,19 +24,19 @@ export const onHangUp = (task: () => Promise<unknown>): void => {
   void work()
 }
 
-/** Under npm or npx one Ctrl-C arrives twice, from the terminal and passed on by npm, within this many milliseconds. */
-const ECHO = 250
+/** Rotation scripts written for nginx or Envoy send SIGUSR1, at which Node would open its debugger to every local user. */
+export const ignoreLogSignal = (): void => void process.on("SIGUSR1", () => {})
 
-/** Makes a second SIGTERM or SIGINT end the process at once, with the status that a shell gives for that signal. */
-export const exitAtSecondSignal = (): void => {
-  let first: { readonly signal: string; readonly time: number } | undefined
-  for (const signal of ["SIGTERM", "SIGINT"] as const) {
-    process.on(signal, () => {
-      const time = performance.now()
-      if (first === undefined) first = { signal, time }
-      else if (signal !== "SIGINT" || first.signal !== "SIGINT" || time - first.time > ECHO) {
-        process.exit(128 + constants.signals[signal])
-      }
-    })
-  }
+/** Under npm or npx one Ctrl-C arrives twice, from the terminal and passed on by npm, within this many milliseconds. */
+const ECHO = 1000
+
+/**
+ * Makes a Ctrl-C during the shutdown end the process at once. SIGTERM never does: a supervisor that signals a whole
+ * group of processes has it arrive twice too, and has SIGKILL for when it means it.
+ */
+export const exitAtSecondInterrupt = (): void => {
+  let stoppingSince = Infinity
+  const stop = (): void => void (stoppingSince = Math.min(stoppingSince, performance.now()))
+  process.on("SIGTERM", stop)
+  process.on("SIGINT", () => (performance.now() - stoppingSince > ECHO ? process.exit(130) : stop()))
 }

@@ -1,13 +1,14 @@
 import type { DurationInput } from "@seawall/core"
 import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Schema from "effect/Schema"
-import { address } from "./address.ts"
-import { admin, type AdminConfig } from "./admin.ts"
+import { address, parseAddress } from "./address.ts"
+import { admin, adminAddress, type AdminConfig } from "./admin.ts"
 import { crossCheckDurable, type StoreConfig, storeFields } from "./durable.ts"
 import { key } from "./key.ts"
 import { type ListenerConfig, listenerFields } from "./listener.ts"
 import { type ObservingConfig, observingFields } from "./observing.ts"
 import { pool, type PoolConfig } from "./pool.ts"
+import { reaches } from "./reaches.ts"
 import { redis, type RedisConfig } from "./redis.ts"
 import { crossCheckRoutes, type RoutingConfig, routingFields, unknownPool } from "./route.ts"
 
@@ -30,6 +31,10 @@ export const DEFAULT_DRAIN_TIMEOUT = "10s"
 /** What is wrong between one part of the configuration and another. */
 function* crossCheck(config: GatewayConfig): Generator<Schema.FilterIssue> {
   const { pools = {} } = config
+  const [own, other] = [config.listen, config.admin === undefined ? "" : adminAddress(config.admin)].map(parseAddress)
+  if (reaches(own, other) || reaches(other, own)) {
+    yield { path: ["admin"], issue: "has the same port as listen; choose another" }
+  }
   for (const [name, { fallback }] of Object.entries(pools)) {
     const path = ["pools", name, "fallback", "pool"]
     if (name === "") yield { path: ["pools"], issue: "has a pool with no name" }

@@ -75,9 +75,12 @@ describeWith(["chromium", "chromium-browser", "google-chrome"], "the dashboard",
         .evaluate((line) => line.getBBox().height)
     ).toBeGreaterThan(0)
 
+    await shows(pool.locator(".target .chip"), /^in use$/)
+    expect(await figure("Errors").locator('.line[data-tone="bad"]').getAttribute("d")).toBe("")
+
     status = 500
     await shows(pool.locator(".breaker"), /open\s+opened once/)
-    await shows(figure("Errors"), /100% refused/)
+    await shows(figure("Errors"), /100%\s*refused/)
     await shows(region("Events"), /The circuit breaker opened/)
     await shows(region("Events"), /times since[^]*CircuitOpen/)
     expect(await page.title()).toBe("main: breaker open · Seawall")
@@ -104,6 +107,27 @@ describeWith(["chromium", "chromium-browser", "google-chrome"], "the dashboard",
     await shows(pool.locator(".target").nth(1), /unhealthy\s+The check answered 503/)
     await pool.locator(".plot").first().hover()
     await shows(pool.getByRole("figure", { name: "Requests" }), /at \d+\D\d\d\D\d\d/)
+  })
+
+  it("shows a target with no check as failing while its attempts fail", async () => {
+    let status = 500
+    const running = await proxy(await upstream((response) => response.writeHead(status).end()))
+    keepSending(running)
+    const chip = (await visit(running.adminUrl)).region("main").locator(".target .chip")
+    for (const [answer, shown] of [
+      [500, "failing"],
+      [200, "in use"],
+      [500, "failing"]
+    ]) {
+      status = answer
+      await shows(chip, shown)
+    }
+  })
+
+  it("blames the store, and not the gateway, when the runs are slow to come", async () => {
+    const { page, region } = await visit((await durableProxy(await upstream())).adminUrl)
+    await page.route("**/api/runs?*", () => {})
+    await shows(region("Durable runs"), /The store is slow to answer/)
   })
 
   it("forces a breaker open only after asking, and resets it", async () => {

@@ -55,8 +55,9 @@ const call = async <A>(method: string, path: string, query: Query, millis: numbe
   throw new Refused(response.status, problem.detail ?? `The admin port answered ${response.status}.`)
 }
 
+/** The gateway gives its store 25 seconds, and then says what is wrong with it. */
 export const get = <Path extends keyof Reads>(path: Path, query: Query = {}): Promise<Reads[Path]> =>
-  call("GET", path, query, 5000)
+  call("GET", path, query, path.startsWith("runs") ? 30_000 : 5000)
 
 export const post = <Path extends keyof Actions>(path: Path, query: Query = {}): Promise<Actions[Path]> =>
   call("POST", path, query, 60_000)

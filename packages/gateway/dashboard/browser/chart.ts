@@ -89,7 +89,10 @@ export const chart = (
       const highest = Math.max(...lines.flat().map((value) => value ?? 0))
       const top = highest <= floor ? floor : roundUp(highest)
       for (const [index, { line, area }] of drawn.entries()) {
-        const shapes = paths(lines[index] ?? [], top)
+        const values = lines[index] ?? []
+        // A red line along the bottom would draw the eye to a pool that has no errors.
+        const isAlarm = legend[index]?.[1] === "bad" || legend[index]?.[1] === "warn"
+        const shapes = paths(isAlarm && !values.some(Boolean) ? [] : values, top)
         line.setAttribute("d", shapes.line)
         area.setAttribute("d", shapes.area)
       }

@@ -16,10 +16,30 @@ const dropBefore = (series: Map<number, unknown>, oldest: number): void => {
 export class Series {
   readonly points = new Map<number, Point>()
   readonly states = new Map<number, Pool>()
+  /** For each sample, the targets whose latest attempts all failed. */
+  private readonly failing = new WeakMap<Pool, ReadonlySet<string>>()
+  private latest: Pool | undefined
   private readonly startedAt: number
 
   constructor(startedAt: number) {
     this.startedAt = startedAt
+  }
+
+  /** A target counts as failing from a sample that has only new failures, until one that has a new success. */
+  sample(time: number, pool: Pool): void {
+    const { latest } = this
+    const before = new Map(latest?.targets.map((target) => [target.id, target]))
+    const failing = pool.targets.filter(({ id, successes, failures }) => {
+      const earlier = before.get(id) ?? { successes: 0, failures: 0 }
+      return successes === earlier.successes && (failures > earlier.failures || this.isFailing(latest, id))
+    })
+    this.latest = { ...pool, policies: {}, cache: null }
+    this.failing.set(this.latest, new Set(failing.map(({ id }) => id)))
+    this.states.set(time, this.latest)
+  }
+
+  isFailing(sample: Pool | undefined, id: string): boolean {
+    return sample !== undefined && this.failing.get(sample)?.has(id) === true
   }
 
   /** A second's traffic. There is none to show from before the gateway started. */
@@ -71,7 +91,7 @@ export class History {
     const points = new Map(traffic.map((pool) => [pool.name, pool.points]))
     for (const pool of pools) {
       this.of(pool.name).add(points.get(pool.name) ?? [], until)
-      this.of(pool.name).states.set(until, { ...pool, policies: {}, cache: null })
+      this.of(pool.name).sample(until, pool)
     }
   }
 

@@ -1,9 +1,10 @@
 /** One pool: its charts, its breaker with the controls for it, and its targets. */
-import { type BreakerState, post, type Target } from "./api.ts"
+import { type BreakerState, type Pool, post, type Target } from "./api.ts"
 import { strip } from "./chart.ts"
 import { act, confirmed } from "./dialogs.ts"
 import { button, html, listIn, setChip, setText, type Tone, type View } from "./dom.ts"
 import { count } from "./format.ts"
+import type { Series } from "./history.ts"
 import { poolCharts, type PoolView } from "./poolCharts.ts"
 
 const breakerStates: Readonly<Record<BreakerState, readonly [text: string, tone: Tone]>> = {
@@ -19,6 +20,15 @@ const targetTones: Readonly<Record<Target["status"], Tone>> = {
   degraded: "warn",
   unhealthy: "bad",
   ejected: "bad"
+}
+
+/** The gateway calls a target healthy until a check or an ejection says otherwise, even while it fails every attempt. */
+const targetState = (series: Series, sample: Pool | undefined, id: string): readonly [string, Tone] | undefined => {
+  const status = sample?.targets.find((target) => target.id === id)?.status
+  if (status === undefined) return undefined
+  if (status !== "healthy") return [status, targetTones[status]]
+  if (series.isFailing(sample, id)) return ["failing", "bad"]
+  return sample?.checked === true ? [status, "good"] : ["in use", "info"]
 }
 
 const stateRow = (kind: string, name: string) => {
@@ -39,14 +49,11 @@ const targetRow = ({ id }: Target): View<PoolView & { readonly target: Target }>
   return {
     element,
     update({ target, series, span }) {
-      setChip(chip, target.status, targetTones[target.status])
+      const stateAt = (time: number) => targetState(series, series.stateAt(time), id)
+      setChip(chip, ...(stateAt(span.seconds.at(-1) ?? 0) ?? [target.status, "idle"]))
       note.title = target.reason ?? `${count(target.successes)} succeeded, ${count(target.failures)} failed`
       setText(note, note.title)
-      const toneAt = (time: number) => {
-        const status = series.stateAt(time)?.targets.find((each) => each.id === id)?.status
-        return status && targetTones[status]
-      }
-      bar.update({ span, toneAt })
+      bar.update({ span, toneAt: (time) => stateAt(time)?.[1] })
     }
   }
 }
@@ -104,6 +111,7 @@ export const verdictOf = ({ pool, series, span }: PoolView): readonly [text: str
   if (pool.breaker === "halfOpen") return ["probing", "warn"]
   if (refusals > 0.05 * requests) return ["refusing", "warn"]
   if (pool.available === 0) return ["full", "warn"]
+  if (pool.breaker === "forcedClosed") return ["breaker forced closed", "warn"]
   if (unwell.length > 0) return ["degraded", "warn"]
   return requests === 0 ? ["idle", "idle"] : ["serving", "good"]
 }

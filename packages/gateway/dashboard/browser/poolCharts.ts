@@ -69,7 +69,7 @@ export const poolCharts = (): View<PoolView> => {
         lines: [points.map(failed), points.map(refused)],
         floor: 0.05,
         headline: or(rates?.requests ? (rates.errors + rates.refusals) / rates.requests : undefined, percent),
-        aside: rates?.refusals ? `${or(refused(rates), percent)} refused` : ""
+        aside: rates?.refusals ? (rates.errors === 0 ? "refused" : `${or(failed(rates), percent)} failed`) : ""
       })
       latency.update({
         span,

@@ -32,6 +32,7 @@ export const runList = (): { readonly element: HTMLElement; readonly refresh: ()
 
   const load = async (): Promise<void> => {
     const mine = ++latest
+    const slow = setTimeout(() => setText(problem, "The store is slow to answer, so this list may be old."), 3000)
     try {
       const page = await get("runs", { status, limit: PAGE, cursor: trail.at(-1) })
       // The answer for an earlier filter or page may come last.
@@ -42,7 +43,9 @@ export const runList = (): { readonly element: HTMLElement; readonly refresh: ()
       show(page.runs)
       setText(problem, "")
     } catch (error) {
-      setText(problem, explain(error))
+      if (mine === latest) setText(problem, explain(error))
+    } finally {
+      clearTimeout(slow)
     }
   }
   const go = (cursors: ReadonlyArray<string>): Promise<void> => {
@@ -64,6 +67,7 @@ export const runList = (): { readonly element: HTMLElement; readonly refresh: ()
   })
   const options = [
     ["All", undefined],
+    ["Running", "running"],
     ["Waiting", "blocked"],
     ["Failed", "failed"]
   ] as const

@@ -8,12 +8,14 @@ import {
   eventually,
   expectNoBlame,
   front,
+  handshake,
   rawClient,
   rawUpstream,
   read,
   serve,
   statusesOf,
   strict,
+  SWITCHED,
   upstream
 } from "./support.ts"
 
@@ -105,6 +107,25 @@ describe("100 Continue that nobody asked for", () => {
         expect(bytes.toString()).toBe(interim(102) + final)
       }
     }
+  })
+})
+
+describe("a header that is not ASCII", () => {
+  const header = `content-disposition: attachment; filename="${Buffer.from("日本é").toString("latin1")}"\r\n`
+  const get = "GET / HTTP/1.1\r\nHost: x\r\n\r\n"
+
+  it.each([
+    ["a whole answer", get, `HTTP/1.1 200 OK\r\n${header}Content-Length: 2\r\n\r\nok`],
+    ["an answer whose body has begun", get, `HTTP/1.1 200 OK\r\n${header}Content-Length: 2\r\n\r\no`],
+    ["an answer whose body is still to come", get, `HTTP/1.1 200 OK\r\n${header}Content-Length: 2\r\n\r\n`],
+    ["an answer whose chunks are still to come", get, `HTTP/1.1 200 OK\r\n${header}Transfer-Encoding: chunked\r\n\r\n`],
+    ["a switch to WebSocket", handshake(), `${SWITCHED.slice(0, -2)}${header}\r\n`]
+  ])("keeps its bytes in %s", async (_, request, answer) => {
+    const service = await serve(net.createServer((socket) => socket.once("data", () => socket.write(answer, "latin1"))))
+    const client = rawClient((await front(service)).url, request)
+    await eventually(() => expect(client.received()).toContain("\r\n\r\n"))
+    expect(client.received()).toContain(header)
+    expect(client.received().split("\r\n\r\n")[1]).toBe(answer.split("\r\n\r\n")[1])
   })
 })
 

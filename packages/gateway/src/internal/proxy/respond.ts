@@ -113,7 +113,8 @@ const stream = (exchange: Exchange, response: ServerResponse, idleMillis: number
       resume(Effect.void)
     }
     response.on("drain", onDrain)
-    if (exchange.chunks.length === 0) response.flushHeaders()
+    // This sends the headers. `flushHeaders` would send them as UTF-8, and so garble any byte that is not ASCII.
+    if (exchange.chunks.length === 0) response.write("", "latin1")
     exchange.pipeTo({
       write(chunk) {
         idle.refresh()

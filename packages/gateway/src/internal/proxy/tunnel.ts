@@ -20,6 +20,8 @@ export const tunnel = (
   Effect.callback((resume) => {
     const client = response.req.socket
     const headers = responseHeaders(exchange.headers, visitOf(response.req))
+    // The headers are flushed in this encoding, which leaves their bytes as they came.
+    client.setDefaultEncoding("latin1")
     response.writeHead(101, ["connection", "upgrade", "upgrade", "websocket", ...headers]).flushHeaders()
 
     const finish = (): void => {

@@ -80,7 +80,9 @@ export const trackVisits = (onOver: (visit: Visit) => void): BeginVisit => {
       connection.read = bytesRead
       connection.written = bytesWritten
       if (response.headersSent) visit.status = response.statusCode
-      visit.cutOff = visit.status !== 101 && !response.writableFinished
+      // On Node 22 a response whose last write failed counts as finished, and lets go of its socket.
+      const sent = response.writableFinished && !(socket.destroyed && response.socket === null)
+      visit.cutOff = visit.status !== 101 && !sent
       onOver(visit)
     }
     connection.open.push(end)

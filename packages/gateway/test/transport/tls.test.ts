@@ -2,12 +2,17 @@ import { execFileSync } from "node:child_process"
 import { once } from "node:events"
 import { copyFileSync, writeFileSync } from "node:fs"
 import { dirname, join } from "node:path"
+import { PassThrough } from "node:stream"
+import { setImmediate } from "node:timers/promises"
 import tls from "node:tls"
 import { describe, expect, it, onTestFinished, vi } from "vitest"
 import { WebSocket } from "ws"
 import { certificates } from "../../../../test/support/certificates.ts"
 import { scratchFolder } from "../../../../test/support/process.ts"
 import { describeWith } from "../../../../test/support/programs.ts"
+import { connectionsTo } from "../../src/internal/pool/connections.ts"
+import { Exchange } from "../../src/internal/proxy/exchange.ts"
+import { RequestBody } from "../../src/internal/proxy/requestBody.ts"
 import {
   configFor,
   echoUpstream,
@@ -167,17 +172,29 @@ describeWith("openssl", "TLS", (openssl) => {
       expect([logs, service.seen]).toEqual([[expect.stringMatching(advice)], []])
     })
 
-    it("hears an early refusal of a large upload", async () => {
-      const answer = "HTTP/1.1 413 Too Large\r\nContent-Length: 3\r\n\r\nbig"
+    it("hears an early refusal, though its next write fails before it has read that", async () => {
+      const heard = Promise.withResolvers()
       const service = await serve(
-        tls.createServer(issue("site").pem, (socket) =>
-          socket.on("error", () => {}).once("data", () => socket.write(answer, () => socket.destroy()))
+        tls.createServer({ ...issue("site").pem, noDelay: true }, (socket) =>
+          socket.on("error", () => {}).once("data", () => heard.resolve(socket))
         )
       )
-      const { send } = await front(service, { pool: { tls: { ca: ca() } } })
-      const body = Buffer.alloc(4e6)
-      for (let count = 0; count < 15; count++)
-        expect(await send("/", { method: "POST", body })).toMatchObject({ status: 413, text: "big" })
+      // An upload from memory reaches the socket before the loop next reads, which one from a client cannot promise.
+      const upload = new PassThrough()
+      const body = new RequestBody(upload, 0).reader()
+      const { pooled } = connectionsTo(new URL(service.url), trusting(), undefined)
+      onTestFinished(() => pooled.destroy())
+      const exchange = new Exchange(body, () => {})
+      pooled.dispatch({ method: "POST", path: "/", body }, exchange)
+      upload.write("first")
+      const socket = await heard.promise
+      await eventually(() => expect(body.isStarved()).toBe(true))
+      await setImmediate()
+      socket.write("HTTP/1.1 413 Too Large\r\nContent-Length: 3\r\n\r\nbig")
+      for (const tcp of service.sockets) tcp.resetAndDestroy()
+      upload.write("second")
+      await new Promise((resolve) => exchange.whenOver(resolve))
+      expect([exchange.state, exchange.status, exchange.chunks.join("")]).toEqual(["complete", 413, "big"])
     })
   })
 

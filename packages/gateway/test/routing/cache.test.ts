@@ -65,6 +65,10 @@ describe("freshness", () => {
     [{ ...minute, expires: dateAt(600) }, 60],
     [{ expires: dateAt(60) }, 60],
     [{ expires: dateAt(1060), date: dateAt(1000) }, 60],
+    [{ expires: "Tuesday, 01-Jan-30 00:01:00 GMT" }, 60],
+    [{ expires: "Tue Jan  1 00:01:00 2030" }, 60],
+    [{ expires: dateAt(60), date: "1" }, 60],
+    [control('note="a, max-age=600, no-store", max-age=60'), 60],
     [{ ...minute, age: "20" }, 40],
     [{ ...minute, age: "-20" }, 60],
     [{ ...minute, age: "5", date: dateAt(-20) }, 40],
@@ -79,9 +83,17 @@ describe("freshness", () => {
     expect(await numbers({})).toEqual([2])
   })
 
-  it.each([control("max-age=soon"), control("max-age=-5"), { expires: "never" }, { "last-modified": dateAt(-1e6) }])(
-    "of an answer with %j is none",
-    async (headers) => expect(await (await cached(headers)).numbers({}, {})).toEqual([1, 2])
+  it.each([
+    control("max-age=soon"),
+    control("max-age=-5"),
+    control("max-age=60m"),
+    control("max-age=60; private"),
+    control("max-age=60 no-store"),
+    { expires: "never" },
+    { expires: "3600" },
+    { "last-modified": dateAt(-1e6) }
+  ])("of an answer with %j is none", async (headers) =>
+    expect(await (await cached(headers)).numbers({}, {})).toEqual([1, 2])
   )
 
   it("shows in Age and Cache-Status, after the upstream's own, and counts the time that the answer took", async () => {
@@ -153,6 +165,24 @@ describe("a stale answer", () => {
   })
 
   it.each([
+    [{ ...control("no-cache"), etag: '"1"' }],
+    [control("no-cache")],
+    [{ ...control("max-age=0, must-revalidate"), etag: '"1"' }]
+  ])("with %j serves no request that overlaps its own, and keeps no later one waiting", async (headers) => {
+    const { get, service, stats } = await cached(hang)
+    const until = (seen) => eventually(() => expect([service.seen.length, stats().shared]).toEqual([seen, 1]))
+    const answer = (index) => service.seen[index].response.writeHead(200, headers).end(String(index))
+    const answers = [get(), get()]
+    await until(1)
+    answer(0)
+    await until(2)
+    answers.push(get(), get())
+    await until(4)
+    for (const index of [1, 2, 3]) answer(index)
+    expect((await Promise.all(answers)).map(({ text }) => text).toSorted()).toEqual(["0", "1", "2", "3"])
+  })
+
+  it.each([
     [503, () => ({ status: 503 })],
     [502, (response) => void response.destroy()]
   ])("that is kept to be confirmed stands in for a %d only within stale-if-error", async (status, fail) => {
@@ -196,7 +226,8 @@ describe("a request", () => {
       [{ "if-none-match": '"a"', "if-modified-since": dateAt(0) }, 200],
       [{ "if-modified-since": dateAt(-60) }, 304],
       [{ "if-modified-since": dateAt(-61) }, 200],
-      [{ "if-modified-since": "whenever" }, 200]
+      [{ "if-modified-since": "whenever" }, 200],
+      [{ "if-modified-since": "3600" }, 200]
     ]
     for (const [headers, status] of cases) expect([headers, (await get(headers)).status]).toEqual([headers, status])
     const { headers } = await get({ "if-none-match": '"a,b"' })

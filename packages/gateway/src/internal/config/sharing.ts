@@ -21,7 +21,10 @@ export interface CacheConfig extends CoalesceConfig, ResultCache.Lifetime, Pick<
 /** The keys of a pool that give one answer to several requests. */
 export interface SharingConfig {
   readonly cache?: CacheConfig | undefined
-  /** Sends identical GET requests that overlap to the upstream once. `cache` does that too. */
+  /**
+   * Sends identical GET requests that overlap to the upstream once. `cache` does that too. Clients at different addresses
+   * share only an answer that is `public` or has a lifetime, unless `ignoreHeaders` has `x-forwarded-for`.
+   */
   readonly coalesce?: boolean | CoalesceConfig | undefined
 }
 
@@ -49,7 +52,11 @@ const cache = Field.struct<CacheConfig>({
   maxSize: key(Field.count(1, 5_000_000), "How many answers are kept.", sharingDefaults.maxSize),
   maxBytes: key(Field.count(1), "The most that the answers may take together.", sharingDefaults.maxBytes),
   eviction: key(Field.oneOf("lru", "lfu", "fifo"), "Which answer makes room for a new one.", "lru"),
-  ttl: key(Field.duration, "How long to keep an answer that does not say.", "0s"),
+  ttl: key(
+    Field.duration,
+    "How long to keep an answer that does not say. It is kept for each client address, unless ignoreHeaders has x-forwarded-for.",
+    "0s"
+  ),
   staleWhileRevalidate: key(
     Field.duration,
     "How long a stale answer is served while a new one is fetched, if it neither states nor forbids that.",
@@ -66,7 +73,7 @@ export const sharingFields: Field.FieldsOf<SharingConfig> = {
   cache: key(cache, "Keeps answers for as long as they allow a shared cache to."),
   coalesce: key<boolean | CoalesceConfig>(
     Schema.Union([Field.flag, Field.struct<CoalesceConfig>(common)]),
-    "Sends identical GET requests that overlap to the upstream once.",
+    "Sends identical GET requests that overlap to the upstream once. Clients at different addresses share only an answer that is public or has a lifetime, unless ignoreHeaders has x-forwarded-for.",
     false
   )
 }

@@ -8,7 +8,8 @@ import type { ProxyRequest } from "../proxy/proxyRequest.ts"
 import type { Failure, Fetch, Reply, WholeReply } from "../proxy/reply.ts"
 import { note, notCached, type Reason, ttl } from "./cacheStatus.ts"
 import { alreadyHas, isConditional, notModified } from "./conditions.ts"
-import { type Directives, directivesOf, rulesOut, takesStale, usesOf } from "./freshness.ts"
+import { type Directives, directivesOf } from "./fields.ts"
+import { needsConfirming, rulesOut, takesStale, usesOf } from "./freshness.ts"
 import { makeHints } from "./hints.ts"
 import { Asker, isForWhole } from "./identity.ts"
 import { forOthers, lookUp, monotonicMillis, type Send, type Shared } from "./lookup.ts"
@@ -94,7 +95,11 @@ export const makeCaching = Effect.fnUntraced(function* (
       const { maxBodyBytes } = settings()
       const lookup = lookUp(send, { owner: request, asker, maxBodyBytes, stored: stored?.found, inBackground })
       return Effect.matchEffect(lookup, {
-        onSuccess: (found) => Effect.as(hints.learn(asker.key, found), entryOf(found)),
+        onSuccess(found) {
+          const entry = entryOf(found)
+          const apart = found._tag === "Shared" && needsConfirming(found.terms) && !isStored(entry)
+          return Effect.as(hints.learn(asker.key, found, apart), entry)
+        },
         onFailure(failure) {
           const entry = entryOf({ _tag: "Failed", failure })
           return stored === undefined || entry.replaceable ? Effect.fail(failure) : Effect.succeed(entry)
@@ -112,10 +117,10 @@ export const makeCaching = Effect.fnUntraced(function* (
     return Effect.succeed("body" in found.reply ? answer(request, found.reply) : found.reply)
   }
 
-  /** Asks the upstream for a request that will not take what is stored. It shares with none, so as to get no older word. */
-  const insist = (read: Read, { key, stored }: Place): ReturnType<Fetch> =>
+  /** Asks the upstream for a request that cannot take what is stored. It shares with none, so as to get no older word. */
+  const insist = (read: Read, { key, stored }: Place, reason: Reason): ReturnType<Fetch> =>
     Effect.flatMap(fill(read, stored, false), (entry) =>
-      Effect.andThen(isFailed(entry) ? Effect.void : answers.set(key, entry), own(read.request, entry, "request"))
+      Effect.andThen(isFailed(entry) ? Effect.void : answers.set(key, entry), own(read.request, entry, reason))
     )
 
   /** Takes what is stored, or waits for a lookup. If that proves to be no use, it tries `again`. */
@@ -138,6 +143,7 @@ export const makeCaching = Effect.fnUntraced(function* (
         note(request.visit, "stale", "fwd=stale", ttl(stored.uses.fresh - ageOf(found)), "detail=stale-if-error")
         return Effect.succeed(reuse(request, found))
       }
+      if (needsConfirming(found.terms) && !isFailed(entry)) return again()
       // An answer that is not fresh has no leave to be older than a write, whatever path that went to.
       if (entry.writes < read.writes && (entry.uses?.fresh ?? 0) <= found.terms.initialAge) return again()
       note(request.visit, "shared", `fwd=${reason}`, `fwd-status=${found.status}`, "collapsed")
@@ -159,7 +165,8 @@ export const makeCaching = Effect.fnUntraced(function* (
       if (request.method === "HEAD") return pass(request, stored === undefined ? "miss" : refused ? "request" : "stale")
       // With nothing stored, the client's own conditions may spare the upstream the body.
       if (place === undefined || (stored === undefined && isConditional(request.received))) return pass(request, "miss")
-      if (refused) return insist(read, place)
+      if (refused) return insist(read, place, "request")
+      if (stored !== undefined && needsConfirming(stored.found.terms)) return insist(read, place, "stale")
       return share(read, place, (names) => (tries > 1 ? serve(read, names ?? known, tries - 1) : pass(request, "miss")))
     })
 

@@ -1,6 +1,7 @@
 /** Conditional requests, as a cache answers them (RFC 9111, 4.3.2) and makes them (4.3.4). */
 import type { IncomingHttpHeaders } from "node:http"
 import type { WholeReply } from "../proxy/reply.ts"
+import { first, timeIn } from "./fields.ts"
 
 /** An entity tag as the weak comparison sees it. */
 const opaque = (tag: IncomingHttpHeaders[string]): string => String(tag).trim().replace(/^W\//, "")
@@ -17,7 +18,7 @@ export const alreadyHas = (request: IncomingHttpHeaders, { status, headers }: Wh
   const tags = request["if-none-match"]
   if (tags === undefined) {
     const modified = headers["last-modified"] ?? headers.date
-    return Date.parse(String(modified)) <= Date.parse(request["if-modified-since"] ?? "")
+    return timeIn(first(modified)) <= timeIn(request["if-modified-since"])
   }
   if (tags.trim() === "*") return true
   return headers.etag !== undefined && (tags.match(TAGS) ?? []).some((tag) => opaque(tag) === opaque(headers.etag))

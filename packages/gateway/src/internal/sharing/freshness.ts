@@ -5,26 +5,7 @@ import type { IncomingHttpHeaders } from "node:http"
 import type { CacheConfig } from "../config/sharing.ts"
 import { membersOf } from "../proxy/headers.ts"
 import type { WholeReply } from "../proxy/reply.ts"
-
-/** The directives of `Cache-Control` by name, each with its argument or empty. */
-export type Directives = ReadonlyMap<string, string>
-
-/** Of a repeated directive the first counts (4.2.1). `Pragma: no-cache` counts only where there is no other word. */
-export const directivesOf = (headers: IncomingHttpHeaders): Directives => {
-  const members = membersOf(headers["cache-control"] ?? membersOf(headers.pragma).filter((one) => one === "no-cache"))
-  const directives = new Map<string, string>()
-  for (const member of members) {
-    const [name = "", argument = ""] = member.split("=", 2).map((part) => part.trim())
-    if (name !== "" && !directives.has(name)) directives.set(name, argument.replaceAll('"', ""))
-  }
-  return directives
-}
-
-/** A number of seconds, as milliseconds. One that is too great counts as 2^31 (1.2.2). */
-const millisIn = (seconds: string | undefined): number | undefined =>
-  seconds !== undefined && /^\d+$/.test(seconds) ? Math.min(Number(seconds), 2 ** 31) * 1000 : undefined
-
-const first = (value: IncomingHttpHeaders[string]): string | undefined => (Array.isArray(value) ? value[0] : value)
+import { type Directives, directivesOf, first, millisIn, timeIn } from "./fields.ts"
 
 /** When an answer was asked for and when it came, by the wall clock. */
 export interface Timing {
@@ -46,31 +27,34 @@ export interface Terms {
   readonly conditions: ReadonlyArray<string>
 }
 
+const FLAGS = ["public", "private", "no-store", "no-cache", "must-revalidate"]
+const LIFETIMES = ["max-age", "s-maxage"]
+
 /**
  * The library decides what may be stored, for how long, and how to validate it. It is given tidy headers, because it
- * minds the case of directives, cannot take a repeated header, and reads `proxy-revalidate` as never fresh.
+ * minds the case of directives, cannot take a repeated header, reads `proxy-revalidate` as never fresh, and makes what
+ * it can of a malformed number or date, which must count as already expired (4.2.1, 5.3).
  */
 export const termsOf = (sent: IncomingHttpHeaders, { status, headers }: WholeReply, timing: Timing): Terms => {
   const directives = directivesOf(headers)
-  const control = [...directives]
-    .filter(([name]) => name !== "proxy-revalidate")
-    .map(([name, argument]) => (argument === "" ? name : `${name}=${argument}`))
+  const has = (name: string): boolean => directives.has(name)
+  const lifetimes = LIFETIMES.filter(has).map((name) => `${name}=${(millisIn(directives.get(name)) ?? 0) / 1000}`)
   const request = { method: "GET", headers: sent.authorization === undefined ? {} : { authorization: "given" } }
-  const date = first(headers.date)
+  const date = timeIn(first(headers.date)) || timing.received
   const tidy = {
-    "cache-control": control.join(", "),
-    date,
+    "cache-control": [...FLAGS.filter(has), ...lifetimes].join(", "),
+    date: new Date(date).toUTCString(),
     etag: first(headers.etag),
-    expires: first(headers.expires),
+    expires: headers.expires === undefined ? undefined : new Date(timeIn(first(headers.expires)) || 0).toUTCString(),
     "last-modified": first(headers["last-modified"])
   }
   const options = { shared: true, cacheHeuristic: 0, immutableMinTimeToLive: 0 }
   const policy = new CachePolicy(request, { status, headers: tidy }, options)
 
-  const stated = tidy.expires !== undefined || ["max-age", "s-maxage", "no-cache"].some((name) => directives.has(name))
+  const stated = tidy.expires !== undefined || lifetimes.length > 0 || has("no-cache")
   const lifetime = stated ? Math.min(Math.max(0, policy.maxAge()), 2 ** 31) * 1000 : undefined
   // A date has whole seconds, so less than one says nothing.
-  const apparentAge = Math.floor((timing.received - Date.parse(date ?? "")) / 1000) * 1000 || 0
+  const apparentAge = Math.floor((timing.received - date) / 1000) * 1000
   const statedAge = millisIn(membersOf(headers.age)[0]) ?? 0
   const conditions = policy.revalidationHeaders({ method: "GET", headers: {} })
   return {
@@ -78,10 +62,17 @@ export const termsOf = (sent: IncomingHttpHeaders, { status, headers }: WholeRep
     storable: policy.storable(),
     lifetime,
     initialAge: Math.max(0, apparentAge, statedAge + timing.received - timing.asked),
-    invites: directives.has("public") || directives.has("s-maxage") || (lifetime ?? 0) > 0,
+    invites: has("public") || has("s-maxage") || (lifetime ?? 0) > 0,
     conditions: Object.entries(conditions).flatMap(([name, value]) => [name, String(value)])
   }
 }
+
+const isNeverStale = (directives: Directives): boolean =>
+  directives.has("no-cache") || directives.has("must-revalidate") || directives.has("proxy-revalidate")
+
+/** Whether the upstream must be asked for each request, even one that overlaps the answer's own (4, 5.2.2). */
+export const needsConfirming = ({ directives, lifetime = Infinity, initialAge }: Terms): boolean =>
+  lifetime <= initialAge && isNeverStale(directives)
 
 /** What a stored answer is good for. Each is the age at which that use ends. */
 export interface Uses {
@@ -98,7 +89,7 @@ export const usesOf = (terms: Terms, config: CacheConfig): Uses | undefined => {
   const ttl = SettingsSchema.toMillis(config.ttl ?? 0)
   if (!terms.storable || (lifetime === undefined && ttl === 0)) return undefined
   const fresh = lifetime ?? initialAge + ttl
-  const neverStale = ["must-revalidate", "proxy-revalidate", "no-cache"].some((name) => directives.has(name))
+  const neverStale = isNeverStale(directives)
   // `s-maxage` implies `proxy-revalidate` (5.2.2.10), which only the answer's own stale windows override.
   const mayGoStale = !neverStale && !directives.has("s-maxage")
   const until = (directive: string, setting: CacheConfig["ttl"]): number => {

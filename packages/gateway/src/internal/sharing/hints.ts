@@ -11,7 +11,8 @@ export type Hint = ReadonlyArray<string> | "apart"
 /** What the latest answer for each key was like, so that requests do not wait for one that they cannot have. */
 export interface Hints {
   readonly get: (key: string) => Effect.Effect<Hint>
-  readonly learn: (key: string, found: Found) => Effect.Effect<void>
+  /** With `apart`, even an answer that could be shared is of no use to a request that waits for it. */
+  readonly learn: (key: string, found: Found, apart?: boolean) => Effect.Effect<void>
 }
 
 const none: Hint = []
@@ -26,11 +27,11 @@ export const makeHints = Effect.fnUntraced(function* (
         hints.get(key),
         Option.getOrElse(() => none)
       ),
-    learn(key, found) {
+    learn(key, found, apart = false) {
       // A failure says nothing of the next answer.
       const broken = "state" in found.reply && found.reply.state === "broken"
       if (broken || HttpRules.classifyStatus(found.status) !== "success") return Effect.void
-      if (found._tag === "Unshared") return hints.set(key, "apart")
+      if (apart || found._tag === "Unshared") return hints.set(key, "apart")
       return found.audience.names.length > 0 ? hints.set(key, found.audience.names) : hints.invalidate(key)
     }
   }

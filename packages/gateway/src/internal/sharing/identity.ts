@@ -5,6 +5,7 @@ import type { IncomingHttpHeaders } from "node:http"
 import { addressHeaders } from "../proxy/forwarded.ts"
 import { membersOf, recordOf } from "../proxy/headers.ts"
 import type { ProxyRequest } from "../proxy/proxyRequest.ts"
+import { directivesOf } from "./fields.ts"
 
 /** Headers that name one request. An upstream may echo them, and an answer that varies with one serves no other. */
 export const perRequest: ReadonlyArray<string> = [
@@ -105,5 +106,5 @@ export class Asker {
 export const isShareable = (headers: IncomingHttpHeaders): boolean =>
   headers["set-cookie"] === undefined &&
   !/text\/event-stream/i.test(String(headers["content-type"])) &&
-  !membersOf(headers["cache-control"]).some((directive) => /^(private|no-store)\b/.test(directive)) &&
+  ![...directivesOf(headers).keys()].some((name) => /^(private|no-store)\b/.test(name)) &&
   !membersOf(headers.vary).some((name) => name === "*" || perRequest.includes(name))

@@ -7,7 +7,7 @@ import { pipeline } from "node:stream/promises"
 import { setTimeout as sleep } from "node:timers/promises"
 import { expect, it } from "vitest"
 import { node, root, scratchFolder } from "../../../../test/support/process.ts"
-import { configFor, eventually, open, read, upstream } from "./support.ts"
+import { configFor, eventually, open, read, send, upstream } from "./support.ts"
 
 const CHUNK = Buffer.alloc(2 ** 20)
 const SIZE = 2 ** 30
@@ -44,7 +44,15 @@ it(
       { early: true }
     )
     const pool = { deadline: "5 minutes", retry: {}, cache: {} }
-    const { child, output, exited } = startMeasured(configFor(service, { listen: "127.0.0.1:0", pool }))
+    const { child, output, exited } = startMeasured(
+      configFor(service, {
+        listen: "127.0.0.1:0",
+        admin: "127.0.0.1:0",
+        store: "runs.db",
+        accessLog: "access.log",
+        pool
+      })
+    )
     const url = await eventually(() => /http:\/\/127\.0\.0\.1:\d+/.exec(output.stdout + output.stderr)[0])
 
     const download = open(url)
@@ -60,3 +68,15 @@ it(
     expect(megabytes).toBeLessThan(200)
   }
 )
+
+it("sets no flag of V8's inside an application", async () => {
+  const service = await upstream((response, { body }) => response.end(body))
+  // Changing a frozen flag aborts the process.
+  const { output } = node([
+    "--freeze-flags-after-init",
+    "packages/gateway/test/transport/fixtures/application.mjs",
+    service.url
+  ])
+  const url = await eventually(() => /http:\/\/127\.0\.0\.1:\d+/.exec(output.stdout)[0])
+  expect((await send(url, "/", { method: "PUT", body: Buffer.alloc(10e6) })).body.length).toBe(10e6)
+})

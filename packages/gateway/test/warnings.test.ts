@@ -216,6 +216,16 @@ describe("a file", () => {
     expect(JSON.stringify([error.message, error.problems])).not.toContain("hunter2")
   })
 
+  it.each([
+    "admin: { token: abc,hunter2 }",
+    "redis: { url: redis://:a,hunter2,b:hunter2@127.0.0.1:6379 }",
+    "tracing: { url: http://127.0.0.1:1, headers: { x-key: a,hunter2 } }"
+  ])("with the comma in %j is refused without the rest of the secret", (top) => {
+    const error = Effect.runSync(Effect.flip(ConfigFile.parse(gatewayConfig, file({ top }), { source: "test" })))
+    expect(error.message).toContain("has a value that a comma cuts short; put quotes around it")
+    expect(JSON.stringify([error.message, error.problems])).not.toContain("hunter2")
+  })
+
   it("with every policy in a usual arrangement has no warning", () => {
     const text = `
 listen: 127.0.0.1:8080

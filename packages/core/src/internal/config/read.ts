@@ -64,6 +64,26 @@ const unknownKey = (key: string, meant: string | undefined, known: ReadonlyArray
   return `is not an option; ${fix}`
 }
 
+const CUT = "has a value that a comma cuts short; put quotes around it"
+
+/**
+ * The keys that are really the rest of a value, as in `{ token: abc,def }`. They are never named, since that value may
+ * be a password.
+ */
+const offcutsOf = ({ entries }: Mapping): ReadonlySet<Entry> => {
+  const offcuts = new Set<Entry>()
+  let end: Place | undefined
+  const after = (at: Place, text: string): Place => ({ ...at, column: (at.column ?? NaN) + text.length + 1 })
+  for (const entry of entries) {
+    const { at, key, value } = entry
+    if (isBlank(value) && end !== undefined && end.line === at.line && end.column === at.column) {
+      offcuts.add(entry)
+      end = after(at, key)
+    } else end = value.kind === "scalar" && value.plain && !isBlank(value) ? after(value.at, value.text) : undefined
+  }
+  return offcuts
+}
+
 export const read = (schema: AST, root: Node, rootSpot: Spot, expand: Expand): Reading => {
   const readNode = (ast: AST, node: Node, spot: Spot): Reading => {
     const forms = formsOf(ast)
@@ -141,9 +161,12 @@ export const read = (schema: AST, root: Node, rootSpot: Spot, expand: Expand): R
       (entry, first) => mistakes.push({ ...spotOf(entry), message: repeatedKey(entry, first) })
     )
     let known: ReadonlyArray<string> | undefined
+    const offcuts = offcutsOf(mapping)
     for (const [name, entry] of entries) {
       const ast = byName.get(name) ?? others
-      if (ast !== undefined) {
+      if (offcuts.has(entry) && !byName.has(name)) {
+        mistakes.push({ ...spot, message: CUT })
+      } else if (ast !== undefined) {
         children.set(name, readNode(ast, entry.value, spotOf(entry)))
       } else if (mapping !== root || !isParked(name)) {
         known ??= fields.filter(({ type }) => !isCodeOnly(type)).map((field) => String(field.name))

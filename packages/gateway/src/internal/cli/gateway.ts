@@ -4,17 +4,16 @@ import * as Effect from "effect/Effect"
 import * as Gateway from "../../Gateway.ts"
 import { standardStream } from "../logging/destination.ts"
 import { stderrLogger } from "../logging/stderrLogger.ts"
-import { releaseStartupGarbage } from "../proxy/garbage.ts"
+import { withSmallHeap } from "./heap.ts"
 import { CommandFailed, file } from "./output.ts"
 import { exitAtSecondInterrupt, onHangUp } from "./signals.ts"
 
 const serve = Effect.fnUntraced(
   function* (input: { readonly file: string }) {
     exitAtSecondInterrupt()
-    const { url, adminUrl, reload, config } = yield* Gateway.makeFromFile(input.file)
+    const { url, adminUrl, reload, config } = yield* withSmallHeap(Gateway.makeFromFile(input.file))
     // A reload logs its own outcome.
     onHangUp(() => Effect.runPromiseExit(reload()))
-    releaseStartupGarbage()
     // Where stdout is the access log, it holds nothing but JSON.
     const announce = standardStream((yield* config).accessLog) === 1 ? Console.error : Console.log
     yield* announce(`Gateway listening on ${url}${adminUrl === undefined ? "" : `, admin on ${adminUrl}`}`)

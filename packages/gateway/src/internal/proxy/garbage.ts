@@ -1,6 +1,4 @@
 /** Paces garbage collection while bodies stream, in a process that has asked for it. An application's never does. */
-import { setFlagsFromString } from "node:v8"
-import { runInNewContext } from "node:vm"
 
 /** How many bytes may pass between collections. */
 const INTERVAL = 4 * 1024 * 1024
@@ -15,20 +13,11 @@ export const collectWhileStreaming = (collect: () => void): void => {
 
 /**
  * Notes that a chunk of a stream has been passed on. Each is a buffer of its own outside V8's heap, and a stream makes
- * so little other garbage that some 80 MB of them would pile up before V8 looked. Collecting the young generation,
+ * so little other garbage that some 100 MB of them would pile up before V8 looked. Collecting the young generation,
  * which is where they are, takes a fraction of a millisecond.
  */
 export const passedOn = (chunk: Uint8Array): void => {
   if ((passed += chunk.length) < INTERVAL) return
   passed = 0
   collectYoung?.()
-}
-
-/** Gives back what loading the code has left behind, and paces collections from then on. It is for the command alone. */
-export const releaseStartupGarbage = (): void => {
-  setFlagsFromString("--expose-gc")
-  const collect: NodeJS.GCFunction = runInNewContext("gc")
-  setFlagsFromString("--no-expose-gc")
-  collectWhileStreaming(() => collect({ type: "minor" }))
-  collect({ type: "major", flavor: "last-resort" })
 }

@@ -7,7 +7,7 @@ import { Circuit, Pass, type State } from "./internal/breaker/circuit.ts"
 import { breaker, type BreakerSettings, resolve } from "./internal/breaker/settings.ts"
 import { cheapError } from "./internal/errors.ts"
 import { type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
-import type { Call, Handler } from "./internal/pipeline/call.ts"
+import type { AnyEffect, Call, Handler } from "./internal/pipeline/call.ts"
 import { classify, inheriting } from "./internal/pipeline/classify.ts"
 import type { Classifier, Outcome } from "./internal/pipeline/hooks.ts"
 import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
@@ -16,7 +16,7 @@ import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { annotateError, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
 import { formatMillis } from "./internal/time/duration.ts"
-import { currentTimers } from "./internal/time/timers.ts"
+import { type AnyFiber, currentTimers } from "./internal/time/timers.ts"
 
 export type { State }
 
@@ -135,33 +135,36 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
       if (circuit.record(pass, outcome, now, call.waitedUntil)) totals.slowCalls++
     }
 
-    const guarded =
-      (next: Handler, classifier: Classifier): Handler =>
-      (call, fiber) => {
-        const pass = new Pass()
-        return Effect.onExitPrimitive(
-          Effect.suspend(() => {
-            const now = circuit.needsTime ? timers.now() : 0
-            const state = circuit.admit(pass, now)
-            if (state === undefined) return next(call, fiber)
-            totals.rejected++
-            const error = refusal(name, state, circuit.openFor(now), circuit.told)
-            monitor.emit?.({ _tag: "Rejected", error })
-            return Effect.fail(annotateError(fiber, error))
-          }),
-          (exit) => {
-            if (pass.spell < 0) return undefined
-            let outcome: Outcome = "neutral"
-            try {
-              outcome = classify(exit, classifier, call, fiber)
-            } finally {
-              // Even a classifier that throws gives the probe slot back.
-              record(pass, outcome, call)
-            }
-            return undefined
-          }
-        )
+    const guarded = (next: Handler, classifier: Classifier): Handler => {
+      const enter = (pass: Pass, now: number, call: Call, fiber: AnyFiber): AnyEffect => {
+        const state = circuit.admit(pass, now)
+        if (state === undefined) return next(call, fiber)
+        totals.rejected++
+        const error = refusal(name, state, circuit.openFor(now), circuit.told)
+        monitor.emit?.({ _tag: "Rejected", error })
+        return Effect.fail(annotateError(fiber, error))
       }
+      return (call, fiber) => {
+        const pass = new Pass()
+        const now = circuit.needsTime ? timers.now() : 0
+        // Only a probe takes something that must be given back, and so has to wait until its clean-up is in place.
+        const attempt =
+          circuit.state(now) === "halfOpen"
+            ? Effect.suspend(() => enter(pass, timers.now(), call, fiber))
+            : enter(pass, now, call, fiber)
+        return Effect.onExitPrimitive(attempt, (exit) => {
+          if (pass.spell < 0) return undefined
+          let outcome: Outcome = "neutral"
+          try {
+            outcome = classify(exit, classifier, call, fiber)
+          } finally {
+            // Even a classifier that throws gives the probe slot back.
+            record(pass, outcome, call)
+          }
+          return undefined
+        })
+      }
+    }
 
     return {
       ...monitor.observable,

@@ -115,13 +115,23 @@ colour: blue
     ],
     ["listen: a\n---\nlisten: b", "2:1: a second document starts here; remove the --- and join the two"],
     ["```yaml\nlisten: a\n```", "1:1: this is a Markdown fence; remove the ``` lines"],
-    ["listen: !ENV a", '1:14: the tag "!ENV" is not supported; remove it, or put quotes around the value'],
+    ["listen: !ENV a", "1:14: a tag, which starts with !, is not supported; remove it, or put quotes around the value"],
     ["listen: {{ port }}", "1:10: a key must be text; if this is a {{ placeholder }}, it has not been filled in"],
     ["hello", '1:1: the file must be a set of options, not "hello"']
   ])("name the cause in %j", ([text, line]) =>
     Effect.gen(function* () {
       expect(yield* refusal(text)).toEqual([`app.yaml:${line}`])
     })
+  )
+
+  it.effect.each(["*", "!", "|", ">", "@", "%"])(
+    "do not quote a secret that starts with %s and has no quotes",
+    (start) =>
+      Effect.gen(function* () {
+        const [line] = yield* refusal(`listen: ${start}hunter2`)
+        expect(line).toMatch(/^app\.yaml:1:\d+: /)
+        expect(line).not.toContain("unter2")
+      })
   )
 
   it.effect("are never defects, however a file is mangled", () =>

@@ -164,7 +164,7 @@ pools:
   )
 
   it.effect.each([
-    ["x-a: &base {}\npools: *bsae", 'app.yaml:2:8: the alias "bsae" has no anchor above it; did you mean base?'],
+    ["x-a: &base {}\npools: *bsae", "app.yaml:2:8: this alias has no anchor above it; did you mean base?"],
     ["pools: &a { b: *a }", 'app.yaml:1:16: the alias "a" is inside what it names'],
     ["pools: { <<: 1 }", "app.yaml:1:10: << takes a map or a list of maps, as in <<: *defaults"],
     ["pools: { <<: {}, <<: {} }", "app.yaml:1:18: << is given twice; write <<: [*first, *second]"]

@@ -69,7 +69,7 @@ export const buildTree = (
     if (anchor !== undefined) return anchor.sized ?? refuse(at, `the alias ${quote(name)} is inside what it names`)
     const few = anchors.size > 0 && anchors.size <= 20
     const fix = few ? suggest(name, [...anchors.keys()]) : "put the anchor first, or put quotes around the value"
-    return refuse(at, `the alias ${quote(name)} has no anchor above it; ${fix}`)
+    return refuse(at, `this alias has no anchor above it; ${fix}`)
   }
 
   const buildMapping = (map: Yaml.YAMLMap.Parsed, at: Place): Sized => {
@@ -96,7 +96,7 @@ export const buildTree = (
 
   const buildContent = (node: Exclude<Yaml.ParsedNode, Yaml.Alias>, at: Place): Sized => {
     if (node.tag !== undefined && !STANDARD_TAG.test(node.tag)) {
-      return refuse(at, `the tag ${quote(node.tag)} is not supported; remove it, or put quotes around the value`)
+      return refuse(at, "a tag, which starts with !, is not supported; remove it, or put quotes around the value")
     }
     if (Yaml.isMap(node)) return buildMapping(node, at)
     if (Yaml.isSeq(node)) {

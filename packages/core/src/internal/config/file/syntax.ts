@@ -21,7 +21,11 @@ const fixes: Partial<Record<Yaml.ErrorCode, string>> = {
 }
 
 const describe = ({ code, message }: Yaml.YAMLError): string => {
-  const what = unmask(message).replace(/\p{C}/gu, " ").slice(0, 160)
+  // What follows a colon is text from the file, which may be a secret that lacks its quotes. The place says enough.
+  const what = unmask(message)
+    .replace(/(?<=\w): .*/s, "")
+    .replace(/\p{C}/gu, " ")
+    .slice(0, 160)
   return `not valid YAML or JSON: ${what}${fixes[code] === undefined ? "" : `; ${fixes[code]}`}`
 }
 

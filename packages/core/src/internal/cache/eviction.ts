@@ -38,7 +38,7 @@ export class EvictionOrder<T extends Ranked<T>> {
   use(item: T): void {
     const { tier, place } = item
     if (this.eviction === "fifo" || tier === undefined || place === undefined) return
-    if (this.eviction === "lru") return place.next === undefined ? undefined : this.move(item, tier)
+    if (this.eviction === "lru") return tier.items.moveLast(place)
     const uses = tier.uses + 1
     if (tier.higher?.uses === uses) this.move(item, tier.higher)
     else if (tier !== this.lowest && tier.items.size === 1) tier.uses = uses

@@ -26,10 +26,15 @@ export interface GateListener<E> {
   readonly refused: (fiber: AnyFiber, reason: Refusal) => E
 }
 
+type Verdict = Refusal | "admitted" | "expired"
+
+/** Plain data, since a long queue is mostly these, and closures would take more memory. */
 interface Waiter {
   readonly ticket: Ticket
   readonly queue: LinkedList<Waiter>
-  readonly wake: (verdict: Refusal | "admitted" | "expired") => void
+  readonly fiber: AnyFiber
+  readonly since: number
+  readonly resume: (outcome: Effect.Effect<void, unknown>) => void
   timer: Timer | undefined
 }
 
@@ -88,7 +93,7 @@ export class Gate<out E> {
   close(): void {
     this.closed = true
     for (const queue of this.queues) {
-      while (queue.first !== undefined) this.dequeue(queue.first).wake("closed")
+      while (queue.first !== undefined) this.wake(this.dequeue(queue.first), "closed")
     }
   }
 
@@ -160,7 +165,7 @@ export class Gate<out E> {
         const waiter = this.dequeue(queue.first)
         this.active++
         waiter.ticket.holders = 1
-        waiter.wake("admitted")
+        this.wake(waiter, "admitted")
       }
     }
   }
@@ -170,41 +175,50 @@ export class Gate<out E> {
     if (this.limits.maxWait === 0) return false
     if (this.queued < this.limits.maxQueue) return true
     const lowest = this.queues.findLast((queue, index) => index > rank && queue.size > 0)?.last
-    if (lowest !== undefined) this.dequeue(lowest).wake("shed")
+    if (lowest !== undefined) this.wake(this.dequeue(lowest), "shed")
     return lowest !== undefined
   }
 
   private wait(ticket: Ticket, fiber: AnyFiber): Effect.Effect<void, E> {
-    return Effect.callback((resume) => {
-      // The fiber may have yielded since it found the gate full.
-      if (this.tryAdmit(ticket, fiber)) return resume(Effect.void)
-      const refuse = (reason: Refusal) => Effect.failSync(() => this.listener.refused(fiber, reason))
-      if (this.closed) return resume(refuse("closed"))
-      const left = remainingMillis(fiber)
-      if (left === 0) return resume(refuseExpired(fiber))
-      const rank = Priority.levels.indexOf(fiber.getRef(Priority.Current))
-      const queue = this.queues[rank]
-      if (queue === undefined || !this.makeRoom(rank)) return resume(refuse("full"))
+    // A waiter is resumed only with what `outcome` gives.
+    return Effect.callback<void, unknown>((resume) => this.enqueue(ticket, fiber, resume)) as Effect.Effect<void, E>
+  }
 
-      const since = this.timers.now()
-      const outcome = (verdict: Refusal | "admitted" | "expired"): Effect.Effect<void, E> => {
-        if (verdict === "expired") return Effect.suspend(() => interruptExpired(fiber))
-        if (verdict !== "admitted") return refuse(verdict)
-        return Effect.sync(() => this.listener.admitted(fiber, this.timers.now() - since))
-      }
-      // Resuming on the next tick keeps a long queue of instant calls off the stack of the caller that freed it.
-      const wake: Waiter["wake"] = (verdict) => fiber.currentDispatcher.scheduleTask(() => resume(outcome(verdict)), 0)
-      const waiter: Waiter = { ticket, queue, wake, timer: undefined }
-      const place = (ticket.place = queue.append(waiter))
-      this.queued++
+  private enqueue(ticket: Ticket, fiber: AnyFiber, resume: Waiter["resume"]): void {
+    // The fiber may have yielded since it found the gate full.
+    if (this.tryAdmit(ticket, fiber)) return resume(Effect.void)
+    if (this.closed) return resume(this.refuse(fiber, "closed"))
+    const left = remainingMillis(fiber)
+    if (left === 0) return resume(refuseExpired(fiber))
+    const rank = Priority.levels.indexOf(fiber.getRef(Priority.Current))
+    const queue = this.queues[rank]
+    if (queue === undefined || !this.makeRoom(rank)) return resume(this.refuse(fiber, "full"))
 
-      const { maxWait } = this.limits
-      const patience = Math.min(maxWait, left)
-      if (patience === Infinity) return
-      waiter.timer = this.timers.add(since + patience, fiber, () => {
-        this.dequeue(place)
-        resume(outcome(maxWait < left ? "maxWait" : "expired"))
-      })
-    })
+    const waiter: Waiter = { ticket, queue, fiber, since: this.timers.now(), resume, timer: undefined }
+    const place = (ticket.place = queue.append(waiter))
+    this.queued++
+
+    const { maxWait } = this.limits
+    const patience = Math.min(maxWait, left)
+    if (patience === Infinity) return
+    const verdict = maxWait < left ? "maxWait" : "expired"
+    waiter.timer = this.timers.add(waiter.since + patience, fiber, () =>
+      resume(this.outcome(this.dequeue(place), verdict))
+    )
+  }
+
+  /** Resuming on the next tick keeps a long queue of instant calls off the stack of the caller that freed it. */
+  private wake(waiter: Waiter, verdict: Verdict): void {
+    waiter.fiber.currentDispatcher.scheduleTask(() => waiter.resume(this.outcome(waiter, verdict)), 0)
+  }
+
+  private outcome({ fiber, since }: Waiter, verdict: Verdict): Effect.Effect<void, E> {
+    if (verdict === "expired") return Effect.suspend(() => interruptExpired(fiber))
+    if (verdict !== "admitted") return this.refuse(fiber, verdict)
+    return Effect.sync(() => this.listener.admitted(fiber, this.timers.now() - since))
+  }
+
+  private refuse(fiber: AnyFiber, reason: Refusal): Effect.Effect<never, E> {
+    return Effect.failSync(() => this.listener.refused(fiber, reason))
   }
 }

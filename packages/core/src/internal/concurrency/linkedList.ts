@@ -11,12 +11,14 @@ export class LinkedList<A> {
   size = 0
 
   append(value: A): Link<A> {
-    const link: Link<A> = { value, previous: this.last, next: undefined }
-    if (this.last === undefined) this.first = link
-    else this.last.next = link
-    this.last = link
-    this.size++
-    return link
+    return this.attach({ value, previous: undefined, next: undefined })
+  }
+
+  /** Moves a link, which must be in this list, to the end. Unlike removing and appending, it leaves no garbage. */
+  moveLast(link: Link<A>): void {
+    if (link === this.last) return
+    this.remove(link)
+    this.attach(link)
   }
 
   /** Removes a link, which must be in this list. */
@@ -27,5 +29,14 @@ export class LinkedList<A> {
     else link.next.previous = link.previous
     link.previous = link.next = undefined
     this.size--
+  }
+
+  private attach(link: Link<A>): Link<A> {
+    link.previous = this.last
+    if (this.last === undefined) this.first = link
+    else this.last.next = link
+    this.last = link
+    this.size++
+    return link
   }
 }

@@ -1,3 +1,8 @@
+import { setFlagsFromString } from "node:v8"
+
+// V8 drops the code of functions that have not run for a while. That frees megabytes, and would hide a leak of as many.
+setFlagsFromString("--no-flush-bytecode")
+
 /** The bytes of the JavaScript heap and of buffers, after a full collection. The process needs `--expose-gc`. */
 export const liveBytes = (): number => {
   if (globalThis.gc === undefined) throw new Error("Run this with --expose-gc.")

@@ -29,6 +29,12 @@ const subjects: ReadonlyArray<Subject> = [
     load: async () => (await import("./growth/keys.ts")).cacheKeys
   },
   {
+    name: "a plain Map's keys",
+    size: 1_000_000,
+    measures: [],
+    load: async () => (await import("./growth/keys.ts")).mapKeys
+  },
+  {
     name: "keyed stack keys",
     size: 1_000_000,
     measures: ["µs a new key", "MB at the end"],
@@ -85,7 +91,7 @@ export const suite: Suite = {
         return { claim, ratio: after / before, atMost: measure.startsWith("bytes") ? 1.25 : 2 }
       })
       if (!measures.includes("µs to replace")) return targets
-      const ratio = median(large, "bytes a key, all replaced twice") / median(large, "bytes a key, all replaced")
+      const ratio = median(large, "after 3 turnovers") / median(large, "after 2 turnovers")
       return [...targets, { claim: `${name}: memory, as more keys pass through`, ratio, atMost: 1.05 }]
     })
 }

@@ -19,7 +19,7 @@ const CALLS = 1_000_000
 /** All of one length, so that a key takes the same memory at either size. */
 const keyOf = (index: number): string => `key-${10_000_000 + index}`
 
-/** Fills a table to its bound, uses each key in a scattered order, and then pushes each out with a new one. */
+/** Fills a table to its bound, uses each key in a scattered order, and then turns all of them over three times. */
 const pass = Effect.fnUntraced(function* (make: Make, size: number, weigh: boolean) {
   const { call, counts } = yield* make(size)
   const empty = weigh ? liveBytes() : NaN
@@ -38,7 +38,9 @@ const pass = Effect.fnUntraced(function* (make: Make, size: number, weigh: boole
   const used = yield* sweep((index) => scattered(index, size), 0)
   const replaced = yield* sweep((index) => size + index, size)
   const again = yield* sweep((index) => 2 * size + index, 2 * size)
-  return { added, used, replaced, again }
+  // V8 doubles a map once more as deleted keys build up in it, so memory is level only from the second time on.
+  const last = yield* sweep((index) => 3 * size + index, 3 * size)
+  return { added, used, replaced, again, last }
 }, Effect.scoped)
 
 const measure =
@@ -51,10 +53,10 @@ const measure =
     return {
       "µs to add": mean(passes.map(({ added }) => added.time)),
       "µs to use": mean(passes.map(({ used }) => used.time)),
-      "µs to replace": mean(passes.flatMap(({ replaced, again }) => [replaced.time, again.time])),
+      "µs to replace": mean(passes.flatMap(({ replaced, again, last }) => [replaced.time, again.time, last.time])),
       "bytes a key": passes[0]?.added.bytes ?? NaN,
-      "bytes a key, all replaced": passes[0]?.replaced.bytes ?? NaN,
-      "bytes a key, all replaced twice": passes[0]?.again.bytes ?? NaN
+      "after 2 turnovers": passes[0]?.again.bytes ?? NaN,
+      "after 3 turnovers": passes[0]?.last.bytes ?? NaN
     }
   }
 
@@ -72,6 +74,19 @@ export const cacheKeys: (size: number) => Promise<Figures> = measure((maxSize) =
     counts: Effect.map(cache.stats, ({ size, evictions }) => ({ held: size, evicted: evictions }))
   }))
 )
+
+/** For comparison: what the processor's caches alone make of a scattered look-up in a larger table. */
+export const mapKeys = async (size: number): Promise<Figures> => {
+  const map = new Map(Array.from({ length: size }, (_, index) => [keyOf(index), { uses: 0 }]))
+  const useAll = Effect.sync(() => {
+    for (let index = 0; index < CALLS; index++) {
+      const entry = map.get(keyOf(scattered(index, size)))
+      if (entry === undefined) throw new Error("A key is missing.")
+      entry.uses++
+    }
+  })
+  return { "µs to use": await Effect.runPromise(Effect.andThen(useAll, microsEach(CALLS, useAll))) }
+}
 
 const MAX_KEYS = 1000
 const WARM_UP = 20_000

@@ -57,6 +57,21 @@ describe("replay", () => {
     expect([yield* second.result("r"), read < 400]).toEqual([[100_001], true])
   })
 
+  test("reads a log of large events a few MiB at a time", function* ({ boot, events }) {
+    const text = "x".repeat(100_000)
+    const kernel = scripted({
+      state: Schema.Int,
+      initial: () => 0,
+      reduce: (count) => count + 1,
+      step: (count, next) => (count < 300 ? next.emit({ _tag: "note", text }) : next.complete([]))
+    })
+    const pages = []
+    const read = (...args) => Effect.tap(events.read(...args), (page) => Effect.sync(() => pages.push(page.length)))
+    const { start, result, replay } = yield* boot({ kernel, store: { read } })
+    yield* Effect.andThen(start("r", []), result("r"))
+    expect([(yield* replay("r")).state, pages]).toEqual([300, [128, 85, 84, 5]])
+  })
+
   test("rebuilds from the log, with a warning, when a byte of a snapshot is changed", function* ({ boot, snapshots }) {
     const kernel = yield* completed(boot, { kernel: scripted({ snapshotEvery: 8 }) })
     const { seq, bytes } = Option.getOrThrow(yield* snapshots.latest("r", Infinity))

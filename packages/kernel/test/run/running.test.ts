@@ -45,6 +45,29 @@ describe("start", () => {
     }
   })
 
+  test("and result read no log of a run that this process drives", function* ({ boot, events, snapshots }) {
+    const reads = []
+    const counted =
+      (read) =>
+      (runId, ...rest) => (reads.push(runId), read(runId, ...rest))
+    const kernel = yield* boot({
+      store: { read: counted(events.read) },
+      snapshotStore: { latest: counted(snapshots.latest) }
+    })
+    yield* kernel.start("r", [["do", "work", 1]])
+    expect([yield* kernel.result("r"), reads]).toEqual([[["work.succeeded", 1]], []])
+  })
+
+  test("runs no action of a run that another process cancels before its first step", function* (world) {
+    const other = yield* world.boot({ client: true })
+    const append = (given) =>
+      Effect.tap(world.events.append(given), given.expected === 0 ? other.cancel("r") : Effect.void)
+    const kernel = yield* world.boot({ store: { append } })
+    yield* kernel.start("r", [["do", "work", 1]])
+    yield* settle
+    expect([yield* world.types("r"), world.calls]).toEqual([["Started", "Cancelled"], []])
+  })
+
   test("does not pass its caller's deadline on to the run", function* ({ boot }) {
     const kernel = yield* boot({ handle: () => Effect.map(Deadline.remaining, String) })
     yield* Deadline.within(kernel.start("r", [["do", "work", 1]]), 10)

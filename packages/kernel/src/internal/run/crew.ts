@@ -7,6 +7,7 @@ import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
+import { isFinished } from "./control.ts"
 import { drive, type DriveError, type Engine, type Hold } from "./drive.ts"
 import { messageOf } from "./entries.ts"
 import { localOf } from "./local.ts"
@@ -28,13 +29,13 @@ export interface Crew {
   /** Whether a run's work is this process's to do. */
   readonly owns: (runId: string) => boolean
   readonly setbacks: ReadonlyMap<string, Setback>
-  /** Starts to drive a run in the background, unless that is already happening. */
-  readonly launch: (runId: string, takeOver: boolean) => Fiber.Fiber<Run, DriveError>
+  /** Starts to drive a run in the background, unless that is already happening. `started` saves reading a new one back. */
+  readonly launch: (runId: string, takeOver: boolean, started?: Run) => Fiber.Fiber<Run, DriveError>
   /** Drives a run as far as it goes from now. The caller can leave without stopping it. */
   readonly driveNow: (runId: string) => Effect.Effect<Run, DriveError>
 }
 
-/** `onVacancy` is called whenever a run is put down. */
+/** `onVacancy` is called when putting a run down may leave something to launch. */
 export const makeCrew = Effect.fnUntraced(function* (
   engine: Engine,
   concurrency: number,
@@ -75,7 +76,7 @@ export const makeCrew = Effect.fnUntraced(function* (
       fork(Effect.logError(`Run ${JSON.stringify(runId)} cannot go on for now. ${messageOf(Cause.squash(cause))}`))
   }
 
-  const launch = (runId: string, takeOver: boolean): Fiber.Fiber<Run, DriveError> => {
+  const launch = (runId: string, takeOver: boolean, started?: Run): Fiber.Fiber<Run, DriveError> => {
     const running = active.get(runId)
     if (running !== undefined) return running.fiber
     const earlier = setbacks.get(runId)
@@ -85,18 +86,20 @@ export const makeCrew = Effect.fnUntraced(function* (
     if (hold.outcome === undefined) Object.assign(hold, { workSeq: undefined, takeOver: hold.takeOver || takeOver })
 
     const cancelled = Deferred.makeUnsafe<void>()
-    const driveWith = (claim?: Claim) => drive(engine, runId, hold, Deferred.await(cancelled), claim)
+    const known = earlier === undefined && started?.machine === engine.machine ? started : undefined
+    const driveWith = (claim?: Claim) => drive(engine, runId, { hold, cancelled, claim, known })
     const claimed = share === undefined ? driveWith() : Effect.scoped(Effect.flatMap(share.claim(runId), driveWith))
     const work = Effect.catchTag(bulkhead.execute(claimed), "BulkheadFull", () => Effect.interrupt)
     // Yielding first keeps a run's work off the stack of the commit that woke it, and lets it be listed before it acts.
     const fiber = fork(Effect.andThen(Effect.yieldNow, work))
     active.set(runId, { fiber, cancelled })
     fiber.addObserver((exit) => {
+      const wasFull = active.size >= concurrency
       active.delete(runId)
       if (Exit.isFailure(exit)) afterFailure(runId, hold, earlier, exit.cause)
       // Its claim lapsed before it could take over, and the look at the share that followed passed over it as in hand.
       else if (hold.takeOver && share?.owns(runId) === true) share.grown.openUnsafe()
-      onVacancy()
+      if (wasFull || Exit.isFailure(exit) || !isFinished(exit.value.control)) onVacancy()
     })
     return fiber
   }

@@ -1,3 +1,4 @@
+import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import { AppendRefused } from "../../RunErrors.ts"
 import { beginTurn, type Plan, type Rules } from "./advance.ts"
@@ -31,6 +32,15 @@ export interface Hold {
   unsure: ReadonlyArray<{ readonly head: Position; readonly workSeq: number }>
 }
 
+/** What a worker brings to one spell of driving a run. */
+export interface Stint {
+  readonly hold: Hold
+  readonly cancelled: Deferred.Deferred<void>
+  readonly claim: Claim | undefined
+  /** The run as `start` left it. If the log has moved on since, the first commit is refused and the run is read. */
+  readonly known: Run | undefined
+}
+
 export type DriveError = LoadError | AppendRefused
 
 /** A write that has not landed after this many later ones have failed is not going to. */
@@ -41,12 +51,16 @@ const attemptWhileWanted = (
   { stores, attempt }: Engine,
   run: Run,
   pending: PendingAction,
-  cancelled: Effect.Effect<void>,
-  claim: Claim | undefined
-) => {
-  const unwanted = claim === undefined ? cancelled : Effect.raceFirst(cancelled, untilTakenOver(stores, run, claim))
+  { cancelled, claim }: Stint
+): Effect.Effect<Entry | undefined> => {
+  if (Deferred.isDoneUnsafe(cancelled)) return Effect.undefined
+  const unwanted = Effect.suspend(() =>
+    claim === undefined
+      ? Deferred.await(cancelled)
+      : Effect.raceFirst(Deferred.await(cancelled), untilTakenOver(stores, run, claim))
+  )
   const gate = claim && whileWanted(stores, run, claim)
-  return Effect.raceFirst(Effect.as(unwanted, undefined), attempt(run.id, pending, run.control.deadline, gate))
+  return Effect.raceFirst(attempt(run.id, pending, run.control.deadline, gate), Effect.as(unwanted, undefined))
 }
 
 /**
@@ -56,13 +70,12 @@ const attemptWhileWanted = (
 export const drive = Effect.fnUntraced(function* (
   engine: Engine,
   runId: string,
-  hold: Hold,
-  cancelled: Effect.Effect<void>,
-  claim?: Claim
+  stint: Stint
 ): Effect.fn.Return<Run, DriveError> {
   const { stores, machine } = engine
   const local = localOf(stores.events)
-  let known: Run | undefined
+  const { hold, claim } = stint
+  let { known } = stint
   /** When the record of the run, as it was last read, says that it is due. */
   let listedAt: number | undefined
 
@@ -119,7 +132,7 @@ export const drive = Effect.fnUntraced(function* (
     if (plan === "stop") return run
     if (plan === "goOn") yield* Effect.yieldNow
     else {
-      hold.outcome = yield* attemptWhileWanted(engine, run, plan, cancelled, claim)
+      hold.outcome = yield* attemptWhileWanted(engine, run, plan, stint)
       if (hold.outcome === undefined) known = undefined
     }
   }

@@ -25,7 +25,15 @@ export interface LoadOptions {
   readonly onEvent?: (event: StoredEvent, entry: Entry) => void
 }
 
-const PAGE = 1000
+const FIRST_PAGE = 128
+const LONGEST_PAGE = 1000
+const PAGE_SIZE = 8 * 2 ** 20
+
+/** How many events to read after these, so that a log of large ones is never all in memory. */
+const pageAfter = (events: ReadonlyArray<StoredEvent>): number => {
+  const size = events.reduce((total, { data }) => total + data.length, 1)
+  return Math.min(Math.ceil((events.length * PAGE_SIZE) / size), LONGEST_PAGE)
+}
 
 const fault = (run: Run, seq: number, reason: ReplayFailed["reason"], what: string, culprit?: string): ReplayFailed =>
   new ReplayFailed({
@@ -120,14 +128,16 @@ export const fold = Effect.fnUntraced(function* (
 ): Effect.fn.Return<Run, ReplayFailed | RunStoreError> {
   const { machine } = options
   const run = new Run(record.id, record.kernel, options.fold === true ? machine : undefined)
-  if (options.fromSnapshot === true) yield* restore(stores, run, seq, machine?.version)
-  for (let pages = 0; run.head.seq < seq; pages++) {
+  const mayHaveSnapshot = seq >= (machine?.snapshotEvery ?? 0)
+  if (options.fromSnapshot === true && mayHaveSnapshot) yield* restore(stores, run, seq, machine?.version)
+  for (let pages = 0, page = FIRST_PAGE; run.head.seq < seq; pages++) {
     if (pages > 0) yield* Effect.yieldNow
-    const events = yield* stores.events.read(run.id, run.head.seq, Math.min(PAGE, seq - run.head.seq))
+    const events = yield* stores.events.read(run.id, run.head.seq, Math.min(page, seq - run.head.seq))
     if (events.length === 0) return yield* fault(run, run.head.seq + 1, "dropped", "it is missing from the log")
     const wrong =
       options.guard === true ? guarded(() => takeInAll(run, events, options)) : takeInAll(run, events, options)
     if (wrong !== undefined) return yield* wrong
+    page = pageAfter(events)
   }
   if (seq === record.seq && run.head.hash !== record.hash) {
     return yield* fault(

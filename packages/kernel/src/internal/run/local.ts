@@ -4,7 +4,8 @@ import type { AppendRefused, RunStoreError } from "../../RunErrors.ts"
 import type { EventStoreService, RunRecord } from "../stores/types.ts"
 import type { Run } from "./run.ts"
 
-type Listener = (record: RunRecord) => void
+/** `run` is the writer's own copy, if it is in this process. It changes again if the writer goes on. */
+type Listener = (record: RunRecord, run: Run | undefined) => void
 
 /**
  * What the users of one store in this process know of each other. It saves conflicts and polling, and nothing depends
@@ -13,7 +14,7 @@ type Listener = (record: RunRecord) => void
 export class Local {
   private readonly store: EventStoreService
   private readonly locks = new Map<string, { readonly semaphore: Semaphore.Semaphore; users: number }>()
-  private readonly listeners = new Map<string, Set<Listener>>()
+  private readonly listeners = { kernel: new Map<string, Set<Listener>>(), run: new Map<string, Set<Listener>>() }
 
   constructor(store: EventStoreService) {
     this.store = store
@@ -36,24 +37,23 @@ export class Local {
   commit(run: Run): Effect.Effect<void, AppendRefused | RunStoreError> {
     const append = run.takeAppend()
     if (append === undefined) return Effect.void
-    return Effect.uninterruptible(Effect.map(this.store.append(append), () => this.announce(append.run)))
+    return Effect.uninterruptible(Effect.map(this.store.append(append), () => this.announce(append.run, run)))
   }
 
   /** Tells those who listen how a run now stands. */
-  announce(record: RunRecord): void {
-    for (const topic of [`kernel ${record.kernel}`, `run ${record.id}`]) {
-      for (const listener of this.listeners.get(topic) ?? []) listener(record)
-    }
+  announce(record: RunRecord, run?: Run): void {
+    this.listeners.kernel.get(record.kernel)?.forEach((listener) => listener(record, run))
+    this.listeners.run.get(record.id)?.forEach((listener) => listener(record, run))
   }
 
   /** Calls `listener` after each commit to a kernel's runs, or to one run, until the returned function is called. */
   listen(kind: "kernel" | "run", name: string, listener: Listener): () => void {
-    const topic = `${kind} ${name}`
-    const listeners = this.listeners.get(topic) ?? new Set()
-    this.listeners.set(topic, listeners.add(listener))
+    const topics = this.listeners[kind]
+    const listeners = topics.get(name) ?? new Set()
+    topics.set(name, listeners.add(listener))
     return () => {
       listeners.delete(listener)
-      if (listeners.size === 0) this.listeners.delete(topic)
+      if (listeners.size === 0) topics.delete(name)
     }
   }
 }

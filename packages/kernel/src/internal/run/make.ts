@@ -146,8 +146,8 @@ export const makeKernel = Effect.fnUntraced(function* (
   const result: AnyOperations["result"] = Effect.fnUntraced(function* (runId) {
     const subject = `Run ${JSON.stringify(runId)}`
     while (true) {
-      yield* waitWhile(runId, ["running", "blocked"])
-      const end = yield* status(runId)
+      const finished = yield* waitWhile(runId, ["running", "blocked"])
+      const end = yield* finished?.machine === machine ? typedStatus(finished) : status(runId)
       if (end._tag === "Completed") return end.result
       if (end._tag === "Failed") {
         return yield* new RunFailed({

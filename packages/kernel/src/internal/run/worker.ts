@@ -99,11 +99,12 @@ export const startWorker = Effect.fnUntraced(function* (post: Post): Effect.fn.R
   const bookmark = new Bookmark()
   let cutOff: Array<string> = []
 
-  const stopListening = localOf(store).listen("kernel", kernel, ({ id, wakeAt }) => {
+  const stopListening = localOf(store).listen("kernel", kernel, ({ id, seq, wakeAt }, run) => {
     if (wakeAt === undefined || !crew.owns(id)) return
     bookmark.rewind(wakeAt)
     if (crew.has(id)) return
-    if (wakeAt <= clock.currentTimeMillisUnsafe() && crew.room() > 0) crew.launch(id, false)
+    if (wakeAt <= clock.currentTimeMillisUnsafe() && crew.room() > 0)
+      crew.launch(id, false, seq === 1 ? run : undefined)
     else bell.openUnsafe()
   })
   yield* Effect.addFinalizer(() => Effect.sync(stopListening))

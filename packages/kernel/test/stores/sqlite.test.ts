@@ -173,6 +173,7 @@ describe("the schema", () => {
     const database = yield* outsider(yield* written)
     const searches = {
       updateRun: "runs_by_id (id=?)",
+      advanceRun: "runs_by_id (id=?)",
       read: "events_by_run (run=? AND seq>?)",
       get: "runs_by_id (id=?)",
       list: "PRIMARY KEY (rowid<?)",

@@ -51,24 +51,23 @@ const toEvent = ({ seq, time, type, data, hash }: EventRow): StoredEvent => ({
 /** SQLite takes no infinite LIMIT. */
 const rows = (limit: number): number => Math.min(limit, Number.MAX_SAFE_INTEGER)
 
+type Numbered = Pick<RunRow, "number">
+
 /** Whether the run ended where the writer expected. If not, nothing is written. */
 const tryAppend = Effect.fnUntraced(function* (sql: Sql, { expected, events, run }: Append) {
-  const { version, status, seq, hash, createdAt, updatedAt, wakeAt = null } = run
-  const values = [
-    toText(run.kernel),
-    version,
-    status,
-    Number(run.finished),
-    seq,
-    hash,
-    createdAt,
-    updatedAt,
-    wakeAt,
-    toText(run.id)
-  ]
-  const [row] = yield* expected === 0
-    ? sql<Pick<RunRow, "number">>(queries.insertRun, ...values)
-    : sql<Pick<RunRow, "number">>(queries.updateRun, ...values, expected)
+  const { version, status, finished, seq, hash, createdAt, updatedAt, wakeAt = null } = run
+  const [id, kernel] = [toText(run.id), toText(run.kernel)]
+  let row: Numbered | undefined
+  if (expected > 0 && !finished && wakeAt === null) {
+    const values = [version, seq, hash, createdAt, updatedAt, id, expected, kernel, status]
+    row = (yield* sql<Numbered>(queries.advanceRun, ...values))[0]
+  }
+  if (row === undefined) {
+    const values = [kernel, version, status, Number(finished), seq, hash, createdAt, updatedAt, wakeAt, id]
+    row = (yield* expected === 0
+      ? sql<Numbered>(queries.insertRun, ...values)
+      : sql<Numbered>(queries.updateRun, ...values, expected))[0]
+  }
   if (row === undefined) return false
   for (const event of events) {
     yield* sql(

@@ -16,6 +16,9 @@ export const queries = {
     VALUES (?, ?, ?, ?, ?, unhex(?), ?, ?, ?, ?) ON CONFLICT (id) DO NOTHING RETURNING number`,
   updateRun: `UPDATE runs SET (kernel, version, status, finished, seq, hash, created_at, updated_at, wake_at)
     = (?, ?, ?, ?, ?, unhex(?), ?, ?, ?) WHERE id = ? AND seq = ? RETURNING number`,
+  // SQLite rewrites the index of every column that is set, even to the same value, and most appends change none of them.
+  advanceRun: `UPDATE runs SET (version, seq, hash, created_at, updated_at) = (?, ?, unhex(?), ?, ?)
+    WHERE id = ? AND seq = ? AND kernel = ? AND status = ? AND finished = 0 AND wake_at IS NULL RETURNING number`,
   insertEvent: "INSERT INTO events (run, seq, time, type, hash, data) VALUES (?, ?, ?, ?, unhex(?), ?)",
   read: `SELECT seq, time, type, lower(hex(hash)) AS hash, data FROM events
     WHERE run = (SELECT number FROM runs WHERE id = ?) AND seq > ? ORDER BY seq LIMIT ?`,

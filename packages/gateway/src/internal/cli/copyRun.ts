@@ -22,14 +22,16 @@ export interface Progress {
   readonly has: number
   /** How many events to read next. It follows their size. */
   readonly stride: number
+  /** Events that have been read, and are to be appended next. */
+  readonly inHand?: ReadonlyArray<EventStore.StoredEvent> | undefined
 }
 
 type Step<A> = Effect.Effect<A, NotCopied | RunStoreError>
 
 export interface Copier {
-  /** Checks the run, and what the target has of it. It gives undefined for one that has just been pruned. */
+  /** Checks the run, and what the target has of it, and reads its first events. It gives undefined for one just pruned. */
   readonly compare: (run: EventStore.RunRecord) => Step<Progress | undefined>
-  /** Copies the run's first events unless the target has some, which gives it its place in a listing. */
+  /** Appends the first events unless the target has some. It does so at once, so runs are listed in the order of calls. */
   readonly begin: (progress: Progress) => Step<Progress>
   /** Copies the rest and the snapshots, and verifies the copy. */
   readonly finish: (progress: Progress) => Step<Progress>
@@ -66,9 +68,12 @@ export const makeCopier = (from: Context.Context<Stores>, to: Context.Context<St
       })
     )
 
+  const readSome = ({ run, has, stride }: Progress) =>
+    Effect.map(source.read(run.id, has, Math.min(stride, run.seq - has)), firstFew)
+
   const copySome = Effect.fnUntraced(function* (progress: Progress) {
-    const { run, has, stride } = progress
-    const events = firstFew(yield* source.read(run.id, has, Math.min(stride, run.seq - has)))
+    const { run, has } = progress
+    const events = progress.inHand ?? (yield* readSome(progress))
     const last = events.at(-1)
     if (last === undefined) {
       const message = `Run ${quoted(run.id)} was removed from the source while it was being copied.`
@@ -79,7 +84,7 @@ export const makeCopier = (from: Context.Context<Stores>, to: Context.Context<St
     yield* target
       .append({ expected: has, events, run: last.seq === run.seq ? run : { ...run, ...partial } })
       .pipe(Effect.catchTag("AppendRefused", () => conflict(run.id)))
-    return { ...progress, has: last.seq, stride: Math.min(2 * events.length, LONGEST_STRIDE) }
+    return { ...progress, inHand: undefined, has: last.seq, stride: Math.min(2 * events.length, LONGEST_STRIDE) }
   })
 
   const copySnapshots = Effect.fnUntraced(function* ({ id, seq }: EventStore.RunRecord) {
@@ -104,7 +109,8 @@ export const makeCopier = (from: Context.Context<Stores>, to: Context.Context<St
         ]
         if (ours?.hash !== theirs?.hash) return yield* conflict(run.id)
       }
-      return { run, had, has: had, stride: FIRST_STRIDE }
+      const progress = { run, had, has: had, stride: FIRST_STRIDE }
+      return { ...progress, inHand: had === 0 ? yield* readSome(progress) : undefined }
     }),
 
     begin: (progress) => (progress.has === 0 ? copySome(progress) : Effect.succeed(progress)),

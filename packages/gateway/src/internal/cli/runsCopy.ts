@@ -1,4 +1,4 @@
-/** What `seawall runs copy` does. It holds two pages of records and a few runs at a time. */
+/** What `seawall runs copy` does. It holds two pages of records and parts of some dozens of runs at a time. */
 import { EventStore, type RunStoreError } from "@seawall/kernel"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
@@ -12,6 +12,7 @@ import { asCommand, nameIn } from "./runsStore.ts"
 
 const PAGE = 1000
 const AT_A_TIME = { concurrency: 8 }
+const IN_ONE_COMMIT = { concurrency: 64 }
 
 /** A store lists its latest runs first, so this walks it once for the cursors and then takes the pages backwards. */
 const oldestFirst = (store: EventStore.Service): Stream.Stream<EventStore.RunRecord, RunStoreError> =>
@@ -58,8 +59,7 @@ export const copyRuns: (copy: Copy) => Effect.Effect<void, CommandFailed> = Effe
 
     yield* oldestFirst(Context.get(from, EventStore.EventStore)).pipe(
       Stream.mapEffect(stage(compare), AT_A_TIME),
-      // One at a time, which keeps their order.
-      Stream.mapEffect(stage(begin)),
+      Stream.mapEffect(stage(begin), IN_ONE_COMMIT),
       Stream.mapEffect(stage(finish), AT_A_TIME),
       Stream.runForEach((done) =>
         Effect.sync(() => {

@@ -75,3 +75,45 @@ test("closing waits for the writes in hand, and refuses later ones", function* (
   yield* Deferred.succeed(gate, 0)
   expect([yield* Fiber.join(writing), yield* Fiber.join(closing)]).toEqual([[2, 4], undefined])
 })
+
+/** Writes are keyed by their last digit, those over 100 are ordered, and each commit waits until it is let go. */
+const overlapping = Effect.fnUntraced(function* () {
+  const gates = []
+  const made = yield* make(() => Effect.callback((resume) => void gates.push(() => resume(Effect.void))), {
+    keyOf: (n) => String(n % 10),
+    overlap: { fewest: 2, isOrdered: (n) => n > 100 },
+    maxWrites: 8,
+    maxSize: Infinity
+  })
+  const send = (...writes) => Effect.tap(fork(made.all(writes)), turns(5))
+  const release = (index) => Effect.andThen(Effect.sync(gates[index]), turns(5))
+  return { batches: made.batches, send, release }
+})
+
+test("with overlap, enough writes go as two commits at once, and never as three", function* () {
+  const { batches, send, release } = yield* overlapping()
+  const first = yield* send(1, 2, 3, 4, 5)
+  yield* send(6, 7)
+  expect(batches.map(String)).toEqual(["1,2,3", "4,5"])
+  yield* release(1)
+  yield* release(2)
+  yield* send(8)
+  expect(batches.map(String)).toEqual(["1,2,3", "4,5", "6,7"])
+  yield* release(0)
+  yield* release(3)
+  expect(yield* Fiber.join(first)).toEqual([2, 4, 6, 8, 10])
+})
+
+test("a second commit takes no key of the first's, and no ordered write if the first has one", function* () {
+  const { batches, send, release } = yield* overlapping()
+  yield* send(101, 2)
+  yield* send(103, 4, 5, 13, 6)
+  yield* release(1)
+  expect(batches.map(String)).toEqual(["101,2", "4,5"])
+  yield* release(0)
+  yield* release(2)
+  yield* send(16, 7, 8)
+  expect(batches.map(String)).toEqual(["101,2", "4,5", "103", "13,6"])
+  yield* release(3)
+  yield* release(4)
+})

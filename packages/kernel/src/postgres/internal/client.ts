@@ -15,6 +15,7 @@ import type { RunStoreError } from "../../RunErrors.ts"
 import { explain, toStoreError } from "./errors.ts"
 import { type ConnectionOptions, type DatabaseOptions, DEFAULT_TIMEOUT, timeoutOf } from "./options.ts"
 import { detached } from "./session.ts"
+import { tlsOf } from "./tls.ts"
 import { parseUrl } from "./url.ts"
 
 export interface Client {
@@ -58,9 +59,12 @@ export const ownClient = <O>(
     if (Result.isFailure(address)) return yield* invalid(subject, "url", address.failure)
 
     const { url, label, keys } = address.success
+    const tls = tlsOf(Redacted.value(url))
+    if (Result.isFailure(tls)) return yield* invalid(subject, "url", tls.failure)
     const password = keys.has("password") ? undefined : process.env["PGPASSWORD"]
     const layer = PgClient.layer({
-      url,
+      url: Redacted.make(tls.success.url),
+      ssl: tls.success.ssl,
       password: password ? Redacted.make(password) : undefined,
       maxConnections: valid.maxConnections,
       connectTimeout: keys.has("connect_timeout") ? undefined : Math.max(timeoutOf(valid), DEFAULT_TIMEOUT),

@@ -65,6 +65,10 @@ const ofServer = (state: string, said: string): Fault => {
     return { reason: "damaged", problem: `is damaged (${said}). Keep a copy of it, and restore it from a backup.` }
   }
   if (/^(22|54)/.test(state)) return { reason: "query", problem: `cannot hold what it was given (${said}).` }
+  if (state.startsWith("28") && /no encryption|SSL off|insecure/.test(said)) {
+    const advice = "If the server takes only TLS, add sslmode=require to the URL."
+    return { reason: "unavailable", problem: `refused the login (${said}). ${advice}` }
+  }
   if (state.startsWith("28")) {
     return {
       reason: "unavailable",
@@ -88,6 +92,8 @@ export const explain = (error: SqlError): Fault => {
   const state = Predicate.hasProperty(root, "severity") && Predicate.hasProperty(root, "code") && String(root.code)
   if (state) return { ...ofServer(state, said), state }
   if (error.reason._tag === "AuthenticationError") return ofServer("28000", said)
-  const problem = `cannot be reached (${said}). Check the URL, the server and the network.`
-  return { reason: "unavailable", problem, passing: true, unsure: true }
+  const advice = /certificate/i.test(said)
+    ? "Use the host's name that is in its certificate, and name a private authority's file in sslrootcert."
+    : "Check the URL, the server and the network."
+  return { reason: "unavailable", problem: `cannot be reached (${said}). ${advice}`, passing: true, unsure: true }
 }

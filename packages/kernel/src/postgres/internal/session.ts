@@ -1,9 +1,10 @@
 /** Single round trips to the server. No transaction spans two, so a process that freezes between them holds no lock. */
 import type * as PgClient from "@effect/sql-pg/PgClient"
+import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { Connection } from "effect/sql/SqlConnection"
 import type { SqlError } from "effect/sql/SqlError"
-import { explain, type Fault, silent } from "./errors.ts"
+import { closed, explain, type Fault, silent } from "./errors.ts"
 
 export type Statement = readonly [text: string, values: ReadonlyArray<unknown>]
 
@@ -55,7 +56,11 @@ export const makeSession = (client: PgClient.PgClient, timeoutMillis: number): S
           Effect.mapError((error): Fault => ({ ...explain(error), unsure: false })),
           Effect.flatMap((connection) => Effect.mapError(use(connection), explain)),
           Effect.scoped,
-          detached
+          detached,
+          // A pool that closes interrupts those who wait for a connection, which must not pass for the caller's own end.
+          Effect.catchCause((cause) =>
+            Cause.hasInterruptsOnly(cause) ? Effect.fail({ ...closed, unsure: true }) : Effect.failCause(cause)
+          )
         ),
         { duration: millis, orElse: () => Effect.fail(silent) }
       )

@@ -152,6 +152,7 @@ describe("a URL", () => {
         (joint) => `postgres://${place}/db${joint}password=hush`
       ),
       "postgres://me:hush",
+      `postgres://me@${place}/db?sslmode=hush`,
       `mysql://me:hush@${place}`,
       new URL(`postgres://me:hush@${place}`)
     ]
@@ -170,7 +171,6 @@ describe("a URL", () => {
     const urls = [
       [server.url.replace(PASSWORD, "hush"), "password authentication failed"],
       [`${server.url}_not`, 'database "postgres_not" does not exist'],
-      [`${server.url}?sslmode=sure`, "sslmode"],
       [`${server.url}?sslmode=require`, "TLS"],
       [`${server.url}?options=-csearch_path%3Dnone`, "no schema on its search path"]
     ]

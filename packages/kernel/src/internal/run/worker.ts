@@ -125,6 +125,8 @@ export const startWorker = Effect.fnUntraced(function* (post: Post): Effect.fn.R
       const untilNext = next === Infinity ? next : Math.min(next - (yield* Clock.currentTimeMillis), LONGEST_SLEEP)
       const wait = Math.min(untilNext, store.pollMillis)
       yield* wait === Infinity ? bell.await : Effect.timeoutOption(bell.await, Math.max(0, wait))
+      // The bell wakes this at once, and runs that are put down together should share one round.
+      yield* Effect.yieldNow
     }
   })
   yield* Effect.forkScoped(work, { startImmediately: true })

@@ -2,23 +2,17 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import type * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 
 export interface Options<W, A, E> {
-  /** Applies the writes in order, all or none, and gives a result for each. */
+  /** Applies the writes in order, all or none, and gives a result for each. Only one commit runs at a time. */
   readonly commit: (writes: ReadonlyArray<W>) => Effect.Effect<ReadonlyArray<A>, E>
   /** Whether a commit that failed so has stored nothing, and might succeed without one of its writes. */
   readonly mayBeOneWrite: (error: E) => boolean
-  /** Writes with the same key are committed one after another. */
+  /** Writes with the same key never share a commit. */
   readonly keyOf?: (write: W) => string
-  /** Allows a second commit while one is in progress, so that this process and a server can work at the same time. */
-  readonly overlap?: {
-    /** The fewest writes that are worth the second commit. */
-    readonly fewest: number
-    /** Such writes keep their order among themselves, so only one of the two commits has any. */
-    readonly isOrdered: (write: W) => boolean
-  }
   readonly sizeOf: (write: W) => number
   readonly maxWrites: number
   /** A write that is larger than this goes alone. */
@@ -32,6 +26,7 @@ interface Waiting<W, A, E> {
   readonly resume: (outcome: Exit.Exit<A, E>) => void
 }
 
+/** Lets all that is ready to run do so first, which is how writes gather without a timer. */
 const nextTurn = Effect.callback<void>((resume) => void setImmediate(resume, Effect.void))
 
 /**
@@ -43,37 +38,19 @@ export const makeGroupCommit = <W, A, E>(
 ): Effect.Effect<(write: W) => Effect.Effect<A, E>, never, Scope.Scope> =>
   Effect.gen(function* () {
     const queue: Array<Waiting<W, A, E>> = []
-    const { overlap, keyOf, maxWrites } = options
-    const inProgress = new Set<ReadonlyArray<Waiting<W, A, E>>>()
-    let scheduled = false
+    let draining: Fiber.Fiber<void> | undefined
     let open = true
-    let onIdle: (() => void) | undefined
-
-    /** Half of what is waiting, if the rest is enough for a second commit beside the first. */
-    const mostToTake = (): number => {
-      if (overlap === undefined || inProgress.size > 0 || queue.length >= 2 * maxWrites) return maxWrites
-      const free = queue.filter(({ write }) => !overlap.isOrdered(write)).length
-      return free >= 2 * overlap.fewest ? Math.ceil(queue.length / 2) : maxWrites
-    }
 
     const takeBatch = (): Array<Waiting<W, A, E>> => {
-      const others = [...inProgress].flat()
-      const keys = new Set(others.map(({ write }) => keyOf?.(write)))
-      const mustWait = overlap !== undefined && others.some(({ write }) => overlap.isOrdered(write))
-      const batch: Array<Waiting<W, A, E>> = []
-      const passed: typeof batch = []
-      let size = 0
-      for (const waiting of queue.slice(0, mostToTake())) {
-        const key = keyOf?.(waiting.write)
-        if (key !== undefined && keys.has(key)) break
-        keys.add(key)
-        if (mustWait && overlap.isOrdered(waiting.write)) passed.push(waiting)
-        else if ((size += options.sizeOf(waiting.write)) > options.maxSize && batch.length > 0) break
-        else batch.push(waiting)
+      let [count, size] = [0, 0]
+      const keys = new Set<string>()
+      for (const { write } of queue) {
+        size += options.sizeOf(write)
+        if (count === options.maxWrites || (count > 0 && size > options.maxSize)) break
+        if (options.keyOf !== undefined && keys.add(options.keyOf(write)).size === count) break
+        count++
       }
-      if (others.length > 0 && batch.length < (overlap?.fewest ?? Infinity)) return []
-      queue.splice(0, batch.length + passed.length, ...passed)
-      return batch
+      return queue.splice(0, count)
     }
 
     const settle: (batch: ReadonlyArray<Waiting<W, A, E>>) => Effect.Effect<void> = Effect.fnUntraced(
@@ -89,34 +66,19 @@ export const makeGroupCommit = <W, A, E>(
       }
     )
 
-    const hasRoom = (): boolean =>
-      inProgress.size === 0 ? queue.length > 0 : inProgress.size === 1 && queue.length >= (overlap?.fewest ?? Infinity)
-
-    const begin = (): void => {
-      scheduled = false
-      const batch = hasRoom() ? takeBatch() : []
-      if (batch.length === 0) return
-      inProgress.add(batch)
-      Effect.runFork(settle(batch)).addObserver(() => {
-        inProgress.delete(batch)
-        if (inProgress.size === 0 && queue.length === 0) onIdle?.()
-        schedule()
-      })
-      schedule()
-    }
-
-    /** All that is ready to run does so first, which is how writes gather without a timer. */
-    const schedule = (): void => {
-      if (scheduled || !hasRoom()) return
-      scheduled = true
-      setImmediate(begin)
-    }
+    const drain = Effect.gen(function* () {
+      do {
+        yield* nextTurn
+        yield* settle(takeBatch())
+      } while (queue.length > 0)
+      draining = undefined
+    })
 
     yield* Effect.addFinalizer(() =>
       Effect.callback<void>((resume) => {
         open = false
-        onIdle = () => resume(Effect.void)
-        if (inProgress.size === 0 && queue.length === 0) onIdle()
+        if (draining === undefined) resume(Effect.void)
+        else draining.addObserver(resume)
       })
     )
 
@@ -125,7 +87,7 @@ export const makeGroupCommit = <W, A, E>(
         Effect.callback<A, E>((resume) => {
           if (!open) return resume(Effect.fail(options.closed()))
           queue.push({ write, resume })
-          schedule()
+          draining ??= Effect.runFork(drain)
         })
       )
   })

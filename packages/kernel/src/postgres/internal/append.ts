@@ -21,8 +21,6 @@ type Outcome = "stored" | "refused" | "busy" | Fault
 // A new run takes a place in the server's table of locks, which has 64 for each connection that it allows.
 const MAX_BATCH_WRITES = 256
 const MAX_BATCH_BYTES = 4 * 1024 * 1024
-/** A statement costs the server about as much as this many appends in it. */
-const FEWEST_TO_OVERLAP = 16
 
 export const makeAppend: (database: Database) => Effect.Effect<EventStoreService["append"], never, Scope.Scope> =
   Effect.fnUntraced(function* (database) {
@@ -50,8 +48,6 @@ export const makeAppend: (database: Database) => Effect.Effect<EventStoreService
       commit,
       mayBeOneWrite: ({ reason }) => reason === "query" || reason === "damaged" || reason === "full",
       keyOf: ({ append }) => append.run.id,
-      // New runs are numbered in the order of their appends.
-      overlap: { fewest: FEWEST_TO_OVERLAP, isOrdered: ({ append }) => append.expected === 0 },
       sizeOf: ({ size }) => size,
       maxWrites: MAX_BATCH_WRITES,
       maxSize: MAX_BATCH_BYTES,

@@ -19,7 +19,7 @@ describeWith("redis-server", "breakers shared through Redis", (program) => {
       return { ...(yield* node.make(CircuitBreaker.make(options))), node }
     })
     const breakers = yield* Effect.replicateEffect(join, size)
-    const hear = world.pass(1100, 275)
+    const hear = world.pass(1100)
     yield* hear
     return { ...world, breakers, join, hear }
   })
@@ -52,7 +52,7 @@ describeWith("redis-server", "breakers shared through Redis", (program) => {
       expect(Duration.toMillis(error.retryAfter) / 1000).toBeCloseTo(8.9, 0)
       expect(events[0]).toMatchObject({ _tag: "CircuitStateChanged", to: "open", byQuorum: true })
       expect(yield* c.stats).toMatchObject({ opened: 0, shared: { byQuorum: true, quorum: 2 } })
-      yield* pass(9000, 200)
+      yield* pass(9000)
       expect(yield* c.state).toBe("halfOpen")
       yield* c.execute(Effect.void)
       expect(yield* c.stats).toMatchObject({ state: "closed", shared: { byQuorum: false } })
@@ -72,9 +72,9 @@ describeWith("redis-server", "breakers shared through Redis", (program) => {
     Effect.gen(function* () {
       const { breakers, hear, pass } = yield* fleet(3)
       const [a, b, c] = breakers
-      yield* Effect.all([fail(c), pass(5000, 200), fail(a, b), pass(5000, 200), c.execute(Effect.void), hear])
+      yield* Effect.all([fail(c), pass(5000), fail(a, b), pass(5000), c.execute(Effect.void), hear])
       expect(yield* states(breakers)).toEqual(["open", "open", "closed"])
-      yield* Effect.all([pass(5000, 200), fail(a, b), hear])
+      yield* Effect.all([pass(5000), fail(a, b), hear])
       expect(yield* c.state).toBe("open")
       yield* Effect.andThen(c.reset, hear)
       expect(yield* c.state).toBe("closed")
@@ -119,13 +119,14 @@ describeWith("redis-server", "breakers shared through Redis", (program) => {
     [4, 2]
   ])("of %i nodes with quorum %s, one that keeps crashing and failing again opens no other", ([size, quorum]) =>
     Effect.gen(function* () {
-      const { breakers, join, hear } = yield* fleet(size, { quorum })
+      const { breakers, join, hear, pass } = yield* fleet(size, { quorum })
       const events = yield* collect(breakers[1].events)
       let sick = breakers[0]
       for (let life = 0; life < 4; life++) {
         yield* Effect.andThen(fail(sick), hear)
         sick.node.fault = "fail"
-        sick = yield* join
+        // A restart takes some time, however little.
+        sick = yield* Effect.andThen(pass(2), join)
       }
       expect(events).toEqual([])
     })

@@ -50,7 +50,7 @@ describeWith("redis-server", "a shared rate limit when Redis is unavailable", (p
       const { limiters, nodes, setFault, pass, command } = yield* fleet(2)
       const key = "seawall:v1:limiters:api"
       setFault("fail")
-      yield* pass(5000, 500)
+      yield* pass(5000)
       // The first node back finds a record of itself, which a report that it had given up on can leave.
       const ids = yield* command("HKEYS", key)
       for (const id of ids) yield* command("HSET", key, id, "0 0 []")
@@ -87,11 +87,11 @@ describeWith("redis-server", "a shared rate limit when Redis is unavailable", (p
       const { limiters, nodes, setFault, pass } = yield* fleet(1)
       setFault("hang")
       const caught = yield* Effect.replicateEffect(start(limiters[0].execute(now)), 3)
-      yield* pass(300, 12.5)
+      yield* pass(300)
       expect((yield* Fiber.joinAll(caught)).map((time) => time - 800)).toEqual([250, 250, 250])
       const before = nodes[0].commands
       // The clock stands still during these, so none can have waited for a timeout.
-      for (let second = 0; second < 30; second++) yield* Effect.andThen(admitted(limiters[0]), pass(1000, 500))
+      for (let second = 0; second < 30; second++) yield* Effect.andThen(admitted(limiters[0]), pass(1000))
       expect(nodes[0].commands - before).toBeLessThan(30)
       expect(yield* nodes[0].stats).toMatchObject({ outages: 1, admittedLocally: 12, rejectedLocally: 2991 })
     })
@@ -153,7 +153,7 @@ describeWith("redis-server", "a shared rate limit when Redis is unavailable", (p
       const late = yield* start(stack.execute(Effect.die("It must not start")))
       const inherited = yield* start(Deadline.within(stack.rateLimiter.acquire(), 20))
       yield* Fiber.interrupt(yield* start(stack.execute(Effect.die("It must not start"))))
-      yield* pass(50, 10)
+      yield* pass(50)
       expect([late, inherited].map((call) => errorOf(call.pollUnsafe())._tag)).toEqual(
         Array(2).fill("DeadlineExceeded")
       )
@@ -188,7 +188,7 @@ describeWith("redis-server", "a shared rate limit when Redis is unavailable", (p
         (all) => all.find(({ id }) => id === "seawall_redis_available").state.value
       )
       setFault("hang")
-      yield* pass(10_000, 200)
+      yield* pass(10_000)
       expect((yield* Effect.flip(limiters[0].acquire())).message).toContain("cannot reach the count")
       expect([yield* gauge, (yield* node.health).status]).toEqual([0, "degraded"])
       expect(yield* node.stats).toMatchObject({ available: false, outages: 1, rejectedLocally: 1 })

@@ -33,7 +33,7 @@ describeWith("redis-server", "a shared rate limit under load", (program) => {
           }
           yield* pass(20)
         }
-        yield* pass(50, 10)
+        yield* pass(50)
         const admitted = count(yield* Fiber.joinAll(shared))
         expect(count(alone)).toBeLessThan(alone.length * 0.75)
         expect(Math.abs(admitted / count(alone) - 1)).toBeLessThan(0.02)
@@ -56,7 +56,7 @@ describeWith("redis-server", "a shared rate limit under load", (program) => {
       yield* burst(yield* a.make(daily), 9000)
       b.latency = 20
       const again = yield* start(burst(yield* b.make(daily), 9000))
-      yield* pass(500, 20)
+      yield* pass(500)
       expect([count(yield* Fiber.join(again)), (yield* b.stats).outages]).toEqual([0, 0])
     })
   )

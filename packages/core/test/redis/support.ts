@@ -48,7 +48,8 @@ export const EPOCH = 20_000 * 86_400_000
 
 /**
  * A real Redis whose scripts are given the test clock's time in place of their own, and expire no keys. A node's `fault`
- * can be set to `hang` or `fail`, and its `latency` to milliseconds. `pass` moves the clock in steps, and lets every answer arrive after each.
+ * can be set to `hang` or `fail`, and its `latency` to milliseconds. `pass` moves the clock from one timer to the
+ * next, and never while Redis has yet to answer, so that the speed of the machine changes nothing.
  */
 export const virtualWorld = Effect.fnUntraced(function* (program) {
   const { server, command } = yield* realWorld(program)
@@ -93,9 +94,13 @@ export const virtualWorld = Effect.fnUntraced(function* (program) {
     return Object.assign(wire, started)
   })
 
-  const pass = Effect.fnUntraced(function* (millis, step = 100) {
-    yield* quiet
-    for (let left = millis; left > 0; left -= step) yield* Effect.andThen(TestClock.adjust(Math.min(step, left)), quiet)
+  const pass = Effect.fnUntraced(function* (millis) {
+    const clock = yield* TestClock.testClockWith(Effect.succeed)
+    const end = clock.currentTimeMillisUnsafe() + millis
+    for (yield* quiet; clock.currentTimeMillisUnsafe() < end; yield* quiet) {
+      const [nextTimer = end] = clock.stateUnsafe().sleeps[0] ?? []
+      yield* clock.setTime(Math.min(nextTimer, end))
+    }
   })
   return { node, pass, quiet, command }
 })

@@ -22,10 +22,10 @@ const verdict = (limiter, permits) =>
 const times = (fibers) => fibers.map((fiber) => fiber.pollUnsafe()?.value)
 
 describeWith("redis-server", "a rate limit shared through Redis", (program) => {
-  /** The same limiter on two nodes. The long timeout lets the clock move in large steps. */
+  /** The same limiter on two nodes, which seldom report, so that days can pass with few round trips. */
   const pair = Effect.fnUntraced(function* (settings, other = settings) {
     const world = yield* virtualWorld(program)
-    const nodes = yield* Effect.replicateEffect(world.node({ timeout: "1000 days", syncInterval: "1 day" }), 2)
+    const nodes = yield* Effect.replicateEffect(world.node({ timeout: "1000 days", syncInterval: "20 days" }), 2)
     return { ...world, nodes, a: yield* nodes[0].make(make(settings)), b: yield* nodes[1].make(make(other)) }
   })
 

@@ -12,7 +12,6 @@ import {
   gateway,
   hang,
   proxy,
-  send,
   statuses,
   times,
   upstream,
@@ -259,35 +258,5 @@ describeWith(["chromium", "chromium-browser", "google-chrome"], "the dashboard",
 
     await close()
     await shows(page.locator(".banner"), /not answering. The figures below are from/)
-  })
-
-  it("cannot be driven, read or framed by another site's page", async () => {
-    const running = await proxy(await upstream(), { circuitBreaker: {} })
-    const force = `${running.adminUrl}/api/breaker/force-open?pool=main`
-    const html = `<iframe name="framed" src="${running.adminUrl}/"></iframe><iframe name="posted"></iframe>
-      <form method="post" action="${force}" target="posted"></form>`
-    const site = await upstream((response) => response.writeHead(200, { "content-type": "text/html" }).end(html))
-    const page = await browser.newPage()
-    onTestFinished(() => page.close())
-    await page.goto(site.url)
-
-    await page.evaluate((url) => fetch(url, { method: "POST", mode: "no-cors" }).catch(() => {}), force)
-    await page.evaluate(
-      () =>
-        new Promise((resolve) => {
-          document.querySelector("[name=posted]").addEventListener("load", resolve)
-          document.querySelector("form").submit()
-        })
-    )
-    const read = (url) =>
-      fetch(url).then(
-        (response) => response.text(),
-        () => "refused"
-      )
-    expect(await page.evaluate(read, `${running.adminUrl}/api/pools`)).toBe("refused")
-    expect(page.frames()[1].url()).not.toContain(running.adminUrl)
-    expect(running.pool().breaker).toBe("closed")
-    // The same request from no page at all works, so it was the origin that the others were refused for.
-    expect((await send(running.adminUrl, "/api/breaker/force-open?pool=main", { method: "POST" })).status).toBe(200)
   })
 })

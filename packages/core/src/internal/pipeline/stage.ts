@@ -43,8 +43,13 @@ export interface Stage {
   readonly classifier?: Classifier | undefined
 }
 
-// Keyed by the function, so that a copy of a policy with another `execute` is run as written.
-const stages = new WeakMap<object, Stage>()
+// Kept on the function, so that a copy of a policy with another `execute` is run as written. In a `WeakMap`, it would
+// make every short-lived policy, such as one for a key, slow to make and to collect.
+const StageKey: unique symbol = Symbol("seawall/Stage")
+
+interface Staged {
+  readonly [StageKey]?: Stage
+}
 
 const runWork: Handler = (call, fiber) => {
   if (remainingMillis(fiber) === 0) {
@@ -69,14 +74,14 @@ export const fromStage = <E>(stage: Stage): Tunable<E> => {
       return results.track(handler(new Call(work, options, results), fiber))
     })
   const execute = (work: AnyEffect): AnyEffect => executeWith(work, noOptions)
-  stages.set(execute, stage)
+  execute[StageKey] = stage
   // Stages pass the work's value, errors and services through, and add only `E`.
   return { execute: execute as unknown as Policy<E>["execute"], executeWith: dual(2, executeWith) }
 }
 
 /** The stage behind one of Seawall's policies, or one that calls a user's `execute`. */
 export const toStage = (policy: Policy<unknown>): Stage =>
-  stages.get(policy.execute) ?? {
+  (policy.execute as Staged)[StageKey] ?? {
     wrap: (next) => (call) => policy.execute(Effect.withFiber((fiber) => next(call, fiber)))
   }
 

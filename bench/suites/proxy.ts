@@ -13,6 +13,7 @@ const onCore = (core: number, ...command: ReadonlyArray<string>) => ["taskset", 
 const node = (file: string) => [
   process.execPath,
   "--conditions=seawall-source",
+  "--no-deprecation",
   fileURLToPath(new URL(file, import.meta.url))
 ]
 

@@ -141,11 +141,12 @@ describe("seawall runs copy", { timeout: 300_000 }, () => {
       const ids = Array.from({ length: 1100 }, (_, index) => `run-${(index * 7) % 1100}`)
       yield* Effect.forEach(ids, (id) => Job.start(id, []), { concurrency: "unbounded" })
     })
-    // This holds up every append to a run that is there already, which is the second to the long one.
+    // This holds up every append to a run that is there already, which is the second to the long one. It skips the row,
+    // as an error would also set back the other runs of that commit, and so change their order.
     await within(url, function* () {
       yield* Runs.list()
     })
-    await query(url, "CREATE FUNCTION hold() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE lock_not_available; END'")
+    await query(url, "CREATE FUNCTION hold() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END'")
     await query(url, "CREATE TRIGGER hold BEFORE UPDATE ON seawall_runs FOR EACH ROW EXECUTE FUNCTION hold()")
 
     const first = start(path, url)

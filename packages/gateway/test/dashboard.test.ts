@@ -70,8 +70,8 @@ describeWith(["chromium", "chromium-browser", "google-chrome"], "the dashboard",
     await shows(figure("Errors").locator("strong"), /^0%$/)
     expect(
       await figure("Requests")
-        .locator(".line")
-        .evaluate((line) => line.getBBox().height)
+        .locator(".area")
+        .evaluate((area) => area.getBBox().height)
     ).toBeGreaterThan(0)
 
     await shows(pool.locator(".target .chip"), /^in use$/)

@@ -53,8 +53,7 @@ export const makeCourier = Effect.fnUntraced(function* (
     }
     if (shift.stopped) return yield* handBack
     shift.sending.add(runId)
-    const tried = yield* Effect.raceFirst(handBack, send(pool, stored.request, routes.get(order.route)))
-    return tried
+    return yield* Effect.raceFirst(handBack, send(pool, stored.request, routes.get(order.route)))
   })
 
   const tryOnce = Effect.fnUntraced(function* (order: Order, context: Kernel.ActionContext, first: boolean) {

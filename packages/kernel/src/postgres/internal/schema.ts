@@ -140,7 +140,8 @@ export const setUp: (session: Session, options: SetUp, all?: ReadonlyArray<Migra
       ...(present ? [] : [plain(`CREATE SCHEMA IF NOT EXISTS ${schema}`)]),
       plain(`CREATE TABLE IF NOT EXISTS ${table} (version integer PRIMARY KEY, name text NOT NULL)`),
       // Every statement of a store reads this table, so older releases wait here and then see the new version.
-      plain(`LOCK TABLE ${table}`),
+      // This changes nothing, and takes the lock of LOCK TABLE, which before Postgres 18 is refused without a BEGIN.
+      plain(`ALTER TABLE ${table} ALTER name SET NOT NULL`),
       ...all.slice(version).flatMap(({ name, statements }, index): ReadonlyArray<Statement> => [
         // This fails if another process has got there first.
         [`INSERT INTO ${table} (version, name) VALUES ($1, $2)`, [version + index + 1, name]],

@@ -97,6 +97,13 @@ describe("migrations", () => {
     expect([yield* catalogOf(url), yield* outcomeOf(open(url))]).toEqual([before, "ok"])
   })
 
+  test("one keeps every other statement from reading the version while it runs", function* () {
+    const url = yield* released
+    const locks = "SELECT mode FROM pg_locks WHERE pid = pg_backend_pid() AND relation = 'seawall_migrations'::regclass"
+    yield* migrateWith(url, `CREATE TABLE held AS ${locks}`)
+    expect(yield* sql(url, "SELECT mode FROM held")).toContainEqual({ mode: "AccessExclusiveLock" })
+  })
+
   test("a newer schema is refused, also by stores that are open, and is left as it is", function* () {
     const url = yield* released
     const [store, checkpoints] = [yield* open(url), yield* checkpointsAt(url)]

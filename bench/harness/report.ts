@@ -2,7 +2,13 @@
 import { groupBy } from "effect/Array"
 import type { Result, Spread } from "./run.ts"
 
-const number = (value: number): string => value.toLocaleString("en", { maximumSignificantDigits: 3 })
+const number = (value: number, digits = 3): string => value.toLocaleString("en", { maximumSignificantDigits: digits })
+
+/** With as many digits as it takes to tell a value from the bound that it only just meets or misses. */
+const beside = (bound: number, value: number, digits = 3): string =>
+  value !== bound && Number(value.toPrecision(digits)) === bound
+    ? beside(bound, value, digits + 1)
+    : number(value, digits)
 
 const cell = (spread: Spread | undefined, rounds: number): string => {
   if (spread === undefined) return ""
@@ -31,20 +37,22 @@ const tables = ({ figures, rounds }: Result): ReadonlyArray<string> => {
 
 const verdict = (target: Result["targets"][number]): ReadonlyArray<string> => {
   const [found, unit] = "ratio" in target ? [target.ratio, "x"] : [target.value, ""]
+  const [side, bound] = "atLeast" in target ? ["at least", target.atLeast] : ["at most", target.atMost]
   return [
     target.met === null ? "not run" : target.met ? "met" : "MISSED",
     target.claim,
-    target.met === null ? "" : `${number(found)}${unit}`,
-    "atLeast" in target ? `at least ${target.atLeast}${unit}` : `at most ${target.atMost}${unit}`
+    target.met === null ? "" : `${beside(bound, found)}${unit}`,
+    `${side} ${bound}${unit}`
   ]
 }
 
 export const toText = (result: Result): string => {
-  const { suite, title, leftOut, targets } = result
+  const { suite, title, leftOut, failed, targets } = result
   return [
     `${suite}: ${title}`,
     ...tables(result),
     ...Object.entries(leftOut).map(([name, reason]) => `  ${name} was left out: ${reason}.`),
+    ...Object.entries(failed).map(([name, how]) => `  ${name} FAILED: ${how}.`),
     "",
     ...table(targets.map(verdict)),
     ""

@@ -11,6 +11,8 @@ export interface Contender {
   readonly run: () => Promise<Figures>
   /** Programs that must be on the PATH. Without them the contender is left out, and the report says so. */
   readonly needs?: ReadonlyArray<string>
+  /** Anything else that it needs and this machine does not have, which leaves it out in the same way. */
+  readonly lacks?: string | undefined
 }
 
 export interface Suite {
@@ -18,6 +20,6 @@ export interface Suite {
   /** How many times each contender runs, unless `--rounds` says otherwise. */
   readonly rounds: number
   readonly contenders: Readonly<Record<string, Contender>>
-  /** `median` gives NaN for a contender that was left out. */
+  /** `median` gives NaN for a contender that was left out or failed. */
   readonly targets: (median: (contender: string, measure: string) => number) => ReadonlyArray<Target>
 }

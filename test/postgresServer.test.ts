@@ -1,6 +1,6 @@
 import * as fs from "node:fs"
 import { expect, it, vi } from "vitest"
-import { query } from "./support/postgres.ts"
+import { needPostgres, query } from "./support/postgres.ts"
 import { node, scratchFolder } from "./support/process.ts"
 
 const SCRIPT = `
@@ -8,6 +8,7 @@ const SCRIPT = `
   console.log(JSON.stringify(await startPostgres()))`
 
 it("a test's Postgres starts under a private temp folder, and goes with its files when the test is killed", async () => {
+  needPostgres()
   const { child, output } = node(["--input-type=module", "--eval", SCRIPT], { env: { TMPDIR: scratchFolder() } })
   await vi.waitUntil(() => output.stdout.endsWith("\n") || child.exitCode !== null, { timeout: 100_000 })
   expect(output.stderr).toBe("")

@@ -8,8 +8,6 @@ import { node, seawall } from "./support/process.ts"
 import { expectMistake } from "./support/runsCommand.ts"
 import { copyOfStore } from "./support/storedRuns.ts"
 
-const server = postgresForFile()
-
 const list = (url, PGPASSWORD = "") =>
   node(["packages/gateway/bin/seawall.js", "runs", "list", "--store", url], { env: { PGPASSWORD } }).exited
 
@@ -19,6 +17,8 @@ const discreetly = async (exited, message) => {
 }
 
 describe("the password of a store's URL", { timeout: 300_000 }, () => {
+  const server = postgresForFile()
+
   it("is taken from the user part, the query or PGPASSWORD, and a wrong one is not printed", async () => {
     const url = await server.database()
     await Effect.runPromise(Effect.scoped(Layer.build(PostgresStore.layer({ url }))))
@@ -45,7 +45,9 @@ describe("the password of a store's URL", { timeout: 300_000 }, () => {
     await discreetly(seawall("runs", "list", "--store", path, `--limit=${url}`).exited, "--limit")
     await discreetly(seawall("gateway", url).exited, /tester:\*\*\*@127/)
   })
+})
 
+describe("a password", () => {
   it.each([
     ["postgres://me:hush@db/x", 'no "postgres://me:hush@db/x".', 'no "postgres://me:***@db/x".'],
     ["--to=pg://me:h@u/s#h@db", "pg://me:h@u/s#h@db", "pg://me:***@db"],

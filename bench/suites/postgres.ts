@@ -1,4 +1,5 @@
 /** Durable steps on a Postgres server of the contender's own, on this machine, with an fsync at each commit. */
+import { findPostgres, POSTGRES_NEEDED } from "../../test/support/lookup.ts"
 import type { Contender, Figures, Suite } from "../harness/suite.ts"
 
 interface Server {
@@ -6,9 +7,12 @@ interface Server {
   readonly close: () => Promise<void>
 }
 
+const installed = findPostgres()
+
 const onPostgres = (measure: (url: string) => Promise<Figures>): Contender => ({
+  lacks: installed === undefined ? POSTGRES_NEEDED : undefined,
   async run() {
-    // The tests' server. Test code has no types, so its path is kept from the type checker.
+    // The tests' server. That module has no types, so its path is kept from the type checker.
     const support: { readonly startPostgres: () => Promise<Server> } = await import(
       new URL("../../test/support/postgres.ts", import.meta.url).href
     )
@@ -18,7 +22,7 @@ const onPostgres = (measure: (url: string) => Promise<Figures>): Contender => ({
 })
 
 export const suite: Suite = {
-  title: "300 runs of 10 actions, 50 at a time, on Postgres with fsync",
+  title: `300 runs of 10 actions, 50 at a time, on Postgres${installed ? ` ${installed.version}` : ""} with fsync`,
   rounds: 5,
   contenders: {
     Seawall: onPostgres(async (url) => {

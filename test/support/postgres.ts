@@ -1,14 +1,20 @@
-/** A real Postgres server for tests, on a free loopback port. */
+/** The system's Postgres as a server for tests, on a free loopback port. */
 import { PgClient } from "@effect/sql-pg"
 import { Effect, Redacted } from "effect"
 import { execFileSync, spawn } from "node:child_process"
 import { once } from "node:events"
 import * as fs from "node:fs"
-import { createServer } from "node:net"
-import { afterAll, beforeAll, onTestFinished } from "vitest"
-import { install, makeFolder, PASSWORD, runAs, USER } from "./postgresFiles.ts"
+import { join } from "node:path"
+import { afterAll, beforeAll, beforeEach, onTestFinished, TestRunner } from "vitest"
+import { findPostgres, POSTGRES_NEEDED } from "./lookup.ts"
+import { freePort } from "./ports.ts"
+import { makeData, makeFolder, PASSWORD, runAs, USER } from "./postgresFiles.ts"
+import { skipAloud, skipOrFail } from "./programs.ts"
 
 export { PASSWORD, USER }
+
+const installed = findPostgres()
+const LACK = `there is no ${POSTGRES_NEEDED}`
 
 /** Runs one statement on a connection of its own, and gives its rows. */
 export const query = (url, text, values = []) =>
@@ -16,14 +22,6 @@ export const query = (url, text, values = []) =>
     Effect.provide(PgClient.layer({ url: Redacted.make(url), connectTimeout: "1 minute" })),
     Effect.runPromise
   )
-
-const freePort = async () => {
-  const server = createServer().listen(0, "127.0.0.1")
-  await once(server, "listening")
-  const { port } = server.address()
-  await new Promise((resolve) => server.close(resolve))
-  return port
-}
 
 const parentOf = (pid) => {
   try {
@@ -62,10 +60,11 @@ const KEEPER = `
 
 /** Starts a server with these settings of postgresql.conf. The caller must `close` it. */
 export const startPostgres = async (settings = {}) => {
+  if (installed === undefined) throw new Error(`This needs ${POSTGRES_NEEDED}.`)
   const folder = makeFolder()
   const keeper = spawn("sh", ["-c", KEEPER, "sh", folder], { detached: true, stdio: ["pipe", "ignore", "ignore"] })
   const cleared = once(keeper, "exit")
-  let [port, child, files, log, databases, killed] = [await freePort(), undefined, undefined, "", 0, false]
+  let [port, child, data, log, databases, killed] = [await freePort(), undefined, undefined, "", 0, false]
 
   const launch = () => {
     const all = {
@@ -80,7 +79,7 @@ export const startPostgres = async (settings = {}) => {
     }
     const flags = Object.entries(all).flatMap(([name, value]) => ["-c", `${name}=${value}`])
     const options = { ...runAs, cwd: folder, env: { LC_ALL: "C" }, stdio: ["ignore", "ignore", "pipe"] }
-    child = spawn(files.program, ["-D", files.data, ...flags], options)
+    child = spawn(join(installed.bin, "postgres"), ["-D", data, ...flags], options)
     keeper.stdin.write(`${child.pid ?? ""}\n`)
     log = ""
     return new Promise((resolve, reject) => {
@@ -125,7 +124,7 @@ export const startPostgres = async (settings = {}) => {
   }
 
   try {
-    files = await install(folder)
+    data = await makeData(installed, folder)
     await start(true)
   } catch (error) {
     keeper.stdin.end()
@@ -159,17 +158,37 @@ export const startPostgres = async (settings = {}) => {
   }
 }
 
-/** A server for one test, which it may stop or kill. */
+/**
+ * Without Postgres, skips the running test, or fails it under `CI=true`. A server older than `major` only skips it, since
+ * CI has whichever version its system has.
+ */
+export const needPostgres = (major = 0) => {
+  const { context, name } = TestRunner.getCurrentTest()
+  if (installed === undefined) skipOrFail(context, name, LACK)
+  if (installed.major < major) skipAloud(context, name, `it needs Postgres ${major}, and this is ${installed.version}`)
+}
+
+/** A server for one test, which it may stop or kill. Without Postgres the test ends here, as with `needPostgres`. */
 export const postgresForTest = async (settings) => {
+  needPostgres()
   const server = await startPostgres(settings)
   onTestFinished(server.close, 60_000)
   return server
 }
 
-/** A server for all the tests of a file or a `describe`. The object is filled in before the first of them. */
-export const postgresForFile = (settings) => {
+/**
+ * A server for all the tests of a file or a `describe`. The object is filled in, and given to `prepare`, before the first
+ * of them. Without Postgres they are all skipped, or fail under `CI=true`.
+ */
+export const postgresForFile = (prepare) => {
   const server = {}
-  beforeAll(async () => void Object.assign(server, await startPostgres(settings)), 120_000)
-  afterAll(() => server.close?.(), 60_000)
+  if (installed === undefined) beforeEach((context) => skipOrFail(context, context.task.file.name, LACK))
+  else {
+    beforeAll(async () => {
+      Object.assign(server, await startPostgres())
+      await prepare?.(server)
+    }, 120_000)
+    afterAll(() => server.close?.(), 60_000)
+  }
   return server
 }

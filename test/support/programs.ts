@@ -1,19 +1,21 @@
-import { accessSync, constants } from "node:fs"
-import { delimiter, join } from "node:path"
+/** What becomes of tests that need a program which the machine lacks. */
 import { describe, it } from "vitest"
+import { findProgram } from "./lookup.ts"
 
-const canRun = (path) => {
-  try {
-    accessSync(path, constants.X_OK)
-    return true
-  } catch {
-    return false
-  }
+const told = new Set()
+
+/** Skips the running test, and says so once for each title. */
+export const skipAloud = ({ skip }, title, reason) => {
+  if (!told.has(title)) process.stderr.write(`Skipped "${title}": ${reason}.\n`)
+  told.add(title)
+  skip(reason)
 }
 
-/** The path of the first of these programs that is on the PATH. */
-export const findProgram = (...names) =>
-  names.flatMap((name) => (process.env.PATH ?? "").split(delimiter).map((folder) => join(folder, name))).find(canRun)
+/** Skips the running test for want of a program, or fails it under `CI=true`. */
+export const skipOrFail = (context, title, reason) => {
+  if (process.env.CI === "true") throw new Error(`${reason}. .ci/run installs it.`)
+  skipAloud(context, title, reason)
+}
 
 /**
  * A `describe` whose tests need a program, which may go by several names. `suite` is given its path. Without the program
@@ -23,12 +25,7 @@ export const describeWith = (program, title, suite) => {
   const names = [program].flat()
   const path = findProgram(...names)
   if (path !== undefined) return describe(title, () => suite(path))
-  const reason = `${names[0]} is not on the PATH`
   return describe(title, () =>
-    it(`needs ${names[0]}`, ({ skip }) => {
-      if (process.env.CI === "true") throw new Error(`${reason}. .ci/run installs it.`)
-      process.stderr.write(`Skipped "${title}": ${reason}.\n`)
-      skip(reason)
-    })
+    it(`needs ${names[0]}`, (context) => skipOrFail(context, title, `${names[0]} is not on the PATH`))
   )
 }

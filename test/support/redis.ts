@@ -3,15 +3,8 @@ import { once } from "node:events"
 import net from "node:net"
 import { createClient } from "redis"
 import { onTestFinished } from "vitest"
+import { freePort } from "./ports.ts"
 import { scratchFolder } from "./process.ts"
-
-const freePort = async () => {
-  const server = net.createServer()
-  await once(server.listen(0, "127.0.0.1"), "listening")
-  const { port } = server.address()
-  await once(server.close(), "close")
-  return port
-}
 
 /**
  * Starts a Redis that keeps nothing on disk, on a free loopback port, until the test ends. `program` is the path that

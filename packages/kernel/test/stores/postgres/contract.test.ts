@@ -1,18 +1,15 @@
 import { PgClient } from "@effect/sql-pg"
 import { PostgresCheckpointStore, PostgresStore } from "@seawall/kernel/postgres"
 import { Effect, Layer, Redacted, String } from "effect"
-import { beforeAll } from "vitest"
 import { postgresForFile } from "../../../../../test/support/postgres.ts"
 import { storeContract } from "../../checkpoint/storeContract.ts"
 import { runStoreContract } from "../contract.ts"
 
-const server = postgresForFile()
-
 let [schemas, awkwardUrl] = [0, ""]
 const fresh = (make) => Layer.unwrap(Effect.sync(() => make({ schema: `Store "${++schemas}"`, timeout: "1 minute" })))
 
-beforeAll(async () => {
-  awkwardUrl = await server.database("ENCODING LATIN1 LOCALE_PROVIDER icu ICU_LOCALE 'en-u-ka-shifted'")
+const server = postgresForFile(async ({ database }) => {
+  awkwardUrl = await database("ENCODING LATIN1 LOCALE_PROVIDER icu ICU_LOCALE 'en-u-ka-shifted'")
 })
 
 /** An application's client that renames columns, has one connection, and leads to a database that is not in UTF-8. */

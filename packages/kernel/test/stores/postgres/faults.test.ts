@@ -11,6 +11,7 @@ import {
   deliver,
   eventually,
   loseAnswer,
+  needPostgres,
   open,
   outcomeOf,
   outsider,
@@ -189,6 +190,8 @@ describe("locks", () => {
   })
 
   test("the server ends a client that stays frozen there, and its runs are free again", function* () {
+    // The first with transaction_timeout.
+    needPostgres(17)
     const url = yield* database
     const relay = yield* relayTo(url)
     const [frozen, store] = [yield* openHasty(relay.url, { timeout: "3 seconds", retryFor: 0 }), yield* open(url)]

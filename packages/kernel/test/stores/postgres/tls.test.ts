@@ -2,17 +2,13 @@ import { expect } from "@effect/vitest"
 import { Effect } from "effect"
 import * as fs from "node:fs"
 import { join } from "node:path"
-import { afterAll, beforeAll } from "vitest"
 import { certificates } from "../../../../../test/support/certificates.ts"
 import { describeWith } from "../../../../../test/support/programs.ts"
-import { appendOf, open, PASSWORD, query, startPostgres, test, textsOf, USER } from "./support.ts"
+import { appendOf, open, PASSWORD, postgresForFile, query, test, textsOf, USER } from "./support.ts"
 
 describeWith("openssl", "a server that takes only TLS", (openssl) => {
   const { authority, issue } = certificates(openssl)
-  let server
-  afterAll(() => server?.close(), 60_000)
-  beforeAll(async () => {
-    server = await startPostgres()
+  const server = postgresForFile(async () => {
     await query(server.url, "CREATE ROLE holder SUPERUSER LOGIN")
     const data = join(server.folder, "data")
     const { cert, key } = issue("server", "DNS:localhost").pem
@@ -29,7 +25,7 @@ describeWith("openssl", "a server that takes only TLS", (openssl) => {
       fs.chownSync(join(data, name), uid, gid)
     }
     await server.restart()
-  }, 120_000)
+  })
 
   const urlOf = (host, search, login = `${USER}:${PASSWORD}`) =>
     `postgres://${login}@${host}:${server.port}/postgres?${search}`

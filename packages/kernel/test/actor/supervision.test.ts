@@ -463,6 +463,19 @@ describe("probes", () => {
     ])
   })
 
+  test("a result that cannot be read fails the probe, and the actor serves on", function* () {
+    const unreadable = {
+      get status() {
+        throw boom
+      }
+    }
+    const actor = yield* probed([Effect.succeed(unreadable), Effect.succeed(unreadable)])
+    const events = yield* collect(actor.events)
+    for (let run = 0; run < 3; run++) yield* pass(1000)
+    expect(tagsOf(events, "ActorFailure").map(({ failure }) => failure.message)).toEqual(["Its probe failed."])
+    expect(yield* statusOf(actor)).toBe("running")
+  })
+
   test("a degraded result shows in Health, and restarts nothing", function* () {
     const actor = yield* probed(Array(3).fill(Effect.succeed(Health.degraded("Slow."))))
     for (let run = 0; run < 3; run++) yield* pass(1000)

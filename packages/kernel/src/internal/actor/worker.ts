@@ -121,10 +121,12 @@ const probe = Effect.fnUntraced(function* (host: Host, instance: Instance): Outc
   if (role === "degraded") return
   cell.begin()
   const check = Effect.scoped(Effect.suspend(() => options.probe?.check(cell.handle, role) ?? Effect.void))
-  const ending = yield* host.turn(check, { millis: config.probe.timeout, until: host.stopping.await })
+  const ending = yield* host.turn(Effect.map(check, Health.stateOf), {
+    millis: config.probe.timeout,
+    until: host.stopping.await
+  })
   if (ending === "stopped") return
-  const result = ending !== "timeout" && Exit.isSuccess(ending) ? ending.value : false
-  const state = result === false ? undefined : Health.stateOf(result)
+  const state = ending !== "timeout" && Exit.isSuccess(ending) ? ending.value : undefined
   const passed = state !== undefined && state.status !== "unhealthy"
   instance.probeFailures = passed ? 0 : instance.probeFailures + 1
   if (passed) instance.probeConcern = state.reason

@@ -1,5 +1,6 @@
 /** The gateway as a whole. */
 import type { Health } from "@seawall/core"
+import { describeChanges, describeWarnings } from "../../src/internal/reload/describe.ts"
 import { post, type Status } from "./api.ts"
 import { act, tell } from "./dialogs.ts"
 import { button, choice, html, setChip, setText, svg, type Tone, type View } from "./dom.ts"
@@ -16,14 +17,9 @@ export const readinessOf = ({ probes, status }: Health.Report): readonly [text: 
 const reload = async (): Promise<void> => {
   const report = await act(post("reload"), "The old settings stay")
   if (report === undefined) return
-  const { added, changed, removed, needsRestart, warnings } = report
-  const changes = Object.entries({ Added: added, Changed: changed, Removed: removed, "Needs a restart": needsRestart })
-    .filter(([, keys]) => keys.length > 0)
-    .map(([what, keys]) => `${what}: ${keys.join(", ")}`)
-  await tell("Reloaded", [
-    ...(changes.length === 0 ? ["Nothing has changed."] : changes),
-    ...warnings.map(({ path, message }) => `Warning: ${path} ${message}.`)
-  ])
+  const changes = describeChanges(report)
+  const isSame = changes.length === 0 && report.needsRestart.length === 0
+  await tell("Reloaded", [...(isSame ? ["Nothing has changed."] : changes), ...describeWarnings(report)])
 }
 
 const figure = (label: string): View<string | undefined> => {

@@ -1,9 +1,9 @@
 /** Decides who may use the admin port. */
-import { createHash, timingSafeEqual } from "node:crypto"
 import type { IncomingHttpHeaders } from "node:http"
 import { isIP } from "node:net"
 import { parseAddress } from "../config/address.ts"
 import { adminAddress, type AdminConfig, adminOptions, tokenText } from "../config/admin.ts"
+import { isSameSecret } from "../isSameSecret.ts"
 import { type AdminProblem, problem } from "./problems.ts"
 
 /** The page and the probes are open to callers with no token. */
@@ -62,21 +62,18 @@ const checkSite = (method: string, headers: IncomingHttpHeaders, access: Access)
       )
 }
 
-// Digests are all of one length, so the time of a comparison tells nothing of the token, not even how long it is.
-const digest = (text: string): Buffer => createHash("sha256").update(text).digest()
-
-const checkToken = (header: string | undefined, expected: Buffer): AdminProblem | undefined => {
+const checkToken = (header: string | undefined, expected: string): AdminProblem | undefined => {
   const given = /^bearer +(\S+)$/i.exec(header ?? "")?.[1]
   if (given === undefined)
     return problem("Unauthorized", "Send the admin token in the header Authorization: Bearer TOKEN.")
-  return timingSafeEqual(digest(given), expected) ? undefined : problem("Unauthorized", "That is not the admin token.")
+  return isSameSecret(given, expected) ? undefined : problem("Unauthorized", "That is not the admin token.")
 }
 
 export const makeGuard = (config: AdminConfig): Guard => {
   const { token, hosts = [] } = adminOptions(config)
   const own = parseAddress(adminAddress(config))?.host ?? "localhost"
   const names = ["localhost", own, ...hosts].map((name) => name.toLowerCase())
-  const expected = token === undefined ? undefined : digest(tokenText(token))
+  const expected = token === undefined ? undefined : tokenText(token)
   return (method, headers, access) =>
     checkHost(headers.host, names) ??
     checkSite(method, headers, access) ??

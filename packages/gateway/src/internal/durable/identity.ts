@@ -1,8 +1,9 @@
 /** Which run a request belongs to, and whether it repeats the one that the run has. */
 import * as Redacted from "effect/Redacted"
-import { hash, randomBytes, timingSafeEqual } from "node:crypto"
+import { hash, randomBytes } from "node:crypto"
 import { isIP } from "node:net"
 import type { DurableRoute } from "../config/durable.ts"
+import { isSameSecret } from "../isSameSecret.ts"
 import { recordOf } from "../proxy/headers.ts"
 import { hostNameOf } from "../routing/requestTarget.ts"
 import type { Accepted } from "./delivery.ts"
@@ -13,10 +14,6 @@ export const isRunId = (text: string): boolean => /^[\da-f]{32}$/.test(text)
 export const randomRunId = (): string => randomBytes(16).toString("hex")
 
 export const randomToken = (): string => randomBytes(24).toString("base64url")
-
-/** Compares in a time that says nothing of where two texts differ. */
-export const isSameSecret = (a: string, b: string): boolean =>
-  timingSafeEqual(hash("sha256", a, "buffer"), hash("sha256", b, "buffer"))
 
 /** What a request says of where it was sent, and by whom. */
 export interface Envelope {

@@ -14,7 +14,8 @@ import * as Stream from "effect/Stream"
 import { warningsFor } from "../check/warnings.ts"
 import { gatewayConfig, type GatewayConfig } from "../config/gateway.ts"
 import { changesBetween, withoutRestart } from "./changes.ts"
-import { describeChanges, describeWarnings, type GatewayEvent, ReloadFailed, type ReloadReport } from "./report.ts"
+import { describeChanges, describeWarnings } from "./describe.ts"
+import { type GatewayEvent, ReloadFailed, type ReloadReport } from "./report.ts"
 
 /** Reads the gateway's configuration afresh. */
 export type Reread = Effect.Effect<unknown, InvalidConfig>

@@ -2,6 +2,7 @@
 import * as Predicate from "effect/Predicate"
 import type { SqlError } from "effect/sql/SqlError"
 import { RunStoreError } from "../../RunErrors.ts"
+import { rootOf } from "../../internal/stores/rootOf.ts"
 
 export interface Fault {
   readonly reason: RunStoreError["reason"]
@@ -45,12 +46,6 @@ export const newer = (version: number, known: number): Fault => ({
   reason: "newer",
   problem: `has schema version ${version}, and this release knows only up to ${known}. Upgrade Seawall.`
 })
-
-/** The error of Node or of the server under Effect's wrappers. Node gathers one for each address of a host. */
-const rootOf = (error: unknown): unknown => {
-  if (error instanceof AggregateError) return rootOf(error.errors[0])
-  return Predicate.hasProperty(error, "cause") && error.cause !== undefined ? rootOf(error.cause) : error
-}
 
 const ofServer = (state: string, said: string): Fault => {
   const versions = /seawall schema (\d+) over (\d+)/.exec(said)

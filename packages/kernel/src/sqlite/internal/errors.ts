@@ -1,6 +1,7 @@
 /** What went wrong with a file, as one line that names it and says what to do. */
 import * as Predicate from "effect/Predicate"
 import { RunStoreError } from "../../RunErrors.ts"
+import { rootOf } from "../../internal/stores/rootOf.ts"
 
 export const storeError = (path: string, reason: RunStoreError["reason"], problem: string): RunStoreError =>
   new RunStoreError({ reason, message: `The run store ${JSON.stringify(path)} ${problem}` })
@@ -17,10 +18,6 @@ export const missing = (path: string): RunStoreError =>
 
 export const closed = (path: string): RunStoreError =>
   storeError(path, "unavailable", "has been closed. Use it only inside the scope of its layer.")
-
-/** The error of Node or SQLite under Effect's wrappers. */
-const rootOf = (error: unknown): unknown =>
-  Predicate.hasProperty(error, "cause") && error.cause !== undefined ? rootOf(error.cause) : error
 
 /** By SQLite's primary result code, or by the system's code. */
 const reasons: Readonly<Record<string, RunStoreError["reason"]>> = {

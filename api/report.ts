@@ -1,11 +1,12 @@
 /**
  * Records the public API of each entry point from its built declarations. With `--check` it changes nothing, and fails
- * if a report differs from the one that is checked in.
+ * if a report differs from the one that is checked in. Either way it fails if `consumer/` does not compile.
  */
 import { CompilerState, Extractor, ExtractorConfig, ExtractorLogLevel } from "@microsoft/api-extractor"
 import { mkdtempSync, readFileSync, rmSync } from "node:fs"
 import { tmpdir } from "node:os"
 import { join } from "node:path"
+import { compileConsumer } from "./consumer.ts"
 
 const check = process.argv.includes("--check")
 const temporary = mkdtempSync(join(tmpdir(), "seawall-api-"))
@@ -45,7 +46,8 @@ const configsOf = (name: string): ReadonlyArray<ExtractorConfig> => {
   )
 }
 
-const configs = ["core", "kernel", "gateway"].flatMap(configsOf)
+const packages = ["core", "kernel", "gateway"]
+const configs = packages.flatMap(configsOf)
 const additionalEntryPoints = configs.map((config) => config.mainEntryPointFilePath)
 let compilerState: CompilerState | undefined
 for (const config of configs) {
@@ -53,5 +55,6 @@ for (const config of configs) {
   const { succeeded } = Extractor.invoke(config, { compilerState, localBuild: !check, printApiReportDiff: check })
   if (!succeeded) process.exitCode = 1
 }
-rmSync(temporary, { recursive: true })
 if (process.exitCode === 1) console.error("The public API has changed. If that breaks no program, run `npm run api`.")
+if (!compileConsumer(join(temporary, "app"), packages)) process.exitCode = 1
+rmSync(temporary, { recursive: true })

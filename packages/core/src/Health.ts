@@ -79,7 +79,10 @@ export interface Service extends Observable<Report, Event> {
 }
 
 /** The application's health, as a service. */
-export class Health extends Context.Service<Health, Service>()("seawall/Health") {}
+export const Health: Context.Service<Health, Service> = Context.Service("seawall/Health")
+
+/** That service, among what an effect or a layer needs. */
+export type Health = "seawall/Health"
 
 const NAME = "health"
 

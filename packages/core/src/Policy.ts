@@ -7,7 +7,7 @@ import { chain, fromStage, type Policy, toStage, type Tunable, withHooks as hook
 import { makeStack } from "./internal/stack/make.ts"
 import { makeService, type ServiceClass, type ServiceOptions } from "./internal/stack/service.ts"
 import type { StackSettings } from "./internal/stack/settings.ts"
-import type { ErrorOf, Exact, Stack, StackError, StackPatch } from "./internal/stack/types.ts"
+import type { ErrorOf, Exact, Stack, StackError, StackPatch, StackStats } from "./internal/stack/types.ts"
 
 export type {
   CallOptions,
@@ -21,6 +21,7 @@ export type {
   Stack,
   StackError,
   StackPatch,
+  StackStats,
   Tunable
 }
 

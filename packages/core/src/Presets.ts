@@ -13,14 +13,17 @@ import type { DurationInput } from "./internal/time/duration.ts"
 import type * as Retry from "./Retry.ts"
 import type * as RetryBudget from "./RetryBudget.ts"
 
+/** The same type with no name, so that the declaration of a class that is made from a preset need not import one. */
+type Spelt<T> = { readonly [K in keyof T]: T[K] }
+
 /** Both presets have the same policies, so that choosing between them at run time leaves the error type as it is. */
 export interface Preset {
   readonly deadline: DurationInput
-  readonly retry: Retry.Settings
-  readonly circuitBreaker: CircuitBreaker.Settings
-  readonly bulkhead: Bulkhead.Settings
+  readonly retry: Spelt<Omit<Retry.Settings, "budget" | "schedule">>
+  readonly circuitBreaker: Spelt<CircuitBreaker.Settings>
+  readonly bulkhead: Spelt<Bulkhead.Settings>
   readonly timeout: DurationInput
-  readonly budget: RetryBudget.Settings
+  readonly budget: Spelt<RetryBudget.Settings>
 }
 
 /** For a dependency that usually answers well within a second. It backs off when that is in trouble, so it can recover. */

@@ -11,13 +11,11 @@ import { gatewayConfig, type GatewayConfig } from "./internal/config/gateway.ts"
 import { loadConfig } from "./internal/config/load.ts"
 import type { PoolConfig } from "./internal/config/pool.ts"
 import type { RouteConfig } from "./internal/config/route.ts"
-import { ListenFailed } from "./internal/listen.ts"
 import type { PoolStatus } from "./internal/pool/status.ts"
-import { ReloadFailed, type ReloadReport, type Warning } from "./internal/reload/report.ts"
+import type { ReloadReport, Warning } from "./internal/reload/report.ts"
 import type { Running } from "./internal/running.ts"
 import { start, type StartError } from "./internal/start.ts"
 
-export { ListenFailed, ReloadFailed }
 export type {
   AdminConfig,
   GatewayConfig as Config,
@@ -31,7 +29,10 @@ export type {
 }
 
 /** The running gateway, as a service. */
-export class Gateway extends Context.Service<Gateway, Running>()("seawall/Gateway") {}
+export const Gateway: Context.Service<Gateway, Running> = Context.Service("seawall/Gateway")
+
+/** That service, among what an effect or a layer needs. */
+export type Gateway = "seawall/Gateway"
 
 /** The services that some routes' handlers need, beyond those that each request brings. */
 type Needs<Route> = Route extends { readonly handler?: Effect.Effect<unknown, unknown, infer R> | undefined }

@@ -33,7 +33,7 @@ const seawall = (...args) =>
 const write = (name, checkpoint, edit = (file) => file) =>
   fs.writeFileSync(join(folder, name), edit(Effect.runSync(Checkpoint.encode(checkpoint))))
 const region = (name, ...values) => Checkpoint.addMemory(name, Uint8Array.from(values))
-const idOf = (name) => String(Checkpoint.memoryId(name))
+const idOf = (name) => String(Checkpoint.addMemory(Checkpoint.make(), name, new Uint8Array()).chunks[0].id)
 
 const first = Checkpoint.make({ kernelId: "sim", currentStep: 2n ** 64n - 1n, custom: { gone: "1" } }).pipe(
   region("a", 1),

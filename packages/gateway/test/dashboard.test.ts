@@ -251,7 +251,7 @@ describeWith(["chromium", "chromium-browser", "google-chrome"], "the dashboard",
     await press("Close", dialog)
     write({ one: { targets }, two: { targets } })
     await press("Reload file")
-    await shows(dialog, /Added: pools.two\s+Removed: pools.old/)
+    await shows(dialog, /Added pools\.two\.\s+Removed pools\.old\./)
     await press("Close", dialog)
     await shows(region("two"), /idle/)
     expect(await region("old").count()).toBe(0)

@@ -7,17 +7,16 @@ import * as Decode from "./internal/checkpoint/decode.ts"
 import type { Inspection } from "./internal/checkpoint/decode.ts"
 import * as Deltas from "./internal/checkpoint/delta.ts"
 import * as Digest from "./internal/checkpoint/digest.ts"
-import type { Fingerprint } from "./internal/checkpoint/digest.ts"
 import * as Encode from "./internal/checkpoint/encode.ts"
 import { attempt } from "./internal/checkpoint/format.ts"
 import { memoryId } from "./internal/checkpoint/memoryId.ts"
 import type { Checkpoint, Chunk, DecodeOptions, Delta, EncodeOptions, Metadata } from "./internal/checkpoint/model.ts"
 import { bytesOf, ChunkType, sameIdentity, wholeOf } from "./internal/checkpoint/model.ts"
 
-export type { Fingerprint, Inspection }
+export type { Inspection }
 export type { Checkpoint, Chunk, DecodeOptions, Delta, EncodeOptions } from "./internal/checkpoint/model.ts"
 export type { Header, Metadata, Preamble } from "./internal/checkpoint/model.ts"
-export { ChunkType, memoryId }
+export { ChunkType }
 
 /** What is left out is empty or zero. */
 export interface Options {
@@ -56,7 +55,7 @@ export const make = (options: Options = {}): Checkpoint => {
 }
 
 /** Gives a checkpoint with one more chunk, or with the chunk of the same identity replaced. No bytes are copied. */
-export interface Add<Args extends ReadonlyArray<unknown>> {
+type Add<Args extends ReadonlyArray<unknown>> = {
   (...args: [...Args, data: ArrayBufferView]): (self: Checkpoint) => Checkpoint
   (self: Checkpoint, ...args: [...Args, data: ArrayBufferView]): Checkpoint
 }
@@ -129,14 +128,23 @@ export const decode = (bytes: Uint8Array, options?: DecodeOptions): Effect.Effec
 export const inspect = (bytes: Uint8Array, options?: DecodeOptions): Effect.Effect<Inspection, InvalidCheckpoint> =>
   attempt(() => Decode.inspect(bytes, options))
 
+const DigestsKey = "~seawall/Checkpoint/Digests"
+
+/** All that `delta` needs to know of its base. It is for this process only, and not a format to store. */
+export interface Fingerprint {
+  readonly [DigestsKey]: unknown
+}
+
 /** Digests of the checkpoint as it is now, which can stand in for it as the base of a delta once its bytes are gone. */
-export const fingerprint: (self: Checkpoint) => Fingerprint = Digest.fingerprint
+export const fingerprint = (self: Checkpoint): Fingerprint => ({ [DigestsKey]: Digest.fingerprint(self) })
 
 /** What `applyDelta` needs to turn `base` into `next`: the chunks that are new or changed, and the order of all. */
 export const delta = (base: Checkpoint | Fingerprint, next: Checkpoint): Effect.Effect<Delta, InvalidCheckpoint> =>
-  attempt(() =>
-    Deltas.makeDelta("chunks" in base ? fingerprint(base) : base, next, next.chunks.map(Digest.chunkDigest))
-  )
+  attempt(() => {
+    // Only `fingerprint` writes this key.
+    const digests = DigestsKey in base ? (base[DigestsKey] as Digest.Fingerprint) : Digest.fingerprint(base)
+    return Deltas.makeDelta(digests, next, next.chunks.map(Digest.chunkDigest))
+  })
 
 /** Gives the checkpoint that the delta was made from, or fails if `base` is not the one that it was made against. */
 export const applyDelta = (base: Checkpoint, delta: Delta): Effect.Effect<Checkpoint, InvalidCheckpoint> =>

@@ -15,7 +15,11 @@ export type { Request, SaveError, Settings, Stats } from "./internal/manager/typ
 export interface Service extends Manager {}
 
 /** The manager that actors register with. */
-export class CheckpointManager extends Context.Service<CheckpointManager, Service>()("seawall/CheckpointManager") {}
+export const CheckpointManager: Context.Service<CheckpointManager, Service> =
+  Context.Service("seawall/CheckpointManager")
+
+/** That service, among what an effect or a layer needs. */
+export type CheckpointManager = "seawall/CheckpointManager"
 
 /** Makes a manager, which takes snapshots by itself until the scope closes. */
 export const make = (options: Options = {}): Effect.Effect<Service, InvalidOptions, CheckpointStore | Scope.Scope> =>

@@ -14,7 +14,10 @@ export interface Service extends Store {}
 export interface Options extends EncodeOptions {}
 
 /** The store that a `CheckpointManager` writes to. */
-export class CheckpointStore extends Context.Service<CheckpointStore, Service>()("seawall/CheckpointStore") {}
+export const CheckpointStore: Context.Service<CheckpointStore, Service> = Context.Service("seawall/CheckpointStore")
+
+/** That service, among what an effect or a layer needs. */
+export type CheckpointStore = "seawall/CheckpointStore"
 
 /** A store that lasts as long as the process. It holds encoded files, so it behaves as the others do. */
 export const makeMemory = (options: Options = {}): Effect.Effect<Service, InvalidOptions> =>

@@ -17,7 +17,10 @@ export type {
 export interface Service extends EventStoreService {}
 
 /** The store that kernels append to. One store can hold the runs of many kernels. */
-export class EventStore extends Context.Service<EventStore, Service>()("seawall/EventStore") {}
+export const EventStore: Context.Service<EventStore, Service> = Context.Service("seawall/EventStore")
+
+/** That service, among what an effect or a layer needs. */
+export type EventStore = "seawall/EventStore"
 
 /** A store that lasts as long as the process, for tests. */
 export const layerMemory: Layer.Layer<EventStore> = Layer.sync(EventStore, memoryEvents)

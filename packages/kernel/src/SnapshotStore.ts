@@ -8,7 +8,11 @@ export type { StoredSnapshot } from "./internal/stores/types.ts"
 
 export interface Service extends SnapshotStoreService {}
 
-export class SnapshotStore extends Context.Service<SnapshotStore, Service>()("seawall/SnapshotStore") {}
+/** The store of the snapshots that shorten the loading of a run. */
+export const SnapshotStore: Context.Service<SnapshotStore, Service> = Context.Service("seawall/SnapshotStore")
+
+/** That service, among what an effect or a layer needs. */
+export type SnapshotStore = "seawall/SnapshotStore"
 
 /** A store that lasts as long as the process, for tests. */
 export const layerMemory: Layer.Layer<SnapshotStore> = Layer.sync(SnapshotStore, memorySnapshots)

@@ -44,7 +44,7 @@ export const layerContent = (content: string | Uint8Array, options: ParseOptions
  * Makes the policy of a name. `defaults` are any of its options, hooks too. Without them, a name that neither the file
  * nor the environment knows is an error.
  */
-export type Make<Options, A> = (
+type Make<Options, A> = (
   name: string,
   defaults?: Partial<Omit<Options, "name">>
 ) => Effect.Effect<A, InvalidConfig, Scope.Scope>

@@ -1,4 +1,3 @@
-export { InvalidConfig } from "../internal/config/InvalidConfig.ts"
 export * as ConfigFile from "./ConfigFile.ts"
 export * as PolicyConfig from "./PolicyConfig.ts"
 export * as SettingsSchema from "./SettingsSchema.ts"

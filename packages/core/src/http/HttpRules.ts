@@ -39,7 +39,7 @@ export const isSafeToRepeat = (method: string, headers: HeaderRecord): boolean =
   idempotent.has(method) || (first(headers["idempotency-key"]) ?? "") !== ""
 
 /** The header that carries the deadline, as whole milliseconds left. */
-export const deadlineHeader = "x-deadline-ms"
+const deadlineHeader = "x-deadline-ms"
 
 const grpcUnits: Readonly<Record<string, number>> = { H: 3_600_000, M: 60_000, S: 1000, m: 1, u: 1e-3, n: 1e-6 }
 

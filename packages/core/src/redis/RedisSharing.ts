@@ -31,7 +31,10 @@ export interface Service extends Observable<Stats, Event> {
 }
 
 /** How sharing is going. Policies need no such service: it is enough that they are made under the layer. */
-export class RedisSharing extends Context.Service<RedisSharing, Service>()("seawall/RedisSharing") {}
+export const RedisSharing: Context.Service<RedisSharing, Service> = Context.Service("seawall/RedisSharing")
+
+/** That service, among what an effect or a layer needs. */
+export type RedisSharing = "seawall/RedisSharing"
 
 const NAME = "redis"
 

@@ -1,5 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
-import { ConfigFile, InvalidConfig } from "@seawall/core/config"
+import { InvalidConfig } from "@seawall/core"
+import { ConfigFile } from "@seawall/core/config"
 import { Effect, Exit, Random, Schema } from "effect"
 import { writeFileSync } from "node:fs"
 import { join } from "node:path"

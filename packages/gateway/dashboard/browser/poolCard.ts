@@ -28,7 +28,7 @@ const targetState = (series: Series, sample: Pool | undefined, id: string): read
   if (status === undefined) return undefined
   if (status !== "healthy") return [status, targetTones[status]]
   if (series.isFailing(sample, id)) return ["failing", "bad"]
-  return sample?.checked === true ? [status, "good"] : ["in use", "info"]
+  return sample?.hasHealthCheck === true ? [status, "good"] : ["in use", "info"]
 }
 
 const stateRow = (kind: string, name: string) => {

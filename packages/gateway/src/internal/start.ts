@@ -17,8 +17,11 @@ import { logWarnings, makeReloader, type Reread } from "./reload/reloader.ts"
 import { makeRouter } from "./routing/router.ts"
 import type { Running } from "./running.ts"
 
+// A type that is not exported is spelt out in a user's declarations, which could not import this one.
+type StartErrors = InvalidOptions | ListenFailed | DurableError
+
 /** Why a gateway could not start. Each has a message of one line. */
-export type StartError = InvalidOptions | ListenFailed | DurableError
+export type StartError = StartErrors
 
 /** Closing the scope undoes these steps in reverse, so the admin port, the pools and the logs outlast the drain. */
 const serve = Effect.fnUntraced(function* (

@@ -1,4 +1,4 @@
-import { Gateway } from "@seawall/gateway"
+import { Gateway, type ReloadFailed } from "@seawall/gateway"
 import type { Effect, Layer, Scope } from "effect"
 import type { HttpServerRequest, HttpServerResponse } from "effect/http"
 import { expectTypeOf } from "vitest"
@@ -32,7 +32,7 @@ Gateway.layer({ listen: "0", pools, routes: [{ path: "/", pool: "main", stripPre
 declare const started: Effect.Success<ReturnType<typeof startWithUsers>>
 const startWithUsers = () => Gateway.make({ listen: "0", routes: [{ path: "/", handler: users }] })
 expectTypeOf(started.reload({ listen: "0", routes: [{ path: "/v2", handler: users }] })).toEqualTypeOf<
-  Effect.Effect<Gateway.ReloadReport, Gateway.ReloadFailed>
+  Effect.Effect<Gateway.ReloadReport, ReloadFailed>
 >()
 // @ts-expect-error it was not started with Orders
 started.reload({ listen: "0", routes: [{ path: "/", handler: orders }] })

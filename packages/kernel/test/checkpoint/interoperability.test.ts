@@ -39,7 +39,8 @@ describe.skipIf(!samples)("ringkernel's files, from SEAWALL_RKCP_SAMPLES", () =>
 
   test("memory regions get the same ids", function* () {
     const ids = expected().deviceMemoryIds
-    expect(Object.keys(ids).map((name) => String(Checkpoint.memoryId(name)))).toEqual(Object.values(ids))
+    const idOf = (name) => String(Checkpoint.addMemory(Checkpoint.make(), name, new Uint8Array()).chunks[0].id)
+    expect(Object.keys(ids).map(idOf)).toEqual(Object.values(ids))
   })
 
   test("its delta applies to its own base and to no other", function* () {

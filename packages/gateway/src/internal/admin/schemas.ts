@@ -29,7 +29,7 @@ export const Pool = Schema.Struct({
   capacity: described(Schema.NullOr(Schema.Finite), "The size of the bulkhead or the adaptive limit."),
   queued: described(Schema.Int, "Requests waiting for a permit, or for their turn at the rate limiter."),
   breaker: Schema.NullOr(BreakerState),
-  checked: described(Schema.Boolean, "Whether it has a health check. Without one a target is healthy unless ejected."),
+  hasHealthCheck: described(Schema.Boolean, "Without a health check, a target is healthy unless ejected."),
   targets: Schema.Array(Target),
   policies: described(Schema.Record(Schema.String, Stats), "The full stats of each of its policies, under its key."),
   cache: Schema.NullOr(Stats)

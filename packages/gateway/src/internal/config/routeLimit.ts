@@ -39,7 +39,7 @@ export const routeLimit: Schema.Codec<RouteLimitConfig> = Field.struct<RouteLimi
     )
   },
   // The rule is about keys that the two have in common, and never names `maxPause`.
-  Field.rateRule as Field.Rule<RouteLimitConfig>,
+  Field.keyedRateRule as Field.Rule<RouteLimitConfig>,
   needsKey("maxKeys"),
   needsKey("ipv6Prefix")
 )

@@ -29,7 +29,10 @@ export interface DurableOptions {
   readonly drainMillis: () => number
 }
 
-export type DurableError = RunStoreError | InvalidOptions | ClusterStartFailed
+// Not exported, for the reason given at `StartError`.
+type DurableErrors = RunStoreError | InvalidOptions | ClusterStartFailed
+
+export type DurableError = DurableErrors
 
 /** The same stores, which tell the ledger and the shift of what this process writes. */
 const watched = (stores: Context.Context<Stores>, ledger: Ledger, shift: Shift) => {

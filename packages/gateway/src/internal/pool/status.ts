@@ -1,5 +1,4 @@
 import type { Balancer, CircuitBreaker, Policy, ResultCache } from "@seawall/core"
-import type * as Effect from "effect/Effect"
 
 /** A pool at one instant, as `/api/pools` gives it. What the pool has no policy for is null. */
 export interface PoolStatus {
@@ -13,19 +12,17 @@ export interface PoolStatus {
   readonly queued: number
   readonly breaker: CircuitBreaker.State | null
   /** Whether it has a `healthCheck`. Without one a target is `healthy` unless it is ejected, whatever it answers. */
-  readonly checked: boolean
+  readonly hasHealthCheck: boolean
   readonly targets: ReadonlyArray<Balancer.TargetStats>
   /** The full stats of each of the pool's policies, under its key. */
-  readonly policies: StackStats
+  readonly policies: Policy.StackStats<Policy.Settings>
   readonly cache: ResultCache.Stats | null
 }
 
-type StackStats = Effect.Success<Policy.Stack<Policy.Settings>["stats"]>
-
 export const statusOf = (
   name: string,
-  checked: boolean,
-  policies: StackStats,
+  hasHealthCheck: boolean,
+  policies: Policy.StackStats<Policy.Settings>,
   balancer: Balancer.Stats,
   cache: ResultCache.Stats | null
 ): PoolStatus => {
@@ -38,7 +35,7 @@ export const statusOf = (
     capacity: bulkhead?.capacity ?? adaptive?.limit ?? null,
     queued: (limiter?.queued ?? 0) + (rateLimiter?.queued ?? 0),
     breaker: circuitBreaker?.state ?? null,
-    checked,
+    hasHealthCheck,
     targets: balancer.targets,
     policies,
     cache

@@ -6,7 +6,7 @@ import * as Scope from "effect/Scope"
 import type { Loaded } from "../../CheckpointManager.ts"
 import { type ActorRestoreFailed, restoreFailed } from "./errors.ts"
 import type { AnyHandlers, AnyOptions } from "./options.ts"
-import { type Cell, Misfit, StateKey } from "./state.ts"
+import { type Cell, keeperOf, Misfit } from "./state.ts"
 import type { Ending } from "./turns.ts"
 
 /** Whose handlers an instance runs. */
@@ -48,7 +48,7 @@ export const makeInstance = (
 ): Effect.Effect<Instance, ActorRestoreFailed> =>
   Effect.suspend(() => {
     const scope = Scope.forkUnsafe(parent)
-    const keeper = options.state[StateKey]
+    const keeper = keeperOf(options.state)
     return (loaded === undefined ? keeper.initial : keeper.restore(loaded.checkpoint)).pipe(
       Effect.map((cell): Instance => {
         const option = role === "primary" ? "handlers" : role

@@ -23,7 +23,10 @@ import { CurrentTurn } from "./turns.ts"
 import type { Actor } from "./types.ts"
 import { work } from "./worker.ts"
 
-export type MakeError = ActorRestoreFailed | CheckpointRegistrationError | InvalidOptions
+// Not exported, for the reason given at `HostError`.
+type MakeErrors = ActorRestoreFailed | CheckpointRegistrationError | InvalidOptions
+
+export type MakeError = MakeErrors
 
 /** The services around whoever makes the actor, without their own deadline, priority, span or turn. */
 const servicesHere = Effect.map(

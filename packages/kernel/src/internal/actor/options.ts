@@ -6,7 +6,7 @@ import * as Predicate from "effect/Predicate"
 import * as Schedule from "effect/Schedule"
 import * as Schema from "effect/Schema"
 import { NO_RUN_ON, runsOn } from "./stack.ts"
-import { isState, type State, StateKey } from "./state.ts"
+import { isState, keeperOf, type State } from "./state.ts"
 
 const strategies = ["restart", "replica", "failover", "degrade", "notify"] as const
 
@@ -144,7 +144,10 @@ export const actorOptions: Schema.Codec<AnyOptions> = Field.struct<AnyOptions>(
   paired("failover", "backup"),
   paired("degrade", "degraded"),
   paired("notify", "notify"),
-  ({ state }) => state[StateKey].problem !== undefined && ["state", state[StateKey].problem],
+  ({ state }) => {
+    const { problem } = keeperOf(state)
+    return problem !== undefined && ["state", problem]
+  },
   without("name"),
   without("hedge"),
   without("release"),

@@ -26,14 +26,19 @@ interface Keeper<S> {
   readonly problem: string | undefined
 }
 
-export const StateKey = "~seawall/Actor/State"
+const StateKey = "~seawall/Actor/State"
 
 /** How an actor's state is made, saved and restored. Its handlers are given an `S`, and it needs the services `R`. */
 export interface State<out S, out R = never> {
-  readonly [StateKey]: Keeper<S>
-  /** Never set. It keeps `R` for the compiler. */
-  readonly "~services"?: () => R
+  readonly [StateKey]: unknown
+  /** Never set. It keeps `S` and `R` for the compiler. */
+  readonly "~types"?: () => readonly [S, R]
 }
+
+const stateFrom = <S, R>(keeper: Keeper<S>): State<S, R> => ({ [StateKey]: keeper })
+
+// Only `stateFrom` writes this key.
+export const keeperOf = <S>(state: State<S, unknown>): Keeper<S> => state[StateKey] as Keeper<S>
 
 export const isState = (u: unknown): boolean => Predicate.hasProperty(u, StateKey)
 
@@ -151,17 +156,15 @@ export const schemaState = <S, R, R2>(options: SchemaOptions<S, R, R2>): State<R
     return migrate === undefined || Predicate.isFunction(migrate) ? undefined : "must have a function as its migrate"
   }
 
-  return {
-    [StateKey]: {
-      initial: Effect.map(copyOf(initial), (value) => cellOf(value, 0n)),
-      restore: (checkpoint) =>
-        Effect.sync(() => readJson(checkpoint)).pipe(
-          Effect.flatMap((stored) => read(stored.json, stored.version)),
-          Effect.map((value) => cellOf(value, checkpoint.metadata.currentStep))
-        ),
-      problem: problem()
-    }
-  }
+  return stateFrom({
+    initial: Effect.map(copyOf(initial), (value) => cellOf(value, 0n)),
+    restore: (checkpoint) =>
+      Effect.sync(() => readJson(checkpoint)).pipe(
+        Effect.flatMap((stored) => read(stored.json, stored.version)),
+        Effect.map((value) => cellOf(value, checkpoint.metadata.currentStep))
+      ),
+    problem: problem()
+  })
 }
 
 /** Copies a named memory region into `target` and returns it. It throws if the region is missing or of another size. */
@@ -198,15 +201,13 @@ export const customState = <S, R, R2, R3>(options: CustomOptions<S, R, R2, R3>):
     checkpoint: () => given(() => options.checkpoint(handle))
   })
   const missing = (["initial", "checkpoint", "restore"] as const).find((key) => !Predicate.isFunction(options[key]))
-  return {
-    [StateKey]: {
-      initial: Effect.map(given(options.initial), cellOf),
-      restore: (checkpoint) =>
-        Effect.map(
-          given(() => options.restore(checkpoint, readerOf(checkpoint))),
-          cellOf
-        ),
-      problem: missing && `must have a function as its ${missing}`
-    }
-  }
+  return stateFrom({
+    initial: Effect.map(given(options.initial), cellOf),
+    restore: (checkpoint) =>
+      Effect.map(
+        given(() => options.restore(checkpoint, readerOf(checkpoint))),
+        cellOf
+      ),
+    problem: missing && `must have a function as its ${missing}`
+  })
 }

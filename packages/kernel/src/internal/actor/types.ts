@@ -50,8 +50,11 @@ export interface Definition<S, H, P, B, D, R1, R2, R3> extends Settings {
   readonly notify?: ((failure: Failure) => Effect.Effect<unknown, unknown, R3>) | undefined
 }
 
+// A type that is not exported is spelt out in a user's declarations, which could not import this one.
+type HostErrors = ActorUnavailable | ActorFailed | ActorCycle | DeadlineExceeded
+
 /** What the host itself can add to any call. */
-export type HostError = ActorUnavailable | ActorFailed | ActorCycle | DeadlineExceeded
+export type HostError = HostErrors
 
 /** Sends a message, and waits for its answer. It also needs the services `R`. */
 export type Call<H, P, R = never> = <K extends keyof H & string>(

@@ -10,7 +10,10 @@ import { entryOf, Run } from "./run.ts"
 import { masked } from "./secrets.ts"
 import { restore, type Stores } from "./snapshots.ts"
 
-export type LoadError = RunNotFound | ReplayFailed | RunStoreError
+// A type that is not exported is spelt out in a user's declarations, which could not import this one.
+type LoadErrors = RunNotFound | ReplayFailed | RunStoreError
+
+export type LoadError = LoadErrors
 
 export interface LoadOptions {
   /** The run must be this kernel's, and its events are migrated to today's version. */

@@ -17,7 +17,10 @@ import { inSinkOrder, report, type Site } from "./site.ts"
 import type { Stores } from "./snapshots.ts"
 import { statusName } from "./status.ts"
 
-export type RequestError = RunRefused | LoadError
+// Not exported, for the reason given at `LoadError`.
+type RequestErrors = RunRefused | LoadError
+
+export type RequestError = RequestErrors
 
 export const refuse = (runId: string, reason: RunRefused["reason"], why: string): RunRefused =>
   new RunRefused({

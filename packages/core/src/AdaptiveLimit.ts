@@ -17,12 +17,15 @@ import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts
 import { makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
 import { currentTimers } from "./internal/time/timers.ts"
 
+/** The settings of an adaptive limit, which `reconfigure` can change. */
 export interface Settings extends AdaptiveSettings {}
 
+/** What `make` takes: a name, the settings and any hooks. */
 export interface Options extends Settings, Classifier {
   readonly name: string
 }
 
+/** The figures of an adaptive limit at one instant. */
 export interface Stats {
   /** How many calls may run at once, for now. */
   readonly limit: number
@@ -35,6 +38,7 @@ export interface Stats {
   readonly rejected: number
 }
 
+/** What the `events` of an adaptive limit report. */
 export type Event = EventBase &
   (
     | AdmissionEvent<Overloaded>
@@ -42,6 +46,7 @@ export type Event = EventBase &
     | { readonly _tag: "LimitChanged"; readonly from: number; readonly to: number }
   )
 
+/** A limit on concurrent calls that follows their latency and failures. */
 export interface AdaptiveLimit extends Tunable<Overloaded>, Observable<Stats, Event> {
   /** Keeps the limit that has been learnt, within the new bounds. */
   readonly reconfigure: Reconfigure<Settings>

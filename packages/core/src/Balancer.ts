@@ -24,8 +24,10 @@ import { formatMillis } from "./internal/time/duration.ts"
 
 export type { Balanced, Candidate, Options, Strategy, Target, TargetStats }
 
+/** The settings of a balancer, which `reconfigure` can change. */
 export interface Settings extends BalancerSettings {}
 
+/** The figures of a balancer at one instant. */
 export interface Stats {
   /** Attempts running, including those on targets that have since been removed. */
   readonly active: number
@@ -37,6 +39,7 @@ export interface Stats {
   readonly targets: ReadonlyArray<TargetStats>
 }
 
+/** What the `events` of a balancer report. */
 export type Event = EventBase &
   (
     | { readonly _tag: "TargetHealthChanged"; readonly target: string; readonly from: State; readonly to: State }
@@ -50,6 +53,7 @@ export type Event = EventBase &
     | { readonly _tag: "Rejected"; readonly error: NoHealthyTarget }
   )
 
+/** Spreads calls over the targets that are healthy. */
 export interface Balancer<T> extends Balanced<T>, Observable<Stats, Event> {
   /**
    * The balancer as the innermost stage of a stack or any other policy. That policy's timeout then counts against the

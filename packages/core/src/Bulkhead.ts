@@ -15,12 +15,15 @@ import { makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
 import { formatMillis, millisOr } from "./internal/time/duration.ts"
 import { currentTimers } from "./internal/time/timers.ts"
 
+/** The settings of a bulkhead, which `reconfigure` can change. */
 export interface Settings extends BulkheadSettings {}
 
+/** What `make` takes: a name and the settings. */
 export interface Options extends Settings {
   readonly name: string
 }
 
+/** The figures of a bulkhead at one instant. */
 export interface Stats {
   /** Permits held. It can exceed `capacity` for a while after the bulkhead shrinks. */
   readonly active: number
@@ -31,8 +34,10 @@ export interface Stats {
   readonly rejected: number
 }
 
+/** What the `events` of a bulkhead report. */
 export type Event = EventBase & (AdmissionEvent<BulkheadFull> | { readonly _tag: "PermitReleased" })
 
+/** A fixed limit on concurrent calls, with a bounded queue. */
 export interface Bulkhead extends Tunable<BulkheadFull>, Observable<Stats, Event> {
   /** Takes a permit, and holds it until the surrounding scope closes. */
   readonly acquire: Effect.Effect<void, BulkheadFull, Scope.Scope>

@@ -14,21 +14,26 @@ import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts
 import { annotate, annotateError, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
 import { millisOr } from "./internal/time/duration.ts"
 
+/** The settings of fault injection, which `reconfigure` can change. */
 export interface Settings extends ChaosSettings {}
 
+/** What `make` takes: a name and the settings. */
 export interface Options extends Settings {
   readonly name: string
 }
 
+/** The figures of fault injection at one instant. */
 export interface Stats {
   readonly enabled: boolean
   readonly errors: number
   readonly delays: number
 }
 
+/** What the `events` of fault injection report. */
 export type Event = EventBase &
   ({ readonly _tag: "FaultInjected" } | { readonly _tag: "LatencyInjected"; readonly delay: Duration.Duration })
 
+/** Adds errors and latency to calls while it is enabled. */
 export interface Chaos extends Tunable<InjectedFault>, Observable<Stats, Event> {
   readonly reconfigure: Reconfigure<Settings>
 }

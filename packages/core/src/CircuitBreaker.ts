@@ -18,14 +18,20 @@ import { annotateError, makeMonitor, type Observable } from "./internal/telemetr
 import { formatMillis } from "./internal/time/duration.ts"
 import { type AnyFiber, currentTimers } from "./internal/time/timers.ts"
 
-export type { State }
+export type {
+  /** Whether calls pass. No outcome of a call ends a forced state. */
+  State
+}
 
+/** The settings of a circuit breaker, which `reconfigure` can change. */
 export interface Settings extends BreakerSettings {}
 
+/** What `make` takes: a name, the settings and any hooks. */
 export interface Options extends Settings, Classifier {
   readonly name: string
 }
 
+/** The figures of a circuit breaker at one instant. */
 export interface Stats {
   readonly state: State
   readonly consecutiveFailures: number
@@ -43,6 +49,7 @@ export interface Stats {
   readonly shared?: Peers & { readonly byQuorum: boolean }
 }
 
+/** What the `events` of a circuit breaker report. */
 export type Event = EventBase &
   (
     | {
@@ -55,6 +62,7 @@ export type Event = EventBase &
     | { readonly _tag: "Rejected"; readonly error: CircuitOpen }
   )
 
+/** Refuses calls while their dependency is failing, and probes for its recovery. */
 export interface CircuitBreaker extends Tunable<CircuitOpen>, Observable<Stats, Event> {
   readonly state: Effect.Effect<State>
   /** Refuses every call until `reset` or `forceClosed`. */

@@ -11,12 +11,15 @@ import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts
 import { annotate, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
 import { currentTimers } from "./internal/time/timers.ts"
 
+/** The settings of coalescing, which `reconfigure` can change. */
 export interface Settings extends CoalesceSettings {}
 
+/** What `make` takes: a name and the settings. */
 export interface Options extends Settings {
   readonly name: string
 }
 
+/** The figures of coalescing at one instant. */
 export interface Stats {
   /** Lookups that are running, and the callers that wait for them. */
   readonly running: number
@@ -27,6 +30,7 @@ export interface Stats {
   readonly shared: number
 }
 
+/** What the `events` of coalescing report. */
 export type Event<K = unknown> = EventBase & { readonly key: K } & (
     | { readonly _tag: "LookupStarted" }
     | { readonly _tag: "LookupShared" }

@@ -17,19 +17,24 @@ import { deadline, type DeadlineSettings } from "./internal/time/settings.ts"
 import { type Limit, withTimeLimit } from "./internal/time/timeLimit.ts"
 import { type AnyFiber, EPSILON } from "./internal/time/timers.ts"
 
+/** The settings of a deadline policy, which `reconfigure` can change. */
 export interface Settings extends DeadlineSettings {}
 
+/** What `make` takes: a name and the settings. */
 export interface Options extends Settings {
   readonly name: string
 }
 
+/** The figures of a deadline policy at one instant. */
 export interface Stats {
   /** Calls that ran out of this policy's own time. */
   readonly exceeded: number
 }
 
+/** What the `events` of a deadline policy report. */
 export type Event = EventBase & { readonly _tag: "DeadlineExceeded"; readonly error: DeadlineExceeded }
 
+/** A time limit on a whole call, with its waits and retries. */
 export interface Deadline extends Tunable<DeadlineExceeded>, Observable<Stats, Event> {
   /** Calls already running keep the deadline that they started with. */
   readonly reconfigure: Reconfigure<Settings>

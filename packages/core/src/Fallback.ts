@@ -12,10 +12,12 @@ import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
 
+/** What `make` takes: the name that its events and metrics bear. */
 export interface Options {
   readonly name: string
 }
 
+/** The figures of a named fallback at one instant. */
 export interface Stats {
   /** Errors that were handed to a fallback. */
   readonly used: number
@@ -23,6 +25,7 @@ export interface Stats {
   readonly failed: number
 }
 
+/** What the `events` of a named fallback report. */
 export type Event = EventBase & {
   /** The error that was handed to the fallback. */
   readonly error: unknown

@@ -45,6 +45,7 @@ export type {
   Status
 }
 
+/** A change in a component's state, or in draining. */
 export type Event = EventBase &
   (
     | { readonly _tag: "HealthChanged"; readonly component: string; readonly from: State; readonly to: State }

@@ -19,12 +19,15 @@ import { annotate, makeMonitor, type Observable } from "./internal/telemetry/mon
 import { millisOr } from "./internal/time/duration.ts"
 import { currentTimers } from "./internal/time/timers.ts"
 
+/** The settings of a hedge policy, which `reconfigure` can change. */
 export interface Settings extends HedgeSettings {}
 
+/** What `make` takes: a name, the settings and any hooks. */
 export interface Options extends Settings, Hooks {
   readonly name: string
 }
 
+/** The figures of a hedge policy at one instant. */
 export interface Stats {
   readonly calls: number
   /** Attempts beyond the first. */
@@ -37,6 +40,7 @@ export interface Stats {
   readonly delayMillis: number | undefined
 }
 
+/** What the `events` of a hedge policy report. */
 export type Event = EventBase & {
   /** The number of the attempt, counting the first as 1. */
   readonly attempt: number
@@ -46,6 +50,7 @@ export type Event = EventBase & {
     | { readonly _tag: "HedgeWon"; readonly latency: Duration.Duration }
   )
 
+/** Starts more attempts while a call is slow, and gives the first that succeeds. */
 export interface Hedge extends Tunable<never>, Observable<Stats, Event> {
   readonly reconfigure: Reconfigure<Settings>
 }

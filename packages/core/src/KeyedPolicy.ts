@@ -9,10 +9,13 @@ import type { Exact } from "./internal/stack/types.ts"
 
 export type { KeyedPolicy }
 
+/** The settings of a keyed stack, which `reconfigure` can change. */
 export interface Settings extends KeyedSettings {}
 
+/** What `make` takes: a name, the settings and any hooks. */
 export interface Options extends KeyedOptions {}
 
+/** The figures of a keyed stack at one instant. */
 export interface Stats extends KeyedStats {}
 
 /** The events about keys themselves. */

@@ -17,16 +17,20 @@ export type {
   Outcome,
   Policy,
   ServiceClass,
+  /** What `Service` takes after the name: the settings and any hooks. */
   ServiceOptions,
   Stack,
   StackError,
   StackPatch,
+  /** The `stats` of a stack that was made with the options `O`: each policy's, under its key. */
   StackStats,
   Tunable
 }
 
+/** The policies of a stack, each under its key. One that is left out is off. */
 export interface Settings extends StackSettings {}
 
+/** What `make` takes: a name, the settings and any hooks. */
 export interface Options extends Settings, Hooks {
   readonly name: string
 }

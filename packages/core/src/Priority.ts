@@ -6,6 +6,7 @@ import { dual } from "effect/Function"
 /** The four levels, highest first. */
 export const levels = ["critical", "high", "normal", "low"] as const
 
+/** How urgent a call is. */
 export type Priority = (typeof levels)[number]
 
 /** The priority of the running fiber, inherited by its forks. It is `normal` unless set. */

@@ -17,14 +17,18 @@ import { currentTimers } from "./internal/time/timers.ts"
 
 export type { Keyed, KeyedOptions, KeyedStats }
 
+/** The limit that each key gets, and the bound on keys. */
 export interface KeyedSettings extends KeyedRateSettings {}
 
+/** The settings of a rate limiter, which `reconfigure` can change. */
 export interface Settings extends RateSettings {}
 
+/** What `make` takes: a name, the settings and any hooks. */
 export interface Options extends Settings, Pick<Hooks, "retryAfter"> {
   readonly name: string
 }
 
+/** The figures of a rate limiter at one instant. */
 export interface Stats {
   /** Whole permits that a new call could take without waiting. */
   readonly available: number
@@ -35,8 +39,10 @@ export interface Stats {
   readonly rejected: number
 }
 
+/** What the `events` of a rate limiter report. */
 export type Event = EventBase & LimiterEvent
 
+/** A limit on the permits that calls take over time. */
 export interface RateLimiter extends Tunable<RateLimited>, Observable<Stats, Event> {
   /** Takes permits, by default one, waiting in turn for up to `maxWait`. */
   readonly acquire: (permits?: number) => Effect.Effect<void, RateLimited>

@@ -18,6 +18,7 @@ import { type AnyFiber, currentTimers } from "./internal/time/timers.ts"
 
 export type { Options, State }
 
+/** The settings of a reconnecting connection, which `reconfigure` can change. */
 export interface Settings extends ReconnectSettings {}
 
 /** Options for one call. */
@@ -26,6 +27,7 @@ export interface UseOptions {
   readonly rerun?: boolean | undefined
 }
 
+/** The figures of a reconnecting connection at one instant. */
 export interface Stats {
   readonly state: State
   /** Callers waiting for a connection. */
@@ -38,6 +40,7 @@ export interface Stats {
   readonly reruns: number
 }
 
+/** What the `events` of a reconnecting connection report. */
 export type Event = EventBase &
   (
     | { readonly _tag: "ConnectionStateChanged"; readonly from: State; readonly to: State }
@@ -52,6 +55,7 @@ export type Event = EventBase &
     | { readonly _tag: "CallRerun"; readonly rerun: number }
   )
 
+/** One connection for all callers, which is made again when it is lost. */
 export interface Reconnect<C, E = never> extends Observable<Stats, Event> {
   /** Runs a call on the connection, waiting for one if need be. It adds only the errors of `connect`. */
   readonly use: <A, E2, R>(

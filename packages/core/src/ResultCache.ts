@@ -16,14 +16,18 @@ import { currentTimers } from "./internal/time/timers.ts"
 
 export type { Lifetime }
 
+/** The settings of a cache, which `reconfigure` can change. */
 export interface Settings extends CacheSettings {}
 
+/** What `make` takes: a name, the settings and any hooks. */
 export interface Options<K, A, E = never> extends Settings, CacheHooks<K, A, E> {
   readonly name: string
 }
 
+/** The figures of a cache at one instant. */
 export interface Stats extends CacheStats {}
 
+/** What the `events` of a cache report. */
 export type Event<K = unknown> = CacheEvent<K>
 
 /** A value in a cache. */

@@ -28,14 +28,20 @@ import { remainingMillis } from "./internal/time/deadline.ts"
 import { millisOr } from "./internal/time/duration.ts"
 import { type AnyFiber, currentTimers, EPSILON, sleepFully } from "./internal/time/timers.ts"
 
-export type { BackoffSettings }
+export type {
+  /** How the delay between attempts grows. */
+  BackoffSettings
+}
 
+/** The settings of a retry policy, which `reconfigure` can change. */
 export interface Settings extends RetrySettings {}
 
+/** What `make` takes: a name, the settings and any hooks. */
 export interface Options extends Settings, Hooks {
   readonly name: string
 }
 
+/** The figures of a retry policy at one instant. */
 export interface Stats {
   readonly calls: number
   /** Attempts beyond the first. */
@@ -49,6 +55,7 @@ export interface Stats {
 /** What stood in the way of another attempt. */
 export type GiveUpReason = "maxAttempts" | "schedule" | "maxRetryAfter" | "deadline" | "budget"
 
+/** What the `events` of a retry policy report. */
 export type Event = EventBase & {
   /** The number of the attempt that has just ended, from 1. */
   readonly attempt: number
@@ -57,6 +64,7 @@ export type Event = EventBase & {
     | { readonly _tag: "RetryGaveUp"; readonly reason: GiveUpReason }
   )
 
+/** Runs a failed call again after a delay. */
 export interface Retry extends Tunable<never>, Observable<Stats, Event> {
   readonly reconfigure: Reconfigure<Settings>
 }

@@ -20,12 +20,15 @@ import { currentTimers } from "./internal/time/timers.ts"
 
 export type { RetryBudget }
 
+/** The settings of a budget, which `reconfigure` can change. */
 export interface Settings extends BudgetSettings {}
 
+/** What `make` takes: a name and the settings. */
 export interface Options extends Settings {
   readonly name: string
 }
 
+/** The figures of a budget at one instant. */
 export interface Stats extends BudgetStats {}
 
 const metrics: ReadonlyArray<MetricSpec<Stats>> = [

@@ -17,20 +17,25 @@ import { formatMillis, millisOr, toMillis } from "./internal/time/duration.ts"
 import { timeout, type TimeoutSettings } from "./internal/time/settings.ts"
 import { type Limit, withTimeLimit } from "./internal/time/timeLimit.ts"
 
+/** The settings of a timeout, which `reconfigure` can change. */
 export interface Settings extends TimeoutSettings {}
 
+/** What `make` takes: a name, the settings and any hooks. */
 export interface Options extends Settings, Pick<Hooks, "release"> {
   readonly name: string
 }
 
+/** The figures of a timeout at one instant. */
 export interface Stats {
   readonly timedOut: number
   /** Timed-out attempts that have not finished yet, with `runOn`. */
   readonly runningOn: number
 }
 
+/** What the `events` of a timeout report. */
 export type Event = EventBase & { readonly _tag: "TimedOut"; readonly error: TimedOut }
 
+/** A time limit on one attempt. */
 export interface Timeout extends Tunable<TimedOut>, Observable<Stats, Event> {
   /** Attempts already running keep the timeout that they started with. */
   readonly reconfigure: Reconfigure<Settings>

@@ -18,13 +18,16 @@ export interface Request {
   readonly cost: number
 }
 
+/** Whether an action may run. */
 export type Decision = { readonly _tag: "Allow" } | { readonly _tag: "Deny"; readonly reason: string }
 
+/** Lets the action run. */
 export const allow: Decision = { _tag: "Allow" }
 
 /** The reason is logged, and reaches the reducer as the action's failure. */
 export const deny = (reason: string): Decision => ({ _tag: "Deny", reason })
 
+/** What an authorizer implements. */
 export interface Service {
   readonly authorize: (request: Request) => Effect.Effect<Decision>
 }
@@ -36,6 +39,7 @@ export const Authorizer: Context.Reference<Service> = Context.Reference("seawall
   defaultValue: () => allowAll
 })
 
+/** An allow-list, and budgets for each run. */
 export interface Options {
   /** The names of the actions that may run. By default all may. */
   readonly allow?: ReadonlyArray<string> | undefined

@@ -31,4 +31,5 @@ export const EffectSink: Context.Reference<Service | undefined> = Context.Refere
   { defaultValue: () => undefined }
 )
 
+/** Gives the sink to the kernels that are made under the layer. */
 export const layer = (sink: Service): Layer.Layer<never> => Layer.succeed(EffectSink, sink)

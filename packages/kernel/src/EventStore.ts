@@ -14,6 +14,7 @@ export type {
   StoredEvent
 } from "./internal/stores/types.ts"
 
+/** What a store of events implements. */
 export interface Service extends EventStoreService {}
 
 /** The store that kernels append to. One store can hold the runs of many kernels. */

@@ -13,4 +13,5 @@ export const KernelMode: Context.Reference<Mode> = Context.Reference<Mode>("seaw
   defaultValue: () => "normal"
 })
 
+/** Sets the mode of the kernels that are made under the layer. */
 export const layer = (mode: Mode): Layer.Layer<never> => Layer.succeed(KernelMode, mode)

@@ -54,6 +54,7 @@ export const retry = (runId: string): OnStores<void, RequestError> =>
 export const fork = (runId: string, seq: number, newRunId: string): OnStores<void, RequestError> =>
   onStores((stores) => Requests.fork(stores, runId, seq, newRunId))
 
+/** Which finished runs to remove. */
 export interface PruneOptions {
   readonly olderThan: DurationInput
   /** Only this kernel's runs. By default, every kernel's. */

@@ -6,6 +6,7 @@ import type { SnapshotStoreService } from "./internal/stores/types.ts"
 
 export type { StoredSnapshot } from "./internal/stores/types.ts"
 
+/** What a store of snapshots implements. */
 export interface Service extends SnapshotStoreService {}
 
 /** The store of the snapshots that shorten the loading of a run. */

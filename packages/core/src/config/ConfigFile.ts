@@ -6,6 +6,7 @@ import { loadFile, parseFile } from "../internal/config/file/load.ts"
 import type { InvalidConfig } from "../internal/config/InvalidConfig.ts"
 import { jsonSchemaOf } from "../internal/config/jsonSchema.ts"
 
+/** Where some content came from. */
 export interface ParseOptions {
   /** What messages call the content, such as the name of its file. */
   readonly source: string

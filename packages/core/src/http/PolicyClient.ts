@@ -21,6 +21,7 @@ import * as HttpRules from "./HttpRules.ts"
 type Request = HttpClientRequest.HttpClientRequest
 type Response = HttpClientResponse.HttpClientResponse
 
+/** How a wrapped client sends its requests. */
 export interface Options {
   /** Whether to send the deadline and the priority as headers. The default is true. */
   readonly propagate?: boolean | undefined

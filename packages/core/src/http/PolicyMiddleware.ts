@@ -19,6 +19,7 @@ import * as Problem from "./Problem.ts"
 
 type Response = HttpServerResponse.HttpServerResponse
 
+/** What the middleware applies to each request. */
 export interface Options<E, R> {
   /** A stack, a single policy, a composition, or the class of a `Policy.Service`. Its retry and hedge are not used. */
   readonly policy?: { readonly executeWith: ExecuteWith<E, R> } | undefined

@@ -23,8 +23,10 @@ import { currentTimers } from "../internal/time/timers.ts"
 
 export type { Event, Stats }
 
+/** What is shared, and what happens while Redis is unavailable. */
 export interface Settings extends SharingSettings {}
 
+/** The state of this process's sharing. */
 export interface Service extends Observable<Stats, Event> {
   /** Healthy, or degraded while Redis is unavailable. It suits `addDerived` of `Health`. */
   readonly health: Effect.Effect<State>

@@ -18,8 +18,10 @@ import { CurrentTransfers, type Movable } from "../internal/workers/transfer.ts"
 
 export type { Event, Stats, Task, Tasks }
 
+/** The settings of an executor, which `reconfigure` can change. */
 export interface Settings extends ExecutorSettings {}
 
+/** What `make` takes: a name, the worker file, its tasks and the settings. */
 export interface Options<T extends Tasks> extends Settings, ThreadOptions {
   readonly name: string
   /** The tasks that the worker file serves. */
@@ -41,6 +43,7 @@ type InputOfAll<T extends Tasks, K extends keyof T> = { [P in K]: (input: Input<
 
 type Arguments<I> = undefined extends I ? [input?: I, options?: RunOptions] : [input: I, options?: RunOptions]
 
+/** A pool of worker threads that run the tasks `T`. */
 export interface Executor<in out T extends Tasks> extends Observable<Stats, Event> {
   /** Runs a task on a thread. If it is interrupted, it ends only once the task has really stopped. */
   readonly run: <K extends keyof T & string>(

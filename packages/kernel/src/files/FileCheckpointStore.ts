@@ -10,6 +10,7 @@ import * as CheckpointStore from "../CheckpointStore.ts"
 import { folderBackend } from "../internal/store/folder.ts"
 import { makeStore, optionFields } from "../internal/store/make.ts"
 
+/** Where and how the files are written. */
 export interface Options extends CheckpointStore.Options {
   /** The folder, which is made if it is not there. */
   readonly directory: string

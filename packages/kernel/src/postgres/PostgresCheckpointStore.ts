@@ -17,6 +17,7 @@ import { type ConnectionOptions, databaseFields, type DatabaseOptions, databaseR
 /** The default of `maxSize` is 512 MiB, which is also the most. */
 export interface StoreOptions extends CheckpointStore.Options, DatabaseOptions {}
 
+/** What `layer` takes: the connection, and the options of the store. */
 export interface Options extends ConnectionOptions, StoreOptions {}
 
 type Provides<R> = Layer.Layer<CheckpointStore.CheckpointStore, InvalidOptions | CheckpointStoreError, R>

@@ -21,11 +21,13 @@ import { parseUrl } from "./internal/url.ts"
 
 export type { ConnectionOptions }
 
+/** The options that apply whichever client is used. */
 export interface StoreOptions extends DatabaseOptions {
   /** How often to look for what other processes have written. The default is 1 second. */
   readonly pollInterval?: DurationInput | undefined
 }
 
+/** What `layer` takes: the connection, and the options of the stores. */
 export interface Options extends ConnectionOptions, StoreOptions {}
 
 type Stores = EventStore | SnapshotStore

@@ -13,6 +13,7 @@ import { openDatabase } from "./internal/database.ts"
 import { sqliteEvents } from "./internal/events.ts"
 import { sqliteSnapshots } from "./internal/snapshots.ts"
 
+/** Which file to open, and how. */
 export interface Options {
   /** The file, on a local disk. */
   readonly path: string

@@ -2,6 +2,7 @@ import { healthy, type State, type Status } from "../health/state.ts"
 import { Conduct } from "./conduct.ts"
 import type { Candidate, Target } from "./options.ts"
 
+/** One target at one instant. */
 export interface TargetStats {
   readonly id: string
   readonly weight: number

@@ -43,6 +43,7 @@ export interface Named<T, R = never> extends Tuning<T, R>, Classifier {
   readonly name: string
 }
 
+/** What `make` takes: a name, the targets, the settings and any hooks. */
 export interface Options<T, R = never> extends Named<NoInfer<T>, R> {
   readonly targets: ReadonlyArray<Target<T>>
 }

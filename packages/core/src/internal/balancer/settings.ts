@@ -5,6 +5,7 @@ import { type DurationInput, millisOr } from "../time/duration.ts"
 
 export const strategies = ["firstAvailable", "roundRobin", "weighted", "random", "leastLoaded"] as const
 
+/** How a target is picked for each attempt. */
 export type Strategy = (typeof strategies)[number]
 
 /** When a target is taken out of use for what its calls show, and for how long. */

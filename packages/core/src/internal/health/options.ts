@@ -6,8 +6,10 @@ import * as Field from "../options/fields.ts"
 import { componentFields, type ComponentSettings, pollFields, type PollSettings } from "./settings.ts"
 import { type CheckResult, type State, statuses } from "./state.ts"
 
+/** What `reconfigure` can change of a polled check. */
 export interface CheckSettings extends PollSettings, ComponentSettings {}
 
+/** A component whose check is run at intervals, for `addCheck`. */
 export interface CheckOptions<E = never, R = never> extends CheckSettings {
   readonly name: string
   /** One run of the check. It passes unless it fails, times out, or gives `false` or an unhealthy state. */
@@ -16,12 +18,14 @@ export interface CheckOptions<E = never, R = never> extends CheckSettings {
   readonly describeError?: ((error: E) => string) | undefined
 }
 
+/** A component whose state you set, for `addManual`. */
 export interface ManualOptions extends ComponentSettings {
   readonly name: string
   /** The state until the first `set`. By default the component is still starting. */
   readonly initial?: State | undefined
 }
 
+/** A component whose state is read for each report, for `addDerived`. */
 export interface DerivedOptions<R = never> extends ComponentSettings {
   readonly name: string
   /** Run for each report. It must answer from memory, without waiting. */

@@ -36,6 +36,7 @@ export const name: Schema.Codec<string> = Schema.String.annotate({ expected: "a 
   Schema.isMinLength(1, { expected: "a name" })
 )
 
+/** True or false. */
 export const flag: Schema.Codec<boolean> = Schema.Boolean.annotate({ expected: "true or false" })
 
 const number = (expected: string, ...checks: ReadonlyArray<SchemaAST.Check<number>>): Schema.Codec<number> =>
@@ -68,6 +69,7 @@ export const fraction = (ends: { readonly zero: boolean; readonly one: boolean }
   return number(expected, Schema.isBetween(range, { expected }))
 }
 
+/** One of some strings. */
 export const oneOf = <const L extends ReadonlyArray<string>>(...choices: L): Schema.Codec<L[number]> =>
   Schema.Literals(choices).annotate({ expected: `one of ${choices.join(", ")}` })
 
@@ -83,11 +85,13 @@ const durationWhere = (expected: string, accept: (millis: number) => boolean): S
     { expected, [KIND]: "duration" }
   )
 
+/** A duration of zero or more. It stays as it was written. */
 export const duration: Schema.Codec<DurationInput> = durationWhere(
   "a duration of zero or more, such as 500ms or 2 seconds",
   (millis) => millis >= 0
 )
 
+/** A duration above zero. It stays as it was written. */
 export const positiveDuration: Schema.Codec<DurationInput> = durationWhere(
   "a duration above zero, such as 500ms or 2 seconds",
   (millis) => millis > 0

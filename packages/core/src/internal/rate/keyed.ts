@@ -15,10 +15,12 @@ import { Desk, type Find, type LimiterEvent } from "./limiter.ts"
 import { DEFAULT_MAX_KEYS, keyedRateLimiter, type KeyedRateSettings, type RateSettings } from "./settings.ts"
 import { Turnstile } from "./turnstile.ts"
 
+/** What `makeKeyed` takes: a name, the settings and any hook. */
 export interface KeyedOptions extends KeyedRateSettings, Pick<Hooks, "retryAfter"> {
   readonly name: string
 }
 
+/** A keyed limiter's figures at one instant, over all of its keys. */
 export interface KeyedStats {
   /** Keys that are remembered. One that has all of its permits back may be forgotten at any time. */
   readonly keys: number

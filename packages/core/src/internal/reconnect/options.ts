@@ -6,6 +6,7 @@ import * as Field from "../options/fields.ts"
 import { backoffRule } from "../retry/backoff.ts"
 import { reconnectFields, type ReconnectSettings } from "./settings.ts"
 
+/** What `make` takes: a name, how to connect, and the settings. */
 export interface Options<C, E = never, R = never> extends ReconnectSettings {
   readonly name: string
   /** Opens a connection in the `Scope` that it is given, which is closed when the connection is lost. */

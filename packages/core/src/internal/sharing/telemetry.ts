@@ -1,6 +1,7 @@
 import type { EventBase } from "../telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "../telemetry/metrics.ts"
 
+/** The figures of sharing through Redis at one instant. */
 export interface Stats {
   /** Whether Redis is answering in time, so that limits and breakers are shared. */
   readonly available: boolean
@@ -17,6 +18,7 @@ export interface Stats {
   readonly rejectedLocally: number
 }
 
+/** What the `events` of sharing through Redis report. */
 export type Event = EventBase &
   ({ readonly _tag: "SharingLost"; readonly reason: string } | { readonly _tag: "SharingResumed" })
 

@@ -5,6 +5,7 @@ import type { EventBase } from "../telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "../telemetry/metrics.ts"
 import type { WorkerFailed } from "./errors.ts"
 
+/** The figures of an executor at one instant. */
 export interface Stats {
   /** Calls that hold a thread, or wait for theirs to load or to stop. */
   readonly active: number
@@ -30,6 +31,7 @@ export type ThreadEvent =
   | { readonly _tag: "WorkerFailed"; readonly threadId: number; readonly error: WorkerFailed }
   | { readonly _tag: "WorkerTerminated"; readonly threadId: number; readonly task: string | undefined }
 
+/** What the `events` of an executor report. */
 export type Event = EventBase & (AdmissionEvent<BulkheadFull> | { readonly _tag: "PermitReleased" } | ThreadEvent)
 
 export const metrics: ReadonlyArray<MetricSpec<Stats>> = [

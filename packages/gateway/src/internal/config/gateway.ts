@@ -12,6 +12,7 @@ import { reaches } from "./reaches.ts"
 import { redis, type RedisConfig } from "./redis.ts"
 import { crossCheckRoutes, type RoutingConfig, routingFields, unknownPool } from "./route.ts"
 
+/** All of a gateway's settings, under the keys that its file has. */
 export interface GatewayConfig<R = never> extends ListenerConfig, ObservingConfig, StoreConfig, RoutingConfig<R> {
   /** Where to serve, as `host:port`. Port 0 picks a free one. */
   readonly listen: string

@@ -5,6 +5,7 @@ import * as Schema from "effect/Schema"
 import { isKernel } from "../../Kernel.ts"
 import { isWildcard, parseAddress } from "./address.ts"
 
+/** How a process finds the runners. */
 export interface ClientOptions {
   /** The Postgres database in which runners find each other. It is usually the store's. */
   readonly url: string | Redacted.Redacted
@@ -14,6 +15,7 @@ export interface ClientOptions {
   readonly lease?: DurationInput | undefined
 }
 
+/** How a runner joins the cluster. */
 export interface Options extends ClientOptions {
   /** The kernels whose handlers this process has. It is given runs of these only. */
   readonly kernels: ReadonlyArray<{ readonly kernelName: string }>
@@ -25,6 +27,7 @@ export interface Options extends ClientOptions {
   readonly handover?: DurationInput | undefined
 }
 
+/** Where the runs go in the application's own cluster. */
 export interface ShardingOptions {
   /** The shard group of the runs. The default is `default`. */
   readonly group?: string | undefined

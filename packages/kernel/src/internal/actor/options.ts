@@ -10,6 +10,7 @@ import { isState, keeperOf, type State } from "./state.ts"
 
 const strategies = ["restart", "replica", "failover", "degrade", "notify"] as const
 
+/** A way to recover from a failure. */
 export type Strategy = (typeof strategies)[number]
 
 /** One way to recover. When its attempts are used up, the failure escalates to the next in the list. */
@@ -49,6 +50,7 @@ export interface Probe<S, R> {
 /** The stack around each call. A message is never sent twice at once, or again after it has succeeded. */
 export interface PolicyOptions extends Omit<Policy.Options, "name" | "hedge" | "release" | "shouldRetryResult"> {}
 
+/** How an actor is hosted and supervised. */
 export interface Settings {
   /** How many messages may wait. The default is 1,024. */
   readonly mailbox?: number | undefined

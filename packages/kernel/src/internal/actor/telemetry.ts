@@ -25,6 +25,7 @@ export interface Totals {
   checkpointFailures: number
 }
 
+/** The figures of an actor at one instant. */
 export interface Stats extends Readonly<Totals> {
   readonly status: Status
   readonly queued: number

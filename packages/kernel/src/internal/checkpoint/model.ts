@@ -74,11 +74,13 @@ export interface Preamble {
   readonly metadata: Metadata
 }
 
+/** The limit on what is read. */
 export interface DecodeOptions {
   /** The most bytes that a file may take, both as stored and decompressed. The default is 1 GiB, as in ringkernel. */
   readonly maxSize?: number | undefined
 }
 
+/** How a file is written. */
 export interface EncodeOptions extends DecodeOptions {
   /** The default is `none`, because ringkernel cannot read `zstd`. */
   readonly compression?: "none" | "zstd" | undefined

@@ -13,6 +13,7 @@ import type { Checkpoint } from "../checkpoint/model.ts"
 /** What an actor is known by from one run to the next: a name, or a slot of ringkernel's. `7` and `"7"` are the same. */
 export type ActorId = string | number
 
+/** The settings of a manager, which `reconfigure` can change. */
 export interface Settings {
   /** The time from the end of an actor's snapshot to its next. The default is 30 seconds. */
   readonly interval?: DurationInput | undefined
@@ -26,11 +27,13 @@ export interface Settings {
   readonly requestTimeout?: DurationInput | undefined
 }
 
+/** What `make` and `layer` take: the settings, and how checkpoints are named. */
 export interface Options extends Settings {
   /** The start of every checkpoint's name. The default is `checkpoint`, as in ringkernel. */
   readonly prefix?: string | undefined
 }
 
+/** How and how often an actor's snapshots are taken. */
 export interface Registration<R = never> {
   /**
    * Gives the actor's checkpoint, or `undefined` to skip this one. The manager runs it for each request, in a scope that
@@ -63,6 +66,7 @@ export interface Loaded extends Entry {
   readonly checkpoint: Checkpoint
 }
 
+/** The figures of a manager at one instant. */
 export interface Stats {
   readonly registered: number
   /** Requests that wait for an answer, and checkpoints that are being written. */

@@ -24,6 +24,7 @@ export class TryAgain extends Data.TaggedError("TryAgain")<{
 /** The errors that any handler may fail with, besides its action's own. They are retried. */
 export type PassingError = TryAgain | ResilienceError | InjectedFault
 
+/** What a handler is given beside its input. */
 export interface ActionContext {
   readonly runId: string
   /** The same for every attempt at this action, across crashes, and different for every other. It is 32 hex digits. */

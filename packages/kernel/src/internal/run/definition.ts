@@ -10,6 +10,7 @@ import { unmarkedSecretIn } from "./unmarked.ts"
 /** A schema that needs no service. Its values are stored as JSON. */
 export type AnySchema = Schema.Codec<unknown, unknown>
 
+/** How often an action is tried, and how long it waits between attempts. */
 export interface ActionRetry extends Retry.BackoffSettings {
   /** How many transient failures end the action. The default is 10. `initialDelay` defaults to 1 second here. */
   readonly maxAttempts?: number | undefined

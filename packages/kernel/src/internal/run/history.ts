@@ -21,6 +21,7 @@ export interface Timeline {
   readonly events: ReadonlyArray<Entry & { readonly seq: number; readonly time: number; readonly hash: string }>
 }
 
+/** What a timeline shows. */
 export interface TimelineOptions {
   /** Whether to give secrets as they are stored, and not as `"<redacted>"`. The default is false. */
   readonly reveal?: boolean | undefined

@@ -54,6 +54,7 @@ const create = (stores: Stores, run: Run): Effect.Effect<boolean, RunStoreError>
       Effect.catchTag("AppendRefused", () => Effect.succeed(false))
     )
 
+/** The options of `start`. */
 export interface StartOptions {
   /** The time for the whole run, from now and across restarts. A run that has not ended by then fails. */
   readonly deadline?: DurationInput | undefined

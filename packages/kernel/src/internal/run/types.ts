@@ -16,6 +16,7 @@ export interface Replayed<State, Result> {
   readonly status: Status<Result>
 }
 
+/** The options of `signal`. */
 export interface SignalOptions {
   /** A signal with the key of one that the run has already had is dropped. */
   readonly key?: string | undefined
@@ -73,6 +74,7 @@ export type HandlerNeeds<H> = Exclude<
   Scope.Scope
 >
 
+/** How a kernel's `layer` does the runs' work. */
 export interface WorkerOptions {
   /** How many runs may be stepping or acting at once. The default is 100. */
   readonly concurrency?: number | undefined

@@ -15,6 +15,7 @@ export interface StoredEvent {
   readonly hash: string
 }
 
+/** Where a run stands, as it is stored and listed. */
 export type RunStatusName = "running" | "blocked" | "completed" | "failed" | "cancelled"
 
 /** What is known of a run without reading its log. It is written with each append, and follows from the log. */
@@ -34,6 +35,7 @@ export interface RunRecord {
   readonly wakeAt: number | undefined
 }
 
+/** Events to add to one run, all or none. */
 export interface Append {
   /** The number of the last event that the writer has seen, or 0 for a new run. */
   readonly expected: number
@@ -43,6 +45,7 @@ export interface Append {
   readonly run: RunRecord
 }
 
+/** Which runs to list. By default, those of every kernel and status. */
 export interface ListQuery {
   readonly kernel?: string | undefined
   readonly status?: RunStatusName | undefined
@@ -52,6 +55,7 @@ export interface ListQuery {
   readonly limit?: number | undefined
 }
 
+/** One page of a listing. */
 export interface RunPage {
   /** The run that was started last comes first. */
   readonly runs: ReadonlyArray<RunRecord>
@@ -59,6 +63,7 @@ export interface RunPage {
   readonly next: string | undefined
 }
 
+/** A run, and the time at which it next has work. */
 export interface DueRun {
   readonly id: string
   readonly wakeAt: number
@@ -89,6 +94,7 @@ export interface EventStoreService {
   readonly pollMillis: number
 }
 
+/** A run's state after one of its events. */
 export interface StoredSnapshot {
   /** The number of the last event that it includes. */
   readonly seq: number

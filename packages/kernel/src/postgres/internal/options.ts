@@ -4,6 +4,7 @@ import { SettingsSchema } from "@seawall/core/config"
 import type * as Redacted from "effect/Redacted"
 import * as Schema from "effect/Schema"
 
+/** How to reach the database. */
 export interface ConnectionOptions {
   /** A postgres:// or postgresql:// URL. If it has no password, that of PGPASSWORD is used. */
   readonly url: string | Redacted.Redacted

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
 import * as Priority from "../../Priority.ts"
-import type { Handler } from "../pipeline/call.ts"
+import type { AnyEffect, Call, Handler } from "../pipeline/call.ts"
 import { interruptExpired, refuseExpired, remainingMillis } from "../time/deadline.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import type { AnyFiber, Timers } from "../time/timers.ts"
@@ -58,6 +58,11 @@ class Ticket extends Held {
   }
 }
 
+const proceed = (next: Handler, ticket: Ticket, call: Call, fiber: AnyFiber): AnyEffect => {
+  fiber.setContext(Context.addUnsafe(fiber.context, CurrentPermit.key, ticket))
+  return next(call, fiber)
+}
+
 /** A concurrency limit with a bounded queue: by priority, and first in, first out within a priority. */
 export class Gate<out E> {
   active = 0
@@ -102,19 +107,10 @@ export class Gate<out E> {
     return (call, fiber) => {
       const context = fiber.context
       const ticket = new Ticket(this, fiber.getRef(CurrentPermit))
-      const proceed = () => {
-        fiber.setContext(Context.add(context, CurrentPermit, ticket))
-        return next(call, fiber)
-      }
       return Effect.onExitPrimitive(
-        Effect.suspend(() => {
-          if (this.tryAdmit(ticket, fiber)) return proceed()
-          call.waiting = true
-          return Effect.flatMap(this.wait(ticket, fiber), () => {
-            call.waitedUntil = this.timers.now()
-            return proceed()
-          })
-        }),
+        Effect.suspend(() =>
+          this.tryAdmit(ticket, fiber) ? proceed(next, ticket, call, fiber) : this.queue(next, ticket, call, fiber)
+        ),
         () => {
           fiber.setContext(context)
           ticket.release()
@@ -177,6 +173,14 @@ export class Gate<out E> {
     const lowest = this.queues.findLast((queue, index) => index > rank && queue.size > 0)?.last
     if (lowest !== undefined) this.wake(this.dequeue(lowest), "shed")
     return lowest !== undefined
+  }
+
+  private queue(next: Handler, ticket: Ticket, call: Call, fiber: AnyFiber): AnyEffect {
+    call.waiting = true
+    return Effect.flatMap(this.wait(ticket, fiber), () => {
+      call.waitedUntil = this.timers.now()
+      return proceed(next, ticket, call, fiber)
+    })
   }
 
   private wait(ticket: Ticket, fiber: AnyFiber): Effect.Effect<void, E> {

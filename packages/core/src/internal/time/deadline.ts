@@ -21,7 +21,12 @@ export class Frame {
 
   /** Milliseconds left, and exactly 0 once it has passed. */
   remaining(): number {
-    const left = this.at - this.timers.now()
+    return this.remainingAt(this.timers.now(), this.timers)
+  }
+
+  /** The same, for a caller that has just read `now` from `timers`, which may be another clock's. */
+  remainingAt(now: number, timers: Timers): number {
+    const left = this.at - (timers === this.timers ? now : this.timers.now())
     return left > EPSILON ? left : 0
   }
 

@@ -5,9 +5,9 @@ import * as Exit from "effect/Exit"
 import { defectsOf, stopAttempts } from "../concurrency/stop.ts"
 import type { AnyEffect, AnyExit, Call, Handler } from "../pipeline/call.ts"
 import { isLocalError } from "../pipeline/classify.ts"
-import { CurrentFrame, Frame, remainingMillis } from "./deadline.ts"
+import { CurrentFrame, Frame } from "./deadline.ts"
 import type { Timer } from "./timerHeap.ts"
-import { type AnyFiber, EPSILON, timersOf } from "./timers.ts"
+import { type AnyFiber, EPSILON, type Timers, timersOf } from "./timers.ts"
 
 /** What tells a deadline from a timeout. */
 export interface Limit {
@@ -29,63 +29,98 @@ const ownFailure = ({ reasons }: Cause.Cause<unknown>): AnyEffect | undefined =>
   return Effect.failCause(Cause.fromReasons(reasons.filter(Cause.isFailReason)))
 }
 
+/** One call against one limit. It is a class because every call makes one, and closures would cost more. */
+class Race {
+  private readonly limit: Limit
+  private readonly millis: number
+  private readonly caller: AnyFiber
+  private readonly resume: (outcome: AnyEffect) => void
+  private readonly timers: Timers
+  private readonly inherited: Frame | undefined
+  /** Whether the limit's own time runs out before the inherited deadline. */
+  private own = true
+  private cut = false
+  private frame: Frame | undefined = undefined
+  private timer: Timer | undefined = undefined
+  private work: AnyFiber | undefined = undefined
+
+  constructor(limit: Limit, millis: number, caller: AnyFiber, resume: (outcome: AnyEffect) => void) {
+    this.limit = limit
+    this.millis = millis
+    this.caller = caller
+    this.resume = resume
+    this.timers = timersOf(caller)
+    this.inherited = caller.getRef(CurrentFrame)
+  }
+
+  /** Starts the work. Unless that has ended at once, it returns what stops it if the caller is interrupted. */
+  start(next: Handler, call: Call): Effect.Effect<void> | void {
+    const { caller, timers, millis } = this
+    const now = timers.now()
+    const left = this.inherited?.remainingAt(now, timers) ?? Infinity
+    const own = (this.own = millis < left - EPSILON)
+    const allowed = own ? millis : left
+    if (allowed <= EPSILON) {
+      call.waiting = true
+      return this.resume(this.expired(false))
+    }
+
+    const at = now + allowed
+    let { context } = caller
+    // Work that may run on must not see this limit as its deadline, or its own calls would be refused.
+    if (own && this.limit.adopt === undefined) {
+      this.frame = new Frame(at, timers, call.root, () => this.cutOff())
+      context = Context.addUnsafe(context, CurrentFrame.key, this.frame)
+    }
+    // `work` is set from inside, because a nested policy can expire the frame before the fork returns.
+    const work = Effect.runForkWith(context)(Effect.withFiber((self) => next(call, (this.work = self))))
+    const exit = work.pollUnsafe()
+    if (exit !== undefined) return this.finish(exit)
+
+    this.work = work
+    work.addObserver((late) => this.finish(late))
+    if (at !== Infinity) this.timer = timers.add(at, caller, () => this.timeIsUp())
+    return Effect.suspend(() => {
+      this.stopTiming()
+      return work.pollUnsafe() === undefined ? stopAttempts([work]) : Effect.void
+    })
+  }
+
+  private timeIsUp(): void {
+    if (this.frame !== undefined) return void this.frame.expire()
+    if (!this.own) this.inherited?.expire()
+    this.cutOff()
+  }
+
+  private cutOff(): void {
+    const { work, caller } = this
+    this.cut = true
+    if (this.own && work !== undefined && this.limit.adopt?.(work, caller) === true) this.resume(this.expired(true))
+    else work?.interruptUnsafe(caller.id)
+  }
+
+  private stopTiming(): void {
+    this.timers.cancel(this.timer)
+    this.frame?.close()
+  }
+
+  private finish(exit: AnyExit): void {
+    this.stopTiming()
+    if (!this.cut || Exit.isSuccess(exit)) this.resume(exit)
+    else this.resume(defectsOf([exit]) ?? ownFailure(exit.cause) ?? this.expired(true))
+  }
+
+  private expired(started: boolean): AnyEffect {
+    const { limit, caller } = this
+    return Effect.suspend(() =>
+      this.own ? limit.expired(this.millis, caller) : limit.inheritedExpired(caller, started)
+    )
+  }
+}
+
 /**
  * Runs `next` in a fiber of its own for at most `millis`, or until the inherited deadline if that comes first. On
  * expiry and on interruption alike, it returns only once that fiber has stopped or been adopted.
  */
 export const withTimeLimit = (limit: Limit, millis: number, next: Handler, call: Call, fiber: AnyFiber): AnyEffect =>
-  Effect.callback((resume) => {
-    const inherited = fiber.getRef(CurrentFrame)
-    const left = remainingMillis(fiber)
-    const own = millis < left - EPSILON
-    const allowed = own ? millis : left
-    const expired = (started: boolean): AnyEffect =>
-      Effect.suspend(() => (own ? limit.expired(millis, fiber) : limit.inheritedExpired(fiber, started)))
-
-    if (allowed <= EPSILON) {
-      call.waiting = true
-      return resume(expired(false))
-    }
-
-    const timers = timersOf(fiber)
-    const at = timers.now() + allowed
-    let work: AnyFiber | undefined
-    let timer: Timer | undefined
-    let cut = false
-
-    const cutOff = (): void => {
-      cut = true
-      if (own && work !== undefined && limit.adopt?.(work, fiber) === true) resume(expired(true))
-      else work?.interruptUnsafe(fiber.id)
-    }
-    // Work that may run on must not see this limit as its deadline, or its own calls would be refused.
-    const frame = own && limit.adopt === undefined ? new Frame(at, timers, call.root, cutOff) : undefined
-    const stopTiming = (): void => {
-      timers.cancel(timer)
-      frame?.close()
-    }
-    const finish = (exit: AnyExit): void => {
-      stopTiming()
-      resume(!cut || Exit.isSuccess(exit) ? exit : (defectsOf([exit]) ?? ownFailure(exit.cause) ?? expired(true)))
-    }
-
-    const context = frame === undefined ? fiber.context : Context.add(fiber.context, CurrentFrame, frame)
-    // `work` is set from inside, because a nested policy can expire the frame before the fork returns.
-    const child = Effect.runForkWith(context)(Effect.withFiber((self) => next(call, (work = self))))
-    const exit = child.pollUnsafe()
-    if (exit !== undefined) return finish(exit)
-
-    work = child
-    child.addObserver(finish)
-    if (at !== Infinity) {
-      timer = timers.add(at, fiber, () => {
-        if (frame !== undefined) return void frame.expire()
-        if (!own) inherited?.expire()
-        cutOff()
-      })
-    }
-    return Effect.suspend(() => {
-      stopTiming()
-      return child.pollUnsafe() === undefined ? stopAttempts([child]) : Effect.void
-    })
-  })
+  Effect.callback((resume) => new Race(limit, millis, fiber, resume).start(next, call))

@@ -1,11 +1,20 @@
 /** Parts for the schema of a file that holds Seawall settings among its own, as the gateway's does. */
-import * as Balancer from "../internal/balancer/settings.ts"
-import * as Health from "../internal/health/settings.ts"
+// By name, since the API's report records the whole of a module that is imported as a namespace.
+import { balancerFields as ofBalancer, type BalancerSettings } from "../internal/balancer/settings.ts"
+import { pollFields as ofPoll, type PollSettings } from "../internal/health/settings.ts"
 import type { FieldsOf, Rule } from "../internal/options/fields.ts"
-import * as Rate from "../internal/rate/settings.ts"
-import * as Backoff from "../internal/retry/backoff.ts"
-import * as Sharing from "../internal/sharing/settings.ts"
-import * as Stack from "../internal/stack/settings.ts"
+import { keyedRateFields as ofKeyedRate, type KeyedRateSettings, rateRule } from "../internal/rate/settings.ts"
+import {
+  backoffFields as ofBackoff,
+  backoffRule as forBackoff,
+  type BackoffSettings
+} from "../internal/retry/backoff.ts"
+import {
+  sharingFields as ofSharing,
+  sharingRule as forSharing,
+  type SharingSettings
+} from "../internal/sharing/settings.ts"
+import { stackFields as ofStack, stackRule as forStack, type StackSettings } from "../internal/stack/settings.ts"
 
 export {
   codeOnly,
@@ -23,31 +32,31 @@ export { validate } from "../internal/options/settings.ts"
 export { toMillis } from "../internal/time/duration.ts"
 
 /** The keys of `Policy.Settings`. Give `stackRule` with them. */
-export const stackFields: FieldsOf<Stack.StackSettings> = Stack.stackFields
+export const stackFields: FieldsOf<StackSettings> = ofStack
 
 /** Refuses policies that cannot be in one stack. */
-export const stackRule: Rule<Stack.StackSettings> = Stack.stackRule
+export const stackRule: Rule<StackSettings> = forStack
 
 /** The keys of `Retry.BackoffSettings`. Give `backoffRule` with them. */
-export const backoffFields: FieldsOf<Backoff.BackoffSettings> = Backoff.backoffFields
+export const backoffFields: FieldsOf<BackoffSettings> = ofBackoff
 
 /** Refuses an `initialDelay` that is longer than `maxDelay`. */
-export const backoffRule: Rule<Backoff.BackoffSettings> = Backoff.backoffRule
+export const backoffRule: Rule<BackoffSettings> = forBackoff
 
 /** The keys of `RateLimiter.KeyedSettings`. Give `keyedRateRule` with them. */
-export const keyedRateFields: FieldsOf<Rate.KeyedRateSettings> = Rate.keyedRateFields
+export const keyedRateFields: FieldsOf<KeyedRateSettings> = ofKeyedRate
 
 /** Requires the key that the strategy needs, and refuses the one that it would ignore. */
-export const keyedRateRule: Rule<Rate.KeyedRateSettings> = Rate.rateRule
+export const keyedRateRule: Rule<KeyedRateSettings> = rateRule
 
 /** The keys of `RedisSharing.Settings`. Give `sharingRule` with them. */
-export const sharingFields: FieldsOf<Sharing.SharingSettings> = Sharing.sharingFields
+export const sharingFields: FieldsOf<SharingSettings> = ofSharing
 
 /** Refuses a `localShare` that would have no effect. */
-export const sharingRule: Rule<Sharing.SharingSettings> = Sharing.sharingRule
+export const sharingRule: Rule<SharingSettings> = forSharing
 
 /** The keys of `Balancer.Settings`. */
-export const balancerFields: FieldsOf<Balancer.BalancerSettings> = Balancer.balancerFields
+export const balancerFields: FieldsOf<BalancerSettings> = ofBalancer
 
 /** The keys that say how often a health check runs, and how many runs change its state. */
-export const pollFields: FieldsOf<Health.PollSettings> = Health.pollFields
+export const pollFields: FieldsOf<PollSettings> = ofPoll

@@ -3,10 +3,11 @@
  * if a report differs from the one that is checked in. Either way it fails if `consumer/` does not compile.
  */
 import { CompilerState, Extractor, ExtractorConfig, ExtractorLogLevel } from "@microsoft/api-extractor"
-import { mkdtempSync, readFileSync, rmSync } from "node:fs"
+import { mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs"
 import { tmpdir } from "node:os"
 import { join } from "node:path"
 import { compileConsumer } from "./consumer.ts"
+import { listValues } from "./values.ts"
 
 const check = process.argv.includes("--check")
 const temporary = mkdtempSync(join(tmpdir(), "seawall-api-"))
@@ -54,6 +55,19 @@ for (const config of configs) {
   compilerState ??= CompilerState.create(config, { additionalEntryPoints })
   const { succeeded } = Extractor.invoke(config, { compilerState, localBuild: !check, printApiReportDiff: check })
   if (!succeeded) process.exitCode = 1
+}
+const recorded = configs.flatMap((config) => config.reportConfigs.map(({ fileName }) => fileName))
+for (const file of readdirSync(import.meta.dirname)) {
+  if (!file.endsWith(".api.md") || recorded.includes(file)) continue
+  console.error(`No package exports the entry point that api/${file} records.`)
+  if (check) process.exitCode = 1
+  else rmSync(join(import.meta.dirname, file))
+}
+const [valuesFile, values] = [join(import.meta.dirname, "values.txt"), await listValues(packages)]
+if (!check) writeFileSync(valuesFile, values)
+else if (readFileSync(valuesFile, "utf8").replaceAll("\r\n", "\n") !== values) {
+  console.error("The values that are exported differ from those in api/values.txt.")
+  process.exitCode = 1
 }
 if (process.exitCode === 1) console.error("The public API has changed. If that breaks no program, run `npm run api`.")
 if (!compileConsumer(join(temporary, "app"), packages)) process.exitCode = 1

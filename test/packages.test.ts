@@ -49,6 +49,9 @@ beforeAll(async () => {
 }, LONG)
 
 const pack = async () => {
+  // What an earlier build left of a source that has since been deleted.
+  fs.mkdirSync(join(repository, "packages/core/dist"))
+  fs.writeFileSync(join(repository, "packages/core/dist/deleted.js"), "//# sourceMappingURL=deleted.js.map\n")
   await npm(repository, "ci")
   await npm(repository, "pack", ...names.map((name) => `--workspace=packages/${name}`), "--pack-destination", scratch)
   return names.map(tarball)
@@ -67,9 +70,14 @@ it("the root package re-exports every entry point", () => {
 })
 
 describe.each([
-  { from: "the three tarballs", sources: pack, rename: (text) => text },
-  { from: "a git URL", sources: async () => [`git+${pathToFileURL(repository)}`], rename: inRootPackage }
-])("installed from $from", ({ from, sources, rename }) => {
+  { from: "the three tarballs", sources: pack, rename: (text) => text, scope: "node_modules/@seawall" },
+  {
+    from: "a git URL",
+    sources: async () => [`git+${pathToFileURL(repository)}`],
+    rename: inRootPackage,
+    scope: "node_modules/seawall/node_modules/@seawall"
+  }
+])("installed from $from", ({ from, sources, rename, scope }) => {
   const app = join(scratch, from.replaceAll(" ", "-"))
   const write = (file, text) => fs.writeFileSync(join(app, file), text)
 
@@ -84,6 +92,35 @@ describe.each([
     expect(installed.filter((folder) => /node_modules.(effect|cockatiel|fastify)$/.test(folder))).toEqual([
       join("node_modules", "effect")
     ])
+  })
+
+  it("has every dependency at a version that is asked for", { timeout: LONG }, async () => {
+    await expect(npm(app, "ls", "--all")).resolves.toContain("@seawall/kernel")
+  })
+
+  it.each(names)("has the licence, the README and all that is exported of %s, and no tests", (name) => {
+    const { exports, files } = manifest(`packages/${name}`)
+    const targets = Object.values(exports).flatMap((to) => (typeof to === "string" ? to : Object.values(to)))
+    const folder = join(app, scope, name)
+    expect(targets.filter((target) => !fs.existsSync(join(folder, target)))).toEqual([])
+    expect(fs.readdirSync(folder).filter((file) => !["node_modules", ...files].includes(file))).toEqual([
+      "LICENSE",
+      "README.md",
+      "package.json"
+    ])
+    expect(files).not.toContain("test")
+  })
+
+  it("has the map of every built file, and the source of every map", () => {
+    const missing = fs.globSync(join(app, scope, "*/dist/**/*.{js,ts,map}")).flatMap((file) => {
+      const text = fs.readFileSync(file, "utf8")
+      const wanted = file.endsWith(".map")
+        ? JSON.parse(text).sources
+        : (text.match(/(?<=^\/\/# sourceMappingURL=).*/gm) ?? [])
+      return wanted.map((path) => join(dirname(file), path)).filter((path) => !fs.existsSync(path))
+    })
+    expect(missing).toEqual([])
+    expect(fs.existsSync(join(app, scope, "core/dist/index.js.map"))).toBe(true)
   })
 
   it("lets a TypeScript program compile, and run a policy and a kernel", { timeout: LONG }, async () => {

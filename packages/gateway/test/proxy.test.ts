@@ -153,6 +153,19 @@ describe("an answer", () => {
     expect(rawHeaders).toContain("__proto__")
   })
 
+  it.each([1, 256, 2048, 2049])(
+    "keeps every byte of an answer of %i bytes, with a length or in chunks",
+    async (size) => {
+      const sent = Buffer.from(Array.from({ length: size }, (_, index) => 255 - (index % 256)))
+      const service = await upstream((response, { url }) =>
+        response.writeHead(200, url === "/length" ? { "content-length": size } : {}).end(sent)
+      )
+      const { send } = await proxy(service)
+      expect((await send("/length")).body).toEqual(sent)
+      expect((await send("/chunks")).body).toEqual(sent)
+    }
+  )
+
   it("has no body for HEAD, 204 and 304, and the connection stays usable", async () => {
     const service = await upstream((response, { url }) =>
       response.writeHead(Number(url.slice(1)), url === "/200" ? { "content-length": 5 } : {}).end("hello")

@@ -171,7 +171,7 @@ const arrive =
         const member = choose(network, journey.latest, fiber)
         if (member === undefined) return Effect.fail(network.refuse(fiber))
         journey.latest = lease = new Lease(network, member, journey.latest, fiber.getRef(CurrentPermit))
-        fiber.setContext(Context.add(context, CurrentPermit, lease))
+        fiber.setContext(Context.addUnsafe(context, CurrentPermit.key, lease))
         annotate(fiber, "balancer.target", member.id)
         return next(call, fiber)
       }),

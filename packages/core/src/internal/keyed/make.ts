@@ -104,7 +104,7 @@ export const makeKeyed = Effect.fnUntraced(function* <O>(
         Effect.suspend(() => {
           lease = enter(key, fiber, fiber.getRef(CurrentPermit))
           if (lease === undefined) return refuse(key, fiber)
-          fiber.setContext(Context.add(outside, CurrentPermit, lease))
+          fiber.setContext(Context.addUnsafe(outside, CurrentPermit.key, lease))
           return lease.instance.handler(next, shared)(call, fiber)
         }),
         () => {

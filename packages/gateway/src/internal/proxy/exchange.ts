@@ -5,6 +5,7 @@ import type { Duplex } from "node:stream"
 import type { Dispatcher } from "undici"
 import { reset } from "../listener/sockets.ts"
 import type { Wire } from "../pool/wire.ts"
+import { afterReads } from "./afterReads.ts"
 import type { BodyReader } from "./requestBody.ts"
 import { UpstreamFailed } from "./upstreamFailed.ts"
 
@@ -166,7 +167,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
     if (this.upload?.isStarved() === true) this.callerSetTheTime = true
     // By then the parser has handed over whatever came with the headers. A small answer is thus whole before the
     // policies see it: it goes out in one write, and dropping it for a retry does not cost the connection.
-    queueMicrotask(() => this.settle(undefined))
+    afterReads(() => this.settle(undefined))
   }
 
   onResponseData(controller: Dispatcher.DispatchController, chunk: Buffer): void {

@@ -3,6 +3,7 @@ import { HttpRules } from "@seawall/core/http"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import type { IncomingMessage, ServerResponse } from "node:http"
+import { yieldToReads } from "./afterReads.ts"
 import { ProxyRequest } from "./proxyRequest.ts"
 import type { Failure, Fetch, Reply } from "./reply.ts"
 import { refusalFor, refuse, respond } from "./respond.ts"
@@ -37,11 +38,9 @@ export const forward = (
   admission: Admission | undefined
 ): Effect.Effect<void> => {
   const request = ProxyRequest.from(incoming, visit, path, destination.maxReplayBytes)
-  // Node announces a request before it parses the body that came with it. A tick later, a small body is whole.
-  const small = request.length > 0 && request.length <= incoming.readableHighWaterMark
-  const fetch = () =>
-    small ? Effect.flatMap(Effect.yieldNow, () => destination.fetch(request)) : destination.fetch(request)
-  let reply = admission === undefined ? fetch() : Effect.flatMap(admission, fetch)
+  // Node announces a request before it parses the body that came with it. After the reads, a small body is whole.
+  const ready = admission === undefined ? yieldToReads : Effect.andThen(admission, yieldToReads)
+  let reply = Effect.flatMap(ready, () => destination.fetch(request))
   const allowed = HttpRules.readDeadline(incoming.headers)
   if (allowed !== Infinity) reply = underCallersDeadline(reply, request, allowed)
 

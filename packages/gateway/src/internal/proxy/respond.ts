@@ -130,6 +130,15 @@ const stream = (exchange: Exchange, response: ServerResponse, idleMillis: number
 /** What Node will put on a status line. The phrase means nothing, so one that it would refuse is left out. */
 const PHRASE = /^[\t\x20-\x7e\x80-\xff]*$/
 
+/** The size up to which it is cheaper to copy a body than to write it beside the headers. */
+const SMALL_BODY = 2048
+
+/** Node joins a string to the headers, but not a buffer. Latin-1 has one character for each byte, so none changes. */
+const endWith = (response: ServerResponse, body: Buffer | undefined): void => {
+  if (body !== undefined && body.length <= SMALL_BODY) response.end(body.toString("latin1"), "latin1")
+  else response.end(body)
+}
+
 /** Gives a reply to the client. It ends when the last of the body has been handed to the client's connection. */
 export const respond = (reply: Reply, response: ServerResponse, idleMillis: number): Effect.Effect<void> => {
   // The listener has refused the upload.
@@ -141,7 +150,7 @@ export const respond = (reply: Reply, response: ServerResponse, idleMillis: numb
   const phrase = PHRASE.test(reply.statusText) ? reply.statusText : ""
   response.writeHead(reply.status, phrase, responseHeaders(headers, visitOf(response.req)))
   if (!(reply instanceof Exchange)) response.end(reply.body)
-  else if (reply.state === "complete" && reply.chunks.length <= 1) response.end(reply.chunks[0])
+  else if (reply.state === "complete" && reply.chunks.length <= 1) endWith(response, reply.chunks[0])
   else return stream(reply, response, idle)
   return Effect.void
 }

@@ -1,0 +1,21 @@
+import * as Effect from "effect/Effect"
+
+let waiting: Array<() => void> = []
+
+const runAll = (): void => {
+  const steps = waiting
+  waiting = []
+  for (const step of steps) step()
+}
+
+/**
+ * Runs `step`, which must not throw, once the event loop has read every socket that is ready, and before any timer.
+ * Under load the process then parses many messages in a row and writes many in a row, which costs less for each
+ * than taking them through one by one. With no load it adds no wait.
+ */
+export const afterReads = (step: () => void): void => {
+  if (waiting.push(step) === 1) setImmediate(runAll)
+}
+
+/** Goes on at that same moment. */
+export const yieldToReads: Effect.Effect<void> = Effect.callback((resume) => afterReads(() => resume(Effect.void)))

@@ -115,10 +115,10 @@ describe("seawall checkpoint", () => {
       /not a checkpoint/
     ]
     expect(stderr.trim().split("\n")).toEqual(reasons.map((reason) => expect.stringMatching(reason)))
-    expect(await seawall("diff", "--max-size", "10", "first.rkcp", "first.rkcp")).toMatchObject({
+    expect(await seawall("diff", "--max-bytes", "10", "first.rkcp", "first.rkcp")).toMatchObject({
       code: 1,
       stdout: "",
-      stderr: expect.stringContaining("--max-size")
+      stderr: expect.stringContaining("--max-bytes")
     })
   })
 

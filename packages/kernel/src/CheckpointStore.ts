@@ -10,7 +10,7 @@ import { memoryBackend } from "./internal/store/memory.ts"
 /** A name is 1 to 240 of the ASCII letters, digits and `_ - . % ~`, and starts with a letter or a digit. */
 export interface Service extends Store {}
 
-/** `compression` applies to what is saved, and `maxSize` to what is saved or loaded. */
+/** `compression` applies to what is saved, and `maxBytes` to what is saved or loaded. */
 export interface Options extends EncodeOptions {}
 
 /** The store that a `CheckpointManager` writes to. */

@@ -14,7 +14,7 @@ import { type Client, givenClient, ownClient } from "./internal/client.ts"
 import { openDatabase } from "./internal/database.ts"
 import { type ConnectionOptions, databaseFields, type DatabaseOptions, databaseRule } from "./internal/options.ts"
 
-/** The default of `maxSize` is 512 MiB, which is also the most. */
+/** The default of `maxBytes` is 512 MiB, which is also the most. */
 export interface StoreOptions extends CheckpointStore.Options, DatabaseOptions {}
 
 /** What `layer` takes: the connection, and the options of the store. */
@@ -26,7 +26,7 @@ const SUBJECT = "PostgresCheckpointStore"
 const fields = {
   ...databaseFields,
   ...optionFields,
-  maxSize: Schema.optional(SettingsSchema.count(1, MAX_CHECKPOINT_BYTES))
+  maxBytes: Schema.optional(SettingsSchema.count(1, MAX_CHECKPOINT_BYTES))
 }
 
 const layerOn = <R>(connect: Effect.Effect<readonly [Client, StoreOptions], InvalidOptions | RunStoreError, R>) =>
@@ -35,7 +35,10 @@ const layerOn = <R>(connect: Effect.Effect<readonly [Client, StoreOptions], Inva
     Effect.gen(function* () {
       const [client, options] = yield* connect
       const backend = postgresBackend(yield* openDatabase(client, options))
-      return makeStore(backend, { compression: options.compression, maxSize: options.maxSize ?? MAX_CHECKPOINT_BYTES })
+      return makeStore(backend, {
+        compression: options.compression,
+        maxBytes: options.maxBytes ?? MAX_CHECKPOINT_BYTES
+      })
     }).pipe(Effect.catchTag("RunStoreError", asCheckpointError))
   )
 

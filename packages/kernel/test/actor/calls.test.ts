@@ -98,14 +98,14 @@ describe("messages", () => {
   })
 
   test("a full mailbox refuses, and makes room for a higher priority", function* () {
-    const actor = yield* spawn({ ...schemaBank, mailbox: 2 })
+    const actor = yield* spawn({ ...schemaBank, maxQueue: 2 })
     const release = yield* occupy(actor)
     const seen = []
     const calls = []
     for (const [name, priority] of Object.entries({ a: "normal", b: "normal", c: "normal", d: "high" })) {
       calls.push(yield* begin(Priority.at(actor.call("run", Effect.as(noting(seen, name), name)), priority)))
     }
-    expect(yield* actor.stats).toMatchObject({ queued: 2, refused: 2 })
+    expect(yield* actor.stats).toMatchObject({ queued: 2, rejected: 2 })
     yield* release
     expect(calls.map(outcome)).toEqual(["a", "ActorUnavailable shed", "ActorUnavailable mailboxFull", "d"])
     expect(seen).toEqual(["d", "a"])
@@ -121,7 +121,7 @@ describe("messages", () => {
   })
 
   test("thousands of instant messages neither overflow the stack nor get lost", function* () {
-    const actor = yield* spawn({ ...arrayBank, mailbox: 5000 })
+    const actor = yield* spawn({ ...arrayBank, maxQueue: 5000 })
     yield* Effect.forEach(Array(5000), () => actor.call("move", 1), { concurrency: "unbounded" })
     for (let sent = 0; sent < 5000; sent++) yield* actor.call("move", 1)
     expect(yield* actor.call("read")).toEqual([-9900, 10_000])
@@ -331,7 +331,7 @@ describe("the policy stack", () => {
     const policy = { circuitBreaker: { failureThreshold: 2 } }
     const actor = yield* spawn({
       ...schemaBank,
-      mailbox: 1,
+      maxQueue: 1,
       policy,
       recovery: [{ strategy: "restart", restartDelay: 0 }]
     })
@@ -355,7 +355,7 @@ describe("the policy stack", () => {
 
 describe("options", () => {
   const cases = [
-    [{ mailbox: 0 }, "mailbox must be a whole number of at least 1"],
+    [{ maxQueue: 0 }, "maxQueue must be a whole number of at least 1"],
     [{ stuckAftr: 5 }, "did you mean stuckAfter?"],
     [{ state: Schema.Int }, "state must be made by Actor.schemaState or Actor.customState"],
     [{ state: Actor.schemaState({ schema: Schema.Int, initial: 0, version: 0 }) }, "state must have a version"],

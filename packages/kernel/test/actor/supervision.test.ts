@@ -106,7 +106,7 @@ describe.each(banks)("restart, with %s", (_, bank) => {
       { strategy: "replica", maxRestarts: 1, window: 200 },
       { strategy: "restart", maxRestarts: 1000, restartDelay: 5 }
     ]
-    const actor = yield* spawn({ ...bank, recovery, mailbox: 8, stuckAfter: 40, checkpointInterval: 25 })
+    const actor = yield* spawn({ ...bank, recovery, maxQueue: 8, stuckAfter: 40, checkpointInterval: 25 })
     const rare = [Effect.die(boom), Effect.never, Effect.interrupt]
     const calls = []
     const storm = Effect.gen(function* () {
@@ -528,7 +528,7 @@ describe("seen from outside", () => {
     yield* Effect.flip(actor.call("read"))
     expect(yield* read).toEqual([
       "seawall_actor_handled_total 1",
-      "seawall_actor_refused_total 1",
+      "seawall_actor_rejected_total 1",
       "seawall_actor_failures_total 1",
       "seawall_actor_checkpoints_total 1",
       "seawall_actor_status outOfService"

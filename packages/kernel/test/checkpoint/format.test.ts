@@ -229,16 +229,16 @@ describe("bad bytes", () => {
 
   test("the size limit holds for writing, reading and decompressing", function* () {
     const big = Checkpoint.addMemory(Checkpoint.make(), "zeros", new Uint8Array(100_000))
-    const maxSize = Checkpoint.totalSize(big)
+    const maxBytes = Checkpoint.totalSize(big)
     for (const compression of ["none", "zstd"]) {
-      const file = yield* Checkpoint.encode(big, { compression, maxSize })
-      yield* Checkpoint.decode(file, { maxSize })
-      expect((yield* refusal(file, { maxSize: maxSize - 1 })).reason).toBe("tooLarge")
-      expect((yield* Effect.flip(Checkpoint.encode(big, { compression, maxSize: maxSize - 1 }))).reason).toBe(
+      const file = yield* Checkpoint.encode(big, { compression, maxBytes })
+      yield* Checkpoint.decode(file, { maxBytes })
+      expect((yield* refusal(file, { maxBytes: maxBytes - 1 })).reason).toBe("tooLarge")
+      expect((yield* Effect.flip(Checkpoint.encode(big, { compression, maxBytes: maxBytes - 1 }))).reason).toBe(
         "tooLarge"
       )
     }
-    expect((yield* refusal(yield* Checkpoint.encode(big), { maxSize: NaN })).reason).toBe("tooLarge")
+    expect((yield* refusal(yield* Checkpoint.encode(big), { maxBytes: NaN })).reason).toBe("tooLarge")
   })
 
   test("a chunk that decompresses to more or less than it declares is damaged", function* () {

@@ -254,7 +254,7 @@ describe("damage", () => {
     for (const [overrides, reason] of [
       [{ load: (name) => (name === last ? ioError : store.load(name)) }, "io"],
       [{ list: () => ioError }, "io"],
-      [makeStore(memoryBackend(files), { maxSize: 2000 }), "tooLarge"]
+      [makeStore(memoryBackend(files), { maxBytes: 2000 }), "tooLarge"]
     ]) {
       expect((yield* Effect.flip((yield* start(overrides)).loadLatest(0))).reason).toBe(reason)
     }

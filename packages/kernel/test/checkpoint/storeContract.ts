@@ -91,7 +91,7 @@ export const storeContract = (title, layer) =>
         const error = yield* Effect.flip(store.save("a", Checkpoint.addMemory(stateAt(2), "big", new Uint8Array(1000))))
         expect([error.reason, markOf(yield* store.load("a"))]).toEqual(["tooLarge", 1])
       },
-      { maxSize: 1000 }
+      { maxBytes: 1000 }
     )
 
     test(
@@ -105,8 +105,8 @@ export const storeContract = (title, layer) =>
     )
 
     it.effect("options that make no sense are refused by name", () =>
-      Effect.map(Effect.flip(Effect.provide(Effect.void, layer({ compression: "lz4", maxSize: 0 }))), (error) =>
-        expect(error.problems.map((problem) => problem.option)).toEqual(["compression", "maxSize"])
+      Effect.map(Effect.flip(Effect.provide(Effect.void, layer({ compression: "lz4", maxBytes: 0 }))), (error) =>
+        expect(error.problems.map((problem) => problem.option)).toEqual(["compression", "maxBytes"])
       )
     )
   })

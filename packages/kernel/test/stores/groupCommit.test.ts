@@ -17,7 +17,7 @@ const make = Effect.fnUntraced(function* (before = () => Effect.void, options = 
     mayBeOneWrite: (error) => error === "one",
     sizeOf: (n) => n,
     maxWrites: 4,
-    maxSize: 100,
+    maxBytes: 100,
     closed: () => "closed",
     ...options
   })

@@ -17,7 +17,7 @@ const MAX_DATA = 2 ** 26
 
 const common = {
   format,
-  maxSize: Flag.Int("max-size").pipe(
+  maxBytes: Flag.Int("max-bytes").pipe(
     Flag.withDescription("The most bytes that a file may take, also decompressed (default 1 GiB, at most 2 GiB)"),
     Flag.withDefault(2 ** 30)
   )
@@ -32,11 +32,11 @@ const complain = ({ file, message }: BadFile) => printFailure(printable(`${file}
 
 const data = Flag.Boolean("data").pipe(Flag.withDescription("Print each chunk's bytes in hex"), Flag.withDefault(false))
 
-const inspect = Command.make("inspect", { files, data, ...common }, ({ files, data, format, maxSize }) =>
+const inspect = Command.make("inspect", { files, data, ...common }, ({ files, data, format, maxBytes }) =>
   Effect.forEach(
     files,
     Effect.fnUntraced(function* (file) {
-      const read = yield* readCheckpoint(file, maxSize)
+      const read = yield* readCheckpoint(file, maxBytes)
       if (data && Checkpoint.totalSize(read.contents) > MAX_DATA) {
         return yield* new BadFile({ file, reason: "tooLarge", message: "It holds over 64 MiB, too much for --data." })
       }
@@ -49,8 +49,8 @@ const inspect = Command.make("inspect", { files, data, ...common }, ({ files, da
 const verify = Command.make(
   "verify",
   { files, ...common },
-  Effect.fnUntraced(function* ({ files, format, maxSize }) {
-    for (const result of yield* verifyAll(files, maxSize)) {
+  Effect.fnUntraced(function* ({ files, format, maxBytes }) {
+    for (const result of yield* verifyAll(files, maxBytes)) {
       if (Result.isSuccess(result)) {
         yield* print([format === "json" ? JSON.stringify({ ok: true, ...result.success }) : soundText(result.success)])
         continue
@@ -65,9 +65,9 @@ const verify = Command.make(
 const diff = Command.make(
   "diff",
   { from: Argument.String("from"), to: Argument.String("to"), ...common },
-  Effect.fnUntraced(function* ({ from, to, format, maxSize }) {
-    const a = (yield* readCheckpoint(from, maxSize)).contents
-    const b = (yield* readCheckpoint(to, maxSize)).contents
+  Effect.fnUntraced(function* ({ from, to, format, maxBytes }) {
+    const a = (yield* readCheckpoint(from, maxBytes)).contents
+    const b = (yield* readCheckpoint(to, maxBytes)).contents
     const applied =
       a._tag === "Checkpoint" && b._tag === "Delta" ? yield* Effect.option(Checkpoint.applyDelta(a, b)) : Option.none()
     const second = Option.getOrElse(applied, () => b)

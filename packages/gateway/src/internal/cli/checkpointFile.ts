@@ -12,8 +12,8 @@ export interface CheckpointFile extends Checkpoint.Inspection {
   readonly bytes: Uint8Array
 }
 
-export const readCheckpoint: (file: string, maxSize: number) => Effect.Effect<CheckpointFile, BadFile> =
-  Effect.fnUntraced(function* (file, maxSize) {
+export const readCheckpoint: (file: string, maxBytes: number) => Effect.Effect<CheckpointFile, BadFile> =
+  Effect.fnUntraced(function* (file, maxBytes) {
     const bad = (reason: string, message: string) => new BadFile({ file, reason, message })
     const io = <A>(work: () => Promise<A>) =>
       Effect.tryPromise({
@@ -25,12 +25,12 @@ export const readCheckpoint: (file: string, maxSize: number) => Effect.Effect<Ch
     const stats = yield* io(() => fs.stat(file))
     if (stats.isDirectory()) return yield* bad("unreadable", "This is a folder. Name the .rkcp files in it.")
     if (!stats.isFile()) return yield* bad("unreadable", "This is not a regular file.")
-    if (stats.size > maxSize) {
-      return yield* bad("tooLarge", `It takes ${stats.size} bytes, and the limit is ${maxSize}. See --max-size.`)
+    if (stats.size > maxBytes) {
+      return yield* bad("tooLarge", `It takes ${stats.size} bytes, and the limit is ${maxBytes}. See --max-bytes.`)
     }
     const bytes = yield* io(() => fs.readFile(file))
-    const inspection = yield* Effect.mapError(Checkpoint.inspect(bytes, { maxSize }), ({ reason, message }) =>
-      bad(reason, message.replace("Raise maxSize", "Raise --max-size"))
+    const inspection = yield* Effect.mapError(Checkpoint.inspect(bytes, { maxBytes }), ({ reason, message }) =>
+      bad(reason, message.replace("Raise maxBytes", "Raise --max-bytes"))
     )
     return { ...inspection, file, bytes }
   })

@@ -14,21 +14,21 @@ export interface Sound {
   readonly base?: string | null
 }
 
-const checkAlone = (file: string, maxSize: number): Effect.Effect<Sound, BadFile> =>
-  Effect.map(readCheckpoint(file, maxSize), (read) => ({
+const checkAlone = (file: string, maxBytes: number): Effect.Effect<Sound, BadFile> =>
+  Effect.map(readCheckpoint(file, maxBytes), (read) => ({
     file,
     kind: kindOf(read),
     contentDigest: Checkpoint.contentDigest(read.contents),
     parentDigest: parentOf(read)
   }))
 
-const checkAgainst = Effect.fnUntraced(function* (sound: Sound, all: ReadonlyArray<Sound>, maxSize: number) {
+const checkAgainst = Effect.fnUntraced(function* (sound: Sound, all: ReadonlyArray<Sound>, maxBytes: number) {
   if (sound.kind === "full") return sound
   let refusal: BadFile | undefined
   for (const { file, kind, contentDigest } of all) {
     if (kind !== "full" || contentDigest !== sound.parentDigest) continue
-    const base = (yield* readCheckpoint(file, maxSize)).contents
-    const delta = (yield* readCheckpoint(sound.file, maxSize)).contents
+    const base = (yield* readCheckpoint(file, maxBytes)).contents
+    const delta = (yield* readCheckpoint(sound.file, maxBytes)).contents
     if (base._tag !== "Checkpoint" || delta._tag !== "Delta") continue
     const applied = yield* Effect.result(Checkpoint.applyDelta(base, delta))
     if (Result.isSuccess(applied)) return { ...sound, base: file }
@@ -41,12 +41,12 @@ const checkAgainst = Effect.fnUntraced(function* (sound: Sound, all: ReadonlyArr
 /** Checks each file, and applies each delta to its base where that is one of them. */
 export const verifyAll: (
   files: ReadonlyArray<string>,
-  maxSize: number
-) => Effect.Effect<ReadonlyArray<Result.Result<Sound, BadFile>>> = Effect.fnUntraced(function* (files, maxSize) {
-  const alone = yield* Effect.forEach(files, (file) => Effect.result(checkAlone(file, maxSize)))
+  maxBytes: number
+) => Effect.Effect<ReadonlyArray<Result.Result<Sound, BadFile>>> = Effect.fnUntraced(function* (files, maxBytes) {
+  const alone = yield* Effect.forEach(files, (file) => Effect.result(checkAlone(file, maxBytes)))
   const all = alone.filter(Result.isSuccess).map((result) => result.success)
   return yield* Effect.forEach(alone, (result) =>
-    Effect.result(Effect.flatMap(Effect.fromResult(result), (sound) => checkAgainst(sound, all, maxSize)))
+    Effect.result(Effect.flatMap(Effect.fromResult(result), (sound) => checkAgainst(sound, all, maxBytes)))
   )
 })
 

@@ -55,7 +55,7 @@ export class ActorRestoreFailed extends Schema.TaggedError<ActorRestoreFailed>("
 export const labelOf = (actor: string): string => `Actor ${JSON.stringify(actor)}`
 
 const refusals: Record<ActorUnavailable["reason"], string> = {
-  mailboxFull: "has a full mailbox. Try again later, or raise mailbox",
+  mailboxFull: "has a full mailbox. Try again later, or raise maxQueue",
   shed: "gave this message's place in its mailbox to one of higher priority. Try again later",
   degraded: "is degraded, so it writes no checkpoint and takes only the messages of its reduced handlers",
   outOfService: "is out of service. Mend the fault that its log shows, then run its recover or restart the process",

@@ -48,10 +48,10 @@ export class Host {
   }
 
   stats(): Stats {
-    const { refused, queued } = this.parts.inbox
+    const { rejected, queued } = this.parts.inbox
     const unsaved = this.instance?.unsaved ?? 0
     const standby = this.status !== "stopped" && this.standby?.state() === "ready"
-    return { status: this.status, queued, unsaved, standby, refused, ...this.totals }
+    return { status: this.status, queued, unsaved, standby, rejected, ...this.totals }
   }
 
   /** Runs a user's code while the mailbox waits. */

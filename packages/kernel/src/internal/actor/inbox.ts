@@ -37,7 +37,7 @@ export interface Letter {
 export class Inbox implements Party {
   readonly name: string
   turn: Turn | undefined = undefined
-  refused = 0
+  rejected = 0
   private shut: "outOfService" | "stopped" | undefined = undefined
   private checkpointDue = false
   private readonly mailbox: Mailbox<Letter>
@@ -117,7 +117,7 @@ export class Inbox implements Party {
   }
 
   private reject(letter: Letter, error: ActorUnavailable | ActorCycle): void {
-    if (letter.request._tag === "Message") this.refused++
+    if (letter.request._tag === "Message") this.rejected++
     letter.receipt.progress = "refused"
     letter.answer(Effect.fail(error))
   }

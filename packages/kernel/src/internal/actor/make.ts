@@ -63,7 +63,7 @@ const build = Effect.fnUntraced(function* (input: unknown) {
   const { name } = options
   const config = resolve(options)
   const policy = yield* Policy.make<Policy.Options>({ ...options.policy, name })
-  const inbox = new Inbox(name, config.mailbox)
+  const inbox = new Inbox(name, config.maxQueue)
   const persistence = yield* makePersistence(name, options.checkpointInterval, () => inbox.requestCheckpoint())
   const board = Option.getOrUndefined(yield* Effect.serviceOption(Health.Health))
   const health = board && (yield* board.addManual({ ...options.health, name }))

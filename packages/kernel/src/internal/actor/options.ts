@@ -52,8 +52,8 @@ export interface PolicyOptions extends Omit<Policy.Options, "name" | "hedge" | "
 
 /** How an actor is hosted and supervised. */
 export interface Settings {
-  /** How many messages may wait. The default is 1,024. */
-  readonly mailbox?: number | undefined
+  /** How many messages may wait in the mailbox. The default is 1,024. */
+  readonly maxQueue?: number | undefined
   /** The strategies, in order of escalation. After the last, the actor is out of service. The default is `restart`. */
   readonly recovery?: ReadonlyArray<Recovery> | undefined
   /** The time between checkpoints, in place of the manager's `interval`. */
@@ -135,7 +135,7 @@ export const actorOptions: Schema.Codec<AnyOptions> = Field.struct<AnyOptions>(
     probe: Schema.optional(probe),
     // `Policy.make` checks what is in it.
     policy: Schema.optional(Field.codeOnly("the options of a stack", Predicate.isObject)),
-    mailbox: Schema.optional(Field.count(1)),
+    maxQueue: Schema.optional(Field.count(1)),
     recovery: Schema.optional(Schema.Array(recovery).annotate({ expected: "a list of strategies" })),
     checkpointInterval: Schema.optional(Field.positiveDuration),
     stuckAfter: Schema.optional(Field.positiveDuration),
@@ -167,7 +167,7 @@ export interface Rung {
 
 /** Settings with their defaults, and durations in milliseconds. */
 export interface Config {
-  readonly mailbox: number
+  readonly maxQueue: number
   readonly recovery: ReadonlyArray<Rung>
   readonly stuckAfter: number
   readonly storageTimeout: number
@@ -185,7 +185,7 @@ const rungOf = ({ strategy, maxRestarts = 3, window = "5 minutes", restartDelay 
 })
 
 export const resolve = (options: AnyOptions): Config => ({
-  mailbox: options.mailbox ?? 1024,
+  maxQueue: options.maxQueue ?? 1024,
   recovery: (options.recovery ?? [{ strategy: "restart" }]).map(rungOf),
   stuckAfter: Field.toMillis(options.stuckAfter ?? "1 minute"),
   storageTimeout: Field.toMillis(options.storageTimeout ?? "5 minutes"),

@@ -18,7 +18,7 @@ export interface Totals {
   /** Messages whose handler gave a value or a typed error. */
   handled: number
   /** Messages refused with `ActorUnavailable` or `ActorCycle`. */
-  refused: number
+  rejected: number
   failures: number
   recoveries: number
   checkpoints: number
@@ -77,7 +77,7 @@ export const makeEvents = Effect.fnUntraced(function* (actor: string): Effect.fn
 
 const counters: ReadonlyArray<readonly [name: string, stat: keyof Totals, description: string]> = [
   ["handled", "handled", "Messages whose handler gave a value or a typed error"],
-  ["refused", "refused", "Messages refused before they started"],
+  ["rejected", "rejected", "Messages refused before they started"],
   ["failures", "failures", "Crashed or stuck handlers, and failed probes"],
   ["recoveries", "recoveries", "Times that an instance took over after a failure"],
   ["checkpoints", "checkpoints", "Checkpoints written"],

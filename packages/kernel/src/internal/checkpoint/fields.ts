@@ -56,7 +56,7 @@ export const metadataBytes = (metadata: Metadata): Uint8Array => {
 }
 
 export const chunkHeader = (chunk: Chunk, storedSize: number): Uint8Array => {
-  checkSize(chunk.data.length, { maxSize: SIZE_CEILING })
+  checkSize(chunk.data.length, { maxBytes: SIZE_CEILING })
   return Buffer.concat([
     u32(chunk.type, "chunk type"),
     u32(chunk.flags, "chunk flags"),

@@ -49,9 +49,9 @@ export const attempt = <A>(run: () => A): Effect.Effect<A, InvalidCheckpoint> =>
 export const isDamage = ({ reason }: InvalidCheckpoint): boolean => reason !== "unsupported" && reason !== "tooLarge"
 
 export const checkSize = (size: number, options: DecodeOptions | undefined): void => {
-  const limit = Math.min(options?.maxSize ?? 2 ** 30, SIZE_CEILING)
+  const limit = Math.min(options?.maxBytes ?? 2 ** 30, SIZE_CEILING)
   if (size <= limit) return
-  const advice = size <= SIZE_CEILING ? "Raise maxSize if that is expected." : "Split the state into several."
+  const advice = size <= SIZE_CEILING ? "Raise maxBytes if that is expected." : "Split the state into several."
   refuse("tooLarge", `The checkpoint takes ${size} bytes, and the limit is ${limit}. ${advice}`)
 }
 

@@ -77,7 +77,7 @@ export interface Preamble {
 /** The limit on what is read. */
 export interface DecodeOptions {
   /** The most bytes that a file may take, both as stored and decompressed. The default is 1 GiB, as in ringkernel. */
-  readonly maxSize?: number | undefined
+  readonly maxBytes?: number | undefined
 }
 
 /** How a file is written. */

@@ -16,7 +16,7 @@ export interface Options<W, A, E> {
   readonly sizeOf: (write: W) => number
   readonly maxWrites: number
   /** A write that is larger than this goes alone. */
-  readonly maxSize: number
+  readonly maxBytes: number
   /** The error for a write that comes after the scope has closed. */
   readonly closed: () => E
 }
@@ -46,7 +46,7 @@ export const makeGroupCommit = <W, A, E>(
       const keys = new Set<string>()
       for (const { write } of queue) {
         size += options.sizeOf(write)
-        if (count === options.maxWrites || (count > 0 && size > options.maxSize)) break
+        if (count === options.maxWrites || (count > 0 && size > options.maxBytes)) break
         if (options.keyOf !== undefined && keys.add(options.keyOf(write)).size === count) break
         count++
       }

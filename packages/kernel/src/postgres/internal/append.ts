@@ -50,7 +50,7 @@ export const makeAppend: (database: Database) => Effect.Effect<EventStoreService
       keyOf: ({ append }) => append.run.id,
       sizeOf: ({ size }) => size,
       maxWrites: MAX_BATCH_WRITES,
-      maxSize: MAX_BATCH_BYTES,
+      maxBytes: MAX_BATCH_BYTES,
       closed: () => closed
     })
 

@@ -76,7 +76,7 @@ export const openDatabase: (options: DatabaseOptions) => Effect.Effect<Database,
       mayBeOneWrite: ({ reason }) => reason === "full" || reason === "damaged" || reason === "unavailable",
       sizeOf: ({ size }) => size,
       maxWrites: MAX_BATCH_WRITES,
-      maxSize: MAX_BATCH_BYTES,
+      maxBytes: MAX_BATCH_BYTES,
       closed: () => closed(path)
     })
 

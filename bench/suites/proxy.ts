@@ -46,7 +46,9 @@ const proxy = (
     const port = await freePort()
     const url = `http://127.0.0.1:${port}/payments/1042`
     await serve(onCore(0, ...command(port, upstream)), url)
-    await load(url, 4)
+    const [direct, proxied] = await Promise.all([upstream, url].map(async (each) => (await fetch(each)).text()))
+    if (proxied !== direct) throw new Error(`The proxy answered ${proxied} in place of ${direct}.`)
+    await load(url, 6)
     return load(url, 6)
   }
 })

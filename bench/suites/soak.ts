@@ -25,6 +25,19 @@ export const suite: Suite = {
       ratio: median(GATEWAY, "MB in the last quarter") / median(GATEWAY, "MB in the second quarter"),
       atMost: 1.05
     },
+    { claim: "seconds", value: median(GATEWAY, "seconds"), atLeast: 300 },
+    {
+      claim: "share of the requests that were answered 200",
+      value: median(GATEWAY, "answered 200") / median(GATEWAY, "requests"),
+      atLeast: 0.5
+    },
+    {
+      claim: "answers cut off, over those that an upstream broke off",
+      ratio:
+        median(GATEWAY, "cut off") /
+        (median(GATEWAY, "upstream answers half, and dies") + median(GATEWAY, "upstream answers half, and hangs")),
+      atMost: 1
+    },
     ...mustBeZero.map((claim) => ({ claim, value: median(GATEWAY, claim), atMost: 0 })),
     { claim: "times that the rarest fault or defence was seen", value: median(GATEWAY, "the rarest"), atLeast: 1 }
   ]

@@ -38,6 +38,18 @@ const combinators = (): Loop => {
   )
 }
 
+/** By default its timeout aborts a signal after every call, which is most of what it costs. */
+const cockatiel = async (abortOnReturn: boolean): Promise<Loop> => {
+  const c = await import("cockatiel")
+  const policy = c.wrap(
+    c.retry(c.handleAll, { maxAttempts: 2 }),
+    c.circuitBreaker(c.handleAll, { halfOpenAfter: 30_000, breaker: new c.ConsecutiveBreaker(5) }),
+    c.bulkhead(100),
+    c.timeout(1000, { strategy: c.TimeoutStrategy.Aggressive, abortOnReturn })
+  )
+  return promiseLoop(() => policy.execute(work))
+}
+
 export const suite: Suite = {
   title: "retry, breaker, bulkhead and timeout around a resolved promise",
   rounds: 5,
@@ -51,16 +63,8 @@ export const suite: Suite = {
       return promiseLoop(() => Effect.runPromise(stack.execute(Effect.promise(work))))
     }),
     "Effect's combinators": timed(async () => combinators()),
-    cockatiel: timed(async () => {
-      const c = await import("cockatiel")
-      const policy = c.wrap(
-        c.retry(c.handleAll, { maxAttempts: 2 }),
-        c.circuitBreaker(c.handleAll, { halfOpenAfter: 30_000, breaker: new c.ConsecutiveBreaker(5) }),
-        c.bulkhead(100),
-        c.timeout(1000, c.TimeoutStrategy.Aggressive)
-      )
-      return promiseLoop(() => policy.execute(work))
-    }),
+    cockatiel: timed(() => cockatiel(true)),
+    "cockatiel, with abortOnReturn off": timed(() => cockatiel(false)),
     "opossum (no retry or cancellation)": timed(async () => {
       const { default: Breaker } = await import("opossum")
       const breaker = new Breaker(work, { timeout: 1000, capacity: 100 })

@@ -50,6 +50,7 @@ const verify = Effect.fnUntraced(function* (size: number) {
     1,
     times(VERIFIED / size, () => once)
   )
+  expectEqual("The heap was weighed", peak > 0, true)
   return { time: (time - weighing) / VERIFIED, peak }
 }, Effect.scoped)
 

@@ -1,12 +1,13 @@
 /** The work that every durable engine is given: 300 runs of 10 actions, 50 at a time. Each action adds one to a count. */
 import type { Figures } from "../../harness/suite.ts"
-import { millisOf } from "../../harness/timing.ts"
+import { median, millisOf } from "../../harness/timing.ts"
 
 export const RUNS = 300
 export const STEPS = 10
 const AT_A_TIME = 50
+const TIMED = 3
 
-/** Runs the workload once to warm up, and again to be timed. `runOne` takes a run to its end, and gives its result. */
+/** Runs the workload once to warm up, and then gives the median of three. `runOne` gives a run's result. */
 export const stepRate = async (runOne: (id: string) => Promise<number>): Promise<Figures> => {
   const batch = (name: string) => {
     let started = 0
@@ -19,5 +20,7 @@ export const stepRate = async (runOne: (id: string) => Promise<number>): Promise
     return Promise.all(Array.from({ length: AT_A_TIME }, lane))
   }
   await batch("warm-up")
-  return { "steps/s": (RUNS * STEPS * 1000) / (await millisOf(() => batch("timed"))) }
+  const times = []
+  while (times.length < TIMED) times.push(await millisOf(() => batch(`timed-${times.length}`)))
+  return { "steps/s": (RUNS * STEPS * 1000) / median(times) }
 }

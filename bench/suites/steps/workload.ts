@@ -5,9 +5,10 @@ import { median, millisOf } from "../../harness/timing.ts"
 export const RUNS = 300
 export const STEPS = 10
 const AT_A_TIME = 50
-const TIMED = 3
+/** Every engine warms up for this long and is then timed for as long, so a fast one is not judged on a moment. */
+const PHASE = 4000
 
-/** Runs the workload once to warm up, and then gives the median of three. `runOne` gives a run's result. */
+/** Repeats the workload, and gives its median rate. `runOne` takes a run to its end, and gives its result. */
 export const stepRate = async (runOne: (id: string) => Promise<number>): Promise<Figures> => {
   const batch = (name: string) => {
     let started = 0
@@ -19,8 +20,13 @@ export const stepRate = async (runOne: (id: string) => Promise<number>): Promise
     }
     return Promise.all(Array.from({ length: AT_A_TIME }, lane))
   }
-  await batch("warm-up")
-  const times = []
-  while (times.length < TIMED) times.push(await millisOf(() => batch(`timed-${times.length}`)))
-  return { "steps/s": (RUNS * STEPS * 1000) / median(times) }
+  const phase = async (name: string) => {
+    const times: Array<number> = []
+    for (const until = performance.now() + PHASE; performance.now() < until;) {
+      times.push(await millisOf(() => batch(`${name}-${times.length}`)))
+    }
+    return times
+  }
+  await phase("warm-up")
+  return { "steps/s": (RUNS * STEPS * 1000) / median(await phase("timed")) }
 }

@@ -75,7 +75,7 @@ const [SEAWALL, FASTIFY] = ["Seawall, with five policies", "@fastify/http-proxy"
 
 export const suite: Suite = {
   title: "small JSON through a proxy on one core, over 64 connections",
-  rounds: 5,
+  rounds: 9,
   contenders: {
     [SEAWALL]: inNode("seawall"),
     [FASTIFY]: inNode("fastify"),

@@ -9,7 +9,7 @@ const runAll = (): void => {
 }
 
 /**
- * Runs `step`, which must not throw, once the event loop has read every socket that is ready, and before any timer.
+ * Runs `step`, which must not throw, once the event loop has read every socket that is ready.
  * Under load the process then parses many messages in a row and writes many in a row, which costs less for each
  * than taking them through one by one. With no load it adds no wait.
  */

@@ -149,7 +149,7 @@ export const respond = (reply: Reply, response: ServerResponse, idleMillis: numb
   const headers = reply.status === 204 ? { ...reply.headers, "content-length": undefined } : reply.headers
   const phrase = PHRASE.test(reply.statusText) ? reply.statusText : ""
   response.writeHead(reply.status, phrase, responseHeaders(headers, visitOf(response.req)))
-  if (!(reply instanceof Exchange)) response.end(reply.body)
+  if (!(reply instanceof Exchange)) endWith(response, reply.body)
   else if (reply.state === "complete" && reply.chunks.length <= 1) endWith(response, reply.chunks[0])
   else return stream(reply, response, idle)
   return Effect.void

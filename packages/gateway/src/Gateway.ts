@@ -8,6 +8,7 @@ import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { AdminConfig } from "./internal/config/admin.ts"
 import { gatewayConfig, type GatewayConfig } from "./internal/config/gateway.ts"
+import type { ConfigInput, RouteInput } from "./internal/config/input.ts"
 import { loadConfig } from "./internal/config/load.ts"
 import type { PoolConfig } from "./internal/config/pool.ts"
 import type { RouteConfig } from "./internal/config/route.ts"
@@ -18,6 +19,7 @@ import { start, type StartError } from "./internal/start.ts"
 
 export type {
   AdminConfig,
+  ConfigInput,
   GatewayConfig as Config,
   PoolConfig,
   PoolStatus,
@@ -42,7 +44,7 @@ type Needs<Route> = Route extends { readonly handler?: Effect.Effect<unknown, un
   : never
 
 /** A configuration whose routes keep their own types, so that what each handler needs is known. They may have no other keys. */
-type With<Routes> = Omit<GatewayConfig, "routes"> & {
+type With<Routes> = Omit<ConfigInput, "routes"> & {
   readonly routes: Routes & {
     readonly [I in keyof Routes]: { readonly [K in Exclude<keyof Routes[I], keyof RouteConfig>]: never }
   }
@@ -52,13 +54,13 @@ type With<Routes> = Omit<GatewayConfig, "routes"> & {
  * Starts a gateway. Closing the scope turns its readiness off, lets requests in progress finish for up to
  * `drainTimeout`, and then stops it. If the context has a `Health` service, the gateway reports to that one.
  */
-export const make = <const Routes extends ReadonlyArray<RouteConfig<unknown>>>(
+export const make = <const Routes extends ReadonlyArray<RouteInput<unknown>>>(
   config: With<Routes>
 ): Effect.Effect<Running<Needs<Routes[number]>>, StartError, Needs<Routes[number]> | Scope.Scope> =>
   Effect.flatMap(SettingsSchema.validate(gatewayConfig, config, "gateway"), (valid) => start(valid))
 
 /** The gateway as a layer, for use inside an Effect application. */
-export const layer = <const Routes extends ReadonlyArray<RouteConfig<unknown>>>(
+export const layer = <const Routes extends ReadonlyArray<RouteInput<unknown>>>(
   config: With<Routes>
 ): Layer.Layer<Gateway, StartError, Exclude<Needs<Routes[number]>, Scope.Scope>> => Layer.effect(Gateway, make(config))
 
@@ -71,7 +73,7 @@ export const load: (path: string | URL) => Effect.Effect<GatewayConfig, InvalidC
  */
 export const makeFromFile = <R = never>(
   path: string | URL,
-  adjust: (config: GatewayConfig) => GatewayConfig<R> = (config) => config
+  adjust: (config: GatewayConfig) => ConfigInput<R> = (config) => config
 ): Effect.Effect<Running<R>, InvalidConfig | StartError, Needs<RouteConfig<R>> | Scope.Scope> => {
   const read = Effect.map(load(path), adjust)
   return read.pipe(

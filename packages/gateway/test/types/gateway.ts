@@ -23,6 +23,24 @@ expectTypeOf(Gateway.layer({ listen: "0", pools, routes: [{ path: "/", pool: "ma
 >()
 expectTypeOf(Gateway.layer(loaded)).toEqualTypeOf<Needing<never>>()
 
+// A size may be given with a unit, and is read back as a number.
+const sized: Gateway.ConfigInput = {
+  listen: "0",
+  limits: { maxHeaderBytes: "64 KiB", maxBodyBytes: "10MB" },
+  pools: {
+    main: { targets: [], maxReplayBytes: "1MiB", cache: { maxBytes: "1GB" }, coalesce: { maxBodyBytes: "1kB" } }
+  },
+  routes: [{ path: "/", pool: "main", maxBodyBytes: "1.5 GiB", durable: { maxResponseBytes: "2MB" } }]
+}
+expectTypeOf(Gateway.layer(sized)).toEqualTypeOf<Needing<never>>()
+expectTypeOf(
+  Gateway.layer({ listen: "0", routes: [{ path: "/", handler: users, maxBodyBytes: "1MB" }] })
+).toEqualTypeOf<Needing<"Users">>()
+expectTypeOf(loaded.limits?.maxBodyBytes).toEqualTypeOf<number | undefined>()
+expectTypeOf(loaded.pools?.["main"]?.circuitBreaker?.failureRate).toEqualTypeOf<number | undefined>()
+// @ts-expect-error a size with half a unit
+Gateway.layer({ listen: "0", limits: { maxBodyBytes: "80m" }, routes: [] })
+
 // @ts-expect-error a misspelt key of a pool
 Gateway.layer({ listen: "0", pools: { main: { targets: [], timout: "1s" } }, routes: [] })
 // @ts-expect-error a misspelt key of a route

@@ -2,6 +2,7 @@
 import * as Result from "effect/Result"
 import type * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
+import { fixFor } from "../options/annotations.ts"
 import { examine, formatPath, type Problem, quote } from "../options/problems.ts"
 import type { ConfigProblem } from "./InvalidConfig.ts"
 import { type Mistake, mistakesIn, type Reading } from "./read.ts"
@@ -45,7 +46,7 @@ const wrongValue = ({ node, forms, value }: Reading, requirement: string, discre
       ? `; did you mean ${spellLike(meant, node.text)}?`
       : forms.some(SchemaAST.isArrays)
         ? "; put it in [ ]"
-        : ""
+        : fixFor(forms, standIn === undefined ? node.text : undefined)
   return `${requirement}, not ${shown}${fix}`
 }
 

@@ -2,8 +2,19 @@
 import type { JsonSchema } from "effect/JsonSchema"
 import * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
+import { sizeUnits } from "../options/size.ts"
 import { units } from "../time/duration.ts"
-import { formsOf, isAnything, isCodeOnly, isDuration, isOptional, isOptions, isWritable, schemaOf } from "./shapes.ts"
+import {
+  formsOf,
+  isAnything,
+  isCodeOnly,
+  isDuration,
+  isOptional,
+  isOptions,
+  isWritable,
+  schemaOf,
+  unitKindOf
+} from "./shapes.ts"
 import { joinWords } from "./spelling.ts"
 
 type AST = SchemaAST.AST
@@ -15,10 +26,17 @@ const matching = (pattern: string): JsonSchema => ({ type: "string", pattern })
 const oneOf = (forms: ReadonlyArray<JsonSchema>): JsonSchema =>
   forms.length === 1 ? { ...forms[0] } : { anyOf: forms }
 
+/** A pattern has no flag for that. */
+const inAnyCase = (word: string): string => word.replace(/[a-z]/g, (letter) => `[${letter}${letter.toUpperCase()}]`)
+
+const AMOUNT = String.raw`\s*(\d+(\.\d+)?|\.\d+)\s*`
+
 /** Values that any option may be written as, or every option of one kind. */
 const common = (): Record<string, JsonSchema> => ({
   variable: matching(String.raw`\$\{[A-Za-z_]\w*(:-[^}]*)?\}`),
-  duration: matching(String.raw`^(\s*(\d+(\.\d+)?|\.\d+)\s*(${[...units.keys()].join("|")}))+\s*$`),
+  duration: matching(String.raw`^(${AMOUNT}(${[...units.keys()].join("|")}))+\s*$`),
+  size: matching(String.raw`^${AMOUNT}(${[...sizeUnits.keys()].map(inAnyCase).join("|")})\s*$`),
+  share: matching(String.raw`^\s*(100(\.0+)?|\d{1,2}(\.\d+)?|\.\d+)\s*%\s*$`),
   quotedNumber: matching(String.raw`^[+-]?(\d+(_\d+)*(\.\d*)?|\.\d+)([eE][+-]?\d+)?$`),
   // Parsers of YAML 1.2, as editors have, read these as text.
   flagWord: matching("^(true|false|yes|no|on|off|Yes|No|On|Off|YES|NO|ON|OFF)$")
@@ -51,6 +69,8 @@ export const jsonSchemaOf = (root: AST): JsonSchema => {
   const formOf = (form: AST, path: ReadonlyArray<string>): ReadonlyArray<JsonSchema> => {
     if (isAnything(form)) return [{}]
     if (isDuration(form)) return [ref("duration")]
+    const unitKind = unitKindOf(form)
+    if (unitKind !== undefined) return [ref(unitKind)]
     if (SchemaAST.isObjects(form) && form.indexSignatures[0] !== undefined) {
       return [{ type: ["object", "null"], additionalProperties: valueOf(form.indexSignatures[0].type, path) }]
     }

@@ -2,7 +2,7 @@
 import * as Result from "effect/Result"
 import * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
-import { KIND } from "../options/fields.ts"
+import { KIND } from "../options/annotations.ts"
 import { examine, type Problem } from "../options/problems.ts"
 
 type AST = SchemaAST.AST
@@ -23,6 +23,10 @@ export const formsOf = (ast: AST): ReadonlyArray<AST> => {
 export const isOptional = (ast: AST): boolean => SchemaAST.isOptional(written(ast))
 
 export const isDuration = (form: AST): boolean => form.annotations?.[KIND] === "duration"
+
+/** Whether a form is the text of a size or a share, such as `10MB` or `50%`. */
+export const unitKindOf = (form: AST): "size" | "share" | undefined =>
+  (["size", "share"] as const).find((kind) => form.annotations?.[KIND] === kind)
 
 /** Whether a form can be written down at all. */
 export const isWritable = (form: AST): boolean => form.annotations?.[KIND] !== "code" && !SchemaAST.isUndefined(form)

@@ -1,9 +1,11 @@
-/** The building blocks of option schemas. They check values and leave them as they are, so checking twice is safe. */
+/** The building blocks of option schemas. Each accepts the value that it returns, so checking twice is safe. */
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import type * as SchemaAST from "effect/SchemaAST"
+import * as SchemaTransformation from "effect/SchemaTransformation"
 import type { Classifier, Hooks } from "../pipeline/hooks.ts"
 import { type DurationInput, toMillis } from "../time/duration.ts"
+import { FIX, type Fix, KIND } from "./annotations.ts"
 
 /** One schema for each key of `O`, so that an options interface and its schema cannot drift apart. */
 export type FieldsOf<O> = {
@@ -62,19 +64,61 @@ export const positive: Schema.Codec<number> = number(
   Schema.isGreaterThan(0, { expected: "a number above 0" })
 )
 
-/** A number between 0 and 1, with or without each end. */
+/** Another way to write a number. */
+interface Notation {
+  readonly kind: "size" | "share"
+  readonly expected: string
+  /** The number, or NaN. */
+  readonly read: (input: unknown) => number
+  readonly fix: Fix
+}
+
+/** A number that may also be written with a unit. Whoever uses the option sees only the number. */
+export const withUnit = (
+  plain: Schema.Codec<number>,
+  { kind, expected, read, fix }: Notation
+): Schema.Codec<number> => {
+  const isValid = Schema.is(plain)
+  const accepts = Schema.makeFilter((input) => isValid(read(input)), { expected })
+  const text = Schema.String.annotate({ [KIND]: kind, [FIX]: fix }).check(accepts)
+  // An Effect `ByteSize` is a bigint.
+  const inCode = kind === "size" ? [codeOnly<bigint>(expected, Predicate.isBigInt).check(accepts)] : []
+  const written: Schema.Codec<unknown> = Schema.Union([plain, text, ...inCode]).annotate({ expected })
+  const transformation = SchemaTransformation.transform<number, unknown>({ decode: read, encode: (value) => value })
+  // It encodes to a number too. Only what it decodes from is wider, which a `Codec` has no type for.
+  return written.pipe(Schema.decodeTo(plain, transformation)) as Schema.Codec<number>
+}
+
+/** The exponent moves the point exactly, where 1.1 / 100 is not 0.011. */
+const fromPercent = (amount: string | undefined): number => Number(`${amount}e-2`)
+
+/** A share as a number, or NaN for anything else. */
+export const toShare = (input: unknown): number =>
+  Predicate.isNumber(input) ? input : fromPercent(/^(\d+(?:\.\d+)?|\.\d+)\s*%$/.exec(String(input).trim())?.[1])
+
+/** A bare 50 is likely to mean 50%. */
+const shareFix =
+  (isValid: (share: number) => boolean): Fix =>
+  (input) => {
+    const amount = Predicate.isString(input) || Predicate.isNumber(input) ? String(input).trim() : ""
+    const share = fromPercent(amount)
+    if (Number(amount) >= 2 && isValid(share)) {
+      return Predicate.isNumber(input) ? `for ${amount}%, write ${share}` : `write ${amount}% or ${share}`
+    }
+    return Number.isNaN(share) && Number.isNaN(toShare(amount)) ? "write it like 0.5 or 50%" : undefined
+  }
+
+/** A number between 0 and 1, with or without each end. It may be written as a percentage, such as `50%`. */
 export const fraction = (ends: { readonly zero: boolean; readonly one: boolean }): Schema.Codec<number> => {
   const expected = `a number ${ends.zero ? "from" : "above"} 0 ${ends.one ? "up to" : "and below"} 1`
   const range = { minimum: 0, maximum: 1, exclusiveMinimum: !ends.zero, exclusiveMaximum: !ends.one }
-  return number(expected, Schema.isBetween(range, { expected }))
+  const plain = number(expected, Schema.isBetween(range, { expected }))
+  return withUnit(plain, { kind: "share", expected, read: toShare, fix: shareFix(Schema.is(plain)) })
 }
 
 /** One of some strings. */
 export const oneOf = <const L extends ReadonlyArray<string>>(...choices: L): Schema.Codec<L[number]> =>
   Schema.Literals(choices).annotate({ expected: `one of ${choices.join(", ")}` })
-
-/** The annotation that tells readers of files and the environment what kind of option a declared schema is. */
-export const KIND = "seawallOptionKind"
 
 const durationWhere = (expected: string, accept: (millis: number) => boolean): Schema.Codec<DurationInput> =>
   Schema.declare(

@@ -4,6 +4,7 @@ import * as Result from "effect/Result"
 import * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
 import * as SchemaIssue from "effect/SchemaIssue"
+import { fixFor } from "./annotations.ts"
 
 export interface Problem {
   readonly path: ReadonlyArray<PropertyKey>
@@ -74,9 +75,11 @@ const expectedOf = (ast: SchemaAST.AST): string | undefined => {
 
 const flatten = (issue: SchemaIssue.Issue, path: ReadonlyArray<PropertyKey>): ReadonlyArray<Problem> => {
   const here = (message: string) => [{ path, message }]
-  const mustBe = (expected: unknown) => {
+  const mustBe = (expected: unknown, forms: ReadonlyArray<SchemaAST.AST> = []) => {
     const requirement = Predicate.isString(expected) ? `must be ${expected}` : "is not valid"
-    const message = SchemaIssue.hasInput(issue) ? `${requirement}, not ${show(issue.input)}` : requirement
+    const message = SchemaIssue.hasInput(issue)
+      ? `${requirement}, not ${show(issue.input)}${fixFor(forms, issue.input)}`
+      : requirement
     return [{ path, message, requirement }]
   }
   switch (issue._tag) {
@@ -97,7 +100,7 @@ const flatten = (issue: SchemaIssue.Issue, path: ReadonlyArray<PropertyKey>): Re
       const deeper = inner.filter((problem) => problem.path.length > path.length)
       if (deeper.length > 0) return deeper
       const described = issue.ast.annotations?.["expected"] !== undefined
-      return inner.length > 0 && !described ? inner : mustBe(expectedOf(issue.ast))
+      return inner.length > 0 && !described ? inner : mustBe(expectedOf(issue.ast), issue.ast.types)
     }
     case "MissingKey":
       return here("is required")

@@ -1,5 +1,7 @@
+import { SettingsSchema } from "@seawall/core/config"
 import { Checkpoint } from "@seawall/kernel"
 import * as Argument from "effect/cli/Argument"
+import * as CliError from "effect/cli/CliError"
 import * as Command from "effect/cli/Command"
 import * as Flag from "effect/cli/Flag"
 import * as Console from "effect/Console"
@@ -15,10 +17,22 @@ import { format, printable, printFailure } from "./output.ts"
 /** The most state that `--data` prints, well inside the longest string that Node can make. */
 const MAX_DATA = 2 ** 26
 
+const size = SettingsSchema.size(0)
+
+const readSize = (value: string): Effect.Effect<number, CliError.CliError> =>
+  SettingsSchema.validate(size, /^[\d+][\d.e+]*$/i.test(value) ? Number(value) : value).pipe(
+    Effect.mapError(({ problems }) => {
+      const expected = problems.map(({ message }) => message.replace(/^must be |, not [^;]*/g, "")).join()
+      return new CliError.InvalidValue({ option: "max-bytes", kind: "flag", value, expected })
+    })
+  )
+
 const common = {
   format,
-  maxBytes: Flag.Int("max-bytes").pipe(
-    Flag.withDescription("The most bytes that a file may take, also decompressed (default 1 GiB, at most 2 GiB)"),
+  maxBytes: Flag.String("max-bytes").pipe(
+    Flag.withMetavar("size"),
+    Flag.withDescription("The most that a file may take, also decompressed (default 1GiB, at most 2GiB)"),
+    Flag.mapEffect(readSize),
     Flag.withDefault(2 ** 30)
   )
 }

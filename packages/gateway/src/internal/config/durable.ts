@@ -51,7 +51,7 @@ export const durableDefaults = {
   initialDelay: "1s"
 } as const satisfies DurableConfig
 
-const bytes = Field.count(0, 16 * 1024 * 1024)
+const bytes = Field.size(0, 16 * 1024 * 1024)
 
 const options = Field.struct<DurableConfig>(
   {

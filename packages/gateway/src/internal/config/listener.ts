@@ -81,12 +81,12 @@ const time = (description: string, byDefault: DurationInput) => key(Field.positi
 
 const limits = Field.struct<LimitsConfig>({
   maxHeaderBytes: key(
-    Field.count(1024, 2 ** 24),
+    Field.size(1024, 2 ** 24),
     "The most that a request's target and headers may take together.",
     defaults.maxHeaderBytes
   ),
   maxBodyBytes: key(
-    Field.count(0),
+    Field.size(0),
     "The largest request body, on a route that sets none of its own. By default there is no limit."
   ),
   maxConnections: key(Field.count(1), "How many clients' connections are served at once.", defaults.maxConnections),

@@ -207,7 +207,7 @@ export const pool: Schema.Codec<PoolConfig> = Field.struct<PoolConfig>(
     ...sharingFields,
     fallback: key(fallback, "Another pool, or a fixed answer, for when this pool fails."),
     idleTimeout: key(Field.positiveDuration, "How long a response's body or a WebSocket may stand still.", "60s"),
-    maxReplayBytes: key(Field.count(0), "The largest request body that is kept for another attempt.", 1024 * 1024)
+    maxReplayBytes: key(Field.size(0), "The largest request body that is kept for another attempt.", 1024 * 1024)
   },
   Field.stackRule,
   ({ tls, targets }) =>

@@ -88,7 +88,7 @@ const route = Field.struct<RouteConfig>(
       "normal"
     ),
     rateLimiter: key(routeLimit, "A rate limit for each client address, each value of a header, or the whole route."),
-    maxBodyBytes: key(Field.count(0), "The largest request body, in place of limits.maxBodyBytes."),
+    maxBodyBytes: key(Field.size(0), "The largest request body, in place of limits.maxBodyBytes."),
     durable
   },
   ({ pool, handler }) => pool === undefined && handler === undefined && ["pool", "is required"],

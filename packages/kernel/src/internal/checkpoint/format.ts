@@ -1,5 +1,6 @@
 /** The constants of the file format, and what its reader and writer share. */
 import { crc32 } from "node:zlib"
+import { SettingsSchema } from "@seawall/core/config"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { InvalidCheckpoint } from "../../CheckpointErrors.ts"
@@ -49,8 +50,11 @@ export const attempt = <A>(run: () => A): Effect.Effect<A, InvalidCheckpoint> =>
 export const isDamage = ({ reason }: InvalidCheckpoint): boolean => reason !== "unsupported" && reason !== "tooLarge"
 
 export const checkSize = (size: number, options: DecodeOptions | undefined): void => {
-  const limit = Math.min(options?.maxBytes ?? 2 ** 30, SIZE_CEILING)
+  const limit = Math.min(SettingsSchema.toBytes(options?.maxBytes ?? 2 ** 30), SIZE_CEILING)
   if (size <= limit) return
+  if (Number.isNaN(limit)) {
+    refuse("tooLarge", `maxBytes must be a size, such as 64KB or 1 MiB, not ${quote(String(options?.maxBytes))}.`)
+  }
   const advice = size <= SIZE_CEILING ? "Raise maxBytes if that is expected." : "Split the state into several."
   refuse("tooLarge", `The checkpoint takes ${size} bytes, and the limit is ${limit}. ${advice}`)
 }

@@ -1,3 +1,4 @@
+import type { SizeInput } from "@seawall/core"
 import { type Pipeable, pipeArguments } from "effect/Pipeable"
 
 /** The chunk types that the format names. Chunks of any other type load and save untouched. */
@@ -77,7 +78,7 @@ export interface Preamble {
 /** The limit on what is read. */
 export interface DecodeOptions {
   /** The most bytes that a file may take, both as stored and decompressed. The default is 1 GiB, as in ringkernel. */
-  readonly maxBytes?: number | undefined
+  readonly maxBytes?: SizeInput | undefined
 }
 
 /** How a file is written. */

@@ -152,7 +152,7 @@ describe("a share", () => {
         (stack) => stack.circuitBreaker
       )
     ]
-  ])("from %s opens a breaker at that rate", ([_, make]) =>
+  ])("from %s opens a breaker at that rate", ([, make]) =>
     Effect.gen(function* () {
       const breaker = yield* make
       const states = []

@@ -59,6 +59,8 @@ export class Target {
   private readonly id: string
   private readonly connections: Connections
   private readonly hostname: string
+  /** The path of its URL, as it was written and without trailing slashes. */
+  private readonly ownPath: string
   private readonly basePath: string
   private readonly preservesHost: boolean
   private readonly fixedHost: string | undefined
@@ -68,6 +70,7 @@ export class Target {
     this.id = idOf(url)
     this.connections = connectionsTo(url, tls, serverName)
     this.hostname = url.hostname
+    this.ownPath = url.pathname
     this.basePath = url.pathname.replace(/\/+$/, "")
     this.preservesHost = host === "preserve"
     this.fixedHost = host === "preserve" || host === "target" ? undefined : host
@@ -89,7 +92,8 @@ export class Target {
   send(request: ProxyRequest): Effect.Effect<Exchange, UpstreamFailed> {
     request.visit.target = this.id
     request.visit.attempts++
-    return this.exchange(request, this.basePath + request.path, false)
+    const { path, emptyPath } = request
+    return this.exchange(request, emptyPath ? this.ownPath + path.slice(1) : this.basePath + path, false)
   }
 
   /** One run of a health check. */

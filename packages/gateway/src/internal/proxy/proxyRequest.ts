@@ -11,6 +11,8 @@ export interface Detached {
   readonly method: string
   /** The path and the query. */
   readonly path: string
+  /** The path as the client sent it, before its route stripped any prefix. */
+  readonly clientPath?: string | undefined
   /** The headers to send, as alternating names and values: those of `requestHeaders`, and the client's `Host`. */
   readonly headers: ReadonlyArray<string>
   readonly body?: Uint8Array | undefined
@@ -19,6 +21,7 @@ export interface Detached {
 interface Parts {
   readonly method: string
   readonly path: string
+  readonly emptyPath: boolean
   readonly received: IncomingHttpHeaders
   readonly headers: ReadonlyArray<string>
   readonly visit: Visit
@@ -29,11 +32,16 @@ interface Parts {
   readonly upgrade?: string | undefined
 }
 
+const isEmptyPath = (path: string, clientPath: string): boolean =>
+  (path.length === 1 || path[1] === "?") && !clientPath.endsWith("/")
+
 /** A client's request as it goes upstream, and the exchanges that it has led to. */
 export class ProxyRequest {
   readonly method: string
   /** The path and the query. */
   readonly path: string
+  /** Whether `stripPrefix` took the whole path, so that the slash in `path` is not the client's. */
+  readonly emptyPath: boolean
   /** The headers as the client sent them. */
   readonly received: IncomingHttpHeaders
   /** The headers to send, as alternating names and values. */
@@ -55,6 +63,7 @@ export class ProxyRequest {
   private constructor(parts: Parts) {
     this.method = parts.method
     this.path = parts.path
+    this.emptyPath = parts.emptyPath
     this.received = parts.received
     this.headers = parts.headers
     this.visit = parts.visit
@@ -76,6 +85,7 @@ export class ProxyRequest {
     return new ProxyRequest({
       method,
       path,
+      emptyPath: isEmptyPath(path, visit.path),
       received,
       headers: requestHeaders(source, visit),
       visit,
@@ -88,14 +98,15 @@ export class ProxyRequest {
   }
 
   /** A request with no client. Whoever makes it must `close` it, which ends any exchange that is still open. */
-  static detached({ method, path, headers: all, body }: Detached): ProxyRequest {
+  static detached({ method, path, clientPath = "/", headers: all, body }: Detached): ProxyRequest {
     const received = recordOf(all)
     const headers = without(all, (name) => name === "host")
     const visit = Visit.unreported(received["host"] ?? "")
     const length = body?.length ?? 0
     const whole = body === undefined || length === 0 ? undefined : Buffer.from(body.buffer, body.byteOffset, length)
     const safe = HttpRules.isSafeToRepeat(method, received)
-    return new ProxyRequest({ method, path, received, headers, visit, length, safe, whole })
+    const emptyPath = isEmptyPath(path, clientPath)
+    return new ProxyRequest({ method, path, emptyPath, received, headers, visit, length, safe, whole })
   }
 
   /** Whether another attempt is harmless: nothing has been sent yet, or it is safe to repeat and its body was kept. */
@@ -115,8 +126,8 @@ export class ProxyRequest {
 
   /** The same request with a life of its own, for one with no body whose answer other clients will share. */
   copy(headers: ReadonlyArray<string> = this.headers, visit: Visit = this.visit): ProxyRequest {
-    const { method, path, received } = this
-    return new ProxyRequest({ method, path, received, headers, visit, length: 0, safe: true })
+    const { method, path, emptyPath, received } = this
+    return new ProxyRequest({ method, path, emptyPath, received, headers, visit, length: 0, safe: true })
   }
 
   /** The body for a new attempt. */

@@ -3,6 +3,7 @@ import * as Record from "effect/Record"
 import { STATUS_CODES } from "node:http"
 import { failureCodes, type FallbackConfig } from "../config/pool.ts"
 import { Exchange } from "../proxy/exchange.ts"
+import { spellingOf } from "../proxy/headers.ts"
 import type { ProxyRequest } from "../proxy/proxyRequest.ts"
 import type { Fetch, Reply, WholeReply } from "../proxy/reply.ts"
 
@@ -19,6 +20,7 @@ const fixedReply = ({ status, headers = {}, body: text = "" }: FallbackConfig): 
       "proxy-status": "seawall; error=proxy_internal_response",
       "content-length": status === 204 || status === 304 ? undefined : String(body.length)
     },
+    spelling: spellingOf(Object.entries(headers).flat()),
     body
   }
 }

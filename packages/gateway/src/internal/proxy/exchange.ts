@@ -6,6 +6,7 @@ import type { Dispatcher } from "undici"
 import { reset } from "../listener/sockets.ts"
 import type { Wire } from "../pool/wire.ts"
 import { afterReads } from "./afterReads.ts"
+import { type Spelling, spellingOf } from "./headers.ts"
 import type { BodyReader } from "./requestBody.ts"
 import { UpstreamFailed } from "./upstreamFailed.ts"
 
@@ -37,6 +38,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
   status = 0
   statusText = ""
   headers: IncomingHttpHeaders = {}
+  spelling: Spelling | undefined = undefined
   /** The part of the body that came before anything asked for it. */
   chunks: Array<Buffer> = []
   /** `open` until the body has ended, or has broken off. */
@@ -135,7 +137,12 @@ export class Exchange implements Dispatcher.DispatchHandler {
     this.wire?.begin(this.hasBody)
   }
 
-  onRequestUpgrade(_: unknown, status: number, headers: IncomingHttpHeaders, duplex: Duplex): void {
+  onRequestUpgrade(
+    controller: Dispatcher.DispatchController,
+    status: number,
+    headers: IncomingHttpHeaders,
+    duplex: Duplex
+  ): void {
     // The connector makes nothing but sockets.
     const socket = (duplex as Socket).on("error", constVoid)
     if (this.state !== "open" || String(headers.upgrade).toLowerCase() !== "websocket") {
@@ -144,8 +151,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
     }
     socket.allowHalfOpen = true
     this.socket = socket.once("close", (failed) => this.state === "open" && this.end(failed ? "broken" : "complete"))
-    this.status = status
-    this.headers = headers
+    this.takeHead(controller, status, headers)
     queueMicrotask(() => this.settle(undefined))
   }
 
@@ -161,9 +167,8 @@ export class Exchange implements Dispatcher.DispatchHandler {
     const coding = headers["transfer-encoding"]
     if (coding !== undefined && coding !== "chunked" && !/^(chunked|identity)\s*$/i.test(String(coding)))
       return controller.abort(unusable("TRANSFER_CODING"))
-    this.status = status
+    this.takeHead(controller, status, headers)
     this.statusText = statusText
-    this.headers = headers
     if (this.upload?.isStarved() === true) this.callerSetTheTime = true
     // By then the parser has handed over whatever came with the headers. A small answer is thus whole before the
     // policies see it: it goes out in one write, and dropping it for a retry does not cost the connection.
@@ -198,6 +203,12 @@ export class Exchange implements Dispatcher.DispatchHandler {
     this.end("broken")
     if (this.status === 0) this.settle(new UpstreamFailed(error, awaitedClient))
     else this.sink?.fail()
+  }
+
+  private takeHead({ rawHeaders }: Dispatcher.DispatchController, status: number, headers: IncomingHttpHeaders): void {
+    this.status = status
+    this.headers = headers
+    if (Array.isArray(rawHeaders)) this.spelling = spellingOf(rawHeaders)
   }
 
   private end(state: "complete" | "broken"): void {

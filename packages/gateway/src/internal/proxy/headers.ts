@@ -6,6 +6,20 @@ import type { Visit } from "./visit.ts"
 /** Header names and values, alternating. A value that is an array is sent as several headers. */
 export type HeaderList = Array<string | Array<string>>
 
+/** Header names as their sender spelt them, by lower-case name. */
+export type Spelling = ReadonlyMap<string, string>
+
+/** The spelling of alternating names and values. Of a name that is repeated, the last spelling counts. */
+export const spellingOf = (list: ReadonlyArray<Buffer | string>): Spelling => {
+  const spelling = new Map<string, string>()
+  for (let index = 0; index < list.length; index += 2) {
+    // A name is ASCII, and the default encoding is the quickest to decode.
+    const name = list[index]?.toString() ?? ""
+    spelling.set(name.toLowerCase(), name)
+  }
+  return spelling
+}
+
 /** Headers about one connection, which a proxy must not pass on (RFC 9110, 7.6.1), and `Trailer`: trailers are dropped. */
 const HOP_BY_HOP = [
   "connection",
@@ -84,23 +98,28 @@ export const requestHeaders = (request: IncomingMessage, visit: Visit): Array<st
   return list
 }
 
-/** The upstream's headers that go on to the client, with `Via` and the visit's own request id. */
+/**
+ * The upstream's headers that go on to the client, with `Via` and the visit's own request id. A name that `spelling`
+ * lacks is in lower case.
+ */
 export const responseHeaders = (
   headers: Readonly<Record<string, string | Array<string> | undefined>>,
-  visit?: Visit
+  visit?: Visit,
+  spelling?: Spelling
 ): HeaderList => {
   const named = namedIn(headers["connection"])
   const list: HeaderList = []
+  const add = (name: string, value: HeaderList[number]): void => void list.push(spelling?.get(name) ?? name, value)
   for (const name of Object.keys(headers)) {
     const value = headers[name]
-    if (value !== undefined && !notReturned.has(name) && !named.includes(name)) list.push(name, value)
+    if (value !== undefined && !notReturned.has(name) && !named.includes(name)) add(name, value)
   }
   const { via } = headers
-  list.push("via", via === undefined ? "1.1 seawall" : `${[via].flat().join(", ")}, 1.1 seawall`)
-  if (visit !== undefined) list.push("x-request-id", visit.requestId)
-  if (visit?.cacheStatus !== undefined) list.push("cache-status", visit.cacheStatus)
+  add("via", via === undefined ? "1.1 seawall" : `${[via].flat().join(", ")}, 1.1 seawall`)
+  if (visit !== undefined) add("x-request-id", visit.requestId)
+  if (visit?.cacheStatus !== undefined) add("cache-status", visit.cacheStatus)
   // It goes last, because once Node has seen a length it re-encodes a Content-Disposition that is not ASCII.
   const length = headers["content-length"]
-  if (length !== undefined) list.push("content-length", length)
+  if (length !== undefined) add("content-length", length)
   return list
 }

@@ -2,6 +2,7 @@ import type { InjectedFault, ResilienceError } from "@seawall/core"
 import type * as Effect from "effect/Effect"
 import type { IncomingHttpHeaders } from "node:http"
 import type { Exchange } from "./exchange.ts"
+import type { Spelling } from "./headers.ts"
 import type { ProxyRequest } from "./proxyRequest.ts"
 import type { UpstreamFailed } from "./upstreamFailed.ts"
 
@@ -10,6 +11,7 @@ export interface WholeReply {
   readonly status: number
   readonly statusText: string
   readonly headers: IncomingHttpHeaders
+  readonly spelling?: Spelling | undefined
   readonly body: Buffer
 }
 

@@ -148,7 +148,7 @@ export const respond = (reply: Reply, response: ServerResponse, idleMillis: numb
   // A 204 has no length (RFC 9110, 8.6), and some clients would wait for the bytes that one promised.
   const headers = reply.status === 204 ? { ...reply.headers, "content-length": undefined } : reply.headers
   const phrase = PHRASE.test(reply.statusText) ? reply.statusText : ""
-  response.writeHead(reply.status, phrase, responseHeaders(headers, visitOf(response.req)))
+  response.writeHead(reply.status, phrase, responseHeaders(headers, visitOf(response.req), reply.spelling))
   if (!(reply instanceof Exchange)) endWith(response, reply.body)
   else if (reply.state === "complete" && reply.chunks.length <= 1) endWith(response, reply.chunks[0])
   else return stream(reply, response, idle)

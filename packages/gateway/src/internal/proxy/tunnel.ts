@@ -19,10 +19,10 @@ export const tunnel = (
 ): Effect.Effect<void> =>
   Effect.callback((resume) => {
     const client = response.req.socket
-    const headers = responseHeaders(exchange.headers, visitOf(response.req))
+    const headers = responseHeaders(exchange.headers, visitOf(response.req), exchange.spelling)
     // The headers are flushed in this encoding, which leaves their bytes as they came.
     client.setDefaultEncoding("latin1")
-    response.writeHead(101, ["connection", "upgrade", "upgrade", "websocket", ...headers]).flushHeaders()
+    response.writeHead(101, ["Connection", "Upgrade", "Upgrade", "websocket", ...headers]).flushHeaders()
 
     const finish = (): void => {
       clearTimeout(idle)

@@ -52,6 +52,8 @@ export interface Listening {
   /** Reads the certificate again and applies the limits. If it fails, nothing has changed. */
   readonly update: (tls: TlsConfig | undefined, limits: LimitsConfig | undefined) => Effect.Effect<void, InvalidOptions>
   readonly stats: () => ListenerStats
+  /** Has every response from here on say `Connection: close`, so that clients have left by the time that it closes. */
+  readonly endKeepAlive: () => void
 }
 
 /** Serves HTTP or HTTPS until the scope closes. */
@@ -63,7 +65,8 @@ export const listen = Effect.fnUntraced(function* (
   const fork = Effect.runForkWith(yield* Effect.context<never>())
   const onDefect = (defect: unknown): void =>
     void fork(Effect.logError("The gateway could not handle a request", Cause.die(defect)))
-  const { server, configure, stats, drain } = makeServer({ serve, observe, onDefect }, resolveLimits(options.limits))
+  const hooks = { serve, observe, onDefect }
+  const { server, configure, stats, endKeepAlive, drain } = makeServer(hooks, resolveLimits(options.limits))
   const update: Listening["update"] = (tls, limits) =>
     (tls === undefined) === (options.tls === undefined)
       ? Effect.map(readListenerTls(tls), (identity) => configure(identity, resolveLimits(limits)))
@@ -76,5 +79,5 @@ export const listen = Effect.fnUntraced(function* (
   const bound = server.address()
   const authority =
     bound === null || Predicate.isString(bound) ? address : formatAddress({ host: bound.address, port: bound.port })
-  return { url: `${options.tls === undefined ? "http" : "https"}://${authority}`, update, stats }
+  return { url: `${options.tls === undefined ? "http" : "https"}://${authority}`, update, stats, endKeepAlive }
 })

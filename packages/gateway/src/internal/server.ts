@@ -17,6 +17,9 @@ const CHECK_INTERVAL = 250
 /** How many connections over `maxConnections` may be waiting for their refusal. Any more are closed unanswered. */
 const MAX_EXCESS = 1024
 
+/** How long a drain goes on accepting while connections keep arriving. */
+const LAST_ACCEPTS = 250
+
 const TLS_HANDSHAKE = 0x16
 
 export interface ListenerStats {
@@ -40,6 +43,8 @@ export interface Drainable {
   /** Sets the certificate and the limits. Open connections keep their certificate and `maxHeaderBytes`. */
   readonly configure: (identity: Identity | undefined, limits: Limits) => void
   readonly stats: () => ListenerStats
+  /** Makes each response that has not begun the last of its connection, from here on. */
+  readonly endKeepAlive: () => void
   /** Stops accepting, and gives requests in progress up to `millis` before it resets their connections. */
   readonly drain: (millis: number, done: () => void) => void
 }
@@ -63,6 +68,7 @@ const responseOn = (socket: Socket, request: ClientRequest): Response => {
 export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
   let limits = initial
   let secure: Server | undefined
+  let keepsAlive = true
   const connections = new Map<Socket, Connection>()
   /** The sockets with HTTP on them whose `close` has not been emitted. The server's own comes before theirs. */
   let unclosed = 0
@@ -78,7 +84,7 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
     request.maxBodyBytes = limits.maxBodyBytes
     request.tally = tally
     // After an offer that is passed over, Node drops whatever else came in the same packet.
-    if (!server.listening || request.offersUpgrade) response.shouldKeepAlive = false
+    if (!keepsAlive || request.offersUpgrade) response.shouldKeepAlive = false
     try {
       refusal = connection.excess ? refusals.connections : (refusal ?? screen(request))
       if (refusal === undefined) return hooks.serve(request, response)
@@ -169,8 +175,24 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
     })
   })
 
+  const endKeepAlive = (): void => {
+    keepsAlive = false
+    for (const connection of connections.values()) connection.closeAfterAnswer()
+  }
+
+  /**
+   * Calls back after a turn of the event loop in which no connection arrived, or at `until`. Closing the server resets
+   * the connections that the system has completed and Node has not yet accepted, and Node accepts one in each turn.
+   */
+  const whenAllAccepted = (until: number, callback: () => void, before?: number): void => {
+    const { accepted } = totals
+    if (accepted === before || performance.now() >= until) callback()
+    else setImmediate(() => whenAllAccepted(until, callback, accepted))
+  }
+
   return {
     server,
+    endKeepAlive,
     configure(identity, next) {
       const { maxHeaderBytes: maxHeaderSize, headersTimeout, keepAliveTimeout } = (limits = next)
       Object.assign(http, { maxHeaderSize, headersTimeout, keepAliveTimeout })
@@ -189,19 +211,27 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
       refused: { ...refused }
     }),
     drain(millis, done) {
-      for (const connection of connections.values()) connection.closeAfterAnswer()
-      const sweep = setInterval(() => connections.forEach((connection) => connection.idle && connection.close()), 20)
-      const limit = setTimeout(
-        () => connections.forEach((connection) => connection.abort()),
-        Math.min(millis, 2 ** 31 - 1)
-      )
-      server.close(() => {
-        clearInterval(sweep)
-        clearTimeout(limit)
-        // The requests that were cut off end in their sockets' other listeners.
-        onAllClosed = () => void setImmediate(done)
-        if (unclosed === 0) onAllClosed()
-      })
+      endKeepAlive()
+      const start = performance.now()
+      const close = (): void => {
+        const sweep = setInterval(() => {
+          const now = performance.now()
+          for (const connection of connections.values()) connection.closeIfUnused(now)
+        }, 20)
+        const limit = setTimeout(
+          () => connections.forEach((connection) => connection.abort()),
+          Math.min(Math.max(0, start + millis - performance.now()), 2 ** 31 - 1)
+        )
+        server.close(() => {
+          clearInterval(sweep)
+          clearTimeout(limit)
+          // The requests that were cut off end in their sockets' other listeners.
+          onAllClosed = () => void setImmediate(done)
+          if (unclosed === 0) onAllClosed()
+        })
+      }
+      // Only from one immediate to the next is a whole turn certain.
+      setImmediate(() => whenAllAccepted(start + Math.min(millis, LAST_ACCEPTS), close))
     }
   }
 }

@@ -20,6 +20,9 @@ const QUIET = 2000
 /** How long a connection over the limit has to send its request and read the refusal. */
 const EXCESS_TIME = 5000
 
+/** How long a connection must have been idle before a drain closes it. A busy client sends its next request sooner. */
+const IDLE_GRACE = 500
+
 /** Tells for how long a reading has stayed the same. */
 class Stall {
   private reading: unknown = undefined
@@ -50,6 +53,7 @@ export class Connection {
   private readonly upload = new Stall()
   private readonly download = new Stall()
   private readonly leftover = new Stall()
+  private readonly idleness = new Stall()
 
   constructor(tcp: Socket, excess: boolean, now: number, tally: Tally) {
     this.tcp = tcp
@@ -103,6 +107,11 @@ export class Connection {
     if (this.latest?.headersSent === false) this.latest.shouldKeepAlive = false
   }
 
+  /** Closes it if it is idle, unless it was in use so recently that a request may be on its way, and would be reset. */
+  closeIfUnused(now: number): void {
+    if (this.idleFor(now) >= IDLE_GRACE) this.close()
+  }
+
   /** Refuses what could not be parsed, once the requests before it have been answered, and closes. */
   refuseUnreadable(refusal: Refusal): void {
     if (this.unreadable) return
@@ -130,6 +139,8 @@ export class Connection {
   check(now: number, limits: Limits): void {
     const { socket, tcp, latest } = this
     const age = now - this.openedAt
+    // The reading is kept up, so that a drain need not wait for a connection that has long been idle.
+    this.idleFor(now)
     if (this.excess && age >= EXCESS_TIME) return this.close()
     if (socket === undefined) return age >= limits.headersTimeout ? this.close() : undefined
 
@@ -158,6 +169,10 @@ export class Connection {
   abort(): void {
     if (this.idle) this.close()
     else reset(this.socket ?? this.tcp)
+  }
+
+  private idleFor(now: number): number {
+    return this.idleness.measure(this.idle ? this.tcp.bytesRead : undefined, now)
   }
 
   /** Closing with bytes unread would reset the connection, and the client might lose its answer (RFC 9112, 9.6). */

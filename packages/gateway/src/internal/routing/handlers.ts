@@ -6,7 +6,9 @@ import * as HttpMiddleware from "effect/http/HttpMiddleware"
 import * as HttpServerRequest from "effect/http/HttpServerRequest"
 import * as HttpServerResponse from "effect/http/HttpServerResponse"
 import * as Option from "effect/Option"
+import * as Predicate from "effect/Predicate"
 import * as Scope from "effect/Scope"
+import * as Struct from "effect/Struct"
 import type { IncomingMessage, ServerResponse } from "node:http"
 import type { Handler } from "../config/route.ts"
 import { addForwarding, isForged, rewritten } from "../proxy/forwarded.ts"
@@ -17,6 +19,10 @@ import type { Routed } from "./dispatch.ts"
 
 export type ServeHandler = (handler: Handler<never>, routed: Routed) => void
 
+/** Node would follow a handler's own `Connection: keep-alive`, and keep a connection that the listener means to close. */
+const withoutConnection = (parameter: unknown): unknown =>
+  Predicate.hasProperty(parameter, "connection") ? Struct.omit(parameter, ["connection"]) : parameter
+
 /** For an answer that code other than the proxy's writes: it gets the request's id, and its start is noted. */
 export const watchAnswer = (response: ServerResponse, visit: Visit): void => {
   response.setHeader("x-request-id", visit.requestId)
@@ -24,7 +30,7 @@ export const watchAnswer = (response: ServerResponse, visit: Visit): void => {
   response.writeHead = new Proxy(response.writeHead, {
     apply: (writeHead, self, parameters) => {
       visit.answered()
-      return Reflect.apply(writeHead, self, parameters)
+      return Reflect.apply(writeHead, self, response.shouldKeepAlive ? parameters : parameters.map(withoutConnection))
     }
   })
 }

@@ -1,28 +1,20 @@
 import { describe, expect } from "@effect/vitest"
 import { Effect, Option } from "effect"
-import { spawn, spawnSync } from "node:child_process"
+import { spawnSync } from "node:child_process"
 import * as fs from "node:fs"
-import { dirname, join } from "node:path"
-import { appendOf, open, outsider, seeded, temporaryPath, test, textsOf } from "./support.ts"
-
-const writer = [process.execPath, "--conditions=seawall-source", join(import.meta.dirname, "fixtures", "writer.ts")]
-
-/** Runs a command to its end, or kills it once it has printed `lines` lines. */
-const run = ([command, ...args], lines = Infinity) =>
-  Effect.callback((resume) => {
-    const child = spawn(command, args)
-    let [stdout, stderr] = ["", ""]
-    child.stderr.on("data", (chunk) => (stderr += chunk))
-    child.stdout.on("data", (chunk) => (stdout += chunk).split("\n").length > lines && child.kill("SIGKILL"))
-    child.on("close", (code, signal) => {
-      const said = stdout
-        .split("\n")
-        .slice(0, -1)
-        .map((line) => JSON.parse(line))
-      resume(Effect.succeed({ end: signal ?? code, stderr, said }))
-    })
-    return Effect.sync(() => child.kill("SIGKILL"))
-  })
+import { dirname } from "node:path"
+import {
+  appendOf,
+  open,
+  outsider,
+  run,
+  seeded,
+  temporaryPath,
+  test,
+  textsOf,
+  underSizeLimit,
+  writer
+} from "./support.ts"
 
 describe.skipIf(process.platform === "win32")("real processes", { timeout: 300_000 }, () => {
   test("SIGKILL loses no acknowledged append, and leaves none in part", function* () {
@@ -80,15 +72,7 @@ describe.skipIf(process.platform === "win32")("real processes", { timeout: 300_0
   ]
 
   test("a limit on file size fails the append that passes it, and not the rest of its batch", function* () {
-    const { said, stderr } = yield* run([
-      "sh",
-      "-c",
-      'ulimit -f 2000 && exec "$@"',
-      "sh",
-      ...writer,
-      "large",
-      yield* temporaryPath
-    ])
+    const { said, stderr } = yield* run([...underSizeLimit(2000), ...writer, "large", yield* temporaryPath])
     expect(said, stderr).toEqual(onlyTheLargeFails)
   })
 

@@ -9,6 +9,7 @@ import { migrate, migrations } from "../../src/sqlite/internal/schema.ts"
 import {
   appendOf,
   commitsIn,
+  filesIn,
   open,
   outcomeOf,
   outsider,
@@ -21,8 +22,6 @@ import {
 } from "./support.ts"
 
 const fork = (effect) => Effect.forkChild(effect, { startImmediately: true })
-const filesIn = (folder) =>
-  fs.readdirSync(folder).map((name) => [name, fs.readFileSync(join(folder, name)).toString("base64")])
 
 /** The path of a closed store that holds run "a". */
 const written = Effect.tap(temporaryPath, (path) =>
@@ -54,7 +53,7 @@ describe("opening", () => {
       yield* expectFailure(open(path, { create: false }), path, "unavailable", "Check the path")
       yield* expectFailure(open(path, { readOnly: true }), path, "unavailable", "Check the path")
     }
-    expect(filesIn(folder)).toEqual([["empty", ""]])
+    expect([fs.readdirSync(folder), fs.statSync(join(folder, "empty")).size]).toEqual([["empty"], 0])
     expect(yield* outcomeOf(open(join(folder, "empty")))).toBe("ok")
   })
 
@@ -246,7 +245,7 @@ describe("commits", () => {
     const other = yield* outsider(path)
     other.exec("BEGIN IMMEDIATE")
     const store = yield* open(path, { busyTimeout: "20 millis" })
-    yield* expectFailure(store.append(appendOf("a", 1)), path, "locked", "busyTimeout")
+    yield* expectFailure(store.append(appendOf("a", 1)), path, "locked", "End its transaction, or stop that program.")
     expect(yield* textsOf(store, "a")).toEqual(["1"])
     other.exec("ROLLBACK")
     yield* store.append(appendOf("a", 1, ["2"]))
@@ -270,7 +269,7 @@ describe("commits", () => {
     const holder = yield* Scope.make()
     const other = yield* Scope.provide(outsider(path), holder)
     other.exec("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE")
-    yield* expectFailure(open(path, { busyTimeout: 0 }), path, "locked", "busyTimeout")
+    yield* expectFailure(open(path, { busyTimeout: 0 }), path, "locked", "End its transaction, or stop that program.")
     const patient = fork(open(path, { busyTimeout: "1 hour" }))
     const [abandoned, kept] = [yield* patient, yield* patient]
     yield* turns(10)

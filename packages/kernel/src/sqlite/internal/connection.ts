@@ -1,4 +1,5 @@
 /** One connection to a file, whose transactions hold a lock only while they run. */
+import type * as Sqlite from "node:sqlite"
 import * as Effect from "effect/Effect"
 import * as Reactivity from "effect/reactivity/Reactivity"
 import type * as Scope from "effect/Scope"
@@ -14,40 +15,37 @@ export type Sql = <Row = never>(
 ) => Effect.Effect<ReadonlyArray<Row>, RunStoreError>
 
 /** Loads `node:sqlite` without Node 22's notice that it is experimental. No other code runs while the filter is on. */
-const loadQuietly = (): void => {
+export const loadSqlite = (): typeof Sqlite => {
   const { emitWarning } = process
   process.emitWarning = (...args: ReadonlyArray<unknown>) => {
     const isNotice = args[1] === "ExperimentalWarning" && String(args[0]).startsWith("SQLite ")
     if (!isNotice) Reflect.apply(emitWarning, process, args)
   }
   try {
-    process.getBuiltinModule("node:sqlite")
+    return process.getBuiltinModule("node:sqlite")
   } finally {
     process.emitWarning = emitWarning
   }
 }
 
 /** Connects without reading the file. SQLite's own wait for a lock would block the event loop, so it is off. */
-export const connect: (
-  path: string,
-  readonly: boolean,
-  filename?: string
-) => Effect.Effect<Sql, RunStoreError, Scope.Scope> = Effect.fnUntraced(function* (path, readonly, filename = path) {
-  const fail = (error: unknown): RunStoreError => explain(path, error)
-  const SqliteClient = yield* Effect.tryPromise({
-    try: () => {
-      loadQuietly()
-      return import("@effect/sql-sqlite-node/SqliteClient")
-    },
-    catch: fail
+export const connect: (path: string, readonly: boolean) => Effect.Effect<Sql, RunStoreError, Scope.Scope> =
+  Effect.fnUntraced(function* (path, readonly) {
+    const fail = (error: unknown): RunStoreError => explain(path, error)
+    const SqliteClient = yield* Effect.tryPromise({
+      try: () => {
+        loadSqlite()
+        return import("@effect/sql-sqlite-node/SqliteClient")
+      },
+      catch: fail
+    })
+    const connection = yield* SqliteClient.make({ filename: path, readonly, disableWAL: true, busyTimeout: 0 }).pipe(
+      Effect.provideServiceEffect(Reactivity.Reactivity, Reactivity.make),
+      Effect.flatMap((client) => client.reserve),
+      Effect.mapError(fail)
+    )
+    return (text, ...values) => Effect.mapError(connection.execute(text, values, undefined), fail)
   })
-  const connection = yield* SqliteClient.make({ filename, readonly, disableWAL: true, busyTimeout: 0 }).pipe(
-    Effect.provideServiceEffect(Reactivity.Reactivity, Reactivity.make),
-    Effect.flatMap((client) => client.reserve),
-    Effect.mapError(fail)
-  )
-  return (text, ...values) => Effect.mapError(connection.execute(text, values, undefined), fail)
-})
 
 /** Runs statements with no pause between them, in a context of their own, so that no other fiber's can come between. */
 export const atOnce = <A, E>(statements: Effect.Effect<A, E>): Effect.Effect<A, E> =>

@@ -41,6 +41,9 @@ const reasons: Readonly<Record<string, RunStoreError["reason"]>> = {
 const IOERR_WRITE = 778
 const IOERR_SHMSIZE = 4874
 
+/** A read-only connection has found a journal that must be rolled back first. */
+const READONLY_ROLLBACK = 776
+
 const reasonOf = (error: unknown): RunStoreError["reason"] | undefined => {
   if (!Predicate.hasProperty(error, "errcode")) {
     return Predicate.hasProperty(error, "code") ? reasons[String(error.code)] : undefined
@@ -49,17 +52,28 @@ const reasonOf = (error: unknown): RunStoreError["reason"] | undefined => {
   return code === IOERR_WRITE || code === IOERR_SHMSIZE ? "full" : reasons[code & 0xff]
 }
 
-/** Explains an error of SQLite or of the file system. */
+/** Explains an error of SQLite or of the file system. The advice names no option, since a gateway's operator has none. */
 export const explain = (path: string, error: unknown): RunStoreError => {
   if (error instanceof RunStoreError) return error
   const root = rootOf(error)
+  if (Predicate.hasProperty(root, "errcode") && root.errcode === READONLY_ROLLBACK) {
+    return storeError(
+      path,
+      "readOnly",
+      "holds a write that a crash cut off. Open it once for writing, which undoes that write."
+    )
+  }
   const said = (root instanceof Error ? root.message : String(root)).replaceAll(/\s+/g, " ")
   const reason = reasonOf(root) ?? "unavailable"
   switch (reason) {
     case "foreign":
       return foreign(path)
     case "locked":
-      return storeError(path, reason, "is locked by another connection. End its transaction, or raise busyTimeout.")
+      return storeError(
+        path,
+        reason,
+        "is locked by another connection, such as a sqlite3 shell or a VACUUM. End its transaction, or stop that program."
+      )
     case "readOnly":
       return storeError(
         path,
@@ -67,7 +81,11 @@ export const explain = (path: string, error: unknown): RunStoreError => {
         "cannot be written. Give this user write access to it, its -wal and -shm files and its folder."
       )
     case "full":
-      return storeError(path, reason, `has no room to grow (${said}). Free some space on its disk, or raise the quota.`)
+      return storeError(
+        path,
+        reason,
+        `has no room to grow (${said}). Free some space on its disk, or raise the quota or the limit on file size.`
+      )
     case "damaged":
       return storeError(path, reason, `is damaged (${said}). Keep a copy of it, and restore it from a backup.`)
     default:

@@ -8,7 +8,7 @@ import { pathToFileURL } from "node:url"
 import * as Effect from "effect/Effect"
 import { codeOf, makeFolder, syncFolder } from "../../internal/store/disk.ts"
 import type { RunStoreError } from "../../RunErrors.ts"
-import { atOnce, connect } from "./connection.ts"
+import { loadSqlite } from "./connection.ts"
 import { explain, foreign, missing, storeError } from "./errors.ts"
 import { APPLICATION_ID } from "./schema.ts"
 
@@ -35,15 +35,29 @@ const createPrivately = async (path: string): Promise<void> => {
   await syncFolder(dirname(path))
 }
 
-/** An immutable connection takes no lock, makes no file, and does not recover another application's journal or WAL. */
-const hasOurHeader = (path: string): Effect.Effect<boolean, RunStoreError> =>
-  Effect.gen(function* () {
-    const sql = yield* connect(path, true, `${pathToFileURL(path).href}?immutable=1`)
-    // Without this, a file that a checkpoint is still lengthening would be reported as damaged.
-    yield* atOnce(sql("PRAGMA writable_schema = ON"))
-    const [header] = yield* atOnce(sql<{ application_id: number }>("PRAGMA application_id"))
-    return header?.application_id === APPLICATION_ID
-  }).pipe(Effect.scoped)
+/**
+ * An immutable connection takes no lock, makes no file, and does not recover another application's journal or WAL. It
+ * sees the main file alone, so it can tell whose the file is, but not whether the file is whole.
+ */
+const hasOurHeader = (path: string): boolean => {
+  // An unfinished checkpoint or first commit leaves a file shorter than its header says. SQLite reads such a header only
+  // with `writable_schema`, which it ignores in defensive mode, the default in later releases of Node.
+  const options = { readOnly: true, defensive: false }
+  const database = new (loadSqlite().DatabaseSync)(`${pathToFileURL(path).href}?immutable=1`, options)
+  try {
+    database.exec("PRAGMA writable_schema = ON")
+    return database.prepare("PRAGMA application_id").get()?.["application_id"] === APPLICATION_ID
+  } finally {
+    database.close()
+  }
+}
+
+const refuseForeign = (path: string): Effect.Effect<void, RunStoreError> =>
+  attempt(path, () => hasOurHeader(path)).pipe(
+    Effect.flatMap((isOurs) => (isOurs ? Effect.void : Effect.fail(foreign(path)))),
+    // Another process may just have rolled back a half-made store, which empties the file.
+    Effect.catch((error) => Effect.flatMap(stat(path), (now) => (now?.size === 0n ? Effect.void : Effect.fail(error))))
+  )
 
 /**
  * Makes sure that the path holds a store, or an empty file that may become one. It gives a check that the path still
@@ -58,7 +72,7 @@ export const claimFile: (options: FileOptions) => Effect.Effect<Effect.Effect<vo
     if (found === undefined) return yield* missing(path)
     if (!found.isFile()) return yield* storeError(path, "foreign", "is not a regular file. Give the path of a file.")
     if (found.size === 0n && !create) return yield* missing(path)
-    if (found.size > 0n && !(yield* hasOurHeader(path))) return yield* foreign(path)
+    if (found.size > 0n) yield* refuseForeign(path)
     // SQLite would fall back to reading, and leave -wal and -shm files that are read-only too.
     if (!readOnly) yield* attempt(path, () => fs.accessSync(path, fs.constants.W_OK))
 

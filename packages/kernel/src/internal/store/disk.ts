@@ -6,11 +6,16 @@ import * as Predicate from "effect/Predicate"
 
 export const codeOf = (error: unknown): unknown => (Predicate.hasProperty(error, "code") ? error.code : undefined)
 
+/** For `catch`: an error with one of these codes is no failure. */
+const unless =
+  (...codes: ReadonlyArray<unknown>) =>
+  (error: unknown): undefined => {
+    if (codes.includes(codeOf(error))) return undefined
+    throw error
+  }
+
 /** For `catch`: a file that is not there is no failure. */
-export const unlessMissing = (error: unknown): undefined => {
-  if (codeOf(error) === "ENOENT") return undefined
-  throw error
-}
+export const unlessMissing: (error: unknown) => undefined = unless("ENOENT")
 
 const withFile = async <A>(opening: Promise<fs.FileHandle>, use: (file: fs.FileHandle) => Promise<A>): Promise<A> => {
   const file = await opening
@@ -21,9 +26,18 @@ const withFile = async <A>(opening: Promise<fs.FileHandle>, use: (file: fs.FileH
   }
 }
 
-/** Makes the folder's list of names durable. Windows cannot open a folder for this. */
+/**
+ * Makes the folder's list of names durable, where that can be done: Windows and some file systems cannot open or sync a
+ * folder. The codes that mean so are those that Postgres tolerates. Any other, such as EIO, may mean that a name was lost.
+ */
 export const syncFolder = async (folder: string): Promise<void> => {
-  if (process.platform !== "win32") await withFile(fs.open(folder, "r"), (handle) => handle.sync())
+  if (process.platform === "win32") return
+  const handle = await fs.open(folder, "r").catch(unless("EISDIR", "EACCES"))
+  try {
+    await handle?.sync().catch(unless("EINVAL", "EBADF"))
+  } finally {
+    await handle?.close()
+  }
 }
 
 export const makeFolder = async (folder: string): Promise<void> => {

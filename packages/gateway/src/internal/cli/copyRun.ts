@@ -99,7 +99,9 @@ export const makeCopier = (from: Context.Context<Stores>, to: Context.Context<St
   return {
     compare: Effect.fnUntraced(function* (run) {
       if (!(yield* verify(run.id, from, "It was not copied."))) return undefined
-      const had = Option.getOrUndefined(yield* target.get(run.id))?.seq ?? 0
+      const present = Option.getOrUndefined(yield* target.get(run.id))
+      // An earlier copy that failed can have left events which the target's standby lacks.
+      const had = present !== undefined && (yield* target.confirm?.(present) ?? Effect.succeed(true)) ? present.seq : 0
       if (had > 0) {
         // The hashes are chained, so one that is equal vouches for all the events before it.
         const shared = Math.min(had, run.seq)

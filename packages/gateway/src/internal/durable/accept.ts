@@ -16,7 +16,7 @@ import type { Ledger } from "./ledger.ts"
 import { refusals } from "./refusals.ts"
 import { report } from "./report.ts"
 import type { RouteBook, Settings } from "./settings.ts"
-import { readStored, type Stored } from "./stored.ts"
+import { lost, readConfirmed, type Stored } from "./stored.ts"
 import type { Arrival, Durable } from "./types.ts"
 
 /** The whole body, or undefined if the client left or the listener refused it. */
@@ -61,7 +61,7 @@ const toStore = (arrival: Arrival, settings: Settings, key: string, body: Buffer
 export const makeAccept = (desk: Desk, ledger: Ledger, routes: RouteBook): Durable["accept"] => {
   /** Gives the run that the id has afterwards, which may be another request's, or undefined if there is no room. */
   const commit = Effect.fnUntraced(function* (id: string, request: Accepted, maxBacklog: number) {
-    if (!ledger.reserve(id, request.route, maxBacklog)) return yield* readStored(id)
+    if (!ledger.reserve(id, request.route, maxBacklog)) return yield* readConfirmed(id)
     const started = yield* Delivery.start(id, request).pipe(
       Effect.catchIf(
         (error) => error._tag === "RunRefused" && error.reason === "exists",
@@ -69,7 +69,7 @@ export const makeAccept = (desk: Desk, ledger: Ledger, routes: RouteBook): Durab
       ),
       Effect.onExit((exit) => Effect.sync(() => ledger.settle(id, Exit.isSuccess(exit) && exit.value)))
     )
-    if (!started) return yield* readStored(id)
+    if (!started) return (yield* readConfirmed(id)) ?? (yield* lost(id))
     const updatedAt = request.acceptedAt
     return { id, request, status: "pending", updatedAt, attempt: undefined, outcome: undefined } satisfies Stored
   })

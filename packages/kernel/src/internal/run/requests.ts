@@ -5,6 +5,8 @@ import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Schedule from "effect/Schedule"
 import { type ReplayFailed, RunRefused, RunStoreError } from "../../RunErrors.ts"
+import type { RunRecord } from "../stores/types.ts"
+import { confirm, lost } from "./confirm.ts"
 import { isFinished } from "./control.ts"
 import { type Entry, messageOf, type Request } from "./entries.ts"
 import { canonical } from "./hashes.ts"
@@ -54,6 +56,13 @@ const create = (stores: Stores, run: Run): Effect.Effect<boolean, RunStoreError>
       Effect.catchTag("AppendRefused", () => Effect.succeed(false))
     )
 
+/** The record of the run that has taken an id. The caller may be repeating a request, so the record is confirmed. */
+const holderOf = (stores: Stores, runId: string): Effect.Effect<RunRecord, RunStoreError> =>
+  findRecord(stores, runId, undefined).pipe(
+    Effect.catchTag("RunNotFound", () => lost(runId)),
+    Effect.tap((record) => confirm(stores, record))
+  )
+
 /** The options of `start`. */
 export interface StartOptions {
   /** The time for the whole run, from now and across restarts. A run that has not ended by then fails. */
@@ -84,7 +93,8 @@ export const start = Effect.fnUntraced(function* (
   if (yield* inSinkOrder(site, runId, reported)) return true
 
   const taken = refuse(runId, "exists", "the id is taken by a run with other input. Use another id")
-  const record = yield* Effect.catchTag(findRecord(stores, runId, machine.name), "RunNotFound", () => taken)
+  const record = yield* holderOf(stores, runId)
+  if (record.kernel !== machine.name) return yield* taken
   let same = false
   const onEvent = (_: unknown, entry: Entry) =>
     (same = entry.type === "Started" && canonical(entry.input) === canonical(input))
@@ -98,7 +108,11 @@ export const start = Effect.fnUntraced(function* (
 /** Tries again at once: a refusal means that another process has just appended, and the next read will see it. */
 const whileRefused = Schedule.recurs(200)
 
-/** Appends the request that `decide` makes of the run as it stands, if it makes one, and gives whether it did. */
+/**
+ * Appends the request that `decide` makes of the run as it stands, if it makes one, and gives whether it did. A repeat
+ * finds its work done, or is refused for the run's state. Either tells the caller that the first try was stored, so
+ * what was read is confirmed first.
+ */
 const request = (
   stores: Stores,
   runId: string,
@@ -108,6 +122,7 @@ const request = (
   const local = localOf(stores.events)
   const attempt = Effect.gen(function* () {
     const run = yield* load(stores, runId, { machine, fromSnapshot: true })
+    const read = run.record()
     const now = yield* Clock.currentTimeMillis
     const made = yield* checking(runId, () => {
       const entry = decide(run)
@@ -118,11 +133,12 @@ const request = (
       }
       run.stage(entry, now, machine?.maxEventBytes ?? 64 * 1024)
       return true
-    })
+    }).pipe(Effect.tapError(({ reason }) => (reason === "state" ? confirm(stores, read) : Effect.void)))
+    if (made) return yield* Effect.as(local.commit(run), true)
+    yield* confirm(stores, read)
     // As in `start`, a repeat may be the first that a worker hears of a request.
-    if (made) yield* local.commit(run)
-    else local.announce(run.record())
-    return made
+    local.announce(read)
+    return false
   })
   return local.exclusively(runId, attempt).pipe(
     Effect.retry({ schedule: whileRefused, while: (error) => error._tag === "AppendRefused" }),
@@ -202,5 +218,7 @@ export const fork = Effect.fnUntraced(function* (
   const copy = new Run(newId, record.kernel, undefined)
   yield* loadAt(stores, record, seq, { machine, onEvent: (event, entry) => copy.stageStored(event, entry) })
   copy.stage({ type: "Forked", from: runId }, yield* Clock.currentTimeMillis)
-  if (!(yield* create(stores, copy))) return yield* refuse(newId, "exists", "the id is taken. Fork to another")
+  if (yield* create(stores, copy)) return
+  yield* holderOf(stores, newId)
+  return yield* refuse(newId, "exists", "the id is taken. Fork to another")
 })

@@ -82,6 +82,14 @@ export interface EventStoreService {
     limit: number
   ) => Effect.Effect<ReadonlyArray<StoredEvent>, RunStoreError>
   readonly get: (runId: string) => Effect.Effect<Option.Option<RunRecord>, RunStoreError>
+  /**
+   * Waits until a run's events up to `seq`, which the caller has read, would survive all that an append survives. It
+   * returns false if the store lacks that event with that hash, as after a failover. Only a store whose reads can show
+   * an append before it is durable needs this.
+   */
+  readonly confirm?:
+    | ((run: Pick<RunRecord, "id" | "seq" | "hash">) => Effect.Effect<boolean, RunStoreError>)
+    | undefined
   readonly list: (query?: ListQuery) => Effect.Effect<RunPage, RunStoreError>
   /** Up to `limit` of a kernel's runs that have a `wakeAt`, past or future, earliest first, from after `after`. */
   readonly due: (kernel: string, limit: number, after?: DueRun) => Effect.Effect<ReadonlyArray<DueRun>, RunStoreError>

@@ -37,7 +37,7 @@ export const makeAppend: (database: Database) => Effect.Effect<EventStoreService
       if (due.length > 0) {
         const size = due.reduce((total, write) => total + write.size, 0)
         const rows = yield* database
-          .commit<{ place: number; outcome: Outcome }>([appendStatement(database, due)], size)
+          .commit<{ place: number; outcome: Outcome }>([appendStatement(database, due)], size, true)
           .pipe(Effect.tapError((fault) => Effect.sync(() => note(fault))))
         for (const { place, outcome } of rows) outcomes.set(due[place - 1], outcome)
       }

@@ -7,7 +7,7 @@ import { gather } from "../../internal/store/memory.ts"
 import type { RunStoreError } from "../../RunErrors.ts"
 import type { Database } from "./database.ts"
 import { selectLarge } from "./large.ts"
-import type { Statement } from "./session.ts"
+import { SERVER, type Statement } from "./session.ts"
 import { newToken } from "./values.ts"
 
 /** Postgres holds at most 1 GiB in a value, and needs room to copy it. */
@@ -22,41 +22,60 @@ interface Head {
 }
 
 export const postgresBackend = (database: Database): Backend => {
-  const { schema, known, select } = database
+  const { schema, known, select, selectConfirmed } = database
   const table = `${schema}.seawall_checkpoints`
   const read: <A>(...args: Parameters<typeof database.read<A>>) => Effect.Effect<A, CheckpointStoreError> = (work) =>
     Effect.catch(database.read(work), asCheckpointError)
-  const write = (statement: Statement, size?: number) =>
-    database.write(() => database.commit([statement], size)).pipe(Effect.asVoid, Effect.catch(asCheckpointError))
 
-  const head = (name: string): Effect.Effect<Head | undefined, CheckpointStoreError> => {
-    const query = `SELECT token::text, octet_length(data) AS size FROM ${table} WHERE ${known} AND name = $1`
-    return Effect.map(read(select<Head>([query, [name]])), ([row]) => row)
-  }
+  const headQuery = `SELECT token::text, octet_length(data) AS size, xmin::text AS writer
+    FROM ${table} WHERE ${known} AND name = $1`
+  const head = (name: string): Effect.Effect<Head | undefined, CheckpointStoreError> =>
+    Effect.map(read(selectConfirmed<Head>([headQuery, [name]])), ([row]) => row)
 
-  // A try that was given up on can reach the server after a later save, so each write names the version that it
-  // replaces. If that has gone, another save overlapped this one, and counts as having come after it.
+  /**
+   * A try that was given up on can reach the server after a later save, so each write names the version that it
+   * replaces. If that has gone, another save overlapped this one, and counts as having come after it. But a failover
+   * can also have taken that version away, so a write that ends on another server than it began on is made again.
+   */
+  const replace = Effect.fnUntraced(function* (
+    name: string,
+    statements: (token: string | null) => ReadonlyArray<Statement>,
+    size?: number
+  ): Effect.fn.Return<void, CheckpointStoreError> {
+    const version = `SELECT ${SERVER} AS server, (SELECT token::text FROM ${table} WHERE ${known} AND name = $1)`
+    while (true) {
+      const [before] = yield* read(select<{ server: string; token: string | null }>([version, [name]]))
+      const all = [...statements(before?.token ?? null), [`SELECT ${SERVER} AS server`, []] as const]
+      const [after] = yield* database
+        .write(() => database.commit<{ server: string }>(all, size, true))
+        .pipe(Effect.catch(asCheckpointError))
+      if (after?.server === before?.server) return
+    }
+  })
+
   const save = `INSERT INTO ${table} AS old (name, token, data) SELECT $1, $2, $3 WHERE ${known}
     ON CONFLICT (name) DO UPDATE SET token = excluded.token, data = excluded.data WHERE old.token = $4`
-  const remove = `DELETE FROM ${table} WHERE ${known} AND name = $1 AND token = $2`
-  const start = `SELECT 0 AS seq, octet_length(data) AS length,
+  // A repeated delete finds no row, and a commit that writes nothing waits for no standby. So it adds a row to delete.
+  const addMarker = `INSERT INTO ${table} (name, token, data) SELECT $1, 0, '' WHERE ${known}`
+  const remove = `DELETE FROM ${table} WHERE (name = $1 AND token = $2) OR name = $3`
+  const start = `SELECT 0 AS seq, token::text,
       CASE WHEN $2 < octet_length(data) THEN substring(data FOR $2) ELSE data END AS data
     FROM ${table} WHERE ${known} AND name = $1`
 
   return {
     write: Effect.fnUntraced(function* (name, file) {
       const bytes = yield* attempt(() => gather(file))
-      yield* write([save, [name, newToken(), bytes, (yield* head(name))?.token ?? null]], bytes.length)
+      const token = newToken()
+      yield* replace(name, (old) => [[save, [name, token, bytes, old]]], bytes.length)
     }),
 
     read: Effect.fnUntraced(function* (name, count) {
-      for (let length = (yield* head(name))?.size; length !== undefined;) {
-        const size = length
+      for (let found = yield* head(name); found !== undefined; found = yield* head(name)) {
+        const { size, token } = found
         const wanted = yield* attempt(() => count(size))
-        const [row] = yield* read(selectLarge<{ length: number }>(database, [start, [name, wanted]], ["length"]))
-        if (row?.length === length) return row.data
-        // It has been replaced by one of another size, or deleted.
-        length = row?.length
+        const [row] = yield* read(selectLarge<{ token: string }>(database, [start, [name, wanted]], ["token"]))
+        if (row?.token === token) return row.data
+        // It has been replaced or deleted.
       }
       return yield* notFound(name)
     }),
@@ -65,9 +84,15 @@ export const postgresBackend = (database: Database): Backend => {
       rows.map(({ name }) => name)
     ),
 
-    remove: Effect.fnUntraced(function* (name) {
-      yield* write([remove, [name, (yield* head(name))?.token ?? null]])
-    }),
+    remove: (name) =>
+      replace(name, (old) => {
+        // No checkpoint's name starts with a dot.
+        const marker = `.${newToken()}`
+        return [
+          [addMarker, [marker]],
+          [remove, [name, old, marker]]
+        ]
+      }),
 
     exists: (name) => Effect.map(head(name), (found) => found !== undefined)
   }

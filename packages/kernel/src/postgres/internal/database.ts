@@ -5,7 +5,8 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { RunStoreError } from "../../RunErrors.ts"
 import type { Client } from "./client.ts"
-import { closed, type Fault, readOnly, toStoreError } from "./errors.ts"
+import { makeSelectConfirmed, type SelectConfirmed } from "./confirm.ts"
+import { closed, type Fault, READ_ONLY_TRANSACTION, readOnly, toStoreError } from "./errors.ts"
 import { type DatabaseOptions, timeoutOf } from "./options.ts"
 import { setUp, versionIsKnown } from "./schema.ts"
 import { detached, makeSession, type Session } from "./session.ts"
@@ -23,6 +24,8 @@ export interface Database extends Session {
   readonly schema: string
   /** The condition that every statement must include. */
   readonly known: string
+  /** A store that was opened with `readOnly` cannot wait for a standby, and gets what the server shows. */
+  readonly selectConfirmed: SelectConfirmed
   readonly read: <A>(work: Effect.Effect<A, Fault>) => Effect.Effect<A, RunStoreError>
   /** The work may be done twice, even at once, so it must be harmless to repeat. */
   readonly write: <A>(work: (attempt: Attempt) => Effect.Effect<A, Fault>) => Effect.Effect<A, RunStoreError>
@@ -34,15 +37,21 @@ const backoff = { initialDelay: 4, maxDelay: 500 }
 const pause = (tries: number): Effect.Effect<void> =>
   detached(Effect.flatMap(Retry.delayAfter(backoff, tries), Effect.sleep))
 
+/** A failover leaves a server read-only for moments. One that stays so for longer was made so, and is reported. */
+const READ_ONLY_RETRY_MILLIS = 5000
+
 const persist = <A>(
   work: (attempt: Attempt) => Effect.Effect<A, Fault>,
   attempt: Attempt,
-  tries = 1
+  tries = 1,
+  readOnlySince = Infinity
 ): Effect.Effect<A, Fault> =>
   Effect.catch(work(attempt), (fault) => {
     const unsure = attempt.unsure || fault.unsure === true
-    return fault.passing && performance.now() < attempt.until
-      ? Effect.flatMap(pause(tries), () => persist(work, { ...attempt, unsure }, tries + 1))
+    const now = performance.now()
+    const since = fault.state === READ_ONLY_TRANSACTION ? Math.min(readOnlySince, now) : Infinity
+    return fault.passing && now < Math.min(attempt.until, since + READ_ONLY_RETRY_MILLIS)
+      ? Effect.flatMap(pause(tries), () => persist(work, { ...attempt, unsure }, tries + 1, since))
       : Effect.fail({ ...fault, unsure })
   })
 
@@ -51,7 +60,8 @@ export const openDatabase: (
   options: DatabaseOptions
 ) => Effect.Effect<Database, RunStoreError, Scope.Scope> = Effect.fnUntraced(function* ({ sql, label }, options) {
   const retryMillis = SettingsSchema.toMillis(options.retryFor ?? 15_000)
-  const session = makeSession(sql, timeoutOf(options))
+  const isReadOnly = options.readOnly ?? false
+  const session = makeSession(sql, timeoutOf(options), isReadOnly)
   let open = true
   yield* Effect.addFinalizer(() => Effect.sync(() => (open = false)))
 
@@ -67,7 +77,6 @@ export const openDatabase: (
       )
     )
 
-  const isReadOnly = options.readOnly ?? false
   // A server that cannot be reached at the start is more likely a wrong URL than a restart, so that fails at once.
   const schema = yield* request(() =>
     Effect.mapError(
@@ -86,6 +95,7 @@ export const openDatabase: (
     ...session,
     schema,
     known: versionIsKnown(schema),
+    selectConfirmed: isReadOnly ? session.select : makeSelectConfirmed(session),
     read: (work) => request(() => work),
     write: (work) =>
       request(isReadOnly ? () => Effect.fail(readOnly) : work, " The write may or may not have been stored.")

@@ -31,14 +31,21 @@ export const readOnly: Fault = {
 
 export const silent: Fault = {
   reason: "unavailable",
-  problem: "did not answer in time. Check the server and the network, or raise timeout.",
+  problem: "did not answer in time. Check the server, any synchronous standby, and the network.",
+  passing: true,
+  unsure: true
+}
+
+export const cancelledWait: Fault = {
+  reason: "unavailable",
+  problem: "was told to stop waiting for its synchronous standby. Check the standby.",
   passing: true,
   unsure: true
 }
 
 export const locked: Fault = {
   reason: "locked",
-  problem: "is locked by another connection. End its transaction, or raise retryFor.",
+  problem: "is locked by another connection. Find its transaction in pg_stat_activity, and end it.",
   passing: true
 }
 
@@ -47,15 +54,23 @@ export const newer = (version: number, known: number): Fault => ({
   problem: `has schema version ${version}, and this release knows only up to ${known}. Upgrade Seawall.`
 })
 
+export const INSUFFICIENT_PRIVILEGE = "42501"
+export const READ_ONLY_TRANSACTION = "25006"
+
 const ofServer = (state: string, said: string): Fault => {
   const versions = /seawall schema (\d+) over (\d+)/.exec(said)
   if (state === "22P02" && versions !== null) return newer(Number(versions[1]), Number(versions[2]))
   if (["55P03", "40001", "40P01"].includes(state)) return locked
-  if (state === "42501" || state === "25006") {
-    return { reason: "readOnly", problem: `refused (${said}). Check the role's grants, and that this is the primary.` }
+  if (state === INSUFFICIENT_PRIVILEGE) {
+    return { reason: "readOnly", problem: `refused (${said}). Check the role's grants.` }
   }
-  if (state === "53100")
-    return { reason: "full", problem: `has no room to grow (${said}). Free some space on its disk.` }
+  if (state === READ_ONLY_TRANSACTION) {
+    const advice = "Check that this is the primary, and that default_transaction_read_only is off."
+    return { reason: "readOnly", problem: `refused (${said}). ${advice}`, passing: true }
+  }
+  if (state === "53100") {
+    return { reason: "full", problem: `has no room to grow (${said}). Free some space on the server's disk.` }
+  }
   if (/^(XX00[12]|23)/.test(state)) {
     return { reason: "damaged", problem: `is damaged (${said}). Keep a copy of it, and restore it from a backup.` }
   }

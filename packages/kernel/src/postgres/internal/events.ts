@@ -7,7 +7,7 @@ import type { EventStoreService, RunRecord, RunStatusName } from "../../internal
 import { makeAppend } from "./append.ts"
 import type { Database } from "./database.ts"
 import { selectLarge } from "./large.ts"
-import { fromBytes, toBound, toBytes, toHex, type Whole } from "./values.ts"
+import { fromBytes, fromHex, toBound, toBytes, toHex, type Whole } from "./values.ts"
 
 interface RunRow {
   readonly number: Whole
@@ -62,7 +62,7 @@ export const postgresEvents: (
   database: Database,
   pollMillis: number
 ) => Effect.Effect<EventStoreService, never, Scope.Scope> = Effect.fnUntraced(function* (database, pollMillis) {
-  const { schema, known, read, write, select, commit } = database
+  const { schema, known, read, write, select, selectConfirmed, commit } = database
   const [runs, events] = [`${schema}.seawall_runs`, `${schema}.seawall_events`]
 
   const pruneSome = (kernel: string | undefined, before: number, limit: number) => {
@@ -101,6 +101,13 @@ export const postgresEvents: (
         read(select<RunRow>([`SELECT ${RUN} FROM ${runs} WHERE ${known} AND id = $1`, [toBytes(runId)]])),
         ([row]) => Option.map(Option.fromUndefinedOr(row), toRun)
       ),
+
+    confirm: ({ id, seq, hash }) => {
+      const query = `SELECT xmin::text AS writer FROM ${events}
+        WHERE ${known} AND run = (SELECT number FROM ${runs} WHERE id = $1) AND seq = $2 AND hash = $3`
+      const rows = read(selectConfirmed([query, [toBytes(id), toBound(seq), fromHex(hash)]]))
+      return Effect.map(rows, ({ length }) => length > 0)
+    },
 
     list: Effect.fnUntraced(function* ({ kernel, status, cursor, limit = DEFAULT_PAGE } = {}) {
       const values: Array<unknown> = [toBound(Number(cursor ?? Infinity)), limit + 1]

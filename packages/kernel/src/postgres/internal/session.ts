@@ -4,18 +4,33 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { Connection } from "effect/sql/SqlConnection"
 import type { SqlError } from "effect/sql/SqlError"
-import { closed, explain, type Fault, silent } from "./errors.ts"
+import { borrowAny, borrowWritable } from "./connections.ts"
+import { noticingCancelledWait } from "./driver.ts"
+import { cancelledWait, closed, explain, type Fault, silent } from "./errors.ts"
 
 export type Statement = readonly [text: string, values: ReadonlyArray<unknown>]
+
+/** The transactions that a synchronous standby is known to have: those that a `pg_snapshot` of one `SERVER` shows. */
+export interface Replicated {
+  readonly server: string
+  readonly snapshot: string
+}
 
 /** `Row` is the caller's word for the columns that it selects. `size` is about the bytes that will be moved. */
 export interface Session {
   readonly select: <Row>(statement: Statement, size?: number) => Effect.Effect<ReadonlyArray<Row>, Fault>
-  /** Runs the statements as one transaction, and gives the rows of the last once that is durable. */
+  /**
+   * Runs the statements as one transaction, and gives the rows of the last once that is durable. With `confirms`, it
+   * updates `replicated`. That suits inserts and row locks, but not a plain DELETE, which can take a transaction id
+   * and then write nothing, so that its commit waits for no standby.
+   */
   readonly commit: <Row>(
     statements: ReadonlyArray<Statement>,
-    size?: number
+    size?: number,
+    confirms?: boolean
   ) => Effect.Effect<ReadonlyArray<Row>, Fault>
+  /** What the latest commit that waited for a standby has confirmed. */
+  readonly replicated: () => Replicated | undefined
 }
 
 /**
@@ -37,45 +52,69 @@ const LONGEST_MILLIS = 2 ** 31 - 1
  *
  * - `synchronous_commit` is raised from `off`, and otherwise kept, since it may ask for more than `on`.
  * - `transaction_timeout`, from Postgres 17, ends the session of a client that froze in the middle of sending.
+ * - `client_min_messages` lets through the warning that a wait for the standby was cancelled.
  * - The statistics of a table that is growing fast make a scan of it look cheaper than its index.
  */
 const SETTINGS = `SELECT
   CASE WHEN current_setting('synchronous_commit') = 'off' THEN set_config('synchronous_commit', 'on', true) END,
   CASE WHEN current_setting('transaction_timeout', true) IS NOT NULL THEN set_config('transaction_timeout', $1, true) END,
   set_config('statement_timeout', $1, true), set_config('lock_timeout', $2, true),
+  set_config('client_min_messages', 'warning', true),
   set_config('enable_seqscan', 'off', true), set_config('jit', 'off', true)`
 
-export const makeSession = (client: PgClient.PgClient, timeoutMillis: number): Session => {
+export const HAS_STANDBY = "(current_setting('synchronous_standby_names') <> '')"
+
+/** Tells one run of one server from any other, whose transactions may have the same ids. */
+export const SERVER = "extract(epoch FROM pg_postmaster_start_time())::text"
+
+/** The last statement of a commit that `confirms`. A transaction that has written nothing has no id, and returns no row. */
+const REPLICATED: Statement = [
+  `SELECT ${SERVER} AS server, pg_current_snapshot()::text AS snapshot
+    WHERE ${HAS_STANDBY} AND pg_current_xact_id_if_assigned() IS NOT NULL`,
+  []
+]
+
+export const makeSession = (client: PgClient.PgClient, timeoutMillis: number, readOnly = false): Session => {
+  const borrow = readOnly ? borrowAny(client) : borrowWritable(client)
+  let replicated: Replicated | undefined
+
   const allowance = (size: number): number =>
     Math.min(Math.ceil(timeoutMillis + size * MILLIS_PER_BYTE), LONGEST_MILLIS)
 
   const exchange = <A>(millis: number, use: (connection: Connection) => Effect.Effect<A, SqlError>) =>
     detached(
-      Effect.timeoutOrElse(
-        client.reserve.pipe(
-          Effect.mapError((error): Fault => ({ ...explain(error), unsure: false })),
-          Effect.flatMap((connection) => Effect.mapError(use(connection), explain)),
-          Effect.scoped,
+      Effect.suspend(() => {
+        let sent = false
+        return borrow((connection) => ((sent = true), use(connection))).pipe(
+          Effect.mapError((error): Fault => (sent ? explain(error) : { ...explain(error), unsure: false })),
           detached,
           // A pool that closes interrupts those who wait for a connection, which must not pass for the caller's own end.
           Effect.catchCause((cause) =>
             Cause.hasInterruptsOnly(cause) ? Effect.fail({ ...closed, unsure: true }) : Effect.failCause(cause)
-          )
-        ),
-        { duration: millis, orElse: () => Effect.fail(silent) }
-      )
+          ),
+          Effect.timeoutOrElse({ duration: millis, orElse: () => Effect.fail(silent) })
+        )
+      })
     )
 
   return {
     select: ([text, values], size = 0) =>
       exchange(allowance(size), (connection) => connection.execute(text, values, undefined)),
-    commit: (statements, size = 0) => {
+    commit: (statements, size = 0, confirms = false) => {
       const millis = allowance(size)
       // A lock is given up first, so that the error can name it.
       const settings: Statement = [SETTINGS, [String(millis), String(Math.ceil(allowance(0) / 2))]]
-      // Every connection of a PgClient has `executeBatch`.
-      const sent = exchange(millis, (connection) => connection.executeBatch!([settings, ...statements]))
-      return Effect.map(sent, (results) => results.at(-1) ?? [])
-    }
+      const batch = [settings, ...statements, ...(confirms ? [REPLICATED] : [])]
+      const sent = exchange(millis, (connection) =>
+        // Every connection of a PgClient has `executeBatch`.
+        noticingCancelledWait(connection, connection.executeBatch!(batch))
+      )
+      return Effect.flatMap(sent, ([results, cancelled]) => {
+        if (cancelled) return Effect.fail(cancelledWait)
+        replicated = results[statements.length + 1]?.[0] ?? replicated
+        return Effect.succeed(results[statements.length] ?? [])
+      })
+    },
+    replicated: () => replicated
   }
 }

@@ -1,0 +1,55 @@
+/**
+ * Reads whose rows a failover cannot take back. A commit whose wait for a synchronous standby is cut short, by a
+ * timeout or a restart, is visible on the primary though the standby lacks it. The standby receives the WAL in order,
+ * so a later commit that it acknowledges confirms every earlier one.
+ */
+import * as Deferred from "effect/Deferred"
+import * as Effect from "effect/Effect"
+import { type Fault, INSUFFICIENT_PRIVILEGE } from "./errors.ts"
+import { HAS_STANDBY, SERVER, type Session, type Statement } from "./session.ts"
+
+/** The statement must be a plain SELECT from one table, with `xmin::text AS writer` among its columns. */
+export type SelectConfirmed = <Row>(statement: Statement) => Effect.Effect<ReadonlyArray<Row>, Fault>
+
+/** A row has only the low 32 bits of its writer's id. A very old row is taken for a later one, which is safe. */
+const WRITER = `(SELECT (next - ((next - writer::bigint) & 4294967295))::text::xid8
+  FROM (SELECT pg_snapshot_xmax(pg_current_snapshot())::text::bigint AS next) AS ids)`
+
+const isDenied = ({ state }: Fault): boolean => state === INSUFFICIENT_PRIVILEGE
+
+export const makeSelectConfirmed = (session: Session): SelectConfirmed => {
+  /** Reads share one commit, or during an outage each would hold a connection until its timeout. */
+  let inFlight: Deferred.Deferred<void, Fault> | undefined
+
+  const commitAlone = <Row>([query, values]: Statement) =>
+    Effect.suspend(() => {
+      const done = (inFlight = Deferred.makeUnsafe<void, Fault>())
+      // A commit waits for the standby only if it has written to the WAL, which locking a row does.
+      return session.commit<Row>([[`${query} FOR KEY SHARE`, values]], 0, true).pipe(
+        Effect.tapError((fault) => Deferred.fail(done, fault)),
+        Effect.ensuring(Effect.suspend(() => ((inFlight = undefined), Deferred.succeed(done, undefined))))
+      )
+    })
+
+  const selectConfirmed = <Row>(statement: Statement): Effect.Effect<ReadonlyArray<Row>, Fault> =>
+    Effect.gen(function* () {
+      const [query, values] = statement
+      const [server, snapshot] = [`$${values.length + 1}`, `$${values.length + 2}`]
+      const text = `SELECT *, CASE WHEN NOT ${HAS_STANDBY} OR pg_is_in_recovery() THEN true
+          WHEN ${SERVER} = ${server} THEN pg_visible_in_snapshot(${WRITER}, ${snapshot}::text::pg_snapshot)
+          ELSE false END AS confirmed
+        FROM (${query}) AS found`
+      while (true) {
+        const latest = session.replicated()
+        const rows = yield* session.select<Row & { readonly confirmed: boolean }>([
+          text,
+          [...values, latest?.server ?? null, latest?.snapshot ?? null]
+        ])
+        if (rows.every(({ confirmed }) => confirmed)) return rows
+        if (inFlight !== undefined) yield* Effect.catchIf(Deferred.await(inFlight), isDenied, () => Effect.void)
+        // A role that may only read cannot wait for the standby, and gets what the primary shows.
+        else return yield* Effect.catchIf(commitAlone<Row>(statement), isDenied, () => Effect.succeed(rows))
+      }
+    })
+  return selectConfirmed
+}

@@ -57,7 +57,7 @@ describe("a pool's cache", () => {
     expect(await twice(numbered(headers, status), { ttl: "10 minutes" })).toEqual(fetched)
   )
 
-  it.each(["cookie", "authorization", "x-api-key", "accept-encoding", "host", "baggage"])(
+  it.each(["cookie", "authorization", "x-api-key", "accept-encoding", "host", "uberctx-user", "cf-ipcountry"])(
     "never gives one request's answer to a request with another %s",
     async (name) => {
       const [one, another] = ["one", "another"].map((value) => ({ headers: { [name]: value } }))

@@ -1,57 +1,9 @@
 import { Telemetry } from "@seawall/core"
 import { Gateway } from "@seawall/gateway"
-import { Clock, Effect } from "effect"
-import { TestClock } from "effect/testing"
+import { Effect } from "effect"
 import { describe, expect, it } from "vitest"
-import { behindProxy, eventually, from, gatewayWith, hang, untilFinished, upstream } from "./support.ts"
-
-const START = Date.UTC(2030, 0, 1)
-const dateAt = (seconds) => new Date(START + seconds * 1000).toUTCString()
-
-/**
- * A pool with a cache, on a clock that `wait` moves. The upstream's answers are numbered, and have the `status` and the
- * headers that `answer` is or gives. They have no date unless it says so.
- */
-const cached = async (answer, pool = {}) => {
-  const service = await upstream((response, seen, number) => {
-    const given = typeof answer === "function" ? answer(seen.headers, number, response) : answer
-    if (given === undefined) return
-    const { status = 200, ...headers } = given
-    response.sendDate = false
-    response.writeHead(status, headers).end(`answer ${number}`)
-  })
-  const clock = await untilFinished(TestClock.make())
-  await Effect.runPromise(clock.setTime(START))
-  const config = (keys) => ({
-    ...behindProxy,
-    listen: "127.0.0.1:0",
-    drainTimeout: 0,
-    pools: { main: { targets: [service.url], ...("coalesce" in keys ? {} : { cache: {} }), ...keys } },
-    routes: [{ path: "/", pool: "main" }]
-  })
-  const { send, reload, pools } = await gatewayWith(Clock.Clock, clock, config(pool))
-  const get = (headers = {}, path = "/", method = "GET") => send(path, { headers, method })
-  return {
-    service,
-    send,
-    get,
-    /** The numbers of the answers to some requests, one after another. */
-    async numbers(...requests) {
-      const all = []
-      for (const headers of requests) all.push(Number((await get(headers)).text.slice("answer ".length)))
-      return all
-    },
-    wait: (seconds) => Effect.runPromise(clock.adjust(seconds * 1000)),
-    change: (keys) => Effect.runPromise(reload(config(keys))),
-    stats: () => Effect.runSync(pools)[0].cache
-  }
-}
-
-const control = (value) => ({ "cache-control": value })
-const minute = control("max-age=60")
-const told = ({ status, text, headers }) => [status, text, headers["cache-status"]]
-const at = (address, headers) => from(address, headers).headers
-const [A, B] = [at("203.0.113.1"), at("203.0.113.2")]
+import { A, B, cached, control, dateAt, minute, told } from "./cacheSupport.ts"
+import { eventually, hang } from "./support.ts"
 
 describe("freshness", () => {
   it.each([
@@ -67,7 +19,9 @@ describe("freshness", () => {
     [{ expires: dateAt(1060), date: dateAt(1000) }, 60],
     [{ expires: "Tuesday, 01-Jan-30 00:01:00 GMT" }, 60],
     [{ expires: "Tue Jan  1 00:01:00 2030" }, 60],
+    [{ expires: dateAt(60).toLowerCase() }, 60],
     [{ expires: dateAt(60), date: "1" }, 60],
+    [{ expires: dateAt(60), date: "Tue, 01 Jan 2030 00:00:30 UTC" }, 60],
     [control('note="a, max-age=600, no-store", max-age=60'), 60],
     [{ ...minute, age: "20" }, 40],
     [{ ...minute, age: "-20" }, 60],
@@ -90,7 +44,18 @@ describe("freshness", () => {
     control("max-age=60; private"),
     control("max-age=60 no-store"),
     { expires: "never" },
+    control("max-age =60"),
+    control("max-age= 60"),
     { expires: "3600" },
+    { expires: "Thu, 18 Aug 2050 02:01:18 UTC" },
+    { expires: "Thu, 18 Aug 2050 02:01:18 +0000" },
+    { expires: "Thu, 18 Aug 50 02:01:18 GMT" },
+    { expires: "Thu, 18-Aug-2050 02:01:18 GMT" },
+    { expires: "Thu, 8 Aug 2050 02:01:18 GMT" },
+    { expires: "Thu, 31 Feb 2050 02:01:18 GMT" },
+    { expires: "Thu, 18 Aug 2050 24:00:00 GMT" },
+    { expires: "Someday, 18 Aug 2050 02:01:18 GMT" },
+    { expires: "Wed, 18 Aug 0049 02:01:18 GMT" },
     { "last-modified": dateAt(-1e6) }
   ])("of an answer with %j is none", async (headers) =>
     expect(await (await cached(headers)).numbers({}, {})).toEqual([1, 2])
@@ -205,6 +170,15 @@ describe("a stale answer", () => {
     expect([(await get()).status, (await get(control("max-stale"))).status]).toEqual([503, 503])
   })
 
+  it.each([
+    ["stale-if-error", "staleIfError"],
+    ["stale-while-revalidate", "staleWhileRevalidate"]
+  ])("with a malformed %s does not get the pool's %s instead", async (directive, key) => {
+    const answer = (_, number) => (number === 1 ? control(`max-age=60, ${directive}=0s`) : { status: 503 })
+    const { get } = await stale(answer, { cache: { [key]: "1 hour" } })
+    expect((await get()).status).toBe(503)
+  })
+
   it("is served within stale-while-revalidate, and confirmed meanwhile", async () => {
     const first = { ...tagged, ...control("s-maxage=60, stale-while-revalidate=60") }
     const { get, service } = await stale((_, number) => (number === 1 ? first : { status: 304 }))
@@ -227,7 +201,8 @@ describe("a request", () => {
       [{ "if-modified-since": dateAt(-60) }, 304],
       [{ "if-modified-since": dateAt(-61) }, 200],
       [{ "if-modified-since": "whenever" }, 200],
-      [{ "if-modified-since": "3600" }, 200]
+      [{ "if-modified-since": "3600" }, 200],
+      [{ "if-modified-since": "Thu, 31 Feb 2050 02:01:18 GMT" }, 200]
     ]
     for (const [headers, status] of cases) expect([headers, (await get(headers)).status]).toEqual([headers, status])
     const { headers } = await get({ "if-none-match": '"a,b"' })
@@ -266,7 +241,11 @@ describe("a request", () => {
     [30, control("only-if-cached"), [1, 1]],
     [70, control("max-stale"), [1, 2]],
     [70, control("max-stale=20"), [1, 2]],
-    [70, control("max-stale=5"), [2, 2]]
+    [70, control("max-stale=5"), [2, 2]],
+    [70, control("max-stale="), [2, 2]],
+    [70, control("max-stale =20"), [2, 2]],
+    [30, control("max-age=0.5"), [2, 2]],
+    [30, control("min-fresh=1m"), [2, 2]]
   ])("after %d seconds with %j, and a plain one after it, get %j", async (seconds, headers, expected) => {
     const { numbers, wait } = await cached(tagged)
     await numbers({})

@@ -1,5 +1,6 @@
 /** Conditional requests, as a cache answers them (RFC 9111, 4.3.2) and makes them (4.3.4). */
 import type { IncomingHttpHeaders } from "node:http"
+import type { Exchange } from "../proxy/exchange.ts"
 import type { WholeReply } from "../proxy/reply.ts"
 import { first, timeIn } from "./fields.ts"
 
@@ -37,18 +38,23 @@ const ofBody: ReadonlySet<string> = new Set([
 const withoutBody = (headers: IncomingHttpHeaders): IncomingHttpHeaders =>
   Object.fromEntries(Object.entries(headers).filter(([name]) => !ofBody.has(name)))
 
-export const notModified = ({ headers }: WholeReply): WholeReply => ({
+export const notModified = ({ headers, spelling }: WholeReply): WholeReply => ({
   status: 304,
   statusText: "Not Modified",
   headers: withoutBody(headers),
+  spelling,
   body: Buffer.alloc(0)
 })
 
 /** A stored answer with the headers of the 304 that confirmed it, or undefined if that was about another. */
-export const freshened = (stored: WholeReply, headers: IncomingHttpHeaders): WholeReply | undefined => {
+export const freshened = (stored: WholeReply, { headers, spelling }: Exchange): WholeReply | undefined => {
   const { etag } = stored.headers
   if (etag !== undefined && headers.etag !== undefined && opaque(etag) !== opaque(headers.etag)) return undefined
   // Its age starts again, and the old date would say otherwise.
   const { age: _age, date: _date, ...kept } = stored.headers
-  return { ...stored, headers: { ...kept, ...withoutBody(headers), ...(etag === undefined ? {} : { etag }) } }
+  return {
+    ...stored,
+    headers: { ...kept, ...withoutBody(headers), ...(etag === undefined ? {} : { etag }) },
+    spelling: new Map([...(stored.spelling ?? []), ...(spelling ?? [])])
+  }
 }

@@ -5,7 +5,7 @@ import type { IncomingHttpHeaders } from "node:http"
 import type { CacheConfig } from "../config/sharing.ts"
 import { membersOf } from "../proxy/headers.ts"
 import type { WholeReply } from "../proxy/reply.ts"
-import { type Directives, directivesOf, first, millisIn, timeIn } from "./fields.ts"
+import { type Directives, directivesOf, first, millisIn, millisOf, timeIn } from "./fields.ts"
 
 /** When an answer was asked for and when it came, by the wall clock. */
 export interface Timing {
@@ -30,6 +30,9 @@ export interface Terms {
 const FLAGS = ["public", "private", "no-store", "no-cache", "must-revalidate"]
 const LIFETIMES = ["max-age", "s-maxage"]
 
+/** A time before 1970 is given as 1970, because the library would read the year 0049 as 2049. */
+const formatDate = (millis: number): string => new Date(Math.max(0, millis)).toUTCString()
+
 /**
  * The library decides what may be stored, for how long, and how to validate it. It is given tidy headers, because it
  * minds the case of directives, cannot take a repeated header, reads `proxy-revalidate` as never fresh, and makes what
@@ -38,14 +41,14 @@ const LIFETIMES = ["max-age", "s-maxage"]
 export const termsOf = (sent: IncomingHttpHeaders, { status, headers }: WholeReply, timing: Timing): Terms => {
   const directives = directivesOf(headers)
   const has = (name: string): boolean => directives.has(name)
-  const lifetimes = LIFETIMES.filter(has).map((name) => `${name}=${(millisIn(directives.get(name)) ?? 0) / 1000}`)
+  const lifetimes = LIFETIMES.filter(has).map((name) => `${name}=${(millisOf(directives, name) ?? 0) / 1000}`)
   const request = { method: "GET", headers: sent.authorization === undefined ? {} : { authorization: "given" } }
   const date = timeIn(first(headers.date)) || timing.received
   const tidy = {
     "cache-control": [...FLAGS.filter(has), ...lifetimes].join(", "),
-    date: new Date(date).toUTCString(),
+    date: formatDate(date),
     etag: first(headers.etag),
-    expires: headers.expires === undefined ? undefined : new Date(timeIn(first(headers.expires)) || 0).toUTCString(),
+    expires: headers.expires === undefined ? undefined : formatDate(timeIn(first(headers.expires)) || 0),
     "last-modified": first(headers["last-modified"])
   }
   const options = { shared: true, cacheHeuristic: 0, immutableMinTimeToLive: 0 }
@@ -94,7 +97,7 @@ export const usesOf = (terms: Terms, config: CacheConfig): Uses | undefined => {
   const mayGoStale = !neverStale && !directives.has("s-maxage")
   const until = (directive: string, setting: CacheConfig["ttl"]): number => {
     const unsaid = mayGoStale && fresh > 0 ? SettingsSchema.toMillis(setting ?? 0) : 0
-    return fresh + (neverStale ? 0 : (millisIn(directives.get(directive)) ?? unsaid))
+    return fresh + (neverStale ? 0 : (millisOf(directives, directive) ?? unsaid))
   }
   return {
     fresh,
@@ -107,8 +110,8 @@ export const usesOf = (terms: Terms, config: CacheConfig): Uses | undefined => {
 /** Whether a request's directives rule out a stored answer of this age, unless it is validated first (5.2.1). */
 export const rulesOut = (asked: Directives, uses: Uses, age: number): boolean => {
   if (asked.size === 0) return false
-  const maxAge = millisIn(asked.get("max-age"))
-  const minFresh = millisIn(asked.get("min-fresh"))
+  const maxAge = millisOf(asked, "max-age")
+  const minFresh = asked.has("min-fresh") ? (millisIn(asked.get("min-fresh")) ?? Infinity) : undefined
   if (asked.has("no-cache") || (minFresh !== undefined && uses.fresh - age < minFresh)) return true
   if (maxAge !== undefined && age >= maxAge) return true
   return (maxAge !== undefined || asked.has("max-stale")) && age >= uses.fresh && !takesStale(asked, uses, age)
@@ -116,7 +119,7 @@ export const rulesOut = (asked: Directives, uses: Uses, age: number): boolean =>
 
 /** Whether a request will take a stale answer of this age as it is, and the answer allows that. */
 export const takesStale = (asked: Directives, uses: Uses, age: number): boolean => {
+  if (!asked.has("max-stale") || age >= uses.onRequest) return false
   const limit = asked.get("max-stale")
-  if (limit === undefined || age >= uses.onRequest) return false
-  return limit === "" || age - uses.fresh <= (millisIn(limit) ?? -1)
+  return limit === undefined || age - uses.fresh <= (millisIn(limit) ?? -1)
 }

@@ -6,31 +6,13 @@ import { addressHeaders } from "../proxy/forwarded.ts"
 import { membersOf, recordOf } from "../proxy/headers.ts"
 import type { ProxyRequest } from "../proxy/proxyRequest.ts"
 import { directivesOf } from "./fields.ts"
+import { isTraceHeader } from "./traceHeaders.ts"
 
-/** Headers that name one request. An upstream may echo them, and an answer that varies with one serves no other. */
-export const perRequest: ReadonlyArray<string> = [
-  "b3",
-  "cf-ray",
-  "traceparent",
-  "traceresponse",
-  "tracestate",
-  "x-amz-cf-id",
-  "x-amzn-trace-id",
-  "x-b3-parentspanid",
-  "x-b3-sampled",
-  "x-b3-spanid",
-  "x-b3-traceid",
-  "x-cloud-trace-context",
-  "x-correlation-id",
-  "x-request-id",
-  "x-request-start"
-]
-
-/** Headers that differ from one request to the next without being a credential, or saying what is asked for. */
+/** Like trace headers, these differ from one request to the next without being a credential, or saying what is asked for. */
 const incidental: ReadonlySet<string> = new Set([
-  ...perRequest,
   ...addressHeaders,
   HttpRules.priorityHeader,
+  "cdn-loop",
   "referer",
   "user-agent",
   "via"
@@ -60,20 +42,20 @@ export class Asker {
   /** The headers that the upstream gets. */
   readonly sent: Record<string, string>
   /**
-   * A digest of the host, the path and every header that is neither incidental nor ignored. A credential can travel
+   * A digest of the host, the path and every header that it does not overlook. A credential can travel
    * under any name, so two requests count as the same only if all the rest are the same.
    */
   readonly key: string
   private readonly ignored: ReadonlyArray<string>
 
-  constructor({ path, headers, visit }: ProxyRequest, ignored: ReadonlyArray<string>) {
+  constructor({ path, emptyPath, headers, visit }: ProxyRequest, ignored: ReadonlyArray<string>) {
     const sent = (this.sent = recordOf(headers))
     this.ignored = ignored
     const counted = Object.keys(sent).filter((name) => !this.overlooks(name) && !toCache.includes(name))
     // Beside addresses, it names the host and the scheme that the client asked for.
     const forwarded = sent["forwarded"]?.replace(/\b(?:for|by)=[^;,]*/gi, "")
     const values = counted.sort().map((name) => [name, sent[name]])
-    this.key = digest(JSON.stringify([visit.host, path, forwarded, ignored, values]))
+    this.key = digest(JSON.stringify([visit.host, path, emptyPath, forwarded, ignored, values]))
   }
 
   valuesOf(names: ReadonlyArray<string>): string {
@@ -98,13 +80,16 @@ export class Asker {
   }
 
   private overlooks(name: string): boolean {
-    return incidental.has(name) || this.ignored.includes(name)
+    return incidental.has(name) || isTraceHeader(name) || this.ignored.includes(name)
   }
 }
+
+/** Whether a member of `Vary` matches no later request. Baggage that an upstream reads is likely to be sent again. */
+const matchesNoOther = (name: string): boolean => name === "*" || (isTraceHeader(name) && name !== "baggage")
 
 /** Whether an answer may go to any request but its own. */
 export const isShareable = (headers: IncomingHttpHeaders): boolean =>
   headers["set-cookie"] === undefined &&
   !/text\/event-stream/i.test(String(headers["content-type"])) &&
   ![...directivesOf(headers).keys()].some((name) => /^(private|no-store)\b/.test(name)) &&
-  !membersOf(headers.vary).some((name) => name === "*" || perRequest.includes(name))
+  !membersOf(headers.vary).some(matchesNoOther)

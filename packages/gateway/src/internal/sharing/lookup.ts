@@ -7,7 +7,8 @@ import type { Failure, Reply, WholeReply } from "../proxy/reply.ts"
 import { Visit } from "../proxy/visit.ts"
 import { freshened } from "./conditions.ts"
 import { type Terms, termsOf } from "./freshness.ts"
-import { type Asker, type Audience, isShareable, perRequest, toCache } from "./identity.ts"
+import { type Asker, type Audience, isShareable, toCache } from "./identity.ts"
+import { isTraceHeader } from "./traceHeaders.ts"
 
 export type Send = (request: ProxyRequest) => Effect.Effect<Exchange, Failure>
 
@@ -48,8 +49,8 @@ export const monotonicMillis = (clock: Clock.Clock): number => Number(clock.mono
 /** What others may have of an answer: nothing about its connection or its own request. */
 export const forOthers = (reply: WholeReply): WholeReply => {
   const { headers } = reply
-  return perRequest.some((name) => name in headers)
-    ? { ...reply, headers: Object.fromEntries(Object.entries(headers).filter(([name]) => !perRequest.includes(name))) }
+  return Object.keys(headers).some(isTraceHeader)
+    ? { ...reply, headers: Object.fromEntries(Object.entries(headers).filter(([name]) => !isTraceHeader(name))) }
     : reply
 }
 
@@ -72,12 +73,12 @@ const join = (chunks: ReadonlyArray<Buffer>, length: number): Buffer => {
 }
 
 const wholeOf = Effect.fnUntraced(function* (exchange: Exchange, maxBodyBytes: number) {
-  const { status, statusText, headers } = exchange
+  const { status, statusText, headers, spelling } = exchange
   if (!exchange.framed || !isShareable(headers)) return undefined
   yield* readWhole(exchange, maxBodyBytes)
   const length = exchange.chunks.reduce((sum, chunk) => sum + chunk.length, 0)
   if (exchange.state !== "complete" || length > maxBodyBytes) return undefined
-  return { status, statusText, headers, body: join(exchange.chunks, length) }
+  return { status, statusText, headers, spelling, body: join(exchange.chunks, length) }
 })
 
 /** An answer as it is kept. A later 304 brings its own `Connection`, so what this one's names must go now. */
@@ -108,7 +109,7 @@ export const lookUp = (send: Send, lookup: Lookup): Effect.Effect<Found, Failure
     const { status } = exchange
     const confirms = stored !== undefined && conditions.length > 0 && status === 304
     const whole = confirms
-      ? freshened(forOthers(stored.reply), exchange.headers)
+      ? freshened(forOthers(stored.reply), exchange)
       : yield* wholeOf(exchange, lookup.maxBodyBytes)
     if (whole === undefined) {
       if (confirms) return yield* lookUp(send, { ...lookup, stored: undefined })

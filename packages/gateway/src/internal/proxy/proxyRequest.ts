@@ -114,6 +114,11 @@ export class ProxyRequest {
     return (this.safe && this.stream?.replayable !== false) || !this.exchanges.some((exchange) => exchange.sent)
   }
 
+  /** The exchanges of which something was written, so that a target may have acted on them. */
+  get sentExchanges(): ReadonlyArray<Exchange> {
+    return this.exchanges.filter((exchange) => exchange.sent)
+  }
+
   /** Whether attempts can run side by side, which needs a body that is known to fit. */
   get canHedge(): boolean {
     return this.safe && this.length !== Infinity && this.upgrade === undefined

@@ -26,6 +26,13 @@ const pointedTo = (path: string, { status, headers }: Exchange): ReadonlyArray<s
     return url === null ? [] : [url.pathname + url.search]
   })
 
+/**
+ * Whether a target may have acted on an attempt at a write. One that got no response may have taken effect, and so may
+ * one that got a 5xx, unless that says that the request is not supported.
+ */
+const mayHaveWritten = ({ status }: Exchange): boolean =>
+  status < 400 || (status >= 500 && status !== 501 && status !== 505)
+
 /** Puts a pool's `cache` or `coalesce`, if it has either, in front of `send`. */
 export const makeSharing = Effect.fnUntraced(function* (
   name: string,
@@ -42,9 +49,11 @@ export const makeSharing = Effect.fnUntraced(function* (
     request.visit.cache = "bypass"
     if (config.cache !== undefined) request.visit.cacheStatus = "seawall; fwd=method"
     return Effect.onExitPrimitive(send(request), (exit) => {
+      // Otherwise anyone could empty the cache, and a write during an outage would take away the stale responses.
+      if (!request.sentExchanges.some(mayHaveWritten)) return undefined
       const paths = [request.path, ...(Exit.isSuccess(exit) ? pointedTo(request.path, exit.value) : [])]
       const wrote = (): void => paths.forEach(sharer.wrote)
-      // Even a write that seemed to fail may have happened, and one that is still answering may not have yet.
+      // A write whose response is still arriving may not have taken effect yet.
       wrote()
       if (Exit.isSuccess(exit) && exit.value.state === "open") exit.value.whenOver(wrote)
       return undefined

@@ -1,7 +1,8 @@
 import type { ResultCache } from "@seawall/core"
 import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Schema from "effect/Schema"
-import { headerName } from "./headerName.ts"
+import { isTraceHeader } from "../sharing/traceHeaders.ts"
+import { headerToken, refusePattern } from "./headerName.ts"
 import { key } from "./key.ts"
 
 export interface CoalesceConfig {
@@ -32,14 +33,16 @@ const MIB = 1024 * 1024
 
 export const sharingDefaults = { maxSize: 10_000, maxBytes: 64 * MIB, maxBodyBytes: MIB } as const
 
-const ignorable = headerName.check(
+const ignorable = headerToken.check(
+  // `x-datadog-*` does what it says, because those headers are ignored in any case.
+  Schema.makeFilter((name) => isTraceHeader(name.toLowerCase()) || refusePattern(name)),
   Schema.makeFilter(
     (name) => !/^(authorization|host)$/i.test(name) || "cannot be ignored, because it says whose answer is wanted"
   )
 )
 
 const common: Field.FieldsOf<CoalesceConfig> = {
-  maxBodyBytes: key(Field.count(0, 2 ** 30), "The largest body that is shared or kept.", sharingDefaults.maxBodyBytes),
+  maxBodyBytes: key(Field.size(0, 2 ** 30), "The largest body that is shared or kept.", sharingDefaults.maxBodyBytes),
   ignoreHeaders: key(
     Schema.Array(ignorable).annotate({ expected: "a list of header names" }),
     "Request headers that answers do not depend on unless Vary says so. x-forwarded-for stands for the client's address.",
@@ -50,7 +53,7 @@ const common: Field.FieldsOf<CoalesceConfig> = {
 const cache = Field.struct<CacheConfig>({
   ...common,
   maxSize: key(Field.count(1, 5_000_000), "How many answers are kept.", sharingDefaults.maxSize),
-  maxBytes: key(Field.count(1), "The most that the answers may take together.", sharingDefaults.maxBytes),
+  maxBytes: key(Field.size(1), "The most that the answers may take together.", sharingDefaults.maxBytes),
   eviction: key(Field.oneOf("lru", "lfu", "fifo"), "Which answer makes room for a new one.", "lru"),
   ttl: key(
     Field.duration,

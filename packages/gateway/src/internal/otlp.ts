@@ -1,5 +1,6 @@
 /** The export of spans. It is loaded only by a gateway that has `tracing`. */
 import * as Cause from "effect/Cause"
+import * as ConfigProvider from "effect/ConfigProvider"
 import * as Effect from "effect/Effect"
 import * as FetchHttpClient from "effect/http/FetchHttpClient"
 import * as HttpClient from "effect/http/HttpClient"
@@ -9,8 +10,10 @@ import * as OtlpExporter from "effect/observability/OtlpExporter"
 import * as OtlpSerialization from "effect/observability/OtlpSerialization"
 import * as OtlpTracer from "effect/observability/OtlpTracer"
 import type * as Scope from "effect/Scope"
-import type * as Tracer from "effect/Tracer"
+import * as Tracer from "effect/Tracer"
 import type { TracingConfig } from "./config/observing.ts"
+import { isSdkDisabled, readResource, warnOfUnsupported } from "./otelEnvironment.ts"
+import { completeSpans, withTraceContext } from "./otlpSpans.ts"
 
 /** Without a limit, a few exports that hang would stop all later ones. */
 const EXPORT_TIMEOUT = "10 seconds"
@@ -25,6 +28,12 @@ const whyNot = (cause: Cause.Cause<unknown>): string => {
 export const makeOtlpTracer = Effect.fnUntraced(function* (
   config: TracingConfig
 ): Effect.fn.Return<Tracer.Tracer, never, Scope.Scope> {
+  if (yield* isSdkDisabled) {
+    yield* Effect.logInfo("OTEL_SDK_DISABLED is true, so no spans are made or sent.")
+    return Tracer.nativeTracer
+  }
+  yield* warnOfUnsupported
+  const resource = yield* readResource
   const url = new URL(config.url)
   if (url.pathname === "/") url.pathname = "/v1/traces"
   const fork = Effect.runForkWith(yield* Effect.context<never>())
@@ -37,19 +46,27 @@ export const makeOtlpTracer = Effect.fnUntraced(function* (
     yield* Effect.provide(HttpClient.HttpClient, FetchHttpClient.layer),
     (response) => Effect.timeoutOrElse(response, { duration: EXPORT_TIMEOUT, orElse: () => Effect.die("timeout") })
   )
+  const encoding = yield* Effect.provide(
+    OtlpSerialization.OtlpSerialization,
+    config.encoding === "json" ? OtlpSerialization.layerJson : OtlpSerialization.layerProtobuf
+  )
   return yield* OtlpTracer.make({
     url: url.href,
     headers: config.headers,
-    resource: { serviceName: config.serviceName ?? "seawall" },
+    resource: { ...resource, serviceName: config.serviceName ?? resource.serviceName ?? "seawall" },
     sampler: { ratio: config.sampleRatio ?? 1 },
     exportInterval: "1 second",
     maxQueueSize: 10_000,
     shutdownTimeout: "2 seconds"
   }).pipe(
-    Effect.provide([
-      OtlpExporter.layerFlusher,
-      config.encoding === "json" ? OtlpSerialization.layerJson : OtlpSerialization.layerProtobuf
-    ]),
+    Effect.map(withTraceContext),
+    Effect.provide(OtlpExporter.layerFlusher),
+    Effect.provideService(OtlpSerialization.OtlpSerialization, {
+      ...encoding,
+      traces: (data) => encoding.traces(completeSpans(data))
+    }),
+    // The tracer would read the environment again, and die of a malformed variable.
+    Effect.provideService(ConfigProvider.ConfigProvider, ConfigProvider.fromUnknown({})),
     Effect.provideService(HttpClient.HttpClient, client),
     Effect.provideService(Logger.CurrentLoggers, new Set([discreet]))
   )

@@ -8,7 +8,7 @@ export interface TracingConfig {
   readonly url: string
   /** Sent with each export, as for an API key. */
   readonly headers?: Readonly<Record<string, string>> | undefined
-  /** The default is `seawall`. */
+  /** The default is `OTEL_SERVICE_NAME`, or else `seawall`. */
   readonly serviceName?: string | undefined
   /** The share of new traces that are kept. A caller's own decision is followed. The default is 1. */
   readonly sampleRatio?: number | undefined
@@ -39,7 +39,11 @@ const url = Schema.String.annotate({
 const tracing = Field.struct<TracingConfig>({
   url,
   headers: key(headers, "Sent with each export, as for an API key."),
-  serviceName: key(Schema.NonEmptyString.annotate({ expected: "a name" }), "The service.name of the spans.", "seawall"),
+  serviceName: key(
+    Schema.NonEmptyString.annotate({ expected: "a name" }),
+    "The service.name of the spans. It overrides OTEL_SERVICE_NAME.",
+    "seawall"
+  ),
   sampleRatio: key(
     Field.fraction({ zero: true, one: true }),
     "The share of new traces that are kept. A caller's own decision is followed.",

@@ -65,7 +65,7 @@ export const makeRouter = Effect.fnUntraced(function* (
     visit.route = label
     visit.pool = config.pool
     visit.priority = (visit.trusted ? HttpRules.readPriority(request.headers) : undefined) ?? config.priority
-    spans?.start(visit, config.path)
+    spans?.start(visit, config.path, request)
     if (!admitBody(request, config.maxBodyBytes)) return
     const admission = limit?.(request, visit)
     if (limit !== undefined && admission === undefined) return refuse(response, repeatedKey)
@@ -87,7 +87,7 @@ export const makeRouter = Effect.fnUntraced(function* (
 
     if (dispatch.status !== undefined && target.path.startsWith(STATUS_PREFIX)) {
       visit.route = STATUS_PREFIX
-      spans?.start(visit, STATUS_PREFIX)
+      spans?.start(visit, STATUS_PREFIX, request)
       return dispatch.status({ request, response, visit, path: target.path + target.query, admission: undefined })
     }
     const match = table.match(authority, visit.method, target.path)
@@ -102,11 +102,11 @@ export const makeRouter = Effect.fnUntraced(function* (
     listener(request, response) {
       const visit = begin(request, response, trust)
       route(request, response, visit)
-      if (visit.route === undefined) spans?.start(visit, undefined)
+      if (visit.route === undefined) spans?.start(visit, undefined, request)
     },
     observe(request, response) {
       const visit = begin(request, response, trust)
-      spans?.start(visit, undefined)
+      spans?.start(visit, undefined, request)
     }
   }
 })

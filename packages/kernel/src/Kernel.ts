@@ -1,5 +1,5 @@
 /** A deterministic state machine whose history is an event log, so that its runs survive any crash and can be replayed. */
-import type { DurationInput } from "@seawall/core"
+import type { DurationInput, SizeInput } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/config"
 import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
@@ -84,7 +84,10 @@ const operations: Record<keyof AnyOperations, true> = {
   fork: true
 }
 
-const makeClass = (name: string, definition: AnyDefinition): unknown => {
+const makeClass = (name: string, given: AnyDefinition): unknown => {
+  // Users read `maxEventBytes` back as a number. One that is no size stays as it is, for the schema to refuse.
+  const maxEventBytes = SettingsSchema.toBytes(given.maxEventBytes)
+  const definition = Number.isNaN(maxEventBytes) ? given : { ...given, maxEventBytes }
   const key = Context.Service<unknown, AnyOperations>()(`seawall/Kernel/${name}`)
   const make = (staff?: Staff) => Effect.orDie(makeKernel(name, definition, staff))
   const throughService = Record.map(
@@ -140,7 +143,7 @@ export const Service =
     Resume = void
   >(
     name: Name,
-    definition: Definition<Input, State, Own, A, S, Resume, Result>
+    definition: Definition<Input, State, Own, A, S, Resume, Result, SizeInput>
   ): ServiceClass<Self, Name, Input, State, Own, A, S, Resume, Result> =>
     // Inside, every value passes through the definition's schemas, which is what makes these types true.
     makeClass(name, definition as unknown as AnyDefinition) as ServiceClass<

@@ -66,7 +66,7 @@ export type Event<Own, A, S extends Signals, Resume> =
 type NoOtherKeys<A> = { readonly [Name in keyof A]: { readonly [K in Exclude<keyof A[Name], keyof Action>]: never } }
 
 /** A kernel: its schemas, and three pure functions. */
-export interface Definition<Input, State, Own, A, S extends Signals, Resume, Result> {
+export interface Definition<Input, State, Own, A, S extends Signals, Resume, Result, Size = number> {
   /** Raise it when stored runs no longer mean what they did, and say under `migrations` how to read them. */
   readonly version: number
   readonly input: Schema.Codec<Input, unknown>
@@ -89,7 +89,7 @@ export interface Definition<Input, State, Own, A, S extends Signals, Resume, Res
   /** How many events apart snapshots are. The default is 100. */
   readonly snapshotEvery?: number | undefined
   /** The most that one event may take as JSON. The default is 1 MiB. */
-  readonly maxEventBytes?: number | undefined
+  readonly maxEventBytes?: Size | undefined
   /** How many steps in a row may neither run an action nor wait, before the run fails. The default is 10,000. */
   readonly maxIdleSteps?: number | undefined
 }
@@ -135,6 +135,6 @@ export const definitionSchema: Schema.Codec<unknown> = Schema.Struct({
   step: aFunction(),
   migrations: Schema.optional(Schema.Record(Schema.String, aFunction())),
   snapshotEvery: optionalCount(),
-  maxEventBytes: optionalCount(64 * 1024 * 1024),
+  maxEventBytes: Schema.optional(Field.size(1, 64 * 1024 * 1024)),
   maxIdleSteps: optionalCount()
 })

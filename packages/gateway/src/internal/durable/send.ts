@@ -86,7 +86,13 @@ export const send = (pool: Pool, accepted: Accepted, settings: Settings): Effect
   const { target: path, headers, body } = Redacted.value(accepted.content)
   return Effect.acquireUseRelease(
     Effect.sync(() => {
-      const request = ProxyRequest.detached({ method, path, headers, body: Buffer.from(body, "base64") })
+      const request = ProxyRequest.detached({
+        method,
+        path,
+        clientPath: accepted.path,
+        headers,
+        body: Buffer.from(body, "base64")
+      })
       request.visit.host = host
       return { request, release: pool.retain() }
     }),

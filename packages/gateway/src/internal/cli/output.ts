@@ -5,7 +5,9 @@ import * as Flag from "effect/cli/Flag"
 import * as Console from "effect/Console"
 import * as Data from "effect/Data"
 import * as Effect from "effect/Effect"
+import * as Formatter from "effect/Formatter"
 import type * as Layer from "effect/Layer"
+import * as Predicate from "effect/Predicate"
 import { printable } from "../logging/printable.ts"
 
 export { printable }
@@ -24,7 +26,12 @@ export const format: Flag.Flag<"text" | "json"> = Flag.Literals("format", ["text
 
 /** What users' code threw, on one line. */
 export const oneLine = (thrown: unknown): string =>
-  (thrown instanceof Error ? thrown.message : String(thrown)).replaceAll(/\s*\n\s*/g, " ")
+  (Predicate.isString(thrown)
+    ? thrown
+    : Predicate.isError(thrown)
+      ? thrown.message
+      : Formatter.format(thrown)
+  ).replaceAll(/\s*\n\s*/g, " ")
 
 /** A wrong flag or argument is one line, where Effect would print the whole help and leave it unescaped. */
 export const presenter: Layer.Layer<never> = CliOutput.layerPresenter({

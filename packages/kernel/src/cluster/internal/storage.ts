@@ -10,7 +10,7 @@ import * as Scope from "effect/Scope"
 import * as Semaphore from "effect/Semaphore"
 import type { SqlClient } from "effect/sql/SqlClient"
 import { isSqlError } from "effect/sql/SqlError"
-import { messageOf } from "../../internal/run/entries.ts"
+import { messageOf } from "../../internal/messageOf.ts"
 import { explain, type Fault } from "../../postgres/internal/errors.ts"
 import { ClusterStartFailed } from "./errors.ts"
 

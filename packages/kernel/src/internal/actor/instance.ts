@@ -4,6 +4,7 @@ import * as Exit from "effect/Exit"
 import * as Predicate from "effect/Predicate"
 import * as Scope from "effect/Scope"
 import type { Loaded } from "../../CheckpointManager.ts"
+import { messageOf } from "../messageOf.ts"
 import { type ActorRestoreFailed, restoreFailed } from "./errors.ts"
 import type { AnyHandlers, AnyOptions } from "./options.ts"
 import { type Cell, keeperOf, Misfit } from "./state.ts"
@@ -31,7 +32,7 @@ export interface Instance {
 
 const explain = (actor: string, loaded: Loaded | undefined, failure: Cause.Cause<unknown>): ActorRestoreFailed => {
   const cause = Cause.squash(failure)
-  const why = Predicate.isError(cause) ? cause.message || cause.name : String(cause)
+  const why = cause instanceof Misfit ? cause.message : messageOf(cause)
   if (loaded === undefined) return restoreFailed(actor, "failed", `Making its first state failed: ${why}`, cause)
   const name = JSON.stringify(loaded.name)
   return cause instanceof Misfit

@@ -5,6 +5,8 @@ import * as Predicate from "effect/Predicate"
 import * as Ref from "effect/Ref"
 import * as Schema from "effect/Schema"
 import * as Checkpoint from "../../Checkpoint.ts"
+import { toJson, toLooseCodec } from "../json.ts"
+import { messageOf } from "../messageOf.ts"
 
 /** One instance's state. */
 export interface Cell<S> {
@@ -85,14 +87,18 @@ const readJson = (checkpoint: Checkpoint.Checkpoint): { readonly json: unknown; 
 export const schemaState = <S, R, R2>(options: SchemaOptions<S, R, R2>): State<Ref.Ref<S>, R | R2> => {
   const { schema, initial, version = 1, migrate } = options
   const encode = (value: S, onExcessProperty: "error" | "ignore") =>
-    given(() => Schema.encodeEffect(Schema.toCodecJson(schema))(value, { onExcessProperty }))
+    given(() =>
+      Effect.catch(Schema.encodeEffect(Schema.toCodecJson(schema))(value, { onExcessProperty }), () =>
+        Effect.flatMap(Schema.encodeEffect(toLooseCodec(schema))(value, { onExcessProperty }), (encoded) =>
+          Effect.try({ try: () => toJson(encoded), catch: (thrown) => thrown })
+        )
+      )
+    )
   // A field that the schema has lost would otherwise be dropped in silence, and then overwritten.
   const decode = (json: unknown) =>
     given(() => Schema.decodeUnknownEffect(Schema.toCodecJson(schema))(json, { onExcessProperty: "error" }))
   const misfit = (explain: (problem: string) => string) =>
-    Effect.mapError(
-      (cause: unknown) => new Misfit(explain(Schema.isSchemaError(cause) ? cause.message : String(cause)), { cause })
-    )
+    Effect.mapError((cause: unknown) => new Misfit(explain(messageOf(cause)), { cause }))
 
   /** The state as text, and as a restore would read that. Text that cannot be read must never replace a checkpoint. */
   const store = Effect.fnUntraced(function* (value: S) {

@@ -5,9 +5,11 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Authorizer from "../../Authorizer.ts"
 import type * as EffectSink from "../../EffectSink.ts"
+import { NotJson } from "../json.ts"
+import { messageOf } from "../messageOf.ts"
 import { runCallback } from "./callback.ts"
 import { letterFor, type Pending, type PendingAction } from "./control.ts"
-import { type Decision, defect, type Entry, type Failed, messageOf } from "./entries.ts"
+import { type Decision, defect, type Entry, type Failed } from "./entries.ts"
 import { masked } from "./secrets.ts"
 import type { Site } from "./site.ts"
 import { type Run, TooLarge } from "./run.ts"
@@ -62,9 +64,9 @@ export class Turn {
       staged = true
       if (rules.sink !== undefined) this.report(entry, reduced)
     } catch (thrown) {
-      const tooLarge = thrown instanceof TooLarge
-      const keep = !staged && !tooLarge && (entry.type === "ActionSucceeded" || entry.type === "ActionFailed")
-      const message = tooLarge ? thrown.message : `The kernel failed on ${entry.type}: ${messageOf(thrown)}`
+      const unstorable = thrown instanceof TooLarge || thrown instanceof NotJson
+      const keep = !staged && !unstorable && (entry.type === "ActionSucceeded" || entry.type === "ActionFailed")
+      const message = unstorable ? thrown.message : `The kernel failed on ${entry.type}: ${messageOf(thrown)}`
       run.stage(defect(message, keep ? entry : undefined), this.clock)
     }
   }

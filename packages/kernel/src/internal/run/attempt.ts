@@ -7,10 +7,13 @@ import * as Data from "effect/Data"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import type * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
+import { messageOf } from "../messageOf.ts"
 import { runCallback } from "./callback.ts"
+import type { Codec } from "./codec.ts"
 import type { PendingAction } from "./control.ts"
-import { defect, type Entry, messageOf } from "./entries.ts"
+import { defect, type Entry } from "./entries.ts"
 import { type Machine, wholeMillis } from "./machine.ts"
 
 /** A handler's word that its attempt failed, and that another may succeed. */
@@ -84,6 +87,15 @@ const afterPassing = Effect.fnUntraced(function* (
     : { type: "AttemptFailed", action, kind, message, until }
 })
 
+/** An error that the action does not declare is a defect, whose message says what the handler failed with. */
+const encodeError = (codec: Codec, error: unknown): Schema.Json => {
+  try {
+    return codec.encode(error)
+  } catch (misfit) {
+    throw new Error(`It failed with an error that it does not declare: ${messageOf(error)}. ${messageOf(misfit)}`)
+  }
+}
+
 /** How an attempt ended, and whether its policy let the handler start. */
 interface Ending {
   readonly exit: Exit.Exit<unknown, unknown>
@@ -99,7 +111,7 @@ const entryFor = (machine: Machine, pending: PendingAction, { exit, started }: E
   if (failure === undefined) throw Cause.squash(exit.cause)
   const passing = asPassing(failure.error)
   if (passing === undefined) {
-    const error = codecs.error.encode(failure.error)
+    const error = encodeError(codecs.error, failure.error)
     return Effect.succeed<Entry>({ type: "ActionFailed", action, failure: { _tag: "Permanent", error } })
   }
   // A rejection inside the handler, or one that a dependency passed on, may have come after part of the work.
@@ -157,7 +169,8 @@ export const makeAttempt = Effect.fnUntraced(function* (
       Effect.suspend(() => entryFor(machine, pending, { exit, started }, deadline)),
       (thrown) =>
         Effect.as(
-          Effect.logError(`The action ${action} of run ${JSON.stringify(runId)} died`, Cause.die(thrown)),
+          // A logger can itself throw on what was thrown, and the run must end even so.
+          Effect.exit(Effect.logError(`The action ${action} of run ${JSON.stringify(runId)} died`, Cause.die(thrown))),
           defect(`The action ${action} died: ${messageOf(thrown)}`)
         )
     )

@@ -102,14 +102,6 @@ export const decisionIn = (entry: Entry): Decision | undefined => {
   }
 }
 
-const MAX_MESSAGE = 2000
-
-/** A thrown value as one bounded piece of text. */
-export const messageOf = (thrown: unknown): string => {
-  const text = thrown instanceof Error ? thrown.message || thrown.name : String(thrown)
-  return text.length > MAX_MESSAGE ? `${text.slice(0, MAX_MESSAGE)}...` : text
-}
-
 /** The end of a run whose own code is at fault. A retry can go on from there once that is mended. */
 export const defect = (message: string, undelivered?: Entry): Failed => ({
   type: "Failed",

@@ -1,3 +1,6 @@
+import * as Result from "effect/Result"
+import { NotJson, toJson } from "../json.ts"
+import { messageOf } from "../messageOf.ts"
 import type { Append, RunRecord, StoredEvent } from "../stores/types.ts"
 import { applyEntry, type Control, emptyControl, isFinished } from "./control.ts"
 import type { Entry } from "./entries.ts"
@@ -7,6 +10,16 @@ import { statusName, wakeAtOf } from "./status.ts"
 
 /** An event that is over its kernel's size limit. */
 export class TooLarge extends Error {}
+
+/** An event's fields as JSON text. `Schema.Any` lets through what JSON cannot take, and `toJson` says where that is. */
+const textOf = (type: string, fields: object): string => {
+  try {
+    return JSON.stringify(fields)
+  } catch (thrown) {
+    const problem = Result.getOrElse(Result.flip(Result.try(() => toJson(fields))), () => thrown)
+    throw new NotJson(`The ${type} event cannot be stored: ${messageOf(problem)}`)
+  }
+}
 
 /** The entry in a stored event. Its hash has been checked, so its shape is the one that was written. */
 export const entryOf = ({ type, data }: Pick<StoredEvent, "type" | "data">): Entry =>
@@ -63,7 +76,7 @@ export class Run {
     const { type, ...fields } = entry
     const time = this.timeAt(now)
     this.clock = Math.floor(now)
-    let data = JSON.stringify(fields)
+    let data = textOf(type, fields)
     // No character takes more than three bytes, which spares small events the counting.
     if (data.length * 3 > maxBytes && Buffer.byteLength(data) > maxBytes) {
       throw new TooLarge(`The ${type} event takes ${Buffer.byteLength(data)} bytes, and maxEventBytes is ${maxBytes}`)

@@ -1,7 +1,7 @@
 /** Finds the `Redacted` values of a schema that would be stored without the mark of a secret, and so be shown. */
-import * as Predicate from "effect/Predicate"
 import type * as Schema from "effect/Schema"
 import type { AST } from "effect/SchemaAST"
+import { representationOf } from "../json.ts"
 
 const partsOf = (ast: AST): ReadonlyArray<AST> => {
   switch (ast._tag) {
@@ -33,10 +33,7 @@ const reaches = (root: AST, next: (ast: AST) => ReadonlyArray<AST>, test: (ast: 
   return false
 }
 
-const isRedacted = (ast: AST): boolean => {
-  const representation = ast.annotations?.["representation"]
-  return Predicate.hasProperty(representation, "id") && representation.id === "effect/schema/Redacted"
-}
+const isRedacted = (ast: AST): boolean => representationOf(ast) === "effect/schema/Redacted"
 
 const isMark = (ast: AST): boolean =>
   ast._tag === "Objects" && ast.propertySignatures.length === 1 && ast.propertySignatures[0]?.name === "$secret"

@@ -76,6 +76,11 @@ describe("OTEL_INSTRUMENTATION_HTTP_KNOWN_METHODS", () => {
 })
 
 describe("any other OTEL_ variable", () => {
+  it("is not warned of if the tracing key has taken its value", async () => {
+    const { logs } = await under({ OTEL_API_KEY: "k" }, { headers: { "x-api-key": "k" } })
+    expect(logs).toEqual([])
+  })
+
   it("is named in one warning, whatever it holds", async () => {
     const { span, logs } = await under({
       OTEL_EXPORTER_OTLP_HEADERS: "key=hunter2%",

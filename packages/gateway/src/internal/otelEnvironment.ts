@@ -4,6 +4,7 @@ import * as ConfigProvider from "effect/ConfigProvider"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Schema from "effect/Schema"
+import type { TracingConfig } from "./config/observing.ts"
 
 const supported = [
   "OTEL_INSTRUMENTATION_HTTP_KNOWN_METHODS",
@@ -81,19 +82,27 @@ export const readKnownMethods: Effect.Effect<ReadonlyArray<string> | undefined> 
   return valid ? methods : yield* ignore(name, "it must list methods in capitals, such as GET,POST,PROPFIND")
 })
 
-/** The names of the variables that are set under a prefix. A provider splits names at their underscores. */
-const namesUnder = Effect.fnUntraced(function* (path: ReadonlyArray<string>): Effect.fn.Return<Array<string>> {
+type Entry = readonly [name: string, value: string]
+
+/** The variables that are set under a prefix. A provider splits names at their underscores. */
+const variablesUnder = Effect.fnUntraced(function* (path: ReadonlyArray<string>): Effect.fn.Return<Array<Entry>> {
   const provider = yield* ConfigProvider.ConfigProvider
   const node = yield* Effect.orElseSucceed(provider.load(path), () => undefined)
-  const names = node?.value ? [path.join("_")] : []
-  if (node?._tag === "Record") for (const key of node.keys) names.push(...(yield* namesUnder([...path, key])))
-  return names
+  const found: Array<Entry> = node?.value ? [[path.join("_"), node.value]] : []
+  if (node?._tag === "Record") for (const key of node.keys) found.push(...(yield* variablesUnder([...path, key])))
+  return found
 })
 
-/** Names the variables that someone may expect to steer the export, which only the `tracing` key does. */
-export const warnOfUnsupported: Effect.Effect<void> = Effect.gen(function* () {
-  // Kubernetes' operator sets OTEL_RESOURCE_ATTRIBUTES_POD_NAME and the like, only to build the supported variable.
-  const names = (yield* namesUnder(["OTEL"])).filter((name) => !supported.some((known) => name.startsWith(known)))
+/** Names the variables that have no effect. One whose value is among the settings has likely been put there by name. */
+export const warnOfUnsupported = Effect.fnUntraced(function* ({
+  headers,
+  ...rest
+}: TracingConfig): Effect.fn.Return<void> {
+  const settings = [...Object.values(rest), ...Object.values(headers ?? {})].map(String)
+  const names = (yield* variablesUnder(["OTEL"]))
+    // Kubernetes' operator sets OTEL_RESOURCE_ATTRIBUTES_POD_NAME and the like, only to build the supported variable.
+    .filter(([name, value]) => !supported.some((known) => name.startsWith(known)) && !settings.includes(value))
+    .map(([name]) => name)
   if (names.length === 0) return
   yield* Effect.logWarning(
     `The gateway does not read ${names.toSorted().join(", ")}. Its tracing key says how spans are sampled and sent.`

@@ -32,7 +32,7 @@ export const makeOtlpTracer = Effect.fnUntraced(function* (
     yield* Effect.logInfo("OTEL_SDK_DISABLED is true, so no spans are made or sent.")
     return Tracer.nativeTracer
   }
-  yield* warnOfUnsupported
+  yield* warnOfUnsupported(config)
   const resource = yield* readResource
   const url = new URL(config.url)
   if (url.pathname === "/") url.pathname = "/v1/traces"

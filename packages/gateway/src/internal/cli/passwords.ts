@@ -6,10 +6,11 @@ import { oneLine, printable } from "./output.ts"
 
 /** Each gives the text that leads to a password, and the password. They take more than a URL's grammar would. */
 const PATTERNS = [
+  // First, since the next would take an @ in this password for the end of another.
+  /(password\s*=)((?:[^&]|&(?!\w+=))+)/gi,
   /(?:(?::\/|postgres(?:ql)?:?\/?)(?=\/)|postgres(?:ql)?(?=:(?!\/)))\/*([:/][^:/]*:)(.+)@/gis,
   // With no host.
-  /postgres(?:ql)?:\/(\/[^:/@[]*:)(?!\d*(?:[/?]|$))([^@]+)$/gis,
-  /(password\s*=)((?:[^&]|&(?!\w+=))+)/gi
+  /postgres(?:ql)?:\/(\/[^:/@[]*:)(?!\d*(?:[/?]|$))([^@]+)$/gis
 ]
 
 const escaped = (text: string): string => JSON.stringify(text).slice(1, -1)

@@ -9,7 +9,7 @@ import { isWildcard, parseAddress } from "./address.ts"
 export interface ClientOptions {
   /** The Postgres database in which runners find each other. It is usually the store's. */
   readonly url: string | Redacted.Redacted
-  /** The schema of the cluster's tables, which the store or you must make. By default they are on the connection's search path. */
+  /** The schema of the cluster's tables, which the store or you must make. The default is the URL's `seawall_schema`, or else the search path's. */
   readonly schema?: string | undefined
   /** How long a runner may be silent before its runs go to others, the same in every process. The default is 5 seconds. */
   readonly lease?: DurationInput | undefined

@@ -20,7 +20,7 @@ import { SocketServer } from "effect/socket/SocketServer"
 import { createHash } from "node:crypto"
 import { messageOf } from "../../internal/messageOf.ts"
 import type { Connect } from "../../internal/run/placement.ts"
-import { ownClient } from "../../postgres/internal/client.ts"
+import { invalid, ownClient } from "../../postgres/internal/client.ts"
 import { type Address, parseAddress } from "./address.ts"
 import { makeConnect, type Role } from "./connect.ts"
 import { ClusterStartFailed } from "./errors.ts"
@@ -79,6 +79,11 @@ const connectTo = <O>(
     ownClient<O>("Cluster", options, fields, ...rules),
     "RunStoreError",
     ({ message }) => new ClusterStartFailed({ reason: "database", message })
+  ).pipe(
+    Effect.filterOrFail(
+      ([{ schema = "" }]) => options.schema !== undefined || !schema.includes("."),
+      () => invalid("Cluster", "url", "must have a seawall_schema with no dot")
+    )
   )
 
 export const startClient: (options: ClientOptions) => Started = Effect.fnUntraced(function* (given) {

@@ -1,31 +1,29 @@
 /** The tables in which runners find each other and lease their shards. */
 import * as Cause from "effect/Cause"
-import type { RunnerStorage } from "effect/cluster/RunnerStorage"
+import { RunnerStorage } from "effect/cluster/RunnerStorage"
 import * as ShardingConfig from "effect/cluster/ShardingConfig"
 import * as SqlRunnerStorage from "effect/cluster/SqlRunnerStorage"
-import type * as Context from "effect/Context"
+import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
 import * as Schedule from "effect/Schedule"
 import * as Scope from "effect/Scope"
 import * as Semaphore from "effect/Semaphore"
-import type { SqlClient } from "effect/sql/SqlClient"
+import { SqlClient } from "effect/sql/SqlClient"
 import { isSqlError } from "effect/sql/SqlError"
 import { messageOf } from "../../internal/messageOf.ts"
-import { explain, type Fault } from "../../postgres/internal/errors.ts"
+import type { OwnClient } from "../../postgres/internal/client.ts"
+import { describeFault, explain, type Fault } from "../../postgres/internal/errors.ts"
 import { ClusterStartFailed } from "./errors.ts"
+import { statementClient } from "./statementClient.ts"
 
 type Storage = RunnerStorage["Service"]
-
-interface Database {
-  readonly services: Context.Context<SqlClient>
-  readonly label: string
-}
 
 /** Runners of different releases must agree on it, so it can never change. */
 const TABLES = "seawall_cluster"
 
 /** The driver's own errors are not passed on, since they can hold the URL. */
-const faultOf = (error: unknown): Pick<Fault, "problem" | "state"> => {
+const faultOf = (error: unknown): Pick<Fault, "problem" | "state" | "tls"> => {
   if (isSqlError(error)) return explain(error)
   if (error instanceof Error && error.cause !== undefined) return faultOf(error.cause)
   return {
@@ -42,7 +40,7 @@ const NO_SCHEMA = "3F000"
 const inChildScope = <A, E>(effect: Effect.Effect<A, E, Scope.Scope>): Effect.Effect<A, E, Scope.Scope> =>
   Effect.flatMap(Effect.flatMap(Effect.scope, Scope.fork), (child) => Scope.provide(effect, child))
 
-/** Each release is a commit on the one connection that renews the leases. Queued together, they would time all out. */
+/** Each release is a commit, and takes its turn with the renewals of the leases. Queued together, they would time all out. */
 const releasingInTurn = (storage: Storage): Storage => {
   const turn = Semaphore.makeUnsafe(1)
   return { ...storage, release: (address, shard) => turn.withPermit(storage.release(address, shard)) }
@@ -63,13 +61,23 @@ const noticingGroups = (storage: Storage): Storage => {
   return { ...storage, getRunners }
 }
 
+const makeStorage = Effect.fnUntraced(function* ({ sql, services }: OwnClient, schema: string | undefined) {
+  const options = { prefix: schema === undefined ? TABLES : `${schema}.${TABLES}` }
+  yield* Effect.provideContext(Layer.build(SqlRunnerStorage.layerMigrations(options)), services)
+  const built = yield* Effect.provideServiceEffect(
+    Layer.build(SqlRunnerStorage.layerStorage(options)),
+    SqlClient,
+    statementClient(sql)
+  )
+  return Context.get(built, RunnerStorage)
+})
+
 export const openStorage = (
-  { services, label }: Database,
+  client: OwnClient,
   schema: string | undefined,
   config: ShardingConfig.ShardingConfig["Service"]
 ): Effect.Effect<Storage, ClusterStartFailed, Scope.Scope> =>
-  SqlRunnerStorage.make({ prefix: schema === undefined ? TABLES : `${schema}.${TABLES}` }).pipe(
-    Effect.provideContext(services),
+  makeStorage(client, schema ?? client.schema).pipe(
     Effect.provideService(ShardingConfig.ShardingConfig, config),
     inChildScope,
     Effect.map(releasingInTurn),
@@ -78,7 +86,10 @@ export const openStorage = (
     Effect.catchCause((cause) => Effect.fail(faultOf(Cause.squash(cause)))),
     Effect.retry({ while: ({ state }) => state === NO_SCHEMA, schedule: Schedule.spaced(250), times: 20 }),
     Effect.mapError(
-      ({ problem }) =>
-        new ClusterStartFailed({ reason: "database", message: `The cluster's database ${label} ${problem}` })
+      (fault) =>
+        new ClusterStartFailed({
+          reason: "database",
+          message: `The cluster's database ${describeFault(client, fault)}`
+        })
     )
   )

@@ -6,29 +6,28 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Predicate from "effect/Predicate"
-import * as Redacted from "effect/Redacted"
 import * as Result from "effect/Result"
 import * as Schema from "effect/Schema"
 import * as Scope from "effect/Scope"
 import type * as SqlClient from "effect/sql/SqlClient"
 import type { RunStoreError } from "../../RunErrors.ts"
-import { explain, toStoreError } from "./errors.ts"
+import { driverConfigOf } from "./driverConfig.ts"
+import { explain, type Place, toStoreError } from "./errors.ts"
 import { type ConnectionOptions, type DatabaseOptions, DEFAULT_TIMEOUT, timeoutOf } from "./options.ts"
 import { detached } from "./session.ts"
-import { tlsOf } from "./tls.ts"
-import { parseUrl } from "./url.ts"
+import { type Address, parseUrl } from "./url.ts"
 
-export interface Client {
+export interface Client extends Place {
   readonly sql: PgClient.PgClient
-  /** Where it leads, with no password. */
-  readonly label: string
+  /** The schema that its URL names. */
+  readonly schema?: string | undefined
 }
 
-interface OwnClient extends Client {
+export interface OwnClient extends Client {
   readonly services: Context.Context<PgClient.PgClient | SqlClient.SqlClient>
 }
 
-const invalid = (policy: string, option: string, message: string): InvalidOptions =>
+export const invalid = (policy: string, option: string, message: string): InvalidOptions =>
   new InvalidOptions({
     policy,
     problems: [{ option, message }],
@@ -40,6 +39,11 @@ const requireObject = (subject: string, options: unknown): Effect.Effect<void, I
   Predicate.isObject(options) && !(options instanceof URL)
     ? Effect.void
     : Effect.fail(invalid(subject, "options", "must be a set of options"))
+
+const placeOf = ({ label, settings }: Address): Omit<Client, "sql"> => ({
+  label,
+  schema: settings.get("seawall_schema") || undefined
+})
 
 /** A pool of connections to the URL among the options. */
 export const ownClient = <O>(
@@ -57,32 +61,24 @@ export const ownClient = <O>(
     const valid = yield* SettingsSchema.validate(schema, options, subject)
     const address = parseUrl(valid.url)
     if (Result.isFailure(address)) return yield* invalid(subject, "url", address.failure)
+    const driver = driverConfigOf(address.success, Math.max(timeoutOf(valid), DEFAULT_TIMEOUT))
+    if (Result.isFailure(driver)) return yield* invalid(subject, "url", driver.failure)
 
-    const { url, label, keys } = address.success
-    const tls = tlsOf(Redacted.value(url))
-    if (Result.isFailure(tls)) return yield* invalid(subject, "url", tls.failure)
-    const password = keys.has("password") ? undefined : process.env["PGPASSWORD"]
-    const layer = PgClient.layer({
-      url: Redacted.make(tls.success.url),
-      ssl: tls.success.ssl,
-      password: password ? Redacted.make(password) : undefined,
-      maxConnections: valid.maxConnections,
-      connectTimeout: keys.has("connect_timeout") ? undefined : Math.max(timeoutOf(valid), DEFAULT_TIMEOUT),
-      keepAlive: "10 seconds",
-      // effect/cluster keeps its leases in local time, which jumps back an hour when summer time ends.
-      startupParameters: { TimeZone: "UTC", ...(keys.has("application_name") ? {} : { application_name: "seawall" }) }
-    })
+    const { config, tlsAskedBy, warnings } = driver.success
+    const place = { ...placeOf(address.success), tlsAskedBy }
+    for (const warning of warnings) yield* Effect.logWarning(`The store ${place.label} ${warning}`)
+    const layer = PgClient.layer({ ...config, maxConnections: valid.maxConnections })
     const services = yield* detached(Layer.buildWithScope(layer, yield* Scope.Scope)).pipe(
-      Effect.mapError((error) => toStoreError(label, explain(error))),
+      Effect.mapError((error) => toStoreError(place, explain(error))),
       Effect.uninterruptible
     )
-    return [{ sql: Context.get(services, PgClient.PgClient), label, services }, valid]
+    return [{ ...place, sql: Context.get(services, PgClient.PgClient), services }, valid]
   })
 
-const labelOf = ({ url, host, port, database }: PgClient.PgClientConfig): string =>
+const placeOfClient = ({ url, host, port, database }: PgClient.PgClientConfig): Omit<Client, "sql"> =>
   url === undefined
-    ? `postgres://${host ?? "localhost"}:${port ?? 5432}/${database ?? ""}`
-    : Result.match(parseUrl(url), { onSuccess: ({ label }) => label, onFailure: () => "postgres://" })
+    ? { label: `postgres://${host ?? "localhost"}:${port ?? 5432}/${database ?? ""}` }
+    : Result.match(parseUrl(url), { onSuccess: placeOf, onFailure: () => ({ label: "postgres://" }) })
 
 /** The application's client. */
 export const givenClient = <O>(
@@ -95,5 +91,5 @@ export const givenClient = <O>(
     yield* requireObject(subject, options)
     const valid = yield* SettingsSchema.validate(SettingsSchema.struct<O>(fields, ...rules), options, subject)
     const sql = yield* PgClient.PgClient
-    return [{ sql, label: labelOf(sql.config) }, valid]
+    return [{ ...placeOfClient(sql.config), sql }, valid]
   })

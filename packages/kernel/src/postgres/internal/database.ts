@@ -58,10 +58,10 @@ const persist = <A>(
 export const openDatabase: (
   client: Client,
   options: DatabaseOptions
-) => Effect.Effect<Database, RunStoreError, Scope.Scope> = Effect.fnUntraced(function* ({ sql, label }, options) {
+) => Effect.Effect<Database, RunStoreError, Scope.Scope> = Effect.fnUntraced(function* (client, options) {
   const retryMillis = SettingsSchema.toMillis(options.retryFor ?? 15_000)
   const isReadOnly = options.readOnly ?? false
-  const session = makeSession(sql, timeoutOf(options), isReadOnly)
+  const session = makeSession(client.sql, timeoutOf(options), isReadOnly)
   let open = true
   yield* Effect.addFinalizer(() => Effect.sync(() => (open = false)))
 
@@ -73,21 +73,27 @@ export const openDatabase: (
       })
     ).pipe(
       Effect.mapError((fault) =>
-        toStoreError(label, { ...fault, problem: fault.problem + (fault.unsure ? ifUnsure : "") })
+        toStoreError(client, { ...fault, problem: fault.problem + (fault.unsure ? ifUnsure : "") })
       )
     )
 
   // A server that cannot be reached at the start is more likely a wrong URL than a restart, so that fails at once.
   const schema = yield* request(() =>
     Effect.mapError(
-      setUp(session, { schema: options.schema, readOnly: isReadOnly, create: options.create ?? !isReadOnly }),
+      setUp(session, {
+        schema: options.schema ?? client.schema,
+        readOnly: isReadOnly,
+        create: options.create ?? !isReadOnly
+      }),
       (fault) => ({ ...fault, passing: fault.reason === "locked" })
     )
   )
   if (!isReadOnly) {
     const [row] = yield* request(() => session.select<{ fsync: string }>(["SHOW fsync", []]))
     if (row?.fsync === "off") {
-      yield* Effect.logWarning(`The store ${label} has fsync off, so a power cut can lose what it has acknowledged.`)
+      yield* Effect.logWarning(
+        `The store ${client.label} has fsync off, so a power cut can lose what it has acknowledged.`
+      )
     }
   }
 

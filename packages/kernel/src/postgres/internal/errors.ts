@@ -14,10 +14,23 @@ export interface Fault {
   readonly unsure?: boolean
   /** Postgres's SQLSTATE, if the server gave one. */
   readonly state?: string | undefined
+  /** Whether TLS could not be set up. */
+  readonly tls?: boolean
 }
 
-export const toStoreError = (label: string, { reason, problem }: Fault): RunStoreError =>
-  new RunStoreError({ reason, message: `The store ${label} ${problem}` })
+/** What messages say of a database. */
+export interface Place {
+  /** Where it is, with no password. */
+  readonly label: string
+  /** The key or variable that asked for TLS. */
+  readonly tlsAskedBy?: string | undefined
+}
+
+export const describeFault = ({ label, tlsAskedBy }: Place, { problem, tls }: Pick<Fault, "problem" | "tls">): string =>
+  `${label} ${problem}${tls === true && tlsAskedBy !== undefined ? ` TLS was asked for by ${tlsAskedBy}.` : ""}`
+
+export const toStoreError = (place: Place, fault: Fault): RunStoreError =>
+  new RunStoreError({ reason: fault.reason, message: `The store ${describeFault(place, fault)}` })
 
 export const closed: Fault = {
   reason: "unavailable",
@@ -85,6 +98,10 @@ const ofServer = (state: string, said: string): Fault => {
       problem: `refused the login (${said}). Check the user, and the password or PGPASSWORD.`
     }
   }
+  if (said.includes("unsupported startup parameter")) {
+    const advice = "PgBouncer takes no options in the URL. Choose the schema with seawall_schema."
+    return { reason: "unavailable", problem: `refused the login (${said}). ${advice}` }
+  }
   // A lost connection, a lack of resources, a shutdown or a timeout. Any of these can follow a commit.
   const passing = /^(08|53|57|58|25P0)/.test(state)
   return {
@@ -105,5 +122,6 @@ export const explain = (error: SqlError): Fault => {
   const advice = /certificate/i.test(said)
     ? "Use the host's name that is in its certificate, and name a private authority's file in sslrootcert."
     : "Check the URL, the server and the network."
-  return { reason: "unavailable", problem: `cannot be reached (${said}). ${advice}`, passing: true, unsure: true }
+  const tls = /certificate|TLS|SSL|CRL/i.test(said)
+  return { reason: "unavailable", problem: `cannot be reached (${said}). ${advice}`, passing: true, unsure: true, tls }
 }

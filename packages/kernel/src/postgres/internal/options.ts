@@ -13,7 +13,7 @@ export interface ConnectionOptions {
 }
 
 export interface DatabaseOptions {
-  /** The schema that holds the tables. By default they are found, or made, on the connection's search path. */
+  /** The schema that holds the tables. The default is the URL's `seawall_schema`, or else the search path's. */
   readonly schema?: string | undefined
   /** Whether to refuse every write. The default is false. */
   readonly readOnly?: boolean | undefined
@@ -30,10 +30,13 @@ export const DEFAULT_TIMEOUT = 5000
 /** In milliseconds. */
 export const timeoutOf = ({ timeout }: DatabaseOptions): number => SettingsSchema.toMillis(timeout ?? DEFAULT_TIMEOUT)
 
-const name = { expected: "a name of 1 to 63 printable ASCII characters" }
+export const SCHEMA_NAME = "a name of 1 to 63 printable ASCII characters"
+export const isSchemaName = (text: string): boolean => /^[ -~]{1,63}$/.test(text)
+
+const name = { expected: SCHEMA_NAME }
 
 export const databaseFields: SettingsSchema.FieldsOf<DatabaseOptions> = {
-  schema: Schema.optional(Schema.String.annotate(name).check(Schema.isPattern(/^[ -~]{1,63}$/, name))),
+  schema: Schema.optional(Schema.String.annotate(name).check(Schema.makeFilter(isSchemaName, name))),
   readOnly: Schema.optional(SettingsSchema.flag),
   create: Schema.optional(SettingsSchema.flag),
   timeout: Schema.optional(SettingsSchema.positiveDuration),

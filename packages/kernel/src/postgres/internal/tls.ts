@@ -1,48 +1,100 @@
-/** What a URL's query says about TLS, beyond the few modes that the driver reads. */
+/** The TLS that the security settings ask for, which is more than the few modes that the driver reads. */
 import { readFileSync } from "node:fs"
-import { type ConnectionOptions, createSecureContext } from "node:tls"
+import { type ConnectionOptions, createSecureContext, type SecureVersion } from "node:tls"
 import * as Result from "effect/Result"
-
-const REQUIRING = ["require", "verify-full", "verify-ca", "no-verify"]
-const MODES = ["disable", "allow", "prefer", ...REQUIRING]
-const FILES = { sslrootcert: "ca", sslcert: "cert", sslkey: "key" } as const
+import { isOff, type Security, type SecurityKey, type Setting } from "./security.ts"
 
 export interface Tls {
-  /** The URL to give the driver, which refuses a mode that it does not know. */
-  readonly url: string
-  /** Undefined leaves it to the driver. */
-  readonly ssl: ConnectionOptions | undefined
+  /** `prefer` is left to the driver, which takes no options with it. */
+  readonly ssl: ConnectionOptions | "prefer" | false
+  /** The key or variable that asked for TLS. */
+  readonly askedBy?: string | undefined
+  readonly warnings?: ReadonlyArray<string>
 }
 
-/** The failure says what the URL must be. It quotes no value, which a slip could make part of a password. */
-export const tlsOf = (text: string): Result.Result<Tls, string> => {
-  const url = new URL(text)
-  const last = (key: string): string | undefined => url.searchParams.getAll(key).at(-1)
-  const files = Object.entries(FILES).filter(([key]) => last(key) !== undefined)
-  // A URL that asks for TLS in some other way must not get a plain connection.
-  const implied = files.length > 0 || !["0", "false"].includes(last("ssl") ?? "0")
-  const mode = last("sslmode") ?? (implied ? "require" : "disable")
-  if (!MODES.includes(mode)) return Result.fail(`must have an sslmode that is one of ${MODES.join(", ")}`)
-  if (!REQUIRING.includes(mode)) {
-    return mode === "disable" || files.length === 0
-      ? Result.succeed({ url: text, ssl: undefined })
-      : Result.fail("must have sslmode=require to use sslrootcert, sslcert or sslkey")
-  }
+const REQUIRING = ["require", "verify-full", "verify-ca", "no-verify"]
+const FILES = { sslrootcert: "ca", sslcert: "cert", sslkey: "key", sslcrl: "crl" } as const
+const FILE_KEYS = ["sslrootcert", "sslcert", "sslkey", "sslcrl"] as const
 
-  const ssl: ConnectionOptions = { rejectUnauthorized: mode !== "no-verify", passphrase: last("sslpassword") }
-  for (const [key, option] of files) {
-    if (key === "sslrootcert" && last(key) === "system") continue
-    const read = Result.try(() => readFileSync(last(key) ?? "", "utf8"))
-    if (Result.isFailure(read) || !read.success.includes("-----BEGIN ")) {
-      return Result.fail(`must have an ${key} that is the path of a PEM file which this user can read`)
-    }
-    ssl[option] = read.success
+/** The settings that become options of the connection. */
+const OPTIONS: ReadonlyArray<SecurityKey> = [...FILE_KEYS, "ssl_min_protocol_version", "ssl_max_protocol_version"]
+
+/** The mode, named for the setting that decided it. A setting that needs TLS must not get a plain connection. */
+const modeOf = (settings: Security["settings"]): Setting | undefined => {
+  let mode: Setting | undefined
+  const raise = ({ name }: Setting): void => {
+    if (!REQUIRING.includes(mode?.value ?? "")) mode = { name, value: "require" }
   }
+  for (const [key, setting] of settings) {
+    if (key === "sslmode") mode = setting
+    else if ((key === "ssl" || key === "requiressl") && !isOff(setting.value)) raise(setting)
+  }
+  for (const [key, setting] of settings) {
+    const demands = ["channel_binding=require", "sslnegotiation=direct"].includes(`${key}=${setting.value}`)
+    if (demands ? mode?.value !== "disable" : mode === undefined && OPTIONS.includes(key)) raise(setting)
+  }
+  return mode
+}
+
+const optionsOf = (settings: Security["settings"], mode: string): Result.Result<ConnectionOptions, string> => {
+  const value = (key: SecurityKey): string | undefined => settings.get(key)?.value
+  const ssl: ConnectionOptions = { rejectUnauthorized: mode !== "no-verify", passphrase: value("sslpassword") }
+  for (const key of FILE_KEYS) {
+    const file = settings.get(key)
+    if (file === undefined || (key === "sslrootcert" && file.value === "system")) continue
+    if ((key === "sslcert" || key === "sslkey") && value("sslcertmode") === "disable") continue
+    const read = Result.try(() => readFileSync(file.value, "utf8"))
+    if (Result.isFailure(read) || !read.success.includes("-----BEGIN ")) {
+      const source = file.name === key ? "" : ` (it is in ${file.name})`
+      return Result.fail(`must have an ${key} that is the path of a PEM file which this user can read${source}`)
+    }
+    // Node reads only the first list of a text.
+    if (key === "sslcrl") ssl.crl = read.success.split(/(?=-----BEGIN X509 CRL)/).filter((pem) => pem.includes("-END"))
+    else ssl[FILES[key]] = read.success
+  }
+  // `securityOf` has checked that they are versions.
+  const [least, most] = [value("ssl_min_protocol_version"), value("ssl_max_protocol_version")] as Array<SecureVersion>
+  Object.assign(ssl, least && { minVersion: least }, most && { maxVersion: most })
+  if (value("sslsni") === "0") ssl.servername = ""
   // The driver builds its context in a socket's callback, where a throw would end the process.
-  if (Result.isFailure(Result.try(() => createSecureContext(ssl)))) {
+  const builds = (options: ConnectionOptions) => Result.isSuccess(Result.try(() => createSecureContext(options)))
+  if (!builds({ crl: ssl.crl })) return Result.fail("must have an sslcrl that holds lists of revoked certificates")
+  if (!builds(ssl)) {
     return Result.fail("must have an sslcert and an sslkey that belong together, and sslpassword if the key needs one")
   }
   // Anyone can get a certificate from a public authority, so only with a private one may the name go unchecked.
   if (mode === "verify-ca" && ssl.ca !== undefined) ssl.checkServerIdentity = () => undefined
-  return Result.succeed({ url: text.replaceAll(/(?<=[?&]sslmode=)no-verify(?=&|$)/g, "require"), ssl })
+  return Result.succeed(ssl)
+}
+
+/** The failure says what the URL must be. It quotes no value, which a slip could make part of a password. */
+export const tlsOf = ({ settings, unknown }: Security, onSocket: boolean): Result.Result<Tls, string> => {
+  // As in libpq, a Unix socket has no TLS whatever the mode.
+  const { name, value: mode = "disable" } = (onSocket ? undefined : modeOf(settings)) ?? {}
+  const verified = REQUIRING.includes(mode) && mode !== "no-verify"
+  const binding = settings.get("channel_binding")
+  const warnings = unknown.map((key) => `has the key ${key} in its URL, which is not known and has no effect.`)
+
+  if (!verified && unknown[0] !== undefined) {
+    return Result.fail(`has the key ${unknown[0]}, which is not known. Ask for TLS with sslmode, or remove the key`)
+  }
+  if (binding?.value === "require") {
+    if (!verified) {
+      return Result.fail(
+        `cannot meet ${binding.name}=require without TLS and a checked certificate. Use sslmode=require`
+      )
+    }
+    warnings.push(
+      `cannot bind its login to the TLS channel, as ${binding.name} asks. It checks the server's certificate instead.`
+    )
+  }
+  if (mode === "disable") return Result.succeed({ ssl: false })
+  const list = settings.get("sslcrl")
+  if (mode === "no-verify" && list !== undefined) return Result.fail(`must have sslmode=require to use ${list.name}`)
+  if (REQUIRING.includes(mode))
+    return Result.map(optionsOf(settings, mode), (ssl) => ({ ssl, askedBy: name, warnings }))
+  const [option] = OPTIONS.flatMap((key) => settings.get(key) ?? [])
+  return option === undefined
+    ? Result.succeed({ ssl: "prefer", askedBy: name })
+    : Result.fail(`must have sslmode=require to use ${option.name}`)
 }

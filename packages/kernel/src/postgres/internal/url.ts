@@ -1,47 +1,93 @@
-/** Reads a URL strictly enough that no part of its password can be taken for a part that is printed. */
+/** Reads a URL as libpq does, but strictly enough that no part of its password can be taken for a part that is printed. */
+import { isIP } from "node:net"
+import { unescape } from "node:querystring"
 import * as Redacted from "effect/Redacted"
 import * as Result from "effect/Result"
+import { isSchemaName, SCHEMA_NAME } from "./options.ts"
 
 export interface Address {
-  readonly url: Redacted.Redacted
-  /** The keys of its query, with `password` among them if it has one anywhere. */
-  readonly keys: ReadonlySet<string>
+  /** Every setting under its key in a query, the URL's own user, password, host, port and dbname included. */
+  readonly settings: ReadonlyMap<string, string>
   /** The URL with no password and no query. */
   readonly label: string
 }
 
 const FORM = "must have the form postgres://user:password@host:port/database"
 const ESCAPE = "must have any @ / ? # or % in its user, password or query written as %40 %2F %3F %23 or %25"
+const ONE_HOST =
+  "must have one host, since several hosts are not supported. Use a name or a proxy that leads to the primary"
 
-const decodes = (text: string): boolean => Result.isSuccess(Result.try(() => decodeURIComponent(text)))
+const PARTS = /^postgres(?:ql)?:\/\/(?:([^:/?#]*)(?::([^/?#]*))?@)?([^/?#]*)(?:\/([^?]*))?(?:\?(.*))?$/is
+const HOST_AND_PORT = /^(?:\[([^\]\s]+)\]|([^:[\]\s]*))(?::(\d*))?$/
+
+/** A password with a bare / ? or # ends the authority early, and leaves its @ in what follows. */
+const mayEndPassword = (pair: string): boolean => /[@#]/.test(pair) && !/^(?:(?:ssl)?password=|user=[^:]*$)/.test(pair)
+
+/** A + is itself. But forms write a space so, and where `options` can only have a space it is read as one. */
+const valueOf = (key: string, value: string): string =>
+  unescape(key === "options" ? value.replaceAll(/(?<=(?:^|\+|%20)-c|\\|%5C)\+|\+(?=-)/gi, " ") : value)
+
+const isWhole = (text: string, least: number, most: number): boolean =>
+  Number.isInteger(Number(text)) && Number(text) >= least && Number(text) <= most
+
+/** What the values of some keys must be. The driver's own refusals would quote them. */
+const RULES: Readonly<Record<string, readonly [accept: (value: string) => boolean, problem: string]>> = {
+  port: [(value) => isWhole(value, 1, 65_535), "must have a port from 1 to 65535"],
+  hostaddr: [(value) => isIP(value) !== 0, "must have a hostaddr that is an IP address"],
+  connect_timeout: [(value) => isWhole(value, -Infinity, Infinity), "must have a connect_timeout in whole seconds"],
+  pgbouncer: [(value) => /^(?:true|false|1|0)$/i.test(value), "must have pgbouncer=true or pgbouncer=false"],
+  seawall_schema: [isSchemaName, `must have a seawall_schema that is ${SCHEMA_NAME}`]
+}
+
+const problemIn = (settings: ReadonlyMap<string, string>): string | undefined => {
+  for (const [key, value] of settings) {
+    if (key !== "password" && /(?<!ssl)password\s*=/i.test(`${key}=${value}`)) {
+      return "must have its password after the user and a colon, or as ?password= or &password="
+    }
+    if (value.includes("\0")) return "must not have %00"
+    if (["host", "hostaddr", "port"].includes(key) && value.includes(",")) return ONE_HOST
+    const [accept, problem] = Object.hasOwn(RULES, key) ? (RULES[key] ?? []) : []
+    if (value !== "" && accept?.(value) === false) return problem
+  }
+  return undefined
+}
+
+const labelOf = (settings: ReadonlyMap<string, string>): string => {
+  const part = (key: string): string => encodeURIComponent(settings.get(key) ?? "")
+  const [user, port] = [part("user"), part("port")]
+  const key = settings.get("host") ? "host" : "hostaddr"
+  const host = isIP(settings.get(key) ?? "") === 6 ? `[${settings.get(key)}]` : part(key)
+  return `postgres://${user && `${user}@`}${host}${port && `:${port}`}/${part("dbname")}`
+}
 
 /** The failure says what the URL must be, and never quotes it. */
 export const parseUrl = (given: unknown): Result.Result<Address, string> => {
   const text: unknown = Redacted.isRedacted(given) ? Redacted.value(given) : given
-  const rest = typeof text === "string" ? /^postgres(?:ql)?:\/\/[^/?#]*(.*)$/is.exec(text)?.[1] : undefined
-  if (typeof text !== "string" || rest === undefined) return Result.fail(FORM)
-  // A password with a bare / ? or # ends the authority early, and the remainder would pass for a database or a port.
-  if (/[@#]/.test(rest)) return Result.fail(ESCAPE)
-  const url = URL.parse(text)
-  if (url === null) return Result.fail(FORM)
-  const { username, password, hostname, pathname, searchParams } = url
-  if (![username, password, hostname, pathname].every(decodes)) return Result.fail(ESCAPE)
-
-  const others = [...searchParams].filter(([key]) => key !== "password")
-  const parts = [username, hostname, pathname].map(decodeURIComponent).concat(others.map((pair) => pair.join("=")))
-  if (parts.some((part) => /(?<!ssl)password\s*=/i.test(part))) {
-    return Result.fail("must have its password after the user and a colon, or as ?password= or &password=")
+  // A URL from a file often ends with a line break.
+  const parts = typeof text === "string" ? PARTS.exec(text.trimEnd().replaceAll(/[\t\n\r]/g, "")) : null
+  if (parts === null || /\p{Surrogate}/u.test(parts[0])) {
+    return Result.fail(typeof text === "string" && text.includes("#") ? ESCAPE : FORM)
   }
+  const [, user, password, place = "", dbname = "", query = ""] = parts
+  const pairs = query.split("&").filter((pair) => pair !== "")
+  if (/[@#]/.test(dbname) || pairs.some(mayEndPassword)) return Result.fail(ESCAPE)
+  if (place.includes(",")) return Result.fail(ONE_HOST)
+  const [valid, bracketed, host = bracketed, port] = HOST_AND_PORT.exec(place) ?? []
+  if (valid === undefined) return Result.fail(FORM)
 
-  const last = (key: string): string | undefined => {
-    const value = searchParams.getAll(key).at(-1)
-    return value === undefined ? undefined : encodeURIComponent(value)
+  const settings = new Map<string, string>()
+  for (const [key, value] of Object.entries({ user, password, host, port, dbname })) {
+    const decoded = Result.try(() => decodeURIComponent(value ?? ""))
+    if (Result.isFailure(decoded)) return Result.fail(ESCAPE)
+    if (decoded.success !== "") settings.set(key, decoded.success)
   }
-  const [user, port] = [last("user") ?? username, last("port") ?? url.port]
-  const place = `${last("host") ?? hostname}${port && `:${port}`}/${last("dbname") ?? pathname.slice(1)}`
-  return Result.succeed({
-    url: Redacted.make(text),
-    keys: new Set([...searchParams.keys(), ...(password === "" ? [] : ["password"])]),
-    label: `postgres://${user && `${user}@`}${place}`
-  })
+  for (const pair of pairs) {
+    const [name = "", ...value] = pair.split("=")
+    const key = unescape(name)
+    // The order is kept, since the later of two keys that mean the same wins.
+    settings.delete(key)
+    settings.set(key, valueOf(key, value.join("=")))
+  }
+  const problem = problemIn(settings)
+  return problem === undefined ? Result.succeed({ settings, label: labelOf(settings) }) : Result.fail(problem)
 }

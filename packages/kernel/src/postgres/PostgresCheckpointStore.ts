@@ -26,7 +26,7 @@ const SUBJECT = "PostgresCheckpointStore"
 const fields = {
   ...databaseFields,
   ...optionFields,
-  maxBytes: Schema.optional(SettingsSchema.count(1, MAX_CHECKPOINT_BYTES))
+  maxBytes: Schema.optional(SettingsSchema.size(1, MAX_CHECKPOINT_BYTES))
 }
 
 const layerOn = <R>(connect: Effect.Effect<readonly [Client, StoreOptions], InvalidOptions | RunStoreError, R>) =>

@@ -54,6 +54,22 @@ export const runStoreContract = (title, layer) =>
     const start = (store, runs) =>
       Effect.forEach(Object.entries(runs), ([id, run]) => store.append(appendOf(id, 0, ["{}"], run)))
 
+    test("many records are the same as one at a time, and only what is there is confirmed", function* (store) {
+      yield* start(store, Object.fromEntries(awkward.map((id) => [id, {}])))
+      const wanted = awkward.slice(1)
+      const records = (yield* Effect.forEach(wanted, store.get)).map(Option.getOrThrow)
+      expect(ids(records)).toEqual(wanted)
+      if (store.getMany !== undefined) {
+        expect(new Set(yield* store.getMany(["absent", ...wanted, "a"]))).toEqual(new Set(records))
+        expect(yield* store.getMany([])).toEqual([])
+      }
+      if (store.confirm !== undefined) {
+        const changes = [{}, { id: "absent" }, { seq: 2 }, { hash: "f".repeat(64) }]
+        const confirmed = yield* Effect.forEach(changes, (change) => store.confirm({ ...records[0], ...change }))
+        expect(confirmed).toEqual([true, false, false, false])
+      }
+    })
+
     test("events and the run's record come back as they were appended", function* (store) {
       const first = appendOf("a", 0, ["1", "2"], { wakeAt: 0, createdAt: -5 })
       const second = appendOf("a", 2, ["3"], done(Number.MAX_SAFE_INTEGER, { version: 2, createdAt: -5 }))

@@ -85,6 +85,7 @@ export const checkedEvents = (store: EventStoreService): EventStoreService => ({
   read: (runId, after, limit) =>
     unless(count("event number", after) || bound("limit", limit), () => store.read(runId, after, limit)),
   get: store.get,
+  ...(store.getMany && { getMany: store.getMany }),
   ...(store.confirm && { confirm: store.confirm }),
   list: (query = {}) => {
     const { cursor, limit = DEFAULT_PAGE, status } = query

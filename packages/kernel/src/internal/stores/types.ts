@@ -82,6 +82,10 @@ export interface EventStoreService {
     limit: number
   ) => Effect.Effect<ReadonlyArray<StoredEvent>, RunStoreError>
   readonly get: (runId: string) => Effect.Effect<Option.Option<RunRecord>, RunStoreError>
+  /** The records of those of up to 1,000 runs that exist, in any order. Without it, a worker calls `get` for each. */
+  readonly getMany?:
+    | ((runIds: ReadonlyArray<string>) => Effect.Effect<ReadonlyArray<RunRecord>, RunStoreError>)
+    | undefined
   /**
    * Waits until a run's events up to `seq`, which the caller has read, would survive all that an append survives. It
    * returns false if the store lacks that event with that hash, as after a failover. Only a store whose reads can show

@@ -102,6 +102,11 @@ export const postgresEvents: (
         ([row]) => Option.map(Option.fromUndefinedOr(row), toRun)
       ),
 
+    getMany: (runIds) => {
+      const query = `SELECT ${RUN} FROM ${runs} WHERE ${known} AND id = ANY ($1::bytea[])`
+      return Effect.map(read(select<RunRow>([query, [runIds.map(toBytes)]])), (rows) => rows.map(toRun))
+    },
+
     confirm: ({ id, seq, hash }) => {
       const query = `SELECT xmin::text AS writer FROM ${events}
         WHERE ${known} AND run = (SELECT number FROM ${runs} WHERE id = $1) AND seq = $2 AND hash = $3`

@@ -2,6 +2,8 @@ import { describe, expect } from "@effect/vitest"
 import { Effect, Exit, Fiber, Option, Scope } from "effect"
 import * as fs from "node:fs"
 import { dirname, join } from "node:path"
+import { StatementSync } from "node:sqlite"
+import { vi } from "vitest"
 import { connect } from "../../src/sqlite/internal/connection.ts"
 import { openDatabase } from "../../src/sqlite/internal/database.ts"
 import { queries } from "../../src/sqlite/internal/queries.ts"
@@ -198,6 +200,18 @@ describe("the schema", () => {
       expect.soft(plan, name).toContain(searches[name])
       expect.soft(plan, name).not.toMatch(/SCAN|TEMP B-TREE/)
     }
+  })
+
+  test("the records of 1,000 runs are read in one transaction, each once", function* () {
+    const store = yield* open(yield* temporaryPath)
+    const ids = Array.from({ length: 1000 }, (_, at) => `run-${at}`)
+    yield* Effect.forEach(ids, (id) => store.append(appendOf(id, 0)), { concurrency: "unbounded" })
+    const all = vi.spyOn(StatementSync.prototype, "all")
+    const run = vi.spyOn(StatementSync.prototype, "run")
+    const records = yield* store.getMany([...ids, ids[0]])
+    const begun = [...all.mock.contexts, ...run.mock.contexts].filter(({ sourceSQL }) => sourceSQL.startsWith("BEGIN"))
+    vi.restoreAllMocks()
+    expect([records.map(({ id }) => id), begun.length]).toEqual([ids, 1])
   })
 
   test("pruning leaves no row behind", function* () {

@@ -103,6 +103,13 @@ export const sqliteEvents = ({ read, write }: Database, pollMillis: number): Eve
         ([row]) => Option.map(Option.fromUndefinedOr(row), toRun)
       ),
 
+    // The transaction is what costs, so the ids share one. A statement for each number of ids would fill the client's cache.
+    getMany: (runIds) =>
+      Effect.map(
+        read((sql) => Effect.forEach(new Set(runIds), (id) => sql<RunRow>(queries.get, toText(id)))),
+        (found) => found.flat().map(toRun)
+      ),
+
     list: Effect.fnUntraced(function* ({ kernel, status, cursor, limit = DEFAULT_PAGE } = {}) {
       const [any, byStatus] =
         kernel === undefined ? [queries.list, queries.listByStatus] : [queries.listByKernel, queries.listByBoth]

@@ -6,7 +6,7 @@ import { Deferred, Duration, Effect, Fiber, Layer, Stream } from "effect"
 import { FetchHttpClient, HttpBody, HttpClient, HttpRouter, HttpServerResponse } from "effect/http"
 import { createServer } from "node:http"
 import { deadUrl, eventually, hang, send, statuses, upstream } from "../../../test/support/http.ts"
-import { advance, start } from "./support/index.ts"
+import { advance, collect, start } from "./support/index.ts"
 
 const retry = { maxAttempts: 3, initialDelay: 0 }
 const until = (check) => Effect.promise(() => eventually(check))
@@ -18,6 +18,10 @@ describe("HttpRules", () => {
     [{ "x-deadline-ms": "900, 300", "grpc-timeout": "1S" }, 300],
     [{ "x-deadline-ms": "-1" }, 0],
     [{ "x-deadline-ms": "5s" }, Infinity],
+    [{ "x-deadline-ms": ".5" }, 0.5],
+    [{ "x-deadline-ms": "1.5E3" }, 1500],
+    [{ "x-deadline-ms": "" }, Infinity],
+    [{ "grpc-timeout": "1.5S" }, 1500],
     [{ "grpc-timeout": "2H" }, 7_200_000],
     [{ "grpc-timeout": "1500u" }, 1.5],
     [{ "grpc-timeout": "123456789m" }, Infinity],
@@ -38,11 +42,23 @@ describe("HttpRules", () => {
     ["120", 120_000],
     ["Thu, 01 Jan 1970 00:01:00 GMT", 50_000],
     ["Thu, 01 Jan 1970 00:00:01 GMT", 0],
+    ["1.5", 1500],
+    ["1.1", 1100],
+    [" .25 ", 250],
+    ["2.", 2000],
+    ["5e-02", 50],
+    ["3, 3", 3000],
+    ["1,5", undefined],
+    ["", undefined],
+    ["0x10", undefined],
     ["-5", undefined],
     ["soon", undefined]
   ])("reads Retry-After: %s as %s", (value, millis) =>
     expect(HttpRules.retryAfterMillis({ "retry-after": value }, 10_000)).toBe(millis)
   )
+
+  it("reads a priority in any case", () =>
+    expect(HttpRules.readPriority({ "x-seawall-priority": "High" })).toBe("high"))
 })
 
 describe.each([
@@ -62,6 +78,22 @@ describe.each([
     const { client, url, seen } = yield* setUp(handle, { retry })
     expect(yield* (yield* client.get(url)).text).toBe("fine")
     yield* until(() => expect(seen[0].closed).toBe(true))
+  })
+
+  test("waits out a Retry-After of a second and a half", function* () {
+    const handle = (response, _, number) => response.writeHead(number === 1 ? 429 : 200, { "retry-after": "1.5" }).end()
+    const { client, url, stack } = yield* setUp(handle, { retry })
+    const events = yield* collect(stack.events)
+    const call = yield* start(client.get(url))
+    yield* until(() => expect(events.map(({ delay }) => Duration.toMillis(delay))).toEqual([1500]))
+    yield* advance(1500)
+    expect((yield* Fiber.join(call)).status).toBe(200)
+  })
+
+  test("counts 501 and 505 neither for nor against the breaker", function* () {
+    const { client, url, stack } = yield* setUp(statuses(501, 505), { retry, circuitBreaker: { failureThreshold: 1 } })
+    expect((yield* Effect.replicateEffect(client.get(url), 2)).map(({ status }) => status)).toEqual([501, 505])
+    expect(yield* stack.circuitBreaker.stats).toMatchObject({ state: "closed", successes: 0, failures: 0 })
   })
 
   test("counts 5xx answers and refused connections against the breaker, and nothing else", function* () {

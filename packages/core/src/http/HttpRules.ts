@@ -1,6 +1,5 @@
 /** What HTTP means to a policy, as plain functions. The client wrapper, the middleware and the gateway all use them. */
 import * as DateTime from "effect/DateTime"
-import * as Duration from "effect/Duration"
 import * as Headers from "effect/http/Headers"
 import * as Result from "effect/Result"
 import type { Outcome } from "../internal/pipeline/hooks.ts"
@@ -11,20 +10,29 @@ export type HeaderRecord = Readonly<Record<string, string | ReadonlyArray<string
 
 const first = (value: HeaderRecord[string]): string | undefined => (typeof value === "string" ? value : value?.[0])
 
-/**
- * A 5xx answer is a failure. A 429 is neutral: the dependency is up, and did not do the work. So is a 504 when
- * `callerSetTheTime`, as when the dependency was told a deadline inherited from the caller.
- */
-export const classifyStatus = (status: number, callerSetTheTime: boolean = false): Outcome =>
-  status === 429 || (status === 504 && callerSetTheTime) ? "neutral" : status >= 500 ? "failure" : "success"
+/** A number as people and programs write it, such as `2`, `1.5`, `.5` or `1e-05`, or else NaN. */
+const decimal = (text: string): number => (/^[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?$/i.test(text) ? Number(text) : NaN)
 
-/** The wait that a `Retry-After` header asks for, in milliseconds, whether it gives seconds or a date. */
+/**
+ * A 5xx answer is a failure. A 429, 501 or 505 is neutral: the dependency is up, and did not do the work. So is a 504
+ * when `callerSetTheTime`, as when the dependency was told a deadline inherited from the caller.
+ */
+export const classifyStatus = (status: number, callerSetTheTime: boolean = false): Outcome => {
+  if (status === 429 || status === 501 || status === 505 || (status === 504 && callerSetTheTime)) return "neutral"
+  return status >= 500 ? "failure" : "success"
+}
+
+/** The wait that `Retry-After` asks for, in milliseconds, from seconds or a date. Of several, the first counts. */
 export const retryAfterMillis = (headers: HeaderRecord, nowMillis: number): number | undefined => {
   const value = first(headers["retry-after"])
-  const parsed = value === undefined ? undefined : Result.getOrUndefined(Headers.parseRetryAfter(value.trim()))
-  if (parsed === undefined) return undefined
-  return parsed._tag === "Duration"
-    ? Duration.toMillis(parsed.duration)
+  if (value === undefined) return undefined
+  // A client that has joined repeated headers has put a comma between them.
+  const seconds = decimal(value.replace(/,\s.*/s, "").trim())
+  // Rounded, since 1.1 times 1000 is a little more than 1100.
+  if (seconds >= 0) return Math.round(seconds * 1e6) / 1000
+  const parsed = Result.getOrUndefined(Headers.parseRetryAfter(value))
+  return parsed === undefined || parsed._tag === "Duration"
+    ? undefined
     : Math.max(0, DateTime.toEpochMillis(parsed.dateTime) - nowMillis)
 }
 
@@ -43,7 +51,10 @@ const deadlineHeader = "x-deadline-ms"
 
 const grpcUnits: Readonly<Record<string, number>> = { H: 3_600_000, M: 60_000, S: 1000, m: 1, u: 1e-3, n: 1e-6 }
 
-const readMillis = (value: string): number => (/^-?\d+(\.\d+)?$/.test(value) ? Math.max(0, Number(value)) : Infinity)
+const readMillis = (value: string): number => {
+  const millis = decimal(value)
+  return Number.isNaN(millis) ? Infinity : Math.max(0, millis)
+}
 
 const deadlineFormats: ReadonlyArray<{
   readonly name: string
@@ -53,7 +64,8 @@ const deadlineFormats: ReadonlyArray<{
   { name: deadlineHeader, read: readMillis, write: String },
   {
     name: "grpc-timeout",
-    read: (value) => (/^\d{1,8}[HMSmun]$/.test(value) ? parseInt(value) * (grpcUnits[value.slice(-1)] ?? 1) : Infinity),
+    read: (value) =>
+      /^\d{1,8}(\.\d+)?[HMSmun]$/.test(value) ? parseFloat(value) * (grpcUnits[value.slice(-1)] ?? 1) : Infinity,
     // The format allows eight digits.
     write: (millis) => (millis < 1e8 ? `${millis}m` : `${Math.min(Math.floor(millis / 1000), 99_999_999)}S`)
   },
@@ -93,6 +105,6 @@ export const priorityHeader = "x-seawall-priority"
 
 /** The priority that a request claims, if it names one. */
 export const readPriority = (headers: HeaderRecord): Priority.Priority | undefined => {
-  const claimed = first(headers[priorityHeader])
+  const claimed = first(headers[priorityHeader])?.trim().toLowerCase()
   return Priority.levels.find((level) => level === claimed)
 }

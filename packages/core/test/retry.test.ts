@@ -60,6 +60,13 @@ describe("backoff", () => {
     )
   )
 
+  it.effect("takes a share as a percentage there too", () =>
+    Effect.gen(function* () {
+      const delay = (jitterFactor) => Random.withSeed(Retry.delayAfter({ jitter: "proportional", jitterFactor }, 1), 1)
+      expect(yield* delay("50%")).toEqual(yield* delay(0.5))
+    })
+  )
+
   it.effect("repeats with the same seed, and differs with another", () =>
     Effect.gen(function* () {
       const run = (seed) =>

@@ -38,7 +38,9 @@ export const backoffRule: Field.Rule<BackoffSettings> = Field.notLongerThan("ini
 export type Backoff = (attempt: number, previous: number, random: number) => number
 
 export const makeBackoff = (settings: BackoffSettings): Backoff => {
-  const { backoff = "exponential", multiplier = 2, jitter = "full", jitterFactor = 0.2 } = settings
+  const { backoff = "exponential", multiplier = 2, jitter = "full" } = settings
+  // `Retry.delayAfter` takes settings as they were written, and so perhaps a percentage.
+  const jitterFactor = Field.toShare(settings.jitterFactor ?? 0.2)
   const initial = millisOr(settings.initialDelay, 100)
   const cap = millisOr(settings.maxDelay, Math.max(30_000, initial))
   // Zero times an overflowed power would be NaN.

@@ -104,12 +104,16 @@ export const make: (options: Options) => Effect.Effect<AdaptiveLimit, InvalidOpt
       (next: Handler, classifier: Classifier): Handler =>
       (call, fiber) => {
         const startedAt = timers.now()
+        timers.stalls?.watchAttempt(startedAt)
         const era = controller.decreases
         return Effect.onExitPrimitive(next(call, fiber), (exit) => {
           const outcome = classify(exit, classifier, call, fiber)
           if (outcome === "neutral") return undefined
           const now = timers.now()
-          const latency = now - Math.max(startedAt, call.waitedUntil)
+          const since = Math.max(startedAt, call.waitedUntil)
+          // It is not known when in a stall the response came, and a guess could lower the baseline.
+          if (outcome === "success" && (call.stalls(timers)?.between(since, now) ?? 0) > 0) return undefined
+          const latency = now - since
           controller.record({ failed: outcome === "failure", latency, inFlight: gate.active, era }, now)
           if (controller.limit !== gate.capacity) resize()
           return undefined

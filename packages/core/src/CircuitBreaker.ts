@@ -140,7 +140,9 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
       if (outcome === "success") totals.successes++
       else if (outcome === "failure") totals.failures++
       const now = outcome === "failure" || circuit.needsTime ? timers.now() : 0
-      if (circuit.record(pass, outcome, now, call.waitedUntil)) totals.slowCalls++
+      const since = Math.max(pass.givenAt, call.waitedUntil)
+      const stalled = circuit.timesCalls ? (call.stalls(timers)?.between(since, now) ?? 0) : 0
+      if (circuit.record(pass, outcome, now, since + stalled)) totals.slowCalls++
     }
 
     const guarded = (next: Handler, classifier: Classifier): Handler => {
@@ -155,6 +157,7 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
       return (call, fiber) => {
         const pass = new Pass()
         const now = circuit.needsTime ? timers.now() : 0
+        if (circuit.timesCalls) timers.stalls?.watchAttempt(now)
         // Only a probe takes something that must be given back, and so has to wait until its clean-up is in place.
         const attempt =
           circuit.state(now) === "halfOpen"

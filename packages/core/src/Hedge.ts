@@ -88,6 +88,10 @@ export const make: (options: Options) => Effect.Effect<Hedge, InvalidOptions, Sc
       const known = settings.quantile === undefined ? undefined : latencies.quantile(settings.quantile)
       return known === undefined ? settings.delay : Math.min(Math.max(known, settings.minDelay), settings.maxDelay)
     }
+    const duringStall = (latency: number): boolean => {
+      const now = timers.now()
+      return (timers.stalls?.between(now - latency, now) ?? 0) > 0
+    }
     const stats = (): Stats => {
       const delay = currentDelay()
       return { ...totals, delayMillis: delay === Infinity ? undefined : delay }
@@ -111,7 +115,7 @@ export const make: (options: Options) => Effect.Effect<Hedge, InvalidOptions, Sc
       won(attempt, latency, call, fiber) {
         budget.account?.credit(call)
         // Recording only the winners' own times would drop the slow tail, and pull the quantile ever lower.
-        latencies.record(latency)
+        if (settings.quantile === undefined || !duringStall(latency)) latencies.record(latency)
         if (attempt === 1) return
         totals.wins++
         annotate(fiber, "hedge.winner", attempt)
@@ -124,6 +128,7 @@ export const make: (options: Options) => Effect.Effect<Hedge, InvalidOptions, Sc
       return (call, fiber) => {
         totals.calls++
         if ((call.options.hedge ?? call.options.retry) === false) return next(call, fiber)
+        if (settings.quantile !== undefined) timers.stalls?.watchAttempt(timers.now())
         return race(course, { delay: currentDelay(), maxAttempts: settings.maxAttempts, hooks, next, call }, fiber)
       }
     }

@@ -13,9 +13,10 @@ import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { annotateError, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
 import { interruptExpired, refuseExpired } from "./internal/time/deadline.ts"
-import { formatMillis, millisOr, toMillis } from "./internal/time/duration.ts"
+import { type DurationInput, formatMillis, millisOr, toMillis } from "./internal/time/duration.ts"
 import { timeout, type TimeoutSettings } from "./internal/time/settings.ts"
 import { type Limit, withTimeLimit } from "./internal/time/timeLimit.ts"
+import { sleepExcludingStalls } from "./internal/time/timers.ts"
 
 /** The settings of a timeout, which `reconfigure` can change. */
 export interface Settings extends TimeoutSettings {}
@@ -99,3 +100,17 @@ export const make: (options: Options) => Effect.Effect<Timeout, InvalidOptions, 
     }
   }
 )
+
+/**
+ * Sleeps for a time limit of your own, as in `Effect.raceFirst(work, Timeout.sleep("5 seconds"))`. Unlike `Effect.sleep`,
+ * it leaves out the time in which this process was stalled, and when it is late it lets pending reads go first.
+ */
+export const sleep = (duration: DurationInput): Effect.Effect<void> => {
+  const millis = toMillis(duration)
+  if (millis === Infinity) return Effect.never
+  return Number.isNaN(millis)
+    ? Effect.die(
+        invalidOptions("Timeout.sleep", [{ path: ["duration"], message: "must be a duration, such as 2 seconds" }])
+      )
+    : sleepExcludingStalls(millis)
+}

@@ -10,6 +10,7 @@ import type * as Scope from "effect/Scope"
 import type * as Types from "effect/Types"
 import * as Deadline from "../Deadline.ts"
 import { InjectedFault, isResilienceError, type ResilienceError } from "../Errors.ts"
+import { InProcess } from "../internal/pipeline/call.ts"
 import type { CallOptions } from "../internal/pipeline/hooks.ts"
 import type { ExecuteWith, Tunable } from "../internal/pipeline/stage.ts"
 import * as Priority from "../Priority.ts"
@@ -52,7 +53,8 @@ const underPolicy = <E, R, PE, PR>(
       callerSetTheTime = inherits(fiber)
       return handler
     })
-    const defaults: CallOptions<Response> = {
+    const defaults: CallOptions<Response> & { readonly [InProcess]: true } = {
+      [InProcess]: true,
       classifyResult: (response) => HttpRules.classifyStatus(response.status, callerSetTheTime),
       classifyError: (error) => (isCallersMistake(error) ? "neutral" : "failure"),
       // A request's body can be read only once.

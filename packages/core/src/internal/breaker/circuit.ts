@@ -54,6 +54,10 @@ export class Circuit {
     return failureRate !== Infinity && this.window.tally(0).failures > 0
   }
 
+  get timesCalls(): boolean {
+    return this.config.slowCallDuration !== Infinity
+  }
+
   state(now: number): State {
     if (this.current === "open" && this.openFor(now) === 0) this.become("halfOpen")
     return this.current

@@ -41,6 +41,8 @@ export interface Subject {
   readonly label: string
   readonly check: Effect.Effect<unknown, unknown, Scope.Scope>
   readonly describeError?: ((error: unknown) => string) | undefined
+  /** Whether a result says nothing of the subject, so that its state and its streaks stay as they are. */
+  readonly isNeutral?: ((result: unknown) => boolean) | undefined
   /** Told of each new status or reason. It must not throw. */
   readonly changed: (state: State) => void
 }
@@ -61,6 +63,8 @@ export class Poller {
   private idleSince: number | undefined
   private running: AnyFiber | undefined
   private stopped = false
+  /** Whether the last run timed out because this process had stalled. */
+  private stalled = false
 
   constructor(host: Host, subject: Subject, config: PollConfig) {
     this.host = host
@@ -104,9 +108,16 @@ export class Poller {
 
     const { timers, background, context, fiber, enter } = this.host
     const { timeout } = this.config
-    const at = timers.now() + timeout
+    const startedAt = timers.now()
+    const at = startedAt + timeout
+    // Never twice in a row, because it may be the check itself that holds the thread.
+    const stalls = this.stalled ? undefined : timers.stalls
+    this.stalled = false
+    stalls?.watch(startedAt, at)
     const frame = new Frame(at, timers, this, () => {
-      this.conclude(unhealthy(`The check timed out after ${formatMillis(timeout)}.`))
+      this.stalled = stalls?.spoiled(timeout, startedAt, timers.now()) === true
+      if (this.stalled) this.skip()
+      else this.conclude(unhealthy(`The check timed out after ${formatMillis(timeout)}.`))
       this.running?.interruptUnsafe()
     })
     // `running` is set from inside, because the check can expire the frame or stop the poller before the fork returns.
@@ -124,7 +135,14 @@ export class Poller {
     })
   }
 
+  /** Ends a run that says nothing of the subject. */
+  private skip(): void {
+    this.runs++
+    this.wait(this.host.timers.now())
+  }
+
   private judge(exit: Exit.Exit<unknown, unknown>): void {
+    if (Exit.isSuccess(exit) && this.subject.isNeutral?.(exit.value) === true) return this.skip()
     const cause = Exit.isFailure(exit) ? exit.cause : undefined
     let result: State
     try {

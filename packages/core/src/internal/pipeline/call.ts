@@ -1,6 +1,7 @@
 import type * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
-import type { AnyFiber } from "../time/timers.ts"
+import type { Stalls } from "../time/stalls.ts"
+import type { AnyFiber, Timers } from "../time/timers.ts"
 import type { CallOptions } from "./hooks.ts"
 import type { Results } from "./results.ts"
 
@@ -25,6 +26,9 @@ interface Progress {
 }
 
 const notStarted = (changed?: () => void): Progress => ({ waiting: false, waitedUntil: -Infinity, changed })
+
+/** Marks the options of a call whose dependency is this process, as a server's handler is. Stalls count against that. */
+export const InProcess: unique symbol = Symbol("seawall/InProcess")
 
 /** One execution of a policy, shared by all of its stages. */
 export class Call {
@@ -74,6 +78,11 @@ export class Call {
 
   set waitedUntil(time: number) {
     this.progress.waitedUntil = time
+  }
+
+  /** The stalls that are not to be held against the call's dependency. */
+  stalls(timers: Timers): Stalls | undefined {
+    return InProcess in this.options ? undefined : timers.stalls
   }
 
   /** The same call for an attempt that runs beside others. `changed` is told when it starts or stops waiting. */

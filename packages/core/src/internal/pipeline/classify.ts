@@ -15,6 +15,13 @@ export const isLocalError = (error: unknown): error is ResilienceError =>
 /** Whether one of this process's policies refused the attempt, so that the dependency never saw it. */
 export const isLocalRejection = (error: unknown): error is Rejection => wasRaisedHere(error) && isRejection(error)
 
+const stallErrors = new WeakSet<object>()
+
+/** Notes that a time limit raised an error because this process had stalled. */
+export const blameStall = (error: unknown): void => void (isLocalError(error) && stallErrors.add(error))
+
+const isFromStall = (error: unknown): boolean => isLocalError(error) && stallErrors.has(error)
+
 /** A policy's hooks, with the classifier of its composition where it has none of its own. */
 export const inheriting = <H extends Classifier>(own: H, shared: Classifier | undefined): H => ({
   ...own,
@@ -41,14 +48,14 @@ export const classify = (exit: AnyExit, hooks: Classifier, call: Call, fiber: An
   if (failure === undefined) return Cause.hasDies(exit.cause) || cutByOwnClock(call, fiber) ? "failure" : "neutral"
   const error = failure.error
   if (!isLocalError(error)) return checked((call.options.classifyError ?? hooks.classifyError)?.(error), "failure")
-  if (isRejection(error) || heldUpLocally(call)) return "neutral"
+  if (isRejection(error) || heldUpLocally(call) || isFromStall(error)) return "neutral"
   return error._tag === "DeadlineExceeded" && error.inherited ? "neutral" : "failure"
 }
 
 /** Whether an interruption came from this call's own deadline or timeout, while the dependency had the attempt. */
 const cutByOwnClock = (call: Call, fiber: AnyFiber): boolean => {
   const frame = fiber.getRef(CurrentFrame)
-  return frame !== undefined && frame.fired && frame.owner === call.root && !heldUpLocally(call)
+  return frame !== undefined && frame.fired && !frame.stalled && frame.owner === call.root && !heldUpLocally(call)
 }
 
 const heldUpLocally = (call: Call): boolean => call.waiting || call.options.waitingOnCaller?.() === true
@@ -60,7 +67,10 @@ export const isRepeatable = (exit: AnyExit, outcome: Outcome, hooks: Hooks, call
   }
   const failure = failureOf(exit.cause)
   if (failure === undefined) return false
-  return (call.options.shouldRetryError ?? hooks.shouldRetryError)?.(failure.error) ?? outcome === "failure"
+  const { error } = failure
+  return (
+    (call.options.shouldRetryError ?? hooks.shouldRetryError)?.(error) ?? (outcome === "failure" || isFromStall(error))
+  )
 }
 
 /** Whether a local policy refused the attempt. */

@@ -8,6 +8,8 @@ export class Frame {
   readonly owner: object
   /** Whether it expired while its owner was still waiting. */
   fired = false
+  /** Whether a stall of this process is why it expired. */
+  stalled = false
   private readonly at: number
   private readonly timers: Timers
   private onExpire: (() => void) | undefined

@@ -4,7 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { defectsOf, stopAttempts } from "../concurrency/stop.ts"
 import type { AnyEffect, AnyExit, Call, Handler } from "../pipeline/call.ts"
-import { isLocalError } from "../pipeline/classify.ts"
+import { blameStall, isLocalError } from "../pipeline/classify.ts"
 import { CurrentFrame, Frame } from "./deadline.ts"
 import type { Timer } from "./timerHeap.ts"
 import { type AnyFiber, EPSILON, type Timers, timersOf } from "./timers.ts"
@@ -33,6 +33,7 @@ const ownFailure = ({ reasons }: Cause.Cause<unknown>): AnyEffect | undefined =>
 class Race {
   private readonly limit: Limit
   private readonly millis: number
+  private readonly call: Call
   private readonly caller: AnyFiber
   private readonly resume: (outcome: AnyEffect) => void
   private readonly timers: Timers
@@ -40,13 +41,17 @@ class Race {
   /** Whether the limit's own time runs out before the inherited deadline. */
   private own = true
   private cut = false
+  private startedAt = 0
+  /** Whether its own time ran out because this process had stalled. */
+  private stalled = false
   private frame: Frame | undefined = undefined
   private timer: Timer | undefined = undefined
   private work: AnyFiber | undefined = undefined
 
-  constructor(limit: Limit, millis: number, caller: AnyFiber, resume: (outcome: AnyEffect) => void) {
+  constructor(limit: Limit, millis: number, call: Call, caller: AnyFiber, resume: (outcome: AnyEffect) => void) {
     this.limit = limit
     this.millis = millis
+    this.call = call
     this.caller = caller
     this.resume = resume
     this.timers = timersOf(caller)
@@ -54,9 +59,9 @@ class Race {
   }
 
   /** Starts the work. Unless that has ended at once, it returns what stops it if the caller is interrupted. */
-  start(next: Handler, call: Call): Effect.Effect<void> | void {
-    const { caller, timers, millis } = this
-    const now = timers.now()
+  start(next: Handler): Effect.Effect<void> | void {
+    const { call, caller, timers, millis } = this
+    const now = (this.startedAt = timers.now())
     const left = this.inherited?.remainingAt(now, timers) ?? Infinity
     const own = (this.own = millis < left - EPSILON)
     const allowed = own ? millis : left
@@ -66,6 +71,7 @@ class Race {
     }
 
     const at = now + allowed
+    if (own) timers.stalls?.watch(now, at)
     let { context } = caller
     // Work that may run on must not see this limit as its deadline, or its own calls would be refused.
     if (own && this.limit.adopt === undefined) {
@@ -93,8 +99,10 @@ class Race {
   }
 
   private cutOff(): void {
-    const { work, caller } = this
+    const { work, caller, timers } = this
     this.cut = true
+    this.stalled = this.own && this.call.stalls(timers)?.spoiled(this.millis, this.startedAt, timers.now()) === true
+    if (this.frame !== undefined) this.frame.stalled = this.stalled
     if (this.own && work !== undefined && this.limit.adopt?.(work, caller) === true) this.resume(this.expired(true))
     else work?.interruptUnsafe(caller.id)
   }
@@ -112,9 +120,10 @@ class Race {
 
   private expired(started: boolean): AnyEffect {
     const { limit, caller } = this
-    return Effect.suspend(() =>
+    const outcome = Effect.suspend(() =>
       this.own ? limit.expired(this.millis, caller) : limit.inheritedExpired(caller, started)
     )
+    return this.stalled ? Effect.tapError(outcome, (error) => Effect.sync(() => blameStall(error))) : outcome
   }
 }
 
@@ -123,4 +132,4 @@ class Race {
  * expiry and on interruption alike, it returns only once that fiber has stopped or been adopted.
  */
 export const withTimeLimit = (limit: Limit, millis: number, next: Handler, call: Call, fiber: AnyFiber): AnyEffect =>
-  Effect.callback((resume) => new Race(limit, millis, fiber, resume).start(next, call))
+  Effect.callback((resume) => new Race(limit, millis, call, fiber, resume).start(next))

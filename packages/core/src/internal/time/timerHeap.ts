@@ -1,5 +1,5 @@
 export interface Timer {
-  readonly at: number
+  at: number
   /** Breaks ties, so that timers due together fire in the order they were set. */
   readonly order: number
   readonly fire: () => void
@@ -23,6 +23,13 @@ export class TimerHeap {
     this.items.push(timer)
     this.settle(timer, timer.index)
     return timer
+  }
+
+  /** Puts a timer that has left the heap back in, for a later time. */
+  putBack(timer: Timer, at: number): void {
+    timer.at = at
+    timer.index = this.items.push(timer) - 1
+    this.settle(timer, timer.index)
   }
 
   remove(timer: Timer): void {

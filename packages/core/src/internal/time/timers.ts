@@ -5,6 +5,7 @@ import * as Effect from "effect/Effect"
 import type * as Fiber from "effect/Fiber"
 import * as Scheduler from "effect/Scheduler"
 import { isolate } from "../concurrency/callbacks.ts"
+import { Stalls } from "./stalls.ts"
 import { type Timer, TimerHeap } from "./timerHeap.ts"
 
 export type AnyFiber = Fiber.Fiber<unknown, unknown>
@@ -12,12 +13,27 @@ export type AnyFiber = Fiber.Fiber<unknown, unknown>
 /** Milliseconds within which two times are the same moment. It absorbs the rounding of fractional sums. */
 export const EPSILON = 0.001
 
+/** A timer that wakes this many milliseconds late may be overtaking a response that has been waiting to be read. */
+const LATE = 5
+
+/** Turns of the event loop for a pending read to reach the fiber that waits for it. */
+const readTurns = Effect.andThen(Effect.yieldNow, Effect.yieldNow).pipe(
+  Effect.andThen(Effect.yieldNow),
+  Effect.andThen(Effect.yieldNow)
+)
+
+/** The milliseconds that timers wait after a stall, for peers that could not send more until we had read. */
+const STALL_GRACE = 20
+
 /**
  * Monotonic time and callbacks on one `Clock`. Nearly every timeout is cancelled before it fires, so a single sleeping
- * fiber serves all of them, and it stops when none is left.
+ * fiber serves all of them, and it stops when none is left. On the real clock, timers that are late let pending reads
+ * go first.
  */
 export class Timers {
   readonly clock: Clock.Clock
+  /** Only the real clock has stalls, so any other stays exact. */
+  readonly stalls: Stalls | undefined
   private readonly heap = new TimerHeap()
   private scheduler: Scheduler.Scheduler
   private sleeper: AnyFiber | undefined
@@ -28,6 +44,7 @@ export class Timers {
   constructor(clock: Clock.Clock, scheduler: Scheduler.Scheduler) {
     this.clock = clock
     this.scheduler = scheduler
+    this.stalls = clock === Context.get(Context.empty(), Clock.Clock) ? new Stalls(() => this.now()) : undefined
   }
 
   /** Milliseconds since an arbitrary origin. It never goes back. */
@@ -43,6 +60,24 @@ export class Timers {
     this.scheduler = fiber.cache.scheduler
     const timer = this.heap.add(at, fire)
     if (at < this.wakeAt && !this.firing) this.sleepUntil(at)
+    return timer
+  }
+
+  /**
+   * Calls `fire`, as `add` does, once this process has run for `millis`. The time that stalls took is made up for once,
+   * so that a process which keeps stalling still gets to the end.
+   */
+  addExcludingStalls(millis: number, fiber: AnyFiber, fire: () => void): Timer {
+    const since = this.now()
+    let { stalls } = this
+    stalls?.watch(since, since + millis)
+    const timer = this.add(since + millis, fiber, () => {
+      const now = this.now()
+      const at = timer.at + (stalls?.between(since, now) ?? 0)
+      stalls = undefined
+      if (at > now + EPSILON) this.heap.putBack(timer, at)
+      else fire()
+    })
     return timer
   }
 
@@ -66,7 +101,7 @@ export class Timers {
     this.sleeper = sleeper
     this.wakeAt = at
     const wake = (): void => {
-      if (this.sleeper === sleeper) this.fireDue()
+      if (this.sleeper === sleeper) this.wake()
     }
     if (sleeper.pollUnsafe() === undefined) sleeper.addObserver(wake)
     else this.scheduler.makeDispatcher().scheduleTask(wake, 0)
@@ -79,10 +114,23 @@ export class Timers {
     sleeper?.interruptUnsafe()
   }
 
-  private fireDue(): void {
+  private wake(): void {
+    const now = this.now()
+    const { stalls } = this
+    const late = now - (this.heap.first?.at ?? Infinity)
+    if (stalls === undefined || late < -EPSILON) return this.fireDue(now)
+    const stalled = stalls.between(now - STALL_GRACE, now) > 0
+    if (!stalled && late < LATE) return this.fireDue(now)
+    // The default scheduler, because a caller's may yield without a turn of the event loop.
+    const reads = Effect.runFork(stalled ? Effect.delay(readTurns, STALL_GRACE) : readTurns)
+    this.sleeper = reads
+    reads.addObserver(() => this.sleeper === reads && this.fireDue(now))
+  }
+
+  private fireDue(now: number): void {
     this.stopSleeper()
     this.firing = true
-    const due = this.now() + EPSILON
+    const due = now + EPSILON
     let timer = this.heap.first
     for (; timer !== undefined && timer.at <= due; timer = this.heap.first) {
       this.heap.remove(timer)
@@ -105,17 +153,22 @@ export const timersOf = (fiber: AnyFiber): Timers => {
 
 export const currentTimers: Effect.Effect<Timers> = Effect.withFiberSucceed(timersOf)
 
+const awaitTimer = (set: (timers: Timers, fiber: AnyFiber, fire: () => void) => Timer): Effect.Effect<void> =>
+  Effect.withFiber((fiber) =>
+    Effect.callback((resume) => {
+      const timers = timersOf(fiber)
+      const timer = set(timers, fiber, () => resume(Effect.void))
+      return Effect.sync(() => timers.cancel(timer))
+    })
+  )
+
 /**
  * Waits until `millis` have passed on the monotonic clock, or just yields if that is 0. `Effect.sleep` can wake up to a
  * millisecond sooner, and so before the end of a pause that was set for the same time.
  */
 export const sleepFully = (millis: number): Effect.Effect<void> =>
-  millis > 0
-    ? Effect.withFiber((fiber) =>
-        Effect.callback((resume) => {
-          const timers = timersOf(fiber)
-          const timer = timers.add(timers.now() + millis, fiber, () => resume(Effect.void))
-          return Effect.sync(() => timers.cancel(timer))
-        })
-      )
-    : Effect.yieldNow
+  millis > 0 ? awaitTimer((timers, fiber, fire) => timers.add(timers.now() + millis, fiber, fire)) : Effect.yieldNow
+
+/** `sleepFully`, for `millis` in which this process has run. */
+export const sleepExcludingStalls = (millis: number): Effect.Effect<void> =>
+  millis > 0 ? awaitTimer((timers, fiber, fire) => timers.addExcludingStalls(millis, fiber, fire)) : Effect.yieldNow

@@ -89,7 +89,7 @@ export const makeExecutor: (options: unknown) => Effect.Effect<Untyped, InvalidO
     const pool: Pool = new Pool({
       settings: () => settings,
       now: () => timers.now(),
-      after: (millis, fire) => timers.add(timers.now() + millis, maker, () => enter(fire)),
+      after: (millis, fire) => timers.addExcludingStalls(millis, maker, () => enter(fire)),
       cancel: (timer) => timers.cancel(timer),
       spawn(listener) {
         totals.spawned++

@@ -26,6 +26,7 @@ export interface Job {
 export interface Host {
   readonly settings: () => Resolved
   readonly now: () => number
+  /** Leaves out stalls, since the threads of a stopped process are stopped too. */
   readonly after: (millis: number, fire: () => void) => Timer
   readonly cancel: (timer: Timer | undefined) => void
   readonly spawn: (listener: ThreadListener) => Thread

@@ -1,6 +1,6 @@
 /** Who is waiting for whom, so that a call that could never be served is refused. */
+import { Timeout } from "@seawall/core"
 import * as Context from "effect/Context"
-import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
@@ -58,7 +58,7 @@ export const runLimited = <A, E, R>(
       if (exit !== undefined) return Effect.succeed(exit)
       return Effect.raceAllFirst([
         Fiber.await(fiber),
-        Effect.as(Effect.sleep(Duration.millis(patience.millis)), "timeout" as const),
+        Effect.as(Timeout.sleep(patience.millis), "timeout" as const),
         Effect.as(patience.until, "stopped" as const)
       ])
     },

@@ -1,0 +1,90 @@
+/** The milliseconds between two looks at the clock, while anything is being timed. */
+const INTERVAL = 50
+
+/** The shortest gap between two looks that is a stall. A busy process has shorter ones all the time. */
+const MIN_STALL = 250
+
+/** How many stalls are remembered. */
+const MAX_STALLS = 64
+
+/** How long an attempt with no time limit is watched for, if no other follows it. */
+const WATCH_SPAN = 60_000
+
+/**
+ * Finds the spans of real time in which this process did not run its event loop: it was stopped, its machine was
+ * suspended, or synchronous work held the thread. Its timer keeps no process alive, and stops when nothing is timed.
+ */
+export class Stalls {
+  private readonly now: () => number
+  /** Oldest first. */
+  private readonly spans: Array<{ readonly from: number; readonly to: number }> = []
+  private interval: ReturnType<typeof setInterval> | undefined = undefined
+  private lookedAt = Infinity
+  private watchUntil = -Infinity
+  /** When the first attempt began that has not yet given the thread back. */
+  private synchronousSince = Infinity
+
+  constructor(now: () => number) {
+    this.now = now
+  }
+
+  /** Looks out for stalls from `now` to `until`. */
+  watch(now: number, until: number): void {
+    if (until > this.watchUntil) this.watchUntil = until
+    if (this.interval === undefined) this.restart(now)
+    else this.catchUp(now)
+  }
+
+  /** Looks out for stalls during an attempt that begins `now`, and whose latency will be judged. */
+  watchAttempt(now: number): void {
+    this.watch(now, now + WATCH_SPAN)
+    if (this.synchronousSince !== Infinity) return
+    this.synchronousSince = now
+    void Promise.resolve().then(() => (this.synchronousSince = Infinity))
+  }
+
+  /** The milliseconds of stalls from `since` to `now`. An attempt that has held the thread all along had none. */
+  between(since: number, now: number): number {
+    if (since >= this.synchronousSince) return 0
+    this.catchUp(now)
+    let total = 0
+    for (let index = this.spans.length - 1; index >= 0; index--) {
+      const span = this.spans[index]
+      if (span === undefined || span.to <= since) break
+      total += span.to - Math.max(span.from, since)
+    }
+    return total
+  }
+
+  /** Whether stalls have left less than half of a time limit of `millis`, so that its expiry says nothing of the work. */
+  spoiled(millis: number, since: number, now: number): boolean {
+    const stalled = this.between(since, now)
+    return stalled > 0 && now - since - stalled < millis / 2
+  }
+
+  /** Notes a stall that has just ended. Other callbacks can run before the interval's does. */
+  private catchUp(now: number): void {
+    if (now - this.lookedAt < MIN_STALL) return
+    if (this.spans.push({ from: this.lookedAt, to: now }) > MAX_STALLS) this.spans.shift()
+    // A runtime or a test's fake timers may have dropped the interval, which must not pass for one endless stall.
+    this.restart(now)
+  }
+
+  private restart(now: number): void {
+    clearInterval(this.interval)
+    this.lookedAt = now
+    this.interval = setInterval(() => this.look(), INTERVAL)
+    // Outside Node, an interval can be a number.
+    this.interval.unref?.()
+  }
+
+  private look(): void {
+    const now = this.now()
+    this.catchUp(now)
+    this.lookedAt = now
+    if (now <= this.watchUntil) return
+    clearInterval(this.interval)
+    this.interval = undefined
+    this.lookedAt = Infinity
+  }
+}

@@ -1,6 +1,8 @@
 import { spawn } from "node:child_process"
 import { once } from "node:events"
+import { writeFileSync } from "node:fs"
 import net from "node:net"
+import { join } from "node:path"
 import { createClient } from "redis"
 import { onTestFinished } from "vitest"
 import { freePort } from "./ports.ts"
@@ -8,9 +10,9 @@ import { scratchFolder } from "./process.ts"
 
 /**
  * Starts a Redis that keeps nothing on disk, on a free loopback port, until the test ends. `program` is the path that
- * `describeWith("redis-server", ...)` gives.
+ * `describeWith("redis-server", ...)` gives. `argsFor(port)` gives more arguments, which override the usual ones.
  */
-export const startRedis = async (program, { password = crypto.randomUUID() } = {}) => {
+export const startRedis = async (program, { password = crypto.randomUUID(), argsFor = () => [] } = {}) => {
   const folder = scratchFolder()
   let port
   let child
@@ -19,12 +21,17 @@ export const startRedis = async (program, { password = crypto.randomUUID() } = {
   const run = () =>
     new Promise((resolve, reject) => {
       const options = { bind: "127.0.0.1", port, save: "", dir: folder, requirepass: password }
-      child = spawn(
-        program,
-        Object.entries(options).flatMap(([name, value]) => [`--${name}`, String(value)])
+      // A Sentinel needs a file that it can write to.
+      const file = join(folder, "redis.conf")
+      writeFileSync(
+        file,
+        Object.entries(options)
+          .map(([name, value]) => `${name} ${JSON.stringify(value)}\n`)
+          .join("")
       )
+      child = spawn(program, [file, ...argsFor(port)])
       let log = ""
-      child.stdout.on("data", (text) => (log += text).includes("Ready to accept connections") && resolve())
+      child.stdout.on("data", (text) => /Ready to accept connections|Sentinel ID is/.test((log += text)) && resolve())
       child.on("error", reject).on("close", () => reject(new Error(`Redis did not start:\n${log}`)))
     })
   const stop = async () => {

@@ -40,6 +40,57 @@ describeWith("redis-server", "gateways that share through Redis", (program) => {
     expect([await statusOf(gateways[0]), await statusOf(gateways[1])]).toEqual([200, 429])
   })
 
+  it.each([
+    { server: "a lone word before the @ as the password", url: (own) => own.replace("//:", "//") },
+    { server: "a server that has no HELLO", args: ["--rename-command", "HELLO", ""] },
+    {
+      server: "no HELLO and a lone password",
+      args: ["--rename-command", "HELLO", ""],
+      url: (own) => own.replace("//:", "//")
+    },
+    {
+      server: "a lone user who has no password",
+      args: ["--user", "app", "on", "nopass", "~*", "+@all"],
+      url: (own) => own.replace(/:[^:]*@/, "app@")
+    },
+    {
+      server: "a lone user on a server with no password",
+      args: ["--requirepass", ""],
+      url: (own) => own.replace(/:[^:]*@/, "default@")
+    }
+  ])("share with $server", async ({ args = [], url = (own) => own }) => {
+    const [redis, target] = await Promise.all([
+      startRedis(program, { password: "hunter2:/@ %", argsFor: () => args }),
+      upstream()
+    ])
+    const config = {
+      listen: "127.0.0.1:0",
+      redis: { url: url(redis.url), timeout: "1m", connectTimeout: "1m" },
+      pools: { main: { targets: [target.url], rateLimiter: oneADay } },
+      routes: [{ path: "/", pool: "main" }]
+    }
+    const [a, b] = await Promise.all([gateway(config), gateway(config)])
+    expect([await statusOf(a), await statusOf(b)]).toEqual([200, 429])
+    if (!args.includes("HELLO")) expect(JSON.stringify(await redis.command("ACL", "LOG"))).not.toContain("hunter2")
+  })
+
+  it.each([
+    ["redis://hunter2@", "the password is wrong"],
+    ["redis://default:@", "the password is wrong"],
+    ["redis://", "It needs a password"]
+  ])("say in their health what is wrong with %s", async (start, cause) => {
+    const { port } = await startRedis(program)
+    const { adminUrl } = await gateway({
+      listen: "127.0.0.1:0",
+      admin: "127.0.0.1:0",
+      redis: { url: `${start}127.0.0.1:${port}`, timeout: "1m", connectTimeout: "1m" },
+      routes: [{ path: "/", handler: Effect.never }]
+    })
+    const { text } = await send(adminUrl, "/health/ready")
+    expect(text).toContain(cause)
+    expect(text).not.toContain("hunter2")
+  })
+
   it("open a pool's breaker on the third when it has opened on two", async () => {
     const pool = { circuitBreaker: { failureThreshold: 1, recoveryTimeout: "1h" } }
     const { gateways, target } = await fleet(3, { pool, answer: statuses(500) })
@@ -91,6 +142,8 @@ describe("the redis key of a file", () => {
     ["http://:hunter2@127.0.0.1", /redis must be a URL such as/],
     [":hunter2@127.0.0.1:6379", /redis must be a URL such as/],
     ["redis://:hunter2%@127.0.0.1", /percent-encoded/],
+    ["redis://hunter2/x@127.0.0.1", /percent-encoded/],
+    ["redis://hunter2#x@127.0.0.1", /percent-encoded/],
     ["redis://:hunter2/x@127.0.0.1", /percent-encoded/],
     ["redis://127.0.0.1?password=hunter2", /must be a URL/],
     ['{ url: "redis://:hunter2@127.0.0.1:99999" }', /redis.url must be a URL/],

@@ -13,6 +13,7 @@ import { validate } from "../internal/options/settings.ts"
 import { Exchange } from "../internal/redis/exchange.ts"
 import { KeyNames } from "../internal/redis/keyNames.ts"
 import { keepLinked, type Link } from "../internal/redis/link.ts"
+import { isReply } from "../internal/redis/reasons.ts"
 import { Roster } from "../internal/redis/roster.ts"
 import { makeSharing } from "../internal/redis/sharing.ts"
 import { sharingFields, sharingRule, type SharingSettings, timingOf } from "../internal/sharing/settings.ts"
@@ -61,6 +62,8 @@ const make = Effect.fnUntraced(function* <R>(client: Layer.Layer<Redis.Redis, un
   const monitor = yield* makeMonitor<Stats, Event>({ kind: NAME, name: NAME, stats }, metrics)
 
   const started = Latch.makeUnsafe()
+  /** The reasons that this outage has been logged with. */
+  const logged = new Set<string>()
   const changed = Effect.fnUntraced(function* (next: string | undefined) {
     const before = reason
     reason = next
@@ -68,8 +71,13 @@ const make = Effect.fnUntraced(function* <R>(client: Layer.Layer<Redis.Redis, un
     if (next !== undefined && before === undefined) {
       outages++
       monitor.emit?.({ _tag: "SharingLost", reason: next })
+    }
+    // A server that was down may come back with an error that someone must act on.
+    if (next !== undefined && (before === undefined || isReply(next)) && !logged.has(next)) {
+      logged.add(next)
       yield* Effect.logWarning(`${next} ${meanwhile}`)
     } else if (next === undefined && before !== undefined) {
+      logged.clear()
       monitor.emit?.({ _tag: "SharingResumed" })
       yield* Effect.logInfo("Redis is available, so rate limits and breakers are shared again.")
     }

@@ -117,7 +117,7 @@ describeWith("redis-server", "sharing through a real Redis, on its own clock", (
       const { node, command } = yield* realWorld(program)
       const a = yield* node()
       yield* command("CONFIG", "SET", "maxmemory", 1)
-      expect((yield* available(a, false)).reason).toBe("Redis answered with the error OOM.")
+      expect((yield* available(a, false)).reason).toContain("Redis answered with the error OOM.")
       yield* Effect.andThen(command("CONFIG", "SET", "maxmemory", 0), available(a, true))
     })
   )
@@ -127,7 +127,7 @@ describeWith("redis-server", "sharing through a real Redis, on its own clock", (
       const { server, node } = yield* realWorld(program)
       const wrong = yield* node({}, `redis://:hunter2@127.0.0.1:${server.port}`)
       const broken = yield* node({}, `redis://:hunter2@127.0.0.1:${server.port}x`)
-      expect((yield* wrong.stats).reason).toBe("Redis answered with the error WRONGPASS.")
+      expect((yield* wrong.stats).reason).toContain("Redis answered with the error WRONGPASS.")
       expect((yield* broken.stats).reason).toContain("ERR_INVALID_URL")
       for (const { stats, health, logs } of [wrong, broken]) {
         yield* until(Effect.succeed(logs), ({ length }) => length > 0)

@@ -1,6 +1,4 @@
-import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import * as Predicate from "effect/Predicate"
 import { formatMillis } from "../time/duration.ts"
 import { sleepFully } from "../time/timers.ts"
 
@@ -35,21 +33,3 @@ export const within = <A, E, R>(
       return yield* Effect.fail(new TooSlow(`Redis did not answer within ${formatMillis(millis)}.`))
     })
   )
-
-const REPLY =
-  /^(ERR|BUSY|LOADING|MASTERDOWN|MISCONF|MOVED|CROSSSLOT|NOAUTH|NOPERM|NOREPLICAS|OOM|READONLY|WRONGPASS|WRONGTYPE)\b/
-
-/** Says why Redis is unavailable, with no more of an error than its code, because messages can hold the URL. */
-export const reasonOf = (cause: Cause.Cause<unknown>): string => {
-  let error = Cause.squash(cause)
-  if (error instanceof TooSlow) return error.reason
-  for (let depth = 0; depth < 4 && Predicate.isObjectKeyword(error); depth++) {
-    const { code, message, cause: inner }: { code?: unknown; message?: unknown; cause?: unknown } = error
-    if (Predicate.isString(code) && /^[A-Z][A-Z\d_]{2,63}$/.test(code))
-      return `The connection to Redis failed with ${code}.`
-    const reply = Predicate.isString(message) ? REPLY.exec(message)?.[1] : undefined
-    if (reply !== undefined) return `Redis answered with the error ${reply}.`
-    error = inner
-  }
-  return "The connection to Redis failed."
-}

@@ -8,8 +8,9 @@ import { makeBackoff } from "../retry/backoff.ts"
 import type { Timing } from "../sharing/settings.ts"
 import { sleepFully, type Timers } from "../time/timers.ts"
 import type { Exchange } from "./exchange.ts"
-import { reasonOf, TooSlow, within } from "./failure.ts"
+import { TooSlow, within } from "./failure.ts"
 import { rateScript } from "./rateScript.ts"
+import { reasonOf, ScriptFailed } from "./reasons.ts"
 import type { Roster } from "./roster.ts"
 import { syncScript } from "./syncScript.ts"
 
@@ -40,15 +41,21 @@ const SLOW = 1 / 4
 /** How many timeouts a question may wait to be sent, behind slow round trips. */
 const MAX_LAG = 3
 
+const run = <Config extends { readonly params: ReadonlyArray<unknown>; readonly result: unknown }>(
+  redis: Client,
+  script: Redis.Script<Config>,
+  ...params: Config["params"]
+) => Effect.mapError(redis.eval(script)(...params), (error) => new ScriptFailed(script.lua, error))
+
 const sync = <R>({ node, timing, timers, roster }: Link<R>, redis: Client) =>
   Effect.suspend(() => {
     const [reports, hear] = roster.collect(timers.now(), timing.lease)
-    return Effect.map(redis.eval(syncScript)(node, timing.lease, reports), (rolls) => hear(rolls, timers.now()))
+    return Effect.map(run(redis, syncScript, node, timing.lease, reports), (rolls) => hear(rolls, timers.now()))
   })
 
 const sendQuestions = (exchange: Exchange, redis: Client) =>
   Effect.suspend(() =>
-    Effect.forEach(exchange.collect(), (batch) => redis.eval(rateScript)(batch), { concurrency: "unbounded" })
+    Effect.forEach(exchange.collect(), (batch) => run(redis, rateScript, batch), { concurrency: "unbounded" })
   )
 
 const roundTrip = Effect.fnUntraced(function* <R>({ exchange, timing }: Link<R>, redis: Client) {
@@ -65,7 +72,7 @@ const connect = Effect.fnUntraced(function* <R>(link: Link<R>) {
   )
   const redis = Context.get(context, Redis.Redis)
   // Running the scripts loads them, so that no call waits for that.
-  yield* Effect.all([sync(link, redis), redis.eval(rateScript)([])], { concurrency: 2 })
+  yield* Effect.all([sync(link, redis), run(redis, rateScript, [])], { concurrency: 2 })
   return redis
 })
 
@@ -73,15 +80,16 @@ const connect = Effect.fnUntraced(function* <R>(link: Link<R>) {
 const leave = <R>(link: Link<R>, redis: Client) =>
   Effect.suspend(() => {
     const { exchange, roster, node, timing } = link
-    const farewell = redis.eval(syncScript)(node, timing.lease, roster.farewell())
+    const farewell = run(redis, syncScript, node, timing.lease, roster.farewell())
     const last = exchange.idle ? farewell : Effect.andThen(sendQuestions(exchange, redis), farewell)
     return Effect.ignoreCause(within(Effect.interruptible(last), timing.timeout))
   })
 
 /** Opens a connection and shares through it until anything fails or is late. */
-const serve = Effect.fnUntraced(function* <R>(link: Link<R>, served: () => void) {
+const serve = Effect.fnUntraced(function* <R>(link: Link<R>, connected: () => void, served: () => void) {
   const { exchange, roster, timing } = link
   const redis = yield* within(connect(link), timing.connectTimeout)
+  connected()
   const report = within(sync(link, redis), timing.timeout)
   // Calls are not sent to a server that accepts connections but is still slow.
   yield* report
@@ -115,11 +123,13 @@ export const keepLinked = Effect.fnUntraced(function* <R>(link: Link<R>) {
     exchange.forgetEndedPauses()
     roster.suspend(timers.now())
   })
+  let hasConnected = false
+  const connected = () => (hasConnected = true)
   for (let attempt = 1; ; attempt++) {
     let servedAt = Infinity
-    yield* serve(link, () => (servedAt = timers.now())).pipe(
+    yield* serve(link, connected, () => (servedAt = timers.now())).pipe(
       Effect.ensuring(suspend),
-      Effect.catchCause((cause) => link.changed(reasonOf(cause))),
+      Effect.catchCause((cause) => link.changed(reasonOf(cause, hasConnected))),
       Effect.scoped,
       // A broken client may also fail to close, and that must not stand in the way of the next.
       Effect.ignoreCause

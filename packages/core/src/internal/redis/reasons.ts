@@ -1,0 +1,124 @@
+/**
+ * Why Redis is unavailable, and what to do. No text of an error is passed on but its code: a client's messages can hold
+ * the URL, and Redis repeats the arguments of a command that it does not know, a password among them.
+ */
+import * as Cause from "effect/Cause"
+import * as Predicate from "effect/Predicate"
+import { TooSlow } from "./failure.ts"
+
+/** An error of a script, with the script's source. Before Redis 7.2 an error gives only the line of a refused command. */
+export class ScriptFailed {
+  readonly lua: string
+  readonly cause: unknown
+
+  constructor(lua: string, cause: unknown) {
+    this.lua = lua
+    this.cause = cause
+  }
+}
+
+const CLUSTER = "It is a node of a Redis Cluster, which is not supported. Use a single primary."
+
+/** By the code that starts a reply. */
+const advice: Readonly<Record<string, string>> = {
+  ASK: CLUSTER,
+  BUSY: "Another client's script is still running. Wait for it, or end it with SCRIPT KILL.",
+  CLUSTERDOWN: CLUSTER,
+  CROSSSLOT: CLUSTER,
+  DENIED: "It is in protected mode, and takes only local connections. Give it a password.",
+  LOADING: "It is still loading its data.",
+  MASTERDOWN: "It is a replica that has lost its primary. Use the primary's address.",
+  MISCONF: "It cannot save to its disk, and so refuses writes. See its log.",
+  MOVED: CLUSTER,
+  NOAUTH: "It needs a password, as in redis://:password@host or redis://user:password@host.",
+  NOPERM: "This user's ACL lacks a command or a key that sharing needs.",
+  NOPROTO: "It does not speak RESP3. Give the client the option RESP: 2.",
+  NOREPLICAS: "It has fewer replicas than its min-replicas-to-write. Bring them back, or lower that.",
+  OOM: "It has reached its maxmemory. Raise that, or delete other keys.",
+  READONLY: "It is a read-only replica. Use the primary's address.",
+  WRONGPASS: "The user or the password is wrong, or the user is disabled. With no user, write redis://:password@host.",
+  WRONGTYPE: "Something else has written a key under this prefix. Use another prefix."
+}
+
+/** By the words of a reply, where its code says too little. */
+const adviceByWords: ReadonlyArray<readonly [RegExp, string]> = [
+  [/^ERR unknown command .hello/i, "It has no HELLO command, as before Redis 6. Give the client the option RESP: 2."],
+  [
+    /^ERR unknown command .(script|evalsha|select)/i,
+    "It lacks commands that sharing needs: it is a Sentinel or a proxy, or has them turned off. Use the primary's own address."
+  ],
+  [/^NOPERM .*\bkeys?\b/, "This user's ACL does not allow the keys. Add ~PREFIX:* to it, by default ~seawall:*."],
+  [/^ERR .*not allowed in cluster mode/, CLUSTER],
+  [/^ERR DB index/, "It has no database of the number at the end of the URL."],
+  [/^ERR max number of clients/, "It has reached its maxclients. Raise that, or close other connections."],
+  [/^ERR (AUTH .*without any password|Client sent AUTH)/, "It has no password, so take that out of the URL."],
+  [/^ERR invalid password/, "The password is wrong."]
+]
+
+/** The command on the line of a script that an error names. */
+const commandIn = (message: string, lua: string): string | undefined => {
+  const line = lua.split("\n")[Number(/@user_script:(\d+)/.exec(message)?.[1]) - 1]
+  return /redis\.call\('(\w+)'/.exec(line ?? "")?.[1]
+}
+
+const aboutCommand = (message: string, lua: string): string | undefined => {
+  const sent = /^NOPERM .* run the '(script\|load|script|evalsha|select)'/.exec(message)?.[1]
+  const command = sent ?? commandIn(message, lua)?.toLowerCase()
+  if (command === undefined) return undefined
+  if (/can't run this command|no permissions to run/.test(message)) {
+    return `This user's ACL does not allow a command. Add +${command} to it.`
+  }
+  return /Unknown .*command called/.test(message)
+    ? `Its ${command.toUpperCase()} command is turned off or renamed.`
+    : undefined
+}
+
+const ANSWERED = "Redis answered with the error"
+
+/** Whether a reason is an error from Redis itself, rather than a failure to reach it. */
+export const isReply = (reason: string): boolean => reason.startsWith(ANSWERED)
+
+const ofReply = (message: string, lua: string): string | undefined => {
+  // Redis 6 puts the code of a script's error after the place in the script.
+  const code = /^(?:ERR Error running script .*: -)?([A-Z]+)\b/.exec(message)?.[1] ?? ""
+  if (code !== "ERR" && advice[code] === undefined) return undefined
+  const more = aboutCommand(message, lua) ?? adviceByWords.find(([words]) => words.test(message))?.[1] ?? advice[code]
+  return more === undefined ? `${ANSWERED} ${code}.` : `${ANSWERED} ${code}. ${more}`
+}
+
+const NEEDS_TLS = " If the port needs TLS, use rediss://."
+const LACKS_TLS = " If the port has no TLS, use redis:// and not rediss://."
+
+const ofCode = (code: string, hasConnected: boolean): string => {
+  const failed = `The connection to Redis failed with ${code}.`
+  if (/^ERR_SSL_(WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG)$/.test(code)) return failed + LACKS_TLS
+  if (/SELF_SIGNED|^UNABLE_TO_(VERIFY|GET_ISSUER)/.test(code)) {
+    return `${failed} Its certificate is not trusted. NODE_EXTRA_CA_CERTS adds an authority.`
+  }
+  return (code === "ECONNRESET" || code === "EPIPE") && !hasConnected ? failed + NEEDS_TLS : failed
+}
+
+/**
+ * `hasConnected`: whether this client has ever worked. Until then silence or a closed connection may be a mistake about
+ * TLS, as Redis takes a handshake for an unfinished command, and drops a command that should have been a handshake.
+ */
+export const reasonOf = (cause: Cause.Cause<unknown>, hasConnected: boolean): string => {
+  let error = Cause.squash(cause)
+  if (error instanceof TooSlow)
+    return hasConnected ? error.reason : `${error.reason} Check the host and port.${LACKS_TLS}`
+  const lua = error instanceof ScriptFailed ? error.lua : ""
+  for (let depth = 0; depth < 5 && Predicate.isObjectKeyword(error); depth++) {
+    const { code, message, cause: inner }: { code?: unknown; message?: unknown; cause?: unknown } = error
+    if (Predicate.isString(code) && /^[A-Z][A-Z\d_]{2,63}$/.test(code)) return ofCode(code, hasConnected)
+    const text = Predicate.isString(message) ? message : ""
+    const reply = ofReply(text, lua)
+    if (reply !== undefined) return reply
+    if (text.startsWith("Unknown RESP type")) return `What answered is not Redis. Check the port.${NEEDS_TLS}`
+    if (text.startsWith("Socket closed")) return `The connection to Redis was closed.${hasConnected ? "" : NEEDS_TLS}`
+    if (text.startsWith("Connection timeout"))
+      return `The connection to Redis timed out.${hasConnected ? "" : LACKS_TLS}`
+    // The client wraps an error in this field when its reconnect strategy gives up.
+    error = Predicate.hasProperty(error, "originalError") ? error.originalError : inner
+  }
+  return "The connection to Redis failed."
+}

@@ -1,6 +1,7 @@
+import { join } from "node:path"
 import { expect, it } from "vitest"
 import { eventually, send, upstream } from "./support/http.ts"
-import { node } from "./support/process.ts"
+import { node, scratchFolder } from "./support/process.ts"
 
 it(
   "the demo shows that a pool each keeps Inventory and Analytics whole while Payments hangs",
@@ -21,9 +22,10 @@ it(
 it("npm start's gateway does what its text says, on free ports if its own are taken", async () => {
   const taken = new URL((await upstream()).url).host
   const { output, child, exited } = node(["examples/gateway/start.ts"], {
-    env: { GATEWAY_LISTEN: taken, GATEWAY_ADMIN: "0" }
+    env: { GATEWAY_LISTEN: taken, GATEWAY_ADMIN: "0", GATEWAY_STORE: undefined }
   })
   await eventually(() => expect(output.stdout).toContain("/recover"))
+  expect(output.stdout).toContain("Its store is temporary")
   const curl = (path, options) => send(new RegExp(`(http://[\\d.:]+)${path}`).exec(output.stdout)[1], path, options)
 
   expect((await curl("/payments/1")).json).toEqual({ paid: true })
@@ -38,6 +40,30 @@ it("npm start's gateway does what its text says, on free ports if its own are ta
   await eventually(async () => expect((await curl("/payments/1")).status).toBe(200))
   child.kill("SIGINT")
   expect((await exited).stderr).toBe("")
+})
+
+it("npm start keeps durable requests in GATEWAY_STORE, and delivers them after a restart", async () => {
+  const folder = scratchFolder()
+  const start = async (listen) => {
+    const env = { GATEWAY_LISTEN: listen, GATEWAY_ADMIN: "0", GATEWAY_STORE: "kept.db", INIT_CWD: folder }
+    const started = node(["examples/gateway/start.ts"], { env })
+    await eventually(() => expect(started.output.stdout, started.output.stderr).toContain("/recover"))
+    expect(started.output.stdout).toContain(`Its store is ${join(folder, "kept.db")}\n`)
+    return { ...started, urlOf: (path) => new RegExp(`(http://[\\d.:]+)${path}`).exec(started.output.stdout)[1] }
+  }
+
+  const first = await start("0")
+  await send(first.urlOf("/hang"), "/hang", { method: "POST" })
+  const { headers } = await send(first.urlOf("/receipts"), "/receipts/1", { method: "POST", body: "cents=1250" })
+  first.child.kill("SIGINT")
+  await first.exited
+
+  const second = await start(new URL((await upstream()).url).host)
+  await eventually(async () =>
+    expect((await send(second.urlOf("/receipts"), headers.location)).text).toContain("filed")
+  )
+  second.child.kill("SIGINT")
+  await second.exited
 })
 
 it("the dependency-injection example behaves as each layer says", async () => {

@@ -2,19 +2,35 @@
 import { NodeRuntime } from "@effect/platform-node"
 import { Gateway } from "@seawall/gateway"
 import { ConfigProvider, Console, Effect } from "effect"
+import { resolve } from "node:path"
 import { file, startServices } from "./services.ts"
 import { startVisitors } from "./visitors.ts"
 
 // The breaker must stay open for long enough that a person can type the next command.
 const atHumanPace = ConfigProvider.layerAdd(ConfigProvider.fromUnknown({ RECOVERY_TIMEOUT: "20s" }))
 
+/** The store that GATEWAY_STORE names, if any, and what to say of the store. */
+const chooseStore = ({ GATEWAY_STORE, INIT_CWD = "." }: NodeJS.ProcessEnv) => {
+  if (!GATEWAY_STORE) {
+    return {
+      note: "Its store is temporary, and is deleted when it stops. To keep one: GATEWAY_STORE=seawall.db npm start"
+    }
+  }
+  // What is not a plain path may hold a password, so it is not printed.
+  if (/:\/|[=@]/.test(GATEWAY_STORE)) return { store: GATEWAY_STORE, note: "Its store is the one in GATEWAY_STORE." }
+  // npm runs a script in the package's folder, and gives the folder that it was called in as INIT_CWD.
+  const store = resolve(INIT_CWD, GATEWAY_STORE)
+  return { store, note: `Its store is ${store}` }
+}
+
 const program = Effect.gen(function* () {
   const { urls, variables } = yield* startServices
-  const { url, adminUrl } = yield* Gateway.makeFromFile(file).pipe(
+  const { note, ...chosen } = chooseStore(process.env)
+  const { url, adminUrl } = yield* Gateway.makeFromFile(file, (config) => ({ ...config, ...chosen })).pipe(
     Effect.catchTag("ListenFailed", ({ message }) =>
       Effect.andThen(
         Console.log(`${message} Using free ports instead.`),
-        Gateway.makeFromFile(file, (config) => ({ ...config, listen: "0", admin: "0" }))
+        Gateway.makeFromFile(file, (config) => ({ ...config, ...chosen, listen: "0", admin: "0" }))
       )
     ),
     Effect.provide(variables),
@@ -23,6 +39,7 @@ const program = Effect.gen(function* () {
   const visitors = yield* startVisitors(url)
   yield* Console.log(`The gateway is on ${url}, from examples/gateway/seawall.yaml. Ctrl-C stops it.
 Its dashboard is on ${adminUrl}
+${note}
 
 Call the services through it:
   curl -i ${url}/payments/1

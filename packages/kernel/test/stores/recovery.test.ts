@@ -143,6 +143,15 @@ describe.skipIf(process.platform === "win32")("unfinished files", { timeout: 300
       })
     }
 
+    test("a commit that was killed before its fsync is synced before a writer can read it", function* () {
+      const path = yield* temporaryPath
+      yield* Effect.scoped(open(path))
+      const acknowledged = yield* killedAt(`${path}-wal`, "fsync", 5, grow(path, 10))
+      const { end, stderr } = yield* run([...inject(`${path}-wal`, "fsync", "error=EIO"), ...grow(path, 0)])
+      expect([end, stderr]).toEqual([1, expect.stringContaining("cannot be used (EIO: i/o error, fsync)")])
+      expect(yield* expectWhole(path)).toBe(acknowledged + 1)
+    })
+
     test("a full disk during a checkpoint loses nothing", function* () {
       const path = yield* temporaryPath
       yield* Effect.scoped(open(path))

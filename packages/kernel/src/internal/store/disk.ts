@@ -26,6 +26,9 @@ const withFile = async <A>(opening: Promise<fs.FileHandle>, use: (file: fs.FileH
   }
 }
 
+/** Windows syncs only a file that is open for writing. */
+export const syncFile = (path: string): Promise<void> => withFile(fs.open(path, "r+"), (file) => file.sync())
+
 /**
  * Makes the folder's list of names durable, where that can be done: Windows and some file systems cannot open or sync a
  * folder. The codes that mean so are those that Postgres tolerates. Any other, such as EIO, may mean that a name was lost.

@@ -5,7 +5,7 @@ import { makeGroupCommit } from "../../internal/stores/groupCommit.ts"
 import type { RunStoreError } from "../../RunErrors.ts"
 import { atOnce, connect, type Sql, transaction, whenUnlocked } from "./connection.ts"
 import { closed, missing, storeError } from "./errors.ts"
-import { claimFile, type FileOptions } from "./file.ts"
+import { claimFile, type FileOptions, syncRecovered } from "./file.ts"
 import { knownVersion, migrate, migrations, versionOf } from "./schema.ts"
 
 export interface DatabaseOptions extends FileOptions {
@@ -56,6 +56,7 @@ export const openDatabase: (options: DatabaseOptions) => Effect.Effect<Database,
     let open = true
     yield* Effect.addFinalizer(() => Effect.sync(() => (open = false)))
     yield* whenUnlocked(atOnce(setUp(sql, options)), deadline())
+    if (!readOnly) yield* syncRecovered(path)
 
     // A later release may migrate the file at any time, so every transaction checks the version.
     const run = <A>(kind: "DEFERRED" | "IMMEDIATE", body: Effect.Effect<A, RunStoreError>, until: number) => {

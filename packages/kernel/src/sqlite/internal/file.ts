@@ -1,12 +1,12 @@
 /**
- * The checks on a file that come before SQLite may write to it. None opens an existing file other than through SQLite:
+ * What comes before SQLite may write to a file. Nothing here opens an existing database file other than through SQLite:
  * closing any descriptor of a file drops every POSIX lock that the process holds on it, those of other connections too.
  */
 import * as fs from "node:fs"
 import { dirname } from "node:path"
 import { pathToFileURL } from "node:url"
 import * as Effect from "effect/Effect"
-import { codeOf, makeFolder, syncFolder } from "../../internal/store/disk.ts"
+import { codeOf, makeFolder, syncFile, syncFolder, unlessMissing } from "../../internal/store/disk.ts"
 import type { RunStoreError } from "../../RunErrors.ts"
 import { loadSqlite } from "./connection.ts"
 import { explain, foreign, missing, storeError } from "./errors.ts"
@@ -83,4 +83,14 @@ export const claimFile: (options: FileOptions) => Effect.Effect<Effect.Effect<vo
             storeError(path, "unavailable", "was moved, replaced or deleted while open. Put it back, or restart.")
           )
     )
+  })
+
+/**
+ * SQLite recovers a commit whose process was killed before its fsync, and does not sync it. A writer would then
+ * acknowledge or act on events that a power cut could take back. SQLite holds no lock on the -wal file.
+ */
+export const syncRecovered = (path: string): Effect.Effect<void, RunStoreError> =>
+  Effect.tryPromise({
+    try: () => syncFile(`${fs.realpathSync(path)}-wal`).catch(unlessMissing),
+    catch: (error) => explain(path, error)
   })

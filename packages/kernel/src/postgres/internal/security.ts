@@ -30,6 +30,7 @@ export interface Setting {
   /** The key as the URL spells it, or the variable. Messages use this, and never the value. */
   readonly name: string
   readonly value: string
+  readonly isVariable?: boolean
 }
 
 export interface Security {
@@ -89,7 +90,7 @@ export const securityOf = (url: ReadonlyMap<string, string>): Result.Result<Secu
   for (const key of KEYS) {
     const name = VARIABLES[key]
     const value = name && process.env[name]
-    if (name && value && !given.has(key)) settings.set(key, { name, value })
+    if (name && value && !given.has(key)) settings.set(key, { name, value, isVariable: true })
   }
   // An empty value turns a variable off, as in libpq.
   for (const [key, setting] of given) {

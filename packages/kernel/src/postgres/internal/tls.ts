@@ -19,8 +19,8 @@ const FILE_KEYS = ["sslrootcert", "sslcert", "sslkey", "sslcrl"] as const
 /** The settings that become options of the connection. */
 const OPTIONS: ReadonlyArray<SecurityKey> = [...FILE_KEYS, "ssl_min_protocol_version", "ssl_max_protocol_version"]
 
-/** The mode, named for the setting that decided it. A setting that needs TLS must not get a plain connection. */
-const modeOf = (settings: Security["settings"]): Setting | undefined => {
+/** The mode that these settings give, named for the one that decided it. One that needs TLS gets no plain connection. */
+const modeAmong = (settings: ReadonlyArray<readonly [SecurityKey, Setting]>): Setting | undefined => {
   let mode: Setting | undefined
   const raise = ({ name }: Setting): void => {
     if (!REQUIRING.includes(mode?.value ?? "")) mode = { name, value: "require" }
@@ -36,6 +36,12 @@ const modeOf = (settings: Security["settings"]): Setting | undefined => {
   return mode
 }
 
+/** A URL that asks for TLS gets it as asked, whatever the variables say. */
+const modeOf = (settings: Security["settings"]): Setting | undefined => {
+  const ofUrl = modeAmong([...settings].filter(([, { isVariable }]) => !isVariable))
+  return REQUIRING.includes(ofUrl?.value ?? "") ? ofUrl : modeAmong([...settings])
+}
+
 const optionsOf = (settings: Security["settings"], mode: string): Result.Result<ConnectionOptions, string> => {
   const value = (key: SecurityKey): string | undefined => settings.get(key)?.value
   const ssl: ConnectionOptions = { rejectUnauthorized: mode !== "no-verify", passphrase: value("sslpassword") }
@@ -45,7 +51,7 @@ const optionsOf = (settings: Security["settings"], mode: string): Result.Result<
     if ((key === "sslcert" || key === "sslkey") && value("sslcertmode") === "disable") continue
     const read = Result.try(() => readFileSync(file.value, "utf8"))
     if (Result.isFailure(read) || !read.success.includes("-----BEGIN ")) {
-      const source = file.name === key ? "" : ` (it is in ${file.name})`
+      const source = file.isVariable ? ` (it is in ${file.name})` : ""
       return Result.fail(`must have an ${key} that is the path of a PEM file which this user can read${source}`)
     }
     // Node reads only the first list of a text.
@@ -91,8 +97,9 @@ export const tlsOf = ({ settings, unknown }: Security, onSocket: boolean): Resul
   if (mode === "disable") return Result.succeed({ ssl: false })
   const list = settings.get("sslcrl")
   if (mode === "no-verify" && list !== undefined) return Result.fail(`must have sslmode=require to use ${list.name}`)
-  if (REQUIRING.includes(mode))
+  if (REQUIRING.includes(mode)) {
     return Result.map(optionsOf(settings, mode), (ssl) => ({ ssl, askedBy: name, warnings }))
+  }
   const [option] = OPTIONS.flatMap((key) => settings.get(key) ?? [])
   return option === undefined
     ? Result.succeed({ ssl: "prefer", askedBy: name })

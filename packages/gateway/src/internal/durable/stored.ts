@@ -1,5 +1,5 @@
 /** A delivery as its log has it, secrets included. Only its sender and its upstream are given any of that. */
-import { EventStore, ReplayFailed, Runs, RunStoreError } from "@seawall/kernel"
+import { EventStore, ReplayFailed, type RunNotFound, Runs, RunStoreError } from "@seawall/kernel"
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import type { Stores } from "../stores.ts"
@@ -57,15 +57,18 @@ const unreadable = ({ runId, version }: Runs.Timeline): ReplayFailed => {
 
 type Read = Effect.Effect<Stored | undefined, ReplayFailed | RunStoreError, Stores>
 
-const read = (runId: string, check: (timeline: Runs.Timeline) => Effect.Effect<void, RunStoreError, Stores>): Read =>
-  Runs.timeline(runId, { reveal: true }).pipe(
-    Effect.tap(check),
+type Timeline = Effect.Effect<Runs.Timeline, RunNotFound | ReplayFailed | RunStoreError, Stores>
+
+const timelineOf = (runId: string): Timeline => Runs.timeline(runId, { reveal: true })
+
+const toStored = (read: Timeline): Read =>
+  read.pipe(
     Effect.flatMap((timeline) => Effect.try({ try: () => fromTimeline(timeline), catch: () => unreadable(timeline) })),
     Effect.catchTag("RunNotFound", () => Effect.undefined)
   )
 
 /** Reads a delivery, if the store has it. */
-export const readStored = (runId: string): Read => read(runId, () => Effect.void)
+export const readStored = (runId: string): Read => toStored(timelineOf(runId))
 
 /** The error for a delivery that the store had a moment ago. */
 export const lost = (runId: string): RunStoreError =>
@@ -74,11 +77,18 @@ export const lost = (runId: string): RunStoreError =>
     message: `Run ${JSON.stringify(runId)} was pruned, or set back by a failover, while it was being read.`
   })
 
-const confirm = Effect.fnUntraced(function* ({ runId, events }: Runs.Timeline) {
+const isConfirmed = Effect.fnUntraced(function* ({ runId, events }: Runs.Timeline) {
   const [store, last] = [yield* EventStore.EventStore, events.at(-1)]
-  if (store.confirm === undefined || last === undefined) return
-  if (!(yield* store.confirm({ id: runId, seq: last.seq, hash: last.hash }))) return yield* lost(runId)
+  if (store.confirm === undefined || last === undefined) return true
+  return yield* store.confirm({ id: runId, seq: last.seq, hash: last.hash })
 })
 
 /** As `readStored`, for what a sender is told. It returns only what a failover of the store cannot undo. */
-export const readConfirmed = (runId: string): Read => read(runId, confirm)
+export const readConfirmed = (runId: string): Read => {
+  const confirmedOr = (otherwise: Timeline): Timeline =>
+    Effect.flatMap(timelineOf(runId), (timeline) =>
+      Effect.flatMap(isConfirmed(timeline), (kept) => (kept ? Effect.succeed(timeline) : otherwise))
+    )
+  // A failover may have undone the first reading.
+  return toStored(confirmedOr(confirmedOr(Effect.suspend(() => lost(runId)))))
+}

@@ -7,7 +7,7 @@ import * as Schedule from "effect/Schedule"
 import { type ReplayFailed, RunRefused, RunStoreError } from "../../RunErrors.ts"
 import { messageOf } from "../messageOf.ts"
 import type { RunRecord } from "../stores/types.ts"
-import { confirm, lost } from "./confirm.ts"
+import { againIfLost, confirm, lost } from "./confirm.ts"
 import { isFinished } from "./control.ts"
 import { type Entry, type Request } from "./entries.ts"
 import { canonical } from "./hashes.ts"
@@ -104,7 +104,7 @@ export const start = Effect.fnUntraced(function* (
   // The first try may have been stored with no answer, and then no worker has heard of it.
   localOf(stores.events).announce(record)
   return false
-})
+}, againIfLost)
 
 /** Tries again at once: a refusal means that another process has just appended, and the next read will see it. */
 const whileRefused = Schedule.recurs(200)
@@ -142,6 +142,7 @@ const request = (
     return false
   })
   return local.exclusively(runId, attempt).pipe(
+    againIfLost,
     Effect.retry({ schedule: whileRefused, while: (error) => error._tag === "AppendRefused" }),
     Effect.catchTag("AppendRefused", () => {
       const message = `Run ${JSON.stringify(runId)} is being written too fast by another process. Try again.`
@@ -222,4 +223,4 @@ export const fork = Effect.fnUntraced(function* (
   if (yield* create(stores, copy)) return
   yield* holderOf(stores, newId)
   return yield* refuse(newId, "exists", "the id is taken. Fork to another")
-})
+}, againIfLost)

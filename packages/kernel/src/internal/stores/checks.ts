@@ -44,10 +44,11 @@ const statusProblem = (status: RunStatusName): Problem =>
   !statuses.includes(status) && `The status must be one of ${statuses.join(", ")}, but is ${JSON.stringify(status)}.`
 
 const appendProblem = (append: Append): Problem => {
-  const { expected, events, run } = append
+  const { expected, expectedHash, events, run } = append
   const last = events.at(-1)
   const problem =
     count("expected number", expected) ||
+    (expectedHash !== undefined && !isHash(expectedHash) && "The expected hash is not 64 lower-case hex digits.") ||
     (last === undefined && "It has no events.") ||
     eventsProblem(append) ||
     ((run.seq !== last?.seq || run.hash !== last.hash) && "The run's number and hash are not its last event's.") ||

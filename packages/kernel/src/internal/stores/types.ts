@@ -39,6 +39,8 @@ export interface RunRecord {
 export interface Append {
   /** The number of the last event that the writer has seen, or 0 for a new run. */
   readonly expected: number
+  /** That event's hash. A store that a failover can set back refuses the append if its own event has another. */
+  readonly expectedHash?: string | undefined
   /** At least one, numbered on from `expected`. */
   readonly events: ReadonlyArray<StoredEvent>
   /** The run as it stands after them. */

@@ -31,6 +31,7 @@ const valuesOf = (writes: ReadonlyArray<Sent>): Array<unknown> => {
     ofRuns((run) => BigInt(run.createdAt)),
     ofRuns((run) => BigInt(run.updatedAt)),
     ofRuns((run) => (run.wakeAt === undefined ? null : BigInt(run.wakeAt))),
+    writes.map(({ append }) => fromHex(append.expectedHash ?? "")),
     writes.flatMap(({ append }, index) => append.events.map(() => index + 1)),
     ofEvents((event) => BigInt(event.seq)),
     ofEvents((event) => BigInt(event.time)),
@@ -51,9 +52,12 @@ const creating = (runs: string, sequence: string): string => `created AS (
     RETURNING number, id
   ),`
 
+/** Whether the run `r` ends where the append `b` expects. After a failover it can have another event of that number. */
+const AS_EXPECTED = "r.seq = b.expected AND b.expected_hash IN ('', r.hash)"
+
 // Without the ANY, the planner joins by reading the whole table for as long as that has only some thousands of rows.
 const updating = (runs: string): string => `held AS MATERIALIZED (
-    SELECT *, (SELECT number FROM ${runs} WHERE id = b.id AND seq = b.expected FOR NO KEY UPDATE SKIP LOCKED)
+    SELECT *, (SELECT number FROM ${runs} r WHERE r.id = b.id AND ${AS_EXPECTED} FOR NO KEY UPDATE SKIP LOCKED)
     FROM batch b WHERE expected > 0
   ), updated AS (
     UPDATE ${runs} r SET (${COLUMNS}) = (${COLUMNS.replaceAll(/\w+/g, "h.$&")})
@@ -89,8 +93,8 @@ export const appendStatement = ({ schema, known }: Database, writes: ReadonlyArr
   const text = `WITH batch AS MATERIALIZED (
     SELECT * FROM unnest(
       $1::bytea[], $2::bigint[], $3::bigint[], $4::boolean[], $5::bytea[], $6::bigint[], $7::text[], $8::boolean[],
-      $9::bigint[], $10::bytea[], $11::bigint[], $12::bigint[], $13::bigint[]
-    ) WITH ORDINALITY AS b (id, expected, token, unsure, ${COLUMNS}, place)
+      $9::bigint[], $10::bytea[], $11::bigint[], $12::bigint[], $13::bigint[], $14::bytea[]
+    ) WITH ORDINALITY AS b (id, expected, token, unsure, ${COLUMNS}, expected_hash, place)
     WHERE ${known}
   ),
   ${creates ? creating(runs, `$${values.push(`${schema}.seawall_run_numbers`)}`) : ""}
@@ -99,13 +103,13 @@ export const appendStatement = ({ schema, known }: Database, writes: ReadonlyArr
   logged AS (
     INSERT INTO ${events} (run, seq, time, token, type, hash, data)
     SELECT number, seq, time, token, type, hash, data
-    FROM unnest($14::integer[], $15::bigint[], $16::bigint[], $17::bytea[], $18::bytea[], $19::bytea[])
+    FROM unnest($15::integer[], $16::bigint[], $17::bigint[], $18::bytea[], $19::bytea[], $20::bytea[])
       AS e (place, seq, time, type, hash, data)
     JOIN written USING (place)
   )
   SELECT place::integer, CASE
     ${writes.some(({ unsure }) => unsure) ? foundStored(runs, events) : ""}
-    WHEN coalesce((SELECT r.seq FROM ${runs} r WHERE r.id = b.id), 0) = expected THEN 'busy'
+    WHEN coalesce((SELECT ${AS_EXPECTED} FROM ${runs} r WHERE r.id = b.id), expected = 0) THEN 'busy'
     ELSE 'refused' END AS outcome
   FROM batch b WHERE place NOT IN (SELECT place FROM written)`
   return [text, values]

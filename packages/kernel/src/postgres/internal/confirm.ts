@@ -15,6 +15,10 @@ export type SelectConfirmed = <Row>(statement: Statement) => Effect.Effect<Reado
 const WRITER = `(SELECT (next - ((next - writer::bigint) & 4294967295))::text::xid8
   FROM (SELECT pg_snapshot_xmax(pg_current_snapshot())::text::bigint AS next) AS ids)`
 
+/** A role or a URL that is set to read only, as for reports. A server that was made read-only is not this. */
+const ONLY_READS = `(SELECT setting = 'on' AND source IN ('user', 'database user', 'client')
+  FROM pg_settings WHERE name = 'default_transaction_read_only')`
+
 const isDenied = ({ state }: Fault): boolean => state === INSUFFICIENT_PRIVILEGE
 
 export const makeSelectConfirmed = (session: Session): SelectConfirmed => {
@@ -36,6 +40,7 @@ export const makeSelectConfirmed = (session: Session): SelectConfirmed => {
       const [query, values] = statement
       const [server, snapshot] = [`$${values.length + 1}`, `$${values.length + 2}`]
       const text = `SELECT *, CASE WHEN NOT ${HAS_STANDBY} OR pg_is_in_recovery() THEN true
+          WHEN current_setting('transaction_read_only') = 'on' AND ${ONLY_READS} THEN true
           WHEN ${SERVER} = ${server} THEN pg_visible_in_snapshot(${WRITER}, ${snapshot}::text::pg_snapshot)
           ELSE false END AS confirmed
         FROM (${query}) AS found`

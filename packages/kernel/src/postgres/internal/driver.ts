@@ -18,13 +18,14 @@ export const socketOf = (connection: Connection): Duplex | undefined =>
 const FROM_STANDBY_WAIT = Buffer.from("\0RSyncRepWaitForLSN\0")
 
 /**
- * Runs a commit, and also returns whether its wait for a synchronous standby was cancelled, as `pg_cancel_backend`
- * does. Postgres reports such a commit as a success, with only a warning.
+ * Runs a commit, and at its end, even by an interruption, reports whether its wait for a synchronous standby was
+ * cancelled. Postgres takes such a commit for a success, with only a warning.
  */
 export const noticingCancelledWait = <A, E>(
   connection: Connection,
-  commit: Effect.Effect<A, E>
-): Effect.Effect<readonly [result: A, cancelled: boolean], E> =>
+  commit: Effect.Effect<A, E>,
+  report: (cancelled: boolean) => void
+): Effect.Effect<A, E> =>
   Effect.suspend(() => {
     const socket = socketOf(connection)
     let received = Buffer.alloc(0)
@@ -35,8 +36,11 @@ export const noticingCancelledWait = <A, E>(
     }
     // Ahead of the driver's listener, which ends the commit.
     socket?.prependListener("data", scan)
-    return commit.pipe(
-      Effect.map((result) => [result, cancelled] as const),
-      Effect.ensuring(Effect.sync(() => socket?.off("data", scan)))
+    return Effect.ensuring(
+      commit,
+      Effect.sync(() => {
+        socket?.off("data", scan)
+        report(cancelled)
+      })
     )
   })

@@ -49,16 +49,16 @@ export const silent: Fault = {
   unsure: true
 }
 
-export const cancelledWait: Fault = {
+export const standbyBehind: Fault = {
   reason: "unavailable",
-  problem: "was told to stop waiting for its synchronous standby. Check the standby.",
+  problem: "has a synchronous standby that is not confirming commits. Look for it in pg_stat_replication.",
   passing: true,
   unsure: true
 }
 
 export const locked: Fault = {
   reason: "locked",
-  problem: "is locked by another connection. Find its transaction in pg_stat_activity, and end it.",
+  problem: "is locked by another connection. Find its transaction in pg_locks and pg_stat_activity, and end it.",
   passing: true
 }
 

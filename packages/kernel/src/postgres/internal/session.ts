@@ -6,7 +6,7 @@ import type { Connection } from "effect/sql/SqlConnection"
 import type { SqlError } from "effect/sql/SqlError"
 import { borrowAny, borrowWritable } from "./connections.ts"
 import { noticingCancelledWait } from "./driver.ts"
-import { cancelledWait, closed, explain, type Fault, silent } from "./errors.ts"
+import { closed, explain, type Fault, silent, standbyBehind } from "./errors.ts"
 
 export type Statement = readonly [text: string, values: ReadonlyArray<unknown>]
 
@@ -77,6 +77,10 @@ const REPLICATED: Statement = [
 export const makeSession = (client: PgClient.PgClient, timeoutMillis: number, readOnly = false): Session => {
   const borrow = readOnly ? borrowAny(client) : borrowWritable(client)
   let replicated: Replicated | undefined
+  /** A timeout cancels its commit, and only then does the server say what it waited for. That explains the next one. */
+  let lastWaitCancelled = false
+  /** Whether the last read timed out, perhaps behind a lock on a table. */
+  let readsAreStuck = false
 
   const allowance = (size: number): number =>
     Math.min(Math.ceil(timeoutMillis + size * MILLIS_PER_BYTE), LONGEST_MILLIS)
@@ -97,24 +101,45 @@ export const makeSession = (client: PgClient.PgClient, timeoutMillis: number, re
       })
     )
 
+  // A lock is given up first, so that the error can name it.
+  const lockMillis = String(Math.ceil(allowance(0) / 2))
+
+  /** Returns the rows of each statement. Every connection of a PgClient has `executeBatch`. */
+  const send = (connection: Connection, millis: number, statements: ReadonlyArray<Statement>) =>
+    Effect.map(connection.executeBatch!([[SETTINGS, [String(millis), lockMillis]], ...statements]), (all) =>
+      all.slice(1)
+    )
+
   return {
-    select: ([text, values], size = 0) =>
-      exchange(allowance(size), (connection) => connection.execute(text, values, undefined)),
-    commit: (statements, size = 0, confirms = false) => {
+    select: ([text, values], size = 0) => {
       const millis = allowance(size)
-      // A lock is given up first, so that the error can name it.
-      const settings: Statement = [SETTINGS, [String(millis), String(Math.ceil(allowance(0) / 2))]]
-      const batch = [settings, ...statements, ...(confirms ? [REPLICATED] : [])]
-      const sent = exchange(millis, (connection) =>
-        // Every connection of a PgClient has `executeBatch`.
-        noticingCancelledWait(connection, connection.executeBatch!(batch))
+      return exchange(millis, (connection) =>
+        // A batch is slower, since it is not prepared, but only a batch can limit its wait for a lock.
+        readsAreStuck
+          ? Effect.map(send(connection, millis, [[text, values]]), ([rows = []]) => rows)
+          : connection.execute(text, values, undefined)
+      ).pipe(
+        Effect.tapError((fault) => Effect.sync(() => (readsAreStuck ||= fault === silent))),
+        Effect.tap(() => Effect.sync(() => (readsAreStuck = false)))
       )
-      return Effect.flatMap(sent, ([results, cancelled]) => {
-        if (cancelled) return Effect.fail(cancelledWait)
-        replicated = results[statements.length + 1]?.[0] ?? replicated
-        return Effect.succeed(results[statements.length] ?? [])
-      })
     },
+    commit: (statements, size = 0, confirms = false) =>
+      Effect.suspend(() => {
+        const millis = allowance(size)
+        const batch = confirms ? [...statements, REPLICATED] : statements
+        let cancelled = false
+        const report = (seen: boolean): void => void (cancelled = lastWaitCancelled = seen)
+        return exchange(millis, (connection) =>
+          noticingCancelledWait(connection, send(connection, millis, batch), report)
+        ).pipe(
+          Effect.mapError((fault) => (fault === silent && lastWaitCancelled ? standbyBehind : fault)),
+          Effect.flatMap((results) => {
+            if (cancelled) return Effect.fail(standbyBehind)
+            replicated = results[statements.length]?.[0] ?? replicated
+            return Effect.succeed(results[statements.length - 1] ?? [])
+          })
+        )
+      }),
     replicated: () => replicated
   }
 }

@@ -60,6 +60,8 @@ describe("a password", () => {
     ['postgres://me:h"u\u001bsh@db', String.raw`"postgres://me:h\"u\u001bsh@db"`, '"postgres://me:***@db"'],
     ["postgres://me:hushhush@db", "postgres://me:hushh...", "postgres://me:***..."],
     ["postgres://db/x?password=hu&sh&user=me", "x?password=hu&sh&user=me", "x?password=***&user=me"],
+    ["postgres://me:hush@/x?host=/run", "postgres://me:hush@/x?host=/run", "postgres://me:***@/x?host=/run"],
+    ["postgres://db:1/x?password=hu@sh", "postgres://db:1/x?password=hu@sh", "postgres://db:1/x?password=***"],
     ["host=db password = hush", "host=db password = hush", "host=db password =***"],
     ["postgres://me:1@db", '{"seq":1,"name":"me:1"}', '{"seq":1,"name":"me:1"}'],
     ["postgres://db:5432/x", "postgres://db:5432/x", "postgres://db:5432/x"],

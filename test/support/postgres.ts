@@ -8,7 +8,7 @@ import { join } from "node:path"
 import { afterAll, beforeAll, beforeEach, onTestFinished, TestRunner } from "vitest"
 import { findPostgres, POSTGRES_NEEDED } from "./lookup.ts"
 import { freePort } from "./ports.ts"
-import { makeData, makeFolder, PASSWORD, runAs, USER } from "./postgresFiles.ts"
+import { copyAsStandby, makeData, makeFolder, PASSWORD, runAs, USER } from "./postgresFiles.ts"
 import { skipAloud, skipOrFail } from "./programs.ts"
 
 export { PASSWORD, USER }
@@ -58,8 +58,8 @@ const KEEPER = `
   fi
   rm -rf "$1"`
 
-/** Starts a server with these settings of postgresql.conf. The caller must `close` it. */
-export const startPostgres = async (settings = {}) => {
+/** Starts a server with these settings of postgresql.conf, or a standby of `primary`. The caller must `close` it. */
+export const startPostgres = async (settings = {}, primary = undefined) => {
   if (installed === undefined) throw new Error(`This needs ${POSTGRES_NEEDED}.`)
   const folder = makeFolder()
   const keeper = spawn("sh", ["-c", KEEPER, "sh", folder], { detached: true, stdio: ["pipe", "ignore", "ignore"] })
@@ -70,7 +70,8 @@ export const startPostgres = async (settings = {}) => {
     const all = {
       port,
       listen_addresses: "127.0.0.1",
-      unix_socket_directories: "",
+      // Relative to the data folder, since a long path would stop the server.
+      unix_socket_directories: "..",
       // Files in the data folder, where the default would leave some in /dev/shm after a kill.
       dynamic_shared_memory_type: "mmap",
       // Otherwise recovery begins by syncing every file of the copy, one at a time.
@@ -85,7 +86,7 @@ export const startPostgres = async (settings = {}) => {
     return new Promise((resolve, reject) => {
       child.stderr.setEncoding("utf8").on("data", (text) => {
         log = (log + text).slice(-100_000)
-        if (log.includes("ready to accept connections")) resolve(true)
+        if (/ready to accept (read-only )?connections/.test(log)) resolve(true)
       })
       child.on("error", reject).on("exit", () => keeper.stdin.writable && keeper.stdin.write("\n"))
       child.on("close", () => {
@@ -124,7 +125,7 @@ export const startPostgres = async (settings = {}) => {
   }
 
   try {
-    data = await makeData(installed, folder)
+    data = await (primary ? copyAsStandby(installed, folder, primary.url) : makeData(installed, folder))
     await start(true)
   } catch (error) {
     keeper.stdin.end()
@@ -134,7 +135,10 @@ export const startPostgres = async (settings = {}) => {
 
   return {
     port,
+    /** It holds the server's Unix socket. */
     folder,
+    /** The folder of its programs. */
+    bin: installed.bin,
     /** The URL of the database `postgres`, with the password. */
     url: urlOf("postgres"),
     /** Makes an empty database and gives its URL. `clauses` are those of CREATE DATABASE. */
@@ -169,9 +173,9 @@ export const needPostgres = (major = 0) => {
 }
 
 /** A server for one test, which it may stop or kill. Without Postgres the test ends here, as with `needPostgres`. */
-export const postgresForTest = async (settings) => {
+export const postgresForTest = async (settings, primary) => {
   needPostgres()
-  const server = await startPostgres(settings)
+  const server = await startPostgres(settings, primary)
   onTestFinished(server.close, 60_000)
   return server
 }

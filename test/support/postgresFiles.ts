@@ -81,3 +81,11 @@ export const makeData = async (postgres, folder) => {
   }
   return data
 }
+
+/** Makes the data folder of a standby that follows the server at `url`. */
+export const copyAsStandby = async (postgres, folder, url) => {
+  const data = join(folder, "data")
+  const flags = [`--pgdata=${data}`, `--dbname=${url}`, "--write-recovery-conf", "--checkpoint=fast", "--no-sync"]
+  await promisify(execFile)(join(postgres.bin, "pg_basebackup"), flags, { ...runAs, cwd: folder, env: { LC_ALL: "C" } })
+  return data
+}

@@ -1,7 +1,6 @@
 import { describe, expect } from "@effect/vitest"
-import { CheckpointStore } from "@seawall/kernel"
-import { PostgresCheckpointStore, PostgresStore } from "@seawall/kernel/postgres"
-import { Context, Effect, Exit, Fiber, Layer, Scope } from "effect"
+import { PostgresStore } from "@seawall/kernel/postgres"
+import { Effect, Exit, Fiber, Layer, Scope } from "effect"
 import { it } from "vitest"
 import { markOf, stateAt } from "../../checkpoint/support.ts"
 import { scripted } from "../../run/support.ts"
@@ -10,9 +9,12 @@ import {
   appendOf,
   deliver,
   eventually,
+  fork,
   loseAnswer,
   needPostgres,
   open,
+  openCheckpoints,
+  openHasty,
   outcomeOf,
   outsider,
   patient,
@@ -28,14 +30,9 @@ import {
 
 const server = postgresForFile()
 const database = Effect.promise(() => server.database())
-const fork = (effect) => Effect.forkChild(effect, { startImmediately: true })
 
 /** Holds back the next message with `text`, and gives a promise of it. */
 const catchNext = (relay, text) => new Promise((resolve) => relay.onNext(text, resolve))
-
-/** A short timeout could also expire while a busy machine opens the store. */
-const openHasty = (url, options) =>
-  Effect.andThen(open(url), Effect.retry(open(url, { timeout: 300, ...options }), { times: 100 }))
 
 describe("a commit whose answer is lost", () => {
   test("is found to be stored, once, and a refusal in its batch stays one", function* () {
@@ -77,8 +74,7 @@ describe("a commit whose answer is lost", () => {
   test("changes nothing if it arrives after its second try and later writes", function* () {
     const relay = yield* relayTo(yield* database)
     const store = yield* open(relay.url)
-    const context = yield* Layer.build(PostgresCheckpointStore.layer({ url: relay.url, ...patient }))
-    const checkpoints = Context.get(context, CheckpointStore.CheckpointStore)
+    const checkpoints = yield* openCheckpoints(relay.url)
     const late = []
     const delay = (text) => relay.onNext(text, (caught) => (late.push(caught), caught.near.destroy()))
 
@@ -221,6 +217,42 @@ describe("locks", () => {
     }
     for (const id of ids) expect(yield* textsOf(stores[0], id)).toEqual(wins.get(id))
     expect(own.log()).not.toMatch(/ERROR/)
+  })
+})
+
+describe("advice names nothing but the database, which is all that a gateway's operator can change", () => {
+  test("when a table is locked, for reads as for writes", function* () {
+    const url = yield* database
+    const [store, other] = [yield* openHasty(url, { retryFor: 0 }), yield* outsider(url)]
+    yield* other("BEGIN")
+    yield* other("LOCK TABLE seawall_runs")
+    const message = expect.stringMatching(/is locked by another connection\. Find its transaction in pg_locks[^.]*\.$/)
+    for (const request of [store.get("a"), store.append(appendOf("a", 0))]) {
+      yield* eventually(async () =>
+        expect(await Effect.runPromise(Effect.flip(request))).toMatchObject({ reason: "locked", message })
+      )
+    }
+    yield* other("ROLLBACK")
+    yield* eventually(async () => expect((await Effect.runPromise(store.list())).runs).toEqual([]))
+  })
+
+  test("when the disk is full", function* () {
+    const url = yield* database
+    const [store, checkpoints] = [yield* open(url), yield* openCheckpoints(url)]
+    yield* sql(
+      url,
+      `CREATE FUNCTION no_room() RETURNS trigger LANGUAGE plpgsql
+       AS $$ BEGIN RAISE disk_full USING MESSAGE = 'could not extend file'; END $$`
+    )
+    for (const table of ["seawall_events", "seawall_checkpoints"]) {
+      yield* sql(url, `CREATE TRIGGER no_room BEFORE INSERT ON ${table} EXECUTE FUNCTION no_room()`)
+    }
+    const message = expect.stringMatching(/\(could not extend file\)\. Free some space on the server's disk\.$/)
+    for (const write of [store.append(appendOf("a", 0)), checkpoints.save("c", stateAt(1))]) {
+      expect(yield* Effect.flip(write)).toMatchObject({ reason: "full", message })
+    }
+    yield* sql(url, "DROP FUNCTION no_room CASCADE")
+    expect(yield* outcomeOf(store.append(appendOf("a", 0)))).toBe("ok")
   })
 })
 

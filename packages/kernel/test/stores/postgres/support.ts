@@ -1,5 +1,7 @@
 import { PgClient } from "@effect/sql-pg"
-import { PostgresStore } from "@seawall/kernel/postgres"
+import { it } from "@effect/vitest"
+import { CheckpointStore } from "@seawall/kernel"
+import { PostgresCheckpointStore, PostgresStore } from "@seawall/kernel/postgres"
 import { Context, Effect, Layer, Redacted } from "effect"
 import { once } from "node:events"
 import { connect, createServer } from "node:net"
@@ -14,6 +16,27 @@ export { appendOf, outcomeOf, storesOf, test, textsOf, together } from "../suppo
 export const patient = { timeout: "1 minute", retryFor: "2 minutes" }
 
 export const open = (url, options = {}) => storesOf(PostgresStore.layer({ url, ...patient, ...options }))
+
+/** A short timeout could also expire while a busy machine opens the store. */
+export const openHasty = (url, options) =>
+  Effect.andThen(open(url), Effect.retry(open(url, { timeout: 300, ...options }), { times: 100 }))
+
+export const openCheckpoints = (url, options = {}) =>
+  Effect.map(Layer.build(PostgresCheckpointStore.layer({ url, ...patient, ...options })), (context) =>
+    Context.get(context, CheckpointStore.CheckpointStore)
+  )
+
+/** A kernel as a process of its own would have it. Without `handle`, which does every action, it is a client. */
+export const boot = Effect.fnUntraced(function* (kernel, url, { handle, cluster = Layer.empty, ...options } = {}) {
+  const layer = handle === undefined ? kernel.layerClient : kernel.layer({ work: handle, once: handle })
+  const stores = PostgresStore.layer({ url, ...patient, pollInterval: 50, ...options })
+  return Context.get(yield* Layer.build(Layer.fresh(Layer.provide(layer, [stores, cluster]))), kernel)
+})
+
+/** A test in real time. */
+export const live = (name, body) => it.live(name, () => Effect.gen(body), 120_000)
+
+export const fork = (effect) => Effect.forkChild(effect, { startImmediately: true })
 
 export const sql = (url, text, values) => Effect.promise(() => query(url, text, values))
 

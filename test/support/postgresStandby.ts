@@ -1,0 +1,59 @@
+/** A primary and its standby for one test, behind one address. */
+import { once } from "node:events"
+import { connect, createServer } from "node:net"
+import { expect, onTestFinished, vi } from "vitest"
+import { postgresForTest, query } from "./postgres.ts"
+
+/** An address whose new connections go to the server that it leads to, as with a name in DNS. Open ones stay. */
+export const addressOf = async (server) => {
+  const sockets = []
+  const relay = createServer((near) => {
+    const far = connect(server.port, "127.0.0.1")
+    for (const socket of [near, far]) sockets.push(socket.setNoDelay().on("error", () => {}))
+    near.on("close", () => far.destroy()).pipe(far)
+    far.on("close", () => near.end()).pipe(near)
+  }).listen(0, "127.0.0.1")
+  await once(relay, "listening")
+  onTestFinished(() => {
+    relay.close()
+    for (const socket of sockets) socket.destroy()
+  })
+  return {
+    url: Object.assign(new URL(server.url), { port: relay.address().port }).href,
+    leadTo: (other) => void (server = other)
+  }
+}
+
+const WAITING = "FROM pg_stat_activity WHERE wait_event = 'SyncRep'"
+
+/** The standby is synchronous. `url` leads to the primary until `failOver`. */
+export const pairForTest = async () => {
+  const primary = await postgresForTest({ synchronous_standby_names: "*" })
+  const standby = await postgresForTest({ wal_retrieve_retry_interval: "100ms" }, primary)
+  const address = await addressOf(primary)
+
+  /** Waits until a commit is waiting for the standby. */
+  const untilWaiting = () =>
+    vi.waitFor(async () => expect(await query(primary.url, `SELECT ${WAITING}`)).not.toEqual([]), {
+      timeout: 30_000,
+      interval: 20
+    })
+
+  /** Kills the primary and promotes the standby, which gets nothing more from it. */
+  const promote = async () => {
+    await primary.kill()
+    await standby.start()
+    await query(standby.url, "SELECT pg_promote()")
+  }
+
+  return {
+    ...address,
+    primary,
+    standby,
+    untilWaiting,
+    /** Cancels the next wait for the standby, as an operator may. Its commit is then visible on the primary alone. */
+    cancelWait: () => untilWaiting().then(() => query(primary.url, `SELECT pg_cancel_backend(pid) ${WAITING}`)),
+    promote,
+    failOver: () => promote().then(() => address.leadTo(standby))
+  }
+}

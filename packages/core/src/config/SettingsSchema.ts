@@ -30,6 +30,7 @@ export type { FieldsOf, Rule }
 export { formatPath, suggest } from "../internal/options/problems.ts"
 export { validate } from "../internal/options/settings.ts"
 export { size, toBytes } from "../internal/options/size.ts"
+export { withKeyAdvice } from "../internal/options/unknownKey.ts"
 export { toMillis } from "../internal/time/duration.ts"
 
 /** The keys of `Policy.Settings`. Give `stackRule` with them. */

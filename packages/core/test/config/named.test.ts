@@ -322,8 +322,8 @@ describe("variables", () => {
     ["PAYMENTS_CIRCUIT_BREAKER_TIMEOUT", "after RESILIENCE_PAYMENTS_ choose from CIRCUIT_BREAKER_FAILURE_THRESHOLD, "],
     ["PAYMENTS_COLOUR", "write RESILIENCE_PAYMENTS_<POLICY>_<OPTION>"],
     ["CIRCUIT_BREAKER_TRESHOLD", "did you mean RESILIENCE_CIRCUIT_BREAKER_THRESHOLD?"],
-    ["CIRCUIT_BREAKER_TIMEOUT", "did you mean RESILIENCE_CIRCUIT_BREAKER_THRESHOLD?"],
-    ["CIRCUIT_BREAKER_RECOVERY_TIMEOUT", "Other options go by name"],
+    ["CIRCUIT_BREAKER_TIMEOUT", "setting; options go by name"],
+    ["CIRCUIT_BREAKER_RECOVERY_TIMEOUT", "setting; options go by name"],
     ["RATE_LIMITER_CAPACITY", "did you mean RESILIENCE_RATE_LIMIT_CAPACITY?"]
   ])("that are misspelt are reported: %s", ([rest, fix]) =>
     Effect.gen(function* () {

@@ -4,11 +4,11 @@ import type * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
 import { fixFor } from "../options/annotations.ts"
 import { examine, formatPath, type Problem, quote } from "../options/problems.ts"
+import { likelyName, spellLike } from "../options/spelling.ts"
 import type { ConfigProblem } from "./InvalidConfig.ts"
 import { type Mistake, mistakesIn, type Reading } from "./read.ts"
 import { toFlag, toNumber } from "./scalars.ts"
-import { isDuration, isOptions } from "./shapes.ts"
-import { likelyName, spellLike } from "./spelling.ts"
+import { formsOf, isDuration, isOptions, problemsWith, unitKindOf } from "./shapes.ts"
 import { isBlank, isNull } from "./tree.ts"
 
 /** Keeps the values of variables out of messages. */
@@ -50,12 +50,46 @@ const wrongValue = ({ node, forms, value }: Reading, requirement: string, discre
   return `${requirement}, not ${shown}${fix}`
 }
 
+/** Whether a list or a map would have been valid as text, had it been in quotes. */
+const isValidAsText = ({ node, forms }: Reading): boolean => {
+  const written = node.kind === "scalar" ? "" : (node.written?.trim() ?? "")
+  // Any other map with no braces is plainly a map.
+  if (!/^[[{].*[\]}]$|^\S+:$/.test(written)) return false
+  return forms.some((form) => SchemaAST.isString(form) && problemsWith(form, written).length === 0)
+}
+
+/** `[::1]`, which is a list of one address to YAML. */
+const isBracketedAddress = ({ node }: Reading): boolean =>
+  node.kind === "list" && /^\[[\da-f.]*:[\da-f:.]*\]$/i.test(node.written ?? "")
+
+/** The end of a message about a value that YAML did not read as the text that it may be. */
+const quotingFix = (reading: Reading): string => {
+  const { node, forms } = reading
+  const takesText = forms.some((form) => SchemaAST.isString(form) && unitKindOf(form) === undefined)
+  if (takesText && isBracketedAddress(reading)) return "; YAML takes [ ] for a list unless it is in quotes"
+  if (node.kind !== "scalar") return isValidAsText(reading) ? "; if it is meant as text, put quotes around it" : ""
+  return node.lostAfter !== undefined && takesText ? `; a value that starts with ${node.lostAfter} needs quotes` : ""
+}
+
+/** For `maxSize: 64MB` or `failureThreshold: 50%`, where the key is a count and one beside it takes such a value. */
+const unitFix = ({ node, forms }: Reading, parent: Reading | undefined): string => {
+  if (node.kind !== "scalar" || !forms.some(SchemaAST.isNumber) || forms.some(unitKindOf)) return ""
+  const isSize = /^[\d.]+ *[kmgt](?:i?b|i)?$/i.test(node.text)
+  if (!isSize && !/^(?:[\d.]+ *%|0?\.\d+)$/.test(node.text)) return ""
+  const kind = isSize ? "size" : "share"
+  const fields = (parent?.forms ?? []).filter(isOptions).flatMap((form) => form.propertySignatures)
+  const takers = fields.filter(({ type }) => formsOf(type).some((form) => unitKindOf(form) === kind))
+  return takers.length === 0 ? "" : `; a ${kind} goes in ${takers.map(({ name }) => String(name)).join(" or ")}`
+}
+
 const place = (root: Reading, problem: Problem, discretion: Discretion): ReadonlyArray<Mistake> => {
   let reading = root
+  let parent: Reading | undefined
   let depth = 0
   for (const key of problem.path) {
     const child = reading.children.get(key)
     if (child === undefined) break
+    parent = reading
     reading = child
     depth++
   }
@@ -67,7 +101,8 @@ const place = (root: Reading, problem: Problem, discretion: Discretion): Readonl
       : missing.length === 0
         ? wrongValue(reading, problem.requirement, discretion)
         : problem.requirement
-  return [{ at: reading.at, path: [...reading.path, ...missing], message }]
+  const fix = missing.length === 0 ? quotingFix(reading) + unitFix(reading, parent) : ""
+  return [{ at: reading.at, path: [...reading.path, ...missing], message: message + fix }]
 }
 
 /** The settings, or everything that is wrong with them. */

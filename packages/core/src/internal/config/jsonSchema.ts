@@ -3,6 +3,7 @@ import type { JsonSchema } from "effect/JsonSchema"
 import * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
 import { sizeUnits } from "../options/size.ts"
+import { joinWords } from "../options/spelling.ts"
 import { units } from "../time/duration.ts"
 import {
   formsOf,
@@ -15,7 +16,6 @@ import {
   schemaOf,
   unitKindOf
 } from "./shapes.ts"
-import { joinWords } from "./spelling.ts"
 
 type AST = SchemaAST.AST
 

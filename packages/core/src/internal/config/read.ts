@@ -1,9 +1,10 @@
 /** Turns what was written into the input of a schema, and remembers where each value came from. */
 import * as Result from "effect/Result"
 import * as SchemaAST from "effect/SchemaAST"
+import { fold, spellLike } from "../options/spelling.ts"
+import { diagnose } from "../options/unknownKey.ts"
 import { readScalar, unreadable } from "./scalars.ts"
 import { formsOf, isAnything, isCodeOnly, isOptional, isOptions, isWritable, problemsWith } from "./shapes.ts"
-import { fold, likelyName, spellLike } from "./spelling.ts"
 import { entriesOf, type Entry, isBlank, isNull, type List, type Mapping, type Node, type Place } from "./tree.ts"
 
 type AST = SchemaAST.AST
@@ -54,15 +55,10 @@ const isParked = (key: string): boolean => /^x[-_]/i.test(key) || key === "$sche
 const repeatedKey = (entry: Entry, first: Entry): string =>
   `is given twice, first ${first.key === entry.key ? "" : `as ${first.key} `}on line ${first.at.line}; remove one`
 
-const unknownKey = (key: string, meant: string | undefined, known: ReadonlyArray<string>): string => {
-  if (/^[\w-]+[:=]/.test(key) || /^[\w-]+ =/.test(key))
-    return "is not an option; write key: value, with a space after the colon"
-  const fix =
-    meant === undefined
-      ? `choose from ${known.map((name) => spellLike(name, key)).join(", ")}`
-      : `did you mean ${spellLike(meant, key)}?`
-  return `is not an option; ${fix}`
-}
+/** The key that was meant, where `a:1` or `a = 1` has been read as one key. */
+const keyJoinedIn = (key: string): string | undefined => /^([\w-]+)(?::| ?=)/.exec(key)?.[1]
+
+const NO_SPACE = "is not an option; write key: value, with a space after the colon"
 
 const CUT = "has a value that a comma cuts short; put quotes around it"
 
@@ -170,8 +166,11 @@ export const read = (schema: AST, root: Node, rootSpot: Spot, expand: Expand): R
         children.set(name, readNode(ast, entry.value, spotOf(entry)))
       } else if (mapping !== root || !isParked(name)) {
         known ??= fields.filter(({ type }) => !isCodeOnly(type)).map((field) => String(field.name))
-        const meant = likelyName(name, known)
-        mistakes.push({ ...spotOf(entry), message: unknownKey(name, meant, known) })
+        const spell = (option: string) => spellLike(option, name)
+        const parent = spot.path.at(-1)
+        const joined = keyJoinedIn(name)
+        const { message, meant } = diagnose({ key: joined ?? name, parent, options: form, known, root: schema, spell })
+        mistakes.push({ ...spotOf(entry), message: joined === undefined ? message : NO_SPACE })
         // Reading on as if the key were right finds the mistakes under it, and keeps it from being called missing.
         if (meant === undefined || entries.has(meant) || children.has(meant)) continue
         const guess = readNode(byName.get(meant) ?? SchemaAST.unknown, entry.value, spotOf(entry))

@@ -12,12 +12,16 @@ export interface Scalar {
   readonly text: string
   /** Whether it was written without quotes. */
   readonly plain: boolean
+  /** Where it is blank because YAML took what follows the key for a comment or an anchor, the sign that starts that. */
+  readonly lostAfter?: "#" | "&" | undefined
 }
 
 export interface List {
   readonly kind: "list"
   readonly at: Place
   readonly items: ReadonlyArray<Node>
+  /** How it was written, which may have been meant as text. */
+  readonly written?: string
 }
 
 export interface Entry {
@@ -32,6 +36,8 @@ export interface Mapping {
   readonly entries: ReadonlyArray<Entry>
   /** What its `<<` key brings in. Its own entries win, and then the earlier of these. */
   readonly merged: ReadonlyArray<Mapping>
+  /** How it was written, which may have been meant as text. */
+  readonly written?: string
 }
 
 export type Node = Scalar | List | Mapping

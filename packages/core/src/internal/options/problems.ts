@@ -1,10 +1,13 @@
 import * as Formatter from "effect/Formatter"
+import { identity } from "effect/Function"
 import * as Predicate from "effect/Predicate"
 import * as Result from "effect/Result"
 import * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
 import * as SchemaIssue from "effect/SchemaIssue"
 import { fixFor } from "./annotations.ts"
+import { likelyName } from "./spelling.ts"
+import { diagnose } from "./unknownKey.ts"
 
 export interface Problem {
   readonly path: ReadonlyArray<PropertyKey>
@@ -14,35 +17,9 @@ export interface Problem {
   readonly requirement?: string
 }
 
-/** The number of single-character edits between two words. */
-const distance = (a: string, b: string): number => {
-  let row = Array.from({ length: b.length + 1 }, (_, index) => index)
-  for (let i = 0; i < a.length; i++) {
-    const next = [i + 1]
-    for (let j = 0; j < b.length; j++) {
-      next.push(Math.min((row[j + 1] ?? 0) + 1, (next[j] ?? 0) + 1, (row[j] ?? 0) + (a[i] === b[j] ? 0 : 1)))
-    }
-    row = next
-  }
-  return row[b.length] ?? 0
-}
-
-/** The known word that `word` is likely to be a slip for. By default a longer word may be more edits away. */
-export const nearest = (word: string, known: ReadonlyArray<string>, maxEdits?: number): string | undefined => {
-  const typed = word.slice(0, 128).toLowerCase()
-  let best: string | undefined
-  let fewest = Math.floor(maxEdits ?? Math.max(2, typed.length / 3)) + 1
-  for (const candidate of known) {
-    if (Math.abs(candidate.length - typed.length) >= fewest) continue
-    const edits = distance(typed, candidate.toLowerCase())
-    if (edits < fewest) [best, fewest] = [candidate, edits]
-  }
-  return best
-}
-
-/** The likely fix for an unknown word: the nearest known one, or else all of them. */
+/** The likely fix for an unknown word: the known one that it is a slip for, or else all of them. */
 export const suggest = (word: string, known: ReadonlyArray<string>): string => {
-  const meant = nearest(word, known)
+  const meant = likelyName(word, known)
   return meant === undefined ? `choose from ${known.join(", ")}` : `did you mean ${meant}?`
 }
 
@@ -73,7 +50,11 @@ const expectedOf = (ast: SchemaAST.AST): string | undefined => {
   return [...new Set(ast.types.map(expectedOf).filter(Predicate.isString))].join(", or ") || undefined
 }
 
-const flatten = (issue: SchemaIssue.Issue, path: ReadonlyArray<PropertyKey>): ReadonlyArray<Problem> => {
+const flatten = (
+  issue: SchemaIssue.Issue,
+  path: ReadonlyArray<PropertyKey>,
+  root: SchemaAST.AST
+): ReadonlyArray<Problem> => {
   const here = (message: string) => [{ path, message }]
   const mustBe = (expected: unknown, forms: ReadonlyArray<SchemaAST.AST> = []) => {
     const requirement = Predicate.isString(expected) ? `must be ${expected}` : "is not valid"
@@ -84,19 +65,19 @@ const flatten = (issue: SchemaIssue.Issue, path: ReadonlyArray<PropertyKey>): Re
   }
   switch (issue._tag) {
     case "Pointer":
-      return flatten(issue.issue, [...path, ...issue.path])
+      return flatten(issue.issue, [...path, ...issue.path], root)
     case "Composite":
-      return issue.issues.flatMap((inner) => flatten(inner, path))
+      return issue.issues.flatMap((inner) => flatten(inner, path, root))
     case "Encoding":
-      return flatten(issue.issue, path)
+      return flatten(issue.issue, path, root)
     case "Filter": {
       const { expected, message } = issue.filter.annotations ?? {}
       if (Predicate.isString(message)) return here(message)
-      return expected === undefined ? flatten(issue.issue, path) : mustBe(expected)
+      return expected === undefined ? flatten(issue.issue, path, root) : mustBe(expected)
     }
     case "AnyOf": {
       // A member that got inside the value is the one that was meant.
-      const inner = issue.issues.flatMap((member) => flatten(member, path))
+      const inner = issue.issues.flatMap((member) => flatten(member, path, root))
       const deeper = inner.filter((problem) => problem.path.length > path.length)
       if (deeper.length > 0) return deeper
       const described = issue.ast.annotations?.["expected"] !== undefined
@@ -113,7 +94,8 @@ const flatten = (issue: SchemaIssue.Issue, path: ReadonlyArray<PropertyKey>): Re
         return here(`is not a valid name${Predicate.isString(expected) ? `; it must be ${expected}` : ""}`)
       }
       const known = issue.ast.propertySignatures.map(({ name }) => String(name))
-      return here(`is not an option; ${suggest(String(path.at(-1)), known)}`)
+      const [key, parent] = [String(path.at(-1)), path.at(-2)]
+      return here(diagnose({ key, parent, options: issue.ast, known, root, spell: identity }).message)
     }
     case "InvalidType":
       return mustBe(expectedOf(issue.ast))
@@ -147,7 +129,7 @@ export const examine = <A>(
 ): Result.Result<A, ReadonlyArray<Problem>> =>
   Result.mapError(Schema.decodeUnknownResult(schema)(input, strictly), ({ issue }) => {
     const byOption = new Map<string, Problem>()
-    for (const problem of flatten(issue, [])) {
+    for (const problem of flatten(issue, [], schema.ast)) {
       const option = formatPath(problem.path)
       if (!byOption.has(option)) byOption.set(option, problem)
     }

@@ -6,6 +6,7 @@ import { admin, adminAddress, type AdminConfig } from "./admin.ts"
 import { crossCheckDurable, type StoreConfig, storeFields } from "./durable.ts"
 import { key } from "./key.ts"
 import { type ListenerConfig, listenerFields } from "./listener.ts"
+import { nginxKeys } from "./nginx.ts"
 import { type ObservingConfig, observingFields } from "./observing.ts"
 import { pool, type PoolConfig } from "./pool.ts"
 import { reaches } from "./reaches.ts"
@@ -46,7 +47,7 @@ function* crossCheck(config: GatewayConfig): Generator<Schema.FilterIssue> {
   yield* crossCheckDurable(config)
 }
 
-export const gatewayConfig: Schema.Codec<GatewayConfig> = Field.struct<GatewayConfig>({
+const settings = Field.struct<GatewayConfig>({
   listen: address.annotate({
     description: "Where to serve, as host:port. A port alone is on loopback, and :port is on every interface."
   }),
@@ -62,4 +63,8 @@ export const gatewayConfig: Schema.Codec<GatewayConfig> = Field.struct<GatewayCo
     "Groups of interchangeable upstreams, by name. Each has its own policies."
   ),
   ...routingFields
-}).check(Schema.makeFilter((config) => [...crossCheck(config)]))
+})
+
+export const gatewayConfig: Schema.Codec<GatewayConfig> = Field.withKeyAdvice(settings, "nginx", nginxKeys).check(
+  Schema.makeFilter((config) => [...crossCheck(config)])
+)

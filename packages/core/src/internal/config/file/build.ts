@@ -3,8 +3,9 @@ import * as Result from "effect/Result"
 import * as Yaml from "yaml"
 import { quote, suggest } from "../../options/problems.ts"
 import type { ConfigProblem } from "../InvalidConfig.ts"
-import type { Entry, Mapping, Node, Place } from "../tree.ts"
+import type { Entry, Mapping, Node, Place, Scalar } from "../tree.ts"
 import { MAX_CHARACTERS, MAX_DEPTH, MAX_VALUES, TOO_DEEP, TOO_MANY_VALUES, TOO_MUCH_TEXT } from "./limits.ts"
+import { wildcardAdvice } from "./quoting.ts"
 import type { Parsed } from "./syntax.ts"
 import { unmask } from "./variables.ts"
 
@@ -24,8 +25,8 @@ interface Sized {
 
 const STANDARD_TAG = /^(?:!|tag:yaml\.org,2002:(?:str|int|float|bool|null|map|seq))$/
 
-const scalar = (at: Place, text: string, plain: boolean): Sized => ({
-  node: { kind: "scalar", at, text, plain },
+const scalar = (at: Place, text: string, plain: boolean, lostAfter?: Scalar["lostAfter"]): Sized => ({
+  node: { kind: "scalar", at, text, plain, lostAfter },
   values: 1,
   characters: text.length,
   depth: 0
@@ -38,7 +39,7 @@ const excessOf = ({ values, characters, depth }: Sized): string | undefined => {
 }
 
 export const buildTree = (
-  { contents, placeOf }: Parsed,
+  { contents, placeOf, text: whole }: Parsed,
   lossy: boolean
 ): Result.Result<Tree, ReadonlyArray<ConfigProblem>> => {
   const problems: Array<ConfigProblem> = []
@@ -67,9 +68,19 @@ export const buildTree = (
   const follow = (name: string, at: Place): Sized => {
     const anchor = anchors.get(name)
     if (anchor !== undefined) return anchor.sized ?? refuse(at, `the alias ${quote(name)} is inside what it names`)
+    const wildcard = wildcardAdvice(name)
+    if (wildcard !== undefined) return refuse(at, wildcard)
     const few = anchors.size > 0 && anchors.size <= 20
     const fix = few ? suggest(name, [...anchors.keys()]) : "put the anchor first, or put quotes around the value"
     return refuse(at, `this alias has no anchor above it; ${fix}`)
+  }
+
+  const writtenAs = ({ range }: Yaml.ParsedNode): string => (range ? whole.slice(range[0], range[1]) : "")
+
+  /** What stands in the place of a blank value, as in `token: #abc` or `token: &abc`. */
+  const lostAfter = ({ anchor, range, source }: Yaml.Scalar.Parsed): Scalar["lostAfter"] => {
+    if (source !== "") return undefined
+    return anchor !== undefined ? "&" : /^ *#\S/.test(whole.slice(range[1], range[1] + 8)) ? "#" : undefined
   }
 
   const buildMapping = (map: Yaml.YAMLMap.Parsed, at: Place): Sized => {
@@ -91,7 +102,7 @@ export const buildTree = (
         if (merged.length < bases.length) refuse(key.node.at, "<< takes a map or a list of maps, as in <<: *defaults")
       }
     }
-    return collection({ kind: "mapping", at, entries, merged: merged ?? [] }, parts)
+    return collection({ kind: "mapping", at, entries, merged: merged ?? [], written: writtenAs(map) }, parts)
   }
 
   const buildContent = (node: Exclude<Yaml.ParsedNode, Yaml.Alias>, at: Place): Sized => {
@@ -101,12 +112,12 @@ export const buildTree = (
     if (Yaml.isMap(node)) return buildMapping(node, at)
     if (Yaml.isSeq(node)) {
       const parts = node.items.map((item) => build(item, at))
-      return collection({ kind: "list", at, items: parts.map((part) => part.node) }, parts)
+      return collection({ kind: "list", at, items: parts.map((part) => part.node), written: writtenAs(node) }, parts)
     }
     const text = unmask(node.source)
     if (lossy && text.includes("\uFFFD")) refuse(at, `${quote(text)} is not valid UTF-8; save the file as UTF-8`)
     if (text.includes("${")) templates.push(text)
-    return scalar(at, text, node.type === "PLAIN" && node.tag?.endsWith(":str") !== true)
+    return scalar(at, text, node.type === "PLAIN" && node.tag?.endsWith(":str") !== true, lostAfter(node))
   }
 
   const build = (node: Yaml.ParsedNode | null, near: Place): Sized => {

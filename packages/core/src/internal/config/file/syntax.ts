@@ -4,11 +4,14 @@ import * as Yaml from "yaml"
 import type { ConfigProblem } from "../InvalidConfig.ts"
 import type { Place } from "../tree.ts"
 import { MAX_DEPTH, TOO_DEEP } from "./limits.ts"
+import { unquotedIn } from "./quoting.ts"
 import { mask, unmask } from "./variables.ts"
 
 export interface Parsed {
   readonly contents: Yaml.ParsedNode | null
   readonly placeOf: (offset: number) => Place
+  /** The file's text, which the offsets of the nodes count in. */
+  readonly text: string
 }
 
 const fixes: Partial<Record<Yaml.ErrorCode, string>> = {
@@ -89,8 +92,15 @@ export const parseDocument = (text: string, source: string): Result.Result<Parse
   if (errors.length > 0 && /^\s*```/.test(text)) {
     return Result.fail([problem(text.indexOf("```"), "this is a Markdown fence; remove the ``` lines")])
   }
-  // A tab upsets the lines around it too, and their errors would point away from the cause.
+  // A tab or a value with no quotes upsets the lines around it too, and their errors would point away from the cause.
   const tabs = errors.filter((error) => error.code === "TAB_AS_INDENT")
+  const faultyLines = new Set(errors.slice(0, MAX_ERRORS).map((error) => lines.linePos(error.pos[0]).line))
+  const unquoted = Array.from(faultyLines).flatMap((line) => {
+    const start = lines.lineStarts[line - 1] ?? 0
+    const found = unquotedIn(text.slice(start, lines.lineStarts[line]).trimEnd())
+    return found === undefined ? [] : [problem(start + found.index, found.message)]
+  })
+  if (tabs.length === 0 && unquoted.length > 0) return Result.fail(unquoted)
   const byLine = new Map<number | undefined, ConfigProblem>()
   for (const error of (tabs.length > 0 ? tabs : errors).slice(0, MAX_ERRORS)) {
     const found = problem(error.pos[0], describe(error))
@@ -100,6 +110,6 @@ export const parseDocument = (text: string, source: string): Result.Result<Parse
 
   const [first, second] = documents.filter((document) => !isEmpty(document))
   return second === undefined
-    ? Result.succeed({ contents: first?.contents ?? null, placeOf })
+    ? Result.succeed({ contents: first?.contents ?? null, placeOf, text })
     : Result.fail([problem(second.range[0], "a second document starts here; remove the --- and join the two")])
 }

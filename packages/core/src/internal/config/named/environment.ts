@@ -3,13 +3,14 @@ import * as Effect from "effect/Effect"
 import { constant, identity } from "effect/Function"
 import * as Result from "effect/Result"
 import type * as SchemaAST from "effect/SchemaAST"
-import { nearest } from "../../options/problems.ts"
+import { foreignKeys } from "../../options/foreignKeys.ts"
+import { fold, joinWords, likelyName, nearest } from "../../options/spelling.ts"
+import { foreignAdvice } from "../../options/unknownKey.ts"
 import { decode, type Discretion } from "../explain.ts"
 import type { ConfigProblem, InvalidConfig } from "../InvalidConfig.ts"
 import { ENVIRONMENT, namesUnder, valuesOf } from "../provider.ts"
 import { read } from "../read.ts"
 import { formsOf, isOptions, isWritable, schemaOf } from "../shapes.ts"
-import { joinWords } from "../spelling.ts"
 import { type Change, changesOf, someSettings, type StackKey } from "./changes.ts"
 
 export interface Findings {
@@ -101,6 +102,18 @@ const isOfLongerName = (rest: string): boolean => {
   return others.length < options().size && siblingsOf(rest).length === 0 && nearest(rest, others, 2) === undefined
 }
 
+/** The advice for another library's key, with or without its policy before it, as in `RETRY_WAIT_DURATION`. */
+const adviceOn = (ending: string, prefix: string): string | undefined => {
+  const folded = fold(ending)
+  const named = foreignKeys.find(({ policy }) => folded.startsWith(fold(policy)))
+  const adviceFor = (key: string, policies: typeof foreignKeys) =>
+    foreignAdvice(key, policies, ({ policy }, option) => {
+      const variable = `${constantCase(policy)}_${constantCase(option)}`
+      return options().has(variable) ? `${prefix}_${variable}` : option
+    })?.replace(/\b([A-Z_]{8,}): /g, "$1=")
+  return (named && adviceFor(folded.slice(named.policy.length), [named])) ?? adviceFor(folded, foreignKeys)
+}
+
 /** The variables under a prefix that mean nothing for any name, each with the likely fix. */
 const straysUnder = Effect.fnUntraced(function* (
   prefix: string,
@@ -122,8 +135,10 @@ export const namedVariables = Effect.fnUntraced(function* (name: string): Effect
   const { changes, problems } = yield* readVariables(new Map(endings.map((ending) => [`${prefix}_${ending}`, ending])))
   const isValid = (rest: string) => options().has(rest) || isOfLongerName(rest)
   const strays = yield* straysUnder(prefix, isValid, (rest) => {
+    const advice = adviceOn(rest, prefix)
+    if (advice !== undefined) return advice
     const siblings = siblingsOf(rest)
-    const meant = nearest(rest, endings, 4)
+    const meant = likelyName(rest, endings)
     if (meant !== undefined) return `did you mean ${prefix}_${meant}?`
     return siblings.length > 0
       ? `after ${prefix}_ choose from ${siblings.join(", ")}`
@@ -141,13 +156,16 @@ export const generalVariables = Effect.fnUntraced(function* (
     new Map(relevant.map(({ variable, ending }) => [variable, ending]))
   )
   const strays = yield* Effect.forEach(
-    relevant.flatMap(({ variable, prefixes }) => prefixes.map((prefix) => ({ variable, prefix }))),
-    ({ variable, prefix }) =>
-      straysUnder(
-        prefix,
-        endsInOption,
-        constant(`did you mean ${variable}? Other options go by name: RESILIENCE_<NAME>_<POLICY>_<OPTION>`)
-      )
+    relevant.flatMap((each) => each.prefixes.map((prefix) => ({ ...each, prefix }))),
+    ({ key, variable, ending, prefix }) =>
+      straysUnder(prefix, endsInOption, (rest) => {
+        const named = `${constantCase(key)}_${rest}`
+        const byName = "options go by name: RESILIENCE_<NAME>_<POLICY>_<OPTION>"
+        if (likelyName(`${prefix}_${rest}`, [variable, `RESILIENCE_${ending}`]) !== undefined) {
+          return `did you mean ${variable}? Other ${byName}`
+        }
+        return adviceOn(named, "RESILIENCE_<NAME>") ?? byName
+      })
   )
   return { changes, problems: [...problems, ...strays.flat()] }
 })

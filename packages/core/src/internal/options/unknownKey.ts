@@ -1,0 +1,156 @@
+/** What to tell someone whose key is not an option: what another tool's key is here, the key they meant, or where it goes. */
+import type * as Schema from "effect/Schema"
+import * as SchemaAST from "effect/SchemaAST"
+import { commonForeignKeys, foreignKeys, type ForeignKeys } from "./foreignKeys.ts"
+import { fold, joinWords, likelyName } from "./spelling.ts"
+
+type AST = SchemaAST.AST
+type Advice = ForeignKeys["advice"]
+
+const ADVICE = "seawallKeyAdvice"
+
+interface ToolAdvice {
+  readonly tool: string
+  readonly advice: Advice
+}
+
+/**
+ * Gives the schema of a whole file advice on another tool's keys. The advice for a key is shown at any depth, for any
+ * spelling, after "is not an option;". Keys that share advice are written with spaces between them.
+ */
+export const withKeyAdvice = <A>(
+  schema: Schema.Codec<A>,
+  tool: string,
+  advice: Readonly<Record<string, string>>
+): Schema.Codec<A> => schema.annotate({ [ADVICE]: { tool, advice } satisfies ToolAdvice })
+
+const adviceIn = (advice: Advice | undefined, key: string): string | undefined => {
+  const folded = fold(key)
+  return Object.entries(advice ?? {}).find(([keys]) => keys.split(" ").some((each) => fold(each) === folded))?.[1]
+}
+
+/** Names an option of a policy, as the one who reads the message would have to write it. */
+type Namer = (policy: ForeignKeys, option: string) => string
+
+/** What is known of another library's key, from the first of these policies that has it. */
+export const foreignAdvice = (key: string, policies: ReadonlyArray<ForeignKeys>, nameOf: Namer): string | undefined => {
+  for (const policy of policies) {
+    const advice = adviceIn(policy.advice, key)
+    if (advice !== undefined) {
+      return advice.replace(/`(\w+)([^`]*)`/g, (_, option: string, value: string) => nameOf(policy, option) + value)
+    }
+  }
+  return policies.length > 0 ? adviceIn(commonForeignKeys, key) : undefined
+}
+
+const ANY_NAME = "NAME"
+const ANY_ITEM = "[]"
+
+/** The path of every key. It does not follow `Schema.suspend`, since a schema that holds itself has no end. */
+const pathsUnder = (ast: AST, path: ReadonlyArray<string>): ReadonlyArray<ReadonlyArray<string>> => {
+  if (SchemaAST.isUnion(ast)) return ast.types.flatMap((type) => pathsUnder(type, path))
+  if (SchemaAST.isArrays(ast)) return ast.rest.flatMap((item) => pathsUnder(item, [...path, ANY_ITEM]))
+  if (!SchemaAST.isObjects(ast)) return []
+  return [
+    ...ast.indexSignatures.flatMap(({ type }) => pathsUnder(type, [...path, ANY_NAME])),
+    ...ast.propertySignatures.flatMap(({ name, type }) => {
+      const here = [...path, String(name)]
+      return [here, ...pathsUnder(type, here)]
+    })
+  ]
+}
+
+const pathsBySchema = new WeakMap<AST, ReadonlyArray<{ keys: ReadonlyArray<string>; folded: ReadonlyArray<string> }>>()
+
+/** The paths in a schema that end with these keys. */
+const placesOf = (ast: AST, ...ending: ReadonlyArray<string>): ReadonlyArray<ReadonlyArray<string>> => {
+  const paths = pathsBySchema.get(ast) ?? pathsUnder(ast, []).map((keys) => ({ keys, folded: keys.map(fold) }))
+  pathsBySchema.set(ast, paths)
+  const wanted = ending.map(fold)
+  return paths
+    .filter(({ folded }) => wanted.every((key, index) => folded.at(index - wanted.length) === key))
+    .map(({ keys }) => keys)
+}
+
+/** More places than this are no help. */
+const MAX_PLACES = 3
+
+export interface UnknownKey {
+  readonly key: string
+  /** The key that it is under, if any. */
+  readonly parent: PropertyKey | undefined
+  /** The set of options that lacks it, and those of them that may be written here. */
+  readonly options: AST
+  readonly known: ReadonlyArray<string>
+  /** The schema of the whole file, or of all the options. */
+  readonly root: AST
+  /** Puts one of our keys in the writer's style. */
+  readonly spell: (name: string) => string
+}
+
+export interface Diagnosis {
+  /** Reads on from the key. */
+  readonly message: string
+  /** The option that the key is a slip for, if it is one. */
+  readonly meant?: string
+}
+
+const formatPlace = (path: ReadonlyArray<string>, spell: UnknownKey["spell"]): string =>
+  path
+    .map((name) => (name === ANY_NAME || name === ANY_ITEM ? name : spell(name)))
+    .join(".")
+    .replaceAll(`.${ANY_ITEM}`, ANY_ITEM)
+
+/** A common word, such as `retries` or `user`, may have been meant in another sense than the other tool's. */
+const isOneWord = (key: string): boolean => joinWords(key, " ") === key
+
+/** The advice for another library's key, if the schema has the policy that it belongs to. */
+const libraryAdvice = ({ key, options, known, root, spell }: UnknownKey): string | undefined => {
+  // Spring allows `resilience4j.retry.instances` as one key.
+  const [first = key] = key.split(".")
+  const within = isOneWord(first) ? options : root
+  const policies = [
+    ...foreignKeys.filter(({ ownOption }) => known.includes(ownOption)),
+    ...foreignKeys.filter(({ policy, ownOption }) => placesOf(within, policy, ownOption).length > 0)
+  ]
+  return foreignAdvice(first, policies, ({ policy }, option) => {
+    if (known.includes(option)) return spell(option)
+    const [place] = [options, root].flatMap((ast) => placesOf(ast, policy, option))
+    return place === undefined ? option : formatPlace(place, spell)
+  })
+}
+
+/** The nearest places that have an option of this name: those under the key's own map, or else those nearest the top. */
+const otherPlaces = ({ key, options, root, spell }: UnknownKey): ReadonlyArray<string> => {
+  const inside = placesOf(options, key).filter((path) => path.length > 1)
+  const places = (inside.length > 0 ? inside : placesOf(root, key)).toSorted((a, b) => a.length - b.length)
+  return [...new Set(places.map((path) => formatPlace(path, spell)))].slice(0, MAX_PLACES)
+}
+
+const fixFor = (unknown: UnknownKey): string => {
+  const { key, parent, known, root, spell } = unknown
+  const choices = `choose from ${known.map(spell).join(", ")}`
+
+  // Only `withKeyAdvice` sets this annotation.
+  const own = (root.annotations?.[ADVICE] ?? SchemaAST.resolveAt(ADVICE)(root)) as ToolAdvice | undefined
+  const advice = adviceIn(own?.advice, key)
+  if (advice !== undefined) return isOneWord(key) ? `${choices}. For ${own?.tool}'s ${key}, ${advice}` : advice
+
+  const foreign = libraryAdvice(unknown)
+  if (foreign !== undefined) return foreign
+  if ((parent === "instances" || parent === "configs") && foreignKeys.some((each) => known.includes(each.ownOption))) {
+    return `leave out the level ${parent}, which is taken for a name here`
+  }
+  const outer = key.includes(".") ? likelyName(key.slice(0, key.indexOf(".")), known) : undefined
+  if (outer !== undefined) return `a dot does not nest keys, so put the rest under ${spell(outer)}`
+
+  const places = otherPlaces(unknown)
+  return places.length === 0 ? choices : `it goes elsewhere, as in ${places.join(" or ")}; here, ${choices}`
+}
+
+export const diagnose = (unknown: UnknownKey): Diagnosis => {
+  const meant = likelyName(unknown.key, unknown.known)
+  return meant === undefined
+    ? { message: `is not an option; ${fixFor(unknown)}` }
+    : { message: `is not an option; did you mean ${unknown.spell(meant)}?`, meant }
+}

@@ -279,7 +279,7 @@ describe("a request", () => {
       return all.join()
     }
     await readAll()
-    expect((await get({}, "/orders", "POST")).headers["cache-status"]).toBe("seawall; fwd=method")
+    expect((await get({ host: "shop.test" }, "/orders", "POST")).headers["cache-status"]).toBe("seawall; fwd=method")
     expect(await readAll()).toBe("7,8,9,10,5")
   })
 })

@@ -43,3 +43,22 @@ describe("a write", () => {
     expect([(await get({}, "/", "POST")).status, (await get()).text]).toEqual([502, "answer 1"])
   })
 })
+
+describe("a write whose Location is", () => {
+  it.each([
+    ["/all", true],
+    ["https://Shop.test:8443/all", true],
+    ["//outer.test/all", true],
+    ["http://inner.test/all", true],
+    ["http://127.0.0.1:1/all", true],
+    ["https://login.test/all", false],
+    ["//login.test/all", false]
+  ])("%s evicts that path, if the host is one of the upstream's names: %s", async (location, evicted) => {
+    const { get } = await cached((_, number) => (number === 2 ? { status: 303, location } : minute), {
+      host: "inner.test"
+    })
+    await get({}, "/all")
+    await get({ host: "shop.test", "x-forwarded-host": "outer.test" }, "/orders", "POST")
+    expect((await get({}, "/all")).text).toBe(evicted ? "answer 3" : "answer 1")
+  })
+})

@@ -1,4 +1,5 @@
 /** What to tell someone whose key is not an option: what another tool's key is here, the key they meant, or where it goes. */
+import { memoize } from "effect/Function"
 import type * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
 import { commonForeignKeys, foreignKeys, type ForeignKeys } from "./foreignKeys.ts"
@@ -24,10 +25,13 @@ export const withKeyAdvice = <A>(
   advice: Readonly<Record<string, string>>
 ): Schema.Codec<A> => schema.annotate({ [ADVICE]: { tool, advice } satisfies ToolAdvice })
 
-const adviceIn = (advice: Advice | undefined, key: string): string | undefined => {
-  const folded = fold(key)
-  return Object.entries(advice ?? {}).find(([keys]) => keys.split(" ").some((each) => fold(each) === folded))?.[1]
-}
+const byFoldedKey = memoize(
+  (advice: Advice) =>
+    new Map(Object.entries(advice).flatMap(([keys, text]) => keys.split(" ").map((key) => [fold(key), text])))
+)
+
+const adviceIn = (advice: Advice | undefined, key: string): string | undefined =>
+  advice && byFoldedKey(advice).get(fold(key))
 
 /** Names an option of a policy, as the one who reads the message would have to write it. */
 type Namer = (policy: ForeignKeys, option: string) => string
@@ -60,17 +64,18 @@ const pathsUnder = (ast: AST, path: ReadonlyArray<string>): ReadonlyArray<Readon
   ]
 }
 
-const pathsBySchema = new WeakMap<AST, ReadonlyArray<{ keys: ReadonlyArray<string>; folded: ReadonlyArray<string> }>>()
+const byLastKey = memoize((ast: AST) => {
+  const index = new Map<string, ReadonlyArray<ReadonlyArray<string>>>()
+  for (const path of pathsUnder(ast, [])) {
+    const key = fold(path.at(-1) ?? "")
+    index.set(key, [...(index.get(key) ?? []), path])
+  }
+  return index
+})
 
-/** The paths in a schema that end with these keys. */
-const placesOf = (ast: AST, ...ending: ReadonlyArray<string>): ReadonlyArray<ReadonlyArray<string>> => {
-  const paths = pathsBySchema.get(ast) ?? pathsUnder(ast, []).map((keys) => ({ keys, folded: keys.map(fold) }))
-  pathsBySchema.set(ast, paths)
-  const wanted = ending.map(fold)
-  return paths
-    .filter(({ folded }) => wanted.every((key, index) => folded.at(index - wanted.length) === key))
-    .map(({ keys }) => keys)
-}
+/** The paths in a schema that end with a key in any spelling, and under `parent` if that is given. */
+const placesOf = (ast: AST, key: string, parent?: string): ReadonlyArray<ReadonlyArray<string>> =>
+  (byLastKey(ast).get(fold(key)) ?? []).filter((path) => parent === undefined || path.at(-2) === parent)
 
 /** More places than this are no help. */
 const MAX_PLACES = 3
@@ -111,11 +116,11 @@ const libraryAdvice = ({ key, options, known, root, spell }: UnknownKey): string
   const within = isOneWord(first) ? options : root
   const policies = [
     ...foreignKeys.filter(({ ownOption }) => known.includes(ownOption)),
-    ...foreignKeys.filter(({ policy, ownOption }) => placesOf(within, policy, ownOption).length > 0)
+    ...foreignKeys.filter(({ policy, ownOption }) => placesOf(within, ownOption, policy).length > 0)
   ]
   return foreignAdvice(first, policies, ({ policy }, option) => {
     if (known.includes(option)) return spell(option)
-    const [place] = [options, root].flatMap((ast) => placesOf(ast, policy, option))
+    const [place] = [options, root].flatMap((ast) => placesOf(ast, option, policy))
     return place === undefined ? option : formatPlace(place, spell)
   })
 }

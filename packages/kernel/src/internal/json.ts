@@ -118,4 +118,8 @@ const convert = (given: unknown, path: Array<string | number>, ancestors: Set<ob
 }
 
 /** A value as JSON would store it, except that an `Error` keeps its name and message. It throws `NotJson`, with the path. */
-export const toJson = (value: unknown): Schema.Json => convert(value, [], new Set()) ?? null
+export const toJson = (value: unknown): Schema.Json => {
+  const json = convert(value, [], new Set())
+  if (json === undefined && value !== undefined) throw notJson(`a ${typeof value}`, [])
+  return json ?? null
+}

@@ -1,13 +1,15 @@
 /** The runs in a store, of any kernel and without its code. This is what operators' tools are built on. */
-import type { DurationInput, InvalidOptions } from "@seawall/core"
+import type { DurationInput, Health, InvalidOptions } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/config"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import { EventStore, type ListQuery, type RunPage } from "./EventStore.ts"
+import { readConfirmed } from "./internal/run/confirm.ts"
 import type { Timeline, TimelineOptions } from "./internal/run/history.ts"
 import * as History from "./internal/run/history.ts"
 import { load, type LoadError } from "./internal/run/load.ts"
+import { localOf } from "./internal/run/local.ts"
 import { currentStores } from "./internal/run/make.ts"
 import type { RequestError } from "./internal/run/requests.ts"
 import * as Requests from "./internal/run/requests.ts"
@@ -30,9 +32,21 @@ const onStores = <A, E>(use: (stores: Stores) => Effect.Effect<A, E>): OnStores<
 export const list = (query?: ListQuery): Effect.Effect<RunPage, RunStoreError, EventStore> =>
   EventStore.use((store) => store.list(query))
 
+/**
+ * `degraded`, with the cause, while this process finds the store full, locked, read-only or unavailable. It asks the store
+ * nothing, so it suits `addDerived` of `Health`.
+ */
+export const health: Effect.Effect<Health.State, never, EventStore> = EventStore.useSync(
+  (store) => localOf(store).health.state
+)
+
 /** Where a run stands, with its result in its stored form and any secret masked. */
 export const status = (runId: string): OnStores<Status, LoadError> =>
-  onStores((stores) => Effect.map(load(stores, runId, { fromSnapshot: true }), (run) => masked(statusOf(run.control))))
+  onStores((stores) =>
+    Effect.map(readConfirmed(stores, load(stores, runId, { fromSnapshot: true })), (run) =>
+      masked(statusOf(run.control))
+    )
+  )
 
 /** A run's whole history, with any secret masked unless `reveal` is given. */
 export const timeline = (runId: string, options?: TimelineOptions): OnStores<Timeline, LoadError> =>

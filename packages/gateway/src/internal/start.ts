@@ -45,7 +45,7 @@ const serve = Effect.fnUntraced(function* (
   yield* Effect.scoped(Effect.flatMap(prepare(config), (commits) => Effect.all(commits)))
   const statuses = Effect.suspend(() => Effect.forEach(pools.all(), (pool) => pool.status))
 
-  const durable = yield* durableFor({ config, pools, drainMillis })
+  const durable = yield* durableFor({ config, pools, health, drainMillis })
 
   let listenerStats: Listening["stats"] | undefined = undefined
   const admin = yield* openAdmin({

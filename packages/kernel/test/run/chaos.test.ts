@@ -19,7 +19,7 @@ const moves = [
 ]
 
 /** Runs under signals, cancels and a store that is slow and fails. With `restarts`, workers also come and go. */
-const story = Effect.fnUntraced(function* ({ workers, restarts }) {
+const story = Effect.fnUntraced(function* ({ workers, restarts, drainTimeout }) {
   const { boot, events, log, calls } = yield* makeWorld
   let stormy = true
   const flaky = (effect) =>
@@ -44,7 +44,7 @@ const story = Effect.fnUntraced(function* ({ workers, restarts }) {
     yield* dawdle
     return (yield* chance(0.2)) ? yield* Kernel.transient("down") : input
   })
-  const hire = boot({ kernel: scripted({ snapshotEvery: 4 }), store, handle, concurrency: 3 })
+  const hire = boot({ kernel: scripted({ snapshotEvery: 4 }), store, handle, concurrency: 3, drainTimeout })
   const crew = yield* Effect.replicateEffect(hire, workers)
   const judge = yield* boot({ client: true })
 
@@ -83,7 +83,8 @@ const story = Effect.fnUntraced(function* ({ workers, restarts }) {
         1 + later.slice(0, end < 0 ? undefined : end).filter(({ type }) => type === "AttemptStarted").length
       const made = calls.flatMap(({ idempotencyKey, attempt }) => (idempotencyKey === key ? [attempt] : []))
       expect(made, "no attempt is made twice").toEqual([...new Set(made)])
-      expect(Math.max(0, ...made)).toBeLessThanOrEqual(action === "once" ? 1 : logged)
+      expect(Math.max(0, ...made)).toBeLessThanOrEqual(logged)
+      if (action === "once") expect(made.length).toBeLessThanOrEqual(1)
     }
   }
 })
@@ -92,8 +93,9 @@ describe.each([
   { workers: 1, restarts: false },
   { workers: 2, restarts: false },
   { workers: 1, restarts: true },
-  { workers: 2, restarts: true }
-])("with $workers workers, a failing store, and restarts: $restarts", (setting) => {
+  { workers: 2, restarts: true },
+  { workers: 2, restarts: true, drainTimeout: 30 }
+])("with a failing store and %o", (setting) => {
   for (let seed = 1; seed <= Number(process.env.SEEDS ?? 4); seed++) {
     it.effect(`every run ends, and no promise is broken, for seed ${seed}`, () =>
       story(setting).pipe(Random.withSeed(seed), Effect.provide(Logger.layer([])))

@@ -63,6 +63,9 @@ export const statusText = (status: Runs.Status): string => {
   }
 }
 
+const crashesText = ({ crashes }: { readonly crashes?: number }): string =>
+  crashes === undefined ? "" : `, after ${crashes} ${crashes === 1 ? "crash" : "crashes"}`
+
 const detail = (event: Runs.Timeline["events"][number]): string => {
   switch (event.type) {
     case "Started": {
@@ -76,14 +79,20 @@ const detail = (event: Runs.Timeline["events"][number]): string => {
     case "ActionDenied":
       return `${withValue(event.action, event.input)}: ${brief(event.message)}`
     case "AttemptStarted":
-      return `${event.action}, attempt ${event.attempt}`
+      return `${event.action}, attempt ${event.attempt}${crashesText(event)}`
+    case "AttemptReleased": {
+      const when = event.late === true ? ", after it was taken over" : event.started ? "" : ", before its handler began"
+      return `${event.action}, attempt ${event.attempt}${when}`
+    }
     case "AttemptFailed":
       return `${event.action}: ${event.kind} ${brief(event.message)}, next at ${iso(event.until)}`
     case "ActionSucceeded":
       return withValue(event.action, event.value)
     case "ActionFailed": {
-      const { action, failure } = event
-      return `${action}: ${failure._tag} ${brief(failure._tag === "Permanent" ? failure.error : failure.message)}`
+      const { action, failure, repeatAt } = event
+      const why = brief(failure._tag === "Permanent" ? failure.error : failure.message)
+      const ignored = repeatAt === undefined ? "" : `, ignored by reduce, so repeated at ${iso(repeatAt)}`
+      return `${action}: ${failure._tag} ${why}${crashesText(event)}${ignored}`
     }
     case "SleepStarted":
       return `for ${span(event.time, event.millis)}`

@@ -1,6 +1,7 @@
 /** What the parts that answer clients share. */
 import { CircuitBreaker, CircuitOpen, Deadline } from "@seawall/core"
-import { EventStore, type ReplayFailed, RunStoreError } from "@seawall/kernel"
+import { EventStore, type ReplayFailed, Runs, RunStoreError } from "@seawall/kernel"
+import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as FiberSet from "effect/FiberSet"
@@ -8,7 +9,7 @@ import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import type { Stores } from "../stores.ts"
 import type { Delivery } from "./delivery.ts"
-import { readStored, type Stored } from "./stored.ts"
+import { readConfirmed, type Stored } from "./stored.ts"
 import type { DurableEvent } from "./types.ts"
 
 export type Notify = (event: DurableEvent) => void
@@ -37,7 +38,7 @@ const tooSlow = (seconds: number) =>
 const stillDown = () => new RunStoreError({ reason: "unavailable", message: "The store has been failing. Try again." })
 
 /** How often a store that goes on failing is logged. */
-const LOG_EVERY_MILLIS = 10_000
+const LOG_EVERY_MILLIS = 60_000
 
 export const makeDesk = Effect.fnUntraced(function* (
   notify: Notify
@@ -56,14 +57,15 @@ export const makeDesk = Effect.fnUntraced(function* (
   )
   let loggedAt = -Infinity
 
-  const complain = ({ message }: RunStoreError) =>
-    Effect.clockWith((clock) => {
-      notify({ _tag: "StoreUnavailable", message, pool: undefined, runId: undefined })
-      const now = clock.currentTimeMillisUnsafe()
-      if (Math.abs(now - loggedAt) < LOG_EVERY_MILLIS) return Effect.void
-      loggedAt = now
-      return Effect.logError(`Durable routes cannot use their store. ${message}`)
-    })
+  const complain = Effect.fnUntraced(function* ({ message }: RunStoreError) {
+    notify({ _tag: "StoreUnavailable", message, pool: undefined, runId: undefined })
+    // The kernel logs an outage that it knows of.
+    if ((yield* Effect.provideService(Runs.health, EventStore.EventStore, events)).status !== "healthy") return
+    const now = yield* Clock.currentTimeMillis
+    if (Math.abs(now - loggedAt) < LOG_EVERY_MILLIS) return
+    loggedAt = now
+    yield* Effect.logError(`Durable routes cannot use their store. ${message}`)
+  })
 
   const within = <A, E>(seconds: number, work: Effect.Effect<A, E>) =>
     work.pipe(
@@ -86,7 +88,7 @@ export const makeDesk = Effect.fnUntraced(function* (
     notify,
     complain,
     onStore,
-    find: (id) => Effect.flatMap(has(id), (found) => (found ? onStore(readStored(id)) : Effect.undefined)),
+    find: (id) => Effect.flatMap(has(id), (found) => (found ? onStore(readConfirmed(id)) : Effect.undefined)),
     ifUp: (work) => Effect.andThen(has("any"), onStore(work))
   }
 })

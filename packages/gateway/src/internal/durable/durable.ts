@@ -1,4 +1,4 @@
-import type { InvalidOptions } from "@seawall/core"
+import type { Health, InvalidOptions } from "@seawall/core"
 import { EventStore, Runs, type RunStoreError } from "@seawall/kernel"
 import type { ClusterStartFailed } from "@seawall/kernel/cluster"
 import * as Context from "effect/Context"
@@ -26,6 +26,7 @@ import { adopt, isWaiting, recount, sweep } from "./upkeep.ts"
 export interface DurableOptions {
   readonly config: StoreConfig & { readonly routes: ReadonlyArray<DurableRoute> }
   readonly pools: Pools
+  readonly health: Health.Service
   readonly drainMillis: () => number
 }
 
@@ -76,7 +77,7 @@ const repeatedly = (
   )
 
 const open = Effect.fnUntraced(function* (
-  { config, pools, drainMillis }: DurableOptions,
+  { config, pools, health, drainMillis }: DurableOptions,
   store: string
 ): Effect.fn.Return<Durable, DurableError, Scope.Scope> {
   const events = yield* Effect.acquireRelease(PubSub.sliding<DurableEvent>(256), PubSub.shutdown)
@@ -91,12 +92,15 @@ const open = Effect.fnUntraced(function* (
   yield* Effect.provideContext(recount(ledger), stores)
 
   // Each route's lane limits its deliveries. This only bounds memory: a low limit would let one dead pool take it all.
-  const worker = Delivery.layer({ deliver }, { concurrency: shift.places })
+  // A delivery runs no code of the user's, so it is never to blame for a crash.
+  const worker = Delivery.layer({ deliver }, { concurrency: shift.places, maxCrashes: Infinity })
   const services = Context.merge(
     stores,
     yield* Effect.provideContext(Layer.build(Layer.fresh(Layer.provide(worker, placement(config)))), stores)
   )
   const desk = yield* Effect.provideContext(makeDesk(notify), services)
+  // Optional, since the gateway's other routes do without the store.
+  yield* Effect.provideContext(health.addDerived({ name: "durable/store", optional: true, read: Runs.health }), stores)
 
   const often = () => 1000 + ledger.size / 2
   const seldom = () => Math.min(Math.max(routes.retentionMillis / 2, 100), 60_000)

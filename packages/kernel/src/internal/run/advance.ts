@@ -8,14 +8,16 @@ import type * as EffectSink from "../../EffectSink.ts"
 import { NotJson } from "../json.ts"
 import { messageOf } from "../messageOf.ts"
 import { runCallback } from "./callback.ts"
-import { letterFor, type Pending, type PendingAction } from "./control.ts"
+import { crashesIfCutOff, letterFor, type Pending, type PendingAction } from "./control.ts"
 import { type Decision, defect, type Entry, type Failed } from "./entries.ts"
 import { masked } from "./secrets.ts"
 import type { Site } from "./site.ts"
-import { type Run, TooLarge } from "./run.ts"
+import { type Run, type StageOptions, TooLarge } from "./run.ts"
 
 export interface Rules extends Site {
   readonly authorizer: Authorizer.Service
+  /** With Infinity, crashes are not counted. */
+  readonly maxCrashes: number
 }
 
 /** What is to happen once the staged events are committed. */
@@ -33,10 +35,29 @@ const outOfTime: Failed = {
   recoverable: false
 }
 
+const tooManyCrashes = (action: string, crashes: number): Failed => ({
+  type: "Failed",
+  cause: "crashes",
+  message:
+    `Its worker died during the action ${action} ${crashes === 1 ? "once" : `${crashes} times`}, which reaches maxCrashes. ` +
+    "If the handler is the cause, as when it runs out of memory, fix that and then retry the run.",
+  recoverable: true
+})
+
+/** The wait before an action is requested again after an ignored failure. It doubles with each, up to the longest. */
+const REPEAT_WAIT = { first: 1000, longest: 300_000 }
+
+/** Thrown when the reducer ignores a failure, and the definition asks for the run to fail. */
+class IgnoredFailure extends Error {}
+
+const missingCase = (action: string): string => `Give reduce a case for ${JSON.stringify(`${action}.failed`)}`
+
 /** One turn of a run, from one commit to the next. */
 export class Turn {
   /** What to tell the sink after the commit. */
   readonly reports: Array<EffectSink.Entry> = []
+  /** What to log after the commit. */
+  readonly logs: Array<Effect.Effect<void>> = []
   private readonly run: Run
   private readonly rules: Rules
   private readonly clock: number
@@ -60,34 +81,72 @@ export class Turn {
     const { run, rules } = this
     let staged = false
     try {
-      const reduced = run.stage(entry, this.clock, rules.machine.maxEventBytes, rules.hashState)
+      const { machine, hashState } = rules
+      const annotate =
+        entry.type === "ActionFailed" || entry.type === "ActionDenied" ? this.ifIgnored(entry) : undefined
+      const reduced = run.stage(entry, this.clock, { maxBytes: machine.maxEventBytes, hashState, annotate })
       staged = true
       if (rules.sink !== undefined) this.report(entry, reduced)
     } catch (thrown) {
       const unstorable = thrown instanceof TooLarge || thrown instanceof NotJson
       const keep = !staged && !unstorable && (entry.type === "ActionSucceeded" || entry.type === "ActionFailed")
-      const message = unstorable ? thrown.message : `The kernel failed on ${entry.type}: ${messageOf(thrown)}`
+      const message =
+        unstorable || thrown instanceof IgnoredFailure
+          ? thrown.message
+          : `The kernel failed on ${entry.type}: ${messageOf(thrown)}`
       run.stage(defect(message, keep ? entry : undefined), this.clock)
     }
   }
 
-  /** Stages events until the run has to act, wait or end. With `takeOver`, an attempt in progress counts as cut off. */
-  advance(takeOver: boolean): Effect.Effect<Plan> {
+  /**
+   * Stages events until the run has to act, wait or end. With `takeOver`, an attempt in progress counts as cut off.
+   * Without `mayAct`, it stops before any attempt.
+   */
+  advance(takeOver: boolean, mayAct = true): Effect.Effect<Plan> {
     const { control } = this.run
     for (; this.steps < BATCH; this.steps++) {
       if (control.end !== undefined) return Effect.succeed("stop")
       if (control.retrying === true) this.write({ type: "Retried" })
       else if (control.undelivered !== undefined) this.write(control.undelivered)
       else if (control.pending !== undefined) {
-        const plan = this.settle(control.pending, takeOver)
+        const plan = mayAct || control.pending.kind !== "action" ? this.settle(control.pending, takeOver) : "stop"
         if (plan !== "goOn") return Effect.succeed(plan)
       } else {
+        if (!this.hasReached(control.ignored?.until ?? -Infinity) && !this.expired) return Effect.succeed("stop")
         const decision = this.decide()
-        if (decision.type === "ActionRequested") return this.request(decision)
+        if (decision.type === "ActionRequested") return mayAct ? this.request(decision) : Effect.succeed("stop")
         this.write(decision)
       }
     }
     return Effect.succeed("goOn")
+  }
+
+  /**
+   * Checks, once the reducer has had a failure, whether it changed the state. If it did not, `step` will ask for the same
+   * action again. A denial costs the dependency nothing, and `maxIdleSteps` ends a loop of them.
+   */
+  private ifIgnored(failure: Extract<Entry, { type: "ActionFailed" | "ActionDenied" }>): StageOptions["annotate"] {
+    const { run } = this
+    const { machine } = this.rules
+    if (failure.type === "ActionDenied" && machine.onIgnoredFailure === "repeat") return undefined
+    const { action } = failure
+    // Taken first, since a reducer may change the state in place.
+    const before = machine.fingerprint(run.state)
+    return (state) => {
+      if (machine.fingerprint(state) !== before) return undefined
+      const what = `action ${action} ${failure.type === "ActionDenied" ? "was denied" : "failed"}, and reduce ignored that`
+      if (machine.onIgnoredFailure === "fail") {
+        throw new IgnoredFailure(`The ${what}. ${missingCase(action)}, and then retry the run.`)
+      }
+      const repeats = run.control.ignored?.count ?? 0
+      if (repeats === 0) {
+        const warning =
+          `Run ${JSON.stringify(run.id)}: the ${what}, so the action will be repeated until it succeeds, each time with ` +
+          `a new idempotency key and after a longer wait. ${missingCase(action)}, or set onIgnoredFailure to "fail".`
+        this.logs.push(Effect.logWarning(warning))
+      }
+      return { repeatAt: Math.floor(this.clock) + Math.min(REPEAT_WAIT.first * 2 ** repeats, REPEAT_WAIT.longest) }
+    }
   }
 
   private request(decision: ActionRequest): Effect.Effect<Plan> {
@@ -115,8 +174,9 @@ export class Turn {
       if (decision.type === "Completed" || decision.type === "Failed") return decision
       if (this.expired) return outOfTime
       if (this.run.control.idle < machine.maxIdleSteps) return decision
+      const hint = decision.type === "ActionRequested" ? `. Is its action denied? ${missingCase(decision.action)}` : ""
       throw new Error(
-        `It went ${machine.maxIdleSteps} steps without running an action or waiting, so it seems to be in a loop`
+        `It went ${machine.maxIdleSteps} steps without running an action or waiting, so it seems to be in a loop${hint}`
       )
     } catch (thrown) {
       return defect(`The kernel failed in step: ${messageOf(thrown)}`)
@@ -157,22 +217,30 @@ export class Turn {
           return { type: "SignalTaken", signal: letter.signal, payload: letter.payload, received: letter.seq }
         return due ? { type: "WaitTimedOut", signals: pending.signals } : undefined
       }
-      case "action": {
-        const { action, attempt } = pending
-        const cutOff = pending.until === undefined && (takeOver || pending.orphaned === true)
-        if (cutOff && this.rules.machine.actions.get(action)?.atMostOnce === true) {
-          return {
-            type: "ActionFailed",
-            action,
-            failure: { _tag: "OutcomeUnknown", message: "Its attempt was cut off." }
-          }
-        }
-        // An attempt's due time was set by the clock, and not from an event's time.
-        return this.hasReached(pending.until) || cutOff
-          ? { type: "AttemptStarted", action, attempt: attempt + 1 }
-          : undefined
-      }
+      case "action":
+        return this.afterAttempt(pending, takeOver)
     }
+  }
+
+  /** What follows an action's last attempt, if that has ended and any wait after it is over. */
+  private afterAttempt(pending: PendingAction, takeOver: boolean): Entry | undefined {
+    const { action, until, orphaned = false, unstarted = false } = pending
+    const { machine, maxCrashes } = this.rules
+    const next = { type: "AttemptStarted", action, attempt: pending.attempt + 1 } as const
+    // An attempt's due time was set by the clock, and not from an event's time.
+    if (until !== undefined) return this.hasReached(until) ? next : undefined
+    if (!orphaned && !takeOver) return undefined
+
+    const crashes = orphaned || maxCrashes === Infinity ? 0 : crashesIfCutOff(this.run.control)
+    if (crashes >= maxCrashes) {
+      const failed = tooManyCrashes(action, crashes)
+      this.logs.push(Effect.logError(`Run ${JSON.stringify(this.run.id)} has failed. ${failed.message}`))
+      return failed
+    }
+    const counted = crashes === 0 ? {} : { crashes }
+    if (unstarted || machine.actions.get(action)?.atMostOnce !== true) return { ...next, ...counted }
+    const failure = { _tag: "OutcomeUnknown", message: "Its attempt was cut off." } as const
+    return { type: "ActionFailed", action, failure, ...counted }
   }
 
   private report(entry: Entry, reduced: boolean): void {

@@ -127,7 +127,7 @@ export type Attempt = (
   pending: PendingAction,
   deadline: number | undefined,
   /** Runs last before the handler, after any wait in the policy. */
-  gate?: Effect.Effect<void>
+  gate: Effect.Effect<void>
 ) => Effect.Effect<Entry>
 
 export const makeAttempt = Effect.fnUntraced(function* (
@@ -157,7 +157,7 @@ export const makeAttempt = Effect.fnUntraced(function* (
         return handlers[action]?.(input, { runId, idempotencyKey: key, attempt, reportCost })
       })
     )
-    if (gate !== undefined) work = Effect.andThen(gate, work)
+    work = Effect.andThen(gate, work)
     work = policies.get(action)?.execute(work) ?? work
     if (deadline !== Infinity) work = Deadline.within(work, deadline - (yield* Clock.currentTimeMillis))
     const attributes = { "seawall.run": runId, "seawall.attempt": attempt }

@@ -19,6 +19,8 @@ export interface PendingAction {
   until?: number | undefined
   /** Whether it is known that nobody is running that attempt. */
   orphaned?: boolean | undefined
+  /** Whether its worker released that attempt before the handler began. */
+  unstarted?: boolean | undefined
 }
 
 export type Pending =
@@ -39,7 +41,10 @@ export interface Letter {
   readonly payload: Json
 }
 
-/** Plain data, because snapshots hold it as JSON. Changing its shape means raising the snapshots' format number. */
+/**
+ * Plain data, because snapshots hold it as JSON. Changing its shape means raising the snapshots' format number, unless
+ * the change is an optional field that no earlier log would have set.
+ */
 export interface Control {
   version: number
   createdAt: number
@@ -56,6 +61,10 @@ export interface Control {
   cost: number
   /** Steps in a row that have neither run an action nor waited. */
   idle: number
+  /** The attempts that crashes have cut off, and the action of the latest. An outcome of that action clears it. */
+  crashes?: { readonly action: string; readonly count: number } | undefined
+  /** The failures in a row that the reducer has ignored. While `until` is set, the next step waits for that time. */
+  ignored?: { readonly action: string; readonly count: number; until?: number | undefined } | undefined
   /** The number of the last event that a worker wrote. A worker that finds another's there has been taken over. */
   workSeq: number
 }
@@ -77,9 +86,37 @@ export const emptyControl = (): Control => ({
 export const isFinished = ({ end }: Control): boolean =>
   end !== undefined && !(end.kind === "failed" && end.recoverable)
 
+/** The action whose attempt the log shows in progress. Either a worker is running it, or that worker has crashed. */
+export const attemptInProgress = ({ pending, end }: Control): PendingAction | undefined =>
+  end === undefined && pending?.kind === "action" && pending.until === undefined && pending.orphaned !== true
+    ? pending
+    : undefined
+
+/** How many crashes a run has had, if its attempt in progress was cut off by one. */
+export const crashesIfCutOff = ({ crashes }: Control): number => (crashes?.count ?? 0) + 1
+
 /** The oldest signal that a wait would take. One that came after the wait's timeout is too late for it. */
 export const letterFor = ({ inbox }: Control, wait: Extract<Pending, { kind: "signal" }>): Letter | undefined =>
   inbox.find(({ signal, time }) => wait.signals.includes(signal) && time <= (wait.until ?? Infinity))
+
+const setCrashes = (control: Control, action: string, count: number): void => {
+  control.crashes = count > 0 ? { action, count } : undefined
+}
+
+/** Keeps the counts of crashes and of ignored failures, given an event that a worker wrote. */
+const applyCounts = (control: Control, entry: Entry): void => {
+  const { type } = entry
+  const settled = type === "ActionSucceeded" || type === "ActionFailed"
+  if ("crashes" in entry) setCrashes(control, entry.action, entry.crashes ?? 0)
+  else if (type === "Retried" || type === "Forked") control.crashes = undefined
+  else if ((settled || type === "AttemptFailed") && entry.action === control.crashes?.action)
+    control.crashes = undefined
+
+  if (type === "ActionFailed" && entry.repeatAt !== undefined) {
+    control.ignored = { action: entry.action, count: (control.ignored?.count ?? 0) + 1, until: entry.repeatAt }
+  } else if (settled || type === "Retried") control.ignored = undefined
+  else if (control.ignored !== undefined) control.ignored.until = undefined
+}
 
 const applyRequest = (control: Control, entry: Entry, seq: number, time: number): boolean => {
   switch (entry.type) {
@@ -100,6 +137,9 @@ const applyRequest = (control: Control, entry: Entry, seq: number, time: number)
     case "Migrated":
       control.version = entry.version
       return true
+    case "AttemptReleased":
+      if (entry.late === true) setCrashes(control, entry.action, (control.crashes?.count ?? 0) - 1)
+      return entry.late === true
     default:
       return false
   }
@@ -124,6 +164,7 @@ export const applyEntry = (control: Control, entry: Entry, seq: number, time: nu
   }
   if (applyRequest(control, entry, seq, time)) return
   control.workSeq = seq
+  applyCounts(control, entry)
   const action = control.pending?.kind === "action" ? control.pending : undefined
 
   switch (entry.type) {
@@ -138,7 +179,11 @@ export const applyEntry = (control: Control, entry: Entry, seq: number, time: nu
       return wait(control, { kind: "action", action, input, key, attempt: 1, transient: 0, rateLimited: 0, delay: 0 })
     }
     case "AttemptStarted":
-      return void Object.assign(action ?? {}, { attempt: entry.attempt, until: undefined, orphaned: undefined })
+      if (action === undefined) return
+      action.attempt = entry.attempt
+      return void (action.until = action.orphaned = action.unstarted = undefined)
+    case "AttemptReleased":
+      return void Object.assign(action ?? {}, { orphaned: true, unstarted: !entry.started })
     case "AttemptFailed":
       if (action === undefined) return
       action[entry.kind]++

@@ -1,7 +1,6 @@
 import { Bulkhead, Deadline, type InvalidOptions } from "@seawall/core"
 import * as Cause from "effect/Cause"
 import * as Clock from "effect/Clock"
-import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
@@ -9,10 +8,13 @@ import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
 import { messageOf } from "../messageOf.ts"
 import { isFinished } from "./control.ts"
-import { drive, type DriveError, type Engine, type Hold } from "./drive.ts"
+import { drive, type DriveError, type Driven, type Engine, handOver, type Hold, type Stint } from "./drive.ts"
 import { localOf } from "./local.ts"
 import type { Claim, Share } from "./placement.ts"
+import { type Deferral, makeRecover } from "./recovery.ts"
 import type { Run } from "./run.ts"
+import { isOutage } from "./storeHealth.ts"
+import { makeAttemptMonitor } from "./takeover.ts"
 
 /** A run that could not be driven, and when to try it again. */
 export interface Setback {
@@ -23,17 +25,27 @@ export interface Setback {
 
 /** The runs that this process is driving. A run that waits is not among them. */
 export interface Crew {
-  /** Free places. Runs that callers drive by hand can take it below zero, and then queue. */
+  /** Free places. Runs that callers drive by hand can take it below zero, and then queue. A closing crew has none. */
   readonly room: () => number
   readonly has: (runId: string) => boolean
   /** Whether a run's work is this process's to do. */
   readonly owns: (runId: string) => boolean
   readonly setbacks: ReadonlyMap<string, Setback>
   /** Starts to drive a run in the background, unless that is already happening. `started` saves reading a new one back. */
-  readonly launch: (runId: string, takeOver: boolean, started?: Run) => Fiber.Fiber<Run, DriveError>
+  readonly launch: (runId: string, takeOver: boolean, started?: Run) => void
   /** Drives a run as far as it goes from now. The caller can leave without stopping it. */
   readonly driveNow: (runId: string) => Effect.Effect<Run, DriveError>
+  /**
+   * Begins no more attempts, and waits up to `millis` for those in progress. Closing the scope then interrupts the rest,
+   * and hands their runs over.
+   */
+  readonly drain: (millis: number) => Effect.Effect<void>
 }
+
+type Drive = Fiber.Fiber<Driven, DriveError>
+
+/** How long a closing worker waits for the store to take the runs that it hands over. */
+const HAND_OVER_MILLIS = 5000
 
 /** `onVacancy` is called when putting a run down may leave something to launch. */
 export const makeCrew = Effect.fnUntraced(function* (
@@ -43,20 +55,43 @@ export const makeCrew = Effect.fnUntraced(function* (
   onVacancy: () => void
 ): Effect.fn.Return<Crew, InvalidOptions, Scope.Scope> {
   const { name } = engine.machine
+  const local = localOf(engine.stores.events)
   const clock = yield* Clock.Clock
-  const bulkhead = yield* Bulkhead.make({ name, maxConcurrent: concurrency, maxQueue: Number.MAX_SAFE_INTEGER })
-  const fork = yield* Deadline.detach(FiberSet.makeRuntime<never>())
-  const active = new Map<
-    string,
-    { readonly fiber: Fiber.Fiber<Run, DriveError>; readonly cancelled: Deferred.Deferred<void> }
-  >()
+  const active = new Map<string, Drive>()
+  /** The takeovers that have been put off. They take no place until they are made. */
+  const deferred = new Map<string, Drive>()
   const setbacks = new Map<string, Setback>()
+  const recover = makeRecover()
   // Where runs change hands, an outcome in hand must be committed before the next owner takes its attempt as cut off.
   const longestForStore = share === undefined ? 30_000 : 2000
+  let notHandedOver = 0
 
-  const stopListening = localOf(engine.stores.events).listen("kernel", name, ({ id, status }) => {
-    const cancelled = status === "cancelled" ? active.get(id)?.cancelled : undefined
-    if (cancelled !== undefined) Deferred.doneUnsafe(cancelled, Exit.void)
+  const tryHandOver = (runId: string, hold: Hold) =>
+    handOver(engine, runId, hold).pipe(
+      Effect.catchTag(["AppendRefused", "RunNotFound"], () => Effect.void),
+      Effect.timeout(HAND_OVER_MILLIS),
+      Effect.catchCause(() => Effect.sync(() => void notHandedOver++))
+    )
+
+  // This is closed after the drives, each of which hands over its own run as soon as its handler has stopped.
+  yield* Effect.acquireRelease(
+    Effect.sync(() => local.health.workers++),
+    Effect.fnUntraced(function* () {
+      yield* Effect.forEach(setbacks, ([runId, { hold }]) => tryHandOver(runId, hold), { concurrency: "unbounded" })
+      local.health.workers--
+      if (notHandedOver === 0) return
+      yield* Effect.logWarning(
+        `The store failed while the worker of ${JSON.stringify(name)} was closing, so ${notHandedOver} of its runs ` +
+          "were not handed over. Any attempt of theirs will be taken as cut off by a crash."
+      )
+    })
+  )
+  const monitor = yield* makeAttemptMonitor(engine.stores, share !== undefined)
+  const bulkhead = yield* Bulkhead.make({ name, maxConcurrent: concurrency, maxQueue: Number.MAX_SAFE_INTEGER })
+  const fork = yield* Deadline.detach(FiberSet.makeRuntime<never>())
+
+  const stopListening = local.listen("kernel", name, ({ id, status }) => {
+    if (status === "cancelled" && active.has(id)) monitor.cancelled(id)
   })
   yield* Effect.addFinalizer(() => Effect.sync(stopListening))
 
@@ -72,49 +107,74 @@ export const makeCrew = Effect.fnUntraced(function* (
     if (hold.outcome === undefined && share?.owns(runId) === false) return
     const delay = Math.min(2 * (earlier?.delay ?? 500), error?._tag === "RunStoreError" ? longestForStore : 3_600_000)
     setbacks.set(runId, { hold, delay, retryAt: clock.currentTimeMillisUnsafe() + delay })
-    if (earlier === undefined)
+    if (error?._tag === "RunStoreError" && isOutage(error)) fork(local.health.met(error))
+    else if (earlier === undefined)
       fork(Effect.logError(`Run ${JSON.stringify(runId)} cannot go on for now. ${messageOf(Cause.squash(cause))}`))
   }
 
-  const launch = (runId: string, takeOver: boolean, started?: Run): Fiber.Fiber<Run, DriveError> => {
+  const defer = (runId: string, deferral: Deferral): void => {
+    if (deferred.has(runId)) return
+    const { workSeq } = deferral
+    const fiber = fork(
+      recover(deferral, {
+        current: () => active.get(runId),
+        launch: (onCommit) => launch(runId, true, { deferred: { workSeq, onCommit } })
+      })
+    )
+    deferred.set(runId, fiber)
+    fiber.addObserver(() => deferred.delete(runId))
+  }
+
+  const launch = (runId: string, takeOver: boolean, given: Partial<Pick<Stint, "known" | "deferred">> = {}): Drive => {
     const running = active.get(runId)
-    if (running !== undefined) return running.fiber
+    if (running !== undefined) return running
     const earlier = setbacks.get(runId)
     setbacks.delete(runId)
-    const hold = earlier?.hold ?? { takeOver, workSeq: undefined, outcome: undefined, unsure: [] }
+    const hold = earlier?.hold ?? { takeOver, workSeq: undefined, attempt: undefined, outcome: undefined, unsure: [] }
     // With no outcome in hand there is nothing to protect, so the run is taken up as it now stands.
-    if (hold.outcome === undefined) Object.assign(hold, { workSeq: undefined, takeOver: hold.takeOver || takeOver })
+    if (hold.outcome === undefined)
+      Object.assign(hold, { workSeq: undefined, attempt: undefined, takeOver: hold.takeOver || takeOver })
 
-    const cancelled = Deferred.makeUnsafe<void>()
-    const known = earlier === undefined && started?.machine === engine.machine ? started : undefined
-    const driveWith = (claim?: Claim) => drive(engine, runId, { hold, cancelled, claim, known })
+    const known = earlier === undefined && given.known?.machine === engine.machine ? given.known : undefined
+    const driveWith = (claim?: Claim) => drive(engine, runId, { hold, claim, monitor, known, deferred: given.deferred })
     const claimed = share === undefined ? driveWith() : Effect.scoped(Effect.flatMap(share.claim(runId), driveWith))
     const work = Effect.catchTag(bulkhead.execute(claimed), "BulkheadFull", () => Effect.interrupt)
     // Yielding first keeps a run's work off the stack of the commit that woke it, and lets it be listed before it acts.
-    const fiber = fork(Effect.andThen(Effect.yieldNow, work))
-    active.set(runId, { fiber, cancelled })
+    const fiber = fork(Effect.onInterrupt(Effect.andThen(Effect.yieldNow, work), () => tryHandOver(runId, hold)))
+    active.set(runId, fiber)
     fiber.addObserver((exit) => {
       const wasFull = active.size >= concurrency
       active.delete(runId)
+      monitor.forget(runId)
       if (Exit.isFailure(exit)) afterFailure(runId, hold, earlier, exit.cause)
+      else if (exit.value.deferral !== undefined) defer(runId, exit.value.deferral)
       // Its claim lapsed before it could take over, and the look at the share that followed passed over it as in hand.
       else if (hold.takeOver && share?.owns(runId) === true) share.grown.openUnsafe()
-      if (wasFull || Exit.isFailure(exit) || !isFinished(exit.value.control)) onVacancy()
+      if (wasFull || Exit.isFailure(exit) || !isFinished(exit.value.run.control)) onVacancy()
     })
     return fiber
   }
 
   return {
-    room: () => concurrency - active.size,
+    room: () => (monitor.isClosing() ? 0 : concurrency - active.size),
     has: (runId) => active.has(runId),
     owns: (runId) => share?.owns(runId) ?? true,
     setbacks,
-    launch,
+    launch: (runId, takeOver, known) => void launch(runId, takeOver, { known }),
     driveNow: Effect.fnUntraced(function* (runId) {
       // One that is under way may already have looked for what the caller has just sent.
       const running = active.get(runId)
-      if (running !== undefined) yield* Fiber.join(running.fiber)
-      return yield* Fiber.join(launch(runId, share?.mayTakeOver() ?? true))
-    })
+      if (running !== undefined) yield* Fiber.join(running)
+      const driven = yield* Fiber.join(launch(runId, share?.mayTakeOver() ?? true))
+      const later = driven.deferral && deferred.get(runId)
+      return later === undefined ? driven.run : (yield* Fiber.join(later)).run
+    }),
+    drain: (millis) =>
+      Effect.suspend(() => {
+        monitor.close()
+        return millis === 0
+          ? Effect.void
+          : Effect.asVoid(Effect.timeoutOption(Fiber.awaitAll([...active.values()]), millis))
+      })
   }
 })

@@ -92,6 +92,12 @@ export interface Definition<Input, State, Own, A, S extends Signals, Resume, Res
   readonly maxEventBytes?: Size | undefined
   /** How many steps in a row may neither run an action nor wait, before the run fails. The default is 10,000. */
   readonly maxIdleSteps?: number | undefined
+  /**
+   * What happens when an action fails and `reduce` leaves the state as it was, so that `step` would ask for the action
+   * again. `"repeat"`, the default, allows that after a wait that doubles from 1 second to 5 minutes, and each repeat has
+   * a new idempotency key. `"fail"` fails the run recoverably.
+   */
+  readonly onIgnoredFailure?: "repeat" | "fail" | undefined
 }
 
 export type AnyDefinition = Definition<unknown, unknown, unknown, Actions, Signals, unknown, unknown>
@@ -136,5 +142,6 @@ export const definitionSchema: Schema.Codec<unknown> = Schema.Struct({
   migrations: Schema.optional(Schema.Record(Schema.String, aFunction())),
   snapshotEvery: optionalCount(),
   maxEventBytes: Schema.optional(Field.size(1, 64 * 1024 * 1024)),
-  maxIdleSteps: optionalCount()
+  maxIdleSteps: optionalCount(),
+  onIgnoredFailure: Schema.optional(Field.oneOf("repeat", "fail"))
 })

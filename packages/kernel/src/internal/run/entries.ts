@@ -14,8 +14,11 @@ export type ActionFailure<E = Json> =
   /** It is at-most-once, and was cut off or failed in a way that leaves open whether it had its effect. */
   | { readonly _tag: "OutcomeUnknown"; readonly message: string }
 
-/** `kernel`: its own `next.fail`. `defect`: its code threw, or made a value that cannot be stored. */
-export type FailureCause = "kernel" | "defect" | "deadline"
+/**
+ * `kernel`: its own `next.fail`. `defect`: its code threw, or made a value that cannot be stored. `crashes`: its worker
+ * died during one action `maxCrashes` times.
+ */
+export type FailureCause = "kernel" | "defect" | "deadline" | "crashes"
 
 /** What `step` asked for. */
 export type Decision =
@@ -49,7 +52,14 @@ export type Request =
 /** How an attempt ended. */
 export type Outcome = { readonly action: string; readonly cost?: number } & (
   | { readonly type: "ActionSucceeded"; readonly value: Json }
-  | { readonly type: "ActionFailed"; readonly failure: ActionFailure }
+  | {
+      readonly type: "ActionFailed"
+      readonly failure: ActionFailure
+      /** If a crash is why the outcome is unknown, how many the run has now had. */
+      readonly crashes?: number
+      /** If the reducer ignored this failure, when `step` may ask for the action again. */
+      readonly repeatAt?: number
+    }
   | {
       readonly type: "AttemptFailed"
       readonly kind: "transient" | "rateLimited"
@@ -58,6 +68,17 @@ export type Outcome = { readonly action: string; readonly cost?: number } & (
       readonly until: number
     }
 )
+
+/** A worker that is alive has given up an attempt, so the end of that attempt was no crash. */
+export interface Released {
+  readonly type: "AttemptReleased"
+  readonly action: string
+  readonly attempt: number
+  /** Whether the handler had begun. If not, the attempt had no effect. */
+  readonly started: boolean
+  /** Another worker had already taken the attempt over. This only takes back the crash that it counted. */
+  readonly late?: true
+}
 
 /** One event, with users' values in their stored form. `stateHash` is on those that reach the reducer in record mode. */
 export type Entry = { readonly stateHash?: string } & (
@@ -71,7 +92,14 @@ export type Entry = { readonly stateHash?: string } & (
   | Exclude<Decision, { readonly type: "ActionRequested" }>
   | { readonly type: "ActionRequested"; readonly action: string; readonly input: Json; readonly key: string }
   | { readonly type: "ActionDenied"; readonly action: string; readonly input: Json; readonly message: string }
-  | { readonly type: "AttemptStarted"; readonly action: string; readonly attempt: number }
+  | {
+      readonly type: "AttemptStarted"
+      readonly action: string
+      readonly attempt: number
+      /** If a crash cut off the attempt before it, how many the run has now had. */
+      readonly crashes?: number
+    }
+  | Released
   | Outcome
   | Request
   | { readonly type: "SleepEnded" }

@@ -3,6 +3,7 @@ import * as Semaphore from "effect/Semaphore"
 import type { AppendRefused, RunStoreError } from "../../RunErrors.ts"
 import type { EventStoreService, RunRecord } from "../stores/types.ts"
 import type { Run } from "./run.ts"
+import { StoreHealth } from "./storeHealth.ts"
 
 /** `run` is the writer's own copy, if it is in this process. It changes again if the writer goes on. */
 type Listener = (record: RunRecord, run: Run | undefined) => void
@@ -12,6 +13,7 @@ type Listener = (record: RunRecord, run: Run | undefined) => void
  * on it for safety: the expected sequence number does that.
  */
 export class Local {
+  readonly health: StoreHealth = new StoreHealth()
   private readonly store: EventStoreService
   private readonly locks = new Map<string, { readonly semaphore: Semaphore.Semaphore; users: number }>()
   private readonly listeners = { kernel: new Map<string, Set<Listener>>(), run: new Map<string, Set<Listener>>() }
@@ -37,7 +39,8 @@ export class Local {
   commit(run: Run): Effect.Effect<void, AppendRefused | RunStoreError> {
     const append = run.takeAppend()
     if (append === undefined) return Effect.void
-    return Effect.uninterruptible(Effect.map(this.store.append(append), () => this.announce(append.run, run)))
+    const write = this.health.writing(append, this.store.append(append))
+    return Effect.uninterruptible(Effect.map(write, () => this.announce(append.run, run)))
   }
 
   /** Tells those who listen how a run now stands. */

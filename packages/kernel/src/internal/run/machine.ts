@@ -2,6 +2,7 @@ import type { DurationInput } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/config"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
+import { inspect } from "node:util"
 import { type Codec, codecOf, isSame } from "./codec.ts"
 import type { Action, AnyDefinition } from "./definition.ts"
 import type { Decision, Entry } from "./entries.ts"
@@ -38,6 +39,7 @@ export class Machine {
   readonly snapshotEvery: number
   readonly maxEventBytes: number
   readonly maxIdleSteps: number
+  readonly onIgnoredFailure: "repeat" | "fail"
   readonly input: Codec
   readonly state: Codec
   readonly resume: Codec
@@ -54,6 +56,7 @@ export class Machine {
     this.snapshotEvery = definition.snapshotEvery ?? 100
     this.maxEventBytes = definition.maxEventBytes ?? 1024 * 1024
     this.maxIdleSteps = definition.maxIdleSteps ?? 10_000
+    this.onIgnoredFailure = definition.onIgnoredFailure ?? "repeat"
     this.input = codecOf("The input", definition.input)
     this.state = codecOf("The state", definition.state, true)
     this.events = codecOf("An event", definition.events ?? Schema.Never)
@@ -91,6 +94,15 @@ export class Machine {
     const text = JSON.stringify(this.state.encode(state))
     if (isSame(this.definition.state, state, this.state.decode(JSON.parse(text)))) return text
     throw new Error("The state does not come back the same from JSON, as when a union's members are stored alike")
+  }
+
+  /** A text that differs between any two states, even those that cannot be stored. */
+  fingerprint(state: unknown): string {
+    try {
+      return this.stateText(state)
+    } catch {
+      return inspect(state, { depth: Infinity, maxArrayLength: Infinity, maxStringLength: Infinity })
+    }
   }
 
   /** Why events of a version cannot be read, if they cannot. */

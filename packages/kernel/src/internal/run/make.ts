@@ -14,8 +14,10 @@ import { SnapshotStore } from "../../SnapshotStore.ts"
 import { messageOf } from "../messageOf.ts"
 import type { RunRecord, RunStatusName } from "../stores/types.ts"
 import { type AnyHandler, makeAttempt } from "./attempt.ts"
+import { readConfirmed } from "./confirm.ts"
 import { makeCrew } from "./crew.ts"
 import { type AnyDefinition, definitionSchema, type Signals } from "./definition.ts"
+import type { Engine } from "./drive.ts"
 import { timeline } from "./history.ts"
 import { findRecord, load, loadAt } from "./load.ts"
 import { Machine } from "./machine.ts"
@@ -43,13 +45,22 @@ export const currentStores: Effect.Effect<Stores, never, EventStore | SnapshotSt
 
 const workerOptions = SettingsSchema.struct<WorkerOptions>({
   concurrency: Schema.optional(SettingsSchema.count(1)),
-  worker: Schema.optional(SettingsSchema.flag)
+  worker: Schema.optional(SettingsSchema.flag),
+  drainTimeout: Schema.optional(SettingsSchema.duration),
+  maxCrashes: Schema.optional(
+    SettingsSchema.codeOnly<number>(
+      "a whole number of at least 1, or Infinity",
+      (u) => u === Infinity || (Number.isInteger(u) && Number(u) >= 1)
+    )
+  )
 })
 
 const startCrew = Effect.fnUntraced(function* (site: Site, staff: Staff, link: Link | undefined) {
   const { stores, machine } = site
   const { handlers, ...options } = staff
-  const { concurrency = 100, worker = true } = yield* SettingsSchema.validate(workerOptions, options, machine.name)
+  const checked = yield* SettingsSchema.validate(workerOptions, options, machine.name)
+  const { concurrency = 100, worker = true, drainTimeout = 0, maxCrashes = 10 } = checked
+  const drainMillis = SettingsSchema.toMillis(drainTimeout)
   const missing = [...machine.actions.keys()].filter((action) => typeof handlers[action] !== "function")
   if (missing.length > 0) {
     const problems = missing.map((option) => ({ option, message: "has no handler" }))
@@ -61,12 +72,20 @@ const startCrew = Effect.fnUntraced(function* (site: Site, staff: Staff, link: L
   }
   const share = link && (yield* link.share)
   if (link !== undefined && share === undefined) return undefined
-  const engine = { ...site, attempt: yield* makeAttempt(machine, handlers), authorizer: yield* Authorizer }
+  const engine: Engine = {
+    ...site,
+    attempt: yield* makeAttempt(machine, handlers),
+    authorizer: yield* Authorizer,
+    maxCrashes,
+    // A cluster's locks say when a run's former owner is done with it.
+    graceMillis: share === undefined ? drainMillis : 0
+  }
   const bell = Latch.makeUnsafe()
   const crew = yield* makeCrew(engine, concurrency, share, () => bell.openUnsafe())
   if (worker) yield* startWorker({ store: stores.events, kernel: machine.name, crew, share, bell })
-  // Last, so that it is closed first: the attempts in progress get their time to end before the crew stops.
+  // These two are closed first, so the attempts in progress get their time to end before the crew stops.
   if (share !== undefined) yield* share.serve(crew.driveNow)
+  yield* Effect.addFinalizer(() => crew.drain(drainMillis))
   return crew
 })
 
@@ -100,7 +119,8 @@ export const makeKernel = Effect.fnUntraced(function* (
   const replayed = (run: Run) =>
     Effect.map(typedStatus(run), (status) => ({ seq: run.head.seq, state: run.state, status }))
   const replaying = { machine, fold: true, guard: true }
-  const status = (runId: string) => Effect.flatMap(load(stores, runId, { machine, fromSnapshot: true }), typedStatus)
+  const status = (runId: string) =>
+    Effect.flatMap(readConfirmed(stores, load(stores, runId, { machine, fromSnapshot: true })), typedStatus)
 
   const writing = <A, E>(runId: string, request: Effect.Effect<A, E>) =>
     live ? request : Effect.fail(Requests.refuse(runId, "readOnly", `nothing is appended in ${mode} mode`))

@@ -9,7 +9,7 @@ import { messageOf } from "../messageOf.ts"
 import type { RunRecord } from "../stores/types.ts"
 import { againIfLost, confirm, lost } from "./confirm.ts"
 import { isFinished } from "./control.ts"
-import { type Entry, type Request } from "./entries.ts"
+import type { Entry, Released, Request } from "./entries.ts"
 import { canonical } from "./hashes.ts"
 import { findRecord, fold, load, loadAt, type LoadError } from "./load.ts"
 import { localOf } from "./local.ts"
@@ -85,7 +85,7 @@ export const start = Effect.fnUntraced(function* (
     const deadline =
       options?.deadline === undefined ? {} : { deadline: run.timeAt(now) + wholeMillis("A deadline", options.deadline) }
     const started: Entry = { type: "Started", kernel: machine.name, version: machine.version, input, ...deadline }
-    run.stage(started, now, machine.maxEventBytes, hashState)
+    run.stage(started, now, { maxBytes: machine.maxEventBytes, hashState })
     return { input, state: sink === undefined ? null : masked(machine.state.encode(run.state)) }
   })
   const reported = Effect.tap(create(stores, run), (created) =>
@@ -118,7 +118,7 @@ const request = (
   stores: Stores,
   runId: string,
   machine: Machine | undefined,
-  decide: (run: Run) => Request | undefined
+  decide: (run: Run) => Request | Released | undefined
 ): Effect.Effect<boolean, RequestError> => {
   const local = localOf(stores.events)
   const attempt = Effect.gen(function* () {
@@ -132,7 +132,7 @@ const request = (
       if (machine !== undefined && run.control.version !== machine.version) {
         run.stage({ type: "Migrated", version: machine.version }, now)
       }
-      run.stage(entry, now, machine?.maxEventBytes ?? 64 * 1024)
+      run.stage(entry, now, { maxBytes: machine?.maxEventBytes ?? 64 * 1024 })
       return true
     }).pipe(Effect.tapError(({ reason }) => (reason === "state" ? confirm(stores, read) : Effect.void)))
     if (made) return yield* Effect.as(local.commit(run), true)
@@ -207,6 +207,12 @@ export const cancel = (stores: Stores, runId: string, reason = ""): Effect.Effec
     if (isFinished(run.control)) throw wrongState(run, "a finished run cannot be cancelled")
     return { type: "Cancelled", reason: String(reason) }
   })
+
+/** Takes back the crash that another worker counted when it took over an attempt of this one's. */
+export const releaseLate = (stores: Stores, runId: string, attempt: Released): Effect.Effect<boolean, RequestError> =>
+  request(stores, runId, undefined, ({ control }) =>
+    control.end === undefined && control.crashes?.action === attempt.action ? { ...attempt, late: true } : undefined
+  )
 
 export const fork = Effect.fnUntraced(function* (
   stores: Stores,

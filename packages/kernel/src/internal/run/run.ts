@@ -32,6 +32,15 @@ export interface Position {
   readonly time: number
 }
 
+/** How an event is staged. */
+export interface StageOptions {
+  readonly maxBytes?: number | undefined
+  /** Whether the event records the hash of the state that it leads to. */
+  readonly hashState?: boolean | undefined
+  /** Returns more fields for the event, given the state that it leads to. If this throws, the event is not staged. */
+  readonly annotate?: ((state: unknown) => object | undefined) | undefined
+}
+
 /** A run in memory: its log folded so far, and the events that are staged to be appended. */
 export class Run {
   readonly id: string
@@ -72,7 +81,7 @@ export class Run {
    * Adds an event to those to be appended, and returns whether it reached the reducer. The reducer gets it back from
    * its stored form, as a replay will. If this throws, the event is not staged.
    */
-  stage(entry: Entry, now: number, maxBytes = Infinity, hashState = false): boolean {
+  stage(entry: Entry, now: number, { maxBytes = Infinity, hashState, annotate }: StageOptions = {}): boolean {
     const { type, ...fields } = entry
     const time = this.timeAt(now)
     this.clock = Math.floor(now)
@@ -81,13 +90,17 @@ export class Run {
     if (data.length * 3 > maxBytes && Buffer.byteLength(data) > maxBytes) {
       throw new TooLarge(`The ${type} event takes ${Buffer.byteLength(data)} bytes, and maxEventBytes is ${maxBytes}`)
     }
-    const stored = entryOf({ type, data })
+    let stored = entryOf({ type, data })
     const wasTainted = this.tainted
     this.tainted = true
     const reduced = this.reduce(stored, time)
     if (reduced !== undefined) {
-      if (hashState)
-        data = JSON.stringify({ ...fields, stateHash: stateHash(this.machine?.state.encode(reduced.state)) })
+      let more = annotate?.(reduced.state)
+      if (hashState === true) more = { ...more, stateHash: stateHash(this.machine?.state.encode(reduced.state)) }
+      if (more !== undefined) {
+        data = JSON.stringify({ ...fields, ...more })
+        stored = { ...stored, ...more }
+      }
       this.state = reduced.state
     }
     this.tainted = wasTainted

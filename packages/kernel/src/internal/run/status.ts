@@ -19,9 +19,13 @@ export type Status<Result = Schema.Json> =
   | { readonly _tag: "Cancelled"; readonly reason: string; readonly action?: string }
 
 const blockerOf = (control: Control): Blocker | undefined => {
-  const { pending } = control
-  if (pending === undefined || control.retrying === true) return undefined
-  switch (pending.kind) {
+  const { pending, ignored } = control
+  if (control.retrying === true) return undefined
+  switch (pending?.kind) {
+    case undefined:
+      return ignored?.until === undefined
+        ? undefined
+        : { _tag: "Retry", action: ignored.action, attempts: ignored.count, until: ignored.until }
     case "action":
       return pending.until === undefined
         ? undefined

@@ -1,3 +1,4 @@
+import type { DurationInput } from "@seawall/core"
 import type * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { AppendRefused, ReplayFailed, RunFailed, RunRefused, RunStoreError } from "../../RunErrors.ts"
@@ -42,7 +43,7 @@ export interface Operations<Input, State, S extends Signals, Resume, Result, R =
   ) => Effect.Effect<boolean, RequestError, R>
   /** Answers a run that is blocked on an interrupt. */
   readonly resume: (runId: string, ...value: Argument<Resume>) => Effect.Effect<void, RequestError, R>
-  /** Ends a run for good, with no further step. An attempt in progress in this process or its cluster is interrupted. */
+  /** Ends a run for good, with no further step. An attempt in progress is interrupted, in another process within a poll. */
   readonly cancel: (runId: string, reason?: string) => Effect.Effect<void, RequestError, R>
   /** Makes a run that has failed recoverably go on. */
   readonly retry: (runId: string) => Effect.Effect<void, RequestError, R>
@@ -80,4 +81,14 @@ export interface WorkerOptions {
   readonly concurrency?: number | undefined
   /** Whether runs go on by themselves. With false, only `runUntilBlocked` moves them. The default is true. */
   readonly worker?: boolean | undefined
+  /**
+   * How long closing the layer waits for the attempts in progress. Any that are left are interrupted, and an at-most-once
+   * action then has the outcome `OutcomeUnknown`. The default is 0.
+   */
+  readonly drainTimeout?: DurationInput | undefined
+  /**
+   * How many times a run's action may be cut off by a crash, with no outcome in between, before the run fails recoverably.
+   * Closing the layer is no crash. The default is 10, and `Infinity` turns the limit off.
+   */
+  readonly maxCrashes?: number | undefined
 }

@@ -10,6 +10,7 @@ import { Bookmark } from "./bookmark.ts"
 import type { Crew } from "./crew.ts"
 import { localOf } from "./local.ts"
 import type { Share } from "./placement.ts"
+import { isOutage } from "./storeHealth.ts"
 
 interface Post {
   readonly store: EventStoreService
@@ -28,7 +29,7 @@ const listUnfinished = Effect.fnUntraced(function* ({ store, kernel, crew, share
   const ids: Array<string> = []
   let cursor: string | undefined
   do {
-    const page = yield* store.list({ kernel, status: "running", cursor, limit: PAGE })
+    const page = yield* localOf(store).health.reading(store.list({ kernel, status: "running", cursor, limit: PAGE }))
     for (const { id, wakeAt, updatedAt } of page.runs) {
       // One that is due will be found by its time. The others have an attempt in progress, or a deadline to come.
       if ((wakeAt ?? Infinity) <= updatedAt) continue
@@ -60,7 +61,7 @@ const launchDue = Effect.fnUntraced(function* ({ store, kernel, crew, share }: P
   let after: DueRun | undefined = bookmark.open(now)
   let onlyOthers = true
   for (let limit = Math.min(PAGE, crew.room() + 8); crew.room() > 0; limit = Math.min(PAGE, 4 * limit)) {
-    const page: ReadonlyArray<DueRun> = yield* store.due(kernel, limit, after)
+    const page: ReadonlyArray<DueRun> = yield* localOf(store).health.reading(store.due(kernel, limit, after))
     for (const run of page) {
       const own = crew.owns(run.id)
       if (run.wakeAt > now) {
@@ -80,9 +81,12 @@ const launchDue = Effect.fnUntraced(function* ({ store, kernel, crew, share }: P
   return Infinity
 })
 
+/** The store's health logs an outage, once for all who meet it. */
 const untilItWorks = <A>(effect: Effect.Effect<A, RunStoreError>): Effect.Effect<A> =>
   effect.pipe(
-    Effect.tapError(({ message }) => Effect.logError(`The worker cannot read its store. ${message}`)),
+    Effect.tapError((error) =>
+      isOutage(error) ? Effect.void : Effect.logError(`The worker cannot read its store. ${error.message}`)
+    ),
     Effect.retry(Schedule.spaced("5 seconds")),
     Effect.orDie
   )

@@ -80,7 +80,7 @@ describe("when a runner dies", () => {
   test("an attempt that a stray worker began and left is found in the end", function* ({ a, boot, of, statusOf }) {
     const [id] = idsOf(a, 1)
     const stray = yield* boot({ handle: () => Effect.never })
-    yield* Effect.all([stray.start(id, [work(0)]), quiet, stray.stop, pass(15_100)])
+    yield* Effect.all([stray.start(id, [work(0)]), quiet, stray.crash, pass(15_100)])
     expect([of(id), yield* statusOf(id)]).toEqual([[["a", 2, "done"]], "completed"])
   })
 })

@@ -93,7 +93,7 @@ describe("an action", () => {
     calls
   }) {
     const first = yield* boot({ handle: (input) => (input === 1 ? Effect.succeed("first") : Effect.never) })
-    yield* Effect.all([first.start("r", [work, ["do", "work", 2]]), settle, first.stop])
+    yield* Effect.all([first.start("r", [work, ["do", "work", 2]]), settle, first.crash])
     expect(yield* (yield* boot()).result("r")).toEqual([
       ["work.succeeded", "first"],
       ["work.succeeded", 2]
@@ -111,7 +111,7 @@ describe("an action", () => {
     calls
   }) {
     const first = yield* boot({ handle: () => Effect.never })
-    yield* Effect.all([first.start("r", [once, once]), settle, first.stop])
+    yield* Effect.all([first.start("r", [once, once]), settle, first.crash])
     const seen = yield* (yield* boot({ handle: () => Kernel.transient("reset") })).result("r")
     expect([seen.map(([, failure]) => failure._tag), calls.length]).toEqual([["OutcomeUnknown", "OutcomeUnknown"], 2])
   })

@@ -143,7 +143,7 @@ describe("verify", () => {
 describe.each(["replay", "verify"])("in %s mode", (mode) => {
   test("no handler runs, and nothing is appended", function* ({ boot, calls, log }) {
     const crashed = yield* boot({ handle: () => Effect.never })
-    yield* Effect.all([crashed.start("r", plan), settle, crashed.stop])
+    yield* Effect.all([crashed.start("r", plan), settle, crashed.crash])
     const before = yield* log("r")
     const kernel = yield* boot({ layers: KernelMode.layer(mode) })
     expect(yield* kernel.runUntilBlocked("r")).toEqual({ _tag: "Running", action: "work" })

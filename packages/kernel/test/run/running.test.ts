@@ -256,7 +256,7 @@ describe("the worker", () => {
   test("recovers unfinished runs at start-up, no more at once than its concurrency", function* ({ boot }) {
     const first = yield* boot({ handle: () => Effect.never, concurrency: 10 })
     const ids = Array.from({ length: 30 }, (_, index) => `r${index}`)
-    yield* Effect.all([Effect.forEach(ids, (id) => first.start(id, [["do", "work", 1]])), settle, first.stop])
+    yield* Effect.all([Effect.forEach(ids, (id) => first.start(id, [["do", "work", 1]])), settle, first.crash])
     let [running, most] = [0, 0]
     const handle = () =>
       Effect.andThen(

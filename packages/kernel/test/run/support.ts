@@ -1,5 +1,5 @@
-import { EventStore, Kernel, SnapshotStore } from "@seawall/kernel"
-import { Context, Effect, Exit, Layer, Schema, Scope } from "effect"
+import { EventStore, Kernel, Runs, SnapshotStore } from "@seawall/kernel"
+import { Context, Effect, Exit, Layer, Logger, Schema, Scope } from "effect"
 import { settle } from "../../../core/test/support/index.ts"
 
 export * from "../../../core/test/support/index.ts"
@@ -41,6 +41,17 @@ export function step({ plan: [first], seen }, next) {
   return first === undefined ? next.complete(seen) : next[first[0]](...first.slice(1))
 }
 
+/** Runs a test's body on a fresh world, whose `logs` collects each line as `LEVEL: message`. */
+export const inWorld = (body) =>
+  Effect.suspend(() => {
+    const logs = []
+    const logger = Logger.layer([Logger.make(({ message, logLevel }) => logs.push(`${logLevel}: ${message}`))])
+    return Effect.provide(
+      Effect.flatMap(makeWorld, (world) => Effect.fnUntraced(body)({ ...world, logs })),
+      logger
+    )
+  })
+
 export const note = (text) => ["emit", { _tag: "note", text }]
 
 /** Stores that outlive the kernels that use them. */
@@ -53,8 +64,8 @@ export const makeWorld = Effect.gen(function* () {
   const calls = []
 
   /**
-   * Starts a kernel as if in a process of its own, which `stop` ends. `handle(input, context)` answers every action, and
-   * `store` and `snapshotStore` replace methods of the stores for this process.
+   * Starts a kernel as if in a process of its own, which `stop` closes and `crash` kills. `handle(input, context)`
+   * answers every action, and `store` and `snapshotStore` replace methods of the stores for this process.
    */
   const boot = Effect.fnUntraced(function* (options = {}) {
     const {
@@ -68,15 +79,21 @@ export const makeWorld = Effect.gen(function* () {
     } = options
     const handler = (input, context) =>
       Effect.suspend(() => (calls.push({ input, ...context }), handle(input, context)))
+    let dead = false
+    const append = (batch) => (dead ? Effect.void : (store?.append ?? events.append)(batch))
+    const own = { ...events, ...store, append }
     const stores = Layer.merge(
-      Layer.succeed(EventStore.EventStore, { ...events, ...store }),
+      Layer.succeed(EventStore.EventStore, own),
       Layer.succeed(SnapshotStore.SnapshotStore, { ...snapshots, ...snapshotStore })
     )
     const layer = client ? kernel.layerClient : kernel.layer({ work: handler, once: handler }, worker)
     const scope = yield* Scope.fork(yield* Effect.scope)
     const context = yield* Layer.buildWithScope(Layer.fresh(Layer.provide(layer, [stores, layers])), scope)
     yield* settle
-    return { ...Context.get(context, kernel), stop: Scope.close(scope, Exit.void) }
+    const stop = Scope.close(scope, Exit.void)
+    const crash = Effect.suspend(() => ((dead = true), stop))
+    const health = Effect.provideService(Runs.health, EventStore.EventStore, own)
+    return { ...Context.get(context, kernel), stop, crash, health }
   })
 
   const log = (runId) => events.read(runId, 0, 1000)

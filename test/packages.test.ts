@@ -57,12 +57,37 @@ const pack = async () => {
   return names.map(tarball)
 }
 
+/** The registry's `latest` tag is whichever Node was published last, which may be a patch of an older line. */
+const newestNode = async () => {
+  const versions = JSON.parse(
+    await run(scratch, "npm", "view", `node@>=${manifest("node_modules/node").version}`, "version", "--json")
+  )
+  return [versions]
+    .flat()
+    .toSorted(new Intl.Collator("en", { numeric: true }).compare)
+    .at(-1)
+}
+
+/** Installs a version of Node in a folder, and gives the path of its program. */
+const installNode = async (folder, version) => {
+  fs.mkdirSync(folder)
+  fs.writeFileSync(join(folder, "package.json"), JSON.stringify({ private: true, allowScripts: { node: true } }))
+  // Not `--prefer-offline`, with which npm would not find a version that is newer than its cache.
+  await run(folder, "npm", "install", `node@${version}`, "--no-audit", "--no-fund")
+  const program = join(folder, "node_modules/.bin/node")
+  expect(await run(folder, program, "--version")).toBe(`v${version}\n`)
+  return program
+}
+
+const consumer = (file) => fs.readFileSync(join(root, "test/fixtures/consumer", file), "utf8")
+
 const subpaths = (folder) =>
   Object.keys(manifest(folder).exports)
     .filter((path) => !/\.json$|bin$/.test(path))
     .map((path) => manifest(folder).name + path.slice(1))
 
 const entries = names.flatMap((name) => subpaths(`packages/${name}`))
+const everyEntry = entries.map((entry, index) => `export * as entry${index} from "${entry}"\n`).join("")
 const inRootPackage = (text) => text.replaceAll("@seawall/core", "seawall").replaceAll("@seawall/", "seawall/")
 
 it("the root package re-exports every entry point", () => {
@@ -124,8 +149,7 @@ describe.each([
   })
 
   it("lets a TypeScript program compile, and run a policy and a kernel", { timeout: LONG }, async () => {
-    const everyEntry = entries.map((entry, index) => `export * as entry${index} from "${entry}"\n`).join("")
-    write("main.ts", rename(everyEntry + fs.readFileSync(join(root, "test/fixtures/consumer/main.ts"), "utf8")))
+    write("main.ts", rename(everyEntry + consumer("main.ts")))
     const compilerOptions = {
       strict: true,
       target: "es2023",
@@ -165,5 +189,65 @@ describe.each([
   it.each(names)("has a tarball of %s that publint and attw find clean", { timeout: LONG }, async (name) => {
     expect(await tool(scratch, "publint", "run", "--strict", tarball(name))).toContain("All good")
     await expect(tool(scratch, "attw", tarball(name), "--profile", "esm-only")).resolves.toContain("node16 (from ESM)")
+  })
+
+  // Releases of Node differ in their SQLite and their HTTP, and every other test runs on the project's own.
+  describe.each([
+    { which: "oldest", version: async () => manifest(".").engines.node.replace(">=", "") },
+    { which: "newest", version: newestNode }
+  ])("on the $which Node", { timeout: 300_000 }, ({ which, version }) => {
+    const cwd = join(app, which)
+    const start = (program, ...args) => launch(program, args, { cwd, env: { NODE_COMPILE_CACHE: undefined } })
+    let node
+
+    beforeAll(async () => {
+      fs.mkdirSync(cwd)
+      node = await installNode(join(scratch, `${which}-node`), await version())
+    }, LONG)
+
+    /** What a program printed, once it has ended well and with no warning. */
+    const printedBy = async (...args) => {
+      const { code, stdout, stderr } = await start(node, ...args).exited
+      expect([code, stderr]).toEqual([0, ""])
+      return JSON.parse(stdout)
+    }
+
+    it("loads every entry point, and runs a policy and a kernel", async () => {
+      write(`${which}/main.ts`, everyEntry + consumer("main.ts"))
+      expect(await printedBy("main.ts")).toEqual({ attempt: 3, result: 42 })
+    })
+
+    it("finishes the runs of a kernel that filled its store and was killed", async () => {
+      write(`${which}/crash.ts`, consumer("crash.ts"))
+      const blocks = 12_288
+      const killed = await start("sh", "-c", `ulimit -f ${blocks} && exec "$0" crash.ts fill`, node).exited
+      expect([killed.code, killed.stderr]).toEqual([null, ""])
+      const { started, reason } = JSON.parse(killed.stdout)
+      // A checkpoint has stopped at the limit, so the file is whole only together with its WAL.
+      expect([reason, fs.statSync(join(cwd, "large.db")).size]).toEqual(["full", blocks * 512])
+
+      const results = Array.from({ length: started }, (_, at) => 2 * (50_000 + at))
+      expect(await printedBy("crash.ts", "finish", String(started))).toEqual(results)
+    })
+
+    it("has a gateway that proxies a request, delivers a durable one, and stops cleanly", async () => {
+      const target = await upstream((response) => response.end("paid"))
+      const routes = [
+        { path: "/orders", pool: "api" },
+        { path: "/receipts", pool: "api", durable: true }
+      ]
+      const pools = { api: { targets: [target.url] } }
+      write(`${which}/seawall.yaml`, JSON.stringify({ listen: "127.0.0.1:0", store: "gateway.db", pools, routes }))
+      const { child, output, exited } = start(node, join(app, "node_modules/.bin/seawall"), "gateway", "seawall.yaml")
+      await eventually(() => expect(output.stdout, output.stderr).toMatch(/listening on .*\n/))
+      const [url] = output.stdout.match(/http:\/\/[\d.:]+/)
+
+      expect((await send(url, "/orders")).text).toBe("paid")
+      const { status, headers } = await send(url, "/receipts", { method: "POST", body: "cents=1250" })
+      expect(status).toBe(202)
+      await eventually(async () => expect((await send(url, headers.location)).text).toContain("paid"))
+      child.kill("SIGTERM")
+      expect(await exited).toMatchObject({ code: 0, stderr: expect.not.stringMatching(/Warning|WARN|ERROR/) })
+    })
   })
 })

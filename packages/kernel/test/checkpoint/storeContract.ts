@@ -91,7 +91,7 @@ export const storeContract = (title, layer) =>
         const error = yield* Effect.flip(store.save("a", Checkpoint.addMemory(stateAt(2), "big", new Uint8Array(1000))))
         expect([error.reason, markOf(yield* store.load("a"))]).toEqual(["tooLarge", 1])
       },
-      { maxBytes: 1000 }
+      { maxBytes: "1kB" }
     )
 
     test(

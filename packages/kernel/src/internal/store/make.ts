@@ -45,7 +45,7 @@ export interface Backend {
 
 export const optionFields: SettingsSchema.FieldsOf<EncodeOptions> = {
   compression: Schema.optional(SettingsSchema.oneOf("none", "zstd")),
-  maxBytes: Schema.optional(SettingsSchema.count(1, SIZE_CEILING))
+  maxBytes: Schema.optional(SettingsSchema.size(1, SIZE_CEILING))
 }
 
 export const validateOptions = (options: EncodeOptions): Effect.Effect<EncodeOptions, InvalidOptions> =>

@@ -55,6 +55,8 @@ export class Run {
   /** Whether a reducer threw, which may have left `state` half changed. */
   tainted = false
   private staged: Array<StoredEvent> = []
+  /** The hash of the event before the first that is staged. */
+  private hashBeforeStaged = ""
   /** What the clock said when the last event was staged. It is before that event's time if the clock was set back. */
   private clock = Infinity
 
@@ -112,7 +114,7 @@ export class Run {
   stageStored(event: Pick<StoredEvent, "time" | "type" | "data">, entry: Entry): void {
     const numbered = { seq: this.head.seq + 1, time: event.time, type: event.type, data: event.data }
     const sealed = { ...numbered, hash: chainHash(this.id, this.head.hash, numbered) }
-    this.staged.push(sealed)
+    if (this.staged.push(sealed) === 1) this.hashBeforeStaged = this.head.hash
     this.advance(entry, sealed)
   }
 
@@ -125,7 +127,8 @@ export class Run {
     const events = this.staged
     if (events.length === 0) return undefined
     this.staged = []
-    return { expected: this.head.seq - events.length, events, run: this.record() }
+    const expectedHash = this.hashBeforeStaged || undefined
+    return { expected: this.head.seq - events.length, expectedHash, events, run: this.record() }
   }
 
   record(): RunRecord {

@@ -213,6 +213,7 @@ describe("an Idempotency-Key", () => {
   it("gives the same run to a retry that differs only in headers that name nobody", async () => {
     const gateway = await durableProxy(await deadUrl())
     const names = ["user-agent", "x-request-id", "x-stainless-retry-count", "amz-sdk-request", "date", "x-amz-date"]
+    names.push("traceparent", "x-b3-spanid", "elastic-apm-traceparent", "x-dynatrace", "sw8", "x-vercel-id")
     const sent = (value) => ({
       ...Object.fromEntries([...names, "webhook-timestamp", "content-type", "x-nonce"].map((name) => [name, value])),
       "x-shop": "a"

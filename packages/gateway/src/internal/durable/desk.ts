@@ -1,5 +1,5 @@
 /** What the parts that answer clients share. */
-import { CircuitBreaker, CircuitOpen, Deadline } from "@seawall/core"
+import { CircuitBreaker, CircuitOpen, Deadline, Timeout } from "@seawall/core"
 import { EventStore, type ReplayFailed, Runs, RunStoreError } from "@seawall/kernel"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
@@ -69,7 +69,7 @@ export const makeDesk = Effect.fnUntraced(function* (
 
   const within = <A, E>(seconds: number, work: Effect.Effect<A, E>) =>
     work.pipe(
-      Effect.timeoutOrElse({ duration: seconds * 1000, orElse: () => Effect.fail(tooSlow(seconds)) }),
+      Effect.raceFirst(Effect.flatMap(Timeout.sleep(seconds * 1000), () => Effect.fail(tooSlow(seconds)))),
       Effect.tapError((error) =>
         error instanceof RunStoreError && error.reason !== "query" ? complain(error) : Effect.void
       ),

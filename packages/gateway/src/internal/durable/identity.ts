@@ -6,6 +6,7 @@ import type { DurableRoute } from "../config/durable.ts"
 import { isSameSecret } from "../isSameSecret.ts"
 import { recordOf } from "../proxy/headers.ts"
 import { hostNameOf } from "../routing/requestTarget.ts"
+import { isTraceHeader } from "../sharing/traceHeaders.ts"
 import type { Accepted } from "./delivery.ts"
 import type { Settings } from "./settings.ts"
 
@@ -44,13 +45,12 @@ export const runIdFor = (
   return idOf([key, site, picked(envelope, (name) => callerHeaders.includes(name))])
 }
 
-/** The headers that change from one sending of a request to the next, and say nothing of who sent it. */
+/** Besides trace headers, those that change from one sending of a request to the next, and say nothing of who sent it. */
 const INCIDENTAL = new RegExp(
   [
     "^(accept(-.+)?|content-.+|user-agent|referer|origin|via|forwarded|cache-control|pragma|priority)$",
-    "^(x-forwarded-(for|host|proto|port|scheme|server)|x-real-ip|true-client-ip|cf-(ray|connecting-ip)|cdn-loop)$",
-    "^(traceparent|tracestate|baggage|b3|sentry-trace|newrelic|x-cloud-trace-context|x-request-start)$",
-    "^(sec-(ch|fetch)|x-b3|x-datadog|x-envoy|x-seawall|amz-sdk)-",
+    "^(x-forwarded-(for|host|proto|port|scheme|server)|x-real-ip|true-client-ip|cf-connecting-ip|cdn-loop)$",
+    "^(sec-(ch|fetch)|x-envoy|x-seawall|amz-sdk)-",
     "(request|correlation|trace|span|invocation)-?id$",
     "(^|-)(retry|retries|attempts?|date|time|timestamp|timeout|nonce|telemetry)(-|$)"
   ].join("|")
@@ -66,7 +66,9 @@ const marksOf = ({ content }: Accepted): string => {
   const host = recordOf(headers)["x-forwarded-host"] ?? ""
   const isName = isIP(hostNameOf(host).replace(/^\[|\]$/g, "")) === 0
   const envelope = { host: isName ? host : "", headers }
-  return JSON.stringify(picked(envelope, (name) => TELLING.test(name) || !INCIDENTAL.test(name)))
+  return JSON.stringify(
+    picked(envelope, (name) => TELLING.test(name) || !(INCIDENTAL.test(name) || isTraceHeader(name)))
+  )
 }
 
 /**

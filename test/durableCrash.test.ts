@@ -2,7 +2,7 @@ import { once } from "node:events"
 import http from "node:http"
 import { expect, it, onTestFinished } from "vitest"
 import { durableFile, eventually, gatewayProcess, newStore, outage, QUICK, times } from "./support/durableGateway.ts"
-import { deadUrl } from "./support/http.ts"
+import { deadUrl, upstream } from "./support/http.ts"
 import { seawall } from "./support/process.ts"
 
 const allCompleted = (gateway, count) =>
@@ -32,6 +32,26 @@ it("delivers all of 200 requests that were accepted while the upstream was down,
   }
   const verified = await seawall("runs", "verify", "--store", store).exited
   expect([verified.code, verified.stdout]).toEqual([0, expect.stringContaining("200 runs passed, 0 failed")])
+}, 120_000)
+
+it("counts no crash against a request that was being sent, so that none can fail it", async () => {
+  const service = await upstream((response, _, number) => number > 2 && response.end("ok"))
+  const store = newStore()
+  const file = durableFile(service, { store })
+  let accepted
+  for (let life = 1; life <= 2; life++) {
+    const gateway = await gatewayProcess(file)
+    accepted ??= await gateway.post("k")
+    await eventually(() => expect(service.seen).toHaveLength(life))
+    await gateway.stop("SIGKILL")
+  }
+  const last = await gatewayProcess(file)
+  await last.reaches(accepted)
+  const { stdout } = await seawall("runs", "show", accepted.json.id, "--store", store).exited
+  expect(stdout.match(/AttemptStarted .*/g).map((line) => line.split(", ").slice(1))).toEqual([
+    ["attempt 2"],
+    ["attempt 3"]
+  ])
 }, 120_000)
 
 it("loses no 202 and changes no key, when it is killed again and again while it accepts and delivers", async () => {

@@ -3,13 +3,14 @@ import { SqliteStore } from "@seawall/kernel/sqlite"
 import { Effect, Layer, Logger, Option } from "effect"
 import { describe, expect, it } from "vitest"
 import { handlers, Job, work } from "./fixtures/runs-0.1/job.ts"
-import { copyOfStore, expected } from "./support/storedRuns.ts"
+import { Job as Recovering } from "./fixtures/runs-recovery/job.ts"
+import { copyOfStore, expected, expectedOf } from "./support/storedRuns.ts"
 
 /** Runs a test on a copy of the database, and expects that nothing is logged, such as a snapshot being passed over. */
-const onCopy = async (kernel, options, body) => {
+const onCopy = async (kernel, { fixture, ...options }, body) => {
   const logged = []
   await Effect.gen(body).pipe(
-    Effect.provide(Layer.provideMerge(kernel, SqliteStore.layer({ path: copyOfStore(), ...options }))),
+    Effect.provide(Layer.provideMerge(kernel, SqliteStore.layer({ path: copyOfStore(fixture), ...options }))),
     Effect.provide(Logger.layer([Logger.make(({ message }) => logged.push(message))])),
     Effect.runPromise
   )
@@ -17,6 +18,16 @@ const onCopy = async (kernel, options, body) => {
 }
 
 const distinct = (values) => [...new Set(values)].sort()
+
+const expectAsStored = Effect.fnUntraced(function* (kernel, runs) {
+  expect((yield* Runs.list()).runs).toMatchObject(runs.map(({ record }) => record))
+  for (const { record, state, timeline } of runs) {
+    const replayed = { seq: record.seq, state, status: timeline.status }
+    expect(yield* kernel.verify(record.id)).toEqual(replayed)
+    expect(yield* kernel.replayFromSnapshot(record.id)).toEqual(replayed)
+    expect(yield* kernel.timeline(record.id)).toEqual(timeline)
+  }
+})
 
 describe("a database written by release 0.1", () => {
   it("holds every status, every kind of wait and failure, and every type of event", () => {
@@ -36,13 +47,7 @@ describe("a database written by release 0.1", () => {
 
   it.each([{ readOnly: true }, { readOnly: false }])("lists, verifies and shows each run as it was (%o)", (options) =>
     onCopy(Job.layerClient, options, function* () {
-      expect((yield* Runs.list()).runs).toMatchObject(expected.map(({ record }) => record))
-      for (const { record, state, timeline } of expected) {
-        const replayed = { seq: record.seq, state, status: timeline.status }
-        expect(yield* Job.verify(record.id)).toEqual(replayed)
-        expect(yield* Job.replayFromSnapshot(record.id)).toEqual(replayed)
-        expect(yield* Job.timeline(record.id)).toEqual(timeline)
-      }
+      yield* expectAsStored(Job, expected)
     })
   )
 
@@ -108,5 +113,36 @@ describe("a database written by release 0.1", () => {
       "running-cut-off old",
       "running-new/é \u{1F30A} new"
     ])
+  })
+})
+
+describe("a database with released attempts, crashes and an ignored failure", () => {
+  const fixture = "runs-recovery"
+
+  it("lists, verifies and shows each run as it was", () =>
+    onCopy(Recovering.layerClient, { fixture }, function* () {
+      yield* expectAsStored(Recovering, expectedOf(fixture))
+    }))
+
+  it("goes on with each run, and with its count of crashes", () => {
+    const succeed = (_, { attempt }) => Effect.succeed(`on attempt ${attempt}`)
+    return onCopy(Recovering.layer({ ...handlers, work: succeed, once: succeed }), { fixture }, function* () {
+      yield* Recovering.retry("failed-crashes")
+      const endOf = Effect.fnUntraced(function* ({ record: { id, seq } }) {
+        const result = yield* Recovering.result(id)
+        const { events } = yield* Recovering.timeline(id)
+        return [id, [...result, ...events.slice(seq).flatMap(({ crashes }) => crashes ?? [])]]
+      })
+      expect(Object.fromEntries(yield* Effect.forEach(expectedOf(fixture), endOf))).toEqual({
+        released: ["work.succeeded on attempt 2"],
+        "released-once": ["once.failed OutcomeUnknown"],
+        "released-unstarted": ["once.succeeded on attempt 2"],
+        "released-late": ["work.succeeded on attempt 3", 1],
+        "crashed-twice": ["work.succeeded on attempt 3", 2],
+        "crashed-once": ["once.failed OutcomeUnknown", "work.succeeded on attempt 2", 2],
+        "failed-crashes": ["retried", "work.succeeded on attempt 3"],
+        ignored: ["work.succeeded on attempt 1"]
+      })
+    })
   })
 })

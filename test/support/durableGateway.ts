@@ -16,8 +16,8 @@ export const durableFile = (target, top, durable = true) => {
 }
 
 /** `seawall gateway` in a process of its own, once it is serving. */
-export const gatewayProcess = async (file) => {
-  const process = seawall("gateway", file)
+export const gatewayProcess = async (file, command = seawall) => {
+  const process = command("gateway", file)
   const serving = eventually(() =>
     /on (\S+), admin on (\S+)\n/.exec(process.output.stdout + process.output.stderr).slice()
   )

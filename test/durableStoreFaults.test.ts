@@ -1,0 +1,72 @@
+import { DatabaseSync } from "node:sqlite"
+import { expect, it, onTestFinished } from "vitest"
+import { underSizeLimit } from "../packages/kernel/test/stores/support.ts"
+import { durableFile, eventually, gatewayProcess, newStore, times } from "./support/durableGateway.ts"
+import { send, upstream } from "./support/http.ts"
+import { launch } from "./support/process.ts"
+
+const errorsOf = ({ output }) => `${output.stdout}${output.stderr}`.split("\n").filter((line) => /ERROR/i.test(line))
+
+const healthOf = async ({ adminUrl }) => {
+  const { status, json } = await send(adminUrl, "/health/ready")
+  const { reason } = json.components.find(({ name }) => name === "durable/store")
+  return [status, json.status, reason]
+}
+
+/** An upstream that holds its responses until `release`. */
+const holding = async () => {
+  let released = false
+  const service = await upstream((response) => released && response.end("ok"))
+  const release = () => ((released = true), service.seen.forEach(({ response }) => response.end("ok")))
+  return { ...service, release }
+}
+
+it("a gateway whose store is locked is degraded, logs one error, and goes on when the lock is gone", async () => {
+  const [store, service] = [newStore(), await holding()]
+  const gateway = await gatewayProcess(durableFile(service, { store }))
+  const accepted = await times(8, (index) => gateway.post(`key-${index}`))
+  await eventually(() => expect(service.seen).toHaveLength(8))
+  expect(await healthOf(gateway)).toEqual([200, "healthy", undefined])
+
+  const other = new DatabaseSync(store, { timeout: 30_000 })
+  onTestFinished(() => other.close())
+  other.exec("BEGIN IMMEDIATE")
+  service.release()
+  const refused = await times(4, (index) => gateway.post(`late-${index}`))
+  expect(refused.map(({ json }) => json.code)).toEqual(Array(4).fill("StoreUnavailable"))
+  expect(await healthOf(gateway)).toEqual([200, "degraded", "The store is locked by another process."])
+
+  other.exec("ROLLBACK")
+  for (const each of accepted) await gateway.reaches(each)
+  expect([await healthOf(gateway), service.seen.length]).toEqual([[200, "healthy", undefined], 8])
+  expect(errorsOf(gateway)).toEqual([expect.stringMatching(/cannot use their store.* lock/)])
+  expect(errorsOf(gateway)[0]).not.toContain("busyTimeout")
+}, 120_000)
+
+it.skipIf(process.platform === "win32")(
+  "a gateway whose store is full is degraded, logs one error, and loses no request that it accepted",
+  async () => {
+    const [store, service] = [newStore(), await holding()]
+    const file = durableFile(service, { store })
+    const [shell, ...limited] = underSizeLimit(4096)
+    const command = [process.execPath, "--conditions=seawall-source", "packages/gateway/bin/seawall.js"]
+    const gateway = await gatewayProcess(file, (...args) => launch(shell, [...limited, ...command, ...args]))
+    const accepted = []
+    const refused = []
+    while (refused.length < 5) {
+      const response = await gateway.post(undefined, { body: "x".repeat(50_000) })
+      if (response.status === 202) accepted.push(response)
+      else refused.push(response.json.code)
+    }
+    expect(refused).toEqual(Array(5).fill("StoreUnavailable"))
+    expect(await healthOf(gateway)).toEqual([200, "degraded", "The store is full."])
+    service.release()
+    await gateway.stop("SIGTERM")
+    expect(errorsOf(gateway)).toEqual([expect.stringContaining("cannot use their store")])
+
+    const next = await gatewayProcess(file)
+    for (const each of accepted) await next.reaches(each)
+    expect([accepted.length > 10, await healthOf(next)]).toEqual([true, [200, "healthy", undefined]])
+  },
+  120_000
+)

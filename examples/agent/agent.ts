@@ -26,6 +26,7 @@ export class Agent extends Kernel.Service<Agent>()("agent", {
   },
   resume: Schema.Boolean,
   result: Schema.String,
+  onIgnoredFailure: "fail",
 
   initial: (task) => ({ transcript: [task] }),
 

@@ -24,18 +24,22 @@ const model = ([task, ...heard]: ReadonlyArray<string>): typeof Move.Type =>
 const tool = (name: string, answer: string) => (text: string) =>
   Effect.as(Console.log(`    ${name} ran with "${text}"`), answer)
 
-const Agents = Agent.layer({
-  think: Effect.fn(function* (transcript, { reportCost }) {
-    const move = model(transcript)
-    const tokens = 100 * transcript.length
-    yield* reportCost(tokens)
-    yield* Console.log(`  the model chose ${move.tool} (${tokens} tokens)`)
-    return move
-  }),
-  search: tool("search", "High tide is at 6:40."),
-  deleteFiles: tool("deleteFiles", "Deleted."),
-  sendEmail: tool("sendEmail", "Sent.")
-})
+const Agents = Agent.layer(
+  {
+    think: Effect.fn(function* (transcript, { reportCost }) {
+      const move = model(transcript)
+      const tokens = 100 * transcript.length
+      yield* reportCost(tokens)
+      yield* Console.log(`  the model chose ${move.tool} (${tokens} tokens)`)
+      return move
+    }),
+    search: tool("search", "High tide is at 6:40."),
+    deleteFiles: tool("deleteFiles", "Deleted."),
+    sendEmail: tool("sendEmail", "Sent.")
+  },
+  // Without it, a restart during `sendEmail` would leave its outcome unknown.
+  { drainTimeout: "10 seconds" }
+)
 
 const Rules = Authorizer.layer({ allow: ["think", "search", "sendEmail"], maxCost: 1200 })
 

@@ -9,27 +9,30 @@ import { Console, Effect, Layer } from "effect"
 import { Order, Refused } from "./order.ts"
 
 // A real handler passes `idempotencyKey` on to its dependency, because a crash can make it run again.
-const Orders = Order.layer({
-  reserve: (sku) => Console.log(`  reserved the ${sku}`),
-  charge: Effect.fn(function* (cents, { runId, attempt }) {
-    if (runId === "order-1" && attempt === 1) {
-      yield* Console.log("  the bank is busy")
-      return yield* Kernel.transient("The bank is busy.")
-    }
-    yield* Console.log(`  charged ${cents} cents on attempt ${attempt}`)
-    return `charge-for-${runId}`
-  }),
-  ship: Effect.fn(function* (sku) {
-    if (sku === "piano") {
-      yield* Console.log("  the carrier will not take the piano")
-      return yield* new Refused({ why: "Too heavy" })
-    }
-    yield* Console.log(`  shipped the ${sku}`)
-    return "parcel-7"
-  }),
-  refund: (chargeId) => Console.log(`  refunded ${chargeId}`),
-  release: (sku) => Console.log(`  put the ${sku} back in stock`)
-})
+const Orders = Order.layer(
+  {
+    reserve: (sku) => Console.log(`  reserved the ${sku}`),
+    charge: Effect.fn(function* (cents, { runId, attempt }) {
+      if (runId === "order-1" && attempt === 1) {
+        yield* Console.log("  the bank is busy")
+        return yield* Kernel.transient("The bank is busy.")
+      }
+      yield* Console.log(`  charged ${cents} cents on attempt ${attempt}`)
+      return `charge-for-${runId}`
+    }),
+    ship: Effect.fn(function* (sku) {
+      if (sku === "piano") {
+        yield* Console.log("  the carrier will not take the piano")
+        return yield* new Refused({ why: "Too heavy" })
+      }
+      yield* Console.log(`  shipped the ${sku}`)
+      return "parcel-7"
+    }),
+    refund: (chargeId) => Console.log(`  refunded ${chargeId}`),
+    release: (sku) => Console.log(`  put the ${sku} back in stock`)
+  },
+  { drainTimeout: "10 seconds" }
+)
 
 const place = Effect.fn(function* (id: string, sku: string, cents: number) {
   yield* Console.log(`Placing ${id}`)

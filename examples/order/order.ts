@@ -30,6 +30,8 @@ export class Order extends Kernel.Service<Order>()("order", {
   },
   signals: { approval: Schema.Boolean },
   result: Schema.String,
+  // If `reduce` ever lacks the case for a failure, the run stops for a fix. By default the action would be repeated.
+  onIgnoredFailure: "fail",
 
   initial: (input) => ({ ...input, phase: "reserve", chargeId: "", outcome: "" }),
 

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { BulkheadFull, type InvalidOptions } from "./Errors.ts"
 import { Gate, type GateLimits, type Refusal } from "./internal/concurrency/gate.ts"
-import { retainPermits } from "./internal/concurrency/permits.ts"
+import { Retention } from "./internal/concurrency/permits.ts"
 import { type BulkheadSettings, bulkhead } from "./internal/concurrency/settings.ts"
 import { cheapError } from "./internal/errors.ts"
 import { type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
@@ -107,8 +107,12 @@ export const make: (options: Options) => Effect.Effect<Bulkhead, InvalidOptions,
 
 /**
  * Keeps the permits that the running call holds until the surrounding scope closes, even after the call has returned.
- * Use it inside `execute` when the result is a stream or a body that goes on using the dependency.
+ * Use it inside `execute` when the result is a stream or a body that goes on using the dependency. An attempt that
+ * fails, or whose result is dropped for another attempt's, keeps none.
  */
 export const retain: Effect.Effect<void, never, Scope.Scope> = Effect.asVoid(
-  Effect.acquireRelease(Effect.withFiberSucceed(retainPermits), (release) => Effect.sync(release))
+  Effect.acquireRelease(
+    Effect.withFiberSucceed((fiber) => new Retention(fiber)),
+    (retention) => Effect.sync(() => retention.release())
+  )
 )

@@ -9,6 +9,7 @@ import { cheapError } from "./internal/errors.ts"
 import { type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
 import type { AnyEffect, Call, Handler } from "./internal/pipeline/call.ts"
 import { classify, inheriting } from "./internal/pipeline/classify.ts"
+import type { Decision } from "./internal/pipeline/decisions.ts"
 import type { Classifier, Outcome } from "./internal/pipeline/hooks.ts"
 import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
 import { CurrentKey, CurrentSharing, type Membership, type Peers } from "./internal/sharing/sharing.ts"
@@ -104,6 +105,25 @@ const refusal = (policy: string, state: CircuitOpen["state"], openFor: number, t
   return cheapError(CircuitOpen, { policy, state, message })
 }
 
+/** A pass that is checked again after a wait further in. */
+class BreakerDecision extends Pass implements Decision {
+  readonly outer: Decision | undefined
+  started = false
+  /** Whether the call has left the breaker, as it has when only timed-out work or a hedge's loser is left. */
+  ended = false
+  private readonly readmit: (decision: BreakerDecision, fiber: AnyFiber) => AnyEffect | undefined
+
+  constructor(outer: Decision | undefined, readmit: BreakerDecision["readmit"]) {
+    super()
+    this.outer = outer
+    this.readmit = readmit
+  }
+
+  review(fiber: AnyFiber): AnyEffect | undefined {
+    return this.readmit(this, fiber)
+  }
+}
+
 /** Makes a circuit breaker, which starts closed. */
 export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOptions, Scope.Scope> = Effect.fnUntraced(
   function* (input) {
@@ -145,17 +165,28 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
       if (circuit.record(pass, outcome, now, since + stalled)) totals.slowCalls++
     }
 
+    const refuse = (state: CircuitOpen["state"], now: number, fiber: AnyFiber): AnyEffect => {
+      totals.rejected++
+      const error = refusal(name, state, circuit.openFor(now), circuit.told)
+      monitor.emit?.({ _tag: "Rejected", error })
+      return Effect.fail(annotateError(fiber, error))
+    }
+
+    const readmit = (pass: BreakerDecision, fiber: AnyFiber): AnyEffect | undefined => {
+      const now = timers.now()
+      if (circuit.holds(pass, now)) return undefined
+      // A call that has left the breaker could not give a probe slot back.
+      const state = pass.ended && circuit.state(now) === "halfOpen" ? "halfOpen" : circuit.admit(pass, now)
+      return state && refuse(state, now, fiber)
+    }
+
     const guarded = (next: Handler, classifier: Classifier): Handler => {
-      const enter = (pass: Pass, now: number, call: Call, fiber: AnyFiber): AnyEffect => {
+      const enter = (pass: BreakerDecision, now: number, call: Call, fiber: AnyFiber): AnyEffect => {
         const state = circuit.admit(pass, now)
-        if (state === undefined) return next(call, fiber)
-        totals.rejected++
-        const error = refusal(name, state, circuit.openFor(now), circuit.told)
-        monitor.emit?.({ _tag: "Rejected", error })
-        return Effect.fail(annotateError(fiber, error))
+        return state === undefined ? next(call.admittedBy(pass), fiber) : refuse(state, now, fiber)
       }
       return (call, fiber) => {
-        const pass = new Pass()
+        const pass = new BreakerDecision(call.decision, readmit)
         const now = circuit.needsTime ? timers.now() : 0
         if (circuit.timesCalls) timers.stalls?.watchAttempt(now)
         // Only a probe takes something that must be given back, and so has to wait until its clean-up is in place.
@@ -164,6 +195,7 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
             ? Effect.suspend(() => enter(pass, timers.now(), call, fiber))
             : enter(pass, now, call, fiber)
         return Effect.onExitPrimitive(attempt, (exit) => {
+          pass.ended = true
           if (pass.spell < 0) return undefined
           let outcome: Outcome = "neutral"
           try {

@@ -15,6 +15,7 @@ import {
   valueOrError,
   wasRejected
 } from "./internal/pipeline/classify.ts"
+import { afterWait } from "./internal/pipeline/decisions.ts"
 import type { Classifier, Hooks } from "./internal/pipeline/hooks.ts"
 import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
 import { type BackoffSettings, makeBackoff } from "./internal/retry/backoff.ts"
@@ -137,11 +138,12 @@ export const make: (options: Options) => Effect.Effect<Retry, InvalidOptions, Sc
         monitor.emit?.({ _tag: "RetryScheduled", attempt, delay: Duration.millis(delay) })
         if (Exit.isSuccess(exit) && call.results !== undefined) yield* call.results.discard(exit)
         else if (!wasRejected(exit)) lastReal = { exit, waiting: call.waiting }
+        call.releaseRetained()
         yield* sleepFully(delay)
 
         totals.retries++
         annotate(fiber, "retry.attempts", ++attempt)
-        exit = yield* Effect.exit(next(call, fiber))
+        exit = yield* Effect.exit(afterWait(next, call, fiber))
         if (!wantsAnother(exit, attempt, hooks, call, fiber)) break
       }
       if (lastReal === undefined || !wasRejected(exit)) return yield* exit

@@ -1,6 +1,6 @@
 import { readFileSync } from "node:fs"
 import { describe, expect, it } from "@effect/vitest"
-import { Deadline, Priority, Telemetry } from "@seawall/core"
+import { CircuitBreaker, Deadline, Priority, Telemetry } from "@seawall/core"
 import { Executor } from "@seawall/core/workers"
 import { Effect, Exit, Fiber, Metric, Schema, Scope } from "effect"
 import { advance, collect, errorOf, pendingSleeps, settle, start } from "../support/index.ts"
@@ -36,6 +36,15 @@ describe("an executor", () => {
     yield* Effect.forEach(running, ({ flags }) => release(flags))
     expect(new Set(yield* Fiber.joinAll(running.map(({ fiber }) => fiber))).size).toBe(2)
     expect(yield* Fiber.join(queued)).toBe(2)
+  })
+
+  test("starts no queued task once a breaker around `run` has opened", function* () {
+    const executor = yield* make({ maxQueue: 1 })
+    const breaker = yield* CircuitBreaker.make({ name: "cpu" })
+    const { flags } = yield* begin(executor, "hold")
+    const queued = yield* start(Effect.flip(breaker.execute(executor.run("double", 1))))
+    yield* Effect.andThen(breaker.forceOpen, release(flags))
+    expect((yield* Fiber.join(queued))._tag).toBe("CircuitOpen")
   })
 
   test("gives each of many callers its own answer", function* () {

@@ -112,6 +112,12 @@ export class Circuit {
     return undefined
   }
 
+  /** Whether a pass is as good as when it was given. A probe's slot goes to another call after `probeTimeout`. */
+  holds(pass: Pass, now: number): boolean {
+    const state = this.state(now)
+    return pass.spell === this.spell && (state !== "halfOpen" || this.probes.has(pass))
+  }
+
   /** Records how an admitted call ended, and returns whether it was slow. Its latency runs from `since`, if later. */
   record(pass: Pass, outcome: Outcome, now: number, since: number): boolean {
     const failed = outcome === "failure"

@@ -4,6 +4,7 @@ import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
 import * as Priority from "../../Priority.ts"
 import type { AnyEffect, Call, Handler } from "../pipeline/call.ts"
+import { afterWait, beforeWait } from "../pipeline/decisions.ts"
 import { interruptExpired, refuseExpired, remainingMillis } from "../time/deadline.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import type { AnyFiber, Timers } from "../time/timers.ts"
@@ -111,9 +112,9 @@ export class Gate<out E> {
         Effect.suspend(() =>
           this.tryAdmit(ticket, fiber) ? proceed(next, ticket, call, fiber) : this.queue(next, ticket, call, fiber)
         ),
-        () => {
+        (exit) => {
           fiber.setContext(context)
-          ticket.release()
+          ticket.end(exit, call)
           return undefined
         }
       )
@@ -177,9 +178,10 @@ export class Gate<out E> {
 
   private queue(next: Handler, ticket: Ticket, call: Call, fiber: AnyFiber): AnyEffect {
     call.waiting = true
+    beforeWait(call)
     return Effect.flatMap(this.wait(ticket, fiber), () => {
       call.waitedUntil = this.timers.now()
-      return proceed(next, ticket, call, fiber)
+      return proceed(() => afterWait(next, call, fiber), ticket, call, fiber)
     })
   }
 

@@ -1,5 +1,7 @@
 import * as Context from "effect/Context"
+import * as Exit from "effect/Exit"
 import { constVoid } from "effect/Function"
+import type { AnyExit, Call } from "../pipeline/call.ts"
 import type { AnyFiber } from "../time/timers.ts"
 
 /** A permit that the running work holds, linked to those of the calls around it. */
@@ -7,6 +9,8 @@ export abstract class Held {
   readonly outer: Held | undefined
   /** The call, and any work that outlives it. It is 0 before the permit is granted and after it has gone back. */
   holders: number
+  /** The holders that keep it for the attempt's result, or `failed` once it is known that there is no result. */
+  retentions: Set<Retention> | "failed" | undefined = undefined
 
   constructor(outer: Held | undefined, holders: number) {
     this.outer = outer
@@ -21,6 +25,19 @@ export abstract class Held {
 
   release(): void {
     if (this.holders > 0 && --this.holders === 0) this.giveBack()
+  }
+
+  /** Releases it for the attempt that took it, which has ended. Only a result can keep it through a retention. */
+  end(exit: AnyExit, call: Call): void {
+    const { retentions } = this
+    if (Exit.isFailure(exit)) this.retentions = "failed"
+    if (retentions instanceof Set) {
+      for (const retention of retentions) {
+        if (Exit.isFailure(exit)) retention.releaseFrom(this)
+        else call.retained(() => retention.releaseFrom(this))
+      }
+    }
+    this.release()
   }
 
   /** Called once, when the last holder has released it. */
@@ -42,5 +59,34 @@ export const retainPermits = (fiber: AnyFiber): (() => void) => {
   }
   return () => {
     for (const held of retained.splice(0)) held.release()
+  }
+}
+
+/** Keeps the permits that a fiber runs under for its attempt's result. It ends early if the caller will not get one. */
+export class Retention {
+  /** Innermost first. */
+  private readonly permits: Array<Held> = []
+
+  constructor(fiber: AnyFiber) {
+    for (let permit = fiber.getRef(CurrentPermit); permit !== undefined; permit = permit.outer) {
+      if (permit.retentions === "failed") break
+      if (!permit.retain()) continue
+      permit.retentions = (permit.retentions ?? new Set<Retention>()).add(this)
+      this.permits.push(permit)
+    }
+  }
+
+  release(): void {
+    this.releaseFrom(this.permits[0])
+  }
+
+  /** Releases a permit and those outside it. The calls inside it have their own outcomes. */
+  releaseFrom(first: Held | undefined): void {
+    const index = first === undefined ? -1 : this.permits.indexOf(first)
+    if (index < 0) return
+    for (const permit of this.permits.splice(index)) {
+      if (permit.retentions instanceof Set) permit.retentions.delete(this)
+      permit.release()
+    }
   }
 }

@@ -4,6 +4,7 @@ import type { Background } from "../concurrency/background.ts"
 import { stopAttempts } from "../concurrency/stop.ts"
 import type { AnyEffect, AnyExit, Call, Handler } from "../pipeline/call.ts"
 import { classify, isRepeatable, retryAfterMillis, wasRejected } from "../pipeline/classify.ts"
+import { afterWait } from "../pipeline/decisions.ts"
 import type { Hooks } from "../pipeline/hooks.ts"
 import { remainingMillis } from "../time/deadline.ts"
 import type { Timer } from "../time/timerHeap.ts"
@@ -29,6 +30,7 @@ interface Attempt {
 interface Ending {
   readonly exit: AnyExit
   readonly waiting: boolean
+  readonly call?: Call
 }
 
 /** The staggered attempts of one call. */
@@ -71,10 +73,14 @@ class Race {
       startedAt: timers.now(),
       call: this.call.fork(() => this.report())
     }
-    const fiber = Effect.runForkWith(this.caller.context)(Effect.withFiber((self) => this.next(attempt.call, self)))
+    const fiber = Effect.runForkWith(this.caller.context)(
+      Effect.withFiber((self) =>
+        attempt.number === 1 ? this.next(attempt.call, self) : afterWait(this.next, attempt.call, self)
+      )
+    )
     // Starting an attempt runs other code, which may have ended the race.
-    if (this.over) return this.abandon(fiber)
-    this.running.set(fiber, attempt)
+    if (this.over) this.abandon(fiber)
+    else this.running.set(fiber, attempt)
     this.report()
     fiber.addObserver((exit) => this.ended(fiber, attempt, exit))
     if (this.over || this.started !== attempt.number || this.started >= this.maxAttempts) return
@@ -86,7 +92,9 @@ class Race {
 
   /** Stops the race for a caller that was interrupted, and waits for every attempt to stop. */
   cancel(): Effect.Effect<void> {
-    return this.over ? Effect.void : stopAttempts(this.stop())
+    if (this.over) return Effect.void
+    this.fallback?.call?.releaseRetained()
+    return stopAttempts(this.stop())
   }
 
   /** The caller starts the next attempt itself, because a fiber forked by a timer would have another's async context. */
@@ -122,12 +130,14 @@ class Race {
   private startAnother(): void {
     this.course.timers.cancel(this.timer)
     if (this.started >= this.maxAttempts || remainingMillis(this.caller) === 0) return
-    if (this.course.mayStart(this.started + 1, this.caller)) this.start()
-    else this.maxAttempts = this.started
+    if (this.course.mayStart(this.started + 1, this.caller)) {
+      this.fallback?.call?.releaseRetained()
+      this.start()
+    } else this.maxAttempts = this.started
   }
 
   private ended(fiber: AnyFiber, attempt: Attempt, exit: AnyExit): void {
-    if (this.over) return
+    if (this.over) return attempt.call.releaseRetained()
     const [oldest = attempt] = this.running.values()
     this.running.delete(fiber)
     try {
@@ -143,7 +153,7 @@ class Race {
   private judge(attempt: Attempt, exit: AnyExit, oldest: Attempt): void {
     const { hooks } = this
     const { timers } = this.course
-    const ending: Ending = { exit, waiting: attempt.call.waiting }
+    const ending: Ending = { exit, waiting: attempt.call.waiting, call: attempt.call }
     const outcome = classify(exit, hooks, attempt.call, this.caller)
     if (outcome === "success") {
       this.course.won(attempt.number, timers.now() - oldest.startedAt, this.call, this.caller)
@@ -164,6 +174,7 @@ class Race {
 
   private replaceFallback(ending: Ending): void {
     const replaced = this.fallback?.exit
+    this.fallback?.call?.releaseRetained()
     this.fallback = ending
     if (replaced === undefined || Exit.isFailure(replaced) || this.call.results === undefined) return
     this.course.background.adopt(Effect.runForkWith(this.caller.context)(this.call.results.discard(replaced)))
@@ -175,6 +186,7 @@ class Race {
     if (ending !== this.fallback) this.replaceFallback(ending)
     for (const loser of losers) this.abandon(loser)
     this.call.waiting = ending.waiting
+    this.call.retained(() => ending.call?.releaseRetained())
     this.wake((this.outcome = ending.exit))
   }
 

@@ -107,9 +107,9 @@ export const makeKeyed = Effect.fnUntraced(function* <O>(
           fiber.setContext(Context.addUnsafe(outside, CurrentPermit.key, lease))
           return lease.instance.handler(next, shared)(call, fiber)
         }),
-        () => {
+        (exit) => {
           fiber.setContext(outside)
-          lease?.release()
+          lease?.end(exit, call)
           return undefined
         }
       )

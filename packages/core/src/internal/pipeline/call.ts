@@ -2,6 +2,7 @@ import type * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import type { Stalls } from "../time/stalls.ts"
 import type { AnyFiber, Timers } from "../time/timers.ts"
+import type { Decision } from "./decisions.ts"
 import type { CallOptions } from "./hooks.ts"
 import type { Results } from "./results.ts"
 
@@ -22,10 +23,17 @@ export type Handler = (call: Call, fiber: AnyFiber) => AnyEffect
 interface Progress {
   waiting: boolean
   waitedUntil: number
+  /** Gives back the permits that its result has retained. */
+  releaseRetained: (() => void) | undefined
   readonly changed: (() => void) | undefined
 }
 
-const notStarted = (changed?: () => void): Progress => ({ waiting: false, waitedUntil: -Infinity, changed })
+const notStarted = (changed?: () => void): Progress => ({
+  waiting: false,
+  waitedUntil: -Infinity,
+  releaseRetained: undefined,
+  changed
+})
 
 /** Marks the options of a call whose dependency is this process, as a server's handler is. Stalls count against that. */
 export const InProcess: unique symbol = Symbol("seawall/InProcess")
@@ -36,6 +44,8 @@ export class Call {
   readonly options: CallOptions
   /** Tracks values that need releasing, if there is a release hook. */
   readonly results: Results | undefined
+  /** The latest decision to admit it, which a wait further in must have made again. */
+  readonly decision: Decision | undefined
   /** The call that this one was derived from, or itself. */
   readonly root: Call
   /** The budget already credited with this call's success. */
@@ -48,6 +58,7 @@ export class Call {
     work: AnyEffect,
     options: CallOptions,
     results: Results | undefined,
+    decision?: Decision,
     root?: Call,
     progress: Progress = notStarted(),
     outer?: Call
@@ -55,6 +66,7 @@ export class Call {
     this.work = work
     this.options = options
     this.results = results
+    this.decision = decision
     this.root = root ?? this
     this.progress = progress
     this.outer = outer
@@ -85,19 +97,40 @@ export class Call {
     return InProcess in this.options ? undefined : timers.stalls
   }
 
+  /** Notes how to give back permits that the attempt's result has retained. */
+  retained(release: () => void): void {
+    const earlier = this.progress.releaseRetained
+    this.progress.releaseRetained = () => {
+      earlier?.()
+      release()
+    }
+  }
+
+  /** Gives back the permits that the attempt's result has retained, because another attempt takes its place. */
+  releaseRetained(): void {
+    const release = this.progress.releaseRetained
+    this.progress.releaseRetained = undefined
+    release?.()
+  }
+
+  /** The same attempt, for the stages inside the policy that has admitted it. */
+  admittedBy(decision: Decision): Call {
+    return new Call(this.work, this.options, this.results, decision, this.root, this.progress, this.outer)
+  }
+
   /** The same call for an attempt that runs beside others. `changed` is told when it starts or stops waiting. */
   fork(changed: () => void): Call {
-    return new Call(this.work, this.options, this.results, this.root, notStarted(changed), this.outer)
+    return new Call(this.work, this.options, this.results, this.decision, this.root, notStarted(changed), this.outer)
   }
 
   /** The same attempt with other options. */
   withOptions(options: CallOptions): Call {
-    return new Call(this.work, options, this.results, this.root, this.progress, this)
+    return new Call(this.work, options, this.results, this.decision, this.root, this.progress, this)
   }
 
   /** The same attempt with the options that it had before the last `withOptions`. */
   withOuterOptions(): Call {
     const { options, outer } = this.outer ?? this
-    return new Call(this.work, options, this.results, this.root, this.progress, outer)
+    return new Call(this.work, options, this.results, this.decision, this.root, this.progress, outer)
   }
 }

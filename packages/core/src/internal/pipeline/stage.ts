@@ -3,8 +3,10 @@ import { dual } from "effect/Function"
 import * as Struct from "effect/Struct"
 import type { ResilienceError } from "../../Errors.ts"
 import { refuseExpired, remainingMillis } from "../time/deadline.ts"
+import type { AnyFiber } from "../time/timers.ts"
 import { type AnyEffect, Call, type Handler } from "./call.ts"
 import { inheriting } from "./classify.ts"
+import { type Decision, nestable, startWork } from "./decisions.ts"
 import type { CallOptions, Classifier, Hooks } from "./hooks.ts"
 import { Results } from "./results.ts"
 
@@ -58,7 +60,8 @@ const runWork: Handler = (call, fiber) => {
   }
   call.waiting = false
   const results = call.results
-  return results === undefined ? call.work : Effect.onExitPrimitive(call.work, (exit) => results.produced(exit))
+  const work = startWork(call.work, fiber, call.decision)
+  return results === undefined ? work : Effect.onExitPrimitive(work, (exit) => results.produced(exit))
 }
 
 const noOptions: CallOptions = {}
@@ -66,13 +69,15 @@ const noOptions: CallOptions = {}
 /** The public face of a stage whose own errors are `E`. */
 export const fromStage = <E>(stage: Stage): Tunable<E> => {
   const handler = stage.wrap(runWork)
-  const executeWith = (work: AnyEffect, options: CallOptions): AnyEffect =>
-    Effect.withFiber((fiber) => {
+  const executeWith = (work: AnyEffect, options: CallOptions): AnyEffect => {
+    const run = (fiber: AnyFiber, outer?: Decision): AnyEffect => {
       const release = options.release ?? stage.release
-      if (release === undefined) return handler(new Call(work, options, undefined), fiber)
+      if (release === undefined) return handler(new Call(work, options, undefined, outer), fiber)
       const results = new Results(release)
-      return results.track(handler(new Call(work, options, results), fiber))
-    })
+      return results.track(handler(new Call(work, options, results, outer), fiber))
+    }
+    return nestable(Effect.withFiber(run), run)
+  }
   const execute = (work: AnyEffect): AnyEffect => executeWith(work, noOptions)
   execute[StageKey] = stage
   // Stages pass the work's value, errors and services through, and add only `E`.

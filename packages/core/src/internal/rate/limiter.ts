@@ -4,8 +4,9 @@ import * as Exit from "effect/Exit"
 import { RateLimited } from "../../Errors.ts"
 import { cheapError } from "../errors.ts"
 import { invalidOptions } from "../options/settings.ts"
-import type { Handler } from "../pipeline/call.ts"
+import type { AnyEffect, Handler } from "../pipeline/call.ts"
 import { retryAfterMillis, wasRejected } from "../pipeline/classify.ts"
+import { afterWait, beforeWait, type Decision } from "../pipeline/decisions.ts"
 import type { Hooks } from "../pipeline/hooks.ts"
 import { type AdmissionEvent, Admissions } from "../telemetry/admissions.ts"
 import { remainingMillis } from "../time/deadline.ts"
@@ -39,8 +40,18 @@ export interface Limiter {
   takeNow(permits: number, fiber: AnyFiber): boolean
   /** Takes permits if that needs no wait for a turn. */
   tryTake(permits: number, fiber: AnyFiber): Effect.Effect<boolean>
-  /** Takes permits in turn. It refuses at once if the turn is known to come after `maxWait` or the deadline. */
-  take(permits: number, fiber: AnyFiber): Effect.Effect<void, RateLimited>
+  /**
+   * Takes permits in turn. It refuses at once if the turn is known to come after `maxWait` or the deadline. It calls
+   * `onQueued` if the call has to wait for its turn.
+   */
+  take(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<void, RateLimited>
+  /** Notes that the call which has just taken these permits is not starting yet. See `Meter`. */
+  reserve(permits: number): void
+  /**
+   * `take`, for a call that has reserved its permits. It uses reserved permits first, goes ahead of new calls, and is
+   * not reported as admitted again. It returns nothing if it is done in this very step.
+   */
+  renew(permits: number, fiber: AnyFiber, onQueued: () => void): Effect.Effect<void, RateLimited> | undefined
   /** Admits nobody for `millis`. A longer pause already in force stays. */
   pause(millis: number): void
   reconfigure(settings: RateSettings): void
@@ -74,11 +85,46 @@ type DeskOptions = RateSettings & Pick<Hooks, "retryAfter"> & { readonly name: s
 /** Gives the limiter for a call, or nothing if there is no room for it. */
 export type Find = () => Limiter | undefined
 
+/** The permits that a call has taken. They count from when it starts, so after a queue further in it renews them. */
+class RateDecision implements Decision {
+  readonly outer: Decision | undefined
+  started = false
+  private reserved = false
+  private readonly desk: Desk
+  private readonly find: Find
+  private readonly permits: number
+
+  constructor(outer: Decision | undefined, desk: Desk, find: Find, permits: number) {
+    this.outer = outer
+    this.desk = desk
+    this.find = find
+    this.permits = permits
+  }
+
+  defer(): void {
+    if (this.reserved || this.started) return
+    this.reserved = true
+    this.find()?.reserve(this.permits)
+  }
+
+  review(fiber: AnyFiber, onQueued: () => void): AnyEffect | undefined {
+    // A key's limiter may have been forgotten during the wait.
+    const limiter = this.find()
+    if (limiter === undefined) return Effect.fail(this.desk.refused(fiber, "noRoom"))
+    if (limiter.pausedFor(this.desk.timers.now()) > 0) this.defer()
+    else if (!this.reserved || this.started) return undefined
+    // With `retry` or `hedge` inside the limiter, the first attempt has paid for all, and the rest only heed a pause.
+    const wait = limiter.renew(this.started ? 0 : this.permits, fiber, onQueued)
+    const renewed = () => void (this.reserved = false)
+    return wait === undefined ? renewed() : Effect.map(wait, renewed)
+  }
+}
+
 /** What a rate limiter and a keyed one have in common: it checks what callers ask for, and reports what they get. */
 export class Desk implements LimiterListener {
   options: DeskOptions
   readonly admissions: Admissions<RateLimited>
-  private readonly timers: Timers
+  readonly timers: Timers
   private readonly emitter: () => ((event: LimiterEvent) => void) | undefined
 
   constructor(options: DeskOptions, timers: Timers, emitter: () => ((event: LimiterEvent) => void) | undefined) {
@@ -126,12 +172,16 @@ export class Desk implements LimiterListener {
       if (!isAmount(weight)) return this.notAnAmount("weight")
       const limiter = find()
       if (limiter === undefined) return Effect.fail(this.refused(fiber, "noRoom"))
-      if (remainingMillis(fiber) > 0 && limiter.takeNow(weight, fiber)) return heedingHints(call, fiber)
+      const admitted = call.admittedBy(new RateDecision(call.decision, this, find, weight))
+      if (remainingMillis(fiber) > 0 && limiter.takeNow(weight, fiber)) return heedingHints(admitted, fiber)
       call.waiting = true
-      return Effect.flatMap(limiter.take(weight, fiber), () => {
-        call.waitedUntil = this.timers.now()
-        return heedingHints(call, fiber)
-      })
+      return Effect.flatMap(
+        limiter.take(weight, fiber, () => beforeWait(call)),
+        () => {
+          call.waitedUntil = this.timers.now()
+          return afterWait(heedingHints, admitted, fiber)
+        }
+      )
     }
   }
 

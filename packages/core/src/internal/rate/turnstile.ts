@@ -12,6 +12,8 @@ import type { RateSettings } from "./settings.ts"
 interface Waiter {
   readonly permits: number
   readonly fiber: AnyFiber
+  /** Whether it was admitted before, and so goes ahead of those that were not. */
+  readonly renewal: boolean
   readonly wake: (verdict: "admitted" | "tooHeavy" | "closed") => void
   timer: Timer | undefined
 }
@@ -86,10 +88,7 @@ export class Turnstile implements Limiter {
   }
 
   takeNow(permits: number, fiber: AnyFiber): boolean {
-    if (this.queue.size > 0 || this.closed || permits > this.meter.capacity) return false
-    const now = this.timers.now()
-    if (this.waitFor(now, permits) > 0) return false
-    this.meter.take(now, permits)
+    if (this.queue.size > 0 || !this.charge(this.timers.now(), permits)) return false
     this.listener.admitted(fiber, 0)
     return true
   }
@@ -98,28 +97,72 @@ export class Turnstile implements Limiter {
     return Effect.succeed(this.takeNow(permits, fiber))
   }
 
-  take(permits: number, fiber: AnyFiber): Effect.Effect<void, RateLimited> {
+  take(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<void, RateLimited> {
+    return this.takeInTurn(permits, fiber, false, onQueued)
+  }
+
+  reserve(permits: number): void {
+    const now = this.timers.now()
+    this.meter.reserve(now, permits)
+    const first = this.queue.first?.value
+    if (first?.renewal !== true) return
+    this.meter.refund(now, first.permits)
+    this.serve()
+  }
+
+  renew(permits: number, fiber: AnyFiber, onQueued: () => void): Effect.Effect<void, RateLimited> | undefined {
+    const now = this.timers.now()
+    this.meter.refund(now, permits)
+    if (this.queue.first?.value.renewal === true || !this.charge(now, permits)) {
+      return this.takeInTurn(permits, fiber, true, onQueued)
+    }
+    return undefined
+  }
+
+  /** Takes permits if they are there, whoever may be waiting. */
+  private charge(now: number, permits: number): boolean {
+    if (this.closed || permits > this.meter.capacity || this.waitFor(now, permits) > 0) return false
+    this.meter.take(now, permits)
+    return true
+  }
+
+  /** The waiter that a call would go in front of, if any, and the permits of those that it would stand behind. */
+  private placeFor(renewal: boolean): { readonly behind: Link<Waiter> | undefined; readonly ahead: number } {
+    if (!renewal) return { behind: undefined, ahead: this.queuedPermits }
+    let behind = this.queue.first
+    let ahead = 0
+    for (; behind?.value.renewal === true; behind = behind.next) ahead += behind.value.permits
+    return { behind, ahead }
+  }
+
+  private takeInTurn(
+    permits: number,
+    fiber: AnyFiber,
+    renewal: boolean,
+    onQueued: (() => void) | undefined
+  ): Effect.Effect<void, RateLimited> {
     return Effect.callback((resume) => {
       const left = remainingMillis(fiber)
       if (left === 0) return resume(refuseExpired(fiber))
-      if (this.takeNow(permits, fiber)) return resume(Effect.void)
+      if (!renewal && this.takeNow(permits, fiber)) return resume(Effect.void)
       const refuse = (why: Why) => Effect.failSync(() => this.listener.refused(fiber, why))
       if (this.closed) return resume(refuse("closed"))
       if (permits > this.meter.capacity) return resume(refuse("tooHeavy"))
 
       const since = this.timers.now()
       const { maxWait } = this
-      const wait = this.waitFor(since, this.queuedPermits + permits)
-      if (wait > maxWait + EPSILON || wait >= left - EPSILON || this.queue.size >= this.maxQueue) {
-        return resume(refuse(wait))
-      }
+      const { behind, ahead } = this.placeFor(renewal)
+      const wait = this.waitFor(since, ahead + permits)
+      const full = !renewal && this.queue.size >= this.maxQueue
+      if (wait > maxWait + EPSILON || wait >= left - EPSILON || full) return resume(refuse(wait))
 
-      const admit = Effect.sync(() => this.listener.admitted(fiber, this.timers.now() - since))
+      const admit = renewal ? Effect.void : Effect.sync(() => this.listener.admitted(fiber, this.timers.now() - since))
       const wake: Waiter["wake"] = (verdict) =>
         fiber.currentDispatcher.scheduleTask(() => resume(verdict === "admitted" ? admit : refuse(verdict)), 0)
-      const waiter: Waiter = { permits, fiber, wake, timer: undefined }
-      const place = this.queue.append(waiter)
+      const waiter: Waiter = { permits, fiber, renewal, wake, timer: undefined }
+      const place = this.queue.insertBefore(behind, waiter)
       this.queuedPermits += permits
+      onQueued?.()
       // A pause, new settings or uneven weights can make the turn come later than it was reckoned to.
       waiter.timer = this.timers.add(since + Math.min(maxWait, left), fiber, () => {
         this.serve()
@@ -127,7 +170,7 @@ export class Turnstile implements Limiter {
         const retryAfter = this.waitFor(this.timers.now(), this.queuedPermits + permits)
         resume(maxWait < left ? refuse(retryAfter) : Effect.suspend(() => interruptExpired(fiber)))
       })
-      if (this.queue.size === 1) this.serve()
+      if (renewal || this.queue.size === 1) this.serve()
       return Effect.sync(() => void this.leave(place))
     })
   }

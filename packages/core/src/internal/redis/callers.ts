@@ -27,6 +27,7 @@ interface Caller {
   /** The latest time at which its turn may come. */
   readonly until: number
   readonly settle: (verdict: Verdict) => void
+  readonly onQueued: (() => void) | undefined
   /** It is `asking` until it is known that it must wait for a turn. */
   state: "asking" | "queued" | "gone"
   deadline: Timer | undefined
@@ -59,12 +60,21 @@ export class Callers {
     permits: number,
     fiber: AnyFiber,
     maxWait: number,
-    resume: (verdict: Verdict) => void
+    resume: (verdict: Verdict) => void,
+    onQueued: (() => void) | undefined
   ): (() => void) | undefined {
     const { counter, exchange, timers } = this
     const now = timers.now()
     const settle = (verdict: Verdict) => fiber.currentDispatcher.scheduleTask(() => resume(verdict), 0)
-    const caller: Caller = { permits, fiber, until: now + maxWait, settle, state: "asking", deadline: undefined }
+    const caller: Caller = {
+      permits,
+      fiber,
+      until: now + maxWait,
+      settle,
+      onQueued,
+      state: "asking",
+      deadline: undefined
+    }
     const wait = counter.knownWait(now, this.permits + permits)
     const refusal =
       counter.bar(permits) ?? this.judge(caller, now, wait) ?? (wait === 0 && exchange.full ? "backlog" : undefined)
@@ -144,6 +154,7 @@ export class Callers {
     caller.state = "queued"
     this.exchange.backlog--
     this.queued++
+    caller.onQueued?.()
   }
 
   /** Takes a call out, and returns false if it had already been settled. */

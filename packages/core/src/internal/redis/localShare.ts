@@ -39,6 +39,14 @@ export class LocalShare {
     if (cost > 0) this.meter.take(now, cost)
   }
 
+  reserve(now: number, permits: number): void {
+    this.meter.reserve(now, permits * this.markup())
+  }
+
+  refund(now: number, permits: number): void {
+    this.meter.refund(now, permits * this.markup())
+  }
+
   reconfigure(now: number, settings: RateSettings): void {
     this.meter = remeter(this.meter, now, settings)
   }

@@ -19,6 +19,10 @@ export interface Question {
   readonly patience: number
   /** The calls in order, with neighbours of equal weight together. */
   readonly calls: ReadonlyArray<readonly [permits: number, count: number]>
+  /** The permits to mark as reserved. */
+  readonly reserve: number
+  /** Whether the calls are renewing their permits, and so may have reserved ones, ahead of the line. */
+  readonly renews: boolean
 }
 
 export interface Answer {
@@ -55,6 +59,12 @@ local function free(m) return max(0, m.capacity - m.used) end
 local function entry(index) return string.format('log:%d', index) end
 local function batch(index) return split(redis.call('HGET', key, entry(index))) end
 
+-- A last number says how many permits are reserved, if any are. A release that does not know it drops it, which is safe.
+local function record(numbers, reserved)
+  if reserved and reserved > SLACK then numbers[#numbers + 1] = reserved end
+  return join(numbers)
+end
+
 -- advance brings a meter up to now. wait is the time until permits that are not free will be. rest is the time until
 -- all are.
 local bucket, fixed, sliding = {}, {}, {}
@@ -69,10 +79,11 @@ function fixed.rest(m) return (floor(now / m.pace) + 1) * m.pace - now end
 
 function sliding.advance(m)
   while m.first < m.next do
-    local _, lastAt, permits = batch(m.first)
+    local _, lastAt, permits, reserved = batch(m.first)
     if lastAt + m.pace > now + EPSILON then return end
     redis.call('HDEL', key, entry(m.first))
     m.first, m.used = m.first + 1, m.used - permits
+    m.reserved = max(0, m.reserved - (reserved or 0))
   end
   m.used = 0
 end
@@ -96,10 +107,44 @@ local function take(m, permits)
   if permits <= 0 then return end
   m.used = m.used + permits
   if m.kind ~= sliding then return end
-  local firstAt, _, logged
-  if m.first < m.next then firstAt, _, logged = batch(m.next - 1) end
-  if not firstAt or firstAt > now or now - firstAt >= m.pace / BATCHES then firstAt, logged, m.next = now, 0, m.next + 1 end
-  redis.call('HSET', key, entry(m.next - 1), join({ firstAt, now, logged + permits }))
+  local firstAt, _, logged, reserved
+  if m.first < m.next then firstAt, _, logged, reserved = batch(m.next - 1) end
+  if not firstAt or firstAt > now or now - firstAt >= m.pace / BATCHES then
+    firstAt, logged, reserved, m.next = now, 0, 0, m.next + 1
+  end
+  redis.call('HSET', key, entry(m.next - 1), record({ firstAt, now, logged + permits }, reserved))
+end
+
+-- Spreads a change of so many permits over a log, newest batch first. change is given a batch's permits, its reserved
+-- permits and what is left to change. It returns how much it changed, and the batch's two numbers after that.
+local function amend(m, left, change)
+  for index = m.next - 1, m.first, -1 do
+    if left <= SLACK then return end
+    local firstAt, lastAt, logged, reserved = batch(index)
+    local changed
+    changed, logged, reserved = change(logged, reserved or 0, left)
+    if changed > 0 then redis.call('HSET', key, entry(index), record({ firstAt, lastAt, logged }, reserved)) end
+    left = left - changed
+  end
+end
+
+local function reserve(m, permits)
+  permits = min(permits, m.used - m.reserved)
+  m.reserved = m.reserved + permits
+  amend(m, permits, function(logged, reserved, left)
+    local marked = min(left, logged - reserved)
+    return marked, logged, reserved + marked
+  end)
+end
+
+local function refund(m, permits)
+  permits = min(permits, m.reserved)
+  m.reserved, m.used = m.reserved - permits, m.used - permits
+  amend(m, permits, function(logged, reserved, left)
+    local refunded = min(left, reserved)
+    return refunded, logged - refunded, reserved - refunded
+  end)
+  return permits
 end
 
 -- Nodes differ in strategy during a deploy. Each strategy in use has its own meter, and all are charged for each call,
@@ -109,7 +154,8 @@ local function load(stored, strategy, capacity, pace)
   for i, name in ipairs(names) do
     if stored[i] then
       local m = { name = name, kind = kinds[i] }
-      m.capacity, m.pace, m.used, m.at, m.askedAt, m.first, m.next = split(stored[i])
+      m.capacity, m.pace, m.used, m.at, m.askedAt, m.first, m.next, m.reserved = split(stored[i])
+      m.reserved = m.reserved or 0
       m.kind.advance(m)
       m.at = now
       if name == strategy then own = m else carried = max(carried, m.used) end
@@ -127,7 +173,7 @@ local function load(stored, strategy, capacity, pace)
     own.capacity, own.pace = capacity, pace
     if repaced then own.kind.advance(own) end
   else
-    own = { name = strategy, capacity = capacity, pace = pace, used = 0, at = now, first = 0, next = 0 }
+    own = { name = strategy, capacity = capacity, pace = pace, used = 0, reserved = 0, at = now, first = 0, next = 0 }
     for i, name in ipairs(names) do if name == strategy then own.kind = kinds[i] end end
     take(own, min(capacity, ceil(carried - SLACK)))
     meters[#meters + 1] = own
@@ -136,7 +182,7 @@ local function load(stored, strategy, capacity, pace)
   return meters, own
 end
 
-local function answer(asker, strategy, capacity, pace, pause, patience, calls)
+local function answer(asker, strategy, capacity, pace, pause, patience, calls, toReserve, renews)
   local stored = redis.call('HMGET', key, names[1], names[2], names[3], 'pausedUntil', 'line')
   local meters, own = load(stored, strategy, capacity, pace)
   local pausedUntil = tonumber(stored[4]) or 0
@@ -145,6 +191,16 @@ local function answer(asker, strategy, capacity, pace, pause, patience, calls)
     redis.call('HSET', key, 'pausedUntil', join({ pausedUntil }))
   end
   local pausedFor = max(0, pausedUntil - now)
+
+  local renewed, refunded = 0, 0
+  for _, run in ipairs(renews and pausedFor == 0 and calls or {}) do renewed = renewed + run[1] * run[2] end
+  for _, m in ipairs(meters) do
+    -- Permits that have come back are no longer reserved.
+    m.reserved = min(m.reserved, m.used)
+    reserve(m, toReserve)
+    local permits = refund(m, renewed)
+    if m == own then refunded = permits end
+  end
 
   -- Nodes with waiting calls stand in a line. The permits that those ahead wait for are set aside.
   local line, place, ahead, claimed = {}, nil, 0, 0
@@ -162,6 +218,7 @@ local function answer(asker, strategy, capacity, pace, pause, patience, calls)
   local room = max(0, free(own) - ahead) + SLACK
   local turn = room
   if #line > 0 and #calls > 0 then turn = min(room, max(calls[1][1] + SLACK, free(own) / (#line + 1) + SLACK)) end
+  turn = max(turn, min(refunded, free(own)) + SLACK)
   local granted, short = 0, nil
   for _, run in ipairs(calls) do
     local permits, count = run[1], run[2]
@@ -187,7 +244,7 @@ local function answer(asker, strategy, capacity, pace, pause, patience, calls)
   for _, m in ipairs(meters) do
     if m.used > 0 then keep = max(keep, m.kind.rest(m)) end
     fields[#fields + 1] = m.name
-    fields[#fields + 1] = join({ m.capacity, m.pace, m.used, m.at, m.askedAt, m.first, m.next })
+    fields[#fields + 1] = record({ m.capacity, m.pace, m.used, m.at, m.askedAt, m.first, m.next }, m.reserved)
   end
   for _, other in ipairs(line) do keep = max(keep, other[3] - now) end
   if keep > 0 then
@@ -217,7 +274,19 @@ export const rateScript: Redis.Script<{ params: [ReadonlyArray<Question>]; resul
   Redis.script(
     (questions: ReadonlyArray<Question>) => [
       ...questions.map(({ key }) => key),
-      JSON.stringify(questions.map((q) => [q.asker, q.strategy, q.capacity, q.pace, q.pause, q.patience, q.calls]))
+      JSON.stringify(
+        questions.map((q) => [
+          q.asker,
+          q.strategy,
+          q.capacity,
+          q.pace,
+          q.pause,
+          q.patience,
+          q.calls,
+          q.reserve,
+          q.renews
+        ])
+      )
     ],
     { lua, numberOfKeys: (questions) => questions.length }
   ).withReturnType<ReadonlyArray<string>>()

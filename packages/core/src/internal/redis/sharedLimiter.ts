@@ -22,6 +22,12 @@ export interface Home {
   readonly markup: () => number
 }
 
+/** What a limiter and its renewals both go by. */
+interface Common {
+  readonly local: LocalShare
+  pausedUntil: number
+}
+
 /**
  * A limiter whose count is in Redis. Calls queue here and take their permits when their turn comes, as at a
  * `Turnstile`. While Redis is unavailable the same queue is served from a local meter.
@@ -34,14 +40,19 @@ export class SharedLimiter implements Limiter, Asker, Counter {
   private readonly callers: Callers
   private settings: RateSettings
   private estimate: Estimate
-  private readonly local: LocalShare
-  private pausedUntil = -Infinity
+  private readonly common: Common
+  /** Serves the calls that renew their permits, which neither queue behind new calls nor are refused as those were. */
+  private renewals: SharedLimiter | undefined
+  /** Whether this is such a limiter. */
+  private readonly renews: boolean
+  /** Reserved permits that Redis has yet to be told of. */
+  private unreported = 0
   private ownPauseUntil = -Infinity
   private inLine = false
   private closed = false
   private turnTimer: Timer | undefined
 
-  constructor(home: Home, key: string, id: string, settings: RateSettings, listener: LimiterListener) {
+  constructor(home: Home, key: string, id: string, settings: RateSettings, listener: LimiterListener, common?: Common) {
     const now = home.timers.now()
     this.home = home
     this.key = key
@@ -50,7 +61,8 @@ export class SharedLimiter implements Limiter, Asker, Counter {
     this.settings = settings
     this.callers = new Callers(this, home.exchange, home.timers)
     this.estimate = new Estimate(settings, now)
-    this.local = new LocalShare(now, settings, home.markup)
+    this.renews = common !== undefined
+    this.common = common ?? { local: new LocalShare(now, settings, home.markup), pausedUntil: -Infinity }
   }
 
   get capacity(): number {
@@ -62,7 +74,7 @@ export class SharedLimiter implements Limiter, Asker, Counter {
   }
 
   get queued(): number {
-    return this.callers.queued
+    return this.callers.queued + (this.renewals?.queued ?? 0)
   }
 
   get available(): number {
@@ -70,16 +82,16 @@ export class SharedLimiter implements Limiter, Asker, Counter {
     const now = timers.now()
     if (this.queued > 0 || this.pausedFor(now) > 0) return 0
     if (exchange.available) return Math.floor(this.estimate.available(now))
-    return refuses ? 0 : Math.floor(this.local.available(now))
+    return refuses ? 0 : Math.floor(this.common.local.available(now))
   }
 
   get busy(): boolean {
-    return this.callers.first !== undefined
+    return this.callers.first !== undefined || this.renewals?.busy === true
   }
 
   get rested(): boolean {
     const now = this.home.timers.now()
-    return !this.busy && this.pausedFor(now) === 0 && this.local.rested(now)
+    return !this.busy && this.pausedFor(now) === 0 && this.common.local.rested(now)
   }
 
   get pausing(): boolean {
@@ -87,7 +99,8 @@ export class SharedLimiter implements Limiter, Asker, Counter {
   }
 
   pausedFor(now: number): number {
-    return this.pausedUntil - now > EPSILON ? this.pausedUntil - now : 0
+    const left = this.common.pausedUntil - now
+    return left > EPSILON ? left : 0
   }
 
   count(): Effect.Effect<number> {
@@ -104,7 +117,7 @@ export class SharedLimiter implements Limiter, Asker, Counter {
   }
 
   tryTake(permits: number, fiber: AnyFiber): Effect.Effect<boolean> {
-    return this.enter(permits, fiber, 0, (verdict) =>
+    return this.enter(permits, fiber, 0, undefined, (verdict) =>
       Effect.sync(() => {
         if (verdict === "admitted") this.listener.admitted(fiber, 0)
         return verdict === "admitted"
@@ -112,11 +125,11 @@ export class SharedLimiter implements Limiter, Asker, Counter {
     )
   }
 
-  take(permits: number, fiber: AnyFiber): Effect.Effect<void, RateLimited> {
+  take(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<void, RateLimited> {
     if (remainingMillis(fiber) === 0) return refuseExpired(fiber)
     const { timers } = this.home
     const since = timers.now()
-    return this.enter(permits, fiber, millisOr(this.settings.maxWait, 0), (verdict) =>
+    return this.enter(permits, fiber, millisOr(this.settings.maxWait, 0), onQueued, (verdict) =>
       Effect.suspend(() => {
         if (verdict === "expired") return interruptExpired(fiber)
         if (verdict !== "admitted") return Effect.fail(this.listener.refused(fiber, verdict))
@@ -126,9 +139,23 @@ export class SharedLimiter implements Limiter, Asker, Counter {
     )
   }
 
+  reserve(permits: number): void {
+    const now = this.home.timers.now()
+    this.common.local.reserve(now, permits)
+    const renewals = this.forRenewals()
+    // These permits may end a shortage that it has heard of.
+    renewals.estimate.noteShortage(now, 0, 0)
+    renewals.unreported += permits
+    renewals.ask()
+  }
+
+  renew(permits: number, fiber: AnyFiber, onQueued: () => void): Effect.Effect<void, RateLimited> {
+    return this.forRenewals().take(permits, fiber, onQueued)
+  }
+
   pause(millis: number): void {
     this.ownPauseUntil = Math.max(this.ownPauseUntil, this.home.timers.now() + millis)
-    this.pausedUntil = Math.max(this.pausedUntil, this.ownPauseUntil)
+    this.common.pausedUntil = Math.max(this.common.pausedUntil, this.ownPauseUntil)
     this.home.exchange.notePause(this)
     this.ask()
   }
@@ -137,8 +164,9 @@ export class SharedLimiter implements Limiter, Asker, Counter {
     const now = this.home.timers.now()
     const before = this.estimate
     this.settings = settings
-    this.local.reconfigure(now, settings)
+    this.common.local.reconfigure(now, settings)
     this.estimate = new Estimate(settings, now, before.available(now))
+    this.renewals?.reconfigure(settings)
     if (this.busy) this.callers.review(now, () => false)
     // Redis is told, so that it keeps what has been taken for as long as the new settings need it.
     if (!this.estimate.sameLimit(before)) this.home.exchange.remind(this)
@@ -146,6 +174,7 @@ export class SharedLimiter implements Limiter, Asker, Counter {
 
   close(): void {
     this.closed = true
+    this.renewals?.close()
     this.callers.review(this.home.timers.now(), () => false)
   }
 
@@ -153,7 +182,10 @@ export class SharedLimiter implements Limiter, Asker, Counter {
     const now = this.home.timers.now()
     const { strategy, capacity, pace } = this.estimate
     const pause = Math.max(0, this.ownPauseUntil - now)
-    return { key: this.key, asker: this.id, strategy, capacity, pace, pause, ...this.callers.summary(now, capacity) }
+    const calls = this.callers.summary(now, capacity)
+    const { key, id, renews, unreported } = this
+    this.unreported = 0
+    return { key, asker: id, strategy, capacity, pace, pause, ...calls, reserve: unreported, renews }
   }
 
   hear(answer: Answer): void {
@@ -161,7 +193,8 @@ export class SharedLimiter implements Limiter, Asker, Counter {
     this.inLine = answer.inLine
     this.note(answer, now)
     this.estimate.noteShortage(now, answer.short, answer.wait)
-    this.local.charge(now, answer.granted)
+    if (this.renews) this.common.local.refund(now, answer.granted)
+    this.common.local.charge(now, answer.granted)
     // Permits are not tied to calls, so those of a call that has given up meanwhile go to the next.
     let left = answer.granted * (1 + 1e-12)
     this.callers.review(now, (permits) => permits <= left && (left -= permits) >= 0)
@@ -170,9 +203,11 @@ export class SharedLimiter implements Limiter, Asker, Counter {
   decideAlone(): void {
     const now = this.home.timers.now()
     this.inLine = false
+    this.unreported = 0
     this.estimate.noteShortage(now, 0, 0)
     this.callers.review(now, (permits) => {
-      const wait = this.local.take(now, permits)
+      if (this.renews) this.common.local.refund(now, permits)
+      const wait = this.common.local.take(now, permits)
       if (wait > 0) this.estimate.noteShortage(now, permits, wait)
       return wait === 0
     })
@@ -202,11 +237,19 @@ export class SharedLimiter implements Limiter, Asker, Counter {
     if (first !== undefined && wait > 0) {
       this.turnTimer = timers.add(now + Math.min(wait, RECHECK), first.fiber, () => this.ask())
     } else if (first !== undefined || this.inLine) this.ask()
-    else if (!this.pausing) exchange.withdraw(this)
+    else if (!this.pausing && this.unreported === 0) exchange.withdraw(this)
+  }
+
+  private forRenewals(): SharedLimiter {
+    if (this.renewals !== undefined) return this.renewals
+    const listener: LimiterListener = { admitted() {}, refused: (fiber, why) => this.listener.refused(fiber, why) }
+    this.renewals = new SharedLimiter(this.home, this.key, `${this.id}+`, this.settings, listener, this.common)
+    this.renewals.closed = this.closed
+    return this.renewals
   }
 
   private note({ pausedFor, available }: Answer, now: number): void {
-    if (pausedFor > 0) this.pausedUntil = Math.max(this.pausedUntil, now + pausedFor)
+    if (pausedFor > 0) this.common.pausedUntil = Math.max(this.common.pausedUntil, now + pausedFor)
     this.estimate.noteAvailable(now, available)
   }
 
@@ -214,10 +257,11 @@ export class SharedLimiter implements Limiter, Asker, Counter {
     permits: number,
     fiber: AnyFiber,
     maxWait: number,
+    onQueued: (() => void) | undefined,
     outcome: (verdict: Verdict) => Effect.Effect<A, E>
   ): Effect.Effect<A, E> {
     return Effect.callback((resume) => {
-      const leave = this.callers.enter(permits, fiber, maxWait, (verdict) => resume(outcome(verdict)))
+      const leave = this.callers.enter(permits, fiber, maxWait, (verdict) => resume(outcome(verdict)), onQueued)
       return leave && Effect.sync(leave)
     })
   }

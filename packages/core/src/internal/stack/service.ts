@@ -6,6 +6,7 @@ import type { RetryBudget } from "../../RetryBudget.ts"
 import type { InvalidConfig } from "../config/InvalidConfig.ts"
 import { resolveStack } from "../config/named/resolve.ts"
 import type { AnyEffect } from "../pipeline/call.ts"
+import { nestable, startWork } from "../pipeline/decisions.ts"
 import type { CallOptions, Hooks } from "../pipeline/hooks.ts"
 import type { ExecuteWith } from "../pipeline/stage.ts"
 import { makeStack } from "./make.ts"
@@ -56,9 +57,17 @@ export const makeService = <Self, Name extends string, O extends ServiceOptions>
   const idle = makeStack<O>({ ...options, budget: undefined, chaos: options.chaos && {}, name })
   const passThrough = { execute: identity, executeWith: dual(2, (self: AnyEffect, _call: CallOptions) => self) }
 
+  const through = (call: (stack: Stack<O>) => AnyEffect) =>
+    nestable(
+      key.use(call),
+      (fiber, outer) =>
+        // The service is among the requirements of the effect that this stands in for.
+        key.use((stack) => startWork(call(stack), fiber, outer)) as AnyEffect
+    )
+
   return Object.assign(key, {
-    execute: <A, E, R>(self: Effect.Effect<A, E, R>) => key.use((stack) => stack.execute(self)),
-    executeWith: dual(2, (self: AnyEffect, call: CallOptions) => key.use((stack) => stack.executeWith(self, call))),
+    execute: (self: AnyEffect) => through((stack) => stack.execute(self)),
+    executeWith: dual(2, (self: AnyEffect, call: CallOptions) => through((stack) => stack.executeWith(self, call))),
     layer: Layer.effect(key, Effect.orDie(Effect.flatMap(declared, makeStack<O>))),
     layerConfig: Layer.effect(
       key,

@@ -9,6 +9,7 @@ import { cheapError } from "../errors.ts"
 import { suggest } from "../options/problems.ts"
 import { type Reconfigure, reconfigurer, validate } from "../options/settings.ts"
 import type { AnyEffect } from "../pipeline/call.ts"
+import { type Decision, nestable, startWork } from "../pipeline/decisions.ts"
 import { fromStage } from "../pipeline/stage.ts"
 import { Admissions } from "../telemetry/admissions.ts"
 import { annotate, annotateError, makeMonitor, type Observable } from "../telemetry/monitor.ts"
@@ -149,16 +150,19 @@ export const makeExecutor: (options: unknown) => Effect.Effect<Untyped, InvalidO
 
     return {
       ...monitor.observable,
-      run: (task, input, { transfer = [] } = {}) =>
-        Effect.withFiber((fiber) => {
+      run: (task, input, { transfer = [] } = {}) => {
+        const run = (fiber: AnyFiber, outer?: Decision): AnyEffect => {
           const wires = tasks.get(task)
           if (wires === undefined) {
             const fix = suggest(String(task), [...tasks.keys()])
             return Effect.die(new TypeError(`Executor "${name}" has no task ${JSON.stringify(task)}; ${fix}`))
           }
           annotate(fiber, "executor.task", task)
-          return execute(Effect.suspend(() => callTask(pool, report, { task, wires, input, transfer })))
-        }),
+          const call = execute(Effect.suspend(() => callTask(pool, report, { task, wires, input, transfer })))
+          return startWork(call, fiber, outer)
+        }
+        return nestable(Effect.withFiber(run), run)
+      },
       ready: when(pool, () => {
         const outage = pool.closed ? { death: closing, until: -Infinity } : pool.paused
         if (outage === undefined) return pool.ready ? Effect.void : undefined

@@ -1,0 +1,70 @@
+/** A decision that a policy made before a wait is made again after it. */
+import * as Effect from "effect/Effect"
+import { remainingMillis } from "../time/deadline.ts"
+import { type AnyFiber, timersOf } from "../time/timers.ts"
+import type { AnyEffect, Call, Handler } from "./call.ts"
+
+/** Records that a policy admitted a call, and links to the decisions of the policies outside it. */
+export interface Decision {
+  readonly outer: Decision | undefined
+  /** Whether an attempt that it admitted has started. */
+  started: boolean
+  /** Told that the call is joining a queue, and so is not starting now. */
+  defer?(): void
+  /**
+   * Returns nothing if the call may start now. Otherwise it returns the refusal, or a wait after which it is asked
+   * again. `onQueued` is to be called if that wait is in a queue.
+   */
+  review(fiber: AnyFiber, onQueued: () => void): AnyEffect | undefined
+}
+
+/** Tells the policies that have admitted a call that it is joining a queue. */
+export const beforeWait = (call: Call): void => {
+  for (let decision = call.decision; decision !== undefined; decision = decision.outer) decision.defer?.()
+}
+
+/** Outermost first, as they were made. */
+const review = (decision: Decision | undefined, fiber: AnyFiber, onQueued: () => void): AnyEffect | undefined =>
+  decision && (review(decision.outer, fiber, onQueued) ?? decision.review(fiber, onQueued))
+
+/** Goes on to `next` once every policy that admitted the call before its wait still admits it. */
+export const afterWait = (next: Handler, call: Call, fiber: AnyFiber): AnyEffect => {
+  // A call whose deadline has passed is refused further in, and should take no permit or probe slot on the way.
+  if (call.decision === undefined || remainingMillis(fiber) === 0) return next(call, fiber)
+  const obstacle = review(call.decision, fiber, () => beforeWait(call))
+  if (obstacle === undefined) return next(call, fiber)
+  call.waiting = true
+  return Effect.flatMap(obstacle, () => {
+    call.waitedUntil = timersOf(fiber).now()
+    return afterWait(next, call, fiber)
+  })
+}
+
+const NestedKey: unique symbol = Symbol("seawall/Nested")
+
+/** Gives the effect of a call through a policy, for a fiber that runs it at once, under the decisions of another call. */
+type Nested = (fiber: AnyFiber, outer: Decision) => AnyEffect
+
+/**
+ * Marks a new effect as a call through a policy, which does nothing before it is admitted. A policy that wraps it
+ * directly can therefore still refuse it after its wait. Any other work may have begun, and is never refused halfway.
+ */
+export const nestable = <T extends object>(effect: T & { [NestedKey]?: Nested }, nested: Nested): T => {
+  effect[NestedKey] = nested
+  return effect
+}
+
+/** The effect that runs a call's work, for a fiber that runs it at once. */
+export const startWork = (
+  work: AnyEffect & { readonly [NestedKey]?: Nested },
+  fiber: AnyFiber,
+  innermost: Decision | undefined
+): AnyEffect => {
+  if (innermost === undefined) return work
+  const nested = work[NestedKey]
+  if (nested !== undefined) return nested(fiber, innermost)
+  for (let decision: Decision | undefined = innermost; decision !== undefined; decision = decision.outer) {
+    decision.started = true
+  }
+  return work
+}

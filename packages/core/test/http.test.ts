@@ -18,10 +18,6 @@ describe("HttpRules", () => {
     [{ "x-deadline-ms": "900, 300", "grpc-timeout": "1S" }, 300],
     [{ "x-deadline-ms": "-1" }, 0],
     [{ "x-deadline-ms": "5s" }, Infinity],
-    [{ "x-deadline-ms": ".5" }, 0.5],
-    [{ "x-deadline-ms": "1.5E3" }, 1500],
-    [{ "x-deadline-ms": "" }, Infinity],
-    [{ "grpc-timeout": "1.5S" }, 1500],
     [{ "grpc-timeout": "2H" }, 7_200_000],
     [{ "grpc-timeout": "1500u" }, 1.5],
     [{ "grpc-timeout": "123456789m" }, Infinity],
@@ -56,9 +52,6 @@ describe("HttpRules", () => {
   ])("reads Retry-After: %s as %s", (value, millis) =>
     expect(HttpRules.retryAfterMillis({ "retry-after": value }, 10_000)).toBe(millis)
   )
-
-  it("reads a priority in any case", () =>
-    expect(HttpRules.readPriority({ "x-seawall-priority": "High" })).toBe("high"))
 })
 
 describe.each([

@@ -51,10 +51,7 @@ const deadlineHeader = "x-deadline-ms"
 
 const grpcUnits: Readonly<Record<string, number>> = { H: 3_600_000, M: 60_000, S: 1000, m: 1, u: 1e-3, n: 1e-6 }
 
-const readMillis = (value: string): number => {
-  const millis = decimal(value)
-  return Number.isNaN(millis) ? Infinity : Math.max(0, millis)
-}
+const readMillis = (value: string): number => (/^-?\d+(\.\d+)?$/.test(value) ? Math.max(0, Number(value)) : Infinity)
 
 const deadlineFormats: ReadonlyArray<{
   readonly name: string
@@ -64,8 +61,7 @@ const deadlineFormats: ReadonlyArray<{
   { name: deadlineHeader, read: readMillis, write: String },
   {
     name: "grpc-timeout",
-    read: (value) =>
-      /^\d{1,8}(\.\d+)?[HMSmun]$/.test(value) ? parseFloat(value) * (grpcUnits[value.slice(-1)] ?? 1) : Infinity,
+    read: (value) => (/^\d{1,8}[HMSmun]$/.test(value) ? parseInt(value) * (grpcUnits[value.slice(-1)] ?? 1) : Infinity),
     // The format allows eight digits.
     write: (millis) => (millis < 1e8 ? `${millis}m` : `${Math.min(Math.floor(millis / 1000), 99_999_999)}S`)
   },
@@ -105,6 +101,6 @@ export const priorityHeader = "x-seawall-priority"
 
 /** The priority that a request claims, if it names one. */
 export const readPriority = (headers: HeaderRecord): Priority.Priority | undefined => {
-  const claimed = first(headers[priorityHeader])?.trim().toLowerCase()
+  const claimed = first(headers[priorityHeader])
   return Priority.levels.find((level) => level === claimed)
 }

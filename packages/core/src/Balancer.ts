@@ -134,6 +134,7 @@ export const make: <T, R = never>(
     timers,
     totals,
     closed: false,
+    shouldFailOver: undefined,
     refuse(fiber) {
       totals.rejected++
       const error = refusal(name, network)
@@ -151,6 +152,7 @@ export const make: <T, R = never>(
 
   const apply = (): void => {
     network.chooser.strategy = tuning.pick ?? tuning.strategy
+    network.shouldFailOver = tuning.shouldFailOver
     ejector.configure(tuning.ejection && resolveEjection(tuning.ejection))
     const pollers = checks.update(roster.members, network.closed ? {} : tuning)
     ejector.review()

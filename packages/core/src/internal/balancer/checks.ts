@@ -47,6 +47,7 @@ export class Checks<T> {
       check: Effect.suspend(
         () => this.check?.(member.value) ?? Effect.die(new TypeError("check must return an Effect"))
       ),
+      isNeutral: (result: unknown) => result === "neutral",
       changed: (state: State) => {
         const from = member.state
         member.state = state

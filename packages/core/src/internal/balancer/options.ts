@@ -35,8 +35,16 @@ export type Picker<T> = (
 export interface Tuning<T, R = never> extends BalancerSettings {
   /** A custom strategy, in place of `strategy`. */
   readonly pick?: Picker<T> | undefined
-  /** Turns active health checks on. It gives one run of a target's check, as for `Health`. */
-  readonly check?: ((value: T) => Effect.Effect<CheckResult, unknown, R | Scope.Scope>) | undefined
+  /**
+   * Turns active health checks on. It gives one run of a target's check, as for `Health`. A run that gives `"neutral"`
+   * says nothing of the target.
+   */
+  readonly check?: ((value: T) => Effect.Effect<CheckResult | "neutral", unknown, R | Scope.Scope>) | undefined
+  /**
+   * Turns failover on. It says whether an error shows that the target never got the call, as a refused connection does.
+   * Such a call goes to another target at once, and the policies around the balancer see one attempt.
+   */
+  readonly shouldFailOver?: ((error: unknown) => boolean) | undefined
 }
 
 export interface Named<T, R = never> extends Tuning<T, R>, Classifier {
@@ -53,6 +61,7 @@ const namedFields = <T>(): Field.FieldsOf<Named<T>> => ({
   ...balancerFields,
   pick: Field.callback(),
   check: Field.callback(),
+  shouldFailOver: Field.callback(),
   ...Field.classifier
 })
 

@@ -1,14 +1,16 @@
+import type * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { constVoid } from "effect/Function"
 import type { NoHealthyTarget } from "../../Errors.ts"
 import { CurrentPermit, Held } from "../concurrency/permits.ts"
-import { type AnyExit, Call, type Handler } from "../pipeline/call.ts"
-import { classify, inheriting } from "../pipeline/classify.ts"
+import { type AnyEffect, type AnyExit, Call, type Handler } from "../pipeline/call.ts"
+import { classify, failureOf, inheriting } from "../pipeline/classify.ts"
 import type { CallOptions, Classifier, Outcome } from "../pipeline/hooks.ts"
 import { chain, type Classified, fromStage, type Stage } from "../pipeline/stage.ts"
 import { annotate } from "../telemetry/monitor.ts"
+import { remainingMillis } from "../time/deadline.ts"
 import type { AnyFiber, Timers } from "../time/timers.ts"
 import type { Ejector } from "./ejector.ts"
 import type { Member } from "./member.ts"
@@ -36,6 +38,7 @@ export interface Network<T> {
   readonly timers: Timers
   readonly totals: { active: number; successes: number; failures: number }
   closed: boolean
+  shouldFailOver: ((error: unknown) => boolean) | undefined
   /** Counts and reports a call that got no target. */
   readonly refuse: (fiber: AnyFiber) => NoHealthyTarget
 }
@@ -101,13 +104,26 @@ const untried = <T>(usable: ReadonlyArray<Member<T>>, latest: Lease<T>): Readonl
   return well.length > 0 ? well : left
 }
 
-const choose = <T>(network: Network<T>, latest: Lease<T> | undefined, fiber: AnyFiber): Member<T> | undefined => {
+/** The targets that one attempt has failed over from, and its error if no other takes it. */
+interface Failover<T> {
+  readonly from: ReadonlyArray<Member<T>>
+  readonly cause: Cause.Cause<unknown>
+  readonly neutral: boolean
+}
+
+const choose = <T>(
+  network: Network<T>,
+  latest: Lease<T> | undefined,
+  failover: Failover<T> | undefined,
+  fiber: AnyFiber
+): Member<T> | undefined => {
   const { roster, ejector, chooser } = network
   if (ejector.nextReturn !== Infinity) ejector.advance(network.timers.now())
-  if (roster.usable.length === 0 || network.closed) return undefined
+  const usable = failover === undefined ? roster.usable : roster.usable.filter((it) => !failover.from.includes(it))
+  if (usable.length === 0 || network.closed) return undefined
   return latest === undefined
     ? chooser.first(roster.preferred, roster.even, fiber)
-    : chooser.later(untried(roster.usable, latest), fiber)
+    : chooser.later(untried(usable, latest), fiber)
 }
 
 const count = <T>({ network, member, counts }: Lease<T>, outcome: Outcome, late: boolean): void => {
@@ -159,17 +175,19 @@ const record = <T>(network: Network<T>, lease: Lease<T>, outcome: Outcome, exit:
   if (lease.counts && telling) ejector.timed(member, took, now)
 }
 
-const arrive =
-  <T>(network: Network<T>, classifier: Classifier, next: Handler): Handler =>
-  (call, fiber) => {
+const arrive = <T>(network: Network<T>, classifier: Classifier, next: Handler): Handler => {
+  const onTarget = (call: Call, fiber: AnyFiber, failover?: Failover<T>): AnyEffect => {
     const context = fiber.context
     // `setOut` is the outermost stage of the same pipeline.
     const journey = call.root as Journey<T>
     let lease: Lease<T> | undefined
-    return Effect.onExitPrimitive(
+    let outcome: Outcome | undefined
+    const attempt = Effect.onExitPrimitive(
       Effect.suspend(() => {
-        const member = choose(network, journey.latest, fiber)
-        if (member === undefined) return Effect.fail(network.refuse(fiber))
+        const member = choose(network, journey.latest, failover, fiber)
+        if (member === undefined) {
+          return failover === undefined ? Effect.fail(network.refuse(fiber)) : Effect.failCause(failover.cause)
+        }
         journey.latest = lease = new Lease(network, member, journey.latest, fiber.getRef(CurrentPermit))
         fiber.setContext(Context.addUnsafe(context, CurrentPermit.key, lease))
         annotate(fiber, "balancer.target", member.id)
@@ -179,11 +197,25 @@ const arrive =
         if (lease === undefined) return undefined
         fiber.setContext(context)
         lease.release()
-        record(network, lease, classify(exit, classifier, call, fiber), exit, journey)
+        outcome = classify(exit, classifier, call, fiber)
+        record(network, lease, outcome, exit, journey)
         return undefined
       }
     )
+    const { shouldFailOver } = network
+    if (shouldFailOver === undefined) return attempt
+    return Effect.catchCause(attempt, (cause) => {
+      const failure = failureOf(cause)
+      if (lease === undefined || failure === undefined || remainingMillis(fiber) === 0) return Effect.failCause(cause)
+      if (!shouldFailOver(failure.error)) return Effect.failCause(cause)
+      // The dependency has failed only if every target has, so a later failure does not replace a neutral error.
+      const keepsEarlier = failover?.neutral === true && outcome === "failure"
+      const error = keepsEarlier ? failover : { cause, neutral: outcome !== "failure" }
+      return onTarget(call, fiber, { ...error, from: [...(failover?.from ?? []), lease.member] })
+    })
   }
+  return (call, fiber) => onTarget(call, fiber)
+}
 
 /** The balancer as the innermost stage under `outer`, whose own errors are `E`. */
 export const route = <T, E>(network: Network<T>, outer: ReadonlyArray<Stage>, hooks: Classifier): Balanced<T, E> => {

@@ -60,6 +60,7 @@ class Lease<T> extends Held {
     this.member = member
     this.era = member.conduct.ejections
     this.startedAt = network.ejector.timesAttempts ? network.timers.now() : undefined
+    if (this.startedAt !== undefined) network.timers.stalls?.watchAttempt(this.startedAt)
     this.previous = previous
     this.network = network
     network.totals.active++
@@ -168,6 +169,8 @@ const record = <T>(network: Network<T>, lease: Lease<T>, outcome: Outcome, exit:
   if (outcome === "failure") return
   if (startedAt === undefined) return
   const now = timers.now()
+  // Time that this process stood still says nothing of the target.
+  if ((timers.stalls?.between(startedAt, now) ?? 0) > 0) return
   const took = now - startedAt
   // A slow target loses every hedge, and would never be timed. It took at least as long as it had run when it lost.
   const telling = outcome === "success" || (took > journey.wonIn && Exit.hasInterrupts(exit))

@@ -3,37 +3,10 @@ import { existsSync, readFileSync, renameSync, writeFileSync } from "node:fs"
 import { dirname, join } from "node:path"
 import { describe, expect, it } from "vitest"
 import { certificates } from "./support/certificates.ts"
+import { configFor, launch, listening, serve, unready } from "./support/gatewayProcess.ts"
 import { deadUrl, eventually, hang, open, read, send, upstream } from "./support/http.ts"
 import { node, scratchFolder, seawall } from "./support/process.ts"
 import { describeWith } from "./support/programs.ts"
-
-const configFor = (target, top = "", pool = "") => `
-listen: 127.0.0.1:0
-admin: 127.0.0.1:0
-${top}
-pools:
-  main: { targets: [${target}], ${pool} }
-routes:
-  - { path: /, pool: main }
-`
-
-const launch = (text, nodeArgs = []) => {
-  const file = join(scratchFolder(), "seawall.yaml")
-  writeFileSync(file, text)
-  return { ...node([...nodeArgs, "packages/gateway/bin/seawall.js", "gateway", file]), file }
-}
-
-const listening = async (process) => {
-  const { output } = process
-  const [, url, admin] = await eventually(() =>
-    /on (\S+), admin on (\S+)\n/.exec(output.stdout + output.stderr).slice()
-  )
-  return { ...process, url, admin, logged: (line) => eventually(() => expect(output.stderr).toMatch(line)) }
-}
-
-const serve = (text) => listening(launch(text))
-
-const unready = (admin) => eventually(async () => expect((await send(admin, "/health/ready")).status).toBe(503))
 
 const hook = (code) => ["--import", `data:text/javascript,${encodeURIComponent(code)}`]
 

@@ -12,6 +12,7 @@ import { makeTraffic } from "./traffic/traffic.ts"
 
 export interface AdminPort {
   readonly url: string
+  readonly endKeepAlive: () => void
   readonly record: (visit: Visit) => void
   readonly update: (next: GatewayConfig) => Effect.Effect<void>
 }
@@ -23,9 +24,11 @@ export const openAdminPort = Effect.fnUntraced(function* (
   const traffic = yield* makeTraffic
   traffic.configure(config)
   const admin = yield* makeAdmin({ ...sources, traffic, config: config.admin })
-  const { url } = yield* listen({ address: adminAddress(config.admin), drainMillis: () => 0 }, admin.listener)
+  const address = adminAddress(config.admin)
+  const { url, endKeepAlive } = yield* listen({ address, drainMillis: () => 0 }, admin.listener)
   return {
     url,
+    endKeepAlive,
     record: traffic.record,
     update: (next) =>
       Effect.sync(() => {

@@ -89,6 +89,7 @@ const serve = Effect.fnUntraced(function* (
   yield* Effect.acquireRelease(serving.set(Health.healthy), () =>
     Effect.gen(function* () {
       listener.endKeepAlive()
+      admin?.endKeepAlive()
       yield* serving.set(Health.unhealthy("It is shutting down."))
       // An application that has its own health says for itself when it is draining.
       if (ownsHealth) yield* health.setDraining(true)

@@ -1,4 +1,5 @@
 import { describe, expect, it } from "vitest"
+import { durableProxy } from "../durableSupport.ts"
 import { proxy, upstream } from "../support.ts"
 
 describe("a target's path and a stripped prefix", () => {
@@ -20,6 +21,17 @@ describe("a target's path and a stripped prefix", () => {
   ])("target %j, route %s: %s is sent as %s", async (base, path, asked, sent) => {
     const service = await upstream()
     await (await proxy(service.url + base, {}, { path, stripPrefix: true })).send(asked)
+    expect(service.seen.map(({ url }) => url)).toEqual([sent])
+  })
+
+  it.each([
+    ["/orders?page=2", "/v2/orders?page=2"],
+    ["/orders/?page=2", "/v2/orders/?page=2"]
+  ])("holds for a durable request to %s", async (path, sent) => {
+    const service = await upstream()
+    const route = { path: "/orders", stripPrefix: true }
+    const { post, reaches } = await durableProxy(`${service.url}/v2/orders`, {}, { route })
+    await reaches(await post("key", { path }))
     expect(service.seen.map(({ url }) => url)).toEqual([sent])
   })
 

@@ -46,7 +46,7 @@ describe("an answer", () => {
     const client = rawClient(url, `${method} / HTTP/1.1\r\nHost: x\r\n\r\n`.repeat(2))
     await eventually(() => expect(statusesOf(client)).toEqual([parseInt(head), parseInt(head)]))
     expect(client.received()).not.toMatch(/stray|chunked/)
-    expect(/content-length: (\d+)/.exec(client.received())?.[1]).toBe(length)
+    expect(/content-length: (\d+)/i.exec(client.received())?.[1]).toBe(length)
   })
 
   it("that is an event stream gives its headers at once, and each event as it comes", async () => {

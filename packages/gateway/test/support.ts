@@ -12,7 +12,11 @@ export const gateway = async (config) => {
   onTestFinished(close)
   const whole = (config) => ({ listen: "127.0.0.1:0", admin: "127.0.0.1:0", drainTimeout: 0, ...config })
   const logs = []
-  const logger = Logger.make(({ message, cause }) => void logs.push([message, cause.reasons].flat().join(" ")))
+  const logger = Logger.make(({ message, cause }) => {
+    const line = [message, cause.reasons].flat().join(" ")
+    // Whether this one is given depends on the machine's limit on descriptors.
+    if (!line.startsWith("limits.maxConnections is")) logs.push(line)
+  })
   const starting = Effect.provideService(Gateway.make(whole(config)), Logger.CurrentLoggers, new Set([logger]))
   const running = await Effect.runPromise(Scope.provide(starting, scope))
   return {

@@ -3,7 +3,7 @@ import { type BreakerState, type Pool, post, type Target } from "./api.ts"
 import { strip } from "./chart.ts"
 import { act, confirmed } from "./dialogs.ts"
 import { button, html, listIn, setChip, setText, type Tone, type View } from "./dom.ts"
-import { count } from "./format.ts"
+import { count, dateAndTime } from "./format.ts"
 import type { Series } from "./history.ts"
 import { poolCharts, type PoolView } from "./poolCharts.ts"
 
@@ -44,8 +44,15 @@ const stateRow = (kind: string, name: string) => {
   return { element, chip, note, bar }
 }
 
+const lastFailureOf = ({ lastFailure }: Target): string => {
+  if (lastFailure === null) return ""
+  const { cause, causeDetail, time } = lastFailure
+  return `Last failure: ${cause}${causeDetail === null ? "" : ` (${causeDetail})`}, ${dateAndTime(time)}`
+}
+
 const targetRow = ({ id }: Target): View<PoolView & { readonly target: Target }> => {
   const { element, chip, note, bar } = stateRow("target", id)
+  const failure = element.appendChild(html("span", { class: "quiet last-failure" }))
   return {
     element,
     update({ target, series, span }) {
@@ -53,6 +60,8 @@ const targetRow = ({ id }: Target): View<PoolView & { readonly target: Target }>
       setChip(chip, ...(stateAt(span.seconds.at(-1) ?? 0) ?? [target.status, "idle"]))
       note.title = target.reason ?? `${count(target.successes)} succeeded, ${count(target.failures)} failed`
       setText(note, note.title)
+      setText(failure, lastFailureOf(target))
+      failure.hidden = target.lastFailure === null
       bar.update({ span, toneAt: (time) => stateAt(time)?.[1] })
     }
   }

@@ -25,7 +25,7 @@ export const openAdminPort = Effect.fnUntraced(function* (
   traffic.configure(config)
   const admin = yield* makeAdmin({ ...sources, traffic, config: config.admin })
   const address = adminAddress(config.admin)
-  const { url, endKeepAlive } = yield* listen({ address, drainMillis: () => 0 }, admin.listener)
+  const { url, endKeepAlive } = yield* listen({ address, drainMillis: () => 0, usesReserve: true }, admin.listener)
   return {
     url,
     endKeepAlive,

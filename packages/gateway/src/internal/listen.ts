@@ -8,9 +8,16 @@ import type * as Scope from "effect/Scope"
 import type { RequestListener } from "node:http"
 import type { Server } from "node:net"
 import { formatAddress, parseAddress } from "./config/address.ts"
-import { type LimitsConfig, type ListenerConfig, resolveLimits, type TlsConfig } from "./config/listener.ts"
+import {
+  type Limits,
+  type LimitsConfig,
+  type ListenerConfig,
+  resolveLimits,
+  type TlsConfig
+} from "./config/listener.ts"
+import { logShortage, warnOfLimit } from "./resources.ts"
 import { type ListenerStats, makeServer } from "./server.ts"
-import { invalidOption, readListenerTls } from "./tls.ts"
+import { type Identity, invalidOption, readListenerTls } from "./tls.ts"
 
 /** The gateway could not listen on one of its addresses. */
 export class ListenFailed extends Schema.TaggedError<ListenFailed>("seawall/ListenFailed")("ListenFailed", {
@@ -45,6 +52,8 @@ export interface ListenOptions extends ListenerConfig {
   readonly drainMillis: () => number
   /** Sees each request that the listener refuses itself, before it does. */
   readonly observe?: RequestListener | undefined
+  /** Lets it take the descriptors that other listeners leave in reserve, so that it responds when they cannot. */
+  readonly usesReserve?: boolean | undefined
 }
 
 export interface Listening {
@@ -61,15 +70,20 @@ export const listen = Effect.fnUntraced(function* (
   options: ListenOptions,
   serve: RequestListener
 ): Effect.fn.Return<Listening, ListenFailed | InvalidOptions, Scope.Scope> {
-  const { address, drainMillis, observe = constVoid } = options
+  const { address, drainMillis, observe = constVoid, usesReserve = false } = options
   const fork = Effect.runForkWith(yield* Effect.context<never>())
   const onDefect = (defect: unknown): void =>
     void fork(Effect.logError("The gateway could not handle a request", Cause.die(defect)))
-  const hooks = { serve, observe, onDefect }
+  const onShortage = (): void => void fork(logShortage("EMFILE"))
+  const hooks = { serve, observe, onDefect, onShortage: usesReserve ? undefined : onShortage }
   const { server, configure, stats, endKeepAlive, drain } = makeServer(hooks, resolveLimits(options.limits))
+  const apply = (identity: Identity | undefined, limits: Limits): Effect.Effect<void> => {
+    configure(identity, limits)
+    return usesReserve ? Effect.void : warnOfLimit(limits.maxConnections)
+  }
   const update: Listening["update"] = (tls, limits) =>
     (tls === undefined) === (options.tls === undefined)
-      ? Effect.map(readListenerTls(tls), (identity) => configure(identity, resolveLimits(limits)))
+      ? Effect.flatMap(readListenerTls(tls), (identity) => apply(identity, resolveLimits(limits)))
       : Effect.fail(invalidOption("tls", `cannot be ${tls === undefined ? "removed" : "added"} without a restart`))
 
   yield* update(options.tls, options.limits)

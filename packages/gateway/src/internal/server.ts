@@ -5,10 +5,13 @@ import { createServer as createTlsServer } from "node:tls"
 import type { Limits } from "./config/listener.ts"
 import { ClientRequest } from "./listener/clientRequest.ts"
 import { Connection, type Response, type Tally } from "./listener/connection.ts"
+import { endings } from "./listener/ending.ts"
 import { refusals } from "./listener/refusals.ts"
 import { refusalOf, screen } from "./listener/screen.ts"
-import { reset, tcpOf } from "./listener/sockets.ts"
+import { tcpOf } from "./listener/sockets.ts"
+import { afterReads } from "./proxy/afterReads.ts"
 import { refusals as gatewayRefusals, type Refusal } from "./proxy/respond.ts"
+import { reserveOf } from "./resources.ts"
 import type { Identity } from "./tls.ts"
 
 /** How often the limits on slow clients are checked, and so how late they may act. */
@@ -21,6 +24,8 @@ const MAX_EXCESS = 1024
 const LAST_ACCEPTS = 250
 
 const TLS_HANDSHAKE = 0x16
+
+const outOfDescriptors: Refusal = { ...gatewayRefusals.outOfResources, causeDetail: "EMFILE" }
 
 export interface ListenerStats {
   /** Clients' connections that are open, and how many of them are WebSockets. */
@@ -36,6 +41,8 @@ export interface Hooks {
   /** Sees a request that the listener is about to refuse, which `serve` never will. */
   readonly observe: RequestListener
   readonly onDefect: (defect: unknown) => void
+  /** Told of each connection that is turned away to keep descriptors in reserve. Without it, none is. */
+  readonly onShortage: (() => void) | undefined
 }
 
 export interface Drainable {
@@ -86,7 +93,7 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
     // After an offer that is passed over, Node drops whatever else came in the same packet.
     if (!keepsAlive || request.offersUpgrade) response.shouldKeepAlive = false
     try {
-      refusal = connection.excess ? refusals.connections : (refusal ?? screen(request))
+      refusal = connection.excess ?? refusal ?? screen(request)
       if (refusal === undefined) return hooks.serve(request, response)
       hooks.observe(request, response)
       request.reject(refusal)
@@ -99,7 +106,9 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
   const onHandover = (request: ClientRequest, head: Buffer, refusal?: Refusal): void => {
     const socket = request.socket.on("error", constVoid)
     // Node has stopped serving the connection, so an answer that is still in progress on it could not finish.
-    if (connections.get(tcpOf(socket))?.answering !== false) return reset(socket)
+    const connection = connections.get(tcpOf(socket))
+    if (connection === undefined) return void socket.destroy()
+    if (connection.answering) return connection.reset(endings.badPipelining)
     if (head.length > 0) socket.unshift(head)
     onRequest(request, responseOn(socket, request), refusal)
   }
@@ -146,9 +155,12 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
   }
 
   const server = createTcpServer({ allowHalfOpen: true, noDelay: true }, (tcp) => {
-    const excess = connections.size - totals.excess >= limits.maxConnections
-    if (excess && totals.excess >= MAX_EXCESS) {
-      tally(refusals.connections)
+    const reserve = hooks.onShortage && reserveOf(tcp)
+    if (reserve !== undefined) hooks.onShortage?.()
+    const full = connections.size - totals.excess >= limits.maxConnections
+    const excess = reserve !== undefined ? outOfDescriptors : full ? refusals.connections : undefined
+    if (excess !== undefined && (reserve === "admin" || totals.excess >= MAX_EXCESS)) {
+      tally(excess)
       return void tcp.destroy()
     }
     const connection = new Connection(tcp, excess, performance.now(), tally)
@@ -165,10 +177,12 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
   server.once("listening", () => {
     // This starts Node's watch on `headersTimeout`, and `close` stops it.
     http.emit("listening")
-    const checks = setInterval(() => {
+    const checkAll = (): void => {
       const now = performance.now()
       for (const connection of connections.values()) connection.check(now, limits)
-    }, CHECK_INTERVAL).unref()
+    }
+    // After a stall of this process, a client seems to have been silent until what it sent has been read.
+    const checks = setInterval(() => afterReads(checkAll), CHECK_INTERVAL).unref()
     server.once("close", () => {
       clearInterval(checks)
       http.close()
@@ -178,6 +192,11 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
   const endKeepAlive = (): void => {
     keepsAlive = false
     for (const connection of connections.values()) connection.closeAfterAnswer()
+  }
+
+  const closeUnused = (): void => {
+    const now = performance.now()
+    for (const connection of connections.values()) connection.closeIfUnused(now)
   }
 
   /**
@@ -214,10 +233,7 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
       endKeepAlive()
       const start = performance.now()
       const close = (): void => {
-        const sweep = setInterval(() => {
-          const now = performance.now()
-          for (const connection of connections.values()) connection.closeIfUnused(now)
-        }, 20)
+        const sweep = setInterval(() => afterReads(closeUnused), 20)
         const limit = setTimeout(
           () => connections.forEach((connection) => connection.abort()),
           Math.min(Math.max(0, start + millis - performance.now()), 2 ** 31 - 1)

@@ -122,14 +122,19 @@ describe("recent events", () => {
     const admin = await fromFile(onePool(await deadUrl(), { circuitBreaker: {} }))
     await admin.post(breaker("force-closed"))
     await admin.send("/")
-    await admin.sees("RequestFailed", [{ count: 1, message: "A request to / failed with 502 UpstreamFailed." }])
+    await admin.sees("RequestFailed", [
+      { count: 1, message: "A request to / failed with 502 UpstreamFailed: connection_refused." }
+    ])
+    await admin.sees("TargetFailed", [{ count: 1 }])
     await admin.sees("CircuitStateChanged", [{ count: 1 }])
     const { cursor, events } = (await admin.get("/api/events")).json
     expect((await admin.get(`/api/events?after=${cursor}`)).json).toEqual({ cursor, events: [] })
     await admin.send("/")
     await admin.sees("RequestFailed", [{ count: 2 }])
-    const { id } = events.find(({ type }) => type === "RequestFailed")
-    expect((await admin.get(`/api/events?after=${cursor}`)).json.events).toMatchObject([{ id, count: 2 }])
+    await admin.sees("TargetFailed", [{ count: 2 }])
+    const repeated = events.filter(({ type }) => type === "RequestFailed" || type === "TargetFailed")
+    const after = (await admin.get(`/api/events?after=${cursor}`)).json.events
+    expect(after.map(({ id }) => id).toSorted()).toEqual(repeated.map(({ id }) => id).toSorted())
   })
 
   it("are not even built for a request that goes well", async () => {
@@ -152,17 +157,17 @@ describe("recent events", () => {
   })
 
   it("tell of retries and ejections in a pool that a reload added", async () => {
-    const [service, dead] = [await upstream(), await deadUrl()]
+    const [service, failing] = [await upstream(), (await upstream(statuses(503))).url]
     const first = onePool(service, { bulkhead: { maxConcurrent: 5 }, circuitBreaker: {} })
     const admin = await fromFile(first)
     const balancer = { ejection: { failureThreshold: 1 } }
-    const added = { targets: [dead, service.url], retry: { initialDelay: "0s" }, balancer }
+    const added = { targets: [failing, service.url], retry: { initialDelay: "0s" }, balancer }
     admin.write({ pools: { ...first.pools, added }, routes: [{ path: "/", pool: "added" }] })
     expect((await admin.post("/api/reload")).status).toBe(200)
     await eventually(async () => {
       await admin.send("/")
       expect(await admin.events("TargetEjected")).toMatchObject([
-        { pool: "added", message: expect.stringContaining(dead) }
+        { pool: "added", message: expect.stringContaining(failing) }
       ])
     })
     await admin.sees("RetryScheduled", [{ pool: "added" }])

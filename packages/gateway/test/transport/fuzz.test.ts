@@ -104,7 +104,8 @@ const pool = { retry: { initialDelay: 0 }, bulkhead: { maxConcurrent: 100 }, cac
 const expectUnharmed = async ({ send, pool, logs }, tls) => {
   expect((await send("/well", { tls })).text).toBe("ok")
   await eventually(() => expect(pool()).toMatchObject({ active: 0, targets: [{ load: 0 }] }))
-  expect(logs).toEqual([])
+  // An upstream that resets its connections can do so before a request has been written.
+  expect(logs.filter((line) => !line.includes("cannot be reached: connection_terminated"))).toEqual([])
 }
 
 const fuzzRequests = async (options, tls) => {

@@ -7,7 +7,7 @@ import * as Stream from "effect/Stream"
 import type { GatewayEvent } from "../reload/report.ts"
 import { type Act, makeAct } from "./act.ts"
 import { EventLog, type Notice } from "./eventLog.ts"
-import { changeTags, ofDurable, ofGateway, ofHealth, ofOwnAnswers, ofPool, troubleTags } from "./notices.ts"
+import { changeTags, ofCutOffs, ofDurable, ofGateway, ofHealth, ofOwnAnswers, ofPool, troubleTags } from "./notices.ts"
 import type { AdminSources } from "./sources.ts"
 
 export interface Reloads {
@@ -66,6 +66,9 @@ export const makeFeed = Effect.fnUntraced(function* (
   // A derived component notices a change only when it is read, and there may be no probe to read it.
   yield* Effect.forkScoped(Effect.repeat(health.report, Schedule.spaced("1 second")))
   if (runs !== undefined) yield* follow(runs.events, ofDurable)
-  traffic.onOwnAnswer((answers, now) => log.add(ofOwnAnswers(answers), now))
+  traffic.onTrouble({
+    ownAnswer: (answers, now) => log.add(ofOwnAnswers(answers), now),
+    cutOff: (cutOffs, now) => log.add(ofCutOffs(cutOffs), now)
+  })
   return { startedAt, log, reloads, act: makeAct(log, yield* Effect.scope) }
 })

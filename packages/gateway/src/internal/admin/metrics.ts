@@ -13,6 +13,12 @@ const own = (name: string): string => `seawall_gateway_${name}`
 
 const CLASSES = ["none", "1xx", "2xx", "3xx", "4xx", "5xx"]
 
+const countsByCode = ({ ownAnswers }: RouteTotals): Map<string, number> => {
+  const counts = new Map<string, number>()
+  for (const { code, count } of ownAnswers.values()) counts.set(code, (counts.get(code) ?? 0) + count)
+  return counts
+}
+
 const addRoutes = (out: Exposition, routes: ReadonlyArray<RouteTotals>): void => {
   const each = <A>(read: (totals: RouteTotals) => A): ReadonlyArray<readonly [Labels, A]> =>
     routes.map((totals) => [{ route: totals.route, pool: totals.pool }, read(totals)])
@@ -20,7 +26,13 @@ const addRoutes = (out: Exposition, routes: ReadonlyArray<RouteTotals>): void =>
     each(read).flatMap(([labels, counts]) => Array.from(counts, ([key, n]): Sample => [{ ...labels, [label]: key }, n]))
 
   const classes = by("status", ({ byClass }) => CLASSES.map((name, index) => [name, byClass[index] ?? 0]))
-  const codes = by("code", ({ byCode }) => Array.from(byCode, ([code, { count }]) => [code, count]))
+  const codes = by("code", countsByCode)
+  const refusalCauses = each(({ ownAnswers }) => ownAnswers).flatMap(([labels, all]) =>
+    Array.from(all.values(), ({ code, cause, count }): Sample => [{ ...labels, code, cause }, count])
+  )
+  const cutOffCauses = each(({ cutOffs }) => cutOffs).flatMap(([labels, all]) =>
+    Array.from(all.values(), ({ by, cause, count }): Sample => [{ ...labels, ended_by: by, cause }, count])
+  )
   const toHeaders = each((totals) => totals.toHeaders)
   const toEnd = each((totals) => totals.toEnd)
   const cutOff = each((totals) => totals.cutOff)
@@ -29,6 +41,8 @@ const addRoutes = (out: Exposition, routes: ReadonlyArray<RouteTotals>): void =>
   out.counter(own("requests_total"), "Requests that have ended, by the class of their status", classes)
   out.counter(own("refusals_total"), "Requests that the gateway answered with an error of its own, by its code", codes)
   out.counter(own("responses_cut_off_total"), "Answers whose connection closed before their end", cutOff)
+  out.counter(own("refusal_causes_total"), "The gateway's own errors, by code and cause", refusalCauses)
+  out.counter(own("cut_off_causes_total"), "Requests that were cut off, by who ended them and why", cutOffCauses)
   out.histogram(
     own("response_headers_seconds"),
     "Time until the answer began, for requests that were let in",
@@ -46,10 +60,16 @@ const addTargets = (out: Exposition, pools: ReadonlyArray<PoolStatus>): void => 
   const active = each(({ load }) => load)
   const attempts = each(({ attempts }) => attempts)
   const failures = each(({ failures }) => failures)
+  const causes = pools.flatMap(({ name: pool, targets }) =>
+    targets.flatMap(({ id: target, failureCauses }) =>
+      Object.entries(failureCauses).map(([cause, count]): Sample => [{ pool, target, cause }, count])
+    )
+  )
   out.gauge(own("target_up"), "Whether a target is neither unhealthy nor ejected", up)
   out.gauge(own("target_active"), "Attempts that a target is running", active)
   out.counter(own("target_attempts_total"), "Attempts sent to a target", attempts)
   out.counter(own("target_failures_total"), "Attempts that a target failed", failures)
+  out.counter(own("target_failure_causes_total"), "Attempts that a target failed, by cause", causes)
 }
 
 const addListener = (out: Exposition, stats: ListenerStats): void => {

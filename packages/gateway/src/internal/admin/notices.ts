@@ -3,10 +3,11 @@ import type { Health } from "@seawall/core"
 import * as Duration from "effect/Duration"
 import { memoize } from "effect/Function"
 import type { DurableEvent } from "../durable/types.ts"
+import { describeCause } from "../pool/failures.ts"
 import type { PoolEvent } from "../pool/pool.ts"
 import { describeChanges, describeWarnings } from "../reload/describe.ts"
 import type { GatewayEvent } from "../reload/report.ts"
-import type { OwnAnswers } from "../traffic/traffic.ts"
+import type { CutOffs, OwnAnswers } from "../traffic/traffic.ts"
 import type { Notice } from "./eventLog.ts"
 import type { BreakerState } from "./schemas.ts"
 
@@ -15,6 +16,7 @@ export const changeTags = ["CircuitStateChanged", "TargetHealthChanged", "Target
 
 /** What may happen to every request while a pool is in trouble. Refusals are not here, since visits tell of them. */
 export const troubleTags = [
+  "TargetFailed",
   "RetryScheduled",
   "RetryGaveUp",
   "HedgeStarted",
@@ -76,6 +78,10 @@ const wordsFor = (event: NotedEvent): Words => {
     }
     case "TargetReturned":
       return ["info", `${event.target} is back from its ejection.`, event.target]
+    case "TargetFailed": {
+      const { target, cause, causeDetail } = event
+      return ["warning", `An attempt on ${target} failed: ${describeCause(cause, causeDetail)}.`, `${cause} ${target}`]
+    }
     case "RetryScheduled":
       return ["info", "A failed attempt is being retried."]
     case "RetryGaveUp":
@@ -107,11 +113,15 @@ export const ofHealth = (event: Extract<Health.Event, { readonly _tag: "HealthCh
   return { type: event._tag, level, pool: null, message, subject }
 }
 
+const aRequestTo = (route: string | undefined): string => (route === undefined ? "A request" : `A request to ${route}`)
+
 /** Under overload this runs for every request, so the words are made once. */
 export const ofOwnAnswers: (answers: OwnAnswers) => Notice = memoize(
-  ({ route, pool, status, code, ending }: OwnAnswers): Notice => {
+  ({ route, pool, status, code, cause, ending }: OwnAnswers): Notice => {
     const refused = ending === "refusal"
-    const message = `A request${route === undefined ? "" : ` to ${route}`} ${refused ? "was refused" : "failed"} with ${status} ${code}.`
+    // Any other code says all that its cause would.
+    const why = code === "UpstreamFailed" ? `${code}: ${cause}` : code
+    const message = `${aRequestTo(route)} ${refused ? "was refused" : "failed"} with ${status} ${why}.`
     return {
       type: refused ? "Refused" : "RequestFailed",
       level: refused ? "warning" : "error",
@@ -121,6 +131,13 @@ export const ofOwnAnswers: (answers: OwnAnswers) => Notice = memoize(
     }
   }
 )
+
+const cutOffLevels = { client: "info", gateway: "warning", upstream: "error" } as const
+
+export const ofCutOffs: (cutOffs: CutOffs) => Notice = memoize(({ route, pool, by, cause }: CutOffs): Notice => {
+  const message = `${aRequestTo(route)} was cut off by the ${by}: ${cause}.`
+  return { type: "CutOff", level: cutOffLevels[by], pool: pool ?? null, message, subject: message }
+})
 
 export const ofGateway = (event: GatewayEvent): Notice => {
   const whole = { type: event._tag, pool: null }

@@ -15,7 +15,21 @@ export const Target = Schema.Struct({
   attempts: Schema.Int,
   successes: Schema.Int,
   failures: Schema.Int,
-  ejections: Schema.Int
+  ejections: Schema.Int,
+  lastFailure: described(
+    Schema.NullOr(
+      Schema.Struct({
+        cause: described(Schema.String, "Such as connection_refused, http_response_timeout or http_5xx."),
+        causeDetail: described(
+          Schema.NullOr(Schema.String),
+          "The system's code, the parser's complaint or the status."
+        ),
+        time: time("When it failed")
+      })
+    ),
+    "The latest attempt that counted against it."
+  ),
+  failureCauses: described(Schema.Record(Schema.String, Schema.Int), "How many attempts have failed for each cause.")
 }).annotate({ identifier: "Target" })
 export type Target = typeof Target.Type
 

@@ -3,6 +3,7 @@ import type { Socket } from "node:net"
 import type { Limits } from "../config/listener.ts"
 import { type Refusal, render } from "../proxy/respond.ts"
 import type { ClientRequest } from "./clientRequest.ts"
+import { type Ending, endings, noteEnding } from "./ending.ts"
 import { refusals } from "./refusals.ts"
 import { bytesSent, reset } from "./sockets.ts"
 
@@ -41,8 +42,8 @@ export class Connection {
   readonly tcp: Socket
   /** What HTTP is spoken on. Under TLS there is none until the handshake is over. */
   socket: Socket | undefined = undefined
-  /** Whether it came when `maxConnections` were open, and so is only to be refused. */
-  readonly excess: boolean
+  /** Its refusal, if it came when `maxConnections` were open or descriptors were short, and is only to be refused. */
+  readonly excess: Refusal | undefined
   private readonly openedAt: number
   private readonly tally: Tally
   private latest: Response | undefined = undefined
@@ -55,7 +56,7 @@ export class Connection {
   private readonly leftover = new Stall()
   private readonly idleness = new Stall()
 
-  constructor(tcp: Socket, excess: boolean, now: number, tally: Tally) {
+  constructor(tcp: Socket, excess: Refusal | undefined, now: number, tally: Tally) {
     this.tcp = tcp
     this.excess = excess
     this.openedAt = now
@@ -91,7 +92,7 @@ export class Connection {
     const socket = response.req.socket
     if (socket.writableEnded || socket.destroyed || this.latest?.shouldKeepAlive === false) {
       response.req.resume()
-      if (++this.ignored > PIPELINE) reset(socket)
+      if (++this.ignored > PIPELINE) this.reset(endings.badPipelining)
       return false
     }
     if (response.socket === null) {
@@ -141,13 +142,13 @@ export class Connection {
     const age = now - this.openedAt
     // The reading is kept up, so that a drain need not wait for a connection that has long been idle.
     this.idleFor(now)
-    if (this.excess && age >= EXCESS_TIME) return this.close()
+    if (this.excess !== undefined && age >= EXCESS_TIME) return this.close()
     if (socket === undefined) return age >= limits.headersTimeout ? this.close() : undefined
 
     const unsent = socket.writableLength > 0
     if (this.download.measure(unsent ? bytesSent(socket) : undefined, now) >= limits.downloadIdleTimeout) {
       this.tally({ code: "DownloadTimedOut" })
-      return reset(socket)
+      return this.reset(endings.clientNotReading)
     }
 
     const uploading = latest?.req.complete === false
@@ -168,7 +169,13 @@ export class Connection {
   /** Closes it so that the client cannot take what it has for a whole answer. */
   abort(): void {
     if (this.idle) this.close()
-    else reset(this.socket ?? this.tcp)
+    else this.reset(endings.shutdown)
+  }
+
+  reset(ending: Ending): void {
+    const socket = this.socket ?? this.tcp
+    noteEnding(socket, ending)
+    reset(socket)
   }
 
   private idleFor(now: number): number {

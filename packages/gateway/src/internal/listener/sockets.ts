@@ -3,11 +3,14 @@ import type { Socket } from "node:net"
 
 interface Internals {
   readonly _parent?: Socket | null
-  readonly _handle?: { readonly bytesWritten: number; readonly writeQueueSize: number } | null
+  readonly _handle?: { readonly fd: number; readonly bytesWritten: number; readonly writeQueueSize: number } | null
 }
 
 /** The TCP socket under a TLS one, or else the socket itself. */
 export const tcpOf = (socket: Socket): Socket => (socket as Internals)._parent ?? socket
+
+/** The number of a socket's file descriptor. It is negative on Windows, and before the socket has one. */
+export const descriptorOf = (socket: Socket): number => (socket as Internals)._handle?.fd ?? -1
 
 /** How many bytes the system has taken. Unlike `bytesWritten`, it moves while one large write is being read. */
 export const bytesSent = (socket: Socket): number => {

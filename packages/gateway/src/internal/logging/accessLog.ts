@@ -24,6 +24,8 @@ const lineOf = (visit: Visit): string =>
       path: visit.path,
       status: visit.status,
       code: visit.code,
+      cause: visit.cause ?? visit.ending?.cause,
+      causeDetail: visit.cause === undefined ? visit.ending?.causeDetail : visit.causeDetail,
       route: visit.route,
       pool: visit.pool,
       target: visit.target,
@@ -33,7 +35,8 @@ const lineOf = (visit: Visit): string =>
       totalMillis: rounded(visit.totalMillis),
       bytesIn: visit.bytesIn,
       bytesOut: visit.bytesOut,
-      cutOff: visit.cutOff
+      cutOff: visit.cutOff,
+      endedBy: visit.ending?.by
     })
   )
 

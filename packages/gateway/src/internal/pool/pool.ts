@@ -2,8 +2,9 @@ import { Balancer, Health, type InvalidOptions } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/config"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
+import * as PubSub from "effect/PubSub"
 import type * as Scope from "effect/Scope"
-import type * as Stream from "effect/Stream"
+import * as Stream from "effect/Stream"
 import type { PoolConfig } from "../config/pool.ts"
 import type { Destination } from "../proxy/forward.ts"
 import type { Fetch } from "../proxy/reply.ts"
@@ -11,13 +12,14 @@ import { hold, type MakePart, type Part } from "../reload/part.ts"
 import { Sources } from "../reload/sources.ts"
 import type { Send } from "../sharing/lookup.ts"
 import { makeSharing, type Sharing } from "../sharing/sharing.ts"
+import type { TargetFailed } from "./failures.ts"
 import { makeSend } from "./send.ts"
 import { type Edition, makeEdition, type Stack, type StackEvent } from "./stack.ts"
 import { type PoolStatus, statusOf } from "./status.ts"
-import type { Target } from "./target.ts"
+import type { Target, TargetPool } from "./target.ts"
 import { holdingTargets, makeTargets, type Targets, tuningOf } from "./targets.ts"
 
-export type PoolEvent = StackEvent | Balancer.Event
+export type PoolEvent = StackEvent | Balancer.Event | TargetFailed
 
 /** A pool. It is one object for as long as its name stays in the configuration, and its properties follow reloads. */
 export interface Pool extends Destination {
@@ -54,6 +56,9 @@ export interface PlainPool extends Pick<Pool, "send" | "events" | "status" | "he
 const partsOf = (state: State | undefined): ReadonlyArray<Part<unknown>> =>
   state === undefined ? [] : [state.targets, state.policies, state.sharing]
 
+const isUsable = ({ status, weight }: Balancer.TargetStats): boolean =>
+  weight > 0 && (status === "healthy" || status === "degraded")
+
 const sharingKind = ({ cache, coalesce }: PoolConfig) => (cache === undefined ? Boolean(coalesce) : "cache")
 
 /** Makes a pool with no configuration yet. It must not be used until it has been prepared and committed. */
@@ -65,6 +70,13 @@ export const makePlainPool = Effect.fnUntraced(function* (
   const events = yield* Sources.make<PoolEvent>()
   const balancer = yield* Balancer.make<Part<Target>>({ name, targets: [] })
   yield* events.add(balancer.events)
+  const failures = yield* Effect.acquireRelease(PubSub.dropping<TargetFailed>(1024), PubSub.shutdown)
+  yield* events.add(Stream.fromPubSub(failures))
+  const forTargets: TargetPool = {
+    name,
+    publish: (event) => void PubSub.publishUnsafe(failures, event),
+    usable: () => Effect.runSync(balancer.stats).targets.filter(isUsable).length
+  }
 
   let current: State | undefined
   yield* Effect.addFinalizer(() => Effect.sync(() => partsOf(current).forEach((part) => part.release())))
@@ -81,7 +93,7 @@ export const makePlainPool = Effect.fnUntraced(function* (
     const next: State = {
       config,
       idleMillis: SettingsSchema.toMillis(config.idleTimeout ?? "60 seconds"),
-      targets: yield* makePart(makeTargets(name, config, previous?.targets.value, makePart)),
+      targets: yield* makePart(makeTargets(forTargets, config, previous?.targets.value, makePart)),
       policies: yield* makePart(
         Effect.map(edition, (made) => ({
           ...made,
@@ -114,9 +126,9 @@ export const makePlainPool = Effect.fnUntraced(function* (
         return sharing.value.fetch === send ? send(request) : sharing.during(({ fetch }) => fetch(request))
       }),
     status: Effect.suspend(() => {
-      const { config, policies, sharing } = state()
+      const { config, targets, policies, sharing } = state()
       const all = Effect.all([policies.value.stack.stats, balancer.stats, sharing.value.cacheStats])
-      return Effect.map(all, (stats) => statusOf(name, config.healthCheck !== undefined, ...stats))
+      return Effect.map(all, (stats) => statusOf(name, config.healthCheck !== undefined, targets.value, ...stats))
     }),
     health: Effect.gen(function* () {
       const breaker = yield* state().policies.value.stack.circuitBreaker?.state ?? Effect.succeed("closed")

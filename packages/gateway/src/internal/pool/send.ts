@@ -10,8 +10,7 @@ import type { Target } from "./target.ts"
 
 const classifyResult = ({ status, callerSetTheTime }: Exchange) => HttpRules.classifyStatus(status, callerSetTheTime)
 
-const classifyError = (error: unknown) =>
-  error instanceof UpstreamFailed && error.awaitedClient ? "neutral" : undefined
+const classifyError = (error: unknown) => (error instanceof UpstreamFailed && !error.counts ? "neutral" : undefined)
 
 /** Sends requests through a pool's stack and balancer, and tells those what each outcome means. */
 export const makeSend = (balanced: Balancer.Balanced<Target, Failure>, clock: Clock.Clock): Send => {
@@ -31,7 +30,7 @@ export const makeSend = (balanced: Balancer.Balanced<Target, Failure>, clock: Cl
       classifyResult,
       classifyError,
       shouldRetryResult: ({ status, headers }) => HttpRules.isRetryable(status, headers) && request.canResend,
-      shouldRetryError: (error) => request.canResend && (error instanceof UpstreamFailed || undefined),
+      shouldRetryError: (error) => request.canResend && (error instanceof UpstreamFailed ? !error.local : undefined),
       retryAfter,
       release: (exchange) =>
         Effect.sync(() => {

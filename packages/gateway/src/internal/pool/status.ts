@@ -1,4 +1,14 @@
 import type { Balancer, CircuitBreaker, Policy, ResultCache } from "@seawall/core"
+import type { TargetFailure } from "./failures.ts"
+import type { Targets } from "./targets.ts"
+
+/** A target at one instant. */
+export interface TargetStatus extends Balancer.TargetStats {
+  /** The latest attempt that counted against it, or null if none has. */
+  readonly lastFailure: TargetFailure | null
+  /** How many of its attempts have failed for each cause. */
+  readonly failureCauses: Readonly<Record<string, number>>
+}
 
 /** A pool at one instant, as `/api/pools` gives it. What the pool has no policy for is null. */
 export interface PoolStatus {
@@ -13,7 +23,7 @@ export interface PoolStatus {
   readonly breaker: CircuitBreaker.State | null
   /** Whether it has a `healthCheck`. Without one a target is `healthy` unless it is ejected, whatever it answers. */
   readonly hasHealthCheck: boolean
-  readonly targets: ReadonlyArray<Balancer.TargetStats>
+  readonly targets: ReadonlyArray<TargetStatus>
   /** The full stats of each of the pool's policies, under its key. */
   readonly policies: Policy.StackStats<Policy.Settings>
   readonly cache: ResultCache.Stats | null
@@ -22,12 +32,14 @@ export interface PoolStatus {
 export const statusOf = (
   name: string,
   hasHealthCheck: boolean,
+  { list }: Targets,
   policies: Policy.StackStats<Policy.Settings>,
   balancer: Balancer.Stats,
   cache: ResultCache.Stats | null
 ): PoolStatus => {
   const { bulkhead, adaptive, circuitBreaker, rateLimiter } = policies
   const limiter = bulkhead ?? adaptive
+  const failuresOf = new Map(list.map(({ id, value: part }) => [id, part.value.failures]))
   return {
     name,
     active: limiter?.active ?? balancer.active,
@@ -36,7 +48,10 @@ export const statusOf = (
     queued: (limiter?.queued ?? 0) + (rateLimiter?.queued ?? 0),
     breaker: circuitBreaker?.state ?? null,
     hasHealthCheck,
-    targets: balancer.targets,
+    targets: balancer.targets.map((stats) => {
+      const failures = failuresOf.get(stats.id)
+      return { ...stats, lastFailure: failures?.latest ?? null, failureCauses: { ...failures?.byCause } }
+    }),
     policies,
     cache
   }

@@ -1,4 +1,4 @@
-import { Balancer, Bulkhead, Deadline, Health, type InvalidOptions } from "@seawall/core"
+import { Balancer, Bulkhead, Deadline, Health, type InvalidOptions, Timeout } from "@seawall/core"
 import { HttpRules } from "@seawall/core/http"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
@@ -7,19 +7,30 @@ import * as Scope from "effect/Scope"
 import type { PoolConfig } from "../config/pool.ts"
 import { Exchange } from "../proxy/exchange.ts"
 import { ProxyRequest } from "../proxy/proxyRequest.ts"
-import type { UpstreamFailed } from "../proxy/upstreamFailed.ts"
-import { explainHandshake, readUpstreamTls, type UpstreamTls } from "../tls.ts"
-import { type Connections, connectionsTo } from "./connections.ts"
+import { errorWith, type UpstreamFailed } from "../proxy/upstreamFailed.ts"
+import { readUpstreamTls, type UpstreamTls } from "../tls.ts"
+import { CONNECT_TIMEOUT, type Connections, connectionsTo } from "./connections.ts"
+import { Failures, type Reporting } from "./failures.ts"
 
-const WARNING_INTERVAL = 60_000
+/** The least time that a target gets to connect before a request leaves it for another. */
+const MIN_CONNECT_TIME = 100
 
 /** How much of a health check's body is read. */
 const CHECK_BODY = 64 * 1024
 
-const judgeCheck = ({ status, died }: Exchange): Health.State => {
+/** What an exchange is for: a request's attempt, or a health check. */
+type Purpose = "attempt" | "check"
+
+type CheckResult = Health.State | "neutral"
+
+const judgeCheck = ({ status, failure }: Exchange): CheckResult => {
   if (status >= 400) return Health.unhealthy(`The check answered ${status}.`)
-  return died ? Health.unhealthy("The check's answer broke off.") : Health.healthy
+  if (failure === undefined) return Health.healthy
+  return failure.local ? "neutral" : Health.unhealthy("The check's answer broke off.")
 }
+
+const judgeFailedCheck = ({ local, reason }: UpstreamFailed): CheckResult =>
+  local ? "neutral" : Health.unhealthy(`The check failed with ${reason}.`)
 
 /** Keeps the attempt's permits for as long as its body is still coming, and judges the target by how that ends. */
 const followBody = (exchange: Exchange): Effect.Effect<Exchange> => {
@@ -54,20 +65,30 @@ export interface TargetSettings {
   readonly tls: UpstreamTls
 }
 
+/** What a target needs of its pool, which stays the same through reloads. */
+export interface TargetPool extends Reporting {
+  /** How many of its targets can take a request. */
+  readonly usable: () => number
+}
+
 /** One upstream server, and the connections to it. */
 export class Target {
+  readonly failures: Failures
+  private readonly pool: TargetPool
   private readonly id: string
   private readonly connections: Connections
   private readonly hostname: string
-  /** The path of its URL, as it was written and without trailing slashes. */
+  /** The path of its URL, as it was written. */
   private readonly ownPath: string
+  /** The same without trailing slashes, to be put before a request's path. */
   private readonly basePath: string
   private readonly preservesHost: boolean
   private readonly fixedHost: string | undefined
-  private nextWarning = 0
 
-  private constructor(url: URL, { host, serverName, tls }: TargetSettings) {
+  private constructor(url: URL, { host, serverName, tls }: TargetSettings, pool: TargetPool) {
     this.id = idOf(url)
+    this.pool = pool
+    this.failures = new Failures(pool, this.id)
     this.connections = connectionsTo(url, tls, serverName)
     this.hostname = url.hostname
     this.ownPath = url.pathname
@@ -81,9 +102,9 @@ export class Target {
     return Effect.map(readUpstreamTls(name, tls), (files) => ({ host, serverName: tls?.serverName, tls: files }))
   }
 
-  static make(url: URL, settings: TargetSettings): Effect.Effect<Target, never, Scope.Scope> {
+  static make(url: URL, settings: TargetSettings, pool: TargetPool): Effect.Effect<Target, never, Scope.Scope> {
     return Effect.acquireRelease(
-      Effect.sync(() => new Target(url, settings)),
+      Effect.sync(() => new Target(url, settings, pool)),
       (target) => Effect.promise(() => target.connections.pooled.destroy())
     )
   }
@@ -93,15 +114,15 @@ export class Target {
     request.visit.target = this.id
     request.visit.attempts++
     const { path, emptyPath } = request
-    return this.exchange(request, emptyPath ? this.ownPath + path.slice(1) : this.basePath + path, false)
+    return this.exchange(request, emptyPath ? this.ownPath + path.slice(1) : this.basePath + path, "attempt")
   }
 
   /** One run of a health check. */
-  check(path: string): Effect.Effect<Health.State> {
+  check(path: string): Effect.Effect<CheckResult> {
     const ask = (request: ProxyRequest) =>
-      Effect.flatMap(this.exchange(request, path, false), (exchange) =>
+      Effect.flatMap(this.exchange(request, path, "check"), (exchange) =>
         // Reading a small body to its end keeps the connection.
-        Effect.callback<Health.State>((resume) =>
+        Effect.callback<CheckResult>((resume) =>
           exchange.readAhead(CHECK_BODY, () => resume(Effect.succeed(judgeCheck(exchange))))
         )
       )
@@ -109,24 +130,62 @@ export class Target {
       Effect.sync(() => ProxyRequest.detached({ method: "GET", path, headers: [] })),
       ask,
       (request) => Effect.sync(() => request.close())
-    ).pipe(Effect.catch(({ reason }) => Effect.succeed(Health.unhealthy(`The check failed with ${reason}.`))))
+    ).pipe(Effect.catch((failure) => Effect.succeed(judgeFailedCheck(failure))))
   }
 
-  /** A client is told little of a failure, so one of TLS, which only the operator can mend, is logged now and then. */
-  private fail(failure: UpstreamFailed): Effect.Effect<never, UpstreamFailed> {
-    const now = performance.now()
-    if (!failure.reason.startsWith("tls_") || now < this.nextWarning) return Effect.fail(failure)
-    this.nextWarning = now + WARNING_INTERVAL
-    return Effect.andThen(Effect.logWarning(explainHandshake(this.id, failure.code)), Effect.fail(failure))
+  private fail(failure: UpstreamFailed, purpose: Purpose): Effect.Effect<never, UpstreamFailed> {
+    if (purpose === "attempt") this.failures.report(failure)
+    return Effect.andThen(this.failures.warn(failure, purpose === "check"), Effect.fail(failure))
   }
 
-  private exchange(request: ProxyRequest, path: string, fresh: boolean): Effect.Effect<Exchange, UpstreamFailed> {
+  /** Records a response that is a failure, or that becomes one by breaking off. */
+  private watch(exchange: Exchange, purpose: Purpose): Exchange {
+    const { status, callerSetTheTime, state } = exchange
+    if (purpose === "check") return exchange
+    if (HttpRules.classifyStatus(status, callerSetTheTime) === "failure") this.failures.count("http_5xx", `${status}`)
+    else if (state !== "complete") exchange.whenOver(() => exchange.failure && this.failures.report(exchange.failure))
+    return exchange
+  }
+
+  /** Ends an attempt that was interrupted, and records it if the pool's own time ran out. */
+  private interrupt(request: ProxyRequest, exchange: Exchange): Effect.Effect<void> {
+    const cause = exchange.connecting ? "connection_timeout" : "http_response_timeout"
+    const counts = !exchange.callerSetTheTime && !request.waitingOnClient
+    exchange.abort()
+    return Effect.map(
+      Deadline.remaining,
+      (left) => void (counts && Duration.isZero(left) && this.failures.count(cause))
+    )
+  }
+
+  /**
+   * A host that is off may drop packets, and never refuse. It gets half of an attempt's time, so that the rest can serve
+   * another target. One that is known to be slow to connect gets longer.
+   */
+  private limitConnecting(request: ProxyRequest, exchange: Exchange, millis: number): void {
+    const limit = Math.max(millis / 2, MIN_CONNECT_TIME, 2 * this.connections.connectMillis())
+    if (limit >= Math.min(millis, CONNECT_TIMEOUT)) return
+    const giveUp = (): void => {
+      if (!exchange.connecting || this.pool.usable() <= request.unsentCount) return
+      exchange.onResponseError(undefined, errorWith("ETIMEDOUT"))
+    }
+    const timer = Effect.runFork(Effect.map(Timeout.sleep(limit), giveUp))
+    exchange.whenOver(() => timer.interruptUnsafe())
+  }
+
+  private exchange(
+    request: ProxyRequest,
+    path: string,
+    purpose: Purpose,
+    fresh: boolean = false
+  ): Effect.Effect<Exchange, UpstreamFailed> {
     return Effect.flatMap(Deadline.remaining, (left) =>
       Effect.callback((resume) => {
         const body = request.openBody()
         const exchange: Exchange = new Exchange(body, (failure) => {
-          if (failure === undefined) resume(Effect.suspend(() => followBody(exchange)))
-          else resume(mayResend(request, exchange, failure) ? this.exchange(request, path, true) : this.fail(failure))
+          if (failure === undefined) resume(Effect.suspend(() => followBody(this.watch(exchange, purpose))))
+          else if (mayResend(request, exchange, failure)) resume(this.exchange(request, path, purpose, true))
+          else resume(this.fail(failure, purpose))
         })
         const millis = Duration.toMillis(left)
         // The upstream is told whole milliseconds, so a smaller difference is none.
@@ -150,7 +209,9 @@ export class Target {
         request.own(exchange)
         if (fresh) this.connections.dispatchFresh(options, exchange)
         else this.connections.pooled.dispatch(options, exchange)
-        return Effect.sync(() => exchange.abort())
+        if (purpose === "check") return Effect.sync(() => exchange.abort())
+        if (exchange.connecting && !exchange.callerSetTheTime) this.limitConnecting(request, exchange, millis)
+        return Effect.suspend(() => this.interrupt(request, exchange))
       })
     )
   }

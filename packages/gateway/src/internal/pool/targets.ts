@@ -7,8 +7,9 @@ import * as Struct from "effect/Struct"
 import { isDeepStrictEqual } from "node:util"
 import { type PoolConfig, urlOf } from "../config/pool.ts"
 import { Exchange } from "../proxy/exchange.ts"
+import { UpstreamFailed } from "../proxy/upstreamFailed.ts"
 import { hold, type MakePart, type Part } from "../reload/part.ts"
-import { idOf, Target, type TargetSettings } from "./target.ts"
+import { idOf, Target, type TargetPool, type TargetSettings } from "./target.ts"
 
 export interface Targets {
   readonly settings: TargetSettings
@@ -20,12 +21,12 @@ export interface Targets {
  * connections, but the balancer knows a target by its id, and so keeps its health and its ejection even then.
  */
 export const makeTargets = Effect.fnUntraced(function* (
-  name: string,
+  pool: TargetPool,
   config: PoolConfig,
   previous: Targets | undefined,
   makePart: MakePart
 ): Effect.fn.Return<Targets, InvalidOptions, Scope.Scope> {
-  const settings = yield* Target.settings(name, config)
+  const settings = yield* Target.settings(pool.name, config)
   const reusable = previous !== undefined && isDeepStrictEqual(previous.settings, settings) ? previous.list : []
   const byId = new Map(reusable.map(({ id, value }) => [id, value]))
   const list = yield* Effect.forEach(config.targets, (target) => {
@@ -33,7 +34,7 @@ export const makeTargets = Effect.fnUntraced(function* (
     const id = idOf(url)
     const weight = Predicate.isString(target) ? undefined : target.weight
     const kept = byId.get(id)
-    const part = kept === undefined ? makePart(Target.make(url, settings)) : hold(kept)
+    const part = kept === undefined ? makePart(Target.make(url, settings, pool)) : hold(kept)
     return Effect.map(part, (value) => ({ id, value, weight }))
   })
   return { settings, list }
@@ -41,12 +42,15 @@ export const makeTargets = Effect.fnUntraced(function* (
 
 type Tuning = Omit<Balancer.Options<Part<Target>>, "name" | "targets">
 
+const shouldFailOver = (error: unknown): boolean => error instanceof UpstreamFailed && error.progress === "unsent"
+
 /** Every key is there, so that as a patch it restores the defaults of those that the pool no longer has. */
 export const tuningOf = ({ balancer, healthCheck }: PoolConfig): Tuning => ({
   strategy: balancer?.strategy,
   ejection: balancer?.ejection,
   healthCheck: healthCheck && Struct.omit(healthCheck, ["path"]),
-  check: healthCheck && ((target) => target.value.check(healthCheck.path))
+  check: healthCheck && ((target) => target.value.check(healthCheck.path)),
+  shouldFailOver
 })
 
 const untilBodyEnds = (result: unknown, release: () => void): void =>

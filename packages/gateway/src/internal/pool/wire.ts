@@ -52,6 +52,10 @@ export class Wire {
     }
   }
 
+  get open(): boolean {
+    return !this.socket.destroyed
+  }
+
   /** Whether it had served a request before, and has given no byte of an answer to this one. */
   get stale(): boolean {
     return this.requests > 1 && !this.heard

@@ -19,3 +19,30 @@ export const afterReads = (step: () => void): void => {
 
 /** Goes on at that same moment. */
 export const yieldToReads: Effect.Effect<void> = Effect.callback((resume) => afterReads(() => resume(Effect.void)))
+
+export interface IdleTimer {
+  readonly refresh: () => void
+  readonly clear: () => void
+}
+
+/**
+ * Calls back once `millis` have passed with no `refresh`. Pending reads come first, since after a stall of this process
+ * the other side only seems to have been silent. It is Node's own timer, which can be pushed back at almost no cost.
+ */
+export const idleTimer = (millis: number, onIdle: () => void): IdleTimer => {
+  let due = false
+  const timer = setTimeout(() => {
+    due = true
+    afterReads(() => due && onIdle())
+  }, millis)
+  return {
+    refresh() {
+      due = false
+      timer.refresh()
+    },
+    clear() {
+      due = false
+      clearTimeout(timer)
+    }
+  }
+}

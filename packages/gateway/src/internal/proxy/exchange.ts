@@ -8,7 +8,7 @@ import type { Wire } from "../pool/wire.ts"
 import { afterReads } from "./afterReads.ts"
 import { type Spelling, spellingOf } from "./headers.ts"
 import type { BodyReader } from "./requestBody.ts"
-import { UpstreamFailed } from "./upstreamFailed.ts"
+import { errorWith, UpstreamFailed } from "./upstreamFailed.ts"
 
 /** Where the rest of a response's body goes. */
 export interface BodySink {
@@ -21,14 +21,14 @@ export interface BodySink {
 /** The connection that an exchange is on. */
 export interface Line {
   readonly wire: Wire | undefined
+  /** Tells it that no request is waiting for it to connect any more. */
+  readonly stopConnecting: () => void
 }
 
 /** How much of a body is read ahead while the policies decide what to do with its response. */
 const READ_AHEAD = 64 * 1024
 
 const abandoned = new Error("The gateway abandoned the request")
-
-const unusable = (code: string): Error => Object.assign(new Error("The answer cannot be passed on"), { code })
 
 /** How long an upstream has to read the last that a client sent through a tunnel that has closed. */
 const FLUSH = 30_000
@@ -45,8 +45,8 @@ export class Exchange implements Dispatcher.DispatchHandler {
   state: "open" | "complete" | "broken" = "open"
   /** Whether the client set the time that the upstream had: by its own deadline, or by keeping it waiting for the body. */
   callerSetTheTime = false
-  /** Whether the upstream broke the body off, as opposed to the gateway or the client giving up on it. */
-  died = false
+  /** Why the body broke off, unless it was the gateway that gave up on it. */
+  failure: UpstreamFailed | undefined = undefined
   /** The connection, once the upstream has switched it to WebSocket. The exchange is open for as long as that is. */
   socket: Socket | undefined = undefined
   line: Line | undefined = undefined
@@ -72,6 +72,16 @@ export class Exchange implements Dispatcher.DispatchHandler {
   /** Whether any of the request was written, so that the upstream may have seen it. */
   get sent(): boolean {
     return this.started && this.upload?.hasBegun() !== false
+  }
+
+  /** Whether it is still waiting for a connection. */
+  get connecting(): boolean {
+    return this.state === "open" && !this.started && this.line?.wire?.open !== true
+  }
+
+  /** Whether the upstream broke the body off, through no fault of the gateway's or the client's. */
+  get died(): boolean {
+    return this.failure?.counts === true
   }
 
   /** Whether the response says where its body ends. Otherwise an upstream that dies looks like one that has finished. */
@@ -147,7 +157,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
     const socket = (duplex as Socket).on("error", constVoid)
     if (this.state !== "open" || String(headers.upgrade).toLowerCase() !== "websocket") {
       socket.destroy()
-      return this.onResponseError(undefined, unusable("UPGRADE"))
+      return this.onResponseError(undefined, errorWith("UPGRADE"))
     }
     socket.allowHalfOpen = true
     this.socket = socket.once("close", (failed) => this.state === "open" && this.end(failed ? "broken" : "complete"))
@@ -161,12 +171,12 @@ export class Exchange implements Dispatcher.DispatchHandler {
     headers: IncomingHttpHeaders,
     statusText = ""
   ): void {
-    if (status === 101) return controller.abort(unusable("UPGRADE"))
+    if (status === 101) return controller.abort(errorWith("UPGRADE"))
     if (status < 200) return
     // Transfer-Encoding is not passed on, so the client could not undo any coding but the chunks.
     const coding = headers["transfer-encoding"]
     if (coding !== undefined && coding !== "chunked" && !/^(chunked|identity)\s*$/i.test(String(coding)))
-      return controller.abort(unusable("TRANSFER_CODING"))
+      return controller.abort(errorWith("TRANSFER_CODING"))
     this.takeHead(controller, status, headers)
     this.statusText = statusText
     if (this.upload?.isStarved() === true) this.callerSetTheTime = true
@@ -190,7 +200,8 @@ export class Exchange implements Dispatcher.DispatchHandler {
     if (this.state !== "open") return
     // A server that refuses an upload and closes without reading it cannot help resetting the connection.
     const refusedUpload = this.hasBody && this.status >= 400
-    const cut = (this.died = !this.framed && !refusedUpload && this.wire?.wasReset === true)
+    const cut = !this.framed && !refusedUpload && this.wire?.wasReset === true
+    if (cut) this.failure = new UpstreamFailed(errorWith("ECONNRESET"), "responding")
     this.end(cut ? "broken" : "complete")
     if (cut) this.sink?.fail()
     else this.sink?.end()
@@ -198,10 +209,11 @@ export class Exchange implements Dispatcher.DispatchHandler {
 
   onResponseError(_: unknown, error: Error): void {
     if (this.state !== "open") return
-    const awaitedClient = this.upload?.isStarved() === true
-    this.died = this.status !== 0 && !awaitedClient
+    const progress = this.status !== 0 ? "responding" : this.sent ? "sent" : "unsent"
+    const failure = new UpstreamFailed(error, progress, this.upload?.isStarved() === true)
+    if (this.status !== 0) this.failure = failure
     this.end("broken")
-    if (this.status === 0) this.settle(new UpstreamFailed(error, awaitedClient))
+    if (this.status === 0) this.settle(failure)
     else this.sink?.fail()
   }
 
@@ -214,6 +226,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
   private end(state: "complete" | "broken"): void {
     this.state = state
     this.upload?.close()
+    if (!this.started) this.line?.stopConnecting()
     this.onOver?.()
     this.stopReadingAhead()
   }

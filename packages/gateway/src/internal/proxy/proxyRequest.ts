@@ -124,6 +124,11 @@ export class ProxyRequest {
     return this.safe && this.length !== Infinity && this.upgrade === undefined
   }
 
+  /** How many of its exchanges have had nothing written. */
+  get unsentCount(): number {
+    return this.exchanges.filter((exchange) => !exchange.sent).length
+  }
+
   /** Whether the upload is held up by the client. */
   get waitingOnClient(): boolean {
     return this.stream?.starved === true

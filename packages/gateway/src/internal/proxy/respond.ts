@@ -2,7 +2,9 @@ import { isResilienceError } from "@seawall/core"
 import { Problem } from "@seawall/core/http"
 import * as Effect from "effect/Effect"
 import type { ServerResponse } from "node:http"
+import { type Ending, endings, noteEnding } from "../listener/ending.ts"
 import { reset } from "../listener/sockets.ts"
+import { idleTimer } from "./afterReads.ts"
 import { Exchange } from "./exchange.ts"
 import { passedOn } from "./garbage.ts"
 import { responseHeaders } from "./headers.ts"
@@ -13,6 +15,8 @@ import { visitOf } from "./visit.ts"
 /** An answer of the gateway's own, with its kind of error as RFC 9209 names it. */
 export interface Refusal extends Problem.Problem {
   readonly proxyError: string
+  /** The system's code or the parser's complaint behind it. It is for the operator, and the client is not told. */
+  readonly causeDetail?: string | undefined
 }
 
 export const refusals = {
@@ -35,6 +39,14 @@ export const refusals = {
     title: "Internal Server Error",
     code: "InternalError",
     detail: "The gateway could not handle the request.",
+    proxyError: "proxy_internal_error"
+  },
+  outOfResources: {
+    status: 503,
+    title: "Service Unavailable",
+    code: "OutOfResources",
+    detail: "The gateway cannot open another connection. Try again later.",
+    retryAfterSeconds: 1,
     proxyError: "proxy_internal_error"
   }
 } as const satisfies Record<string, Refusal>
@@ -59,7 +71,10 @@ const badGateway = (code: string, proxyError: string): Refusal => ({
 })
 
 export const refusalFor = (failure: Failure): Refusal => {
-  if (failure._tag === "UpstreamFailed") return badGateway(failure._tag, failure.reason)
+  if (failure._tag === "UpstreamFailed") {
+    const refusal = failure.local ? refusals.outOfResources : badGateway(failure._tag, failure.reason)
+    return { ...refusal, causeDetail: failure.causeDetail }
+  }
   const proxyError = proxyErrors[failure._tag]
   return isResilienceError(failure)
     ? { ...Problem.fromError(failure), proxyError }
@@ -67,7 +82,8 @@ export const refusalFor = (failure: Failure): Refusal => {
 }
 
 /** Cuts a response off, in a way that the client cannot take for its end. */
-const breakOff = (response: ServerResponse): void => {
+const breakOff = (response: ServerResponse, ending: Ending): void => {
+  noteEnding(response.req.socket, ending)
   // An HTTP/1.0 body may have no framing but the close of the connection, so there it takes a reset.
   if (response.req.httpVersion === "1.0") reset(response.req.socket)
   else response.destroy()
@@ -84,32 +100,43 @@ export const render = (refusal: Refusal): ReturnType<typeof Problem.render> => {
 /** Gives the gateway's own answer. One that has begun is cut off instead, and one that has ended is left alone. */
 export const refuse = (response: ServerResponse, refusal: Refusal): void => {
   if (response.writableEnded) return
-  if (response.headersSent) return breakOff(response)
+  if (response.headersSent) {
+    return breakOff(response, { by: "gateway", cause: refusal.proxyError, causeDetail: refusal.code })
+  }
   const { headers, body } = render(refusal)
   const visit = visitOf(response.req)
   if (visit !== undefined) {
     visit.code = refusal.code
+    visit.cause = refusal.proxyError
+    visit.causeDetail = refusal.causeDetail
     visit.answered()
     headers["x-request-id"] = visit.requestId
   }
   response.writeHead(refusal.status, refusal.title, headers).end(body)
 }
 
+const endingFor = ({ failure }: Exchange): Ending =>
+  failure === undefined
+    ? endings.internal
+    : { by: failure.local ? "gateway" : "upstream", cause: failure.reason, causeDetail: failure.causeDetail }
+
 const stream = (exchange: Exchange, response: ServerResponse, idleMillis: number): Effect.Effect<void> =>
   Effect.callback((resume) => {
-    // Node's own timer, because it can be pushed back for each chunk at almost no cost.
-    const idle = setTimeout(() => finish(breakOff), idleMillis)
+    const idle = idleTimer(idleMillis, () =>
+      finish(response.writableNeedDrain ? endings.clientNotReading : endings.upstreamSilent)
+    )
     const onDrain = (): void => {
       idle.refresh()
       exchange.resume()
     }
     const stop = (): void => {
-      clearTimeout(idle)
+      idle.clear()
       response.off("drain", onDrain)
     }
-    const finish = (close: (response: ServerResponse) => void): void => {
+    const finish = (early?: Ending): void => {
       stop()
-      close(response)
+      if (early === undefined) response.end()
+      else breakOff(response, early)
       resume(Effect.void)
     }
     response.on("drain", onDrain)
@@ -121,8 +148,8 @@ const stream = (exchange: Exchange, response: ServerResponse, idleMillis: number
         passedOn(chunk)
         return response.write(chunk)
       },
-      end: () => finish(() => response.end()),
-      fail: () => finish(breakOff)
+      end: () => finish(),
+      fail: () => finish(endingFor(exchange))
     })
     return Effect.sync(stop)
   })

@@ -1,7 +1,9 @@
 import * as Effect from "effect/Effect"
 import type { ServerResponse } from "node:http"
 import type { Socket } from "node:net"
+import { type Ending, endingByPeer, endings, noteEnding } from "../listener/ending.ts"
 import { reset } from "../listener/sockets.ts"
+import { idleTimer } from "./afterReads.ts"
 import type { Exchange } from "./exchange.ts"
 import { passedOn } from "./garbage.ts"
 import { responseHeaders } from "./headers.ts"
@@ -24,20 +26,21 @@ export const tunnel = (
     client.setDefaultEncoding("latin1")
     response.writeHead(101, ["Connection", "Upgrade", "Upgrade", "websocket", ...headers]).flushHeaders()
 
-    const finish = (): void => {
-      clearTimeout(idle)
+    const finish = (otherwise: Ending): void => {
+      noteEnding(client, endingByPeer(client, "client") ?? endingByPeer(upstream, "upstream") ?? otherwise)
+      idle.clear()
       if (upstream.readableEnded && client.readableEnded) client.destroySoon()
       else reset(client)
       resume(Effect.void)
     }
-    const idle = setTimeout(finish, idleMillis)
+    const idle = idleTimer(idleMillis, () => finish(endings.tunnelIdle))
     const onData = (chunk: Buffer): void => {
       idle.refresh()
       passedOn(chunk)
     }
     client.pipe(upstream).pipe(client)
-    client.on("data", onData)
-    upstream.on("data", onData)
-    exchange.whenOver(finish)
-    return Effect.sync(() => clearTimeout(idle))
+    client.on("data", onData).once("end", () => noteEnding(client, endings.clientClosed))
+    upstream.on("data", onData).once("end", () => noteEnding(client, endings.upstreamClosed))
+    exchange.whenOver(() => finish(endings.internal))
+    return Effect.sync(idle.clear)
   })

@@ -1,11 +1,14 @@
 import * as Predicate from "effect/Predicate"
+import { isShortage } from "../resources.ts"
 
 const byCode: ReadonlyArray<readonly [RegExp, string]> = [
   [/^ECONNREFUSED$/, "connection_refused"],
   [/^(ENOTFOUND|EAI_)/, "dns_error"],
-  [/^(EHOSTUNREACH|ENETUNREACH)$/, "destination_ip_unroutable"],
+  [/^E(HOST|NET)(UNREACH|DOWN)$/, "destination_ip_unroutable"],
+  [/^(EACCES|EPERM)$/, "destination_ip_prohibited"],
   [/^(ETIMEDOUT|UND_ERR_CONNECT_TIMEOUT)$/, "connection_timeout"],
   [/^(ECONNRESET|EPIPE|UND_ERR_SOCKET)$/, "connection_terminated"],
+  [/^UND_ERR_RES_CONTENT_LENGTH_MISMATCH$/, "http_response_incomplete"],
   [/^TRANSFER_CODING$/, "http_response_transfer_coding"],
   [/^UPGRADE$/, "http_upgrade_failed"],
   [/^UND_ERR_HEADERS_OVERFLOW$/, "http_response_header_section_size"],
@@ -14,19 +17,54 @@ const byCode: ReadonlyArray<readonly [RegExp, string]> = [
   [/^ERR_(SSL|TLS)_/, "tls_protocol_error"]
 ]
 
-/** An attempt that got no usable answer: the connection failed, or what came back was not HTTP. */
+/**
+ * A name with several addresses fails with an error for each. On a machine with no IPv6, one of them says that there is
+ * no address to connect from, and another says what is wrong with the target.
+ */
+const codeOf = (cause: unknown): string => {
+  const codes = cause instanceof AggregateError ? cause.errors.map(codeOf) : []
+  const telling = codes.find((code) => code !== "EADDRNOTAVAIL" && code !== "EAFNOSUPPORT")
+  return telling ?? (Predicate.hasProperty(cause, "code") && Predicate.isString(cause.code) ? cause.code : "")
+}
+
+/** What undici's parser found wrong. It gives no code, but a fixed phrase that quotes nothing of the response. */
+const complaintOf = (cause: unknown): string | undefined =>
+  cause instanceof Error && cause.name === "HTTPParserError" ? /\((.+)\)$/.exec(cause.message)?.[1] : undefined
+
+/** An error of the gateway's own making that ends an exchange. Only its code is ever read. */
+export const errorWith = (code: string): Error => Object.assign(new Error(`The exchange failed with ${code}`), { code })
+
+/** How far an exchange had got: nothing of the request was written, or some was, or the response's body had begun. */
+export type Progress = "unsent" | "sent" | "responding"
+
+/** An exchange that got no usable answer, or only part of one: the connection failed, or what came was not HTTP. */
 export class UpstreamFailed {
   readonly _tag = "UpstreamFailed"
   /** The kind of failure, as RFC 9209 names it. Unlike the cause's message, it holds no address. */
   readonly reason: string
+  readonly progress: Progress
   /** Whether the upstream was waiting for the client's upload, and so may only have given up on the client. */
   readonly awaitedClient: boolean
+  /** Whether it was the gateway that lacked a descriptor, a port or memory. */
+  readonly local: boolean
   /** The cause's own code, such as `ECONNRESET` or `CERT_HAS_EXPIRED`, or else empty. */
   readonly code: string
+  /** That code, or else what was wrong with the response, for the operator. */
+  readonly causeDetail: string | undefined
 
-  constructor(cause: unknown, awaitedClient: boolean = false) {
+  constructor(cause: unknown, progress: Progress = "sent", awaitedClient: boolean = false) {
+    this.progress = progress
     this.awaitedClient = awaitedClient
-    this.code = Predicate.hasProperty(cause, "code") ? String(cause.code) : ""
-    this.reason = byCode.find(([pattern]) => pattern.test(this.code))?.[1] ?? "http_protocol_error"
+    this.code = codeOf(cause)
+    this.causeDetail = this.code || complaintOf(cause)
+    this.local = isShortage(this.code)
+    const reason = byCode.find(([pattern]) => pattern.test(this.code))?.[1] ?? "http_protocol_error"
+    const incomplete = progress === "responding" && reason === "connection_terminated"
+    this.reason = this.local ? "proxy_internal_error" : incomplete ? "http_response_incomplete" : reason
+  }
+
+  /** Whether it counts against the target. */
+  get counts(): boolean {
+    return !this.local && !this.awaitedClient
   }
 }

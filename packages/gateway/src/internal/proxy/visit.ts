@@ -1,6 +1,7 @@
 import type { Priority } from "@seawall/core"
 import type * as Tracer from "effect/Tracer"
 import type { IncomingMessage } from "node:http"
+import type { Ending } from "../listener/ending.ts"
 
 /**
  * What a pool's `cache` or `coalesce` did for a request. With `hit` and `stale` the answer was a stored one, with
@@ -33,6 +34,9 @@ export class Visit {
   status: number = UNANSWERED
   /** The `code` of the gateway's own answer, if it refused. */
   code: string | undefined = undefined
+  /** The kind of error in that answer's `Proxy-Status`, and the system's code or the parser's complaint behind it, if any. */
+  cause: string | undefined = undefined
+  causeDetail: string | undefined = undefined
   cache: CacheOutcome | undefined = undefined
   /** When the request's headers were in, in milliseconds since the epoch. */
   readonly startedAt: number = Date.now()
@@ -44,6 +48,8 @@ export class Visit {
   bytesOut = 0
   /** Whether the connection closed before the whole answer was sent, whichever side was the cause. */
   cutOff = false
+  /** Who ended it and why, if it was cut off or was a WebSocket. */
+  ending: Ending | undefined = undefined
 
   /** The address of the connection's other end, and whether that is a trusted proxy. */
   peer = ""

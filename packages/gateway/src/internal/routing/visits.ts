@@ -2,6 +2,7 @@ import * as NetAddress from "effect/net/NetAddress"
 import { randomUUID } from "node:crypto"
 import type { IncomingMessage, ServerResponse } from "node:http"
 import type { Socket } from "node:net"
+import { endingOf } from "../listener/ending.ts"
 import { attachVisit, Visit } from "../proxy/visit.ts"
 import { clientBehind } from "./clientAddress.ts"
 import { readAddress, type Trust } from "./networks.ts"
@@ -83,6 +84,7 @@ export const trackVisits = (onOver: (visit: Visit) => void): BeginVisit => {
       // On Node 22 a response whose last write failed counts as finished, and lets go of its socket.
       const sent = response.writableFinished && !(socket.destroyed && response.socket === null)
       visit.cutOff = visit.status !== 101 && !sent
+      if (visit.cutOff || visit.status === 101) visit.ending = endingOf(socket)
       onOver(visit)
     }
     connection.open.push(end)

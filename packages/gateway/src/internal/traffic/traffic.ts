@@ -5,6 +5,7 @@ import type { Traffic as Recent } from "../admin/schemas.ts"
 import type { StoreConfig } from "../config/durable.ts"
 import { labelOf, type RouteConfig } from "../config/route.ts"
 import { STATUS_PREFIX } from "../durable/types.ts"
+import type { Ending as EarlyEnding } from "../listener/ending.ts"
 import { UNANSWERED, type Visit } from "../proxy/visit.ts"
 import { Histogram } from "./histogram.ts"
 import { type Ending, Series } from "./series.ts"
@@ -15,10 +16,16 @@ export interface Counted extends StoreConfig {
   readonly pools?: Readonly<Record<string, unknown>> | undefined
 }
 
-/** The answers with one code that the gateway itself gave on one route. It is one object for as long as the route stays. */
+/** The answers with one code and cause that the gateway itself gave on one route. It is one object for as long as the route stays. */
 export interface OwnAnswers extends Pick<Visit, "route" | "pool" | "status"> {
   readonly code: string
+  readonly cause: string
   readonly ending: Ending
+  count: number
+}
+
+/** The responses on one route that one party cut off for one cause. */
+export interface CutOffs extends Pick<Visit, "route" | "pool">, Pick<EarlyEnding, "by" | "cause"> {
   count: number
 }
 
@@ -28,7 +35,8 @@ export class RouteTotals {
   readonly pool: string
   /** Requests by the first digit of their status. Those that had no answer are at 0. */
   readonly byClass: Float64Array = new Float64Array(6)
-  readonly byCode: Map<string, OwnAnswers> = new Map()
+  readonly ownAnswers: Map<string, OwnAnswers> = new Map()
+  readonly cutOffs: Map<string, CutOffs> = new Map()
   readonly toHeaders: Histogram = new Histogram()
   readonly toEnd: Histogram = new Histogram()
   bytesIn = 0
@@ -40,11 +48,22 @@ export class RouteTotals {
     this.pool = pool
   }
 
-  recordOwn({ route, pool, status }: Visit, code: string, ending: Ending): OwnAnswers {
-    let answers = this.byCode.get(code)
-    if (answers === undefined) this.byCode.set(code, (answers = { route, pool, status, code, ending, count: 0 }))
+  recordOwn({ route, pool, status, cause = "" }: Visit, code: string, ending: Ending): OwnAnswers {
+    const key = `${code} ${cause}`
+    let answers = this.ownAnswers.get(key)
+    if (answers === undefined) {
+      this.ownAnswers.set(key, (answers = { route, pool, status, code, cause, ending, count: 0 }))
+    }
     answers.count++
     return answers
+  }
+
+  recordCutOff({ route, pool }: Visit, { by, cause }: EarlyEnding): CutOffs {
+    const key = `${by} ${cause}`
+    let cutOffs = this.cutOffs.get(key)
+    if (cutOffs === undefined) this.cutOffs.set(key, (cutOffs = { route, pool, by, cause, count: 0 }))
+    cutOffs.count++
+    return cutOffs
   }
 
   record(visit: Visit, ending: Ending): void {
@@ -62,8 +81,11 @@ export class RouteTotals {
   }
 }
 
-/** Told of each request that the gateway answered itself, because it refused it or could not get an answer. */
-export type OwnAnswerListener = (answers: OwnAnswers, now: number) => void
+export interface TroubleListener {
+  /** Told of each request that the gateway answered itself, because it refused it or could not get an answer. */
+  readonly ownAnswer: (answers: OwnAnswers, now: number) => void
+  readonly cutOff: (cutOffs: CutOffs, now: number) => void
+}
 
 export interface Traffic {
   /** Counts a request that is over. */
@@ -74,7 +96,7 @@ export interface Traffic {
   readonly totals: () => ReadonlyArray<RouteTotals>
   /** The whole seconds that started later than `after`. */
   readonly recent: (after: number) => Recent
-  readonly onOwnAnswer: (listener: OwnAnswerListener) => void
+  readonly onTrouble: (listener: TroubleListener) => void
 }
 
 const endingOf = ({ code, status }: Visit): Ending => {
@@ -87,7 +109,7 @@ export const makeTraffic: Effect.Effect<Traffic> = Effect.map(Clock.Clock, (cloc
   const total = new Series()
   let routes = new Map<string, RouteTotals>()
   let pools = new Map<string, Series>()
-  let listener: OwnAnswerListener | undefined
+  let listener: TroubleListener | undefined
 
   return {
     record(visit) {
@@ -103,9 +125,13 @@ export const makeTraffic: Effect.Effect<Traffic> = Effect.map(Clock.Clock, (cloc
       // A request may outlast its route, and must not bring the route's series back.
       if (totals?.pool !== waitedFor) return
       totals.record(visit, ending)
+      if (visit.cutOff && visit.ending !== undefined) {
+        const cutOffs = totals.recordCutOff(visit, visit.ending)
+        listener?.cutOff(cutOffs, now)
+      }
       if (code === undefined) return
       const answers = totals.recordOwn(visit, code, ending)
-      listener?.(answers, now)
+      listener?.ownAnswer(answers, now)
     },
     configure(config) {
       const named = config.routes.map((route) => ({
@@ -130,7 +156,7 @@ export const makeTraffic: Effect.Effect<Traffic> = Effect.map(Clock.Clock, (cloc
         pools: Array.from(pools, ([name, series]) => ({ name, points: series.read(now, after) }))
       }
     },
-    onOwnAnswer(next) {
+    onTrouble(next) {
       listener = next
     }
   }

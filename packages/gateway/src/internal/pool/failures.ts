@@ -1,0 +1,74 @@
+/** Why a target's attempts have failed, for its status, the metrics, the events and the log. */
+import * as Effect from "effect/Effect"
+import type { UpstreamFailed } from "../proxy/upstreamFailed.ts"
+import { logShortage } from "../resources.ts"
+import { explainHandshake } from "../tls.ts"
+
+/** One attempt that counted against its target. */
+export interface TargetFailure {
+  /** One of a fixed set of names, most of them from RFC 9209, such as `connection_refused`. */
+  readonly cause: string
+  /** The system's code, such as `ECONNREFUSED`, the parser's complaint, or the status of a 5xx response. */
+  readonly causeDetail: string | null
+  /** In milliseconds since the Unix epoch. */
+  readonly time: number
+}
+
+/** A target's connection failed, or what it sent was unusable. A client may never notice, if another target serves. */
+export interface TargetFailed extends TargetFailure {
+  readonly _tag: "TargetFailed"
+  /** The pool's name. */
+  readonly policy: string
+  readonly target: string
+}
+
+/** Where a pool's targets report. */
+export interface Reporting {
+  readonly name: string
+  readonly publish: (event: TargetFailed) => void
+}
+
+const WARNING_INTERVAL = 60_000
+
+/** A cause with its detail, as logs and events give it. */
+export const describeCause = (cause: string, causeDetail: string | null | undefined): string =>
+  causeDetail ? `${cause} (${causeDetail})` : cause
+
+export class Failures {
+  latest: TargetFailure | null = null
+  readonly byCause: Record<string, number> = {}
+  private readonly pool: Reporting
+  private readonly target: string
+  private nextWarning = 0
+
+  constructor(pool: Reporting, target: string) {
+    this.pool = pool
+    this.target = target
+  }
+
+  count(cause: string, causeDetail?: string): TargetFailure {
+    this.byCause[cause] = (this.byCause[cause] ?? 0) + 1
+    return (this.latest = { cause, causeDetail: causeDetail ?? null, time: Date.now() })
+  }
+
+  /** Counts and announces a failure, if it is the target's. */
+  report({ counts, reason, causeDetail }: UpstreamFailed): void {
+    if (!counts) return
+    const { pool, target } = this
+    pool.publish({ _tag: "TargetFailed", policy: pool.name, target, ...this.count(reason, causeDetail) })
+  }
+
+  /** Logs, now and then, a failure that only the operator can mend. A health check logs an unreachable target itself. */
+  warn({ local, counts, reason, code, progress }: UpstreamFailed, isCheck: boolean): Effect.Effect<void> {
+    if (local) return logShortage(code)
+    const now = performance.now()
+    const ofTls = reason.startsWith("tls_")
+    if (now < this.nextWarning || !(ofTls || (counts && progress === "unsent" && !isCheck))) return Effect.void
+    this.nextWarning = now + WARNING_INTERVAL
+    return Effect.logWarning(
+      ofTls
+        ? explainHandshake(this.target, code)
+        : `Pool ${JSON.stringify(this.pool.name)}: ${this.target} cannot be reached: ${describeCause(reason, code)}.`
+    )
+  }
+}

@@ -9,9 +9,9 @@ import { scratchFolder } from "./support/process.ts"
 import { expectMistake, JOB, onStore } from "./support/runsCommand.ts"
 
 /** This process owns a new store, and runs a worker on it for the length of the test. */
-const withOwner = (overrides) => {
+const withOwner = (overrides, pollInterval = "20 millis") => {
   const path = join(scratchFolder(), "runs.db")
-  const store = SqliteStore.layer({ path, pollInterval: "20 millis" })
+  const store = SqliteStore.layer({ path, pollInterval })
   const runtime = ManagedRuntime.make(Layer.provide(Job.layer({ ...handlers, ...overrides }), store))
   onTestFinished(() => runtime.dispose())
   const owner = (effect) => runtime.runPromise(effect)
@@ -55,10 +55,10 @@ describe("while the owning process is running", () => {
     expect(await owner(Job.result("copy"))).toEqual(["resumed no", worked])
   })
 
-  it("a cancel during an action lets its outcome be logged, and starts no other", async () => {
+  it("an action that ends before its worker has seen a cancel has its outcome logged, and no other starts", async () => {
     const [begun, release] = [Deferred.makeUnsafe(), Deferred.makeUnsafe()]
     const work = () => Effect.andThen(Deferred.succeed(begun, undefined), Deferred.await(release))
-    const { text, owner } = withOwner({ work })
+    const { text, owner } = withOwner({ work }, "1 hour")
     await owner(Effect.andThen(Job.start("a", [ok, ok]), Deferred.await(begun)))
     await text("cancel", "a", "--reason", "Fraud")
     expect(await text("show", "a")).toContain('cancelled "Fraud", with no outcome logged for work')

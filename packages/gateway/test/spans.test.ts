@@ -1,4 +1,6 @@
 import { Effect } from "effect"
+import { once } from "node:events"
+import { get } from "node:http"
 import { describe, expect, it } from "vitest"
 import { newStore, QUICK } from "./durableSupport.ts"
 import { behindProxy, says } from "./routing/support.ts"
@@ -99,6 +101,34 @@ describe("a span's status", () => {
       true,
       undefined
     ])
+  })
+
+  it("says why the gateway's own request failed", async () => {
+    const { attributes } = await spanOf("/api", {}, { pool: { targets: [await deadUrl()] } })
+    expect(attributes).toMatchObject({ "seawall.cause": "connection_refused", "seawall.cause_detail": "ECONNREFUSED" })
+  })
+
+  it.each([
+    ["upstream", "http_response_incomplete", { code: ERROR, message: "http_response_incomplete" }],
+    ["gateway", "connection_read_timeout", { code: ERROR, message: "connection_read_timeout" }],
+    ["client", expect.stringMatching(/^connection_(closed|terminated)$/), { code: UNSET }]
+  ])("says that the %s cut a 200 short, which is an error unless that was the client", async (by, cause, status) => {
+    let upstreamSide
+    const handle = (response) => (upstreamSide = response).writeHead(200, { "content-length": 9 }).write("part")
+    const { url, spans, service } = await exporting({ handle, pool: by === "gateway" ? { idleTimeout: 100 } : {} })
+    const request = get(`${url}/api`).on("error", () => {})
+    const [response] = await once(request, "response")
+    const closed = new Promise((resolve) => response.resume().on("close", resolve))
+    if (by !== "gateway") (by === "client" ? request : upstreamSide).destroy()
+    await closed
+    await eventually(() => expect(service.seen[0].closed).toBe(true))
+    const [span] = await spans()
+    expect(outcome(span)).toEqual([status, status.message, []])
+    expect(span.attributes).toMatchObject({
+      "http.response.status_code": 200,
+      "seawall.ended_by": by,
+      "seawall.cause": cause
+    })
   })
 
   it("leaves the exception of a handler's own span", async () => {

@@ -1,5 +1,6 @@
 /** A server span's attributes, by OpenTelemetry's semantic conventions for HTTP where they have a name. */
 import type { IncomingMessage } from "node:http"
+import type { Ending } from "../listener/ending.ts"
 import { UNANSWERED, type Visit } from "../proxy/visit.ts"
 import { isAuthority } from "./requestTarget.ts"
 
@@ -57,9 +58,15 @@ export const requestAttributes = (visit: Visit, request: IncomingMessage, method
   "seawall.request_id": visit.requestId
 })
 
-/** The `error.type` of a request that failed. A client's own mistake, or its leaving, is no error of a server. */
-export const errorTypeOf = ({ status, code }: Visit): string | undefined =>
-  status >= 500 ? (code ?? String(status)) : undefined
+/** Whether a client left, stopped reading or broke a limit. Like a 4xx, that is no error of a server. */
+const isClientsDoing = ({ by, cause }: Ending): boolean =>
+  by === "client" || cause === "client_read_timeout" || cause === "http_request_error"
+
+/** The `error.type` of a request that got a 5xx, or whose response was cut off. */
+export const errorTypeOf = ({ status, code, cutOff, ending }: Visit): string | undefined => {
+  if (status >= 500) return code ?? String(status)
+  return cutOff && ending !== undefined && !isClientsDoing(ending) ? ending.cause : undefined
+}
 
 export const responseAttributes = (visit: Visit): Attributes => ({
   "http.response.status_code": visit.status === UNANSWERED && visit.cutOff ? undefined : visit.status,
@@ -68,6 +75,9 @@ export const responseAttributes = (visit: Visit): Attributes => ({
   "seawall.target": visit.target,
   "seawall.attempts": visit.attempts || undefined,
   "seawall.code": visit.code,
+  "seawall.cause": visit.cause ?? visit.ending?.cause,
+  "seawall.cause_detail": visit.cause === undefined ? visit.ending?.causeDetail : visit.causeDetail,
+  "seawall.ended_by": visit.ending?.by,
   "seawall.cache": visit.cache,
   "seawall.cut_off": visit.cutOff || undefined
 })

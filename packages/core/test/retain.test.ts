@@ -1,6 +1,6 @@
 /** `Bulkhead.retain` keeps permits for a result that the caller gets, and for no other. */
 import { describe, expect, it } from "@effect/vitest"
-import { Bulkhead, KeyedPolicy, Policy } from "@seawall/core"
+import { Balancer, Bulkhead, KeyedPolicy, Policy } from "@seawall/core"
 import { Effect, Exit, Scope } from "effect"
 import { after, finish, script } from "./support/index.ts"
 
@@ -86,6 +86,24 @@ it.effect("timed-out work that runs on keeps its permit until it ends, and no lo
   Effect.gen(function* () {
     const policies = { bulkhead, timeout: { duration: 100, runOn: true } }
     expect(yield* through(policies, after(200, Bulkhead.retain))).toMatchObject({ open: 0, closed: 0 })
+  })
+)
+
+it.effect.each([
+  ["fails", Effect.fail("down")],
+  ["gives a value that is retried", Effect.succeed(503)]
+])("an attempt that %s leaves no load on its target", ([, first]) =>
+  Effect.gen(function* () {
+    const balancer = yield* Balancer.make({ name: "s", targets: [{ id: "a", value: "a" }] })
+    const stack = yield* Policy.make({ name: "s", retry, classifyResult })
+    const work = retaining(first, Effect.succeed(200))
+    const active = Effect.map(balancer.stats, (stats) => stats.active)
+    expect(
+      yield* held(
+        balancer.through(stack).execute(() => work),
+        active
+      )
+    ).toEqual({ value: 200, open: 1, closed: 0 })
   })
 )
 

@@ -199,7 +199,7 @@ const arrive = <T>(network: Network<T>, classifier: Classifier, next: Handler): 
       (exit) => {
         if (lease === undefined) return undefined
         fiber.setContext(context)
-        lease.release()
+        lease.end(exit, call)
         outcome = classify(exit, classifier, call, fiber)
         record(network, lease, outcome, exit, journey)
         return undefined

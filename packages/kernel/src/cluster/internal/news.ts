@@ -1,5 +1,6 @@
 /** Tells each run's owner of what is committed in this process. News that is lost costs the wait for the owner's poll. */
-import { Deadline } from "@seawall/core"
+import { Deadline, Timeout } from "@seawall/core"
+import * as Cause from "effect/Cause"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -27,7 +28,8 @@ export const spreadNews = Effect.fnUntraced(function* (line: Line): Effect.fn.Re
   let warnedAt = -Infinity
 
   const send = Effect.fnUntraced(function* (runId: string) {
-    const exit = yield* Effect.exit(Effect.timeout(client(runId).Wake(undefined, { discard: true }), PATIENCE))
+    const tooLate = Effect.andThen(Timeout.sleep(PATIENCE), Effect.fail(new Cause.TimeoutError()))
+    const exit = yield* Effect.exit(Effect.raceFirst(client(runId).Wake(undefined, { discard: true }), tooLate))
     inFlight--
     const now = clock.currentTimeMillisUnsafe()
     if (Exit.isSuccess(exit) || now - warnedAt < WARN_EVERY || (yield* sharding.isShutdown)) return

@@ -1,4 +1,5 @@
 /** The tables in which runners find each other and lease their shards. */
+import { Timeout } from "@seawall/core"
 import * as Cause from "effect/Cause"
 import { RunnerStorage } from "effect/cluster/RunnerStorage"
 import * as ShardingConfig from "effect/cluster/ShardingConfig"
@@ -82,7 +83,7 @@ export const openStorage = (
     inChildScope,
     Effect.map(releasingInTurn),
     Effect.map(noticingGroups),
-    Effect.timeout("30 seconds"),
+    Effect.raceFirst(Effect.andThen(Timeout.sleep("30 seconds"), Effect.fail(new Cause.TimeoutError()))),
     Effect.catchCause((cause) => Effect.fail(faultOf(Cause.squash(cause)))),
     Effect.retry({ while: ({ state }) => state === NO_SCHEMA, schedule: Schedule.spaced(250), times: 20 }),
     Effect.mapError(

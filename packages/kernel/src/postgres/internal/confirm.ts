@@ -38,17 +38,18 @@ export const makeSelectConfirmed = (session: Session): SelectConfirmed => {
   const selectConfirmed = <Row>(statement: Statement): Effect.Effect<ReadonlyArray<Row>, Fault> =>
     Effect.gen(function* () {
       const [query, values] = statement
-      const [server, snapshot] = [`$${values.length + 1}`, `$${values.length + 2}`]
+      const [server, xid, snapshot] = [1, 2, 3].map((place) => `$${values.length + place}`)
       const text = `SELECT *, CASE WHEN NOT ${HAS_STANDBY} OR pg_is_in_recovery() THEN true
           WHEN current_setting('transaction_read_only') = 'on' AND ${ONLY_READS} THEN true
-          WHEN ${SERVER} = ${server} THEN pg_visible_in_snapshot(${WRITER}, ${snapshot}::text::pg_snapshot)
+          WHEN ${SERVER} = ${server}
+            THEN ${WRITER} = ${xid}::text::xid8 OR pg_visible_in_snapshot(${WRITER}, ${snapshot}::text::pg_snapshot)
           ELSE false END AS confirmed
         FROM (${query}) AS found`
       while (true) {
         const latest = session.replicated()
         const rows = yield* session.select<Row & { readonly confirmed: boolean }>([
           text,
-          [...values, latest?.server ?? null, latest?.snapshot ?? null]
+          [...values, latest?.server ?? null, latest?.xid ?? null, latest?.snapshot ?? null]
         ])
         if (rows.every(({ confirmed }) => confirmed)) return rows
         if (inFlight !== undefined) yield* Effect.catchIf(Deferred.await(inFlight), isDenied, () => Effect.void)

@@ -1,5 +1,6 @@
 /** Single round trips to the server. No transaction spans two, so a process that freezes between them holds no lock. */
 import type * as PgClient from "@effect/sql-pg/PgClient"
+import { Timeout } from "@seawall/core"
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { Connection } from "effect/sql/SqlConnection"
@@ -10,9 +11,10 @@ import { closed, explain, type Fault, silent, standbyBehind } from "./errors.ts"
 
 export type Statement = readonly [text: string, values: ReadonlyArray<unknown>]
 
-/** The transactions that a synchronous standby is known to have: those that a `pg_snapshot` of one `SERVER` shows. */
+/** What a synchronous standby is known to have: a transaction of one `SERVER`, and those that its `pg_snapshot` shows. */
 export interface Replicated {
   readonly server: string
+  readonly xid: string
   readonly snapshot: string
 }
 
@@ -69,7 +71,7 @@ export const SERVER = "extract(epoch FROM pg_postmaster_start_time())::text"
 
 /** The last statement of a commit that `confirms`. A transaction that has written nothing has no id, and returns no row. */
 const REPLICATED: Statement = [
-  `SELECT ${SERVER} AS server, pg_current_snapshot()::text AS snapshot
+  `SELECT ${SERVER} AS server, pg_current_xact_id_if_assigned()::text AS xid, pg_current_snapshot()::text AS snapshot
     WHERE ${HAS_STANDBY} AND pg_current_xact_id_if_assigned() IS NOT NULL`,
   []
 ]
@@ -96,7 +98,7 @@ export const makeSession = (client: PgClient.PgClient, timeoutMillis: number, re
           Effect.catchCause((cause) =>
             Cause.hasInterruptsOnly(cause) ? Effect.fail({ ...closed, unsure: true }) : Effect.failCause(cause)
           ),
-          Effect.timeoutOrElse({ duration: millis, orElse: () => Effect.fail(silent) })
+          Effect.raceFirst(Effect.andThen(Timeout.sleep(millis), Effect.fail(silent)))
         )
       })
     )

@@ -256,6 +256,13 @@ describe("advice names nothing but the database, which is all that a gateway's o
   })
 })
 
+test("a stall of this process that outlasts the timeout fails no request", function* () {
+  const store = yield* openHasty(yield* database, { timeout: "3 seconds", retryFor: 0 })
+  const reading = yield* fork(outcomeOf(store.list()))
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 3500)
+  expect(yield* Fiber.join(reading)).toBe("ok")
+})
+
 describe("a server that is away", () => {
   test("fails a long queue in a few timeouts when it stops answering, and the store works when it is back", function* () {
     const own = yield* Effect.promise(() => postgresForTest())

@@ -44,6 +44,13 @@ describe("commits", () => {
     expect(yield* together(appends)).toEqual(["ok", "query", "ok"])
   })
 
+  test("an append is refused if the last event has the number that it expects, and another hash", function* () {
+    const [store, first] = [yield* open(yield* database), appendOf("a", 0)]
+    yield* store.append(first)
+    const appends = ["", "f".repeat(64), first.run.hash].map((expectedHash) => ({ ...appendOf("a", 1), expectedHash }))
+    expect(yield* together(appends.map(store.append))).toEqual(["query", "AppendRefused", "ok"])
+  })
+
   test("closing the layer first commits the appends that are waiting", function* () {
     const [url, scope] = [yield* database, yield* Scope.make()]
     const store = yield* Scope.provide(open(url), scope)

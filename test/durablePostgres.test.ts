@@ -13,6 +13,8 @@ import {
   upstream
 } from "./support/durableGateway.ts"
 import { PASSWORD, postgresForFile, postgresForTest, query } from "./support/postgres.ts"
+import { poolerForTest } from "./support/postgresPooler.ts"
+import { pairForTest } from "./support/postgresStandby.ts"
 
 const postgres = postgresForFile()
 
@@ -40,6 +42,34 @@ describe("a gateway on Postgres", () => {
     expect(keysOf(service)).toEqual(keys(2))
     expect([...refused, ...seen].map(({ text }) => text).join() + gateway.logs).not.toContain(PASSWORD)
   }, 120_000)
+
+  it("neither acknowledges nor delivers a request that a synchronous standby lacks, even when it is repeated", async () => {
+    const [pair, service] = [await pairForTest(), Object.assign(await outage(), { up: true })]
+    const gateway = await durableProxy(service, {}, { store: pair.url })
+    await pair.standby.stop()
+    expect((await gateway.post("k0")).json.code).toBe("StoreUnavailable")
+    expect(await query(pair.url, "SELECT FROM seawall_runs")).toHaveLength(1)
+    expect((await gateway.post("k0")).json.code).toBe("StoreUnavailable")
+    expect([service.seen, gateway.logs.join()]).toEqual([[], expect.stringContaining("synchronous standby")])
+
+    await pair.failOver()
+    const accepted = await eventually(async () => {
+      const response = await gateway.post("k0")
+      expect(response.status).toBe(202)
+      return response
+    })
+    await gateway.reaches(accepted)
+    expect([keysOf(service), (await query(pair.standby.url, "SELECT FROM seawall_runs")).length]).toEqual([["k0"], 1])
+  }, 180_000)
+
+  it("needs only its URL for PgBouncer, a cluster and a schema of its own", async () => {
+    const [direct, service] = [await postgres.database(), Object.assign(await outage(), { up: true })]
+    const store = `${(await poolerForTest(postgres, 3))(direct)}?pgbouncer=true&seawall_schema=durable`
+    const gateway = await durableProxy(service, {}, { store, cluster: "127.0.0.1:0" })
+    await times(10, async (index) => gateway.reaches(await gateway.post(`k${index}`)))
+    const schemas = await query(direct, "SELECT DISTINCT schemaname FROM pg_tables WHERE tablename LIKE 'seawall%'")
+    expect([keysOf(service), schemas]).toEqual([keys(10), [{ schemaname: "durable" }]])
+  })
 
   it("says why it cannot start, without the password", async () => {
     const wrong = postgres.url.replace(PASSWORD, "hunter2")

@@ -32,12 +32,19 @@ export const pairForTest = async () => {
   const standby = await postgresForTest({ wal_retrieve_retry_interval: "100ms" }, primary)
   const address = await addressOf(primary)
 
-  /** Waits until a commit is waiting for the standby. */
-  const untilWaiting = () =>
-    vi.waitFor(async () => expect(await query(primary.url, `SELECT ${WAITING}`)).not.toEqual([]), {
-      timeout: 30_000,
-      interval: 20
-    })
+  /** How many commits are waiting for the standby. */
+  const waiting = async () => (await query(primary.url, `SELECT ${WAITING}`)).length
+  const untilWaiting = (count = 1) =>
+    vi.waitFor(async () => expect(await waiting()).toBeGreaterThanOrEqual(count), { timeout: 30_000, interval: 20 })
+
+  /** Cancels the next wait for the standby, as an operator may. Its commit is then visible on the primary alone. */
+  const cancelWait = async () => {
+    await untilWaiting()
+    const cancelled = () => primary.log().split("canceling wait for synchronous replication").length
+    const before = cancelled()
+    await query(primary.url, `SELECT pg_cancel_backend(pid) ${WAITING}`)
+    await vi.waitFor(() => expect(cancelled()).toBeGreaterThan(before), { timeout: 30_000, interval: 20 })
+  }
 
   /** Kills the primary and promotes the standby, which gets nothing more from it. */
   const promote = async () => {
@@ -50,9 +57,9 @@ export const pairForTest = async () => {
     ...address,
     primary,
     standby,
+    waiting,
     untilWaiting,
-    /** Cancels the next wait for the standby, as an operator may. Its commit is then visible on the primary alone. */
-    cancelWait: () => untilWaiting().then(() => query(primary.url, `SELECT pg_cancel_backend(pid) ${WAITING}`)),
+    cancelWait,
     promote,
     failOver: () => promote().then(() => address.leadTo(standby))
   }

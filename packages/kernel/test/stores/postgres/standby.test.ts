@@ -13,7 +13,6 @@ import {
   open,
   openCheckpoints,
   openHasty,
-  outcomeOf,
   sql,
   textsOf,
   together
@@ -35,8 +34,12 @@ const onPrimaryAlone = Effect.fnUntraced(function* (pair, write) {
 
 /** Starts a request, checks that it waits for the standby, and returns the effect that joins it. */
 const held = Effect.fnUntraced(function* (pair, request) {
+  const waiting = yield* promise(pair.waiting)
   const fiber = yield* fork(request)
-  yield* Effect.raceFirst(promise(pair.untilWaiting), Fiber.await(fiber))
+  yield* Effect.raceFirst(
+    promise(() => pair.untilWaiting(waiting + 1)),
+    Fiber.await(fiber)
+  )
   expect(fiber.pollUnsafe()).toBeUndefined()
   return Fiber.join(fiber)
 })
@@ -59,6 +62,7 @@ describe("while a synchronous standby is down", () => {
       expect(await Effect.runPromise(textsOf(store, `r${round}`))).toEqual(["1"])
     })
 
+    yield* eventually(async () => expect(await pair.waiting()).toBe(0))
     const confirming = yield* held(pair, store.confirm(Option.getOrThrow(yield* store.get(`r${round}`))))
     yield* promise(pair.standby.start)
     expect(yield* confirming).toBe(true)
@@ -101,21 +105,67 @@ describe("while a synchronous standby is down", () => {
     expect(yield* typesOn(pair.standby, "a")).toEqual(["Started", "Cancelled"])
   })
 
-  live("an append that follows an event which a failover replaced is refused", function* () {
+  live("a status or a result is not told ahead of the standby", function* () {
     const pair = yield* setUp
-    const [first, late] = [yield* open(pair.url, { retryFor: 0 }), yield* open(pair.url)]
-    yield* first.append(appendOf("a", 0, ["1"]))
-    const undone = appendOf("a", 1, ["undone"])
-    yield* onPrimaryAlone(pair, first.append(undone))
-    const following = yield* held(pair, outcomeOf(late.append({ ...appendOf("a", 2), expectedHash: undone.run.hash })))
+    const first = yield* boot(Job, pair.url, { retryFor: 0 })
+    const [second, third] = [yield* boot(Job, pair.url), yield* boot(Job, pair.url)]
+    yield* first.start("a", WAITS)
+    yield* onPrimaryAlone(pair, first.cancel("a", "undone"))
+    const result = yield* held(pair, Effect.flip(third.result("a")))
+    const status = yield* held(pair, second.status("a"))
+    yield* promise(pair.failOver)
+    expect((yield* status)._tag).toBe("Running")
+    yield* second.cancel("a", "kept")
+    expect((yield* result).message).toContain("kept")
+  })
 
+  live("a worker that reloads a run starts no action that the standby has not heard of", function* () {
+    const pair = yield* setUp
+    const calls = []
+    const handle = (input, { attempt }) => Effect.sync(() => (calls.push(attempt), input))
+    yield* (yield* boot(Job, pair.url)).start("a", [["do", "work", 1]])
+    yield* promise(pair.standby.stop)
+    const worker = yield* boot(Job, pair.url, { handle, retryFor: 0 })
+    yield* promise(pair.cancelWait)
+    // The second wait follows the reload.
+    yield* promise(() => pair.untilWaiting())
+    expect([calls, yield* typesOn(pair.primary, "a")]).toEqual([[], ["Started", "ActionRequested"]])
+    yield* promise(pair.failOver)
+    expect(yield* (yield* boot(Job, pair.url)).result("a")).toEqual([["work.succeeded", 1]])
+    expect(calls).toEqual([1])
+  })
+
+  live("a worker that reloads a run keeps an action's outcome until the standby has it", function* () {
+    const [pair, calls] = [yield* setUp, []]
+    const handle = (input) =>
+      Effect.as(
+        Effect.andThen(
+          promise(pair.standby.stop),
+          Effect.sync(() => calls.push(input))
+        ),
+        input
+      )
+    const worker = yield* boot(Job, pair.url, { handle, retryFor: 0 })
+    yield* worker.start("a", [["do", "once", 1]])
+    yield* eventually(() => expect(calls).toEqual([1]))
+    yield* promise(pair.cancelWait)
+    expect(yield* typesOn(pair.primary, "a")).toContain("ActionSucceeded")
+    yield* promise(() => pair.untilWaiting())
+    yield* promise(pair.failOver)
+    expect([yield* (yield* boot(Job, pair.url)).result("a"), calls]).toEqual([[["once.succeeded", 1]], [1]])
+  })
+
+  live("a signal that was sent behind an event which a failover replaced keeps the log whole", function* () {
+    const pair = yield* setUp
+    const [first, late] = [yield* boot(Job, pair.url, { retryFor: 0 }), yield* boot(Job, pair.url)]
+    yield* first.start("a", WAITS)
+    yield* onPrimaryAlone(pair, first.signal("a", "go", "undone"))
+    const signalling = yield* held(pair, late.signal("a", "go", "late"))
     yield* promise(pair.promote)
-    const [other, hash] = [yield* open(pair.standby.url), "a".repeat(64)]
-    yield* other.append({ ...undone, events: [{ ...undone.events[0], data: "2", hash }], run: { ...undone.run, hash } })
+    yield* (yield* boot(Job, pair.standby.url)).signal("a", "go", "other")
     pair.leadTo(pair.standby)
-    expect(yield* following).toBe("AppendRefused")
-    yield* late.append({ ...appendOf("a", 2, ["3"]), expectedHash: hash })
-    expect(yield* textsOf(other, "a")).toEqual(["1", "2", "3"])
+    yield* signalling
+    expect((yield* late.verify("a")).seq).toBe(3)
   })
 
   live("a checkpoint is not loaded, nor a repeated delete acknowledged, ahead of the standby", function* () {
@@ -133,10 +183,12 @@ describe("while a synchronous standby is down", () => {
   live("what is known to be on the standby is confirmed with no write, and many waits share one", function* () {
     const pair = yield* setUp
     const [store, other] = [yield* open(pair.url, { maxConnections: 2 }), yield* open(pair.url, { retryFor: 0 })]
-    const [old, late] = [appendOf("old", 0), appendOf("late", 0)]
+    const [old, last, late] = ["old", "last", "late"].map((id) => appendOf(id, 0))
     yield* other.append(old)
     expect(yield* store.confirm(old.run)).toBe(true)
+    yield* other.append(last)
     yield* onPrimaryAlone(pair, other.append(late))
+    expect(yield* other.confirm(last.run)).toBe(true)
     const many = Array.from({ length: 20 }, () => store.confirm(late.run))
     const waiting = yield* held(pair, Effect.all(many, { concurrency: "unbounded" }))
     expect(yield* store.confirm(old.run)).toBe(true)
@@ -165,9 +217,11 @@ describe("while a synchronous standby is down", () => {
     yield* runner.start("a", [...WAITS, ["do", "once", 1]])
     yield* runner.runUntilBlocked("a")
     yield* promise(pair.standby.stop)
-    const signalling = yield* held(pair, runner.signal("a", "go", "paid"))
+    const signalling = yield* fork(runner.signal("a", "go", "paid"))
+    yield* eventually(() => expect(pair.primary.log()).toContain("canceling wait for synchronous replication"))
+    expect(signalling.pollUnsafe()).toBeUndefined()
     yield* promise(pair.failOver)
-    yield* signalling
+    yield* Fiber.join(signalling)
     expect((yield* runner.result("a")).at(-1)).toEqual(["once.succeeded", 1])
   })
 })

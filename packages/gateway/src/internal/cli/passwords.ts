@@ -6,9 +6,9 @@ import { oneLine, printable } from "./output.ts"
 
 /** Each gives the text that leads to a password, and the password. They take more than a URL's grammar would. */
 const PATTERNS = [
-  // First, since the next would take an @ in this password for the end of another.
   /(password\s*=)((?:[^&]|&(?!\w+=))+)/gi,
-  /(?:(?::\/|postgres(?:ql)?:?\/?)(?=\/)|postgres(?:ql)?(?=:(?!\/)))\/*([:/][^:/]*:)(.+)@/gis,
+  // In the user part. A port does not begin one, though an @ in the query's password may follow it.
+  /(?:(?::\/|postgres(?:ql)?:?\/?)(?=\/)|postgres(?:ql)?(?=:(?!\/)))\/*([:/][^:/]*:)(?!\d+[/?][^@]*password=)(.+)@/gis,
   // With no host.
   /postgres(?:ql)?:\/(\/[^:/@[]*:)(?!\d*(?:[/?]|$))([^@]+)$/gis
 ]

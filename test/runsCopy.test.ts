@@ -7,6 +7,7 @@ import { join } from "node:path"
 import { describe, expect, it, vi } from "vitest"
 import { handlers, Job, work } from "./fixtures/runs-0.1/job.ts"
 import { PASSWORD, postgresForFile, query } from "./support/postgres.ts"
+import { pairForTest } from "./support/postgresStandby.ts"
 import { scratchFolder, seawall } from "./support/process.ts"
 import { expectMistake, JOB, jsonLines, onStore } from "./support/runsCommand.ts"
 import { copyOfStore, expected } from "./support/storedRuns.ts"
@@ -48,6 +49,26 @@ const copy = async (from, to) => {
 }
 
 describe("seawall runs copy", { timeout: 300_000 }, () => {
+  it("does not count a run as there while the target's synchronous standby lacks it", async () => {
+    const [path, pair] = [join(scratchFolder(), "runs.db"), await pairForTest()]
+    await within(path, function* () {
+      yield* Job.start("a", [])
+    })
+    await contentsOf(pair.url)
+    await pair.standby.stop()
+    const first = start(path, pair.url)
+    await pair.untilWaiting()
+    first.child.kill("SIGKILL")
+    await first.exited
+    await pair.cancelWait()
+
+    const second = copy(path, pair.url)
+    await Promise.race([second, pair.untilWaiting()])
+    await pair.failOver()
+    expect((await second).code).toBe(0)
+    expect(await contentsOf(pair.standby.url)).toEqual(await contentsOf(path))
+  })
+
   it("moves runs, their order, timers and snapshots to Postgres, where they verify, and back again", async () => {
     const [path, url] = [copyOfStore(), await server.database()]
     const before = fs.readFileSync(path)

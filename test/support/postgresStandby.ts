@@ -1,27 +1,15 @@
 /** A primary and its standby for one test, behind one address. */
-import { once } from "node:events"
-import { connect, createServer } from "node:net"
-import { expect, onTestFinished, vi } from "vitest"
+import { expect, vi } from "vitest"
 import { postgresForTest, query } from "./postgres.ts"
+import { relayForTest } from "./postgresRelay.ts"
 
 /** An address whose new connections go to the server that it leads to, as with a name in DNS. Open ones stay. */
 export const addressOf = async (server) => {
-  const sockets = []
-  const relay = createServer((near) => {
-    const far = connect(server.port, "127.0.0.1")
-    for (const socket of [near, far]) sockets.push(socket.setNoDelay().on("error", () => {}))
+  const join = (near, far) => {
     near.on("close", () => far.destroy()).pipe(far)
     far.on("close", () => near.end()).pipe(near)
-  }).listen(0, "127.0.0.1")
-  await once(relay, "listening")
-  onTestFinished(() => {
-    relay.close()
-    for (const socket of sockets) socket.destroy()
-  })
-  return {
-    url: Object.assign(new URL(server.url), { port: relay.address().port }).href,
-    leadTo: (other) => void (server = other)
   }
+  return { url: await relayForTest(server.url, () => server.port, join), leadTo: (other) => void (server = other) }
 }
 
 const WAITING = "FROM pg_stat_activity WHERE wait_event = 'SyncRep'"

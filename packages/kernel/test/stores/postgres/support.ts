@@ -3,10 +3,9 @@ import { it } from "@effect/vitest"
 import { CheckpointStore } from "@seawall/kernel"
 import { PostgresCheckpointStore, PostgresStore } from "@seawall/kernel/postgres"
 import { Context, Effect, Layer, Redacted } from "effect"
-import { once } from "node:events"
-import { connect, createServer } from "node:net"
-import { onTestFinished, vi } from "vitest"
+import { vi } from "vitest"
 import { query } from "../../../../../test/support/postgres.ts"
+import { relayForTest } from "../../../../../test/support/postgresRelay.ts"
 import { storesOf } from "../support.ts"
 
 export * from "../../../../../test/support/postgres.ts"
@@ -55,11 +54,9 @@ export const outsider = Effect.fnUntraced(function* (url) {
  */
 export const relayTo = (url) =>
   Effect.promise(async () => {
-    const [sockets, seen] = [[], []]
+    const seen = []
     let trap
-    const relay = createServer((near) => {
-      const far = connect(Number(new URL(url).port), "127.0.0.1")
-      for (const socket of [near, far]) sockets.push(socket.setNoDelay().on("error", () => {}))
+    const join = (near, far) => {
       const [endFar, endNear] = [() => far.destroy(), () => near.end()]
       near.on("close", endFar)
       far.on("close", endNear).on("data", (bytes) => near.write(bytes))
@@ -72,14 +69,9 @@ export const relayTo = (url) =>
         far.off("close", endNear).removeAllListeners("data")
         trouble({ bytes, near, far })
       })
-    }).listen(0, "127.0.0.1")
-    await once(relay, "listening")
-    onTestFinished(() => {
-      relay.close()
-      for (const socket of sockets) socket.destroy()
-    })
+    }
     return {
-      url: Object.assign(new URL(url), { port: relay.address().port }).href,
+      url: await relayForTest(url, () => Number(new URL(url).port), join),
       onNext: (text, trouble) => void (trap = { text, trouble }),
       /** How many times the server has been sent `text`. */
       count: (text) => Buffer.concat(seen).toString("latin1").split(text).length - 1

@@ -125,7 +125,7 @@ describe("while a synchronous standby is down", () => {
     const handle = (input, { attempt }) => Effect.sync(() => (calls.push(attempt), input))
     yield* (yield* boot(Job, pair.url)).start("a", [["do", "work", 1]])
     yield* promise(pair.standby.stop)
-    const worker = yield* boot(Job, pair.url, { handle, retryFor: 0 })
+    yield* boot(Job, pair.url, { handle, retryFor: 0 })
     yield* promise(pair.cancelWait)
     // The second wait follows the reload.
     yield* promise(() => pair.untilWaiting())

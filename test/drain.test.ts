@@ -1,9 +1,10 @@
 /** What clients that keep their connections see when a gateway gets SIGTERM. */
+import { once } from "node:events"
 import { Agent } from "node:http"
 import { setTimeout as sleep } from "node:timers/promises"
 import { describe, expect, it, onTestFinished } from "vitest"
 import { configFor, serve, unready } from "./support/gatewayProcess.ts"
-import { eventually, send, upstream } from "./support/http.ts"
+import { eventually, rawClient, send, upstream } from "./support/http.ts"
 
 const keptConnection = () => {
   const agent = new Agent({ keepAlive: true, maxSockets: 1 })
@@ -67,6 +68,19 @@ describe("SIGTERM", () => {
     child.kill("SIGTERM")
     expect(await Promise.all(clients)).toEqual(Array(20).fill("told"))
     expect(counts.flat()).toEqual(service.seen.map(() => 200))
+    expect((await exited).code).toBe(0)
+  })
+
+  it("serves the connections that the system had completed and the gateway had not yet accepted", async () => {
+    const { url, child, exited } = await serve(configFor((await upstream()).url, "drainTimeout: 1h"))
+    child.kill("SIGSTOP")
+    const post = "POST / HTTP/1.1\r\nHost: x\r\nContent-Length: 3\r\n\r\npay"
+    const clients = Array.from({ length: 100 }, () => rawClient(url, post))
+    await Promise.all(clients.map(({ socket }) => once(socket, "connect")))
+    child.kill("SIGTERM")
+    child.kill("SIGCONT")
+    expect(await Promise.all(clients.map(({ closed }) => closed))).toEqual(clients.map(() => undefined))
+    expect(clients.map((client) => client.received().slice(0, 12))).toEqual(clients.map(() => "HTTP/1.1 200"))
     expect((await exited).code).toBe(0)
   })
 

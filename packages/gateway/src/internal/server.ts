@@ -6,6 +6,7 @@ import type { Limits } from "./config/listener.ts"
 import { ClientRequest } from "./listener/clientRequest.ts"
 import { Connection, type Response, type Tally } from "./listener/connection.ts"
 import { endings } from "./listener/ending.ts"
+import { whenAllAccepted } from "./listener/lastAccepts.ts"
 import { refusals } from "./listener/refusals.ts"
 import { refusalOf, screen } from "./listener/screen.ts"
 import { tcpOf } from "./listener/sockets.ts"
@@ -19,9 +20,6 @@ const CHECK_INTERVAL = 250
 
 /** How many connections over `maxConnections` may be waiting for their refusal. Any more are closed unanswered. */
 const MAX_EXCESS = 1024
-
-/** How long a drain goes on accepting while connections keep arriving. */
-const LAST_ACCEPTS = 250
 
 const TLS_HANDSHAKE = 0x16
 
@@ -76,6 +74,8 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
   let limits = initial
   let secure: Server | undefined
   let keepsAlive = true
+  /** While a drain empties the system's queue, the connections that it has accepted and not yet begun to serve. */
+  let waiting: Array<Connection> | undefined
   const connections = new Map<Socket, Connection>()
   /** The sockets with HTTP on them whose `close` has not been emitted. The server's own comes before theirs. */
   let unclosed = 0
@@ -154,7 +154,14 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
     })
   }
 
-  const server = createTcpServer({ allowHalfOpen: true, noDelay: true }, (tcp) => {
+  const open = (connection: Connection): void => {
+    if (connection.tcp.destroyed) return
+    if (secure === undefined) speakHttp(connection.tcp)
+    else shakeHands(connection, () => connection.refuseUnreadable(refusals.httpsRequired))
+    connection.tcp.resume()
+  }
+
+  const server = createTcpServer({ allowHalfOpen: true, noDelay: true, pauseOnConnect: true }, (tcp) => {
     const reserve = hooks.onShortage && reserveOf(tcp)
     if (reserve !== undefined) hooks.onShortage?.()
     const full = connections.size - totals.excess >= limits.maxConnections
@@ -170,8 +177,8 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
       connections.delete(tcp)
       if (excess) totals.excess--
     })
-    if (secure === undefined) speakHttp(tcp)
-    else shakeHands(connection, () => connection.refuseUnreadable(refusals.httpsRequired))
+    if (waiting === undefined) open(connection)
+    else waiting.push(connection)
   })
 
   server.once("listening", () => {
@@ -199,16 +206,6 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
     for (const connection of connections.values()) connection.closeIfUnused(now)
   }
 
-  /**
-   * Calls back after a turn of the event loop in which no connection arrived, or at `until`. Closing the server resets
-   * the connections that the system has completed and Node has not yet accepted, and Node accepts one in each turn.
-   */
-  const whenAllAccepted = (until: number, callback: () => void, before?: number): void => {
-    const { accepted } = totals
-    if (accepted === before || performance.now() >= until) callback()
-    else setImmediate(() => whenAllAccepted(until, callback, accepted))
-  }
-
   return {
     server,
     endKeepAlive,
@@ -232,12 +229,10 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
     drain(millis, done) {
       endKeepAlive()
       const start = performance.now()
-      const close = (): void => {
-        const sweep = setInterval(() => afterReads(closeUnused), 20)
-        const limit = setTimeout(
-          () => connections.forEach((connection) => connection.abort()),
-          Math.min(Math.max(0, start + millis - performance.now()), 2 ** 31 - 1)
-        )
+      // Serving new connections now would slow the accepting, and their clients would come back for more.
+      waiting = []
+      // The rest of the time is for those that wait.
+      whenAllAccepted(server, millis / 2, () => {
         server.close(() => {
           clearInterval(sweep)
           clearTimeout(limit)
@@ -245,9 +240,14 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
           onAllClosed = () => void setImmediate(done)
           if (unclosed === 0) onAllClosed()
         })
-      }
-      // Only from one immediate to the next is a whole turn certain.
-      setImmediate(() => whenAllAccepted(start + Math.min(millis, LAST_ACCEPTS), close))
+        const sweep = setInterval(() => afterReads(closeUnused), 20)
+        const limit = setTimeout(
+          () => connections.forEach((connection) => connection.abort()),
+          Math.min(Math.max(0, start + millis - performance.now()), 2 ** 31 - 1)
+        )
+        waiting?.forEach(open)
+        waiting = undefined
+      })
     }
   }
 }

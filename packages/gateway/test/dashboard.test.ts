@@ -112,7 +112,9 @@ describeWith(["chromium", "chromium-browser", "google-chrome"], "the dashboard",
     let status = 500
     const running = await proxy(await upstream((response) => response.writeHead(status).end()))
     keepSending(running)
-    const chip = (await visit(running.adminUrl)).region("main").locator(".target .chip")
+    const target = (await visit(running.adminUrl)).region("main").locator(".target")
+    await shows(target, /Last failure: http_5xx \(500\), /)
+    const chip = target.locator(".chip")
     for (const [answer, shown] of [
       [500, "failing"],
       [200, "in use"],

@@ -6,6 +6,7 @@ import type * as Scope from "effect/Scope"
 import type { RunStoreError } from "../../RunErrors.ts"
 import type { Client } from "./client.ts"
 import { makeSelectConfirmed, type SelectConfirmed } from "./confirm.ts"
+import { hidesSocket } from "./driver.ts"
 import { closed, type Fault, READ_ONLY_TRANSACTION, readOnly, toStoreError } from "./errors.ts"
 import { type DatabaseOptions, timeoutOf } from "./options.ts"
 import { setUp, versionIsKnown } from "./schema.ts"
@@ -93,6 +94,12 @@ export const openDatabase: (
     if (row?.fsync === "off") {
       yield* Effect.logWarning(
         `The store ${client.label} has fsync off, so a power cut can lose what it has acknowledged.`
+      )
+    }
+    if (yield* detached(hidesSocket(client.sql))) {
+      yield* Effect.logWarning(
+        `The store ${client.label} cannot see its driver's connections, so it will not notice one that is read-only, or a ` +
+          "commit that a synchronous standby has not confirmed. Use @effect/sql-pg 4.2, or upgrade Seawall."
       )
     }
   }

@@ -1,7 +1,8 @@
 /**
  * What the driver knows and does not tell: which connection a pool has lent, and the server's warnings. Both come from
- * the connection's socket, which is not in the driver's types. The tests on real servers fail if the socket moves.
+ * the connection's socket, which is not in the driver's types.
  */
+import type * as PgClient from "@effect/sql-pg/PgClient"
 import * as Effect from "effect/Effect"
 import type { Connection } from "effect/sql/SqlConnection"
 import type { Duplex } from "node:stream"
@@ -13,6 +14,15 @@ interface Reserved {
 /** The socket of a reserved connection. */
 export const socketOf = (connection: Connection): Duplex | undefined =>
   (connection as Reserved).connection?.base?.session?.socket
+
+/** Whether the socket is not where it is looked for, as could be with a later release of the driver. */
+export const hidesSocket = (client: PgClient.PgClient): Effect.Effect<boolean> =>
+  client.reserve.pipe(
+    Effect.map((connection) => socketOf(connection) === undefined),
+    Effect.scoped,
+    Effect.timeout("1 second"),
+    Effect.orElseSucceed(() => false)
+  )
 
 /** The field of a warning that names the server's function. Unlike the message, it is never translated. */
 const FROM_STANDBY_WAIT = Buffer.from("\0RSyncRepWaitForLSN\0")

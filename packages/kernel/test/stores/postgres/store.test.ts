@@ -79,6 +79,18 @@ describe("commits", () => {
     expect(warnings).toEqual([expect.stringContaining("has fsync off")])
   })
 
+  testLogged("a driver that hides its socket is warned of", function* (warnings) {
+    const client = Context.get(
+      yield* Layer.build(PostgresStore.layerClient({ url: yield* database })),
+      PgClient.PgClient
+    )
+    const hide = (real) =>
+      new Proxy({}, { get: (_, key) => (key === "connection" ? undefined : real[key]?.bind?.(real)) })
+    const hiding = Object.create(client, { reserve: { value: Effect.map(client.reserve, hide) } })
+    yield* Effect.provideService(storesOf(PostgresStore.layerWithClient(patient)), PgClient.PgClient, hiding)
+    expect(warnings).toEqual([expect.stringContaining("cannot see its driver's connections")])
+  })
+
   // The clock is a test's, and never moves.
   test("300 runs of 4 instant actions all finish with no lease or poll having to expire", function* () {
     const Job = scripted()

@@ -108,6 +108,7 @@ const refusal = (policy: string, state: CircuitOpen["state"], openFor: number, t
 /** A pass that is checked again after a wait further in. */
 class BreakerDecision extends Pass implements Decision {
   readonly outer: Decision | undefined
+  readonly pending = false
   started = false
   /** Whether the call has left the breaker, as it has when only timed-out work or a hedge's loser is left. */
   ended = false

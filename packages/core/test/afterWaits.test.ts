@@ -13,7 +13,7 @@ import {
 } from "@seawall/core"
 import { Effect, Exit, Fiber, Random } from "effect"
 import { advance, after, errorOf, finish, now, script, start, sweepInterruptions } from "./support/index.ts"
-import { fivePerSecond, overTheLimit, stalledUntil } from "./support/starts.ts"
+import { fivePerSecond, overTheLimit, stalledUntil, withinTheLimit } from "./support/starts.ts"
 
 const test = (name, body) => it.effect(name, () => Effect.gen(body))
 
@@ -78,6 +78,25 @@ describe.each(Object.keys(fivePerSecond))("a %s in front of a queue", (strategy)
     expect(yield* outcomes(stack.execute(Effect.sleep(10)), 8)).toEqual({ ok: 5, RateLimited: 3 })
   })
 
+  it.effect.each(withinTheLimit)("neither refuses nor slows $name, which a queue spreads out", (traffic) =>
+    Effect.gen(function* () {
+      const startTimes = Effect.fnUntraced(function* (limit) {
+        const stack = yield* Policy.make({ name: "s", bulkhead: single, ...limit })
+        const { call, startedAt } = script(...traffic.latencies.map(Effect.sleep))
+        const calls = traffic.arrivals.map((at) => after(at, Effect.exit(stack.execute(call))))
+        const began = yield* now
+        yield* finish(Effect.all(calls, { concurrency: "unbounded" }))
+        return startedAt.map((time) => time - began)
+      })
+      const unlimited = yield* startTimes({})
+      expect([traffic.arrivals, unlimited].map((times) => overTheLimit(strategy, times))).toEqual([
+        undefined,
+        undefined
+      ])
+      expect(yield* startTimes({ rateLimiter: rate })).toEqual(unlimited)
+    })
+  )
+
   it.effect.each([0, 300, 5000])("keeps to the limit under random traffic, with a maxWait of %d", (maxWait) =>
     Effect.gen(function* () {
       const stack = yield* Policy.make({
@@ -117,6 +136,39 @@ describe("a rate limit", () => {
     const { call, startedAt } = stalledUntil(3500)
     expect(yield* outcomes(stack.execute(call), 6)).toEqual({ ok: 6 })
     expect(startedAt).toEqual([0, 3500, 4500, 5500, 6500, 7500])
+  })
+
+  describe("whose starts a backlog has used up", () => {
+    /** The queued call starts at 2000, so at 2100 there is room for an admission and none for a start. */
+    const setUp = Effect.fnUntraced(function* (maxWait) {
+      const rateLimiter = { capacity: 1, window: 1000, maxWait }
+      const stack = yield* Policy.make({ name: "s", rateLimiter, bulkhead: single, timeout: 100 })
+      yield* start(stack.bulkhead.execute(Effect.sleep(2000)))
+      yield* start(stack.execute(Effect.void))
+      yield* advance(2100)
+      return stack
+    })
+    const ways = {
+      "a call that finds the bulkhead free": (stack) => stack.execute(now),
+      "a call with no bulkhead": (stack) => stack.rateLimiter.execute(now),
+      "a call through pipes": (stack) =>
+        now.pipe(stack.timeout.execute, stack.bulkhead.execute, stack.rateLimiter.execute),
+      acquire: (stack) => Effect.andThen(stack.rateLimiter.acquire(), now)
+    }
+
+    it.effect.each(Object.keys(ways))("holds %s until there is room", (way) =>
+      Effect.gen(function* () {
+        expect((yield* finish(ways[way](yield* setUp(5000)))).value).toBe(3000)
+      })
+    )
+
+    it.effect.each(Object.keys(ways))("refuses %s if it may not wait", (way) =>
+      Effect.gen(function* () {
+        const stack = yield* setUp(0)
+        expect([yield* stack.rateLimiter.available, yield* stack.rateLimiter.tryAcquire()]).toEqual([0, false])
+        expect((yield* finish(ways[way](stack))).error._tag).toBe("RateLimited")
+      })
+    )
   })
 
   test("holds after a wait at another", function* () {

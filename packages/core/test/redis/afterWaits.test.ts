@@ -2,8 +2,8 @@ import { describe, expect, it } from "@effect/vitest"
 import { CircuitBreaker, Policy, RateLimiter } from "@seawall/core"
 import { Effect, Exit } from "effect"
 import { after, errorOf, script, start } from "../support/index.ts"
-import { fivePerSecond, overTheLimit, stalledUntil } from "../support/starts.ts"
-import { describeWith, EPOCH, virtualWorld } from "./support.ts"
+import { fivePerSecond, overTheLimit, stalledUntil, withinTheLimit } from "../support/starts.ts"
+import { describeWith, virtualWorld } from "./support.ts"
 
 const bulkhead = { maxConcurrent: 1, maxQueue: 100 }
 const quietNode = { timeout: "1000 days", syncInterval: "20 days" }
@@ -47,6 +47,24 @@ describeWith("redis-server", "a call that leaves a queue behind a shared policy"
       })
     )
 
+    describe.each([undefined, "fail"])("with the fault %s in Redis", (fault) => {
+      it.effect.each(withinTheLimit)("is neither refused nor slowed in $name", ({ arrivals, latencies }) =>
+        Effect.gen(function* () {
+          const { pass, nodes, stacks } = yield* setUp(rate, 1)
+          nodes[0].fault = fault
+          const startTimes = Effect.fnUntraced(function* (policy) {
+            const { call, startedAt } = script(...latencies.map(Effect.sleep))
+            for (const at of arrivals) yield* start(at > 0 ? after(at, policy.execute(call)) : policy.execute(call))
+            return startedAt
+          })
+          const limited = yield* startTimes(stacks[0])
+          const unlimited = yield* startTimes(yield* Policy.make({ name: "unlimited", bulkhead }))
+          yield* pass(5000)
+          expect([limited, limited.length]).toEqual([unlimited, arrivals.length])
+        })
+      )
+    })
+
     it.effect("keeps to the limit while Redis is unavailable", () =>
       Effect.gen(function* () {
         const { send, pass, nodes } = yield* setUp({ ...rate, maxWait: "1 minute" }, 1)
@@ -59,6 +77,20 @@ describeWith("redis-server", "a call that leaves a queue behind a shared policy"
       })
     )
   })
+
+  it.effect("uses up the limit for the calls of other nodes, which do not queue", () =>
+    Effect.gen(function* () {
+      const { stacks, pass } = yield* setUp(fivePerSecond.slidingWindow, 2)
+      yield* Effect.replicateEffect(start(stacks[0].execute(stalledUntil(2000).call)), 5)
+      yield* pass(2100)
+      const other = stacks[1]
+      const fibers = yield* Effect.forEach([other.execute(Effect.void), other.execute(Effect.void)], (call, index) =>
+        start(after(10 + 10 * index, call))
+      )
+      yield* pass(50)
+      expect([tags(fibers), yield* other.rateLimiter.tryAcquire()]).toEqual([["ok", "RateLimited"], false])
+    })
+  )
 
   it.effect("heeds a pause that another node began", () =>
     Effect.gen(function* () {
@@ -90,20 +122,6 @@ describeWith("redis-server", "a call that leaves a queue behind a shared policy"
       const make = (name) => shared.make(RateLimiter.make({ name, capacity: 5, refillRate: 5 }))
       yield* Policy.compose(yield* make("tenant"), yield* make("all")).execute(Effect.void)
       expect((yield* shared.stats).roundTrips).toBe(2)
-    })
-  )
-
-  it.effect("has its permits stored as reserved while it waits, and pays again if a node of 0.1 drops that mark", () =>
-    Effect.gen(function* () {
-      const { stacks, pass, command } = yield* setUp(fivePerSecond.slidingWindow, 1)
-      const fibers = yield* Effect.replicateEffect(start(stacks[0].execute(Effect.sleep(100))), 3)
-      yield* pass(50)
-      const meter = `5 1000 3 ${EPOCH} ${EPOCH} 0 1`
-      const stored = { ...(yield* command("HGETALL", "seawall:v1:rate:api")) }
-      expect(stored).toEqual({ slidingWindow: `${meter} 2`, "log:0": `${EPOCH} ${EPOCH} 3 2` })
-      yield* command("HSET", "seawall:v1:rate:api", "slidingWindow", meter)
-      yield* pass(300)
-      expect([tags(fibers), yield* stacks[0].rateLimiter.available]).toEqual([["ok", "ok", "ok"], 0])
     })
   )
 })

@@ -31,3 +31,12 @@ export const stalledUntil = (until) => {
   })
   return { call, startedAt }
 }
+
+const bursts = (size, ...times) => times.flatMap((time) => Array(size).fill(time))
+
+/** Calls that arrive within `fivePerSecond`, and start within it behind a bulkhead of 1. The last latency repeats. */
+export const withinTheLimit = [
+  { name: "bursts at 80% of the limit", arrivals: bursts(4, 0, 1100, 2200, 3300), latencies: [240] },
+  { name: "a burst that meets a backlog", arrivals: [...bursts(4, 0), ...bursts(4, 3600)], latencies: [3000, 250] },
+  { name: "bursts at the limit", arrivals: bursts(5, 0, 1000, 2000), latencies: [200] }
+]

@@ -4,7 +4,7 @@ import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
 import * as Priority from "../../Priority.ts"
 import type { AnyEffect, Call, Handler } from "../pipeline/call.ts"
-import { afterWait, beforeWait } from "../pipeline/decisions.ts"
+import { afterWait, beforeWait, isPending } from "../pipeline/decisions.ts"
 import { interruptExpired, refuseExpired, remainingMillis } from "../time/deadline.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import type { AnyFiber, Timers } from "../time/timers.ts"
@@ -59,9 +59,9 @@ class Ticket extends Held {
   }
 }
 
-const proceed = (next: Handler, ticket: Ticket, call: Call, fiber: AnyFiber): AnyEffect => {
+const proceed = (next: Handler, ticket: Ticket, call: Call, fiber: AnyFiber, waited: boolean): AnyEffect => {
   fiber.setContext(Context.addUnsafe(fiber.context, CurrentPermit.key, ticket))
-  return next(call, fiber)
+  return waited || isPending(call) ? afterWait(next, call, fiber) : next(call, fiber)
 }
 
 /** A concurrency limit with a bounded queue: by priority, and first in, first out within a priority. */
@@ -110,7 +110,9 @@ export class Gate<out E> {
       const ticket = new Ticket(this, fiber.getRef(CurrentPermit))
       return Effect.onExitPrimitive(
         Effect.suspend(() =>
-          this.tryAdmit(ticket, fiber) ? proceed(next, ticket, call, fiber) : this.queue(next, ticket, call, fiber)
+          this.tryAdmit(ticket, fiber)
+            ? proceed(next, ticket, call, fiber, false)
+            : this.queue(next, ticket, call, fiber)
         ),
         (exit) => {
           fiber.setContext(context)
@@ -181,7 +183,7 @@ export class Gate<out E> {
     beforeWait(call)
     return Effect.flatMap(this.wait(ticket, fiber), () => {
       call.waitedUntil = this.timers.now()
-      return proceed(() => afterWait(next, call, fiber), ticket, call, fiber)
+      return proceed(next, ticket, call, fiber, true)
     })
   }
 

@@ -14,17 +14,6 @@ export class LinkedList<A> {
     return this.attach({ value, previous: undefined, next: undefined })
   }
 
-  /** Adds a value before `next`, which must be in this list, or else at the end. */
-  insertBefore(next: Link<A> | undefined, value: A): Link<A> {
-    if (next === undefined) return this.append(value)
-    const link: Link<A> = { value, previous: next.previous, next }
-    if (next.previous === undefined) this.first = link
-    else next.previous.next = link
-    next.previous = link
-    this.size++
-    return link
-  }
-
   /** Moves a link, which must be in this list, to the end. Unlike removing and appending, it leaves no garbage. */
   moveLast(link: Link<A>): void {
     if (link === this.last) return

@@ -9,6 +9,8 @@ export interface Decision {
   readonly outer: Decision | undefined
   /** Whether an attempt that it admitted has started. */
   started: boolean
+  /** Whether it must be reviewed before the call starts, even if the call does not wait. */
+  readonly pending: boolean
   /** Told that the call is joining a queue, and so is not starting now. */
   defer?(): void
   /**
@@ -21,6 +23,14 @@ export interface Decision {
 /** Tells the policies that have admitted a call that it is joining a queue. */
 export const beforeWait = (call: Call): void => {
   for (let decision = call.decision; decision !== undefined; decision = decision.outer) decision.defer?.()
+}
+
+/** Whether a call that has not waited needs `afterWait` even so. */
+export const isPending = (call: Call): boolean => {
+  for (let decision = call.decision; decision !== undefined; decision = decision.outer) {
+    if (decision.pending && !decision.started) return true
+  }
+  return false
 }
 
 /** Outermost first, as they were made. */
@@ -53,6 +63,8 @@ export const nestable = <T extends object>(effect: T & { [NestedKey]?: Nested },
   effect[NestedKey] = nested
   return effect
 }
+
+export const isNestable = (work: AnyEffect): boolean => NestedKey in work
 
 /** The effect that runs a call's work, for a fiber that runs it at once. */
 export const startWork = (

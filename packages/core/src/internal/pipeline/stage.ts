@@ -6,7 +6,7 @@ import { refuseExpired, remainingMillis } from "../time/deadline.ts"
 import type { AnyFiber } from "../time/timers.ts"
 import { type AnyEffect, Call, type Handler } from "./call.ts"
 import { inheriting } from "./classify.ts"
-import { type Decision, nestable, startWork } from "./decisions.ts"
+import { afterWait, type Decision, isNestable, isPending, nestable, startWork } from "./decisions.ts"
 import type { CallOptions, Classifier, Hooks } from "./hooks.ts"
 import { Results } from "./results.ts"
 
@@ -58,6 +58,7 @@ const runWork: Handler = (call, fiber) => {
     call.waiting = true
     return refuseExpired(fiber)
   }
+  if (isPending(call) && !isNestable(call.work)) return afterWait(runWork, call, fiber)
   call.waiting = false
   const results = call.results
   const work = startWork(call.work, fiber, call.decision)

@@ -23,7 +23,23 @@ export interface LimiterListener {
   readonly refused: (fiber: AnyFiber, why: Why) => RateLimited
 }
 
-/** One count of permits and the calls that wait for them, kept in this process or shared with others. */
+/** The listener for a count of starts, whose calls have been reported as admitted already. */
+export const refusalsOnly = (listener: LimiterListener): LimiterListener => ({
+  admitted() {},
+  refused: (fiber, why) => listener.refused(fiber, why)
+})
+
+/** What an admitted call has got. With `mayQueue` there was no room for its start, so it still needs `takeStart`. */
+export type Grant = "mayStart" | "mayQueue"
+
+export const isGrant = (verdict: unknown): verdict is Grant => verdict === "mayStart" || verdict === "mayQueue"
+
+/**
+ * A count of permits and the calls that wait for them, kept in this process or shared with others.
+ *
+ * It bounds both the calls that are admitted and those that start. These are one count until a call first queues further
+ * in, and two from then on. A single count would add a backlog's starts to new calls, and refuse traffic within the limit.
+ */
 export interface Limiter {
   readonly capacity: number
   readonly queued: number
@@ -44,14 +60,11 @@ export interface Limiter {
    * Takes permits in turn. It refuses at once if the turn is known to come after `maxWait` or the deadline. It calls
    * `onQueued` if the call has to wait for its turn.
    */
-  take(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<void, RateLimited>
-  /** Notes that the call which has just taken these permits is not starting yet. See `Meter`. */
-  reserve(permits: number): void
-  /**
-   * `take`, for a call that has reserved its permits. It uses reserved permits first, goes ahead of new calls, and is
-   * not reported as admitted again. It returns nothing if it is done in this very step.
-   */
-  renew(permits: number, fiber: AnyFiber, onQueued: () => void): Effect.Effect<void, RateLimited> | undefined
+  take(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<Grant, RateLimited>
+  /** Takes back the start that has just been counted for a call, because the call is joining a queue. */
+  refundStart(permits: number): void
+  /** `take`, for the start of a call that has been admitted. It returns nothing if it is done in this very step. */
+  takeStart(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<unknown, RateLimited> | undefined
   /** Admits nobody for `millis`. A longer pause already in force stays. */
   pause(millis: number): void
   reconfigure(settings: RateSettings): void
@@ -85,11 +98,12 @@ type DeskOptions = RateSettings & Pick<Hooks, "retryAfter"> & { readonly name: s
 /** Gives the limiter for a call, or nothing if there is no room for it. */
 export type Find = () => Limiter | undefined
 
-/** The permits that a call has taken. They count from when it starts, so after a queue further in it renews them. */
+/** Records that a limiter admitted a call. Its start is counted when it has left any queue further in. */
 class RateDecision implements Decision {
   readonly outer: Decision | undefined
   started = false
-  private reserved = false
+  /** Whether its start has yet to be counted. */
+  pending = false
   private readonly desk: Desk
   private readonly find: Find
   private readonly permits: number
@@ -102,9 +116,9 @@ class RateDecision implements Decision {
   }
 
   defer(): void {
-    if (this.reserved || this.started) return
-    this.reserved = true
-    this.find()?.reserve(this.permits)
+    if (this.pending || this.started) return
+    this.pending = true
+    this.find()?.refundStart(this.permits)
   }
 
   review(fiber: AnyFiber, onQueued: () => void): AnyEffect | undefined {
@@ -112,11 +126,11 @@ class RateDecision implements Decision {
     const limiter = this.find()
     if (limiter === undefined) return Effect.fail(this.desk.refused(fiber, "noRoom"))
     if (limiter.pausedFor(this.desk.timers.now()) > 0) this.defer()
-    else if (!this.reserved || this.started) return undefined
+    else if (!this.pending || this.started) return undefined
     // With `retry` or `hedge` inside the limiter, the first attempt has paid for all, and the rest only heed a pause.
-    const wait = limiter.renew(this.started ? 0 : this.permits, fiber, onQueued)
-    const renewed = () => void (this.reserved = false)
-    return wait === undefined ? renewed() : Effect.map(wait, renewed)
+    const wait = limiter.takeStart(this.started ? 0 : this.permits, fiber, onQueued)
+    const counted = () => void (this.pending = false)
+    return wait === undefined ? counted() : Effect.map(wait, counted)
   }
 }
 
@@ -144,7 +158,13 @@ export class Desk implements LimiterListener {
 
   acquire(find: Find, permits: number): Effect.Effect<void, RateLimited> {
     if (!isAmount(permits)) return this.notAnAmount("permits")
-    return Effect.withFiber((fiber) => find()?.take(permits, fiber) ?? Effect.fail(this.refused(fiber, "noRoom")))
+    return Effect.withFiber((fiber) => {
+      const limiter = find()
+      if (limiter === undefined) return Effect.fail(this.refused(fiber, "noRoom"))
+      return Effect.flatMap(limiter.take(permits, fiber), (grant) =>
+        Effect.asVoid((grant === "mayQueue" && limiter.takeStart(permits, fiber)) || Effect.void)
+      )
+    })
   }
 
   tryAcquire(find: Find, permits: number): Effect.Effect<boolean> {
@@ -172,14 +192,18 @@ export class Desk implements LimiterListener {
       if (!isAmount(weight)) return this.notAnAmount("weight")
       const limiter = find()
       if (limiter === undefined) return Effect.fail(this.refused(fiber, "noRoom"))
-      const admitted = call.admittedBy(new RateDecision(call.decision, this, find, weight))
+      const decision = new RateDecision(call.decision, this, find, weight)
+      const admitted = call.admittedBy(decision)
       if (remainingMillis(fiber) > 0 && limiter.takeNow(weight, fiber)) return heedingHints(admitted, fiber)
       call.waiting = true
       return Effect.flatMap(
         limiter.take(weight, fiber, () => beforeWait(call)),
-        () => {
+        (grant) => {
           call.waitedUntil = this.timers.now()
-          return afterWait(heedingHints, admitted, fiber)
+          if (grant === "mayStart") return afterWait(heedingHints, admitted, fiber)
+          // Its own review is left until it has passed any queue further in.
+          decision.pending = true
+          return afterWait(() => heedingHints(admitted, fiber), call, fiber)
         }
       )
     }

@@ -3,13 +3,7 @@ import { toMillis } from "../time/duration.ts"
 import { EPSILON } from "../time/timers.ts"
 import { type RateSettings, type Strategy, strategyOf } from "./settings.ts"
 
-/**
- * Counts permits against time. `available` and `readyAt` change nothing, so they may be asked about the future.
- *
- * A call may have to queue after it has taken its permits. They are then _reserved_: they stay taken and come back in
- * time like any others, but until then they can be refunded, so that a call which leaves the queue can take them anew.
- * The meter so bounds both the calls that are admitted and those that start, and charges none twice.
- */
+/** Counts permits against time. Only `take` and `resize` change it, so the others may be asked about the future. */
 export interface Meter {
   readonly strategy: Strategy
   readonly capacity: number
@@ -17,10 +11,10 @@ export interface Meter {
   /** The earliest time from `now` on by which `permits` can have been taken. They may exceed the capacity. */
   readyAt(now: number, permits: number): number
   take(now: number, permits: number): void
-  /** Marks permits that have just been taken as reserved. */
-  reserve(now: number, permits: number): void
-  /** Makes reserved permits available again: `permits`, or as many as there are. */
+  /** Gives back permits that have just been taken. */
   refund(now: number, permits: number): void
+  /** A meter with the same count, which goes on apart from this one. `settings` must be this meter's own. */
+  copy(settings: RateSettings): Meter
   /** Applies new settings of the same strategy. What has been taken stays taken. */
   resize(now: number, settings: RateSettings): void
 }
@@ -30,7 +24,6 @@ class TokenBucket implements Meter {
   capacity: number
   private perMilli: number
   private tokens: number
-  private reserved = 0
   private countedAt: number
 
   constructor(now: number, settings: RateSettings) {
@@ -48,23 +41,16 @@ class TokenBucket implements Meter {
   }
 
   take(now: number, permits: number): void {
-    const level = this.level(now)
-    // A refund must not give back what the refill already has.
-    if (this.reserved > 0) this.reserved = Math.min(this.reserved, this.capacity - level)
-    this.tokens = level - permits
+    this.tokens = this.level(now) - permits
     this.countedAt = now
   }
 
-  reserve(now: number, permits: number): void {
-    this.take(now, 0)
-    this.reserved += permits
+  refund(now: number, permits: number): void {
+    this.take(now, -permits)
   }
 
-  refund(now: number, permits: number): void {
-    this.take(now, 0)
-    const refunded = Math.min(permits, this.reserved)
-    this.reserved -= refunded
-    this.tokens += refunded
+  copy(settings: RateSettings): Meter {
+    return Object.assign(new TokenBucket(0, settings), this)
   }
 
   resize(now: number, settings: RateSettings): void {
@@ -85,7 +71,6 @@ class FixedWindow implements Meter {
   private length: number
   private start: number
   private used = 0
-  private reserved = 0
 
   constructor(now: number, settings: RateSettings) {
     this.capacity = settings.capacity
@@ -104,21 +89,17 @@ class FixedWindow implements Meter {
 
   take(now: number, permits: number): void {
     const start = this.startOf(now)
-    if (start !== this.start) this.used = this.reserved = 0
-    this.used += permits
+    this.used = (start === this.start ? this.used : 0) + permits
     this.start = start
-  }
-
-  reserve(now: number, permits: number): void {
-    this.take(now, 0)
-    this.reserved = Math.min(this.used, this.reserved + permits)
   }
 
   refund(now: number, permits: number): void {
     this.take(now, 0)
-    const refunded = Math.min(permits, this.reserved)
-    this.reserved -= refunded
-    this.used -= refunded
+    this.used = Math.max(0, this.used - permits)
+  }
+
+  copy(settings: RateSettings): Meter {
+    return Object.assign(new FixedWindow(0, settings), this)
   }
 
   resize(now: number, settings: RateSettings): void {
@@ -136,8 +117,6 @@ interface Batch {
   readonly firstAt: number
   lastAt: number
   permits: number
-  /** The part of `permits` that is reserved. */
-  reserved: number
 }
 
 /** The most batches that a window is kept in, whatever its capacity. */
@@ -189,32 +168,27 @@ class SlidingWindow implements Meter {
     this.logged = (log.size === 0 ? 0 : this.logged) + permits
     const latest = log.last?.value
     if (latest === undefined || now - latest.firstAt >= this.length / BATCHES) {
-      log.append({ firstAt: now, lastAt: now, permits, reserved: 0 })
+      log.append({ firstAt: now, lastAt: now, permits })
     } else {
       latest.lastAt = now
       latest.permits += permits
     }
   }
 
-  reserve(_now: number, permits: number): void {
+  refund(_now: number, permits: number): void {
     for (let link = this.log.last, left = permits; link !== undefined && left > 0; link = link.previous) {
-      const marked = Math.min(left, link.value.permits - link.value.reserved)
-      link.value.reserved += marked
-      left -= marked
-    }
-  }
-
-  /** Newest first, so that a steady queue moves permits only a short way, and costs none of the rate. */
-  refund(now: number, permits: number): void {
-    for (let link = this.log.last, left = permits; link !== undefined && left > 0; link = link.previous) {
-      const batch = link.value
-      if (this.isBack(batch, now)) return
-      const refunded = Math.min(left, batch.reserved)
-      batch.reserved -= refunded
-      batch.permits -= refunded
+      const refunded = Math.min(left, link.value.permits)
+      link.value.permits -= refunded
       this.logged -= refunded
       left -= refunded
     }
+  }
+
+  copy(settings: RateSettings): Meter {
+    const copy = new SlidingWindow(settings)
+    for (let link = this.log.first; link !== undefined; link = link.next) copy.log.append({ ...link.value })
+    copy.logged = this.logged
+    return copy
   }
 
   resize(_now: number, settings: RateSettings): void {

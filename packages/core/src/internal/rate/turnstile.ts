@@ -5,16 +5,14 @@ import { interruptExpired, refuseExpired, remainingMillis } from "../time/deadli
 import { millisOr } from "../time/duration.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { type AnyFiber, EPSILON, type Timers } from "../time/timers.ts"
-import type { Limiter, LimiterListener, Why } from "./limiter.ts"
+import { type Grant, isGrant, type Limiter, type LimiterListener, refusalsOnly, type Why } from "./limiter.ts"
 import { makeMeter, type Meter, remeter } from "./meters.ts"
 import type { RateSettings } from "./settings.ts"
 
 interface Waiter {
   readonly permits: number
   readonly fiber: AnyFiber
-  /** Whether it was admitted before, and so goes ahead of those that were not. */
-  readonly renewal: boolean
-  readonly wake: (verdict: "admitted" | "tooHeavy" | "closed") => void
+  readonly wake: (verdict: Grant | "tooHeavy" | "closed") => void
   timer: Timer | undefined
 }
 
@@ -24,6 +22,9 @@ interface Waiter {
  */
 export class Turnstile implements Limiter {
   private meter: Meter
+  private settings: RateSettings
+  /** Counts starts, once they have differed from admissions. */
+  private starts: Turnstile | undefined
   private maxWait = 0
   private maxQueue = 0
   private pausedUntil = -Infinity
@@ -37,6 +38,7 @@ export class Turnstile implements Limiter {
   constructor(settings: RateSettings, timers: Timers, listener: LimiterListener) {
     this.timers = timers
     this.listener = listener
+    this.settings = settings
     this.meter = makeMeter(timers.now(), settings)
     this.reconfigure(settings)
   }
@@ -46,16 +48,17 @@ export class Turnstile implements Limiter {
   }
 
   get queued(): number {
-    return this.queue.size
+    return this.queue.size + (this.starts?.queued ?? 0)
   }
 
   get available(): number {
     const now = this.timers.now()
-    return this.queue.size > 0 || this.pausedFor(now) > 0 ? 0 : Math.floor(this.meter.available(now))
+    if (this.queue.size > 0 || this.pausedFor(now) > 0) return 0
+    return Math.min(Math.floor(this.meter.available(now)), this.starts?.available ?? Infinity)
   }
 
   get busy(): boolean {
-    return this.queue.size > 0
+    return this.queued > 0
   }
 
   get rested(): boolean {
@@ -74,21 +77,27 @@ export class Turnstile implements Limiter {
     this.meter = remeter(this.meter, this.timers.now(), settings)
     this.maxWait = millisOr(settings.maxWait, 0)
     this.maxQueue = settings.maxQueue ?? 1000
+    this.settings = settings
+    this.starts?.reconfigure({ ...settings, maxQueue: Infinity })
     this.serve()
   }
 
   pause(millis: number): void {
     this.pausedUntil = Math.max(this.pausedUntil, this.timers.now() + millis)
+    this.starts?.pause(millis)
     this.serve()
   }
 
   close(): void {
     this.closed = true
+    this.starts?.close()
     this.serve()
   }
 
   takeNow(permits: number, fiber: AnyFiber): boolean {
-    if (this.queue.size > 0 || !this.charge(this.timers.now(), permits)) return false
+    const now = this.timers.now()
+    if (!this.hasRoom(now, permits) || this.starts?.hasRoom(now, permits) === false) return false
+    this.charge(now, permits)
     this.listener.admitted(fiber, 0)
     return true
   }
@@ -97,70 +106,34 @@ export class Turnstile implements Limiter {
     return Effect.succeed(this.takeNow(permits, fiber))
   }
 
-  take(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<void, RateLimited> {
-    return this.takeInTurn(permits, fiber, false, onQueued)
-  }
-
-  reserve(permits: number): void {
-    const now = this.timers.now()
-    this.meter.reserve(now, permits)
-    const first = this.queue.first?.value
-    if (first?.renewal !== true) return
-    this.meter.refund(now, first.permits)
-    this.serve()
-  }
-
-  renew(permits: number, fiber: AnyFiber, onQueued: () => void): Effect.Effect<void, RateLimited> | undefined {
-    const now = this.timers.now()
-    this.meter.refund(now, permits)
-    if (this.queue.first?.value.renewal === true || !this.charge(now, permits)) {
-      return this.takeInTurn(permits, fiber, true, onQueued)
-    }
-    return undefined
-  }
-
-  /** Takes permits if they are there, whoever may be waiting. */
-  private charge(now: number, permits: number): boolean {
-    if (this.closed || permits > this.meter.capacity || this.waitFor(now, permits) > 0) return false
-    this.meter.take(now, permits)
-    return true
-  }
-
-  /** The waiter that a call would go in front of, if any, and the permits of those that it would stand behind. */
-  private placeFor(renewal: boolean): { readonly behind: Link<Waiter> | undefined; readonly ahead: number } {
-    if (!renewal) return { behind: undefined, ahead: this.queuedPermits }
-    let behind = this.queue.first
-    let ahead = 0
-    for (; behind?.value.renewal === true; behind = behind.next) ahead += behind.value.permits
-    return { behind, ahead }
-  }
-
-  private takeInTurn(
-    permits: number,
-    fiber: AnyFiber,
-    renewal: boolean,
-    onQueued: (() => void) | undefined
-  ): Effect.Effect<void, RateLimited> {
+  take(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<Grant, RateLimited> {
     return Effect.callback((resume) => {
       const left = remainingMillis(fiber)
       if (left === 0) return resume(refuseExpired(fiber))
-      if (!renewal && this.takeNow(permits, fiber)) return resume(Effect.void)
+      const since = this.timers.now()
+      if (this.hasRoom(since, permits)) {
+        const grant = this.charge(since, permits)
+        this.listener.admitted(fiber, 0)
+        return resume(Effect.succeed(grant))
+      }
       const refuse = (why: Why) => Effect.failSync(() => this.listener.refused(fiber, why))
       if (this.closed) return resume(refuse("closed"))
       if (permits > this.meter.capacity) return resume(refuse("tooHeavy"))
 
-      const since = this.timers.now()
       const { maxWait } = this
-      const { behind, ahead } = this.placeFor(renewal)
-      const wait = this.waitFor(since, ahead + permits)
-      const full = !renewal && this.queue.size >= this.maxQueue
-      if (wait > maxWait + EPSILON || wait >= left - EPSILON || full) return resume(refuse(wait))
+      const wait = this.waitFor(since, this.queuedPermits + permits)
+      if (wait > maxWait + EPSILON || wait >= left - EPSILON || this.queue.size >= this.maxQueue) {
+        return resume(refuse(wait))
+      }
 
-      const admit = renewal ? Effect.void : Effect.sync(() => this.listener.admitted(fiber, this.timers.now() - since))
+      const admit = Effect.sync(() => this.listener.admitted(fiber, this.timers.now() - since))
       const wake: Waiter["wake"] = (verdict) =>
-        fiber.currentDispatcher.scheduleTask(() => resume(verdict === "admitted" ? admit : refuse(verdict)), 0)
-      const waiter: Waiter = { permits, fiber, renewal, wake, timer: undefined }
-      const place = this.queue.insertBefore(behind, waiter)
+        fiber.currentDispatcher.scheduleTask(
+          () => resume(isGrant(verdict) ? Effect.as(admit, verdict) : refuse(verdict)),
+          0
+        )
+      const waiter: Waiter = { permits, fiber, wake, timer: undefined }
+      const place = this.queue.append(waiter)
       this.queuedPermits += permits
       onQueued?.()
       // A pause, new settings or uneven weights can make the turn come later than it was reckoned to.
@@ -170,9 +143,41 @@ export class Turnstile implements Limiter {
         const retryAfter = this.waitFor(this.timers.now(), this.queuedPermits + permits)
         resume(maxWait < left ? refuse(retryAfter) : Effect.suspend(() => interruptExpired(fiber)))
       })
-      if (renewal || this.queue.size === 1) this.serve()
+      if (this.queue.size === 1) this.serve()
       return Effect.sync(() => void this.leave(place))
     })
+  }
+
+  refundStart(permits: number): void {
+    const starts = this.countStarts()
+    starts.meter.refund(this.timers.now(), permits)
+    starts.serve()
+  }
+
+  takeStart(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<unknown, RateLimited> | undefined {
+    const starts = this.countStarts()
+    return starts.takeNow(permits, fiber) ? undefined : starts.take(permits, fiber, onQueued)
+  }
+
+  private countStarts(): Turnstile {
+    if (this.starts !== undefined) return this.starts
+    const starts = new Turnstile({ ...this.settings, maxQueue: Infinity }, this.timers, refusalsOnly(this.listener))
+    starts.meter = this.meter.copy(this.settings)
+    starts.pausedUntil = this.pausedUntil
+    starts.closed = this.closed
+    return (this.starts = starts)
+  }
+
+  /** Whether a new call can have permits without waiting. */
+  private hasRoom(now: number, permits: number): boolean {
+    return this.queue.size === 0 && !this.closed && permits <= this.meter.capacity && this.waitFor(now, permits) === 0
+  }
+
+  /** Counts an admission, and its start too if there is room for that. */
+  private charge(now: number, permits: number): Grant {
+    this.meter.take(now, permits)
+    if (this.starts === undefined) return "mayStart"
+    return this.starts.hasRoom(now, permits) ? this.starts.charge(now, permits) : "mayQueue"
   }
 
   private waitFor(now: number, permits: number): number {
@@ -213,8 +218,7 @@ export class Turnstile implements Limiter {
         this.turnTimer = this.timers.add(now + wait, fiber, () => this.serve())
         return
       }
-      this.meter.take(now, permits)
-      this.dequeue(place).wake("admitted")
+      this.dequeue(place).wake(this.charge(now, permits))
     }
   }
 }

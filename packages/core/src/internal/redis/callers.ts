@@ -1,12 +1,12 @@
 import { type Link, LinkedList } from "../concurrency/linkedList.ts"
-import type { Why } from "../rate/limiter.ts"
+import { type Grant, isGrant, type Why } from "../rate/limiter.ts"
 import { remainingMillis } from "../time/deadline.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { type AnyFiber, EPSILON, type Timers } from "../time/timers.ts"
 import type { Exchange } from "./exchange.ts"
 import type { Question } from "./rateScript.ts"
 
-export type Verdict = Why | "admitted" | "expired"
+export type Verdict = Why | Grant | "expired"
 
 /** What the calls wait at. */
 export interface Counter {
@@ -98,14 +98,13 @@ export class Callers {
   }
 
   /** Goes down the queue: admits calls for as long as `pay` covers them, and refuses those that cannot wait. */
-  review(now: number, pay: (permits: number) => boolean): void {
+  review(now: number, pay: (permits: number) => Grant | undefined): void {
     const { counter } = this
     let blocked = counter.pausedFor(now) > 0
     let ahead = 0
     for (let link = this.first, next = link?.next; link !== undefined; link = next, next = link?.next) {
       const caller = link.value
-      let verdict: Verdict | undefined =
-        counter.bar(caller.permits) ?? (!blocked && pay(caller.permits) ? "admitted" : undefined)
+      let verdict: Verdict | undefined = counter.bar(caller.permits) ?? (blocked ? undefined : pay(caller.permits))
       const wait = verdict === undefined ? counter.knownWait(now, ahead + caller.permits) : 0
       verdict ??= this.judge(caller, now, wait)
       if (verdict === undefined) {
@@ -145,7 +144,7 @@ export class Callers {
 
   private counted(verdict: Verdict): Verdict {
     const { available, totals } = this.exchange
-    if (!available) totals[verdict === "admitted" ? "admittedLocally" : "rejectedLocally"]++
+    if (!available) totals[isGrant(verdict) ? "admittedLocally" : "rejectedLocally"]++
     return verdict
   }
 

@@ -39,12 +39,15 @@ export class LocalShare {
     if (cost > 0) this.meter.take(now, cost)
   }
 
-  reserve(now: number, permits: number): void {
-    this.meter.reserve(now, permits * this.markup())
-  }
-
   refund(now: number, permits: number): void {
     this.meter.refund(now, permits * this.markup())
+  }
+
+  /** As `Meter.copy`. */
+  copy(settings: RateSettings): LocalShare {
+    const copy = new LocalShare(0, settings, this.markup)
+    copy.meter = this.meter.copy(settings)
+    return copy
   }
 
   reconfigure(now: number, settings: RateSettings): void {

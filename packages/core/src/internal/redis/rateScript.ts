@@ -19,15 +19,17 @@ export interface Question {
   readonly patience: number
   /** The calls in order, with neighbours of equal weight together. */
   readonly calls: ReadonlyArray<readonly [permits: number, count: number]>
-  /** The permits to mark as reserved. */
-  readonly reserve: number
-  /** Whether the calls are renewing their permits, and so may have reserved ones, ahead of the line. */
-  readonly renews: boolean
+  /** Whether the calls have been admitted, and ask only to start. See `Limiter`. */
+  readonly starts: boolean
+  /** The permits of starts that were counted and did not happen. */
+  readonly refund: number
 }
 
 export interface Answer {
   /** The permits taken, which are those of the first so many calls. */
   readonly granted: number
+  /** The part of `granted` whose calls have had their start counted too. */
+  readonly mayStart: number
   /** The permits of the first call that was not served, and its wait. The wait is 0 if it should just ask again. */
   readonly short: number
   readonly wait: number
@@ -41,7 +43,9 @@ local time = redis.call('TIME')
 local now = time[1] * 1000 + time[2] / 1000
 local EPSILON, SLACK, BATCHES, LONGEST = 0.001, 1e-9, 1000, 1e15
 local max, min, floor, ceil = math.max, math.min, math.floor, math.ceil
-local key
+-- The fields of the count in hand begin with prefix. That of starts has none, so 0.1 shares it.
+local key, prefix
+local ADMITTED = 'admitted:'
 
 local function join(numbers)
   local words = {}
@@ -56,14 +60,8 @@ local function split(text)
 end
 
 local function free(m) return max(0, m.capacity - m.used) end
-local function entry(index) return string.format('log:%d', index) end
+local function entry(index) return string.format('%slog:%d', prefix, index) end
 local function batch(index) return split(redis.call('HGET', key, entry(index))) end
-
--- A last number says how many permits are reserved, if any are. A release that does not know it drops it, which is safe.
-local function record(numbers, reserved)
-  if reserved and reserved > SLACK then numbers[#numbers + 1] = reserved end
-  return join(numbers)
-end
 
 -- advance brings a meter up to now. wait is the time until permits that are not free will be. rest is the time until
 -- all are.
@@ -79,11 +77,10 @@ function fixed.rest(m) return (floor(now / m.pace) + 1) * m.pace - now end
 
 function sliding.advance(m)
   while m.first < m.next do
-    local _, lastAt, permits, reserved = batch(m.first)
+    local _, lastAt, permits = batch(m.first)
     if lastAt + m.pace > now + EPSILON then return end
     redis.call('HDEL', key, entry(m.first))
     m.first, m.used = m.first + 1, m.used - permits
-    m.reserved = max(0, m.reserved - (reserved or 0))
   end
   m.used = 0
 end
@@ -107,44 +104,20 @@ local function take(m, permits)
   if permits <= 0 then return end
   m.used = m.used + permits
   if m.kind ~= sliding then return end
-  local firstAt, _, logged, reserved
-  if m.first < m.next then firstAt, _, logged, reserved = batch(m.next - 1) end
-  if not firstAt or firstAt > now or now - firstAt >= m.pace / BATCHES then
-    firstAt, logged, reserved, m.next = now, 0, 0, m.next + 1
-  end
-  redis.call('HSET', key, entry(m.next - 1), record({ firstAt, now, logged + permits }, reserved))
+  local firstAt, _, logged
+  if m.first < m.next then firstAt, _, logged = batch(m.next - 1) end
+  if not firstAt or firstAt > now or now - firstAt >= m.pace / BATCHES then firstAt, logged, m.next = now, 0, m.next + 1 end
+  redis.call('HSET', key, entry(m.next - 1), join({ firstAt, now, logged + permits }))
 end
 
--- Spreads a change of so many permits over a log, newest batch first. change is given a batch's permits, its reserved
--- permits and what is left to change. It returns how much it changed, and the batch's two numbers after that.
-local function amend(m, left, change)
+local function giveBack(m, permits)
+  m.used = max(0, m.used - permits)
   for index = m.next - 1, m.first, -1 do
-    if left <= SLACK then return end
-    local firstAt, lastAt, logged, reserved = batch(index)
-    local changed
-    changed, logged, reserved = change(logged, reserved or 0, left)
-    if changed > 0 then redis.call('HSET', key, entry(index), record({ firstAt, lastAt, logged }, reserved)) end
-    left = left - changed
+    if permits <= SLACK then return end
+    local firstAt, lastAt, logged = batch(index)
+    if logged > 0 then redis.call('HSET', key, entry(index), join({ firstAt, lastAt, max(0, logged - permits) })) end
+    permits = permits - logged
   end
-end
-
-local function reserve(m, permits)
-  permits = min(permits, m.used - m.reserved)
-  m.reserved = m.reserved + permits
-  amend(m, permits, function(logged, reserved, left)
-    local marked = min(left, logged - reserved)
-    return marked, logged, reserved + marked
-  end)
-end
-
-local function refund(m, permits)
-  permits = min(permits, m.reserved)
-  m.reserved, m.used = m.reserved - permits, m.used - permits
-  amend(m, permits, function(logged, reserved, left)
-    local refunded = min(left, reserved)
-    return refunded, logged - refunded, reserved - refunded
-  end)
-  return permits
 end
 
 -- Nodes differ in strategy during a deploy. Each strategy in use has its own meter, and all are charged for each call,
@@ -154,8 +127,7 @@ local function load(stored, strategy, capacity, pace)
   for i, name in ipairs(names) do
     if stored[i] then
       local m = { name = name, kind = kinds[i] }
-      m.capacity, m.pace, m.used, m.at, m.askedAt, m.first, m.next, m.reserved = split(stored[i])
-      m.reserved = m.reserved or 0
+      m.capacity, m.pace, m.used, m.at, m.askedAt, m.first, m.next = split(stored[i])
       m.kind.advance(m)
       m.at = now
       if name == strategy then own = m else carried = max(carried, m.used) end
@@ -163,7 +135,7 @@ local function load(stored, strategy, capacity, pace)
         meters[#meters + 1] = m
       else
         for index = m.first, m.next - 1 do redis.call('HDEL', key, entry(index)) end
-        redis.call('HDEL', key, name)
+        redis.call('HDEL', key, prefix .. name)
       end
     end
   end
@@ -173,7 +145,7 @@ local function load(stored, strategy, capacity, pace)
     own.capacity, own.pace = capacity, pace
     if repaced then own.kind.advance(own) end
   else
-    own = { name = strategy, capacity = capacity, pace = pace, used = 0, reserved = 0, at = now, first = 0, next = 0 }
+    own = { name = strategy, capacity = capacity, pace = pace, used = 0, at = now, first = 0, next = 0 }
     for i, name in ipairs(names) do if name == strategy then own.kind = kinds[i] end end
     take(own, min(capacity, ceil(carried - SLACK)))
     meters[#meters + 1] = own
@@ -182,29 +154,16 @@ local function load(stored, strategy, capacity, pace)
   return meters, own
 end
 
-local function answer(asker, strategy, capacity, pace, pause, patience, calls, toReserve, renews)
-  local stored = redis.call('HMGET', key, names[1], names[2], names[3], 'pausedUntil', 'line')
-  local meters, own = load(stored, strategy, capacity, pace)
-  local pausedUntil = tonumber(stored[4]) or 0
-  if pause > 0 and now + pause > pausedUntil then
-    pausedUntil = now + pause
-    redis.call('HSET', key, 'pausedUntil', join({ pausedUntil }))
-  end
-  local pausedFor = max(0, pausedUntil - now)
-
-  local renewed, refunded = 0, 0
-  for _, run in ipairs(renews and pausedFor == 0 and calls or {}) do renewed = renewed + run[1] * run[2] end
-  for _, m in ipairs(meters) do
-    -- Permits that have come back are no longer reserved.
-    m.reserved = min(m.reserved, m.used)
-    reserve(m, toReserve)
-    local permits = refund(m, renewed)
-    if m == own then refunded = permits end
-  end
+-- Serves calls from one count, whose three meters and line are in stored. keep is for how long the count is needed.
+local function serve(count, stored, limit, patience, calls, refund)
+  prefix = count
+  local asker, pausedFor = limit.asker, limit.pausedFor
+  local meters, own = load(stored, limit.strategy, limit.capacity, limit.pace)
+  if refund > 0 then for _, m in ipairs(meters) do giveBack(m, refund) end end
 
   -- Nodes with waiting calls stand in a line. The permits that those ahead wait for are set aside.
   local line, place, ahead, claimed = {}, nil, 0, 0
-  for _, other in ipairs(stored[5] and cjson.decode(stored[5]) or {}) do
+  for _, other in ipairs(stored[4] and cjson.decode(stored[4]) or {}) do
     if other[3] > now then
       if other[1] == asker then
         place = #line + 1
@@ -218,13 +177,12 @@ local function answer(asker, strategy, capacity, pace, pause, patience, calls, t
   local room = max(0, free(own) - ahead) + SLACK
   local turn = room
   if #line > 0 and #calls > 0 then turn = min(room, max(calls[1][1] + SLACK, free(own) / (#line + 1) + SLACK)) end
-  turn = max(turn, min(refunded, free(own)) + SLACK)
-  local granted, short = 0, nil
+  local granted, runs, short = 0, {}, nil
   for _, run in ipairs(calls) do
     local permits, count = run[1], run[2]
     local served = count
     if pausedFor > 0 then served = 0 elseif permits > 0 then served = max(0, min(count, floor((turn - granted) / permits))) end
-    granted = granted + served * permits
+    granted, runs[#runs + 1] = granted + served * permits, { permits, served }
     if served < count then short = permits break end
   end
   for _, m in ipairs(meters) do take(m, min(granted, 2 * m.capacity - m.used)) end
@@ -243,23 +201,62 @@ local function answer(asker, strategy, capacity, pace, pause, patience, calls, t
   local keep, fields = pausedFor, {}
   for _, m in ipairs(meters) do
     if m.used > 0 then keep = max(keep, m.kind.rest(m)) end
-    fields[#fields + 1] = m.name
-    fields[#fields + 1] = record({ m.capacity, m.pace, m.used, m.at, m.askedAt, m.first, m.next }, m.reserved)
+    fields[#fields + 1] = prefix .. m.name
+    fields[#fields + 1] = join({ m.capacity, m.pace, m.used, m.at, m.askedAt, m.first, m.next })
   end
   for _, other in ipairs(line) do keep = max(keep, other[3] - now) end
+  if #line > 0 then
+    fields[#fields + 1] = prefix .. 'line'
+    fields[#fields + 1] = cjson.encode(line)
+  elseif stored[4] then
+    redis.call('HDEL', key, prefix .. 'line')
+  end
+  redis.call('HSET', key, unpack(fields))
+  local available = max(0, free(own) - claimed) + SLACK
+  return { granted = granted, runs = runs, short = short or 0, wait = wait, available = available, inLine = inLine, keep = keep }
+end
+
+-- Makes the count of admissions as a copy of the one count so far. The nodes in line were waiting to be admitted.
+local function countApart()
+  local fields = redis.call('HGETALL', key)
+  for i = 1, #fields, 2 do
+    if fields[i] ~= 'pausedUntil' then redis.call('HSET', key, ADMITTED .. fields[i], fields[i + 1]) end
+  end
+  redis.call('HDEL', key, 'line')
+end
+
+local function answer(asker, strategy, capacity, pace, pause, patience, calls, starts, refund)
+  local stored = redis.call('HMGET', key, names[1], names[2], names[3], 'line', 'pausedUntil',
+    ADMITTED .. names[1], ADMITTED .. names[2], ADMITTED .. names[3], ADMITTED .. 'line')
+  local pausedUntil = tonumber(stored[5]) or 0
+  if pause > 0 and now + pause > pausedUntil then
+    pausedUntil = now + pause
+    redis.call('HSET', key, 'pausedUntil', join({ pausedUntil }))
+  end
+  local limit = { asker = asker, strategy = strategy, capacity = capacity, pace = pace, pausedFor = max(0, pausedUntil - now) }
+
+  local admitted = (stored[6] or stored[7] or stored[8]) and { unpack(stored, 6, 9) }
+  if starts and not admitted then
+    countApart()
+    admitted, stored[4] = { unpack(stored, 1, 4) }, false
+  end
+  local own, other, mayStart
+  if starts or not admitted then
+    own = serve('', stored, limit, patience, calls, refund)
+    other, mayStart = admitted and serve(ADMITTED, admitted, limit, 0, {}, 0) or own, own.granted
+  else
+    own = serve(ADMITTED, admitted, limit, patience, calls, 0)
+    other = serve('', stored, limit, 0, own.runs, 0)
+    mayStart = other.granted
+  end
+
+  local keep = max(own.keep, other.keep)
   if keep > 0 then
-    if #line > 0 then
-      fields[#fields + 1] = 'line'
-      fields[#fields + 1] = cjson.encode(line)
-    elseif stored[5] then
-      redis.call('HDEL', key, 'line')
-    end
-    redis.call('HSET', key, unpack(fields))
     redis.call('PEXPIRE', key, string.format('%.0f', min(keep, LONGEST) + 1000))
   else
     redis.call('DEL', key)
   end
-  return join({ granted, short or 0, wait, pausedFor, max(0, free(own) - claimed) + SLACK, inLine })
+  return join({ own.granted, own.short, own.wait, limit.pausedFor, min(own.available, other.available), own.inLine, mayStart })
 end
 
 local answers = {}
@@ -283,8 +280,8 @@ export const rateScript: Redis.Script<{ params: [ReadonlyArray<Question>]; resul
           q.pause,
           q.patience,
           q.calls,
-          q.reserve,
-          q.renews
+          q.starts,
+          q.refund
         ])
       )
     ],
@@ -292,6 +289,8 @@ export const rateScript: Redis.Script<{ params: [ReadonlyArray<Question>]; resul
   ).withReturnType<ReadonlyArray<string>>()
 
 export const toAnswer = (reply: string): Answer => {
-  const [granted = 0, short = 0, wait = 0, pausedFor = 0, available = 0, inLine] = reply.split(" ").map(Number)
-  return { granted, short, wait, pausedFor, available, inLine: inLine === 1 }
+  const [granted = 0, short = 0, wait = 0, pausedFor = 0, available = 0, inLine, mayStart = 0] = reply
+    .split(" ")
+    .map(Number)
+  return { granted, mayStart, short, wait, pausedFor, available, inLine: inLine === 1 }
 }

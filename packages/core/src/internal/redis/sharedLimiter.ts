@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
 import type { RateLimited } from "../../Errors.ts"
-import type { Limiter, LimiterListener, Why } from "../rate/limiter.ts"
+import { type Grant, isGrant, type Limiter, type LimiterListener, refusalsOnly, type Why } from "../rate/limiter.ts"
 import type { RateSettings } from "../rate/settings.ts"
 import { interruptExpired, refuseExpired, remainingMillis } from "../time/deadline.ts"
 import { millisOr } from "../time/duration.ts"
@@ -22,12 +22,6 @@ export interface Home {
   readonly markup: () => number
 }
 
-/** What a limiter and its renewals both go by. */
-interface Common {
-  readonly local: LocalShare
-  pausedUntil: number
-}
-
 /**
  * A limiter whose count is in Redis. Calls queue here and take their permits when their turn comes, as at a
  * `Turnstile`. While Redis is unavailable the same queue is served from a local meter.
@@ -40,19 +34,28 @@ export class SharedLimiter implements Limiter, Asker, Counter {
   private readonly callers: Callers
   private settings: RateSettings
   private estimate: Estimate
-  private readonly common: Common
-  /** Serves the calls that renew their permits, which neither queue behind new calls nor are refused as those were. */
-  private renewals: SharedLimiter | undefined
+  private readonly local: LocalShare
+  /** When a pause ends. A limiter and its `starts` share the object. */
+  private readonly paused: { until: number }
+  /** Serves the calls that have been admitted, and whose start has yet to be counted. */
+  private starts: SharedLimiter | undefined
   /** Whether this is such a limiter. */
-  private readonly renews: boolean
-  /** Reserved permits that Redis has yet to be told of. */
+  private readonly countsStarts: boolean
+  /** Refunded starts that Redis has yet to be told of. */
   private unreported = 0
   private ownPauseUntil = -Infinity
   private inLine = false
-  private closed = false
+  private closed: boolean
   private turnTimer: Timer | undefined
 
-  constructor(home: Home, key: string, id: string, settings: RateSettings, listener: LimiterListener, common?: Common) {
+  constructor(
+    home: Home,
+    key: string,
+    id: string,
+    settings: RateSettings,
+    listener: LimiterListener,
+    admissions?: SharedLimiter
+  ) {
     const now = home.timers.now()
     this.home = home
     this.key = key
@@ -61,8 +64,10 @@ export class SharedLimiter implements Limiter, Asker, Counter {
     this.settings = settings
     this.callers = new Callers(this, home.exchange, home.timers)
     this.estimate = new Estimate(settings, now)
-    this.renews = common !== undefined
-    this.common = common ?? { local: new LocalShare(now, settings, home.markup), pausedUntil: -Infinity }
+    this.countsStarts = admissions !== undefined
+    this.local = admissions?.local.copy(settings) ?? new LocalShare(now, settings, home.markup)
+    this.paused = admissions?.paused ?? { until: -Infinity }
+    this.closed = admissions?.closed ?? false
   }
 
   get capacity(): number {
@@ -70,11 +75,11 @@ export class SharedLimiter implements Limiter, Asker, Counter {
   }
 
   get maxQueue(): number {
-    return this.settings.maxQueue ?? 1000
+    return this.countsStarts ? Infinity : (this.settings.maxQueue ?? 1000)
   }
 
   get queued(): number {
-    return this.callers.queued + (this.renewals?.queued ?? 0)
+    return this.callers.queued + (this.starts?.queued ?? 0)
   }
 
   get available(): number {
@@ -82,16 +87,16 @@ export class SharedLimiter implements Limiter, Asker, Counter {
     const now = timers.now()
     if (this.queued > 0 || this.pausedFor(now) > 0) return 0
     if (exchange.available) return Math.floor(this.estimate.available(now))
-    return refuses ? 0 : Math.floor(this.common.local.available(now))
+    return refuses ? 0 : Math.floor(Math.min(this.local.available(now), this.starts?.local.available(now) ?? Infinity))
   }
 
   get busy(): boolean {
-    return this.callers.first !== undefined || this.renewals?.busy === true
+    return this.callers.first !== undefined || this.starts?.busy === true
   }
 
   get rested(): boolean {
     const now = this.home.timers.now()
-    return !this.busy && this.pausedFor(now) === 0 && this.common.local.rested(now)
+    return !this.busy && this.pausedFor(now) === 0 && this.local.rested(now) && this.starts?.rested !== false
   }
 
   get pausing(): boolean {
@@ -99,7 +104,7 @@ export class SharedLimiter implements Limiter, Asker, Counter {
   }
 
   pausedFor(now: number): number {
-    const left = this.common.pausedUntil - now
+    const left = this.paused.until - now
     return left > EPSILON ? left : 0
   }
 
@@ -119,43 +124,43 @@ export class SharedLimiter implements Limiter, Asker, Counter {
   tryTake(permits: number, fiber: AnyFiber): Effect.Effect<boolean> {
     return this.enter(permits, fiber, 0, undefined, (verdict) =>
       Effect.sync(() => {
-        if (verdict === "admitted") this.listener.admitted(fiber, 0)
-        return verdict === "admitted"
+        if (verdict === "mayStart") this.listener.admitted(fiber, 0)
+        return verdict === "mayStart"
       })
     )
   }
 
-  take(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<void, RateLimited> {
+  take(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<Grant, RateLimited> {
     if (remainingMillis(fiber) === 0) return refuseExpired(fiber)
     const { timers } = this.home
     const since = timers.now()
     return this.enter(permits, fiber, millisOr(this.settings.maxWait, 0), onQueued, (verdict) =>
       Effect.suspend(() => {
         if (verdict === "expired") return interruptExpired(fiber)
-        if (verdict !== "admitted") return Effect.fail(this.listener.refused(fiber, verdict))
+        if (!isGrant(verdict)) return Effect.fail(this.listener.refused(fiber, verdict))
         this.listener.admitted(fiber, timers.now() - since)
-        return Effect.void
+        return Effect.succeed(verdict)
       })
     )
   }
 
-  reserve(permits: number): void {
+  refundStart(permits: number): void {
     const now = this.home.timers.now()
-    this.common.local.reserve(now, permits)
-    const renewals = this.forRenewals()
+    const starts = this.countStarts()
+    starts.local.refund(now, permits)
     // These permits may end a shortage that it has heard of.
-    renewals.estimate.noteShortage(now, 0, 0)
-    renewals.unreported += permits
-    renewals.ask()
+    starts.estimate.noteShortage(now, 0, 0)
+    starts.unreported += permits
+    starts.ask()
   }
 
-  renew(permits: number, fiber: AnyFiber, onQueued: () => void): Effect.Effect<void, RateLimited> {
-    return this.forRenewals().take(permits, fiber, onQueued)
+  takeStart(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<unknown, RateLimited> {
+    return this.countStarts().take(permits, fiber, onQueued)
   }
 
   pause(millis: number): void {
     this.ownPauseUntil = Math.max(this.ownPauseUntil, this.home.timers.now() + millis)
-    this.common.pausedUntil = Math.max(this.common.pausedUntil, this.ownPauseUntil)
+    this.paused.until = Math.max(this.paused.until, this.ownPauseUntil)
     this.home.exchange.notePause(this)
     this.ask()
   }
@@ -164,18 +169,18 @@ export class SharedLimiter implements Limiter, Asker, Counter {
     const now = this.home.timers.now()
     const before = this.estimate
     this.settings = settings
-    this.common.local.reconfigure(now, settings)
+    this.local.reconfigure(now, settings)
     this.estimate = new Estimate(settings, now, before.available(now))
-    this.renewals?.reconfigure(settings)
-    if (this.busy) this.callers.review(now, () => false)
+    this.starts?.reconfigure(settings)
+    if (this.busy) this.callers.review(now, () => undefined)
     // Redis is told, so that it keeps what has been taken for as long as the new settings need it.
     if (!this.estimate.sameLimit(before)) this.home.exchange.remind(this)
   }
 
   close(): void {
     this.closed = true
-    this.renewals?.close()
-    this.callers.review(this.home.timers.now(), () => false)
+    this.starts?.close()
+    this.callers.review(this.home.timers.now(), () => undefined)
   }
 
   question(): Question {
@@ -183,9 +188,9 @@ export class SharedLimiter implements Limiter, Asker, Counter {
     const { strategy, capacity, pace } = this.estimate
     const pause = Math.max(0, this.ownPauseUntil - now)
     const calls = this.callers.summary(now, capacity)
-    const { key, id, renews, unreported } = this
+    const { key, id, countsStarts, unreported } = this
     this.unreported = 0
-    return { key, asker: id, strategy, capacity, pace, pause, ...calls, reserve: unreported, renews }
+    return { key, asker: id, strategy, capacity, pace, pause, ...calls, refund: unreported, starts: countsStarts }
   }
 
   hear(answer: Answer): void {
@@ -193,11 +198,15 @@ export class SharedLimiter implements Limiter, Asker, Counter {
     this.inLine = answer.inLine
     this.note(answer, now)
     this.estimate.noteShortage(now, answer.short, answer.wait)
-    if (this.renews) this.common.local.refund(now, answer.granted)
-    this.common.local.charge(now, answer.granted)
+    this.local.charge(now, answer.granted)
+    this.starts?.local.charge(now, answer.mayStart)
     // Permits are not tied to calls, so those of a call that has given up meanwhile go to the next.
-    let left = answer.granted * (1 + 1e-12)
-    this.callers.review(now, (permits) => permits <= left && (left -= permits) >= 0)
+    let used = 0
+    this.callers.review(now, (permits) => {
+      if (used + permits > answer.granted * (1 + 1e-12)) return undefined
+      used += permits
+      return used > answer.mayStart * (1 + 1e-12) ? "mayQueue" : "mayStart"
+    })
   }
 
   decideAlone(): void {
@@ -206,10 +215,10 @@ export class SharedLimiter implements Limiter, Asker, Counter {
     this.unreported = 0
     this.estimate.noteShortage(now, 0, 0)
     this.callers.review(now, (permits) => {
-      if (this.renews) this.common.local.refund(now, permits)
-      const wait = this.common.local.take(now, permits)
-      if (wait > 0) this.estimate.noteShortage(now, permits, wait)
-      return wait === 0
+      const wait = this.local.take(now, permits)
+      if (wait > 0) return void this.estimate.noteShortage(now, permits, wait)
+      const { starts } = this
+      return starts === undefined || (!starts.busy && starts.local.take(now, permits) === 0) ? "mayStart" : "mayQueue"
     })
   }
 
@@ -240,16 +249,13 @@ export class SharedLimiter implements Limiter, Asker, Counter {
     else if (!this.pausing && this.unreported === 0) exchange.withdraw(this)
   }
 
-  private forRenewals(): SharedLimiter {
-    if (this.renewals !== undefined) return this.renewals
-    const listener: LimiterListener = { admitted() {}, refused: (fiber, why) => this.listener.refused(fiber, why) }
-    this.renewals = new SharedLimiter(this.home, this.key, `${this.id}+`, this.settings, listener, this.common)
-    this.renewals.closed = this.closed
-    return this.renewals
+  private countStarts(): SharedLimiter {
+    const { home, key, id, settings, listener } = this
+    return (this.starts ??= new SharedLimiter(home, key, `${id}+`, settings, refusalsOnly(listener), this))
   }
 
   private note({ pausedFor, available }: Answer, now: number): void {
-    if (pausedFor > 0) this.common.pausedUntil = Math.max(this.common.pausedUntil, now + pausedFor)
+    if (pausedFor > 0) this.paused.until = Math.max(this.paused.until, now + pausedFor)
     this.estimate.noteAvailable(now, available)
   }
 

@@ -93,6 +93,24 @@ describe("a time limit that a stall has used up", () => {
     })
   )
 
+  it.live.each(["timeout", "deadline"])("counts as a %s the second time in a row, so a breaker still opens", (key) =>
+    Effect.gen(function* () {
+      const stack = yield* Policy.make({ name: "s", circuitBreaker: { failureThreshold: 1 }, [key]: LIMIT })
+      const stateAfterStall = Effect.andThen(acrossStall(stack.execute(Effect.never)), stack.circuitBreaker.state)
+      expect(yield* stateAfterStall).toBe("closed")
+      yield* stack.execute(Effect.void)
+      expect([yield* stateAfterStall, yield* stateAfterStall]).toEqual(["closed", "open"])
+    })
+  )
+
+  it.live("counts for none of the calls that were in flight together", () =>
+    Effect.gen(function* () {
+      const stack = yield* Policy.make({ name: "s", circuitBreaker: { failureThreshold: 1 }, timeout: LIMIT })
+      yield* acrossStall(Effect.all(Array(5).fill(Effect.exit(stack.execute(Effect.never))), { concurrency: 5 }))
+      expect(yield* stack.stats).toMatchObject({ circuitBreaker: { failures: 0 }, timeout: { timedOut: 5 } })
+    })
+  )
+
   it.live("is retried", () =>
     Effect.gen(function* () {
       const stack = yield* Policy.make({
@@ -146,6 +164,16 @@ describe("a thread that the dependency holds", () => {
     })
   )
 })
+
+it.live("a rate limiter's turn does not wait for reads in a process whose every timer is late", () =>
+  Effect.gen(function* () {
+    const stack = yield* Policy.make({ name: "s", rateLimiter: { capacity: 1, refillRate: 1000, maxWait: "1 hour" } })
+    let turns = 0
+    const busy = Effect.forever(Effect.andThen(Effect.map(hold(10), () => turns++), afterReads))
+    yield* Effect.raceFirst(Effect.all(Array(20).fill(stack.execute(Effect.void)), { concurrency: 20 }), busy)
+    expect(turns).toBeLessThan(45)
+  })
+)
 
 describe("Timeout.sleep", () => {
   it.live("gives work the time that a stall took from it", () =>

@@ -215,7 +215,7 @@ export class Turnstile implements Limiter {
       }
       const wait = this.waitFor(now, permits)
       if (wait > 0) {
-        this.turnTimer = this.timers.add(now + wait, fiber, () => this.serve())
+        this.turnTimer = this.timers.addPrompt(now + wait, fiber, () => this.serve())
         return
       }
       this.dequeue(place).wake(this.charge(now, permits))

@@ -244,7 +244,7 @@ export class SharedLimiter implements Limiter, Asker, Counter {
     const first = this.callers.first?.value
     const wait = first === undefined ? 0 : this.knownWait(now, first.permits)
     if (first !== undefined && wait > 0) {
-      this.turnTimer = timers.add(now + Math.min(wait, RECHECK), first.fiber, () => this.ask())
+      this.turnTimer = timers.addPrompt(now + Math.min(wait, RECHECK), first.fiber, () => this.ask())
     } else if (first !== undefined || this.inLine) this.ask()
     else if (!this.pausing && this.unreported === 0) exchange.withdraw(this)
   }

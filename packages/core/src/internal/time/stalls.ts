@@ -10,6 +10,9 @@ const MAX_STALLS = 64
 /** How long an attempt with no time limit is watched for, if no other follows it. */
 const WATCH_SPAN = 60_000
 
+/** Whether the fake timers of Vitest, Jest or Sinon are in place. A test that runs them all would never end. */
+const timersAreFake = (): boolean => "clock" in setInterval
+
 /**
  * Finds the spans of real time in which this process did not run its event loop: it was stopped, its machine was
  * suspended, or synchronous work held the thread. Its timer keeps no process alive, and stops when nothing is timed.
@@ -19,6 +22,8 @@ export class Stalls {
   /** Oldest first. */
   private readonly spans: Array<{ readonly from: number; readonly to: number }> = []
   private interval: ReturnType<typeof setInterval> | undefined = undefined
+  /** False where an interval would keep the process alive, or be slowed as in a hidden browser tab. */
+  private supported = true
   private lookedAt = Infinity
   private watchUntil = -Infinity
   /** When the first attempt began that has not yet given the thread back. */
@@ -26,6 +31,11 @@ export class Stalls {
 
   constructor(now: () => number) {
     this.now = now
+  }
+
+  /** Whether stalls can be found here and now. */
+  get observable(): boolean {
+    return this.supported && !timersAreFake()
   }
 
   /** Looks out for stalls from `now` to `until`. */
@@ -66,7 +76,7 @@ export class Stalls {
   private catchUp(now: number): void {
     if (now - this.lookedAt < MIN_STALL) return
     if (this.spans.push({ from: this.lookedAt, to: now }) > MAX_STALLS) this.spans.shift()
-    // A runtime or a test's fake timers may have dropped the interval, which must not pass for one endless stall.
+    // A runtime may have dropped the interval, which must not pass for one endless stall.
     this.restart(now)
   }
 
@@ -75,14 +85,21 @@ export class Stalls {
     this.lookedAt = now
     this.interval = setInterval(() => this.look(), INTERVAL)
     // Outside Node, an interval can be a number.
-    this.interval.unref?.()
+    this.supported = typeof this.interval.unref === "function"
+    if (this.supported) this.interval.unref()
+    else this.stop()
   }
 
   private look(): void {
+    // Fake timers would not clear a real interval, so that goes on until they have gone.
+    if (timersAreFake()) return void (this.lookedAt = Infinity)
     const now = this.now()
     this.catchUp(now)
     this.lookedAt = now
-    if (now <= this.watchUntil) return
+    if (now > this.watchUntil) this.stop()
+  }
+
+  private stop(): void {
     clearInterval(this.interval)
     this.interval = undefined
     this.lookedAt = Infinity

@@ -17,6 +17,11 @@ export interface Limit {
   readonly inheritedExpired: (fiber: AnyFiber, started: boolean) => AnyEffect
   /** Offered the work when its time is up. If it takes it, the work is not interrupted. */
   readonly adopt?: ((work: AnyFiber, caller: AnyFiber) => boolean) | undefined
+  /**
+   * When a stall first excused an expiry, unless work has succeeded in time since. Work that starts later gets no excuse, or
+   * a process that keeps stalling would never notice a dependency that hangs.
+   */
+  excusedAt?: number | undefined
 }
 
 /**
@@ -99,11 +104,14 @@ class Race {
   }
 
   private cutOff(): void {
-    const { work, caller, timers } = this
+    const { work, caller, timers, limit, startedAt } = this
+    const now = timers.now()
     this.cut = true
-    this.stalled = this.own && this.call.stalls(timers)?.spoiled(this.millis, this.startedAt, timers.now()) === true
+    const excusable = this.own && startedAt < (limit.excusedAt ?? Infinity)
+    this.stalled = excusable && this.call.stalls(timers)?.spoiled(this.millis, startedAt, now) === true
+    if (this.stalled) limit.excusedAt ??= now
     if (this.frame !== undefined) this.frame.stalled = this.stalled
-    if (this.own && work !== undefined && this.limit.adopt?.(work, caller) === true) this.resume(this.expired(true))
+    if (this.own && work !== undefined && limit.adopt?.(work, caller) === true) this.resume(this.expired(true))
     else work?.interruptUnsafe(caller.id)
   }
 
@@ -114,6 +122,7 @@ class Race {
 
   private finish(exit: AnyExit): void {
     this.stopTiming()
+    if (!this.cut && Exit.isSuccess(exit)) this.limit.excusedAt = undefined
     if (!this.cut || Exit.isSuccess(exit)) this.resume(exit)
     else this.resume(defectsOf([exit]) ?? ownFailure(exit.cause) ?? this.expired(true))
   }

@@ -5,6 +5,8 @@ export interface Timer {
   readonly fire: () => void
   /** The timer's place in the heap, or -1 once it has left. */
   index: number
+  /** Whether it fires without waiting for pending reads when it is late. */
+  prompt: boolean
 }
 
 const before = (a: Timer, b: Timer): boolean => a.at < b.at || (a.at === b.at && a.order < b.order)
@@ -19,7 +21,7 @@ export class TimerHeap {
   }
 
   add(at: number, fire: () => void): Timer {
-    const timer: Timer = { at, order: this.added++, fire, index: this.items.length }
+    const timer: Timer = { at, order: this.added++, fire, index: this.items.length, prompt: false }
     this.items.push(timer)
     this.settle(timer, timer.index)
     return timer

@@ -32,8 +32,7 @@ const STALL_GRACE = 20
  */
 export class Timers {
   readonly clock: Clock.Clock
-  /** Only the real clock has stalls, so any other stays exact. */
-  readonly stalls: Stalls | undefined
+  private readonly realStalls: Stalls | undefined
   private readonly heap = new TimerHeap()
   private scheduler: Scheduler.Scheduler
   private sleeper: AnyFiber | undefined
@@ -44,7 +43,12 @@ export class Timers {
   constructor(clock: Clock.Clock, scheduler: Scheduler.Scheduler) {
     this.clock = clock
     this.scheduler = scheduler
-    this.stalls = clock === Context.get(Context.empty(), Clock.Clock) ? new Stalls(() => this.now()) : undefined
+    this.realStalls = clock === Context.get(Context.empty(), Clock.Clock) ? new Stalls(() => this.now()) : undefined
+  }
+
+  /** Only real time has stalls, so any other stays exact. */
+  get stalls(): Stalls | undefined {
+    return this.realStalls?.observable === true ? this.realStalls : undefined
   }
 
   /** Milliseconds since an arbitrary origin. It never goes back. */
@@ -60,6 +64,13 @@ export class Timers {
     this.scheduler = fiber.cache.scheduler
     const timer = this.heap.add(at, fire)
     if (at < this.wakeAt && !this.firing) this.sleepUntil(at)
+    return timer
+  }
+
+  /** `add`, for a timer that gives up on nothing. Waiting for reads would only slow a busy process further. */
+  addPrompt(at: number, fiber: AnyFiber, fire: () => void): Timer {
+    const timer = this.add(at, fiber, fire)
+    timer.prompt = true
     return timer
   }
 
@@ -121,18 +132,19 @@ export class Timers {
     if (stalls === undefined || late < -EPSILON) return this.fireDue(now)
     const stalled = stalls.between(now - STALL_GRACE, now) > 0
     if (!stalled && late < LATE) return this.fireDue(now)
+    if (this.heap.first?.prompt === true) return this.fireDue(now, true)
     // The default scheduler, because a caller's may yield without a turn of the event loop.
     const reads = Effect.runFork(stalled ? Effect.delay(readTurns, STALL_GRACE) : readTurns)
     this.sleeper = reads
     reads.addObserver(() => this.sleeper === reads && this.fireDue(now))
   }
 
-  private fireDue(now: number): void {
+  private fireDue(now: number, onlyPrompt = false): void {
     this.stopSleeper()
     this.firing = true
     const due = now + EPSILON
     let timer = this.heap.first
-    for (; timer !== undefined && timer.at <= due; timer = this.heap.first) {
+    for (; timer !== undefined && timer.at <= due && (timer.prompt || !onlyPrompt); timer = this.heap.first) {
       this.heap.remove(timer)
       isolate(timer.fire)
     }

@@ -33,11 +33,6 @@ export class Stalls {
     this.now = now
   }
 
-  /** Whether stalls can be found here and now. */
-  get observable(): boolean {
-    return this.supported && !timersAreFake()
-  }
-
   /** Looks out for stalls from `now` to `until`. */
   watch(now: number, until: number): void {
     if (until > this.watchUntil) this.watchUntil = until
@@ -81,7 +76,8 @@ export class Stalls {
   }
 
   private restart(now: number): void {
-    clearInterval(this.interval)
+    this.stop()
+    if (!this.supported || timersAreFake()) return
     this.lookedAt = now
     this.interval = setInterval(() => this.look(), INTERVAL)
     // Outside Node, an interval can be a number.
@@ -91,12 +87,10 @@ export class Stalls {
   }
 
   private look(): void {
-    // Fake timers would not clear a real interval, so that goes on until they have gone.
-    if (timersAreFake()) return void (this.lookedAt = Infinity)
     const now = this.now()
     this.catchUp(now)
-    this.lookedAt = now
-    if (now > this.watchUntil) this.stop()
+    if (this.interval === undefined || now > this.watchUntil) this.stop()
+    else this.lookedAt = now
   }
 
   private stop(): void {

@@ -32,7 +32,8 @@ const STALL_GRACE = 20
  */
 export class Timers {
   readonly clock: Clock.Clock
-  private readonly realStalls: Stalls | undefined
+  /** Only the real clock has stalls, so any other stays exact. */
+  readonly stalls: Stalls | undefined
   private readonly heap = new TimerHeap()
   private scheduler: Scheduler.Scheduler
   private sleeper: AnyFiber | undefined
@@ -43,12 +44,7 @@ export class Timers {
   constructor(clock: Clock.Clock, scheduler: Scheduler.Scheduler) {
     this.clock = clock
     this.scheduler = scheduler
-    this.realStalls = clock === Context.get(Context.empty(), Clock.Clock) ? new Stalls(() => this.now()) : undefined
-  }
-
-  /** Only real time has stalls, so any other stays exact. */
-  get stalls(): Stalls | undefined {
-    return this.realStalls?.observable === true ? this.realStalls : undefined
+    this.stalls = clock === Context.get(Context.empty(), Clock.Clock) ? new Stalls(() => this.now()) : undefined
   }
 
   /** Milliseconds since an arbitrary origin. It never goes back. */

@@ -3,7 +3,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { CircuitOpen, type InvalidOptions } from "./Errors.ts"
-import { Circuit, Pass, type State } from "./internal/breaker/circuit.ts"
+import { Circuit, type Pass, type State } from "./internal/breaker/circuit.ts"
 import { breaker, type BreakerSettings, resolve } from "./internal/breaker/settings.ts"
 import { cheapError } from "./internal/errors.ts"
 import { type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
@@ -106,7 +106,9 @@ const refusal = (policy: string, state: CircuitOpen["state"], openFor: number, t
 }
 
 /** A pass that is checked again after a wait further in. */
-class BreakerDecision extends Pass implements Decision {
+class BreakerDecision implements Pass, Decision {
+  spell = -1
+  givenAt = 0
   readonly outer: Decision | undefined
   readonly pending = false
   started = false
@@ -115,7 +117,6 @@ class BreakerDecision extends Pass implements Decision {
   private readonly readmit: (decision: BreakerDecision, fiber: AnyFiber) => AnyEffect | undefined
 
   constructor(outer: Decision | undefined, readmit: BreakerDecision["readmit"]) {
-    super()
     this.outer = outer
     this.readmit = readmit
   }
@@ -161,9 +162,12 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
       if (outcome === "success") totals.successes++
       else if (outcome === "failure") totals.failures++
       const now = outcome === "failure" || circuit.needsTime ? timers.now() : 0
-      const since = Math.max(pass.givenAt, call.waitedUntil)
-      const stalled = circuit.timesCalls ? (call.stalls(timers)?.between(since, now) ?? 0) : 0
-      if (circuit.record(pass, outcome, now, since + stalled)) totals.slowCalls++
+      let since = 0
+      if (circuit.timesCalls) {
+        since = Math.max(pass.givenAt, call.waitedUntil)
+        since += call.stalls(timers)?.between(since, now) ?? 0
+      }
+      if (circuit.record(pass, outcome, now, since)) totals.slowCalls++
     }
 
     const refuse = (state: CircuitOpen["state"], now: number, fiber: AnyFiber): AnyEffect => {

@@ -308,3 +308,18 @@ it.effect("a caller that is interrupted at any step of a second wait leaves no p
     })
   )
 )
+
+it.effect("a caller that is interrupted at any step of becoming a probe after its wait leaves the slot free", () =>
+  sweepInterruptions(
+    Effect.gen(function* () {
+      const circuitBreaker = { failureThreshold: 1, recoveryTimeout: 0, maxProbes: 1, probeTimeout: "1 day" }
+      const stack = yield* Policy.make({ name: "s", circuitBreaker, bulkhead: single })
+      const trip = Effect.exit(stack.circuitBreaker.execute(Effect.fail("down")))
+      const first = stack.bulkhead.execute(after(10, trip))
+      const check = Effect.fnUntraced(function* (where) {
+        expect(yield* Effect.exit(stack.execute(Effect.void)), where).toEqual(Exit.void)
+      })
+      return { call: Effect.all([first, stack.execute(Effect.sleep(10))], { concurrency: 2 }), check }
+    })
+  )
+)

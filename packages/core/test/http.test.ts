@@ -43,6 +43,7 @@ describe("HttpRules", () => {
     [" .25 ", 250],
     ["2.", 2000],
     ["5e-02", 50],
+    ["1e400", Infinity],
     ["3, 3", 3000],
     ["1,5", undefined],
     ["", undefined],
@@ -81,6 +82,13 @@ describe.each([
     yield* until(() => expect(events.map(({ delay }) => Duration.toMillis(delay))).toEqual([1500]))
     yield* advance(1500)
     expect((yield* Fiber.join(call)).status).toBe(200)
+  })
+
+  test("gives up on a Retry-After too large for a number, and pauses for no longer than maxPause", function* () {
+    const handle = (response) => response.writeHead(503, { "retry-after": "1e400" }).end()
+    const { client, url, seen } = yield* setUp(handle, { retry, rateLimiter: { capacity: 9, refillRate: 9 } })
+    expect([(yield* client.get(url)).status, seen.length]).toEqual([503, 1])
+    expect(Duration.toMillis((yield* Effect.flip(client.get(url))).retryAfter)).toBe(60_000)
   })
 
   test("counts 501 and 505 neither for nor against the breaker", function* () {

@@ -169,7 +169,12 @@ it.live("a rate limiter's turn does not wait for reads in a process whose every 
   Effect.gen(function* () {
     const stack = yield* Policy.make({ name: "s", rateLimiter: { capacity: 1, refillRate: 1000, maxWait: "1 hour" } })
     let turns = 0
-    const busy = Effect.forever(Effect.andThen(Effect.map(hold(10), () => turns++), afterReads))
+    const busy = Effect.forever(
+      Effect.andThen(
+        Effect.map(hold(10), () => turns++),
+        afterReads
+      )
+    )
     yield* Effect.raceFirst(Effect.all(Array(20).fill(stack.execute(Effect.void)), { concurrency: 20 }), busy)
     expect(turns).toBeLessThan(45)
   })

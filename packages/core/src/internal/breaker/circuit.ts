@@ -5,11 +5,11 @@ import { CountWindow, type Tally, TimeWindow, type Window } from "./windows.ts"
 
 export type State = "closed" | "open" | "halfOpen" | "forcedOpen" | "forcedClosed"
 
-/** A call's leave to go through. */
-export class Pass {
+/** Records that the breaker admitted a call. */
+export interface Pass {
   /** The spell of one state in which it was given, or -1 if it was not. */
-  spell = -1
-  givenAt = 0
+  spell: number
+  givenAt: number
 }
 
 /** The span for which a breaker is open because of its own calls. */

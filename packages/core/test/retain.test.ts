@@ -55,6 +55,19 @@ describe("an attempt that has retained the only permit", () => {
   )
 
   it.effect.each([
+    ["retry", { retry }],
+    ["hedge", { hedge: { delay: 100 } }]
+  ])("leaves it to a %s that is piped around the bulkhead, and drops its value", ([, policies]) =>
+    Effect.gen(function* () {
+      const outer = yield* Policy.make({ name: "s", classifyResult, ...policies })
+      const pool = yield* Bulkhead.make({ name: "s", ...bulkhead })
+      const call = retaining(Effect.succeed(503), ok).pipe(pool.execute, outer.execute)
+      const active = Effect.map(pool.stats, (stats) => stats.active)
+      expect(yield* held(call, active)).toEqual({ value: 200, open: 1, closed: 0 })
+    })
+  )
+
+  it.effect.each([
     ["dies", Effect.die("bug")],
     ["is interrupted", Effect.interrupt]
   ])("keeps none if it %s", ([, work]) =>

@@ -52,8 +52,8 @@ export const afterWait = (next: Handler, call: Call, fiber: AnyFiber): AnyEffect
 
 const NestedKey: unique symbol = Symbol("seawall/Nested")
 
-/** Gives the effect of a call through a policy, for a fiber that runs it at once, under the decisions of another call. */
-type Nested = (fiber: AnyFiber, outer: Decision) => AnyEffect
+/** Gives the effect of a call through a policy, for a fiber that runs it at once, as the work of another call. */
+type Nested = (fiber: AnyFiber, outer: Call) => AnyEffect
 
 /**
  * Marks a new effect as a call through a policy, which does nothing before it is admitted. A policy that wraps it
@@ -70,12 +70,12 @@ export const isNestable = (work: AnyEffect): boolean => NestedKey in work
 export const startWork = (
   work: AnyEffect & { readonly [NestedKey]?: Nested },
   fiber: AnyFiber,
-  innermost: Decision | undefined
+  call: Call | undefined
 ): AnyEffect => {
-  if (innermost === undefined) return work
+  if (call === undefined) return work
   const nested = work[NestedKey]
-  if (nested !== undefined) return nested(fiber, innermost)
-  for (let decision: Decision | undefined = innermost; decision !== undefined; decision = decision.outer) {
+  if (nested !== undefined) return nested(fiber, call)
+  for (let decision = call.decision; decision !== undefined; decision = decision.outer) {
     decision.started = true
   }
   return work

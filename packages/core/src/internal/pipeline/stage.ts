@@ -6,7 +6,7 @@ import { refuseExpired, remainingMillis } from "../time/deadline.ts"
 import type { AnyFiber } from "../time/timers.ts"
 import { type AnyEffect, Call, type Handler } from "./call.ts"
 import { inheriting } from "./classify.ts"
-import { afterWait, type Decision, isNestable, isPending, nestable, startWork } from "./decisions.ts"
+import { afterWait, isNestable, isPending, nestable, startWork } from "./decisions.ts"
 import type { CallOptions, Classifier, Hooks } from "./hooks.ts"
 import { Results } from "./results.ts"
 
@@ -61,7 +61,7 @@ const runWork: Handler = (call, fiber) => {
   if (isPending(call) && !isNestable(call.work)) return afterWait(runWork, call, fiber)
   call.waiting = false
   const results = call.results
-  const work = startWork(call.work, fiber, call.decision)
+  const work = startWork(call.work, fiber, call)
   return results === undefined ? work : Effect.onExitPrimitive(work, (exit) => results.produced(exit))
 }
 
@@ -71,11 +71,12 @@ const noOptions: CallOptions = {}
 export const fromStage = <E>(stage: Stage): Tunable<E> => {
   const handler = stage.wrap(runWork)
   const executeWith = (work: AnyEffect, options: CallOptions): AnyEffect => {
-    const run = (fiber: AnyFiber, outer?: Decision): AnyEffect => {
+    const run = (fiber: AnyFiber, outer?: Call): AnyEffect => {
       const release = options.release ?? stage.release
-      if (release === undefined) return handler(new Call(work, options, undefined, outer), fiber)
-      const results = new Results(release)
-      return results.track(handler(new Call(work, options, results, outer), fiber))
+      const results = release && new Results(release)
+      const call = new Call(work, options, results, outer?.decision)
+      outer?.retained(() => call.releaseRetained())
+      return results === undefined ? handler(call, fiber) : results.track(handler(call, fiber))
     }
     return nestable(Effect.withFiber(run), run)
   }

@@ -8,8 +8,8 @@ import { Gate, type GateLimits, type Refusal } from "../concurrency/gate.ts"
 import { cheapError } from "../errors.ts"
 import { suggest } from "../options/problems.ts"
 import { type Reconfigure, reconfigurer, validate } from "../options/settings.ts"
-import type { AnyEffect } from "../pipeline/call.ts"
-import { type Decision, nestable, startWork } from "../pipeline/decisions.ts"
+import type { AnyEffect, Call } from "../pipeline/call.ts"
+import { nestable, startWork } from "../pipeline/decisions.ts"
 import { fromStage } from "../pipeline/stage.ts"
 import { Admissions } from "../telemetry/admissions.ts"
 import { annotate, annotateError, makeMonitor, type Observable } from "../telemetry/monitor.ts"
@@ -151,7 +151,7 @@ export const makeExecutor: (options: unknown) => Effect.Effect<Untyped, InvalidO
     return {
       ...monitor.observable,
       run: (task, input, { transfer = [] } = {}) => {
-        const run = (fiber: AnyFiber, outer?: Decision): AnyEffect => {
+        const run = (fiber: AnyFiber, outer?: Call): AnyEffect => {
           const wires = tasks.get(task)
           if (wires === undefined) {
             const fix = suggest(String(task), [...tasks.keys()])

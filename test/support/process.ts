@@ -7,12 +7,15 @@ import { onTestFinished } from "vitest"
 
 export const root = fileURLToPath(new URL("../..", import.meta.url))
 
+/** Whether a gateway with the default limits gives this warning depends on the machine's `ulimit -Hn`. */
+export const DESCRIPTOR_WARNING = /^.*limits\.maxConnections is 10000,.*\n?/gm
+
 /** Starts a program, which is killed when the test ends. `output` grows as it prints, and `exited` gives all of it. */
 export const launch = (command, args, options = {}) => {
   const child = spawn(command, args, { cwd: root, ...options, env: { ...process.env, NO_COLOR: "1", ...options.env } })
   const output = { stdout: "", stderr: "" }
   for (const stream of ["stdout", "stderr"])
-    child[stream].setEncoding("utf8").on("data", (text) => (output[stream] += text))
+    child[stream].setEncoding("utf8").on("data", (text) => (output[stream] += text.replace(DESCRIPTOR_WARNING, "")))
   const exited = new Promise((resolve, reject) =>
     child.on("error", reject).on("close", (code) => resolve({ code, ...output }))
   )

@@ -2,8 +2,18 @@ import { Gateway } from "@seawall/gateway"
 import { Effect, Exit, Logger, Scope } from "effect"
 import { onTestFinished } from "vitest"
 import { open, send } from "../../../test/support/http.ts"
+import { DESCRIPTOR_WARNING } from "../../../test/support/process.ts"
 
 export * from "../../../test/support/http.ts"
+
+/** Loggers that add each message to a list. */
+export const loggingTo = (logs) =>
+  new Set([
+    Logger.make(({ message, cause }) => {
+      const line = [message, cause.reasons].flat().join(" ")
+      if (line.match(DESCRIPTOR_WARNING) === null) logs.push(line)
+    })
+  ])
 
 /** Starts a gateway on free ports, until the test ends or `close` is called. */
 export const gateway = async (config) => {
@@ -12,12 +22,7 @@ export const gateway = async (config) => {
   onTestFinished(close)
   const whole = (config) => ({ listen: "127.0.0.1:0", admin: "127.0.0.1:0", drainTimeout: 0, ...config })
   const logs = []
-  const logger = Logger.make(({ message, cause }) => {
-    const line = [message, cause.reasons].flat().join(" ")
-    // Whether this one is given depends on the machine's limit on descriptors.
-    if (!line.startsWith("limits.maxConnections is")) logs.push(line)
-  })
-  const starting = Effect.provideService(Gateway.make(whole(config)), Logger.CurrentLoggers, new Set([logger]))
+  const starting = Effect.provideService(Gateway.make(whole(config)), Logger.CurrentLoggers, loggingTo(logs))
   const running = await Effect.runPromise(Scope.provide(starting, scope))
   return {
     ...running,

@@ -1,7 +1,7 @@
 import { Gateway } from "@seawall/gateway"
 import { ConfigProvider, Effect, Exit, Logger, Scope } from "effect"
 import { onTestFinished } from "vitest"
-import { send, upstream } from "./support.ts"
+import { loggingTo, send, upstream } from "./support.ts"
 
 export const TRACE = "a".repeat(32)
 export const CALLER = "b".repeat(16)
@@ -25,7 +25,7 @@ export const exporting = async ({ env = {}, tracing, handle, pool, ...config } =
     routes: [{ path: "/api", pool: "main" }],
     ...config
   }).pipe(
-    Effect.provideService(Logger.CurrentLoggers, new Set([Logger.make(({ message }) => logs.push(String(message)))])),
+    Effect.provideService(Logger.CurrentLoggers, loggingTo(logs)),
     Effect.provideService(ConfigProvider.ConfigProvider, ConfigProvider.fromEnv({ env })),
     Scope.provide(scope),
     Effect.runPromise

@@ -29,6 +29,11 @@ describe("a pool", () => {
     ["deadline: 1s, timeout: 1s, retry: {}", "timeout is as long as", "deadline: 1s, timeout: 900ms, retry: {}"],
     ["timeout: { duration: 1s, maxDuration: 2s }", "timeout.maxDuration has no effect", "timeout: { duration: 1s }"],
     [
+      "timeout: { duration: 1s, runOn: true }",
+      "timeout.runOn has no effect",
+      "timeout: { duration: 1s, runOn: false }"
+    ],
+    [
       "timeout: 100ms, hedge: { delay: 100ms }",
       "hedge.delay is 100ms, no shorter than the timeout of 100ms",
       "timeout: 100ms, hedge: { delay: 99ms }"

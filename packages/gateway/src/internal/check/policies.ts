@@ -39,6 +39,10 @@ function* timeout(pool: PoolConfig): Generator<Finding> {
   if (Predicate.hasProperty(pool.timeout, "maxDuration") && pool.timeout.maxDuration !== undefined) {
     yield [["timeout", "maxDuration"], "has no effect, because a request has no timeout of its own. Remove it"]
   }
+  if (Predicate.hasProperty(pool.timeout, "runOn") && pool.timeout.runOn === true) {
+    const message = "has no effect, because an attempt that times out is always closed"
+    yield [["timeout", "runOn"], `${message}. Remove it, and use a durable route for work that must finish`]
+  }
 }
 
 const middle = { nextDoubleUnsafe: () => 0.5, nextIntUnsafe: () => 0 }

@@ -63,8 +63,9 @@ const settingsOf = (key: Key, config: PoolConfig, budget: unknown): object | und
       return { duration: config.deadline ?? DEFAULT_DEADLINE }
     case "timeout":
       if (config.timeout === undefined) return undefined
+      // An attempt that ran on could still connect, and send a POST that its retry or its fallback has sent.
       return Number.isNaN(SettingsSchema.toMillis(config.timeout))
-        ? Object(config.timeout)
+        ? { ...Object(config.timeout), runOn: false }
         : { duration: config.timeout }
     case "retry":
     case "hedge":

@@ -15,6 +15,18 @@ describe("the spelling of header names", () => {
     expect(namesIn(await send("/")).slice(0, expected.length)).toEqual(expected)
   })
 
+  it.each([
+    ["from the upstream", "Set-Cookie: a=1\r\nset-cookie: b=2\r\nSet-Cookie: c=3\r\n", "miss"],
+    ["from the cache", "X-Tag: a\r\nx-tag: b\r\n__proto__: c\r\n__PROTO__: d\r\nconstructor: e\r\n", "hit"]
+  ])("is that of each line of a repeated header %s", async (_, lines, outcome) => {
+    const response = `HTTP/1.1 200 OK\r\nCache-Control: max-age=600\r\n${lines}Content-Length: 2\r\n\r\nok`
+    const { send } = await front(await rawUpstream(response), { pool: { cache: {} } })
+    await send("/")
+    const { rawHeaders, headers } = await send("/")
+    expect(rawHeaders.map((text, index) => text + (index % 2 === 0 ? ": " : "\r\n")).join("")).toContain(lines)
+    expect(headers["cache-status"]).toContain(outcome)
+  })
+
   it("is the upstream's in the response to a WebSocket handshake", async () => {
     const head = "Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Accept: abc\r\nX-SessionID: 1\r\n"
     const { url } = await front(await rawUpstream(`HTTP/1.1 101 Switching Protocols\r\n${head}\r\n`))

@@ -6,16 +6,19 @@ import type { Visit } from "./visit.ts"
 /** Header names and values, alternating. A value that is an array is sent as several headers. */
 export type HeaderList = Array<string | Array<string>>
 
-/** Header names as their sender spelt them, by lower-case name. */
-export type Spelling = ReadonlyMap<string, string>
+/** Header names as their sender spelt them, by lower-case name. A name that is repeated has one for each line. */
+export type Spelling = ReadonlyMap<string, string | ReadonlyArray<string>>
 
-/** The spelling of alternating names and values. Of a name that is repeated, the last spelling counts. */
+/** The spelling of alternating names and values. */
 export const spellingOf = (list: ReadonlyArray<Buffer | string>): Spelling => {
-  const spelling = new Map<string, string>()
+  const spelling = new Map<string, string | Array<string>>()
   for (let index = 0; index < list.length; index += 2) {
     // A name is ASCII, and the default encoding is the quickest to decode.
     const name = list[index]?.toString() ?? ""
-    spelling.set(name.toLowerCase(), name)
+    const key = name.toLowerCase()
+    const earlier = spelling.get(key)
+    if (Array.isArray(earlier)) earlier.push(name)
+    else spelling.set(key, earlier === undefined ? name : [earlier, name])
   }
   return spelling
 }
@@ -109,7 +112,11 @@ export const responseHeaders = (
 ): HeaderList => {
   const named = namedIn(headers["connection"])
   const list: HeaderList = []
-  const add = (name: string, value: HeaderList[number]): void => void list.push(spelling?.get(name) ?? name, value)
+  const add = (name: string, value: HeaderList[number]): void => {
+    const spelt = spelling?.get(name) ?? name
+    if (typeof spelt === "string") list.push(spelt, value)
+    else for (const [index, line] of [value].flat().entries()) list.push(spelt[index] ?? name, line)
+  }
   for (const name of Object.keys(headers)) {
     const value = headers[name]
     if (value !== undefined && !notReturned.has(name) && !named.includes(name)) add(name, value)

@@ -85,8 +85,22 @@ describe("a timeout", () => {
     const running = await watched(configFor(service))
     await running.send("/warm")
     await running.reload(configFor(service, { pool: { timeout: "50ms" } }))
-    await running.send("/")
+    // A timeout does not count if this process stalled during it.
+    do await running.send("/")
+    while ((await running.target()).failures === 0)
     expect(await running.target()).toMatchObject({ failures: 1, failureCauses: { http_response_timeout: 1 } })
+  })
+})
+
+describe("a target's failures", () => {
+  it("outlast a reload that gives it new connections", async () => {
+    const target = await deadUrl()
+    const running = await watched(configFor(target))
+    await running.send("/")
+    await running.reload(configFor(target, { pool: { host: "preserve" } }))
+    await running.send("/")
+    expect(await running.target()).toMatchObject({ failures: 2, failureCauses: { connection_refused: 2 } })
+    expect(running.logs.filter((line) => line.includes("cannot be reached"))).toHaveLength(1)
   })
 })
 

@@ -2,7 +2,7 @@
 import net from "node:net"
 import { setTimeout as sleep } from "node:timers/promises"
 import { describe, expect, it } from "vitest"
-import { eventually, front, handshake, rawClient, read, serve, SWITCHED, upstream } from "./support.ts"
+import { eventually, front, handshake, hang, rawClient, read, serve, SWITCHED, upstream } from "./support.ts"
 
 const IDLE = 1500
 
@@ -24,6 +24,17 @@ describe("a stall of the gateway's own", () => {
     await stallAfter(() => service.seen[0].response.write("b"))
     service.seen[0].response.end("c")
     expect((await body).text).toBe("abc")
+  })
+
+  it.each(["timeout", "deadline"])("is no failure of a target, though it uses up the %s", async (key) => {
+    const service = await upstream(hang)
+    const { send, pool } = await front(service, { pool: { [key]: IDLE } })
+    const response = send("/")
+    await eventually(() => expect(service.seen).toHaveLength(1))
+    await stallAfter(hang)
+    expect((await response).status).toBe(504)
+    const [{ failures, lastFailure, failureCauses }] = pool().targets
+    expect([failures, lastFailure, failureCauses]).toEqual([0, null, {}])
   })
 
   it("does not reset a WebSocket that was in use", async () => {

@@ -26,6 +26,8 @@ export interface TargetFailed extends TargetFailure {
 export interface Reporting {
   readonly name: string
   readonly publish: (event: TargetFailed) => void
+  /** How many failures the balancer has counted against a target. */
+  readonly failuresOf: (target: string) => number
 }
 
 const WARNING_INTERVAL = 60_000
@@ -34,6 +36,7 @@ const WARNING_INTERVAL = 60_000
 export const describeCause = (cause: string, causeDetail: string | null | undefined): string =>
   causeDetail ? `${cause} (${causeDetail})` : cause
 
+/** One target's failures. Like the balancer's stats, they last for as long as its URL stays in the pool. */
 export class Failures {
   latest: TargetFailure | null = null
   readonly byCause: Record<string, number> = {}
@@ -49,6 +52,17 @@ export class Failures {
   count(cause: string, causeDetail?: string): TargetFailure {
     this.byCause[cause] = (this.byCause[cause] ?? 0) + 1
     return (this.latest = { cause, causeDetail: causeDetail ?? null, time: Date.now() })
+  }
+
+  /**
+   * Counts an attempt that is being interrupted for lack of time, if the balancer then counts it as a failure. Only the
+   * balancer knows whose time ran out, and whether a stall of this process used it up.
+   */
+  countTimeout(cause: string): void {
+    queueMicrotask(() => {
+      const explained = Object.values(this.byCause).reduce((sum, count) => sum + count, 0)
+      if (explained < this.pool.failuresOf(this.target)) this.count(cause)
+    })
   }
 
   /** Counts and announces a failure, if it is the target's. */

@@ -75,6 +75,7 @@ export const makePlainPool = Effect.fnUntraced(function* (
   const forTargets: TargetPool = {
     name,
     publish: (event) => void PubSub.publishUnsafe(failures, event),
+    failuresOf: (target) => Effect.runSync(balancer.stats).targets.find(({ id }) => id === target)?.failures ?? 0,
     usable: () => Effect.runSync(balancer.stats).targets.filter(isUsable).length
   }
 

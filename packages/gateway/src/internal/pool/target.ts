@@ -10,7 +10,7 @@ import { ProxyRequest } from "../proxy/proxyRequest.ts"
 import { errorWith, type UpstreamFailed } from "../proxy/upstreamFailed.ts"
 import { readUpstreamTls, type UpstreamTls } from "../tls.ts"
 import { CONNECT_TIMEOUT, type Connections, connectionsTo } from "./connections.ts"
-import { Failures, type Reporting } from "./failures.ts"
+import type { Failures, Reporting } from "./failures.ts"
 
 /** The least time that a target gets to connect before a request leaves it for another. */
 const MIN_CONNECT_TIME = 100
@@ -85,10 +85,10 @@ export class Target {
   private readonly preservesHost: boolean
   private readonly fixedHost: string | undefined
 
-  private constructor(url: URL, { host, serverName, tls }: TargetSettings, pool: TargetPool) {
+  private constructor(url: URL, { host, serverName, tls }: TargetSettings, pool: TargetPool, failures: Failures) {
     this.id = idOf(url)
     this.pool = pool
-    this.failures = new Failures(pool, this.id)
+    this.failures = failures
     this.connections = connectionsTo(url, tls, serverName)
     this.hostname = url.hostname
     this.ownPath = url.pathname
@@ -102,9 +102,14 @@ export class Target {
     return Effect.map(readUpstreamTls(name, tls), (files) => ({ host, serverName: tls?.serverName, tls: files }))
   }
 
-  static make(url: URL, settings: TargetSettings, pool: TargetPool): Effect.Effect<Target, never, Scope.Scope> {
+  static make(
+    url: URL,
+    settings: TargetSettings,
+    pool: TargetPool,
+    failures: Failures
+  ): Effect.Effect<Target, never, Scope.Scope> {
     return Effect.acquireRelease(
-      Effect.sync(() => new Target(url, settings, pool)),
+      Effect.sync(() => new Target(url, settings, pool, failures)),
       (target) => Effect.promise(() => target.connections.pooled.destroy())
     )
   }
@@ -148,14 +153,10 @@ export class Target {
   }
 
   /** Ends an attempt that was interrupted, and records it if the pool's own time ran out. */
-  private interrupt(request: ProxyRequest, exchange: Exchange): Effect.Effect<void> {
+  private interrupt(exchange: Exchange): Effect.Effect<void> {
     const cause = exchange.connecting ? "connection_timeout" : "http_response_timeout"
-    const counts = !exchange.callerSetTheTime && !request.waitingOnClient
     exchange.abort()
-    return Effect.map(
-      Deadline.remaining,
-      (left) => void (counts && Duration.isZero(left) && this.failures.count(cause))
-    )
+    return Effect.map(Deadline.remaining, (left) => void (Duration.isZero(left) && this.failures.countTimeout(cause)))
   }
 
   /**
@@ -211,7 +212,7 @@ export class Target {
         else this.connections.pooled.dispatch(options, exchange)
         if (purpose === "check") return Effect.sync(() => exchange.abort())
         if (exchange.connecting && !exchange.callerSetTheTime) this.limitConnecting(request, exchange, millis)
-        return Effect.suspend(() => this.interrupt(request, exchange))
+        return Effect.suspend(() => this.interrupt(exchange))
       })
     )
   }

@@ -9,6 +9,7 @@ import { type PoolConfig, urlOf } from "../config/pool.ts"
 import { Exchange } from "../proxy/exchange.ts"
 import { UpstreamFailed } from "../proxy/upstreamFailed.ts"
 import { hold, type MakePart, type Part } from "../reload/part.ts"
+import { Failures } from "./failures.ts"
 import { idOf, Target, type TargetPool, type TargetSettings } from "./target.ts"
 
 export interface Targets {
@@ -27,14 +28,15 @@ export const makeTargets = Effect.fnUntraced(function* (
   makePart: MakePart
 ): Effect.fn.Return<Targets, InvalidOptions, Scope.Scope> {
   const settings = yield* Target.settings(pool.name, config)
-  const reusable = previous !== undefined && isDeepStrictEqual(previous.settings, settings) ? previous.list : []
-  const byId = new Map(reusable.map(({ id, value }) => [id, value]))
+  const reusable = isDeepStrictEqual(previous?.settings, settings)
+  const byId = new Map(previous?.list.map(({ id, value }) => [id, value]))
   const list = yield* Effect.forEach(config.targets, (target) => {
     const url = urlOf(target)
     const id = idOf(url)
     const weight = Predicate.isString(target) ? undefined : target.weight
     const kept = byId.get(id)
-    const part = kept === undefined ? makePart(Target.make(url, settings, pool)) : hold(kept)
+    const failures = kept?.value.failures ?? new Failures(pool, id)
+    const part = reusable && kept !== undefined ? hold(kept) : makePart(Target.make(url, settings, pool, failures))
     return Effect.map(part, (value) => ({ id, value, weight }))
   })
   return { settings, list }

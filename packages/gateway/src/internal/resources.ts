@@ -10,16 +10,19 @@ import { descriptorOf } from "./listener/sockets.ts"
 
 const NO_MEMORY = "The system has no memory for another connection"
 
+const NO_PORT =
+  "The gateway has no free local port or address to connect from. " +
+  "Check ip_local_port_range, and that this machine has IPv6 if a target needs it"
+
 const shortages: ReadonlyMap<string, string> = new Map([
   ["EMFILE", "The gateway is out of file descriptors. Raise ulimit -Hn, or lower limits.maxConnections"],
   ["ENFILE", "The system is out of file descriptors. Raise its limit, such as fs.file-max"],
   ["ENOBUFS", NO_MEMORY],
   ["ENOMEM", NO_MEMORY],
   ["EAI_MEMORY", NO_MEMORY],
-  ...["EADDRNOTAVAIL", "EADDRINUSE", "EAGAIN"].map(
-    (code) =>
-      [code, "The gateway has no free local port or address to connect from. Check ip_local_port_range"] as const
-  )
+  ["EADDRNOTAVAIL", NO_PORT],
+  ["EADDRINUSE", NO_PORT],
+  ["EAGAIN", NO_PORT]
 ])
 
 /** Whether a system error says that this machine lacks something, and so nothing of the other side. */

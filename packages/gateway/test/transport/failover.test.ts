@@ -134,7 +134,8 @@ describe("a target that cannot be reached", () => {
   it.each([
     ["ENOTFOUND", "dns_error"],
     ["EAI_AGAIN", "dns_error"],
-    ["EHOSTUNREACH", "destination_ip_unroutable"]
+    ["EHOSTUNREACH", "destination_ip_unroutable"],
+    ["EAFNOSUPPORT", "destination_ip_unroutable"]
   ])("is passed over after %s", async (code, cause) => {
     const { send, pool } = await front([failLookups(code), await upstream()], { pool: inOrder })
     expect((await send("/", { method: "POST", body: "pay" })).status).toBe(200)
@@ -151,6 +152,16 @@ describe("a target that cannot be reached", () => {
     const targets = [{ attempts: 2, failures: 0, lastFailure: null }]
     expect(gateway.pool()).toMatchObject({ breaker: "closed", targets })
     expect(gateway.logs).toEqual([expect.stringContaining(`failing with ${code}.`)])
+  })
+
+  it("is not said to be out of reach if the shortage came after the request was sent", async () => {
+    const connect = vi.spyOn(net, "connect")
+    onTestFinished(() => connect.mockRestore())
+    const failRead = () => connect.mock.results[0].value.destroy(Object.assign(new Error(), { code: "ENOBUFS" }))
+    const gateway = await front(await upstream(failRead))
+    const { status, headers } = await gateway.send("/", { method: "POST", body: "pay" })
+    expect([status, headers["retry-after"]]).toEqual([502, undefined])
+    expect(gateway.pool().targets[0].failures).toBe(0)
   })
 
   it("is blamed for a refusal on one address, though the machine has no IPv6 for the other", async () => {
@@ -181,7 +192,9 @@ describe("a target that cannot be reached", () => {
 
   it("gets all of the time if it is the only one", async () => {
     const { send, pool } = await front(await silent(), { pool: { timeout: "300ms" } })
-    expect((await send("/")).json.code).toBe("TimedOut")
+    // A timeout does not count if this process stalled during it.
+    do expect((await send("/")).json.code).toBe("TimedOut")
+    while (pool().targets[0].failures === 0)
     expect(pool().targets[0].lastFailure.cause).toBe("connection_timeout")
   })
 

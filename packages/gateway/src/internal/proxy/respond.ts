@@ -72,7 +72,9 @@ const badGateway = (code: string, proxyError: string): Refusal => ({
 
 export const refusalFor = (failure: Failure): Refusal => {
   if (failure._tag === "UpstreamFailed") {
-    const refusal = failure.local ? refusals.outOfResources : badGateway(failure._tag, failure.reason)
+    // A 503 invites the client to send the request again, which is safe only if no target has seen it.
+    const neverLeft = failure.local && failure.progress === "unsent"
+    const refusal = neverLeft ? refusals.outOfResources : badGateway(failure._tag, failure.reason)
     return { ...refusal, causeDetail: failure.causeDetail }
   }
   const proxyError = proxyErrors[failure._tag]

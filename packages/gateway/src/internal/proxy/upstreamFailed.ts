@@ -4,7 +4,7 @@ import { isShortage } from "../resources.ts"
 const byCode: ReadonlyArray<readonly [RegExp, string]> = [
   [/^ECONNREFUSED$/, "connection_refused"],
   [/^(ENOTFOUND|EAI_)/, "dns_error"],
-  [/^E(HOST|NET)(UNREACH|DOWN)$/, "destination_ip_unroutable"],
+  [/^E(HOST|NET)(UNREACH|DOWN)$|^EAFNOSUPPORT$/, "destination_ip_unroutable"],
   [/^(EACCES|EPERM)$/, "destination_ip_prohibited"],
   [/^(ETIMEDOUT|UND_ERR_CONNECT_TIMEOUT)$/, "connection_timeout"],
   [/^(ECONNRESET|EPIPE|UND_ERR_SOCKET)$/, "connection_terminated"],

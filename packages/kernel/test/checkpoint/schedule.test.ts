@@ -66,6 +66,28 @@ describe("polling", () => {
     expect(warnings).toEqual([expect.stringContaining("expired")])
   })
 
+  testLogged("a new requestTimeout counts from when the request was issued", function* () {
+    const manager = yield* setUp({ requestTimeout: "5s" })
+    yield* manager.register(0)
+    yield* Effect.all([manager.request(0), pass(4), manager.reconfigure({ requestTimeout: "8s" }), pass(3)])
+    expect((yield* manager.stats).expired).toBe(0)
+    yield* pass(1)
+    expect((yield* manager.stats).expired).toBe(1)
+  })
+
+  it.live("a request does not expire for the time in which this process was stalled", () =>
+    Effect.gen(function* () {
+      const manager = yield* setUp({ requestTimeout: 800 })
+      yield* manager.register(0)
+      const request = yield* manager.request(0)
+      yield* settle
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 900)
+      // Neither a repeat of the request nor a change of other settings may bring the stall back in.
+      yield* Effect.all([manager.request(0), manager.reconfigure({ interval: "1 minute" }), Effect.sleep(20)])
+      expect(Option.isSome(yield* manager.complete(request, stateAt(1)))).toBe(true)
+    })
+  )
+
   testLogged("a failed answer and a failed write are both counted", function* (warnings) {
     const manager = yield* setUp({}, diskFull)
     yield* manager.register(0)
@@ -203,7 +225,7 @@ describe("registration", () => {
       const snapshot = Effect.onInterrupt(Effect.never, () => Effect.sync(() => (stopped = true)))
       yield* Scope.provide(manager.register(0, { snapshot }), scopes.actor)
       yield* pass(11)
-      yield* Scope.close(scopes[closing], Exit.void)
+      yield* Effect.andThen(Scope.close(scopes[closing], Exit.void), settle)
       expect([stopped, yield* pendingSleeps]).toEqual([true, 0])
       expect(yield* manager.stats).toMatchObject({ registered: 0, pending: 0, cancelled: 1 })
       if (closing === "manager") expect((yield* Effect.flip(manager.register(1))).reason).toBe("closed")

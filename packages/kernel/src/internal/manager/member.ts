@@ -1,4 +1,5 @@
 /** A registered actor: when its next snapshot is due, and the request that it has yet to answer. */
+import { Timeout } from "@seawall/core"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Fiber from "effect/Fiber"
@@ -124,13 +125,22 @@ export class Member {
       })
     }
     const { requestTimeout } = this.host.settings()
-    const left = pending.issuedAt + requestTimeout - this.host.now()
-    if (left > EPSILON) return this.pause(left)
-    this.withdraw("expired")
-    return Effect.logWarning(
-      `${quote(String(actor))} gave no snapshot within ${requestTimeout} ms, so the request has expired. ` +
-        "See whether it is stuck, or raise requestTimeout."
-    )
+    const timeIsUp = Timeout.sleep(Math.max(0, pending.issuedAt + requestTimeout - this.host.now()))
+    // Only the timer knows how long this process was stalled, so it is kept until the request or its limit changes.
+    const isCurrent = () => this.pending === pending && this.host.settings().requestTimeout === requestTimeout
+    const outdated = Effect.whileLoop({
+      while: isCurrent,
+      body: () => this.changed.await,
+      step: () => void this.changed.closeUnsafe()
+    })
+    return Effect.flatMap(Effect.raceFirst(outdated, Effect.as(timeIsUp, true)), (expired) => {
+      if (expired !== true || !isCurrent()) return Effect.void
+      this.withdraw("expired")
+      return Effect.logWarning(
+        `${quote(String(actor))} gave no snapshot within ${requestTimeout} ms, so the request has expired. ` +
+          "See whether it is stuck, or raise requestTimeout."
+      )
+    })
   }
 
   /** Issues requests as they fall due, has them answered, and expires those that are not. */

@@ -1,6 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import { RunStoreError } from "@seawall/kernel"
-import { Deferred, Effect } from "effect"
+import { Deferred, Effect, Semaphore } from "effect"
 import { advance, defectOf, finish, inWorld, scripted, settle, start } from "./support.ts"
 
 const test = (name, body) => it.effect(name, () => inWorld(body))
@@ -88,6 +88,30 @@ describe("a worker that closes beside another", () => {
     expect(logs).toEqual([expect.stringMatching(/^Warn: .* 3 of its runs were not handed over/)])
   })
 
+  test("waits no longer for it when some runs had met its failure before", function* ({ boot, events }) {
+    let fault = undefined
+    const store = { get: (id) => (fault === "hung" ? Effect.never : events.get(id)) }
+    store.append = (batch) => (fault === "down" ? down : events.append(batch))
+    const old = yield* boot({ handle: slow, store })
+    yield* Effect.all([begin(old, "ended", [work(10)]), begin(old, "acting", [work(60_000)])])
+    fault = "down"
+    yield* advance(10)
+    fault = "hung"
+    expect((yield* finish(old.stop)).took).toBe(5000)
+  })
+
+  test("goes on for as long as a slow store is taking its runs", function* ({ boot, events, logs }) {
+    let slowed = false
+    const oneAtATime = Semaphore.makeUnsafe(1).withPermits(1)
+    const get = (id) => (slowed ? oneAtATime(Effect.delay(events.get(id), 2000)) : events.get(id))
+    const old = yield* boot({ handle: () => Effect.never, store: { get } })
+    const ids = ["a", "b", "c", "d", "e", "f"]
+    yield* Effect.forEach(ids, (id) => begin(old, id, [work(1)]))
+    slowed = true
+    expect([(yield* finish(old.stop)).took, logs]).toEqual([12_000, []])
+    expect(yield* events.due("scripted", 10)).toHaveLength(ids.length)
+  })
+
   test("adds nothing to a run that has been cancelled", function* ({ boot, types }) {
     const old = yield* boot({ handle: () => Effect.never })
     yield* begin(old, "r", [work(1)])
@@ -120,6 +144,30 @@ describe("drainTimeout", () => {
     const old = yield* boot({ handle: slow, drainTimeout: "1s" })
     yield* begin(old, "r", [work(5000)])
     expect([(yield* finish(old.stop)).took, (yield* types("r")).at(-1)]).toEqual([1000, "AttemptReleased"])
+  })
+
+  for (const [when, closeAfter] of Object.entries({ "before closing": 100, "while closing": 0 })) {
+    test(`is also time for the store to take an outcome that it refused ${when}`, function* ({ boot, events }) {
+      let broken = false
+      const append = (batch) => (broken ? down : events.append(batch))
+      const old = yield* boot({ handle: slow, store: { append }, drainTimeout: "30 seconds" })
+      yield* begin(old, "r", [once(10)])
+      broken = true
+      yield* start(Effect.andThen(Effect.sleep(19_500), () => Effect.sync(() => (broken = false))))
+      yield* advance(closeAfter)
+      expect(Math.round((yield* finish(old.stop)).took / 1000)).toBe(20)
+      expect(yield* (yield* boot()).result("r")).toEqual([["once.succeeded", 10]])
+    })
+  }
+
+  test("is all the time that a store which goes on failing gets", function* ({ boot, events, logs }) {
+    let broken = false
+    const append = (batch) => (broken ? down : events.append(batch))
+    const old = yield* boot({ handle: slow, store: { append }, drainTimeout: "30 seconds" })
+    yield* Effect.all([begin(old, "ended", [once(10)]), begin(old, "hung", [work(60_000)])])
+    broken = true
+    expect((yield* finish(old.stop)).took).toBe(30_000)
+    expect(logs.at(-1)).toMatch(/^Warn: .* 2 of its runs were not handed over.* Start a worker/)
   })
 
   test("keeps a worker that starts from taking over an at-most-once attempt in progress", function* ({ boot, logs }) {

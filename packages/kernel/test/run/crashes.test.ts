@@ -56,6 +56,25 @@ describe("a handler that kills its process", () => {
     }
   }
 
+  test("spares a neighbour that belongs to another kernel in the process", function* ({ boot }) {
+    const other = Kernel.Service()("other", scripted().definition)
+    yield* startAll({ boot }, { bad: [work(1)] })
+    yield* startAll({ boot }, { healthy: [work(1)] }, other)
+    let killed = true
+    for (let life = 0; killed && life < 10; life++) {
+      killed = false
+      const workers = []
+      const kill = Effect.suspend(
+        () => ((killed = true), Effect.forEach(workers, ({ crash }) => Effect.forkDetach(crash)))
+      )
+      workers.push(yield* boot({ maxCrashes: 4, handle: () => Effect.andThen(Effect.delay(kill, 10), Effect.never) }))
+      workers.push(yield* boot({ maxCrashes: 4, kernel: other, handle: () => Effect.delay(Effect.succeed(1), 1000) }))
+      yield* advance("1 minute")
+    }
+    expect(yield* (yield* boot({ client: true })).status("bad")).toMatchObject(crashed)
+    expect((yield* (yield* boot({ client: true, kernel: other })).status("healthy"))._tag).toBe("Completed")
+  })
+
   test("is counted across new requests for an at-most-once action, and what comes between them", function* (world) {
     const kernel = scripted({
       state: Schema.Int,

@@ -7,11 +7,12 @@ import * as Fiber from "effect/Fiber"
 import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
 import { messageOf } from "../messageOf.ts"
+import { makeHandovers } from "./closing.ts"
 import { isFinished } from "./control.ts"
-import { drive, type DriveError, type Driven, type Engine, handOver, type Hold, type Stint } from "./drive.ts"
+import { drive, type DriveError, type Driven, type Engine, type Hold, type Stint } from "./drive.ts"
 import { localOf } from "./local.ts"
 import type { Claim, Share } from "./placement.ts"
-import { type Deferral, makeRecover } from "./recovery.ts"
+import { type Deferral, recover } from "./recovery.ts"
 import type { Run } from "./run.ts"
 import { isOutage } from "./storeHealth.ts"
 import { makeAttemptMonitor } from "./takeover.ts"
@@ -36,16 +37,13 @@ export interface Crew {
   /** Drives a run as far as it goes from now. The caller can leave without stopping it. */
   readonly driveNow: (runId: string) => Effect.Effect<Run, DriveError>
   /**
-   * Begins no more attempts, and waits up to `millis` for those in progress. Closing the scope then interrupts the rest,
-   * and hands their runs over.
+   * Begins no more attempts, and waits up to `millis` for those in progress and for the store to take their outcomes.
+   * Closing the scope then interrupts the rest, and hands their runs over.
    */
   readonly drain: (millis: number) => Effect.Effect<void>
 }
 
 type Drive = Fiber.Fiber<Driven, DriveError>
-
-/** How long a closing worker waits for the store to take the runs that it hands over. */
-const HAND_OVER_MILLIS = 5000
 
 /** `onVacancy` is called when putting a run down may leave something to launch. */
 export const makeCrew = Effect.fnUntraced(function* (
@@ -61,31 +59,15 @@ export const makeCrew = Effect.fnUntraced(function* (
   /** The takeovers that have been put off. They take no place until they are made. */
   const deferred = new Map<string, Drive>()
   const setbacks = new Map<string, Setback>()
-  const recover = makeRecover()
   // Where runs change hands, an outcome in hand must be committed before the next owner takes its attempt as cut off.
   const longestForStore = share === undefined ? 30_000 : 2000
-  let notHandedOver = 0
 
-  const tryHandOver = (runId: string, hold: Hold) =>
-    handOver(engine, runId, hold).pipe(
-      Effect.catchTag(["AppendRefused", "RunNotFound"], () => Effect.void),
-      Effect.timeout(HAND_OVER_MILLIS),
-      Effect.catchCause(() => Effect.sync(() => void notHandedOver++))
-    )
-
-  // This is closed after the drives, each of which hands over its own run as soon as its handler has stopped.
   yield* Effect.acquireRelease(
     Effect.sync(() => local.health.workers++),
-    Effect.fnUntraced(function* () {
-      yield* Effect.forEach(setbacks, ([runId, { hold }]) => tryHandOver(runId, hold), { concurrency: "unbounded" })
-      local.health.workers--
-      if (notHandedOver === 0) return
-      yield* Effect.logWarning(
-        `The store failed while the worker of ${JSON.stringify(name)} was closing, so ${notHandedOver} of its runs ` +
-          "were not handed over. Any attempt of theirs will be taken as cut off by a crash."
-      )
-    })
+    () => Effect.sync(() => local.health.workers--)
   )
+  // This is closed after the drives, each of which starts its run's handover as soon as its handler has stopped.
+  const handovers = yield* makeHandovers(engine)
   const monitor = yield* makeAttemptMonitor(engine.stores, share !== undefined)
   const bulkhead = yield* Bulkhead.make({ name, maxConcurrent: concurrency, maxQueue: Number.MAX_SAFE_INTEGER })
   const fork = yield* Deadline.detach(FiberSet.makeRuntime<never>())
@@ -102,8 +84,9 @@ export const makeCrew = Effect.fnUntraced(function* (
     cause: Cause.Cause<DriveError>
   ): void => {
     const error = cause.reasons.find(Cause.isFailReason)?.error
-    if (error?._tag === "RunNotFound" || Cause.hasInterruptsOnly(cause)) return
+    if (error?._tag === "RunNotFound") return
     if (error?._tag === "AppendRefused") return void fork(Effect.logWarning(error.message))
+    if (monitor.isClosing() || Cause.hasInterruptsOnly(cause)) return handovers.start(runId, hold)
     if (hold.outcome === undefined && share?.owns(runId) === false) return
     const delay = Math.min(2 * (earlier?.delay ?? 500), error?._tag === "RunStoreError" ? longestForStore : 3_600_000)
     setbacks.set(runId, { hold, delay, retryAt: clock.currentTimeMillisUnsafe() + delay })
@@ -140,7 +123,7 @@ export const makeCrew = Effect.fnUntraced(function* (
     const claimed = share === undefined ? driveWith() : Effect.scoped(Effect.flatMap(share.claim(runId), driveWith))
     const work = Effect.catchTag(bulkhead.execute(claimed), "BulkheadFull", () => Effect.interrupt)
     // Yielding first keeps a run's work off the stack of the commit that woke it, and lets it be listed before it acts.
-    const fiber = fork(Effect.onInterrupt(Effect.andThen(Effect.yieldNow, work), () => tryHandOver(runId, hold)))
+    const fiber = fork(Effect.andThen(Effect.yieldNow, work))
     active.set(runId, fiber)
     fiber.addObserver((exit) => {
       const wasFull = active.size >= concurrency
@@ -172,9 +155,11 @@ export const makeCrew = Effect.fnUntraced(function* (
     drain: (millis) =>
       Effect.suspend(() => {
         monitor.close()
-        return millis === 0
-          ? Effect.void
-          : Effect.asVoid(Effect.timeoutOption(Fiber.awaitAll([...active.values()]), millis))
+        for (const [runId, { hold }] of setbacks) handovers.start(runId, hold)
+        setbacks.clear()
+        if (millis === 0) return Effect.void
+        const ended = Effect.andThen(Fiber.awaitAll([...active.values()]), handovers.awaitAll)
+        return Effect.asVoid(Effect.timeoutOption(ended, millis))
       })
   }
 })

@@ -203,13 +203,16 @@ export const drive = Effect.fnUntraced(function* (
   }
 })
 
+/** Whether the log may lack something that only this worker knows. */
+export const hasUncommitted = ({ attempt, outcome, unsure }: Hold): boolean =>
+  attempt !== undefined || outcome !== undefined || unsure.length > 0
+
 /**
  * Commits what a closing worker has in hand for a run that it has stopped driving: an outcome, or else the release of its
  * attempt. Either makes the run due, so that another worker takes it.
  */
 export const handOver = (engine: Engine, runId: string, hold: Hold): Effect.Effect<void, DriveError> => {
   hold.outcome ??= hold.attempt
-  if (hold.outcome === undefined && hold.unsure.length === 0) return Effect.void
   const commitOutcome = Effect.gen(function* () {
     while (true) {
       const { run } = yield* reload(engine, runId, hold)

@@ -65,35 +65,34 @@ export interface Takeover<A, E> {
   readonly launch: (onCommit: (control: Control) => void) => Fiber.Fiber<A, E>
 }
 
-/** Makes a takeover when its deferral allows, and returns what its drive does. */
-export type Recover = <A, E>(deferral: Deferral, takeover: Takeover<A, E>) => Effect.Effect<A, E>
+/** Held by the run that is being recovered alone. A crash ends every kernel in the process, so they all share it. */
+const alone = Semaphore.makeUnsafe(1)
 
-/** The takeovers of one `Recover` take turns with each other. */
-export const makeRecover = (): Recover => {
-  const alone = Semaphore.makeUnsafe(1)
-
-  /** Returns once the run is over its crashes or has had its time. That time counts from when it has a place. */
-  const launchAlone = Effect.fnUntraced(function* <A, E>({ current, launch }: Takeover<A, E>, millis: number) {
-    if (current() !== undefined) return undefined
-    const [began, cleared] = [Deferred.makeUnsafe<void>(), Deferred.makeUnsafe<void>()]
-    const fiber = launch(({ crashes }) => {
-      Deferred.doneUnsafe(began, Exit.void)
-      if (crashes === undefined) Deferred.doneUnsafe(cleared, Exit.void)
-    })
-    const hadItsTime = Effect.andThen(Deferred.await(began), Effect.timeoutOption(Deferred.await(cleared), millis))
-    yield* Effect.raceFirst(Fiber.await(fiber), hadItsTime)
-    return fiber
-  }, alone.withPermits(1))
-
-  return Effect.fnUntraced(function* ({ delay, isolateFor }, takeover) {
-    if (delay > 0) yield* Effect.sleep(delay)
-    while (true) {
-      const other = takeover.current()
-      if (other !== undefined) yield* Fiber.await(other)
-      else {
-        const fiber = isolateFor === undefined ? takeover.launch(() => {}) : yield* launchAlone(takeover, isolateFor)
-        if (fiber !== undefined) return yield* Fiber.join(fiber)
-      }
-    }
+/** Returns once the run is over its crashes or has had its time. That time counts from when it has a place. */
+const launchAlone = Effect.fnUntraced(function* <A, E>({ current, launch }: Takeover<A, E>, millis: number) {
+  if (current() !== undefined) return undefined
+  const [began, cleared] = [Deferred.makeUnsafe<void>(), Deferred.makeUnsafe<void>()]
+  const fiber = launch(({ crashes }) => {
+    Deferred.doneUnsafe(began, Exit.void)
+    if (crashes === undefined) Deferred.doneUnsafe(cleared, Exit.void)
   })
-}
+  const hadItsTime = Effect.andThen(Deferred.await(began), Effect.timeoutOption(Deferred.await(cleared), millis))
+  yield* Effect.raceFirst(Fiber.await(fiber), hadItsTime)
+  return fiber
+}, alone.withPermits(1))
+
+/** Makes a takeover when its deferral allows, and returns what its drive does. */
+export const recover = Effect.fnUntraced(function* <A, E>(
+  { delay, isolateFor }: Deferral,
+  takeover: Takeover<A, E>
+): Effect.fn.Return<A, E> {
+  if (delay > 0) yield* Effect.sleep(delay)
+  while (true) {
+    const other = takeover.current()
+    if (other !== undefined) yield* Fiber.await(other)
+    else {
+      const fiber = isolateFor === undefined ? takeover.launch(() => {}) : yield* launchAlone(takeover, isolateFor)
+      if (fiber !== undefined) return yield* Fiber.join(fiber)
+    }
+  }
+})

@@ -1,5 +1,5 @@
 /** What the parts that answer clients share. */
-import { CircuitBreaker, CircuitOpen, Deadline, Timeout } from "@seawall/core"
+import { CircuitBreaker, CircuitOpen, Deadline, Health, Timeout } from "@seawall/core"
 import { EventStore, type ReplayFailed, Runs, RunStoreError } from "@seawall/kernel"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
@@ -23,6 +23,8 @@ export interface Desk {
   readonly ifUp: Desk["onStore"]
   /** Tells operators that the store has failed. */
   readonly complain: (error: RunStoreError) => Effect.Effect<void>
+  /** The kernel's view of the store. A client can be refused before the kernel's own requests fail, and that counts too. */
+  readonly health: Effect.Effect<Health.State>
   readonly notify: Notify
 }
 
@@ -55,21 +57,33 @@ export const makeDesk = Effect.fnUntraced(function* (
         error instanceof RunStoreError && error.reason === "unavailable" ? "failure" : "success"
     })
   )
+  const clock = yield* Clock.Clock
+  const kernelHealth = Effect.provideService(Runs.health, EventStore.EventStore, events)
   let loggedAt = -Infinity
+  /** When a client last waited for the store in vain, unless it has responded since. */
+  let timedOutAt = -Infinity
+  const isWithin = (millis: number, time: number) => Math.abs(clock.currentTimeMillisUnsafe() - time) < millis
 
-  const complain = Effect.fnUntraced(function* ({ message }: RunStoreError) {
+  const complain = Effect.fnUntraced(function* ({ reason, message }: RunStoreError) {
     notify({ _tag: "StoreUnavailable", message, pool: undefined, runId: undefined })
     // The kernel logs an outage that it knows of.
-    if ((yield* Effect.provideService(Runs.health, EventStore.EventStore, events)).status !== "healthy") return
-    const now = yield* Clock.currentTimeMillis
-    if (Math.abs(now - loggedAt) < LOG_EVERY_MILLIS) return
-    loggedAt = now
-    yield* Effect.logError(`Durable routes cannot use their store. ${message}`)
+    if ((yield* kernelHealth).status !== "healthy" || isWithin(LOG_EVERY_MILLIS, loggedAt)) return
+    loggedAt = clock.currentTimeMillisUnsafe()
+    // If one of these lasts, the kernel meets it too, and logs the error with its cause.
+    const log = reason === "unavailable" || reason === "locked" ? Effect.logWarning : Effect.logError
+    yield* log(`Durable routes cannot use their store. ${message}`)
+  })
+
+  const timeOut = Effect.fnUntraced(function* (seconds: number) {
+    yield* Timeout.sleep(seconds * 1000)
+    timedOutAt = clock.currentTimeMillisUnsafe()
+    return yield* tooSlow(seconds)
   })
 
   const within = <A, E>(seconds: number, work: Effect.Effect<A, E>) =>
     work.pipe(
-      Effect.raceFirst(Effect.flatMap(Timeout.sleep(seconds * 1000), () => Effect.fail(tooSlow(seconds)))),
+      Effect.tap(() => Effect.sync(() => (timedOutAt = -Infinity))),
+      Effect.raceFirst(timeOut(seconds)),
       Effect.tapError((error) =>
         error instanceof RunStoreError && error.reason !== "query" ? complain(error) : Effect.void
       ),
@@ -87,6 +101,11 @@ export const makeDesk = Effect.fnUntraced(function* (
   return {
     notify,
     complain,
+    health: Effect.map(kernelHealth, (state) =>
+      state.status === "healthy" && isWithin(PATIENCE_SECONDS * 1000, timedOutAt)
+        ? Health.degraded("The store is slow to respond.")
+        : state
+    ),
     onStore,
     find: (id) => Effect.flatMap(has(id), (found) => (found ? onStore(readConfirmed(id)) : Effect.undefined)),
     ifUp: (work) => Effect.andThen(has("any"), onStore(work))

@@ -100,7 +100,7 @@ const open = Effect.fnUntraced(function* (
   )
   const desk = yield* Effect.provideContext(makeDesk(notify), services)
   // Optional, since the gateway's other routes do without the store.
-  yield* Effect.provideContext(health.addDerived({ name: "durable/store", optional: true, read: Runs.health }), stores)
+  yield* health.addDerived({ name: "durable/store", optional: true, read: desk.health })
 
   const often = () => 1000 + ledger.size / 2
   const seldom = () => Math.min(Math.max(routes.retentionMillis / 2, 100), 60_000)

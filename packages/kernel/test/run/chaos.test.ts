@@ -18,8 +18,11 @@ const moves = [
   note("n")
 ]
 
-/** Runs under signals, cancels and a store that is slow and fails. With `restarts`, workers also come and go. */
-const story = Effect.fnUntraced(function* ({ workers, restarts, drainTimeout }) {
+/**
+ * Runs under signals, cancels and a store that is slow and fails. With `restarts`, workers also come and go.
+ * With `leaving`, all but the first close and none starts, so a run that was not handed over is never found.
+ */
+const story = Effect.fnUntraced(function* ({ workers, restarts, leaving, drainTimeout }) {
   const { boot, events, log, calls } = yield* makeWorld
   let stormy = true
   const flaky = (effect) =>
@@ -61,6 +64,7 @@ const story = Effect.fnUntraced(function* ({ workers, restarts, drainTimeout }) 
       yield* Effect.andThen(start(crew[index].stop), advance(200))
       crew[index] = yield* hire
     }
+    if (leaving && index > 0 && (yield* chance(0.3))) yield* start(crew[index].stop)
     yield* advance(yield* pick([5, 50, 500]))
   }
   stormy = false
@@ -94,7 +98,8 @@ describe.each([
   { workers: 2, restarts: false },
   { workers: 1, restarts: true },
   { workers: 2, restarts: true },
-  { workers: 2, restarts: true, drainTimeout: 30 }
+  { workers: 2, restarts: true, drainTimeout: 30 },
+  { workers: 6, leaving: true, drainTimeout: "1 minute" }
 ])("with a failing store and %o", (setting) => {
   for (let seed = 1; seed <= Number(process.env.SEEDS ?? 4); seed++) {
     it.effect(`every run ends, and no promise is broken, for seed ${seed}`, () =>

@@ -10,7 +10,7 @@ const MAX_DEPTH = 3
 const MAX_FIELDS = 20
 
 /** Fields that a client library's errors carry along, and whose values must not reach a log. */
-const CREDENTIAL = /authorization|cookie|password|secret|token|key|headers|config|request/i
+const CREDENTIAL = /authorization|cookie|password|secret|token|key|headers|config|request(?![-_]?id$)/i
 
 const field = (value: object, key: string): unknown => Reflect.get(value, key)
 

@@ -37,8 +37,8 @@ describe("a run ends with a useful reason when its code throws", () => {
     "an error whose message is an object": [() => Object.assign(new Error(), { message: { a: 1 } }), "{ a: 1 }"],
     "a response": [() => new Response("", { status: 402 }), "Response { status: 402 }"],
     "an object with credentials": [
-      () => ({ status: 401, headers: { authorization: "Bearer x" }, apiKey: "y" }),
-      "{ status: 401, headers: <redacted>, apiKey: <redacted> }"
+      () => ({ status: 401, headers: { authorization: "Bearer x" }, apiKey: "y", request: "z", requestId: 5 }),
+      "{ status: 401, headers: <redacted>, apiKey: <redacted>, request: <redacted>, requestId: 5 }"
     ],
     "a circular object": [circular, "{ id: 1, next: { back: { id: 1, next: ... } } }"],
     "a list": [() => ["a", 1n], '["a", 1n]'],

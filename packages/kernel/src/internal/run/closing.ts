@@ -36,7 +36,7 @@ export const makeHandovers = Effect.fnUntraced(function* (
     if (length === 0) return Effect.void
     return Effect.logWarning(
       `The store failed while the worker of ${JSON.stringify(engine.machine.name)} was closing, so ${length} of its ` +
-        "runs were not handed over. Start a worker, unless a cluster has another: it takes their attempts as cut off."
+        "runs were not handed over. Start a worker to recover them, as after a crash. A cluster does that by itself."
     )
   })
   const fibers = yield* FiberSet.make<void, never>()

@@ -2,6 +2,7 @@
 import net from "node:net"
 import { setTimeout as sleep } from "node:timers/promises"
 import { describe, expect, it } from "vitest"
+import { durableProxy } from "../durableSupport.ts"
 import { eventually, front, handshake, hang, rawClient, read, serve, SWITCHED, upstream } from "./support.ts"
 
 const IDLE = 1500
@@ -24,6 +25,17 @@ describe("a stall of the gateway's own", () => {
     await stallAfter(() => service.seen[0].response.write("b"))
     service.seen[0].response.end("c")
     expect((await body).text).toBe("abc")
+  })
+
+  it("does not truncate the stored response of a durable request", async () => {
+    const service = await upstream((response) => response.write("a"))
+    const gateway = await durableProxy(service, {}, { pool: { idleTimeout: IDLE } })
+    const accepted = await gateway.post("k")
+    await eventually(() => expect(service.seen).toHaveLength(1))
+    // The gateway must have begun to read the body before the stall.
+    await sleep(100)
+    await stallAfter(() => service.seen[0].response.end("b"))
+    expect((await gateway.reaches(accepted)).response).toMatchObject({ body: "ab", truncated: false })
   })
 
   it.each(["timeout", "deadline"])("is no failure of a target, though it uses up the %s", async (key) => {

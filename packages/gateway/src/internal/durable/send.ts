@@ -1,5 +1,5 @@
 /** One try at a delivery, through the pool's policies. */
-import { isRejection, Priority } from "@seawall/core"
+import { isRejection, Priority, Timeout } from "@seawall/core"
 import { HttpRules } from "@seawall/core/http"
 import * as Clock from "effect/Clock"
 import * as Duration from "effect/Duration"
@@ -50,9 +50,9 @@ const headersOf = ({ headers }: Exchange): Record<string, string | Array<string>
 
 /** The upstream has acted by now, so a body that is too long, stalls or breaks off is kept as far as it goes. */
 const readAnswer = Effect.fnUntraced(function* (exchange: Exchange, maxBytes: number, maxMillis: number) {
-  yield* Effect.timeoutOption(
+  yield* Effect.raceFirst(
     Effect.callback<void>((resume) => exchange.readAhead(maxBytes, () => resume(Effect.void))),
-    maxMillis
+    Timeout.sleep(maxMillis)
   )
   const received = Buffer.concat(exchange.chunks)
   const body = received.subarray(0, maxBytes)

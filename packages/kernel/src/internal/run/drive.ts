@@ -126,7 +126,7 @@ const exclusively = <A>({ stores }: Engine, runId: string, hold: Hold, turns: Ef
   })
 
 /** Makes an attempt, and returns its outcome. If the attempt is stopped first, that is the event which releases it. */
-const makeAttempt = (
+const runAttempt = (
   { stores, attempt }: Engine,
   run: Run,
   pending: PendingAction,
@@ -142,7 +142,7 @@ const makeAttempt = (
   const gate = claim === undefined ? start : Effect.andThen(whileWanted(stores, run, claim), start)
   const work = attempt(run.id, pending, run.control.deadline, gate)
   return Effect.map(
-    monitor.whileWanted(run, () => started, work),
+    monitor.watch(run, () => started, work),
     (outcome) => outcome ?? releaseOf(pending, started)
   )
 }
@@ -197,7 +197,7 @@ export const drive = Effect.fnUntraced(function* (
     if (plan === "stop") return driven
     if (plan === "goOn") yield* Effect.yieldNow
     else {
-      hold.outcome = yield* makeAttempt(engine, run, plan, stint)
+      hold.outcome = yield* runAttempt(engine, run, plan, stint)
       if (hold.outcome.type === "AttemptReleased") known = undefined
     }
   }

@@ -40,7 +40,7 @@ export const whileWanted = Effect.fnUntraced(function* (stores: Stores, run: Run
 /** Watches one worker's attempts in progress. */
 export interface AttemptMonitor {
   /** Runs the attempt that `run` has just begun. If that stops being wanted, it is interrupted and this returns undefined. */
-  readonly whileWanted: <A>(run: Run, hasStarted: () => boolean, work: Effect.Effect<A>) => Effect.Effect<A | undefined>
+  readonly watch: <A>(run: Run, hasStarted: () => boolean, work: Effect.Effect<A>) => Effect.Effect<A | undefined>
   /** Stops the attempts whose handlers have not started. From now on `isClosing` is true. */
   readonly close: () => void
   readonly isClosing: () => boolean
@@ -120,7 +120,7 @@ export const makeAttemptMonitor = Effect.fnUntraced(function* (
   if (interval !== Infinity) yield* Effect.forkScoped(Effect.forever(poll))
 
   return {
-    whileWanted: (run, hasStarted, work) =>
+    watch: (run, hasStarted, work) =>
       Effect.suspend(() => {
         if (closing || cancelled.has(run.id)) return Effect.undefined
         const unwanted = Deferred.makeUnsafe<undefined>()

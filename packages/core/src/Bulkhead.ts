@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { BulkheadFull, type InvalidOptions } from "./Errors.ts"
 import { Gate, type GateLimits, type Refusal } from "./internal/concurrency/gate.ts"
-import { Retention } from "./internal/concurrency/permits.ts"
+import { PermitRetention } from "./internal/concurrency/permits.ts"
 import { type BulkheadSettings, bulkhead } from "./internal/concurrency/settings.ts"
 import { cheapError } from "./internal/errors.ts"
 import { type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
@@ -112,7 +112,7 @@ export const make: (options: Options) => Effect.Effect<Bulkhead, InvalidOptions,
  */
 export const retain: Effect.Effect<void, never, Scope.Scope> = Effect.asVoid(
   Effect.acquireRelease(
-    Effect.withFiberSucceed((fiber) => new Retention(fiber)),
+    Effect.withFiberSucceed((fiber) => new PermitRetention(fiber)),
     (retention) => Effect.sync(() => retention.release())
   )
 )

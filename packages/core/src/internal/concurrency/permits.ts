@@ -10,7 +10,7 @@ export abstract class Held {
   /** The call, and any work that outlives it. It is 0 before the permit is granted and after it has gone back. */
   holders: number
   /** The holders that keep it for the attempt's result, or `failed` once it is known that there is no result. */
-  retentions: Set<Retention> | "failed" | undefined = undefined
+  retentions: Set<PermitRetention> | "failed" | undefined = undefined
 
   constructor(outer: Held | undefined, holders: number) {
     this.outer = outer
@@ -63,7 +63,7 @@ export const retainPermits = (fiber: AnyFiber): (() => void) => {
 }
 
 /** Keeps the permits that a fiber runs under for its attempt's result. It ends early if the caller will not get one. */
-export class Retention {
+export class PermitRetention {
   /** Innermost first. */
   private readonly permits: Array<Held> = []
 
@@ -71,7 +71,7 @@ export class Retention {
     for (let permit = fiber.getRef(CurrentPermit); permit !== undefined; permit = permit.outer) {
       if (permit.retentions === "failed") break
       if (!permit.retain()) continue
-      permit.retentions = (permit.retentions ?? new Set<Retention>()).add(this)
+      permit.retentions = (permit.retentions ?? new Set<PermitRetention>()).add(this)
       this.permits.push(permit)
     }
   }

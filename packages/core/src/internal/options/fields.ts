@@ -65,7 +65,7 @@ export const positive: Schema.Codec<number> = number(
 )
 
 /** Another way to write a number. */
-interface Notation {
+interface UnitNotation {
   readonly kind: "size" | "share"
   readonly expected: string
   /** The number, or NaN. */
@@ -76,7 +76,7 @@ interface Notation {
 /** A number that may also be written with a unit. Whoever uses the option sees only the number. */
 export const withUnit = (
   plain: Schema.Codec<number>,
-  { kind, expected, read, fix }: Notation
+  { kind, expected, read, fix }: UnitNotation
 ): Schema.Codec<number> => {
   const isValid = Schema.is(plain)
   const accepts = Schema.makeFilter((input) => isValid(read(input)), { expected })

@@ -2,11 +2,11 @@
 import { memoize } from "effect/Function"
 import type * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
-import { commonForeignKeys, foreignKeys, type ForeignKeys } from "./foreignKeys.ts"
+import { commonLibraryKeys, otherLibraryKeys, type OtherLibraryKeys } from "./otherLibraryKeys.ts"
 import { fold, joinWords, likelyName } from "./spelling.ts"
 
 type AST = SchemaAST.AST
-type Advice = ForeignKeys["advice"]
+type Advice = OtherLibraryKeys["advice"]
 
 const ADVICE = "seawallKeyAdvice"
 
@@ -34,17 +34,21 @@ const adviceIn = (advice: Advice | undefined, key: string): string | undefined =
   advice && byFoldedKey(advice).get(fold(key))
 
 /** Names an option of a policy, as the one who reads the message would have to write it. */
-type Namer = (policy: ForeignKeys, option: string) => string
+type Namer = (policy: OtherLibraryKeys, option: string) => string
 
 /** What is known of another library's key, from the first of these policies that has it. */
-export const foreignAdvice = (key: string, policies: ReadonlyArray<ForeignKeys>, nameOf: Namer): string | undefined => {
+export const otherLibraryAdvice = (
+  key: string,
+  policies: ReadonlyArray<OtherLibraryKeys>,
+  nameOf: Namer
+): string | undefined => {
   for (const policy of policies) {
     const advice = adviceIn(policy.advice, key)
     if (advice !== undefined) {
       return advice.replace(/`(\w+)([^`]*)`/g, (_, option: string, value: string) => nameOf(policy, option) + value)
     }
   }
-  return policies.length > 0 ? adviceIn(commonForeignKeys, key) : undefined
+  return policies.length > 0 ? adviceIn(commonLibraryKeys, key) : undefined
 }
 
 const ANY_NAME = "NAME"
@@ -115,10 +119,10 @@ const libraryAdvice = ({ key, options, known, root, spell }: UnknownKey): string
   const [first = key] = key.split(".")
   const within = isOneWord(first) ? options : root
   const policies = [
-    ...foreignKeys.filter(({ ownOption }) => known.includes(ownOption)),
-    ...foreignKeys.filter(({ policy, ownOption }) => placesOf(within, ownOption, policy).length > 0)
+    ...otherLibraryKeys.filter(({ ownOption }) => known.includes(ownOption)),
+    ...otherLibraryKeys.filter(({ policy, ownOption }) => placesOf(within, ownOption, policy).length > 0)
   ]
-  return foreignAdvice(first, policies, ({ policy }, option) => {
+  return otherLibraryAdvice(first, policies, ({ policy }, option) => {
     if (known.includes(option)) return spell(option)
     const [place] = [options, root].flatMap((ast) => placesOf(ast, option, policy))
     return place === undefined ? option : formatPlace(place, spell)
@@ -143,7 +147,10 @@ const fixFor = (unknown: UnknownKey): string => {
 
   const foreign = libraryAdvice(unknown)
   if (foreign !== undefined) return foreign
-  if ((parent === "instances" || parent === "configs") && foreignKeys.some((each) => known.includes(each.ownOption))) {
+  if (
+    (parent === "instances" || parent === "configs") &&
+    otherLibraryKeys.some((each) => known.includes(each.ownOption))
+  ) {
     return `leave out the level ${parent}, which is taken for a name here`
   }
   const outer = key.includes(".") ? likelyName(key.slice(0, key.indexOf(".")), known) : undefined

@@ -3,7 +3,7 @@ import type { Socket } from "node:net"
 import type { Limits } from "../config/listener.ts"
 import { type Refusal, render } from "../proxy/respond.ts"
 import type { ClientRequest } from "./clientRequest.ts"
-import { type Ending, endings, noteEnding } from "./ending.ts"
+import { type ConnectionEnd, endings, noteEnding } from "./ending.ts"
 import { refusals } from "./refusals.ts"
 import { bytesSent, reset } from "./sockets.ts"
 
@@ -172,7 +172,7 @@ export class Connection {
     else this.reset(endings.shutdown)
   }
 
-  reset(ending: Ending): void {
+  reset(ending: ConnectionEnd): void {
     const socket = this.socket ?? this.tcp
     noteEnding(socket, ending)
     reset(socket)

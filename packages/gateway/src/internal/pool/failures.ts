@@ -23,7 +23,7 @@ export interface TargetFailed extends TargetFailure {
 }
 
 /** Where a pool's targets report. */
-export interface Reporting {
+export interface FailureReporting {
   readonly name: string
   readonly publish: (event: TargetFailed) => void
   /** How many failures the balancer has counted against a target. */
@@ -37,14 +37,14 @@ export const describeCause = (cause: string, causeDetail: string | null | undefi
   causeDetail ? `${cause} (${causeDetail})` : cause
 
 /** One target's failures. Like the balancer's stats, they last for as long as its URL stays in the pool. */
-export class Failures {
+export class TargetFailureLog {
   latest: TargetFailure | null = null
   readonly byCause: Record<string, number> = {}
-  private readonly pool: Reporting
+  private readonly pool: FailureReporting
   private readonly target: string
   private nextWarning = 0
 
-  constructor(pool: Reporting, target: string) {
+  constructor(pool: FailureReporting, target: string) {
     this.pool = pool
     this.target = target
   }

@@ -10,7 +10,7 @@ import { ProxyRequest } from "../proxy/proxyRequest.ts"
 import { errorWith, type UpstreamFailed } from "../proxy/upstreamFailed.ts"
 import { readUpstreamTls, type UpstreamTls } from "../tls.ts"
 import { CONNECT_TIMEOUT, type Connections, connectionsTo } from "./connections.ts"
-import type { Failures, Reporting } from "./failures.ts"
+import type { TargetFailureLog, FailureReporting } from "./failures.ts"
 
 /** The least time that a target gets to connect before a request leaves it for another. */
 const MIN_CONNECT_TIME = 100
@@ -66,14 +66,14 @@ export interface TargetSettings {
 }
 
 /** What a target needs of its pool, which stays the same through reloads. */
-export interface TargetPool extends Reporting {
+export interface TargetPool extends FailureReporting {
   /** How many of its targets can take a request. */
   readonly usable: () => number
 }
 
 /** One upstream server, and the connections to it. */
 export class Target {
-  readonly failures: Failures
+  readonly failures: TargetFailureLog
   private readonly pool: TargetPool
   private readonly id: string
   private readonly connections: Connections
@@ -85,7 +85,12 @@ export class Target {
   private readonly preservesHost: boolean
   private readonly fixedHost: string | undefined
 
-  private constructor(url: URL, { host, serverName, tls }: TargetSettings, pool: TargetPool, failures: Failures) {
+  private constructor(
+    url: URL,
+    { host, serverName, tls }: TargetSettings,
+    pool: TargetPool,
+    failures: TargetFailureLog
+  ) {
     this.id = idOf(url)
     this.pool = pool
     this.failures = failures
@@ -106,7 +111,7 @@ export class Target {
     url: URL,
     settings: TargetSettings,
     pool: TargetPool,
-    failures: Failures
+    failures: TargetFailureLog
   ): Effect.Effect<Target, never, Scope.Scope> {
     return Effect.acquireRelease(
       Effect.sync(() => new Target(url, settings, pool, failures)),

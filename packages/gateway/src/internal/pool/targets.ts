@@ -9,7 +9,7 @@ import { type PoolConfig, urlOf } from "../config/pool.ts"
 import { Exchange } from "../proxy/exchange.ts"
 import { UpstreamFailed } from "../proxy/upstreamFailed.ts"
 import { hold, type MakePart, type Part } from "../reload/part.ts"
-import { Failures } from "./failures.ts"
+import { TargetFailureLog } from "./failures.ts"
 import { idOf, Target, type TargetPool, type TargetSettings } from "./target.ts"
 
 export interface Targets {
@@ -35,7 +35,7 @@ export const makeTargets = Effect.fnUntraced(function* (
     const id = idOf(url)
     const weight = Predicate.isString(target) ? undefined : target.weight
     const kept = byId.get(id)
-    const failures = kept?.value.failures ?? new Failures(pool, id)
+    const failures = kept?.value.failures ?? new TargetFailureLog(pool, id)
     const part = reusable && kept !== undefined ? hold(kept) : makePart(Target.make(url, settings, pool, failures))
     return Effect.map(part, (value) => ({ id, value, weight }))
   })

@@ -2,7 +2,7 @@ import { isResilienceError } from "@seawall/core"
 import { Problem } from "@seawall/core/http"
 import * as Effect from "effect/Effect"
 import type { ServerResponse } from "node:http"
-import { type Ending, endings, noteEnding } from "../listener/ending.ts"
+import { type ConnectionEnd, endings, noteEnding } from "../listener/ending.ts"
 import { reset } from "../listener/sockets.ts"
 import { idleTimer } from "./afterReads.ts"
 import { Exchange } from "./exchange.ts"
@@ -84,7 +84,7 @@ export const refusalFor = (failure: Failure): Refusal => {
 }
 
 /** Cuts a response off, in a way that the client cannot take for its end. */
-const breakOff = (response: ServerResponse, ending: Ending): void => {
+const breakOff = (response: ServerResponse, ending: ConnectionEnd): void => {
   noteEnding(response.req.socket, ending)
   // An HTTP/1.0 body may have no framing but the close of the connection, so there it takes a reset.
   if (response.req.httpVersion === "1.0") reset(response.req.socket)
@@ -117,7 +117,7 @@ export const refuse = (response: ServerResponse, refusal: Refusal): void => {
   response.writeHead(refusal.status, refusal.title, headers).end(body)
 }
 
-const endingFor = ({ failure }: Exchange): Ending =>
+const endingFor = ({ failure }: Exchange): ConnectionEnd =>
   failure === undefined
     ? endings.internal
     : { by: failure.local ? "gateway" : "upstream", cause: failure.reason, causeDetail: failure.causeDetail }
@@ -135,7 +135,7 @@ const stream = (exchange: Exchange, response: ServerResponse, idleMillis: number
       idle.clear()
       response.off("drain", onDrain)
     }
-    const finish = (early?: Ending): void => {
+    const finish = (early?: ConnectionEnd): void => {
       stop()
       if (early === undefined) response.end()
       else breakOff(response, early)

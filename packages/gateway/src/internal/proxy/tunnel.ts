@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { ServerResponse } from "node:http"
 import type { Socket } from "node:net"
-import { type Ending, endingByPeer, endings, noteEnding } from "../listener/ending.ts"
+import { type ConnectionEnd, endingByPeer, endings, noteEnding } from "../listener/ending.ts"
 import { reset } from "../listener/sockets.ts"
 import { idleTimer } from "./afterReads.ts"
 import type { Exchange } from "./exchange.ts"
@@ -26,7 +26,7 @@ export const tunnel = (
     client.setDefaultEncoding("latin1")
     response.writeHead(101, ["Connection", "Upgrade", "Upgrade", "websocket", ...headers]).flushHeaders()
 
-    const finish = (otherwise: Ending): void => {
+    const finish = (otherwise: ConnectionEnd): void => {
       noteEnding(client, endingByPeer(client, "client") ?? endingByPeer(upstream, "upstream") ?? otherwise)
       idle.clear()
       if (upstream.readableEnded && client.readableEnded) client.destroySoon()

@@ -1,7 +1,7 @@
 import type { Priority } from "@seawall/core"
 import type * as Tracer from "effect/Tracer"
 import type { IncomingMessage } from "node:http"
-import type { Ending } from "../listener/ending.ts"
+import type { ConnectionEnd } from "../listener/ending.ts"
 
 /**
  * What a pool's `cache` or `coalesce` did for a request. With `hit` and `stale` the answer was a stored one, with
@@ -49,7 +49,7 @@ export class Visit {
   /** Whether the connection closed before the whole answer was sent, whichever side was the cause. */
   cutOff = false
   /** Who ended it and why, if it was cut off or was a WebSocket. */
-  ending: Ending | undefined = undefined
+  ending: ConnectionEnd | undefined = undefined
 
   /** The address of the connection's other end, and whether that is a trusted proxy. */
   peer = ""

@@ -1,6 +1,6 @@
 /** A server span's attributes, by OpenTelemetry's semantic conventions for HTTP where they have a name. */
 import type { IncomingMessage } from "node:http"
-import type { Ending } from "../listener/ending.ts"
+import type { ConnectionEnd } from "../listener/ending.ts"
 import { UNANSWERED, type Visit } from "../proxy/visit.ts"
 import { isAuthority } from "./requestTarget.ts"
 
@@ -59,7 +59,7 @@ export const requestAttributes = (visit: Visit, request: IncomingMessage, method
 })
 
 /** Whether a client left, stopped reading or broke a limit. Like a 4xx, that is no error of a server. */
-const isClientsDoing = ({ by, cause }: Ending): boolean =>
+const isClientsDoing = ({ by, cause }: ConnectionEnd): boolean =>
   by === "client" || cause === "client_read_timeout" || cause === "http_request_error"
 
 /** The `error.type` of a request that got a 5xx, or whose response was cut off. */

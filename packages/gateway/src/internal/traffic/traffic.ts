@@ -5,7 +5,7 @@ import type { Traffic as Recent } from "../admin/schemas.ts"
 import type { StoreConfig } from "../config/durable.ts"
 import { labelOf, type RouteConfig } from "../config/route.ts"
 import { STATUS_PREFIX } from "../durable/types.ts"
-import type { Ending as EarlyEnding } from "../listener/ending.ts"
+import type { ConnectionEnd } from "../listener/ending.ts"
 import { UNANSWERED, type Visit } from "../proxy/visit.ts"
 import { Histogram } from "./histogram.ts"
 import { type Ending, Series } from "./series.ts"
@@ -25,7 +25,7 @@ export interface OwnAnswers extends Pick<Visit, "route" | "pool" | "status"> {
 }
 
 /** The responses on one route that one party cut off for one cause. */
-export interface CutOffs extends Pick<Visit, "route" | "pool">, Pick<EarlyEnding, "by" | "cause"> {
+export interface CutOffs extends Pick<Visit, "route" | "pool">, Pick<ConnectionEnd, "by" | "cause"> {
   count: number
 }
 
@@ -58,7 +58,7 @@ export class RouteTotals {
     return answers
   }
 
-  recordCutOff({ route, pool }: Visit, { by, cause }: EarlyEnding): CutOffs {
+  recordCutOff({ route, pool }: Visit, { by, cause }: ConnectionEnd): CutOffs {
     const key = `${by} ${cause}`
     let cutOffs = this.cutOffs.get(key)
     if (cutOffs === undefined) this.cutOffs.set(key, (cutOffs = { route, pool, by, cause, count: 0 }))

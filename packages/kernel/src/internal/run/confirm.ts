@@ -5,18 +5,18 @@ import type { RunRecord } from "../stores/types.ts"
 import type { Run } from "./run.ts"
 import type { Stores } from "./snapshots.ts"
 
-class Lost extends RunStoreError {}
+class LostEventsError extends RunStoreError {}
 
 /** The error for a run that had events a moment ago which it no longer has. */
 export const lost = (runId: string): RunStoreError =>
-  new Lost({
+  new LostEventsError({
     reason: "unavailable",
     message: `Run ${JSON.stringify(runId)} was pruned, or set back by a failover, while it was being read. Try again.`
   })
 
 /** Does some work once more if a failover has undone what it read. */
 export const againIfLost = <A, E>(work: Effect.Effect<A, E>): Effect.Effect<A, E> =>
-  Effect.catch(work, (error) => (error instanceof Lost ? work : Effect.fail(error)))
+  Effect.catch(work, (error) => (error instanceof LostEventsError ? work : Effect.fail(error)))
 
 /** Waits until a run's log, as it was read, is durable. An append to the run that succeeds confirms as much. */
 export const confirm = ({ events }: Stores, record: RunRecord): Effect.Effect<void, RunStoreError> =>

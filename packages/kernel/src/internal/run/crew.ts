@@ -9,10 +9,10 @@ import type * as Scope from "effect/Scope"
 import { messageOf } from "../messageOf.ts"
 import { makeHandovers } from "./closing.ts"
 import { isFinished } from "./control.ts"
-import { drive, type DriveError, type Driven, type Engine, type Hold, type Stint } from "./drive.ts"
+import { drive, type DriveError, type DriveResult, type Engine, type Hold, type Stint } from "./drive.ts"
 import { localOf } from "./local.ts"
 import type { Claim, Share } from "./placement.ts"
-import { type Deferral, recover } from "./recovery.ts"
+import { type TakeoverDeferral, recover } from "./recovery.ts"
 import type { Run } from "./run.ts"
 import { isOutage } from "./storeHealth.ts"
 import { makeAttemptMonitor } from "./takeover.ts"
@@ -43,7 +43,7 @@ export interface Crew {
   readonly drain: (millis: number) => Effect.Effect<void>
 }
 
-type Drive = Fiber.Fiber<Driven, DriveError>
+type Drive = Fiber.Fiber<DriveResult, DriveError>
 
 /** `onVacancy` is called when putting a run down may leave something to launch. */
 export const makeCrew = Effect.fnUntraced(function* (
@@ -95,7 +95,7 @@ export const makeCrew = Effect.fnUntraced(function* (
       fork(Effect.logError(`Run ${JSON.stringify(runId)} cannot go on for now. ${messageOf(Cause.squash(cause))}`))
   }
 
-  const defer = (runId: string, deferral: Deferral): void => {
+  const defer = (runId: string, deferral: TakeoverDeferral): void => {
     if (deferred.has(runId)) return
     const { workSeq } = deferral
     const fiber = fork(

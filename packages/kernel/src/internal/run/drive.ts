@@ -6,11 +6,11 @@ import { beginTurn, type Plan, type Turn } from "./advance.ts"
 import type { Attempt } from "./attempt.ts"
 import { confirm } from "./confirm.ts"
 import { attemptInProgress, type Control, type PendingAction } from "./control.ts"
-import type { Entry, Released } from "./entries.ts"
+import type { Entry, AttemptReleased } from "./entries.ts"
 import { findRecord, fold, type LoadError } from "./load.ts"
 import { localOf } from "./local.ts"
 import type { Claim } from "./placement.ts"
-import { type Deferral, deferralFor, type RecoveryRules } from "./recovery.ts"
+import { type TakeoverDeferral, deferralFor, type RecoveryRules } from "./recovery.ts"
 import { releaseLate } from "./requests.ts"
 import type { Position, Run } from "./run.ts"
 import { inSinkOrder, report } from "./site.ts"
@@ -28,7 +28,7 @@ export interface Hold {
   /** The run's `workSeq` as this worker last saw or left it. */
   workSeq: number | undefined
   /** The attempt that this worker has committed, as the event that would release it, until its outcome is committed. */
-  attempt: Released | undefined
+  attempt: AttemptReleased | undefined
   /** How the last attempt ended, until that is committed. */
   outcome: Entry | undefined
   /**
@@ -50,9 +50,9 @@ export interface Stint {
 }
 
 /** A run as a drive left it. With a `deferral`, the takeover of its attempt is still to be made. */
-export interface Driven {
+export interface DriveResult {
   readonly run: Run
-  readonly deferral?: Deferral
+  readonly deferral?: TakeoverDeferral
 }
 
 export type DriveError = LoadError | AppendRefused
@@ -60,7 +60,7 @@ export type DriveError = LoadError | AppendRefused
 /** A write that has not landed after this many later ones have failed is not going to. */
 const MAX_UNSURE = 100
 
-const releaseOf = ({ action, attempt }: PendingAction, started: boolean): Released => ({
+const releaseOf = ({ action, attempt }: PendingAction, started: boolean): AttemptReleased => ({
   type: "AttemptReleased",
   action,
   attempt,
@@ -155,12 +155,12 @@ export const drive = Effect.fnUntraced(function* (
   engine: Engine,
   runId: string,
   stint: Stint
-): Effect.fn.Return<Driven, DriveError> {
+): Effect.fn.Return<DriveResult, DriveError> {
   const { stores, machine } = engine
   const { hold, claim, monitor, deferred } = stint
   let { known } = stint
 
-  const takeTurn = Effect.gen(function* (): Effect.gen.Return<Driven & { plan: Plan; turn?: Turn }, DriveError> {
+  const takeTurn = Effect.gen(function* (): Effect.gen.Return<DriveResult & { plan: Plan; turn?: Turn }, DriveError> {
     while (true) {
       const read = known === undefined
       // `listedAt` is when the run's record says that it is due.

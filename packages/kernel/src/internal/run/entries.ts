@@ -70,7 +70,7 @@ export type Outcome = { readonly action: string; readonly cost?: number } & (
 )
 
 /** A worker that is alive has given up an attempt, so the end of that attempt was no crash. */
-export interface Released {
+export interface AttemptReleased {
   readonly type: "AttemptReleased"
   readonly action: string
   readonly attempt: number
@@ -99,7 +99,7 @@ export type Entry = { readonly stateHash?: string } & (
       /** If a crash cut off the attempt before it, how many the run has now had. */
       readonly crashes?: number
     }
-  | Released
+  | AttemptReleased
   | Outcome
   | Request
   | { readonly type: "SleepEnded" }

@@ -18,7 +18,7 @@ export interface RecoveryRules extends Rules {
 }
 
 /** A takeover that has to wait. */
-export interface Deferral {
+export interface TakeoverDeferral {
   /** The takeover is called off if a worker writes to the run in the meantime. */
   readonly workSeq: number
   readonly delay: number
@@ -36,7 +36,11 @@ const DELAY_PER_CRASH = 250
 const ISOLATION = { first: 5000, longest: 3_600_000 }
 
 /** How the takeover of a run's attempt is to be put off, if it is. */
-export const deferralFor = (rules: RecoveryRules, { control, head }: Run, now: number): Deferral | undefined => {
+export const deferralFor = (
+  rules: RecoveryRules,
+  { control, head }: Run,
+  now: number
+): TakeoverDeferral | undefined => {
   const { machine, maxCrashes, graceMillis } = rules
   const attempt = attemptInProgress(control)
   if (attempt === undefined || control.undelivered !== undefined || now >= (control.deadline ?? Infinity))
@@ -58,7 +62,7 @@ export const deferralFor = (rules: RecoveryRules, { control, head }: Run, now: n
 }
 
 /** What a deferred takeover needs of the worker. */
-export interface Takeover<A, E> {
+export interface TakeoverHooks<A, E> {
   /** The drive of the run that is under way, if one is. */
   readonly current: () => Fiber.Fiber<unknown, unknown> | undefined
   /** Starts the drive that takes over. It calls `onCommit` after each of its turns. */
@@ -69,7 +73,7 @@ export interface Takeover<A, E> {
 const alone = Semaphore.makeUnsafe(1)
 
 /** Returns once the run is over its crashes or has had its time. That time counts from when it has a place. */
-const launchAlone = Effect.fnUntraced(function* <A, E>({ current, launch }: Takeover<A, E>, millis: number) {
+const launchAlone = Effect.fnUntraced(function* <A, E>({ current, launch }: TakeoverHooks<A, E>, millis: number) {
   if (current() !== undefined) return undefined
   const [began, cleared] = [Deferred.makeUnsafe<void>(), Deferred.makeUnsafe<void>()]
   const fiber = launch(({ crashes }) => {
@@ -83,8 +87,8 @@ const launchAlone = Effect.fnUntraced(function* <A, E>({ current, launch }: Take
 
 /** Makes a takeover when its deferral allows, and returns what its drive does. */
 export const recover = Effect.fnUntraced(function* <A, E>(
-  { delay, isolateFor }: Deferral,
-  takeover: Takeover<A, E>
+  { delay, isolateFor }: TakeoverDeferral,
+  takeover: TakeoverHooks<A, E>
 ): Effect.fn.Return<A, E> {
   if (delay > 0) yield* Effect.sleep(delay)
   while (true) {

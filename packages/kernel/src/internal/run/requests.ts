@@ -9,7 +9,7 @@ import { messageOf } from "../messageOf.ts"
 import type { RunRecord } from "../stores/types.ts"
 import { againIfLost, confirm, lost } from "./confirm.ts"
 import { isFinished } from "./control.ts"
-import type { Entry, Released, Request } from "./entries.ts"
+import type { Entry, AttemptReleased, Request } from "./entries.ts"
 import { canonical } from "./hashes.ts"
 import { findRecord, fold, load, loadAt, type LoadError } from "./load.ts"
 import { localOf } from "./local.ts"
@@ -118,7 +118,7 @@ const request = (
   stores: Stores,
   runId: string,
   machine: Machine | undefined,
-  decide: (run: Run) => Request | Released | undefined
+  decide: (run: Run) => Request | AttemptReleased | undefined
 ): Effect.Effect<boolean, RequestError> => {
   const local = localOf(stores.events)
   const attempt = Effect.gen(function* () {
@@ -209,7 +209,11 @@ export const cancel = (stores: Stores, runId: string, reason = ""): Effect.Effec
   })
 
 /** Takes back the crash that another worker counted when it took over an attempt of this one's. */
-export const releaseLate = (stores: Stores, runId: string, attempt: Released): Effect.Effect<boolean, RequestError> =>
+export const releaseLate = (
+  stores: Stores,
+  runId: string,
+  attempt: AttemptReleased
+): Effect.Effect<boolean, RequestError> =>
   request(stores, runId, undefined, ({ control }) =>
     control.end === undefined && control.crashes?.action === attempt.action ? { ...attempt, late: true } : undefined
   )

@@ -50,7 +50,7 @@ export interface AttemptMonitor {
   readonly forget: (runId: string) => void
 }
 
-interface Watched {
+interface WatchedAttempt {
   readonly run: Run
   readonly hasStarted: () => boolean
   readonly unwanted: Deferred.Deferred<undefined>
@@ -76,16 +76,16 @@ export const makeAttemptMonitor = Effect.fnUntraced(function* (
   stores: Stores,
   inCluster: boolean
 ): Effect.fn.Return<AttemptMonitor, never, Scope.Scope> {
-  const watched = new Map<string, Watched>()
+  const watched = new Map<string, WatchedAttempt>()
   const cancelled = new Set<string>()
   const busy = Latch.makeUnsafe()
   const interval = Math.min(stores.events.pollMillis, inCluster ? LOOK_EVERY : Infinity)
   let closing = false
 
-  const stop = (attempt: Watched | undefined) =>
+  const stop = (attempt: WatchedAttempt | undefined) =>
     attempt && Deferred.doneUnsafe(attempt.unwanted, Exit.succeed(undefined))
 
-  const check = Effect.fnUntraced(function* (attempt: Watched, record: RunRecord | undefined) {
+  const check = Effect.fnUntraced(function* (attempt: WatchedAttempt, record: RunRecord | undefined) {
     // A run that is gone was pruned, or undone by a failover.
     if (record === undefined) return void stop(attempt)
     if (record.seq === attempt.checkedSeq) return
@@ -96,7 +96,7 @@ export const makeAttemptMonitor = Effect.fnUntraced(function* (
     attempt.checkedSeq = record.seq
   })
 
-  const checkPage = Effect.fnUntraced(function* (page: ReadonlyArray<Watched>) {
+  const checkPage = Effect.fnUntraced(function* (page: ReadonlyArray<WatchedAttempt>) {
     const live = page.filter((attempt) => watched.get(attempt.run.id) === attempt)
     if (live.length === 0) return
     const ids = live.map(({ run }) => run.id)

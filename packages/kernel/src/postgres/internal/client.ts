@@ -12,12 +12,12 @@ import * as Scope from "effect/Scope"
 import type * as SqlClient from "effect/sql/SqlClient"
 import type { RunStoreError } from "../../RunErrors.ts"
 import { driverConfigOf } from "./driverConfig.ts"
-import { explain, type Place, toStoreError } from "./errors.ts"
+import { explain, type DatabaseDescription, toStoreError } from "./errors.ts"
 import { type ConnectionOptions, type DatabaseOptions, DEFAULT_TIMEOUT, timeoutOf } from "./options.ts"
 import { detached } from "./session.ts"
 import { type Address, parseUrl } from "./url.ts"
 
-export interface Client extends Place {
+export interface Client extends DatabaseDescription {
   readonly sql: PgClient.PgClient
   /** The schema that its URL names. */
   readonly schema?: string | undefined
@@ -40,7 +40,7 @@ const requireObject = (subject: string, options: unknown): Effect.Effect<void, I
     ? Effect.void
     : Effect.fail(invalid(subject, "options", "must be a set of options"))
 
-const placeOf = ({ label, settings }: Address): Omit<Client, "sql"> => ({
+const describeAddress = ({ label, settings }: Address): Omit<Client, "sql"> => ({
   label,
   schema: settings.get("seawall_schema") || undefined
 })
@@ -65,20 +65,20 @@ export const ownClient = <O>(
     if (Result.isFailure(driver)) return yield* invalid(subject, "url", driver.failure)
 
     const { config, tlsAskedBy, warnings } = driver.success
-    const place = { ...placeOf(address.success), tlsAskedBy }
-    for (const warning of warnings) yield* Effect.logWarning(`The store ${place.label} ${warning}`)
+    const description = { ...describeAddress(address.success), tlsAskedBy }
+    for (const warning of warnings) yield* Effect.logWarning(`The store ${description.label} ${warning}`)
     const layer = PgClient.layer({ ...config, maxConnections: valid.maxConnections })
     const services = yield* detached(Layer.buildWithScope(layer, yield* Scope.Scope)).pipe(
-      Effect.mapError((error) => toStoreError(place, explain(error))),
+      Effect.mapError((error) => toStoreError(description, explain(error))),
       Effect.uninterruptible
     )
-    return [{ ...place, sql: Context.get(services, PgClient.PgClient), services }, valid]
+    return [{ ...description, sql: Context.get(services, PgClient.PgClient), services }, valid]
   })
 
-const placeOfClient = ({ url, host, port, database }: PgClient.PgClientConfig): Omit<Client, "sql"> =>
+const describeClient = ({ url, host, port, database }: PgClient.PgClientConfig): Omit<Client, "sql"> =>
   url === undefined
     ? { label: `postgres://${host ?? "localhost"}:${port ?? 5432}/${database ?? ""}` }
-    : Result.match(parseUrl(url), { onSuccess: placeOf, onFailure: () => ({ label: "postgres://" }) })
+    : Result.match(parseUrl(url), { onSuccess: describeAddress, onFailure: () => ({ label: "postgres://" }) })
 
 /** The application's client. */
 export const givenClient = <O>(
@@ -91,5 +91,5 @@ export const givenClient = <O>(
     yield* requireObject(subject, options)
     const valid = yield* SettingsSchema.validate(SettingsSchema.struct<O>(fields, ...rules), options, subject)
     const sql = yield* PgClient.PgClient
-    return [{ ...placeOfClient(sql.config), sql }, valid]
+    return [{ ...describeClient(sql.config), sql }, valid]
   })

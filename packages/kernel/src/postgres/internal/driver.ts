@@ -7,13 +7,13 @@ import * as Effect from "effect/Effect"
 import type { Connection } from "effect/sql/SqlConnection"
 import type { Duplex } from "node:stream"
 
-interface Reserved {
+interface ReservedConnection {
   readonly connection?: { readonly base?: { readonly session?: { readonly socket?: Duplex } } }
 }
 
 /** The socket of a reserved connection. */
 export const socketOf = (connection: Connection): Duplex | undefined =>
-  (connection as Reserved).connection?.base?.session?.socket
+  (connection as ReservedConnection).connection?.base?.session?.socket
 
 /** Whether the socket is not where it is looked for, as could be with a later release of the driver. */
 export const hidesSocket = (client: PgClient.PgClient): Effect.Effect<boolean> =>

@@ -19,18 +19,21 @@ export interface Fault {
 }
 
 /** What messages say of a database. */
-export interface Place {
+export interface DatabaseDescription {
   /** Where it is, with no password. */
   readonly label: string
   /** The key or variable that asked for TLS. */
   readonly tlsAskedBy?: string | undefined
 }
 
-export const describeFault = ({ label, tlsAskedBy }: Place, { problem, tls }: Pick<Fault, "problem" | "tls">): string =>
+export const describeFault = (
+  { label, tlsAskedBy }: DatabaseDescription,
+  { problem, tls }: Pick<Fault, "problem" | "tls">
+): string =>
   `${label} ${problem}${tls === true && tlsAskedBy !== undefined ? ` TLS was asked for by ${tlsAskedBy}.` : ""}`
 
-export const toStoreError = (place: Place, fault: Fault): RunStoreError =>
-  new RunStoreError({ reason: fault.reason, message: `The store ${describeFault(place, fault)}` })
+export const toStoreError = (description: DatabaseDescription, fault: Fault): RunStoreError =>
+  new RunStoreError({ reason: fault.reason, message: `The store ${describeFault(description, fault)}` })
 
 export const closed: Fault = {
   reason: "unavailable",

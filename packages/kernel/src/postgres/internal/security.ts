@@ -26,16 +26,16 @@ const VARIABLES = {
 
 export type SecurityKey = keyof typeof VARIABLES
 
-export interface Setting {
+export interface SecuritySetting {
   /** The key as the URL spells it, or the variable. Messages use this, and never the value. */
   readonly name: string
   readonly value: string
   readonly isVariable?: boolean
 }
 
-export interface Security {
+export interface SecuritySettings {
   /** Those of the environment come first, and then those of the URL in its order. */
-  readonly settings: ReadonlyMap<SecurityKey, Setting>
+  readonly settings: ReadonlyMap<SecurityKey, SecuritySetting>
   /** Keys of other drivers, and mistyped ones, that seem to ask for TLS. */
   readonly unknown: ReadonlyArray<string>
 }
@@ -72,8 +72,8 @@ const bare = (name: string): string => name.toLowerCase().replaceAll(/[_-]/g, ""
 const KEYS = Object.keys(VARIABLES) as ReadonlyArray<SecurityKey>
 
 /** The failure says what the URL must be. */
-export const securityOf = (url: ReadonlyMap<string, string>): Result.Result<Security, string> => {
-  const given = new Map<SecurityKey, Setting>()
+export const securityOf = (url: ReadonlyMap<string, string>): Result.Result<SecuritySettings, string> => {
+  const given = new Map<SecurityKey, SecuritySetting>()
   const unknown: Array<string> = []
   for (const [name, value] of url) {
     const key = KEYS.find((each) => bare(each) === bare(name))
@@ -86,7 +86,7 @@ export const securityOf = (url: ReadonlyMap<string, string>): Result.Result<Secu
     }
   }
 
-  const settings = new Map<SecurityKey, Setting>()
+  const settings = new Map<SecurityKey, SecuritySetting>()
   for (const key of KEYS) {
     const name = VARIABLES[key]
     const value = name && process.env[name]

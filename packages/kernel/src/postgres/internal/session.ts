@@ -12,7 +12,7 @@ import { closed, explain, type Fault, silent, standbyBehind } from "./errors.ts"
 export type Statement = readonly [text: string, values: ReadonlyArray<unknown>]
 
 /** What a synchronous standby is known to have: a transaction of one `SERVER`, and those that its `pg_snapshot` shows. */
-export interface Replicated {
+export interface ReplicatedCommit {
   readonly server: string
   readonly xid: string
   readonly snapshot: string
@@ -32,7 +32,7 @@ export interface Session {
     confirms?: boolean
   ) => Effect.Effect<ReadonlyArray<Row>, Fault>
   /** What the latest commit that waited for a standby has confirmed. */
-  readonly replicated: () => Replicated | undefined
+  readonly replicated: () => ReplicatedCommit | undefined
 }
 
 /**
@@ -78,7 +78,7 @@ const REPLICATED: Statement = [
 
 export const makeSession = (client: PgClient.PgClient, timeoutMillis: number, readOnly = false): Session => {
   const borrow = readOnly ? borrowAny(client) : borrowWritable(client)
-  let replicated: Replicated | undefined
+  let replicated: ReplicatedCommit | undefined
   /** A timeout cancels its commit, and only then does the server say what it waited for. That explains the next one. */
   let lastWaitCancelled = false
   /** Whether the last read timed out, perhaps behind a lock on a table. */

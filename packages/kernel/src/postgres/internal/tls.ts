@@ -2,7 +2,7 @@
 import { readFileSync } from "node:fs"
 import { type ConnectionOptions, createSecureContext, type SecureVersion } from "node:tls"
 import * as Result from "effect/Result"
-import { isOff, type Security, type SecurityKey, type Setting } from "./security.ts"
+import { isOff, type SecuritySettings, type SecurityKey, type SecuritySetting } from "./security.ts"
 
 export interface Tls {
   /** `prefer` is left to the driver, which takes no options with it. */
@@ -20,9 +20,9 @@ const FILE_KEYS = ["sslrootcert", "sslcert", "sslkey", "sslcrl"] as const
 const OPTIONS: ReadonlyArray<SecurityKey> = [...FILE_KEYS, "ssl_min_protocol_version", "ssl_max_protocol_version"]
 
 /** The mode that these settings give, named for the one that decided it. One that needs TLS gets no plain connection. */
-const modeAmong = (settings: ReadonlyArray<readonly [SecurityKey, Setting]>): Setting | undefined => {
-  let mode: Setting | undefined
-  const raise = ({ name }: Setting): void => {
+const modeAmong = (settings: ReadonlyArray<readonly [SecurityKey, SecuritySetting]>): SecuritySetting | undefined => {
+  let mode: SecuritySetting | undefined
+  const raise = ({ name }: SecuritySetting): void => {
     if (!REQUIRING.includes(mode?.value ?? "")) mode = { name, value: "require" }
   }
   for (const [key, setting] of settings) {
@@ -37,12 +37,12 @@ const modeAmong = (settings: ReadonlyArray<readonly [SecurityKey, Setting]>): Se
 }
 
 /** A URL that asks for TLS gets it as asked, whatever the variables say. */
-const modeOf = (settings: Security["settings"]): Setting | undefined => {
+const modeOf = (settings: SecuritySettings["settings"]): SecuritySetting | undefined => {
   const ofUrl = modeAmong([...settings].filter(([, { isVariable }]) => !isVariable))
   return REQUIRING.includes(ofUrl?.value ?? "") ? ofUrl : modeAmong([...settings])
 }
 
-const optionsOf = (settings: Security["settings"], mode: string): Result.Result<ConnectionOptions, string> => {
+const optionsOf = (settings: SecuritySettings["settings"], mode: string): Result.Result<ConnectionOptions, string> => {
   const value = (key: SecurityKey): string | undefined => settings.get(key)?.value
   const ssl: ConnectionOptions = { rejectUnauthorized: mode !== "no-verify", passphrase: value("sslpassword") }
   for (const key of FILE_KEYS) {
@@ -74,7 +74,7 @@ const optionsOf = (settings: Security["settings"], mode: string): Result.Result<
 }
 
 /** The failure says what the URL must be. It quotes no value, which a slip could make part of a password. */
-export const tlsOf = ({ settings, unknown }: Security, onSocket: boolean): Result.Result<Tls, string> => {
+export const tlsOf = ({ settings, unknown }: SecuritySettings, onSocket: boolean): Result.Result<Tls, string> => {
   // As in libpq, a Unix socket has no TLS whatever the mode.
   const { name, value: mode = "disable" } = (onSocket ? undefined : modeOf(settings)) ?? {}
   const verified = REQUIRING.includes(mode) && mode !== "no-verify"

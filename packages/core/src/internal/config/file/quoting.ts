@@ -1,6 +1,6 @@
 /** Finds the values that are not valid YAML only because they lack quotes. */
 
-export interface Unquoted {
+export interface UnquotedValue {
   /** From the start of the line, counted from 0. */
   readonly index: number
   readonly message: string
@@ -49,7 +49,7 @@ const shapes: ReadonlyArray<readonly [pattern: RegExp, explain: (found: string) 
 const MAX_LINE = 2000
 
 /** The value that lacks quotes, on a line that has an error of syntax. */
-export const unquotedIn = (line: string): Unquoted | undefined => {
+export const unquotedIn = (line: string): UnquotedValue | undefined => {
   if (line.length > MAX_LINE) return undefined
   const open = line.replace(SETTLED, (settled) => " ".repeat(settled.length))
   for (const [pattern, explain] of shapes) {

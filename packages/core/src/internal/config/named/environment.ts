@@ -3,9 +3,9 @@ import * as Effect from "effect/Effect"
 import { constant, identity } from "effect/Function"
 import * as Result from "effect/Result"
 import type * as SchemaAST from "effect/SchemaAST"
-import { foreignKeys } from "../../options/foreignKeys.ts"
+import { otherLibraryKeys } from "../../options/otherLibraryKeys.ts"
 import { fold, joinWords, likelyName, nearest } from "../../options/spelling.ts"
-import { foreignAdvice } from "../../options/unknownKey.ts"
+import { otherLibraryAdvice } from "../../options/unknownKey.ts"
 import { decode, type Discretion } from "../explain.ts"
 import type { ConfigProblem, InvalidConfig } from "../InvalidConfig.ts"
 import { ENVIRONMENT, namesUnder, valuesOf } from "../provider.ts"
@@ -105,13 +105,13 @@ const isOfLongerName = (rest: string): boolean => {
 /** The advice for another library's key, with or without its policy before it, as in `RETRY_WAIT_DURATION`. */
 const adviceOn = (ending: string, prefix: string): string | undefined => {
   const folded = fold(ending)
-  const named = foreignKeys.find(({ policy }) => folded.startsWith(fold(policy)))
-  const adviceFor = (key: string, policies: typeof foreignKeys) =>
-    foreignAdvice(key, policies, ({ policy }, option) => {
+  const named = otherLibraryKeys.find(({ policy }) => folded.startsWith(fold(policy)))
+  const adviceFor = (key: string, policies: typeof otherLibraryKeys) =>
+    otherLibraryAdvice(key, policies, ({ policy }, option) => {
       const variable = `${constantCase(policy)}_${constantCase(option)}`
       return options().has(variable) ? `${prefix}_${variable}` : option
     })?.replace(/\b([A-Z_]{8,}): /g, "$1=")
-  return (named && adviceFor(folded.slice(named.policy.length), [named])) ?? adviceFor(folded, foreignKeys)
+  return (named && adviceFor(folded.slice(named.policy.length), [named])) ?? adviceFor(folded, otherLibraryKeys)
 }
 
 /** The variables under a prefix that mean nothing for any name, each with the likely fix. */

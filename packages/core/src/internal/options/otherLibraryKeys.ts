@@ -3,7 +3,7 @@
  * the policy that the entry is under, with or without a value.
  */
 
-export interface ForeignKeys {
+export interface OtherLibraryKeys {
   /** The policy's key in a stack. */
   readonly policy: string
   /** An option that tells this policy's set of options from the others. */
@@ -20,7 +20,7 @@ const share = (option: string, library: string): string =>
 const hook = (name: string, returning = ""): string =>
   `use the hook \`${name}\`${returning && `, returning ${returning}`}, which only code can give`
 
-export const foreignKeys: ReadonlyArray<ForeignKeys> = [
+export const otherLibraryKeys: ReadonlyArray<OtherLibraryKeys> = [
   {
     policy: "circuitBreaker",
     ownOption: "failureRate",
@@ -97,7 +97,7 @@ export const foreignKeys: ReadonlyArray<ForeignKeys> = [
 ]
 
 /** The keys that resilience4j has around or under any policy. */
-export const commonForeignKeys: ForeignKeys["advice"] = {
+export const commonLibraryKeys: OtherLibraryKeys["advice"] = {
   resilience4j: "leave this level out, and see docs/coming-from.md for the keys under it",
   instances: "leave this level out",
   "configs baseConfig": "share settings with a YAML anchor, as in <<: *defaults, or in code with an object",

@@ -2,7 +2,7 @@ import { describe, expect, it } from "@effect/vitest"
 import { CircuitBreaker, Policy } from "@seawall/core"
 import { PolicyConfig, SettingsSchema } from "@seawall/core/config"
 import { Effect, Layer, Schema } from "effect"
-import { foreignKeys } from "../../src/internal/options/foreignKeys.ts"
+import { otherLibraryKeys } from "../../src/internal/options/otherLibraryKeys.ts"
 import { linesOf, refusal, withEnv } from "./support.ts"
 
 const withoutPlaces = (lines) => lines.map((line) => line.replace(/^\S+ (pools\.a\.)?/, ""))
@@ -57,7 +57,7 @@ describe("resilience4j's failureRateThreshold is not taken for failureThreshold"
 })
 
 describe("another library's key", () => {
-  const cases = foreignKeys.flatMap(({ policy, advice }) =>
+  const cases = otherLibraryKeys.flatMap(({ policy, advice }) =>
     Object.entries(advice).flatMap(([keys, text]) => keys.split(" ").map((key) => ({ policy, key, text })))
   )
 

@@ -5,7 +5,7 @@ import * as Exit from "effect/Exit"
 import * as Random from "effect/Random"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
-import { type Reconfigure, reconfigurer, validate } from "./internal/options/settings.ts"
+import { type Reconfigure, reconfigurer, validate } from "./internal/options/validate.ts"
 import type { AnyExit, Call, Handler } from "./internal/pipeline/call.ts"
 import {
   classify,
@@ -25,7 +25,7 @@ import { retry, type RetrySettings } from "./internal/retry/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { annotate, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
-import { remainingMillis } from "./internal/time/deadline.ts"
+import { remainingMillis } from "./internal/deadline/context.ts"
 import { millisOr } from "./internal/time/duration.ts"
 import { type AnyFiber, currentTimers, EPSILON, sleepFully } from "./internal/time/timers.ts"
 

@@ -5,7 +5,7 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
-import { reconfigurer, validate } from "./internal/options/settings.ts"
+import { reconfigurer, validate } from "./internal/options/validate.ts"
 import {
   Account,
   AccountKey,

@@ -1,8 +1,8 @@
 import { describe, expect, it } from "@effect/vitest"
 import { AdaptiveLimit, Priority } from "@seawall/core"
 import { Effect, Exit, Fiber, Random } from "effect"
-import { Controller } from "../src/internal/adaptive/controller.ts"
-import { resolve } from "../src/internal/adaptive/settings.ts"
+import { Controller } from "../src/internal/adaptiveLimit/controller.ts"
+import { resolve } from "../src/internal/adaptiveLimit/settings.ts"
 import { TimerHeap } from "../src/internal/time/timerHeap.ts"
 import { advance, after, collect, finish, now, start } from "./support/index.ts"
 

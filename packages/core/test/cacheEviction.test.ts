@@ -1,7 +1,7 @@
 import { describe, expect, it, vi } from "@effect/vitest"
 import { ResultCache } from "@seawall/core"
 import { Effect, Option, Random } from "effect"
-import { KeyMap } from "../src/internal/cache/keyMap.ts"
+import { KeyMap } from "../src/internal/collections/keyMap.ts"
 import { advance } from "./support/index.ts"
 
 const test = (name, body) => it.effect(name, () => Effect.gen(body))

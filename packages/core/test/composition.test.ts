@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { AdaptiveLimit, Bulkhead, CircuitBreaker, Deadline, Hedge, Policy, RateLimiter } from "@seawall/core"
 import { Deferred, Effect, Fiber, Scheduler } from "effect"
-import { Background } from "../src/internal/concurrency/background.ts"
+import { Background } from "../src/internal/runtime/backgroundFibers.ts"
 import { advance, after, finish, script, settle, start, sweepInterruptions } from "./support/index.ts"
 
 const makeHedge = (options) => Hedge.make({ name: "hedge", delay: 10, ...options })

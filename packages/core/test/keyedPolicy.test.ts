@@ -1,7 +1,7 @@
 import { describe, expect, it, vi } from "@effect/vitest"
 import { Bulkhead, Deadline, KeyedPolicy, Policy, Retry, RetryBudget, Telemetry } from "@seawall/core"
 import { Effect, Exit, Fiber, Logger, Metric, Random, Scope } from "effect"
-import { Instance } from "../src/internal/keyed/instance.ts"
+import { Instance } from "../src/internal/keyed/stackEntry.ts"
 import {
   advance,
   after,

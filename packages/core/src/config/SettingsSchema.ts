@@ -3,7 +3,7 @@
 import { balancerFields as ofBalancer, type BalancerSettings } from "../internal/balancer/settings.ts"
 import { pollFields as ofPoll, type PollSettings } from "../internal/health/settings.ts"
 import type { FieldsOf, Rule } from "../internal/options/fields.ts"
-import { keyedRateFields as ofKeyedRate, type KeyedRateSettings, rateRule } from "../internal/rate/settings.ts"
+import { keyedRateFields as ofKeyedRate, type KeyedRateSettings, rateRule } from "../internal/rateLimiter/settings.ts"
 import {
   backoffFields as ofBackoff,
   backoffRule as forBackoff,
@@ -13,7 +13,7 @@ import {
   sharingFields as ofSharing,
   sharingRule as forSharing,
   type SharingSettings
-} from "../internal/sharing/settings.ts"
+} from "../internal/distributed/settings.ts"
 import { stackFields as ofStack, stackRule as forStack, type StackSettings } from "../internal/stack/settings.ts"
 
 export {
@@ -27,8 +27,8 @@ export {
   struct
 } from "../internal/options/fields.ts"
 export type { FieldsOf, Rule }
-export { formatPath, suggest } from "../internal/options/problems.ts"
-export { validate } from "../internal/options/settings.ts"
+export { formatPath, suggest } from "../internal/options/issues.ts"
+export { validate } from "../internal/options/validate.ts"
 export { size, toBytes } from "../internal/options/size.ts"
 export { withKeyAdvice } from "../internal/options/unknownKey.ts"
 export { toMillis } from "../internal/time/duration.ts"

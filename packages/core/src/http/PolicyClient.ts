@@ -12,10 +12,10 @@ import * as Stream from "effect/Stream"
 import { valueOrError } from "../internal/pipeline/classify.ts"
 import type { CallOptions } from "../internal/pipeline/hooks.ts"
 import type { ExecuteWith } from "../internal/pipeline/stage.ts"
-import { remainingMillis } from "../internal/time/deadline.ts"
+import { remainingMillis } from "../internal/deadline/context.ts"
 import type { AnyFiber } from "../internal/time/timers.ts"
 import * as Priority from "../Priority.ts"
-import { boundByCaller, overlay } from "./callOptions.ts"
+import { boundByCaller, overlay } from "../internal/http/callOptions.ts"
 import * as HttpRules from "./HttpRules.ts"
 
 type Request = HttpClientRequest.HttpClientRequest

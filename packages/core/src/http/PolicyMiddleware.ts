@@ -14,7 +14,7 @@ import { InProcess } from "../internal/pipeline/call.ts"
 import type { CallOptions } from "../internal/pipeline/hooks.ts"
 import type { ExecuteWith, Tunable } from "../internal/pipeline/stage.ts"
 import * as Priority from "../Priority.ts"
-import { boundByCaller, overlay } from "./callOptions.ts"
+import { boundByCaller, overlay } from "../internal/http/callOptions.ts"
 import * as HttpRules from "./HttpRules.ts"
 import * as Problem from "./Problem.ts"
 

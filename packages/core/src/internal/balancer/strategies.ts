@@ -1,6 +1,6 @@
 import * as Random from "effect/Random"
 import type { AnyFiber } from "../time/timers.ts"
-import type { Member } from "./member.ts"
+import type { Member } from "./targetState.ts"
 import type { Picker } from "./options.ts"
 import type { Strategy } from "./settings.ts"
 

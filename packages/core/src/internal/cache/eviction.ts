@@ -1,4 +1,4 @@
-import { type Link, LinkedList } from "../concurrency/linkedList.ts"
+import { type Link, LinkedList } from "../collections/linkedList.ts"
 
 export type Eviction = "lru" | "lfu" | "fifo"
 

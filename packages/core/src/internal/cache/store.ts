@@ -1,7 +1,7 @@
-import { type Link, LinkedList } from "../concurrency/linkedList.ts"
+import { type Link, LinkedList } from "../collections/linkedList.ts"
 import { EPSILON } from "../time/timers.ts"
 import { type Eviction, EvictionOrder, type Ranked } from "./eviction.ts"
-import { KeyMap } from "./keyMap.ts"
+import { KeyMap } from "../collections/keyMap.ts"
 
 /** A lifetime in milliseconds. */
 export interface Spans {

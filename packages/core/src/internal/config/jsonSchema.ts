@@ -15,7 +15,7 @@ import {
   isWritable,
   schemaOf,
   unitKindOf
-} from "./shapes.ts"
+} from "./schemaAst.ts"
 
 type AST = SchemaAST.AST
 

@@ -1,7 +1,7 @@
 /** Reads a piece of text as whatever the schema wants in its place. */
 import * as SchemaAST from "effect/SchemaAST"
 import { fold } from "../options/spelling.ts"
-import { isAnything, isDuration, problemsWith } from "./shapes.ts"
+import { isAnything, isDuration, problemsWith } from "./schemaAst.ts"
 
 /** Stands for a value that is of no form the schema takes, so that the schema says what it wanted. */
 export const unreadable: unique symbol = Symbol("unreadable")

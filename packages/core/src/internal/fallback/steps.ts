@@ -1,10 +1,10 @@
 import * as Effect from "effect/Effect"
 import { constTrue } from "effect/Function"
 import * as Predicate from "effect/Predicate"
-import { invalidOptions } from "../options/settings.ts"
+import { invalidOptions } from "../options/validate.ts"
 import type { AnyEffect } from "../pipeline/call.ts"
 import { annotate } from "../telemetry/monitor.ts"
-import { refuseExpired, remainingMillis } from "../time/deadline.ts"
+import { refuseExpired, remainingMillis } from "../deadline/context.ts"
 import type { AnyFiber } from "../time/timers.ts"
 import type { Steps } from "./types.ts"
 

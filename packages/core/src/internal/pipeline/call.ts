@@ -4,7 +4,7 @@ import type { Stalls } from "../time/stalls.ts"
 import type { AnyFiber, Timers } from "../time/timers.ts"
 import type { Decision } from "./decisions.ts"
 import type { CallOptions } from "./hooks.ts"
-import type { Results } from "./results.ts"
+import type { Results } from "./resultTracker.ts"
 
 /** Inside a pipeline the caller's types are erased; `fromStage` puts them back. */
 export type AnyEffect = Effect.Effect<unknown, unknown>

@@ -1,6 +1,6 @@
 /** A decision that a policy made before a wait is made again after it. */
 import * as Effect from "effect/Effect"
-import { remainingMillis } from "../time/deadline.ts"
+import { remainingMillis } from "../deadline/context.ts"
 import { type AnyFiber, timersOf } from "../time/timers.ts"
 import type { AnyEffect, Call, Handler } from "./call.ts"
 

@@ -2,13 +2,13 @@ import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
 import * as Struct from "effect/Struct"
 import type { ResilienceError } from "../../Errors.ts"
-import { refuseExpired, remainingMillis } from "../time/deadline.ts"
+import { refuseExpired, remainingMillis } from "../deadline/context.ts"
 import type { AnyFiber } from "../time/timers.ts"
 import { type AnyEffect, Call, type Handler } from "./call.ts"
 import { inheriting } from "./classify.ts"
 import { afterWait, isNestable, isPending, nestable, startWork } from "./decisions.ts"
 import type { CallOptions, Classifier, Hooks } from "./hooks.ts"
-import { Results } from "./results.ts"
+import { Results } from "./resultTracker.ts"
 
 /** Wraps any effect, and adds exactly its own errors to the type. An object with this one method is a policy. */
 export interface Policy<out E> {

@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { isolate } from "../concurrency/callbacks.ts"
-import { interruptExpired, remainingMillis } from "../time/deadline.ts"
+import { isolate } from "../runtime/asyncContext.ts"
+import { interruptExpired, remainingMillis } from "../deadline/context.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { type AnyFiber, EPSILON, type Timers } from "../time/timers.ts"
 

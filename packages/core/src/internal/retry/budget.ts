@@ -3,10 +3,10 @@ import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import { define, type Definition } from "../options/definition.ts"
 import * as Field from "../options/fields.ts"
-import type { Reconfigure } from "../options/settings.ts"
+import type { Reconfigure } from "../options/validate.ts"
 import type { Call } from "../pipeline/call.ts"
 import { type DurationInput, millisOr } from "../time/duration.ts"
-import { RollingSum } from "../time/rollingSum.ts"
+import { RollingSum } from "../collections/rollingSum.ts"
 import type { Timers } from "../time/timers.ts"
 
 export interface BudgetSettings {

@@ -1,9 +1,9 @@
 import * as Predicate from "effect/Predicate"
 import * as Result from "effect/Result"
-import type { Problem } from "../options/problems.ts"
+import type { Problem } from "../options/issues.ts"
 import { AccountKey } from "../retry/budget.ts"
 import { toMillis } from "../time/duration.ts"
-import { memberKeys } from "./members.ts"
+import { memberKeys } from "./policyTable.ts"
 import type { StackSettings } from "./settings.ts"
 
 const isSettings = (u: unknown): u is Record<string, unknown> =>

@@ -1,17 +1,17 @@
 import * as Schema from "effect/Schema"
-import { adaptive, type AdaptiveSettings } from "../adaptive/settings.ts"
-import { breaker, type BreakerSettings } from "../breaker/settings.ts"
+import { adaptive, type AdaptiveSettings } from "../adaptiveLimit/settings.ts"
+import { breaker, type BreakerSettings } from "../circuitBreaker/settings.ts"
 import { chaos, type ChaosSettings } from "../chaos/settings.ts"
-import { bulkhead, type BulkheadSettings } from "../concurrency/settings.ts"
+import { bulkhead, type BulkheadSettings } from "../bulkhead/settings.ts"
 import { hedge, type HedgeSettings } from "../hedge/settings.ts"
 import { define, type Definition } from "../options/definition.ts"
 import * as Field from "../options/fields.ts"
 import type { Hooks } from "../pipeline/hooks.ts"
-import { rateLimiter, type RateSettings } from "../rate/settings.ts"
+import { rateLimiter, type RateSettings } from "../rateLimiter/settings.ts"
 import { type BudgetInput, budgetInput } from "../retry/budget.ts"
 import { retry, type RetrySettings } from "../retry/settings.ts"
 import type { DurationInput } from "../time/duration.ts"
-import { timeout, type TimeoutSettings } from "../time/settings.ts"
+import { timeout, type TimeoutSettings } from "../deadline/settings.ts"
 
 /** The policies of a stack, outermost first. One that is not written is off. */
 export interface StackSettings {

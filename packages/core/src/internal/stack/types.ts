@@ -1,12 +1,12 @@
 import type * as Effect from "effect/Effect"
 import type * as Stream from "effect/Stream"
 import type { InvalidOptions } from "../../Errors.ts"
-import type { Patch } from "../options/settings.ts"
+import type { Patch } from "../options/validate.ts"
 import type { Policy, Tunable } from "../pipeline/stage.ts"
 import type { Observable } from "../telemetry/monitor.ts"
 import type { DurationInput } from "../time/duration.ts"
-import type { TimeoutSettings } from "../time/settings.ts"
-import type { MemberKey, Members } from "./members.ts"
+import type { TimeoutSettings } from "../deadline/settings.ts"
+import type { MemberKey, Members } from "./policyTable.ts"
 import type { StackSettings } from "./settings.ts"
 
 /** The policies that options of type `O` may turn on. */

@@ -4,7 +4,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Fiber from "effect/Fiber"
 import * as Scheduler from "effect/Scheduler"
-import { isolate } from "../concurrency/callbacks.ts"
+import { isolate } from "../runtime/asyncContext.ts"
 import { Stalls } from "./stalls.ts"
 import { type Timer, TimerHeap } from "./timerHeap.ts"
 

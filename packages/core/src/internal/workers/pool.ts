@@ -1,5 +1,5 @@
 import type { Death } from "./errors.ts"
-import { type Host, Slot } from "./slot.ts"
+import { type Host, Slot } from "./threadSupervisor.ts"
 
 /** The order in which free slots are given jobs. They are retired in the opposite order. */
 const fitness = (slot: Slot): number => {

@@ -1,7 +1,7 @@
 /** From a YAML document to a tree. An alias shares the node that it names, so what it would cost is known before it is paid. */
 import * as Result from "effect/Result"
 import * as Yaml from "yaml"
-import { quote, suggest } from "../../options/problems.ts"
+import { quote, suggest } from "../../options/issues.ts"
 import type { ConfigProblem } from "../InvalidConfig.ts"
 import type { Entry, Mapping, Node, Place, Scalar } from "../tree.ts"
 import { MAX_CHARACTERS, MAX_DEPTH, MAX_VALUES, TOO_DEEP, TOO_MANY_VALUES, TOO_MUCH_TEXT } from "./limits.ts"

@@ -1,11 +1,11 @@
 /** `${NAME}` and `${NAME:-default}`. They are filled into values after parsing, so a variable cannot add structure. */
 import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
-import { quote } from "../../options/problems.ts"
-import type { Discretion } from "../explain.ts"
+import { quote } from "../../options/issues.ts"
+import type { Discretion } from "../diagnostics.ts"
 import type { InvalidConfig } from "../InvalidConfig.ts"
-import { valuesOf } from "../provider.ts"
-import type { Expand } from "../read.ts"
+import { valuesOf } from "../env.ts"
+import type { Expand } from "../coerce.ts"
 import { MAX_CHARACTERS, TOO_MUCH_TEXT } from "./limits.ts"
 
 /** The escape `$${`, a reference, or a `${` that starts neither. */

@@ -5,8 +5,8 @@ import * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
 import * as Field from "../../options/fields.ts"
 import { stackFields, type StackSettings } from "../../stack/settings.ts"
-import type { Reading, Spot } from "../read.ts"
-import { isOptions, schemaOf } from "../shapes.ts"
+import type { Reading, Spot } from "../coerce.ts"
+import { isOptions, schemaOf } from "../schemaAst.ts"
 import { isNull } from "../tree.ts"
 
 export type StackKey = keyof StackSettings

@@ -2,9 +2,9 @@
 import * as Predicate from "effect/Predicate"
 import * as Result from "effect/Result"
 import type * as Schema from "effect/Schema"
-import { examine, formatPath, type Problem } from "../../options/problems.ts"
+import { examine, formatPath, type Problem } from "../../options/issues.ts"
 import { AccountKey } from "../../retry/budget.ts"
-import { toConfigProblem } from "../explain.ts"
+import { toConfigProblem } from "../diagnostics.ts"
 import type { ConfigProblem } from "../InvalidConfig.ts"
 import type { Change } from "./changes.ts"
 

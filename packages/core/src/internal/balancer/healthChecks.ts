@@ -1,0 +1,62 @@
+import * as Effect from "effect/Effect"
+import { type Host, Poller } from "../health/poller.ts"
+import { type PollConfig, resolvePoll } from "../health/settings.ts"
+import { degraded, healthy, type State } from "../health/state.ts"
+import type { Member } from "./targetState.ts"
+import type { Tuning } from "./options.ts"
+
+// Degraded, so that a new balancer can serve at once, while a new target waits for its check if others are healthy.
+const unchecked = degraded("Its health check has not passed yet.")
+
+/** One poller for each target, for as long as the balancer has a check. */
+export class Checks<T> {
+  private readonly name: string
+  private readonly host: Host
+  private readonly changed: (member: Member<T>, from: State) => void
+  private readonly pollers = new Map<Member<T>, Poller>()
+  private check: Tuning<T>["check"]
+
+  constructor(name: string, host: Host, changed: (member: Member<T>, from: State) => void) {
+    this.name = name
+    this.host = host
+    this.changed = changed
+  }
+
+  /**
+   * Stops the pollers that are no longer wanted, and returns the new ones. Start those once the roster is in order,
+   * because a check runs the user's code.
+   */
+  update(members: ReadonlyArray<Member<T>>, { check, healthCheck = {} }: Tuning<T>): ReadonlyArray<Poller> {
+    this.check = check
+    const config = resolvePoll(healthCheck)
+    const unwanted = [...this.pollers].filter(([member]) => member.removed || check === undefined)
+    for (const [member] of unwanted) {
+      this.pollers.delete(member)
+      member.state = healthy
+    }
+    for (const poller of this.pollers.values()) poller.reconfigure(config)
+    const missing = check === undefined ? [] : members.filter((member) => !this.pollers.has(member))
+    const added = missing.map((member) => this.add(member, config))
+    for (const [, poller] of unwanted) poller.stop()
+    return added
+  }
+
+  private add(member: Member<T>, config: PollConfig): Poller {
+    const subject = {
+      label: `Target ${JSON.stringify(member.id)} of ${JSON.stringify(this.name)}`,
+      check: Effect.suspend(
+        () => this.check?.(member.value) ?? Effect.die(new TypeError("check must return an Effect"))
+      ),
+      isNeutral: (result: unknown) => result === "neutral",
+      changed: (state: State) => {
+        const from = member.state
+        member.state = state
+        this.changed(member, from)
+      }
+    }
+    const poller = new Poller(this.host, subject, config)
+    this.pollers.set(member, poller)
+    member.state = unchecked
+    return poller
+  }
+}

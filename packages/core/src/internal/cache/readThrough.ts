@@ -1,0 +1,182 @@
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { Flights } from "../coalesce/singleFlight.ts"
+import { checkKey } from "../coalesce/keys.ts"
+import { maxLookupAgeOf } from "../coalesce/settings.ts"
+import type { Background } from "../runtime/backgroundFibers.ts"
+import { Call } from "../pipeline/call.ts"
+import { classify, isLocalError, valueOrError } from "../pipeline/classify.ts"
+import type { Classifier } from "../pipeline/hooks.ts"
+import { annotate, type Monitor } from "../telemetry/monitor.ts"
+import { CurrentFrame } from "../deadline/context.ts"
+import type { AnyFiber, Timers } from "../time/timers.ts"
+import { type CacheHooks, type CacheSettings, checkedWeight, type Lifetime, limitsOf, spansOf } from "./settings.ts"
+import { type Entry, Store } from "./store.ts"
+import type { CacheEvent, CacheStats, CacheTotals } from "./telemetry.ts"
+
+export interface ReaderParts<K, A, E> {
+  readonly name: string
+  readonly hooks: CacheHooks<K, A, E>
+  readonly timers: Timers
+  /** Owns the refreshes. */
+  readonly background: Background
+  readonly emitter: () => Monitor<CacheStats, CacheEvent<K>>["emit"]
+}
+
+/** A cache is outside any stack, so its classification has no call's options or clock to go by. */
+const plainCall = new Call(Effect.void, {}, undefined)
+
+/** Reads through a store: what a call gets, when a lookup runs, and what becomes of its result. */
+export class Reader<K, A, E> {
+  readonly store: Store<K, A>
+  readonly flights: Flights<K, A, E>
+  readonly totals: CacheTotals = {
+    hits: 0,
+    staleHits: 0,
+    misses: 0,
+    shared: 0,
+    staleOnError: 0,
+    refreshes: 0,
+    refreshFailures: 0,
+    evictions: 0,
+    expirations: 0
+  }
+  private maxRefreshes = 0
+  private closed = false
+  private readonly parts: ReaderParts<K, A, E>
+  private readonly classifier: Classifier
+
+  constructor(settings: CacheSettings, parts: ReaderParts<K, A, E>) {
+    this.parts = parts
+    // It is only ever asked about this cache's own values and errors.
+    this.classifier = parts.hooks as Classifier
+    this.store = new Store(limitsOf(settings), (key, reason) => {
+      this.totals[reason === "capacity" ? "evictions" : "expirations"]++
+      parts.emitter()?.({ _tag: "CacheEvicted", key, reason })
+    })
+    this.flights = new Flights(maxLookupAgeOf(settings), parts.timers, {
+      boarded: (_key, caller, shared) => {
+        if (!shared) return
+        this.totals.shared++
+        annotate(caller, "cache.shared", true)
+      },
+      landed: (key, exit, lookup) => {
+        if (classify(exit, this.classifier, plainCall, lookup) !== "success") return
+        // An error that counts as a success is the dependency's word that there is no value now.
+        if (Exit.isSuccess(exit)) this.put(key, exit.value, undefined)
+        else this.store.delete(key)
+      }
+    })
+    this.reconfigure(settings)
+  }
+
+  reconfigure(settings: CacheSettings): void {
+    this.store.reconfigure(limitsOf(settings), this.parts.timers.now())
+    this.flights.maxAge = maxLookupAgeOf(settings)
+    this.maxRefreshes = settings.maxRefreshes ?? 100
+  }
+
+  /** Drops every value and stores no more. Calls still get their lookups' results. */
+  close(): void {
+    this.closed = true
+    this.store.clear()
+  }
+
+  /** Stores a value. It throws, and changes nothing, if the key, a hook or the lifetime is at fault. */
+  put(key: K, value: A, lifetime: Lifetime | undefined): void {
+    if (this.closed) return
+    checkKey(key)
+    const { name, hooks, timers } = this.parts
+    const hooked = spansOf(name, hooks.lifetime?.(value, key))
+    const own = lifetime === undefined ? hooked : { ...hooked, ...spansOf(name, lifetime) }
+    const weight = hooks.weigh === undefined ? 1 : checkedWeight(name, hooks.weigh(value, key))
+    this.store.put(key, value, weight, own, timers.now())
+  }
+
+  /** The key's entry if it is fresh, which then counts as a hit. */
+  fresh(key: K, caller: AnyFiber): Entry<K, A> | undefined {
+    const entry = this.store.find(key)
+    if (entry === undefined || this.store.freshness(entry, this.parts.timers.now()) !== "fresh") return undefined
+    this.hit(entry, caller, false)
+    return entry
+  }
+
+  miss(key: K, caller: AnyFiber): void {
+    this.totals.misses++
+    annotate(caller, "cache.result", "miss")
+    this.parts.emitter()?.routine?.({ _tag: "CacheMiss", key })
+  }
+
+  through(key: K, lookup: Effect.Effect<A, E>, caller: AnyFiber): Effect.Effect<A, E> {
+    const entry = this.fresh(key, caller)
+    if (entry !== undefined) return Effect.succeed(entry.value)
+    // A lookup that read its own stale value would store it again as fresh.
+    if (this.flights.encloses(key, caller)) return Effect.scoped(lookup)
+    const shared = this.flights.share(key, lookup, caller, () => this.atOnce(key, lookup, caller))
+    return Effect.flatMap(Effect.exit(shared), (exit) => this.standIn(key, exit, caller) ?? exit)
+  }
+
+  private hit(entry: Entry<K, A>, caller: AnyFiber, stale: boolean): void {
+    this.store.use(entry)
+    this.totals.hits++
+    if (stale) this.totals.staleHits++
+    annotate(caller, "cache.result", stale ? "stale" : "hit")
+    this.parts.emitter()?.routine?.({ _tag: "CacheHit", key: entry.key, stale })
+  }
+
+  /** The answer that needs no wait, if there is one. A lookup may have ended since the caller first looked. */
+  private atOnce(key: K, lookup: Effect.Effect<A, E>, caller: AnyFiber): Effect.Effect<A> | undefined {
+    const entry = this.store.find(key)
+    const freshness = entry && this.store.freshness(entry, this.parts.timers.now())
+    if (entry === undefined || (freshness !== "fresh" && freshness !== "revalidate")) return void this.miss(key, caller)
+    this.hit(entry, caller, freshness === "revalidate")
+    if (freshness === "revalidate") this.refresh(entry, lookup, caller)
+    return Effect.succeed(entry.value)
+  }
+
+  /** Whether a lookup got no good answer from the dependency, be it through a failure or a local refusal. */
+  private failed(exit: Exit.Exit<A, E>, fiber: AnyFiber): boolean {
+    if (Exit.isFailure(exit) && isLocalError(valueOrError(exit))) return true
+    return classify(exit, this.classifier, plainCall, fiber) === "failure"
+  }
+
+  /** The stored value, if it may take the place of this outcome. Defects stay defects. */
+  private standIn(key: K, exit: Exit.Exit<A, E>, caller: AnyFiber): Effect.Effect<A> | undefined {
+    if (Exit.hasDies(exit) || !this.failed(exit, caller)) return undefined
+    const entry = this.store.find(key)
+    if (entry === undefined || this.store.freshness(entry, this.parts.timers.now()) === "expired") return undefined
+    this.store.use(entry)
+    this.totals.staleOnError++
+    annotate(caller, "cache.result", "staleOnError")
+    this.parts.emitter()?.({ _tag: "CacheStaleOnError", key })
+    return Effect.succeed(entry.value)
+  }
+
+  /** A refresh is one more caller of a lookup, which waits in the cache's scope for as long as a lookup is shared. */
+  private refresh(entry: Entry<K, A>, lookup: Effect.Effect<A, E>, caller: AnyFiber): void {
+    const { background, timers, emitter } = this.parts
+    if (entry.refreshing || background.size >= this.maxRefreshes) return
+    const { key } = entry
+    entry.refreshing = true
+    this.totals.refreshes++
+    let refreshed = false
+    const wait = Effect.withFiber((self) =>
+      Effect.tap(this.flights.share(key, lookup, self), (value) =>
+        Effect.sync(() => (refreshed = !this.failed(Exit.succeed(value), self)))
+      )
+    )
+    const context = Context.add(caller.context, CurrentFrame, undefined)
+    // Yielding first lets the caller go before any of the lookup runs.
+    const refresher = Effect.runForkWith(context)(Effect.andThen(Effect.yieldNow, wait))
+    const timer = timers.add(timers.now() + this.flights.maxAge, caller, () => refresher.interruptUnsafe())
+    background.adopt(refresher, caller)
+    refresher.addObserver(() => {
+      timers.cancel(timer)
+      entry.refreshing = false
+      if (this.closed) return
+      if (!refreshed) this.totals.refreshFailures++
+      emitter()?.({ _tag: refreshed ? "CacheRefreshed" : "CacheRefreshFailed", key })
+    })
+  }
+}

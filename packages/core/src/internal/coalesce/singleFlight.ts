@@ -1,0 +1,216 @@
+import * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type * as Fiber from "effect/Fiber"
+import type * as Scope from "effect/Scope"
+import * as Priority from "../../Priority.ts"
+import { KeyMap } from "../collections/keyMap.ts"
+import { isolate } from "../runtime/asyncContext.ts"
+import { retainPermits } from "../runtime/permits.ts"
+import { isLocalRejection, valueOrError } from "../pipeline/classify.ts"
+import { CurrentFrame, interruptExpired, refuseExpired, remainingMillis } from "../deadline/context.ts"
+import type { Timer } from "../time/timerHeap.ts"
+import { type AnyFiber, EPSILON, type Timers, timersOf } from "../time/timers.ts"
+import { checkKey } from "./keys.ts"
+import { forkSoon, soon } from "../runtime/stackDepth.ts"
+
+/** Runs a lookup for a key. The lookup has a scope of its own, so it does not need the caller's. */
+export interface Through<in K, in out A, in out E> {
+  (key: K): <R>(lookup: Effect.Effect<A, E, R>) => Effect.Effect<A, E, Exclude<R, Scope.Scope>>
+  <R>(lookup: Effect.Effect<A, E, R>, key: K): Effect.Effect<A, E, Exclude<R, Scope.Scope>>
+}
+
+/** One running lookup. */
+class Flight<A, E> {
+  readonly startedAt: number
+  /** The place of its priority in `Priority.levels`, so lower is more urgent. */
+  readonly rank: number
+  /** The lookup that started this one, if one did. */
+  readonly parent: object | undefined
+  readonly seats = new Set<Seat<A, E>>()
+  fiber: Fiber.Fiber<A, E> | undefined = undefined
+
+  constructor(startedAt: number, rank: number, parent: object | undefined) {
+    this.startedAt = startedAt
+    this.rank = rank
+    this.parent = parent
+  }
+
+  /** Whether a fiber is doing this lookup's own work, at any depth. */
+  encloses(fiber: AnyFiber): boolean {
+    let flight = fiber.getRef(CurrentFlight)
+    while (flight instanceof Flight && flight !== this) flight = flight.parent
+    return flight === this
+  }
+}
+
+const CurrentFlight = Context.Reference<object | undefined>("seawall/Flight", { defaultValue: () => undefined })
+
+/** One caller's wait for a lookup. */
+interface Seat<A, E> {
+  flight: Flight<A, E> | undefined
+  wake: ((exit: Exit.Exit<A, E>) => void) | undefined
+  timer: Timer | undefined
+}
+
+/** How the policy that owns some flights hears of them. */
+export interface FlightListener<K, A, E> {
+  /** A caller is about to start a lookup, or to share one. */
+  readonly boarded: (key: K, caller: AnyFiber, shared: boolean) => void
+  /** A lookup has ended, and nothing has overtaken it. If this throws, the callers get the defect. */
+  readonly landed?: (key: K, exit: Exit.Exit<A, E>, lookup: AnyFiber) => void
+}
+
+const rankOf = (fiber: AnyFiber): number => Priority.levels.indexOf(fiber.getRef(Priority.Current))
+
+/** Whether a limit that serves by priority turned the lookup away before the dependency saw it. */
+const wasShed = (exit: Exit.Exit<unknown, unknown>): boolean => {
+  const error = valueOrError(exit)
+  return (
+    Exit.isFailure(exit) && isLocalRejection(error) && (error._tag === "BulkheadFull" || error._tag === "Overloaded")
+  )
+}
+
+const wasInterrupted = (exit: Exit.Exit<unknown, unknown>): boolean =>
+  Exit.isFailure(exit) && Cause.hasInterruptsOnly(exit.cause)
+
+/** Lookups by key, each shared by the callers that want it at once. A lookup runs for as long as it has a caller. */
+export class Flights<K, A, E> {
+  /** Lookups that have not stopped, and the callers that wait for them. */
+  running = 0
+  waiting = 0
+  maxAge: number
+  /** For each key, the lookups whose results still count, oldest first. Only the newest takes callers. */
+  private readonly lanes = new KeyMap<K, Array<Flight<A, E>>>()
+  private readonly timers: Timers
+  private readonly listener: FlightListener<K, A, E>
+
+  constructor(maxAge: number, timers: Timers, listener: FlightListener<K, A, E>) {
+    this.maxAge = maxAge
+    this.timers = timers
+    this.listener = listener
+  }
+
+  /**
+   * The result of the key's running lookup, or else of `lookup`. `instead` is asked first, in the same step, and can
+   * answer without either. Lookups of a priority below the rank `floor` are not shared.
+   */
+  share(
+    key: K,
+    lookup: Effect.Effect<A, E>,
+    caller: AnyFiber,
+    instead?: () => Effect.Effect<A, E> | undefined,
+    floor = Infinity
+  ): Effect.Effect<A, E> {
+    const seat: Seat<A, E> = { flight: undefined, wake: undefined, timer: undefined }
+    const wait = Effect.callback<A, E>((resume) => {
+      const answer = instead?.()
+      if (answer !== undefined) return resume(answer)
+      const left = remainingMillis(caller)
+      if (left === 0) return resume(refuseExpired(caller))
+      // A lookup that waited for itself would never end.
+      if (this.encloses(key, caller)) return resume(Effect.scoped(lookup))
+
+      const now = this.timers.now()
+      const newest = this.lanes.get(key)?.at(-1)
+      const shared = newest !== undefined && newest.rank <= floor && now - newest.startedAt < this.maxAge - EPSILON
+      if (!shared) checkKey(key)
+      const rank = rankOf(caller)
+      const flight = shared ? newest : new Flight<A, E>(now, rank, caller.getRef(CurrentFlight))
+      this.listener.boarded(key, caller, shared)
+
+      seat.wake = (exit) => {
+        // A refusal of a less urgent call says nothing about this one, which asks again at its own priority.
+        if (rank < flight.rank && wasShed(exit)) resume(this.share(key, lookup, caller, undefined, rank))
+        // Nor does an interruption of another's lookup, as when it waited on something that ended with its caller.
+        else if (shared && wasInterrupted(exit)) resume(this.share(key, lookup, caller, undefined, floor))
+        else resume(exit)
+      }
+      seat.flight = flight
+      flight.seats.add(seat)
+      this.waiting++
+      if (!shared) this.launch(key, flight, lookup, caller)
+      if (left === Infinity || seat.flight === undefined) return
+      const timers = timersOf(caller)
+      seat.timer = timers.add(timers.now() + left, caller, () => resume(interruptExpired(caller)))
+    })
+    return Effect.onExitPrimitive(wait, () => this.leave(key, seat, caller))
+  }
+
+  /** Whether a fiber is doing the work of one of the key's own lookups. */
+  encloses(key: K, fiber: AnyFiber): boolean {
+    return this.lanes.get(key)?.some((flight) => flight.encloses(fiber)) === true
+  }
+
+  /** Lets the key's lookups finish for the callers that they have, but they take no more and their results are void. */
+  forget(key: K): void {
+    this.lanes.delete(key)
+  }
+
+  forgetAll(): void {
+    this.lanes.clear()
+  }
+
+  keys(): ReadonlyArray<K> {
+    return this.lanes.keys()
+  }
+
+  private launch(key: K, flight: Flight<A, E>, lookup: Effect.Effect<A, E>, caller: AnyFiber): void {
+    const lane = this.lanes.get(key)
+    if (lane === undefined) this.lanes.set(key, [flight])
+    else lane.push(flight)
+    this.running++
+    // The work can outlast the caller that starts it: it keeps that caller's permits, but not its deadline or scope.
+    const releasePermits = retainPermits(caller)
+    const context = Context.add(Context.add(caller.context, CurrentFrame, undefined), CurrentFlight, flight)
+    const fiber = (flight.fiber = forkSoon(context, Effect.scoped(lookup)))
+    fiber.addObserver((exit) => {
+      this.running--
+      const outcome = this.strike(key, flight, Exit.isSuccess(exit)) ? this.land(key, exit, fiber) : exit
+      const seats = [...flight.seats]
+      for (const seat of seats) this.vacate(seat, flight)
+      releasePermits()
+      soon(fiber, () => seats.forEach((seat) => isolate(() => seat.wake?.(outcome))))
+    })
+  }
+
+  private land(key: K, exit: Exit.Exit<A, E>, fiber: AnyFiber): Exit.Exit<A, E> {
+    try {
+      this.listener.landed?.(key, exit, fiber)
+      return exit
+    } catch (defect) {
+      return Exit.die(defect)
+    }
+  }
+
+  /** Takes a flight out of its lane, with those that it has overtaken if `andOlder`, and says whether it was there. */
+  private strike(key: K, flight: Flight<A, E>, andOlder: boolean): boolean {
+    const lane = this.lanes.get(key) ?? []
+    const index = lane.indexOf(flight)
+    if (index < 0) return false
+    if (andOlder) lane.splice(0, index + 1)
+    else lane.splice(index, 1)
+    if (lane.length === 0) this.lanes.delete(key)
+    return true
+  }
+
+  private vacate(seat: Seat<A, E>, flight: Flight<A, E>): void {
+    seat.flight = undefined
+    flight.seats.delete(seat)
+    this.waiting--
+  }
+
+  /** The last caller to leave stops the lookup, and waits until it has stopped. */
+  private leave(key: K, seat: Seat<A, E>, caller: AnyFiber): Effect.Effect<void> | undefined {
+    const { flight, timer } = seat
+    if (timer !== undefined) timersOf(caller).cancel(timer)
+    if (flight === undefined) return undefined
+    this.vacate(seat, flight)
+    const { fiber } = flight
+    if (flight.seats.size > 0 || fiber === undefined) return undefined
+    this.strike(key, flight, false)
+    soon(caller, () => fiber.interruptUnsafe(caller.id))
+    return Effect.callback((resume) => void fiber.addObserver(() => soon(caller, () => resume(Effect.void))))
+  }
+}

@@ -1,0 +1,144 @@
+import * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { defectsOf, stopAttempts } from "../runtime/interrupt.ts"
+import type { AnyEffect, AnyExit, Call, Handler } from "../pipeline/call.ts"
+import { blameStall, isLocalError } from "../pipeline/classify.ts"
+import { CurrentFrame, Frame } from "./context.ts"
+import type { Timer } from "../time/timerHeap.ts"
+import { type AnyFiber, EPSILON, type Timers, timersOf } from "../time/timers.ts"
+
+/** What tells a deadline from a timeout. */
+export interface Limit {
+  /** The outcome when this limit's own time ran out. */
+  readonly expired: (millis: number, fiber: AnyFiber) => AnyEffect
+  /** The outcome when an earlier, inherited deadline ran out. It must expire that deadline's frame. */
+  readonly inheritedExpired: (fiber: AnyFiber, started: boolean) => AnyEffect
+  /** Offered the work when its time is up. If it takes it, the work is not interrupted. */
+  readonly adopt?: ((work: AnyFiber, caller: AnyFiber) => boolean) | undefined
+  /**
+   * When a stall first excused an expiry, unless work has succeeded in time since. Work that starts later gets no excuse, or
+   * a process that keeps stalling would never notice a dependency that hangs.
+   */
+  excusedAt?: number | undefined
+}
+
+/**
+ * The error of work that ended by itself after it was cut off, as uninterruptible work does. Effect puts such an error
+ * before the interruption, and that of a finalizer after it. A value is not so lucky: Effect drops it.
+ */
+const ownFailure = ({ reasons }: Cause.Cause<unknown>): AnyEffect | undefined => {
+  const [first] = reasons
+  if (first === undefined || !Cause.isFailReason(first) || isLocalError(first.error)) return undefined
+  return Effect.failCause(Cause.fromReasons(reasons.filter(Cause.isFailReason)))
+}
+
+/** One call against one limit. It is a class because every call makes one, and closures would cost more. */
+class Race {
+  private readonly limit: Limit
+  private readonly millis: number
+  private readonly call: Call
+  private readonly caller: AnyFiber
+  private readonly resume: (outcome: AnyEffect) => void
+  private readonly timers: Timers
+  private readonly inherited: Frame | undefined
+  /** Whether the limit's own time runs out before the inherited deadline. */
+  private own = true
+  private cut = false
+  private startedAt = 0
+  /** Whether its own time ran out because this process had stalled. */
+  private stalled = false
+  private frame: Frame | undefined = undefined
+  private timer: Timer | undefined = undefined
+  private work: AnyFiber | undefined = undefined
+
+  constructor(limit: Limit, millis: number, call: Call, caller: AnyFiber, resume: (outcome: AnyEffect) => void) {
+    this.limit = limit
+    this.millis = millis
+    this.call = call
+    this.caller = caller
+    this.resume = resume
+    this.timers = timersOf(caller)
+    this.inherited = caller.getRef(CurrentFrame)
+  }
+
+  /** Starts the work. Unless that has ended at once, it returns what stops it if the caller is interrupted. */
+  start(next: Handler): Effect.Effect<void> | void {
+    const { call, caller, timers, millis } = this
+    const now = (this.startedAt = timers.now())
+    const left = this.inherited?.remainingAt(now, timers) ?? Infinity
+    const own = (this.own = millis < left - EPSILON)
+    const allowed = own ? millis : left
+    if (allowed <= EPSILON) {
+      call.waiting = true
+      return this.resume(this.expired(false))
+    }
+
+    const at = now + allowed
+    if (own) timers.stalls?.watch(now, at)
+    let { context } = caller
+    // Work that may run on must not see this limit as its deadline, or its own calls would be refused.
+    if (own && this.limit.adopt === undefined) {
+      this.frame = new Frame(at, timers, call.root, () => this.cutOff())
+      context = Context.addUnsafe(context, CurrentFrame.key, this.frame)
+    }
+    // `work` is set from inside, because a nested policy can expire the frame before the fork returns.
+    const work = Effect.runForkWith(context)(Effect.withFiber((self) => next(call, (this.work = self))))
+    const exit = work.pollUnsafe()
+    if (exit !== undefined) return this.finish(exit)
+
+    this.work = work
+    work.addObserver((late) => this.finish(late))
+    if (at !== Infinity) this.timer = timers.add(at, caller, () => this.timeIsUp())
+    return Effect.suspend(() => {
+      this.stopTiming()
+      return work.pollUnsafe() === undefined ? stopAttempts([work]) : Effect.void
+    })
+  }
+
+  private timeIsUp(): void {
+    if (this.frame !== undefined) return void this.frame.expire()
+    if (!this.own) this.inherited?.expire()
+    this.cutOff()
+  }
+
+  private cutOff(): void {
+    const { work, caller, timers, limit, startedAt } = this
+    const now = timers.now()
+    this.cut = true
+    const excusable = this.own && startedAt < (limit.excusedAt ?? Infinity)
+    this.stalled = excusable && this.call.stalls(timers)?.spoiled(this.millis, startedAt, now) === true
+    if (this.stalled) limit.excusedAt ??= now
+    if (this.frame !== undefined) this.frame.stalled = this.stalled
+    if (this.own && work !== undefined && limit.adopt?.(work, caller) === true) this.resume(this.expired(true))
+    else work?.interruptUnsafe(caller.id)
+  }
+
+  private stopTiming(): void {
+    this.timers.cancel(this.timer)
+    this.frame?.close()
+  }
+
+  private finish(exit: AnyExit): void {
+    this.stopTiming()
+    if (!this.cut && Exit.isSuccess(exit)) this.limit.excusedAt = undefined
+    if (!this.cut || Exit.isSuccess(exit)) this.resume(exit)
+    else this.resume(defectsOf([exit]) ?? ownFailure(exit.cause) ?? this.expired(true))
+  }
+
+  private expired(started: boolean): AnyEffect {
+    const { limit, caller } = this
+    const outcome = Effect.suspend(() =>
+      this.own ? limit.expired(this.millis, caller) : limit.inheritedExpired(caller, started)
+    )
+    return this.stalled ? Effect.tapError(outcome, (error) => Effect.sync(() => blameStall(error))) : outcome
+  }
+}
+
+/**
+ * Runs `next` in a fiber of its own for at most `millis`, or until the inherited deadline if that comes first. On
+ * expiry and on interruption alike, it returns only once that fiber has stopped or been adopted.
+ */
+export const withTimeLimit = (limit: Limit, millis: number, next: Handler, call: Call, fiber: AnyFiber): AnyEffect =>
+  Effect.callback((resume) => new Race(limit, millis, call, fiber, resume).start(next))

@@ -1,0 +1,21 @@
+/** What the client wrapper and the middleware share in making a call. None of it is public. */
+import type { CallOptions } from "../pipeline/hooks.ts"
+import { CurrentFrame } from "../deadline/context.ts"
+import type { AnyFiber } from "../time/timers.ts"
+
+/** Lays a user's options over `base`. One that is undefined changes nothing, and repeats can only be turned off. */
+export const overlay = <A>(base: CallOptions<A>, own: CallOptions<A> | undefined): CallOptions<A> =>
+  own === undefined
+    ? base
+    : {
+        ...base,
+        ...Object.fromEntries(Object.entries(own).filter(([, value]) => value !== undefined)),
+        retry: base.retry !== false && own.retry !== false,
+        hedge: base.hedge !== false && own.hedge !== false
+      }
+
+/** Given a call's fiber as the call begins, tells whether an attempt's time is set by the caller and not the policy. */
+export const boundByCaller = (caller: AnyFiber): ((attempt: AnyFiber) => boolean) => {
+  const inherited = caller.getRef(CurrentFrame)
+  return (attempt) => inherited !== undefined && attempt.getRef(CurrentFrame) === inherited
+}

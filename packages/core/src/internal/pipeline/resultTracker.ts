@@ -1,0 +1,67 @@
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { CurrentFrame } from "../deadline/context.ts"
+
+type Release = (result: unknown) => Effect.Effect<unknown>
+
+/**
+ * The values that one call's attempts have produced. Each is either handed to the caller or released, exactly once,
+ * whichever stage drops it and wherever an interruption lands.
+ */
+export class Results {
+  private readonly hook: Release
+  private readonly held: Array<unknown> = []
+  private ended = false
+
+  constructor(hook: Release) {
+    this.hook = hook
+  }
+
+  /** Notes how an attempt ended. A value that comes after the call has ended is released there and then. */
+  produced(exit: Exit.Exit<unknown, unknown>): Effect.Effect<void> | undefined {
+    if (Exit.isFailure(exit)) return undefined
+    if (this.ended) return this.release(exit.value)
+    this.held.push(exit.value)
+    return undefined
+  }
+
+  /** Releases an attempt's value ahead of the end of the call, when the returned effect runs. */
+  discard(exit: Exit.Exit<unknown, unknown>): Effect.Effect<void> {
+    return Effect.uninterruptible(
+      Effect.suspend(() => (Exit.isSuccess(exit) && this.take(exit.value) ? this.release(exit.value) : Effect.void))
+    )
+  }
+
+  /** Runs the call. The caller's value stays held while the others are released, in case of an interruption then. */
+  track(call: Effect.Effect<unknown, unknown>): Effect.Effect<unknown, unknown> {
+    const releaseOthers = Effect.onExitPrimitive(call, (exit) => this.releaseAllBut(exit))
+    return Effect.onExitPrimitive(releaseOthers, (exit) =>
+      Exit.isSuccess(exit) ? undefined : this.releaseAllBut(exit)
+    )
+  }
+
+  private releaseAllBut(exit: Exit.Exit<unknown, unknown>): Effect.Effect<void> | undefined {
+    this.ended = true
+    const kept = Exit.isSuccess(exit) && this.take(exit.value) ? [exit.value] : []
+    const dropped = this.held.splice(0, Infinity, ...kept)
+    return dropped.length === 0 ? undefined : Effect.forEach(dropped, (value) => this.release(value), { discard: true })
+  }
+
+  private take(value: unknown): boolean {
+    const index = this.held.findIndex((held) => Object.is(held, value))
+    if (index >= 0) this.held.splice(index, 1)
+    return index >= 0
+  }
+
+  /**
+   * A hook that fails must not cost the caller a result that has already been paid for. It often runs because time is
+   * up, so it does not inherit the deadline.
+   */
+  private release(value: unknown): Effect.Effect<void> {
+    return Effect.suspend(() => this.hook(value)).pipe(
+      Effect.provideService(CurrentFrame, undefined),
+      Effect.asVoid,
+      Effect.catchCause((cause) => Effect.logError("A Seawall release hook failed", cause))
+    )
+  }
+}

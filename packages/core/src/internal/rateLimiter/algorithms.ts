@@ -1,0 +1,224 @@
+import { LinkedList } from "../collections/linkedList.ts"
+import { toMillis } from "../time/duration.ts"
+import { EPSILON } from "../time/timers.ts"
+import { type RateSettings, type Strategy, strategyOf } from "./settings.ts"
+
+/** Counts permits against time. Only `take` and `resize` change it, so the others may be asked about the future. */
+export interface Meter {
+  readonly strategy: Strategy
+  readonly capacity: number
+  available(now: number): number
+  /** The earliest time from `now` on by which `permits` can have been taken. They may exceed the capacity. */
+  readyAt(now: number, permits: number): number
+  take(now: number, permits: number): void
+  /** Gives back permits that have just been taken. */
+  refund(now: number, permits: number): void
+  /** A meter with the same count, which goes on apart from this one. `settings` must be this meter's own. */
+  copy(settings: RateSettings): Meter
+  /** Applies new settings of the same strategy. What has been taken stays taken. */
+  resize(now: number, settings: RateSettings): void
+}
+
+class TokenBucket implements Meter {
+  readonly strategy = "tokenBucket"
+  capacity: number
+  private perMilli: number
+  private tokens: number
+  private countedAt: number
+
+  constructor(now: number, settings: RateSettings) {
+    this.capacity = this.tokens = settings.capacity
+    this.perMilli = (settings.refillRate ?? 0) / 1000
+    this.countedAt = now
+  }
+
+  available(now: number): number {
+    return Math.max(0, this.level(now + EPSILON))
+  }
+
+  readyAt(now: number, permits: number): number {
+    return now + Math.max(0, permits - this.level(now)) / this.perMilli
+  }
+
+  take(now: number, permits: number): void {
+    this.tokens = this.level(now) - permits
+    this.countedAt = now
+  }
+
+  refund(now: number, permits: number): void {
+    this.take(now, -permits)
+  }
+
+  copy(settings: RateSettings): Meter {
+    return Object.assign(new TokenBucket(0, settings), this)
+  }
+
+  resize(now: number, settings: RateSettings): void {
+    this.take(now, 0)
+    this.capacity = settings.capacity
+    this.perMilli = (settings.refillRate ?? 0) / 1000
+  }
+
+  private level(now: number): number {
+    return Math.min(this.capacity, this.tokens + (now - this.countedAt) * this.perMilli)
+  }
+}
+
+/** Windows that follow each other from the moment that the limiter was made. */
+class FixedWindow implements Meter {
+  readonly strategy = "fixedWindow"
+  capacity: number
+  private length: number
+  private start: number
+  private used = 0
+
+  constructor(now: number, settings: RateSettings) {
+    this.capacity = settings.capacity
+    this.length = toMillis(settings.window)
+    this.start = now
+  }
+
+  available(now: number): number {
+    return this.startOf(now) === this.start ? Math.max(0, this.capacity - this.used) : this.capacity
+  }
+
+  readyAt(now: number, permits: number): number {
+    const short = permits - this.available(now)
+    return short <= 0 ? now : this.startOf(now) + Math.ceil(short / this.capacity) * this.length
+  }
+
+  take(now: number, permits: number): void {
+    const start = this.startOf(now)
+    this.used = (start === this.start ? this.used : 0) + permits
+    this.start = start
+  }
+
+  refund(now: number, permits: number): void {
+    this.take(now, 0)
+    this.used = Math.max(0, this.used - permits)
+  }
+
+  copy(settings: RateSettings): Meter {
+    return Object.assign(new FixedWindow(0, settings), this)
+  }
+
+  resize(now: number, settings: RateSettings): void {
+    this.take(now, 0)
+    this.capacity = settings.capacity
+    this.length = toMillis(settings.window)
+  }
+
+  private startOf(now: number): number {
+    return this.start + Math.floor((now + EPSILON - this.start) / this.length) * this.length
+  }
+}
+
+interface Batch {
+  readonly firstAt: number
+  lastAt: number
+  permits: number
+}
+
+/** The most batches that a window is kept in, whatever its capacity. */
+const BATCHES = 1000
+
+/**
+ * A log of what was taken, so that no span of the window's length ever holds more than the capacity. Permits taken
+ * within a thousandth of the window share a batch, and come back when the last of them does.
+ */
+class SlidingWindow implements Meter {
+  readonly strategy = "slidingWindow"
+  capacity: number
+  private length: number
+  private readonly log = new LinkedList<Batch>()
+  private logged = 0
+
+  constructor(settings: RateSettings) {
+    this.capacity = settings.capacity
+    this.length = toMillis(settings.window)
+  }
+
+  available(now: number): number {
+    let used = this.logged
+    for (let link = this.log.first; link !== undefined && this.isBack(link.value, now); link = link.next) {
+      used -= link.value.permits
+    }
+    return Math.max(0, this.capacity - used)
+  }
+
+  readyAt(now: number, permits: number): number {
+    // Beyond the capacity, the pattern in which permits come back repeats with each window.
+    const laps = Math.max(0, Math.ceil(permits / this.capacity) - 1)
+    let short = permits - laps * this.capacity - (this.capacity - this.logged)
+    let at = now
+    for (let link = this.log.first; link !== undefined && short > 0; link = link.next) {
+      short -= link.value.permits
+      at = Math.max(now, link.value.lastAt + this.length)
+    }
+    return at + laps * this.length
+  }
+
+  take(now: number, permits: number): void {
+    const log = this.log
+    while (log.first !== undefined && this.isBack(log.first.value, now)) {
+      this.logged -= log.first.value.permits
+      log.remove(log.first)
+    }
+    // Fractional weights would otherwise leave their rounding errors behind for good.
+    this.logged = (log.size === 0 ? 0 : this.logged) + permits
+    const latest = log.last?.value
+    if (latest === undefined || now - latest.firstAt >= this.length / BATCHES) {
+      log.append({ firstAt: now, lastAt: now, permits })
+    } else {
+      latest.lastAt = now
+      latest.permits += permits
+    }
+  }
+
+  refund(_now: number, permits: number): void {
+    for (let link = this.log.last, left = permits; link !== undefined && left > 0; link = link.previous) {
+      const refunded = Math.min(left, link.value.permits)
+      link.value.permits -= refunded
+      this.logged -= refunded
+      left -= refunded
+    }
+  }
+
+  copy(settings: RateSettings): Meter {
+    const copy = new SlidingWindow(settings)
+    for (let link = this.log.first; link !== undefined; link = link.next) copy.log.append({ ...link.value })
+    copy.logged = this.logged
+    return copy
+  }
+
+  resize(_now: number, settings: RateSettings): void {
+    this.capacity = settings.capacity
+    this.length = toMillis(settings.window)
+  }
+
+  private isBack(batch: Batch, now: number): boolean {
+    return batch.lastAt + this.length <= now + EPSILON
+  }
+}
+
+export const makeMeter = (now: number, settings: RateSettings): Meter => {
+  switch (strategyOf(settings)) {
+    case "tokenBucket":
+      return new TokenBucket(now, settings)
+    case "fixedWindow":
+      return new FixedWindow(now, settings)
+    case "slidingWindow":
+      return new SlidingWindow(settings)
+  }
+}
+
+/** The meter for new settings. A change of strategy carries over the permits in use, so it grants no fresh burst. */
+export const remeter = (meter: Meter, now: number, settings: RateSettings): Meter => {
+  if (strategyOf(settings) === meter.strategy) {
+    meter.resize(now, settings)
+    return meter
+  }
+  const next = makeMeter(now, settings)
+  next.take(now, Math.min(next.capacity, Math.ceil(meter.capacity - meter.available(now))))
+  return next
+}

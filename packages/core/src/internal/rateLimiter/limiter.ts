@@ -1,0 +1,222 @@
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { RateLimited } from "../../Errors.ts"
+import { cheapError } from "../pipeline/localErrors.ts"
+import { invalidOptions } from "../options/validate.ts"
+import type { AnyEffect, Handler } from "../pipeline/call.ts"
+import { retryAfterMillis, wasRejected } from "../pipeline/classify.ts"
+import { afterWait, beforeWait, type Decision } from "../pipeline/decisions.ts"
+import type { Hooks } from "../pipeline/hooks.ts"
+import { type AdmissionEvent, Admissions } from "../telemetry/admissions.ts"
+import { remainingMillis } from "../deadline/context.ts"
+import { type DurationInput, formatMillis, millisOr, toMillis } from "../time/duration.ts"
+import type { AnyFiber, Timers } from "../time/timers.ts"
+import type { RateSettings } from "./settings.ts"
+
+/** The milliseconds until a refused call could go, or the reason that this is not known. */
+export type Why = number | keyof typeof reasons
+
+/** How the policy that owns a limiter reports what happens at it. */
+export interface LimiterListener {
+  readonly admitted: (fiber: AnyFiber, waitedMillis: number) => void
+  readonly refused: (fiber: AnyFiber, why: Why) => RateLimited
+}
+
+/** The listener for a count of starts, whose calls have been reported as admitted already. */
+export const refusalsOnly = (listener: LimiterListener): LimiterListener => ({
+  admitted() {},
+  refused: (fiber, why) => listener.refused(fiber, why)
+})
+
+/** What an admitted call has got. With `mayQueue` there was no room for its start, so it still needs `takeStart`. */
+export type Grant = "mayStart" | "mayQueue"
+
+export const isGrant = (verdict: unknown): verdict is Grant => verdict === "mayStart" || verdict === "mayQueue"
+
+/**
+ * A count of permits and the calls that wait for them, kept in this process or shared with others.
+ *
+ * It bounds both the calls that are admitted and those that start. These are one count until a call first queues further
+ * in, and two from then on. A single count would add a backlog's starts to new calls, and refuse traffic within the limit.
+ */
+export interface Limiter {
+  readonly capacity: number
+  readonly queued: number
+  /** Whole permits that a new call could take without waiting, as far as this process knows. */
+  readonly available: number
+  /** Whether a call is waiting, for its turn or for an answer. */
+  readonly busy: boolean
+  /** Whether a new limiter in its place would do just the same. */
+  readonly rested: boolean
+  pausedFor(now: number): number
+  /** `available`, brought up to date. */
+  count(): Effect.Effect<number>
+  /** Takes permits if that can be done in this very step. */
+  takeNow(permits: number, fiber: AnyFiber): boolean
+  /** Takes permits if that needs no wait for a turn. */
+  tryTake(permits: number, fiber: AnyFiber): Effect.Effect<boolean>
+  /**
+   * Takes permits in turn. It refuses at once if the turn is known to come after `maxWait` or the deadline. It calls
+   * `onQueued` if the call has to wait for its turn.
+   */
+  take(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<Grant, RateLimited>
+  /** Takes back the start that has just been counted for a call, because the call is joining a queue. */
+  refundStart(permits: number): void
+  /** `take`, for the start of a call that has been admitted. It returns nothing if it is done in this very step. */
+  takeStart(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<unknown, RateLimited> | undefined
+  /** Admits nobody for `millis`. A longer pause already in force stays. */
+  pause(millis: number): void
+  reconfigure(settings: RateSettings): void
+  /** Refuses those who wait, and all who come later. */
+  close(): void
+}
+
+const reasons = {
+  closed: "is closed. Keep the scope that made it open for as long as it is used.",
+  tooHeavy: "can never admit this call, whose weight is above its capacity. Split the call, or raise capacity.",
+  noRoom: "has no room for another key, because calls are waiting on those that it has. Raise maxKeys.",
+  unavailable: "cannot reach the count that it shares with other processes. Try again shortly.",
+  backlog: "has too many calls waiting to hear from the count that it shares with other processes. Try again shortly."
+}
+
+const refusal = (policy: string, why: Why): RateLimited => {
+  const subject = `Rate limiter "${policy}"`
+  if (typeof why !== "number") return cheapError(RateLimited, { policy, message: `${subject} ${reasons[why]}` })
+  const message = `${subject} has no permit left. Try again in ${formatMillis(why)}.`
+  return cheapError(RateLimited, { policy, message, retryAfter: Duration.millis(why) })
+}
+
+const isAmount = (amount: number): boolean => Number.isFinite(amount) && amount >= 0
+
+export type LimiterEvent =
+  | AdmissionEvent<RateLimited>
+  | { readonly _tag: "RateLimiterPaused"; readonly duration: Duration.Duration }
+
+type DeskOptions = RateSettings & Pick<Hooks, "retryAfter"> & { readonly name: string }
+
+/** Gives the limiter for a call, or nothing if there is no room for it. */
+export type Find = () => Limiter | undefined
+
+/** Records that a limiter admitted a call. Its start is counted when it has left any queue further in. */
+class RateDecision implements Decision {
+  readonly outer: Decision | undefined
+  started = false
+  /** Whether its start has yet to be counted. */
+  pending = false
+  private readonly desk: Desk
+  private readonly find: Find
+  private readonly permits: number
+
+  constructor(outer: Decision | undefined, desk: Desk, find: Find, permits: number) {
+    this.outer = outer
+    this.desk = desk
+    this.find = find
+    this.permits = permits
+  }
+
+  defer(): void {
+    if (this.pending || this.started) return
+    this.pending = true
+    this.find()?.refundStart(this.permits)
+  }
+
+  review(fiber: AnyFiber, onQueued: () => void): AnyEffect | undefined {
+    // A key's limiter may have been forgotten during the wait.
+    const limiter = this.find()
+    if (limiter === undefined) return Effect.fail(this.desk.refused(fiber, "noRoom"))
+    if (limiter.pausedFor(this.desk.timers.now()) > 0) this.defer()
+    else if (!this.pending || this.started) return undefined
+    // With `retry` or `hedge` inside the limiter, the first attempt has paid for all, and the rest only heed a pause.
+    const wait = limiter.takeStart(this.started ? 0 : this.permits, fiber, onQueued)
+    const counted = () => void (this.pending = false)
+    return wait === undefined ? counted() : Effect.map(wait, counted)
+  }
+}
+
+/** What a rate limiter and a keyed one have in common: it checks what callers ask for, and reports what they get. */
+export class Desk implements LimiterListener {
+  options: DeskOptions
+  readonly admissions: Admissions<RateLimited>
+  readonly timers: Timers
+  private readonly emitter: () => ((event: LimiterEvent) => void) | undefined
+
+  constructor(options: DeskOptions, timers: Timers, emitter: () => ((event: LimiterEvent) => void) | undefined) {
+    this.options = options
+    this.timers = timers
+    this.emitter = emitter
+    this.admissions = new Admissions("rate_limiter", emitter)
+  }
+
+  admitted(fiber: AnyFiber, waitedMillis: number): void {
+    this.admissions.admit(fiber, waitedMillis)
+  }
+
+  refused(fiber: AnyFiber, why: Why): RateLimited {
+    return this.admissions.reject(fiber, refusal(this.options.name, why))
+  }
+
+  acquire(find: Find, permits: number): Effect.Effect<void, RateLimited> {
+    if (!isAmount(permits)) return this.notAnAmount("permits")
+    return Effect.withFiber((fiber) => {
+      const limiter = find()
+      if (limiter === undefined) return Effect.fail(this.refused(fiber, "noRoom"))
+      return Effect.flatMap(limiter.take(permits, fiber), (grant) =>
+        Effect.asVoid((grant === "mayQueue" && limiter.takeStart(permits, fiber)) || Effect.void)
+      )
+    })
+  }
+
+  tryAcquire(find: Find, permits: number): Effect.Effect<boolean> {
+    if (!isAmount(permits)) return this.notAnAmount("permits")
+    return Effect.withFiber((fiber) => find()?.tryTake(permits, fiber) ?? Effect.succeed(false))
+  }
+
+  pause(find: Find, duration: DurationInput): Effect.Effect<void> {
+    const millis = toMillis(duration)
+    return isAmount(millis) ? Effect.sync(() => this.hold(find, millis)) : this.notAnAmount("duration")
+  }
+
+  wrap(find: Find, next: Handler): Handler {
+    const heedingHints: Handler = (call, fiber) =>
+      Effect.onExitPrimitive(next(call, fiber), (exit) => {
+        const { options } = this
+        // With no hook, only an error can carry a hint: a remote service's own rejection.
+        if (Exit.isSuccess(exit) && (call.options.retryAfter ?? options.retryAfter) === undefined) return undefined
+        const hint = wasRejected(exit) ? 0 : retryAfterMillis(exit, options, call)
+        if (hint > 0) this.hold(find, Math.min(hint, millisOr(options.maxPause, 60_000)))
+        return undefined
+      })
+    return (call, fiber) => {
+      const { weight = 1 } = call.options
+      if (!isAmount(weight)) return this.notAnAmount("weight")
+      const limiter = find()
+      if (limiter === undefined) return Effect.fail(this.refused(fiber, "noRoom"))
+      const decision = new RateDecision(call.decision, this, find, weight)
+      const admitted = call.admittedBy(decision)
+      if (remainingMillis(fiber) > 0 && limiter.takeNow(weight, fiber)) return heedingHints(admitted, fiber)
+      call.waiting = true
+      return Effect.flatMap(
+        limiter.take(weight, fiber, () => beforeWait(call)),
+        (grant) => {
+          call.waitedUntil = this.timers.now()
+          if (grant === "mayStart") return afterWait(heedingHints, admitted, fiber)
+          // Its own review is left until it has passed any queue further in.
+          decision.pending = true
+          return afterWait(() => heedingHints(admitted, fiber), call, fiber)
+        }
+      )
+    }
+  }
+
+  private hold(find: Find, millis: number): void {
+    if (millis === 0) return
+    find()?.pause(millis)
+    this.emitter()?.({ _tag: "RateLimiterPaused", duration: Duration.millis(millis) })
+  }
+
+  private notAnAmount(option: string): Effect.Effect<never> {
+    const problem = { path: [option], message: "must be finite, and zero or more" }
+    return Effect.die(invalidOptions(this.options.name, [problem]))
+  }
+}

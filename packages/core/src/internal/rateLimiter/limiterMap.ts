@@ -1,0 +1,86 @@
+import { KeyMap } from "../collections/keyMap.ts"
+import { type Link, LinkedList } from "../collections/linkedList.ts"
+import type { Limiter } from "./limiter.ts"
+
+interface Entry {
+  readonly key: string
+  readonly limiter: Limiter
+  place: Link<Entry> | undefined
+}
+
+/** How many busy keys are passed over in search of one to evict, so that no call has to visit every key. */
+const SEARCH = 64
+
+/** A limiter for each key that has been used lately, within a bound. */
+export class Keys {
+  maxKeys: number
+  evictedEarly = 0
+  private readonly entries = new KeyMap<string, Entry>()
+  /** Longest unused first. */
+  private readonly order = new LinkedList<Entry>()
+  private readonly make: (key: string) => Limiter
+
+  constructor(maxKeys: number, make: (key: string) => Limiter) {
+    this.maxKeys = maxKeys
+    this.make = make
+  }
+
+  get size(): number {
+    return this.order.size
+  }
+
+  /** The key's limiter if it has one. This does not count as using it. */
+  peek(key: string): Limiter | undefined {
+    return this.entries.get(key)?.limiter
+  }
+
+  /** The key's limiter, which is made if need be. It gives nothing if there is no room. */
+  use(key: string): Limiter | undefined {
+    let entry = this.entries.get(key)
+    if (entry === undefined) {
+      // Two for each new key, so that the table shrinks again after a crowd has gone.
+      if (this.dropRested()) this.dropRested()
+      if (!this.trim(this.maxKeys - 1)) return undefined
+      this.entries.set(key, (entry = { key, limiter: this.make(key), place: undefined }))
+    }
+    this.touch(entry)
+    return entry.limiter
+  }
+
+  forEach(visit: (limiter: Limiter) => void): void {
+    for (let link = this.order.first; link !== undefined; link = link.next) visit(link.value.limiter)
+  }
+
+  /** Evicts the longest unused keys until `size` are left, and returns whether it got there. */
+  trim(size: number): boolean {
+    for (let passed = 0, link = this.order.first; link !== undefined && this.size > size; link = this.order.first) {
+      const { limiter } = link.value
+      if (!limiter.busy) {
+        if (!limiter.rested) this.evictedEarly++
+        this.drop(link)
+      } else if (++passed > SEARCH) return false
+      else this.touch(link.value)
+    }
+    return true
+  }
+
+  private dropRested(): boolean {
+    const oldest = this.order.first
+    if (oldest === undefined || !oldest.value.limiter.rested) return false
+    this.drop(oldest)
+    return true
+  }
+
+  private drop(link: Link<Entry>): void {
+    this.order.remove(link)
+    this.entries.delete(link.value.key)
+  }
+
+  private touch(entry: Entry): void {
+    if (entry.place !== undefined) {
+      if (entry.place === this.order.last) return
+      this.order.remove(entry.place)
+    }
+    entry.place = this.order.append(entry)
+  }
+}

@@ -1,0 +1,224 @@
+import * as Effect from "effect/Effect"
+import type { RateLimited } from "../../Errors.ts"
+import { type Link, LinkedList } from "../collections/linkedList.ts"
+import { interruptExpired, refuseExpired, remainingMillis } from "../deadline/context.ts"
+import { millisOr } from "../time/duration.ts"
+import type { Timer } from "../time/timerHeap.ts"
+import { type AnyFiber, EPSILON, type Timers } from "../time/timers.ts"
+import { type Grant, isGrant, type Limiter, type LimiterListener, refusalsOnly, type Why } from "./limiter.ts"
+import { makeMeter, type Meter, remeter } from "./algorithms.ts"
+import type { RateSettings } from "./settings.ts"
+
+interface Waiter {
+  readonly permits: number
+  readonly fiber: AnyFiber
+  readonly wake: (verdict: Grant | "tooHeavy" | "closed") => void
+  timer: Timer | undefined
+}
+
+/**
+ * A meter with a queue, first in, first out. Permits are taken when a call's turn comes and not when it joins, so a
+ * call that gives up costs the others nothing.
+ */
+export class Turnstile implements Limiter {
+  private meter: Meter
+  private settings: RateSettings
+  /** Counts starts, once they have differed from admissions. */
+  private starts: Turnstile | undefined
+  private maxWait = 0
+  private maxQueue = 0
+  private pausedUntil = -Infinity
+  private closed = false
+  private readonly queue = new LinkedList<Waiter>()
+  private queuedPermits = 0
+  private turnTimer: Timer | undefined
+  private readonly timers: Timers
+  private readonly listener: LimiterListener
+
+  constructor(settings: RateSettings, timers: Timers, listener: LimiterListener) {
+    this.timers = timers
+    this.listener = listener
+    this.settings = settings
+    this.meter = makeMeter(timers.now(), settings)
+    this.reconfigure(settings)
+  }
+
+  get capacity(): number {
+    return this.meter.capacity
+  }
+
+  get queued(): number {
+    return this.queue.size + (this.starts?.queued ?? 0)
+  }
+
+  get available(): number {
+    const now = this.timers.now()
+    if (this.queue.size > 0 || this.pausedFor(now) > 0) return 0
+    return Math.min(Math.floor(this.meter.available(now)), this.starts?.available ?? Infinity)
+  }
+
+  get busy(): boolean {
+    return this.queued > 0
+  }
+
+  get rested(): boolean {
+    return this.available >= this.meter.capacity
+  }
+
+  count(): Effect.Effect<number> {
+    return Effect.succeed(this.available)
+  }
+
+  pausedFor(now: number): number {
+    return this.pausedUntil - now > EPSILON ? this.pausedUntil - now : 0
+  }
+
+  reconfigure(settings: RateSettings): void {
+    this.meter = remeter(this.meter, this.timers.now(), settings)
+    this.maxWait = millisOr(settings.maxWait, 0)
+    this.maxQueue = settings.maxQueue ?? 1000
+    this.settings = settings
+    this.starts?.reconfigure({ ...settings, maxQueue: Infinity })
+    this.serve()
+  }
+
+  pause(millis: number): void {
+    this.pausedUntil = Math.max(this.pausedUntil, this.timers.now() + millis)
+    this.starts?.pause(millis)
+    this.serve()
+  }
+
+  close(): void {
+    this.closed = true
+    this.starts?.close()
+    this.serve()
+  }
+
+  takeNow(permits: number, fiber: AnyFiber): boolean {
+    const now = this.timers.now()
+    if (!this.hasRoom(now, permits) || this.starts?.hasRoom(now, permits) === false) return false
+    this.charge(now, permits)
+    this.listener.admitted(fiber, 0)
+    return true
+  }
+
+  tryTake(permits: number, fiber: AnyFiber): Effect.Effect<boolean> {
+    return Effect.succeed(this.takeNow(permits, fiber))
+  }
+
+  take(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<Grant, RateLimited> {
+    return Effect.callback((resume) => {
+      const left = remainingMillis(fiber)
+      if (left === 0) return resume(refuseExpired(fiber))
+      const since = this.timers.now()
+      if (this.hasRoom(since, permits)) {
+        const grant = this.charge(since, permits)
+        this.listener.admitted(fiber, 0)
+        return resume(Effect.succeed(grant))
+      }
+      const refuse = (why: Why) => Effect.failSync(() => this.listener.refused(fiber, why))
+      if (this.closed) return resume(refuse("closed"))
+      if (permits > this.meter.capacity) return resume(refuse("tooHeavy"))
+
+      const { maxWait } = this
+      const wait = this.waitFor(since, this.queuedPermits + permits)
+      if (wait > maxWait + EPSILON || wait >= left - EPSILON || this.queue.size >= this.maxQueue) {
+        return resume(refuse(wait))
+      }
+
+      const admit = Effect.sync(() => this.listener.admitted(fiber, this.timers.now() - since))
+      const wake: Waiter["wake"] = (verdict) =>
+        fiber.currentDispatcher.scheduleTask(
+          () => resume(isGrant(verdict) ? Effect.as(admit, verdict) : refuse(verdict)),
+          0
+        )
+      const waiter: Waiter = { permits, fiber, wake, timer: undefined }
+      const place = this.queue.append(waiter)
+      this.queuedPermits += permits
+      onQueued?.()
+      // A pause, new settings or uneven weights can make the turn come later than it was reckoned to.
+      waiter.timer = this.timers.add(since + Math.min(maxWait, left), fiber, () => {
+        this.serve()
+        if (!this.leave(place)) return
+        const retryAfter = this.waitFor(this.timers.now(), this.queuedPermits + permits)
+        resume(maxWait < left ? refuse(retryAfter) : Effect.suspend(() => interruptExpired(fiber)))
+      })
+      if (this.queue.size === 1) this.serve()
+      return Effect.sync(() => void this.leave(place))
+    })
+  }
+
+  refundStart(permits: number): void {
+    const starts = this.countStarts()
+    starts.meter.refund(this.timers.now(), permits)
+    starts.serve()
+  }
+
+  takeStart(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<unknown, RateLimited> | undefined {
+    const starts = this.countStarts()
+    return starts.takeNow(permits, fiber) ? undefined : starts.take(permits, fiber, onQueued)
+  }
+
+  private countStarts(): Turnstile {
+    if (this.starts !== undefined) return this.starts
+    const starts = new Turnstile({ ...this.settings, maxQueue: Infinity }, this.timers, refusalsOnly(this.listener))
+    starts.meter = this.meter.copy(this.settings)
+    starts.pausedUntil = this.pausedUntil
+    starts.closed = this.closed
+    return (this.starts = starts)
+  }
+
+  /** Whether a new call can have permits without waiting. */
+  private hasRoom(now: number, permits: number): boolean {
+    return this.queue.size === 0 && !this.closed && permits <= this.meter.capacity && this.waitFor(now, permits) === 0
+  }
+
+  /** Counts an admission, and its start too if there is room for that. */
+  private charge(now: number, permits: number): Grant {
+    this.meter.take(now, permits)
+    if (this.starts === undefined) return "mayStart"
+    return this.starts.hasRoom(now, permits) ? this.starts.charge(now, permits) : "mayQueue"
+  }
+
+  private waitFor(now: number, permits: number): number {
+    const wait = this.meter.readyAt(Math.max(now, this.pausedUntil), permits) - now
+    return wait > EPSILON ? wait : 0
+  }
+
+  /** Takes a call out of the queue, and returns false if its turn had already come. */
+  private leave(place: Link<Waiter>): boolean {
+    if (place.value.timer === undefined) return false
+    this.dequeue(place)
+    this.serve()
+    return true
+  }
+
+  private dequeue(place: Link<Waiter>): Waiter {
+    const waiter = place.value
+    this.queue.remove(place)
+    this.queuedPermits = this.queue.size === 0 ? 0 : this.queuedPermits - waiter.permits
+    this.timers.cancel(waiter.timer)
+    waiter.timer = undefined
+    return waiter
+  }
+
+  /** Admits those whose turn has come, and sets the timer for the next. */
+  private serve(): void {
+    this.timers.cancel(this.turnTimer)
+    this.turnTimer = undefined
+    const now = this.timers.now()
+    for (let place = this.queue.first; place !== undefined; place = this.queue.first) {
+      const { permits, fiber } = place.value
+      if (this.closed || permits > this.meter.capacity) {
+        this.dequeue(place).wake(this.closed ? "closed" : "tooHeavy")
+        continue
+      }
+      const wait = this.waitFor(now, permits)
+      if (wait > 0) {
+        this.turnTimer = this.timers.addPrompt(now + wait, fiber, () => this.serve())
+        return
+      }
+      this.dequeue(place).wake(this.charge(now, permits))
+    }
+  }
+}

@@ -1,0 +1,184 @@
+import * as Cause from "effect/Cause"
+import type * as Context from "effect/Context"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
+import * as Latch from "effect/Latch"
+import * as Random from "effect/Random"
+import * as Scope from "effect/Scope"
+import { captureAsyncContext } from "../runtime/asyncContext.ts"
+import { refuseExpired, remainingMillis } from "../deadline/context.ts"
+import type { AnyFiber, Timers } from "../time/timers.ts"
+import type { Options } from "./options.ts"
+import { type ReconnectConfig, resolve } from "./settings.ts"
+import { outlasts, Waiters } from "./waiters.ts"
+import { failureOf } from "../pipeline/classify.ts"
+
+/**
+ * `idle`: no call has come yet. `connecting`: a call has asked for a connection where there was none. `reconnecting`:
+ * one was lost. `failed`: the attempts ran out, and the next call starts afresh.
+ */
+export type State = "idle" | "connecting" | "connected" | "reconnecting" | "failed" | "closed"
+
+export interface KeeperListener<E> {
+  readonly changed: (from: State, to: State) => void
+  /** Attempt number `attempt` has failed. `delay` is the wait for the next, if there is to be one. */
+  readonly failed: (attempt: number, cause: Cause.Cause<E>, delay: number | undefined) => void
+}
+
+/** One connection's time in use. Failures name the link, so a late one cannot be mistaken for its successor's. */
+export class Link<C> {
+  readonly connection: C
+  readonly lost = Latch.makeUnsafe()
+  readonly openedAt: number
+  /** Whether a call has ended on it without a connection error. */
+  proven = false
+
+  constructor(connection: C, openedAt: number) {
+    this.connection = connection
+    this.openedAt = openedAt
+  }
+}
+
+/** A connection that lasts this many milliseconds has worked, even if no call has used it. */
+const STABLE_AFTER = 10_000
+
+/** Owns the connection. One fiber of its own opens, holds and closes each in turn, so no caller can cancel that. */
+export class Keeper<C, E> {
+  state: State = "idle"
+  link: Link<C> | undefined = undefined
+  config: ReconnectConfig
+  readonly waiters: Waiters<Link<C>, E>
+  private readonly options: Options<C, E>
+  private readonly context: Context.Context<never>
+  private readonly timers: Timers
+  private readonly listener: KeeperListener<E>
+  private fiber: AnyFiber | undefined
+  /** The connection serves every caller, so it is not made with the first one's `AsyncLocalStorage` values. */
+  private readonly atHome = captureAsyncContext()
+  /** The error of the last attempt and the time of the next, while waiting between the two. */
+  private pause: { readonly error: E; readonly until: number } | undefined
+
+  constructor(options: Options<C, E>, context: Context.Context<never>, timers: Timers, listener: KeeperListener<E>) {
+    this.options = options
+    this.config = resolve(options)
+    this.context = context
+    this.timers = timers
+    this.listener = listener
+    this.waiters = new Waiters(timers)
+  }
+
+  /** Waits for a connection, and starts making one if nothing else has. */
+  acquire(fiber: AnyFiber): Effect.Effect<Link<C>, E> {
+    return Effect.callback((resume) => {
+      if (this.state === "closed") return resume(this.refusal())
+      if (remainingMillis(fiber) === 0) return resume(refuseExpired(fiber))
+      if (this.link !== undefined) return resume(Effect.succeed(this.link))
+      const { pause } = this
+      if (pause !== undefined && outlasts(pause.until - this.timers.now(), fiber))
+        return resume(Effect.fail(pause.error))
+      const leave = this.waiters.add(fiber, resume)
+      if (this.state === "idle" || this.state === "failed") this.atHome(() => this.start())
+      return leave
+    })
+  }
+
+  /** Gives up a link, unless it has been given up already. */
+  lose(link: Link<C>): void {
+    if (link !== this.link) return
+    this.link = undefined
+    this.enter("reconnecting")
+    link.lost.openUnsafe()
+  }
+
+  /** Refuses the waiters, and closes the connection or stops the attempt to make one. */
+  readonly close: Effect.Effect<void> = Effect.suspend(() => {
+    this.link = undefined
+    this.enter("closed")
+    this.waiters.answerAll(this.refusal())
+    return this.fiber === undefined ? Effect.void : Fiber.interrupt(this.fiber)
+  })
+
+  private refusal(): Exit.Exit<never> {
+    const name = JSON.stringify(this.options.name)
+    return Exit.die(
+      new Error(`Reconnect ${name} is closed. Keep the scope that made it open for as long as it is used.`)
+    )
+  }
+
+  private enter(to: State): void {
+    const from = this.state
+    if (from === to || from === "closed") return
+    this.state = to
+    this.listener.changed(from, to)
+  }
+
+  private start(): void {
+    this.enter("connecting")
+    // The fiber is noted from inside, because the callers that it resumes can close the scope before the fork returns.
+    const keep = Effect.withFiber((self) => {
+      this.fiber = self
+      return this.state === "closed" ? Effect.interrupt : Effect.gen(() => this.keep())
+    })
+    Effect.runForkWith(this.context)(keep).addObserver((exit) => {
+      this.fiber = this.pause = undefined
+      if (Exit.isSuccess(exit) || this.state === "closed") return
+      this.enter("failed")
+      // Passing on an interruption would end the callers without a word.
+      const interrupted = `The connect effect of ${JSON.stringify(this.options.name)} interrupted itself.`
+      this.waiters.answerAll(
+        Cause.hasInterruptsOnly(exit.cause) ? Exit.die(new Error(interrupted)) : Exit.failCause(exit.cause)
+      )
+    })
+  }
+
+  /** Holds one connection after another, until the attempts to make one run out. */
+  private *keep(): Effect.fn.Return<never, E> {
+    let attempt = 0
+    // Connections in a row that were lost before they had worked. A server that accepts and drops is not hammered.
+    let flaps = 0
+    let delay = 0
+    while (true) {
+      // In a fiber of its own, so that children which `connect` forks end with their connection.
+      const exit = yield* Fiber.await(yield* Effect.forkChild(this.hold(), { startImmediately: true }))
+      if (Exit.isSuccess(exit)) {
+        attempt = 0
+        flaps = exit.value ? 0 : flaps + 1
+        delay = flaps === 0 ? 0 : this.config.backoff(flaps, delay, yield* Random.next)
+      } else {
+        const failure = failureOf(exit.cause)
+        const last = ++attempt >= this.config.maxAttempts
+        if (failure === undefined || last || this.options.shouldRetryConnect?.(failure.error) === false) {
+          this.listener.failed(attempt, exit.cause, undefined)
+          return yield* Effect.failCause(exit.cause)
+        }
+        delay = this.config.backoff(attempt, delay, yield* Random.next)
+        this.pause = { error: failure.error, until: this.timers.now() + delay }
+        this.listener.failed(attempt, exit.cause, delay)
+        this.waiters.failWithin(delay, failure.error)
+      }
+      yield* delay > 0 ? Effect.sleep(Duration.millis(delay)) : Effect.yieldNow
+      this.pause = undefined
+    }
+  }
+
+  /** Opens a connection, offers it until it is lost, and closes it. It gives whether the connection had worked. */
+  private hold(): Effect.Effect<boolean, E> {
+    const offer = (connection: C): Effect.Effect<boolean> => {
+      if (this.state === "closed") return Effect.interrupt
+      const link = (this.link = new Link(connection, this.timers.now()))
+      this.enter("connected")
+      this.waiters.answerAll(Exit.succeed(link))
+      return Effect.map(link.lost.await, () => link.proven || this.timers.now() - link.openedAt >= STABLE_AFTER)
+    }
+    // A broken connection often fails to close, and that must not stand in the way of the next.
+    const logged = (cause: Cause.Cause<never>) =>
+      Effect.logError(`Reconnect ${JSON.stringify(this.options.name)} could not close a connection`, cause)
+    return Effect.acquireUseRelease(
+      Scope.make(),
+      (scope) => Effect.flatMap(Scope.provide(this.options.connect, scope), offer),
+      (scope, exit) => Effect.catchCause(Scope.close(scope, exit), logged)
+    )
+  }
+}

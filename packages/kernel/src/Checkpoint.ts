@@ -3,19 +3,26 @@ import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
 import * as Option from "effect/Option"
 import type { InvalidCheckpoint } from "./CheckpointErrors.ts"
-import * as Decode from "./internal/checkpoint/decode.ts"
-import type { Inspection } from "./internal/checkpoint/decode.ts"
-import * as Deltas from "./internal/checkpoint/delta.ts"
-import * as Digest from "./internal/checkpoint/digest.ts"
-import * as Encode from "./internal/checkpoint/encode.ts"
-import { attempt } from "./internal/checkpoint/format.ts"
-import { memoryId } from "./internal/checkpoint/memoryId.ts"
-import type { Checkpoint, Chunk, DecodeOptions, Delta, EncodeOptions, Metadata } from "./internal/checkpoint/model.ts"
-import { bytesOf, ChunkType, sameIdentity, wholeOf } from "./internal/checkpoint/model.ts"
+import * as Decode from "./internal/checkpoint/format/decode.ts"
+import type { Inspection } from "./internal/checkpoint/format/decode.ts"
+import * as Deltas from "./internal/checkpoint/format/delta.ts"
+import * as Digest from "./internal/checkpoint/format/digest.ts"
+import * as Encode from "./internal/checkpoint/format/encode.ts"
+import { attempt } from "./internal/checkpoint/format/constants.ts"
+import { memoryId } from "./internal/checkpoint/format/memoryId.ts"
+import type {
+  Checkpoint,
+  Chunk,
+  DecodeOptions,
+  Delta,
+  EncodeOptions,
+  Metadata
+} from "./internal/checkpoint/format/model.ts"
+import { bytesOf, ChunkType, sameIdentity, wholeOf } from "./internal/checkpoint/format/model.ts"
 
 export type { Inspection }
-export type { Checkpoint, Chunk, DecodeOptions, Delta, EncodeOptions } from "./internal/checkpoint/model.ts"
-export type { Header, Metadata, Preamble } from "./internal/checkpoint/model.ts"
+export type { Checkpoint, Chunk, DecodeOptions, Delta, EncodeOptions } from "./internal/checkpoint/format/model.ts"
+export type { Header, Metadata, Preamble } from "./internal/checkpoint/format/model.ts"
 export { ChunkType }
 
 /** What is left out is empty or zero. */

@@ -5,11 +5,11 @@ import type * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import { CheckpointStore } from "./CheckpointStore.ts"
-import { makeManager } from "./internal/manager/make.ts"
-import type { Manager, Options } from "./internal/manager/types.ts"
+import { makeManager } from "./internal/checkpoint/manager/make.ts"
+import type { Manager, Options } from "./internal/checkpoint/manager/types.ts"
 
-export type { ActorId, Entry, Loaded, LoadError, Options, Registration } from "./internal/manager/types.ts"
-export type { Request, SaveError, Settings, Stats } from "./internal/manager/types.ts"
+export type { ActorId, Entry, Loaded, LoadError, Options, Registration } from "./internal/checkpoint/manager/types.ts"
+export type { Request, SaveError, Settings, Stats } from "./internal/checkpoint/manager/types.ts"
 
 /** What a manager can do. */
 export interface Service extends Manager {}

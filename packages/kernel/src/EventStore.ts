@@ -1,8 +1,8 @@
 /** Where the logs of durable runs are kept. The store on SQLite is in `@seawall/kernel/sqlite`. */
 import * as Context from "effect/Context"
 import * as Layer from "effect/Layer"
-import { memoryEvents } from "./internal/stores/memory.ts"
-import type { EventStoreService } from "./internal/stores/types.ts"
+import { memoryEvents } from "./internal/eventStore/memory.ts"
+import type { EventStoreService } from "./internal/eventStore/types.ts"
 
 export type {
   Append,
@@ -12,7 +12,7 @@ export type {
   RunRecord,
   RunStatusName,
   StoredEvent
-} from "./internal/stores/types.ts"
+} from "./internal/eventStore/types.ts"
 
 /** What a store of events implements. */
 export interface Service extends EventStoreService {}

@@ -1,10 +1,10 @@
 /** Where the snapshots of durable runs are kept. A snapshot is only a shortcut: the log is enough to rebuild it. */
 import * as Context from "effect/Context"
 import * as Layer from "effect/Layer"
-import { memorySnapshots } from "./internal/stores/memory.ts"
-import type { SnapshotStoreService } from "./internal/stores/types.ts"
+import { memorySnapshots } from "./internal/eventStore/memory.ts"
+import type { SnapshotStoreService } from "./internal/eventStore/types.ts"
 
-export type { StoredSnapshot } from "./internal/stores/types.ts"
+export type { StoredSnapshot } from "./internal/eventStore/types.ts"
 
 /** What a store of snapshots implements. */
 export interface Service extends SnapshotStoreService {}

@@ -1,6 +1,6 @@
 import { expect } from "@effect/vitest"
 import { Deferred, Effect, Exit, Fiber, Scope } from "effect"
-import { makeGroupCommit } from "../../src/internal/stores/groupCommit.ts"
+import { makeGroupCommit } from "../../src/internal/eventStore/groupCommit.ts"
 import { test, turns } from "./support.ts"
 
 /** Writes are numbers, each its own size, and a commit doubles them. */

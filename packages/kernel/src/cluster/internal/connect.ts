@@ -6,11 +6,11 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
 import type * as Scope from "effect/Scope"
-import type { DriveError } from "../../internal/run/drive.ts"
-import type { Connect } from "../../internal/run/placement.ts"
-import { makeLine } from "./line.ts"
-import { spreadNews } from "./news.ts"
-import { makeShare } from "./share.ts"
+import type { DriveError } from "../../internal/run/engine/runLoop.ts"
+import type { Connect } from "../../internal/run/engine/ownership.ts"
+import { makeLine } from "./shardedKernel.ts"
+import { spreadNews } from "./notifyOwner.ts"
+import { makeShare } from "./shardOwnership.ts"
 
 export interface Role {
   readonly groupOf: (kernel: string) => string

@@ -7,8 +7,8 @@ import * as Effect from "effect/Effect"
 import { constFalse } from "effect/Function"
 import * as Predicate from "effect/Predicate"
 import * as Tracer from "effect/Tracer"
-import type { Host } from "./host.ts"
-import type { Receipt } from "./inbox.ts"
+import type { Host } from "./runtime.ts"
+import type { Receipt } from "./mailbox.ts"
 import type { AnyEffect } from "./options.ts"
 
 // An error's tag cannot say this: a timeout may come before the start or after, and a handler may pass on a refusal.

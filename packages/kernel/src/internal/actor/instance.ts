@@ -8,7 +8,7 @@ import { messageOf } from "../messageOf.ts"
 import { type ActorRestoreFailed, restoreFailed } from "./errors.ts"
 import type { AnyHandlers, AnyOptions } from "./options.ts"
 import { type Cell, keeperOf, Misfit } from "./state.ts"
-import type { Ending } from "./turns.ts"
+import type { Ending } from "./deadlockDetection.ts"
 
 /** Whose handlers an instance runs. */
 export type Role = "primary" | "backup" | "degraded"

@@ -1,55 +1,135 @@
+/** The actor's front door: it takes or refuses each request, and sees that each gets one answer. */
 import { Priority } from "@seawall/core"
+import type * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import { constVoid } from "effect/Function"
+import * as Latch from "effect/Latch"
+import { type ActorCycle, type ActorUnavailable, cycle, unavailable } from "./errors.ts"
+import { Mailbox } from "./priorityQueue.ts"
+import type { AnyEffect } from "./options.ts"
+import { CurrentTurn, findCycle, type Party, type Turn } from "./deadlockDetection.ts"
 
-/** A bounded queue: by priority, and first in, first out within a priority. Urgent items go first and take no place. */
-export class Mailbox<A> {
-  /** Items that have a place. */
-  size = 0
-  private readonly capacity: number
-  private readonly urgent = new Set<A>()
-  /** Highest priority first. A set keeps its order, and lets an item leave from the middle. */
-  private readonly lanes = Priority.levels.map(() => new Set<A>())
+export interface Message {
+  readonly _tag: "Message"
+  readonly name: string
+  readonly payload: ReadonlyArray<unknown>
+  readonly durable: boolean
+  /** The actor's services, with the caller's deadline, priority and span. */
+  readonly context: Context.Context<never>
+}
 
-  constructor(capacity: number) {
-    this.capacity = capacity
+export type Request = Message | { readonly _tag: "Checkpoint" | "PeriodicCheckpoint" | "Probe" | "Recover" }
+
+/** How far a request has got. `declined`: its handler gave a typed error. */
+export interface Receipt {
+  progress: "waiting" | "refused" | "started" | "declined"
+}
+
+export interface Letter {
+  readonly request: Request
+  readonly receipt: Receipt
+  /** Whether its sender is still waiting. */
+  open: boolean
+  /** Only the first answer counts. */
+  readonly answer: (answer: AnyEffect) => void
+}
+
+export class Inbox implements Party {
+  readonly name: string
+  turn: Turn | undefined = undefined
+  rejected = 0
+  private shut: "outOfService" | "stopped" | undefined = undefined
+  private checkpointDue = false
+  private readonly mailbox: Mailbox<Letter>
+  private readonly arrival = Latch.makeUnsafe(false)
+
+  constructor(name: string, capacity: number) {
+    this.name = name
+    this.mailbox = new Mailbox(capacity)
   }
 
-  /** Adds an item, and gives whichever one is left without a place: itself, or the newest of the lowest priority. */
-  offer(item: A, priority: Priority.Priority): A | undefined {
-    const rank = Priority.levels.indexOf(priority)
-    let shed: A | undefined
-    if (this.size >= this.capacity) {
-      shed = Array.from(this.lanes.findLast((lane, index) => index > rank && lane.size > 0) ?? []).at(-1)
-      if (shed === undefined) return item
-      this.remove(shed)
+  get queued(): number {
+    return this.mailbox.size
+  }
+
+  /** Waits for the answer. A sender that is interrupted takes its request back, unless that has started. */
+  send(request: Request, receipt: Receipt = { progress: "waiting" }): AnyEffect {
+    return Effect.withFiber((fiber) =>
+      Effect.callback<unknown, unknown>((resume) => {
+        const sender = fiber.getRef(CurrentTurn)
+        const link = { to: this }
+        const close = (): void => {
+          letter.open = false
+          sender?.calls.delete(link)
+          this.mailbox.remove(letter)
+        }
+        const letter: Letter = {
+          request,
+          receipt,
+          open: true,
+          answer(answer) {
+            if (!letter.open) return
+            close()
+            // On the next tick, so that the sender's code never runs in the middle of the actor's.
+            fiber.currentDispatcher.scheduleTask(() => resume(answer), 0)
+          }
+        }
+        const path = sender && findCycle(sender, this)
+        if (path !== undefined) this.reject(letter, cycle(this.name, path))
+        else {
+          sender?.calls.add(link)
+          this.admit(letter, fiber.getRef(Priority.Current))
+        }
+        return Effect.sync(close)
+      })
+    )
+  }
+
+  /** Asks for a checkpoint ahead of the queue, unless one has been asked for already. */
+  requestCheckpoint(): void {
+    if (this.checkpointDue) return
+    this.checkpointDue = true
+    const request = { _tag: "PeriodicCheckpoint" } as const
+    this.admit({ request, receipt: { progress: "waiting" }, open: false, answer: constVoid }, "normal")
+  }
+
+  /** The next letter, or nothing once the actor has stopped. */
+  readonly next: Effect.Effect<Letter | undefined> = Effect.suspend(() => {
+    const letter = this.mailbox.take()
+    if (letter?.request._tag === "PeriodicCheckpoint") this.checkpointDue = false
+    if (letter !== undefined || this.shut === "stopped") return Effect.succeed(letter)
+    this.arrival.closeUnsafe()
+    // Waking on the next tick keeps handlers off the stack of their callers.
+    return this.arrival.await.pipe(Effect.andThen(Effect.yieldNow), Effect.andThen(this.next))
+  })
+
+  refuse(letter: Letter, reason: ActorUnavailable["reason"]): void {
+    this.reject(letter, unavailable(this.name, reason))
+  }
+
+  /** Refuses those who wait and all who come later, or with no reason takes messages again. Stopping is final. */
+  setShut(reason: "outOfService" | "stopped" | undefined): void {
+    if (this.shut === "stopped") return
+    this.shut = reason
+    if (reason === undefined) return
+    for (const letter of this.mailbox.drain({ urgent: reason === "stopped" })) this.refuse(letter, reason)
+    this.arrival.openUnsafe()
+  }
+
+  private reject(letter: Letter, error: ActorUnavailable | ActorCycle): void {
+    if (letter.request._tag === "Message") this.rejected++
+    letter.receipt.progress = "refused"
+    letter.answer(Effect.fail(error))
+  }
+
+  private admit(letter: Letter, priority: Priority.Priority): void {
+    const urgent = letter.request._tag !== "Message" && letter.request._tag !== "Checkpoint"
+    if (this.shut === "stopped" || (this.shut !== undefined && !urgent)) return this.refuse(letter, this.shut)
+    if (urgent) this.mailbox.offerUrgent(letter)
+    else {
+      const displaced = this.mailbox.offer(letter, priority)
+      if (displaced !== undefined) this.refuse(displaced, displaced === letter ? "mailboxFull" : "shed")
     }
-    const lane = this.lanes[rank]
-    if (lane === undefined) return item
-    lane.add(item)
-    this.size++
-    return shed
-  }
-
-  offerUrgent(item: A): void {
-    this.urgent.add(item)
-  }
-
-  remove(item: A): void {
-    if (!this.urgent.delete(item) && this.lanes.some((lane) => lane.delete(item))) this.size--
-  }
-
-  take(): A | undefined {
-    const lane = this.urgent.size > 0 ? this.urgent : this.lanes.find((items) => items.size > 0)
-    const item = lane?.values().next().value
-    if (item !== undefined) this.remove(item)
-    return item
-  }
-
-  /** Takes every item that has a place, and the urgent ones too if asked. */
-  drain(options: { readonly urgent: boolean }): Array<A> {
-    const lanes = options.urgent ? [this.urgent, ...this.lanes] : this.lanes
-    const items = lanes.flatMap((lane) => Array.from(lane))
-    for (const lane of lanes) lane.clear()
-    this.size = 0
-    return items
+    this.arrival.openUnsafe()
   }
 }

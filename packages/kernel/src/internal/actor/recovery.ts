@@ -5,9 +5,9 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { labelOf } from "./errors.ts"
-import type { Host } from "./host.ts"
+import type { Host } from "./runtime.ts"
 import type { Instance } from "./instance.ts"
-import type { Ladder } from "./ladder.ts"
+import type { Ladder } from "./escalation.ts"
 import type { Failure, Strategy } from "./options.ts"
 
 /** A failure as it is found. */

@@ -1,9 +1,9 @@
 /** Appends that share commits, and are sent again until their outcome is known. */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import { refused, sizeOfAppend } from "../../internal/stores/checks.ts"
-import { makeGroupCommit } from "../../internal/stores/groupCommit.ts"
-import type { EventStoreService } from "../../internal/stores/types.ts"
+import { refused, sizeOfAppend } from "../../internal/eventStore/validation.ts"
+import { makeGroupCommit } from "../../internal/eventStore/groupCommit.ts"
+import type { EventStoreService } from "../../internal/eventStore/types.ts"
 import { appendStatement, type Sent } from "./appendStatement.ts"
 import type { Attempt, Database } from "./database.ts"
 import { closed, type Fault, locked } from "./errors.ts"

@@ -1,5 +1,5 @@
 /** Many runs' appends as one statement, which waits for no other writer and can safely be sent again. */
-import type { Append, RunRecord, StoredEvent } from "../../internal/stores/types.ts"
+import type { Append, RunRecord, StoredEvent } from "../../internal/eventStore/types.ts"
 import type { Database } from "./database.ts"
 import { LOCK_CLASS } from "./schema.ts"
 import type { Statement } from "./session.ts"

@@ -1,12 +1,12 @@
 /** Checkpoint files as rows. */
 import * as Effect from "effect/Effect"
 import { CheckpointStoreError } from "../../CheckpointErrors.ts"
-import { attempt } from "../../internal/checkpoint/format.ts"
-import { type Backend, notFound } from "../../internal/store/make.ts"
-import { gather } from "../../internal/store/memory.ts"
+import { attempt } from "../../internal/checkpoint/format/constants.ts"
+import { type Backend, notFound } from "../../internal/checkpoint/store/make.ts"
+import { gather } from "../../internal/checkpoint/store/memoryBackend.ts"
 import type { RunStoreError } from "../../RunErrors.ts"
 import type { Database } from "./database.ts"
-import { selectLarge } from "./large.ts"
+import { selectLarge } from "./largeRows.ts"
 import { SERVER, type Statement } from "./session.ts"
 import { newToken } from "./values.ts"
 

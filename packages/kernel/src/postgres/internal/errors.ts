@@ -2,7 +2,7 @@
 import * as Predicate from "effect/Predicate"
 import type { SqlError } from "effect/sql/SqlError"
 import { RunStoreError } from "../../RunErrors.ts"
-import { rootOf } from "../../internal/stores/rootOf.ts"
+import { rootOf } from "../../internal/eventStore/rootCause.ts"
 
 export interface Fault {
   readonly reason: RunStoreError["reason"]

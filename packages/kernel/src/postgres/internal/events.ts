@@ -2,11 +2,11 @@
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
-import { checkedEvents, DEFAULT_PAGE } from "../../internal/stores/checks.ts"
-import type { EventStoreService, RunRecord, RunStatusName } from "../../internal/stores/types.ts"
+import { checkedEvents, DEFAULT_PAGE } from "../../internal/eventStore/validation.ts"
+import type { EventStoreService, RunRecord, RunStatusName } from "../../internal/eventStore/types.ts"
 import { makeAppend } from "./append.ts"
 import type { Database } from "./database.ts"
-import { selectLarge } from "./large.ts"
+import { selectLarge } from "./largeRows.ts"
 import { fromBytes, fromHex, toBound, toBytes, toHex, type Whole } from "./values.ts"
 
 interface RunRow {

@@ -1,10 +1,10 @@
 /** The snapshot store, as statements on an open database. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import { checkedSnapshots } from "../../internal/stores/checks.ts"
-import type { SnapshotStoreService } from "../../internal/stores/types.ts"
+import { checkedSnapshots } from "../../internal/eventStore/validation.ts"
+import type { SnapshotStoreService } from "../../internal/eventStore/types.ts"
 import type { Database } from "./database.ts"
-import { selectLarge } from "./large.ts"
+import { selectLarge } from "./largeRows.ts"
 import { toBound, toBytes } from "./values.ts"
 
 export const postgresSnapshots = (database: Database): SnapshotStoreService => {

@@ -1,7 +1,7 @@
 /** An open store: reads that run at once, and writes that share commits. */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import { makeGroupCommit } from "../../internal/stores/groupCommit.ts"
+import { makeGroupCommit } from "../../internal/eventStore/groupCommit.ts"
 import type { RunStoreError } from "../../RunErrors.ts"
 import { atOnce, connect, type Sql, transaction, whenUnlocked } from "./connection.ts"
 import { closed, missing, storeError } from "./errors.ts"

@@ -1,8 +1,14 @@
 /** The event store, as statements on an open database. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import { checkedEvents, DEFAULT_PAGE, refused, sizeOfAppend } from "../../internal/stores/checks.ts"
-import type { Append, EventStoreService, RunRecord, RunStatusName, StoredEvent } from "../../internal/stores/types.ts"
+import { checkedEvents, DEFAULT_PAGE, refused, sizeOfAppend } from "../../internal/eventStore/validation.ts"
+import type {
+  Append,
+  EventStoreService,
+  RunRecord,
+  RunStatusName,
+  StoredEvent
+} from "../../internal/eventStore/types.ts"
 import type { Sql } from "./connection.ts"
 import type { Database } from "./database.ts"
 import { queries } from "./queries.ts"

@@ -1,8 +1,8 @@
 /** The snapshot store, as statements on an open database. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import { checkedSnapshots } from "../../internal/stores/checks.ts"
-import type { SnapshotStoreService, StoredSnapshot } from "../../internal/stores/types.ts"
+import { checkedSnapshots } from "../../internal/eventStore/validation.ts"
+import type { SnapshotStoreService, StoredSnapshot } from "../../internal/eventStore/types.ts"
 import type { Database } from "./database.ts"
 import { queries } from "./queries.ts"
 import { toText } from "./text.ts"

@@ -1,0 +1,94 @@
+import { chunkDigest, contentDigest, type Fingerprint, strongDigest } from "./digest.ts"
+import { DELTA_VERSION, DeltaKey, isDeltaKey, MAX_CHUNKS, quote, refuse } from "./constants.ts"
+import type { Checkpoint, Chunk, Contents, Delta } from "./model.ts"
+import { deltaOf, identifyingId, isKnown, wholeOf } from "./model.ts"
+
+/** In a layout, the next chunk of the delta. Any other item is the index of a chunk of the base. */
+const CARRIED = "+"
+
+/** The same metadata and chunks, without the keys that mark a delta. */
+export const asWhole = ({ metadata, chunks, createdAtMicros }: Contents): Checkpoint => {
+  const custom = new Map(Array.from(metadata.custom).filter(([key]) => !isDeltaKey(key)))
+  return wholeOf({ metadata: { ...metadata, custom }, chunks, createdAtMicros })
+}
+
+/** `digests` are those of the chunks of `next`. */
+export const makeDelta = (base: Fingerprint, next: Checkpoint, digests: ReadonlyArray<string>): Delta => {
+  const reserved = Array.from(next.metadata.custom.keys()).find(isDeltaKey)
+  if (reserved) refuse("unencodable", `The key ${quote(reserved)} marks a delta, and a whole checkpoint was expected.`)
+  const indexOf = new Map(base.chunkDigests.map((digest, index) => [digest, index]))
+  // Each chunk of the base is used once at most, so that a small delta cannot stand for a huge checkpoint.
+  const layout = digests.map((digest) => {
+    const index = indexOf.get(digest)
+    indexOf.delete(digest)
+    return index ?? CARRIED
+  })
+  const custom = new Map(next.metadata.custom)
+    .set(DeltaKey.parent, base.contentDigest)
+    .set(DeltaKey.version, DELTA_VERSION)
+    .set(DeltaKey.layout, layout.join(","))
+    .set(DeltaKey.result, strongDigest(next.metadata, digests))
+  const chunks = next.chunks.filter((_, index) => layout[index] === CARRIED)
+  return deltaOf({ metadata: { ...next.metadata, custom }, chunks, createdAtMicros: next.createdAtMicros })
+}
+
+const itemsOf = (layout: string): ReadonlyArray<string> => (layout === "" ? [] : layout.split(",", MAX_CHUNKS + 1))
+
+const arrange = (base: Checkpoint, delta: Delta, layout: string): ReadonlyArray<Chunk> => {
+  const misfit = (): never => refuse("malformed", "The delta's layout does not match its chunks.")
+  const unused = new Map(base.chunks.map((chunk, index) => [String(index), chunk]))
+  let carried = 0
+  const chunks = itemsOf(layout).map((item) => {
+    if (item === CARRIED) return delta.chunks[carried++] ?? misfit()
+    const chunk = unused.get(item)
+    unused.delete(item)
+    return chunk ?? refuse("wrongBase", `The delta needs chunk ${quote(item)} of its base, and this base has none.`)
+  })
+  return carried === delta.chunks.length ? chunks : misfit()
+}
+
+/** ringkernel's rule, for its own deltas: a chunk replaces the one of its identity, or else goes at the end. */
+const overlay = (base: Checkpoint, delta: Delta): ReadonlyArray<Chunk> => {
+  const identity = (chunk: Chunk) => (isKnown(chunk) ? `${chunk.type}:${identifyingId(chunk)}` : undefined)
+  const changed = new Map(delta.chunks.filter(isKnown).map((chunk) => [identity(chunk), chunk]))
+  const present = new Set(base.chunks.filter(isKnown).map(identity))
+  return [
+    ...base.chunks.map((chunk) => changed.get(identity(chunk)) ?? chunk),
+    ...delta.chunks.filter((chunk) => !present.has(identity(chunk)))
+  ]
+}
+
+const hasDigest = (self: Checkpoint, digest: string | undefined): boolean =>
+  strongDigest(self.metadata, self.chunks.map(chunkDigest)) === digest
+
+export const applyDelta = (base: Checkpoint, delta: Delta): Checkpoint => {
+  const { custom } = delta.metadata
+  const parent = custom.get(DeltaKey.parent) ?? refuse("malformed", "The delta does not name its parent's digest.")
+  const actual = contentDigest(base)
+  if (parent !== actual) {
+    refuse(
+      "wrongBase",
+      `Parent digest mismatch: the delta was made from ${quote(parent)}, and this base is "${actual}".`
+    )
+  }
+  if (!custom.has(DeltaKey.version)) return asWhole({ ...delta, chunks: overlay(base, delta) })
+
+  const layout = custom.get(DeltaKey.layout) ?? refuse("malformed", "The delta has no layout.")
+  const next = asWhole({ ...delta, chunks: arrange(base, delta, layout) })
+  return hasDigest(next, custom.get(DeltaKey.result))
+    ? next
+    : refuse("wrongBase", "Applied to this base, the delta does not give the checkpoint that it was made from.")
+}
+
+/** Tells a delta from a whole checkpoint. */
+export const classify = (contents: Contents): Checkpoint | Delta => {
+  const { custom } = contents.metadata
+  if (!Array.from(custom.keys()).some(isDeltaKey)) return wholeOf(contents)
+  // ringkernel leaves the keys in when it applies one of our deltas. The result has more chunks than were carried.
+  const layout = custom.get(DeltaKey.layout)
+  if (layout !== undefined && itemsOf(layout).filter((item) => item === CARRIED).length < contents.chunks.length) {
+    const whole = asWhole(contents)
+    if (hasDigest(whole, custom.get(DeltaKey.result))) return whole
+  }
+  return deltaOf(contents)
+}

@@ -1,0 +1,135 @@
+import { constants, zstdCompressSync } from "node:zlib"
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import { chunkHeader, metadataBytes, u32, u64 } from "./writer.ts"
+import * as Format from "./constants.ts"
+import { bytesOf, type Checkpoint, type Contents, type Delta, type EncodeOptions, payloadSize } from "./model.ts"
+import { checkSeal, refuseChanged } from "./mutationCheck.ts"
+
+/** A file that has been laid out but not copied: its body still points into the checkpoint's own memory. */
+interface Layout {
+  readonly length: number
+  readonly body: ReadonlyArray<Uint8Array>
+  readonly header: (checksum: number) => Uint8Array
+}
+
+/** A file on its way to storage. */
+export interface Outgoing {
+  readonly length: number
+  /**
+   * The file, piece by piece. Each piece is valid only until the next is asked for. If the checkpoint's bytes have
+   * changed, it throws `InvalidCheckpoint` instead of ending, and what was written must be thrown away.
+   */
+  readonly pieces: Iterable<Uint8Array>
+}
+
+const PIECE_SIZE = 2 ** 20
+
+export const nowMicros: Effect.Effect<bigint> = Effect.map(Clock.currentTimeNanos, (nanos) => nanos / 1000n)
+
+/** The length of the file without compression. */
+export const totalSize = ({ metadata, chunks }: Contents): number =>
+  Format.METADATA_OFFSET +
+  metadataBytes(metadata).length +
+  chunks.length * Format.CHUNK_HEADER_SIZE +
+  payloadSize(chunks)
+
+const compress = (data: Uint8Array): Uint8Array => {
+  if (data.length === 0) return data
+  const frame = zstdCompressSync(data)
+  // The header has no checksum. Were its compression field zeroed, only unequal sizes would give a frame away.
+  return frame.length !== data.length
+    ? frame
+    : zstdCompressSync(data, { params: { [constants.ZSTD_c_checksumFlag]: 1 } })
+}
+
+const check = (self: Checkpoint | Delta, options: EncodeOptions | undefined): void => {
+  const reserved = self._tag === "Checkpoint" && Array.from(self.metadata.custom.keys()).find(Format.isDeltaKey)
+  if (reserved) Format.refuse("unencodable", `The key ${Format.quote(reserved)} marks a delta, and this is none.`)
+  if (self.chunks.length > Format.MAX_CHUNKS) {
+    Format.refuse("tooLarge", `The checkpoint has ${self.chunks.length} chunks, and the limit is ${Format.MAX_CHUNKS}.`)
+  }
+  const compression = options?.compression ?? "none"
+  if (compression !== "none" && compression !== "zstd") {
+    Format.refuse("unencodable", `The compression ${Format.quote(String(compression))} is neither none nor zstd.`)
+  }
+  Format.checkSize(totalSize(self), options)
+}
+
+const layOut = (self: Checkpoint | Delta, now: bigint, options: EncodeOptions | undefined): Layout => {
+  check(self, options)
+  const compression = options?.compression ?? "none"
+  const metadata = metadataBytes(self.metadata)
+  const body = [u32(metadata.length, "metadata length"), metadata]
+  for (const chunk of self.chunks) {
+    const stored = compression === "zstd" ? compress(chunk.data) : chunk.data
+    body.push(chunkHeader(chunk, stored.length), stored)
+  }
+  const length = body.reduce((sum, part) => sum + part.length, Format.HEADER_SIZE)
+  Format.checkSize(length, options)
+
+  const header = (checksum: number): Uint8Array =>
+    Buffer.concat(
+      [
+        u64(Format.MAGIC, "magic"),
+        u32(Format.VERSION, "version"),
+        u32(Format.HEADER_SIZE - Format.SIZE_SHORTFALL, "header size"),
+        u64(BigInt(length - Format.SIZE_SHORTFALL), "total size"),
+        u32(self.chunks.length, "chunk count"),
+        u32(Format.Compression[compression], "compression"),
+        u32(checksum, "checksum"),
+        u32(0, "flags"),
+        u64(self.createdAtMicros ?? now, "createdAtMicros")
+      ],
+      Format.HEADER_SIZE
+    )
+  return { length, body, header }
+}
+
+/** The whole file in one new array. */
+export const encode = (self: Checkpoint | Delta, now: bigint, options?: EncodeOptions): Uint8Array => {
+  const { length, body, header } = layOut(self, now, options)
+  const file = bytesOf(Buffer.allocUnsafeSlow(length))
+  let at = Format.HEADER_SIZE
+  for (const part of body) {
+    if (part.length > 0) file.set(part, at)
+    at += part.length
+  }
+  self.chunks.forEach(checkSeal)
+  file.set(header(Format.crc(file.subarray(Format.HEADER_SIZE))))
+  return file
+}
+
+/** Each piece is a private copy, so what is summed here is exactly what gets written, whatever the owner does. */
+function* copyOut({ length, body }: Layout, header: Uint8Array, checksum: number): Generator<Uint8Array> {
+  yield header
+  const staging = new Uint8Array(Math.min(PIECE_SIZE, length))
+  let [filled, copied, running] = [0, header.length, 0]
+  const drain = (): Uint8Array => {
+    const piece = staging.subarray(0, filled)
+    running = Format.crc(piece, running)
+    copied += filled
+    filled = 0
+    return piece
+  }
+  for (const part of body) {
+    for (let at = 0; at < part.length;) {
+      const slice = part.subarray(at, at + staging.length - filled)
+      staging.set(slice, filled)
+      filled += slice.length
+      at += slice.length
+      if (filled === staging.length) yield drain()
+    }
+  }
+  yield drain()
+  if (copied !== length || running !== checksum) refuseChanged()
+}
+
+/** The file as the checkpoint stands now, to be written through a small buffer. */
+export const outgoing = (self: Checkpoint | Delta, now: bigint, options?: EncodeOptions): Outgoing => {
+  const layout = layOut(self, now, options)
+  const checksum = layout.body.reduce((running, part) => Format.crc(part, running), 0)
+  self.chunks.forEach(checkSeal)
+  const header = layout.header(checksum)
+  return { length: layout.length, pieces: { [Symbol.iterator]: () => copyOut(layout, header, checksum) } }
+}

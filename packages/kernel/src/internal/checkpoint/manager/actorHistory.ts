@@ -1,0 +1,134 @@
+/** One actor's checkpoints in storage: writing the next, and reading the latest. */
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as Semaphore from "effect/Semaphore"
+import { NoUsableCheckpoint } from "../../../CheckpointErrors.ts"
+import { makeDelta } from "../format/delta.ts"
+import type { Fingerprint } from "../format/digest.ts"
+import { attempt, quote } from "../format/constants.ts"
+import { payloadSize } from "../format/model.ts"
+import type { Store } from "../store/make.ts"
+import { type Capture, withKeys } from "./capture.ts"
+import { type Catalog, FOLLOWS_KEY, readCatalog } from "./catalog.ts"
+import { search } from "./load.ts"
+import { entryOf, nextOwn, type Own } from "./fileNames.ts"
+import { prune } from "./retention.ts"
+import type { Resolved } from "./settings.ts"
+import type { Entry, Loaded, LoadError, SaveError } from "./types.ts"
+
+export interface Ledger {
+  /** `turn` goes up in the order that the captures were taken. */
+  readonly write: (capture: Capture, turn: number) => Effect.Effect<Entry, SaveError>
+  readonly load: (before: string | undefined) => Effect.Effect<Option.Option<Loaded>, LoadError>
+  /** Whether it knows of damage, which retention must not forget. */
+  readonly hasDamage: () => boolean
+}
+
+export interface LedgerOptions {
+  readonly store: Store
+  readonly actor: string
+  readonly stem: string
+  readonly settings: () => Resolved
+  readonly onDamage: Effect.Effect<void>
+}
+
+/** The last full checkpoint that this ledger wrote. Every delta is made against it, so loading reads two files at most. */
+interface Base {
+  readonly entry: Own
+  readonly fingerprint: Fingerprint
+  deltas: number
+}
+
+export const makeLedger = ({ store, actor, stem, settings, onDamage }: LedgerOptions): Ledger => {
+  const lock = Semaphore.makeUnsafe(1)
+  let damaged = new Set<string>()
+  let base: Base | undefined
+  let last: { readonly entry: Own; readonly turn: number } | undefined
+
+  /** Whether the base is there, and nobody else is writing, whose retention might take it away. */
+  const canBuildOn = ({ entry }: Base, { entries }: Catalog): boolean => {
+    const index = entries.findIndex(({ name }) => name === entry.name)
+    return index >= 0 && entries.slice(index + 1).every((later) => later.base === entry.stamp)
+  }
+
+  /** Gives nothing where a full checkpoint is called for, or would cost less than twice as much. */
+  const writeDelta = Effect.fnUntraced(function* ({ checkpoint, fingerprint }: Capture, catalog: Catalog) {
+    const parent = base
+    if (!parent || !fingerprint || parent.deltas + 1 >= settings().fullEvery || !canBuildOn(parent, catalog))
+      return undefined
+    const next = withKeys(checkpoint, { [FOLLOWS_KEY]: catalog.follows?.toString() })
+    const delta = yield* attempt(() => makeDelta(parent.fingerprint, next, fingerprint.chunkDigests))
+    if (2 * payloadSize(delta.chunks) >= payloadSize(next.chunks)) return undefined
+    const entry = nextOwn(stem, catalog.nextSequence, next.metadata.currentStep, parent.entry.stamp)
+    parent.deltas++
+    yield* store.save(entry.name, delta)
+    return { entry, parent }
+  })
+
+  const writeFull = Effect.fnUntraced(function* ({ checkpoint, fingerprint }: Capture, catalog: Catalog) {
+    const entry = nextOwn(stem, catalog.nextSequence, checkpoint.metadata.currentStep, undefined)
+    yield* store.save(entry.name, withKeys(checkpoint, { [FOLLOWS_KEY]: catalog.follows?.toString() }))
+    base = fingerprint && { entry, fingerprint, deltas: 0 }
+    return entry
+  })
+
+  const writeNext = Effect.fnUntraced(function* (capture: Capture) {
+    const before = yield* readCatalog(store, stem)
+    const delta = yield* writeDelta(capture, before)
+    if (delta === undefined) return yield* writeFull(capture, before)
+    // Another process that wrote meanwhile may not have seen this delta, and may be about to delete its base.
+    const after = yield* readCatalog(store, stem)
+    return canBuildOn(delta.parent, after) ? delta.entry : yield* writeFull(capture, after)
+  })
+
+  /** The new checkpoint is durable by now, so trouble here is no failure of the save. */
+  const retain = (written: string): Effect.Effect<void> =>
+    readCatalog(store, stem).pipe(
+      Effect.flatMap(({ entries }) => {
+        damaged = new Set(entries.map(({ name }) => name).filter((name) => damaged.has(name)))
+        return prune(store, entries, { keep: settings().keep, written, damaged })
+      }),
+      Effect.catch((error) =>
+        Effect.logWarning(`Old checkpoints of ${quote(actor)} were not deleted. ${error.message}`)
+      )
+    )
+
+  const write = Effect.fnUntraced(function* (capture: Capture, turn: number) {
+    // The lock is not strictly fair, and older state must not end up as the latest.
+    if (last !== undefined && last.turn > turn) return entryOf(last.entry)
+    const entry = yield* writeNext(capture)
+    last = { entry, turn }
+    yield* retain(entry.name)
+    return entryOf(entry)
+  })
+
+  const load = Effect.fnUntraced(function* (before: string | undefined) {
+    const { found, problems } = yield* search(store, stem, before)
+    if (problems.length > 0) base = undefined
+    for (const { checkpoint } of problems) {
+      if (!damaged.has(checkpoint)) yield* onDamage
+      damaged.add(checkpoint)
+    }
+    const reasons = Array.from(new Set(problems.map(({ message }) => message))).join(" ")
+    if (found === undefined) {
+      if (problems.length === 0) return Option.none<Loaded>()
+      const which = before === undefined ? "" : ` before ${quote(before)}`
+      const message =
+        `Every checkpoint of ${quote(actor)}${which} is damaged. ` +
+        `Put back a sound copy, or move them away to start afresh. ${reasons}`
+      return yield* new NoUsableCheckpoint({ actor, problems, message })
+    }
+    damaged.delete(found.name)
+    if (problems.length > 0) {
+      const fallback = `falls back to ${quote(found.name)} at step ${found.step}`
+      yield* Effect.logWarning(`The latest checkpoint of ${quote(actor)} is damaged, so it ${fallback}. ${reasons}`)
+    }
+    return Option.some(found)
+  })
+
+  return {
+    write: (capture, turn) => lock.withPermit(write(capture, turn)),
+    load: (before) => lock.withPermit(load(before)),
+    hasDamage: () => damaged.size > 0
+  }
+}

@@ -1,0 +1,68 @@
+/** Finds an actor's latest sound checkpoint. */
+import * as Effect from "effect/Effect"
+import * as Result from "effect/Result"
+import { InvalidCheckpoint } from "../../../CheckpointErrors.ts"
+import { requireWhole } from "../format/decode.ts"
+import { applyDelta } from "../format/delta.ts"
+import { attempt, isDamage } from "../format/constants.ts"
+import { about, notFound, type Store } from "../store/make.ts"
+import { readCatalog } from "./catalog.ts"
+import { entryOf, type Stored } from "./fileNames.ts"
+import type { Loaded, SaveError } from "./types.ts"
+
+export interface Search {
+  readonly found: Loaded | undefined
+  /** The damaged checkpoints that were passed over, newest first. */
+  readonly problems: ReadonlyArray<{ readonly checkpoint: string; readonly message: string }>
+}
+
+const MAX_SEARCHES = 5
+
+const loadFull = (store: Store, name: string) =>
+  Effect.flatMap(store.load(name), (contents) => about(name)(attempt(() => requireWhole(contents))))
+
+const loadWhole = Effect.fnUntraced(function* (store: Store, entries: ReadonlyArray<Stored>, { name, base }: Stored) {
+  if (base === undefined) return yield* loadFull(store, name)
+  const delta = yield* store.load(name)
+  if (delta._tag === "Checkpoint") return delta
+  const parent = entries.find(({ stamp }) => stamp === base)
+  if (parent === undefined) {
+    return yield* new InvalidCheckpoint({ reason: "wrongBase", message: `${name}: The delta's base is missing.` })
+  }
+  const whole = yield* loadFull(store, parent.name)
+  return yield* about(name)(attempt(() => applyDelta(whole, delta)))
+})
+
+/** Only damage is passed over. A file that cannot be read just now, or by this release, may hold the latest state. */
+const searchOnce = Effect.fnUntraced(function* (
+  store: Store,
+  entries: ReadonlyArray<Stored>,
+  before: string | undefined
+): Effect.fn.Return<Search, SaveError> {
+  const end = before === undefined ? entries.length : entries.findIndex(({ name }) => name === before)
+  if (before !== undefined && end < 0) return yield* notFound(before)
+  const problems: Array<Search["problems"][number]> = []
+  for (const entry of entries.slice(0, end).toReversed()) {
+    const result = yield* Effect.result(loadWhole(store, entries, entry))
+    if (Result.isSuccess(result)) return { found: { ...entryOf(entry), checkpoint: result.success }, problems }
+    if (result.failure._tag !== "InvalidCheckpoint" || !isDamage(result.failure)) return yield* result.failure
+    problems.push({ checkpoint: entry.name, message: result.failure.message })
+  }
+  return { found: undefined, problems }
+})
+
+const namesOf = (entries: ReadonlyArray<Stored>): string => entries.map(({ name }) => name).join()
+
+/** Another process's retention can delete what was just listed, so bad news stands only if the list has not changed. */
+export const search: (store: Store, stem: string, before: string | undefined) => Effect.Effect<Search, SaveError> =
+  Effect.fnUntraced(function* (store, stem, before) {
+    let { entries } = yield* readCatalog(store, stem)
+    for (let searches = 1; ; searches++) {
+      const result = yield* Effect.result(searchOnce(store, entries, before))
+      if (Result.isSuccess(result) && result.success.found && result.success.problems.length === 0)
+        return result.success
+      const searched = namesOf(entries)
+      entries = (yield* readCatalog(store, stem)).entries
+      if (namesOf(entries) === searched || searches === MAX_SEARCHES) return yield* Effect.fromResult(result)
+    }
+  })

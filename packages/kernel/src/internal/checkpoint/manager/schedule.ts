@@ -1,0 +1,150 @@
+/** A registered actor: when its next snapshot is due, and the request that it has yet to answer. */
+import { Timeout } from "@seawall/core"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import type * as Fiber from "effect/Fiber"
+import * as Latch from "effect/Latch"
+import type * as Scope from "effect/Scope"
+import { quote } from "../format/constants.ts"
+import type { Resolved } from "./settings.ts"
+import type { Outcome } from "./stats.ts"
+import type { ActorId, Request } from "./types.ts"
+
+/** What a member needs of its manager. */
+export interface Host {
+  /** Monotonic milliseconds. */
+  readonly now: () => number
+  readonly settings: () => Resolved
+  readonly nextId: () => number
+  readonly isWriting: (actor: ActorId) => boolean
+  readonly count: (outcome: Outcome) => void
+}
+
+export interface MemberOptions {
+  readonly actor: ActorId
+  readonly scope: Scope.Closeable
+  readonly interval: number | undefined
+  /** Takes a snapshot and answers the request with it. An actor that is polled has none. */
+  readonly answer: ((request: Request) => Effect.Effect<void>) | undefined
+}
+
+interface Pending {
+  readonly request: Request
+  readonly issuedAt: number
+  worker?: Fiber.Fiber<void>
+  withdrawn?: true
+}
+
+/** Milliseconds within which two times are the same moment. It absorbs the rounding of fractional sums. */
+const EPSILON = 0.001
+
+export class Member {
+  readonly options: MemberOptions
+  private readonly host: Host
+  private readonly changed = Latch.makeUnsafe()
+  private pending: Pending | undefined
+  /** Counting from the end of a snapshot leaves the actor time to work, however slow its saves are. */
+  private restingSince: number
+
+  constructor(host: Host, options: MemberOptions) {
+    this.host = host
+    this.options = options
+    this.restingSince = host.now()
+  }
+
+  get request(): Request | undefined {
+    return this.pending?.request
+  }
+
+  get isDue(): boolean {
+    return this.untilDue() <= EPSILON
+  }
+
+  private untilDue(): number {
+    const { enabled, interval } = this.host.settings()
+    if (!enabled || this.pending !== undefined || this.host.isWriting(this.options.actor)) return Infinity
+    return this.restingSince + (this.options.interval ?? interval) - this.host.now()
+  }
+
+  /** The unanswered request, or else a new one. */
+  issue(): Request {
+    this.pending ??= { request: { id: this.host.nextId(), actor: this.options.actor }, issuedAt: this.host.now() }
+    this.wake()
+    return this.pending.request
+  }
+
+  /** Takes an answer, and gives whether its request was still pending. */
+  accept(request: Request): boolean {
+    if (this.pending?.request.id !== request.id) return false
+    this.pending = undefined
+    this.rest()
+    return true
+  }
+
+  /** Ends the request unanswered. It does not wait for the snapshot to stop, so one that never does holds nothing up. */
+  withdraw(outcome: Outcome): boolean {
+    if (this.pending === undefined) return false
+    const { request, worker } = this.pending
+    this.pending.withdrawn = true
+    this.accept(request)
+    this.host.count(outcome)
+    worker?.interruptUnsafe()
+    return true
+  }
+
+  /** Starts the next interval. */
+  rest(): void {
+    this.restingSince = this.host.now()
+    this.wake()
+  }
+
+  /** Makes `run` look again. */
+  wake(): void {
+    this.changed.openUnsafe()
+  }
+
+  private pause(millis: number): Effect.Effect<void> {
+    const woken = this.changed.await
+    return millis === Infinity ? woken : Effect.raceFirst(woken, Effect.sleep(Duration.millis(millis)))
+  }
+
+  private step(): Effect.Effect<unknown> {
+    this.changed.closeUnsafe()
+    const { pending } = this
+    const { actor, answer, scope } = this.options
+    if (pending === undefined) {
+      if (answer === undefined) return this.pause(Infinity)
+      if (!this.isDue) return this.pause(this.untilDue())
+      this.issue()
+      return Effect.void
+    }
+    if (answer !== undefined && pending.worker === undefined) {
+      return Effect.map(Effect.forkIn(answer(pending.request), scope), (worker) => {
+        pending.worker = worker
+        if (pending.withdrawn) worker.interruptUnsafe()
+      })
+    }
+    const { requestTimeout } = this.host.settings()
+    const timeIsUp = Timeout.sleep(Math.max(0, pending.issuedAt + requestTimeout - this.host.now()))
+    // Only the timer knows how long this process was stalled, so it is kept until the request or its limit changes.
+    const isCurrent = () => this.pending === pending && this.host.settings().requestTimeout === requestTimeout
+    const outdated = Effect.whileLoop({
+      while: isCurrent,
+      body: () => this.changed.await,
+      step: () => void this.changed.closeUnsafe()
+    })
+    return Effect.flatMap(Effect.raceFirst(outdated, Effect.as(timeIsUp, true)), (expired) => {
+      if (expired !== true || !isCurrent()) return Effect.void
+      this.withdraw("expired")
+      return Effect.logWarning(
+        `${quote(String(actor))} gave no snapshot within ${requestTimeout} ms, so the request has expired. ` +
+          "See whether it is stuck, or raise requestTimeout."
+      )
+    })
+  }
+
+  /** Issues requests as they fall due, has them answered, and expires those that are not. */
+  get run(): Effect.Effect<never> {
+    return Effect.forever(Effect.suspend(() => this.step()))
+  }
+}

@@ -1,0 +1,98 @@
+import * as fs from "node:fs/promises"
+import { join } from "node:path"
+import * as Effect from "effect/Effect"
+import { CheckpointStoreError, InvalidCheckpoint } from "../../../CheckpointErrors.ts"
+import { quote } from "../format/constants.ts"
+import { codeOf, makeFolder, readStart, replaceFile, syncFolder, unlessMissing } from "./atomicWrite.ts"
+import { type Backend, notFound } from "./make.ts"
+import { ABANDONED_AFTER, sweep, temporaryName } from "./tempFiles.ts"
+
+const EXTENSION = ".rkcp"
+
+const storeError = (action: string, cause: unknown): CheckpointStoreError => {
+  if (cause instanceof CheckpointStoreError) return cause
+  const code = codeOf(cause)
+  const full = code === "ENOSPC" || code === "EDQUOT" || code === "EFBIG"
+  const why = code === "ELOOP" ? "it is a symbolic link" : cause instanceof Error ? cause.message : String(cause)
+  const message = `Could not ${action}: ${why}.${full ? " Free some space; the earlier checkpoints are whole." : ""}`
+  return new CheckpointStoreError({ reason: full ? "full" : "io", message, cause })
+}
+
+/** An interruption waits until the work has really stopped, so no file or caller's buffer is in use afterwards. */
+const run = <A, E>(work: (signal: AbortSignal) => Promise<A>, explain: (cause: unknown) => E): Effect.Effect<A, E> =>
+  Effect.callback<A, E>((resume) => {
+    const controller = new AbortController()
+    const ended = work(controller.signal).then(
+      (value) => resume(Effect.succeed(value)),
+      (cause) => resume(Effect.fail(explain(cause)))
+    )
+    return Effect.promise(() => {
+      controller.abort()
+      return ended
+    })
+  })
+
+const swapCase = (text: string): string =>
+  text.replace(/[a-z]/gi, (letter) => (letter < "a" ? letter.toLowerCase() : letter.toUpperCase()))
+
+/** Opens a folder of `<name>.rkcp` files, making it if need be. `folder` is absolute. */
+export const folderBackend = (folder: string): Effect.Effect<Backend, CheckpointStoreError> => {
+  const pathOf = (name: string): string => join(folder, name + EXTENSION)
+  const onFolder = <A>(action: string, work: () => Promise<A>) =>
+    run(work, (cause) => storeError(`${action} in ${quote(folder)}`, cause))
+  const onFile = <A>(verb: string, name: string, work: (signal: AbortSignal) => Promise<A>) =>
+    run(work, (cause) =>
+      cause instanceof InvalidCheckpoint ? cause : storeError(`${verb} ${quote(name)} in ${quote(folder)}`, cause)
+    )
+
+  /** `otherCase`: the file system ignores case, and this name would reach another checkpoint's file. */
+  const find = async (name: string): Promise<"absent" | "present" | "otherCase"> => {
+    const answers = (file: string) => fs.lstat(join(folder, file)).catch(unlessMissing)
+    const file = name + EXTENSION
+    if (!(await answers(file))) return "absent"
+    if (!(await answers(swapCase(file)))) return "present"
+    return (await fs.readdir(folder)).includes(file) ? "present" : "otherCase"
+  }
+
+  let sweptAt = 0
+  const tidy = async (): Promise<void> => {
+    if (Math.abs(Date.now() - sweptAt) < ABANDONED_AFTER) return
+    sweptAt = Date.now()
+    await sweep(folder)
+  }
+
+  const backend: Backend = {
+    write: (name, { pieces }) =>
+      onFile("save", name, async (signal) => {
+        if ((await find(name)) === "otherCase") {
+          const message = `${quote(name)} differs only in case from another checkpoint, and this file system ignores case.`
+          throw new CheckpointStoreError({ reason: "invalidName", message })
+        }
+        await tidy()
+        await replaceFile(pathOf(name), join(folder, temporaryName()), pieces, signal)
+      }),
+    read: (name, count) =>
+      onFile("read", name, async () => {
+        const bytes = (await find(name)) === "present" && (await readStart(pathOf(name), count).catch(unlessMissing))
+        if (!bytes) throw notFound(name)
+        return bytes
+      }),
+    // Links and folders are listed too. Loading one fails, where leaving it out could look like a first start.
+    names: onFolder("list the checkpoints", async () =>
+      (await fs.readdir(folder))
+        .filter((file) => file.endsWith(EXTENSION))
+        .map((file) => file.slice(0, -EXTENSION.length))
+    ),
+    remove: (name) =>
+      onFolder(`delete ${quote(name)}`, async () => {
+        if ((await find(name)) !== "present") return
+        await fs.unlink(pathOf(name)).catch(unlessMissing)
+        await syncFolder(folder)
+      }),
+    exists: (name) => onFolder(`look for ${quote(name)}`, async () => (await find(name)) === "present")
+  }
+  return Effect.as(
+    onFolder("keep checkpoints", () => makeFolder(folder).then(tidy)),
+    backend
+  )
+}

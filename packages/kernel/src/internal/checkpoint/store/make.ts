@@ -1,0 +1,115 @@
+/** What every store has in common: names, encoding and limits. A backend only moves bytes. */
+import type { InvalidOptions } from "@seawall/core"
+import { SettingsSchema } from "@seawall/core/config"
+import * as Effect from "effect/Effect"
+import * as Schema from "effect/Schema"
+import { CheckpointStoreError, InvalidCheckpoint } from "../../../CheckpointErrors.ts"
+import { inspect } from "../format/decode.ts"
+import { nowMicros, type Outgoing, outgoing } from "../format/encode.ts"
+import { attempt, checkSize, METADATA_OFFSET, quote, SIZE_CEILING } from "../format/constants.ts"
+import type { Checkpoint, Delta, EncodeOptions, Preamble } from "../format/model.ts"
+import { preambleSize, readPreamble } from "../format/header.ts"
+
+export interface Store {
+  /**
+   * Stores a checkpoint, in place of any of that name, and ends once it is durable. A reader sees the old one or the
+   * new, never a part. The chunks' bytes must not change until it ends: rather than store a mix, it fails as `changed`.
+   */
+  readonly save: (
+    name: string,
+    checkpoint: Checkpoint | Delta
+  ) => Effect.Effect<void, CheckpointStoreError | InvalidCheckpoint>
+  /** Reads and checks a checkpoint or delta. Its bytes are the caller's own. */
+  readonly load: (name: string) => Effect.Effect<Checkpoint | Delta, CheckpointStoreError | InvalidCheckpoint>
+  /** Reads the header and metadata alone. That is quick, but the checksum is not checked. */
+  readonly peek: (name: string) => Effect.Effect<Preamble, CheckpointStoreError | InvalidCheckpoint>
+  /** The names that start with `prefix`, in string order, whether or not their checkpoints are sound. */
+  readonly list: (prefix?: string) => Effect.Effect<ReadonlyArray<string>, CheckpointStoreError>
+  /** Does nothing if there is no such checkpoint. */
+  readonly delete: (name: string) => Effect.Effect<void, CheckpointStoreError>
+  readonly exists: (name: string) => Effect.Effect<boolean, CheckpointStoreError>
+}
+
+/** Every name that it is given is valid. */
+export interface Backend {
+  readonly write: (name: string, file: Outgoing) => Effect.Effect<void, CheckpointStoreError | InvalidCheckpoint>
+  /** A copy of the file's first bytes. `count` is given the file's length and says how many, or throws to refuse. */
+  readonly read: (
+    name: string,
+    count: (length: number) => number
+  ) => Effect.Effect<Uint8Array, CheckpointStoreError | InvalidCheckpoint>
+  readonly names: Effect.Effect<ReadonlyArray<string>, CheckpointStoreError>
+  readonly remove: Store["delete"]
+  readonly exists: Store["exists"]
+}
+
+export const optionFields: SettingsSchema.FieldsOf<EncodeOptions> = {
+  compression: Schema.optional(SettingsSchema.oneOf("none", "zstd")),
+  maxBytes: Schema.optional(SettingsSchema.size(1, SIZE_CEILING))
+}
+
+export const validateOptions = (options: EncodeOptions): Effect.Effect<EncodeOptions, InvalidOptions> =>
+  SettingsSchema.validate(SettingsSchema.struct<EncodeOptions>(optionFields), options, "CheckpointStore")
+
+/** Safe as a file's name on every system. Windows takes the names in the second pattern for devices. */
+export const isName = (name: string): boolean =>
+  /^[A-Za-z0-9][\w.%~-]{0,239}$/.test(name) && !/^(con|prn|aux|nul|com\d|lpt\d)(\.|$)/i.test(name)
+
+export const notFound = (name: string): CheckpointStoreError =>
+  new CheckpointStoreError({ reason: "notFound", message: `There is no checkpoint named ${quote(name)}.` })
+
+const named =
+  <Args extends ReadonlyArray<unknown>, A, E>(run: (name: string, ...args: Args) => Effect.Effect<A, E>) =>
+  (name: string, ...args: Args): Effect.Effect<A, E | CheckpointStoreError> => {
+    if (typeof name === "string" && isName(name)) return Effect.suspend(() => run(name, ...args))
+    const message =
+      `${quote(String(name))} cannot name a checkpoint. Use 1 to 240 ASCII letters, digits and _ - . % ~, ` +
+      "starting with a letter or a digit, and no device name such as nul."
+    return Effect.fail(new CheckpointStoreError({ reason: "invalidName", message }))
+  }
+
+/** Says which checkpoint an error is about. */
+export const about =
+  (name: string) =>
+  <A, E>(self: Effect.Effect<A, E | InvalidCheckpoint>): Effect.Effect<A, E | InvalidCheckpoint> =>
+    Effect.mapError(self, (error) =>
+      error instanceof InvalidCheckpoint
+        ? new InvalidCheckpoint({ reason: error.reason, message: `${name}: ${error.message}` })
+        : error
+    )
+
+export const makeStore = (backend: Backend, options: EncodeOptions): Store => {
+  const all = (length: number): number => {
+    checkSize(length, options)
+    return length
+  }
+  const readStart = (name: string, count: number) => backend.read(name, (length) => Math.min(length, count))
+
+  return {
+    save: named((name, checkpoint: Checkpoint | Delta) =>
+      nowMicros.pipe(
+        Effect.flatMap((now) => attempt(() => outgoing(checkpoint, now, options))),
+        Effect.flatMap((file) => backend.write(name, file)),
+        about(name)
+      )
+    ),
+    load: named((name) =>
+      backend.read(name, all).pipe(
+        Effect.flatMap((bytes) => attempt(() => inspect(bytes, options).contents)),
+        about(name)
+      )
+    ),
+    peek: named((name) =>
+      readStart(name, METADATA_OFFSET).pipe(
+        Effect.flatMap((start) => attempt(() => preambleSize(start))),
+        Effect.flatMap((size) => readStart(name, size)),
+        Effect.flatMap((start) => attempt(() => readPreamble(start))),
+        about(name)
+      )
+    ),
+    list: (prefix = "") =>
+      Effect.map(backend.names, (names) => names.filter((name) => name.startsWith(prefix) && isName(name)).toSorted()),
+    delete: named(backend.remove),
+    exists: named(backend.exists)
+  }
+}

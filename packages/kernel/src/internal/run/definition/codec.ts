@@ -1,0 +1,48 @@
+import * as Result from "effect/Result"
+import * as Schema from "effect/Schema"
+import { isDeepStrictEqual } from "node:util"
+import { toJson, toLooseCodec } from "../../json.ts"
+import { messageOf } from "../../messageOf.ts"
+import type { AnySchema } from "./definition.ts"
+
+/** A schema's values to and from their stored form. Both throw an error that names the value. */
+export interface Codec {
+  readonly encode: (value: unknown) => Schema.Json
+  readonly decode: (stored: Schema.Json) => unknown
+}
+
+const strictly = { onExcessProperty: "error" } as const
+
+type Parse<A> = (value: unknown, options?: typeof strictly) => Result.Result<A, unknown>
+
+/** Left to itself, a union takes the first member that fits in part, and drops the fields that a later one has. */
+const strictlyFirst = <A>(parse: Parse<A>, value: unknown) => Result.orElse(parse(value, strictly), () => parse(value))
+
+/** With `exact`, a key that the schema lacks is an error, where it would otherwise be dropped. */
+export const codecOf = (what: string, schema: AnySchema, exact = false): Codec => {
+  const json = Schema.toCodecJson(schema)
+  const [encodeAsIs, decode] = [Schema.encodeUnknownResult(json), Schema.decodeUnknownResult(json)]
+  let encodeLoosely: Parse<unknown> | undefined
+
+  const encode: Parse<Schema.Json> = (value, options) =>
+    Result.orElse(encodeAsIs(value, options), (problem) =>
+      // A function that returns nothing where JSON is due has most likely lost its `return`.
+      value === undefined && !Schema.is(schema)(value)
+        ? Result.fail(problem)
+        : (encodeLoosely ??= Schema.encodeUnknownResult(toLooseCodec(schema)))(value, options).pipe(
+            Result.flatMap((encoded) => Result.try(() => toJson(encoded))),
+            // What could not be read back must not be stored.
+            Result.flatMap((stored) => Result.map(decode(stored), () => stored))
+          )
+    )
+  const misfit = (error: unknown) =>
+    new Error(`${what} does not fit its schema: ${messageOf(error).replace(/\s*\n\s*/g, " ")}`)
+  return {
+    encode: (value) => Result.getOrThrowWith(exact ? encode(value, strictly) : strictlyFirst(encode, value), misfit),
+    decode: (stored) => Result.getOrThrowWith(strictlyFirst(decode, stored), misfit)
+  }
+}
+
+/** Whether two values of a schema are the same. Each way of comparing them misses some types. */
+export const isSame = (schema: AnySchema, a: unknown, b: unknown): boolean =>
+  isDeepStrictEqual(a, b) || Schema.toEquivalence(schema)(a, b)

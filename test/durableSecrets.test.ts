@@ -24,7 +24,7 @@ it("shows an operator what a request was, and none of its credentials", async ()
   const [ok, refused, busy] = accepted.map(({ json }) => json.id)
 
   const module = join(scratchFolder(), "kernels.mjs")
-  const delivery = pathToFileURL(join(root, "packages/gateway/src/internal/durable/delivery.ts"))
+  const delivery = pathToFileURL(join(root, "packages/gateway/src/internal/durable/deliveryKernel.ts"))
   writeFileSync(module, `export * from ${JSON.stringify(delivery)}`)
   const printed = []
   const runs = async (...args) => {

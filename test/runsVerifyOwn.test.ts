@@ -1,6 +1,6 @@
 import { Effect, Redacted } from "effect"
 import { expect, it } from "vitest"
-import { Delivery } from "../packages/gateway/src/internal/durable/delivery.ts"
+import { Delivery } from "../packages/gateway/src/internal/durable/deliveryKernel.ts"
 import { JOB, jsonLines, onStore } from "./support/runsCommand.ts"
 import { expected } from "./support/storedRuns.ts"
 

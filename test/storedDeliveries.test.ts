@@ -1,8 +1,8 @@
 import { copyFileSync, readFileSync } from "node:fs"
 import { Effect, Layer } from "effect"
 import { expect, it } from "vitest"
-import { Delivery } from "../packages/gateway/src/internal/durable/delivery.ts"
-import { storesAt } from "../packages/gateway/src/internal/stores.ts"
+import { Delivery } from "../packages/gateway/src/internal/durable/deliveryKernel.ts"
+import { storesAt } from "../packages/gateway/src/internal/store/open.ts"
 import { durableProxy, hang, newStore, upstream } from "./support/durableGateway.ts"
 
 const fixture = (name) => new URL(`fixtures/durable-0.1/${name}`, import.meta.url)

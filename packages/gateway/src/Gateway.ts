@@ -14,8 +14,8 @@ import type { PoolConfig } from "./internal/config/pool.ts"
 import type { RouteConfig } from "./internal/config/route.ts"
 import type { PoolStatus } from "./internal/pool/status.ts"
 import type { ReloadReport, Warning } from "./internal/reload/report.ts"
-import type { Running } from "./internal/running.ts"
-import { start, type StartError } from "./internal/start.ts"
+import type { Running } from "./internal/app/running.ts"
+import { start, type StartError } from "./internal/app/start.ts"
 
 export type {
   AdminConfig,

@@ -1,3 +1,3 @@
 export * as Gateway from "./Gateway.ts"
-export { ListenFailed } from "./internal/listen.ts"
+export { ListenFailed } from "./internal/listener/listen.ts"
 export { ReloadFailed } from "./internal/reload/report.ts"

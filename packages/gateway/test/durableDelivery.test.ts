@@ -1,9 +1,9 @@
 import { Clock, Context, Effect, Layer, Redacted } from "effect"
 import { describe, expect, it } from "vitest"
-import { triesIn } from "../src/internal/durable/courier.ts"
-import { Delivery } from "../src/internal/durable/delivery.ts"
-import { Pace } from "../src/internal/durable/lane.ts"
-import { storesAt } from "../src/internal/stores.ts"
+import { triesIn } from "../src/internal/durable/deliver.ts"
+import { Delivery } from "../src/internal/durable/deliveryKernel.ts"
+import { Pace } from "../src/internal/durable/routeLimiter.ts"
+import { storesAt } from "../src/internal/store/open.ts"
 import {
   deadUrl,
   durableConfig,

@@ -1,7 +1,7 @@
 import { ConfigFile } from "@seawall/core/config"
 import { Effect } from "effect"
 import { describe, expect, it } from "vitest"
-import { warningsFor } from "../src/internal/check/warnings.ts"
+import { warningsFor } from "../src/internal/lint/warnings.ts"
 import { gatewayConfig } from "../src/internal/config/gateway.ts"
 
 const warnings = (text) =>

@@ -1,6 +1,6 @@
 import { describe, expect, it } from "vitest"
 import { EventLog, FOLD_MILLIS, PER_TYPE } from "../../src/internal/admin/eventLog.ts"
-import { Series } from "../../src/internal/traffic/series.ts"
+import { Series } from "../../src/internal/admin/series.ts"
 
 const notice = (type, pool, subject, message = "It happened.") => ({ type, level: "info", pool, subject, message })
 

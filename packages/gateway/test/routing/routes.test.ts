@@ -3,7 +3,7 @@ import { Gateway } from "@seawall/gateway"
 import { Effect } from "effect"
 import { Agent } from "node:http"
 import { describe, expect, it } from "vitest"
-import { RouteTable } from "../../src/internal/routing/routeTable.ts"
+import { RouteTable } from "../../src/internal/http/routeTable.ts"
 import { behindProxy, eventually, gateway, hang, mirror, proxy, raw, says, upstream } from "./support.ts"
 
 /** A gateway whose routes answer with their own names, and a way to ask it for `METHOD host/path`. */

@@ -11,8 +11,8 @@ import { certificates } from "../../../../test/support/certificates.ts"
 import { scratchFolder } from "../../../../test/support/process.ts"
 import { describeWith } from "../../../../test/support/programs.ts"
 import { connectionsTo } from "../../src/internal/pool/connections.ts"
-import { Exchange } from "../../src/internal/proxy/exchange.ts"
-import { RequestBody } from "../../src/internal/proxy/requestBody.ts"
+import { Exchange } from "../../src/internal/proxy/upstreamResponse.ts"
+import { RequestBody } from "../../src/internal/http/replayableBody.ts"
 import {
   configFor,
   echoUpstream,

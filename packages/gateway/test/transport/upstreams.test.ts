@@ -3,7 +3,7 @@ import net from "node:net"
 import { networkInterfaces } from "node:os"
 import { brotliCompressSync } from "node:zlib"
 import { describe, expect, it } from "vitest"
-import { InterimAnswers } from "../../src/internal/pool/wire.ts"
+import { InterimAnswers } from "../../src/internal/proxy/upstreamSocket.ts"
 import {
   eventually,
   expectNoBlame,

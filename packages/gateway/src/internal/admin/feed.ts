@@ -5,9 +5,18 @@ import * as Schedule from "effect/Schedule"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import type { GatewayEvent } from "../reload/report.ts"
-import { type Act, makeAct } from "./act.ts"
+import { type Act, makeAct } from "./audit.ts"
 import { EventLog, type Notice } from "./eventLog.ts"
-import { changeTags, ofCutOffs, ofDurable, ofGateway, ofHealth, ofOwnAnswers, ofPool, troubleTags } from "./notices.ts"
+import {
+  changeTags,
+  ofCutOffs,
+  ofDurable,
+  ofGateway,
+  ofHealth,
+  ofOwnAnswers,
+  ofPool,
+  troubleTags
+} from "./eventMessages.ts"
 import type { AdminSources } from "./sources.ts"
 
 export interface Reloads {

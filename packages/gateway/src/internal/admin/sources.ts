@@ -4,8 +4,8 @@ import type * as Stream from "effect/Stream"
 import type { DurableRuns } from "../durable/types.ts"
 import type { Pools } from "../pool/pools.ts"
 import type { GatewayEvent, ReloadFailed, ReloadReport } from "../reload/report.ts"
-import type { ListenerStats } from "../server.ts"
-import type { Traffic } from "../traffic/traffic.ts"
+import type { ListenerStats } from "../listener/http1Server.ts"
+import type { Traffic } from "./requestMetrics.ts"
 
 /** The parts of the gateway that the admin port reports on and drives. */
 export interface AdminSources {

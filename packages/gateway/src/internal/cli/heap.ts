@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import { setFlagsFromString } from "node:v8"
 import { runInNewContext } from "node:vm"
-import { collectWhileStreaming } from "../proxy/garbage.ts"
+import { collectWhileStreaming } from "../http/gcPacing.ts"
 
 type Collect = (options: NodeJS.GCOptions) => void
 

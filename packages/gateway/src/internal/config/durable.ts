@@ -1,10 +1,10 @@
 import type { DurationInput, Retry } from "@seawall/core"
 import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Schema from "effect/Schema"
-import { isPostgresUrl, locationProblem } from "../stores.ts"
+import { isPostgresUrl, locationProblem } from "../store/open.ts"
 import { address, parseAddress } from "./address.ts"
 import { headerName } from "./headerName.ts"
-import { key } from "./key.ts"
+import { key } from "./optionalField.ts"
 
 /** How a durable route keeps and delivers its requests. Its backoff starts at 1 second, and is capped at 30. */
 export interface DurableConfig extends Retry.BackoffSettings {

@@ -1,7 +1,7 @@
 import type { DurationInput } from "@seawall/core"
 import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Schema from "effect/Schema"
-import { key } from "./key.ts"
+import { key } from "./optionalField.ts"
 
 /** The listener's certificate. Both files are PEM, and are read again at each reload. */
 export interface TlsConfig {

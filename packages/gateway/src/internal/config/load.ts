@@ -6,7 +6,7 @@ import * as Record from "effect/Record"
 import { dirname, resolve } from "node:path"
 import { fileURLToPath } from "node:url"
 import { standardStream } from "../logging/destination.ts"
-import { isPostgresUrl } from "../stores.ts"
+import { isPostgresUrl } from "../store/open.ts"
 import { gatewayConfig, type GatewayConfig } from "./gateway.ts"
 
 /** The folder of a configuration file. One that comes through a pipe has none, and gets the working directory. */

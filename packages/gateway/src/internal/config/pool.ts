@@ -4,9 +4,9 @@ import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import { METHODS, validateHeaderName, validateHeaderValue } from "node:http"
 import { isIP } from "node:net"
-import { key } from "./key.ts"
+import { key } from "./optionalField.ts"
 import { file } from "./listener.ts"
-import { type SharingConfig, sharingFields } from "./sharing.ts"
+import { type SharingConfig, sharingFields } from "./cache.ts"
 
 /** An upstream's URL, alone or with its share of the requests. The URL may have a path, which is put before each request's. */
 export type TargetConfig = string | { readonly url: string; readonly weight?: number | undefined }

@@ -3,7 +3,7 @@ import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Schema from "effect/Schema"
 import * as Struct from "effect/Struct"
 import { headerName } from "./headerName.ts"
-import { key } from "./key.ts"
+import { key } from "./optionalField.ts"
 
 /** A route's rate limit, with the settings of a rate limiter. */
 export interface RouteLimitConfig extends Omit<RateLimiter.KeyedSettings, "maxPause"> {

@@ -2,7 +2,7 @@ import { EventStore, Runs, type RunStoreError } from "@seawall/kernel"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Schema from "effect/Schema"
-import { Delivery } from "./delivery.ts"
+import { Delivery } from "./deliveryKernel.ts"
 import type { ListedRuns, RequestSummary } from "./types.ts"
 
 const { String: Text } = Schema

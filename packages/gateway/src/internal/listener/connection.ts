@@ -1,11 +1,11 @@
 import type { ServerResponse } from "node:http"
 import type { Socket } from "node:net"
 import type { Limits } from "../config/listener.ts"
-import { type Refusal, render } from "../proxy/respond.ts"
-import type { ClientRequest } from "./clientRequest.ts"
+import { type Refusal, render } from "../proxy/writeResponse.ts"
+import type { ClientRequest } from "../http/incomingRequest.ts"
 import { type ConnectionEnd, endings, noteEnding } from "./ending.ts"
-import { refusals } from "./refusals.ts"
-import { bytesSent, reset } from "./sockets.ts"
+import { refusals } from "../http/protocolErrors.ts"
+import { bytesSent, reset } from "../http/sockets.ts"
 
 export type Response = ServerResponse<ClientRequest>
 

@@ -6,7 +6,7 @@ import type * as Scope from "effect/Scope"
 import { constants } from "node:fs"
 import { access, type FileHandle, open, stat } from "node:fs/promises"
 import { dirname } from "node:path"
-import { invalidOption } from "../tls.ts"
+import { invalidOption } from "../config/tlsFiles.ts"
 
 const streams = new Map<unknown, 1 | 2>([
   [true, 1],

@@ -3,7 +3,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
-import { show } from "../check/finding.ts"
+import { show } from "../lint/finding.ts"
 import type { PoolEvent } from "../pool/pool.ts"
 
 const states = {

@@ -1,11 +1,11 @@
 import type { Socket } from "node:net"
 import { createSecureContext } from "node:tls"
 import { buildConnector, Client, type Dispatcher, Pool } from "undici"
-import { Exchange, type Line } from "../proxy/exchange.ts"
+import { Exchange, type Line } from "../proxy/upstreamResponse.ts"
 import { errorWith } from "../proxy/upstreamFailed.ts"
-import { errorOnOpening, reserveOf } from "../resources.ts"
-import type { UpstreamTls } from "../tls.ts"
-import { Wire } from "./wire.ts"
+import { errorOnOpening, reserveOf } from "../system/exhaustion.ts"
+import type { UpstreamTls } from "../config/tlsFiles.ts"
+import { Wire } from "../proxy/upstreamSocket.ts"
 
 /** How long connecting may take at most. */
 export const CONNECT_TIMEOUT = 10_000

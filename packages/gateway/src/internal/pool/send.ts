@@ -2,10 +2,10 @@ import type { Balancer } from "@seawall/core"
 import { HttpRules } from "@seawall/core/http"
 import type * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import { Exchange } from "../proxy/exchange.ts"
+import { Exchange } from "../proxy/upstreamResponse.ts"
 import type { Failure } from "../proxy/reply.ts"
 import { UpstreamFailed } from "../proxy/upstreamFailed.ts"
-import type { Send } from "../sharing/lookup.ts"
+import type { Send } from "../cache/lookup.ts"
 import type { Target } from "./target.ts"
 
 const classifyResult = ({ status, callerSetTheTime }: Exchange) => HttpRules.classifyStatus(status, callerSetTheTime)

@@ -3,11 +3,11 @@ import { HttpRules } from "@seawall/core/http"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import type { IncomingMessage, ServerResponse } from "node:http"
-import { yieldToReads } from "./afterReads.ts"
+import { yieldToReads } from "./batchIo.ts"
 import { ProxyRequest } from "./proxyRequest.ts"
 import type { Failure, Fetch, Reply } from "./reply.ts"
-import { refusalFor, refuse, respond } from "./respond.ts"
-import type { Visit } from "./visit.ts"
+import { refusalFor, refuse, respond } from "./writeResponse.ts"
+import type { Visit } from "../http/requestContext.ts"
 
 /** A pool, as a route sees it. */
 export interface Destination {

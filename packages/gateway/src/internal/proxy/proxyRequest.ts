@@ -1,10 +1,10 @@
 import { HttpRules } from "@seawall/core/http"
 import type { IncomingHttpHeaders, IncomingMessage } from "node:http"
-import { upgradeOf } from "../listener/clientRequest.ts"
-import type { Exchange } from "./exchange.ts"
-import { namedIn, recordOf, requestHeaders, without } from "./headers.ts"
-import { type BodyReader, declaredLength, RequestBody } from "./requestBody.ts"
-import { Visit } from "./visit.ts"
+import { upgradeOf } from "../http/incomingRequest.ts"
+import type { Exchange } from "./upstreamResponse.ts"
+import { namedIn, recordOf, requestHeaders, without } from "../http/headers.ts"
+import { type BodyReader, declaredLength, RequestBody } from "../http/replayableBody.ts"
+import { Visit } from "../http/requestContext.ts"
 
 /** A request that no client is waiting on, with its body whole. */
 export interface Detached {

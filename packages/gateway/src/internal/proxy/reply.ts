@@ -1,8 +1,8 @@
 import type { InjectedFault, ResilienceError } from "@seawall/core"
 import type * as Effect from "effect/Effect"
 import type { IncomingHttpHeaders } from "node:http"
-import type { Exchange } from "./exchange.ts"
-import type { Spelling } from "./headers.ts"
+import type { Exchange } from "./upstreamResponse.ts"
+import type { Spelling } from "../http/headers.ts"
 import type { ProxyRequest } from "./proxyRequest.ts"
 import type { UpstreamFailed } from "./upstreamFailed.ts"
 

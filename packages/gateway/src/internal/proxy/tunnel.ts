@@ -2,12 +2,12 @@ import * as Effect from "effect/Effect"
 import type { ServerResponse } from "node:http"
 import type { Socket } from "node:net"
 import { type ConnectionEnd, endingByPeer, endings, noteEnding } from "../listener/ending.ts"
-import { reset } from "../listener/sockets.ts"
-import { idleTimer } from "./afterReads.ts"
-import type { Exchange } from "./exchange.ts"
-import { passedOn } from "./garbage.ts"
-import { responseHeaders } from "./headers.ts"
-import { visitOf } from "./visit.ts"
+import { reset } from "../http/sockets.ts"
+import { idleTimer } from "./batchIo.ts"
+import type { Exchange } from "./upstreamResponse.ts"
+import { passedOn } from "../http/gcPacing.ts"
+import { responseHeaders } from "../http/headers.ts"
+import { visitOf } from "../http/requestContext.ts"
 
 /**
  * Joins a client to the upstream that has accepted its upgrade. Each direction ends by itself, and the tunnel ends

@@ -1,5 +1,5 @@
 import * as Predicate from "effect/Predicate"
-import { isShortage } from "../resources.ts"
+import { isShortage } from "../system/exhaustion.ts"
 
 const byCode: ReadonlyArray<readonly [RegExp, string]> = [
   [/^ECONNREFUSED$/, "connection_refused"],

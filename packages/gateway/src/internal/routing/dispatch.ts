@@ -6,12 +6,12 @@ import type { IncomingMessage, ServerResponse } from "node:http"
 import type { RouteConfig } from "../config/route.ts"
 import type { Durable } from "../durable/types.ts"
 import { type Admission, type Destination, forward } from "../proxy/forward.ts"
-import { requestHeaders } from "../proxy/headers.ts"
-import { makeRunRequest } from "../proxy/requestFibers.ts"
-import { refusalFor, refusals, refuse } from "../proxy/respond.ts"
-import type { Visit } from "../proxy/visit.ts"
-import { makeServeHandler, watchAnswer } from "./handlers.ts"
-import { stopsHere } from "./ownAnswers.ts"
+import { requestHeaders } from "../http/headers.ts"
+import { makeRunRequest } from "./requestFibers.ts"
+import { refusalFor, refusals, refuse } from "../proxy/writeResponse.ts"
+import type { Visit } from "../http/requestContext.ts"
+import { makeServeHandler, watchAnswer } from "./effectHandlers.ts"
+import { stopsHere } from "./localResponses.ts"
 
 export interface Destinations {
   /** Asked at each request. */

@@ -6,10 +6,10 @@ import { hash } from "node:crypto"
 import type { IncomingMessage } from "node:http"
 import { labelOf, type RouteConfig } from "../config/route.ts"
 import { DEFAULT_IPV6_PREFIX, type RouteLimitConfig } from "../config/routeLimit.ts"
-import { isForged } from "../proxy/forwarded.ts"
-import type { Visit } from "../proxy/visit.ts"
-import { makeParts, type Part } from "../reload/part.ts"
-import { holderOf } from "./networks.ts"
+import { isForged } from "../http/forwardedHeaders.ts"
+import type { Visit } from "../http/requestContext.ts"
+import { makeParts, type Part } from "../resource/refCounted.ts"
+import { holderOf } from "../http/cidr.ts"
 
 /** The wait for a request's turn, or undefined if it has the key's header twice, and so could be two callers. */
 export type Limit = (request: IncomingMessage, visit: Visit) => Effect.Effect<void, RateLimited> | undefined

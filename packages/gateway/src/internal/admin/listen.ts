@@ -1,0 +1,39 @@
+/** The admin port, with the counting of traffic that only it shows. It is loaded only by a gateway that has `admin`. */
+import type { InvalidOptions } from "@seawall/core"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { makeAdmin } from "./app.ts"
+import type { AdminSources } from "./sources.ts"
+import { adminAddress, type AdminConfig } from "../config/admin.ts"
+import type { GatewayConfig } from "../config/gateway.ts"
+import { listen, type ListenFailed } from "../listener/listen.ts"
+import type { Visit } from "../http/requestContext.ts"
+import { makeTraffic } from "./requestMetrics.ts"
+
+export interface AdminPort {
+  readonly url: string
+  readonly endKeepAlive: () => void
+  readonly record: (visit: Visit) => void
+  readonly update: (next: GatewayConfig) => Effect.Effect<void>
+}
+
+export const openAdminPort = Effect.fnUntraced(function* (
+  config: GatewayConfig & { readonly admin: AdminConfig },
+  sources: Omit<AdminSources, "traffic">
+): Effect.fn.Return<AdminPort, InvalidOptions | ListenFailed, Scope.Scope> {
+  const traffic = yield* makeTraffic
+  traffic.configure(config)
+  const admin = yield* makeAdmin({ ...sources, traffic, config: config.admin })
+  const address = adminAddress(config.admin)
+  const { url, endKeepAlive } = yield* listen({ address, drainMillis: () => 0, usesReserve: true }, admin.listener)
+  return {
+    url,
+    endKeepAlive,
+    record: traffic.record,
+    update: (next) =>
+      Effect.sync(() => {
+        traffic.configure(next)
+        admin.update(next.admin ?? config.admin)
+      })
+  }
+})

@@ -1,0 +1,90 @@
+import type { InvalidOptions, ResultCache } from "@seawall/core"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type * as Scope from "effect/Scope"
+import { type PoolConfig, urlOf } from "../config/pool.ts"
+import type { Exchange } from "../proxy/upstreamResponse.ts"
+import { membersOf, recordOf } from "../http/headers.ts"
+import type { ProxyRequest } from "../proxy/proxyRequest.ts"
+import type { Fetch } from "../proxy/reply.ts"
+import { hostNameOf } from "../http/requestTarget.ts"
+import { makeCaching } from "./httpCache.ts"
+import { makeCoalescing } from "./coalesce.ts"
+import type { Send } from "./lookup.ts"
+import { settingsOf } from "./strategy.ts"
+
+export interface Sharing {
+  readonly fetch: Fetch
+  readonly cacheStats: Effect.Effect<ResultCache.Stats | null>
+  /** Takes other settings for the same kind of sharing. Stored answers stay, with the lifetimes that they were given. */
+  readonly reconfigure: (config: PoolConfig) => Effect.Effect<void>
+}
+
+const readOnly: ReadonlySet<string> = new Set(["GET", "HEAD", "OPTIONS", "TRACE", "QUERY"])
+
+/** Whether an upstream may call itself by this name: the client or the gateway asked for it, or it is a target's. */
+const isUpstreamName = (name: string, { visit, headers }: ProxyRequest, { host, targets }: PoolConfig): boolean =>
+  [
+    visit.host,
+    host ?? "",
+    ...membersOf(recordOf(headers)["x-forwarded-host"]),
+    ...targets.map((target) => urlOf(target).host)
+  ].some((authority) => hostNameOf(authority) === name)
+
+/** The host of a relative URL. */
+const SAME_HOST = "upstream.invalid"
+
+/** The paths that the response to a write points to, which it has likely changed too, but for another site's (RFC 9111, 4.4). */
+const pointedTo = (request: ProxyRequest, { status, headers }: Exchange, pool: PoolConfig): ReadonlyArray<string> =>
+  (status < 400 ? [headers.location, headers["content-location"]] : []).flatMap((location) => {
+    const url = typeof location === "string" ? URL.parse(location, `http://${SAME_HOST}${request.path}`) : null
+    const isOwn = url !== null && (url.host === SAME_HOST || isUpstreamName(hostNameOf(url.host), request, pool))
+    return isOwn ? [url.pathname + url.search] : []
+  })
+
+/**
+ * Whether a target may have acted on an attempt at a write. One that got no response may have taken effect, and so may
+ * one that got a 5xx, unless that says that the request is not supported.
+ */
+const mayHaveWritten = ({ status }: Exchange): boolean =>
+  status < 400 || (status >= 500 && status !== 501 && status !== 505)
+
+/** Puts a pool's `cache` or `coalesce`, if it has either, in front of `send`. */
+export const makeSharing = Effect.fnUntraced(function* (
+  name: string,
+  config: PoolConfig,
+  send: Send
+): Effect.fn.Return<Sharing, InvalidOptions, Scope.Scope> {
+  if (config.cache === undefined && !config.coalesce) {
+    return { fetch: send, cacheStats: Effect.succeed(null), reconfigure: () => Effect.void }
+  }
+  let pool = config
+  let settings = settingsOf(config)
+  const sharer = yield* (config.cache === undefined ? makeCoalescing : makeCaching)(name, () => settings, send)
+
+  const write: Fetch = (request) => {
+    request.visit.cache = "bypass"
+    if (config.cache !== undefined) request.visit.cacheStatus = "seawall; fwd=method"
+    return Effect.onExitPrimitive(send(request), (exit) => {
+      // Otherwise anyone could empty the cache, and a write during an outage would take away the stale responses.
+      if (!request.sentExchanges.some(mayHaveWritten)) return undefined
+      const paths = [request.path, ...(Exit.isSuccess(exit) ? pointedTo(request, exit.value, pool) : [])]
+      const wrote = (): void => paths.forEach(sharer.wrote)
+      // A write whose response is still arriving may not have taken effect yet.
+      wrote()
+      if (Exit.isSuccess(exit) && exit.value.state === "open") exit.value.whenOver(wrote)
+      return undefined
+    })
+  }
+
+  return {
+    fetch: (request) => (readOnly.has(request.method) ? sharer.read(request) : write(request)),
+    cacheStats: sharer.stats,
+    reconfigure: (next) =>
+      Effect.suspend(() => {
+        pool = next
+        settings = settingsOf(next)
+        return sharer.resize
+      })
+  }
+})

@@ -1,0 +1,35 @@
+import type { ResultCache } from "@seawall/core"
+import type * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
+import { type CacheConfig, type SharingConfig, sharingDefaults } from "../config/cache.ts"
+import type { Fetch } from "../proxy/reply.ts"
+
+/** A way to share answers. */
+export interface Sharer {
+  /** Answers a request whose method changes nothing. */
+  readonly read: Fetch
+  /** Notes that a write to a path may have taken effect. */
+  readonly wrote: (path: string) => void
+  readonly stats: Effect.Effect<ResultCache.Stats | null>
+  /** Applies the bounds that its settings have now. */
+  readonly resize: Effect.Effect<void>
+}
+
+export interface Settings extends CacheConfig {
+  readonly maxSize: number
+  readonly maxBytes: number
+  readonly maxBodyBytes: number
+  /** In lower case. */
+  readonly ignoreHeaders: ReadonlyArray<string>
+}
+
+export const settingsOf = ({ cache, coalesce = false }: SharingConfig): Settings => {
+  const config: CacheConfig = cache ?? (Predicate.isBoolean(coalesce) ? {} : coalesce)
+  return {
+    ...config,
+    maxSize: config.maxSize ?? sharingDefaults.maxSize,
+    maxBytes: config.maxBytes ?? sharingDefaults.maxBytes,
+    maxBodyBytes: config.maxBodyBytes ?? sharingDefaults.maxBodyBytes,
+    ignoreHeaders: (config.ignoreHeaders ?? []).map((name) => name.toLowerCase()).sort()
+  }
+}

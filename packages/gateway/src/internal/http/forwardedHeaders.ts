@@ -1,0 +1,82 @@
+/** The headers that say where a request came from, and which request it is. */
+import { HttpRules } from "@seawall/core/http"
+import type { IncomingHttpHeaders } from "node:http"
+import type { Visit } from "./requestContext.ts"
+
+/** The gateway writes these itself, going on from a trusted proxy's values. */
+export const rewritten: ReadonlyArray<string> = [
+  HttpRules.priorityHeader,
+  "forwarded",
+  "traceparent",
+  "tracestate",
+  "via",
+  "x-forwarded-for",
+  "x-forwarded-host",
+  "x-forwarded-proto",
+  "x-real-ip",
+  "x-request-id"
+]
+
+/** The names under which proxies report a client's address. */
+export const addressHeaders: ReadonlyArray<string> = [
+  "cf-connecting-ip",
+  "client-ip",
+  "fastly-client-ip",
+  "forwarded",
+  "forwarded-for",
+  "true-client-ip",
+  "x-client-ip",
+  "x-cluster-client-ip",
+  "x-envoy-external-address",
+  "x-forwarded-for",
+  "x-original-forwarded-for",
+  "x-real-ip"
+]
+
+/** Those, and the names under which they report its scheme or its URL. Servers believe them all. */
+const kin: ReadonlySet<string> = new Set([
+  ...addressHeaders,
+  "front-end-https",
+  "x-forwarded",
+  "x-original-url",
+  "x-rewrite-url",
+  "x-scheme",
+  "x-url-scheme"
+])
+
+/** Whether a header, named in lower case, is one that only a proxy has any business to send. */
+const isProxysWord = (name: string): boolean => kin.has(name) || name.startsWith("x-forwarded-")
+
+/** Whether a header, named in lower case, claims something that its sender may not. */
+export const isForged = (name: string, trusted: boolean): boolean => {
+  if (!name.includes("_")) return !trusted && isProxysWord(name)
+  // To CGI, WSGI and Rack, `X_Real_IP` is `X-Real-IP`. A proxy in front may not have thought of that.
+  const read = name.replaceAll("_", "-")
+  return isProxysWord(read) || rewritten.includes(read)
+}
+
+const nothing: IncomingHttpHeaders = {}
+
+/** This hop as an element of `Forwarded` (RFC 7239). The host has been checked, and holds no quote. */
+const forwardedBy = ({ peer, host, protocol }: Visit): string => {
+  const node = peer.includes(":") ? `"[${peer}]"` : peer || "unknown"
+  return `for=${node};${host === "" ? "" : `host="${host}";`}proto=${protocol}`
+}
+
+/** Adds the headers that are `rewritten` to a list of alternating names and values. */
+export const addForwarding = (list: Array<string>, sent: IncomingHttpHeaders, version: string, visit: Visit): void => {
+  const believed = visit.trusted ? sent : nothing
+  const { peer, client, priority, traceparent } = visit
+  const earlier = believed["x-forwarded-for"] || (client === peer ? undefined : client)
+  const host = believed["x-forwarded-host"] || visit.host
+  list.push("x-forwarded-for", earlier === undefined ? peer || "unknown" : `${String(earlier)}, ${peer}`)
+  if (host !== "") list.push("x-forwarded-host", String(host))
+  list.push("x-forwarded-proto", String(believed["x-forwarded-proto"] || visit.protocol))
+  if (believed.forwarded) list.push("forwarded", `${believed.forwarded}, ${forwardedBy(visit)}`)
+  if (believed["x-real-ip"]) list.push("x-real-ip", client)
+  list.push("via", sent.via ? `${sent.via}, ${version} seawall` : `${version} seawall`, "x-request-id", visit.requestId)
+  if (priority !== undefined) list.push(HttpRules.priorityHeader, priority)
+  if (traceparent === undefined) return
+  list.push("traceparent", traceparent)
+  if (visit.continuesTrace && sent.tracestate) list.push("tracestate", String(sent.tracestate))
+}

@@ -1,0 +1,22 @@
+import type { InvalidOptions } from "@seawall/core"
+import * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
+import * as Result from "effect/Result"
+import type { GatewayConfig } from "../config/gateway.ts"
+import { checkLog, standardStream } from "../logging/destination.ts"
+import { nameOf } from "../store/open.ts"
+import { invalidOption, readListenerTls, readUpstreamTls } from "../config/tlsFiles.ts"
+
+/** What is wrong with the files that a configuration names, and its store's URL. It changes nothing, and opens no connection. */
+export const problemsWithFiles = (config: GatewayConfig): Effect.Effect<InvalidOptions["problems"]> => {
+  const { tls, accessLog, store, pools = {} } = config
+  const checks: ReadonlyArray<Effect.Effect<unknown, InvalidOptions>> = [
+    readListenerTls(tls),
+    Predicate.isString(accessLog) && standardStream(accessLog) === undefined ? checkLog(accessLog) : Effect.void,
+    store === undefined ? Effect.void : Effect.mapError(nameOf(store), (problem) => invalidOption("store", problem)),
+    ...Object.entries(pools).map(([name, pool]) => readUpstreamTls(name, pool.tls))
+  ]
+  return Effect.map(Effect.forEach(checks, Effect.result), (results) =>
+    results.flatMap((result) => (Result.isFailure(result) ? result.failure.problems : []))
+  )
+}

@@ -1,0 +1,97 @@
+import type { InvalidOptions } from "@seawall/core"
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import { constVoid } from "effect/Function"
+import * as Predicate from "effect/Predicate"
+import * as Schema from "effect/Schema"
+import type * as Scope from "effect/Scope"
+import type { RequestListener } from "node:http"
+import type { Server } from "node:net"
+import { formatAddress, parseAddress } from "../config/address.ts"
+import {
+  type Limits,
+  type LimitsConfig,
+  type ListenerConfig,
+  resolveLimits,
+  type TlsConfig
+} from "../config/listener.ts"
+import { logShortage, warnOfLimit } from "../system/exhaustion.ts"
+import { type ListenerStats, makeServer } from "./http1Server.ts"
+import { type Identity, invalidOption, readListenerTls } from "../config/tlsFiles.ts"
+
+/** The gateway could not listen on one of its addresses. */
+export class ListenFailed extends Schema.TaggedError<ListenFailed>("seawall/ListenFailed")("ListenFailed", {
+  address: Schema.String,
+  /** The system's code for the cause, such as `EADDRINUSE`. */
+  code: Schema.String,
+  message: Schema.String
+}) {}
+
+const causes: Readonly<Record<string, string>> = {
+  EADDRINUSE: "the port is in use. Stop the program that has it, or choose another",
+  EACCES: "this user may not use that port. Choose one above 1023",
+  EADDRNOTAVAIL: "this machine has no such address",
+  EAFNOSUPPORT: "this machine has no IPv6",
+  ENOTFOUND: "that host name is not known"
+}
+
+const bind = (server: Server, address: string): Effect.Effect<void, ListenFailed> =>
+  Effect.callback((resume) => {
+    // This stays attached, because an error that comes later, such as running out of descriptors, must not be fatal.
+    server.on("error", (error: NodeJS.ErrnoException) => {
+      const { code = "UNKNOWN" } = error
+      const message = `Cannot listen on ${address}: ${causes[code] ?? error.message}.`
+      resume(Effect.fail(new ListenFailed({ address, code, message })))
+    })
+    server.listen({ ...parseAddress(address), backlog: 4096 }, () => resume(Effect.void))
+  })
+
+export interface ListenOptions extends ListenerConfig {
+  readonly address: string
+  /** How long requests in progress get when the scope closes. It is asked for then. */
+  readonly drainMillis: () => number
+  /** Sees each request that the listener refuses itself, before it does. */
+  readonly observe?: RequestListener | undefined
+  /** Lets it take the descriptors that other listeners leave in reserve, so that it responds when they cannot. */
+  readonly usesReserve?: boolean | undefined
+}
+
+export interface Listening {
+  readonly url: string
+  /** Reads the certificate again and applies the limits. If it fails, nothing has changed. */
+  readonly update: (tls: TlsConfig | undefined, limits: LimitsConfig | undefined) => Effect.Effect<void, InvalidOptions>
+  readonly stats: () => ListenerStats
+  /** Has every response from here on say `Connection: close`, so that clients have left by the time that it closes. */
+  readonly endKeepAlive: () => void
+}
+
+/** Serves HTTP or HTTPS until the scope closes. */
+export const listen = Effect.fnUntraced(function* (
+  options: ListenOptions,
+  serve: RequestListener
+): Effect.fn.Return<Listening, ListenFailed | InvalidOptions, Scope.Scope> {
+  const { address, drainMillis, observe = constVoid, usesReserve = false } = options
+  const fork = Effect.runForkWith(yield* Effect.context<never>())
+  const onDefect = (defect: unknown): void =>
+    void fork(Effect.logError("The gateway could not handle a request", Cause.die(defect)))
+  const onShortage = (): void => void fork(logShortage("EMFILE"))
+  const hooks = { serve, observe, onDefect, onShortage: usesReserve ? undefined : onShortage }
+  const { server, configure, stats, endKeepAlive, drain } = makeServer(hooks, resolveLimits(options.limits))
+  const apply = (identity: Identity | undefined, limits: Limits): Effect.Effect<void> => {
+    configure(identity, limits)
+    return usesReserve ? Effect.void : warnOfLimit(limits.maxConnections)
+  }
+  const update: Listening["update"] = (tls, limits) =>
+    (tls === undefined) === (options.tls === undefined)
+      ? Effect.flatMap(readListenerTls(tls), (identity) => apply(identity, resolveLimits(limits)))
+      : Effect.fail(invalidOption("tls", `cannot be ${tls === undefined ? "removed" : "added"} without a restart`))
+
+  yield* update(options.tls, options.limits)
+  yield* Effect.acquireRelease(bind(server, address), () =>
+    Effect.callback<void>((resume) => drain(drainMillis(), () => resume(Effect.void)))
+  )
+  const bound = server.address()
+  const authority =
+    bound === null || Predicate.isString(bound) ? address : formatAddress({ host: bound.address, port: bound.port })
+  return { url: `${options.tls === undefined ? "http" : "https"}://${authority}`, update, stats, endKeepAlive }
+})

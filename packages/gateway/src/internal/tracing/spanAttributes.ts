@@ -1,0 +1,83 @@
+/** A server span's attributes, by OpenTelemetry's semantic conventions for HTTP where they have a name. */
+import type { IncomingMessage } from "node:http"
+import type { ConnectionEnd } from "../listener/ending.ts"
+import { UNANSWERED, type Visit } from "../http/requestContext.ts"
+import { isAuthority } from "../http/requestTarget.ts"
+
+/** Those that are undefined are left out. */
+export type Attributes = Readonly<Record<string, string | number | boolean | undefined>>
+
+/** A parameter's name and a value. A lone word, or base64 with its padding, does not match: it may be a token. */
+const PARAMETER = /^([a-z_$][\w.[\]-]{0,39})=[^=]/i
+
+const MAX_PARAMETERS = 32
+
+const MAX_USER_AGENT = 512
+
+/** The query with only its parameters' names left, since a secret can travel under any name. */
+const redactedQuery = (url: string): string | undefined =>
+  /^[^?#]*\?([^#]+)/
+    .exec(url)?.[1]
+    ?.split("&", MAX_PARAMETERS)
+    .map((parameter) => PARAMETER.exec(parameter)?.[1])
+    .map((name) => (name === undefined ? "REDACTED" : `${name}=REDACTED`))
+    .join("&")
+
+/** What a trusted proxy says that the client asked for. The first entry is that of the proxy nearest the client. */
+const forwarded = ({ trusted }: Visit, { headers }: IncomingMessage, part: "host" | "proto"): string | undefined => {
+  if (!trusted) return undefined
+  const [element = ""] = (headers.forwarded ?? "").split(",")
+  const [listed = ""] = String(headers[`x-forwarded-${part}`] ?? "").split(",")
+  return (listed || new RegExp(`(?:^|;)\\s*${part}="?([^";]*)`, "i").exec(element)?.[1])?.trim()
+}
+
+const originOf = (visit: Visit, request: IncomingMessage): Attributes => {
+  const proto = forwarded(visit, request, "proto")?.toLowerCase()
+  const scheme = proto === "http" || proto === "https" ? proto : visit.protocol
+  const host = forwarded(visit, request, "host") ?? ""
+  const [, address, port] = /^\[?(.+?)\]?(?::(\d*))?$/.exec(isAuthority(host) ? host : visit.host) ?? []
+  return {
+    "url.scheme": scheme,
+    "server.address": address,
+    "server.port": address && (port ? Number(port) : scheme === "https" ? 443 : 80)
+  }
+}
+
+/** What is known when the span starts. `method` is the request's own, or `_OTHER`. */
+export const requestAttributes = (visit: Visit, request: IncomingMessage, method: string): Attributes => ({
+  "http.request.method": method,
+  "http.request.method_original": method === visit.method ? undefined : visit.method,
+  ...originOf(visit, request),
+  "url.path": visit.path,
+  "url.query": redactedQuery(request.url ?? ""),
+  "client.address": visit.client || undefined,
+  "network.peer.address": visit.peer || undefined,
+  "network.peer.port": request.socket.remotePort,
+  "network.protocol.version": request.httpVersion,
+  "user_agent.original": request.headers["user-agent"]?.slice(0, MAX_USER_AGENT),
+  "seawall.request_id": visit.requestId
+})
+
+/** Whether a client left, stopped reading or broke a limit. Like a 4xx, that is no error of a server. */
+const isClientsDoing = ({ by, cause }: ConnectionEnd): boolean =>
+  by === "client" || cause === "client_read_timeout" || cause === "http_request_error"
+
+/** The `error.type` of a request that got a 5xx, or whose response was cut off. */
+export const errorTypeOf = ({ status, code, cutOff, ending }: Visit): string | undefined => {
+  if (status >= 500) return code ?? String(status)
+  return cutOff && ending !== undefined && !isClientsDoing(ending) ? ending.cause : undefined
+}
+
+export const responseAttributes = (visit: Visit): Attributes => ({
+  "http.response.status_code": visit.status === UNANSWERED && visit.cutOff ? undefined : visit.status,
+  "error.type": errorTypeOf(visit),
+  "seawall.pool": visit.pool,
+  "seawall.target": visit.target,
+  "seawall.attempts": visit.attempts || undefined,
+  "seawall.code": visit.code,
+  "seawall.cause": visit.cause ?? visit.ending?.cause,
+  "seawall.cause_detail": visit.cause === undefined ? visit.ending?.causeDetail : visit.causeDetail,
+  "seawall.ended_by": visit.ending?.by,
+  "seawall.cache": visit.cache,
+  "seawall.cut_off": visit.cutOff || undefined
+})

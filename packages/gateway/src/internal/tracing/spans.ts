@@ -1,0 +1,102 @@
+/** W3C trace context, and the server span of each request. */
+import * as Clock from "effect/Clock"
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Option from "effect/Option"
+import * as References from "effect/References"
+import * as Tracer from "effect/Tracer"
+import type { IncomingMessage } from "node:http"
+import { readKnownMethods } from "./otelEnvironment.ts"
+import type { Visit } from "../http/requestContext.ts"
+import { type Attributes, errorTypeOf, requestAttributes, responseAttributes } from "./spanAttributes.ts"
+
+/** Version 00 has exactly four fields. A later one may add more, and ff is forbidden. */
+const TRACEPARENT =
+  /^(?:00(?=.{53}$)|(?!00|ff)[\da-f]{2})-(?!0{32})[\da-f]{32}-(?!0{16})[\da-f]{16}-[\da-f]{2}(?:$|-[^,]*$)/
+
+/** Takes on a caller's `traceparent`, if it is valid. */
+export const continueTrace = (visit: Visit, traceparent: string): void => {
+  if (!TRACEPARENT.test(traceparent)) return
+  visit.traceparent = traceparent
+  visit.traceId = traceparent.slice(3, 35)
+  visit.continuesTrace = true
+}
+
+const SAMPLED = 1
+
+/** The parts of a caller's trace context for which Effect's spans have no field. It annotates the caller's span. */
+export class CallerContext extends Context.Service<
+  CallerContext,
+  { readonly flags: number; readonly tracestate: string | undefined }
+>()("seawall/gateway/CallerContext") {}
+
+const flagsIn = (traceparent: string | undefined): number =>
+  traceparent === undefined ? 0 : parseInt(traceparent.slice(53, 55), 16)
+
+const parentOf = ({ traceparent }: Visit, tracestate: string | undefined): Tracer.ExternalSpan | undefined => {
+  if (traceparent === undefined) return undefined
+  const flags = flagsIn(traceparent)
+  return Tracer.externalSpan({
+    traceId: traceparent.slice(3, 35),
+    spanId: traceparent.slice(36, 52),
+    sampled: (flags & SAMPLED) !== 0,
+    annotations: Context.make(CallerContext, { flags, tracestate })
+  })
+}
+
+/** The `traceparent` for the next hop. Of the caller's flags, only `sampled` is the span's to decide. */
+const traceparentOf = ({ traceId, spanId, sampled }: Tracer.Span, callers: string | undefined): string => {
+  const flags = (flagsIn(callers) & ~SAMPLED) | (sampled ? SAMPLED : 0)
+  return `00-${traceId}-${spanId}-${flags.toString(16).padStart(2, "0")}`
+}
+
+export interface Spans {
+  /** Starts a visit's span, which the next hop then continues. */
+  readonly start: (visit: Visit, routePath: string | undefined, request: IncomingMessage) => void
+  readonly end: (visit: Visit, span: Tracer.Span) => void
+}
+
+/** The methods that the conventions know. Any other is `_OTHER`, so that clients cannot multiply the names of spans. */
+const usualMethods = ["CONNECT", "DELETE", "GET", "HEAD", "OPTIONS", "PATCH", "POST", "PUT", "QUERY", "TRACE"]
+
+const setAttributes = (span: Tracer.Span, attributes: Attributes): void => {
+  for (const [key, value] of Object.entries(attributes)) {
+    if (value !== undefined) span.attribute(key, value)
+  }
+}
+
+/** The way to make spans, unless the context has only Effect's default tracer, which exports nothing. */
+export const currentSpans: Effect.Effect<Spans | undefined> = Effect.gen(function* () {
+  const tracer = yield* Tracer.Tracer
+  if (tracer === Tracer.nativeTracer || !(yield* References.TracerEnabled)) return undefined
+  const clock = yield* Clock.Clock
+  const knownMethods = new Set((yield* readKnownMethods) ?? usualMethods)
+  return {
+    start(visit, routePath, request) {
+      const parent = parentOf(visit, request.headers["tracestate"]?.toString())
+      const known = knownMethods.has(visit.method)
+      const verb = known ? visit.method : "HTTP"
+      const span = tracer.span({
+        name: routePath === undefined ? verb : `${verb} ${routePath}`,
+        parent: Option.fromUndefinedOr(parent),
+        annotations: Context.empty(),
+        links: [],
+        startTime: clock.currentTimeNanosUnsafe(),
+        kind: "server",
+        root: parent === undefined,
+        sampled: parent?.sampled ?? true
+      })
+      if (routePath !== undefined) span.attribute("http.route", routePath)
+      if (span.sampled) setAttributes(span, requestAttributes(visit, request, known ? visit.method : "_OTHER"))
+      visit.span = span
+      visit.traceId = span.traceId
+      visit.traceparent = traceparentOf(span, visit.traceparent)
+    },
+    end(visit, span) {
+      if (span.sampled) setAttributes(span, responseAttributes(visit))
+      const errorType = errorTypeOf(visit)
+      span.end(clock.currentTimeNanosUnsafe(), errorType === undefined ? Exit.void : Exit.fail(errorType))
+    }
+  }
+})

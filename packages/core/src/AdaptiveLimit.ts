@@ -4,9 +4,9 @@ import type * as Scope from "effect/Scope"
 import { type InvalidOptions, Overloaded } from "./Errors.ts"
 import { Controller } from "./internal/adaptiveLimit/controller.ts"
 import { adaptive, type AdaptiveSettings, resolve } from "./internal/adaptiveLimit/settings.ts"
-import { Gate, type GateLimits } from "./internal/bulkhead/permitQueue.ts"
-import { cheapError } from "./internal/pipeline/localErrors.ts"
-import { type Reconfigure, reconfigurer, validate } from "./internal/options/validate.ts"
+import { PermitQueue, type GateLimits } from "./internal/bulkhead/permitQueue.ts"
+import { makePolicyError } from "./internal/pipeline/localErrors.ts"
+import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
 import type { Handler } from "./internal/pipeline/call.ts"
 import { classify, inheriting } from "./internal/pipeline/classify.ts"
 import type { Classifier } from "./internal/pipeline/hooks.ts"
@@ -75,7 +75,7 @@ export const make: (options: Options) => Effect.Effect<AdaptiveLimit, InvalidOpt
       maxQueue: config.maxQueue ?? Math.ceil(controller.limit / 2),
       maxWait: config.maxWait
     })
-    const gate: Gate<Overloaded> = new Gate(limits(), timers, {
+    const gate: PermitQueue<Overloaded> = new PermitQueue(limits(), timers, {
       admitted: (fiber, waited) => admissions.admit(fiber, waited),
       released: () => monitor.emit?.routine?.({ _tag: "PermitReleased" }),
       refused(fiber, reason) {
@@ -83,7 +83,7 @@ export const make: (options: Options) => Effect.Effect<AdaptiveLimit, InvalidOpt
           reason === "closed"
             ? `Adaptive limit "${name}" is closed. Keep the scope that made it open for as long as it is used.`
             : `"${name}" is overloaded at ${gate.capacity} calls at once. Try again later, or at a higher priority.`
-        return admissions.reject(fiber, cheapError(Overloaded, { policy: name, message }))
+        return admissions.reject(fiber, makePolicyError(Overloaded, { policy: name, message }))
       }
     })
     const stats = (): Stats => {
@@ -126,7 +126,7 @@ export const make: (options: Options) => Effect.Effect<AdaptiveLimit, InvalidOpt
         wrap: (next, shared) => gate.wrap(measured(next, inheriting(options, shared))),
         classifier: options
       }),
-      reconfigure: reconfigurer(adaptive.options, options, (next) => {
+      reconfigure: makeReconfigure(adaptive.options, options, (next) => {
         controller.reconfigure((config = resolve(next)))
         resize()
       })

@@ -4,17 +4,17 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { type InvalidOptions, NoHealthyTarget } from "./Errors.ts"
 import { Checks } from "./internal/balancer/healthChecks.ts"
-import { type EjectionReason, Ejector } from "./internal/balancer/outlierDetector.ts"
+import { type EjectionReason, OutlierDetector } from "./internal/balancer/outlierDetector.ts"
 import type { TargetStats } from "./internal/balancer/targetState.ts"
 import { type Candidate, type Options, schemasOf, type Target, type Tuning } from "./internal/balancer/options.ts"
-import { Roster } from "./internal/balancer/targetSet.ts"
-import { type Balanced, deferVerdict, type Network, route } from "./internal/balancer/stage.ts"
+import { TargetSet } from "./internal/balancer/targetSet.ts"
+import { type Balanced, deferOutcome, type BalancerState, route } from "./internal/balancer/stage.ts"
 import { type BalancerSettings, resolveEjection, type Strategy } from "./internal/balancer/settings.ts"
 import { Chooser } from "./internal/balancer/strategies.ts"
-import { cheapError } from "./internal/pipeline/localErrors.ts"
+import { makePolicyError } from "./internal/pipeline/localErrors.ts"
 import { makeHost } from "./internal/health/poller.ts"
 import { type State, unhealthy } from "./internal/health/state.ts"
-import { type Reconfigure, reconfigurer, validate } from "./internal/options/validate.ts"
+import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
 import type { Outcome } from "./internal/pipeline/hooks.ts"
 import { type Policy, toStage } from "./internal/pipeline/stage.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
@@ -88,9 +88,9 @@ const metrics: ReadonlyArray<MetricSpec<Stats>> = [
   counter("balancer_ejections_total", "Times that a target was ejected", (stats) => stats.ejections)
 ]
 
-const refusal = <T>(policy: string, { closed, roster, ejector, timers }: Network<T>): NoHealthyTarget => {
+const refusal = <T>(policy: string, { closed, roster, ejector, timers }: BalancerState<T>): NoHealthyTarget => {
   const because = (text: string) => ({ policy, message: `Balancer "${policy}" ${text}.` })
-  const refuse = (text: string) => cheapError(NoHealthyTarget, because(text))
+  const refuse = (text: string) => makePolicyError(NoHealthyTarget, because(text))
   if (closed) return refuse("is closed. Keep the scope that made it open for as long as it is used")
   if (roster.usable.length > 0) return refuse("has no target for this call, because its pick chose none")
   if (!roster.members.some(({ weight }) => weight > 0))
@@ -98,7 +98,7 @@ const refusal = <T>(policy: string, { closed, roster, ejector, timers }: Network
   const wait = ejector.nextReturn === Infinity ? Infinity : Math.max(0, ejector.returnsIn(timers.now()))
   if (wait === Infinity) return refuse("has no target that passes its health check. Try again later")
   const text = `has ejected every target that it could use. Try again in ${formatMillis(wait)}`
-  return cheapError(NoHealthyTarget, { ...because(text), retryAfter: Duration.millis(wait) })
+  return makePolicyError(NoHealthyTarget, { ...because(text), retryAfter: Duration.millis(wait) })
 }
 
 /** Makes a balancer. Closing the scope stops its health checks, and later calls are refused. */
@@ -115,8 +115,8 @@ export const make: <T, R = never>(
   const { timers } = host
   const totals = { active: 0, successes: 0, failures: 0, rejected: 0, ejections: 0 }
 
-  const roster = new Roster<T>()
-  const ejector = new Ejector(roster, {
+  const roster = new TargetSet<T>()
+  const ejector = new OutlierDetector(roster, {
     ejected(target, reason, millis) {
       totals.ejections++
       monitor.emit?.({ _tag: "TargetEjected", target, reason, duration: Duration.millis(millis) })
@@ -127,7 +127,7 @@ export const make: <T, R = never>(
     monitor.emit?.({ _tag: "TargetHealthChanged", target: member.id, from, to: member.state })
     ejector.review()
   })
-  const network: Network<T> = {
+  const network: BalancerState<T> = {
     roster,
     ejector,
     chooser: new Chooser(),
@@ -143,7 +143,7 @@ export const make: <T, R = never>(
     }
   }
 
-  const current = (): Roster<T> => {
+  const current = (): TargetSet<T> => {
     ejector.advance(timers.now())
     return roster
   }
@@ -177,7 +177,7 @@ export const make: <T, R = never>(
     setTargets: (next: ReadonlyArray<Target<T>>) =>
       Effect.map(validate(schemas.targets, { name, targets: next }), (valid) => replace(valid.targets)),
     health: Effect.sync(() => (network.closed ? unhealthy("The balancer is closed.") : current().state())),
-    reconfigure: reconfigurer(schemas.named, options, (next) => {
+    reconfigure: makeReconfigure(schemas.named, options, (next) => {
       tuning = next
       apply()
     })
@@ -188,4 +188,4 @@ export const make: <T, R = never>(
  * Use it inside `execute` when the result is a stream or a body that can still break. If the attempt succeeds, its
  * target is judged only when the function that this gives is first called. Other policies judge the attempt as usual.
  */
-export const judgeLater: Effect.Effect<(outcome: Outcome) => void> = Effect.withFiberSucceed(deferVerdict)
+export const judgeLater: Effect.Effect<(outcome: Outcome) => void> = Effect.withFiberSucceed(deferOutcome)

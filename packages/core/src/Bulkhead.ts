@@ -2,11 +2,11 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { BulkheadFull, type InvalidOptions } from "./Errors.ts"
-import { Gate, type GateLimits, type Refusal } from "./internal/bulkhead/permitQueue.ts"
+import { PermitQueue, type GateLimits, type RejectReason } from "./internal/bulkhead/permitQueue.ts"
 import { PermitRetention } from "./internal/runtime/permits.ts"
 import { type BulkheadSettings, bulkhead } from "./internal/bulkhead/settings.ts"
-import { cheapError } from "./internal/pipeline/localErrors.ts"
-import { type Reconfigure, reconfigurer, validate } from "./internal/options/validate.ts"
+import { makePolicyError } from "./internal/pipeline/localErrors.ts"
+import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
 import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
 import { type AdmissionEvent, Admissions } from "./internal/telemetry/admissions.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
@@ -59,7 +59,7 @@ const limitsOf = ({ maxConcurrent, maxQueue, maxWait }: Settings): GateLimits =>
   maxWait: millisOr(maxWait, Infinity)
 })
 
-const explain = (reason: Refusal, limits: GateLimits): string => {
+const explain = (reason: RejectReason, limits: GateLimits): string => {
   switch (reason) {
     case "full":
       return `is full (maxConcurrent ${limits.capacity}, maxQueue ${limits.maxQueue}). Try again later, or raise these`
@@ -80,12 +80,12 @@ export const make: (options: Options) => Effect.Effect<Bulkhead, InvalidOptions,
     let limits = limitsOf(options)
     const admissions: Admissions<BulkheadFull> = new Admissions("bulkhead", () => monitor.emit)
 
-    const gate: Gate<BulkheadFull> = new Gate(limits, yield* currentTimers, {
+    const gate: PermitQueue<BulkheadFull> = new PermitQueue(limits, yield* currentTimers, {
       admitted: (fiber, waited) => admissions.admit(fiber, waited),
       released: () => monitor.emit?.routine?.({ _tag: "PermitReleased" }),
       refused(fiber, reason) {
         const message = `Bulkhead "${name}" ${explain(reason, limits)}.`
-        return admissions.reject(fiber, cheapError(BulkheadFull, { policy: name, reason, message }))
+        return admissions.reject(fiber, makePolicyError(BulkheadFull, { policy: name, reason, message }))
       }
     })
     const stats = (): Stats => {
@@ -100,7 +100,7 @@ export const make: (options: Options) => Effect.Effect<Bulkhead, InvalidOptions,
       ...monitor.observable,
       ...fromStage<BulkheadFull>({ wrap: (next) => gate.wrap(next) }),
       acquire: gate.acquire,
-      reconfigure: reconfigurer(bulkhead.options, options, (next) => gate.resize((limits = limitsOf(next))))
+      reconfigure: makeReconfigure(bulkhead.options, options, (next) => gate.resize((limits = limitsOf(next))))
     }
   }
 )

@@ -5,8 +5,8 @@ import * as Random from "effect/Random"
 import type * as Scope from "effect/Scope"
 import { InjectedFault, type InvalidOptions } from "./Errors.ts"
 import { chaos, type ChaosSettings } from "./internal/chaos/settings.ts"
-import { cheapError } from "./internal/pipeline/localErrors.ts"
-import { type Reconfigure, reconfigurer, validate } from "./internal/options/validate.ts"
+import { makePolicyError } from "./internal/pipeline/localErrors.ts"
+import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
 import type { Handler } from "./internal/pipeline/call.ts"
 import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
@@ -81,7 +81,7 @@ export const make: (options: Options) => Effect.Effect<Chaos, InvalidOptions, Sc
           if (!fails) return next(call, fiber)
           totals.errors++
           monitor.emit?.({ _tag: "FaultInjected" })
-          return Effect.fail(annotateError(fiber, cheapError(InjectedFault, { policy: name, message })))
+          return Effect.fail(annotateError(fiber, makePolicyError(InjectedFault, { policy: name, message })))
         }
         if (!slow) return proceed()
 
@@ -94,7 +94,7 @@ export const make: (options: Options) => Effect.Effect<Chaos, InvalidOptions, Sc
         return Effect.flatMap(Effect.sleep(delay), proceed)
       }
 
-    const reconfigure = reconfigurer(chaos.options, options, (next) => (wanted = next))
+    const reconfigure = makeReconfigure(chaos.options, options, (next) => (wanted = next))
     return {
       ...monitor.observable,
       ...fromStage<InjectedFault>({ wrap }),

@@ -3,16 +3,16 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { CircuitOpen, type InvalidOptions } from "./Errors.ts"
-import { Circuit, type Pass, type State } from "./internal/circuitBreaker/stateMachine.ts"
+import { Circuit, type Admission, type State } from "./internal/circuitBreaker/stateMachine.ts"
 import { breaker, type BreakerSettings, resolve } from "./internal/circuitBreaker/settings.ts"
-import { cheapError } from "./internal/pipeline/localErrors.ts"
-import { type Reconfigure, reconfigurer, validate } from "./internal/options/validate.ts"
+import { makePolicyError } from "./internal/pipeline/localErrors.ts"
+import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
 import type { AnyEffect, Call, Handler } from "./internal/pipeline/call.ts"
 import { classify, inheriting } from "./internal/pipeline/classify.ts"
 import type { Decision } from "./internal/pipeline/decisions.ts"
 import type { Classifier, Outcome } from "./internal/pipeline/hooks.ts"
 import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
-import { CurrentKey, CurrentSharing, type Membership, type Peers } from "./internal/distributed/backend.ts"
+import { CurrentKey, CurrentBackend, type Membership, type Peers } from "./internal/distributed/backend.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { annotateError, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
@@ -96,18 +96,18 @@ const refusal = (policy: string, state: CircuitOpen["state"], openFor: number, t
   if (state === "open") {
     const where = told ? " on other nodes" : ""
     const message = `${subject} is open, because the dependency is failing${where}. Try again in ${formatMillis(openFor)}.`
-    return cheapError(CircuitOpen, { policy, state, message, retryAfter: Duration.millis(openFor) })
+    return makePolicyError(CircuitOpen, { policy, state, message, retryAfter: Duration.millis(openFor) })
   }
   const message =
     state === "halfOpen"
       ? `${subject} is waiting for its probes to show that the dependency has recovered. Try again shortly.`
       : `${subject} was forced open. Reset it to let calls through.`
-  return cheapError(CircuitOpen, { policy, state, message })
+  return makePolicyError(CircuitOpen, { policy, state, message })
 }
 
 /** A pass that is checked again after a wait further in. */
-class BreakerDecision implements Pass, Decision {
-  spell = -1
+class BreakerDecision implements Admission, Decision {
+  generation = -1
   givenAt = 0
   readonly outer: Decision | undefined
   readonly pending = false
@@ -136,7 +136,7 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
 
     let membership: Membership | undefined
     const circuit: Circuit = new Circuit(resolve(options), (from, to) => {
-      const { told } = circuit
+      const { openedByPeers: told } = circuit
       if (to === "open" && !told) totals.opened++
       membership?.changed(to)
       monitor.emit?.({ _tag: "CircuitStateChanged", from, to, ...(told && { byQuorum: true }) })
@@ -151,14 +151,14 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
         failureRate: calls === 0 ? 0 : failures / calls,
         slowCallRate: calls === 0 ? 0 : slow / calls,
         ...totals,
-        ...(membership && { shared: { ...membership.peers(), byQuorum: circuit.told } })
+        ...(membership && { shared: { ...membership.peers(), byQuorum: circuit.openedByPeers } })
       }
     }
     const monitor = yield* makeMonitor<Stats, Event>({ kind: "circuitBreaker", name, stats }, metrics)
-    const sharing = yield* CurrentSharing
+    const sharing = yield* CurrentBackend
     if (sharing !== undefined) membership = yield* sharing.breaker(name, yield* CurrentKey, circuit)
 
-    const record = (pass: Pass, outcome: Outcome, call: Call): void => {
+    const record = (pass: Admission, outcome: Outcome, call: Call): void => {
       if (outcome === "success") totals.successes++
       else if (outcome === "failure") totals.failures++
       const now = outcome === "failure" || circuit.needsTime ? timers.now() : 0
@@ -172,7 +172,7 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
 
     const refuse = (state: CircuitOpen["state"], now: number, fiber: AnyFiber): AnyEffect => {
       totals.rejected++
-      const error = refusal(name, state, circuit.openFor(now), circuit.told)
+      const error = refusal(name, state, circuit.openFor(now), circuit.openedByPeers)
       monitor.emit?.({ _tag: "Rejected", error })
       return Effect.fail(annotateError(fiber, error))
     }
@@ -201,7 +201,7 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
             : enter(pass, now, call, fiber)
         return Effect.onExitPrimitive(attempt, (exit) => {
           pass.ended = true
-          if (pass.spell < 0) return undefined
+          if (pass.generation < 0) return undefined
           let outcome: Outcome = "neutral"
           try {
             outcome = classify(exit, classifier, call, fiber)
@@ -224,7 +224,7 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
       forceOpen: Effect.sync(() => circuit.force("forcedOpen")),
       forceClosed: Effect.sync(() => circuit.force("forcedClosed")),
       reset: Effect.sync(() => circuit.reset()),
-      reconfigure: reconfigurer(breaker.options, options, (next) => circuit.reconfigure(resolve(next)))
+      reconfigure: makeReconfigure(breaker.options, options, (next) => circuit.reconfigure(resolve(next)))
     }
   }
 )

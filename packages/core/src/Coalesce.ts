@@ -3,9 +3,9 @@ import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
-import { Flights, type Through } from "./internal/coalesce/singleFlight.ts"
+import { SingleFlight, type Through } from "./internal/coalesce/singleFlight.ts"
 import { coalesce, type CoalesceSettings, maxLookupAgeOf } from "./internal/coalesce/settings.ts"
-import { type Reconfigure, reconfigurer, validate } from "./internal/options/validate.ts"
+import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { annotate, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
@@ -61,7 +61,7 @@ export const make = Effect.fnUntraced(function* <K, A, E = never>(
 ): Effect.fn.Return<Coalesce<K, A, E>, InvalidOptions, Scope.Scope> {
   const options = yield* validate(coalesce.options, input)
   const totals = { lookups: 0, shared: 0 }
-  const flights = new Flights<K, A, E>(maxLookupAgeOf(options), yield* currentTimers, {
+  const flights = new SingleFlight<K, A, E>(maxLookupAgeOf(options), yield* currentTimers, {
     boarded(key, caller, shared) {
       totals[shared ? "shared" : "lookups"]++
       annotate(caller, "coalesce.shared", shared)
@@ -77,6 +77,6 @@ export const make = Effect.fnUntraced(function* <K, A, E = never>(
       Effect.withFiber((caller) => flights.share(key, lookup, caller))
     ),
     forget: (key) => Effect.sync(() => flights.forget(key)),
-    reconfigure: reconfigurer(coalesce.options, options, (next) => (flights.maxAge = maxLookupAgeOf(next)))
+    reconfigure: makeReconfigure(coalesce.options, options, (next) => (flights.maxAge = maxLookupAgeOf(next)))
   }
 })

@@ -4,14 +4,14 @@ import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
 import type * as Scope from "effect/Scope"
 import { DeadlineExceeded, type InvalidOptions } from "./Errors.ts"
-import { cheapError } from "./internal/pipeline/localErrors.ts"
-import { invalidOptions, type Reconfigure, reconfigurer, validate } from "./internal/options/validate.ts"
+import { makePolicyError } from "./internal/pipeline/localErrors.ts"
+import { invalidOptions, type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
 import { type AnyEffect, Call } from "./internal/pipeline/call.ts"
 import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { annotateError, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
-import { CurrentFrame, remainingMillis } from "./internal/deadline/context.ts"
+import { CurrentDeadline, remainingMillis } from "./internal/deadline/context.ts"
 import { type DurationInput, formatMillis, toMillis } from "./internal/time/duration.ts"
 import { deadline, type DeadlineSettings } from "./internal/deadline/settings.ts"
 import { type Limit, withTimeLimit } from "./internal/deadline/timeLimit.ts"
@@ -42,7 +42,7 @@ export interface Deadline extends Tunable<DeadlineExceeded>, Observable<Stats, E
 
 const limitFor = (policy: string, report?: (error: DeadlineExceeded) => void): Limit => {
   const fail = (fiber: AnyFiber, inherited: boolean, message: string): AnyEffect => {
-    const error = cheapError(DeadlineExceeded, { policy, inherited, message })
+    const error = makePolicyError(DeadlineExceeded, { policy, inherited, message })
     report?.(error)
     return Effect.fail(annotateError(fiber, error))
   }
@@ -55,7 +55,7 @@ const limitFor = (policy: string, report?: (error: DeadlineExceeded) => void): L
           "Allow more time, or find the slow step."
       ),
     inheritedExpired(fiber) {
-      fiber.getRef(CurrentFrame)?.expire()
+      fiber.getRef(CurrentDeadline)?.expire()
       return fail(fiber, true, `"${policy}" ran out of the time that its caller allowed. The caller must allow more.`)
     }
   }
@@ -96,7 +96,7 @@ export const check = (minimum: DurationInput = 0): Effect.Effect<void, DeadlineE
     const shortfall =
       left === 0 ? "No time is left" : `${formatMillis(left)} is left of the ${formatMillis(needed)} needed`
     const message = `${shortfall} before the deadline. The caller must allow more.`
-    return Effect.fail(cheapError(DeadlineExceeded, { policy: "Deadline.check", inherited: true, message }))
+    return Effect.fail(makePolicyError(DeadlineExceeded, { policy: "Deadline.check", inherited: true, message }))
   })
 }
 
@@ -105,7 +105,7 @@ export const check = (minimum: DurationInput = 0): Effect.Effect<void, DeadlineE
  * a refund in a finalizer, or a fork into a longer-lived scope. It does not protect the effect from interruption.
  */
 export const detach = <A, E, R>(self: Effect.Effect<A, E, R>): Effect.Effect<A, E, R> =>
-  Effect.provideService(self, CurrentFrame, undefined)
+  Effect.provideService(self, CurrentDeadline, undefined)
 
 const metrics: ReadonlyArray<MetricSpec<Stats>> = [
   counter("deadline_exceeded_total", "Calls that ran out of the policy's own deadline", (stats) => stats.exceeded)
@@ -128,7 +128,7 @@ export const make: (options: Options) => Effect.Effect<Deadline, InvalidOptions,
       ...fromStage<DeadlineExceeded>({
         wrap: (next) => (call, fiber) => withTimeLimit(limit, millis, next, call, fiber)
       }),
-      reconfigure: reconfigurer(deadline.options, options, (next) => (millis = toMillis(next.duration)))
+      reconfigure: makeReconfigure(deadline.options, options, (next) => (millis = toMillis(next.duration)))
     }
   }
 )

@@ -6,7 +6,7 @@ import * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
 import * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
-import { Board } from "./internal/health/registry.ts"
+import { HealthRegistry } from "./internal/health/registry.ts"
 import { Component } from "./internal/health/component.ts"
 import { checkMetrics, componentMetrics, overallMetrics } from "./internal/health/metrics.ts"
 import {
@@ -25,7 +25,7 @@ import { makeReader } from "./internal/health/readSync.ts"
 import { type ComponentReport, Report } from "./internal/health/report.ts"
 import { type ComponentSettings, type Probe, resolvePoll } from "./internal/health/settings.ts"
 import { type CheckResult, sameState, type State, stateOf, type Status } from "./internal/health/state.ts"
-import { invalidOptions, type Reconfigure, reconfigurer, validate } from "./internal/options/validate.ts"
+import { invalidOptions, type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { exportMetrics } from "./internal/telemetry/metrics.ts"
 import { makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
@@ -92,7 +92,7 @@ const labelOf = (name: string): string => `Health component ${JSON.stringify(nam
 /** Makes a set of components with none in it. Closing the scope removes them all, and turns readiness off for good. */
 export const make: Effect.Effect<Service, never, Scope.Scope> = Effect.gen(function* () {
   const clock = yield* Clock.Clock
-  const board = new Board()
+  const board = new HealthRegistry()
   const monitor = yield* makeMonitor<Report, Event>(
     { kind: "health", name: NAME, stats: () => board.report() },
     overallMetrics
@@ -164,7 +164,7 @@ export const make: Effect.Effect<Service, never, Scope.Scope> = Effect.gen(funct
         yield* exportMetrics(checkMetrics(name), NAME, () => poller)
         yield* Effect.addFinalizer(() => Effect.sync(() => poller.stop()))
         poller.start()
-        const reconfigure = reconfigurer(checkOptions, options, (next) => {
+        const reconfigure = makeReconfigure(checkOptions, options, (next) => {
           component.configure(next)
           poller.reconfigure(resolvePoll(next))
         })
@@ -181,7 +181,7 @@ export const make: Effect.Effect<Service, never, Scope.Scope> = Effect.gen(funct
             isState(state)
               ? Effect.sync(() => update(component, stateOf(state)))
               : Effect.die(invalidOptions(options.name, [{ path: ["state"], message: `must be ${A_STATE}` }])),
-          reconfigure: reconfigurer(manualOptions, options, (next) => component.configure(next))
+          reconfigure: makeReconfigure(manualOptions, options, (next) => component.configure(next))
         }
       })
     )
@@ -191,7 +191,7 @@ export const make: Effect.Effect<Service, never, Scope.Scope> = Effect.gen(funct
       Effect.map(makeHost, (host): Handle => {
         const read = makeReader(host, labelOf(options.name), Effect.scoped(options.read))
         component.refresh = () => update(component, read())
-        return { reconfigure: reconfigurer(derivedOptions, options, (next) => component.configure(next)) }
+        return { reconfigure: makeReconfigure(derivedOptions, options, (next) => component.configure(next)) }
       })
     )
 

@@ -3,11 +3,11 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
-import { Background } from "./internal/runtime/backgroundFibers.ts"
+import { BackgroundFibers } from "./internal/runtime/backgroundFibers.ts"
 import { Latencies } from "./internal/hedge/latencies.ts"
-import { type Course, race } from "./internal/hedge/hedgedCall.ts"
+import { type HedgeContext, race } from "./internal/hedge/hedgedCall.ts"
 import { hedge, type HedgeSettings } from "./internal/hedge/settings.ts"
-import { type Reconfigure, reconfigurer, validate } from "./internal/options/validate.ts"
+import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
 import type { Handler } from "./internal/pipeline/call.ts"
 import { inheriting } from "./internal/pipeline/classify.ts"
 import type { Classifier, Hooks } from "./internal/pipeline/hooks.ts"
@@ -98,9 +98,9 @@ export const make: (options: Options) => Effect.Effect<Hedge, InvalidOptions, Sc
     }
     const monitor = yield* makeMonitor<Stats, Event>({ kind: "hedge", name, stats }, metrics)
 
-    const course: Course = {
+    const course: HedgeContext = {
       timers,
-      background: yield* Background.make,
+      background: yield* BackgroundFibers.make,
       mayStart(attempt, fiber) {
         if (budget.account?.withdraw() === false) {
           totals.denied++
@@ -136,7 +136,7 @@ export const make: (options: Options) => Effect.Effect<Hedge, InvalidOptions, Sc
     return {
       ...monitor.observable,
       ...fromStage<never>({ wrap, release: options.release, classifier: options }),
-      reconfigure: reconfigurer(hedge.options, options, (next) => {
+      reconfigure: makeReconfigure(hedge.options, options, (next) => {
         settings = resolve(next)
         budget.set(next.budget)
       })

@@ -2,11 +2,11 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions, RateLimited } from "./Errors.ts"
-import { type Reconfigure, reconfigurer, validate } from "./internal/options/validate.ts"
+import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
 import type { Hooks } from "./internal/pipeline/hooks.ts"
 import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
 import { type Keyed, type KeyedOptions, type KeyedStats, makeKeyed as keyed } from "./internal/rateLimiter/keyed.ts"
-import { Desk, type LimiterEvent } from "./internal/rateLimiter/limiter.ts"
+import { RateLimitStage, type LimiterEvent } from "./internal/rateLimiter/limiter.ts"
 import { type KeyedRateSettings, rateLimiter, type RateSettings } from "./internal/rateLimiter/settings.ts"
 import { CurrentKey, limitersOf } from "./internal/distributed/backend.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
@@ -69,7 +69,7 @@ export const make: (options: Options) => Effect.Effect<RateLimiter, InvalidOptio
     const options = yield* validate(rateLimiter.options, input)
     const { name } = options
     const timers = yield* currentTimers
-    const desk: Desk = new Desk(options, timers, () => monitor.emit)
+    const desk: RateLimitStage = new RateLimitStage(options, timers, () => monitor.emit)
     const limiter = (yield* limitersOf(name))(yield* CurrentKey, options, desk)
     const find = () => limiter
 
@@ -88,7 +88,7 @@ export const make: (options: Options) => Effect.Effect<RateLimiter, InvalidOptio
       tryAcquire: (permits = 1) => desk.tryAcquire(find, permits),
       available: Effect.suspend(() => limiter.count()),
       pause: (duration) => desk.pause(find, duration),
-      reconfigure: reconfigurer(rateLimiter.options, options, (next) => limiter.reconfigure((desk.options = next)))
+      reconfigure: makeReconfigure(rateLimiter.options, options, (next) => limiter.reconfigure((desk.options = next)))
     }
   }
 )

@@ -6,8 +6,8 @@ import * as Exit from "effect/Exit"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
 import { detached } from "./internal/runtime/detachContext.ts"
-import { type Reconfigure, reconfigurer, validate } from "./internal/options/validate.ts"
-import { Keeper, type Link, type State } from "./internal/reconnect/connectionManager.ts"
+import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
+import { ConnectionManager, type OpenConnection, type State } from "./internal/reconnect/connectionManager.ts"
 import { type Options, optionsOf } from "./internal/reconnect/options.ts"
 import { type ReconnectSettings, resolve } from "./internal/reconnect/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
@@ -97,7 +97,7 @@ export const make: <C, E = never, R = never>(
   const { name, isConnectionError } = options
   const totals = { connects: 0, failedAttempts: 0, lost: 0, gaveUp: 0, reruns: 0 }
 
-  const keeper = new Keeper(options, detached(yield* Effect.context()), yield* currentTimers, {
+  const keeper = new ConnectionManager(options, detached(yield* Effect.context()), yield* currentTimers, {
     changed(from, to) {
       if (to === "connected") totals.connects++
       else if (to === "reconnecting") totals.lost++
@@ -115,7 +115,7 @@ export const make: <C, E = never, R = never>(
   yield* Effect.addFinalizer(() => keeper.close)
 
   /** Tells the keeper how a call ended, and returns whether that was with a connection error. */
-  const judge = (link: Link<C>, exit: Exit.Exit<unknown, unknown>): boolean => {
+  const judge = (link: OpenConnection<C>, exit: Exit.Exit<unknown, unknown>): boolean => {
     const errors = Exit.isSuccess(exit) ? undefined : exit.cause.reasons.filter(Cause.isFailReason)
     const lost = errors?.some(({ error }) => isConnectionError(error)) === true
     if (lost) keeper.lose(link)
@@ -128,7 +128,7 @@ export const make: <C, E = never, R = never>(
     own?: UseOptions
   ) => {
     const attempt = (fiber: AnyFiber, reruns: number): Effect.Effect<A, E | E2, R2> => {
-      const runOn = (link: Link<C>): Effect.Effect<A, E | E2, R2> => {
+      const runOn = (link: OpenConnection<C>): Effect.Effect<A, E | E2, R2> => {
         let lost = false
         const judged = Effect.onExitPrimitive(
           Effect.suspend(() => call(link.connection)),
@@ -140,7 +140,7 @@ export const make: <C, E = never, R = never>(
           return lost && !final ? attempt(fiber, reruns + 1) : Effect.failCause(cause)
         })
       }
-      const begin = (link: Link<C>) => {
+      const begin = (link: OpenConnection<C>) => {
         if (reruns === 0) return runOn(link)
         totals.reruns++
         annotate(fiber, "reconnect.reruns", reruns)
@@ -163,6 +163,6 @@ export const make: <C, E = never, R = never>(
         if (keeper.link !== undefined && Object.is(keeper.link.connection, connection)) keeper.lose(keeper.link)
       }),
     state: Effect.sync(() => keeper.state),
-    reconfigure: reconfigurer(schema, options, (next) => (keeper.config = resolve(next)))
+    reconfigure: makeReconfigure(schema, options, (next) => (keeper.config = resolve(next)))
   }
 })

@@ -5,12 +5,12 @@ import { dual } from "effect/Function"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
-import { Reader } from "./internal/cache/readThrough.ts"
+import { ReadThrough } from "./internal/cache/readThrough.ts"
 import { cache, type CacheHooks, type CacheSettings, type Lifetime } from "./internal/cache/settings.ts"
 import { type CacheEvent, type CacheStats, metrics } from "./internal/cache/telemetry.ts"
 import type { Through } from "./internal/coalesce/singleFlight.ts"
-import { Background } from "./internal/runtime/backgroundFibers.ts"
-import { type Reconfigure, reconfigurer, validate } from "./internal/options/validate.ts"
+import { BackgroundFibers } from "./internal/runtime/backgroundFibers.ts"
+import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
 import { makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
 import { currentTimers } from "./internal/time/timers.ts"
 
@@ -68,8 +68,8 @@ export const make = Effect.fnUntraced(function* <K, A, E = never>(
   const options = yield* validate(cache.options, input)
   const { name } = options
   const timers = yield* currentTimers
-  const background = yield* Background.make
-  const reader: Reader<K, A, E> = new Reader<K, A, E>(options, {
+  const background = yield* BackgroundFibers.make
+  const reader: ReadThrough<K, A, E> = new ReadThrough<K, A, E>(options, {
     name,
     hooks: options,
     timers,
@@ -130,6 +130,6 @@ export const make = Effect.fnUntraced(function* <K, A, E = never>(
       flights.forgetAll()
       store.clear()
     }),
-    reconfigure: reconfigurer(cache.options, options, (next) => reader.reconfigure(next))
+    reconfigure: makeReconfigure(cache.options, options, (next) => reader.reconfigure(next))
   }
 })

@@ -5,7 +5,7 @@ import * as Exit from "effect/Exit"
 import * as Random from "effect/Random"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
-import { type Reconfigure, reconfigurer, validate } from "./internal/options/validate.ts"
+import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
 import type { AnyExit, Call, Handler } from "./internal/pipeline/call.ts"
 import {
   classify,
@@ -164,7 +164,7 @@ export const make: (options: Options) => Effect.Effect<Retry, InvalidOptions, Sc
     return {
       ...monitor.observable,
       ...fromStage<never>({ wrap, release: options.release, classifier: options }),
-      reconfigure: reconfigurer(retry.options, options, (next) => {
+      reconfigure: makeReconfigure(retry.options, options, (next) => {
         settings = resolve(next)
         budget.set(next.budget)
       })

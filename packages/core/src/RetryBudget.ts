@@ -5,7 +5,7 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
-import { reconfigurer, validate } from "./internal/options/validate.ts"
+import { makeReconfigure, validate } from "./internal/options/validate.ts"
 import {
   Account,
   AccountKey,
@@ -47,7 +47,7 @@ export const make: (options: Options) => Effect.Effect<RetryBudget, InvalidOptio
       [AccountKey]: account,
       name,
       stats: monitor.observable.stats,
-      reconfigure: reconfigurer(budget.options, options, (next) => account.reconfigure(next))
+      reconfigure: makeReconfigure(budget.options, options, (next) => account.reconfigure(next))
     }
   }
 )

@@ -3,9 +3,9 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { type InvalidOptions, TimedOut } from "./Errors.ts"
-import { Background } from "./internal/runtime/backgroundFibers.ts"
-import { cheapError } from "./internal/pipeline/localErrors.ts"
-import { invalidOptions, type Reconfigure, reconfigurer, validate } from "./internal/options/validate.ts"
+import { BackgroundFibers } from "./internal/runtime/backgroundFibers.ts"
+import { makePolicyError } from "./internal/pipeline/localErrors.ts"
+import { invalidOptions, type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
 import type { Handler } from "./internal/pipeline/call.ts"
 import type { Hooks } from "./internal/pipeline/hooks.ts"
 import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
@@ -61,7 +61,7 @@ export const make: (options: Options) => Effect.Effect<Timeout, InvalidOptions, 
     const { name } = options
     let settings = resolve(options)
     let timedOut = 0
-    const background = yield* Background.make
+    const background = yield* BackgroundFibers.make
     const stats = (): Stats => ({ timedOut, runningOn: background.size })
     const monitor = yield* makeMonitor<Stats, Event>({ kind: "timeout", name, stats }, metrics)
 
@@ -69,7 +69,7 @@ export const make: (options: Options) => Effect.Effect<Timeout, InvalidOptions, 
       expired(millis, fiber) {
         timedOut++
         const message = `"${name}" timed out after ${formatMillis(millis)}. Check the dependency, or raise the timeout.`
-        const error = cheapError(TimedOut, { policy: name, timeout: Duration.millis(millis), message })
+        const error = makePolicyError(TimedOut, { policy: name, timeout: Duration.millis(millis), message })
         monitor.emit?.({ _tag: "TimedOut", error })
         return Effect.fail(annotateError(fiber, error))
       },
@@ -96,7 +96,7 @@ export const make: (options: Options) => Effect.Effect<Timeout, InvalidOptions, 
     return {
       ...monitor.observable,
       ...fromStage<TimedOut>({ wrap, release: options.release }),
-      reconfigure: reconfigurer(timeout.options, options, (next) => (settings = resolve(next)))
+      reconfigure: makeReconfigure(timeout.options, options, (next) => (settings = resolve(next)))
     }
   }
 )

@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { AdaptiveLimit, Bulkhead, CircuitBreaker, Deadline, Hedge, Policy, RateLimiter } from "@seawall/core"
 import { Deferred, Effect, Fiber, Scheduler } from "effect"
-import { Background } from "../src/internal/runtime/backgroundFibers.ts"
+import { BackgroundFibers } from "../src/internal/runtime/backgroundFibers.ts"
 import { advance, after, finish, script, settle, start, sweepInterruptions } from "./support/index.ts"
 
 const makeHedge = (options) => Hedge.make({ name: "hedge", delay: 10, ...options })
@@ -136,7 +136,7 @@ describe("a rate limiter", () => {
 
 it.effect("background work that is handed over after its owner has closed is interrupted", () =>
   Effect.gen(function* () {
-    const background = yield* Effect.scoped(Background.make)
+    const background = yield* Effect.scoped(BackgroundFibers.make)
     const work = yield* start(Effect.never)
     background.adopt(work)
     yield* settle

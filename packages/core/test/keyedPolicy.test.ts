@@ -1,7 +1,7 @@
 import { describe, expect, it, vi } from "@effect/vitest"
 import { Bulkhead, Deadline, KeyedPolicy, Policy, Retry, RetryBudget, Telemetry } from "@seawall/core"
 import { Effect, Exit, Fiber, Logger, Metric, Random, Scope } from "effect"
-import { Instance } from "../src/internal/keyed/stackEntry.ts"
+import { StackEntry } from "../src/internal/keyed/stackEntry.ts"
 import {
   advance,
   after,
@@ -235,7 +235,7 @@ describe("eviction", () => {
 
   test("looks at each stack once, rather than at all of them each time", function* () {
     const keyed = yield* make({ maxKeys: 300, rateLimiter: limiters.slidingWindow })
-    const read = vi.spyOn(Instance.prototype, "read")
+    const read = vi.spyOn(StackEntry.prototype, "read")
     yield* Effect.addFinalizer(() => Effect.sync(() => read.mockRestore()))
     for (let key = 0; key < 900; key++) yield* call(keyed, String(key))
     expect(yield* keyed.stats).toMatchObject({ keys: 300, evicted: 600 })

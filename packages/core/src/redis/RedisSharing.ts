@@ -10,14 +10,14 @@ import { detached } from "../internal/runtime/detachContext.ts"
 import { degraded, healthy, type State } from "../internal/health/state.ts"
 import * as Field from "../internal/options/fields.ts"
 import { validate } from "../internal/options/validate.ts"
-import { Exchange } from "../internal/distributed/redis/batcher.ts"
+import { Batcher } from "../internal/distributed/redis/batcher.ts"
 import { KeyNames } from "../internal/distributed/redis/keyNames.ts"
-import { keepLinked, type Link } from "../internal/distributed/redis/connection.ts"
+import { keepConnected, type RedisConnection } from "../internal/distributed/redis/connection.ts"
 import { isReply } from "../internal/distributed/redis/reasons.ts"
-import { Roster } from "../internal/distributed/redis/peerGroups.ts"
-import { makeSharing } from "../internal/distributed/redis/backend.ts"
+import { PeerGroups } from "../internal/distributed/redis/peerGroups.ts"
+import { makeRedisBackend } from "../internal/distributed/redis/backend.ts"
 import { sharingFields, sharingRule, type SharingSettings, timingOf } from "../internal/distributed/settings.ts"
-import { CurrentSharing } from "../internal/distributed/backend.ts"
+import { CurrentBackend } from "../internal/distributed/backend.ts"
 import { type Event, metrics, type Stats } from "../internal/distributed/telemetry.ts"
 import { makeMonitor, type Observable } from "../internal/telemetry/monitor.ts"
 import { currentTimers } from "../internal/time/timers.ts"
@@ -46,8 +46,8 @@ const schema: Schema.Codec<Settings> = Field.struct<Settings>(sharingFields, sha
 const make = Effect.fnUntraced(function* <R>(client: Layer.Layer<Redis.Redis, unknown, R>, input: Settings) {
   const settings = yield* validate(schema, input, NAME)
   const names = new KeyNames(settings.prefix)
-  const exchange = new Exchange()
-  const roster = new Roster(names.nodes, settings.quorum)
+  const exchange = new Batcher()
+  const roster = new PeerGroups(names.nodes, settings.quorum)
   const meanwhile =
     settings.whenUnavailable === "refuse"
       ? "Shared rate limiters refuse every call until it is back."
@@ -86,15 +86,15 @@ const make = Effect.fnUntraced(function* <R>(client: Layer.Layer<Redis.Redis, un
   // Not from `Random`: processes with one seed must still tell each other apart.
   const node = crypto.randomUUID()
   const timers = yield* currentTimers
-  const link: Link<R> = { client, node, timing: timingOf(settings), timers, exchange, roster, changed }
+  const link: RedisConnection<R> = { client, node, timing: timingOf(settings), timers, exchange, roster, changed }
   // `detached` takes away only what belongs to a call, and so none of the client's services.
   const context = detached(yield* Effect.context<R>()) as Context.Context<R>
-  yield* Effect.forkScoped(Effect.setContext(keepLinked(link), context))
+  yield* Effect.forkScoped(Effect.setContext(keepConnected(link), context))
   yield* started.await
 
   const health = Effect.sync(() => (reason === undefined ? healthy : degraded(`${reason} ${meanwhile}`)))
   return Context.make(RedisSharing, { ...monitor.observable, health }).pipe(
-    Context.add(CurrentSharing, makeSharing(settings, names, link))
+    Context.add(CurrentBackend, makeRedisBackend(settings, names, link))
   )
 })
 

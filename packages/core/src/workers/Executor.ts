@@ -4,7 +4,7 @@ import type * as Layer from "effect/Layer"
 import * as Result from "effect/Result"
 import type * as Scope from "effect/Scope"
 import type { BulkheadFull, InvalidOptions } from "../Errors.ts"
-import { examine } from "../internal/options/issues.ts"
+import { decodeOptions } from "../internal/options/issues.ts"
 import { invalidOptions, type Reconfigure } from "../internal/options/validate.ts"
 import type { Observable } from "../internal/telemetry/monitor.ts"
 import type { WorkerFailed } from "../internal/workers/errors.ts"
@@ -66,7 +66,7 @@ type Exact<T> = { readonly [K in keyof T]: { readonly [P in keyof T[K]]: P exten
 
 /** Declares tasks by name, each with the schemas of its `input`, `success` and `error`, for both threads to import. */
 export const tasks = <const T extends Tasks>(declarations: T & Exact<T>): T => {
-  const checked = examine(tasksField, declarations)
+  const checked = decodeOptions(tasksField, declarations)
   if (Result.isFailure(checked)) throw invalidOptions("Executor.tasks", checked.failure)
   return declarations
 }

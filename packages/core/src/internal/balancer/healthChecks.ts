@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import { type Host, Poller } from "../health/poller.ts"
 import { type PollConfig, resolvePoll } from "../health/settings.ts"
 import { degraded, healthy, type State } from "../health/state.ts"
-import type { Member } from "./targetState.ts"
+import type { TargetState } from "./targetState.ts"
 import type { Tuning } from "./options.ts"
 
 // Degraded, so that a new balancer can serve at once, while a new target waits for its check if others are healthy.
@@ -12,11 +12,11 @@ const unchecked = degraded("Its health check has not passed yet.")
 export class Checks<T> {
   private readonly name: string
   private readonly host: Host
-  private readonly changed: (member: Member<T>, from: State) => void
-  private readonly pollers = new Map<Member<T>, Poller>()
+  private readonly changed: (member: TargetState<T>, from: State) => void
+  private readonly pollers = new Map<TargetState<T>, Poller>()
   private check: Tuning<T>["check"]
 
-  constructor(name: string, host: Host, changed: (member: Member<T>, from: State) => void) {
+  constructor(name: string, host: Host, changed: (member: TargetState<T>, from: State) => void) {
     this.name = name
     this.host = host
     this.changed = changed
@@ -26,7 +26,7 @@ export class Checks<T> {
    * Stops the pollers that are no longer wanted, and returns the new ones. Start those once the roster is in order,
    * because a check runs the user's code.
    */
-  update(members: ReadonlyArray<Member<T>>, { check, healthCheck = {} }: Tuning<T>): ReadonlyArray<Poller> {
+  update(members: ReadonlyArray<TargetState<T>>, { check, healthCheck = {} }: Tuning<T>): ReadonlyArray<Poller> {
     this.check = check
     const config = resolvePoll(healthCheck)
     const unwanted = [...this.pollers].filter(([member]) => member.removed || check === undefined)
@@ -41,7 +41,7 @@ export class Checks<T> {
     return added
   }
 
-  private add(member: Member<T>, config: PollConfig): Poller {
+  private add(member: TargetState<T>, config: PollConfig): Poller {
     const subject = {
       label: `Target ${JSON.stringify(member.id)} of ${JSON.stringify(this.name)}`,
       check: Effect.suspend(

@@ -1,6 +1,6 @@
 import { EPSILON } from "../time/timers.ts"
-import type { Member } from "./targetState.ts"
-import type { Roster } from "./targetSet.ts"
+import type { TargetState } from "./targetState.ts"
+import type { TargetSet } from "./targetSet.ts"
 import type { EjectionConfig } from "./settings.ts"
 
 export type EjectionReason = "failures" | "latency"
@@ -10,15 +10,15 @@ export interface EjectionListener {
   readonly returned: (id: string) => void
 }
 
-const until = (member: Member<unknown>): number => member.conduct.ejectedUntil ?? Infinity
+const until = (member: TargetState<unknown>): number => member.conduct.ejectedUntil ?? Infinity
 
 /** Takes outliers out of a roster for a time, never more than a share of it. It sets no timer. */
-export class Ejector<T> {
+export class OutlierDetector<T> {
   /** Undefined while ejection is off. */
   config: EjectionConfig | undefined = undefined
   /** When the first ejection ends, or Infinity if no target is ejected. */
   nextReturn = Infinity
-  private readonly roster: Roster<T>
+  private readonly roster: TargetSet<T>
   private readonly listener: EjectionListener
   /** How many more targets may be ejected. */
   private room = 0
@@ -26,7 +26,7 @@ export class Ejector<T> {
   private sampledSince: number | undefined = undefined
   private compareAt = Infinity
 
-  constructor(roster: Roster<T>, listener: EjectionListener) {
+  constructor(roster: TargetSet<T>, listener: EjectionListener) {
     this.roster = roster
     this.listener = listener
   }
@@ -73,16 +73,16 @@ export class Ejector<T> {
     )
   }
 
-  failed(member: Member<T>, now: number): void {
+  failed(member: TargetState<T>, now: number): void {
     const { conduct } = member
     if (conduct.consecutiveFailures++ === 0) conduct.failingSince = now
     if (this.config === undefined || conduct.consecutiveFailures < this.config.failureThreshold) return
-    conduct.endSpell(conduct.failingSince, this.config)
+    conduct.endHealthyPeriod(conduct.failingSince, this.config)
     this.eject(member, "failures", now, this.config)
   }
 
   /** Notes how long an attempt took, and compares the targets if an interval has passed. */
-  timed(member: Member<T>, millis: number, now: number): void {
+  timed(member: TargetState<T>, millis: number, now: number): void {
     if (this.config === undefined || !this.timesAttempts) return
     member.conduct.sample(millis)
     if (this.sampledSince === undefined) this.compareAt = (this.sampledSince = now) + this.config.interval
@@ -103,7 +103,7 @@ export class Ejector<T> {
     const limit = Math.max(median.conduct.latency * config.latencyFactor, config.minLatency) + EPSILON
     for (const member of slowestFirst) {
       if (member.conduct.latency <= limit) break
-      member.conduct.endSpell(since, config)
+      member.conduct.endHealthyPeriod(since, config)
       this.eject(member, "latency", now, config)
     }
     this.clearSamples()
@@ -114,7 +114,7 @@ export class Ejector<T> {
     for (const member of this.roster.members) member.conduct.clearSamples()
   }
 
-  private eject(member: Member<T>, reason: EjectionReason, now: number, config: EjectionConfig): void {
+  private eject(member: TargetState<T>, reason: EjectionReason, now: number, config: EjectionConfig): void {
     this.advance(now)
     if (this.room === 0 || !member.fit) return
     const millis = member.conduct.eject(now, config)
@@ -122,7 +122,7 @@ export class Ejector<T> {
     this.listener.ejected(member.id, reason, millis)
   }
 
-  private readmit(member: Member<T>): void {
+  private readmit(member: TargetState<T>): void {
     member.conduct.ejectedUntil = undefined
     this.listener.returned(member.id)
   }

@@ -2,7 +2,7 @@ import { EPSILON } from "../time/timers.ts"
 import type { EjectionConfig } from "./settings.ts"
 
 /** What one target's calls have shown, and how long its next ejection will be. */
-export class Conduct {
+export class OutlierStats {
   /** When its ejection ends. It is undefined while the target is in use. */
   ejectedUntil: number | undefined = undefined
   ejections = 0
@@ -37,12 +37,12 @@ export class Conduct {
     this.samples = this.logSum = 0
   }
 
-  beginSpell(now: number): void {
+  startHealthyPeriod(now: number): void {
     this.wellSince = now
   }
 
   /** Takes a healthy spell off the penalty. Time without a success is no spell: an idle target may still be dead. */
-  endSpell(at: number, { duration, multiplier, maxDuration }: EjectionConfig): void {
+  endHealthyPeriod(at: number, { duration, multiplier, maxDuration }: EjectionConfig): void {
     if (this.wellSince === undefined) return
     const periods = Math.max(0, Math.floor((at - this.wellSince + EPSILON) / duration))
     this.penalty = Math.min(this.penalty, maxDuration) / multiplier ** periods

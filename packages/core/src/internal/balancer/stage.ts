@@ -4,7 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { constVoid } from "effect/Function"
 import type { NoHealthyTarget } from "../../Errors.ts"
-import { CurrentPermit, Held } from "../runtime/permits.ts"
+import { CurrentPermit, Permit } from "../runtime/permits.ts"
 import { type AnyEffect, type AnyExit, Call, type Handler } from "../pipeline/call.ts"
 import { classify, failureOf, inheriting } from "../pipeline/classify.ts"
 import type { CallOptions, Classifier, Outcome } from "../pipeline/hooks.ts"
@@ -12,9 +12,9 @@ import { chain, type Classified, fromStage, type Stage } from "../pipeline/stage
 import { annotate } from "../telemetry/monitor.ts"
 import { remainingMillis } from "../deadline/context.ts"
 import type { AnyFiber, Timers } from "../time/timers.ts"
-import type { Ejector } from "./outlierDetector.ts"
-import type { Member } from "./targetState.ts"
-import type { Roster } from "./targetSet.ts"
+import type { OutlierDetector } from "./outlierDetector.ts"
+import type { TargetState } from "./targetState.ts"
+import type { TargetSet } from "./targetSet.ts"
 import type { Chooser } from "./strategies.ts"
 
 /** Runs calls on a target of type `T`, and adds `NoHealthyTarget` and the errors `E`. */
@@ -31,9 +31,9 @@ export interface Balanced<out T, out E = never> {
 }
 
 /** What the calls of one balancer share. */
-export interface Network<T> {
-  readonly roster: Roster<T>
-  readonly ejector: Ejector<T>
+export interface BalancerState<T> {
+  readonly roster: TargetSet<T>
+  readonly ejector: OutlierDetector<T>
   readonly chooser: Chooser<T>
   readonly timers: Timers
   readonly totals: { active: number; successes: number; failures: number }
@@ -44,21 +44,26 @@ export interface Network<T> {
 }
 
 /** One attempt's use of a target. It is a permit, so whatever retains the call's permits keeps the target loaded. */
-class Lease<T> extends Held {
-  readonly member: Member<T>
+class Lease<T> extends Permit {
+  readonly member: TargetState<T>
   /** The target's ejections so far. What an attempt shows is out of date once there has been another. */
-  readonly era: number
+  readonly generation: number
   readonly startedAt: number | undefined
   /** The call's attempt before this one. */
   previous: Lease<T> | undefined
   /** Set by `judgeLater`: `awaited` until the attempt has succeeded, `due` from then, or a verdict that came first. */
   verdict: "awaited" | "due" | Outcome | undefined = undefined
-  readonly network: Network<T>
+  readonly network: BalancerState<T>
 
-  constructor(network: Network<T>, member: Member<T>, previous: Lease<T> | undefined, outer: Held | undefined) {
+  constructor(
+    network: BalancerState<T>,
+    member: TargetState<T>,
+    previous: Lease<T> | undefined,
+    outer: Permit | undefined
+  ) {
     super(outer, 1)
     this.member = member
-    this.era = member.conduct.ejections
+    this.generation = member.conduct.ejections
     this.startedAt = network.ejector.timesAttempts ? network.timers.now() : undefined
     if (this.startedAt !== undefined) network.timers.stalls?.watchAttempt(this.startedAt)
     this.previous = previous
@@ -71,30 +76,32 @@ class Lease<T> extends Held {
   /** Whether its outcome bears on ejection. */
   get counts(): boolean {
     return (
-      this.network.ejector.config !== undefined && this.era === this.member.conduct.ejections && !this.member.removed
+      this.network.ejector.config !== undefined &&
+      this.generation === this.member.conduct.ejections &&
+      !this.member.removed
     )
   }
 
-  protected giveBack(): void {
+  protected onRelease(): void {
     this.member.load--
     this.network.totals.active--
   }
 }
 
 /** The root of a balanced call, which all of its attempts can reach. */
-class Journey<T> extends Call {
+class BalancedCall<T> extends Call {
   latest: Lease<T> | undefined = undefined
   /** How long the attempt that succeeded took, if attempts are timed. */
   wonIn = Infinity
 }
 
-const setOut: Stage = {
-  wrap: (next) => (call, fiber) => next(new Journey(call.work, call.options, call.results), fiber)
+const beginCall: Stage = {
+  wrap: (next) => (call, fiber) => next(new BalancedCall(call.work, call.options, call.results), fiber)
 }
 
 /** The best targets that a call has not tried. Once it has tried them all, it goes round again, ending with the last. */
-const untried = <T>(usable: ReadonlyArray<Member<T>>, latest: Lease<T>): ReadonlyArray<Member<T>> => {
-  const tried = new Set<Member<T>>()
+const untried = <T>(usable: ReadonlyArray<TargetState<T>>, latest: Lease<T>): ReadonlyArray<TargetState<T>> => {
+  const tried = new Set<TargetState<T>>()
   for (let lease: Lease<T> | undefined = latest; lease !== undefined; lease = lease.previous) tried.add(lease.member)
   let left = usable.filter((member) => !tried.has(member))
   if (left.length === 0) {
@@ -107,17 +114,17 @@ const untried = <T>(usable: ReadonlyArray<Member<T>>, latest: Lease<T>): Readonl
 
 /** The targets that one attempt has failed over from, and its error if no other takes it. */
 interface Failover<T> {
-  readonly from: ReadonlyArray<Member<T>>
+  readonly from: ReadonlyArray<TargetState<T>>
   readonly cause: Cause.Cause<unknown>
   readonly neutral: boolean
 }
 
 const choose = <T>(
-  network: Network<T>,
+  network: BalancerState<T>,
   latest: Lease<T> | undefined,
   failover: Failover<T> | undefined,
   fiber: AnyFiber
-): Member<T> | undefined => {
+): TargetState<T> | undefined => {
   const { roster, ejector, chooser } = network
   if (ejector.nextReturn !== Infinity) ejector.advance(network.timers.now())
   const usable = failover === undefined ? roster.usable : roster.usable.filter((it) => !failover.from.includes(it))
@@ -139,12 +146,12 @@ const count = <T>({ network, member, counts }: Lease<T>, outcome: Outcome, late:
     totals.successes++
     member.successes++
     if (counts) conduct.consecutiveFailures = conduct.lateFailures = 0
-    if (counts && conduct.onProbation) conduct.beginSpell(timers.now())
+    if (counts && conduct.onProbation) conduct.startHealthyPeriod(timers.now())
   }
 }
 
 /** Takes the judging of the innermost attempt out of the balancer's hands, if that attempt succeeds. */
-export const deferVerdict = (fiber: AnyFiber): ((outcome: Outcome) => void) => {
+export const deferOutcome = (fiber: AnyFiber): ((outcome: Outcome) => void) => {
   let permit = fiber.getRef(CurrentPermit)
   while (permit !== undefined && !(permit instanceof Lease)) permit = permit.outer
   if (permit === undefined) return constVoid
@@ -157,7 +164,13 @@ export const deferVerdict = (fiber: AnyFiber): ((outcome: Outcome) => void) => {
   }
 }
 
-const record = <T>(network: Network<T>, lease: Lease<T>, outcome: Outcome, exit: AnyExit, journey: Journey<T>) => {
+const record = <T>(
+  network: BalancerState<T>,
+  lease: Lease<T>,
+  outcome: Outcome,
+  exit: AnyExit,
+  journey: BalancedCall<T>
+) => {
   const { ejector, timers } = network
   const { member, startedAt, verdict } = lease
   if (outcome !== "success" || verdict === undefined) count(lease, outcome, false)
@@ -178,11 +191,11 @@ const record = <T>(network: Network<T>, lease: Lease<T>, outcome: Outcome, exit:
   if (lease.counts && telling) ejector.timed(member, took, now)
 }
 
-const arrive = <T>(network: Network<T>, classifier: Classifier, next: Handler): Handler => {
+const pickTarget = <T>(network: BalancerState<T>, classifier: Classifier, next: Handler): Handler => {
   const onTarget = (call: Call, fiber: AnyFiber, failover?: Failover<T>): AnyEffect => {
     const context = fiber.context
     // `setOut` is the outermost stage of the same pipeline.
-    const journey = call.root as Journey<T>
+    const journey = call.root as BalancedCall<T>
     let lease: Lease<T> | undefined
     let outcome: Outcome | undefined
     const attempt = Effect.onExitPrimitive(
@@ -221,9 +234,16 @@ const arrive = <T>(network: Network<T>, classifier: Classifier, next: Handler): 
 }
 
 /** The balancer as the innermost stage under `outer`, whose own errors are `E`. */
-export const route = <T, E>(network: Network<T>, outer: ReadonlyArray<Stage>, hooks: Classifier): Balanced<T, E> => {
-  const last: Stage = { wrap: (next, shared) => arrive(network, inheriting(hooks, shared), next), classifier: hooks }
-  const pipeline = fromStage<E | NoHealthyTarget>(chain([setOut, ...outer, last]))
+export const route = <T, E>(
+  network: BalancerState<T>,
+  outer: ReadonlyArray<Stage>,
+  hooks: Classifier
+): Balanced<T, E> => {
+  const last: Stage = {
+    wrap: (next, shared) => pickTarget(network, inheriting(hooks, shared), next),
+    classifier: hooks
+  }
+  const pipeline = fromStage<E | NoHealthyTarget>(chain([beginCall, ...outer, last]))
   // No stage comes between `arrive` and the work, so the innermost permit is this attempt's lease.
   const work = <A, E2, R>(use: (value: T) => Effect.Effect<A, E2, R>): Effect.Effect<A, E2, R> =>
     Effect.withFiber((fiber) => use((fiber.getRef(CurrentPermit) as Lease<T>).member.value))

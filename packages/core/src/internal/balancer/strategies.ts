@@ -1,16 +1,16 @@
 import * as Random from "effect/Random"
 import type { AnyFiber } from "../time/timers.ts"
-import type { Member } from "./targetState.ts"
+import type { TargetState } from "./targetState.ts"
 import type { Picker } from "./options.ts"
 import type { Strategy } from "./settings.ts"
 
-type Members<T> = ReadonlyArray<Member<T>>
+type Members<T> = ReadonlyArray<TargetState<T>>
 
 const draw = (fiber: AnyFiber): number => fiber.getRef(Random.Random).nextDoubleUnsafe()
 
 /** Each target earns its weight, and the richest pays for the call. That spreads a heavy target's turns evenly. */
-const smoothlyWeighted = <T>(members: Members<T>): Member<T> | undefined => {
-  let richest: Member<T> | undefined
+const smoothlyWeighted = <T>(members: Members<T>): TargetState<T> | undefined => {
+  let richest: TargetState<T> | undefined
   let total = 0
   for (const member of members) {
     total += member.weight
@@ -21,7 +21,7 @@ const smoothlyWeighted = <T>(members: Members<T>): Member<T> | undefined => {
   return richest
 }
 
-const randomlyWeighted = <T>(members: Members<T>, random: number): Member<T> | undefined => {
+const randomlyWeighted = <T>(members: Members<T>, random: number): TargetState<T> | undefined => {
   let total = 0
   for (const member of members) total += member.weight
   let ticket = Math.floor(random * total)
@@ -30,7 +30,7 @@ const randomlyWeighted = <T>(members: Members<T>, random: number): Member<T> | u
 }
 
 /** Two different targets at random, and the one with less load for its weight. */
-const leastLoadedOfTwo = <T>(members: Members<T>, fiber: AnyFiber): Member<T> | undefined => {
+const leastLoadedOfTwo = <T>(members: Members<T>, fiber: AnyFiber): TargetState<T> | undefined => {
   const { length } = members
   if (length === 1) return members[0]
   const index = Math.floor(draw(fiber) * length)
@@ -39,7 +39,7 @@ const leastLoadedOfTwo = <T>(members: Members<T>, fiber: AnyFiber): Member<T> | 
   return a !== undefined && b !== undefined && b.load * a.weight < a.load * b.weight ? b : a
 }
 
-const custom = <T>(pick: Picker<T>, members: Members<T>, fiber: AnyFiber): Member<T> | undefined => {
+const custom = <T>(pick: Picker<T>, members: Members<T>, fiber: AnyFiber): TargetState<T> | undefined => {
   // The user gets copies, which are theirs to sort or keep.
   const candidates = members.map(({ id, value, weight, load }) => ({ id, value, weight, load }))
   const picked = pick(candidates, fiber.context)
@@ -59,7 +59,7 @@ export class Chooser<T> {
   private laterTurn = 0
 
   /** For a call's first attempt. `even` says that all weights are equal. */
-  first(members: Members<T>, even: boolean, fiber: AnyFiber): Member<T> | undefined {
+  first(members: Members<T>, even: boolean, fiber: AnyFiber): TargetState<T> | undefined {
     switch (this.strategy) {
       case undefined:
       case "weighted":
@@ -73,7 +73,7 @@ export class Chooser<T> {
     }
   }
 
-  later(members: Members<T>, fiber: AnyFiber): Member<T> | undefined {
+  later(members: Members<T>, fiber: AnyFiber): TargetState<T> | undefined {
     switch (this.strategy) {
       case "firstAvailable":
         return members[0]
@@ -90,7 +90,7 @@ export class Chooser<T> {
     }
   }
 
-  private rotate(members: Members<T>): Member<T> | undefined {
+  private rotate(members: Members<T>): TargetState<T> | undefined {
     return members[this.turn++ % members.length]
   }
 }

@@ -1,17 +1,17 @@
 import { degraded, healthy, type State, unhealthy } from "../health/state.ts"
-import { Member } from "./targetState.ts"
+import { TargetState } from "./targetState.ts"
 import type { Target } from "./options.ts"
 
 const sameList = <A>(a: ReadonlyArray<A>, b: ReadonlyArray<A>): boolean =>
   a.length === b.length && a.every((item, index) => item === b[index])
 
 /** A balancer's targets, sorted ahead of time into those that a call may use, so that a call scans nothing. */
-export class Roster<T> {
-  members: ReadonlyArray<Member<T>> = []
+export class TargetSet<T> {
+  members: ReadonlyArray<TargetState<T>> = []
   /** The targets in use. */
-  usable: ReadonlyArray<Member<T>> = []
+  usable: ReadonlyArray<TargetState<T>> = []
   /** The healthy ones among them, or all of them if none is. */
-  preferred: ReadonlyArray<Member<T>> = []
+  preferred: ReadonlyArray<TargetState<T>> = []
   /** Whether the preferred targets all have one weight. */
   even = true
 
@@ -20,7 +20,7 @@ export class Roster<T> {
     const leaving = new Map(this.members.map((member) => [member.id, member]))
     let reweighted = false
     this.members = targets.map((target) => {
-      const member = leaving.get(target.id) ?? new Member(target)
+      const member = leaving.get(target.id) ?? new TargetState(target)
       leaving.delete(target.id)
       const { value, weight = 1 } = target
       reweighted ||= member.weight !== weight
@@ -44,7 +44,7 @@ export class Roster<T> {
   /** The health of the whole set. The reason gives counts alone, because ids are often addresses. */
   state(): State {
     const wanted = this.members.filter((member) => member.weight > 0)
-    const count = (status: Member<T>["status"]) => wanted.filter((member) => member.status === status).length
+    const count = (status: TargetState<T>["status"]) => wanted.filter((member) => member.status === status).length
     if (wanted.length === 0) return unhealthy("There is no target with a weight above 0.")
     if (count("healthy") === wanted.length) return healthy
     const counts = (["healthy", "degraded", "unhealthy", "ejected"] as const)

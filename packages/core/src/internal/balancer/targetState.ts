@@ -1,5 +1,5 @@
 import { healthy, type State, type Status } from "../health/state.ts"
-import { Conduct } from "./outlierStats.ts"
+import { OutlierStats } from "./outlierStats.ts"
 import type { Candidate, Target } from "./options.ts"
 
 /** One target at one instant. */
@@ -19,7 +19,7 @@ export interface TargetStats {
 }
 
 /** A target, with everything that its balancer knows of it. */
-export class Member<T> implements Candidate<T> {
+export class TargetState<T> implements Candidate<T> {
   readonly id: string
   value: T
   weight: number
@@ -32,7 +32,7 @@ export class Member<T> implements Candidate<T> {
   /** What its health check says. */
   state: State = healthy
   removed = false
-  readonly conduct = new Conduct()
+  readonly conduct = new OutlierStats()
 
   constructor({ id, value, weight = 1 }: Target<T>) {
     this.id = id

@@ -8,10 +8,10 @@ import { afterWait, beforeWait, isPending } from "../pipeline/decisions.ts"
 import { interruptExpired, refuseExpired, remainingMillis } from "../deadline/context.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import type { AnyFiber, Timers } from "../time/timers.ts"
-import { type Link, LinkedList } from "../collections/linkedList.ts"
-import { CurrentPermit, Held } from "../runtime/permits.ts"
+import { type ListNode, LinkedList } from "../collections/linkedList.ts"
+import { CurrentPermit, Permit } from "../runtime/permits.ts"
 
-export type Refusal = "full" | "maxWait" | "shed" | "closed"
+export type RejectReason = "full" | "maxWait" | "shed" | "closed"
 
 export interface GateLimits {
   readonly capacity: number
@@ -24,14 +24,14 @@ export interface GateLimits {
 export interface GateListener<E> {
   readonly admitted: (fiber: AnyFiber, waitedMillis: number) => void
   readonly released: () => void
-  readonly refused: (fiber: AnyFiber, reason: Refusal) => E
+  readonly refused: (fiber: AnyFiber, reason: RejectReason) => E
 }
 
-type Verdict = Refusal | "admitted" | "expired"
+type Verdict = RejectReason | "admitted" | "expired"
 
 /** Plain data, since a long queue is mostly these, and closures would take more memory. */
 interface Waiter {
-  readonly ticket: Ticket
+  readonly ticket: QueuedPermit
   readonly queue: LinkedList<Waiter>
   readonly fiber: AnyFiber
   readonly since: number
@@ -40,11 +40,11 @@ interface Waiter {
 }
 
 /** One caller's dealings with a gate. Releasing it gives up whatever it has: a place in the queue, or a permit. */
-class Ticket extends Held {
-  private readonly gate: Gate<unknown>
-  place: Link<Waiter> | undefined = undefined
+class QueuedPermit extends Permit {
+  private readonly gate: PermitQueue<unknown>
+  place: ListNode<Waiter> | undefined = undefined
 
-  constructor(gate: Gate<unknown>, outer: Held | undefined) {
+  constructor(gate: PermitQueue<unknown>, outer: Permit | undefined) {
     super(outer, 0)
     this.gate = gate
   }
@@ -54,18 +54,18 @@ class Ticket extends Held {
     else this.gate.dequeue(this.place)
   }
 
-  protected giveBack(): void {
+  protected onRelease(): void {
     this.gate.returnPermit()
   }
 }
 
-const proceed = (next: Handler, ticket: Ticket, call: Call, fiber: AnyFiber, waited: boolean): AnyEffect => {
+const proceed = (next: Handler, ticket: QueuedPermit, call: Call, fiber: AnyFiber, waited: boolean): AnyEffect => {
   fiber.setContext(Context.addUnsafe(fiber.context, CurrentPermit.key, ticket))
   return waited || isPending(call) ? afterWait(next, call, fiber) : next(call, fiber)
 }
 
 /** A concurrency limit with a bounded queue: by priority, and first in, first out within a priority. */
-export class Gate<out E> {
+export class PermitQueue<out E> {
   active = 0
   queued = 0
   private limits: GateLimits
@@ -107,7 +107,7 @@ export class Gate<out E> {
   wrap(next: Handler): Handler {
     return (call, fiber) => {
       const context = fiber.context
-      const ticket = new Ticket(this, fiber.getRef(CurrentPermit))
+      const ticket = new QueuedPermit(this, fiber.getRef(CurrentPermit))
       return Effect.onExitPrimitive(
         Effect.suspend(() =>
           this.tryAdmit(ticket, fiber)
@@ -125,7 +125,7 @@ export class Gate<out E> {
 
   /** Takes a permit that is held until the scope closes. */
   readonly acquire: Effect.Effect<void, E, Scope.Scope> = Effect.flatMap(Effect.scope, (scope) => {
-    const ticket = new Ticket(this, undefined)
+    const ticket = new QueuedPermit(this, undefined)
     const release = Effect.sync(() => ticket.release())
     return Effect.onExit(
       Effect.withFiber((fiber) => (this.tryAdmit(ticket, fiber) ? Effect.void : this.wait(ticket, fiber))),
@@ -133,7 +133,7 @@ export class Gate<out E> {
     )
   })
 
-  dequeue(place: Link<Waiter>): Waiter {
+  dequeue(place: ListNode<Waiter>): Waiter {
     const waiter = place.value
     waiter.queue.remove(place)
     waiter.ticket.place = undefined
@@ -149,10 +149,10 @@ export class Gate<out E> {
   }
 
   /** A free permit goes straight to a waiter, so a newcomer that finds one is passing nobody. */
-  private tryAdmit(ticket: Ticket, fiber: AnyFiber): boolean {
+  private tryAdmit(ticket: QueuedPermit, fiber: AnyFiber): boolean {
     if (this.active >= this.limits.capacity || this.closed) return false
     this.active++
-    ticket.holders = 1
+    ticket.refCount = 1
     this.listener.admitted(fiber, 0)
     return true
   }
@@ -163,7 +163,7 @@ export class Gate<out E> {
       while (queue.first !== undefined && this.active < this.limits.capacity) {
         const waiter = this.dequeue(queue.first)
         this.active++
-        waiter.ticket.holders = 1
+        waiter.ticket.refCount = 1
         this.wake(waiter, "admitted")
       }
     }
@@ -178,7 +178,7 @@ export class Gate<out E> {
     return lowest !== undefined
   }
 
-  private queue(next: Handler, ticket: Ticket, call: Call, fiber: AnyFiber): AnyEffect {
+  private queue(next: Handler, ticket: QueuedPermit, call: Call, fiber: AnyFiber): AnyEffect {
     call.waiting = true
     beforeWait(call)
     return Effect.flatMap(this.wait(ticket, fiber), () => {
@@ -187,12 +187,12 @@ export class Gate<out E> {
     })
   }
 
-  private wait(ticket: Ticket, fiber: AnyFiber): Effect.Effect<void, E> {
+  private wait(ticket: QueuedPermit, fiber: AnyFiber): Effect.Effect<void, E> {
     // A waiter is resumed only with what `outcome` gives.
     return Effect.callback<void, unknown>((resume) => this.enqueue(ticket, fiber, resume)) as Effect.Effect<void, E>
   }
 
-  private enqueue(ticket: Ticket, fiber: AnyFiber, resume: Waiter["resume"]): void {
+  private enqueue(ticket: QueuedPermit, fiber: AnyFiber, resume: Waiter["resume"]): void {
     // The fiber may have yielded since it found the gate full.
     if (this.tryAdmit(ticket, fiber)) return resume(Effect.void)
     if (this.closed) return resume(this.refuse(fiber, "closed"))
@@ -207,10 +207,10 @@ export class Gate<out E> {
     this.queued++
 
     const { maxWait } = this.limits
-    const patience = Math.min(maxWait, left)
-    if (patience === Infinity) return
+    const waitMillis = Math.min(maxWait, left)
+    if (waitMillis === Infinity) return
     const verdict = maxWait < left ? "maxWait" : "expired"
-    waiter.timer = this.timers.add(waiter.since + patience, fiber, () =>
+    waiter.timer = this.timers.add(waiter.since + waitMillis, fiber, () =>
       resume(this.outcome(this.dequeue(place), verdict))
     )
   }
@@ -226,7 +226,7 @@ export class Gate<out E> {
     return Effect.sync(() => this.listener.admitted(fiber, this.timers.now() - since))
   }
 
-  private refuse(fiber: AnyFiber, reason: Refusal): Effect.Effect<never, E> {
+  private refuse(fiber: AnyFiber, reason: RejectReason): Effect.Effect<never, E> {
     return Effect.failSync(() => this.listener.refused(fiber, reason))
   }
 }

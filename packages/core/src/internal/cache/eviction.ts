@@ -1,4 +1,4 @@
-import { type Link, LinkedList } from "../collections/linkedList.ts"
+import { type ListNode, LinkedList } from "../collections/linkedList.ts"
 
 export type Eviction = "lru" | "lfu" | "fifo"
 
@@ -17,7 +17,7 @@ class Tier<T> {
 /** An item that keeps its own place in an `EvictionOrder`. */
 export interface Ranked<T> {
   tier: Tier<T> | undefined
-  place: Link<T> | undefined
+  place: ListNode<T> | undefined
 }
 
 /** The order in which a cache gives up its entries. Every operation takes constant time. */

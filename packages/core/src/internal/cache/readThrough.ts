@@ -1,15 +1,15 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { Flights } from "../coalesce/singleFlight.ts"
+import { SingleFlight } from "../coalesce/singleFlight.ts"
 import { checkKey } from "../coalesce/keys.ts"
 import { maxLookupAgeOf } from "../coalesce/settings.ts"
-import type { Background } from "../runtime/backgroundFibers.ts"
+import type { BackgroundFibers } from "../runtime/backgroundFibers.ts"
 import { Call } from "../pipeline/call.ts"
 import { classify, isLocalError, valueOrError } from "../pipeline/classify.ts"
 import type { Classifier } from "../pipeline/hooks.ts"
 import { annotate, type Monitor } from "../telemetry/monitor.ts"
-import { CurrentFrame } from "../deadline/context.ts"
+import { CurrentDeadline } from "../deadline/context.ts"
 import type { AnyFiber, Timers } from "../time/timers.ts"
 import { type CacheHooks, type CacheSettings, checkedWeight, type Lifetime, limitsOf, spansOf } from "./settings.ts"
 import { type Entry, Store } from "./store.ts"
@@ -20,7 +20,7 @@ export interface ReaderParts<K, A, E> {
   readonly hooks: CacheHooks<K, A, E>
   readonly timers: Timers
   /** Owns the refreshes. */
-  readonly background: Background
+  readonly background: BackgroundFibers
   readonly emitter: () => Monitor<CacheStats, CacheEvent<K>>["emit"]
 }
 
@@ -28,9 +28,9 @@ export interface ReaderParts<K, A, E> {
 const plainCall = new Call(Effect.void, {}, undefined)
 
 /** Reads through a store: what a call gets, when a lookup runs, and what becomes of its result. */
-export class Reader<K, A, E> {
+export class ReadThrough<K, A, E> {
   readonly store: Store<K, A>
-  readonly flights: Flights<K, A, E>
+  readonly flights: SingleFlight<K, A, E>
   readonly totals: CacheTotals = {
     hits: 0,
     staleHits: 0,
@@ -55,7 +55,7 @@ export class Reader<K, A, E> {
       this.totals[reason === "capacity" ? "evictions" : "expirations"]++
       parts.emitter()?.({ _tag: "CacheEvicted", key, reason })
     })
-    this.flights = new Flights(maxLookupAgeOf(settings), parts.timers, {
+    this.flights = new SingleFlight(maxLookupAgeOf(settings), parts.timers, {
       boarded: (_key, caller, shared) => {
         if (!shared) return
         this.totals.shared++
@@ -166,7 +166,7 @@ export class Reader<K, A, E> {
         Effect.sync(() => (refreshed = !this.failed(Exit.succeed(value), self)))
       )
     )
-    const context = Context.add(caller.context, CurrentFrame, undefined)
+    const context = Context.add(caller.context, CurrentDeadline, undefined)
     // Yielding first lets the caller go before any of the lookup runs.
     const refresher = Effect.runForkWith(context)(Effect.andThen(Effect.yieldNow, wait))
     const timer = timers.add(timers.now() + this.flights.maxAge, caller, () => refresher.interruptUnsafe())

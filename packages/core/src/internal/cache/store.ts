@@ -1,4 +1,4 @@
-import { type Link, LinkedList } from "../collections/linkedList.ts"
+import { type ListNode, LinkedList } from "../collections/linkedList.ts"
 import { EPSILON } from "../time/timers.ts"
 import { type Eviction, EvictionOrder, type Ranked } from "./eviction.ts"
 import { KeyMap } from "../collections/keyMap.ts"
@@ -29,7 +29,7 @@ export interface Entry<K, A> extends Ranked<Entry<K, A>> {
   /** The parts of its lifetime that do not follow the cache's settings. */
   own: Partial<Spans> | undefined
   refreshing: boolean
-  agePlace: Link<Entry<K, A>> | undefined
+  agePlace: ListNode<Entry<K, A>> | undefined
 }
 
 /** A cache's values, within its bounds. It has no timer: each write drops a few that have expired. */
@@ -41,7 +41,7 @@ export class Store<K, A> {
   /** Longest stored first, which is the order of expiry unless values have lifetimes of their own. */
   private byAge = new LinkedList<Entry<K, A>>()
   /** Goes round `byAge`, to find the values that expire out of order. */
-  private cursor: Link<Entry<K, A>> | undefined = undefined
+  private cursor: ListNode<Entry<K, A>> | undefined = undefined
   private readonly dropped: (key: K, reason: DropReason) => void
 
   constructor(limits: Limits, dropped: (key: K, reason: DropReason) => void) {

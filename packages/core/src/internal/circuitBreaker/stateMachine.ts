@@ -6,9 +6,9 @@ import { CountWindow, type Tally, TimeWindow, type Window } from "./windows.ts"
 export type State = "closed" | "open" | "halfOpen" | "forcedOpen" | "forcedClosed"
 
 /** Records that the breaker admitted a call. */
-export interface Pass {
+export interface Admission {
   /** The spell of one state in which it was given, or -1 if it was not. */
-  spell: number
+  generation: number
   givenAt: number
 }
 
@@ -26,7 +26,7 @@ export class Circuit {
   consecutiveFailures = 0
   private config: BreakerConfig
   private current: State = "closed"
-  private spell = 0
+  private generation = 0
   private window: Window
   private openedAt = 0
   /** While it is open only on the word of other nodes, when that word runs out. */
@@ -34,7 +34,7 @@ export class Circuit {
   private failedRecoveries = 0
   private probeSuccesses = 0
   /** Oldest first. */
-  private readonly probes = new Set<Pass>()
+  private readonly probes = new Set<Admission>()
   private readonly onChange: (from: State, to: State) => void
 
   constructor(config: BreakerConfig, onChange: (from: State, to: State) => void) {
@@ -59,7 +59,7 @@ export class Circuit {
   }
 
   state(now: number): State {
-    if (this.current === "open" && this.openFor(now) === 0) this.become("halfOpen")
+    if (this.current === "open" && this.openFor(now) === 0) this.transition("halfOpen")
     return this.current
   }
 
@@ -70,25 +70,27 @@ export class Circuit {
   }
 
   /** Whether it is open only because other nodes' breakers are. */
-  get told(): boolean {
+  get openedByPeers(): boolean {
     return this.toldUntil !== undefined
   }
 
   /** What it can tell other nodes. Being told or forced to open is no evidence, so it gives no vote. */
   get vote(): Vote | undefined {
-    return this.current === "open" && !this.told ? { since: this.openedAt, until: this.recoversAt() } : undefined
+    return this.current === "open" && !this.openedByPeers
+      ? { since: this.openedAt, until: this.recoversAt() }
+      : undefined
   }
 
   /**
    * Takes the other nodes' word that the dependency is failing until a time, which may have passed. That opens a closed
    * breaker, and moves the end of one that it opened before. In any other state the breaker knows better.
    */
-  heed(until: number, now: number): void {
-    if (this.told) {
+  applyPeerVote(until: number, now: number): void {
+    if (this.openedByPeers) {
       this.toldUntil = until
       this.state(now)
     } else if (this.current === "closed" && until - now > EPSILON) {
-      this.become("open", until)
+      this.transition("open", until)
     }
   }
 
@@ -97,7 +99,7 @@ export class Circuit {
   }
 
   /** Validates the pass, or returns the state that refuses it. */
-  admit(pass: Pass, now: number): "open" | "halfOpen" | "forcedOpen" | undefined {
+  admit(pass: Admission, now: number): "open" | "halfOpen" | "forcedOpen" | undefined {
     const state = this.state(now)
     if (state === "open" || state === "forcedOpen") return state
     if (state === "halfOpen") {
@@ -107,23 +109,23 @@ export class Circuit {
       if (this.probes.size >= this.config.maxProbes) return state
       this.probes.add(pass)
     }
-    pass.spell = this.spell
+    pass.generation = this.generation
     pass.givenAt = this.needsTime ? now : Infinity
     return undefined
   }
 
   /** Whether a pass is as good as when it was given. A probe's slot goes to another call after `probeTimeout`. */
-  holds(pass: Pass, now: number): boolean {
+  holds(pass: Admission, now: number): boolean {
     const state = this.state(now)
-    return pass.spell === this.spell && (state !== "halfOpen" || this.probes.has(pass))
+    return pass.generation === this.generation && (state !== "halfOpen" || this.probes.has(pass))
   }
 
   /** Records how an admitted call ended, and returns whether it was slow. Its latency runs from `since`, if later. */
-  record(pass: Pass, outcome: Outcome, now: number, since: number): boolean {
+  record(pass: Admission, outcome: Outcome, now: number, since: number): boolean {
     const failed = outcome === "failure"
     const slow = outcome !== "neutral" && now - Math.max(pass.givenAt, since) > this.config.slowCallDuration + EPSILON
     // A call that began before the last change of state says nothing about the present one.
-    if (pass.spell !== this.spell) return slow
+    if (pass.generation !== this.generation) return slow
     if (this.current === "halfOpen") this.probes.delete(pass)
     if (outcome === "neutral") return slow
 
@@ -141,14 +143,14 @@ export class Circuit {
   }
 
   force(state: "forcedOpen" | "forcedClosed"): void {
-    this.become(state)
+    this.transition(state)
   }
 
   reset(): void {
     this.window = windowFor(this.config)
     this.consecutiveFailures = 0
     this.failedRecoveries = 0
-    this.become("closed")
+    this.transition("closed")
   }
 
   /** Keeps the state. The window starts empty if its own size changes. */
@@ -173,14 +175,14 @@ export class Circuit {
 
   private open(now: number): void {
     this.openedAt = now
-    this.become("open")
+    this.transition("open")
   }
 
-  private become(state: State, toldUntil?: number): void {
+  private transition(state: State, toldUntil?: number): void {
     const from = this.current
     this.current = state
     this.toldUntil = toldUntil
-    this.spell++
+    this.generation++
     this.probeSuccesses = 0
     this.probes.clear()
     if (from !== state) this.onChange(from, state)

@@ -6,14 +6,14 @@ import type * as Fiber from "effect/Fiber"
 import type * as Scope from "effect/Scope"
 import * as Priority from "../../Priority.ts"
 import { KeyMap } from "../collections/keyMap.ts"
-import { isolate } from "../runtime/asyncContext.ts"
+import { runIsolated } from "../runtime/asyncContext.ts"
 import { retainPermits } from "../runtime/permits.ts"
 import { isLocalRejection, valueOrError } from "../pipeline/classify.ts"
-import { CurrentFrame, interruptExpired, refuseExpired, remainingMillis } from "../deadline/context.ts"
+import { CurrentDeadline, interruptExpired, refuseExpired, remainingMillis } from "../deadline/context.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { type AnyFiber, EPSILON, type Timers, timersOf } from "../time/timers.ts"
 import { checkKey } from "./keys.ts"
-import { forkSoon, soon } from "../runtime/stackDepth.ts"
+import { forkOrDefer, runOrDefer } from "../runtime/stackDepth.ts"
 
 /** Runs a lookup for a key. The lookup has a scope of its own, so it does not need the caller's. */
 export interface Through<in K, in out A, in out E> {
@@ -76,7 +76,7 @@ const wasInterrupted = (exit: Exit.Exit<unknown, unknown>): boolean =>
   Exit.isFailure(exit) && Cause.hasInterruptsOnly(exit.cause)
 
 /** Lookups by key, each shared by the callers that want it at once. A lookup runs for as long as it has a caller. */
-export class Flights<K, A, E> {
+export class SingleFlight<K, A, E> {
   /** Lookups that have not stopped, and the callers that wait for them. */
   running = 0
   waiting = 0
@@ -163,15 +163,15 @@ export class Flights<K, A, E> {
     this.running++
     // The work can outlast the caller that starts it: it keeps that caller's permits, but not its deadline or scope.
     const releasePermits = retainPermits(caller)
-    const context = Context.add(Context.add(caller.context, CurrentFrame, undefined), CurrentFlight, flight)
-    const fiber = (flight.fiber = forkSoon(context, Effect.scoped(lookup)))
+    const context = Context.add(Context.add(caller.context, CurrentDeadline, undefined), CurrentFlight, flight)
+    const fiber = (flight.fiber = forkOrDefer(context, Effect.scoped(lookup)))
     fiber.addObserver((exit) => {
       this.running--
       const outcome = this.strike(key, flight, Exit.isSuccess(exit)) ? this.land(key, exit, fiber) : exit
       const seats = [...flight.seats]
       for (const seat of seats) this.vacate(seat, flight)
       releasePermits()
-      soon(fiber, () => seats.forEach((seat) => isolate(() => seat.wake?.(outcome))))
+      runOrDefer(fiber, () => seats.forEach((seat) => runIsolated(() => seat.wake?.(outcome))))
     })
   }
 
@@ -210,7 +210,7 @@ export class Flights<K, A, E> {
     const { fiber } = flight
     if (flight.seats.size > 0 || fiber === undefined) return undefined
     this.strike(key, flight, false)
-    soon(caller, () => fiber.interruptUnsafe(caller.id))
-    return Effect.callback((resume) => void fiber.addObserver(() => soon(caller, () => resume(Effect.void))))
+    runOrDefer(caller, () => fiber.interruptUnsafe(caller.id))
+    return Effect.callback((resume) => void fiber.addObserver(() => runOrDefer(caller, () => resume(Effect.void))))
   }
 }

@@ -1,13 +1,13 @@
 import * as MutableHashMap from "effect/MutableHashMap"
 import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
-import { type Link, LinkedList } from "./linkedList.ts"
+import { type ListNode, LinkedList } from "./linkedList.ts"
 
 /** Stands where a value has been deleted. */
 class Vacancy<K> {
-  readonly link: Link<K>
+  readonly link: ListNode<K>
 
-  constructor(link: Link<K>) {
+  constructor(link: ListNode<K>) {
     this.link = link
   }
 }

@@ -10,23 +10,23 @@ import { entriesOf, type Entry, isBlank, isNull, type List, type Mapping, type N
 type AST = SchemaAST.AST
 
 /** Where a value is: the keys that lead to it, as they were written, and the place of the last. */
-export interface Spot {
+export interface Location {
   readonly path: ReadonlyArray<string | number>
   readonly at: Place
 }
 
-export interface Mistake extends Spot {
+export interface Diagnostic extends Location {
   readonly message: string
 }
 
-export interface Reading extends Spot {
+export interface Coerced extends Location {
   readonly node: Node
   readonly forms: ReadonlyArray<AST>
   readonly value: unknown
   /** By the schema's names for them. */
-  readonly children: ReadonlyMap<PropertyKey, Reading>
+  readonly children: ReadonlyMap<PropertyKey, Coerced>
   /** Mistakes in how this value or its keys are written, which the schema cannot see. */
-  readonly mistakes: ReadonlyArray<Mistake>
+  readonly mistakes: ReadonlyArray<Diagnostic>
   /** Whether a mistake has been noted already, so that the schema's opinion of the value would only be noise. */
   readonly faulted?: boolean
 }
@@ -34,16 +34,16 @@ export interface Reading extends Spot {
 /** Fills in the variables in a scalar, or says what is wrong with them. */
 export type Expand = (text: string) => Result.Result<string, ReadonlyArray<string>>
 
-type Content = Pick<Reading, "value"> & Partial<Pick<Reading, "children" | "mistakes" | "faulted">>
+type Content = Pick<Coerced, "value"> & Partial<Pick<Coerced, "children" | "mistakes" | "faulted">>
 
-const none: ReadonlyMap<PropertyKey, Reading> = new Map()
+const none: ReadonlyMap<PropertyKey, Coerced> = new Map()
 
-export const mistakesIn = (reading: Reading): ReadonlyArray<Mistake> => [
+export const mistakesIn = (reading: Coerced): ReadonlyArray<Diagnostic> => [
   ...reading.mistakes,
   ...Array.from(reading.children.values()).flatMap(mistakesIn)
 ]
 
-const refuse = (spot: Spot, ...messages: ReadonlyArray<string>): Content => ({
+const refuse = (spot: Location, ...messages: ReadonlyArray<string>): Content => ({
   value: unreadable,
   faulted: true,
   mistakes: messages.map((message) => ({ ...spot, message }))
@@ -80,13 +80,13 @@ const offcutsOf = ({ entries }: Mapping): ReadonlySet<Entry> => {
   return offcuts
 }
 
-export const read = (schema: AST, root: Node, rootSpot: Spot, expand: Expand): Reading => {
-  const readNode = (ast: AST, node: Node, spot: Spot): Reading => {
+export const read = (schema: AST, root: Node, rootSpot: Location, expand: Expand): Coerced => {
+  const readNode = (ast: AST, node: Node, spot: Location): Coerced => {
     const forms = formsOf(ast)
     return { children: none, mistakes: [], ...spot, node, forms, ...contentOf(ast, forms, node, spot) }
   }
 
-  const contentOf = (ast: AST, all: ReadonlyArray<AST>, node: Node, spot: Spot): Content => {
+  const contentOf = (ast: AST, all: ReadonlyArray<AST>, node: Node, spot: Location): Content => {
     const forms = all.filter(isWritable)
     if (forms.length === 0) return refuse(spot, "can only be set in code; remove it here")
     if (node.kind === "list") {
@@ -108,7 +108,7 @@ export const read = (schema: AST, root: Node, rootSpot: Spot, expand: Expand): R
     return { value: readScalar(forms, text.success, node.plain && text.success === node.text) }
   }
 
-  const readNothing = (ast: AST, forms: ReadonlyArray<AST>, explicit: boolean, spot: Spot): Content => {
+  const readNothing = (ast: AST, forms: ReadonlyArray<AST>, explicit: boolean, spot: Location): Content => {
     if (forms.some((form) => SchemaAST.isNull(form) || isAnything(form))) return { value: null }
     // `retry:` turns retries on, but `retry: null` is as often meant to turn them off.
     if (explicit && forms.some(isOptions)) {
@@ -134,7 +134,7 @@ export const read = (schema: AST, root: Node, rootSpot: Spot, expand: Expand): R
     return best
   }
 
-  const readList = (form: AST, list: List, spot: Spot): Content => {
+  const readList = (form: AST, list: List, spot: Location): Content => {
     const items = list.items.map((item, index) => {
       const ast = SchemaAST.isArrays(form) ? (form.elements[index] ?? form.rest[0] ?? SchemaAST.unknown) : form
       return readNode(ast, item, { path: [...spot.path, index], at: item.at })
@@ -142,14 +142,14 @@ export const read = (schema: AST, root: Node, rootSpot: Spot, expand: Expand): R
     return { value: items.map((item) => item.value), children: new Map(items.entries()) }
   }
 
-  const readMapping = (form: AST, mapping: Mapping, spot: Spot): Content => {
+  const readMapping = (form: AST, mapping: Mapping, spot: Location): Content => {
     const fields = SchemaAST.isObjects(form) ? form.propertySignatures : []
     const others = SchemaAST.isObjects(form) ? form.indexSignatures[0]?.type : form
     const byName = new Map(fields.map(({ name, type }) => [String(name), type]))
     const byFold = new Map(fields.map(({ name }) => [fold(String(name)), String(name)]))
-    const children = new Map<PropertyKey, Reading>()
-    const mistakes: Array<Mistake> = []
-    const spotOf = (entry: Entry): Spot => ({ path: [...spot.path, entry.key], at: entry.at })
+    const children = new Map<PropertyKey, Coerced>()
+    const mistakes: Array<Diagnostic> = []
+    const spotOf = (entry: Entry): Location => ({ path: [...spot.path, entry.key], at: entry.at })
 
     const entries = entriesOf(
       mapping,

@@ -3,10 +3,10 @@ import * as Result from "effect/Result"
 import type * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
 import { fixFor } from "../options/annotations.ts"
-import { examine, formatPath, type Problem, quote } from "../options/issues.ts"
+import { decodeOptions, formatPath, type Problem, quote } from "../options/issues.ts"
 import { likelyName, spellLike } from "../options/spelling.ts"
 import type { ConfigProblem } from "./InvalidConfig.ts"
-import { type Mistake, mistakesIn, type Reading } from "./coerce.ts"
+import { type Diagnostic, mistakesIn, type Coerced } from "./coerce.ts"
 import { toFlag, toNumber } from "./scalars.ts"
 import { formsOf, isDuration, isOptions, problemsWith, unitKindOf } from "./schemaAst.ts"
 import { isBlank, isNull } from "./tree.ts"
@@ -19,13 +19,13 @@ export interface Discretion {
   readonly scrub: (message: string) => string
 }
 
-export const toConfigProblem = ({ at, path, message }: Mistake): ConfigProblem => ({
+export const toConfigProblem = ({ at, path, message }: Diagnostic): ConfigProblem => ({
   ...at,
   path: formatPath(path),
   message: path.length === 0 ? `the file ${message}` : message
 })
 
-const wrongValue = ({ node, forms, value }: Reading, requirement: string, discretion: Discretion): string => {
+const wrongValue = ({ node, forms, value }: Coerced, requirement: string, discretion: Discretion): string => {
   if (node.kind === "list") return `${requirement}, not ${node.items.length === 0 ? "an empty list" : "this list"}`
   if (node.kind === "mapping") return `${requirement}, not a map`
   if (isBlank(node) || isNull(node)) return `has no value; it ${requirement}`
@@ -51,7 +51,7 @@ const wrongValue = ({ node, forms, value }: Reading, requirement: string, discre
 }
 
 /** Whether a list or a map would have been valid as text, had it been in quotes. */
-const isValidAsText = ({ node, forms }: Reading): boolean => {
+const isValidAsText = ({ node, forms }: Coerced): boolean => {
   const written = node.kind === "scalar" ? "" : (node.written?.trim() ?? "")
   // Any other map with no braces is plainly a map.
   if (!/^[[{].*[\]}]$|^\S+:$/.test(written)) return false
@@ -59,11 +59,11 @@ const isValidAsText = ({ node, forms }: Reading): boolean => {
 }
 
 /** `[::1]`, which is a list of one address to YAML. */
-const isBracketedAddress = ({ node }: Reading): boolean =>
+const isBracketedAddress = ({ node }: Coerced): boolean =>
   node.kind === "list" && /^\[[\da-f.]*:[\da-f:.]*\]$/i.test(node.written ?? "")
 
 /** The end of a message about a value that YAML did not read as the text that it may be. */
-const quotingFix = (reading: Reading): string => {
+const quotingFix = (reading: Coerced): string => {
   const { node, forms } = reading
   const takesText = forms.some((form) => SchemaAST.isString(form) && unitKindOf(form) === undefined)
   if (takesText && isBracketedAddress(reading)) return "; YAML takes [ ] for a list unless it is in quotes"
@@ -72,7 +72,7 @@ const quotingFix = (reading: Reading): string => {
 }
 
 /** For `maxSize: 64MB` or `failureThreshold: 50%`, where the key is a count and one beside it takes such a value. */
-const unitFix = ({ node, forms }: Reading, parent: Reading | undefined): string => {
+const unitFix = ({ node, forms }: Coerced, parent: Coerced | undefined): string => {
   if (node.kind !== "scalar" || !forms.some(SchemaAST.isNumber) || forms.some(unitKindOf)) return ""
   const isSize = /^[\d.]+ *[kmgt](?:i?b|i)?$/i.test(node.text)
   if (!isSize && !/^(?:[\d.]+ *%|0?\.\d+)$/.test(node.text)) return ""
@@ -82,9 +82,9 @@ const unitFix = ({ node, forms }: Reading, parent: Reading | undefined): string 
   return takers.length === 0 ? "" : `; a ${kind} goes in ${takers.map(({ name }) => String(name)).join(" or ")}`
 }
 
-const place = (root: Reading, problem: Problem, discretion: Discretion): ReadonlyArray<Mistake> => {
+const place = (root: Coerced, problem: Problem, discretion: Discretion): ReadonlyArray<Diagnostic> => {
   let reading = root
-  let parent: Reading | undefined
+  let parent: Coerced | undefined
   let depth = 0
   for (const key of problem.path) {
     const child = reading.children.get(key)
@@ -108,10 +108,10 @@ const place = (root: Reading, problem: Problem, discretion: Discretion): Readonl
 /** The settings, or everything that is wrong with them. */
 export const decode = <A>(
   schema: Schema.Codec<A, unknown>,
-  reading: Reading,
+  reading: Coerced,
   discretion: Discretion
 ): Result.Result<A, ReadonlyArray<ConfigProblem>> => {
-  const result = examine(schema, reading.value)
+  const result = decodeOptions(schema, reading.value)
   const mistakes = mistakesIn(reading)
   if (Result.isSuccess(result) && mistakes.length === 0) return Result.succeed(result.success)
   const refused = Result.isFailure(result) ? result.failure.flatMap((each) => place(reading, each, discretion)) : []

@@ -3,7 +3,7 @@ import * as Result from "effect/Result"
 import * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
 import { KIND } from "../options/annotations.ts"
-import { examine, type Problem } from "../options/issues.ts"
+import { decodeOptions, type Problem } from "../options/issues.ts"
 
 type AST = SchemaAST.AST
 
@@ -42,4 +42,4 @@ export const isAnything = (form: AST): boolean => SchemaAST.isUnknown(form) || S
 export const schemaOf = (ast: AST): Schema.Codec<unknown> => Schema.make<Schema.Codec<unknown>>(ast)
 
 export const problemsWith = (form: AST, value: unknown): ReadonlyArray<Problem> =>
-  Result.match(examine(schemaOf(form), value), { onSuccess: () => [], onFailure: (problems) => problems })
+  Result.match(decodeOptions(schemaOf(form), value), { onSuccess: () => [], onFailure: (problems) => problems })

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import { type AnyFiber, EPSILON, type Timers } from "../time/timers.ts"
 
 /** The moment by which the work in a context must end. Both deadlines and timeouts set one. */
-export class Frame {
+export class DeadlineState {
   /** The call that set it. For that call's own policies, expiry is a failure of the dependency. */
   readonly owner: object
   /** Whether it expired while its owner was still waiting. */
@@ -51,20 +51,19 @@ export class Frame {
   }
 }
 
-export const CurrentFrame: Context.Reference<Frame | undefined> = Context.Reference<Frame | undefined>(
-  "seawall/Deadline",
-  { defaultValue: () => undefined }
-)
+export const CurrentDeadline: Context.Reference<DeadlineState | undefined> = Context.Reference<
+  DeadlineState | undefined
+>("seawall/Deadline", { defaultValue: () => undefined })
 
 /** Milliseconds until a fiber's deadline: 0 once it has passed, Infinity if there is none. */
-export const remainingMillis = (fiber: AnyFiber): number => fiber.getRef(CurrentFrame)?.remaining() ?? Infinity
+export const remainingMillis = (fiber: AnyFiber): number => fiber.getRef(CurrentDeadline)?.remaining() ?? Infinity
 
 /**
  * Ends a wait that the deadline has cut short. A policy may not add `DeadlineExceeded` to its type, so it interrupts,
  * and whoever set the deadline turns that into the error.
  */
 export const interruptExpired = (fiber: AnyFiber): Effect.Effect<never> => {
-  fiber.getRef(CurrentFrame)?.expire()
+  fiber.getRef(CurrentDeadline)?.expire()
   return Effect.interrupt
 }
 
@@ -78,4 +77,4 @@ const warnAndInterrupt = Effect.andThen(
 
 /** Refuses to start work after the deadline, with a warning if nobody is left to report it as an error. */
 export const refuseExpired = (fiber: AnyFiber): Effect.Effect<never> =>
-  fiber.getRef(CurrentFrame)?.expire() === true ? Effect.interrupt : warnAndInterrupt
+  fiber.getRef(CurrentDeadline)?.expire() === true ? Effect.interrupt : warnAndInterrupt

@@ -5,7 +5,7 @@ import * as Exit from "effect/Exit"
 import { defectsOf, stopAttempts } from "../runtime/interrupt.ts"
 import type { AnyEffect, AnyExit, Call, Handler } from "../pipeline/call.ts"
 import { blameStall, isLocalError } from "../pipeline/classify.ts"
-import { CurrentFrame, Frame } from "./context.ts"
+import { CurrentDeadline, DeadlineState } from "./context.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { type AnyFiber, EPSILON, type Timers, timersOf } from "../time/timers.ts"
 
@@ -35,21 +35,21 @@ const ownFailure = ({ reasons }: Cause.Cause<unknown>): AnyEffect | undefined =>
 }
 
 /** One call against one limit. It is a class because every call makes one, and closures would cost more. */
-class Race {
+class TimedAttempt {
   private readonly limit: Limit
   private readonly millis: number
   private readonly call: Call
   private readonly caller: AnyFiber
   private readonly resume: (outcome: AnyEffect) => void
   private readonly timers: Timers
-  private readonly inherited: Frame | undefined
+  private readonly inherited: DeadlineState | undefined
   /** Whether the limit's own time runs out before the inherited deadline. */
   private own = true
-  private cut = false
+  private timedOut = false
   private startedAt = 0
   /** Whether its own time ran out because this process had stalled. */
   private stalled = false
-  private frame: Frame | undefined = undefined
+  private frame: DeadlineState | undefined = undefined
   private timer: Timer | undefined = undefined
   private work: AnyFiber | undefined = undefined
 
@@ -60,7 +60,7 @@ class Race {
     this.caller = caller
     this.resume = resume
     this.timers = timersOf(caller)
-    this.inherited = caller.getRef(CurrentFrame)
+    this.inherited = caller.getRef(CurrentDeadline)
   }
 
   /** Starts the work. Unless that has ended at once, it returns what stops it if the caller is interrupted. */
@@ -80,8 +80,8 @@ class Race {
     let { context } = caller
     // Work that may run on must not see this limit as its deadline, or its own calls would be refused.
     if (own && this.limit.adopt === undefined) {
-      this.frame = new Frame(at, timers, call.root, () => this.cutOff())
-      context = Context.addUnsafe(context, CurrentFrame.key, this.frame)
+      this.frame = new DeadlineState(at, timers, call.root, () => this.cutOff())
+      context = Context.addUnsafe(context, CurrentDeadline.key, this.frame)
     }
     // `work` is set from inside, because a nested policy can expire the frame before the fork returns.
     const work = Effect.runForkWith(context)(Effect.withFiber((self) => next(call, (this.work = self))))
@@ -106,7 +106,7 @@ class Race {
   private cutOff(): void {
     const { work, caller, timers, limit, startedAt } = this
     const now = timers.now()
-    this.cut = true
+    this.timedOut = true
     const excusable = this.own && startedAt < (limit.excusedAt ?? Infinity)
     this.stalled = excusable && this.call.stalls(timers)?.spoiled(this.millis, startedAt, now) === true
     if (this.stalled) limit.excusedAt ??= now
@@ -122,8 +122,8 @@ class Race {
 
   private finish(exit: AnyExit): void {
     this.stopTiming()
-    if (!this.cut && Exit.isSuccess(exit)) this.limit.excusedAt = undefined
-    if (!this.cut || Exit.isSuccess(exit)) this.resume(exit)
+    if (!this.timedOut && Exit.isSuccess(exit)) this.limit.excusedAt = undefined
+    if (!this.timedOut || Exit.isSuccess(exit)) this.resume(exit)
     else this.resume(defectsOf([exit]) ?? ownFailure(exit.cause) ?? this.expired(true))
   }
 
@@ -141,4 +141,4 @@ class Race {
  * expiry and on interruption alike, it returns only once that fiber has stopped or been adopted.
  */
 export const withTimeLimit = (limit: Limit, millis: number, next: Handler, call: Call, fiber: AnyFiber): AnyEffect =>
-  Effect.callback((resume) => new Race(limit, millis, call, fiber, resume).start(next))
+  Effect.callback((resume) => new TimedAttempt(limit, millis, call, fiber, resume).start(next))

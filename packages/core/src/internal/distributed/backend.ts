@@ -5,7 +5,7 @@ import type * as Scope from "effect/Scope"
 import type { Circuit, State } from "../circuitBreaker/stateMachine.ts"
 import type { Limiter, LimiterListener } from "../rateLimiter/limiter.ts"
 import type { RateSettings } from "../rateLimiter/settings.ts"
-import { Turnstile } from "../rateLimiter/localLimiter.ts"
+import { LocalLimiter } from "../rateLimiter/localLimiter.ts"
 import { currentTimers } from "../time/timers.ts"
 
 /** Makes the limiter for a key, or for a policy that has no keys. */
@@ -27,7 +27,7 @@ export interface Membership {
 }
 
 /** Each gives nothing for a name that is not shared. Neither waits, since a key's stack is made in one step. */
-export interface Sharing {
+export interface DistributedBackend {
   readonly limiters: (name: string) => Effect.Effect<MakeLimiter | undefined, never, Scope.Scope>
   readonly breaker: (
     name: string,
@@ -36,10 +36,9 @@ export interface Sharing {
   ) => Effect.Effect<Membership | undefined, never, Scope.Scope>
 }
 
-export const CurrentSharing: Context.Reference<Sharing | undefined> = Context.Reference<Sharing | undefined>(
-  "seawall/Sharing",
-  { defaultValue: () => undefined }
-)
+export const CurrentBackend: Context.Reference<DistributedBackend | undefined> = Context.Reference<
+  DistributedBackend | undefined
+>("seawall/Sharing", { defaultValue: () => undefined })
 
 /** Set by a keyed policy while it makes a key's stack. */
 export const CurrentKey: Context.Reference<string | undefined> = Context.Reference<string | undefined>("seawall/Key", {
@@ -50,8 +49,8 @@ export const CurrentKey: Context.Reference<string | undefined> = Context.Referen
 export const limitersOf = Effect.fnUntraced(function* (
   name: string
 ): Effect.fn.Return<MakeLimiter, never, Scope.Scope> {
-  const sharing = yield* CurrentSharing
+  const sharing = yield* CurrentBackend
   const timers = yield* currentTimers
   const shared = sharing === undefined ? undefined : yield* sharing.limiters(name)
-  return shared ?? ((_key, settings, listener) => new Turnstile(settings, timers, listener))
+  return shared ?? ((_key, settings, listener) => new LocalLimiter(settings, timers, listener))
 })

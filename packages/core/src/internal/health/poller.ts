@@ -3,16 +3,16 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Scope from "effect/Scope"
-import { Background } from "../runtime/backgroundFibers.ts"
-import { captureAsyncContext, type Enter } from "../runtime/asyncContext.ts"
+import { BackgroundFibers } from "../runtime/backgroundFibers.ts"
+import { captureAsyncContext, type RunInContext } from "../runtime/asyncContext.ts"
 import { detached } from "../runtime/detachContext.ts"
-import { CurrentFrame, Frame } from "../deadline/context.ts"
+import { CurrentDeadline, DeadlineState } from "../deadline/context.ts"
 import { formatMillis } from "../time/duration.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { type AnyFiber, type Timers, timersOf } from "../time/timers.ts"
 import type { PollConfig } from "./settings.ts"
 import { failedWith, sameState, type State, stateOf, unhealthy } from "./state.ts"
-import { Streaks } from "./thresholds.ts"
+import { ThresholdTracker } from "./thresholds.ts"
 
 /** Where checks run. Closing its scope interrupts those that are running, and waits for them. */
 export interface Host {
@@ -20,12 +20,12 @@ export interface Host {
   readonly fiber: AnyFiber
   readonly context: Context.Context<never>
   /** Gives a check the host's `AsyncLocalStorage` values, whoever's timer or call starts it. */
-  readonly enter: Enter
+  readonly enter: RunInContext
   readonly timers: Timers
-  readonly background: Background
+  readonly background: BackgroundFibers
 }
 
-export const makeHost: Effect.Effect<Host, never, Scope.Scope> = Effect.flatMap(Background.make, (background) =>
+export const makeHost: Effect.Effect<Host, never, Scope.Scope> = Effect.flatMap(BackgroundFibers.make, (background) =>
   Effect.withFiberSucceed((fiber) => ({
     fiber,
     context: detached(fiber.context),
@@ -55,7 +55,7 @@ export class Poller {
   failures = 0
   private readonly host: Host
   private readonly subject: Subject
-  private readonly streaks = new Streaks()
+  private readonly streaks = new ThresholdTracker()
   private config: PollConfig
   /** The wait for the next run, or the timeout of this one. */
   private timer: Timer | undefined
@@ -114,7 +114,7 @@ export class Poller {
     const stalls = this.stalled ? undefined : timers.stalls
     this.stalled = false
     stalls?.watch(startedAt, at)
-    const frame = new Frame(at, timers, this, () => {
+    const frame = new DeadlineState(at, timers, this, () => {
       this.stalled = stalls?.spoiled(timeout, startedAt, timers.now()) === true
       if (this.stalled) this.skip()
       else this.conclude(unhealthy(`The check timed out after ${formatMillis(timeout)}.`))
@@ -126,7 +126,7 @@ export class Poller {
       return this.stopped || frame.fired ? Effect.interrupt : Effect.exit(Effect.scoped(this.subject.check))
     })
     this.timer = timers.add(at, fiber, () => enter(() => frame.expire()))
-    const run = Effect.runForkWith(Context.add(context, CurrentFrame, frame))(check)
+    const run = Effect.runForkWith(Context.add(context, CurrentDeadline, frame))(check)
     background.adopt(run)
     run.addObserver((exit) => {
       this.running = undefined

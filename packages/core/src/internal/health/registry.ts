@@ -16,7 +16,7 @@ const explain = (unwell: ReadonlyArray<Component>): Array<string> => {
 }
 
 /** Every component, and what follows from them for the whole. */
-export class Board {
+export class HealthRegistry {
   readonly components = new Map<string, Component>()
   draining = false
   private refreshing = false

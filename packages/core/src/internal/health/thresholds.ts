@@ -4,7 +4,7 @@ import { type State, unhealthy } from "./state.ts"
 type Thresholds = Pick<PollConfig, "failureThreshold" | "successThreshold">
 
 /** Turns the results of single runs into a state that changes only after enough of them in a row. */
-export class Streaks {
+export class ThresholdTracker {
   /** Undefined until the first pass, or until enough failures. */
   state: State | undefined = undefined
   private failures = 0

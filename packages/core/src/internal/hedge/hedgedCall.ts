@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import type { Background } from "../runtime/backgroundFibers.ts"
+import type { BackgroundFibers } from "../runtime/backgroundFibers.ts"
 import { stopAttempts } from "../runtime/interrupt.ts"
 import type { AnyEffect, AnyExit, Call, Handler } from "../pipeline/call.ts"
 import { classify, isRepeatable, retryAfterMillis, wasRejected } from "../pipeline/classify.ts"
@@ -11,9 +11,9 @@ import type { Timer } from "../time/timerHeap.ts"
 import type { AnyFiber, Timers } from "../time/timers.ts"
 
 /** What the races of one hedge policy share. */
-export interface Course {
+export interface HedgeContext {
   readonly timers: Timers
-  readonly background: Background
+  readonly background: BackgroundFibers
   /** Asks to start attempt number `attempt`, the second or later. */
   readonly mayStart: (attempt: number, fiber: AnyFiber) => boolean
   /** Reports a success, and how long the oldest attempt still running had taken by then. */
@@ -27,15 +27,15 @@ interface Attempt {
 }
 
 /** How an attempt ended, and whether it was still held locally then. */
-interface Ending {
+interface AttemptResult {
   readonly exit: AnyExit
   readonly waiting: boolean
   readonly call?: Call
 }
 
 /** The staggered attempts of one call. */
-class Race {
-  private readonly course: Course
+class HedgedCall {
+  private readonly course: HedgeContext
   private readonly delay: number
   private maxAttempts: number
   private readonly hooks: Hooks
@@ -51,11 +51,11 @@ class Race {
   private dueAfter = 0
   private timer: Timer | undefined
   /** What the caller gets if no attempt succeeds. */
-  private fallback: Ending | undefined
+  private fallback: AttemptResult | undefined
   private outcome: AnyExit | undefined
   private over = false
 
-  constructor(course: Course, plan: Plan, caller: AnyFiber, resume: (outcome: AnyEffect) => void) {
+  constructor(course: HedgeContext, plan: Plan, caller: AnyFiber, resume: (outcome: AnyEffect) => void) {
     this.course = course
     this.delay = plan.delay
     this.maxAttempts = plan.maxAttempts
@@ -153,7 +153,7 @@ class Race {
   private judge(attempt: Attempt, exit: AnyExit, oldest: Attempt): void {
     const { hooks } = this
     const { timers } = this.course
-    const ending: Ending = { exit, waiting: attempt.call.waiting, call: attempt.call }
+    const ending: AttemptResult = { exit, waiting: attempt.call.waiting, call: attempt.call }
     const outcome = classify(exit, hooks, attempt.call, this.caller)
     if (outcome === "success") {
       this.course.won(attempt.number, timers.now() - oldest.startedAt, this.call, this.caller)
@@ -172,7 +172,7 @@ class Race {
     if (!this.over && this.running.size === 0) this.finish(this.fallback ?? ending)
   }
 
-  private replaceFallback(ending: Ending): void {
+  private replaceFallback(ending: AttemptResult): void {
     const replaced = this.fallback?.exit
     this.fallback?.call?.releaseRetained()
     this.fallback = ending
@@ -180,7 +180,7 @@ class Race {
     this.course.background.adopt(Effect.runForkWith(this.caller.context)(this.call.results.discard(replaced)))
   }
 
-  private finish(ending: Ending): void {
+  private finish(ending: AttemptResult): void {
     if (this.over) return
     const losers = this.stop()
     if (ending !== this.fallback) this.replaceFallback(ending)
@@ -212,9 +212,9 @@ export interface Plan {
 }
 
 /** Runs a call's attempts until one succeeds or none is left. */
-export const race = (course: Course, plan: Plan, caller: AnyFiber): AnyEffect =>
+export const race = (course: HedgeContext, plan: Plan, caller: AnyFiber): AnyEffect =>
   Effect.callback((resume) => {
-    const attempts = new Race(course, plan, caller, resume)
+    const attempts = new HedgedCall(course, plan, caller, resume)
     attempts.start()
     return Effect.suspend(() => attempts.cancel())
   })

@@ -1,6 +1,6 @@
 /** What the client wrapper and the middleware share in making a call. None of it is public. */
 import type { CallOptions } from "../pipeline/hooks.ts"
-import { CurrentFrame } from "../deadline/context.ts"
+import { CurrentDeadline } from "../deadline/context.ts"
 import type { AnyFiber } from "../time/timers.ts"
 
 /** Lays a user's options over `base`. One that is undefined changes nothing, and repeats can only be turned off. */
@@ -16,6 +16,6 @@ export const overlay = <A>(base: CallOptions<A>, own: CallOptions<A> | undefined
 
 /** Given a call's fiber as the call begins, tells whether an attempt's time is set by the caller and not the policy. */
 export const boundByCaller = (caller: AnyFiber): ((attempt: AnyFiber) => boolean) => {
-  const inherited = caller.getRef(CurrentFrame)
-  return (attempt) => inherited !== undefined && attempt.getRef(CurrentFrame) === inherited
+  const inherited = caller.getRef(CurrentDeadline)
+  return (attempt) => inherited !== undefined && attempt.getRef(CurrentDeadline) === inherited
 }

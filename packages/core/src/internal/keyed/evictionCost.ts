@@ -12,7 +12,7 @@ import { EPSILON } from "../time/timers.ts"
  */
 export type Loss = "rested" | "failing" | "limited" | "open"
 
-export interface Standing {
+export interface EvictionCost {
   readonly loss: Loss
   /** Orders stacks with the same kind of loss: the lowest goes first. */
   readonly cost: number
@@ -40,7 +40,7 @@ const fullBy = (settings: RateSettings, spent: number, { madeAt, idleSince }: Re
   return Math.min(idleSince + window, now + window - ((now + EPSILON - madeAt) % window) + EPSILON)
 }
 
-export const standingOf = (reading: Reading, settings: StackSettings, now: number): Standing => {
+export const evictionCostOf = (reading: Reading, settings: StackSettings, now: number): EvictionCost => {
   const { circuitBreaker: breaker, rateLimiter: limiter, idleSince } = reading
   // Where the end is not known, each wait doubles the last, so that no stack is looked at more than a few times.
   const orLater = (at: number): number => (at > now + EPSILON ? at : now + Math.max(now - idleSince, 100))

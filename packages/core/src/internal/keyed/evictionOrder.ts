@@ -1,8 +1,8 @@
 import { constVoid } from "effect/Function"
-import { type Link, LinkedList } from "../collections/linkedList.ts"
+import { type ListNode, LinkedList } from "../collections/linkedList.ts"
 import { type Timer, TimerHeap } from "../time/timerHeap.ts"
 import { EPSILON } from "../time/timers.ts"
-import type { Loss, Standing } from "./evictionCost.ts"
+import type { Loss, EvictionCost } from "./evictionCost.ts"
 
 /** Items by a number, lowest first and then in the order that they came. */
 class Ranking<T> {
@@ -32,22 +32,22 @@ class Ranking<T> {
 }
 
 /** An item that keeps its own place among the idle. */
-export interface Idler<T> {
-  idlePlace: Link<T> | Exclude<Loss, "rested"> | undefined
+export interface IdleEntry<T> {
+  idlePlace: ListNode<T> | Exclude<Loss, "rested"> | undefined
 }
 
 /**
  * The idle stacks, and which of them to evict. Going idle costs one list entry. A stack is judged only when room is
  * needed, and not again until it has been used or its standing can have changed, so no eviction has to visit every key.
  */
-export class IdleOrder<T extends Idler<T>> {
+export class IdleOrder<T extends IdleEntry<T>> {
   /** Longest idle first. */
   private readonly unjudged = new LinkedList<T>()
   private readonly byLoss = { failing: new Ranking<T>(), limited: new Ranking<T>(), open: new Ranking<T>() }
   private readonly due = new Ranking<T>()
-  private readonly judge: (item: T, now: number) => Standing
+  private readonly judge: (item: T, now: number) => EvictionCost
 
-  constructor(judge: (item: T, now: number) => Standing) {
+  constructor(judge: (item: T, now: number) => EvictionCost) {
     this.judge = judge
   }
 

@@ -5,9 +5,9 @@ import * as Result from "effect/Result"
 import * as Scope from "effect/Scope"
 import * as Semaphore from "effect/Semaphore"
 import { type InvalidOptions, Overloaded } from "../../Errors.ts"
-import { Background } from "../runtime/backgroundFibers.ts"
-import { CurrentPermit, type Held } from "../runtime/permits.ts"
-import { cheapError } from "../pipeline/localErrors.ts"
+import { BackgroundFibers } from "../runtime/backgroundFibers.ts"
+import { CurrentPermit, type Permit } from "../runtime/permits.ts"
+import { makePolicyError } from "../pipeline/localErrors.ts"
 import { invalidOptions, validate } from "../options/validate.ts"
 import type { Handler } from "../pipeline/call.ts"
 import type { Classifier } from "../pipeline/hooks.ts"
@@ -24,9 +24,9 @@ import {
   makeMonitor
 } from "../telemetry/monitor.ts"
 import { type AnyFiber, currentTimers } from "../time/timers.ts"
-import { type Instance, quietly } from "./stackEntry.ts"
+import { type StackEntry, quietly } from "./stackEntry.ts"
 import { keyed, patched } from "./settings.ts"
-import { type Lease, Table } from "./stackMap.ts"
+import { type Lease, StackMap } from "./stackMap.ts"
 import type { KeyedEvent, KeyedPolicy, KeyedStats } from "./types.ts"
 
 const evictions = (rested: string, read: (stats: KeyedStats) => number) =>
@@ -41,13 +41,13 @@ const metrics: ReadonlyArray<MetricSpec<KeyedStats>> = [
   counter("keyed_rejected_total", "Calls refused because every key was busy", (stats) => stats.rejected)
 ]
 
-const explain = (table: Table): string =>
+const explain = (table: StackMap): string =>
   table.closed
     ? "is closed. Keep the scope that made it open for as long as it is used"
     : `has no room for another key, because ${table.busy} are busy (maxKeys ${table.options.maxKeys}). ` +
       "Try again later, or raise maxKeys"
 
-const closeInstance = (instance: Instance): Effect.Effect<void> =>
+const closeInstance = (instance: StackEntry): Effect.Effect<void> =>
   Effect.uninterruptible(Scope.close(instance.scope, Exit.void))
 
 /** Makes the keyed policy that `input` describes. The caller vouches that `O` is the type of `input`. */
@@ -58,11 +58,11 @@ export const makeKeyed = Effect.fnUntraced(function* <O>(
   const { name } = options
   const context = yield* Effect.context<never>()
   const hub = yield* makeHub<EventBase>()
-  const closing = yield* Background.make
+  const closing = yield* BackgroundFibers.make
   const totals = { added: 0, evicted: 0, evictedEarly: 0, rejected: 0 }
 
   const home = { context: Context.add(context, CurrentFamily, new Family()), hub }
-  const table: Table = new Table(options, home, yield* currentTimers, {
+  const table: StackMap = new StackMap(options, home, yield* currentTimers, {
     added({ key }) {
       totals.added++
       monitor.emit?.({ _tag: "KeyAdded", key })
@@ -80,7 +80,7 @@ export const makeKeyed = Effect.fnUntraced(function* <O>(
   )
   yield* Effect.addFinalizer(() => Effect.forEach(table.close(), closeInstance, { discard: true }))
 
-  const enter = (key: string, fiber: AnyFiber, outer: Held | undefined): Lease | undefined => {
+  const enter = (key: string, fiber: AnyFiber, outer: Permit | undefined): Lease | undefined => {
     // A missing header would otherwise quietly make one tenant of everyone who left it out.
     if (typeof key !== "string") throw invalidOptions(name, [{ path: ["key"], message: "must be a string" }])
     const { added } = totals
@@ -90,7 +90,7 @@ export const makeKeyed = Effect.fnUntraced(function* <O>(
   }
   const refuse = (key: string, fiber: AnyFiber): Effect.Effect<never, Overloaded> => {
     totals.rejected++
-    const error = cheapError(Overloaded, { policy: name, message: `Keyed policy "${name}" ${explain(table)}.` })
+    const error = makePolicyError(Overloaded, { policy: name, message: `Keyed policy "${name}" ${explain(table)}.` })
     monitor.emit?.({ _tag: "Rejected", key, error })
     return Effect.fail(annotateError(fiber, error))
   }

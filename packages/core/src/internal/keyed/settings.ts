@@ -2,7 +2,7 @@ import * as Predicate from "effect/Predicate"
 import * as Result from "effect/Result"
 import { define, type Definition } from "../options/definition.ts"
 import * as Field from "../options/fields.ts"
-import { examine, type Problem } from "../options/issues.ts"
+import { decodeOptions, type Problem } from "../options/issues.ts"
 import type { Hooks } from "../pipeline/hooks.ts"
 import { applyPatch } from "../stack/patch.ts"
 import { stackFields, stackRule, type StackSettings } from "../stack/settings.ts"
@@ -29,5 +29,5 @@ export const patched = (
   maxKeys: unknown = current.maxKeys
 ): Result.Result<KeyedOptions, ReadonlyArray<Problem>> =>
   Result.flatMap(applyPatch(current, patch), (merged) =>
-    examine(keyed.options, Predicate.isObject(merged) ? { ...merged, maxKeys } : merged)
+    decodeOptions(keyed.options, Predicate.isObject(merged) ? { ...merged, maxKeys } : merged)
   )

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as References from "effect/References"
 import * as Scope from "effect/Scope"
 import type { Overloaded } from "../../Errors.ts"
-import type { Link } from "../collections/linkedList.ts"
+import type { ListNode } from "../collections/linkedList.ts"
 import type { Handler } from "../pipeline/call.ts"
 import type { Classifier } from "../pipeline/hooks.ts"
 import type { Tunable } from "../pipeline/stage.ts"
@@ -35,19 +35,19 @@ export const quietly = <A, E, R>(self: Effect.Effect<A, E, R>): Effect.Effect<A,
   Effect.provideService(self, References.MinimumLogLevel, "None")
 
 /** What the stacks of one keyed policy are made in. */
-export interface Home {
+export interface KeyedContext {
   readonly context: Context.Context<never>
   readonly hub: Hub<EventBase>
 }
 
 /** One key's stack. */
-export class Instance {
+export class StackEntry {
   readonly key: string
   readonly scope: Scope.Closeable = Scope.makeUnsafe()
   /** Calls, and work that has outlived its call, that are using it. */
   users = 0
   idleSince: number
-  idlePlace: Link<Instance> | Exclude<Loss, "rested"> | undefined = undefined
+  idlePlace: ListNode<StackEntry> | Exclude<Loss, "rested"> | undefined = undefined
   /** What `forKey` gives, which costs as much to build as a call does to run. */
   policy: Tunable<Overloaded> | undefined = undefined
   private readonly madeAt: number
@@ -58,7 +58,7 @@ export class Instance {
     | undefined = undefined
 
   /** Making a stack waits for nothing. Doing it in one step means that no two calls can make the same key's. */
-  constructor(key: string, options: Assembly["options"], home: Home, quiet: boolean, now: number) {
+  constructor(key: string, options: Assembly["options"], home: KeyedContext, quiet: boolean, now: number) {
     const context = home.context.pipe(
       Context.add(Scope.Scope, this.scope),
       Context.add(EnclosingHub, new KeyedHub(home.hub, key)),

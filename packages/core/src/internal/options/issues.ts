@@ -123,7 +123,7 @@ export const formatPath = (path: ReadonlyArray<PropertyKey>): string => path.map
 const strictly: SchemaAST.ParseOptions = { errors: "all", onExcessProperty: "error", reportInput: true }
 
 /** The value if it fits the schema, or else everything that is wrong with it, once for each option. */
-export const examine = <A>(
+export const decodeOptions = <A>(
   schema: Schema.Codec<A, unknown>,
   input: unknown
 ): Result.Result<A, ReadonlyArray<Problem>> =>

@@ -3,7 +3,7 @@ import * as Predicate from "effect/Predicate"
 import * as Result from "effect/Result"
 import type * as Schema from "effect/Schema"
 import { InvalidOptions } from "../../Errors.ts"
-import { examine, formatPath, type Problem } from "./issues.ts"
+import { decodeOptions, formatPath, type Problem } from "./issues.ts"
 
 /** Some of a policy's settings. `undefined` puts one back to its default. */
 export type Patch<S> = { readonly [K in keyof S]?: S[K] | (undefined extends S[K] ? undefined : never) }
@@ -18,7 +18,7 @@ export const invalidOptions = (policy: string, found: ReadonlyArray<Problem>): I
 }
 
 /** Options that a schema has already passed as part of a larger set, and that no user holds. `validate` takes them as they are. */
-export class Checked {
+export class Validated {
   readonly options: object
 
   constructor(options: object) {
@@ -34,15 +34,15 @@ export const validate = <O>(
 ): Effect.Effect<O, InvalidOptions> =>
   Effect.suspend(() => {
     // Whoever wrapped them vouches that they are an `O`.
-    if (options instanceof Checked) return Effect.succeed(options.options as O)
-    const result = examine(schema, options)
+    if (options instanceof Validated) return Effect.succeed(options.options as O)
+    const result = decodeOptions(schema, options)
     if (Result.isSuccess(result)) return Effect.succeed(result.success)
     const name = Predicate.hasProperty(options, "name") && Predicate.isString(options.name) ? options.name : subject
     return Effect.fail(invalidOptions(name, result.failure))
   })
 
 /** The `reconfigure` of a policy that was made with `initial`. */
-export const reconfigurer = <O extends { readonly name: string }>(
+export const makeReconfigure = <O extends { readonly name: string }>(
   schema: Schema.Codec<O>,
   initial: O,
   apply: (options: O) => void
@@ -51,7 +51,7 @@ export const reconfigurer = <O extends { readonly name: string }>(
   // One synchronous step, so that concurrent patches cannot undo each other.
   return (patch) =>
     Effect.suspend(() => {
-      const result = examine(schema, { ...current, ...patch, name: initial.name })
+      const result = decodeOptions(schema, { ...current, ...patch, name: initial.name })
       if (Result.isFailure(result)) return Effect.fail(invalidOptions(initial.name, result.failure))
       apply((current = result.success))
       return Effect.void

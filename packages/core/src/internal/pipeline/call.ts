@@ -4,7 +4,7 @@ import type { Stalls } from "../time/stalls.ts"
 import type { AnyFiber, Timers } from "../time/timers.ts"
 import type { Decision } from "./decisions.ts"
 import type { CallOptions } from "./hooks.ts"
-import type { Results } from "./resultTracker.ts"
+import type { ResultTracker } from "./resultTracker.ts"
 
 /** Inside a pipeline the caller's types are erased; `fromStage` puts them back. */
 export type AnyEffect = Effect.Effect<unknown, unknown>
@@ -43,7 +43,7 @@ export class Call {
   readonly work: AnyEffect
   readonly options: CallOptions
   /** Tracks values that need releasing, if there is a release hook. */
-  readonly results: Results | undefined
+  readonly results: ResultTracker | undefined
   /** The latest decision to admit it, which a wait further in must have made again. */
   readonly decision: Decision | undefined
   /** The call that this one was derived from, or itself. */
@@ -57,7 +57,7 @@ export class Call {
   constructor(
     work: AnyEffect,
     options: CallOptions,
-    results: Results | undefined,
+    results: ResultTracker | undefined,
     decision?: Decision,
     root?: Call,
     progress: Progress = notStarted(),

@@ -1,8 +1,8 @@
 import * as Cause from "effect/Cause"
 import * as Exit from "effect/Exit"
 import { isRejection, isResilienceError, type Rejection, type ResilienceError } from "../../Errors.ts"
-import { wasRaisedHere } from "./localErrors.ts"
-import { CurrentFrame } from "../deadline/context.ts"
+import { isLocallyRaised } from "./localErrors.ts"
+import { CurrentDeadline } from "../deadline/context.ts"
 import { toMillis } from "../time/duration.ts"
 import type { AnyFiber } from "../time/timers.ts"
 import type { AnyExit, Call } from "./call.ts"
@@ -10,10 +10,10 @@ import type { Classifier, Hooks, Outcome } from "./hooks.ts"
 
 /** Whether one of this process's policies raised the error. The same error from a remote service is the dependency's. */
 export const isLocalError = (error: unknown): error is ResilienceError =>
-  wasRaisedHere(error) && isResilienceError(error)
+  isLocallyRaised(error) && isResilienceError(error)
 
 /** Whether one of this process's policies refused the attempt, so that the dependency never saw it. */
-export const isLocalRejection = (error: unknown): error is Rejection => wasRaisedHere(error) && isRejection(error)
+export const isLocalRejection = (error: unknown): error is Rejection => isLocallyRaised(error) && isRejection(error)
 
 const stallErrors = new WeakSet<object>()
 
@@ -54,7 +54,7 @@ export const classify = (exit: AnyExit, hooks: Classifier, call: Call, fiber: An
 
 /** Whether an interruption came from this call's own deadline or timeout, while the dependency had the attempt. */
 const cutByOwnClock = (call: Call, fiber: AnyFiber): boolean => {
-  const frame = fiber.getRef(CurrentFrame)
+  const frame = fiber.getRef(CurrentDeadline)
   return frame !== undefined && frame.fired && !frame.stalled && frame.owner === call.root && !heldUpLocally(call)
 }
 

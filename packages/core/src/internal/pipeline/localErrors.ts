@@ -9,13 +9,13 @@ const RAISED = Symbol.for("seawall/raised")
 const mark: PropertyDescriptor = { value: true }
 
 /** Whether a policy in this process made the error. One that was decoded, copied or built by hand is not. */
-export const wasRaisedHere = (error: unknown): boolean => Predicate.hasProperty(error, RAISED)
+export const isLocallyRaised = (error: unknown): boolean => Predicate.hasProperty(error, RAISED)
 
 /**
  * Builds an error that a policy raises, without a stack trace. Under overload rejections are the common case, and a
  * trace would be most of their cost while showing only the fiber's run loop.
  */
-export const cheapError = <Fields, E extends object>(
+export const makePolicyError = <Fields, E extends object>(
   error: new (fields: Fields, options?: Schema.MakeOptions) => E,
   fields: NoInfer<Fields>
 ): E => {

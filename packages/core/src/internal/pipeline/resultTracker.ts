@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { CurrentFrame } from "../deadline/context.ts"
+import { CurrentDeadline } from "../deadline/context.ts"
 
 type Release = (result: unknown) => Effect.Effect<unknown>
 
@@ -8,7 +8,7 @@ type Release = (result: unknown) => Effect.Effect<unknown>
  * The values that one call's attempts have produced. Each is either handed to the caller or released, exactly once,
  * whichever stage drops it and wherever an interruption lands.
  */
-export class Results {
+export class ResultTracker {
   private readonly hook: Release
   private readonly held: Array<unknown> = []
   private ended = false
@@ -59,7 +59,7 @@ export class Results {
    */
   private release(value: unknown): Effect.Effect<void> {
     return Effect.suspend(() => this.hook(value)).pipe(
-      Effect.provideService(CurrentFrame, undefined),
+      Effect.provideService(CurrentDeadline, undefined),
       Effect.asVoid,
       Effect.catchCause((cause) => Effect.logError("A Seawall release hook failed", cause))
     )

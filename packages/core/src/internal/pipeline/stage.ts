@@ -8,7 +8,7 @@ import { type AnyEffect, Call, type Handler } from "./call.ts"
 import { inheriting } from "./classify.ts"
 import { afterWait, isNestable, isPending, nestable, startWork } from "./decisions.ts"
 import type { CallOptions, Classifier, Hooks } from "./hooks.ts"
-import { Results } from "./resultTracker.ts"
+import { ResultTracker } from "./resultTracker.ts"
 
 /** Wraps any effect, and adds exactly its own errors to the type. An object with this one method is a policy. */
 export interface Policy<out E> {
@@ -73,7 +73,7 @@ export const fromStage = <E>(stage: Stage): Tunable<E> => {
   const executeWith = (work: AnyEffect, options: CallOptions): AnyEffect => {
     const run = (fiber: AnyFiber, outer?: Call): AnyEffect => {
       const release = options.release ?? stage.release
-      const results = release && new Results(release)
+      const results = release && new ResultTracker(release)
       const call = new Call(work, options, results, outer?.decision)
       outer?.retained(() => call.releaseRetained())
       return results === undefined ? handler(call, fiber) : results.track(handler(call, fiber))

@@ -4,7 +4,7 @@ import { EPSILON } from "../time/timers.ts"
 import { type RateSettings, type Strategy, strategyOf } from "./settings.ts"
 
 /** Counts permits against time. Only `take` and `resize` change it, so the others may be asked about the future. */
-export interface Meter {
+export interface RateAlgorithm {
   readonly strategy: Strategy
   readonly capacity: number
   available(now: number): number
@@ -14,12 +14,12 @@ export interface Meter {
   /** Gives back permits that have just been taken. */
   refund(now: number, permits: number): void
   /** A meter with the same count, which goes on apart from this one. `settings` must be this meter's own. */
-  copy(settings: RateSettings): Meter
+  copy(settings: RateSettings): RateAlgorithm
   /** Applies new settings of the same strategy. What has been taken stays taken. */
   resize(now: number, settings: RateSettings): void
 }
 
-class TokenBucket implements Meter {
+class TokenBucket implements RateAlgorithm {
   readonly strategy = "tokenBucket"
   capacity: number
   private perMilli: number
@@ -49,7 +49,7 @@ class TokenBucket implements Meter {
     this.take(now, -permits)
   }
 
-  copy(settings: RateSettings): Meter {
+  copy(settings: RateSettings): RateAlgorithm {
     return Object.assign(new TokenBucket(0, settings), this)
   }
 
@@ -65,7 +65,7 @@ class TokenBucket implements Meter {
 }
 
 /** Windows that follow each other from the moment that the limiter was made. */
-class FixedWindow implements Meter {
+class FixedWindow implements RateAlgorithm {
   readonly strategy = "fixedWindow"
   capacity: number
   private length: number
@@ -98,7 +98,7 @@ class FixedWindow implements Meter {
     this.used = Math.max(0, this.used - permits)
   }
 
-  copy(settings: RateSettings): Meter {
+  copy(settings: RateSettings): RateAlgorithm {
     return Object.assign(new FixedWindow(0, settings), this)
   }
 
@@ -126,7 +126,7 @@ const BATCHES = 1000
  * A log of what was taken, so that no span of the window's length ever holds more than the capacity. Permits taken
  * within a thousandth of the window share a batch, and come back when the last of them does.
  */
-class SlidingWindow implements Meter {
+class SlidingWindow implements RateAlgorithm {
   readonly strategy = "slidingWindow"
   capacity: number
   private length: number
@@ -184,7 +184,7 @@ class SlidingWindow implements Meter {
     }
   }
 
-  copy(settings: RateSettings): Meter {
+  copy(settings: RateSettings): RateAlgorithm {
     const copy = new SlidingWindow(settings)
     for (let link = this.log.first; link !== undefined; link = link.next) copy.log.append({ ...link.value })
     copy.logged = this.logged
@@ -201,7 +201,7 @@ class SlidingWindow implements Meter {
   }
 }
 
-export const makeMeter = (now: number, settings: RateSettings): Meter => {
+export const makeMeter = (now: number, settings: RateSettings): RateAlgorithm => {
   switch (strategyOf(settings)) {
     case "tokenBucket":
       return new TokenBucket(now, settings)
@@ -213,7 +213,7 @@ export const makeMeter = (now: number, settings: RateSettings): Meter => {
 }
 
 /** The meter for new settings. A change of strategy carries over the permits in use, so it grants no fresh burst. */
-export const remeter = (meter: Meter, now: number, settings: RateSettings): Meter => {
+export const convertAlgorithm = (meter: RateAlgorithm, now: number, settings: RateSettings): RateAlgorithm => {
   if (strategyOf(settings) === meter.strategy) {
     meter.resize(now, settings)
     return meter

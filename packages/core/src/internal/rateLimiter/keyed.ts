@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions, RateLimited } from "../../Errors.ts"
-import { invalidOptions, type Reconfigure, reconfigurer, validate } from "../options/validate.ts"
+import { invalidOptions, type Reconfigure, makeReconfigure, validate } from "../options/validate.ts"
 import type { Hooks } from "../pipeline/hooks.ts"
 import { fromStage, type Tunable } from "../pipeline/stage.ts"
 import { limitersOf } from "../distributed/backend.ts"
@@ -10,10 +10,10 @@ import { counter, gauge, type MetricSpec } from "../telemetry/metrics.ts"
 import { makeMonitor, type Observable } from "../telemetry/monitor.ts"
 import { type DurationInput, millisOr, toMillis } from "../time/duration.ts"
 import { currentTimers } from "../time/timers.ts"
-import { Keys } from "./limiterMap.ts"
-import { Desk, type Find, type LimiterEvent } from "./limiter.ts"
+import { LimiterMap } from "./limiterMap.ts"
+import { RateLimitStage, type Find, type LimiterEvent } from "./limiter.ts"
 import { DEFAULT_MAX_KEYS, keyedRateLimiter, type KeyedRateSettings, type RateSettings } from "./settings.ts"
-import { Turnstile } from "./localLimiter.ts"
+import { LocalLimiter } from "./localLimiter.ts"
 
 /** What `makeKeyed` takes: a name, the settings and any hook. */
 export interface KeyedOptions extends KeyedRateSettings, Pick<Hooks, "retryAfter"> {
@@ -68,9 +68,9 @@ export const makeKeyed = Effect.fnUntraced(function* (
   const { name } = options
   const timers = yield* currentTimers
   const makeLimiter = yield* limitersOf(name)
-  const desk: Desk = new Desk(options, timers, () => monitor.emit)
+  const desk: RateLimitStage = new RateLimitStage(options, timers, () => monitor.emit)
   let settings = parsed(options)
-  const keys = new Keys(options.maxKeys ?? DEFAULT_MAX_KEYS, (key) => makeLimiter(key, settings, desk))
+  const keys = new LimiterMap(options.maxKeys ?? DEFAULT_MAX_KEYS, (key) => makeLimiter(key, settings, desk))
 
   const stats = (): KeyedStats => {
     const { admitted, rejected } = desk.admissions
@@ -80,10 +80,10 @@ export const makeKeyed = Effect.fnUntraced(function* (
   const monitor = yield* makeMonitor<KeyedStats, EventBase & LimiterEvent>(source, metrics)
 
   /** Stands for every key once the scope has closed. */
-  let closed: Turnstile | undefined
+  let closed: LocalLimiter | undefined
   yield* Effect.addFinalizer(() =>
     Effect.sync(() => {
-      closed = new Turnstile(settings, timers, desk)
+      closed = new LocalLimiter(settings, timers, desk)
       closed.close()
       keys.forEach((limiter) => limiter.close())
     })
@@ -107,7 +107,7 @@ export const makeKeyed = Effect.fnUntraced(function* (
     // Asking about a key takes no other's place.
     available: (key) => Effect.suspend(() => (keys.peek(checked(key)) ?? makeLimiter(key, settings, desk)).count()),
     pause: (key, duration) => desk.pause(finder(key), duration),
-    reconfigure: reconfigurer(keyedRateLimiter.options, options, (next) => {
+    reconfigure: makeReconfigure(keyedRateLimiter.options, options, (next) => {
       desk.options = next
       settings = parsed(next)
       keys.trim((keys.maxKeys = next.maxKeys ?? DEFAULT_MAX_KEYS))

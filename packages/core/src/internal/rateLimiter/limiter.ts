@@ -2,7 +2,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { RateLimited } from "../../Errors.ts"
-import { cheapError } from "../pipeline/localErrors.ts"
+import { makePolicyError } from "../pipeline/localErrors.ts"
 import { invalidOptions } from "../options/validate.ts"
 import type { AnyEffect, Handler } from "../pipeline/call.ts"
 import { retryAfterMillis, wasRejected } from "../pipeline/classify.ts"
@@ -15,12 +15,12 @@ import type { AnyFiber, Timers } from "../time/timers.ts"
 import type { RateSettings } from "./settings.ts"
 
 /** The milliseconds until a refused call could go, or the reason that this is not known. */
-export type Why = number | keyof typeof reasons
+export type RejectReason = number | keyof typeof reasons
 
 /** How the policy that owns a limiter reports what happens at it. */
 export interface LimiterListener {
   readonly admitted: (fiber: AnyFiber, waitedMillis: number) => void
-  readonly refused: (fiber: AnyFiber, why: Why) => RateLimited
+  readonly refused: (fiber: AnyFiber, why: RejectReason) => RateLimited
 }
 
 /** The listener for a count of starts, whose calls have been reported as admitted already. */
@@ -48,7 +48,7 @@ export interface Limiter {
   /** Whether a call is waiting, for its turn or for an answer. */
   readonly busy: boolean
   /** Whether a new limiter in its place would do just the same. */
-  readonly rested: boolean
+  readonly isFull: boolean
   pausedFor(now: number): number
   /** `available`, brought up to date. */
   count(): Effect.Effect<number>
@@ -80,11 +80,11 @@ const reasons = {
   backlog: "has too many calls waiting to hear from the count that it shares with other processes. Try again shortly."
 }
 
-const refusal = (policy: string, why: Why): RateLimited => {
+const refusal = (policy: string, why: RejectReason): RateLimited => {
   const subject = `Rate limiter "${policy}"`
-  if (typeof why !== "number") return cheapError(RateLimited, { policy, message: `${subject} ${reasons[why]}` })
+  if (typeof why !== "number") return makePolicyError(RateLimited, { policy, message: `${subject} ${reasons[why]}` })
   const message = `${subject} has no permit left. Try again in ${formatMillis(why)}.`
-  return cheapError(RateLimited, { policy, message, retryAfter: Duration.millis(why) })
+  return makePolicyError(RateLimited, { policy, message, retryAfter: Duration.millis(why) })
 }
 
 const isAmount = (amount: number): boolean => Number.isFinite(amount) && amount >= 0
@@ -104,11 +104,11 @@ class RateDecision implements Decision {
   started = false
   /** Whether its start has yet to be counted. */
   pending = false
-  private readonly desk: Desk
+  private readonly desk: RateLimitStage
   private readonly find: Find
   private readonly permits: number
 
-  constructor(outer: Decision | undefined, desk: Desk, find: Find, permits: number) {
+  constructor(outer: Decision | undefined, desk: RateLimitStage, find: Find, permits: number) {
     this.outer = outer
     this.desk = desk
     this.find = find
@@ -135,7 +135,7 @@ class RateDecision implements Decision {
 }
 
 /** What a rate limiter and a keyed one have in common: it checks what callers ask for, and reports what they get. */
-export class Desk implements LimiterListener {
+export class RateLimitStage implements LimiterListener {
   options: DeskOptions
   readonly admissions: Admissions<RateLimited>
   readonly timers: Timers
@@ -152,7 +152,7 @@ export class Desk implements LimiterListener {
     this.admissions.admit(fiber, waitedMillis)
   }
 
-  refused(fiber: AnyFiber, why: Why): RateLimited {
+  refused(fiber: AnyFiber, why: RejectReason): RateLimited {
     return this.admissions.reject(fiber, refusal(this.options.name, why))
   }
 

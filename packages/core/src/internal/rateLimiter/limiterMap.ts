@@ -1,18 +1,18 @@
 import { KeyMap } from "../collections/keyMap.ts"
-import { type Link, LinkedList } from "../collections/linkedList.ts"
+import { type ListNode, LinkedList } from "../collections/linkedList.ts"
 import type { Limiter } from "./limiter.ts"
 
 interface Entry {
   readonly key: string
   readonly limiter: Limiter
-  place: Link<Entry> | undefined
+  place: ListNode<Entry> | undefined
 }
 
 /** How many busy keys are passed over in search of one to evict, so that no call has to visit every key. */
 const SEARCH = 64
 
 /** A limiter for each key that has been used lately, within a bound. */
-export class Keys {
+export class LimiterMap {
   maxKeys: number
   evictedEarly = 0
   private readonly entries = new KeyMap<string, Entry>()
@@ -56,7 +56,7 @@ export class Keys {
     for (let passed = 0, link = this.order.first; link !== undefined && this.size > size; link = this.order.first) {
       const { limiter } = link.value
       if (!limiter.busy) {
-        if (!limiter.rested) this.evictedEarly++
+        if (!limiter.isFull) this.evictedEarly++
         this.drop(link)
       } else if (++passed > SEARCH) return false
       else this.touch(link.value)
@@ -66,12 +66,12 @@ export class Keys {
 
   private dropRested(): boolean {
     const oldest = this.order.first
-    if (oldest === undefined || !oldest.value.limiter.rested) return false
+    if (oldest === undefined || !oldest.value.limiter.isFull) return false
     this.drop(oldest)
     return true
   }
 
-  private drop(link: Link<Entry>): void {
+  private drop(link: ListNode<Entry>): void {
     this.order.remove(link)
     this.entries.delete(link.value.key)
   }

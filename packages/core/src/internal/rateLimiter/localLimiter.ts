@@ -1,12 +1,12 @@
 import * as Effect from "effect/Effect"
 import type { RateLimited } from "../../Errors.ts"
-import { type Link, LinkedList } from "../collections/linkedList.ts"
+import { type ListNode, LinkedList } from "../collections/linkedList.ts"
 import { interruptExpired, refuseExpired, remainingMillis } from "../deadline/context.ts"
 import { millisOr } from "../time/duration.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { type AnyFiber, EPSILON, type Timers } from "../time/timers.ts"
-import { type Grant, isGrant, type Limiter, type LimiterListener, refusalsOnly, type Why } from "./limiter.ts"
-import { makeMeter, type Meter, remeter } from "./algorithms.ts"
+import { type Grant, isGrant, type Limiter, type LimiterListener, refusalsOnly, type RejectReason } from "./limiter.ts"
+import { makeMeter, type RateAlgorithm, convertAlgorithm } from "./algorithms.ts"
 import type { RateSettings } from "./settings.ts"
 
 interface Waiter {
@@ -20,11 +20,11 @@ interface Waiter {
  * A meter with a queue, first in, first out. Permits are taken when a call's turn comes and not when it joins, so a
  * call that gives up costs the others nothing.
  */
-export class Turnstile implements Limiter {
-  private meter: Meter
+export class LocalLimiter implements Limiter {
+  private meter: RateAlgorithm
   private settings: RateSettings
   /** Counts starts, once they have differed from admissions. */
-  private starts: Turnstile | undefined
+  private starts: LocalLimiter | undefined
   private maxWait = 0
   private maxQueue = 0
   private pausedUntil = -Infinity
@@ -61,7 +61,7 @@ export class Turnstile implements Limiter {
     return this.queued > 0
   }
 
-  get rested(): boolean {
+  get isFull(): boolean {
     return this.available >= this.meter.capacity
   }
 
@@ -74,7 +74,7 @@ export class Turnstile implements Limiter {
   }
 
   reconfigure(settings: RateSettings): void {
-    this.meter = remeter(this.meter, this.timers.now(), settings)
+    this.meter = convertAlgorithm(this.meter, this.timers.now(), settings)
     this.maxWait = millisOr(settings.maxWait, 0)
     this.maxQueue = settings.maxQueue ?? 1000
     this.settings = settings
@@ -116,7 +116,7 @@ export class Turnstile implements Limiter {
         this.listener.admitted(fiber, 0)
         return resume(Effect.succeed(grant))
       }
-      const refuse = (why: Why) => Effect.failSync(() => this.listener.refused(fiber, why))
+      const refuse = (why: RejectReason) => Effect.failSync(() => this.listener.refused(fiber, why))
       if (this.closed) return resume(refuse("closed"))
       if (permits > this.meter.capacity) return resume(refuse("tooHeavy"))
 
@@ -159,9 +159,9 @@ export class Turnstile implements Limiter {
     return starts.takeNow(permits, fiber) ? undefined : starts.take(permits, fiber, onQueued)
   }
 
-  private countStarts(): Turnstile {
+  private countStarts(): LocalLimiter {
     if (this.starts !== undefined) return this.starts
-    const starts = new Turnstile({ ...this.settings, maxQueue: Infinity }, this.timers, refusalsOnly(this.listener))
+    const starts = new LocalLimiter({ ...this.settings, maxQueue: Infinity }, this.timers, refusalsOnly(this.listener))
     starts.meter = this.meter.copy(this.settings)
     starts.pausedUntil = this.pausedUntil
     starts.closed = this.closed
@@ -186,14 +186,14 @@ export class Turnstile implements Limiter {
   }
 
   /** Takes a call out of the queue, and returns false if its turn had already come. */
-  private leave(place: Link<Waiter>): boolean {
+  private leave(place: ListNode<Waiter>): boolean {
     if (place.value.timer === undefined) return false
     this.dequeue(place)
     this.serve()
     return true
   }
 
-  private dequeue(place: Link<Waiter>): Waiter {
+  private dequeue(place: ListNode<Waiter>): Waiter {
     const waiter = place.value
     this.queue.remove(place)
     this.queuedPermits = this.queue.size === 0 ? 0 : this.queuedPermits - waiter.permits

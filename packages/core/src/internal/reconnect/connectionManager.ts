@@ -28,7 +28,7 @@ export interface KeeperListener<E> {
 }
 
 /** One connection's time in use. Failures name the link, so a late one cannot be mistaken for its successor's. */
-export class Link<C> {
+export class OpenConnection<C> {
   readonly connection: C
   readonly lost = Latch.makeUnsafe()
   readonly openedAt: number
@@ -45,11 +45,11 @@ export class Link<C> {
 const STABLE_AFTER = 10_000
 
 /** Owns the connection. One fiber of its own opens, holds and closes each in turn, so no caller can cancel that. */
-export class Keeper<C, E> {
+export class ConnectionManager<C, E> {
   state: State = "idle"
-  link: Link<C> | undefined = undefined
+  link: OpenConnection<C> | undefined = undefined
   config: ReconnectConfig
-  readonly waiters: Waiters<Link<C>, E>
+  readonly waiters: Waiters<OpenConnection<C>, E>
   private readonly options: Options<C, E>
   private readonly context: Context.Context<never>
   private readonly timers: Timers
@@ -70,7 +70,7 @@ export class Keeper<C, E> {
   }
 
   /** Waits for a connection, and starts making one if nothing else has. */
-  acquire(fiber: AnyFiber): Effect.Effect<Link<C>, E> {
+  acquire(fiber: AnyFiber): Effect.Effect<OpenConnection<C>, E> {
     return Effect.callback((resume) => {
       if (this.state === "closed") return resume(this.refusal())
       if (remainingMillis(fiber) === 0) return resume(refuseExpired(fiber))
@@ -85,7 +85,7 @@ export class Keeper<C, E> {
   }
 
   /** Gives up a link, unless it has been given up already. */
-  lose(link: Link<C>): void {
+  lose(link: OpenConnection<C>): void {
     if (link !== this.link) return
     this.link = undefined
     this.enter("reconnecting")
@@ -167,7 +167,7 @@ export class Keeper<C, E> {
   private hold(): Effect.Effect<boolean, E> {
     const offer = (connection: C): Effect.Effect<boolean> => {
       if (this.state === "closed") return Effect.interrupt
-      const link = (this.link = new Link(connection, this.timers.now()))
+      const link = (this.link = new OpenConnection(connection, this.timers.now()))
       this.enter("connected")
       this.waiters.answerAll(Exit.succeed(link))
       return Effect.map(link.lost.await, () => link.proven || this.timers.now() - link.openedAt >= STABLE_AFTER)

@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { isolate } from "../runtime/asyncContext.ts"
+import { runIsolated } from "../runtime/asyncContext.ts"
 import { interruptExpired, remainingMillis } from "../deadline/context.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { type AnyFiber, EPSILON, type Timers } from "../time/timers.ts"
@@ -53,7 +53,7 @@ export class Waiters<A, E> {
   /** All leave before any runs, because a caller that runs may come straight back to wait again. */
   private answer(waiters: ReadonlyArray<Waiter<A, E>>, outcome: Effect.Effect<A, E>): void {
     for (const waiter of waiters) this.remove(waiter)
-    for (const waiter of waiters) isolate(() => waiter.resume(outcome))
+    for (const waiter of waiters) runIsolated(() => waiter.resume(outcome))
   }
 
   private remove(waiter: Waiter<A, E>): void {

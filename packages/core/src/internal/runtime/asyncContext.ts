@@ -8,7 +8,7 @@ import * as Scheduler from "effect/Scheduler"
  * Runs one of several callbacks. Waking a fiber runs its observers, which can throw. That must not cost the others
  * their turn, so the error is thrown again from a microtask, where the runtime reports it as uncaught.
  */
-export const isolate = (callback: () => void): void => {
+export const runIsolated = (callback: () => void): void => {
   try {
     callback()
   } catch (error) {
@@ -19,7 +19,7 @@ export const isolate = (callback: () => void): void => {
 }
 
 /** Runs an action at once, with the `AsyncLocalStorage` values of some other place. */
-export type Enter = (action: () => void) => void
+export type RunInContext = (action: () => void) => void
 
 const forkBare = Effect.runForkWith(Context.make(Scheduler.PreventSchedulerYield, true))
 const parked = Effect.callback<never>(constVoid)
@@ -29,7 +29,7 @@ const parked = Effect.callback<never>(constVoid)
  * restores them for a fiber that it wakes, so a parked fiber carries them with no import from `node:`. It needs no
  * closing, since nothing but the result refers to it.
  */
-export const captureAsyncContext = (): Enter => {
+export const captureAsyncContext = (): RunInContext => {
   let carrier = forkBare(parked)
   return (action) => {
     carrier.addObserver(() => {

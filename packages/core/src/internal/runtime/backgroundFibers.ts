@@ -7,12 +7,12 @@ import type { AnyFiber } from "../time/timers.ts"
 import { retainPermits } from "./permits.ts"
 
 /** Owns work that outlives the call that started it. Closing the scope interrupts that work and waits for it. */
-export class Background {
+export class BackgroundFibers {
   private readonly fibers = new Set<AnyFiber>()
   closed = false
 
-  static readonly make: Effect.Effect<Background, never, Scope.Scope> = Effect.acquireRelease(
-    Effect.sync(() => new Background()),
+  static readonly make: Effect.Effect<BackgroundFibers, never, Scope.Scope> = Effect.acquireRelease(
+    Effect.sync(() => new BackgroundFibers()),
     (background) =>
       Effect.suspend(() => {
         background.closed = true

@@ -1,7 +1,7 @@
 import * as Context from "effect/Context"
 import * as Tracer from "effect/Tracer"
 import * as Priority from "../../Priority.ts"
-import { CurrentFrame } from "../deadline/context.ts"
+import { CurrentDeadline } from "../deadline/context.ts"
 import { CurrentPermit } from "./permits.ts"
 
 /**
@@ -9,7 +9,7 @@ import { CurrentPermit } from "./permits.ts"
  * permits, priority and span.
  */
 export const detached: (context: Context.Context<never>) => Context.Context<never> = Context.omit(
-  CurrentFrame,
+  CurrentDeadline,
   CurrentPermit,
   Priority.Current,
   Tracer.ParentSpan

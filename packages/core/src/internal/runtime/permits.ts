@@ -5,26 +5,26 @@ import type { AnyExit, Call } from "../pipeline/call.ts"
 import type { AnyFiber } from "../time/timers.ts"
 
 /** A permit that the running work holds, linked to those of the calls around it. */
-export abstract class Held {
-  readonly outer: Held | undefined
+export abstract class Permit {
+  readonly outer: Permit | undefined
   /** The call, and any work that outlives it. It is 0 before the permit is granted and after it has gone back. */
-  holders: number
+  refCount: number
   /** The holders that keep it for the attempt's result, or `failed` once it is known that there is no result. */
   retentions: Set<PermitRetention> | "failed" | undefined = undefined
 
-  constructor(outer: Held | undefined, holders: number) {
+  constructor(outer: Permit | undefined, refCount: number) {
     this.outer = outer
-    this.holders = holders
+    this.refCount = refCount
   }
 
   /** Adds a holder, and returns false if the permit has already gone back. */
   retain(): boolean {
-    if (this.holders > 0) this.holders++
-    return this.holders > 0
+    if (this.refCount > 0) this.refCount++
+    return this.refCount > 0
   }
 
   release(): void {
-    if (this.holders > 0 && --this.holders === 0) this.giveBack()
+    if (this.refCount > 0 && --this.refCount === 0) this.onRelease()
   }
 
   /** Releases it for the attempt that took it, which has ended. Only a result can keep it through a retention. */
@@ -41,10 +41,10 @@ export abstract class Held {
   }
 
   /** Called once, when the last holder has released it. */
-  protected abstract giveBack(): void
+  protected abstract onRelease(): void
 }
 
-export const CurrentPermit: Context.Reference<Held | undefined> = Context.Reference<Held | undefined>(
+export const CurrentPermit: Context.Reference<Permit | undefined> = Context.Reference<Permit | undefined>(
   "seawall/Permit",
   { defaultValue: () => undefined }
 )
@@ -53,7 +53,7 @@ export const CurrentPermit: Context.Reference<Held | undefined> = Context.Refere
 export const retainPermits = (fiber: AnyFiber): (() => void) => {
   let permit = fiber.getRef(CurrentPermit)
   if (permit === undefined) return constVoid
-  const retained: Array<Held> = []
+  const retained: Array<Permit> = []
   for (; permit !== undefined; permit = permit.outer) {
     if (permit.retain()) retained.push(permit)
   }
@@ -65,7 +65,7 @@ export const retainPermits = (fiber: AnyFiber): (() => void) => {
 /** Keeps the permits that a fiber runs under for its attempt's result. It ends early if the caller will not get one. */
 export class PermitRetention {
   /** Innermost first. */
-  private readonly permits: Array<Held> = []
+  private readonly permits: Array<Permit> = []
 
   constructor(fiber: AnyFiber) {
     for (let permit = fiber.getRef(CurrentPermit); permit !== undefined; permit = permit.outer) {
@@ -81,7 +81,7 @@ export class PermitRetention {
   }
 
   /** Releases a permit and those outside it. The calls inside it have their own outcomes. */
-  releaseFrom(first: Held | undefined): void {
+  releaseFrom(first: Permit | undefined): void {
     const index = first === undefined ? -1 : this.permits.indexOf(first)
     if (index < 0) return
     for (const permit of this.permits.splice(index)) {

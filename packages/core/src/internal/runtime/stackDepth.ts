@@ -21,9 +21,9 @@ const nested = <A>(action: () => A): A => {
 }
 
 /** Runs `action` now, or on the fiber's next tick if the stack is deep. */
-export const soon = (fiber: AnyFiber, action: () => void): void =>
+export const runOrDefer = (fiber: AnyFiber, action: () => void): void =>
   depth < MAX_DEPTH ? nested(action) : fiber.currentDispatcher.scheduleTask(action, 0)
 
 /** Forks an effect, which starts now, or on the next tick if the stack is deep. */
-export const forkSoon = <A, E>(context: Context.Context<never>, effect: Effect.Effect<A, E>): Fiber.Fiber<A, E> =>
+export const forkOrDefer = <A, E>(context: Context.Context<never>, effect: Effect.Effect<A, E>): Fiber.Fiber<A, E> =>
   nested(() => Effect.runForkWith(context)(depth <= MAX_DEPTH ? effect : Effect.andThen(Effect.yieldNow, effect)))

@@ -7,14 +7,14 @@ import * as Semaphore from "effect/Semaphore"
 import * as Struct from "effect/Struct"
 import type { InvalidOptions } from "../../Errors.ts"
 import * as RetryBudget from "../../RetryBudget.ts"
-import { examine } from "../options/issues.ts"
-import { Checked, invalidOptions, validate } from "../options/validate.ts"
+import { decodeOptions } from "../options/issues.ts"
+import { Validated, invalidOptions, validate } from "../options/validate.ts"
 import type { Hooks } from "../pipeline/hooks.ts"
 import { chain, fromStage, type Stage, toStage } from "../pipeline/stage.ts"
 import { AccountKey, type BudgetInput, type BudgetSettings } from "../retry/budget.ts"
 import type { EventBase, Hub } from "../telemetry/hub.ts"
 import { EnclosingHub, makeHub } from "../telemetry/monitor.ts"
-import { type Member, type MemberKey, memberKeys, recipes } from "./policyTable.ts"
+import { type Member, type MemberKey, memberKeys, policyTable } from "./policyTable.ts"
 import { applyPatch, longForm } from "./patch.ts"
 import { stack, type StackSettings } from "./settings.ts"
 import type { Stack } from "./types.ts"
@@ -28,7 +28,7 @@ const ownBudgetSettings = (input: BudgetInput = true): BudgetSettings | undefine
 const defaultBudget: BudgetSettings = { ratio: undefined, minPerSecond: undefined, window: undefined }
 
 /** A part of a stack's options, for a `make` that begins with `validate`. The stack's schema has each part's own. */
-const checked = (options: object): never => new Checked(options) as never
+const checked = (options: object): never => new Validated(options) as never
 
 type StackOptions = StackSettings & Hooks & { readonly name: string }
 
@@ -44,7 +44,7 @@ export interface Assembly {
 
 const settingsOf = (key: MemberKey, from: StackSettings, ownBudget: Assembly["ownBudget"]): object => {
   const settings = longForm(from[key])
-  if (recipes[key].budgeted === undefined) return settings
+  if (policyTable[key].budgeted === undefined) return settings
   const budget = ownBudgetSettings(from.budget) === undefined ? from.budget : ownBudget
   return { ...settings, budget: settings["budget"] ?? budget }
 }
@@ -56,7 +56,7 @@ const makeMembers = Effect.fnUntraced(function* (
 ) {
   const members = new Map<MemberKey, Member>()
   for (const key of keys) {
-    const { make, hooks } = recipes[key]
+    const { make, hooks } = policyTable[key]
     const own = { name: options.name, ...settingsOf(key, options, ownBudget), ...Struct.pick(options, hooks) }
     members.set(key, yield* make(checked(own)))
   }
@@ -70,7 +70,7 @@ export const assemble = Effect.fnUntraced(function* (
   const { name } = options
   const keys = memberKeys.filter((key) => options[key] !== undefined)
   const hub = yield* makeHub<EventBase>()
-  const ownBudget = keys.some((key) => recipes[key].budgeted)
+  const ownBudget = keys.some((key) => policyTable[key].budgeted)
     ? yield* RetryBudget.make(checked({ name, ...ownBudgetSettings(options.budget) }))
     : undefined
 
@@ -86,7 +86,7 @@ export const toStack = <O>({ options: initial, hub, ownBudget, members, stage }:
   const oneAtATime = Semaphore.makeUnsafe(1).withPermits(1)
   const reconfigure = Effect.fnUntraced(
     function* (patch: object) {
-      const next = Result.flatMap(applyPatch(options, patch), (merged) => examine(stack.options, merged))
+      const next = Result.flatMap(applyPatch(options, patch), (merged) => decodeOptions(stack.options, merged))
       if (Result.isFailure(next)) return yield* invalidOptions(name, next.failure)
       options = next.success
       yield* ownBudget?.reconfigure({ ...defaultBudget, ...ownBudgetSettings(options.budget) }) ?? Effect.void

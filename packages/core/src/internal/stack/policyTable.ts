@@ -36,7 +36,7 @@ export interface Member extends Policy<unknown> {
   readonly reconfigure: (patch: object) => Effect.Effect<void, InvalidOptions>
 }
 
-interface Recipe {
+interface PolicyEntry {
   /** Passes its options to `validate`, so it can be given any. */
   readonly make: (options: never) => Effect.Effect<Member, InvalidOptions, Scope.Scope>
   /** The stack's hooks that it takes. */
@@ -49,7 +49,7 @@ const allHooks = Struct.keys(Field.hooks)
 const classifier = Struct.keys(Field.classifier)
 
 /** In the order of the stack, outermost first. */
-export const recipes: Readonly<Record<MemberKey, Recipe>> = {
+export const policyTable: Readonly<Record<MemberKey, PolicyEntry>> = {
   deadline: { make: Deadline.make, hooks: [] },
   retry: { make: Retry.make, hooks: allHooks, budgeted: true },
   hedge: { make: Hedge.make, hooks: allHooks, budgeted: true },
@@ -61,4 +61,4 @@ export const recipes: Readonly<Record<MemberKey, Recipe>> = {
   chaos: { make: Chaos.make, hooks: [] }
 }
 
-export const memberKeys: ReadonlyArray<MemberKey> = Struct.keys(recipes)
+export const memberKeys: ReadonlyArray<MemberKey> = Struct.keys(policyTable)

@@ -4,7 +4,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Fiber from "effect/Fiber"
 import * as Scheduler from "effect/Scheduler"
-import { isolate } from "../runtime/asyncContext.ts"
+import { runIsolated } from "../runtime/asyncContext.ts"
 import { Stalls } from "./stalls.ts"
 import { type Timer, TimerHeap } from "./timerHeap.ts"
 
@@ -142,7 +142,7 @@ export class Timers {
     let timer = this.heap.first
     for (; timer !== undefined && timer.at <= due && (timer.prompt || !onlyPrompt); timer = this.heap.first) {
       this.heap.remove(timer)
-      isolate(timer.fire)
+      runIsolated(timer.fire)
     }
     this.firing = false
     if (timer !== undefined) this.sleepUntil(timer.at)

@@ -4,10 +4,10 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { BulkheadFull, type InvalidOptions } from "../../Errors.ts"
 import { captureAsyncContext } from "../runtime/asyncContext.ts"
-import { Gate, type GateLimits, type Refusal } from "../bulkhead/permitQueue.ts"
-import { cheapError } from "../pipeline/localErrors.ts"
+import { PermitQueue, type GateLimits, type RejectReason } from "../bulkhead/permitQueue.ts"
+import { makePolicyError } from "../pipeline/localErrors.ts"
 import { suggest } from "../options/issues.ts"
-import { type Reconfigure, reconfigurer, validate } from "../options/validate.ts"
+import { type Reconfigure, makeReconfigure, validate } from "../options/validate.ts"
 import type { AnyEffect, Call } from "../pipeline/call.ts"
 import { nestable, startWork } from "../pipeline/decisions.ts"
 import { fromStage } from "../pipeline/stage.ts"
@@ -35,7 +35,7 @@ export interface Untyped extends Observable<Stats, Event> {
   readonly reconfigure: Reconfigure<ExecutorSettings>
 }
 
-const explain = (reason: Refusal, { size, maxQueue, maxWait }: Resolved): string => {
+const explain = (reason: RejectReason, { size, maxQueue, maxWait }: Resolved): string => {
   switch (reason) {
     case "full":
       return `has no free thread (size ${size}, maxQueue ${maxQueue}). Try again later, or raise these`
@@ -52,7 +52,7 @@ const explain = (reason: Refusal, { size, maxQueue, maxWait }: Resolved): string
 const workerFailed = (policy: string, death: Death, task: string | undefined, restartIn: number): WorkerFailed => {
   const { account, ...facts } = death
   const running = task === undefined ? "" : `, running task ${JSON.stringify(task)},`
-  return cheapError(WorkerFailed, {
+  return makePolicyError(WorkerFailed, {
     ...facts,
     ...(restartIn > 0 && { retryAfter: Duration.millis(restartIn) }),
     policy,
@@ -111,12 +111,12 @@ export const makeExecutor: (options: unknown) => Effect.Effect<Untyped, InvalidO
     })
 
     const admissions: Admissions<BulkheadFull> = new Admissions("executor", () => monitor.emit)
-    const refuse = (fiber: AnyFiber, reason: Refusal): BulkheadFull => {
+    const refuse = (fiber: AnyFiber, reason: RejectReason): BulkheadFull => {
       const message = `Executor "${name}" ${explain(reason, settings)}.`
-      return admissions.reject(fiber, cheapError(BulkheadFull, { policy: name, reason, message }))
+      return admissions.reject(fiber, makePolicyError(BulkheadFull, { policy: name, reason, message }))
     }
     const limits = (): GateLimits => ({ ...settings, capacity: pool.capacity })
-    const gate: Gate<BulkheadFull> = new Gate(limits(), timers, {
+    const gate: PermitQueue<BulkheadFull> = new PermitQueue(limits(), timers, {
       admitted: (fiber, waited) => admissions.admit(fiber, waited),
       released() {
         monitor.emit?.routine?.({ _tag: "PermitReleased" })
@@ -168,10 +168,14 @@ export const makeExecutor: (options: unknown) => Effect.Effect<Untyped, InvalidO
         if (outage === undefined) return pool.ready ? Effect.void : undefined
         return Effect.fail(workerFailed(name, outage.death, undefined, outage.until - timers.now()))
       }),
-      reconfigure: reconfigurer(adjustable.options, { name, size, maxQueue, maxWait, grace, loadTimeout }, (next) => {
-        settings = resolve(next)
-        pool.fit(gate.active)
-        gate.resize(limits())
-      })
+      reconfigure: makeReconfigure(
+        adjustable.options,
+        { name, size, maxQueue, maxWait, grace, loadTimeout },
+        (next) => {
+          settings = resolve(next)
+          pool.fit(gate.active)
+          gate.resize(limits())
+        }
+      )
     }
   })

@@ -1,8 +1,8 @@
 import type { Death } from "./errors.ts"
-import { type Host, Slot } from "./threadSupervisor.ts"
+import { type SupervisorContext, ThreadSupervisor } from "./threadSupervisor.ts"
 
 /** The order in which free slots are given jobs. They are retired in the opposite order. */
-const fitness = (slot: Slot): number => {
+const fitness = (slot: ThreadSupervisor): number => {
   if (slot.serving) return 3
   if (slot.outage === undefined) return 2
   return slot.thread === undefined ? 0 : 1
@@ -11,13 +11,13 @@ const fitness = (slot: Slot): number => {
 /** The slots of an executor. Its gate admits no more calls than there are slots, so each finds one free. */
 export class Pool {
   closed = false
-  private readonly host: Host
-  private readonly slots = new Set<Slot>()
+  private readonly host: SupervisorContext
+  private readonly slots = new Set<ThreadSupervisor>()
   /** Slots that have left the pool, until their threads have stopped. */
-  private readonly leaving = new Set<Slot>()
+  private readonly leaving = new Set<ThreadSupervisor>()
   private readonly watchers = new Set<() => void>()
 
-  constructor(host: Host) {
+  constructor(host: SupervisorContext) {
     this.host = host
   }
 
@@ -55,8 +55,8 @@ export class Pool {
   }
 
   /** The best free slot. There is none once the pool has closed. */
-  pick(): Slot | undefined {
-    let best: Slot | undefined
+  pick(): ThreadSupervisor | undefined {
+    let best: ThreadSupervisor | undefined
     for (const slot of this.slots) {
       if (slot.job !== undefined) continue
       if (slot.serving) return slot
@@ -69,7 +69,7 @@ export class Pool {
   fit(admitted: number): void {
     const target = Math.max(this.host.settings().size, admitted)
     if (this.closed || this.slots.size === target) return
-    while (this.slots.size < target) this.slots.add(new Slot(this.host, () => this.changed()))
+    while (this.slots.size < target) this.slots.add(new ThreadSupervisor(this.host, () => this.changed()))
     const free = [...this.slots].filter((slot) => slot.job === undefined).sort((a, b) => fitness(a) - fitness(b))
     this.retire(free.slice(0, this.slots.size - target))
   }
@@ -79,7 +79,7 @@ export class Pool {
     this.retire([...this.slots])
   }
 
-  private retire(slots: ReadonlyArray<Slot>): void {
+  private retire(slots: ReadonlyArray<ThreadSupervisor>): void {
     // All leave before any is closed, because closing one can resume a caller who then looks for another.
     for (const slot of slots) {
       this.slots.delete(slot)

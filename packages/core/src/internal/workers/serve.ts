@@ -9,7 +9,7 @@ import * as Predicate from "effect/Predicate"
 import * as Tracer from "effect/Tracer"
 import * as Priority from "../../Priority.ts"
 import type { AnyEffect } from "../pipeline/call.ts"
-import { CurrentFrame, Frame } from "../deadline/context.ts"
+import { CurrentDeadline, DeadlineState } from "../deadline/context.ts"
 import { type AnyFiber, timersOf } from "../time/timers.ts"
 import { unsendable } from "./errors.ts"
 import { type Answer, defectAnswer, packExit, packThrown, type Reply, type Request, type Run } from "./protocol.ts"
@@ -31,7 +31,7 @@ const perform = ({ wires, handler }: Served, run: Run, onExpire: () => void): An
     if (run.remaining === Infinity) return work
     const timers = timersOf(fiber)
     const at = timers.now() + timeLeft(run)
-    const frame = new Frame(at, timers, run, () => {
+    const frame = new DeadlineState(at, timers, run, () => {
       onExpire()
       fiber.interruptUnsafe()
     })
@@ -41,7 +41,7 @@ const perform = ({ wires, handler }: Served, run: Run, onExpire: () => void): An
       frame.close()
       timers.cancel(timer)
     })
-    return Effect.provideService(work, CurrentFrame, frame)
+    return Effect.provideService(work, CurrentDeadline, frame)
   })
 
 const pair = (tasks: Tasks, handlers: object): ReadonlyMap<string, Served> =>

@@ -23,7 +23,7 @@ export interface Job {
 }
 
 /** What a slot needs of its surroundings. */
-export interface Host {
+export interface SupervisorContext {
   readonly settings: () => Resolved
   readonly now: () => number
   /** Leaves out stalls, since the threads of a stopped process are stopped too. */
@@ -48,7 +48,7 @@ const pauseAfter = makeBackoff({ initialDelay: 100, maxDelay: MAX_PAUSE, jitter:
  *
  * loading -> serving -> (the thread ends) -> loading at once, or paused -> loading
  */
-export class Slot {
+export class ThreadSupervisor {
   job: Job | undefined
   /** Undefined while paused, and once closed. */
   thread: Thread | undefined
@@ -57,7 +57,7 @@ export class Slot {
   /** Set from a failure that called for a pause, until a thread has loaded again. */
   outage: { readonly death: Death; readonly until: number } | undefined
 
-  private readonly host: Host
+  private readonly host: SupervisorContext
   private readonly changed: () => void
   /** For whichever is awaited: the load, the grace or the end of the pause. */
   private timer: Timer | undefined
@@ -69,7 +69,7 @@ export class Slot {
   private failures = 0
   private loadedAt = 0
 
-  constructor(host: Host, changed: () => void) {
+  constructor(host: SupervisorContext, changed: () => void) {
     this.host = host
     this.changed = changed
     this.start()

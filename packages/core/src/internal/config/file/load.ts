@@ -4,7 +4,7 @@ import * as Result from "effect/Result"
 import type * as Schema from "effect/Schema"
 import { decode } from "../diagnostics.ts"
 import { type ConfigProblem, type InvalidConfig, invalidConfig } from "../InvalidConfig.ts"
-import { read, type Reading } from "../coerce.ts"
+import { read, type Coerced } from "../coerce.ts"
 import { buildTree } from "./build.ts"
 import { readBytes } from "./disk.ts"
 import { toText } from "./encoding.ts"
@@ -15,7 +15,7 @@ export interface Loaded<A> {
   readonly source: string
   readonly value: A
   /** Where each part of the value was written. */
-  readonly reading: Reading
+  readonly reading: Coerced
   /** Keeps the values of the file's variables out of a message. */
   readonly scrub: (message: string) => string
 }

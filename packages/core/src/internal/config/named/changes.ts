@@ -5,7 +5,7 @@ import * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
 import * as Field from "../../options/fields.ts"
 import { stackFields, type StackSettings } from "../../stack/settings.ts"
-import type { Reading, Spot } from "../coerce.ts"
+import type { Coerced, Location } from "../coerce.ts"
 import { isOptions, schemaOf } from "../schemaAst.ts"
 import { isNull } from "../tree.ts"
 
@@ -16,7 +16,7 @@ export interface Change {
   readonly path: ReadonlyArray<string>
   /** `undefined` puts an option back to its default. An object only says that there are options here. */
   readonly value: unknown
-  readonly origin: Spot
+  readonly origin: Location
 }
 
 export interface PolicyFile {
@@ -47,7 +47,7 @@ export const someSettings = (): Schema.Codec<unknown> => loosen(Field.struct<Sta
 export const someSettingsOf = (key: StackKey): Schema.Codec<unknown> => loosen(stackFields[key].schema.ast)
 
 /** The changes that a valid reading makes, if it stands at `path` in a stack. */
-export const changesOf = (reading: Reading, path: ReadonlyArray<string>): ReadonlyArray<Change> => {
+export const changesOf = (reading: Coerced, path: ReadonlyArray<string>): ReadonlyArray<Change> => {
   const origin = { path: reading.path, at: reading.at }
   const { value } = reading
   if (Predicate.isObject(value)) {

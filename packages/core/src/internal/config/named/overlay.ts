@@ -2,7 +2,7 @@
 import * as Predicate from "effect/Predicate"
 import * as Result from "effect/Result"
 import type * as Schema from "effect/Schema"
-import { examine, formatPath, type Problem } from "../../options/issues.ts"
+import { decodeOptions, formatPath, type Problem } from "../../options/issues.ts"
 import { AccountKey } from "../../retry/budget.ts"
 import { toConfigProblem } from "../diagnostics.ts"
 import type { ConfigProblem } from "../InvalidConfig.ts"
@@ -65,7 +65,7 @@ export const overlay = <O>(
       )
     }
   }
-  const result = examine(
+  const result = decodeOptions(
     schema,
     applied.reduce<unknown>((options, { path, value }) => withValue(options, path, value), code)
   )

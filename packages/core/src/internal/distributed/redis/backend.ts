@@ -1,13 +1,17 @@
 import * as Effect from "effect/Effect"
 import { isChosen, type SharingSettings } from "../settings.ts"
-import type { Sharing } from "../backend.ts"
-import type { Seat } from "./peerGroup.ts"
+import type { DistributedBackend } from "../backend.ts"
+import type { LocalBreaker } from "./peerGroup.ts"
 import type { KeyNames } from "./keyNames.ts"
-import type { Link } from "./connection.ts"
+import type { RedisConnection } from "./connection.ts"
 import { type Home, SharedLimiter } from "./sharedLimiter.ts"
 
 /** What the policies that are made under the layer find in their context. */
-export const makeSharing = <R>(settings: SharingSettings, names: KeyNames, link: Link<R>): Sharing => {
+export const makeRedisBackend = <R>(
+  settings: SharingSettings,
+  names: KeyNames,
+  link: RedisConnection<R>
+): DistributedBackend => {
   const { exchange, roster, timers, node } = link
   const { localShare, whenUnavailable } = settings
   let made = 0
@@ -24,7 +28,7 @@ export const makeSharing = <R>(settings: SharingSettings, names: KeyNames, link:
     breaker: Effect.fnUntraced(function* (name, key, circuit) {
       if (!isChosen(settings.circuitBreakers, name)) return undefined
       const group = yield* roster.join(names.members("breakers", name))
-      const seat: Seat = { key: key ?? null, circuit, closedAt: -Infinity }
+      const seat: LocalBreaker = { key: key ?? null, circuit, closedAt: -Infinity }
       const announce = (news: boolean): void => void (news && roster.news.openUnsafe())
       yield* Effect.acquireRelease(
         Effect.sync(() => group.seat(seat, timers.now())),

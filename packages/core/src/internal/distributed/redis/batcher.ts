@@ -4,7 +4,7 @@ import * as Latch from "effect/Latch"
 import { type Answer, type Question, toAnswer } from "./rateScript.ts"
 
 /** A limiter, as the exchange sees it. */
-export interface Asker {
+export interface BatchClient {
   /** Whether a pause that began in this process is still in force. */
   readonly pausing: boolean
   /** What it wants to know at the moment of sending. */
@@ -27,7 +27,7 @@ const MAX_BACKLOG = 100_000
  * Gathers the limiters' questions into round trips. One is under way at a time and takes all that are waiting, so a
  * lone call goes at once and batches grow with the load.
  */
-export class Exchange {
+export class Batcher {
   available = false
   /** Calls that wait for an answer rather than for a turn. */
   backlog = 0
@@ -37,11 +37,11 @@ export class Exchange {
   /** The milliseconds spent on slow round trips so far. */
   private spent = 0
   /** Each with what `spent` was when it asked, oldest first. */
-  private readonly waiting = new Map<Asker, number>()
+  private readonly waiting = new Map<BatchClient, number>()
   /** Limiters with something to say and no call that waits on it. They fill what room a round trip has left. */
-  private readonly reminders = new Set<Asker>()
-  private sent: Array<Asker> = []
-  private readonly pausers = new Set<Asker>()
+  private readonly reminders = new Set<BatchClient>()
+  private sent: Array<BatchClient> = []
+  private readonly pausers = new Set<BatchClient>()
 
   get full(): boolean {
     return this.backlog >= MAX_BACKLOG
@@ -51,19 +51,19 @@ export class Exchange {
     return this.waiting.size + this.reminders.size === 0
   }
 
-  ask(asker: Asker): void {
+  ask(asker: BatchClient): void {
     if (!this.available) return asker.decideAlone()
     if (!this.waiting.has(asker)) this.waiting.set(asker, this.spent)
     this.due.openUnsafe()
   }
 
   /** Takes back a question that has not gone yet, so that calls which have given up hold up no others. */
-  withdraw(asker: Asker): void {
+  withdraw(asker: BatchClient): void {
     if (this.waiting.delete(asker) && this.idle) this.due.closeUnsafe()
   }
 
   /** Asks when no call is held up by it, so that new settings for a great many keys delay nobody. */
-  remind(asker: Asker): void {
+  remind(asker: BatchClient): void {
     if (!this.available) return
     this.reminders.add(asker)
     this.due.openUnsafe()
@@ -74,7 +74,7 @@ export class Exchange {
     return Effect.withFiber((fiber) =>
       Effect.callback((resume) => {
         const hear = (answer?: Answer) => fiber.currentDispatcher.scheduleTask(() => resume(Effect.succeed(answer)), 0)
-        const asker: Asker = { pausing: false, question, hear, decideAlone: hear }
+        const asker: BatchClient = { pausing: false, question, hear, decideAlone: hear }
         this.ask(asker)
         return Effect.sync(() => this.withdraw(asker))
       })
@@ -82,7 +82,7 @@ export class Exchange {
   }
 
   /** Has a pause told to Redis again after an outage, which it may have missed or forgotten. */
-  notePause(asker: Asker): void {
+  notePause(asker: BatchClient): void {
     this.pausers.add(asker)
   }
 
@@ -126,7 +126,7 @@ export class Exchange {
     for (const asker of unanswered) asker.decideAlone()
   }
 
-  private draw(askers: Iterable<Asker>, upTo: number): void {
+  private draw(askers: Iterable<BatchClient>, upTo: number): void {
     for (const asker of askers) {
       if (this.sent.length >= upTo) return
       this.waiting.delete(asker)

@@ -7,20 +7,20 @@ import * as References from "effect/References"
 import { makeBackoff } from "../../retry/backoff.ts"
 import type { Timing } from "../settings.ts"
 import { sleepFully, type Timers } from "../../time/timers.ts"
-import type { Exchange } from "./batcher.ts"
+import type { Batcher } from "./batcher.ts"
 import { TooSlow, within } from "./failure.ts"
 import { rateScript } from "./rateScript.ts"
 import { reasonOf, ScriptFailed } from "./reasons.ts"
-import type { Roster } from "./peerGroups.ts"
+import type { PeerGroups } from "./peerGroups.ts"
 import { syncScript } from "./syncScript.ts"
 
-export interface Link<R> {
+export interface RedisConnection<R> {
   readonly client: Layer.Layer<Redis.Redis, unknown, R>
   readonly node: string
   readonly timing: Timing
   readonly timers: Timers
-  readonly exchange: Exchange
-  readonly roster: Roster
+  readonly exchange: Batcher
+  readonly roster: PeerGroups
   /** Told why Redis is unavailable after each failure, and told nothing when it is available. */
   readonly changed: (reason: string | undefined) => Effect.Effect<void>
 }
@@ -47,25 +47,25 @@ const run = <Config extends { readonly params: ReadonlyArray<unknown>; readonly 
   ...params: Config["params"]
 ) => Effect.mapError(redis.eval(script)(...params), (error) => new ScriptFailed(script.lua, error))
 
-const sync = <R>({ node, timing, timers, roster }: Link<R>, redis: Client) =>
+const sync = <R>({ node, timing, timers, roster }: RedisConnection<R>, redis: Client) =>
   Effect.suspend(() => {
     const [reports, hear] = roster.collect(timers.now(), timing.lease)
     return Effect.map(run(redis, syncScript, node, timing.lease, reports), (rolls) => hear(rolls, timers.now()))
   })
 
-const sendQuestions = (exchange: Exchange, redis: Client) =>
+const sendQuestions = (exchange: Batcher, redis: Client) =>
   Effect.suspend(() =>
     Effect.forEach(exchange.collect(), (batch) => run(redis, rateScript, batch), { concurrency: "unbounded" })
   )
 
-const roundTrip = Effect.fnUntraced(function* <R>({ exchange, timing }: Link<R>, redis: Client) {
+const roundTrip = Effect.fnUntraced(function* <R>({ exchange, timing }: RedisConnection<R>, redis: Client) {
   let took = 0
   const replies = yield* within(sendQuestions(exchange, redis), timing.timeout, (millis) => (took = millis))
   const lag = exchange.deliver(replies.flat(), took > SLOW * timing.timeout ? took : 0)
   if (lag > MAX_LAG * timing.timeout) yield* Effect.fail(new TooSlow("Redis is not keeping up with the calls."))
 })
 
-const connect = Effect.fnUntraced(function* <R>(link: Link<R>) {
+const connect = Effect.fnUntraced(function* <R>(link: RedisConnection<R>) {
   const context = yield* Layer.build(Layer.fresh(link.client)).pipe(
     // A client logs each failed attempt with its error. An outage is logged once instead, with nothing secret in it.
     Effect.provideService(References.MinimumLogLevel, "None")
@@ -77,7 +77,7 @@ const connect = Effect.fnUntraced(function* <R>(link: Link<R>) {
 })
 
 /** Tells Redis what is left to tell, and that this node has gone, so that the others need not wait out its lease. */
-const leave = <R>(link: Link<R>, redis: Client) =>
+const leave = <R>(link: RedisConnection<R>, redis: Client) =>
   Effect.suspend(() => {
     const { exchange, roster, node, timing } = link
     const farewell = run(redis, syncScript, node, timing.lease, roster.farewell())
@@ -86,7 +86,7 @@ const leave = <R>(link: Link<R>, redis: Client) =>
   })
 
 /** Opens a connection and shares through it until anything fails or is late. */
-const serve = Effect.fnUntraced(function* <R>(link: Link<R>, connected: () => void, served: () => void) {
+const serve = Effect.fnUntraced(function* <R>(link: RedisConnection<R>, connected: () => void, served: () => void) {
   const { exchange, roster, timing } = link
   const redis = yield* within(connect(link), timing.connectTimeout)
   connected()
@@ -116,7 +116,7 @@ const serve = Effect.fnUntraced(function* <R>(link: Link<R>, connected: () => vo
  * Keeps a node in touch with Redis. After any failure the client is closed and a new one made, so that no command
  * waits in a client's queue or on a dead socket, to be run long after its calls have gone.
  */
-export const keepLinked = Effect.fnUntraced(function* <R>(link: Link<R>) {
+export const keepConnected = Effect.fnUntraced(function* <R>(link: RedisConnection<R>) {
   const { exchange, roster, timers } = link
   const suspend = Effect.sync(() => {
     exchange.suspend()

@@ -1,4 +1,4 @@
-import { makeMeter, type Meter, remeter } from "../../rateLimiter/algorithms.ts"
+import { makeMeter, type RateAlgorithm, convertAlgorithm } from "../../rateLimiter/algorithms.ts"
 import type { RateSettings } from "../../rateLimiter/settings.ts"
 import { EPSILON } from "../../time/timers.ts"
 
@@ -7,7 +7,7 @@ import { EPSILON } from "../../time/timers.ts"
  * marked up, so the share follows the number of nodes, and no call becomes too heavy.
  */
 export class LocalShare {
-  private meter: Meter
+  private meter: RateAlgorithm
   private readonly markup: () => number
 
   constructor(now: number, settings: RateSettings, markup: () => number) {
@@ -51,6 +51,6 @@ export class LocalShare {
   }
 
   reconfigure(now: number, settings: RateSettings): void {
-    this.meter = remeter(this.meter, now, settings)
+    this.meter = convertAlgorithm(this.meter, now, settings)
   }
 }

@@ -4,7 +4,7 @@ import type { Roll } from "./syncScript.ts"
 import { type HeardVote, heldUntil, majority, readVotes, type SeatKey, writeVotes } from "./votes.ts"
 
 /** One breaker's place in a group. */
-export interface Seat {
+export interface LocalBreaker {
   readonly key: SeatKey
   readonly circuit: Circuit
   /** When it last closed. It knows better than the votes that were cast before then. */
@@ -12,7 +12,7 @@ export interface Seat {
 }
 
 /** The nodes that have a policy of one kind and name, and what their breakers say. */
-export class Group {
+export class PeerGroup {
   readonly key: string
   /** The policies in this process that belong to it. */
   members = 0
@@ -21,8 +21,8 @@ export class Group {
   private keepCountUntil = -Infinity
   private contact: "none" | "kept" | "lost" = "none"
   private readonly quorum: number | undefined
-  private readonly seats = new Map<SeatKey, Set<Seat>>()
-  private readonly open = new Set<Seat>()
+  private readonly seats = new Map<SeatKey, Set<LocalBreaker>>()
+  private readonly open = new Set<LocalBreaker>()
   private votes = new Map<SeatKey, Array<HeardVote>>()
 
   constructor(key: string, nodes: number, quorum: number | undefined) {
@@ -35,20 +35,20 @@ export class Group {
     return this.quorum ?? majority(this.nodes)
   }
 
-  seat(seat: Seat, now: number): void {
-    this.seats.set(seat.key, (this.seats.get(seat.key) ?? new Set<Seat>()).add(seat))
+  seat(seat: LocalBreaker, now: number): void {
+    this.seats.set(seat.key, (this.seats.get(seat.key) ?? new Set<LocalBreaker>()).add(seat))
     this.tell(seat, now)
   }
 
   /** Returns whether this takes a vote away. */
-  unseat(seat: Seat): boolean {
+  unseat(seat: LocalBreaker): boolean {
     const twins = this.seats.get(seat.key)
     if (twins?.delete(seat) === true && twins.size === 0) this.seats.delete(seat.key)
     return this.open.delete(seat)
   }
 
   /** Notes a breaker's change of state, and returns whether that changes this node's votes. */
-  update(seat: Seat): boolean {
+  update(seat: LocalBreaker): boolean {
     if (seat.circuit.vote === undefined || this.seats.get(seat.key)?.has(seat) !== true) return this.open.delete(seat)
     this.open.add(seat)
     return true
@@ -96,8 +96,8 @@ export class Group {
     for (const key of keys) this.seats.get(key)?.forEach((seat) => this.tell(seat, now))
   }
 
-  private tell({ key, circuit, closedAt }: Seat, now: number): void {
+  private tell({ key, circuit, closedAt }: LocalBreaker, now: number): void {
     const votes = this.votes.get(key)?.filter(({ since, until }) => since > closedAt && until > now) ?? []
-    circuit.heed(heldUntil(votes, this.needed), now)
+    circuit.applyPeerVote(heldUntil(votes, this.needed), now)
   }
 }

@@ -1,31 +1,31 @@
 import * as Effect from "effect/Effect"
 import * as Latch from "effect/Latch"
 import type * as Scope from "effect/Scope"
-import { Group } from "./peerGroup.ts"
+import { PeerGroup } from "./peerGroup.ts"
 import type { Report, Roll } from "./syncScript.ts"
 
 /** The groups that this node belongs to. */
-export class Roster {
+export class PeerGroups {
   /** Every node with the same prefix. */
-  readonly everyone: Group
+  readonly everyone: PeerGroup
   /** Open while there is news that should not wait for the next regular report. */
   readonly news: Latch.Latch = Latch.makeUnsafe()
-  private readonly groups = new Map<string, Group>()
+  private readonly groups = new Map<string, PeerGroup>()
   private readonly quorum: number | undefined
 
   constructor(key: string, quorum: number | undefined) {
     this.quorum = quorum
-    this.everyone = new Group(key, 1, quorum)
+    this.everyone = new PeerGroup(key, 1, quorum)
     this.everyone.members = 1
     this.groups.set(key, this.everyone)
   }
 
   /** Belongs to a group until the scope closes. */
-  join(key: string): Effect.Effect<Group, never, Scope.Scope> {
+  join(key: string): Effect.Effect<PeerGroup, never, Scope.Scope> {
     return Effect.acquireRelease(
       Effect.sync(() => {
         // Until it has been counted, a group is taken to have every node in it.
-        const group = this.groups.get(key) ?? new Group(key, this.everyone.nodes, this.quorum)
+        const group = this.groups.get(key) ?? new PeerGroup(key, this.everyone.nodes, this.quorum)
         this.groups.set(key, group)
         if (group.members++ === 0) this.news.openUnsafe()
         return group

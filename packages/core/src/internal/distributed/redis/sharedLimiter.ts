@@ -6,22 +6,22 @@ import {
   type Limiter,
   type LimiterListener,
   refusalsOnly,
-  type Why
+  type RejectReason
 } from "../../rateLimiter/limiter.ts"
 import type { RateSettings } from "../../rateLimiter/settings.ts"
 import { interruptExpired, refuseExpired, remainingMillis } from "../../deadline/context.ts"
 import { millisOr } from "../../time/duration.ts"
 import type { Timer } from "../../time/timerHeap.ts"
 import { type AnyFiber, EPSILON, type Timers } from "../../time/timers.ts"
-import { Callers, type Counter, type Verdict } from "./waitQueue.ts"
+import { WaitQueue, type Counter, type Verdict } from "./waitQueue.ts"
 import { Estimate } from "./estimate.ts"
-import type { Asker, Exchange } from "./batcher.ts"
+import type { BatchClient, Batcher } from "./batcher.ts"
 import { LocalShare } from "./fallbackLimit.ts"
 import { type Answer, type Question, RECHECK } from "./rateScript.ts"
 
 /** What the shared limiters of one name have in common. */
 export interface Home {
-  readonly exchange: Exchange
+  readonly exchange: Batcher
   readonly timers: Timers
   /** Whether calls are refused while Redis is unavailable. */
   readonly refuses: boolean
@@ -33,12 +33,12 @@ export interface Home {
  * A limiter whose count is in Redis. Calls queue here and take their permits when their turn comes, as at a
  * `Turnstile`. While Redis is unavailable the same queue is served from a local meter.
  */
-export class SharedLimiter implements Limiter, Asker, Counter {
+export class SharedLimiter implements Limiter, BatchClient, Counter {
   private readonly home: Home
   private readonly key: string
   private readonly id: string
   private readonly listener: LimiterListener
-  private readonly callers: Callers
+  private readonly callers: WaitQueue
   private settings: RateSettings
   private estimate: Estimate
   private readonly local: LocalShare
@@ -69,7 +69,7 @@ export class SharedLimiter implements Limiter, Asker, Counter {
     this.id = id
     this.listener = listener
     this.settings = settings
-    this.callers = new Callers(this, home.exchange, home.timers)
+    this.callers = new WaitQueue(this, home.exchange, home.timers)
     this.estimate = new Estimate(settings, now)
     this.countsStarts = admissions !== undefined
     this.local = admissions?.local.copy(settings) ?? new LocalShare(now, settings, home.markup)
@@ -101,9 +101,9 @@ export class SharedLimiter implements Limiter, Asker, Counter {
     return this.callers.first !== undefined || this.starts?.busy === true
   }
 
-  get rested(): boolean {
+  get isFull(): boolean {
     const now = this.home.timers.now()
-    return !this.busy && this.pausedFor(now) === 0 && this.local.rested(now) && this.starts?.rested !== false
+    return !this.busy && this.pausedFor(now) === 0 && this.local.rested(now) && this.starts?.isFull !== false
   }
 
   get pausing(): boolean {
@@ -233,7 +233,7 @@ export class SharedLimiter implements Limiter, Asker, Counter {
     return Math.max(this.pausedFor(now), this.estimate.wait(now, permits))
   }
 
-  bar(permits: number): Why | undefined {
+  rejectReason(permits: number): RejectReason | undefined {
     if (this.closed) return "closed"
     if (permits > this.capacity) return "tooHeavy"
     return this.home.refuses && !this.home.exchange.available ? "unavailable" : undefined

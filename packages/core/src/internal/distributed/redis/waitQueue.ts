@@ -1,12 +1,12 @@
-import { type Link, LinkedList } from "../../collections/linkedList.ts"
-import { type Grant, isGrant, type Why } from "../../rateLimiter/limiter.ts"
+import { type ListNode, LinkedList } from "../../collections/linkedList.ts"
+import { type Grant, isGrant, type RejectReason } from "../../rateLimiter/limiter.ts"
 import { remainingMillis } from "../../deadline/context.ts"
 import type { Timer } from "../../time/timerHeap.ts"
 import { type AnyFiber, EPSILON, type Timers } from "../../time/timers.ts"
-import type { Exchange } from "./batcher.ts"
+import type { Batcher } from "./batcher.ts"
 import type { Question } from "./rateScript.ts"
 
-export type Verdict = Why | Grant | "expired"
+export type Verdict = RejectReason | Grant | "expired"
 
 /** What the calls wait at. */
 export interface Counter {
@@ -15,7 +15,7 @@ export interface Counter {
   /** The least wait for permits, which is 0 if only asking can tell. */
   knownWait(now: number, permits: number): number
   /** The reason that no wait would help a call. */
-  bar(permits: number): Why | undefined
+  rejectReason(permits: number): RejectReason | undefined
   ask(): void
   /** Told when the first call, or its wait, may have changed. */
   plan(now: number): void
@@ -37,21 +37,21 @@ interface Caller {
 const MAX_RUNS = 256
 
 /** The calls at a shared limiter, first in, first out. */
-export class Callers {
+export class WaitQueue {
   queued = 0
   private permits = 0
   private readonly list = new LinkedList<Caller>()
   private readonly counter: Counter
-  private readonly exchange: Exchange
+  private readonly exchange: Batcher
   private readonly timers: Timers
 
-  constructor(counter: Counter, exchange: Exchange, timers: Timers) {
+  constructor(counter: Counter, exchange: Batcher, timers: Timers) {
     this.counter = counter
     this.exchange = exchange
     this.timers = timers
   }
 
-  get first(): Link<Caller> | undefined {
+  get first(): ListNode<Caller> | undefined {
     return this.list.first
   }
 
@@ -77,7 +77,9 @@ export class Callers {
     }
     const wait = counter.knownWait(now, this.permits + permits)
     const refusal =
-      counter.bar(permits) ?? this.judge(caller, now, wait) ?? (wait === 0 && exchange.full ? "backlog" : undefined)
+      counter.rejectReason(permits) ??
+      this.judge(caller, now, wait) ??
+      (wait === 0 && exchange.full ? "backlog" : undefined)
     if (refusal !== undefined) return void resume(this.counted(refusal))
 
     exchange.backlog++
@@ -104,7 +106,8 @@ export class Callers {
     let ahead = 0
     for (let link = this.first, next = link?.next; link !== undefined; link = next, next = link?.next) {
       const caller = link.value
-      let verdict: Verdict | undefined = counter.bar(caller.permits) ?? (blocked ? undefined : pay(caller.permits))
+      let verdict: Verdict | undefined =
+        counter.rejectReason(caller.permits) ?? (blocked ? undefined : pay(caller.permits))
       const wait = verdict === undefined ? counter.knownWait(now, ahead + caller.permits) : 0
       verdict ??= this.judge(caller, now, wait)
       if (verdict === undefined) {
@@ -157,7 +160,7 @@ export class Callers {
   }
 
   /** Takes a call out, and returns false if it had already been settled. */
-  private remove(link: Link<Caller>): boolean {
+  private remove(link: ListNode<Caller>): boolean {
     const caller = link.value
     if (caller.state === "gone") return false
     if (caller.state === "queued") this.queued--

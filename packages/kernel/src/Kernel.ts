@@ -11,7 +11,7 @@ import type * as Scope from "effect/Scope"
 import type { EventStore } from "./EventStore.ts"
 import { TryAgain } from "./internal/run/engine/actionAttempt.ts"
 import type { Actions, AnyDefinition, Definition, Signals } from "./internal/run/definition/definition.ts"
-import { type AnyOperations, makeKernel, type Staff } from "./internal/run/service.ts"
+import { type AnyOperations, makeKernel, type WorkerConfig } from "./internal/run/service.ts"
 import type { HandlerNeeds, Handlers, Operations, WorkerOptions } from "./internal/run/types.ts"
 import type { SnapshotStore } from "./SnapshotStore.ts"
 
@@ -89,14 +89,14 @@ const makeClass = (name: string, given: AnyDefinition): unknown => {
   const maxEventBytes = SettingsSchema.toBytes(given.maxEventBytes)
   const definition = Number.isNaN(maxEventBytes) ? given : { ...given, maxEventBytes }
   const key = Context.Service<unknown, AnyOperations>()(`seawall/Kernel/${name}`)
-  const make = (staff?: Staff) => Effect.orDie(makeKernel(name, definition, staff))
+  const make = (staff?: WorkerConfig) => Effect.orDie(makeKernel(name, definition, staff))
   const throughService = Record.map(
     operations,
     (_, operation) =>
       (...args: ReadonlyArray<unknown>) =>
         key.use((service): Effect.Effect<unknown> => Reflect.apply(service[operation], undefined, args))
   )
-  const layer = (given: Staff["handlers"] | Effect.Effect<Staff["handlers"]>, options?: WorkerOptions) =>
+  const layer = (given: WorkerConfig["handlers"] | Effect.Effect<WorkerConfig["handlers"]>, options?: WorkerOptions) =>
     Layer.effect(
       key,
       Effect.flatMap(Effect.isEffect(given) ? given : Effect.succeed(given), (handlers) =>

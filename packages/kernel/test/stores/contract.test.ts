@@ -2,7 +2,7 @@ import { expect } from "@effect/vitest"
 import { EventStore, SnapshotStore } from "@seawall/kernel"
 import { SqliteStore } from "@seawall/kernel/sqlite"
 import { Effect, Layer } from "effect"
-import { Sorted } from "../../src/internal/eventStore/sortedSet.ts"
+import { SortedSet } from "../../src/internal/eventStore/sortedSet.ts"
 import { runStoreContract } from "./contract.ts"
 import { temporaryPath, test } from "./support.ts"
 
@@ -11,7 +11,7 @@ runStoreContract("SQLite", Layer.unwrap(Effect.map(temporaryPath, (path) => Sqli
 
 test("the memory store's index finds a page among 100,000 waiting runs in 17 comparisons", function* () {
   let comparisons = 0
-  const sorted = new Sorted((a, b) => (comparisons++, a - b))
+  const sorted = new SortedSet((a, b) => (comparisons++, a - b))
   for (let item = 0; item < 100_000; item++) sorted.add(item)
   sorted.remove(70_002)
   comparisons = 0

@@ -9,8 +9,8 @@ import type * as Scope from "effect/Scope"
 import type { DriveError } from "../../internal/run/engine/runLoop.ts"
 import type { Connect } from "../../internal/run/engine/ownership.ts"
 import { makeLine } from "./shardedKernel.ts"
-import { spreadNews } from "./notifyOwner.ts"
-import { makeShare } from "./shardOwnership.ts"
+import { notifyOwners } from "./notifyOwner.ts"
+import { makeShardOwnership } from "./shardOwnership.ts"
 
 export interface Role {
   readonly groupOf: (kernel: string) => string
@@ -69,7 +69,7 @@ export const makeConnect = Effect.fnUntraced(function* ({
 
   return Effect.fnUntraced(function* (kernel, store) {
     const line = yield* makeLine(sharding, groupOf(kernel), kernel, store)
-    yield* spreadNews(line)
+    yield* notifyOwners(line)
     return {
       share: Effect.gen(function* () {
         if (kernels === "none") return undefined
@@ -86,7 +86,7 @@ export const makeConnect = Effect.fnUntraced(function* ({
           open.delete(kernel)
           return Effect.forkIn(Effect.delay(reportIdle(kernel), GRACE), scope)
         })
-        return yield* makeShare(line, lease)
+        return yield* makeShardOwnership(line, lease)
       }),
       drive: (runId) =>
         line

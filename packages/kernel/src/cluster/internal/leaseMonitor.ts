@@ -14,14 +14,14 @@ const DOUBT_TICKS = 1000 / TICK
 const LEAST_SETTLE = 5000
 
 /** What a runner can tell from the shards that it holds over time. */
-export class Tenure {
+export class LeaseMonitor {
   /** How many times the process has stood still. */
   stalls = 0
   private readonly settleTicks: number
   private lastTick: number
   private held: ReadonlySet<number> = new Set()
   private hasHeld = false
-  private doubt = 0
+  private staleTicks = 0
   private settling = 0
 
   constructor(now: number, lease: number) {
@@ -31,7 +31,7 @@ export class Tenure {
 
   /** Whether sharding's word on what is held is fresh. A process that has just thawed still believes what it last heard. */
   isCurrent(now: number): boolean {
-    return this.doubt === 0 && now - this.lastTick <= STALL
+    return this.staleTicks === 0 && now - this.lastTick <= STALL
   }
 
   /**
@@ -45,13 +45,13 @@ export class Tenure {
   /** Takes in the shards that are held now, and gives whether there may be runs to pick up. */
   tick(now: number, held: ReadonlySet<number>): boolean {
     const gained = [...held].some((shard) => !this.held.has(shard))
-    const doubtEnds = this.doubt === 1
+    const doubtEnds = this.staleTicks === 1
     const settles = this.settling === 1
 
     if (now - this.lastTick > STALL) {
       this.stalls++
-      this.doubt = DOUBT_TICKS
-    } else this.doubt = Math.max(0, this.doubt - 1)
+      this.staleTicks = DOUBT_TICKS
+    } else this.staleTicks = Math.max(0, this.staleTicks - 1)
     this.settling = held.size === 0 && this.hasHeld ? this.settleTicks : Math.max(0, this.settling - 1)
     this.hasHeld ||= held.size > 0
     this.held = held

@@ -7,19 +7,21 @@ import * as Exit from "effect/Exit"
 import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
 import { localOf } from "../../internal/run/engine/commitBus.ts"
-import type { Line } from "./shardedKernel.ts"
+import type { ShardedKernel } from "./shardedKernel.ts"
 
 const MAX_IN_FLIGHT = 1000
 
 /** It is longer than a failover, so that one does not cause a warning. */
-const PATIENCE = 15_000
+const NOTIFY_TIMEOUT = 15_000
 
 const WARN_EVERY = 60_000
 
 /** How long closing waits for the news that is on its way, so that a process can start a run and exit. */
 const LAST_WAIT = 1000
 
-export const spreadNews = Effect.fnUntraced(function* (line: Line): Effect.fn.Return<void, never, Scope.Scope> {
+export const notifyOwners = Effect.fnUntraced(function* (
+  line: ShardedKernel
+): Effect.fn.Return<void, never, Scope.Scope> {
   const { kernel, store, client, sharding } = line
   const clock = yield* Clock.Clock
   const sending = yield* FiberSet.make<void, never>()
@@ -28,7 +30,7 @@ export const spreadNews = Effect.fnUntraced(function* (line: Line): Effect.fn.Re
   let warnedAt = -Infinity
 
   const send = Effect.fnUntraced(function* (runId: string) {
-    const tooLate = Effect.andThen(Timeout.sleep(PATIENCE), Effect.fail(new Cause.TimeoutError()))
+    const tooLate = Effect.andThen(Timeout.sleep(NOTIFY_TIMEOUT), Effect.fail(new Cause.TimeoutError()))
     const exit = yield* Effect.exit(Effect.raceFirst(client(runId).Wake(undefined, { discard: true }), tooLate))
     inFlight--
     const now = clock.currentTimeMillisUnsafe()

@@ -7,12 +7,12 @@ import * as Latch from "effect/Latch"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import { localOf } from "../../internal/run/engine/commitBus.ts"
-import type { Claim, Share } from "../../internal/run/engine/ownership.ts"
-import type { Line } from "./shardedKernel.ts"
-import { Tenure, TICK } from "./leaseMonitor.ts"
+import type { Claim, Ownership } from "../../internal/run/engine/ownership.ts"
+import type { ShardedKernel } from "./shardedKernel.ts"
+import { LeaseMonitor, TICK } from "./leaseMonitor.ts"
 
 /** A drive's request to its run's entity. */
-interface Ticket {
+interface PendingClaim {
   readonly taken: Deferred.Deferred<void>
   readonly done: Deferred.Deferred<void>
   /** Whether the entity's request is in progress. It is ended early when sharding will not wait any longer. */
@@ -22,18 +22,21 @@ interface Ticket {
 /** How long a claim is waited for before it is sent again. */
 const CLAIM_WAIT = 1000
 
-export const makeShare = Effect.fnUntraced(function* (line: Line, lease: number): Effect.fn.Return<Share> {
+export const makeShardOwnership = Effect.fnUntraced(function* (
+  line: ShardedKernel,
+  lease: number
+): Effect.fn.Return<Ownership> {
   const { sharding, entity, client, store, kernel } = line
   const clock = yield* Clock.Clock
-  const tenure = new Tenure(clock.currentTimeMillisUnsafe(), lease)
-  const tickets = new Map<string, Ticket>()
+  const tenure = new LeaseMonitor(clock.currentTimeMillisUnsafe(), lease)
+  const tickets = new Map<string, PendingClaim>()
   const grown = Latch.makeUnsafe()
   let serving = false
 
   const owns = (runId: string) => serving && tenure.isCurrent(clock.currentTimeMillisUnsafe()) && line.isHere(runId)
 
   const claim = Effect.fnUntraced(function* (runId: string): Effect.fn.Return<Claim, never, Scope.Scope> {
-    const ticket: Ticket = { taken: Deferred.makeUnsafe(), done: Deferred.makeUnsafe(), held: false }
+    const ticket: PendingClaim = { taken: Deferred.makeUnsafe(), done: Deferred.makeUnsafe(), held: false }
     yield* Effect.acquireRelease(
       Effect.sync(() => tickets.set(runId, ticket)),
       () => Effect.sync(() => (tickets.delete(runId), Deferred.doneUnsafe(ticket.done, Exit.void)))
@@ -64,11 +67,11 @@ export const makeShare = Effect.fnUntraced(function* (line: Line, lease: number)
   const wake = (runId: string) =>
     Effect.ignore(
       Effect.map(store.get(runId), (found) => {
-        if (Option.isSome(found) && found.value.kernel === kernel) localOf(store).announce(found.value)
+        if (Option.isSome(found) && found.value.kernel === kernel) localOf(store).publish(found.value)
       })
     )
 
-  const serve: Share["serve"] = Effect.fnUntraced(function* (driveNow) {
+  const serve: Ownership["serve"] = Effect.fnUntraced(function* (driveNow) {
     const shards = line.allShards()
     const look = Effect.sync(() => {
       const held = new Set(shards.filter(sharding.hasShardId).map(({ id }) => id))
@@ -89,5 +92,5 @@ export const makeShare = Effect.fnUntraced(function* (line: Line, lease: number)
     yield* grown.open
   })
 
-  return { owns, claim, mayTakeOver: () => tenure.isSettled, grown, serve }
+  return { owns, claim, mayTakeOver: () => tenure.isSettled, shardsAcquired: grown, serve }
 })

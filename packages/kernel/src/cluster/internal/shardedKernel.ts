@@ -6,7 +6,7 @@ import type { EventStoreService } from "../../internal/eventStore/types.ts"
 import { type RunEntity, runEntity } from "./entity.ts"
 
 /** One kernel's runs, as sharding sees them. */
-export interface Line {
+export interface ShardedKernel {
   readonly kernel: string
   readonly store: EventStoreService
   readonly sharding: Sharding["Service"]
@@ -25,7 +25,7 @@ export const makeLine = Effect.fnUntraced(function* (
   group: string,
   kernel: string,
   store: EventStoreService
-): Effect.fn.Return<Line> {
+): Effect.fn.Return<ShardedKernel> {
   const entity = runEntity(kernel, group)
   const shardOf = (runId: string) => sharding.getShardId(EntityId.make(runId), group)
   return {

@@ -7,7 +7,7 @@ import * as Effect from "effect/Effect"
 import { constFalse } from "effect/Function"
 import * as Predicate from "effect/Predicate"
 import * as Tracer from "effect/Tracer"
-import type { Host } from "./runtime.ts"
+import type { ActorRuntime } from "./runtime.ts"
 import type { Receipt } from "./mailbox.ts"
 import type { AnyEffect } from "./options.ts"
 
@@ -36,7 +36,7 @@ const contextFor = (services: Context.Context<never>): Effect.Effect<Context.Con
 
 /** Sends one message through the stack. */
 export const makeCall =
-  (host: Host, stack: Policy.Tunable<unknown>, durable: boolean) =>
+  (host: ActorRuntime, stack: Policy.Tunable<unknown>, durable: boolean) =>
   (name: string, ...payload: ReadonlyArray<unknown>): AnyEffect =>
     Effect.suspend(() => {
       const { inbox, context: services, options } = host.parts

@@ -6,7 +6,7 @@ import type * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 
 /** An actor, as others see it when they wait for it. */
-export interface Party {
+export interface WaitNode {
   readonly name: string
   /** What keeps it from its mailbox. */
   turn: Turn | undefined
@@ -14,9 +14,9 @@ export interface Party {
 
 /** One run of a user's code, during which its actor takes no other message. */
 export interface Turn {
-  readonly party: Party
+  readonly party: WaitNode
   /** Its calls that have no answer yet. */
-  readonly calls: Set<{ readonly to: Party }>
+  readonly calls: Set<{ readonly to: WaitNode }>
 }
 
 export const CurrentTurn: Context.Reference<Turn | undefined> = Context.Reference<Turn | undefined>(
@@ -25,7 +25,7 @@ export const CurrentTurn: Context.Reference<Turn | undefined> = Context.Referenc
 )
 
 /** The names along the cycle that a call from `turn` to `target` would close, whichever callers made its other links. */
-export const findCycle = (turn: Turn, target: Party): ReadonlyArray<string> | undefined => {
+export const findCycle = (turn: Turn, target: WaitNode): ReadonlyArray<string> | undefined => {
   if (turn.party.turn !== turn) return undefined
   const paths = new Map([[target, [turn.party.name, target.name]]])
   for (const [party, path] of paths) {
@@ -67,7 +67,7 @@ export const runLimited = <A, E, R>(
 
 /** `runLimited`, as a turn of `party`. */
 export const runTurn = <A, E, R>(
-  party: Party,
+  party: WaitNode,
   work: Effect.Effect<A, E, R>,
   context: Context.Context<R>,
   patience: Patience

@@ -21,7 +21,7 @@ export interface Step {
 }
 
 /** The recovery strategies in order of escalation, and how much of each has been used. */
-export interface Ladder {
+export interface Escalation {
   /**
    * Takes an attempt from the first strategy that has one left. Every attempt to recover from one failure passes the
    * same `failedAt`, so that slow attempts cannot outlast their window and go on for ever.
@@ -32,7 +32,7 @@ export interface Ladder {
   readonly reset: () => void
 }
 
-export const makeLadder = (rungs: ReadonlyArray<Rung>): Ladder => {
+export const makeLadder = (rungs: ReadonlyArray<Rung>): Escalation => {
   const uses = rungs.map((rung): Use => ({ rung, times: [], nextDelay: undefined }))
   /** Only an operator takes an actor back from its backup or reduced handlers. */
   let floor = 0

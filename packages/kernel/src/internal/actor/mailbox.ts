@@ -5,9 +5,9 @@ import * as Effect from "effect/Effect"
 import { constVoid } from "effect/Function"
 import * as Latch from "effect/Latch"
 import { type ActorCycle, type ActorUnavailable, cycle, unavailable } from "./errors.ts"
-import { Mailbox } from "./priorityQueue.ts"
+import { PriorityQueue } from "./priorityQueue.ts"
 import type { AnyEffect } from "./options.ts"
-import { CurrentTurn, findCycle, type Party, type Turn } from "./deadlockDetection.ts"
+import { CurrentTurn, findCycle, type WaitNode, type Turn } from "./deadlockDetection.ts"
 
 export interface Message {
   readonly _tag: "Message"
@@ -25,7 +25,7 @@ export interface Receipt {
   progress: "waiting" | "refused" | "started" | "declined"
 }
 
-export interface Letter {
+export interface Envelope {
   readonly request: Request
   readonly receipt: Receipt
   /** Whether its sender is still waiting. */
@@ -34,18 +34,18 @@ export interface Letter {
   readonly answer: (answer: AnyEffect) => void
 }
 
-export class Inbox implements Party {
+export class Mailbox implements WaitNode {
   readonly name: string
   turn: Turn | undefined = undefined
   rejected = 0
-  private shut: "outOfService" | "stopped" | undefined = undefined
+  private closedReason: "outOfService" | "stopped" | undefined = undefined
   private checkpointDue = false
-  private readonly mailbox: Mailbox<Letter>
+  private readonly mailbox: PriorityQueue<Envelope>
   private readonly arrival = Latch.makeUnsafe(false)
 
   constructor(name: string, capacity: number) {
     this.name = name
-    this.mailbox = new Mailbox(capacity)
+    this.mailbox = new PriorityQueue(capacity)
   }
 
   get queued(): number {
@@ -63,7 +63,7 @@ export class Inbox implements Party {
           sender?.calls.delete(link)
           this.mailbox.remove(letter)
         }
-        const letter: Letter = {
+        const letter: Envelope = {
           request,
           receipt,
           open: true,
@@ -94,37 +94,38 @@ export class Inbox implements Party {
   }
 
   /** The next letter, or nothing once the actor has stopped. */
-  readonly next: Effect.Effect<Letter | undefined> = Effect.suspend(() => {
+  readonly next: Effect.Effect<Envelope | undefined> = Effect.suspend(() => {
     const letter = this.mailbox.take()
     if (letter?.request._tag === "PeriodicCheckpoint") this.checkpointDue = false
-    if (letter !== undefined || this.shut === "stopped") return Effect.succeed(letter)
+    if (letter !== undefined || this.closedReason === "stopped") return Effect.succeed(letter)
     this.arrival.closeUnsafe()
     // Waking on the next tick keeps handlers off the stack of their callers.
     return this.arrival.await.pipe(Effect.andThen(Effect.yieldNow), Effect.andThen(this.next))
   })
 
-  refuse(letter: Letter, reason: ActorUnavailable["reason"]): void {
+  refuse(letter: Envelope, reason: ActorUnavailable["reason"]): void {
     this.reject(letter, unavailable(this.name, reason))
   }
 
   /** Refuses those who wait and all who come later, or with no reason takes messages again. Stopping is final. */
   setShut(reason: "outOfService" | "stopped" | undefined): void {
-    if (this.shut === "stopped") return
-    this.shut = reason
+    if (this.closedReason === "stopped") return
+    this.closedReason = reason
     if (reason === undefined) return
     for (const letter of this.mailbox.drain({ urgent: reason === "stopped" })) this.refuse(letter, reason)
     this.arrival.openUnsafe()
   }
 
-  private reject(letter: Letter, error: ActorUnavailable | ActorCycle): void {
+  private reject(letter: Envelope, error: ActorUnavailable | ActorCycle): void {
     if (letter.request._tag === "Message") this.rejected++
     letter.receipt.progress = "refused"
     letter.answer(Effect.fail(error))
   }
 
-  private admit(letter: Letter, priority: Priority.Priority): void {
+  private admit(letter: Envelope, priority: Priority.Priority): void {
     const urgent = letter.request._tag !== "Message" && letter.request._tag !== "Checkpoint"
-    if (this.shut === "stopped" || (this.shut !== undefined && !urgent)) return this.refuse(letter, this.shut)
+    if (this.closedReason === "stopped" || (this.closedReason !== undefined && !urgent))
+      return this.refuse(letter, this.closedReason)
     if (urgent) this.mailbox.offerUrgent(letter)
     else {
       const displaced = this.mailbox.offer(letter, priority)

@@ -12,8 +12,8 @@ import type { CheckpointRegistrationError } from "../../CheckpointErrors.ts"
 import type { CheckpointManager } from "../../CheckpointManager.ts"
 import { makeCall, untilDeadline } from "./calls.ts"
 import { type ActorRestoreFailed, labelOf } from "./errors.ts"
-import { Host } from "./runtime.ts"
-import { Inbox } from "./mailbox.ts"
+import { ActorRuntime } from "./runtime.ts"
+import { Mailbox } from "./mailbox.ts"
 import { actorOptions, resolve } from "./options.ts"
 import { makePersistence } from "./persistence.ts"
 import { guardStack } from "./stack.ts"
@@ -34,7 +34,7 @@ const servicesHere = Effect.map(
   Context.omit(Priority.Current, Tracer.ParentSpan, CurrentTurn)
 )
 
-const startStandby = Effect.fnUntraced(function* (host: Host) {
+const startStandby = Effect.fnUntraced(function* (host: ActorRuntime) {
   const standby = yield* makeStandby({
     restore: host.restore("primary", "standby"),
     discard: (instance) => host.discard(instance),
@@ -50,7 +50,7 @@ const startStandby = Effect.fnUntraced(function* (host: Host) {
 })
 
 /** Refuses what waits, gives the running handler its time, and waits for the last checkpoint. */
-const stop = Effect.fnUntraced(function* (host: Host, worker: Fiber.Fiber<void>) {
+const stop = Effect.fnUntraced(function* (host: ActorRuntime, worker: Fiber.Fiber<void>) {
   yield* host.setStatus("stopped")
   yield* host.stopping.open
   yield* Effect.timeoutOption(Fiber.await(worker), Duration.millis(host.parts.config.shutdownTimeout))
@@ -63,14 +63,14 @@ const build = Effect.fnUntraced(function* (input: unknown) {
   const { name } = options
   const config = resolve(options)
   const policy = yield* Policy.make<Policy.Options>({ ...options.policy, name })
-  const inbox = new Inbox(name, config.maxQueue)
+  const inbox = new Mailbox(name, config.maxQueue)
   const persistence = yield* makePersistence(name, options.checkpointInterval, () => inbox.requestCheckpoint())
   const board = Option.getOrUndefined(yield* Effect.serviceOption(Health.Health))
   const health = board && (yield* board.addManual({ ...options.health, name }))
   const events = yield* makeEvents(name)
   const instances = yield* Scope.fork(yield* Effect.scope)
   const context = yield* servicesHere
-  const host = new Host({ options, config, context, inbox, persistence, events, health, instances })
+  const host = new ActorRuntime({ options, config, context, inbox, persistence, events, health, instances })
   yield* exportMetrics(name, () => host.stats())
 
   yield* host.serveWith(yield* host.restore("primary", "recovery"))

@@ -5,10 +5,10 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { failed, labelOf } from "./errors.ts"
-import type { Host } from "./runtime.ts"
-import type { Letter, Message } from "./mailbox.ts"
+import type { ActorRuntime } from "./runtime.ts"
+import type { Envelope, Message } from "./mailbox.ts"
 import type { Instance } from "./instance.ts"
-import { type Ladder, makeLadder } from "./escalation.ts"
+import { type Escalation, makeLadder } from "./escalation.ts"
 import { type Fault, recoverFrom } from "./recovery.ts"
 
 /** What a piece of work leaves behind: nothing, or a failure of the actor. */
@@ -23,9 +23,9 @@ const ranOutOfTime = (cause: Cause.Cause<unknown>): boolean =>
 
 /** Writes a checkpoint if the state has changed, and then gives the letter its answer. */
 const saveAndAnswer = Effect.fnUntraced(function* (
-  host: Host,
+  host: ActorRuntime,
   instance: Instance,
-  letter?: Letter,
+  letter?: Envelope,
   value?: unknown
 ): Outcome {
   const { config, persistence, events } = host.parts
@@ -55,7 +55,12 @@ const saveAndAnswer = Effect.fnUntraced(function* (
   }
 })
 
-const handle = Effect.fnUntraced(function* (host: Host, instance: Instance, letter: Letter, message: Message): Outcome {
+const handle = Effect.fnUntraced(function* (
+  host: ActorRuntime,
+  instance: Instance,
+  letter: Envelope,
+  message: Message
+): Outcome {
   const { inbox, config } = host.parts
   const { cell, handlers } = instance
   const { receipt } = letter
@@ -115,7 +120,7 @@ const handle = Effect.fnUntraced(function* (host: Host, instance: Instance, lett
   return letter.answer(ending)
 })
 
-const probe = Effect.fnUntraced(function* (host: Host, instance: Instance): Outcome {
+const probe = Effect.fnUntraced(function* (host: ActorRuntime, instance: Instance): Outcome {
   const { options, config } = host.parts
   const { role, cell } = instance
   if (role === "degraded") return
@@ -140,7 +145,7 @@ const probe = Effect.fnUntraced(function* (host: Host, instance: Instance): Outc
 })
 
 /** An operator's request to serve with the primary handlers again. If that fails, whatever serves goes on. */
-const bringBack = Effect.fnUntraced(function* (host: Host, ladder: Ladder, letter: Letter): Outcome {
+const bringBack = Effect.fnUntraced(function* (host: ActorRuntime, ladder: Escalation, letter: Envelope): Outcome {
   const old = host.instance
   if (old?.role === "backup") {
     // The backup's work is kept, or else the request is answered with why it could not be.
@@ -162,7 +167,7 @@ const bringBack = Effect.fnUntraced(function* (host: Host, ladder: Ladder, lette
   return letter.answer(Effect.void)
 })
 
-const serve = Effect.fnUntraced(function* (host: Host, ladder: Ladder, letter: Letter): Outcome {
+const serve = Effect.fnUntraced(function* (host: ActorRuntime, ladder: Escalation, letter: Envelope): Outcome {
   const { request } = letter
   const { instance } = host
   const { inbox } = host.parts
@@ -179,10 +184,10 @@ const serve = Effect.fnUntraced(function* (host: Host, ladder: Ladder, letter: L
 })
 
 /** Serves until the actor stops, and then writes its last checkpoint. */
-export const work = Effect.fnUntraced(function* (host: Host): Effect.fn.Return<void> {
+export const work = Effect.fnUntraced(function* (host: ActorRuntime): Effect.fn.Return<void> {
   const { inbox, config } = host.parts
   const ladder = makeLadder(config.recovery)
-  const step = (letter: Letter) =>
+  const step = (letter: Envelope) =>
     serve(host, ladder, letter).pipe(
       Effect.flatMap((fault) => (fault ? recoverFrom(host, ladder, fault) : Effect.void)),
       // A user's schedule or logger can throw too, and callers must still get their answers.

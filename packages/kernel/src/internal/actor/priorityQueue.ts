@@ -1,13 +1,13 @@
 import { Priority } from "@seawall/core"
 
 /** A bounded queue: by priority, and first in, first out within a priority. Urgent items go first and take no place. */
-export class Mailbox<A> {
+export class PriorityQueue<A> {
   /** Items that have a place. */
   size = 0
   private readonly capacity: number
   private readonly urgent = new Set<A>()
   /** Highest priority first. A set keeps its order, and lets an item leave from the middle. */
-  private readonly lanes = Priority.levels.map(() => new Set<A>())
+  private readonly queues = Priority.levels.map(() => new Set<A>())
 
   constructor(capacity: number) {
     this.capacity = capacity
@@ -18,11 +18,11 @@ export class Mailbox<A> {
     const rank = Priority.levels.indexOf(priority)
     let shed: A | undefined
     if (this.size >= this.capacity) {
-      shed = Array.from(this.lanes.findLast((lane, index) => index > rank && lane.size > 0) ?? []).at(-1)
+      shed = Array.from(this.queues.findLast((lane, index) => index > rank && lane.size > 0) ?? []).at(-1)
       if (shed === undefined) return item
       this.remove(shed)
     }
-    const lane = this.lanes[rank]
+    const lane = this.queues[rank]
     if (lane === undefined) return item
     lane.add(item)
     this.size++
@@ -34,11 +34,11 @@ export class Mailbox<A> {
   }
 
   remove(item: A): void {
-    if (!this.urgent.delete(item) && this.lanes.some((lane) => lane.delete(item))) this.size--
+    if (!this.urgent.delete(item) && this.queues.some((lane) => lane.delete(item))) this.size--
   }
 
   take(): A | undefined {
-    const lane = this.urgent.size > 0 ? this.urgent : this.lanes.find((items) => items.size > 0)
+    const lane = this.urgent.size > 0 ? this.urgent : this.queues.find((items) => items.size > 0)
     const item = lane?.values().next().value
     if (item !== undefined) this.remove(item)
     return item
@@ -46,9 +46,9 @@ export class Mailbox<A> {
 
   /** Takes every item that has a place, and the urgent ones too if asked. */
   drain(options: { readonly urgent: boolean }): Array<A> {
-    const lanes = options.urgent ? [this.urgent, ...this.lanes] : this.lanes
-    const items = lanes.flatMap((lane) => Array.from(lane))
-    for (const lane of lanes) lane.clear()
+    const queues = options.urgent ? [this.urgent, ...this.queues] : this.queues
+    const items = queues.flatMap((lane) => Array.from(lane))
+    for (const lane of queues) lane.clear()
     this.size = 0
     return items
   }

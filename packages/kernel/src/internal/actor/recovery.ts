@@ -5,9 +5,9 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { labelOf } from "./errors.ts"
-import type { Host } from "./runtime.ts"
+import type { ActorRuntime } from "./runtime.ts"
 import type { Instance } from "./instance.ts"
-import type { Ladder } from "./escalation.ts"
+import type { Escalation } from "./escalation.ts"
 import type { Failure, Strategy } from "./options.ts"
 
 /** A failure as it is found. */
@@ -19,7 +19,7 @@ export interface Fault {
   readonly excused?: boolean | undefined
 }
 
-const takeOver = (host: Host, strategy: Exclude<Strategy, "notify">): Effect.Effect<Instance, unknown> => {
+const takeOver = (host: ActorRuntime, strategy: Exclude<Strategy, "notify">): Effect.Effect<Instance, unknown> => {
   if (strategy === "failover") return host.restore("backup", "recovery")
   if (strategy === "degrade") return host.restore("degraded", "recovery")
   const cold = host.restore("primary", "recovery")
@@ -31,7 +31,7 @@ const takeOver = (host: Host, strategy: Exclude<Strategy, "notify">): Effect.Eff
   )
 }
 
-const notify = Effect.fnUntraced(function* (host: Host, failure: Failure) {
+const notify = Effect.fnUntraced(function* (host: ActorRuntime, failure: Failure) {
   const { options, config } = host.parts
   yield* host.setStatus("outOfService")
   const hook = Effect.scoped(Effect.suspend(() => options.notify?.(failure) ?? Effect.void))
@@ -40,7 +40,7 @@ const notify = Effect.fnUntraced(function* (host: Host, failure: Failure) {
 })
 
 /** One attempt of a strategy. It gives whether that worked. */
-const attempt = Effect.fnUntraced(function* (host: Host, strategy: Strategy, failure: Failure) {
+const attempt = Effect.fnUntraced(function* (host: ActorRuntime, strategy: Strategy, failure: Failure) {
   const { emit } = host.parts.events
   const exit = yield* Effect.exit(
     strategy === "notify"
@@ -61,8 +61,8 @@ const attempt = Effect.fnUntraced(function* (host: Host, strategy: Strategy, fai
 
 /** Drops the instance that failed, and ends once another serves or the actor is out of service. */
 export const recoverFrom = Effect.fnUntraced(function* (
-  host: Host,
-  ladder: Ladder,
+  host: ActorRuntime,
+  ladder: Escalation,
   fault: Fault
 ): Effect.fn.Return<void> {
   const { name, instance } = host

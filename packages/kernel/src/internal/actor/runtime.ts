@@ -7,7 +7,7 @@ import * as Exit from "effect/Exit"
 import * as Latch from "effect/Latch"
 import * as Scope from "effect/Scope"
 import { type ActorRestoreFailed, labelOf } from "./errors.ts"
-import type { Inbox } from "./mailbox.ts"
+import type { Mailbox } from "./mailbox.ts"
 import { type Instance, makeInstance, restored, type Role } from "./instance.ts"
 import type { AnyOptions, Config, Failure } from "./options.ts"
 import type { Persistence } from "./persistence.ts"
@@ -20,7 +20,7 @@ export interface Parts {
   readonly config: Config
   /** The services of the actor's layer. */
   readonly context: Context.Context<never>
-  readonly inbox: Inbox
+  readonly inbox: Mailbox
   readonly persistence: Persistence
   readonly events: Events
   readonly health: Health.Manual | undefined
@@ -28,7 +28,7 @@ export interface Parts {
   readonly instances: Scope.Scope
 }
 
-export class Host {
+export class ActorRuntime {
   readonly parts: Parts
   readonly name: string
   /** Opens when shutdown begins. */

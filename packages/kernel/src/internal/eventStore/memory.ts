@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import { checkedEvents, checkedSnapshots, DEFAULT_PAGE, refused } from "./validation.ts"
-import { Sorted } from "./sortedSet.ts"
+import { SortedSet } from "./sortedSet.ts"
 import type {
   DueRun,
   EventStoreService,
@@ -22,14 +22,14 @@ const byWake = (a: DueRun, b: DueRun): number => a.wakeAt - b.wakeAt || (a.id < 
 
 export const memoryEvents = (): EventStoreService => {
   const runs = new Map<string, Entry>()
-  const waking = new Map<string, Sorted<DueRun>>()
+  const waking = new Map<string, SortedSet<DueRun>>()
   let started = 0
 
   const reschedule = (from: RunRecord | undefined, to: RunRecord | undefined): void => {
     if (from?.wakeAt === to?.wakeAt && from?.kernel === to?.kernel) return
     if (from?.wakeAt !== undefined) waking.get(from.kernel)?.remove({ id: from.id, wakeAt: from.wakeAt })
     if (to?.wakeAt === undefined) return
-    const queue = waking.get(to.kernel) ?? new Sorted(byWake)
+    const queue = waking.get(to.kernel) ?? new SortedSet(byWake)
     waking.set(to.kernel, queue)
     queue.add(Object.freeze({ id: to.id, wakeAt: to.wakeAt }))
   }

@@ -1,5 +1,5 @@
 /** Distinct items in order, found by binary search. */
-export class Sorted<A> {
+export class SortedSet<A> {
   private readonly items: Array<A> = []
   private readonly compare: (a: A, b: A) => number
 

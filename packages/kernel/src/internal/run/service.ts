@@ -21,10 +21,10 @@ import type { Engine } from "./engine/runLoop.ts"
 import { timeline } from "./log/timeline.ts"
 import { findRecord, load, loadAt } from "./log/replay.ts"
 import { Machine } from "./definition/machine.ts"
-import { type Link, Placement } from "./engine/ownership.ts"
+import { type ClusterClient, Placement } from "./engine/ownership.ts"
 import * as Requests from "./client/commands.ts"
-import type { Run } from "./log/runState.ts"
-import type { Site } from "./engine/context.ts"
+import type { RunState } from "./log/runState.ts"
+import type { KernelContext } from "./engine/context.ts"
 import type { Stores } from "./log/snapshots.ts"
 import { type Status, statusOf } from "./log/status.ts"
 import type { Operations, WorkerOptions } from "./types.ts"
@@ -34,7 +34,7 @@ import { startWorker } from "./worker/poller.ts"
 export type AnyOperations = Operations<unknown, unknown, Signals, unknown, unknown>
 
 /** The handlers of a kernel that does its runs' work, as opposed to a client. */
-export interface Staff extends WorkerOptions {
+export interface WorkerConfig extends WorkerOptions {
   readonly handlers: Readonly<Record<string, AnyHandler>>
 }
 
@@ -55,7 +55,11 @@ const workerOptions = SettingsSchema.struct<WorkerOptions>({
   )
 })
 
-const startCrew = Effect.fnUntraced(function* (site: Site, staff: Staff, link: Link | undefined) {
+const startRunning = Effect.fnUntraced(function* (
+  site: KernelContext,
+  staff: WorkerConfig,
+  link: ClusterClient | undefined
+) {
   const { stores, machine } = site
   const { handlers, ...options } = staff
   const checked = yield* SettingsSchema.validate(workerOptions, options, machine.name)
@@ -82,7 +86,7 @@ const startCrew = Effect.fnUntraced(function* (site: Site, staff: Staff, link: L
   }
   const bell = Latch.makeUnsafe()
   const crew = yield* makeCrew(engine, concurrency, share, () => bell.openUnsafe())
-  if (worker) yield* startWorker({ store: stores.events, kernel: machine.name, crew, share, bell })
+  if (worker) yield* startWorker({ store: stores.events, kernel: machine.name, crew, share, wakeUp: bell })
   // These two are closed first, so the attempts in progress get their time to end before the crew stops.
   if (share !== undefined) yield* share.serve(crew.driveNow)
   yield* Effect.addFinalizer(() => crew.drain(drainMillis))
@@ -95,19 +99,19 @@ const ASK_AGAIN_AFTER = 250
 export const makeKernel = Effect.fnUntraced(function* (
   name: string,
   definition: AnyDefinition,
-  staff: Staff | undefined
+  staff: WorkerConfig | undefined
 ): Effect.fn.Return<AnyOperations, InvalidOptions, EventStore | SnapshotStore | Scope.Scope> {
   yield* SettingsSchema.validate(definitionSchema, { ...definition, name })
   const machine = new Machine(name, definition)
   const stores = yield* currentStores
   const mode = yield* KernelMode
   const live = mode === "normal" || mode === "record"
-  const site: Site = { stores, machine, hashState: mode === "record", sink: yield* EffectSink }
+  const site: KernelContext = { stores, machine, hashState: mode === "record", sink: yield* EffectSink }
   const connect = live ? yield* Placement : undefined
   const link = connect && (yield* connect(name, stores.events))
-  const crew = live && staff !== undefined ? yield* startCrew(site, staff, link) : undefined
+  const crew = live && staff !== undefined ? yield* startRunning(site, staff, link) : undefined
 
-  const typedStatus = (run: Run): Effect.Effect<Status<unknown>, ReplayFailed> => {
+  const typedStatus = (run: RunState): Effect.Effect<Status<unknown>, ReplayFailed> => {
     const status = statusOf(run.control)
     if (status._tag !== "Completed") return Effect.succeed(status)
     return Effect.try({
@@ -116,7 +120,7 @@ export const makeKernel = Effect.fnUntraced(function* (
         new ReplayFailed({ runId: run.id, seq: run.head.seq, reason: "unreadable", message: messageOf(thrown) })
     })
   }
-  const replayed = (run: Run) =>
+  const replayed = (run: RunState) =>
     Effect.map(typedStatus(run), (status) => ({ seq: run.head.seq, state: run.state, status }))
   const replaying = { machine, fold: true, guard: true }
   const status = (runId: string) =>
@@ -139,7 +143,7 @@ export const makeKernel = Effect.fnUntraced(function* (
     )
 
   /** Has the run's owner drive it. The store is watched as well, for an owner that works and cannot be reached. */
-  const driveElsewhere = Effect.fnUntraced(function* ({ drive }: Link, runId: string) {
+  const driveElsewhere = Effect.fnUntraced(function* ({ drive }: ClusterClient, runId: string) {
     const clock = yield* Clock.Clock
     const atRest = ({ status, wakeAt = Infinity, version }: RunRecord) =>
       (status !== "running" && wakeAt > clock.currentTimeMillisUnsafe()) || machine.cannotRead(version) !== undefined

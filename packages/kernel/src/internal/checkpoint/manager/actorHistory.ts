@@ -16,7 +16,7 @@ import { prune } from "./retention.ts"
 import type { Resolved } from "./settings.ts"
 import type { Entry, Loaded, LoadError, SaveError } from "./types.ts"
 
-export interface Ledger {
+export interface ActorHistory {
   /** `turn` goes up in the order that the captures were taken. */
   readonly write: (capture: Capture, turn: number) => Effect.Effect<Entry, SaveError>
   readonly load: (before: string | undefined) => Effect.Effect<Option.Option<Loaded>, LoadError>
@@ -39,7 +39,7 @@ interface Base {
   deltas: number
 }
 
-export const makeLedger = ({ store, actor, stem, settings, onDamage }: LedgerOptions): Ledger => {
+export const makeLedger = ({ store, actor, stem, settings, onDamage }: LedgerOptions): ActorHistory => {
   const lock = Semaphore.makeUnsafe(1)
   let damaged = new Set<string>()
   let base: Base | undefined

@@ -8,13 +8,13 @@ import type { Checkpoint } from "../format/model.ts"
 import type { Store } from "../store/make.ts"
 import { capture } from "./capture.ts"
 import { readCatalog } from "./catalog.ts"
-import { type Ledger, makeLedger } from "./actorHistory.ts"
+import { type ActorHistory, makeLedger } from "./actorHistory.ts"
 import { entryOf, stemOf } from "./fileNames.ts"
 import type { Resolved } from "./settings.ts"
-import type { Tally } from "./stats.ts"
+import type { Counters } from "./stats.ts"
 import type { ActorId, Entry, Manager, Request, SaveError } from "./types.ts"
 
-export interface Archive extends Pick<Manager, "list" | "loadLatest"> {
+export interface Histories extends Pick<Manager, "list" | "loadLatest"> {
   /** Keeps what the actor's next delta needs until the scope closes. */
   readonly hold: (actor: ActorId) => Effect.Effect<unknown, never, Scope.Scope>
   /** Call it inside `uninterruptibleMask`: it captures the bytes and counts the write at once, before its effect runs. */
@@ -32,17 +32,17 @@ export interface ArchiveOptions {
   readonly store: Store
   readonly prefix: string
   readonly settings: () => Resolved
-  readonly tally: Tally
+  readonly tally: Counters
   readonly onWriteEnded: (actor: ActorId, restartsInterval: boolean) => void
 }
 
 interface Slot {
-  readonly ledger: Ledger
+  readonly ledger: ActorHistory
   users: number
   writes: number
 }
 
-export const makeArchive = ({ store, prefix, settings, tally, onWriteEnded }: ArchiveOptions): Archive => {
+export const makeArchive = ({ store, prefix, settings, tally, onWriteEnded }: ArchiveOptions): Histories => {
   const slots = new Map<string, Slot>()
   const onDamage = Effect.sync(() => tally.add("damaged"))
   let turns = 0
@@ -66,7 +66,7 @@ export const makeArchive = ({ store, prefix, settings, tally, onWriteEnded }: Ar
       (slot) => Effect.sync(() => close(actor, slot))
     )
 
-  const write: Archive["write"] = ({ id, actor }, checkpoint, origin, restore) => {
+  const write: Histories["write"] = ({ id, actor }, checkpoint, origin, restore) => {
     const captured = attemptNow(() => capture(checkpoint, String(actor), id, settings().fullEvery > 1))
     const turn = ++turns
     const slot = open(actor)

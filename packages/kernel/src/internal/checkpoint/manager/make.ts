@@ -11,7 +11,7 @@ import { quote } from "../format/constants.ts"
 import type { Checkpoint } from "../format/model.ts"
 import type { Store } from "../store/make.ts"
 import { makeArchive } from "./histories.ts"
-import { type Host, Member } from "./schedule.ts"
+import { type ManagerContext, ActorSchedule } from "./schedule.ts"
 import { optionsSchema, registrationSchema, resolve, settingsSchema } from "./settings.ts"
 import { makeTally } from "./stats.ts"
 import type { ActorId, Manager, Options, Registration, Request } from "./types.ts"
@@ -37,7 +37,7 @@ export const makeManager: (store: Store, options: Options) => Effect.Effect<Mana
     const { prefix = "checkpoint", ...initial } = yield* SettingsSchema.validate(optionsSchema, input, SUBJECT)
     const clock = yield* Clock.Clock
     const tally = yield* makeTally(prefix)
-    const members = new Map<string, Member>()
+    const members = new Map<string, ActorSchedule>()
     const memberOf = (actor: ActorId) => members.get(String(actor))
     const reconfiguring = Semaphore.makeUnsafe(1)
     let given = initial
@@ -52,7 +52,7 @@ export const makeManager: (store: Store, options: Options) => Effect.Effect<Mana
       settings: () => settings,
       onWriteEnded: (actor, restarts) => (restarts ? memberOf(actor)?.rest() : memberOf(actor)?.wake())
     })
-    const host: Host = {
+    const host: ManagerContext = {
       now: () => Number(clock.monotonicTimeNanosUnsafe()) / 1e6,
       settings: () => settings,
       nextId: () => ++lastId,
@@ -96,7 +96,7 @@ export const makeManager: (store: Store, options: Options) => Effect.Effect<Mana
         if (memberOf(actor) !== undefined) return yield* refusal(actor, "duplicate")
         const scope = Scope.forkUnsafe(parent)
         const { snapshot, interval } = registration
-        const member = new Member(host, {
+        const member = new ActorSchedule(host, {
           actor,
           scope,
           interval: interval === undefined ? undefined : SettingsSchema.toMillis(interval),
@@ -122,7 +122,7 @@ export const makeManager: (store: Store, options: Options) => Effect.Effect<Mana
       Deadline.detach
     )
 
-    const leave = (member: Member) => Scope.close(member.options.scope, Exit.void)
+    const leave = (member: ActorSchedule) => Scope.close(member.options.scope, Exit.void)
     yield* Effect.addFinalizer(() => {
       closed = true
       return Effect.forEach(Array.from(members.values()), leave, { concurrency: "unbounded", discard: true })

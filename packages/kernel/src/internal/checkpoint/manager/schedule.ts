@@ -11,7 +11,7 @@ import type { Outcome } from "./stats.ts"
 import type { ActorId, Request } from "./types.ts"
 
 /** What a member needs of its manager. */
-export interface Host {
+export interface ManagerContext {
   /** Monotonic milliseconds. */
   readonly now: () => number
   readonly settings: () => Resolved
@@ -38,15 +38,15 @@ interface Pending {
 /** Milliseconds within which two times are the same moment. It absorbs the rounding of fractional sums. */
 const EPSILON = 0.001
 
-export class Member {
+export class ActorSchedule {
   readonly options: MemberOptions
-  private readonly host: Host
+  private readonly host: ManagerContext
   private readonly changed = Latch.makeUnsafe()
   private pending: Pending | undefined
   /** Counting from the end of a snapshot leaves the actor time to work, however slow its saves are. */
   private restingSince: number
 
-  constructor(host: Host, options: MemberOptions) {
+  constructor(host: ManagerContext, options: MemberOptions) {
     this.host = host
     this.options = options
     this.restingSince = host.now()

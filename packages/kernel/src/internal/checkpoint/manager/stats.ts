@@ -13,12 +13,12 @@ const damage = Metric.counter("seawall_checkpoints_damaged_total", {
 })
 
 /** A manager's totals, kept both for its stats and as metrics. */
-export interface Tally {
+export interface Counters {
   readonly totals: Readonly<Record<Outcome | "damaged", number>>
   readonly add: (what: Outcome | "damaged") => void
 }
 
-export const makeTally = (prefix: string): Effect.Effect<Tally> =>
+export const makeTally = (prefix: string): Effect.Effect<Counters> =>
   Effect.map(Effect.context<never>(), (context) => {
     const totals = { completed: 0, failed: 0, expired: 0, cancelled: 0, damaged: 0 }
     return {

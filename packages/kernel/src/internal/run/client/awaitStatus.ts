@@ -4,7 +4,7 @@ import type { RunNotFound, RunStoreError } from "../../../RunErrors.ts"
 import type { RunRecord } from "../../eventStore/types.ts"
 import { findRecord } from "../log/replay.ts"
 import { localOf } from "../engine/commitBus.ts"
-import type { Run } from "../log/runState.ts"
+import type { RunState } from "../log/runState.ts"
 import type { Stores } from "../log/snapshots.ts"
 
 /** The first wait for what another process does. Each is twice the last, up to the store's own interval. */
@@ -21,29 +21,29 @@ export const watchRecord = (
   kernel: string,
   test: (record: RunRecord) => boolean,
   isElsewhere: () => boolean
-): Effect.Effect<Run | undefined, RunNotFound | RunStoreError> =>
+): Effect.Effect<RunState | undefined, RunNotFound | RunStoreError> =>
   Effect.suspend(() => {
     const { pollMillis } = stores.events
-    const news = Latch.makeUnsafe()
+    const changed = Latch.makeUnsafe()
     let wait = FIRST_WAIT
-    let finished: Run | undefined
+    let finished: RunState | undefined
 
-    const hear = (record: RunRecord, run: Run | undefined) => {
+    const onCommit = (record: RunRecord, run: RunState | undefined) => {
       if (record.finished && record.kernel === kernel && test(record)) finished = run
       wait = FIRST_WAIT
-      if (test(record) || isElsewhere()) news.openUnsafe()
+      if (test(record) || isElsewhere()) changed.openUnsafe()
     }
     const watch = Effect.fnUntraced(function* () {
       while (finished === undefined && !test(yield* findRecord(stores, runId, kernel))) {
         const millis = isElsewhere() ? Math.min(wait, pollMillis) : pollMillis
         wait *= 2
-        yield* pollMillis === Infinity ? news.await : Effect.timeoutOption(news.await, millis)
-        news.closeUnsafe()
+        yield* pollMillis === Infinity ? changed.await : Effect.timeoutOption(changed.await, millis)
+        changed.closeUnsafe()
       }
       return finished
     })
     return Effect.acquireUseRelease(
-      Effect.sync(() => localOf(stores.events).listen("run", runId, hear)),
+      Effect.sync(() => localOf(stores.events).listen("run", runId, onCommit)),
       watch,
       (stopListening) => Effect.sync(stopListening)
     )

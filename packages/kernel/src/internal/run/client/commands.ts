@@ -11,12 +11,12 @@ import { againIfLost, confirm, lost } from "../log/confirm.ts"
 import { isFinished } from "../log/controlState.ts"
 import type { Entry, AttemptReleased, Request } from "../definition/events.ts"
 import { canonical } from "../log/hashChain.ts"
-import { findRecord, fold, load, loadAt, type LoadError } from "../log/replay.ts"
+import { findRecord, replayTo, load, loadAt, type LoadError } from "../log/replay.ts"
 import { localOf } from "../engine/commitBus.ts"
 import { type Machine, wholeMillis } from "../definition/machine.ts"
-import { Run, TooLarge } from "../log/runState.ts"
+import { RunState, TooLarge } from "../log/runState.ts"
 import { masked } from "../log/secrets.ts"
-import { inSinkOrder, report, type Site } from "../engine/context.ts"
+import { inSinkOrder, report, type KernelContext } from "../engine/context.ts"
 import type { Stores } from "../log/snapshots.ts"
 import { statusName } from "../log/status.ts"
 
@@ -49,7 +49,7 @@ const requireName = (what: string, name: unknown): void => {
 }
 
 /** Appends a new run. It gives false, and appends nothing, if the id is taken. */
-const create = (stores: Stores, run: Run): Effect.Effect<boolean, RunStoreError> =>
+const create = (stores: Stores, run: RunState): Effect.Effect<boolean, RunStoreError> =>
   localOf(stores.events)
     .commit(run)
     .pipe(
@@ -71,14 +71,14 @@ export interface StartOptions {
 }
 
 export const start = Effect.fnUntraced(function* (
-  site: Site,
+  site: KernelContext,
   runId: string,
   value: unknown,
   options: StartOptions | undefined
 ): Effect.fn.Return<boolean, RunRefused | ReplayFailed | RunStoreError> {
   const { stores, machine, hashState, sink } = site
   const now = yield* Clock.currentTimeMillis
-  const run = new Run(runId, machine.name, machine)
+  const run = new RunState(runId, machine.name, machine)
   const { input, state } = yield* checking(runId, () => {
     requireName("An id", runId)
     const input = machine.input.encode(value)
@@ -99,10 +99,10 @@ export const start = Effect.fnUntraced(function* (
   let same = false
   const onEvent = (_: unknown, entry: Entry) =>
     (same = entry.type === "Started" && canonical(entry.input) === canonical(input))
-  yield* fold(stores, record, 1, { machine, onEvent })
+  yield* replayTo(stores, record, 1, { machine, onEvent })
   if (!same) return yield* taken
   // The first try may have been stored with no answer, and then no worker has heard of it.
-  localOf(stores.events).announce(record)
+  localOf(stores.events).publish(record)
   return false
 }, againIfLost)
 
@@ -118,7 +118,7 @@ const request = (
   stores: Stores,
   runId: string,
   machine: Machine | undefined,
-  decide: (run: Run) => Request | AttemptReleased | undefined
+  decide: (run: RunState) => Request | AttemptReleased | undefined
 ): Effect.Effect<boolean, RequestError> => {
   const local = localOf(stores.events)
   const attempt = Effect.gen(function* () {
@@ -138,10 +138,10 @@ const request = (
     if (made) return yield* Effect.as(local.commit(run), true)
     yield* confirm(stores, read)
     // As in `start`, a repeat may be the first that a worker hears of a request.
-    local.announce(read)
+    local.publish(read)
     return false
   })
-  return local.exclusively(runId, attempt).pipe(
+  return local.withRunLock(runId, attempt).pipe(
     againIfLost,
     Effect.retry({ schedule: whileRefused, while: (error) => error._tag === "AppendRefused" }),
     Effect.catchTag("AppendRefused", () => {
@@ -151,7 +151,7 @@ const request = (
   )
 }
 
-const wrongState = (run: Run, wanted: string): RunRefused => {
+const wrongState = (run: RunState, wanted: string): RunRefused => {
   const status = statusName(run.control)
   return refuse(
     run.id,
@@ -227,7 +227,7 @@ export const fork = Effect.fnUntraced(function* (
 ): Effect.fn.Return<void, RequestError> {
   yield* checking(newId, () => requireName("An id", newId))
   const record = yield* findRecord(stores, runId, machine?.name)
-  const copy = new Run(newId, record.kernel, undefined)
+  const copy = new RunState(newId, record.kernel, undefined)
   yield* loadAt(stores, record, seq, { machine, onEvent: (event, entry) => copy.stageStored(event, entry) })
   copy.stage({ type: "Forked", from: runId }, yield* Clock.currentTimeMillis)
   if (yield* create(stores, copy)) return

@@ -35,11 +35,12 @@ export const codecOf = (what: string, schema: AnySchema, exact = false): Codec =
             Result.flatMap((stored) => Result.map(decode(stored), () => stored))
           )
     )
-  const misfit = (error: unknown) =>
+  const schemaError = (error: unknown) =>
     new Error(`${what} does not fit its schema: ${messageOf(error).replace(/\s*\n\s*/g, " ")}`)
   return {
-    encode: (value) => Result.getOrThrowWith(exact ? encode(value, strictly) : strictlyFirst(encode, value), misfit),
-    decode: (stored) => Result.getOrThrowWith(strictlyFirst(decode, stored), misfit)
+    encode: (value) =>
+      Result.getOrThrowWith(exact ? encode(value, strictly) : strictlyFirst(encode, value), schemaError),
+    decode: (stored) => Result.getOrThrowWith(strictlyFirst(decode, stored), schemaError)
   }
 }
 

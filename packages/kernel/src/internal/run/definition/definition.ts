@@ -5,7 +5,7 @@ import * as Schema from "effect/Schema"
 import * as Struct from "effect/Struct"
 import type { ActionFailure, Entry } from "./events.ts"
 import type { Choices, Next } from "./next.ts"
-import { unmarkedSecretIn } from "./redactedCheck.ts"
+import { findUnwrappedRedacted } from "./redactedCheck.ts"
 
 /** A schema that needs no service. Its values are stored as JSON. */
 export type AnySchema = Schema.Codec<unknown, unknown>
@@ -102,7 +102,7 @@ export interface Definition<Input, State, Own, A, S extends Signals, Resume, Res
 
 export type AnyDefinition = Definition<unknown, unknown, unknown, Actions, Signals, unknown, unknown>
 
-const aSchema = Field.codeOnly<AnySchema>("a Schema", Schema.isSchema).check(Schema.makeFilter(unmarkedSecretIn))
+const aSchema = Field.codeOnly<AnySchema>("a Schema", Schema.isSchema).check(Schema.makeFilter(findUnwrappedRedacted))
 const aFunction = <F>() => Field.codeOnly<F>("a function", Predicate.isFunction)
 const optionalCount = (maximum?: number) => Schema.optional(Field.count(1, maximum))
 

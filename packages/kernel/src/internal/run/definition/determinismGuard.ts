@@ -22,7 +22,7 @@ export class Impure extends Error {
 /** The pure function that is running, and the first thing that it should not have done. */
 let running: { readonly name: string; fault: Impure | undefined } | undefined
 
-const trip = (culprit: string): void => {
+const reportViolation = (culprit: string): void => {
   if (running !== undefined) throw (running.fault ??= new Impure(running.name, culprit))
 }
 
@@ -74,11 +74,11 @@ const intercept = (
 /** Runs `body` with the traps set. They spring only inside `pure`. */
 export const guarded = <A>(body: () => A): A => {
   const undo = forbidden.flatMap(([owner, prefix, names]) =>
-    names.map((name) => intercept(owner, name, () => trip(`${prefix}${name}()`)))
+    names.map((name) => intercept(owner, name, () => reportViolation(`${prefix}${name}()`)))
   )
   undo.push(
     intercept(globalThis, "Date", (args, constructed) => {
-      if (!constructed || args.length === 0) trip(constructed ? "new Date()" : "Date()")
+      if (!constructed || args.length === 0) reportViolation(constructed ? "new Date()" : "Date()")
     })
   )
   // Code that copies or compares values may ask whether `value.constructor === Date`.

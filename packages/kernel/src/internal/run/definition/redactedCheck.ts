@@ -51,7 +51,7 @@ const losesMark = (ast: AST): boolean =>
     : reaches(ast, partsOf, isRedacted) && !reaches(ast, towardsStored, isMark)
 
 /** What is wrong with a kernel's schema, if it would store a `Redacted` for all to see. */
-export const unmarkedSecretIn = ({ ast }: Schema.Top): string | undefined =>
+export const findUnwrappedRedacted = ({ ast }: Schema.Top): string | undefined =>
   reaches(ast, towardsStored, losesMark)
     ? "has a Redacted that timelines would show. Use Kernel.secret(schema) in its place, or around what holds it"
     : undefined

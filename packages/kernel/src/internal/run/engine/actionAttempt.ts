@@ -40,7 +40,7 @@ export interface ActionContext {
 
 export type AnyHandler = (input: unknown, context: ActionContext) => Effect.Effect<unknown, unknown, Scope.Scope>
 
-const asPassing = (error: unknown): Pick<TryAgain, "kind" | "message" | "retryAfter"> | undefined => {
+const asRetryable = (error: unknown): Pick<TryAgain, "kind" | "message" | "retryAfter"> | undefined => {
   if (error instanceof TryAgain) return error
   if (isRejection(error)) return { kind: "rateLimited", message: error.message, retryAfter: error.retryAfter }
   return isResilienceError(error) || error instanceof InjectedFault
@@ -51,17 +51,17 @@ const asPassing = (error: unknown): Pick<TryAgain, "kind" | "message" | "retryAf
 /** A declared error is the dependency's considered answer, so it opens no breaker. */
 const hooks: Policy.Hooks = {
   classifyError(error) {
-    const kind = asPassing(error)?.kind
+    const kind = asRetryable(error)?.kind
     return kind === undefined ? "success" : kind === "transient" ? "failure" : "neutral"
   },
   retryAfter: (outcome) => (outcome instanceof TryAgain ? outcome.retryAfter : undefined)
 }
 
 /** What follows an attempt that failed for a passing reason: the time of the next, or the action's failure. */
-const afterPassing = Effect.fnUntraced(function* (
+const scheduleRetry = Effect.fnUntraced(function* (
   machine: Machine,
   pending: PendingAction,
-  error: NonNullable<ReturnType<typeof asPassing>>,
+  error: NonNullable<ReturnType<typeof asRetryable>>,
   deadline: number
 ): Effect.fn.Return<Entry> {
   const { action, attempt } = pending
@@ -109,14 +109,14 @@ const entryFor = (machine: Machine, pending: PendingAction, { exit, started }: E
     return Effect.succeed<Entry>({ type: "ActionSucceeded", action, value: codecs.success.encode(exit.value) })
   const failure = Cause.hasDies(exit.cause) ? undefined : exit.cause.reasons.find(Cause.isFailReason)
   if (failure === undefined) throw Cause.squash(exit.cause)
-  const passing = asPassing(failure.error)
+  const passing = asRetryable(failure.error)
   if (passing === undefined) {
     const error = encodeError(codecs.error, failure.error)
     return Effect.succeed<Entry>({ type: "ActionFailed", action, failure: { _tag: "Permanent", error } })
   }
   // A rejection inside the handler, or one that a dependency passed on, may have come after part of the work.
   const harmless = !started || (failure.error instanceof TryAgain && passing.kind === "rateLimited")
-  if (codecs.atMostOnce !== true || harmless) return afterPassing(machine, pending, passing, deadline)
+  if (codecs.atMostOnce !== true || harmless) return scheduleRetry(machine, pending, passing, deadline)
   const message = messageOf(passing.message)
   return Effect.succeed<Entry>({ type: "ActionFailed", action, failure: { _tag: "OutcomeUnknown", message } })
 }

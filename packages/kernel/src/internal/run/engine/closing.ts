@@ -5,7 +5,7 @@ import * as FiberSet from "effect/FiberSet"
 import * as Latch from "effect/Latch"
 import type * as Scope from "effect/Scope"
 import * as Semaphore from "effect/Semaphore"
-import { type DriveError, type Engine, handOver, hasUncommitted, type Hold } from "./runLoop.ts"
+import { type DriveError, type Engine, handOver, hasUncommitted, type CommitState } from "./runLoop.ts"
 import { isOutage } from "./storeHealth.ts"
 
 /** How long closing waits for a store that takes none of the runs. */
@@ -19,14 +19,14 @@ const AT_ONCE = 256
 /** The handovers in progress. Closing their scope waits for them, for as long as the store is taking runs. */
 export interface Handovers {
   /** Starts to hand over a run that nothing drives any more. If the store is failing, it tries until the scope closes. */
-  readonly start: (runId: string, hold: Hold) => void
+  readonly start: (runId: string, hold: CommitState) => void
   readonly awaitAll: Effect.Effect<void>
 }
 
 export const makeHandovers = Effect.fnUntraced(function* (
   engine: Engine
 ): Effect.fn.Return<Handovers, never, Scope.Scope> {
-  const pending = new Set<Hold>()
+  const pending = new Set<CommitState>()
   const permits = Semaphore.makeUnsafe(AT_ONCE)
   const lastTry = Latch.makeUnsafe()
 

@@ -2,17 +2,17 @@ import * as Effect from "effect/Effect"
 import * as Semaphore from "effect/Semaphore"
 import type { AppendRefused, RunStoreError } from "../../../RunErrors.ts"
 import type { EventStoreService, RunRecord } from "../../eventStore/types.ts"
-import type { Run } from "../log/runState.ts"
+import type { RunState } from "../log/runState.ts"
 import { StoreHealth } from "./storeHealth.ts"
 
 /** `run` is the writer's own copy, if it is in this process. It changes again if the writer goes on. */
-type Listener = (record: RunRecord, run: Run | undefined) => void
+type Listener = (record: RunRecord, run: RunState | undefined) => void
 
 /**
  * What the users of one store in this process know of each other. It saves conflicts and polling, and nothing depends
  * on it for safety: the expected sequence number does that.
  */
-export class Local {
+export class CommitBus {
   readonly health: StoreHealth = new StoreHealth()
   private readonly store: EventStoreService
   private readonly locks = new Map<string, { readonly semaphore: Semaphore.Semaphore; users: number }>()
@@ -23,7 +23,7 @@ export class Local {
   }
 
   /** Runs one read-and-append at a time for a run, so that neither a busy run nor a flood of signals starves the other. */
-  exclusively<A, E>(runId: string, effect: Effect.Effect<A, E>): Effect.Effect<A, E> {
+  withRunLock<A, E>(runId: string, effect: Effect.Effect<A, E>): Effect.Effect<A, E> {
     return Effect.acquireUseRelease(
       Effect.sync(() => {
         const lock = this.locks.get(runId) ?? { semaphore: Semaphore.makeUnsafe(1), users: 0 }
@@ -36,15 +36,15 @@ export class Local {
   }
 
   /** Appends what a run has staged, and tells those who listen. */
-  commit(run: Run): Effect.Effect<void, AppendRefused | RunStoreError> {
+  commit(run: RunState): Effect.Effect<void, AppendRefused | RunStoreError> {
     const append = run.takeAppend()
     if (append === undefined) return Effect.void
     const write = this.health.writing(append, this.store.append(append))
-    return Effect.uninterruptible(Effect.map(write, () => this.announce(append.run, run)))
+    return Effect.uninterruptible(Effect.map(write, () => this.publish(append.run, run)))
   }
 
   /** Tells those who listen how a run now stands. */
-  announce(record: RunRecord, run?: Run): void {
+  publish(record: RunRecord, run?: RunState): void {
     this.listeners.kernel.get(record.kernel)?.forEach((listener) => listener(record, run))
     this.listeners.run.get(record.id)?.forEach((listener) => listener(record, run))
   }
@@ -61,10 +61,10 @@ export class Local {
   }
 }
 
-const byStore = new WeakMap<EventStoreService, Local>()
+const byStore = new WeakMap<EventStoreService, CommitBus>()
 
-export const localOf = (store: EventStoreService): Local => {
-  const local = byStore.get(store) ?? new Local(store)
+export const localOf = (store: EventStoreService): CommitBus => {
+  const local = byStore.get(store) ?? new CommitBus(store)
   byStore.set(store, local)
   return local
 }

@@ -8,13 +8,13 @@ import type * as EffectSink from "../../../EffectSink.ts"
 import { NotJson } from "../../json.ts"
 import { messageOf } from "../../messageOf.ts"
 import { runCallback } from "./userCallback.ts"
-import { crashesIfCutOff, letterFor, type Pending, type PendingAction } from "../log/controlState.ts"
+import { crashesIfCutOff, nextSignalFor, type Pending, type PendingAction } from "../log/controlState.ts"
 import { type Decision, defect, type Entry, type Failed } from "../definition/events.ts"
 import { masked } from "../log/secrets.ts"
-import type { Site } from "./context.ts"
-import { type Run, type StageOptions, TooLarge } from "../log/runState.ts"
+import type { KernelContext } from "./context.ts"
+import { type RunState, type StageOptions, TooLarge } from "../log/runState.ts"
 
-export interface Rules extends Site {
+export interface EngineContext extends KernelContext {
   readonly authorizer: Authorizer.Service
   /** With Infinity, crashes are not counted. */
   readonly maxCrashes: number
@@ -53,19 +53,19 @@ class IgnoredFailure extends Error {}
 const missingCase = (action: string): string => `Give reduce a case for ${JSON.stringify(`${action}.failed`)}`
 
 /** One turn of a run, from one commit to the next. */
-export class Turn {
+export class DecisionBatch {
   /** What to tell the sink after the commit. */
   readonly reports: Array<EffectSink.Entry> = []
   /** What to log after the commit. */
   readonly logs: Array<Effect.Effect<void>> = []
-  private readonly run: Run
-  private readonly rules: Rules
+  private readonly run: RunState
+  private readonly rules: EngineContext
   private readonly clock: number
   /** The time of this turn's events. It is ahead of `clock` if that has been set back. */
   private readonly now: number
   private steps = 0
 
-  constructor(run: Run, rules: Rules, now: number) {
+  constructor(run: RunState, rules: EngineContext, now: number) {
     this.run = run
     this.rules = rules
     this.clock = now
@@ -153,7 +153,7 @@ export class Turn {
     this.steps++
     return Effect.flatMap(this.authorize(decision), (entry) => {
       this.write(entry)
-      const pending = this.attemptInHand()
+      const pending = this.pendingAction()
       return pending === undefined ? this.advance(false) : Effect.succeed(pending)
     })
   }
@@ -162,7 +162,7 @@ export class Turn {
     return this.now >= (this.run.control.deadline ?? Infinity)
   }
 
-  private attemptInHand(): PendingAction | undefined {
+  private pendingAction(): PendingAction | undefined {
     const { pending, end } = this.run.control
     return end === undefined && pending?.kind === "action" ? pending : undefined
   }
@@ -201,7 +201,7 @@ export class Turn {
     const entry = this.expired ? outOfTime : this.endOf(pending, takeOver)
     if (entry === undefined) return "stop"
     this.write(entry)
-    return (entry.type === "AttemptStarted" ? this.attemptInHand() : undefined) ?? "goOn"
+    return (entry.type === "AttemptStarted" ? this.pendingAction() : undefined) ?? "goOn"
   }
 
   private endOf(pending: Pending, takeOver: boolean): Entry | undefined {
@@ -212,7 +212,7 @@ export class Turn {
       case "interrupt":
         return pending.answer && { type: "Resumed", value: pending.answer.value }
       case "signal": {
-        const letter = letterFor(this.run.control, pending)
+        const letter = nextSignalFor(this.run.control, pending)
         if (letter !== undefined)
           return { type: "SignalTaken", signal: letter.signal, payload: letter.payload, received: letter.seq }
         return due ? { type: "WaitTimedOut", signals: pending.signals } : undefined
@@ -248,7 +248,7 @@ export class Turn {
     const add = (happening: EffectSink.Happening) =>
       this.reports.push({ ...masked(happening), kernel, runId: id, seq: head.seq })
     const pending =
-      entry.type === "ActionRequested" || entry.type === "AttemptStarted" ? this.attemptInHand() : undefined
+      entry.type === "ActionRequested" || entry.type === "AttemptStarted" ? this.pendingAction() : undefined
     if (pending !== undefined) {
       add({
         _tag: "ActionCall",
@@ -263,5 +263,5 @@ export class Turn {
   }
 }
 
-export const beginTurn = (run: Run, rules: Rules): Effect.Effect<Turn> =>
-  Effect.map(Clock.currentTimeMillis, (now) => new Turn(run, rules, now))
+export const beginTurn = (run: RunState, rules: EngineContext): Effect.Effect<DecisionBatch> =>
+  Effect.map(Clock.currentTimeMillis, (now) => new DecisionBatch(run, rules, now))

@@ -8,10 +8,10 @@ import type * as Scope from "effect/Scope"
 import type { RunStoreError } from "../../../RunErrors.ts"
 import type { EventStoreService, RunRecord } from "../../eventStore/types.ts"
 import { confirm } from "../log/confirm.ts"
-import { findRecord, fold, type LoadError } from "../log/replay.ts"
+import { findRecord, replayTo, type LoadError } from "../log/replay.ts"
 import { localOf } from "./commitBus.ts"
 import type { Claim } from "./ownership.ts"
-import type { Run } from "../log/runState.ts"
+import type { RunState } from "../log/runState.ts"
 import type { Stores } from "../log/snapshots.ts"
 
 /** In a cluster, the longest that an attempt goes without looking for a takeover. */
@@ -22,25 +22,25 @@ const PAGE = 1000
 const PAGES_PER_POLL = 5
 
 /** Whether another worker has written to a run, or it has ended, since it stood as `run`. */
-const hasMovedOn = (stores: Stores, run: Run, record: RunRecord): Effect.Effect<boolean, LoadError> =>
+const wasTakenOver = (stores: Stores, run: RunState, record: RunRecord): Effect.Effect<boolean, LoadError> =>
   record.seq === run.head.seq
     ? Effect.succeed(false)
     : Effect.map(
-        fold(stores, record, record.seq, { fromSnapshot: true }),
+        replayTo(stores, record, record.seq, { fromSnapshot: true }),
         ({ control }) => control.end !== undefined || control.workSeq !== run.control.workSeq
       )
 
 /** Returns only if the attempt is still wanted. The process may have stood still since it committed the attempt. */
-export const whileWanted = Effect.fnUntraced(function* (stores: Stores, run: Run, claim: Claim) {
+export const awaitOwnership = Effect.fnUntraced(function* (stores: Stores, run: RunState, claim: Claim) {
   if (claim() === "held") return
-  const movedOn = Effect.flatMap(findRecord(stores, run.id, run.kernel), (record) => hasMovedOn(stores, run, record))
+  const movedOn = Effect.flatMap(findRecord(stores, run.id, run.kernel), (record) => wasTakenOver(stores, run, record))
   while (yield* Effect.orElseSucceed(movedOn, () => true)) yield* Effect.sleep(LOOK_EVERY)
 })
 
 /** Watches one worker's attempts in progress. */
 export interface AttemptMonitor {
   /** Runs the attempt that `run` has just begun. If that stops being wanted, it is interrupted and this returns undefined. */
-  readonly watch: <A>(run: Run, hasStarted: () => boolean, work: Effect.Effect<A>) => Effect.Effect<A | undefined>
+  readonly watch: <A>(run: RunState, hasStarted: () => boolean, work: Effect.Effect<A>) => Effect.Effect<A | undefined>
   /** Stops the attempts whose handlers have not started. From now on `isClosing` is true. */
   readonly close: () => void
   readonly isClosing: () => boolean
@@ -51,7 +51,7 @@ export interface AttemptMonitor {
 }
 
 interface WatchedAttempt {
-  readonly run: Run
+  readonly run: RunState
   readonly hasStarted: () => boolean
   readonly unwanted: Deferred.Deferred<undefined>
   /** The number of the last event that is known to have left the attempt wanted. */
@@ -89,7 +89,7 @@ export const makeAttemptMonitor = Effect.fnUntraced(function* (
     // A run that is gone was pruned, or undone by a failover.
     if (record === undefined) return void stop(attempt)
     if (record.seq === attempt.checkedSeq) return
-    if (record.status === "cancelled" || (inCluster && (yield* hasMovedOn(stores, attempt.run, record)))) {
+    if (record.status === "cancelled" || (inCluster && (yield* wasTakenOver(stores, attempt.run, record)))) {
       yield* confirm(stores, record)
       stop(attempt)
     }

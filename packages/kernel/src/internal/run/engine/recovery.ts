@@ -8,11 +8,11 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Semaphore from "effect/Semaphore"
-import type { Rules } from "./decisionBatch.ts"
+import type { EngineContext } from "./decisionBatch.ts"
 import { attemptInProgress, type Control, crashesIfCutOff } from "../log/controlState.ts"
-import type { Run } from "../log/runState.ts"
+import type { RunState } from "../log/runState.ts"
 
-export interface RecoveryRules extends Rules {
+export interface RecoveryRules extends EngineContext {
   /** How long another worker's at-most-once attempt is given to end, in milliseconds. */
   readonly graceMillis: number
 }
@@ -38,7 +38,7 @@ const ISOLATION = { first: 5000, longest: 3_600_000 }
 /** How the takeover of a run's attempt is to be put off, if it is. */
 export const deferralFor = (
   rules: RecoveryRules,
-  { control, head }: Run,
+  { control, head }: RunState,
   now: number
 ): TakeoverDeferral | undefined => {
   const { machine, maxCrashes, graceMillis } = rules

@@ -2,27 +2,27 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import { AppendRefused } from "../../../RunErrors.ts"
-import { beginTurn, type Plan, type Turn } from "./decisionBatch.ts"
+import { beginTurn, type Plan, type DecisionBatch } from "./decisionBatch.ts"
 import type { Attempt } from "./actionAttempt.ts"
 import { confirm } from "../log/confirm.ts"
 import { attemptInProgress, type Control, type PendingAction } from "../log/controlState.ts"
 import type { Entry, AttemptReleased } from "../definition/events.ts"
-import { findRecord, fold, type LoadError } from "../log/replay.ts"
+import { findRecord, replayTo, type LoadError } from "../log/replay.ts"
 import { localOf } from "./commitBus.ts"
 import type { Claim } from "./ownership.ts"
 import { type TakeoverDeferral, deferralFor, type RecoveryRules } from "./recovery.ts"
 import { releaseLate } from "../client/commands.ts"
-import type { Position, Run } from "../log/runState.ts"
+import type { Position, RunState } from "../log/runState.ts"
 import { inSinkOrder, report } from "./context.ts"
 import { snapshotIfDue } from "../log/snapshots.ts"
-import { type AttemptMonitor, whileWanted } from "./ownershipWatch.ts"
+import { type AttemptMonitor, awaitOwnership } from "./ownershipWatch.ts"
 
 export interface Engine extends RecoveryRules {
   readonly attempt: Attempt
 }
 
 /** One worker's hold on a run. It outlives a failure of the store, so that an outcome in hand is not lost with it. */
-export interface Hold {
+export interface CommitState {
   /** Whether an attempt that the log shows in progress is to be taken as cut off. */
   takeOver: boolean
   /** The run's `workSeq` as this worker last saw or left it. */
@@ -35,23 +35,23 @@ export interface Hold {
    * Where the commits that failed since the last good one would have left the run. A store may have written one and
    * failed to say so, and may even write it after a later one has failed.
    */
-  unsure: ReadonlyArray<{ readonly head: Position; readonly workSeq: number }>
+  unconfirmedCommits: ReadonlyArray<{ readonly head: Position; readonly workSeq: number }>
 }
 
 /** What a worker brings to one spell of driving a run. */
-export interface Stint {
-  readonly hold: Hold
+export interface RunLoopOptions {
+  readonly hold: CommitState
   readonly claim: Claim | undefined
   readonly monitor: AttemptMonitor
   /** The run as `start` left it. If the log has moved on since, the first commit is refused and the run is read. */
-  readonly known: Run | undefined
+  readonly known: RunState | undefined
   /** Set if this is the takeover that an earlier drive deferred. */
   readonly deferred: { readonly workSeq: number; readonly onCommit: (control: Control) => void } | undefined
 }
 
 /** A run as a drive left it. With a `deferral`, the takeover of its attempt is still to be made. */
 export interface DriveResult {
-  readonly run: Run
+  readonly run: RunState
   readonly deferral?: TakeoverDeferral
 }
 
@@ -68,13 +68,14 @@ const releaseOf = ({ action, attempt }: PendingAction, started: boolean): Attemp
 })
 
 /** Reads a run. Others may append requests at any time. An event of another worker's means that it has the run now. */
-const reload = Effect.fnUntraced(function* ({ stores, machine }: Engine, runId: string, hold: Hold) {
+const reload = Effect.fnUntraced(function* ({ stores, machine }: Engine, runId: string, hold: CommitState) {
   const record = yield* findRecord(stores, runId, machine.name)
-  const run = yield* fold(stores, record, record.seq, { machine, fold: true, fromSnapshot: true })
+  const run = yield* replayTo(stores, record, record.seq, { machine, replayTo: true, fromSnapshot: true })
   const { control } = run
   // The hold is about to change for good on the word of this read.
-  if (hold.unsure.length > 0 || control.workSeq !== (hold.workSeq ?? control.workSeq)) yield* confirm(stores, record)
-  for (const { head, workSeq } of hold.unsure) {
+  if (hold.unconfirmedCommits.length > 0 || control.workSeq !== (hold.workSeq ?? control.workSeq))
+    yield* confirm(stores, record)
+  for (const { head, workSeq } of hold.unconfirmedCommits) {
     if (workSeq !== control.workSeq || head.seq > record.seq) continue
     const [event] = yield* stores.events.read(runId, head.seq - 1, 1)
     if (event?.hash !== head.hash) continue
@@ -90,7 +91,7 @@ const reload = Effect.fnUntraced(function* ({ stores, machine }: Engine, runId: 
 })
 
 /** Begins a turn with the outcome in hand, if there is one. */
-const beginWithOutcome = Effect.fnUntraced(function* (engine: Engine, run: Run, { outcome }: Hold) {
+const beginWithOutcome = Effect.fnUntraced(function* (engine: Engine, run: RunState, { outcome }: CommitState) {
   const turn = yield* beginTurn(run, engine)
   const { version } = engine.machine
   const ended = run.control.end !== undefined
@@ -100,7 +101,7 @@ const beginWithOutcome = Effect.fnUntraced(function* (engine: Engine, run: Run, 
 })
 
 /** Commits what a run has staged, and returns false if that is refused. The hold is then as the log is, whatever happens. */
-const commit = ({ stores }: Engine, run: Run, hold: Hold, plan: Plan) => {
+const commit = ({ stores }: Engine, run: RunState, hold: CommitState, plan: Plan) => {
   const { head, control } = run
   const { workSeq } = control
   const attempt = typeof plan === "string" ? undefined : releaseOf(plan, false)
@@ -108,18 +109,22 @@ const commit = ({ stores }: Engine, run: Run, hold: Hold, plan: Plan) => {
     .commit(run)
     .pipe(
       Effect.map(() => {
-        Object.assign(hold, { takeOver: false, workSeq, attempt, outcome: undefined, unsure: [] })
+        Object.assign(hold, { takeOver: false, workSeq, attempt, outcome: undefined, unconfirmedCommits: [] })
         return true
       }),
       Effect.catchTag("AppendRefused", () => Effect.succeed(false)),
-      Effect.tapError(() => Effect.sync(() => (hold.unsure = [...hold.unsure, { head, workSeq }].slice(-MAX_UNSURE)))),
+      Effect.tapError(() =>
+        Effect.sync(
+          () => (hold.unconfirmedCommits = [...hold.unconfirmedCommits, { head, workSeq }].slice(-MAX_UNSURE))
+        )
+      ),
       Effect.uninterruptible
     )
 }
 
 /** Runs `turns` under the run's lock. If the run has been taken over, the log is told that this worker did not crash. */
-const exclusively = <A>({ stores }: Engine, runId: string, hold: Hold, turns: Effect.Effect<A, DriveError>) =>
-  Effect.tapErrorTag(localOf(stores.events).exclusively(runId, turns), "AppendRefused", () => {
+const exclusively = <A>({ stores }: Engine, runId: string, hold: CommitState, turns: Effect.Effect<A, DriveError>) =>
+  Effect.tapErrorTag(localOf(stores.events).withRunLock(runId, turns), "AppendRefused", () => {
     const { attempt } = hold
     hold.attempt = hold.outcome = undefined
     return attempt === undefined ? Effect.void : Effect.ignore(releaseLate(stores, runId, attempt))
@@ -128,9 +133,9 @@ const exclusively = <A>({ stores }: Engine, runId: string, hold: Hold, turns: Ef
 /** Makes an attempt, and returns its outcome. If the attempt is stopped first, that is the event which releases it. */
 const runAttempt = (
   { stores, attempt }: Engine,
-  run: Run,
+  run: RunState,
   pending: PendingAction,
-  { hold, claim, monitor }: Stint
+  { hold, claim, monitor }: RunLoopOptions
 ): Effect.Effect<Entry> => {
   let started = false
   const start = Effect.suspend(() => {
@@ -139,7 +144,7 @@ const runAttempt = (
     hold.attempt = releaseOf(pending, true)
     return Effect.void
   })
-  const gate = claim === undefined ? start : Effect.andThen(whileWanted(stores, run, claim), start)
+  const gate = claim === undefined ? start : Effect.andThen(awaitOwnership(stores, run, claim), start)
   const work = attempt(run.id, pending, run.control.deadline, gate)
   return Effect.map(
     monitor.watch(run, () => started, work),
@@ -154,13 +159,16 @@ const runAttempt = (
 export const drive = Effect.fnUntraced(function* (
   engine: Engine,
   runId: string,
-  stint: Stint
+  stint: RunLoopOptions
 ): Effect.fn.Return<DriveResult, DriveError> {
   const { stores, machine } = engine
   const { hold, claim, monitor, deferred } = stint
   let { known } = stint
 
-  const takeTurn = Effect.gen(function* (): Effect.gen.Return<DriveResult & { plan: Plan; turn?: Turn }, DriveError> {
+  const takeTurn = Effect.gen(function* (): Effect.gen.Return<
+    DriveResult & { plan: Plan; turn?: DecisionBatch },
+    DriveError
+  > {
     while (true) {
       const read = known === undefined
       // `listedAt` is when the run's record says that it is due.
@@ -204,14 +212,14 @@ export const drive = Effect.fnUntraced(function* (
 })
 
 /** Whether the log may lack something that only this worker knows. */
-export const hasUncommitted = ({ attempt, outcome, unsure }: Hold): boolean =>
-  attempt !== undefined || outcome !== undefined || unsure.length > 0
+export const hasUncommitted = ({ attempt, outcome, unconfirmedCommits }: CommitState): boolean =>
+  attempt !== undefined || outcome !== undefined || unconfirmedCommits.length > 0
 
 /**
  * Commits what a closing worker has in hand for a run that it has stopped driving: an outcome, or else the release of its
  * attempt. Either makes the run due, so that another worker takes it.
  */
-export const handOver = (engine: Engine, runId: string, hold: Hold): Effect.Effect<void, DriveError> => {
+export const handOver = (engine: Engine, runId: string, hold: CommitState): Effect.Effect<void, DriveError> => {
   hold.outcome ??= hold.attempt
   const commitOutcome = Effect.gen(function* () {
     while (true) {

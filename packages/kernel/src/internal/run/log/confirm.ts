@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import { RunStoreError } from "../../../RunErrors.ts"
 import type { RunRecord } from "../../eventStore/types.ts"
-import type { Run } from "./runState.ts"
+import type { RunState } from "./runState.ts"
 import type { Stores } from "./snapshots.ts"
 
 class LostEventsError extends RunStoreError {}
@@ -25,5 +25,7 @@ export const confirm = ({ events }: Stores, record: RunRecord): Effect.Effect<vo
     : Effect.flatMap(events.confirm(record), (kept) => (kept ? Effect.void : lost(record.id)))
 
 /** Reads a run, and confirms what was read. */
-export const readConfirmed = <E>(stores: Stores, read: Effect.Effect<Run, E>): Effect.Effect<Run, E | RunStoreError> =>
-  againIfLost(Effect.tap(read, (run) => confirm(stores, run.record())))
+export const readConfirmed = <E>(
+  stores: Stores,
+  read: Effect.Effect<RunState, E>
+): Effect.Effect<RunState, E | RunStoreError> => againIfLost(Effect.tap(read, (run) => confirm(stores, run.record())))

@@ -34,7 +34,7 @@ export type End =
   | { readonly kind: "failed"; readonly cause: FailureCause; readonly message: string; readonly recoverable: boolean }
   | { readonly kind: "cancelled"; readonly reason: string }
 
-export interface Letter {
+export interface BufferedSignal {
   readonly seq: number
   readonly time: number
   readonly signal: string
@@ -55,7 +55,7 @@ export interface Control {
   retrying?: boolean | undefined
   undelivered?: Entry | undefined
   /** Signals that have come and not been taken, oldest first. */
-  inbox: Array<Letter>
+  inbox: Array<BufferedSignal>
   signalKeys: Array<string>
   calls: number
   cost: number
@@ -96,7 +96,10 @@ export const attemptInProgress = ({ pending, end }: Control): PendingAction | un
 export const crashesIfCutOff = ({ crashes }: Control): number => (crashes?.count ?? 0) + 1
 
 /** The oldest signal that a wait would take. One that came after the wait's timeout is too late for it. */
-export const letterFor = ({ inbox }: Control, wait: Extract<Pending, { kind: "signal" }>): Letter | undefined =>
+export const nextSignalFor = (
+  { inbox }: Control,
+  wait: Extract<Pending, { kind: "signal" }>
+): BufferedSignal | undefined =>
   inbox.find(({ signal, time }) => wait.signals.includes(signal) && time <= (wait.until ?? Infinity))
 
 const setCrashes = (control: Control, action: string, count: number): void => {

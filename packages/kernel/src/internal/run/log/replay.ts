@@ -7,7 +7,7 @@ import { type Decision, decisionIn, type Entry } from "../definition/events.ts"
 import { guarded, Impure } from "../definition/determinismGuard.ts"
 import { canonical, chainHash, stateHash } from "./hashChain.ts"
 import type { Machine } from "../definition/machine.ts"
-import { entryOf, Run } from "./runState.ts"
+import { entryOf, RunState } from "./runState.ts"
 import { masked } from "./secrets.ts"
 import { restore, type Stores } from "./snapshots.ts"
 
@@ -20,7 +20,7 @@ export interface LoadOptions {
   /** The run must be this kernel's, and its events are migrated to today's version. */
   readonly machine?: Machine | undefined
   /** Whether to run the reducer. */
-  readonly fold?: boolean
+  readonly replayTo?: boolean
   readonly fromSnapshot?: boolean
   /** Whether to set the determinism guard. */
   readonly guard?: boolean
@@ -39,7 +39,13 @@ const pageAfter = (events: ReadonlyArray<StoredEvent>): number => {
   return Math.min(Math.ceil((events.length * PAGE_SIZE) / size), LONGEST_PAGE)
 }
 
-const fault = (run: Run, seq: number, reason: ReplayFailed["reason"], what: string, culprit?: string): ReplayFailed =>
+const fault = (
+  run: RunState,
+  seq: number,
+  reason: ReplayFailed["reason"],
+  what: string,
+  culprit?: string
+): ReplayFailed =>
   new ReplayFailed({
     runId: run.id,
     seq,
@@ -64,8 +70,8 @@ const decideAgain = (machine: Machine, state: unknown): Decision | string => {
 }
 
 /** Takes in one event, or says what is wrong with it. It throws if the user's code does. */
-const takeIn = (
-  run: Run,
+const applyEvent = (
+  run: RunState,
   event: StoredEvent,
   { machine, guard, verify, onEvent }: LoadOptions
 ): ReplayFailed | undefined => {
@@ -96,10 +102,14 @@ const takeIn = (
   return undefined
 }
 
-const takeInAll = (run: Run, events: ReadonlyArray<StoredEvent>, options: LoadOptions): ReplayFailed | undefined => {
+const takeInAll = (
+  run: RunState,
+  events: ReadonlyArray<StoredEvent>,
+  options: LoadOptions
+): ReplayFailed | undefined => {
   for (const event of events) {
     try {
-      const wrong = takeIn(run, event, options)
+      const wrong = applyEvent(run, event, options)
       if (wrong !== undefined) return wrong
     } catch (thrown) {
       return thrown instanceof Impure
@@ -124,14 +134,14 @@ export const findRecord = (
   })
 
 /** Folds a run's log up to event `seq`, checking its hashes on the way. */
-export const fold = Effect.fnUntraced(function* (
+export const replayTo = Effect.fnUntraced(function* (
   stores: Stores,
   record: RunRecord,
   seq: number,
   options: LoadOptions
-): Effect.fn.Return<Run, ReplayFailed | RunStoreError> {
+): Effect.fn.Return<RunState, ReplayFailed | RunStoreError> {
   const { machine } = options
-  const run = new Run(record.id, record.kernel, options.fold === true ? machine : undefined)
+  const run = new RunState(record.id, record.kernel, options.replayTo === true ? machine : undefined)
   const mayHaveSnapshot = seq >= (machine?.snapshotEvery ?? 0)
   if (options.fromSnapshot === true && mayHaveSnapshot) yield* restore(stores, run, seq, machine?.version)
   for (let pages = 0, page = FIRST_PAGE; run.head.seq < seq; pages++) {
@@ -155,9 +165,9 @@ export const fold = Effect.fnUntraced(function* (
 })
 
 /** A run as it now stands in the store. */
-export const load = (stores: Stores, runId: string, options: LoadOptions): Effect.Effect<Run, LoadError> =>
+export const load = (stores: Stores, runId: string, options: LoadOptions): Effect.Effect<RunState, LoadError> =>
   Effect.flatMap(findRecord(stores, runId, options.machine?.name), (record) =>
-    fold(stores, record, record.seq, options)
+    replayTo(stores, record, record.seq, options)
   )
 
 /** A run as it stood after event `seq`. */
@@ -166,8 +176,8 @@ export const loadAt = (
   record: RunRecord,
   seq: number,
   options: LoadOptions
-): Effect.Effect<Run, RunRefused | ReplayFailed | RunStoreError> => {
-  if (Number.isInteger(seq) && seq >= 1 && seq <= record.seq) return fold(stores, record, seq, options)
+): Effect.Effect<RunState, RunRefused | ReplayFailed | RunStoreError> => {
+  if (Number.isInteger(seq) && seq >= 1 && seq <= record.seq) return replayTo(stores, record, seq, options)
   const message = `Run ${JSON.stringify(record.id)} has no event ${seq}. Its events are 1 to ${record.seq}.`
   return Effect.fail(new RunRefused({ runId: record.id, reason: "invalid", message }))
 }

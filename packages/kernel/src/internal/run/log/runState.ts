@@ -42,7 +42,7 @@ export interface StageOptions {
 }
 
 /** A run in memory: its log folded so far, and the events that are staged to be appended. */
-export class Run {
+export class RunState {
   readonly id: string
   readonly kernel: string
   /** Without one, only `control` is kept up to date. */

@@ -6,7 +6,7 @@ import { messageOf } from "../../messageOf.ts"
 import type { EventStoreService, SnapshotStoreService, StoredSnapshot } from "../../eventStore/types.ts"
 import type { Control } from "./controlState.ts"
 import type { Machine } from "../definition/machine.ts"
-import type { Position, Run } from "./runState.ts"
+import type { Position, RunState } from "./runState.ts"
 
 export interface Stores {
   readonly events: EventStoreService
@@ -18,11 +18,11 @@ const FORMAT = "1"
 
 const decoder = new TextDecoder()
 
-const warn = (run: Run, what: string) => (cause: Cause.Cause<unknown>) =>
+const warn = (run: RunState, what: string) => (cause: Cause.Cause<unknown>) =>
   Effect.logWarning(`The snapshot of run ${JSON.stringify(run.id)} ${what}: ${messageOf(Cause.squash(cause))}`)
 
 /** Saves a snapshot of a run that has nothing staged, if one is due. A failure costs only the shortcut. */
-export const snapshotIfDue = (stores: Stores, run: Run, machine: Machine): Effect.Effect<void> => {
+export const snapshotIfDue = (stores: Stores, run: RunState, machine: Machine): Effect.Effect<void> => {
   const { head, control, state } = run
   if (head.seq - run.snapshotSeq < machine.snapshotEvery || run.tainted || control.version !== machine.version)
     return Effect.void
@@ -47,7 +47,7 @@ export const snapshotIfDue = (stores: Stores, run: Run, machine: Machine): Effec
 /** Fills a fresh run from a snapshot, and gives whether it was up to date. It fails or dies if it is damaged. */
 const restoreFrom = Effect.fnUntraced(function* (
   stores: Stores,
-  run: Run,
+  run: RunState,
   stored: StoredSnapshot,
   version: number | undefined
 ) {
@@ -71,7 +71,7 @@ const restoreFrom = Effect.fnUntraced(function* (
 /** Moves a fresh run on to its latest good snapshot up to event `atMost`, if it has one of the right `version`. */
 export const restore = Effect.fnUntraced(function* (
   stores: Stores,
-  run: Run,
+  run: RunState,
   atMost: number,
   version: number | undefined
 ): Effect.fn.Return<void> {

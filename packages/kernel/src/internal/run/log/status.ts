@@ -1,6 +1,6 @@
 import type * as Schema from "effect/Schema"
 import type { RunStatusName } from "../../eventStore/types.ts"
-import { type Control, letterFor } from "./controlState.ts"
+import { type Control, nextSignalFor } from "./controlState.ts"
 import type { FailureCause } from "../definition/events.ts"
 
 /** What a run is waiting for. Times are milliseconds since the Unix epoch. */
@@ -34,7 +34,7 @@ const blockerOf = (control: Control): Blocker | undefined => {
       return { _tag: "Sleep", until: pending.until }
     case "signal": {
       const { signals, until } = pending
-      return letterFor(control, pending)
+      return nextSignalFor(control, pending)
         ? undefined
         : { _tag: "Signal", signals, ...(until === undefined ? {} : { until }) }
     }

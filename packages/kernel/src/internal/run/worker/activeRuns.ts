@@ -9,33 +9,40 @@ import type * as Scope from "effect/Scope"
 import { messageOf } from "../../messageOf.ts"
 import { makeHandovers } from "../engine/closing.ts"
 import { isFinished } from "../log/controlState.ts"
-import { drive, type DriveError, type DriveResult, type Engine, type Hold, type Stint } from "../engine/runLoop.ts"
+import {
+  drive,
+  type DriveError,
+  type DriveResult,
+  type Engine,
+  type CommitState,
+  type RunLoopOptions
+} from "../engine/runLoop.ts"
 import { localOf } from "../engine/commitBus.ts"
-import type { Claim, Share } from "../engine/ownership.ts"
+import type { Claim, Ownership } from "../engine/ownership.ts"
 import { type TakeoverDeferral, recover } from "../engine/recovery.ts"
-import type { Run } from "../log/runState.ts"
+import type { RunState } from "../log/runState.ts"
 import { isOutage } from "../engine/storeHealth.ts"
 import { makeAttemptMonitor } from "../engine/ownershipWatch.ts"
 
 /** A run that could not be driven, and when to try it again. */
-export interface Setback {
-  readonly hold: Hold
+export interface Backoff {
+  readonly hold: CommitState
   readonly retryAt: number
   readonly delay: number
 }
 
 /** The runs that this process is driving. A run that waits is not among them. */
-export interface Crew {
+export interface ActiveRuns {
   /** Free places. Runs that callers drive by hand can take it below zero, and then queue. A closing crew has none. */
-  readonly room: () => number
+  readonly freeSlots: () => number
   readonly has: (runId: string) => boolean
   /** Whether a run's work is this process's to do. */
   readonly owns: (runId: string) => boolean
-  readonly setbacks: ReadonlyMap<string, Setback>
+  readonly setbacks: ReadonlyMap<string, Backoff>
   /** Starts to drive a run in the background, unless that is already happening. `started` saves reading a new one back. */
-  readonly launch: (runId: string, takeOver: boolean, started?: Run) => void
+  readonly launch: (runId: string, takeOver: boolean, started?: RunState) => void
   /** Drives a run as far as it goes from now. The caller can leave without stopping it. */
-  readonly driveNow: (runId: string) => Effect.Effect<Run, DriveError>
+  readonly driveNow: (runId: string) => Effect.Effect<RunState, DriveError>
   /**
    * Begins no more attempts, and waits up to `millis` for those in progress and for the store to take their outcomes.
    * Closing the scope then interrupts the rest, and hands their runs over.
@@ -49,16 +56,16 @@ type Drive = Fiber.Fiber<DriveResult, DriveError>
 export const makeCrew = Effect.fnUntraced(function* (
   engine: Engine,
   concurrency: number,
-  share: Share | undefined,
-  onVacancy: () => void
-): Effect.fn.Return<Crew, InvalidOptions, Scope.Scope> {
+  share: Ownership | undefined,
+  onSlotFreed: () => void
+): Effect.fn.Return<ActiveRuns, InvalidOptions, Scope.Scope> {
   const { name } = engine.machine
   const local = localOf(engine.stores.events)
   const clock = yield* Clock.Clock
   const active = new Map<string, Drive>()
   /** The takeovers that have been put off. They take no place until they are made. */
   const deferred = new Map<string, Drive>()
-  const setbacks = new Map<string, Setback>()
+  const setbacks = new Map<string, Backoff>()
   // Where runs change hands, an outcome in hand must be committed before the next owner takes its attempt as cut off.
   const longestForStore = share === undefined ? 30_000 : 2000
 
@@ -79,8 +86,8 @@ export const makeCrew = Effect.fnUntraced(function* (
 
   const afterFailure = (
     runId: string,
-    hold: Hold,
-    earlier: Setback | undefined,
+    hold: CommitState,
+    earlier: Backoff | undefined,
     cause: Cause.Cause<DriveError>
   ): void => {
     const error = cause.reasons.find(Cause.isFailReason)?.error
@@ -108,12 +115,22 @@ export const makeCrew = Effect.fnUntraced(function* (
     fiber.addObserver(() => deferred.delete(runId))
   }
 
-  const launch = (runId: string, takeOver: boolean, given: Partial<Pick<Stint, "known" | "deferred">> = {}): Drive => {
+  const launch = (
+    runId: string,
+    takeOver: boolean,
+    given: Partial<Pick<RunLoopOptions, "known" | "deferred">> = {}
+  ): Drive => {
     const running = active.get(runId)
     if (running !== undefined) return running
     const earlier = setbacks.get(runId)
     setbacks.delete(runId)
-    const hold = earlier?.hold ?? { takeOver, workSeq: undefined, attempt: undefined, outcome: undefined, unsure: [] }
+    const hold = earlier?.hold ?? {
+      takeOver,
+      workSeq: undefined,
+      attempt: undefined,
+      outcome: undefined,
+      unconfirmedCommits: []
+    }
     // With no outcome in hand there is nothing to protect, so the run is taken up as it now stands.
     if (hold.outcome === undefined)
       Object.assign(hold, { workSeq: undefined, attempt: undefined, takeOver: hold.takeOver || takeOver })
@@ -132,14 +149,14 @@ export const makeCrew = Effect.fnUntraced(function* (
       if (Exit.isFailure(exit)) afterFailure(runId, hold, earlier, exit.cause)
       else if (exit.value.deferral !== undefined) defer(runId, exit.value.deferral)
       // Its claim lapsed before it could take over, and the look at the share that followed passed over it as in hand.
-      else if (hold.takeOver && share?.owns(runId) === true) share.grown.openUnsafe()
-      if (wasFull || Exit.isFailure(exit) || !isFinished(exit.value.run.control)) onVacancy()
+      else if (hold.takeOver && share?.owns(runId) === true) share.shardsAcquired.openUnsafe()
+      if (wasFull || Exit.isFailure(exit) || !isFinished(exit.value.run.control)) onSlotFreed()
     })
     return fiber
   }
 
   return {
-    room: () => (monitor.isClosing() ? 0 : concurrency - active.size),
+    freeSlots: () => (monitor.isClosing() ? 0 : concurrency - active.size),
     has: (runId) => active.has(runId),
     owns: (runId) => share?.owns(runId) ?? true,
     setbacks,

@@ -6,26 +6,26 @@ import * as Schedule from "effect/Schedule"
 import type * as Scope from "effect/Scope"
 import type { RunStoreError } from "../../../RunErrors.ts"
 import type { DueRun, EventStoreService } from "../../eventStore/types.ts"
-import { Bookmark } from "./dueCursor.ts"
-import type { Crew } from "./activeRuns.ts"
+import { DueCursor } from "./dueCursor.ts"
+import type { ActiveRuns } from "./activeRuns.ts"
 import { localOf } from "../engine/commitBus.ts"
-import type { Share } from "../engine/ownership.ts"
+import type { Ownership } from "../engine/ownership.ts"
 import { isOutage } from "../engine/storeHealth.ts"
 
-interface Post {
+interface PollerOptions {
   readonly store: EventStoreService
   readonly kernel: string
-  readonly crew: Crew
+  readonly crew: ActiveRuns
   /** Without one, every run is this worker's. */
-  readonly share: Share | undefined
+  readonly share: Ownership | undefined
   /** Opened when there may be something new to do. */
-  readonly bell: Latch.Latch
+  readonly wakeUp: Latch.Latch
 }
 
 const PAGE = 1000
 
 /** The runs of this worker's that may have an attempt which was cut off, newest first. Only their ids are held. */
-const listUnfinished = Effect.fnUntraced(function* ({ store, kernel, crew, share }: Post) {
+const listUnfinished = Effect.fnUntraced(function* ({ store, kernel, crew, share }: PollerOptions) {
   const ids: Array<string> = []
   let cursor: string | undefined
   do {
@@ -41,26 +41,26 @@ const listUnfinished = Effect.fnUntraced(function* ({ store, kernel, crew, share
 })
 
 /** Launches the runs that were cut off or set back while there is room, and gives the time at which more can be. */
-const launchInterrupted = ({ crew, share }: Post, cutOff: Array<string>, now: number): number => {
-  if (share?.mayTakeOver() === false) cutOff.length = 0
-  for (let id = cutOff.at(-1); id !== undefined && crew.room() > 0; id = cutOff.at(-1)) {
+const launchInterrupted = ({ crew, share }: PollerOptions, orphaned: Array<string>, now: number): number => {
+  if (share?.mayTakeOver() === false) orphaned.length = 0
+  for (let id = orphaned.at(-1); id !== undefined && crew.freeSlots() > 0; id = orphaned.at(-1)) {
     crew.launch(id, true)
-    cutOff.pop()
+    orphaned.pop()
   }
   let next = Infinity
   for (const [id, { retryAt }] of crew.setbacks) {
     if (retryAt > now) next = Math.min(next, retryAt)
-    else if (crew.room() > 0) crew.launch(id, false)
+    else if (crew.freeSlots() > 0) crew.launch(id, false)
   }
   return next
 }
 
 /** Launches what is due while there is room, and gives the time at which to look again. */
-const launchDue = Effect.fnUntraced(function* ({ store, kernel, crew, share }: Post, bookmark: Bookmark) {
+const launchDue = Effect.fnUntraced(function* ({ store, kernel, crew, share }: PollerOptions, bookmark: DueCursor) {
   const now = yield* Clock.currentTimeMillis
   let after: DueRun | undefined = bookmark.open(now)
   let onlyOthers = true
-  for (let limit = Math.min(PAGE, crew.room() + 8); crew.room() > 0; limit = Math.min(PAGE, 4 * limit)) {
+  for (let limit = Math.min(PAGE, crew.freeSlots() + 8); crew.freeSlots() > 0; limit = Math.min(PAGE, 4 * limit)) {
     const page: ReadonlyArray<DueRun> = yield* localOf(store).health.reading(store.due(kernel, limit, after))
     for (const run of page) {
       const own = crew.owns(run.id)
@@ -71,7 +71,7 @@ const launchDue = Effect.fnUntraced(function* ({ store, kernel, crew, share }: P
         if (onlyOthers) bookmark.pass(run)
       } else {
         onlyOthers = false
-        if (crew.room() > 0 && !crew.setbacks.has(run.id)) crew.launch(run.id, false)
+        if (crew.freeSlots() > 0 && !crew.setbacks.has(run.id)) crew.launch(run.id, false)
       }
     }
     after = page.at(-1)
@@ -97,26 +97,28 @@ const LONGEST_SLEEP = 3_600_000
 /** A former owner can begin an attempt just after it has lost the run, and then die. Only looking again finds that. */
 const SWEEP_EVERY = 15_000
 
-export const startWorker = Effect.fnUntraced(function* (post: Post): Effect.fn.Return<void, never, Scope.Scope> {
-  const { store, kernel, crew, share, bell } = post
+export const startWorker = Effect.fnUntraced(function* (
+  post: PollerOptions
+): Effect.fn.Return<void, never, Scope.Scope> {
+  const { store, kernel, crew, share, wakeUp } = post
   const clock = yield* Clock.Clock
-  const bookmark = new Bookmark()
-  let cutOff: Array<string> = []
+  const bookmark = new DueCursor()
+  let orphaned: Array<string> = []
 
   const stopListening = localOf(store).listen("kernel", kernel, ({ id, seq, wakeAt }, run) => {
     if (wakeAt === undefined || !crew.owns(id)) return
     bookmark.rewind(wakeAt)
     if (crew.has(id)) return
-    if (wakeAt <= clock.currentTimeMillisUnsafe() && crew.room() > 0)
+    if (wakeAt <= clock.currentTimeMillisUnsafe() && crew.freeSlots() > 0)
       crew.launch(id, false, seq === 1 ? run : undefined)
-    else bell.openUnsafe()
+    else wakeUp.openUnsafe()
   })
   yield* Effect.addFinalizer(() => Effect.sync(stopListening))
 
-  const sweep = Effect.map(untilItWorks(listUnfinished(post)), (ids) => void (cutOff = ids))
+  const sweep = Effect.map(untilItWorks(listUnfinished(post)), (ids) => void (orphaned = ids))
   const round = Effect.gen(function* () {
     const began = clock.currentTimeMillisUnsafe()
-    const next = Math.min(launchInterrupted(post, cutOff, began), yield* launchDue(post, bookmark))
+    const next = Math.min(launchInterrupted(post, orphaned, began), yield* launchDue(post, bookmark))
     bookmark.close(clock.currentTimeMillisUnsafe())
     return next
   })
@@ -124,11 +126,11 @@ export const startWorker = Effect.fnUntraced(function* (post: Post): Effect.fn.R
   const work = Effect.gen(function* () {
     if (share === undefined) yield* sweep
     while (true) {
-      bell.closeUnsafe()
+      wakeUp.closeUnsafe()
       const next = yield* untilItWorks(round)
       const untilNext = next === Infinity ? next : Math.min(next - (yield* Clock.currentTimeMillis), LONGEST_SLEEP)
       const wait = Math.min(untilNext, store.pollMillis)
-      yield* wait === Infinity ? bell.await : Effect.timeoutOption(bell.await, Math.max(0, wait))
+      yield* wait === Infinity ? wakeUp.await : Effect.timeoutOption(wakeUp.await, Math.max(0, wait))
       // The bell wakes this at once, and runs that are put down together should share one round.
       yield* Effect.yieldNow
     }
@@ -137,14 +139,14 @@ export const startWorker = Effect.fnUntraced(function* (post: Post): Effect.fn.R
   if (share === undefined) return
 
   const follow = Effect.gen(function* () {
-    yield* Effect.timeoutOption(share.grown.await, SWEEP_EVERY)
-    if (share.grown.closeUnsafe()) {
+    yield* Effect.timeoutOption(share.shardsAcquired.await, SWEEP_EVERY)
+    if (share.shardsAcquired.closeUnsafe()) {
       bookmark.rewind(0)
-      bell.openUnsafe()
+      wakeUp.openUnsafe()
     }
     if (!share.mayTakeOver()) return
     yield* sweep
-    if (cutOff.length > 0) bell.openUnsafe()
+    if (orphaned.length > 0) wakeUp.openUnsafe()
   })
   yield* Effect.forkScoped(Effect.forever(follow))
 })

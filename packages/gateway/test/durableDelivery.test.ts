@@ -2,8 +2,8 @@ import { Clock, Context, Effect, Layer, Redacted } from "effect"
 import { describe, expect, it } from "vitest"
 import { triesIn } from "../src/internal/durable/deliver.ts"
 import { Delivery } from "../src/internal/durable/deliveryKernel.ts"
-import { Pace } from "../src/internal/durable/routeLimiter.ts"
-import { storesAt } from "../src/internal/store/open.ts"
+import { AimdLimit } from "../src/internal/durable/routeLimiter.ts"
+import { layerFromLocation } from "../src/internal/store/open.ts"
 import {
   deadUrl,
   durableConfig,
@@ -162,7 +162,7 @@ describe("a delivery", () => {
     const gateway = await durableProxy(service, { maxConcurrent: 1 })
     await gateway.post("first")
     const [cancelled, last] = [await gateway.post("cancelled"), await gateway.post("last")]
-    const layer = Layer.provide(Delivery.layerClient, storesAt(gateway.store))
+    const layer = Layer.provide(Delivery.layerClient, layerFromLocation(gateway.store))
     await Effect.runPromise(Effect.provide(Delivery.cancel(cancelled.json.id), layer))
     await eventually(() => service.seen[0].response.end())
     await gateway.reaches(last)
@@ -189,7 +189,7 @@ describe("an outage", () => {
   })
 
   it("brings a route down to one try a second, and it then grows by one with each success", () => {
-    const pace = new Pace()
+    const pace = new AimdLimit()
     const after = (ok) => (pace.record(ok, 16, 0), [pace.limitUnder(16), Math.max(0, pace.notBefore)].join(" "))
     expect([false, false, false, false, false].map(after)).toEqual(["8 0", "4 0", "2 25", "1 50", "1 100"])
     expect(Array(2000).fill(false).map(after).at(-1)).toBe("1 1000")
@@ -324,7 +324,7 @@ describe("a gateway that stops", () => {
         currentTimeMillis: Effect.succeed(then),
         currentTimeMillisUnsafe: () => then
       })
-      const stores = yield* Layer.build(storesAt(survivor.store))
+      const stores = yield* Layer.build(layerFromLocation(survivor.store))
       const worker = Delivery.layer({ deliver: () => Effect.never }, { worker: false })
       const context = Context.add(stores, Clock.Clock, clock)
       yield* Effect.gen(function* () {

@@ -11,7 +11,7 @@ import { certificates } from "../../../../test/support/certificates.ts"
 import { scratchFolder } from "../../../../test/support/process.ts"
 import { describeWith } from "../../../../test/support/programs.ts"
 import { connectionsTo } from "../../src/internal/pool/connections.ts"
-import { Exchange } from "../../src/internal/proxy/upstreamResponse.ts"
+import { UpstreamResponse } from "../../src/internal/proxy/upstreamResponse.ts"
 import { RequestBody } from "../../src/internal/http/replayableBody.ts"
 import {
   configFor,
@@ -184,7 +184,7 @@ describeWith("openssl", "TLS", (openssl) => {
       const body = new RequestBody(upload, 0).reader()
       const { pooled } = connectionsTo(new URL(service.url), trusting(), undefined)
       onTestFinished(() => pooled.destroy())
-      const exchange = new Exchange(body, () => {})
+      const exchange = new UpstreamResponse(body, () => {})
       pooled.dispatch({ method: "POST", path: "/", body }, exchange)
       upload.write("first")
       const socket = await heard.promise
@@ -193,7 +193,7 @@ describeWith("openssl", "TLS", (openssl) => {
       socket.write("HTTP/1.1 413 Too Large\r\nContent-Length: 3\r\n\r\nbig")
       for (const tcp of service.sockets) tcp.resetAndDestroy()
       upload.write("second")
-      await new Promise((resolve) => exchange.whenOver(resolve))
+      await new Promise((resolve) => exchange.onClose(resolve))
       expect([exchange.state, exchange.status, exchange.chunks.join("")]).toEqual(["complete", 413, "big"])
     })
   })

@@ -3,7 +3,7 @@ import net from "node:net"
 import { networkInterfaces } from "node:os"
 import { brotliCompressSync } from "node:zlib"
 import { describe, expect, it } from "vitest"
-import { InterimAnswers } from "../../src/internal/proxy/upstreamSocket.ts"
+import { Continue100Filter } from "../../src/internal/proxy/upstreamSocket.ts"
 import {
   eventually,
   expectNoBlame,
@@ -102,7 +102,7 @@ describe("100 Continue that nobody asked for", () => {
       `\r\nHTTP/1.1 ${status}\r\n\r\nHTTP/1.1 103 Hints\r\nX: HTTP/1.1 100\r\n\r\nHTTP/1.0 ${status} Go\n\n`
     for (const final of [`${OK}\r\n\r\n${CONTINUE}`, `HTTP/1.1 101 Switching\r\n\r\n${CONTINUE}`]) {
       for (let size = 1; size < 200; size++) {
-        const [bytes, answers] = [Buffer.from(interim(100) + final), new InterimAnswers()]
+        const [bytes, answers] = [Buffer.from(interim(100) + final), new Continue100Filter()]
         for (let start = 0; start < bytes.length; start += size) answers.mend(bytes.subarray(start, start + size))
         expect(bytes.toString()).toBe(interim(102) + final)
       }

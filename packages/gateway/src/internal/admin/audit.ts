@@ -14,13 +14,13 @@ export interface Action {
 }
 
 /** Does what an operator asked, and if it works, puts it in the events and the process's log. */
-export type Act = <E>(
+export type Audited = <E>(
   action: Action,
   work: Effect.Effect<void, E>
 ) => Effect.Effect<void, E, HttpServerRequest.HttpServerRequest>
 
 /** The work runs in `scope`, so that a caller who hangs up cannot leave it done and unrecorded. */
-export const makeAct = (log: EventLog, scope: Scope.Scope): Act =>
+export const makeAct = (log: EventLog, scope: Scope.Scope): Audited =>
   Effect.fnUntraced(
     function* <E>({ type, pool, did }: Action, work: Effect.Effect<void, E>) {
       const { remoteAddress } = yield* HttpServerRequest.HttpServerRequest

@@ -7,7 +7,7 @@ import { describeCause } from "../pool/failures.ts"
 import type { PoolEvent } from "../pool/pool.ts"
 import { describeChanges, describeWarnings } from "../reload/describe.ts"
 import type { GatewayEvent } from "../reload/report.ts"
-import type { CutOffs, OwnAnswers } from "./requestMetrics.ts"
+import type { CutOffs, LocalResponses } from "./requestMetrics.ts"
 import type { Notice } from "./eventLog.ts"
 import type { BreakerState } from "./schemas.ts"
 
@@ -116,8 +116,8 @@ export const ofHealth = (event: Extract<Health.Event, { readonly _tag: "HealthCh
 const aRequestTo = (route: string | undefined): string => (route === undefined ? "A request" : `A request to ${route}`)
 
 /** Under overload this runs for every request, so the words are made once. */
-export const ofOwnAnswers: (answers: OwnAnswers) => Notice = memoize(
-  ({ route, pool, status, code, cause, ending }: OwnAnswers): Notice => {
+export const ofOwnAnswers: (answers: LocalResponses) => Notice = memoize(
+  ({ route, pool, status, code, cause, ending }: LocalResponses): Notice => {
     const refused = ending === "refusal"
     // Any other code says all that its cause would.
     const why = code === "UpstreamFailed" ? `${code}: ${cause}` : code

@@ -5,7 +5,7 @@ import * as Schedule from "effect/Schedule"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import type { GatewayEvent } from "../reload/report.ts"
-import { type Act, makeAct } from "./audit.ts"
+import { type Audited, makeAct } from "./audit.ts"
 import { EventLog, type Notice } from "./eventLog.ts"
 import {
   changeTags,
@@ -31,7 +31,7 @@ export interface Reloads {
 export interface Feed {
   readonly startedAt: number
   readonly log: EventLog
-  readonly act: Act
+  readonly act: Audited
   readonly reloads: Readonly<Reloads>
 }
 

@@ -7,13 +7,13 @@ import type { AdminSources } from "./sources.ts"
 import { adminAddress, type AdminConfig } from "../config/admin.ts"
 import type { GatewayConfig } from "../config/gateway.ts"
 import { listen, type ListenFailed } from "../listener/listen.ts"
-import type { Visit } from "../http/requestContext.ts"
+import type { RequestContext } from "../http/requestContext.ts"
 import { makeTraffic } from "./requestMetrics.ts"
 
 export interface AdminPort {
   readonly url: string
   readonly endKeepAlive: () => void
-  readonly record: (visit: Visit) => void
+  readonly record: (visit: RequestContext) => void
   readonly update: (next: GatewayConfig) => Effect.Effect<void>
 }
 

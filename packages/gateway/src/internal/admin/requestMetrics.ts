@@ -6,7 +6,7 @@ import type { StoreConfig } from "../config/durable.ts"
 import { labelOf, type RouteConfig } from "../config/route.ts"
 import { STATUS_PREFIX } from "../durable/types.ts"
 import type { ConnectionEnd } from "../listener/ending.ts"
-import { UNANSWERED, type Visit } from "../http/requestContext.ts"
+import { CLIENT_CLOSED, type RequestContext } from "../http/requestContext.ts"
 import { Histogram } from "./histogram.ts"
 import { type Ending, Series } from "./series.ts"
 
@@ -17,7 +17,7 @@ export interface Counted extends StoreConfig {
 }
 
 /** The answers with one code and cause that the gateway itself gave on one route. It is one object for as long as the route stays. */
-export interface OwnAnswers extends Pick<Visit, "route" | "pool" | "status"> {
+export interface LocalResponses extends Pick<RequestContext, "route" | "pool" | "status"> {
   readonly code: string
   readonly cause: string
   readonly ending: Ending
@@ -25,7 +25,7 @@ export interface OwnAnswers extends Pick<Visit, "route" | "pool" | "status"> {
 }
 
 /** The responses on one route that one party cut off for one cause. */
-export interface CutOffs extends Pick<Visit, "route" | "pool">, Pick<ConnectionEnd, "by" | "cause"> {
+export interface CutOffs extends Pick<RequestContext, "route" | "pool">, Pick<ConnectionEnd, "by" | "cause"> {
   count: number
 }
 
@@ -35,7 +35,7 @@ export class RouteTotals {
   readonly pool: string
   /** Requests by the first digit of their status. Those that had no answer are at 0. */
   readonly byClass: Float64Array = new Float64Array(6)
-  readonly ownAnswers: Map<string, OwnAnswers> = new Map()
+  readonly ownAnswers: Map<string, LocalResponses> = new Map()
   readonly cutOffs: Map<string, CutOffs> = new Map()
   readonly toHeaders: Histogram = new Histogram()
   readonly toEnd: Histogram = new Histogram()
@@ -48,7 +48,7 @@ export class RouteTotals {
     this.pool = pool
   }
 
-  recordOwn({ route, pool, status, cause = "" }: Visit, code: string, ending: Ending): OwnAnswers {
+  recordOwn({ route, pool, status, cause = "" }: RequestContext, code: string, ending: Ending): LocalResponses {
     const key = `${code} ${cause}`
     let answers = this.ownAnswers.get(key)
     if (answers === undefined) {
@@ -58,7 +58,7 @@ export class RouteTotals {
     return answers
   }
 
-  recordCutOff({ route, pool }: Visit, { by, cause }: ConnectionEnd): CutOffs {
+  recordCutOff({ route, pool }: RequestContext, { by, cause }: ConnectionEnd): CutOffs {
     const key = `${by} ${cause}`
     let cutOffs = this.cutOffs.get(key)
     if (cutOffs === undefined) this.cutOffs.set(key, (cutOffs = { route, pool, by, cause, count: 0 }))
@@ -66,10 +66,10 @@ export class RouteTotals {
     return cutOffs
   }
 
-  record(visit: Visit, ending: Ending): void {
+  record(visit: RequestContext, ending: Ending): void {
     const { status } = visit
     // A status above 599 is to be taken as a server's error (RFC 9110, section 15).
-    const index = status === UNANSWERED && visit.cutOff ? 0 : Math.min(5, (status / 100) | 0)
+    const index = status === CLIENT_CLOSED && visit.aborted ? 0 : Math.min(5, (status / 100) | 0)
     this.byClass[index] = (this.byClass[index] ?? 0) + 1
     if (ending !== "refusal") {
       this.toHeaders.record(visit.headersMillis)
@@ -77,19 +77,19 @@ export class RouteTotals {
     }
     this.bytesIn += visit.bytesIn
     this.bytesOut += visit.bytesOut
-    if (visit.cutOff && index > 0) this.cutOff++
+    if (visit.aborted && index > 0) this.cutOff++
   }
 }
 
 export interface TroubleListener {
   /** Told of each request that the gateway answered itself, because it refused it or could not get an answer. */
-  readonly ownAnswer: (answers: OwnAnswers, now: number) => void
+  readonly ownAnswer: (answers: LocalResponses, now: number) => void
   readonly cutOff: (cutOffs: CutOffs, now: number) => void
 }
 
 export interface Traffic {
   /** Counts a request that is over. */
-  readonly record: (visit: Visit) => void
+  readonly record: (visit: RequestContext) => void
   /** Sets what is counted apart, at the start and at a reload. What stays keeps its counts, and the rest is forgotten. */
   readonly configure: (config: Counted) => void
   /** The totals of each route, and last those of the requests that matched none. */
@@ -99,7 +99,7 @@ export interface Traffic {
   readonly onTrouble: (listener: TroubleListener) => void
 }
 
-const endingOf = ({ code, status }: Visit): Ending => {
+const endingOf = ({ code, status }: RequestContext): Ending => {
   if (code === undefined) return status >= 500 ? "error" : "served"
   return status === 500 || status === 502 || status === 504 ? "error" : "refusal"
 }
@@ -125,7 +125,7 @@ export const makeTraffic: Effect.Effect<Traffic> = Effect.map(Clock.Clock, (cloc
       // A request may outlast its route, and must not bring the route's series back.
       if (totals?.pool !== waitedFor) return
       totals.record(visit, ending)
-      if (visit.cutOff && visit.ending !== undefined) {
+      if (visit.aborted && visit.ending !== undefined) {
         const cutOffs = totals.recordCutOff(visit, visit.ending)
         listener?.cutOff(cutOffs, now)
       }

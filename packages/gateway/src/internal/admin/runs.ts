@@ -5,7 +5,7 @@ import type * as HttpApiGroup from "effect/http-api/HttpApiGroup"
 import type * as Layer from "effect/Layer"
 import * as Struct from "effect/Struct"
 import type { DurableRuns, ListedRuns } from "../durable/types.ts"
-import type { Act } from "./audit.ts"
+import type { Audited } from "./audit.ts"
 import { AdminApi, type Checked } from "./api.ts"
 import { type AdminProblem, problem } from "./problems.ts"
 import type { Run, RunStatus, Timeline } from "./schemas.ts"
@@ -54,7 +54,7 @@ const toTimeline = ({ runId, kernel, createdAt, updatedAt, status, events }: Run
 
 export const runHandlers = (
   runs: DurableRuns | undefined,
-  act: Act
+  act: Audited
 ): Layer.Layer<HttpApiGroup.Service<"seawall-admin", "runs">, never, Checked> => {
   const store: Effect.Effect<DurableRuns, AdminProblem<"NoStore">> = runs === undefined
     ? Effect.fail(problem("NoStore", "This gateway has no store, and so no runs."))

@@ -13,7 +13,7 @@ import type { Durable } from "../durable/types.ts"
 import type { ListenFailed } from "../listener/listen.ts"
 
 /** The services under which rate limiters and breakers are shared. */
-export const sharingFor = Effect.fnUntraced(function* (
+export const loadRedis = Effect.fnUntraced(function* (
   { redis }: GatewayConfig,
   health: Health.Service
 ): Effect.fn.Return<Context.Context<never>, InvalidOptions, Scope.Scope> {
@@ -22,7 +22,7 @@ export const sharingFor = Effect.fnUntraced(function* (
   return yield* Effect.provideService(Layer.build(redisLayer(redis)), Health.Health, health)
 })
 
-export const tracerFor = Effect.fnUntraced(function* ({
+export const loadTracer = Effect.fnUntraced(function* ({
   tracing
 }: GatewayConfig): Effect.fn.Return<Tracer.Tracer, never, Scope.Scope> {
   if (tracing === undefined) return yield* Tracer.Tracer
@@ -30,7 +30,7 @@ export const tracerFor = Effect.fnUntraced(function* ({
   return yield* makeOtlpTracer(tracing)
 })
 
-export const durableFor = Effect.fnUntraced(function* (
+export const loadDurable = Effect.fnUntraced(function* (
   options: DurableOptions
 ): Effect.fn.Return<Durable | undefined, DurableError, Scope.Scope> {
   if (options.config.store === undefined) return undefined
@@ -43,7 +43,7 @@ type OpenAdmin = (
 ) => Effect.Effect<AdminPort | undefined, InvalidOptions | ListenFailed, Scope.Scope>
 
 /** Loads the admin port's code, so that it can later be opened without delay. */
-export const adminFor = Effect.fnUntraced(function* (config: GatewayConfig): Effect.fn.Return<OpenAdmin> {
+export const loadAdmin = Effect.fnUntraced(function* (config: GatewayConfig): Effect.fn.Return<OpenAdmin> {
   const { admin } = config
   if (admin === undefined) return () => Effect.undefined
   const { openAdminPort } = yield* Effect.promise(() => import("../admin/listen.ts"))

@@ -7,12 +7,12 @@ import * as Tracer from "effect/Tracer"
 import { warningsFor } from "../lint/warnings.ts"
 import { DEFAULT_DRAIN_TIMEOUT, type GatewayConfig } from "../config/gateway.ts"
 import type { DurableError } from "../durable/make.ts"
-import { adminFor, durableFor, sharingFor, tracerFor } from "./optionalFeatures.ts"
+import { loadAdmin, loadDurable, loadRedis, loadTracer } from "./optionalFeatures.ts"
 import { listen, type ListenFailed, type Listening } from "../listener/listen.ts"
 import { makeAccessLog } from "../logging/accessLog.ts"
 import { logPoolEvents } from "../logging/poolEvents.ts"
 import { makePools } from "../pool/pools.ts"
-import type { Visit } from "../http/requestContext.ts"
+import type { RequestContext } from "../http/requestContext.ts"
 import { logWarnings, makeReloader, type Reread } from "../reload/reloader.ts"
 import { makeRouter } from "../routing/router.ts"
 import type { Running } from "./running.ts"
@@ -35,8 +35,8 @@ const serve = Effect.fnUntraced(function* (
   const drainMillis = (): number => SettingsSchema.toMillis(reloader.config().drainTimeout ?? DEFAULT_DRAIN_TIMEOUT)
 
   // Code is loaded before the pools begin their health checks, whose first events the admin port would otherwise miss.
-  const openAdmin = yield* adminFor(config)
-  const tracer = yield* tracerFor(config)
+  const openAdmin = yield* loadAdmin(config)
+  const tracer = yield* loadTracer(config)
   const accessLog = yield* makeAccessLog
   const pools = yield* makePools(health)
   yield* logPoolEvents(pools.events)
@@ -45,7 +45,7 @@ const serve = Effect.fnUntraced(function* (
   yield* Effect.scoped(Effect.flatMap(prepare(config), (commits) => Effect.all(commits)))
   const statuses = Effect.suspend(() => Effect.forEach(pools.all(), (pool) => pool.status))
 
-  const durable = yield* durableFor({ config, pools, health, drainMillis })
+  const durable = yield* loadDurable({ config, pools, health, drainMillis })
 
   let listenerStats: Listening["stats"] | undefined = undefined
   const admin = yield* openAdmin({
@@ -57,7 +57,7 @@ const serve = Effect.fnUntraced(function* (
     listener: () => listenerStats?.()
   })
 
-  const onVisit = (visit: Visit): void => {
+  const onVisit = (visit: RequestContext): void => {
     admin?.record(visit)
     accessLog.record(visit)
   }
@@ -117,6 +117,6 @@ export const start = Effect.fnUntraced(function* (
   const health = given ?? (yield* Health.make)
   return yield* Effect.provideContext(
     serve(config, reread, health, given === undefined),
-    yield* sharingFor(config, health)
+    yield* loadRedis(config, health)
   )
 })

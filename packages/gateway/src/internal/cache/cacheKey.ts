@@ -31,14 +31,14 @@ export const isForWhole = ({ length, upgrade, received }: ProxyRequest): boolean
 export const digest = (text: string): string => hash("sha256", text, "base64")
 
 /** The requests that may have an answer, among those with the same key: the ones that agree on these headers. */
-export interface Audience {
+export interface Variant {
   readonly names: ReadonlyArray<string>
   /** A digest of the values, or empty if there are no names. */
   readonly values: string
 }
 
 /** A request, as far as sharing goes. */
-export class Asker {
+export class RequestKey {
   /** The headers that the upstream gets. */
   readonly sent: Record<string, string>
   /**
@@ -62,7 +62,7 @@ export class Asker {
     return names.length === 0 ? "" : digest(JSON.stringify(names.map((name) => [name, this.sent[name]])))
   }
 
-  isIn({ names, values }: Audience): boolean {
+  isIn({ names, values }: Variant): boolean {
     return this.valuesOf(names) === values
   }
 
@@ -70,7 +70,7 @@ export class Asker {
    * Who else may have this request's answer. An upstream may answer by the client's address without saying so, so
    * only an answer that `invites` a shared cache goes to another address.
    */
-  audienceOf(headers: IncomingHttpHeaders, invites: boolean): Audience {
+  audienceOf(headers: IncomingHttpHeaders, invites: boolean): Variant {
     const varied = membersOf(headers.vary).filter((name) => this.overlooks(name))
     const anyAddress = invites || this.ignored.includes("x-forwarded-for")
     // An upstream that names one address header may have had the address from another.

@@ -1,12 +1,16 @@
 /** Tells a visit what the cache did, and through it the client (RFC 9211). */
 import type { WholeReply } from "../proxy/reply.ts"
 import { render } from "../proxy/writeResponse.ts"
-import type { CacheOutcome, Visit } from "../http/requestContext.ts"
+import type { CacheOutcome, RequestContext } from "../http/requestContext.ts"
 
 /** Why a request went to the upstream. */
 export type Reason = "bypass" | "method" | "miss" | "request" | "stale"
 
-export const note = (visit: Visit, outcome: CacheOutcome, ...parameters: ReadonlyArray<string | false>): void => {
+export const note = (
+  visit: RequestContext,
+  outcome: CacheOutcome,
+  ...parameters: ReadonlyArray<string | false>
+): void => {
   visit.cache = outcome
   visit.cacheStatus = ["seawall", ...parameters.filter((parameter) => parameter !== false)].join("; ")
 }
@@ -15,7 +19,7 @@ export const note = (visit: Visit, outcome: CacheOutcome, ...parameters: Readonl
 export const ttl = (millis: number): string => `ttl=${Math.floor(millis / 1000)}`
 
 /** The answer to `only-if-cached` when nothing is. */
-export const notCached = (visit: Visit): WholeReply => {
+export const notCached = (visit: RequestContext): WholeReply => {
   const [status, title] = [504, "Gateway Timeout"]
   const detail = "The request allows only a cached answer, and there is none."
   const code = (visit.code = "NotCached")

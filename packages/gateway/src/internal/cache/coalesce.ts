@@ -4,23 +4,28 @@ import type * as Scope from "effect/Scope"
 import type { ProxyRequest } from "../proxy/proxyRequest.ts"
 import type { Failure, Fetch } from "../proxy/reply.ts"
 import { makeHints } from "./varyHints.ts"
-import { Asker, isForWhole, toCache } from "./cacheKey.ts"
+import { RequestKey, isForWhole, toCache } from "./cacheKey.ts"
 import { forOthers, type Found, lookUp, type Send } from "./lookup.ts"
-import type { Settings, Sharer } from "./strategy.ts"
+import type { Settings, CacheStrategy } from "./strategy.ts"
 
 /** Sends GET requests that are alike, and that overlap, to the upstream once. */
 export const makeCoalescing = Effect.fnUntraced(function* (
   name: string,
   settings: () => Settings,
   send: Send
-): Effect.fn.Return<Sharer, InvalidOptions, Scope.Scope> {
+): Effect.fn.Return<CacheStrategy, InvalidOptions, Scope.Scope> {
   const lookups = yield* Coalesce.make<string, Found, Failure>({ name })
   const hints = yield* makeHints(name)
   // A write can change what any path gives, so no request joins a lookup from before one.
   let writes = 0
 
   /** A request that cannot have the answer that it waited for tries once more, with those who are more like it. */
-  const join = (owner: ProxyRequest, asker: Asker, names: ReadonlyArray<string>, tries: number): ReturnType<Fetch> => {
+  const join = (
+    owner: ProxyRequest,
+    asker: RequestKey,
+    names: ReadonlyArray<string>,
+    tries: number
+  ): ReturnType<Fetch> => {
     let own: Found | undefined
     const lookup = Effect.tap(lookUp(send, { owner, asker, maxBodyBytes: settings().maxBodyBytes }), (found) =>
       hints.learn(asker.key, (own = found))
@@ -38,10 +43,10 @@ export const makeCoalescing = Effect.fnUntraced(function* (
     const plain = request.method === "GET" && isForWhole(request) && !toCache.some((one) => one in request.received)
     request.visit.cache = plain ? "miss" : "bypass"
     if (!plain) return send(request)
-    const asker = new Asker(request, settings().ignoreHeaders)
+    const asker = new RequestKey(request, settings().ignoreHeaders)
     return Effect.flatMap(hints.get(asker.key), (hint) =>
       hint === "apart" ? send(request) : join(request, asker, hint, 2)
     )
   }
-  return { read, wrote: () => void writes++, stats: Effect.succeed(null), resize: Effect.void }
+  return { read, invalidate: () => void writes++, stats: Effect.succeed(null), resize: Effect.void }
 })

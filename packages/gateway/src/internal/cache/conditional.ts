@@ -1,6 +1,6 @@
 /** Conditional requests, as a cache answers them (RFC 9111, 4.3.2) and makes them (4.3.4). */
 import type { IncomingHttpHeaders } from "node:http"
-import type { Exchange } from "../proxy/upstreamResponse.ts"
+import type { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import type { WholeReply } from "../proxy/reply.ts"
 import { first, timeIn } from "./cacheControl.ts"
 
@@ -47,7 +47,7 @@ export const notModified = ({ headers, spelling }: WholeReply): WholeReply => ({
 })
 
 /** A stored answer with the headers of the 304 that confirmed it, or undefined if that was about another. */
-export const freshened = (stored: WholeReply, { headers, spelling }: Exchange): WholeReply | undefined => {
+export const freshened = (stored: WholeReply, { headers, spelling }: UpstreamResponse): WholeReply | undefined => {
   const { etag } = stored.headers
   if (etag !== undefined && headers.etag !== undefined && opaque(etag) !== opaque(headers.etag)) return undefined
   // Its age starts again, and the old date would say otherwise.

@@ -14,7 +14,7 @@ export interface Timing {
 }
 
 /** What an answer says of itself. */
-export interface Terms {
+export interface ResponsePolicy {
   readonly directives: Directives
   readonly storable: boolean
   /** The age until which it is fresh, if it says. */
@@ -22,7 +22,7 @@ export interface Terms {
   /** Its age on arrival (4.2.3). */
   readonly initialAge: number
   /** Whether it is plainly meant for a shared cache. */
-  readonly invites: boolean
+  readonly explicitlyCacheable: boolean
   /** The headers that ask whether it still holds, as alternating names and values. */
   readonly conditions: ReadonlyArray<string>
 }
@@ -38,7 +38,7 @@ const formatDate = (millis: number): string => new Date(Math.max(0, millis)).toU
  * minds the case of directives, cannot take a repeated header, reads `proxy-revalidate` as never fresh, and makes what
  * it can of a malformed number or date, which must count as already expired (4.2.1, 5.3).
  */
-export const termsOf = (sent: IncomingHttpHeaders, { status, headers }: WholeReply, timing: Timing): Terms => {
+export const termsOf = (sent: IncomingHttpHeaders, { status, headers }: WholeReply, timing: Timing): ResponsePolicy => {
   const directives = directivesOf(headers)
   const has = (name: string): boolean => directives.has(name)
   const lifetimes = LIFETIMES.filter(has).map((name) => `${name}=${(millisOf(directives, name) ?? 0) / 1000}`)
@@ -65,7 +65,7 @@ export const termsOf = (sent: IncomingHttpHeaders, { status, headers }: WholeRep
     storable: policy.storable(),
     lifetime,
     initialAge: Math.max(0, apparentAge, statedAge + timing.received - timing.asked),
-    invites: has("public") || has("s-maxage") || (lifetime ?? 0) > 0,
+    explicitlyCacheable: has("public") || has("s-maxage") || (lifetime ?? 0) > 0,
     conditions: Object.entries(conditions).flatMap(([name, value]) => [name, String(value)])
   }
 }
@@ -74,11 +74,11 @@ const isNeverStale = (directives: Directives): boolean =>
   directives.has("no-cache") || directives.has("must-revalidate") || directives.has("proxy-revalidate")
 
 /** Whether the upstream must be asked for each request, even one that overlaps the answer's own (4, 5.2.2). */
-export const needsConfirming = ({ directives, lifetime = Infinity, initialAge }: Terms): boolean =>
+export const needsConfirming = ({ directives, lifetime = Infinity, initialAge }: ResponsePolicy): boolean =>
   lifetime <= initialAge && isNeverStale(directives)
 
 /** What a stored answer is good for. Each is the age at which that use ends. */
-export interface Uses {
+export interface Lifetimes {
   readonly fresh: number
   readonly whileRevalidating: number
   readonly onError: number
@@ -87,7 +87,7 @@ export interface Uses {
 }
 
 /** The pool's settings fill in only what the upstream left unsaid. An answer with no uses is not kept. */
-export const usesOf = (terms: Terms, config: CacheConfig): Uses | undefined => {
+export const usesOf = (terms: ResponsePolicy, config: CacheConfig): Lifetimes | undefined => {
   const { directives, lifetime, initialAge } = terms
   const ttl = SettingsSchema.toMillis(config.ttl ?? 0)
   if (!terms.storable || (lifetime === undefined && ttl === 0)) return undefined
@@ -108,7 +108,7 @@ export const usesOf = (terms: Terms, config: CacheConfig): Uses | undefined => {
 }
 
 /** Whether a request's directives rule out a stored answer of this age, unless it is validated first (5.2.1). */
-export const rulesOut = (asked: Directives, uses: Uses, age: number): boolean => {
+export const rulesOut = (asked: Directives, uses: Lifetimes, age: number): boolean => {
   if (asked.size === 0) return false
   const maxAge = millisOf(asked, "max-age")
   const minFresh = asked.has("min-fresh") ? (millisIn(asked.get("min-fresh")) ?? Infinity) : undefined
@@ -118,7 +118,7 @@ export const rulesOut = (asked: Directives, uses: Uses, age: number): boolean =>
 }
 
 /** Whether a request will take a stale answer of this age as it is, and the answer allows that. */
-export const takesStale = (asked: Directives, uses: Uses, age: number): boolean => {
+export const takesStale = (asked: Directives, uses: Lifetimes, age: number): boolean => {
   if (!asked.has("max-stale") || age >= uses.onRequest) return false
   const limit = asked.get("max-stale")
   return limit === undefined || age - uses.fresh <= (millisIn(limit) ?? -1)

@@ -11,15 +11,15 @@ import { alreadyHas, isConditional, notModified } from "./conditional.ts"
 import { type Directives, directivesOf } from "./cacheControl.ts"
 import { needsConfirming, rulesOut, takesStale, usesOf } from "./freshness.ts"
 import { makeHints } from "./varyHints.ts"
-import { Asker, isForWhole } from "./cacheKey.ts"
+import { RequestKey, isForWhole } from "./cacheKey.ts"
 import { forOthers, lookUp, monotonicMillis, type Send, type Shared } from "./lookup.ts"
-import type { Settings, Sharer } from "./strategy.ts"
+import type { Settings, CacheStrategy } from "./strategy.ts"
 import { type Entry, isFailed, isKept, isStored, type Kept, makeShelf, weightOf } from "./store.ts"
 
 /** A request that the cache may be able to answer. */
 interface Read {
   readonly request: ProxyRequest
-  readonly asker: Asker
+  readonly asker: RequestKey
   readonly asked: Directives
   /** How many writes the pool had seen when it came. */
   readonly writes: number
@@ -38,9 +38,9 @@ export const makeCaching = Effect.fnUntraced(function* (
   name: string,
   settings: () => Settings,
   send: Send
-): Effect.fn.Return<Sharer, InvalidOptions, Scope.Scope> {
+): Effect.fn.Return<CacheStrategy, InvalidOptions, Scope.Scope> {
   const clock = yield* Clock.Clock
-  const { answers, editionOf, drop, resize } = yield* makeShelf(name, settings)
+  const { answers, generationOf: editionOf, drop, resize } = yield* makeShelf(name, settings)
   const hints = yield* makeHints(name)
   let writes = 0
 
@@ -176,12 +176,12 @@ export const makeCaching = Effect.fnUntraced(function* (
     if (!isForWhole(request) || asked.has("no-store")) {
       return asked.has("only-if-cached") ? Effect.succeed(notCached(request.visit)) : pass(request, "bypass")
     }
-    return serve({ request, asker: new Asker(request, settings().ignoreHeaders), asked, writes }, undefined, 2)
+    return serve({ request, asker: new RequestKey(request, settings().ignoreHeaders), asked, writes }, undefined, 2)
   }
 
   const wrote = (path: string): void => {
     writes++
     drop(path)
   }
-  return { read, wrote, resize, stats: answers.stats }
+  return { read, invalidate: wrote, resize, stats: answers.stats }
 })

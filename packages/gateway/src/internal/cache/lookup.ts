@@ -1,23 +1,23 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import type { Exchange } from "../proxy/upstreamResponse.ts"
+import type { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import { namedIn, without } from "../http/headers.ts"
 import type { ProxyRequest } from "../proxy/proxyRequest.ts"
 import type { Failure, Reply, WholeReply } from "../proxy/reply.ts"
-import { Visit } from "../http/requestContext.ts"
+import { RequestContext } from "../http/requestContext.ts"
 import { freshened } from "./conditional.ts"
-import { type Terms, termsOf } from "./freshness.ts"
-import { type Asker, type Audience, isShareable, toCache } from "./cacheKey.ts"
+import { type ResponsePolicy, termsOf } from "./freshness.ts"
+import { type RequestKey, type Variant, isShareable, toCache } from "./cacheKey.ts"
 import { isTraceHeader } from "./traceHeaders.ts"
 
-export type Send = (request: ProxyRequest) => Effect.Effect<Exchange, Failure>
+export type Send = (request: ProxyRequest) => Effect.Effect<UpstreamResponse, Failure>
 
 /** An answer that its audience can have. */
 export interface Shared {
   readonly _tag: "Shared"
   readonly reply: WholeReply
-  readonly terms: Terms
-  readonly audience: Audience
+  readonly terms: ResponsePolicy
+  readonly audience: Variant
   /** By the monotonic clock. */
   readonly receivedAt: number
   /** The upstream's own status, which is 304 if it confirmed a stored answer. */
@@ -36,7 +36,7 @@ export type Found = Shared | Unshared
 
 export interface Lookup {
   readonly owner: ProxyRequest
-  readonly asker: Asker
+  readonly asker: RequestKey
   readonly maxBodyBytes: number
   /** A stored answer that the upstream may only need to confirm. */
   readonly stored?: Shared | undefined
@@ -57,7 +57,7 @@ export const forOthers = (reply: WholeReply): WholeReply => {
 /** A body that takes longer than this is treated as a stream, so that no client is kept from its first bytes. */
 const PATIENCE = "1 second"
 
-const readWhole = (exchange: Exchange, maxBytes: number): Effect.Effect<unknown> =>
+const readWhole = (exchange: UpstreamResponse, maxBytes: number): Effect.Effect<unknown> =>
   exchange.state === "open" && !(Number(exchange.headers["content-length"]) > maxBytes)
     ? Effect.timeoutOption(
         Effect.callback<void>((resume) => exchange.readAhead(maxBytes, () => resume(Effect.void))),
@@ -72,7 +72,7 @@ const join = (chunks: ReadonlyArray<Buffer>, length: number): Buffer => {
   return body
 }
 
-const wholeOf = Effect.fnUntraced(function* (exchange: Exchange, maxBodyBytes: number) {
+const wholeOf = Effect.fnUntraced(function* (exchange: UpstreamResponse, maxBodyBytes: number) {
   const { status, statusText, headers, spelling } = exchange
   if (!exchange.framed || !isShareable(headers)) return undefined
   yield* readWhole(exchange, maxBodyBytes)
@@ -98,7 +98,7 @@ export const lookUp = (send: Send, lookup: Lookup): Effect.Effect<Found, Failure
   const copy = (): ProxyRequest => {
     // The directives go on, for any cache further up.
     const headers = without(owner.headers, (name) => name.startsWith("if-") && toCache.includes(name))
-    const visit = lookup.inBackground === true ? Visit.unreported(owner.visit.host) : owner.visit
+    const visit = lookup.inBackground === true ? RequestContext.unreported(owner.visit.host) : owner.visit
     return owner.copy([...headers, ...conditions], visit)
   }
   const ask = Effect.fnUntraced(function* (request: ProxyRequest): Effect.fn.Return<Found, Failure> {
@@ -121,7 +121,7 @@ export const lookUp = (send: Send, lookup: Lookup): Effect.Effect<Found, Failure
     const received = clock.currentTimeMillisUnsafe()
     const reply = toKeep(whole, received)
     const terms = termsOf(asker.sent, reply, { asked: received - delay, received })
-    const audience = asker.audienceOf(reply.headers, terms.invites)
+    const audience = asker.audienceOf(reply.headers, terms.explicitlyCacheable)
     return { _tag: "Shared", reply, terms, audience, receivedAt: monotonicMillis(clock), status }
   })
   return Effect.acquireUseRelease(Effect.sync(copy), ask, (request) => Effect.sync(() => request.close()))

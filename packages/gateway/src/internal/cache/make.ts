@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Scope from "effect/Scope"
 import { type PoolConfig, urlOf } from "../config/pool.ts"
-import type { Exchange } from "../proxy/upstreamResponse.ts"
+import type { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import { membersOf, recordOf } from "../http/headers.ts"
 import type { ProxyRequest } from "../proxy/proxyRequest.ts"
 import type { Fetch } from "../proxy/reply.ts"
@@ -13,7 +13,7 @@ import { makeCoalescing } from "./coalesce.ts"
 import type { Send } from "./lookup.ts"
 import { settingsOf } from "./strategy.ts"
 
-export interface Sharing {
+export interface CacheLayer {
   readonly fetch: Fetch
   readonly cacheStats: Effect.Effect<ResultCache.Stats | null>
   /** Takes other settings for the same kind of sharing. Stored answers stay, with the lifetimes that they were given. */
@@ -35,7 +35,11 @@ const isUpstreamName = (name: string, { visit, headers }: ProxyRequest, { host, 
 const SAME_HOST = "upstream.invalid"
 
 /** The paths that the response to a write points to, which it has likely changed too, but for another site's (RFC 9111, 4.4). */
-const pointedTo = (request: ProxyRequest, { status, headers }: Exchange, pool: PoolConfig): ReadonlyArray<string> =>
+const pointedTo = (
+  request: ProxyRequest,
+  { status, headers }: UpstreamResponse,
+  pool: PoolConfig
+): ReadonlyArray<string> =>
   (status < 400 ? [headers.location, headers["content-location"]] : []).flatMap((location) => {
     const url = typeof location === "string" ? URL.parse(location, `http://${SAME_HOST}${request.path}`) : null
     const isOwn = url !== null && (url.host === SAME_HOST || isUpstreamName(hostNameOf(url.host), request, pool))
@@ -46,7 +50,7 @@ const pointedTo = (request: ProxyRequest, { status, headers }: Exchange, pool: P
  * Whether a target may have acted on an attempt at a write. One that got no response may have taken effect, and so may
  * one that got a 5xx, unless that says that the request is not supported.
  */
-const mayHaveWritten = ({ status }: Exchange): boolean =>
+const mayHaveWritten = ({ status }: UpstreamResponse): boolean =>
   status < 400 || (status >= 500 && status !== 501 && status !== 505)
 
 /** Puts a pool's `cache` or `coalesce`, if it has either, in front of `send`. */
@@ -54,7 +58,7 @@ export const makeSharing = Effect.fnUntraced(function* (
   name: string,
   config: PoolConfig,
   send: Send
-): Effect.fn.Return<Sharing, InvalidOptions, Scope.Scope> {
+): Effect.fn.Return<CacheLayer, InvalidOptions, Scope.Scope> {
   if (config.cache === undefined && !config.coalesce) {
     return { fetch: send, cacheStats: Effect.succeed(null), reconfigure: () => Effect.void }
   }
@@ -69,10 +73,10 @@ export const makeSharing = Effect.fnUntraced(function* (
       // Otherwise anyone could empty the cache, and a write during an outage would take away the stale responses.
       if (!request.sentExchanges.some(mayHaveWritten)) return undefined
       const paths = [request.path, ...(Exit.isSuccess(exit) ? pointedTo(request, exit.value, pool) : [])]
-      const wrote = (): void => paths.forEach(sharer.wrote)
+      const wrote = (): void => paths.forEach(sharer.invalidate)
       // A write whose response is still arriving may not have taken effect yet.
       wrote()
-      if (Exit.isSuccess(exit) && exit.value.state === "open") exit.value.whenOver(wrote)
+      if (Exit.isSuccess(exit) && exit.value.state === "open") exit.value.onClose(wrote)
       return undefined
     })
   }

@@ -4,7 +4,7 @@ import { HttpRules } from "@seawall/core/http"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { Failure } from "../proxy/reply.ts"
-import type { Uses } from "./freshness.ts"
+import type { Lifetimes } from "./freshness.ts"
 import { digest } from "./cacheKey.ts"
 import type { Found, Shared } from "./lookup.ts"
 import type { Settings } from "./strategy.ts"
@@ -14,7 +14,7 @@ export interface Entry {
   /** A failure is a value here only when no stored answer may stand in for it. */
   readonly found: Found | { readonly _tag: "Failed"; readonly failure: Failure }
   /** Only an answer that has uses is kept. */
-  readonly uses: Uses | undefined
+  readonly uses: Lifetimes | undefined
   /** Whether a stored answer may stand in for this one, if it is a failure. */
   readonly replaceable: boolean
   /** How many writes the pool had seen when the lookup began. */
@@ -23,7 +23,7 @@ export interface Entry {
 
 export interface Kept extends Entry {
   readonly found: Shared
-  readonly uses: Uses
+  readonly uses: Lifetimes
 }
 
 export const isKept = (entry: Entry): entry is Kept => entry.found._tag === "Shared" && entry.uses !== undefined
@@ -57,10 +57,10 @@ const OVERHEAD = 2048
 export const weightOf = ({ found }: Entry): number =>
   found._tag === "Shared" ? OVERHEAD + JSON.stringify(found.reply.headers).length + found.reply.body.length : 0
 
-export interface Shelf {
+export interface CacheStore {
   readonly answers: ResultCache.ResultCache<string, Entry, Failure>
   /** A path has an answer for each kind of request. Its edition is part of their keys, so one step drops them all. */
-  readonly editionOf: (path: string) => Effect.Effect<number>
+  readonly generationOf: (path: string) => Effect.Effect<number>
   readonly drop: (path: string) => void
   readonly resize: Effect.Effect<void>
 }
@@ -68,7 +68,7 @@ export interface Shelf {
 export const makeShelf = Effect.fnUntraced(function* (
   name: string,
   settings: () => Settings
-): Effect.fn.Return<Shelf, InvalidOptions, Scope.Scope> {
+): Effect.fn.Return<CacheStore, InvalidOptions, Scope.Scope> {
   const bounds = () => ({ maxSize: settings().maxSize, maxWeight: settings().maxBytes, eviction: settings().eviction })
   const answers = yield* ResultCache.make<string, Entry, Failure>({
     name,
@@ -83,7 +83,7 @@ export const makeShelf = Effect.fnUntraced(function* (
   const newEdition = Effect.sync(() => ++lastEdition)
   return {
     answers,
-    editionOf: (path) => editions.through(newEdition, digest(path)),
+    generationOf: (path) => editions.through(newEdition, digest(path)),
     drop: (path) => Effect.runSync(editions.invalidate(digest(path))),
     resize: Effect.suspend(() =>
       Effect.andThen(answers.reconfigure(bounds()), editions.reconfigure({ maxSize: settings().maxSize }))

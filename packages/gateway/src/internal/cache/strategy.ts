@@ -5,11 +5,11 @@ import { type CacheConfig, type SharingConfig, sharingDefaults } from "../config
 import type { Fetch } from "../proxy/reply.ts"
 
 /** A way to share answers. */
-export interface Sharer {
+export interface CacheStrategy {
   /** Answers a request whose method changes nothing. */
   readonly read: Fetch
   /** Notes that a write to a path may have taken effect. */
-  readonly wrote: (path: string) => void
+  readonly invalidate: (path: string) => void
   readonly stats: Effect.Effect<ResultCache.Stats | null>
   /** Applies the bounds that its settings have now. */
   readonly resize: Effect.Effect<void>

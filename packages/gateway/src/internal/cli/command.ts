@@ -6,7 +6,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Runtime from "effect/Runtime"
 import { presenter, printFailure } from "./output.ts"
-import { discreetConsole } from "./redactPasswords.ts"
+import { redactingConsole } from "./redactPasswords.ts"
 
 /** Each is loaded only if it may be run, so that a gateway or a health check does not wait for the kernel's code. */
 const subcommands = {
@@ -32,7 +32,7 @@ export const run = async (version: string): Promise<void> => {
   )
   Command.run(seawall, { version }).pipe(
     Effect.catchTag("CommandFailed", ({ message }) => printFailure(message)),
-    Effect.provide([NodeServices.layer, presenter, discreetConsole]),
+    Effect.provide([NodeServices.layer, presenter, redactingConsole]),
     NodeRuntime.runMain({ teardown })
   )
 }

@@ -46,7 +46,7 @@ export const hidePasswords = (args: ReadonlyArray<string>): ((text: string) => s
 }
 
 /** A console that hides the passwords among this process's arguments. */
-export const discreetConsole: Layer.Layer<never> = Layer.sync(Console.Console, () => {
+export const redactingConsole: Layer.Layer<never> = Layer.sync(Console.Console, () => {
   const hide = hidePasswords(process.argv.slice(2))
   const through =
     (method: "log" | "error") =>

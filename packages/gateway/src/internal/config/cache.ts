@@ -3,7 +3,7 @@ import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Schema from "effect/Schema"
 import { isTraceHeader } from "../cache/traceHeaders.ts"
 import { headerToken, refusePattern } from "./headerName.ts"
-import { key } from "./optionalField.ts"
+import { optionalField } from "./optionalField.ts"
 
 export interface CoalesceConfig {
   /** The largest body that is shared or kept. The default is 1 MiB. */
@@ -42,8 +42,12 @@ const ignorable = headerToken.check(
 )
 
 const common: Field.FieldsOf<CoalesceConfig> = {
-  maxBodyBytes: key(Field.size(0, 2 ** 30), "The largest body that is shared or kept.", sharingDefaults.maxBodyBytes),
-  ignoreHeaders: key(
+  maxBodyBytes: optionalField(
+    Field.size(0, 2 ** 30),
+    "The largest body that is shared or kept.",
+    sharingDefaults.maxBodyBytes
+  ),
+  ignoreHeaders: optionalField(
     Schema.Array(ignorable).annotate({ expected: "a list of header names" }),
     "Request headers that answers do not depend on unless Vary says so. x-forwarded-for stands for the client's address.",
     []
@@ -52,20 +56,20 @@ const common: Field.FieldsOf<CoalesceConfig> = {
 
 const cache = Field.struct<CacheConfig>({
   ...common,
-  maxSize: key(Field.count(1, 5_000_000), "How many answers are kept.", sharingDefaults.maxSize),
-  maxBytes: key(Field.size(1), "The most that the answers may take together.", sharingDefaults.maxBytes),
-  eviction: key(Field.oneOf("lru", "lfu", "fifo"), "Which answer makes room for a new one.", "lru"),
-  ttl: key(
+  maxSize: optionalField(Field.count(1, 5_000_000), "How many answers are kept.", sharingDefaults.maxSize),
+  maxBytes: optionalField(Field.size(1), "The most that the answers may take together.", sharingDefaults.maxBytes),
+  eviction: optionalField(Field.oneOf("lru", "lfu", "fifo"), "Which answer makes room for a new one.", "lru"),
+  ttl: optionalField(
     Field.duration,
     "How long to keep an answer that does not say. It is kept for each client address, unless ignoreHeaders has x-forwarded-for.",
     "0s"
   ),
-  staleWhileRevalidate: key(
+  staleWhileRevalidate: optionalField(
     Field.duration,
     "How long a stale answer is served while a new one is fetched, if it neither states nor forbids that.",
     "0s"
   ),
-  staleIfError: key(
+  staleIfError: optionalField(
     Field.duration,
     "How long a stale answer stands in for a failure, if it neither states nor forbids that.",
     "0s"
@@ -73,8 +77,8 @@ const cache = Field.struct<CacheConfig>({
 })
 
 export const sharingFields: Field.FieldsOf<SharingConfig> = {
-  cache: key(cache, "Keeps answers for as long as they allow a shared cache to."),
-  coalesce: key<boolean | CoalesceConfig>(
+  cache: optionalField(cache, "Keeps answers for as long as they allow a shared cache to."),
+  coalesce: optionalField<boolean | CoalesceConfig>(
     Schema.Union([Field.flag, Field.struct<CoalesceConfig>(common)]),
     "Sends identical GET requests that overlap to the upstream once. Clients at different addresses share only an answer that is public or has a lifetime, unless ignoreHeaders has x-forwarded-for.",
     false

@@ -4,7 +4,7 @@ import * as Schema from "effect/Schema"
 import { isPostgresUrl, locationProblem } from "../store/open.ts"
 import { address, parseAddress } from "./address.ts"
 import { headerName } from "./headerName.ts"
-import { key } from "./optionalField.ts"
+import { optionalField } from "./optionalField.ts"
 
 /** How a durable route keeps and delivers its requests. Its backoff starts at 1 second, and is capped at 30. */
 export interface DurableConfig extends Retry.BackoffSettings {
@@ -56,38 +56,38 @@ const bytes = Field.size(0, 16 * 1024 * 1024)
 const options = Field.struct<DurableConfig>(
   {
     ...Field.backoffFields,
-    initialDelay: key(Field.positiveDuration, "The wait after the first try, before jitter.", "1s"),
-    maxDelay: key(Field.positiveDuration, "The longest wait between two tries of one request.", "30s"),
-    maxAge: key(
+    initialDelay: optionalField(Field.positiveDuration, "The wait after the first try, before jitter.", "1s"),
+    maxDelay: optionalField(Field.positiveDuration, "The longest wait between two tries of one request.", "30s"),
+    maxAge: optionalField(
       Field.positiveDuration,
       "How long after its acceptance a request may still be sent.",
       durableDefaults.maxAge
     ),
-    maxBacklog: key(
+    maxBacklog: optionalField(
       Field.count(1, 100_000),
       "How many of the route's requests may be waiting for delivery.",
       durableDefaults.maxBacklog
     ),
-    maxBodyBytes: key(bytes, "The largest request body that is accepted.", durableDefaults.maxBodyBytes),
-    maxResponseBytes: key(
+    maxBodyBytes: optionalField(bytes, "The largest request body that is accepted.", durableDefaults.maxBodyBytes),
+    maxResponseBytes: optionalField(
       bytes,
       "How much of the body of the upstream's answer is kept.",
       durableDefaults.maxResponseBytes
     ),
-    maxConcurrent: key(
+    maxConcurrent: optionalField(
       Field.count(1, 10_000),
       "How many deliveries to the pool a gateway makes at once.",
       durableDefaults.maxConcurrent
     ),
-    retryStatuses: key(
+    retryStatuses: optionalField(
       Schema.Array(Field.count(300, 599)).annotate({ expected: "a list of statuses" }),
       "The statuses that are tried until maxAge. By default 408, 425, 429, and every 5xx but 501 and 505, and a 409 gets ten tries."
     ),
-    callerHeaders: key(
+    callerHeaders: optionalField(
       Schema.Array(headerName).annotate({ expected: "a list of header names" }),
       "The headers that say who is calling. Each caller has its own idempotency keys."
     ),
-    retention: key(
+    retention: optionalField(
       Field.positiveDuration,
       "How long a run is kept after it has ended, and with it the memory of its key.",
       durableDefaults.retention
@@ -97,7 +97,7 @@ const options = Field.struct<DurableConfig>(
 )
 
 /** A route's `durable` key. */
-export const durable: Schema.optional<Schema.Codec<boolean | DurableConfig>> = key<boolean | DurableConfig>(
+export const durable: Schema.optional<Schema.Codec<boolean | DurableConfig>> = optionalField<boolean | DurableConfig>(
   Schema.Union([Field.flag, options]),
   "Stores each request, answers 202, and delivers it through outages and restarts. It needs store.",
   false
@@ -110,12 +110,15 @@ const store = Schema.String.annotate({ expected: "a path or a postgres:// URL" }
 
 const cluster = Field.struct<ClusterConfig>({
   listen: address.annotate({ description: "Where to listen for the other gateways, on a private network." }),
-  advertise: key(address, "The address at which the others reach this one. The default is listen.")
+  advertise: optionalField(address, "The address at which the others reach this one. The default is listen.")
 })
 
 export const storeFields: Field.FieldsOf<StoreConfig> = {
-  store: key(store, "Where durable routes keep their requests: the path of a SQLite file, or a postgres:// URL."),
-  cluster: key<string | ClusterConfig>(
+  store: optionalField(
+    store,
+    "Where durable routes keep their requests: the path of a SQLite file, or a postgres:// URL."
+  ),
+  cluster: optionalField<string | ClusterConfig>(
     Schema.Union([address, cluster]),
     "This gateway's address among those that share the durable routes of one Postgres store. It has no authentication, so keep it private."
   )

@@ -4,7 +4,7 @@ import * as Schema from "effect/Schema"
 import { address, parseAddress } from "./address.ts"
 import { admin, adminAddress, type AdminConfig } from "./admin.ts"
 import { crossCheckDurable, type StoreConfig, storeFields } from "./durable.ts"
-import { key } from "./optionalField.ts"
+import { optionalField } from "./optionalField.ts"
 import { type ListenerConfig, listenerFields } from "./listener.ts"
 import { nginxKeys } from "./nginx.ts"
 import { type ObservingConfig, observingFields } from "./telemetry.ts"
@@ -53,12 +53,16 @@ const settings = Field.struct<GatewayConfig>({
   }),
   ...listenerFields,
   admin: Schema.optional(admin),
-  drainDelay: key(Field.duration, "How long readiness is off at shutdown before the listener closes.", "0s"),
-  drainTimeout: key(Field.duration, "How long requests in progress then get to finish.", DEFAULT_DRAIN_TIMEOUT),
+  drainDelay: optionalField(Field.duration, "How long readiness is off at shutdown before the listener closes.", "0s"),
+  drainTimeout: optionalField(
+    Field.duration,
+    "How long requests in progress then get to finish.",
+    DEFAULT_DRAIN_TIMEOUT
+  ),
   ...observingFields,
   ...storeFields,
   redis: Schema.optional(redis),
-  pools: key(
+  pools: optionalField(
     Schema.Record(Schema.String, pool).annotate({ expected: "a map of names to pools" }),
     "Groups of interchangeable upstreams, by name. Each has its own policies."
   ),

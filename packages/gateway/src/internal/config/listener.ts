@@ -1,7 +1,7 @@
 import type { DurationInput } from "@seawall/core"
 import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Schema from "effect/Schema"
-import { key } from "./optionalField.ts"
+import { optionalField } from "./optionalField.ts"
 
 /** The listener's certificate. Both files are PEM, and are read again at each reload. */
 export interface TlsConfig {
@@ -77,19 +77,24 @@ const tls = Field.struct<TlsConfig>({
   key: file.annotate({ description: "The PEM file of its private key, with no passphrase." })
 })
 
-const time = (description: string, byDefault: DurationInput) => key(Field.positiveDuration, description, byDefault)
+const time = (description: string, byDefault: DurationInput) =>
+  optionalField(Field.positiveDuration, description, byDefault)
 
 const limits = Field.struct<LimitsConfig>({
-  maxHeaderBytes: key(
+  maxHeaderBytes: optionalField(
     Field.size(1024, 2 ** 24),
     "The most that a request's target and headers may take together.",
     defaults.maxHeaderBytes
   ),
-  maxBodyBytes: key(
+  maxBodyBytes: optionalField(
     Field.size(0),
     "The largest request body, on a route that sets none of its own. By default there is no limit."
   ),
-  maxConnections: key(Field.count(1), "How many clients' connections are served at once.", defaults.maxConnections),
+  maxConnections: optionalField(
+    Field.count(1),
+    "How many clients' connections are served at once.",
+    defaults.maxConnections
+  ),
   headersTimeout: time("How long a client may take over a request's headers, or a TLS handshake.", "60s"),
   uploadIdleTimeout: time("How long a client may send nothing while its body is awaited.", "60s"),
   downloadIdleTimeout: time("How long a client may read nothing while an answer waits for it.", "60s"),
@@ -98,6 +103,6 @@ const limits = Field.struct<LimitsConfig>({
 })
 
 export const listenerFields: Field.FieldsOf<ListenerConfig> = {
-  tls: key(tls, "Serves HTTPS in place of HTTP. The files are read again at each reload."),
-  limits: key(limits, "Limits on the size of requests, on connections, and on slow clients.")
+  tls: optionalField(tls, "Serves HTTPS in place of HTTP. The files are read again at each reload."),
+  limits: optionalField(limits, "Limits on the size of requests, on connections, and on slow clients.")
 }

@@ -4,7 +4,7 @@ import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import { METHODS, validateHeaderName, validateHeaderValue } from "node:http"
 import { isIP } from "node:net"
-import { key } from "./optionalField.ts"
+import { optionalField } from "./optionalField.ts"
 import { file } from "./listener.ts"
 import { type SharingConfig, sharingFields } from "./cache.ts"
 
@@ -145,20 +145,20 @@ const method = text(A_METHOD).check(Schema.makeFilter((value) => METHODS.include
 
 const fallback = Field.struct<FallbackConfig>(
   {
-    pool: key(text("the name of a pool"), "Another pool to try, if the request can safely be sent again."),
-    status: key(Field.count(200, 599), "The status of a fixed answer."),
-    headers: key(headers, "The headers of the fixed answer."),
-    body: key(text("text"), "The body of the fixed answer."),
-    methods: key(listOf(method, "a list of methods"), "The methods that the fixed answer serves.", [
+    pool: optionalField(text("the name of a pool"), "Another pool to try, if the request can safely be sent again."),
+    status: optionalField(Field.count(200, 599), "The status of a fixed answer."),
+    headers: optionalField(headers, "The headers of the fixed answer."),
+    body: optionalField(text("text"), "The body of the fixed answer."),
+    methods: optionalField(listOf(method, "a list of methods"), "The methods that the fixed answer serves.", [
       "GET",
       "HEAD",
       "OPTIONS"
     ]),
-    codes: key(
+    codes: optionalField(
       listOf(Field.oneOf(...failureCodes), "a list of codes"),
       "The gateway's failures that it stands in for. The default is all but RateLimited."
     ),
-    statuses: key(
+    statuses: optionalField(
       listOf(Field.count(400, 599), "a list of statuses"),
       "The upstream's statuses that it stands in for.",
       []
@@ -181,10 +181,13 @@ const serverName = text(A_NAME).check(
 
 const tls = Field.struct<UpstreamTlsConfig>(
   {
-    ca: key(file, "The PEM file of the authorities to trust, in place of Node's own."),
-    serverName: key(serverName, "The name to ask for and check. The default is the host of each target's URL."),
-    cert: key(file, "The PEM file of a client certificate, followed by any intermediates."),
-    key: key(file, "The PEM file of its private key, with no passphrase.")
+    ca: optionalField(file, "The PEM file of the authorities to trust, in place of Node's own."),
+    serverName: optionalField(
+      serverName,
+      "The name to ask for and check. The default is the host of each target's URL."
+    ),
+    cert: optionalField(file, "The PEM file of a client certificate, followed by any intermediates."),
+    key: optionalField(file, "The PEM file of its private key, with no passphrase.")
   },
   ({ cert, key }) => cert !== undefined && key === undefined && ["key", "is required with cert"],
   ({ cert, key }) => key !== undefined && cert === undefined && ["cert", "is required with key"]
@@ -196,18 +199,30 @@ export const pool: Schema.Codec<PoolConfig> = Field.struct<PoolConfig>(
   {
     targets: targets.annotate({ description: "The upstreams' URLs, each alone or as { url, weight }." }),
     ...Field.stackFields,
-    required: key(Field.flag, "Makes the gateway unready while this pool is unhealthy.", false),
-    host: key(host, "The Host that targets get: target for their own, preserve for the client's, or a name.", "target"),
-    tls: key(tls, "How https targets are checked, and the certificate to show them."),
-    balancer: key(
+    required: optionalField(Field.flag, "Makes the gateway unready while this pool is unhealthy.", false),
+    host: optionalField(
+      host,
+      "The Host that targets get: target for their own, preserve for the client's, or a name.",
+      "target"
+    ),
+    tls: optionalField(tls, "How https targets are checked, and the certificate to show them."),
+    balancer: optionalField(
       Field.struct<NonNullable<PoolConfig["balancer"]>>({ strategy, ejection }),
       "How a target is picked, and when one is ejected. The default is round robin, with no ejection."
     ),
-    healthCheck: key(healthCheck, "Polls each target, and sends no request to one that fails."),
+    healthCheck: optionalField(healthCheck, "Polls each target, and sends no request to one that fails."),
     ...sharingFields,
-    fallback: key(fallback, "Another pool, or a fixed answer, for when this pool fails."),
-    idleTimeout: key(Field.positiveDuration, "How long a response's body or a WebSocket may stand still.", "60s"),
-    maxReplayBytes: key(Field.size(0), "The largest request body that is kept for another attempt.", 1024 * 1024)
+    fallback: optionalField(fallback, "Another pool, or a fixed answer, for when this pool fails."),
+    idleTimeout: optionalField(
+      Field.positiveDuration,
+      "How long a response's body or a WebSocket may stand still.",
+      "60s"
+    ),
+    maxReplayBytes: optionalField(
+      Field.size(0),
+      "The largest request body that is kept for another attempt.",
+      1024 * 1024
+    )
   },
   Field.stackRule,
   ({ tls, targets }) =>

@@ -8,7 +8,7 @@ import { readNetwork } from "../http/cidr.ts"
 import { hasDotSegment } from "../http/requestTarget.ts"
 import { hostsOf, segmentsOf } from "../http/routeTable.ts"
 import { durable, type DurableConfig } from "./durable.ts"
-import { key } from "./optionalField.ts"
+import { optionalField } from "./optionalField.ts"
 import { routeLimit, type RouteLimitConfig } from "./routeLimit.ts"
 
 /** Answers a request inside the application, as the handler of an `HttpRouter` route would. */
@@ -70,25 +70,31 @@ const method = textWhere("an HTTP method in capitals, such as POST", (text) => M
 
 const route = Field.struct<RouteConfig>(
   {
-    host: key<string | ReadonlyArray<string>>(
+    host: optionalField<string | ReadonlyArray<string>>(
       Schema.Union([host, someOf(host, "a list of hosts")]),
       "The hosts that the route covers, such as api.example.com or *.example.com. By default, all."
     ),
-    methods: key(someOf(method, "a list of methods"), "The methods that it covers. GET covers HEAD. By default, all."),
+    methods: optionalField(
+      someOf(method, "a list of methods"),
+      "The methods that it covers. GET covers HEAD. By default, all."
+    ),
     path: textWhere(
       "a path such as /payments, with no query, wildcard or dot segment",
       (path) => /^\/[^?#*]*$/.test(path) && !hasDotSegment(path)
     ).annotate({ description: "A prefix of whole segments. The longest that matches wins." }),
-    pool: key(Schema.String.annotate({ expected: "the name of a pool" }), "The pool that gets its requests."),
+    pool: optionalField(Schema.String.annotate({ expected: "the name of a pool" }), "The pool that gets its requests."),
     handler: Schema.optional(Field.codeOnly("an Effect", Effect.isEffect)),
-    stripPrefix: key(Field.flag, "Takes path off the front of the path that is sent.", false),
-    priority: key(
+    stripPrefix: optionalField(Field.flag, "Takes path off the front of the path that is sent.", false),
+    priority: optionalField(
       Field.oneOf(...Priority.levels),
       "The priority of its requests in bulkheads and adaptive limits, unless a trusted proxy names one.",
       "normal"
     ),
-    rateLimiter: key(routeLimit, "A rate limit for each client address, each value of a header, or the whole route."),
-    maxBodyBytes: key(Field.size(0), "The largest request body, in place of limits.maxBodyBytes."),
+    rateLimiter: optionalField(
+      routeLimit,
+      "A rate limit for each client address, each value of a header, or the whole route."
+    ),
+    maxBodyBytes: optionalField(Field.size(0), "The largest request body, in place of limits.maxBodyBytes."),
     durable
   },
   ({ pool, handler }) => pool === undefined && handler === undefined && ["pool", "is required"],
@@ -101,7 +107,7 @@ const network = textWhere(
 )
 
 export const routingFields: Field.FieldsOf<RoutingConfig> = {
-  trustedProxies: key(
+  trustedProxies: optionalField(
     Schema.Array(network).annotate({ expected: "a list of addresses and ranges" }),
     "The addresses and CIDR ranges of the proxies in front, whose forwarded headers and priorities are believed.",
     []

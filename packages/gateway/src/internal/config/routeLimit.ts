@@ -3,7 +3,7 @@ import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Schema from "effect/Schema"
 import * as Struct from "effect/Struct"
 import { headerName } from "./headerName.ts"
-import { key } from "./optionalField.ts"
+import { optionalField } from "./optionalField.ts"
 
 /** A route's rate limit, with the settings of a rate limiter. */
 export interface RouteLimitConfig extends Omit<RateLimiter.KeyedSettings, "maxPause"> {
@@ -23,7 +23,7 @@ const needsKey =
 export const routeLimit: Schema.Codec<RouteLimitConfig> = Field.struct<RouteLimitConfig>(
   {
     ...Struct.omit(Field.keyedRateFields, ["maxPause"]),
-    key: key<NonNullable<RouteLimitConfig["key"]>>(
+    key: optionalField<NonNullable<RouteLimitConfig["key"]>>(
       Schema.Union([
         Schema.Literal("address").annotate({ expected: "address" }),
         Field.struct<{ readonly header: string }>({
@@ -32,7 +32,7 @@ export const routeLimit: Schema.Codec<RouteLimitConfig> = Field.struct<RouteLimi
       ]),
       "Who has a limit of their own: address, or { header: NAME }. By default all requests share one."
     ),
-    ipv6Prefix: key(
+    ipv6Prefix: optionalField(
       Field.count(1, 128),
       "How many leading bits of an IPv6 address count as one client.",
       DEFAULT_IPV6_PREFIX

@@ -1,6 +1,6 @@
 import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Schema from "effect/Schema"
-import { key } from "./optionalField.ts"
+import { optionalField } from "./optionalField.ts"
 import { headers } from "./pool.ts"
 
 export interface TracingConfig {
@@ -38,28 +38,28 @@ const url = Schema.String.annotate({
 
 const tracing = Field.struct<TracingConfig>({
   url,
-  headers: key(headers, "Sent with each export, as for an API key."),
-  serviceName: key(
+  headers: optionalField(headers, "Sent with each export, as for an API key."),
+  serviceName: optionalField(
     Schema.NonEmptyString.annotate({ expected: "a name" }),
     "The service.name of the spans. It overrides OTEL_SERVICE_NAME.",
     "seawall"
   ),
-  sampleRatio: key(
+  sampleRatio: optionalField(
     Field.fraction({ zero: true, one: true }),
     "The share of new traces that are kept. A caller's own decision is followed.",
     1
   ),
-  encoding: key(Field.oneOf("protobuf", "json"), "How spans are sent.", "protobuf")
+  encoding: optionalField(Field.oneOf("protobuf", "json"), "How spans are sent.", "protobuf")
 })
 
 // In a file, `no` and `0` would otherwise be taken for the names of files.
 const logPath = Schema.String.check(Schema.isPattern(/^(?!\s*(?:true|false|yes|no|on|off|0|1|)\s*$)/i))
 
 export const observingFields: Field.FieldsOf<ObservingConfig> = {
-  accessLog: key<boolean | string>(
+  accessLog: optionalField<boolean | string>(
     Schema.Union([Field.flag, logPath]).annotate({ expected: "true, false, stdout, stderr or the path of a file" }),
     "Writes a line of JSON for each request: true or stdout, stderr, or the path of a file.",
     false
   ),
-  tracing: key(tracing, "Exports a span for each request by OTLP.")
+  tracing: optionalField(tracing, "Exports a span for each request by OTLP.")
 }

@@ -5,17 +5,17 @@ import * as Exit from "effect/Exit"
 import * as Redacted from "effect/Redacted"
 import type { IncomingMessage, ServerResponse } from "node:http"
 import { labelOf } from "../config/route.ts"
-import { admitBody, ClientRequest } from "../http/incomingRequest.ts"
+import { admitBody, IncomingRequest } from "../http/incomingRequest.ts"
 import { without } from "../http/headers.ts"
-import { type Refusal, refuse } from "../proxy/writeResponse.ts"
-import { Visit, visitOf } from "../http/requestContext.ts"
+import { type ErrorResponse, sendError } from "../proxy/writeResponse.ts"
+import { RequestContext, contextOf } from "../http/requestContext.ts"
 import { type Accepted, Delivery } from "./deliveryKernel.ts"
-import type { Desk } from "./storeClient.ts"
-import { asksTheSame, randomRunId, randomToken, runIdApart, runIdFor } from "./idempotency.ts"
-import type { Ledger } from "./backlog.ts"
+import type { StoreClient } from "./storeClient.ts"
+import { isSameRequest, randomRunId, randomToken, runIdForOtherCaller, runIdFor } from "./idempotency.ts"
+import type { BacklogCounter } from "./backlog.ts"
 import { refusals } from "./errors.ts"
 import { report } from "./statusEndpoint.ts"
-import type { RouteBook, Settings } from "./settings.ts"
+import type { RouteSettings, Settings } from "./settings.ts"
 import { lost, readConfirmed, type Stored } from "./readDelivery.ts"
 import type { Arrival, Durable } from "./types.ts"
 
@@ -41,7 +41,7 @@ const headersToStore = ({ incoming, headers }: Arrival, key: string, body: Buffe
 
 const toStore = (arrival: Arrival, settings: Settings, key: string, body: Buffer, now: number): Accepted => {
   const { route, incoming, path: target } = arrival
-  const { method, path, requestId, host, priority } = visitOf(incoming) ?? new Visit()
+  const { method, path, requestId, host, priority } = contextOf(incoming) ?? new RequestContext()
   const headers = headersToStore(arrival, key, body)
   return {
     method,
@@ -58,7 +58,7 @@ const toStore = (arrival: Arrival, settings: Settings, key: string, body: Buffer
   }
 }
 
-export const makeAccept = (desk: Desk, ledger: Ledger, routes: RouteBook): Durable["accept"] => {
+export const makeAccept = (desk: StoreClient, ledger: BacklogCounter, routes: RouteSettings): Durable["accept"] => {
   /** Gives the run that the id has afterwards, which may be another request's, or undefined if there is no room. */
   const commit = Effect.fnUntraced(function* (id: string, request: Accepted, maxBacklog: number) {
     if (!ledger.reserve(id, request.route, maxBacklog)) return yield* readConfirmed(id)
@@ -74,7 +74,7 @@ export const makeAccept = (desk: Desk, ledger: Ledger, routes: RouteBook): Durab
     return { id, request, status: "pending", updatedAt, attempt: undefined, outcome: undefined } satisfies Stored
   })
 
-  const full = ({ route }: Arrival): Refusal => {
+  const full = ({ route }: Arrival): ErrorResponse => {
     const message = `The backlog of route ${labelOf(route)} is full, so requests are being refused.`
     desk.notify({ _tag: "BacklogFull", message, pool: route.pool, runId: undefined })
     return refusals.backlogFull
@@ -85,32 +85,35 @@ export const makeAccept = (desk: Desk, ledger: Ledger, routes: RouteBook): Durab
     const label = labelOf(route)
     const settings = routes.get(label)
     const [key, another] = incoming.headersDistinct["idempotency-key"] ?? []
-    if (another !== undefined || key === "" || (key?.length ?? 0) > 255) return refuse(response, refusals.badKey)
-    const inForce = route.maxBodyBytes ?? (incoming instanceof ClientRequest ? incoming.maxBodyBytes : Infinity)
+    if (another !== undefined || key === "" || (key?.length ?? 0) > 255) return sendError(response, refusals.badKey)
+    const inForce = route.maxBodyBytes ?? (incoming instanceof IncomingRequest ? incoming.maxBodyBytes : Infinity)
     if (!admitBody(incoming, Math.min(settings.maxBodyBytes, inForce))) return
 
-    const envelope = { host: visitOf(incoming)?.host ?? "", headers }
+    const envelope = { host: contextOf(incoming)?.host ?? "", headers }
     const id = key === undefined ? randomRunId() : runIdFor(key, route, envelope, settings)
     // Even a new id is looked up, so that no write is begun on a store that is down, to land after its client's 503.
     const earlier = yield* desk.find(id)
     // This spares a client the upload. The place itself is taken once the body is in.
-    if (earlier === undefined && !ledger.admits(id, label, settings.maxBacklog)) return refuse(response, full(arrival))
+    if (earlier === undefined && !ledger.admits(id, label, settings.maxBacklog))
+      return sendError(response, full(arrival))
 
     const body = yield* readBody(incoming)
     if (body === undefined || response.writableEnded) return
     const request = toStore(arrival, settings, key ?? id, body, yield* Clock.currentTimeMillis)
     const store = (as: string) => desk.onStore(commit(as, request, settings.maxBacklog))
     let stored = earlier ?? (yield* store(id))
-    if (stored !== undefined && stored.request !== request && asksTheSame(stored.request, request)) {
-      const apart = runIdApart(stored, request, settings)
+    if (stored !== undefined && stored.request !== request && isSameRequest(stored.request, request)) {
+      const apart = runIdForOtherCaller(stored, request, settings)
       if (apart !== undefined) stored = (yield* desk.find(apart)) ?? (yield* store(apart))
     }
-    if (stored === undefined) return refuse(response, full(arrival))
-    return asksTheSame(stored.request, request) ? report(response, 202, stored) : refuse(response, refusals.keyReused)
+    if (stored === undefined) return sendError(response, full(arrival))
+    return isSameRequest(stored.request, request)
+      ? report(response, 202, stored)
+      : sendError(response, refusals.keyReused)
   })
 
   return (arrival, response) =>
     Effect.catch(accept(arrival, response), (error) =>
-      error._tag === "RunStoreError" ? Effect.sync(() => refuse(response, refusals.notStored)) : Effect.die(error)
+      error._tag === "RunStoreError" ? Effect.sync(() => sendError(response, refusals.notStored)) : Effect.die(error)
     )
 }

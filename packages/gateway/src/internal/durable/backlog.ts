@@ -9,7 +9,7 @@ interface Entry {
 }
 
 /** The runs that take up each route's backlog: those that wait for delivery, and those that are being committed. */
-export class Ledger {
+export class BacklogCounter {
   private readonly entries = new Map<string, Entry>()
   private readonly sizes = new Map<string, number>()
 

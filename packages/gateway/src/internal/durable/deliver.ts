@@ -7,16 +7,16 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { Pools } from "../pool/pools.ts"
 import type { Stores } from "../store/open.ts"
-import { type Answer, type GaveUp, type Order, reasonFor } from "./deliveryKernel.ts"
+import { type Answer, type GaveUp, type DeliverInput, reasonFor } from "./deliveryKernel.ts"
 import type { Notify } from "./storeClient.ts"
 import { makeLanes } from "./routeLimiter.ts"
 import { send, setback, type Tried } from "./sendOnce.ts"
-import type { RouteBook } from "./settings.ts"
-import type { Shift } from "./inFlight.ts"
+import type { RouteSettings } from "./settings.ts"
+import type { InFlight } from "./inFlight.ts"
 import { readStored } from "./readDelivery.ts"
 
 export type Deliver = (
-  order: Order,
+  order: DeliverInput,
   context: Kernel.ActionContext
 ) => Effect.Effect<Answer, GaveUp | Kernel.TryAgain, Stores>
 
@@ -32,17 +32,17 @@ const CONFLICTS = 10
 
 type Ending = Tried | { readonly _tag: "Expired" } | { readonly _tag: "Withdrawn" }
 
-export const makeCourier = Effect.fnUntraced(function* (
+export const makeDeliverHandler = Effect.fnUntraced(function* (
   pools: Pools,
-  routes: RouteBook,
-  shift: Shift,
+  routes: RouteSettings,
+  shift: InFlight,
   notify: Notify
 ): Effect.fn.Return<Deliver, never, Scope.Scope> {
   const clock = yield* Clock.Clock
   const laneOf = yield* makeLanes(routes)
-  const handBack = Effect.andThen(shift.over, Effect.fail(Kernel.transient("The gateway stopped.", "1 second")))
+  const abortOnShutdown = Effect.andThen(shift.over, Effect.fail(Kernel.transient("The gateway stopped.", "1 second")))
 
-  const sendStored = Effect.fnUntraced(function* (order: Order, { runId, attempt }: Kernel.ActionContext) {
+  const sendStored = Effect.fnUntraced(function* (order: DeliverInput, { runId, attempt }: Kernel.ActionContext) {
     const pool = pools.get(order.pool)
     if (pool === undefined) return setback(`The gateway has no pool named ${JSON.stringify(order.pool)}.`)
     const stored = yield* readStored(runId)
@@ -51,28 +51,28 @@ export const makeCourier = Effect.fnUntraced(function* (
       shift.forget(runId)
       return { _tag: "Withdrawn" } as const
     }
-    if (shift.stopped) return yield* handBack
+    if (shift.stopped) return yield* abortOnShutdown
     shift.sending.add(runId)
-    return yield* Effect.raceFirst(handBack, send(pool, stored.request, routes.get(order.route)))
+    return yield* Effect.raceFirst(abortOnShutdown, send(pool, stored.request, routes.get(order.route)))
   })
 
-  const tryOnce = Effect.fnUntraced(function* (order: Order, context: Kernel.ActionContext, first: boolean) {
+  const tryOnce = Effect.fnUntraced(function* (order: DeliverInput, context: Kernel.ActionContext, first: boolean) {
     const left = () => order.expiresAt - clock.currentTimeMillisUnsafe()
     const lane = yield* laneOf(order)
     // Only the wait is cut short. A request that is on its way gets its answer.
     const inTime = left() > 0 && (yield* Effect.isSuccess(Deadline.within(lane.enter(first), left())))
     if (!inTime || left() <= 0) return { _tag: "Expired" } as const
-    if (shift.stopped) return yield* handBack
+    if (shift.stopped) return yield* abortOnShutdown
     const ending = yield* Effect.catchTags(sendStored(order, context), {
       RunStoreError: ({ reason }) =>
         Effect.succeed(setback(`The request could not be read from the store: ${reason}.`)),
       ReplayFailed: Effect.die
     })
-    if (ending._tag !== "Withdrawn") yield* lane.record(ending._tag !== "Setback" || !ending.strained)
+    if (ending._tag !== "Withdrawn") yield* lane.record(ending._tag !== "Setback" || !ending.overloaded)
     return ending
   }, Effect.scoped)
 
-  const giveUp = ({ pool, route }: Order, runId: string, error: GaveUp): Effect.Effect<never, GaveUp> => {
+  const giveUp = ({ pool, route }: DeliverInput, runId: string, error: GaveUp): Effect.Effect<never, GaveUp> => {
     const message = `A request to ${route} has failed. ${reasonFor(error)}`
     notify({ _tag: "DeliveryFailed", message, pool, runId })
     return Effect.andThen(Effect.logWarning(`${message} Its run is ${runId}.`), Effect.fail(error))
@@ -102,7 +102,7 @@ export const makeCourier = Effect.fnUntraced(function* (
       if (ending._tag === "Setback" && (tries >= triesIn(attempt) || wait === left || shift.full)) {
         return yield* Kernel.transient(tries === 1 ? ending.message : `${ending.message} (${tries} tries)`, wait)
       }
-      yield* Effect.raceFirst(handBack, Effect.sleep(wait))
+      yield* Effect.raceFirst(abortOnShutdown, Effect.sleep(wait))
     }
   })
 

@@ -60,8 +60,8 @@ export const GaveUp = Schema.Union([
 export type GaveUp = typeof GaveUp.Type
 
 /** The request is not in it, so that the log has one copy, and a delivery that waits has none in memory. */
-const Order = Schema.Struct({ route: Schema.String, pool: Schema.String, expiresAt: Schema.Int })
-export type Order = typeof Order.Type
+const DeliverInput = Schema.Struct({ route: Schema.String, pool: Schema.String, expiresAt: Schema.Int })
+export type DeliverInput = typeof DeliverInput.Type
 
 export const reasonFor = (error: GaveUp): string =>
   error._tag === "Refused"
@@ -82,7 +82,7 @@ export class Delivery extends Kernel.Service<Delivery>()("seawall.delivery", {
   }),
   actions: {
     deliver: {
-      input: Order,
+      input: DeliverInput,
       success: Answer,
       error: GaveUp,
       // The handler names each wait, and gives up at `expiresAt`.

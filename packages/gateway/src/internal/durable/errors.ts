@@ -1,6 +1,6 @@
-import type { Refusal } from "../proxy/writeResponse.ts"
+import type { ErrorResponse } from "../proxy/writeResponse.ts"
 
-const unavailable = (code: string, proxyError: string, detail: string): Refusal => ({
+const unavailable = (code: string, proxyError: string, detail: string): ErrorResponse => ({
   status: 503,
   title: "Service Unavailable",
   code,
@@ -49,4 +49,4 @@ export const refusals = {
     "The gateway could not confirm that it stored the request. Send it again with the same Idempotency-Key."
   ),
   notRead: unavailable("StoreUnavailable", "proxy_internal_error", "The status cannot be read now. Try again later.")
-} as const satisfies Record<string, Refusal>
+} as const satisfies Record<string, ErrorResponse>

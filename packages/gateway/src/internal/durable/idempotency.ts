@@ -60,7 +60,7 @@ const INCIDENTAL = new RegExp(
 const TELLING = /auth|key|token|secret|password|signature|session|account|tenant/
 
 /** All that could say who sent a request. An address in `Host` only says which gateway it reached. */
-const marksOf = ({ content }: Accepted): string => {
+const callerFingerprint = ({ content }: Accepted): string => {
   const { headers } = Redacted.value(content)
   // The gateway has written this: it is `Host`, or what a trusted proxy was asked for.
   const host = recordOf(headers)["x-forwarded-host"] ?? ""
@@ -76,14 +76,14 @@ const marksOf = ({ content }: Accepted): string => {
  * differs in one may be another caller's, who must neither get the first one's answer nor lose a request. This gives the
  * id of a run of its own, or undefined if it needs none.
  */
-export const runIdApart = (
+export const runIdForOtherCaller = (
   first: { readonly id: string; readonly request: Accepted },
   repeat: Accepted,
   { callerHeaders }: Settings
 ): string | undefined => {
   if (callerHeaders !== undefined) return undefined
-  const marks = marksOf(repeat)
-  return isSameSecret(marksOf(first.request), marks) ? undefined : idOf([first.id, marks])
+  const marks = callerFingerprint(repeat)
+  return isSameSecret(callerFingerprint(first.request), marks) ? undefined : idOf([first.id, marks])
 }
 
 const substanceOf = ({ method, path, content }: Accepted): string => {
@@ -92,5 +92,5 @@ const substanceOf = ({ method, path, content }: Accepted): string => {
 }
 
 /** Whether two requests have the same method, path, query and body. */
-export const asksTheSame = (a: Accepted, b: Accepted): boolean =>
+export const isSameRequest = (a: Accepted, b: Accepted): boolean =>
   a === b || isSameSecret(substanceOf(a), substanceOf(b))

@@ -4,7 +4,7 @@ import * as Latch from "effect/Latch"
 import { getHeapStatistics } from "node:v8"
 
 /** A set of runs whose emptying can be awaited. */
-class Roll {
+class AwaitableSet {
   private readonly ids = new Set<string>()
   private readonly latch = Latch.makeUnsafe(true)
   readonly empty: Effect.Effect<void> = this.latch.await
@@ -37,13 +37,13 @@ const BYTES_EACH = 20_000
 const placesInHeap = (): number => Math.floor(getHeapStatistics().heap_size_limit / 8 / BYTES_EACH)
 
 /** The deliveries that this gateway has in hand, and how it lets go of them. */
-export class Shift {
+export class InFlight {
   /** How many it may have in hand. Any more wait in the store, and take no memory. */
-  readonly places: number = placesInHeap()
+  readonly capacity: number = placesInHeap()
   /** Those with an attempt in progress here, until its outcome is committed. */
-  readonly held: Roll = new Roll()
+  readonly held: AwaitableSet = new AwaitableSet()
   /** Those that the upstream has been sent, until the try has failed or its answer is committed. */
-  readonly sending: Roll = new Roll()
+  readonly sending: AwaitableSet = new AwaitableSet()
   private readonly ended = Latch.makeUnsafe(false)
   private stoppedAt: number | undefined
 
@@ -58,7 +58,7 @@ export class Shift {
   }
 
   get full(): boolean {
-    return this.held.size >= this.places
+    return this.held.size >= this.capacity
   }
 
   forget(id: string): void {

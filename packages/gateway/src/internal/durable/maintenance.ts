@@ -5,8 +5,8 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type { Stores } from "../store/open.ts"
 import { Delivery } from "./deliveryKernel.ts"
-import type { Ledger } from "./backlog.ts"
-import type { Shift } from "./inFlight.ts"
+import type { BacklogCounter } from "./backlog.ts"
+import type { InFlight } from "./inFlight.ts"
 import { readStored } from "./readDelivery.ts"
 
 const kernel = Delivery.kernelName
@@ -29,7 +29,9 @@ const eachWith = Effect.fnUntraced(function* <R>(
 })
 
 /** Brings the ledger up to date with what other processes have done, and this one before a restart. */
-export const recount = Effect.fnUntraced(function* (ledger: Ledger): Effect.fn.Return<void, RunStoreError, Stores> {
+export const recount = Effect.fnUntraced(function* (
+  ledger: BacklogCounter
+): Effect.fn.Return<void, RunStoreError, Stores> {
   const unseen = new Set(ledger.waiting())
   const count = ({ id }: EventStore.RunRecord) => {
     if (unseen.delete(id) || ledger.has(id)) return Effect.void
@@ -54,8 +56,8 @@ const MINUTE = 60_000
  * Takes over the attempts that another gateway on the store has left standing. Outside a cluster nothing tells whether
  * that one is alive, so each run is left for longer each time, and two that are both alive seldom trade it.
  */
-export const adopt = Effect.fnUntraced(function* (
-  shift: Shift
+export const recoverOrphans = Effect.fnUntraced(function* (
+  shift: InFlight
 ): Effect.fn.Return<void, RunStoreError, Stores | Delivery> {
   const now = yield* Clock.currentTimeMillis
   yield* eachWith("running", ({ id, createdAt, updatedAt, wakeAt }) => {
@@ -69,7 +71,7 @@ export const adopt = Effect.fnUntraced(function* (
 })
 
 /** Removes the runs that finished too long ago. One that failed that long ago is cancelled, and so goes in its turn. */
-export const sweep = Effect.fnUntraced(function* (
+export const pruneExpired = Effect.fnUntraced(function* (
   retentionMillis: number
 ): Effect.fn.Return<void, RunStoreError, Stores> {
   yield* Effect.catchTag(Runs.prune({ kernel, olderThan: retentionMillis }), "InvalidOptions", Effect.die)

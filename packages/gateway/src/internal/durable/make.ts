@@ -9,19 +9,19 @@ import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import type { DurableRoute, StoreConfig } from "../config/durable.ts"
 import type { Pools } from "../pool/pools.ts"
-import { type Stores, storesAt } from "../store/open.ts"
+import { type Stores, layerFromLocation } from "../store/open.ts"
 import { makeAccept } from "./accept.ts"
-import { makeCourier } from "./deliver.ts"
+import { makeDeliverHandler } from "./deliver.ts"
 import { Delivery } from "./deliveryKernel.ts"
-import { type Desk, makeDesk, type Notify } from "./storeClient.ts"
-import { Ledger } from "./backlog.ts"
+import { type StoreClient, makeDesk, type Notify } from "./storeClient.ts"
+import { BacklogCounter } from "./backlog.ts"
 import { makeList } from "./listing.ts"
 import { placement } from "./cluster.ts"
 import { serveStatus } from "./statusEndpoint.ts"
-import { RouteBook } from "./settings.ts"
-import { Shift } from "./inFlight.ts"
+import { RouteSettings } from "./settings.ts"
+import { InFlight } from "./inFlight.ts"
 import type { Backlog, Durable, DurableEvent } from "./types.ts"
-import { adopt, isWaiting, recount, sweep } from "./maintenance.ts"
+import { recoverOrphans, isWaiting, recount, pruneExpired } from "./maintenance.ts"
 
 export interface DurableOptions {
   readonly config: StoreConfig & { readonly routes: ReadonlyArray<DurableRoute> }
@@ -36,7 +36,7 @@ type DurableErrors = RunStoreError | InvalidOptions | ClusterStartFailed
 export type DurableError = DurableErrors
 
 /** The same stores, which tell the ledger and the shift of what this process writes. */
-const watched = (stores: Context.Context<Stores>, ledger: Ledger, shift: Shift) => {
+const watched = (stores: Context.Context<Stores>, ledger: BacklogCounter, shift: InFlight) => {
   const events = Context.get(stores, EventStore.EventStore)
   const append: typeof events.append = (batch) => {
     const { run, expected } = batch
@@ -53,7 +53,7 @@ const watched = (stores: Context.Context<Stores>, ledger: Ledger, shift: Shift) 
   return Context.add(stores, EventStore.EventStore, { ...events, append })
 }
 
-const backlogOf = (ledger: Ledger, routes: RouteBook): Backlog => ({
+const backlogOf = (ledger: BacklogCounter, routes: RouteSettings): Backlog => ({
   pending: ledger.size,
   routes: Array.from(new Set([...routes.current, ...ledger.byRoute.keys()]), (route) => ({
     route,
@@ -64,13 +64,13 @@ const backlogOf = (ledger: Ledger, routes: RouteBook): Backlog => ({
 
 /** Does some work again and again, for as long as the scope is open, whether or not the store lets it. */
 const repeatedly = (
-  desk: Desk,
+  desk: StoreClient,
   pauseMillis: () => number,
   work: () => Effect.Effect<void, RunStoreError, Stores | Delivery>
 ) =>
   Effect.suspend(() => Effect.sleep(pauseMillis())).pipe(
     Effect.andThen(Effect.suspend(work)),
-    Effect.catch(desk.complain),
+    Effect.catch(desk.reportFailure),
     Effect.catchDefect((defect) => Effect.logError("The upkeep of durable routes failed", defect)),
     Effect.forever,
     Effect.forkScoped
@@ -82,18 +82,18 @@ const open = Effect.fnUntraced(function* (
 ): Effect.fn.Return<Durable, DurableError, Scope.Scope> {
   const events = yield* Effect.acquireRelease(PubSub.sliding<DurableEvent>(256), PubSub.shutdown)
   const notify: Notify = (event) => void PubSub.publishUnsafe(events, event)
-  const routes = new RouteBook()
+  const routes = new RouteSettings()
   routes.update(config.routes)
-  const ledger = new Ledger()
-  const shift = new Shift()
-  const deliver = yield* makeCourier(pools, routes, shift, notify)
+  const ledger = new BacklogCounter()
+  const shift = new InFlight()
+  const deliver = yield* makeDeliverHandler(pools, routes, shift, notify)
 
-  const stores = watched(yield* Layer.build(storesAt(store)), ledger, shift)
+  const stores = watched(yield* Layer.build(layerFromLocation(store)), ledger, shift)
   yield* Effect.provideContext(recount(ledger), stores)
 
   // Each route's lane limits its deliveries. This only bounds memory: a low limit would let one dead pool take it all.
   // A delivery runs no code of the user's, so it is never to blame for a crash.
-  const worker = Delivery.layer({ deliver }, { concurrency: shift.places, maxCrashes: Infinity })
+  const worker = Delivery.layer({ deliver }, { concurrency: shift.capacity, maxCrashes: Infinity })
   const services = Context.merge(
     stores,
     yield* Effect.provideContext(Layer.build(Layer.fresh(Layer.provide(worker, placement(config)))), stores)
@@ -106,8 +106,8 @@ const open = Effect.fnUntraced(function* (
   const seldom = () => Math.min(Math.max(routes.retentionMillis / 2, 100), 60_000)
   const upkeep = [
     repeatedly(desk, often, () => recount(ledger)),
-    repeatedly(desk, seldom, () => sweep(routes.retentionMillis)),
-    repeatedly(desk, seldom, () => (config.cluster === undefined ? adopt(shift) : Effect.void))
+    repeatedly(desk, seldom, () => pruneExpired(routes.retentionMillis)),
+    repeatedly(desk, seldom, () => (config.cluster === undefined ? recoverOrphans(shift) : Effect.void))
   ]
   yield* Effect.provideContext(Effect.all(upkeep), services)
   yield* Effect.addFinalizer(() => shift.end(drainMillis()))

@@ -3,8 +3,8 @@ import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Scope from "effect/Scope"
 import * as Semaphore from "effect/Semaphore"
-import type { Order } from "./deliveryKernel.ts"
-import type { RouteBook } from "./settings.ts"
+import type { DeliverInput } from "./deliveryKernel.ts"
+import type { RouteSettings } from "./settings.ts"
 
 /** How many failures in a row mean that the upstream is down, and not that one request has a problem. */
 const OUTAGE = 3
@@ -15,7 +15,7 @@ const LONGEST_PAUSE_MILLIS = 1000
  * How hard a backlog may press on its upstream. Each failure halves the deliveries at once, and each success adds one.
  * In an outage that leaves one try a second, however many are waiting.
  */
-export class Pace {
+export class AimdLimit {
   private limit = Infinity
   private failures = 0
   /** No try starts before this time. */
@@ -35,7 +35,7 @@ export class Pace {
 }
 
 /** The queue in which one route's deliveries wait for their turn. */
-export interface Lane {
+export interface RouteLimiter {
   /** Waits for a turn, which lasts until the scope closes. A first try goes before those that have failed. */
   readonly enter: (first: boolean) => Effect.Effect<void, never, Scope.Scope>
   /** Says whether the upstream coped with a try. */
@@ -45,10 +45,10 @@ export interface Lane {
 const makeLane = Effect.fnUntraced(function* (
   name: string,
   maxConcurrent: () => number
-): Effect.fn.Return<Lane, never, Scope.Scope> {
+): Effect.fn.Return<RouteLimiter, never, Scope.Scope> {
   const clock = yield* Clock.Clock
   const now = () => Number(clock.monotonicTimeNanosUnsafe()) / 1e6
-  const pace = new Pace()
+  const pace = new AimdLimit()
   let size = maxConcurrent()
   // The route's backlog is what bounds the queue.
   const bulkhead = yield* Effect.orDie(Bulkhead.make({ name, maxConcurrent: size, maxQueue: Number.MAX_SAFE_INTEGER }))
@@ -72,12 +72,12 @@ const makeLane = Effect.fnUntraced(function* (
 
 /** Gives the lane of a route and a pool, which is made when it is first needed. */
 export const makeLanes = Effect.fnUntraced(function* (
-  routes: RouteBook
-): Effect.fn.Return<(order: Order) => Effect.Effect<Lane>, never, Scope.Scope> {
+  routes: RouteSettings
+): Effect.fn.Return<(order: DeliverInput) => Effect.Effect<RouteLimiter>, never, Scope.Scope> {
   const scope = yield* Scope.fork(yield* Effect.scope)
   const making = Semaphore.makeUnsafe(1)
-  const lanes = new Map<string, Lane>()
-  const find = Effect.fnUntraced(function* ({ route, pool }: Order) {
+  const lanes = new Map<string, RouteLimiter>()
+  const find = Effect.fnUntraced(function* ({ route, pool }: DeliverInput) {
     const name = `durable/${pool} ${route}`
     const lane =
       lanes.get(name) ??

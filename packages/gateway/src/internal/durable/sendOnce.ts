@@ -6,7 +6,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import type { Pool } from "../pool/pool.ts"
-import type { Exchange } from "../proxy/upstreamResponse.ts"
+import type { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import { responseHeaders } from "../http/headers.ts"
 import { ProxyRequest } from "../proxy/proxyRequest.ts"
 import type { Failure } from "../proxy/reply.ts"
@@ -14,32 +14,36 @@ import type { Accepted, Answer } from "./deliveryKernel.ts"
 import type { Settings } from "./settings.ts"
 
 /** A try that another may better. Its message is shown to operators, so it quotes nothing of the request or the answer. */
-export interface Setback {
+export interface RetryableFailure {
   readonly _tag: "Setback"
   readonly message: string
   readonly retryAfterMillis: number
   /** Whether it says that the upstream cannot take more now, as opposed to something about this one request. */
-  readonly strained: boolean
+  readonly overloaded: boolean
 }
 
 /** A `Conflict` is a 409, which may be for good, or may say that the upstream is still at work on the same key. */
-export type Tried = Setback | { readonly _tag: "Delivered" | "Refused" | "Conflict"; readonly answer: Answer }
+export type Tried = RetryableFailure | { readonly _tag: "Delivered" | "Refused" | "Conflict"; readonly answer: Answer }
 
-export const setback = (message: string, retryAfterMillis: number = 0, strained: boolean = true): Setback => ({
+export const setback = (
+  message: string,
+  retryAfterMillis: number = 0,
+  overloaded: boolean = true
+): RetryableFailure => ({
   _tag: "Setback",
   message,
   retryAfterMillis,
-  strained
+  overloaded
 })
 
-const unanswered = (failure: Failure): Setback =>
+const unanswered = (failure: Failure): RetryableFailure =>
   setback(
     `The pool gave no answer: ${failure._tag === "UpstreamFailed" ? failure.reason : failure._tag}.`,
     isRejection(failure) && failure.retryAfter !== undefined ? Duration.toMillis(failure.retryAfter) : 0
   )
 
 /** The headers that a client of a plain route would have got, but for those that the gateway adds. */
-const headersOf = ({ headers }: Exchange): Record<string, string | Array<string>> => {
+const headersOf = ({ headers }: UpstreamResponse): Record<string, string | Array<string>> => {
   const passed = responseHeaders(headers).filter((_, index) => index % 2 === 0)
   return Object.fromEntries(
     Object.entries(headers).flatMap(([name, value]) =>
@@ -49,7 +53,7 @@ const headersOf = ({ headers }: Exchange): Record<string, string | Array<string>
 }
 
 /** The upstream has acted by now, so a body that is too long, stalls or breaks off is kept as far as it goes. */
-const readAnswer = Effect.fnUntraced(function* (exchange: Exchange, maxBytes: number, maxMillis: number) {
+const readAnswer = Effect.fnUntraced(function* (exchange: UpstreamResponse, maxBytes: number, maxMillis: number) {
   yield* Effect.raceFirst(
     Effect.callback<void>((resume) => exchange.readAhead(maxBytes, () => resume(Effect.void))),
     Timeout.sleep(maxMillis)
@@ -65,7 +69,7 @@ const readAnswer = Effect.fnUntraced(function* (exchange: Exchange, maxBytes: nu
 })
 
 const judge = Effect.fnUntraced(function* (
-  exchange: Exchange,
+  exchange: UpstreamResponse,
   pool: Pool,
   settings: Settings
 ): Effect.fn.Return<Tried> {

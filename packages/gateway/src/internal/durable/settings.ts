@@ -46,7 +46,7 @@ export const settingsOf = (durable: DurableRoute["durable"]): Settings => {
 const defaults = settingsOf(true)
 
 /** The settings of each durable route, by its label. A route that a reload removes keeps them, for its requests' sake. */
-export class RouteBook {
+export class RouteSettings {
   private readonly known = new Map<string, Settings>()
   /** The labels of those that the gateway has now. */
   current: ReadonlyArray<string> = []

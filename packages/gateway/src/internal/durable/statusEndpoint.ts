@@ -3,12 +3,12 @@ import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import { isUtf8 } from "node:buffer"
 import type { IncomingMessage, ServerResponse } from "node:http"
-import { refuse } from "../proxy/writeResponse.ts"
+import { sendError } from "../proxy/writeResponse.ts"
 import type { Answer } from "./deliveryKernel.ts"
 import { isSameSecret } from "../http/timingSafeEqual.ts"
 import { isRunId } from "./idempotency.ts"
 import { refusals } from "./errors.ts"
-import type { Desk } from "./storeClient.ts"
+import type { StoreClient } from "./storeClient.ts"
 import type { Stored } from "./readDelivery.ts"
 import { STATUS_PREFIX } from "./types.ts"
 
@@ -50,23 +50,23 @@ export const report = (response: ServerResponse, code: 200 | 202, stored: Stored
 
 /** Serves a status address. A wrong token gets the same answer as a run that does not exist. */
 export const serveStatus = (
-  desk: Desk,
+  desk: StoreClient,
   incoming: IncomingMessage,
   target: string,
   response: ServerResponse
 ): Effect.Effect<void> =>
   Effect.suspend(() => {
     if (incoming.method !== "GET" && incoming.method !== "HEAD") {
-      return Effect.sync(() => refuse(response.setHeader("allow", "GET, HEAD"), refusals.readOnly))
+      return Effect.sync(() => sendError(response.setHeader("allow", "GET, HEAD"), refusals.readOnly))
     }
     const [id = "", query] = target.slice(STATUS_PREFIX.length).split("?")
     const token = new URLSearchParams(query).get("token")
-    if (!isRunId(id) || token === null) return Effect.sync(() => refuse(response, refusals.noSuchRun))
+    if (!isRunId(id) || token === null) return Effect.sync(() => sendError(response, refusals.noSuchRun))
     return Effect.match(desk.find(id), {
-      onFailure: () => refuse(response, refusals.notRead),
+      onFailure: () => sendError(response, refusals.notRead),
       onSuccess: (stored) =>
         stored !== undefined && isSameSecret(token, Redacted.value(stored.request.content).token)
           ? report(response, 200, stored)
-          : refuse(response, refusals.noSuchRun)
+          : sendError(response, refusals.noSuchRun)
     })
   })

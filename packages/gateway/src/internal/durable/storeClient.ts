@@ -14,22 +14,22 @@ import type { DurableEvent } from "./types.ts"
 
 export type Notify = (event: DurableEvent) => void
 
-export interface Desk {
+export interface StoreClient {
   /** Runs work on the store to its end, even if the caller leaves. The caller waits for it only so long. */
   readonly onStore: <A, E>(work: Effect.Effect<A, E, Stores | Delivery>) => Effect.Effect<A, E | RunStoreError>
   /** Reads a delivery, if the store has it. It fails soon if the store is down. */
   readonly find: (id: string) => Effect.Effect<Stored | undefined, ReplayFailed | RunStoreError>
   /** As `onStore`, but it fails soon, and begins nothing, if the store is down. */
-  readonly ifUp: Desk["onStore"]
+  readonly ifUp: StoreClient["onStore"]
   /** Tells operators that the store has failed. */
-  readonly complain: (error: RunStoreError) => Effect.Effect<void>
+  readonly reportFailure: (error: RunStoreError) => Effect.Effect<void>
   /** The kernel's view of the store. A client can be refused before the kernel's own requests fail, and that counts too. */
   readonly health: Effect.Effect<Health.State>
   readonly notify: Notify
 }
 
 /** Longer than a store goes on trying by itself, so that a write seldom lands after its client was told that it had not. */
-const PATIENCE_SECONDS = 25
+const WRITE_TIMEOUT_SECONDS = 25
 
 /** A store that cannot look up one id in this time is taken to be down. */
 const LOOKUP_SECONDS = 5
@@ -44,7 +44,7 @@ const LOG_EVERY_MILLIS = 60_000
 
 export const makeDesk = Effect.fnUntraced(function* (
   notify: Notify
-): Effect.fn.Return<Desk, never, Stores | Delivery | Scope.Scope> {
+): Effect.fn.Return<StoreClient, never, Stores | Delivery | Scope.Scope> {
   const fork = yield* Deadline.detach(FiberSet.makeRuntime<Stores | Delivery>())
   const events = yield* EventStore.EventStore
   // Without it, every client would wait out its patience on a store that is down, and leave work behind.
@@ -64,7 +64,7 @@ export const makeDesk = Effect.fnUntraced(function* (
   let timedOutAt = -Infinity
   const isWithin = (millis: number, time: number) => Math.abs(clock.currentTimeMillisUnsafe() - time) < millis
 
-  const complain = Effect.fnUntraced(function* ({ reason, message }: RunStoreError) {
+  const reportFailure = Effect.fnUntraced(function* ({ reason, message }: RunStoreError) {
     notify({ _tag: "StoreUnavailable", message, pool: undefined, runId: undefined })
     // The kernel logs an outage that it knows of.
     if ((yield* kernelHealth).status !== "healthy" || isWithin(LOG_EVERY_MILLIS, loggedAt)) return
@@ -85,24 +85,24 @@ export const makeDesk = Effect.fnUntraced(function* (
       Effect.tap(() => Effect.sync(() => (timedOutAt = -Infinity))),
       Effect.raceFirst(timeOut(seconds)),
       Effect.tapError((error) =>
-        error instanceof RunStoreError && error.reason !== "query" ? complain(error) : Effect.void
+        error instanceof RunStoreError && error.reason !== "query" ? reportFailure(error) : Effect.void
       ),
       breaker.execute,
       Effect.mapError((error) => (error instanceof CircuitOpen ? stillDown() : error))
     )
 
   const has = (id: string) => Effect.map(within(LOOKUP_SECONDS, events.get(id)), Option.isSome)
-  const onStore: Desk["onStore"] = (work) =>
+  const onStore: StoreClient["onStore"] = (work) =>
     within(
-      PATIENCE_SECONDS,
+      WRITE_TIMEOUT_SECONDS,
       Effect.suspend(() => Fiber.join(fork(work)))
     )
 
   return {
     notify,
-    complain,
+    reportFailure,
     health: Effect.map(kernelHealth, (state) =>
-      state.status === "healthy" && isWithin(PATIENCE_SECONDS * 1000, timedOutAt)
+      state.status === "healthy" && isWithin(WRITE_TIMEOUT_SECONDS * 1000, timedOutAt)
         ? Health.degraded("The store is slow to respond.")
         : state
     ),

@@ -39,7 +39,7 @@ export const trustIn = (proxies: ReadonlyArray<string>): Trust => {
 }
 
 /** An IPv4 address itself, or the network of an IPv6 address, all of which one client may hold. */
-export const holderOf = (client: string, ipv6Prefix: number): string => {
+export const clientPrefix = (client: string, ipv6Prefix: number): string => {
   const address = client.includes(":") ? parseIp(client) : undefined
   return address === undefined ? client : IpNetwork.format(IpNetwork.fromAddressUnsafe(address, ipv6Prefix))
 }

@@ -1,7 +1,7 @@
 /** The headers that say where a request came from, and which request it is. */
 import { HttpRules } from "@seawall/core/http"
 import type { IncomingHttpHeaders } from "node:http"
-import type { Visit } from "./requestContext.ts"
+import type { RequestContext } from "./requestContext.ts"
 
 /** The gateway writes these itself, going on from a trusted proxy's values. */
 export const rewritten: ReadonlyArray<string> = [
@@ -34,7 +34,7 @@ export const addressHeaders: ReadonlyArray<string> = [
 ]
 
 /** Those, and the names under which they report its scheme or its URL. Servers believe them all. */
-const kin: ReadonlySet<string> = new Set([
+const proxyHeaders: ReadonlySet<string> = new Set([
   ...addressHeaders,
   "front-end-https",
   "x-forwarded",
@@ -45,26 +45,31 @@ const kin: ReadonlySet<string> = new Set([
 ])
 
 /** Whether a header, named in lower case, is one that only a proxy has any business to send. */
-const isProxysWord = (name: string): boolean => kin.has(name) || name.startsWith("x-forwarded-")
+const isProxyHeader = (name: string): boolean => proxyHeaders.has(name) || name.startsWith("x-forwarded-")
 
 /** Whether a header, named in lower case, claims something that its sender may not. */
-export const isForged = (name: string, trusted: boolean): boolean => {
-  if (!name.includes("_")) return !trusted && isProxysWord(name)
+export const isSpoofed = (name: string, trusted: boolean): boolean => {
+  if (!name.includes("_")) return !trusted && isProxyHeader(name)
   // To CGI, WSGI and Rack, `X_Real_IP` is `X-Real-IP`. A proxy in front may not have thought of that.
   const read = name.replaceAll("_", "-")
-  return isProxysWord(read) || rewritten.includes(read)
+  return isProxyHeader(read) || rewritten.includes(read)
 }
 
 const nothing: IncomingHttpHeaders = {}
 
 /** This hop as an element of `Forwarded` (RFC 7239). The host has been checked, and holds no quote. */
-const forwardedBy = ({ peer, host, protocol }: Visit): string => {
+const forwardedBy = ({ peer, host, protocol }: RequestContext): string => {
   const node = peer.includes(":") ? `"[${peer}]"` : peer || "unknown"
   return `for=${node};${host === "" ? "" : `host="${host}";`}proto=${protocol}`
 }
 
 /** Adds the headers that are `rewritten` to a list of alternating names and values. */
-export const addForwarding = (list: Array<string>, sent: IncomingHttpHeaders, version: string, visit: Visit): void => {
+export const addForwarding = (
+  list: Array<string>,
+  sent: IncomingHttpHeaders,
+  version: string,
+  visit: RequestContext
+): void => {
   const believed = visit.trusted ? sent : nothing
   const { peer, client, priority, traceparent } = visit
   const earlier = believed["x-forwarded-for"] || (client === peer ? undefined : client)

@@ -16,7 +16,7 @@ export const collectWhileStreaming = (collect: () => void): void => {
  * so little other garbage that some 100 MB of them would pile up before V8 looked. Collecting the young generation,
  * which is where they are, takes a fraction of a millisecond.
  */
-export const passedOn = (chunk: Uint8Array): void => {
+export const countStreamedBytes = (chunk: Uint8Array): void => {
   if ((passed += chunk.length) < INTERVAL) return
   passed = 0
   collectYoung?.()

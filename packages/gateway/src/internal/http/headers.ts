@@ -1,7 +1,7 @@
 import { HttpRules } from "@seawall/core/http"
 import type { IncomingMessage } from "node:http"
-import { addForwarding, isForged, rewritten } from "./forwardedHeaders.ts"
-import type { Visit } from "./requestContext.ts"
+import { addForwarding, isSpoofed, rewritten } from "./forwardedHeaders.ts"
+import type { RequestContext } from "./requestContext.ts"
 
 /** Header names and values, alternating. A value that is an array is sent as several headers. */
 export type HeaderList = Array<string | Array<string>>
@@ -85,7 +85,7 @@ export const forwardsLeft = ({ method, headers }: IncomingMessage): number | und
 }
 
 /** The headers to send upstream, but for the host and the deadline, which each attempt adds. */
-export const requestHeaders = (request: IncomingMessage, visit: Visit): Array<string> => {
+export const requestHeaders = (request: IncomingMessage, visit: RequestContext): Array<string> => {
   const { rawHeaders, headers } = request
   const named = namedIn(headers.connection)
   const left = forwardsLeft(request)
@@ -93,7 +93,7 @@ export const requestHeaders = (request: IncomingMessage, visit: Visit): Array<st
   for (let index = 0; index < rawHeaders.length; index += 2) {
     const name = rawHeaders[index] ?? ""
     const key = name.toLowerCase()
-    if (notForwarded.has(key) || named.includes(key) || isForged(key, visit.trusted)) continue
+    if (notForwarded.has(key) || named.includes(key) || isSpoofed(key, visit.trusted)) continue
     list.push(name, left !== undefined && key === "max-forwards" ? String(left - 1) : (rawHeaders[index + 1] ?? ""))
   }
   if (headers["content-length"] !== undefined) list.push("content-length", headers["content-length"])
@@ -107,7 +107,7 @@ export const requestHeaders = (request: IncomingMessage, visit: Visit): Array<st
  */
 export const responseHeaders = (
   headers: Readonly<Record<string, string | Array<string> | undefined>>,
-  visit?: Visit,
+  visit?: RequestContext,
   spelling?: Spelling
 ): HeaderList => {
   const named = namedIn(headers["connection"])

@@ -1,8 +1,8 @@
 import { constVoid } from "effect/Function"
 import { IncomingMessage, type ServerResponse } from "node:http"
-import { passedOn } from "./gcPacing.ts"
+import { countStreamedBytes } from "./gcPacing.ts"
 import { declaredLength } from "./replayableBody.ts"
-import { type Refusal, refuse } from "../proxy/writeResponse.ts"
+import { type ErrorResponse, sendError } from "../proxy/writeResponse.ts"
 import { bodyTooLarge } from "./protocolErrors.ts"
 
 const OFFERS_WEBSOCKET = /(?:^|,)\s*websocket\s*(?:,|$)/i
@@ -11,7 +11,7 @@ const OFFERS_WEBSOCKET = /(?:^|,)\s*websocket\s*(?:,|$)/i
  * A request as the listener makes it. Its body is counted as it is parsed and asked for when it is first read, so the
  * limit and `Expect: 100-continue` hold for whatever reads it: a pool, a handler or a durable route.
  */
-export class ClientRequest extends IncomingMessage {
+export class IncomingRequest extends IncomingMessage {
   /** The bytes of the body that have arrived. */
   bodyBytes = 0
   maxBodyBytes = Infinity
@@ -21,10 +21,10 @@ export class ClientRequest extends IncomingMessage {
   offersUpgrade = false
   response: ServerResponse | undefined = undefined
   /** Why the listener has answered it, if it has. */
-  refusal: Refusal | undefined = undefined
+  refusal: ErrorResponse | undefined = undefined
   onRefused: (() => void) | undefined = undefined
   /** The listener's count of refusals. */
-  tally: (refusal: Refusal) => void = constVoid
+  tally: (refusal: ErrorResponse) => void = constVoid
 
   /**
    * Node stops reading HTTP on the connection when this is true. Only a WebSocket handshake may do that: in a tunnel
@@ -41,14 +41,14 @@ export class ClientRequest extends IncomingMessage {
   }
 
   /** Answers it in place of its route, and closes the connection. Whatever reads the body gets an error. */
-  reject(refusal: Refusal): void {
+  reject(refusal: ErrorResponse): void {
     const { response } = this
     if (this.refusal !== undefined || response === undefined) return
     this.refusal = refusal
     response.shouldKeepAlive = false
     if (!response.writableEnded) {
       this.tally(refusal)
-      refuse(response, refusal)
+      sendError(response, refusal)
     } else if (response.writableFinished) this.socket.destroySoon()
     else response.once("finish", () => this.socket.destroySoon())
     this.onRefused?.()
@@ -58,7 +58,7 @@ export class ClientRequest extends IncomingMessage {
 
   override push(chunk: Buffer | null): boolean {
     if (chunk !== null) {
-      passedOn(chunk)
+      countStreamedBytes(chunk)
       if ((this.bodyBytes += chunk.length) > this.maxBodyBytes) this.reject(bodyTooLarge(this.maxBodyBytes))
     }
     return this.refusal !== undefined || super.push(chunk)
@@ -84,7 +84,7 @@ export class ClientRequest extends IncomingMessage {
  * here, and false is returned. A chunked body is refused when it passes the limit.
  */
 export const admitBody = (request: IncomingMessage, maxBodyBytes: number | undefined): boolean => {
-  if (!(request instanceof ClientRequest)) return true
+  if (!(request instanceof IncomingRequest)) return true
   // A greater length could not be passed on exactly.
   const limit = (request.maxBodyBytes = Math.min(maxBodyBytes ?? request.maxBodyBytes, Number.MAX_SAFE_INTEGER))
   const length = declaredLength(request)
@@ -94,11 +94,11 @@ export const admitBody = (request: IncomingMessage, maxBodyBytes: number | undef
 
 /** Calls back if the listener answers a request in the middle of its upload, so that the work on it can stop. */
 export const whenRefused = (request: IncomingMessage, callback: () => void): void => {
-  if (!(request instanceof ClientRequest)) return
+  if (!(request instanceof IncomingRequest)) return
   if (request.refusal === undefined) request.onRefused = callback
   else callback()
 }
 
 /** The protocol that a request's connection is ready to switch to, if there is one. */
 export const upgradeOf = (request: IncomingMessage): "websocket" | undefined =>
-  request instanceof ClientRequest && request.upgrade ? "websocket" : undefined
+  request instanceof IncomingRequest && request.upgrade ? "websocket" : undefined

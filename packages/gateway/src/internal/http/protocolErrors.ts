@@ -1,6 +1,6 @@
-import type { Refusal } from "../proxy/writeResponse.ts"
+import type { ErrorResponse } from "../proxy/writeResponse.ts"
 
-const refusal = (status: number, title: string, code: string, detail: string): Refusal => ({
+const refusal = (status: number, title: string, code: string, detail: string): ErrorResponse => ({
   status,
   title,
   code,
@@ -8,12 +8,12 @@ const refusal = (status: number, title: string, code: string, detail: string): R
   proxyError: "http_request_error"
 })
 
-export const malformed = (detail: string): Refusal => refusal(400, "Bad Request", "MalformedRequest", detail)
+export const malformed = (detail: string): ErrorResponse => refusal(400, "Bad Request", "MalformedRequest", detail)
 
-export const bodyTooLarge = (limit: number): Refusal =>
+export const bodyTooLarge = (limit: number): ErrorResponse =>
   refusal(413, "Content Too Large", "BodyTooLarge", `The request's body may have at most ${limit} bytes.`)
 
-export const headersTooLarge = (limit: number): Refusal =>
+export const headersTooLarge = (limit: number): ErrorResponse =>
   refusal(
     431,
     "Request Header Fields Too Large",
@@ -22,7 +22,7 @@ export const headersTooLarge = (limit: number): Refusal =>
   )
 
 /** The listener's answers that need no figure. */
-export const refusals = {
+export const protocolErrors = {
   httpsRequired: refusal(400, "Bad Request", "HttpsRequired", "This port serves HTTPS, and was sent plain HTTP."),
   slowHeaders: refusal(408, "Request Timeout", "HeadersTimedOut", "The request's headers did not arrive in time."),
   slowUpload: refusal(408, "Request Timeout", "UploadTimedOut", "The request's body stopped arriving."),
@@ -45,4 +45,4 @@ export const refusals = {
     retryAfterSeconds: 1,
     proxyError: "connection_limit_reached"
   }
-} as const satisfies Record<string, Refusal>
+} as const satisfies Record<string, ErrorResponse>

@@ -28,7 +28,7 @@ export class RequestBody {
   private listening = false
   private readonly sleepers = new Set<() => void>()
   /** Whether the latest thing that an attempt did was to wait for the client. */
-  starved = false
+  waitingForClient = false
 
   constructor(source: IncomingMessage, keepBytes: number) {
     this.source = source
@@ -52,7 +52,7 @@ export class RequestBody {
     let done = false
     let closed = false
     let wake: (() => void) | undefined
-    this.starved = false
+    this.waitingForClient = false
     const next = async (): Promise<IteratorResult<Buffer>> => {
       while (!closed && position >= this.dropped) {
         const chunk = this.chunks[position - this.dropped]
@@ -86,7 +86,7 @@ export class RequestBody {
   }
 
   private awaitClient(wake: () => void): void {
-    this.starved = true
+    this.waitingForClient = true
     this.sleepers.add(wake)
     if (!this.listening) {
       this.listening = true
@@ -107,7 +107,7 @@ export class RequestBody {
   }
 
   private wakeAll(): void {
-    this.starved = false
+    this.waitingForClient = false
     for (const wake of this.sleepers) wake()
     this.sleepers.clear()
   }

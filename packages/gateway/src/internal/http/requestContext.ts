@@ -10,10 +10,10 @@ import type { ConnectionEnd } from "../listener/ending.ts"
 export type CacheOutcome = "hit" | "stale" | "revalidated" | "shared" | "miss" | "bypass"
 
 /** The status of a visit whose connection closed before any answer began, as nginx logs it. */
-export const UNANSWERED = 499
+export const CLIENT_CLOSED = 499
 
 /** One client request, filled in as it goes. `method`, `host` and `path` are the client's text, so not for labels. */
-export class Visit {
+export class RequestContext {
   requestId = ""
   /** From the server span or the caller's `traceparent`, if there is either. */
   traceId: string | undefined = undefined
@@ -31,7 +31,7 @@ export class Visit {
   /** The target of the latest attempt. */
   target: string | undefined = undefined
   attempts = 0
-  status: number = UNANSWERED
+  status: number = CLIENT_CLOSED
   /** The `code` of the gateway's own answer, if it refused. */
   code: string | undefined = undefined
   /** The kind of error in that answer's `Proxy-Status`, and the system's code or the parser's complaint behind it, if any. */
@@ -47,7 +47,7 @@ export class Visit {
   bytesIn = 0
   bytesOut = 0
   /** Whether the connection closed before the whole answer was sent, whichever side was the cause. */
-  cutOff = false
+  aborted = false
   /** Who ended it and why, if it was cut off or was a WebSocket. */
   ending: ConnectionEnd | undefined = undefined
 
@@ -69,8 +69,8 @@ export class Visit {
   private readonly began = performance.now()
 
   /** A visit for work that no client is waiting on. */
-  static unreported(host: string): Visit {
-    const visit = new Visit()
+  static unreported(host: string): RequestContext {
+    const visit = new RequestContext()
     visit.host = host
     return visit
   }
@@ -89,11 +89,11 @@ export class Visit {
 const slot = Symbol("seawall/Visit")
 
 // A property is much cheaper than a WeakMap, whose entries the collector has to visit one by one.
-type Visited = IncomingMessage & { [slot]?: Visit }
+type Visited = IncomingMessage & { [slot]?: RequestContext }
 
-export const attachVisit = (request: Visited, visit: Visit): void => {
+export const attachVisit = (request: Visited, visit: RequestContext): void => {
   request[slot] = visit
 }
 
 /** The visit of a request that has reached the router. */
-export const visitOf = (request: Visited): Visit | undefined => request[slot]
+export const contextOf = (request: Visited): RequestContext | undefined => request[slot]

@@ -1,16 +1,16 @@
 import type { ServerResponse } from "node:http"
 import type { Socket } from "node:net"
 import type { Limits } from "../config/listener.ts"
-import { type Refusal, render } from "../proxy/writeResponse.ts"
-import type { ClientRequest } from "../http/incomingRequest.ts"
+import { type ErrorResponse, render } from "../proxy/writeResponse.ts"
+import type { IncomingRequest } from "../http/incomingRequest.ts"
 import { type ConnectionEnd, endings, noteEnding } from "./ending.ts"
-import { refusals } from "../http/protocolErrors.ts"
+import { protocolErrors } from "../http/protocolErrors.ts"
 import { bytesSent, reset } from "../http/sockets.ts"
 
-export type Response = ServerResponse<ClientRequest>
+export type Response = ServerResponse<IncomingRequest>
 
 /** Counts a refusal, or the closing of a connection on which none could be sent. */
-export type Tally = (refusal: Pick<Refusal, "code">) => void
+export type Tally = (refusal: Pick<ErrorResponse, "code">) => void
 
 /** How many requests a client may send ahead of their answers. The connection closes after the last of them. */
 const PIPELINE = 128
@@ -43,7 +43,7 @@ export class Connection {
   /** What HTTP is spoken on. Under TLS there is none until the handshake is over. */
   socket: Socket | undefined = undefined
   /** Its refusal, if it came when `maxConnections` were open or descriptors were short, and is only to be refused. */
-  readonly excess: Refusal | undefined
+  readonly excess: ErrorResponse | undefined
   private readonly openedAt: number
   private readonly tally: Tally
   private latest: Response | undefined = undefined
@@ -56,7 +56,7 @@ export class Connection {
   private readonly leftover = new Stall()
   private readonly idleness = new Stall()
 
-  constructor(tcp: Socket, excess: Refusal | undefined, now: number, tally: Tally) {
+  constructor(tcp: Socket, excess: ErrorResponse | undefined, now: number, tally: Tally) {
     this.tcp = tcp
     this.excess = excess
     this.openedAt = now
@@ -114,7 +114,7 @@ export class Connection {
   }
 
   /** Refuses what could not be parsed, once the requests before it have been answered, and closes. */
-  refuseUnreadable(refusal: Refusal): void {
+  refuseUnreadable(refusal: ErrorResponse): void {
     if (this.unreadable) return
     this.unreadable = true
     const { latest } = this
@@ -159,7 +159,7 @@ export class Connection {
     const awaited = this.lingering ? !unsent : uploading && !latest.req.awaitsContinue && !socket.isPaused()
     const quiet = this.upload.measure(awaited ? tcp.bytesRead + bytesSent(socket) : undefined, now)
     if (this.lingering && quiet >= QUIET) this.close()
-    else if (quiet >= limits.uploadIdleTimeout) this.refuseUnreadable(refusals.slowUpload)
+    else if (quiet >= limits.uploadIdleTimeout) this.refuseUnreadable(protocolErrors.slowUpload)
   }
 
   close(): void {

@@ -3,15 +3,15 @@ import { createServer as createHttpServer, type RequestListener, ServerResponse 
 import { createServer as createTcpServer, type Server, type Socket } from "node:net"
 import { createServer as createTlsServer } from "node:tls"
 import type { Limits } from "../config/listener.ts"
-import { ClientRequest } from "../http/incomingRequest.ts"
+import { IncomingRequest } from "../http/incomingRequest.ts"
 import { Connection, type Response, type Tally } from "./connection.ts"
 import { endings } from "./ending.ts"
 import { whenAllAccepted } from "./lastAccepts.ts"
-import { refusals } from "../http/protocolErrors.ts"
-import { refusalOf, screen } from "./validateRequest.ts"
+import { protocolErrors } from "../http/protocolErrors.ts"
+import { refusalOf, validateRequest } from "./validateRequest.ts"
 import { tcpOf } from "../http/sockets.ts"
 import { afterReads } from "../proxy/batchIo.ts"
-import { refusals as gatewayRefusals, type Refusal } from "../proxy/writeResponse.ts"
+import { errorResponses as gatewayRefusals, type ErrorResponse } from "../proxy/writeResponse.ts"
 import { reserveOf } from "../system/exhaustion.ts"
 import type { Identity } from "../config/tlsFiles.ts"
 
@@ -23,7 +23,7 @@ const MAX_EXCESS = 1024
 
 const TLS_HANDSHAKE = 0x16
 
-const outOfDescriptors: Refusal = { ...gatewayRefusals.outOfResources, causeDetail: "EMFILE" }
+const outOfDescriptors: ErrorResponse = { ...gatewayRefusals.outOfResources, causeDetail: "EMFILE" }
 
 export interface ListenerStats {
   /** Clients' connections that are open, and how many of them are WebSockets. */
@@ -55,7 +55,7 @@ export interface Drainable {
 }
 
 /** The response to a request for which Node has given up the socket, which acts as any other does. */
-const responseOn = (socket: Socket, request: ClientRequest): Response => {
+const responseOn = (socket: Socket, request: IncomingRequest): Response => {
   const response = new ServerResponse(request)
   response.shouldKeepAlive = false
   response.assignSocket(socket)
@@ -84,7 +84,7 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
   const refused: Record<string, number> = {}
   const tally: Tally = ({ code }) => void (refused[code] = (refused[code] ?? 0) + 1)
 
-  const onRequest = (request: ClientRequest, response: Response, refusal?: Refusal): void => {
+  const onRequest = (request: IncomingRequest, response: Response, refusal?: ErrorResponse): void => {
     const connection = connections.get(tcpOf(request.socket))
     if (connection?.begin(response) !== true) return
     request.response = response
@@ -93,7 +93,7 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
     // After an offer that is passed over, Node drops whatever else came in the same packet.
     if (!keepsAlive || request.offersUpgrade) response.shouldKeepAlive = false
     try {
-      refusal = connection.excess ?? refusal ?? screen(request)
+      refusal = connection.excess ?? refusal ?? validateRequest(request)
       if (refusal === undefined) return hooks.serve(request, response)
       hooks.observe(request, response)
       request.reject(refusal)
@@ -103,7 +103,7 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
     }
   }
 
-  const onHandover = (request: ClientRequest, head: Buffer, refusal?: Refusal): void => {
+  const onHandover = (request: IncomingRequest, head: Buffer, refusal?: ErrorResponse): void => {
     const socket = request.socket.on("error", constVoid)
     // Node has stopped serving the connection, so an answer that is still in progress on it could not finish.
     const connection = connections.get(tcpOf(socket))
@@ -114,7 +114,7 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
   }
 
   const http = createHttpServer({
-    IncomingMessage: ClientRequest,
+    IncomingMessage: IncomingRequest,
     requestTimeout: 0,
     requireHostHeader: false,
     connectionsCheckingInterval: CHECK_INTERVAL
@@ -127,9 +127,9 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
       request.awaitsContinue = true
       onRequest(request, response)
     })
-    .on("checkExpectation", (request, response) => onRequest(request, response, refusals.expectation))
+    .on("checkExpectation", (request, response) => onRequest(request, response, protocolErrors.expectation))
     .on("upgrade", (request, _, head) => onHandover(request, head))
-    .on("connect", (request, _, head) => onHandover(request, head, refusals.connect))
+    .on("connect", (request, _, head) => onHandover(request, head, protocolErrors.connect))
     .on("clientError", (error, duplex) => {
       // This server is given nothing but sockets.
       const connection = connections.get(tcpOf(duplex as Socket))
@@ -138,14 +138,14 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
       else connection.refuseUnreadable(refusal)
     })
 
-  const speakHttp = (socket: Socket): void => {
+  const serveHttp = (socket: Socket): void => {
     connections.get(tcpOf(socket))?.establish(socket)
     unclosed++
     socket.once("close", () => --unclosed === 0 && onAllClosed?.())
     http.emit("connection", socket)
   }
 
-  const shakeHands = ({ tcp }: Connection, refuse: () => void): void => {
+  const startTls = ({ tcp }: Connection, refuse: () => void): void => {
     const leave = (): void => void tcp.destroy()
     tcp.once("end", leave).once("data", (first: Buffer) => {
       if (first[0] !== TLS_HANDSHAKE) return refuse()
@@ -156,8 +156,8 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
 
   const open = (connection: Connection): void => {
     if (connection.tcp.destroyed) return
-    if (secure === undefined) speakHttp(connection.tcp)
-    else shakeHands(connection, () => connection.refuseUnreadable(refusals.httpsRequired))
+    if (secure === undefined) serveHttp(connection.tcp)
+    else startTls(connection, () => connection.refuseUnreadable(protocolErrors.httpsRequired))
     connection.tcp.resume()
   }
 
@@ -165,7 +165,7 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
     const reserve = hooks.onShortage && reserveOf(tcp)
     if (reserve !== undefined) hooks.onShortage?.()
     const full = connections.size - totals.excess >= limits.maxConnections
-    const excess = reserve !== undefined ? outOfDescriptors : full ? refusals.connections : undefined
+    const excess = reserve !== undefined ? outOfDescriptors : full ? protocolErrors.connections : undefined
     if (excess !== undefined && (reserve === "admin" || totals.excess >= MAX_EXCESS)) {
       tally(excess)
       return void tcp.destroy()
@@ -215,7 +215,7 @@ export const makeServer = (hooks: Hooks, initial: Limits): Drainable => {
       const options = { ...identity, ALPNProtocols: ["http/1.1", "http/1.0"], handshakeTimeout: headersTimeout }
       secure =
         identity &&
-        createTlsServer(options, speakHttp).on("tlsClientError", (_, socket) => {
+        createTlsServer(options, serveHttp).on("tlsClientError", (_, socket) => {
           tally({ code: "HandshakeFailed" })
           socket.destroy()
         })

@@ -1,7 +1,7 @@
 /** Decides which requests are not fit to route. Each is one that two servers could read in two ways (RFC 9112). */
 import type { IncomingMessage } from "node:http"
-import type { Refusal } from "../proxy/writeResponse.ts"
-import { headersTooLarge, malformed, refusals } from "../http/protocolErrors.ts"
+import type { ErrorResponse } from "../proxy/writeResponse.ts"
+import { headersTooLarge, malformed, protocolErrors } from "../http/protocolErrors.ts"
 
 const HOST = /^(?:[\w.~%-]*|\[[\da-f:.]+\])(?::\d{0,5})?$/i
 
@@ -15,23 +15,27 @@ const countHosts = (rawHeaders: ReadonlyArray<string>): number => {
   return count
 }
 
-const screenHost = ({ headers: { host }, rawHeaders, httpVersionMinor }: IncomingMessage): Refusal | undefined => {
+const screenHost = ({
+  headers: { host },
+  rawHeaders,
+  httpVersionMinor
+}: IncomingMessage): ErrorResponse | undefined => {
   if (host === undefined) return httpVersionMinor === 0 ? undefined : malformed("The request has no Host header.")
   if (!HOST.test(host)) return malformed("The Host header is not a host name or an address.")
   return countHosts(rawHeaders) > 1 ? malformed("The request has more than one Host header.") : undefined
 }
 
-const screenCoding = ({ headers, httpVersionMinor }: IncomingMessage): Refusal | undefined => {
+const screenCoding = ({ headers, httpVersionMinor }: IncomingMessage): ErrorResponse | undefined => {
   const coding = headers["transfer-encoding"]?.toLowerCase()
   if (coding === undefined) return undefined
   if (httpVersionMinor === 0) return malformed("An HTTP/1.0 request cannot have Transfer-Encoding.")
   if (coding === "chunked") return undefined
-  return /,\s*chunked$/.test(coding) ? refusals.coding : malformed("Transfer-Encoding must end with chunked.")
+  return /,\s*chunked$/.test(coding) ? protocolErrors.coding : malformed("Transfer-Encoding must end with chunked.")
 }
 
 /** Why a request whose headers have been parsed cannot be served, if it cannot. */
-export const screen = (request: IncomingMessage): Refusal | undefined => {
-  if (request.httpVersionMajor !== 1) return refusals.version
+export const validateRequest = (request: IncomingMessage): ErrorResponse | undefined => {
+  if (request.httpVersionMajor !== 1) return protocolErrors.version
   return screenHost(request) ?? screenCoding(request)
 }
 
@@ -39,10 +43,10 @@ export const screen = (request: IncomingMessage): Refusal | undefined => {
 export type ClientError = NodeJS.ErrnoException & { readonly reason?: string }
 
 /** The answer to a request that could not be read, or undefined if the client has gone and there is nobody to tell. */
-export const refusalOf = ({ code = "", reason }: ClientError, maxHeaderBytes: number): Refusal | undefined => {
-  if (code === "ERR_HTTP_REQUEST_TIMEOUT") return refusals.slowHeaders
+export const refusalOf = ({ code = "", reason }: ClientError, maxHeaderBytes: number): ErrorResponse | undefined => {
+  if (code === "ERR_HTTP_REQUEST_TIMEOUT") return protocolErrors.slowHeaders
   if (code === "HPE_HEADER_OVERFLOW") return headersTooLarge(maxHeaderBytes)
-  if (code === "HPE_PAUSED_H2_UPGRADE") return refusals.version
+  if (code === "HPE_PAUSED_H2_UPGRADE") return protocolErrors.version
   if (!code.startsWith("HPE_") || code === "HPE_INVALID_EOF_STATE") return undefined
   return malformed(`The request is not valid HTTP: ${reason ?? code}.`)
 }

@@ -3,8 +3,8 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { FileHandle } from "node:fs/promises"
 import type { ObservingConfig } from "../config/telemetry.ts"
-import type { Visit } from "../http/requestContext.ts"
-import { makeParts, type Part } from "../resource/refCounted.ts"
+import type { RequestContext } from "../http/requestContext.ts"
+import { makeParts, type RefCounted } from "../resource/refCounted.ts"
 import { leadsTo, openLog, standardStream } from "./destination.ts"
 import { LineWriter, type Losses } from "./lineWriter.ts"
 import { printable } from "./printable.ts"
@@ -12,7 +12,7 @@ import { printable } from "./printable.ts"
 const rounded = (millis: number): number => Math.round(millis * 100) / 100
 
 /** It has no header, query or body, since any of them may hold a secret. The escapes of `printable` are JSON's own. */
-const lineOf = (visit: Visit): string =>
+const lineOf = (visit: RequestContext): string =>
   printable(
     JSON.stringify({
       time: new Date(visit.startedAt).toISOString(),
@@ -35,13 +35,13 @@ const lineOf = (visit: Visit): string =>
       totalMillis: rounded(visit.totalMillis),
       bytesIn: visit.bytesIn,
       bytesOut: visit.bytesOut,
-      cutOff: visit.cutOff,
+      cutOff: visit.aborted,
       endedBy: visit.ending?.by
     })
   )
 
 export interface AccessLog {
-  readonly record: (visit: Visit) => void
+  readonly record: (visit: RequestContext) => void
   /** Opens what a setting names, unless that is open already, and gives the step that moves the log there. */
   readonly prepare: (
     setting: ObservingConfig["accessLog"]
@@ -71,7 +71,7 @@ export const makeAccessLog: Effect.Effect<AccessLog, never, Scope.Scope> = Effec
     ended: (lines) =>
       void fork(Effect.logWarning(`The access log has lost ${lines} ${lines === 1 ? "line" : "lines"}.`))
   }
-  let current: Part<Output> | undefined
+  let current: RefCounted<Output> | undefined
 
   const open = Effect.fnUntraced(function* (place: string | 1 | 2) {
     const to = typeof place === "string" ? yield* openLog(place) : place
@@ -82,7 +82,7 @@ export const makeAccessLog: Effect.Effect<AccessLog, never, Scope.Scope> = Effec
     typeof place === "string" && typeof to === "object" ? leadsTo(place, to) : Effect.succeed(place === to)
 
   let complained = false
-  const moveTo = (next: Part<Output> | undefined): void => {
+  const moveTo = (next: RefCounted<Output> | undefined): void => {
     complained = false
     current?.release()
     current = next?.retain()

@@ -1,11 +1,11 @@
 import type { Socket } from "node:net"
 import { createSecureContext } from "node:tls"
 import { buildConnector, Client, type Dispatcher, Pool } from "undici"
-import { Exchange, type Line } from "../proxy/upstreamResponse.ts"
+import { UpstreamResponse, type SocketHolder } from "../proxy/upstreamResponse.ts"
 import { errorWith } from "../proxy/upstreamFailed.ts"
 import { errorOnOpening, reserveOf } from "../system/exhaustion.ts"
 import type { UpstreamTls } from "../config/tlsFiles.ts"
-import { Wire } from "../proxy/upstreamSocket.ts"
+import { UpstreamSocket } from "../proxy/upstreamSocket.ts"
 
 /** How long connecting may take at most. */
 export const CONNECT_TIMEOUT = 10_000
@@ -51,9 +51,9 @@ class Connector {
 }
 
 /** One connection at a time, which tells each exchange what wire it is on. */
-class Connection extends Client implements Line {
+class Connection extends Client implements SocketHolder {
   private readonly connector: Connector
-  private readonly current: { socket?: Socket; wire?: Wire }
+  private readonly current: { socket?: Socket; wire?: UpstreamSocket }
 
   constructor(origin: URL, options: Client.Options, connector: Connector) {
     const current: Connection["current"] = {}
@@ -61,7 +61,7 @@ class Connection extends Client implements Line {
       ...options,
       connect(target, callback) {
         current.socket = connector.open(target, (...result) => {
-          if (result[0] === null) current.wire = new Wire(result[1])
+          if (result[0] === null) current.wire = new UpstreamSocket(result[1])
           callback(...result)
         })
       }
@@ -70,7 +70,7 @@ class Connection extends Client implements Line {
     this.current = current
   }
 
-  get wire(): Wire | undefined {
+  get wire(): UpstreamSocket | undefined {
     return this.current.wire
   }
 
@@ -79,7 +79,7 @@ class Connection extends Client implements Line {
   }
 
   override dispatch(options: Dispatcher.DispatchOptions, handler: Dispatcher.DispatchHandler): boolean {
-    if (handler instanceof Exchange) handler.line = this
+    if (handler instanceof UpstreamResponse) handler.line = this
     return super.dispatch(options, handler)
   }
 }
@@ -92,7 +92,7 @@ export interface Connections {
   /** How long the latest connection took to open, or 0 if none has. */
   readonly connectMillis: () => number
   /** Sends one request on a connection that has had no other. */
-  readonly dispatchFresh: (request: Dispatcher.DispatchOptions, exchange: Exchange) => void
+  readonly dispatchFresh: (request: Dispatcher.DispatchOptions, exchange: UpstreamResponse) => void
 }
 
 /** The connections to one origin. The name that TLS asks for and checks is `serverName`, or else the origin's. */
@@ -104,7 +104,7 @@ export const connectionsTo = (origin: URL, tls: UpstreamTls, serverName: string 
     dispatchFresh(request, exchange) {
       const connection = new Connection(new URL(origin.origin), options, connector)
       connection.dispatch(request, exchange)
-      exchange.whenOver(() => queueMicrotask(() => void connection.destroy()))
+      exchange.onClose(() => queueMicrotask(() => void connection.destroy()))
     }
   }
 }

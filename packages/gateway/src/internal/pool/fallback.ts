@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Record from "effect/Record"
 import { STATUS_CODES } from "node:http"
 import { failureCodes, type FallbackConfig } from "../config/pool.ts"
-import { Exchange } from "../proxy/upstreamResponse.ts"
+import { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import { spellingOf } from "../http/headers.ts"
 import type { ProxyRequest } from "../proxy/proxyRequest.ts"
 import type { Fetch, Reply, WholeReply } from "../proxy/reply.ts"
@@ -37,7 +37,7 @@ export const withFallback = (primary: Fetch, config: FallbackConfig, backup: Fet
     (request) => {
       const replace = (reply: Reply) => {
         if (!statuses.includes(reply.status) || !takes(request)) return Effect.succeed(reply)
-        if (reply instanceof Exchange) reply.abort()
+        if (reply instanceof UpstreamResponse) reply.abort()
         return second(request)
       }
       return Effect.matchEffect(first(request), {

@@ -22,7 +22,7 @@ import type * as Stream from "effect/Stream"
 import * as Struct from "effect/Struct"
 import { isDeepStrictEqual } from "node:util"
 import type { PoolConfig } from "../config/pool.ts"
-import { hold, type MakePart, type Part } from "../resource/refCounted.ts"
+import { hold, type MakePart, type RefCounted } from "../resource/refCounted.ts"
 import { patchOf } from "../reload/patch.ts"
 
 type Whole = Policy.Stack<Policy.Settings>
@@ -86,9 +86,9 @@ const ownBudget = ({ retry, hedge, budget = true }: PoolConfig): object | undefi
 }
 
 /** One arrangement of a pool's policies. The next takes over those that stay, with their state. */
-export interface Edition {
+export interface PolicySet {
   readonly stack: Stack
-  readonly members: ReadonlyMap<Key | "budget", { readonly part: Part<Member>; readonly settings: object }>
+  readonly members: ReadonlyMap<Key | "budget", { readonly part: RefCounted<Member>; readonly settings: object }>
   /** Gives the policies that were taken over their new settings. */
   readonly commit: Effect.Effect<void>
 }
@@ -97,11 +97,11 @@ export interface Edition {
 export const makeEdition = Effect.fnUntraced(function* (
   name: string,
   config: PoolConfig,
-  previous: Edition | undefined,
+  previous: PolicySet | undefined,
   makePart: MakePart,
   watch: (events: Stream.Stream<StackEvent>) => Effect.Effect<unknown, never, Scope.Scope>
-): Effect.fn.Return<Edition, InvalidOptions, Scope.Scope> {
-  const members = new Map<Key | "budget", { part: Part<Member>; settings: object }>()
+): Effect.fn.Return<PolicySet, InvalidOptions, Scope.Scope> {
+  const members = new Map<Key | "budget", { part: RefCounted<Member>; settings: object }>()
   const changes: Array<Effect.Effect<void, InvalidOptions>> = []
 
   const include = Effect.fnUntraced(function* (key: Key | "budget", make: Make, settings: object | undefined) {

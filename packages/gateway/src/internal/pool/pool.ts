@@ -8,13 +8,13 @@ import * as Stream from "effect/Stream"
 import type { PoolConfig } from "../config/pool.ts"
 import type { Destination } from "../proxy/forward.ts"
 import type { Fetch } from "../proxy/reply.ts"
-import { hold, type MakePart, type Part } from "../resource/refCounted.ts"
-import { Sources } from "../resource/mergedStream.ts"
+import { hold, type MakePart, type RefCounted } from "../resource/refCounted.ts"
+import { MergedStream } from "../resource/mergedStream.ts"
 import type { Send } from "../cache/lookup.ts"
-import { makeSharing, type Sharing } from "../cache/make.ts"
+import { makeSharing, type CacheLayer } from "../cache/make.ts"
 import type { TargetFailed } from "./failures.ts"
 import { makeSend } from "./send.ts"
-import { type Edition, makeEdition, type Stack, type StackEvent } from "./policies.ts"
+import { type PolicySet, makeEdition, type Stack, type StackEvent } from "./policies.ts"
 import { type PoolStatus, statusOf } from "./status.ts"
 import type { Target, TargetPool } from "./target.ts"
 import { holdingTargets, makeTargets, type Targets, tuningOf } from "./targets.ts"
@@ -40,9 +40,9 @@ export interface Pool extends Destination {
 interface State {
   readonly config: PoolConfig
   readonly idleMillis: number
-  readonly targets: Part<Targets>
-  readonly policies: Part<Edition & { readonly send: Send }>
-  readonly sharing: Part<Sharing>
+  readonly targets: RefCounted<Targets>
+  readonly policies: RefCounted<PolicySet & { readonly send: Send }>
+  readonly sharing: RefCounted<CacheLayer>
 }
 
 /** A pool without its fallback, which may need other pools. */
@@ -53,7 +53,7 @@ export interface PlainPool extends Pick<Pool, "send" | "events" | "status" | "he
   readonly prepare: (config: PoolConfig) => Effect.Effect<Effect.Effect<void>, InvalidOptions, Scope.Scope>
 }
 
-const partsOf = (state: State | undefined): ReadonlyArray<Part<unknown>> =>
+const partsOf = (state: State | undefined): ReadonlyArray<RefCounted<unknown>> =>
   state === undefined ? [] : [state.targets, state.policies, state.sharing]
 
 const isUsable = ({ status, weight }: Balancer.TargetStats): boolean =>
@@ -67,8 +67,8 @@ export const makePlainPool = Effect.fnUntraced(function* (
   makePart: MakePart
 ): Effect.fn.Return<PlainPool, InvalidOptions, Scope.Scope> {
   const clock = yield* Clock.Clock
-  const events = yield* Sources.make<PoolEvent>()
-  const balancer = yield* Balancer.make<Part<Target>>({ name, targets: [] })
+  const events = yield* MergedStream.make<PoolEvent>()
+  const balancer = yield* Balancer.make<RefCounted<Target>>({ name, targets: [] })
   yield* events.add(balancer.events)
   const failures = yield* Effect.acquireRelease(PubSub.dropping<TargetFailed>(1024), PubSub.shutdown)
   yield* events.add(Stream.fromPubSub(failures))
@@ -86,7 +86,7 @@ export const makePlainPool = Effect.fnUntraced(function* (
     return current
   }
   // A cache outlasts the policies behind it, and so must find them anew for each request.
-  const send: Send = (request) => Effect.suspend(() => state().policies.during(({ send }) => send(request)))
+  const send: Send = (request) => Effect.suspend(() => state().policies.use(({ send }) => send(request)))
 
   const prepare = Effect.fnUntraced(function* (config: PoolConfig) {
     const previous = current
@@ -124,7 +124,7 @@ export const makePlainPool = Effect.fnUntraced(function* (
     fetch: (request) =>
       Effect.suspend(() => {
         const { sharing } = state()
-        return sharing.value.fetch === send ? send(request) : sharing.during(({ fetch }) => fetch(request))
+        return sharing.value.fetch === send ? send(request) : sharing.use(({ fetch }) => fetch(request))
       }),
     status: Effect.suspend(() => {
       const { config, targets, policies, sharing } = state()

@@ -5,8 +5,8 @@ import * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import type { PoolConfig } from "../config/pool.ts"
 import type { Fetch } from "../proxy/reply.ts"
-import { hold, makeParts, type Part } from "../resource/refCounted.ts"
-import { Sources } from "../resource/mergedStream.ts"
+import { hold, makeParts, type RefCounted } from "../resource/refCounted.ts"
+import { MergedStream } from "../resource/mergedStream.ts"
 import { withFallback } from "./fallback.ts"
 import { makePlainPool, type PlainPool, type Pool, type PoolEvent } from "./pool.ts"
 
@@ -30,7 +30,7 @@ export interface ReloadablePools extends Pools {
 }
 
 interface Entry {
-  readonly part: Part<PlainPool>
+  readonly part: RefCounted<PlainPool>
   readonly pool: Pool
   /** Holds the pool and its health component, while it is in the configuration. */
   readonly listing: Scope.Closeable
@@ -42,20 +42,24 @@ interface Entry {
 const probes = ["readiness"] as const
 
 /** A backup is used without its own fallback, so that fallbacks cannot go round in a circle. */
-const fetchOf = (part: Part<PlainPool>, { fallback }: PoolConfig, backup: Part<PlainPool> | undefined): Fetch => {
+const fetchOf = (
+  part: RefCounted<PlainPool>,
+  { fallback }: PoolConfig,
+  backup: RefCounted<PlainPool> | undefined
+): Fetch => {
   const { fetch } = part.value
   const whole = fallback === undefined ? fetch : withFallback(fetch, fallback, backup?.value.fetch)
-  const held: Fetch = (request) => part.during(() => whole(request))
-  return backup === undefined ? held : (request) => backup.during(() => held(request))
+  const held: Fetch = (request) => part.use(() => whole(request))
+  return backup === undefined ? held : (request) => backup.use(() => held(request))
 }
 
-const faceOf = (name: string, part: Part<PlainPool>, fetch: Fetch): Pool => {
+const faceOf = (name: string, part: RefCounted<PlainPool>, fetch: Fetch): Pool => {
   const { state, events, status, health } = part.value
   const release = (): void => part.release()
   return {
     name,
     fetch,
-    send: (request) => part.during(({ send }) => send(request)),
+    send: (request) => part.use(({ send }) => send(request)),
     events,
     status,
     health,
@@ -82,7 +86,7 @@ const faceOf = (name: string, part: Part<PlainPool>, fetch: Fetch): Pool => {
 export const makePools = Effect.fnUntraced(function* (
   health: Health.Service
 ): Effect.fn.Return<ReloadablePools, never, Scope.Scope> {
-  const events = yield* Sources.make<PoolEvent>()
+  const events = yield* MergedStream.make<PoolEvent>()
   const makePart = yield* makeParts
   const owner = yield* Scope.fork(yield* Effect.scope)
   let entries = new Map<string, Entry>()
@@ -90,7 +94,7 @@ export const makePools = Effect.fnUntraced(function* (
 
   const makePool = (name: string) => Effect.tap(makePlainPool(name, makePart), (pool) => events.add(pool.events))
 
-  const list = Effect.fnUntraced(function* (name: string, part: Part<PlainPool>) {
+  const list = Effect.fnUntraced(function* (name: string, part: RefCounted<PlainPool>) {
     const listing = Scope.forkUnsafe(owner)
     yield* Scope.provide(hold(part), listing)
     const component = health.addDerived({ name: `pool/${name}`, optional: true, probes, read: part.value.health })
@@ -105,7 +109,7 @@ export const makePools = Effect.fnUntraced(function* (
   })
 
   const prepare = Effect.fnUntraced(function* (configs: Readonly<Record<string, PoolConfig>>) {
-    const prepared = new Map<string, { part: Part<PlainPool>; config: PoolConfig; commit: Effect.Effect<void> }>()
+    const prepared = new Map<string, { part: RefCounted<PlainPool>; config: PoolConfig; commit: Effect.Effect<void> }>()
     for (const [name, config] of Object.entries(configs)) {
       const part = entries.get(name)?.part ?? (yield* makePart(makePool(name)))
       prepared.set(name, { part, config, commit: yield* part.value.prepare(config) })

@@ -5,7 +5,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
 import type { PoolConfig } from "../config/pool.ts"
-import { Exchange } from "../proxy/upstreamResponse.ts"
+import { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import { ProxyRequest } from "../proxy/proxyRequest.ts"
 import { errorWith, type UpstreamFailed } from "../proxy/upstreamFailed.ts"
 import { readUpstreamTls, type UpstreamTls } from "../config/tlsFiles.ts"
@@ -23,7 +23,7 @@ type Purpose = "attempt" | "check"
 
 type CheckResult = Health.State | "neutral"
 
-const judgeCheck = ({ status, failure }: Exchange): CheckResult => {
+const judgeCheck = ({ status, failure }: UpstreamResponse): CheckResult => {
   if (status >= 400) return Health.unhealthy(`The check answered ${status}.`)
   if (failure === undefined) return Health.healthy
   return failure.local ? "neutral" : Health.unhealthy("The check's answer broke off.")
@@ -33,14 +33,14 @@ const judgeFailedCheck = ({ local, reason }: UpstreamFailed): CheckResult =>
   local ? "neutral" : Health.unhealthy(`The check failed with ${reason}.`)
 
 /** Keeps the attempt's permits for as long as its body is still coming, and judges the target by how that ends. */
-const followBody = (exchange: Exchange): Effect.Effect<Exchange> => {
+const followBody = (exchange: UpstreamResponse): Effect.Effect<UpstreamResponse> => {
   if (exchange.state === "complete") return Effect.succeed(exchange)
   const scope = Scope.makeUnsafe()
-  exchange.whenOver(() => Effect.runFork(Scope.close(scope, Exit.void)))
+  exchange.onClose(() => Effect.runFork(Scope.close(scope, Exit.void)))
   return Effect.map(Effect.andThen(Scope.provide(Bulkhead.retain, scope), Balancer.judgeLater), (judge) => {
     // How a tunnel ends says little of the target: either side may drop it at any time.
     if (exchange.socket !== undefined) judge("success")
-    else exchange.whenOver(() => judge(exchange.died ? "failure" : "success"))
+    else exchange.onClose(() => judge(exchange.upstreamAborted ? "failure" : "success"))
     return exchange
   })
 }
@@ -49,7 +49,7 @@ const followBody = (exchange: Exchange): Effect.Effect<Exchange> => {
  * An upstream may close an idle connection just as a request sets out on it, which is nobody's fault. Once any of it has
  * gone, only its method makes it safe to send again: an `Idempotency-Key` is trusted only by a pool that has `retry`.
  */
-const mayResend = (request: ProxyRequest, exchange: Exchange, { reason }: UpstreamFailed): boolean =>
+const mayResend = (request: ProxyRequest, exchange: UpstreamResponse, { reason }: UpstreamFailed): boolean =>
   reason === "connection_terminated" &&
   exchange.metStaleConnection &&
   (!exchange.sent || HttpRules.isSafeToRepeat(request.method, {})) &&
@@ -120,7 +120,7 @@ export class Target {
   }
 
   /** One attempt. It ends when the response's headers are in, and interrupting it closes the connection. */
-  send(request: ProxyRequest): Effect.Effect<Exchange, UpstreamFailed> {
+  send(request: ProxyRequest): Effect.Effect<UpstreamResponse, UpstreamFailed> {
     request.visit.target = this.id
     request.visit.attempts++
     const { path, emptyPath } = request
@@ -149,16 +149,16 @@ export class Target {
   }
 
   /** Records a response that is a failure, or that becomes one by breaking off. */
-  private watch(exchange: Exchange, purpose: Purpose): Exchange {
+  private watch(exchange: UpstreamResponse, purpose: Purpose): UpstreamResponse {
     const { status, callerSetTheTime, state } = exchange
     if (purpose === "check") return exchange
     if (HttpRules.classifyStatus(status, callerSetTheTime) === "failure") this.failures.count("http_5xx", `${status}`)
-    else if (state !== "complete") exchange.whenOver(() => exchange.failure && this.failures.report(exchange.failure))
+    else if (state !== "complete") exchange.onClose(() => exchange.failure && this.failures.report(exchange.failure))
     return exchange
   }
 
   /** Ends an attempt that was interrupted, and records it if the pool's own time ran out. */
-  private interrupt(exchange: Exchange): Effect.Effect<void> {
+  private interrupt(exchange: UpstreamResponse): Effect.Effect<void> {
     const cause = exchange.connecting ? "connection_timeout" : "http_response_timeout"
     exchange.abort()
     return Effect.map(Deadline.remaining, (left) => void (Duration.isZero(left) && this.failures.countTimeout(cause)))
@@ -168,7 +168,7 @@ export class Target {
    * A host that is off may drop packets, and never refuse. It gets half of an attempt's time, so that the rest can serve
    * another target. One that is known to be slow to connect gets longer.
    */
-  private limitConnecting(request: ProxyRequest, exchange: Exchange, millis: number): void {
+  private limitConnecting(request: ProxyRequest, exchange: UpstreamResponse, millis: number): void {
     const limit = Math.max(millis / 2, MIN_CONNECT_TIME, 2 * this.connections.connectMillis())
     if (limit >= Math.min(millis, CONNECT_TIMEOUT)) return
     const giveUp = (): void => {
@@ -176,7 +176,7 @@ export class Target {
       exchange.onResponseError(undefined, errorWith("ETIMEDOUT"))
     }
     const timer = Effect.runFork(Effect.map(Timeout.sleep(limit), giveUp))
-    exchange.whenOver(() => timer.interruptUnsafe())
+    exchange.onClose(() => timer.interruptUnsafe())
   }
 
   private exchange(
@@ -184,11 +184,11 @@ export class Target {
     path: string,
     purpose: Purpose,
     fresh: boolean = false
-  ): Effect.Effect<Exchange, UpstreamFailed> {
+  ): Effect.Effect<UpstreamResponse, UpstreamFailed> {
     return Effect.flatMap(Deadline.remaining, (left) =>
       Effect.callback((resume) => {
         const body = request.openBody()
-        const exchange: Exchange = new Exchange(body, (failure) => {
+        const exchange: UpstreamResponse = new UpstreamResponse(body, (failure) => {
           if (failure === undefined) resume(Effect.suspend(() => followBody(this.watch(exchange, purpose))))
           else if (mayResend(request, exchange, failure)) resume(this.exchange(request, path, purpose, true))
           else resume(this.fail(failure, purpose))

@@ -6,15 +6,15 @@ import type * as Scope from "effect/Scope"
 import * as Struct from "effect/Struct"
 import { isDeepStrictEqual } from "node:util"
 import { type PoolConfig, urlOf } from "../config/pool.ts"
-import { Exchange } from "../proxy/upstreamResponse.ts"
+import { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import { UpstreamFailed } from "../proxy/upstreamFailed.ts"
-import { hold, type MakePart, type Part } from "../resource/refCounted.ts"
+import { hold, type MakePart, type RefCounted } from "../resource/refCounted.ts"
 import { TargetFailureLog } from "./failures.ts"
 import { idOf, Target, type TargetPool, type TargetSettings } from "./target.ts"
 
 export interface Targets {
   readonly settings: TargetSettings
-  readonly list: ReadonlyArray<Balancer.Target<Part<Target>>>
+  readonly list: ReadonlyArray<Balancer.Target<RefCounted<Target>>>
 }
 
 /**
@@ -42,7 +42,7 @@ export const makeTargets = Effect.fnUntraced(function* (
   return { settings, list }
 })
 
-type Tuning = Omit<Balancer.Options<Part<Target>>, "name" | "targets">
+type Tuning = Omit<Balancer.Options<RefCounted<Target>>, "name" | "targets">
 
 const shouldFailOver = (error: unknown): boolean => error instanceof UpstreamFailed && error.progress === "unsent"
 
@@ -56,10 +56,12 @@ export const tuningOf = ({ balancer, healthCheck }: PoolConfig): Tuning => ({
 })
 
 const untilBodyEnds = (result: unknown, release: () => void): void =>
-  result instanceof Exchange ? result.whenOver(release) : release()
+  result instanceof UpstreamResponse ? result.onClose(release) : release()
 
 /** Has each attempt hold its target until its body ends, so that a reload does not close the connection under it. */
-export const holdingTargets = <E>(balanced: Balancer.Balanced<Part<Target>, E>): Balancer.Balanced<Target, E> => ({
-  execute: (use) => balanced.execute((part) => part.during(use, untilBodyEnds)),
-  executeWith: (use, options) => balanced.executeWith((part) => part.during(use, untilBodyEnds), options)
+export const holdingTargets = <E>(
+  balanced: Balancer.Balanced<RefCounted<Target>, E>
+): Balancer.Balanced<Target, E> => ({
+  execute: (use) => balanced.execute((part) => part.use(use, untilBodyEnds)),
+  executeWith: (use, options) => balanced.executeWith((part) => part.use(use, untilBodyEnds), options)
 })

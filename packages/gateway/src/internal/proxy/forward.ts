@@ -6,8 +6,8 @@ import type { IncomingMessage, ServerResponse } from "node:http"
 import { yieldToReads } from "./batchIo.ts"
 import { ProxyRequest } from "./proxyRequest.ts"
 import type { Failure, Fetch, Reply } from "./reply.ts"
-import { refusalFor, refuse, respond } from "./writeResponse.ts"
-import type { Visit } from "../http/requestContext.ts"
+import { refusalFor, sendError, respond } from "./writeResponse.ts"
+import type { RequestContext } from "../http/requestContext.ts"
 
 /** A pool, as a route sees it. */
 export interface Destination {
@@ -34,7 +34,7 @@ export const forward = (
   incoming: IncomingMessage,
   path: string,
   response: ServerResponse,
-  visit: Visit,
+  visit: RequestContext,
   admission: Admission | undefined
 ): Effect.Effect<void> => {
   const request = ProxyRequest.from(incoming, visit, path, destination.maxReplayBytes)
@@ -51,7 +51,7 @@ export const forward = (
         visit.answered()
         return respond(answer, response, destination.idleMillis)
       },
-      onFailure: (failure) => Effect.sync(() => refuse(response, refusalFor(failure)))
+      onFailure: (failure) => Effect.sync(() => sendError(response, refusalFor(failure)))
     }),
     () => {
       request.close()

@@ -1,10 +1,10 @@
 import { HttpRules } from "@seawall/core/http"
 import type { IncomingHttpHeaders, IncomingMessage } from "node:http"
 import { upgradeOf } from "../http/incomingRequest.ts"
-import type { Exchange } from "./upstreamResponse.ts"
+import type { UpstreamResponse } from "./upstreamResponse.ts"
 import { namedIn, recordOf, requestHeaders, without } from "../http/headers.ts"
 import { type BodyReader, declaredLength, RequestBody } from "../http/replayableBody.ts"
-import { Visit } from "../http/requestContext.ts"
+import { RequestContext } from "../http/requestContext.ts"
 
 /** A request that no client is waiting on, with its body whole. */
 export interface Detached {
@@ -24,7 +24,7 @@ interface Parts {
   readonly emptyPath: boolean
   readonly received: IncomingHttpHeaders
   readonly headers: ReadonlyArray<string>
-  readonly visit: Visit
+  readonly visit: RequestContext
   readonly length: number
   readonly safe: boolean
   readonly stream?: RequestBody | undefined
@@ -47,7 +47,7 @@ export class ProxyRequest {
   /** The headers to send, as alternating names and values. */
   readonly headers: ReadonlyArray<string>
   /** Where attempts are recorded. A request with no client has one of its own, which is never reported. */
-  readonly visit: Visit
+  readonly visit: RequestContext
   /** 0 with no body, and Infinity with a chunked one. */
   readonly length: number
   /** The protocol that it asks to switch to, if it does. Such a request is never shared or hedged. */
@@ -57,7 +57,7 @@ export class ProxyRequest {
   private readonly safe: boolean
   private readonly stream: RequestBody | undefined
   private whole: Buffer | undefined
-  private readonly exchanges: Array<Exchange> = []
+  private readonly exchanges: Array<UpstreamResponse> = []
   private closed = false
 
   private constructor(parts: Parts) {
@@ -74,7 +74,7 @@ export class ProxyRequest {
     this.whole = parts.whole
   }
 
-  static from(source: IncomingMessage, visit: Visit, path: string, maxReplayBytes: number): ProxyRequest {
+  static from(source: IncomingMessage, visit: RequestContext, path: string, maxReplayBytes: number): ProxyRequest {
     const { method } = visit
     const received = source.headers
     const length = declaredLength(source)
@@ -101,7 +101,7 @@ export class ProxyRequest {
   static detached({ method, path, clientPath = "/", headers: all, body }: Detached): ProxyRequest {
     const received = recordOf(all)
     const headers = without(all, (name) => name === "host")
-    const visit = Visit.unreported(received["host"] ?? "")
+    const visit = RequestContext.unreported(received["host"] ?? "")
     const length = body?.length ?? 0
     const whole = body === undefined || length === 0 ? undefined : Buffer.from(body.buffer, body.byteOffset, length)
     const safe = HttpRules.isSafeToRepeat(method, received)
@@ -115,7 +115,7 @@ export class ProxyRequest {
   }
 
   /** The exchanges of which something was written, so that a target may have acted on them. */
-  get sentExchanges(): ReadonlyArray<Exchange> {
+  get sentExchanges(): ReadonlyArray<UpstreamResponse> {
     return this.exchanges.filter((exchange) => exchange.sent)
   }
 
@@ -131,11 +131,11 @@ export class ProxyRequest {
 
   /** Whether the upload is held up by the client. */
   get waitingOnClient(): boolean {
-    return this.stream?.starved === true
+    return this.stream?.waitingForClient === true
   }
 
   /** The same request with a life of its own, for one with no body whose answer other clients will share. */
-  copy(headers: ReadonlyArray<string> = this.headers, visit: Visit = this.visit): ProxyRequest {
+  copy(headers: ReadonlyArray<string> = this.headers, visit: RequestContext = this.visit): ProxyRequest {
     const { method, path, emptyPath, received } = this
     return new ProxyRequest({ method, path, emptyPath, received, headers, visit, length: 0, safe: true })
   }
@@ -147,13 +147,13 @@ export class ProxyRequest {
   }
 
   /** Ties an exchange to this request, so that it ends no later. */
-  own(exchange: Exchange): void {
+  own(exchange: UpstreamResponse): void {
     if (this.closed) exchange.abort()
     else this.exchanges.push(exchange)
   }
 
   /** Unties an exchange, for another request to own. */
-  disown(exchange: Exchange): void {
+  disown(exchange: UpstreamResponse): void {
     const index = this.exchanges.indexOf(exchange)
     if (index >= 0) this.exchanges.splice(index, 1)
   }

@@ -1,7 +1,7 @@
 import type { InjectedFault, ResilienceError } from "@seawall/core"
 import type * as Effect from "effect/Effect"
 import type { IncomingHttpHeaders } from "node:http"
-import type { Exchange } from "./upstreamResponse.ts"
+import type { UpstreamResponse } from "./upstreamResponse.ts"
 import type { Spelling } from "../http/headers.ts"
 import type { ProxyRequest } from "./proxyRequest.ts"
 import type { UpstreamFailed } from "./upstreamFailed.ts"
@@ -15,7 +15,7 @@ export interface WholeReply {
   readonly body: Buffer
 }
 
-export type Reply = Exchange | WholeReply
+export type Reply = UpstreamResponse | WholeReply
 
 /** Why a pool has no answer. */
 export type Failure = ResilienceError | UpstreamFailed | InjectedFault

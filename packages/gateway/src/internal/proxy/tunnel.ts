@@ -4,24 +4,24 @@ import type { Socket } from "node:net"
 import { type ConnectionEnd, endingByPeer, endings, noteEnding } from "../listener/ending.ts"
 import { reset } from "../http/sockets.ts"
 import { idleTimer } from "./batchIo.ts"
-import type { Exchange } from "./upstreamResponse.ts"
-import { passedOn } from "../http/gcPacing.ts"
+import type { UpstreamResponse } from "./upstreamResponse.ts"
+import { countStreamedBytes } from "../http/gcPacing.ts"
 import { responseHeaders } from "../http/headers.ts"
-import { visitOf } from "../http/requestContext.ts"
+import { contextOf } from "../http/requestContext.ts"
 
 /**
  * Joins a client to the upstream that has accepted its upgrade. Each direction ends by itself, and the tunnel ends
  * with the second, or when either side fails or both have been silent for `idleMillis`.
  */
 export const tunnel = (
-  exchange: Exchange,
+  exchange: UpstreamResponse,
   upstream: Socket,
   response: ServerResponse,
   idleMillis: number
 ): Effect.Effect<void> =>
   Effect.callback((resume) => {
     const client = response.req.socket
-    const headers = responseHeaders(exchange.headers, visitOf(response.req), exchange.spelling)
+    const headers = responseHeaders(exchange.headers, contextOf(response.req), exchange.spelling)
     // The headers are flushed in this encoding, which leaves their bytes as they came.
     client.setDefaultEncoding("latin1")
     response.writeHead(101, ["Connection", "Upgrade", "Upgrade", "websocket", ...headers]).flushHeaders()
@@ -36,11 +36,11 @@ export const tunnel = (
     const idle = idleTimer(idleMillis, () => finish(endings.tunnelIdle))
     const onData = (chunk: Buffer): void => {
       idle.refresh()
-      passedOn(chunk)
+      countStreamedBytes(chunk)
     }
     client.pipe(upstream).pipe(client)
     client.on("data", onData).once("end", () => noteEnding(client, endings.clientClosed))
     upstream.on("data", onData).once("end", () => noteEnding(client, endings.upstreamClosed))
-    exchange.whenOver(() => finish(endings.internal))
+    exchange.onClose(() => finish(endings.internal))
     return Effect.sync(idle.clear)
   })

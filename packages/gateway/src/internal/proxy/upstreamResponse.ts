@@ -4,7 +4,7 @@ import type { Socket } from "node:net"
 import type { Duplex } from "node:stream"
 import type { Dispatcher } from "undici"
 import { reset } from "../http/sockets.ts"
-import type { Wire } from "./upstreamSocket.ts"
+import type { UpstreamSocket } from "./upstreamSocket.ts"
 import { afterReads } from "./batchIo.ts"
 import { type Spelling, spellingOf } from "../http/headers.ts"
 import type { BodyReader } from "../http/replayableBody.ts"
@@ -19,8 +19,8 @@ export interface BodySink {
 }
 
 /** The connection that an exchange is on. */
-export interface Line {
-  readonly wire: Wire | undefined
+export interface SocketHolder {
+  readonly wire: UpstreamSocket | undefined
   /** Tells it that no request is waiting for it to connect any more. */
   readonly stopConnecting: () => void
 }
@@ -34,7 +34,7 @@ const abandoned = new Error("The gateway abandoned the request")
 const FLUSH = 30_000
 
 /** One request to one target, and its response as it arrives. */
-export class Exchange implements Dispatcher.DispatchHandler {
+export class UpstreamResponse implements Dispatcher.DispatchHandler {
   status = 0
   statusText = ""
   headers: IncomingHttpHeaders = {}
@@ -49,8 +49,8 @@ export class Exchange implements Dispatcher.DispatchHandler {
   failure: UpstreamFailed | undefined = undefined
   /** The connection, once the upstream has switched it to WebSocket. The exchange is open for as long as that is. */
   socket: Socket | undefined = undefined
-  line: Line | undefined = undefined
-  private wire: Wire | undefined = undefined
+  line: SocketHolder | undefined = undefined
+  private wire: UpstreamSocket | undefined = undefined
   private readonly hasBody: boolean
   private started = false
   private onOver: (() => void) | undefined
@@ -80,7 +80,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
   }
 
   /** Whether the upstream broke the body off, through no fault of the gateway's or the client's. */
-  get died(): boolean {
+  get upstreamAborted(): boolean {
     return this.failure?.counts === true
   }
 
@@ -97,7 +97,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
   }
 
   /** Calls back when the upstream is no longer in use, which may be at once. */
-  whenOver(callback: () => void): void {
+  onClose(callback: () => void): void {
     if (this.state !== "open") return callback()
     const earlier = this.onOver
     this.onOver = () => {

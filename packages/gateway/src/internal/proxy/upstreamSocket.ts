@@ -9,7 +9,7 @@ const STATUS = 9
  * undici drops a connection on `100 Continue`, which a client must accept even unasked (RFC 9110, 15.2). It passes
  * over any other interim answer, so this follows the bytes up to the final status, and turns each 100 into 102.
  */
-export class InterimAnswers {
+export class Continue100Filter {
   /** The place in the head that is being read, or -1 once that is known to be the final one. */
   private offset = 0
   private tens = 0
@@ -31,11 +31,11 @@ export class InterimAnswers {
 }
 
 /** One socket to an upstream, and what undici does not tell or does not do on it. */
-export class Wire {
+export class UpstreamSocket {
   private readonly socket: Socket
   private requests = 0
   private heard = false
-  private interim: InterimAnswers | undefined = undefined
+  private interim: Continue100Filter | undefined = undefined
   private hasBody = false
   private guardsWrites = false
   private writeFailed = false
@@ -73,7 +73,7 @@ export class Wire {
     this.requests++
     this.hasBody = hasBody
     this.heard = false
-    this.interim = new InterimAnswers()
+    this.interim = new Continue100Filter()
     if (hasBody && !this.guardsWrites) this.guardWrites()
   }
 

@@ -5,21 +5,21 @@ import type { ServerResponse } from "node:http"
 import { type ConnectionEnd, endings, noteEnding } from "../listener/ending.ts"
 import { reset } from "../http/sockets.ts"
 import { idleTimer } from "./batchIo.ts"
-import { Exchange } from "./upstreamResponse.ts"
-import { passedOn } from "../http/gcPacing.ts"
+import { UpstreamResponse } from "./upstreamResponse.ts"
+import { countStreamedBytes } from "../http/gcPacing.ts"
 import { responseHeaders } from "../http/headers.ts"
 import type { Failure, Reply } from "./reply.ts"
 import { tunnel } from "./tunnel.ts"
-import { visitOf } from "../http/requestContext.ts"
+import { contextOf } from "../http/requestContext.ts"
 
 /** An answer of the gateway's own, with its kind of error as RFC 9209 names it. */
-export interface Refusal extends Problem.Problem {
+export interface ErrorResponse extends Problem.Problem {
   readonly proxyError: string
   /** The system's code or the parser's complaint behind it. It is for the operator, and the client is not told. */
   readonly causeDetail?: string | undefined
 }
 
-export const refusals = {
+export const errorResponses = {
   badPath: {
     status: 400,
     title: "Bad Request",
@@ -49,7 +49,7 @@ export const refusals = {
     retryAfterSeconds: 1,
     proxyError: "proxy_internal_error"
   }
-} as const satisfies Record<string, Refusal>
+} as const satisfies Record<string, ErrorResponse>
 
 const proxyErrors: Readonly<Record<Exclude<Failure["_tag"], "UpstreamFailed">, string>> = {
   RateLimited: "http_request_error",
@@ -62,7 +62,7 @@ const proxyErrors: Readonly<Record<Exclude<Failure["_tag"], "UpstreamFailed">, s
   InjectedFault: "proxy_internal_response"
 }
 
-const badGateway = (code: string, proxyError: string): Refusal => ({
+const badGateway = (code: string, proxyError: string): ErrorResponse => ({
   status: 502,
   title: "Bad Gateway",
   code,
@@ -70,11 +70,11 @@ const badGateway = (code: string, proxyError: string): Refusal => ({
   proxyError
 })
 
-export const refusalFor = (failure: Failure): Refusal => {
+export const refusalFor = (failure: Failure): ErrorResponse => {
   if (failure._tag === "UpstreamFailed") {
     // A 503 invites the client to send the request again, which is safe only if no target has seen it.
     const neverLeft = failure.local && failure.progress === "unsent"
-    const refusal = neverLeft ? refusals.outOfResources : badGateway(failure._tag, failure.reason)
+    const refusal = neverLeft ? errorResponses.outOfResources : badGateway(failure._tag, failure.reason)
     return { ...refusal, causeDetail: failure.causeDetail }
   }
   const proxyError = proxyErrors[failure._tag]
@@ -92,7 +92,7 @@ const breakOff = (response: ServerResponse, ending: ConnectionEnd): void => {
 }
 
 /** The headers and the body of a refusal. */
-export const render = (refusal: Refusal): ReturnType<typeof Problem.render> => {
+export const render = (refusal: ErrorResponse): ReturnType<typeof Problem.render> => {
   const { headers, body } = Problem.render(refusal)
   headers["proxy-status"] = `seawall; error=${refusal.proxyError}`
   headers["content-length"] = String(Buffer.byteLength(body))
@@ -100,13 +100,13 @@ export const render = (refusal: Refusal): ReturnType<typeof Problem.render> => {
 }
 
 /** Gives the gateway's own answer. One that has begun is cut off instead, and one that has ended is left alone. */
-export const refuse = (response: ServerResponse, refusal: Refusal): void => {
+export const sendError = (response: ServerResponse, refusal: ErrorResponse): void => {
   if (response.writableEnded) return
   if (response.headersSent) {
     return breakOff(response, { by: "gateway", cause: refusal.proxyError, causeDetail: refusal.code })
   }
   const { headers, body } = render(refusal)
-  const visit = visitOf(response.req)
+  const visit = contextOf(response.req)
   if (visit !== undefined) {
     visit.code = refusal.code
     visit.cause = refusal.proxyError
@@ -117,12 +117,12 @@ export const refuse = (response: ServerResponse, refusal: Refusal): void => {
   response.writeHead(refusal.status, refusal.title, headers).end(body)
 }
 
-const endingFor = ({ failure }: Exchange): ConnectionEnd =>
+const endingFor = ({ failure }: UpstreamResponse): ConnectionEnd =>
   failure === undefined
     ? endings.internal
     : { by: failure.local ? "gateway" : "upstream", cause: failure.reason, causeDetail: failure.causeDetail }
 
-const stream = (exchange: Exchange, response: ServerResponse, idleMillis: number): Effect.Effect<void> =>
+const stream = (exchange: UpstreamResponse, response: ServerResponse, idleMillis: number): Effect.Effect<void> =>
   Effect.callback((resume) => {
     const idle = idleTimer(idleMillis, () =>
       finish(response.writableNeedDrain ? endings.clientNotReading : endings.upstreamSilent)
@@ -147,7 +147,7 @@ const stream = (exchange: Exchange, response: ServerResponse, idleMillis: number
     exchange.pipeTo({
       write(chunk) {
         idle.refresh()
-        passedOn(chunk)
+        countStreamedBytes(chunk)
         return response.write(chunk)
       },
       end: () => finish(),
@@ -173,12 +173,13 @@ export const respond = (reply: Reply, response: ServerResponse, idleMillis: numb
   // The listener has refused the upload.
   if (response.headersSent) return Effect.void
   const idle = Math.min(idleMillis, 2 ** 31 - 1)
-  if (reply instanceof Exchange && reply.socket !== undefined) return tunnel(reply, reply.socket, response, idle)
+  if (reply instanceof UpstreamResponse && reply.socket !== undefined)
+    return tunnel(reply, reply.socket, response, idle)
   // A 204 has no length (RFC 9110, 8.6), and some clients would wait for the bytes that one promised.
   const headers = reply.status === 204 ? { ...reply.headers, "content-length": undefined } : reply.headers
   const phrase = PHRASE.test(reply.statusText) ? reply.statusText : ""
-  response.writeHead(reply.status, phrase, responseHeaders(headers, visitOf(response.req), reply.spelling))
-  if (!(reply instanceof Exchange)) endWith(response, reply.body)
+  response.writeHead(reply.status, phrase, responseHeaders(headers, contextOf(response.req), reply.spelling))
+  if (!(reply instanceof UpstreamResponse)) endWith(response, reply.body)
   else if (reply.state === "complete" && reply.chunks.length <= 1) endWith(response, reply.chunks[0])
   else return stream(reply, response, idle)
   return Effect.void

@@ -7,15 +7,15 @@ import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 
 /** A changing set of event streams, as one. Nothing is subscribed to until that one runs, so no event is built in vain. */
-export class Sources<A> {
+export class MergedStream<A> {
   private readonly live = new Set<Stream.Stream<A>>()
   private readonly subscribers = new Set<(source: Stream.Stream<A>) => void>()
   private readonly closed = Latch.makeUnsafe()
 
   /** A set whose stream ends when the scope has closed and its members have ended. */
-  static make<A>(): Effect.Effect<Sources<A>, never, Scope.Scope> {
+  static make<A>(): Effect.Effect<MergedStream<A>, never, Scope.Scope> {
     return Effect.acquireRelease(
-      Effect.sync(() => new Sources<A>()),
+      Effect.sync(() => new MergedStream<A>()),
       (sources) => sources.closed.open
     )
   }

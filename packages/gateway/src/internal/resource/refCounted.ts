@@ -3,7 +3,7 @@ import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
 
 /** Something that a reload may drop while requests still use it. It is closed once nothing holds it. */
-export class Part<out A> {
+export class RefCounted<out A> {
   readonly value: A
   private holders = 1
   private readonly closeIf: (unheld: () => boolean) => void
@@ -23,7 +23,7 @@ export class Part<out A> {
   }
 
   /** Holds the part while `use` runs. If `lasting` is given, it decides when a success lets go. */
-  during<B, E, R>(
+  use<B, E, R>(
     use: (value: A) => Effect.Effect<B, E, R>,
     lasting?: (result: B, release: () => void) => void
   ): Effect.Effect<B, E, R> {
@@ -49,9 +49,9 @@ export class Part<out A> {
  * Makes a part, which the caller's scope holds. Whatever is to outlast that scope must `retain` it. Resources get a
  * scope of their own, which closes with the gateway's at the latest.
  */
-export type MakePart = <A, E>(make: Effect.Effect<A, E, Scope.Scope>) => Effect.Effect<Part<A>, E, Scope.Scope>
+export type MakePart = <A, E>(make: Effect.Effect<A, E, Scope.Scope>) => Effect.Effect<RefCounted<A>, E, Scope.Scope>
 
-const releasing = (part: Part<unknown>): Effect.Effect<void> => Effect.sync(() => part.release())
+const releasing = (part: RefCounted<unknown>): Effect.Effect<void> => Effect.sync(() => part.release())
 
 /** A maker of parts that end with this scope, if nothing ends them sooner. */
 export const makeParts: Effect.Effect<MakePart, never, Scope.Scope> = Effect.gen(function* () {
@@ -69,7 +69,7 @@ export const makeParts: Effect.Effect<MakePart, never, Scope.Scope> = Effect.gen
       Effect.suspend(() => {
         const scope = Scope.forkUnsafe(owner)
         return Scope.provide(make, scope).pipe(
-          Effect.map((value) => new Part(value, closing(scope))),
+          Effect.map((value) => new RefCounted(value, closing(scope))),
           Effect.onError((cause) => Scope.close(scope, Exit.failCause(cause)))
         )
       }),
@@ -78,7 +78,7 @@ export const makeParts: Effect.Effect<MakePart, never, Scope.Scope> = Effect.gen
 })
 
 /** Holds a part until the scope closes. */
-export const hold = <A>(part: Part<A>): Effect.Effect<Part<A>, never, Scope.Scope> =>
+export const hold = <A>(part: RefCounted<A>): Effect.Effect<RefCounted<A>, never, Scope.Scope> =>
   Effect.acquireRelease(
     Effect.sync(() => part.retain()),
     releasing

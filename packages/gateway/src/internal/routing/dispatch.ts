@@ -8,10 +8,10 @@ import type { Durable } from "../durable/types.ts"
 import { type Admission, type Destination, forward } from "../proxy/forward.ts"
 import { requestHeaders } from "../http/headers.ts"
 import { makeRunRequest } from "./requestFibers.ts"
-import { refusalFor, refusals, refuse } from "../proxy/writeResponse.ts"
-import type { Visit } from "../http/requestContext.ts"
+import { refusalFor, errorResponses, sendError } from "../proxy/writeResponse.ts"
+import type { RequestContext } from "../http/requestContext.ts"
 import { makeServeHandler, watchAnswer } from "./effectHandlers.ts"
-import { stopsHere } from "./localResponses.ts"
+import { respondLocally } from "./localResponses.ts"
 
 export interface Destinations {
   /** Asked at each request. */
@@ -23,7 +23,7 @@ export interface Destinations {
 export interface Routed {
   readonly request: IncomingMessage
   readonly response: ServerResponse
-  readonly visit: Visit
+  readonly visit: RequestContext
   /** The path and query that its route has left it with. */
   readonly path: string
   readonly admission: Admission | undefined
@@ -54,7 +54,7 @@ export const makeDispatch = Effect.fnUntraced(function* (
       Effect.matchEffect(admission, {
         onSuccess: () =>
           store.accept({ route, incoming: request, path, headers: requestHeaders(request, visit) }, response),
-        onFailure: (failure) => Effect.sync(() => refuse(response, refusalFor(failure)))
+        onFailure: (failure) => Effect.sync(() => sendError(response, refusalFor(failure)))
       })
     )
   }
@@ -63,11 +63,12 @@ export const makeDispatch = Effect.fnUntraced(function* (
     route(config, routed) {
       const { request, response, visit, path, admission } = routed
       if (config.handler !== undefined) return serveHandler(config.handler, routed)
-      if (stopsHere(request, response, visit)) return
+      if (respondLocally(request, response, visit)) return
       // Proxying it instead would lose a request that its route promises to keep.
-      if (config.durable) return durable ? accept(durable, config, routed) : refuse(response, refusals.internal)
+      if (config.durable)
+        return durable ? accept(durable, config, routed) : sendError(response, errorResponses.internal)
       const pool = pools.get(config.pool ?? "")
-      if (pool === undefined) return refuse(response, refusals.internal)
+      if (pool === undefined) return sendError(response, errorResponses.internal)
       run(routed, () => forward(pool, request, path, response, visit, admission))
     },
     status:

@@ -11,10 +11,10 @@ import * as Scope from "effect/Scope"
 import * as Struct from "effect/Struct"
 import type { IncomingMessage, ServerResponse } from "node:http"
 import type { Handler } from "../config/route.ts"
-import { addForwarding, isForged, rewritten } from "../http/forwardedHeaders.ts"
+import { addForwarding, isSpoofed, rewritten } from "../http/forwardedHeaders.ts"
 import { recordOf } from "../http/headers.ts"
-import { refusalFor, refuse } from "../proxy/writeResponse.ts"
-import type { Visit } from "../http/requestContext.ts"
+import { refusalFor, sendError } from "../proxy/writeResponse.ts"
+import type { RequestContext } from "../http/requestContext.ts"
 import type { Routed } from "./dispatch.ts"
 
 export type ServeHandler = (handler: Handler<never>, routed: Routed) => void
@@ -24,7 +24,7 @@ const withoutConnection = (parameter: unknown): unknown =>
   Predicate.hasProperty(parameter, "connection") ? Struct.omit(parameter, ["connection"]) : parameter
 
 /** For an answer that code other than the proxy's writes: it gets the request's id, and its start is noted. */
-export const watchAnswer = (response: ServerResponse, visit: Visit): void => {
+export const watchAnswer = (response: ServerResponse, visit: RequestContext): void => {
   response.setHeader("x-request-id", visit.requestId)
   // Node has no event for this, and every way to begin a response goes through `writeHead`.
   response.writeHead = new Proxy(response.writeHead, {
@@ -36,11 +36,11 @@ export const watchAnswer = (response: ServerResponse, visit: Visit): void => {
 }
 
 /** Leaves a request with the forwarded headers that an upstream would get. */
-const vouchFor = (request: IncomingMessage, visit: Visit): void => {
+const applyForwardedHeaders = (request: IncomingMessage, visit: RequestContext): void => {
   const forwarding: Array<string> = []
   addForwarding(forwarding, request.headers, request.httpVersion, visit)
   const kept = Object.entries(request.headers).filter(
-    ([name]) => !rewritten.includes(name) && !isForged(name, visit.trusted)
+    ([name]) => !rewritten.includes(name) && !isSpoofed(name, visit.trusted)
   )
   request.headers = { ...Object.fromEntries(kept), ...recordOf(forwarding) }
 }
@@ -53,25 +53,25 @@ const whenAdmitted = (handler: Handler<never>, { admission, response }: Routed):
         onSuccess: () => handler,
         onFailure: (failure) =>
           Effect.sync(() => {
-            refuse(response, refusalFor(failure))
+            sendError(response, refusalFor(failure))
             return HttpServerResponse.empty({ status: response.statusCode })
           })
       })
 
 // By then the priority header is the gateway's own.
-const underCallersTerms = PolicyMiddleware.make({ trustPriority: true })
+const withCallerDeadline = PolicyMiddleware.make({ trustPriority: true })
 
 /** Makes the one Effect server behind every handler route, so that a reload cuts off no request. */
 export const makeServeHandler = Effect.fnUntraced(function* (
   traced: boolean
 ): Effect.fn.Return<ServeHandler, never, Scope.Scope> {
-  const arrivals = new WeakMap<object, { readonly handler: Handler<never>; readonly visit: Visit }>()
+  const arrivals = new WeakMap<object, { readonly handler: Handler<never>; readonly visit: RequestContext }>()
   const app = HttpServerRequest.HttpServerRequest.use((request) => {
     const found = arrivals.get(NodeHttpServerRequest.toIncomingMessage(request))
     if (found === undefined) return Effect.die(new Error("A request reached a handler without a route"))
     const { client, span } = found.visit
     const answer = Effect.provideService(
-      underCallersTerms(found.handler),
+      withCallerDeadline(found.handler),
       HttpServerRequest.HttpServerRequest,
       request.modify({ remoteAddress: Option.some(client) })
     )
@@ -88,7 +88,7 @@ export const makeServeHandler = Effect.fnUntraced(function* (
     const { request, response, visit, path } = routed
     arrivals.set(request, { handler: whenAdmitted(handler, routed), visit })
     request.url = path
-    vouchFor(request, visit)
+    applyForwardedHeaders(request, visit)
     watchAnswer(response, visit)
     listener(request, response)
   }

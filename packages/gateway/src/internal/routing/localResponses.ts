@@ -2,14 +2,14 @@
 import type { IncomingMessage, ServerResponse } from "node:http"
 import { malformed } from "../http/protocolErrors.ts"
 import { forwardsLeft } from "../http/headers.ts"
-import { type Refusal, refuse } from "../proxy/writeResponse.ts"
-import type { Visit } from "../http/requestContext.ts"
+import { type ErrorResponse, sendError } from "../proxy/writeResponse.ts"
+import type { RequestContext } from "../http/requestContext.ts"
 
-export const badHost: Refusal = malformed("The request's host is not a host name or an address.")
+export const badHost: ErrorResponse = malformed("The request's host is not a host name or an address.")
 
-export const repeatedKey: Refusal = malformed("The header that identifies the caller must not be sent twice.")
+export const repeatedKey: ErrorResponse = malformed("The header that identifies the caller must not be sent twice.")
 
-const methodNotAllowed: Refusal = {
+const methodNotAllowed: ErrorResponse = {
   status: 405,
   title: "Method Not Allowed",
   code: "MethodNotAllowed",
@@ -17,7 +17,7 @@ const methodNotAllowed: Refusal = {
   proxyError: "http_request_denied"
 }
 
-const loop: Refusal = {
+const loop: ErrorResponse = {
   status: 502,
   title: "Bad Gateway",
   code: "LoopDetected",
@@ -26,19 +26,19 @@ const loop: Refusal = {
 }
 
 export const refuseMethod = (response: ServerResponse, allowed: ReadonlyArray<string>): void =>
-  refuse(response.setHeader("allow", allowed.join(", ")), methodNotAllowed)
+  sendError(response.setHeader("allow", allowed.join(", ")), methodNotAllowed)
 
 /** Answers an OPTIONS request that is meant for the gateway itself. */
-export const answerOptions = (response: ServerResponse, visit: Visit): void =>
+export const answerOptions = (response: ServerResponse, visit: RequestContext): void =>
   void response.writeHead(200, { "x-request-id": visit.requestId, "content-length": "0" }).end()
 
 /** Gateways may stand in a row, so only this many passes are taken for a loop. */
 const MAX_PASSES = 10
 
 /** Answers a request that must not be passed on, and says whether it did. */
-export const stopsHere = (request: IncomingMessage, response: ServerResponse, visit: Visit): boolean => {
+export const respondLocally = (request: IncomingMessage, response: ServerResponse, visit: RequestContext): boolean => {
   const { via } = request.headers
-  if (via !== undefined && via.split(" seawall").length > MAX_PASSES) refuse(response, loop)
+  if (via !== undefined && via.split(" seawall").length > MAX_PASSES) sendError(response, loop)
   else if (forwardsLeft(request) !== 0) return false
   else if (visit.method === "OPTIONS") answerOptions(response, visit)
   // An echo of the request would show its credentials to a script.

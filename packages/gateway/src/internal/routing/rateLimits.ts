@@ -6,13 +6,13 @@ import { hash } from "node:crypto"
 import type { IncomingMessage } from "node:http"
 import { labelOf, type RouteConfig } from "../config/route.ts"
 import { DEFAULT_IPV6_PREFIX, type RouteLimitConfig } from "../config/routeLimit.ts"
-import { isForged } from "../http/forwardedHeaders.ts"
-import type { Visit } from "../http/requestContext.ts"
-import { makeParts, type Part } from "../resource/refCounted.ts"
-import { holderOf } from "../http/cidr.ts"
+import { isSpoofed } from "../http/forwardedHeaders.ts"
+import type { RequestContext } from "../http/requestContext.ts"
+import { makeParts, type RefCounted } from "../resource/refCounted.ts"
+import { clientPrefix } from "../http/cidr.ts"
 
 /** The wait for a request's turn, or undefined if it has the key's header twice, and so could be two callers. */
-export type Limit = (request: IncomingMessage, visit: Visit) => Effect.Effect<void, RateLimited> | undefined
+export type Limit = (request: IncomingMessage, visit: RequestContext) => Effect.Effect<void, RateLimited> | undefined
 
 /** 128 bits, in base64url. */
 const DIGEST_LENGTH = 22
@@ -22,19 +22,23 @@ const plainCredential = (value: string): string =>
   value.replace(/^\S+\s*/, (scheme) => `${scheme.trim().toLowerCase()} `)
 
 /** The key that a request counts against. It may be stored in Redis, so a header's value is there only as a digest. */
-export const keyOf = (config: RouteLimitConfig, request: IncomingMessage, visit: Visit): string | undefined => {
+export const keyOf = (
+  config: RouteLimitConfig,
+  request: IncomingMessage,
+  visit: RequestContext
+): string | undefined => {
   const { key, ipv6Prefix = DEFAULT_IPV6_PREFIX } = config
   if (key === undefined) return "all"
   if (key !== "address") {
     const name = key.header.toLowerCase()
-    const [value = "", repeated] = (isForged(name, visit.trusted) ? undefined : request.headersDistinct[name]) ?? []
+    const [value = "", repeated] = (isSpoofed(name, visit.trusted) ? undefined : request.headersDistinct[name]) ?? []
     if (repeated !== undefined) return undefined
     if (value !== "") {
       const text = `${name}:${name === "authorization" ? plainCredential(value) : value}`
       return `header:${hash("sha256", text, "base64url").slice(0, DIGEST_LENGTH)}`
     }
   }
-  return `address:${holderOf(visit.client, ipv6Prefix)}`
+  return `address:${clientPrefix(visit.client, ipv6Prefix)}`
 }
 
 /** Every setting, so that as a patch it restores the default of one that has gone. */
@@ -56,7 +60,7 @@ export type UpdateLimits = (
 /** Keeps the routes' limiters. A route that keeps its hosts, methods and path keeps what its callers have used. */
 export const makeLimits: Effect.Effect<UpdateLimits, never, Scope.Scope> = Effect.gen(function* () {
   const makePart = yield* makeParts
-  let parts = new Map<string, Part<RateLimiter.Keyed>>()
+  let parts = new Map<string, RefCounted<RateLimiter.Keyed>>()
 
   return Effect.fnUntraced(function* (routes: ReadonlyArray<RouteConfig>) {
     const previous = parts
@@ -74,7 +78,7 @@ export const makeLimits: Effect.Effect<UpdateLimits, never, Scope.Scope> = Effec
       parts.set(label, part.retain())
       limits.set(route, (request, visit) => {
         const key = keyOf(config, request, visit)
-        return key === undefined ? undefined : part.during((limiter) => limiter.acquire(key))
+        return key === undefined ? undefined : part.use((limiter) => limiter.acquire(key))
       })
     }
     return limits

@@ -6,7 +6,7 @@ import type * as Scope from "effect/Scope"
 import type { ServerResponse } from "node:http"
 import type { Socket } from "node:net"
 import { whenRefused } from "../http/incomingRequest.ts"
-import { refusals, refuse } from "../proxy/writeResponse.ts"
+import { errorResponses, sendError } from "../proxy/writeResponse.ts"
 
 /** Runs the effect that answers a request. */
 export type RunRequest = (answer: Effect.Effect<void>, response: ServerResponse) => void
@@ -43,7 +43,7 @@ export const makeRunRequest: Effect.Effect<RunRequest, never, Scope.Scope> = Eff
       fibers.delete(fiber)
       if (Exit.isSuccess(exit)) return
       if (Cause.hasDies(exit.cause)) fork(Effect.logError("The gateway could not handle a request", exit.cause))
-      if (!socket.destroyed && !response.writableEnded) refuse(response, refusals.internal)
+      if (!socket.destroyed && !response.writableEnded) sendError(response, errorResponses.internal)
     })
   }
 })

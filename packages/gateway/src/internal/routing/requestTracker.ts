@@ -3,7 +3,7 @@ import { randomUUID } from "node:crypto"
 import type { IncomingMessage, ServerResponse } from "node:http"
 import type { Socket } from "node:net"
 import { endingOf } from "../listener/ending.ts"
-import { attachVisit, Visit } from "../http/requestContext.ts"
+import { attachVisit, RequestContext } from "../http/requestContext.ts"
 import { clientBehind } from "../http/clientAddress.ts"
 import { readAddress, type Trust } from "../http/cidr.ts"
 import { isAuthority } from "../http/requestTarget.ts"
@@ -32,10 +32,10 @@ interface Connection {
 }
 
 /** Begins the visit of a request. */
-export type BeginVisit = (request: IncomingMessage, response: ServerResponse, trust: Trust) => Visit
+export type BeginVisit = (request: IncomingMessage, response: ServerResponse, trust: Trust) => RequestContext
 
 /** Keeps a visit for each request, and calls `onOver` once with each when it is over. */
-export const trackVisits = (onOver: (visit: Visit) => void): BeginVisit => {
+export const trackRequests = (onOver: (visit: RequestContext) => void): BeginVisit => {
   const connections = new WeakMap<Socket, Connection>()
 
   const connect = (socket: Socket): Connection => {
@@ -56,7 +56,7 @@ export const trackVisits = (onOver: (visit: Visit) => void): BeginVisit => {
       connection.trust = trust
       connection.trusted = connection.address !== undefined && trust(connection.address)
     }
-    const visit = new Visit()
+    const visit = new RequestContext()
     const id = headers["x-request-id"]
     visit.requestId = typeof id === "string" && REQUEST_ID.test(id) ? id : randomUUID()
     visit.method = request.method ?? ""
@@ -83,8 +83,8 @@ export const trackVisits = (onOver: (visit: Visit) => void): BeginVisit => {
       if (response.headersSent) visit.status = response.statusCode
       // On Node 22 a response whose last write failed counts as finished, and lets go of its socket.
       const sent = response.writableFinished && !(socket.destroyed && response.socket === null)
-      visit.cutOff = visit.status !== 101 && !sent
-      if (visit.cutOff || visit.status === 101) visit.ending = endingOf(socket)
+      visit.aborted = visit.status !== 101 && !sent
+      if (visit.aborted || visit.status === 101) visit.ending = endingOf(socket)
       onOver(visit)
     }
     connection.open.push(end)

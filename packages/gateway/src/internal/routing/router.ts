@@ -5,8 +5,8 @@ import type { IncomingMessage, RequestListener, ServerResponse } from "node:http
 import { labelOf, type RouteConfig, type RoutingConfig } from "../config/route.ts"
 import { STATUS_PREFIX } from "../durable/types.ts"
 import { admitBody } from "../http/incomingRequest.ts"
-import { refusals, refuse } from "../proxy/writeResponse.ts"
-import type { Visit } from "../http/requestContext.ts"
+import { errorResponses, sendError } from "../proxy/writeResponse.ts"
+import type { RequestContext } from "../http/requestContext.ts"
 import { type Destinations, makeDispatch } from "./dispatch.ts"
 import { trustIn } from "../http/cidr.ts"
 import { answerOptions, badHost, refuseMethod, repeatedKey } from "./localResponses.ts"
@@ -14,11 +14,11 @@ import { type Limit, makeLimits } from "./rateLimits.ts"
 import { authorityOf, parseTarget, type RequestTarget } from "../http/requestTarget.ts"
 import { type Match, RouteTable } from "../http/routeTable.ts"
 import { currentSpans } from "../tracing/spans.ts"
-import { trackVisits } from "./requestTracker.ts"
+import { trackRequests } from "./requestTracker.ts"
 
 export interface RouterOptions extends RoutingConfig, Destinations {
   /** Called once for each request, when it is over. It must not throw. */
-  readonly onVisit?: ((visit: Visit) => void) | undefined
+  readonly onVisit?: ((visit: RequestContext) => void) | undefined
 }
 
 export interface Router {
@@ -54,12 +54,12 @@ export const makeRouter = Effect.fnUntraced(function* (
   }, Effect.scoped)
   yield* update(options)
 
-  const begin = trackVisits((visit) => {
+  const begin = trackRequests((visit) => {
     if (visit.span !== undefined) spans?.end(visit, visit.span)
     options.onVisit?.(visit)
   })
 
-  const serve = (match: Match<Route>, target: RequestTarget, response: ServerResponse, visit: Visit): void => {
+  const serve = (match: Match<Route>, target: RequestTarget, response: ServerResponse, visit: RequestContext): void => {
     const { config, label, limit } = match.value
     const request = response.req
     visit.route = label
@@ -68,19 +68,19 @@ export const makeRouter = Effect.fnUntraced(function* (
     spans?.start(visit, config.path, request)
     if (!admitBody(request, config.maxBodyBytes)) return
     const admission = limit?.(request, visit)
-    if (limit !== undefined && admission === undefined) return refuse(response, repeatedKey)
+    if (limit !== undefined && admission === undefined) return sendError(response, repeatedKey)
     const path = (config.stripPrefix === true ? match.rest : target.path) + target.query
     dispatch.route(config, { request, response, visit, path, admission })
   }
 
-  const route = (request: IncomingMessage, response: ServerResponse, visit: Visit): void => {
+  const route = (request: IncomingMessage, response: ServerResponse, visit: RequestContext): void => {
     const target = parseTarget(request.url ?? "")
     if (target === undefined) {
       const isAboutGateway = request.url === "*" && visit.method === "OPTIONS"
-      return isAboutGateway ? answerOptions(response, visit) : refuse(response, refusals.badPath)
+      return isAboutGateway ? answerOptions(response, visit) : sendError(response, errorResponses.badPath)
     }
     const authority = authorityOf(request, target)
-    if (authority === undefined) return refuse(response, badHost)
+    if (authority === undefined) return sendError(response, badHost)
     if (target.authority !== undefined) request.headers.host = authority
     visit.host = authority
     visit.path = target.path
@@ -93,7 +93,7 @@ export const makeRouter = Effect.fnUntraced(function* (
     const match = table.match(authority, visit.method, target.path)
     if (match !== undefined) return serve(match, target, response, visit)
     const allowed = table.methodsFor(authority, target.path)
-    return allowed.length === 0 ? refuse(response, refusals.noRoute) : refuseMethod(response, allowed)
+    return allowed.length === 0 ? sendError(response, errorResponses.noRoute) : refuseMethod(response, allowed)
   }
 
   return {

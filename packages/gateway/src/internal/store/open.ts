@@ -38,7 +38,10 @@ export const nameOf = (location: string): Effect.Effect<string, string> => {
 }
 
 /** Opens the stores. No error holds a password. */
-export const storesAt = (location: string, access: Access = {}): Layer.Layer<Stores, RunStoreError | InvalidOptions> =>
+export const layerFromLocation = (
+  location: string,
+  access: Access = {}
+): Layer.Layer<Stores, RunStoreError | InvalidOptions> =>
   Layer.unwrap(
     Effect.gen(function* () {
       const kernel = yield* Effect.promise(() => import("@seawall/kernel"))

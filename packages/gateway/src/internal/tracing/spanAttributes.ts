@@ -1,7 +1,7 @@
 /** A server span's attributes, by OpenTelemetry's semantic conventions for HTTP where they have a name. */
 import type { IncomingMessage } from "node:http"
 import type { ConnectionEnd } from "../listener/ending.ts"
-import { UNANSWERED, type Visit } from "../http/requestContext.ts"
+import { CLIENT_CLOSED, type RequestContext } from "../http/requestContext.ts"
 import { isAuthority } from "../http/requestTarget.ts"
 
 /** Those that are undefined are left out. */
@@ -24,14 +24,18 @@ const redactedQuery = (url: string): string | undefined =>
     .join("&")
 
 /** What a trusted proxy says that the client asked for. The first entry is that of the proxy nearest the client. */
-const forwarded = ({ trusted }: Visit, { headers }: IncomingMessage, part: "host" | "proto"): string | undefined => {
+const forwarded = (
+  { trusted }: RequestContext,
+  { headers }: IncomingMessage,
+  part: "host" | "proto"
+): string | undefined => {
   if (!trusted) return undefined
   const [element = ""] = (headers.forwarded ?? "").split(",")
   const [listed = ""] = String(headers[`x-forwarded-${part}`] ?? "").split(",")
   return (listed || new RegExp(`(?:^|;)\\s*${part}="?([^";]*)`, "i").exec(element)?.[1])?.trim()
 }
 
-const originOf = (visit: Visit, request: IncomingMessage): Attributes => {
+const originOf = (visit: RequestContext, request: IncomingMessage): Attributes => {
   const proto = forwarded(visit, request, "proto")?.toLowerCase()
   const scheme = proto === "http" || proto === "https" ? proto : visit.protocol
   const host = forwarded(visit, request, "host") ?? ""
@@ -44,7 +48,7 @@ const originOf = (visit: Visit, request: IncomingMessage): Attributes => {
 }
 
 /** What is known when the span starts. `method` is the request's own, or `_OTHER`. */
-export const requestAttributes = (visit: Visit, request: IncomingMessage, method: string): Attributes => ({
+export const requestAttributes = (visit: RequestContext, request: IncomingMessage, method: string): Attributes => ({
   "http.request.method": method,
   "http.request.method_original": method === visit.method ? undefined : visit.method,
   ...originOf(visit, request),
@@ -63,13 +67,13 @@ const isClientsDoing = ({ by, cause }: ConnectionEnd): boolean =>
   by === "client" || cause === "client_read_timeout" || cause === "http_request_error"
 
 /** The `error.type` of a request that got a 5xx, or whose response was cut off. */
-export const errorTypeOf = ({ status, code, cutOff, ending }: Visit): string | undefined => {
+export const errorTypeOf = ({ status, code, aborted: cutOff, ending }: RequestContext): string | undefined => {
   if (status >= 500) return code ?? String(status)
   return cutOff && ending !== undefined && !isClientsDoing(ending) ? ending.cause : undefined
 }
 
-export const responseAttributes = (visit: Visit): Attributes => ({
-  "http.response.status_code": visit.status === UNANSWERED && visit.cutOff ? undefined : visit.status,
+export const responseAttributes = (visit: RequestContext): Attributes => ({
+  "http.response.status_code": visit.status === CLIENT_CLOSED && visit.aborted ? undefined : visit.status,
   "error.type": errorTypeOf(visit),
   "seawall.pool": visit.pool,
   "seawall.target": visit.target,
@@ -79,5 +83,5 @@ export const responseAttributes = (visit: Visit): Attributes => ({
   "seawall.cause_detail": visit.cause === undefined ? visit.ending?.causeDetail : visit.causeDetail,
   "seawall.ended_by": visit.ending?.by,
   "seawall.cache": visit.cache,
-  "seawall.cut_off": visit.cutOff || undefined
+  "seawall.cut_off": visit.aborted || undefined
 })

@@ -8,7 +8,7 @@ import * as References from "effect/References"
 import * as Tracer from "effect/Tracer"
 import type { IncomingMessage } from "node:http"
 import { readKnownMethods } from "./otelEnvironment.ts"
-import type { Visit } from "../http/requestContext.ts"
+import type { RequestContext } from "../http/requestContext.ts"
 import { type Attributes, errorTypeOf, requestAttributes, responseAttributes } from "./spanAttributes.ts"
 
 /** Version 00 has exactly four fields. A later one may add more, and ff is forbidden. */
@@ -16,7 +16,7 @@ const TRACEPARENT =
   /^(?:00(?=.{53}$)|(?!00|ff)[\da-f]{2})-(?!0{32})[\da-f]{32}-(?!0{16})[\da-f]{16}-[\da-f]{2}(?:$|-[^,]*$)/
 
 /** Takes on a caller's `traceparent`, if it is valid. */
-export const continueTrace = (visit: Visit, traceparent: string): void => {
+export const continueTrace = (visit: RequestContext, traceparent: string): void => {
   if (!TRACEPARENT.test(traceparent)) return
   visit.traceparent = traceparent
   visit.traceId = traceparent.slice(3, 35)
@@ -34,7 +34,7 @@ export class CallerContext extends Context.Service<
 const flagsIn = (traceparent: string | undefined): number =>
   traceparent === undefined ? 0 : parseInt(traceparent.slice(53, 55), 16)
 
-const parentOf = ({ traceparent }: Visit, tracestate: string | undefined): Tracer.ExternalSpan | undefined => {
+const parentOf = ({ traceparent }: RequestContext, tracestate: string | undefined): Tracer.ExternalSpan | undefined => {
   if (traceparent === undefined) return undefined
   const flags = flagsIn(traceparent)
   return Tracer.externalSpan({
@@ -53,8 +53,8 @@ const traceparentOf = ({ traceId, spanId, sampled }: Tracer.Span, callers: strin
 
 export interface Spans {
   /** Starts a visit's span, which the next hop then continues. */
-  readonly start: (visit: Visit, routePath: string | undefined, request: IncomingMessage) => void
-  readonly end: (visit: Visit, span: Tracer.Span) => void
+  readonly start: (visit: RequestContext, routePath: string | undefined, request: IncomingMessage) => void
+  readonly end: (visit: RequestContext, span: Tracer.Span) => void
 }
 
 /** The methods that the conventions know. Any other is `_OTHER`, so that clients cannot multiply the names of spans. */

@@ -10,7 +10,7 @@ import * as Schema from "effect/Schema"
 import { type CommandFailed, format } from "../output.ts"
 import { copyRuns } from "./copy.ts"
 import { decodeArgument, loadKernels, modules, notExported, thenExit } from "./loadKernels.ts"
-import { counted, type Format, mistake, quoted, report } from "./output.ts"
+import { counted, type Format, usageError, quoted, report } from "./output.ts"
 import { onStore, store } from "./store.ts"
 import { pageText, timelineText } from "./text.ts"
 import { verifyRuns } from "./verify.ts"
@@ -32,9 +32,9 @@ const done = (format: Format, value: object, text: string) => report(format, val
 
 const kernelOf = Effect.fnUntraced(function* (runId: string, files: ReadonlyArray<string>) {
   const record = yield* EventStore.EventStore.use((events) => events.get(runId))
-  if (Option.isNone(record)) return yield* mistake(`Run ${quoted(runId)} is not in the store.`)
+  if (Option.isNone(record)) return yield* usageError(`Run ${quoted(runId)} is not in the store.`)
   const kernels = yield* loadKernels(files)
-  return kernels.get(record.value.kernel) ?? (yield* mistake(notExported(runId, record.value.kernel, kernels)))
+  return kernels.get(record.value.kernel) ?? (yield* usageError(notExported(runId, record.value.kernel, kernels)))
 })
 
 const list = Command.make(
@@ -70,7 +70,7 @@ const verify = Command.make(
   { runIds: Argument.atLeast(argument("run", "Runs' ids. With none, all are checked"), 0), ...common, modules, kernel },
   ({ store, format, modules, ...selection }) => {
     if (selection.runIds.length > 0 && selection.kernel !== undefined) {
-      return mistake("Give runs' ids or --kernel, not both.")
+      return usageError("Give runs' ids or --kernel, not both.")
     }
     const work = Effect.flatMap(loadKernels(modules), (kernels) => verifyRuns(selection, kernels, format))
     return thenExit(onStore(store, "read", Effect.scoped(work)))
@@ -157,7 +157,9 @@ const age = (text: string): Effect.Effect<DurationInput, CommandFailed> => {
   const millis = SettingsSchema.toMillis(text)
   return millis >= 0 && millis <= CENTURY
     ? Effect.succeed(millis)
-    : mistake(`--older-than must be a duration with a unit, such as 30d, from 0s to 100 years. It is ${quoted(text)}.`)
+    : usageError(
+        `--older-than must be a duration with a unit, such as 30d, from 0s to 100 years. It is ${quoted(text)}.`
+      )
 }
 
 const prune = Command.make(

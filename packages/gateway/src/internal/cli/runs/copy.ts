@@ -4,7 +4,7 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Stream from "effect/Stream"
-import { storesAt } from "../../store/open.ts"
+import { layerFromLocation } from "../../store/open.ts"
 import { makeCopier, type NotCopied } from "./copyOne.ts"
 import { type CommandFailed, printable, printFailure } from "../output.ts"
 import { counted, type Format, report } from "./output.ts"
@@ -41,8 +41,8 @@ export const copyRuns: (copy: Copy) => Effect.Effect<void, CommandFailed> = Effe
   function* (copy: Copy) {
     const names = { from: yield* nameIn("--from", copy.from), to: yield* nameIn("--to", copy.to) }
     // The source first, so that a mistake in it makes no target.
-    const from = yield* Layer.build(storesAt(copy.from, { readOnly: true }))
-    const { compare, begin, finish } = makeCopier(from, yield* Layer.build(storesAt(copy.to)))
+    const from = yield* Layer.build(layerFromLocation(copy.from, { readOnly: true }))
+    const { compare, begin, finish } = makeCopier(from, yield* Layer.build(layerFromLocation(copy.to)))
     const totals = { copied: 0, present: 0, failed: 0, events: 0, unfinished: 0 }
 
     const setAside = Effect.fnUntraced(function* ({ runId, reason, message }: NotCopied) {

@@ -21,9 +21,9 @@ export interface Progress {
   readonly had: number
   readonly has: number
   /** How many events to read next. It follows their size. */
-  readonly stride: number
+  readonly pageSize: number
   /** Events that have been read, and are to be appended next. */
-  readonly inHand?: ReadonlyArray<EventStore.StoredEvent> | undefined
+  readonly buffered?: ReadonlyArray<EventStore.StoredEvent> | undefined
 }
 
 type Step<A> = Effect.Effect<A, NotCopied | RunStoreError>
@@ -68,12 +68,12 @@ export const makeCopier = (from: Context.Context<Stores>, to: Context.Context<St
       })
     )
 
-  const readSome = ({ run, has, stride }: Progress) =>
-    Effect.map(source.read(run.id, has, Math.min(stride, run.seq - has)), firstFew)
+  const readSome = ({ run, has, pageSize }: Progress) =>
+    Effect.map(source.read(run.id, has, Math.min(pageSize, run.seq - has)), firstFew)
 
   const copySome = Effect.fnUntraced(function* (progress: Progress) {
     const { run, has } = progress
-    const events = progress.inHand ?? (yield* readSome(progress))
+    const events = progress.buffered ?? (yield* readSome(progress))
     const last = events.at(-1)
     if (last === undefined) {
       const message = `Run ${quoted(run.id)} was removed from the source while it was being copied.`
@@ -84,7 +84,7 @@ export const makeCopier = (from: Context.Context<Stores>, to: Context.Context<St
     yield* target
       .append({ expected: has, events, run: last.seq === run.seq ? run : { ...run, ...partial } })
       .pipe(Effect.catchTag("AppendRefused", () => conflict(run.id)))
-    return { ...progress, inHand: undefined, has: last.seq, stride: Math.min(2 * events.length, LONGEST_STRIDE) }
+    return { ...progress, buffered: undefined, has: last.seq, pageSize: Math.min(2 * events.length, LONGEST_STRIDE) }
   })
 
   const copySnapshots = Effect.fnUntraced(function* ({ id, seq }: EventStore.RunRecord) {
@@ -111,8 +111,8 @@ export const makeCopier = (from: Context.Context<Stores>, to: Context.Context<St
         ]
         if (ours?.hash !== theirs?.hash) return yield* conflict(run.id)
       }
-      const progress = { run, had, has: had, stride: FIRST_STRIDE }
-      return { ...progress, inHand: had === 0 ? yield* readSome(progress) : undefined }
+      const progress = { run, had, has: had, pageSize: FIRST_STRIDE }
+      return { ...progress, buffered: had === 0 ? yield* readSome(progress) : undefined }
     }),
 
     begin: (progress) => (progress.has === 0 ? copySome(progress) : Effect.succeed(progress)),

@@ -9,7 +9,7 @@ import * as Context from "effect/Context"
 import * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
 import { type CommandFailed, oneLine } from "../output.ts"
-import { mistake, quoted } from "./output.ts"
+import { usageError, quoted } from "./output.ts"
 import type { Stores } from "./store.ts"
 
 export const modules: Flag.Flag<ReadonlyArray<string>> = Flag.String("module").pipe(
@@ -36,11 +36,13 @@ const importKernels = Effect.fnUntraced(function* (file: string) {
       if (statSync(file, { throwIfNoEntry: false })?.isFile() !== true) throw new Error("there is no such file.")
       return await import(pathToFileURL(file).href)
     },
-    catch: (thrown) => mistake(`Cannot load the module ${quoted(file)}: ${oneLine(thrown)}`)
+    catch: (thrown) => usageError(`Cannot load the module ${quoted(file)}: ${oneLine(thrown)}`)
   })
   const kernels = Object.values(exports).filter(Kernel.isKernel)
   if (kernels.length > 0) return kernels
-  return yield* mistake(`The module ${quoted(file)} exports no kernel. Export the class that extends Kernel.Service.`)
+  return yield* usageError(
+    `The module ${quoted(file)} exports no kernel. Export the class that extends Kernel.Service.`
+  )
 })
 
 type Loading = Effect.Effect<Kernels, CommandFailed, Stores | Scope.Scope>
@@ -50,9 +52,9 @@ const clientsOf: (classes: ReadonlyArray<Kernel.Any>) => Loading = Effect.fnUntr
   for (const kernel of new Set(classes)) {
     const { kernelName, definition, layerClient } = kernel
     if (kernels.has(kernelName)) {
-      return yield* mistake(`--module gives two kernels named ${quoted(kernelName)}. Export only the one to use.`)
+      return yield* usageError(`--module gives two kernels named ${quoted(kernelName)}. Export only the one to use.`)
     }
-    const context = yield* Effect.catchDefect(Layer.build(layerClient), (thrown) => mistake(oneLine(thrown)))
+    const context = yield* Effect.catchDefect(Layer.build(layerClient), (thrown) => usageError(oneLine(thrown)))
     kernels.set(kernelName, { definition, client: Context.get(context, kernel) })
   }
   return kernels
@@ -86,10 +88,10 @@ export const decodeArgument: (
 ) => Effect.Effect<unknown, CommandFailed> = Effect.fnUntraced(function* (what, schema, text) {
   const json: unknown = yield* Effect.try({
     try: () => JSON.parse(text ?? "null"),
-    catch: (thrown) => mistake(`${what} is not JSON: ${oneLine(thrown)}. A string needs its quotes, as in '"yes"'.`)
+    catch: (thrown) => usageError(`${what} is not JSON: ${oneLine(thrown)}. A string needs its quotes, as in '"yes"'.`)
   })
   const misfit = (thrown: unknown) =>
-    mistake(`${what} ${text === undefined ? "is missing" : "does not fit its schema"}: ${oneLine(thrown)}`)
+    usageError(`${what} ${text === undefined ? "is missing" : "does not fit its schema"}: ${oneLine(thrown)}`)
   // A misspelt optional key would otherwise be dropped without a word.
   return yield* Effect.suspend(() =>
     Schema.decodeUnknownEffect(Schema.toCodecJson(schema))(json, { onExcessProperty: "error" })

@@ -11,7 +11,7 @@ export type Format = "text" | "json"
 export const report = (format: Format, value: object, text: () => ReadonlyArray<string>): Effect.Effect<void> =>
   Console.log((format === "json" ? [JSON.stringify(value)] : text()).map(printable).join("\n"))
 
-export const mistake = (message: string): CommandFailed => new CommandFailed({ message: printable(message) })
+export const usageError = (message: string): CommandFailed => new CommandFailed({ message: printable(message) })
 
 export const quoted = (text: string): string => JSON.stringify(text)
 

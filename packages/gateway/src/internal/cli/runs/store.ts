@@ -4,9 +4,9 @@ import type { RunStoreError } from "@seawall/kernel"
 import * as Flag from "effect/cli/Flag"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import { type Access, nameOf, type Stores, storesAt } from "../../store/open.ts"
+import { type Access, nameOf, type Stores, layerFromLocation } from "../../store/open.ts"
 import type { CommandFailed } from "../output.ts"
-import { logToStderr, mistake } from "./output.ts"
+import { logToStderr, usageError } from "./output.ts"
 
 export type { Stores }
 
@@ -16,16 +16,16 @@ export const store: Flag.Flag<string> = Flag.String("store").pipe(
 
 /** The name of the store that a flag gives, with no password. */
 export const nameIn = (flag: string, location: string): Effect.Effect<string, CommandFailed> =>
-  Effect.mapError(nameOf(location), (problem) => mistake(`${flag} ${problem}.`))
+  Effect.mapError(nameOf(location), (problem) => usageError(`${flag} ${problem}.`))
 
 const open = (location: string, access: Access): Layer.Layer<Stores, CommandFailed | RunStoreError | InvalidOptions> =>
-  Layer.unwrap(Effect.as(nameIn("--store", location), storesAt(location, access)))
+  Layer.unwrap(Effect.as(nameIn("--store", location), layerFromLocation(location, access)))
 
 /** Makes any error the command's one-line message, and sends logs to stderr. */
 export const asCommand = <A>(work: Effect.Effect<A, { readonly message: string }>): Effect.Effect<A, CommandFailed> =>
   work.pipe(
     Effect.provide(logToStderr),
-    Effect.mapError(({ message }) => mistake(message))
+    Effect.mapError(({ message }) => usageError(message))
   )
 
 /** Opens a store that exists for the length of some work. */

@@ -1,6 +1,6 @@
 import { DatabaseSync } from "node:sqlite"
 import { expect, it, onTestFinished, vi } from "vitest"
-import { underSizeLimit } from "../packages/kernel/test/stores/support.ts"
+import { underSizeLimit } from "../packages/kernel/test/eventStore/support.ts"
 import { durableFile, eventually, gatewayProcess, newStore, times } from "./support/durableGateway.ts"
 import { send, upstream } from "./support/http.ts"
 import { postgresForTest, query } from "./support/postgres.ts"

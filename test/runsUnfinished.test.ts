@@ -8,7 +8,7 @@ it.skipIf(process.platform === "win32")(
   "seawall runs reads and writes a store whose checkpoint ran out of room",
   async () => {
     const { path, json, text } = onStore(join(scratchFolder(), "runs.db"))
-    const writer = [process.execPath, "--conditions=seawall-source", "packages/kernel/test/stores/fixtures/writer.ts"]
+    const writer = [process.execPath, "--conditions=seawall-source", "packages/kernel/test/sqlite/fixtures/writer.ts"]
     const filling = launch("sh", ["-c", 'ulimit -f 12288 && exec "$@"', "sh", ...writer, "grow", path, "1000"])
     const [acknowledged, last] = (await filling.exited).stdout.trimEnd().split("\n").slice(-2)
     expect([last, fs.statSync(path).size]).toEqual(['"full"', 12_288 * 512])

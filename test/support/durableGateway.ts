@@ -1,10 +1,10 @@
 import { writeFileSync } from "node:fs"
 import { join } from "node:path"
-import { clientOf } from "../../packages/gateway/test/durableSupport.ts"
+import { clientOf } from "../../packages/gateway/test/durable/support.ts"
 import { eventually } from "./http.ts"
 import { scratchFolder, seawall } from "./process.ts"
 
-export * from "../../packages/gateway/test/durableSupport.ts"
+export * from "../../packages/gateway/test/durable/support.ts"
 
 /** A gateway's file, with one durable route. */
 export const durableFile = (target, top, durable = true) => {

@@ -4,9 +4,9 @@ import { mkdtempSync, rmSync, writeFileSync } from "node:fs"
 import { tmpdir } from "node:os"
 import { join } from "node:path"
 import { expect, onTestFinished } from "vitest"
-import { eventually, send } from "../support.ts"
+import { eventually, send } from "../support/index.ts"
 
-export * from "../support.ts"
+export * from "../support/index.ts"
 
 export const TOKEN = "a-token-that-only-this-test-knows"
 

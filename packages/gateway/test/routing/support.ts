@@ -3,9 +3,9 @@ import { Effect, Exit, Scope } from "effect"
 import { HttpServerRequest, HttpServerResponse } from "effect/http"
 import { networkInterfaces } from "node:os"
 import { onTestFinished } from "vitest"
-import { rawClient, send } from "../support.ts"
+import { rawClient, send } from "../support/index.ts"
 
-export * from "../support.ts"
+export * from "../support/index.ts"
 
 export const hasIpv6 = Object.values(networkInterfaces()).some((all) => all.some(({ address }) => address === "::1"))
 

@@ -1,6 +1,6 @@
 import { describe, expect, it } from "vitest"
-import { durableProxy } from "../durableSupport.ts"
-import { proxy, upstream } from "../support.ts"
+import { durableProxy } from "../durable/support.ts"
+import { proxy, upstream } from "../support/index.ts"
 
 describe("a target's path and a stripped prefix", () => {
   it.each([

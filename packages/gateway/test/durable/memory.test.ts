@@ -1,0 +1,37 @@
+import { expect, it, vi } from "vitest"
+import { durableProxy, eventually, times, upstream } from "./support.ts"
+
+// A heap with room for five deliveries.
+vi.mock("node:v8", async (original) => ({
+  ...(await original()),
+  getHeapStatistics: () => ({ heap_size_limit: 5 * 8 * 20_000 })
+}))
+
+it("leaves in the store the deliveries that the heap has no room for, and makes them in their turn", async () => {
+  let holding = true
+  const service = await upstream((response) => holding || response.end())
+  const gateway = await durableProxy(service, {}, { pool: { deadline: "1h" } })
+  const accepted = await times(20, (index) => gateway.post(`k${index}`))
+  await eventually(() => expect(service.seen.length).toBeGreaterThanOrEqual(5))
+  const lengths = await Promise.all(accepted.map(async (each) => (await gateway.timeline(each)).events.length))
+  expect(lengths.filter((length) => length === 1)).toHaveLength(15)
+
+  holding = false
+  for (const { response } of service.seen) response.end()
+  for (const each of accepted) await gateway.reaches(each)
+  expect(service.seen).toHaveLength(20)
+})
+
+it("ends an attempt at each try while every place is taken, so that requests that keep failing hold none", async () => {
+  const service = await upstream((response, { url }) => url === "/failing" && response.writeHead(425).end())
+  const gateway = await durableProxy(service, {}, { pool: { deadline: "1h" } })
+  await times(4, () => gateway.post())
+  await eventually(() => expect(service.seen).toHaveLength(4))
+  const failing = await gateway.post("k", { path: "/failing" })
+  const messages = await eventually(async () => {
+    const failures = (await gateway.timeline(failing)).events.filter(({ type }) => type === "AttemptFailed")
+    expect(failures.length).toBeGreaterThan(10)
+    return failures.map(({ data }) => data.message)
+  })
+  expect(new Set(messages)).toEqual(new Set(["The upstream answered 425."]))
+})

@@ -1,0 +1,53 @@
+/** Some file systems cannot sync a folder. strace gives their errors to real processes. */
+import { expect } from "@effect/vitest"
+import * as fs from "node:fs"
+import { join } from "node:path"
+import { describeWithFaults } from "../../../../test/support/strace.ts"
+import { run, temporaryFolder, test, writer } from "../eventStore/support.ts"
+
+const checkpointWriter = [...writer.slice(0, -1), join(import.meta.dirname, "../checkpoint", "fixtures", "writer.ts")]
+
+describeWithFaults("syncing a folder", (inject) => {
+  // Saves three checkpoints, of which the third has the first two deleted.
+  const saveThree = (folder) => [...checkpointWriter, "share", folder, "3"]
+  const appendThree = (folder) => [...writer, "grow", join(folder, "runs.db"), "3"]
+
+  for (const [store, command] of [
+    ["checkpoint files", saveThree],
+    ["a new SQLite store", appendThree]
+  ]) {
+    for (const code of ["EINVAL", "EBADF"]) {
+      test(`${code} from fsync is tolerated by ${store}`, function* () {
+        const folder = yield* temporaryFolder
+        const { said, stderr } = yield* run([...inject(folder, "fsync", `error=${code}`), ...command(folder)])
+        expect([said, stderr]).toEqual([[1, 2, 3], expect.stringContaining("INJECTED")])
+      })
+    }
+
+    test(`EIO from fsync fails ${store}`, function* () {
+      const folder = yield* temporaryFolder
+      const { end, said, stderr } = yield* run([...inject(folder, "fsync", "error=EIO"), ...command(folder)])
+      expect([end, said, stderr]).toEqual([1, [], expect.stringContaining("EIO: i/o error, fsync")])
+    })
+  }
+
+  for (const [call, code, said] of [
+    ["fsync", "EINVAL", [1, 2, 3]],
+    ["openat", "EACCES", [1, 2, 3]],
+    ["openat", "EISDIR", [1, 2, 3]],
+    ["openat", "EINVAL", []],
+    ["fsync", "EACCES", []]
+  ]) {
+    test(`${code} from ${call} on a new folder's parent is ${said.length > 0 ? "tolerated" : "a failure"}`, function* () {
+      const parent = yield* temporaryFolder
+      const result = yield* run([...inject(parent, call, `error=${code}`), ...saveThree(join(parent, "new"))])
+      expect(result).toMatchObject({ said, stderr: expect.stringContaining("INJECTED") })
+    })
+  }
+
+  test("EINVAL from the fsync of a file is a failure", function* () {
+    const folder = yield* temporaryFolder
+    const { said, stderr } = yield* run([...inject(undefined, "fsync", "error=EINVAL"), ...saveThree(folder)])
+    expect([said, fs.readdirSync(folder), stderr]).toEqual([[], [], expect.stringContaining("Could not save")])
+  })
+})

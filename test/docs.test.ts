@@ -5,7 +5,7 @@ import { dirname, join } from "node:path"
 import { expect, it } from "vitest"
 import { node, root, scratchFolder, typeErrors } from "./support/process.ts"
 
-const pages = globSync(["*.md", "docs/*.md", "packages/*/README.md"], { cwd: root })
+const pages = globSync(["*.md", "docs/**/*.md", "packages/*/README.md"], { cwd: root })
 const read = (page) => readFileSync(join(root, page), "utf8")
 const blocks = (text, language) =>
   Array.from(text.matchAll(new RegExp(`^\`\`\`${language}\n(.*?)^\`\`\`$`, "gms")), ([, code]) => code)
@@ -47,12 +47,12 @@ it("the README's example runs", async () => {
 
 it("the first kernel in the manual runs, and pays only once when it is run again", async () => {
   const cwd = snippetFolder()
-  writeFileSync(join(cwd, "example.ts"), blocks(read("docs/kernel.md"), "ts")[0])
+  writeFileSync(join(cwd, "example.ts"), blocks(read("docs/runs/README.md"), "ts")[0])
   expect((await node(["example.ts"], { cwd }).exited).stdout).toMatch(/Paying 2500 under the key [0-9a-f]{32}\npaid\n$/)
   expect(await node(["example.ts"], { cwd }).exited).toMatchObject({ code: 0, stdout: "paid\n" })
 })
 
-it.each(["docs/gateway.md", "packages/gateway/README.md"])("the gateway's file in %s loads", async (page) => {
+it.each(["docs/gateway/README.md", "packages/gateway/README.md"])("the gateway's file in %s loads", async (page) => {
   const file = join(scratchFolder(), "seawall.yaml")
   writeFileSync(file, blocks(read(page), "yaml")[0])
   expect(Object.keys((await Effect.runPromise(Gateway.load(file))).pools)).toContain("payments")

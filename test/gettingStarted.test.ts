@@ -1,4 +1,4 @@
-/** The programs of docs/getting-started.md, run as the page says, against what the page shows. */
+/** The programs of docs/start/getting-started.md, run as the page says, against what the page shows. */
 import { Gateway } from "@seawall/gateway"
 import { Effect } from "effect"
 import { mkdirSync, readFileSync, writeFileSync } from "node:fs"
@@ -8,7 +8,7 @@ import { expect, it } from "vitest"
 import { eventually, send, upstream } from "./support/http.ts"
 import { node, root, scratchFolder } from "./support/process.ts"
 
-const page = readFileSync(join(root, "docs/getting-started.md"), "utf8")
+const page = readFileSync(join(root, "docs/start/getting-started.md"), "utf8")
 
 /** A folder with each block that begins with a file's name, inside the checkout so that imports resolve. */
 const project = (adjust = (code) => code) => {

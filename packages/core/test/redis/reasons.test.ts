@@ -14,7 +14,7 @@ const patient = { timeout: "1 minute", connectTimeout: "1 minute", syncInterval:
 const nodeAt = (url, settings, options) =>
   startNode(NodeRedis.layer({ url, disableOfflineQueue: true, ...options }), { ...patient, ...settings })
 
-const manual = readFileSync(new URL("../../../../docs/redis.md", import.meta.url), "utf8")
+const manual = readFileSync(new URL("../../../../docs/operations/redis.md", import.meta.url), "utf8")
 const rules = /^~seawall.*/m.exec(manual)[0].split(" ")
 
 /** Makes calls that need the commands that reporting in does not. */

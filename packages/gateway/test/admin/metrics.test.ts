@@ -134,7 +134,7 @@ describe("the gateway's metrics", () => {
     await rawClient(admin.url, "nonsense\r\n\r\n").closed
     rawClient(admin.url, "POST /later HTTP/1.1\r\nHost: x\r\nContent-Length: 9\r\n\r\n").socket.end()
     await shows(admin, { 'durable_backlog{route="/later"}': 1, 'durable_backlog_limit{route="/later"}': 7 })
-    const page = readFileSync(new URL("../../../../docs/gateway-metrics.md", import.meta.url), "utf8")
+    const page = readFileSync(new URL("../../../../docs/gateway/metrics.md", import.meta.url), "utf8")
     const listed = page.match(/^\| `[^|]+/gm).flatMap((cell) => cell.match(/\w+/g))
     await eventually(async () => {
       const served = (await admin.get("/metrics")).text.match(/(?<=^# TYPE seawall_gateway_)\w+/gm)

@@ -63,8 +63,8 @@ describe("the JSON Schema", () => {
 
   it("accepts the gateway files of the manual and the examples, and their top-level excerpts", () => {
     const text = (path) => readFileSync(join(root, path), "utf8")
-    const blocks = globSync(["README.md", "docs/*.md", "packages/gateway/README.md"], { cwd: root }).flatMap((page) =>
-      Array.from(text(page).matchAll(/^```yaml\n(.*?)^```/gms), ([, block]) => ({ page, block }))
+    const blocks = globSync(["README.md", "docs/**/*.md", "packages/gateway/README.md"], { cwd: root }).flatMap(
+      (page) => Array.from(text(page).matchAll(/^```yaml\n(.*?)^```/gms), ([, block]) => ({ page, block }))
     )
     const files = globSync("examples/**/seawall*.yaml", { cwd: root }).map((page) => ({ page, block: text(page) }))
     const found = [...blocks, ...files]

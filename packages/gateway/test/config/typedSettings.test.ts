@@ -105,6 +105,6 @@ it("every key that the advice on nginx's names exists", async () => {
 })
 
 it("the manual's counterpart of an nginx.conf loads", async () => {
-  const [, text] = /^```yaml\n(.*?)^```/ms.exec(readFileSync(join(root, "docs/coming-from.md"), "utf8"))
+  const [, text] = /^```yaml\n(.*?)^```/ms.exec(readFileSync(join(root, "docs/start/coming-from.md"), "utf8"))
   expect(await problemsIn(text)).toEqual([])
 })

@@ -98,9 +98,9 @@ export const otherLibraryKeys: ReadonlyArray<OtherLibraryKeys> = [
 
 /** The keys that resilience4j has around or under any policy. */
 export const commonLibraryKeys: OtherLibraryKeys["advice"] = {
-  resilience4j: "leave this level out, and see docs/coming-from.md for the keys under it",
+  resilience4j: "leave this level out, and see docs/start/coming-from.md for the keys under it",
   instances: "leave this level out",
   "configs baseConfig": "share settings with a YAML anchor, as in <<: *defaults, or in code with an object",
-  "registerHealthIndicator allowHealthIndicatorToFail": `${NONE} on a policy; see docs/health.md`,
+  "registerHealthIndicator allowHealthIndicatorToFail": `${NONE} on a policy; see docs/operations/health.md`,
   "eventConsumerBufferSize subscribeForEvents writableStackTraceEnabled ignoreClassBindingExceptions": `${NONE}; remove it`
 }

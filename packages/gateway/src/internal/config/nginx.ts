@@ -31,7 +31,7 @@ export const nginxKeys: Readonly<Record<string, string>> = {
   proxy_read_timeout:
     "use pools.NAME.timeout for the wait for a response's headers, within pools.NAME.deadline, which is 30s by default, and pools.NAME.idleTimeout for a pause in its body",
   "proxy_connect_timeout proxy_send_timeout": `${NONE}: pools.NAME.timeout covers connecting, sending and the wait for the response's headers together`,
-  proxy_next_upstream: "use pools.NAME.retry; docs/gateway-pools.md says which requests and statuses are retried",
+  proxy_next_upstream: "use pools.NAME.retry; docs/gateway/pools.md says which requests and statuses are retried",
   proxy_next_upstream_tries: "use pools.NAME.retry.maxAttempts, with the same number",
   proxy_next_upstream_timeout: "use pools.NAME.deadline, which also ends an attempt that is running",
   max_fails: "use pools.NAME.balancer.ejection.failureThreshold, which counts failures in a row, for each target",

@@ -1,4 +1,4 @@
-/** The script that takes permits. It follows rate/meters.ts, and docs/redis.md has the format of what it stores. */
+/** The script that takes permits. It follows rate/meters.ts, and docs/operations/redis.md has the format of what it stores. */
 import * as Redis from "effect/persistence/Redis"
 import type { Strategy } from "../../rateLimiter/settings.ts"
 

@@ -1,4 +1,4 @@
-/** The script by which a node reports in and reads the others' reports. docs/redis.md has the format of what it stores. */
+/** The script by which a node reports in and reads the others' reports. docs/operations/redis.md has the format of what it stores. */
 import * as Redis from "effect/persistence/Redis"
 
 export interface Report {

@@ -1,6 +1,6 @@
 /** Allows or denies each action of a durable run, before it is logged or started. By default all are allowed. */
 import type { InvalidOptions } from "@seawall/core"
-import { SettingsSchema } from "@seawall/core/config"
+import { SettingsSchema } from "@seawall/core/settings"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"

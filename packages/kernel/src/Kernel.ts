@@ -1,6 +1,6 @@
 /** A deterministic state machine whose history is an event log, so that its runs survive any crash and can be replayed. */
 import type { DurationInput, SizeInput } from "@seawall/core"
-import { SettingsSchema } from "@seawall/core/config"
+import { SettingsSchema } from "@seawall/core/settings"
 import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"

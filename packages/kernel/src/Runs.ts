@@ -1,6 +1,6 @@
 /** The runs in a store, of any kernel and without its code. This is what operators' tools are built on. */
 import type { DurationInput, Health, InvalidOptions } from "@seawall/core"
-import { SettingsSchema } from "@seawall/core/config"
+import { SettingsSchema } from "@seawall/core/settings"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"

@@ -1,6 +1,6 @@
 /** Shares the runs of kernels among processes, with `effect/cluster`. Provide one of these layers to each kernel's. */
 import type { InvalidOptions } from "@seawall/core"
-import { SettingsSchema } from "@seawall/core/config"
+import { SettingsSchema } from "@seawall/core/settings"
 import type { Sharding } from "effect/cluster/Sharding"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"

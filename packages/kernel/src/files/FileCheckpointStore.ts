@@ -1,7 +1,7 @@
 /** Checkpoints as `<name>.rkcp` files in one folder. A crash or a full disk leaves the earlier ones whole. */
 import { resolve } from "node:path"
 import type { InvalidOptions } from "@seawall/core"
-import { SettingsSchema } from "@seawall/core/config"
+import { SettingsSchema } from "@seawall/core/settings"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Schema from "effect/Schema"

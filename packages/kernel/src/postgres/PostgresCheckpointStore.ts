@@ -1,7 +1,7 @@
 /** Checkpoints in a Postgres database, one row for each. They may share it with the stores of runs. */
 import type * as PgClient from "@effect/sql-pg/PgClient"
 import type { InvalidOptions } from "@seawall/core"
-import { SettingsSchema } from "@seawall/core/config"
+import { SettingsSchema } from "@seawall/core/settings"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Schema from "effect/Schema"

@@ -1,7 +1,7 @@
 /** The logs and snapshots of durable runs in a Postgres database, which processes on many machines may share. */
 import type * as PgClient from "@effect/sql-pg/PgClient"
 import type { DurationInput, InvalidOptions } from "@seawall/core"
-import { SettingsSchema } from "@seawall/core/config"
+import { SettingsSchema } from "@seawall/core/settings"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"

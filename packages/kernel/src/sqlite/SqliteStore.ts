@@ -1,7 +1,7 @@
 /** The logs and snapshots of durable runs in one SQLite file, which several processes on a machine may share. */
 import { resolve } from "node:path"
 import type { DurationInput, InvalidOptions } from "@seawall/core"
-import { SettingsSchema } from "@seawall/core/config"
+import { SettingsSchema } from "@seawall/core/settings"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"

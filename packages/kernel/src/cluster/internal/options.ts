@@ -1,5 +1,5 @@
 import type { DurationInput } from "@seawall/core"
-import { SettingsSchema } from "@seawall/core/config"
+import { SettingsSchema } from "@seawall/core/settings"
 import type * as Redacted from "effect/Redacted"
 import * as Schema from "effect/Schema"
 import { isKernel } from "../../Kernel.ts"

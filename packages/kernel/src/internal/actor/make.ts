@@ -1,5 +1,5 @@
 import { Deadline, Health, type InvalidOptions, Policy, Priority } from "@seawall/core"
-import { SettingsSchema } from "@seawall/core/config"
+import { SettingsSchema } from "@seawall/core/settings"
 import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"

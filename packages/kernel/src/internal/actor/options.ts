@@ -1,5 +1,5 @@
 import type { DurationInput, Health, Policy } from "@seawall/core"
-import { SettingsSchema as Field } from "@seawall/core/config"
+import { SettingsSchema as Field } from "@seawall/core/settings"
 import * as Duration from "effect/Duration"
 import type * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"

@@ -1,7 +1,7 @@
 /** The client that a store works through, with the store's options once they have been checked. */
 import * as PgClient from "@effect/sql-pg/PgClient"
 import { InvalidOptions } from "@seawall/core"
-import { SettingsSchema } from "@seawall/core/config"
+import { SettingsSchema } from "@seawall/core/settings"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"

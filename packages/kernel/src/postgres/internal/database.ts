@@ -1,6 +1,6 @@
 /** An open store: requests that are tried again while the server is away, and fail in a bounded time. */
 import { Retry } from "@seawall/core"
-import { SettingsSchema } from "@seawall/core/config"
+import { SettingsSchema } from "@seawall/core/settings"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { RunStoreError } from "../../RunErrors.ts"

@@ -1,6 +1,6 @@
 /** The options that the stores on Postgres share. */
 import type { DurationInput } from "@seawall/core"
-import { SettingsSchema } from "@seawall/core/config"
+import { SettingsSchema } from "@seawall/core/settings"
 import type * as Redacted from "effect/Redacted"
 import * as Schema from "effect/Schema"
 

@@ -1,6 +1,6 @@
 /** The constants of the file format, and what its reader and writer share. */
 import { crc32 } from "node:zlib"
-import { SettingsSchema } from "@seawall/core/config"
+import { SettingsSchema } from "@seawall/core/settings"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { InvalidCheckpoint } from "../../../CheckpointErrors.ts"

@@ -1,5 +1,5 @@
 import { Deadline, type InvalidOptions } from "@seawall/core"
-import { SettingsSchema } from "@seawall/core/config"
+import { SettingsSchema } from "@seawall/core/settings"
 import * as Cause from "effect/Cause"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"

@@ -1,4 +1,4 @@
-import { SettingsSchema } from "@seawall/core/config"
+import { SettingsSchema } from "@seawall/core/settings"
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import type { ActorId, Options, Registration, Settings } from "./types.ts"

@@ -1,6 +1,6 @@
 /** What every store has in common: names, encoding and limits. A backend only moves bytes. */
 import type { InvalidOptions } from "@seawall/core"
-import { SettingsSchema } from "@seawall/core/config"
+import { SettingsSchema } from "@seawall/core/settings"
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import { CheckpointStoreError, InvalidCheckpoint } from "../../../CheckpointErrors.ts"

@@ -1,5 +1,5 @@
 import type { Policy, Retry } from "@seawall/core"
-import { SettingsSchema as Field } from "@seawall/core/config"
+import { SettingsSchema as Field } from "@seawall/core/settings"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import * as Struct from "effect/Struct"

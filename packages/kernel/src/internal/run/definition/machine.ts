@@ -1,5 +1,5 @@
 import type { DurationInput } from "@seawall/core"
-import { SettingsSchema } from "@seawall/core/config"
+import { SettingsSchema } from "@seawall/core/settings"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import { inspect } from "node:util"

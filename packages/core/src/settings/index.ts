@@ -1,0 +1,1 @@
+export * as SettingsSchema from "./SettingsSchema.ts"

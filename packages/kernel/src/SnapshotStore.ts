@@ -1,19 +1,49 @@
-/** Where the snapshots of durable runs are kept. A snapshot is only a shortcut: the log is enough to rebuild it. */
+/**
+ * The service that stores snapshots of durable runs, so that loading a run need not replay its whole log. A snapshot is
+ * only a shortcut: a missing one is rebuilt from the log.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { SnapshotStore } from "@seawall/kernel"
+ * import { Effect } from "effect"
+ *
+ * // The next load of this run replays its log from the start.
+ * const dropSnapshots = Effect.gen(function* () {
+ *   const store = yield* SnapshotStore.SnapshotStore
+ *   yield* store.delete(["order-1"])
+ * })
+ * ```
+ */
 import * as Context from "effect/Context"
+import type * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
+import type * as Option from "effect/Option"
 import { memorySnapshots } from "./internal/eventStore/memory.ts"
-import type { SnapshotStoreService } from "./internal/eventStore/types.ts"
+import type { RunStoreError } from "./RunErrors.ts"
 
-export type { StoredSnapshot } from "./internal/eventStore/types.ts"
+/** A run's state after one of its events. */
+export interface StoredSnapshot {
+  /** The sequence number of the last event that the snapshot includes. */
+  readonly seq: number
+  /** A checkpoint file. */
+  readonly bytes: Uint8Array
+}
 
-/** What a store of snapshots implements. */
-export interface Service extends SnapshotStoreService {}
+/** What a snapshot store implements. */
+export interface Service {
+  /** Stores a snapshot, replacing any with the same `seq`, and deletes all but the run's latest two. */
+  readonly save: (runId: string, snapshot: StoredSnapshot) => Effect.Effect<void, RunStoreError>
+  /** Returns the run's latest snapshot whose `seq` is at most `atMost`, which may be `Infinity`. */
+  readonly latest: (runId: string, atMost: number) => Effect.Effect<Option.Option<StoredSnapshot>, RunStoreError>
+  readonly delete: (runIds: ReadonlyArray<string>) => Effect.Effect<void, RunStoreError>
+}
 
-/** The store of the snapshots that shorten the loading of a run. */
+/** The store that kernels save snapshots to. */
 export const SnapshotStore: Context.Service<SnapshotStore, Service> = Context.Service("seawall/SnapshotStore")
 
-/** That service, among what an effect or a layer needs. */
+/** The identifier of that service, as it appears in the requirements of an effect or a layer. */
 export type SnapshotStore = "seawall/SnapshotStore"
 
-/** A store that lasts as long as the process, for tests. */
+/** A store in memory, for tests. */
 export const layerMemory: Layer.Layer<SnapshotStore> = Layer.sync(SnapshotStore, memorySnapshots)

@@ -4,7 +4,7 @@ import { Cluster } from "@seawall/kernel/cluster"
 import { Effect, Layer, Logger } from "effect"
 import { TestRunner } from "effect/cluster"
 import { makeConnect } from "../../src/cluster/internal/connect.ts"
-import { Placement } from "../../src/internal/run/engine/ownership.ts"
+import { Placement } from "../../src/internal/run/worker/ownership.ts"
 import {
   advance,
   clusterTest as test,

@@ -6,7 +6,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
-import { localOf } from "../../internal/run/engine/commitBus.ts"
+import { localOf } from "../../internal/run/log/commitBus.ts"
 import type { ShardedKernel } from "./shardedKernel.ts"
 
 const MAX_IN_FLIGHT = 1000

@@ -3,7 +3,7 @@ import * as Schema from "effect/Schema"
 import { isDeepStrictEqual } from "node:util"
 import { toJson, toLooseCodec } from "../../json.ts"
 import { messageOf } from "../../messageOf.ts"
-import type { AnySchema } from "./definition.ts"
+import type { AnySchema } from "./schema.ts"
 
 /** A schema's values to and from their stored form. Both throw an error that names the value. */
 export interface Codec {

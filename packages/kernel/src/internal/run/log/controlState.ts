@@ -1,6 +1,6 @@
 /** Where a run stands, apart from its kernel's own state. It follows from the log alone, with no code of the user's. */
 import type * as Schema from "effect/Schema"
-import type { Entry, FailureCause } from "../definition/events.ts"
+import type { Entry, FailureCause } from "./events.ts"
 
 type Json = Schema.Json
 

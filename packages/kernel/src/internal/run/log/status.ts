@@ -1,7 +1,7 @@
 import type * as Schema from "effect/Schema"
 import type { RunStatusName } from "../../eventStore/types.ts"
 import { type Control, nextSignalFor } from "./controlState.ts"
-import type { FailureCause } from "../definition/events.ts"
+import type { FailureCause } from "./events.ts"
 
 /** What a run is waiting for. Times are milliseconds since the Unix epoch. */
 export type Blocker =

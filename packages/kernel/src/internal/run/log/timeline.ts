@@ -1,7 +1,7 @@
 /** Reading runs, with none of a kernel's code. */
 import * as Effect from "effect/Effect"
 import type { RunStoreError } from "../../../RunErrors.ts"
-import type { Entry } from "../definition/events.ts"
+import type { Entry } from "./events.ts"
 import { load, type LoadError } from "./replay.ts"
 import { masked } from "./secrets.ts"
 import type { Stores } from "./snapshots.ts"

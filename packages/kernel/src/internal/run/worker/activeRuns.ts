@@ -7,7 +7,7 @@ import * as Fiber from "effect/Fiber"
 import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
 import { messageOf } from "../../messageOf.ts"
-import { makeHandovers } from "../engine/closing.ts"
+import { makeHandovers } from "./handovers.ts"
 import { isFinished } from "../log/controlState.ts"
 import {
   drive,
@@ -16,13 +16,13 @@ import {
   type Engine,
   type CommitState,
   type RunLoopOptions
-} from "../engine/runLoop.ts"
-import { localOf } from "../engine/commitBus.ts"
-import type { Claim, Ownership } from "../engine/ownership.ts"
-import { type TakeoverDeferral, recover } from "../engine/recovery.ts"
+} from "./runLoop.ts"
+import { localOf } from "../log/commitBus.ts"
+import type { Claim, Ownership } from "./ownership.ts"
+import { type TakeoverDeferral, recover } from "./recovery.ts"
 import type { RunState } from "../log/runState.ts"
-import { isOutage } from "../engine/storeHealth.ts"
-import { makeAttemptMonitor } from "../engine/ownershipWatch.ts"
+import { isOutage } from "../log/storeHealth.ts"
+import { makeAttemptMonitor } from "./attemptMonitor.ts"
 
 /** A run that could not be driven, and when to try it again. */
 export interface Backoff {

@@ -8,9 +8,9 @@ import type { RunStoreError } from "../../../RunErrors.ts"
 import type { DueRun, EventStoreService } from "../../eventStore/types.ts"
 import { DueCursor } from "./dueCursor.ts"
 import type { ActiveRuns } from "./activeRuns.ts"
-import { localOf } from "../engine/commitBus.ts"
-import type { Ownership } from "../engine/ownership.ts"
-import { isOutage } from "../engine/storeHealth.ts"
+import { localOf } from "../log/commitBus.ts"
+import type { Ownership } from "./ownership.ts"
+import { isOutage } from "../log/storeHealth.ts"
 
 interface PollerOptions {
   readonly store: EventStoreService

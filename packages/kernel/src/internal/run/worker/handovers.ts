@@ -6,7 +6,7 @@ import * as Latch from "effect/Latch"
 import type * as Scope from "effect/Scope"
 import * as Semaphore from "effect/Semaphore"
 import { type DriveError, type Engine, handOver, hasUncommitted, type CommitState } from "./runLoop.ts"
-import { isOutage } from "./storeHealth.ts"
+import { isOutage } from "../log/storeHealth.ts"
 
 /** How long closing waits for a store that takes none of the runs. */
 const PATIENCE = 5000

@@ -13,7 +13,7 @@ import { messageOf } from "../../messageOf.ts"
 import { runCallback } from "./userCallback.ts"
 import type { Codec } from "../definition/codec.ts"
 import type { PendingAction } from "../log/controlState.ts"
-import { defect, type Entry } from "../definition/events.ts"
+import { defect, type Entry } from "../log/events.ts"
 import { type Machine, wholeMillis } from "../definition/machine.ts"
 
 /** A handler's word that its attempt failed, and that another may succeed. */

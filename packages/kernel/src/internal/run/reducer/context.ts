@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import type * as EffectSink from "../../../EffectSink.ts"
 import { runCallback } from "./userCallback.ts"
-import { localOf } from "./commitBus.ts"
+import { localOf } from "../log/commitBus.ts"
 import type { Machine } from "../definition/machine.ts"
 import type { Stores } from "../log/snapshots.ts"
 

@@ -8,7 +8,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Semaphore from "effect/Semaphore"
-import type { EngineContext } from "./decisionBatch.ts"
+import type { EngineContext } from "../reducer/decisionBatch.ts"
 import { attemptInProgress, type Control, crashesIfCutOff } from "../log/controlState.ts"
 import type { RunState } from "../log/runState.ts"
 

@@ -3,9 +3,9 @@ import { SettingsSchema as Field } from "@seawall/core/settings"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import * as Struct from "effect/Struct"
-import type { ActionFailure, Entry } from "./events.ts"
+import type { ActionFailure, Entry } from "../log/events.ts"
 import type { Choices, Next } from "./next.ts"
-import { findUnwrappedRedacted } from "./redactedCheck.ts"
+import { findUnwrappedRedacted } from "./secrets.ts"
 
 /** A schema that needs no service. Its values are stored as JSON. */
 export type AnySchema = Schema.Codec<unknown, unknown>

@@ -3,7 +3,7 @@ import * as Latch from "effect/Latch"
 import type { RunNotFound, RunStoreError } from "../../../RunErrors.ts"
 import type { RunRecord } from "../../eventStore/types.ts"
 import { findRecord } from "../log/replay.ts"
-import { localOf } from "../engine/commitBus.ts"
+import { localOf } from "../log/commitBus.ts"
 import type { RunState } from "../log/runState.ts"
 import type { Stores } from "../log/snapshots.ts"
 

@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Semaphore from "effect/Semaphore"
 import type { AppendRefused, RunStoreError } from "../../../RunErrors.ts"
 import type { EventStoreService, RunRecord } from "../../eventStore/types.ts"
-import type { RunState } from "../log/runState.ts"
+import type { RunState } from "./runState.ts"
 import { StoreHealth } from "./storeHealth.ts"
 
 /** `run` is the writer's own copy, if it is in this process. It changes again if the writer goes on. */

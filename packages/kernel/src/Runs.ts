@@ -9,7 +9,7 @@ import { readConfirmed } from "./internal/run/log/confirm.ts"
 import type { Timeline, TimelineOptions } from "./internal/run/log/timeline.ts"
 import * as History from "./internal/run/log/timeline.ts"
 import { load, type LoadError } from "./internal/run/log/replay.ts"
-import { localOf } from "./internal/run/log/commitBus.ts"
+import { commitBusOf } from "./internal/run/log/commitBus.ts"
 import { currentStores } from "./internal/run/service/make.ts"
 import type { RequestError } from "./internal/run/service/requests.ts"
 import * as Requests from "./internal/run/service/requests.ts"
@@ -37,7 +37,7 @@ export const list = (query?: ListQuery): Effect.Effect<RunPage, RunStoreError, E
  * nothing, so it suits `addDerived` of `Health`.
  */
 export const health: Effect.Effect<Health.State, never, EventStore> = EventStore.useSync(
-  (store) => localOf(store).health.state
+  (store) => commitBusOf(store).health.state
 )
 
 /** Where a run stands, with its result in its stored form and any secret masked. */

@@ -4,7 +4,7 @@ import { SettingsSchema } from "@seawall/core/settings"
 import type { Sharding } from "effect/cluster/Sharding"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import { Placement } from "../internal/run/worker/ownership.ts"
+import { CurrentCluster } from "../internal/run/worker/ownership.ts"
 import { makeConnect } from "./internal/connect.ts"
 import type { ClusterStartFailed } from "./internal/errors.ts"
 import { type ClientOptions, type Options, type ShardingOptions, shardingOptions } from "./internal/options.ts"
@@ -14,16 +14,16 @@ export type { ClientOptions, Options, ShardingOptions }
 
 /** Makes this process a runner, which does the work of a share of its kernels' runs. Its port has no authentication. */
 export const layer = (options: Options): Layer.Layer<never, ClusterStartFailed | InvalidOptions> =>
-  Layer.effect(Placement, startRunner(options))
+  Layer.effect(CurrentCluster, startRunner(options))
 
 /** For a process that starts, signals and reads runs, and does no work. It opens no port. */
 export const layerClient = (options: ClientOptions): Layer.Layer<never, ClusterStartFailed | InvalidOptions> =>
-  Layer.effect(Placement, startClient(options))
+  Layer.effect(CurrentCluster, startClient(options))
 
 /** On the application's own `Sharding`, as a runner or as a client. Every runner of a group needs the group's kernels. */
 export const layerWithSharding = (options: ShardingOptions = {}): Layer.Layer<never, InvalidOptions, Sharding> =>
   Layer.effect(
-    Placement,
+    CurrentCluster,
     Effect.flatMap(SettingsSchema.validate(shardingOptions, options, "Cluster"), ({ group = "default" }) =>
       makeConnect({ groupOf: () => group, kernels: "unknown" })
     )

@@ -4,7 +4,7 @@ import { Cluster } from "@seawall/kernel/cluster"
 import { Effect, Layer, Logger } from "effect"
 import { TestRunner } from "effect/cluster"
 import { makeConnect } from "../../src/cluster/internal/connect.ts"
-import { Placement } from "../../src/internal/run/worker/ownership.ts"
+import { CurrentCluster } from "../../src/internal/run/worker/ownership.ts"
 import {
   advance,
   clusterTest as test,
@@ -311,7 +311,7 @@ describe("on Effect's test runner", () => {
     Effect.gen(function* () {
       const logs = []
       const listing = Layer.effect(
-        Placement,
+        CurrentCluster,
         makeConnect({ groupOf: () => "default", kernels: ["scripted", "absent"] })
       )
       const logger = Logger.layer([Logger.make(({ message }) => logs.push(String(message)))])

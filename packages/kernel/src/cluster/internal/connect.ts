@@ -7,8 +7,8 @@ import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
 import type * as Scope from "effect/Scope"
 import type { DriveError } from "../../internal/run/worker/runLoop.ts"
-import type { Connect } from "../../internal/run/worker/ownership.ts"
-import { makeLine } from "./shardedKernel.ts"
+import type { ConnectToCluster } from "../../internal/run/worker/ownership.ts"
+import { makeShardedKernel } from "./shardedKernel.ts"
 import { notifyOwners } from "./notifyOwner.ts"
 import { makeShardOwnership } from "./shardOwnership.ts"
 
@@ -35,7 +35,7 @@ const GRACE = "30 seconds"
 export const makeConnect = Effect.fnUntraced(function* ({
   groupOf,
   kernels
-}: Role): Effect.fn.Return<Connect, never, Sharding | Scope.Scope> {
+}: Role): Effect.fn.Return<ConnectToCluster, never, Sharding | Scope.Scope> {
   const sharding = yield* Sharding
   const scope = yield* Effect.scope
   const config = Option.getOrElse(
@@ -68,7 +68,7 @@ export const makeConnect = Effect.fnUntraced(function* ({
   }
 
   return Effect.fnUntraced(function* (kernel, store) {
-    const line = yield* makeLine(sharding, groupOf(kernel), kernel, store)
+    const line = yield* makeShardedKernel(sharding, groupOf(kernel), kernel, store)
     yield* notifyOwners(line)
     return {
       share: Effect.gen(function* () {

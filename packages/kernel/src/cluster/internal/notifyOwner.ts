@@ -6,7 +6,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
-import { localOf } from "../../internal/run/log/commitBus.ts"
+import { commitBusOf } from "../../internal/run/log/commitBus.ts"
 import type { ShardedKernel } from "./shardedKernel.ts"
 
 const MAX_IN_FLIGHT = 1000
@@ -42,7 +42,7 @@ export const notifyOwners = Effect.fnUntraced(function* (
     )
   })
 
-  const stopListening = localOf(store).listen("kernel", kernel, ({ id, status, wakeAt = Infinity }) => {
+  const stopListening = commitBusOf(store).listen("kernel", kernel, ({ id, status, wakeAt = Infinity }) => {
     // The owner's poll finds a later time before it comes.
     const soon = wakeAt < clock.currentTimeMillisUnsafe() + 2 * store.pollMillis
     if (!(soon || status === "cancelled") || inFlight >= MAX_IN_FLIGHT || line.isHere(id)) return

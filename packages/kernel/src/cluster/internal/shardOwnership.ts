@@ -6,7 +6,7 @@ import * as Exit from "effect/Exit"
 import * as Latch from "effect/Latch"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
-import { localOf } from "../../internal/run/log/commitBus.ts"
+import { commitBusOf } from "../../internal/run/log/commitBus.ts"
 import type { Claim, Ownership } from "../../internal/run/worker/ownership.ts"
 import type { ShardedKernel } from "./shardedKernel.ts"
 import { LeaseMonitor, TICK } from "./leaseMonitor.ts"
@@ -67,7 +67,7 @@ export const makeShardOwnership = Effect.fnUntraced(function* (
   const wake = (runId: string) =>
     Effect.ignore(
       Effect.map(store.get(runId), (found) => {
-        if (Option.isSome(found) && found.value.kernel === kernel) localOf(store).publish(found.value)
+        if (Option.isSome(found) && found.value.kernel === kernel) commitBusOf(store).publish(found.value)
       })
     )
 
@@ -92,5 +92,5 @@ export const makeShardOwnership = Effect.fnUntraced(function* (
     yield* grown.open
   })
 
-  return { owns, claim, mayTakeOver: () => tenure.isSettled, shardsAcquired: grown, serve }
+  return { owns, claim, mayRecoverOrphans: () => tenure.isSettled, shardsAcquired: grown, serve }
 })

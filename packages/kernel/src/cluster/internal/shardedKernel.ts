@@ -20,7 +20,7 @@ export interface ShardedKernel {
 /** Sharding does not say how many shards it has, but this many ids reach the last one, or nearly. */
 const PROBES = 10_000
 
-export const makeLine = Effect.fnUntraced(function* (
+export const makeShardedKernel = Effect.fnUntraced(function* (
   sharding: Sharding["Service"],
   group: string,
   kernel: string,

@@ -19,7 +19,7 @@ import type * as Scope from "effect/Scope"
 import { SocketServer } from "effect/socket/SocketServer"
 import { createHash } from "node:crypto"
 import { messageOf } from "../../internal/messageOf.ts"
-import type { Connect } from "../../internal/run/worker/ownership.ts"
+import type { ConnectToCluster } from "../../internal/run/worker/ownership.ts"
 import { invalid, ownClient } from "../../postgres/internal/client.ts"
 import { type Address, parseAddress } from "./address.ts"
 import { makeConnect, type Role } from "./connect.ts"
@@ -28,7 +28,7 @@ import { clientFields, type ClientOptions, leaseRule, type Options, runnerFields
 import { openStorage } from "./storage.ts"
 
 type Config = ShardingConfig.ShardingConfig["Service"]
-type Started = Effect.Effect<Connect, ClusterStartFailed | InvalidOptions, Scope.Scope>
+type Started = Effect.Effect<ConnectToCluster, ClusterStartFailed | InvalidOptions, Scope.Scope>
 
 // Runners of different releases must agree on these two, so they can never change.
 const SHARDS = 128

@@ -10,7 +10,7 @@ import timerPromises from "node:timers/promises"
 import workerThreads from "node:worker_threads"
 
 /** A function that must be pure did something that a replay could not repeat. */
-export class Impure extends Error {
+export class DeterminismViolation extends Error {
   readonly culprit: string
 
   constructor(where: string, culprit: string) {
@@ -20,10 +20,10 @@ export class Impure extends Error {
 }
 
 /** The pure function that is running, and the first thing that it should not have done. */
-let running: { readonly name: string; fault: Impure | undefined } | undefined
+let running: { readonly name: string; fault: DeterminismViolation | undefined } | undefined
 
 const reportViolation = (culprit: string): void => {
-  if (running !== undefined) throw (running.fault ??= new Impure(running.name, culprit))
+  if (running !== undefined) throw (running.fault ??= new DeterminismViolation(running.name, culprit))
 }
 
 const scheduling = ["setTimeout", "setInterval", "setImmediate"]
@@ -72,7 +72,7 @@ const intercept = (
 }
 
 /** Runs `body` with the traps set. They spring only inside `pure`. */
-export const guarded = <A>(body: () => A): A => {
+export const withDeterminismGuard = <A>(body: () => A): A => {
   const undo = forbidden.flatMap(([owner, prefix, names]) =>
     names.map((name) => intercept(owner, name, () => reportViolation(`${prefix}${name}()`)))
   )
@@ -96,7 +96,7 @@ export const guarded = <A>(body: () => A): A => {
 }
 
 /** Calls one of a kernel's pure functions. A trap that it sprang is thrown even if the function caught it. */
-export const pure = <A>(name: string, call: () => A): A => {
+export const callPure = <A>(name: string, call: () => A): A => {
   const outer = running
   const current: typeof running = (running = { name, fault: undefined })
   try {
@@ -104,7 +104,7 @@ export const pure = <A>(name: string, call: () => A): A => {
     if (result instanceof Promise) {
       running = outer
       result.catch(() => undefined)
-      current.fault ??= new Impure(name, "a promise")
+      current.fault ??= new DeterminismViolation(name, "a promise")
     }
     if (current.fault === undefined) return result
   } catch (thrown) {

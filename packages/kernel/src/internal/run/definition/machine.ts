@@ -6,7 +6,7 @@ import { inspect } from "node:util"
 import { type Codec, codecOf, isSame } from "./codec.ts"
 import type { Action, AnyDefinition } from "./schema.ts"
 import type { Decision, Entry } from "../log/events.ts"
-import { pure } from "./determinismGuard.ts"
+import { callPure } from "./determinismGuard.ts"
 import { choices, type Next } from "./next.ts"
 
 export interface ActionCodecs extends Omit<Action, "input" | "success" | "error"> {
@@ -120,7 +120,7 @@ export class Machine {
   upcast(entry: Entry, version: number): Entry {
     let current = entry
     for (let from = version; from < this.version; from++) {
-      current = pure(
+      current = callPure(
         `The migration from version ${from}`,
         () => this.definition.migrations?.[from]?.(current) ?? current
       )
@@ -135,10 +135,10 @@ export class Machine {
     const { initial, reduce } = this.definition
     if (entry.type === "Started") {
       const input = this.input.decode(entry.input)
-      return { state: pure("initial", () => initial(input)) }
+      return { state: callPure("initial", () => initial(input)) }
     }
     const step = (before: unknown, event: unknown): unknown => {
-      const after = pure("reduce", () => reduce(before, event))
+      const after = callPure("reduce", () => reduce(before, event))
       if (after === undefined && before !== undefined) throw new Error("reduce returned nothing; return the state")
       return after
     }
@@ -149,7 +149,7 @@ export class Machine {
 
   /** What `step` wants in a state, in the form that is logged. */
   decide(state: unknown): Decision {
-    const next = pure("step", () => this.definition.step(state, choices))
+    const next = callPure("step", () => this.definition.step(state, choices))
     const decision = Predicate.hasProperty(next, "_tag") ? this.decisionFor(next) : undefined
     if (decision === undefined) throw new Error("step must return one of next.emit, next.do, next.complete and so on")
     return decision

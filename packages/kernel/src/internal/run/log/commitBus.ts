@@ -63,7 +63,7 @@ export class CommitBus {
 
 const byStore = new WeakMap<EventStoreService, CommitBus>()
 
-export const localOf = (store: EventStoreService): CommitBus => {
+export const commitBusOf = (store: EventStoreService): CommitBus => {
   const local = byStore.get(store) ?? new CommitBus(store)
   byStore.set(store, local)
   return local

@@ -23,13 +23,13 @@ export interface PendingAction {
   unstarted?: boolean | undefined
 }
 
-export type Pending =
+export type PendingOperation =
   | PendingAction
   | { readonly kind: "sleep"; readonly until: number }
   | { readonly kind: "signal"; readonly signals: ReadonlyArray<string>; readonly until?: number | undefined }
   | { readonly kind: "interrupt"; readonly reason: string; answer?: { readonly value: Json } }
 
-export type End =
+export type RunEnd =
   | { readonly kind: "completed"; readonly result: Json }
   | { readonly kind: "failed"; readonly cause: FailureCause; readonly message: string; readonly recoverable: boolean }
   | { readonly kind: "cancelled"; readonly reason: string }
@@ -45,12 +45,12 @@ export interface BufferedSignal {
  * Plain data, because snapshots hold it as JSON. Changing its shape means raising the snapshots' format number, unless
  * the change is an optional field that no earlier log would have set.
  */
-export interface Control {
+export interface ControlState {
   version: number
   createdAt: number
   deadline?: number | undefined
-  pending?: Pending | undefined
-  end?: End | undefined
+  pending?: PendingOperation | undefined
+  end?: RunEnd | undefined
   /** A retry has been asked for, and the reducer has not heard of it yet. */
   retrying?: boolean | undefined
   undelivered?: Entry | undefined
@@ -72,7 +72,7 @@ export interface Control {
 /** How many of a run's latest signal keys are remembered. */
 const SIGNAL_KEYS = 10_000
 
-export const emptyControl = (): Control => ({
+export const emptyControl = (): ControlState => ({
   version: 0,
   createdAt: 0,
   inbox: [],
@@ -83,31 +83,31 @@ export const emptyControl = (): Control => ({
   workSeq: 0
 })
 
-export const isFinished = ({ end }: Control): boolean =>
+export const isFinished = ({ end }: ControlState): boolean =>
   end !== undefined && !(end.kind === "failed" && end.recoverable)
 
 /** The action whose attempt the log shows in progress. Either a worker is running it, or that worker has crashed. */
-export const attemptInProgress = ({ pending, end }: Control): PendingAction | undefined =>
+export const attemptInProgress = ({ pending, end }: ControlState): PendingAction | undefined =>
   end === undefined && pending?.kind === "action" && pending.until === undefined && pending.orphaned !== true
     ? pending
     : undefined
 
 /** How many crashes a run has had, if its attempt in progress was cut off by one. */
-export const crashesIfCutOff = ({ crashes }: Control): number => (crashes?.count ?? 0) + 1
+export const crashesIfOrphaned = ({ crashes }: ControlState): number => (crashes?.count ?? 0) + 1
 
 /** The oldest signal that a wait would take. One that came after the wait's timeout is too late for it. */
 export const nextSignalFor = (
-  { inbox }: Control,
-  wait: Extract<Pending, { kind: "signal" }>
+  { inbox }: ControlState,
+  wait: Extract<PendingOperation, { kind: "signal" }>
 ): BufferedSignal | undefined =>
   inbox.find(({ signal, time }) => wait.signals.includes(signal) && time <= (wait.until ?? Infinity))
 
-const setCrashes = (control: Control, action: string, count: number): void => {
+const setCrashes = (control: ControlState, action: string, count: number): void => {
   control.crashes = count > 0 ? { action, count } : undefined
 }
 
 /** Keeps the counts of crashes and of ignored failures, given an event that a worker wrote. */
-const applyCounts = (control: Control, entry: Entry): void => {
+const applyCounts = (control: ControlState, entry: Entry): void => {
   const { type } = entry
   const settled = type === "ActionSucceeded" || type === "ActionFailed"
   if ("crashes" in entry) setCrashes(control, entry.action, entry.crashes ?? 0)
@@ -121,7 +121,7 @@ const applyCounts = (control: Control, entry: Entry): void => {
   else if (control.ignored !== undefined) control.ignored.until = undefined
 }
 
-const applyRequest = (control: Control, entry: Entry, seq: number, time: number): boolean => {
+const applyRequest = (control: ControlState, entry: Entry, seq: number, time: number): boolean => {
   switch (entry.type) {
     case "SignalReceived":
       control.inbox.push({ seq, time, signal: entry.signal, payload: entry.payload })
@@ -149,7 +149,7 @@ const applyRequest = (control: Control, entry: Entry, seq: number, time: number)
 }
 
 /** A wait of no time is no wait, so a loop of them counts as idle. */
-const wait = (control: Control, pending: Pending, millis?: number): void => {
+const wait = (control: ControlState, pending: PendingOperation, millis?: number): void => {
   control.pending = pending
   control.idle = millis === 0 ? control.idle + 1 : 0
 }
@@ -158,7 +158,7 @@ const settlesAction = (entry: Entry): boolean =>
   entry.type === "ActionSucceeded" || (entry.type === "ActionFailed" && entry.failure._tag === "Permanent")
 
 /** Brings `control` up to date with one more event. It throws on a type that this release does not know. */
-export const applyEntry = (control: Control, entry: Entry, seq: number, time: number): void => {
+export const applyEvent = (control: ControlState, entry: Entry, seq: number, time: number): void => {
   if ("cost" in entry) control.cost += entry.cost ?? 0
   if (isFinished(control)) {
     // An attempt that a cancellation came too late for. Its outcome may now be known, and changes nothing more.

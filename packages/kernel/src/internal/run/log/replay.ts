@@ -4,10 +4,10 @@ import { ReplayFailed, RunNotFound, RunRefused, type RunStoreError } from "../..
 import { messageOf } from "../../messageOf.ts"
 import type { RunRecord, StoredEvent } from "../../eventStore/types.ts"
 import { type Decision, decisionIn, type Entry } from "./events.ts"
-import { guarded, Impure } from "../definition/determinismGuard.ts"
+import { withDeterminismGuard, DeterminismViolation } from "../definition/determinismGuard.ts"
 import { canonical, chainHash, stateHash } from "./hashChain.ts"
 import type { Machine } from "../definition/machine.ts"
-import { entryOf, RunState } from "./runState.ts"
+import { parseEvent, RunState } from "./runState.ts"
 import { masked } from "./secrets.ts"
 import { restore, type Stores } from "./snapshots.ts"
 
@@ -20,7 +20,7 @@ export interface LoadOptions {
   /** The run must be this kernel's, and its events are migrated to today's version. */
   readonly machine?: Machine | undefined
   /** Whether to run the reducer. */
-  readonly replayTo?: boolean
+  readonly withState?: boolean
   readonly fromSnapshot?: boolean
   /** Whether to set the determinism guard. */
   readonly guard?: boolean
@@ -34,12 +34,12 @@ const LONGEST_PAGE = 1000
 const PAGE_SIZE = 8 * 2 ** 20
 
 /** How many events to read after these, so that a log of large ones is never all in memory. */
-const pageAfter = (events: ReadonlyArray<StoredEvent>): number => {
+const nextPageSize = (events: ReadonlyArray<StoredEvent>): number => {
   const size = events.reduce((total, { data }) => total + data.length, 1)
   return Math.min(Math.ceil((events.length * PAGE_SIZE) / size), LONGEST_PAGE)
 }
 
-const fault = (
+const replayFailed = (
   run: RunState,
   seq: number,
   reason: ReplayFailed["reason"],
@@ -54,7 +54,7 @@ const fault = (
     message: `Run ${JSON.stringify(run.id)}, event ${seq}: ${what}.`
   })
 
-const brief = (value: unknown): string => {
+const abbreviate = (value: unknown): string => {
   const text = JSON.stringify(masked(value))
   return text.length > 300 ? `${text.slice(0, 300)}...` : text
 }
@@ -64,57 +64,62 @@ const decideAgain = (machine: Machine, state: unknown): Decision | string => {
   try {
     return machine.decide(state)
   } catch (thrown) {
-    if (thrown instanceof Impure) throw thrown
+    if (thrown instanceof DeterminismViolation) throw thrown
     return `an error: ${messageOf(thrown)}`
   }
 }
 
 /** Takes in one event, or says what is wrong with it. It throws if the user's code does. */
-const applyEvent = (
+const replayEvent = (
   run: RunState,
   event: StoredEvent,
   { machine, guard, verify, onEvent }: LoadOptions
 ): ReplayFailed | undefined => {
   const seq = run.head.seq + 1
-  if (event.seq !== seq) return fault(run, seq, "dropped", "it is missing from the log")
+  if (event.seq !== seq) return replayFailed(run, seq, "dropped", "it is missing from the log")
   if (event.hash !== chainHash(run.id, run.head.hash, event)) {
-    return fault(run, seq, "changed", "it does not match its hash, so it is not as it was written")
+    return replayFailed(run, seq, "changed", "it does not match its hash, so it is not as it was written")
   }
-  const stored = entryOf(event)
+  const stored = parseEvent(event)
   const version = stored.type === "Started" || stored.type === "Migrated" ? stored.version : run.control.version
   const unreadable = machine?.cannotRead(version)
-  if (unreadable !== undefined) return fault(run, seq, "version", unreadable)
+  if (unreadable !== undefined) return replayFailed(run, seq, "version", unreadable)
   const entry = machine?.upcast(stored, version) ?? stored
 
   const logged = guard === true && run.control.end === undefined ? decisionIn(entry) : undefined
   if (logged !== undefined && machine !== undefined) {
     const today = decideAgain(machine, run.state)
     if (verify === true && canonical(today) !== canonical(logged)) {
-      return fault(run, seq, "diverged", `the log has ${brief(logged)}, and step now gives ${brief(today)}`)
+      return replayFailed(
+        run,
+        seq,
+        "diverged",
+        `the log has ${abbreviate(logged)}, and step now gives ${abbreviate(today)}`
+      )
     }
   }
   run.replay(entry, event)
   const hashed = verify === true && stored.stateHash !== undefined && version === machine?.version
   if (hashed && stateHash(machine.state.encode(run.state)) !== stored.stateHash) {
-    return fault(run, seq, "diverged", "reduce now gives another state than the one that was recorded")
+    return replayFailed(run, seq, "diverged", "reduce now gives another state than the one that was recorded")
   }
   onEvent?.(event, entry)
   return undefined
 }
 
-const takeInAll = (
+const replayPage = (
   run: RunState,
   events: ReadonlyArray<StoredEvent>,
   options: LoadOptions
 ): ReplayFailed | undefined => {
   for (const event of events) {
     try {
-      const wrong = applyEvent(run, event, options)
+      const wrong = replayEvent(run, event, options)
       if (wrong !== undefined) return wrong
     } catch (thrown) {
-      return thrown instanceof Impure
-        ? fault(run, event.seq, "nondeterministic", thrown.message, thrown.culprit)
-        : fault(run, event.seq, "unreadable", `today's code fails on it. ${messageOf(thrown)}`)
+      return thrown instanceof DeterminismViolation
+        ? replayFailed(run, event.seq, "nondeterministic", thrown.message, thrown.culprit)
+        : replayFailed(run, event.seq, "unreadable", `today's code fails on it. ${messageOf(thrown)}`)
     }
   }
   return undefined
@@ -141,20 +146,22 @@ export const replayTo = Effect.fnUntraced(function* (
   options: LoadOptions
 ): Effect.fn.Return<RunState, ReplayFailed | RunStoreError> {
   const { machine } = options
-  const run = new RunState(record.id, record.kernel, options.replayTo === true ? machine : undefined)
+  const run = new RunState(record.id, record.kernel, options.withState === true ? machine : undefined)
   const mayHaveSnapshot = seq >= (machine?.snapshotEvery ?? 0)
   if (options.fromSnapshot === true && mayHaveSnapshot) yield* restore(stores, run, seq, machine?.version)
   for (let pages = 0, page = FIRST_PAGE; run.head.seq < seq; pages++) {
     if (pages > 0) yield* Effect.yieldNow
     const events = yield* stores.events.read(run.id, run.head.seq, Math.min(page, seq - run.head.seq))
-    if (events.length === 0) return yield* fault(run, run.head.seq + 1, "dropped", "it is missing from the log")
+    if (events.length === 0) return yield* replayFailed(run, run.head.seq + 1, "dropped", "it is missing from the log")
     const wrong =
-      options.guard === true ? guarded(() => takeInAll(run, events, options)) : takeInAll(run, events, options)
+      options.guard === true
+        ? withDeterminismGuard(() => replayPage(run, events, options))
+        : replayPage(run, events, options)
     if (wrong !== undefined) return yield* wrong
-    page = pageAfter(events)
+    page = nextPageSize(events)
   }
   if (seq === record.seq && run.head.hash !== record.hash) {
-    return yield* fault(
+    return yield* replayFailed(
       run,
       seq,
       "changed",

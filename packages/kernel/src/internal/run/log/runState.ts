@@ -2,14 +2,14 @@ import * as Result from "effect/Result"
 import { NotJson, toJson } from "../../json.ts"
 import { messageOf } from "../../messageOf.ts"
 import type { Append, RunRecord, StoredEvent } from "../../eventStore/types.ts"
-import { applyEntry, type Control, emptyControl, isFinished } from "./controlState.ts"
+import { applyEvent, type ControlState, emptyControl, isFinished } from "./controlState.ts"
 import type { Entry } from "./events.ts"
 import { chainHash, stateHash } from "./hashChain.ts"
 import type { Machine } from "../definition/machine.ts"
 import { statusName, wakeAtOf } from "./status.ts"
 
 /** An event that is over its kernel's size limit. */
-export class TooLarge extends Error {}
+export class EventTooLarge extends Error {}
 
 /** An event's fields as JSON text. `Schema.Any` lets through what JSON cannot take, and `toJson` says where that is. */
 const textOf = (type: string, fields: object): string => {
@@ -22,11 +22,11 @@ const textOf = (type: string, fields: object): string => {
 }
 
 /** The entry in a stored event. Its hash has been checked, so its shape is the one that was written. */
-export const entryOf = ({ type, data }: Pick<StoredEvent, "type" | "data">): Entry =>
+export const parseEvent = ({ type, data }: Pick<StoredEvent, "type" | "data">): Entry =>
   ({ type, ...JSON.parse(data) }) as Entry
 
 /** Where a log has got to. */
-export interface Position {
+export interface LogPosition {
   readonly seq: number
   readonly hash: string
   readonly time: number
@@ -47,9 +47,9 @@ export class RunState {
   readonly kernel: string
   /** Without one, only `control` is kept up to date. */
   readonly machine: Machine | undefined
-  control: Control = emptyControl()
+  control: ControlState = emptyControl()
   state: unknown = undefined
-  head: Position = { seq: 0, hash: "", time: 0 }
+  head: LogPosition = { seq: 0, hash: "", time: 0 }
   /** The number of the last event in its latest good snapshot. */
   snapshotSeq = 0
   /** Whether a reducer threw, which may have left `state` half changed. */
@@ -90,9 +90,11 @@ export class RunState {
     let data = textOf(type, fields)
     // No character takes more than three bytes, which spares small events the counting.
     if (data.length * 3 > maxBytes && Buffer.byteLength(data) > maxBytes) {
-      throw new TooLarge(`The ${type} event takes ${Buffer.byteLength(data)} bytes, and maxEventBytes is ${maxBytes}`)
+      throw new EventTooLarge(
+        `The ${type} event takes ${Buffer.byteLength(data)} bytes, and maxEventBytes is ${maxBytes}`
+      )
     }
-    let stored = entryOf({ type, data })
+    let stored = parseEvent({ type, data })
     const wasTainted = this.tainted
     this.tainted = true
     const reduced = this.reduce(stored, time)
@@ -152,7 +154,7 @@ export class RunState {
   }
 
   private advance(entry: Entry, { seq, hash, time }: StoredEvent): void {
-    applyEntry(this.control, entry, seq, time)
+    applyEvent(this.control, entry, seq, time)
     this.head = { seq, hash, time }
   }
 }

@@ -4,9 +4,9 @@ import * as Option from "effect/Option"
 import * as Checkpoint from "../../../Checkpoint.ts"
 import { messageOf } from "../../messageOf.ts"
 import type { EventStoreService, SnapshotStoreService, StoredSnapshot } from "../../eventStore/types.ts"
-import type { Control } from "./controlState.ts"
+import type { ControlState } from "./controlState.ts"
 import type { Machine } from "../definition/machine.ts"
-import type { Position, RunState } from "./runState.ts"
+import type { LogPosition, RunState } from "./runState.ts"
 
 export interface Stores {
   readonly events: EventStoreService
@@ -56,8 +56,8 @@ const restoreFrom = Effect.fnUntraced(function* (
   const read = (bytes: Option.Option<Uint8Array>) => JSON.parse(decoder.decode(Option.getOrThrow(bytes)))
   // The format number and the checksum vouch for the shape.
   const { head, control } = read(Checkpoint.get(checkpoint, Checkpoint.ChunkType.ControlBlock)) as {
-    readonly head: Position
-    readonly control: Control
+    readonly head: LogPosition
+    readonly control: ControlState
   }
   if (version !== undefined && control.version !== version) return false
   const [event] = yield* stores.events.read(run.id, stored.seq - 1, 1)

@@ -1,6 +1,6 @@
 import type * as Schema from "effect/Schema"
 import type { RunStatusName } from "../../eventStore/types.ts"
-import { type Control, nextSignalFor } from "./controlState.ts"
+import { type ControlState, nextSignalFor } from "./controlState.ts"
 import type { FailureCause } from "./events.ts"
 
 /** What a run is waiting for. Times are milliseconds since the Unix epoch. */
@@ -18,7 +18,7 @@ export type Status<Result = Schema.Json> =
   | { readonly _tag: "Failed"; readonly cause: FailureCause; readonly message: string; readonly recoverable: boolean }
   | { readonly _tag: "Cancelled"; readonly reason: string; readonly action?: string }
 
-const blockerOf = (control: Control): Blocker | undefined => {
+const blockerOf = (control: ControlState): Blocker | undefined => {
   const { pending, ignored } = control
   if (control.retrying === true) return undefined
   switch (pending?.kind) {
@@ -43,7 +43,7 @@ const blockerOf = (control: Control): Blocker | undefined => {
   }
 }
 
-export const statusOf = (control: Control): Status => {
+export const statusOf = (control: ControlState): Status => {
   const { end, pending } = control
   const action = pending?.kind === "action" ? { action: pending.action } : {}
   switch (end?.kind) {
@@ -60,11 +60,11 @@ export const statusOf = (control: Control): Status => {
   }
 }
 
-export const statusName = (control: Control): RunStatusName =>
+export const statusName = (control: ControlState): RunStatusName =>
   control.end?.kind ?? (blockerOf(control) === undefined ? "running" : "blocked")
 
 /** When a worker should look at the run. An attempt in progress is left to the worker that began it. */
-export const wakeAtOf = (control: Control, now: number): number | undefined => {
+export const wakeAtOf = (control: ControlState, now: number): number | undefined => {
   const { end, pending, deadline = Infinity } = control
   if (end !== undefined) return undefined
   const blocker = blockerOf(control)

@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import type * as EffectSink from "../../../EffectSink.ts"
 import { runCallback } from "./userCallback.ts"
-import { localOf } from "../log/commitBus.ts"
+import { commitBusOf } from "../log/commitBus.ts"
 import type { Machine } from "../definition/machine.ts"
 import type { Stores } from "../log/snapshots.ts"
 
@@ -21,7 +21,7 @@ export const inSinkOrder = <A, E>(
   effect: Effect.Effect<A, E>
 ): Effect.Effect<A, E> =>
   // No id has a control character, so this is not a run's own lock, and a sink can make requests of its run.
-  site.sink === undefined ? effect : localOf(site.stores.events).withRunLock(`${runId}\nsink`, effect)
+  site.sink === undefined ? effect : commitBusOf(site.stores.events).withRunLock(`${runId}\nsink`, effect)
 
 /** Tells the sink, if there is one, of what has been committed. */
 export const report = (sink: KernelContext["sink"], entries: ReadonlyArray<EffectSink.Entry>): Effect.Effect<void> => {

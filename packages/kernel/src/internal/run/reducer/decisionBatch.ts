@@ -8,11 +8,11 @@ import type * as EffectSink from "../../../EffectSink.ts"
 import { NotJson } from "../../json.ts"
 import { messageOf } from "../../messageOf.ts"
 import { runCallback } from "./userCallback.ts"
-import { crashesIfCutOff, nextSignalFor, type Pending, type PendingAction } from "../log/controlState.ts"
+import { crashesIfOrphaned, nextSignalFor, type PendingOperation, type PendingAction } from "../log/controlState.ts"
 import { type Decision, defect, type Entry, type Failed } from "../log/events.ts"
 import { masked } from "../log/secrets.ts"
 import type { KernelContext } from "./context.ts"
-import { type RunState, type StageOptions, TooLarge } from "../log/runState.ts"
+import { type RunState, type StageOptions, EventTooLarge } from "../log/runState.ts"
 
 export interface EngineContext extends KernelContext {
   readonly authorizer: Authorizer.Service
@@ -88,7 +88,7 @@ export class DecisionBatch {
       staged = true
       if (rules.sink !== undefined) this.report(entry, reduced)
     } catch (thrown) {
-      const unstorable = thrown instanceof TooLarge || thrown instanceof NotJson
+      const unstorable = thrown instanceof EventTooLarge || thrown instanceof NotJson
       const keep = !staged && !unstorable && (entry.type === "ActionSucceeded" || entry.type === "ActionFailed")
       const message =
         unstorable || thrown instanceof IgnoredFailure
@@ -197,14 +197,14 @@ export class DecisionBatch {
   }
 
   /** Ends a wait whose time or answer has come. */
-  private settle(pending: Pending, takeOver: boolean): Plan {
+  private settle(pending: PendingOperation, takeOver: boolean): Plan {
     const entry = this.expired ? outOfTime : this.endOf(pending, takeOver)
     if (entry === undefined) return "stop"
     this.write(entry)
     return (entry.type === "AttemptStarted" ? this.pendingAction() : undefined) ?? "goOn"
   }
 
-  private endOf(pending: Pending, takeOver: boolean): Entry | undefined {
+  private endOf(pending: PendingOperation, takeOver: boolean): Entry | undefined {
     const due = pending.kind !== "interrupt" && this.now >= (pending.until ?? Infinity)
     switch (pending.kind) {
       case "sleep":
@@ -231,7 +231,7 @@ export class DecisionBatch {
     if (until !== undefined) return this.hasReached(until) ? next : undefined
     if (!orphaned && !takeOver) return undefined
 
-    const crashes = orphaned || maxCrashes === Infinity ? 0 : crashesIfCutOff(this.run.control)
+    const crashes = orphaned || maxCrashes === Infinity ? 0 : crashesIfOrphaned(this.run.control)
     if (crashes >= maxCrashes) {
       const failed = tooManyCrashes(action, crashes)
       this.logs.push(Effect.logError(`Run ${JSON.stringify(this.run.id)} has failed. ${failed.message}`))

@@ -3,7 +3,7 @@ import * as Latch from "effect/Latch"
 import type { RunNotFound, RunStoreError } from "../../../RunErrors.ts"
 import type { RunRecord } from "../../eventStore/types.ts"
 import { findRecord } from "../log/replay.ts"
-import { localOf } from "../log/commitBus.ts"
+import { commitBusOf } from "../log/commitBus.ts"
 import type { RunState } from "../log/runState.ts"
 import type { Stores } from "../log/snapshots.ts"
 
@@ -15,7 +15,7 @@ const FIRST_WAIT = 10
  * While `isElsewhere`, the store is asked often at first, and again after each request that this process makes of the run.
  * It gives the run if this process has just finished it, which saves reading it back.
  */
-export const watchRecord = (
+export const awaitRecord = (
   stores: Stores,
   runId: string,
   kernel: string,
@@ -43,7 +43,7 @@ export const watchRecord = (
       return finished
     })
     return Effect.acquireUseRelease(
-      Effect.sync(() => localOf(stores.events).listen("run", runId, onCommit)),
+      Effect.sync(() => commitBusOf(stores.events).listen("run", runId, onCommit)),
       watch,
       (stopListening) => Effect.sync(stopListening)
     )

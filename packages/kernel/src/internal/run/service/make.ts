@@ -15,20 +15,20 @@ import { messageOf } from "../../messageOf.ts"
 import type { RunRecord, RunStatusName } from "../../eventStore/types.ts"
 import { type AnyHandler, makeAttempt } from "../reducer/actionAttempt.ts"
 import { readConfirmed } from "../log/confirm.ts"
-import { makeCrew } from "../worker/activeRuns.ts"
+import { makeActiveRuns } from "../worker/activeRuns.ts"
 import { type AnyDefinition, definitionSchema, type Signals } from "../definition/schema.ts"
 import type { Engine } from "../worker/runLoop.ts"
 import { timeline } from "../log/timeline.ts"
 import { findRecord, load, loadAt } from "../log/replay.ts"
 import { Machine } from "../definition/machine.ts"
-import { type ClusterClient, Placement } from "../worker/ownership.ts"
+import { type ClusterClient, CurrentCluster } from "../worker/ownership.ts"
 import * as Requests from "./requests.ts"
 import type { RunState } from "../log/runState.ts"
 import type { KernelContext } from "../reducer/context.ts"
 import type { Stores } from "../log/snapshots.ts"
 import { type Status, statusOf } from "../log/status.ts"
 import type { Operations, WorkerOptions } from "../types.ts"
-import { watchRecord } from "./awaitRecord.ts"
+import { awaitRecord } from "./awaitRecord.ts"
 import { startWorker } from "../worker/poller.ts"
 
 export type AnyOperations = Operations<unknown, unknown, Signals, unknown, unknown>
@@ -85,7 +85,7 @@ const startRunning = Effect.fnUntraced(function* (
     graceMillis: share === undefined ? drainMillis : 0
   }
   const bell = Latch.makeUnsafe()
-  const crew = yield* makeCrew(engine, concurrency, share, () => bell.openUnsafe())
+  const crew = yield* makeActiveRuns(engine, concurrency, share, () => bell.openUnsafe())
   if (worker) yield* startWorker({ store: stores.events, kernel: machine.name, crew, share, wakeUp: bell })
   // These two are closed first, so the attempts in progress get their time to end before the crew stops.
   if (share !== undefined) yield* share.serve(crew.driveNow)
@@ -107,7 +107,7 @@ export const makeKernel = Effect.fnUntraced(function* (
   const mode = yield* KernelMode
   const live = mode === "normal" || mode === "record"
   const site: KernelContext = { stores, machine, hashState: mode === "record", sink: yield* EffectSink }
-  const connect = live ? yield* Placement : undefined
+  const connect = live ? yield* CurrentCluster : undefined
   const link = connect && (yield* connect(name, stores.events))
   const crew = live && staff !== undefined ? yield* startRunning(site, staff, link) : undefined
 
@@ -122,7 +122,7 @@ export const makeKernel = Effect.fnUntraced(function* (
   }
   const replayed = (run: RunState) =>
     Effect.map(typedStatus(run), (status) => ({ seq: run.head.seq, state: run.state, status }))
-  const replaying = { machine, fold: true, guard: true }
+  const replaying = { machine, withState: true, guard: true }
   const status = (runId: string) =>
     Effect.flatMap(readConfirmed(stores, load(stores, runId, { machine, fromSnapshot: true })), typedStatus)
 
@@ -134,7 +134,7 @@ export const makeKernel = Effect.fnUntraced(function* (
 
   /** Waits while a run has one of some statuses, but not for one that this code could not read afterwards. */
   const waitWhile = (runId: string, statuses: ReadonlyArray<RunStatusName>) =>
-    watchRecord(
+    awaitRecord(
       stores,
       runId,
       name,
@@ -155,7 +155,7 @@ export const makeKernel = Effect.fnUntraced(function* (
       const ask = asked ? Effect.delay(drive(runId), ASK_AGAIN_AFTER) : drive(runId)
       yield* Effect.raceFirst(
         ask,
-        watchRecord(stores, runId, name, atRest, () => false)
+        awaitRecord(stores, runId, name, atRest, () => false)
       )
     }
   })

@@ -7,14 +7,14 @@ import * as Schedule from "effect/Schedule"
 import { type ReplayFailed, RunRefused, RunStoreError } from "../../../RunErrors.ts"
 import { messageOf } from "../../messageOf.ts"
 import type { RunRecord } from "../../eventStore/types.ts"
-import { againIfLost, confirm, lost } from "../log/confirm.ts"
+import { retryIfEventsLost, confirm, lostEventsError } from "../log/confirm.ts"
 import { isFinished } from "../log/controlState.ts"
 import type { Entry, AttemptReleased, Request } from "../log/events.ts"
 import { canonical } from "../log/hashChain.ts"
 import { findRecord, replayTo, load, loadAt, type LoadError } from "../log/replay.ts"
-import { localOf } from "../log/commitBus.ts"
+import { commitBusOf } from "../log/commitBus.ts"
 import { type Machine, wholeMillis } from "../definition/machine.ts"
-import { RunState, TooLarge } from "../log/runState.ts"
+import { RunState, EventTooLarge } from "../log/runState.ts"
 import { masked } from "../log/secrets.ts"
 import { inSinkOrder, report, type KernelContext } from "../reducer/context.ts"
 import type { Stores } from "../log/snapshots.ts"
@@ -39,7 +39,7 @@ const checking = <A>(runId: string, body: () => A): Effect.Effect<A, RunRefused>
     catch: (thrown) =>
       thrown instanceof RunRefused
         ? thrown
-        : refuse(runId, thrown instanceof TooLarge ? "tooLarge" : "invalid", messageOf(thrown))
+        : refuse(runId, thrown instanceof EventTooLarge ? "tooLarge" : "invalid", messageOf(thrown))
   })
 
 const requireName = (what: string, name: unknown): void => {
@@ -50,7 +50,7 @@ const requireName = (what: string, name: unknown): void => {
 
 /** Appends a new run. It gives false, and appends nothing, if the id is taken. */
 const create = (stores: Stores, run: RunState): Effect.Effect<boolean, RunStoreError> =>
-  localOf(stores.events)
+  commitBusOf(stores.events)
     .commit(run)
     .pipe(
       Effect.as(true),
@@ -60,7 +60,7 @@ const create = (stores: Stores, run: RunState): Effect.Effect<boolean, RunStoreE
 /** The record of the run that has taken an id. The caller may be repeating a request, so the record is confirmed. */
 const holderOf = (stores: Stores, runId: string): Effect.Effect<RunRecord, RunStoreError> =>
   findRecord(stores, runId, undefined).pipe(
-    Effect.catchTag("RunNotFound", () => lost(runId)),
+    Effect.catchTag("RunNotFound", () => lostEventsError(runId)),
     Effect.tap((record) => confirm(stores, record))
   )
 
@@ -102,9 +102,9 @@ export const start = Effect.fnUntraced(function* (
   yield* replayTo(stores, record, 1, { machine, onEvent })
   if (!same) return yield* taken
   // The first try may have been stored with no answer, and then no worker has heard of it.
-  localOf(stores.events).publish(record)
+  commitBusOf(stores.events).publish(record)
   return false
-}, againIfLost)
+}, retryIfEventsLost)
 
 /** Tries again at once: a refusal means that another process has just appended, and the next read will see it. */
 const whileRefused = Schedule.recurs(200)
@@ -120,7 +120,7 @@ const request = (
   machine: Machine | undefined,
   decide: (run: RunState) => Request | AttemptReleased | undefined
 ): Effect.Effect<boolean, RequestError> => {
-  const local = localOf(stores.events)
+  const local = commitBusOf(stores.events)
   const attempt = Effect.gen(function* () {
     const run = yield* load(stores, runId, { machine, fromSnapshot: true })
     const read = run.record()
@@ -142,7 +142,7 @@ const request = (
     return false
   })
   return local.withRunLock(runId, attempt).pipe(
-    againIfLost,
+    retryIfEventsLost,
     Effect.retry({ schedule: whileRefused, while: (error) => error._tag === "AppendRefused" }),
     Effect.catchTag("AppendRefused", () => {
       const message = `Run ${JSON.stringify(runId)} is being written too fast by another process. Try again.`
@@ -233,4 +233,4 @@ export const fork = Effect.fnUntraced(function* (
   if (yield* create(stores, copy)) return
   yield* holderOf(stores, newId)
   return yield* refuse(newId, "exists", "the id is taken. Fork to another")
-}, againIfLost)
+}, retryIfEventsLost)

@@ -17,7 +17,7 @@ import {
   type CommitState,
   type RunLoopOptions
 } from "./runLoop.ts"
-import { localOf } from "../log/commitBus.ts"
+import { commitBusOf } from "../log/commitBus.ts"
 import type { Claim, Ownership } from "./ownership.ts"
 import { type TakeoverDeferral, recover } from "./recovery.ts"
 import type { RunState } from "../log/runState.ts"
@@ -38,7 +38,7 @@ export interface ActiveRuns {
   readonly has: (runId: string) => boolean
   /** Whether a run's work is this process's to do. */
   readonly owns: (runId: string) => boolean
-  readonly setbacks: ReadonlyMap<string, Backoff>
+  readonly backoffs: ReadonlyMap<string, Backoff>
   /** Starts to drive a run in the background, unless that is already happening. `started` saves reading a new one back. */
   readonly launch: (runId: string, takeOver: boolean, started?: RunState) => void
   /** Drives a run as far as it goes from now. The caller can leave without stopping it. */
@@ -53,19 +53,19 @@ export interface ActiveRuns {
 type Drive = Fiber.Fiber<DriveResult, DriveError>
 
 /** `onVacancy` is called when putting a run down may leave something to launch. */
-export const makeCrew = Effect.fnUntraced(function* (
+export const makeActiveRuns = Effect.fnUntraced(function* (
   engine: Engine,
   concurrency: number,
   share: Ownership | undefined,
   onSlotFreed: () => void
 ): Effect.fn.Return<ActiveRuns, InvalidOptions, Scope.Scope> {
   const { name } = engine.machine
-  const local = localOf(engine.stores.events)
+  const local = commitBusOf(engine.stores.events)
   const clock = yield* Clock.Clock
   const active = new Map<string, Drive>()
   /** The takeovers that have been put off. They take no place until they are made. */
   const deferred = new Map<string, Drive>()
-  const setbacks = new Map<string, Backoff>()
+  const backoffs = new Map<string, Backoff>()
   // Where runs change hands, an outcome in hand must be committed before the next owner takes its attempt as cut off.
   const longestForStore = share === undefined ? 30_000 : 2000
 
@@ -96,7 +96,7 @@ export const makeCrew = Effect.fnUntraced(function* (
     if (monitor.isClosing() || Cause.hasInterruptsOnly(cause)) return handovers.start(runId, hold)
     if (hold.outcome === undefined && share?.owns(runId) === false) return
     const delay = Math.min(2 * (earlier?.delay ?? 500), error?._tag === "RunStoreError" ? longestForStore : 3_600_000)
-    setbacks.set(runId, { hold, delay, retryAt: clock.currentTimeMillisUnsafe() + delay })
+    backoffs.set(runId, { hold, delay, retryAt: clock.currentTimeMillisUnsafe() + delay })
     if (error?._tag === "RunStoreError" && isOutage(error)) fork(local.health.met(error))
     else if (earlier === undefined)
       fork(Effect.logError(`Run ${JSON.stringify(runId)} cannot go on for now. ${messageOf(Cause.squash(cause))}`))
@@ -122,8 +122,8 @@ export const makeCrew = Effect.fnUntraced(function* (
   ): Drive => {
     const running = active.get(runId)
     if (running !== undefined) return running
-    const earlier = setbacks.get(runId)
-    setbacks.delete(runId)
+    const earlier = backoffs.get(runId)
+    backoffs.delete(runId)
     const hold = earlier?.hold ?? {
       takeOver,
       workSeq: undefined,
@@ -159,21 +159,21 @@ export const makeCrew = Effect.fnUntraced(function* (
     freeSlots: () => (monitor.isClosing() ? 0 : concurrency - active.size),
     has: (runId) => active.has(runId),
     owns: (runId) => share?.owns(runId) ?? true,
-    setbacks,
+    backoffs,
     launch: (runId, takeOver, known) => void launch(runId, takeOver, { known }),
     driveNow: Effect.fnUntraced(function* (runId) {
       // One that is under way may already have looked for what the caller has just sent.
       const running = active.get(runId)
       if (running !== undefined) yield* Fiber.join(running)
-      const driven = yield* Fiber.join(launch(runId, share?.mayTakeOver() ?? true))
+      const driven = yield* Fiber.join(launch(runId, share?.mayRecoverOrphans() ?? true))
       const later = driven.deferral && deferred.get(runId)
       return later === undefined ? driven.run : (yield* Fiber.join(later)).run
     }),
     drain: (millis) =>
       Effect.suspend(() => {
         monitor.close()
-        for (const [runId, { hold }] of setbacks) handovers.start(runId, hold)
-        setbacks.clear()
+        for (const [runId, { hold }] of backoffs) handovers.start(runId, hold)
+        backoffs.clear()
         if (millis === 0) return Effect.void
         const ended = Effect.andThen(Fiber.awaitAll([...active.values()]), handovers.awaitAll)
         return Effect.asVoid(Effect.timeoutOption(ended, millis))

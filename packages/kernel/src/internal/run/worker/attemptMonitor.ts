@@ -9,7 +9,7 @@ import type { RunStoreError } from "../../../RunErrors.ts"
 import type { EventStoreService, RunRecord } from "../../eventStore/types.ts"
 import { confirm } from "../log/confirm.ts"
 import { findRecord, replayTo, type LoadError } from "../log/replay.ts"
-import { localOf } from "../log/commitBus.ts"
+import { commitBusOf } from "../log/commitBus.ts"
 import type { Claim } from "./ownership.ts"
 import type { RunState } from "../log/runState.ts"
 import type { Stores } from "../log/snapshots.ts"
@@ -100,7 +100,7 @@ export const makeAttemptMonitor = Effect.fnUntraced(function* (
     const live = page.filter((attempt) => watched.get(attempt.run.id) === attempt)
     if (live.length === 0) return
     const ids = live.map(({ run }) => run.id)
-    const found = yield* localOf(stores.events).health.reading(recordsOf(stores.events, ids))
+    const found = yield* commitBusOf(stores.events).health.reading(recordsOf(stores.events, ids))
     const records = new Map(found.map((record) => [record.id, record]))
     for (const attempt of live) {
       // One run that cannot be read must not keep the others from being checked. The next poll tries it again.

@@ -19,7 +19,7 @@ export interface Ownership {
   /** Asks that a run not be handed over until the scope closes. The claim is lost from the start if it is another's. */
   readonly claim: (runId: string) => Effect.Effect<Claim, never, Scope.Scope>
   /** Whether an attempt that the log shows in progress, and that is not running here, can be taken as cut off. */
-  readonly mayTakeOver: () => boolean
+  readonly mayRecoverOrphans: () => boolean
   /** Opened when the share may have runs that nobody has picked up. The worker closes it. */
   readonly shardsAcquired: Latch.Latch
   /** Joins in, and answers other processes with `driveNow`. Closing the scope waits for the claims, and leaves. */
@@ -36,10 +36,12 @@ export interface ClusterClient {
   readonly drive: (runId: string) => Effect.Effect<void, DriveError>
 }
 
-export type Connect = (kernel: string, store: EventStoreService) => Effect.Effect<ClusterClient, never, Scope.Scope>
+export type ConnectToCluster = (
+  kernel: string,
+  store: EventStoreService
+) => Effect.Effect<ClusterClient, never, Scope.Scope>
 
 /** A kernel's layer takes the one that is provided to it. Without one, its worker has every run. */
-export const Placement: Context.Reference<Connect | undefined> = Context.Reference<Connect | undefined>(
-  "seawall/Placement",
-  { defaultValue: () => undefined }
-)
+export const CurrentCluster: Context.Reference<ConnectToCluster | undefined> = Context.Reference<
+  ConnectToCluster | undefined
+>("seawall/Placement", { defaultValue: () => undefined })

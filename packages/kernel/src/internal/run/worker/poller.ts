@@ -8,7 +8,7 @@ import type { RunStoreError } from "../../../RunErrors.ts"
 import type { DueRun, EventStoreService } from "../../eventStore/types.ts"
 import { DueCursor } from "./dueCursor.ts"
 import type { ActiveRuns } from "./activeRuns.ts"
-import { localOf } from "../log/commitBus.ts"
+import { commitBusOf } from "../log/commitBus.ts"
 import type { Ownership } from "./ownership.ts"
 import { isOutage } from "../log/storeHealth.ts"
 
@@ -29,7 +29,9 @@ const listUnfinished = Effect.fnUntraced(function* ({ store, kernel, crew, share
   const ids: Array<string> = []
   let cursor: string | undefined
   do {
-    const page = yield* localOf(store).health.reading(store.list({ kernel, status: "running", cursor, limit: PAGE }))
+    const page = yield* commitBusOf(store).health.reading(
+      store.list({ kernel, status: "running", cursor, limit: PAGE })
+    )
     for (const { id, wakeAt, updatedAt } of page.runs) {
       // One that is due will be found by its time. The others have an attempt in progress, or a deadline to come.
       if ((wakeAt ?? Infinity) <= updatedAt) continue
@@ -42,13 +44,13 @@ const listUnfinished = Effect.fnUntraced(function* ({ store, kernel, crew, share
 
 /** Launches the runs that were cut off or set back while there is room, and gives the time at which more can be. */
 const launchInterrupted = ({ crew, share }: PollerOptions, orphaned: Array<string>, now: number): number => {
-  if (share?.mayTakeOver() === false) orphaned.length = 0
+  if (share?.mayRecoverOrphans() === false) orphaned.length = 0
   for (let id = orphaned.at(-1); id !== undefined && crew.freeSlots() > 0; id = orphaned.at(-1)) {
     crew.launch(id, true)
     orphaned.pop()
   }
   let next = Infinity
-  for (const [id, { retryAt }] of crew.setbacks) {
+  for (const [id, { retryAt }] of crew.backoffs) {
     if (retryAt > now) next = Math.min(next, retryAt)
     else if (crew.freeSlots() > 0) crew.launch(id, false)
   }
@@ -61,17 +63,17 @@ const launchDue = Effect.fnUntraced(function* ({ store, kernel, crew, share }: P
   let after: DueRun | undefined = bookmark.open(now)
   let onlyOthers = true
   for (let limit = Math.min(PAGE, crew.freeSlots() + 8); crew.freeSlots() > 0; limit = Math.min(PAGE, 4 * limit)) {
-    const page: ReadonlyArray<DueRun> = yield* localOf(store).health.reading(store.due(kernel, limit, after))
+    const page: ReadonlyArray<DueRun> = yield* commitBusOf(store).health.reading(store.due(kernel, limit, after))
     for (const run of page) {
       const own = crew.owns(run.id)
       if (run.wakeAt > now) {
         if (own) return run.wakeAt
-      } else if (!own || (share !== undefined && crew.setbacks.has(run.id))) {
+      } else if (!own || (share !== undefined && crew.backoffs.has(run.id))) {
         // A run that cannot go on stays at the top, and has its own time to be tried again.
         if (onlyOthers) bookmark.pass(run)
       } else {
         onlyOthers = false
-        if (crew.freeSlots() > 0 && !crew.setbacks.has(run.id)) crew.launch(run.id, false)
+        if (crew.freeSlots() > 0 && !crew.backoffs.has(run.id)) crew.launch(run.id, false)
       }
     }
     after = page.at(-1)
@@ -105,7 +107,7 @@ export const startWorker = Effect.fnUntraced(function* (
   const bookmark = new DueCursor()
   let orphaned: Array<string> = []
 
-  const stopListening = localOf(store).listen("kernel", kernel, ({ id, seq, wakeAt }, run) => {
+  const stopListening = commitBusOf(store).listen("kernel", kernel, ({ id, seq, wakeAt }, run) => {
     if (wakeAt === undefined || !crew.owns(id)) return
     bookmark.rewind(wakeAt)
     if (crew.has(id)) return
@@ -144,7 +146,7 @@ export const startWorker = Effect.fnUntraced(function* (
       bookmark.rewind(0)
       wakeUp.openUnsafe()
     }
-    if (!share.mayTakeOver()) return
+    if (!share.mayRecoverOrphans()) return
     yield* sweep
     if (orphaned.length > 0) wakeUp.openUnsafe()
   })

@@ -9,7 +9,7 @@ import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Semaphore from "effect/Semaphore"
 import type { EngineContext } from "../reducer/decisionBatch.ts"
-import { attemptInProgress, type Control, crashesIfCutOff } from "../log/controlState.ts"
+import { attemptInProgress, type ControlState, crashesIfOrphaned } from "../log/controlState.ts"
 import type { RunState } from "../log/runState.ts"
 
 export interface RecoveryRules extends EngineContext {
@@ -50,7 +50,7 @@ export const deferralFor = (
   const atMostOnce = machine.actions.get(attempt.action)?.atMostOnce === true
   const grace = atMostOnce ? Math.min(Math.max(0, head.time + graceMillis - now), graceMillis) : 0
 
-  const crashes = crashesIfCutOff(control)
+  const crashes = crashesIfOrphaned(control)
   const beyond = crashes - Math.min(SUSPECT_AFTER, maxCrashes - 1)
   const { workSeq } = control
   if (maxCrashes === Infinity || crashes >= maxCrashes || beyond < 0) {
@@ -66,7 +66,7 @@ export interface TakeoverHooks<A, E> {
   /** The drive of the run that is under way, if one is. */
   readonly current: () => Fiber.Fiber<unknown, unknown> | undefined
   /** Starts the drive that takes over. It calls `onCommit` after each of its turns. */
-  readonly launch: (onCommit: (control: Control) => void) => Fiber.Fiber<A, E>
+  readonly launch: (onCommit: (control: ControlState) => void) => Fiber.Fiber<A, E>
 }
 
 /** Held by the run that is being recovered alone. A crash ends every kernel in the process, so they all share it. */

@@ -5,14 +5,14 @@ import { AppendRefused } from "../../../RunErrors.ts"
 import { beginTurn, type Plan, type DecisionBatch } from "../reducer/decisionBatch.ts"
 import type { Attempt } from "../reducer/actionAttempt.ts"
 import { confirm } from "../log/confirm.ts"
-import { attemptInProgress, type Control, type PendingAction } from "../log/controlState.ts"
+import { attemptInProgress, type ControlState, type PendingAction } from "../log/controlState.ts"
 import type { Entry, AttemptReleased } from "../log/events.ts"
 import { findRecord, replayTo, type LoadError } from "../log/replay.ts"
-import { localOf } from "../log/commitBus.ts"
+import { commitBusOf } from "../log/commitBus.ts"
 import type { Claim } from "./ownership.ts"
 import { type TakeoverDeferral, deferralFor, type RecoveryRules } from "./recovery.ts"
 import { releaseLate } from "../service/requests.ts"
-import type { Position, RunState } from "../log/runState.ts"
+import type { LogPosition, RunState } from "../log/runState.ts"
 import { inSinkOrder, report } from "../reducer/context.ts"
 import { snapshotIfDue } from "../log/snapshots.ts"
 import { type AttemptMonitor, awaitOwnership } from "./attemptMonitor.ts"
@@ -35,7 +35,7 @@ export interface CommitState {
    * Where the commits that failed since the last good one would have left the run. A store may have written one and
    * failed to say so, and may even write it after a later one has failed.
    */
-  unconfirmedCommits: ReadonlyArray<{ readonly head: Position; readonly workSeq: number }>
+  unconfirmedCommits: ReadonlyArray<{ readonly head: LogPosition; readonly workSeq: number }>
 }
 
 /** What a worker brings to one spell of driving a run. */
@@ -46,7 +46,7 @@ export interface RunLoopOptions {
   /** The run as `start` left it. If the log has moved on since, the first commit is refused and the run is read. */
   readonly known: RunState | undefined
   /** Set if this is the takeover that an earlier drive deferred. */
-  readonly deferred: { readonly workSeq: number; readonly onCommit: (control: Control) => void } | undefined
+  readonly deferred: { readonly workSeq: number; readonly onCommit: (control: ControlState) => void } | undefined
 }
 
 /** A run as a drive left it. With a `deferral`, the takeover of its attempt is still to be made. */
@@ -70,7 +70,7 @@ const releaseOf = ({ action, attempt }: PendingAction, started: boolean): Attemp
 /** Reads a run. Others may append requests at any time. An event of another worker's means that it has the run now. */
 const reload = Effect.fnUntraced(function* ({ stores, machine }: Engine, runId: string, hold: CommitState) {
   const record = yield* findRecord(stores, runId, machine.name)
-  const run = yield* replayTo(stores, record, record.seq, { machine, replayTo: true, fromSnapshot: true })
+  const run = yield* replayTo(stores, record, record.seq, { machine, withState: true, fromSnapshot: true })
   const { control } = run
   // The hold is about to change for good on the word of this read.
   if (hold.unconfirmedCommits.length > 0 || control.workSeq !== (hold.workSeq ?? control.workSeq))
@@ -105,7 +105,7 @@ const commit = ({ stores }: Engine, run: RunState, hold: CommitState, plan: Plan
   const { head, control } = run
   const { workSeq } = control
   const attempt = typeof plan === "string" ? undefined : releaseOf(plan, false)
-  return localOf(stores.events)
+  return commitBusOf(stores.events)
     .commit(run)
     .pipe(
       Effect.map(() => {
@@ -124,7 +124,7 @@ const commit = ({ stores }: Engine, run: RunState, hold: CommitState, plan: Plan
 
 /** Runs `turns` under the run's lock. If the run has been taken over, the log is told that this worker did not crash. */
 const exclusively = <A>({ stores }: Engine, runId: string, hold: CommitState, turns: Effect.Effect<A, DriveError>) =>
-  Effect.tapErrorTag(localOf(stores.events).withRunLock(runId, turns), "AppendRefused", () => {
+  Effect.tapErrorTag(commitBusOf(stores.events).withRunLock(runId, turns), "AppendRefused", () => {
     const { attempt } = hold
     hold.attempt = hold.outcome = undefined
     return attempt === undefined ? Effect.void : Effect.ignore(releaseLate(stores, runId, attempt))

@@ -62,7 +62,7 @@ export const make = Effect.fnUntraced(function* <K, A, E = never>(
   const options = yield* validate(coalesce.options, input)
   const totals = { lookups: 0, shared: 0 }
   const flights = new SingleFlight<K, A, E>(maxLookupAgeOf(options), yield* currentTimers, {
-    boarded(key, caller, shared) {
+    onCall(key, caller, shared) {
       totals[shared ? "shared" : "lookups"]++
       annotate(caller, "coalesce.shared", shared)
       monitor.emit?.routine?.({ _tag: shared ? "LookupShared" : "LookupStarted", key })

@@ -10,7 +10,7 @@ import { HealthRegistry } from "./internal/health/registry.ts"
 import { Component } from "./internal/health/component.ts"
 import { checkMetrics, componentMetrics, overallMetrics } from "./internal/health/metrics.ts"
 import {
-  A_STATE,
+  EXPECTED_STATE,
   type CheckOptions,
   checkOptions,
   type CheckSettings,
@@ -21,7 +21,7 @@ import {
   manualOptions
 } from "./internal/health/options.ts"
 import { makeHost, Poller } from "./internal/health/poller.ts"
-import { makeReader } from "./internal/health/readSync.ts"
+import { makeSyncReader } from "./internal/health/readSync.ts"
 import { type ComponentReport, Report } from "./internal/health/report.ts"
 import { type ComponentSettings, type Probe, resolvePoll } from "./internal/health/settings.ts"
 import { type CheckResult, sameState, type State, stateOf, type Status } from "./internal/health/state.ts"
@@ -92,17 +92,17 @@ const labelOf = (name: string): string => `Health component ${JSON.stringify(nam
 /** Makes a set of components with none in it. Closing the scope removes them all, and turns readiness off for good. */
 export const make: Effect.Effect<Service, never, Scope.Scope> = Effect.gen(function* () {
   const clock = yield* Clock.Clock
-  const board = new HealthRegistry()
+  const registry = new HealthRegistry()
   const monitor = yield* makeMonitor<Report, Event>(
-    { kind: "health", name: NAME, stats: () => board.report() },
+    { kind: "health", name: NAME, stats: () => registry.report() },
     overallMetrics
   )
   const owner = yield* Scope.fork(yield* Effect.scope)
   let closed = false
 
   const setDraining = (draining: boolean): void => {
-    if (closed || board.draining === draining) return
-    board.draining = draining
+    if (closed || registry.draining === draining) return
+    registry.draining = draining
     monitor.emit?.({ _tag: "DrainingChanged", draining })
   }
   // This runs before the components go, so that their absence is never taken for readiness.
@@ -115,7 +115,7 @@ export const make: Effect.Effect<Service, never, Scope.Scope> = Effect.gen(funct
 
   const update = (component: Component, to: State): void => {
     const from = component.state
-    if (board.components.get(component.name) !== component || sameState(from, to)) return
+    if (registry.components.get(component.name) !== component || sameState(from, to)) return
     component.set(to, clock.currentTimeMillisUnsafe())
     monitor.emit?.({ _tag: "HealthChanged", component: component.name, from, to })
   }
@@ -126,15 +126,15 @@ export const make: Effect.Effect<Service, never, Scope.Scope> = Effect.gen(funct
     setUp: (component: Component) => Effect.Effect<A, never, Scope.Scope>
   ) {
     const { name } = options
-    if (board.components.has(name)) {
+    if (registry.components.has(name)) {
       return yield* invalidOptions(name, [{ path: ["name"], message: "is taken by another health component" }])
     }
     const component = new Component(name, options, clock.currentTimeMillisUnsafe())
-    board.components.set(name, component)
+    registry.components.set(name, component)
     const scope = Scope.forkUnsafe(owner)
     yield* Effect.addFinalizer(() => Scope.close(scope, Exit.void))
     const current = (): State => {
-      board.refresh(component)
+      registry.refresh(component)
       return component.state
     }
     yield* Scope.provide(exportMetrics(componentMetrics(name), NAME, current), scope)
@@ -144,7 +144,7 @@ export const make: Effect.Effect<Service, never, Scope.Scope> = Effect.gen(funct
       scope,
       Effect.sync(() => {
         component.refresh = undefined
-        board.components.delete(name)
+        registry.components.delete(name)
       })
     )
     return handle
@@ -180,7 +180,7 @@ export const make: Effect.Effect<Service, never, Scope.Scope> = Effect.gen(funct
           set: (state) =>
             isState(state)
               ? Effect.sync(() => update(component, stateOf(state)))
-              : Effect.die(invalidOptions(options.name, [{ path: ["state"], message: `must be ${A_STATE}` }])),
+              : Effect.die(invalidOptions(options.name, [{ path: ["state"], message: `must be ${EXPECTED_STATE}` }])),
           reconfigure: makeReconfigure(manualOptions, options, (next) => component.configure(next))
         }
       })
@@ -188,8 +188,8 @@ export const make: Effect.Effect<Service, never, Scope.Scope> = Effect.gen(funct
 
   const addDerived = (options: DerivedOptions) =>
     add(options, (component) =>
-      Effect.map(makeHost, (host): Handle => {
-        const read = makeReader(host, labelOf(options.name), Effect.scoped(options.read))
+      Effect.map(makeHost, (runtime): Handle => {
+        const read = makeSyncReader(runtime, labelOf(options.name), Effect.scoped(options.read))
         component.refresh = () => update(component, read())
         return { reconfigure: makeReconfigure(derivedOptions, options, (next) => component.configure(next)) }
       })

@@ -97,7 +97,7 @@ export const make: <C, E = never, R = never>(
   const { name, isConnectionError } = options
   const totals = { connects: 0, failedAttempts: 0, lost: 0, gaveUp: 0, reruns: 0 }
 
-  const keeper = new ConnectionManager(options, detached(yield* Effect.context()), yield* currentTimers, {
+  const manager = new ConnectionManager(options, detached(yield* Effect.context()), yield* currentTimers, {
     changed(from, to) {
       if (to === "connected") totals.connects++
       else if (to === "reconnecting") totals.lost++
@@ -110,47 +110,47 @@ export const make: <C, E = never, R = never>(
       monitor.emit?.({ _tag: "ConnectFailed", attempt, cause, delay })
     }
   })
-  const stats = (): Stats => ({ state: keeper.state, waiting: keeper.waiters.size, ...totals })
+  const stats = (): Stats => ({ state: manager.state, waiting: manager.waiters.size, ...totals })
   const monitor = yield* makeMonitor<Stats, Event>({ kind: "reconnect", name, stats }, metrics)
-  yield* Effect.addFinalizer(() => keeper.close)
+  yield* Effect.addFinalizer(() => manager.close)
 
   /** Tells the keeper how a call ended, and returns whether that was with a connection error. */
-  const judge = (link: OpenConnection<C>, exit: Exit.Exit<unknown, unknown>): boolean => {
+  const recordExit = (open: OpenConnection<C>, exit: Exit.Exit<unknown, unknown>): boolean => {
     const errors = Exit.isSuccess(exit) ? undefined : exit.cause.reasons.filter(Cause.isFailReason)
     const lost = errors?.some(({ error }) => isConnectionError(error)) === true
-    if (lost) keeper.lose(link)
-    else if (errors === undefined || errors.length > 0) link.proven = true
+    if (lost) manager.markLost(open)
+    else if (errors === undefined || errors.length > 0) open.hasWorked = true
     return lost
   }
 
   const use: Reconnect<C, E>["use"] = <A, E2, R2>(
     call: (connection: C) => Effect.Effect<A, E2, R2>,
-    own?: UseOptions
+    useOptions?: UseOptions
   ) => {
     const attempt = (fiber: AnyFiber, reruns: number): Effect.Effect<A, E | E2, R2> => {
-      const runOn = (link: OpenConnection<C>): Effect.Effect<A, E | E2, R2> => {
+      const runOn = (open: OpenConnection<C>): Effect.Effect<A, E | E2, R2> => {
         let lost = false
-        const judged = Effect.onExitPrimitive(
-          Effect.suspend(() => call(link.connection)),
-          (exit) => void (lost = judge(link, exit))
+        const recorded = Effect.onExitPrimitive(
+          Effect.suspend(() => call(open.connection)),
+          (exit) => void (lost = recordExit(open, exit))
         )
-        if (!(own?.rerun ?? keeper.config.rerun) || reruns >= keeper.config.maxReruns) return judged
-        return Effect.catchCause(judged, (cause) => {
-          const final = Cause.hasDies(cause) || keeper.state === "closed" || remainingMillis(fiber) === 0
+        if (!(useOptions?.rerun ?? manager.config.rerun) || reruns >= manager.config.maxReruns) return recorded
+        return Effect.catchCause(recorded, (cause) => {
+          const final = Cause.hasDies(cause) || manager.state === "closed" || remainingMillis(fiber) === 0
           return lost && !final ? attempt(fiber, reruns + 1) : Effect.failCause(cause)
         })
       }
-      const begin = (link: OpenConnection<C>) => {
-        if (reruns === 0) return runOn(link)
+      const begin = (open: OpenConnection<C>) => {
+        if (reruns === 0) return runOn(open)
         totals.reruns++
         annotate(fiber, "reconnect.reruns", reruns)
         monitor.emit?.({ _tag: "CallRerun", rerun: reruns })
-        return runOn(link)
+        return runOn(open)
       }
-      const { link } = keeper
-      return link !== undefined && remainingMillis(fiber) > 0
-        ? begin(link)
-        : Effect.flatMap(keeper.acquire(fiber), begin)
+      const open = manager.current
+      return open !== undefined && remainingMillis(fiber) > 0
+        ? begin(open)
+        : Effect.flatMap(manager.acquire(fiber), begin)
     }
     return Effect.withFiber((fiber) => attempt(fiber, 0))
   }
@@ -160,9 +160,10 @@ export const make: <C, E = never, R = never>(
     use,
     invalidate: (connection: C) =>
       Effect.sync(() => {
-        if (keeper.link !== undefined && Object.is(keeper.link.connection, connection)) keeper.lose(keeper.link)
+        if (manager.current !== undefined && Object.is(manager.current.connection, connection))
+          manager.markLost(manager.current)
       }),
-    state: Effect.sync(() => keeper.state),
-    reconfigure: makeReconfigure(schema, options, (next) => (keeper.config = resolve(next)))
+    state: Effect.sync(() => manager.state),
+    reconfigure: makeReconfigure(schema, options, (next) => (manager.config = resolve(next)))
   }
 })

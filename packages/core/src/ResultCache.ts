@@ -6,7 +6,7 @@ import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
 import { ReadThrough } from "./internal/cache/readThrough.ts"
-import { cache, type CacheHooks, type CacheSettings, type Lifetime } from "./internal/cache/settings.ts"
+import { definition, type CacheHooks, type CacheSettings, type Lifetime } from "./internal/cache/settings.ts"
 import { type CacheEvent, type CacheStats, metrics } from "./internal/cache/telemetry.ts"
 import type { Through } from "./internal/coalesce/singleFlight.ts"
 import { BackgroundFibers } from "./internal/runtime/backgroundFibers.ts"
@@ -65,18 +65,18 @@ export interface ResultCache<in out K, in out A, in out E = never> extends Obser
 export const make = Effect.fnUntraced(function* <K, A, E = never>(
   input: Options<K, A, E>
 ): Effect.fn.Return<ResultCache<K, A, E>, InvalidOptions, Scope.Scope> {
-  const options = yield* validate(cache.options, input)
+  const options = yield* validate(definition.options, input)
   const { name } = options
   const timers = yield* currentTimers
   const background = yield* BackgroundFibers.make
-  const reader: ReadThrough<K, A, E> = new ReadThrough<K, A, E>(options, {
+  const readThrough: ReadThrough<K, A, E> = new ReadThrough<K, A, E>(options, {
     name,
     hooks: options,
     timers,
     background,
     emitter: () => monitor.emit
   })
-  const { store, flights, totals } = reader
+  const { store, flights, totals } = readThrough
 
   const stats = (): Stats => ({
     size: store.size,
@@ -91,18 +91,18 @@ export const make = Effect.fnUntraced(function* <K, A, E = never>(
     flights.forget(key)
     store.delete(key)
   }
-  yield* Effect.addFinalizer(() => Effect.sync(() => reader.close()))
+  yield* Effect.addFinalizer(() => Effect.sync(() => readThrough.close()))
 
   return {
     ...monitor.observable,
     through: dual(2, (lookup: Effect.Effect<A, E>, key: K) =>
-      Effect.withFiber((caller) => reader.through(key, lookup, caller))
+      Effect.withFiber((caller) => readThrough.through(key, lookup, caller))
     ),
     get: (key) =>
       Effect.withFiberSucceed((caller) => {
-        const entry = reader.fresh(key, caller)
+        const entry = readThrough.findFresh(key, caller)
         if (entry !== undefined) return Option.some(entry.value)
-        reader.miss(key, caller)
+        readThrough.recordMiss(key, caller)
         return Option.none()
       }),
     peek: (key) =>
@@ -120,7 +120,7 @@ export const make = Effect.fnUntraced(function* <K, A, E = never>(
       }),
     set: (key, value, lifetime) =>
       Effect.sync(() => {
-        reader.put(key, value, lifetime)
+        readThrough.put(key, value, lifetime)
         flights.forget(key)
       }),
     invalidate: (key) => Effect.sync(() => invalidate(key)),
@@ -130,6 +130,6 @@ export const make = Effect.fnUntraced(function* <K, A, E = never>(
       flights.forgetAll()
       store.clear()
     }),
-    reconfigure: makeReconfigure(cache.options, options, (next) => reader.reconfigure(next))
+    reconfigure: makeReconfigure(definition.options, options, (next) => readThrough.reconfigure(next))
   }
 })

@@ -19,13 +19,13 @@ export const layer: Layer.Layer<never, never, HttpRouter.HttpRouter | Health> = 
   Effect.fnUntraced(function* (router) {
     const health = yield* Health
     for (const [path, probe] of routes) {
-      const answer = Effect.map(health.report, (report) =>
+      const respond = Effect.map(health.report, (report) =>
         HttpServerResponse.jsonUnsafe(report, {
           status: report.probes[probe] ? 200 : 503,
           headers: { "cache-control": "no-store" }
         })
       )
-      yield* router.add("GET", path, answer)
+      yield* router.add("GET", path, respond)
     }
   })
 )

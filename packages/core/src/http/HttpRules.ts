@@ -17,8 +17,8 @@ const decimal = (text: string): number => (/^[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)
  * A 5xx answer is a failure. A 429, 501 or 505 is neutral: the dependency is up, and did not do the work. So is a 504
  * when `callerSetTheTime`, as when the dependency was told a deadline inherited from the caller.
  */
-export const classifyStatus = (status: number, callerSetTheTime: boolean = false): Outcome => {
-  if (status === 429 || status === 501 || status === 505 || (status === 504 && callerSetTheTime)) return "neutral"
+export const classifyStatus = (status: number, deadlineInherited: boolean = false): Outcome => {
+  if (status === 429 || status === 501 || status === 505 || (status === 504 && deadlineInherited)) return "neutral"
   return status >= 500 ? "failure" : "success"
 }
 

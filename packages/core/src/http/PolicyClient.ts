@@ -15,7 +15,7 @@ import type { ExecuteWith } from "../internal/pipeline/stage.ts"
 import { remainingMillis } from "../internal/deadline/context.ts"
 import type { AnyFiber } from "../internal/time/timers.ts"
 import * as Priority from "../Priority.ts"
-import { boundByCaller, overlay } from "../internal/http/callOptions.ts"
+import { makeInheritedDeadlineTest, mergeCallOptions } from "../internal/http/callOptions.ts"
 import * as HttpRules from "./HttpRules.ts"
 
 type Request = HttpClientRequest.HttpClientRequest
@@ -30,7 +30,7 @@ export interface Options {
 }
 
 /** A stack, a single policy, a composition, or the class of a `Policy.Service`. */
-interface Executor<E, R> {
+interface AnyPolicy<E, R> {
   readonly executeWith: ExecuteWith<E, R>
 }
 
@@ -48,18 +48,18 @@ const canReplay = (body: HttpBody.HttpBody): boolean =>
   body._tag === "Raw" ? Predicate.isString(body.body) || Predicate.isUint8Array(body.body) : body._tag !== "Stream"
 
 /** Responses to attempts whose time was set by the caller, and not by the policy. */
-const hurried = new WeakSet<Response>()
+const underInheritedDeadline = new WeakSet<Response>()
 
-const noteHurried = <E, R>(attempt: Effect.Effect<Response, E, R>): Effect.Effect<Response, E, R> =>
+const markInheritedDeadline = <E, R>(attempt: Effect.Effect<Response, E, R>): Effect.Effect<Response, E, R> =>
   Effect.onExitPrimitive(attempt, (exit) => {
     const response = responseIn(valueOrError(exit))
-    if (response !== undefined) hurried.add(response)
+    if (response !== undefined) underInheritedDeadline.add(response)
     return undefined
   })
 
-const classify = (response: Response) => HttpRules.classifyStatus(response.status, hurried.has(response))
+const classify = (response: Response) => HttpRules.classifyStatus(response.status, underInheritedDeadline.has(response))
 
-const hooks = (clock: Clock.Clock): CallOptions<Response> => ({
+const makeHooks = (clock: Clock.Clock): CallOptions<Response> => ({
   classifyResult: classify,
   classifyError(error) {
     const response = responseIn(error)
@@ -98,33 +98,33 @@ const withContextHeaders = (request: Request, fiber: AnyFiber): Request => {
  */
 export const wrap: {
   <PE, PR = never>(
-    policy: Executor<PE, PR>,
+    policy: AnyPolicy<PE, PR>,
     options?: Options
   ): <E, R>(self: HttpClient.HttpClient.With<E, R>) => HttpClient.HttpClient.With<E | PE, R | PR>
   <E, R, PE, PR = never>(
     self: HttpClient.HttpClient.With<E, R>,
-    policy: Executor<PE, PR>,
+    policy: AnyPolicy<PE, PR>,
     options?: Options
   ): HttpClient.HttpClient.With<E | PE, R | PR>
 } = dual(
   (args) => HttpClient.isHttpClient(args[0]),
-  <E, R, PE, PR>(self: HttpClient.HttpClient.With<E, R>, policy: Executor<PE, PR>, options: Options = {}) =>
+  <E, R, PE, PR>(self: HttpClient.HttpClient.With<E, R>, policy: AnyPolicy<PE, PR>, options: Options = {}) =>
     HttpClient.transform(self, (unchanged, request) =>
       Effect.withFiber((caller) => {
-        const inherits = boundByCaller(caller)
+        const hasInheritedDeadline = makeInheritedDeadlineTest(caller)
         const attempt =
           options.propagate === false
             ? unchanged
             : Effect.withFiber((fiber) => {
                 const sent = self.postprocess(Effect.withFiberSucceed((sender) => withContextHeaders(request, sender)))
-                const callerSetTheTime =
-                  inherits(fiber) || HttpRules.readDeadline(request.headers) < remainingMillis(fiber)
-                return callerSetTheTime ? noteHurried(sent) : sent
+                const deadlineInherited =
+                  hasInheritedDeadline(fiber) || HttpRules.readDeadline(request.headers) < remainingMillis(fiber)
+                return deadlineInherited ? markInheritedDeadline(sent) : sent
               })
         // Not even a refused connection is proof that nothing was sent: the client may have been following a redirect.
         const safe = HttpRules.isSafeToRepeat(request.method, request.headers) && canReplay(request.body)
-        const own = { ...hooks(caller.getRef(Clock.Clock)), retry: safe, hedge: safe }
-        return policy.executeWith(attempt, overlay(own, options.perRequest?.(request)))
+        const defaults = { ...makeHooks(caller.getRef(Clock.Clock)), retry: safe, hedge: safe }
+        return policy.executeWith(attempt, mergeCallOptions(defaults, options.perRequest?.(request)))
       })
     )
 )

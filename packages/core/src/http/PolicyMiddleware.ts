@@ -14,7 +14,7 @@ import { InProcess } from "../internal/pipeline/call.ts"
 import type { CallOptions } from "../internal/pipeline/hooks.ts"
 import type { ExecuteWith, Tunable } from "../internal/pipeline/stage.ts"
 import * as Priority from "../Priority.ts"
-import { boundByCaller, overlay } from "../internal/http/callOptions.ts"
+import { makeInheritedDeadlineTest, mergeCallOptions } from "../internal/http/callOptions.ts"
 import * as HttpRules from "./HttpRules.ts"
 import * as Problem from "./Problem.ts"
 
@@ -36,32 +36,32 @@ export type PolicyMiddleware<PE, PR> = <E, R>(
 ) => Effect.Effect<Response, Exclude<E | PE, ResilienceError>, R | PR | HttpServerRequest.HttpServerRequest>
 
 /** Errors that the server answers with 400 or 404. */
-const isCallersMistake = (error: unknown): boolean =>
+const isClientError = (error: unknown): boolean =>
   Schema.isSchemaError(error) ||
   (HttpServerError.isHttpServerError(error) &&
     (error.reason._tag === "RouteNotFound" || error.reason._tag === "RequestParseError"))
 
-const underPolicy = <E, R, PE, PR>(
+const runUnderPolicy = <E, R, PE, PR>(
   handler: Effect.Effect<Response, E, R>,
   policy: { readonly executeWith: ExecuteWith<PE, PR> },
-  own: CallOptions<Response> | undefined
+  overrides: CallOptions<Response> | undefined
 ): Effect.Effect<Response, E | PE, R | PR> =>
   Effect.withFiber((caller) => {
-    const inherits = boundByCaller(caller)
-    let callerSetTheTime = false
+    const hasInheritedDeadline = makeInheritedDeadlineTest(caller)
+    let deadlineInherited = false
     const attempt = Effect.withFiber((fiber) => {
-      callerSetTheTime = inherits(fiber)
+      deadlineInherited = hasInheritedDeadline(fiber)
       return handler
     })
     const defaults: CallOptions<Response> & { readonly [InProcess]: true } = {
       [InProcess]: true,
-      classifyResult: (response) => HttpRules.classifyStatus(response.status, callerSetTheTime),
-      classifyError: (error) => (isCallersMistake(error) ? "neutral" : "failure"),
+      classifyResult: (response) => HttpRules.classifyStatus(response.status, deadlineInherited),
+      classifyError: (error) => (isClientError(error) ? "neutral" : "failure"),
       // A request's body can be read only once.
       retry: false,
       hedge: false
     }
-    return policy.executeWith(attempt, overlay(defaults, own))
+    return policy.executeWith(attempt, mergeCallOptions(defaults, overrides))
   })
 
 /** Makes the middleware. With no policy, it still enforces the caller's deadline and answers Seawall's errors. */
@@ -70,7 +70,7 @@ export const make =
   <E, R>(handler: Effect.Effect<Response, E, R>) =>
     HttpServerRequest.HttpServerRequest.use((request) => {
       let handled: Effect.Effect<Response, E | PE | ResilienceError, R | PR> =
-        options.policy === undefined ? handler : underPolicy(handler, options.policy, options.perRequest?.(request))
+        options.policy === undefined ? handler : runUnderPolicy(handler, options.policy, options.perRequest?.(request))
       const priority = options.trustPriority === true ? HttpRules.readPriority(request.headers) : undefined
       if (priority !== undefined) handled = Priority.at(handled, priority)
       const allowed = HttpRules.readDeadline(request.headers)

@@ -12,8 +12,8 @@ import * as Field from "../internal/options/fields.ts"
 import { validate } from "../internal/options/validate.ts"
 import { Batcher } from "../internal/distributed/redis/batcher.ts"
 import { KeyNames } from "../internal/distributed/redis/keyNames.ts"
-import { keepConnected, type RedisConnection } from "../internal/distributed/redis/connection.ts"
-import { isReply } from "../internal/distributed/redis/reasons.ts"
+import { keepConnected, type RedisNode } from "../internal/distributed/redis/connection.ts"
+import { isErrorReply } from "../internal/distributed/redis/reasons.ts"
 import { PeerGroups } from "../internal/distributed/redis/peerGroups.ts"
 import { makeRedisBackend } from "../internal/distributed/redis/backend.ts"
 import { sharingFields, sharingRule, type SharingSettings, timingOf } from "../internal/distributed/settings.ts"
@@ -46,8 +46,8 @@ const schema: Schema.Codec<Settings> = Field.struct<Settings>(sharingFields, sha
 const make = Effect.fnUntraced(function* <R>(client: Layer.Layer<Redis.Redis, unknown, R>, input: Settings) {
   const settings = yield* validate(schema, input, NAME)
   const names = new KeyNames(settings.prefix)
-  const exchange = new Batcher()
-  const roster = new PeerGroups(names.nodes, settings.quorum)
+  const batcher = new Batcher()
+  const groups = new PeerGroups(names.nodes, settings.quorum)
   const meanwhile =
     settings.whenUnavailable === "refuse"
       ? "Shared rate limiters refuse every call until it is back."
@@ -56,8 +56,8 @@ const make = Effect.fnUntraced(function* <R>(client: Layer.Layer<Redis.Redis, un
   let reason: string | undefined
   let outages = 0
   const stats = (): Stats => {
-    const { available, totals } = exchange
-    return { available, reason, nodes: roster.everyone.nodes, outages, ...totals }
+    const { available, totals } = batcher
+    return { available, reason, nodes: groups.allNodes.nodes, outages, ...totals }
   }
   const monitor = yield* makeMonitor<Stats, Event>({ kind: NAME, name: NAME, stats }, metrics)
 
@@ -73,7 +73,7 @@ const make = Effect.fnUntraced(function* <R>(client: Layer.Layer<Redis.Redis, un
       monitor.emit?.({ _tag: "SharingLost", reason: next })
     }
     // A server that was down may come back with an error that someone must act on.
-    if (next !== undefined && (before === undefined || isReply(next)) && !logged.has(next)) {
+    if (next !== undefined && (before === undefined || isErrorReply(next)) && !logged.has(next)) {
       logged.add(next)
       yield* Effect.logWarning(`${next} ${meanwhile}`)
     } else if (next === undefined && before !== undefined) {
@@ -84,17 +84,17 @@ const make = Effect.fnUntraced(function* <R>(client: Layer.Layer<Redis.Redis, un
   })
 
   // Not from `Random`: processes with one seed must still tell each other apart.
-  const node = crypto.randomUUID()
+  const nodeId = crypto.randomUUID()
   const timers = yield* currentTimers
-  const link: RedisConnection<R> = { client, node, timing: timingOf(settings), timers, exchange, roster, changed }
+  const node: RedisNode<R> = { client, nodeId, timing: timingOf(settings), timers, batcher, groups, changed }
   // `detached` takes away only what belongs to a call, and so none of the client's services.
   const context = detached(yield* Effect.context<R>()) as Context.Context<R>
-  yield* Effect.forkScoped(Effect.setContext(keepConnected(link), context))
+  yield* Effect.forkScoped(Effect.setContext(keepConnected(node), context))
   yield* started.await
 
   const health = Effect.sync(() => (reason === undefined ? healthy : degraded(`${reason} ${meanwhile}`)))
   return Context.make(RedisSharing, { ...monitor.observable, health }).pipe(
-    Context.add(CurrentBackend, makeRedisBackend(settings, names, link))
+    Context.add(CurrentBackend, makeRedisBackend(settings, names, node))
   )
 })
 

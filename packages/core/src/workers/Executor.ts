@@ -9,12 +9,12 @@ import { invalidOptions, type Reconfigure } from "../internal/options/validate.t
 import type { Observable } from "../internal/telemetry/monitor.ts"
 import type { WorkerFailed } from "../internal/workers/errors.ts"
 import { makeExecutor } from "../internal/workers/make.ts"
-import { currentLink } from "../internal/workers/protocol.ts"
+import { currentThreadData } from "../internal/workers/protocol.ts"
 import { serveTasks } from "../internal/workers/serve.ts"
 import type { ExecutorSettings, ThreadOptions } from "../internal/workers/settings.ts"
 import { type Failure, type Input, type Success, type Task, type Tasks, tasksField } from "../internal/workers/tasks.ts"
 import type { Event, Stats } from "../internal/workers/telemetry.ts"
-import { CurrentTransfers, type Movable } from "../internal/workers/transfer.ts"
+import { CurrentTransfers, type BinaryData } from "../internal/workers/transfer.ts"
 
 export type { Event, Stats, Task, Tasks }
 
@@ -31,7 +31,7 @@ export interface Options<T extends Tasks> extends Settings, ThreadOptions {
 /** Options for one call. */
 export interface RunOptions {
   /** Buffers and typed arrays in the input to move rather than copy. Once the task is sent, they are empty here. */
-  readonly transfer?: ReadonlyArray<Movable> | undefined
+  readonly transfer?: ReadonlyArray<BinaryData> | undefined
 }
 
 /** Where the task is one of several, the input must suit them all. */
@@ -87,8 +87,8 @@ export const serve = <T extends Tasks, R = never>(
   handlers: Handlers<NoInfer<T>, NoInfer<R>>,
   options?: { readonly layer?: Layer.Layer<R, unknown> | undefined }
 ): void => {
-  const link = currentLink()
-  if (link === undefined) {
+  const threadData = currentThreadData()
+  if (threadData === undefined) {
     throw new Error(
       "Executor.serve was called outside an executor's thread. Give this file to Executor.make as its worker, " +
         "and keep the tasks in a module of their own, so that nothing else imports this one."
@@ -96,12 +96,12 @@ export const serve = <T extends Tasks, R = never>(
   }
   if (serving) throw new Error("Executor.serve was called twice in one thread. Serve all of the tasks in one call.")
   serving = true
-  serveTasks(link.port, declarations, handlers, options?.layer)
+  serveTasks(threadData.port, declarations, handlers, options?.layer)
 }
 
 /**
  * In a handler, moves buffers and typed arrays of the result to the caller rather than copying them. They are empty in
  * the worker afterwards. Outside a worker it does nothing, so handlers can be tested as plain effects.
  */
-export const transfer = (...buffers: ReadonlyArray<Movable>): Effect.Effect<void> =>
+export const transfer = (...buffers: ReadonlyArray<BinaryData>): Effect.Effect<void> =>
   CurrentTransfers.useSync((list) => void list?.push(...buffers))

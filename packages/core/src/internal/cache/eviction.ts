@@ -15,13 +15,13 @@ class Tier<T> {
 }
 
 /** An item that keeps its own place in an `EvictionOrder`. */
-export interface Ranked<T> {
+export interface Evictable<T> {
   tier: Tier<T> | undefined
-  place: ListNode<T> | undefined
+  node: ListNode<T> | undefined
 }
 
 /** The order in which a cache gives up its entries. Every operation takes constant time. */
-export class EvictionOrder<T extends Ranked<T>> {
+export class EvictionOrder<T extends Evictable<T>> {
   private eviction: Eviction
   /** Where new items go. It is the only tier that may be empty. */
   private readonly lowest = new Tier<T>(0)
@@ -32,13 +32,13 @@ export class EvictionOrder<T extends Ranked<T>> {
 
   add(item: T): void {
     item.tier = this.lowest
-    item.place = this.lowest.items.append(item)
+    item.node = this.lowest.items.append(item)
   }
 
   use(item: T): void {
-    const { tier, place } = item
-    if (this.eviction === "fifo" || tier === undefined || place === undefined) return
-    if (this.eviction === "lru") return tier.items.moveLast(place)
+    const { tier, node } = item
+    if (this.eviction === "fifo" || tier === undefined || node === undefined) return
+    if (this.eviction === "lru") return tier.items.moveLast(node)
     const uses = tier.uses + 1
     if (tier.higher?.uses === uses) this.move(item, tier.higher)
     else if (tier !== this.lowest && tier.items.size === 1) tier.uses = uses
@@ -46,27 +46,27 @@ export class EvictionOrder<T extends Ranked<T>> {
   }
 
   remove(item: T): void {
-    const { tier, place } = item
-    if (tier === undefined || place === undefined) return
-    item.tier = item.place = undefined
-    tier.items.remove(place)
+    const { tier, node } = item
+    if (tier === undefined || node === undefined) return
+    item.tier = item.node = undefined
+    tier.items.remove(node)
     if (tier.items.size > 0 || tier.lower === undefined) return
     tier.lower.higher = tier.higher
     if (tier.higher !== undefined) tier.higher.lower = tier.lower
   }
 
   /** The item to give up first, other than `spare`. */
-  first(spare?: T): T | undefined {
+  first(except?: T): T | undefined {
     for (let tier: Tier<T> | undefined = this.lowest; tier !== undefined; tier = tier.higher) {
       const { first } = tier.items
-      const link = first?.value === spare ? first?.next : first
-      if (link !== undefined) return link.value
+      const node = first?.value === except ? first?.next : first
+      if (node !== undefined) return node.value
     }
     return undefined
   }
 
   /** Keeps the present order, and counts uses in another way from now on. This alone visits every item. */
-  change(eviction: Eviction): void {
+  setEviction(eviction: Eviction): void {
     if (eviction === this.eviction) return
     this.eviction = eviction
     for (let tier = this.lowest.higher; tier?.items.first !== undefined; tier = this.lowest.higher) {
@@ -77,7 +77,7 @@ export class EvictionOrder<T extends Ranked<T>> {
   private move(item: T, to: Tier<T>): void {
     this.remove(item)
     item.tier = to
-    item.place = to.items.append(item)
+    item.node = to.items.append(item)
   }
 
   private addTier(uses: number, lower: Tier<T>): Tier<T> {

@@ -11,11 +11,18 @@ import type { Classifier } from "../pipeline/hooks.ts"
 import { annotate, type Monitor } from "../telemetry/monitor.ts"
 import { CurrentDeadline } from "../deadline/context.ts"
 import type { AnyFiber, Timers } from "../time/timers.ts"
-import { type CacheHooks, type CacheSettings, checkedWeight, type Lifetime, limitsOf, spansOf } from "./settings.ts"
-import { type Entry, Store } from "./store.ts"
+import {
+  type CacheHooks,
+  type CacheSettings,
+  checkWeight,
+  type Lifetime,
+  limitsOf,
+  toLifetimeMillis
+} from "./settings.ts"
+import { type CacheEntry, EntryStore } from "./store.ts"
 import type { CacheEvent, CacheStats, CacheTotals } from "./telemetry.ts"
 
-export interface ReaderParts<K, A, E> {
+export interface ReadThroughContext<K, A, E> {
   readonly name: string
   readonly hooks: CacheHooks<K, A, E>
   readonly timers: Timers
@@ -29,7 +36,7 @@ const plainCall = new Call(Effect.void, {}, undefined)
 
 /** Reads through a store: what a call gets, when a lookup runs, and what becomes of its result. */
 export class ReadThrough<K, A, E> {
-  readonly store: Store<K, A>
+  readonly store: EntryStore<K, A>
   readonly flights: SingleFlight<K, A, E>
   readonly totals: CacheTotals = {
     hits: 0,
@@ -44,24 +51,24 @@ export class ReadThrough<K, A, E> {
   }
   private maxRefreshes = 0
   private closed = false
-  private readonly parts: ReaderParts<K, A, E>
+  private readonly context: ReadThroughContext<K, A, E>
   private readonly classifier: Classifier
 
-  constructor(settings: CacheSettings, parts: ReaderParts<K, A, E>) {
-    this.parts = parts
+  constructor(settings: CacheSettings, context: ReadThroughContext<K, A, E>) {
+    this.context = context
     // It is only ever asked about this cache's own values and errors.
-    this.classifier = parts.hooks as Classifier
-    this.store = new Store(limitsOf(settings), (key, reason) => {
+    this.classifier = context.hooks as Classifier
+    this.store = new EntryStore(limitsOf(settings), (key, reason) => {
       this.totals[reason === "capacity" ? "evictions" : "expirations"]++
-      parts.emitter()?.({ _tag: "CacheEvicted", key, reason })
+      context.emitter()?.({ _tag: "CacheEvicted", key, reason })
     })
-    this.flights = new SingleFlight(maxLookupAgeOf(settings), parts.timers, {
-      boarded: (_key, caller, shared) => {
+    this.flights = new SingleFlight(maxLookupAgeOf(settings), context.timers, {
+      onCall: (_key, caller, shared) => {
         if (!shared) return
         this.totals.shared++
         annotate(caller, "cache.shared", true)
       },
-      landed: (key, exit, lookup) => {
+      onCompleted: (key, exit, lookup) => {
         if (classify(exit, this.classifier, plainCall, lookup) !== "success") return
         // An error that counts as a success is the dependency's word that there is no value now.
         if (Exit.isSuccess(exit)) this.put(key, exit.value, undefined)
@@ -72,7 +79,7 @@ export class ReadThrough<K, A, E> {
   }
 
   reconfigure(settings: CacheSettings): void {
-    this.store.reconfigure(limitsOf(settings), this.parts.timers.now())
+    this.store.reconfigure(limitsOf(settings), this.context.timers.now())
     this.flights.maxAge = maxLookupAgeOf(settings)
     this.maxRefreshes = settings.maxRefreshes ?? 100
   }
@@ -87,75 +94,76 @@ export class ReadThrough<K, A, E> {
   put(key: K, value: A, lifetime: Lifetime | undefined): void {
     if (this.closed) return
     checkKey(key)
-    const { name, hooks, timers } = this.parts
-    const hooked = spansOf(name, hooks.lifetime?.(value, key))
-    const own = lifetime === undefined ? hooked : { ...hooked, ...spansOf(name, lifetime) }
-    const weight = hooks.weigh === undefined ? 1 : checkedWeight(name, hooks.weigh(value, key))
-    this.store.put(key, value, weight, own, timers.now())
+    const { name, hooks, timers } = this.context
+    const fromHook = toLifetimeMillis(name, hooks.lifetime?.(value, key))
+    const overrides = lifetime === undefined ? fromHook : { ...fromHook, ...toLifetimeMillis(name, lifetime) }
+    const weight = hooks.weigh === undefined ? 1 : checkWeight(name, hooks.weigh(value, key))
+    this.store.put(key, value, weight, overrides, timers.now())
   }
 
   /** The key's entry if it is fresh, which then counts as a hit. */
-  fresh(key: K, caller: AnyFiber): Entry<K, A> | undefined {
+  findFresh(key: K, caller: AnyFiber): CacheEntry<K, A> | undefined {
     const entry = this.store.find(key)
-    if (entry === undefined || this.store.freshness(entry, this.parts.timers.now()) !== "fresh") return undefined
-    this.hit(entry, caller, false)
+    if (entry === undefined || this.store.freshness(entry, this.context.timers.now()) !== "fresh") return undefined
+    this.recordHit(entry, caller, false)
     return entry
   }
 
-  miss(key: K, caller: AnyFiber): void {
+  recordMiss(key: K, caller: AnyFiber): void {
     this.totals.misses++
     annotate(caller, "cache.result", "miss")
-    this.parts.emitter()?.routine?.({ _tag: "CacheMiss", key })
+    this.context.emitter()?.routine?.({ _tag: "CacheMiss", key })
   }
 
   through(key: K, lookup: Effect.Effect<A, E>, caller: AnyFiber): Effect.Effect<A, E> {
-    const entry = this.fresh(key, caller)
+    const entry = this.findFresh(key, caller)
     if (entry !== undefined) return Effect.succeed(entry.value)
     // A lookup that read its own stale value would store it again as fresh.
-    if (this.flights.encloses(key, caller)) return Effect.scoped(lookup)
-    const shared = this.flights.share(key, lookup, caller, () => this.atOnce(key, lookup, caller))
-    return Effect.flatMap(Effect.exit(shared), (exit) => this.standIn(key, exit, caller) ?? exit)
+    if (this.flights.isInsideLookup(key, caller)) return Effect.scoped(lookup)
+    const shared = this.flights.share(key, lookup, caller, () => this.serveImmediately(key, lookup, caller))
+    return Effect.flatMap(Effect.exit(shared), (exit) => this.serveStaleOnError(key, exit, caller) ?? exit)
   }
 
-  private hit(entry: Entry<K, A>, caller: AnyFiber, stale: boolean): void {
+  private recordHit(entry: CacheEntry<K, A>, caller: AnyFiber, stale: boolean): void {
     this.store.use(entry)
     this.totals.hits++
     if (stale) this.totals.staleHits++
     annotate(caller, "cache.result", stale ? "stale" : "hit")
-    this.parts.emitter()?.routine?.({ _tag: "CacheHit", key: entry.key, stale })
+    this.context.emitter()?.routine?.({ _tag: "CacheHit", key: entry.key, stale })
   }
 
   /** The answer that needs no wait, if there is one. A lookup may have ended since the caller first looked. */
-  private atOnce(key: K, lookup: Effect.Effect<A, E>, caller: AnyFiber): Effect.Effect<A> | undefined {
+  private serveImmediately(key: K, lookup: Effect.Effect<A, E>, caller: AnyFiber): Effect.Effect<A> | undefined {
     const entry = this.store.find(key)
-    const freshness = entry && this.store.freshness(entry, this.parts.timers.now())
-    if (entry === undefined || (freshness !== "fresh" && freshness !== "revalidate")) return void this.miss(key, caller)
-    this.hit(entry, caller, freshness === "revalidate")
+    const freshness = entry && this.store.freshness(entry, this.context.timers.now())
+    if (entry === undefined || (freshness !== "fresh" && freshness !== "revalidate"))
+      return void this.recordMiss(key, caller)
+    this.recordHit(entry, caller, freshness === "revalidate")
     if (freshness === "revalidate") this.refresh(entry, lookup, caller)
     return Effect.succeed(entry.value)
   }
 
   /** Whether a lookup got no good answer from the dependency, be it through a failure or a local refusal. */
-  private failed(exit: Exit.Exit<A, E>, fiber: AnyFiber): boolean {
+  private isFailure(exit: Exit.Exit<A, E>, fiber: AnyFiber): boolean {
     if (Exit.isFailure(exit) && isLocalError(valueOrError(exit))) return true
     return classify(exit, this.classifier, plainCall, fiber) === "failure"
   }
 
   /** The stored value, if it may take the place of this outcome. Defects stay defects. */
-  private standIn(key: K, exit: Exit.Exit<A, E>, caller: AnyFiber): Effect.Effect<A> | undefined {
-    if (Exit.hasDies(exit) || !this.failed(exit, caller)) return undefined
+  private serveStaleOnError(key: K, exit: Exit.Exit<A, E>, caller: AnyFiber): Effect.Effect<A> | undefined {
+    if (Exit.hasDies(exit) || !this.isFailure(exit, caller)) return undefined
     const entry = this.store.find(key)
-    if (entry === undefined || this.store.freshness(entry, this.parts.timers.now()) === "expired") return undefined
+    if (entry === undefined || this.store.freshness(entry, this.context.timers.now()) === "expired") return undefined
     this.store.use(entry)
     this.totals.staleOnError++
     annotate(caller, "cache.result", "staleOnError")
-    this.parts.emitter()?.({ _tag: "CacheStaleOnError", key })
+    this.context.emitter()?.({ _tag: "CacheStaleOnError", key })
     return Effect.succeed(entry.value)
   }
 
   /** A refresh is one more caller of a lookup, which waits in the cache's scope for as long as a lookup is shared. */
-  private refresh(entry: Entry<K, A>, lookup: Effect.Effect<A, E>, caller: AnyFiber): void {
-    const { background, timers, emitter } = this.parts
+  private refresh(entry: CacheEntry<K, A>, lookup: Effect.Effect<A, E>, caller: AnyFiber): void {
+    const { background, timers, emitter } = this.context
     if (entry.refreshing || background.size >= this.maxRefreshes) return
     const { key } = entry
     entry.refreshing = true
@@ -163,12 +171,12 @@ export class ReadThrough<K, A, E> {
     let refreshed = false
     const wait = Effect.withFiber((self) =>
       Effect.tap(this.flights.share(key, lookup, self), (value) =>
-        Effect.sync(() => (refreshed = !this.failed(Exit.succeed(value), self)))
+        Effect.sync(() => (refreshed = !this.isFailure(Exit.succeed(value), self)))
       )
     )
-    const context = Context.add(caller.context, CurrentDeadline, undefined)
+    const refreshContext = Context.add(caller.context, CurrentDeadline, undefined)
     // Yielding first lets the caller go before any of the lookup runs.
-    const refresher = Effect.runForkWith(context)(Effect.andThen(Effect.yieldNow, wait))
+    const refresher = Effect.runForkWith(refreshContext)(Effect.andThen(Effect.yieldNow, wait))
     const timer = timers.add(timers.now() + this.flights.maxAge, caller, () => refresher.interruptUnsafe())
     background.adopt(refresher, caller)
     refresher.addObserver(() => {

@@ -7,7 +7,7 @@ import { invalidOptions } from "../options/validate.ts"
 import type { Classifier } from "../pipeline/hooks.ts"
 import { type DurationInput, millisOr, toMillis } from "../time/duration.ts"
 import type { Eviction } from "./eviction.ts"
-import type { Limits, Spans } from "./store.ts"
+import type { StoreLimits, LifetimeMillis } from "./store.ts"
 
 /** How long a value may be used. Both stale windows start when `ttl` ends. */
 export interface Lifetime {
@@ -51,7 +51,7 @@ const fields: Field.FieldsOf<CacheSettings> = {
 
 type AnyHooks = CacheHooks<unknown, unknown, unknown>
 
-export const cache: Definition<CacheSettings, AnyHooks> = {
+export const definition: Definition<CacheSettings, AnyHooks> = {
   settings: Field.struct(fields),
   options: Field.struct<CacheSettings & AnyHooks & { readonly name: string }>(
     { name: Field.name, ...fields, ...Field.classifier, weigh: Field.callback(), lifetime: Field.callback() },
@@ -59,7 +59,7 @@ export const cache: Definition<CacheSettings, AnyHooks> = {
   )
 }
 
-export const limitsOf = (settings: CacheSettings): Limits => ({
+export const limitsOf = (settings: CacheSettings): StoreLimits => ({
   maxSize: settings.maxSize,
   maxWeight: settings.maxWeight ?? Infinity,
   eviction: settings.eviction ?? "lru",
@@ -68,32 +68,42 @@ export const limitsOf = (settings: CacheSettings): Limits => ({
   staleIfError: millisOr(settings.staleIfError, 0)
 })
 
-const spanNames = ["ttl", "staleWhileRevalidate", "staleIfError"] as const
+const lifetimeKeys = ["ttl", "staleWhileRevalidate", "staleIfError"] as const
 
-const mistake = (policy: string, path: ReadonlyArray<string>, message: string) =>
+const invalidOption = (policy: string, path: ReadonlyArray<string>, message: string) =>
   invalidOptions(policy, [{ path, message }])
 
 /**
  * One value's own lifetime in milliseconds. It throws if that is not one. A negative span counts as zero, since it is
  * often reckoned from a date that the dependency gave.
  */
-export const spansOf = (policy: string, lifetime: Lifetime | undefined): Partial<Spans> | undefined => {
+export const toLifetimeMillis = (
+  policy: string,
+  lifetime: Lifetime | undefined
+): Partial<LifetimeMillis> | undefined => {
   if (lifetime === undefined) return undefined
-  if (!Predicate.isObject(lifetime) || Object.keys(lifetime).some((key) => !spanNames.some((name) => name === key))) {
-    throw mistake(policy, ["lifetime"], `must be an object with any of ${spanNames.join(", ")}, and nothing else`)
+  if (
+    !Predicate.isObject(lifetime) ||
+    Object.keys(lifetime).some((key) => !lifetimeKeys.some((name) => name === key))
+  ) {
+    throw invalidOption(
+      policy,
+      ["lifetime"],
+      `must be an object with any of ${lifetimeKeys.join(", ")}, and nothing else`
+    )
   }
-  const spans: { -readonly [K in keyof Spans]?: number } = {}
-  for (const name of spanNames) {
+  const result: { -readonly [K in keyof LifetimeMillis]?: number } = {}
+  for (const name of lifetimeKeys) {
     if (lifetime[name] === undefined) continue
     const millis = toMillis(lifetime[name])
-    if (Number.isNaN(millis)) throw mistake(policy, ["lifetime", name], "must be a duration, such as 30 seconds")
-    spans[name] = Math.max(0, millis)
+    if (Number.isNaN(millis)) throw invalidOption(policy, ["lifetime", name], "must be a duration, such as 30 seconds")
+    result[name] = Math.max(0, millis)
   }
-  return spans
+  return result
 }
 
 /** What `weigh` returned. It throws if that is not a weight. */
-export const checkedWeight = (policy: string, weight: number): number => {
+export const checkWeight = (policy: string, weight: number): number => {
   if (Number.isFinite(weight) && weight >= 0) return weight
-  throw mistake(policy, ["weigh"], "must return a finite number of zero or more")
+  throw invalidOption(policy, ["weigh"], "must return a finite number of zero or more")
 }

@@ -1,16 +1,16 @@
 import { type ListNode, LinkedList } from "../collections/linkedList.ts"
 import { EPSILON } from "../time/timers.ts"
-import { type Eviction, EvictionOrder, type Ranked } from "./eviction.ts"
+import { type Eviction, EvictionOrder, type Evictable } from "./eviction.ts"
 import { KeyMap } from "../collections/keyMap.ts"
 
 /** A lifetime in milliseconds. */
-export interface Spans {
+export interface LifetimeMillis {
   readonly ttl: number
   readonly staleWhileRevalidate: number
   readonly staleIfError: number
 }
 
-export interface Limits extends Spans {
+export interface StoreLimits extends LifetimeMillis {
   readonly maxSize: number
   readonly maxWeight: number
   readonly eviction: Eviction
@@ -21,33 +21,33 @@ export type Freshness = "fresh" | "revalidate" | "ifError" | "expired"
 
 export type DropReason = "capacity" | "expired"
 
-export interface Entry<K, A> extends Ranked<Entry<K, A>> {
+export interface CacheEntry<K, A> extends Evictable<CacheEntry<K, A>> {
   readonly key: K
   value: A
   weight: number
   storedAt: number
   /** The parts of its lifetime that do not follow the cache's settings. */
-  own: Partial<Spans> | undefined
+  overrides: Partial<LifetimeMillis> | undefined
   refreshing: boolean
-  agePlace: ListNode<Entry<K, A>> | undefined
+  ageNode: ListNode<CacheEntry<K, A>> | undefined
 }
 
 /** A cache's values, within its bounds. It has no timer: each write drops a few that have expired. */
-export class Store<K, A> {
+export class EntryStore<K, A> {
   weight = 0
-  private limits: Limits
-  private readonly entries = new KeyMap<K, Entry<K, A>>()
-  private order: EvictionOrder<Entry<K, A>>
+  private limits: StoreLimits
+  private readonly entries = new KeyMap<K, CacheEntry<K, A>>()
+  private order: EvictionOrder<CacheEntry<K, A>>
   /** Longest stored first, which is the order of expiry unless values have lifetimes of their own. */
-  private byAge = new LinkedList<Entry<K, A>>()
+  private byAge = new LinkedList<CacheEntry<K, A>>()
   /** Goes round `byAge`, to find the values that expire out of order. */
-  private cursor: ListNode<Entry<K, A>> | undefined = undefined
-  private readonly dropped: (key: K, reason: DropReason) => void
+  private cursor: ListNode<CacheEntry<K, A>> | undefined = undefined
+  private readonly onDrop: (key: K, reason: DropReason) => void
 
-  constructor(limits: Limits, dropped: (key: K, reason: DropReason) => void) {
+  constructor(limits: StoreLimits, onDrop: (key: K, reason: DropReason) => void) {
     this.limits = limits
     this.order = new EvictionOrder(limits.eviction)
-    this.dropped = dropped
+    this.onDrop = onDrop
   }
 
   get size(): number {
@@ -55,25 +55,25 @@ export class Store<K, A> {
   }
 
   /** The key's entry, however old. Finding it is not a use. */
-  find(key: K): Entry<K, A> | undefined {
+  find(key: K): CacheEntry<K, A> | undefined {
     return this.entries.get(key)
   }
 
-  use(entry: Entry<K, A>): void {
+  use(entry: CacheEntry<K, A>): void {
     this.order.use(entry)
   }
 
-  freshness({ own, storedAt }: Entry<K, A>, now: number): Freshness {
+  freshness({ overrides, storedAt }: CacheEntry<K, A>, now: number): Freshness {
     const { limits } = this
-    const staleFor = now + EPSILON - storedAt - (own?.ttl ?? limits.ttl)
+    const staleFor = now + EPSILON - storedAt - (overrides?.ttl ?? limits.ttl)
     if (staleFor < 0) return "fresh"
-    if (staleFor < (own?.staleWhileRevalidate ?? limits.staleWhileRevalidate)) return "revalidate"
-    return staleFor < (own?.staleIfError ?? limits.staleIfError) ? "ifError" : "expired"
+    if (staleFor < (overrides?.staleWhileRevalidate ?? limits.staleWhileRevalidate)) return "revalidate"
+    return staleFor < (overrides?.staleIfError ?? limits.staleIfError) ? "ifError" : "expired"
   }
 
   /** Replaces the key's value, which counts as a use. A value that cannot be kept still removes the one before it. */
-  put(key: K, value: A, weight: number, own: Partial<Spans> | undefined, now: number): void {
-    if ((own?.ttl ?? this.limits.ttl) === 0 || weight > this.limits.maxWeight) return this.delete(key)
+  put(key: K, value: A, weight: number, overrides: Partial<LifetimeMillis> | undefined, now: number): void {
+    if ((overrides?.ttl ?? this.limits.ttl) === 0 || weight > this.limits.maxWeight) return this.delete(key)
     let entry = this.entries.get(key)
     if (entry === undefined || this.expire(entry, now)) {
       entry = {
@@ -81,23 +81,23 @@ export class Store<K, A> {
         value,
         weight,
         storedAt: now,
-        own,
+        overrides,
         refreshing: false,
         tier: undefined,
-        place: undefined,
-        agePlace: undefined
+        node: undefined,
+        ageNode: undefined
       }
       this.entries.set(key, entry)
       this.order.add(entry)
     } else {
-      this.unlist(entry)
-      Object.assign(entry, { value, weight, storedAt: now, own })
+      this.removeFromAgeList(entry)
+      Object.assign(entry, { value, weight, storedAt: now, overrides })
       this.order.use(entry)
     }
-    entry.agePlace = this.byAge.append(entry)
+    entry.ageNode = this.byAge.append(entry)
     this.weight += weight
     this.sweep(now)
-    this.fit(now, entry)
+    this.evictToFit(now, entry)
   }
 
   delete(key: K): void {
@@ -118,34 +118,34 @@ export class Store<K, A> {
   }
 
   /** New lifetimes apply to the values already stored, and smaller bounds evict at once. */
-  reconfigure(limits: Limits, now: number): void {
+  reconfigure(limits: StoreLimits, now: number): void {
     this.limits = limits
-    this.order.change(limits.eviction)
-    this.fit(now)
+    this.order.setEviction(limits.eviction)
+    this.evictToFit(now)
   }
 
-  private unlist(entry: Entry<K, A>): void {
-    if (entry.agePlace === undefined) return
-    if (this.cursor === entry.agePlace) this.cursor = entry.agePlace.next
-    this.byAge.remove(entry.agePlace)
-    entry.agePlace = undefined
+  private removeFromAgeList(entry: CacheEntry<K, A>): void {
+    if (entry.ageNode === undefined) return
+    if (this.cursor === entry.ageNode) this.cursor = entry.ageNode.next
+    this.byAge.remove(entry.ageNode)
+    entry.ageNode = undefined
     // Fractional weights would otherwise leave their rounding errors behind for good.
     this.weight = this.byAge.size === 0 ? 0 : this.weight - entry.weight
   }
 
-  private remove(entry: Entry<K, A>): void {
+  private remove(entry: CacheEntry<K, A>): void {
     this.entries.delete(entry.key)
     this.order.remove(entry)
-    this.unlist(entry)
+    this.removeFromAgeList(entry)
   }
 
-  private drop(entry: Entry<K, A>, reason: DropReason): void {
+  private drop(entry: CacheEntry<K, A>, reason: DropReason): void {
     this.remove(entry)
-    this.dropped(entry.key, reason)
+    this.onDrop(entry.key, reason)
   }
 
   /** Drops an entry if it has expired, and says whether it did. */
-  private expire(entry: Entry<K, A> | undefined, now: number): boolean {
+  private expire(entry: CacheEntry<K, A> | undefined, now: number): boolean {
     if (entry === undefined || this.freshness(entry, now) !== "expired") return false
     this.drop(entry, "expired")
     return true
@@ -154,16 +154,16 @@ export class Store<K, A> {
   /** Looks at two entries for each one written, so it gains on the writes. */
   private sweep(now: number): void {
     for (let step = 0; step < 2; step++) {
-      const link = this.cursor ?? this.byAge.first
-      this.cursor = link?.next
-      this.expire(link?.value, now)
+      const node = this.cursor ?? this.byAge.first
+      this.cursor = node?.next
+      this.expire(node?.value, now)
     }
   }
 
-  private fit(now: number, spare?: Entry<K, A>): void {
+  private evictToFit(now: number, except?: CacheEntry<K, A>): void {
     while (this.size > this.limits.maxSize || this.weight > this.limits.maxWeight) {
       if (this.expire(this.byAge.first?.value, now)) continue
-      const victim = this.order.first(spare)
+      const victim = this.order.first(except)
       if (victim === undefined) return
       if (!this.expire(victim, now)) this.drop(victim, "capacity")
     }

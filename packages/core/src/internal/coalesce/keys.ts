@@ -2,10 +2,10 @@ import * as Equal from "effect/Equal"
 import * as Predicate from "effect/Predicate"
 
 /** The classes that keep their contents out of sight, but that `Equal.equals` knows how to compare. */
-const known = [Date, RegExp, URL, ArrayBuffer]
+const comparableClasses = [Date, RegExp, URL, ArrayBuffer]
 
 const isComparedWhole = (part: object): boolean =>
-  Equal.isEqual(part) || ArrayBuffer.isView(part) || known.some((type) => part instanceof type)
+  Equal.isEqual(part) || ArrayBuffer.isView(part) || comparableClasses.some((type) => part instanceof type)
 
 const isPlain = (part: object): boolean => [Object.prototype, null].includes(Object.getPrototypeOf(part))
 

@@ -28,7 +28,7 @@ class Flight<A, E> {
   readonly rank: number
   /** The lookup that started this one, if one did. */
   readonly parent: object | undefined
-  readonly seats = new Set<Seat<A, E>>()
+  readonly waiters = new Set<Waiter<A, E>>()
   fiber: Fiber.Fiber<A, E> | undefined = undefined
 
   constructor(startedAt: number, rank: number, parent: object | undefined) {
@@ -38,7 +38,7 @@ class Flight<A, E> {
   }
 
   /** Whether a fiber is doing this lookup's own work, at any depth. */
-  encloses(fiber: AnyFiber): boolean {
+  contains(fiber: AnyFiber): boolean {
     let flight = fiber.getRef(CurrentFlight)
     while (flight instanceof Flight && flight !== this) flight = flight.parent
     return flight === this
@@ -48,18 +48,18 @@ class Flight<A, E> {
 const CurrentFlight = Context.Reference<object | undefined>("seawall/Flight", { defaultValue: () => undefined })
 
 /** One caller's wait for a lookup. */
-interface Seat<A, E> {
+interface Waiter<A, E> {
   flight: Flight<A, E> | undefined
   wake: ((exit: Exit.Exit<A, E>) => void) | undefined
   timer: Timer | undefined
 }
 
 /** How the policy that owns some flights hears of them. */
-export interface FlightListener<K, A, E> {
+export interface SingleFlightListener<K, A, E> {
   /** A caller is about to start a lookup, or to share one. */
-  readonly boarded: (key: K, caller: AnyFiber, shared: boolean) => void
+  readonly onCall: (key: K, caller: AnyFiber, shared: boolean) => void
   /** A lookup has ended, and nothing has overtaken it. If this throws, the callers get the defect. */
-  readonly landed?: (key: K, exit: Exit.Exit<A, E>, lookup: AnyFiber) => void
+  readonly onCompleted?: (key: K, exit: Exit.Exit<A, E>, lookup: AnyFiber) => void
 }
 
 const rankOf = (fiber: AnyFiber): number => Priority.levels.indexOf(fiber.getRef(Priority.Current))
@@ -82,11 +82,11 @@ export class SingleFlight<K, A, E> {
   waiting = 0
   maxAge: number
   /** For each key, the lookups whose results still count, oldest first. Only the newest takes callers. */
-  private readonly lanes = new KeyMap<K, Array<Flight<A, E>>>()
+  private readonly byKey = new KeyMap<K, Array<Flight<A, E>>>()
   private readonly timers: Timers
-  private readonly listener: FlightListener<K, A, E>
+  private readonly listener: SingleFlightListener<K, A, E>
 
-  constructor(maxAge: number, timers: Timers, listener: FlightListener<K, A, E>) {
+  constructor(maxAge: number, timers: Timers, listener: SingleFlightListener<K, A, E>) {
     this.maxAge = maxAge
     this.timers = timers
     this.listener = listener
@@ -100,66 +100,66 @@ export class SingleFlight<K, A, E> {
     key: K,
     lookup: Effect.Effect<A, E>,
     caller: AnyFiber,
-    instead?: () => Effect.Effect<A, E> | undefined,
-    floor = Infinity
+    tryImmediate?: () => Effect.Effect<A, E> | undefined,
+    maxRank = Infinity
   ): Effect.Effect<A, E> {
-    const seat: Seat<A, E> = { flight: undefined, wake: undefined, timer: undefined }
+    const waiter: Waiter<A, E> = { flight: undefined, wake: undefined, timer: undefined }
     const wait = Effect.callback<A, E>((resume) => {
-      const answer = instead?.()
-      if (answer !== undefined) return resume(answer)
+      const immediate = tryImmediate?.()
+      if (immediate !== undefined) return resume(immediate)
       const left = remainingMillis(caller)
       if (left === 0) return resume(refuseExpired(caller))
       // A lookup that waited for itself would never end.
-      if (this.encloses(key, caller)) return resume(Effect.scoped(lookup))
+      if (this.isInsideLookup(key, caller)) return resume(Effect.scoped(lookup))
 
       const now = this.timers.now()
-      const newest = this.lanes.get(key)?.at(-1)
-      const shared = newest !== undefined && newest.rank <= floor && now - newest.startedAt < this.maxAge - EPSILON
+      const newest = this.byKey.get(key)?.at(-1)
+      const shared = newest !== undefined && newest.rank <= maxRank && now - newest.startedAt < this.maxAge - EPSILON
       if (!shared) checkKey(key)
       const rank = rankOf(caller)
       const flight = shared ? newest : new Flight<A, E>(now, rank, caller.getRef(CurrentFlight))
-      this.listener.boarded(key, caller, shared)
+      this.listener.onCall(key, caller, shared)
 
-      seat.wake = (exit) => {
+      waiter.wake = (exit) => {
         // A refusal of a less urgent call says nothing about this one, which asks again at its own priority.
         if (rank < flight.rank && wasShed(exit)) resume(this.share(key, lookup, caller, undefined, rank))
         // Nor does an interruption of another's lookup, as when it waited on something that ended with its caller.
-        else if (shared && wasInterrupted(exit)) resume(this.share(key, lookup, caller, undefined, floor))
+        else if (shared && wasInterrupted(exit)) resume(this.share(key, lookup, caller, undefined, maxRank))
         else resume(exit)
       }
-      seat.flight = flight
-      flight.seats.add(seat)
+      waiter.flight = flight
+      flight.waiters.add(waiter)
       this.waiting++
-      if (!shared) this.launch(key, flight, lookup, caller)
-      if (left === Infinity || seat.flight === undefined) return
+      if (!shared) this.start(key, flight, lookup, caller)
+      if (left === Infinity || waiter.flight === undefined) return
       const timers = timersOf(caller)
-      seat.timer = timers.add(timers.now() + left, caller, () => resume(interruptExpired(caller)))
+      waiter.timer = timers.add(timers.now() + left, caller, () => resume(interruptExpired(caller)))
     })
-    return Effect.onExitPrimitive(wait, () => this.leave(key, seat, caller))
+    return Effect.onExitPrimitive(wait, () => this.leave(key, waiter, caller))
   }
 
   /** Whether a fiber is doing the work of one of the key's own lookups. */
-  encloses(key: K, fiber: AnyFiber): boolean {
-    return this.lanes.get(key)?.some((flight) => flight.encloses(fiber)) === true
+  isInsideLookup(key: K, fiber: AnyFiber): boolean {
+    return this.byKey.get(key)?.some((flight) => flight.contains(fiber)) === true
   }
 
   /** Lets the key's lookups finish for the callers that they have, but they take no more and their results are void. */
   forget(key: K): void {
-    this.lanes.delete(key)
+    this.byKey.delete(key)
   }
 
   forgetAll(): void {
-    this.lanes.clear()
+    this.byKey.clear()
   }
 
   keys(): ReadonlyArray<K> {
-    return this.lanes.keys()
+    return this.byKey.keys()
   }
 
-  private launch(key: K, flight: Flight<A, E>, lookup: Effect.Effect<A, E>, caller: AnyFiber): void {
-    const lane = this.lanes.get(key)
-    if (lane === undefined) this.lanes.set(key, [flight])
-    else lane.push(flight)
+  private start(key: K, flight: Flight<A, E>, lookup: Effect.Effect<A, E>, caller: AnyFiber): void {
+    const flights = this.byKey.get(key)
+    if (flights === undefined) this.byKey.set(key, [flight])
+    else flights.push(flight)
     this.running++
     // The work can outlast the caller that starts it: it keeps that caller's permits, but not its deadline or scope.
     const releasePermits = retainPermits(caller)
@@ -167,17 +167,17 @@ export class SingleFlight<K, A, E> {
     const fiber = (flight.fiber = forkOrDefer(context, Effect.scoped(lookup)))
     fiber.addObserver((exit) => {
       this.running--
-      const outcome = this.strike(key, flight, Exit.isSuccess(exit)) ? this.land(key, exit, fiber) : exit
-      const seats = [...flight.seats]
-      for (const seat of seats) this.vacate(seat, flight)
+      const outcome = this.unregister(key, flight, Exit.isSuccess(exit)) ? this.notifyCompleted(key, exit, fiber) : exit
+      const waiters = [...flight.waiters]
+      for (const waiter of waiters) this.removeWaiter(waiter, flight)
       releasePermits()
-      runOrDefer(fiber, () => seats.forEach((seat) => runIsolated(() => seat.wake?.(outcome))))
+      runOrDefer(fiber, () => waiters.forEach((waiter) => runIsolated(() => waiter.wake?.(outcome))))
     })
   }
 
-  private land(key: K, exit: Exit.Exit<A, E>, fiber: AnyFiber): Exit.Exit<A, E> {
+  private notifyCompleted(key: K, exit: Exit.Exit<A, E>, fiber: AnyFiber): Exit.Exit<A, E> {
     try {
-      this.listener.landed?.(key, exit, fiber)
+      this.listener.onCompleted?.(key, exit, fiber)
       return exit
     } catch (defect) {
       return Exit.die(defect)
@@ -185,31 +185,31 @@ export class SingleFlight<K, A, E> {
   }
 
   /** Takes a flight out of its lane, with those that it has overtaken if `andOlder`, and says whether it was there. */
-  private strike(key: K, flight: Flight<A, E>, andOlder: boolean): boolean {
-    const lane = this.lanes.get(key) ?? []
-    const index = lane.indexOf(flight)
+  private unregister(key: K, flight: Flight<A, E>, withOlder: boolean): boolean {
+    const flights = this.byKey.get(key) ?? []
+    const index = flights.indexOf(flight)
     if (index < 0) return false
-    if (andOlder) lane.splice(0, index + 1)
-    else lane.splice(index, 1)
-    if (lane.length === 0) this.lanes.delete(key)
+    if (withOlder) flights.splice(0, index + 1)
+    else flights.splice(index, 1)
+    if (flights.length === 0) this.byKey.delete(key)
     return true
   }
 
-  private vacate(seat: Seat<A, E>, flight: Flight<A, E>): void {
-    seat.flight = undefined
-    flight.seats.delete(seat)
+  private removeWaiter(waiter: Waiter<A, E>, flight: Flight<A, E>): void {
+    waiter.flight = undefined
+    flight.waiters.delete(waiter)
     this.waiting--
   }
 
   /** The last caller to leave stops the lookup, and waits until it has stopped. */
-  private leave(key: K, seat: Seat<A, E>, caller: AnyFiber): Effect.Effect<void> | undefined {
-    const { flight, timer } = seat
+  private leave(key: K, waiter: Waiter<A, E>, caller: AnyFiber): Effect.Effect<void> | undefined {
+    const { flight, timer } = waiter
     if (timer !== undefined) timersOf(caller).cancel(timer)
     if (flight === undefined) return undefined
-    this.vacate(seat, flight)
+    this.removeWaiter(waiter, flight)
     const { fiber } = flight
-    if (flight.seats.size > 0 || fiber === undefined) return undefined
-    this.strike(key, flight, false)
+    if (flight.waiters.size > 0 || fiber === undefined) return undefined
+    this.unregister(key, flight, false)
     runOrDefer(caller, () => fiber.interruptUnsafe(caller.id))
     return Effect.callback((resume) => void fiber.addObserver(() => runOrDefer(caller, () => resume(Effect.void))))
   }

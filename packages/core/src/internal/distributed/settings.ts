@@ -56,8 +56,8 @@ export const sharingFields: Field.FieldsOf<SharingSettings> = {
 export const sharingRule: Field.Rule<SharingSettings> = ({ whenUnavailable, localShare }) =>
   whenUnavailable === "refuse" && localShare !== undefined && ["localShare", "has no effect when calls are refused"]
 
-export const isChosen = (chosen: SharingSettings["rateLimiters"] = true, name: string): boolean =>
-  Predicate.isBoolean(chosen) ? chosen : chosen.includes(name)
+export const isShared = (selection: SharingSettings["rateLimiters"] = true, name: string): boolean =>
+  Predicate.isBoolean(selection) ? selection : selection.includes(name)
 
 /** In milliseconds. */
 export interface Timing {

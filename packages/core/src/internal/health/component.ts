@@ -22,7 +22,7 @@ export class Component {
   }
 
   /** Whether it has had a verdict. */
-  get known(): boolean {
+  get hasResult(): boolean {
     return this.state !== starting
   }
 
@@ -41,7 +41,7 @@ export class Component {
     if (this.optional || !this.probes.includes(probe)) return false
     if (probe === "startup") return !this.started
     // A process that is restarted for not having been checked yet would never get to be checked.
-    return this.state.status === "unhealthy" && (probe === "readiness" || this.known)
+    return this.state.status === "unhealthy" && (probe === "readiness" || this.hasResult)
   }
 
   report(): ComponentReport {

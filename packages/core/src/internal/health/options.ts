@@ -36,7 +36,7 @@ export interface DerivedOptions<R = never> extends ComponentSettings {
 export const isState = (u: unknown): u is State =>
   Predicate.hasProperty(u, "status") && statuses.some((status) => status === u.status)
 
-export const A_STATE = "Health.healthy, Health.degraded(reason) or Health.unhealthy(reason)"
+export const EXPECTED_STATE = "Health.healthy, Health.degraded(reason) or Health.unhealthy(reason)"
 
 type Own<Options, Settings> = Omit<Options, keyof Settings | "name">
 
@@ -51,7 +51,7 @@ export const checkOptions: Schema.Codec<CheckOptions<unknown>> = define<
 export const manualOptions: Schema.Codec<ManualOptions> = define<
   ComponentSettings,
   Own<ManualOptions, ComponentSettings>
->(componentFields, { initial: Schema.optional(Field.codeOnly(A_STATE, isState)) }).options
+>(componentFields, { initial: Schema.optional(Field.codeOnly(EXPECTED_STATE, isState)) }).options
 
 export const derivedOptions: Schema.Codec<DerivedOptions> = define<
   ComponentSettings,

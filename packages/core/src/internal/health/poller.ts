@@ -11,7 +11,7 @@ import { formatMillis } from "../time/duration.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { type AnyFiber, type Timers, timersOf } from "../time/timers.ts"
 import type { PollConfig } from "./settings.ts"
-import { failedWith, sameState, type State, stateOf, unhealthy } from "./state.ts"
+import { stateOfFailure, sameState, type State, stateOf, unhealthy } from "./state.ts"
 import { ThresholdTracker } from "./thresholds.ts"
 
 /** Where checks run. Closing its scope interrupts those that are running, and waits for them. */
@@ -20,7 +20,7 @@ export interface Host {
   readonly fiber: AnyFiber
   readonly context: Context.Context<never>
   /** Gives a check the host's `AsyncLocalStorage` values, whoever's timer or call starts it. */
-  readonly enter: RunInContext
+  readonly runInContext: RunInContext
   readonly timers: Timers
   readonly background: BackgroundFibers
 }
@@ -29,14 +29,14 @@ export const makeHost: Effect.Effect<Host, never, Scope.Scope> = Effect.flatMap(
   Effect.withFiberSucceed((fiber) => ({
     fiber,
     context: detached(fiber.context),
-    enter: captureAsyncContext(),
+    runInContext: captureAsyncContext(),
     timers: timersOf(fiber),
     background
   }))
 )
 
 /** What is polled. */
-export interface Subject {
+export interface PolledCheck {
   /** Names it in the log. */
   readonly label: string
   readonly check: Effect.Effect<unknown, unknown, Scope.Scope>
@@ -53,9 +53,9 @@ const stuck = unhealthy("The check timed out, and has not stopped since.")
 export class Poller {
   runs = 0
   failures = 0
-  private readonly host: Host
-  private readonly subject: Subject
-  private readonly streaks = new ThresholdTracker()
+  private readonly runtime: Host
+  private readonly polled: PolledCheck
+  private readonly thresholds = new ThresholdTracker()
   private config: PollConfig
   /** The wait for the next run, or the timeout of this one. */
   private timer: Timer | undefined
@@ -66,47 +66,49 @@ export class Poller {
   /** Whether the last run timed out because this process had stalled. */
   private stalled = false
 
-  constructor(host: Host, subject: Subject, config: PollConfig) {
-    this.host = host
-    this.subject = subject
+  constructor(runtime: Host, polled: PolledCheck, config: PollConfig) {
+    this.runtime = runtime
+    this.polled = polled
     this.config = config
   }
 
   /** With no initial delay, the first run starts within this call. */
   start(): void {
-    if (this.config.initialDelay === 0) this.host.enter(() => this.run())
-    else this.wait(this.host.timers.now())
+    if (this.config.initialDelay === 0) this.runtime.runInContext(() => this.run())
+    else this.scheduleRun(this.runtime.timers.now())
   }
 
   /** Keeps the state and the streak. A wait under way is measured afresh; a run keeps its timeout. */
   reconfigure(config: PollConfig): void {
     this.config = config
-    if (this.idleSince !== undefined) this.wait(this.idleSince)
+    if (this.idleSince !== undefined) this.scheduleRun(this.idleSince)
   }
 
   /** Interrupts the run, if there is one. The host waits for it. */
   stop(): void {
     this.stopped = true
-    this.host.timers.cancel(this.timer)
+    this.runtime.timers.cancel(this.timer)
     this.running?.interruptUnsafe()
   }
 
-  private wait(since: number): void {
+  private scheduleRun(since: number): void {
     if (this.stopped) return
-    const { timers, fiber, enter } = this.host
+    const { timers, fiber, runInContext } = this.runtime
     const { initialDelay, interval } = this.config
     timers.cancel(this.timer)
     this.idleSince = since
-    this.timer = timers.add(since + (this.runs === 0 ? initialDelay : interval), fiber, () => enter(() => this.run()))
+    this.timer = timers.add(since + (this.runs === 0 ? initialDelay : interval), fiber, () =>
+      runInContext(() => this.run())
+    )
   }
 
   private run(): void {
     if (this.stopped) return
     this.idleSince = undefined
     // A run that ignores its interruption must go on counting against the subject, or it would look well for ever.
-    if (this.running !== undefined) return this.conclude(stuck)
+    if (this.running !== undefined) return this.recordResult(stuck)
 
-    const { timers, background, context, fiber, enter } = this.host
+    const { timers, background, context, fiber, runInContext } = this.runtime
     const { timeout } = this.config
     const startedAt = timers.now()
     const at = startedAt + timeout
@@ -114,35 +116,35 @@ export class Poller {
     const stalls = this.stalled ? undefined : timers.stalls
     this.stalled = false
     stalls?.watch(startedAt, at)
-    const frame = new DeadlineState(at, timers, this, () => {
+    const deadline = new DeadlineState(at, timers, this, () => {
       this.stalled = stalls?.spoiled(timeout, startedAt, timers.now()) === true
-      if (this.stalled) this.skip()
-      else this.conclude(unhealthy(`The check timed out after ${formatMillis(timeout)}.`))
+      if (this.stalled) this.recordNeutral()
+      else this.recordResult(unhealthy(`The check timed out after ${formatMillis(timeout)}.`))
       this.running?.interruptUnsafe()
     })
     // `running` is set from inside, because the check can expire the frame or stop the poller before the fork returns.
     const check = Effect.withFiber((self) => {
       this.running = self
-      return this.stopped || frame.fired ? Effect.interrupt : Effect.exit(Effect.scoped(this.subject.check))
+      return this.stopped || deadline.fired ? Effect.interrupt : Effect.exit(Effect.scoped(this.polled.check))
     })
-    this.timer = timers.add(at, fiber, () => enter(() => frame.expire()))
-    const run = Effect.runForkWith(Context.add(context, CurrentDeadline, frame))(check)
+    this.timer = timers.add(at, fiber, () => runInContext(() => deadline.expire()))
+    const run = Effect.runForkWith(Context.add(context, CurrentDeadline, deadline))(check)
     background.adopt(run)
     run.addObserver((exit) => {
       this.running = undefined
-      frame.close()
-      if (!frame.fired) this.judge(Exit.isSuccess(exit) ? exit.value : exit)
+      deadline.close()
+      if (!deadline.fired) this.recordExit(Exit.isSuccess(exit) ? exit.value : exit)
     })
   }
 
   /** Ends a run that says nothing of the subject. */
-  private skip(): void {
+  private recordNeutral(): void {
     this.runs++
-    this.wait(this.host.timers.now())
+    this.scheduleRun(this.runtime.timers.now())
   }
 
-  private judge(exit: Exit.Exit<unknown, unknown>): void {
-    if (Exit.isSuccess(exit) && this.subject.isNeutral?.(exit.value) === true) return this.skip()
+  private recordExit(exit: Exit.Exit<unknown, unknown>): void {
+    if (Exit.isSuccess(exit) && this.polled.isNeutral?.(exit.value) === true) return this.recordNeutral()
     const cause = Exit.isFailure(exit) ? exit.cause : undefined
     let result: State
     try {
@@ -150,34 +152,34 @@ export class Poller {
     } catch (defect) {
       // The user's `describeError` threw, and this is not on a fiber that would catch it.
       const both = Cause.combine(cause ?? Cause.empty, Cause.die(defect))
-      return this.conclude(unhealthy("The check failed."), both)
+      return this.recordResult(unhealthy("The check failed."), both)
     }
-    this.conclude(result, cause)
+    this.recordResult(result, cause)
   }
 
   private describe(cause: Cause.Cause<unknown>): State {
     const failure = cause.reasons.find(Cause.isFailReason)
-    const { describeError } = this.subject
+    const { describeError } = this.polled
     return failure === undefined || describeError === undefined
-      ? failedWith(cause)
+      ? stateOfFailure(cause)
       : unhealthy(describeError(failure.error))
   }
 
-  private conclude(result: State, cause: Cause.Cause<unknown> = Cause.empty): void {
+  private recordResult(result: State, cause: Cause.Cause<unknown> = Cause.empty): void {
     if (this.stopped) return
     this.runs++
     if (result.status === "unhealthy") this.failures++
-    const before = this.streaks.state
-    this.streaks.record(result, this.config)
-    this.wait(this.host.timers.now())
+    const before = this.thresholds.state
+    this.thresholds.record(result, this.config)
+    this.scheduleRun(this.runtime.timers.now())
 
-    const after = this.streaks.state
+    const after = this.thresholds.state
     if (after === undefined || (before !== undefined && sameState(before, after))) return
-    this.subject.changed(after)
+    this.polled.changed(after)
     if (after.status !== "unhealthy" || before?.status === "unhealthy") return
     // The log is the only place that gets the whole error.
-    Effect.runForkWith(this.host.context)(
-      Effect.logWarning(`${this.subject.label} is unhealthy. ${after.reason}`, cause)
+    Effect.runForkWith(this.runtime.context)(
+      Effect.logWarning(`${this.polled.label} is unhealthy. ${after.reason}`, cause)
     )
   }
 }

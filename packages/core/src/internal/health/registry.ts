@@ -3,16 +3,17 @@ import type { Report } from "./report.ts"
 import type { Probe } from "./settings.ts"
 
 /** How many components the overall reason names. */
-const NAMED = 5
+const MAX_NAMED = 5
 
-const sinksTheWhole = (component: Component): boolean => component.state.status === "unhealthy" && !component.optional
+const makesOverallUnhealthy = (component: Component): boolean =>
+  component.state.status === "unhealthy" && !component.optional
 
-const explain = (unwell: ReadonlyArray<Component>): Array<string> => {
-  const worstFirst = unwell.toSorted((a, b) => Number(sinksTheWhole(b)) - Number(sinksTheWhole(a)))
+const describeWorst = (notHealthy: ReadonlyArray<Component>): Array<string> => {
+  const worstFirst = notHealthy.toSorted((a, b) => Number(makesOverallUnhealthy(b)) - Number(makesOverallUnhealthy(a)))
   const named = worstFirst
-    .slice(0, NAMED)
-    .map(({ name, known, state }) => `${name} is ${known ? state.status : "starting"}`)
-  return unwell.length > NAMED ? [...named, `${unwell.length - NAMED} more are not healthy`] : named
+    .slice(0, MAX_NAMED)
+    .map(({ name, hasResult, state }) => `${name} is ${hasResult ? state.status : "starting"}`)
+  return notHealthy.length > MAX_NAMED ? [...named, `${notHealthy.length - MAX_NAMED} more are not healthy`] : named
 }
 
 /** Every component, and what follows from them for the whole. */
@@ -36,11 +37,11 @@ export class HealthRegistry {
     const all = [...this.components.values()]
     for (const component of all) this.refresh(component)
     const { draining } = this
-    const unwell = all.filter(({ state }) => state.status !== "healthy")
-    const reasons = [...(draining ? ["Draining"] : []), ...explain(unwell)]
+    const notHealthy = all.filter(({ state }) => state.status !== "healthy")
+    const reasons = [...(draining ? ["Draining"] : []), ...describeWorst(notHealthy)]
     const passes = (probe: Probe): boolean => !all.some((component) => component.fails(probe))
     return {
-      status: unwell.some(sinksTheWhole) ? "unhealthy" : unwell.length > 0 ? "degraded" : "healthy",
+      status: notHealthy.some(makesOverallUnhealthy) ? "unhealthy" : notHealthy.length > 0 ? "degraded" : "healthy",
       ...(reasons.length > 0 ? { reason: `${reasons.join("; ")}.` } : undefined),
       probes: { liveness: passes("liveness"), readiness: !draining && passes("readiness"), startup: passes("startup") },
       draining,

@@ -11,29 +11,29 @@ export type State =
   | { readonly status: "healthy"; readonly reason?: undefined }
   | { readonly status: "degraded" | "unhealthy"; readonly reason: string }
 
-const MAX_REASON = 500
+const MAX_REASON_LENGTH = 500
 
 /** The state of a component that works. */
 export const healthy: State = { status: "healthy" }
 
-const unwell =
+const withReason =
   (status: "degraded" | "unhealthy") =>
   (reason: string): State => {
     // Reports are served as JSON, so a reason from untyped code must still end up as a bounded string.
     const text = Predicate.isString(reason) ? reason : "No reason was given."
-    return { status, reason: text.length > MAX_REASON ? `${text.slice(0, MAX_REASON - 3)}...` : text }
+    return { status, reason: text.length > MAX_REASON_LENGTH ? `${text.slice(0, MAX_REASON_LENGTH - 3)}...` : text }
   }
 
 /** The state of a component that still serves, but worse than it should. */
-export const degraded: (reason: string) => State = unwell("degraded")
+export const degraded: (reason: string) => State = withReason("degraded")
 
 /** The state of a component that cannot serve. */
-export const unhealthy: (reason: string) => State = unwell("unhealthy")
+export const unhealthy: (reason: string) => State = withReason("unhealthy")
 
 /** What a check can give. Nothing and `true` are healthy, and `false` is unhealthy. */
 export type CheckResult = State | boolean | void
 
-const foreignStatus = unhealthy("The check gave a status that is not a Health state. Map it to one, or to a boolean.")
+const unknownStatus = unhealthy("The check gave a status that is not a Health state. Map it to one, or to a boolean.")
 
 /** The state that a check's result stands for. It is a copy, so none of the value's other fields reach a report. */
 export const stateOf = (result: unknown): State => {
@@ -42,24 +42,24 @@ export const stateOf = (result: unknown): State => {
   const { status } = result
   if (status === "healthy") return healthy
   // A response with a 503, or a parsed `{ "status": "DOWN" }`, must not be taken for a pass.
-  if (status !== "degraded" && status !== "unhealthy") return foreignStatus
+  if (status !== "degraded" && status !== "unhealthy") return unknownStatus
   // `unwell` checks the reason.
-  return unwell(status)((result as State).reason as string)
+  return withReason(status)((result as State).reason as string)
 }
 
 export const sameState = (a: State, b: State): boolean => a.status === b.status && a.reason === b.reason
 
 const identifier = /^[A-Za-z_][\w./]{0,63}$/
 
-const labelOf = (error: unknown, key: string): string | undefined =>
+const identifierAt = (error: unknown, key: string): string | undefined =>
   Predicate.hasProperty(error, key) && Predicate.isString(error[key]) && identifier.test(error[key])
     ? error[key]
     : undefined
 
 /** Names the kind of a failure and nothing more, because messages hold addresses, queries and passwords. */
-export const failedWith = (cause: Cause.Cause<unknown>): State => {
+export const stateOfFailure = (cause: Cause.Cause<unknown>): State => {
   if (Cause.hasInterruptsOnly(cause)) return unhealthy("The check was interrupted.")
   const error = Cause.squash(cause)
-  const kind = labelOf(error, "_tag") ?? (Predicate.isError(error) ? labelOf(error, "name") : undefined)
+  const kind = identifierAt(error, "_tag") ?? (Predicate.isError(error) ? identifierAt(error, "name") : undefined)
   return unhealthy(kind === undefined ? "The check failed." : `The check failed with ${kind}.`)
 }

@@ -10,18 +10,18 @@ import { EPSILON } from "../time/timers.ts"
  * What evicting an idle stack would lose, least first. `rested`: nothing. `failing`: a breaker's memory of failures.
  * `limited`: a rate limiter's spent permits, or its pause. `open`: a breaker that is open, or forced either way.
  */
-export type Loss = "rested" | "failing" | "limited" | "open"
+export type EvictionLoss = "rested" | "failing" | "limited" | "open"
 
 export interface EvictionCost {
-  readonly loss: Loss
+  readonly loss: EvictionLoss
   /** Orders stacks with the same kind of loss: the lowest goes first. */
   readonly cost: number
   /** When time alone may have made it better. It is always in the future. */
-  readonly until: number
+  readonly reassessAt: number
 }
 
 /** What is known of an idle stack. */
-export interface Reading {
+export interface IdleStack {
   readonly circuitBreaker?: CircuitBreaker.Stats | undefined
   readonly rateLimiter?: RateLimiter.Stats | undefined
   readonly madeAt: number
@@ -29,7 +29,7 @@ export interface Reading {
 }
 
 /** The latest that a limiter's permits can all be back. Its stats count whole permits, so it may be sooner. */
-const fullBy = (settings: RateSettings, spent: number, { madeAt, idleSince }: Reading, now: number): number => {
+const refilledBy = (settings: RateSettings, spent: number, { madeAt, idleSince }: IdleStack, now: number): number => {
   const strategy = strategyOf(settings)
   if (strategy === "tokenBucket") {
     const perPermit = 1000 / (settings.refillRate ?? 1)
@@ -40,27 +40,31 @@ const fullBy = (settings: RateSettings, spent: number, { madeAt, idleSince }: Re
   return Math.min(idleSince + window, now + window - ((now + EPSILON - madeAt) % window) + EPSILON)
 }
 
-export const evictionCostOf = (reading: Reading, settings: StackSettings, now: number): EvictionCost => {
-  const { circuitBreaker: breaker, rateLimiter: limiter, idleSince } = reading
+export const evictionCostOf = (stack: IdleStack, settings: StackSettings, now: number): EvictionCost => {
+  const { circuitBreaker: breaker, rateLimiter: limiter, idleSince } = stack
   // Where the end is not known, each wait doubles the last, so that no stack is looked at more than a few times.
-  const orLater = (at: number): number => (at > now + EPSILON ? at : now + Math.max(now - idleSince, 100))
+  const orBackOff = (at: number): number => (at > now + EPSILON ? at : now + Math.max(now - idleSince, 100))
 
   if (breaker?.state === "forcedOpen" || breaker?.state === "forcedClosed") {
-    return { loss: "open", cost: Infinity, until: Infinity }
+    return { loss: "open", cost: Infinity, reassessAt: Infinity }
   }
   if (breaker?.state === "open") {
-    const until = orLater(idleSince + resolve(settings.circuitBreaker ?? {}).recoveryTimeout)
-    return { loss: "open", cost: until, until }
+    const reassessAt = orBackOff(idleSince + resolve(settings.circuitBreaker ?? {}).recoveryTimeout)
+    return { loss: "open", cost: reassessAt, reassessAt }
   }
-  if (limiter?.paused === true) return { loss: "limited", cost: Infinity, until: orLater(now) }
+  if (limiter?.paused === true) return { loss: "limited", cost: Infinity, reassessAt: orBackOff(now) }
   if (limiter !== undefined && settings.rateLimiter !== undefined && limiter.available < limiter.capacity) {
     const spent = limiter.capacity - limiter.available
-    const until = orLater(fullBy(settings.rateLimiter, spent, reading, now))
+    const reassessAt = orBackOff(refilledBy(settings.rateLimiter, spent, stack, now))
     // Buckets refill at one rate, so the first to be full is always the one that a new bucket gives least to.
-    return { loss: "limited", cost: strategyOf(settings.rateLimiter) === "tokenBucket" ? until : spent, until }
+    return {
+      loss: "limited",
+      cost: strategyOf(settings.rateLimiter) === "tokenBucket" ? reassessAt : spent,
+      reassessAt
+    }
   }
   const failing =
     breaker !== undefined &&
     (breaker.state === "halfOpen" || breaker.consecutiveFailures + breaker.failureRate + breaker.slowCallRate > 0)
-  return { loss: failing ? "failing" : "rested", cost: idleSince, until: Infinity }
+  return { loss: failing ? "failing" : "rested", cost: idleSince, reassessAt: Infinity }
 }

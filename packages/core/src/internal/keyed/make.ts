@@ -24,9 +24,9 @@ import {
   makeMonitor
 } from "../telemetry/monitor.ts"
 import { type AnyFiber, currentTimers } from "../time/timers.ts"
-import { type StackEntry, quietly } from "./stackEntry.ts"
-import { keyed, patched } from "./settings.ts"
-import { type Lease, StackMap } from "./stackMap.ts"
+import { type StackEntry, withoutLogs } from "./stackEntry.ts"
+import { definition, patchOptions } from "./settings.ts"
+import { type StackPermit, StackMap } from "./stackMap.ts"
 import type { KeyedEvent, KeyedPolicy, KeyedStats } from "./types.ts"
 
 const evictions = (rested: string, read: (stats: KeyedStats) => number) =>
@@ -41,56 +41,59 @@ const metrics: ReadonlyArray<MetricSpec<KeyedStats>> = [
   counter("keyed_rejected_total", "Calls refused because every key was busy", (stats) => stats.rejected)
 ]
 
-const explain = (table: StackMap): string =>
-  table.closed
+const explainRejection = (stacks: StackMap): string =>
+  stacks.closed
     ? "is closed. Keep the scope that made it open for as long as it is used"
-    : `has no room for another key, because ${table.busy} are busy (maxKeys ${table.options.maxKeys}). ` +
+    : `has no room for another key, because ${stacks.busy} are busy (maxKeys ${stacks.options.maxKeys}). ` +
       "Try again later, or raise maxKeys"
 
-const closeInstance = (instance: StackEntry): Effect.Effect<void> =>
-  Effect.uninterruptible(Scope.close(instance.scope, Exit.void))
+const closeEntry = (entry: StackEntry): Effect.Effect<void> =>
+  Effect.uninterruptible(Scope.close(entry.scope, Exit.void))
 
 /** Makes the keyed policy that `input` describes. The caller vouches that `O` is the type of `input`. */
 export const makeKeyed = Effect.fnUntraced(function* <O>(
   input: unknown
 ): Effect.fn.Return<KeyedPolicy<O>, InvalidOptions, Scope.Scope> {
-  const options = yield* validate(keyed.options, input)
+  const options = yield* validate(definition.options, input)
   const { name } = options
   const context = yield* Effect.context<never>()
   const hub = yield* makeHub<EventBase>()
   const closing = yield* BackgroundFibers.make
   const totals = { added: 0, evicted: 0, evictedEarly: 0, rejected: 0 }
 
-  const home = { context: Context.add(context, CurrentFamily, new Family()), hub }
-  const table: StackMap = new StackMap(options, home, yield* currentTimers, {
+  const keyedContext = { context: Context.add(context, CurrentFamily, new Family()), hub }
+  const stacks: StackMap = new StackMap(options, keyedContext, yield* currentTimers, {
     added({ key }) {
       totals.added++
       monitor.emit?.({ _tag: "KeyAdded", key })
     },
-    evicted(instance, state) {
+    evicted(entry, state) {
       totals.evicted++
       if (state !== "rested") totals.evictedEarly++
-      monitor.emit?.({ _tag: "KeyEvicted", key: instance.key, state })
-      closing.adopt(Effect.runForkWith(context)(closeInstance(instance)))
+      monitor.emit?.({ _tag: "KeyEvicted", key: entry.key, state })
+      closing.adopt(Effect.runForkWith(context)(closeEntry(entry)))
     }
   })
-  const stats = (): KeyedStats => ({ keys: table.size, busy: table.busy, maxKeys: table.options.maxKeys, ...totals })
+  const stats = (): KeyedStats => ({ keys: stacks.size, busy: stacks.busy, maxKeys: stacks.options.maxKeys, ...totals })
   const monitor = yield* makeMonitor<KeyedStats, KeyedEvent>({ kind: "keyed", name, stats }, metrics).pipe(
     Effect.provideService(EnclosingHub, hub)
   )
-  yield* Effect.addFinalizer(() => Effect.forEach(table.close(), closeInstance, { discard: true }))
+  yield* Effect.addFinalizer(() => Effect.forEach(stacks.close(), closeEntry, { discard: true }))
 
-  const enter = (key: string, fiber: AnyFiber, outer: Permit | undefined): Lease | undefined => {
+  const takePermit = (key: string, fiber: AnyFiber, outer: Permit | undefined): StackPermit | undefined => {
     // A missing header would otherwise quietly make one tenant of everyone who left it out.
     if (typeof key !== "string") throw invalidOptions(name, [{ path: ["key"], message: "must be a string" }])
     const { added } = totals
-    const lease = table.enter(key, outer)
+    const permit = stacks.acquire(key, outer)
     if (totals.added !== added) annotate(fiber, "keyed.added", true)
-    return lease
+    return permit
   }
-  const refuse = (key: string, fiber: AnyFiber): Effect.Effect<never, Overloaded> => {
+  const reject = (key: string, fiber: AnyFiber): Effect.Effect<never, Overloaded> => {
     totals.rejected++
-    const error = makePolicyError(Overloaded, { policy: name, message: `Keyed policy "${name}" ${explain(table)}.` })
+    const error = makePolicyError(Overloaded, {
+      policy: name,
+      message: `Keyed policy "${name}" ${explainRejection(stacks)}.`
+    })
     monitor.emit?.({ _tag: "Rejected", key, error })
     return Effect.fail(annotateError(fiber, error))
   }
@@ -98,69 +101,69 @@ export const makeKeyed = Effect.fnUntraced(function* <O>(
   const wrap =
     (key: string, next: Handler, shared: Classifier | undefined): Handler =>
     (call, fiber) => {
-      const outside = fiber.context
-      let lease: Lease | undefined
+      const callerContext = fiber.context
+      let permit: StackPermit | undefined
       return Effect.onExitPrimitive(
         Effect.suspend(() => {
-          lease = enter(key, fiber, fiber.getRef(CurrentPermit))
-          if (lease === undefined) return refuse(key, fiber)
-          fiber.setContext(Context.addUnsafe(outside, CurrentPermit.key, lease))
-          return lease.instance.handler(next, shared)(call, fiber)
+          permit = takePermit(key, fiber, fiber.getRef(CurrentPermit))
+          if (permit === undefined) return reject(key, fiber)
+          fiber.setContext(Context.addUnsafe(callerContext, CurrentPermit.key, permit))
+          return permit.entry.handler(next, shared)(call, fiber)
         }),
         (exit) => {
-          fiber.setContext(outside)
-          lease?.end(exit, call)
+          fiber.setContext(callerContext)
+          permit?.end(exit, call)
           return undefined
         }
       )
     }
-  const build = (key: string) =>
+  const makeKeyPolicy = (key: string) =>
     fromStage<Overloaded>({
       wrap: (next, shared) => wrap(key, next, shared),
       release: options.release,
       classifier: options
     })
   const forKey = (key: string) => {
-    const instance = table.find(key)
-    return instance === undefined ? build(key) : (instance.policy ??= build(key))
+    const entry = stacks.find(key)
+    return entry === undefined ? makeKeyPolicy(key) : (entry.policy ??= makeKeyPolicy(key))
   }
 
   const acquire = (key: string) =>
     Effect.acquireRelease(
       Effect.withFiber((fiber) => {
-        const lease = enter(key, fiber, undefined)
-        return lease === undefined ? refuse(key, fiber) : Effect.succeed(lease)
+        const permit = takePermit(key, fiber, undefined)
+        return permit === undefined ? reject(key, fiber) : Effect.succeed(permit)
       }),
-      (lease) => Effect.sync(() => lease.release())
+      (permit) => Effect.sync(() => permit.release())
     ).pipe(
       // Calls take leases of their own, for the work that may outlive them and this scope.
-      Effect.map(({ instance }) => ({ ...instance.stack, ...forKey(key) }))
+      Effect.map(({ entry }) => ({ ...entry.stack, ...forKey(key) }))
     )
 
   const oneAtATime = (yield* Semaphore.make(1)).withPermits(1)
   const reconfigure = Effect.fnUntraced(
     function* ({ maxKeys, ...patch }: { readonly maxKeys?: unknown }) {
-      const next = patched(table.options, patch, maxKeys)
+      const next = patchOptions(stacks.options, patch, maxKeys)
       if (Result.isFailure(next)) return yield* invalidOptions(name, next.failure)
       // A stack that is made while the others are being changed already has the new options.
-      const live = table.all()
-      table.options = next.success
-      table.announced = live.length > 0
+      const live = stacks.all()
+      stacks.options = next.success
+      stacks.hasLogged = live.length > 0
       for (const [index, { key, stack }] of live.entries()) {
         const change = stack.reconfigure(patch)
         // Only a stack with settings of its own, given through `acquire`, can refuse.
-        yield* Effect.catch(index === 0 ? change : quietly(change), (error) =>
+        yield* Effect.catch(index === 0 ? change : withoutLogs(change), (error) =>
           Effect.annotateLogs(Effect.logWarning(`One key keeps its own settings. ${error.message}`), { key })
         )
       }
-      table.review()
+      stacks.reassessIdle()
     },
     Effect.uninterruptible,
     (change) => oneAtATime(change)
   )
 
   const statsByKey = Effect.suspend(() =>
-    Effect.forEach(table.all(), ({ key, stack }) => Effect.map(stack.stats, (stats) => [key, stats] as const))
+    Effect.forEach(stacks.all(), ({ key, stack }) => Effect.map(stack.stats, (stats) => [key, stats] as const))
   ).pipe(Effect.map((entries) => new Map(entries)))
 
   const made = { ...monitor.observable, events: hub.stream, forKey, acquire, statsByKey, reconfigure }

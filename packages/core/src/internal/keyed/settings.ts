@@ -16,18 +16,18 @@ export interface KeyedOptions extends KeyedSettings, Hooks {
   readonly name: string
 }
 
-export const keyed: Definition<KeyedSettings, Hooks> = define<KeyedSettings, Hooks>(
+export const definition: Definition<KeyedSettings, Hooks> = define<KeyedSettings, Hooks>(
   { maxKeys: Field.count(1), ...stackFields },
   Field.hooks,
   stackRule
 )
 
 /** The options with a stack's patch, and perhaps a new `maxKeys`, laid over them. */
-export const patched = (
+export const patchOptions = (
   current: KeyedOptions,
   patch: object,
   maxKeys: unknown = current.maxKeys
 ): Result.Result<KeyedOptions, ReadonlyArray<Problem>> =>
   Result.flatMap(applyPatch(current, patch), (merged) =>
-    decodeOptions(keyed.options, Predicate.isObject(merged) ? { ...merged, maxKeys } : merged)
+    decodeOptions(definition.options, Predicate.isObject(merged) ? { ...merged, maxKeys } : merged)
   )

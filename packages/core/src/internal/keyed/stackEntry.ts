@@ -14,7 +14,7 @@ import type { StackSettings } from "../stack/settings.ts"
 import type { Stack } from "../stack/types.ts"
 import { type EventBase, Hub } from "../telemetry/hub.ts"
 import { EnclosingHub } from "../telemetry/monitor.ts"
-import type { Loss, Reading } from "./evictionCost.ts"
+import type { EvictionLoss, IdleStack } from "./evictionCost.ts"
 
 /** Passes a stack's events on with the key that it serves. */
 class KeyedHub extends Hub<EventBase & { readonly key?: string }> {
@@ -31,7 +31,7 @@ class KeyedHub extends Hub<EventBase & { readonly key?: string }> {
 }
 
 /** Hides what a stack logs as it is made or changed, such as the warning about chaos, when another key's has said it. */
-export const quietly = <A, E, R>(self: Effect.Effect<A, E, R>): Effect.Effect<A, E, R> =>
+export const withoutLogs = <A, E, R>(self: Effect.Effect<A, E, R>): Effect.Effect<A, E, R> =>
   Effect.provideService(self, References.MinimumLogLevel, "None")
 
 /** What the stacks of one keyed policy are made in. */
@@ -45,45 +45,45 @@ export class StackEntry {
   readonly key: string
   readonly scope: Scope.Closeable = Scope.makeUnsafe()
   /** Calls, and work that has outlived its call, that are using it. */
-  users = 0
+  refCount = 0
   idleSince: number
-  idlePlace: ListNode<StackEntry> | Exclude<Loss, "rested"> | undefined = undefined
+  idlePosition: ListNode<StackEntry> | Exclude<EvictionLoss, "rested"> | undefined = undefined
   /** What `forKey` gives, which costs as much to build as a call does to run. */
   policy: Tunable<Overloaded> | undefined = undefined
   private readonly madeAt: number
   private readonly assembly: Assembly
-  private face: Stack<StackSettings> | undefined = undefined
-  private linked:
+  private publicStack: Stack<StackSettings> | undefined = undefined
+  private cached:
     | { readonly next: Handler; readonly shared: Classifier | undefined; readonly handler: Handler }
     | undefined = undefined
 
   /** Making a stack waits for nothing. Doing it in one step means that no two calls can make the same key's. */
-  constructor(key: string, options: Assembly["options"], home: KeyedContext, quiet: boolean, now: number) {
-    const context = home.context.pipe(
+  constructor(key: string, options: Assembly["options"], keyedContext: KeyedContext, quiet: boolean, now: number) {
+    const context = keyedContext.context.pipe(
       Context.add(Scope.Scope, this.scope),
-      Context.add(EnclosingHub, new KeyedHub(home.hub, key)),
+      Context.add(EnclosingHub, new KeyedHub(keyedContext.hub, key)),
       Context.add(CurrentKey, key)
     )
     const make = assemble(options)
-    this.assembly = Effect.runSyncWith(context)(quiet ? quietly(make) : make)
+    this.assembly = Effect.runSyncWith(context)(quiet ? withoutLogs(make) : make)
     this.key = key
     this.madeAt = this.idleSince = now
   }
 
   /** Calls do not need it, so it is made only for a key that is acquired, read or changed. */
   get stack(): Stack<StackSettings> {
-    return (this.face ??= toStack<StackSettings>(this.assembly))
+    return (this.publicStack ??= toStack<StackSettings>(this.assembly))
   }
 
   /** The stack in front of `next`, which is the same for every call unless the policy is part of a composition. */
   handler(next: Handler, shared: Classifier | undefined): Handler {
-    if (this.linked?.next !== next || this.linked.shared !== shared) {
-      this.linked = { next, shared, handler: this.assembly.stage.wrap(next, shared) }
+    if (this.cached?.next !== next || this.cached.shared !== shared) {
+      this.cached = { next, shared, handler: this.assembly.stage.wrap(next, shared) }
     }
-    return this.linked.handler
+    return this.cached.handler
   }
 
-  read(): Reading {
+  read(): IdleStack {
     // Each member is the policy that its key names.
     const circuitBreaker = this.assembly.members.get("circuitBreaker") as Members["circuitBreaker"] | undefined
     const rateLimiter = this.assembly.members.get("rateLimiter") as Members["rateLimiter"] | undefined

@@ -5,7 +5,7 @@ import type { Tunable } from "../pipeline/stage.ts"
 import type { Stack, StackError, StackEvent, StackPatch, StackStats } from "../stack/types.ts"
 import type { EventBase } from "../telemetry/hub.ts"
 import type { Observable } from "../telemetry/monitor.ts"
-import type { Loss } from "./evictionCost.ts"
+import type { EvictionLoss } from "./evictionCost.ts"
 
 export interface KeyedStats {
   /** Keys that have a stack. It can exceed `maxKeys` for a while after that is lowered. */
@@ -23,7 +23,7 @@ export interface KeyedStats {
 
 export type KeyedEvent = EventBase & { readonly key: string } & (
     | { readonly _tag: "KeyAdded" }
-    | { readonly _tag: "KeyEvicted"; readonly state: Loss }
+    | { readonly _tag: "KeyEvicted"; readonly state: EvictionLoss }
     | { readonly _tag: "Rejected"; readonly error: Overloaded }
   )
 

@@ -12,7 +12,7 @@ import { refuseExpired, remainingMillis } from "../deadline/context.ts"
 import type { AnyFiber, Timers } from "../time/timers.ts"
 import type { Options } from "./options.ts"
 import { type ReconnectConfig, resolve } from "./settings.ts"
-import { outlasts, Waiters } from "./waiters.ts"
+import { outlastsDeadline, Waiters } from "./waiters.ts"
 import { failureOf } from "../pipeline/classify.ts"
 
 /**
@@ -21,7 +21,7 @@ import { failureOf } from "../pipeline/classify.ts"
  */
 export type State = "idle" | "connecting" | "connected" | "reconnecting" | "failed" | "closed"
 
-export interface KeeperListener<E> {
+export interface ConnectionManagerListener<E> {
   readonly changed: (from: State, to: State) => void
   /** Attempt number `attempt` has failed. `delay` is the wait for the next, if there is to be one. */
   readonly failed: (attempt: number, cause: Cause.Cause<E>, delay: number | undefined) => void
@@ -33,7 +33,7 @@ export class OpenConnection<C> {
   readonly lost = Latch.makeUnsafe()
   readonly openedAt: number
   /** Whether a call has ended on it without a connection error. */
-  proven = false
+  hasWorked = false
 
   constructor(connection: C, openedAt: number) {
     this.connection = connection
@@ -47,20 +47,25 @@ const STABLE_AFTER = 10_000
 /** Owns the connection. One fiber of its own opens, holds and closes each in turn, so no caller can cancel that. */
 export class ConnectionManager<C, E> {
   state: State = "idle"
-  link: OpenConnection<C> | undefined = undefined
+  current: OpenConnection<C> | undefined = undefined
   config: ReconnectConfig
   readonly waiters: Waiters<OpenConnection<C>, E>
   private readonly options: Options<C, E>
   private readonly context: Context.Context<never>
   private readonly timers: Timers
-  private readonly listener: KeeperListener<E>
+  private readonly listener: ConnectionManagerListener<E>
   private fiber: AnyFiber | undefined
   /** The connection serves every caller, so it is not made with the first one's `AsyncLocalStorage` values. */
-  private readonly atHome = captureAsyncContext()
+  private readonly runInOwnerContext = captureAsyncContext()
   /** The error of the last attempt and the time of the next, while waiting between the two. */
-  private pause: { readonly error: E; readonly until: number } | undefined
+  private retryWait: { readonly error: E; readonly until: number } | undefined
 
-  constructor(options: Options<C, E>, context: Context.Context<never>, timers: Timers, listener: KeeperListener<E>) {
+  constructor(
+    options: Options<C, E>,
+    context: Context.Context<never>,
+    timers: Timers,
+    listener: ConnectionManagerListener<E>
+  ) {
     this.options = options
     this.config = resolve(options)
     this.context = context
@@ -72,42 +77,42 @@ export class ConnectionManager<C, E> {
   /** Waits for a connection, and starts making one if nothing else has. */
   acquire(fiber: AnyFiber): Effect.Effect<OpenConnection<C>, E> {
     return Effect.callback((resume) => {
-      if (this.state === "closed") return resume(this.refusal())
+      if (this.state === "closed") return resume(this.closedDefect())
       if (remainingMillis(fiber) === 0) return resume(refuseExpired(fiber))
-      if (this.link !== undefined) return resume(Effect.succeed(this.link))
-      const { pause } = this
-      if (pause !== undefined && outlasts(pause.until - this.timers.now(), fiber))
-        return resume(Effect.fail(pause.error))
+      if (this.current !== undefined) return resume(Effect.succeed(this.current))
+      const { retryWait } = this
+      if (retryWait !== undefined && outlastsDeadline(retryWait.until - this.timers.now(), fiber))
+        return resume(Effect.fail(retryWait.error))
       const leave = this.waiters.add(fiber, resume)
-      if (this.state === "idle" || this.state === "failed") this.atHome(() => this.start())
+      if (this.state === "idle" || this.state === "failed") this.runInOwnerContext(() => this.start())
       return leave
     })
   }
 
   /** Gives up a link, unless it has been given up already. */
-  lose(link: OpenConnection<C>): void {
-    if (link !== this.link) return
-    this.link = undefined
-    this.enter("reconnecting")
-    link.lost.openUnsafe()
+  markLost(open: OpenConnection<C>): void {
+    if (open !== this.current) return
+    this.current = undefined
+    this.transition("reconnecting")
+    open.lost.openUnsafe()
   }
 
   /** Refuses the waiters, and closes the connection or stops the attempt to make one. */
   readonly close: Effect.Effect<void> = Effect.suspend(() => {
-    this.link = undefined
-    this.enter("closed")
-    this.waiters.answerAll(this.refusal())
+    this.current = undefined
+    this.transition("closed")
+    this.waiters.resumeAll(this.closedDefect())
     return this.fiber === undefined ? Effect.void : Fiber.interrupt(this.fiber)
   })
 
-  private refusal(): Exit.Exit<never> {
+  private closedDefect(): Exit.Exit<never> {
     const name = JSON.stringify(this.options.name)
     return Exit.die(
       new Error(`Reconnect ${name} is closed. Keep the scope that made it open for as long as it is used.`)
     )
   }
 
-  private enter(to: State): void {
+  private transition(to: State): void {
     const from = this.state
     if (from === to || from === "closed") return
     this.state = to
@@ -115,33 +120,33 @@ export class ConnectionManager<C, E> {
   }
 
   private start(): void {
-    this.enter("connecting")
+    this.transition("connecting")
     // The fiber is noted from inside, because the callers that it resumes can close the scope before the fork returns.
-    const keep = Effect.withFiber((self) => {
+    const connectLoop = Effect.withFiber((self) => {
       this.fiber = self
-      return this.state === "closed" ? Effect.interrupt : Effect.gen(() => this.keep())
+      return this.state === "closed" ? Effect.interrupt : Effect.gen(() => this.connectLoop())
     })
-    Effect.runForkWith(this.context)(keep).addObserver((exit) => {
-      this.fiber = this.pause = undefined
+    Effect.runForkWith(this.context)(connectLoop).addObserver((exit) => {
+      this.fiber = this.retryWait = undefined
       if (Exit.isSuccess(exit) || this.state === "closed") return
-      this.enter("failed")
+      this.transition("failed")
       // Passing on an interruption would end the callers without a word.
       const interrupted = `The connect effect of ${JSON.stringify(this.options.name)} interrupted itself.`
-      this.waiters.answerAll(
+      this.waiters.resumeAll(
         Cause.hasInterruptsOnly(exit.cause) ? Exit.die(new Error(interrupted)) : Exit.failCause(exit.cause)
       )
     })
   }
 
   /** Holds one connection after another, until the attempts to make one run out. */
-  private *keep(): Effect.fn.Return<never, E> {
+  private *connectLoop(): Effect.fn.Return<never, E> {
     let attempt = 0
     // Connections in a row that were lost before they had worked. A server that accepts and drops is not hammered.
     let flaps = 0
     let delay = 0
     while (true) {
       // In a fiber of its own, so that children which `connect` forks end with their connection.
-      const exit = yield* Fiber.await(yield* Effect.forkChild(this.hold(), { startImmediately: true }))
+      const exit = yield* Fiber.await(yield* Effect.forkChild(this.holdConnection(), { startImmediately: true }))
       if (Exit.isSuccess(exit)) {
         attempt = 0
         flaps = exit.value ? 0 : flaps + 1
@@ -154,31 +159,31 @@ export class ConnectionManager<C, E> {
           return yield* Effect.failCause(exit.cause)
         }
         delay = this.config.backoff(attempt, delay, yield* Random.next)
-        this.pause = { error: failure.error, until: this.timers.now() + delay }
+        this.retryWait = { error: failure.error, until: this.timers.now() + delay }
         this.listener.failed(attempt, exit.cause, delay)
         this.waiters.failWithin(delay, failure.error)
       }
       yield* delay > 0 ? Effect.sleep(Duration.millis(delay)) : Effect.yieldNow
-      this.pause = undefined
+      this.retryWait = undefined
     }
   }
 
   /** Opens a connection, offers it until it is lost, and closes it. It gives whether the connection had worked. */
-  private hold(): Effect.Effect<boolean, E> {
-    const offer = (connection: C): Effect.Effect<boolean> => {
+  private holdConnection(): Effect.Effect<boolean, E> {
+    const publish = (connection: C): Effect.Effect<boolean> => {
       if (this.state === "closed") return Effect.interrupt
-      const link = (this.link = new OpenConnection(connection, this.timers.now()))
-      this.enter("connected")
-      this.waiters.answerAll(Exit.succeed(link))
-      return Effect.map(link.lost.await, () => link.proven || this.timers.now() - link.openedAt >= STABLE_AFTER)
+      const open = (this.current = new OpenConnection(connection, this.timers.now()))
+      this.transition("connected")
+      this.waiters.resumeAll(Exit.succeed(open))
+      return Effect.map(open.lost.await, () => open.hasWorked || this.timers.now() - open.openedAt >= STABLE_AFTER)
     }
     // A broken connection often fails to close, and that must not stand in the way of the next.
-    const logged = (cause: Cause.Cause<never>) =>
+    const logFailure = (cause: Cause.Cause<never>) =>
       Effect.logError(`Reconnect ${JSON.stringify(this.options.name)} could not close a connection`, cause)
     return Effect.acquireUseRelease(
       Scope.make(),
-      (scope) => Effect.flatMap(Scope.provide(this.options.connect, scope), offer),
-      (scope, exit) => Effect.catchCause(Scope.close(scope, exit), logged)
+      (scope) => Effect.flatMap(Scope.provide(this.options.connect, scope), publish),
+      (scope, exit) => Effect.catchCause(Scope.close(scope, exit), logFailure)
     )
   }
 }

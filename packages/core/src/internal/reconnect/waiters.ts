@@ -31,7 +31,7 @@ export class Waiters<A, E> {
     const left = remainingMillis(fiber)
     if (left !== Infinity) {
       const expire = () =>
-        this.answer(
+        this.resumeEach(
           [waiter],
           Effect.suspend(() => interruptExpired(fiber))
         )
@@ -40,18 +40,18 @@ export class Waiters<A, E> {
     return Effect.sync(() => this.remove(waiter))
   }
 
-  answerAll(exit: Exit.Exit<A, E>): void {
-    this.answer([...this.all], exit)
+  resumeAll(exit: Exit.Exit<A, E>): void {
+    this.resumeEach([...this.all], exit)
   }
 
   /** Gives an error to the callers whose deadline comes within `millis`, as nothing can happen before then. */
   failWithin(millis: number, error: E): void {
-    const hopeless = [...this.all].filter(({ fiber }) => outlasts(millis, fiber))
-    this.answer(hopeless, Exit.fail(error))
+    const expiring = [...this.all].filter(({ fiber }) => outlastsDeadline(millis, fiber))
+    this.resumeEach(expiring, Exit.fail(error))
   }
 
   /** All leave before any runs, because a caller that runs may come straight back to wait again. */
-  private answer(waiters: ReadonlyArray<Waiter<A, E>>, outcome: Effect.Effect<A, E>): void {
+  private resumeEach(waiters: ReadonlyArray<Waiter<A, E>>, outcome: Effect.Effect<A, E>): void {
     for (const waiter of waiters) this.remove(waiter)
     for (const waiter of waiters) runIsolated(() => waiter.resume(outcome))
   }
@@ -63,5 +63,5 @@ export class Waiters<A, E> {
 }
 
 /** Whether a wait would last until a fiber's deadline. */
-export const outlasts = (millis: number, fiber: AnyFiber): boolean =>
+export const outlastsDeadline = (millis: number, fiber: AnyFiber): boolean =>
   millis > 0 && millis >= remainingMillis(fiber) - EPSILON

@@ -6,32 +6,32 @@ import * as Priority from "../../Priority.ts"
 import type { AnyEffect } from "../pipeline/call.ts"
 import { interruptExpired, remainingMillis } from "../deadline/context.ts"
 import { type AnyFiber, timersOf } from "../time/timers.ts"
-import { type Death, unsendable, type WorkerFailed } from "./errors.ts"
-import type { Pool } from "./pool.ts"
-import { defectAnswer, defectsOf, type Run, unpackExit } from "./protocol.ts"
-import type { Job, Outcome } from "./threadSupervisor.ts"
-import type { TaskWires } from "./tasks.ts"
-import { type Movable, transferList } from "./transfer.ts"
+import { type ThreadDeath, cloneError, type WorkerFailed } from "./errors.ts"
+import type { ThreadPool } from "./pool.ts"
+import { defectResult, defectsOf, type TaskRequest, unpackExit } from "./protocol.ts"
+import type { Job, JobOutcome } from "./threadSupervisor.ts"
+import type { TaskCodecs } from "./tasks.ts"
+import { type BinaryData, transferList } from "./transfer.ts"
 
 export interface TaskCall {
   readonly task: string
-  readonly wires: TaskWires
+  readonly codecs: TaskCodecs
   readonly input: unknown
-  readonly transfer: ReadonlyArray<Movable>
+  readonly transfer: ReadonlyArray<BinaryData>
 }
 
 /** How an executor words and reports a call's errors. */
-export interface Reporter {
+export interface CallErrors {
   readonly closed: (fiber: AnyFiber) => BulkheadFull
-  readonly failed: (fiber: AnyFiber, death: Death, task: string | undefined, restartIn: number) => WorkerFailed
+  readonly failed: (fiber: AnyFiber, death: ThreadDeath, task: string | undefined, restartIn: number) => WorkerFailed
 }
 
-export const closing: Death = {
+export const executorClosed: ThreadDeath = {
   reason: "closed",
-  account: "was stopped, because the executor's scope closed. Keep that scope open for as long as it is used."
+  description: "was stopped, because the executor's scope closed. Keep that scope open for as long as it is used."
 }
 
-const sender =
+const makeSend =
   ({ task, transfer }: TaskCall, input: unknown, fiber: AnyFiber): Job["send"] =>
   (thread) => {
     // Read now, because the job may have waited for its thread to load.
@@ -40,56 +40,63 @@ const sender =
     const parent = fiber.cache.span
     const span = parent && { traceId: parent.traceId, spanId: parent.spanId, sampled: parent.sampled }
     const priority = fiber.getRef(Priority.Current)
-    const run: Run = { _tag: "Run", task, input, priority, remaining, sentAt: process.hrtime.bigint(), span }
+    const run: TaskRequest = { _tag: "Run", task, input, priority, remaining, sentAt: process.hrtime.bigint(), span }
     try {
       thread.send(run, transferList(transfer))
       return undefined
     } catch (cause) {
-      return defectAnswer(unsendable(`The input of task ${JSON.stringify(task)}`, cause))
+      return defectResult(cloneError(`The input of task ${JSON.stringify(task)}`, cause))
     }
   }
 
 /** Whether a job was cut short, and so has nothing of its own to report. */
-const wasStopped = (outcome: Outcome): boolean =>
+const wasStopped = (outcome: JobOutcome): boolean =>
   outcome._tag === "Withdrawn" ||
   outcome._tag === "Terminated" ||
   (outcome._tag === "Failure" && outcome.reasons.every((reason) => reason._tag === "Interrupt"))
 
 /** What a caller that is still waiting gets. Only its deadline, or the closing of the pool, can have stopped the job. */
-const conclude = (outcome: Outcome, pool: Pool, report: Reporter, call: TaskCall, fiber: AnyFiber): AnyEffect => {
+const toCallResult = (
+  outcome: JobOutcome,
+  pool: ThreadPool,
+  errors: CallErrors,
+  call: TaskCall,
+  fiber: AnyFiber
+): AnyEffect => {
   if (outcome._tag === "Expired" || (wasStopped(outcome) && remainingMillis(fiber) === 0))
     return interruptExpired(fiber)
-  if (outcome._tag === "Withdrawn") return Effect.fail(report.closed(fiber))
+  if (outcome._tag === "Withdrawn") return Effect.fail(errors.closed(fiber))
   if (outcome._tag === "Died") {
-    return Effect.fail(report.failed(fiber, outcome.death, outcome.started ? call.task : undefined, outcome.restartIn))
+    return Effect.fail(errors.failed(fiber, outcome.death, outcome.started ? call.task : undefined, outcome.restartIn))
   }
   if (outcome._tag === "Terminated" || (pool.closed && wasStopped(outcome))) {
-    return Effect.fail(report.failed(fiber, closing, call.task, 0))
+    return Effect.fail(errors.failed(fiber, executorClosed, call.task, 0))
   }
-  return unpackExit(outcome, call.wires)
+  return unpackExit(outcome, call.codecs)
 }
 
 /** What a caller that has given up still gets: a defect, such as one in a finalizer. */
-const aftermath = (outcome: Outcome): Effect.Effect<void> => {
+const raiseDefects = (outcome: JobOutcome): Effect.Effect<void> => {
   const defects = outcome._tag === "Failure" ? defectsOf(outcome) : []
   return defects.length > 0 ? Effect.failCause(Cause.fromReasons(defects)) : Effect.void
 }
 
-const dispatch = (pool: Pool, report: Reporter, call: TaskCall, input: unknown, fiber: AnyFiber): AnyEffect =>
+const dispatch = (pool: ThreadPool, errors: CallErrors, call: TaskCall, input: unknown, fiber: AnyFiber): AnyEffect =>
   Effect.callback((resume) => {
-    const slot = pool.pick()
-    if (slot === undefined) return resume(Effect.fail(report.closed(fiber)))
-    let ended: Outcome | undefined
-    let deliver = (outcome: Outcome): void => resume(Effect.suspend(() => conclude(outcome, pool, report, call, fiber)))
+    const supervisor = pool.pick()
+    if (supervisor === undefined) return resume(Effect.fail(errors.closed(fiber)))
+    let ended: JobOutcome | undefined
+    let deliver = (outcome: JobOutcome): void =>
+      resume(Effect.suspend(() => toCallResult(outcome, pool, errors, call, fiber)))
 
     // Whoever set the deadline interrupts this fiber, unless it is a fork that has outlived them.
     const timers = timersOf(fiber)
     const left = remainingMillis(fiber)
-    const timer = left === Infinity ? undefined : timers.add(timers.now() + left, fiber, () => slot.cancel())
+    const timer = left === Infinity ? undefined : timers.add(timers.now() + left, fiber, () => supervisor.cancel())
 
-    slot.take({
+    supervisor.take({
       task: call.task,
-      send: sender(call, input, fiber),
+      send: makeSend(call, input, fiber),
       settle(outcome) {
         timers.cancel(timer)
         deliver((ended = outcome))
@@ -97,14 +104,14 @@ const dispatch = (pool: Pool, report: Reporter, call: TaskCall, input: unknown, 
     })
 
     return Effect.callback<void>((stopped) => {
-      deliver = (outcome) => stopped(aftermath(outcome))
-      if (ended === undefined) slot.cancel()
+      deliver = (outcome) => stopped(raiseDefects(outcome))
+      if (ended === undefined) supervisor.cancel()
       else deliver(ended)
     })
   })
 
 /** Runs an admitted call. If it is interrupted, it ends only once the task has really stopped. */
-export const callTask = (pool: Pool, report: Reporter, call: TaskCall): AnyEffect =>
-  Effect.flatMap(call.wires.input.encode(call.input), (input) =>
-    Effect.withFiber((fiber) => dispatch(pool, report, call, input, fiber))
+export const callTask = (pool: ThreadPool, errors: CallErrors, call: TaskCall): AnyEffect =>
+  Effect.flatMap(call.codecs.input.encode(call.input), (input) =>
+    Effect.withFiber((fiber) => dispatch(pool, errors, call, input, fiber))
   )

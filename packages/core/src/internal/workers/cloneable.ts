@@ -9,7 +9,7 @@ import * as SchemaAST from "effect/SchemaAST"
 import * as SchemaTransformation from "effect/SchemaTransformation"
 
 /** Declared types that have a JSON form and do not need it. */
-const clonedAsTheyAre: ReadonlySet<unknown> = new Set(["effect/schema/Uint8Array", "effect/schema/Date"])
+const nativelyCloneable: ReadonlySet<unknown> = new Set(["effect/schema/Uint8Array", "effect/schema/Date"])
 
 const copy = <A extends SchemaAST.AST>(ast: A, changes: Partial<A>): A =>
   Object.assign(Object.create(Object.getPrototypeOf(ast)), ast, changes)
@@ -17,13 +17,13 @@ const copy = <A extends SchemaAST.AST>(ast: A, changes: Partial<A>): A =>
 const deriveLink = (link: SchemaAST.Link): SchemaAST.Link => new SchemaAST.Link(derive(link.to), link.transformation)
 
 /** Wraps a value under the name of its type, so that in a union a `URL` is not taken for the string that it became. */
-const label = (key: string, context: SchemaAST.Context | undefined): SchemaAST.Link =>
+const wrapInTypeId = (key: string, context: SchemaAST.Context | undefined): SchemaAST.Link =>
   new SchemaAST.Link(
     copy(Schema.Struct({ [key]: Schema.Unknown }).ast, {
       context: context && new SchemaAST.Context(context.isOptional, context.isMutable)
     }),
     SchemaTransformation.transform({
-      decode: (labelled: Record<string, unknown>) => labelled[key],
+      decode: (wrapped: Record<string, unknown>) => wrapped[key],
       encode: (value: unknown) => ({ [key]: value })
     })
   )
@@ -31,11 +31,13 @@ const label = (key: string, context: SchemaAST.Context | undefined): SchemaAST.L
 const deriveDeclaration = (ast: SchemaAST.Declaration): SchemaAST.AST => {
   const { representation, expected, toCodec, toCodecJson } = ast.annotations ?? {}
   const id = Predicate.hasProperty(representation, "id") ? representation.id : expected
-  const describe = toCodecJson ?? toCodec
-  if (clonedAsTheyAre.has(id) || !Predicate.isFunction(describe)) return ast
+  const toLink = toCodecJson ?? toCodec
+  if (nativelyCloneable.has(id) || !Predicate.isFunction(toLink)) return ast
   const parameters = ast.typeParameters.map((parameter) => Schema.make(SchemaAST.toEncoded(parameter)))
-  const link: SchemaAST.Link | undefined = describe(parameters)
-  return link === undefined ? ast : copy(ast, { encoding: [deriveLink(link), label(`~${String(id)}`, ast.context)] })
+  const link: SchemaAST.Link | undefined = toLink(parameters)
+  return link === undefined
+    ? ast
+    : copy(ast, { encoding: [deriveLink(link), wrapInTypeId(`~${String(id)}`, ast.context)] })
 }
 
 const deriveOnce = (ast: SchemaAST.AST): SchemaAST.AST => {

@@ -22,10 +22,10 @@ export class WorkerFailed extends Schema.TaggedError<WorkerFailed>("seawall/Work
 }) {}
 
 /** Why a thread is gone. */
-export interface Death {
+export interface ThreadDeath {
   readonly reason: WorkerFailed["reason"]
   /** Reads on from "A thread", and ends with what to do. */
-  readonly account: string
+  readonly description: string
   readonly exitCode?: number
   readonly cause?: unknown
 }
@@ -38,5 +38,5 @@ export const summarize = (thrown: unknown): string => {
 }
 
 /** The defect for a value that structured cloning refused. */
-export const unsendable = (subject: string, cause: unknown): TypeError =>
+export const cloneError = (subject: string, cause: unknown): TypeError =>
   new TypeError(`${subject} could not be passed between threads: ${summarize(cause)}`, { cause })

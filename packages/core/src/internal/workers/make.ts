@@ -15,27 +15,27 @@ import { Admissions } from "../telemetry/admissions.ts"
 import { annotate, annotateError, makeMonitor, type Observable } from "../telemetry/monitor.ts"
 import { formatMillis } from "../time/duration.ts"
 import { type AnyFiber, timersOf } from "../time/timers.ts"
-import { callTask, closing, type Reporter } from "./call.ts"
-import { type Death, WorkerFailed } from "./errors.ts"
-import { Pool } from "./pool.ts"
-import { adjustable, executor, type ExecutorSettings, type Resolved, resolve } from "./settings.ts"
-import { wiresOf } from "./tasks.ts"
+import { callTask, executorClosed, type CallErrors } from "./call.ts"
+import { type ThreadDeath, WorkerFailed } from "./errors.ts"
+import { ThreadPool } from "./pool.ts"
+import { reconfigurable, definition, type ExecutorSettings, type ExecutorConfig, resolve } from "./settings.ts"
+import { codecsOf } from "./tasks.ts"
 import { type Event, metrics, type Stats } from "./telemetry.ts"
 import { Thread } from "./thread.ts"
-import type { Movable } from "./transfer.ts"
+import type { BinaryData } from "./transfer.ts"
 
 /** An executor with the types of its tasks erased. */
-export interface Untyped extends Observable<Stats, Event> {
+export interface UntypedExecutor extends Observable<Stats, Event> {
   readonly run: (
     task: string,
     input?: unknown,
-    options?: { readonly transfer?: ReadonlyArray<Movable> | undefined }
+    options?: { readonly transfer?: ReadonlyArray<BinaryData> | undefined }
   ) => AnyEffect
   readonly ready: Effect.Effect<void, WorkerFailed>
   readonly reconfigure: Reconfigure<ExecutorSettings>
 }
 
-const explain = (reason: RejectReason, { size, maxQueue, maxWait }: Resolved): string => {
+const explainRejection = (reason: RejectReason, { size, maxQueue, maxWait }: ExecutorConfig): string => {
   switch (reason) {
     case "full":
       return `has no free thread (size ${size}, maxQueue ${maxQueue}). Try again later, or raise these`
@@ -49,20 +49,25 @@ const explain = (reason: RejectReason, { size, maxQueue, maxWait }: Resolved): s
 }
 
 /** `task` is the one that the thread had been sent, if any. */
-const workerFailed = (policy: string, death: Death, task: string | undefined, restartIn: number): WorkerFailed => {
-  const { account, ...facts } = death
+const workerFailed = (
+  policy: string,
+  death: ThreadDeath,
+  task: string | undefined,
+  restartIn: number
+): WorkerFailed => {
+  const { description, ...facts } = death
   const running = task === undefined ? "" : `, running task ${JSON.stringify(task)},`
   return makePolicyError(WorkerFailed, {
     ...facts,
     ...(restartIn > 0 && { retryAfter: Duration.millis(restartIn) }),
     policy,
     started: task !== undefined,
-    message: `A thread of executor "${policy}"${running} ${account}`
+    message: `A thread of executor "${policy}"${running} ${description}`
   })
 }
 
 /** Waits until `outcome` gives an effect, asking whenever a thread loads or ends. */
-const when = <E>(pool: Pool, outcome: () => Effect.Effect<void, E> | undefined): Effect.Effect<void, E> =>
+const waitForPool = <E>(pool: ThreadPool, outcome: () => Effect.Effect<void, E> | undefined): Effect.Effect<void, E> =>
   Effect.callback((resume) => {
     const check = (): void => {
       const effect = outcome()
@@ -75,22 +80,22 @@ const when = <E>(pool: Pool, outcome: () => Effect.Effect<void, E> | undefined):
     return Effect.sync(unwatch)
   })
 
-export const makeExecutor: (options: unknown) => Effect.Effect<Untyped, InvalidOptions, Scope.Scope> =
+export const makeExecutor: (options: unknown) => Effect.Effect<UntypedExecutor, InvalidOptions, Scope.Scope> =
   Effect.fnUntraced(function* (input) {
-    const options = yield* validate(executor.options, input)
+    const options = yield* validate(definition.options, input)
     const { name, size, maxQueue, maxWait, grace, loadTimeout } = options
-    const tasks = wiresOf(options.tasks)
+    const tasks = codecsOf(options.tasks)
     let settings = resolve(options)
-    const maker = yield* Effect.fiber
-    const timers = timersOf(maker)
-    const fork = Effect.runForkWith(maker.context)
-    const enter = captureAsyncContext()
+    const owner = yield* Effect.fiber
+    const timers = timersOf(owner)
+    const fork = Effect.runForkWith(owner.context)
+    const runInContext = captureAsyncContext()
     const totals = { spawned: 0, died: 0, terminated: 0 }
 
-    const pool: Pool = new Pool({
+    const pool: ThreadPool = new ThreadPool({
       settings: () => settings,
       now: () => timers.now(),
-      after: (millis, fire) => timers.addExcludingStalls(millis, maker, () => enter(fire)),
+      after: (millis, fire) => timers.addExcludingStalls(millis, owner, () => runInContext(fire)),
       cancel: (timer) => timers.cancel(timer),
       spawn(listener) {
         totals.spawned++
@@ -111,70 +116,70 @@ export const makeExecutor: (options: unknown) => Effect.Effect<Untyped, InvalidO
     })
 
     const admissions: Admissions<BulkheadFull> = new Admissions("executor", () => monitor.emit)
-    const refuse = (fiber: AnyFiber, reason: RejectReason): BulkheadFull => {
-      const message = `Executor "${name}" ${explain(reason, settings)}.`
+    const reject = (fiber: AnyFiber, reason: RejectReason): BulkheadFull => {
+      const message = `Executor "${name}" ${explainRejection(reason, settings)}.`
       return admissions.reject(fiber, makePolicyError(BulkheadFull, { policy: name, reason, message }))
     }
     const limits = (): GateLimits => ({ ...settings, capacity: pool.capacity })
-    const gate: PermitQueue<BulkheadFull> = new PermitQueue(limits(), timers, {
+    const permits: PermitQueue<BulkheadFull> = new PermitQueue(limits(), timers, {
       admitted: (fiber, waited) => admissions.admit(fiber, waited),
       released() {
         monitor.emit?.routine?.({ _tag: "PermitReleased" })
-        pool.fit(gate.active)
+        pool.resize(permits.active)
       },
-      refused: refuse
+      refused: reject
     })
-    pool.watch(() => gate.resize(limits()))
+    pool.watch(() => permits.resize(limits()))
 
     const stats = (): Stats => {
       const { admitted, rejected } = admissions
-      const { active, queued, available, capacity } = gate
+      const { active, queued, available, capacity } = permits
       return { active, queued, available, capacity, threads: pool.threads, admitted, rejected, ...totals }
     }
     const monitor = yield* makeMonitor<Stats, Event>({ kind: "executor", name, stats }, metrics)
     yield* Effect.acquireRelease(
-      Effect.sync(() => pool.fit(0)),
+      Effect.sync(() => pool.resize(0)),
       () =>
         Effect.suspend(() => {
-          gate.close()
+          permits.close()
           pool.close()
-          return when(pool, () => (pool.stopped ? Effect.void : undefined))
+          return waitForPool(pool, () => (pool.stopped ? Effect.void : undefined))
         })
     )
 
-    const report: Reporter = {
-      closed: (fiber) => refuse(fiber, "closed"),
+    const errors: CallErrors = {
+      closed: (fiber) => reject(fiber, "closed"),
       failed: (fiber, death, task, restartIn) => annotateError(fiber, workerFailed(name, death, task, restartIn))
     }
-    const { execute } = fromStage<BulkheadFull>({ wrap: (next) => gate.wrap(next) })
+    const { execute } = fromStage<BulkheadFull>({ wrap: (next) => permits.wrap(next) })
 
     return {
       ...monitor.observable,
       run: (task, input, { transfer = [] } = {}) => {
         const run = (fiber: AnyFiber, outer?: Call): AnyEffect => {
-          const wires = tasks.get(task)
-          if (wires === undefined) {
+          const codecs = tasks.get(task)
+          if (codecs === undefined) {
             const fix = suggest(String(task), [...tasks.keys()])
             return Effect.die(new TypeError(`Executor "${name}" has no task ${JSON.stringify(task)}; ${fix}`))
           }
           annotate(fiber, "executor.task", task)
-          const call = execute(Effect.suspend(() => callTask(pool, report, { task, wires, input, transfer })))
+          const call = execute(Effect.suspend(() => callTask(pool, errors, { task, codecs, input, transfer })))
           return startWork(call, fiber, outer)
         }
         return nestable(Effect.withFiber(run), run)
       },
-      ready: when(pool, () => {
-        const outage = pool.closed ? { death: closing, until: -Infinity } : pool.paused
+      ready: waitForPool(pool, () => {
+        const outage = pool.closed ? { death: executorClosed, until: -Infinity } : pool.pendingRestart
         if (outage === undefined) return pool.ready ? Effect.void : undefined
         return Effect.fail(workerFailed(name, outage.death, undefined, outage.until - timers.now()))
       }),
       reconfigure: makeReconfigure(
-        adjustable.options,
+        reconfigurable.options,
         { name, size, maxQueue, maxWait, grace, loadTimeout },
         (next) => {
           settings = resolve(next)
-          pool.fit(gate.active)
-          gate.resize(limits())
+          pool.resize(permits.active)
+          permits.resize(limits())
         }
       )
     }

@@ -1,29 +1,29 @@
-import type { Death } from "./errors.ts"
+import type { ThreadDeath } from "./errors.ts"
 import { type SupervisorContext, ThreadSupervisor } from "./threadSupervisor.ts"
 
 /** The order in which free slots are given jobs. They are retired in the opposite order. */
-const fitness = (slot: ThreadSupervisor): number => {
-  if (slot.serving) return 3
-  if (slot.outage === undefined) return 2
-  return slot.thread === undefined ? 0 : 1
+const preference = (supervisor: ThreadSupervisor): number => {
+  if (supervisor.serving) return 3
+  if (supervisor.outage === undefined) return 2
+  return supervisor.thread === undefined ? 0 : 1
 }
 
 /** The slots of an executor. Its gate admits no more calls than there are slots, so each finds one free. */
-export class Pool {
+export class ThreadPool {
   closed = false
-  private readonly host: SupervisorContext
-  private readonly slots = new Set<ThreadSupervisor>()
+  private readonly context: SupervisorContext
+  private readonly supervisors = new Set<ThreadSupervisor>()
   /** Slots that have left the pool, until their threads have stopped. */
-  private readonly leaving = new Set<ThreadSupervisor>()
+  private readonly retiring = new Set<ThreadSupervisor>()
   private readonly watchers = new Set<() => void>()
 
-  constructor(host: SupervisorContext) {
-    this.host = host
+  constructor(context: SupervisorContext) {
+    this.context = context
   }
 
   /** Threads that have loaded and not ended. */
   get threads(): number {
-    return [...this.slots, ...this.leaving].filter((slot) => slot.loaded).length
+    return [...this.supervisors, ...this.retiring].filter((supervisor) => supervisor.loaded).length
   }
 
   /**
@@ -31,21 +31,21 @@ export class Pool {
    * When all are out, calls are let in to learn why.
    */
   get capacity(): number {
-    const { size } = this.host.settings()
-    return Math.min(size, [...this.slots].filter((slot) => slot.outage === undefined).length || size)
+    const { size } = this.context.settings()
+    return Math.min(size, [...this.supervisors].filter((supervisor) => supervisor.outage === undefined).length || size)
   }
 
   get ready(): boolean {
-    return [...this.slots].every((slot) => slot.serving)
+    return [...this.supervisors].every((supervisor) => supervisor.serving)
   }
 
   /** The failure of a slot that is waiting to start again, if there is one. */
-  get paused(): { readonly death: Death; readonly until: number } | undefined {
-    return [...this.slots].find((slot) => slot.thread === undefined)?.outage
+  get pendingRestart(): { readonly death: ThreadDeath; readonly until: number } | undefined {
+    return [...this.supervisors].find((supervisor) => supervisor.thread === undefined)?.outage
   }
 
   get stopped(): boolean {
-    return this.closed && this.leaving.size === 0
+    return this.closed && this.retiring.size === 0
   }
 
   /** Calls `watcher` whenever a thread loads or ends, until the returned function is called. */
@@ -57,40 +57,43 @@ export class Pool {
   /** The best free slot. There is none once the pool has closed. */
   pick(): ThreadSupervisor | undefined {
     let best: ThreadSupervisor | undefined
-    for (const slot of this.slots) {
-      if (slot.job !== undefined) continue
-      if (slot.serving) return slot
-      if (best === undefined || fitness(slot) > fitness(best)) best = slot
+    for (const supervisor of this.supervisors) {
+      if (supervisor.job !== undefined) continue
+      if (supervisor.serving) return supervisor
+      if (best === undefined || preference(supervisor) > preference(best)) best = supervisor
     }
     return best
   }
 
   /** Grows or shrinks to `size`, but keeps a slot for each of the `admitted` calls. */
-  fit(admitted: number): void {
-    const target = Math.max(this.host.settings().size, admitted)
-    if (this.closed || this.slots.size === target) return
-    while (this.slots.size < target) this.slots.add(new ThreadSupervisor(this.host, () => this.changed()))
-    const free = [...this.slots].filter((slot) => slot.job === undefined).sort((a, b) => fitness(a) - fitness(b))
-    this.retire(free.slice(0, this.slots.size - target))
+  resize(admitted: number): void {
+    const target = Math.max(this.context.settings().size, admitted)
+    if (this.closed || this.supervisors.size === target) return
+    while (this.supervisors.size < target)
+      this.supervisors.add(new ThreadSupervisor(this.context, () => this.changed()))
+    const free = [...this.supervisors]
+      .filter((supervisor) => supervisor.job === undefined)
+      .sort((a, b) => preference(a) - preference(b))
+    this.retire(free.slice(0, this.supervisors.size - target))
   }
 
   close(): void {
     this.closed = true
-    this.retire([...this.slots])
+    this.retire([...this.supervisors])
   }
 
-  private retire(slots: ReadonlyArray<ThreadSupervisor>): void {
+  private retire(supervisors: ReadonlyArray<ThreadSupervisor>): void {
     // All leave before any is closed, because closing one can resume a caller who then looks for another.
-    for (const slot of slots) {
-      this.slots.delete(slot)
-      this.leaving.add(slot)
+    for (const supervisor of supervisors) {
+      this.supervisors.delete(supervisor)
+      this.retiring.add(supervisor)
     }
-    for (const slot of slots) slot.close()
+    for (const supervisor of supervisors) supervisor.close()
     this.changed()
   }
 
   private changed(): void {
-    for (const slot of this.leaving) if (slot.thread === undefined) this.leaving.delete(slot)
+    for (const supervisor of this.retiring) if (supervisor.thread === undefined) this.retiring.delete(supervisor)
     for (const watcher of Array.from(this.watchers)) watcher()
   }
 }

@@ -11,42 +11,50 @@ import * as Priority from "../../Priority.ts"
 import type { AnyEffect } from "../pipeline/call.ts"
 import { CurrentDeadline, DeadlineState } from "../deadline/context.ts"
 import { type AnyFiber, timersOf } from "../time/timers.ts"
-import { unsendable } from "./errors.ts"
-import { type Answer, defectAnswer, packExit, packThrown, type Reply, type Request, type Run } from "./protocol.ts"
-import { type Tasks, type TaskWires, wiresOf } from "./tasks.ts"
-import { CurrentTransfers, type Movable, transferList } from "./transfer.ts"
+import { cloneError } from "./errors.ts"
+import {
+  type TaskResult,
+  defectResult,
+  packExit,
+  packThrown,
+  type ThreadReply,
+  type ThreadRequest,
+  type TaskRequest
+} from "./protocol.ts"
+import { type Tasks, type TaskCodecs, codecsOf } from "./tasks.ts"
+import { CurrentTransfers, type BinaryData, transferList } from "./transfer.ts"
 
-interface Served {
-  readonly wires: TaskWires
+interface ServedTask {
+  readonly codecs: TaskCodecs
   readonly handler: (input: unknown) => AnyEffect
 }
 
 /** The caller's deadline, less the time that the request took to arrive. */
-const timeLeft = (run: Run): number => run.remaining - Number(process.hrtime.bigint() - run.sentAt) / 1e6
+const timeLeft = (run: TaskRequest): number => run.remaining - Number(process.hrtime.bigint() - run.sentAt) / 1e6
 
 /** Runs a handler under the caller's deadline. The thread keeps the time itself, in case the caller's is stalled. */
-const perform = ({ wires, handler }: Served, run: Run, onExpire: () => void): AnyEffect =>
+const runHandler = ({ codecs, handler }: ServedTask, run: TaskRequest, onExpire: () => void): AnyEffect =>
   Effect.withFiber((fiber) => {
-    const work = Effect.flatMap(wires.input.decode(run.input), handler)
+    const work = Effect.flatMap(codecs.input.decode(run.input), handler)
     if (run.remaining === Infinity) return work
     const timers = timersOf(fiber)
     const at = timers.now() + timeLeft(run)
-    const frame = new DeadlineState(at, timers, run, () => {
+    const deadline = new DeadlineState(at, timers, run, () => {
       onExpire()
       fiber.interruptUnsafe()
     })
-    if (frame.remaining() === 0) return Effect.andThen(Effect.sync(onExpire), Effect.interrupt)
-    const timer = timers.add(at, fiber, () => frame.expire())
+    if (deadline.remaining() === 0) return Effect.andThen(Effect.sync(onExpire), Effect.interrupt)
+    const timer = timers.add(at, fiber, () => deadline.expire())
     fiber.addObserver(() => {
-      frame.close()
+      deadline.close()
       timers.cancel(timer)
     })
-    return Effect.provideService(work, CurrentDeadline, frame)
+    return Effect.provideService(work, CurrentDeadline, deadline)
   })
 
-const pair = (tasks: Tasks, handlers: object): ReadonlyMap<string, Served> =>
+const bindHandlers = (tasks: Tasks, handlers: object): ReadonlyMap<string, ServedTask> =>
   new Map(
-    Array.from(wiresOf(tasks), ([name, wires]) => {
+    Array.from(codecsOf(tasks), ([name, codecs]) => {
       const handler: unknown = Reflect.get(handlers, name)
       if (!Predicate.isFunction(handler)) throw new TypeError(`Task ${JSON.stringify(name)} has no handler.`)
       const checked = (input: unknown): AnyEffect => {
@@ -55,7 +63,7 @@ const pair = (tasks: Tasks, handlers: object): ReadonlyMap<string, Served> =>
         if (Effect.isEffect(effect)) return effect as AnyEffect
         return Effect.die(new TypeError(`The handler of task ${JSON.stringify(name)} must return an Effect.`))
       }
-      return [name, { wires, handler: checked }]
+      return [name, { codecs, handler: checked }]
     })
   )
 
@@ -65,44 +73,44 @@ export const serveTasks = (
   handlers: object,
   layer: Layer.Layer<never, unknown> = Layer.empty
 ): void => {
-  const served = pair(tasks, handlers)
+  const served = bindHandlers(tasks, handlers)
   let services: Context.Context<never> | undefined
   let running: AnyFiber | undefined
 
-  const send = (reply: Reply): void => port.postMessage(reply)
+  const send = (reply: ThreadReply): void => port.postMessage(reply)
 
-  const answer = (task: string, reply: Answer, transfer: ReadonlyArray<Movable>): void => {
+  const sendResult = (task: string, reply: TaskResult, transfer: ReadonlyArray<BinaryData>): void => {
     try {
       port.postMessage(reply, reply._tag === "Success" ? transferList(transfer) : [])
     } catch (cause) {
       const part = reply._tag === "Success" ? "result" : "error"
-      send(defectAnswer(unsendable(`The ${part} of task ${JSON.stringify(task)}`, cause)))
+      send(defectResult(cloneError(`The ${part} of task ${JSON.stringify(task)}`, cause)))
     }
   }
 
-  const start = (run: Run): void => {
+  const start = (run: TaskRequest): void => {
     const task = served.get(run.task)
     if (task === undefined || services === undefined) {
       const problem = `The worker file does not serve task ${JSON.stringify(run.task)}.`
-      return send(defectAnswer(new TypeError(`${problem} Both threads must import the same tasks.`)))
+      return send(defectResult(new TypeError(`${problem} Both threads must import the same tasks.`)))
     }
-    const transfer: Array<Movable> = []
+    const transfer: Array<BinaryData> = []
     let context = services.pipe(Context.add(Priority.Current, run.priority), Context.add(CurrentTransfers, transfer))
     if (run.span !== undefined) context = Context.add(context, Tracer.ParentSpan, Tracer.externalSpan(run.span))
     const fork = Effect.runForkWith(context)
     let expired = false
-    running = fork(perform(task, run, () => (expired = true)))
+    running = fork(runHandler(task, run, () => (expired = true)))
     // A fiber's observers are called after its finalizers have run and its children have stopped.
     running.addObserver((exit) => {
       running = undefined
       if (expired && Exit.isFailure(exit) && !Cause.hasDies(exit.cause)) return send({ _tag: "Expired" })
-      fork(packExit(exit, task.wires)).addObserver((packed) =>
-        answer(run.task, Exit.isSuccess(packed) ? packed.value : defectAnswer(Cause.squash(packed.cause)), transfer)
+      fork(packExit(exit, task.codecs)).addObserver((packed) =>
+        sendResult(run.task, Exit.isSuccess(packed) ? packed.value : defectResult(Cause.squash(packed.cause)), transfer)
       )
     })
   }
 
-  const life = Effect.runFork(
+  const main = Effect.runFork(
     Effect.scoped(
       Effect.flatMap(Layer.build(layer), (built) => {
         services = built
@@ -112,7 +120,7 @@ export const serveTasks = (
     )
   )
 
-  life.addObserver((exit) => {
+  main.addObserver((exit) => {
     if (Exit.isFailure(exit) && !Cause.hasInterruptsOnly(exit.cause)) {
       if (services === undefined) send({ _tag: "LoadFailed", cause: packThrown(Cause.squash(exit.cause)) })
       else Effect.runSync(Effect.logError("The layer of a Seawall worker failed to close", exit.cause))
@@ -122,10 +130,10 @@ export const serveTasks = (
   })
 
   // The port is ordered, so a cancellation that comes too late for its task still comes before the next one.
-  port.on("message", (request: Request) => {
+  port.on("message", (request: ThreadRequest) => {
     if (request._tag === "Run") start(request)
     else if (request._tag === "Cancel") running?.interruptUnsafe()
-    else life.interruptUnsafe()
+    else main.interruptUnsafe()
   })
-  port.on("messageerror", (cause) => send(defectAnswer(unsendable("A task's input", cause))))
+  port.on("messageerror", (cause) => send(defectResult(cloneError("A task's input", cause))))
 }

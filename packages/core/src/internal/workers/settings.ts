@@ -5,7 +5,7 @@ import * as Schema from "effect/Schema"
 import { define, type Definition } from "../options/definition.ts"
 import * as Field from "../options/fields.ts"
 import { type DurationInput, millisOr } from "../time/duration.ts"
-import { currentLink } from "./protocol.ts"
+import { currentThreadData } from "./protocol.ts"
 import { type Tasks, tasksField } from "./tasks.ts"
 
 export interface ExecutorSettings {
@@ -41,7 +41,7 @@ export interface ThreadOptions {
 }
 
 /** The URL of a worker file. A relative path has none, because it would depend on the working directory. */
-export const locate = (worker: unknown): string | undefined => {
+export const workerFileUrl = (worker: unknown): string | undefined => {
   if (Predicate.isString(worker) && isAbsolute(worker)) return pathToFileURL(worker).href
   const href = worker instanceof URL ? worker.href : worker
   return Predicate.isString(href) && href.startsWith("file:") && URL.canParse(href) ? new URL(href).href : undefined
@@ -49,11 +49,11 @@ export const locate = (worker: unknown): string | undefined => {
 
 const workerField = Field.codeOnly<URL | string>(
   'a file URL or an absolute path, such as new URL("./worker.js", import.meta.url)',
-  (worker) => locate(worker) !== undefined
+  (worker) => workerFileUrl(worker) !== undefined
 ).check(
   Schema.makeFilter(
     (worker) =>
-      locate(worker) !== currentLink()?.file ||
+      workerFileUrl(worker) !== currentThreadData()?.file ||
       "is the file that this thread runs, so threads would start threads without end; " +
         "keep Executor.make out of the worker file and its imports"
   )
@@ -72,7 +72,7 @@ const fields: Field.FieldsOf<ExecutorSettings> = {
 
 type Fixed = ThreadOptions & { readonly tasks: Tasks }
 
-export const executor: Definition<ExecutorSettings, Fixed> = define<ExecutorSettings, Fixed>(fields, {
+export const definition: Definition<ExecutorSettings, Fixed> = define<ExecutorSettings, Fixed>(fields, {
   worker: workerField,
   tasks: tasksField,
   resourceLimits: Schema.optional(
@@ -88,12 +88,12 @@ export const executor: Definition<ExecutorSettings, Fixed> = define<ExecutorSett
 })
 
 /** The options that can change while an executor runs. */
-export const adjustable: Definition<ExecutorSettings, unknown> = define<ExecutorSettings>(fields, {})
+export const reconfigurable: Definition<ExecutorSettings, unknown> = define<ExecutorSettings>(fields, {})
 
 /** The settings with their defaults, and times in milliseconds. */
-export type Resolved = Readonly<Record<keyof ExecutorSettings, number>>
+export type ExecutorConfig = Readonly<Record<keyof ExecutorSettings, number>>
 
-export const resolve = ({ size, maxQueue, maxWait, grace, loadTimeout }: ExecutorSettings): Resolved => ({
+export const resolve = ({ size, maxQueue, maxWait, grace, loadTimeout }: ExecutorSettings): ExecutorConfig => ({
   size,
   maxQueue: maxQueue ?? (maxWait === undefined ? 0 : 10 * size),
   maxWait: millisOr(maxWait, Infinity),

@@ -42,17 +42,17 @@ export const tasksField: Schema.Codec<Tasks> = Schema.Record(
 ).annotate({ expected: "tasks by name" })
 
 /** One of a task's values, to and from the form in which it travels. A value that does not fit is a defect. */
-export interface Wire {
+export interface ValueCodec {
   readonly encode: (value: unknown) => Effect.Effect<unknown>
   readonly decode: (message: unknown) => Effect.Effect<unknown>
 }
 
-export type TaskWires = Readonly<Record<keyof Task, Wire>>
+export type TaskCodecs = Readonly<Record<keyof Task, ValueCodec>>
 
 const arrivalHint =
   "Both threads must import the same tasks, and an instance of a class needs a schema that encodes it, such as Schema.Class."
 
-const wireOf = (task: string, part: string, schema: AnySchema): Wire => {
+const makeCodec = (task: string, part: string, schema: AnySchema): ValueCodec => {
   const codec = toCloneable(schema)
   const encode = Schema.encodeUnknownEffect(codec)
   const decode = Schema.decodeUnknownEffect(codec)
@@ -71,14 +71,14 @@ const wireOf = (task: string, part: string, schema: AnySchema): Wire => {
   }
 }
 
-export const wiresOf = (tasks: Tasks): ReadonlyMap<string, TaskWires> =>
+export const codecsOf = (tasks: Tasks): ReadonlyMap<string, TaskCodecs> =>
   new Map(
     Object.entries(tasks).map(([name, task]) => [
       name,
       {
-        input: wireOf(name, "input", task.input ?? Schema.Void),
-        success: wireOf(name, "result", task.success ?? Schema.Void),
-        error: wireOf(name, "error", task.error ?? Schema.Never)
+        input: makeCodec(name, "input", task.input ?? Schema.Void),
+        success: makeCodec(name, "result", task.success ?? Schema.Void),
+        error: makeCodec(name, "error", task.error ?? Schema.Never)
       }
     ])
   )

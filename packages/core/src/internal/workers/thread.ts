@@ -1,15 +1,23 @@
 import { inspect } from "node:util"
 import { MessageChannel, type MessagePort, receiveMessageOnPort, Worker } from "node:worker_threads"
 import * as Predicate from "effect/Predicate"
-import { type Death, summarize, unsendable } from "./errors.ts"
-import { type Answer, defectAnswer, LINK, type Link, type Reply, type Request, unpackThrown } from "./protocol.ts"
-import { locate, type ThreadOptions } from "./settings.ts"
+import { type ThreadDeath, summarize, cloneError } from "./errors.ts"
+import {
+  type TaskResult,
+  defectResult,
+  THREAD_DATA_KEY,
+  type ThreadData,
+  type ThreadReply,
+  type ThreadRequest,
+  unpackThrown
+} from "./protocol.ts"
+import { workerFileUrl, type ThreadOptions } from "./settings.ts"
 
 export interface ThreadListener {
   readonly ready: () => void
-  readonly answered: (answer: Answer) => void
+  readonly onResult: (result: TaskResult) => void
   /** The thread has really stopped. This is the last call, and it always comes. */
-  readonly ended: (death: Death) => void
+  readonly ended: (death: ThreadDeath) => void
 }
 
 /** Threads inherit `--input-type`, under which Node refuses a file as an entry point but lets it be imported. */
@@ -19,7 +27,7 @@ const entryPoint = (file: string): URL =>
     : new URL(file)
 
 /** For what Node cannot copy from a dying thread, such as Effect's errors, it gives an object that only prints. */
-const readable = (thrown: unknown): unknown =>
+const toReadable = (thrown: unknown): unknown =>
   !Predicate.isError(thrown) && Predicate.hasProperty(thrown, inspect.custom) ? inspect(thrown) : thrown
 
 /** One worker thread, with Node's many events reduced to three. Of its methods, only `drain` raises any. */
@@ -35,15 +43,15 @@ export class Thread {
 
   constructor(options: ThreadOptions, listener: ThreadListener) {
     const { port1, port2 } = new MessageChannel()
-    this.file = locate(options.worker) ?? ""
+    this.file = workerFileUrl(options.worker) ?? ""
     this.listener = listener
     this.port = port1
-    port1.on("message", (reply: Reply) => this.receive(reply))
+    port1.on("message", (reply: ThreadReply) => this.receive(reply))
     port1.on("messageerror", (cause) => this.receiveUnreadable(cause))
-    const link: Link = { port: port2, file: this.file }
+    const threadData: ThreadData = { port: port2, file: this.file }
     try {
       this.worker = new Worker(entryPoint(this.file), {
-        workerData: { [LINK]: link },
+        workerData: { [THREAD_DATA_KEY]: threadData },
         transferList: [port2],
         resourceLimits: options.resourceLimits,
         env: options.env && { ...process.env, ...options.env },
@@ -55,7 +63,7 @@ export class Thread {
       return
     }
     this.id = this.worker.threadId
-    this.worker.on("error", (cause) => (this.thrown ??= { cause: readable(cause) }))
+    this.worker.on("error", (cause) => (this.thrown ??= { cause: toReadable(cause) }))
     this.worker.on("exit", (exitCode) => this.end(exitCode))
   }
 
@@ -65,7 +73,7 @@ export class Thread {
   }
 
   /** It throws if the request cannot be cloned. */
-  send(request: Request, transfer?: ReadonlyArray<ArrayBuffer>): void {
+  send(request: ThreadRequest, transfer?: ReadonlyArray<ArrayBuffer>): void {
     this.port.postMessage(request, transfer)
   }
 
@@ -73,9 +81,9 @@ export class Thread {
     void this.worker?.terminate()
   }
 
-  private receive(reply: Reply): void {
+  private receive(reply: ThreadReply): void {
     if (reply._tag === "LoadFailed") this.thrown ??= { cause: unpackThrown(reply.cause) }
-    else if (reply._tag !== "Ready") this.listener.answered(reply)
+    else if (reply._tag !== "Ready") this.listener.onResult(reply)
     else {
       this.loaded = true
       this.listener.ready()
@@ -83,7 +91,7 @@ export class Thread {
   }
 
   private receiveUnreadable(cause: unknown): void {
-    this.listener.answered(defectAnswer(unsendable("A task's result", cause)))
+    this.listener.onResult(defectResult(cloneError("A task's result", cause)))
   }
 
   private end(exitCode: number): void {
@@ -106,19 +114,19 @@ export class Thread {
     }
   }
 
-  private explain(exitCode: number): Death {
+  private explain(exitCode: number): ThreadDeath {
     if (this.thrown === undefined) {
-      const account = this.loaded
+      const description = this.loaded
         ? `exited with code ${exitCode}. Look for a call of process.exit.`
         : `exited with code ${exitCode} before it served any task. Make ${this.file} call Executor.serve.`
-      return { reason: this.loaded ? "exit" : "load", account, exitCode }
+      return { reason: this.loaded ? "exit" : "load", description, exitCode }
     }
     const { cause } = this.thrown
     if (Predicate.hasProperty(cause, "code") && cause.code === "ERR_WORKER_OUT_OF_MEMORY") {
-      return { reason: "outOfMemory", account: "ran out of memory. Use less, or raise resourceLimits.", cause }
+      return { reason: "outOfMemory", description: "ran out of memory. Use less, or raise resourceLimits.", cause }
     }
     return this.loaded
-      ? { reason: "uncaught", account: `died of an error that nothing caught: ${summarize(cause)}`, cause }
-      : { reason: "load", account: `could not load ${this.file}: ${summarize(cause)}`, cause }
+      ? { reason: "uncaught", description: `died of an error that nothing caught: ${summarize(cause)}`, cause }
+      : { reason: "load", description: `could not load ${this.file}: ${summarize(cause)}`, cause }
   }
 }

@@ -1,45 +1,50 @@
 import * as Effect from "effect/Effect"
-import { isChosen, type SharingSettings } from "../settings.ts"
+import { isShared, type SharingSettings } from "../settings.ts"
 import type { DistributedBackend } from "../backend.ts"
 import type { LocalBreaker } from "./peerGroup.ts"
 import type { KeyNames } from "./keyNames.ts"
-import type { RedisConnection } from "./connection.ts"
-import { type Home, SharedLimiter } from "./sharedLimiter.ts"
+import type { RedisNode } from "./connection.ts"
+import { type SharedLimiterContext, SharedLimiter } from "./sharedLimiter.ts"
 
 /** What the policies that are made under the layer find in their context. */
 export const makeRedisBackend = <R>(
   settings: SharingSettings,
   names: KeyNames,
-  link: RedisConnection<R>
+  node: RedisNode<R>
 ): DistributedBackend => {
-  const { exchange, roster, timers, node } = link
+  const { batcher, groups, timers, nodeId } = node
   const { localShare, whenUnavailable } = settings
   let made = 0
   return {
     limiters: Effect.fnUntraced(function* (name) {
-      if (!isChosen(settings.rateLimiters, name)) return undefined
-      const group = yield* roster.join(names.members("limiters", name))
-      const markup = () => (localShare === undefined ? group.nodes : 1 / localShare)
-      const home: Home = { exchange, timers, refuses: whenUnavailable === "refuse", markup }
-      const id = `${node}/${++made}`
-      return (key, rate, listener) => new SharedLimiter(home, names.rate(name, key), id, rate, listener)
+      if (!isShared(settings.rateLimiters, name)) return undefined
+      const group = yield* groups.join(names.group("limiters", name))
+      const permitCost = () => (localShare === undefined ? group.nodes : 1 / localShare)
+      const context: SharedLimiterContext = {
+        batcher,
+        timers,
+        rejectsWhenUnavailable: whenUnavailable === "refuse",
+        permitCost
+      }
+      const id = `${nodeId}/${++made}`
+      return (key, rate, listener) => new SharedLimiter(context, names.rate(name, key), id, rate, listener)
     }),
 
     breaker: Effect.fnUntraced(function* (name, key, circuit) {
-      if (!isChosen(settings.circuitBreakers, name)) return undefined
-      const group = yield* roster.join(names.members("breakers", name))
-      const seat: LocalBreaker = { key: key ?? null, circuit, closedAt: -Infinity }
-      const announce = (news: boolean): void => void (news && roster.news.openUnsafe())
+      if (!isShared(settings.circuitBreakers, name)) return undefined
+      const group = yield* groups.join(names.group("breakers", name))
+      const breaker: LocalBreaker = { key: key ?? null, circuit, closedAt: -Infinity }
+      const syncIf = (hasChanges: boolean): void => void (hasChanges && groups.hasChanges.openUnsafe())
       yield* Effect.acquireRelease(
-        Effect.sync(() => group.seat(seat, timers.now())),
-        () => Effect.sync(() => announce(group.unseat(seat)))
+        Effect.sync(() => group.add(breaker, timers.now())),
+        () => Effect.sync(() => syncIf(group.remove(breaker)))
       )
       return {
         changed(to) {
-          if (to === "closed") seat.closedAt = timers.now()
-          announce(group.update(seat))
+          if (to === "closed") breaker.closedAt = timers.now()
+          syncIf(group.update(breaker))
         },
-        peers: () => group.peers(seat.key, timers.now())
+        peers: () => group.peers(breaker.key, timers.now())
       }
     })
   }

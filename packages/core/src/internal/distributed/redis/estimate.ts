@@ -1,14 +1,14 @@
 import { type RateSettings, type Strategy, strategyOf } from "../../rateLimiter/settings.ts"
 import { toMillis } from "../../time/duration.ts"
-import { RECHECK } from "./rateScript.ts"
+import { MAX_POLL_INTERVAL } from "./rateScript.ts"
 
 /** What a process can tell about a shared count without asking, from the last thing that it was told. */
-export class Estimate {
+export class CountEstimate {
   readonly strategy: Strategy
   readonly capacity: number
   /** A bucket's permits each second, or the length of a window. */
   readonly pace: number
-  private short = 0
+  private deniedPermits = 0
   private readyAt = -Infinity
   private trustedUntil = -Infinity
   private seen: number
@@ -22,28 +22,28 @@ export class Estimate {
     this.seenAt = now
   }
 
-  sameLimit(other: Estimate): boolean {
+  sameLimit(other: CountEstimate): boolean {
     return this.strategy === other.strategy && this.capacity === other.capacity && this.pace === other.pace
   }
 
   /** Notes that `permits` are `wait` milliseconds away. A wait of 0 says that nothing is known to be short. */
-  noteShortage(now: number, permits: number, wait: number): void {
-    this.short = permits
+  recordShortage(now: number, permits: number, wait: number): void {
+    this.deniedPermits = permits
     this.readyAt = now + wait
-    this.trustedUntil = now + Math.min(wait, RECHECK)
+    this.trustedUntil = now + Math.min(wait, MAX_POLL_INTERVAL)
   }
 
-  noteAvailable(now: number, available: number): void {
+  recordAvailable(now: number, available: number): void {
     this.seen = available
     this.seenAt = now
   }
 
   /** The least wait for `permits`, if no other process takes any. It is 0 if only asking can tell. */
   wait(now: number, permits: number): number {
-    if (now >= this.trustedUntil || permits < this.short) return 0
+    if (now >= this.trustedUntil || permits < this.deniedPermits) return 0
     const beyond =
       this.strategy === "tokenBucket"
-        ? ((permits - this.short) * 1000) / this.pace
+        ? ((permits - this.deniedPermits) * 1000) / this.pace
         : Math.max(0, Math.ceil(permits / this.capacity) - 1) * this.pace
     return this.readyAt - now + beyond
   }

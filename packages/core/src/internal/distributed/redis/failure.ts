@@ -18,7 +18,7 @@ const SLICES = 16
  * Fails if `self` takes longer than `millis`. The time is slept in slices, and a turn of the event loop uses up at most
  * one of them, so a stall or an overload of this process is not blamed on Redis. `waited` is told the time so counted.
  */
-export const within = <A, E, R>(
+export const timeoutExcludingStalls = <A, E, R>(
   self: Effect.Effect<A, E, R>,
   millis: number,
   waited?: (millis: number) => void

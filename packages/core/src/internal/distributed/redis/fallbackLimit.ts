@@ -7,50 +7,50 @@ import { EPSILON } from "../../time/timers.ts"
  * marked up, so the share follows the number of nodes, and no call becomes too heavy.
  */
 export class LocalShare {
-  private meter: RateAlgorithm
-  private readonly markup: () => number
+  private algorithm: RateAlgorithm
+  private readonly permitCost: () => number
 
-  constructor(now: number, settings: RateSettings, markup: () => number) {
-    this.meter = makeMeter(now, settings)
-    this.markup = markup
+  constructor(now: number, settings: RateSettings, permitCost: () => number) {
+    this.algorithm = makeMeter(now, settings)
+    this.permitCost = permitCost
   }
 
   available(now: number): number {
-    return this.meter.available(now) / Math.min(this.markup(), this.meter.capacity)
+    return this.algorithm.available(now) / Math.min(this.permitCost(), this.algorithm.capacity)
   }
 
-  rested(now: number): boolean {
-    return this.meter.available(now) >= this.meter.capacity
+  isFull(now: number): boolean {
+    return this.algorithm.available(now) >= this.algorithm.capacity
   }
 
   /** Takes permits and returns 0, or returns the wait for them. */
   take(now: number, permits: number): number {
     // A call that is heavier than the share needs a full meter, and leaves a bucket in debt.
-    const cost = permits * this.markup()
-    const wait = this.meter.readyAt(now, Math.min(cost, this.meter.capacity)) - now
+    const cost = permits * this.permitCost()
+    const wait = this.algorithm.readyAt(now, Math.min(cost, this.algorithm.capacity)) - now
     if (wait > EPSILON) return wait
-    this.meter.take(now, cost)
+    this.algorithm.take(now, cost)
     return 0
   }
 
   /** Counts what Redis has granted, so that an outage starts with no fresh burst. */
   charge(now: number, permits: number): void {
-    const cost = Math.min(permits * this.markup(), this.meter.available(now))
-    if (cost > 0) this.meter.take(now, cost)
+    const cost = Math.min(permits * this.permitCost(), this.algorithm.available(now))
+    if (cost > 0) this.algorithm.take(now, cost)
   }
 
   refund(now: number, permits: number): void {
-    this.meter.refund(now, permits * this.markup())
+    this.algorithm.refund(now, permits * this.permitCost())
   }
 
   /** As `Meter.copy`. */
   copy(settings: RateSettings): LocalShare {
-    const copy = new LocalShare(0, settings, this.markup)
-    copy.meter = this.meter.copy(settings)
+    const copy = new LocalShare(0, settings, this.permitCost)
+    copy.algorithm = this.algorithm.copy(settings)
     return copy
   }
 
   reconfigure(now: number, settings: RateSettings): void {
-    this.meter = convertAlgorithm(this.meter, now, settings)
+    this.algorithm = convertAlgorithm(this.algorithm, now, settings)
   }
 }

@@ -17,7 +17,7 @@ export class KeyNames {
   }
 
   /** The live nodes that have a policy of this name. */
-  members(kind: "limiters" | "breakers", name: string): string {
+  group(kind: "limiters" | "breakers", name: string): string {
     return `${this.start}:${kind}:${escape(name)}`
   }
 

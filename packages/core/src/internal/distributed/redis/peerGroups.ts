@@ -2,22 +2,22 @@ import * as Effect from "effect/Effect"
 import * as Latch from "effect/Latch"
 import type * as Scope from "effect/Scope"
 import { PeerGroup } from "./peerGroup.ts"
-import type { Report, Roll } from "./syncScript.ts"
+import type { GroupReport, GroupReply } from "./syncScript.ts"
 
 /** The groups that this node belongs to. */
 export class PeerGroups {
   /** Every node with the same prefix. */
-  readonly everyone: PeerGroup
+  readonly allNodes: PeerGroup
   /** Open while there is news that should not wait for the next regular report. */
-  readonly news: Latch.Latch = Latch.makeUnsafe()
-  private readonly groups = new Map<string, PeerGroup>()
+  readonly hasChanges: Latch.Latch = Latch.makeUnsafe()
+  private readonly byKey = new Map<string, PeerGroup>()
   private readonly quorum: number | undefined
 
   constructor(key: string, quorum: number | undefined) {
     this.quorum = quorum
-    this.everyone = new PeerGroup(key, 1, quorum)
-    this.everyone.members = 1
-    this.groups.set(key, this.everyone)
+    this.allNodes = new PeerGroup(key, 1, quorum)
+    this.allNodes.refCount = 1
+    this.byKey.set(key, this.allNodes)
   }
 
   /** Belongs to a group until the scope closes. */
@@ -25,35 +25,41 @@ export class PeerGroups {
     return Effect.acquireRelease(
       Effect.sync(() => {
         // Until it has been counted, a group is taken to have every node in it.
-        const group = this.groups.get(key) ?? new PeerGroup(key, this.everyone.nodes, this.quorum)
-        this.groups.set(key, group)
-        if (group.members++ === 0) this.news.openUnsafe()
+        const group = this.byKey.get(key) ?? new PeerGroup(key, this.allNodes.nodes, this.quorum)
+        this.byKey.set(key, group)
+        if (group.refCount++ === 0) this.hasChanges.openUnsafe()
         return group
       }),
-      (group) => Effect.sync(() => void (--group.members === 0 && this.news.openUnsafe()))
+      (group) => Effect.sync(() => void (--group.refCount === 0 && this.hasChanges.openUnsafe()))
     )
   }
 
   /** This node's reports, and what takes in the rolls that come back for them. */
-  collect(askedAt: number, lease: number): readonly [Array<Report>, (rolls: ReadonlyArray<Roll>, now: number) => void] {
-    this.news.closeUnsafe()
-    const groups = [...this.groups.values()]
-    const reports = groups.map((group) => ({ key: group.key, text: group.members > 0 ? group.report(askedAt) : "" }))
+  collect(
+    sentAt: number,
+    lease: number
+  ): readonly [Array<GroupReport>, (replies: ReadonlyArray<GroupReply>, now: number) => void] {
+    this.hasChanges.closeUnsafe()
+    const groups = [...this.byKey.values()]
+    const reports = groups.map((group) => ({ key: group.key, text: group.refCount > 0 ? group.report(sentAt) : "" }))
     this.dropEmpty()
-    return [reports, (rolls, now) => rolls.forEach((roll, index) => groups[index]?.hear(roll, askedAt, now, lease))]
+    return [
+      reports,
+      (replies, now) => replies.forEach((reply, index) => groups[index]?.applyReply(reply, sentAt, now, lease))
+    ]
   }
 
   /** The reports that take this node out of every group. */
-  farewell(): Array<Report> {
-    return Array.from(this.groups.keys(), (key) => ({ key, text: "" }))
+  leaveReports(): Array<GroupReport> {
+    return Array.from(this.byKey.keys(), (key) => ({ key, text: "" }))
   }
 
   suspend(now: number): void {
     this.dropEmpty()
-    for (const group of this.groups.values()) group.loseContact(now)
+    for (const group of this.byKey.values()) group.loseContact(now)
   }
 
   private dropEmpty(): void {
-    for (const [key, group] of this.groups) if (group.members === 0) this.groups.delete(key)
+    for (const [key, group] of this.byKey) if (group.refCount === 0) this.byKey.delete(key)
   }
 }

@@ -3,20 +3,20 @@ import * as Redis from "effect/persistence/Redis"
 import type { Strategy } from "../../rateLimiter/settings.ts"
 
 /** The longest that a node with waiting calls, or one that has been refused, goes without asking again. */
-export const RECHECK = 1000
+export const MAX_POLL_INTERVAL = 1000
 
 /** What one limiter asks. Times are in milliseconds. */
-export interface Question {
+export interface PermitRequest {
   readonly key: string
   /** Names the limiter's place in the line. */
-  readonly asker: string
+  readonly limiterId: string
   readonly strategy: Strategy
   readonly capacity: number
   /** A bucket's permits each second, or the length of a window. */
   readonly pace: number
   readonly pause: number
   /** The longest wait for which a place in the line is of use. */
-  readonly patience: number
+  readonly maxWait: number
   /** The calls in order, with neighbours of equal weight together. */
   readonly calls: ReadonlyArray<readonly [permits: number, count: number]>
   /** Whether the calls have been admitted, and ask only to start. See `Limiter`. */
@@ -25,17 +25,17 @@ export interface Question {
   readonly refund: number
 }
 
-export interface Answer {
+export interface PermitReply {
   /** The permits taken, which are those of the first so many calls. */
   readonly granted: number
   /** The part of `granted` whose calls have had their start counted too. */
   readonly mayStart: number
   /** The permits of the first call that was not served, and its wait. The wait is 0 if it should just ask again. */
-  readonly short: number
+  readonly deniedPermits: number
   readonly wait: number
   readonly pausedFor: number
   readonly available: number
-  readonly inLine: boolean
+  readonly inNodeQueue: boolean
 }
 
 const lua = `
@@ -194,7 +194,7 @@ local function serve(count, stored, limit, patience, calls, refund)
     if short + ahead > free(own) + SLACK then wait = min(LONGEST, max(2 * EPSILON, own.kind.wait(own, short + ahead))) end
     if patience > 0 and max(wait, pausedFor) <= patience then
       inLine = 1
-      table.insert(line, place or #line + 1, { asker, short, ceil(now + min(max(wait, pausedFor), ${RECHECK}) + 500) })
+      table.insert(line, place or #line + 1, { asker, short, ceil(now + min(max(wait, pausedFor), ${MAX_POLL_INTERVAL}) + 500) })
     end
   end
 
@@ -267,30 +267,30 @@ end
 return answers
 `
 
-export const rateScript: Redis.Script<{ params: [ReadonlyArray<Question>]; result: ReadonlyArray<string> }> =
+export const rateScript: Redis.Script<{ params: [ReadonlyArray<PermitRequest>]; result: ReadonlyArray<string> }> =
   Redis.script(
-    (questions: ReadonlyArray<Question>) => [
-      ...questions.map(({ key }) => key),
+    (requests: ReadonlyArray<PermitRequest>) => [
+      ...requests.map(({ key }) => key),
       JSON.stringify(
-        questions.map((q) => [
-          q.asker,
-          q.strategy,
-          q.capacity,
-          q.pace,
-          q.pause,
-          q.patience,
-          q.calls,
-          q.starts,
-          q.refund
+        requests.map((request) => [
+          request.limiterId,
+          request.strategy,
+          request.capacity,
+          request.pace,
+          request.pause,
+          request.maxWait,
+          request.calls,
+          request.starts,
+          request.refund
         ])
       )
     ],
-    { lua, numberOfKeys: (questions) => questions.length }
+    { lua, numberOfKeys: (requests) => requests.length }
   ).withReturnType<ReadonlyArray<string>>()
 
-export const toAnswer = (reply: string): Answer => {
-  const [granted = 0, short = 0, wait = 0, pausedFor = 0, available = 0, inLine, mayStart = 0] = reply
+export const parseReply = (text: string): PermitReply => {
+  const [granted = 0, deniedPermits = 0, wait = 0, pausedFor = 0, available = 0, inNodeQueue, mayStart = 0] = text
     .split(" ")
     .map(Number)
-  return { granted, mayStart, short, wait, pausedFor, available, inLine: inLine === 1 }
+  return { granted, mayStart, deniedPermits, wait, pausedFor, available, inNodeQueue: inNodeQueue === 1 }
 }

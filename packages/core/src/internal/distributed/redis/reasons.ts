@@ -20,7 +20,7 @@ export class ScriptFailed {
 const CLUSTER = "It is a node of a Redis Cluster, which is not supported. Use a single primary."
 
 /** By the code that starts a reply. */
-const advice: Readonly<Record<string, string>> = {
+const adviceByCode: Readonly<Record<string, string>> = {
   ASK: CLUSTER,
   BUSY: "Another client's script is still running. Wait for it, or end it with SCRIPT KILL.",
   CLUSTERDOWN: CLUSTER,
@@ -41,7 +41,7 @@ const advice: Readonly<Record<string, string>> = {
 }
 
 /** By the words of a reply, where its code says too little. */
-const adviceByWords: ReadonlyArray<readonly [RegExp, string]> = [
+const adviceByPattern: ReadonlyArray<readonly [RegExp, string]> = [
   [/^ERR unknown command .hello/i, "It has no HELLO command, as before Redis 6. Give the client the option RESP: 2."],
   [
     /^ERR unknown command .(script|evalsha|select)/i,
@@ -61,7 +61,7 @@ const commandIn = (message: string, lua: string): string | undefined => {
   return /redis\.call\('(\w+)'/.exec(line ?? "")?.[1]
 }
 
-const aboutCommand = (message: string, lua: string): string | undefined => {
+const adviceForCommand = (message: string, lua: string): string | undefined => {
   const sent = /^NOPERM .* run the '(script\|load|script|evalsha|select)'/.exec(message)?.[1]
   const command = sent ?? commandIn(message, lua)?.toLowerCase()
   if (command === undefined) return undefined
@@ -73,23 +73,26 @@ const aboutCommand = (message: string, lua: string): string | undefined => {
     : undefined
 }
 
-const ANSWERED = "Redis answered with the error"
+const ERROR_REPLY = "Redis answered with the error"
 
 /** Whether a reason is an error from Redis itself, rather than a failure to reach it. */
-export const isReply = (reason: string): boolean => reason.startsWith(ANSWERED)
+export const isErrorReply = (reason: string): boolean => reason.startsWith(ERROR_REPLY)
 
-const ofReply = (message: string, lua: string): string | undefined => {
+const explainReply = (message: string, lua: string): string | undefined => {
   // Redis 6 puts the code of a script's error after the place in the script.
   const code = /^(?:ERR Error running script .*: -)?([A-Z]+)\b/.exec(message)?.[1] ?? ""
-  if (code !== "ERR" && advice[code] === undefined) return undefined
-  const more = aboutCommand(message, lua) ?? adviceByWords.find(([words]) => words.test(message))?.[1] ?? advice[code]
-  return more === undefined ? `${ANSWERED} ${code}.` : `${ANSWERED} ${code}. ${more}`
+  if (code !== "ERR" && adviceByCode[code] === undefined) return undefined
+  const advice =
+    adviceForCommand(message, lua) ??
+    adviceByPattern.find(([pattern]) => pattern.test(message))?.[1] ??
+    adviceByCode[code]
+  return advice === undefined ? `${ERROR_REPLY} ${code}.` : `${ERROR_REPLY} ${code}. ${advice}`
 }
 
 const NEEDS_TLS = " If the port needs TLS, use rediss://."
 const LACKS_TLS = " If the port has no TLS, use redis:// and not rediss://."
 
-const ofCode = (code: string, hasConnected: boolean): string => {
+const explainErrorCode = (code: string, hasConnected: boolean): string => {
   const failed = `The connection to Redis failed with ${code}.`
   if (/^ERR_SSL_(WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG)$/.test(code)) return failed + LACKS_TLS
   if (/SELF_SIGNED|^UNABLE_TO_(VERIFY|GET_ISSUER)/.test(code)) {
@@ -102,16 +105,16 @@ const ofCode = (code: string, hasConnected: boolean): string => {
  * `hasConnected`: whether this client has ever worked. Until then silence or a closed connection may be a mistake about
  * TLS, as Redis takes a handshake for an unfinished command, and drops a command that should have been a handshake.
  */
-export const reasonOf = (cause: Cause.Cause<unknown>, hasConnected: boolean): string => {
+export const explainFailure = (cause: Cause.Cause<unknown>, hasConnected: boolean): string => {
   let error = Cause.squash(cause)
   if (error instanceof TooSlow)
     return hasConnected ? error.reason : `${error.reason} Check the host and port.${LACKS_TLS}`
   const lua = error instanceof ScriptFailed ? error.lua : ""
   for (let depth = 0; depth < 5 && Predicate.isObjectKeyword(error); depth++) {
     const { code, message, cause: inner }: { code?: unknown; message?: unknown; cause?: unknown } = error
-    if (Predicate.isString(code) && /^[A-Z][A-Z\d_]{2,63}$/.test(code)) return ofCode(code, hasConnected)
+    if (Predicate.isString(code) && /^[A-Z][A-Z\d_]{2,63}$/.test(code)) return explainErrorCode(code, hasConnected)
     const text = Predicate.isString(message) ? message : ""
-    const reply = ofReply(text, lua)
+    const reply = explainReply(text, lua)
     if (reply !== undefined) return reply
     if (text.startsWith("Unknown RESP type")) return `What answered is not Redis. Check the port.${NEEDS_TLS}`
     if (text.startsWith("Socket closed")) return `The connection to Redis was closed.${hasConnected ? "" : NEEDS_TLS}`

@@ -13,34 +13,34 @@ import { interruptExpired, refuseExpired, remainingMillis } from "../../deadline
 import { millisOr } from "../../time/duration.ts"
 import type { Timer } from "../../time/timerHeap.ts"
 import { type AnyFiber, EPSILON, type Timers } from "../../time/timers.ts"
-import { WaitQueue, type Counter, type Verdict } from "./waitQueue.ts"
-import { Estimate } from "./estimate.ts"
+import { WaitQueue, type WaitQueueOwner, type WaitOutcome } from "./waitQueue.ts"
+import { CountEstimate } from "./estimate.ts"
 import type { BatchClient, Batcher } from "./batcher.ts"
 import { LocalShare } from "./fallbackLimit.ts"
-import { type Answer, type Question, RECHECK } from "./rateScript.ts"
+import { type PermitReply, type PermitRequest, MAX_POLL_INTERVAL } from "./rateScript.ts"
 
 /** What the shared limiters of one name have in common. */
-export interface Home {
-  readonly exchange: Batcher
+export interface SharedLimiterContext {
+  readonly batcher: Batcher
   readonly timers: Timers
   /** Whether calls are refused while Redis is unavailable. */
-  readonly refuses: boolean
+  readonly rejectsWhenUnavailable: boolean
   /** The permits of the local meter that stand for one, which is how a node keeps to its share. */
-  readonly markup: () => number
+  readonly permitCost: () => number
 }
 
 /**
  * A limiter whose count is in Redis. Calls queue here and take their permits when their turn comes, as at a
  * `Turnstile`. While Redis is unavailable the same queue is served from a local meter.
  */
-export class SharedLimiter implements Limiter, BatchClient, Counter {
-  private readonly home: Home
+export class SharedLimiter implements Limiter, BatchClient, WaitQueueOwner {
+  private readonly context: SharedLimiterContext
   private readonly key: string
   private readonly id: string
   private readonly listener: LimiterListener
-  private readonly callers: WaitQueue
+  private readonly waiters: WaitQueue
   private settings: RateSettings
-  private estimate: Estimate
+  private estimate: CountEstimate
   private readonly local: LocalShare
   /** When a pause ends. A limiter and its `starts` share the object. */
   private readonly paused: { until: number }
@@ -49,30 +49,30 @@ export class SharedLimiter implements Limiter, BatchClient, Counter {
   /** Whether this is such a limiter. */
   private readonly countsStarts: boolean
   /** Refunded starts that Redis has yet to be told of. */
-  private unreported = 0
+  private pendingRefund = 0
   private ownPauseUntil = -Infinity
-  private inLine = false
+  private inNodeQueue = false
   private closed: boolean
-  private turnTimer: Timer | undefined
+  private pollTimer: Timer | undefined
 
   constructor(
-    home: Home,
+    context: SharedLimiterContext,
     key: string,
     id: string,
     settings: RateSettings,
     listener: LimiterListener,
     admissions?: SharedLimiter
   ) {
-    const now = home.timers.now()
-    this.home = home
+    const now = context.timers.now()
+    this.context = context
     this.key = key
     this.id = id
     this.listener = listener
     this.settings = settings
-    this.callers = new WaitQueue(this, home.exchange, home.timers)
-    this.estimate = new Estimate(settings, now)
+    this.waiters = new WaitQueue(this, context.batcher, context.timers)
+    this.estimate = new CountEstimate(settings, now)
     this.countsStarts = admissions !== undefined
-    this.local = admissions?.local.copy(settings) ?? new LocalShare(now, settings, home.markup)
+    this.local = admissions?.local.copy(settings) ?? new LocalShare(now, settings, context.permitCost)
     this.paused = admissions?.paused ?? { until: -Infinity }
     this.closed = admissions?.closed ?? false
   }
@@ -86,28 +86,30 @@ export class SharedLimiter implements Limiter, BatchClient, Counter {
   }
 
   get queued(): number {
-    return this.callers.queued + (this.starts?.queued ?? 0)
+    return this.waiters.queued + (this.starts?.queued ?? 0)
   }
 
   get available(): number {
-    const { exchange, refuses, timers } = this.home
+    const { batcher, rejectsWhenUnavailable, timers } = this.context
     const now = timers.now()
     if (this.queued > 0 || this.pausedFor(now) > 0) return 0
-    if (exchange.available) return Math.floor(this.estimate.available(now))
-    return refuses ? 0 : Math.floor(Math.min(this.local.available(now), this.starts?.local.available(now) ?? Infinity))
+    if (batcher.available) return Math.floor(this.estimate.available(now))
+    return rejectsWhenUnavailable
+      ? 0
+      : Math.floor(Math.min(this.local.available(now), this.starts?.local.available(now) ?? Infinity))
   }
 
   get busy(): boolean {
-    return this.callers.first !== undefined || this.starts?.busy === true
+    return this.waiters.first !== undefined || this.starts?.busy === true
   }
 
   get isFull(): boolean {
-    const now = this.home.timers.now()
-    return !this.busy && this.pausedFor(now) === 0 && this.local.rested(now) && this.starts?.isFull !== false
+    const now = this.context.timers.now()
+    return !this.busy && this.pausedFor(now) === 0 && this.local.isFull(now) && this.starts?.isFull !== false
   }
 
-  get pausing(): boolean {
-    return this.ownPauseUntil > this.home.timers.now()
+  get hasOwnPause(): boolean {
+    return this.ownPauseUntil > this.context.timers.now()
   }
 
   pausedFor(now: number): number {
@@ -117,9 +119,9 @@ export class SharedLimiter implements Limiter, BatchClient, Counter {
 
   count(): Effect.Effect<number> {
     // With no calls and no name, it takes nothing and leaves this limiter's place in the line alone.
-    const asked = this.home.exchange.askOnce(() => ({ ...this.question(), asker: "", calls: [] }))
-    return Effect.map(asked, (answer) => {
-      if (answer !== undefined) this.note(answer, this.home.timers.now())
+    const requested = this.context.batcher.requestOnce(() => ({ ...this.buildRequest(), limiterId: "", calls: [] }))
+    return Effect.map(requested, (reply) => {
+      if (reply !== undefined) this.recordReply(reply, this.context.timers.now())
       return this.available
     })
   }
@@ -129,101 +131,111 @@ export class SharedLimiter implements Limiter, BatchClient, Counter {
   }
 
   tryTake(permits: number, fiber: AnyFiber): Effect.Effect<boolean> {
-    return this.enter(permits, fiber, 0, undefined, (verdict) =>
+    return this.enqueue(permits, fiber, 0, undefined, (outcome) =>
       Effect.sync(() => {
-        if (verdict === "mayStart") this.listener.admitted(fiber, 0)
-        return verdict === "mayStart"
+        if (outcome === "mayStart") this.listener.admitted(fiber, 0)
+        return outcome === "mayStart"
       })
     )
   }
 
   take(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<Grant, RateLimited> {
     if (remainingMillis(fiber) === 0) return refuseExpired(fiber)
-    const { timers } = this.home
+    const { timers } = this.context
     const since = timers.now()
-    return this.enter(permits, fiber, millisOr(this.settings.maxWait, 0), onQueued, (verdict) =>
+    return this.enqueue(permits, fiber, millisOr(this.settings.maxWait, 0), onQueued, (outcome) =>
       Effect.suspend(() => {
-        if (verdict === "expired") return interruptExpired(fiber)
-        if (!isGrant(verdict)) return Effect.fail(this.listener.refused(fiber, verdict))
+        if (outcome === "expired") return interruptExpired(fiber)
+        if (!isGrant(outcome)) return Effect.fail(this.listener.refused(fiber, outcome))
         this.listener.admitted(fiber, timers.now() - since)
-        return Effect.succeed(verdict)
+        return Effect.succeed(outcome)
       })
     )
   }
 
   refundStart(permits: number): void {
-    const now = this.home.timers.now()
-    const starts = this.countStarts()
+    const now = this.context.timers.now()
+    const starts = this.getStartLimiter()
     starts.local.refund(now, permits)
     // These permits may end a shortage that it has heard of.
-    starts.estimate.noteShortage(now, 0, 0)
-    starts.unreported += permits
-    starts.ask()
+    starts.estimate.recordShortage(now, 0, 0)
+    starts.pendingRefund += permits
+    starts.requestPermits()
   }
 
   takeStart(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<unknown, RateLimited> {
-    return this.countStarts().take(permits, fiber, onQueued)
+    return this.getStartLimiter().take(permits, fiber, onQueued)
   }
 
   pause(millis: number): void {
-    this.ownPauseUntil = Math.max(this.ownPauseUntil, this.home.timers.now() + millis)
+    this.ownPauseUntil = Math.max(this.ownPauseUntil, this.context.timers.now() + millis)
     this.paused.until = Math.max(this.paused.until, this.ownPauseUntil)
-    this.home.exchange.notePause(this)
-    this.ask()
+    this.context.batcher.trackPause(this)
+    this.requestPermits()
   }
 
   reconfigure(settings: RateSettings): void {
-    const now = this.home.timers.now()
+    const now = this.context.timers.now()
     const before = this.estimate
     this.settings = settings
     this.local.reconfigure(now, settings)
-    this.estimate = new Estimate(settings, now, before.available(now))
+    this.estimate = new CountEstimate(settings, now, before.available(now))
     this.starts?.reconfigure(settings)
-    if (this.busy) this.callers.review(now, () => undefined)
+    if (this.busy) this.waiters.settleWaiters(now, () => undefined)
     // Redis is told, so that it keeps what has been taken for as long as the new settings need it.
-    if (!this.estimate.sameLimit(before)) this.home.exchange.remind(this)
+    if (!this.estimate.sameLimit(before)) this.context.batcher.enqueueLowPriority(this)
   }
 
   close(): void {
     this.closed = true
     this.starts?.close()
-    this.callers.review(this.home.timers.now(), () => undefined)
+    this.waiters.settleWaiters(this.context.timers.now(), () => undefined)
   }
 
-  question(): Question {
-    const now = this.home.timers.now()
+  buildRequest(): PermitRequest {
+    const now = this.context.timers.now()
     const { strategy, capacity, pace } = this.estimate
     const pause = Math.max(0, this.ownPauseUntil - now)
-    const calls = this.callers.summary(now, capacity)
-    const { key, id, countsStarts, unreported } = this
-    this.unreported = 0
-    return { key, asker: id, strategy, capacity, pace, pause, ...calls, refund: unreported, starts: countsStarts }
+    const calls = this.waiters.summarize(now, capacity)
+    const { key, id, countsStarts, pendingRefund } = this
+    this.pendingRefund = 0
+    return {
+      key,
+      limiterId: id,
+      strategy,
+      capacity,
+      pace,
+      pause,
+      ...calls,
+      refund: pendingRefund,
+      starts: countsStarts
+    }
   }
 
-  hear(answer: Answer): void {
-    const now = this.home.timers.now()
-    this.inLine = answer.inLine
-    this.note(answer, now)
-    this.estimate.noteShortage(now, answer.short, answer.wait)
-    this.local.charge(now, answer.granted)
-    this.starts?.local.charge(now, answer.mayStart)
+  onReply(reply: PermitReply): void {
+    const now = this.context.timers.now()
+    this.inNodeQueue = reply.inNodeQueue
+    this.recordReply(reply, now)
+    this.estimate.recordShortage(now, reply.deniedPermits, reply.wait)
+    this.local.charge(now, reply.granted)
+    this.starts?.local.charge(now, reply.mayStart)
     // Permits are not tied to calls, so those of a call that has given up meanwhile go to the next.
     let used = 0
-    this.callers.review(now, (permits) => {
-      if (used + permits > answer.granted * (1 + 1e-12)) return undefined
+    this.waiters.settleWaiters(now, (permits) => {
+      if (used + permits > reply.granted * (1 + 1e-12)) return undefined
       used += permits
-      return used > answer.mayStart * (1 + 1e-12) ? "mayQueue" : "mayStart"
+      return used > reply.mayStart * (1 + 1e-12) ? "mayQueue" : "mayStart"
     })
   }
 
-  decideAlone(): void {
-    const now = this.home.timers.now()
-    this.inLine = false
-    this.unreported = 0
-    this.estimate.noteShortage(now, 0, 0)
-    this.callers.review(now, (permits) => {
+  decideLocally(): void {
+    const now = this.context.timers.now()
+    this.inNodeQueue = false
+    this.pendingRefund = 0
+    this.estimate.recordShortage(now, 0, 0)
+    this.waiters.settleWaiters(now, (permits) => {
       const wait = this.local.take(now, permits)
-      if (wait > 0) return void this.estimate.noteShortage(now, permits, wait)
+      if (wait > 0) return void this.estimate.recordShortage(now, permits, wait)
       const { starts } = this
       return starts === undefined || (!starts.busy && starts.local.take(now, permits) === 0) ? "mayStart" : "mayQueue"
     })
@@ -236,45 +248,47 @@ export class SharedLimiter implements Limiter, BatchClient, Counter {
   rejectReason(permits: number): RejectReason | undefined {
     if (this.closed) return "closed"
     if (permits > this.capacity) return "tooHeavy"
-    return this.home.refuses && !this.home.exchange.available ? "unavailable" : undefined
+    return this.context.rejectsWhenUnavailable && !this.context.batcher.available ? "unavailable" : undefined
   }
 
-  ask(): void {
-    this.home.exchange.ask(this)
+  requestPermits(): void {
+    this.context.batcher.enqueue(this)
   }
 
   /** Asks again: now, or when the first call's turn is due. With no call left, that gives up the place in the line. */
-  plan(now: number): void {
-    const { exchange, timers } = this.home
-    timers.cancel(this.turnTimer)
-    this.turnTimer = undefined
-    const first = this.callers.first?.value
+  scheduleRequest(now: number): void {
+    const { batcher, timers } = this.context
+    timers.cancel(this.pollTimer)
+    this.pollTimer = undefined
+    const first = this.waiters.first?.value
     const wait = first === undefined ? 0 : this.knownWait(now, first.permits)
     if (first !== undefined && wait > 0) {
-      this.turnTimer = timers.addPrompt(now + Math.min(wait, RECHECK), first.fiber, () => this.ask())
-    } else if (first !== undefined || this.inLine) this.ask()
-    else if (!this.pausing && this.unreported === 0) exchange.withdraw(this)
+      this.pollTimer = timers.addPrompt(now + Math.min(wait, MAX_POLL_INTERVAL), first.fiber, () =>
+        this.requestPermits()
+      )
+    } else if (first !== undefined || this.inNodeQueue) this.requestPermits()
+    else if (!this.hasOwnPause && this.pendingRefund === 0) batcher.dequeue(this)
   }
 
-  private countStarts(): SharedLimiter {
-    const { home, key, id, settings, listener } = this
-    return (this.starts ??= new SharedLimiter(home, key, `${id}+`, settings, refusalsOnly(listener), this))
+  private getStartLimiter(): SharedLimiter {
+    const { context, key, id, settings, listener } = this
+    return (this.starts ??= new SharedLimiter(context, key, `${id}+`, settings, refusalsOnly(listener), this))
   }
 
-  private note({ pausedFor, available }: Answer, now: number): void {
+  private recordReply({ pausedFor, available }: PermitReply, now: number): void {
     if (pausedFor > 0) this.paused.until = Math.max(this.paused.until, now + pausedFor)
-    this.estimate.noteAvailable(now, available)
+    this.estimate.recordAvailable(now, available)
   }
 
-  private enter<A, E>(
+  private enqueue<A, E>(
     permits: number,
     fiber: AnyFiber,
     maxWait: number,
     onQueued: (() => void) | undefined,
-    outcome: (verdict: Verdict) => Effect.Effect<A, E>
+    toEffect: (outcome: WaitOutcome) => Effect.Effect<A, E>
   ): Effect.Effect<A, E> {
     return Effect.callback((resume) => {
-      const leave = this.callers.enter(permits, fiber, maxWait, (verdict) => resume(outcome(verdict)), onQueued)
+      const leave = this.waiters.add(permits, fiber, maxWait, (outcome) => resume(toEffect(outcome)), onQueued)
       return leave && Effect.sync(leave)
     })
   }

@@ -1,14 +1,14 @@
 /** The script by which a node reports in and reads the others' reports. docs/operations/redis.md has the format of what it stores. */
 import * as Redis from "effect/persistence/Redis"
 
-export interface Report {
+export interface GroupReport {
   readonly key: string
   /** JSON, or nothing to leave the group. */
   readonly text: string
 }
 
 /** Whether the group had no record of this node, and then each other node's report with its age in milliseconds. */
-export type Roll = readonly [unknown: 0 | 1, ...reports: Array<readonly [age: number, text: string]>]
+export type GroupReply = readonly [wasMissing: 0 | 1, ...reports: Array<readonly [age: number, text: string]>]
 
 const lua = `
 local time = redis.call('TIME')
@@ -39,14 +39,14 @@ return rolls
 `
 
 export const syncScript: Redis.Script<{
-  params: [node: string, lease: number, reports: ReadonlyArray<Report>]
-  result: ReadonlyArray<Roll>
+  params: [nodeId: string, lease: number, reports: ReadonlyArray<GroupReport>]
+  result: ReadonlyArray<GroupReply>
 }> = Redis.script(
-  (node: string, lease: number, reports: ReadonlyArray<Report>) => [
+  (nodeId: string, lease: number, reports: ReadonlyArray<GroupReport>) => [
     ...reports.map(({ key }) => key),
-    node,
+    nodeId,
     lease,
     ...reports.map(({ text }) => text)
   ],
-  { lua, numberOfKeys: (_node, _lease, reports) => reports.length }
-).withReturnType<ReadonlyArray<Roll>>()
+  { lua, numberOfKeys: (_nodeId, _lease, reports) => reports.length }
+).withReturnType<ReadonlyArray<GroupReply>>()

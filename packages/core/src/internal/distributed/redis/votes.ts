@@ -6,10 +6,10 @@ import type { Vote } from "../../circuitBreaker/stateMachine.ts"
 const MAX_VOTES = 1000
 
 /** A breaker's key, or null if it has none. */
-export type SeatKey = string | null
+export type BreakerKey = string | null
 
 /** Another node's vote, with the time at which that node last stood by it. */
-export interface HeardVote extends Vote {
+export interface PeerVote extends Vote {
   readonly reportedAt: number
 }
 
@@ -21,7 +21,7 @@ const vote = Schema.TupleWithRest(Schema.Tuple([Schema.NullOr(Schema.String), Sc
 const decode = Schema.decodeUnknownOption(Schema.fromJsonString(Schema.Array(vote)))
 
 /** A node's report. Its times count from the moment of writing, because nodes' clocks differ. */
-export const writeVotes = (votes: ReadonlyMap<SeatKey, Vote>, now: number): string =>
+export const writeVotes = (votes: ReadonlyMap<BreakerKey, Vote>, now: number): string =>
   JSON.stringify(
     Array.from(votes)
       .slice(0, MAX_VOTES)
@@ -29,7 +29,7 @@ export const writeVotes = (votes: ReadonlyMap<SeatKey, Vote>, now: number): stri
   )
 
 /** The votes of a report that was written at the local time `at`. One that cannot be read has none. */
-export const readVotes = (text: string, at: number): ReadonlyMap<SeatKey, HeardVote> => {
+export const readVotes = (text: string, at: number): ReadonlyMap<BreakerKey, PeerVote> => {
   const votes = text === "[]" ? [] : Option.getOrElse(decode(text), () => [])
   return new Map(
     votes.map(([key, openFor, openedAgo]) => [key, { since: at - openedAgo, until: at + openFor, reportedAt: at }])
@@ -43,11 +43,11 @@ export const majority = (nodes: number): number => Math.max(2, Math.floor(nodes 
  * are known to have stood at one moment. A node that crashes leaves its vote behind and comes back under a new id, and
  * would otherwise make a quorum with its former self.
  */
-export const heldUntil = (votes: ReadonlyArray<HeardVote>, needed: number): number => {
-  if (votes.length < needed) return -Infinity
+export const quorumUntil = (votes: ReadonlyArray<PeerVote>, quorum: number): number => {
+  if (votes.length < quorum) return -Infinity
   for (const moment of votes.map(({ since }) => since).sort((a, b) => b - a)) {
-    const standing = votes.filter(({ since, reportedAt }) => since <= moment && moment < reportedAt)
-    const until = standing.map((vote) => vote.until).sort((a, b) => b - a)[needed - 1]
+    const overlapping = votes.filter(({ since, reportedAt }) => since <= moment && moment < reportedAt)
+    const until = overlapping.map((vote) => vote.until).sort((a, b) => b - a)[quorum - 1]
     if (until !== undefined) return until
   }
   return -Infinity

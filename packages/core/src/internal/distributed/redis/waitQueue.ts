@@ -4,171 +4,173 @@ import { remainingMillis } from "../../deadline/context.ts"
 import type { Timer } from "../../time/timerHeap.ts"
 import { type AnyFiber, EPSILON, type Timers } from "../../time/timers.ts"
 import type { Batcher } from "./batcher.ts"
-import type { Question } from "./rateScript.ts"
+import type { PermitRequest } from "./rateScript.ts"
 
-export type Verdict = RejectReason | Grant | "expired"
+export type WaitOutcome = RejectReason | Grant | "expired"
 
 /** What the calls wait at. */
-export interface Counter {
+export interface WaitQueueOwner {
   readonly maxQueue: number
   pausedFor(now: number): number
   /** The least wait for permits, which is 0 if only asking can tell. */
   knownWait(now: number, permits: number): number
   /** The reason that no wait would help a call. */
   rejectReason(permits: number): RejectReason | undefined
-  ask(): void
+  requestPermits(): void
   /** Told when the first call, or its wait, may have changed. */
-  plan(now: number): void
+  scheduleRequest(now: number): void
 }
 
-interface Caller {
+interface Waiter {
   readonly permits: number
   readonly fiber: AnyFiber
   /** The latest time at which its turn may come. */
   readonly until: number
-  readonly settle: (verdict: Verdict) => void
+  readonly settle: (outcome: WaitOutcome) => void
   readonly onQueued: (() => void) | undefined
   /** It is `asking` until it is known that it must wait for a turn. */
-  state: "asking" | "queued" | "gone"
+  state: "pending" | "queued" | "gone"
   deadline: Timer | undefined
 }
 
 /** The most runs of equal weight in one question. The rest are asked about next. */
-const MAX_RUNS = 256
+const MAX_GROUPS = 256
 
 /** The calls at a shared limiter, first in, first out. */
 export class WaitQueue {
   queued = 0
   private permits = 0
-  private readonly list = new LinkedList<Caller>()
-  private readonly counter: Counter
-  private readonly exchange: Batcher
+  private readonly list = new LinkedList<Waiter>()
+  private readonly owner: WaitQueueOwner
+  private readonly batcher: Batcher
   private readonly timers: Timers
 
-  constructor(counter: Counter, exchange: Batcher, timers: Timers) {
-    this.counter = counter
-    this.exchange = exchange
+  constructor(owner: WaitQueueOwner, batcher: Batcher, timers: Timers) {
+    this.owner = owner
+    this.batcher = batcher
     this.timers = timers
   }
 
-  get first(): ListNode<Caller> | undefined {
+  get first(): ListNode<Waiter> | undefined {
     return this.list.first
   }
 
   /** Refuses a call at once, or takes it in and returns what takes it out again if it gives up. */
-  enter(
+  add(
     permits: number,
     fiber: AnyFiber,
     maxWait: number,
-    resume: (verdict: Verdict) => void,
+    resume: (outcome: WaitOutcome) => void,
     onQueued: (() => void) | undefined
   ): (() => void) | undefined {
-    const { counter, exchange, timers } = this
+    const { owner, batcher, timers } = this
     const now = timers.now()
-    const settle = (verdict: Verdict) => fiber.currentDispatcher.scheduleTask(() => resume(verdict), 0)
-    const caller: Caller = {
+    const settle = (outcome: WaitOutcome) => fiber.currentDispatcher.scheduleTask(() => resume(outcome), 0)
+    const waiter: Waiter = {
       permits,
       fiber,
       until: now + maxWait,
       settle,
       onQueued,
-      state: "asking",
+      state: "pending",
       deadline: undefined
     }
-    const wait = counter.knownWait(now, this.permits + permits)
-    const refusal =
-      counter.rejectReason(permits) ??
-      this.judge(caller, now, wait) ??
-      (wait === 0 && exchange.full ? "backlog" : undefined)
-    if (refusal !== undefined) return void resume(this.counted(refusal))
+    const wait = owner.knownWait(now, this.permits + permits)
+    const rejection =
+      owner.rejectReason(permits) ??
+      this.rejectIfTooLong(waiter, now, wait) ??
+      (wait === 0 && batcher.full ? "backlog" : undefined)
+    if (rejection !== undefined) return void resume(this.countIfLocal(rejection))
 
-    exchange.backlog++
+    batcher.backlog++
     this.permits += permits
-    const link = this.list.append(caller)
-    if (wait > 0) this.queue(caller)
+    const node = this.list.append(waiter)
+    if (wait > 0) this.markQueued(waiter)
     const leave = (): boolean => {
-      const wasFirst = link === this.first
-      if (!this.remove(link)) return false
-      if (wasFirst) counter.plan(timers.now())
+      const wasFirst = node === this.first
+      if (!this.remove(node)) return false
+      if (wasFirst) owner.scheduleRequest(timers.now())
       return true
     }
     const left = remainingMillis(fiber)
-    if (left !== Infinity) caller.deadline = timers.add(now + left, fiber, () => leave() && resume("expired"))
+    if (left !== Infinity) waiter.deadline = timers.add(now + left, fiber, () => leave() && resume("expired"))
     // The first to wait asks even so, which takes a place in the line of nodes.
-    if (wait === 0 || link === this.first) counter.ask()
+    if (wait === 0 || node === this.first) owner.requestPermits()
     return leave
   }
 
   /** Goes down the queue: admits calls for as long as `pay` covers them, and refuses those that cannot wait. */
-  review(now: number, pay: (permits: number) => Grant | undefined): void {
-    const { counter } = this
-    let blocked = counter.pausedFor(now) > 0
+  settleWaiters(now: number, tryGrant: (permits: number) => Grant | undefined): void {
+    const { owner } = this
+    let blocked = owner.pausedFor(now) > 0
     let ahead = 0
-    for (let link = this.first, next = link?.next; link !== undefined; link = next, next = link?.next) {
-      const caller = link.value
-      let verdict: Verdict | undefined =
-        counter.rejectReason(caller.permits) ?? (blocked ? undefined : pay(caller.permits))
-      const wait = verdict === undefined ? counter.knownWait(now, ahead + caller.permits) : 0
-      verdict ??= this.judge(caller, now, wait)
-      if (verdict === undefined) {
+    for (let node = this.first, next = node?.next; node !== undefined; node = next, next = node?.next) {
+      const waiter = node.value
+      let outcome: WaitOutcome | undefined =
+        owner.rejectReason(waiter.permits) ?? (blocked ? undefined : tryGrant(waiter.permits))
+      const wait = outcome === undefined ? owner.knownWait(now, ahead + waiter.permits) : 0
+      outcome ??= this.rejectIfTooLong(waiter, now, wait)
+      if (outcome === undefined) {
         blocked = true
-        ahead += caller.permits
-        if (wait > 0) this.queue(caller)
+        ahead += waiter.permits
+        if (wait > 0) this.markQueued(waiter)
       } else {
-        this.remove(link)
-        caller.settle(this.counted(verdict))
+        this.remove(node)
+        waiter.settle(this.countIfLocal(outcome))
       }
     }
-    counter.plan(now)
+    owner.scheduleRequest(now)
   }
 
   /** The calls up to the first that `capacity` could not cover, and the longest that any of those will wait. */
-  summary(now: number, capacity: number): Pick<Question, "calls" | "patience"> {
+  summarize(now: number, capacity: number): Pick<PermitRequest, "calls" | "maxWait"> {
     const calls: Array<[permits: number, count: number]> = []
-    let patience = 0
-    for (let link = this.list.first, total = 0; link !== undefined && total <= capacity; link = link.next) {
-      const { permits, until } = link.value
-      const run = calls.at(-1)
-      if (run?.[0] === permits) run[1]++
-      else if (calls.length === MAX_RUNS) break
+    let maxWait = 0
+    for (let node = this.list.first, total = 0; node !== undefined && total <= capacity; node = node.next) {
+      const { permits, until } = node.value
+      const group = calls.at(-1)
+      if (group?.[0] === permits) group[1]++
+      else if (calls.length === MAX_GROUPS) break
       else calls.push([permits, 1])
       total += permits
-      patience = Math.max(patience, until - now)
+      maxWait = Math.max(maxWait, until - now)
     }
-    return { calls, patience }
+    return { calls, maxWait }
   }
 
   /** Refuses a call that cannot wait for as long as it is known to need. */
-  private judge(caller: Caller, now: number, wait: number): Verdict | undefined {
+  private rejectIfTooLong(waiter: Waiter, now: number, wait: number): WaitOutcome | undefined {
     if (wait === 0) return undefined
-    const hasPlace = caller.state === "queued" || this.queued < this.counter.maxQueue
-    return hasPlace && now + wait <= caller.until && wait < remainingMillis(caller.fiber) - EPSILON ? undefined : wait
+    const fitsInQueue = waiter.state === "queued" || this.queued < this.owner.maxQueue
+    return fitsInQueue && now + wait <= waiter.until && wait < remainingMillis(waiter.fiber) - EPSILON
+      ? undefined
+      : wait
   }
 
-  private counted(verdict: Verdict): Verdict {
-    const { available, totals } = this.exchange
-    if (!available) totals[isGrant(verdict) ? "admittedLocally" : "rejectedLocally"]++
-    return verdict
+  private countIfLocal(outcome: WaitOutcome): WaitOutcome {
+    const { available, totals } = this.batcher
+    if (!available) totals[isGrant(outcome) ? "admittedLocally" : "rejectedLocally"]++
+    return outcome
   }
 
-  private queue(caller: Caller): void {
-    if (caller.state !== "asking") return
-    caller.state = "queued"
-    this.exchange.backlog--
+  private markQueued(waiter: Waiter): void {
+    if (waiter.state !== "pending") return
+    waiter.state = "queued"
+    this.batcher.backlog--
     this.queued++
-    caller.onQueued?.()
+    waiter.onQueued?.()
   }
 
   /** Takes a call out, and returns false if it had already been settled. */
-  private remove(link: ListNode<Caller>): boolean {
-    const caller = link.value
-    if (caller.state === "gone") return false
-    if (caller.state === "queued") this.queued--
-    else this.exchange.backlog--
-    caller.state = "gone"
-    this.list.remove(link)
-    this.permits = this.list.size === 0 ? 0 : this.permits - caller.permits
-    this.timers.cancel(caller.deadline)
+  private remove(node: ListNode<Waiter>): boolean {
+    const waiter = node.value
+    if (waiter.state === "gone") return false
+    if (waiter.state === "queued") this.queued--
+    else this.batcher.backlog--
+    waiter.state = "gone"
+    this.list.remove(node)
+    this.permits = this.list.size === 0 ? 0 : this.permits - waiter.permits
+    this.timers.cancel(waiter.deadline)
     return true
   }
 }

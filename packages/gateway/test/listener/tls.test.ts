@@ -10,7 +10,7 @@ import { WebSocket } from "ws"
 import { certificates } from "../../../../test/support/certificates.ts"
 import { scratchFolder } from "../../../../test/support/process.ts"
 import { describeWith } from "../../../../test/support/programs.ts"
-import { connectionsTo } from "../../src/internal/pool/connections.ts"
+import { connectionsTo } from "../../src/internal/http1/upstream.ts"
 import { UpstreamResponse } from "../../src/internal/proxy/upstreamResponse.ts"
 import { RequestBody } from "../../src/internal/http/replayableBody.ts"
 import {

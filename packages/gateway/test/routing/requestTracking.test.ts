@@ -47,7 +47,7 @@ describe("a visit", () => {
       attempts: 2,
       status: 201,
       code: undefined,
-      cutOff: false
+      aborted: false
     })
   })
 
@@ -107,7 +107,7 @@ describe("a visit", () => {
     await over(3)
     await send(url, "/after")
     const visits = await over(4)
-    expect(visits.map(({ path, cutOff }) => `${path} ${cutOff}`)).toEqual([
+    expect(visits.map(({ path, aborted }) => `${path} ${aborted}`)).toEqual([
       "/hangs true",
       "/done true",
       "/hangs true",
@@ -122,7 +122,7 @@ describe("a visit", () => {
     const client = rawClient(url, "GET / HTTP/1.1\r\nHost: a\r\n\r\n")
     await eventually(() => expect(client.received()).toContain("part"))
     service.seen[0].response.destroy()
-    expect((await over(1))[0]).toMatchObject({ status: 200, cutOff: true })
+    expect((await over(1))[0]).toMatchObject({ status: 200, aborted: true })
   })
 
   it("is cut off when the client leaves an answer that has ended but is not yet sent", async () => {
@@ -132,7 +132,7 @@ describe("a visit", () => {
     request.end()
     await response
     request.destroy()
-    expect((await over(1))[0]).toMatchObject({ status: 200, cutOff: true })
+    expect((await over(1))[0]).toMatchObject({ status: 200, aborted: true })
   })
 
   it("of a WebSocket ends with its tunnel, and counts what went through", async () => {
@@ -146,7 +146,7 @@ describe("a visit", () => {
     await eventually(() => expect(client.received()).toMatch(/!$/))
     client.socket.end()
     const [visit] = await over(1)
-    expect(visit).toMatchObject({ status: 101, cutOff: false, cache: "bypass", bytesOut: client.received().length })
+    expect(visit).toMatchObject({ status: 101, aborted: false, cache: "bypass", bytesOut: client.received().length })
     expect(client.received()).toContain(`x-request-id: ${visit.requestId}\r\n`)
   })
 

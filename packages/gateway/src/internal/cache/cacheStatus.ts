@@ -1,7 +1,7 @@
 /** Tells a visit what the cache did, and through it the client (RFC 9211). */
-import type { WholeReply } from "../proxy/reply.ts"
-import { render } from "../proxy/writeResponse.ts"
+import { render } from "../http/errorResponse.ts"
 import type { CacheOutcome, RequestContext } from "../http/requestContext.ts"
+import type { WholeReply } from "../proxy/reply.ts"
 
 /** Why a request went to the upstream. */
 export type Reason = "bypass" | "method" | "miss" | "request" | "stale"

@@ -3,10 +3,10 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { ProxyRequest } from "../proxy/proxyRequest.ts"
 import type { Failure, Fetch } from "../proxy/reply.ts"
-import { makeHints } from "./varyHints.ts"
-import { RequestKey, isForWhole, toCache } from "./cacheKey.ts"
+import { isForWhole, RequestKey, toCache } from "./cacheKey.ts"
 import { forOthers, type Found, lookUp, type Send } from "./lookup.ts"
-import type { Settings, CacheStrategy } from "./strategy.ts"
+import type { CacheStrategy, Settings } from "./strategy.ts"
+import { makeHints } from "./varyHints.ts"
 
 /** Sends GET requests that are alike, and that overlap, to the upstream once. */
 export const makeCoalescing = Effect.fnUntraced(function* (

@@ -1,7 +1,7 @@
 /** Conditional requests, as a cache answers them (RFC 9111, 4.3.2) and makes them (4.3.4). */
 import type { IncomingHttpHeaders } from "node:http"
-import type { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import type { WholeReply } from "../proxy/reply.ts"
+import type { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import { first, timeIn } from "./cacheControl.ts"
 
 /** An entity tag as the weak comparison sees it. */

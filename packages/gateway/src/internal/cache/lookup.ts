@@ -1,14 +1,14 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import type { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import { namedIn, without } from "../http/headers.ts"
+import { RequestContext } from "../http/requestContext.ts"
+import { isTraceHeader } from "../http/traceHeaders.ts"
 import type { ProxyRequest } from "../proxy/proxyRequest.ts"
 import type { Failure, Reply, WholeReply } from "../proxy/reply.ts"
-import { RequestContext } from "../http/requestContext.ts"
+import type { UpstreamResponse } from "../proxy/upstreamResponse.ts"
+import { isShareable, type RequestKey, toCache, type Variant } from "./cacheKey.ts"
 import { freshened } from "./conditional.ts"
 import { type ResponsePolicy, termsOf } from "./freshness.ts"
-import { type RequestKey, type Variant, isShareable, toCache } from "./cacheKey.ts"
-import { isTraceHeader } from "./traceHeaders.ts"
 
 export type Send = (request: ProxyRequest) => Effect.Effect<UpstreamResponse, Failure>
 

@@ -1,9 +1,8 @@
 import { constVoid } from "effect/Function"
 import { IncomingMessage, type ServerResponse } from "node:http"
+import { bodyTooLarge, type ErrorResponse, sendError } from "./errorResponse.ts"
 import { countStreamedBytes } from "./gcPacing.ts"
 import { declaredLength } from "./replayableBody.ts"
-import { type ErrorResponse, sendError } from "../proxy/writeResponse.ts"
-import { bodyTooLarge } from "./protocolErrors.ts"
 
 const OFFERS_WEBSOCKET = /(?:^|,)\s*websocket\s*(?:,|$)/i
 

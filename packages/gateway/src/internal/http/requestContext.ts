@@ -1,7 +1,7 @@
 import type { Priority } from "@seawall/core"
 import type * as Tracer from "effect/Tracer"
 import type { IncomingMessage } from "node:http"
-import type { ConnectionEnd } from "../listener/ending.ts"
+import type { ConnectionEnd } from "./closeReason.ts"
 
 /**
  * What a pool's `cache` or `coalesce` did for a request. With `hit` and `stale` the answer was a stored one, with

@@ -15,9 +15,9 @@ import {
   resolveLimits,
   type TlsConfig
 } from "../config/listener.ts"
-import { logShortage, warnOfLimit } from "../system/exhaustion.ts"
-import { type ListenerStats, makeServer } from "./http1Server.ts"
 import { type Identity, invalidOption, readListenerTls } from "../config/tlsFiles.ts"
+import { logShortage, warnOfLimit } from "../system/exhaustion.ts"
+import { type ListenerStats, makeServer } from "./server.ts"
 
 /** The gateway could not listen on one of its addresses. */
 export class ListenFailed extends Schema.TaggedError<ListenFailed>("seawall/ListenFailed")("ListenFailed", {

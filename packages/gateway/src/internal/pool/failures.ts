@@ -1,8 +1,8 @@
 /** Why a target's attempts have failed, for its status, the metrics, the events and the log. */
 import * as Effect from "effect/Effect"
+import { explainHandshake } from "../config/tlsFiles.ts"
 import type { UpstreamFailed } from "../proxy/upstreamFailed.ts"
 import { logShortage } from "../system/exhaustion.ts"
-import { explainHandshake } from "../config/tlsFiles.ts"
 
 /** One attempt that counted against its target. */
 export interface TargetFailure {

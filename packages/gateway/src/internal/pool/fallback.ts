@@ -2,10 +2,10 @@ import * as Effect from "effect/Effect"
 import * as Record from "effect/Record"
 import { STATUS_CODES } from "node:http"
 import { failureCodes, type FallbackConfig } from "../config/pool.ts"
-import { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import { spellingOf } from "../http/headers.ts"
 import type { ProxyRequest } from "../proxy/proxyRequest.ts"
 import type { Fetch, Reply, WholeReply } from "../proxy/reply.ts"
+import { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 
 const fixedReply = ({ status, headers = {}, body: text = "" }: FallbackConfig): WholeReply | undefined => {
   if (status === undefined) return undefined

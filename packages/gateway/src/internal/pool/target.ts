@@ -5,12 +5,12 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
 import type { PoolConfig } from "../config/pool.ts"
-import { UpstreamResponse } from "../proxy/upstreamResponse.ts"
+import { readUpstreamTls, type UpstreamTls } from "../config/tlsFiles.ts"
+import { CONNECT_TIMEOUT, type Connections, connectionsTo } from "../http1/upstream.ts"
 import { ProxyRequest } from "../proxy/proxyRequest.ts"
 import { errorWith, type UpstreamFailed } from "../proxy/upstreamFailed.ts"
-import { readUpstreamTls, type UpstreamTls } from "../config/tlsFiles.ts"
-import { CONNECT_TIMEOUT, type Connections, connectionsTo } from "./connections.ts"
-import type { TargetFailureLog, FailureReporting } from "./failures.ts"
+import { UpstreamResponse } from "../proxy/upstreamResponse.ts"
+import type { FailureReporting, TargetFailureLog } from "./failures.ts"
 
 /** The least time that a target gets to connect before a request leaves it for another. */
 const MIN_CONNECT_TIME = 100

@@ -3,11 +3,12 @@ import { HttpRules } from "@seawall/core/http"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import type { IncomingMessage, ServerResponse } from "node:http"
-import { yieldToReads } from "./batchIo.ts"
+import { sendError } from "../http/errorResponse.ts"
+import type { RequestContext } from "../http/requestContext.ts"
+import { yieldToReads } from "../system/timers.ts"
 import { ProxyRequest } from "./proxyRequest.ts"
 import type { Failure, Fetch, Reply } from "./reply.ts"
-import { refusalFor, sendError, respond } from "./writeResponse.ts"
-import type { RequestContext } from "../http/requestContext.ts"
+import { refusalFor, respond } from "./writeResponse.ts"
 
 /** A pool, as a route sees it. */
 export interface Destination {

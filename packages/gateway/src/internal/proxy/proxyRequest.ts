@@ -1,10 +1,10 @@
 import { HttpRules } from "@seawall/core/http"
 import type { IncomingHttpHeaders, IncomingMessage } from "node:http"
-import { upgradeOf } from "../http/incomingRequest.ts"
-import type { UpstreamResponse } from "./upstreamResponse.ts"
 import { namedIn, recordOf, requestHeaders, without } from "../http/headers.ts"
+import { upgradeOf } from "../http/incomingRequest.ts"
 import { type BodyReader, declaredLength, RequestBody } from "../http/replayableBody.ts"
 import { RequestContext } from "../http/requestContext.ts"
+import type { UpstreamResponse } from "./upstreamResponse.ts"
 
 /** A request that no client is waiting on, with its body whole. */
 export interface Detached {

@@ -1,10 +1,10 @@
 import type { InjectedFault, ResilienceError } from "@seawall/core"
 import type * as Effect from "effect/Effect"
 import type { IncomingHttpHeaders } from "node:http"
-import type { UpstreamResponse } from "./upstreamResponse.ts"
 import type { Spelling } from "../http/headers.ts"
 import type { ProxyRequest } from "./proxyRequest.ts"
 import type { UpstreamFailed } from "./upstreamFailed.ts"
+import type { UpstreamResponse } from "./upstreamResponse.ts"
 
 /** An answer that is whole in memory, so that any number of clients can be given it. */
 export interface WholeReply {

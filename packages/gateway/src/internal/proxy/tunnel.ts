@@ -1,13 +1,13 @@
 import * as Effect from "effect/Effect"
 import type { ServerResponse } from "node:http"
 import type { Socket } from "node:net"
-import { type ConnectionEnd, endingByPeer, endings, noteEnding } from "../listener/ending.ts"
-import { reset } from "../http/sockets.ts"
-import { idleTimer } from "./batchIo.ts"
-import type { UpstreamResponse } from "./upstreamResponse.ts"
+import { type ConnectionEnd, endingByPeer, endings, noteEnding } from "../http/closeReason.ts"
 import { countStreamedBytes } from "../http/gcPacing.ts"
 import { responseHeaders } from "../http/headers.ts"
 import { contextOf } from "../http/requestContext.ts"
+import { reset } from "../http1/sockets.ts"
+import { idleTimer } from "../system/timers.ts"
+import type { UpstreamResponse } from "./upstreamResponse.ts"
 
 /**
  * Joins a client to the upstream that has accepted its upgrade. Each direction ends by itself, and the tunnel ends

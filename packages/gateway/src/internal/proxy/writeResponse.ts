@@ -2,54 +2,15 @@ import { isResilienceError } from "@seawall/core"
 import { Problem } from "@seawall/core/http"
 import * as Effect from "effect/Effect"
 import type { ServerResponse } from "node:http"
-import { type ConnectionEnd, endings, noteEnding } from "../listener/ending.ts"
-import { reset } from "../http/sockets.ts"
-import { idleTimer } from "./batchIo.ts"
-import { UpstreamResponse } from "./upstreamResponse.ts"
+import { type ConnectionEnd, endings } from "../http/closeReason.ts"
+import { breakOff, type ErrorResponse, errorResponses } from "../http/errorResponse.ts"
 import { countStreamedBytes } from "../http/gcPacing.ts"
 import { responseHeaders } from "../http/headers.ts"
+import { contextOf } from "../http/requestContext.ts"
+import { idleTimer } from "../system/timers.ts"
 import type { Failure, Reply } from "./reply.ts"
 import { tunnel } from "./tunnel.ts"
-import { contextOf } from "../http/requestContext.ts"
-
-/** An answer of the gateway's own, with its kind of error as RFC 9209 names it. */
-export interface ErrorResponse extends Problem.Problem {
-  readonly proxyError: string
-  /** The system's code or the parser's complaint behind it. It is for the operator, and the client is not told. */
-  readonly causeDetail?: string | undefined
-}
-
-export const errorResponses = {
-  badPath: {
-    status: 400,
-    title: "Bad Request",
-    code: "BadPath",
-    detail: "The path must start with a slash, and have no . or .. segment, plain or percent-encoded.",
-    proxyError: "http_request_error"
-  },
-  noRoute: {
-    status: 404,
-    title: "Not Found",
-    code: "NoRoute",
-    detail: "No route matches this path.",
-    proxyError: "destination_not_found"
-  },
-  internal: {
-    status: 500,
-    title: "Internal Server Error",
-    code: "InternalError",
-    detail: "The gateway could not handle the request.",
-    proxyError: "proxy_internal_error"
-  },
-  outOfResources: {
-    status: 503,
-    title: "Service Unavailable",
-    code: "OutOfResources",
-    detail: "The gateway cannot open another connection. Try again later.",
-    retryAfterSeconds: 1,
-    proxyError: "proxy_internal_error"
-  }
-} as const satisfies Record<string, ErrorResponse>
+import { UpstreamResponse } from "./upstreamResponse.ts"
 
 const proxyErrors: Readonly<Record<Exclude<Failure["_tag"], "UpstreamFailed">, string>> = {
   RateLimited: "http_request_error",
@@ -81,40 +42,6 @@ export const refusalFor = (failure: Failure): ErrorResponse => {
   return isResilienceError(failure)
     ? { ...Problem.fromError(failure), proxyError }
     : badGateway(failure._tag, proxyError)
-}
-
-/** Cuts a response off, in a way that the client cannot take for its end. */
-const breakOff = (response: ServerResponse, ending: ConnectionEnd): void => {
-  noteEnding(response.req.socket, ending)
-  // An HTTP/1.0 body may have no framing but the close of the connection, so there it takes a reset.
-  if (response.req.httpVersion === "1.0") reset(response.req.socket)
-  else response.destroy()
-}
-
-/** The headers and the body of a refusal. */
-export const render = (refusal: ErrorResponse): ReturnType<typeof Problem.render> => {
-  const { headers, body } = Problem.render(refusal)
-  headers["proxy-status"] = `seawall; error=${refusal.proxyError}`
-  headers["content-length"] = String(Buffer.byteLength(body))
-  return { headers, body }
-}
-
-/** Gives the gateway's own answer. One that has begun is cut off instead, and one that has ended is left alone. */
-export const sendError = (response: ServerResponse, refusal: ErrorResponse): void => {
-  if (response.writableEnded) return
-  if (response.headersSent) {
-    return breakOff(response, { by: "gateway", cause: refusal.proxyError, causeDetail: refusal.code })
-  }
-  const { headers, body } = render(refusal)
-  const visit = contextOf(response.req)
-  if (visit !== undefined) {
-    visit.code = refusal.code
-    visit.cause = refusal.proxyError
-    visit.causeDetail = refusal.causeDetail
-    visit.answered()
-    headers["x-request-id"] = visit.requestId
-  }
-  response.writeHead(refusal.status, refusal.title, headers).end(body)
 }
 
 const endingFor = ({ failure }: UpstreamResponse): ConnectionEnd =>
@@ -184,3 +111,5 @@ export const respond = (reply: Reply, response: ServerResponse, idleMillis: numb
   else return stream(reply, response, idle)
   return Effect.void
 }
+
+export { type ErrorResponse, sendError } from "../http/errorResponse.ts" // MOVED

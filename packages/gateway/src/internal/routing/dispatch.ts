@@ -5,13 +5,14 @@ import type * as Scope from "effect/Scope"
 import type { IncomingMessage, ServerResponse } from "node:http"
 import type { RouteConfig } from "../config/route.ts"
 import type { Durable } from "../durable/types.ts"
-import { type Admission, type Destination, forward } from "../proxy/forward.ts"
+import { errorResponses, sendError } from "../http/errorResponse.ts"
 import { requestHeaders } from "../http/headers.ts"
-import { makeRunRequest } from "./requestFibers.ts"
-import { refusalFor, errorResponses, sendError } from "../proxy/writeResponse.ts"
 import type { RequestContext } from "../http/requestContext.ts"
+import { type Admission, type Destination, forward } from "../proxy/forward.ts"
+import { refusalFor } from "../proxy/writeResponse.ts"
 import { makeServeHandler, watchAnswer } from "./effectHandlers.ts"
 import { respondLocally } from "./localResponses.ts"
+import { makeRunRequest } from "./requestFibers.ts"
 
 export interface Destinations {
   /** Asked at each request. */

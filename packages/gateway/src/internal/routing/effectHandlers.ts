@@ -11,10 +11,11 @@ import * as Scope from "effect/Scope"
 import * as Struct from "effect/Struct"
 import type { IncomingMessage, ServerResponse } from "node:http"
 import type { Handler } from "../config/route.ts"
+import { sendError } from "../http/errorResponse.ts"
 import { addForwarding, isSpoofed, rewritten } from "../http/forwardedHeaders.ts"
 import { recordOf } from "../http/headers.ts"
-import { refusalFor, sendError } from "../proxy/writeResponse.ts"
 import type { RequestContext } from "../http/requestContext.ts"
+import { refusalFor } from "../proxy/writeResponse.ts"
 import type { Routed } from "./dispatch.ts"
 
 export type ServeHandler = (handler: Handler<never>, routed: Routed) => void

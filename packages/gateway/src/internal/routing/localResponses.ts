@@ -1,8 +1,7 @@
 /** The requests that the router answers itself. */
 import type { IncomingMessage, ServerResponse } from "node:http"
-import { malformed } from "../http/protocolErrors.ts"
+import { type ErrorResponse, malformed, sendError } from "../http/errorResponse.ts"
 import { forwardsLeft } from "../http/headers.ts"
-import { type ErrorResponse, sendError } from "../proxy/writeResponse.ts"
 import type { RequestContext } from "../http/requestContext.ts"
 
 export const badHost: ErrorResponse = malformed("The request's host is not a host name or an address.")

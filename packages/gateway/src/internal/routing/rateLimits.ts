@@ -6,10 +6,10 @@ import { hash } from "node:crypto"
 import type { IncomingMessage } from "node:http"
 import { labelOf, type RouteConfig } from "../config/route.ts"
 import { DEFAULT_IPV6_PREFIX, type RouteLimitConfig } from "../config/routeLimit.ts"
+import { clientPrefix } from "../http/cidr.ts"
 import { isSpoofed } from "../http/forwardedHeaders.ts"
 import type { RequestContext } from "../http/requestContext.ts"
 import { makeParts, type RefCounted } from "../resource/refCounted.ts"
-import { clientPrefix } from "../http/cidr.ts"
 
 /** The wait for a request's turn, or undefined if it has the key's header twice, and so could be two callers. */
 export type Limit = (request: IncomingMessage, visit: RequestContext) => Effect.Effect<void, RateLimited> | undefined

@@ -5,8 +5,8 @@ import * as Fiber from "effect/Fiber"
 import type * as Scope from "effect/Scope"
 import type { ServerResponse } from "node:http"
 import type { Socket } from "node:net"
+import { errorResponses, sendError } from "../http/errorResponse.ts"
 import { whenRefused } from "../http/incomingRequest.ts"
-import { errorResponses, sendError } from "../proxy/writeResponse.ts"
 
 /** Runs the effect that answers a request. */
 export type RunRequest = (answer: Effect.Effect<void>, response: ServerResponse) => void

@@ -6,7 +6,7 @@ import * as Effect from "effect/Effect"
 import { closeSync, openSync, readFileSync } from "node:fs"
 import type { Socket } from "node:net"
 import { devNull } from "node:os"
-import { descriptorOf } from "../http/sockets.ts"
+import { descriptorOf } from "../http1/sockets.ts"
 
 const NO_MEMORY = "The system has no memory for another connection"
 

@@ -1,6 +1,6 @@
 /** A server span's attributes, by OpenTelemetry's semantic conventions for HTTP where they have a name. */
 import type { IncomingMessage } from "node:http"
-import type { ConnectionEnd } from "../listener/ending.ts"
+import type { ConnectionEnd } from "../http/closeReason.ts"
 import { CLIENT_CLOSED, type RequestContext } from "../http/requestContext.ts"
 import { isAuthority } from "../http/requestTarget.ts"
 

@@ -7,8 +7,8 @@ import * as Option from "effect/Option"
 import * as References from "effect/References"
 import * as Tracer from "effect/Tracer"
 import type { IncomingMessage } from "node:http"
-import { readKnownMethods } from "./otelEnvironment.ts"
 import type { RequestContext } from "../http/requestContext.ts"
+import { readKnownMethods } from "./otelEnvironment.ts"
 import { type Attributes, errorTypeOf, requestAttributes, responseAttributes } from "./spanAttributes.ts"
 
 /** Version 00 has exactly four fields. A later one may add more, and ff is forbidden. */

@@ -1,7 +1,6 @@
 /** Decides which requests are not fit to route. Each is one that two servers could read in two ways (RFC 9112). */
 import type { IncomingMessage } from "node:http"
-import type { ErrorResponse } from "../proxy/writeResponse.ts"
-import { headersTooLarge, malformed, protocolErrors } from "../http/protocolErrors.ts"
+import { type ErrorResponse, headersTooLarge, malformed, protocolErrors } from "../http/errorResponse.ts"
 
 const HOST = /^(?:[\w.~%-]*|\[[\da-f:.]+\])(?::\d{0,5})?$/i
 

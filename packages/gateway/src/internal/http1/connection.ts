@@ -1,11 +1,10 @@
 import type { ServerResponse } from "node:http"
 import type { Socket } from "node:net"
 import type { Limits } from "../config/listener.ts"
-import { type ErrorResponse, render } from "../proxy/writeResponse.ts"
+import { type ConnectionEnd, endings, noteEnding } from "../http/closeReason.ts"
+import { type ErrorResponse, protocolErrors, render } from "../http/errorResponse.ts"
 import type { IncomingRequest } from "../http/incomingRequest.ts"
-import { type ConnectionEnd, endings, noteEnding } from "./ending.ts"
-import { protocolErrors } from "../http/protocolErrors.ts"
-import { bytesSent, reset } from "../http/sockets.ts"
+import { bytesSent, reset } from "./sockets.ts"
 
 export type Response = ServerResponse<IncomingRequest>
 

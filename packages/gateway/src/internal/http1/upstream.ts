@@ -1,11 +1,11 @@
 import type { Socket } from "node:net"
 import { createSecureContext } from "node:tls"
 import { buildConnector, Client, type Dispatcher, Pool } from "undici"
-import { UpstreamResponse, type SocketHolder } from "../proxy/upstreamResponse.ts"
-import { errorWith } from "../proxy/upstreamFailed.ts"
-import { errorOnOpening, reserveOf } from "../system/exhaustion.ts"
 import type { UpstreamTls } from "../config/tlsFiles.ts"
-import { UpstreamSocket } from "../proxy/upstreamSocket.ts"
+import { errorWith } from "../proxy/upstreamFailed.ts"
+import { type SocketHolder, UpstreamResponse } from "../proxy/upstreamResponse.ts"
+import { errorOnOpening, reserveOf } from "../system/exhaustion.ts"
+import { UpstreamSocket } from "./upstreamSocket.ts"
 
 /** How long connecting may take at most. */
 export const CONNECT_TIMEOUT = 10_000

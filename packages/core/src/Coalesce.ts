@@ -3,16 +3,20 @@ import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
-import { SingleFlight, type Through } from "./internal/coalesce/singleFlight.ts"
-import { coalesce, type CoalesceSettings, maxLookupAgeOf } from "./internal/coalesce/settings.ts"
-import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
+import { coalesceFields, maxLookupAgeOf, SingleFlight } from "./internal/coalesce/singleFlight.ts"
+import { define } from "./internal/options/definition.ts"
+import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { annotate, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import type { DurationInput } from "./internal/time/duration.ts"
 import { currentTimers } from "./internal/time/timers.ts"
 
 /** The settings of coalescing, which `reconfigure` can change. */
-export interface Settings extends CoalesceSettings {}
+export interface Settings {
+  /** How long a lookup takes new callers for, so that one that hangs cannot block its key. The default is a minute. */
+  readonly maxLookupAge?: DurationInput | undefined
+}
 
 /** What `make` takes: a name and the settings. */
 export interface Options extends Settings {
@@ -39,11 +43,16 @@ export type Event<K = unknown> = EventBase & { readonly key: K } & (
 /** Shares lookups with keys `K`, values `A` and errors `E`. Any caller may get any other's value or error. */
 export interface Coalesce<in out K, in out A, in out E = never> extends Observable<Stats, Event<K>> {
   /** Waits for the key's running lookup, or else starts this one. A lookup stops when its last caller leaves. */
-  readonly through: Through<K, A, E>
+  readonly through: {
+    (key: K): <R>(lookup: Effect.Effect<A, E, R>) => Effect.Effect<A, E, Exclude<R, Scope.Scope>>
+    <R>(lookup: Effect.Effect<A, E, R>, key: K): Effect.Effect<A, E, Exclude<R, Scope.Scope>>
+  }
   /** Makes the next caller start a new lookup, as it should after a write. Those already waiting go on waiting. */
   readonly forget: (key: K) => Effect.Effect<void>
   readonly reconfigure: Reconfigure<Settings>
 }
+
+const definition = define<Settings>(coalesceFields, {})
 
 const calls = (result: string, read: (stats: Stats) => number) =>
   counter("coalesce_calls_total", "Calls by whether they started a lookup or shared one", read, { result })
@@ -59,7 +68,7 @@ const metrics: ReadonlyArray<MetricSpec<Stats>> = [
 export const make = Effect.fnUntraced(function* <K, A, E = never>(
   input: Options
 ): Effect.fn.Return<Coalesce<K, A, E>, InvalidOptions, Scope.Scope> {
-  const options = yield* validate(coalesce.options, input)
+  const options = yield* validate(definition.options, input)
   const totals = { lookups: 0, shared: 0 }
   const flights = new SingleFlight<K, A, E>(maxLookupAgeOf(options), yield* currentTimers, {
     onCall(key, caller, shared) {
@@ -77,6 +86,6 @@ export const make = Effect.fnUntraced(function* <K, A, E = never>(
       Effect.withFiber((caller) => flights.share(key, lookup, caller))
     ),
     forget: (key) => Effect.sync(() => flights.forget(key)),
-    reconfigure: makeReconfigure(coalesce.options, options, (next) => (flights.maxAge = maxLookupAgeOf(next)))
+    reconfigure: makeReconfigure(definition.options, options, (next) => (flights.maxAge = maxLookupAgeOf(next)))
   }
 })

@@ -1,16 +1,19 @@
 /** What a caller gets when a call fails: a value, a function of the error, or a backup effect. */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { identity } from "effect/Function"
+import { constTrue, identity } from "effect/Function"
+import * as Predicate from "effect/Predicate"
 import type * as Scope from "effect/Scope"
+import type * as Types from "effect/Types"
 import type { InvalidOptions } from "./Errors.ts"
-import { stepsOf } from "./internal/fallback/steps.ts"
-import type { Steps } from "./internal/fallback/types.ts"
+import { refuseExpired, remainingMillis } from "./internal/deadline/context.ts"
 import { define } from "./internal/options/definition.ts"
-import { validate } from "./internal/options/validate.ts"
+import { invalidOptions, validate } from "./internal/options/validate.ts"
+import type { AnyEffect } from "./internal/pipeline/call.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, type MetricSpec } from "./internal/telemetry/metrics.ts"
-import { makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import { annotate, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import type { AnyFiber } from "./internal/time/timers.ts"
 
 /** What `make` takes: the name that its events and metrics bear. */
 export interface Options {
@@ -31,10 +34,122 @@ export type Event = EventBase & {
   readonly error: unknown
 } & ({ readonly _tag: "FallbackUsed" } | { readonly _tag: "FallbackFailed" })
 
-/** Fallbacks that are counted under one name. */
-export interface Fallback extends Steps, Observable<Stats, Event> {}
+/** Exactly one kind of fallback for errors `E`. It gives a `B`, or fails with `E2`. */
+type Choice<E, B, E2, R2> =
+  | { readonly value: B; readonly compute?: never; readonly effect?: never }
+  | { readonly compute: (error: E) => B; readonly value?: never; readonly effect?: never }
+  | {
+      readonly effect: Effect.Effect<B, E2, R2> | ((error: E) => Effect.Effect<B, E2, R2>)
+      readonly value?: never
+      readonly compute?: never
+    }
 
-const unnamed = stepsOf("Fallback", identity)
+/** The tags that `W`, a tag or a list of them, may hold. */
+type MayPick<W> = (W extends ReadonlyArray<infer Tag> ? Tag : W) & string
+
+type Alone<Tag> = Types.IsUnion<Tag> extends true ? never : Tag
+
+/** The tags that `W` is sure to hold. Only their errors can leave the type. */
+type MustPick<W> = string &
+  (Alone<W> extends infer One
+    ? One extends readonly [infer First, ...infer Rest]
+      ? Alone<First> | MustPick<Rest>
+      : One
+    : never)
+
+/** Fallbacks that are counted under one name. */
+export interface Fallback extends Observable<Stats, Event> {
+  /** Falls back to a value. */
+  readonly value: <B>(value: B) => <A, E, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A | B, never, R>
+  /** Falls back to a value that is worked out from the error. */
+  readonly compute: <E, B>(
+    f: (error: Types.NoInfer<E>) => B
+  ) => <A, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A | B, never, R>
+  /** Falls back to another effect, which may be chosen from the error. If it fails too, the caller gets its error. */
+  readonly effect: {
+    <B, E2, R2>(
+      backup: Effect.Effect<B, E2, R2>
+    ): <A, E, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A | B, E2, R | R2>
+    <E, B, E2, R2>(
+      backup: (error: Types.NoInfer<E>) => Effect.Effect<B, E2, R2>
+    ): <A, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A | B, E2, R | R2>
+  }
+  /** Falls back for some errors only: by tag, by a list of tags, by a type guard or by a test. */
+  readonly when: {
+    <E, const W extends Types.Tags<E> | ReadonlyArray<Types.Tags<E>>, B, E2 = never, R2 = never>(
+      tags: W,
+      fallback: Choice<Types.ExtractTag<E, MayPick<W>>, B, E2, R2>
+    ): <A, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A | B, Types.ExcludeTag<E, MustPick<W>> | E2, R | R2>
+    <E, Picked extends E, B, E2 = never, R2 = never>(
+      guard: (error: Types.NoInfer<E>) => error is Picked,
+      fallback: Choice<Types.NoInfer<Picked>, B, E2, R2>
+    ): <A, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A | B, Exclude<E, Picked> | E2, R | R2>
+    <Picked, B, E2 = never, R2 = never>(
+      guard: (error: unknown) => error is Picked,
+      fallback: Choice<Types.NoInfer<Picked>, B, E2, R2>
+    ): <A, E, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A | B, Exclude<E, Picked> | E2, R | R2>
+    <E, B, E2 = never, R2 = never>(
+      test: (error: Types.NoInfer<E>) => boolean,
+      fallback: Choice<Types.NoInfer<E>, B, E2, R2>
+    ): <A, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A | B, E | E2, R | R2>
+  }
+}
+
+type Steps = Pick<Fallback, "value" | "compute" | "effect" | "when">
+
+type Recover = (error: unknown, fiber: AnyFiber) => AnyEffect
+
+const matcherOf = (condition: unknown): Predicate.Predicate<unknown> | undefined => {
+  if (Predicate.isFunction(condition)) return (error) => Boolean(condition(error))
+  const tags: ReadonlyArray<unknown> = Array.isArray(condition) ? condition : [condition]
+  return tags.every(Predicate.isString) ? (error) => tags.some((tag) => Predicate.isTagged(error, tag)) : undefined
+}
+
+const recoveryOf = (choice: unknown): Recover | undefined => {
+  if (!Predicate.isObject(choice) || Object.keys(choice).length !== 1) return undefined
+  const { value, compute, effect } = choice
+  if ("value" in choice) return () => Effect.succeed(value)
+  if (Predicate.isFunction(compute)) return (error) => Effect.sync(() => compute(error))
+  // A service's key is both an effect and a function, and is meant as an effect.
+  const backup = Effect.isEffect(effect) ? () => effect : effect
+  if (!Predicate.isFunction(backup)) return undefined
+  return (error, fiber) => (remainingMillis(fiber) === 0 ? refuseExpired(fiber) : Effect.suspend(() => backup(error)))
+}
+
+/** The steps of a fallback. `watch` is given each recovery as it is about to run. */
+const makeSteps = (name: string, observe: (recovery: AnyEffect, error: unknown) => AnyEffect): Steps => {
+  // A mistake shows on every call, and not only during the outage that the fallback was meant for.
+  const dieWithInvalid = (option: string, message: string) => () =>
+    Effect.die(invalidOptions(name, [{ path: [option], message }]))
+
+  const when = (condition: unknown, choice: unknown): ((self: AnyEffect) => AnyEffect) => {
+    const matches = matcherOf(condition)
+    const recover = recoveryOf(choice)
+    if (matches === undefined)
+      return dieWithInvalid("condition", "must be an error's tag, a list of tags, or a function")
+    if (recover === undefined) {
+      return dieWithInvalid("fallback", "must be exactly one of: a value, a function to compute one, or an effect")
+    }
+    return Effect.catchIf(matches, (error) =>
+      Effect.withFiber((fiber) => {
+        annotate(fiber, "fallback", name)
+        if (Predicate.hasProperty(error, "_tag") && Predicate.isString(error._tag)) {
+          annotate(fiber, "fallback.error", error._tag)
+        }
+        return observe(recover(error, fiber), error)
+      })
+    )
+  }
+  // Every step is `Effect.catchIf`. `Steps` says which errors each condition picks, which one body cannot show.
+  return {
+    value: (value: unknown) => when(constTrue, { value }),
+    compute: (compute: unknown) => when(constTrue, { compute }),
+    effect: (effect: unknown) => when(constTrue, { effect }),
+    when
+  } as unknown as Steps
+}
+
+const unnamed = makeSteps("Fallback", identity)
 
 /** Falls back to a value. */
 export const value: Fallback["value"] = unnamed.value
@@ -73,7 +188,7 @@ export const make: (options: Options) => Effect.Effect<Fallback, InvalidOptions,
     const { name } = yield* validate(definition.options, input)
     const totals = { used: 0, failed: 0 }
     const monitor = yield* makeMonitor<Stats, Event>({ kind: "fallback", name, stats: () => ({ ...totals }) }, metrics)
-    const steps = stepsOf(name, (recovery, error) => {
+    const steps = makeSteps(name, (recovery, error) => {
       totals.used++
       monitor.emit?.({ _tag: "FallbackUsed", error })
       return Effect.onExitPrimitive(recovery, (exit) => {

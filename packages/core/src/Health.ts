@@ -4,46 +4,130 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
+import * as Schema from "effect/Schema"
 import * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
-import { HealthRegistry } from "./internal/health/registry.ts"
-import { Component } from "./internal/health/component.ts"
-import { checkMetrics, componentMetrics, overallMetrics } from "./internal/health/metrics.ts"
-import {
-  EXPECTED_STATE,
-  type CheckOptions,
-  checkOptions,
-  type CheckSettings,
-  type DerivedOptions,
-  derivedOptions,
-  isState,
-  type ManualOptions,
-  manualOptions
-} from "./internal/health/options.ts"
 import { makeHost, Poller } from "./internal/health/poller.ts"
-import { makeSyncReader } from "./internal/health/readSync.ts"
-import { type ComponentReport, Report } from "./internal/health/report.ts"
-import { type ComponentSettings, type Probe, resolvePoll } from "./internal/health/settings.ts"
-import { type CheckResult, sameState, type State, stateOf, type Status } from "./internal/health/state.ts"
-import { invalidOptions, type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
+import { Component, HealthRegistry, makeSyncReader } from "./internal/health/registry.ts"
+import {
+  checkOptions,
+  derivedOptions,
+  EXPECTED_STATE,
+  manualOptions,
+  probes,
+  resolvePoll
+} from "./internal/health/settings.ts"
+import { isState, sameState, stateOf, statuses } from "./internal/health/state.ts"
+import { invalidOptions, makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
-import { exportMetrics } from "./internal/telemetry/metrics.ts"
+import { counter, exportMetrics, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import type { DurationInput } from "./internal/time/duration.ts"
 
-export { degraded, healthy, unhealthy } from "./internal/health/state.ts"
-export { Report, stateOf }
-export type {
-  CheckOptions,
-  CheckResult,
-  CheckSettings,
-  ComponentReport,
-  ComponentSettings,
-  DerivedOptions,
-  ManualOptions,
-  Probe,
-  State,
-  Status
+export { degraded, healthy, stateOf, unhealthy } from "./internal/health/state.ts"
+
+/** `degraded` still serves, but worse than it should. */
+export type Status = "healthy" | "degraded" | "unhealthy"
+
+/** A status, with the reason for any but `healthy`. The reason is shown to whoever can read the report. */
+export type State =
+  | { readonly status: "healthy"; readonly reason?: undefined }
+  | { readonly status: "degraded" | "unhealthy"; readonly reason: string }
+
+/** What a check can give. Nothing and `true` are healthy, and `false` is unhealthy. */
+export type CheckResult = State | boolean | void
+
+/** `liveness`: should the process be left running? `readiness`: should it get traffic? `startup`: has it started? */
+export type Probe = "liveness" | "readiness" | "startup"
+
+/** What a component's status means for the whole. */
+export interface ComponentSettings {
+  /** The probes that fail while it is unhealthy. The default is readiness and startup. */
+  readonly probes?: ReadonlyArray<Probe> | undefined
+  /** An optional component fails no probe, and at worst degrades the whole. The default is false. */
+  readonly optional?: boolean | undefined
 }
+
+/** What `reconfigure` can change of a polled check. */
+export interface CheckSettings extends ComponentSettings {
+  /** The time from the end of one run to the start of the next. The default is 10 seconds. */
+  readonly interval?: DurationInput | undefined
+  /** A run that takes longer is interrupted, and has failed. The default is 2 seconds. */
+  readonly timeout?: DurationInput | undefined
+  /** Unhealthy after this many failures in a row. The default is 3. */
+  readonly failureThreshold?: number | undefined
+  /** No longer unhealthy after this many passes in a row. The default is 1. */
+  readonly successThreshold?: number | undefined
+  /** The time before the first run. The default is 0. */
+  readonly initialDelay?: DurationInput | undefined
+}
+
+/** A component whose check is run at intervals, for `addCheck`. */
+export interface CheckOptions<E = never, R = never> extends CheckSettings {
+  readonly name: string
+  /** One run of the check. It passes unless it fails, times out, or gives `false` or an unhealthy state. */
+  readonly check: Effect.Effect<CheckResult, E, R>
+  /** The reason to show for an error. By default only the error's tag or class is shown. */
+  readonly describeError?: ((error: E) => string) | undefined
+}
+
+/** A component whose state you set, for `addManual`. */
+export interface ManualOptions extends ComponentSettings {
+  readonly name: string
+  /** The state until the first `set`. By default the component is still starting. */
+  readonly initial?: State | undefined
+}
+
+/** A component whose state is read for each report, for `addDerived`. */
+export interface DerivedOptions<R = never> extends ComponentSettings {
+  readonly name: string
+  /** Run for each report. It must answer from memory, without waiting. */
+  readonly read: Effect.Effect<State | boolean, unknown, R>
+}
+
+/** One component in a report. */
+export interface ComponentReport {
+  readonly name: string
+  readonly status: Status
+  /** Why it is not healthy. */
+  readonly reason?: string
+  /** When it took this status, in milliseconds since the Unix epoch. */
+  readonly since: number
+  readonly optional: boolean
+  /** The probes that it bears on. */
+  readonly probes: ReadonlyArray<Probe>
+}
+
+/** The health of the whole at one instant, as plain data. */
+export interface Report {
+  /** The worst status of any component, where an optional one counts as degraded at worst. */
+  readonly status: Status
+  /** Why it is not healthy, or that it is draining. */
+  readonly reason?: string
+  /** Whether each probe passes. */
+  readonly probes: { readonly [P in Probe]: boolean }
+  readonly draining: boolean
+  /** In the order that they were added. */
+  readonly components: ReadonlyArray<ComponentReport>
+}
+
+const stateFields = { status: Schema.Literals(statuses), reason: Schema.optionalKey(Schema.String) }
+
+/** The schema of a report. Its encoded form is the report itself, which is valid JSON. */
+export const Report: Schema.Codec<Report> = Schema.Struct({
+  ...stateFields,
+  probes: Schema.Struct({ liveness: Schema.Boolean, readiness: Schema.Boolean, startup: Schema.Boolean }),
+  draining: Schema.Boolean,
+  components: Schema.Array(
+    Schema.Struct({
+      name: Schema.String,
+      ...stateFields,
+      since: Schema.Finite,
+      optional: Schema.Boolean,
+      probes: Schema.Array(Schema.Literals(probes))
+    })
+  )
+}).annotate({ identifier: "HealthReport" })
 
 /** A change in a component's state, or in draining. */
 export type Event = EventBase &
@@ -84,6 +168,27 @@ export const Health: Context.Service<Health, Service> = Context.Service("seawall
 
 /** That service, among what an effect or a layer needs. */
 export type Health = "seawall/Health"
+
+const overallMetrics: ReadonlyArray<MetricSpec<Report>> = [
+  ...probes.map((probe) =>
+    gauge<Report>("health_probe_passing", "Whether a probe passes", (report) => Number(report.probes[probe]), { probe })
+  ),
+  gauge("health_draining", "Whether readiness is turned off", (report) => Number(report.draining))
+]
+
+const componentMetrics = (component: string): ReadonlyArray<MetricSpec<State>> =>
+  statuses.map((status) =>
+    gauge("health_component_status", "Whether a component has a status", (state) => Number(state.status === status), {
+      component,
+      status
+    })
+  )
+
+const checkMetrics = (component: string): ReadonlyArray<MetricSpec<Poller>> => {
+  const runs = (outcome: string, read: (poller: Poller) => number) =>
+    counter("health_checks_total", "Runs of a check by outcome", read, { component, outcome })
+  return [runs("success", (poller) => poller.runs - poller.failures), runs("failure", (poller) => poller.failures)]
+}
 
 const NAME = "health"
 

@@ -1,30 +1,240 @@
 /** One stack for each tenant or host, so that one key's failures and bursts cost the others nothing. */
-import type * as Effect from "effect/Effect"
-import type * as Scope from "effect/Scope"
-import type { InvalidOptions } from "./Errors.ts"
-import { makeKeyed } from "./internal/keyed/make.ts"
-import type { KeyedOptions, KeyedSettings } from "./internal/keyed/settings.ts"
-import type { KeyedEvent, KeyedPolicy, KeyedStats } from "./internal/keyed/types.ts"
-import type { Exact } from "./internal/stack/types.ts"
-
-export type { KeyedPolicy }
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Predicate from "effect/Predicate"
+import * as Result from "effect/Result"
+import * as Scope from "effect/Scope"
+import * as Semaphore from "effect/Semaphore"
+import { type InvalidOptions, Overloaded } from "./Errors.ts"
+import { type StackEntry, StackMap, type StackPermit, withoutLogs } from "./internal/keyed/stackMap.ts"
+import { define } from "./internal/options/definition.ts"
+import * as Field from "./internal/options/fields.ts"
+import { decodeOptions, type Problem } from "./internal/options/issues.ts"
+import { invalidOptions, validate } from "./internal/options/validate.ts"
+import type { Handler } from "./internal/pipeline/call.ts"
+import type { Classifier, Hooks } from "./internal/pipeline/hooks.ts"
+import { makePolicyError } from "./internal/pipeline/localErrors.ts"
+import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
+import { BackgroundFibers } from "./internal/runtime/backgroundFibers.ts"
+import { CurrentPermit, type Permit } from "./internal/runtime/permits.ts"
+import { applyPatch } from "./internal/stack/patch.ts"
+import { stackFields, stackRule, type StackSettings } from "./internal/stack/settings.ts"
+import type { Exact, Stack, StackError, StackEvent, StackPatch, StackStats } from "./internal/stack/types.ts"
+import type { EventBase } from "./internal/telemetry/hub.ts"
+import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
+import {
+  annotate,
+  annotateError,
+  CurrentFamily,
+  EnclosingHub,
+  Family,
+  makeHub,
+  makeMonitor,
+  type Observable
+} from "./internal/telemetry/monitor.ts"
+import { type AnyFiber, currentTimers } from "./internal/time/timers.ts"
 
 /** The settings of a keyed stack, which `reconfigure` can change. */
-export interface Settings extends KeyedSettings {}
+export interface Settings extends StackSettings {
+  /** How many keys have a stack at once. */
+  readonly maxKeys: number
+}
 
 /** What `make` takes: a name, the settings and any hooks. */
-export interface Options extends KeyedOptions {}
+export interface Options extends Settings, Hooks {
+  readonly name: string
+}
 
 /** The figures of a keyed stack at one instant. */
-export interface Stats extends KeyedStats {}
+export interface Stats {
+  /** Keys that have a stack. It can exceed `maxKeys` for a while after that is lowered. */
+  readonly keys: number
+  /** Keys with a call that is running or waiting, a retained permit, or work that is running on. */
+  readonly busy: number
+  readonly maxKeys: number
+  /** Stacks made and evicted, and those evicted before they had fully rested. */
+  readonly added: number
+  readonly evicted: number
+  readonly evictedEarly: number
+  /** Calls refused because there was no room for their key. */
+  readonly rejected: number
+}
 
 /** The events about keys themselves. */
-export type Event = KeyedEvent
+export type Event = EventBase & { readonly key: string } & (
+    | { readonly _tag: "KeyAdded" }
+    | { readonly _tag: "KeyEvicted"; readonly state: "rested" | "failing" | "limited" | "open" }
+    | { readonly _tag: "Rejected"; readonly error: Overloaded }
+  )
+
+/** One stack for each key, all with options of type `O`. Its events include theirs, each with its key. */
+export interface KeyedPolicy<O> extends Observable<Stats, Event | (StackEvent<O> & { readonly key: string })> {
+  /** The policy for one key. It holds nothing: each call finds the key's stack, or makes it. */
+  readonly forKey: (key: string) => Tunable<StackError<O> | Overloaded>
+  /** The key's own stack, to force its breaker or take its permits. The key is busy until the scope closes. */
+  readonly acquire: (key: string) => Effect.Effect<Stack<O>, Overloaded, Scope.Scope>
+  /** The stats of every key that has a stack. Reading them does not count as using it. */
+  readonly statsByKey: Effect.Effect<ReadonlyMap<string, StackStats<O>>>
+  /** Changes the stacks that there are, keeping their state, and those still to be made. */
+  readonly reconfigure: (
+    patch: StackPatch<O> & { readonly maxKeys?: number | undefined }
+  ) => Effect.Effect<void, InvalidOptions>
+}
+
+const definition = define<Settings, Hooks>({ maxKeys: Field.count(1), ...stackFields }, Field.hooks, stackRule)
+
+/** The options with a stack's patch, and perhaps a new `maxKeys`, laid over them. */
+const patchOptions = (
+  current: Options,
+  patch: object,
+  maxKeys: unknown = current.maxKeys
+): Result.Result<Options, ReadonlyArray<Problem>> =>
+  Result.flatMap(applyPatch(current, patch), (merged) =>
+    decodeOptions(definition.options, Predicate.isObject(merged) ? { ...merged, maxKeys } : merged)
+  )
+
+const evictions = (rested: string, read: (stats: Stats) => number) =>
+  counter("keyed_evicted_total", "Stacks evicted, by whether they had fully rested", read, { rested })
+
+const metrics: ReadonlyArray<MetricSpec<Stats>> = [
+  gauge("keyed_keys", "Keys that have a stack", (stats) => stats.keys),
+  gauge("keyed_busy", "Keys whose stack is in use", (stats) => stats.busy),
+  counter("keyed_added_total", "Stacks made", (stats) => stats.added),
+  evictions("true", (stats) => stats.evicted - stats.evictedEarly),
+  evictions("false", (stats) => stats.evictedEarly),
+  counter("keyed_rejected_total", "Calls refused because every key was busy", (stats) => stats.rejected)
+]
+
+const explainRejection = (stacks: StackMap): string =>
+  stacks.closed
+    ? "is closed. Keep the scope that made it open for as long as it is used"
+    : `has no room for another key, because ${stacks.busy} are busy (maxKeys ${stacks.options.maxKeys}). ` +
+      "Try again later, or raise maxKeys"
+
+const closeEntry = (entry: StackEntry): Effect.Effect<void> =>
+  Effect.uninterruptible(Scope.close(entry.scope, Exit.void))
 
 /**
  * Makes a keyed policy from a stack's options and `maxKeys`. At that bound a new key takes the place of an idle one,
  * or is refused with `Overloaded` if all are busy. Closing the scope closes every key's stack.
  */
-export const make = <const O extends Options>(
+export const make: <const O extends Options>(
   options: O & Exact<O, Options>
-): Effect.Effect<KeyedPolicy<O>, InvalidOptions, Scope.Scope> => makeKeyed<O>(options)
+) => Effect.Effect<KeyedPolicy<O>, InvalidOptions, Scope.Scope> = Effect.fnUntraced(function* (input) {
+  const options = yield* validate(definition.options, input)
+  const { name } = options
+  const context = yield* Effect.context<never>()
+  const hub = yield* makeHub<EventBase>()
+  const closing = yield* BackgroundFibers.make
+  const totals = { added: 0, evicted: 0, evictedEarly: 0, rejected: 0 }
+
+  const keyedContext = { context: Context.add(context, CurrentFamily, new Family()), hub }
+  const stacks: StackMap = new StackMap(options, keyedContext, yield* currentTimers, {
+    added({ key }) {
+      totals.added++
+      monitor.emit?.({ _tag: "KeyAdded", key })
+    },
+    evicted(entry, state) {
+      totals.evicted++
+      if (state !== "rested") totals.evictedEarly++
+      monitor.emit?.({ _tag: "KeyEvicted", key: entry.key, state })
+      closing.adopt(Effect.runForkWith(context)(closeEntry(entry)))
+    }
+  })
+  const stats = (): Stats => ({ keys: stacks.size, busy: stacks.busy, maxKeys: stacks.options.maxKeys, ...totals })
+  const monitor = yield* makeMonitor<Stats, Event>({ kind: "keyed", name, stats }, metrics).pipe(
+    Effect.provideService(EnclosingHub, hub)
+  )
+  yield* Effect.addFinalizer(() => Effect.forEach(stacks.close(), closeEntry, { discard: true }))
+
+  const takePermit = (key: string, fiber: AnyFiber, outer: Permit | undefined): StackPermit | undefined => {
+    // A missing header would otherwise quietly make one tenant of everyone who left it out.
+    if (typeof key !== "string") throw invalidOptions(name, [{ path: ["key"], message: "must be a string" }])
+    const { added } = totals
+    const permit = stacks.acquire(key, outer)
+    if (totals.added !== added) annotate(fiber, "keyed.added", true)
+    return permit
+  }
+  const reject = (key: string, fiber: AnyFiber): Effect.Effect<never, Overloaded> => {
+    totals.rejected++
+    const error = makePolicyError(Overloaded, {
+      policy: name,
+      message: `Keyed policy "${name}" ${explainRejection(stacks)}.`
+    })
+    monitor.emit?.({ _tag: "Rejected", key, error })
+    return Effect.fail(annotateError(fiber, error))
+  }
+
+  const wrap =
+    (key: string, next: Handler, shared: Classifier | undefined): Handler =>
+    (call, fiber) => {
+      const callerContext = fiber.context
+      let permit: StackPermit | undefined
+      return Effect.onExitPrimitive(
+        Effect.suspend(() => {
+          permit = takePermit(key, fiber, fiber.getRef(CurrentPermit))
+          if (permit === undefined) return reject(key, fiber)
+          fiber.setContext(Context.addUnsafe(callerContext, CurrentPermit.key, permit))
+          return permit.entry.handler(next, shared)(call, fiber)
+        }),
+        (exit) => {
+          fiber.setContext(callerContext)
+          permit?.end(exit, call)
+          return undefined
+        }
+      )
+    }
+  const makeKeyPolicy = (key: string) =>
+    fromStage<Overloaded>({
+      wrap: (next, shared) => wrap(key, next, shared),
+      release: options.release,
+      classifier: options
+    })
+  const forKey = (key: string) => {
+    const entry = stacks.find(key)
+    return entry === undefined ? makeKeyPolicy(key) : (entry.policy ??= makeKeyPolicy(key))
+  }
+
+  const acquire = (key: string) =>
+    Effect.acquireRelease(
+      Effect.withFiber((fiber) => {
+        const permit = takePermit(key, fiber, undefined)
+        return permit === undefined ? reject(key, fiber) : Effect.succeed(permit)
+      }),
+      (permit) => Effect.sync(() => permit.release())
+    ).pipe(
+      // Calls take leases of their own, for the work that may outlive them and this scope.
+      Effect.map(({ entry }) => ({ ...entry.stack, ...forKey(key) }))
+    )
+
+  const oneAtATime = (yield* Semaphore.make(1)).withPermits(1)
+  const reconfigure = Effect.fnUntraced(
+    function* ({ maxKeys, ...patch }: { readonly maxKeys?: unknown }) {
+      const next = patchOptions(stacks.options, patch, maxKeys)
+      if (Result.isFailure(next)) return yield* invalidOptions(name, next.failure)
+      // A stack that is made while the others are being changed already has the new options.
+      const live = stacks.all()
+      stacks.options = next.success
+      stacks.hasLogged = live.length > 0
+      for (const [index, { key, stack }] of live.entries()) {
+        const change = stack.reconfigure(patch)
+        // Only a stack with settings of its own, given through `acquire`, can refuse.
+        yield* Effect.catch(index === 0 ? change : withoutLogs(change), (error) =>
+          Effect.annotateLogs(Effect.logWarning(`One key keeps its own settings. ${error.message}`), { key })
+        )
+      }
+      stacks.reassessIdle()
+    },
+    Effect.uninterruptible,
+    (change) => oneAtATime(change)
+  )
+
+  const statsByKey = Effect.suspend(() =>
+    Effect.forEach(stacks.all(), ({ key, stack }) => Effect.map(stack.stats, (stats) => [key, stats] as const))
+  ).pipe(Effect.map((entries) => new Map(entries)))
+
+  const made = { ...monitor.observable, events: hub.stream, forKey, acquire, statsByKey, reconfigure }
+  // Each key's stack has the policies that `O` names, as in `makeStack`.
+  return made as never
+})

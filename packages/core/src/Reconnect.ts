@@ -3,23 +3,47 @@ import * as Cause from "effect/Cause"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import * as Predicate from "effect/Predicate"
+import * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
+import { remainingMillis } from "./internal/deadline/context.ts"
+import * as Field from "./internal/options/fields.ts"
+import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
+import { ConnectionManager, type OpenConnection, resolve } from "./internal/reconnect/connectionManager.ts"
+import { backoffFields, backoffRule, type BackoffSettings } from "./internal/retry/backoff.ts"
 import { detached } from "./internal/runtime/detachContext.ts"
-import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
-import { ConnectionManager, type OpenConnection, type State } from "./internal/reconnect/connectionManager.ts"
-import { type Options, optionsOf } from "./internal/reconnect/options.ts"
-import { type ReconnectSettings, resolve } from "./internal/reconnect/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { annotate, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
-import { remainingMillis } from "./internal/deadline/context.ts"
 import { type AnyFiber, currentTimers } from "./internal/time/timers.ts"
 
-export type { Options, State }
+/**
+ * `idle`: no call has come yet. `connecting`: a call has asked for a connection where there was none. `reconnecting`:
+ * one was lost. `failed`: the attempts ran out, and the next call starts afresh.
+ */
+export type State = "idle" | "connecting" | "connected" | "reconnecting" | "failed" | "closed"
 
 /** The settings of a reconnecting connection, which `reconfigure` can change. */
-export interface Settings extends ReconnectSettings {}
+export interface Settings extends BackoffSettings {
+  /** Attempts to connect before the waiting callers are given the error, counting the first. The default is 5. */
+  readonly maxAttempts?: number | undefined
+  /** Runs a call again on the new connection after a connection error. The default is false. */
+  readonly rerun?: boolean | undefined
+  /** How many times one call may be run again. The default is 1. */
+  readonly maxReruns?: number | undefined
+}
+
+/** What `make` takes: a name, how to connect, and the settings. */
+export interface Options<C, E = never, R = never> extends Settings {
+  readonly name: string
+  /** Opens a connection in the `Scope` that it is given, which is closed when the connection is lost. */
+  readonly connect: Effect.Effect<C, E, R>
+  /** Whether an error of a call means that the connection is lost. */
+  readonly isConnectionError: (error: unknown) => boolean
+  /** Whether an error of `connect` is worth another attempt. By default all are. */
+  readonly shouldRetryConnect?: ((error: E) => boolean) | undefined
+}
 
 /** Options for one call. */
 export interface UseOptions {
@@ -69,6 +93,20 @@ export interface Reconnect<C, E = never> extends Observable<Stats, Event> {
   readonly reconfigure: Reconfigure<Settings>
 }
 
+const optionsSchema = Field.struct<Options<unknown, unknown>>(
+  {
+    name: Field.name,
+    maxAttempts: Schema.optional(Field.count(1)),
+    ...backoffFields,
+    rerun: Schema.optional(Field.flag),
+    maxReruns: Schema.optional(Field.count(1)),
+    connect: Field.codeOnly("an Effect", Effect.isEffect),
+    isConnectionError: Field.codeOnly("a function", Predicate.isFunction),
+    shouldRetryConnect: Field.callback()
+  },
+  backoffRule
+)
+
 const states: ReadonlyArray<State> = ["idle", "connecting", "connected", "reconnecting", "failed"]
 
 const attempts = (outcome: string, read: (stats: Stats) => number) =>
@@ -92,7 +130,8 @@ export const make: <C, E = never, R = never>(
 ) => Effect.Effect<Reconnect<C, E>, InvalidOptions, R | Scope.Scope> = Effect.fnUntraced(function* <C, E, R>(
   input: Options<C, E, R>
 ) {
-  const schema = optionsOf<C, E>()
+  // The schema passes `connect` and the hooks through untouched, so it serves every type of connection.
+  const schema = optionsSchema as unknown as Schema.Codec<Options<C, E>>
   const options = yield* validate(schema, input)
   const { name, isConnectionError } = options
   const totals = { connects: 0, failedAttempts: 0, lost: 0, gaveUp: 0, reruns: 0 }

@@ -4,31 +4,84 @@ import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
+import type { Settings as CoalesceSettings } from "./Coalesce.ts"
 import type { InvalidOptions } from "./Errors.ts"
 import { ReadThrough } from "./internal/cache/readThrough.ts"
-import { definition, type CacheHooks, type CacheSettings, type Lifetime } from "./internal/cache/settings.ts"
-import { type CacheEvent, type CacheStats, metrics } from "./internal/cache/telemetry.ts"
-import type { Through } from "./internal/coalesce/singleFlight.ts"
+import { cacheOptions } from "./internal/cache/settings.ts"
+import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
+import type { Classifier } from "./internal/pipeline/hooks.ts"
 import { BackgroundFibers } from "./internal/runtime/backgroundFibers.ts"
-import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
+import type { EventBase } from "./internal/telemetry/hub.ts"
+import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import type { DurationInput } from "./internal/time/duration.ts"
 import { currentTimers } from "./internal/time/timers.ts"
 
-export type { Lifetime }
+/** How long a value may be used. Both stale windows start when `ttl` ends. */
+export interface Lifetime {
+  /** How long a value is fresh. Zero means that it is not stored. By default it is fresh until it is evicted. */
+  readonly ttl?: DurationInput | undefined
+  /** How long a stale value is served at once, while it is refreshed in the background. The default is 0. */
+  readonly staleWhileRevalidate?: DurationInput | undefined
+  /** How long a stale value stands in for a lookup that fails. The default is 0. */
+  readonly staleIfError?: DurationInput | undefined
+}
 
 /** The settings of a cache, which `reconfigure` can change. */
-export interface Settings extends CacheSettings {}
+export interface Settings extends Lifetime, CoalesceSettings {
+  /** How many values are kept. */
+  readonly maxSize: number
+  /** The most that they may weigh together, by `weigh`. By default there is no bound. */
+  readonly maxWeight?: number | undefined
+  /** Which value makes room: the least recently used (the default), the least frequently used, or the first in. */
+  readonly eviction?: "lru" | "lfu" | "fifo" | undefined
+  /** How many background refreshes may run at once. The default is 100. */
+  readonly maxRefreshes?: number | undefined
+}
 
 /** What `make` takes: a name, the settings and any hooks. */
-export interface Options<K, A, E = never> extends Settings, CacheHooks<K, A, E> {
+export interface Options<K, A, E = never> extends Settings, Classifier<A, E> {
   readonly name: string
+  /** What a value counts for against `maxWeight`, such as its size in bytes. */
+  readonly weigh?: ((value: A, key: K) => number) | undefined
+  /** One value's own lifetime. What it leaves out comes from the cache's settings. */
+  readonly lifetime?: ((value: A, key: K) => Lifetime | undefined) | undefined
 }
 
 /** The figures of a cache at one instant. */
-export interface Stats extends CacheStats {}
+export interface Stats {
+  /** The values held, and their weight. Expired ones count until they are dropped. */
+  readonly size: number
+  readonly weight: number
+  /** Lookups that are running, refreshes among them. */
+  readonly running: number
+  /** `hits / (hits + misses)` since the cache was made, or 0 before the first call. */
+  readonly hitRate: number
+  /** Calls answered from the cache at once, and those of them that got a stale value. */
+  readonly hits: number
+  readonly staleHits: number
+  /** Calls that found no value to use at once, and those of them that shared another's lookup. */
+  readonly misses: number
+  readonly shared: number
+  /** Failed lookups that a stored value stood in for, counted for each caller. */
+  readonly staleOnError: number
+  /** Background refreshes started, and those of them that failed or were given up. */
+  readonly refreshes: number
+  readonly refreshFailures: number
+  /** Values dropped to make room, and values dropped because they had expired. */
+  readonly evictions: number
+  readonly expirations: number
+}
 
 /** What the `events` of a cache report. */
-export type Event<K = unknown> = CacheEvent<K>
+export type Event<K = unknown> = EventBase & { readonly key: K } & (
+    | { readonly _tag: "CacheHit"; readonly stale: boolean }
+    | { readonly _tag: "CacheMiss" }
+    | { readonly _tag: "CacheStaleOnError" }
+    | { readonly _tag: "CacheRefreshed" }
+    | { readonly _tag: "CacheRefreshFailed" }
+    | { readonly _tag: "CacheEvicted"; readonly reason: "capacity" | "expired" }
+  )
 
 /** A value in a cache. */
 export interface Stored<A> {
@@ -42,7 +95,10 @@ export interface Stored<A> {
 /** A cache with keys `K` and values `A`, whose lookups fail with `E`. Any caller may get any other's value or error. */
 export interface ResultCache<in out K, in out A, in out E = never> extends Observable<Stats, Event<K>> {
   /** Gives the key's value, and runs the lookup only if there is none and no other caller is fetching it. */
-  readonly through: Through<K, A, E>
+  readonly through: {
+    (key: K): <R>(lookup: Effect.Effect<A, E, R>) => Effect.Effect<A, E, Exclude<R, Scope.Scope>>
+    <R>(lookup: Effect.Effect<A, E, R>, key: K): Effect.Effect<A, E, Exclude<R, Scope.Scope>>
+  }
   /** The key's value if it is fresh. It counts as a hit or a miss, and waits for no lookup. */
   readonly get: (key: K) => Effect.Effect<Option.Option<A>>
   /** The key's value, fresh or stale. It counts as nothing, for statistics or for eviction. */
@@ -58,6 +114,27 @@ export interface ResultCache<in out K, in out A, in out E = never> extends Obser
   readonly reconfigure: Reconfigure<Settings>
 }
 
+const calls = (result: string, read: (stats: Stats) => number) =>
+  counter("cache_calls_total", "Calls by what they found", read, { result })
+
+const evictions = (reason: string, read: (stats: Stats) => number) =>
+  counter("cache_evictions_total", "Values dropped, by reason", read, { reason })
+
+const metrics: ReadonlyArray<MetricSpec<Stats>> = [
+  gauge("cache_size", "Values held", (stats) => stats.size),
+  gauge("cache_weight", "The weight of the values held", (stats) => stats.weight),
+  gauge("cache_running", "Lookups that are running", (stats) => stats.running),
+  calls("hit", (stats) => stats.hits - stats.staleHits),
+  calls("stale", (stats) => stats.staleHits),
+  calls("miss", (stats) => stats.misses),
+  counter("cache_shared_total", "Misses that shared another's lookup", (stats) => stats.shared),
+  counter("cache_stale_on_error_total", "Failures that a stored value stood in for", (stats) => stats.staleOnError),
+  counter("cache_refreshes_total", "Background refreshes started", (stats) => stats.refreshes),
+  counter("cache_refresh_failures_total", "Background refreshes that failed", (stats) => stats.refreshFailures),
+  evictions("capacity", (stats) => stats.evictions),
+  evictions("expired", (stats) => stats.expirations)
+]
+
 /**
  * Makes a cache. Name the types that its lookups have: `ResultCache.make<UserId, User, NotFound>({ ... })`. Closing
  * the scope empties it and stops its background refreshes.
@@ -65,18 +142,17 @@ export interface ResultCache<in out K, in out A, in out E = never> extends Obser
 export const make = Effect.fnUntraced(function* <K, A, E = never>(
   input: Options<K, A, E>
 ): Effect.fn.Return<ResultCache<K, A, E>, InvalidOptions, Scope.Scope> {
-  const options = yield* validate(definition.options, input)
+  const options = yield* validate(cacheOptions, input)
   const { name } = options
   const timers = yield* currentTimers
   const background = yield* BackgroundFibers.make
-  const readThrough: ReadThrough<K, A, E> = new ReadThrough<K, A, E>(options, {
-    name,
-    hooks: options,
+  const cache: ReadThrough<K, A, E> = new ReadThrough<K, A, E>({
+    options,
     timers,
     background,
     emitter: () => monitor.emit
   })
-  const { store, flights, totals } = readThrough
+  const { store, flights, totals } = cache
 
   const stats = (): Stats => ({
     size: store.size,
@@ -91,18 +167,18 @@ export const make = Effect.fnUntraced(function* <K, A, E = never>(
     flights.forget(key)
     store.delete(key)
   }
-  yield* Effect.addFinalizer(() => Effect.sync(() => readThrough.close()))
+  yield* Effect.addFinalizer(() => Effect.sync(() => cache.close()))
 
   return {
     ...monitor.observable,
     through: dual(2, (lookup: Effect.Effect<A, E>, key: K) =>
-      Effect.withFiber((caller) => readThrough.through(key, lookup, caller))
+      Effect.withFiber((caller) => cache.through(key, lookup, caller))
     ),
     get: (key) =>
       Effect.withFiberSucceed((caller) => {
-        const entry = readThrough.findFresh(key, caller)
+        const entry = cache.findFresh(key, caller)
         if (entry !== undefined) return Option.some(entry.value)
-        readThrough.recordMiss(key, caller)
+        cache.recordMiss(key, caller)
         return Option.none()
       }),
     peek: (key) =>
@@ -120,7 +196,7 @@ export const make = Effect.fnUntraced(function* <K, A, E = never>(
       }),
     set: (key, value, lifetime) =>
       Effect.sync(() => {
-        readThrough.put(key, value, lifetime)
+        cache.put(key, value, lifetime)
         flights.forget(key)
       }),
     invalidate: (key) => Effect.sync(() => invalidate(key)),
@@ -130,6 +206,6 @@ export const make = Effect.fnUntraced(function* <K, A, E = never>(
       flights.forgetAll()
       store.clear()
     }),
-    reconfigure: makeReconfigure(definition.options, options, (next) => readThrough.reconfigure(next))
+    reconfigure: makeReconfigure(cacheOptions, options, (next) => cache.reconfigure(next))
   }
 })

@@ -6,26 +6,45 @@ import * as Layer from "effect/Layer"
 import type * as Redis from "effect/persistence/Redis"
 import type * as Schema from "effect/Schema"
 import type { InvalidOptions } from "../Errors.ts"
-import { detached } from "../internal/runtime/detachContext.ts"
+import { CurrentBackend } from "../internal/distributed/backend.ts"
+import { KeyNames, makeRedisBackend } from "../internal/distributed/redis/backend.ts"
+import { Batcher } from "../internal/distributed/redis/batcher.ts"
+import { keepConnected, type RedisNode } from "../internal/distributed/redis/connection.ts"
+import { PeerGroups } from "../internal/distributed/redis/peerGroups.ts"
+import { isErrorReply } from "../internal/distributed/redis/reasons.ts"
+import { sharingFields, sharingRule, timingOf } from "../internal/distributed/settings.ts"
+import { type Event, metrics, type Stats } from "../internal/distributed/telemetry.ts"
 import { degraded, healthy, type State } from "../internal/health/state.ts"
 import * as Field from "../internal/options/fields.ts"
 import { validate } from "../internal/options/validate.ts"
-import { Batcher } from "../internal/distributed/redis/batcher.ts"
-import { KeyNames } from "../internal/distributed/redis/keyNames.ts"
-import { keepConnected, type RedisNode } from "../internal/distributed/redis/connection.ts"
-import { isErrorReply } from "../internal/distributed/redis/reasons.ts"
-import { PeerGroups } from "../internal/distributed/redis/peerGroups.ts"
-import { makeRedisBackend } from "../internal/distributed/redis/backend.ts"
-import { sharingFields, sharingRule, type SharingSettings, timingOf } from "../internal/distributed/settings.ts"
-import { CurrentBackend } from "../internal/distributed/backend.ts"
-import { type Event, metrics, type Stats } from "../internal/distributed/telemetry.ts"
+import { detached } from "../internal/runtime/detachContext.ts"
 import { makeMonitor, type Observable } from "../internal/telemetry/monitor.ts"
+import type { DurationInput } from "../internal/time/duration.ts"
 import { currentTimers } from "../internal/time/timers.ts"
 
 export type { Event, Stats }
 
 /** What is shared, and what happens while Redis is unavailable. */
-export interface Settings extends SharingSettings {}
+export interface Settings {
+  /** Which rate limiters are shared: all, none, or those with these names. The default is all. */
+  readonly rateLimiters?: boolean | ReadonlyArray<string> | undefined
+  /** Which circuit breakers are shared: all, none, or those with these names. The default is all. */
+  readonly circuitBreakers?: boolean | ReadonlyArray<string> | undefined
+  /** What rate limiters do while Redis is down or slow: keep a `local` limit, the default, or `refuse` every call. */
+  readonly whenUnavailable?: "local" | "refuse" | undefined
+  /** The part of each limit that this node then takes, up to 1. The default is an equal share among the nodes last seen. */
+  readonly localShare?: number | undefined
+  /** How many other nodes' breakers must be open to open this one. The default is a majority of live nodes, and at least 2. */
+  readonly quorum?: number | undefined
+  /** The start of every key in Redis. Nodes share only with those that have the same. The default is `seawall`. */
+  readonly prefix?: string | undefined
+  /** How long Redis may take to answer before it counts as unavailable. The default is 250 milliseconds. */
+  readonly timeout?: DurationInput | undefined
+  /** How long an attempt to connect may take, and so the longest that start-up waits. The default is 2 seconds. */
+  readonly connectTimeout?: DurationInput | undefined
+  /** How often this node reports in and reads the others' breakers. The default is 500 milliseconds. */
+  readonly syncInterval?: DurationInput | undefined
+}
 
 /** The state of this process's sharing. */
 export interface Service extends Observable<Stats, Event> {

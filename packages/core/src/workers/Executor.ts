@@ -2,31 +2,90 @@
 import type * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
 import * as Result from "effect/Result"
+import type * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
 import type { BulkheadFull, InvalidOptions } from "../Errors.ts"
 import { decodeOptions } from "../internal/options/issues.ts"
 import { invalidOptions, type Reconfigure } from "../internal/options/validate.ts"
 import type { Observable } from "../internal/telemetry/monitor.ts"
+import type { DurationInput } from "../internal/time/duration.ts"
 import type { WorkerFailed } from "../internal/workers/errors.ts"
 import { makeExecutor } from "../internal/workers/make.ts"
-import { currentThreadData } from "../internal/workers/protocol.ts"
+import { currentThreadData, CurrentTransfers } from "../internal/workers/protocol.ts"
 import { serveTasks } from "../internal/workers/serve.ts"
-import type { ExecutorSettings, ThreadOptions } from "../internal/workers/settings.ts"
-import { type Failure, type Input, type Success, type Task, type Tasks, tasksField } from "../internal/workers/tasks.ts"
+import { tasksField } from "../internal/workers/settings.ts"
 import type { Event, Stats } from "../internal/workers/telemetry.ts"
-import { CurrentTransfers, type BinaryData } from "../internal/workers/transfer.ts"
 
-export type { Event, Stats, Task, Tasks }
+export type { Event, Stats }
+
+type AnySchema = Schema.ConstraintCodec<unknown, unknown>
+
+/** The schemas of one task. They may not need services. */
+export interface Task {
+  /** What the caller sends. By default, nothing. */
+  readonly input?: AnySchema | undefined
+  /** What the handler gives back. By default, nothing. */
+  readonly success?: AnySchema | undefined
+  /** How the handler can fail. By default, it cannot. */
+  readonly error?: AnySchema | undefined
+}
+
+/** Tasks by name. */
+export interface Tasks {
+  readonly [name: string]: Task
+}
+
+type TypeOf<T, Part extends keyof Task, Default> = T extends { readonly [P in Part]: { readonly Type: infer A } }
+  ? A
+  : Default
+
+/** The type of a task's input. */
+type Input<T extends Task> = TypeOf<T, "input", void>
+
+/** The type of a task's result. */
+type Success<T extends Task> = TypeOf<T, "success", void>
+
+/** The type of a task's own errors. */
+type Failure<T extends Task> = TypeOf<T, "error", never>
 
 /** The settings of an executor, which `reconfigure` can change. */
-export interface Settings extends ExecutorSettings {}
+export interface Settings {
+  /** How many threads there are. Each runs one task at a time. */
+  readonly size: number
+  /** How many calls may wait for a thread. The default is 0, or ten times `size` if `maxWait` is given. */
+  readonly maxQueue?: number | undefined
+  /** How long a call may wait in the queue. By default it waits until its deadline. */
+  readonly maxWait?: DurationInput | undefined
+  /** How long a thread that was told to stop has before it is terminated. The default is 500 milliseconds. */
+  readonly grace?: DurationInput | undefined
+  /** How long a thread has to load the worker file and build its layer. The default is 30 seconds. */
+  readonly loadTimeout?: DurationInput | undefined
+}
+
+/** Node's limits on one thread's JavaScript engine, in megabytes. */
+interface ResourceLimits {
+  readonly maxOldGenerationSizeMb?: number
+  readonly maxYoungGenerationSizeMb?: number
+  readonly codeRangeSizeMb?: number
+  readonly stackSizeMb?: number
+}
 
 /** What `make` takes: a name, the worker file, its tasks and the settings. */
-export interface Options<T extends Tasks> extends Settings, ThreadOptions {
+export interface Options<T extends Tasks> extends Settings {
   readonly name: string
   /** The tasks that the worker file serves. */
   readonly tasks: T
+  /** The file that calls `Executor.serve`, as a URL or an absolute path. */
+  readonly worker: URL | string
+  readonly resourceLimits?: ResourceLimits | undefined
+  /** Environment variables for the threads, on top of the process's own. */
+  readonly env?: Readonly<Record<string, string>> | undefined
+  /** Node's options for the threads, in place of the process's own. */
+  readonly execArgv?: ReadonlyArray<string> | undefined
 }
+
+/** Memory that can move to another thread: a buffer, or a typed array over the whole of one. */
+type BinaryData = ArrayBufferLike | ArrayBufferView
 
 /** Options for one call. */
 export interface RunOptions {

@@ -1,7 +1,7 @@
 import { describe, expect, it, vi } from "@effect/vitest"
 import { Bulkhead, Deadline, KeyedPolicy, Policy, Retry, RetryBudget, Telemetry } from "@seawall/core"
 import { Effect, Exit, Fiber, Logger, Metric, Random, Scope } from "effect"
-import { StackEntry } from "../../src/internal/keyed/stackEntry.ts"
+import { StackEntry } from "../../src/internal/keyed/stackMap.ts"
 import {
   advance,
   after,

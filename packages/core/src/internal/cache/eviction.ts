@@ -1,4 +1,4 @@
-import { type ListNode, LinkedList } from "../collections/linkedList.ts"
+import { LinkedList, type ListNode } from "../collections/linkedList.ts"
 
 export type Eviction = "lru" | "lfu" | "fifo"
 

@@ -1,34 +1,24 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { SingleFlight } from "../coalesce/singleFlight.ts"
-import { checkKey } from "../coalesce/keys.ts"
-import { maxLookupAgeOf } from "../coalesce/settings.ts"
-import type { BackgroundFibers } from "../runtime/backgroundFibers.ts"
+import type { Event, Lifetime, Options, Settings, Stats } from "../../ResultCache.ts"
+import { checkKey, maxLookupAgeOf, SingleFlight } from "../coalesce/singleFlight.ts"
+import { CurrentDeadline } from "../deadline/context.ts"
 import { Call } from "../pipeline/call.ts"
 import { classify, isLocalError, valueOrError } from "../pipeline/classify.ts"
 import type { Classifier } from "../pipeline/hooks.ts"
+import type { BackgroundFibers } from "../runtime/backgroundFibers.ts"
 import { annotate, type Monitor } from "../telemetry/monitor.ts"
-import { CurrentDeadline } from "../deadline/context.ts"
 import type { AnyFiber, Timers } from "../time/timers.ts"
-import {
-  type CacheHooks,
-  type CacheSettings,
-  checkWeight,
-  type Lifetime,
-  limitsOf,
-  toLifetimeMillis
-} from "./settings.ts"
+import { checkWeight, limitsOf, toLifetimeMillis } from "./settings.ts"
 import { type CacheEntry, EntryStore } from "./store.ts"
-import type { CacheEvent, CacheStats, CacheTotals } from "./telemetry.ts"
 
 export interface ReadThroughContext<K, A, E> {
-  readonly name: string
-  readonly hooks: CacheHooks<K, A, E>
+  readonly options: Options<K, A, E>
   readonly timers: Timers
   /** Owns the refreshes. */
   readonly background: BackgroundFibers
-  readonly emitter: () => Monitor<CacheStats, CacheEvent<K>>["emit"]
+  readonly emitter: () => Monitor<Stats, Event<K>>["emit"]
 }
 
 /** A cache is outside any stack, so its classification has no call's options or clock to go by. */
@@ -38,7 +28,7 @@ const plainCall = new Call(Effect.void, {}, undefined)
 export class ReadThrough<K, A, E> {
   readonly store: EntryStore<K, A>
   readonly flights: SingleFlight<K, A, E>
-  readonly totals: CacheTotals = {
+  readonly totals = {
     hits: 0,
     staleHits: 0,
     misses: 0,
@@ -54,10 +44,11 @@ export class ReadThrough<K, A, E> {
   private readonly context: ReadThroughContext<K, A, E>
   private readonly classifier: Classifier
 
-  constructor(settings: CacheSettings, context: ReadThroughContext<K, A, E>) {
+  constructor(context: ReadThroughContext<K, A, E>) {
+    const settings = context.options
     this.context = context
     // It is only ever asked about this cache's own values and errors.
-    this.classifier = context.hooks as Classifier
+    this.classifier = settings as Classifier
     this.store = new EntryStore(limitsOf(settings), (key, reason) => {
       this.totals[reason === "capacity" ? "evictions" : "expirations"]++
       context.emitter()?.({ _tag: "CacheEvicted", key, reason })
@@ -78,7 +69,7 @@ export class ReadThrough<K, A, E> {
     this.reconfigure(settings)
   }
 
-  reconfigure(settings: CacheSettings): void {
+  reconfigure(settings: Settings): void {
     this.store.reconfigure(limitsOf(settings), this.context.timers.now())
     this.flights.maxAge = maxLookupAgeOf(settings)
     this.maxRefreshes = settings.maxRefreshes ?? 100
@@ -94,10 +85,11 @@ export class ReadThrough<K, A, E> {
   put(key: K, value: A, lifetime: Lifetime | undefined): void {
     if (this.closed) return
     checkKey(key)
-    const { name, hooks, timers } = this.context
-    const fromHook = toLifetimeMillis(name, hooks.lifetime?.(value, key))
+    const { options, timers } = this.context
+    const { name } = options
+    const fromHook = toLifetimeMillis(name, options.lifetime?.(value, key))
     const overrides = lifetime === undefined ? fromHook : { ...fromHook, ...toLifetimeMillis(name, lifetime) }
-    const weight = hooks.weigh === undefined ? 1 : checkWeight(name, hooks.weigh(value, key))
+    const weight = options.weigh === undefined ? 1 : checkWeight(name, options.weigh(value, key))
     this.store.put(key, value, weight, overrides, timers.now())
   }
 

@@ -1,43 +1,13 @@
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
-import { coalesceFields, type CoalesceSettings } from "../coalesce/settings.ts"
-import type { Definition } from "../options/definition.ts"
+import type { Lifetime, Options, Settings } from "../../ResultCache.ts"
+import { coalesceFields } from "../coalesce/singleFlight.ts"
 import * as Field from "../options/fields.ts"
 import { invalidOptions } from "../options/validate.ts"
-import type { Classifier } from "../pipeline/hooks.ts"
-import { type DurationInput, millisOr, toMillis } from "../time/duration.ts"
-import type { Eviction } from "./eviction.ts"
-import type { StoreLimits, LifetimeMillis } from "./store.ts"
+import { millisOr, toMillis } from "../time/duration.ts"
+import type { LifetimeMillis, StoreLimits } from "./store.ts"
 
-/** How long a value may be used. Both stale windows start when `ttl` ends. */
-export interface Lifetime {
-  /** How long a value is fresh. Zero means that it is not stored. By default it is fresh until it is evicted. */
-  readonly ttl?: DurationInput | undefined
-  /** How long a stale value is served at once, while it is refreshed in the background. The default is 0. */
-  readonly staleWhileRevalidate?: DurationInput | undefined
-  /** How long a stale value stands in for a lookup that fails. The default is 0. */
-  readonly staleIfError?: DurationInput | undefined
-}
-
-export interface CacheSettings extends Lifetime, CoalesceSettings {
-  /** How many values are kept. */
-  readonly maxSize: number
-  /** The most that they may weigh together, by `weigh`. By default there is no bound. */
-  readonly maxWeight?: number | undefined
-  /** Which value makes room: the least recently used (the default), the least frequently used, or the first in. */
-  readonly eviction?: Eviction | undefined
-  /** How many background refreshes may run at once. The default is 100. */
-  readonly maxRefreshes?: number | undefined
-}
-
-export interface CacheHooks<K, A, E> extends Classifier<A, E> {
-  /** What a value counts for against `maxWeight`, such as its size in bytes. */
-  readonly weigh?: ((value: A, key: K) => number) | undefined
-  /** One value's own lifetime. What it leaves out comes from the cache's settings. */
-  readonly lifetime?: ((value: A, key: K) => Lifetime | undefined) | undefined
-}
-
-const fields: Field.FieldsOf<CacheSettings> = {
+const fields: Field.FieldsOf<Settings> = {
   // A `Map` of much more than this cannot go on adding keys while it deletes others.
   maxSize: Field.count(1, 5_000_000),
   maxWeight: Schema.optional(Field.positive),
@@ -49,17 +19,12 @@ const fields: Field.FieldsOf<CacheSettings> = {
   ...coalesceFields
 }
 
-type AnyHooks = CacheHooks<unknown, unknown, unknown>
+export const cacheOptions: Schema.Codec<Options<unknown, unknown, unknown>> = Field.struct(
+  { name: Field.name, ...fields, ...Field.classifier, weigh: Field.callback(), lifetime: Field.callback() },
+  ({ maxWeight, weigh }) => maxWeight !== undefined && weigh === undefined && ["weigh", "is required with maxWeight"]
+)
 
-export const definition: Definition<CacheSettings, AnyHooks> = {
-  settings: Field.struct(fields),
-  options: Field.struct<CacheSettings & AnyHooks & { readonly name: string }>(
-    { name: Field.name, ...fields, ...Field.classifier, weigh: Field.callback(), lifetime: Field.callback() },
-    ({ maxWeight, weigh }) => maxWeight !== undefined && weigh === undefined && ["weigh", "is required with maxWeight"]
-  )
-}
-
-export const limitsOf = (settings: CacheSettings): StoreLimits => ({
+export const limitsOf = (settings: Settings): StoreLimits => ({
   maxSize: settings.maxSize,
   maxWeight: settings.maxWeight ?? Infinity,
   eviction: settings.eviction ?? "lru",

@@ -1,7 +1,7 @@
-import { type ListNode, LinkedList } from "../collections/linkedList.ts"
-import { EPSILON } from "../time/timers.ts"
-import { type Eviction, EvictionOrder, type Evictable } from "./eviction.ts"
 import { KeyMap } from "../collections/keyMap.ts"
+import { LinkedList, type ListNode } from "../collections/linkedList.ts"
+import { EPSILON } from "../time/timers.ts"
+import { type Evictable, type Eviction, EvictionOrder } from "./eviction.ts"
 
 /** A lifetime in milliseconds. */
 export interface LifetimeMillis {

@@ -1,24 +1,57 @@
 import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
+import * as Equal from "effect/Equal"
 import * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
-import type * as Scope from "effect/Scope"
+import * as Predicate from "effect/Predicate"
+import * as Schema from "effect/Schema"
+import type { Settings } from "../../Coalesce.ts"
 import * as Priority from "../../Priority.ts"
 import { KeyMap } from "../collections/keyMap.ts"
+import { CurrentDeadline, interruptExpired, refuseExpired, remainingMillis } from "../deadline/context.ts"
+import * as Field from "../options/fields.ts"
+import { isLocalRejection, valueOrError } from "../pipeline/classify.ts"
 import { runIsolated } from "../runtime/asyncContext.ts"
 import { retainPermits } from "../runtime/permits.ts"
-import { isLocalRejection, valueOrError } from "../pipeline/classify.ts"
-import { CurrentDeadline, interruptExpired, refuseExpired, remainingMillis } from "../deadline/context.ts"
+import { forkOrDefer, runOrDefer } from "../runtime/stackDepth.ts"
+import { millisOr } from "../time/duration.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { type AnyFiber, EPSILON, type Timers, timersOf } from "../time/timers.ts"
-import { checkKey } from "./keys.ts"
-import { forkOrDefer, runOrDefer } from "../runtime/stackDepth.ts"
 
-/** Runs a lookup for a key. The lookup has a scope of its own, so it does not need the caller's. */
-export interface Through<in K, in out A, in out E> {
-  (key: K): <R>(lookup: Effect.Effect<A, E, R>) => Effect.Effect<A, E, Exclude<R, Scope.Scope>>
-  <R>(lookup: Effect.Effect<A, E, R>, key: K): Effect.Effect<A, E, Exclude<R, Scope.Scope>>
+export const coalesceFields: Field.FieldsOf<Settings> = {
+  maxLookupAge: Schema.optional(Field.positiveDuration)
+}
+
+export const maxLookupAgeOf = (settings: Settings): number => millisOr(settings.maxLookupAge, 60_000)
+
+/** The classes that keep their contents out of sight, but that `Equal.equals` knows how to compare. */
+const comparableClasses = [Date, RegExp, URL, ArrayBuffer]
+
+const isComparedWhole = (part: object): boolean =>
+  Equal.isEqual(part) || ArrayBuffer.isView(part) || comparableClasses.some((type) => part instanceof type)
+
+const isPlain = (part: object): boolean => [Object.prototype, null].includes(Object.getPrototypeOf(part))
+
+/**
+ * Throws if some part of a key shows nothing to compare, as a `Headers` or a class of `#private` fields does. Effect
+ * takes all such objects of one class for equal, so one caller would be given the result that was meant for another.
+ */
+export const checkKey = (key: unknown): void => {
+  if (!Predicate.isObjectKeyword(key)) return
+  const parts = new Set<unknown>([key])
+  for (const part of parts) {
+    if (typeof part !== "object" || part === null || isComparedWhole(part)) continue
+    const isCollection = Array.isArray(part) || part instanceof Map || part instanceof Set
+    const inner = isCollection ? Array.from<unknown>(part) : Object.values(part)
+    if (inner.length === 0 && !isCollection && !isPlain(part)) {
+      throw new TypeError(
+        `A key cannot hold an instance of ${part.constructor?.name || "a class"}, which has no public fields to tell ` +
+          "it from another. Use a string or plain data in its place, or implement Equal."
+      )
+    }
+    for (const each of inner) parts.add(each)
+  }
 }
 
 /** One running lookup. */

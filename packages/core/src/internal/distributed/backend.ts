@@ -4,8 +4,8 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { Circuit, State } from "../circuitBreaker/stateMachine.ts"
 import type { Limiter, LimiterListener } from "../rateLimiter/limiter.ts"
-import type { RateSettings } from "../rateLimiter/settings.ts"
 import { LocalLimiter } from "../rateLimiter/localLimiter.ts"
+import type { RateSettings } from "../rateLimiter/settings.ts"
 import { currentTimers } from "../time/timers.ts"
 
 /** Makes the limiter for a key, or for a policy that has no keys. */

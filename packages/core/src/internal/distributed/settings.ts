@@ -1,28 +1,10 @@
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
+import type { Settings } from "../../redis/RedisSharing.ts"
 import * as Field from "../options/fields.ts"
-import { type DurationInput, millisOr } from "../time/duration.ts"
+import { millisOr } from "../time/duration.ts"
 
-export interface SharingSettings {
-  /** Which rate limiters are shared: all, none, or those with these names. The default is all. */
-  readonly rateLimiters?: boolean | ReadonlyArray<string> | undefined
-  /** Which circuit breakers are shared: all, none, or those with these names. The default is all. */
-  readonly circuitBreakers?: boolean | ReadonlyArray<string> | undefined
-  /** What rate limiters do while Redis is down or slow: keep a `local` limit, the default, or `refuse` every call. */
-  readonly whenUnavailable?: "local" | "refuse" | undefined
-  /** The part of each limit that this node then takes, up to 1. The default is an equal share among the nodes last seen. */
-  readonly localShare?: number | undefined
-  /** How many other nodes' breakers must be open to open this one. The default is a majority of live nodes, and at least 2. */
-  readonly quorum?: number | undefined
-  /** The start of every key in Redis. Nodes share only with those that have the same. The default is `seawall`. */
-  readonly prefix?: string | undefined
-  /** How long Redis may take to answer before it counts as unavailable. The default is 250 milliseconds. */
-  readonly timeout?: DurationInput | undefined
-  /** How long an attempt to connect may take, and so the longest that start-up waits. The default is 2 seconds. */
-  readonly connectTimeout?: DurationInput | undefined
-  /** How often this node reports in and reads the others' breakers. The default is 500 milliseconds. */
-  readonly syncInterval?: DurationInput | undefined
-}
+export type { Settings as SharingSettings } // MOVED
 
 const option = <T>(schema: Schema.Codec<T>, description: string): Schema.optional<Schema.Codec<T>> =>
   Schema.optional(schema.annotate({ description }))
@@ -32,7 +14,7 @@ const choice: Schema.Codec<boolean | ReadonlyArray<string>> = Schema.Union([
   Schema.Array(Field.name).annotate({ expected: "a list of names" })
 ])
 
-export const sharingFields: Field.FieldsOf<SharingSettings> = {
+export const sharingFields: Field.FieldsOf<Settings> = {
   rateLimiters: option(choice, "Which rate limits are shared: true, false, or a list of names. Default: true."),
   circuitBreakers: option(choice, "Which breakers are shared: true, false, or a list of names. Default: true."),
   whenUnavailable: option(
@@ -53,10 +35,10 @@ export const sharingFields: Field.FieldsOf<SharingSettings> = {
   syncInterval: option(Field.positiveDuration, "How often this node reads the others' breakers. Default: 500ms.")
 }
 
-export const sharingRule: Field.Rule<SharingSettings> = ({ whenUnavailable, localShare }) =>
+export const sharingRule: Field.Rule<Settings> = ({ whenUnavailable, localShare }) =>
   whenUnavailable === "refuse" && localShare !== undefined && ["localShare", "has no effect when calls are refused"]
 
-export const isShared = (selection: SharingSettings["rateLimiters"] = true, name: string): boolean =>
+export const isShared = (selection: Settings["rateLimiters"] = true, name: string): boolean =>
   Predicate.isBoolean(selection) ? selection : selection.includes(name)
 
 /** In milliseconds. */
@@ -68,7 +50,7 @@ export interface Timing {
   readonly lease: number
 }
 
-export const timingOf = (settings: SharingSettings): Timing => {
+export const timingOf = (settings: Settings): Timing => {
   const timeout = millisOr(settings.timeout, 250)
   const syncInterval = millisOr(settings.syncInterval, 500)
   const lease = Math.ceil(Math.max(3000, 4 * syncInterval) + timeout)

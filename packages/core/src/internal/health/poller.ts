@@ -3,16 +3,16 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Scope from "effect/Scope"
-import { BackgroundFibers } from "../runtime/backgroundFibers.ts"
-import { captureAsyncContext, type RunInContext } from "../runtime/asyncContext.ts"
-import { detached } from "../runtime/detachContext.ts"
+import type { State } from "../../Health.ts"
 import { CurrentDeadline, DeadlineState } from "../deadline/context.ts"
+import { captureAsyncContext, type RunInContext } from "../runtime/asyncContext.ts"
+import { BackgroundFibers } from "../runtime/backgroundFibers.ts"
+import { detached } from "../runtime/detachContext.ts"
 import { formatMillis } from "../time/duration.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { type AnyFiber, type Timers, timersOf } from "../time/timers.ts"
 import type { PollConfig } from "./settings.ts"
-import { stateOfFailure, sameState, type State, stateOf, unhealthy } from "./state.ts"
-import { ThresholdTracker } from "./thresholds.ts"
+import { sameState, stateOf, stateOfFailure, unhealthy } from "./state.ts"
 
 /** Where checks run. Closing its scope interrupts those that are running, and waits for them. */
 export interface Host {
@@ -45,6 +45,26 @@ export interface PolledCheck {
   readonly isNeutral?: ((result: unknown) => boolean) | undefined
   /** Told of each new status or reason. It must not throw. */
   readonly changed: (state: State) => void
+}
+
+/** Turns the results of single runs into a state that changes only after enough of them in a row. */
+class ThresholdTracker {
+  /** Undefined until the first pass, or until enough failures. */
+  state: State | undefined = undefined
+  private failures = 0
+  private passes = 0
+
+  record(result: State, { failureThreshold, successThreshold }: PollConfig): void {
+    const down = this.state?.status === "unhealthy"
+    if (result.status === "unhealthy") {
+      this.passes = 0
+      if (++this.failures >= failureThreshold || down) this.state = result
+      return
+    }
+    this.failures = 0
+    const recovered = ++this.passes >= successThreshold || !down
+    this.state = recovered ? result : unhealthy(`Recovering: ${this.passes} of ${successThreshold} checks have passed.`)
+  }
 }
 
 const stuck = unhealthy("The check timed out, and has not stopped since.")

@@ -1,6 +1,61 @@
-import type { Component } from "./component.ts"
-import type { Report } from "./report.ts"
-import type { Probe } from "./settings.ts"
+import * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Scheduler from "effect/Scheduler"
+import type { ComponentReport, ComponentSettings, Probe, Report, State } from "../../Health.ts"
+import type { Host } from "./poller.ts"
+import { probes } from "./settings.ts"
+import { stateOf, stateOfFailure, unhealthy } from "./state.ts"
+
+const starting = unhealthy("Starting: its status is not known yet.")
+
+/** One named part of the application, however its state is found. */
+export class Component {
+  readonly name: string
+  state: State = starting
+  optional = false
+  /** Brings the state up to date, for a component that is read on demand. */
+  refresh: (() => void) | undefined = undefined
+  private probes: ReadonlyArray<Probe> = []
+  private since: number
+  private started = false
+
+  constructor(name: string, settings: ComponentSettings, now: number) {
+    this.name = name
+    this.since = now
+    this.configure(settings)
+  }
+
+  /** Whether it has had a verdict. */
+  get hasResult(): boolean {
+    return this.state !== starting
+  }
+
+  configure({ optional = false, probes: wanted = ["readiness", "startup"] }: ComponentSettings): void {
+    this.optional = optional
+    this.probes = probes.filter((probe) => wanted.includes(probe))
+  }
+
+  set(state: State, now: number): void {
+    if (state.status !== this.state.status) this.since = now
+    this.state = state
+    if (state.status !== "unhealthy") this.started = true
+  }
+
+  fails(probe: Probe): boolean {
+    if (this.optional || !this.probes.includes(probe)) return false
+    if (probe === "startup") return !this.started
+    // A process that is restarted for not having been checked yet would never get to be checked.
+    return this.state.status === "unhealthy" && (probe === "readiness" || this.hasResult)
+  }
+
+  report(): ComponentReport {
+    const { name, state, since, optional } = this
+    const reason = state.reason === undefined ? undefined : { reason: state.reason }
+    return { name, status: state.status, ...reason, since, optional, probes: [...this.probes] }
+  }
+}
 
 /** How many components the overall reason names. */
 const MAX_NAMED = 5
@@ -47,5 +102,32 @@ export class HealthRegistry {
       draining,
       components: all.map((component) => component.report())
     }
+  }
+}
+
+const notSynchronous = unhealthy("Its read did not answer at once. Use addCheck for a status that takes time to find.")
+
+/** Runs `read` to its end within the call, so that a report can never hang. */
+export const makeSyncReader = (runtime: Host, label: string, read: Effect.Effect<unknown, unknown>): (() => State) => {
+  const fork = Effect.runForkWith(Context.add(runtime.context, Scheduler.PreventSchedulerYield, true))
+  let failing = false
+  const failed = (state: State, cause: Cause.Cause<unknown>): State => {
+    if (!failing) fork(Effect.logWarning(`${label} is unhealthy. ${state.reason}`, cause))
+    failing = true
+    return state
+  }
+  return () => {
+    // The last read waited, and has not stopped yet.
+    if (runtime.background.size > 0) return notSynchronous
+    const fiber = fork(Effect.map(read, stateOf))
+    const exit = fiber.pollUnsafe()
+    if (exit === undefined) {
+      runtime.background.adopt(fiber)
+      fiber.interruptUnsafe()
+      return failed(notSynchronous, Cause.empty)
+    }
+    if (Exit.isFailure(exit)) return failed(stateOfFailure(exit.cause), exit.cause)
+    failing = false
+    return exit.value
   }
 }

@@ -1,25 +1,21 @@
+import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
+import type {
+  CheckOptions,
+  CheckSettings,
+  ComponentSettings,
+  DerivedOptions,
+  ManualOptions,
+  State
+} from "../../Health.ts"
 import * as Field from "../options/fields.ts"
-import { type DurationInput, millisOr } from "../time/duration.ts"
+import { millisOr } from "../time/duration.ts"
+import { isState } from "./state.ts"
 
 export const probes = ["liveness", "readiness", "startup"] as const
 
-/** `liveness`: should the process be left running? `readiness`: should it get traffic? `startup`: has it started? */
-export type Probe = (typeof probes)[number]
-
 /** How a check is polled. */
-export interface PollSettings {
-  /** The time from the end of one run to the start of the next. The default is 10 seconds. */
-  readonly interval?: DurationInput | undefined
-  /** A run that takes longer is interrupted, and has failed. The default is 2 seconds. */
-  readonly timeout?: DurationInput | undefined
-  /** Unhealthy after this many failures in a row. The default is 3. */
-  readonly failureThreshold?: number | undefined
-  /** No longer unhealthy after this many passes in a row. The default is 1. */
-  readonly successThreshold?: number | undefined
-  /** The time before the first run. The default is 0. */
-  readonly initialDelay?: DurationInput | undefined
-}
+export type PollSettings = Omit<CheckSettings, keyof ComponentSettings>
 
 export const pollFields: Field.FieldsOf<PollSettings> = {
   interval: Schema.optional(Field.positiveDuration),
@@ -42,15 +38,29 @@ export const resolvePoll = (settings: PollSettings): PollConfig => ({
   initialDelay: millisOr(settings.initialDelay, 0)
 })
 
-/** What a component's status means for the whole. */
-export interface ComponentSettings {
-  /** The probes that fail while it is unhealthy. The default is readiness and startup. */
-  readonly probes?: ReadonlyArray<Probe> | undefined
-  /** An optional component fails no probe, and at worst degrades the whole. The default is false. */
-  readonly optional?: boolean | undefined
-}
-
-export const componentFields: Field.FieldsOf<ComponentSettings> = {
+const componentFields: Field.FieldsOf<ComponentSettings> = {
   probes: Schema.optional(Schema.Array(Field.oneOf(...probes)).annotate({ expected: "a list of probes" })),
   optional: Schema.optional(Field.flag)
 }
+
+export const EXPECTED_STATE = "Health.healthy, Health.degraded(reason) or Health.unhealthy(reason)"
+
+export const checkOptions: Schema.Codec<CheckOptions<unknown>> = Field.struct({
+  name: Field.name,
+  ...pollFields,
+  ...componentFields,
+  check: Field.codeOnly("an Effect", Effect.isEffect),
+  describeError: Field.callback()
+})
+
+export const manualOptions: Schema.Codec<ManualOptions> = Field.struct({
+  name: Field.name,
+  ...componentFields,
+  initial: Schema.optional(Field.codeOnly<State>(EXPECTED_STATE, isState))
+})
+
+export const derivedOptions: Schema.Codec<DerivedOptions> = Field.struct({
+  name: Field.name,
+  ...componentFields,
+  read: Field.codeOnly("an Effect", Effect.isEffect)
+})

@@ -1,15 +1,10 @@
 import * as Cause from "effect/Cause"
 import * as Predicate from "effect/Predicate"
+import type { State } from "../../Health.ts"
+
+export type { CheckResult, State, Status } from "../../Health.ts" // MOVED
 
 export const statuses = ["healthy", "degraded", "unhealthy"] as const
-
-/** `degraded` still serves, but worse than it should. */
-export type Status = (typeof statuses)[number]
-
-/** A status, with the reason for any but `healthy`. The reason is shown to whoever can read the report. */
-export type State =
-  | { readonly status: "healthy"; readonly reason?: undefined }
-  | { readonly status: "degraded" | "unhealthy"; readonly reason: string }
 
 const MAX_REASON_LENGTH = 500
 
@@ -30,9 +25,6 @@ export const degraded: (reason: string) => State = withReason("degraded")
 /** The state of a component that cannot serve. */
 export const unhealthy: (reason: string) => State = withReason("unhealthy")
 
-/** What a check can give. Nothing and `true` are healthy, and `false` is unhealthy. */
-export type CheckResult = State | boolean | void
-
 const unknownStatus = unhealthy("The check gave a status that is not a Health state. Map it to one, or to a boolean.")
 
 /** The state that a check's result stands for. It is a copy, so none of the value's other fields reach a report. */
@@ -46,6 +38,10 @@ export const stateOf = (result: unknown): State => {
   // `unwell` checks the reason.
   return withReason(status)((result as State).reason as string)
 }
+
+/** Whether a value is a state. Its reason is checked when it is copied. */
+export const isState = (u: unknown): u is State =>
+  Predicate.hasProperty(u, "status") && statuses.some((status) => status === u.status)
 
 export const sameState = (a: State, b: State): boolean => a.status === b.status && a.reason === b.reason
 

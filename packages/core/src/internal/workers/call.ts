@@ -3,15 +3,21 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { BulkheadFull } from "../../Errors.ts"
 import * as Priority from "../../Priority.ts"
-import type { AnyEffect } from "../pipeline/call.ts"
 import { interruptExpired, remainingMillis } from "../deadline/context.ts"
+import type { AnyEffect } from "../pipeline/call.ts"
 import { type AnyFiber, timersOf } from "../time/timers.ts"
-import { type ThreadDeath, cloneError, type WorkerFailed } from "./errors.ts"
+import { cloneError, type ThreadDeath, type WorkerFailed } from "./errors.ts"
 import type { ThreadPool } from "./pool.ts"
-import { defectResult, defectsOf, type TaskRequest, unpackExit } from "./protocol.ts"
+import {
+  type BinaryData,
+  defectResult,
+  defectsOf,
+  type TaskCodecs,
+  type TaskRequest,
+  transferList,
+  unpackExit
+} from "./protocol.ts"
 import type { Job, JobOutcome } from "./threadSupervisor.ts"
-import type { TaskCodecs } from "./tasks.ts"
-import { type BinaryData, transferList } from "./transfer.ts"
 
 export interface TaskCall {
   readonly task: string

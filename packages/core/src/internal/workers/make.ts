@@ -3,36 +3,32 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { BulkheadFull, type InvalidOptions } from "../../Errors.ts"
-import { captureAsyncContext } from "../runtime/asyncContext.ts"
-import { PermitQueue, type GateLimits, type RejectReason } from "../bulkhead/permitQueue.ts"
-import { makePolicyError } from "../pipeline/localErrors.ts"
+import type { RunOptions, Settings } from "../../workers/Executor.ts"
+import { type GateLimits, PermitQueue, type RejectReason } from "../bulkhead/permitQueue.ts"
 import { suggest } from "../options/issues.ts"
-import { type Reconfigure, makeReconfigure, validate } from "../options/validate.ts"
+import { makeReconfigure, type Reconfigure, validate } from "../options/validate.ts"
 import type { AnyEffect, Call } from "../pipeline/call.ts"
 import { nestable, startWork } from "../pipeline/decisions.ts"
+import { makePolicyError } from "../pipeline/localErrors.ts"
 import { fromStage } from "../pipeline/stage.ts"
+import { captureAsyncContext } from "../runtime/asyncContext.ts"
 import { Admissions } from "../telemetry/admissions.ts"
 import { annotate, annotateError, makeMonitor, type Observable } from "../telemetry/monitor.ts"
 import { formatMillis } from "../time/duration.ts"
 import { type AnyFiber, timersOf } from "../time/timers.ts"
-import { callTask, executorClosed, type CallErrors } from "./call.ts"
+import { type CallErrors, callTask, executorClosed } from "./call.ts"
 import { type ThreadDeath, WorkerFailed } from "./errors.ts"
 import { ThreadPool } from "./pool.ts"
-import { reconfigurable, definition, type ExecutorSettings, type ExecutorConfig, resolve } from "./settings.ts"
-import { codecsOf } from "./tasks.ts"
+import { codecsOf } from "./protocol.ts"
+import { definition, type ExecutorConfig, reconfigurable, resolve } from "./settings.ts"
 import { type Event, metrics, type Stats } from "./telemetry.ts"
 import { Thread } from "./thread.ts"
-import type { BinaryData } from "./transfer.ts"
 
 /** An executor with the types of its tasks erased. */
 export interface UntypedExecutor extends Observable<Stats, Event> {
-  readonly run: (
-    task: string,
-    input?: unknown,
-    options?: { readonly transfer?: ReadonlyArray<BinaryData> | undefined }
-  ) => AnyEffect
+  readonly run: (task: string, input?: unknown, options?: RunOptions) => AnyEffect
   readonly ready: Effect.Effect<void, WorkerFailed>
-  readonly reconfigure: Reconfigure<ExecutorSettings>
+  readonly reconfigure: Reconfigure<Settings>
 }
 
 const explainRejection = (reason: RejectReason, { size, maxQueue, maxWait }: ExecutorConfig): string => {

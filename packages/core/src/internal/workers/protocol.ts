@@ -1,13 +1,15 @@
 /** What an executor and its threads say to each other. A thread runs one task at a time, so nothing needs an id. */
 import { type MessagePort, workerData } from "node:worker_threads"
 import * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import type { Priority } from "../../Priority.ts"
+import type { RunOptions, Task, Tasks } from "../../workers/Executor.ts"
 import type { AnyEffect, AnyExit } from "../pipeline/call.ts"
-import type { TaskCodecs } from "./tasks.ts"
+import { toCloneable } from "./cloneable.ts"
 
 /** What a thread is given at its start. The port is private, so that other users of `parentPort` are not in the way. */
 export interface ThreadData {
@@ -55,6 +57,48 @@ export type ThreadReply =
   | TaskResult
   | { readonly _tag: "Ready" }
   | { readonly _tag: "LoadFailed"; readonly cause: PackedThrown }
+
+/** One of a task's values, to and from the form in which it travels. A value that does not fit is a defect. */
+interface ValueCodec {
+  readonly encode: (value: unknown) => Effect.Effect<unknown>
+  readonly decode: (message: unknown) => Effect.Effect<unknown>
+}
+
+export type TaskCodecs = Readonly<Record<keyof Task, ValueCodec>>
+
+const arrivalHint =
+  "Both threads must import the same tasks, and an instance of a class needs a schema that encodes it, such as Schema.Class."
+
+const makeCodec = (task: string, part: string, schema: Schema.Constraint): ValueCodec => {
+  const codec = toCloneable(schema)
+  const encode = Schema.encodeUnknownEffect(codec)
+  const decode = Schema.decodeUnknownEffect(codec)
+  const subject = `The ${part} of task ${JSON.stringify(task)}`
+  return {
+    encode: (value) =>
+      Effect.catch(encode(value), ({ message }) => {
+        // An undeclared error is the only account of what went wrong, so it is kept.
+        const options = part === "error" ? { cause: value } : undefined
+        return Effect.die(new TypeError(`${subject} does not fit its schema: ${message}`, options))
+      }),
+    decode: (value) =>
+      Effect.catch(decode(value), ({ message }) =>
+        Effect.die(new TypeError(`${subject} did not fit its schema on arrival: ${message}\n${arrivalHint}`))
+      )
+  }
+}
+
+export const codecsOf = (tasks: Tasks): ReadonlyMap<string, TaskCodecs> =>
+  new Map(
+    Object.entries(tasks).map(([name, task]) => [
+      name,
+      {
+        input: makeCodec(name, "input", task.input ?? Schema.Void),
+        success: makeCodec(name, "result", task.success ?? Schema.Void),
+        error: makeCodec(name, "error", task.error ?? Schema.Never)
+      }
+    ])
+  )
 
 const Defect = Schema.Defect({ includeStack: true })
 
@@ -120,3 +164,37 @@ export const defectsOf = (result: TaskResult): ReadonlyArray<Cause.Reason<never>
         reason._tag === "Die" ? Cause.makeDieReason(unpackThrown(reason.defect)) : []
       )
     : []
+
+export type BinaryData = NonNullable<RunOptions["transfer"]>[number]
+
+/** What the running handler has asked to move with its result. */
+export const CurrentTransfers: Context.Reference<Array<BinaryData> | undefined> = Context.Reference<
+  Array<BinaryData> | undefined
+>("seawall/Executor/Transfers", { defaultValue: () => undefined })
+
+// Node 20 has no `ArrayBuffer.detached`, and sends such a buffer without complaint.
+const isDetached = (buffer: ArrayBuffer): boolean => {
+  try {
+    return new Uint8Array(buffer, 0, 0).length > 0
+  } catch {
+    return true
+  }
+}
+
+/**
+ * The buffers to transfer. Shared memory needs no moving. A view of part of a buffer, such as a small Node `Buffer`, is
+ * left to be copied, because moving it would empty its neighbours too.
+ */
+export const transferList = (items: ReadonlyArray<BinaryData>): Array<ArrayBuffer> => {
+  const buffers = new Set<ArrayBuffer>()
+  for (const item of items) {
+    const buffer = ArrayBuffer.isView(item) ? item.buffer : item
+    if (buffer instanceof SharedArrayBuffer) continue
+    if (!(buffer instanceof ArrayBuffer)) throw new TypeError("Only buffers and typed arrays can be transferred.")
+    if (isDetached(buffer)) {
+      throw new TypeError("A buffer was already transferred, and is empty. To repeat a call, leave out transfer.")
+    }
+    if (item.byteLength === buffer.byteLength) buffers.add(buffer)
+  }
+  return [...buffers]
+}

@@ -8,21 +8,25 @@ import * as Layer from "effect/Layer"
 import * as Predicate from "effect/Predicate"
 import * as Tracer from "effect/Tracer"
 import * as Priority from "../../Priority.ts"
-import type { AnyEffect } from "../pipeline/call.ts"
+import type { Tasks } from "../../workers/Executor.ts"
 import { CurrentDeadline, DeadlineState } from "../deadline/context.ts"
+import type { AnyEffect } from "../pipeline/call.ts"
 import { type AnyFiber, timersOf } from "../time/timers.ts"
 import { cloneError } from "./errors.ts"
 import {
-  type TaskResult,
+  type BinaryData,
+  codecsOf,
+  CurrentTransfers,
   defectResult,
   packExit,
   packThrown,
+  type TaskCodecs,
+  type TaskRequest,
+  type TaskResult,
   type ThreadReply,
   type ThreadRequest,
-  type TaskRequest
+  transferList
 } from "./protocol.ts"
-import { type Tasks, type TaskCodecs, codecsOf } from "./tasks.ts"
-import { CurrentTransfers, type BinaryData, transferList } from "./transfer.ts"
 
 interface ServedTask {
   readonly codecs: TaskCodecs

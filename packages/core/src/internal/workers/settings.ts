@@ -2,43 +2,14 @@ import { isAbsolute } from "node:path"
 import { pathToFileURL } from "node:url"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
+import type { Options, Settings, Task, Tasks } from "../../workers/Executor.ts"
 import { define, type Definition } from "../options/definition.ts"
 import * as Field from "../options/fields.ts"
-import { type DurationInput, millisOr } from "../time/duration.ts"
+import { millisOr } from "../time/duration.ts"
 import { currentThreadData } from "./protocol.ts"
-import { type Tasks, tasksField } from "./tasks.ts"
-
-export interface ExecutorSettings {
-  /** How many threads there are. Each runs one task at a time. */
-  readonly size: number
-  /** How many calls may wait for a thread. The default is 0, or ten times `size` if `maxWait` is given. */
-  readonly maxQueue?: number | undefined
-  /** How long a call may wait in the queue. By default it waits until its deadline. */
-  readonly maxWait?: DurationInput | undefined
-  /** How long a thread that was told to stop has before it is terminated. The default is 500 milliseconds. */
-  readonly grace?: DurationInput | undefined
-  /** How long a thread has to load the worker file and build its layer. The default is 30 seconds. */
-  readonly loadTimeout?: DurationInput | undefined
-}
-
-/** Node's limits on one thread's JavaScript engine, in megabytes. */
-export interface ResourceLimits {
-  readonly maxOldGenerationSizeMb?: number
-  readonly maxYoungGenerationSizeMb?: number
-  readonly codeRangeSizeMb?: number
-  readonly stackSizeMb?: number
-}
 
 /** What threads are started with. */
-export interface ThreadOptions {
-  /** The file that calls `Executor.serve`, as a URL or an absolute path. */
-  readonly worker: URL | string
-  readonly resourceLimits?: ResourceLimits | undefined
-  /** Environment variables for the threads, on top of the process's own. */
-  readonly env?: Readonly<Record<string, string>> | undefined
-  /** Node's options for the threads, in place of the process's own. */
-  readonly execArgv?: ReadonlyArray<string> | undefined
-}
+export type ThreadOptions = Omit<Options<Tasks>, keyof Settings | "name">
 
 /** The URL of a worker file. A relative path has none, because it would depend on the working directory. */
 export const workerFileUrl = (worker: unknown): string | undefined => {
@@ -59,10 +30,17 @@ const workerField = Field.codeOnly<URL | string>(
   )
 )
 
+const schemaField = Schema.optional(Field.codeOnly<NonNullable<Task["input"]>>("a Schema", Schema.isSchema))
+
+export const tasksField: Schema.Codec<Tasks> = Schema.Record(
+  Schema.String,
+  Field.struct<Task>({ input: schemaField, success: schemaField, error: schemaField })
+).annotate({ expected: "tasks by name" })
+
 const megabytes = Schema.optionalKey(Field.positive)
 const text = Schema.String.annotate({ expected: "text" })
 
-const fields: Field.FieldsOf<ExecutorSettings> = {
+const fields: Field.FieldsOf<Settings> = {
   size: Field.count(1, 1024),
   maxQueue: Schema.optional(Field.count(0)),
   maxWait: Schema.optional(Field.duration),
@@ -70,9 +48,7 @@ const fields: Field.FieldsOf<ExecutorSettings> = {
   loadTimeout: Schema.optional(Field.positiveDuration)
 }
 
-type Fixed = ThreadOptions & { readonly tasks: Tasks }
-
-export const definition: Definition<ExecutorSettings, Fixed> = define<ExecutorSettings, Fixed>(fields, {
+export const definition: Definition<Settings, ThreadOptions> = define<Settings, ThreadOptions>(fields, {
   worker: workerField,
   tasks: tasksField,
   resourceLimits: Schema.optional(
@@ -88,12 +64,12 @@ export const definition: Definition<ExecutorSettings, Fixed> = define<ExecutorSe
 })
 
 /** The options that can change while an executor runs. */
-export const reconfigurable: Definition<ExecutorSettings, unknown> = define<ExecutorSettings>(fields, {})
+export const reconfigurable: Definition<Settings, unknown> = define<Settings>(fields, {})
 
 /** The settings with their defaults, and times in milliseconds. */
-export type ExecutorConfig = Readonly<Record<keyof ExecutorSettings, number>>
+export type ExecutorConfig = Readonly<Record<keyof Settings, number>>
 
-export const resolve = ({ size, maxQueue, maxWait, grace, loadTimeout }: ExecutorSettings): ExecutorConfig => ({
+export const resolve = ({ size, maxQueue, maxWait, grace, loadTimeout }: Settings): ExecutorConfig => ({
   size,
   maxQueue: maxQueue ?? (maxWait === undefined ? 0 : 10 * size),
   maxWait: millisOr(maxWait, Infinity),

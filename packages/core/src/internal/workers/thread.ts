@@ -1,17 +1,17 @@
 import { inspect } from "node:util"
 import { MessageChannel, type MessagePort, receiveMessageOnPort, Worker } from "node:worker_threads"
 import * as Predicate from "effect/Predicate"
-import { type ThreadDeath, summarize, cloneError } from "./errors.ts"
+import { cloneError, summarize, type ThreadDeath } from "./errors.ts"
 import {
-  type TaskResult,
   defectResult,
+  type TaskResult,
   THREAD_DATA_KEY,
   type ThreadData,
   type ThreadReply,
   type ThreadRequest,
   unpackThrown
 } from "./protocol.ts"
-import { workerFileUrl, type ThreadOptions } from "./settings.ts"
+import { type ThreadOptions, workerFileUrl } from "./settings.ts"
 
 export interface ThreadListener {
   readonly ready: () => void

@@ -1,17 +1,42 @@
 import * as Effect from "effect/Effect"
-import { isShared, type SharingSettings } from "../settings.ts"
+import type { Settings } from "../../../redis/RedisSharing.ts"
 import type { DistributedBackend } from "../backend.ts"
-import type { LocalBreaker } from "./peerGroup.ts"
-import type { KeyNames } from "./keyNames.ts"
+import { isShared } from "../settings.ts"
 import type { RedisNode } from "./connection.ts"
-import { type SharedLimiterContext, SharedLimiter } from "./sharedLimiter.ts"
+import type { LocalBreaker } from "./peerGroups.ts"
+import { SharedLimiter, type SharedLimiterContext } from "./sharedLimiter.ts"
+
+/** The names of keys in Redis. Releases run side by side on them, so a change of name or format needs a new version. */
+const VERSION = "v1"
+
+/** Leaves no colon in a name, so that no name and key can pass for another pair. */
+const escape = (name: string): string => name.replaceAll("%", "%25").replaceAll(":", "%3A")
+
+export class KeyNames {
+  private readonly start: string
+
+  constructor(prefix = "seawall") {
+    this.start = `${prefix}:${VERSION}`
+  }
+
+  /** Every live node. */
+  get nodes(): string {
+    return `${this.start}:nodes`
+  }
+
+  /** The live nodes that have a policy of this name. */
+  group(kind: "limiters" | "breakers", name: string): string {
+    return `${this.start}:${kind}:${escape(name)}`
+  }
+
+  /** A limiter's permits. */
+  rate(name: string, key: string | undefined): string {
+    return `${this.start}:rate:${escape(name)}${key === undefined ? "" : `:${key}`}`
+  }
+}
 
 /** What the policies that are made under the layer find in their context. */
-export const makeRedisBackend = <R>(
-  settings: SharingSettings,
-  names: KeyNames,
-  node: RedisNode<R>
-): DistributedBackend => {
+export const makeRedisBackend = <R>(settings: Settings, names: KeyNames, node: RedisNode<R>): DistributedBackend => {
   const { batcher, groups, timers, nodeId } = node
   const { localShare, whenUnavailable } = settings
   let made = 0

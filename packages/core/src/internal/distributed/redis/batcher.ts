@@ -1,7 +1,7 @@
 import * as Arr from "effect/Array"
 import * as Effect from "effect/Effect"
 import * as Latch from "effect/Latch"
-import { type PermitReply, type PermitRequest, parseReply } from "./rateScript.ts"
+import { parseReply, type PermitReply, type PermitRequest } from "./rateScript.ts"
 
 /** A limiter, as the exchange sees it. */
 export interface BatchClient {

@@ -5,13 +5,13 @@ import * as Redis from "effect/persistence/Redis"
 import * as Random from "effect/Random"
 import * as References from "effect/References"
 import { makeBackoff } from "../../retry/backoff.ts"
-import type { Timing } from "../settings.ts"
+import { formatMillis } from "../../time/duration.ts"
 import { sleepFully, type Timers } from "../../time/timers.ts"
+import type { Timing } from "../settings.ts"
 import type { Batcher } from "./batcher.ts"
-import { TooSlow, timeoutExcludingStalls } from "./failure.ts"
-import { rateScript } from "./rateScript.ts"
-import { explainFailure, ScriptFailed } from "./reasons.ts"
 import type { PeerGroups } from "./peerGroups.ts"
+import { rateScript } from "./rateScript.ts"
+import { explainFailure, ScriptFailed, TooSlow } from "./reasons.ts"
 import { syncScript } from "./syncScript.ts"
 
 export interface RedisNode<R> {
@@ -40,6 +40,29 @@ const SLOW_FRACTION = 1 / 4
 
 /** How many timeouts a question may wait to be sent, behind slow round trips. */
 const MAX_LAG_TIMEOUTS = 3
+
+/** Enough that the few turns of the event loop which a round trip needs, however long they take, are a small part. */
+const SLICES = 16
+
+/**
+ * Fails if `self` takes longer than `millis`. The time is slept in slices, and a turn of the event loop uses up at most
+ * one of them, so a stall or an overload of this process is not blamed on Redis. `waited` is told the time so counted.
+ */
+const timeoutExcludingStalls = <A, E, R>(
+  self: Effect.Effect<A, E, R>,
+  millis: number,
+  waited?: (millis: number) => void
+): Effect.Effect<A, unknown, R> =>
+  Effect.raceFirst(
+    self,
+    Effect.gen(function* () {
+      for (let slices = 1; slices <= SLICES; slices++) {
+        yield* sleepFully(millis / SLICES)
+        waited?.((slices * millis) / SLICES)
+      }
+      return yield* Effect.fail(new TooSlow(`Redis did not answer within ${formatMillis(millis)}.`))
+    })
+  )
 
 const runScript = <Config extends { readonly params: ReadonlyArray<unknown>; readonly result: unknown }>(
   redis: Client,

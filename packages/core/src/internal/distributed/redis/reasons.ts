@@ -4,7 +4,15 @@
  */
 import * as Cause from "effect/Cause"
 import * as Predicate from "effect/Predicate"
-import { TooSlow } from "./failure.ts"
+
+/** Redis works, but not fast enough. */
+export class TooSlow {
+  readonly reason: string
+
+  constructor(reason: string) {
+    this.reason = reason
+  }
+}
 
 /** An error of a script, with the script's source. Before Redis 7.2 an error gives only the line of a refused command. */
 export class ScriptFailed {

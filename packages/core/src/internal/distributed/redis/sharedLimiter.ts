@@ -1,5 +1,6 @@
 import * as Effect from "effect/Effect"
 import type { RateLimited } from "../../../Errors.ts"
+import { interruptExpired, refuseExpired, remainingMillis } from "../../deadline/context.ts"
 import {
   type Grant,
   isGrant,
@@ -9,15 +10,13 @@ import {
   type RejectReason
 } from "../../rateLimiter/limiter.ts"
 import type { RateSettings } from "../../rateLimiter/settings.ts"
-import { interruptExpired, refuseExpired, remainingMillis } from "../../deadline/context.ts"
 import { millisOr } from "../../time/duration.ts"
 import type { Timer } from "../../time/timerHeap.ts"
 import { type AnyFiber, EPSILON, type Timers } from "../../time/timers.ts"
-import { WaitQueue, type WaitQueueOwner, type WaitOutcome } from "./waitQueue.ts"
-import { CountEstimate } from "./estimate.ts"
 import type { BatchClient, Batcher } from "./batcher.ts"
-import { LocalShare } from "./fallbackLimit.ts"
-import { type PermitReply, type PermitRequest, MAX_POLL_INTERVAL } from "./rateScript.ts"
+import { CountEstimate, LocalShare } from "./localCount.ts"
+import { MAX_POLL_INTERVAL, type PermitReply, type PermitRequest } from "./rateScript.ts"
+import { type WaitOutcome, WaitQueue, type WaitQueueOwner } from "./waitQueue.ts"
 
 /** What the shared limiters of one name have in common. */
 export interface SharedLimiterContext {

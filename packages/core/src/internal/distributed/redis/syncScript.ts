@@ -1,5 +1,8 @@
 /** The script by which a node reports in and reads the others' reports. docs/operations/redis.md has the format of what it stores. */
+import * as Option from "effect/Option"
 import * as Redis from "effect/persistence/Redis"
+import * as Schema from "effect/Schema"
+import type { Vote } from "../../circuitBreaker/stateMachine.ts"
 
 export interface GroupReport {
   readonly key: string
@@ -50,3 +53,37 @@ export const syncScript: Redis.Script<{
   ],
   { lua, numberOfKeys: (_nodeId, _lease, reports) => reports.length }
 ).withReturnType<ReadonlyArray<GroupReply>>()
+
+/** The most breakers of one name that a node reports as open. Only a keyed policy can have more. */
+const MAX_VOTES = 1000
+
+/** A breaker's key, or null if it has none. */
+export type BreakerKey = string | null
+
+/** Another node's vote, with the time at which that node last stood by it. */
+export interface PeerVote extends Vote {
+  readonly reportedAt: number
+}
+
+// A later release may add to the end of a vote.
+const vote = Schema.TupleWithRest(Schema.Tuple([Schema.NullOr(Schema.String), Schema.Finite, Schema.Finite]), [
+  Schema.Unknown
+])
+
+const decode = Schema.decodeUnknownOption(Schema.fromJsonString(Schema.Array(vote)))
+
+/** A node's report. Its times count from the moment of writing, because nodes' clocks differ. */
+export const writeVotes = (votes: ReadonlyMap<BreakerKey, Vote>, now: number): string =>
+  JSON.stringify(
+    Array.from(votes)
+      .slice(0, MAX_VOTES)
+      .map(([key, { since, until }]) => [key, Math.ceil(until - now), Math.ceil(now - since)])
+  )
+
+/** The votes of a report that was written at the local time `at`. One that cannot be read has none. */
+export const readVotes = (text: string, at: number): ReadonlyMap<BreakerKey, PeerVote> => {
+  const votes = text === "[]" ? [] : Option.getOrElse(decode(text), () => [])
+  return new Map(
+    votes.map(([key, openFor, openedAgo]) => [key, { since: at - openedAgo, until: at + openFor, reportedAt: at }])
+  )
+}

@@ -1,6 +1,6 @@
-import { type ListNode, LinkedList } from "../../collections/linkedList.ts"
-import { type Grant, isGrant, type RejectReason } from "../../rateLimiter/limiter.ts"
+import { LinkedList, type ListNode } from "../../collections/linkedList.ts"
 import { remainingMillis } from "../../deadline/context.ts"
+import { type Grant, isGrant, type RejectReason } from "../../rateLimiter/limiter.ts"
 import type { Timer } from "../../time/timerHeap.ts"
 import { type AnyFiber, EPSILON, type Timers } from "../../time/timers.ts"
 import type { Batcher } from "./batcher.ts"

@@ -2,23 +2,49 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { type InvalidOptions, Overloaded } from "./Errors.ts"
-import { Controller } from "./internal/adaptiveLimit/controller.ts"
-import { adaptive, type AdaptiveSettings, resolve } from "./internal/adaptiveLimit/settings.ts"
-import { PermitQueue, type GateLimits } from "./internal/bulkhead/permitQueue.ts"
-import { makePolicyError } from "./internal/pipeline/localErrors.ts"
-import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
+import { Controller, resolve } from "./internal/adaptiveLimit/controller.ts"
+import { type GateLimits, PermitQueue } from "./internal/bulkhead/permitQueue.ts"
+import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import type { Handler } from "./internal/pipeline/call.ts"
 import { classify, inheriting } from "./internal/pipeline/classify.ts"
-import type { Classifier } from "./internal/pipeline/hooks.ts"
-import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
+import { makePolicyError } from "./internal/pipeline/localErrors.ts"
+import { fromStage } from "./internal/pipeline/stage.ts"
+import { adaptive } from "./internal/stack/settings.ts"
 import { type AdmissionEvent, Admissions } from "./internal/telemetry/admissions.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import type { DurationInput } from "./internal/time/duration.ts"
 import { currentTimers } from "./internal/time/timers.ts"
+import type { Classifier, Tunable } from "./Policy.ts"
 
 /** The settings of an adaptive limit, which `reconfigure` can change. */
-export interface Settings extends AdaptiveSettings {}
+export interface Settings {
+  /** `vegas`, the default, backs off when latency rises above its baseline. `aimd` needs failures or a threshold. */
+  readonly algorithm?: "aimd" | "vegas" | undefined
+  /** The limit to start from. The default is 20, kept between `minLimit` and `maxLimit`. */
+  readonly initialLimit?: number | undefined
+  /** The default is 1. */
+  readonly minLimit?: number | undefined
+  /** The default is 1,000, or `minLimit` or `initialLimit` if that is more. */
+  readonly maxLimit?: number | undefined
+  /** Multiplies the limit after a failure, once for each round trip. The default is 0.9. */
+  readonly decreaseFactor?: number | undefined
+  /** A call slower than this lowers the limit as a failure does. By default there is no threshold. */
+  readonly latencyThreshold?: DurationInput | undefined
+  /** For `aimd`: how much the limit grows for each `limit` successes. The default is 1. */
+  readonly increase?: number | undefined
+  /** For `vegas`: the limit grows while fewer calls than this seem to queue in the dependency. The default is 3. */
+  readonly alpha?: number | undefined
+  /** For `vegas`: the limit shrinks while more calls than this seem to queue there. The default is twice `alpha`. */
+  readonly beta?: number | undefined
+  /** For `vegas`: how long the baseline latency is trusted before it is measured again. The default is 30 seconds. */
+  readonly baselineWindow?: DurationInput | undefined
+  /** How many calls may wait. The default is half of the current limit. */
+  readonly maxQueue?: number | undefined
+  /** How long a call may wait. The default is 1 second. */
+  readonly maxWait?: DurationInput | undefined
+}
 
 /** What `make` takes: a name, the settings and any hooks. */
 export interface Options extends Settings, Classifier {

@@ -1,31 +1,120 @@
 /** Spreads calls over several resources by their health, and takes outliers out of use for a time. */
+import type * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { type InvalidOptions, NoHealthyTarget } from "./Errors.ts"
 import { Checks } from "./internal/balancer/healthChecks.ts"
 import { type EjectionReason, OutlierDetector } from "./internal/balancer/outlierDetector.ts"
-import type { TargetStats } from "./internal/balancer/targetState.ts"
-import { type Candidate, type Options, schemasOf, type Target, type Tuning } from "./internal/balancer/options.ts"
-import { TargetSet } from "./internal/balancer/targetSet.ts"
-import { type Balanced, deferOutcome, type BalancerState, route } from "./internal/balancer/stage.ts"
-import { type BalancerSettings, resolveEjection, type Strategy } from "./internal/balancer/settings.ts"
+import { resolveEjection, schemasOf } from "./internal/balancer/settings.ts"
+import { type BalancerState, deferOutcome, route } from "./internal/balancer/stage.ts"
 import { Chooser } from "./internal/balancer/strategies.ts"
-import { makePolicyError } from "./internal/pipeline/localErrors.ts"
+import { TargetSet } from "./internal/balancer/targetSet.ts"
 import { makeHost } from "./internal/health/poller.ts"
-import { type State, unhealthy } from "./internal/health/state.ts"
-import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
-import type { Outcome } from "./internal/pipeline/hooks.ts"
-import { type Policy, toStage } from "./internal/pipeline/stage.ts"
+import type { PollSettings } from "./internal/health/settings.ts"
+import { type CheckResult, type State, type Status, unhealthy } from "./internal/health/state.ts"
+import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
+import { makePolicyError } from "./internal/pipeline/localErrors.ts"
+import { type Classified, toStage } from "./internal/pipeline/stage.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { annotateError, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
-import { formatMillis } from "./internal/time/duration.ts"
+import { type DurationInput, formatMillis } from "./internal/time/duration.ts"
+import type { CallOptions, Classifier, Outcome, Policy } from "./Policy.ts"
 
-export type { Balanced, Candidate, Options, Strategy, Target, TargetStats }
+/** One resource to pick among. */
+export interface Target<T> {
+  /** Unique in its balancer. It shows in stats, events and spans, and keeps the target's state across `setTargets`. */
+  readonly id: string
+  readonly value: T
+  /** Its share of the calls, as a whole number. The default is 1, and 0 takes no new calls. */
+  readonly weight?: number | undefined
+}
+
+/** A target that a custom strategy may pick. */
+export interface Candidate<T> {
+  readonly id: string
+  readonly value: T
+  readonly weight: number
+  /** The attempts that it is running. */
+  readonly load: number
+}
+
+/** How a target is picked for each attempt. */
+export type Strategy = "firstAvailable" | "roundRobin" | "weighted" | "random" | "leastLoaded"
+
+/** When a target is taken out of use for what its calls show, and for how long. */
+interface EjectionSettings {
+  /** Ejects after this many failures in a row. The default is 5. */
+  readonly failureThreshold?: number | undefined
+  /** Ejects a target that is more than this many times slower than its peers. By default latency is ignored. */
+  readonly latencyFactor?: number | undefined
+  /** A target that is no slower than this is never ejected for latency. The default is 10 milliseconds. */
+  readonly minLatency?: DurationInput | undefined
+  /** How often latencies are compared. The default is 10 seconds. */
+  readonly interval?: DurationInput | undefined
+  /** How many calls a target needs to take part in a comparison. The default is 5. */
+  readonly minimumCalls?: number | undefined
+  /** The time of a first ejection. The default is 30 seconds. */
+  readonly duration?: DurationInput | undefined
+  /** Multiplies that time after each ejection, and divides it for each `duration` of good health. The default is 2. */
+  readonly multiplier?: number | undefined
+  /** The cap on that time. The default is ten times `duration`. */
+  readonly maxDuration?: DurationInput | undefined
+  /** The most that can be ejected at once, as a share of the targets that could take calls. The default is 0.5. */
+  readonly maxShare?: number | undefined
+}
 
 /** The settings of a balancer, which `reconfigure` can change. */
-export interface Settings extends BalancerSettings {}
+export interface Settings {
+  /** The default is `roundRobin` while all weights are equal, and otherwise `weighted`. */
+  readonly strategy?: Strategy | undefined
+  /** How each target is polled with `check`. */
+  readonly healthCheck?: PollSettings | undefined
+  /** Turns outlier ejection on. `{}` gives the defaults. */
+  readonly ejection?: EjectionSettings | undefined
+}
+
+/** Chooses one of `candidates`, which is never empty, or none to refuse the call. `context` is the caller's. */
+type Picker<T> = (candidates: ReadonlyArray<Candidate<T>>, context: Context.Context<never>) => Candidate<T> | undefined
+
+/** Everything that `reconfigure` can change. */
+interface Tuning<T, R = never> extends Settings {
+  /** A custom strategy, in place of `strategy`. */
+  readonly pick?: Picker<T> | undefined
+  /**
+   * Turns active health checks on. It gives one run of a target's check, as for `Health`. A run that gives `"neutral"`
+   * says nothing of the target.
+   */
+  readonly check?: ((value: T) => Effect.Effect<CheckResult | "neutral", unknown, R | Scope.Scope>) | undefined
+  /**
+   * Turns failover on. It says whether an error shows that the target never got the call, as a refused connection does.
+   * Such a call goes to another target at once, and the policies around the balancer see one attempt.
+   */
+  readonly shouldFailOver?: ((error: unknown) => boolean) | undefined
+}
+
+/** What `make` takes: a name, the targets, the settings and any hooks. */
+export interface Options<T, R = never> extends Tuning<NoInfer<T>, R>, Classifier {
+  readonly name: string
+  readonly targets: ReadonlyArray<Target<T>>
+}
+
+/** One target at one instant. */
+export interface TargetStats {
+  readonly id: string
+  readonly weight: number
+  readonly status: Status | "ejected"
+  /** What its health check says, if that is not `healthy`. */
+  readonly reason: string | undefined
+  /** The attempts that it is running. */
+  readonly load: number
+  /** Totals since it joined. An attempt that ends as neutral is neither a success nor a failure. */
+  readonly attempts: number
+  readonly successes: number
+  readonly failures: number
+  readonly ejections: number
+}
 
 /** The figures of a balancer at one instant. */
 export interface Stats {
@@ -52,6 +141,19 @@ export type Event = EventBase &
     | { readonly _tag: "TargetReturned"; readonly target: string }
     | { readonly _tag: "Rejected"; readonly error: NoHealthyTarget }
   )
+
+/** Runs calls on a target of type `T`, and adds `NoHealthyTarget` and the errors `E`. */
+export interface Balanced<out T, out E = never> {
+  /** Picks a target for each attempt, and runs `use` with its value. */
+  readonly execute: <A, E2, R>(
+    use: (value: T) => Effect.Effect<A, E2, R>
+  ) => Effect.Effect<A, E2 | E | NoHealthyTarget, R>
+  /** `execute` with options for one call. */
+  readonly executeWith: <A, E2, R>(
+    use: (value: T) => Effect.Effect<A, E2, R>,
+    options: CallOptions<A, E2 | Classified<E>>
+  ) => Effect.Effect<A, E2 | E | NoHealthyTarget, R>
+}
 
 /** Spreads calls over the targets that are healthy. */
 export interface Balancer<T> extends Balanced<T>, Observable<Stats, Event> {

@@ -2,21 +2,29 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { BulkheadFull, type InvalidOptions } from "./Errors.ts"
-import { PermitQueue, type GateLimits, type RejectReason } from "./internal/bulkhead/permitQueue.ts"
-import { PermitRetention } from "./internal/runtime/permits.ts"
-import { type BulkheadSettings, bulkhead } from "./internal/bulkhead/settings.ts"
+import { type GateLimits, PermitQueue, type RejectReason } from "./internal/bulkhead/permitQueue.ts"
+import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import { makePolicyError } from "./internal/pipeline/localErrors.ts"
-import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
-import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
+import { fromStage } from "./internal/pipeline/stage.ts"
+import { PermitRetention } from "./internal/runtime/permits.ts"
+import { bulkhead } from "./internal/stack/settings.ts"
 import { type AdmissionEvent, Admissions } from "./internal/telemetry/admissions.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
-import { formatMillis, millisOr } from "./internal/time/duration.ts"
+import { type DurationInput, formatMillis, millisOr } from "./internal/time/duration.ts"
 import { currentTimers } from "./internal/time/timers.ts"
+import type { Tunable } from "./Policy.ts"
 
 /** The settings of a bulkhead, which `reconfigure` can change. */
-export interface Settings extends BulkheadSettings {}
+export interface Settings {
+  /** How many calls may run at once. */
+  readonly maxConcurrent: number
+  /** How many calls may wait for a permit. The default is 0, or ten times `maxConcurrent` if `maxWait` is given. */
+  readonly maxQueue?: number | undefined
+  /** How long a call may wait for a permit. By default it waits until its deadline. */
+  readonly maxWait?: DurationInput | undefined
+}
 
 /** What `make` takes: a name and the settings. */
 export interface Options extends Settings {

@@ -4,18 +4,31 @@ import * as Effect from "effect/Effect"
 import * as Random from "effect/Random"
 import type * as Scope from "effect/Scope"
 import { InjectedFault, type InvalidOptions } from "./Errors.ts"
-import { chaos, type ChaosSettings } from "./internal/chaos/settings.ts"
-import { makePolicyError } from "./internal/pipeline/localErrors.ts"
-import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
+import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import type { Handler } from "./internal/pipeline/call.ts"
-import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
+import { makePolicyError } from "./internal/pipeline/localErrors.ts"
+import { fromStage } from "./internal/pipeline/stage.ts"
+import { chaos } from "./internal/stack/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { annotate, annotateError, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
-import { millisOr } from "./internal/time/duration.ts"
+import { type DurationInput, millisOr } from "./internal/time/duration.ts"
+import type { Tunable } from "./Policy.ts"
 
 /** The settings of fault injection, which `reconfigure` can change. */
-export interface Settings extends ChaosSettings {}
+export interface Settings {
+  /** Nothing is injected unless this is true. */
+  readonly enabled?: boolean | undefined
+  /** Makes the faults repeat from run to run. By default they come from the caller's `Random`. */
+  readonly seed?: number | undefined
+  /** The share of attempts that fail with `InjectedFault` instead of running. The default is 0. */
+  readonly errorRate?: number | undefined
+  /** The share of attempts that are delayed. The default is 0. */
+  readonly latencyRate?: number | undefined
+  /** The delay is picked evenly between these two. `minLatency` defaults to 0. */
+  readonly minLatency?: DurationInput | undefined
+  readonly maxLatency?: DurationInput | undefined
+}
 
 /** What `make` takes: a name and the settings. */
 export interface Options extends Settings {

@@ -3,29 +3,55 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { CircuitOpen, type InvalidOptions } from "./Errors.ts"
-import { Circuit, type Admission, type State } from "./internal/circuitBreaker/stateMachine.ts"
-import { breaker, type BreakerSettings, resolve } from "./internal/circuitBreaker/settings.ts"
-import { makePolicyError } from "./internal/pipeline/localErrors.ts"
-import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
+import { type Admission, Circuit, resolve } from "./internal/circuitBreaker/stateMachine.ts"
+import { CurrentBackend, CurrentKey, type Membership, type Peers } from "./internal/distributed/backend.ts"
+import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import type { AnyEffect, Call, Handler } from "./internal/pipeline/call.ts"
 import { classify, inheriting } from "./internal/pipeline/classify.ts"
 import type { Decision } from "./internal/pipeline/decisions.ts"
-import type { Classifier, Outcome } from "./internal/pipeline/hooks.ts"
-import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
-import { CurrentKey, CurrentBackend, type Membership, type Peers } from "./internal/distributed/backend.ts"
+import { makePolicyError } from "./internal/pipeline/localErrors.ts"
+import { fromStage } from "./internal/pipeline/stage.ts"
+import type { AnyFiber } from "./internal/runtime/fibers.ts"
+import { breaker } from "./internal/stack/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { annotateError, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
-import { formatMillis } from "./internal/time/duration.ts"
-import { type AnyFiber, currentTimers } from "./internal/time/timers.ts"
+import { type DurationInput, formatMillis } from "./internal/time/duration.ts"
+import { currentTimers } from "./internal/time/timers.ts"
+import type { Classifier, Outcome, Tunable } from "./Policy.ts"
 
-export type {
-  /** Whether calls pass. No outcome of a call ends a forced state. */
-  State
-}
+/** Whether calls pass. No outcome of a call ends a forced state. */
+export type State = "closed" | "open" | "halfOpen" | "forcedOpen" | "forcedClosed"
 
 /** The settings of a circuit breaker, which `reconfigure` can change. */
-export interface Settings extends BreakerSettings {}
+export interface Settings {
+  /** Opens after this many failures in a row. The default is 5, unless a rate is given. */
+  readonly failureThreshold?: number | undefined
+  /** Opens when this share of the calls in the window has failed: above 0, up to 1. */
+  readonly failureRate?: number | undefined
+  /** Opens when this share of the calls in the window was slow: above 0, up to 1. */
+  readonly slowCallRate?: number | undefined
+  /** A call that takes longer than this is slow. It goes with `slowCallRate`. */
+  readonly slowCallDuration?: DurationInput | undefined
+  /** Takes rates over this many of the latest calls. The default is 100. */
+  readonly windowSize?: number | undefined
+  /** Takes rates over this much of the latest time, instead of over `windowSize` calls. */
+  readonly windowDuration?: DurationInput | undefined
+  /** Rates count once the window holds this many calls. The default is 10, or `windowSize` if that is less. */
+  readonly minimumCalls?: number | undefined
+  /** How long the breaker stays open before it lets probes through. The default is 30 seconds. */
+  readonly recoveryTimeout?: DurationInput | undefined
+  /** Multiplies the open time after each failed recovery. The default is 1. */
+  readonly recoveryMultiplier?: number | undefined
+  /** The cap on the open time as it grows. The default is ten times `recoveryTimeout`. */
+  readonly maxRecoveryTimeout?: DurationInput | undefined
+  /** How many probes may run at once while half-open. The default is 1. */
+  readonly maxProbes?: number | undefined
+  /** How long a probe may keep its slot. The default is `recoveryTimeout`, and at least a second. */
+  readonly probeTimeout?: DurationInput | undefined
+  /** Closes after this many successful probes. The default is 1. */
+  readonly successThreshold?: number | undefined
+}
 
 /** What `make` takes: a name, the settings and any hooks. */
 export interface Options extends Settings, Classifier {

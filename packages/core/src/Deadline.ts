@@ -4,21 +4,26 @@ import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
 import type * as Scope from "effect/Scope"
 import { DeadlineExceeded, type InvalidOptions } from "./Errors.ts"
-import { makePolicyError } from "./internal/pipeline/localErrors.ts"
-import { invalidOptions, type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
+import { CurrentDeadline, remainingMillis } from "./internal/deadline/context.ts"
+import { invalidOptions, makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import { type AnyEffect, Call } from "./internal/pipeline/call.ts"
-import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
+import { makePolicyError } from "./internal/pipeline/localErrors.ts"
+import { fromStage } from "./internal/pipeline/stage.ts"
+import { type Limit, withTimeLimit } from "./internal/pipeline/timeLimit.ts"
+import type { AnyFiber } from "./internal/runtime/fibers.ts"
+import { deadline } from "./internal/stack/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { annotateError, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
-import { CurrentDeadline, remainingMillis } from "./internal/deadline/context.ts"
 import { type DurationInput, formatMillis, toMillis } from "./internal/time/duration.ts"
-import { deadline, type DeadlineSettings } from "./internal/deadline/settings.ts"
-import { type Limit, withTimeLimit } from "./internal/deadline/timeLimit.ts"
-import { type AnyFiber, EPSILON } from "./internal/time/timers.ts"
+import { EPSILON } from "./internal/time/timers.ts"
+import type { Tunable } from "./Policy.ts"
 
 /** The settings of a deadline policy, which `reconfigure` can change. */
-export interface Settings extends DeadlineSettings {}
+export interface Settings {
+  /** The time for the whole call, with all of its waits and attempts. */
+  readonly duration: DurationInput
+}
 
 /** What `make` takes: a name and the settings. */
 export interface Options extends Settings {

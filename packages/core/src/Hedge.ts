@@ -3,24 +3,36 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
-import { BackgroundFibers } from "./internal/runtime/backgroundFibers.ts"
-import { Latencies } from "./internal/hedge/latencies.ts"
 import { type HedgeContext, race } from "./internal/hedge/hedgedCall.ts"
-import { hedge, type HedgeSettings } from "./internal/hedge/settings.ts"
-import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
+import { Latencies } from "./internal/hedge/latencies.ts"
+import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import type { Handler } from "./internal/pipeline/call.ts"
 import { inheriting } from "./internal/pipeline/classify.ts"
-import type { Classifier, Hooks } from "./internal/pipeline/hooks.ts"
-import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
-import { BudgetSlot } from "./internal/retry/budget.ts"
+import { fromStage } from "./internal/pipeline/stage.ts"
+import { type BudgetInput, BudgetSlot } from "./internal/retry/budget.ts"
+import { BackgroundFibers } from "./internal/runtime/backgroundFibers.ts"
+import { hedge } from "./internal/stack/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { annotate, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
-import { millisOr } from "./internal/time/duration.ts"
+import { type DurationInput, millisOr } from "./internal/time/duration.ts"
 import { currentTimers } from "./internal/time/timers.ts"
+import type { Classifier, Hooks, Tunable } from "./Policy.ts"
 
 /** The settings of a hedge policy, which `reconfigure` can change. */
-export interface Settings extends HedgeSettings {}
+export interface Settings {
+  /** The time between attempts; 0 starts them all together. With `quantile`, it serves until latency is known. */
+  readonly delay?: DurationInput | undefined
+  /** Makes the delay follow this quantile of recent latency, such as 0.95. */
+  readonly quantile?: number | undefined
+  /** Bounds on the delay that `quantile` gives. The defaults are 1 millisecond and none. */
+  readonly minDelay?: DurationInput | undefined
+  readonly maxDelay?: DurationInput | undefined
+  /** Attempts in all, counting the first. The default is 2. */
+  readonly maxAttempts?: number | undefined
+  /** `false` for none, the settings of a private budget, or a shared `RetryBudget`. */
+  readonly budget?: BudgetInput | undefined
+}
 
 /** What `make` takes: a name, the settings and any hooks. */
 export interface Options extends Settings, Hooks {

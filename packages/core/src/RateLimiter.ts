@@ -2,26 +2,37 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions, RateLimited } from "./Errors.ts"
-import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
-import type { Hooks } from "./internal/pipeline/hooks.ts"
-import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
-import { type Keyed, type KeyedOptions, type KeyedStats, makeKeyed as keyed } from "./internal/rateLimiter/keyed.ts"
-import { RateLimitStage, type LimiterEvent } from "./internal/rateLimiter/limiter.ts"
-import { type KeyedRateSettings, rateLimiter, type RateSettings } from "./internal/rateLimiter/settings.ts"
 import { CurrentKey, limitersOf } from "./internal/distributed/backend.ts"
+import { invalidOptions, makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
+import { fromStage } from "./internal/pipeline/stage.ts"
+import { type Find, type LimiterEvent, RateLimitStage } from "./internal/rateLimiter/limiter.ts"
+import { LimiterMap } from "./internal/rateLimiter/limiterMap.ts"
+import { LocalLimiter } from "./internal/rateLimiter/localLimiter.ts"
+import { keyedRateLimiter, rateLimiter } from "./internal/stack/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
-import type { DurationInput } from "./internal/time/duration.ts"
+import { type DurationInput, millisOr, toMillis } from "./internal/time/duration.ts"
 import { currentTimers } from "./internal/time/timers.ts"
-
-export type { Keyed, KeyedOptions, KeyedStats }
-
-/** The limit that each key gets, and the bound on keys. */
-export interface KeyedSettings extends KeyedRateSettings {}
+import type { Hooks, Tunable } from "./Policy.ts"
 
 /** The settings of a rate limiter, which `reconfigure` can change. */
-export interface Settings extends RateSettings {}
+export interface Settings {
+  /** The default is `slidingWindow` if `window` is given, and otherwise `tokenBucket`. */
+  readonly strategy?: "tokenBucket" | "fixedWindow" | "slidingWindow" | undefined
+  /** The size of the bucket, or the permits in each window. */
+  readonly capacity: number
+  /** For a token bucket: the permits added each second. */
+  readonly refillRate?: number | undefined
+  /** For a fixed or sliding window: its length. */
+  readonly window?: DurationInput | undefined
+  /** How long a call may wait for its turn. The default is 0: it is refused at once. */
+  readonly maxWait?: DurationInput | undefined
+  /** How many calls may wait. The default is 1,000. */
+  readonly maxQueue?: number | undefined
+  /** The longest pause that a retry-after hint can cause; 0 ignores hints. The default is a minute. */
+  readonly maxPause?: DurationInput | undefined
+}
 
 /** What `make` takes: a name, the settings and any hooks. */
 export interface Options extends Settings, Pick<Hooks, "retryAfter"> {
@@ -93,8 +104,114 @@ export const make: (options: Options) => Effect.Effect<RateLimiter, InvalidOptio
   }
 )
 
+/** The limit that each key gets, and the bound on keys. */
+export interface KeyedSettings extends Settings {
+  /** How many keys are remembered at once. The default is 100,000. */
+  readonly maxKeys?: number | undefined
+}
+
+/** What `makeKeyed` takes: a name, the settings and any hook. */
+export interface KeyedOptions extends KeyedSettings, Pick<Hooks, "retryAfter"> {
+  readonly name: string
+}
+
+/** A keyed limiter's figures at one instant, over all of its keys. */
+export interface KeyedStats {
+  /** Keys that are remembered. One that has all of its permits back may be forgotten at any time. */
+  readonly keys: number
+  readonly maxKeys: number
+  /** Keys that were forgotten for want of room, before their permits were back. */
+  readonly evictedEarly: number
+  readonly admitted: number
+  readonly rejected: number
+}
+
+/** A rate limit for each key, all with the same settings. */
+export interface Keyed extends Observable<KeyedStats, Event> {
+  /** The policy for one key. It holds nothing, so it can be kept or made for each call. */
+  readonly forKey: (key: string) => Tunable<RateLimited>
+  /** Takes a key's permits, by default one, waiting in turn for up to `maxWait`. */
+  readonly acquire: (key: string, permits?: number) => Effect.Effect<void, RateLimited>
+  /** Takes a key's permits, by default one, only if that needs no wait. */
+  readonly tryAcquire: (key: string, permits?: number) => Effect.Effect<boolean>
+  /** Whole permits that a new call for the key could take without waiting. */
+  readonly available: (key: string) => Effect.Effect<number>
+  /** Admits no call for the key for a while. A longer pause already in force stays. */
+  readonly pause: (key: string, duration: DurationInput) => Effect.Effect<void>
+  /** Changes the settings of every key. Permits already taken stay taken. */
+  readonly reconfigure: Reconfigure<KeyedSettings>
+}
+
+const DEFAULT_MAX_KEYS = 100_000
+
+const keyedMetrics: ReadonlyArray<MetricSpec<KeyedStats>> = [
+  gauge("rate_limiter_keys", "Keys that are remembered", (stats) => stats.keys),
+  counter("rate_limiter_evicted_early_total", "Keys forgotten for want of room", (stats) => stats.evictedEarly),
+  counter("rate_limiter_admitted_total", "Calls given their permits", (stats) => stats.admitted),
+  counter("rate_limiter_rejected_total", "Calls refused their permits", (stats) => stats.rejected)
+]
+
+/** Settings whose durations are numbers, so that they are not parsed again for each key. */
+const parsed = (settings: Settings): Settings => ({
+  ...settings,
+  window: settings.window === undefined ? undefined : toMillis(settings.window),
+  maxWait: millisOr(settings.maxWait, 0)
+})
+
 /**
  * Makes a rate limit for each key, such as a tenant or a client's address. A new key costs far less than in a
  * `KeyedPolicy`. At `maxKeys` it takes the place of the key that has gone unused for longest.
  */
-export const makeKeyed: (options: KeyedOptions) => Effect.Effect<Keyed, InvalidOptions, Scope.Scope> = keyed
+export const makeKeyed: (options: KeyedOptions) => Effect.Effect<Keyed, InvalidOptions, Scope.Scope> =
+  Effect.fnUntraced(function* (input) {
+    const options = yield* validate(keyedRateLimiter.options, input)
+    const { name } = options
+    const timers = yield* currentTimers
+    const makeLimiter = yield* limitersOf(name)
+    const desk: RateLimitStage = new RateLimitStage(options, timers, () => monitor.emit)
+    let settings = parsed(options)
+    const keys = new LimiterMap(options.maxKeys ?? DEFAULT_MAX_KEYS, (key) => makeLimiter(key, settings, desk))
+
+    const stats = (): KeyedStats => {
+      const { admitted, rejected } = desk.admissions
+      return { keys: keys.size, maxKeys: keys.maxKeys, evictedEarly: keys.evictedEarly, admitted, rejected }
+    }
+    const source = { kind: "keyedRateLimiter", name, stats }
+    const monitor = yield* makeMonitor<KeyedStats, Event>(source, keyedMetrics)
+
+    /** Stands for every key once the scope has closed. */
+    let closed: LocalLimiter | undefined
+    yield* Effect.addFinalizer(() =>
+      Effect.sync(() => {
+        closed = new LocalLimiter(settings, timers, desk)
+        closed.close()
+        keys.forEach((limiter) => limiter.close())
+      })
+    )
+
+    const checked = (key: string): string => {
+      // A missing header would otherwise quietly make one tenant of everyone who left it out.
+      if (typeof key !== "string") throw invalidOptions(name, [{ path: ["key"], message: "must be a string" }])
+      return key
+    }
+    const finder =
+      (key: string): Find =>
+      () =>
+        closed ?? keys.use(checked(key))
+
+    return {
+      ...monitor.observable,
+      forKey: (key) => fromStage<RateLimited>({ wrap: (next) => desk.wrap(finder(key), next) }),
+      acquire: (key, permits = 1) => desk.acquire(finder(key), permits),
+      tryAcquire: (key, permits = 1) => desk.tryAcquire(finder(key), permits),
+      // Asking about a key takes no other's place.
+      available: (key) => Effect.suspend(() => (keys.peek(checked(key)) ?? makeLimiter(key, settings, desk)).count()),
+      pause: (key, duration) => desk.pause(finder(key), duration),
+      reconfigure: makeReconfigure(keyedRateLimiter.options, options, (next) => {
+        desk.options = next
+        settings = parsed(next)
+        keys.trim((keys.maxKeys = next.maxKeys ?? DEFAULT_MAX_KEYS))
+        keys.forEach((limiter) => limiter.reconfigure(settings))
+      })
+    }
+  })

@@ -3,9 +3,11 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Random from "effect/Random"
+import type * as Schedule from "effect/Schedule"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
-import { type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
+import { remainingMillis } from "./internal/deadline/context.ts"
+import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import type { AnyExit, Call, Handler } from "./internal/pipeline/call.ts"
 import {
   classify,
@@ -16,26 +18,48 @@ import {
   wasRejected
 } from "./internal/pipeline/classify.ts"
 import { afterWait } from "./internal/pipeline/decisions.ts"
-import type { Classifier, Hooks } from "./internal/pipeline/hooks.ts"
-import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
-import { type BackoffSettings, makeBackoff } from "./internal/retry/backoff.ts"
-import { BudgetSlot } from "./internal/retry/budget.ts"
-import { delaysOf } from "./internal/retry/delays.ts"
-import { retry, type RetrySettings } from "./internal/retry/settings.ts"
+import { fromStage } from "./internal/pipeline/stage.ts"
+import { delaysOf, makeBackoff } from "./internal/retry/backoff.ts"
+import { type BudgetInput, BudgetSlot } from "./internal/retry/budget.ts"
+import type { AnyFiber } from "./internal/runtime/fibers.ts"
+import { retry } from "./internal/stack/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { annotate, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
-import { remainingMillis } from "./internal/deadline/context.ts"
-import { millisOr } from "./internal/time/duration.ts"
-import { type AnyFiber, currentTimers, EPSILON, sleepFully } from "./internal/time/timers.ts"
+import { type DurationInput, millisOr } from "./internal/time/duration.ts"
+import { currentTimers, EPSILON, sleepFully } from "./internal/time/timers.ts"
+import type { Classifier, Hooks, Tunable } from "./Policy.ts"
 
-export type {
-  /** How the delay between attempts grows. */
-  BackoffSettings
+/** How the delay between attempts grows. */
+export interface BackoffSettings {
+  /** How the delay grows from one attempt to the next. The default is `exponential`. */
+  readonly backoff?: "fixed" | "linear" | "exponential" | undefined
+  /** The delay after the first attempt, before jitter. The default is 100 milliseconds. */
+  readonly initialDelay?: DurationInput | undefined
+  /** The cap on any delay, after jitter. The default is 30 seconds, or `initialDelay` if that is longer. */
+  readonly maxDelay?: DurationInput | undefined
+  /** The growth of an exponential delay. The default is 2. */
+  readonly multiplier?: number | undefined
+  /**
+   * `full`, the default, picks between zero and the delay. `proportional` moves it by up to `jitterFactor` each way.
+   * `decorrelated` picks between `initialDelay` and three times the previous delay, in place of `backoff`.
+   */
+  readonly jitter?: "none" | "proportional" | "full" | "decorrelated" | undefined
+  /** The reach of proportional jitter, from 0 to 1. The default is 0.2. */
+  readonly jitterFactor?: number | undefined
 }
 
 /** The settings of a retry policy, which `reconfigure` can change. */
-export interface Settings extends RetrySettings {}
+export interface Settings extends BackoffSettings {
+  /** Attempts in all, counting the first. The default is 3; with a `schedule`, as many as it allows. */
+  readonly maxAttempts?: number | undefined
+  /** Gives the delays, in place of the backoff options. Its input is each attempt's error or value. */
+  readonly schedule?: Schedule.Schedule<unknown> | undefined
+  /** The longest retry-after hint to wait for; a longer one ends the retries. The default is a minute. */
+  readonly maxRetryAfter?: DurationInput | undefined
+  /** `false` for none, the settings of a private budget, or a shared `RetryBudget`. */
+  readonly budget?: BudgetInput | undefined
+}
 
 /** What `make` takes: a name, the settings and any hooks. */
 export interface Options extends Settings, Hooks {

@@ -5,23 +5,22 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
-import { makeReconfigure, validate } from "./internal/options/validate.ts"
-import {
-  Account,
-  AccountKey,
-  budget,
-  type BudgetSettings,
-  type BudgetStats,
-  type RetryBudget
-} from "./internal/retry/budget.ts"
+import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
+import { Account, AccountKey, budget } from "./internal/retry/budget.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { makeMonitor } from "./internal/telemetry/monitor.ts"
+import type { DurationInput } from "./internal/time/duration.ts"
 import { currentTimers } from "./internal/time/timers.ts"
 
-export type { RetryBudget }
-
 /** The settings of a budget, which `reconfigure` can change. */
-export interface Settings extends BudgetSettings {}
+export interface Settings {
+  /** Extra attempts earned by each success in the window. The default is 0.1. */
+  readonly ratio?: number | undefined
+  /** Extra attempts allowed for each second of the window, whatever succeeds. The default is 10. */
+  readonly minPerSecond?: number | undefined
+  /** How long successes and extra attempts count for. The default is 10 seconds. */
+  readonly window?: DurationInput | undefined
+}
 
 /** What `make` takes: a name and the settings. */
 export interface Options extends Settings {
@@ -29,7 +28,21 @@ export interface Options extends Settings {
 }
 
 /** The figures of a budget at one instant. */
-export interface Stats extends BudgetStats {}
+export interface Stats {
+  /** Extra attempts that could start now. */
+  readonly available: number
+  /** Totals since the budget was made. */
+  readonly granted: number
+  readonly denied: number
+}
+
+/** An allowance of retries and hedges that several policies can share. */
+export interface RetryBudget {
+  readonly [AccountKey]: unknown
+  readonly name: string
+  readonly stats: Effect.Effect<Stats>
+  readonly reconfigure: Reconfigure<Settings>
+}
 
 const metrics: ReadonlyArray<MetricSpec<Stats>> = [
   gauge("retry_budget_available", "Retries and hedges that could start now", (stats) => stats.available),

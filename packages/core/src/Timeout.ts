@@ -3,23 +3,32 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { type InvalidOptions, TimedOut } from "./Errors.ts"
-import { BackgroundFibers } from "./internal/runtime/backgroundFibers.ts"
-import { makePolicyError } from "./internal/pipeline/localErrors.ts"
-import { invalidOptions, type Reconfigure, makeReconfigure, validate } from "./internal/options/validate.ts"
+import { interruptExpired, refuseExpired } from "./internal/deadline/context.ts"
+import { invalidOptions, makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import type { Handler } from "./internal/pipeline/call.ts"
-import type { Hooks } from "./internal/pipeline/hooks.ts"
-import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
+import { makePolicyError } from "./internal/pipeline/localErrors.ts"
+import { fromStage } from "./internal/pipeline/stage.ts"
+import { type Limit, withTimeLimit } from "./internal/pipeline/timeLimit.ts"
+import { BackgroundFibers } from "./internal/runtime/backgroundFibers.ts"
+import { timeout } from "./internal/stack/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { annotateError, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
-import { interruptExpired, refuseExpired } from "./internal/deadline/context.ts"
 import { type DurationInput, formatMillis, millisOr, toMillis } from "./internal/time/duration.ts"
-import { timeout, type TimeoutSettings } from "./internal/deadline/settings.ts"
-import { type Limit, withTimeLimit } from "./internal/deadline/timeLimit.ts"
 import { sleepExcludingStalls } from "./internal/time/timers.ts"
+import type { Hooks, Tunable } from "./Policy.ts"
 
 /** The settings of a timeout, which `reconfigure` can change. */
-export interface Settings extends TimeoutSettings {}
+export interface Settings {
+  /** The time for one attempt, unless the call gives its own `timeout`. */
+  readonly duration: DurationInput
+  /** The most that a call's own `timeout` can be. By default there is no cap. */
+  readonly maxDuration?: DurationInput | undefined
+  /** Lets timed-out work run on in the policy's scope instead of interrupting it. The default is false. */
+  readonly runOn?: boolean | undefined
+  /** How many timed-out attempts may be running on at once; any more are interrupted. The default is 1,000. */
+  readonly maxRunOn?: number | undefined
+}
 
 /** What `make` takes: a name, the settings and any hooks. */
 export interface Options extends Settings, Pick<Hooks, "release"> {

@@ -1,8 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { AdaptiveLimit, Priority } from "@seawall/core"
 import { Effect, Exit, Fiber, Random } from "effect"
-import { Controller } from "../../src/internal/adaptiveLimit/controller.ts"
-import { resolve } from "../../src/internal/adaptiveLimit/settings.ts"
+import { Controller, resolve } from "../../src/internal/adaptiveLimit/controller.ts"
 import { TimerHeap } from "../../src/internal/time/timerHeap.ts"
 import { advance, after, collect, finish, now, start } from "../support/index.ts"
 

@@ -1,6 +1,30 @@
+import type { Settings } from "../../AdaptiveLimit.ts"
+import { millisOr } from "../time/duration.ts"
 import { EPSILON } from "../time/timers.ts"
-import type { AdaptiveConfig } from "./settings.ts"
 import { Vegas } from "./vegas.ts"
+
+/** Settings with their defaults, and durations in milliseconds. */
+export type AdaptiveConfig = {
+  readonly [K in Exclude<keyof Settings, "algorithm" | "maxQueue">]: number
+} & { readonly algorithm: "aimd" | "vegas"; readonly maxQueue: number | undefined }
+
+export const resolve = (settings: Settings): AdaptiveConfig => {
+  const { minLimit = 1, initialLimit = 20, alpha = 3 } = settings
+  return {
+    algorithm: settings.algorithm ?? "vegas",
+    initialLimit,
+    minLimit,
+    maxLimit: settings.maxLimit ?? Math.max(1000, minLimit, initialLimit),
+    decreaseFactor: settings.decreaseFactor ?? 0.9,
+    latencyThreshold: millisOr(settings.latencyThreshold, Infinity),
+    increase: settings.increase ?? 1,
+    alpha,
+    beta: settings.beta ?? 2 * alpha,
+    baselineWindow: millisOr(settings.baselineWindow, 30_000),
+    maxQueue: settings.maxQueue,
+    maxWait: millisOr(settings.maxWait, 1000)
+  }
+}
 
 /** An attempt that reached the dependency and was not neutral. */
 export interface Sample {

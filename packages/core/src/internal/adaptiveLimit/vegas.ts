@@ -1,4 +1,4 @@
-import type { AdaptiveConfig } from "./settings.ts"
+import type { AdaptiveConfig } from "./controller.ts"
 
 const MIN_ROUND = 20
 

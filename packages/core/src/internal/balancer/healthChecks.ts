@@ -1,9 +1,9 @@
 import * as Effect from "effect/Effect"
+import type { Options } from "../../Balancer.ts"
 import { type Host, Poller } from "../health/poller.ts"
 import { type PollConfig, resolvePoll } from "../health/settings.ts"
 import { degraded, healthy, type State } from "../health/state.ts"
 import type { TargetState } from "./targetState.ts"
-import type { Tuning } from "./options.ts"
 
 // Degraded, so that a new balancer can serve at once, while a new target waits for its check if others are healthy.
 const unchecked = degraded("Its health check has not passed yet.")
@@ -14,7 +14,7 @@ export class Checks<T> {
   private readonly host: Host
   private readonly changed: (member: TargetState<T>, from: State) => void
   private readonly pollers = new Map<TargetState<T>, Poller>()
-  private check: Tuning<T>["check"]
+  private check: Options<T>["check"]
 
   constructor(name: string, host: Host, changed: (member: TargetState<T>, from: State) => void) {
     this.name = name
@@ -26,7 +26,10 @@ export class Checks<T> {
    * Stops the pollers that are no longer wanted, and returns the new ones. Start those once the roster is in order,
    * because a check runs the user's code.
    */
-  update(members: ReadonlyArray<TargetState<T>>, { check, healthCheck = {} }: Tuning<T>): ReadonlyArray<Poller> {
+  update(
+    members: ReadonlyArray<TargetState<T>>,
+    { check, healthCheck = {} }: Pick<Options<T>, "check" | "healthCheck">
+  ): ReadonlyArray<Poller> {
     this.check = check
     const config = resolvePoll(healthCheck)
     const unwanted = [...this.pollers].filter(([member]) => member.removed || check === undefined)

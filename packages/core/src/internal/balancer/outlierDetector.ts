@@ -1,7 +1,7 @@
 import { EPSILON } from "../time/timers.ts"
-import type { TargetState } from "./targetState.ts"
-import type { TargetSet } from "./targetSet.ts"
 import type { EjectionConfig } from "./settings.ts"
+import type { TargetSet } from "./targetSet.ts"
+import type { TargetState } from "./targetState.ts"
 
 export type EjectionReason = "failures" | "latency"
 

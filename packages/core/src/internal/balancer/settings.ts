@@ -1,38 +1,14 @@
 import * as Schema from "effect/Schema"
-import { type PollSettings, pollSettings } from "../health/settings.ts"
+import type { Options, Settings as BalancerSettings, Target } from "../../Balancer.ts"
+import { pollSettings } from "../health/settings.ts"
 import * as Field from "../options/fields.ts"
-import { type DurationInput, millisOr } from "../time/duration.ts"
+import { millisOr } from "../time/duration.ts"
 
-export const strategies = ["firstAvailable", "roundRobin", "weighted", "random", "leastLoaded"] as const
-
-/** How a target is picked for each attempt. */
-export type Strategy = (typeof strategies)[number]
-
-/** When a target is taken out of use for what its calls show, and for how long. */
-export interface EjectionSettings {
-  /** Ejects after this many failures in a row. The default is 5. */
-  readonly failureThreshold?: number | undefined
-  /** Ejects a target that is more than this many times slower than its peers. By default latency is ignored. */
-  readonly latencyFactor?: number | undefined
-  /** A target that is no slower than this is never ejected for latency. The default is 10 milliseconds. */
-  readonly minLatency?: DurationInput | undefined
-  /** How often latencies are compared. The default is 10 seconds. */
-  readonly interval?: DurationInput | undefined
-  /** How many calls a target needs to take part in a comparison. The default is 5. */
-  readonly minimumCalls?: number | undefined
-  /** The time of a first ejection. The default is 30 seconds. */
-  readonly duration?: DurationInput | undefined
-  /** Multiplies that time after each ejection, and divides it for each `duration` of good health. The default is 2. */
-  readonly multiplier?: number | undefined
-  /** The cap on that time. The default is ten times `duration`. */
-  readonly maxDuration?: DurationInput | undefined
-  /** The most that can be ejected at once, as a share of the targets that could take calls. The default is 0.5. */
-  readonly maxShare?: number | undefined
-}
+type EjectionSettings = NonNullable<BalancerSettings["ejection"]>
 
 const DEFAULT_DURATION = 30_000
 
-export const ejectionFields: Field.FieldsOf<EjectionSettings> = {
+const ejectionFields: Field.FieldsOf<EjectionSettings> = {
   failureThreshold: Schema.optional(Field.count(1)),
   latencyFactor: Schema.optional(Field.atLeast(1)),
   minLatency: Schema.optional(Field.duration),
@@ -44,7 +20,7 @@ export const ejectionFields: Field.FieldsOf<EjectionSettings> = {
   maxShare: Schema.optional(Field.fraction({ zero: false, one: true }))
 }
 
-export const ejectionSettings: Schema.Codec<EjectionSettings> = Field.struct<EjectionSettings>(
+const ejectionSettings: Schema.Codec<EjectionSettings> = Field.struct<EjectionSettings>(
   ejectionFields,
   Field.needs("minLatency", "latencyFactor"),
   Field.needs("interval", "latencyFactor"),
@@ -74,20 +50,62 @@ export const resolveEjection = (settings: EjectionSettings): EjectionConfig => {
   }
 }
 
-export interface BalancerSettings {
-  /** The default is `roundRobin` while all weights are equal, and otherwise `weighted`. */
-  readonly strategy?: Strategy | undefined
-  /** How each target is polled with `check`. */
-  readonly healthCheck?: PollSettings | undefined
-  /** Turns outlier ejection on. `{}` gives the defaults. */
-  readonly ejection?: EjectionSettings | undefined
-}
-
 export const balancerFields: Field.FieldsOf<BalancerSettings> = {
-  strategy: Schema.optional(Field.oneOf(...strategies)),
+  strategy: Schema.optional(Field.oneOf("firstAvailable", "roundRobin", "weighted", "random", "leastLoaded")),
   healthCheck: Schema.optional(pollSettings),
   ejection: Schema.optional(ejectionSettings)
 }
 
 /** A target's weight. Whole numbers keep the weighted rotation exact. */
-export const weight: Schema.Codec<number> = Field.count(0, 1_000_000)
+const weight: Schema.Codec<number> = Field.count(0, 1_000_000)
+
+type Named<T> = Omit<Options<T>, "targets">
+
+const namedFields = <T>(): Field.FieldsOf<Named<T>> => ({
+  name: Field.name,
+  ...balancerFields,
+  pick: Field.callback(),
+  check: Field.callback(),
+  shouldFailOver: Field.callback(),
+  ...Field.classifier
+})
+
+const rules = <T>(): ReadonlyArray<Field.Rule<Named<T>>> => [
+  ({ strategy, pick }) => strategy !== undefined && pick !== undefined && ["pick", "cannot be given with strategy"],
+  ({ healthCheck, check }) =>
+    healthCheck !== undefined && check === undefined && ["check", "is required with healthCheck"]
+]
+
+const targets: Schema.Codec<ReadonlyArray<Target<unknown>>> = Schema.Array(
+  Schema.Struct({ id: Field.name, value: Schema.Unknown, weight: Schema.optional(weight) }).annotate({
+    expected: "a target with an id and a value"
+  })
+)
+  .annotate({ expected: "a list of targets" })
+  .check(
+    Schema.makeFilter((list) => {
+      const seen = new Set<string>()
+      return list.flatMap(({ id }, index) =>
+        seen.size === seen.add(id).size ? [{ path: [index, "id"], issue: `repeats ${JSON.stringify(id)}` }] : []
+      )
+    })
+  )
+
+const untyped = {
+  options: Field.struct<Options<unknown>>({ ...namedFields(), targets }, ...rules()),
+  named: Field.struct<Named<unknown>>(namedFields(), ...rules()),
+  targets: Schema.Struct({ name: Field.name, targets })
+}
+
+interface Schemas<T> {
+  /** What `make` takes. */
+  readonly options: Schema.Codec<Options<T>>
+  /** The same without the targets, for `reconfigure`. */
+  readonly named: Schema.Codec<Named<T>>
+  readonly targets: Schema.Codec<Pick<Options<T>, "name" | "targets">>
+}
+
+/** The schemas pass values and functions through untouched, so one set serves every type of resource. */
+export const schemasOf = <T>(): Schemas<T> => untyped as unknown as Schemas<T>
+
+export type { BalancerSettings } // MOVED to Balancer.Settings

@@ -3,32 +3,21 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { constVoid } from "effect/Function"
+import type { Balanced } from "../../Balancer.ts"
 import type { NoHealthyTarget } from "../../Errors.ts"
-import { CurrentPermit, Permit } from "../runtime/permits.ts"
+import type { Classifier, Outcome } from "../../Policy.ts"
+import { remainingMillis } from "../deadline/context.ts"
 import { type AnyEffect, type AnyExit, Call, type Handler } from "../pipeline/call.ts"
 import { classify, failureOf, inheriting } from "../pipeline/classify.ts"
-import type { CallOptions, Classifier, Outcome } from "../pipeline/hooks.ts"
-import { chain, type Classified, fromStage, type Stage } from "../pipeline/stage.ts"
+import { chain, fromStage, type Stage } from "../pipeline/stage.ts"
+import type { AnyFiber } from "../runtime/fibers.ts"
+import { CurrentPermit, Permit } from "../runtime/permits.ts"
 import { annotate } from "../telemetry/monitor.ts"
-import { remainingMillis } from "../deadline/context.ts"
-import type { AnyFiber, Timers } from "../time/timers.ts"
+import type { Timers } from "../time/timers.ts"
 import type { OutlierDetector } from "./outlierDetector.ts"
-import type { TargetState } from "./targetState.ts"
-import type { TargetSet } from "./targetSet.ts"
 import type { Chooser } from "./strategies.ts"
-
-/** Runs calls on a target of type `T`, and adds `NoHealthyTarget` and the errors `E`. */
-export interface Balanced<out T, out E = never> {
-  /** Picks a target for each attempt, and runs `use` with its value. */
-  readonly execute: <A, E2, R>(
-    use: (value: T) => Effect.Effect<A, E2, R>
-  ) => Effect.Effect<A, E2 | E | NoHealthyTarget, R>
-  /** `execute` with options for one call. */
-  readonly executeWith: <A, E2, R>(
-    use: (value: T) => Effect.Effect<A, E2, R>,
-    options: CallOptions<A, E2 | Classified<E>>
-  ) => Effect.Effect<A, E2 | E | NoHealthyTarget, R>
-}
+import type { TargetSet } from "./targetSet.ts"
+import type { TargetState } from "./targetState.ts"
 
 /** What the calls of one balancer share. */
 export interface BalancerState<T> {

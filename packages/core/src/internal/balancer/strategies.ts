@@ -1,8 +1,9 @@
 import * as Random from "effect/Random"
-import type { AnyFiber } from "../time/timers.ts"
+import type { Options, Strategy } from "../../Balancer.ts"
+import type { AnyFiber } from "../runtime/fibers.ts"
 import type { TargetState } from "./targetState.ts"
-import type { Picker } from "./options.ts"
-import type { Strategy } from "./settings.ts"
+
+type Picker<T> = NonNullable<Options<T>["pick"]>
 
 type Members<T> = ReadonlyArray<TargetState<T>>
 

@@ -1,6 +1,6 @@
+import type { Target } from "../../Balancer.ts"
 import { degraded, healthy, type State, unhealthy } from "../health/state.ts"
 import { TargetState } from "./targetState.ts"
-import type { Target } from "./options.ts"
 
 const sameList = <A>(a: ReadonlyArray<A>, b: ReadonlyArray<A>): boolean =>
   a.length === b.length && a.every((item, index) => item === b[index])

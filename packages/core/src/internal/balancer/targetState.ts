@@ -1,22 +1,6 @@
-import { healthy, type State, type Status } from "../health/state.ts"
+import type { Candidate, Target, TargetStats } from "../../Balancer.ts"
+import { healthy, type State } from "../health/state.ts"
 import { OutlierStats } from "./outlierStats.ts"
-import type { Candidate, Target } from "./options.ts"
-
-/** One target at one instant. */
-export interface TargetStats {
-  readonly id: string
-  readonly weight: number
-  readonly status: Status | "ejected"
-  /** What its health check says, if that is not `healthy`. */
-  readonly reason: string | undefined
-  /** The attempts that it is running. */
-  readonly load: number
-  /** Totals since it joined. An attempt that ends as neutral is neither a success nor a failure. */
-  readonly attempts: number
-  readonly successes: number
-  readonly failures: number
-  readonly ejections: number
-}
 
 /** A target, with everything that its balancer knows of it. */
 export class TargetState<T> implements Candidate<T> {

@@ -1,9 +1,37 @@
-import type { Outcome } from "../pipeline/hooks.ts"
+import type { Settings, State } from "../../CircuitBreaker.ts"
+import type { Outcome } from "../../Policy.ts"
+import { millisOr } from "../time/duration.ts"
 import { EPSILON } from "../time/timers.ts"
-import type { BreakerConfig } from "./settings.ts"
 import { CountWindow, type Tally, TimeWindow, type Window } from "./windows.ts"
 
-export type State = "closed" | "open" | "halfOpen" | "forcedOpen" | "forcedClosed"
+export const DEFAULT_WINDOW_SIZE = 100
+export const DEFAULT_RECOVERY_TIMEOUT = 30_000
+
+export const hasRate = (settings: Settings): boolean =>
+  settings.failureRate !== undefined || settings.slowCallRate !== undefined
+
+/** Settings with their defaults, and durations in milliseconds. A limit that is off is Infinity. */
+export type BreakerConfig = { readonly [K in keyof Settings]-?: number }
+
+export const resolve = (settings: Settings): BreakerConfig => {
+  const recoveryTimeout = millisOr(settings.recoveryTimeout, DEFAULT_RECOVERY_TIMEOUT)
+  const windowSize = settings.windowSize ?? DEFAULT_WINDOW_SIZE
+  return {
+    failureThreshold: settings.failureThreshold ?? (hasRate(settings) ? Infinity : 5),
+    failureRate: settings.failureRate ?? Infinity,
+    slowCallRate: settings.slowCallRate ?? Infinity,
+    slowCallDuration: millisOr(settings.slowCallDuration, Infinity),
+    windowSize,
+    windowDuration: millisOr(settings.windowDuration, Infinity),
+    minimumCalls: settings.minimumCalls ?? Math.min(10, windowSize),
+    recoveryTimeout,
+    recoveryMultiplier: settings.recoveryMultiplier ?? 1,
+    maxRecoveryTimeout: millisOr(settings.maxRecoveryTimeout, 10 * recoveryTimeout),
+    maxProbes: settings.maxProbes ?? 1,
+    probeTimeout: millisOr(settings.probeTimeout, Math.max(recoveryTimeout, 1000)),
+    successThreshold: settings.successThreshold ?? 1
+  }
+}
 
 /** Records that the breaker admitted a call. */
 export interface Admission {
@@ -188,3 +216,5 @@ export class Circuit {
     if (from !== state) this.onChange(from, state)
   }
 }
+
+export type { State } // MOVED to CircuitBreaker.State

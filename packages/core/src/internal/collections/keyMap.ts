@@ -1,7 +1,7 @@
 import * as MutableHashMap from "effect/MutableHashMap"
 import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
-import { type ListNode, LinkedList } from "./linkedList.ts"
+import { LinkedList, type ListNode } from "./linkedList.ts"
 
 /** Stands where a value has been deleted. */
 class Vacancy<K> {

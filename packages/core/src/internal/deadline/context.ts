@@ -1,6 +1,10 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import { type AnyFiber, EPSILON, type Timers } from "../time/timers.ts"
+import * as Tracer from "effect/Tracer"
+import * as Priority from "../../Priority.ts"
+import type { AnyFiber } from "../runtime/fibers.ts"
+import { CurrentPermit } from "../runtime/permits.ts"
+import { EPSILON, type Timers } from "../time/timers.ts"
 
 /** The moment by which the work in a context must end. Both deadlines and timeouts set one. */
 export class DeadlineState {
@@ -78,3 +82,14 @@ const warnAndInterrupt = Effect.andThen(
 /** Refuses to start work after the deadline, with a warning if nobody is left to report it as an error. */
 export const refuseExpired = (fiber: AnyFiber): Effect.Effect<never> =>
   fiber.getRef(CurrentDeadline)?.expire() === true ? Effect.interrupt : warnAndInterrupt
+
+/**
+ * The context for long-lived work that some call happened to set up: the same services, without that call's deadline,
+ * permits, priority and span.
+ */
+export const detached: (context: Context.Context<never>) => Context.Context<never> = Context.omit(
+  CurrentDeadline,
+  CurrentPermit,
+  Priority.Current,
+  Tracer.ParentSpan
+)

@@ -1,14 +1,14 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import type { BackgroundFibers } from "../runtime/backgroundFibers.ts"
-import { stopAttempts } from "../runtime/interrupt.ts"
+import type { Hooks } from "../../Policy.ts"
+import { remainingMillis } from "../deadline/context.ts"
 import type { AnyEffect, AnyExit, Call, Handler } from "../pipeline/call.ts"
 import { classify, isRepeatable, retryAfterMillis, wasRejected } from "../pipeline/classify.ts"
 import { afterWait } from "../pipeline/decisions.ts"
-import type { Hooks } from "../pipeline/hooks.ts"
-import { remainingMillis } from "../deadline/context.ts"
+import type { BackgroundFibers } from "../runtime/backgroundFibers.ts"
+import { type AnyFiber, stopAttempts } from "../runtime/fibers.ts"
 import type { Timer } from "../time/timerHeap.ts"
-import type { AnyFiber, Timers } from "../time/timers.ts"
+import type { Timers } from "../time/timers.ts"
 
 /** What the races of one hedge policy share. */
 export interface HedgeContext {

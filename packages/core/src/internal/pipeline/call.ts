@@ -1,9 +1,10 @@
 import type * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
+import type { CallOptions } from "../../Policy.ts"
+import type { AnyFiber } from "../runtime/fibers.ts"
 import type { Stalls } from "../time/stalls.ts"
-import type { AnyFiber, Timers } from "../time/timers.ts"
+import type { Timers } from "../time/timers.ts"
 import type { Decision } from "./decisions.ts"
-import type { CallOptions } from "./hooks.ts"
 import type { ResultTracker } from "./resultTracker.ts"
 
 /** Inside a pipeline the caller's types are erased; `fromStage` puts them back. */

@@ -1,12 +1,12 @@
 import * as Cause from "effect/Cause"
 import * as Exit from "effect/Exit"
 import { isRejection, isResilienceError, type Rejection, type ResilienceError } from "../../Errors.ts"
-import { isLocallyRaised } from "./localErrors.ts"
+import type { Classifier, Hooks, Outcome } from "../../Policy.ts"
 import { CurrentDeadline } from "../deadline/context.ts"
+import type { AnyFiber } from "../runtime/fibers.ts"
 import { toMillis } from "../time/duration.ts"
-import type { AnyFiber } from "../time/timers.ts"
 import type { AnyExit, Call } from "./call.ts"
-import type { Classifier, Hooks, Outcome } from "./hooks.ts"
+import { isLocallyRaised } from "./localErrors.ts"
 
 /** Whether one of this process's policies raised the error. The same error from a remote service is the dependency's. */
 export const isLocalError = (error: unknown): error is ResilienceError =>

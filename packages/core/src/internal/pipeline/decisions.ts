@@ -1,7 +1,8 @@
 /** A decision that a policy made before a wait is made again after it. */
 import * as Effect from "effect/Effect"
 import { remainingMillis } from "../deadline/context.ts"
-import { type AnyFiber, timersOf } from "../time/timers.ts"
+import type { AnyFiber } from "../runtime/fibers.ts"
+import { timersOf } from "../time/timers.ts"
 import type { AnyEffect, Call, Handler } from "./call.ts"
 
 /** Records that a policy admitted a call, and links to the decisions of the policies outside it. */

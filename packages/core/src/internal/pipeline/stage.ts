@@ -2,20 +2,13 @@ import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
 import * as Struct from "effect/Struct"
 import type { ResilienceError } from "../../Errors.ts"
+import type { CallOptions, Classifier, Hooks, Policy, Tunable } from "../../Policy.ts"
 import { refuseExpired, remainingMillis } from "../deadline/context.ts"
-import type { AnyFiber } from "../time/timers.ts"
+import type { AnyFiber } from "../runtime/fibers.ts"
 import { type AnyEffect, Call, type Handler } from "./call.ts"
 import { inheriting } from "./classify.ts"
 import { afterWait, isNestable, isPending, nestable, startWork } from "./decisions.ts"
-import type { CallOptions, Classifier, Hooks } from "./hooks.ts"
 import { ResultTracker } from "./resultTracker.ts"
-
-/** Wraps any effect, and adds exactly its own errors to the type. An object with this one method is a policy. */
-export interface Policy<out E> {
-  readonly execute: <A, E2, R>(self: Effect.Effect<A, E2, R>) => Effect.Effect<A, E | E2, R>
-  /** Never set. The compiler cannot read `E` back from a generic `execute`, so it is kept here too. */
-  readonly "~errors"?: () => E
-}
 
 /** Those of a policy's errors `E` that hooks are asked about, as for the call's own: `InjectedFault`, or a custom policy's. */
 export type Classified<E> = Exclude<E, ResilienceError>
@@ -29,11 +22,6 @@ export interface ExecuteWith<out E, out R0 = never> {
     self: Effect.Effect<A, E2, R>,
     options: CallOptions<NoInfer<A>, NoInfer<E2> | Classified<E>>
   ): Effect.Effect<A, E | E2, R | R0>
-}
-
-/** A policy that also takes options for one call. All of Seawall's do. */
-export interface Tunable<out E> extends Policy<E> {
-  readonly executeWith: ExecuteWith<E>
 }
 
 /** A policy as a link in a pipeline. Linked stages share one `Call`, and so one classification and one clock. */
@@ -122,3 +110,5 @@ export const withHooks = (stage: Stage, hooks: Hooks): Stage => {
     classifier: inheriting(hooks, stage.classifier)
   }
 }
+
+export type { Tunable } // MOVED to Policy.ts

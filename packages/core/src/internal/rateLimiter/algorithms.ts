@@ -1,7 +1,12 @@
+import type { Settings } from "../../RateLimiter.ts"
 import { LinkedList } from "../collections/linkedList.ts"
 import { toMillis } from "../time/duration.ts"
 import { EPSILON } from "../time/timers.ts"
-import { type RateSettings, type Strategy, strategyOf } from "./settings.ts"
+
+export type Strategy = NonNullable<Settings["strategy"]>
+
+export const strategyOf = (settings: Settings): Strategy =>
+  settings.strategy ?? (settings.window === undefined ? "tokenBucket" : "slidingWindow")
 
 /** Counts permits against time. Only `take` and `resize` change it, so the others may be asked about the future. */
 export interface RateAlgorithm {
@@ -14,9 +19,9 @@ export interface RateAlgorithm {
   /** Gives back permits that have just been taken. */
   refund(now: number, permits: number): void
   /** A meter with the same count, which goes on apart from this one. `settings` must be this meter's own. */
-  copy(settings: RateSettings): RateAlgorithm
+  copy(settings: Settings): RateAlgorithm
   /** Applies new settings of the same strategy. What has been taken stays taken. */
-  resize(now: number, settings: RateSettings): void
+  resize(now: number, settings: Settings): void
 }
 
 class TokenBucket implements RateAlgorithm {
@@ -26,7 +31,7 @@ class TokenBucket implements RateAlgorithm {
   private tokens: number
   private countedAt: number
 
-  constructor(now: number, settings: RateSettings) {
+  constructor(now: number, settings: Settings) {
     this.capacity = this.tokens = settings.capacity
     this.perMilli = (settings.refillRate ?? 0) / 1000
     this.countedAt = now
@@ -49,11 +54,11 @@ class TokenBucket implements RateAlgorithm {
     this.take(now, -permits)
   }
 
-  copy(settings: RateSettings): RateAlgorithm {
+  copy(settings: Settings): RateAlgorithm {
     return Object.assign(new TokenBucket(0, settings), this)
   }
 
-  resize(now: number, settings: RateSettings): void {
+  resize(now: number, settings: Settings): void {
     this.take(now, 0)
     this.capacity = settings.capacity
     this.perMilli = (settings.refillRate ?? 0) / 1000
@@ -72,7 +77,7 @@ class FixedWindow implements RateAlgorithm {
   private start: number
   private used = 0
 
-  constructor(now: number, settings: RateSettings) {
+  constructor(now: number, settings: Settings) {
     this.capacity = settings.capacity
     this.length = toMillis(settings.window)
     this.start = now
@@ -98,11 +103,11 @@ class FixedWindow implements RateAlgorithm {
     this.used = Math.max(0, this.used - permits)
   }
 
-  copy(settings: RateSettings): RateAlgorithm {
+  copy(settings: Settings): RateAlgorithm {
     return Object.assign(new FixedWindow(0, settings), this)
   }
 
-  resize(now: number, settings: RateSettings): void {
+  resize(now: number, settings: Settings): void {
     this.take(now, 0)
     this.capacity = settings.capacity
     this.length = toMillis(settings.window)
@@ -133,7 +138,7 @@ class SlidingWindow implements RateAlgorithm {
   private readonly log = new LinkedList<Batch>()
   private logged = 0
 
-  constructor(settings: RateSettings) {
+  constructor(settings: Settings) {
     this.capacity = settings.capacity
     this.length = toMillis(settings.window)
   }
@@ -184,14 +189,14 @@ class SlidingWindow implements RateAlgorithm {
     }
   }
 
-  copy(settings: RateSettings): RateAlgorithm {
+  copy(settings: Settings): RateAlgorithm {
     const copy = new SlidingWindow(settings)
     for (let link = this.log.first; link !== undefined; link = link.next) copy.log.append({ ...link.value })
     copy.logged = this.logged
     return copy
   }
 
-  resize(_now: number, settings: RateSettings): void {
+  resize(_now: number, settings: Settings): void {
     this.capacity = settings.capacity
     this.length = toMillis(settings.window)
   }
@@ -201,7 +206,7 @@ class SlidingWindow implements RateAlgorithm {
   }
 }
 
-export const makeMeter = (now: number, settings: RateSettings): RateAlgorithm => {
+export const makeMeter = (now: number, settings: Settings): RateAlgorithm => {
   switch (strategyOf(settings)) {
     case "tokenBucket":
       return new TokenBucket(now, settings)
@@ -213,7 +218,7 @@ export const makeMeter = (now: number, settings: RateSettings): RateAlgorithm =>
 }
 
 /** The meter for new settings. A change of strategy carries over the permits in use, so it grants no fresh burst. */
-export const convertAlgorithm = (meter: RateAlgorithm, now: number, settings: RateSettings): RateAlgorithm => {
+export const convertAlgorithm = (meter: RateAlgorithm, now: number, settings: Settings): RateAlgorithm => {
   if (strategyOf(settings) === meter.strategy) {
     meter.resize(now, settings)
     return meter

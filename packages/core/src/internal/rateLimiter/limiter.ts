@@ -2,17 +2,18 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { RateLimited } from "../../Errors.ts"
-import { makePolicyError } from "../pipeline/localErrors.ts"
+import type { Hooks } from "../../Policy.ts"
+import type { Settings } from "../../RateLimiter.ts"
+import { remainingMillis } from "../deadline/context.ts"
 import { invalidOptions } from "../options/validate.ts"
 import type { AnyEffect, Handler } from "../pipeline/call.ts"
 import { retryAfterMillis, wasRejected } from "../pipeline/classify.ts"
 import { afterWait, beforeWait, type Decision } from "../pipeline/decisions.ts"
-import type { Hooks } from "../pipeline/hooks.ts"
+import { makePolicyError } from "../pipeline/localErrors.ts"
+import type { AnyFiber } from "../runtime/fibers.ts"
 import { type AdmissionEvent, Admissions } from "../telemetry/admissions.ts"
-import { remainingMillis } from "../deadline/context.ts"
 import { type DurationInput, formatMillis, millisOr, toMillis } from "../time/duration.ts"
-import type { AnyFiber, Timers } from "../time/timers.ts"
-import type { RateSettings } from "./settings.ts"
+import type { Timers } from "../time/timers.ts"
 
 /** The milliseconds until a refused call could go, or the reason that this is not known. */
 export type RejectReason = number | keyof typeof reasons
@@ -67,7 +68,7 @@ export interface Limiter {
   takeStart(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<unknown, RateLimited> | undefined
   /** Admits nobody for `millis`. A longer pause already in force stays. */
   pause(millis: number): void
-  reconfigure(settings: RateSettings): void
+  reconfigure(settings: Settings): void
   /** Refuses those who wait, and all who come later. */
   close(): void
 }
@@ -93,7 +94,7 @@ export type LimiterEvent =
   | AdmissionEvent<RateLimited>
   | { readonly _tag: "RateLimiterPaused"; readonly duration: Duration.Duration }
 
-type DeskOptions = RateSettings & Pick<Hooks, "retryAfter"> & { readonly name: string }
+type DeskOptions = Settings & Pick<Hooks, "retryAfter"> & { readonly name: string }
 
 /** Gives the limiter for a call, or nothing if there is no room for it. */
 export type Find = () => Limiter | undefined

@@ -1,5 +1,5 @@
 import { KeyMap } from "../collections/keyMap.ts"
-import { type ListNode, LinkedList } from "../collections/linkedList.ts"
+import { LinkedList, type ListNode } from "../collections/linkedList.ts"
 import type { Limiter } from "./limiter.ts"
 
 interface Entry {

@@ -1,13 +1,14 @@
 import * as Effect from "effect/Effect"
 import type { RateLimited } from "../../Errors.ts"
-import { type ListNode, LinkedList } from "../collections/linkedList.ts"
+import type { Settings } from "../../RateLimiter.ts"
+import { LinkedList, type ListNode } from "../collections/linkedList.ts"
 import { interruptExpired, refuseExpired, remainingMillis } from "../deadline/context.ts"
+import type { AnyFiber } from "../runtime/fibers.ts"
 import { millisOr } from "../time/duration.ts"
 import type { Timer } from "../time/timerHeap.ts"
-import { type AnyFiber, EPSILON, type Timers } from "../time/timers.ts"
+import { EPSILON, type Timers } from "../time/timers.ts"
+import { convertAlgorithm, makeMeter, type RateAlgorithm } from "./algorithms.ts"
 import { type Grant, isGrant, type Limiter, type LimiterListener, refusalsOnly, type RejectReason } from "./limiter.ts"
-import { makeMeter, type RateAlgorithm, convertAlgorithm } from "./algorithms.ts"
-import type { RateSettings } from "./settings.ts"
 
 interface Waiter {
   readonly permits: number
@@ -22,7 +23,7 @@ interface Waiter {
  */
 export class LocalLimiter implements Limiter {
   private meter: RateAlgorithm
-  private settings: RateSettings
+  private settings: Settings
   /** Counts starts, once they have differed from admissions. */
   private starts: LocalLimiter | undefined
   private maxWait = 0
@@ -35,7 +36,7 @@ export class LocalLimiter implements Limiter {
   private readonly timers: Timers
   private readonly listener: LimiterListener
 
-  constructor(settings: RateSettings, timers: Timers, listener: LimiterListener) {
+  constructor(settings: Settings, timers: Timers, listener: LimiterListener) {
     this.timers = timers
     this.listener = listener
     this.settings = settings
@@ -73,7 +74,7 @@ export class LocalLimiter implements Limiter {
     return this.pausedUntil - now > EPSILON ? this.pausedUntil - now : 0
   }
 
-  reconfigure(settings: RateSettings): void {
+  reconfigure(settings: Settings): void {
     this.meter = convertAlgorithm(this.meter, this.timers.now(), settings)
     this.maxWait = millisOr(settings.maxWait, 0)
     this.maxQueue = settings.maxQueue ?? 1000

@@ -1,24 +1,13 @@
+import * as Clock from "effect/Clock"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Pull from "effect/Pull"
+import * as Random from "effect/Random"
+import * as Schedule from "effect/Schedule"
 import * as Schema from "effect/Schema"
+import type { BackoffSettings, Settings } from "../../Retry.ts"
 import * as Field from "../options/fields.ts"
-import { type DurationInput, millisOr } from "../time/duration.ts"
-
-export interface BackoffSettings {
-  /** How the delay grows from one attempt to the next. The default is `exponential`. */
-  readonly backoff?: "fixed" | "linear" | "exponential" | undefined
-  /** The delay after the first attempt, before jitter. The default is 100 milliseconds. */
-  readonly initialDelay?: DurationInput | undefined
-  /** The cap on any delay, after jitter. The default is 30 seconds, or `initialDelay` if that is longer. */
-  readonly maxDelay?: DurationInput | undefined
-  /** The growth of an exponential delay. The default is 2. */
-  readonly multiplier?: number | undefined
-  /**
-   * `full`, the default, picks between zero and the delay. `proportional` moves it by up to `jitterFactor` each way.
-   * `decorrelated` picks between `initialDelay` and three times the previous delay, in place of `backoff`.
-   */
-  readonly jitter?: "none" | "proportional" | "full" | "decorrelated" | undefined
-  /** The reach of proportional jitter, from 0 to 1. The default is 0.2. */
-  readonly jitterFactor?: number | undefined
-}
+import { millisOr } from "../time/duration.ts"
 
 export const backoffFields: Field.FieldsOf<BackoffSettings> = {
   backoff: Schema.optional(Field.oneOf("fixed", "linear", "exponential")),
@@ -68,3 +57,28 @@ export const makeBackoff = (settings: BackoffSettings): Backoff => {
       return (_attempt, previous, random) => between(initial, 3 * Math.max(previous, initial), random)
   }
 }
+
+/** The milliseconds to wait after an attempt with this error or value, or Infinity to stop. It serves one call. */
+export type NextDelay = (attempt: number, outcome: unknown) => Effect.Effect<number>
+
+const fromSchedule = (schedule: Schedule.Schedule<unknown>): Effect.Effect<NextDelay> =>
+  Effect.map(
+    Schedule.toStep(schedule),
+    (step) => (_attempt, outcome) =>
+      Effect.flatMap(Clock.currentTimeMillis, (now) => step(now, outcome)).pipe(
+        Effect.map(([, delay]) => Math.max(0, Duration.toMillis(delay))),
+        Pull.catchDone(() => Effect.succeed(Infinity))
+      )
+  )
+
+/** Starts the run of delays for one call. */
+export const delaysOf = (settings: Settings): Effect.Effect<NextDelay> => {
+  if (settings.schedule !== undefined) return fromSchedule(settings.schedule)
+  const backoff = makeBackoff(settings)
+  return Effect.sync(() => {
+    let previous = 0
+    return (attempt) => Effect.map(Random.next, (random) => (previous = backoff(attempt, previous, random)))
+  })
+}
+
+export type { BackoffSettings } // MOVED to Retry.BackoffSettings

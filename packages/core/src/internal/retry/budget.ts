@@ -1,24 +1,14 @@
-import type * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
+import type { RetryBudget, Settings, Stats } from "../../RetryBudget.ts"
+import { RollingSum } from "../collections/rollingSum.ts"
 import { define, type Definition } from "../options/definition.ts"
 import * as Field from "../options/fields.ts"
-import type { Reconfigure } from "../options/validate.ts"
 import type { Call } from "../pipeline/call.ts"
-import { type DurationInput, millisOr } from "../time/duration.ts"
-import { RollingSum } from "../collections/rollingSum.ts"
+import { millisOr } from "../time/duration.ts"
 import type { Timers } from "../time/timers.ts"
 
-export interface BudgetSettings {
-  /** Extra attempts earned by each success in the window. The default is 0.1. */
-  readonly ratio?: number | undefined
-  /** Extra attempts allowed for each second of the window, whatever succeeds. The default is 10. */
-  readonly minPerSecond?: number | undefined
-  /** How long successes and extra attempts count for. The default is 10 seconds. */
-  readonly window?: DurationInput | undefined
-}
-
-export const budget: Definition<BudgetSettings, unknown> = define<BudgetSettings>(
+export const budget: Definition<Settings, unknown> = define<Settings>(
   {
     ratio: Schema.optional(Field.fraction({ zero: true, one: true })),
     minPerSecond: Schema.optional(Field.atLeast(0)),
@@ -26,14 +16,6 @@ export const budget: Definition<BudgetSettings, unknown> = define<BudgetSettings
   },
   {}
 )
-
-export interface BudgetStats {
-  /** Extra attempts that could start now. */
-  readonly available: number
-  /** Totals since the budget was made. */
-  readonly granted: number
-  readonly denied: number
-}
 
 /** The arithmetic of a budget. */
 export class Account {
@@ -46,13 +28,13 @@ export class Account {
   private extras = new RollingSum(1)
   private readonly timers: Timers
 
-  constructor(settings: BudgetSettings, timers: Timers) {
+  constructor(settings: Settings, timers: Timers) {
     this.timers = timers
     this.reconfigure(settings)
   }
 
   /** Keeps the balance, unless the window itself changes. */
-  reconfigure(settings: BudgetSettings): void {
+  reconfigure(settings: Settings): void {
     const span = millisOr(settings.window, 10_000)
     this.ratio = settings.ratio ?? 0.1
     this.reserve = ((settings.minPerSecond ?? 10) * span) / 1000
@@ -81,7 +63,7 @@ export class Account {
     return true
   }
 
-  stats(): BudgetStats {
+  stats(): Stats {
     return { available: this.available(this.timers.now()), granted: this.granted, denied: this.denied }
   }
 
@@ -94,18 +76,10 @@ export class Account {
 
 export const AccountKey: unique symbol = Symbol.for("seawall/RetryBudget")
 
-/** An allowance of retries and hedges that several policies can share. */
-export interface RetryBudget {
-  readonly [AccountKey]: unknown
-  readonly name: string
-  readonly stats: Effect.Effect<BudgetStats>
-  readonly reconfigure: Reconfigure<BudgetSettings>
-}
-
 const isBudget = (u: unknown): u is { readonly [AccountKey]: Account } => Predicate.hasProperty(u, AccountKey)
 
 /** A shared budget, the settings of a private one, `true` for the default, or `false` for none. */
-export type BudgetInput = boolean | BudgetSettings | RetryBudget
+export type BudgetInput = boolean | Settings | RetryBudget
 
 export const budgetInput: Schema.Codec<BudgetInput> = Schema.Union([
   Field.flag,

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import type * as Scope from "effect/Scope"
-import type { AnyFiber } from "../time/timers.ts"
+import type { AnyFiber } from "./fibers.ts"
 import { retainPermits } from "./permits.ts"
 
 /** Owns work that outlives the call that started it. Closing the scope interrupts that work and waits for it. */

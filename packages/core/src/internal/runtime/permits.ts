@@ -1,8 +1,7 @@
 import * as Context from "effect/Context"
 import * as Exit from "effect/Exit"
 import { constVoid } from "effect/Function"
-import type { AnyExit, Call } from "../pipeline/call.ts"
-import type { AnyFiber } from "../time/timers.ts"
+import type { AnyFiber } from "./fibers.ts"
 
 /** A permit that the running work holds, linked to those of the calls around it. */
 export abstract class Permit {
@@ -28,7 +27,7 @@ export abstract class Permit {
   }
 
   /** Releases it for the attempt that took it, which has ended. Only a result can keep it through a retention. */
-  end(exit: AnyExit, call: Call): void {
+  end(exit: Exit.Exit<unknown, unknown>, call: { retained(release: () => void): void }): void {
     const { retentions } = this
     if (Exit.isFailure(exit)) this.retentions = "failed"
     if (retentions instanceof Set) {

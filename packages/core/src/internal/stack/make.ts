@@ -6,31 +6,31 @@ import type * as Scope from "effect/Scope"
 import * as Semaphore from "effect/Semaphore"
 import * as Struct from "effect/Struct"
 import type { InvalidOptions } from "../../Errors.ts"
+import type { Hooks, Settings, Stack } from "../../Policy.ts"
 import * as RetryBudget from "../../RetryBudget.ts"
 import { decodeOptions } from "../options/issues.ts"
-import { Validated, invalidOptions, validate } from "../options/validate.ts"
-import type { Hooks } from "../pipeline/hooks.ts"
+import { invalidOptions, validate, Validated } from "../options/validate.ts"
 import { chain, fromStage, type Stage, toStage } from "../pipeline/stage.ts"
-import { AccountKey, type BudgetInput, type BudgetSettings } from "../retry/budget.ts"
+import { AccountKey, type BudgetInput } from "../retry/budget.ts"
 import type { EventBase, Hub } from "../telemetry/hub.ts"
 import { EnclosingHub, makeHub } from "../telemetry/monitor.ts"
-import { type Member, type MemberKey, memberKeys, policyTable } from "./policyTable.ts"
 import { applyPatch, longForm } from "./patch.ts"
-import { stack, type StackSettings } from "./settings.ts"
-import type { Stack } from "./types.ts"
+import { type Member, memberKeys, policyTable } from "./policyTable.ts"
+import { stack } from "./settings.ts"
+import type { MemberKey } from "./types.ts"
 
 /** The settings of the stack's own budget, or undefined if it uses a shared one or none. */
-const ownBudgetSettings = (input: BudgetInput = true): BudgetSettings | undefined => {
+const ownBudgetSettings = (input: BudgetInput = true): RetryBudget.Settings | undefined => {
   if (Predicate.isBoolean(input)) return input ? {} : undefined
   return AccountKey in input ? undefined : input
 }
 
-const defaultBudget: BudgetSettings = { ratio: undefined, minPerSecond: undefined, window: undefined }
+const defaultBudget: RetryBudget.Settings = { ratio: undefined, minPerSecond: undefined, window: undefined }
 
 /** A part of a stack's options, for a `make` that begins with `validate`. The stack's schema has each part's own. */
 const checked = (options: object): never => new Validated(options) as never
 
-type StackOptions = StackSettings & Hooks & { readonly name: string }
+type StackOptions = Settings & Hooks & { readonly name: string }
 
 /** The policies of a stack, made and linked. That is all that calls need. */
 export interface Assembly {
@@ -42,7 +42,7 @@ export interface Assembly {
   readonly stage: Stage
 }
 
-const settingsOf = (key: MemberKey, from: StackSettings, ownBudget: Assembly["ownBudget"]): object => {
+const settingsOf = (key: MemberKey, from: Settings, ownBudget: Assembly["ownBudget"]): object => {
   const settings = longForm(from[key])
   if (policyTable[key].budgeted === undefined) return settings
   const budget = ownBudgetSettings(from.budget) === undefined ? from.budget : ownBudget

@@ -1,10 +1,10 @@
 import * as Predicate from "effect/Predicate"
 import * as Result from "effect/Result"
+import type { Settings } from "../../Policy.ts"
 import type { Problem } from "../options/issues.ts"
 import { AccountKey } from "../retry/budget.ts"
 import { toMillis } from "../time/duration.ts"
 import { memberKeys } from "./policyTable.ts"
-import type { StackSettings } from "./settings.ts"
 
 const isSettings = (u: unknown): u is Record<string, unknown> =>
   Predicate.isObject(u) && !(AccountKey in u) && Number.isNaN(toMillis(u))
@@ -23,7 +23,7 @@ const mergeOne = (key: string, current: unknown, change: unknown): unknown => {
  * A stack's options with a patch laid over them, still to be checked against the schema. A patch tunes the policies
  * that are there and cannot add one, because that would add an error that the stack's type does not have.
  */
-export const applyPatch = (current: StackSettings, patch: object): Result.Result<unknown, ReadonlyArray<Problem>> => {
+export const applyPatch = (current: Settings, patch: object): Result.Result<unknown, ReadonlyArray<Problem>> => {
   const merged: Record<string, unknown> = { ...current }
   const problems: Array<Problem> = []
   const declared = memberKeys.filter((key) => current[key] !== undefined)

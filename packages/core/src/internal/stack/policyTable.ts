@@ -8,27 +8,12 @@ import * as CircuitBreaker from "../../CircuitBreaker.ts"
 import * as Deadline from "../../Deadline.ts"
 import type { InvalidOptions } from "../../Errors.ts"
 import * as Hedge from "../../Hedge.ts"
+import type { Hooks, Policy } from "../../Policy.ts"
 import * as RateLimiter from "../../RateLimiter.ts"
 import * as Retry from "../../Retry.ts"
 import * as Timeout from "../../Timeout.ts"
 import * as Field from "../options/fields.ts"
-import type { Hooks } from "../pipeline/hooks.ts"
-import type { Policy } from "../pipeline/stage.ts"
-
-/** The policy behind each key of a stack. */
-export interface Members {
-  readonly deadline: Deadline.Deadline
-  readonly retry: Retry.Retry
-  readonly hedge: Hedge.Hedge
-  readonly circuitBreaker: CircuitBreaker.CircuitBreaker
-  readonly rateLimiter: RateLimiter.RateLimiter
-  readonly bulkhead: Bulkhead.Bulkhead
-  readonly adaptive: AdaptiveLimit.AdaptiveLimit
-  readonly timeout: Timeout.Timeout
-  readonly chaos: Chaos.Chaos
-}
-
-export type MemberKey = keyof Members
+import type { MemberKey } from "./types.ts"
 
 /** A member, as far as the stack that holds it needs to know. */
 export interface Member extends Policy<unknown> {
@@ -62,3 +47,5 @@ export const policyTable: Readonly<Record<MemberKey, PolicyEntry>> = {
 }
 
 export const memberKeys: ReadonlyArray<MemberKey> = Struct.keys(policyTable)
+
+export type { Members } from "./types.ts" // MOVED

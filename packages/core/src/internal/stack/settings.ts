@@ -1,35 +1,221 @@
+/**
+ * The schemas of a stack and of each of its policies, outermost first. One schema checks settings from code, files and
+ * environment variables. The public modules declare and document the settings.
+ */
+import * as Schedule from "effect/Schedule"
 import * as Schema from "effect/Schema"
-import { adaptive, type AdaptiveSettings } from "../adaptiveLimit/settings.ts"
-import { breaker, type BreakerSettings } from "../circuitBreaker/settings.ts"
-import { chaos, type ChaosSettings } from "../chaos/settings.ts"
-import { bulkhead, type BulkheadSettings } from "../bulkhead/settings.ts"
-import { hedge, type HedgeSettings } from "../hedge/settings.ts"
+import * as Struct from "effect/Struct"
+import type * as AdaptiveLimit from "../../AdaptiveLimit.ts"
+import type * as Bulkhead from "../../Bulkhead.ts"
+import type * as Chaos from "../../Chaos.ts"
+import type * as CircuitBreaker from "../../CircuitBreaker.ts"
+import type * as Deadline from "../../Deadline.ts"
+import type * as Hedge from "../../Hedge.ts"
+import type { Classifier, Hooks, Settings as StackSettings } from "../../Policy.ts"
+import type * as RateLimiter from "../../RateLimiter.ts"
+import type * as Retry from "../../Retry.ts"
+import type * as Timeout from "../../Timeout.ts"
+import { DEFAULT_RECOVERY_TIMEOUT, DEFAULT_WINDOW_SIZE, hasRate } from "../circuitBreaker/stateMachine.ts"
 import { define, type Definition } from "../options/definition.ts"
 import * as Field from "../options/fields.ts"
-import type { Hooks } from "../pipeline/hooks.ts"
-import { rateLimiter, type RateSettings } from "../rateLimiter/settings.ts"
-import { type BudgetInput, budgetInput } from "../retry/budget.ts"
-import { retry, type RetrySettings } from "../retry/settings.ts"
-import type { DurationInput } from "../time/duration.ts"
-import { timeout, type TimeoutSettings } from "../deadline/settings.ts"
+import { strategyOf } from "../rateLimiter/algorithms.ts"
+import { backoffFields, backoffRule } from "../retry/backoff.ts"
+import { budgetInput } from "../retry/budget.ts"
+import { millisOr } from "../time/duration.ts"
 
-/** The policies of a stack, outermost first. One that is not written is off. */
-export interface StackSettings {
-  /** The time for the whole call, with all of its waits and attempts. */
-  readonly deadline?: DurationInput | undefined
-  readonly retry?: RetrySettings | undefined
-  readonly hedge?: HedgeSettings | undefined
-  readonly circuitBreaker?: BreakerSettings | undefined
-  readonly rateLimiter?: RateSettings | undefined
-  readonly bulkhead?: BulkheadSettings | undefined
-  /** A bulkhead that sizes itself. A stack has this or `bulkhead`. */
-  readonly adaptive?: AdaptiveSettings | undefined
-  /** The time for one attempt. */
-  readonly timeout?: DurationInput | TimeoutSettings | undefined
-  readonly chaos?: ChaosSettings | undefined
-  /** What `retry` and `hedge` draw on together: `false` for no limit, budget settings, or a shared `RetryBudget`. */
-  readonly budget?: BudgetInput | undefined
+export const deadline: Definition<Deadline.Settings, unknown> = define<Deadline.Settings>(
+  { duration: Field.positiveDuration },
+  {}
+)
+
+export const retry: Definition<Retry.Settings, Hooks> = define<Retry.Settings, Hooks>(
+  {
+    maxAttempts: Schema.optional(Field.count(1)),
+    ...backoffFields,
+    schedule: Schema.optional(Field.codeOnly("a Schedule", Schedule.isSchedule)),
+    maxRetryAfter: Schema.optional(Field.duration),
+    budget: Schema.optional(budgetInput)
+  },
+  Field.hooks,
+  backoffRule,
+  (settings) => {
+    const clash = Struct.keys(backoffFields).find((option) => settings[option] !== undefined)
+    return settings.schedule !== undefined && clash !== undefined && [clash, "cannot be given with a schedule"]
+  }
+)
+
+export const hedge: Definition<Hedge.Settings, Hooks> = define<Hedge.Settings, Hooks>(
+  {
+    delay: Schema.optional(Field.duration),
+    quantile: Schema.optional(Field.fraction({ zero: false, one: false })),
+    minDelay: Schema.optional(Field.duration),
+    maxDelay: Schema.optional(Field.duration),
+    maxAttempts: Schema.optional(Field.count(1, 100)),
+    budget: Schema.optional(budgetInput)
+  },
+  Field.hooks,
+  ({ delay, quantile }) => delay === undefined && quantile === undefined && ["delay", "is required without quantile"],
+  Field.needs("minDelay", "quantile"),
+  Field.needs("maxDelay", "quantile"),
+  Field.notLongerThan("minDelay", "maxDelay")
+)
+
+const positiveRate = Schema.optional(Field.fraction({ zero: false, one: true }))
+
+const needsRate =
+  (option: keyof CircuitBreaker.Settings): Field.Rule<CircuitBreaker.Settings> =>
+  (settings) =>
+    settings[option] !== undefined &&
+    !hasRate(settings) && [option, "has no effect without failureRate or slowCallRate"]
+
+export const breaker: Definition<CircuitBreaker.Settings, Classifier> = define<CircuitBreaker.Settings, Classifier>(
+  {
+    failureThreshold: Schema.optional(Field.count(1)),
+    failureRate: positiveRate,
+    slowCallRate: positiveRate,
+    slowCallDuration: Schema.optional(Field.positiveDuration),
+    windowSize: Schema.optional(Field.count(1, 1_000_000)),
+    windowDuration: Schema.optional(Field.positiveDuration),
+    minimumCalls: Schema.optional(Field.count(1)),
+    recoveryTimeout: Schema.optional(Field.duration),
+    recoveryMultiplier: Schema.optional(Field.atLeast(1)),
+    maxRecoveryTimeout: Schema.optional(Field.duration),
+    maxProbes: Schema.optional(Field.count(1)),
+    probeTimeout: Schema.optional(Field.positiveDuration),
+    successThreshold: Schema.optional(Field.count(1))
+  },
+  Field.classifier,
+  ({ slowCallRate, slowCallDuration }) =>
+    slowCallRate !== undefined &&
+    slowCallDuration === undefined && ["slowCallDuration", "is required with slowCallRate"],
+  ({ slowCallRate, slowCallDuration }) =>
+    slowCallDuration !== undefined &&
+    slowCallRate === undefined && ["slowCallRate", "is required with slowCallDuration"],
+  ({ windowSize, windowDuration }) =>
+    windowSize !== undefined && windowDuration !== undefined && ["windowDuration", "cannot be given with windowSize"],
+  needsRate("windowSize"),
+  needsRate("windowDuration"),
+  needsRate("minimumCalls"),
+  ({ minimumCalls = 1, windowSize = DEFAULT_WINDOW_SIZE, windowDuration }) =>
+    windowDuration === undefined &&
+    minimumCalls > windowSize && ["minimumCalls", `must not be above windowSize (${windowSize})`],
+  ({ recoveryTimeout, maxRecoveryTimeout }) =>
+    millisOr(maxRecoveryTimeout, Infinity) < millisOr(recoveryTimeout, DEFAULT_RECOVERY_TIMEOUT) && [
+      "maxRecoveryTimeout",
+      "must not be shorter than recoveryTimeout"
+    ]
+)
+
+const rateFields: Field.FieldsOf<RateLimiter.Settings> = {
+  strategy: Schema.optional(Field.oneOf("tokenBucket", "fixedWindow", "slidingWindow")),
+  capacity: Field.count(1),
+  refillRate: Schema.optional(Field.positive),
+  window: Schema.optional(Field.positiveDuration),
+  maxWait: Schema.optional(Field.duration),
+  maxQueue: Schema.optional(Field.count(0)),
+  maxPause: Schema.optional(Field.duration)
 }
+
+export const keyedRateFields: Field.FieldsOf<RateLimiter.KeyedSettings> = {
+  ...rateFields,
+  // A Map holds at most 2 ** 24 entries, and some are the places of keys that have gone.
+  maxKeys: Schema.optional(Field.count(1, 10_000_000))
+}
+
+export const rateRule: Field.Rule<RateLimiter.Settings> = (settings) => {
+  const strategy = strategyOf(settings)
+  const [needed, unused] =
+    strategy === "tokenBucket" ? (["refillRate", "window"] as const) : (["window", "refillRate"] as const)
+  if (settings[needed] === undefined) return [needed, `is required by the ${strategy} strategy`]
+  return settings[unused] !== undefined && [unused, `has no effect with the ${strategy} strategy`]
+}
+
+type Hint = Pick<Hooks, "retryAfter">
+
+const hint: Field.FieldsOf<Hint> = { retryAfter: Field.hooks.retryAfter }
+
+export const rateLimiter: Definition<RateLimiter.Settings, Hint> = define<RateLimiter.Settings, Hint>(
+  rateFields,
+  hint,
+  rateRule
+)
+
+export const keyedRateLimiter: Definition<RateLimiter.KeyedSettings, Hint> = define<RateLimiter.KeyedSettings, Hint>(
+  keyedRateFields,
+  hint,
+  rateRule
+)
+
+export const bulkhead: Definition<Bulkhead.Settings, unknown> = define<Bulkhead.Settings>(
+  {
+    maxConcurrent: Field.count(1),
+    maxQueue: Schema.optional(Field.count(0)),
+    maxWait: Schema.optional(Field.duration)
+  },
+  {}
+)
+
+const onlyFor =
+  (algorithm: "aimd" | "vegas", option: keyof AdaptiveLimit.Settings): Field.Rule<AdaptiveLimit.Settings> =>
+  (settings) =>
+    settings[option] !== undefined &&
+    (settings.algorithm ?? "vegas") !== algorithm && [option, `has no effect unless algorithm is ${algorithm}`]
+
+export const adaptive: Definition<AdaptiveLimit.Settings, Classifier> = define<AdaptiveLimit.Settings, Classifier>(
+  {
+    algorithm: Schema.optional(Field.oneOf("aimd", "vegas")),
+    initialLimit: Schema.optional(Field.count(1)),
+    minLimit: Schema.optional(Field.count(1)),
+    maxLimit: Schema.optional(Field.count(1)),
+    decreaseFactor: Schema.optional(Field.fraction({ zero: false, one: false })),
+    latencyThreshold: Schema.optional(Field.positiveDuration),
+    increase: Schema.optional(Field.positive),
+    alpha: Schema.optional(Field.positive),
+    beta: Schema.optional(Field.positive),
+    baselineWindow: Schema.optional(Field.positiveDuration),
+    maxQueue: Schema.optional(Field.count(0)),
+    maxWait: Schema.optional(Field.duration)
+  },
+  Field.classifier,
+  ({ minLimit = 1, maxLimit = Infinity }) => minLimit > maxLimit && ["minLimit", "must not be above maxLimit"],
+  ({ initialLimit, minLimit = 1, maxLimit = Infinity }) =>
+    initialLimit !== undefined &&
+    (initialLimit < minLimit || initialLimit > maxLimit) && ["initialLimit", "must be between minLimit and maxLimit"],
+  ({ alpha = 3, beta = Infinity }) => alpha > beta && ["beta", `must not be below alpha (${alpha})`],
+  onlyFor("aimd", "increase"),
+  onlyFor("vegas", "alpha"),
+  onlyFor("vegas", "beta"),
+  onlyFor("vegas", "baselineWindow")
+)
+
+export const timeout: Definition<Timeout.Settings, Pick<Hooks, "release">> = define<
+  Timeout.Settings,
+  Pick<Hooks, "release">
+>(
+  {
+    duration: Field.positiveDuration,
+    maxDuration: Schema.optional(Field.positiveDuration),
+    runOn: Schema.optional(Field.flag),
+    maxRunOn: Schema.optional(Field.count(1))
+  },
+  { release: Field.hooks.release },
+  Field.notLongerThan("duration", "maxDuration")
+)
+
+export const chaos: Definition<Chaos.Settings, unknown> = define<Chaos.Settings>(
+  {
+    enabled: Schema.optional(Field.flag),
+    seed: Schema.optional(Field.count(0)),
+    errorRate: Schema.optional(Field.fraction({ zero: true, one: true })),
+    latencyRate: Schema.optional(Field.fraction({ zero: true, one: true })),
+    minLatency: Schema.optional(Field.duration),
+    maxLatency: Schema.optional(Field.duration)
+  },
+  {},
+  Field.notLongerThan("minLatency", "maxLatency"),
+  ({ latencyRate = 0, maxLatency }) =>
+    latencyRate > 0 && maxLatency === undefined && ["maxLatency", "is required with latencyRate"]
+)
 
 export const stackFields: Field.FieldsOf<StackSettings> = {
   deadline: Schema.optional(Field.positiveDuration),
@@ -48,3 +234,5 @@ export const stackRule: Field.Rule<StackSettings> = (settings) =>
   settings.bulkhead !== undefined && settings.adaptive !== undefined && ["adaptive", "cannot be given with bulkhead"]
 
 export const stack: Definition<StackSettings, Hooks> = define<StackSettings, Hooks>(stackFields, Field.hooks, stackRule)
+
+export type { StackSettings } // MOVED to Policy.Settings

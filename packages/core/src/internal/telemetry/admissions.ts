@@ -1,5 +1,5 @@
 import * as Duration from "effect/Duration"
-import type { AnyFiber } from "../time/timers.ts"
+import type { AnyFiber } from "../runtime/fibers.ts"
 import { annotate, annotateError, type Emit } from "./monitor.ts"
 
 export type AdmissionEvent<E> =

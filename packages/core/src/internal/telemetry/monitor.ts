@@ -3,7 +3,7 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
-import type { AnyFiber } from "../time/timers.ts"
+import type { AnyFiber } from "../runtime/fibers.ts"
 import { type EventBase, Hub, type RoutineTag } from "./hub.ts"
 import { Exporter, type MetricSpec } from "./metrics.ts"
 

@@ -2,13 +2,10 @@ import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import type * as Fiber from "effect/Fiber"
 import * as Scheduler from "effect/Scheduler"
-import { runIsolated } from "../runtime/asyncContext.ts"
+import { type AnyFiber, runIsolated } from "../runtime/fibers.ts"
 import { Stalls } from "./stalls.ts"
 import { type Timer, TimerHeap } from "./timerHeap.ts"
-
-export type AnyFiber = Fiber.Fiber<unknown, unknown>
 
 /** Milliseconds within which two times are the same moment. It absorbs the rounding of fractional sums. */
 export const EPSILON = 0.001
@@ -180,3 +177,5 @@ export const sleepFully = (millis: number): Effect.Effect<void> =>
 /** `sleepFully`, for `millis` in which this process has run. */
 export const sleepExcludingStalls = (millis: number): Effect.Effect<void> =>
   millis > 0 ? awaitTimer((timers, fiber, fire) => timers.addExcludingStalls(millis, fiber, fire)) : Effect.yieldNow
+
+export type { AnyFiber } // MOVED to runtime/fibers.ts

@@ -2,12 +2,12 @@ import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { defectsOf, stopAttempts } from "../runtime/interrupt.ts"
+import { CurrentDeadline, DeadlineState } from "../deadline/context.ts"
 import type { AnyEffect, AnyExit, Call, Handler } from "../pipeline/call.ts"
 import { blameStall, isLocalError } from "../pipeline/classify.ts"
-import { CurrentDeadline, DeadlineState } from "./context.ts"
+import { type AnyFiber, defectsOf, stopAttempts } from "../runtime/fibers.ts"
 import type { Timer } from "../time/timerHeap.ts"
-import { type AnyFiber, EPSILON, type Timers, timersOf } from "../time/timers.ts"
+import { EPSILON, type Timers, timersOf } from "../time/timers.ts"
 
 /** What tells a deadline from a timeout. */
 export interface Limit {

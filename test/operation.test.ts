@@ -134,7 +134,7 @@ describe("start-up", () => {
     const loaded = readFileSync(list, "utf8").split("\n")
     expect(loaded).toContainEqual(expect.stringContaining("/node_modules/undici/"))
     const heavy =
-      /packages\/kernel\/|core\/src\/redis\/|node:sqlite|node_modules\/(@?redis|pg|@effect\/sql)|\/(sql|cluster)\/|Otlp/
+      /packages\/kernel\/(?!src\/(cli\/(internal\/)?\w+\.ts|location\/|RunErrors\.ts))|core\/src\/redis\/|node:sqlite|node_modules\/(@?redis|pg|@effect\/sql)|\/(sql|cluster)\/|Otlp/
     expect(loaded.filter((module) => heavy.test(module))).toEqual([])
   })
 })

@@ -1,7 +1,6 @@
 /** Calls to the admin API. Addresses are relative, so the page also works behind a path prefix. */
 import type { Health } from "@seawall/core"
 import type * as Api from "../../src/internal/admin/schemas.ts"
-import type { ReloadReport } from "../../src/internal/reload/report.ts"
 
 export type * from "../../src/internal/admin/schemas.ts"
 
@@ -16,7 +15,7 @@ interface Reads {
 }
 
 interface Actions {
-  readonly reload: ReloadReport
+  readonly reload: Api.ReloadReport
   readonly "breaker/force-open": Api.Pool
   readonly "breaker/force-closed": Api.Pool
   readonly "breaker/reset": Api.Pool

@@ -63,3 +63,44 @@ const adjusted = () =>
     ...config,
     routes: [...config.routes, { path: "/users", handler: users }]
   }))
+
+// Each section of a configuration has a name, which is the type of its key without any `true` or `false`.
+type Section<Parent, Key extends keyof Parent> = Exclude<Parent[Key], boolean | undefined>
+expectTypeOf<Section<Gateway.Config, "tls">>().toEqualTypeOf<Gateway.TlsConfig>()
+expectTypeOf<Section<Gateway.Config, "limits">>().toEqualTypeOf<Gateway.LimitsConfig>()
+expectTypeOf<Section<Gateway.Config, "cluster">>().toEqualTypeOf<Gateway.ClusterConfig>()
+expectTypeOf<Section<Gateway.Config, "redis">>().toEqualTypeOf<Gateway.RedisConfig>()
+expectTypeOf<Section<Gateway.Config, "admin">>().toEqualTypeOf<Gateway.AdminConfig>()
+expectTypeOf<Section<Gateway.Config, "tracing">>().toEqualTypeOf<Gateway.TracingConfig>()
+expectTypeOf<Section<Gateway.Config, "pools">[string]>().toEqualTypeOf<Gateway.PoolConfig>()
+expectTypeOf<Gateway.Config<"Users">["routes"][number]>().toEqualTypeOf<Gateway.RouteConfig<"Users">>()
+expectTypeOf<Section<Gateway.RouteConfig<"Users">, "handler">>().toEqualTypeOf<Gateway.RouteHandler<"Users">>()
+expectTypeOf<Section<Gateway.RouteConfig, "rateLimiter">>().toEqualTypeOf<Gateway.RouteRateLimiterConfig>()
+expectTypeOf<Section<Gateway.RouteConfig, "durable">>().toEqualTypeOf<Gateway.DurableConfig>()
+expectTypeOf<Gateway.PoolConfig["targets"][number]>().toEqualTypeOf<Gateway.TargetConfig>()
+expectTypeOf<Section<Gateway.PoolConfig, "tls">>().toEqualTypeOf<Gateway.UpstreamTlsConfig>()
+expectTypeOf<Section<Gateway.PoolConfig, "healthCheck">>().toEqualTypeOf<Gateway.HealthCheckConfig>()
+expectTypeOf<Section<Gateway.PoolConfig, "cache">>().toEqualTypeOf<Gateway.CacheConfig>()
+expectTypeOf<Section<Gateway.PoolConfig, "coalesce">>().toEqualTypeOf<Gateway.CoalesceConfig>()
+expectTypeOf<Section<Gateway.PoolConfig, "fallback">>().toEqualTypeOf<Gateway.FallbackConfig>()
+expectTypeOf<Section<Gateway.FallbackConfig, "codes">[number]>().toEqualTypeOf<Gateway.FailureCode>()
+expectTypeOf<Gateway.PoolStatus["targets"][number]>().toEqualTypeOf<Gateway.TargetStatus>()
+expectTypeOf<Gateway.TargetStatus["lastFailure"]>().toEqualTypeOf<Gateway.TargetFailure | null>()
+
+// A configuration can be put together from typed sections, and still needs only what its handlers need.
+const cache: Gateway.CacheConfig = { ttl: "1m", maxBytes: 1_000_000 }
+const fallback: Gateway.FallbackConfig = { status: 503, codes: ["CircuitOpen"] }
+const pool: Gateway.PoolInput = { targets: [{ url: "http://a", weight: 2 }], cache, fallback, maxReplayBytes: "2MiB" }
+const route: Gateway.RouteInput<"Users" | HttpServerRequest.HttpServerRequest> = {
+  path: "/",
+  handler: users,
+  maxBodyBytes: "1MB"
+}
+const redis: Gateway.RedisConfig = { url: "redis://127.0.0.1", rateLimiters: false }
+expectTypeOf(Gateway.layer({ listen: "0", redis, pools: { pool }, routes: [route] })).toEqualTypeOf<Needing<"Users">>()
+// @ts-expect-error only the Input types take a unit
+export const withUnit: Gateway.CacheConfig = { maxBytes: "1GB" }
+// @ts-expect-error a route's limiter cannot be paused
+export const paused: Gateway.RouteRateLimiterConfig = { capacity: 1, refillRate: 1, maxPause: "1s" }
+// @ts-expect-error a code that no pool fails with
+export const unknownCode: Gateway.FallbackConfig = { codes: ["Teapot"] }

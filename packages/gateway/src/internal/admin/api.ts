@@ -10,9 +10,8 @@ import * as HttpApiMiddleware from "effect/http-api/HttpApiMiddleware"
 import * as OpenApi from "effect/http-api/OpenApi"
 import * as Schema from "effect/Schema"
 import * as SchemaTransformation from "effect/SchemaTransformation"
-import { ReloadReport } from "../reload/report.ts"
 import { problems } from "./problems.ts"
-import { Events, Pool, Pools, Runs, RunStatus, Status, Timeline, Traffic } from "./schemas.ts"
+import { Events, Pool, Pools, ReloadReport, Runs, RunStatus, Status, Timeline, Traffic } from "./schemas.ts"
 
 /** Turns a query that does not fit into a problem, and declares the problems that any request can meet. */
 export class Checked extends HttpApiMiddleware.Service<Checked>()("seawall/admin/Checked", {

@@ -1,5 +1,6 @@
 /** The values that the admin API gives. Times are milliseconds since the Unix epoch, and lengths of time milliseconds. */
 import * as Schema from "effect/Schema"
+import type * as Gateway from "../../GatewayConfig.ts"
 
 const described = <S extends Schema.Top>(schema: S, description: string) => schema.annotate({ description })
 const time = (description: string) => described(Schema.Finite, `${description}, in milliseconds since the Unix epoch.`)
@@ -147,3 +148,14 @@ export const Timeline = Schema.Struct({
   events: Schema.Array(RunEvent)
 }).annotate({ identifier: "Timeline" })
 export type Timeline = typeof Timeline.Type
+
+const Keys = Schema.Array(Schema.String)
+
+export const ReloadReport: Schema.Codec<Gateway.ReloadReport> = Schema.Struct({
+  added: Keys,
+  changed: Keys,
+  removed: Keys,
+  needsRestart: Keys,
+  warnings: Schema.Array(Schema.Struct({ path: Schema.String, message: Schema.String }))
+}).annotate({ identifier: "ReloadReport" })
+export type ReloadReport = Gateway.ReloadReport

@@ -1,59 +1,48 @@
-import type * as NodeRedisModule from "@effect/platform-node/NodeRedis"
-import { Health, type InvalidOptions } from "@seawall/core"
+/** Connects to the Redis server through which gateways share rate limits and circuit breakers. */
+import * as NodeRedis from "@effect/platform-node/NodeRedis"
+import type { Health, InvalidOptions } from "@seawall/core"
 import { RedisSharing } from "@seawall/core/redis"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Predicate from "effect/Predicate"
 import { isIP } from "node:net"
-import type { RedisConfig } from "../config/redis.ts"
+import type { RedisConfig } from "../../GatewayConfig.ts"
 
-/** The client sends no name in a TLS handshake by itself, and hosted servers that share an address need one. */
+/** The client sends no SNI by default, and hosted servers that share an IP address need it. */
 const serverName = (url: string): { readonly servername?: string } => {
   const { protocol, hostname } = new URL(url)
   return protocol === "rediss:" && !hostname.startsWith("[") && isIP(hostname) === 0 ? { servername: hostname } : {}
 }
 
-/** The client takes a lone word before the `@` for a user, where `redis-cli` takes it for the password. */
+/** Turns `word@host` into `:word@host`. The client reads such a word as a user, and `redis-cli` as the password. */
 const withPasswordMarked = (url: string): string => url.replace(/^([^/]*\/\/)(?=[^:/]+@[^@]*$)/, "$1:")
 
-/** RESP3 starts with HELLO, which some servers and proxies lack. Some of those ask for the password first. */
+/** RESP3 starts with HELLO, which some servers and proxies lack. Some of those reply NOAUTH to it. */
 const MAY_LACK_HELLO = /^(NOAUTH|NOPROTO|ERR .*command .?hello)/i
 
-type Client = ReturnType<typeof NodeRedisModule.layer>
+type Client = ReturnType<typeof NodeRedis.layer>
 
-/** Connects with `second` if Redis refuses `first` with such a reply. */
+/** Connects with `first`, or with `second` if Redis rejects `first` with an error that matches `reply`. */
 const orElseOn = (reply: RegExp, first: Client, second: Client): Client =>
   Layer.catchTag(first, "RedisError", (error): Client =>
     error.cause instanceof Error && reply.test(error.cause.message) ? second : Layer.unwrap(Effect.fail(error))
   )
 
-const sharing = Effect.fnUntraced(function* (config: RedisConfig) {
-  const { url, ...settings } = Predicate.isString(config) ? { url: config } : config
-  // The client takes a while to load, so only a gateway that shares pays for it.
-  const NodeRedis = yield* Effect.promise(() => import("@effect/platform-node/NodeRedis"))
-  // Sharing reconnects and keeps time by itself. A client that did too would only delay the news of a lost connection.
+const connect = (url: string): Client => {
+  // RedisSharing has its own reconnection and timeouts. The client's would only delay the report of a lost connection.
   const socket = { reconnectStrategy: false, connectTimeout: 0, ...serverName(url) } as const
-  const options = { socket, disableOfflineQueue: true, maintNotifications: "disabled" } as const
-  const clientOf = (address: string): Client =>
-    orElseOn(
-      MAY_LACK_HELLO,
-      NodeRedis.layer({ ...options, url: address }),
-      NodeRedis.layer({ ...options, url: address, RESP: 2 })
-    )
-  // A lone word may also be a user who has no password. That comes second, as Redis logs the users that it refuses.
+  const options = { url, socket, disableOfflineQueue: true, maintNotifications: "disabled" } as const
+  return orElseOn(MAY_LACK_HELLO, NodeRedis.layer(options), NodeRedis.layer({ ...options, RESP: 2 }))
+}
+
+/** Shares the rate limiters and breakers that are made under this layer, and reports to `health` as `redis`. */
+export const redisLayer = (config: RedisConfig, health: Health.Service): Layer.Layer<never, InvalidOptions> => {
+  const { url, ...settings } = Predicate.isString(config) ? { url: config } : config
   const marked = withPasswordMarked(url)
-  const client = marked === url ? clientOf(url) : orElseOn(/^WRONGPASS/, clientOf(marked), clientOf(url))
-  return RedisSharing.layer(client, settings)
-})
-
-const reporting = Effect.gen(function* () {
-  const { health } = yield* RedisSharing.RedisSharing
-  yield* (yield* Health.Health).addDerived({ name: "redis", optional: true, read: health })
-})
-
-/**
- * Shares the rate limiters and breakers that are made under it, and reports to the gateway's health as `redis`. With
- * no configuration it is empty, which leaves any sharing that the application has provided in force.
- */
-export const redisLayer = (config: RedisConfig | undefined): Layer.Layer<never, InvalidOptions, Health.Health> =>
-  config === undefined ? Layer.empty : Layer.provideMerge(Layer.effectDiscard(reporting), Layer.unwrap(sharing(config)))
+  // The word before the `@` may also be a user with no password. Try that second, as Redis logs the users it rejects.
+  const client = marked === url ? connect(url) : orElseOn(/^WRONGPASS/, connect(marked), connect(url))
+  const report = Effect.flatMap(RedisSharing.RedisSharing, (sharing) =>
+    health.addDerived({ name: "redis", optional: true, read: sharing.health })
+  )
+  return Layer.provideMerge(Layer.effectDiscard(report), RedisSharing.layer(client, settings))
+}

@@ -1,28 +1,22 @@
+/** The `admin` key. */
 import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Predicate from "effect/Predicate"
 import * as Redacted from "effect/Redacted"
 import * as Schema from "effect/Schema"
 import { BlockList, isIP } from "node:net"
+import type { AdminConfig } from "../../GatewayConfig.ts"
 import { address, parseAddress } from "./address.ts"
+import { listOf, textMatching } from "./fields.ts"
 
-export interface AdminOptions {
-  /** Where to serve, as `host:port`. The default is `127.0.0.1:9901`. */
-  readonly listen?: string | undefined
-  /** What callers must send as `Authorization: Bearer`. It is required unless `listen` is a loopback address. */
-  readonly token?: string | Redacted.Redacted<string> | undefined
-  /** The names by which the port may be called, besides IP addresses, `localhost` and the one in `listen`. */
-  readonly hosts?: ReadonlyArray<string> | undefined
-}
+export type { AdminConfig } // MOVED
 
-/** The admin port: its address alone, or its options. */
-export type AdminConfig = string | AdminOptions
+export type AdminOptions = Exclude<AdminConfig, string>
 
 const DEFAULT_ADDRESS = "127.0.0.1:9901"
 
 export const adminOptions = (config: AdminConfig): AdminOptions =>
   Predicate.isString(config) ? { listen: config } : config
 
-/** Where the admin port listens. */
 export const adminAddress = (config: AdminConfig): string => adminOptions(config).listen ?? DEFAULT_ADDRESS
 
 export const tokenText = (token: string | Redacted.Redacted<string>): string =>
@@ -44,14 +38,14 @@ const isToken = (given: unknown): boolean => {
   return Predicate.isString(text) && /^[!-~]{16,1024}$/.test(text)
 }
 
-// A value of any type gets as far as the filter, since that alone can leave it out of the error.
+// The union accepts a value of any type, because only a filter's error can omit the value, which may be a secret.
 const token = Schema.Union([
   Schema.String,
   Field.codeOnly<Redacted.Redacted<string>>("a Redacted", Predicate.isNotUndefined)
 ])
   .annotate({
     description:
-      "What callers must send as `Authorization: Bearer`. Required unless `listen` is a loopback address. Write ${NAME} to take it from the environment."
+      "The token that callers must send as `Authorization: Bearer`. Required unless `listen` is a loopback address. Write ${NAME} to take it from the environment."
   })
   .check(
     Schema.makeFilter(isToken, {
@@ -59,19 +53,17 @@ const token = Schema.Union([
     })
   )
 
-const A_HOST = "a host name such as admin.example.com or *.example.com, with no scheme or port"
-
-const host = Schema.String.annotate({ expected: A_HOST }).check(
-  Schema.isPattern(/^(?:\*\.)?[\w-]+(?:\.[\w-]+)*$/, { expected: A_HOST })
+const host = textMatching(
+  "a host name such as admin.example.com or *.example.com, with no scheme or port",
+  /^(?:\*\.)?[\w-]+(?:\.[\w-]+)*$/
 )
 
 const options = Field.struct<AdminOptions>({
   listen: Schema.optional(address.annotate({ description: "Where to serve, as host:port.", default: DEFAULT_ADDRESS })),
   token: Schema.optional(token),
   hosts: Schema.optional(
-    Schema.Array(host).annotate({
-      expected: "a list of host names",
-      description: "The names by which the port may be called, besides IP addresses, localhost and the one in `listen`."
+    listOf(host, "a list of host names").annotate({
+      description: "The Host names to accept, besides IP addresses, localhost and the name in `listen`."
     })
   )
 })
@@ -88,6 +80,6 @@ const needsToken = (config: AdminConfig): Schema.FilterIssue | undefined => {
 export const admin: Schema.Codec<AdminConfig> = Schema.Union([address, options])
   .annotate({
     description:
-      "The port for the probes, metrics, admin API and dashboard: an address, or { listen, token, hosts }. By default it is off."
+      "The port for the probes, metrics, admin API and dashboard: an address, or { listen, token, hosts }. Default: off."
   })
   .check(Schema.makeFilter(needsToken))

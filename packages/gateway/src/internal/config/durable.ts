@@ -1,45 +1,16 @@
-import type { DurationInput, Retry } from "@seawall/core"
+/** A route's `durable` key, and the top-level `store` and `cluster` that it needs. */
 import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Schema from "effect/Schema"
+import type { ClusterConfig, Config, DurableConfig } from "../../GatewayConfig.ts"
 import { isPostgresUrl, locationProblem } from "../store/open.ts"
 import { address, parseAddress } from "./address.ts"
-import { headerName } from "./headerName.ts"
-import { optionalField } from "./optionalField.ts"
+import { headerName, listOf, optional, text } from "./fields.ts"
 
-/** How a durable route keeps and delivers its requests. Its backoff starts at 1 second, and is capped at 30. */
-export interface DurableConfig extends Retry.BackoffSettings {
-  /** How long after its acceptance a request may still be sent. The default is 24 hours. */
-  readonly maxAge?: DurationInput | undefined
-  /** How many of the route's requests may be waiting for delivery. The default is 10,000. */
-  readonly maxBacklog?: number | undefined
-  /** The largest request body that is accepted. The default is 1 MiB. */
-  readonly maxBodyBytes?: number | undefined
-  /** How much of the body of the upstream's answer is kept. The default is 1 MiB. */
-  readonly maxResponseBytes?: number | undefined
-  /** How many deliveries to the pool a gateway makes at once. The default is 16. */
-  readonly maxConcurrent?: number | undefined
-  /** The statuses that are tried until `maxAge`. The default is 408, 425, 429, and every 5xx but 501 and 505. */
-  readonly retryStatuses?: ReadonlyArray<number> | undefined
-  /** The headers that say who is calling. Each caller has its own idempotency keys. */
-  readonly callerHeaders?: ReadonlyArray<string> | undefined
-  /** How long a run is kept after it has ended, and with it the memory of its key. The default is 7 days. */
-  readonly retention?: DurationInput | undefined
-}
+export type { DurableConfig, RouteConfig as DurableRoute } from "../../GatewayConfig.ts" // MOVED
 
-export interface ClusterConfig {
-  /** Where to listen for the other gateways, as `host:port`. */
-  readonly listen: string
-  /** The address at which the others reach this one. The default is `listen`. */
-  readonly advertise?: string | undefined
-}
+export type StoreConfig = Pick<Config, "store" | "cluster">
 
-/** The top-level keys that durable routes need. */
-export interface StoreConfig {
-  /** Where durable routes keep their requests: the path of a SQLite file, or a `postgres://` URL. */
-  readonly store?: string | undefined
-  /** Shares the durable routes' work with the other gateways on the same Postgres store. */
-  readonly cluster?: string | ClusterConfig | undefined
-}
+type ClusterOptions = Exclude<ClusterConfig, string>
 
 export const durableDefaults = {
   maxAge: "24h",
@@ -52,95 +23,64 @@ export const durableDefaults = {
 } as const satisfies DurableConfig
 
 const bytes = Field.size(0, 16 * 1024 * 1024)
+const time = Field.positiveDuration
+const defaults = durableDefaults
 
 const options = Field.struct<DurableConfig>(
   {
     ...Field.backoffFields,
-    initialDelay: optionalField(Field.positiveDuration, "The wait after the first try, before jitter.", "1s"),
-    maxDelay: optionalField(Field.positiveDuration, "The longest wait between two tries of one request.", "30s"),
-    maxAge: optionalField(
-      Field.positiveDuration,
-      "How long after its acceptance a request may still be sent.",
-      durableDefaults.maxAge
-    ),
-    maxBacklog: optionalField(
-      Field.count(1, 100_000),
-      "How many of the route's requests may be waiting for delivery.",
-      durableDefaults.maxBacklog
-    ),
-    maxBodyBytes: optionalField(bytes, "The largest request body that is accepted.", durableDefaults.maxBodyBytes),
-    maxResponseBytes: optionalField(
-      bytes,
-      "How much of the body of the upstream's answer is kept.",
-      durableDefaults.maxResponseBytes
-    ),
-    maxConcurrent: optionalField(
+    initialDelay: optional(time, "The delay after a request is first sent, before jitter.", defaults.initialDelay),
+    maxDelay: optional(time, "The longest delay before a request is sent again.", "30s"),
+    maxAge: optional(time, "How long after a request is accepted it may still be sent.", defaults.maxAge),
+    maxBacklog: optional(Field.count(1, 100_000), "How many requests may wait for delivery.", defaults.maxBacklog),
+    maxBodyBytes: optional(bytes, "The largest request body that is accepted.", defaults.maxBodyBytes),
+    maxResponseBytes: optional(bytes, "How much of the upstream's response body is stored.", defaults.maxResponseBytes),
+    maxConcurrent: optional(
       Field.count(1, 10_000),
-      "How many deliveries to the pool a gateway makes at once.",
-      durableDefaults.maxConcurrent
+      "How many requests a gateway sends at once.",
+      defaults.maxConcurrent
     ),
-    retryStatuses: optionalField(
-      Schema.Array(Field.count(300, 599)).annotate({ expected: "a list of statuses" }),
-      "The statuses that are tried until maxAge. By default 408, 425, 429, and every 5xx but 501 and 505, and a 409 gets ten tries."
+    retryStatuses: optional(
+      listOf(Field.count(300, 599), "a list of statuses"),
+      "The statuses that are retried until maxAge. Default: 408, 425, 429, and every 5xx but 501 and 505; a request that gets 409 is sent ten times."
     ),
-    callerHeaders: optionalField(
-      Schema.Array(headerName).annotate({ expected: "a list of header names" }),
-      "The headers that say who is calling. Each caller has its own idempotency keys."
+    callerHeaders: optional(
+      listOf(headerName, "a list of header names"),
+      "The headers that identify the caller. Each caller has its own idempotency keys."
     ),
-    retention: optionalField(
-      Field.positiveDuration,
-      "How long a run is kept after it has ended, and with it the memory of its key.",
-      durableDefaults.retention
-    )
+    retention: optional(time, "How long a finished run and its idempotency key are kept.", defaults.retention)
   },
   Field.backoffRule
 )
 
-/** A route's `durable` key. */
-export const durable: Schema.optional<Schema.Codec<boolean | DurableConfig>> = optionalField<boolean | DurableConfig>(
+export const durable: Schema.optional<Schema.Codec<boolean | DurableConfig>> = optional<boolean | DurableConfig>(
   Schema.Union([Field.flag, options]),
-  "Stores each request, answers 202, and delivers it through outages and restarts. It needs store.",
+  "Stores each request, responds 202, and delivers it through outages and restarts. It needs store.",
   false
 )
 
-// The message leaves the value out, because a URL can hold a password.
-const store = Schema.String.annotate({ expected: "a path or a postgres:// URL" }).check(
-  Schema.makeFilter((location) => locationProblem(location))
-)
-
-const cluster = Field.struct<ClusterConfig>({
+const cluster = Field.struct<ClusterOptions>({
   listen: address.annotate({ description: "Where to listen for the other gateways, on a private network." }),
-  advertise: optionalField(address, "The address at which the others reach this one. The default is listen.")
+  advertise: optional(address, "The address at which the other gateways reach this one. Default: listen.")
 })
 
 export const storeFields: Field.FieldsOf<StoreConfig> = {
-  store: optionalField(
-    store,
-    "Where durable routes keep their requests: the path of a SQLite file, or a postgres:// URL."
+  store: optional(
+    // The filter's message omits the value, because a URL can hold a password.
+    text("a path or a postgres:// URL").check(Schema.makeFilter((location) => locationProblem(location))),
+    "Where durable routes store their requests: the path of a SQLite file, or a postgres:// URL."
   ),
-  cluster: optionalField<string | ClusterConfig>(
+  cluster: optional<ClusterConfig>(
     Schema.Union([address, cluster]),
-    "This gateway's address among those that share the durable routes of one Postgres store. It has no authentication, so keep it private."
+    "This gateway's address among those that divide the deliveries in one Postgres store. The port has no authentication, so keep it private."
   )
 }
 
-export const clusterOf = (value: string | ClusterConfig): ClusterConfig =>
-  typeof value === "string" ? { listen: value } : value
+export const clusterOptions = (config: ClusterConfig): ClusterOptions =>
+  typeof config === "string" ? { listen: config } : config
 
-/** What durable routes need to know of a route. */
-export interface DurableRoute {
-  readonly path: string
-  readonly host?: string | ReadonlyArray<string> | undefined
-  readonly methods?: ReadonlyArray<string> | undefined
-  readonly pool?: string | undefined
-  readonly maxBodyBytes?: number | undefined
-  readonly durable?: boolean | DurableConfig | undefined
-}
-
-/** What is wrong between the durable routes, `store` and `cluster`. */
-export function* crossCheckDurable(
-  config: StoreConfig & { readonly routes: ReadonlyArray<DurableRoute> }
-): Generator<Schema.FilterIssue> {
+/** Checks the durable routes, `store` and `cluster` against each other. */
+export function* crossCheckDurable(config: Config): Generator<Schema.FilterIssue> {
   for (const [index, route] of config.routes.entries()) {
     if (!route.durable) continue
     const path = ["routes", index, "durable"]
@@ -149,11 +89,9 @@ export function* crossCheckDurable(
   }
   if (config.cluster === undefined) return
   if (!isPostgresUrl(config.store ?? "")) yield { path: ["cluster"], issue: "needs store to be a postgres:// URL" }
-  const { listen, advertise = listen } = clusterOf(config.cluster)
+  const { listen, advertise = listen } = clusterOptions(config.cluster)
   if (/^[0:.]+$/.test(parseAddress(advertise)?.host ?? "")) {
-    yield {
-      path: ["cluster"],
-      issue: "needs an address at which the other gateways can reach this one; give advertise"
-    }
+    const issue = "needs an address at which the other gateways can reach this one; give advertise"
+    yield { path: ["cluster"], issue }
   }
 }

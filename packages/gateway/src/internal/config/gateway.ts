@@ -1,74 +1,101 @@
-import type { DurationInput } from "@seawall/core"
-import { SettingsSchema as Field } from "@seawall/core/config"
+/** The schema of a whole configuration, and the loading of its file. */
+import type { InvalidConfig, InvalidOptions } from "@seawall/core"
+import { ConfigFile, SettingsSchema as Field } from "@seawall/core/config"
+import * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
+import * as Record from "effect/Record"
 import * as Schema from "effect/Schema"
-import { address, parseAddress } from "./address.ts"
-import { admin, adminAddress, type AdminConfig } from "./admin.ts"
-import { crossCheckDurable, type StoreConfig, storeFields } from "./durable.ts"
-import { optionalField } from "./optionalField.ts"
-import { type ListenerConfig, listenerFields } from "./listener.ts"
+import { dirname, resolve } from "node:path"
+import { fileURLToPath } from "node:url"
+import type { Config } from "../../GatewayConfig.ts"
+import { isPostgresUrl } from "../store/open.ts"
+import { address, parseAddress, reaches } from "./address.ts"
+import { admin, adminAddress } from "./admin.ts"
+import { crossCheckDurable, storeFields } from "./durable.ts"
+import { optional } from "./fields.ts"
+import { listenerFields } from "./listener.ts"
 import { nginxKeys } from "./nginx.ts"
-import { type ObservingConfig, observingFields } from "./telemetry.ts"
-import { pool, type PoolConfig } from "./pool.ts"
-import { reaches } from "./reaches.ts"
-import { redis, type RedisConfig } from "./redis.ts"
-import { crossCheckRoutes, type RoutingConfig, routingFields, unknownPool } from "./route.ts"
+import { pool } from "./pool.ts"
+import { redis } from "./redis.ts"
+import { checkPoolName, crossCheckRoutes, routingFields } from "./route.ts"
+import { standardStream, telemetryFields } from "./telemetry.ts"
 
-/** All of a gateway's settings, under the keys that its file has. */
-export interface GatewayConfig<R = never> extends ListenerConfig, ObservingConfig, StoreConfig, RoutingConfig<R> {
-  /** Where to serve, as `host:port`. Port 0 picks a free one. */
-  readonly listen: string
-  /** Where to serve the probes, the metrics, the admin API and the dashboard. By default they are off. */
-  readonly admin?: AdminConfig | undefined
-  /** How long readiness is off at shutdown before the listener closes. The default is 0. */
-  readonly drainDelay?: DurationInput | undefined
-  /** How long requests in progress then get to finish. The default is 10 seconds. */
-  readonly drainTimeout?: DurationInput | undefined
-  /** Shares rate limits and breakers with other gateways. By default each has its own. */
-  readonly redis?: RedisConfig | undefined
-  readonly pools?: Readonly<Record<string, PoolConfig>> | undefined
-}
+export type { Config as GatewayConfig } // MOVED
 
 export const DEFAULT_DRAIN_TIMEOUT = "10s"
 
-/** What is wrong between one part of the configuration and another. */
-function* crossCheck(config: GatewayConfig): Generator<Schema.FilterIssue> {
+/** Checks the sections of a configuration against each other. */
+function* crossCheck(config: Config): Generator<Schema.FilterIssue> {
   const { pools = {} } = config
-  const [own, other] = [config.listen, config.admin === undefined ? "" : adminAddress(config.admin)].map(parseAddress)
-  if (reaches(own, other) || reaches(other, own)) {
+  const [main, other] = [config.listen, config.admin === undefined ? "" : adminAddress(config.admin)].map(parseAddress)
+  if (reaches(main, other) || reaches(other, main)) {
     yield { path: ["admin"], issue: "has the same port as listen; choose another" }
   }
   for (const [name, { fallback }] of Object.entries(pools)) {
     const path = ["pools", name, "fallback", "pool"]
     if (name === "") yield { path: ["pools"], issue: "has a pool with no name" }
     if (fallback?.pool === name) yield { path, issue: "must be another pool" }
-    yield* unknownPool(pools, fallback?.pool, path)
+    yield* checkPoolName(pools, fallback?.pool, path)
   }
   yield* crossCheckRoutes(config)
   yield* crossCheckDurable(config)
 }
 
-const settings = Field.struct<GatewayConfig>({
+const settings = Field.struct<Config>({
   listen: address.annotate({
     description: "Where to serve, as host:port. A port alone is on loopback, and :port is on every interface."
   }),
   ...listenerFields,
   admin: Schema.optional(admin),
-  drainDelay: optionalField(Field.duration, "How long readiness is off at shutdown before the listener closes.", "0s"),
-  drainTimeout: optionalField(
-    Field.duration,
-    "How long requests in progress then get to finish.",
-    DEFAULT_DRAIN_TIMEOUT
-  ),
-  ...observingFields,
+  drainDelay: optional(Field.duration, "How long a stopping gateway is unready before it stops listening.", "0s"),
+  drainTimeout: optional(Field.duration, "How long requests in flight then have to finish.", DEFAULT_DRAIN_TIMEOUT),
+  ...telemetryFields,
   ...storeFields,
   redis: Schema.optional(redis),
-  pools: optionalField(
+  pools: optional(
     Schema.Record(Schema.String, pool).annotate({ expected: "a map of names to pools" }),
     "Groups of interchangeable upstreams, by name. Each has its own policies."
   ),
   ...routingFields
 })
 
-export const gatewayConfig: Schema.Codec<GatewayConfig> = Field.withKeyAdvice(settings, "nginx", nginxKeys).check(
+export const gatewayConfig: Schema.Codec<Config> = Field.withKeyAdvice(settings, "nginx", nginxKeys).check(
   Schema.makeFilter((config) => [...crossCheck(config)])
 )
+
+/** Validates a configuration that was written in code. */
+export const validateConfig = (input: unknown): Effect.Effect<Config, InvalidOptions> =>
+  Field.validate(gatewayConfig, input, "gateway")
+
+/** The folder of a configuration file. A pipe has none, so the working directory is used. */
+const folderOf = (path: string | URL): string => {
+  const file = resolve(Predicate.isString(path) ? path : fileURLToPath(path))
+  return /^\/(?:dev\/(?:stdin$|fd\/)|proc\/)/.test(file) ? process.cwd() : dirname(file)
+}
+
+/** Makes the paths in a file's configuration absolute, so that they do not depend on where the gateway was started. */
+const resolvePaths = (config: Config, folder: string): Config => {
+  const resolveKeys = <O extends object>(options: O, ...keys: ReadonlyArray<keyof O>): O => {
+    const paths = keys.flatMap((key) =>
+      Predicate.isString(options[key]) ? [[key, resolve(folder, options[key])]] : []
+    )
+    return { ...options, ...Object.fromEntries(paths) }
+  }
+  const { accessLog, store, tls, pools } = config
+  return {
+    ...config,
+    ...(Predicate.isString(accessLog) &&
+      standardStream(accessLog) === undefined &&
+      resolveKeys({ accessLog }, "accessLog")),
+    ...(store !== undefined && !isPostgresUrl(store) && resolveKeys({ store }, "store")),
+    ...(tls && { tls: resolveKeys(tls, "cert", "key") }),
+    ...(pools && {
+      pools: Record.map(pools, (pool) =>
+        pool.tls ? { ...pool, tls: resolveKeys(pool.tls, "ca", "cert", "key") } : pool
+      )
+    })
+  }
+}
+
+export const loadConfig = (path: string | URL): Effect.Effect<Config, InvalidConfig> =>
+  Effect.map(ConfigFile.load(gatewayConfig, path), (config) => resolvePaths(config, folderOf(path)))

@@ -1,43 +1,14 @@
+/** The listener's `tls` and `limits` keys. */
 import type { DurationInput } from "@seawall/core"
 import { SettingsSchema as Field } from "@seawall/core/config"
-import * as Schema from "effect/Schema"
-import { optionalField } from "./optionalField.ts"
+import type { Config, LimitsConfig, TlsConfig } from "../../GatewayConfig.ts"
+import { file, optional } from "./fields.ts"
 
-/** The listener's certificate. Both files are PEM, and are read again at each reload. */
-export interface TlsConfig {
-  /** The path of the certificate, followed by any intermediates. */
-  readonly cert: string
-  /** The path of its private key, which must have no passphrase. */
-  readonly key: string
-}
+export type { LimitsConfig, TlsConfig } // MOVED
 
-/** What the listener allows its clients. */
-export interface LimitsConfig {
-  /** The most that a request's target and headers may take together. The default is 32 KiB. */
-  readonly maxHeaderBytes?: number | undefined
-  /** The largest request body, on a route that sets none of its own. By default there is no limit. */
-  readonly maxBodyBytes?: number | undefined
-  /** How many clients' connections are served at once. The default is 10,000. */
-  readonly maxConnections?: number | undefined
-  /** How long a client may take over a request's headers, or a TLS handshake. The default is 60 seconds. */
-  readonly headersTimeout?: DurationInput | undefined
-  /** How long a client may send nothing while its body is awaited. The default is 60 seconds. */
-  readonly uploadIdleTimeout?: DurationInput | undefined
-  /** How long a client may read nothing while an answer waits for it. The default is 60 seconds. */
-  readonly downloadIdleTimeout?: DurationInput | undefined
-  /** How long a connection is kept between requests. The default is 65 seconds. */
-  readonly keepAliveTimeout?: DurationInput | undefined
-  /** How long a client may go on sending a request that has been answered. The default is 30 seconds. */
-  readonly lingerTimeout?: DurationInput | undefined
-}
+export type ListenerConfig = Pick<Config, "tls" | "limits">
 
-export interface ListenerConfig {
-  /** Serves HTTPS in place of HTTP. */
-  readonly tls?: TlsConfig | undefined
-  readonly limits?: LimitsConfig | undefined
-}
-
-/** The limits in force, with times in milliseconds. */
+/** The limits with their defaults filled in, and times in milliseconds. */
 export type Limits = { readonly [K in keyof LimitsConfig]-?: number }
 
 const defaults: Limits = {
@@ -66,43 +37,29 @@ export const resolveLimits = (config: LimitsConfig = {}): Limits => ({
   lingerTimeout: millis(config.lingerTimeout ?? defaults.lingerTimeout)
 })
 
-const A_FILE = "the path of a file"
-
-export const file: Schema.Codec<string> = Schema.String.annotate({ expected: A_FILE }).check(
-  Schema.isMinLength(1, { expected: A_FILE })
-)
-
 const tls = Field.struct<TlsConfig>({
   cert: file.annotate({ description: "The PEM file of the certificate, followed by any intermediates." }),
-  key: file.annotate({ description: "The PEM file of its private key, with no passphrase." })
+  key: file.annotate({ description: "The PEM file of the private key, with no passphrase." })
 })
 
-const time = (description: string, byDefault: DurationInput) =>
-  optionalField(Field.positiveDuration, description, byDefault)
+const time = Field.positiveDuration
 
 const limits = Field.struct<LimitsConfig>({
-  maxHeaderBytes: optionalField(
+  maxHeaderBytes: optional(
     Field.size(1024, 2 ** 24),
-    "The most that a request's target and headers may take together.",
+    "The largest total size of a request's target and headers.",
     defaults.maxHeaderBytes
   ),
-  maxBodyBytes: optionalField(
-    Field.size(0),
-    "The largest request body, on a route that sets none of its own. By default there is no limit."
-  ),
-  maxConnections: optionalField(
-    Field.count(1),
-    "How many clients' connections are served at once.",
-    defaults.maxConnections
-  ),
-  headersTimeout: time("How long a client may take over a request's headers, or a TLS handshake.", "60s"),
-  uploadIdleTimeout: time("How long a client may send nothing while its body is awaited.", "60s"),
-  downloadIdleTimeout: time("How long a client may read nothing while an answer waits for it.", "60s"),
-  keepAliveTimeout: time("How long a connection is kept between requests.", "65s"),
-  lingerTimeout: time("How long a client may go on sending a request that has been answered.", "30s")
+  maxBodyBytes: optional(Field.size(0), "The largest request body, unless the route sets its own. Default: no limit."),
+  maxConnections: optional(Field.count(1), "How many client connections are served at once.", defaults.maxConnections),
+  headersTimeout: optional(time, "How long a client has for a request's headers, or for a TLS handshake.", "60s"),
+  uploadIdleTimeout: optional(time, "How long a client may pause while it sends a request body.", "60s"),
+  downloadIdleTimeout: optional(time, "How long a client may pause while it reads a response.", "60s"),
+  keepAliveTimeout: optional(time, "How long an idle connection stays open between requests.", "65s"),
+  lingerTimeout: optional(time, "How long a client may keep sending a request after its response was sent.", "30s")
 })
 
 export const listenerFields: Field.FieldsOf<ListenerConfig> = {
-  tls: optionalField(tls, "Serves HTTPS in place of HTTP. The files are read again at each reload."),
-  limits: optionalField(limits, "Limits on the size of requests, on connections, and on slow clients.")
+  tls: optional(tls, "Serves HTTPS in place of HTTP. Each reload reads the files again."),
+  limits: optional(limits, "Limits on request sizes, connections and slow clients.")
 }

@@ -1,4 +1,4 @@
-/** What to say of nginx's directives and their parameters, where someone writes one as a key. Our keys have whole paths. */
+/** Advice for a user who writes an nginx directive or parameter as a key. It names the gateway's keys by full path. */
 
 const NONE = "the gateway has no such setting"
 const SAME_TIME = "with the same time; a bare 60 in nginx is 60s"

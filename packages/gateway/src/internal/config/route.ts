@@ -1,100 +1,90 @@
+/** The `routes` and `trustedProxies` keys. */
 import { Priority } from "@seawall/core"
 import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Effect from "effect/Effect"
-import type * as HttpServerResponse from "effect/http/HttpServerResponse"
 import * as Schema from "effect/Schema"
+import * as Struct from "effect/Struct"
 import { METHODS } from "node:http"
+import type { Config, RouteConfig, RouteRateLimiterConfig } from "../../GatewayConfig.ts"
 import { readNetwork } from "../http/cidr.ts"
 import { hasDotSegment } from "../http/requestTarget.ts"
 import { hostsOf, segmentsOf } from "../http/routeTable.ts"
-import { durable, type DurableConfig } from "./durable.ts"
-import { optionalField } from "./optionalField.ts"
-import { routeLimit, type RouteLimitConfig } from "./routeLimit.ts"
+import { durable } from "./durable.ts"
+import { headerName, listOf, optional, text, textWhere } from "./fields.ts"
 
-/** Answers a request inside the application, as the handler of an `HttpRouter` route would. */
-export type Handler<R> = Effect.Effect<HttpServerResponse.HttpServerResponse, unknown, R>
+export type { RouteConfig, RouteHandler as Handler } from "../../GatewayConfig.ts" // MOVED
 
-/** Sends the requests that it covers to a `pool`, or to a `handler`. */
-export interface RouteConfig<R = never> {
-  /** One or more names, such as `api.example.com` or `*.example.com`. The default is every host. */
-  readonly host?: string | ReadonlyArray<string> | undefined
-  /** GET covers HEAD too. The default is every method. */
-  readonly methods?: ReadonlyArray<string> | undefined
-  /** A prefix of whole segments. The longest that matches wins. */
-  readonly path: string
-  readonly pool?: string | undefined
-  readonly handler?: Handler<R> | undefined
-  /** Takes `path` off the front of the request's path. The default is false. */
-  readonly stripPrefix?: boolean | undefined
-  /** The priority of its requests, unless a trusted proxy names one. The default is `normal`. */
-  readonly priority?: Priority.Priority | undefined
-  /** A limit for each client address, for each value of a header, or for the whole route. */
-  readonly rateLimiter?: RouteLimitConfig | undefined
-  /** The largest request body, in place of the one under `limits`. */
-  readonly maxBodyBytes?: number | undefined
-  /** Stores each request, answers 202, and delivers it through outages and restarts. The default is false. */
-  readonly durable?: boolean | DurableConfig | undefined
-}
+export type RoutingConfig = Pick<Config, "trustedProxies" | "routes">
 
-/** The top-level keys that the router needs. */
-export interface RoutingConfig<R = never> {
-  /** The addresses and CIDR ranges of the proxies in front, whose forwarded headers are believed. The default is none. */
-  readonly trustedProxies?: ReadonlyArray<string> | undefined
-  readonly routes: ReadonlyArray<RouteConfig<R>>
-}
+export const DEFAULT_IPV6_PREFIX = 64
 
-/** How a route is named in metrics, logs and the dashboard, such as `POST api.example.com/payments`. No two share one. */
+/** A route's unique name in metrics, logs and the dashboard, such as `POST api.example.com/payments`. */
 export const labelOf = (route: Pick<RouteConfig, "host" | "methods" | "path">): string =>
   `${route.methods === undefined ? "" : `${route.methods.toSorted().join(",")} `}${hostsOf(route).toSorted().join(",")}${route.path}`
 
-const textWhere = (expected: string, accept: (text: string) => boolean): Schema.Codec<string> =>
-  Schema.String.annotate({ expected }).check(Schema.makeFilter(accept, { expected }))
-
-const someOf = <A>(item: Schema.Codec<A>, expected: string): Schema.Codec<ReadonlyArray<A>> =>
-  Schema.Array(item)
-    .annotate({ expected })
-    .check(Schema.makeFilter((list) => list.length > 0 || "must not be empty; leave it out to cover all"))
+const nonEmptyListOf = <A>(item: Schema.Codec<A>, expected: string): Schema.Codec<ReadonlyArray<A>> =>
+  listOf(item, expected).check(
+    Schema.makeFilter((list) => list.length > 0 || "must not be empty; leave it out to cover all")
+  )
 
 const HOST = /^(?:(?:\*\.)?[\w-]+(?:\.[\w-]+)*\.?|\[[\da-f:.]+\])$/i
+const A_HOST = "a host such as api.example.com or *.example.com, in ASCII, with no scheme or port"
 
-const host = Schema.String.annotate({ expected: "a host" }).check(
-  Schema.makeFilter(
-    (text) =>
-      HOST.test(text) || "must be a host such as api.example.com or *.example.com, in ASCII, with no scheme or port"
-  )
+const host = text("a host").check(Schema.makeFilter((name) => HOST.test(name) || `must be ${A_HOST}`))
+
+const method = textWhere("an HTTP method in capitals, such as POST", (name) => METHODS.includes(name)).check(
+  Schema.makeFilter((name) => name !== "CONNECT" || "cannot be CONNECT, which the gateway refuses")
 )
 
-const method = textWhere("an HTTP method in capitals, such as POST", (text) => METHODS.includes(text)).check(
-  Schema.makeFilter((text) => text !== "CONNECT" || "cannot be CONNECT, which the gateway refuses")
+const needsKey =
+  (option: "maxKeys" | "ipv6Prefix"): Field.Rule<RouteRateLimiterConfig> =>
+  (limiter) =>
+    limiter[option] !== undefined && limiter.key === undefined && [option, "has no effect without key"]
+
+const rateLimiter = Field.struct<RouteRateLimiterConfig>(
+  {
+    ...Struct.omit(Field.keyedRateFields, ["maxPause"]),
+    key: optional<NonNullable<RouteRateLimiterConfig["key"]>>(
+      Schema.Union([
+        Schema.Literal("address").annotate({ expected: "address" }),
+        Field.struct<{ readonly header: string }>({
+          header: headerName.annotate({ description: "A request without this header is limited by its address." })
+        }).annotate({ expected: "{ header: NAME }" })
+      ]),
+      "What gets a limit of its own: address, or { header: NAME }. Default: one limit for all requests."
+    ),
+    ipv6Prefix: optional(Field.count(1, 128), "How many leading IPv6 bits identify one client.", DEFAULT_IPV6_PREFIX)
+  },
+  // The cast is safe because the rule never names `maxPause`, the one key that a route's limiter lacks.
+  Field.keyedRateRule as Field.Rule<RouteRateLimiterConfig>,
+  needsKey("maxKeys"),
+  needsKey("ipv6Prefix")
 )
 
 const route = Field.struct<RouteConfig>(
   {
-    host: optionalField<string | ReadonlyArray<string>>(
-      Schema.Union([host, someOf(host, "a list of hosts")]),
-      "The hosts that the route covers, such as api.example.com or *.example.com. By default, all."
+    host: optional<string | ReadonlyArray<string>>(
+      Schema.Union([host, nonEmptyListOf(host, "a list of hosts")]),
+      "The hosts to match, such as api.example.com or *.example.com. Default: all."
     ),
-    methods: optionalField(
-      someOf(method, "a list of methods"),
-      "The methods that it covers. GET covers HEAD. By default, all."
+    methods: optional(
+      nonEmptyListOf(method, "a list of methods"),
+      "The methods to match. GET matches HEAD. Default: all."
     ),
     path: textWhere(
       "a path such as /payments, with no query, wildcard or dot segment",
       (path) => /^\/[^?#*]*$/.test(path) && !hasDotSegment(path)
     ).annotate({ description: "A prefix of whole segments. The longest that matches wins." }),
-    pool: optionalField(Schema.String.annotate({ expected: "the name of a pool" }), "The pool that gets its requests."),
+    pool: optional(text("the name of a pool"), "The pool that gets the route's requests."),
     handler: Schema.optional(Field.codeOnly("an Effect", Effect.isEffect)),
-    stripPrefix: optionalField(Field.flag, "Takes path off the front of the path that is sent.", false),
-    priority: optionalField(
+    stripPrefix: optional(Field.flag, "Removes path from the front of the path that is sent upstream.", false),
+    priority: optional(
       Field.oneOf(...Priority.levels),
-      "The priority of its requests in bulkheads and adaptive limits, unless a trusted proxy names one.",
+      "The priority of the route's requests in bulkheads and adaptive limits, unless a trusted proxy sets one.",
       "normal"
     ),
-    rateLimiter: optionalField(
-      routeLimit,
-      "A rate limit for each client address, each value of a header, or the whole route."
-    ),
-    maxBodyBytes: optionalField(Field.size(0), "The largest request body, in place of limits.maxBodyBytes."),
+    rateLimiter: optional(rateLimiter, "A rate limit for each client address, each header value, or the whole route."),
+    maxBodyBytes: optional(Field.size(0), "The largest request body, in place of limits.maxBodyBytes."),
     durable
   },
   ({ pool, handler }) => pool === undefined && handler === undefined && ["pool", "is required"],
@@ -103,23 +93,23 @@ const route = Field.struct<RouteConfig>(
 
 const network = textWhere(
   "an IP address, or a range such as 10.0.0.0/8 or fd00::/8 whose address is its first",
-  (text) => readNetwork(text) !== undefined
+  (range) => readNetwork(range) !== undefined
 )
 
 export const routingFields: Field.FieldsOf<RoutingConfig> = {
-  trustedProxies: optionalField(
-    Schema.Array(network).annotate({ expected: "a list of addresses and ranges" }),
-    "The addresses and CIDR ranges of the proxies in front, whose forwarded headers and priorities are believed.",
+  trustedProxies: optional(
+    listOf(network, "a list of addresses and ranges"),
+    "The addresses and CIDR ranges of the proxies whose forwarded headers and priorities are trusted.",
     []
   ),
-  routes: Schema.Array(route).annotate({
-    expected: "a list of routes",
-    description: "Where requests go. The most exact host wins, then the longest path, then a named method."
+  routes: listOf(route, "a list of routes").annotate({
+    description:
+      "Where requests go. The most exact host wins, then the longest path, then a route that names the method."
   })
 }
 
-/** The issue, if a key that should name a pool does not. */
-export const unknownPool = (
+/** Checks that the key at `path`, if it is set, names a pool. */
+export const checkPoolName = (
   pools: Readonly<Record<string, unknown>>,
   name: string | undefined,
   path: ReadonlyArray<PropertyKey>
@@ -129,26 +119,23 @@ export const unknownPool = (
   return [{ path, issue: `is not a pool; ${names.length > 0 ? Field.suggest(name, names) : "add it under pools"}` }]
 }
 
-/** Each host, method and path that a route covers. Two routes with one of these in common would tie. */
-const claimsOf = (config: RouteConfig): ReadonlyArray<string> => {
+/** Each combination of host, method and path that a route matches. Two routes with one in common would tie. */
+const matchKeysOf = (config: RouteConfig): ReadonlyArray<string> => {
   const hosts = hostsOf(config)
   return (hosts.length > 0 ? hosts : [""]).flatMap((name) =>
     (config.methods ?? [""]).map((verb) => JSON.stringify([name, verb, segmentsOf(config.path)]))
   )
 }
 
-/** What is wrong between one route and another, or between a route and the pools. */
-export function* crossCheckRoutes({
-  pools = {},
-  routes
-}: RoutingConfig & { readonly pools?: Readonly<Record<string, unknown>> | undefined }): Generator<Schema.FilterIssue> {
+/** Checks the routes against each other, and against the pools. */
+export function* crossCheckRoutes({ pools = {}, routes }: Config): Generator<Schema.FilterIssue> {
   if (routes.length === 0) yield { path: ["routes"], issue: "must list at least one route" }
-  const claimed = new Map<string, number>()
+  const routeByKey = new Map<string, number>()
   for (const [index, config] of routes.entries()) {
-    yield* unknownPool(pools, config.pool, ["routes", index, "pool"])
-    const claims = claimsOf(config)
-    const earlier = claims.map((claim) => claimed.get(claim)).find((other) => other !== undefined)
-    if (earlier === undefined) for (const claim of claims) claimed.set(claim, index)
+    yield* checkPoolName(pools, config.pool, ["routes", index, "pool"])
+    const keys = matchKeysOf(config)
+    const earlier = keys.map((key) => routeByKey.get(key)).find((other) => other !== undefined)
+    if (earlier === undefined) for (const key of keys) routeByKey.set(key, index)
     else {
       const same = config.host === undefined && config.methods === undefined ? "" : ", for the same host and method"
       yield { path: ["routes", index, "path"], issue: `is already the path of routes[${earlier}]${same}` }

@@ -1,30 +1,12 @@
+/** The `accessLog` and `tracing` keys. */
 import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Schema from "effect/Schema"
-import { optionalField } from "./optionalField.ts"
-import { headers } from "./pool.ts"
+import type { Config, TracingConfig } from "../../GatewayConfig.ts"
+import { headers, optional } from "./fields.ts"
 
-export interface TracingConfig {
-  /** The collector's OTLP/HTTP address. If it has no path, `/v1/traces` is added. */
-  readonly url: string
-  /** Sent with each export, as for an API key. */
-  readonly headers?: Readonly<Record<string, string>> | undefined
-  /** The default is `OTEL_SERVICE_NAME`, or else `seawall`. */
-  readonly serviceName?: string | undefined
-  /** The share of new traces that are kept. A caller's own decision is followed. The default is 1. */
-  readonly sampleRatio?: number | undefined
-  /** The default is `protobuf`. */
-  readonly encoding?: "protobuf" | "json" | undefined
-}
+export type { Config as ObservingConfig, TracingConfig } // MOVED
 
-/** The top-level keys for what the gateway says of each request. */
-export interface ObservingConfig {
-  /** Writes a line of JSON for each request: `true` or `stdout`, `stderr`, or the path of a file. The default is false. */
-  readonly accessLog?: boolean | string | undefined
-  /** Exports a span for each request by OTLP. By default spans go to the application's tracer, if it has one. */
-  readonly tracing?: TracingConfig | undefined
-}
-
-// These messages leave the value out, because a URL or a header can hold a secret.
+// These messages omit the value, because a URL or a header can hold a secret.
 const url = Schema.String.annotate({
   expected: "a URL such as http://127.0.0.1:4318",
   description: "The collector's OTLP/HTTP address. If it has no path, /v1/traces is added."
@@ -38,28 +20,39 @@ const url = Schema.String.annotate({
 
 const tracing = Field.struct<TracingConfig>({
   url,
-  headers: optionalField(headers, "Sent with each export, as for an API key."),
-  serviceName: optionalField(
+  headers: optional(headers, "Headers to send with each export, such as an API key."),
+  serviceName: optional(
     Schema.NonEmptyString.annotate({ expected: "a name" }),
     "The service.name of the spans. It overrides OTEL_SERVICE_NAME.",
     "seawall"
   ),
-  sampleRatio: optionalField(
+  sampleRatio: optional(
     Field.fraction({ zero: true, one: true }),
-    "The share of new traces that are kept. A caller's own decision is followed.",
+    "The fraction of new traces that are sampled. A caller's own decision is followed.",
     1
   ),
-  encoding: optionalField(Field.oneOf("protobuf", "json"), "How spans are sent.", "protobuf")
+  encoding: optional(Field.oneOf("protobuf", "json"), "How spans are encoded.", "protobuf")
 })
 
-// In a file, `no` and `0` would otherwise be taken for the names of files.
+// Excludes words such as `no` and `0`, which must be read as flags and not as file names.
 const logPath = Schema.String.check(Schema.isPattern(/^(?!\s*(?:true|false|yes|no|on|off|0|1|)\s*$)/i))
 
-export const observingFields: Field.FieldsOf<ObservingConfig> = {
-  accessLog: optionalField<boolean | string>(
+export const telemetryFields: Field.FieldsOf<Pick<Config, "accessLog" | "tracing">> = {
+  accessLog: optional<boolean | string>(
     Schema.Union([Field.flag, logPath]).annotate({ expected: "true, false, stdout, stderr or the path of a file" }),
     "Writes a line of JSON for each request: true or stdout, stderr, or the path of a file.",
     false
   ),
-  tracing: optionalField(tracing, "Exports a span for each request by OTLP.")
+  tracing: optional(tracing, "Exports a span for each request by OTLP.")
 }
+
+const standardStreams = new Map<unknown, 1 | 2>([
+  [true, 1],
+  ["stdout", 1],
+  ["/dev/stdout", 1],
+  ["stderr", 2],
+  ["/dev/stderr", 2]
+])
+
+/** The descriptor of the standard stream that `accessLog` names, if any. Its path cannot always be opened. */
+export const standardStream = (accessLog: Config["accessLog"]): 1 | 2 | undefined => standardStreams.get(accessLog)

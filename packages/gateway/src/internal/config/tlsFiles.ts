@@ -4,8 +4,7 @@ import * as Effect from "effect/Effect"
 import { createPrivateKey, X509Certificate } from "node:crypto"
 import { readFile, stat } from "node:fs/promises"
 import { createSecureContext } from "node:tls"
-import type { TlsConfig } from "./listener.ts"
-import type { UpstreamTlsConfig } from "./pool.ts"
+import type { TlsConfig, UpstreamTlsConfig } from "../../GatewayConfig.ts"
 
 /** A certificate and its key, as PEM text. */
 export interface Identity {
@@ -13,7 +12,7 @@ export interface Identity {
   readonly key: string
 }
 
-/** What a pool trusts and presents, as PEM text. */
+/** A pool's certificate authorities and client certificate, as PEM text. */
 export interface UpstreamTls extends Partial<Identity> {
   readonly ca?: string
 }
@@ -21,10 +20,10 @@ export interface UpstreamTls extends Partial<Identity> {
 export const invalidOption = (option: string, message: string): InvalidOptions =>
   new InvalidOptions({ policy: "gateway", problems: [{ option, message }], message: `${option} ${message}.` })
 
-const mistake = (option: string, path: string, problem: string): InvalidOptions =>
+const fileError = (option: string, path: string, problem: string): InvalidOptions =>
   invalidOption(option, `names ${JSON.stringify(path)}, which ${problem}`)
 
-const unreadable: Readonly<Record<string, string>> = {
+const readProblems: Readonly<Record<string, string>> = {
   ENOENT: "does not exist",
   ENOTDIR: "does not exist",
   EACCES: "this user may not read"
@@ -35,26 +34,26 @@ const read = Effect.fnUntraced(function* (option: string, path: string): Effect.
     // Reading a pipe or a device might never end.
     try: async () => ((await stat(path)).isFile() ? readFile(path, "latin1") : undefined),
     catch: (error) => {
-      // Both calls fail only with the system's errors.
+      // Both calls fail only with system errors.
       const { code = "UNKNOWN" } = error as NodeJS.ErrnoException
-      return mistake(option, path, unreadable[code] ?? `cannot be read (${code})`)
+      return fileError(option, path, readProblems[code] ?? `cannot be read (${code})`)
     }
   })
-  return text ?? (yield* mistake(option, path, "is not a file"))
+  return text ?? (yield* fileError(option, path, "is not a file"))
 })
 
 const CERTIFICATE = /-----BEGIN (?:TRUSTED )?CERTIFICATE-----[^-]*(?:-----END [A-Z ]+-----)?/g
 
-/** Node passes over what it cannot parse in a list of authorities, so each certificate is parsed here. */
+/** Node silently skips what it cannot parse in a list of authorities, so each certificate is parsed here. */
 const readCertificates = Effect.fnUntraced(function* (option: string, path: string) {
   const text = yield* read(option, path)
   const [first] = yield* Effect.try({
     try: () => (text.match(CERTIFICATE) ?? []).map((block) => new X509Certificate(block)),
-    catch: () => mistake(option, path, "holds a certificate that is damaged or cut short")
+    catch: () => fileError(option, path, "holds a certificate that is damaged or cut short")
   })
   if (first !== undefined) return { text, first }
   const problem = text.includes("PRIVATE KEY-----") ? "holds a key and no certificate" : "holds no PEM certificate"
-  return yield* mistake(option, path, problem)
+  return yield* fileError(option, path, problem)
 })
 
 const readIdentity = Effect.fnUntraced(function* (
@@ -63,7 +62,7 @@ const readIdentity = Effect.fnUntraced(function* (
 ): Effect.fn.Return<Identity, InvalidOptions> {
   const { text: cert, first } = yield* readCertificates(`${section}.cert`, paths.cert)
   const key = yield* read(`${section}.key`, paths.key)
-  const badKey = (problem: string) => mistake(`${section}.key`, paths.key, problem)
+  const badKey = (problem: string) => fileError(`${section}.key`, paths.key, problem)
   if (/BEGIN ENCRYPTED|^Proc-Type: 4,ENCRYPTED/m.test(key))
     return yield* badKey("has a passphrase. Remove it with openssl pkey")
   const parsed = yield* Effect.try({
@@ -74,11 +73,11 @@ const readIdentity = Effect.fnUntraced(function* (
     return yield* badKey(`is not the key of the first certificate in ${JSON.stringify(paths.cert)}`)
   yield* Effect.try({
     try: () => createSecureContext({ cert, key }),
-    catch: (error) => mistake(`${section}.cert`, paths.cert, `TLS cannot use: ${String(error).split("::").at(-1)}`)
+    catch: (error) => fileError(`${section}.cert`, paths.cert, `TLS cannot use: ${String(error).split("::").at(-1)}`)
   })
-  // Refusing it would keep the gateway from starting at all, which may be the only way to renew it.
+  // An expired certificate is only a warning, because renewing it may need the gateway to be running.
   if (Date.parse(first.validTo) < Date.now())
-    yield* Effect.logWarning(mistake(`${section}.cert`, paths.cert, `expired on ${first.validTo}`).message)
+    yield* Effect.logWarning(fileError(`${section}.cert`, paths.cert, `expired on ${first.validTo}`).message)
   return { cert, key }
 })
 
@@ -108,7 +107,7 @@ const handshakeAdvice: ReadonlyArray<readonly [code: RegExp, advice: string]> = 
   [/WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG/, "it does not speak TLS. Its URL may need to start with http://"]
 ]
 
-/** Says why TLS with a target failed, given Node's code for it. */
+/** Explains a failed TLS handshake with a target, from Node's error code. */
 export const explainHandshake = (target: string, code: string): string => {
   const advice = handshakeAdvice.find(([pattern]) => pattern.test(code))?.[1]
   return `TLS with ${target} failed with ${code}${advice === undefined ? "" : `: ${advice}`}.`

@@ -3,7 +3,7 @@ import type { ClusterStartFailed } from "@seawall/kernel/cluster"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import { formatAddress, parseAddress } from "../config/address.ts"
-import { clusterOf, type StoreConfig } from "../config/durable.ts"
+import { clusterOptions, type StoreConfig } from "../config/durable.ts"
 import { Delivery } from "./deliveryKernel.ts"
 
 /** The file's short forms, such as a port alone, in full. */
@@ -18,7 +18,7 @@ export const placement = ({
   cluster
 }: StoreConfig): Layer.Layer<never, ClusterStartFailed | InvalidOptions> => {
   if (cluster === undefined) return Layer.empty
-  const { listen, advertise } = clusterOf(cluster)
+  const { listen, advertise } = clusterOptions(cluster)
   return Layer.unwrap(
     Effect.map(
       Effect.promise(() => import("@seawall/kernel/cluster")),

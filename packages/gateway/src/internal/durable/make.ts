@@ -1,12 +1,12 @@
-import type { Health, InvalidOptions } from "@seawall/core"
+import type { Health } from "@seawall/core"
 import { EventStore, Runs, type RunStoreError } from "@seawall/kernel"
-import type { ClusterStartFailed } from "@seawall/kernel/cluster"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as PubSub from "effect/PubSub"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
+import type { StartError } from "../../Gateway.ts"
 import type { DurableRoute, StoreConfig } from "../config/durable.ts"
 import type { Pools } from "../pool/pools.ts"
 import { type Stores, layerFromLocation } from "../store/open.ts"
@@ -29,11 +29,6 @@ export interface DurableOptions {
   readonly health: Health.Service
   readonly drainMillis: () => number
 }
-
-// Not exported, for the reason given at `StartError`.
-type DurableErrors = RunStoreError | InvalidOptions | ClusterStartFailed
-
-export type DurableError = DurableErrors
 
 /** The same stores, which tell the ledger and the shift of what this process writes. */
 const watched = (stores: Context.Context<Stores>, ledger: BacklogCounter, shift: InFlight) => {
@@ -76,10 +71,12 @@ const repeatedly = (
     Effect.forkScoped
   )
 
-const open = Effect.fnUntraced(function* (
-  { config, pools, health, drainMillis }: DurableOptions,
-  store: string
-): Effect.fn.Return<Durable, DurableError, Scope.Scope> {
+export const makeDurable = Effect.fnUntraced(function* ({
+  config,
+  pools,
+  health,
+  drainMillis
+}: DurableOptions): Effect.fn.Return<Durable, StartError, Scope.Scope> {
   const events = yield* Effect.acquireRelease(PubSub.sliding<DurableEvent>(256), PubSub.shutdown)
   const notify: Notify = (event) => void PubSub.publishUnsafe(events, event)
   const routes = new RouteSettings()
@@ -88,7 +85,7 @@ const open = Effect.fnUntraced(function* (
   const shift = new InFlight()
   const deliver = yield* makeDeliverHandler(pools, routes, shift, notify)
 
-  const stores = watched(yield* Layer.build(layerFromLocation(store)), ledger, shift)
+  const stores = watched(yield* Layer.build(layerFromLocation(config.store ?? "")), ledger, shift)
   yield* Effect.provideContext(recount(ledger), stores)
 
   // Each route's lane limits its deliveries. This only bounds memory: a low limit would let one dead pool take it all.
@@ -128,7 +125,3 @@ const open = Effect.fnUntraced(function* (
     }
   }
 })
-
-/** Opens the gateway's store, if it has one, and goes on with the deliveries that are in it. */
-export const makeDurable = (options: DurableOptions): Effect.Effect<Durable | undefined, DurableError, Scope.Scope> =>
-  options.config.store === undefined ? Effect.undefined : open(options, options.config.store)

@@ -2,13 +2,14 @@ import type { InvalidOptions } from "@seawall/core"
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Result from "effect/Result"
-import type { GatewayConfig } from "../config/gateway.ts"
-import { checkLog, standardStream } from "../logging/destination.ts"
-import { nameOf } from "../store/open.ts"
+import type { Config } from "../../GatewayConfig.ts"
+import { standardStream } from "../config/telemetry.ts"
 import { invalidOption, readListenerTls, readUpstreamTls } from "../config/tlsFiles.ts"
+import { checkLog } from "../logging/destination.ts"
+import { nameOf } from "../store/open.ts"
 
-/** What is wrong with the files that a configuration names, and its store's URL. It changes nothing, and opens no connection. */
-export const problemsWithFiles = (config: GatewayConfig): Effect.Effect<InvalidOptions["problems"]> => {
+/** Checks the files that a configuration names, and its store's URL. It writes nothing and opens no connection. */
+export const problemsWithFiles = (config: Config): Effect.Effect<InvalidOptions["problems"]> => {
   const { tls, accessLog, store, pools = {} } = config
   const checks: ReadonlyArray<Effect.Effect<unknown, InvalidOptions>> = [
     readListenerTls(tls),

@@ -1,27 +1,26 @@
-/** Settings that are allowed, but defeat each other or have no effect. */
+/** The lint rules for a whole configuration: settings that are valid, but defeat each other or have no effect. */
 import { SettingsSchema } from "@seawall/core/config"
 import * as Predicate from "effect/Predicate"
 import * as Record from "effect/Record"
-import { parseAddress } from "../config/address.ts"
+import type { Config, PoolConfig, Warning } from "../../GatewayConfig.ts"
+import { parseAddress, reaches } from "../config/address.ts"
 import { durableDefaults } from "../config/durable.ts"
-import { DEFAULT_DRAIN_TIMEOUT, type GatewayConfig } from "../config/gateway.ts"
-import { type PoolConfig, urlOf } from "../config/pool.ts"
-import { reaches } from "../config/reaches.ts"
+import { formatDuration as show } from "../config/fields.ts"
+import { DEFAULT_DRAIN_TIMEOUT } from "../config/gateway.ts"
+import { urlOf } from "../config/pool.ts"
 import { labelOf } from "../config/route.ts"
-import type { Warning } from "../reload/report.ts"
-import { type Finding, millis, show } from "./finding.ts"
-import { attemptOf, policyFindings, queue } from "./policies.ts"
-import { targetFindings } from "./targets.ts"
+import { attemptLimitOf, type Finding, lintPool, lintQueue, millis } from "./pool.ts"
 
-function* eachPool({ pools = {} }: GatewayConfig): Generator<Finding> {
+const isOnlyDurable = (pool: string, routes: Config["routes"]): boolean =>
+  routes.every((route) => route.pool !== pool || route.durable)
+
+function* eachPool({ pools = {} }: Config): Generator<Finding> {
   for (const [name, pool] of Object.entries(pools)) {
-    for (const [path, message] of [...policyFindings(pool), ...targetFindings(pool)]) {
-      yield [["pools", name, ...path], message]
-    }
+    for (const [path, message] of lintPool(pool)) yield [["pools", name, ...path], message]
   }
 }
 
-function* unused({ pools = {}, routes, store }: GatewayConfig): Generator<Finding> {
+function* unusedPools({ pools = {}, routes, store }: Config): Generator<Finding> {
   const routed = new Set(routes.map((route) => route.pool))
   const entries = Object.entries(pools)
   const caution = store === undefined ? "" : " once no durable request waits for it"
@@ -36,27 +35,26 @@ function* unused({ pools = {}, routes, store }: GatewayConfig): Generator<Findin
 }
 
 /**
- * Only times that were written count: the default deadline is a last resort, and no statement of how long requests take.
- * And a `drainTimeout` that was written is a choice, which a supervisor's own limit often forces.
+ * Finds a pool whose requests may outlast the default `drainTimeout`. The default deadline does not count, because it
+ * says nothing of how long requests take. Nor does an explicit `drainTimeout`, which a supervisor's limit often forces.
  */
-function* drain({ pools = {}, routes, drainTimeout }: GatewayConfig): Generator<Finding> {
+function* drain({ pools = {}, routes, drainTimeout }: Config): Generator<Finding> {
   if (drainTimeout !== undefined) return
   const limit = millis(DEFAULT_DRAIN_TIMEOUT)
-  // A delivery that is cut off is made again.
-  const onlyDurable = (name: string) => routes.every((route) => route.pool !== name || route.durable)
+  // A durable delivery that a shutdown aborts is sent again, so its pool does not count.
   const [longest] = Object.entries(pools)
-    .filter(([name, pool]) => (pool.deadline ?? pool.timeout) !== undefined && !onlyDurable(name))
-    .map(([name, pool]) => ({ name, time: pool.deadline === undefined ? attemptOf(pool).time : millis(pool.deadline) }))
+    .filter(([name, pool]) => (pool.deadline ?? pool.timeout) !== undefined && !isOnlyDurable(name, routes))
+    .map(([name, pool]) => ({ name, time: millis(pool.deadline ?? attemptLimitOf(pool).time) }))
     .toSorted((a, b) => b.time - a.time)
   if (longest === undefined || longest.time <= limit) return
   const message = `is ${show(limit)} by default, and a request to ${SettingsSchema.formatPath(["pools", longest.name])} may take ${show(longest.time)}`
   yield [["drainTimeout"], `${message}, so a shutdown may cut it off. Set it to how long a shutdown may take`]
 }
 
-function* addresses({ listen, pools = {}, routes }: GatewayConfig): Generator<Finding> {
+function* loops({ listen, pools = {}, routes }: Config): Generator<Finding> {
   const own = parseAddress(listen)
   for (const [name, { targets }] of Object.entries(pools)) {
-    // A route that changes the path may be meant to come back in by another.
+    // A route that changes the path may loop back on purpose, to reach another route.
     if (!routes.some((route) => route.pool === name && route.stripPrefix !== true)) continue
     for (const [index, url] of targets.map(urlOf).entries()) {
       const port = url.port || (url.protocol === "https:" ? 443 : 80)
@@ -67,25 +65,21 @@ function* addresses({ listen, pools = {}, routes }: GatewayConfig): Generator<Fi
   }
 }
 
-function* trust({ trustedProxies = [] }: GatewayConfig): Generator<Finding> {
+function* proxies({ trustedProxies = [] }: Config): Generator<Finding> {
   for (const [index, range] of trustedProxies.entries()) {
-    if (range.endsWith("/0")) {
-      yield [
-        ["trustedProxies", index],
-        "covers every address, so any client can claim any address and priority. Narrow it"
-      ]
-    }
+    const message = "covers every address, so any client can claim any address and priority. Narrow it"
+    if (range.endsWith("/0")) yield [["trustedProxies", index], message]
   }
 }
 
-function* routeLimits({ routes }: GatewayConfig): Generator<Finding> {
+function* routeLimits({ routes }: Config): Generator<Finding> {
   for (const [index, { rateLimiter }] of routes.entries()) {
     if (rateLimiter === undefined) continue
-    for (const [path, message] of queue("rateLimiter", rateLimiter)) yield [["routes", index, ...path], message]
+    for (const [path, message] of lintQueue("rateLimiter", rateLimiter)) yield [["routes", index, ...path], message]
   }
 }
 
-function* durableRoutes({ pools = {}, routes }: GatewayConfig): Generator<Finding> {
+function* durableRoutes({ pools = {}, routes }: Config): Generator<Finding> {
   for (const [index, { durable, pool = "" }] of routes.entries()) {
     if (!durable) continue
     const path = ["routes", index, "durable"]
@@ -94,21 +88,15 @@ function* durableRoutes({ pools = {}, routes }: GatewayConfig): Generator<Findin
       const message = `is ${show(millis(maxAge))}, no longer than the first delay of ${show(millis(initialDelay))}`
       yield [[...path, "maxAge"], `${message}, so few deliveries or none are tried again. Lengthen it`]
     }
-    const onlyDurable = routes.every((route) => route.pool !== pool || route.durable)
-    if (
-      onlyDurable &&
-      pools[pool]?.fallback !== undefined &&
-      routes.findIndex((route) => route.pool === pool) === index
-    ) {
-      yield [
-        ["pools", pool, "fallback"],
-        "has no effect, because a durable route delivers only to its own pool. Remove it"
-      ]
+    const isFirstRoute = routes.findIndex((route) => route.pool === pool) === index
+    if (isFirstRoute && isOnlyDurable(pool, routes) && pools[pool]?.fallback !== undefined) {
+      const message = "has no effect, because a durable route delivers only to its own pool. Remove it"
+      yield [["pools", pool, "fallback"], message]
     }
   }
 }
 
-function* shared({ redis, pools = {}, routes }: GatewayConfig): Generator<Finding> {
+function* sharing({ redis, pools = {}, routes }: Config): Generator<Finding> {
   if (redis === undefined) return
   const poolsWith = (key: keyof PoolConfig) => Object.keys(pools).filter((name) => pools[name]?.[key] !== undefined)
   const limited = routes.filter((route) => route.rateLimiter !== undefined).map((route) => `route:${labelOf(route)}`)
@@ -130,7 +118,7 @@ function* shared({ redis, pools = {}, routes }: GatewayConfig): Generator<Findin
 }
 
 /** The warnings for a configuration that has passed its schema. */
-export const warningsFor = (config: GatewayConfig): ReadonlyArray<Warning> =>
-  [addresses, drain, trust, eachPool, unused, routeLimits, durableRoutes, shared]
+export const warningsFor = (config: Config): ReadonlyArray<Warning> =>
+  [loops, drain, proxies, eachPool, unusedPools, routeLimits, durableRoutes, sharing]
     .flatMap((rule) => [...rule(config)])
     .map(([path, message]) => ({ path: SettingsSchema.formatPath(path), message }))

@@ -1,5 +1,5 @@
+/** Changes a running gateway's configuration in two steps, prepare and commit, so that a failure changes nothing. */
 import type { InvalidConfig, InvalidOptions } from "@seawall/core"
-import { SettingsSchema } from "@seawall/core/config"
 import * as Cause from "effect/Cause"
 import * as Clock from "effect/Clock"
 import * as Deferred from "effect/Deferred"
@@ -11,67 +11,76 @@ import * as PubSub from "effect/PubSub"
 import * as Scope from "effect/Scope"
 import * as Semaphore from "effect/Semaphore"
 import * as Stream from "effect/Stream"
+import { ReloadFailed } from "../../Errors.ts"
+import type { Config, ReloadReport } from "../../GatewayConfig.ts"
+import { validateConfig } from "../config/gateway.ts"
 import { warningsFor } from "../lint/warnings.ts"
-import { gatewayConfig, type GatewayConfig } from "../config/gateway.ts"
-import { changesBetween, withoutRestart } from "./changes.ts"
+import { changesBetween, keepFixedKeys } from "./changes.ts"
 import { describeChanges, describeWarnings } from "./describe.ts"
-import { type GatewayEvent, ReloadFailed, type ReloadReport } from "./report.ts"
 
-/** Reads the gateway's configuration afresh. */
-export type Reread = Effect.Effect<unknown, InvalidConfig>
+/** Reads the gateway's file again. */
+export type ReadConfig = Effect.Effect<unknown, InvalidConfig>
 
 /**
- * Does all that can fail for a configuration, changing nothing, and gives the step that puts it to use. The scope closes
- * after that step, or in place of it.
+ * Does the work that can fail for a configuration, changes nothing, and returns the step that commits it. The scope
+ * closes after the commit, or when the reload is abandoned.
  */
 export type Prepare = (
-  config: GatewayConfig
+  config: Config
 ) => Effect.Effect<Effect.Effect<void, InvalidOptions, Scope.Scope>, InvalidOptions, Scope.Scope>
+
+/** An event of the gateway as a whole. `time` is in milliseconds since the Unix epoch. */
+export type GatewayEvent = { readonly time: number } & (
+  | { readonly _tag: "Reloaded"; readonly report: ReloadReport }
+  | { readonly _tag: "ReloadFailed"; readonly message: string }
+  | { readonly _tag: "Draining" }
+)
 
 export interface Reloader {
   /** The configuration in use. */
-  readonly config: () => GatewayConfig
-  /** Takes a new configuration, or else reads the gateway's own again. */
+  readonly config: () => Config
+  /** Changes to `config`, or without one reads the gateway's own configuration again. */
   readonly reload: (config?: unknown) => Effect.Effect<ReloadReport, ReloadFailed>
   readonly events: Stream.Stream<GatewayEvent>
-  /** Lets reloads begin. Those that were asked for earlier have waited. */
+  /** Lets reloads begin. A reload that is requested earlier waits for this. */
   readonly open: (prepare: Prepare) => Effect.Effect<void>
-  /** Refuses reloads from now on, and announces the drain. One that has begun to commit ends first. */
+  /** Rejects further reloads, waits for one that has begun to commit, and publishes `Draining`. */
   readonly close: Effect.Effect<void>
 }
 
 const SHUTTING_DOWN = "The gateway is shutting down."
 
-const explain = (error: InvalidConfig | InvalidOptions): string =>
-  error._tag === "InvalidConfig"
-    ? error.message
-    : error.problems.map(({ option, message }) => `${option} ${message}`).join("\n")
+type ReloadError = InvalidConfig | InvalidOptions | ReloadFailed
+
+const explain = (error: ReloadError): string =>
+  error._tag === "InvalidOptions"
+    ? error.problems.map(({ option, message }) => `${option} ${message}`).join("\n")
+    : error.message
 
 export const logWarnings = (report: Parameters<typeof describeWarnings>[0]): Effect.Effect<void> =>
   Effect.forEach(describeWarnings(report), (line) => Effect.logWarning(line), { discard: true })
 
-/** Runs reloads one at a time, in the gateway's own context, so that a caller who leaves cannot stop one halfway. */
+/** Runs reloads one at a time, on the gateway's own fibers, so that an interrupted caller cannot stop one halfway. */
 export const makeReloader = Effect.fnUntraced(function* (
-  initial: GatewayConfig,
-  reread: Reread | undefined
+  initial: Config,
+  readConfig: ReadConfig | undefined
 ): Effect.fn.Return<Reloader, never, Scope.Scope> {
   let running = initial
-  const hub = yield* Effect.acquireRelease(PubSub.sliding<GatewayEvent>(64), PubSub.shutdown)
+  const events = yield* Effect.acquireRelease(PubSub.sliding<GatewayEvent>(64), PubSub.shutdown)
   const scope = yield* Scope.fork(yield* Effect.scope)
   const fork = yield* Scope.provide(FiberSet.makeRuntime<never>(), scope)
-  const turn = yield* Semaphore.make(1)
+  const lock = yield* Semaphore.make(1)
   const opened = yield* Deferred.make<Prepare>()
   const publish = (event: (time: number) => GatewayEvent) =>
-    Effect.flatMap(Clock.currentTimeMillis, (time) => PubSub.publish(hub, event(time)))
-  const validate = (input: unknown) => SettingsSchema.validate(gatewayConfig, input, "gateway")
+    Effect.flatMap(Clock.currentTimeMillis, (time) => PubSub.publish(events, event(time)))
 
-  const attempt = Effect.fnUntraced(function* (given: unknown) {
+  const reload = Effect.fnUntraced(function* (input: unknown) {
     const prepare = yield* Deferred.await(opened)
-    const wanted = yield* validate(given ?? (yield* reread ?? Effect.succeed(running)))
-    const { config, needsRestart } = withoutRestart(running, wanted)
-    // The keys that stay as they were may not go with the rest, as when a route is durable and no store is open.
+    const wanted = yield* validateConfig(input ?? (yield* readConfig ?? Effect.succeed(running)))
+    const { config, needsRestart } = keepFixedKeys(running, wanted)
+    // The keys that were kept may conflict with the new ones, as when a route becomes durable and no store is open.
     if (needsRestart.length > 0) {
-      yield* Effect.mapError(validate(config), (error) => {
+      yield* Effect.mapError(validateConfig(config), (error) => {
         const message = `${explain(error)}\nA change to ${needsRestart.join(", ")} needs a restart.`
         return new ReloadFailed({ message })
       })
@@ -90,14 +99,9 @@ export const makeReloader = Effect.fnUntraced(function* (
     return report
   }, Effect.scoped)
 
-  const refuse = Effect.fnUntraced(function* (cause: Cause.Cause<InvalidConfig | InvalidOptions | ReloadFailed>) {
+  const reportFailure = Effect.fnUntraced(function* (cause: Cause.Cause<ReloadError>) {
     const error = Cause.findErrorOption(cause)
-    const message =
-      error._tag === "None"
-        ? String(Cause.squash(cause))
-        : error.value._tag === "ReloadFailed"
-          ? error.value.message
-          : explain(error.value)
+    const message = error._tag === "None" ? String(Cause.squash(cause)) : explain(error.value)
     yield* publish((time) => ({ _tag: "ReloadFailed", time, message }))
     for (const line of message.split("\n")) yield* Effect.logError(`Not reloaded, and nothing has changed. ${line}`)
     return yield* new ReloadFailed({ message })
@@ -105,9 +109,9 @@ export const makeReloader = Effect.fnUntraced(function* (
 
   return {
     config: () => running,
-    events: Stream.fromPubSub(hub),
-    reload: (given) =>
-      Effect.suspend(() => Fiber.await(fork(turn.withPermit(Effect.catchCause(attempt(given), refuse))))).pipe(
+    events: Stream.fromPubSub(events),
+    reload: (input) =>
+      Effect.suspend(() => Fiber.await(fork(lock.withPermit(Effect.catchCause(reload(input), reportFailure))))).pipe(
         Effect.flatMap((exit) => (Exit.hasInterrupts(exit) ? new ReloadFailed({ message: SHUTTING_DOWN }) : exit))
       ),
     open: (prepare) => Effect.asVoid(Deferred.succeed(opened, prepare)),

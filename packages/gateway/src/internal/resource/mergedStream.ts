@@ -6,43 +6,43 @@ import * as Queue from "effect/Queue"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 
-/** A changing set of event streams, as one. Nothing is subscribed to until that one runs, so no event is built in vain. */
+/** Merges a changing set of event streams. It subscribes to them only while it runs, so no unread event is built. */
 export class MergedStream<A> {
-  private readonly live = new Set<Stream.Stream<A>>()
+  private readonly sources = new Set<Stream.Stream<A>>()
   private readonly subscribers = new Set<(source: Stream.Stream<A>) => void>()
   private readonly closed = Latch.makeUnsafe()
 
-  /** A set whose stream ends when the scope has closed and its members have ended. */
+  /** The merged stream ends when the scope has closed and every source has ended. */
   static make<A>(): Effect.Effect<MergedStream<A>, never, Scope.Scope> {
     return Effect.acquireRelease(
       Effect.sync(() => new MergedStream<A>()),
-      (sources) => sources.closed.open
+      (merged) => merged.closed.open
     )
   }
 
-  /** Adds a stream that ends when the scope closes. */
+  /** Adds a source, which must end when the scope closes. */
   add(source: Stream.Stream<A>): Effect.Effect<unknown, never, Scope.Scope> {
     return Effect.acquireRelease(
       Effect.sync(() => {
-        this.live.add(source)
-        for (const follow of this.subscribers) follow(source)
+        this.sources.add(source)
+        for (const forward of this.subscribers) forward(source)
       }),
-      () => Effect.sync(() => this.live.delete(source))
+      () => Effect.sync(() => this.sources.delete(source))
     )
   }
 
-  /** It subscribes to each member at once. `Stream.flatten` takes some turns of the event loop, and misses their events. */
+  /** Subscribes to each source synchronously. `Stream.flatten` takes several ticks to do so, and would miss events. */
   get stream(): Stream.Stream<A> {
-    const { live, subscribers, closed } = this
+    const { sources, subscribers, closed } = this
     const subscribe = Effect.gen(function* () {
       const queue = yield* Queue.bounded<A, Cause.Done>(64)
       const fibers = yield* FiberSet.make()
       const fork = yield* FiberSet.runtime(fibers)()
-      const follow = (source: Stream.Stream<A>): void =>
+      const forward = (source: Stream.Stream<A>): void =>
         void fork(Stream.runForEachArray(source, (events) => Queue.offerAll(queue, events)))
-      yield* Effect.addFinalizer(() => Effect.sync(() => subscribers.delete(follow)))
-      subscribers.add(follow)
-      live.forEach(follow)
+      yield* Effect.addFinalizer(() => Effect.sync(() => subscribers.delete(forward)))
+      subscribers.add(forward)
+      sources.forEach(forward)
       yield* Effect.forkScoped(Effect.all([closed.await, FiberSet.awaitEmpty(fibers), Queue.end(queue)]))
       return Stream.fromQueue(queue)
     })

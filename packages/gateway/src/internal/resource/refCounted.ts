@@ -1,43 +1,44 @@
+/** Resources that a reload may replace while requests still use them. */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
 
-/** Something that a reload may drop while requests still use it. It is closed once nothing holds it. */
+/** A resource that is closed when its last reference is released. Unlike `RcRef`, it is retained synchronously. */
 export class RefCounted<out A> {
   readonly value: A
-  private holders = 1
-  private readonly closeIf: (unheld: () => boolean) => void
+  private refCount = 1
+  private readonly closeIf: (isUnused: () => boolean) => void
 
-  constructor(value: A, closeIf: (unheld: () => boolean) => void) {
+  constructor(value: A, closeIf: (isUnused: () => boolean) => void) {
     this.value = value
     this.closeIf = closeIf
   }
 
   retain(): this {
-    this.holders++
+    this.refCount++
     return this
   }
 
   release(): void {
-    if (--this.holders === 0) this.closeIf(() => this.holders === 0)
+    if (--this.refCount === 0) this.closeIf(() => this.refCount === 0)
   }
 
-  /** Holds the part while `use` runs. If `lasting` is given, it decides when a success lets go. */
+  /** Retains the resource while `work` runs. After a success, `releaseLater` decides when to release it, if given. */
   use<B, E, R>(
-    use: (value: A) => Effect.Effect<B, E, R>,
-    lasting?: (result: B, release: () => void) => void
+    work: (value: A) => Effect.Effect<B, E, R>,
+    releaseLater?: (result: B, release: () => void) => void
   ): Effect.Effect<B, E, R> {
-    let held = 0
+    let retained = 0
     return Effect.onExitPrimitive(
       Effect.suspend(() => {
-        held++
-        return use(this.retain().value)
+        retained++
+        return work(this.retain().value)
       }),
       (exit) => {
-        // An interruption can come before the hold has been taken.
-        if (held === 0) return undefined
-        held--
-        if (lasting !== undefined && Exit.isSuccess(exit)) lasting(exit.value, () => this.release())
+        // An interruption can come before the resource is retained.
+        if (retained === 0) return undefined
+        retained--
+        if (releaseLater !== undefined && Exit.isSuccess(exit)) releaseLater(exit.value, () => this.release())
         else this.release()
         return undefined
       }
@@ -45,41 +46,42 @@ export class RefCounted<out A> {
   }
 }
 
-/**
- * Makes a part, which the caller's scope holds. Whatever is to outlast that scope must `retain` it. Resources get a
- * scope of their own, which closes with the gateway's at the latest.
- */
-export type MakePart = <A, E>(make: Effect.Effect<A, E, Scope.Scope>) => Effect.Effect<RefCounted<A>, E, Scope.Scope>
+/** Acquires a resource in a scope of its own. The caller's scope has the first reference: `retain` it to outlast that. */
+export type RefCountedFactory = <A, E>(
+  acquire: Effect.Effect<A, E, Scope.Scope>
+) => Effect.Effect<RefCounted<A>, E, Scope.Scope>
 
-const releasing = (part: RefCounted<unknown>): Effect.Effect<void> => Effect.sync(() => part.release())
+const release = (resource: RefCounted<unknown>): Effect.Effect<void> => Effect.sync(() => resource.release())
 
-/** A maker of parts that end with this scope, if nothing ends them sooner. */
-export const makeParts: Effect.Effect<MakePart, never, Scope.Scope> = Effect.gen(function* () {
+/** Makes a factory whose resources are closed with this scope at the latest. */
+export const makeRefCountedFactory: Effect.Effect<RefCountedFactory, never, Scope.Scope> = Effect.gen(function* () {
   const owner = yield* Scope.fork(yield* Effect.scope)
   const fork = Effect.runForkWith(yield* Effect.context<never>())
-  // A tick's grace lets a request that has just picked the part take hold of it.
-  const closing =
+  // Yield before closing, so that a request that has just picked the resource can still retain it.
+  const closerFor =
     (scope: Scope.Closeable) =>
-    (unheld: () => boolean): void =>
-      void fork(Effect.flatMap(Effect.yieldNow, () => (unheld() ? Scope.close(scope, Exit.void) : Effect.void)))
+    (isUnused: () => boolean): void =>
+      void fork(Effect.flatMap(Effect.yieldNow, () => (isUnused() ? Scope.close(scope, Exit.void) : Effect.void)))
 
-  // No closure made here may outlive the making. It would keep `make`, and through it every earlier configuration.
-  return (make) =>
+  // No closure made below may outlive the acquisition. It would keep `acquire`, and so every earlier configuration, alive.
+  return (acquire) =>
     Effect.acquireRelease(
       Effect.suspend(() => {
         const scope = Scope.forkUnsafe(owner)
-        return Scope.provide(make, scope).pipe(
-          Effect.map((value) => new RefCounted(value, closing(scope))),
+        return Scope.provide(acquire, scope).pipe(
+          Effect.map((value) => new RefCounted(value, closerFor(scope))),
           Effect.onError((cause) => Scope.close(scope, Exit.failCause(cause)))
         )
       }),
-      releasing
+      release
     )
 })
 
-/** Holds a part until the scope closes. */
-export const hold = <A>(part: RefCounted<A>): Effect.Effect<RefCounted<A>, never, Scope.Scope> =>
+/** Retains a resource until the scope closes. */
+export const retainScoped = <A>(resource: RefCounted<A>): Effect.Effect<RefCounted<A>, never, Scope.Scope> =>
   Effect.acquireRelease(
-    Effect.sync(() => part.retain()),
-    releasing
+    Effect.sync(() => resource.retain()),
+    release
   )
+
+export { makeRefCountedFactory as makeParts, type RefCountedFactory as MakePart, retainScoped as hold } // MOVED

@@ -1,20 +1,27 @@
-/** Policies of one pool that defeat each other. */
+/** The lint rules for one pool: settings that defeat each other or have no effect. */
 import { type RateLimiter, Retry } from "@seawall/core"
+import { SettingsSchema } from "@seawall/core/config"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Random from "effect/Random"
-import type { PoolConfig } from "../config/pool.ts"
-import { DEFAULT_DEADLINE } from "../pool/policies.ts"
-import { type Finding, millis, show } from "./finding.ts"
+import type { FailureCode, PoolConfig } from "../../GatewayConfig.ts"
+import { formatDuration as show } from "../config/fields.ts"
+import { DEFAULT_DEADLINE } from "../config/pool.ts"
 
-/** A limit on time, and what a message calls it. */
-interface Limit {
+/** A warning about one key: its path, and a message that continues the sentence which the path begins. */
+export type Finding = readonly [path: ReadonlyArray<string | number>, message: string]
+
+/** A duration in milliseconds. An unset one is NaN, so every comparison with it is false. */
+export const millis = (duration: unknown): number => SettingsSchema.toMillis(duration)
+
+/** A deadline or a timeout, and how a message names it. */
+interface TimeLimit {
   readonly time: number
   readonly name: string
 }
 
-const deadlineOf = ({ deadline }: PoolConfig): Limit => {
+const deadlineOf = ({ deadline }: PoolConfig): TimeLimit => {
   const time = millis(deadline ?? DEFAULT_DEADLINE)
   return { time, name: `the ${deadline === undefined ? "default " : ""}deadline of ${show(time)}` }
 }
@@ -23,7 +30,7 @@ const timeoutOf = ({ timeout }: PoolConfig): number =>
   millis(Predicate.hasProperty(timeout, "duration") ? timeout.duration : timeout)
 
 /** The longest that one attempt can last. */
-export const attemptOf = (pool: PoolConfig): Limit => {
+export const attemptLimitOf = (pool: PoolConfig): TimeLimit => {
   const [deadline, time] = [deadlineOf(pool), timeoutOf(pool)]
   return time < deadline.time ? { time, name: `the timeout of ${show(time)}` } : deadline
 }
@@ -45,14 +52,17 @@ function* timeout(pool: PoolConfig): Generator<Finding> {
   }
 }
 
-const middle = { nextDoubleUnsafe: () => 0.5, nextIntUnsafe: () => 0 }
+/** A `Random` that always returns the middle of its range. */
+const midpoint = { nextDoubleUnsafe: () => 0.5, nextIntUnsafe: () => 0 }
 
 /** How many attempts start within `time`, if each fails at once and each delay is the middle of its range. */
 const attemptsWithin = (retry: Retry.Settings, wanted: number, time: number): number => {
   let previous = Duration.zero
   let waited = 0
   for (let attempt = 1; attempt < Math.min(wanted, 1000); attempt++) {
-    previous = Effect.runSync(Effect.provideService(Retry.delayAfter(retry, attempt, previous), Random.Random, middle))
+    previous = Effect.runSync(
+      Effect.provideService(Retry.delayAfter(retry, attempt, previous), Random.Random, midpoint)
+    )
     if ((waited += Duration.toMillis(previous)) >= time) return attempt
   }
   return wanted
@@ -77,14 +87,12 @@ function* retries(pool: PoolConfig): Generator<Finding> {
 function* hedges(pool: PoolConfig): Generator<Finding> {
   const { hedge } = pool
   if (hedge === undefined) return
-  const attempt = attemptOf(pool)
+  const attempt = attemptLimitOf(pool)
   for (const key of ["delay", "minDelay"] as const) {
     const time = millis(hedge[key])
     if (time >= attempt.time) {
-      yield [
-        ["hedge", key],
-        `is ${show(time)}, no shorter than ${attempt.name}, so no slow attempt is hedged. Shorten it`
-      ]
+      const message = `is ${show(time)}, no shorter than ${attempt.name}, so no slow attempt is hedged`
+      yield [["hedge", key], `${message}. Shorten it`]
     }
   }
   if ((pool.bulkhead?.maxConcurrent ?? pool.adaptive?.maxLimit) === 1) {
@@ -109,8 +117,11 @@ function* extraAttempts(pool: PoolConfig): Generator<Finding> {
   } else if (allowsNothing(pool.budget)) yield [["budget"], empty]
 }
 
-/** A queue that nothing can wait in. */
-export function* queue(key: string, settings: Pick<RateLimiter.Settings, "maxQueue" | "maxWait">): Generator<Finding> {
+/** Finds a queue in which nothing can wait. */
+export function* lintQueue(
+  key: string,
+  settings: Pick<RateLimiter.Settings, "maxQueue" | "maxWait">
+): Generator<Finding> {
   const { maxQueue } = settings
   const wait = millis(settings.maxWait ?? (key === "rateLimiter" ? 0 : undefined))
   if (maxQueue === 0 && wait > 0) {
@@ -129,11 +140,11 @@ function* queues(pool: PoolConfig): Generator<Finding> {
     if (wait > deadline.time) {
       yield [[key, "maxWait"], `is ${show(wait)}, longer than ${deadline.name}, which ends the wait first. Shorten it`]
     }
-    yield* queue(key, settings)
+    yield* lintQueue(key, settings)
   }
 }
 
-/** The most requests that a rate limiter can let through in `time`. */
+/** The most requests that a rate limiter can admit in `time`. */
 const admittedIn = ({ capacity, refillRate, window }: RateLimiter.Settings, time: number): number =>
   refillRate === undefined
     ? capacity * (Math.ceil(time / millis(window)) + 1)
@@ -153,9 +164,9 @@ function* breaker(pool: PoolConfig): Generator<Finding> {
   }
 }
 
-/** Thresholds of slowness that no attempt lasts long enough to pass. */
-function* slowness(pool: PoolConfig): Generator<Finding> {
-  const attempt = attemptOf(pool)
+/** Finds latency thresholds that no attempt lasts long enough to exceed. */
+function* slowCallThresholds(pool: PoolConfig): Generator<Finding> {
+  const attempt = attemptLimitOf(pool)
   const thresholds = [
     [["circuitBreaker", "slowCallDuration"], pool.circuitBreaker?.slowCallDuration],
     [["adaptive", "latencyThreshold"], pool.adaptive?.latencyThreshold],
@@ -175,5 +186,64 @@ function* chaos({ chaos }: PoolConfig): Generator<Finding> {
   }
 }
 
-export const policyFindings = (pool: PoolConfig): ReadonlyArray<Finding> =>
-  [timeout, retries, hedges, extraAttempts, queues, breaker, slowness, chaos].flatMap((rule) => [...rule(pool)])
+const weightsOf = ({ targets }: PoolConfig): ReadonlyArray<number> =>
+  targets.map((target) => (Predicate.isString(target) ? 1 : (target.weight ?? 1))).filter((weight) => weight > 0)
+
+function* balancing(pool: PoolConfig): Generator<Finding> {
+  const weights = weightsOf(pool)
+  const { strategy, ejection } = pool.balancer ?? {}
+  if (weights.length === 0) return yield [["targets"], "all have a weight of 0, so every request is refused"]
+  if ((strategy === "roundRobin" || strategy === "firstAvailable") && new Set(weights).size > 1) {
+    const message = `is ${strategy}, which ignores the targets' weights`
+    yield [["balancer", "strategy"], `${message}. Choose weighted, or remove them`]
+  }
+  if (ejection === undefined) return
+  const { maxShare = 0.5 } = ejection
+  if (Math.floor(maxShare * weights.length + 1e-9) === 0) {
+    const message = `can eject nothing, because a maxShare of ${maxShare} is less than one target of ${weights.length}`
+    yield [["balancer", "ejection"], `${message}. Raise maxShare, or add a target`]
+  } else if (ejection.latencyFactor !== undefined && weights.length === 1) {
+    yield [["balancer", "ejection", "latencyFactor"], "has no effect with one target, which has no peer. Remove it"]
+  }
+}
+
+function* readiness({ required, healthCheck, circuitBreaker, balancer }: PoolConfig): Generator<Finding> {
+  if (required === true && (healthCheck ?? circuitBreaker) === undefined && balancer?.ejection?.maxShare !== 1) {
+    const message = "has no effect, because nothing can find the pool unhealthy"
+    yield [["required"], `${message}. Add healthCheck or circuitBreaker`]
+  }
+}
+
+function* caching({ cache, coalesce }: PoolConfig): Generator<Finding> {
+  if (cache === undefined) return
+  if (coalesce === false) yield [["coalesce"], "is false, but a cache always joins identical requests. Remove it"]
+  if (Predicate.isObject(coalesce) && coalesce.maxBodyBytes !== undefined) {
+    yield [["coalesce", "maxBodyBytes"], "has no effect beside a cache. Give it as cache.maxBodyBytes"]
+  }
+  if ((cache.maxBodyBytes ?? 0) > (cache.maxBytes ?? Infinity)) {
+    yield [["cache", "maxBodyBytes"], "is more than maxBytes, so a body that large is never kept. Lower it"]
+  }
+}
+
+/** For each error code, the policy that a pool must have to fail with it. */
+const policyFor: Partial<Record<FailureCode, keyof PoolConfig>> = {
+  CircuitOpen: "circuitBreaker",
+  RateLimited: "rateLimiter",
+  BulkheadFull: "bulkhead",
+  Overloaded: "adaptive",
+  TimedOut: "timeout",
+  InjectedFault: "chaos"
+}
+
+function* fallback(pool: PoolConfig): Generator<Finding> {
+  const { codes, statuses = [] } = pool.fallback ?? {}
+  const canHappen = (code: FailureCode): boolean => policyFor[code] === undefined || pool[policyFor[code]] !== undefined
+  if (codes !== undefined && statuses.length === 0 && !codes.some(canHappen)) {
+    yield [["fallback", "codes"], "lists no failure that this pool's policies can give, so the fallback never serves"]
+  }
+}
+
+const policyRules = [timeout, retries, hedges, extraAttempts, queues, breaker, slowCallThresholds, chaos]
+
+export const lintPool = (pool: PoolConfig): ReadonlyArray<Finding> =>
+  [...policyRules, balancing, readiness, caching, fallback].flatMap((rule) => [...rule(pool)])

@@ -1,0 +1,70 @@
+/** Schemas and helpers for the kinds of value that several sections of the configuration have. */
+import * as Schema from "effect/Schema"
+import { validateHeaderName, validateHeaderValue } from "node:http"
+
+/** An optional key, with the description and the default that editors show for it. */
+export const optional = <A>(
+  schema: Schema.Codec<A>,
+  description: string,
+  byDefault?: A
+): Schema.optional<Schema.Codec<A>> =>
+  Schema.optional(schema).annotate(byDefault === undefined ? { description } : { description, default: byDefault })
+
+/** A string. Errors say that `expected` was expected. */
+export const text = (expected: string): Schema.Codec<string> => Schema.String.annotate({ expected })
+
+/** A string that matches a pattern, which the JSON Schema includes. */
+export const textMatching = (expected: string, pattern: RegExp): Schema.Codec<string> =>
+  text(expected).check(Schema.isPattern(pattern, { expected }))
+
+export const textWhere = (expected: string, isValid: (text: string) => boolean): Schema.Codec<string> =>
+  text(expected).check(Schema.makeFilter(isValid, { expected }))
+
+export const listOf = <A>(item: Schema.Codec<A>, expected: string): Schema.Codec<ReadonlyArray<A>> =>
+  Schema.Array(item).annotate({ expected })
+
+const A_FILE = "the path of a file"
+
+export const file: Schema.Codec<string> = text(A_FILE).check(Schema.isMinLength(1, { expected: A_FILE }))
+
+/** Any string that HTTP allows as a header name. */
+export const headerToken: Schema.Codec<string> = textMatching("the name of a header", /^[\w!#$%&'*+.^`|~-]+$/)
+
+/**
+ * HTTP allows these characters in a header name, but a user who types one means a pattern, which would match no header.
+ * Patterns are not supported, because `x-*` would match a credential as readily as a trace id.
+ */
+export const rejectPattern = (name: string): true | string =>
+  !/[*+^|]/.test(name) || "must be the whole name of one header; wildcards and patterns are not supported"
+
+export const headerName: Schema.Codec<string> = headerToken.check(Schema.makeFilter(rejectPattern))
+
+const isValidHeader = (name: string, value: string): boolean => {
+  try {
+    validateHeaderName(name)
+    validateHeaderValue(name, value)
+    return true
+  } catch {
+    return false
+  }
+}
+
+export const headers: Schema.Codec<Readonly<Record<string, string>>> = Schema.Record(Schema.String, text("text"))
+  .annotate({ expected: "a map of header names to values" })
+  .check(
+    Schema.makeFilter((record) => {
+      const issue = "is not a valid HTTP header; check its name and value for odd characters"
+      return Object.entries(record).flatMap(([name, value]) =>
+        isValidHeader(name, value) ? [] : { path: [name], issue }
+      )
+    })
+  )
+
+const units = Object.entries({ d: 86_400_000, h: 3_600_000, m: 60_000, s: 1000 })
+
+/** Formats a duration as a user would write it in the file. */
+export const formatDuration = (millis: number): string => {
+  const [unit = "ms", size = 1] =
+    units.find(([unit, size]) => millis >= size && (unit === "s" || millis % size === 0)) ?? []
+  return `${Number((millis / size).toFixed(2))}${unit}`
+}

@@ -24,11 +24,10 @@ import * as Effect from "effect/Effect"
 import type * as HttpServerRequest from "effect/http/HttpServerRequest"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
-import type { ReloadFailed } from "./Errors.ts"
+import type { ListenFailed, ReloadFailed } from "./Errors.ts"
 import type { Config, ConfigInput, ReloadReport, RouteConfig, RouteInput } from "./GatewayConfig.ts"
 import { start } from "./internal/app/start.ts"
 import { loadConfig } from "./internal/config/gateway.ts"
-import type { ListenFailed } from "./internal/listener/listen.ts"
 
 export type * from "./GatewayConfig.ts"
 

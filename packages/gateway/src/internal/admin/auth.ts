@@ -1,8 +1,9 @@
 /** Decides who may use the admin port. */
 import type { IncomingHttpHeaders } from "node:http"
 import { isIP } from "node:net"
+import type { AdminConfig } from "../../GatewayConfig.ts"
 import { parseAddress } from "../config/address.ts"
-import { adminAddress, type AdminConfig, adminOptions, tokenText } from "../config/admin.ts"
+import { adminAddress, adminOptions, tokenText } from "../config/admin.ts"
 import { isSameSecret } from "../http/timingSafeEqual.ts"
 import { type AdminProblem, problem } from "./problems.ts"
 

@@ -6,9 +6,9 @@ import type { DurableEvent } from "../durable/types.ts"
 import { describeCause } from "../pool/failures.ts"
 import type { PoolEvent } from "../pool/pool.ts"
 import { describeChanges, describeWarnings } from "../reload/describe.ts"
-import type { GatewayEvent } from "../reload/report.ts"
-import type { CutOffs, LocalResponses } from "./requestMetrics.ts"
+import type { GatewayEvent } from "../reload/reloader.ts"
 import type { Notice } from "./eventLog.ts"
+import type { CutOffs, LocalResponses } from "./requestMetrics.ts"
 import type { BreakerState } from "./schemas.ts"
 
 /** Changes of state, which are rare and must not be lost. */

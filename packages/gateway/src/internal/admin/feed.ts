@@ -4,7 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Schedule from "effect/Schedule"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
-import type { GatewayEvent } from "../reload/report.ts"
+import type { GatewayEvent } from "../reload/reloader.ts"
 import { type Audited, makeAct } from "./audit.ts"
 import { EventLog, type Notice } from "./eventLog.ts"
 import {

@@ -2,23 +2,24 @@
 import type { InvalidOptions } from "@seawall/core"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import { makeAdmin } from "./app.ts"
-import type { AdminSources } from "./sources.ts"
-import { adminAddress, type AdminConfig } from "../config/admin.ts"
-import type { GatewayConfig } from "../config/gateway.ts"
-import { listen, type ListenFailed } from "../listener/listen.ts"
+import type { ListenFailed } from "../../Errors.ts"
+import type { AdminConfig, Config } from "../../GatewayConfig.ts"
+import { adminAddress } from "../config/admin.ts"
 import type { RequestContext } from "../http/requestContext.ts"
+import { listen } from "../listener/listen.ts"
+import { makeAdmin } from "./app.ts"
 import { makeTraffic } from "./requestMetrics.ts"
+import type { AdminSources } from "./sources.ts"
 
 export interface AdminPort {
   readonly url: string
   readonly endKeepAlive: () => void
   readonly record: (visit: RequestContext) => void
-  readonly update: (next: GatewayConfig) => Effect.Effect<void>
+  readonly update: (next: Config) => Effect.Effect<void>
 }
 
 export const openAdminPort = Effect.fnUntraced(function* (
-  config: GatewayConfig & { readonly admin: AdminConfig },
+  config: Config & { readonly admin: AdminConfig },
   sources: Omit<AdminSources, "traffic">
 ): Effect.fn.Return<AdminPort, InvalidOptions | ListenFailed, Scope.Scope> {
   const traffic = yield* makeTraffic

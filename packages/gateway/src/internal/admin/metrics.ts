@@ -1,11 +1,11 @@
 /** `/metrics`. Every label's values come from the configuration or from a fixed set, and none from a request. */
 import * as Effect from "effect/Effect"
+import type { PoolStatus } from "../../Gateway.ts"
 import type { Backlog } from "../durable/types.ts"
-import type { PoolStatus } from "../pool/status.ts"
-import type { ListenerStats } from "../listener/http1Server.ts"
-import type { RouteTotals } from "./requestMetrics.ts"
-import { Exposition, type Labels, type Sample } from "./prometheus.ts"
+import type { ListenerStats } from "../listener/server.ts"
 import type { Feed, Reloads } from "./feed.ts"
+import { Exposition, type Labels, type Sample } from "./prometheus.ts"
+import type { RouteTotals } from "./requestMetrics.ts"
 import type { Target } from "./schemas.ts"
 import type { AdminSources } from "./sources.ts"
 

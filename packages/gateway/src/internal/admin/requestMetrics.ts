@@ -1,13 +1,14 @@
 /** What clients' requests came to: totals for each route since the start, and recent seconds for each pool. */
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import type { Traffic as Recent } from "./schemas.ts"
+import type { RouteConfig } from "../../GatewayConfig.ts"
 import type { StoreConfig } from "../config/durable.ts"
-import { labelOf, type RouteConfig } from "../config/route.ts"
+import { labelOf } from "../config/route.ts"
 import { STATUS_PREFIX } from "../durable/types.ts"
-import type { ConnectionEnd } from "../listener/ending.ts"
+import type { ConnectionEnd } from "../http/closeReason.ts"
 import { CLIENT_CLOSED, type RequestContext } from "../http/requestContext.ts"
 import { Histogram } from "./histogram.ts"
+import type { Traffic as Recent } from "./schemas.ts"
 import { type Ending, Series } from "./series.ts"
 
 /** The parts of a configuration that say what is counted apart. */

@@ -1,10 +1,12 @@
 import type { Health } from "@seawall/core"
 import type * as Effect from "effect/Effect"
 import type * as Stream from "effect/Stream"
+import type { ReloadFailed } from "../../Errors.ts"
+import type { ReloadReport } from "../../GatewayConfig.ts"
 import type { DurableRuns } from "../durable/types.ts"
+import type { ListenerStats } from "../listener/server.ts"
 import type { Pools } from "../pool/pools.ts"
-import type { GatewayEvent, ReloadFailed, ReloadReport } from "../reload/report.ts"
-import type { ListenerStats } from "../listener/http1Server.ts"
+import type { GatewayEvent } from "../reload/reloader.ts"
 import type { Traffic } from "./requestMetrics.ts"
 
 /** The parts of the gateway that the admin port reports on and drives. */

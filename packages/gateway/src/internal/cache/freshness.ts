@@ -2,7 +2,7 @@
 import { SettingsSchema } from "@seawall/core/config"
 import CachePolicy from "http-cache-semantics"
 import type { IncomingHttpHeaders } from "node:http"
-import type { CacheConfig } from "../config/cache.ts"
+import type { CacheConfig } from "../../GatewayConfig.ts"
 import { membersOf } from "../http/headers.ts"
 import type { WholeReply } from "../proxy/reply.ts"
 import { type Directives, directivesOf, first, millisIn, millisOf, timeIn } from "./cacheControl.ts"

@@ -1,7 +1,8 @@
 import type { ResultCache } from "@seawall/core"
 import type * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
-import { type CacheConfig, type SharingConfig, sharingDefaults } from "../config/cache.ts"
+import type { CacheConfig, PoolConfig } from "../../GatewayConfig.ts"
+import { cacheDefaults } from "../config/cache.ts"
 import type { Fetch } from "../proxy/reply.ts"
 
 /** A way to share answers. */
@@ -23,13 +24,13 @@ export interface Settings extends CacheConfig {
   readonly ignoreHeaders: ReadonlyArray<string>
 }
 
-export const settingsOf = ({ cache, coalesce = false }: SharingConfig): Settings => {
+export const settingsOf = ({ cache, coalesce = false }: PoolConfig): Settings => {
   const config: CacheConfig = cache ?? (Predicate.isBoolean(coalesce) ? {} : coalesce)
   return {
     ...config,
-    maxSize: config.maxSize ?? sharingDefaults.maxSize,
-    maxBytes: config.maxBytes ?? sharingDefaults.maxBytes,
-    maxBodyBytes: config.maxBodyBytes ?? sharingDefaults.maxBodyBytes,
+    maxSize: config.maxSize ?? cacheDefaults.maxSize,
+    maxBytes: config.maxBytes ?? cacheDefaults.maxBytes,
+    maxBodyBytes: config.maxBodyBytes ?? cacheDefaults.maxBodyBytes,
     ignoreHeaders: (config.ignoreHeaders ?? []).map((name) => name.toLowerCase()).sort()
   }
 }

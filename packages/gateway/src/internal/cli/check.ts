@@ -5,10 +5,10 @@ import * as Console from "effect/Console"
 import * as Effect from "effect/Effect"
 import * as Logger from "effect/Logger"
 import * as Result from "effect/Result"
+import type { Warning } from "../../GatewayConfig.ts"
+import { loadConfig } from "../config/gateway.ts"
 import { problemsWithFiles } from "../lint/files.ts"
 import { warningsFor } from "../lint/warnings.ts"
-import { loadConfig } from "../config/load.ts"
-import type { Warning } from "../reload/report.ts"
 import { CommandFailed, file, format, printable } from "./output.ts"
 
 const flags = {

@@ -8,8 +8,6 @@ import type { AdminConfig } from "../../GatewayConfig.ts"
 import { address, parseAddress } from "./address.ts"
 import { listOf, textMatching } from "./fields.ts"
 
-export type { AdminConfig } // MOVED
-
 export type AdminOptions = Exclude<AdminConfig, string>
 
 const DEFAULT_ADDRESS = "127.0.0.1:9901"

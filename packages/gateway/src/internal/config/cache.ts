@@ -2,12 +2,8 @@
 import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Schema from "effect/Schema"
 import type { CacheConfig, CoalesceConfig, PoolConfig } from "../../GatewayConfig.ts"
-import { isTraceHeader } from "../cache/traceHeaders.ts"
+import { isTraceHeader } from "../http/traceHeaders.ts"
 import { headerToken, listOf, optional, rejectPattern } from "./fields.ts"
-
-export type { CacheConfig } // MOVED
-export type SharingConfig = Pick<PoolConfig, "cache" | "coalesce"> // MOVED
-export { cacheDefaults as sharingDefaults } // MOVED
 
 const MIB = 1024 * 1024
 

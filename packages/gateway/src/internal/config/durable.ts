@@ -6,8 +6,6 @@ import { isPostgresUrl, locationProblem } from "../store/open.ts"
 import { address, parseAddress } from "./address.ts"
 import { headerName, listOf, optional, text } from "./fields.ts"
 
-export type { DurableConfig, RouteConfig as DurableRoute } from "../../GatewayConfig.ts" // MOVED
-
 export type StoreConfig = Pick<Config, "store" | "cluster">
 
 type ClusterOptions = Exclude<ClusterConfig, string>

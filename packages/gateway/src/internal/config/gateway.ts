@@ -20,8 +20,6 @@ import { redis } from "./redis.ts"
 import { checkPoolName, crossCheckRoutes, routingFields } from "./route.ts"
 import { standardStream, telemetryFields } from "./telemetry.ts"
 
-export type { Config as GatewayConfig } // MOVED
-
 export const DEFAULT_DRAIN_TIMEOUT = "10s"
 
 /** Checks the sections of a configuration against each other. */

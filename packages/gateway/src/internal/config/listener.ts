@@ -4,8 +4,6 @@ import { SettingsSchema as Field } from "@seawall/core/config"
 import type { Config, LimitsConfig, TlsConfig } from "../../GatewayConfig.ts"
 import { file, optional } from "./fields.ts"
 
-export type { LimitsConfig, TlsConfig } // MOVED
-
 export type ListenerConfig = Pick<Config, "tls" | "limits">
 
 /** The limits with their defaults filled in, and times in milliseconds. */

@@ -12,8 +12,6 @@ import { hostsOf, segmentsOf } from "../http/routeTable.ts"
 import { durable } from "./durable.ts"
 import { headerName, listOf, optional, text, textWhere } from "./fields.ts"
 
-export type { RouteConfig, RouteHandler as Handler } from "../../GatewayConfig.ts" // MOVED
-
 export type RoutingConfig = Pick<Config, "trustedProxies" | "routes">
 
 export const DEFAULT_IPV6_PREFIX = 64

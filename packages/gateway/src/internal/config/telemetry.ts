@@ -4,8 +4,6 @@ import * as Schema from "effect/Schema"
 import type { Config, TracingConfig } from "../../GatewayConfig.ts"
 import { headers, optional } from "./fields.ts"
 
-export type { Config as ObservingConfig, TracingConfig } // MOVED
-
 // These messages omit the value, because a URL or a header can hold a secret.
 const url = Schema.String.annotate({
   expected: "a URL such as http://127.0.0.1:4318",

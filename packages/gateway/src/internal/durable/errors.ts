@@ -1,4 +1,4 @@
-import type { ErrorResponse } from "../proxy/writeResponse.ts"
+import type { ErrorResponse } from "../http/errorResponse.ts"
 
 const unavailable = (code: string, proxyError: string, detail: string): ErrorResponse => ({
   status: 503,

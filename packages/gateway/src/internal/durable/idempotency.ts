@@ -2,11 +2,11 @@
 import * as Redacted from "effect/Redacted"
 import { hash, randomBytes } from "node:crypto"
 import { isIP } from "node:net"
-import type { DurableRoute } from "../config/durable.ts"
-import { isSameSecret } from "../http/timingSafeEqual.ts"
+import type { RouteConfig } from "../../GatewayConfig.ts"
 import { recordOf } from "../http/headers.ts"
 import { hostNameOf } from "../http/requestTarget.ts"
-import { isTraceHeader } from "../cache/traceHeaders.ts"
+import { isSameSecret } from "../http/timingSafeEqual.ts"
+import { isTraceHeader } from "../http/traceHeaders.ts"
 import type { Accepted } from "./deliveryKernel.ts"
 import type { Settings } from "./settings.ts"
 
@@ -37,7 +37,7 @@ const usualCallerHeaders = ["authorization", "cookie", "x-api-key"]
 /** The id of the run for a caller's key. This is a stored format: a change would make repeats start new runs. */
 export const runIdFor = (
   key: string,
-  route: DurableRoute,
+  route: RouteConfig,
   envelope: Envelope,
   { callerHeaders = usualCallerHeaders }: Settings
 ): string => {

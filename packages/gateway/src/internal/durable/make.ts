@@ -7,24 +7,25 @@ import * as PubSub from "effect/PubSub"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import type { StartError } from "../../Gateway.ts"
-import type { DurableRoute, StoreConfig } from "../config/durable.ts"
+import type { RouteConfig } from "../../GatewayConfig.ts"
+import type { StoreConfig } from "../config/durable.ts"
 import type { Pools } from "../pool/pools.ts"
-import { type Stores, layerFromLocation } from "../store/open.ts"
+import { layerFromLocation, type Stores } from "../store/open.ts"
 import { makeAccept } from "./accept.ts"
+import { BacklogCounter } from "./backlog.ts"
+import { placement } from "./cluster.ts"
 import { makeDeliverHandler } from "./deliver.ts"
 import { Delivery } from "./deliveryKernel.ts"
-import { type StoreClient, makeDesk, type Notify } from "./storeClient.ts"
-import { BacklogCounter } from "./backlog.ts"
-import { makeList } from "./listing.ts"
-import { placement } from "./cluster.ts"
-import { serveStatus } from "./statusEndpoint.ts"
-import { RouteSettings } from "./settings.ts"
 import { InFlight } from "./inFlight.ts"
+import { makeList } from "./listing.ts"
+import { isWaiting, pruneExpired, recount, recoverOrphans } from "./maintenance.ts"
+import { RouteSettings } from "./settings.ts"
+import { serveStatus } from "./statusEndpoint.ts"
+import { makeDesk, type Notify, type StoreClient } from "./storeClient.ts"
 import type { Backlog, Durable, DurableEvent } from "./types.ts"
-import { recoverOrphans, isWaiting, recount, pruneExpired } from "./maintenance.ts"
 
 export interface DurableOptions {
-  readonly config: StoreConfig & { readonly routes: ReadonlyArray<DurableRoute> }
+  readonly config: StoreConfig & { readonly routes: ReadonlyArray<RouteConfig> }
   readonly pools: Pools
   readonly health: Health.Service
   readonly drainMillis: () => number

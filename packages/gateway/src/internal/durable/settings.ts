@@ -1,6 +1,7 @@
 import type { Retry } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/config"
-import { type DurableConfig, durableDefaults, type DurableRoute } from "../config/durable.ts"
+import type { DurableConfig, RouteConfig } from "../../GatewayConfig.ts"
+import { durableDefaults } from "../config/durable.ts"
 import { labelOf } from "../config/route.ts"
 
 /** A route's `durable` key, with the defaults filled in. */
@@ -26,7 +27,7 @@ const wholeMillis = (duration: unknown): number => Math.min(Math.ceil(SettingsSc
 const mayPass = (status: number): boolean =>
   [408, 425, 429].includes(status) || (status >= 500 && status !== 501 && status !== 505)
 
-export const settingsOf = (durable: DurableRoute["durable"]): Settings => {
+export const settingsOf = (durable: RouteConfig["durable"]): Settings => {
   const config: DurableConfig = typeof durable === "object" ? durable : {}
   const { retryStatuses } = config
   return {
@@ -51,7 +52,7 @@ export class RouteSettings {
   /** The labels of those that the gateway has now. */
   current: ReadonlyArray<string> = []
 
-  update(routes: ReadonlyArray<DurableRoute>): void {
+  update(routes: ReadonlyArray<RouteConfig>): void {
     const durable = routes.filter((route) => route.durable)
     for (const route of durable) this.known.set(labelOf(route), settingsOf(route.durable))
     this.current = durable.map(labelOf)

@@ -3,14 +3,14 @@ import type { EventStore, ReplayFailed, RunNotFound, RunRefused, Runs, RunStoreE
 import type * as Effect from "effect/Effect"
 import type * as Stream from "effect/Stream"
 import type { IncomingMessage, ServerResponse } from "node:http"
-import type { DurableRoute } from "../config/durable.ts"
+import type { RouteConfig } from "../../GatewayConfig.ts"
 
 /** The paths of status addresses start with this. Their secret is in the query, so a path is safe to log. */
 export const STATUS_PREFIX = "/_seawall/runs/"
 
 /** A request that has matched a durable route. */
 export interface Arrival {
-  readonly route: DurableRoute
+  readonly route: RouteConfig
   readonly incoming: IncomingMessage
   /** The path and query to send upstream. */
   readonly path: string
@@ -63,7 +63,7 @@ export interface Durable {
   /** Answers a request whose path starts with `STATUS_PREFIX`. `target` is its path and query. */
   readonly status: (incoming: IncomingMessage, target: string, response: ServerResponse) => Effect.Effect<void>
   /** Takes the routes of a reload. */
-  readonly update: (routes: ReadonlyArray<DurableRoute>) => Effect.Effect<void>
+  readonly update: (routes: ReadonlyArray<RouteConfig>) => Effect.Effect<void>
   /** Starts no more deliveries. Those under way have until `drainTimeout` from now, and closing the scope awaits them. */
   readonly stop: Effect.Effect<void>
   readonly runs: DurableRuns

@@ -3,29 +3,16 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import { constVoid } from "effect/Function"
 import * as Predicate from "effect/Predicate"
-import * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
 import type { RequestListener } from "node:http"
 import type { Server } from "node:net"
+import { ListenFailed } from "../../Errors.ts"
+import type { LimitsConfig, TlsConfig } from "../../GatewayConfig.ts"
 import { formatAddress, parseAddress } from "../config/address.ts"
-import {
-  type Limits,
-  type LimitsConfig,
-  type ListenerConfig,
-  resolveLimits,
-  type TlsConfig
-} from "../config/listener.ts"
+import { type Limits, type ListenerConfig, resolveLimits } from "../config/listener.ts"
 import { type Identity, invalidOption, readListenerTls } from "../config/tlsFiles.ts"
 import { logShortage, warnOfLimit } from "../system/exhaustion.ts"
 import { type ListenerStats, makeServer } from "./server.ts"
-
-/** The gateway could not listen on one of its addresses. */
-export class ListenFailed extends Schema.TaggedError<ListenFailed>("seawall/ListenFailed")("ListenFailed", {
-  address: Schema.String,
-  /** The system's code for the cause, such as `EADDRINUSE`. */
-  code: Schema.String,
-  message: Schema.String
-}) {}
 
 const causes: Readonly<Record<string, string>> = {
   EADDRINUSE: "the port is in use. Stop the program that has it, or choose another",

@@ -2,10 +2,11 @@ import type { InvalidOptions } from "@seawall/core"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { FileHandle } from "node:fs/promises"
-import type { ObservingConfig } from "../config/telemetry.ts"
+import type { Config } from "../../GatewayConfig.ts"
+import { standardStream } from "../config/telemetry.ts"
 import type { RequestContext } from "../http/requestContext.ts"
-import { makeParts, type RefCounted } from "../resource/refCounted.ts"
-import { leadsTo, openLog, standardStream } from "./destination.ts"
+import { makeRefCountedFactory, type RefCounted } from "../resource/refCounted.ts"
+import { leadsTo, openLog } from "./destination.ts"
 import { LineWriter, type Losses } from "./lineWriter.ts"
 import { printable } from "./printable.ts"
 
@@ -43,9 +44,7 @@ const lineOf = (visit: RequestContext): string =>
 export interface AccessLog {
   readonly record: (visit: RequestContext) => void
   /** Opens what a setting names, unless that is open already, and gives the step that moves the log there. */
-  readonly prepare: (
-    setting: ObservingConfig["accessLog"]
-  ) => Effect.Effect<Effect.Effect<void>, InvalidOptions, Scope.Scope>
+  readonly prepare: (setting: Config["accessLog"]) => Effect.Effect<Effect.Effect<void>, InvalidOptions, Scope.Scope>
 }
 
 interface Output {
@@ -64,7 +63,7 @@ const pause = Effect.callback<void>((resume) => {
 
 /** Makes an access log that is off. It follows its file's rotations. Closing the scope writes what is left. */
 export const makeAccessLog: Effect.Effect<AccessLog, never, Scope.Scope> = Effect.gen(function* () {
-  const makePart = yield* makeParts
+  const makePart = yield* makeRefCountedFactory
   const fork = Effect.runForkWith(yield* Effect.context<never>())
   const losses: Losses = {
     began: (reason) => void fork(Effect.logWarning(`The access log is losing lines: ${reason}.`)),

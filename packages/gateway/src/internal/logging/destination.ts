@@ -8,17 +8,6 @@ import { access, type FileHandle, open, stat } from "node:fs/promises"
 import { dirname } from "node:path"
 import { invalidOption } from "../config/tlsFiles.ts"
 
-const streams = new Map<unknown, 1 | 2>([
-  [true, 1],
-  ["stdout", 1],
-  ["/dev/stdout", 1],
-  ["stderr", 2],
-  ["/dev/stderr", 2]
-])
-
-/** The descriptor that a setting names, if it names a standard stream. These cannot always be opened by their paths. */
-export const standardStream = (setting: boolean | string | undefined): 1 | 2 | undefined => streams.get(setting)
-
 const reasons = new Map<unknown, string>([
   ["ENOENT", "its folder does not exist"],
   ["ENOTDIR", "its folder does not exist"],

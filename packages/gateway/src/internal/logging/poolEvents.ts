@@ -3,7 +3,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
-import { show } from "../lint/finding.ts"
+import { formatDuration } from "../config/fields.ts"
 import type { PoolEvent } from "../pool/pool.ts"
 
 const states = {
@@ -22,7 +22,9 @@ const logEvent = (event: PoolEvent): Effect.Effect<void> => {
       return log(`${pool} the circuit breaker ${states[event.to]}.`)
     }
     case "TargetEjected":
-      return Effect.logWarning(`${pool} ${event.target} is ejected for ${show(Duration.toMillis(event.duration))}.`)
+      return Effect.logWarning(
+        `${pool} ${event.target} is ejected for ${formatDuration(Duration.toMillis(event.duration))}.`
+      )
     case "TargetReturned":
       return Effect.logInfo(`${pool} ${event.target} is back from its ejection.`)
     case "TargetHealthChanged":

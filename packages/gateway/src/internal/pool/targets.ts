@@ -5,10 +5,11 @@ import * as Predicate from "effect/Predicate"
 import type * as Scope from "effect/Scope"
 import * as Struct from "effect/Struct"
 import { isDeepStrictEqual } from "node:util"
-import { type PoolConfig, urlOf } from "../config/pool.ts"
+import type { PoolConfig } from "../../GatewayConfig.ts"
+import { urlOf } from "../config/pool.ts"
 import { UpstreamFailed } from "../proxy/upstreamFailed.ts"
 import { UpstreamResponse } from "../proxy/upstreamResponse.ts"
-import { hold, type MakePart, type RefCounted } from "../resource/refCounted.ts"
+import { type RefCounted, type RefCountedFactory, retainScoped } from "../resource/refCounted.ts"
 import { TargetFailureLog } from "./failures.ts"
 import { idOf, Target, type TargetPool, type TargetSettings } from "./target.ts"
 
@@ -25,7 +26,7 @@ export const makeTargets = Effect.fnUntraced(function* (
   pool: TargetPool,
   config: PoolConfig,
   previous: Targets | undefined,
-  makePart: MakePart
+  makePart: RefCountedFactory
 ): Effect.fn.Return<Targets, InvalidOptions, Scope.Scope> {
   const settings = yield* Target.settings(pool.name, config)
   const reusable = isDeepStrictEqual(previous?.settings, settings)
@@ -36,7 +37,8 @@ export const makeTargets = Effect.fnUntraced(function* (
     const weight = Predicate.isString(target) ? undefined : target.weight
     const kept = byId.get(id)
     const failures = kept?.value.failures ?? new TargetFailureLog(pool, id)
-    const part = reusable && kept !== undefined ? hold(kept) : makePart(Target.make(url, settings, pool, failures))
+    const part =
+      reusable && kept !== undefined ? retainScoped(kept) : makePart(Target.make(url, settings, pool, failures))
     return Effect.map(part, (value) => ({ id, value, weight }))
   })
   return { settings, list }
@@ -58,7 +60,7 @@ export const tuningOf = ({ balancer, healthCheck }: PoolConfig): Tuning => ({
 const untilBodyEnds = (result: unknown, release: () => void): void =>
   result instanceof UpstreamResponse ? result.onClose(release) : release()
 
-/** Has each attempt hold its target until its body ends, so that a reload does not close the connection under it. */
+/** Has each attempt retainScoped its target until its body ends, so that a reload does not close the connection under it. */
 export const holdingTargets = <E>(
   balanced: Balancer.Balanced<RefCounted<Target>, E>
 ): Balancer.Balanced<Target, E> => ({

@@ -10,7 +10,7 @@ import * as Predicate from "effect/Predicate"
 import * as Scope from "effect/Scope"
 import * as Struct from "effect/Struct"
 import type { IncomingMessage, ServerResponse } from "node:http"
-import type { Handler } from "../config/route.ts"
+import type { RouteHandler } from "../../GatewayConfig.ts"
 import { sendError } from "../http/errorResponse.ts"
 import { addForwarding, isSpoofed, rewritten } from "../http/forwardedHeaders.ts"
 import { recordOf } from "../http/headers.ts"
@@ -18,7 +18,7 @@ import type { RequestContext } from "../http/requestContext.ts"
 import { refusalFor } from "../proxy/writeResponse.ts"
 import type { Routed } from "./dispatch.ts"
 
-export type ServeHandler = (handler: Handler<never>, routed: Routed) => void
+export type ServeHandler = (handler: RouteHandler<never>, routed: Routed) => void
 
 /** Node would follow a handler's own `Connection: keep-alive`, and keep a connection that the listener means to close. */
 const withoutConnection = (parameter: unknown): unknown =>
@@ -47,7 +47,7 @@ const applyForwardedHeaders = (request: IncomingMessage, visit: RequestContext):
 }
 
 /** The limiter's refusal is written as on any other route, and Effect's server leaves an ended response alone. */
-const whenAdmitted = (handler: Handler<never>, { admission, response }: Routed): Handler<never> =>
+const whenAdmitted = (handler: RouteHandler<never>, { admission, response }: Routed): RouteHandler<never> =>
   admission === undefined
     ? handler
     : Effect.matchEffect(admission, {
@@ -66,7 +66,7 @@ const withCallerDeadline = PolicyMiddleware.make({ trustPriority: true })
 export const makeServeHandler = Effect.fnUntraced(function* (
   traced: boolean
 ): Effect.fn.Return<ServeHandler, never, Scope.Scope> {
-  const arrivals = new WeakMap<object, { readonly handler: Handler<never>; readonly visit: RequestContext }>()
+  const arrivals = new WeakMap<object, { readonly handler: RouteHandler<never>; readonly visit: RequestContext }>()
   const app = HttpServerRequest.HttpServerRequest.use((request) => {
     const found = arrivals.get(NodeHttpServerRequest.toIncomingMessage(request))
     if (found === undefined) return Effect.die(new Error("A request reached a handler without a route"))

@@ -4,12 +4,12 @@ import type * as Scope from "effect/Scope"
 import * as Struct from "effect/Struct"
 import { hash } from "node:crypto"
 import type { IncomingMessage } from "node:http"
-import { labelOf, type RouteConfig } from "../config/route.ts"
-import { DEFAULT_IPV6_PREFIX, type RouteLimitConfig } from "../config/routeLimit.ts"
+import type { RouteConfig, RouteRateLimiterConfig } from "../../GatewayConfig.ts"
+import { DEFAULT_IPV6_PREFIX, labelOf } from "../config/route.ts"
 import { clientPrefix } from "../http/cidr.ts"
 import { isSpoofed } from "../http/forwardedHeaders.ts"
 import type { RequestContext } from "../http/requestContext.ts"
-import { makeParts, type RefCounted } from "../resource/refCounted.ts"
+import { makeRefCountedFactory, type RefCounted } from "../resource/refCounted.ts"
 
 /** The wait for a request's turn, or undefined if it has the key's header twice, and so could be two callers. */
 export type Limit = (request: IncomingMessage, visit: RequestContext) => Effect.Effect<void, RateLimited> | undefined
@@ -23,7 +23,7 @@ const plainCredential = (value: string): string =>
 
 /** The key that a request counts against. It may be stored in Redis, so a header's value is there only as a digest. */
 export const keyOf = (
-  config: RouteLimitConfig,
+  config: RouteRateLimiterConfig,
   request: IncomingMessage,
   visit: RequestContext
 ): string | undefined => {
@@ -42,7 +42,7 @@ export const keyOf = (
 }
 
 /** Every setting, so that as a patch it restores the default of one that has gone. */
-const settingsOf = (config: RouteLimitConfig): RateLimiter.KeyedSettings => ({
+const settingsOf = (config: RouteRateLimiterConfig): RateLimiter.KeyedSettings => ({
   strategy: undefined,
   refillRate: undefined,
   window: undefined,
@@ -59,7 +59,7 @@ export type UpdateLimits = (
 
 /** Keeps the routes' limiters. A route that keeps its hosts, methods and path keeps what its callers have used. */
 export const makeLimits: Effect.Effect<UpdateLimits, never, Scope.Scope> = Effect.gen(function* () {
-  const makePart = yield* makeParts
+  const makePart = yield* makeRefCountedFactory
   let parts = new Map<string, RefCounted<RateLimiter.Keyed>>()
 
   return Effect.fnUntraced(function* (routes: ReadonlyArray<RouteConfig>) {

@@ -4,7 +4,7 @@ import * as ConfigProvider from "effect/ConfigProvider"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Schema from "effect/Schema"
-import type { TracingConfig } from "../config/telemetry.ts"
+import type { TracingConfig } from "../../GatewayConfig.ts"
 
 const supported = [
   "OTEL_INSTRUMENTATION_HTTP_KNOWN_METHODS",

@@ -11,7 +11,7 @@ import * as OtlpSerialization from "effect/observability/OtlpSerialization"
 import * as OtlpTracer from "effect/observability/OtlpTracer"
 import type * as Scope from "effect/Scope"
 import * as Tracer from "effect/Tracer"
-import type { TracingConfig } from "../config/telemetry.ts"
+import type { TracingConfig } from "../../GatewayConfig.ts"
 import { isSdkDisabled, readResource, warnOfUnsupported } from "./otelEnvironment.ts"
 import { completeSpans, withTraceContext } from "./otlpSpans.ts"
 

@@ -1,1 +1,0 @@
-export { loadConfig } from "./gateway.ts" // MOVED

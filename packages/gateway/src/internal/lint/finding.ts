@@ -1,1 +1,0 @@
-export { formatDuration as show } from "../config/fields.ts" // MOVED

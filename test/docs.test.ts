@@ -1,14 +1,22 @@
 import { Gateway } from "@seawall/gateway"
 import { Effect } from "effect"
 import { existsSync, globSync, mkdirSync, readFileSync, writeFileSync } from "node:fs"
-import { dirname, join } from "node:path"
+import { basename, dirname, join } from "node:path"
 import { expect, it } from "vitest"
 import { node, root, scratchFolder, typeErrors } from "./support/process.ts"
 
-const pages = globSync(["*.md", "docs/**/*.md", "packages/*/README.md"], { cwd: root })
+const pages = globSync(["*.md", "docs/**/*.md", "packages/*/README.md", "examples/*/README.md"], { cwd: root })
 const read = (page) => readFileSync(join(root, page), "utf8")
 const blocks = (text, language) =>
   Array.from(text.matchAll(new RegExp(`^\`\`\`${language}\n(.*?)^\`\`\`$`, "gms")), ([, code]) => code)
+
+/** A page's relative links, each with the file that it leads to, as a path from the root. */
+const linksIn = (page) =>
+  Array.from(read(page).matchAll(/\]\((?!https:)([^)#]*)(?:#([^)]*))?\)/g), ([link, path, anchor]) => ({
+    link,
+    file: path === "" ? page : join(dirname(page), path),
+    anchor
+  }))
 
 /** A folder inside the checkout, where imports resolve as they do for a user. */
 const snippetFolder = () => {
@@ -60,17 +68,27 @@ it.each(["docs/gateway/README.md", "packages/gateway/README.md"])("the gateway's
 
 it("every link in the manual leads to a file and a heading that exist", () => {
   const anchors = (file) =>
-    Array.from(readFileSync(file, "utf8").matchAll(/^#+ (.*)$/gm), ([, title]) =>
+    Array.from(read(file).matchAll(/^#+ (.*)$/gm), ([, title]) =>
       title
         .toLowerCase()
         .replace(/[^\w -]/g, "")
         .replaceAll(" ", "-")
     )
-  const broken = pages.flatMap((page) =>
-    Array.from(read(page).matchAll(/\]\((?!https:)([^)#]*)(?:#([^)]*))?\)/g)).flatMap(([link, path, anchor]) => {
-      const file = join(root, path === "" ? page : join(dirname(page), path))
-      return existsSync(file) && (anchor === undefined || anchors(file).includes(anchor)) ? [] : [`${page} ${link}`]
-    })
-  )
+  const exists = ({ file, anchor }) =>
+    existsSync(join(root, file)) && (anchor === undefined || anchors(file).includes(anchor))
+  const broken = pages.flatMap((page) => linksIn(page).flatMap((to) => (exists(to) ? [] : [`${page} ${to.link}`])))
   expect(broken).toEqual([])
+})
+
+it("the index links to every page of the manual", () => {
+  const index = "docs/README.md"
+  const linked = new Set([index, ...linksIn(index).map(({ file }) => file)])
+  const manual = pages.filter((page) => page.startsWith("docs/"))
+  expect(manual).toContain(index)
+  expect(manual.filter((page) => !linked.has(page))).toEqual([])
+})
+
+it("these tests read every page in the repository, except the generated API reports", () => {
+  const exclude = (path) => path === "api" || basename(path) === "node_modules"
+  expect(pages.toSorted()).toEqual(globSync("**/*.{md,mdx,markdown}", { cwd: root, exclude }).toSorted())
 })

@@ -53,14 +53,14 @@ it("the gateway retries the GET, and not the POST", async () => {
       .replace(/:(8080|9901)$/gm, ":0")
       .replace("timeout: 500ms", "timeout: 20s")
   )
-  const answers = await Gateway.makeFromFile(join(cwd, "seawall.yaml")).pipe(
+  const responses = await Gateway.makeFromFile(join(cwd, "seawall.yaml")).pipe(
     Effect.flatMap(({ url }) =>
       Effect.promise(async () => [await send(url, "/balance"), await send(url, "/charges", { method: "POST" })])
     ),
     Effect.scoped,
     Effect.runPromise
   )
-  expect(answers.map(({ text }) => text)).toEqual([
+  expect(responses.map(({ text }) => text)).toEqual([
     ...shown("curl http://127.0.0.1:8080/balance"),
     ...shown("curl -X POST http://127.0.0.1:8080/charges")
   ])
@@ -68,7 +68,7 @@ it("the gateway retries the GET, and not the POST", async () => {
 
 it("the order is charged once, though its process is killed after the charge", async () => {
   const cwd = project((code) => code.replace('"10 seconds"', '"100 millis"'))
-  // The first life cannot ship, however late the kill comes.
+  // The first process cannot ship, however late the kill comes.
   const code = readFileSync(join(cwd, "order.ts"), "utf8")
   writeFileSync(join(cwd, "first.ts"), code.replace('Console.log("Booking a van")', "Effect.never"))
   const [before, after] = shown("node order.ts")

@@ -8,10 +8,10 @@ import { tail } from "../bench/scenarios/tail.ts"
 import { root } from "./support/process.ts"
 
 const read = (file) => readFileSync(join(root, "docs", file), "utf8")
-const percent = (share) => `${(100 * share).toFixed(1)}%`
+const percent = (fraction) => `${(100 * fraction).toFixed(1)}%`
 const millis = (value) => `${Math.round(value).toLocaleString("en")} ms`
 
-/** The manual must show this very run. `npm run scenarios` redraws the charts. */
+/** The manual must show the chart and figures of this run. `npm run scenarios` redraws the charts. */
 const expectInManual = (name, chart, figures) => {
   expect(read(`charts/${name}.svg`)).toBe(toSvg(chart))
   for (const figure of figures) expect(read("reference/performance.md")).toContain(` ${figure}`)

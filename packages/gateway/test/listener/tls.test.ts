@@ -2,7 +2,6 @@ import { execFileSync } from "node:child_process"
 import { once } from "node:events"
 import { copyFileSync, writeFileSync } from "node:fs"
 import { dirname, join } from "node:path"
-import { PassThrough } from "node:stream"
 import { setImmediate } from "node:timers/promises"
 import tls from "node:tls"
 import { describe, expect, it, onTestFinished, vi } from "vitest"
@@ -10,9 +9,10 @@ import { WebSocket } from "ws"
 import { certificates } from "../../../../test/support/certificates.ts"
 import { scratchFolder } from "../../../../test/support/process.ts"
 import { describeWith } from "../../../../test/support/programs.ts"
-import { connectionsTo } from "../../src/internal/http1/upstream.ts"
+import { Http1Upstream } from "../../src/internal/http1/upstream.ts"
 import { UpstreamResponse } from "../../src/internal/proxy/upstreamResponse.ts"
-import { RequestBody } from "../../src/internal/http/replayableBody.ts"
+import { ReplayableBody } from "../../src/internal/proxy/replayableBody.ts"
+import { MemoryDownstream } from "../support/memoryDownstream.ts"
 import {
   configFor,
   echoUpstream,
@@ -180,15 +180,16 @@ describeWith("openssl", "TLS", (openssl) => {
         )
       )
       // An upload from memory reaches the socket before the loop next reads, which one from a client cannot promise.
-      const upload = new PassThrough()
-      const body = new RequestBody(upload, 0).reader()
-      const { pooled } = connectionsTo(new URL(service.url), trusting(), undefined)
-      onTestFinished(() => pooled.destroy())
+      const client = new MemoryDownstream("POST", "/", { bodyLength: Infinity })
+      const upload = client.body
+      const body = new ReplayableBody(client, 0).reader()
+      const connections = new Http1Upstream(new URL(service.url), trusting(), undefined)
+      onTestFinished(() => connections.close())
       const exchange = new UpstreamResponse(body, () => {})
-      pooled.dispatch({ method: "POST", path: "/", body }, exchange)
+      connections.send({ method: "POST" }, "/", [], exchange, false)
       upload.write("first")
       const socket = await heard.promise
-      await eventually(() => expect(body.isStarved()).toBe(true))
+      await eventually(() => expect(body.isWaitingForClient()).toBe(true))
       await setImmediate()
       socket.write("HTTP/1.1 413 Too Large\r\nContent-Length: 3\r\n\r\nbig")
       for (const tcp of service.sockets) tcp.resetAndDestroy()

@@ -103,7 +103,7 @@ describe("100 Continue that nobody asked for", () => {
     for (const final of [`${OK}\r\n\r\n${CONTINUE}`, `HTTP/1.1 101 Switching\r\n\r\n${CONTINUE}`]) {
       for (let size = 1; size < 200; size++) {
         const [bytes, answers] = [Buffer.from(interim(100) + final), new Continue100Filter()]
-        for (let start = 0; start < bytes.length; start += size) answers.mend(bytes.subarray(start, start + size))
+        for (let start = 0; start < bytes.length; start += size) answers.rewrite(bytes.subarray(start, start + size))
         expect(bytes.toString()).toBe(interim(102) + final)
       }
     }

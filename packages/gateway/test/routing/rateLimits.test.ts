@@ -94,7 +94,7 @@ describe("a limit by header", () => {
   })
 
   it("keeps only a short digest of the value", () => {
-    const request = { headersDistinct: { "x-api-key": ["hush".repeat(1000)] } }
+    const request = { rawHeaders: ["X-Api-Key", "hush".repeat(1000)] }
     expect(keyOf(byKey, request, { client: "1.1.1.1" })).toMatch(/^header:(?!.*hush)[\w-]{22}$/)
   })
 })

@@ -2,6 +2,7 @@ import { Health } from "@seawall/core"
 import { Effect } from "effect"
 import { HttpServerResponse } from "effect/http"
 import { describe, expect, it } from "vitest"
+import { sendResponse } from "../../src/internal/http/errorResponse.ts"
 import { listen } from "../../src/internal/listener/listen.ts"
 import { makePools } from "../../src/internal/pool/pools.ts"
 import { ProxyRequest } from "../../src/internal/proxy/proxyRequest.ts"
@@ -168,8 +169,9 @@ describe("a durable route", () => {
   it("is handed to the store's code after its rate limit, as are status addresses, and never to its pool", async () => {
     const service = await upstream()
     const durable = {
-      accept: ({ path, headers }, response) => Effect.sync(() => response.writeHead(202).end(`${path} ${headers}`)),
-      status: (_, target, response) => Effect.sync(() => response.end(target))
+      accept: ({ path, headers, downstream }) =>
+        Effect.sync(() => sendResponse(downstream, 202, {}, `${path} ${headers}`)),
+      status: (downstream, target) => Effect.sync(() => sendResponse(downstream, 200, {}, target))
     }
     const rateLimiter = { capacity: 1, window: "1 hour" }
     const routes = [

@@ -7,8 +7,9 @@ import * as HttpRouter from "effect/http/HttpRouter"
 import * as HttpServerResponse from "effect/http/HttpServerResponse"
 import * as Layer from "effect/Layer"
 import * as Scope from "effect/Scope"
-import type { RequestListener, ServerResponse } from "node:http"
 import type { AdminConfig } from "../../GatewayConfig.ts"
+import type { Downstream } from "../http/downstream.ts"
+import { sendResponse } from "../http/errorResponse.ts"
 import { type Access, makeGuard } from "./auth.ts"
 import { loadDashboard } from "./dashboard.ts"
 import { makeFeed } from "./feed.ts"
@@ -19,7 +20,7 @@ import { type AdminProblem, problem } from "./problems.ts"
 import type { AdminSources } from "./sources.ts"
 
 export interface Admin {
-  readonly listener: RequestListener
+  readonly listener: (downstream: Downstream) => void
   /** Takes the token and the hosts of a reload. */
   readonly update: (config: AdminConfig) => void
 }
@@ -57,11 +58,11 @@ const checkRoute = (method: string, path: string): AdminProblem | undefined => {
   return problem("MethodNotAllowed", `${path} takes ${allowed}, not ${method}.`)
 }
 
-const refuse = (response: ServerResponse, path: string, refusal: AdminProblem): void => {
+const refuse = (downstream: Downstream, path: string, refusal: AdminProblem): void => {
   const { headers, body } = Problem.render(refusal)
   if (refusal.code === "Unauthorized") headers["www-authenticate"] = 'Bearer realm="seawall"'
   if (refusal.code === "MethodNotAllowed") headers["allow"] = known.get(path) === "GET" ? "GET, HEAD" : "POST"
-  response.writeHead(refusal.status, { ...headers, "content-length": Buffer.byteLength(body) }).end(body)
+  sendResponse(downstream, refusal.status, { ...headers, "content-length": String(Buffer.byteLength(body)) }, body)
 }
 
 const onDefect = (cause: Cause.Cause<unknown>) =>
@@ -101,13 +102,13 @@ export const makeAdmin = Effect.fnUntraced(function* (
 
   let guard = makeGuard(options.config)
   return {
-    listener(request, response) {
-      const { method = "", url = "", headers } = request
-      const [path = ""] = url.split("?", 1)
-      response.setHeaders(everyAnswer)
+    listener(downstream) {
+      const { method, requestTarget, headers } = downstream
+      const [path = ""] = requestTarget.split("?", 1)
+      for (const [name, value] of everyAnswer) downstream.setHeader(name, value)
       const refusal = guard(method, headers, accessTo(path)) ?? checkRoute(method, path)
-      if (refusal === undefined) handle(request, response)
-      else refuse(response, path, refusal)
+      if (refusal === undefined) downstream.delegate(handle)
+      else refuse(downstream, path, refusal)
     },
     update(config) {
       guard = makeGuard(config)

@@ -48,14 +48,14 @@ export class RequestKey {
   readonly key: string
   private readonly ignored: ReadonlyArray<string>
 
-  constructor({ path, emptyPath, headers, visit }: ProxyRequest, ignored: ReadonlyArray<string>) {
+  constructor({ path, emptyPath, headers, context }: ProxyRequest, ignored: ReadonlyArray<string>) {
     const sent = (this.sent = recordOf(headers))
     this.ignored = ignored
     const counted = Object.keys(sent).filter((name) => !this.overlooks(name) && !toCache.includes(name))
     // Beside addresses, it names the host and the scheme that the client asked for.
     const forwarded = sent["forwarded"]?.replace(/\b(?:for|by)=[^;,]*/gi, "")
     const values = counted.sort().map((name) => [name, sent[name]])
-    this.key = digest(JSON.stringify([visit.host, path, emptyPath, forwarded, ignored, values]))
+    this.key = digest(JSON.stringify([context.host, path, emptyPath, forwarded, ignored, values]))
   }
 
   valuesOf(names: ReadonlyArray<string>): string {

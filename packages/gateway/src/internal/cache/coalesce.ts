@@ -1,10 +1,10 @@
 import { Coalesce, type InvalidOptions } from "@seawall/core"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import type { ProxyRequest } from "../proxy/proxyRequest.ts"
-import type { Failure, Fetch } from "../proxy/reply.ts"
+import type { Fetch, ProxyRequest, Send } from "../proxy/proxyRequest.ts"
+import type { Failure } from "../proxy/upstreamFailed.ts"
 import { isForWhole, RequestKey, toCache } from "./cacheKey.ts"
-import { forOthers, type Found, lookUp, type Send } from "./lookup.ts"
+import { forOthers, type Found, lookUp } from "./lookup.ts"
 import type { CacheStrategy, Settings } from "./strategy.ts"
 import { makeHints } from "./varyHints.ts"
 
@@ -34,14 +34,14 @@ export const makeCoalescing = Effect.fnUntraced(function* (
       if (found === own) return Effect.succeed(found.reply)
       if (found._tag === "Unshared") return send(owner)
       if (!asker.isIn(found.audience)) return tries > 1 ? join(owner, asker, found.audience.names, 1) : send(owner)
-      owner.visit.cache = "shared"
+      owner.context.cache = "shared"
       return Effect.succeed(forOthers(found.reply))
     })
   }
 
   const read: Fetch = (request) => {
     const plain = request.method === "GET" && isForWhole(request) && !toCache.some((one) => one in request.received)
-    request.visit.cache = plain ? "miss" : "bypass"
+    request.context.cache = plain ? "miss" : "bypass"
     if (!plain) return send(request)
     const asker = new RequestKey(request, settings().ignoreHeaders)
     return Effect.flatMap(hints.get(asker.key), (hint) =>

@@ -1,7 +1,6 @@
 /** Conditional requests, as a cache answers them (RFC 9111, 4.3.2) and makes them (4.3.4). */
 import type { IncomingHttpHeaders } from "node:http"
-import type { WholeReply } from "../proxy/reply.ts"
-import type { UpstreamResponse } from "../proxy/upstreamResponse.ts"
+import type { BufferedResponse, UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import { first, timeIn } from "./cacheControl.ts"
 
 /** An entity tag as the weak comparison sees it. */
@@ -14,7 +13,7 @@ export const isConditional = (request: IncomingHttpHeaders): boolean =>
   (request["if-none-match"] ?? request["if-modified-since"]) !== undefined
 
 /** Whether a request's conditions say that it already has an answer. */
-export const alreadyHas = (request: IncomingHttpHeaders, { status, headers }: WholeReply): boolean => {
+export const alreadyHas = (request: IncomingHttpHeaders, { status, headers }: BufferedResponse): boolean => {
   if (status !== 200 || !isConditional(request)) return false
   const tags = request["if-none-match"]
   if (tags === undefined) {
@@ -38,16 +37,19 @@ const ofBody: ReadonlySet<string> = new Set([
 const withoutBody = (headers: IncomingHttpHeaders): IncomingHttpHeaders =>
   Object.fromEntries(Object.entries(headers).filter(([name]) => !ofBody.has(name)))
 
-export const notModified = ({ headers, spelling }: WholeReply): WholeReply => ({
+export const notModified = ({ headers, nameCase }: BufferedResponse): BufferedResponse => ({
   status: 304,
   statusText: "Not Modified",
   headers: withoutBody(headers),
-  spelling,
+  nameCase,
   body: Buffer.alloc(0)
 })
 
 /** A stored answer with the headers of the 304 that confirmed it, or undefined if that was about another. */
-export const freshened = (stored: WholeReply, { headers, spelling }: UpstreamResponse): WholeReply | undefined => {
+export const freshened = (
+  stored: BufferedResponse,
+  { headers, nameCase }: UpstreamResponse
+): BufferedResponse | undefined => {
   const { etag } = stored.headers
   if (etag !== undefined && headers.etag !== undefined && opaque(etag) !== opaque(headers.etag)) return undefined
   // Its age starts again, and the old date would say otherwise.
@@ -55,6 +57,6 @@ export const freshened = (stored: WholeReply, { headers, spelling }: UpstreamRes
   return {
     ...stored,
     headers: { ...kept, ...withoutBody(headers), ...(etag === undefined ? {} : { etag }) },
-    spelling: new Map([...(stored.spelling ?? []), ...(spelling ?? [])])
+    nameCase: new Map([...(stored.nameCase ?? []), ...(nameCase ?? [])])
   }
 }

@@ -4,7 +4,7 @@ import CachePolicy from "http-cache-semantics"
 import type { IncomingHttpHeaders } from "node:http"
 import type { CacheConfig } from "../../GatewayConfig.ts"
 import { membersOf } from "../http/headers.ts"
-import type { WholeReply } from "../proxy/reply.ts"
+import type { BufferedResponse } from "../proxy/upstreamResponse.ts"
 import { type Directives, directivesOf, first, millisIn, millisOf, timeIn } from "./cacheControl.ts"
 
 /** When an answer was asked for and when it came, by the wall clock. */
@@ -38,7 +38,11 @@ const formatDate = (millis: number): string => new Date(Math.max(0, millis)).toU
  * minds the case of directives, cannot take a repeated header, reads `proxy-revalidate` as never fresh, and makes what
  * it can of a malformed number or date, which must count as already expired (4.2.1, 5.3).
  */
-export const termsOf = (sent: IncomingHttpHeaders, { status, headers }: WholeReply, timing: Timing): ResponsePolicy => {
+export const termsOf = (
+  sent: IncomingHttpHeaders,
+  { status, headers }: BufferedResponse,
+  timing: Timing
+): ResponsePolicy => {
   const directives = directivesOf(headers)
   const has = (name: string): boolean => directives.has(name)
   const lifetimes = LIFETIMES.filter(has).map((name) => `${name}=${(millisOf(directives, name) ?? 0) / 1000}`)

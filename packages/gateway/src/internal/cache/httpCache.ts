@@ -4,14 +4,15 @@ import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
-import type { ProxyRequest } from "../proxy/proxyRequest.ts"
-import type { Failure, Fetch, Reply, WholeReply } from "../proxy/reply.ts"
+import type { Fetch, ProxyRequest, Send } from "../proxy/proxyRequest.ts"
+import type { Failure } from "../proxy/upstreamFailed.ts"
+import type { BufferedResponse, PoolResponse } from "../proxy/upstreamResponse.ts"
 import { type Directives, directivesOf } from "./cacheControl.ts"
 import { isForWhole, RequestKey } from "./cacheKey.ts"
 import { notCached, note, type Reason, ttl } from "./cacheStatus.ts"
 import { alreadyHas, isConditional, notModified } from "./conditional.ts"
 import { needsConfirming, rulesOut, takesStale, usesOf } from "./freshness.ts"
-import { forOthers, lookUp, monotonicMillis, type Send, type Shared } from "./lookup.ts"
+import { forOthers, lookUp, monotonicMillis, type Shared } from "./lookup.ts"
 import { type Entry, isFailed, isKept, isStored, type Kept, makeShelf, weightOf } from "./store.ts"
 import type { CacheStrategy, Settings } from "./strategy.ts"
 import { makeHints } from "./varyHints.ts"
@@ -31,7 +32,7 @@ interface Place {
   readonly stored: Kept | undefined
 }
 
-const answer = ({ received }: ProxyRequest, reply: WholeReply): WholeReply =>
+const answer = ({ received }: ProxyRequest, reply: BufferedResponse): BufferedResponse =>
   alreadyHas(received, reply) ? notModified(reply) : reply
 
 export const makeCaching = Effect.fnUntraced(function* (
@@ -47,19 +48,19 @@ export const makeCaching = Effect.fnUntraced(function* (
   const ageOf = ({ terms, receivedAt }: Shared): number => terms.initialAge + monotonicMillis(clock) - receivedAt
 
   const pass = (request: ProxyRequest, reason: Reason): ReturnType<Fetch> => {
-    note(request.visit, reason === "bypass" || reason === "method" ? "bypass" : "miss", `fwd=${reason}`)
+    note(request.context, reason === "bypass" || reason === "method" ? "bypass" : "miss", `fwd=${reason}`)
     return send(request)
   }
 
   /** An answer that was fetched for another request. */
-  const reuse = (request: ProxyRequest, found: Shared): WholeReply => {
+  const reuse = (request: ProxyRequest, found: Shared): BufferedResponse => {
     const reply = forOthers(found.reply)
     return answer(request, { ...reply, headers: { ...reply.headers, age: String(Math.floor(ageOf(found) / 1000)) } })
   }
 
-  const hit = (request: ProxyRequest, { found, uses }: Kept): WholeReply => {
+  const hit = (request: ProxyRequest, { found, uses }: Kept): BufferedResponse => {
     const left = uses.fresh - ageOf(found)
-    note(request.visit, left > 0 ? "hit" : "stale", "hit", ttl(left))
+    note(request.context, left > 0 ? "hit" : "stale", "hit", ttl(left))
     return reuse(request, found)
   }
 
@@ -113,7 +114,7 @@ export const makeCaching = Effect.fnUntraced(function* (
     if (found._tag === "Failed") return Effect.fail(found.failure)
     const stored = isStored(entry) && weightOf(entry) <= settings().maxBytes
     const outcome = found.status === 304 ? "revalidated" : "miss"
-    note(request.visit, outcome, `fwd=${reason}`, `fwd-status=${found.status}`, stored && "stored")
+    note(request.context, outcome, `fwd=${reason}`, `fwd-status=${found.status}`, stored && "stored")
     return Effect.succeed("body" in found.reply ? answer(request, found.reply) : found.reply)
   }
 
@@ -130,8 +131,8 @@ export const makeCaching = Effect.fnUntraced(function* (
     const reason = stored === undefined ? "miss" : "stale"
     let mine: Entry | undefined
     const lookup = Effect.map(fill(read, stored, atOnce), (entry) => (mine = entry))
-    if (!atOnce) note(request.visit, "miss", `fwd=${reason}`)
-    return Effect.flatMap(answers.through(lookup, key), (entry): Effect.Effect<Reply, Failure> => {
+    if (!atOnce) note(request.context, "miss", `fwd=${reason}`)
+    return Effect.flatMap(answers.through(lookup, key), (entry): Effect.Effect<PoolResponse, Failure> => {
       const { found } = entry
       if (entry === mine || found._tag === "Failed") return own(request, entry, reason)
       if (found._tag === "Unshared") return pass(request, reason)
@@ -140,13 +141,13 @@ export const makeCaching = Effect.fnUntraced(function* (
         if (atOnce) return Effect.succeed(hit(request, stored))
         // It has waited for a refresh, which was begun while the answer could still be served.
         if (ageOf(found) >= stored.uses.onError) return pass(request, reason)
-        note(request.visit, "stale", "fwd=stale", ttl(stored.uses.fresh - ageOf(found)), "detail=stale-if-error")
+        note(request.context, "stale", "fwd=stale", ttl(stored.uses.fresh - ageOf(found)), "detail=stale-if-error")
         return Effect.succeed(reuse(request, found))
       }
       if (needsConfirming(found.terms) && !isFailed(entry)) return again()
       // An answer that is not fresh has no leave to be older than a write, whatever path that went to.
       if (entry.writes < read.writes && (entry.uses?.fresh ?? 0) <= found.terms.initialAge) return again()
-      note(request.visit, "shared", `fwd=${reason}`, `fwd-status=${found.status}`, "collapsed")
+      note(request.context, "shared", `fwd=${reason}`, `fwd-status=${found.status}`, "collapsed")
       return Effect.succeed(reuse(request, found))
     })
   }
@@ -161,7 +162,7 @@ export const makeCaching = Effect.fnUntraced(function* (
         if (age < stored.uses.fresh) return Effect.map(answers.get(place.key), () => hit(request, stored))
         if (takesStale(asked, stored.uses, age)) return Effect.succeed(hit(request, stored))
       }
-      if (asked.has("only-if-cached")) return Effect.succeed(notCached(request.visit))
+      if (asked.has("only-if-cached")) return Effect.succeed(notCached(request.context))
       if (request.method === "HEAD") return pass(request, stored === undefined ? "miss" : refused ? "request" : "stale")
       // With nothing stored, the client's own conditions may spare the upstream the body.
       if (place === undefined || (stored === undefined && isConditional(request.received))) return pass(request, "miss")
@@ -174,7 +175,7 @@ export const makeCaching = Effect.fnUntraced(function* (
     if (request.method !== "GET" && request.method !== "HEAD") return pass(request, "method")
     const asked = directivesOf(request.received)
     if (!isForWhole(request) || asked.has("no-store")) {
-      return asked.has("only-if-cached") ? Effect.succeed(notCached(request.visit)) : pass(request, "bypass")
+      return asked.has("only-if-cached") ? Effect.succeed(notCached(request.context)) : pass(request, "bypass")
     }
     return serve({ request, asker: new RequestKey(request, settings().ignoreHeaders), asked, writes }, undefined, 2)
   }

@@ -1,21 +1,21 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import { namedIn, without } from "../http/headers.ts"
+import { hopByHopIn, omitHeaders } from "../http/headers.ts"
 import { RequestContext } from "../http/requestContext.ts"
 import { isTraceHeader } from "../http/traceHeaders.ts"
-import type { ProxyRequest } from "../proxy/proxyRequest.ts"
-import type { Failure, Reply, WholeReply } from "../proxy/reply.ts"
-import type { UpstreamResponse } from "../proxy/upstreamResponse.ts"
+import type { ProxyRequest, Send } from "../proxy/proxyRequest.ts"
+import type { Failure } from "../proxy/upstreamFailed.ts"
+import type { BufferedResponse, PoolResponse, UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import { isShareable, type RequestKey, toCache, type Variant } from "./cacheKey.ts"
 import { freshened } from "./conditional.ts"
 import { type ResponsePolicy, termsOf } from "./freshness.ts"
 
-export type Send = (request: ProxyRequest) => Effect.Effect<UpstreamResponse, Failure>
+export type { Send } // MOVED
 
 /** An answer that its audience can have. */
 export interface Shared {
   readonly _tag: "Shared"
-  readonly reply: WholeReply
+  readonly reply: BufferedResponse
   readonly terms: ResponsePolicy
   readonly audience: Variant
   /** By the monotonic clock. */
@@ -28,7 +28,7 @@ export interface Shared {
 export interface Unshared {
   readonly _tag: "Unshared"
   readonly owner: ProxyRequest
-  readonly reply: Reply
+  readonly reply: PoolResponse
   readonly status: number
 }
 
@@ -47,7 +47,7 @@ export interface Lookup {
 export const monotonicMillis = (clock: Clock.Clock): number => Number(clock.monotonicTimeNanosUnsafe()) / 1e6
 
 /** What others may have of an answer: nothing about its connection or its own request. */
-export const forOthers = (reply: WholeReply): WholeReply => {
+export const forOthers = (reply: BufferedResponse): BufferedResponse => {
   const { headers } = reply
   return Object.keys(headers).some(isTraceHeader)
     ? { ...reply, headers: Object.fromEntries(Object.entries(headers).filter(([name]) => !isTraceHeader(name))) }
@@ -73,18 +73,18 @@ const join = (chunks: ReadonlyArray<Buffer>, length: number): Buffer => {
 }
 
 const wholeOf = Effect.fnUntraced(function* (exchange: UpstreamResponse, maxBodyBytes: number) {
-  const { status, statusText, headers, spelling } = exchange
+  const { status, statusText, headers, nameCase } = exchange
   if (!exchange.framed || !isShareable(headers)) return undefined
   yield* readWhole(exchange, maxBodyBytes)
   const length = exchange.chunks.reduce((sum, chunk) => sum + chunk.length, 0)
   if (exchange.state !== "complete" || length > maxBodyBytes) return undefined
-  return { status, statusText, headers, spelling, body: join(exchange.chunks, length) }
+  return { status, statusText, headers, nameCase, body: join(exchange.chunks, length) }
 })
 
 /** An answer as it is kept. A later 304 brings its own `Connection`, so what this one's names must go now. */
-const toKeep = (reply: WholeReply, now: number): WholeReply => {
+const toKeep = (reply: BufferedResponse, now: number): BufferedResponse => {
   const { status, body } = reply
-  const named = namedIn(reply.headers.connection)
+  const named = hopByHopIn(reply.headers.connection)
   const headers = Object.fromEntries(Object.entries(reply.headers).filter(([name]) => !named.includes(name)))
   headers["date"] ??= new Date(now).toUTCString()
   if (status !== 204 && status !== 304) headers["content-length"] = String(body.length)
@@ -97,9 +97,9 @@ export const lookUp = (send: Send, lookup: Lookup): Effect.Effect<Found, Failure
   const conditions = stored?.terms.conditions ?? []
   const copy = (): ProxyRequest => {
     // The directives go on, for any cache further up.
-    const headers = without(owner.headers, (name) => name.startsWith("if-") && toCache.includes(name))
-    const visit = lookup.inBackground === true ? RequestContext.unreported(owner.visit.host) : owner.visit
-    return owner.copy([...headers, ...conditions], visit)
+    const headers = omitHeaders(owner.headers, (name) => name.startsWith("if-") && toCache.includes(name))
+    const context = lookup.inBackground === true ? RequestContext.unreported(owner.context.host) : owner.context
+    return owner.copy([...headers, ...conditions], context)
   }
   const ask = Effect.fnUntraced(function* (request: ProxyRequest): Effect.fn.Return<Found, Failure> {
     const clock = yield* Clock.Clock

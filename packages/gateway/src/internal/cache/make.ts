@@ -6,12 +6,10 @@ import type { PoolConfig } from "../../GatewayConfig.ts"
 import { urlOf } from "../config/pool.ts"
 import { membersOf, recordOf } from "../http/headers.ts"
 import { hostNameOf } from "../http/requestTarget.ts"
-import type { ProxyRequest } from "../proxy/proxyRequest.ts"
-import type { Fetch } from "../proxy/reply.ts"
+import type { Fetch, ProxyRequest, Send } from "../proxy/proxyRequest.ts"
 import type { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import { makeCoalescing } from "./coalesce.ts"
 import { makeCaching } from "./httpCache.ts"
-import type { Send } from "./lookup.ts"
 import { settingsOf } from "./strategy.ts"
 
 export interface CacheLayer {
@@ -24,9 +22,9 @@ export interface CacheLayer {
 const readOnly: ReadonlySet<string> = new Set(["GET", "HEAD", "OPTIONS", "TRACE", "QUERY"])
 
 /** Whether an upstream may call itself by this name: the client or the gateway asked for it, or it is a target's. */
-const isUpstreamName = (name: string, { visit, headers }: ProxyRequest, { host, targets }: PoolConfig): boolean =>
+const isUpstreamName = (name: string, { context, headers }: ProxyRequest, { host, targets }: PoolConfig): boolean =>
   [
-    visit.host,
+    context.host,
     host ?? "",
     ...membersOf(recordOf(headers)["x-forwarded-host"]),
     ...targets.map((target) => urlOf(target).host)
@@ -68,11 +66,11 @@ export const makeSharing = Effect.fnUntraced(function* (
   const sharer = yield* (config.cache === undefined ? makeCoalescing : makeCaching)(name, () => settings, send)
 
   const write: Fetch = (request) => {
-    request.visit.cache = "bypass"
-    if (config.cache !== undefined) request.visit.cacheStatus = "seawall; fwd=method"
+    request.context.cache = "bypass"
+    if (config.cache !== undefined) request.context.cacheStatus = "seawall; fwd=method"
     return Effect.onExitPrimitive(send(request), (exit) => {
       // Otherwise anyone could empty the cache, and a write during an outage would take away the stale responses.
-      if (!request.sentExchanges.some(mayHaveWritten)) return undefined
+      if (!request.sentAttempts.some(mayHaveWritten)) return undefined
       const paths = [request.path, ...(Exit.isSuccess(exit) ? pointedTo(request, exit.value, pool) : [])]
       const wrote = (): void => paths.forEach(sharer.invalidate)
       // A write whose response is still arriving may not have taken effect yet.

@@ -3,7 +3,7 @@ import type * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import type { CacheConfig, PoolConfig } from "../../GatewayConfig.ts"
 import { cacheDefaults } from "../config/cache.ts"
-import type { Fetch } from "../proxy/reply.ts"
+import type { Fetch } from "../proxy/proxyRequest.ts"
 
 /** A way to share answers. */
 export interface CacheStrategy {

@@ -3,45 +3,47 @@ import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Redacted from "effect/Redacted"
-import type { IncomingMessage, ServerResponse } from "node:http"
 import { labelOf } from "../config/route.ts"
-import { admitBody, IncomingRequest } from "../http/incomingRequest.ts"
-import { without } from "../http/headers.ts"
-import { type ErrorResponse, sendError } from "../proxy/writeResponse.ts"
-import { RequestContext, contextOf } from "../http/requestContext.ts"
-import { type Accepted, Delivery } from "./deliveryKernel.ts"
-import type { StoreClient } from "./storeClient.ts"
-import { isSameRequest, randomRunId, randomToken, runIdForOtherCaller, runIdFor } from "./idempotency.ts"
+import type { Downstream } from "../http/downstream.ts"
+import { type ErrorResponse, sendError } from "../http/errorResponse.ts"
+import { omitHeaders, valuesOf } from "../http/headers.ts"
 import type { BacklogCounter } from "./backlog.ts"
+import { type Accepted, Delivery } from "./deliveryKernel.ts"
 import { refusals } from "./errors.ts"
-import { report } from "./statusEndpoint.ts"
-import type { RouteSettings, Settings } from "./settings.ts"
+import { isSameRequest, randomRunId, randomToken, runIdFor, runIdForOtherCaller } from "./idempotency.ts"
 import { lost, readConfirmed, type Stored } from "./readDelivery.ts"
+import type { RouteSettings, Settings } from "./settings.ts"
+import { report } from "./statusEndpoint.ts"
+import type { StoreClient } from "./storeClient.ts"
 import type { Arrival, Durable } from "./types.ts"
 
 /** The whole body, or undefined if the client left or the listener refused it. */
-const readBody = (incoming: IncomingMessage): Effect.Effect<Buffer | undefined> =>
+const readBody = (downstream: Downstream): Effect.Effect<Buffer | undefined> =>
   Effect.callback((resume) => {
     const chunks: Array<Buffer> = []
-    incoming
-      .on("data", (chunk: Buffer) => chunks.push(chunk))
-      .on("end", () => resume(Effect.succeed(Buffer.concat(chunks.splice(0)))))
-      .on("error", () => resume(Effect.undefined))
+    downstream.readBody({
+      write(chunk) {
+        chunks.push(chunk)
+        return true
+      },
+      end: () => resume(Effect.succeed(Buffer.concat(chunks.splice(0)))),
+      fail: () => resume(Effect.undefined)
+    })
   })
 
 /** The gateway writes the first two anew. With no `Accept-Encoding`, the answer that it keeps is not compressed. */
 const replaced = new Set(["content-length", "idempotency-key", "accept-encoding"])
 
-const headersToStore = ({ incoming, headers }: Arrival, key: string, body: Buffer): ReadonlyArray<string> => [
-  ...without(headers, (name) => replaced.has(name)),
-  ...(body.length > 0 || "content-length" in incoming.headers ? ["content-length", String(body.length)] : []),
+const headersToStore = ({ downstream, headers }: Arrival, key: string, body: Buffer): ReadonlyArray<string> => [
+  ...omitHeaders(headers, (name) => replaced.has(name)),
+  ...(body.length > 0 || "content-length" in downstream.headers ? ["content-length", String(body.length)] : []),
   "idempotency-key",
   key
 ]
 
 const toStore = (arrival: Arrival, settings: Settings, key: string, body: Buffer, now: number): Accepted => {
-  const { route, incoming, path: target } = arrival
-  const { method, path, requestId, host, priority } = contextOf(incoming) ?? new RequestContext()
+  const { route, context, path: target } = arrival
+  const { method, path, requestId, host, priority } = context
   const headers = headersToStore(arrival, key, body)
   return {
     method,
@@ -80,25 +82,24 @@ export const makeAccept = (desk: StoreClient, ledger: BacklogCounter, routes: Ro
     return refusals.backlogFull
   }
 
-  const accept = Effect.fnUntraced(function* (arrival: Arrival, response: ServerResponse) {
-    const { route, incoming, headers } = arrival
+  const accept = Effect.fnUntraced(function* (arrival: Arrival) {
+    const { route, downstream, context, headers } = arrival
     const label = labelOf(route)
     const settings = routes.get(label)
-    const [key, another] = incoming.headersDistinct["idempotency-key"] ?? []
-    if (another !== undefined || key === "" || (key?.length ?? 0) > 255) return sendError(response, refusals.badKey)
-    const inForce = route.maxBodyBytes ?? (incoming instanceof IncomingRequest ? incoming.maxBodyBytes : Infinity)
-    if (!admitBody(incoming, Math.min(settings.maxBodyBytes, inForce))) return
+    const [key, another] = valuesOf(downstream.rawHeaders, "idempotency-key")
+    if (another !== undefined || key === "" || (key?.length ?? 0) > 255) return sendError(downstream, refusals.badKey)
+    if (!downstream.limitBody(Math.min(settings.maxBodyBytes, downstream.maxBodyBytes))) return
 
-    const envelope = { host: contextOf(incoming)?.host ?? "", headers }
+    const envelope = { host: context.host, headers }
     const id = key === undefined ? randomRunId() : runIdFor(key, route, envelope, settings)
     // Even a new id is looked up, so that no write is begun on a store that is down, to land after its client's 503.
     const earlier = yield* desk.find(id)
     // This spares a client the upload. The place itself is taken once the body is in.
     if (earlier === undefined && !ledger.admits(id, label, settings.maxBacklog))
-      return sendError(response, full(arrival))
+      return sendError(downstream, full(arrival))
 
-    const body = yield* readBody(incoming)
-    if (body === undefined || response.writableEnded) return
+    const body = yield* readBody(downstream)
+    if (body === undefined || downstream.ended) return
     const request = toStore(arrival, settings, key ?? id, body, yield* Clock.currentTimeMillis)
     const store = (as: string) => desk.onStore(commit(as, request, settings.maxBacklog))
     let stored = earlier ?? (yield* store(id))
@@ -106,14 +107,16 @@ export const makeAccept = (desk: StoreClient, ledger: BacklogCounter, routes: Ro
       const apart = runIdForOtherCaller(stored, request, settings)
       if (apart !== undefined) stored = (yield* desk.find(apart)) ?? (yield* store(apart))
     }
-    if (stored === undefined) return sendError(response, full(arrival))
+    if (stored === undefined) return sendError(downstream, full(arrival))
     return isSameRequest(stored.request, request)
-      ? report(response, 202, stored)
-      : sendError(response, refusals.keyReused)
+      ? report(downstream, 202, stored)
+      : sendError(downstream, refusals.keyReused)
   })
 
-  return (arrival, response) =>
-    Effect.catch(accept(arrival, response), (error) =>
-      error._tag === "RunStoreError" ? Effect.sync(() => sendError(response, refusals.notStored)) : Effect.die(error)
+  return (arrival) =>
+    Effect.catch(accept(arrival), (error) =>
+      error._tag === "RunStoreError"
+        ? Effect.sync(() => sendError(arrival.downstream, refusals.notStored))
+        : Effect.die(error)
     )
 }

@@ -113,7 +113,7 @@ export const makeDurable = Effect.fnUntraced(function* ({
   const list = makeList()
   return {
     accept: makeAccept(desk, ledger, routes),
-    status: (incoming, target, response) => serveStatus(desk, incoming, target, response),
+    status: (downstream, target) => serveStatus(desk, downstream, target),
     update: (next) => Effect.sync(() => routes.update(next)),
     stop: shift.stop,
     runs: {

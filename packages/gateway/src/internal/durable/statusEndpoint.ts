@@ -2,14 +2,14 @@
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import { isUtf8 } from "node:buffer"
-import type { IncomingMessage, ServerResponse } from "node:http"
-import { sendError } from "../proxy/writeResponse.ts"
-import type { Answer } from "./deliveryKernel.ts"
+import type { Downstream } from "../http/downstream.ts"
+import { sendError, sendResponse } from "../http/errorResponse.ts"
 import { isSameSecret } from "../http/timingSafeEqual.ts"
-import { isRunId } from "./idempotency.ts"
+import type { Answer } from "./deliveryKernel.ts"
 import { refusals } from "./errors.ts"
-import type { StoreClient } from "./storeClient.ts"
+import { isRunId } from "./idempotency.ts"
 import type { Stored } from "./readDelivery.ts"
+import type { StoreClient } from "./storeClient.ts"
 import { STATUS_PREFIX } from "./types.ts"
 
 const iso = (millis: number): string => new Date(millis).toISOString()
@@ -24,8 +24,8 @@ const responseOf = ({ status, truncated, content }: Answer): object => {
 const reasons = { Delivered: undefined, Refused: "refused", Expired: "expired" } as const
 
 /** Answers with where a delivery stands. */
-export const report = (response: ServerResponse, code: 200 | 202, stored: Stored): void => {
-  if (response.writableEnded) return
+export const report = (downstream: Downstream, code: 200 | 202, stored: Stored): void => {
+  if (downstream.ended) return
   const { id, status, request, updatedAt, outcome } = stored
   const location = `${STATUS_PREFIX}${id}?token=${Redacted.value(request.content).token}`
   const body = JSON.stringify({
@@ -37,36 +37,32 @@ export const report = (response: ServerResponse, code: 200 | 202, stored: Stored
     reason: outcome && reasons[outcome._tag],
     response: outcome === undefined || outcome._tag === "Expired" ? undefined : responseOf(outcome.answer)
   })
-  response.writeHead(code, {
+  const headers = {
     "content-type": "application/json",
-    "content-length": Buffer.byteLength(body),
+    "content-length": String(Buffer.byteLength(body)),
     "cache-control": "no-store",
     "x-content-type-options": "nosniff",
     ...(code === 202 ? { location } : {}),
     ...(status === "pending" ? { "retry-after": "1" } : {})
-  })
-  response.end(body)
+  }
+  sendResponse(downstream, code, headers, body)
 }
 
 /** Serves a status address. A wrong token gets the same answer as a run that does not exist. */
-export const serveStatus = (
-  desk: StoreClient,
-  incoming: IncomingMessage,
-  target: string,
-  response: ServerResponse
-): Effect.Effect<void> =>
+export const serveStatus = (desk: StoreClient, downstream: Downstream, target: string): Effect.Effect<void> =>
   Effect.suspend(() => {
-    if (incoming.method !== "GET" && incoming.method !== "HEAD") {
-      return Effect.sync(() => sendError(response.setHeader("allow", "GET, HEAD"), refusals.readOnly))
+    if (downstream.method !== "GET" && downstream.method !== "HEAD") {
+      downstream.setHeader("allow", "GET, HEAD")
+      return Effect.sync(() => sendError(downstream, refusals.readOnly))
     }
     const [id = "", query] = target.slice(STATUS_PREFIX.length).split("?")
     const token = new URLSearchParams(query).get("token")
-    if (!isRunId(id) || token === null) return Effect.sync(() => sendError(response, refusals.noSuchRun))
+    if (!isRunId(id) || token === null) return Effect.sync(() => sendError(downstream, refusals.noSuchRun))
     return Effect.match(desk.find(id), {
-      onFailure: () => sendError(response, refusals.notRead),
+      onFailure: () => sendError(downstream, refusals.notRead),
       onSuccess: (stored) =>
         stored !== undefined && isSameSecret(token, Redacted.value(stored.request.content).token)
-          ? report(response, 200, stored)
-          : sendError(response, refusals.noSuchRun)
+          ? report(downstream, 200, stored)
+          : sendError(downstream, refusals.noSuchRun)
     })
   })

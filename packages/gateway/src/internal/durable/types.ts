@@ -2,8 +2,9 @@
 import type { EventStore, ReplayFailed, RunNotFound, RunRefused, Runs, RunStoreError } from "@seawall/kernel"
 import type * as Effect from "effect/Effect"
 import type * as Stream from "effect/Stream"
-import type { IncomingMessage, ServerResponse } from "node:http"
 import type { RouteConfig } from "../../GatewayConfig.ts"
+import type { Downstream } from "../http/downstream.ts"
+import type { RequestContext } from "../http/requestContext.ts"
 
 /** The paths of status addresses start with this. Their secret is in the query, so a path is safe to log. */
 export const STATUS_PREFIX = "/_seawall/runs/"
@@ -11,7 +12,8 @@ export const STATUS_PREFIX = "/_seawall/runs/"
 /** A request that has matched a durable route. */
 export interface Arrival {
   readonly route: RouteConfig
-  readonly incoming: IncomingMessage
+  readonly downstream: Downstream
+  readonly context: RequestContext
   /** The path and query to send upstream. */
   readonly path: string
   /** The headers to send upstream, as alternating names and values. */
@@ -59,9 +61,9 @@ export interface DurableRuns {
 
 export interface Durable {
   /** Reads a request's body, commits the request, and answers. */
-  readonly accept: (arrival: Arrival, response: ServerResponse) => Effect.Effect<void>
+  readonly accept: (arrival: Arrival) => Effect.Effect<void>
   /** Answers a request whose path starts with `STATUS_PREFIX`. `target` is its path and query. */
-  readonly status: (incoming: IncomingMessage, target: string, response: ServerResponse) => Effect.Effect<void>
+  readonly status: (downstream: Downstream, target: string) => Effect.Effect<void>
   /** Takes the routes of a reload. */
   readonly update: (routes: ReadonlyArray<RouteConfig>) => Effect.Effect<void>
   /** Starts no more deliveries. Those under way have until `drainTimeout` from now, and closing the scope awaits them. */

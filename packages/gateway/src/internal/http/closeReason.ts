@@ -1,15 +1,17 @@
-/** Who ended a client's connection before its response was over, and why. */
-import type { Socket } from "node:net"
+import type { Duplex } from "node:stream"
 
-export interface ConnectionEnd {
+/** Who closed a request before its response was whole, or closed a tunnel, and why. */
+export interface CloseReason {
   readonly by: "client" | "upstream" | "gateway"
   /** One of a fixed set of names, which are RFC 9209's where it has one. */
   readonly cause: string
-  /** The system's code, the parser's complaint, or the code of the gateway's own refusal. */
+  /** The system's error code, the parser's diagnostic, or the code of the gateway's own error response. */
   readonly causeDetail?: string | undefined
 }
 
-export const endings = {
+export type ConnectionEnd = CloseReason // MOVED
+
+export const closeReasons = {
   clientClosed: { by: "client", cause: "connection_closed" },
   upstreamClosed: { by: "upstream", cause: "connection_closed" },
   upstreamSilent: { by: "gateway", cause: "connection_read_timeout" },
@@ -18,25 +20,14 @@ export const endings = {
   badPipelining: { by: "gateway", cause: "http_request_error" },
   shutdown: { by: "gateway", cause: "shutdown" },
   internal: { by: "gateway", cause: "proxy_internal_error" }
-} as const satisfies Record<string, ConnectionEnd>
+} as const satisfies Record<string, CloseReason>
 
-const noted = new WeakMap<Socket, ConnectionEnd>()
-
-/** Call it before closing a client's connection. Only the first note counts, since one ending leads to others. */
-export const noteEnding = (socket: Socket, ending: ConnectionEnd): void => {
-  if (!noted.has(socket)) noted.set(socket, ending)
-}
-
-/** The ending of a connection that the other side has closed or broken, if it has. */
-export const endingByPeer = (socket: Socket, by: "client" | "upstream"): ConnectionEnd | undefined => {
-  const { code = "" }: Partial<NodeJS.ErrnoException> = socket.errored ?? {}
+/** The reason, if it is the other side of a stream that has closed or broken it. */
+export const closedByPeer = (stream: Duplex, by: "client" | "upstream"): CloseReason | undefined => {
+  const { code = "" }: Partial<NodeJS.ErrnoException> = stream.errored ?? {}
   if (/^(ECONNRESET|EPIPE|ETIMEDOUT|E(HOST|NET)UNREACH|ERR_SSL_.*)$/.test(code)) {
     return { by, cause: "connection_terminated", causeDetail: code }
   }
-  if (!socket.readableEnded) return undefined
-  return by === "client" ? endings.clientClosed : endings.upstreamClosed
+  if (!stream.readableEnded) return undefined
+  return by === "client" ? closeReasons.clientClosed : closeReasons.upstreamClosed
 }
-
-/** How a client's connection ended. If nothing was noted and the client did not leave, a handler's response failed. */
-export const endingOf = (socket: Socket): ConnectionEnd =>
-  noted.get(socket) ?? endingByPeer(socket, "client") ?? endings.internal

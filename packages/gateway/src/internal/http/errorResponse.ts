@@ -1,125 +1,98 @@
+/** The responses that the gateway writes itself. */
 import { Problem } from "@seawall/core/http"
-import type { ServerResponse } from "node:http"
-import { reset } from "../http1/sockets.ts"
-import { type ConnectionEnd, noteEnding } from "./closeReason.ts"
-import { contextOf } from "./requestContext.ts"
+import type { Downstream } from "./downstream.ts"
+import type { HeaderList } from "./headers.ts"
 
-/** An answer of the gateway's own, with its kind of error as RFC 9209 names it. */
+/** An error response of the gateway's own. */
 export interface ErrorResponse extends Problem.Problem {
+  /** The kind of error for `Proxy-Status`, as RFC 9209 names it. */
   readonly proxyError: string
-  /** The system's code or the parser's complaint behind it. It is for the operator, and the client is not told. */
+  /** The system's error code or the parser's diagnostic. It is for the operator, and is not sent to the client. */
   readonly causeDetail?: string | undefined
 }
 
-export const errorResponses = {
-  badPath: {
-    status: 400,
-    title: "Bad Request",
-    code: "BadPath",
-    detail: "The path must start with a slash, and have no . or .. segment, plain or percent-encoded.",
-    proxyError: "http_request_error"
-  },
-  noRoute: {
-    status: 404,
-    title: "Not Found",
-    code: "NoRoute",
-    detail: "No route matches this path.",
-    proxyError: "destination_not_found"
-  },
-  internal: {
-    status: 500,
-    title: "Internal Server Error",
-    code: "InternalError",
-    detail: "The gateway could not handle the request.",
-    proxyError: "proxy_internal_error"
-  },
-  outOfResources: {
-    status: 503,
-    title: "Service Unavailable",
-    code: "OutOfResources",
-    detail: "The gateway cannot open another connection. Try again later.",
-    retryAfterSeconds: 1,
-    proxyError: "proxy_internal_error"
-  }
-} as const satisfies Record<string, ErrorResponse>
-
-const refusal = (status: number, title: string, code: string, detail: string): ErrorResponse => ({
-  status,
-  title,
-  code,
-  detail,
-  proxyError: "http_request_error"
-})
-
-export const malformed = (detail: string): ErrorResponse => refusal(400, "Bad Request", "MalformedRequest", detail)
-
-export const bodyTooLarge = (limit: number): ErrorResponse =>
-  refusal(413, "Content Too Large", "BodyTooLarge", `The request's body may have at most ${limit} bytes.`)
-
-export const headersTooLarge = (limit: number): ErrorResponse =>
-  refusal(
-    431,
-    "Request Header Fields Too Large",
-    "HeadersTooLarge",
-    `The request's target and headers may have at most ${limit} bytes.`
-  )
-
-/** The listener's answers that need no figure. */
-export const protocolErrors = {
-  httpsRequired: refusal(400, "Bad Request", "HttpsRequired", "This port serves HTTPS, and was sent plain HTTP."),
-  slowHeaders: refusal(408, "Request Timeout", "HeadersTimedOut", "The request's headers did not arrive in time."),
-  slowUpload: refusal(408, "Request Timeout", "UploadTimedOut", "The request's body stopped arriving."),
-  expectation: refusal(417, "Expectation Failed", "UnsupportedExpectation", "Expect may only be 100-continue."),
-  connect: refusal(501, "Not Implemented", "UnsupportedMethod", "The gateway does not serve CONNECT."),
-  coding: refusal(
-    501,
-    "Not Implemented",
-    "UnsupportedTransferCoding",
-    "The only transfer coding supported is chunked."
-  ),
-  version: refusal(505, "HTTP Version Not Supported", "UnsupportedVersion", "The gateway serves HTTP/1.0 and 1.1."),
-  connections: {
-    ...refusal(
-      503,
-      "Service Unavailable",
-      "TooManyConnections",
-      "The gateway has too many connections. Try again later."
-    ),
-    retryAfterSeconds: 1,
-    proxyError: "connection_limit_reached"
-  }
-} as const satisfies Record<string, ErrorResponse>
-
-/** Cuts a response off, in a way that the client cannot take for its end. */
-export const breakOff = (response: ServerResponse, ending: ConnectionEnd): void => {
-  noteEnding(response.req.socket, ending)
-  // An HTTP/1.0 body may have no framing but the close of the connection, so there it takes a reset.
-  if (response.req.httpVersion === "1.0") reset(response.req.socket)
-  else response.destroy()
+/** Not Node's table, which has other words for some of these, and changes between its versions. */
+const titles = {
+  400: "Bad Request",
+  404: "Not Found",
+  405: "Method Not Allowed",
+  408: "Request Timeout",
+  413: "Content Too Large",
+  417: "Expectation Failed",
+  422: "Unprocessable Content",
+  431: "Request Header Fields Too Large",
+  500: "Internal Server Error",
+  501: "Not Implemented",
+  502: "Bad Gateway",
+  503: "Service Unavailable",
+  504: "Gateway Timeout",
+  505: "HTTP Version Not Supported"
 }
 
-/** The headers and the body of a refusal. */
-export const render = (refusal: ErrorResponse): ReturnType<typeof Problem.render> => {
-  const { headers, body } = Problem.render(refusal)
-  headers["proxy-status"] = `seawall; error=${refusal.proxyError}`
+export const errorResponse = (
+  status: keyof typeof titles,
+  code: string,
+  detail: string,
+  proxyError: string = "http_request_error"
+): ErrorResponse => ({ status, title: titles[status], code, detail, proxyError })
+
+export const malformed = (detail: string): ErrorResponse => errorResponse(400, "MalformedRequest", detail)
+
+export const bodyTooLarge = (limit: number): ErrorResponse =>
+  errorResponse(413, "BodyTooLarge", `The request's body may have at most ${limit} bytes.`)
+
+export const internalError: ErrorResponse = errorResponse(
+  500,
+  "InternalError",
+  "The gateway could not handle the request.",
+  "proxy_internal_error"
+)
+
+export const outOfResources: ErrorResponse = {
+  ...errorResponse(
+    503,
+    "OutOfResources",
+    "The gateway cannot open another connection. Try again later.",
+    "proxy_internal_error"
+  ),
+  retryAfterSeconds: 1
+}
+
+export const renderError = (error: ErrorResponse): ReturnType<typeof Problem.render> => {
+  const { headers, body } = Problem.render(error)
+  headers["proxy-status"] = `seawall; error=${error.proxyError}`
   headers["content-length"] = String(Buffer.byteLength(body))
   return { headers, body }
 }
 
-/** Gives the gateway's own answer. One that has begun is cut off instead, and one that has ended is left alone. */
-export const sendError = (response: ServerResponse, refusal: ErrorResponse): void => {
-  if (response.writableEnded) return
-  if (response.headersSent) {
-    return breakOff(response, { by: "gateway", cause: refusal.proxyError, causeDetail: refusal.code })
+/** Sends a whole response, with the request's id. `headers` must have its length. */
+export const sendResponse = (
+  downstream: Downstream,
+  status: number,
+  headers: Readonly<Record<string, string>>,
+  body?: string,
+  statusText?: string
+): void => {
+  const list: HeaderList = []
+  for (const [name, value] of Object.entries(headers)) list.push(name, value)
+  const { context } = downstream
+  context?.markResponseStart()
+  if (context !== undefined) list.push("x-request-id", context.requestId)
+  downstream.writeHead(status, statusText, list)
+  downstream.end(body)
+}
+
+/** Sends an error response. If another response has begun, that is reset instead. If it has ended, nothing is done. */
+export const sendError = (downstream: Downstream, error: ErrorResponse): void => {
+  if (downstream.ended) return
+  if (downstream.headersSent)
+    return downstream.reset({ by: "gateway", cause: error.proxyError, causeDetail: error.code })
+  const { context } = downstream
+  if (context !== undefined) {
+    context.code = error.code
+    context.cause = error.proxyError
+    context.causeDetail = error.causeDetail
   }
-  const { headers, body } = render(refusal)
-  const visit = contextOf(response.req)
-  if (visit !== undefined) {
-    visit.code = refusal.code
-    visit.cause = refusal.proxyError
-    visit.causeDetail = refusal.causeDetail
-    visit.answered()
-    headers["x-request-id"] = visit.requestId
-  }
-  response.writeHead(refusal.status, refusal.title, headers).end(body)
+  const { headers, body } = renderError(error)
+  sendResponse(downstream, error.status, headers, body, error.title)
 }

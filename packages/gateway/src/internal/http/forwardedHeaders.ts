@@ -3,8 +3,8 @@ import { HttpRules } from "@seawall/core/http"
 import type { IncomingHttpHeaders } from "node:http"
 import type { RequestContext } from "./requestContext.ts"
 
-/** The gateway writes these itself, going on from a trusted proxy's values. */
-export const rewritten: ReadonlyArray<string> = [
+/** The gateway writes these itself, extending a trusted proxy's values. */
+export const rewrittenHeaders: ReadonlyArray<string> = [
   HttpRules.priorityHeader,
   "forwarded",
   "traceparent",
@@ -33,7 +33,7 @@ export const addressHeaders: ReadonlyArray<string> = [
   "x-real-ip"
 ]
 
-/** Those, and the names under which they report its scheme or its URL. Servers believe them all. */
+/** The address headers, and those in which proxies report a client's scheme or URL. Servers trust them all. */
 const proxyHeaders: ReadonlySet<string> = new Set([
   ...addressHeaders,
   "front-end-https",
@@ -44,44 +44,49 @@ const proxyHeaders: ReadonlySet<string> = new Set([
   "x-url-scheme"
 ])
 
-/** Whether a header, named in lower case, is one that only a proxy has any business to send. */
+/** Whether a header, named in lower case, is one that only a proxy should send. */
 const isProxyHeader = (name: string): boolean => proxyHeaders.has(name) || name.startsWith("x-forwarded-")
 
 /** Whether a header, named in lower case, claims something that its sender may not. */
 export const isSpoofed = (name: string, trusted: boolean): boolean => {
   if (!name.includes("_")) return !trusted && isProxyHeader(name)
   // To CGI, WSGI and Rack, `X_Real_IP` is `X-Real-IP`. A proxy in front may not have thought of that.
-  const read = name.replaceAll("_", "-")
-  return isProxyHeader(read) || rewritten.includes(read)
+  const normalized = name.replaceAll("_", "-")
+  return isProxyHeader(normalized) || rewrittenHeaders.includes(normalized)
 }
 
 const nothing: IncomingHttpHeaders = {}
 
 /** This hop as an element of `Forwarded` (RFC 7239). The host has been checked, and holds no quote. */
-const forwardedBy = ({ peer, host, protocol }: RequestContext): string => {
+const forwardedElementOf = ({ peer, host, protocol }: RequestContext): string => {
   const node = peer.includes(":") ? `"[${peer}]"` : peer || "unknown"
   return `for=${node};${host === "" ? "" : `host="${host}";`}proto=${protocol}`
 }
 
-/** Adds the headers that are `rewritten` to a list of alternating names and values. */
-export const addForwarding = (
+/** Adds the `rewrittenHeaders` to a list of alternating names and values. */
+export const addForwardedHeaders = (
   list: Array<string>,
   sent: IncomingHttpHeaders,
   version: string,
-  visit: RequestContext
+  context: RequestContext
 ): void => {
-  const believed = visit.trusted ? sent : nothing
-  const { peer, client, priority, traceparent } = visit
-  const earlier = believed["x-forwarded-for"] || (client === peer ? undefined : client)
-  const host = believed["x-forwarded-host"] || visit.host
+  const trusted = context.trusted ? sent : nothing
+  const { peer, client, priority, traceparent } = context
+  const earlier = trusted["x-forwarded-for"] || (client === peer ? undefined : client)
+  const host = trusted["x-forwarded-host"] || context.host
   list.push("x-forwarded-for", earlier === undefined ? peer || "unknown" : `${String(earlier)}, ${peer}`)
   if (host !== "") list.push("x-forwarded-host", String(host))
-  list.push("x-forwarded-proto", String(believed["x-forwarded-proto"] || visit.protocol))
-  if (believed.forwarded) list.push("forwarded", `${believed.forwarded}, ${forwardedBy(visit)}`)
-  if (believed["x-real-ip"]) list.push("x-real-ip", client)
-  list.push("via", sent.via ? `${sent.via}, ${version} seawall` : `${version} seawall`, "x-request-id", visit.requestId)
+  list.push("x-forwarded-proto", String(trusted["x-forwarded-proto"] || context.protocol))
+  if (trusted.forwarded) list.push("forwarded", `${trusted.forwarded}, ${forwardedElementOf(context)}`)
+  if (trusted["x-real-ip"]) list.push("x-real-ip", client)
+  list.push(
+    "via",
+    sent.via ? `${sent.via}, ${version} seawall` : `${version} seawall`,
+    "x-request-id",
+    context.requestId
+  )
   if (priority !== undefined) list.push(HttpRules.priorityHeader, priority)
   if (traceparent === undefined) return
   list.push("traceparent", traceparent)
-  if (visit.continuesTrace && sent.tracestate) list.push("tracestate", String(sent.tracestate))
+  if (context.continuesTrace && sent.tracestate) list.push("tracestate", String(sent.tracestate))
 }

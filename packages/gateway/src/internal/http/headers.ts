@@ -1,26 +1,27 @@
+/** Lists of headers, and which headers the proxy forwards in each direction. */
 import { HttpRules } from "@seawall/core/http"
-import type { IncomingMessage } from "node:http"
-import { addForwarding, isSpoofed, rewritten } from "./forwardedHeaders.ts"
+import type { Downstream } from "./downstream.ts"
+import { addForwardedHeaders, isSpoofed, rewrittenHeaders } from "./forwardedHeaders.ts"
 import type { RequestContext } from "./requestContext.ts"
 
 /** Header names and values, alternating. A value that is an array is sent as several headers. */
 export type HeaderList = Array<string | Array<string>>
 
-/** Header names as their sender spelt them, by lower-case name. A name that is repeated has one for each line. */
-export type Spelling = ReadonlyMap<string, string | ReadonlyArray<string>>
+/** Header names in the case that their sender used, by lower-case name. A name that is repeated has one for each line. */
+export type NameCase = ReadonlyMap<string, string | ReadonlyArray<string>>
 
-/** The spelling of alternating names and values. */
-export const spellingOf = (list: ReadonlyArray<Buffer | string>): Spelling => {
-  const spelling = new Map<string, string | Array<string>>()
+/** Reads the case of the names among alternating names and values. */
+export const nameCaseOf = (list: ReadonlyArray<Buffer | string>): NameCase => {
+  const nameCase = new Map<string, string | Array<string>>()
   for (let index = 0; index < list.length; index += 2) {
     // A name is ASCII, and the default encoding is the quickest to decode.
     const name = list[index]?.toString() ?? ""
     const key = name.toLowerCase()
-    const earlier = spelling.get(key)
+    const earlier = nameCase.get(key)
     if (Array.isArray(earlier)) earlier.push(name)
-    else spelling.set(key, earlier === undefined ? name : [earlier, name])
+    else nameCase.set(key, earlier === undefined ? name : [earlier, name])
   }
-  return spelling
+  return nameCase
 }
 
 /** Headers about one connection, which a proxy must not pass on (RFC 9110, 7.6.1), and `Trailer`: trailers are dropped. */
@@ -36,11 +37,11 @@ const HOP_BY_HOP = [
   "upgrade"
 ]
 
-/** The gateway writes these itself, or will not take a caller's word for them. */
+/** The gateway writes these itself, or does not trust a client's values for them. */
 const notForwarded: ReadonlySet<string> = new Set([
   ...HOP_BY_HOP,
   ...HttpRules.deadlineHeaders,
-  ...rewritten,
+  ...rewrittenHeaders,
   "content-length",
   "expect",
   "host"
@@ -59,7 +60,7 @@ export const membersOf = (value: string | ReadonlyArray<string> | undefined): Re
 const none: ReadonlyArray<string> = []
 
 /** The further hop-by-hop headers that a `Connection` header names. */
-export const namedIn = (connection: HttpRules.HeaderRecord[string]): ReadonlyArray<string> =>
+export const hopByHopIn = (connection: HttpRules.HeaderRecord[string]): ReadonlyArray<string> =>
   connection === undefined || connection === "keep-alive" ? none : membersOf(connection)
 
 /** Alternating names and values by lower-case name, with repeated headers joined. */
@@ -73,59 +74,69 @@ export const recordOf = (list: ReadonlyArray<string>): Record<string, string> =>
   return record
 }
 
-/** Alternating names and values, less the headers whose lower-case names are picked. */
-export const without = (list: ReadonlyArray<string>, picks: (name: string) => boolean): Array<string> =>
-  list.filter((_, index) => !picks(list[index - (index % 2)]?.toLowerCase() ?? ""))
+/** The value of each line of one header, named in lower case, among alternating names and values. */
+export const valuesOf = (list: ReadonlyArray<string>, name: string): ReadonlyArray<string> => {
+  const values: Array<string> = []
+  for (let index = 0; index < list.length; index += 2) {
+    const sent = list[index]
+    if (sent?.length === name.length && sent.toLowerCase() === name) values.push(list[index + 1] ?? "")
+  }
+  return values
+}
+
+/** Alternating names and values, less the headers for whose lower-case name `omit` is true. */
+export const omitHeaders = (list: ReadonlyArray<string>, omit: (name: string) => boolean): Array<string> =>
+  list.filter((_, index) => !omit(list[index - (index % 2)]?.toLowerCase() ?? ""))
 
 /** How many more proxies a request may pass. Only OPTIONS and TRACE are bound by that (RFC 9110, 7.6.2). */
-export const forwardsLeft = ({ method, headers }: IncomingMessage): number | undefined => {
+export const forwardsLeft = ({ method, headers }: Downstream): number | undefined => {
   if (method !== "OPTIONS" && method !== "TRACE") return undefined
   const value = String(headers["max-forwards"])
   return /^\d+$/.test(value) ? Math.min(Number(value), 2 ** 31) : undefined
 }
 
 /** The headers to send upstream, but for the host and the deadline, which each attempt adds. */
-export const requestHeaders = (request: IncomingMessage, visit: RequestContext): Array<string> => {
-  const { rawHeaders, headers } = request
-  const named = namedIn(headers.connection)
-  const left = forwardsLeft(request)
+export const requestHeaders = (downstream: Downstream, context: RequestContext): Array<string> => {
+  const { rawHeaders, headers } = downstream
+  const hopByHop = hopByHopIn(headers.connection)
+  const left = forwardsLeft(downstream)
   const list: Array<string> = []
   for (let index = 0; index < rawHeaders.length; index += 2) {
     const name = rawHeaders[index] ?? ""
     const key = name.toLowerCase()
-    if (notForwarded.has(key) || named.includes(key) || isSpoofed(key, visit.trusted)) continue
+    if (notForwarded.has(key) || hopByHop.includes(key) || isSpoofed(key, context.trusted)) continue
     list.push(name, left !== undefined && key === "max-forwards" ? String(left - 1) : (rawHeaders[index + 1] ?? ""))
   }
   if (headers["content-length"] !== undefined) list.push("content-length", headers["content-length"])
-  addForwarding(list, headers, request.httpVersion, visit)
+  addForwardedHeaders(list, headers, downstream.httpVersion, context)
   return list
 }
 
 /**
- * The upstream's headers that go on to the client, with `Via` and the visit's own request id. A name that `spelling`
+ * The upstream's headers that go on to the client, with `Via` and the request's id. A name that `nameCase`
  * lacks is in lower case.
  */
 export const responseHeaders = (
   headers: Readonly<Record<string, string | Array<string> | undefined>>,
-  visit?: RequestContext,
-  spelling?: Spelling
+  context?: RequestContext,
+  nameCase?: NameCase
 ): HeaderList => {
-  const named = namedIn(headers["connection"])
+  const hopByHop = hopByHopIn(headers["connection"])
   const list: HeaderList = []
   const add = (name: string, value: HeaderList[number]): void => {
-    const spelt = spelling?.get(name) ?? name
-    if (typeof spelt === "string") list.push(spelt, value)
-    else for (const [index, line] of [value].flat().entries()) list.push(spelt[index] ?? name, line)
+    const written = nameCase?.get(name) ?? name
+    if (typeof written === "string") list.push(written, value)
+    else for (const [index, line] of [value].flat().entries()) list.push(written[index] ?? name, line)
   }
   for (const name of Object.keys(headers)) {
     const value = headers[name]
-    if (value !== undefined && !notReturned.has(name) && !named.includes(name)) add(name, value)
+    if (value !== undefined && !notReturned.has(name) && !hopByHop.includes(name)) add(name, value)
   }
   const { via } = headers
   add("via", via === undefined ? "1.1 seawall" : `${[via].flat().join(", ")}, 1.1 seawall`)
-  if (visit !== undefined) add("x-request-id", visit.requestId)
-  if (visit?.cacheStatus !== undefined) add("cache-status", visit.cacheStatus)
-  // It goes last, because once Node has seen a length it re-encodes a Content-Disposition that is not ASCII.
+  if (context !== undefined) add("x-request-id", context.requestId)
+  if (context?.cacheStatus !== undefined) add("cache-status", context.cacheStatus)
+  // The length goes last, because once Node has seen a length it re-encodes a Content-Disposition that is not ASCII.
   const length = headers["content-length"]
   if (length !== undefined) add("content-length", length)
   return list

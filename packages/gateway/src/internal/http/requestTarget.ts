@@ -1,4 +1,4 @@
-import type { IncomingMessage } from "node:http"
+/** Parses a request's target and its host, and rejects those that servers would read in different ways. */
 import { unescape } from "node:querystring"
 
 /** Dot segments, also those hidden behind the separators that some servers decode or strip. */
@@ -12,7 +12,7 @@ export const decodeSegment = (segment: string): string => (segment.includes("%")
 /** Some servers decode a path again after the proxy or the framework in front of them has. */
 const DECODINGS = 3
 
-/** Whether some server would read a path as climbing out of, or standing still in, its folder. */
+/** Whether some server would read a path as having a `.` or `..` segment. */
 export const hasDotSegment = (path: string): boolean => {
   let decoded = path
   for (let count = 0; count < DECODINGS && decoded.includes("%"); count++) decoded = unescape(decoded)
@@ -30,7 +30,7 @@ export interface RequestTarget {
 
 /**
  * Splits a request's target, or returns undefined if it cannot be routed safely. Servers disagree on how to resolve dot
- * segments, so a path that has them is refused: any one reading could let it reach what its route does not cover.
+ * segments, so a path that has them is rejected: any one reading could let it reach what its route does not cover.
  */
 export const parseTarget = (url: string): RequestTarget | undefined => {
   let target = url
@@ -53,7 +53,7 @@ const AUTHORITY = /^(?:[\w.~-]{1,254}|\[[\da-f:.]{2,45}\])(?::\d{0,5})?$/i
 export const isAuthority = (text: string): boolean => AUTHORITY.test(text)
 
 /** The host and port that a request is for: empty if it names none, and undefined if they are malformed. */
-export const authorityOf = ({ headers: { host = "" } }: IncomingMessage, target: RequestTarget): string | undefined => {
+export const authorityOf = (target: RequestTarget, host: string = ""): string | undefined => {
   const authority = target.authority ?? host
   return isAuthority(authority) || (authority === "" && target.authority === undefined) ? authority : undefined
 }

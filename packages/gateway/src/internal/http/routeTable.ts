@@ -1,20 +1,20 @@
 import { decodeSegment, hostNameOf } from "./requestTarget.ts"
 
 /** What a route covers. */
-export interface Pattern {
+export interface RoutePattern {
   readonly host?: string | ReadonlyArray<string> | undefined
   readonly methods?: ReadonlyArray<string> | undefined
   readonly path: string
 }
 
-interface Node<A> {
-  /** The route here for every method that has none of its own. */
+interface TrieNode<A> {
+  /** The route at this node for every method that has none of its own. */
   any: A | undefined
   readonly byMethod: Map<string, A>
-  readonly children: Map<string, Node<A>>
+  readonly children: Map<string, TrieNode<A>>
 }
 
-export interface Match<A> {
+export interface RouteMatch<A> {
   readonly value: A
   /** What follows the route's prefix in the path, as it was sent. It starts with a slash. */
   readonly rest: string
@@ -24,27 +24,27 @@ export interface Match<A> {
 export const segmentsOf = (path: string): ReadonlyArray<string> => path.split("/").filter(Boolean).map(decodeSegment)
 
 /** The hosts of a pattern as they are compared, or none if it is for every host. */
-export const hostsOf = ({ host = [] }: Pattern): ReadonlyArray<string> => [host].flat().map(hostNameOf)
+export const hostsOf = ({ host = [] }: RoutePattern): ReadonlyArray<string> => [host].flat().map(hostNameOf)
 
-const emptyNode = <A>(): Node<A> => ({ any: undefined, byMethod: new Map(), children: new Map() })
+const emptyNode = <A>(): TrieNode<A> => ({ any: undefined, byMethod: new Map(), children: new Map() })
 
-const childOf = <A>(nodes: Map<string, Node<A>>, key: string): Node<A> => {
+const childOf = <A>(nodes: Map<string, TrieNode<A>>, key: string): TrieNode<A> => {
   const child = nodes.get(key) ?? emptyNode<A>()
   nodes.set(key, child)
   return child
 }
 
-/** Calls `visit` for each node on a path, from the root down, with how much of the path leads to it. */
-const walk = <A>(root: Node<A>, path: string, visit: (node: Node<A>, end: number) => void): void => {
-  let node: Node<A> | undefined = root
-  visit(root, 0)
+/** Calls `onNode` for each node on a path, from the root down, with the length of the prefix that leads to it. */
+const walk = <A>(root: TrieNode<A>, path: string, onNode: (node: TrieNode<A>, end: number) => void): void => {
+  let node: TrieNode<A> | undefined = root
+  onNode(root, 0)
   for (let slash = 0; slash < path.length && node.children.size > 0;) {
     const next = path.indexOf("/", slash + 1)
     const end = next < 0 ? path.length : next
     if (end > slash + 1) {
       node = node.children.get(decodeSegment(path.slice(slash + 1, end)))
       if (node === undefined) return
-      visit(node, end)
+      onNode(node, end)
     }
     slash = end
   }
@@ -55,12 +55,12 @@ const walk = <A>(root: Node<A>, path: string, visit: (node: Node<A>, end: number
  * exact host wins, then the longest path, on whole segments, and then the one that names the method.
  */
 export class RouteTable<A> {
-  private readonly anyHost: ReadonlyArray<Node<A>> = [emptyNode()]
+  private readonly anyHost: ReadonlyArray<TrieNode<A>> = [emptyNode()]
   /** By name, and for a wildcard by its suffix, with the dot. */
-  private readonly names = new Map<string, Node<A>>()
-  private readonly suffixes = new Map<string, Node<A>>()
+  private readonly names = new Map<string, TrieNode<A>>()
+  private readonly suffixes = new Map<string, TrieNode<A>>()
 
-  add(pattern: Pattern, value: A): void {
+  add(pattern: RoutePattern, value: A): void {
     const roots = hostsOf(pattern).map((host) =>
       host.startsWith("*") ? childOf(this.suffixes, host.slice(1)) : childOf(this.names, host)
     )
@@ -71,10 +71,10 @@ export class RouteTable<A> {
     }
   }
 
-  match(authority: string, method: string, path: string): Match<A> | undefined {
+  match(authority: string, method: string, path: string): RouteMatch<A> | undefined {
     let value: A | undefined
     let matchedTo = 0
-    const consider = ({ byMethod, any }: Node<A>, end: number): void => {
+    const consider = ({ byMethod, any }: TrieNode<A>, end: number): void => {
       const found = byMethod.get(method) ?? (method === "HEAD" ? byMethod.get("GET") : undefined) ?? any
       if (found === undefined) return
       value = found
@@ -98,7 +98,7 @@ export class RouteTable<A> {
   }
 
   /** The trees for a host, most exact first. */
-  private rootsFor(authority: string): ReadonlyArray<Node<A>> {
+  private rootsFor(authority: string): ReadonlyArray<TrieNode<A>> {
     if (this.names.size === 0 && this.suffixes.size === 0) return this.anyHost
     const host = hostNameOf(authority)
     const roots = [this.names.get(host)]

@@ -1,189 +1,226 @@
+/** One client's HTTP/1 connection: its requests in flight, the limits on slow clients, and closing without loss. */
 import type { ServerResponse } from "node:http"
 import type { Socket } from "node:net"
 import type { Limits } from "../config/listener.ts"
-import { type ConnectionEnd, endings, noteEnding } from "../http/closeReason.ts"
-import { type ErrorResponse, protocolErrors, render } from "../http/errorResponse.ts"
-import type { IncomingRequest } from "../http/incomingRequest.ts"
-import { bytesSent, reset } from "./sockets.ts"
+import { Peer } from "../http/clientAddress.ts"
+import { closedByPeer, type CloseReason, closeReasons } from "../http/closeReason.ts"
+import { errorResponse, type ErrorResponse, renderError } from "../http/errorResponse.ts"
+import { Http1Downstream, type IncomingRequest } from "./downstream.ts"
+import { bytesSent, resetSocket } from "./sockets.ts"
 
-export type Response = ServerResponse<IncomingRequest>
+/** How many requests a client may send ahead of their responses. The connection closes after the last of them. */
+const MAX_PIPELINED = 128
 
-/** Counts a refusal, or the closing of a connection on which none could be sent. */
-export type Tally = (refusal: Pick<ErrorResponse, "code">) => void
+/** How long a lingering connection is kept once the client has gone silent. */
+const LINGER_SILENCE = 2000
 
-/** How many requests a client may send ahead of their answers. The connection closes after the last of them. */
-const PIPELINE = 128
-
-/** How long a connection that is closing is kept once the client has gone quiet. */
-const QUIET = 2000
-
-/** How long a connection over the limit has to send its request and read the refusal. */
-const EXCESS_TIME = 5000
+/** How long an excess connection has to send its request and read the error response. */
+const EXCESS_TIMEOUT = 5000
 
 /** How long a connection must have been idle before a drain closes it. A busy client sends its next request sooner. */
 const IDLE_GRACE = 500
 
-/** Tells for how long a reading has stayed the same. */
-class Stall {
-  private reading: unknown = undefined
+const slowUpload = errorResponse(408, "UploadTimedOut", "The request's body stopped arriving.")
+
+/** Measures for how long a value has stayed the same. */
+class Unchanged {
+  private value: unknown = undefined
   private since = 0
 
-  /** `undefined` is a reading that is never stalled. */
-  measure(reading: unknown, now: number): number {
-    if (reading === undefined || reading !== this.reading) this.since = now
-    this.reading = reading
+  /** Returns 0 for `undefined`, which stands for "not being timed". */
+  millis(value: unknown, now: number): number {
+    if (value === undefined || value !== this.value) this.since = now
+    this.value = value
     return now - this.since
   }
 }
 
-/** One client's connection. It sets no timer: the listener calls `check` on all of them a few times a second. */
-export class Connection {
+/** A connection sets no timer: the listener calls `checkLimits` on all of them a few times a second. */
+export class Http1Connection {
   readonly tcp: Socket
-  /** What HTTP is spoken on. Under TLS there is none until the handshake is over. */
-  socket: Socket | undefined = undefined
-  /** Its refusal, if it came when `maxConnections` were open or descriptors were short, and is only to be refused. */
+  /** The socket that carries HTTP. Under TLS it is `tcp` only until the handshake is over. */
+  socket: Socket
+  /** The error for its first request, if it came when `maxConnections` were open or descriptors were short. */
   readonly excess: ErrorResponse | undefined
+  /** Counts, by its code, an error response of the listener's or a close in place of one. */
+  readonly countRejection: (code: string) => void
   private readonly openedAt: number
-  private readonly tally: Tally
-  private latest: Response | undefined = undefined
-  private queued: Array<Response> = []
-  private ignored = 0
-  private unreadable = false
+  private knownPeer: Peer | undefined = undefined
+  private established = false
+  /** Oldest first. There is more than one only if the client pipelines. */
+  private readonly inFlight: Array<Http1Downstream> = []
+  private latest: ServerResponse<IncomingRequest> | undefined = undefined
+  /** The socket's byte counts when the previous request closed. */
+  private countedIn = 0
+  private countedOut = 0
+  private notedReason: CloseReason | undefined = undefined
+  private ignoredRequests = 0
+  private unparsable = false
   private lingering = false
-  private readonly upload = new Stall()
-  private readonly download = new Stall()
-  private readonly leftover = new Stall()
-  private readonly idleness = new Stall()
+  private readonly upload = new Unchanged()
+  private readonly download = new Unchanged()
+  private readonly leftoverUpload = new Unchanged()
+  private readonly idleness = new Unchanged()
 
-  constructor(tcp: Socket, excess: ErrorResponse | undefined, now: number, tally: Tally) {
-    this.tcp = tcp
+  constructor(tcp: Socket, excess: ErrorResponse | undefined, now: number, countRejection: (code: string) => void) {
+    this.tcp = this.socket = tcp
     this.excess = excess
     this.openedAt = now
-    this.tally = tally
+    this.countRejection = countRejection
   }
 
-  /** Whether closing it loses nothing. A response that has ended may still be unsent. */
+  get peer(): Peer {
+    const { socket } = this
+    return (this.knownPeer ??= new Peer(
+      socket.remoteAddress,
+      socket.remotePort,
+      socket === this.tcp ? "http" : "https"
+    ))
+  }
+
+  /** Whether closing loses nothing. A response that has ended may still be unsent. */
   get idle(): boolean {
     const { socket, latest } = this
-    if (socket === undefined) return this.tcp.bytesRead === 0
     if (latest === undefined) return socket.bytesRead === 0
     return latest.writableFinished && socket.writableLength === 0 && latest.req.complete
   }
 
-  /** Whether an answer still has the use of the socket, or is waiting for it. */
-  get answering(): boolean {
+  /** Whether a response still has the socket, or is waiting for it. */
+  get responding(): boolean {
     return this.latest !== undefined && (this.latest.socket !== null || !this.latest.writableFinished)
   }
 
-  get tunnelled(): boolean {
+  get isTunnel(): boolean {
     return this.latest?.statusCode === 101
   }
 
+  /** Why the connection closed. If nothing was noted and the client did not leave, a handler's response failed. */
+  get closeReason(): CloseReason {
+    return this.notedReason ?? closedByPeer(this.socket, "client") ?? closeReasons.internal
+  }
+
+  noteCloseReason(reason: CloseReason): void {
+    this.notedReason ??= reason
+  }
+
+  /** Takes the socket that HTTP is about to be served on. */
   establish(socket: Socket): void {
     this.socket = socket
-    // Node calls this after a connection's last answer.
+    this.established = true
+    // Node calls this after a connection's last response.
     const destroySoon = socket.destroySoon.bind(socket)
-    socket.destroySoon = () => (this.ignored > 0 || this.latest?.req.complete === false ? this.linger() : destroySoon())
+    socket.destroySoon = () =>
+      this.ignoredRequests > 0 || this.latest?.req.complete === false ? this.linger() : destroySoon()
+    // Node tells a pipelined response nothing of a close while it waits for its turn.
+    socket.once("close", () => [...this.inFlight].forEach((downstream) => this.closeRequest(downstream)))
   }
 
-  /** Takes on a request, unless it comes after the connection's last, when it could be acted on and never answered. */
-  begin(response: Response): boolean {
-    const socket = response.req.socket
-    if (socket.writableEnded || socket.destroyed || this.latest?.shouldKeepAlive === false) {
+  /** Begins a request. One that comes after the connection's last is ignored: it could be acted on, but get no response. */
+  beginRequest(response: ServerResponse<IncomingRequest>, maxBodyBytes: number): Http1Downstream | undefined {
+    if (this.socket.writableEnded || this.socket.destroyed || this.latest?.shouldKeepAlive === false) {
       response.req.resume()
-      if (++this.ignored > PIPELINE) this.reset(endings.badPipelining)
-      return false
+      if (++this.ignoredRequests > MAX_PIPELINED) this.reset(closeReasons.badPipelining)
+      return undefined
     }
-    if (response.socket === null) {
-      this.queued = [...this.queued.filter((earlier) => !earlier.writableFinished), response]
-      if (this.queued.length + 1 >= PIPELINE) response.shouldKeepAlive = false
-    }
-    this.latest = response
-    return true
+    const downstream = new Http1Downstream(this, response, maxBodyBytes)
+    if (this.inFlight.push(downstream) >= MAX_PIPELINED) response.shouldKeepAlive = false
+    this.latest = response.on("close", () => this.closeRequest(downstream))
+    return downstream
   }
 
-  /** Tells the client that the answer in progress is the last, if it is not too late to. */
-  closeAfterAnswer(): void {
+  /** Tells the client that the pending response is the last, unless its headers have been sent. */
+  endKeepAlive(): void {
     if (this.latest?.headersSent === false) this.latest.shouldKeepAlive = false
   }
 
-  /** Closes it if it is idle, unless it was in use so recently that a request may be on its way, and would be reset. */
-  closeIfUnused(now: number): void {
-    if (this.idleFor(now) >= IDLE_GRACE) this.close()
-  }
-
-  /** Refuses what could not be parsed, once the requests before it have been answered, and closes. */
-  refuseUnreadable(refusal: ErrorResponse): void {
-    if (this.unreadable) return
-    this.unreadable = true
-    const { latest } = this
-    const socket = this.socket ?? this.tcp
+  /** Rejects input that could not be parsed, once the requests before it have their responses, and closes. */
+  rejectUnparsable(error: ErrorResponse): void {
+    if (this.unparsable) return
+    this.unparsable = true
+    const { latest, socket } = this
     const inBody = latest?.req.complete === false
-    if (inBody) latest.req.reject(refusal)
+    if (inBody) latest.req.downstream?.reject(error)
     const close = (): void => {
       if (!socket.writable) return
       if (!inBody && socket.bytesRead > 0) {
-        this.tally(refusal)
-        const { headers, body } = render(refusal)
+        this.countRejection(error.code)
+        const { headers, body } = renderError(error)
         const lines = Object.entries({ ...headers, date: new Date().toUTCString(), connection: "close" })
         const head = lines.map(([name, value]) => `${name}: ${value}\r\n`).join("")
-        socket.write(`HTTP/1.1 ${refusal.status} ${refusal.title}\r\n${head}\r\n${body}`)
+        socket.write(`HTTP/1.1 ${error.status} ${error.title}\r\n${head}\r\n${body}`)
       }
       this.linger()
     }
-    if (this.answering) latest?.once("finish", close)
+    if (this.responding) latest?.once("finish", close)
     else close()
   }
 
-  /** Applies the limits on slow clients. Node applies those on headers, and on the time between requests. */
-  check(now: number, limits: Limits): void {
+  /** Applies the limits on slow clients. Node itself applies `headersTimeout` and `keepAliveTimeout` to HTTP. */
+  checkLimits(now: number, limits: Limits): void {
     const { socket, tcp, latest } = this
     const age = now - this.openedAt
-    // The reading is kept up, so that a drain need not wait for a connection that has long been idle.
-    this.idleFor(now)
-    if (this.excess !== undefined && age >= EXCESS_TIME) return this.close()
-    if (socket === undefined) return age >= limits.headersTimeout ? this.close() : undefined
+    // Measured all along, so that a drain need not wait for a connection that has long been idle.
+    this.idleMillis(now)
+    if (this.excess !== undefined && age >= EXCESS_TIMEOUT) return this.close()
+    if (!this.established) return age >= limits.headersTimeout ? this.close() : undefined
 
     const unsent = socket.writableLength > 0
-    if (this.download.measure(unsent ? bytesSent(socket) : undefined, now) >= limits.downloadIdleTimeout) {
-      this.tally({ code: "DownloadTimedOut" })
-      return this.reset(endings.clientNotReading)
+    if (this.download.millis(unsent ? bytesSent(socket) : undefined, now) >= limits.downloadIdleTimeout) {
+      this.countRejection("DownloadTimedOut")
+      return this.reset(closeReasons.clientNotReading)
     }
 
     const uploading = latest?.req.complete === false
-    const answered = !unsent && (this.lingering || (uploading && latest.writableFinished))
-    if (this.leftover.measure(answered ? (latest ?? this) : undefined, now) >= limits.lingerTimeout) return this.close()
+    const responded = !unsent && (this.lingering || (uploading && latest.writableFinished))
+    const leftover = this.leftoverUpload.millis(responded ? (latest ?? this) : undefined, now)
+    if (leftover >= limits.lingerTimeout) return this.close()
 
     // While the socket is paused, it is the gateway or the upstream that holds the upload back.
     const awaited = this.lingering ? !unsent : uploading && !latest.req.awaitsContinue && !socket.isPaused()
-    const quiet = this.upload.measure(awaited ? tcp.bytesRead + bytesSent(socket) : undefined, now)
-    if (this.lingering && quiet >= QUIET) this.close()
-    else if (quiet >= limits.uploadIdleTimeout) this.refuseUnreadable(protocolErrors.slowUpload)
+    const silence = this.upload.millis(awaited ? tcp.bytesRead + bytesSent(socket) : undefined, now)
+    if (this.lingering && silence >= LINGER_SILENCE) this.close()
+    else if (silence >= limits.uploadIdleTimeout) this.rejectUnparsable(slowUpload)
   }
 
-  close(): void {
-    ;(this.socket ?? this.tcp).destroy()
+  /** Closes an idle connection, unless it was in use so recently that a request may be in flight, and would be reset. */
+  closeIfIdle(now: number): void {
+    if (this.idleMillis(now) >= IDLE_GRACE) this.close()
   }
 
-  /** Closes it so that the client cannot take what it has for a whole answer. */
+  /** Closes the connection at the end of a drain, so that the client cannot take what it has for a whole response. */
   abort(): void {
     if (this.idle) this.close()
-    else this.reset(endings.shutdown)
+    else this.reset(closeReasons.shutdown)
   }
 
-  reset(ending: ConnectionEnd): void {
-    const socket = this.socket ?? this.tcp
-    noteEnding(socket, ending)
-    reset(socket)
+  reset(reason: CloseReason): void {
+    this.noteCloseReason(reason)
+    resetSocket(this.socket)
   }
 
-  private idleFor(now: number): number {
-    return this.idleness.measure(this.idle ? this.tcp.bytesRead : undefined, now)
+  private close(): void {
+    this.socket.destroy()
   }
 
-  /** Closing with bytes unread would reset the connection, and the client might lose its answer (RFC 9112, 9.6). */
+  /** HTTP/1 carries one request at a time, so the bytes since the previous request closed count as this one's. */
+  private closeRequest(downstream: Http1Downstream): void {
+    const index = this.inFlight.indexOf(downstream)
+    if (index < 0) return
+    this.inFlight.splice(index, 1)
+    const { countedIn, countedOut } = this
+    const { bytesRead, bytesWritten = countedOut } = this.socket
+    this.countedIn = bytesRead
+    this.countedOut = bytesWritten
+    downstream.close(Math.max(0, bytesRead - countedIn), Math.max(0, bytesWritten - countedOut))
+  }
+
+  private idleMillis(now: number): number {
+    return this.idleness.millis(this.idle ? this.tcp.bytesRead : undefined, now)
+  }
+
+  /** Closing with bytes unread would reset the connection, and the client might lose its response (RFC 9112, 9.6). */
   private linger(): void {
     this.lingering = true
-    ;(this.socket ?? this.tcp).end().resume()
+    this.socket.end().resume()
   }
 }

@@ -1,4 +1,4 @@
-/** What the gateway needs to know of a socket and Node has no public name for. The listener's tests cover each use. */
+/** What the gateway needs to know of a socket, and Node has only private fields for. The listener's tests cover each. */
 import type { Socket } from "node:net"
 
 interface Internals {
@@ -19,7 +19,7 @@ export const bytesSent = (socket: Socket): number => {
 }
 
 /** Closes a connection so that the other side gets an error. One that has already sent everything is only closed. */
-export const reset = (socket: Socket): void => {
+export const resetSocket = (socket: Socket): void => {
   if (socket.destroyed) return
   const tcp = tcpOf(socket)
   // The system refuses to reset a connection that is being shut down, and Node would then leave it open.

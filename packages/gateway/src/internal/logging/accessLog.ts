@@ -13,36 +13,36 @@ import { printable } from "./printable.ts"
 const rounded = (millis: number): number => Math.round(millis * 100) / 100
 
 /** It has no header, query or body, since any of them may hold a secret. The escapes of `printable` are JSON's own. */
-const lineOf = (visit: RequestContext): string =>
+const lineOf = (context: RequestContext): string =>
   printable(
     JSON.stringify({
-      time: new Date(visit.startedAt).toISOString(),
-      requestId: visit.requestId,
-      traceId: visit.traceId,
-      client: visit.client,
-      method: visit.method,
-      host: visit.host,
-      path: visit.path,
-      status: visit.status,
-      code: visit.code,
-      cause: visit.cause ?? visit.ending?.cause,
-      causeDetail: visit.cause === undefined ? visit.ending?.causeDetail : visit.causeDetail,
-      route: visit.route,
-      pool: visit.pool,
-      target: visit.target,
-      attempts: visit.attempts,
-      cache: visit.cache,
-      headersMillis: rounded(visit.headersMillis),
-      totalMillis: rounded(visit.totalMillis),
-      bytesIn: visit.bytesIn,
-      bytesOut: visit.bytesOut,
-      cutOff: visit.aborted,
-      endedBy: visit.ending?.by
+      time: new Date(context.startedAt).toISOString(),
+      requestId: context.requestId,
+      traceId: context.traceId,
+      client: context.client,
+      method: context.method,
+      host: context.host,
+      path: context.path,
+      status: context.status,
+      code: context.code,
+      cause: context.cause ?? context.ending?.cause,
+      causeDetail: context.cause === undefined ? context.ending?.causeDetail : context.causeDetail,
+      route: context.route,
+      pool: context.pool,
+      target: context.target,
+      attempts: context.attempts,
+      cache: context.cache,
+      headersMillis: rounded(context.headersMillis),
+      totalMillis: rounded(context.totalMillis),
+      bytesIn: context.bytesIn,
+      bytesOut: context.bytesOut,
+      cutOff: context.aborted,
+      endedBy: context.ending?.by
     })
   )
 
 export interface AccessLog {
-  readonly record: (visit: RequestContext) => void
+  readonly record: (context: RequestContext) => void
   /** Opens what a setting names, unless that is open already, and gives the step that moves the log there. */
   readonly prepare: (setting: Config["accessLog"]) => Effect.Effect<Effect.Effect<void>, InvalidOptions, Scope.Scope>
 }
@@ -107,7 +107,7 @@ export const makeAccessLog: Effect.Effect<AccessLog, never, Scope.Scope> = Effec
   yield* Effect.forkScoped(Effect.forever(follow))
 
   return {
-    record: (visit) => current?.value.writer.write(lineOf(visit)),
+    record: (context) => current?.value.writer.write(lineOf(context)),
     prepare: Effect.fnUntraced(function* (setting) {
       const place = typeof setting === "string" ? (standardStream(setting) ?? setting) : standardStream(setting)
       const isOpen = place !== undefined && place === current?.value.place && (yield* isAt(place, current.value.to))

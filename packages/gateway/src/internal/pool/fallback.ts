@@ -3,12 +3,11 @@ import * as Record from "effect/Record"
 import { STATUS_CODES } from "node:http"
 import type { FallbackConfig } from "../../GatewayConfig.ts"
 import { failureCodes } from "../config/pool.ts"
-import { spellingOf } from "../http/headers.ts"
-import type { ProxyRequest } from "../proxy/proxyRequest.ts"
-import type { Fetch, Reply, WholeReply } from "../proxy/reply.ts"
-import { UpstreamResponse } from "../proxy/upstreamResponse.ts"
+import { nameCaseOf } from "../http/headers.ts"
+import type { Fetch, ProxyRequest } from "../proxy/proxyRequest.ts"
+import { type BufferedResponse, type PoolResponse, UpstreamResponse } from "../proxy/upstreamResponse.ts"
 
-const fixedReply = ({ status, headers = {}, body: text = "" }: FallbackConfig): WholeReply | undefined => {
+const fixedReply = ({ status, headers = {}, body: text = "" }: FallbackConfig): BufferedResponse | undefined => {
   if (status === undefined) return undefined
   const body = Buffer.from(text)
   return {
@@ -21,7 +20,7 @@ const fixedReply = ({ status, headers = {}, body: text = "" }: FallbackConfig): 
       "proxy-status": "seawall; error=proxy_internal_response",
       "content-length": status === 204 || status === 304 ? undefined : String(body.length)
     },
-    spelling: spellingOf(Object.entries(headers).flat()),
+    nameCase: nameCaseOf(Object.entries(headers).flat()),
     body
   }
 }
@@ -36,7 +35,7 @@ export const withFallback = (primary: Fetch, config: FallbackConfig, backup: Fet
   const orElse =
     (first: Fetch, second: Fetch, takes: (request: ProxyRequest) => boolean): Fetch =>
     (request) => {
-      const replace = (reply: Reply) => {
+      const replace = (reply: PoolResponse) => {
         if (!statuses.includes(reply.status) || !takes(request)) return Effect.succeed(reply)
         if (reply instanceof UpstreamResponse) reply.abort()
         return second(request)

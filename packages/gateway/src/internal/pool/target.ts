@@ -6,9 +6,9 @@ import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
 import type { PoolConfig } from "../../GatewayConfig.ts"
 import { readUpstreamTls, type UpstreamTls } from "../config/tlsFiles.ts"
-import { CONNECT_TIMEOUT, type Connections, connectionsTo } from "../http1/upstream.ts"
+import { CONNECT_TIMEOUT, Http1Upstream } from "../http1/upstream.ts"
 import { ProxyRequest } from "../proxy/proxyRequest.ts"
-import { errorWith, type UpstreamFailed } from "../proxy/upstreamFailed.ts"
+import { errorWithCode, type UpstreamFailed } from "../proxy/upstreamFailed.ts"
 import { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import type { FailureReporting, TargetFailureLog } from "./failures.ts"
 
@@ -39,7 +39,7 @@ const followBody = (exchange: UpstreamResponse): Effect.Effect<UpstreamResponse>
   exchange.onClose(() => Effect.runFork(Scope.close(scope, Exit.void)))
   return Effect.map(Effect.andThen(Scope.provide(Bulkhead.retain, scope), Balancer.judgeLater), (judge) => {
     // How a tunnel ends says little of the target: either side may drop it at any time.
-    if (exchange.socket !== undefined) judge("success")
+    if (exchange.tunnel !== undefined) judge("success")
     else exchange.onClose(() => judge(exchange.upstreamAborted ? "failure" : "success"))
     return exchange
   })
@@ -51,7 +51,7 @@ const followBody = (exchange: UpstreamResponse): Effect.Effect<UpstreamResponse>
  */
 const mayResend = (request: ProxyRequest, exchange: UpstreamResponse, { reason }: UpstreamFailed): boolean =>
   reason === "connection_terminated" &&
-  exchange.metStaleConnection &&
+  exchange.transport?.staleConnection === true &&
   (!exchange.sent || HttpRules.isSafeToRepeat(request.method, {})) &&
   request.canResend
 
@@ -76,8 +76,7 @@ export class Target {
   readonly failures: TargetFailureLog
   private readonly pool: TargetPool
   private readonly id: string
-  private readonly connections: Connections
-  private readonly hostname: string
+  private readonly connections: Http1Upstream
   /** The path of its URL, as it was written. */
   private readonly ownPath: string
   /** The same without trailing slashes, to be put before a request's path. */
@@ -94,8 +93,7 @@ export class Target {
     this.id = idOf(url)
     this.pool = pool
     this.failures = failures
-    this.connections = connectionsTo(url, tls, serverName)
-    this.hostname = url.hostname
+    this.connections = new Http1Upstream(url, tls, serverName)
     this.ownPath = url.pathname
     this.basePath = url.pathname.replace(/\/+$/, "")
     this.preservesHost = host === "preserve"
@@ -115,14 +113,14 @@ export class Target {
   ): Effect.Effect<Target, never, Scope.Scope> {
     return Effect.acquireRelease(
       Effect.sync(() => new Target(url, settings, pool, failures)),
-      (target) => Effect.promise(() => target.connections.pooled.destroy())
+      (target) => Effect.promise(() => target.connections.close())
     )
   }
 
   /** One attempt. It ends when the response's headers are in, and interrupting it closes the connection. */
   send(request: ProxyRequest): Effect.Effect<UpstreamResponse, UpstreamFailed> {
-    request.visit.target = this.id
-    request.visit.attempts++
+    request.context.target = this.id
+    request.context.attempts++
     const { path, emptyPath } = request
     return this.exchange(request, emptyPath ? this.ownPath + path.slice(1) : this.basePath + path, "attempt")
   }
@@ -169,11 +167,11 @@ export class Target {
    * another target. One that is known to be slow to connect gets longer.
    */
   private limitConnecting(request: ProxyRequest, exchange: UpstreamResponse, millis: number): void {
-    const limit = Math.max(millis / 2, MIN_CONNECT_TIME, 2 * this.connections.connectMillis())
+    const limit = Math.max(millis / 2, MIN_CONNECT_TIME, 2 * this.connections.connectMillis)
     if (limit >= Math.min(millis, CONNECT_TIMEOUT)) return
     const giveUp = (): void => {
       if (!exchange.connecting || this.pool.usable() <= request.unsentCount) return
-      exchange.onResponseError(undefined, errorWith("ETIMEDOUT"))
+      exchange.receiveError(errorWithCode("ETIMEDOUT"))
     }
     const timer = Effect.runFork(Effect.map(Timeout.sleep(limit), giveUp))
     exchange.onClose(() => timer.interruptUnsafe())
@@ -200,21 +198,10 @@ export class Target {
         for (const [name, value] of HttpRules.writeDeadline(millis, request.received)) {
           headers.push(name, value)
         }
-        const host = this.preservesHost ? request.visit.host : this.fixedHost
+        const host = this.preservesHost ? request.context.host : this.fixedHost
         if (host) headers.push("host", host)
-        const options = {
-          method: request.method,
-          path,
-          headers,
-          // undici takes any async iterable as a body, though its types leave that out.
-          body: (body ?? null) as Buffer | null,
-          upgrade: request.upgrade ?? null,
-          // With none, undici would reconnect whenever Host changed.
-          servername: this.hostname
-        }
         request.own(exchange)
-        if (fresh) this.connections.dispatchFresh(options, exchange)
-        else this.connections.pooled.dispatch(options, exchange)
+        this.connections.send(request, path, headers, exchange, fresh)
         if (purpose === "check") return Effect.sync(() => exchange.abort())
         if (exchange.connecting && !exchange.callerSetTheTime) this.limitConnecting(request, exchange, millis)
         return Effect.suspend(() => this.interrupt(exchange))

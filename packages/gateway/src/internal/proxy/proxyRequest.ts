@@ -1,13 +1,22 @@
+/** A request as it goes upstream. */
 import { HttpRules } from "@seawall/core/http"
-import type { IncomingHttpHeaders, IncomingMessage } from "node:http"
-import { namedIn, recordOf, requestHeaders, without } from "../http/headers.ts"
-import { upgradeOf } from "../http/incomingRequest.ts"
-import { type BodyReader, declaredLength, RequestBody } from "../http/replayableBody.ts"
+import type * as Effect from "effect/Effect"
+import type { IncomingHttpHeaders } from "node:http"
+import type { Downstream } from "../http/downstream.ts"
+import { hopByHopIn, omitHeaders, recordOf, requestHeaders } from "../http/headers.ts"
 import { RequestContext } from "../http/requestContext.ts"
-import type { UpstreamResponse } from "./upstreamResponse.ts"
+import { type BodyReader, ReplayableBody } from "./replayableBody.ts"
+import type { Failure } from "./upstreamFailed.ts"
+import type { PoolResponse, UpstreamResponse } from "./upstreamResponse.ts"
+
+/** Gets the response to a request. Caching, coalescing and fallback each wrap one of these in another. */
+export type Fetch = (request: ProxyRequest) => Effect.Effect<PoolResponse, Failure>
+
+/** Sends a request to a pool's targets, through its policies. */
+export type Send = (request: ProxyRequest) => Effect.Effect<UpstreamResponse, Failure>
 
 /** A request that no client is waiting on, with its body whole. */
-export interface Detached {
+export interface DetachedRequest {
   readonly method: string
   /** The path and the query. */
   readonly path: string
@@ -18,16 +27,12 @@ export interface Detached {
   readonly body?: Uint8Array | undefined
 }
 
-interface Parts {
-  readonly method: string
-  readonly path: string
-  readonly emptyPath: boolean
-  readonly received: IncomingHttpHeaders
-  readonly headers: ReadonlyArray<string>
-  readonly visit: RequestContext
-  readonly length: number
-  readonly safe: boolean
-  readonly stream?: RequestBody | undefined
+interface Fields extends Pick<
+  ProxyRequest,
+  "method" | "path" | "emptyPath" | "received" | "headers" | "context" | "length"
+> {
+  readonly repeatable: boolean
+  readonly stream?: ReplayableBody | undefined
   readonly whole?: Buffer | undefined
   readonly upgrade?: string | undefined
 }
@@ -35,7 +40,7 @@ interface Parts {
 const isEmptyPath = (path: string, clientPath: string): boolean =>
   (path.length === 1 || path[1] === "?") && !clientPath.endsWith("/")
 
-/** A client's request as it goes upstream, and the exchanges that it has led to. */
+/** A request, and the upstream responses of its attempts, which end no later than it does. */
 export class ProxyRequest {
   readonly method: string
   /** The path and the query. */
@@ -47,86 +52,92 @@ export class ProxyRequest {
   /** The headers to send, as alternating names and values. */
   readonly headers: ReadonlyArray<string>
   /** Where attempts are recorded. A request with no client has one of its own, which is never reported. */
-  readonly visit: RequestContext
-  /** 0 with no body, and Infinity with a chunked one. */
+  readonly context: RequestContext
+  /** 0 with no body, and Infinity with one of unknown length. */
   readonly length: number
-  /** The protocol that it asks to switch to, if it does. Such a request is never shared or hedged. */
+  /** The protocol that the client asks to switch to, if any. Such a request is never cached, coalesced or hedged. */
   readonly upgrade: string | undefined
   /** The milliseconds left of the client's own deadline, if it gave one. A copy is not bound by it. */
   callerTimeLeft: (() => number) | undefined = undefined
-  private readonly safe: boolean
-  private readonly stream: RequestBody | undefined
+  private readonly repeatable: boolean
+  private readonly stream: ReplayableBody | undefined
   private whole: Buffer | undefined
-  private readonly exchanges: Array<UpstreamResponse> = []
+  private readonly responses: Array<UpstreamResponse> = []
   private closed = false
 
-  private constructor(parts: Parts) {
-    this.method = parts.method
-    this.path = parts.path
-    this.emptyPath = parts.emptyPath
-    this.received = parts.received
-    this.headers = parts.headers
-    this.visit = parts.visit
-    this.length = parts.length
-    this.upgrade = parts.upgrade
-    this.safe = parts.safe
-    this.stream = parts.stream
-    this.whole = parts.whole
+  private constructor(fields: Fields) {
+    this.method = fields.method
+    this.path = fields.path
+    this.emptyPath = fields.emptyPath
+    this.received = fields.received
+    this.headers = fields.headers
+    this.context = fields.context
+    this.length = fields.length
+    this.upgrade = fields.upgrade
+    this.repeatable = fields.repeatable
+    this.stream = fields.stream
+    this.whole = fields.whole
   }
 
-  static from(source: IncomingMessage, visit: RequestContext, path: string, maxReplayBytes: number): ProxyRequest {
-    const { method } = visit
-    const received = source.headers
-    const length = declaredLength(source)
-    const named = namedIn(received.connection)
+  static from(downstream: Downstream, context: RequestContext, path: string, maxReplayBytes: number): ProxyRequest {
+    const { method } = context
+    const received = downstream.headers
+    const length = downstream.bodyLength
+    const hopByHop = hopByHopIn(received.connection)
     const tooLong = length > maxReplayBytes && length !== Infinity
     // A key that is meant for this hop does not reach the upstream, which then cannot tell a repeat.
-    const safe = !tooLong && HttpRules.isSafeToRepeat(method, named.includes("idempotency-key") ? {} : received)
+    const repeatable =
+      !tooLong && HttpRules.isSafeToRepeat(method, hopByHop.includes("idempotency-key") ? {} : received)
     return new ProxyRequest({
       method,
       path,
-      emptyPath: isEmptyPath(path, visit.path),
+      emptyPath: isEmptyPath(path, context.path),
       received,
-      headers: requestHeaders(source, visit),
-      visit,
+      headers: requestHeaders(downstream, context),
+      context,
       length,
-      safe,
-      stream: length === 0 ? undefined : new RequestBody(source, safe ? maxReplayBytes : 0),
+      repeatable,
+      stream: length === 0 ? undefined : new ReplayableBody(downstream, repeatable ? maxReplayBytes : 0),
       whole: undefined,
-      upgrade: upgradeOf(source)
+      upgrade: downstream.upgrade
     })
   }
 
-  /** A request with no client. Whoever makes it must `close` it, which ends any exchange that is still open. */
-  static detached({ method, path, clientPath = "/", headers: all, body }: Detached): ProxyRequest {
+  /** A request with no client. Whoever makes it must `close` it, which aborts any response that is still open. */
+  static detached({ method, path, clientPath = "/", headers: all, body }: DetachedRequest): ProxyRequest {
     const received = recordOf(all)
-    const headers = without(all, (name) => name === "host")
-    const visit = RequestContext.unreported(received["host"] ?? "")
+    const headers = omitHeaders(all, (name) => name === "host")
+    const context = RequestContext.unreported(received["host"] ?? "")
     const length = body?.length ?? 0
     const whole = body === undefined || length === 0 ? undefined : Buffer.from(body.buffer, body.byteOffset, length)
-    const safe = HttpRules.isSafeToRepeat(method, received)
+    const repeatable = HttpRules.isSafeToRepeat(method, received)
     const emptyPath = isEmptyPath(path, clientPath)
-    return new ProxyRequest({ method, path, emptyPath, received, headers, visit, length, safe, whole })
+    return new ProxyRequest({ method, path, emptyPath, received, headers, context, length, repeatable, whole })
+  }
+
+  // MOVED
+  get visit(): RequestContext {
+    return this.context
   }
 
   /** Whether another attempt is harmless: nothing has been sent yet, or it is safe to repeat and its body was kept. */
   get canResend(): boolean {
-    return (this.safe && this.stream?.replayable !== false) || !this.exchanges.some((exchange) => exchange.sent)
+    return (this.repeatable && this.stream?.replayable !== false) || !this.responses.some((response) => response.sent)
   }
 
-  /** The exchanges of which something was written, so that a target may have acted on them. */
-  get sentExchanges(): ReadonlyArray<UpstreamResponse> {
-    return this.exchanges.filter((exchange) => exchange.sent)
+  /** The attempts of which something was written, so that a target may have acted on them. */
+  get sentAttempts(): ReadonlyArray<UpstreamResponse> {
+    return this.responses.filter((response) => response.sent)
   }
 
   /** Whether attempts can run side by side, which needs a body that is known to fit. */
   get canHedge(): boolean {
-    return this.safe && this.length !== Infinity && this.upgrade === undefined
+    return this.repeatable && this.length !== Infinity && this.upgrade === undefined
   }
 
-  /** How many of its exchanges have had nothing written. */
+  /** How many of its attempts have had nothing written. */
   get unsentCount(): number {
-    return this.exchanges.filter((exchange) => !exchange.sent).length
+    return this.responses.filter((response) => !response.sent).length
   }
 
   /** Whether the upload is held up by the client. */
@@ -134,33 +145,33 @@ export class ProxyRequest {
     return this.stream?.waitingForClient === true
   }
 
-  /** The same request with a life of its own, for one with no body whose answer other clients will share. */
-  copy(headers: ReadonlyArray<string> = this.headers, visit: RequestContext = this.visit): ProxyRequest {
+  /** Copies a request that has no body. The copy can outlive its client, to fetch a response that others wait for. */
+  copy(headers: ReadonlyArray<string> = this.headers, context: RequestContext = this.context): ProxyRequest {
     const { method, path, emptyPath, received } = this
-    return new ProxyRequest({ method, path, emptyPath, received, headers, visit, length: 0, safe: true })
+    return new ProxyRequest({ method, path, emptyPath, received, headers, context, length: 0, repeatable: true })
   }
 
   /** The body for a new attempt. */
   openBody(): Buffer | BodyReader | undefined {
-    if (this.exchanges.length === 0) this.whole ??= this.stream?.takeIfComplete()
+    if (this.responses.length === 0) this.whole ??= this.stream?.takeIfComplete()
     return this.whole ?? this.stream?.reader()
   }
 
-  /** Ties an exchange to this request, so that it ends no later. */
-  own(exchange: UpstreamResponse): void {
-    if (this.closed) exchange.abort()
-    else this.exchanges.push(exchange)
+  /** Ties a response to this request, so that `close` aborts it. */
+  own(response: UpstreamResponse): void {
+    if (this.closed) response.abort()
+    else this.responses.push(response)
   }
 
-  /** Unties an exchange, for another request to own. */
-  disown(exchange: UpstreamResponse): void {
-    const index = this.exchanges.indexOf(exchange)
-    if (index >= 0) this.exchanges.splice(index, 1)
+  /** Unties a response, for another request to own. */
+  disown(response: UpstreamResponse): void {
+    const index = this.responses.indexOf(response)
+    if (index >= 0) this.responses.splice(index, 1)
   }
 
   close(): void {
     this.closed = true
-    for (const exchange of this.exchanges) exchange.abort()
+    for (const response of this.responses) response.abort()
     this.stream?.discard()
   }
 }

@@ -1,82 +1,111 @@
-/** What becomes of a request once its route is known. */
+/** Passes a request whose route is known to its pool, its handler or the durable store. */
 import { Priority } from "@seawall/core"
+import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
 import type * as Scope from "effect/Scope"
-import type { IncomingMessage, ServerResponse } from "node:http"
 import type { RouteConfig } from "../../GatewayConfig.ts"
 import type { Durable } from "../durable/types.ts"
-import { errorResponses, sendError } from "../http/errorResponse.ts"
-import { requestHeaders } from "../http/headers.ts"
-import type { RequestContext } from "../http/requestContext.ts"
-import { type Admission, type Destination, forward } from "../proxy/forward.ts"
-import { refusalFor } from "../proxy/writeResponse.ts"
-import { makeServeHandler, watchAnswer } from "./effectHandlers.ts"
-import { respondLocally } from "./localResponses.ts"
-import { makeRunRequest } from "./requestFibers.ts"
+import type { Downstream } from "../http/downstream.ts"
+import { errorResponse, internalError, sendError, sendResponse } from "../http/errorResponse.ts"
+import { forwardsLeft, requestHeaders } from "../http/headers.ts"
+import { type Destination, forward, type RoutedRequest } from "../proxy/forward.ts"
+import { errorResponseFor } from "../proxy/upstreamFailed.ts"
+import { makeServeHandler } from "./effectHandlers.ts"
 
 export interface Destinations {
-  /** Asked at each request. */
+  /** Looked up for each request. */
   readonly pools: { readonly get: (name: string) => Destination | undefined }
   readonly durable?: Pick<Durable, "accept" | "status"> | undefined
 }
 
-/** A request on its way. */
-export interface Routed {
-  readonly request: IncomingMessage
-  readonly response: ServerResponse
-  readonly visit: RequestContext
-  /** The path and query that its route has left it with. */
-  readonly path: string
-  readonly admission: Admission | undefined
+export interface Dispatch {
+  readonly route: (config: RouteConfig, routed: RoutedRequest) => void
+  /** Serves the status address of a durable request. It is undefined if the gateway has no store. */
+  readonly status: ((routed: RoutedRequest) => void) | undefined
 }
 
-export interface Dispatch {
-  readonly route: (config: RouteConfig, routed: Routed) => void
-  /** Serves the status address of a durable request. It is undefined if the gateway has no store. */
-  readonly status: ((routed: Routed) => void) | undefined
+const methodNotAllowed = errorResponse(
+  405,
+  "MethodNotAllowed",
+  "No route takes this method on this path. The Allow header lists those that do.",
+  "http_request_denied"
+)
+
+const loopDetected = errorResponse(
+  502,
+  "LoopDetected",
+  "The request has passed through too many gateways. One of them may have itself as a target.",
+  "proxy_loop_detected"
+)
+
+/** Gateways may be chained, so it takes this many hops through them to count as a loop. */
+const MAX_HOPS = 10
+
+export const sendMethodNotAllowed = (downstream: Downstream, allowed: ReadonlyArray<string>): void => {
+  downstream.setHeader("allow", allowed.join(", "))
+  sendError(downstream, methodNotAllowed)
+}
+
+/** Responds to an OPTIONS request that is meant for the gateway itself. */
+export const sendOptions = (downstream: Downstream): void => sendResponse(downstream, 200, { "content-length": "0" })
+
+/** Responds to a request that must not be forwarded, and returns whether it did. */
+const respondLocally = (downstream: Downstream): boolean => {
+  const { via } = downstream.headers
+  if (via !== undefined && via.split(" seawall").length > MAX_HOPS) sendError(downstream, loopDetected)
+  else if (forwardsLeft(downstream) !== 0) return false
+  else if (downstream.method === "OPTIONS") sendOptions(downstream)
+  // TRACE echoes the request, which would show its credentials to a script.
+  else sendMethodNotAllowed(downstream, ["OPTIONS"])
+  return true
 }
 
 export const makeDispatch = Effect.fnUntraced(function* (
   { pools, durable }: Destinations,
   traced: boolean
 ): Effect.fn.Return<Dispatch, never, Scope.Scope> {
-  const runRequest = yield* makeRunRequest
+  const fork = Effect.runForkWith(yield* Effect.context<never>())
+  const fibers = new Set<Fiber.Fiber<void>>()
+  yield* Effect.addFinalizer(() => Fiber.interruptAll([...fibers]))
   const serveHandler = yield* makeServeHandler(traced)
 
-  const run = ({ visit: { priority, span }, response }: Routed, answer: () => Effect.Effect<void>): void => {
-    const ranked = priority === undefined ? Effect.suspend(answer) : Priority.at(Effect.suspend(answer), priority)
-    runRequest(span === undefined ? ranked : Effect.withParentSpan(ranked, span), response)
+  /** Serves a request in a fiber of its own, which is interrupted if the request is aborted or the scope closes. */
+  const run = ({ downstream, context: { priority, span } }: RoutedRequest, serve: () => Effect.Effect<void>): void => {
+    if (downstream.disconnected) return
+    const serving = priority === undefined ? Effect.suspend(serve) : Priority.at(Effect.suspend(serve), priority)
+    const fiber = fork(span === undefined ? serving : Effect.withParentSpan(serving, span))
+    fibers.add(fiber)
+    downstream.onAbort(() => fiber.interruptUnsafe())
+    fiber.addObserver((exit) => {
+      fibers.delete(fiber)
+      if (Exit.isSuccess(exit)) return
+      if (Cause.hasDies(exit.cause)) fork(Effect.logError("The gateway could not handle a request", exit.cause))
+      if (!downstream.disconnected) sendError(downstream, internalError)
+    })
   }
 
-  const accept = (store: Pick<Durable, "accept">, route: RouteConfig, routed: Routed): void => {
-    const { request, response, visit, path, admission = Effect.void } = routed
-    watchAnswer(response, visit)
-    run(routed, () =>
-      Effect.matchEffect(admission, {
-        onSuccess: () =>
-          store.accept({ route, incoming: request, path, headers: requestHeaders(request, visit) }, response),
-        onFailure: (failure) => Effect.sync(() => sendError(response, refusalFor(failure)))
-      })
-    )
+  const accept = (store: Pick<Durable, "accept">, route: RouteConfig, routed: RoutedRequest): Effect.Effect<void> => {
+    const { downstream, context, path, admission = Effect.void } = routed
+    return Effect.matchEffect(admission, {
+      onSuccess: () => store.accept({ route, downstream, context, path, headers: requestHeaders(downstream, context) }),
+      onFailure: (failure) => Effect.sync(() => sendError(downstream, errorResponseFor(failure)))
+    })
   }
 
   return {
     route(config, routed) {
-      const { request, response, visit, path, admission } = routed
+      const { downstream } = routed
       if (config.handler !== undefined) return serveHandler(config.handler, routed)
-      if (respondLocally(request, response, visit)) return
-      // Proxying it instead would lose a request that its route promises to keep.
+      if (respondLocally(downstream)) return
+      // With no store, proxying instead could lose a request that its route promises to keep.
       if (config.durable)
-        return durable ? accept(durable, config, routed) : sendError(response, errorResponses.internal)
+        return durable ? run(routed, () => accept(durable, config, routed)) : sendError(downstream, internalError)
       const pool = pools.get(config.pool ?? "")
-      if (pool === undefined) return sendError(response, errorResponses.internal)
-      run(routed, () => forward(pool, request, path, response, visit, admission))
+      if (pool === undefined) return sendError(downstream, internalError)
+      run(routed, () => forward(pool, routed))
     },
-    status:
-      durable &&
-      ((routed) => {
-        watchAnswer(routed.response, routed.visit)
-        run(routed, () => durable.status(routed.request, routed.path, routed.response))
-      })
+    status: durable && ((routed) => run(routed, () => durable.status(routed.downstream, routed.path)))
   }
 })

@@ -4,9 +4,7 @@
  */
 import * as Effect from "effect/Effect"
 import { closeSync, openSync, readFileSync } from "node:fs"
-import type { Socket } from "node:net"
 import { devNull } from "node:os"
-import { descriptorOf } from "../http1/sockets.ts"
 
 const NO_MEMORY = "The system has no memory for another connection"
 
@@ -42,7 +40,7 @@ export const logShortage = (code: string): Effect.Effect<void> => {
 }
 
 /** The error of opening a file just now, if there is one. */
-export const errorOnOpening = (): Error | undefined => {
+export const tryOpeningFile = (): Error | undefined => {
   try {
     return void closeSync(openSync(devNull, "r"))
   } catch (error) {
@@ -106,7 +104,5 @@ const reserveAt = (descriptor: number, allowed: number): Reserve | undefined => 
  * The reserve that a new socket has taken its descriptor from, if any. The system gives out the lowest free number, so
  * that number says how many are in use, by the gateway or by anything else in the process.
  */
-export const reserveOf = (socket: Socket): Reserve | undefined => {
-  const descriptor = descriptorOf(socket)
-  return reserveAt(descriptor, limit ?? readLimit()) && reserveAt(descriptor, readLimit())
-}
+export const reserveOf = (descriptor: number): Reserve | undefined =>
+  reserveAt(descriptor, limit ?? readLimit()) && reserveAt(descriptor, readLimit())

@@ -1,10 +1,12 @@
+/** The timers that watch sockets for silence, and the batching of work until pending reads are done. */
+import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 
-let waiting: Array<() => void> = []
+let pending: Array<() => void> = []
 
-const runAll = (): void => {
-  const steps = waiting
-  waiting = []
+const runPending = (): void => {
+  const steps = pending
+  pending = []
   for (const step of steps) step()
 }
 
@@ -14,35 +16,57 @@ const runAll = (): void => {
  * than taking them through one by one. With no load it adds no wait.
  */
 export const afterReads = (step: () => void): void => {
-  if (waiting.push(step) === 1) setImmediate(runAll)
+  if (pending.push(step) === 1) setImmediate(runPending)
 }
 
-/** Goes on at that same moment. */
 export const yieldToReads: Effect.Effect<void> = Effect.callback((resume) => afterReads(() => resume(Effect.void)))
 
-export interface IdleTimer {
+export interface IoTimer {
+  /** Starts the wait again. */
   readonly refresh: () => void
-  readonly clear: () => void
+  readonly close: () => void
+}
+
+export interface IoTimers {
+  /** Monotonic time, in milliseconds. */
+  readonly now: () => number
+  readonly after: (millis: number, fire: () => void) => IoTimer
+  /** Does not keep the process alive. */
+  readonly every: (millis: number, fire: () => void) => IoTimer
 }
 
 /**
- * Calls back once `millis` have passed with no `refresh`. Pending reads come first, since after a stall of this process
- * the other side only seems to have been silent. It is Node's own timer, which can be pushed back at almost no cost.
+ * The time of the listener and of streamed bodies, which tests replace. By default it is Node's, whose timers can be
+ * restarted for each chunk at almost no cost. It is apart from Effect's `Clock`, so that an application's `TestClock`
+ * does not stop real sockets from timing out or draining.
  */
-export const idleTimer = (millis: number, onIdle: () => void): IdleTimer => {
+export const IoTimers: Context.Reference<IoTimers> = Context.Reference<IoTimers>("seawall/gateway/IoTimers", {
+  defaultValue: () => ({
+    now: () => performance.now(),
+    // Node's timers overflow after about 24 days.
+    after: (millis, fire) => setTimeout(fire, Math.min(Math.max(0, millis), 2 ** 31 - 1)),
+    every: (millis, fire) => setInterval(fire, millis).unref()
+  })
+})
+
+/**
+ * Calls back once `millis` have passed with no `refresh`. Pending reads go first, since after a stall of this process
+ * the other side only seems to have been silent.
+ */
+export const idleTimer = (timers: IoTimers, millis: number, onIdle: () => void): IoTimer => {
   let due = false
-  const timer = setTimeout(() => {
+  const timer = timers.after(millis, () => {
     due = true
     afterReads(() => due && onIdle())
-  }, millis)
+  })
   return {
     refresh() {
       due = false
       timer.refresh()
     },
-    clear() {
+    close() {
       due = false
-      clearTimeout(timer)
+      timer.close()
     }
   }
 }

@@ -1,6 +1,6 @@
 /** A server span's attributes, by OpenTelemetry's semantic conventions for HTTP where they have a name. */
-import type { IncomingMessage } from "node:http"
-import type { ConnectionEnd } from "../http/closeReason.ts"
+import type { CloseReason } from "../http/closeReason.ts"
+import type { Downstream } from "../http/downstream.ts"
 import { CLIENT_CLOSED, type RequestContext } from "../http/requestContext.ts"
 import { isAuthority } from "../http/requestTarget.ts"
 
@@ -26,7 +26,7 @@ const redactedQuery = (url: string): string | undefined =>
 /** What a trusted proxy says that the client asked for. The first entry is that of the proxy nearest the client. */
 const forwarded = (
   { trusted }: RequestContext,
-  { headers }: IncomingMessage,
+  { headers }: Downstream,
   part: "host" | "proto"
 ): string | undefined => {
   if (!trusted) return undefined
@@ -35,11 +35,11 @@ const forwarded = (
   return (listed || new RegExp(`(?:^|;)\\s*${part}="?([^";]*)`, "i").exec(element)?.[1])?.trim()
 }
 
-const originOf = (visit: RequestContext, request: IncomingMessage): Attributes => {
-  const proto = forwarded(visit, request, "proto")?.toLowerCase()
-  const scheme = proto === "http" || proto === "https" ? proto : visit.protocol
-  const host = forwarded(visit, request, "host") ?? ""
-  const [, address, port] = /^\[?(.+?)\]?(?::(\d*))?$/.exec(isAuthority(host) ? host : visit.host) ?? []
+const originOf = (context: RequestContext, downstream: Downstream): Attributes => {
+  const proto = forwarded(context, downstream, "proto")?.toLowerCase()
+  const scheme = proto === "http" || proto === "https" ? proto : context.protocol
+  const host = forwarded(context, downstream, "host") ?? ""
+  const [, address, port] = /^\[?(.+?)\]?(?::(\d*))?$/.exec(isAuthority(host) ? host : context.host) ?? []
   return {
     "url.scheme": scheme,
     "server.address": address,
@@ -48,22 +48,22 @@ const originOf = (visit: RequestContext, request: IncomingMessage): Attributes =
 }
 
 /** What is known when the span starts. `method` is the request's own, or `_OTHER`. */
-export const requestAttributes = (visit: RequestContext, request: IncomingMessage, method: string): Attributes => ({
+export const requestAttributes = (context: RequestContext, downstream: Downstream, method: string): Attributes => ({
   "http.request.method": method,
-  "http.request.method_original": method === visit.method ? undefined : visit.method,
-  ...originOf(visit, request),
-  "url.path": visit.path,
-  "url.query": redactedQuery(request.url ?? ""),
-  "client.address": visit.client || undefined,
-  "network.peer.address": visit.peer || undefined,
-  "network.peer.port": request.socket.remotePort,
-  "network.protocol.version": request.httpVersion,
-  "user_agent.original": request.headers["user-agent"]?.slice(0, MAX_USER_AGENT),
-  "seawall.request_id": visit.requestId
+  "http.request.method_original": method === context.method ? undefined : context.method,
+  ...originOf(context, downstream),
+  "url.path": context.path,
+  "url.query": redactedQuery(downstream.requestTarget),
+  "client.address": context.client || undefined,
+  "network.peer.address": context.peer || undefined,
+  "network.peer.port": downstream.peer.port,
+  "network.protocol.version": downstream.httpVersion,
+  "user_agent.original": downstream.headers["user-agent"]?.slice(0, MAX_USER_AGENT),
+  "seawall.request_id": context.requestId
 })
 
 /** Whether a client left, stopped reading or broke a limit. Like a 4xx, that is no error of a server. */
-const isClientsDoing = ({ by, cause }: ConnectionEnd): boolean =>
+const isClientsDoing = ({ by, cause }: CloseReason): boolean =>
   by === "client" || cause === "client_read_timeout" || cause === "http_request_error"
 
 /** The `error.type` of a request that got a 5xx, or whose response was cut off. */
@@ -72,16 +72,16 @@ export const errorTypeOf = ({ status, code, aborted: cutOff, ending }: RequestCo
   return cutOff && ending !== undefined && !isClientsDoing(ending) ? ending.cause : undefined
 }
 
-export const responseAttributes = (visit: RequestContext): Attributes => ({
-  "http.response.status_code": visit.status === CLIENT_CLOSED && visit.aborted ? undefined : visit.status,
-  "error.type": errorTypeOf(visit),
-  "seawall.pool": visit.pool,
-  "seawall.target": visit.target,
-  "seawall.attempts": visit.attempts || undefined,
-  "seawall.code": visit.code,
-  "seawall.cause": visit.cause ?? visit.ending?.cause,
-  "seawall.cause_detail": visit.cause === undefined ? visit.ending?.causeDetail : visit.causeDetail,
-  "seawall.ended_by": visit.ending?.by,
-  "seawall.cache": visit.cache,
-  "seawall.cut_off": visit.aborted || undefined
+export const responseAttributes = (context: RequestContext): Attributes => ({
+  "http.response.status_code": context.status === CLIENT_CLOSED && context.aborted ? undefined : context.status,
+  "error.type": errorTypeOf(context),
+  "seawall.pool": context.pool,
+  "seawall.target": context.target,
+  "seawall.attempts": context.attempts || undefined,
+  "seawall.code": context.code,
+  "seawall.cause": context.cause ?? context.ending?.cause,
+  "seawall.cause_detail": context.cause === undefined ? context.ending?.causeDetail : context.causeDetail,
+  "seawall.ended_by": context.ending?.by,
+  "seawall.cache": context.cache,
+  "seawall.cut_off": context.aborted || undefined
 })

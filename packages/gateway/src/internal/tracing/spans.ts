@@ -6,7 +6,7 @@ import * as Exit from "effect/Exit"
 import * as Option from "effect/Option"
 import * as References from "effect/References"
 import * as Tracer from "effect/Tracer"
-import type { IncomingMessage } from "node:http"
+import type { Downstream } from "../http/downstream.ts"
 import type { RequestContext } from "../http/requestContext.ts"
 import { readKnownMethods } from "./otelEnvironment.ts"
 import { type Attributes, errorTypeOf, requestAttributes, responseAttributes } from "./spanAttributes.ts"
@@ -16,11 +16,11 @@ const TRACEPARENT =
   /^(?:00(?=.{53}$)|(?!00|ff)[\da-f]{2})-(?!0{32})[\da-f]{32}-(?!0{16})[\da-f]{16}-[\da-f]{2}(?:$|-[^,]*$)/
 
 /** Takes on a caller's `traceparent`, if it is valid. */
-export const continueTrace = (visit: RequestContext, traceparent: string): void => {
+export const continueTrace = (context: RequestContext, traceparent: string): void => {
   if (!TRACEPARENT.test(traceparent)) return
-  visit.traceparent = traceparent
-  visit.traceId = traceparent.slice(3, 35)
-  visit.continuesTrace = true
+  context.traceparent = traceparent
+  context.traceId = traceparent.slice(3, 35)
+  context.continuesTrace = true
 }
 
 const SAMPLED = 1
@@ -53,8 +53,8 @@ const traceparentOf = ({ traceId, spanId, sampled }: Tracer.Span, callers: strin
 
 export interface Spans {
   /** Starts a visit's span, which the next hop then continues. */
-  readonly start: (visit: RequestContext, routePath: string | undefined, request: IncomingMessage) => void
-  readonly end: (visit: RequestContext, span: Tracer.Span) => void
+  readonly start: (context: RequestContext, routePath: string | undefined, downstream: Downstream) => void
+  readonly end: (context: RequestContext, span: Tracer.Span) => void
 }
 
 /** The methods that the conventions know. Any other is `_OTHER`, so that clients cannot multiply the names of spans. */
@@ -67,16 +67,16 @@ const setAttributes = (span: Tracer.Span, attributes: Attributes): void => {
 }
 
 /** The way to make spans, unless the context has only Effect's default tracer, which exports nothing. */
-export const currentSpans: Effect.Effect<Spans | undefined> = Effect.gen(function* () {
+export const serverSpans: Effect.Effect<Spans | undefined> = Effect.gen(function* () {
   const tracer = yield* Tracer.Tracer
   if (tracer === Tracer.nativeTracer || !(yield* References.TracerEnabled)) return undefined
   const clock = yield* Clock.Clock
   const knownMethods = new Set((yield* readKnownMethods) ?? usualMethods)
   return {
-    start(visit, routePath, request) {
-      const parent = parentOf(visit, request.headers["tracestate"]?.toString())
-      const known = knownMethods.has(visit.method)
-      const verb = known ? visit.method : "HTTP"
+    start(context, routePath, downstream) {
+      const parent = parentOf(context, downstream.headers["tracestate"]?.toString())
+      const known = knownMethods.has(context.method)
+      const verb = known ? context.method : "HTTP"
       const span = tracer.span({
         name: routePath === undefined ? verb : `${verb} ${routePath}`,
         parent: Option.fromUndefinedOr(parent),
@@ -88,14 +88,14 @@ export const currentSpans: Effect.Effect<Spans | undefined> = Effect.gen(functio
         sampled: parent?.sampled ?? true
       })
       if (routePath !== undefined) span.attribute("http.route", routePath)
-      if (span.sampled) setAttributes(span, requestAttributes(visit, request, known ? visit.method : "_OTHER"))
-      visit.span = span
-      visit.traceId = span.traceId
-      visit.traceparent = traceparentOf(span, visit.traceparent)
+      if (span.sampled) setAttributes(span, requestAttributes(context, downstream, known ? context.method : "_OTHER"))
+      context.span = span
+      context.traceId = span.traceId
+      context.traceparent = traceparentOf(span, context.traceparent)
     },
-    end(visit, span) {
-      if (span.sampled) setAttributes(span, responseAttributes(visit))
-      const errorType = errorTypeOf(visit)
+    end(context, span) {
+      if (span.sampled) setAttributes(span, responseAttributes(context))
+      const errorType = errorTypeOf(context)
       span.end(clock.currentTimeNanosUnsafe(), errorType === undefined ? Exit.void : Exit.fail(errorType))
     }
   }

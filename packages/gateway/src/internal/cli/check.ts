@@ -9,7 +9,7 @@ import type { Warning } from "../../GatewayConfig.ts"
 import { loadConfig } from "../config/gateway.ts"
 import { problemsWithFiles } from "../lint/files.ts"
 import { warningsFor } from "../lint/warnings.ts"
-import { CommandFailed, file, format, printable } from "./output.ts"
+import { CommandFailed, file, format, printable } from "../../../../kernel/src/cli/internal/output.ts"
 
 const flags = {
   file,

@@ -5,16 +5,16 @@ import * as Command from "effect/cli/Command"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Runtime from "effect/Runtime"
-import { presenter, printFailure } from "./output.ts"
-import { redactingConsole } from "./redactPasswords.ts"
+import { presenter, printFailure } from "../../../../kernel/src/cli/internal/output.ts"
+import { redactingConsole } from "../../../../kernel/src/cli/internal/redactPasswords.ts"
 
 /** Each is loaded only if it may be run, so that a gateway or a health check does not wait for the kernel's code. */
 const subcommands = {
   check: async () => (await import("./check.ts")).check,
-  checkpoint: async () => (await import("./checkpoint/command.ts")).checkpoint,
+  checkpoint: async () => (await import("../../../../kernel/src/cli/internal/checkpoint/command.ts")).checkpoint,
   gateway: async () => (await import("./gateway.ts")).gateway,
   health: async () => (await import("./health.ts")).health,
-  runs: async () => (await import("./runs/command.ts")).runs
+  runs: async () => (await import("../../../../kernel/src/cli/internal/runs/command.ts")).runs
 }
 
 /** A command that a signal cut short has failed, unless it has set a status of its own. */

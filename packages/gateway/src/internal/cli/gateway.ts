@@ -5,7 +5,7 @@ import * as Gateway from "../../Gateway.ts"
 import { standardStream } from "../config/telemetry.ts"
 import { stderrLogger } from "../logging/stderrLogger.ts"
 import { withSmallHeap } from "./heap.ts"
-import { CommandFailed, file } from "./output.ts"
+import { CommandFailed, file } from "../../../../kernel/src/cli/internal/output.ts"
 import { exitAtSecondInterrupt, onHangUp } from "./signals.ts"
 
 const serve = Effect.fnUntraced(

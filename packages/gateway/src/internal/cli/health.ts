@@ -6,7 +6,7 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Schema from "effect/Schema"
 import { UpstreamFailed } from "../proxy/upstreamFailed.ts"
-import { CommandFailed, format, printable } from "./output.ts"
+import { CommandFailed, format, printable } from "../../../../kernel/src/cli/internal/output.ts"
 
 const flags = {
   url: Flag.String("url").pipe(

@@ -1,12 +1,12 @@
 import { PostgresStore } from "@seawall/kernel/postgres"
 import { Effect, Layer } from "effect"
 import { describe, expect, it } from "vitest"
-import { hidePasswords } from "../packages/gateway/src/internal/cli/redactPasswords.ts"
-import { locationProblem } from "../packages/gateway/src/internal/store/open.ts"
-import { PASSWORD, postgresForFile, USER } from "./support/postgres.ts"
-import { node, seawall } from "./support/process.ts"
-import { expectMistake } from "./support/runsCommand.ts"
-import { copyOfStore } from "./support/storedRuns.ts"
+import { hidePasswords } from "../../src/cli/internal/redactPasswords.ts"
+import { locationProblem } from "../../../gateway/src/internal/store/open.ts"
+import { PASSWORD, postgresForFile, USER } from "../../../../test/support/postgres.ts"
+import { node, seawall } from "../../../../test/support/process.ts"
+import { expectMistake } from "../../../../test/support/runsCommand.ts"
+import { copyOfStore } from "../../../../test/support/storedRuns.ts"
 
 const list = (url, PGPASSWORD = "") =>
   node(["packages/gateway/bin/seawall.js", "runs", "list", "--store", url], { env: { PGPASSWORD } }).exited

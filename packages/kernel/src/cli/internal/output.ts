@@ -8,7 +8,7 @@ import * as Effect from "effect/Effect"
 import * as Formatter from "effect/Formatter"
 import type * as Layer from "effect/Layer"
 import * as Predicate from "effect/Predicate"
-import { printable } from "../logging/printable.ts"
+import { printable } from "../../../../gateway/src/internal/logging/printable.ts"
 
 export { printable }
 

@@ -4,7 +4,7 @@ import type { RunStoreError } from "@seawall/kernel"
 import * as Flag from "effect/cli/Flag"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import { type Access, nameOf, type Stores, layerFromLocation } from "../../store/open.ts"
+import { type Access, nameOf, type Stores, layerFromLocation } from "../../../../../gateway/src/internal/store/open.ts"
 import type { CommandFailed } from "../output.ts"
 import { logToStderr, usageError } from "./output.ts"
 

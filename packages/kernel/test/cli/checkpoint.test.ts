@@ -9,7 +9,7 @@ import { afterAll, describe, expect, it } from "vitest"
 const folder = fs.mkdtempSync(join(tmpdir(), "seawall-checkpoint-command-"))
 afterAll(() => fs.rmSync(folder, { recursive: true }))
 
-const bin = join(import.meta.dirname, "../../bin/seawall.js")
+const bin = join(import.meta.dirname, "../../../gateway/bin/seawall.js")
 const seawall = (...args) =>
   new Promise((resolve) =>
     execFile(

@@ -5,12 +5,12 @@ import { Effect, Layer, Logger } from "effect"
 import * as fs from "node:fs"
 import { join } from "node:path"
 import { describe, expect, it, vi } from "vitest"
-import { handlers, Job, work } from "./fixtures/runs-0.1/job.ts"
-import { PASSWORD, postgresForFile, query } from "./support/postgres.ts"
-import { pairForTest } from "./support/postgresStandby.ts"
-import { scratchFolder, seawall } from "./support/process.ts"
-import { expectMistake, JOB, jsonLines, onStore } from "./support/runsCommand.ts"
-import { copyOfStore, expected } from "./support/storedRuns.ts"
+import { handlers, Job, work } from "../../../../test/fixtures/runs-0.1/job.ts"
+import { PASSWORD, postgresForFile, query } from "../../../../test/support/postgres.ts"
+import { pairForTest } from "../../../../test/support/postgresStandby.ts"
+import { scratchFolder, seawall } from "../../../../test/support/process.ts"
+import { expectMistake, JOB, jsonLines, onStore } from "../../../../test/support/runsCommand.ts"
+import { copyOfStore, expected } from "../../../../test/support/storedRuns.ts"
 
 const server = postgresForFile()
 

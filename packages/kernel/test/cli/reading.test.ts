@@ -2,10 +2,10 @@ import * as fs from "node:fs"
 import { join } from "node:path"
 import { Effect } from "effect"
 import { describe, expect, it } from "vitest"
-import { Job } from "./fixtures/runs-0.1/job.ts"
-import { node, scratchFolder, seawall } from "./support/process.ts"
-import { expectMistake, JOB, jsonLines, onStore, UNSAFE } from "./support/runsCommand.ts"
-import { expected } from "./support/storedRuns.ts"
+import { Job } from "../../../../test/fixtures/runs-0.1/job.ts"
+import { node, scratchFolder, seawall } from "../../../../test/support/process.ts"
+import { expectMistake, JOB, jsonLines, onStore, UNSAFE } from "../../../../test/support/runsCommand.ts"
+import { expected } from "../../../../test/support/storedRuns.ts"
 
 const eventOf = (id, seq) => `run = (SELECT number FROM runs WHERE id = '${id}') AND seq = ${seq}`
 const client = (effect) => Effect.provide(effect, Job.layerClient)
@@ -82,10 +82,10 @@ describe("seawall runs verify", () => {
   it("with a module finds where a deploy would decide otherwise, and exits though the module left a timer", async () => {
     const { runs, text } = onStore()
     expect(await text("verify", ...JOB)).toMatch(/18 runs passed, 0 failed\. .*each step was decided again/)
-    const changed = await runs("verify", "--module", "test/fixtures/modules/changed.ts")
+    const changed = await runs("verify", "--module", "packages/kernel/test/cli/fixtures/modules/changed.ts")
     expect([changed.code, changed.stdout]).toEqual([1, expect.stringContaining("14 runs passed, 4 failed")])
     expect(changed.stderr).toMatch(/^Run "completed", event 20: .*60000.*step now .*172800000/m)
-    const impure = await runs("verify", "failed", "--module", "test/fixtures/modules/impure.ts", "--format", "json")
+    const impure = await runs("verify", "failed", "--module", "packages/kernel/test/cli/fixtures/modules/impure.ts", "--format", "json")
     expect(JSON.parse(impure.stdout)).toMatchObject({
       reason: "nondeterministic",
       culprit: expect.stringMatching(/Date.now/)
@@ -111,7 +111,7 @@ describe("seawall runs verify", () => {
       return exited
     }
     expect(await unread("show", "completed")).toMatchObject({ code: 0, stderr: "" })
-    expect(await unread("verify", "--module", "test/fixtures/modules/changed.ts", "failed")).toMatchObject({
+    expect(await unread("verify", "--module", "packages/kernel/test/cli/fixtures/modules/changed.ts", "failed")).toMatchObject({
       code: 0,
       stderr: ""
     })

@@ -4,9 +4,9 @@ import { Runs } from "@seawall/kernel"
 import { SqliteStore } from "@seawall/kernel/sqlite"
 import { Deferred, Effect, Layer, ManagedRuntime } from "effect"
 import { describe, expect, it, onTestFinished } from "vitest"
-import { handlers, Job } from "./fixtures/runs-0.1/job.ts"
-import { scratchFolder } from "./support/process.ts"
-import { expectMistake, JOB, onStore } from "./support/runsCommand.ts"
+import { handlers, Job } from "../../../../test/fixtures/runs-0.1/job.ts"
+import { scratchFolder } from "../../../../test/support/process.ts"
+import { expectMistake, JOB, onStore } from "../../../../test/support/runsCommand.ts"
 
 /** This process owns a new store, and runs a worker on it for the length of the test. */
 const withOwner = (overrides, pollInterval = "20 millis") => {
@@ -100,8 +100,8 @@ describe("a request that is refused", () => {
     await expectMistake(using(file), /exports no kernel/)
     writeFileSync(file, 'throw new Error("No\\n\\u001b[2Jdatabase")')
     await expectMistake(using(file), /Cannot load the module .*: No \\u001b\[2Jdatabase/)
-    await expectMistake(using("test/fixtures/modules/nonsense.ts"), /version/)
-    await expectMistake(using("test/fixtures/modules/impure.ts", ...JOB), /two kernels named "job"/)
+    await expectMistake(using("packages/kernel/test/cli/fixtures/modules/nonsense.ts"), /version/)
+    await expectMistake(using("packages/kernel/test/cli/fixtures/modules/impure.ts", ...JOB), /two kernels named "job"/)
   })
 })
 

@@ -4,7 +4,7 @@ import * as Context from "effect/Context"
 import * as Data from "effect/Data"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import type { Stores } from "../../store/open.ts"
+import type { Stores } from "../../../../../gateway/src/internal/store/open.ts"
 import { quoted } from "./output.ts"
 
 export class NotCopied extends Data.TaggedError("NotCopied")<{

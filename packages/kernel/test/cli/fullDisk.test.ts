@@ -1,8 +1,8 @@
 import * as fs from "node:fs"
 import { join } from "node:path"
 import { expect, it } from "vitest"
-import { launch, scratchFolder } from "./support/process.ts"
-import { onStore } from "./support/runsCommand.ts"
+import { launch, scratchFolder } from "../../../../test/support/process.ts"
+import { onStore } from "../../../../test/support/runsCommand.ts"
 
 it.skipIf(process.platform === "win32")(
   "seawall runs reads and writes a store whose checkpoint ran out of room",

@@ -66,7 +66,7 @@ export const loadKernels = (files: ReadonlyArray<string>): Loading =>
 
 /** The kernel of the gateway's durable routes. */
 export const ownKernels: Loading = Effect.flatMap(
-  Effect.promise(() => import("../../durable/deliveryKernel.ts")),
+  Effect.promise(() => import("../../../../../gateway/src/internal/durable/deliveryKernel.ts")),
   (module) => clientsOf(Object.values<unknown>(module).filter(Kernel.isKernel))
 )
 

@@ -28,43 +28,43 @@ const serve = async (target) => {
   return { ...process, url, admin }
 }
 
-const expectMistake = ({ code, stderr }, message) => {
+const expectError = ({ code, stderr }, message) => {
   expect([code, stderr]).toEqual([1, expect.stringMatching(message)])
   expect(stderr).not.toMatch(/^\s+at /m)
 }
 
 describe("seawall gateway", () => {
-  it("serves its file, and at SIGTERM finishes what is in progress and exits with 0", async () => {
+  it("serves its file, and at SIGTERM finishes the requests in flight and exits with 0", async () => {
     const service = await upstream(hang)
     const { url, admin, child, exited } = await serve(service.url)
-    const answer = send(url, "/")
+    const response = send(url, "/")
     await eventually(() => expect(service.seen).toHaveLength(1))
     child.kill("SIGTERM")
-    await eventually(async () => expectMistake(await seawall("health", "--url", admin).exited, /^Not ready/))
+    await eventually(async () => expectError(await seawall("health", "--url", admin).exited, /^Not ready/))
     service.seen[0].response.end("finished")
-    expect((await answer).text).toBe("finished")
+    expect((await response).text).toBe("finished")
     expect(await exited).toMatchObject({ code: 0, stderr: expect.stringMatching(/^\S+ INFO Shutting down.*\n$/) })
   })
 
-  it("explains a missing file, a file with mistakes and a port in use", async () => {
-    expectMistake(await seawall("gateway", "nothing.yaml").exited, /^nothing\.yaml: .*\n$/)
+  it("explains a missing file, a file with errors and a port in use", async () => {
+    expectError(await seawall("gateway", "nothing.yaml").exited, /^nothing\.yaml: .*\n$/)
     const wrong = configFor("http://127.0.0.1:1").replace("1m", "60").replace("failure_threshold", "failure_treshold")
-    expectMistake(
+    expectError(
       await seawall("gateway", fileWith(wrong)).exited,
       /:4:.*no unit.*\n.*:8:.*did you mean failure_threshold/
     )
     const { url } = await upstream()
-    expectMistake(
+    expectError(
       await seawall("gateway", fileWith(configFor(url, new URL(url).host))).exited,
       /^Cannot listen on .*in use.*\n$/
     )
-    expectMistake(await seawall("gateway").exited, /file/)
+    expectError(await seawall("gateway").exited, /file/)
   })
 
   it("on a Node that is too old says what it needs, and loads nothing more", async () => {
     const pretend = `data:text/javascript,Object.defineProperty(process.versions, "node", { value: "22.9.0" })`
     const result = await node(["--import", pretend, "packages/gateway/bin/seawall.js", "--help"]).exited
-    expectMistake(result, /needs Node 22\.19\.0 or later, and this is Node 22\.9\.0\. Get a newer one/)
+    expectError(result, /needs Node 22\.19\.0 or later, and this is Node 22\.9\.0\. Get a newer one/)
     expect(result.stdout).toBe("")
   })
 })
@@ -77,14 +77,14 @@ describe("seawall health", () => {
     const lines = "ready, degraded\n  gateway: healthy\n  pool/main: unhealthy. Its circuit breaker is open.\n"
     expect(await health()).toMatchObject({ code: 0, stdout: lines })
     expect(JSON.parse((await health("--component", "gateway", "--format", "json")).stdout).status).toBe("healthy")
-    expectMistake(await health("--component", "pool/main"), /pool\/main is not ready/)
-    expectMistake(
+    expectError(await health("--component", "pool/main"), /pool\/main is not ready/)
+    expectError(
       await health("--component", "x\u001b[2J"),
       /no component named x\\u001b\[2J\. The components are: gateway, pool\/main/
     )
   })
 
-  it("does not exit with 0 when a signal cuts it short", async () => {
+  it("does not exit with 0 when a signal interrupts it", async () => {
     const service = await upstream(hang)
     const { child, exited } = seawall("health", "--url", service.url)
     await eventually(() => expect(service.seen).toHaveLength(1))
@@ -93,10 +93,7 @@ describe("seawall health", () => {
   })
 
   it("explains an address where nothing listens, or something else does", async () => {
-    expectMistake(await seawall("health", "--url", await deadUrl()).exited, /^Cannot reach .*: connection refused\./)
-    expectMistake(
-      await seawall("health", "--url", (await upstream()).url).exited,
-      /did not answer with a health report/
-    )
+    expectError(await seawall("health", "--url", await deadUrl()).exited, /^Cannot reach .*: connection refused\./)
+    expectError(await seawall("health", "--url", (await upstream()).url).exited, /did not answer with a health report/)
   })
 })

@@ -1,7 +1,8 @@
 import { globSync, readFileSync } from "node:fs"
 import { dirname, join, relative } from "node:path"
-import { expect, it } from "vitest"
-import { root } from "./support/process.ts"
+import { describe, expect, it } from "vitest"
+import { node, root } from "./support/process.ts"
+import { copyOfStore } from "./support/storedRuns.ts"
 
 const read = (file) => readFileSync(join(root, file), "utf8")
 const importsOf = (file) =>
@@ -38,3 +39,48 @@ it.each(["core", "kernel", "gateway"])(
     expect(strays).toEqual([])
   }
 )
+
+describe("what a process loads", { timeout: 120_000 }, () => {
+  const hook = `
+    import { registerHooks } from "node:module"
+    const loaded = []
+    registerHooks({ load: (url, context, next) => (loaded.push(url), next(url, context)) })
+    process.on("exit", () => console.error(loaded.join("\\n")))`
+  const loadedBy = async (...args) => {
+    const { code, stderr } = await node(["--import", `data:text/javascript,${encodeURIComponent(hook)}`, ...args])
+      .exited
+    expect(code, stderr).toBe(0)
+    return stderr
+  }
+  const loadedByImport = (...entries) =>
+    loadedBy("--input-type=module", "-e", entries.map((entry) => `import "${entry}"`).join("\n"))
+  const YAML = "/node_modules/yaml/"
+
+  it("no entry point of the kernel loads the YAML parser, though core's /config does", async () => {
+    const { exports } = JSON.parse(read("packages/kernel/package.json"))
+    const subpaths = Object.keys(exports).filter((path) => typeof exports[path] !== "string")
+    const loaded = await loadedByImport(...subpaths.map((path) => `@seawall/kernel${path.slice(1)}`))
+    expect(loaded).toContain("/core/src/settings/")
+    expect(loaded).not.toContain(YAML)
+    expect(await loadedByImport("@seawall/core/config")).toContain(YAML)
+  })
+
+  it("seawall-kernel loads neither the YAML parser nor the gateway", async () => {
+    const loaded = await loadedBy("packages/kernel/bin/seawall-kernel.js", "--help")
+    expect(loaded).toMatch(/cli\/internal\/checkpoint\//)
+    expect(loaded).not.toContain(YAML)
+    expect(loaded).not.toContain("/packages/gateway/")
+  })
+
+  it("a subcommand loads no other, and opening a SQLite store loads no Postgres driver", async () => {
+    const loaded = await loadedBy("packages/gateway/bin/seawall.js", "runs", "list", "--store", copyOfStore())
+    expect(loaded).toContain("/@effect/sql-sqlite-node/")
+    expect(loaded).not.toMatch(/\/@effect\/sql-pg\/|cli\/internal\/checkpoint\/|gateway\/src\/Gateway\.ts/)
+  })
+
+  it("the kernel's /location loads no store, driver or command", async () => {
+    const loaded = await loadedByImport("@seawall/kernel/location")
+    expect(loaded).toContain("/StoreLocation.ts")
+    expect(loaded).not.toMatch(/kernel\/src\/(internal|sqlite|postgres|cli)\/|\/@effect\/sql|effect\/dist\/cli\//)
+  })
+})

@@ -28,6 +28,8 @@ export const node = (args, options) => launch(process.execPath, ["--conditions=s
 
 export const seawall = (...args) => node(["packages/gateway/bin/seawall.js", ...args])
 
+export const seawallKernel = (...args) => node(["packages/kernel/bin/seawall-kernel.js", ...args])
+
 /** What the type checker has to say about a project, which is nothing if it compiles. */
 export const typeErrors = async (project) => {
   const { code, stdout, stderr } = await launch(join(root, "node_modules/.bin/tsc"), ["--project", project]).exited

@@ -3,14 +3,14 @@ import { Runs } from "@seawall/kernel"
 import { SqliteStore } from "@seawall/kernel/sqlite"
 import { Effect } from "effect"
 import { expect } from "vitest"
-import { seawall } from "./process.ts"
+import { seawallKernel } from "./process.ts"
 import { copyOfStore } from "./storedRuns.ts"
 
 export const JOB = ["--module", "test/fixtures/runs-0.1/job.ts"]
 
-/** The command on one store, and other ways into that store. */
-export const onStore = (path = copyOfStore()) => {
-  const start = (command, ...args) => seawall("runs", command, "--store", path, ...args)
+/** The `runs` command of `program` on one store, and direct access to that store. */
+export const onStore = (path = copyOfStore(), program = seawallKernel) => {
+  const start = (command, ...args) => program("runs", command, "--store", path, ...args)
   const runs = (...args) => start(...args).exited
   const direct = (effect) => Effect.runPromise(Effect.provide(effect, SqliteStore.layer({ path })))
   const text = async (...args) => {
@@ -43,7 +43,7 @@ export const jsonLines = (text) =>
 /** Any control character but a newline, and those that reorder text. */
 export const UNSAFE = /(?!\n)[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/u
 
-export const expectMistake = async (exited, message) => {
+export const expectError = async (exited, message) => {
   const { code, stdout, stderr } = await exited
   expect({ code, stdout, stderr }).toEqual({ code: 1, stdout: "", stderr: expect.stringMatching(message) })
   expect(stderr).toMatch(/^.+\n$/)

@@ -1,5 +1,5 @@
 #!/usr/bin/env node
-// Nothing else is loaded until the version is known to be new enough, and the syntax here is old on purpose.
+// This file uses old syntax and loads nothing else, so that an old Node gets a clear error.
 import { readFileSync } from "fs"
 
 const manifest = JSON.parse(readFileSync(new URL("../package.json", import.meta.url), "utf8"))

@@ -27,7 +27,7 @@ export {
   struct
 } from "../internal/options/fields.ts"
 export type { FieldsOf, Rule }
-export { formatPath, suggest } from "../internal/options/issues.ts"
+export { formatPath, printable, suggest } from "../internal/options/issues.ts"
 export { validate } from "../internal/options/validate.ts"
 export { size, toBytes } from "../internal/options/size.ts"
 export { withKeyAdvice } from "../internal/options/unknownKey.ts"

@@ -5,12 +5,13 @@ import * as fs from "node:fs"
 import { tmpdir } from "node:os"
 import { join } from "node:path"
 import { afterAll, describe, expect, it } from "vitest"
+import { samples } from "../checkpoint/ringkernel.ts"
 
 const folder = fs.mkdtempSync(join(tmpdir(), "seawall-checkpoint-command-"))
 afterAll(() => fs.rmSync(folder, { recursive: true }))
 
-const bin = join(import.meta.dirname, "../../../gateway/bin/seawall.js")
-const seawall = (...args) =>
+const bin = join(import.meta.dirname, "../../bin/seawall-kernel.js")
+const checkpoint = (...args) =>
   new Promise((resolve) =>
     execFile(
       process.execPath,
@@ -30,8 +31,8 @@ const seawall = (...args) =>
     )
   )
 
-const write = (name, checkpoint, edit = (file) => file) =>
-  fs.writeFileSync(join(folder, name), edit(Effect.runSync(Checkpoint.encode(checkpoint))))
+const write = (name, contents, edit = (file) => file) =>
+  fs.writeFileSync(join(folder, name), edit(Effect.runSync(Checkpoint.encode(contents))))
 const region = (name, ...values) => Checkpoint.addMemory(name, Uint8Array.from(values))
 const idOf = (name) => String(Checkpoint.addMemory(Checkpoint.make(), name, new Uint8Array()).chunks[0].id)
 
@@ -66,9 +67,9 @@ write(
   })
 )
 
-describe("seawall checkpoint", () => {
-  it("inspect gives the digest, metadata and chunks as JSON, with 64-bit values exact", async () => {
-    const { code, json } = await seawall("inspect", "--format", "json", "first.rkcp", "delta.rkcp")
+describe("seawall-kernel checkpoint", () => {
+  it("inspect prints the digest, metadata and chunks as JSON, with 64-bit values exact", async () => {
+    const { code, json } = await checkpoint("inspect", "--format", "json", "first.rkcp", "delta.rkcp")
     expect(code).toBe(0)
     expect(json()).toMatchObject([
       {
@@ -82,9 +83,9 @@ describe("seawall checkpoint", () => {
   })
 
   it("no control character of a file or of its name reaches the terminal", async () => {
-    const text = await seawall("inspect", "rude.rkcp", `missing${rude}`)
-    const json = await seawall("inspect", "--format", "json", "rude.rkcp")
-    const diff = await seawall("diff", "first.rkcp", "rude.rkcp")
+    const text = await checkpoint("inspect", "rude.rkcp", `missing${rude}`)
+    const json = await checkpoint("inspect", "--format", "json", "rude.rkcp")
+    const diff = await checkpoint("diff", "first.rkcp", "rude.rkcp")
     for (const output of [text.stdout, text.stderr, json.stdout, diff.stdout]) {
       expect(output).toContain("\\u001b[2J\\u009b")
       expect(output.replaceAll("\n", "")).toMatch(/^[ -~]+$/)
@@ -97,7 +98,7 @@ describe("seawall checkpoint", () => {
   })
 
   it("a bad file exits non-zero with the reason and no stack trace, and the rest are still read", async () => {
-    const { code, stdout, stderr } = await seawall(
+    const { code, stdout, stderr } = await checkpoint(
       "inspect",
       "short.rkcp",
       "altered.rkcp",
@@ -115,7 +116,7 @@ describe("seawall checkpoint", () => {
       /not a checkpoint/
     ]
     expect(stderr.trim().split("\n")).toEqual(reasons.map((reason) => expect.stringMatching(reason)))
-    expect(await seawall("diff", "--max-bytes", "10", "first.rkcp", "first.rkcp")).toMatchObject({
+    expect(await checkpoint("diff", "--max-bytes", "10", "first.rkcp", "first.rkcp")).toMatchObject({
       code: 1,
       stdout: "",
       stderr: expect.stringContaining("--max-bytes")
@@ -123,7 +124,7 @@ describe("seawall checkpoint", () => {
   })
 
   it("verify applies a delta to its base, and says when it had none", async () => {
-    const { code, stdout, json } = await seawall(
+    const { code, stdout, json } = await checkpoint(
       "verify",
       "--format",
       "json",
@@ -141,7 +142,7 @@ describe("seawall checkpoint", () => {
         { ok: false, reason: "truncated" }
       ]
     ])
-    expect(await seawall("verify", "delta.rkcp")).toMatchObject({
+    expect(await checkpoint("verify", "delta.rkcp")).toMatchObject({
       code: 0,
       stdout: expect.stringContaining("was not given")
     })
@@ -149,7 +150,7 @@ describe("seawall checkpoint", () => {
 
   it("diff reports what was added, removed, changed and moved, also through a delta", async () => {
     for (const to of ["second.rkcp", "delta.rkcp"]) {
-      const [report] = (await seawall("diff", "--format", "json", "first.rkcp", to)).json()
+      const [report] = (await checkpoint("diff", "--format", "json", "first.rkcp", to)).json()
       expect(report).toEqual({
         from: "first.rkcp",
         to,
@@ -168,19 +169,48 @@ describe("seawall checkpoint", () => {
         ]
       })
     }
-    expect(await seawall("diff", "first.rkcp", "first.rkcp")).toMatchObject({
+    expect(await checkpoint("diff", "first.rkcp", "first.rkcp")).toMatchObject({
       code: 0,
       stdout: expect.stringContaining("the same")
     })
   })
 
-  const samples = process.env.SEAWALL_RKCP_SAMPLES
-  it("inspect reports ringkernel's files as ringkernel does", async ({ skip }) => {
-    skip(!samples, "SEAWALL_RKCP_SAMPLES is not set")
-    const { files } = JSON.parse(fs.readFileSync(join(samples, "expected.json"), "utf8"))
-    const paths = Object.keys(files).map((name) => join(samples, name))
-    expect((await seawall("inspect", "--format", "json", "--data", ...paths)).json()).toMatchObject(
-      Object.values(files)
-    )
+  it("names --max-bytes when a small file would decompress to more than the limit", async () => {
+    const large = Checkpoint.addMemory(Checkpoint.make(), "zeros", new Uint8Array(100_000))
+    fs.writeFileSync(join(folder, "zstd.rkcp"), Effect.runSync(Checkpoint.encode(large, { compression: "zstd" })))
+    expect(await checkpoint("verify", "--max-bytes", "10KB", "zstd.rkcp")).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(
+        /^zstd.rkcp: The checkpoint takes 100\d+ bytes.* Raise --max-bytes if that is expected\.\n$/
+      )
+    })
+  })
+
+  it.each(Object.keys(samples))("inspect reports ringkernel's file %s as ringkernel does", async (name) => {
+    const { bytes, sha256, contentDigest, createdAtMicros, metadata, chunks } = samples[name]
+    const { currentStep, hlc, custom } = metadata
+    fs.writeFileSync(join(folder, `ringkernel-${name}.rkcp`), bytes)
+    const [report] = (await checkpoint("inspect", "--format", "json", "--data", `ringkernel-${name}.rkcp`)).json()
+    expect(report).toMatchObject({
+      sha256,
+      contentDigest,
+      fileLength: bytes.length,
+      header: { createdAtMicros: String(createdAtMicros), chunkCount: chunks.length, totalSize: bytes.length - 8 },
+      metadata: {
+        ...metadata,
+        currentStep: String(currentStep),
+        hlc: { physical: String(hlc.physical), logical: String(hlc.logical), nodeId: String(hlc.nodeId) },
+        custom: Object.fromEntries(custom),
+        customKeyOrderOnDisk: [...custom.keys()]
+      },
+      chunks: chunks.map(({ type, flags, id, data }) => ({
+        type,
+        flags,
+        id: String(id),
+        uncompressedSize: data.length,
+        compressedSize: data.length,
+        dataHex: Buffer.from(data).toString("hex")
+      }))
+    })
   })
 })

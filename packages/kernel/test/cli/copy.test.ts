@@ -8,8 +8,8 @@ import { describe, expect, it, vi } from "vitest"
 import { handlers, Job, work } from "../../../../test/fixtures/runs-0.1/job.ts"
 import { PASSWORD, postgresForFile, query } from "../../../../test/support/postgres.ts"
 import { pairForTest } from "../../../../test/support/postgresStandby.ts"
-import { scratchFolder, seawall } from "../../../../test/support/process.ts"
-import { expectMistake, JOB, jsonLines, onStore } from "../../../../test/support/runsCommand.ts"
+import { scratchFolder, seawallKernel } from "../../../../test/support/process.ts"
+import { expectError, JOB, jsonLines, onStore } from "../../../../test/support/runsCommand.ts"
 import { copyOfStore, expected } from "../../../../test/support/storedRuns.ts"
 
 const server = postgresForFile()
@@ -40,7 +40,7 @@ const contentsOf = (location) =>
     return { runs, due: yield* store.due("job", Infinity) }
   })
 
-const start = (from, to, ...args) => seawall("runs", "copy", "--from", from, "--to", to, ...args)
+const start = (from, to, ...args) => seawallKernel("runs", "copy", "--from", from, "--to", to, ...args)
 
 const copy = async (from, to) => {
   const { code, stdout, stderr } = await start(from, to, "--format", "json").exited
@@ -48,7 +48,7 @@ const copy = async (from, to) => {
   return { code, stderr, totals: lines.at(-1), failures: lines.slice(0, -1) }
 }
 
-describe("seawall runs copy", { timeout: 300_000 }, () => {
+describe("seawall-kernel runs copy", { timeout: 300_000 }, () => {
   it("does not count a run as there while the target's synchronous standby lacks it", async () => {
     const [path, pair] = [join(scratchFolder(), "runs.db"), await pairForTest()]
     await within(path, function* () {
@@ -122,7 +122,7 @@ describe("seawall runs copy", { timeout: 300_000 }, () => {
     expect(await contentsOf(url)).toEqual(finished)
   })
 
-  it("sets aside a run that differs in the target or does not verify, and copies the rest", async () => {
+  it("skips a run that differs in the target or does not verify, and copies the rest", async () => {
     const [source, url] = [onStore(), await server.database()]
     source.sql(
       "UPDATE events SET data = '{}' WHERE seq = 2 AND run = (SELECT number FROM runs WHERE id = 'blocked-sleep')"
@@ -188,8 +188,8 @@ describe("seawall runs copy", { timeout: 300_000 }, () => {
 
   it("makes no target when the source is missing", async () => {
     const url = await server.database()
-    await expectMistake(start(join(scratchFolder(), "none.db"), url).exited, /does not exist/)
-    await expectMistake(onStore(url).runs("cancel", "a"), /has no Seawall tables in the schema "public"/)
+    await expectError(start(join(scratchFolder(), "none.db"), url).exited, /does not exist/)
+    await expectError(onStore(url).runs("cancel", "a"), /has no Seawall tables in the schema "public"/)
     expect(await query(url, "SELECT FROM pg_tables WHERE schemaname = 'public'")).toEqual([])
   })
 })

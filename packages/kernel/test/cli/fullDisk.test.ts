@@ -5,7 +5,7 @@ import { launch, scratchFolder } from "../../../../test/support/process.ts"
 import { onStore } from "../../../../test/support/runsCommand.ts"
 
 it.skipIf(process.platform === "win32")(
-  "seawall runs reads and writes a store whose checkpoint ran out of room",
+  "seawall-kernel runs reads and writes a store whose checkpoint filled the disk",
   async () => {
     const { path, json, text } = onStore(join(scratchFolder(), "runs.db"))
     const writer = [process.execPath, "--conditions=seawall-source", "packages/kernel/test/sqlite/fixtures/writer.ts"]

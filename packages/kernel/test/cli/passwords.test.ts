@@ -2,17 +2,16 @@ import { PostgresStore } from "@seawall/kernel/postgres"
 import { Effect, Layer } from "effect"
 import { describe, expect, it } from "vitest"
 import { hidePasswords } from "../../src/cli/internal/redactPasswords.ts"
-import { locationProblem } from "../../../gateway/src/internal/store/open.ts"
 import { PASSWORD, postgresForFile, USER } from "../../../../test/support/postgres.ts"
-import { node, seawall } from "../../../../test/support/process.ts"
-import { expectMistake } from "../../../../test/support/runsCommand.ts"
+import { node, seawallKernel } from "../../../../test/support/process.ts"
+import { expectError } from "../../../../test/support/runsCommand.ts"
 import { copyOfStore } from "../../../../test/support/storedRuns.ts"
 
 const list = (url, PGPASSWORD = "") =>
-  node(["packages/gateway/bin/seawall.js", "runs", "list", "--store", url], { env: { PGPASSWORD } }).exited
+  node(["packages/kernel/bin/seawall-kernel.js", "runs", "list", "--store", url], { env: { PGPASSWORD } }).exited
 
-const discreetly = async (exited, message) => {
-  await expectMistake(exited, message)
+const expectRedacted = async (exited, message) => {
+  await expectError(exited, message)
   expect((await exited).stderr).not.toContain("hush")
 }
 
@@ -30,20 +29,19 @@ describe("the password of a store's URL", { timeout: 300_000 }, () => {
     ]) {
       expect(await list(...args)).toMatchObject({ code: 0, stderr: "" })
     }
-    await discreetly(list(`${bare}?password=hush`), `The store ${bare} refused the login`)
-    await discreetly(list(bare), /refused the login .* PGPASSWORD/)
+    await expectRedacted(list(`${bare}?password=hush`), `The store ${bare} refused the login`)
+    await expectRedacted(list(bare), /refused the login .* PGPASSWORD/)
   })
 
   it("is not printed from a URL that is malformed or in the wrong place", async () => {
     const [place, path] = [`127.0.0.1:${server.port}/postgres`, copyOfStore()]
     const url = `postgres://${USER}:hush"hush@${place}`
-    await discreetly(list(`postgres://${USER}:1/hush@${place}`), /^--store must have any @ \/ \?/)
-    await discreetly(list(`postgres:/${USER}:hush@${place}`), /^--store must be the path/)
-    await discreetly(seawall("runs", "list", url, "--store", path).exited, /tester:\*\*\*@127/)
-    await discreetly(seawall("runs", "show", url, "--store", path).exited, /tester:\*\*\*@127/)
-    await discreetly(seawall("runs", "verify", "--module", url, "--store", path).exited, /tester:\*\*\*@127/)
-    await discreetly(seawall("runs", "list", "--store", path, `--limit=${url}`).exited, "--limit")
-    await discreetly(seawall("gateway", url).exited, /tester:\*\*\*@127/)
+    await expectRedacted(list(`postgres://${USER}:1/hush@${place}`), /^--store must have any @ \/ \?/)
+    await expectRedacted(list(`postgres:/${USER}:hush@${place}`), /^--store must be the path/)
+    await expectRedacted(seawallKernel("runs", "list", url, "--store", path).exited, /tester:\*\*\*@127/)
+    await expectRedacted(seawallKernel("runs", "show", url, "--store", path).exited, /tester:\*\*\*@127/)
+    await expectRedacted(seawallKernel("runs", "verify", "--module", url, "--store", path).exited, /tester:\*\*\*@127/)
+    await expectRedacted(seawallKernel("runs", "list", "--store", path, `--limit=${url}`).exited, "--limit")
   })
 })
 
@@ -68,11 +66,5 @@ describe("a password", () => {
     ["order:42@shop", "order:42@shop", "order:42@shop"]
   ])("given as %j, is hidden in %j and nothing else is", (argument, text, shown) => {
     expect(hidePasswords(["runs", argument])(text)).toBe(shown)
-  })
-
-  it("keeps what may hold one from being taken for a path, and no ordinary path", () => {
-    const refused = ["", " postgres://a", "postgres:a", "postgresql//a", "pg://a", "me:hush@db/x", "host=a password=b"]
-    const paths = ["postgres.db", "postgres/runs.db", "node_modules/@a/runs.db", "C:\\a@b\\runs.db", "12:00.db"]
-    expect([...refused, ...paths].filter(locationProblem)).toEqual(refused)
   })
 })

@@ -3,8 +3,8 @@ import { join } from "node:path"
 import { Effect } from "effect"
 import { describe, expect, it } from "vitest"
 import { Job } from "../../../../test/fixtures/runs-0.1/job.ts"
-import { node, scratchFolder, seawall } from "../../../../test/support/process.ts"
-import { expectMistake, JOB, jsonLines, onStore, UNSAFE } from "../../../../test/support/runsCommand.ts"
+import { node, scratchFolder, seawallKernel } from "../../../../test/support/process.ts"
+import { expectError, JOB, jsonLines, onStore, UNSAFE } from "../../../../test/support/runsCommand.ts"
 import { expected } from "../../../../test/support/storedRuns.ts"
 
 const eventOf = (id, seq) => `run = (SELECT number FROM runs WHERE id = '${id}') AND seq = ${seq}`
@@ -12,8 +12,8 @@ const client = (effect) => Effect.provide(effect, Job.layerClient)
 const startMany = (count) =>
   client(Effect.forEach(Array(count).keys(), (number) => Job.start(`many-${number}`, []), { concurrency: 100 }))
 
-describe("seawall runs list", () => {
-  it("gives each run once over its pages, and says how to get the next", async () => {
+describe("seawall-kernel runs list", () => {
+  it("lists each run once over its pages, and says how to get the next", async () => {
     const { text, json } = onStore()
     const first = await text("list", "--limit", "2")
     expect(first.split("\n").slice(0, 2)).toEqual([
@@ -33,7 +33,7 @@ describe("seawall runs list", () => {
   })
 })
 
-describe("seawall runs show", () => {
+describe("seawall-kernel runs show", () => {
   it("prints a timeline with ISO times, and the whole of it as JSON", async () => {
     const { text, json } = onStore()
     const shown = await Promise.all(["completed", "blocked-retry", "blocked-fork"].map((id) => text("show", id)))
@@ -50,12 +50,12 @@ describe("seawall runs show", () => {
     expect(shown.trimEnd().split("\n")).toHaveLength(7)
     expect(shown + (await text("list")) + (await text("verify", id))).not.toMatch(UNSAFE)
     expect((await json("show", id)).status.reason).toBe(rude)
-    await expectMistake(runs("show", rude), /is not in the store/)
-    await expectMistake(runs("list", "--status", rude), /--status.*See seawall runs list --help/)
+    await expectError(runs("show", rude), /is not in the store/)
+    await expectError(runs("list", "--status", rude), /--status.*See seawall-kernel runs list --help/)
   })
 })
 
-describe("seawall runs verify", () => {
+describe("seawall-kernel runs verify", () => {
   it("without a module says that it checks only hashes, goes past a page, and leaves the file as it was", async () => {
     const { text, direct, path } = onStore()
     await direct(startMany(100))
@@ -76,7 +76,7 @@ describe("seawall runs verify", () => {
       { runId: "none", ok: false, reason: "notFound" },
       { runId: "failed", ok: true, checked: "hashes", events: 2 }
     ])
-    await expectMistake(runs("show", "completed"), /event 9/)
+    await expectError(runs("show", "completed"), /event 9/)
   })
 
   it("with a module finds where a deploy would decide otherwise, and exits though the module left a timer", async () => {
@@ -85,7 +85,14 @@ describe("seawall runs verify", () => {
     const changed = await runs("verify", "--module", "packages/kernel/test/cli/fixtures/modules/changed.ts")
     expect([changed.code, changed.stdout]).toEqual([1, expect.stringContaining("14 runs passed, 4 failed")])
     expect(changed.stderr).toMatch(/^Run "completed", event 20: .*60000.*step now .*172800000/m)
-    const impure = await runs("verify", "failed", "--module", "packages/kernel/test/cli/fixtures/modules/impure.ts", "--format", "json")
+    const impure = await runs(
+      "verify",
+      "failed",
+      "--module",
+      "packages/kernel/test/cli/fixtures/modules/impure.ts",
+      "--format",
+      "json"
+    )
     expect(JSON.parse(impure.stdout)).toMatchObject({
       reason: "nondeterministic",
       culprit: expect.stringMatching(/Date.now/)
@@ -103,7 +110,7 @@ describe("seawall runs verify", () => {
     expect(await text("verify", "--kernel", "order", ...order)).toBe("There are no such runs.\n")
   })
 
-  it("keeps its verdict when its reader has gone", async () => {
+  it("keeps its exit status when its reader has gone", async () => {
     const { start, sql } = onStore()
     const unread = (...args) => {
       const { child, exited } = start(...args)
@@ -111,15 +118,17 @@ describe("seawall runs verify", () => {
       return exited
     }
     expect(await unread("show", "completed")).toMatchObject({ code: 0, stderr: "" })
-    expect(await unread("verify", "--module", "packages/kernel/test/cli/fixtures/modules/changed.ts", "failed")).toMatchObject({
+    expect(
+      await unread("verify", "--module", "packages/kernel/test/cli/fixtures/modules/changed.ts", "failed")
+    ).toMatchObject({
       code: 0,
       stderr: ""
     })
     sql(`DELETE FROM events WHERE ${eventOf("completed", 4)}`)
-    await expectMistake(unread("verify"), /event 4/)
+    await expectError(unread("verify"), /event 4/)
   })
 
-  it("does not exit with 0 when a signal cuts it short", async () => {
+  it("does not exit with 0 when a signal interrupts it", async () => {
     const module = join(scratchFolder(), "slow.mjs")
     fs.writeFileSync(module, 'console.log("loading"); await new Promise(() => setInterval(() => {}, 1000))')
     const { child, exited } = onStore().start("verify", "--module", module)
@@ -132,21 +141,21 @@ describe("--store", () => {
   it("never makes a file, changes a foreign one, or repeats a URL", async () => {
     const folder = scratchFolder()
     const missing = onStore(join(folder, "new/runs.db"))
-    await expectMistake(missing.runs("list"), /does not exist/)
-    await expectMistake(missing.runs("cancel", "a"), /does not exist/)
+    await expectError(missing.runs("list"), /does not exist/)
+    await expectError(missing.runs("cancel", "a"), /does not exist/)
     const notes = join(folder, "notes.txt")
     fs.writeFileSync(notes, "Dear diary")
-    await expectMistake(onStore(notes).runs("retry", "a"), /is not a Seawall store/)
+    await expectError(onStore(notes).runs("retry", "a"), /is not a Seawall store/)
     expect([fs.readdirSync(folder), fs.readFileSync(notes, "utf8")]).toEqual([["notes.txt"], "Dear diary"])
-    await expectMistake(onStore("mysql://me:secret@127.0.0.1/db").runs("list"), /^(?!.*secret).*starts with postgres:/)
-    await expectMistake(seawall("runs", "list").exited, /--store/)
-    await expectMistake(onStore("").runs("list"), /--store must be the path/)
+    await expectError(onStore("mysql://me:secret@127.0.0.1/db").runs("list"), /^(?!.*secret).*starts with postgres:/)
+    await expectError(seawallKernel("runs", "list").exited, /--store/)
+    await expectError(onStore("").runs("list"), /--store must be the path/)
   })
 
   it("is the only thing that loads SQLite", async () => {
     const hook = `data:text/javascript,process.on("exit", () => console.log(process.moduleLoadList.includes("NativeModule sqlite")))`
     const loads = async (...args) =>
-      (await node(["--import", hook, "packages/gateway/bin/seawall.js", "runs", ...args]).exited).stdout.endsWith(
+      (await node(["--import", hook, "packages/kernel/bin/seawall-kernel.js", "runs", ...args]).exited).stdout.endsWith(
         "true\n"
       )
     expect([await loads("--help"), await loads("list", "--store", onStore().path)]).toEqual([false, true])

@@ -6,7 +6,7 @@ import { Deferred, Effect, Layer, ManagedRuntime } from "effect"
 import { describe, expect, it, onTestFinished } from "vitest"
 import { handlers, Job } from "../../../../test/fixtures/runs-0.1/job.ts"
 import { scratchFolder } from "../../../../test/support/process.ts"
-import { expectMistake, JOB, onStore } from "../../../../test/support/runsCommand.ts"
+import { expectError, JOB, onStore } from "../../../../test/support/runsCommand.ts"
 
 /** This process owns a new store, and runs a worker on it for the length of the test. */
 const withOwner = (overrides, pollInterval = "20 millis") => {
@@ -68,7 +68,7 @@ describe("while the owning process is running", () => {
   })
 })
 
-describe("a request that is refused", () => {
+describe("a request that is rejected", () => {
   it.each([
     [["signal", "blocked-signal", "go"], /kernel "job", whose schemas are needed.*--module FILE/],
     [["signal", "blocked-signal", "goo", ...JOB], /no signal "goo"; did you mean go/],
@@ -87,7 +87,7 @@ describe("a request that is refused", () => {
   ])("is one line on stderr, and changes nothing: %j", async (args, message) => {
     const { runs, records } = onStore()
     const before = await records()
-    await expectMistake(runs(...args), message)
+    await expectError(runs(...args), message)
     expect(await records()).toEqual(before)
   })
 
@@ -95,13 +95,13 @@ describe("a request that is refused", () => {
     const { runs } = onStore()
     const using = (file, ...more) => runs("signal", "blocked-signal", "go", "--module", file, ...more)
     const file = join(scratchFolder(), "a #1.mjs")
-    await expectMistake(using(file), /there is no such file/)
+    await expectError(using(file), /there is no such file/)
     writeFileSync(file, "export const none = null")
-    await expectMistake(using(file), /exports no kernel/)
+    await expectError(using(file), /exports no kernel/)
     writeFileSync(file, 'throw new Error("No\\n\\u001b[2Jdatabase")')
-    await expectMistake(using(file), /Cannot load the module .*: No \\u001b\[2Jdatabase/)
-    await expectMistake(using("packages/kernel/test/cli/fixtures/modules/nonsense.ts"), /version/)
-    await expectMistake(using("packages/kernel/test/cli/fixtures/modules/impure.ts", ...JOB), /two kernels named "job"/)
+    await expectError(using(file), /Cannot load the module .*: No \\u001b\[2Jdatabase/)
+    await expectError(using("packages/kernel/test/cli/fixtures/modules/nonsense.ts"), /version/)
+    await expectError(using("packages/kernel/test/cli/fixtures/modules/impure.ts", ...JOB), /two kernels named "job"/)
   })
 })
 

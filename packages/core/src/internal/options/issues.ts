@@ -104,12 +104,11 @@ const flatten = (
   }
 }
 
-/** Text in quotes, cut short if long, with anything that would be invisible or break the line spelled out. */
+const escapeCharacter = (character: string): string => `\\u${character.codePointAt(0)?.toString(16).padStart(4, "0")}`
+
+/** Quotes text, truncates it if it is long, and escapes any character that is invisible or would break the line. */
 export const quote = (text: string): string =>
-  JSON.stringify(excerpt(text)).replace(
-    /(?! )[\p{C}\p{Z}]/gu,
-    (character) => `\\u${character.codePointAt(0)?.toString(16).padStart(4, "0")}`
-  )
+  JSON.stringify(excerpt(text)).replace(/(?! )[\p{C}\p{Z}]/gu, escapeCharacter)
 
 const formatKey = (key: PropertyKey, index: number): string => {
   if (Predicate.isNumber(key)) return `[${key}]`
@@ -135,3 +134,7 @@ export const decodeOptions = <A>(
     }
     return [...byOption.values()]
   })
+
+/** Escapes control characters, so that users' text in a message cannot drive a terminal or forge a line. */
+export const printable = (text: string): string =>
+  text.replace(/[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/gu, escapeCharacter)

@@ -1,4 +1,7 @@
+/** `seawall health`. */
 import { Health } from "@seawall/core"
+import { SettingsSchema } from "@seawall/core/settings"
+import { Cli } from "@seawall/kernel/cli"
 import * as Command from "effect/cli/Command"
 import * as Flag from "effect/cli/Flag"
 import * as Console from "effect/Console"
@@ -6,7 +9,8 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Schema from "effect/Schema"
 import { UpstreamFailed } from "../proxy/upstreamFailed.ts"
-import { CommandFailed, format, printable } from "../../../../kernel/src/cli/internal/output.ts"
+
+const { printable } = SettingsSchema
 
 const flags = {
   url: Flag.String("url").pipe(
@@ -14,17 +18,17 @@ const flags = {
     Flag.withDefault("http://127.0.0.1:9901")
   ),
   component: Flag.String("component").pipe(Flag.withDescription("Judge this component alone"), Flag.optional),
-  format
+  format: Cli.formatFlag
 }
 
-const fail = (message: string) => Effect.fail(new CommandFailed({ message }))
+const fail = (message: string) => Effect.fail({ message })
 
-const readRefusal = Schema.decodeOption(
+const decodeHostNotAllowed = Schema.decodeOption(
   Schema.fromJsonString(Schema.Struct({ code: Schema.Literal("HostNotAllowed"), detail: Schema.String }))
 )
 
 const fetchReport = Effect.fnUntraced(function* (address: string) {
-  // As the file has it. A URL's parser would take a port alone for an IPv4 address.
+  // Accept a bare port, as the gateway's file does. The URL parser would read it as an IPv4 address.
   const local = address.replace(/^:?(?=\d+$)/, "127.0.0.1:")
   const base = URL.parse(local.includes("://") ? local : `http://${local}`)
   if (base === null || !base.protocol.startsWith("http") || base.username !== "") {
@@ -43,7 +47,7 @@ const fetchReport = Effect.fnUntraced(function* (address: string) {
   return yield* Schema.decodeEffect(Schema.fromJsonString(Health.Report))(text).pipe(
     Effect.catch(() =>
       fail(
-        Option.match(readRefusal(text), {
+        Option.match(decodeHostNotAllowed(text), {
           onSome: ({ detail }) => printable(`${url} refused the request. ${detail}`),
           onNone: () => `${url} did not answer with a health report. Check that --url is the admin port.`
         })
@@ -75,10 +79,6 @@ const check = Effect.fnUntraced(function* (input: Command.Command.Config.Infer<t
   return component.status === "unhealthy" ? yield* fail(printable(`${name} is not ready.`)) : undefined
 })
 
-/** `seawall health`. */
-export const health: Command.Command<
-  "health",
-  Command.Command.Config.Infer<typeof flags>,
-  object,
-  CommandFailed
-> = Command.make("health", flags, check).pipe(Command.withDescription("Report health, and exit with 0 only when ready"))
+export const health: Cli.Subcommand = Command.make("health", flags, check).pipe(
+  Command.withDescription("Report health, and exit with 0 only when ready")
+)

@@ -2,7 +2,7 @@ import { deferHangUps, ignoreLogSignal } from "./signals.ts"
 
 /** Runs the `seawall` command with this process's arguments. */
 export const main = async (version: string): Promise<void> => {
-  // Loading the rest takes a moment, in which a SIGHUP would end the process.
+  // Loading the rest takes a moment, during which a SIGHUP would end the process.
   if (process.argv[2] === "gateway") {
     deferHangUps()
     ignoreLogSignal()

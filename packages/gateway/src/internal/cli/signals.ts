@@ -1,20 +1,20 @@
-/** What signals mean to a gateway. This file imports nothing heavy, so that it can be in place at once. */
+/** The gateway's signal handlers. This file imports nothing, so that they are installed before the rest has loaded. */
 
-let missed = false
+let pending = false
 
-const defer = (): void => void (missed = true)
+const markPending = (): void => void (pending = true)
 
-/** Keeps SIGHUP from ending the process. One that comes before `onHangUp` is remembered. */
-export const deferHangUps = (): void => void process.off("SIGHUP", defer).on("SIGHUP", defer)
+/** Keeps SIGHUP from ending the process. A SIGHUP that arrives before `onHangUp` is called stays pending. */
+export const deferHangUps = (): void => void process.off("SIGHUP", markPending).on("SIGHUP", markPending)
 
-/** Runs `task` for SIGHUP, one at a time. Any number of signals during a run cause one more. */
+/** Runs `task` for SIGHUP, never concurrently. Any number of signals while it is running cause one more call. */
 export const onHangUp = (task: () => Promise<unknown>): void => {
   let busy = false
   const work = async (): Promise<void> => {
     if (busy) return
     busy = true
-    while (missed) {
-      missed = false
+    while (pending) {
+      pending = false
       await task()
     }
     busy = false
@@ -24,19 +24,19 @@ export const onHangUp = (task: () => Promise<unknown>): void => {
   void work()
 }
 
-/** Rotation scripts written for nginx or Envoy send SIGUSR1, at which Node would open its debugger to every local user. */
+/** Log rotation scripts for nginx or Envoy send SIGUSR1, on which Node would open its debugger to every local user. */
 export const ignoreLogSignal = (): void => void process.on("SIGUSR1", () => {})
 
-/** Under npm or npx one Ctrl-C arrives twice, from the terminal and passed on by npm, within this many milliseconds. */
-const ECHO = 1000
+/** Under npm or npx, one Ctrl-C arrives twice within this time: from the terminal, and forwarded by npm. */
+const DUPLICATE_SIGINT_MILLIS = 1000
 
 /**
- * Makes a Ctrl-C during the shutdown end the process at once. SIGTERM never does: a supervisor that signals a whole
- * group of processes has it arrive twice too, and has SIGKILL for when it means it.
+ * Makes a Ctrl-C during the shutdown end the process at once. A second SIGTERM does not: it too arrives twice when a
+ * supervisor signals the process group, and a supervisor can use SIGKILL instead.
  */
 export const exitAtSecondInterrupt = (): void => {
   let stoppingSince = Infinity
   const stop = (): void => void (stoppingSince = Math.min(stoppingSince, performance.now()))
   process.on("SIGTERM", stop)
-  process.on("SIGINT", () => (performance.now() - stoppingSince > ECHO ? process.exit(130) : stop()))
+  process.on("SIGINT", () => (performance.now() - stoppingSince > DUPLICATE_SIGINT_MILLIS ? process.exit(130) : stop()))
 }

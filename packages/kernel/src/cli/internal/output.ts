@@ -1,5 +1,5 @@
-/** What the commands share in how they report. */
-import * as Argument from "effect/cli/Argument"
+/** How the commands print. Users' text passes through `printable`, so no run or file can drive the terminal. */
+import { SettingsSchema } from "@seawall/core/settings"
 import * as CliOutput from "effect/cli/CliOutput"
 import * as Flag from "effect/cli/Flag"
 import * as Console from "effect/Console"
@@ -8,47 +8,46 @@ import * as Effect from "effect/Effect"
 import * as Formatter from "effect/Formatter"
 import type * as Layer from "effect/Layer"
 import * as Predicate from "effect/Predicate"
-import { printable } from "../../../../gateway/src/internal/logging/printable.ts"
 
-export { printable }
+export const { printable } = SettingsSchema
 
-/** Ends a command with this message on stderr, and a status of 1. */
-export class CommandFailed extends Data.TaggedError("CommandFailed")<{ readonly message: string }> {}
+export type Format = "text" | "json"
 
-export const file: Argument.Argument<string> = Argument.String("file").pipe(
-  Argument.withDescription("The gateway's configuration, in YAML or JSON")
-)
-
-export const format: Flag.Flag<"text" | "json"> = Flag.Literals("format", ["text", "json"]).pipe(
+export const format: Flag.Flag<Format> = Flag.Literals("format", ["text", "json"]).pipe(
   Flag.withDescription("How to print the report"),
   Flag.withDefault("text")
 )
 
-/** What users' code threw, on one line. */
-export const oneLine = (thrown: unknown): string =>
-  (Predicate.isString(thrown)
-    ? thrown
-    : Predicate.isError(thrown)
-      ? thrown.message
-      : Formatter.format(thrown)
-  ).replaceAll(/\s*\n\s*/g, " ")
+/** Ends a command with this message on stderr, and an exit status of 1. */
+export class CommandFailed extends Data.TaggedError("CommandFailed")<{ readonly message: string }> {}
 
-/** A wrong flag or argument is one line, where Effect would print the whole help and leave it unescaped. */
-export const presenter: Layer.Layer<never> = CliOutput.layerPresenter({
-  present: (event) =>
-    event._tag === "InvalidInvocation"
-      ? Console.error(
-          printable(
-            `${event.errors.map((error) => oneLine(error).replace(/\.$/, "")).join("; ")}. ` +
-              `See ${event.commandPath.join(" ")} --help.`
-          )
-        )
-      : CliOutput.defaultPresenter.present(event)
-})
+export const commandFailed = (message: string): CommandFailed => new CommandFailed({ message: printable(message) })
 
-/** Prints why the command has failed, and sets its status to 1 without ending it. */
+export const quoted = (text: string): string => JSON.stringify(text)
+
+export const counted = (count: number, noun: string): string => `${count} ${noun}${count === 1 ? "" : "s"}`
+
+/** The message of a thrown value, on one line. */
+export const oneLine = (thrown: unknown): string => {
+  const text = Predicate.isError(thrown) ? thrown.message : thrown
+  return (Predicate.isString(text) ? text : Formatter.format(text)).replaceAll(/\s*\n\s*/g, " ")
+}
+
+export const print = (lines: ReadonlyArray<string>): Effect.Effect<void> => Console.log(lines.map(printable).join("\n"))
+
+/** Prints `value` as one line of JSON, or else the lines of `text`. */
+export const report = (format: Format, value: object, text: () => ReadonlyArray<string>): Effect.Effect<void> =>
+  print(format === "json" ? [JSON.stringify(value)] : text())
+
+/** Prints a message to stderr as it is, and sets the exit status to 1 without ending the command. */
 export const printFailure = (message: string): Effect.Effect<void> =>
-  Effect.andThen(
-    Console.error(message),
-    Effect.sync(() => void (process.exitCode = 1))
-  )
+  Effect.map(Console.error(message), () => void (process.exitCode = 1))
+
+/** Prints an invalid flag or argument as one line. Effect would print the whole help, with users' text unescaped. */
+export const presenter: Layer.Layer<never> = CliOutput.layerPresenter({
+  present: (event) => {
+    if (event._tag !== "InvalidInvocation") return CliOutput.defaultPresenter.present(event)
+    const errors = event.errors.map((error) => oneLine(error).replace(/\.$/, "")).join("; ")
+    return Console.error(printable(`${errors}. See ${event.commandPath.join(" ")} --help.`))
+  }
+})

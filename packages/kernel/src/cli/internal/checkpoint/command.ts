@@ -1,25 +1,26 @@
-import { SettingsSchema } from "@seawall/core/config"
-import { Checkpoint } from "@seawall/kernel"
+/** The `checkpoint` command: its subcommands and their flags. */
+import { SettingsSchema } from "@seawall/core/settings"
 import * as Argument from "effect/cli/Argument"
 import * as CliError from "effect/cli/CliError"
 import * as Command from "effect/cli/Command"
 import * as Flag from "effect/cli/Flag"
-import * as Console from "effect/Console"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Result from "effect/Result"
+import * as Checkpoint from "../../../Checkpoint.ts"
+import type { Subcommand } from "../../Cli.ts"
+import { format, print, printable, printFailure, report } from "../output.ts"
 import { compare, differenceText } from "./diff.ts"
 import { BadFile, readCheckpoint } from "./readFile.ts"
 import { inspectJson, inspectText } from "./inspect.ts"
-import { soundText, verifyAll } from "./verify.ts"
-import { format, printable, printFailure } from "../output.ts"
+import { verifiedText, verifyAll } from "./verify.ts"
 
-/** The most state that `--data` prints, well inside the longest string that Node can make. */
-const MAX_DATA = 2 ** 26
+/** The most state that `--data` prints, well below the longest string that Node can make. */
+const MAX_DATA_BYTES = 2 ** 26
 
 const size = SettingsSchema.size(0)
 
-const readSize = (value: string): Effect.Effect<number, CliError.CliError> =>
+const parseSize = (value: string): Effect.Effect<number, CliError.CliError> =>
   SettingsSchema.validate(size, /^[\d+][\d.e+]*$/i.test(value) ? Number(value) : value).pipe(
     Effect.mapError(({ problems }) => {
       const expected = problems.map(({ message }) => message.replace(/^must be |, not [^;]*/g, "")).join()
@@ -32,17 +33,14 @@ const common = {
   maxBytes: Flag.String("max-bytes").pipe(
     Flag.withMetavar("size"),
     Flag.withDescription("The most that a file may take, also decompressed (default 1GiB, at most 2GiB)"),
-    Flag.mapEffect(readSize),
+    Flag.mapEffect(parseSize),
     Flag.withDefault(2 ** 30)
   )
 }
 
 const files = Argument.String("file").pipe(Argument.withDescription("A .rkcp file"), Argument.atLeast(1))
 
-/** All output goes through here, so no file can send a control character to the terminal. */
-const print = (lines: ReadonlyArray<string>) => Console.log(lines.map(printable).join("\n"))
-
-const complain = ({ file, message }: BadFile) => printFailure(printable(`${file}: ${message}`))
+const printBadFile = ({ file, message }: BadFile) => printFailure(printable(`${file}: ${message}`))
 
 const data = Flag.Boolean("data").pipe(Flag.withDescription("Print each chunk's bytes in hex"), Flag.withDefault(false))
 
@@ -51,11 +49,11 @@ const inspect = Command.make("inspect", { files, data, ...common }, ({ files, da
     files,
     Effect.fnUntraced(function* (file) {
       const read = yield* readCheckpoint(file, maxBytes)
-      if (data && Checkpoint.totalSize(read.contents) > MAX_DATA) {
+      if (data && Checkpoint.totalSize(read.contents) > MAX_DATA_BYTES) {
         return yield* new BadFile({ file, reason: "tooLarge", message: "It holds over 64 MiB, too much for --data." })
       }
       return yield* print(format === "json" ? [JSON.stringify(inspectJson(read, data))] : inspectText(read, data))
-    }, Effect.catch(complain)),
+    }, Effect.catch(printBadFile)),
     { discard: true }
   )
 ).pipe(Command.withDescription("Show a checkpoint's header, metadata and chunks"))
@@ -66,12 +64,12 @@ const verify = Command.make(
   Effect.fnUntraced(function* ({ files, format, maxBytes }) {
     for (const result of yield* verifyAll(files, maxBytes)) {
       if (Result.isSuccess(result)) {
-        yield* print([format === "json" ? JSON.stringify({ ok: true, ...result.success }) : soundText(result.success)])
+        yield* report(format, { ok: true, ...result.success }, () => [verifiedText(result.success)])
         continue
       }
       const { file, reason, message } = result.failure
       if (format === "json") yield* print([JSON.stringify({ ok: false, file, reason, message })])
-      yield* complain(result.failure)
+      yield* printBadFile(result.failure)
     }
   })
 ).pipe(Command.withDescription("Check files, and each delta against its base if that is among them"))
@@ -88,20 +86,15 @@ const diff = Command.make(
     const deltaApplied = Option.isSome(applied)
     const comparedAsStored = [...(a._tag === "Delta" ? [from] : []), ...(second._tag === "Delta" ? [to] : [])]
     const difference = compare(a, second)
-    yield* print(
-      format === "json"
-        ? [JSON.stringify({ from, to, deltaApplied, comparedAsStored, ...difference })]
-        : [
-            ...(deltaApplied ? [`${to} is a delta, and was applied to ${from} first.`] : []),
-            ...comparedAsStored.map((file) => `${file} is a delta, and only what it holds is compared.`),
-            ...differenceText(difference)
-          ]
-    )
-  }, Effect.catch(complain))
+    yield* report(format, { from, to, deltaApplied, comparedAsStored, ...difference }, () => [
+      ...(deltaApplied ? [`${to} is a delta, and was applied to ${from} first.`] : []),
+      ...comparedAsStored.map((file) => `${file} is a delta, and only what it holds is compared.`),
+      ...differenceText(difference)
+    ])
+  }, Effect.catch(printBadFile))
 ).pipe(Command.withDescription("Show how the metadata and chunks of two checkpoints differ"))
 
-/** `seawall checkpoint inspect|verify|diff`. */
-export const checkpoint: Command.Command<"checkpoint", object, object> = Command.make("checkpoint").pipe(
+export const checkpoint: Subcommand = Command.make("checkpoint").pipe(
   Command.withDescription("Look into checkpoint files"),
   Command.withSubcommands([inspect, verify, diff])
 )

@@ -1,11 +1,11 @@
-/** What `seawall checkpoint diff` reports. */
-import type { Checkpoint } from "@seawall/kernel"
+/** The report of `checkpoint diff`. */
+import type * as Checkpoint from "../../../Checkpoint.ts"
 import { typeName } from "./readFile.ts"
-import { fieldsOf } from "./inspect.ts"
+import { metadataJson } from "./inspect.ts"
 
 type Contents = Checkpoint.Checkpoint | Checkpoint.Delta
 
-/** `null` stands for a key or a chunk that one side lacks. */
+/** In a change, `null` stands for a key or a chunk that one file lacks. */
 interface FieldChange {
   readonly field: string
   readonly from: unknown
@@ -21,22 +21,22 @@ interface ChunkChange {
 }
 
 /** The time of creation and the compression are not compared. */
-export interface Difference {
+interface Difference {
   readonly identical: boolean
   readonly metadata: ReadonlyArray<FieldChange>
   readonly chunks: ReadonlyArray<ChunkChange>
-  /** Whether the chunks that both have come in another order. */
+  /** Whether the chunks that are in both files are in a different order. */
   readonly reordered: boolean
 }
 
-const flatten = ({ metadata }: Contents): ReadonlyMap<string, unknown> =>
+const fieldsByName = ({ metadata }: Contents): ReadonlyMap<string, unknown> =>
   new Map([
-    ...Object.entries(fieldsOf(metadata)),
+    ...Object.entries(metadataJson(metadata)),
     ...Array.from(metadata.custom, ([key, value]) => [`custom.${key}`, value] as const)
   ])
 
 /** Chunks by type and id. Where a file repeats a pair, the first is matched with the first, and so on. */
-const keyed = ({ chunks }: Contents): ReadonlyMap<string, Checkpoint.Chunk> => {
+const chunksByKey = ({ chunks }: Contents): ReadonlyMap<string, Checkpoint.Chunk> => {
   const seen = new Map<string, number>()
   return new Map(
     chunks.map((chunk) => {
@@ -48,7 +48,7 @@ const keyed = ({ chunks }: Contents): ReadonlyMap<string, Checkpoint.Chunk> => {
   )
 }
 
-const pairs = <A>(from: ReadonlyMap<string, A>, to: ReadonlyMap<string, A>) =>
+const joinByKey = <A>(from: ReadonlyMap<string, A>, to: ReadonlyMap<string, A>) =>
   Array.from(new Set([...from.keys(), ...to.keys()]), (key) => [key, from.get(key), to.get(key)] as const)
 
 const compareChunks = (from: Checkpoint.Chunk | undefined, to: Checkpoint.Chunk | undefined): Array<ChunkChange> => {
@@ -60,11 +60,11 @@ const compareChunks = (from: Checkpoint.Chunk | undefined, to: Checkpoint.Chunk 
 }
 
 export const compare = (from: Contents, to: Contents): Difference => {
-  const metadata = pairs(flatten(from), flatten(to))
+  const metadata = joinByKey(fieldsByName(from), fieldsByName(to))
     .filter(([, a, b]) => JSON.stringify(a) !== JSON.stringify(b))
     .map(([field, a, b]) => ({ field, from: a ?? null, to: b ?? null }))
-  const [before, after] = [keyed(from), keyed(to)]
-  const chunks = pairs(before, after).flatMap(([, a, b]) => compareChunks(a, b))
+  const [before, after] = [chunksByKey(from), chunksByKey(to)]
+  const chunks = joinByKey(before, after).flatMap(([, a, b]) => compareChunks(a, b))
   const shared = (keys: Iterable<string>) => Array.from(keys).filter((key) => before.has(key) && after.has(key))
   const reordered = shared(before.keys()).join() !== shared(after.keys()).join()
   return { identical: metadata.length === 0 && chunks.length === 0 && !reordered, metadata, chunks, reordered }

@@ -1,10 +1,10 @@
-/** What `seawall checkpoint inspect` reports. 64-bit values are decimal strings, which JSON keeps exact. */
+/** The report of `checkpoint inspect`. 64-bit values are decimal strings, which JSON keeps exact. */
 import { createHash } from "node:crypto"
-import { Checkpoint } from "@seawall/kernel"
+import * as Checkpoint from "../../../Checkpoint.ts"
 import { type CheckpointFile, kindOf, typeName } from "./readFile.ts"
 
 /** The metadata's fixed fields, as they appear in JSON. */
-export const fieldsOf = ({ hlc, ...metadata }: Checkpoint.Metadata): Record<string, unknown> => ({
+export const metadataJson = ({ hlc, ...metadata }: Checkpoint.Metadata): Record<string, unknown> => ({
   kernelId: metadata.kernelId,
   kernelType: metadata.kernelType,
   currentStep: String(metadata.currentStep),
@@ -30,7 +30,7 @@ export const inspectJson = (read: CheckpointFile, withData: boolean): object => 
       createdAtMicros: String(header.createdAtMicros)
     },
     metadata: {
-      ...fieldsOf(contents.metadata),
+      ...metadataJson(contents.metadata),
       custom: Object.fromEntries(custom),
       customKeyOrderOnDisk: Array.from(custom.keys())
     },

@@ -1,10 +1,10 @@
-/** Reading a checkpoint file for the command. */
+/** Reads a checkpoint file for the `checkpoint` command. */
 import * as fs from "node:fs/promises"
-import { Checkpoint } from "@seawall/kernel"
 import * as Data from "effect/Data"
 import * as Effect from "effect/Effect"
+import * as Checkpoint from "../../../Checkpoint.ts"
 
-/** A file that could not be read as a checkpoint. `reason` is that of `InvalidCheckpoint`, or `unreadable`. */
+/** A file that could not be read as a checkpoint. `reason` is the reason of `InvalidCheckpoint`, or `unreadable`. */
 export class BadFile extends Data.Error<{ readonly file: string; readonly reason: string; readonly message: string }> {}
 
 export interface CheckpointFile extends Checkpoint.Inspection {
@@ -36,10 +36,6 @@ export const readCheckpoint: (file: string, maxBytes: number) => Effect.Effect<C
   })
 
 export const kindOf = ({ contents }: CheckpointFile): "full" | "delta" => (contents._tag === "Delta" ? "delta" : "full")
-
-/** The content digest of the checkpoint that a delta was made against. */
-export const parentOf = ({ contents }: CheckpointFile): string | undefined =>
-  contents.metadata.custom.get("ringkernel.delta.parent_digest")
 
 const typeNames = new Map<number, string>(Object.entries(Checkpoint.ChunkType).map(([name, type]) => [type, name]))
 

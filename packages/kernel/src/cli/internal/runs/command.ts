@@ -1,18 +1,23 @@
-import type { DurationInput } from "@seawall/core"
-import { SettingsSchema } from "@seawall/core/config"
-import { EventStore, Runs } from "@seawall/kernel"
+/** The `runs` command: its subcommands, their flags, and how they open a store. */
+import { SettingsSchema } from "@seawall/core/settings"
 import * as Argument from "effect/cli/Argument"
 import * as Command from "effect/cli/Command"
 import * as Flag from "effect/cli/Flag"
 import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Logger from "effect/Logger"
 import * as Option from "effect/Option"
 import * as Schema from "effect/Schema"
-import { type CommandFailed, format } from "../output.ts"
+import type * as Scope from "effect/Scope"
+import { EventStore } from "../../../EventStore.ts"
+import * as Kernel from "../../../Kernel.ts"
+import * as StoreLocation from "../../../location/StoreLocation.ts"
+import * as Runs from "../../../Runs.ts"
+import type { Subcommand } from "../../Cli.ts"
+import { commandFailed, counted, format, oneLine, print, printable, printFailure, quoted, report } from "../output.ts"
 import { copyRuns } from "./copy.ts"
-import { decodeArgument, loadKernels, modules, notExported, thenExit } from "./loadKernels.ts"
-import { counted, type Format, usageError, quoted, report } from "./output.ts"
-import { onStore, store } from "./store.ts"
-import { pageText, timelineText } from "./text.ts"
+import { decodeArgument, loadKernels, makeClients, missingKernelMessage, type Stores } from "./loadKernels.ts"
+import { copyText, pageText, timelineText } from "./text.ts"
 import { verifyRuns } from "./verify.ts"
 
 const optionalFlag = <A>(flag: Flag.Flag<A>, description: string) =>
@@ -23,18 +28,50 @@ const argument = (name: string, description: string) => Argument.withDescription
 const storedValue = (name: string) =>
   argument(name, "JSON, as it would be stored").pipe(Argument.optional, Argument.map(Option.getOrUndefined))
 
+const store = Flag.withDescription(Flag.String("store"), "The SQLite file or the postgres:// URL that holds the runs")
 const common = { store, format }
 const ofRun = { runId: argument("run", "The run's id"), ...common }
 const kernel = optionalFlag(Flag.String("kernel"), "Only this kernel's runs")
+const modules = Flag.String("module").pipe(
+  Flag.withDescription("A file that exports the kernel's class. It is run. May be repeated"),
+  Flag.atLeast(0)
+)
 
-/** Says what was committed. */
-const done = (format: Format, value: object, text: string) => report(format, value, () => [text])
+type Work<A, R> = Effect.Effect<A, { readonly message: string }, R>
 
-const kernelOf = Effect.fnUntraced(function* (runId: string, files: ReadonlyArray<string>) {
-  const record = yield* EventStore.EventStore.use((events) => events.get(runId))
-  if (Option.isNone(record)) return yield* usageError(`Run ${quoted(runId)} is not in the store.`)
+/** The default logger would write to stdout, in the middle of a report. */
+const logToStderr = Logger.layer([
+  Logger.make(({ message }) => void process.stderr.write(`${printable([message].flat().map(oneLine).join(" "))}\n`))
+])
+
+/** Sends logs to stderr, and makes any error a one-line message. */
+const asCommand = <A>(work: Work<A, never>) =>
+  work.pipe(
+    Effect.provide(logToStderr),
+    Effect.mapError(({ message }) => commandFailed(message))
+  )
+
+/** The location in a flag, without its password. The error for an invalid location names the flag. */
+const describeStore = (flag: string, location: string) =>
+  Effect.mapError(StoreLocation.describe(location), (problem) => commandFailed(`${flag} ${problem}.`))
+
+/** Runs work on the store at `--store`, which is never created. */
+const withStore = <A>(location: string, access: "read" | "write", work: Work<A, Stores | Scope.Scope>) => {
+  const stores = StoreLocation.layer(location, { readOnly: access === "read", create: false })
+  return asCommand(Effect.andThen(describeStore("--store", location), Effect.provide(Effect.scoped(work), stores)))
+}
+
+/** A user's module may leave a timer or a socket open. This timer fires only if something else keeps the process alive. */
+const ensureExit = Effect.ensuring(
+  Effect.sync(() => setTimeout(() => process.stdout.write("", () => process.exit()), 1000).unref())
+)
+
+const loadKernelOf = Effect.fnUntraced(function* (runId: string, files: ReadonlyArray<string>) {
+  const record = yield* EventStore.use((events) => events.get(runId))
+  if (Option.isNone(record)) return yield* commandFailed(`Run ${quoted(runId)} is not in the store.`)
+  const { kernel } = record.value
   const kernels = yield* loadKernels(files)
-  return kernels.get(record.value.kernel) ?? (yield* usageError(notExported(runId, record.value.kernel, kernels)))
+  return kernels.get(kernel) ?? (yield* commandFailed(missingKernelMessage(runId, kernel, kernels)))
 })
 
 const list = Command.make(
@@ -50,7 +87,7 @@ const list = Command.make(
     cursor: optionalFlag(Flag.String("cursor"), "Where to go on, as the page before gave it")
   },
   ({ store, format, ...query }) =>
-    onStore(
+    withStore(
       store,
       "read",
       Effect.flatMap(Runs.list(query), (page) => report(format, page, () => pageText(page)))
@@ -58,24 +95,29 @@ const list = Command.make(
 ).pipe(Command.withDescription("List runs, the latest first"))
 
 const show = Command.make("show", ofRun, ({ store, format, runId }) =>
-  onStore(
+  withStore(
     store,
     "read",
     Effect.flatMap(Runs.timeline(runId), (timeline) => report(format, timeline, () => timelineText(timeline)))
   )
 ).pipe(Command.withDescription("Show a run's status and its timeline"))
 
-const verify = Command.make(
-  "verify",
-  { runIds: Argument.atLeast(argument("run", "Runs' ids. With none, all are checked"), 0), ...common, modules, kernel },
-  ({ store, format, modules, ...selection }) => {
-    if (selection.runIds.length > 0 && selection.kernel !== undefined) {
-      return usageError("Give runs' ids or --kernel, not both.")
+const makeVerify = (builtIn: ReadonlyArray<Kernel.Any>) =>
+  Command.make(
+    "verify",
+    {
+      runIds: Argument.atLeast(argument("run", "Runs' ids. With none, all are checked"), 0),
+      ...common,
+      modules,
+      kernel
+    },
+    ({ store, format, modules, runIds, kernel }) => {
+      if (runIds.length > 0 && kernel !== undefined) return commandFailed("Give runs' ids or --kernel, not both.")
+      const kernels = Effect.all({ loaded: loadKernels(modules), builtIn: makeClients(builtIn) })
+      const work = Effect.flatMap(kernels, (kernels) => verifyRuns({ runIds, kernel, format, ...kernels }))
+      return ensureExit(withStore(store, "read", work))
     }
-    const work = Effect.flatMap(loadKernels(modules), (kernels) => verifyRuns(selection, kernels, format))
-    return thenExit(onStore(store, "read", Effect.scoped(work)))
-  }
-).pipe(Command.withDescription("Check runs' hash chains and, with --module, decide each step again"))
+  ).pipe(Command.withDescription("Check runs' hash chains and, with --module, decide each step again"))
 
 const signal = Command.make(
   "signal",
@@ -88,17 +130,17 @@ const signal = Command.make(
   },
   Effect.fnUntraced(
     function* ({ format, modules, runId, name, payload, key }) {
-      const { definition, client } = yield* kernelOf(runId, modules)
-      // The kernel refuses a name that it lacks, and suggests the nearest.
+      const { definition, client } = yield* loadKernelOf(runId, modules)
+      // An unknown signal has no schema. The client rejects it, and suggests the nearest name.
       const schema = new Map(Object.entries(definition.signals ?? {})).get(name)
       const value = schema && (yield* decodeArgument(`The payload of ${name}`, schema, payload))
       const duplicate = !(yield* client.signal(runId, name, value, { key }))
       const text = duplicate
         ? `Run ${quoted(runId)} has already had a signal with this key, so nothing was sent.`
         : `Sent ${name} to run ${quoted(runId)}.`
-      yield* done(format, { runId, signal: name, duplicate }, text)
+      yield* report(format, { runId, signal: name, duplicate }, () => [text])
     },
-    (work, { store }) => thenExit(onStore(store, "write", Effect.scoped(work)))
+    (work, { store }) => ensureExit(withStore(store, "write", work))
   )
 ).pipe(Command.withDescription("Send a run a signal, which is kept until the run waits for it"))
 
@@ -107,12 +149,12 @@ const resume = Command.make(
   { ...ofRun, value: storedValue("value"), modules },
   Effect.fnUntraced(
     function* ({ format, modules, runId, value }) {
-      const { definition, client } = yield* kernelOf(runId, modules)
+      const { definition, client } = yield* loadKernelOf(runId, modules)
       const schema = definition.resume ?? Schema.Void
       yield* client.resume(runId, yield* decodeArgument("The value to resume with", schema, value))
-      yield* done(format, { runId }, `Resumed run ${quoted(runId)}.`)
+      yield* report(format, { runId }, () => [`Resumed run ${quoted(runId)}.`])
     },
-    (work, { store }) => thenExit(onStore(store, "write", Effect.scoped(work)))
+    (work, { store }) => ensureExit(withStore(store, "write", work))
   )
 ).pipe(Command.withDescription("Answer a run that is blocked on an interrupt"))
 
@@ -121,15 +163,15 @@ const cancel = Command.make(
   { ...ofRun, reason: optionalFlag(Flag.String("reason"), "Why, for the log") },
   ({ store, format, runId, reason }) =>
     Effect.andThen(
-      onStore(store, "write", Runs.cancel(runId, reason)),
-      done(format, { runId }, `Run ${quoted(runId)} is cancelled.`)
+      withStore(store, "write", Runs.cancel(runId, reason)),
+      report(format, { runId }, () => [`Run ${quoted(runId)} is cancelled.`])
     )
 ).pipe(Command.withDescription("End a run for good. Nothing that it did is undone"))
 
 const retry = Command.make("retry", ofRun, ({ store, format, runId }) =>
   Effect.andThen(
-    onStore(store, "write", Runs.retry(runId)),
-    done(format, { runId }, `Run ${quoted(runId)} will go on.`)
+    withStore(store, "write", Runs.retry(runId)),
+    report(format, { runId }, () => [`Run ${quoted(runId)} will go on.`])
   )
 ).pipe(Command.withDescription("Make a run that has failed recoverably go on"))
 
@@ -142,25 +184,14 @@ const fork = Command.make(
   },
   ({ store, format, runId, newId, at }) =>
     Effect.andThen(
-      onStore(store, "write", Runs.fork(runId, at, newId)),
-      done(
-        format,
-        { runId: newId, from: runId, at },
+      withStore(store, "write", Runs.fork(runId, at, newId)),
+      report(format, { runId: newId, from: runId, at }, () => [
         `Forked run ${quoted(runId)} at event ${at} as ${quoted(newId)}. A worker will run its further actions for real.`
-      )
+      ])
     )
 ).pipe(Command.withDescription("Start a live run from a copy of another's first events"))
 
-const CENTURY = 36_525 * 86_400_000
-
-const age = (text: string): Effect.Effect<DurationInput, CommandFailed> => {
-  const millis = SettingsSchema.toMillis(text)
-  return millis >= 0 && millis <= CENTURY
-    ? Effect.succeed(millis)
-    : usageError(
-        `--older-than must be a duration with a unit, such as 30d, from 0s to 100 years. It is ${quoted(text)}.`
-      )
-}
+const MAX_AGE_MILLIS = 36_525 * 86_400_000
 
 const prune = Command.make(
   "prune",
@@ -170,8 +201,13 @@ const prune = Command.make(
     kernel
   },
   Effect.fnUntraced(function* ({ store, format, olderThan, kernel }) {
-    const pruned = yield* onStore(store, "write", Runs.prune({ olderThan: yield* age(olderThan), kernel }))
-    yield* done(format, { pruned }, `Removed ${counted(pruned, "finished run")}.`)
+    const age = SettingsSchema.toMillis(olderThan)
+    if (!(age >= 0 && age <= MAX_AGE_MILLIS)) {
+      const expected = "a duration with a unit, such as 30d, from 0s to 100 years"
+      return yield* commandFailed(`--older-than must be ${expected}. It is ${quoted(olderThan)}.`)
+    }
+    const pruned = yield* withStore(store, "write", Runs.prune({ olderThan: age, kernel }))
+    return yield* report(format, { pruned }, () => [`Removed ${counted(pruned, "finished run")}.`])
   })
 ).pipe(Command.withDescription("Remove finished runs, with their logs and snapshots"))
 
@@ -182,11 +218,33 @@ const copy = Command.make(
     to: Flag.withDescription(Flag.String("to"), "The store to add the runs to. Its file or tables are made if missing"),
     format
   },
-  (flags) => copyRuns(flags)
+  Effect.fnUntraced(
+    function* ({ from, to, format }) {
+      const names = { from: yield* describeStore("--from", from), to: yield* describeStore("--to", to) }
+      // Open the source first, so that an invalid source creates no target.
+      const source = yield* Layer.build(StoreLocation.layer(from, { readOnly: true }))
+      const target = yield* Layer.build(StoreLocation.layer(to))
+      const totals = yield* copyRuns(
+        source,
+        target,
+        Effect.fnUntraced(function* ({ runId, reason, message }) {
+          if (format === "json") yield* print([JSON.stringify({ runId, reason, message })])
+          yield* printFailure(printable(message))
+        })
+      )
+      yield* report(format, { ...names, ...totals }, () => copyText(names.from, names.to, totals))
+    },
+    Effect.scoped,
+    asCommand
+  )
 ).pipe(Command.withDescription("Copy every run to another store, and verify it there. Safe to repeat"))
 
-/** `seawall runs list|show|verify|signal|resume|cancel|retry|fork|prune|copy`. */
-export const runs: Command.Command<"runs", object, object, CommandFailed> = Command.make("runs").pipe(
-  Command.withDescription("Look into durable runs and steer them"),
-  Command.withSubcommands([list, show, verify, signal, resume, cancel, retry, fork, prune, copy])
-)
+/** `runs verify` replays the runs of the `builtIn` kernels without `--module`. */
+export const makeRunsCommand = (builtIn: ReadonlyArray<unknown>): Subcommand => {
+  if (!builtIn.every(Kernel.isKernel))
+    throw new TypeError("Cli.runs: kernels must be classes that extend Kernel.Service.")
+  return Command.make("runs").pipe(
+    Command.withDescription("Look into durable runs and steer them"),
+    Command.withSubcommands([list, show, makeVerify(builtIn), signal, resume, cancel, retry, fork, prune, copy])
+  )
+}

@@ -1,27 +1,28 @@
-/** Runs and their logs as text for people. */
-import type { EventStore, Runs } from "@seawall/kernel"
+/** The text format of `runs list`, `runs show` and `runs copy`. */
 import * as Duration from "effect/Duration"
-import { printable } from "../output.ts"
-import { counted, quoted } from "./output.ts"
+import type * as EventStore from "../../../EventStore.ts"
+import type * as Runs from "../../../Runs.ts"
+import { counted, printable, quoted } from "../output.ts"
+import type { CopyTotals } from "./copy.ts"
 
-const LONGEST_VALUE = 200
+const MAX_VALUE_LENGTH = 200
 
 const iso = (millis: number): string => new Date(millis).toJSON() ?? String(millis)
 
-/** A stored value as JSON, cut short if it is long. */
-const brief = (value: unknown): string => {
+/** A stored value as JSON, truncated if it is long. */
+const preview = (value: unknown): string => {
   const text = JSON.stringify(value)
-  const kept = text.slice(0, LONGEST_VALUE).replace(/\p{Cs}$/u, "")
+  const kept = text.slice(0, MAX_VALUE_LENGTH).replace(/\p{Cs}$/u, "")
   return kept === text ? text : `${kept}... (${counted(text.length - kept.length, "more character")})`
 }
 
 /** A name, and its value unless it has none. */
-const withValue = (name: string, value: unknown): string => (value === null ? name : `${name} ${brief(value)}`)
+const withValue = (name: string, value: unknown): string => (value === null ? name : `${name} ${preview(value)}`)
 
-const span = (time: number, millis: number): string =>
+const durationText = (time: number, millis: number): string =>
   `${Duration.format(Duration.millis(millis))}, until ${iso(time + millis)}`
 
-/** Lines up all columns but the last. */
+/** Pads every column but the last, so that the columns align. */
 const table = (rows: ReadonlyArray<ReadonlyArray<string>>): Array<string> => {
   const shown = rows.map((row) => row.map(printable))
   const widths: Array<number> = []
@@ -39,14 +40,14 @@ const blockerText = (on: Runs.Blocker): string => {
     case "Retry":
       return `to try ${on.action} again at ${iso(on.until)}, after ${counted(on.attempts, "attempt")}`
     case "Interrupt":
-      return `waiting to be resumed: ${brief(on.reason)}`
+      return `waiting to be resumed: ${preview(on.reason)}`
   }
 }
 
 const failureText = (failed: { readonly cause: string; readonly recoverable: boolean; readonly message: string }) =>
-  `${brief(failed.message)} (cause: ${failed.cause}; ${failed.recoverable ? "can be retried" : "for good"})`
+  `${preview(failed.message)} (cause: ${failed.cause}; ${failed.recoverable ? "can be retried" : "for good"})`
 
-export const statusText = (status: Runs.Status): string => {
+const statusText = (status: Runs.Status): string => {
   switch (status._tag) {
     case "Running":
       return status.action === undefined ? "running" : `running ${status.action}`
@@ -57,8 +58,8 @@ export const statusText = (status: Runs.Status): string => {
     case "Failed":
       return `failed ${failureText(status)}`
     case "Cancelled": {
-      const open = status.action === undefined ? "" : `, with no outcome logged for ${status.action}`
-      return `${withValue("cancelled", status.reason || null)}${open}`
+      const pending = status.action === undefined ? "" : `, with no outcome logged for ${status.action}`
+      return `${withValue("cancelled", status.reason || null)}${pending}`
     }
   }
 }
@@ -66,18 +67,18 @@ export const statusText = (status: Runs.Status): string => {
 const crashesText = ({ crashes }: { readonly crashes?: number }): string =>
   crashes === undefined ? "" : `, after ${crashes} ${crashes === 1 ? "crash" : "crashes"}`
 
-const detail = (event: Runs.Timeline["events"][number]): string => {
+const eventText = (event: Runs.Timeline["events"][number]): string => {
   switch (event.type) {
     case "Started": {
       const deadline = event.deadline === undefined ? "" : `, deadline ${iso(event.deadline)}`
-      return `version ${event.version}, input ${brief(event.input)}${deadline}`
+      return `version ${event.version}, input ${preview(event.input)}${deadline}`
     }
     case "Emitted":
-      return brief(event.events)
+      return preview(event.events)
     case "ActionRequested":
       return `${withValue(event.action, event.input)}, key ${event.key}`
     case "ActionDenied":
-      return `${withValue(event.action, event.input)}: ${brief(event.message)}`
+      return `${withValue(event.action, event.input)}: ${preview(event.message)}`
     case "AttemptStarted":
       return `${event.action}, attempt ${event.attempt}${crashesText(event)}`
     case "AttemptReleased": {
@@ -85,33 +86,33 @@ const detail = (event: Runs.Timeline["events"][number]): string => {
       return `${event.action}, attempt ${event.attempt}${when}`
     }
     case "AttemptFailed":
-      return `${event.action}: ${event.kind} ${brief(event.message)}, next at ${iso(event.until)}`
+      return `${event.action}: ${event.kind} ${preview(event.message)}, next at ${iso(event.until)}`
     case "ActionSucceeded":
       return withValue(event.action, event.value)
     case "ActionFailed": {
       const { action, failure, repeatAt } = event
-      const why = brief(failure._tag === "Permanent" ? failure.error : failure.message)
+      const why = preview(failure._tag === "Permanent" ? failure.error : failure.message)
       const ignored = repeatAt === undefined ? "" : `, ignored by reduce, so repeated at ${iso(repeatAt)}`
       return `${action}: ${failure._tag} ${why}${crashesText(event)}${ignored}`
     }
     case "SleepStarted":
-      return `for ${span(event.time, event.millis)}`
+      return `for ${durationText(event.time, event.millis)}`
     case "WaitStarted":
-      return `${event.signals.join(" or ")}${event.millis === undefined ? "" : `, for ${span(event.time, event.millis)}`}`
+      return `${event.signals.join(" or ")}${event.millis === undefined ? "" : `, for ${durationText(event.time, event.millis)}`}`
     case "WaitTimedOut":
       return event.signals.join(" or ")
     case "SignalReceived":
-      return `${withValue(event.signal, event.payload)}${event.key === undefined ? "" : `, key ${brief(event.key)}`}`
+      return `${withValue(event.signal, event.payload)}${event.key === undefined ? "" : `, key ${preview(event.key)}`}`
     case "SignalTaken":
       return `${withValue(event.signal, event.payload)}, from event ${event.received}`
     case "Interrupted":
     case "Cancelled":
-      return brief(event.reason)
+      return preview(event.reason)
     case "ResumeRequested":
     case "Resumed":
-      return brief(event.value)
+      return preview(event.value)
     case "Completed":
-      return brief(event.result)
+      return preview(event.result)
     case "Failed":
       return failureText(event)
     case "Migrated":
@@ -138,7 +139,7 @@ export const timelineText = (timeline: Runs.Timeline): ReadonlyArray<string> => 
       String(event.seq).padStart(String(timeline.events.length).length),
       iso(event.time),
       event.type,
-      `${detail(event)}${"cost" in event ? `, cost ${event.cost}` : ""}`
+      `${eventText(event)}${"cost" in event ? `, cost ${event.cost}` : ""}`
     ])
   )
 ]
@@ -158,4 +159,12 @@ export const pageText = ({ runs, next }: EventStore.RunPage): ReadonlyArray<stri
     ...table([["RUN", "KERNEL", "VERSION", "STATUS", "EVENTS", "STARTED", "UPDATED"], ...rows]),
     ...(next === undefined ? [] : [`There are more. For the next page, add --cursor ${next}`])
   ]
+}
+
+export const copyText = (from: string, to: string, totals: CopyTotals): ReadonlyArray<string> => {
+  const { copied, present, failed, events, unfinished } = totals
+  const amount = `${counted(copied, "run")} (${counted(events, "event")})`
+  const summary = `Copied ${amount} from ${from} to ${to}. Already there: ${present}. Failed: ${failed}.`
+  const warning = `The source has ${counted(unfinished, "unfinished run")}. Start workers on only one of the two stores.`
+  return unfinished === 0 ? [summary] : [summary, warning]
 }

@@ -1,0 +1,1 @@
+export * as StoreLocation from "./StoreLocation.ts"

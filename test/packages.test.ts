@@ -6,7 +6,9 @@ import { dirname, join } from "node:path"
 import { pathToFileURL } from "node:url"
 import { promisify } from "node:util"
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vitest"
+import { samples } from "../packages/kernel/test/checkpoint/ringkernel.ts"
 import { eventually, send, upstream } from "./support/http.ts"
+import { postgresForTest } from "./support/postgres.ts"
 import { launch, root } from "./support/process.ts"
 
 const LONG = 20 * 60_000
@@ -48,7 +50,10 @@ beforeAll(async () => {
   await git("commit", "--message", "Everything", "--no-verify", "--no-gpg-sign")
 }, LONG)
 
-const pack = async () => {
+let packed
+const pack = () => (packed ??= packOnce())
+
+const packOnce = async () => {
   // What an earlier build left of a source that has since been deleted.
   fs.mkdirSync(join(repository, "packages/core/dist"))
   fs.writeFileSync(join(repository, "packages/core/dist/deleted.js"), "//# sourceMappingURL=deleted.js.map\n")
@@ -68,7 +73,7 @@ const newestNode = async () => {
     .at(-1)
 }
 
-/** Installs a version of Node in a folder, and gives the path of its program. */
+/** Installs a version of Node in a folder, and returns the path of its program. */
 const installNode = async (folder, version) => {
   fs.mkdirSync(folder)
   fs.writeFileSync(join(folder, "package.json"), JSON.stringify({ private: true, allowScripts: { node: true } }))
@@ -119,7 +124,7 @@ describe.each([
     ])
   })
 
-  it("has every dependency at a version that is asked for", { timeout: LONG }, async () => {
+  it("has every dependency at a version in its range", { timeout: LONG }, async () => {
     await expect(npm(app, "ls", "--all")).resolves.toContain("@seawall/kernel")
   })
 
@@ -163,26 +168,36 @@ describe.each([
     expect(JSON.parse(await run(app, process.execPath, "out/main.js"))).toEqual({ attempt: 3, result: 42 })
   })
 
-  it("gives an `npx seawall gateway` that proxies a request and serves its dashboard", { timeout: LONG }, async () => {
-    const target = await upstream((response) => response.end("paid"))
-    write(
-      "seawall.yaml",
-      `listen: 0\nadmin: 0\npools: { api: { targets: ["${target.url}"] } }\nroutes: [{ path: /, pool: api }]\n`
-    )
-    const { child, output } = launch("npx", ["--no", "seawall", "gateway", "seawall.yaml"], {
-      cwd: app,
-      env: outside,
-      detached: true
-    })
-    // npx starts the command through a shell, so the whole group must go.
-    onTestFinished(() => void (child.exitCode === null && process.kill(-child.pid, "SIGKILL")))
-    await eventually(() => expect(output.stdout, output.stderr).toContain("admin on"))
-    const [url, adminUrl] = output.stdout.match(/http:\/\/[\d.:]+/g)
+  it(
+    "provides an `npx seawall gateway` that proxies a request and serves its dashboard",
+    { timeout: LONG },
+    async () => {
+      const target = await upstream((response) => response.end("paid"))
+      write(
+        "seawall.yaml",
+        `listen: 0\nadmin: 0\npools: { api: { targets: ["${target.url}"] } }\nroutes: [{ path: /, pool: api }]\n`
+      )
+      const { child, output } = launch("npx", ["--no", "seawall", "gateway", "seawall.yaml"], {
+        cwd: app,
+        env: outside,
+        detached: true
+      })
+      // npx starts the command through a shell, so the whole group must go.
+      onTestFinished(() => void (child.exitCode === null && process.kill(-child.pid, "SIGKILL")))
+      await eventually(() => expect(output.stdout, output.stderr).toContain("admin on"))
+      const [url, adminUrl] = output.stdout.match(/http:\/\/[\d.:]+/g)
 
-    expect((await send(url, "/orders")).text).toBe("paid")
-    const page = await send(adminUrl, "/")
-    expect([page.status, page.headers["content-type"]]).toEqual([200, expect.stringContaining("text/html")])
-    expect(page.text).toMatch(/<title>Seawall<[^]*<script type="module">[^]*Circuit breaker/)
+      expect((await send(url, "/orders")).text).toBe("paid")
+      const page = await send(adminUrl, "/")
+      expect([page.status, page.headers["content-type"]]).toEqual([200, expect.stringContaining("text/html")])
+      expect(page.text).toMatch(/<title>Seawall<[^]*<script type="module">[^]*Circuit breaker/)
+    }
+  )
+
+  it("provides `npx seawall-kernel` beside `npx seawall`", { timeout: LONG }, async () => {
+    for (const bin of ["seawall", "seawall-kernel"]) {
+      expect(await run(app, "npx", "--no", "--", bin, "runs", "--help")).toContain(`${bin} runs <subcommand>`)
+    }
   })
 
   if (sources !== pack) return
@@ -249,5 +264,53 @@ describe.each([
       child.kill("SIGTERM")
       expect(await exited).toMatchObject({ code: 0, stderr: expect.not.stringMatching(/Warning|WARN|ERROR/) })
     })
+  })
+})
+
+describe("with only core, the kernel and effect installed", { timeout: LONG }, () => {
+  const app = join(scratch, "kernel-alone")
+  const npx = (...args) => run(app, "npx", "--no", "--", "seawall-kernel", ...args)
+  const order = ["--module", "order.ts"]
+
+  beforeAll(async () => {
+    await pack()
+    fs.mkdirSync(app)
+    fs.writeFileSync(join(app, "package.json"), JSON.stringify({ private: true, type: "module" }))
+    await npm(app, "install", tarball("core"), tarball("kernel"), locked("effect"))
+    for (const file of ["order.ts", "shop.ts"]) fs.writeFileSync(join(app, file), consumer(file))
+  }, LONG)
+
+  /** Starts a run, approves it with the command, and lets the application finish it. */
+  const approveOrder = async (store) => {
+    const shop = () => run(app, process.execPath, "shop.ts", store)
+    expect(await shop()).toBe("Blocked\n")
+    expect(await npx("runs", "list", "--store", store)).toMatch(/^order-1 +order +1 +blocked/m)
+    await npx("runs", "signal", "order-1", "approval", "true", "--store", store, ...order)
+    expect(await shop()).toBe("Completed\n")
+    expect(await npx("runs", "show", "order-1", "--store", store)).toMatch(/^Status +completed "approved"$/m)
+    expect(await npx("runs", "verify", "--store", store, ...order)).toMatch(/1 run passed.*decided again/)
+  }
+
+  it("has seawall-kernel, and no gateway", async () => {
+    expect(fs.readdirSync(join(app, "node_modules/@seawall"))).toEqual(["core", "kernel"])
+    expect(await npx("--version")).toBe(`seawall-kernel v${manifest("packages/kernel").version}\n`)
+  })
+
+  it("inspects and signals runs in a SQLite file", () => approveOrder("orders.db"))
+
+  it("inspects and signals runs in Postgres, and copies them to a file", async () => {
+    const url = await (await postgresForTest()).database()
+    await approveOrder(url)
+    expect(await npx("runs", "copy", "--from", url, "--to", "copy.db")).toMatch(/^Copied 1 run .* Failed: 0/)
+  })
+
+  it("verifies and compares checkpoint files", async () => {
+    const [full, delta] = ["full", "delta"].map((name) => {
+      fs.writeFileSync(join(app, `${name}.rkcp`), samples[name].bytes)
+      return `${name}.rkcp`
+    })
+    expect(await npx("checkpoint", "verify", full, delta)).toContain("a delta that applies to full.rkcp")
+    expect(await npx("checkpoint", "diff", full, delta)).toContain('currentStep: "1000" -> "1001"')
+    expect(await npx("checkpoint", "inspect", full)).toMatch(/kernel id +"wave_sim_0"/)
   })
 })

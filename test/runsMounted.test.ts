@@ -53,6 +53,9 @@ it("seawall prints what seawall-kernel does, under its own name", async () => {
   }
 }, 120_000)
 
-it.each([["gateway"], ["runs", "list"]])("seawall %s hides a password in its arguments", async (...command) => {
-  await expectError(seawall(...command, "postgres://tester:hush@127.0.0.1/db").exited, /^(?!.*hush).*tester:\*\*\*@127/)
+it("seawall hides a password in its arguments, in its own commands and in the kernel's", async () => {
+  const url = "postgres://tester:hush@127.0.0.1/db"
+  const redacted = /^(?!.*hush).*tester:\*\*\*@127/
+  await expectError(seawall("gateway", url).exited, redacted)
+  await expectError(seawall("runs", "show", url, "--store", copyOfStore()).exited, redacted)
 })

@@ -17,7 +17,12 @@ const visited = async (service, pool = {}, options = {}) => {
       const pools = yield* makePools(yield* Health.make)
       yield* Effect.scoped(Effect.flatten(pools.prepare({ main: { targets: [service.url], ...pool } })))
       const routes = [{ path: "/", pool: "main" }]
-      const router = yield* makeRouter({ routes, pools, onVisit: (visit) => visits.push({ ...visit }), ...options })
+      const router = yield* makeRouter({
+        routes,
+        pools,
+        onRequestEnd: (visit) => visits.push({ ...visit }),
+        ...options
+      })
       const { observe, listener } = router
       const { url } = yield* listen({ address: "127.0.0.1:0", drainMillis: () => 0, observe }, listener)
       return { url, pool: pools.get("main") }

@@ -5,7 +5,7 @@ import type { RouteConfig } from "../../GatewayConfig.ts"
 import type { StoreConfig } from "../config/durable.ts"
 import { labelOf } from "../config/route.ts"
 import { STATUS_PREFIX } from "../durable/types.ts"
-import type { ConnectionEnd } from "../http/closeReason.ts"
+import type { CloseReason } from "../http/closeReason.ts"
 import { CLIENT_CLOSED, type RequestContext } from "../http/requestContext.ts"
 import { Histogram } from "./histogram.ts"
 import type { Traffic as Recent } from "./schemas.ts"
@@ -26,7 +26,7 @@ export interface LocalResponses extends Pick<RequestContext, "route" | "pool" | 
 }
 
 /** The responses on one route that one party cut off for one cause. */
-export interface CutOffs extends Pick<RequestContext, "route" | "pool">, Pick<ConnectionEnd, "by" | "cause"> {
+export interface CutOffs extends Pick<RequestContext, "route" | "pool">, Pick<CloseReason, "by" | "cause"> {
   count: number
 }
 
@@ -59,7 +59,7 @@ export class RouteTotals {
     return answers
   }
 
-  recordCutOff({ route, pool }: RequestContext, { by, cause }: ConnectionEnd): CutOffs {
+  recordCutOff({ route, pool }: RequestContext, { by, cause }: CloseReason): CutOffs {
     const key = `${by} ${cause}`
     let cutOffs = this.cutOffs.get(key)
     if (cutOffs === undefined) this.cutOffs.set(key, (cutOffs = { route, pool, by, cause, count: 0 }))
@@ -126,8 +126,8 @@ export const makeTraffic: Effect.Effect<Traffic> = Effect.map(Clock.Clock, (cloc
       // A request may outlast its route, and must not bring the route's series back.
       if (totals?.pool !== waitedFor) return
       totals.record(visit, ending)
-      if (visit.aborted && visit.ending !== undefined) {
-        const cutOffs = totals.recordCutOff(visit, visit.ending)
+      if (visit.aborted && visit.closeReason !== undefined) {
+        const cutOffs = totals.recordCutOff(visit, visit.closeReason)
         listener?.cutOff(cutOffs, now)
       }
       if (code === undefined) return

@@ -63,12 +63,16 @@ const serve = Effect.fnUntraced(function* (
       }
     ))
 
-  const onVisit = (visit: RequestContext): void => {
+  const onRequestEnd = (visit: RequestContext): void => {
     admin?.record(visit)
     accessLog.record(visit)
   }
   // Only the router gets the tracer, so that probes and the polling of a store are not traced.
-  const router = yield* Effect.provideService(makeRouter({ ...config, pools, durable, onVisit }), Tracer.Tracer, tracer)
+  const router = yield* Effect.provideService(
+    makeRouter({ ...config, pools, durable, onRequestEnd }),
+    Tracer.Tracer,
+    tracer
+  )
   const listener = yield* listen(
     { address: config.listen, tls, limits, drainMillis, observe: router.observe },
     router.listener

@@ -9,7 +9,7 @@ import type { Pool } from "../pool/pool.ts"
 import type { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import { responseHeaders } from "../http/headers.ts"
 import { ProxyRequest } from "../proxy/proxyRequest.ts"
-import type { Failure } from "../proxy/reply.ts"
+import type { Failure } from "../proxy/upstreamFailed.ts"
 import type { Accepted, Answer } from "./deliveryKernel.ts"
 import type { Settings } from "./settings.ts"
 
@@ -97,7 +97,7 @@ export const send = (pool: Pool, accepted: Accepted, settings: Settings): Effect
         headers,
         body: Buffer.from(body, "base64")
       })
-      request.visit.host = host
+      request.context.host = host
       return { request, release: pool.retain() }
     }),
     ({ request }) =>

@@ -9,8 +9,6 @@ export interface CloseReason {
   readonly causeDetail?: string | undefined
 }
 
-export type ConnectionEnd = CloseReason // MOVED
-
 export const closeReasons = {
   clientClosed: { by: "client", cause: "connection_closed" },
   upstreamClosed: { by: "upstream", cause: "connection_closed" },

@@ -50,7 +50,7 @@ export class RequestContext {
   /** Whether the request closed before its whole response was sent, whichever side was the cause. */
   aborted = false
   /** Who closed the request and why, if it was aborted or was a WebSocket. */
-  ending: CloseReason | undefined = undefined
+  closeReason: CloseReason | undefined = undefined
 
   /** The address of the connection's other end, and whether that is a trusted proxy. */
   peer = ""
@@ -84,7 +84,7 @@ export class RequestContext {
   markEnd({ status = CLIENT_CLOSED, closeReason, bytesIn, bytesOut }: CloseSummary): void {
     this.status = status
     this.aborted = closeReason !== undefined && status !== 101
-    this.ending = closeReason
+    this.closeReason = closeReason
     this.bytesIn = bytesIn
     this.bytesOut = bytesOut
     this.totalMillis = performance.now() - this.began

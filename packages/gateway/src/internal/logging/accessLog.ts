@@ -25,8 +25,8 @@ const lineOf = (context: RequestContext): string =>
       path: context.path,
       status: context.status,
       code: context.code,
-      cause: context.cause ?? context.ending?.cause,
-      causeDetail: context.cause === undefined ? context.ending?.causeDetail : context.causeDetail,
+      cause: context.cause ?? context.closeReason?.cause,
+      causeDetail: context.cause === undefined ? context.closeReason?.causeDetail : context.causeDetail,
       route: context.route,
       pool: context.pool,
       target: context.target,
@@ -37,7 +37,7 @@ const lineOf = (context: RequestContext): string =>
       bytesIn: context.bytesIn,
       bytesOut: context.bytesOut,
       cutOff: context.aborted,
-      endedBy: context.ending?.by
+      endedBy: context.closeReason?.by
     })
   )
 

@@ -115,11 +115,6 @@ export class ProxyRequest {
     return new ProxyRequest({ method, path, emptyPath, received, headers, context, length, repeatable, whole })
   }
 
-  // MOVED
-  get visit(): RequestContext {
-    return this.context
-  }
-
   /** Whether another attempt is harmless: nothing has been sent yet, or it is safe to repeat and its body was kept. */
   get canResend(): boolean {
     return (this.repeatable && this.stream?.replayable !== false) || !this.responses.some((response) => response.sent)

@@ -107,5 +107,3 @@ export const writeResponse = (
   else return streamBody(response, downstream, idleMillis)
   return Effect.void
 }
-
-export { type ErrorResponse, sendError } from "../http/errorResponse.ts" // MOVED

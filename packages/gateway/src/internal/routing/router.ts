@@ -18,7 +18,7 @@ import { type AcquirePermit, makeRouteLimiters } from "./rateLimits.ts"
 
 export interface RouterOptions extends RoutingConfig, Destinations {
   /** Called once for each request, when it is over. It must not throw. */
-  readonly onVisit?: ((context: RequestContext) => void) | undefined
+  readonly onRequestEnd?: ((context: RequestContext) => void) | undefined
 }
 
 export interface Router {
@@ -92,7 +92,7 @@ export const makeRouter = Effect.fnUntraced(function* (
     downstream.onClose((summary) => {
       context.markEnd(summary)
       if (context.span !== undefined) spans?.end(context, context.span)
-      options.onVisit?.(context)
+      options.onRequestEnd?.(context)
     })
     return context
   }

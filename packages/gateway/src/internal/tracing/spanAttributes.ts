@@ -67,9 +67,9 @@ const isClientsDoing = ({ by, cause }: CloseReason): boolean =>
   by === "client" || cause === "client_read_timeout" || cause === "http_request_error"
 
 /** The `error.type` of a request that got a 5xx, or whose response was cut off. */
-export const errorTypeOf = ({ status, code, aborted: cutOff, ending }: RequestContext): string | undefined => {
+export const errorTypeOf = ({ status, code, aborted, closeReason }: RequestContext): string | undefined => {
   if (status >= 500) return code ?? String(status)
-  return cutOff && ending !== undefined && !isClientsDoing(ending) ? ending.cause : undefined
+  return aborted && closeReason !== undefined && !isClientsDoing(closeReason) ? closeReason.cause : undefined
 }
 
 export const responseAttributes = (context: RequestContext): Attributes => ({
@@ -79,9 +79,9 @@ export const responseAttributes = (context: RequestContext): Attributes => ({
   "seawall.target": context.target,
   "seawall.attempts": context.attempts || undefined,
   "seawall.code": context.code,
-  "seawall.cause": context.cause ?? context.ending?.cause,
-  "seawall.cause_detail": context.cause === undefined ? context.ending?.causeDetail : context.causeDetail,
-  "seawall.ended_by": context.ending?.by,
+  "seawall.cause": context.cause ?? context.closeReason?.cause,
+  "seawall.cause_detail": context.cause === undefined ? context.closeReason?.causeDetail : context.causeDetail,
+  "seawall.ended_by": context.closeReason?.by,
   "seawall.cache": context.cache,
   "seawall.cut_off": context.aborted || undefined
 })

@@ -1,2 +1,0 @@
-// MOVED
-export { isTraceHeader } from "../http/traceHeaders.ts"

@@ -1,2 +1,0 @@
-// MOVED
-export { readNetwork } from "./clientAddress.ts"

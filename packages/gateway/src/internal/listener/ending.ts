@@ -1,2 +1,0 @@
-// MOVED
-export type { ConnectionEnd } from "../http/closeReason.ts"

@@ -1,2 +1,0 @@
-// MOVED
-export type { ListenerStats } from "./server.ts"

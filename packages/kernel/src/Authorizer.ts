@@ -1,4 +1,15 @@
-/** Allows or denies each action of a durable run, before it is logged or started. By default all are allowed. */
+/**
+ * Allows or denies each action of a durable run, before it is logged or started. By default all are allowed.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { Authorizer } from "@seawall/kernel"
+ *
+ * // Provide this layer to a kernel's layer.
+ * export const Budget = Authorizer.layer({ maxCalls: 20, maxCost: 5, exempt: ["refund"] })
+ * ```
+ */
 import type { InvalidOptions } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/settings"
 import * as Context from "effect/Context"
@@ -6,14 +17,14 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Schema from "effect/Schema"
 
-/** An action that a run wants. It is asked about once, however many attempts it then takes. */
+/** An action that a run requests. It is authorized once, however many attempts it then takes. */
 export interface Request {
   readonly kernel: string
   readonly runId: string
   readonly action: string
-  /** As it would be stored. */
+  /** The action's input, in stored form. */
   readonly input: Schema.Json
-  /** The actions that the run has been allowed so far, and the cost that their attempts reported. */
+  /** The number of actions that the run has been allowed so far, and the cost that their attempts reported. */
   readonly calls: number
   readonly cost: number
 }
@@ -34,18 +45,18 @@ export interface Service {
 
 const allowAll: Service = { authorize: () => Effect.succeed(allow) }
 
-/** A kernel's layer takes the one that is provided to it. */
+/** The authorizer that a kernel's layer uses. */
 export const Authorizer: Context.Reference<Service> = Context.Reference("seawall/Authorizer", {
   defaultValue: () => allowAll
 })
 
 /** An allow-list, and budgets for each run. */
 export interface Options {
-  /** The names of the actions that may run. By default all may. */
+  /** The names of the actions that may run. Default: all. */
   readonly allow?: ReadonlyArray<string> | undefined
-  /** How many actions one run may be allowed. */
+  /** The most actions that one run is allowed. Default: no limit. */
   readonly maxCalls?: number | undefined
-  /** No action is allowed once a run has cost this much. The last one can take it over, as cost is known afterwards. */
+  /** Denies every action once a run has cost this much. The last action can exceed it, as cost is known only afterwards. */
   readonly maxCost?: number | undefined
   /** Actions that the budgets do not stop, such as a refund. */
   readonly exempt?: ReadonlyArray<string> | undefined

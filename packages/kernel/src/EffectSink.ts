@@ -1,10 +1,22 @@
-/** Hears of what durable runs do, once it is committed. By default there is none. */
+/**
+ * Observes what durable runs do, after it is committed. By default there is no sink.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { EffectSink } from "@seawall/kernel"
+ * import { Effect } from "effect"
+ *
+ * // Provide this layer to a kernel's layer.
+ * export const Audit = EffectSink.layer((entry) => Effect.log(`${entry.runId} #${entry.seq}: ${entry._tag}`))
+ * ```
+ */
 import * as Context from "effect/Context"
 import type * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Schema from "effect/Schema"
 
-/** Values are in their stored form. */
+/** Something that a run did. Values are in their stored form. */
 export type Happening =
   | {
       readonly _tag: "ActionCall"
@@ -20,16 +32,16 @@ export type Happening =
 export type Entry = Happening & { readonly kernel: string; readonly runId: string; readonly seq: number }
 
 /**
- * It gets a run's entries in order, and the run waits for it. If it fails, that is logged and the run goes on. A crash
- * just after a commit can lose entries: the log is the record.
+ * A sink receives each run's entries in order, and the run waits for it. A failure of the sink is logged, and the run
+ * continues. A crash just after a commit can lose entries: only the run's log is complete.
  */
 export type Service = (entry: Entry) => Effect.Effect<unknown, unknown>
 
-/** A kernel's layer takes the one that is provided to it. */
+/** The sink that a kernel's layer uses. */
 export const EffectSink: Context.Reference<Service | undefined> = Context.Reference<Service | undefined>(
   "seawall/EffectSink",
   { defaultValue: () => undefined }
 )
 
-/** Gives the sink to the kernels that are made under the layer. */
+/** Provides a sink to kernels. */
 export const layer = (sink: Service): Layer.Layer<never> => Layer.succeed(EffectSink, sink)

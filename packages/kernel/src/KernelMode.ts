@@ -1,4 +1,15 @@
-/** Whether a kernel runs for real, and how closely it is checked. */
+/**
+ * Selects whether a kernel executes its runs or only replays them, and how closely they are checked.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { KernelMode } from "@seawall/kernel"
+ *
+ * // Provide this layer to a kernel's layer, so that `verify` can compare states as well as decisions.
+ * export const Recording = KernelMode.layer("record")
+ * ```
+ */
 import * as Context from "effect/Context"
 import * as Layer from "effect/Layer"
 
@@ -8,10 +19,10 @@ import * as Layer from "effect/Layer"
  */
 export type Mode = "normal" | "record" | "replay" | "verify"
 
-/** A kernel's layer takes the one that is provided to it. The default is `normal`. */
+/** The mode that a kernel's layer uses. Default: `normal`. */
 export const KernelMode: Context.Reference<Mode> = Context.Reference<Mode>("seawall/KernelMode", {
   defaultValue: () => "normal"
 })
 
-/** Sets the mode of the kernels that are made under the layer. */
+/** Provides a mode to kernels. */
 export const layer = (mode: Mode): Layer.Layer<never> => Layer.succeed(KernelMode, mode)

@@ -1,2 +1,2 @@
 export * as Cluster from "./Cluster.ts"
-export { ClusterStartFailed } from "./internal/errors.ts"
+export { ClusterStartFailed } from "./ClusterErrors.ts"

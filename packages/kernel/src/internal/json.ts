@@ -29,8 +29,8 @@ const undefinedAsNull = SchemaTransformation.transform<unknown, unknown>({
   encode: (value) => value ?? null
 })
 
-/** Only the schemas that take any JSON can give `undefined`. JSON drops its key, which a required field cannot spare. */
-const keepingKey = (ast: AST): AST =>
+/** Only the schemas that take any JSON can produce `undefined`. JSON would drop the key, so a required field gets null. */
+const keepRequiredKey = (ast: AST): AST =>
   SchemaAST.isOptional(ast) || SchemaAST.toEncoded(ast)._tag !== "Unknown"
     ? ast
     : copyWith(ast, { encoding: [...(ast.encoding ?? []), new SchemaAST.Link(SchemaAST.unknown, undefinedAsNull)] })
@@ -59,7 +59,7 @@ const loosenParts = (ast: AST): object => {
     case "Objects":
       return {
         propertySignatures: ast.propertySignatures.map(
-          ({ name, type }) => new SchemaAST.PropertySignature(name, keepingKey(loosen(type)))
+          ({ name, type }) => new SchemaAST.PropertySignature(name, keepRequiredKey(loosen(type)))
         ),
         indexSignatures: ast.indexSignatures.map(
           ({ parameter, type }) => new SchemaAST.IndexSignature(parameter, loosen(type))

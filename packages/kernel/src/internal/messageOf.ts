@@ -9,7 +9,7 @@ const MAX_DEPTH = 3
 
 const MAX_FIELDS = 20
 
-/** Fields that a client library's errors carry along, and whose values must not reach a log. */
+/** Fields of client libraries' errors that may hold credentials, and whose values must not reach a log. */
 const CREDENTIAL = /authorization|cookie|password|secret|token|key|headers|config|request(?![-_]?id$)/i
 
 const field = (value: object, key: string): unknown => Reflect.get(value, key)
@@ -29,7 +29,7 @@ const fieldsOf = (value: unknown, depth: number): string => {
   return fields.length === 0 ? "{}" : `{ ${fields.join(", ")} }`
 }
 
-/** An object that has no message: by its own `toString` if that says something, or else by its name and fields. */
+/** Describes an object with no message by its own `toString` if that is informative, or else by its name and fields. */
 const withoutMessage = (value: object): string => {
   const isError = value instanceof Error
   const own = isError || Array.isArray(value) || !Predicate.isFunction(value.toString) ? "" : String(value)

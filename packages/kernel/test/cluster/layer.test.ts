@@ -10,7 +10,7 @@ import { once } from "node:events"
 import { connect } from "node:net"
 import { onTestFinished, vi } from "vitest"
 import { PASSWORD, postgresForFile, query } from "../../../../test/support/postgres.ts"
-import { runEntity } from "../../src/cluster/internal/entity.ts"
+import { runEntity } from "../../src/cluster/internal/shardedKernel.ts"
 import { defectOf, scripted, work } from "./support.ts"
 
 const server = postgresForFile()

@@ -1,3 +1,4 @@
+/** Connects each kernel in this process to sharding, and reports runners that are assigned runs which they cannot execute. */
 import { InvalidOptions } from "@seawall/core"
 import { Sharding } from "effect/cluster/Sharding"
 import * as ShardingConfig from "effect/cluster/ShardingConfig"
@@ -6,36 +7,35 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
 import type * as Scope from "effect/Scope"
-import type { DriveError } from "../../internal/run/worker/runLoop.ts"
-import type { ConnectToCluster } from "../../internal/run/worker/ownership.ts"
+import type { ConnectToCluster, DriveError } from "../../internal/run/worker/ownership.ts"
 import { makeShardedKernel } from "./shardedKernel.ts"
 import { notifyOwners } from "./notifyOwner.ts"
 import { makeShardOwnership } from "./shardOwnership.ts"
 
-export interface Role {
+export interface ProcessRole {
   readonly groupOf: (kernel: string) => string
-  /** The kernels whose runs this process is given. `none` is a client, and `unknown` leaves it to the application. */
+  /** The kernels whose runs are assigned to this process. `none` is a client, and `unknown` leaves it to the application. */
   readonly kernels: ReadonlyArray<string> | "none" | "unknown"
 }
 
 const RUN_ERRORS = new Set<unknown>(["AppendRefused", "ReplayFailed", "RunNotFound", "RunStoreError"])
-const isOfTheRun = (error: unknown): error is DriveError =>
+const isDriveError = (error: unknown): error is DriveError =>
   Predicate.hasProperty(error, "_tag") && RUN_ERRORS.has(error._tag)
 
-const misuse = (kernel: string, problem: string) =>
+const invalidKernel = (kernel: string, problem: string) =>
   new InvalidOptions({
     policy: "Cluster",
     problems: [{ option: "kernels", message: problem }],
     message: `The kernel ${JSON.stringify(kernel)} ${problem}`
   })
 
-/** How long a runner's kernels have to be built, or to be closed after the first, before that is reported. */
+/** How long a runner may lack one of its kernels, while starting or closing, before that is logged. */
 const GRACE = "30 seconds"
 
 export const makeConnect = Effect.fnUntraced(function* ({
   groupOf,
   kernels
-}: Role): Effect.fn.Return<ConnectToCluster, never, Sharding | Scope.Scope> {
+}: ProcessRole): Effect.fn.Return<ConnectToCluster, never, Sharding | Scope.Scope> {
   const sharding = yield* Sharding
   const scope = yield* Effect.scope
   const config = Option.getOrElse(
@@ -46,7 +46,7 @@ export const makeConnect = Effect.fnUntraced(function* ({
   const served = new Set<string>()
   const open = new Set<string>()
 
-  /** Sharding leaves as soon as one type of entity is closed, which would otherwise idle the other kernels in silence. */
+  /** Sharding leaves the cluster as soon as one entity type is closed, which silently stops the other kernels. */
   const reportIdle = Effect.fnUntraced(function* (closed: string) {
     if (open.size === 0 || !(yield* sharding.isShutdown)) return
     const others = [...open].map((kernel) => JSON.stringify(kernel)).join(", ")
@@ -67,18 +67,24 @@ export const makeConnect = Effect.fnUntraced(function* ({
     yield* Effect.forkScoped(Effect.delay(Effect.forEach(kernels, check), GRACE))
   }
 
-  return Effect.fnUntraced(function* (kernel, store) {
-    const line = yield* makeShardedKernel(sharding, groupOf(kernel), kernel, store)
-    yield* notifyOwners(line)
+  return Effect.fnUntraced(function* (kernel, stores) {
+    const sharded = yield* makeShardedKernel(sharding, groupOf(kernel), kernel, stores)
+    yield* notifyOwners(sharded)
     return {
-      share: Effect.gen(function* () {
+      ownership: Effect.gen(function* () {
         if (kernels === "none") return undefined
         if (kernels !== "unknown" && !kernels.includes(kernel)) {
-          return yield* misuse(kernel, "has handlers here, but is not among the runner's kernels. Add it to them")
+          return yield* invalidKernel(
+            kernel,
+            "has handlers here, but is not among the runner's kernels. Add it to them"
+          )
         }
-        // Sharding takes a type of entity once, and passes over a second without a word.
+        // Sharding silently ignores a second registration of an entity type.
         if (served.has(kernel)) {
-          return yield* misuse(kernel, "has had handlers on this runner already. Build its layer once for each runner")
+          return yield* invalidKernel(
+            kernel,
+            "has had handlers on this runner already. Build its layer once for each runner"
+          )
         }
         served.add(kernel)
         open.add(kernel)
@@ -86,16 +92,16 @@ export const makeConnect = Effect.fnUntraced(function* ({
           open.delete(kernel)
           return Effect.forkIn(Effect.delay(reportIdle(kernel), GRACE), scope)
         })
-        return yield* makeShardOwnership(line, lease)
+        return yield* makeShardOwnership(sharded, lease)
       }),
       drive: (runId) =>
-        line
+        sharded
           .client(runId)
           .Drive()
           .pipe(
             Effect.catchCause((cause) => {
               const [reason] = cause.reasons
-              return reason?._tag === "Fail" && isOfTheRun(reason.error)
+              return reason?._tag === "Fail" && isDriveError(reason.error)
                 ? Effect.fail(reason.error)
                 : Effect.logDebug(`The owner of run ${JSON.stringify(runId)} did not drive it`, cause)
             })

@@ -1,21 +1,21 @@
-/** How often the shards are looked at. Sharding says which are held, and not when that changes. */
+/** How often the held shards are polled. Sharding has no notification of changes. */
 export const TICK = 200
 
-/** A gap between ticks that is longer than this means that the process stood still. */
+/** A gap between ticks that is longer than this means that the process was stalled. */
 const STALL = 1500
 
-/** After a stall, the time that sharding gets to find out which of its shards it has lost. */
-const DOUBT_TICKS = 1000 / TICK
+/** After a stall, how long sharding gets to learn which shards it has lost. */
+const STALE_TICKS = 1000 / TICK
 
 /**
- * After an outage, the least time that the runners get to find each other again, and to commit the outcomes they hold.
- * They get a whole lease if that is longer, because they try the database only three times in each.
+ * After an outage, the minimum time for runners to find each other again and commit the outcomes that they hold. They get
+ * a whole lease if that is longer, because they contact the database only three times in each lease.
  */
-const LEAST_SETTLE = 5000
+const MIN_SETTLE_MILLIS = 5000
 
-/** What a runner can tell from the shards that it holds over time. */
+/** Watches which shards a runner holds, to decide when its leases can be trusted and when orphans may be recovered. */
 export class LeaseMonitor {
-  /** How many times the process has stood still. */
+  /** How many times the process has stalled. */
   stalls = 0
   private readonly settleTicks: number
   private lastTick: number
@@ -25,37 +25,37 @@ export class LeaseMonitor {
   private settling = 0
 
   constructor(now: number, lease: number) {
-    this.settleTicks = Math.ceil(Math.max(LEAST_SETTLE, lease) / TICK)
+    this.settleTicks = Math.ceil(Math.max(MIN_SETTLE_MILLIS, lease) / TICK)
     this.lastTick = now
   }
 
-  /** Whether sharding's word on what is held is fresh. A process that has just thawed still believes what it last heard. */
+  /** Whether sharding's list of held shards can be trusted. Just after a stall, it may include leases that have expired. */
   isCurrent(now: number): boolean {
     return this.staleTicks === 0 && now - this.lastTick <= STALL
   }
 
   /**
-   * False for a while after every shard was lost, which is what an outage of the database does to all runners at once.
-   * The first to come back is given the shards of the others, whose attempts are still in progress.
+   * False for a while after all shards were lost, as happens to every runner in an outage of the database. The first runner
+   * to reconnect is assigned the others' shards while their attempts are still in flight, and those are not orphans.
    */
   get isSettled(): boolean {
     return this.settling === 0
   }
 
-  /** Takes in the shards that are held now, and gives whether there may be runs to pick up. */
+  /** Records the shards that are held now. Returns whether the worker should scan for runs. */
   tick(now: number, held: ReadonlySet<number>): boolean {
     const gained = [...held].some((shard) => !this.held.has(shard))
-    const doubtEnds = this.staleTicks === 1
+    const becomesCurrent = this.staleTicks === 1
     const settles = this.settling === 1
 
     if (now - this.lastTick > STALL) {
       this.stalls++
-      this.staleTicks = DOUBT_TICKS
+      this.staleTicks = STALE_TICKS
     } else this.staleTicks = Math.max(0, this.staleTicks - 1)
     this.settling = held.size === 0 && this.hasHeld ? this.settleTicks : Math.max(0, this.settling - 1)
     this.hasHeld ||= held.size > 0
     this.held = held
     this.lastTick = now
-    return gained || doubtEnds || settles
+    return gained || becomesCurrent || settles
   }
 }

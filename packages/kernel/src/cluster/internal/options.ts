@@ -1,58 +1,48 @@
-import type { DurationInput } from "@seawall/core"
+/** Validates the options of the layers in `Cluster`. */
 import { SettingsSchema } from "@seawall/core/settings"
-import type * as Redacted from "effect/Redacted"
 import * as Schema from "effect/Schema"
+import { isIPv6 } from "node:net"
 import { isKernel } from "../../Kernel.ts"
-import { isWildcard, parseAddress } from "./address.ts"
+import type { ClientOptions, Options, ShardingOptions } from "../Cluster.ts"
 
-/** How a process finds the runners. */
-export interface ClientOptions {
-  /** The Postgres database in which runners find each other. It is usually the store's. */
-  readonly url: string | Redacted.Redacted
-  /** The schema of the cluster's tables, which the store or you must make. The default is the URL's `seawall_schema`, or else the search path's. */
-  readonly schema?: string | undefined
-  /** How long a runner may be silent before its runs go to others, the same in every process. The default is 5 seconds. */
-  readonly lease?: DurationInput | undefined
+export interface Address {
+  readonly host: string
+  readonly port: number
 }
 
-/** How a runner joins the cluster. */
-export interface Options extends ClientOptions {
-  /** The kernels whose handlers this process has. It is given runs of these only. */
-  readonly kernels: ReadonlyArray<{ readonly kernelName: string }>
-  /** The `host:port` to listen on, on a private network. Port 0 takes a free one. */
-  readonly listen: string
-  /** The `host:port` at which the others reach this runner, if that is not `listen`. No two runners may have the same. */
-  readonly advertise?: string | undefined
-  /** How long attempts in progress get to end when their runs move to another runner. The default is 15 seconds. */
-  readonly handover?: DurationInput | undefined
+/** Sharding writes an address into its SQL unescaped, so a host may have only these characters. */
+const ADDRESS = /^(?:\[([\da-f:.]+)\]|([\w.-]{1,240})):(\d{1,5})$/i
+
+/** Parses `host:port` or `[ipv6]:port`. There is no default host, because a runner's port has no authentication. */
+export const parseAddress = (text: string): Address | undefined => {
+  const [, ipv6, name, port] = ADDRESS.exec(text) ?? []
+  const host = ipv6 !== undefined && isIPv6(ipv6) ? ipv6 : name
+  return host === undefined || Number(port) > 65_535 ? undefined : { host, port: Number(port) }
 }
 
-/** Where the runs go in the application's own cluster. */
-export interface ShardingOptions {
-  /** The shard group of the runs. The default is `default`. */
-  readonly group?: string | undefined
-}
+/** Whether an address means every interface, so that other runners cannot connect to it. */
+const isWildcard = (text: string | undefined): boolean => /^[0.:]+$/.test(parseAddress(text ?? "")?.host ?? "")
 
 const text = (expected: string, accept: (value: string) => boolean): Schema.Codec<string> =>
   Schema.String.annotate({ expected }).check(Schema.makeFilter(accept, { expected }))
 
 const address = text("a host and a port, such as 10.0.0.5:34431", (value) => parseAddress(value) !== undefined)
 
-type Own<O> = Omit<O, "url">
+type WithoutUrl<O> = Omit<O, "url">
 
-export const clientFields: SettingsSchema.FieldsOf<Own<ClientOptions>> = {
+export const clientFields: SettingsSchema.FieldsOf<WithoutUrl<ClientOptions>> = {
   schema: Schema.optional(
     text("a name of 1 to 63 printable ASCII characters, with no dot", (value) => /^[ -\-/-~]{1,63}$/.test(value))
   ),
   lease: Schema.optional(SettingsSchema.positiveDuration)
 }
 
-export const leaseRule: SettingsSchema.Rule<Own<ClientOptions>> = ({ lease = 5000 }) => {
+export const leaseRule: SettingsSchema.Rule<WithoutUrl<ClientOptions>> = ({ lease = 5000 }) => {
   const millis = SettingsSchema.toMillis(lease)
   return (millis < 3000 || millis > 3_600_000) && ["lease", "must be from 3 seconds to 1 hour"]
 }
 
-export const runnerFields: SettingsSchema.FieldsOf<Own<Options>> = {
+export const runnerFields: SettingsSchema.FieldsOf<WithoutUrl<Options>> = {
   ...clientFields,
   kernels: SettingsSchema.codeOnly<Options["kernels"]>(
     "a list of one or more kernels",
@@ -63,7 +53,7 @@ export const runnerFields: SettingsSchema.FieldsOf<Own<Options>> = {
   handover: Schema.optional(SettingsSchema.duration)
 }
 
-export const runnerRules: ReadonlyArray<SettingsSchema.Rule<Own<Options>>> = [
+export const runnerRules: ReadonlyArray<SettingsSchema.Rule<WithoutUrl<Options>>> = [
   leaseRule,
   ({ listen, advertise }) =>
     isWildcard(advertise ?? listen) && ["advertise", "must be an address at which the other runners can reach this one"]

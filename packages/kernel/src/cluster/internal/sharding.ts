@@ -1,4 +1,4 @@
-/** Effect's sharding on Postgres and sockets, with settings for a quick failover. Nothing is read from the environment. */
+/** Starts Effect's sharding on Postgres and sockets, tuned for a quick failover. Nothing is read from the environment. */
 import * as NodeClusterSocket from "@effect/platform-node/NodeClusterSocket"
 import * as NodeSocketServer from "@effect/platform-node/NodeSocketServer"
 import type { InvalidOptions } from "@seawall/core"
@@ -21,10 +21,10 @@ import { createHash } from "node:crypto"
 import { messageOf } from "../../internal/messageOf.ts"
 import type { ConnectToCluster } from "../../internal/run/worker/ownership.ts"
 import { invalid, ownClient } from "../../postgres/internal/client.ts"
-import { type Address, parseAddress } from "./address.ts"
-import { makeConnect, type Role } from "./connect.ts"
-import { ClusterStartFailed } from "./errors.ts"
-import { clientFields, type ClientOptions, leaseRule, type Options, runnerFields, runnerRules } from "./options.ts"
+import type { ClientOptions, Options } from "../Cluster.ts"
+import { makeConnect, type ProcessRole } from "./connect.ts"
+import { ClusterStartFailed } from "../ClusterErrors.ts"
+import { type Address, clientFields, leaseRule, parseAddress, runnerFields, runnerRules } from "./options.ts"
 import { openStorage } from "./storage.ts"
 
 type Config = ShardingConfig.ShardingConfig["Service"]
@@ -39,20 +39,20 @@ const configOf = ({ lease = 5000 }: Pick<ClientOptions, "lease">): Config => ({
   ...ShardingConfig.defaults,
   runnerAddress: Option.none(),
   shardsPerGroup: SHARDS,
-  // Leases in a table end by the server's clock whatever becomes of a connection, and outlast a restart of the server.
+  // Unlike advisory locks, leases in a table expire by the server's clock, and survive a lost connection or a restart.
   shardLockDisableAdvisory: true,
   shardLockExpiration: SettingsSchema.toMillis(lease),
   shardLockRefreshInterval: Math.floor(SettingsSchema.toMillis(lease) / 3),
   refreshAssignmentsInterval: 500,
-  // It is also the pause after a failure to take shards.
+  // This is also the pause after a failure to acquire shards.
   entityMessagePollInterval: 1000,
-  // Each kernel's concurrency bounds them.
+  // Each kernel's `concurrency` already bounds its entities.
   maxResidentEntities: "unbounded",
   simulateRemoteSerialization: false
 })
 
 /** Messages are never stored, because the runs are. A runner is alive for as long as it renews its lease. */
-const partsOf = (config: Config, storage: RunnerStorage["Service"]) =>
+const shardingDependencies = (config: Config, storage: RunnerStorage["Service"]) =>
   Layer.mergeAll(
     NodeClusterSocket.layerClientProtocol,
     MessageStorage.layerNoop,
@@ -61,8 +61,8 @@ const partsOf = (config: Config, storage: RunnerStorage["Service"]) =>
     Layer.succeed(ShardingConfig.ShardingConfig, config)
   ).pipe(Layer.provideMerge(RpcSerialization.layerNdjsonWith({ maxBufferSize: 1024 * 1024 })))
 
-/** It is built afresh, so that it shares nothing with a sharding of the application's own. */
-const connectOn = (sharding: Layer.Layer<Sharding>, config: Config, kernels: Role["kernels"]) =>
+/** The layer is built with `Layer.fresh`, so that it shares nothing with the application's own sharding. */
+const buildSharding = (sharding: Layer.Layer<Sharding>, config: Config, kernels: ProcessRole["kernels"]) =>
   Effect.flatMap(Layer.build(Layer.fresh(sharding)), (built) =>
     makeConnect({ groupOf, kernels }).pipe(
       Effect.provideService(ShardingConfig.ShardingConfig, config),
@@ -70,7 +70,7 @@ const connectOn = (sharding: Layer.Layer<Sharding>, config: Config, kernels: Rol
     )
   )
 
-const connectTo = <O>(
+const openDatabase = <O>(
   options: ClientOptions,
   fields: SettingsSchema.FieldsOf<O>,
   rules: ReadonlyArray<SettingsSchema.Rule<O>>
@@ -87,16 +87,20 @@ const connectTo = <O>(
   )
 
 export const startClient: (options: ClientOptions) => Started = Effect.fnUntraced(function* (given) {
-  const [client, options] = yield* connectTo(given, clientFields, [leaseRule])
+  const [client, options] = yield* openDatabase(given, clientFields, [leaseRule])
   const config = configOf(options)
   const storage = yield* openStorage(client, options.schema, config)
-  return yield* connectOn(Layer.provide(RunnerServer.layerClientOnly, partsOf(config, storage)), config, "none")
+  return yield* buildSharding(
+    Layer.provide(RunnerServer.layerClientOnly, shardingDependencies(config, storage)),
+    config,
+    "none"
+  )
 })
 
 const addressOf = (checked: string): Address => Option.getOrThrow(Option.fromUndefinedOr(parseAddress(checked)))
 
 export const startRunner: (options: Options) => Started = Effect.fnUntraced(function* (given) {
-  const [client, options] = yield* connectTo(given, runnerFields, runnerRules)
+  const [client, options] = yield* openDatabase(given, runnerFields, runnerRules)
   const { listen, advertise = listen, handover = 15_000 } = options
   const server = yield* Effect.mapError(NodeSocketServer.make(addressOf(listen)), ({ reason }) => {
     const message = `The runner cannot listen on ${listen} (${messageOf(reason.cause)}). Choose another address.`
@@ -117,9 +121,9 @@ export const startRunner: (options: Options) => Started = Effect.fnUntraced(func
   const sharding = RunnerServer.layerWithClients.pipe(
     Layer.provide(RpcServer.layerProtocolSocketServer),
     Layer.provide([
-      partsOf(config, yield* openStorage(client, options.schema, config)),
+      shardingDependencies(config, yield* openStorage(client, options.schema, config)),
       Layer.succeed(SocketServer, server)
     ])
   )
-  return yield* connectOn(sharding, config, kernels)
+  return yield* buildSharding(sharding, config, kernels)
 })

@@ -1,11 +1,13 @@
+/** Converts a user's values to and from the JSON that is stored. */
 import * as Result from "effect/Result"
 import * as Schema from "effect/Schema"
 import { isDeepStrictEqual } from "node:util"
 import { toJson, toLooseCodec } from "../../json.ts"
 import { messageOf } from "../../messageOf.ts"
-import type { AnySchema } from "./schema.ts"
 
-/** A schema's values to and from their stored form. Both throw an error that names the value. */
+export type AnySchema = Schema.Codec<unknown, unknown>
+
+/** Both functions throw an error that names the value if it does not fit the schema. */
 export interface Codec {
   readonly encode: (value: unknown) => Schema.Json
   readonly decode: (stored: Schema.Json) => unknown
@@ -15,7 +17,7 @@ const strictly = { onExcessProperty: "error" } as const
 
 type Parse<A> = (value: unknown, options?: typeof strictly) => Result.Result<A, unknown>
 
-/** Left to itself, a union takes the first member that fits in part, and drops the fields that a later one has. */
+/** Without a strict first try, a union takes the first member that partly fits, and drops a later member's fields. */
 const strictlyFirst = <A>(parse: Parse<A>, value: unknown) => Result.orElse(parse(value, strictly), () => parse(value))
 
 /** With `exact`, a key that the schema lacks is an error, where it would otherwise be dropped. */
@@ -26,12 +28,12 @@ export const codecOf = (what: string, schema: AnySchema, exact = false): Codec =
 
   const encode: Parse<Schema.Json> = (value, options) =>
     Result.orElse(encodeAsIs(value, options), (problem) =>
-      // A function that returns nothing where JSON is due has most likely lost its `return`.
+      // `undefined` is not stored as null here: the user's function most likely lacks a `return`.
       value === undefined && !Schema.is(schema)(value)
         ? Result.fail(problem)
         : (encodeLoosely ??= Schema.encodeUnknownResult(toLooseCodec(schema)))(value, options).pipe(
             Result.flatMap((encoded) => Result.try(() => toJson(encoded))),
-            // What could not be read back must not be stored.
+            // Never store a value that could not be decoded again.
             Result.flatMap((stored) => Result.map(decode(stored), () => stored))
           )
     )
@@ -44,6 +46,6 @@ export const codecOf = (what: string, schema: AnySchema, exact = false): Codec =
   }
 }
 
-/** Whether two values of a schema are the same. Each way of comparing them misses some types. */
+/** Whether two values of a schema are equal. It tries two comparisons, because each fails for some types. */
 export const isSame = (schema: AnySchema, a: unknown, b: unknown): boolean =>
   isDeepStrictEqual(a, b) || Schema.toEquivalence(schema)(a, b)

@@ -1,6 +1,6 @@
 /**
- * The determinism guard. For the length of one synchronous call, the process's sources of time, chance and concurrency
- * are replaced by traps. Nothing else can run in that time, so no other code ever sees them.
+ * Detects impure code in a kernel during a replay. For one synchronous call, the process's sources of time, randomness and
+ * concurrency are replaced by proxies that throw. Nothing else can run during that call, so no other code sees them.
  */
 import childProcess from "node:child_process"
 import crypto from "node:crypto"
@@ -19,16 +19,16 @@ export class DeterminismViolation extends Error {
   }
 }
 
-/** The pure function that is running, and the first thing that it should not have done. */
-let running: { readonly name: string; fault: DeterminismViolation | undefined } | undefined
+/** The kernel function that is running, and its first violation. */
+let running: { readonly name: string; violation: DeterminismViolation | undefined } | undefined
 
 const reportViolation = (culprit: string): void => {
-  if (running !== undefined) throw (running.fault ??= new DeterminismViolation(running.name, culprit))
+  if (running !== undefined) throw (running.violation ??= new DeterminismViolation(running.name, culprit))
 }
 
 const scheduling = ["setTimeout", "setInterval", "setImmediate"]
 
-// Not `process.nextTick`, which `console.log` needs, nor `Promise.prototype.then`, whose change would slow every promise.
+// Left out: `process.nextTick`, which `console.log` needs, and `Promise.prototype.then`, as patching it slows every promise.
 const forbidden: ReadonlyArray<readonly [owner: object, prefix: string, names: ReadonlyArray<string>]> = [
   [Date, "Date.", ["now"]],
   [Math, "Math.", ["random"]],
@@ -47,7 +47,7 @@ const forbidden: ReadonlyArray<readonly [owner: object, prefix: string, names: R
   [workerThreads, "new ", ["Worker"]]
 ]
 
-/** Puts a proxy in front of a function, and returns the way to take it out again. */
+/** Replaces a function with a proxy that calls `check` first. Returns a function that restores the original. */
 const intercept = (
   owner: object,
   name: string,
@@ -71,7 +71,7 @@ const intercept = (
     descriptor === undefined ? Reflect.deleteProperty(owner, name) : Reflect.defineProperty(owner, name, descriptor)
 }
 
-/** Runs `body` with the traps set. They spring only inside `pure`. */
+/** Runs `body` with the proxies installed. They throw only inside `callPure`. */
 export const withDeterminismGuard = <A>(body: () => A): A => {
   const undo = forbidden.flatMap(([owner, prefix, names]) =>
     names.map((name) => intercept(owner, name, () => reportViolation(`${prefix}${name}()`)))
@@ -85,7 +85,7 @@ export const withDeterminismGuard = <A>(body: () => A): A => {
   const { constructor } = Date.prototype
   Reflect.set(Date.prototype, "constructor", Date)
   undo.push(() => Reflect.set(Date.prototype, "constructor", constructor))
-  // This carries the change to names imported from Node's modules.
+  // Applies the patches to named imports of Node's modules too.
   syncBuiltinESMExports()
   try {
     return body()
@@ -95,22 +95,22 @@ export const withDeterminismGuard = <A>(body: () => A): A => {
   }
 }
 
-/** Calls one of a kernel's pure functions. A trap that it sprang is thrown even if the function caught it. */
+/** Calls one of a kernel's pure functions. A violation is thrown even if that function caught it. */
 export const callPure = <A>(name: string, call: () => A): A => {
   const outer = running
-  const current: typeof running = (running = { name, fault: undefined })
+  const current: typeof running = (running = { name, violation: undefined })
   try {
     const result = call()
     if (result instanceof Promise) {
       running = outer
       result.catch(() => undefined)
-      current.fault ??= new DeterminismViolation(name, "a promise")
+      current.violation ??= new DeterminismViolation(name, "a promise")
     }
-    if (current.fault === undefined) return result
+    if (current.violation === undefined) return result
   } catch (thrown) {
-    if (current.fault === undefined) throw thrown
+    if (current.violation === undefined) throw thrown
   } finally {
     running = outer
   }
-  throw current.fault
+  throw current.violation
 }

@@ -3,36 +3,58 @@ import { SettingsSchema } from "@seawall/core/settings"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import { inspect } from "node:util"
+import type { Action, Any, Next } from "../../../Kernel.ts"
+import type { LogEvent } from "../../../Runs.ts"
 import { type Codec, codecOf, isSame } from "./codec.ts"
-import type { Action, AnyDefinition } from "./schema.ts"
-import type { Decision, Entry } from "../log/events.ts"
 import { callPure } from "./determinismGuard.ts"
-import { choices, type Next } from "./next.ts"
 
-export interface ActionCodecs extends Omit<Action, "input" | "success" | "error"> {
+export type AnyDefinition = Any["definition"]
+
+type DecisionType = "Emitted" | "SleepStarted" | "WaitStarted" | "Interrupted" | "Completed" | "Failed"
+
+/** What `step` returned, in stored form. An action gets its idempotency key later, when it has been authorized. */
+export type Decision =
+  | Extract<LogEvent, { readonly type: DecisionType }>
+  | Omit<Extract<LogEvent, { readonly type: "ActionRequested" }>, "key">
+
+interface ActionCodecs extends Omit<Action, "input" | "success" | "error"> {
   readonly input: Codec
   readonly success: Codec
   readonly error: Codec
 }
 
 /** A century. It keeps every due time a safe integer and a valid date. */
-const LONGEST_WAIT = 36_525 * 86_400_000
+const MAX_WAIT = 36_525 * 86_400_000
 
-/** Whole milliseconds, never less than was asked for. It throws on what is not a finite duration. */
+/** Rounds a duration up to whole milliseconds. Throws if it is invalid or too long. */
 export const wholeMillis = (what: string, duration: DurationInput): number => {
   const millis = SettingsSchema.toMillis(duration)
-  if (millis <= LONGEST_WAIT) return Math.max(0, Math.ceil(millis))
+  if (millis <= MAX_WAIT) return Math.max(0, Math.ceil(millis))
   throw new Error(`${what} must be a duration of at most 100 years`)
 }
 
-const named = <A>(what: string, known: ReadonlyMap<string, A>, name: string): A => {
+const lookUp = <A>(what: string, known: ReadonlyMap<string, A>, name: string): A => {
   const found = known.get(name)
   if (found !== undefined) return found
   const hint = known.size === 0 ? "it has none" : SettingsSchema.suggest(String(name), [...known.keys()])
   throw new Error(`The kernel has no ${what} ${JSON.stringify(name)}; ${hint}`)
 }
 
-/** A kernel's definition, working on stored forms. Its methods throw when the user's code or values are at fault. */
+/** The second argument of `step`. */
+const choices: Parameters<AnyDefinition["step"]>[1] = {
+  emit: (...events) => ({ _tag: "Emit", events }),
+  do: (action, ...[input]) => ({ _tag: "Do", action, input }),
+  sleep: (duration) => ({ _tag: "Sleep", duration }),
+  waitSignal: (signal, options) => ({ _tag: "WaitSignal", signals: [signal].flat(), timeout: options?.timeout }),
+  interrupt: (reason) => ({ _tag: "Interrupt", reason }),
+  complete: (result) => ({ _tag: "Complete", result }),
+  fail: (message, options) => ({ _tag: "Fail", message, recoverable: options?.recoverable === true })
+}
+
+/**
+ * A kernel's state machine: its definition, with defaults applied, wrapped so that it takes and returns values in stored
+ * form. The methods throw when the user's code throws or a value does not fit its schema.
+ */
 export class Machine {
   readonly name: string
   readonly version: number
@@ -82,14 +104,14 @@ export class Machine {
   }
 
   action(name: string): ActionCodecs {
-    return named("action", this.actions, name)
+    return lookUp("action", this.actions, name)
   }
 
   signal(name: string): Codec {
-    return named("signal", this.signals, name)
+    return lookUp("signal", this.signals, name)
   }
 
-  /** A state as JSON text. It throws if another state would come back from that. */
+  /** A state as JSON text. Throws if that text would decode to a different state. */
   stateText(state: unknown): string {
     const text = JSON.stringify(this.state.encode(state))
     if (isSame(this.definition.state, state, this.state.decode(JSON.parse(text)))) return text
@@ -105,7 +127,7 @@ export class Machine {
     }
   }
 
-  /** Why events of a version cannot be read, if they cannot. */
+  /** Returns the reason if events of `version` cannot be read. */
   cannotRead(version: number): string | undefined {
     if (version > this.version) return `it is of version ${version}, and this code is only version ${this.version}`
     for (let from = version; from < this.version; from++) {
@@ -116,9 +138,9 @@ export class Machine {
     return undefined
   }
 
-  /** An event of an older version, as today's. */
-  upcast(entry: Entry, version: number): Entry {
-    let current = entry
+  /** Migrates an event of an older version to the current one. */
+  upcast(event: LogEvent, version: number): LogEvent {
+    let current = event
     for (let from = version; from < this.version; from++) {
       current = callPure(
         `The migration from version ${from}`,
@@ -130,50 +152,50 @@ export class Machine {
       : current
   }
 
-  /** The state after an event, or undefined if the event is not one for the reducer. */
-  reduce(state: unknown, entry: Entry, time: number): { readonly state: unknown } | undefined {
+  /** Returns the state after an event, or undefined if the reducer does not receive events of that type. */
+  reduce(state: unknown, event: LogEvent, time: number): { readonly state: unknown } | undefined {
     const { initial, reduce } = this.definition
-    if (entry.type === "Started") {
-      const input = this.input.decode(entry.input)
+    if (event.type === "Started") {
+      const input = this.input.decode(event.input)
       return { state: callPure("initial", () => initial(input)) }
     }
-    const step = (before: unknown, event: unknown): unknown => {
-      const after = callPure("reduce", () => reduce(before, event))
+    const apply = (before: unknown, received: unknown): unknown => {
+      const after = callPure("reduce", () => reduce(before, received))
       if (after === undefined && before !== undefined) throw new Error("reduce returned nothing; return the state")
       return after
     }
-    if (entry.type === "Emitted") return { state: entry.events.map(this.events.decode).reduce(step, state) }
-    const event = this.eventFor(entry)
-    return event && { state: step(state, { ...event, time }) }
+    if (event.type === "Emitted") return { state: event.events.map(this.events.decode).reduce(apply, state) }
+    const received = this.toReducerEvent(event)
+    return received && { state: apply(state, { ...received, time }) }
   }
 
-  /** What `step` wants in a state, in the form that is logged. */
+  /** Calls `step`. */
   decide(state: unknown): Decision {
     const next = callPure("step", () => this.definition.step(state, choices))
-    const decision = Predicate.hasProperty(next, "_tag") ? this.decisionFor(next) : undefined
+    const decision = Predicate.hasProperty(next, "_tag") ? this.toDecision(next) : undefined
     if (decision === undefined) throw new Error("step must return one of next.emit, next.do, next.complete and so on")
     return decision
   }
 
-  private eventFor(entry: Entry): object | undefined {
-    switch (entry.type) {
+  private toReducerEvent(event: LogEvent): object | undefined {
+    switch (event.type) {
       case "ActionSucceeded":
-        return { _tag: `${entry.action}.succeeded`, value: this.action(entry.action).success.decode(entry.value) }
+        return { _tag: `${event.action}.succeeded`, value: this.action(event.action).success.decode(event.value) }
       case "ActionFailed": {
-        const { action, failure } = entry
+        const { action, failure } = event
         const error = failure._tag === "Permanent" ? { error: this.action(action).error.decode(failure.error) } : {}
         return { _tag: `${action}.failed`, failure: { ...failure, ...error } }
       }
       case "ActionDenied":
-        return { _tag: `${entry.action}.failed`, failure: { _tag: "Denied", message: entry.message } }
+        return { _tag: `${event.action}.failed`, failure: { _tag: "Denied", message: event.message } }
       case "SignalTaken":
-        return { _tag: `${entry.signal}.received`, payload: this.signal(entry.signal).decode(entry.payload) }
+        return { _tag: `${event.signal}.received`, payload: this.signal(event.signal).decode(event.payload) }
       case "WaitTimedOut":
-        return { _tag: "timedOut", signals: entry.signals }
+        return { _tag: "timedOut", signals: event.signals }
       case "SleepEnded":
         return { _tag: "slept" }
       case "Resumed":
-        return { _tag: "resumed", value: this.resume.decode(entry.value) }
+        return { _tag: "resumed", value: this.resume.decode(event.value) }
       case "Retried":
         return { _tag: "retried" }
       default:
@@ -181,7 +203,7 @@ export class Machine {
     }
   }
 
-  private decisionFor(next: Next): Decision | undefined {
+  private toDecision(next: Next): Decision | undefined {
     switch (next._tag) {
       case "Emit":
         // The state would not change, so every later step would be the same.
@@ -212,5 +234,25 @@ export class Machine {
       case "Fail":
         return { type: "Failed", cause: "kernel", message: String(next.message), recoverable: next.recoverable }
     }
+  }
+}
+
+/** The decision of `step` that an event records, if it records one. */
+export const decisionIn = (event: LogEvent): Decision | undefined => {
+  const { stateHash: _, ...plain } = event
+  switch (plain.type) {
+    case "ActionRequested":
+    case "ActionDenied":
+      return { type: "ActionRequested", action: plain.action, input: plain.input }
+    case "Emitted":
+    case "SleepStarted":
+    case "WaitStarted":
+    case "Interrupted":
+    case "Completed":
+      return plain
+    case "Failed":
+      return plain.cause === "kernel" ? plain : undefined
+    default:
+      return undefined
   }
 }

@@ -1,24 +1,27 @@
-/** Keeps a run that was only read from being acknowledged, or acted on, while a failover could still undo it. */
+/**
+ * A replicated store can show an append before it is durable, and a failover can then undo it. So a run that was only read
+ * is confirmed before it is reported to a caller or acted on.
+ */
 import * as Effect from "effect/Effect"
+import type { RunRecord } from "../../../EventStore.ts"
 import { RunStoreError } from "../../../RunErrors.ts"
-import type { RunRecord } from "../../eventStore/types.ts"
+import type { Stores } from "./commitBus.ts"
 import type { RunState } from "./runState.ts"
-import type { Stores } from "./snapshots.ts"
 
 class LostEventsError extends RunStoreError {}
 
-/** The error for a run that had events a moment ago which it no longer has. */
+/** The error for a run that no longer has events that were just read. */
 export const lostEventsError = (runId: string): RunStoreError =>
   new LostEventsError({
     reason: "unavailable",
     message: `Run ${JSON.stringify(runId)} was pruned, or set back by a failover, while it was being read. Try again.`
   })
 
-/** Does some work once more if a failover has undone what it read. */
+/** Runs `work` once more if a failover has undone what it read. */
 export const retryIfEventsLost = <A, E>(work: Effect.Effect<A, E>): Effect.Effect<A, E> =>
   Effect.catch(work, (error) => (error instanceof LostEventsError ? work : Effect.fail(error)))
 
-/** Waits until a run's log, as it was read, is durable. An append to the run that succeeds confirms as much. */
+/** Waits until a run's log, as it was read, is durable. A successful append to the run proves the same. */
 export const confirm = ({ events }: Stores, record: RunRecord): Effect.Effect<void, RunStoreError> =>
   events.confirm === undefined
     ? Effect.void

@@ -1,40 +1,54 @@
-/** Where a run stands, apart from its kernel's own state. It follows from the log alone, with no code of the user's. */
+/**
+ * What Seawall tracks for a run apart from the kernel's own state: its pending operations, buffered signals, counters and
+ * end. It is derived from the log alone, without the user's code.
+ */
 import type * as Schema from "effect/Schema"
-import type { Entry, FailureCause } from "./events.ts"
+import type { LogEvent } from "../../../Runs.ts"
 
 type Json = Schema.Json
 
+export type EventOf<Type extends LogEvent["type"]> = Extract<LogEvent, { readonly type: Type }>
+
 export interface PendingAction {
   readonly kind: "action"
+  readonly id: number
   readonly action: string
   readonly input: Json
   readonly key: string
   attempt: number
-  /** Attempts that failed, by kind. Those that a crash cut off are in neither count. */
+  /** The number of failed attempts of each kind. Attempts lost to a crash are in neither count. */
   transient: number
   rateLimited: number
-  /** The last wait between attempts. */
+  /** The previous delay between attempts. */
   delay: number
-  /** When the next attempt is due. While it is missing, an attempt is in progress or was cut off. */
+  /** When the next attempt is due. Undefined while the current attempt has no outcome. */
   until?: number | undefined
-  /** Whether it is known that nobody is running that attempt. */
+  /** The log shows that nobody runs the current attempt: it was released, or the run failed or was forked. */
   orphaned?: boolean | undefined
-  /** Whether its worker released that attempt before the handler began. */
+  /** Whether the current attempt was released before its handler started. */
   unstarted?: boolean | undefined
 }
 
+export interface PendingSignal {
+  readonly kind: "signal"
+  readonly id: number
+  readonly signals: ReadonlyArray<string>
+  readonly until?: number | undefined
+}
+
+/** An action or a wait that has begun and not ended. Its `id` is the `seq` of the event that began it. */
 export type PendingOperation =
   | PendingAction
-  | { readonly kind: "sleep"; readonly until: number }
-  | { readonly kind: "signal"; readonly signals: ReadonlyArray<string>; readonly until?: number | undefined }
-  | { readonly kind: "interrupt"; readonly reason: string; answer?: { readonly value: Json } }
+  | PendingSignal
+  | { readonly kind: "sleep"; readonly id: number; readonly until: number }
+  | { readonly kind: "interrupt"; readonly id: number; readonly reason: string; answer?: { readonly value: Json } }
 
-export type RunEnd =
+type RunEnd =
   | { readonly kind: "completed"; readonly result: Json }
-  | { readonly kind: "failed"; readonly cause: FailureCause; readonly message: string; readonly recoverable: boolean }
+  | ({ readonly kind: "failed" } & Pick<EventOf<"Failed">, "cause" | "message" | "recoverable">)
   | { readonly kind: "cancelled"; readonly reason: string }
 
-export interface BufferedSignal {
+interface BufferedSignal {
   readonly seq: number
   readonly time: number
   readonly signal: string
@@ -42,39 +56,42 @@ export interface BufferedSignal {
 }
 
 /**
- * Plain data, because snapshots hold it as JSON. Changing its shape means raising the snapshots' format number, unless
- * the change is an optional field that no earlier log would have set.
+ * Snapshots store these fields as JSON, under these names. A change to them needs a new snapshot format, unless it adds an
+ * optional field that older snapshots can do without.
  */
 export interface ControlState {
   version: number
   createdAt: number
   deadline?: number | undefined
-  pending?: PendingOperation | undefined
+  /** The pending operations by id, oldest first. */
+  readonly pending: Map<number, PendingOperation>
   end?: RunEnd | undefined
-  /** A retry has been asked for, and the reducer has not heard of it yet. */
+  /** A retry has been requested, and the reducer has not yet received `retried`. */
   retrying?: boolean | undefined
-  undelivered?: Entry | undefined
-  /** Signals that have come and not been taken, oldest first. */
+  /** An outcome on which the reducer threw. It is delivered again after a retry. */
+  undelivered?: LogEvent | undefined
+  /** Signals that were received and not yet taken, oldest first. */
   inbox: Array<BufferedSignal>
   signalKeys: Array<string>
   calls: number
   cost: number
-  /** Steps in a row that have neither run an action nor waited. */
+  /** The number of consecutive steps that neither ran an action nor waited. */
   idle: number
-  /** The attempts that crashes have cut off, and the action of the latest. An outcome of that action clears it. */
+  /** The number of attempts lost to crashes, and the action of the latest. An outcome of that action clears this. */
   crashes?: { readonly action: string; readonly count: number } | undefined
-  /** The failures in a row that the reducer has ignored. While `until` is set, the next step waits for that time. */
+  /** The consecutive failures that the reducer ignored. While `until` is set, the next step waits for that time. */
   ignored?: { readonly action: string; readonly count: number; until?: number | undefined } | undefined
-  /** The number of the last event that a worker wrote. A worker that finds another's there has been taken over. */
+  /** The `seq` of the last event that a worker wrote. A worker that did not write that event has been taken over. */
   workSeq: number
 }
 
 /** How many of a run's latest signal keys are remembered. */
-const SIGNAL_KEYS = 10_000
+const MAX_SIGNAL_KEYS = 10_000
 
-export const emptyControl = (): ControlState => ({
+export const initialControlState = (): ControlState => ({
   version: 0,
   createdAt: 0,
+  pending: new Map(),
   inbox: [],
   signalKeys: [],
   calls: 0,
@@ -83,144 +100,169 @@ export const emptyControl = (): ControlState => ({
   workSeq: 0
 })
 
+/** Whether the run can never continue. A recoverable failure ends a run without finishing it. */
 export const isFinished = ({ end }: ControlState): boolean =>
   end !== undefined && !(end.kind === "failed" && end.recoverable)
 
-/** The action whose attempt the log shows in progress. Either a worker is running it, or that worker has crashed. */
-export const attemptInProgress = ({ pending, end }: ControlState): PendingAction | undefined =>
-  end === undefined && pending?.kind === "action" && pending.until === undefined && pending.orphaned !== true
-    ? pending
-    : undefined
+/** The operation that an event with no id refers to. No event has an id yet, since `step` begins one operation at a time. */
+export const soleOperation = ({ pending }: ControlState): PendingOperation | undefined => pending.values().next().value
 
-/** How many crashes a run has had, if its attempt in progress was cut off by one. */
-export const crashesIfOrphaned = ({ crashes }: ControlState): number => (crashes?.count ?? 0) + 1
+/** Whether the log shows an attempt in flight. Either a worker is running it, or that worker crashed and it is an orphan. */
+export const isInFlight = (operation: PendingOperation): operation is PendingAction =>
+  operation.kind === "action" && operation.until === undefined && operation.orphaned !== true
 
-/** The oldest signal that a wait would take. One that came after the wait's timeout is too late for it. */
-export const nextSignalFor = (
-  { inbox }: ControlState,
-  wait: Extract<PendingOperation, { kind: "signal" }>
-): BufferedSignal | undefined =>
+export const attemptsInFlight = ({ pending, end }: ControlState): ReadonlyArray<PendingAction> =>
+  end === undefined ? [...pending.values()].filter(isInFlight) : []
+
+/** The oldest buffered signal that ends a wait. A signal received after the wait's timeout does not. */
+export const nextSignalFor = ({ inbox }: ControlState, wait: PendingSignal): BufferedSignal | undefined =>
   inbox.find(({ signal, time }) => wait.signals.includes(signal) && time <= (wait.until ?? Infinity))
 
 const setCrashes = (control: ControlState, action: string, count: number): void => {
   control.crashes = count > 0 ? { action, count } : undefined
 }
 
-/** Keeps the counts of crashes and of ignored failures, given an event that a worker wrote. */
-const applyCounts = (control: ControlState, entry: Entry): void => {
-  const { type } = entry
+/** Updates the counts of crashes and of ignored failures for an event that a worker wrote. */
+const applyCounts = (control: ControlState, event: LogEvent): void => {
+  const { type } = event
   const settled = type === "ActionSucceeded" || type === "ActionFailed"
-  if ("crashes" in entry) setCrashes(control, entry.action, entry.crashes ?? 0)
+  if ("crashes" in event) setCrashes(control, event.action, event.crashes ?? 0)
   else if (type === "Retried" || type === "Forked") control.crashes = undefined
-  else if ((settled || type === "AttemptFailed") && entry.action === control.crashes?.action)
+  else if ((settled || type === "AttemptFailed") && event.action === control.crashes?.action)
     control.crashes = undefined
 
-  if (type === "ActionFailed" && entry.repeatAt !== undefined) {
-    control.ignored = { action: entry.action, count: (control.ignored?.count ?? 0) + 1, until: entry.repeatAt }
+  if (type === "ActionFailed" && event.repeatAt !== undefined) {
+    control.ignored = { action: event.action, count: (control.ignored?.count ?? 0) + 1, until: event.repeatAt }
   } else if (settled || type === "Retried") control.ignored = undefined
   else if (control.ignored !== undefined) control.ignored.until = undefined
 }
 
-const applyRequest = (control: ControlState, entry: Entry, seq: number, time: number): boolean => {
-  switch (entry.type) {
+/** Applies the event if it is a request from outside the run, and returns whether it is one. */
+const applyRequest = (control: ControlState, event: LogEvent, seq: number, time: number): boolean => {
+  switch (event.type) {
     case "SignalReceived":
-      control.inbox.push({ seq, time, signal: entry.signal, payload: entry.payload })
-      if (entry.key !== undefined && control.signalKeys.push(entry.key) > SIGNAL_KEYS) control.signalKeys.shift()
+      control.inbox.push({ seq, time, signal: event.signal, payload: event.payload })
+      if (event.key !== undefined && control.signalKeys.push(event.key) > MAX_SIGNAL_KEYS) control.signalKeys.shift()
       return true
-    case "ResumeRequested":
-      if (control.pending?.kind === "interrupt") control.pending.answer = { value: entry.value }
+    case "ResumeRequested": {
+      const operation = soleOperation(control)
+      if (operation?.kind === "interrupt") operation.answer = { value: event.value }
       return true
+    }
     case "RetryRequested":
       control.end = undefined
       control.retrying = true
       return true
     case "Cancelled":
-      control.end = { kind: "cancelled", reason: entry.reason }
+      control.end = { kind: "cancelled", reason: event.reason }
       return true
     case "Migrated":
-      control.version = entry.version
+      control.version = event.version
       return true
     case "AttemptReleased":
-      if (entry.late === true) setCrashes(control, entry.action, (control.crashes?.count ?? 0) - 1)
-      return entry.late === true
+      if (event.late === true) setCrashes(control, event.action, (control.crashes?.count ?? 0) - 1)
+      return event.late === true
     default:
       return false
   }
 }
 
-/** A wait of no time is no wait, so a loop of them counts as idle. */
-const wait = (control: ControlState, pending: PendingOperation, millis?: number): void => {
-  control.pending = pending
-  control.idle = millis === 0 ? control.idle + 1 : 0
-}
+/** Updates `control` for one more event. Throws on a type that this release does not know. */
+export const applyEvent = (control: ControlState, event: LogEvent, seq: number, time: number): void => {
+  const operation = soleOperation(control)
+  const action = operation?.kind === "action" ? operation : undefined
+  const endOperation = () => void (operation && control.pending.delete(operation.id))
+  const beginOperation = (next: PendingOperation, waitMillis?: number) => {
+    // An earlier operation is still pending only if a migration rewrote the event that ended it.
+    endOperation()
+    control.pending.set(next.id, next)
+    // A wait of zero is no wait, so a loop of them counts as idle.
+    control.idle = waitMillis === 0 ? control.idle + 1 : 0
+  }
 
-const settlesAction = (entry: Entry): boolean =>
-  entry.type === "ActionSucceeded" || (entry.type === "ActionFailed" && entry.failure._tag === "Permanent")
-
-/** Brings `control` up to date with one more event. It throws on a type that this release does not know. */
-export const applyEvent = (control: ControlState, entry: Entry, seq: number, time: number): void => {
-  if ("cost" in entry) control.cost += entry.cost ?? 0
+  if ("cost" in event) control.cost += event.cost ?? 0
   if (isFinished(control)) {
-    // An attempt that a cancellation came too late for. Its outcome may now be known, and changes nothing more.
-    if (settlesAction(entry)) control.pending = undefined
+    // An attempt can end after its run was cancelled. That settles the action, and changes nothing else.
+    const permanent = event.type === "ActionFailed" && event.failure._tag === "Permanent"
+    if (event.type === "ActionSucceeded" || permanent) endOperation()
     return
   }
-  if (applyRequest(control, entry, seq, time)) return
+  if (applyRequest(control, event, seq, time)) return
   control.workSeq = seq
-  applyCounts(control, entry)
-  const action = control.pending?.kind === "action" ? control.pending : undefined
+  applyCounts(control, event)
 
-  switch (entry.type) {
+  switch (event.type) {
     case "Started":
-      return void Object.assign(control, { version: entry.version, createdAt: time, deadline: entry.deadline })
+      control.version = event.version
+      control.createdAt = time
+      control.deadline = event.deadline
+      return
     case "Emitted":
     case "ActionDenied":
-      return void control.idle++
+      control.idle++
+      return
     case "ActionRequested": {
-      const { action, input, key } = entry
+      const { action, input, key } = event
       control.calls++
-      return wait(control, { kind: "action", action, input, key, attempt: 1, transient: 0, rateLimited: 0, delay: 0 })
+      const counts = { attempt: 1, transient: 0, rateLimited: 0, delay: 0 }
+      return beginOperation({ kind: "action", id: seq, action, input, key, ...counts })
     }
     case "AttemptStarted":
       if (action === undefined) return
-      action.attempt = entry.attempt
-      return void (action.until = action.orphaned = action.unstarted = undefined)
+      action.attempt = event.attempt
+      action.until = action.orphaned = action.unstarted = undefined
+      return
     case "AttemptReleased":
-      return void Object.assign(action ?? {}, { orphaned: true, unstarted: !entry.started })
+      if (action === undefined) return
+      action.orphaned = true
+      action.unstarted = !event.started
+      return
     case "AttemptFailed":
       if (action === undefined) return
-      action[entry.kind]++
-      return void Object.assign(action, { until: entry.until, delay: entry.until - time })
+      action[event.kind]++
+      action.until = event.until
+      action.delay = event.until - time
+      return
     case "SleepStarted":
-      return wait(control, { kind: "sleep", until: time + entry.millis }, entry.millis)
+      return beginOperation({ kind: "sleep", id: seq, until: time + event.millis }, event.millis)
     case "WaitStarted": {
-      const { signals, millis } = entry
-      return wait(control, { kind: "signal", signals, until: millis === undefined ? undefined : time + millis }, millis)
+      const { signals, millis } = event
+      const until = millis === undefined ? undefined : time + millis
+      return beginOperation({ kind: "signal", id: seq, signals, until }, millis)
     }
     case "Interrupted":
-      return wait(control, { kind: "interrupt", reason: entry.reason })
+      return beginOperation({ kind: "interrupt", id: seq, reason: event.reason })
     case "SignalTaken":
-      control.inbox = control.inbox.filter((letter) => letter.seq !== entry.received)
+      control.inbox = control.inbox.filter((signal) => signal.seq !== event.received)
       control.idle = 0
-      return void (control.pending = undefined)
+      return endOperation()
     case "ActionSucceeded":
     case "ActionFailed":
     case "SleepEnded":
     case "WaitTimedOut":
     case "Resumed":
-      return void (control.pending = control.undelivered = undefined)
+      control.undelivered = undefined
+      return endOperation()
     case "Completed":
-      return void (control.end = { kind: "completed", result: entry.result })
+      control.end = { kind: "completed", result: event.result }
+      return
     case "Failed":
-      control.end = { kind: "failed", cause: entry.cause, message: entry.message, recoverable: entry.recoverable }
-      control.undelivered = entry.undelivered ?? control.undelivered
-      return void Object.assign(action ?? {}, { orphaned: true })
+      control.end = { kind: "failed", cause: event.cause, message: event.message, recoverable: event.recoverable }
+      control.undelivered = event.undelivered ?? control.undelivered
+      return orphanActions(control)
     case "Retried":
-      return void Object.assign(control, { retrying: undefined, idle: 0 })
+      control.retrying = undefined
+      control.idle = 0
+      return
     case "Forked":
-      Object.assign(control, { createdAt: time, deadline: undefined })
-      return void Object.assign(action ?? {}, { orphaned: true })
+      control.createdAt = time
+      control.deadline = undefined
+      return orphanActions(control)
     default:
-      throw new Error(`Its type, ${JSON.stringify(entry.type)}, is from a later release of Seawall`)
+      throw new Error(`Its type, ${JSON.stringify(event.type)}, is from a later release of Seawall`)
   }
+}
+
+const orphanActions = ({ pending }: ControlState): void => {
+  for (const operation of pending.values()) if (operation.kind === "action") operation.orphaned = true
 }

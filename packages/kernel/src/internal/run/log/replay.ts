@@ -1,65 +1,54 @@
+/** Loads a run from its log, checking the hash chain and, on request, the kernel's decisions. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
+import type { RunRecord, StoredEvent } from "../../../EventStore.ts"
 import { ReplayFailed, RunNotFound, RunRefused, type RunStoreError } from "../../../RunErrors.ts"
+import type { LogEvent, Timeline, TimelineOptions } from "../../../Runs.ts"
 import { messageOf } from "../../messageOf.ts"
-import type { RunRecord, StoredEvent } from "../../eventStore/types.ts"
-import { type Decision, decisionIn, type Entry } from "./events.ts"
-import { withDeterminismGuard, DeterminismViolation } from "../definition/determinismGuard.ts"
-import { canonical, chainHash, stateHash } from "./hashChain.ts"
-import type { Machine } from "../definition/machine.ts"
-import { parseEvent, RunState } from "./runState.ts"
-import { masked } from "./secrets.ts"
-import { restore, type Stores } from "./snapshots.ts"
+import { DeterminismViolation, withDeterminismGuard } from "../definition/determinismGuard.ts"
+import { type Decision, decisionIn, type Machine } from "../definition/machine.ts"
+import { maskSecrets } from "../definition/secrets.ts"
+import type { Stores } from "./commitBus.ts"
+import { canonicalJson, chainHash, parseEvent, RunState, stateHash } from "./runState.ts"
+import { restoreSnapshot } from "./snapshots.ts"
+import { statusOf } from "./status.ts"
 
-// A type that is not exported is spelt out in a user's declarations, which could not import this one.
-type LoadErrors = RunNotFound | ReplayFailed | RunStoreError
+export type LoadError = RunNotFound | ReplayFailed | RunStoreError
 
-export type LoadError = LoadErrors
-
-export interface LoadOptions {
-  /** The run must be this kernel's, and its events are migrated to today's version. */
+interface LoadOptions {
+  /** The run must belong to this kernel, and its events are migrated to the kernel's current version. */
   readonly machine?: Machine | undefined
-  /** Whether to run the reducer. */
+  /** Whether to run the reducer. Otherwise only the control state is computed. */
   readonly withState?: boolean
   readonly fromSnapshot?: boolean
-  /** Whether to set the determinism guard. */
+  /** Whether to install the determinism guard. */
   readonly guard?: boolean
-  /** Whether to compare each step's decision, and each recorded state, with today's. It goes with `guard`. */
+  /** Whether to compare each logged decision and state hash with what the current code produces. Needs `guard`. */
   readonly verify?: boolean
-  readonly onEvent?: (event: StoredEvent, entry: Entry) => void
+  readonly onEvent?: (event: LogEvent, stored: StoredEvent) => void
 }
 
-const FIRST_PAGE = 128
-const LONGEST_PAGE = 1000
-const PAGE_SIZE = 8 * 2 ** 20
+const FIRST_PAGE_EVENTS = 128
+const MAX_PAGE_EVENTS = 1000
+const PAGE_BYTES = 8 * 2 ** 20
 
-/** How many events to read after these, so that a log of large ones is never all in memory. */
-const nextPageSize = (events: ReadonlyArray<StoredEvent>): number => {
-  const size = events.reduce((total, { data }) => total + data.length, 1)
-  return Math.min(Math.ceil((events.length * PAGE_SIZE) / size), LONGEST_PAGE)
+/** Sizes the next page from the last, so that a log of large events is never all in memory. */
+const nextPageSize = (page: ReadonlyArray<StoredEvent>): number => {
+  const bytes = page.reduce((total, { data }) => total + data.length, 1)
+  return Math.min(Math.ceil((page.length * PAGE_BYTES) / bytes), MAX_PAGE_EVENTS)
 }
 
-const replayFailed = (
-  run: RunState,
-  seq: number,
-  reason: ReplayFailed["reason"],
-  what: string,
-  culprit?: string
-): ReplayFailed =>
-  new ReplayFailed({
-    runId: run.id,
-    seq,
-    reason,
-    culprit,
-    message: `Run ${JSON.stringify(run.id)}, event ${seq}: ${what}.`
-  })
+const replayFailed = (run: RunState, seq: number, reason: ReplayFailed["reason"], what: string, culprit?: string) => {
+  const message = `Run ${JSON.stringify(run.id)}, event ${seq}: ${what}.`
+  return new ReplayFailed({ runId: run.id, seq, reason, culprit, message })
+}
 
 const abbreviate = (value: unknown): string => {
-  const text = JSON.stringify(masked(value))
+  const text = JSON.stringify(maskSecrets(value))
   return text.length > 300 ? `${text.slice(0, 300)}...` : text
 }
 
-/** Today's decision, or why there is none. Even a replay asks, so that the guard sees `step` too. */
+/** Calls `step`, and returns its decision or describes its error. A plain replay does this too, so the guard checks `step`. */
 const decideAgain = (machine: Machine, state: unknown): Decision | string => {
   try {
     return machine.decide(state)
@@ -69,63 +58,52 @@ const decideAgain = (machine: Machine, state: unknown): Decision | string => {
   }
 }
 
-/** Takes in one event, or says what is wrong with it. It throws if the user's code does. */
-const replayEvent = (
-  run: RunState,
-  event: StoredEvent,
-  { machine, guard, verify, onEvent }: LoadOptions
-): ReplayFailed | undefined => {
+/** Applies one stored event, or returns what is wrong with it. Throws if the user's code does. */
+const replayEvent = (run: RunState, stored: StoredEvent, options: LoadOptions): ReplayFailed | undefined => {
+  const { machine, guard, verify, onEvent } = options
   const seq = run.head.seq + 1
-  if (event.seq !== seq) return replayFailed(run, seq, "dropped", "it is missing from the log")
-  if (event.hash !== chainHash(run.id, run.head.hash, event)) {
+  if (stored.seq !== seq) return replayFailed(run, seq, "dropped", "it is missing from the log")
+  if (stored.hash !== chainHash(run.id, run.head.hash, stored)) {
     return replayFailed(run, seq, "changed", "it does not match its hash, so it is not as it was written")
   }
-  const stored = parseEvent(event)
-  const version = stored.type === "Started" || stored.type === "Migrated" ? stored.version : run.control.version
+  const parsed = parseEvent(stored)
+  const version = parsed.type === "Started" || parsed.type === "Migrated" ? parsed.version : run.control.version
   const unreadable = machine?.cannotRead(version)
   if (unreadable !== undefined) return replayFailed(run, seq, "version", unreadable)
-  const entry = machine?.upcast(stored, version) ?? stored
+  const event = machine?.upcast(parsed, version) ?? parsed
 
-  const logged = guard === true && run.control.end === undefined ? decisionIn(entry) : undefined
+  const logged = guard === true && run.control.end === undefined ? decisionIn(event) : undefined
   if (logged !== undefined && machine !== undefined) {
-    const today = decideAgain(machine, run.state)
-    if (verify === true && canonical(today) !== canonical(logged)) {
-      return replayFailed(
-        run,
-        seq,
-        "diverged",
-        `the log has ${abbreviate(logged)}, and step now gives ${abbreviate(today)}`
-      )
+    const current = decideAgain(machine, run.state)
+    if (verify === true && canonicalJson(current) !== canonicalJson(logged)) {
+      const difference = `the log has ${abbreviate(logged)}, and step now gives ${abbreviate(current)}`
+      return replayFailed(run, seq, "diverged", difference)
     }
   }
-  run.replay(entry, event)
-  const hashed = verify === true && stored.stateHash !== undefined && version === machine?.version
-  if (hashed && stateHash(machine.state.encode(run.state)) !== stored.stateHash) {
+  run.replay(event, stored)
+  const hashed = verify === true && parsed.stateHash !== undefined && version === machine?.version
+  if (hashed && stateHash(machine.state.encode(run.state)) !== parsed.stateHash) {
     return replayFailed(run, seq, "diverged", "reduce now gives another state than the one that was recorded")
   }
-  onEvent?.(event, entry)
+  onEvent?.(event, stored)
   return undefined
 }
 
-const replayPage = (
-  run: RunState,
-  events: ReadonlyArray<StoredEvent>,
-  options: LoadOptions
-): ReplayFailed | undefined => {
-  for (const event of events) {
+const replayPage = (run: RunState, page: ReadonlyArray<StoredEvent>, options: LoadOptions) => {
+  for (const stored of page) {
     try {
-      const wrong = replayEvent(run, event, options)
-      if (wrong !== undefined) return wrong
+      const failure = replayEvent(run, stored, options)
+      if (failure !== undefined) return failure
     } catch (thrown) {
       return thrown instanceof DeterminismViolation
-        ? replayFailed(run, event.seq, "nondeterministic", thrown.message, thrown.culprit)
-        : replayFailed(run, event.seq, "unreadable", `today's code fails on it. ${messageOf(thrown)}`)
+        ? replayFailed(run, stored.seq, "nondeterministic", thrown.message, thrown.culprit)
+        : replayFailed(run, stored.seq, "unreadable", `today's code fails on it. ${messageOf(thrown)}`)
     }
   }
   return undefined
 }
 
-/** A run's record. If a kernel is named, the runs of others are not found. */
+/** Reads a run's record. If `kernel` is given, another kernel's run counts as not found. */
 export const findRecord = (
   stores: Stores,
   runId: string,
@@ -138,7 +116,7 @@ export const findRecord = (
     return Effect.fail(new RunNotFound({ runId, message: `Run ${JSON.stringify(runId)} ${why}.` }))
   })
 
-/** Folds a run's log up to event `seq`, checking its hashes on the way. */
+/** Loads a run as it was after event `seq`. */
 export const replayTo = Effect.fnUntraced(function* (
   stores: Stores,
   record: RunRecord,
@@ -148,36 +126,28 @@ export const replayTo = Effect.fnUntraced(function* (
   const { machine } = options
   const run = new RunState(record.id, record.kernel, options.withState === true ? machine : undefined)
   const mayHaveSnapshot = seq >= (machine?.snapshotEvery ?? 0)
-  if (options.fromSnapshot === true && mayHaveSnapshot) yield* restore(stores, run, seq, machine?.version)
-  for (let pages = 0, page = FIRST_PAGE; run.head.seq < seq; pages++) {
+  if (options.fromSnapshot === true && mayHaveSnapshot) yield* restoreSnapshot(stores, run, seq, machine?.version)
+  for (let pages = 0, pageSize = FIRST_PAGE_EVENTS; run.head.seq < seq; pages++) {
     if (pages > 0) yield* Effect.yieldNow
-    const events = yield* stores.events.read(run.id, run.head.seq, Math.min(page, seq - run.head.seq))
-    if (events.length === 0) return yield* replayFailed(run, run.head.seq + 1, "dropped", "it is missing from the log")
-    const wrong =
-      options.guard === true
-        ? withDeterminismGuard(() => replayPage(run, events, options))
-        : replayPage(run, events, options)
-    if (wrong !== undefined) return yield* wrong
-    page = nextPageSize(events)
+    const page = yield* stores.events.read(run.id, run.head.seq, Math.min(pageSize, seq - run.head.seq))
+    if (page.length === 0) return yield* replayFailed(run, run.head.seq + 1, "dropped", "it is missing from the log")
+    const replay = () => replayPage(run, page, options)
+    const failure = options.guard === true ? withDeterminismGuard(replay) : replay()
+    if (failure !== undefined) return yield* failure
+    pageSize = nextPageSize(page)
   }
-  if (seq === record.seq && run.head.hash !== record.hash) {
-    return yield* replayFailed(
-      run,
-      seq,
-      "changed",
-      "the log does not end with the hash in the run's record, so it was rewritten"
-    )
-  }
-  return run
+  if (seq !== record.seq || run.head.hash === record.hash) return run
+  const what = "the log does not end with the hash in the run's record, so it was rewritten"
+  return yield* replayFailed(run, seq, "changed", what)
 })
 
-/** A run as it now stands in the store. */
+/** Loads a run up to its last event. */
 export const load = (stores: Stores, runId: string, options: LoadOptions): Effect.Effect<RunState, LoadError> =>
   Effect.flatMap(findRecord(stores, runId, options.machine?.name), (record) =>
     replayTo(stores, record, record.seq, options)
   )
 
-/** A run as it stood after event `seq`. */
+/** Like `replayTo`, for a `seq` that a user supplied. */
 export const loadAt = (
   stores: Stores,
   record: RunRecord,
@@ -188,3 +158,18 @@ export const loadAt = (
   const message = `Run ${JSON.stringify(record.id)} has no event ${seq}. Its events are 1 to ${record.seq}.`
   return Effect.fail(new RunRefused({ runId: record.id, reason: "invalid", message }))
 }
+
+export const loadTimeline = Effect.fnUntraced(function* (
+  stores: Stores,
+  runId: string,
+  options?: TimelineOptions
+): Effect.fn.Return<Timeline, LoadError> {
+  const events: Array<Timeline["events"][number]> = []
+  const { kernel, control, head } = yield* load(stores, runId, {
+    onEvent: (event, { seq, time, hash }) => events.push({ seq, time, ...event, hash })
+  })
+  const { version, createdAt, calls, cost } = control
+  const status = statusOf(control)
+  const timeline = { runId, kernel, version, createdAt, updatedAt: head.time, status, calls, cost, events }
+  return options?.reveal === true ? timeline : maskSecrets(timeline)
+})

@@ -1,18 +1,34 @@
+/** A run in memory, and the hash chain that links its events. */
+import * as Predicate from "effect/Predicate"
 import * as Result from "effect/Result"
+import { hash } from "node:crypto"
+import type { Append, RunRecord, StoredEvent } from "../../../EventStore.ts"
+import type { LogEvent } from "../../../Runs.ts"
 import { NotJson, toJson } from "../../json.ts"
 import { messageOf } from "../../messageOf.ts"
-import type { Append, RunRecord, StoredEvent } from "../../eventStore/types.ts"
-import { applyEvent, type ControlState, emptyControl, isFinished } from "./controlState.ts"
-import type { Entry } from "./events.ts"
-import { chainHash, stateHash } from "./hashChain.ts"
 import type { Machine } from "../definition/machine.ts"
+import { applyEvent, type ControlState, initialControlState, isFinished } from "./controlState.ts"
 import { statusName, wakeAtOf } from "./status.ts"
 
-/** An event that is over its kernel's size limit. */
+/** An event's hash. It covers the previous event's hash, which is empty for the first, and so the whole log up to here. */
+export const chainHash = (
+  runId: string,
+  previous: string,
+  { seq, time, type, data }: Omit<StoredEvent, "hash">
+): string => hash("sha256", `${previous}\n${JSON.stringify([runId, seq, time, type])}\n${data}`)
+
+const sortKeys = (_: string, value: unknown): unknown =>
+  Predicate.isObject(value) ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1))) : value
+
+/** JSON text that is the same for values that differ only in the order of their keys. */
+export const canonicalJson = (value: unknown): string => JSON.stringify(value, sortKeys)
+
+export const stateHash = (encodedState: unknown): string => hash("sha256", canonicalJson(encodedState))
+
 export class EventTooLarge extends Error {}
 
-/** An event's fields as JSON text. `Schema.Any` lets through what JSON cannot take, and `toJson` says where that is. */
-const textOf = (type: string, fields: object): string => {
+/** `Schema.Any` accepts values that JSON cannot hold. For those, `toJson` supplies the path for the error. */
+const stringifyFields = (type: string, fields: object): string => {
   try {
     return JSON.stringify(fields)
   } catch (thrown) {
@@ -21,18 +37,17 @@ const textOf = (type: string, fields: object): string => {
   }
 }
 
-/** The entry in a stored event. Its hash has been checked, so its shape is the one that was written. */
-export const parseEvent = ({ type, data }: Pick<StoredEvent, "type" | "data">): Entry =>
-  ({ type, ...JSON.parse(data) }) as Entry
+/** The cast holds because the caller has checked the event's hash, so it has the shape that was written. */
+export const parseEvent = ({ type, data }: Pick<StoredEvent, "type" | "data">): LogEvent =>
+  ({ type, ...JSON.parse(data) }) as LogEvent
 
-/** Where a log has got to. */
+/** Identifies one event of a log. */
 export interface LogPosition {
   readonly seq: number
   readonly hash: string
   readonly time: number
 }
 
-/** How an event is staged. */
 export interface StageOptions {
   readonly maxBytes?: number | undefined
   /** Whether the event records the hash of the state that it leads to. */
@@ -41,24 +56,24 @@ export interface StageOptions {
   readonly annotate?: ((state: unknown) => object | undefined) | undefined
 }
 
-/** A run in memory: its log folded so far, and the events that are staged to be appended. */
+/** The result of applying a run's events so far. New events are staged: applied at once, and appended by the next commit. */
 export class RunState {
   readonly id: string
   readonly kernel: string
-  /** Without one, only `control` is kept up to date. */
+  /** Without a machine, `state` is not computed. */
   readonly machine: Machine | undefined
-  control: ControlState = emptyControl()
+  control: ControlState = initialControlState()
   state: unknown = undefined
+  /** The last event, which may be staged. */
   head: LogPosition = { seq: 0, hash: "", time: 0 }
-  /** The number of the last event in its latest good snapshot. */
+  /** The `seq` of the run's latest valid snapshot. */
   snapshotSeq = 0
   /** Whether a reducer threw, which may have left `state` half changed. */
   tainted = false
   private staged: Array<StoredEvent> = []
-  /** The hash of the event before the first that is staged. */
   private hashBeforeStaged = ""
-  /** What the clock said when the last event was staged. It is before that event's time if the clock was set back. */
-  private clock = Infinity
+  /** The clock's time when the last event was staged. It is earlier than that event's time if the clock was set back. */
+  private stagedAt = Infinity
 
   constructor(id: string, kernel: string, machine: Machine | undefined) {
     this.id = id
@@ -66,65 +81,63 @@ export class RunState {
     this.machine = machine
   }
 
-  /** Takes in one stored event, and returns whether it reached the reducer. */
-  replay(entry: Entry, event: StoredEvent): boolean {
-    const reduced = this.reduce(entry, event.time)
+  /** Applies an event that is already in the log. */
+  replay(event: LogEvent, stored: StoredEvent): void {
+    const reduced = this.reduce(event, stored.time)
     if (reduced !== undefined) this.state = reduced.state
-    this.advance(entry, event)
-    return reduced !== undefined
+    this.advance(event, stored)
   }
 
-  /** The time that an event staged at `now` gets. It never goes back, whatever the clock does. */
+  /** The time for an event that is staged at `now`. Events' times never decrease, even if the clock is set back. */
   timeAt(now: number): number {
     return Math.max(Math.floor(now), this.head.time)
   }
 
   /**
-   * Adds an event to those to be appended, and returns whether it reached the reducer. The reducer gets it back from
-   * its stored form, as a replay will. If this throws, the event is not staged.
+   * Stages an event, and returns whether the reducer received it. The reducer receives a copy parsed from the stored text,
+   * exactly as in a replay. If this throws, the event is not staged.
    */
-  stage(entry: Entry, now: number, { maxBytes = Infinity, hashState, annotate }: StageOptions = {}): boolean {
-    const { type, ...fields } = entry
+  stage(event: LogEvent, now: number, { maxBytes = Infinity, hashState, annotate }: StageOptions = {}): boolean {
+    const { type, ...fields } = event
     const time = this.timeAt(now)
-    this.clock = Math.floor(now)
-    let data = textOf(type, fields)
-    // No character takes more than three bytes, which spares small events the counting.
+    this.stagedAt = Math.floor(now)
+    let data = stringifyFields(type, fields)
+    // A UTF-16 unit takes at most three bytes, so the bytes of a small event need no counting.
     if (data.length * 3 > maxBytes && Buffer.byteLength(data) > maxBytes) {
-      throw new EventTooLarge(
-        `The ${type} event takes ${Buffer.byteLength(data)} bytes, and maxEventBytes is ${maxBytes}`
-      )
+      const size = Buffer.byteLength(data)
+      throw new EventTooLarge(`The ${type} event takes ${size} bytes, and maxEventBytes is ${maxBytes}`)
     }
-    let stored = parseEvent({ type, data })
+    let parsed = parseEvent({ type, data })
     const wasTainted = this.tainted
     this.tainted = true
-    const reduced = this.reduce(stored, time)
+    const reduced = this.reduce(parsed, time)
     if (reduced !== undefined) {
       let more = annotate?.(reduced.state)
       if (hashState === true) more = { ...more, stateHash: stateHash(this.machine?.state.encode(reduced.state)) }
       if (more !== undefined) {
         data = JSON.stringify({ ...fields, ...more })
-        stored = { ...stored, ...more }
+        parsed = { ...parsed, ...more }
       }
       this.state = reduced.state
     }
     this.tainted = wasTainted
-    this.stageStored({ time, type, data }, stored)
+    this.stageStored(parsed, { time, type, data })
     return reduced !== undefined
   }
 
-  /** Adds an event whose text is settled. It does not reach the reducer. */
-  stageStored(event: Pick<StoredEvent, "time" | "type" | "data">, entry: Entry): void {
-    const numbered = { seq: this.head.seq + 1, time: event.time, type: event.type, data: event.data }
-    const sealed = { ...numbered, hash: chainHash(this.id, this.head.hash, numbered) }
-    if (this.staged.push(sealed) === 1) this.hashBeforeStaged = this.head.hash
-    this.advance(entry, sealed)
+  /** Stages an event that already has its stored text, without calling the reducer. */
+  stageStored(event: LogEvent, { time, type, data }: Pick<StoredEvent, "time" | "type" | "data">): void {
+    const numbered = { seq: this.head.seq + 1, time, type, data }
+    const stored = { ...numbered, hash: chainHash(this.id, this.head.hash, numbered) }
+    if (this.staged.push(stored) === 1) this.hashBeforeStaged = this.head.hash
+    this.advance(event, stored)
   }
 
   get hasStaged(): boolean {
     return this.staged.length > 0
   }
 
-  /** Hands over the staged events as one append, if there are any. */
+  /** Removes the staged events, and returns them as one append. */
   takeAppend(): Append | undefined {
     const events = this.staged
     if (events.length === 0) return undefined
@@ -145,16 +158,16 @@ export class RunState {
       hash: head.hash,
       createdAt: control.createdAt,
       updatedAt: head.time,
-      wakeAt: wakeAtOf(control, Math.min(head.time, this.clock))
+      wakeAt: wakeAtOf(control, Math.min(head.time, this.stagedAt))
     }
   }
 
-  private reduce(entry: Entry, time: number): { readonly state: unknown } | undefined {
-    return isFinished(this.control) ? undefined : this.machine?.reduce(this.state, entry, time)
+  private reduce(event: LogEvent, time: number): { readonly state: unknown } | undefined {
+    return isFinished(this.control) ? undefined : this.machine?.reduce(this.state, event, time)
   }
 
-  private advance(entry: Entry, { seq, hash, time }: StoredEvent): void {
-    applyEvent(this.control, entry, seq, time)
+  private advance(event: LogEvent, { seq, hash, time }: StoredEvent): void {
+    applyEvent(this.control, event, seq, time)
     this.head = { seq, hash, time }
   }
 }

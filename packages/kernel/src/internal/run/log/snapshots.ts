@@ -1,27 +1,41 @@
+/** Saves and restores snapshots of runs. A snapshot only shortens a replay: if it cannot be used, the log is read instead. */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Checkpoint from "../../../Checkpoint.ts"
+import type { StoredSnapshot } from "../../../SnapshotStore.ts"
 import { messageOf } from "../../messageOf.ts"
-import type { EventStoreService, SnapshotStoreService, StoredSnapshot } from "../../eventStore/types.ts"
-import type { ControlState } from "./controlState.ts"
 import type { Machine } from "../definition/machine.ts"
+import type { Stores } from "./commitBus.ts"
+import { type ControlState, type PendingOperation, soleOperation } from "./controlState.ts"
 import type { LogPosition, RunState } from "./runState.ts"
 
-export interface Stores {
-  readonly events: EventStoreService
-  readonly snapshots: SnapshotStoreService
+/** A snapshot of any other format is skipped. */
+const FORMAT = "1"
+
+/** The control block of format 1. It holds one pending operation, so a run with several will need a new format. */
+interface ControlBlock {
+  readonly head: LogPosition
+  readonly control: Omit<ControlState, "pending"> & { readonly pending?: PendingOperation | undefined }
 }
 
-/** Raised whenever `Control` changes shape. A snapshot of another format is passed over, and the log is read instead. */
-const FORMAT = "1"
+const toControlBlock = ({ head, control }: RunState): ControlBlock => ({
+  head,
+  control: { ...control, pending: soleOperation(control) }
+})
+
+const fromControlBlock = ({ control: { pending, ...control } }: ControlBlock): ControlState => {
+  // Release 0.1 stored no id. Any id will do for such an operation, since no event refers to it by id.
+  const id = pending?.id ?? 0
+  return { ...control, pending: new Map(pending === undefined ? [] : [[id, { ...pending, id }]]) }
+}
 
 const decoder = new TextDecoder()
 
 const warn = (run: RunState, what: string) => (cause: Cause.Cause<unknown>) =>
   Effect.logWarning(`The snapshot of run ${JSON.stringify(run.id)} ${what}: ${messageOf(Cause.squash(cause))}`)
 
-/** Saves a snapshot of a run that has nothing staged, if one is due. A failure costs only the shortcut. */
+/** Saves a snapshot if one is due. The run must have nothing staged. A failure is only logged. */
 export const snapshotIfDue = (stores: Stores, run: RunState, machine: Machine): Effect.Effect<void> => {
   const { head, control, state } = run
   if (head.seq - run.snapshotSeq < machine.snapshotEvery || run.tainted || control.version !== machine.version)
@@ -34,7 +48,7 @@ export const snapshotIfDue = (stores: Stores, run: RunState, machine: Machine): 
       currentStep: head.seq,
       custom: { run_snapshot: FORMAT }
     }).pipe(
-      Checkpoint.addControlBlock(Buffer.from(JSON.stringify({ head, control }))),
+      Checkpoint.addControlBlock(Buffer.from(JSON.stringify(toControlBlock(run)))),
       Checkpoint.addMemory("run_state", Buffer.from(machine.stateText(state))),
       (checkpoint) => Checkpoint.encode(checkpoint)
     )
@@ -44,7 +58,7 @@ export const snapshotIfDue = (stores: Stores, run: RunState, machine: Machine): 
   )
 }
 
-/** Fills a fresh run from a snapshot, and gives whether it was up to date. It fails or dies if it is damaged. */
+/** Returns false if the snapshot has another format or kernel version. Fails or dies if it is damaged. */
 const restoreFrom = Effect.fnUntraced(function* (
   stores: Stores,
   run: RunState,
@@ -53,35 +67,34 @@ const restoreFrom = Effect.fnUntraced(function* (
 ) {
   const checkpoint = yield* Checkpoint.decode(stored.bytes)
   if (checkpoint.metadata.custom.get("run_snapshot") !== FORMAT) return false
-  const read = (bytes: Option.Option<Uint8Array>) => JSON.parse(decoder.decode(Option.getOrThrow(bytes)))
-  // The format number and the checksum vouch for the shape.
-  const { head, control } = read(Checkpoint.get(checkpoint, Checkpoint.ChunkType.ControlBlock)) as {
-    readonly head: LogPosition
-    readonly control: ControlState
-  }
-  if (version !== undefined && control.version !== version) return false
+  const parse = (bytes: Option.Option<Uint8Array>) => JSON.parse(decoder.decode(Option.getOrThrow(bytes)))
+  // The format number and the checksum guarantee the shape.
+  const block: ControlBlock = parse(Checkpoint.get(checkpoint, Checkpoint.ChunkType.ControlBlock))
+  if (version !== undefined && block.control.version !== version) return false
   const [event] = yield* stores.events.read(run.id, stored.seq - 1, 1)
-  if (event?.hash !== head.hash) return yield* Effect.fail(`it does not match event ${stored.seq} of the log`)
+  if (event?.hash !== block.head.hash) return yield* Effect.fail(`it does not match event ${stored.seq} of the log`)
 
-  run.state = run.machine?.state.decode(read(Checkpoint.getMemory(checkpoint, "run_state")))
-  Object.assign(run, { head, control, snapshotSeq: head.seq })
+  run.state = run.machine?.state.decode(parse(Checkpoint.getMemory(checkpoint, "run_state")))
+  run.control = fromControlBlock(block)
+  run.head = block.head
+  run.snapshotSeq = block.head.seq
   return true
 })
 
-/** Moves a fresh run on to its latest good snapshot up to event `atMost`, if it has one of the right `version`. */
-export const restore = Effect.fnUntraced(function* (
+/** Fills an empty `RunState` from the latest usable snapshot up to event `atMost`, if there is one. */
+export const restoreSnapshot = Effect.fnUntraced(function* (
   stores: Stores,
   run: RunState,
   atMost: number,
   version: number | undefined
 ): Effect.fn.Return<void> {
-  const passOver = <A>(otherwise: A) =>
+  const orWarn = <A>(otherwise: A) =>
     Effect.catchCause((cause) =>
       Effect.as(warn(run, "cannot be used, so its state is rebuilt from the log")(cause), otherwise)
     )
   for (let limit = atMost; limit > 0;) {
-    const stored = yield* stores.snapshots.latest(run.id, limit).pipe(passOver(Option.none()))
-    if (Option.isNone(stored) || (yield* restoreFrom(stores, run, stored.value, version).pipe(passOver(false)))) return
+    const stored = yield* stores.snapshots.latest(run.id, limit).pipe(orWarn(Option.none()))
+    if (Option.isNone(stored) || (yield* restoreFrom(stores, run, stored.value, version).pipe(orWarn(false)))) return
     limit = stored.value.seq - 1
   }
 })

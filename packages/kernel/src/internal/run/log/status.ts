@@ -1,51 +1,47 @@
-import type * as Schema from "effect/Schema"
-import type { RunStatusName } from "../../eventStore/types.ts"
-import { type ControlState, nextSignalFor } from "./controlState.ts"
-import type { FailureCause } from "./events.ts"
+/** Derives a run's status, and the time when it is next due, from its control state. */
+import type { RunStatusName } from "../../../EventStore.ts"
+import type { Blocker, Status } from "../../../Runs.ts"
+import { type ControlState, isInFlight, nextSignalFor, type PendingOperation } from "./controlState.ts"
 
-/** What a run is waiting for. Times are milliseconds since the Unix epoch. */
-export type Blocker =
-  | { readonly _tag: "Signal"; readonly signals: ReadonlyArray<string>; readonly until?: number }
-  | { readonly _tag: "Sleep"; readonly until: number }
-  | { readonly _tag: "Retry"; readonly action: string; readonly attempts: number; readonly until: number }
-  | { readonly _tag: "Interrupt"; readonly reason: string }
-
-/** Where a run stands. `action` names one that was requested and has no outcome in the log. */
-export type Status<Result = Schema.Json> =
-  | { readonly _tag: "Running"; readonly action?: string }
-  | { readonly _tag: "Blocked"; readonly on: Blocker }
-  | { readonly _tag: "Completed"; readonly result: Result }
-  | { readonly _tag: "Failed"; readonly cause: FailureCause; readonly message: string; readonly recoverable: boolean }
-  | { readonly _tag: "Cancelled"; readonly reason: string; readonly action?: string }
-
-const blockerOf = (control: ControlState): Blocker | undefined => {
-  const { pending, ignored } = control
-  if (control.retrying === true) return undefined
-  switch (pending?.kind) {
-    case undefined:
-      return ignored?.until === undefined
-        ? undefined
-        : { _tag: "Retry", action: ignored.action, attempts: ignored.count, until: ignored.until }
-    case "action":
-      return pending.until === undefined
-        ? undefined
-        : { _tag: "Retry", action: pending.action, attempts: pending.attempt, until: pending.until }
+/** What an operation waits for. Undefined if it can proceed now, or if its attempt is in flight. */
+const blockerOfOperation = (control: ControlState, operation: PendingOperation): Blocker | undefined => {
+  switch (operation.kind) {
+    case "action": {
+      const { action, attempt, until } = operation
+      return until === undefined ? undefined : { _tag: "Retry", action, attempts: attempt, until }
+    }
     case "sleep":
-      return { _tag: "Sleep", until: pending.until }
+      return { _tag: "Sleep", until: operation.until }
     case "signal": {
-      const { signals, until } = pending
-      return nextSignalFor(control, pending)
-        ? undefined
-        : { _tag: "Signal", signals, ...(until === undefined ? {} : { until }) }
+      const { signals, until } = operation
+      if (nextSignalFor(control, operation) !== undefined) return undefined
+      return { _tag: "Signal", signals, ...(until === undefined ? {} : { until }) }
     }
     case "interrupt":
-      return pending.answer === undefined ? { _tag: "Interrupt", reason: pending.reason } : undefined
+      return operation.answer === undefined ? { _tag: "Interrupt", reason: operation.reason } : undefined
   }
+}
+
+/** A run is blocked if all its pending operations are. The status names the oldest. */
+const blockerOf = (control: ControlState): Blocker | undefined => {
+  const { pending, ignored, retrying } = control
+  if (retrying === true) return undefined
+  if (pending.size === 0 && ignored?.until !== undefined) {
+    return { _tag: "Retry", action: ignored.action, attempts: ignored.count, until: ignored.until }
+  }
+  let oldest: Blocker | undefined
+  for (const operation of pending.values()) {
+    const blocker = blockerOfOperation(control, operation)
+    if (blocker === undefined) return undefined
+    oldest ??= blocker
+  }
+  return oldest
 }
 
 export const statusOf = (control: ControlState): Status => {
   const { end, pending } = control
-  const action = pending?.kind === "action" ? { action: pending.action } : {}
+  const oldestAction = [...pending.values()].find((operation) => operation.kind === "action")
+  const action = oldestAction === undefined ? {} : { action: oldestAction.action }
   switch (end?.kind) {
     case "completed":
       return { _tag: "Completed", result: end.result }
@@ -63,16 +59,18 @@ export const statusOf = (control: ControlState): Status => {
 export const statusName = (control: ControlState): RunStatusName =>
   control.end?.kind ?? (blockerOf(control) === undefined ? "running" : "blocked")
 
-/** When a worker should look at the run. An attempt in progress is left to the worker that began it. */
+/** When a worker should next load the run. An attempt in flight makes no run due: it is left to the worker that began it. */
 export const wakeAtOf = (control: ControlState, now: number): number | undefined => {
-  const { end, pending, deadline = Infinity } = control
+  const { end, pending, ignored, retrying, deadline = Infinity } = control
   if (end !== undefined) return undefined
-  const blocker = blockerOf(control)
-  const inProgress = pending?.kind === "action" && pending.orphaned !== true
-  if (blocker === undefined && !inProgress) return now
-  const wakeAt = Math.min(
-    deadline,
-    blocker === undefined || blocker._tag === "Interrupt" ? Infinity : (blocker.until ?? Infinity)
-  )
+  if (retrying === true) return now
+  if (pending.size === 0) return ignored?.until === undefined ? now : Math.min(deadline, ignored.until)
+  let wakeAt = deadline
+  for (const operation of pending.values()) {
+    if (isInFlight(operation)) continue
+    const blocker = blockerOfOperation(control, operation)
+    if (blocker === undefined) return now
+    if (blocker._tag !== "Interrupt") wakeAt = Math.min(wakeAt, blocker.until ?? Infinity)
+  }
   return wakeAt === Infinity ? undefined : wakeAt
 }

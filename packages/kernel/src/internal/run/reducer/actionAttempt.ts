@@ -1,6 +1,13 @@
-/** One attempt at an action: its handler under its policy, and the event that says how it ended. */
-import { Deadline, InjectedFault, isRejection, isResilienceError, Policy, Retry } from "@seawall/core"
-import type { InvalidOptions, ResilienceError } from "@seawall/core"
+/** Runs one attempt at an action, which is its handler under its policy, and turns the result into an event. */
+import {
+  Deadline,
+  InjectedFault,
+  type InvalidOptions,
+  isRejection,
+  isResilienceError,
+  Policy,
+  Retry
+} from "@seawall/core"
 import * as Cause from "effect/Cause"
 import * as Clock from "effect/Clock"
 import * as Data from "effect/Data"
@@ -9,38 +16,32 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
+import type * as Kernel from "../../../Kernel.ts"
+import type { LogEvent } from "../../../Runs.ts"
 import { messageOf } from "../../messageOf.ts"
-import { runCallback } from "./userCallback.ts"
 import type { Codec } from "../definition/codec.ts"
-import type { PendingAction } from "../log/controlState.ts"
-import { defect, type Entry } from "../log/events.ts"
 import { type Machine, wholeMillis } from "../definition/machine.ts"
+import type { EventOf, PendingAction } from "../log/controlState.ts"
+import type { RunDriver } from "../worker/driver.ts"
+import { runUserEffect } from "./context.ts"
 
-/** A handler's word that its attempt failed, and that another may succeed. */
-export class TryAgain extends Data.TaggedError("TryAgain")<{
-  /** `rateLimited` also says that the attempt had no effect. */
-  readonly kind: "transient" | "rateLimited"
-  readonly message: string
-  readonly retryAfter?: Duration.Duration | undefined
-}> {}
+type Retryable = Pick<Kernel.TryAgain, "kind" | "message" | "retryAfter">
 
-/** The errors that any handler may fail with, besides its action's own. They are retried. */
-export type PassingError = TryAgain | ResilienceError | InjectedFault
+export class TryAgain extends Data.TaggedError("TryAgain")<Retryable> {}
 
-/** What a handler is given beside its input. */
-export interface ActionContext {
-  readonly runId: string
-  /** The same for every attempt at this action, across crashes, and different for every other. It is 32 hex digits. */
-  readonly idempotencyKey: string
-  /** From 1. An attempt that a crash cut off counts. */
-  readonly attempt: number
-  /** Adds to the run's cost, whether or not the attempt then succeeds. */
-  readonly reportCost: (amount: number) => Effect.Effect<void>
-}
+export type AnyHandlers = Readonly<
+  Record<string, (input: unknown, context: Kernel.ActionContext) => Effect.Effect<unknown, unknown, Scope.Scope>>
+>
 
-export type AnyHandler = (input: unknown, context: ActionContext) => Effect.Effect<unknown, unknown, Scope.Scope>
+/** The failure of a run whose own code is at fault. After a fix, `retry` continues the run. */
+export const defectEvent = (message: string): EventOf<"Failed"> => ({
+  type: "Failed",
+  cause: "defect",
+  message,
+  recoverable: true
+})
 
-const asRetryable = (error: unknown): Pick<TryAgain, "kind" | "message" | "retryAfter"> | undefined => {
+const asRetryable = (error: unknown): Retryable | undefined => {
   if (error instanceof TryAgain) return error
   if (isRejection(error)) return { kind: "rateLimited", message: error.message, retryAfter: error.retryAfter }
   return isResilienceError(error) || error instanceof InjectedFault
@@ -48,7 +49,7 @@ const asRetryable = (error: unknown): Pick<TryAgain, "kind" | "message" | "retry
     : undefined
 }
 
-/** A declared error is the dependency's considered answer, so it opens no breaker. */
+/** A declared error shows that the dependency works, so it counts as a success and opens no breaker. */
 const hooks: Policy.Hooks = {
   classifyError(error) {
     const kind = asRetryable(error)?.kind
@@ -57,13 +58,13 @@ const hooks: Policy.Hooks = {
   retryAfter: (outcome) => (outcome instanceof TryAgain ? outcome.retryAfter : undefined)
 }
 
-/** What follows an attempt that failed for a passing reason: the time of the next, or the action's failure. */
+/** The event after a retryable failure: the next attempt's due time, or the action's failure if no attempt is left. */
 const scheduleRetry = Effect.fnUntraced(function* (
   machine: Machine,
   pending: PendingAction,
-  error: NonNullable<ReturnType<typeof asRetryable>>,
+  error: Retryable,
   deadline: number
-): Effect.fn.Return<Entry> {
+): Effect.fn.Return<LogEvent> {
   const { action, attempt } = pending
   const { retry = {} } = machine.action(action)
   const { kind } = error
@@ -91,56 +92,49 @@ const scheduleRetry = Effect.fnUntraced(function* (
 const encodeError = (codec: Codec, error: unknown): Schema.Json => {
   try {
     return codec.encode(error)
-  } catch (misfit) {
-    throw new Error(`It failed with an error that it does not declare: ${messageOf(error)}. ${messageOf(misfit)}`)
+  } catch (schemaError) {
+    throw new Error(`It failed with an error that it does not declare: ${messageOf(error)}. ${messageOf(schemaError)}`)
   }
 }
 
-/** How an attempt ended, and whether its policy let the handler start. */
-interface Ending {
-  readonly exit: Exit.Exit<unknown, unknown>
-  readonly started: boolean
-}
-
-const entryFor = (machine: Machine, pending: PendingAction, { exit, started }: Ending, deadline: number) => {
+/** The event for an attempt's exit. `started` is false if the policy rejected the attempt. Throws if the attempt died. */
+const outcomeEvent = (
+  machine: Machine,
+  pending: PendingAction,
+  exit: Exit.Exit<unknown, unknown>,
+  started: boolean,
+  deadline: number
+): Effect.Effect<LogEvent> => {
   const { action } = pending
   const codecs = machine.action(action)
   if (Exit.isSuccess(exit))
-    return Effect.succeed<Entry>({ type: "ActionSucceeded", action, value: codecs.success.encode(exit.value) })
+    return Effect.succeed({ type: "ActionSucceeded", action, value: codecs.success.encode(exit.value) })
   const failure = Cause.hasDies(exit.cause) ? undefined : exit.cause.reasons.find(Cause.isFailReason)
   if (failure === undefined) throw Cause.squash(exit.cause)
-  const passing = asRetryable(failure.error)
-  if (passing === undefined) {
+  const retryable = asRetryable(failure.error)
+  if (retryable === undefined) {
     const error = encodeError(codecs.error, failure.error)
-    return Effect.succeed<Entry>({ type: "ActionFailed", action, failure: { _tag: "Permanent", error } })
+    return Effect.succeed({ type: "ActionFailed", action, failure: { _tag: "Permanent", error } })
   }
-  // A rejection inside the handler, or one that a dependency passed on, may have come after part of the work.
-  const harmless = !started || (failure.error instanceof TryAgain && passing.kind === "rateLimited")
-  if (codecs.atMostOnce !== true || harmless) return scheduleRetry(machine, pending, passing, deadline)
-  const message = messageOf(passing.message)
-  return Effect.succeed<Entry>({ type: "ActionFailed", action, failure: { _tag: "OutcomeUnknown", message } })
+  // A rejection raised inside the handler, or forwarded by a dependency, may have come after part of the work.
+  const hadNoEffect = !started || (failure.error instanceof TryAgain && retryable.kind === "rateLimited")
+  if (codecs.atMostOnce !== true || hadNoEffect) return scheduleRetry(machine, pending, retryable, deadline)
+  const message = messageOf(retryable.message)
+  return Effect.succeed({ type: "ActionFailed", action, failure: { _tag: "OutcomeUnknown", message } })
 }
-
-/** Makes an attempt, and gives the event to log for it. Only interruption ends it in any other way. */
-export type Attempt = (
-  runId: string,
-  pending: PendingAction,
-  deadline: number | undefined,
-  /** Runs last before the handler, after any wait in the policy. */
-  gate: Effect.Effect<void>
-) => Effect.Effect<Entry>
 
 export const makeAttempt = Effect.fnUntraced(function* (
   machine: Machine,
-  handlers: Readonly<Record<string, AnyHandler>>
-): Effect.fn.Return<Attempt, InvalidOptions, Scope.Scope> {
+  handlers: AnyHandlers
+): Effect.fn.Return<RunDriver["attempt"], InvalidOptions, Scope.Scope> {
   const policies = new Map<string, Policy.Policy<unknown>>()
   for (const [action, { policy }] of machine.actions) {
     const options: Policy.Options = { ...policy, ...hooks, name: `${machine.name}.${action}` }
     if (policy !== undefined) policies.set(action, yield* Policy.make(options))
   }
 
-  return Effect.fnUntraced(function* (runId, pending, deadline = Infinity, gate) {
+  return Effect.fnUntraced(function* ({ id: runId, control }, pending, beforeStart) {
+    const { deadline = Infinity } = control
     const { action, key, attempt } = pending
     let cost = 0
     let started = false
@@ -150,14 +144,14 @@ export const makeAttempt = Effect.fnUntraced(function* (
         : Effect.die(new RangeError(`A cost must be a finite number of at least 0, not ${amount}`))
 
     let work: Effect.Effect<unknown, unknown> = Effect.scoped(
-      runCallback("A handler", () => {
+      runUserEffect("A handler", () => {
         started = true
-        // Some schemas give back what they were given, and the handler must not be able to change the run's copy.
+        // Some schemas decode to the same object, and the handler must not be able to change the run's copy.
         const input = machine.action(action).input.decode(structuredClone(pending.input))
         return handlers[action]?.(input, { runId, idempotencyKey: key, attempt, reportCost })
       })
     )
-    work = Effect.andThen(gate, work)
+    work = Effect.andThen(beforeStart, work)
     work = policies.get(action)?.execute(work) ?? work
     if (deadline !== Infinity) work = Deadline.within(work, deadline - (yield* Clock.currentTimeMillis))
     const attributes = { "seawall.run": runId, "seawall.attempt": attempt }
@@ -165,15 +159,15 @@ export const makeAttempt = Effect.fnUntraced(function* (
       Effect.withSpan(work, `${machine.name}.${action}`, { attributes, captureStackTrace: false })
     )
 
-    const entry = yield* Effect.catchDefect(
-      Effect.suspend(() => entryFor(machine, pending, { exit, started }, deadline)),
+    const event = yield* Effect.catchDefect(
+      Effect.suspend(() => outcomeEvent(machine, pending, exit, started, deadline)),
       (thrown) =>
         Effect.as(
           // A logger can itself throw on what was thrown, and the run must end even so.
           Effect.exit(Effect.logError(`The action ${action} of run ${JSON.stringify(runId)} died`, Cause.die(thrown))),
-          defect(`The action ${action} died: ${messageOf(thrown)}`)
+          defectEvent(`The action ${action} died: ${messageOf(thrown)}`)
         )
     )
-    return cost > 0 ? { ...entry, cost } : entry
+    return cost > 0 ? { ...event, cost } : event
   })
 })

@@ -1,19 +1,18 @@
 import * as Effect from "effect/Effect"
 import * as Latch from "effect/Latch"
+import type { RunRecord } from "../../../EventStore.ts"
 import type { RunNotFound, RunStoreError } from "../../../RunErrors.ts"
-import type { RunRecord } from "../../eventStore/types.ts"
+import type { Stores } from "../log/commitBus.ts"
 import { findRecord } from "../log/replay.ts"
-import { commitBusOf } from "../log/commitBus.ts"
 import type { RunState } from "../log/runState.ts"
-import type { Stores } from "../log/snapshots.ts"
 
-/** The first wait for what another process does. Each is twice the last, up to the store's own interval. */
+/** The first poll interval for a run that another process drives. It doubles up to the store's own interval. */
 const FIRST_WAIT = 10
 
 /**
- * Waits until a run's record passes a test, whichever process is driving it. What is committed here is heard at once.
- * While `isElsewhere`, the store is asked often at first, and again after each request that this process makes of the run.
- * It gives the run if this process has just finished it, which saves reading it back.
+ * Waits until a run's record passes `test`, whichever process drives the run. Commits in this process are seen at once.
+ * While `isElsewhere`, the store is polled quickly at first, and again after each of this process's requests to the run.
+ * Returns the run if this process has just finished it, which saves loading it.
  */
 export const awaitRecord = (
   stores: Stores,
@@ -43,7 +42,7 @@ export const awaitRecord = (
       return finished
     })
     return Effect.acquireUseRelease(
-      Effect.sync(() => commitBusOf(stores.events).listen("run", runId, onCommit)),
+      Effect.sync(() => stores.bus.listen("run", runId, onCommit)),
       watch,
       (stopListening) => Effect.sync(stopListening)
     )

@@ -1,115 +1,79 @@
+/** Builds a kernel's service: the methods that callers use and, if there are handlers, the worker that executes its runs. */
 import { InvalidOptions } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/settings"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import * as Latch from "effect/Latch"
-import * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
 import { Authorizer } from "../../../Authorizer.ts"
 import { EffectSink } from "../../../EffectSink.ts"
-import { EventStore } from "../../../EventStore.ts"
+import type { EventStore, RunRecord, RunStatusName } from "../../../EventStore.ts"
+import type { Operations, WorkerOptions } from "../../../Kernel.ts"
 import { KernelMode } from "../../../KernelMode.ts"
 import { ReplayFailed, RunFailed } from "../../../RunErrors.ts"
-import { SnapshotStore } from "../../../SnapshotStore.ts"
+import type { Status } from "../../../Runs.ts"
+import type { SnapshotStore } from "../../../SnapshotStore.ts"
 import { messageOf } from "../../messageOf.ts"
-import type { RunRecord, RunStatusName } from "../../eventStore/types.ts"
-import { type AnyHandler, makeAttempt } from "../reducer/actionAttempt.ts"
+import type { AnySchema } from "../definition/codec.ts"
+import { type AnyDefinition, Machine } from "../definition/machine.ts"
+import { definitionSchema } from "../definition/schema.ts"
+import { runRefused } from "../log/appendRequest.ts"
+import { currentStores } from "../log/commitBus.ts"
 import { readConfirmed } from "../log/confirm.ts"
-import { makeActiveRuns } from "../worker/activeRuns.ts"
-import { type AnyDefinition, definitionSchema, type Signals } from "../definition/schema.ts"
-import type { Engine } from "../worker/runLoop.ts"
-import { timeline } from "../log/timeline.ts"
-import { findRecord, load, loadAt } from "../log/replay.ts"
-import { Machine } from "../definition/machine.ts"
-import { type ClusterClient, CurrentCluster } from "../worker/ownership.ts"
-import * as Requests from "./requests.ts"
+import { findRecord, load, loadAt, loadTimeline } from "../log/replay.ts"
 import type { RunState } from "../log/runState.ts"
+import { statusOf } from "../log/status.ts"
+import type { AnyHandlers } from "../reducer/actionAttempt.ts"
 import type { KernelContext } from "../reducer/context.ts"
-import type { Stores } from "../log/snapshots.ts"
-import { type Status, statusOf } from "../log/status.ts"
-import type { Operations, WorkerOptions } from "../types.ts"
+import { makeReducerDriver } from "../reducer/driver.ts"
+import { type ClusterClient, CurrentCluster, soleOwnership } from "../worker/ownership.ts"
+import { startWorker, workerOptions } from "../worker/start.ts"
 import { awaitRecord } from "./awaitRecord.ts"
-import { startWorker } from "../worker/poller.ts"
+import * as Requests from "./requests.ts"
 
-export type AnyOperations = Operations<unknown, unknown, Signals, unknown, unknown>
+export type AnyOperations = Operations<unknown, unknown, Readonly<Record<string, AnySchema>>, unknown, unknown>
 
-/** The handlers of a kernel that does its runs' work, as opposed to a client. */
 export interface WorkerConfig extends WorkerOptions {
-  readonly handlers: Readonly<Record<string, AnyHandler>>
+  readonly handlers: AnyHandlers
 }
 
-export const currentStores: Effect.Effect<Stores, never, EventStore | SnapshotStore> = Effect.all({
-  events: EventStore,
-  snapshots: SnapshotStore
-})
-
-const workerOptions = SettingsSchema.struct<WorkerOptions>({
-  concurrency: Schema.optional(SettingsSchema.count(1)),
-  worker: Schema.optional(SettingsSchema.flag),
-  drainTimeout: Schema.optional(SettingsSchema.duration),
-  maxCrashes: Schema.optional(
-    SettingsSchema.codeOnly<number>(
-      "a whole number of at least 1, or Infinity",
-      (u) => u === Infinity || (Number.isInteger(u) && Number(u) >= 1)
-    )
-  )
-})
-
-const startRunning = Effect.fnUntraced(function* (
-  site: KernelContext,
-  staff: WorkerConfig,
-  link: ClusterClient | undefined
+/** Returns undefined in a process that is only a client of its cluster. */
+const startKernelWorker = Effect.fnUntraced(function* (
+  context: KernelContext,
+  { handlers, ...given }: WorkerConfig,
+  cluster: ClusterClient | undefined
 ) {
-  const { stores, machine } = site
-  const { handlers, ...options } = staff
-  const checked = yield* SettingsSchema.validate(workerOptions, options, machine.name)
-  const { concurrency = 100, worker = true, drainTimeout = 0, maxCrashes = 10 } = checked
-  const drainMillis = SettingsSchema.toMillis(drainTimeout)
-  const missing = [...machine.actions.keys()].filter((action) => typeof handlers[action] !== "function")
+  const { name, actions } = context.machine
+  const options = yield* SettingsSchema.validate(workerOptions, given, name)
+  const missing = [...actions.keys()].filter((action) => typeof handlers[action] !== "function")
   if (missing.length > 0) {
     const problems = missing.map((option) => ({ option, message: "has no handler" }))
-    return yield* new InvalidOptions({
-      policy: machine.name,
-      problems,
-      message: `"${machine.name}" has no handler for ${missing.join(", ")}`
-    })
+    const message = `"${name}" has no handler for ${missing.join(", ")}`
+    return yield* new InvalidOptions({ policy: name, problems, message })
   }
-  const share = link && (yield* link.share)
-  if (link !== undefined && share === undefined) return undefined
-  const engine: Engine = {
-    ...site,
-    attempt: yield* makeAttempt(machine, handlers),
-    authorizer: yield* Authorizer,
-    maxCrashes,
-    // A cluster's locks say when a run's former owner is done with it.
-    graceMillis: share === undefined ? drainMillis : 0
-  }
-  const bell = Latch.makeUnsafe()
-  const crew = yield* makeActiveRuns(engine, concurrency, share, () => bell.openUnsafe())
-  if (worker) yield* startWorker({ store: stores.events, kernel: machine.name, crew, share, wakeUp: bell })
-  // These two are closed first, so the attempts in progress get their time to end before the crew stops.
-  if (share !== undefined) yield* share.serve(crew.driveNow)
-  yield* Effect.addFinalizer(() => crew.drain(drainMillis))
-  return crew
+  const ownership = cluster === undefined ? soleOwnership() : yield* cluster.ownership
+  if (ownership === undefined) return undefined
+  return yield* startWorker(context.stores, yield* makeReducerDriver(context, handlers), ownership, options)
 })
 
-const ASK_AGAIN_AFTER = 250
+/** The delay before a run's owner is asked again to drive it. */
+const DRIVE_RETRY_DELAY = 250
 
-/** Makes a kernel's service. Without `staff` it is a client, which leaves the work to a kernel elsewhere. */
+/** Without `config` the service is a client, which leaves execution to a worker elsewhere. */
 export const makeKernel = Effect.fnUntraced(function* (
   name: string,
   definition: AnyDefinition,
-  staff: WorkerConfig | undefined
+  config: WorkerConfig | undefined
 ): Effect.fn.Return<AnyOperations, InvalidOptions, EventStore | SnapshotStore | Scope.Scope> {
   yield* SettingsSchema.validate(definitionSchema, { ...definition, name })
   const machine = new Machine(name, definition)
   const stores = yield* currentStores
   const mode = yield* KernelMode
   const live = mode === "normal" || mode === "record"
-  const site: KernelContext = { stores, machine, hashState: mode === "record", sink: yield* EffectSink }
+  const [authorizer, sink] = [yield* Authorizer, yield* EffectSink]
+  const context: KernelContext = { stores, machine, hashState: mode === "record", authorizer, sink }
   const connect = live ? yield* CurrentCluster : undefined
-  const link = connect && (yield* connect(name, stores.events))
-  const crew = live && staff !== undefined ? yield* startRunning(site, staff, link) : undefined
+  const cluster = connect && (yield* connect(name, stores))
+  const worker = live && config !== undefined ? yield* startKernelWorker(context, config, cluster) : undefined
 
   const typedStatus = (run: RunState): Effect.Effect<Status<unknown>, ReplayFailed> => {
     const status = statusOf(run.control)
@@ -122,48 +86,48 @@ export const makeKernel = Effect.fnUntraced(function* (
   }
   const replayed = (run: RunState) =>
     Effect.map(typedStatus(run), (status) => ({ seq: run.head.seq, state: run.state, status }))
-  const replaying = { machine, withState: true, guard: true }
+  const guardedReplay = { machine, withState: true, guard: true }
   const status = (runId: string) =>
     Effect.flatMap(readConfirmed(stores, load(stores, runId, { machine, fromSnapshot: true })), typedStatus)
 
-  const writing = <A, E>(runId: string, request: Effect.Effect<A, E>) =>
-    live ? request : Effect.fail(Requests.refuse(runId, "readOnly", `nothing is appended in ${mode} mode`))
-  /** For the requests that need none of the kernel's code, and so would not notice a run of another's. */
+  const ifLive = <A, E>(runId: string, request: Effect.Effect<A, E>) =>
+    live ? request : Effect.fail(runRefused(runId, "readOnly", `nothing is appended in ${mode} mode`))
+  /** Checks that the run belongs to this kernel, for the methods that use none of its code and would not notice. */
   const ifOwn = <A, E>(runId: string, request: Effect.Effect<A, E>) =>
     Effect.andThen(findRecord(stores, runId, name), request)
 
-  /** Waits while a run has one of some statuses, but not for one that this code could not read afterwards. */
+  /** Waits while a run has one of `statuses`. Returns at once if this code cannot read the run's version. */
   const waitWhile = (runId: string, statuses: ReadonlyArray<RunStatusName>) =>
     awaitRecord(
       stores,
       runId,
       name,
       (record) => !statuses.includes(record.status) || machine.cannotRead(record.version) !== undefined,
-      () => crew?.owns(runId) !== true
+      () => worker?.owns(runId) !== true
     )
 
-  /** Has the run's owner drive it. The store is watched as well, for an owner that works and cannot be reached. */
-  const driveElsewhere = Effect.fnUntraced(function* ({ drive }: ClusterClient, runId: string) {
+  /** Asks the run's owner to drive it. The store is watched too, in case the owner is working but unreachable. */
+  const driveInCluster = Effect.fnUntraced(function* ({ drive }: ClusterClient, runId: string) {
     const clock = yield* Clock.Clock
-    const atRest = ({ status, wakeAt = Infinity, version }: RunRecord) =>
+    const isIdle = ({ status, wakeAt = Infinity, version }: RunRecord) =>
       (status !== "running" && wakeAt > clock.currentTimeMillisUnsafe()) || machine.cannotRead(version) !== undefined
     for (let asked = false; ; asked = true) {
-      if (atRest(yield* findRecord(stores, runId, name))) {
+      if (isIdle(yield* findRecord(stores, runId, name))) {
         const now = yield* status(runId)
         if (now._tag !== "Running") return now
       }
-      const ask = asked ? Effect.delay(drive(runId), ASK_AGAIN_AFTER) : drive(runId)
+      const ask = asked ? Effect.delay(drive(runId), DRIVE_RETRY_DELAY) : drive(runId)
       yield* Effect.raceFirst(
         ask,
-        awaitRecord(stores, runId, name, atRest, () => false)
+        awaitRecord(stores, runId, name, isIdle, () => false)
       )
     }
   })
 
   const runUntilBlocked: AnyOperations["runUntilBlocked"] = (runId) => {
-    if (link !== undefined) return driveElsewhere(link, runId)
-    if (crew !== undefined) return Effect.flatMap(crew.driveNow(runId), typedStatus)
-    if (!live) return Effect.flatMap(load(stores, runId, { ...replaying, verify: mode === "verify" }), typedStatus)
+    if (cluster !== undefined) return driveInCluster(cluster, runId)
+    if (worker !== undefined) return Effect.flatMap(worker.driveNow(runId), typedStatus)
+    if (!live) return Effect.flatMap(load(stores, runId, { ...guardedReplay, verify: mode === "verify" }), typedStatus)
     return Effect.andThen(waitWhile(runId, ["running"]), status(runId))
   }
 
@@ -174,43 +138,36 @@ export const makeKernel = Effect.fnUntraced(function* (
       const end = yield* finished?.machine === machine ? typedStatus(finished) : status(runId)
       if (end._tag === "Completed") return end.result
       if (end._tag === "Failed") {
-        return yield* new RunFailed({
-          runId,
-          reason: "failed",
-          recoverable: end.recoverable,
-          message: `${subject} failed. ${end.message}`
-        })
+        const message = `${subject} failed. ${end.message}`
+        return yield* new RunFailed({ runId, reason: "failed", recoverable: end.recoverable, message })
       }
       if (end._tag === "Cancelled") {
-        return yield* new RunFailed({
-          runId,
-          reason: "cancelled",
-          recoverable: false,
-          message: `${subject} was cancelled. ${end.reason}`.trim()
-        })
+        const message = `${subject} was cancelled. ${end.reason}`.trim()
+        return yield* new RunFailed({ runId, reason: "cancelled", recoverable: false, message })
       }
     }
   })
 
   return {
-    start: (runId, input, options) => writing(runId, Requests.start(site, runId, input, options)),
+    start: (runId, input, options) => ifLive(runId, Requests.start(context, runId, input, options)),
     runUntilBlocked,
     result,
     signal: (runId, name, ...[value, options]) =>
-      writing(runId, Requests.signal(stores, machine, runId, { name, value, key: options?.key })),
-    resume: (runId, value) => writing(runId, Effect.asVoid(Requests.resume(stores, machine, runId, value))),
-    cancel: (runId, reason) => writing(runId, ifOwn(runId, Effect.asVoid(Requests.cancel(stores, runId, reason)))),
-    retry: (runId) => writing(runId, ifOwn(runId, Effect.asVoid(Requests.retry(stores, runId)))),
-    fork: (runId, seq, newRunId) => writing(runId, Requests.fork(stores, runId, seq, newRunId, machine)),
+      ifLive(runId, Requests.signal(stores, machine, runId, { name, value, key: options?.key })),
+    resume: (runId, value) => ifLive(runId, Requests.resume(stores, machine, runId, value)),
+    cancel: (runId, reason) => ifLive(runId, ifOwn(runId, Requests.cancel(stores, runId, reason))),
+    retry: (runId) => ifLive(runId, ifOwn(runId, Requests.retry(stores, runId))),
+    fork: (runId, seq, newRunId) => ifLive(runId, Requests.fork(stores, runId, seq, newRunId, machine)),
     status,
-    replay: (runId) => Effect.flatMap(load(stores, runId, replaying), replayed),
-    replayFromSnapshot: (runId) => Effect.flatMap(load(stores, runId, { ...replaying, fromSnapshot: true }), replayed),
+    replay: (runId) => Effect.flatMap(load(stores, runId, guardedReplay), replayed),
+    replayFromSnapshot: (runId) =>
+      Effect.flatMap(load(stores, runId, { ...guardedReplay, fromSnapshot: true }), replayed),
     stateAt: (runId, seq) =>
       findRecord(stores, runId, name).pipe(
-        Effect.flatMap((record) => loadAt(stores, record, seq, { ...replaying, fromSnapshot: true })),
+        Effect.flatMap((record) => loadAt(stores, record, seq, { ...guardedReplay, fromSnapshot: true })),
         Effect.flatMap(replayed)
       ),
-    verify: (runId) => Effect.flatMap(load(stores, runId, { ...replaying, verify: true }), replayed),
-    timeline: (runId) => ifOwn(runId, timeline(stores, runId))
+    verify: (runId) => Effect.flatMap(load(stores, runId, { ...guardedReplay, verify: true }), replayed),
+    timeline: (runId) => ifOwn(runId, loadTimeline(stores, runId))
   }
 })

@@ -1,3 +1,4 @@
+/** Runs one fiber for each run that this worker is driving, within its concurrency, and backs off the runs that fail. */
 import { Bulkhead, Deadline, type InvalidOptions } from "@seawall/core"
 import * as Cause from "effect/Cause"
 import * as Clock from "effect/Clock"
@@ -7,173 +8,156 @@ import * as Fiber from "effect/Fiber"
 import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
 import { messageOf } from "../../messageOf.ts"
-import { makeHandovers } from "./handovers.ts"
 import { isFinished } from "../log/controlState.ts"
-import {
-  drive,
-  type DriveError,
-  type DriveResult,
-  type Engine,
-  type CommitState,
-  type RunLoopOptions
-} from "./runLoop.ts"
-import { commitBusOf } from "../log/commitBus.ts"
-import type { Claim, Ownership } from "./ownership.ts"
-import { type TakeoverDeferral, recover } from "./recovery.ts"
 import type { RunState } from "../log/runState.ts"
 import { isOutage } from "../log/storeHealth.ts"
-import { makeAttemptMonitor } from "./attemptMonitor.ts"
+import { CommitState } from "./commitState.ts"
+import { makeHandovers } from "./handovers.ts"
+import type { DriveError } from "./ownership.ts"
+import { type RecoveryDeferral, recoverLater } from "./recovery.ts"
+import { drive, type DriveOptions, type DriveResult, type WorkerContext } from "./runLoop.ts"
 
-/** A run that could not be driven, and when to try it again. */
-export interface Backoff {
-  readonly hold: CommitState
-  readonly retryAt: number
-  readonly delay: number
-}
-
-/** The runs that this process is driving. A run that waits is not among them. */
+/** A run that is blocked, such as on a sleep or a signal, is not active and takes no memory here. */
 export interface ActiveRuns {
-  /** Free places. Runs that callers drive by hand can take it below zero, and then queue. A closing crew has none. */
+  /** Negative while calls of `driveNow` are queued. Zero once the worker is closing. */
   readonly freeSlots: () => number
   readonly has: (runId: string) => boolean
-  /** Whether a run's work is this process's to do. */
-  readonly owns: (runId: string) => boolean
-  readonly backoffs: ReadonlyMap<string, Backoff>
-  /** Starts to drive a run in the background, unless that is already happening. `started` saves reading a new one back. */
-  readonly launch: (runId: string, takeOver: boolean, started?: RunState) => void
-  /** Drives a run as far as it goes from now. The caller can leave without stopping it. */
+  /** Whether the last drive of a run failed, and the run is waiting to be tried again. */
+  readonly isBackingOff: (runId: string) => boolean
+  /** Launches the runs whose backoff has ended, while slots are free. Returns when the next backoff ends. */
+  readonly retryFailed: (now: number) => number
+  /** Starts to drive a run in the background, unless it is active. `started` saves loading a new run. */
+  readonly launch: (runId: string, recoverOrphans: boolean, started?: RunState) => void
+  /** Drives a run until it waits or ends. Interrupting the caller does not stop the run. */
   readonly driveNow: (runId: string) => Effect.Effect<RunState, DriveError>
   /**
-   * Begins no more attempts, and waits up to `millis` for those in progress and for the store to take their outcomes.
-   * Closing the scope then interrupts the rest, and hands their runs over.
+   * Starts no more attempts, and waits up to `millis` for those in flight to end and be committed. Closing the scope then
+   * interrupts the rest, and hands their runs over.
    */
   readonly drain: (millis: number) => Effect.Effect<void>
 }
 
-type Drive = Fiber.Fiber<DriveResult, DriveError>
+interface FailedDrive {
+  readonly commits: CommitState
+  readonly retryAt: number
+  readonly delay: number
+}
 
-/** `onVacancy` is called when putting a run down may leave something to launch. */
+type DriveFiber = Fiber.Fiber<DriveResult, DriveError>
+
+/** `onSlotFreed` is called when the end of a drive may let the poller launch something. */
 export const makeActiveRuns = Effect.fnUntraced(function* (
-  engine: Engine,
+  worker: WorkerContext,
   concurrency: number,
-  share: Ownership | undefined,
   onSlotFreed: () => void
 ): Effect.fn.Return<ActiveRuns, InvalidOptions, Scope.Scope> {
-  const { name } = engine.machine
-  const local = commitBusOf(engine.stores.events)
+  const { driver, ownership, monitor } = worker
+  const { bus } = worker.stores
   const clock = yield* Clock.Clock
-  const active = new Map<string, Drive>()
-  /** The takeovers that have been put off. They take no place until they are made. */
-  const deferred = new Map<string, Drive>()
-  const backoffs = new Map<string, Backoff>()
-  // Where runs change hands, an outcome in hand must be committed before the next owner takes its attempt as cut off.
-  const longestForStore = share === undefined ? 30_000 : 2000
+  const active = new Map<string, DriveFiber>()
+  /** The deferred recoveries. They take no slot while they wait. */
+  const recoveries = new Map<string, DriveFiber>()
+  const failed = new Map<string, FailedDrive>()
+  // In a cluster, an outcome must be committed before the run's next owner treats its attempt as an orphan.
+  const maxStoreBackoff = ownership.clustered ? 2000 : 30_000
 
-  yield* Effect.acquireRelease(
-    Effect.sync(() => local.health.workers++),
-    () => Effect.sync(() => local.health.workers--)
-  )
-  // This is closed after the drives, each of which starts its run's handover as soon as its handler has stopped.
-  const handovers = yield* makeHandovers(engine)
-  const monitor = yield* makeAttemptMonitor(engine.stores, share !== undefined)
-  const bulkhead = yield* Bulkhead.make({ name, maxConcurrent: concurrency, maxQueue: Number.MAX_SAFE_INTEGER })
+  // Made before the fibers, so closed after them: each interrupted drive starts its run's handover.
+  const handovers = yield* makeHandovers(worker)
+  const bulkhead = yield* Bulkhead.make({
+    name: driver.kernel,
+    maxConcurrent: concurrency,
+    maxQueue: Number.MAX_SAFE_INTEGER
+  })
   const fork = yield* Deadline.detach(FiberSet.makeRuntime<never>())
 
-  const stopListening = local.listen("kernel", name, ({ id, status }) => {
+  const stopListening = bus.listen("kernel", driver.kernel, ({ id, status }) => {
     if (status === "cancelled" && active.has(id)) monitor.cancelled(id)
   })
   yield* Effect.addFinalizer(() => Effect.sync(stopListening))
 
-  const afterFailure = (
-    runId: string,
-    hold: CommitState,
-    earlier: Backoff | undefined,
-    cause: Cause.Cause<DriveError>
-  ): void => {
+  const freeSlots = () => (monitor.isClosing() ? 0 : concurrency - active.size)
+
+  const onFailure = (runId: string, commits: CommitState, cause: Cause.Cause<DriveError>, earlier?: FailedDrive) => {
     const error = cause.reasons.find(Cause.isFailReason)?.error
     if (error?._tag === "RunNotFound") return
     if (error?._tag === "AppendRefused") return void fork(Effect.logWarning(error.message))
-    if (monitor.isClosing() || Cause.hasInterruptsOnly(cause)) return handovers.start(runId, hold)
-    if (hold.outcome === undefined && share?.owns(runId) === false) return
-    const delay = Math.min(2 * (earlier?.delay ?? 500), error?._tag === "RunStoreError" ? longestForStore : 3_600_000)
-    backoffs.set(runId, { hold, delay, retryAt: clock.currentTimeMillisUnsafe() + delay })
-    if (error?._tag === "RunStoreError" && isOutage(error)) fork(local.health.met(error))
+    if (monitor.isClosing() || Cause.hasInterruptsOnly(cause)) return handovers.start(runId, commits)
+    if (!commits.hasOutcomes && !ownership.owns(runId)) return
+    const delay = Math.min(2 * (earlier?.delay ?? 500), error?._tag === "RunStoreError" ? maxStoreBackoff : 3_600_000)
+    failed.set(runId, { commits, delay, retryAt: clock.currentTimeMillisUnsafe() + delay })
+    if (error?._tag === "RunStoreError" && isOutage(error)) fork(bus.health.recordOutage(error))
     else if (earlier === undefined)
       fork(Effect.logError(`Run ${JSON.stringify(runId)} cannot go on for now. ${messageOf(Cause.squash(cause))}`))
   }
 
-  const defer = (runId: string, deferral: TakeoverDeferral): void => {
-    if (deferred.has(runId)) return
-    const { workSeq } = deferral
+  const deferRecovery = (runId: string, deferral: RecoveryDeferral): void => {
+    if (recoveries.has(runId)) return
     const fiber = fork(
-      recover(deferral, {
+      recoverLater(deferral, {
         current: () => active.get(runId),
-        launch: (onCommit) => launch(runId, true, { deferred: { workSeq, onCommit } })
+        launch: (onCommit) => launch(runId, true, { recovery: { workSeq: deferral.workSeq, onCommit } })
       })
     )
-    deferred.set(runId, fiber)
-    fiber.addObserver(() => deferred.delete(runId))
+    recoveries.set(runId, fiber)
+    fiber.addObserver(() => recoveries.delete(runId))
   }
 
-  const launch = (
-    runId: string,
-    takeOver: boolean,
-    given: Partial<Pick<RunLoopOptions, "known" | "deferred">> = {}
-  ): Drive => {
+  const launch = (runId: string, recoverOrphans: boolean, given?: Pick<DriveOptions, "started" | "recovery">) => {
     const running = active.get(runId)
     if (running !== undefined) return running
-    const earlier = backoffs.get(runId)
-    backoffs.delete(runId)
-    const hold = earlier?.hold ?? {
-      takeOver,
-      workSeq: undefined,
-      attempt: undefined,
-      outcome: undefined,
-      unconfirmedCommits: []
-    }
-    // With no outcome in hand there is nothing to protect, so the run is taken up as it now stands.
-    if (hold.outcome === undefined)
-      Object.assign(hold, { workSeq: undefined, attempt: undefined, takeOver: hold.takeOver || takeOver })
+    const earlier = failed.get(runId)
+    failed.delete(runId)
+    earlier?.commits.retrying(recoverOrphans)
+    const commits = earlier?.commits ?? new CommitState(recoverOrphans)
 
-    const known = earlier === undefined && given.known?.machine === engine.machine ? given.known : undefined
-    const driveWith = (claim?: Claim) => drive(engine, runId, { hold, claim, monitor, known, deferred: given.deferred })
-    const claimed = share === undefined ? driveWith() : Effect.scoped(Effect.flatMap(share.claim(runId), driveWith))
+    const started =
+      earlier === undefined && given?.started && driver.canReuse(given.started) ? given.started : undefined
+    const claimed = ownership.withClaim(runId, (claim) =>
+      drive(worker, runId, { commits, claim, started, recovery: given?.recovery })
+    )
     const work = Effect.catchTag(bulkhead.execute(claimed), "BulkheadFull", () => Effect.interrupt)
-    // Yielding first keeps a run's work off the stack of the commit that woke it, and lets it be listed before it acts.
-    const fiber = fork(Effect.andThen(Effect.yieldNow, work))
+    // Yield first, so that the drive does not run on the stack of the commit that woke it, or before it is in `active`.
+    const fiber: DriveFiber = fork(Effect.andThen(Effect.yieldNow, work))
     active.set(runId, fiber)
     fiber.addObserver((exit) => {
       const wasFull = active.size >= concurrency
       active.delete(runId)
       monitor.forget(runId)
-      if (Exit.isFailure(exit)) afterFailure(runId, hold, earlier, exit.cause)
-      else if (exit.value.deferral !== undefined) defer(runId, exit.value.deferral)
-      // Its claim lapsed before it could take over, and the look at the share that followed passed over it as in hand.
-      else if (hold.takeOver && share?.owns(runId) === true) share.shardsAcquired.openUnsafe()
+      if (Exit.isFailure(exit)) onFailure(runId, commits, exit.cause, earlier)
+      else if (exit.value.deferral !== undefined) deferRecovery(runId, exit.value.deferral)
+      // The claim lapsed before the recovery, and the scan for orphans that followed skipped this run as active. Scan again.
+      else if (commits.recoverOrphans && ownership.owns(runId)) ownership.scanNeeded.openUnsafe()
       if (wasFull || Exit.isFailure(exit) || !isFinished(exit.value.run.control)) onSlotFreed()
     })
     return fiber
   }
 
   return {
-    freeSlots: () => (monitor.isClosing() ? 0 : concurrency - active.size),
+    freeSlots,
     has: (runId) => active.has(runId),
-    owns: (runId) => share?.owns(runId) ?? true,
-    backoffs,
-    launch: (runId, takeOver, known) => void launch(runId, takeOver, { known }),
+    isBackingOff: (runId) => failed.has(runId),
+    retryFailed: (now) => {
+      let next = Infinity
+      for (const [runId, { retryAt }] of failed) {
+        if (retryAt > now) next = Math.min(next, retryAt)
+        else if (freeSlots() > 0) launch(runId, false)
+      }
+      return next
+    },
+    launch: (runId, recoverOrphans, started) => void launch(runId, recoverOrphans, { started }),
     driveNow: Effect.fnUntraced(function* (runId) {
-      // One that is under way may already have looked for what the caller has just sent.
+      // A drive in progress may have loaded the run before the caller's latest request, so a new drive follows it.
       const running = active.get(runId)
       if (running !== undefined) yield* Fiber.join(running)
-      const driven = yield* Fiber.join(launch(runId, share?.mayRecoverOrphans() ?? true))
-      const later = driven.deferral && deferred.get(runId)
-      return later === undefined ? driven.run : (yield* Fiber.join(later)).run
+      const result = yield* Fiber.join(launch(runId, ownership.mayRecoverOrphans()))
+      const recovery = result.deferral && recoveries.get(runId)
+      return recovery === undefined ? result.run : (yield* Fiber.join(recovery)).run
     }),
     drain: (millis) =>
       Effect.suspend(() => {
         monitor.close()
-        for (const [runId, { hold }] of backoffs) handovers.start(runId, hold)
-        backoffs.clear()
+        for (const [runId, { commits }] of failed) handovers.start(runId, commits)
+        failed.clear()
         if (millis === 0) return Effect.void
         const ended = Effect.andThen(Fiber.awaitAll([...active.values()]), handovers.awaitAll)
         return Effect.asVoid(Effect.timeoutOption(ended, millis))

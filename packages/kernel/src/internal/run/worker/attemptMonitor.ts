@@ -1,28 +1,25 @@
-/** How an attempt learns that it is no longer wanted: its run is cancelled or taken over, or its worker is closing. */
+/** Interrupts attempts that are no longer wanted, because the run is cancelled or taken over, or the worker is closing. */
 import * as Array from "effect/Array"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Latch from "effect/Latch"
 import type * as Scope from "effect/Scope"
-import type { RunStoreError } from "../../../RunErrors.ts"
-import type { EventStoreService, RunRecord } from "../../eventStore/types.ts"
+import type * as EventStore from "../../../EventStore.ts"
+import type { Stores } from "../log/commitBus.ts"
 import { confirm } from "../log/confirm.ts"
-import { findRecord, replayTo, type LoadError } from "../log/replay.ts"
-import { commitBusOf } from "../log/commitBus.ts"
-import type { Claim } from "./ownership.ts"
+import { findRecord, type LoadError, replayTo } from "../log/replay.ts"
 import type { RunState } from "../log/runState.ts"
-import type { Stores } from "../log/snapshots.ts"
 
-/** In a cluster, the longest that an attempt goes without looking for a takeover. */
-const LOOK_EVERY = 1000
+/** In a cluster, the longest time between checks for a takeover. */
+const CLUSTER_POLL_INTERVAL = 1000
 
-/** How many runs one query asks for, and how many queries one poll makes. With more attempts, each is checked less often. */
+/** The runs in one query, and the queries in one poll. With more attempts than that, each is checked less often. */
 const PAGE = 1000
 const PAGES_PER_POLL = 5
 
-/** Whether another worker has written to a run, or it has ended, since it stood as `run`. */
-const wasTakenOver = (stores: Stores, run: RunState, record: RunRecord): Effect.Effect<boolean, LoadError> =>
+/** Whether the run has ended, or another worker has written to it, since `run` was committed. */
+const wasTakenOver = (stores: Stores, run: RunState, record: EventStore.RunRecord): Effect.Effect<boolean, LoadError> =>
   record.seq === run.head.seq
     ? Effect.succeed(false)
     : Effect.map(
@@ -30,23 +27,24 @@ const wasTakenOver = (stores: Stores, run: RunState, record: RunRecord): Effect.
         ({ control }) => control.end !== undefined || control.workSeq !== run.control.workSeq
       )
 
-/** Returns only if the attempt is still wanted. The process may have stood still since it committed the attempt. */
-export const awaitOwnership = Effect.fnUntraced(function* (stores: Stores, run: RunState, claim: Claim) {
-  if (claim() === "held") return
-  const movedOn = Effect.flatMap(findRecord(stores, run.id, run.kernel), (record) => wasTakenOver(stores, run, record))
-  while (yield* Effect.orElseSucceed(movedOn, () => true)) yield* Effect.sleep(LOOK_EVERY)
+/**
+ * For an attempt whose claim is not held, as after a pause of the process. Returns only once the store shows that no other
+ * worker has written to the run. Otherwise it waits until the monitor interrupts it.
+ */
+export const awaitOwnership = Effect.fnUntraced(function* (stores: Stores, run: RunState): Effect.fn.Return<void> {
+  const check = Effect.flatMap(findRecord(stores, run.id, run.kernel), (record) => wasTakenOver(stores, run, record))
+  while (yield* Effect.orElseSucceed(check, () => true)) yield* Effect.sleep(CLUSTER_POLL_INTERVAL)
 })
 
-/** Watches one worker's attempts in progress. */
 export interface AttemptMonitor {
-  /** Runs the attempt that `run` has just begun. If that stops being wanted, it is interrupted and this returns undefined. */
+  /** Runs the attempt that `run` has just started. Returns undefined if the attempt was interrupted as unwanted. */
   readonly watch: <A>(run: RunState, hasStarted: () => boolean, work: Effect.Effect<A>) => Effect.Effect<A | undefined>
-  /** Stops the attempts whose handlers have not started. From now on `isClosing` is true. */
+  /** Interrupts the attempts whose handlers have not started. From now on `isClosing` is true. */
   readonly close: () => void
   readonly isClosing: () => boolean
-  /** Notes that a run has been cancelled in this process. */
+  /** Interrupts a run's attempt, now or when it starts, because this process has committed the run's cancellation. */
   readonly cancelled: (runId: string) => void
-  /** Forgets that, once nothing is driving the run. */
+  /** Clears `cancelled` when the run's drive has ended. */
   readonly forget: (runId: string) => void
 }
 
@@ -54,42 +52,36 @@ interface WatchedAttempt {
   readonly run: RunState
   readonly hasStarted: () => boolean
   readonly unwanted: Deferred.Deferred<undefined>
-  /** The number of the last event that is known to have left the attempt wanted. */
+  /** The run's `seq` at the last check. */
   checkedSeq: number
 }
 
-const recordsOf = (
-  store: EventStoreService,
-  ids: ReadonlyArray<string>
-): Effect.Effect<ReadonlyArray<RunRecord>, RunStoreError> =>
+const getRecords = (store: EventStore.Service, ids: ReadonlyArray<string>) =>
   store.getMany?.(ids) ??
   Effect.map(
     Effect.forEach(ids, (id) => store.get(id)),
     Array.getSomes
   )
 
-/**
- * Outside a cluster an attempt that another worker takes over is left to finish, since nothing says that the other has the
- * better right to it.
- */
+/** Outside a cluster, an attempt is left to finish after a takeover, since neither worker has a better claim to the run. */
 export const makeAttemptMonitor = Effect.fnUntraced(function* (
   stores: Stores,
-  inCluster: boolean
+  clustered: boolean
 ): Effect.fn.Return<AttemptMonitor, never, Scope.Scope> {
   const watched = new Map<string, WatchedAttempt>()
   const cancelled = new Set<string>()
-  const busy = Latch.makeUnsafe()
-  const interval = Math.min(stores.events.pollMillis, inCluster ? LOOK_EVERY : Infinity)
+  const hasAttempts = Latch.makeUnsafe()
+  const interval = Math.min(stores.events.pollMillis, clustered ? CLUSTER_POLL_INTERVAL : Infinity)
   let closing = false
 
   const stop = (attempt: WatchedAttempt | undefined) =>
     attempt && Deferred.doneUnsafe(attempt.unwanted, Exit.succeed(undefined))
 
-  const check = Effect.fnUntraced(function* (attempt: WatchedAttempt, record: RunRecord | undefined) {
-    // A run that is gone was pruned, or undone by a failover.
+  const check = Effect.fnUntraced(function* (attempt: WatchedAttempt, record: EventStore.RunRecord | undefined) {
+    // A missing run was pruned, or undone by a failover.
     if (record === undefined) return void stop(attempt)
     if (record.seq === attempt.checkedSeq) return
-    if (record.status === "cancelled" || (inCluster && (yield* wasTakenOver(stores, attempt.run, record)))) {
+    if (record.status === "cancelled" || (clustered && (yield* wasTakenOver(stores, attempt.run, record)))) {
       yield* confirm(stores, record)
       stop(attempt)
     }
@@ -100,7 +92,7 @@ export const makeAttemptMonitor = Effect.fnUntraced(function* (
     const live = page.filter((attempt) => watched.get(attempt.run.id) === attempt)
     if (live.length === 0) return
     const ids = live.map(({ run }) => run.id)
-    const found = yield* commitBusOf(stores.events).health.reading(recordsOf(stores.events, ids))
+    const found = yield* stores.bus.health.trackRead(getRecords(stores.events, ids))
     const records = new Map(found.map((record) => [record.id, record]))
     for (const attempt of live) {
       // One run that cannot be read must not keep the others from being checked. The next poll tries it again.
@@ -109,8 +101,8 @@ export const makeAttemptMonitor = Effect.fnUntraced(function* (
   })
 
   const poll = Effect.gen(function* () {
-    if (watched.size === 0) busy.closeUnsafe()
-    yield* busy.await
+    if (watched.size === 0) hasAttempts.closeUnsafe()
+    yield* hasAttempts.await
     yield* Effect.sleep(interval)
     for (const [index, page] of Array.chunksOf(watched.values(), PAGE).entries()) {
       if (index > 0) yield* index % PAGES_PER_POLL === 0 ? Effect.sleep(interval) : Effect.yieldNow
@@ -125,7 +117,7 @@ export const makeAttemptMonitor = Effect.fnUntraced(function* (
         if (closing || cancelled.has(run.id)) return Effect.undefined
         const unwanted = Deferred.makeUnsafe<undefined>()
         watched.set(run.id, { run, hasStarted, unwanted, checkedSeq: run.head.seq })
-        busy.openUnsafe()
+        hasAttempts.openUnsafe()
         const done = Effect.sync(() => watched.delete(run.id))
         return Effect.ensuring(Effect.raceFirst(work, Deferred.await(unwanted)), done)
       }),

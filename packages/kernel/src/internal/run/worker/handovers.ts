@@ -1,41 +1,43 @@
-/** How a closing worker hands its runs over, and how long it waits for the store to take them. */
+/** When a worker closes, commits what it holds for each unfinished run, so that another worker can continue the run. */
 import { Deadline, Timeout } from "@seawall/core"
 import * as Effect from "effect/Effect"
 import * as FiberSet from "effect/FiberSet"
 import * as Latch from "effect/Latch"
 import type * as Scope from "effect/Scope"
 import * as Semaphore from "effect/Semaphore"
-import { type DriveError, type Engine, handOver, hasUncommitted, type CommitState } from "./runLoop.ts"
 import { isOutage } from "../log/storeHealth.ts"
+import type { CommitState } from "./commitState.ts"
+import type { DriveError } from "./ownership.ts"
+import { handOver, type WorkerContext } from "./runLoop.ts"
 
-/** How long closing waits for a store that takes none of the runs. */
-const PATIENCE = 5000
+/** Closing gives up after this long without any handover succeeding. */
+const PROGRESS_TIMEOUT = 5000
 
-const RETRY_EVERY = 1000
+const RETRY_INTERVAL = 1000
 
-/** With thousands at once, all would be read before the first was committed, and the store would seem to hang. */
-const AT_ONCE = 256
+/** With thousands at once, all would be loaded before the first was committed, which would look like no progress. */
+const CONCURRENCY = 256
 
-/** The handovers in progress. Closing their scope waits for them, for as long as the store is taking runs. */
-export interface Handovers {
-  /** Starts to hand over a run that nothing drives any more. If the store is failing, it tries until the scope closes. */
-  readonly start: (runId: string, hold: CommitState) => void
+/** Closing the scope waits for the handovers, for as long as they make progress. */
+interface Handovers {
+  /** Starts the handover of a run that is no longer driven. During an outage, this retries until the scope closes. */
+  readonly start: (runId: string, commits: CommitState) => void
   readonly awaitAll: Effect.Effect<void>
 }
 
 export const makeHandovers = Effect.fnUntraced(function* (
-  engine: Engine
+  worker: WorkerContext
 ): Effect.fn.Return<Handovers, never, Scope.Scope> {
   const pending = new Set<CommitState>()
-  const permits = Semaphore.makeUnsafe(AT_ONCE)
-  const lastTry = Latch.makeUnsafe()
+  const permits = Semaphore.makeUnsafe(CONCURRENCY)
+  const scopeClosing = Latch.makeUnsafe()
 
   yield* Effect.addFinalizer(() => {
-    // A commit that was under way when the wait ended may have gone through.
-    const { length } = [...pending].filter(hasUncommitted)
+    // A commit that was in flight when the wait ended may have succeeded.
+    const { length } = [...pending].filter((commits) => commits.hasUncommitted)
     if (length === 0) return Effect.void
     return Effect.logWarning(
-      `The store failed while the worker of ${JSON.stringify(engine.machine.name)} was closing, so ${length} of its ` +
+      `The store failed while the worker of ${JSON.stringify(worker.driver.kernel)} was closing, so ${length} of its ` +
         "runs were not handed over. Start a worker to recover them, as after a crash. A cluster does that by itself."
     )
   })
@@ -44,27 +46,27 @@ export const makeHandovers = Effect.fnUntraced(function* (
   const awaitAll = FiberSet.awaitEmpty(fibers)
   yield* Effect.addFinalizer(
     Effect.fnUntraced(function* () {
-      yield* lastTry.open
+      yield* scopeClosing.open
       for (let left = Infinity; pending.size > 0 && pending.size < left;) {
         left = pending.size
-        yield* Effect.raceFirst(awaitAll, Timeout.sleep(PATIENCE))
+        yield* Effect.raceFirst(awaitAll, Timeout.sleep(PROGRESS_TIMEOUT))
       }
     })
   )
 
   const shouldRetry = (error: DriveError) =>
-    error._tag === "RunStoreError" && isOutage(error) && !lastTry.isOpen()
-      ? Effect.as(Effect.timeoutOption(lastTry.await, RETRY_EVERY), true)
+    error._tag === "RunStoreError" && isOutage(error) && !scopeClosing.isOpen()
+      ? Effect.as(Effect.timeoutOption(scopeClosing.await, RETRY_INTERVAL), true)
       : false
 
   return {
-    start: (runId, hold) => {
-      if (!hasUncommitted(hold)) return
-      pending.add(hold)
-      permits.withPermit(Effect.suspend(() => handOver(engine, runId, hold))).pipe(
+    start: (runId, commits) => {
+      if (!commits.hasUncommitted) return
+      pending.add(commits)
+      permits.withPermit(Effect.suspend(() => handOver(worker, runId, commits))).pipe(
         Effect.retry({ while: shouldRetry }),
         Effect.catchTag(["AppendRefused", "RunNotFound"], () => Effect.void),
-        Effect.map(() => pending.delete(hold)),
+        Effect.map(() => pending.delete(commits)),
         Effect.ignoreCause,
         fork
       )

@@ -1,91 +1,70 @@
-/** Finds the runs that have work to do, and hands them to the crew as it has room. It keeps nothing for a run that waits. */
+/** Finds the runs that are due or orphaned, and launches them while slots are free. It keeps nothing for a waiting run. */
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import type * as Latch from "effect/Latch"
 import * as Schedule from "effect/Schedule"
 import type * as Scope from "effect/Scope"
+import type { DueRun } from "../../../EventStore.ts"
 import type { RunStoreError } from "../../../RunErrors.ts"
-import type { DueRun, EventStoreService } from "../../eventStore/types.ts"
-import { DueCursor } from "./dueCursor.ts"
-import type { ActiveRuns } from "./activeRuns.ts"
-import { commitBusOf } from "../log/commitBus.ts"
-import type { Ownership } from "./ownership.ts"
 import { isOutage } from "../log/storeHealth.ts"
-
-interface PollerOptions {
-  readonly store: EventStoreService
-  readonly kernel: string
-  readonly crew: ActiveRuns
-  /** Without one, every run is this worker's. */
-  readonly share: Ownership | undefined
-  /** Opened when there may be something new to do. */
-  readonly wakeUp: Latch.Latch
-}
+import type { ActiveRuns } from "./activeRuns.ts"
+import type { WorkerContext } from "./runLoop.ts"
 
 const PAGE = 1000
 
-/** The runs of this worker's that may have an attempt which was cut off, newest first. Only their ids are held. */
-const listUnfinished = Effect.fnUntraced(function* ({ store, kernel, crew, share }: PollerOptions) {
-  const ids: Array<string> = []
-  let cursor: string | undefined
-  do {
-    const page = yield* commitBusOf(store).health.reading(
-      store.list({ kernel, status: "running", cursor, limit: PAGE })
-    )
-    for (const { id, wakeAt, updatedAt } of page.runs) {
-      // One that is due will be found by its time. The others have an attempt in progress, or a deadline to come.
-      if ((wakeAt ?? Infinity) <= updatedAt) continue
-      if (share === undefined || (share.owns(id) && !crew.has(id))) ids.push(id)
-    }
-    cursor = page.next
-  } while (cursor !== undefined)
-  return ids
-})
+/** The pause between full reads of the due list is this many times the length of the last, and at least the minimum. */
+const RESCAN_COST_RATIO = 10
+const MIN_RESCAN_PAUSE = 1000
 
-/** Launches the runs that were cut off or set back while there is room, and gives the time at which more can be. */
-const launchInterrupted = ({ crew, share }: PollerOptions, orphaned: Array<string>, now: number): number => {
-  if (share?.mayRecoverOrphans() === false) orphaned.length = 0
-  for (let id = orphaned.at(-1); id !== undefined && crew.freeSlots() > 0; id = orphaned.at(-1)) {
-    crew.launch(id, true)
-    orphaned.pop()
+/** A wall clock can be stepped, or the machine suspended, so the poller never sleeps longer than this for a due time. */
+const MAX_SLEEP = 3_600_000
+
+/** A former owner can start an attempt just after losing the run, and then crash. Only a periodic scan finds that orphan. */
+const ORPHAN_SCAN_INTERVAL = 15_000
+
+/**
+ * Marks how far the due list holds only other workers' runs, so that each poll need not read through their backlog again.
+ * Another process can make a run due before the cursor without notice, so the cursor periodically returns to the start.
+ */
+class DueCursor {
+  private position: DueRun | undefined
+  private earliestChange = Infinity
+  /** When the current poll began, if it began at the start of the list. */
+  private fullReadAt: number | undefined
+  private pause = { from: 0, until: 0 }
+
+  /** Returns the run after which the poll starts. */
+  beginPoll(now: number): DueRun | undefined {
+    const { position, earliestChange, pause } = this
+    if (now >= pause.until || now < pause.from) this.position = undefined
+    else if (position !== undefined && earliestChange <= position.wakeAt) {
+      // No id is empty, so this position comes before every run that is due at that time.
+      this.position = earliestChange === 0 ? undefined : { id: "", wakeAt: earliestChange }
+    }
+    this.earliestChange = Infinity
+    this.fullReadAt = this.position === undefined ? now : undefined
+    return this.position
   }
-  let next = Infinity
-  for (const [id, { retryAt }] of crew.backoffs) {
-    if (retryAt > now) next = Math.min(next, retryAt)
-    else if (crew.freeSlots() > 0) crew.launch(id, false)
+
+  /** Records that this worker has nothing to launch up to and including `run`. */
+  skip(run: DueRun): void {
+    this.position = run
   }
-  return next
+
+  endPoll(now: number): void {
+    if (this.fullReadAt === undefined) return
+    this.pause = { from: now, until: now + Math.max(MIN_RESCAN_PAUSE, RESCAN_COST_RATIO * (now - this.fullReadAt)) }
+  }
+
+  /** Makes the next poll include the runs that are due from `wakeAt` on. */
+  rewind(wakeAt: number): void {
+    this.earliestChange = Math.min(this.earliestChange, wakeAt)
+  }
 }
 
-/** Launches what is due while there is room, and gives the time at which to look again. */
-const launchDue = Effect.fnUntraced(function* ({ store, kernel, crew, share }: PollerOptions, bookmark: DueCursor) {
-  const now = yield* Clock.currentTimeMillis
-  let after: DueRun | undefined = bookmark.open(now)
-  let onlyOthers = true
-  for (let limit = Math.min(PAGE, crew.freeSlots() + 8); crew.freeSlots() > 0; limit = Math.min(PAGE, 4 * limit)) {
-    const page: ReadonlyArray<DueRun> = yield* commitBusOf(store).health.reading(store.due(kernel, limit, after))
-    for (const run of page) {
-      const own = crew.owns(run.id)
-      if (run.wakeAt > now) {
-        if (own) return run.wakeAt
-      } else if (!own || (share !== undefined && crew.backoffs.has(run.id))) {
-        // A run that cannot go on stays at the top, and has its own time to be tried again.
-        if (onlyOthers) bookmark.pass(run)
-      } else {
-        onlyOthers = false
-        if (crew.freeSlots() > 0 && !crew.backoffs.has(run.id)) crew.launch(run.id, false)
-      }
-    }
-    after = page.at(-1)
-    if (after === undefined || page.length < limit) break
-    if (after.wakeAt > now) return after.wakeAt
-  }
-  return Infinity
-})
-
-/** The store's health logs an outage, once for all who meet it. */
-const untilItWorks = <A>(effect: Effect.Effect<A, RunStoreError>): Effect.Effect<A> =>
-  effect.pipe(
+/** Retries a read until it succeeds. An outage is not logged here, because `StoreHealth` logs it once for all users. */
+const retryForever = <A>(read: Effect.Effect<A, RunStoreError>): Effect.Effect<A> =>
+  read.pipe(
     Effect.tapError((error) =>
       isOutage(error) ? Effect.void : Effect.logError(`The worker cannot read its store. ${error.message}`)
     ),
@@ -93,62 +72,108 @@ const untilItWorks = <A>(effect: Effect.Effect<A, RunStoreError>): Effect.Effect
     Effect.orDie
   )
 
-/** A wall clock can be stepped, or the machine suspended, so no sleep for a due time is longer than this. */
-const LONGEST_SLEEP = 3_600_000
-
-/** A former owner can begin an attempt just after it has lost the run, and then die. Only looking again finds that. */
-const SWEEP_EVERY = 15_000
-
-export const startWorker = Effect.fnUntraced(function* (
-  post: PollerOptions
+/** Opening `wakeUp` makes the poller poll at once. */
+export const startPoller = Effect.fnUntraced(function* (
+  { stores: { events, bus }, driver: { kernel }, ownership }: WorkerContext,
+  active: ActiveRuns,
+  wakeUp: Latch.Latch
 ): Effect.fn.Return<void, never, Scope.Scope> {
-  const { store, kernel, crew, share, wakeUp } = post
   const clock = yield* Clock.Clock
-  const bookmark = new DueCursor()
-  let orphaned: Array<string> = []
+  const cursor = new DueCursor()
+  /** The ids of the runs that may have an orphaned attempt, newest first. */
+  let orphans: Array<string> = []
 
-  const stopListening = commitBusOf(store).listen("kernel", kernel, ({ id, seq, wakeAt }, run) => {
-    if (wakeAt === undefined || !crew.owns(id)) return
-    bookmark.rewind(wakeAt)
-    if (crew.has(id)) return
-    if (wakeAt <= clock.currentTimeMillisUnsafe() && crew.freeSlots() > 0)
-      crew.launch(id, false, seq === 1 ? run : undefined)
-    else wakeUp.openUnsafe()
+  const scanForOrphans = Effect.gen(function* () {
+    const ids: Array<string> = []
+    let next: string | undefined
+    do {
+      const page = yield* bus.health.trackRead(events.list({ kernel, status: "running", cursor: next, limit: PAGE }))
+      for (const { id, wakeAt = Infinity, updatedAt } of page.runs) {
+        // The poll finds a running run that is due. One that is not due has an attempt in flight.
+        if (wakeAt > updatedAt && ownership.owns(id) && !(ownership.clustered && active.has(id))) ids.push(id)
+      }
+      next = page.next
+    } while (next !== undefined)
+    orphans = ids
+  }).pipe(retryForever)
+
+  const launchOrphans = (): void => {
+    if (!ownership.mayRecoverOrphans()) orphans = []
+    while (active.freeSlots() > 0) {
+      const id = orphans.pop()
+      if (id === undefined) return
+      active.launch(id, true)
+    }
+  }
+
+  /** Returns when the next run is due. */
+  const launchDue = Effect.fnUntraced(function* (now: number) {
+    let after = cursor.beginPoll(now)
+    let skipping = true
+    let limit = Math.min(PAGE, active.freeSlots() + 8)
+    for (; active.freeSlots() > 0; limit = Math.min(PAGE, 4 * limit)) {
+      const page: ReadonlyArray<DueRun> = yield* bus.health.trackRead(events.due(kernel, limit, after))
+      for (const run of page) {
+        const owned = ownership.owns(run.id)
+        if (run.wakeAt > now) {
+          if (owned) return run.wakeAt
+        } else if (!owned || (ownership.clustered && active.isBackingOff(run.id))) {
+          // A run that is backing off stays at the start of the list, and `retryFailed` launches it.
+          if (skipping) cursor.skip(run)
+        } else {
+          skipping = false
+          if (active.freeSlots() > 0 && !active.isBackingOff(run.id)) active.launch(run.id, false)
+        }
+      }
+      after = page.at(-1)
+      if (after === undefined || page.length < limit) break
+      if (after.wakeAt > now) return after.wakeAt
+    }
+    return Infinity
+  })
+
+  /** Returns when to poll again. */
+  const poll = Effect.gen(function* () {
+    const now = clock.currentTimeMillisUnsafe()
+    launchOrphans()
+    const next = Math.min(active.retryFailed(now), yield* launchDue(now))
+    cursor.endPoll(clock.currentTimeMillisUnsafe())
+    return next
+  }).pipe(retryForever)
+
+  const stopListening = bus.listen("kernel", kernel, ({ id, seq, wakeAt }, run) => {
+    if (wakeAt === undefined || !ownership.owns(id)) return
+    cursor.rewind(wakeAt)
+    if (active.has(id)) return
+    if (wakeAt > clock.currentTimeMillisUnsafe() || active.freeSlots() <= 0) wakeUp.openUnsafe()
+    else active.launch(id, false, seq === 1 ? run : undefined)
   })
   yield* Effect.addFinalizer(() => Effect.sync(stopListening))
 
-  const sweep = Effect.map(untilItWorks(listUnfinished(post)), (ids) => void (orphaned = ids))
-  const round = Effect.gen(function* () {
-    const began = clock.currentTimeMillisUnsafe()
-    const next = Math.min(launchInterrupted(post, orphaned, began), yield* launchDue(post, bookmark))
-    bookmark.close(clock.currentTimeMillisUnsafe())
-    return next
-  })
-
-  const work = Effect.gen(function* () {
-    if (share === undefined) yield* sweep
+  const pollLoop = Effect.gen(function* () {
+    if (!ownership.clustered) yield* scanForOrphans
     while (true) {
       wakeUp.closeUnsafe()
-      const next = yield* untilItWorks(round)
-      const untilNext = next === Infinity ? next : Math.min(next - (yield* Clock.currentTimeMillis), LONGEST_SLEEP)
-      const wait = Math.min(untilNext, store.pollMillis)
+      const next = yield* poll
+      const untilNext = next === Infinity ? next : Math.min(next - clock.currentTimeMillisUnsafe(), MAX_SLEEP)
+      const wait = Math.min(untilNext, events.pollMillis)
       yield* wait === Infinity ? wakeUp.await : Effect.timeoutOption(wakeUp.await, Math.max(0, wait))
-      // The bell wakes this at once, and runs that are put down together should share one round.
+      // Yield, so that runs finishing in the same tick cause one poll.
       yield* Effect.yieldNow
     }
   })
-  yield* Effect.forkScoped(work, { startImmediately: true })
-  if (share === undefined) return
+  yield* Effect.forkScoped(pollLoop, { startImmediately: true })
+  if (!ownership.clustered) return
 
-  const follow = Effect.gen(function* () {
-    yield* Effect.timeoutOption(share.shardsAcquired.await, SWEEP_EVERY)
-    if (share.shardsAcquired.closeUnsafe()) {
-      bookmark.rewind(0)
+  const followOwnership = Effect.gen(function* () {
+    yield* Effect.timeoutOption(ownership.scanNeeded.await, ORPHAN_SCAN_INTERVAL)
+    if (ownership.scanNeeded.closeUnsafe()) {
+      cursor.rewind(0)
       wakeUp.openUnsafe()
     }
-    if (!share.mayRecoverOrphans()) return
-    yield* sweep
-    if (orphaned.length > 0) wakeUp.openUnsafe()
+    if (!ownership.mayRecoverOrphans()) return
+    yield* scanForOrphans
+    if (orphans.length > 0) wakeUp.openUnsafe()
   })
-  yield* Effect.forkScoped(Effect.forever(follow))
+  yield* Effect.forkScoped(Effect.forever(followOwnership))
 })

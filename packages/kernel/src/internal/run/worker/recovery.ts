@@ -1,101 +1,130 @@
 /**
- * When an attempt that seems to be cut off is taken over. Mostly that is at once. But a crash cuts off every attempt in
- * the process, so the runs that have been in several are recovered one at a time: then only the run that causes the
- * crashes goes on counting them.
+ * Recovers orphans, the attempts of a worker that crashed, and enforces the crash limit.
+ *
+ * Most orphans are recovered at once. But a crash orphans every attempt in the process, not just the one that caused it. So
+ * runs that have been in several crashes are recovered one at a time, and only the guilty run's count keeps rising.
  */
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Semaphore from "effect/Semaphore"
-import type { EngineContext } from "../reducer/decisionBatch.ts"
-import { attemptInProgress, type ControlState, crashesIfOrphaned } from "../log/controlState.ts"
+import type { LogEvent } from "../../../Runs.ts"
+import { attemptsInFlight, type ControlState, type PendingAction } from "../log/controlState.ts"
 import type { RunState } from "../log/runState.ts"
+import type { RunDriver } from "./driver.ts"
 
-export interface RecoveryRules extends EngineContext {
-  /** How long another worker's at-most-once attempt is given to end, in milliseconds. */
+export interface RecoveryRules {
+  readonly driver: RunDriver
+  /** With Infinity, crashes are not counted. */
+  readonly maxCrashes: number
+  /** How long an at-most-once attempt is left to its worker, which may be alive and draining. */
   readonly graceMillis: number
 }
 
-/** A takeover that has to wait. */
-export interface TakeoverDeferral {
-  /** The takeover is called off if a worker writes to the run in the meantime. */
+const crashesIfOrphaned = ({ crashes }: ControlState): number => (crashes?.count ?? 0) + 1
+
+/** The event that follows an attempt which was released or orphaned. Only an orphan counts as a crash. */
+export const recoveryEvent = (
+  { driver, maxCrashes }: RecoveryRules,
+  control: ControlState,
+  { action, attempt, orphaned: released, unstarted }: PendingAction
+): LogEvent => {
+  const crashes = released === true || maxCrashes === Infinity ? 0 : crashesIfOrphaned(control)
+  if (crashes >= maxCrashes) {
+    const message =
+      `Its worker died during the action ${action} ${crashes === 1 ? "once" : `${crashes} times`}, which reaches maxCrashes. ` +
+      "If the handler is the cause, as when it runs out of memory, fix that and then retry the run."
+    return { type: "Failed", cause: "crashes", message, recoverable: true }
+  }
+  const counted = crashes === 0 ? {} : { crashes }
+  return unstarted === true || !driver.isAtMostOnce(action)
+    ? { type: "AttemptStarted", action, attempt: attempt + 1, ...counted }
+    : {
+        type: "ActionFailed",
+        action,
+        failure: { _tag: "OutcomeUnknown", message: "Its attempt was cut off." },
+        ...counted
+      }
+}
+
+/** A recovery that has to wait. */
+export interface RecoveryDeferral {
+  /** The recovery is cancelled if a worker writes to the run in the meantime. */
   readonly workSeq: number
   readonly delay: number
-  /** If the run is to be recovered alone, for how long at most it keeps the next one waiting. */
+  /** If the run is to be recovered alone, the longest time for which it holds up the next such run. */
   readonly isolateFor: number | undefined
 }
 
-/** After how many crashes a run is recovered alone. */
-const SUSPECT_AFTER = 2
+const ISOLATE_AFTER_CRASHES = 2
 
-/** What each further crash adds to the delay, so that the runs with fewer go first. */
+/** What each further crash adds to the delay, so that runs with fewer crashes go first. */
 const DELAY_PER_CRASH = 250
 
-/** How long a run is left alone. It doubles with each further crash, in case the run takes long to cause one. */
+/** How long a run is isolated. This doubles with each further crash, in case the run is slow to cause one. */
 const ISOLATION = { first: 5000, longest: 3_600_000 }
 
-/** How the takeover of a run's attempt is to be put off, if it is. */
+/** Returns undefined if the run's orphans can be recovered at once, or if it has none. */
 export const deferralFor = (
-  rules: RecoveryRules,
+  { driver, maxCrashes, graceMillis }: RecoveryRules,
   { control, head }: RunState,
   now: number
-): TakeoverDeferral | undefined => {
-  const { machine, maxCrashes, graceMillis } = rules
-  const attempt = attemptInProgress(control)
-  if (attempt === undefined || control.undelivered !== undefined || now >= (control.deadline ?? Infinity))
+): RecoveryDeferral | undefined => {
+  const attempts = attemptsInFlight(control)
+  if (attempts.length === 0 || control.undelivered !== undefined || now >= (control.deadline ?? Infinity))
     return undefined
 
-  // Its worker may be alive and draining, and to take the attempt over is to lose its outcome.
-  const atMostOnce = machine.actions.get(attempt.action)?.atMostOnce === true
+  // Recovering an at-most-once attempt loses its outcome, so a worker that may be draining gets time to commit that.
+  const atMostOnce = attempts.some(({ action }) => driver.isAtMostOnce(action))
   const grace = atMostOnce ? Math.min(Math.max(0, head.time + graceMillis - now), graceMillis) : 0
 
   const crashes = crashesIfOrphaned(control)
-  const beyond = crashes - Math.min(SUSPECT_AFTER, maxCrashes - 1)
+  const further = crashes - Math.min(ISOLATE_AFTER_CRASHES, maxCrashes - 1)
   const { workSeq } = control
-  if (maxCrashes === Infinity || crashes >= maxCrashes || beyond < 0) {
+  if (maxCrashes === Infinity || crashes >= maxCrashes || further < 0) {
     return grace > 0 ? { workSeq, delay: grace, isolateFor: undefined } : undefined
   }
-  // No run is failed for a crash unless it was alone, or had been for the longest time.
-  const isolateFor = crashes === maxCrashes - 1 ? Infinity : ISOLATION.first * 2 ** beyond
-  return { workSeq, delay: grace + DELAY_PER_CRASH * beyond, isolateFor: Math.min(isolateFor, ISOLATION.longest) }
+  // The last attempt before the limit gets the longest isolation, so that another run's crash does not fail this run.
+  const isolateFor = crashes === maxCrashes - 1 ? Infinity : ISOLATION.first * 2 ** further
+  return { workSeq, delay: grace + DELAY_PER_CRASH * further, isolateFor: Math.min(isolateFor, ISOLATION.longest) }
 }
 
-/** What a deferred takeover needs of the worker. */
-export interface TakeoverHooks<A, E> {
-  /** The drive of the run that is under way, if one is. */
+/** What a deferred recovery needs from the worker. */
+interface RecoveryHooks<A, E> {
+  /** The fiber that is driving the run, if there is one. */
   readonly current: () => Fiber.Fiber<unknown, unknown> | undefined
-  /** Starts the drive that takes over. It calls `onCommit` after each of its turns. */
+  /** Starts the drive that recovers the run. That drive calls `onCommit` after each of its commits. */
   readonly launch: (onCommit: (control: ControlState) => void) => Fiber.Fiber<A, E>
 }
 
-/** Held by the run that is being recovered alone. A crash ends every kernel in the process, so they all share it. */
-const alone = Semaphore.makeUnsafe(1)
+/** Held while a run is isolated. A crash ends every kernel in the process, so all kernels share this lock. */
+const isolationLock = Semaphore.makeUnsafe(1)
 
-/** Returns once the run is over its crashes or has had its time. That time counts from when it has a place. */
-const launchAlone = Effect.fnUntraced(function* <A, E>({ current, launch }: TakeoverHooks<A, E>, millis: number) {
+/** Holds the lock until the run's crash count clears, its drive ends, or `millis` have passed since its first commit. */
+const launchIsolated = Effect.fnUntraced(function* <A, E>({ current, launch }: RecoveryHooks<A, E>, millis: number) {
   if (current() !== undefined) return undefined
   const [began, cleared] = [Deferred.makeUnsafe<void>(), Deferred.makeUnsafe<void>()]
   const fiber = launch(({ crashes }) => {
     Deferred.doneUnsafe(began, Exit.void)
     if (crashes === undefined) Deferred.doneUnsafe(cleared, Exit.void)
   })
-  const hadItsTime = Effect.andThen(Deferred.await(began), Effect.timeoutOption(Deferred.await(cleared), millis))
-  yield* Effect.raceFirst(Fiber.await(fiber), hadItsTime)
+  const isolation = Effect.andThen(Deferred.await(began), Effect.timeoutOption(Deferred.await(cleared), millis))
+  yield* Effect.raceFirst(Fiber.await(fiber), isolation)
   return fiber
-}, alone.withPermits(1))
+}, isolationLock.withPermits(1))
 
-/** Makes a takeover when its deferral allows, and returns what its drive does. */
-export const recover = Effect.fnUntraced(function* <A, E>(
-  { delay, isolateFor }: TakeoverDeferral,
-  takeover: TakeoverHooks<A, E>
+/** Waits as the deferral requires, and then drives the run. */
+export const recoverLater = Effect.fnUntraced(function* <A, E>(
+  { delay, isolateFor }: RecoveryDeferral,
+  hooks: RecoveryHooks<A, E>
 ): Effect.fn.Return<A, E> {
   if (delay > 0) yield* Effect.sleep(delay)
   while (true) {
-    const other = takeover.current()
+    const other = hooks.current()
     if (other !== undefined) yield* Fiber.await(other)
     else {
-      const fiber = isolateFor === undefined ? takeover.launch(() => {}) : yield* launchAlone(takeover, isolateFor)
+      const fiber = isolateFor === undefined ? hooks.launch(() => {}) : yield* launchIsolated(hooks, isolateFor)
       if (fiber !== undefined) return yield* Fiber.join(fiber)
     }
   }

@@ -1,233 +1,200 @@
-/** One worker's work on one run: read it, commit a turn, make the attempt that the turn began, and so on. */
+/** Drives one run: load it, let the driver stage a batch of events, commit them, run the attempt they start, and repeat. */
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import { AppendRefused } from "../../../RunErrors.ts"
-import { beginTurn, type Plan, type DecisionBatch } from "../reducer/decisionBatch.ts"
-import type { Attempt } from "../reducer/actionAttempt.ts"
+import { appendRequest } from "../log/appendRequest.ts"
+import type { Stores } from "../log/commitBus.ts"
 import { confirm } from "../log/confirm.ts"
-import { attemptInProgress, type ControlState, type PendingAction } from "../log/controlState.ts"
-import type { Entry, AttemptReleased } from "../log/events.ts"
-import { findRecord, replayTo, type LoadError } from "../log/replay.ts"
-import { commitBusOf } from "../log/commitBus.ts"
-import type { Claim } from "./ownership.ts"
-import { type TakeoverDeferral, deferralFor, type RecoveryRules } from "./recovery.ts"
-import { releaseLate } from "../service/requests.ts"
-import type { LogPosition, RunState } from "../log/runState.ts"
-import { inSinkOrder, report } from "../reducer/context.ts"
-import { snapshotIfDue } from "../log/snapshots.ts"
+import { attemptsInFlight, type ControlState, type EventOf, type PendingAction } from "../log/controlState.ts"
+import { findRecord } from "../log/replay.ts"
+import type { RunState } from "../log/runState.ts"
 import { type AttemptMonitor, awaitOwnership } from "./attemptMonitor.ts"
+import type { CommitState } from "./commitState.ts"
+import type { Activation, Batch } from "./driver.ts"
+import type { Claim, DriveError, Ownership } from "./ownership.ts"
+import { deferralFor, type RecoveryDeferral, recoveryEvent, type RecoveryRules } from "./recovery.ts"
 
-export interface Engine extends RecoveryRules {
-  readonly attempt: Attempt
-}
-
-/** One worker's hold on a run. It outlives a failure of the store, so that an outcome in hand is not lost with it. */
-export interface CommitState {
-  /** Whether an attempt that the log shows in progress is to be taken as cut off. */
-  takeOver: boolean
-  /** The run's `workSeq` as this worker last saw or left it. */
-  workSeq: number | undefined
-  /** The attempt that this worker has committed, as the event that would release it, until its outcome is committed. */
-  attempt: AttemptReleased | undefined
-  /** How the last attempt ended, until that is committed. */
-  outcome: Entry | undefined
-  /**
-   * Where the commits that failed since the last good one would have left the run. A store may have written one and
-   * failed to say so, and may even write it after a later one has failed.
-   */
-  unconfirmedCommits: ReadonlyArray<{ readonly head: LogPosition; readonly workSeq: number }>
-}
-
-/** What a worker brings to one spell of driving a run. */
-export interface RunLoopOptions {
-  readonly hold: CommitState
-  readonly claim: Claim | undefined
+/** What all the runs of one worker share. */
+export interface WorkerContext extends RecoveryRules {
+  readonly stores: Stores
+  readonly ownership: Ownership
   readonly monitor: AttemptMonitor
-  /** The run as `start` left it. If the log has moved on since, the first commit is refused and the run is read. */
-  readonly known: RunState | undefined
-  /** Set if this is the takeover that an earlier drive deferred. */
-  readonly deferred: { readonly workSeq: number; readonly onCommit: (control: ControlState) => void } | undefined
 }
 
-/** A run as a drive left it. With a `deferral`, the takeover of its attempt is still to be made. */
+export interface DriveOptions {
+  readonly commits: CommitState
+  readonly claim: Claim
+  /** The run as `start` committed it. If the log has grown since, the first commit is refused and the run is loaded. */
+  readonly started?: RunState | undefined
+  /** Set if this drive is a recovery that an earlier drive deferred. */
+  readonly recovery?: { readonly workSeq: number; readonly onCommit: (control: ControlState) => void } | undefined
+}
+
 export interface DriveResult {
   readonly run: RunState
-  readonly deferral?: TakeoverDeferral
+  /** Set if the run has an orphan that must be recovered later. */
+  readonly deferral?: RecoveryDeferral
 }
 
-export type DriveError = LoadError | AppendRefused
-
-/** A write that has not landed after this many later ones have failed is not going to. */
-const MAX_UNSURE = 100
-
-const releaseOf = ({ action, attempt }: PendingAction, started: boolean): AttemptReleased => ({
-  type: "AttemptReleased",
-  action,
-  attempt,
-  started
-})
-
-/** Reads a run. Others may append requests at any time. An event of another worker's means that it has the run now. */
-const reload = Effect.fnUntraced(function* ({ stores, machine }: Engine, runId: string, hold: CommitState) {
-  const record = yield* findRecord(stores, runId, machine.name)
-  const run = yield* replayTo(stores, record, record.seq, { machine, withState: true, fromSnapshot: true })
-  const { control } = run
-  // The hold is about to change for good on the word of this read.
-  if (hold.unconfirmedCommits.length > 0 || control.workSeq !== (hold.workSeq ?? control.workSeq))
-    yield* confirm(stores, record)
-  for (const { head, workSeq } of hold.unconfirmedCommits) {
-    if (workSeq !== control.workSeq || head.seq > record.seq) continue
-    const [event] = yield* stores.events.read(runId, head.seq - 1, 1)
-    if (event?.hash !== head.hash) continue
-    const begun = attemptInProgress(control)
-    // Another worker could have written the very same events, so an attempt that they begin may have started.
-    Object.assign(hold, { takeOver: false, workSeq, attempt: undefined, outcome: begun && releaseOf(begun, true) })
+/** Loads a run, and fails if another worker has written to it. Requests from outside the run do not count. */
+const reload = Effect.fnUntraced(function* ({ stores, driver }: WorkerContext, runId: string, commits: CommitState) {
+  const record = yield* findRecord(stores, runId, driver.kernel)
+  const run = yield* driver.load(record)
+  const { workSeq } = run.control
+  // In these cases the read changes `commits` irreversibly, so a failover must not be able to undo it.
+  if (commits.unconfirmedCommits.length > 0 || commits.isBehind(workSeq)) yield* confirm(stores, record)
+  for (const commit of commits.unconfirmedCommits) {
+    if (commit.workSeq !== workSeq || commit.head.seq > record.seq) continue
+    const [event] = yield* stores.events.read(runId, commit.head.seq - 1, 1)
+    if (event?.hash === commit.head.hash) commits.foundInLog(workSeq, attemptsInFlight(run.control))
   }
-  if (control.workSeq !== (hold.workSeq ??= control.workSeq)) {
+  if (commits.isBehind(workSeq)) {
     const message = `Another worker has taken over run ${JSON.stringify(runId)}, so this one has stopped.`
     return yield* new AppendRefused({ runId, message })
   }
-  return { run, listedAt: record.wakeAt }
+  commits.loaded(workSeq)
+  return { run, wakeAt: record.wakeAt }
 })
 
-/** Begins a turn with the outcome in hand, if there is one. */
-const beginWithOutcome = Effect.fnUntraced(function* (engine: Engine, run: RunState, { outcome }: CommitState) {
-  const turn = yield* beginTurn(run, engine)
-  const { version } = engine.machine
+/** Has the driver stage the uncommitted outcomes, and whatever follows them. */
+const activate = (
+  worker: WorkerContext,
+  run: RunState,
+  commits: CommitState,
+  { now, mode, wakeAt }: Pick<Activation, "now" | "mode" | "wakeAt">
+): Effect.Effect<Batch> => {
   const ended = run.control.end !== undefined
-  if (run.control.version !== version && !ended) turn.write({ type: "Migrated", version })
-  if (outcome !== undefined && !(ended && outcome.type === "AttemptReleased")) turn.write(outcome)
-  return turn
-})
-
-/** Commits what a run has staged, and returns false if that is refused. The hold is then as the log is, whatever happens. */
-const commit = ({ stores }: Engine, run: RunState, hold: CommitState, plan: Plan) => {
-  const { head, control } = run
-  const { workSeq } = control
-  const attempt = typeof plan === "string" ? undefined : releaseOf(plan, false)
-  return commitBusOf(stores.events)
-    .commit(run)
-    .pipe(
-      Effect.map(() => {
-        Object.assign(hold, { takeOver: false, workSeq, attempt, outcome: undefined, unconfirmedCommits: [] })
-        return true
-      }),
-      Effect.catchTag("AppendRefused", () => Effect.succeed(false)),
-      Effect.tapError(() =>
-        Effect.sync(
-          () => (hold.unconfirmedCommits = [...hold.unconfirmedCommits, { head, workSeq }].slice(-MAX_UNSURE))
-        )
-      ),
-      Effect.uninterruptible
-    )
+  const outcomes = commits.uncommittedOutcomes.filter(({ type }) => !ended || type !== "AttemptReleased")
+  let crashLog: Effect.Effect<void> | undefined
+  const recoverAttempt = (action: PendingAction) => {
+    if (action.orphaned !== true && !commits.recoverOrphans) return undefined
+    const event = recoveryEvent(worker, run.control, action)
+    if (event.type === "Failed")
+      crashLog = Effect.logError(`Run ${JSON.stringify(run.id)} has failed. ${event.message}`)
+    return event
+  }
+  return Effect.map(worker.driver.activate(run, { now, outcomes, mode, wakeAt, recoverAttempt }), (batch) =>
+    crashLog === undefined ? batch : { ...batch, logs: [...batch.logs, crashLog] }
+  )
 }
 
-/** Runs `turns` under the run's lock. If the run has been taken over, the log is told that this worker did not crash. */
-const exclusively = <A>({ stores }: Engine, runId: string, hold: CommitState, turns: Effect.Effect<A, DriveError>) =>
-  Effect.tapErrorTag(commitBusOf(stores.events).withRunLock(runId, turns), "AppendRefused", () => {
-    const { attempt } = hold
-    hold.attempt = hold.outcome = undefined
-    return attempt === undefined ? Effect.void : Effect.ignore(releaseLate(stores, runId, attempt))
-  })
+/** Commits a run's staged events, and records the result in `commits`. Returns false if the append is refused. */
+const commit = ({ stores }: WorkerContext, run: RunState, commits: CommitState, { next }: Batch) => {
+  const { head } = run
+  const { workSeq } = run.control
+  return stores.bus.commit(run).pipe(
+    Effect.map(() => {
+      commits.committed(workSeq, typeof next === "string" ? undefined : next)
+      return true
+    }),
+    Effect.catchTag("AppendRefused", () => Effect.succeed(false)),
+    Effect.tapError(() => Effect.sync(() => commits.commitFailed({ head, workSeq }))),
+    Effect.uninterruptible
+  )
+}
 
-/** Makes an attempt, and returns its outcome. If the attempt is stopped first, that is the event which releases it. */
-const runAttempt = (
-  { stores, attempt }: Engine,
-  run: RunState,
-  pending: PendingAction,
-  { hold, claim, monitor }: RunLoopOptions
-): Effect.Effect<Entry> => {
+/** A worker that takes over a run counts a crash for its attempt. This subtracts that crash, since this worker is alive. */
+const releaseLate = (stores: Stores, runId: string, release: EventOf<"AttemptReleased">) =>
+  appendRequest(stores, runId, undefined, ({ control }) =>
+    control.end === undefined && control.crashes?.action === release.action ? { ...release, late: true } : undefined
+  )
+
+/** Runs `work` under the run's append lock, and releases this worker's attempts if the run has been taken over. */
+const withAppendLock = <A>(
+  { stores }: WorkerContext,
+  runId: string,
+  commits: CommitState,
+  work: Effect.Effect<A, DriveError>
+) =>
+  Effect.tapErrorTag(stores.bus.appendLocks.withLock(runId, work), "AppendRefused", () =>
+    Effect.forEach(commits.takenOver(), (release) => Effect.ignore(releaseLate(stores, runId, release)))
+  )
+
+/** Runs an attempt under the monitor. Returns its outcome, or undefined if the monitor interrupted it. */
+const runAttempt = (worker: WorkerContext, run: RunState, action: PendingAction, { commits, claim }: DriveOptions) => {
+  const { stores, driver, monitor } = worker
   let started = false
   const start = Effect.suspend(() => {
     if (monitor.isClosing()) return Effect.never
     started = true
-    hold.attempt = releaseOf(pending, true)
+    commits.handlerStarted(action)
     return Effect.void
   })
-  const gate = claim === undefined ? start : Effect.andThen(awaitOwnership(stores, run, claim), start)
-  const work = attempt(run.id, pending, run.control.deadline, gate)
-  return Effect.map(
-    monitor.watch(run, () => started, work),
-    (outcome) => outcome ?? releaseOf(pending, started)
+  const beforeStart = Effect.suspend(() =>
+    claim() === "held" ? start : Effect.andThen(awaitOwnership(stores, run), start)
   )
+  return monitor.watch(run, () => started, driver.attempt(run, action, beforeStart))
 }
 
 /**
- * Takes a run as far as it can go, and returns it as it then stands. Once `claim` is not held, it commits the outcome of
- * the attempt in progress and leaves the rest to the run's next owner. Once the worker is closing, it begins no attempt.
+ * Advances a run until it waits or ends, and returns it. If the claim is no longer held, this commits the outcome of the
+ * attempt in flight and leaves the rest to the run's next owner. If the worker is closing, it starts no attempt.
  */
 export const drive = Effect.fnUntraced(function* (
-  engine: Engine,
+  worker: WorkerContext,
   runId: string,
-  stint: RunLoopOptions
+  options: DriveOptions
 ): Effect.fn.Return<DriveResult, DriveError> {
-  const { stores, machine } = engine
-  const { hold, claim, monitor, deferred } = stint
-  let { known } = stint
+  const { commits, claim, recovery } = options
+  let cached = options.started
 
-  const takeTurn = Effect.gen(function* (): Effect.gen.Return<
-    DriveResult & { plan: Plan; turn?: DecisionBatch },
-    DriveError
-  > {
+  const commitBatch = Effect.gen(function* (): Effect.gen.Return<DriveResult & { batch?: Batch }, DriveError> {
     while (true) {
-      const read = known === undefined
-      // `listedAt` is when the run's record says that it is due.
-      const { run, listedAt } = known ? { run: known, listedAt: undefined } : yield* reload(engine, runId, hold)
-      known = undefined
-      const leaving = claim !== undefined && claim() !== "held"
-      if (leaving && hold.outcome === undefined) return { run, plan: "stop" }
-      if (deferred !== undefined) hold.takeOver &&= run.control.workSeq === deferred.workSeq
-      else if (hold.takeOver && hold.outcome === undefined) {
-        const deferral = deferralFor(engine, run, yield* Clock.currentTimeMillis)
-        if (deferral !== undefined) return { run, deferral, plan: "stop" }
+      const reloading = cached === undefined
+      const { run, wakeAt } = cached ? { run: cached, wakeAt: undefined } : yield* reload(worker, runId, commits)
+      cached = undefined
+      const leaving = claim() !== "held"
+      if (leaving && !commits.hasOutcomes) return { run }
+      const now = yield* Clock.currentTimeMillis
+      if (recovery !== undefined) {
+        if (run.control.workSeq !== recovery.workSeq) commits.recoveryCancelled()
+      } else if (commits.recoverOrphans && !commits.hasOutcomes) {
+        const deferral = deferralFor(worker, run, now)
+        if (deferral !== undefined) return { run, deferral }
       }
 
-      const turn = yield* beginWithOutcome(engine, run, hold)
-      const plan = leaving ? "stop" : yield* turn.advance(hold.takeOver, !monitor.isClosing())
-      // A record that was written without the migrations can be due when its run is not. Any append puts it right.
-      if (!run.hasStaged && turn.hasReached(listedAt) && !monitor.isClosing()) {
-        turn.write({ type: "Migrated", version: machine.version })
-      }
-      // A caller may be told how the run stands, and no append of this turn's vouches for that.
-      if (read && !run.hasStaged) yield* confirm(stores, run.record())
-      if (yield* commit(engine, run, hold, plan)) return { run: (known = run), plan, turn }
+      const mode = leaving ? "outcomesOnly" : worker.monitor.isClosing() ? "drain" : "run"
+      const batch = yield* activate(worker, run, commits, { now, mode, wakeAt })
+      // A caller may be given this status, and no append will prove that it is durable.
+      if (reloading && !run.hasStaged) yield* confirm(worker.stores, run.record())
+      if (yield* commit(worker, run, commits, batch)) return { run: (cached = run), batch }
     }
   })
 
   while (true) {
-    const { plan, turn, ...driven } = yield* exclusively(engine, runId, hold, takeTurn)
-    if (turn === undefined) return driven
-    const { run } = driven
-    deferred?.onCommit(run.control)
-    for (const log of turn.logs) yield* log
-    yield* inSinkOrder(engine, runId, report(engine.sink, turn.reports))
-    yield* snapshotIfDue(stores, run, machine)
-    if (plan === "stop") return driven
-    if (plan === "goOn") yield* Effect.yieldNow
+    const { batch, ...result } = yield* withAppendLock(worker, runId, commits, commitBatch)
+    if (batch === undefined) return result
+    recovery?.onCommit(result.run.control)
+    for (const log of batch.logs) yield* log
+    yield* batch.afterCommit
+    if (batch.next === "stop") return result
+    if (batch.next === "continue") yield* Effect.yieldNow
     else {
-      hold.outcome = yield* runAttempt(engine, run, plan, stint)
-      if (hold.outcome.type === "AttemptReleased") known = undefined
+      const outcome = yield* runAttempt(worker, result.run, batch.next, options)
+      commits.attemptEnded(batch.next, outcome)
+      // The attempt may have been interrupted for a cancellation or a takeover, which the cached run does not show.
+      if (outcome === undefined) cached = undefined
     }
   }
 })
 
-/** Whether the log may lack something that only this worker knows. */
-export const hasUncommitted = ({ attempt, outcome, unconfirmedCommits }: CommitState): boolean =>
-  attempt !== undefined || outcome !== undefined || unconfirmedCommits.length > 0
-
 /**
- * Commits what a closing worker has in hand for a run that it has stopped driving: an outcome, or else the release of its
- * attempt. Either makes the run due, so that another worker takes it.
+ * For a run that a closing worker has stopped driving, commits the outcomes that the worker holds and releases its other
+ * attempts. Either makes the run due, so that another worker takes it.
  */
-export const handOver = (engine: Engine, runId: string, hold: CommitState): Effect.Effect<void, DriveError> => {
-  hold.outcome ??= hold.attempt
-  const commitOutcome = Effect.gen(function* () {
+export const handOver = (
+  worker: WorkerContext,
+  runId: string,
+  commits: CommitState
+): Effect.Effect<void, DriveError> => {
+  commits.closing()
+  const commitOutcomes = Effect.gen(function* () {
     while (true) {
-      const { run } = yield* reload(engine, runId, hold)
-      if (hold.outcome === undefined) return
-      const { logs } = yield* beginWithOutcome(engine, run, hold)
-      if (yield* commit(engine, run, hold, "stop")) return yield* Effect.all(logs, { discard: true })
+      const { run } = yield* reload(worker, runId, commits)
+      if (!commits.hasOutcomes) return
+      const batch = yield* activate(worker, run, commits, { now: yield* Clock.currentTimeMillis, mode: "outcomesOnly" })
+      if (yield* commit(worker, run, commits, batch)) return yield* Effect.all(batch.logs, { discard: true })
     }
   })
-  return exclusively(engine, runId, hold, commitOutcome)
+  return withAppendLock(worker, runId, commits, commitOutcomes)
 }

@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { RunStoreError } from "@seawall/kernel"
 import { Deferred, Effect, Semaphore } from "effect"
-import { advance, defectOf, finish, inWorld, scripted, settle, start } from "./support.ts"
+import { advance, defectOf, finish, inWorld, scripted, settle, start } from "../support.ts"
 
 const test = (name, body) => it.effect(name, () => inWorld(body))
 const [work, once] = ["work", "once"].map((action) => (millis) => ["do", action, millis])

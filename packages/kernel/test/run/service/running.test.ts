@@ -2,7 +2,7 @@ import { describe, expect, it } from "@effect/vitest"
 import { Deadline } from "@seawall/core"
 import { Kernel, Runs, RunStoreError } from "@seawall/kernel"
 import { Deferred, Effect, Fiber, Latch, Schema, Supervisor } from "effect"
-import { advance, finish, makeWorld, note, pendingSleeps, reduce, scripted, settle, start, step } from "./support.ts"
+import { advance, finish, makeWorld, note, pendingSleeps, reduce, scripted, settle, start, step } from "../support.ts"
 
 const test = (name, body) => it.effect(name, () => Effect.flatMap(makeWorld, Effect.fnUntraced(body)))
 const refusal = (effect) => Effect.map(Effect.flip(effect), (error) => error.reason ?? error._tag)

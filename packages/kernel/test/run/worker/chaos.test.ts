@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Kernel, RunStoreError } from "@seawall/kernel"
 import { Effect, Logger, Random } from "effect"
-import { advance, makeWorld, note, scripted, start } from "./support.ts"
+import { advance, makeWorld, note, scripted, start } from "../support.ts"
 
 const RUNS = 6
 const lost = new RunStoreError({ reason: "unavailable", message: "The connection was lost." })

@@ -2,7 +2,7 @@ import { describe, expect, it } from "@effect/vitest"
 import { EffectSink, Kernel, Runs, RunStoreError } from "@seawall/kernel"
 import { DateTime, Duration, Effect, HashMap, Option, Schema } from "effect"
 import { TestClock } from "effect/testing"
-import { advance, finish, makeWorld, note, now, reduce, scripted, settle } from "./support.ts"
+import { advance, finish, makeWorld, note, now, reduce, scripted, settle } from "../support.ts"
 
 const test = (name, body) => it.effect(name, () => Effect.flatMap(makeWorld, Effect.fnUntraced(body)))
 const work = (input) => ["do", "work", input]

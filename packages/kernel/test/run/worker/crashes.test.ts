@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Kernel } from "@seawall/kernel"
 import { Effect, Schema } from "effect"
-import { advance, defectOf, finish, inWorld, now, scripted, settle } from "./support.ts"
+import { advance, defectOf, finish, inWorld, now, scripted, settle } from "../support.ts"
 
 const test = (name, body) => it.effect(name, () => inWorld(body))
 const [work, once] = ["work", "once"].map((action) => (input) => ["do", action, input])

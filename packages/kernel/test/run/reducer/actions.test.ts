@@ -2,7 +2,7 @@ import { describe, expect, it } from "@effect/vitest"
 import { CircuitOpen } from "@seawall/core"
 import { Authorizer, EffectSink, Kernel } from "@seawall/kernel"
 import { Effect, Layer, Schema } from "effect"
-import { advance, finish, makeWorld, note, now, scripted, settle } from "./support.ts"
+import { advance, finish, makeWorld, note, now, scripted, settle } from "../support.ts"
 
 const test = (name, body) => it.effect(name, () => Effect.flatMap(makeWorld, Effect.fnUntraced(body)))
 const run = (kernel, plan, id = "r") =>

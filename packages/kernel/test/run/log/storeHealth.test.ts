@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { RunStoreError } from "@seawall/kernel"
 import { Effect } from "effect"
-import { advance, finish, inWorld, settle } from "./support.ts"
+import { advance, finish, inWorld, settle } from "../support.ts"
 
 const test = (name, body) => it.effect(name, () => inWorld(body))
 const failure = (reason) => new RunStoreError({ reason, message: `/data/runs.db is ${reason}.` })

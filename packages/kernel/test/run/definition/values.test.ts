@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Authorizer, Kernel } from "@seawall/kernel"
 import { Data, Effect, Layer, Logger, Option, Redacted, Schema } from "effect"
-import { makeWorld, scripted } from "./support.ts"
+import { makeWorld, scripted } from "../support.ts"
 
 // It formats each line, as a real logger does, and prints none.
 const quiet = Logger.layer([Logger.map(Logger.formatLogFmt, () => undefined)])

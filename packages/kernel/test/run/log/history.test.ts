@@ -3,8 +3,8 @@ import { Kernel, KernelMode, Runs } from "@seawall/kernel"
 import { Clock, Effect, Option, Random, Schema } from "effect"
 import { TestConsole } from "effect/testing"
 import childProcess from "node:child_process"
-import { chainHash } from "../../src/internal/run/log/runState.ts"
-import { advance, makeWorld, note, reduce, scripted, settle, step } from "./support.ts"
+import { chainHash } from "../../../src/internal/run/log/runState.ts"
+import { advance, makeWorld, note, reduce, scripted, settle, step } from "../support.ts"
 
 const test = (name, body) => it.effect(name, () => Effect.flatMap(makeWorld, Effect.fnUntraced(body)))
 const plan = [note("a"), ["do", "work", 1], note("b"), ["do", "work", 2]]

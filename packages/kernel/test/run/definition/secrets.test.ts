@@ -1,7 +1,7 @@
 import { expect, it } from "@effect/vitest"
 import { EffectSink, Kernel, Runs } from "@seawall/kernel"
 import { Cause, Effect, Redacted, Schema } from "effect"
-import { advance, makeWorld, scripted, settle } from "./support.ts"
+import { advance, makeWorld, scripted, settle } from "../support.ts"
 
 const test = (name, body) => it.effect(name, () => Effect.flatMap(makeWorld, Effect.fnUntraced(body)))
 

@@ -5,7 +5,7 @@ import { freeze, kill, makeCluster, once, pass, start, timed, work } from "./sup
 const pick = (options) => Effect.map(Random.next, (random) => options[Math.floor(random * options.length)])
 const moves = [once(0), once(700), once(4000), once(9000), work(2500), ["sleep", 900]]
 
-/** Runs go on while runners die, freeze, lose the database, leave and join. */
+/** Runs continue while runners die, freeze, lose the database, leave and join. */
 const story = Effect.gen(function* () {
   const cluster = yield* makeCluster()
   const { handle, attempts } = timed()

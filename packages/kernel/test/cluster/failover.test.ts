@@ -70,7 +70,7 @@ describe("when a runner dies", () => {
     { config: { shardsPerGroup: 128 } }
   )
 
-  test("runUntilBlocked is answered by the next owner", function* ({ a, client }) {
+  test("runUntilBlocked is served by the next owner", function* ({ a, client }) {
     const [id] = idsOf(a, 1)
     kill(a)
     yield* client.start(id, [work(0)])
@@ -85,7 +85,7 @@ describe("when a runner dies", () => {
   })
 })
 
-describe("a runner that thaws after its runs have moved", () => {
+describe("a runner that resumes from a pause after its runs have moved", () => {
   test("commits no outcome and starts no further action", function* ({ a, b, of, types }) {
     const [id] = idsOf(a, 1)
     yield* Effect.andThen(a.start(id, [work(100), work(0)]), quiet)
@@ -124,7 +124,7 @@ describe("a runner that thaws after its runs have moved", () => {
     ])
   })
 
-  test("takes no run on the strength of its old shards, and then gets a share again", function* ({ a, client, of }) {
+  test("drives no run of its old shards, and then acquires shards again", function* ({ a, client, of }) {
     const [first, second] = idsOf(a, 2)
     const thaw = freeze(a)
     yield* Effect.all([pass(9000), thaw, a.start(first, [work(0)]), quiet])
@@ -136,7 +136,7 @@ describe("a runner that thaws after its runs have moved", () => {
   })
 })
 
-test("a runner that stood still for less than its lease goes on with its attempts", function* ({ a, of }) {
+test("a runner that was paused for less than its lease continues its attempts", function* ({ a, of }) {
   const [id] = idsOf(a, 1)
   yield* Effect.andThen(a.start(id, [once(8000), work(0)]), quiet)
   const thaw = freeze(a)
@@ -206,7 +206,7 @@ describe("a handover", () => {
 
 describe("after an outage of the database", () => {
   for (const lag of [0, 2000]) {
-    test(`no attempt is taken as cut off, with the runners coming back ${lag} ms apart`, function* (cluster) {
+    test(`no attempt is treated as an orphan, with the runners coming back ${lag} ms apart`, function* (cluster) {
       const { a, b, attempts } = cluster
       const ids = [...idsOf(a, 6), ...idsOf(b, 6)]
       // Half of them end during the outage, and half well after it.

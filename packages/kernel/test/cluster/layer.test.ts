@@ -36,14 +36,14 @@ const boot = Effect.fnUntraced(function* (kernel, url, cluster, { name, schema }
 const eventually = (effect, until) => Effect.repeat(effect, { until, schedule: Schedule.spaced(50) })
 const rows = (url, text) => Effect.promise(() => query(url, text))
 
-/** Starts a run of one action, and gives the name of the runner that did it. */
+/** Starts a run of one action, and returns the name of the runner that did it. */
 const whoDoes = Effect.fnUntraced(function* (node, id) {
   yield* node.start(id, [work(null)])
   const { result } = yield* eventually(node.status(id), ({ _tag }) => _tag === "Completed")
   return result[0][1]
 })
 
-/** Holds a free port until the scope closes, and gives its number. */
+/** Holds a free port until the scope closes, and returns its number. */
 const occupy = Effect.map(NodeSocketServer.make({ host: "127.0.0.1", port: 0 }), ({ address }) => address.port)
 
 describe("a runner", () => {
@@ -132,7 +132,7 @@ describe("a runner", () => {
     expect(address).toMatch(/^localhost:[1-9]\d+$/)
   })
 
-  test("goes on after something that is not a runner has connected to it", function* (url) {
+  test("continues after something that is not a runner has connected to it", function* (url) {
     yield* boot(First, url, Cluster.layer({ url, listen, kernels: [First] }), { name: "a" })
     const client = yield* boot(First, url, Cluster.layerClient({ url }))
     yield* whoDoes(client, "before")
@@ -172,7 +172,7 @@ test("handlers on a client are never called", function* (url) {
   expect(yield* whoDoes(client, "r")).toBe("runner")
 })
 
-test("runs go on an application's own sharding, with Effect's defaults", function* (url) {
+test("runs execute on an application's own sharding, with Effect's defaults", function* (url) {
   const on = (options) =>
     Cluster.layerWithSharding().pipe(
       Layer.provide(NodeClusterSocket.layer(options)),

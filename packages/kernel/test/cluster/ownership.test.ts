@@ -81,7 +81,7 @@ describe("any node", () => {
     }
   })
 
-  test("is told by runUntilBlocked why the owner cannot go on", function* ({ join, client }) {
+  test("learns from runUntilBlocked why the owner cannot continue", function* ({ join, client }) {
     const c = yield* join("c", { kernel: scripted({ initial: () => JSON.parse("{") }) })
     yield* pass(3000)
     const [id] = idsOf(c, 1)

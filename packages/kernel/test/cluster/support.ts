@@ -26,7 +26,7 @@ export const quiet = Effect.repeat(settle, { times: 5 })
 export const pass = (millis) =>
   Effect.repeat(Effect.andThen(TestClock.adjust(100), settle), { times: millis / 100 - 1 }).pipe(Effect.andThen(quiet))
 
-/** Passes time until an effect ends, and gives its exit. */
+/** Passes time until an effect ends, and returns its exit. */
 export const outcome = Effect.fnUntraced(function* (effect, limit = 60_000) {
   const fiber = yield* start(effect)
   yield* quiet
@@ -171,7 +171,7 @@ export const makeCluster = Effect.fnUntraced(function* (lease = 5000) {
 
 export const kill = (runner) => Object.assign(runner.faults, { database: true, network: true })
 
-/** Holds back a runner's sleeps, queries and handlers, and gives the effect that thaws it. News of its leases is slow. */
+/** Pauses a runner's sleeps, queries and handlers, and returns the effect that resumes it. It is slow to learn of its leases. */
 export const freeze = ({ faults }) => {
   const thawed = Deferred.makeUnsafe()
   Object.assign(faults, { frozen: Deferred.await(thawed), leaseDelay: 300 })

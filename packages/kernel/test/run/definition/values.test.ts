@@ -76,7 +76,7 @@ describe("a run ends with a useful reason when its code throws", () => {
 })
 
 describe("a schema that takes any value", () => {
-  /** Runs an action that succeeds with `value`, and gives how the run ended and what its reducer got. */
+  /** Runs an action that succeeds with `value`, and returns how the run ended and what its reducer got. */
   const storing = Effect.fnUntraced(function* ({ boot }, success, value) {
     const got = []
     const kernel = yield* boot({

@@ -19,7 +19,7 @@ const completed = Effect.fnUntraced(function* (boot, options) {
 const faultOf = (effect) => Effect.map(Effect.flip(effect), ({ reason, seq }) => `${reason} ${seq}`)
 
 describe("replay", () => {
-  test("gives the state at any event, and runs no handler", function* ({ boot, calls }) {
+  test("returns the state at any event, and runs no handler", function* ({ boot, calls }) {
     const kernel = yield* completed(boot, { kernel: scripted({ snapshotEvery: 2 }) })
     const seen = yield* Effect.forEach([1, 2, 3, 4, 8], (seq) =>
       Effect.map(
@@ -119,7 +119,7 @@ describe("verify", () => {
     })
   }
 
-  test("names the first step that today's code decides differently", function* ({ boot }) {
+  test("names the first step that the current code decides differently", function* ({ boot }) {
     yield* completed(boot)
     const changed = (state, next) => (state.seen.length === 3 ? next.do("work", 3) : step(state, next))
     const deploy = yield* boot({ client: true, kernel: scripted({ step: changed }) })
@@ -234,7 +234,7 @@ test("a timeline is plain JSON, with times and the true final status", function*
   ])
 })
 
-test("a fork goes on from its event with keys of its own, and leaves the original alone", function* ({
+test("a fork continues from its event with keys of its own, and leaves the original alone", function* ({
   boot,
   calls,
   log

@@ -13,7 +13,7 @@ const run = (kernel, plan, id = "r") =>
 const work = ["do", "work", 1]
 const once = ["do", "once", 1]
 
-/** A handler that fails in each of some ways, one for each attempt, and then gives the time. */
+/** A handler that fails in each of some ways, one for each attempt, and then returns the time. */
 const failing =
   (...errors) =>
   (_, { attempt }) =>
@@ -88,7 +88,7 @@ describe("an action", () => {
     ).toEqual(["transient", "rateLimited"])
   })
 
-  test("that a crash cut off runs again with the same key, and one whose outcome is logged does not", function* ({
+  test("that a crash orphaned runs again with the same key, and one whose outcome is logged does not", function* ({
     boot,
     calls
   }) {

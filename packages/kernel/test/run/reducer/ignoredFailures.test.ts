@@ -67,7 +67,7 @@ describe("a failure that reduce ignores", () => {
     expect(yield* finish(kernel.result("r"))).toMatchObject({ took: 5000, error: { recoverable: false } })
   })
 
-  test("is told from one that it counts, even in place", function* ({ boot, logs }) {
+  test("is distinguished from one that it counts, even in place", function* ({ boot, logs }) {
     const counting = scripted({
       state: Schema.Struct({ tries: Schema.Int }),
       initial: () => ({ tries: 0 }),
@@ -96,7 +96,7 @@ describe('with onIgnoredFailure: "fail"', () => {
     message: expect.stringContaining('"work.failed"')
   }
 
-  test("the run fails, and a retry gives the same failure to the fixed reducer", function* ({ boot, calls }) {
+  test("the run fails, and a retry delivers the same failure to the fixed reducer", function* ({ boot, calls }) {
     const old = yield* boot({ kernel: strict(), handle: declined })
     expect(yield* Effect.andThen(old.start("r", []), old.runUntilBlocked("r"))).toEqual(failed)
     expect(yield* Effect.andThen(old.retry("r"), old.runUntilBlocked("r"))).toEqual(failed)

@@ -144,7 +144,7 @@ describe("a signal", () => {
     expect((yield* finish(client.result("r"), 2000)).value).toEqual([["go.received", "x"]])
   })
 
-  test("at 1 s beats a 10 s timer, live and on replay, even if no worker looks until later; one at 11 s does not", function* ({
+  test("at 1 s beats a 10 s timer, live and on replay, even if no worker polls until later; one at 11 s does not", function* ({
     boot
   }) {
     const kernel = yield* boot({ worker: false })
@@ -271,7 +271,7 @@ describe("the worker", () => {
     expect(most).toBe(3)
   })
 
-  test("that froze is refused when it thaws, and starts no action", function* ({ boot, calls, types }) {
+  test("that froze is refused when it resumes, and starts no action", function* ({ boot, calls, types }) {
     const thaw = yield* Deferred.make()
     const a = yield* boot({ worker: false, handle: () => Deferred.await(thaw) })
     yield* a.start("r", [["do", "work", 1], waitForGo, ["do", "work", 2]])
@@ -339,7 +339,7 @@ describe("the worker", () => {
     expect([(yield* finish(kernel.result("r"))).value, calls.length]).toEqual([[["once.succeeded", true]], 1])
   })
 
-  test("goes on with a run whose caller has left", function* ({ boot }) {
+  test("continues with a run whose caller has left", function* ({ boot }) {
     const kernel = yield* boot({ worker: false, handle: (input) => Effect.delay(Effect.succeed(input), 10) })
     yield* kernel.start("r", [["do", "work", 1]])
     yield* Effect.flatMap(start(kernel.runUntilBlocked("r")), Fiber.interrupt)
@@ -348,7 +348,7 @@ describe("the worker", () => {
 })
 
 describe("cancel", () => {
-  test("interrupts the attempt in progress, is idempotent, and ends the run for good", function* ({ boot }) {
+  test("interrupts the attempt in progress, is idempotent, and ends the run permanently", function* ({ boot }) {
     const stopped = yield* Deferred.make()
     const kernel = yield* boot({
       handle: () => Effect.onInterrupt(Effect.never, () => Deferred.succeed(stopped, true))
@@ -472,7 +472,9 @@ describe("a kernel at fault", () => {
   })
 })
 
-test("a run that failed recoverably goes on after retry, and one that failed for good does not", function* ({ boot }) {
+test("a run that failed recoverably continues after retry, and one that failed permanently does not", function* ({
+  boot
+}) {
   const kernel = yield* boot()
   yield* Effect.all([
     kernel.start("soft", [["fail", "Later.", { recoverable: true }]]),

@@ -100,7 +100,7 @@ describe("a worker that closes beside another", () => {
     expect((yield* finish(old.stop)).took).toBe(5000)
   })
 
-  test("goes on for as long as a slow store is taking its runs", function* ({ boot, events, logs }) {
+  test("continues for as long as a slow store is taking its runs", function* ({ boot, events, logs }) {
     let slowed = false
     const oneAtATime = Semaphore.makeUnsafe(1).withPermits(1)
     const get = (id) => (slowed ? oneAtATime(Effect.delay(events.get(id), 2000)) : events.get(id))
@@ -160,7 +160,7 @@ describe("drainTimeout", () => {
     })
   }
 
-  test("is all the time that a store which goes on failing gets", function* ({ boot, events, logs }) {
+  test("is all the time that a store which keeps failing gets", function* ({ boot, events, logs }) {
     let broken = false
     const append = (batch) => (broken ? down : events.append(batch))
     const old = yield* boot({ handle: slow, store: { append }, drainTimeout: "30 seconds" })
@@ -203,7 +203,7 @@ describe("a run that is cancelled in another process", () => {
     ],
     ["get", () => undefined]
   ]) {
-    test(`is interrupted within a poll, and frees its place, through ${how}`, function* ({ boot, events, logs }) {
+    test(`is interrupted within a poll, and frees its slot, through ${how}`, function* ({ boot, events, logs }) {
       const stopped = []
       const handle = (input, { runId }) =>
         input === 0 ? Effect.succeed(0) : Effect.onInterrupt(Effect.never, () => Effect.sync(() => stopped.push(runId)))

@@ -87,7 +87,7 @@ describe("a handler that kills its process", () => {
     expect([crashes, yield* worker.status("bad")]).toMatchObject([4, crashed])
   })
 
-  test("goes on under the same key after a retry, with a fresh count", function* (world) {
+  test("continues under the same key after a retry, with a fresh count", function* (world) {
     yield* startAll(world, { bad: [work({ kill: 10 })] })
     const { worker } = yield* supervise(world, { maxCrashes: 3 })
     yield* Effect.andThen(worker.stop, (yield* world.boot({ client: true })).retry("bad"))
@@ -167,7 +167,7 @@ describe("runs that have been in two crashes", () => {
     ])
   })
 
-  test("keep no place from other runs while they wait", function* (world) {
+  test("take no slot while they wait", function* (world) {
     const { handle } = yield* twice(world, { a: [work(60_000)], b: [work(60_000)], c: [work(60_000)] })
     const worker = yield* world.boot({ handle, concurrency: 2 })
     yield* worker.start("new", [once(1)])

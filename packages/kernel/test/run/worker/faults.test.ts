@@ -21,7 +21,7 @@ const failingOnce = (events, type, landed) => {
 
 describe("a commit that fails", () => {
   for (const type of ["ActionRequested", "ActionSucceeded"]) {
-    test(`with ${type}, but was written after all, leaves the run to go on`, function* ({ boot, events, calls }) {
+    test(`with ${type}, but was written after all, lets the run continue`, function* ({ boot, events, calls }) {
       const kernel = yield* boot({ store: { append: failingOnce(events, type, true) } })
       yield* kernel.start("r", [work(1), work(2)])
       expect((yield* finish(kernel.result("r"))).value).toHaveLength(2)
@@ -82,7 +82,7 @@ describe("a commit that fails", () => {
     })
   }
 
-  test("does not make its worker cut off the attempt of another", function* ({ boot, events, calls }) {
+  test("does not make its worker take over the attempt of another", function* ({ boot, events, calls }) {
     const handle = (input) => Effect.delay(Effect.succeed(input), "1 minute")
     const other = yield* boot({ handle, store: { pollMillis: 100 } })
     const unlucky = yield* boot({ handle, store: { append: failingOnce(events, "ActionRequested", false) } })
@@ -128,7 +128,7 @@ describe("a loop of waits that take no time", () => {
     })
   }
 
-  test("goes on while it finds signals", function* ({ boot }) {
+  test("continues while it finds signals", function* ({ boot }) {
     const step = (count, next) => (count < 50 ? waits.timeouts(next) : next.complete([]))
     const kernel = yield* boot({ kernel: counting(step), worker: false })
     yield* kernel.start("r", [])
@@ -241,7 +241,7 @@ describe("a snapshot", () => {
     "a big integer that could be a text": [Schema.Union([Schema.String, Schema.BigInt]), 1n]
   }
   for (const [name, [schema, value]] of Object.entries(lossy)) {
-    test(`never gives another state than the log, for ${name}`, function* (world) {
+    test(`never returns a state that differs from the log, for ${name}`, function* (world) {
       expect((yield* holding(world, schema, value)).value).toBe(value)
     })
   }

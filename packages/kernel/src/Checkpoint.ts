@@ -8,7 +8,7 @@ import type { Inspection } from "./internal/checkpoint/format/decode.ts"
 import * as Deltas from "./internal/checkpoint/format/delta.ts"
 import * as Digest from "./internal/checkpoint/format/digest.ts"
 import * as Encode from "./internal/checkpoint/format/encode.ts"
-import { attempt } from "./internal/checkpoint/format/constants.ts"
+import { attempt } from "./internal/checkpoint/format/errors.ts"
 import { memoryId } from "./internal/checkpoint/format/memoryId.ts"
 import type {
   Checkpoint,

@@ -4,8 +4,8 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type { EncodeOptions } from "./internal/checkpoint/format/model.ts"
-import { makeStore, type Store, validateOptions } from "./internal/checkpoint/store/make.ts"
-import { memoryBackend } from "./internal/checkpoint/store/memoryBackend.ts"
+import { makeStore, type Store, validateOptions } from "./internal/checkpoint/store.ts"
+import { memoryBackend } from "./internal/checkpoint/memoryBackend.ts"
 
 /** A name is 1 to 240 of the ASCII letters, digits and `_ - . % ~`, and starts with a letter or a digit. */
 export interface Service extends Store {}

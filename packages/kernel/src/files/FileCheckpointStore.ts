@@ -7,8 +7,8 @@ import * as Layer from "effect/Layer"
 import * as Schema from "effect/Schema"
 import type { CheckpointStoreError } from "../CheckpointErrors.ts"
 import * as CheckpointStore from "../CheckpointStore.ts"
-import { folderBackend } from "../internal/checkpoint/store/fileBackend.ts"
-import { makeStore, optionFields } from "../internal/checkpoint/store/make.ts"
+import { folderBackend } from "./internal/backend.ts"
+import { makeStore, optionFields } from "../internal/checkpoint/store.ts"
 
 /** Where and how the files are written. */
 export interface Options extends CheckpointStore.Options {

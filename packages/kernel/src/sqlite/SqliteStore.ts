@@ -10,7 +10,7 @@ import { EventStore } from "../EventStore.ts"
 import type { RunStoreError } from "../RunErrors.ts"
 import { SnapshotStore } from "../SnapshotStore.ts"
 import { openDatabase } from "./internal/database.ts"
-import { sqliteEvents } from "./internal/events.ts"
+import { sqliteEvents } from "./internal/stores.ts"
 import { sqliteSnapshots } from "./internal/snapshots.ts"
 
 /** Which file to open, and how. */

@@ -1,9 +1,9 @@
 /** Checkpoint files as rows. */
 import * as Effect from "effect/Effect"
 import { CheckpointStoreError } from "../../CheckpointErrors.ts"
-import { attempt } from "../../internal/checkpoint/format/constants.ts"
-import { type Backend, notFound } from "../../internal/checkpoint/store/make.ts"
-import { gather } from "../../internal/checkpoint/store/memoryBackend.ts"
+import { attempt } from "../../internal/checkpoint/format/errors.ts"
+import { type Backend, notFound } from "../../internal/checkpoint/store.ts"
+import { gather } from "../../internal/checkpoint/memoryBackend.ts"
 import type { RunStoreError } from "../../RunErrors.ts"
 import type { Database } from "./database.ts"
 import { selectLarge } from "./largeRows.ts"

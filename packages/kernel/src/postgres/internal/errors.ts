@@ -2,7 +2,7 @@
 import * as Predicate from "effect/Predicate"
 import type { SqlError } from "effect/sql/SqlError"
 import { RunStoreError } from "../../RunErrors.ts"
-import { rootOf } from "../../internal/eventStore/rootCause.ts"
+import { rootOf } from "../../internal/eventStore/sql.ts"
 
 export interface Fault {
   readonly reason: RunStoreError["reason"]

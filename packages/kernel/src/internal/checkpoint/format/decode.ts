@@ -1,8 +1,8 @@
 import { zstdDecompressSync } from "node:zlib"
 import { Cursor } from "./reader.ts"
 import { classify } from "./delta.ts"
-import * as Format from "./constants.ts"
-import { refuse } from "./constants.ts"
+import * as Format from "./errors.ts"
+import { refuse } from "./errors.ts"
 import { bytesOf, type Checkpoint, type Chunk, type DecodeOptions, type Delta, type Header } from "./model.ts"
 import { readHeader, readMetadata } from "./header.ts"
 

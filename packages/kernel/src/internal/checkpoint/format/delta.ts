@@ -1,5 +1,5 @@
 import { chunkDigest, contentDigest, type Fingerprint, strongDigest } from "./digest.ts"
-import { DELTA_VERSION, DeltaKey, isDeltaKey, MAX_CHUNKS, quote, refuse } from "./constants.ts"
+import { DELTA_VERSION, DeltaKey, isDeltaKey, MAX_CHUNKS, quote, refuse } from "./errors.ts"
 import type { Checkpoint, Chunk, Contents, Delta } from "./model.ts"
 import { deltaOf, identifyingId, isKnown, wholeOf } from "./model.ts"
 

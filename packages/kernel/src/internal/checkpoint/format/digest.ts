@@ -1,6 +1,6 @@
 import { createHash } from "node:crypto"
 import { chunkHeader, metadataBytes, u32, u64 } from "./writer.ts"
-import { crc, hex32 } from "./constants.ts"
+import { crc, hex32 } from "./errors.ts"
 import { type Chunk, type Contents, identifyingId, isKnown, type Metadata } from "./model.ts"
 
 /** ringkernel's digest: a CRC-32 of the chunks of known types, as 8 hex digits. It leaves out the metadata. */

@@ -2,7 +2,7 @@ import { constants, zstdCompressSync } from "node:zlib"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import { chunkHeader, metadataBytes, u32, u64 } from "./writer.ts"
-import * as Format from "./constants.ts"
+import * as Format from "./errors.ts"
 import { bytesOf, type Checkpoint, type Contents, type Delta, type EncodeOptions, payloadSize } from "./model.ts"
 import { checkSeal, refuseChanged } from "./mutationCheck.ts"
 

@@ -1,8 +1,8 @@
 /** Reads the start of a file: its header and metadata. */
 import { Cursor } from "./reader.ts"
 import { u64 } from "./writer.ts"
-import * as Format from "./constants.ts"
-import { refuse } from "./constants.ts"
+import * as Format from "./errors.ts"
+import { refuse } from "./errors.ts"
 import type { Header, Metadata, Preamble } from "./model.ts"
 
 const magicBytes = u64(Format.MAGIC, "magic")

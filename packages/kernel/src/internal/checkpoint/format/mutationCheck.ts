@@ -1,5 +1,5 @@
 /** Chunks are views of live memory. A seal records what one held, so that a later writer can tell that it has changed. */
-import { crc, refuse } from "./constants.ts"
+import { crc, refuse } from "./errors.ts"
 import type { Chunk } from "./model.ts"
 
 const seals = new WeakMap<Chunk, { readonly length: number; readonly checksum: number }>()

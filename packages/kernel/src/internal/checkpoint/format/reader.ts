@@ -1,4 +1,4 @@
-import { refuse } from "./constants.ts"
+import { refuse } from "./errors.ts"
 
 const utf8 = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true })
 

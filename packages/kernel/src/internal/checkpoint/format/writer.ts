@@ -1,5 +1,5 @@
 /** Writes the format's fields, refusing any value that would not read back the same. */
-import { checkSize, MAX_METADATA_SIZE, quote, refuse, SIZE_CEILING } from "./constants.ts"
+import { checkSize, MAX_METADATA_SIZE, quote, refuse, SIZE_CEILING } from "./errors.ts"
 import type { Chunk, Metadata } from "./model.ts"
 
 const outOfRange = (what: string, value: unknown, bits: number): never =>

@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Order from "effect/Order"
 import type { CheckpointStoreError } from "../../../CheckpointErrors.ts"
-import type { Store } from "../store/make.ts"
+import type { Store } from "../store.ts"
 import { type Foreign, isOwn, type Own, parseName, type Stored } from "./fileNames.ts"
 
 /** The creation time of ringkernel's newest file when ours was written. Only ringkernel's clock ever orders the two. */

@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
-import { isDamage, quote } from "../format/constants.ts"
-import type { Store } from "../store/make.ts"
+import { isDamage, quote } from "../format/errors.ts"
+import type { Store } from "../store.ts"
 import type { Stored } from "./fileNames.ts"
 
 export interface Retention {

@@ -3,7 +3,7 @@ import { createHash, randomBytes } from "node:crypto"
 import * as fs from "node:fs/promises"
 import { hostname } from "node:os"
 import { join } from "node:path"
-import { codeOf } from "./atomicWrite.ts"
+import { codeOf } from "../../internal/fsync.ts"
 
 /** How long a file may go unwritten before it is abandoned, whoever owns it. */
 export const ABANDONED_AFTER = 600_000

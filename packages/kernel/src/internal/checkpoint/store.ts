@@ -3,12 +3,12 @@ import type { InvalidOptions } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/settings"
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
-import { CheckpointStoreError, InvalidCheckpoint } from "../../../CheckpointErrors.ts"
-import { inspect } from "../format/decode.ts"
-import { nowMicros, type Outgoing, outgoing } from "../format/encode.ts"
-import { attempt, checkSize, METADATA_OFFSET, quote, SIZE_CEILING } from "../format/constants.ts"
-import type { Checkpoint, Delta, EncodeOptions, Preamble } from "../format/model.ts"
-import { preambleSize, readPreamble } from "../format/header.ts"
+import { CheckpointStoreError, InvalidCheckpoint } from "../../CheckpointErrors.ts"
+import { inspect } from "./format/decode.ts"
+import { nowMicros, type Outgoing, outgoing } from "./format/encode.ts"
+import { attempt, checkSize, METADATA_OFFSET, quote, SIZE_CEILING } from "./format/errors.ts"
+import type { Checkpoint, Delta, EncodeOptions, Preamble } from "./format/model.ts"
+import { preambleSize, readPreamble } from "./format/header.ts"
 
 export interface Store {
   /**

@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
-import type { Outgoing } from "../format/encode.ts"
-import { attempt } from "../format/constants.ts"
-import { type Backend, notFound } from "./make.ts"
+import type { Outgoing } from "./format/encode.ts"
+import { attempt } from "./format/errors.ts"
+import { type Backend, notFound } from "./store.ts"
 
 /** The whole of a file. It throws as its pieces do. */
 export const gather = ({ length, pieces }: Outgoing): Uint8Array => {

@@ -10,7 +10,7 @@ import { makeActor, type MakeError } from "./internal/actor/make.ts"
 import type { PolicyOptions } from "./internal/actor/options.ts"
 import * as States from "./internal/actor/state.ts"
 import type { CustomOptions, SchemaOptions, State } from "./internal/actor/state.ts"
-import type { Actor, Backup, Call, Definition, Handlers, Needs, ServiceClass } from "./internal/actor/types.ts"
+import type { Actor, Backup, Call, Definition, Handlers, Requirements, ServiceClass } from "./internal/actor/types.ts"
 
 export type { Failure, PolicyOptions, Probe, Recovery, Settings, Strategy } from "./internal/actor/options.ts"
 export type { ReadInto, State } from "./internal/actor/state.ts"
@@ -47,7 +47,7 @@ export const make = <
   R3 = never
 >(
   options: Definition<S, H, P, B, D, R1, R2, R3> & { readonly name: string }
-): Effect.Effect<Actor<H, P>, MakeError, Needs<H, B, D, R1 | R2 | R3> | Scope.Scope> => makeActor<H, P>(options)
+): Effect.Effect<Actor<H, P>, MakeError, Requirements<H, B, D, R1 | R2 | R3> | Scope.Scope> => makeActor<H, P>(options)
 
 /**
  * Declares an actor as a service. Its name is the name of its checkpoints and of its health component.
@@ -79,7 +79,7 @@ export const Service =
   >(
     name: Name,
     options: Definition<S, H, P, B, D, R1, R2, R3>
-  ): ServiceClass<Self, Name, H, P, Needs<H, B, D, R1 | R2 | R3>> => {
+  ): ServiceClass<Self, Name, H, P, Requirements<H, B, D, R1 | R2 | R3>> => {
     const key = Context.Service<Self, Actor<H, P>>()(`seawall/Actor/${name}` as const)
     const through =
       (method: "call" | "callDurable"): Call<H, P, Self> =>

@@ -8,7 +8,7 @@ import type { Inspection } from "./internal/checkpoint/format/decode.ts"
 import * as Deltas from "./internal/checkpoint/format/delta.ts"
 import * as Digest from "./internal/checkpoint/format/digest.ts"
 import * as Encode from "./internal/checkpoint/format/encode.ts"
-import { attempt } from "./internal/checkpoint/format/errors.ts"
+import { catchInvalid } from "./internal/checkpoint/format/errors.ts"
 import { memoryId } from "./internal/checkpoint/format/memoryId.ts"
 import type {
   Checkpoint,
@@ -18,7 +18,7 @@ import type {
   EncodeOptions,
   Metadata
 } from "./internal/checkpoint/format/model.ts"
-import { bytesOf, ChunkType, sameIdentity, wholeOf } from "./internal/checkpoint/format/model.ts"
+import { bytesOf, ChunkType, sameIdentity, checkpointOf } from "./internal/checkpoint/format/model.ts"
 
 export type { Inspection }
 export type { Checkpoint, Chunk, DecodeOptions, Delta, EncodeOptions } from "./internal/checkpoint/format/model.ts"
@@ -38,7 +38,7 @@ export interface Options {
   readonly createdAtMicros?: bigint | undefined
 }
 
-const exact = (value: number | bigint, what: string): bigint => {
+const toBigInt = (value: number | bigint, what: string): bigint => {
   if (typeof value === "bigint" || Number.isSafeInteger(value)) return BigInt(value)
   throw new RangeError(`A checkpoint's ${what} must be a safe integer or a bigint, and ${value} is neither.`)
 }
@@ -46,11 +46,11 @@ const exact = (value: number | bigint, what: string): bigint => {
 /** Makes a checkpoint. It throws a `RangeError` if `currentStep` is a number that is not a safe integer. */
 export const make = (options: Options = {}): Checkpoint => {
   const { custom = {} } = options
-  return wholeOf({
+  return checkpointOf({
     metadata: {
       kernelId: options.kernelId ?? "",
       kernelType: options.kernelType ?? "",
-      currentStep: exact(options.currentStep ?? 0n, "currentStep"),
+      currentStep: toBigInt(options.currentStep ?? 0n, "currentStep"),
       gridSize: options.gridSize ?? [0, 0, 0],
       tileSize: options.tileSize ?? [0, 0, 0],
       hlc: options.hlc ?? { physical: 0n, logical: 0n, nodeId: 0n },
@@ -71,7 +71,7 @@ const put = (self: Checkpoint, type: number, id: bigint, data: ArrayBufferView):
   if (!ArrayBuffer.isView(data)) throw new TypeError("A chunk's data must be a typed array, a Buffer or a DataView.")
   const chunk: Chunk = { type, id, flags: 0, data: bytesOf(data) }
   const index = self.chunks.findIndex((other) => sameIdentity(other, chunk))
-  return wholeOf({ ...self, chunks: index < 0 ? [...self.chunks, chunk] : self.chunks.with(index, chunk) })
+  return checkpointOf({ ...self, chunks: index < 0 ? [...self.chunks, chunk] : self.chunks.with(index, chunk) })
 }
 
 const adder = (type: number): Add<[]> => dual(2, (self: Checkpoint, data: ArrayBufferView) => put(self, type, 0n, data))
@@ -97,7 +97,7 @@ export const addMemory: Add<[name: string]> = dual(3, (self: Checkpoint, name: s
 export const addCustom: Add<[id: number | bigint]> = dual(
   3,
   (self: Checkpoint, id: number | bigint, data: ArrayBufferView) =>
-    put(self, ChunkType.Custom, exact(id, "chunk id"), data)
+    put(self, ChunkType.Custom, toBigInt(id, "chunk id"), data)
 )
 
 /** Every chunk of a type, in order. */
@@ -106,7 +106,7 @@ export const getChunks = (self: Checkpoint, type: number): ReadonlyArray<Chunk> 
 
 /** The bytes of the first chunk of a type, and of an id if one is given. */
 export const get = (self: Checkpoint, type: number, id?: number | bigint): Option.Option<Uint8Array> => {
-  const wanted = id === undefined ? undefined : exact(id, "chunk id")
+  const wanted = id === undefined ? undefined : toBigInt(id, "chunk id")
   return Option.fromUndefinedOr(getChunks(self, type).find((chunk) => chunk.id === (wanted ?? chunk.id))?.data)
 }
 
@@ -125,15 +125,15 @@ export const encode = (
   self: Checkpoint | Delta,
   options?: EncodeOptions
 ): Effect.Effect<Uint8Array, InvalidCheckpoint> =>
-  Effect.flatMap(Encode.nowMicros, (now) => attempt(() => Encode.encode(self, now, options)))
+  Effect.flatMap(Encode.nowMicros, (now) => catchInvalid(() => Encode.encode(self, now, options)))
 
 /** Reads a whole checkpoint, and refuses a delta. Unless the file is compressed, the chunks are views of `bytes`. */
 export const decode = (bytes: Uint8Array, options?: DecodeOptions): Effect.Effect<Checkpoint, InvalidCheckpoint> =>
-  attempt(() => Decode.requireWhole(Decode.inspect(bytes, options).contents))
+  catchInvalid(() => Decode.requireWhole(Decode.inspect(bytes, options).contents))
 
 /** Reads a checkpoint or a delta, with its header. It makes every check that `decode` makes. */
 export const inspect = (bytes: Uint8Array, options?: DecodeOptions): Effect.Effect<Inspection, InvalidCheckpoint> =>
-  attempt(() => Decode.inspect(bytes, options))
+  catchInvalid(() => Decode.inspect(bytes, options))
 
 const DigestsKey = "~seawall/Checkpoint/Digests"
 
@@ -147,7 +147,7 @@ export const fingerprint = (self: Checkpoint): Fingerprint => ({ [DigestsKey]: D
 
 /** What `applyDelta` needs to turn `base` into `next`: the chunks that are new or changed, and the order of all. */
 export const delta = (base: Checkpoint | Fingerprint, next: Checkpoint): Effect.Effect<Delta, InvalidCheckpoint> =>
-  attempt(() => {
+  catchInvalid(() => {
     // Only `fingerprint` writes this key.
     const digests = DigestsKey in base ? (base[DigestsKey] as Digest.Fingerprint) : Digest.fingerprint(base)
     return Deltas.makeDelta(digests, next, next.chunks.map(Digest.chunkDigest))
@@ -155,7 +155,7 @@ export const delta = (base: Checkpoint | Fingerprint, next: Checkpoint): Effect.
 
 /** Gives the checkpoint that the delta was made from, or fails if `base` is not the one that it was made against. */
 export const applyDelta = (base: Checkpoint, delta: Delta): Effect.Effect<Checkpoint, InvalidCheckpoint> =>
-  attempt(() => Deltas.applyDelta(base, delta))
+  catchInvalid(() => Deltas.applyDelta(base, delta))
 
 /**
  * Takes a delta's chunks as the whole state. When ringkernel applies one of its own deltas, the result keeps the mark

@@ -5,7 +5,7 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type { EncodeOptions } from "./internal/checkpoint/format/model.ts"
 import { makeStore, type Store, validateOptions } from "./internal/checkpoint/store.ts"
-import { memoryBackend } from "./internal/checkpoint/memoryBackend.ts"
+import { makeMemoryBackend } from "./internal/checkpoint/memoryBackend.ts"
 
 /** A name is 1 to 240 of the ASCII letters, digits and `_ - . % ~`, and starts with a letter or a digit. */
 export interface Service extends Store {}
@@ -21,9 +21,9 @@ export type CheckpointStore = "seawall/CheckpointStore"
 
 /** A store that lasts as long as the process. It holds encoded files, so it behaves as the others do. */
 export const makeMemory = (options: Options = {}): Effect.Effect<Service, InvalidOptions> =>
-  Effect.map(validateOptions(options), (valid) => makeStore(memoryBackend(), valid))
+  Effect.map(validateOptions(options), (valid) => makeStore(makeMemoryBackend(), valid))
 
 /** A store in memory with the default options, for tests. */
 export const layerMemory: Layer.Layer<CheckpointStore> = Layer.sync(CheckpointStore, () =>
-  makeStore(memoryBackend(), {})
+  makeStore(makeMemoryBackend(), {})
 )

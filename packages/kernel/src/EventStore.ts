@@ -18,7 +18,7 @@ import * as Context from "effect/Context"
 import type * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Option from "effect/Option"
-import { memoryEvents } from "./internal/eventStore/memory.ts"
+import { makeMemoryEventStore } from "./internal/eventStore/memory.ts"
 import type { AppendRefused, RunStoreError } from "./RunErrors.ts"
 
 /** One event of a run's log. A store returns every field exactly as it was appended. */
@@ -135,4 +135,4 @@ export const EventStore: Context.Service<EventStore, Service> = Context.Service(
 export type EventStore = "seawall/EventStore"
 
 /** A store in memory, for tests. */
-export const layerMemory: Layer.Layer<EventStore> = Layer.sync(EventStore, memoryEvents)
+export const layerMemory: Layer.Layer<EventStore> = Layer.sync(EventStore, makeMemoryEventStore)

@@ -19,7 +19,7 @@ import * as Context from "effect/Context"
 import type * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Option from "effect/Option"
-import { memorySnapshots } from "./internal/eventStore/memory.ts"
+import { makeMemorySnapshotStore } from "./internal/eventStore/memory.ts"
 import type { RunStoreError } from "./RunErrors.ts"
 
 /** A run's state after one of its events. */
@@ -46,4 +46,4 @@ export const SnapshotStore: Context.Service<SnapshotStore, Service> = Context.Se
 export type SnapshotStore = "seawall/SnapshotStore"
 
 /** A store in memory, for tests. */
-export const layerMemory: Layer.Layer<SnapshotStore> = Layer.sync(SnapshotStore, memorySnapshots)
+export const layerMemory: Layer.Layer<SnapshotStore> = Layer.sync(SnapshotStore, makeMemorySnapshotStore)

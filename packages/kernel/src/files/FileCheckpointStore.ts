@@ -7,7 +7,7 @@ import * as Layer from "effect/Layer"
 import * as Schema from "effect/Schema"
 import type { CheckpointStoreError } from "../CheckpointErrors.ts"
 import * as CheckpointStore from "../CheckpointStore.ts"
-import { folderBackend } from "./internal/backend.ts"
+import { makeBackend } from "./internal/backend.ts"
 import { makeStore, optionFields } from "../internal/checkpoint/store.ts"
 
 /** Where and how the files are written. */
@@ -26,7 +26,7 @@ const schema = SettingsSchema.struct<Options>({
 export const make: (options: Options) => Effect.Effect<CheckpointStore.Service, InvalidOptions | CheckpointStoreError> =
   Effect.fnUntraced(function* (input) {
     const options = yield* SettingsSchema.validate(schema, input, "FileCheckpointStore")
-    return makeStore(yield* folderBackend(resolve(options.directory)), options)
+    return makeStore(yield* makeBackend(resolve(options.directory)), options)
   })
 
 /** Provides the `CheckpointStore`. */

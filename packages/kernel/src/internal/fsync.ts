@@ -7,7 +7,7 @@ import * as Predicate from "effect/Predicate"
 export const codeOf = (error: unknown): unknown => (Predicate.hasProperty(error, "code") ? error.code : undefined)
 
 /** For `catch`: an error with one of these codes is no failure. */
-const unless =
+const ignoreCodes =
   (...codes: ReadonlyArray<unknown>) =>
   (error: unknown): undefined => {
     if (codes.includes(codeOf(error))) return undefined
@@ -15,7 +15,7 @@ const unless =
   }
 
 /** For `catch`: a file that is not there is no failure. */
-export const unlessMissing: (error: unknown) => undefined = unless("ENOENT")
+export const ignoreMissing: (error: unknown) => undefined = ignoreCodes("ENOENT")
 
 const withFile = async <A>(opening: Promise<fs.FileHandle>, use: (file: fs.FileHandle) => Promise<A>): Promise<A> => {
   const file = await opening
@@ -35,9 +35,9 @@ export const syncFile = (path: string): Promise<void> => withFile(fs.open(path, 
  */
 export const syncFolder = async (folder: string): Promise<void> => {
   if (process.platform === "win32") return
-  const handle = await fs.open(folder, "r").catch(unless("EISDIR", "EACCES"))
+  const handle = await fs.open(folder, "r").catch(ignoreCodes("EISDIR", "EACCES"))
   try {
-    await handle?.sync().catch(unless("EINVAL", "EBADF"))
+    await handle?.sync().catch(ignoreCodes("EINVAL", "EBADF"))
   } finally {
     await handle?.close()
   }

@@ -9,8 +9,8 @@ import type { CheckpointStoreError } from "../CheckpointErrors.ts"
 import * as CheckpointStore from "../CheckpointStore.ts"
 import { makeStore, optionFields } from "../internal/checkpoint/store.ts"
 import type { RunStoreError } from "../RunErrors.ts"
-import { asCheckpointError, MAX_CHECKPOINT_BYTES, postgresBackend } from "./internal/checkpoints.ts"
-import { type Client, givenClient, ownClient } from "./internal/client.ts"
+import { asCheckpointError, MAX_CHECKPOINT_BYTES, makeBackend } from "./internal/checkpoints.ts"
+import { type Client, clientFromContext, ownClient } from "./internal/client.ts"
 import { openDatabase } from "./internal/database.ts"
 import { type ConnectionOptions, databaseFields, type DatabaseOptions, databaseRule } from "./internal/options.ts"
 
@@ -34,7 +34,7 @@ const layerOn = <R>(connect: Effect.Effect<readonly [Client, StoreOptions], Inva
     CheckpointStore.CheckpointStore,
     Effect.gen(function* () {
       const [client, options] = yield* connect
-      const backend = postgresBackend(yield* openDatabase(client, options))
+      const backend = makeBackend(yield* openDatabase(client, options))
       return makeStore(backend, {
         compression: options.compression,
         maxBytes: options.maxBytes ?? MAX_CHECKPOINT_BYTES
@@ -48,4 +48,4 @@ export const layer = (options: Options): Provides<never> =>
 
 /** As `layer`, on the application's own client. The store never takes part in its transactions. */
 export const layerWithClient = (options: StoreOptions = {}): Provides<PgClient.PgClient> =>
-  layerOn(givenClient<StoreOptions>(SUBJECT, options, fields, databaseRule))
+  layerOn(clientFromContext<StoreOptions>(SUBJECT, options, fields, databaseRule))

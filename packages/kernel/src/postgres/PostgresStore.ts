@@ -12,11 +12,11 @@ import type * as SqlClient from "effect/sql/SqlClient"
 import { EventStore } from "../EventStore.ts"
 import type { RunStoreError } from "../RunErrors.ts"
 import { SnapshotStore } from "../SnapshotStore.ts"
-import { type Client, givenClient, ownClient } from "./internal/client.ts"
+import { type Client, clientFromContext, ownClient } from "./internal/client.ts"
 import { openDatabase } from "./internal/database.ts"
-import { postgresEvents } from "./internal/stores.ts"
+import { makeEventStore } from "./internal/stores.ts"
 import { type ConnectionOptions, databaseFields, type DatabaseOptions, databaseRule } from "./internal/options.ts"
-import { postgresSnapshots } from "./internal/snapshots.ts"
+import { makeSnapshotStore } from "./internal/snapshots.ts"
 import { parseUrl } from "./internal/url.ts"
 
 export type { ConnectionOptions }
@@ -37,8 +37,8 @@ const fields = { ...databaseFields, pollInterval: Schema.optional(SettingsSchema
 
 const open = Effect.fnUntraced(function* ([client, options]: readonly [Client, StoreOptions]) {
   const database = yield* openDatabase(client, options)
-  const events = yield* postgresEvents(database, SettingsSchema.toMillis(options.pollInterval ?? 1000))
-  return Context.make(EventStore, events).pipe(Context.add(SnapshotStore, postgresSnapshots(database)))
+  const events = yield* makeEventStore(database, SettingsSchema.toMillis(options.pollInterval ?? 1000))
+  return Context.make(EventStore, events).pipe(Context.add(SnapshotStore, makeSnapshotStore(database)))
 })
 
 /** Connects, and brings the tables up to date. Closing the layer first commits the appends that are waiting. */
@@ -49,7 +49,7 @@ export const layer = (options: Options): Layer.Layer<Stores, RunStoreError | Inv
 export const layerWithClient = (
   options: StoreOptions = {}
 ): Layer.Layer<Stores, RunStoreError | InvalidOptions, PgClient.PgClient> =>
-  Layer.effectContext(Effect.flatMap(givenClient<StoreOptions>(SUBJECT, options, fields, databaseRule), open))
+  Layer.effectContext(Effect.flatMap(clientFromContext<StoreOptions>(SUBJECT, options, fields, databaseRule), open))
 
 /** A client that reads its URL and PGPASSWORD as `layer` does, to share with `layerWithClient`. It connects when used. */
 export const layerClient = (

@@ -10,8 +10,8 @@ import { EventStore } from "../EventStore.ts"
 import type { RunStoreError } from "../RunErrors.ts"
 import { SnapshotStore } from "../SnapshotStore.ts"
 import { openDatabase } from "./internal/database.ts"
-import { sqliteEvents } from "./internal/stores.ts"
-import { sqliteSnapshots } from "./internal/snapshots.ts"
+import { makeEventStore } from "./internal/stores.ts"
+import { makeSnapshotStore } from "./internal/snapshots.ts"
 
 /** Which file to open, and how. */
 export interface Options {
@@ -51,7 +51,7 @@ export const layer = (options: Options): Layer.Layer<EventStore | SnapshotStore,
         create: valid.create ?? !readOnly,
         busyMillis: SettingsSchema.toMillis(valid.busyTimeout ?? 5000)
       })
-      const events = sqliteEvents(database, SettingsSchema.toMillis(valid.pollInterval ?? 1000))
-      return Context.make(EventStore, events).pipe(Context.add(SnapshotStore, sqliteSnapshots(database)))
+      const events = makeEventStore(database, SettingsSchema.toMillis(valid.pollInterval ?? 1000))
+      return Context.make(EventStore, events).pipe(Context.add(SnapshotStore, makeSnapshotStore(database)))
     })
   )

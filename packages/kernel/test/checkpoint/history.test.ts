@@ -6,13 +6,13 @@ import { TestClock } from "effect/testing"
 import * as fs from "node:fs"
 import { join } from "node:path"
 import { makeStore } from "../../src/internal/checkpoint/store.ts"
-import { memoryBackend } from "../../src/internal/checkpoint/memoryBackend.ts"
+import { makeMemoryBackend } from "../../src/internal/checkpoint/memoryBackend.ts"
 import { bytes, latest, managerOn, markOf, seeded, stateAt, temporaryFolder, test, testLogged } from "./support.ts"
 
 /** A store whose files a test can reach. Each `start` is a restart: a new manager, with actor 0 registered. */
 const setUp = (options) => {
   const files = new Map()
-  const store = makeStore(memoryBackend(files), {})
+  const store = makeStore(makeMemoryBackend(files), {})
   const start = (overrides) =>
     Effect.tap(managerOn({ ...store, ...overrides }, options), (manager) => manager.register(0))
   const damage = ({ name }) => (files.get(name)[files.get(name).length - 1] ^= 1)
@@ -254,7 +254,7 @@ describe("damage", () => {
     for (const [overrides, reason] of [
       [{ load: (name) => (name === last ? ioError : store.load(name)) }, "io"],
       [{ list: () => ioError }, "io"],
-      [makeStore(memoryBackend(files), { maxBytes: 2000 }), "tooLarge"]
+      [makeStore(makeMemoryBackend(files), { maxBytes: 2000 }), "tooLarge"]
     ]) {
       expect((yield* Effect.flip((yield* start(overrides)).loadLatest(0))).reason).toBe(reason)
     }

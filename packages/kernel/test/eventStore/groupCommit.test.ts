@@ -14,7 +14,7 @@ const make = Effect.fnUntraced(function* (before = () => Effect.void, options = 
         writes.map((n) => n * 2)
       )
     ),
-    mayBeOneWrite: (error) => error === "one",
+    shouldSplit: (error) => error === "one",
     sizeOf: (n) => n,
     maxWrites: 4,
     maxBytes: 100,

@@ -3,9 +3,9 @@ import { join } from "node:path"
 import * as Effect from "effect/Effect"
 import { CheckpointStoreError, InvalidCheckpoint } from "../../CheckpointErrors.ts"
 import { quote } from "../../internal/checkpoint/format/errors.ts"
-import { codeOf, makeFolder, readStart, replaceFile, syncFolder, unlessMissing } from "../../internal/fsync.ts"
+import { codeOf, makeFolder, readStart, replaceFile, syncFolder, ignoreMissing } from "../../internal/fsync.ts"
 import { type Backend, notFound } from "../../internal/checkpoint/store.ts"
-import { ABANDONED_AFTER, sweep, temporaryName } from "./tempFiles.ts"
+import { ABANDONED_AFTER_MILLIS, removeAbandoned, temporaryName } from "./tempFiles.ts"
 
 const EXTENSION = ".rkcp"
 
@@ -19,12 +19,15 @@ const storeError = (action: string, cause: unknown): CheckpointStoreError => {
 }
 
 /** An interruption waits until the work has really stopped, so no file or caller's buffer is in use afterwards. */
-const run = <A, E>(work: (signal: AbortSignal) => Promise<A>, explain: (cause: unknown) => E): Effect.Effect<A, E> =>
+const runAbortable = <A, E>(
+  work: (signal: AbortSignal) => Promise<A>,
+  toError: (cause: unknown) => E
+): Effect.Effect<A, E> =>
   Effect.callback<A, E>((resume) => {
     const controller = new AbortController()
     const ended = work(controller.signal).then(
       (value) => resume(Effect.succeed(value)),
-      (cause) => resume(Effect.fail(explain(cause)))
+      (cause) => resume(Effect.fail(toError(cause)))
     )
     return Effect.promise(() => {
       controller.abort()
@@ -36,29 +39,29 @@ const swapCase = (text: string): string =>
   text.replace(/[a-z]/gi, (letter) => (letter < "a" ? letter.toLowerCase() : letter.toUpperCase()))
 
 /** Opens a folder of `<name>.rkcp` files, making it if need be. `folder` is absolute. */
-export const folderBackend = (folder: string): Effect.Effect<Backend, CheckpointStoreError> => {
+export const makeBackend = (folder: string): Effect.Effect<Backend, CheckpointStoreError> => {
   const pathOf = (name: string): string => join(folder, name + EXTENSION)
   const onFolder = <A>(action: string, work: () => Promise<A>) =>
-    run(work, (cause) => storeError(`${action} in ${quote(folder)}`, cause))
+    runAbortable(work, (cause) => storeError(`${action} in ${quote(folder)}`, cause))
   const onFile = <A>(verb: string, name: string, work: (signal: AbortSignal) => Promise<A>) =>
-    run(work, (cause) =>
+    runAbortable(work, (cause) =>
       cause instanceof InvalidCheckpoint ? cause : storeError(`${verb} ${quote(name)} in ${quote(folder)}`, cause)
     )
 
   /** `otherCase`: the file system ignores case, and this name would reach another checkpoint's file. */
   const find = async (name: string): Promise<"absent" | "present" | "otherCase"> => {
-    const answers = (file: string) => fs.lstat(join(folder, file)).catch(unlessMissing)
+    const lstat = (file: string) => fs.lstat(join(folder, file)).catch(ignoreMissing)
     const file = name + EXTENSION
-    if (!(await answers(file))) return "absent"
-    if (!(await answers(swapCase(file)))) return "present"
+    if (!(await lstat(file))) return "absent"
+    if (!(await lstat(swapCase(file)))) return "present"
     return (await fs.readdir(folder)).includes(file) ? "present" : "otherCase"
   }
 
-  let sweptAt = 0
-  const tidy = async (): Promise<void> => {
-    if (Math.abs(Date.now() - sweptAt) < ABANDONED_AFTER) return
-    sweptAt = Date.now()
-    await sweep(folder)
+  let cleanedAt = 0
+  const cleanUp = async (): Promise<void> => {
+    if (Math.abs(Date.now() - cleanedAt) < ABANDONED_AFTER_MILLIS) return
+    cleanedAt = Date.now()
+    await removeAbandoned(folder)
   }
 
   const backend: Backend = {
@@ -68,12 +71,13 @@ export const folderBackend = (folder: string): Effect.Effect<Backend, Checkpoint
           const message = `${quote(name)} differs only in case from another checkpoint, and this file system ignores case.`
           throw new CheckpointStoreError({ reason: "invalidName", message })
         }
-        await tidy()
+        await cleanUp()
         await replaceFile(pathOf(name), join(folder, temporaryName()), pieces, signal)
       }),
-    read: (name, count) =>
+    read: (name, bytesToRead) =>
       onFile("read", name, async () => {
-        const bytes = (await find(name)) === "present" && (await readStart(pathOf(name), count).catch(unlessMissing))
+        const bytes =
+          (await find(name)) === "present" && (await readStart(pathOf(name), bytesToRead).catch(ignoreMissing))
         if (!bytes) throw notFound(name)
         return bytes
       }),
@@ -86,13 +90,13 @@ export const folderBackend = (folder: string): Effect.Effect<Backend, Checkpoint
     remove: (name) =>
       onFolder(`delete ${quote(name)}`, async () => {
         if ((await find(name)) !== "present") return
-        await fs.unlink(pathOf(name)).catch(unlessMissing)
+        await fs.unlink(pathOf(name)).catch(ignoreMissing)
         await syncFolder(folder)
       }),
     exists: (name) => onFolder(`look for ${quote(name)}`, async () => (await find(name)) === "present")
   }
   return Effect.as(
-    onFolder("keep checkpoints", () => makeFolder(folder).then(tidy)),
+    onFolder("keep checkpoints", () => makeFolder(folder).then(cleanUp)),
     backend
   )
 }

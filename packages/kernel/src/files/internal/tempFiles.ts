@@ -6,7 +6,7 @@ import { join } from "node:path"
 import { codeOf } from "../../internal/fsync.ts"
 
 /** How long a file may go unwritten before it is abandoned, whoever owns it. */
-export const ABANDONED_AFTER = 600_000
+export const ABANDONED_AFTER_MILLIS = 600_000
 
 const thisHost = (): string => createHash("sha256").update(hostname()).digest("hex").slice(0, 8)
 
@@ -23,14 +23,14 @@ const isRunning = (pid: number): boolean => {
 // These are the file system's times, so they are compared with the system's clock and not with Effect's.
 const isAbandoned = (host: string, pid: number, modified: number): boolean => {
   const idle = Date.now() - modified
-  if (idle > ABANDONED_AFTER) return true
+  if (idle > ABANDONED_AFTER_MILLIS) return true
   if (host !== thisHost()) return false
   // A container's process has the same id after every restart.
   return pid === process.pid ? idle > process.uptime() * 1000 : !isRunning(pid)
 }
 
 /** Removes what crashes have left. A wrong guess fails one save of another process, and harms no checkpoint. */
-export const sweep = async (folder: string): Promise<void> => {
+export const removeAbandoned = async (folder: string): Promise<void> => {
   for (const name of await fs.readdir(folder)) {
     const [, host, pid] = /^\.seawall-([\da-f]{8})-(\d+)-[\da-f]{16}\.tmp$/.exec(name) ?? []
     if (host === undefined) continue

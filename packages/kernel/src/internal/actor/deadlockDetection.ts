@@ -14,7 +14,7 @@ export interface WaitNode {
 
 /** One run of a user's code, during which its actor takes no other message. */
 export interface Turn {
-  readonly party: WaitNode
+  readonly node: WaitNode
   /** Its calls that have no answer yet. */
   readonly calls: Set<{ readonly to: WaitNode }>
 }
@@ -26,40 +26,40 @@ export const CurrentTurn: Context.Reference<Turn | undefined> = Context.Referenc
 
 /** The names along the cycle that a call from `turn` to `target` would close, whichever callers made its other links. */
 export const findCycle = (turn: Turn, target: WaitNode): ReadonlyArray<string> | undefined => {
-  if (turn.party.turn !== turn) return undefined
-  const paths = new Map([[target, [turn.party.name, target.name]]])
-  for (const [party, path] of paths) {
-    if (party === turn.party) return path
-    for (const { to } of party.turn?.calls ?? []) if (!paths.has(to)) paths.set(to, [...path, to.name])
+  if (turn.node.turn !== turn) return undefined
+  const paths = new Map([[target, [turn.node.name, target.name]]])
+  for (const [node, path] of paths) {
+    if (node === turn.node) return path
+    for (const { to } of node.turn?.calls ?? []) if (!paths.has(to)) paths.set(to, [...path, to.name])
   }
   return undefined
 }
 
 /** How long to wait for a user's code. */
-export interface Patience {
+export interface TimeLimit {
   readonly millis: number
   /** Ends the wait early. */
   readonly until: Effect.Effect<void>
 }
 
 /** How work ended, or why it was given up on. */
-export type Ending<A, E> = Exit.Exit<A, E> | "timeout" | "stopped"
+export type LimitedExit<A, E> = Exit.Exit<A, E> | "timeout" | "stopped"
 
 /** Runs `work` in a fiber of its own. If it is given up on it is interrupted and not waited for: it may never stop. */
 export const runLimited = <A, E, R>(
   work: Effect.Effect<A, E, R>,
   context: Context.Context<R>,
-  patience: Patience
-): Effect.Effect<Ending<A, E>> =>
+  limit: TimeLimit
+): Effect.Effect<LimitedExit<A, E>> =>
   Effect.acquireUseRelease(
     Effect.sync(() => Effect.runForkWith(context)(work)),
-    (fiber): Effect.Effect<Ending<A, E>> => {
+    (fiber): Effect.Effect<LimitedExit<A, E>> => {
       const exit = fiber.pollUnsafe()
       if (exit !== undefined) return Effect.succeed(exit)
       return Effect.raceAllFirst([
         Fiber.await(fiber),
-        Effect.as(Timeout.sleep(patience.millis), "timeout" as const),
-        Effect.as(patience.until, "stopped" as const)
+        Effect.as(Timeout.sleep(limit.millis), "timeout" as const),
+        Effect.as(limit.until, "stopped" as const)
       ])
     },
     (fiber) => Effect.sync(() => fiber.interruptUnsafe())
@@ -67,15 +67,15 @@ export const runLimited = <A, E, R>(
 
 /** `runLimited`, as a turn of `party`. */
 export const runTurn = <A, E, R>(
-  party: WaitNode,
+  node: WaitNode,
   work: Effect.Effect<A, E, R>,
   context: Context.Context<R>,
-  patience: Patience
-): Effect.Effect<Ending<A, E>> =>
+  limit: TimeLimit
+): Effect.Effect<LimitedExit<A, E>> =>
   Effect.ensuring(
     Effect.suspend(() => {
-      party.turn = { party, calls: new Set() }
-      return runLimited(work, Context.add(context, CurrentTurn, party.turn), patience)
+      node.turn = { node, calls: new Set() }
+      return runLimited(work, Context.add(context, CurrentTurn, node.turn), limit)
     }),
-    Effect.sync(() => (party.turn = undefined))
+    Effect.sync(() => (node.turn = undefined))
   )

@@ -54,7 +54,7 @@ export class ActorRestoreFailed extends Schema.TaggedError<ActorRestoreFailed>("
 /** How messages name an actor. */
 export const labelOf = (actor: string): string => `Actor ${JSON.stringify(actor)}`
 
-const refusals: Record<ActorUnavailable["reason"], string> = {
+const unavailableMessages: Record<ActorUnavailable["reason"], string> = {
   mailboxFull: "has a full mailbox. Try again later, or raise maxQueue",
   shed: "gave this message's place in its mailbox to one of higher priority. Try again later",
   degraded: "is degraded, so it writes no checkpoint and takes only the messages of its reduced handlers",
@@ -63,7 +63,7 @@ const refusals: Record<ActorUnavailable["reason"], string> = {
 }
 
 export const unavailable = (actor: string, reason: ActorUnavailable["reason"]): ActorUnavailable =>
-  new ActorUnavailable({ actor, reason, message: `${labelOf(actor)} ${refusals[reason]}.` })
+  new ActorUnavailable({ actor, reason, message: `${labelOf(actor)} ${unavailableMessages[reason]}.` })
 
 const failures: Record<ActorFailed["reason"], string> = {
   crashed: "crashed while it handled",

@@ -7,16 +7,16 @@ import type { Loaded } from "../../CheckpointManager.ts"
 import { messageOf } from "../messageOf.ts"
 import { type ActorRestoreFailed, restoreFailed } from "./errors.ts"
 import type { AnyHandlers, AnyOptions } from "./options.ts"
-import { type Cell, keeperOf, Misfit } from "./state.ts"
-import type { Ending } from "./deadlockDetection.ts"
+import { type StateCell, factoryOf, IncompatibleState } from "./state.ts"
+import type { LimitedExit } from "./deadlockDetection.ts"
 
 /** Whose handlers an instance runs. */
-export type Role = "primary" | "backup" | "degraded"
+export type InstanceRole = "primary" | "backup" | "degraded"
 
 /** A state with the handlers that close over it. After a failure it is dropped, so a handler that lives on is harmless. */
 export interface Instance {
-  readonly role: Role
-  readonly cell: Cell<unknown>
+  readonly role: InstanceRole
+  readonly cell: StateCell<unknown>
   readonly handlers: AnyHandlers
   /** Holds what `initial` or `restore` acquired. */
   readonly scope: Scope.Closeable
@@ -26,16 +26,20 @@ export interface Instance {
   unsaved: number
   probeFailures: number
   /** Why its probe, or its last checkpoint, says that it is not quite well. */
-  probeConcern: string | undefined
+  degradedReason: string | undefined
   saveFailed: boolean
 }
 
-const explain = (actor: string, loaded: Loaded | undefined, failure: Cause.Cause<unknown>): ActorRestoreFailed => {
+const toRestoreError = (
+  actor: string,
+  loaded: Loaded | undefined,
+  failure: Cause.Cause<unknown>
+): ActorRestoreFailed => {
   const cause = Cause.squash(failure)
-  const why = cause instanceof Misfit ? cause.message : messageOf(cause)
+  const why = cause instanceof IncompatibleState ? cause.message : messageOf(cause)
   if (loaded === undefined) return restoreFailed(actor, "failed", `Making its first state failed: ${why}`, cause)
   const name = JSON.stringify(loaded.name)
-  return cause instanceof Misfit
+  return cause instanceof IncompatibleState
     ? restoreFailed(actor, "incompatible", `The checkpoint ${name} does not suit this code. ${why}`, cause.cause)
     : restoreFailed(actor, "failed", `Restoring the checkpoint ${name} failed: ${why}`, cause)
 }
@@ -43,36 +47,36 @@ const explain = (actor: string, loaded: Loaded | undefined, failure: Cause.Cause
 /** Makes an instance from a checkpoint, or from the initial state if there is none. It lasts no longer than `parent`. */
 export const makeInstance = (
   options: AnyOptions,
-  role: Role,
+  role: InstanceRole,
   loaded: Loaded | undefined,
   parent: Scope.Scope
 ): Effect.Effect<Instance, ActorRestoreFailed> =>
   Effect.suspend(() => {
     const scope = Scope.forkUnsafe(parent)
-    const keeper = keeperOf(options.state)
-    return (loaded === undefined ? keeper.initial : keeper.restore(loaded.checkpoint)).pipe(
+    const factory = factoryOf(options.state)
+    return (loaded === undefined ? factory.initial : factory.restore(loaded.checkpoint)).pipe(
       Effect.map((cell): Instance => {
         const option = role === "primary" ? "handlers" : role
         const handlers = options[option]?.(cell.handle)
         if (!Predicate.isObject(handlers) || !Object.values(handlers).every(Predicate.isFunction)) {
           throw new TypeError(`${option} must return an object of functions, one for each message.`)
         }
-        const fresh = { unsaved: 0, probeFailures: 0, probeConcern: undefined, saveFailed: false }
+        const fresh = { unsaved: 0, probeFailures: 0, degradedReason: undefined, saveFailed: false }
         return { role, cell, handlers, scope, stored: loaded !== undefined, ...fresh }
       }),
       Scope.provide(scope),
       Effect.onError((cause) => Scope.close(scope, Exit.failCause(cause))),
-      Effect.catchCause((cause) => Effect.fail(explain(options.name, loaded, cause)))
+      Effect.catchCause((cause) => Effect.fail(toRestoreError(options.name, loaded, cause)))
     )
   })
 
 /** The instance that a restore with a time limit gave, or its error. */
-export const restored = (
+export const toRestoreResult = (
   actor: string,
-  ending: Ending<Instance, ActorRestoreFailed>
+  result: LimitedExit<Instance, ActorRestoreFailed>
 ): Effect.Effect<Instance, ActorRestoreFailed> => {
-  if (ending === "timeout") return Effect.fail(restoreFailed(actor, "timeout", "It took longer than storageTimeout."))
-  if (ending === "stopped") return Effect.fail(restoreFailed(actor, "failed", "It was stopped first."))
-  if (Exit.isSuccess(ending) || Cause.hasFails(ending.cause)) return ending
-  return Effect.fail(restoreFailed(actor, "storage", "The checkpoint store had a defect.", Cause.squash(ending.cause)))
+  if (result === "timeout") return Effect.fail(restoreFailed(actor, "timeout", "It took longer than storageTimeout."))
+  if (result === "stopped") return Effect.fail(restoreFailed(actor, "failed", "It was stopped first."))
+  if (Exit.isSuccess(result) || Cause.hasFails(result.cause)) return result
+  return Effect.fail(restoreFailed(actor, "storage", "The checkpoint store had a defect.", Cause.squash(result.cause)))
 }

@@ -18,20 +18,20 @@ export interface Message {
   readonly context: Context.Context<never>
 }
 
-export type Request = Message | { readonly _tag: "Checkpoint" | "PeriodicCheckpoint" | "Probe" | "Recover" }
+export type MailboxRequest = Message | { readonly _tag: "Checkpoint" | "PeriodicCheckpoint" | "Probe" | "Recover" }
 
 /** How far a request has got. `declined`: its handler gave a typed error. */
-export interface Receipt {
-  progress: "waiting" | "refused" | "started" | "declined"
+export interface Delivery {
+  progress: "waiting" | "rejected" | "started" | "failed"
 }
 
 export interface Envelope {
-  readonly request: Request
-  readonly receipt: Receipt
+  readonly request: MailboxRequest
+  readonly delivery: Delivery
   /** Whether its sender is still waiting. */
   open: boolean
   /** Only the first answer counts. */
-  readonly answer: (answer: AnyEffect) => void
+  readonly reply: (reply: AnyEffect) => void
 }
 
 export class Mailbox implements WaitNode {
@@ -40,45 +40,45 @@ export class Mailbox implements WaitNode {
   rejected = 0
   private closedReason: "outOfService" | "stopped" | undefined = undefined
   private checkpointDue = false
-  private readonly mailbox: PriorityQueue<Envelope>
+  private readonly queue: PriorityQueue<Envelope>
   private readonly arrival = Latch.makeUnsafe(false)
 
   constructor(name: string, capacity: number) {
     this.name = name
-    this.mailbox = new PriorityQueue(capacity)
+    this.queue = new PriorityQueue(capacity)
   }
 
   get queued(): number {
-    return this.mailbox.size
+    return this.queue.size
   }
 
   /** Waits for the answer. A sender that is interrupted takes its request back, unless that has started. */
-  send(request: Request, receipt: Receipt = { progress: "waiting" }): AnyEffect {
+  send(request: MailboxRequest, delivery: Delivery = { progress: "waiting" }): AnyEffect {
     return Effect.withFiber((fiber) =>
       Effect.callback<unknown, unknown>((resume) => {
         const sender = fiber.getRef(CurrentTurn)
-        const link = { to: this }
+        const call = { to: this }
         const close = (): void => {
-          letter.open = false
-          sender?.calls.delete(link)
-          this.mailbox.remove(letter)
+          envelope.open = false
+          sender?.calls.delete(call)
+          this.queue.remove(envelope)
         }
-        const letter: Envelope = {
+        const envelope: Envelope = {
           request,
-          receipt,
+          delivery,
           open: true,
-          answer(answer) {
-            if (!letter.open) return
+          reply(reply) {
+            if (!envelope.open) return
             close()
             // On the next tick, so that the sender's code never runs in the middle of the actor's.
-            fiber.currentDispatcher.scheduleTask(() => resume(answer), 0)
+            fiber.currentDispatcher.scheduleTask(() => resume(reply), 0)
           }
         }
         const path = sender && findCycle(sender, this)
-        if (path !== undefined) this.reject(letter, cycle(this.name, path))
+        if (path !== undefined) this.reject(envelope, cycle(this.name, path))
         else {
-          sender?.calls.add(link)
-          this.admit(letter, fiber.getRef(Priority.Current))
+          sender?.calls.add(call)
+          this.admit(envelope, fiber.getRef(Priority.Current))
         }
         return Effect.sync(close)
       })
@@ -90,46 +90,46 @@ export class Mailbox implements WaitNode {
     if (this.checkpointDue) return
     this.checkpointDue = true
     const request = { _tag: "PeriodicCheckpoint" } as const
-    this.admit({ request, receipt: { progress: "waiting" }, open: false, answer: constVoid }, "normal")
+    this.admit({ request, delivery: { progress: "waiting" }, open: false, reply: constVoid }, "normal")
   }
 
   /** The next letter, or nothing once the actor has stopped. */
   readonly next: Effect.Effect<Envelope | undefined> = Effect.suspend(() => {
-    const letter = this.mailbox.take()
-    if (letter?.request._tag === "PeriodicCheckpoint") this.checkpointDue = false
-    if (letter !== undefined || this.closedReason === "stopped") return Effect.succeed(letter)
+    const envelope = this.queue.take()
+    if (envelope?.request._tag === "PeriodicCheckpoint") this.checkpointDue = false
+    if (envelope !== undefined || this.closedReason === "stopped") return Effect.succeed(envelope)
     this.arrival.closeUnsafe()
     // Waking on the next tick keeps handlers off the stack of their callers.
     return this.arrival.await.pipe(Effect.andThen(Effect.yieldNow), Effect.andThen(this.next))
   })
 
-  refuse(letter: Envelope, reason: ActorUnavailable["reason"]): void {
-    this.reject(letter, unavailable(this.name, reason))
+  refuse(envelope: Envelope, reason: ActorUnavailable["reason"]): void {
+    this.reject(envelope, unavailable(this.name, reason))
   }
 
   /** Refuses those who wait and all who come later, or with no reason takes messages again. Stopping is final. */
-  setShut(reason: "outOfService" | "stopped" | undefined): void {
+  setClosed(reason: "outOfService" | "stopped" | undefined): void {
     if (this.closedReason === "stopped") return
     this.closedReason = reason
     if (reason === undefined) return
-    for (const letter of this.mailbox.drain({ urgent: reason === "stopped" })) this.refuse(letter, reason)
+    for (const envelope of this.queue.drain({ urgent: reason === "stopped" })) this.refuse(envelope, reason)
     this.arrival.openUnsafe()
   }
 
-  private reject(letter: Envelope, error: ActorUnavailable | ActorCycle): void {
-    if (letter.request._tag === "Message") this.rejected++
-    letter.receipt.progress = "refused"
-    letter.answer(Effect.fail(error))
+  private reject(envelope: Envelope, error: ActorUnavailable | ActorCycle): void {
+    if (envelope.request._tag === "Message") this.rejected++
+    envelope.delivery.progress = "rejected"
+    envelope.reply(Effect.fail(error))
   }
 
-  private admit(letter: Envelope, priority: Priority.Priority): void {
-    const urgent = letter.request._tag !== "Message" && letter.request._tag !== "Checkpoint"
+  private admit(envelope: Envelope, priority: Priority.Priority): void {
+    const urgent = envelope.request._tag !== "Message" && envelope.request._tag !== "Checkpoint"
     if (this.closedReason === "stopped" || (this.closedReason !== undefined && !urgent))
-      return this.refuse(letter, this.closedReason)
-    if (urgent) this.mailbox.offerUrgent(letter)
+      return this.refuse(envelope, this.closedReason)
+    if (urgent) this.queue.offerUrgent(envelope)
     else {
-      const displaced = this.mailbox.offer(letter, priority)
-      if (displaced !== undefined) this.refuse(displaced, displaced === letter ? "mailboxFull" : "shed")
+      const displaced = this.queue.offer(envelope, priority)
+      if (displaced !== undefined) this.refuse(displaced, displaced === envelope ? "mailboxFull" : "shed")
     }
     this.arrival.openUnsafe()
   }

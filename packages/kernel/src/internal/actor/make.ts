@@ -10,7 +10,7 @@ import * as Scope from "effect/Scope"
 import * as Tracer from "effect/Tracer"
 import type { CheckpointRegistrationError } from "../../CheckpointErrors.ts"
 import type { CheckpointManager } from "../../CheckpointManager.ts"
-import { makeCall, untilDeadline } from "./calls.ts"
+import { makeCall, withDeadlineTimer } from "./calls.ts"
 import { type ActorRestoreFailed, labelOf } from "./errors.ts"
 import { ActorRuntime } from "./runtime.ts"
 import { Mailbox } from "./mailbox.ts"
@@ -21,7 +21,7 @@ import { makeStandby } from "./standby.ts"
 import { exportMetrics, makeEvents } from "./telemetry.ts"
 import { CurrentTurn } from "./deadlockDetection.ts"
 import type { Actor } from "./types.ts"
-import { work } from "./messageLoop.ts"
+import { runMessageLoop } from "./messageLoop.ts"
 
 // Not exported, for the reason given at `HostError`.
 type MakeErrors = ActorRestoreFailed | CheckpointRegistrationError | InvalidOptions
@@ -29,33 +29,33 @@ type MakeErrors = ActorRestoreFailed | CheckpointRegistrationError | InvalidOpti
 export type MakeError = MakeErrors
 
 /** The services around whoever makes the actor, without their own deadline, priority, span or turn. */
-const servicesHere = Effect.map(
+const actorContext = Effect.map(
   Deadline.detach(Effect.context()),
   Context.omit(Priority.Current, Tracer.ParentSpan, CurrentTurn)
 )
 
-const startStandby = Effect.fnUntraced(function* (host: ActorRuntime) {
+const startStandby = Effect.fnUntraced(function* (runtime: ActorRuntime) {
   const standby = yield* makeStandby({
-    restore: host.restore("primary", "standby"),
-    discard: (instance) => host.discard(instance),
+    restore: runtime.restore("primary", "standby"),
+    discard: (instance) => runtime.discard(instance),
     report: Effect.fnUntraced(function* (error) {
-      if (host.stopping.isOpen() || host.instance === undefined) return
-      if (error !== undefined) yield* Effect.logWarning(`${labelOf(host.name)} has no replica. ${error.message}`)
-      yield* host.reportHealth
+      if (runtime.stopping.isOpen() || runtime.instance === undefined) return
+      if (error !== undefined) yield* Effect.logWarning(`${labelOf(runtime.name)} has no replica. ${error.message}`)
+      yield* runtime.reportHealth
     })
   })
-  host.standby = standby
+  runtime.standby = standby
   standby.refresh()
   yield* standby.settled
 })
 
 /** Refuses what waits, gives the running handler its time, and waits for the last checkpoint. */
-const stop = Effect.fnUntraced(function* (host: ActorRuntime, worker: Fiber.Fiber<void>) {
-  yield* host.setStatus("stopped")
-  yield* host.stopping.open
-  yield* Effect.timeoutOption(Fiber.await(worker), Duration.millis(host.parts.config.shutdownTimeout))
-  yield* host.overdue.open
-  yield* Fiber.await(worker)
+const stop = Effect.fnUntraced(function* (runtime: ActorRuntime, loop: Fiber.Fiber<void>) {
+  yield* runtime.setStatus("stopped")
+  yield* runtime.stopping.open
+  yield* Effect.timeoutOption(Fiber.await(loop), Duration.millis(runtime.deps.config.shutdownTimeout))
+  yield* runtime.shutdownExpired.open
+  yield* Fiber.await(loop)
 })
 
 const build = Effect.fnUntraced(function* (input: unknown) {
@@ -63,35 +63,35 @@ const build = Effect.fnUntraced(function* (input: unknown) {
   const { name } = options
   const config = resolve(options)
   const policy = yield* Policy.make<Policy.Options>({ ...options.policy, name })
-  const inbox = new Mailbox(name, config.maxQueue)
-  const persistence = yield* makePersistence(name, options.checkpointInterval, () => inbox.requestCheckpoint())
-  const board = Option.getOrUndefined(yield* Effect.serviceOption(Health.Health))
-  const health = board && (yield* board.addManual({ ...options.health, name }))
+  const mailbox = new Mailbox(name, config.maxQueue)
+  const persistence = yield* makePersistence(name, options.checkpointInterval, () => mailbox.requestCheckpoint())
+  const healthService = Option.getOrUndefined(yield* Effect.serviceOption(Health.Health))
+  const health = healthService && (yield* healthService.addManual({ ...options.health, name }))
   const events = yield* makeEvents(name)
   const instances = yield* Scope.fork(yield* Effect.scope)
-  const context = yield* servicesHere
-  const host = new ActorRuntime({ options, config, context, inbox, persistence, events, health, instances })
-  yield* exportMetrics(name, () => host.stats())
+  const context = yield* actorContext
+  const runtime = new ActorRuntime({ options, config, context, mailbox, persistence, events, health, instances })
+  yield* exportMetrics(name, () => runtime.stats())
 
-  yield* host.serveWith(yield* host.restore("primary", "recovery"))
+  yield* runtime.activate(yield* runtime.restore("primary", "recovery"))
   const background = Effect.setContext(Context.add(context, Scope.Scope, yield* Effect.scope))
-  if (config.recovery.some((rung) => rung.strategy === "replica")) yield* background(startStandby(host))
+  if (config.recovery.some((level) => level.strategy === "replica")) yield* background(startStandby(runtime))
   yield* Effect.acquireRelease(
-    Effect.sync(() => Effect.runForkWith(context)(work(host))),
-    (worker) => background(stop(host, worker))
+    Effect.sync(() => Effect.runForkWith(context)(runMessageLoop(runtime))),
+    (loop) => background(stop(runtime, loop))
   )
   if (options.probe !== undefined) {
-    const run = Effect.delay(Effect.ignore(inbox.send({ _tag: "Probe" })), Duration.millis(config.probe.interval))
+    const run = Effect.delay(Effect.ignore(mailbox.send({ _tag: "Probe" })), Duration.millis(config.probe.interval))
     yield* background(Effect.forkScoped(Effect.forever(run)))
   }
 
   return {
     name,
-    call: makeCall(host, policy, false),
-    callDurable: makeCall(host, policy, true),
-    checkpoint: untilDeadline(Effect.suspend(() => inbox.send({ _tag: "Checkpoint" }))),
-    recover: untilDeadline(Effect.suspend(() => inbox.send({ _tag: "Recover" }))),
-    stats: Effect.sync(() => host.stats()),
+    call: makeCall(runtime, policy, false),
+    callDurable: makeCall(runtime, policy, true),
+    checkpoint: withDeadlineTimer(Effect.suspend(() => mailbox.send({ _tag: "Checkpoint" }))),
+    recover: withDeadlineTimer(Effect.suspend(() => mailbox.send({ _tag: "Recover" }))),
+    stats: Effect.sync(() => runtime.stats()),
     events: events.stream,
     policy: guardStack(name, policy)
   }

@@ -6,7 +6,7 @@ import * as Predicate from "effect/Predicate"
 import * as Schedule from "effect/Schedule"
 import * as Schema from "effect/Schema"
 import { NO_RUN_ON, runsOn } from "./stack.ts"
-import { isState, keeperOf, type State } from "./state.ts"
+import { isState, factoryOf, type State } from "./state.ts"
 
 const strategies = ["restart", "replica", "failover", "degrade", "notify"] as const
 
@@ -111,7 +111,7 @@ const health = Field.struct<Health.ComponentSettings>({
 })
 
 /** A strategy and its code go together: one without the other is a mistake that would show only in a crisis. */
-const paired =
+const requireOption =
   (strategy: Strategy, option: "backup" | "degraded" | "notify"): Field.Rule<AnyOptions> =>
   (options) => {
     const used = options.recovery?.some((entry) => entry.strategy === strategy) === true
@@ -119,7 +119,7 @@ const paired =
     return [option, used ? `is needed by the ${strategy} strategy` : `is never used: add ${strategy} to recovery`]
   }
 
-const without =
+const forbidPolicyKey =
   (key: "name" | "hedge" | "release" | "shouldRetryResult"): Field.Rule<AnyOptions> =>
   ({ policy }) =>
     Predicate.hasProperty(policy, key) && policy[key] !== undefined && ["policy", `cannot have ${key} for an actor`]
@@ -143,22 +143,22 @@ export const actorOptions: Schema.Codec<AnyOptions> = Field.struct<AnyOptions>(
     shutdownTimeout: Schema.optional(Field.duration),
     health: Schema.optional(health)
   },
-  paired("failover", "backup"),
-  paired("degrade", "degraded"),
-  paired("notify", "notify"),
+  requireOption("failover", "backup"),
+  requireOption("degrade", "degraded"),
+  requireOption("notify", "notify"),
   ({ state }) => {
-    const { problem } = keeperOf(state)
+    const { problem } = factoryOf(state)
     return problem !== undefined && ["state", problem]
   },
-  without("name"),
-  without("hedge"),
-  without("release"),
-  without("shouldRetryResult"),
+  forbidPolicyKey("name"),
+  forbidPolicyKey("hedge"),
+  forbidPolicyKey("release"),
+  forbidPolicyKey("shouldRetryResult"),
   ({ policy }) => runsOn(policy?.timeout) && ["policy", NO_RUN_ON]
 )
 
 /** A strategy with its defaults. */
-export interface Rung {
+export interface RecoveryLevel {
   readonly strategy: Strategy
   readonly maxRestarts: number
   readonly window: number
@@ -166,16 +166,16 @@ export interface Rung {
 }
 
 /** Settings with their defaults, and durations in milliseconds. */
-export interface Config {
+export interface ResolvedSettings {
   readonly maxQueue: number
-  readonly recovery: ReadonlyArray<Rung>
+  readonly recovery: ReadonlyArray<RecoveryLevel>
   readonly stuckAfter: number
   readonly storageTimeout: number
   readonly shutdownTimeout: number
   readonly probe: { readonly interval: number; readonly timeout: number; readonly failureThreshold: number }
 }
 
-const rungOf = ({ strategy, maxRestarts = 3, window = "5 minutes", restartDelay }: Recovery): Rung => ({
+const resolveLevel = ({ strategy, maxRestarts = 3, window = "5 minutes", restartDelay }: Recovery): RecoveryLevel => ({
   strategy,
   maxRestarts,
   window: Field.toMillis(window),
@@ -184,9 +184,9 @@ const rungOf = ({ strategy, maxRestarts = 3, window = "5 minutes", restartDelay 
     : Schedule.spaced(Duration.millis(Field.toMillis(restartDelay ?? (strategy === "restart" ? 100 : 0))))
 })
 
-export const resolve = (options: AnyOptions): Config => ({
+export const resolve = (options: AnyOptions): ResolvedSettings => ({
   maxQueue: options.maxQueue ?? 1024,
-  recovery: (options.recovery ?? [{ strategy: "restart" }]).map(rungOf),
+  recovery: (options.recovery ?? [{ strategy: "restart" }]).map(resolveLevel),
   stuckAfter: Field.toMillis(options.stuckAfter ?? "1 minute"),
   storageTimeout: Field.toMillis(options.storageTimeout ?? "5 minutes"),
   shutdownTimeout: Field.toMillis(options.shutdownTimeout ?? "10 seconds"),

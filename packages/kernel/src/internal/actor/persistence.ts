@@ -10,31 +10,33 @@ import { type ActorRestoreFailed, restoreFailed } from "./errors.ts"
 
 export interface Persistence {
   /** Nothing only for an actor that has never had a checkpoint, or if `mayBeGone` allows it. */
-  readonly load: (options: { readonly mayBeGone: boolean }) => Effect.Effect<Loaded | undefined, ActorRestoreFailed>
+  readonly load: (options: { readonly allowMissing: boolean }) => Effect.Effect<Loaded | undefined, ActorRestoreFailed>
   readonly save: (checkpoint: Checkpoint) => Effect.Effect<Entry, SaveError>
 }
 
-const GONE = "Its checkpoints are gone from the store. Put them back, or run its recover to start afresh."
+const CHECKPOINTS_MISSING =
+  "Its checkpoints are gone from the store. Put them back, or run its recover to start afresh."
 
 /** Registers the actor until the scope closes. `due` is told when a periodic checkpoint should be taken. */
 export const makePersistence = Effect.fnUntraced(function* (
   actor: string,
   interval: DurationInput | undefined,
-  due: () => void
+  onDue: () => void
 ): Effect.fn.Return<Persistence, CheckpointRegistrationError | InvalidOptions, CheckpointManager | Scope.Scope> {
   const manager = yield* CheckpointManager
   // The actor answers with `save` in its next turn, so that every checkpoint takes one path and none can expire.
-  yield* manager.register(actor, { interval, snapshot: Effect.as(Effect.sync(due), undefined) })
+  yield* manager.register(actor, { interval, snapshot: Effect.as(Effect.sync(onDue), undefined) })
   let stored = false
   return {
-    load: ({ mayBeGone }) =>
+    load: ({ allowMissing }) =>
       Effect.suspend(() => {
-        const expected = stored && !mayBeGone
+        const expected = stored && !allowMissing
         return manager.loadLatest(actor).pipe(
           Effect.mapError((error) => restoreFailed(actor, "storage", error.message, error)),
           Effect.flatMap((latest) => {
-            if (Option.isNone(latest) && expected) return Effect.fail(restoreFailed(actor, "storage", GONE))
-            if (Option.isSome(latest) || mayBeGone) stored = Option.isSome(latest)
+            if (Option.isNone(latest) && expected)
+              return Effect.fail(restoreFailed(actor, "storage", CHECKPOINTS_MISSING))
+            if (Option.isSome(latest) || allowMissing) stored = Option.isSome(latest)
             return Effect.succeed(Option.getOrUndefined(latest))
           })
         )

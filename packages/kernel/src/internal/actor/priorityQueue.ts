@@ -18,13 +18,13 @@ export class PriorityQueue<A> {
     const rank = Priority.levels.indexOf(priority)
     let shed: A | undefined
     if (this.size >= this.capacity) {
-      shed = Array.from(this.queues.findLast((lane, index) => index > rank && lane.size > 0) ?? []).at(-1)
+      shed = Array.from(this.queues.findLast((queue, index) => index > rank && queue.size > 0) ?? []).at(-1)
       if (shed === undefined) return item
       this.remove(shed)
     }
-    const lane = this.queues[rank]
-    if (lane === undefined) return item
-    lane.add(item)
+    const queue = this.queues[rank]
+    if (queue === undefined) return item
+    queue.add(item)
     this.size++
     return shed
   }
@@ -34,12 +34,12 @@ export class PriorityQueue<A> {
   }
 
   remove(item: A): void {
-    if (!this.urgent.delete(item) && this.queues.some((lane) => lane.delete(item))) this.size--
+    if (!this.urgent.delete(item) && this.queues.some((queue) => queue.delete(item))) this.size--
   }
 
   take(): A | undefined {
-    const lane = this.urgent.size > 0 ? this.urgent : this.queues.find((items) => items.size > 0)
-    const item = lane?.values().next().value
+    const queue = this.urgent.size > 0 ? this.urgent : this.queues.find((items) => items.size > 0)
+    const item = queue?.values().next().value
     if (item !== undefined) this.remove(item)
     return item
   }
@@ -47,8 +47,8 @@ export class PriorityQueue<A> {
   /** Takes every item that has a place, and the urgent ones too if asked. */
   drain(options: { readonly urgent: boolean }): Array<A> {
     const queues = options.urgent ? [this.urgent, ...this.queues] : this.queues
-    const items = queues.flatMap((lane) => Array.from(lane))
-    for (const lane of queues) lane.clear()
+    const items = queues.flatMap((queue) => Array.from(queue))
+    for (const queue of queues) queue.clear()
     this.size = 0
     return items
   }

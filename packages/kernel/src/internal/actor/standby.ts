@@ -26,7 +26,7 @@ export interface StandbySource {
 export const makeStandby = Effect.fnUntraced(function* (
   source: StandbySource
 ): Effect.fn.Return<Standby, never, Scope.Scope> {
-  const behind = Latch.makeUnsafe(false)
+  const stale = Latch.makeUnsafe(false)
   const settled = Latch.makeUnsafe(true)
   let instance: Instance | undefined
   let failed = false
@@ -37,9 +37,9 @@ export const makeStandby = Effect.fnUntraced(function* (
     return held
   }
 
-  const follow = Effect.gen(function* () {
-    yield* behind.await
-    behind.closeUnsafe()
+  const restoreWhenStale = Effect.gen(function* () {
+    yield* stale.await
+    stale.closeUnsafe()
     const old = release()
     if (old !== undefined) yield* source.discard(old)
     const error = yield* Effect.match(source.restore, {
@@ -48,15 +48,15 @@ export const makeStandby = Effect.fnUntraced(function* (
     })
     failed = error !== undefined
     yield* source.report(error)
-    if (!behind.isOpen()) settled.openUnsafe()
+    if (!stale.isOpen()) settled.openUnsafe()
   })
-  yield* Effect.forkScoped(Effect.forever(follow))
+  yield* Effect.forkScoped(Effect.forever(restoreWhenStale))
 
   return {
     state: () => (failed ? "failed" : settled.isOpen() && instance !== undefined ? "ready" : "restoring"),
     refresh() {
       settled.closeUnsafe()
-      behind.openUnsafe()
+      stale.openUnsafe()
     },
     settled: settled.await,
     take: Effect.map(settled.await, release)

@@ -9,7 +9,7 @@ import { toJson, toLooseCodec } from "../json.ts"
 import { messageOf } from "../messageOf.ts"
 
 /** One instance's state. */
-export interface Cell<S> {
+export interface StateCell<S> {
   /** What its handlers are given. */
   readonly handle: S
   /** Whether a handler's changes stay out of the state until `commit`. If not, one that is cut off leaves it torn. */
@@ -21,9 +21,9 @@ export interface Cell<S> {
   readonly checkpoint: (actor: string) => Effect.Effect<Checkpoint.Checkpoint, unknown>
 }
 
-interface Keeper<S> {
-  readonly initial: Effect.Effect<Cell<S>, unknown>
-  readonly restore: (checkpoint: Checkpoint.Checkpoint) => Effect.Effect<Cell<S>, unknown>
+interface StateFactory<S> {
+  readonly initial: Effect.Effect<StateCell<S>, unknown>
+  readonly restore: (checkpoint: Checkpoint.Checkpoint) => Effect.Effect<StateCell<S>, unknown>
   /** What is wrong with its options, to be reported when an actor is made with it. */
   readonly problem: string | undefined
 }
@@ -37,21 +37,21 @@ export interface State<out S, out R = never> {
   readonly "~types"?: () => readonly [S, R]
 }
 
-const stateFrom = <S, R>(keeper: Keeper<S>): State<S, R> => ({ [StateKey]: keeper })
+const stateFrom = <S, R>(factory: StateFactory<S>): State<S, R> => ({ [StateKey]: factory })
 
 // Only `stateFrom` writes this key.
-export const keeperOf = <S>(state: State<S, unknown>): Keeper<S> => state[StateKey] as Keeper<S>
+export const factoryOf = <S>(state: State<S, unknown>): StateFactory<S> => state[StateKey] as StateFactory<S>
 
 export const isState = (u: unknown): boolean => Predicate.hasProperty(u, StateKey)
 
 /** The stored state is sound, but is not what this code expects. */
-export class Misfit extends Error {}
+export class IncompatibleState extends Error {}
 
 /** A value, or an effect that gives one. */
-type Given<A, R> = A | Effect.Effect<A, unknown, R>
+type MaybeEffect<A, R> = A | Effect.Effect<A, unknown, R>
 
 // The host runs these effects with the services that `State<S, R>` asked for.
-const given = <A, R>(evaluate: () => Given<A, R>): Effect.Effect<A, unknown> =>
+const toEffect = <A, R>(evaluate: () => MaybeEffect<A, R>): Effect.Effect<A, unknown> =>
   Effect.suspend(() => {
     const value = evaluate()
     return (Effect.isEffect(value) ? value : Effect.succeed(value)) as Effect.Effect<A, unknown>
@@ -64,7 +64,7 @@ export interface SchemaOptions<S, R, R2> {
   /** Stored with each checkpoint. Raise it when stored states no longer fit `schema`. The default is 1. */
   readonly version?: number | undefined
   /** Turns the JSON that an earlier `version` stored into today's state. */
-  readonly migrate?: ((stored: unknown, version: number) => Given<NoInfer<S>, R2>) | undefined
+  readonly migrate?: ((stored: unknown, version: number) => MaybeEffect<NoInfer<S>, R2>) | undefined
 }
 
 // These three are the stored format, which every later release must read.
@@ -72,14 +72,17 @@ const REGION = "actor_state"
 const FORMAT = ["seawall.actor.format", "json-1"] as const
 const VERSION = "seawall.actor.version"
 
-const UNDESCRIBED = "An actor's state has a field or key that its schema does not describe, and that is not stored."
+const EXCESS_FIELD_WARNING =
+  "An actor's state has a field or key that its schema does not describe, and that is not stored."
 
 const readJson = (checkpoint: Checkpoint.Checkpoint): { readonly json: unknown; readonly version: number } => {
   const { custom } = checkpoint.metadata
   const bytes = Option.getOrUndefined(Checkpoint.getMemory(checkpoint, REGION))
   const version = Number(custom.get(VERSION))
   if (custom.get(FORMAT[0]) !== FORMAT[1] || bytes === undefined || !Number.isSafeInteger(version)) {
-    throw new Misfit("It was not written by this release's Actor.schemaState. Read it with Actor.customState.")
+    throw new IncompatibleState(
+      "It was not written by this release's Actor.schemaState. Read it with Actor.customState."
+    )
   }
   return { json: JSON.parse(new TextDecoder().decode(bytes)), version }
 }
@@ -87,7 +90,7 @@ const readJson = (checkpoint: Checkpoint.Checkpoint): { readonly json: unknown; 
 export const schemaState = <S, R, R2>(options: SchemaOptions<S, R, R2>): State<Ref.Ref<S>, R | R2> => {
   const { schema, initial, version = 1, migrate } = options
   const encode = (value: S, onExcessProperty: "error" | "ignore") =>
-    given(() =>
+    toEffect(() =>
       Effect.catch(Schema.encodeEffect(Schema.toCodecJson(schema))(value, { onExcessProperty }), () =>
         Effect.flatMap(Schema.encodeEffect(toLooseCodec(schema))(value, { onExcessProperty }), (encoded) =>
           Effect.try({ try: () => toJson(encoded), catch: (thrown) => thrown })
@@ -96,21 +99,21 @@ export const schemaState = <S, R, R2>(options: SchemaOptions<S, R, R2>): State<R
     )
   // A field that the schema has lost would otherwise be dropped in silence, and then overwritten.
   const decode = (json: unknown) =>
-    given(() => Schema.decodeUnknownEffect(Schema.toCodecJson(schema))(json, { onExcessProperty: "error" }))
-  const misfit = (explain: (problem: string) => string) =>
-    Effect.mapError((cause: unknown) => new Misfit(explain(messageOf(cause)), { cause }))
+    toEffect(() => Schema.decodeUnknownEffect(Schema.toCodecJson(schema))(json, { onExcessProperty: "error" }))
+  const failIncompatible = (toRestoreError: (problem: string) => string) =>
+    Effect.mapError((cause: unknown) => new IncompatibleState(toRestoreError(messageOf(cause)), { cause }))
 
   /** The state as text, and as a restore would read that. Text that cannot be read must never replace a checkpoint. */
-  const store = Effect.fnUntraced(function* (value: S) {
+  const serialize = Effect.fnUntraced(function* (value: S) {
     // Strictly first: otherwise a union takes the first member that fits in part, and drops the other fields.
     const json = yield* Effect.catch(encode(value, "error"), (excess) =>
-      Effect.tap(encode(value, "ignore"), () => Effect.logWarning(UNDESCRIBED, String(excess)))
+      Effect.tap(encode(value, "ignore"), () => Effect.logWarning(EXCESS_FIELD_WARNING, String(excess)))
     )
     const text = JSON.stringify(json)
     return { text, copy: yield* decode(JSON.parse(text)) }
   })
 
-  const cellOf = (value: S, step: bigint): Cell<Ref.Ref<S>> => {
+  const cellOf = (value: S, step: bigint): StateCell<Ref.Ref<S>> => {
     const handle = Ref.makeUnsafe(value)
     return {
       handle,
@@ -123,7 +126,7 @@ export const schemaState = <S, R, R2>(options: SchemaOptions<S, R, R2>): State<R
         return true
       },
       checkpoint: (actor) =>
-        Effect.map(Effect.annotateLogs(store(value), { actor }), ({ text }) =>
+        Effect.map(Effect.annotateLogs(serialize(value), { actor }), ({ text }) =>
           Checkpoint.make({
             kernelId: actor,
             kernelType: "seawall.actor",
@@ -135,24 +138,25 @@ export const schemaState = <S, R, R2>(options: SchemaOptions<S, R, R2>): State<R
   }
 
   // Each instance gets a copy that has been through the stored form, so a state that cannot be saved shows at once.
-  const copyOf = (value: S) => Effect.map(store(value), ({ copy }) => copy)
+  const copyOf = (value: S) => Effect.map(serialize(value), ({ copy }) => copy)
 
-  const read = (json: unknown, stored: number): Effect.Effect<S, Misfit> => {
+  const read = (json: unknown, stored: number): Effect.Effect<S, IncompatibleState> => {
     if (stored === version) {
       return decode(json).pipe(
-        misfit(
+        failIncompatible(
           (problem) =>
             `It does not fit the schema: ${problem}\nRaise the state's version to ${version + 1}, and give migrate.`
         )
       )
     }
     const versions = `It has version ${stored} of the state, and this code has version ${version}.`
-    if (stored > version) return Effect.fail(new Misfit(`${versions} Run the newer code.`))
-    if (migrate === undefined) return Effect.fail(new Misfit(`${versions} Give the state a migrate function.`))
-    return given(() => migrate(json, stored)).pipe(
+    if (stored > version) return Effect.fail(new IncompatibleState(`${versions} Run the newer code.`))
+    if (migrate === undefined)
+      return Effect.fail(new IncompatibleState(`${versions} Give the state a migrate function.`))
+    return toEffect(() => migrate(json, stored)).pipe(
       Effect.flatMap(copyOf),
       Effect.catchDefect(Effect.fail),
-      misfit((problem) => `${versions} Its migrate gave no valid state: ${problem}`)
+      failIncompatible((problem) => `${versions} Its migrate gave no valid state: ${problem}`)
     )
   }
 
@@ -178,11 +182,11 @@ export type ReadInto = <T extends ArrayBufferView>(name: string, target: T) => T
 
 export interface CustomOptions<S, R, R2, R3> {
   /** Makes the state of an actor that has no checkpoint. Each call must give new arrays. */
-  readonly initial: () => Given<S, R>
+  readonly initial: () => MaybeEffect<S, R>
   /** Describes the state. Give the live arrays: they are not copied, and no handler runs until they are written. */
-  readonly checkpoint: (state: NoInfer<S>) => Given<Checkpoint.Checkpoint, R2>
+  readonly checkpoint: (state: NoInfer<S>) => MaybeEffect<Checkpoint.Checkpoint, R2>
   /** Makes a new state from a checkpoint. */
-  readonly restore: (checkpoint: Checkpoint.Checkpoint, readInto: ReadInto) => Given<NoInfer<S>, R3>
+  readonly restore: (checkpoint: Checkpoint.Checkpoint, readInto: ReadInto) => MaybeEffect<NoInfer<S>, R3>
 }
 
 const readerOf =
@@ -190,28 +194,28 @@ const readerOf =
   (name, target) => {
     const bytes = Option.getOrUndefined(Checkpoint.getMemory(checkpoint, name))
     const region = `memory region ${JSON.stringify(name)}`
-    if (bytes === undefined) throw new Misfit(`It has no ${region}. Handle that in restore.`)
+    if (bytes === undefined) throw new IncompatibleState(`It has no ${region}. Handle that in restore.`)
     if (bytes.length !== target.byteLength) {
-      throw new Misfit(`Its ${region} has ${bytes.length} bytes, and restore expects ${target.byteLength}.`)
+      throw new IncompatibleState(`Its ${region} has ${bytes.length} bytes, and restore expects ${target.byteLength}.`)
     }
     new Uint8Array(target.buffer, target.byteOffset, target.byteLength).set(bytes)
     return target
   }
 
 export const customState = <S, R, R2, R3>(options: CustomOptions<S, R, R2, R3>): State<S, R | R2 | R3> => {
-  const cellOf = (handle: S): Cell<S> => ({
+  const cellOf = (handle: S): StateCell<S> => ({
     handle,
     transactional: false,
     begin() {},
     commit: () => true,
-    checkpoint: () => given(() => options.checkpoint(handle))
+    checkpoint: () => toEffect(() => options.checkpoint(handle))
   })
   const missing = (["initial", "checkpoint", "restore"] as const).find((key) => !Predicate.isFunction(options[key]))
   return stateFrom({
-    initial: Effect.map(given(options.initial), cellOf),
+    initial: Effect.map(toEffect(options.initial), cellOf),
     restore: (checkpoint) =>
       Effect.map(
-        given(() => options.restore(checkpoint, readerOf(checkpoint))),
+        toEffect(() => options.restore(checkpoint, readerOf(checkpoint))),
         cellOf
       ),
     problem: missing && `must have a function as its ${missing}`

@@ -35,7 +35,7 @@ export interface Stats extends Readonly<Totals> {
   readonly standby: boolean
 }
 
-export type Happening =
+export type EventPayload =
   | { readonly _tag: "ActorStatusChanged"; readonly from: Status; readonly to: Status }
   | { readonly _tag: "ActorFailure"; readonly failure: Failure; readonly lost: number }
   | { readonly _tag: "ActorRecovered"; readonly strategy: Strategy }
@@ -44,15 +44,17 @@ export type Happening =
   | { readonly _tag: "ActorCheckpointFailed"; readonly cause: unknown }
 
 /** `time` is in milliseconds since the Unix epoch. Later releases may add tags. */
-export type Event = Happening & { readonly actor: string; readonly time: number }
+export type Event = EventPayload & { readonly actor: string; readonly time: number }
 
-export interface Events {
-  readonly emit: (happening: Happening) => void
+export interface ActorEvents {
+  readonly emit: (payload: EventPayload) => void
   readonly stream: Stream.Stream<Event>
 }
 
 /** A subscriber that falls 1,024 events behind loses the oldest. Streams end when the scope closes. */
-export const makeEvents = Effect.fnUntraced(function* (actor: string): Effect.fn.Return<Events, never, Scope.Scope> {
+export const makeEvents = Effect.fnUntraced(function* (
+  actor: string
+): Effect.fn.Return<ActorEvents, never, Scope.Scope> {
   const clock = yield* Clock.Clock
   let subscribers: Set<Queue.Queue<Event, Cause.Done>> | undefined = new Set()
   yield* Effect.addFinalizer(() =>
@@ -67,9 +69,9 @@ export const makeEvents = Effect.fnUntraced(function* (actor: string): Effect.fn
       () => Effect.sync(() => subscribers?.delete(queue))
     )
   return {
-    emit: (happening) =>
+    emit: (payload) =>
       subscribers?.forEach((queue) =>
-        Queue.offerUnsafe(queue, { ...happening, actor, time: clock.currentTimeMillisUnsafe() })
+        Queue.offerUnsafe(queue, { ...payload, actor, time: clock.currentTimeMillisUnsafe() })
       ),
     stream: Stream.callback(subscribe, { bufferSize: 1024, strategy: "sliding" })
   }

@@ -14,13 +14,13 @@ import type { Event, Stats } from "./telemetry.ts"
 export type Handlers = Readonly<Record<string, (...payload: never) => Effect.Effect<unknown, unknown, unknown>>>
 
 type Payload<F> = F extends (...payload: infer P) => unknown ? P : never
-type Answer<F> = F extends (...payload: never) => infer R ? R : never
+type HandlerEffect<F> = F extends (...payload: never) => infer R ? R : never
 
 /** Other handlers for the same messages, which callers cannot tell apart by type. */
 export type Backup<H> = {
   readonly [K in keyof H]: (
     ...payload: Payload<H[K]>
-  ) => Effect.Effect<Effect.Success<Answer<H[K]>>, Effect.Error<Answer<H[K]>>, unknown>
+  ) => Effect.Effect<Effect.Success<HandlerEffect<H[K]>>, Effect.Error<HandlerEffect<H[K]>>, unknown>
 }
 
 type Only<T, Keys> = { readonly [K in Exclude<keyof T, Keys>]: never }
@@ -60,7 +60,11 @@ export type HostError = HostErrors
 export type Call<H, P, R = never> = <K extends keyof H & string>(
   message: K,
   ...payload: Payload<H[K]>
-) => Effect.Effect<Effect.Success<Answer<H[K]>>, Effect.Error<Answer<H[K]>> | Policy.StackError<P> | HostError, R>
+) => Effect.Effect<
+  Effect.Success<HandlerEffect<H[K]>>,
+  Effect.Error<HandlerEffect<H[K]>> | Policy.StackError<P> | HostError,
+  R
+>
 
 interface Operations<H, P, R> {
   /** Sends a message, and gives its handler's answer. A crash before the next checkpoint loses its effect. */
@@ -90,9 +94,9 @@ export interface ServiceClass<Self, Name extends string, H, P, R>
   readonly layer: Layer.Layer<Self, ActorRestoreFailed, R>
 }
 
-type ServicesOf<H> = Effect.Services<Answer<H[keyof H]>>
+type ServicesOf<H> = Effect.Services<HandlerEffect<H[keyof H]>>
 
 /** The services that an actor needs. Each handler and each instance has a scope of its own. */
-export type Needs<H, B, D, R> =
+export type Requirements<H, B, D, R> =
   | CheckpointManager
   | Exclude<ServicesOf<H> | ServicesOf<B> | ServicesOf<D> | R, Scope.Scope>

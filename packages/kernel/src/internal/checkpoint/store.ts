@@ -5,8 +5,8 @@ import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import { CheckpointStoreError, InvalidCheckpoint } from "../../CheckpointErrors.ts"
 import { inspect } from "./format/decode.ts"
-import { nowMicros, type Outgoing, outgoing } from "./format/encode.ts"
-import { attempt, checkSize, METADATA_OFFSET, quote, SIZE_CEILING } from "./format/errors.ts"
+import { nowMicros, type OutgoingFile, prepareFile } from "./format/encode.ts"
+import { catchInvalid, checkSize, METADATA_OFFSET, quote, MAX_FILE_SIZE } from "./format/errors.ts"
 import type { Checkpoint, Delta, EncodeOptions, Preamble } from "./format/model.ts"
 import { preambleSize, readPreamble } from "./format/header.ts"
 
@@ -32,11 +32,11 @@ export interface Store {
 
 /** Every name that it is given is valid. */
 export interface Backend {
-  readonly write: (name: string, file: Outgoing) => Effect.Effect<void, CheckpointStoreError | InvalidCheckpoint>
+  readonly write: (name: string, file: OutgoingFile) => Effect.Effect<void, CheckpointStoreError | InvalidCheckpoint>
   /** A copy of the file's first bytes. `count` is given the file's length and says how many, or throws to refuse. */
   readonly read: (
     name: string,
-    count: (length: number) => number
+    bytesToRead: (length: number) => number
   ) => Effect.Effect<Uint8Array, CheckpointStoreError | InvalidCheckpoint>
   readonly names: Effect.Effect<ReadonlyArray<string>, CheckpointStoreError>
   readonly remove: Store["delete"]
@@ -45,23 +45,23 @@ export interface Backend {
 
 export const optionFields: SettingsSchema.FieldsOf<EncodeOptions> = {
   compression: Schema.optional(SettingsSchema.oneOf("none", "zstd")),
-  maxBytes: Schema.optional(SettingsSchema.size(1, SIZE_CEILING))
+  maxBytes: Schema.optional(SettingsSchema.size(1, MAX_FILE_SIZE))
 }
 
 export const validateOptions = (options: EncodeOptions): Effect.Effect<EncodeOptions, InvalidOptions> =>
   SettingsSchema.validate(SettingsSchema.struct<EncodeOptions>(optionFields), options, "CheckpointStore")
 
 /** Safe as a file's name on every system. Windows takes the names in the second pattern for devices. */
-export const isName = (name: string): boolean =>
+export const isValidName = (name: string): boolean =>
   /^[A-Za-z0-9][\w.%~-]{0,239}$/.test(name) && !/^(con|prn|aux|nul|com\d|lpt\d)(\.|$)/i.test(name)
 
 export const notFound = (name: string): CheckpointStoreError =>
   new CheckpointStoreError({ reason: "notFound", message: `There is no checkpoint named ${quote(name)}.` })
 
-const named =
+const withValidName =
   <Args extends ReadonlyArray<unknown>, A, E>(run: (name: string, ...args: Args) => Effect.Effect<A, E>) =>
   (name: string, ...args: Args): Effect.Effect<A, E | CheckpointStoreError> => {
-    if (typeof name === "string" && isName(name)) return Effect.suspend(() => run(name, ...args))
+    if (typeof name === "string" && isValidName(name)) return Effect.suspend(() => run(name, ...args))
     const message =
       `${quote(String(name))} cannot name a checkpoint. Use 1 to 240 ASCII letters, digits and _ - . % ~, ` +
       "starting with a letter or a digit, and no device name such as nul."
@@ -69,7 +69,7 @@ const named =
   }
 
 /** Says which checkpoint an error is about. */
-export const about =
+export const prefixErrors =
   (name: string) =>
   <A, E>(self: Effect.Effect<A, E | InvalidCheckpoint>): Effect.Effect<A, E | InvalidCheckpoint> =>
     Effect.mapError(self, (error) =>
@@ -83,33 +83,35 @@ export const makeStore = (backend: Backend, options: EncodeOptions): Store => {
     checkSize(length, options)
     return length
   }
-  const readStart = (name: string, count: number) => backend.read(name, (length) => Math.min(length, count))
+  const readStart = (name: string, bytesToRead: number) => backend.read(name, (length) => Math.min(length, bytesToRead))
 
   return {
-    save: named((name, checkpoint: Checkpoint | Delta) =>
+    save: withValidName((name, checkpoint: Checkpoint | Delta) =>
       nowMicros.pipe(
-        Effect.flatMap((now) => attempt(() => outgoing(checkpoint, now, options))),
+        Effect.flatMap((now) => catchInvalid(() => prepareFile(checkpoint, now, options))),
         Effect.flatMap((file) => backend.write(name, file)),
-        about(name)
+        prefixErrors(name)
       )
     ),
-    load: named((name) =>
+    load: withValidName((name) =>
       backend.read(name, all).pipe(
-        Effect.flatMap((bytes) => attempt(() => inspect(bytes, options).contents)),
-        about(name)
+        Effect.flatMap((bytes) => catchInvalid(() => inspect(bytes, options).contents)),
+        prefixErrors(name)
       )
     ),
-    peek: named((name) =>
+    peek: withValidName((name) =>
       readStart(name, METADATA_OFFSET).pipe(
-        Effect.flatMap((start) => attempt(() => preambleSize(start))),
+        Effect.flatMap((start) => catchInvalid(() => preambleSize(start))),
         Effect.flatMap((size) => readStart(name, size)),
-        Effect.flatMap((start) => attempt(() => readPreamble(start))),
-        about(name)
+        Effect.flatMap((start) => catchInvalid(() => readPreamble(start))),
+        prefixErrors(name)
       )
     ),
     list: (prefix = "") =>
-      Effect.map(backend.names, (names) => names.filter((name) => name.startsWith(prefix) && isName(name)).toSorted()),
-    delete: named(backend.remove),
-    exists: named(backend.exists)
+      Effect.map(backend.names, (names) =>
+        names.filter((name) => name.startsWith(prefix) && isValidName(name)).toSorted()
+      ),
+    delete: withValidName(backend.remove),
+    exists: withValidName(backend.exists)
   }
 }

@@ -6,11 +6,11 @@ import type * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 
-export interface Options<W, A, E> {
+export interface GroupCommitOptions<W, A, E> {
   /** Applies the writes in order, all or none, and gives a result for each. Only one commit runs at a time. */
   readonly commit: (writes: ReadonlyArray<W>) => Effect.Effect<ReadonlyArray<A>, E>
   /** Whether a commit that failed so has stored nothing, and might succeed without one of its writes. */
-  readonly mayBeOneWrite: (error: E) => boolean
+  readonly shouldSplit: (error: E) => boolean
   /** Writes with the same key never share a commit. */
   readonly keyOf?: (write: W) => string
   readonly sizeOf: (write: W) => number
@@ -21,27 +21,27 @@ export interface Options<W, A, E> {
   readonly closed: () => E
 }
 
-interface Waiting<W, A, E> {
+interface PendingWrite<W, A, E> {
   readonly write: W
   readonly resume: (outcome: Exit.Exit<A, E>) => void
 }
 
 /** Lets all that is ready to run do so first, which is how writes gather without a timer. */
-const nextTurn = Effect.callback<void>((resume) => void setImmediate(resume, Effect.void))
+const yieldToEventLoop = Effect.callback<void>((resume) => void setImmediate(resume, Effect.void))
 
 /**
  * Gives the function that submits a write and waits, uninterruptibly, for its outcome. Closing the scope commits what
  * has been submitted. Commits run outside any caller's context, so they never see its clock, tracer or deadline.
  */
 export const makeGroupCommit = <W, A, E>(
-  options: Options<W, A, E>
+  options: GroupCommitOptions<W, A, E>
 ): Effect.Effect<(write: W) => Effect.Effect<A, E>, never, Scope.Scope> =>
   Effect.gen(function* () {
-    const queue: Array<Waiting<W, A, E>> = []
+    const queue: Array<PendingWrite<W, A, E>> = []
     let draining: Fiber.Fiber<void> | undefined
     let open = true
 
-    const takeBatch = (): Array<Waiting<W, A, E>> => {
+    const takeBatch = (): Array<PendingWrite<W, A, E>> => {
       let [count, size] = [0, 0]
       const keys = new Set<string>()
       for (const { write } of queue) {
@@ -53,23 +53,24 @@ export const makeGroupCommit = <W, A, E>(
       return queue.splice(0, count)
     }
 
-    const settle: (batch: ReadonlyArray<Waiting<W, A, E>>) => Effect.Effect<void> = Effect.fnUntraced(
+    const commitBatch: (batch: ReadonlyArray<PendingWrite<W, A, E>>) => Effect.Effect<void> = Effect.fnUntraced(
       function* (batch) {
         const exit = yield* Effect.exit(Effect.suspend(() => options.commit(batch.map(({ write }) => write))))
         if (Exit.isSuccess(exit)) return batch.forEach(({ resume }, index) => resume(Exit.succeed(exit.value[index]!)))
-        if (batch.length === 1 || !Option.exists(Cause.findErrorOption(exit.cause), options.mayBeOneWrite)) {
+        if (batch.length === 1 || !Option.exists(Cause.findErrorOption(exit.cause), options.shouldSplit)) {
           return batch.forEach(({ resume }) => resume(Exit.failCause(exit.cause)))
         }
         // Halving finds the write at fault in few commits, and keeps the order.
         const half = batch.length >>> 1
-        for (const part of [batch.slice(0, half), batch.slice(half)]) yield* Effect.andThen(nextTurn, settle(part))
+        for (const part of [batch.slice(0, half), batch.slice(half)])
+          yield* Effect.andThen(yieldToEventLoop, commitBatch(part))
       }
     )
 
     const drain = Effect.gen(function* () {
       do {
-        yield* nextTurn
-        yield* settle(takeBatch())
+        yield* yieldToEventLoop
+        yield* commitBatch(takeBatch())
       } while (queue.length > 0)
       draining = undefined
     })

@@ -1,7 +1,7 @@
 /** The stores that last as long as the process. Like a database, they keep copies of what they are given. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import { checkedEvents, checkedSnapshots, DEFAULT_PAGE, refused } from "./validation.ts"
+import { withEventValidation, withSnapshotValidation, DEFAULT_PAGE_SIZE, appendRefused } from "./validation.ts"
 import { SortedSet } from "./sortedSet.ts"
 import type {
   DueRun,
@@ -12,46 +12,46 @@ import type {
   StoredSnapshot
 } from "./types.ts"
 
-interface Entry {
+interface StoredRun {
   readonly order: number
   readonly events: Array<StoredEvent>
   run: RunRecord
 }
 
-const byWake = (a: DueRun, b: DueRun): number => a.wakeAt - b.wakeAt || (a.id < b.id ? -1 : a.id > b.id ? 1 : 0)
+const byWakeTime = (a: DueRun, b: DueRun): number => a.wakeAt - b.wakeAt || (a.id < b.id ? -1 : a.id > b.id ? 1 : 0)
 
-export const memoryEvents = (): EventStoreService => {
-  const runs = new Map<string, Entry>()
-  const waking = new Map<string, SortedSet<DueRun>>()
-  let started = 0
+export const makeMemoryEventStore = (): EventStoreService => {
+  const runs = new Map<string, StoredRun>()
+  const dueByKernel = new Map<string, SortedSet<DueRun>>()
+  let lastOrder = 0
 
   const reschedule = (from: RunRecord | undefined, to: RunRecord | undefined): void => {
     if (from?.wakeAt === to?.wakeAt && from?.kernel === to?.kernel) return
-    if (from?.wakeAt !== undefined) waking.get(from.kernel)?.remove({ id: from.id, wakeAt: from.wakeAt })
+    if (from?.wakeAt !== undefined) dueByKernel.get(from.kernel)?.remove({ id: from.id, wakeAt: from.wakeAt })
     if (to?.wakeAt === undefined) return
-    const queue = waking.get(to.kernel) ?? new SortedSet(byWake)
-    waking.set(to.kernel, queue)
+    const queue = dueByKernel.get(to.kernel) ?? new SortedSet(byWakeTime)
+    dueByKernel.set(to.kernel, queue)
     queue.add(Object.freeze({ id: to.id, wakeAt: to.wakeAt }))
   }
 
-  return checkedEvents({
+  return withEventValidation({
     append: (append) =>
       Effect.suspend(() => {
-        const known = runs.get(append.run.id)
-        if ((known?.run.seq ?? 0) !== append.expected) return Effect.fail(refused(append))
+        const existing = runs.get(append.run.id)
+        if ((existing?.run.seq ?? 0) !== append.expected) return Effect.fail(appendRefused(append))
         const run = Object.freeze({ ...append.run })
-        reschedule(known?.run, run)
-        const entry = known ?? { order: ++started, run, events: [] }
+        reschedule(existing?.run, run)
+        const stored = existing ?? { order: ++lastOrder, run, events: [] }
         for (const { seq, time, type, data, hash } of append.events) {
-          entry.events.push(Object.freeze({ seq, time, type, data, hash }))
+          stored.events.push(Object.freeze({ seq, time, type, data, hash }))
         }
-        entry.run = run
-        runs.set(run.id, entry)
+        stored.run = run
+        runs.set(run.id, stored)
         return Effect.void
       }),
     read: (runId, after, limit) => Effect.sync(() => runs.get(runId)?.events.slice(after, after + limit) ?? []),
     get: (runId) => Effect.sync(() => Option.fromUndefinedOr(runs.get(runId)?.run)),
-    list: ({ kernel, status, cursor, limit = DEFAULT_PAGE } = {}) =>
+    list: ({ kernel, status, cursor, limit = DEFAULT_PAGE_SIZE } = {}) =>
       Effect.sync(() => {
         const below = Number(cursor ?? Infinity)
         const found = [...runs.values()].filter(
@@ -61,7 +61,7 @@ export const memoryEvents = (): EventStoreService => {
         const page = found.slice(-limit).toReversed()
         return { runs: page.map(({ run }) => run), next: found.length > limit ? String(page.at(-1)?.order) : undefined }
       }),
-    due: (kernel, limit, after) => Effect.sync(() => waking.get(kernel)?.after(after, limit) ?? []),
+    due: (kernel, limit, after) => Effect.sync(() => dueByKernel.get(kernel)?.after(after, limit) ?? []),
     prune: ({ kernel, before }, limit) =>
       Effect.sync(() => {
         const old = Array.from(runs.values(), ({ run }) => run)
@@ -80,9 +80,9 @@ export const memoryEvents = (): EventStoreService => {
 
 const copy = ({ seq, bytes }: StoredSnapshot): StoredSnapshot => ({ seq, bytes: new Uint8Array(bytes) })
 
-export const memorySnapshots = (): SnapshotStoreService => {
+export const makeMemorySnapshotStore = (): SnapshotStoreService => {
   const byRun = new Map<string, ReadonlyArray<StoredSnapshot>>()
-  return checkedSnapshots({
+  return withSnapshotValidation({
     save: (runId, snapshot) =>
       Effect.sync(() => {
         const others = byRun.get(runId)?.filter(({ seq }) => seq !== snapshot.seq) ?? []

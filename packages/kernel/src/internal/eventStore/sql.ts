@@ -1,7 +1,7 @@
 import * as Predicate from "effect/Predicate"
 
 /** The error of Node or of the database under Effect's wrappers. Node gathers one for each address of a host. */
-export const rootOf = (error: unknown): unknown => {
-  if (error instanceof AggregateError) return rootOf(error.errors[0])
-  return Predicate.hasProperty(error, "cause") && error.cause !== undefined ? rootOf(error.cause) : error
+export const rootCause = (error: unknown): unknown => {
+  if (error instanceof AggregateError) return rootCause(error.errors[0])
+  return Predicate.hasProperty(error, "cause") && error.cause !== undefined ? rootCause(error.cause) : error
 }

@@ -6,33 +6,33 @@ import type { Append, EventStoreService, RunStatusName, SnapshotStoreService } f
 const MEBIBYTE = 1024 * 1024
 export const MAX_EVENT_BYTES: number = 64 * MEBIBYTE
 export const MAX_SNAPSHOT_BYTES: number = 512 * MEBIBYTE
-export const DEFAULT_PAGE = 100
-const MAX_PAGE = 1000
+export const DEFAULT_PAGE_SIZE = 100
+const MAX_PAGE_SIZE = 1000
 
 const statuses: ReadonlyArray<RunStatusName> = ["running", "blocked", "completed", "failed", "cancelled"]
 
 /** What is wrong, if anything is. */
-type Problem = string | false | undefined
+type CheckResult = string | false | undefined
 
 const isCount = (n: number): boolean => Number.isSafeInteger(n) && n >= 0
 const isHash = (text: string): boolean => /^[0-9a-f]{64}$/.test(text)
 
-const count = (name: string, n: number): Problem =>
+const checkCount = (name: string, n: number): CheckResult =>
   !isCount(n) && `The ${name} must be a whole number of at least 0, but is ${n}.`
-const bound = (name: string, n: number): Problem => n !== Infinity && count(name, n)
-const time = (name: string, n: number): Problem =>
+const checkLimit = (name: string, n: number): CheckResult => n !== Infinity && checkCount(name, n)
+const checkTime = (name: string, n: number): CheckResult =>
   !Number.isSafeInteger(n) && `The ${name} must be a whole number of milliseconds, but is ${n}.`
 
 // No UTF-16 unit takes more than 3 bytes, so most texts need no measuring.
 const isTooLarge = (text: string): boolean =>
   text.length * 3 > MAX_EVENT_BYTES && Buffer.byteLength(text) > MAX_EVENT_BYTES
 
-const eventsProblem = ({ expected, events }: Append): Problem => {
+const checkEvents = ({ expected, events }: Append): CheckResult => {
   for (const [index, event] of events.entries()) {
     const seq = expected + index + 1
     const problem =
       (event.seq !== seq && `Event ${seq} is numbered ${event.seq}.`) ||
-      time("time of an event", event.time) ||
+      checkTime("time of an event", event.time) ||
       (!isHash(event.hash) && `The hash of event ${seq} is not 64 lower-case hex digits.`) ||
       (isTooLarge(event.data) && `Event ${seq} is over the limit of ${MAX_EVENT_BYTES / MEBIBYTE} MiB.`)
     if (problem) return problem
@@ -40,28 +40,28 @@ const eventsProblem = ({ expected, events }: Append): Problem => {
   return false
 }
 
-const statusProblem = (status: RunStatusName): Problem =>
+const checkStatus = (status: RunStatusName): CheckResult =>
   !statuses.includes(status) && `The status must be one of ${statuses.join(", ")}, but is ${JSON.stringify(status)}.`
 
-const appendProblem = (append: Append): Problem => {
+const checkAppend = (append: Append): CheckResult => {
   const { expected, expectedHash, events, run } = append
   const last = events.at(-1)
   const problem =
-    count("expected number", expected) ||
+    checkCount("expected number", expected) ||
     (expectedHash !== undefined && !isHash(expectedHash) && "The expected hash is not 64 lower-case hex digits.") ||
     (last === undefined && "It has no events.") ||
-    eventsProblem(append) ||
+    checkEvents(append) ||
     ((run.seq !== last?.seq || run.hash !== last.hash) && "The run's number and hash are not its last event's.") ||
-    statusProblem(run.status) ||
-    count("version", run.version) ||
-    time("createdAt", run.createdAt) ||
-    time("updatedAt", run.updatedAt) ||
-    time("wakeAt", run.wakeAt ?? 0)
+    checkStatus(run.status) ||
+    checkCount("version", run.version) ||
+    checkTime("createdAt", run.createdAt) ||
+    checkTime("updatedAt", run.updatedAt) ||
+    checkTime("wakeAt", run.wakeAt ?? 0)
   return problem && `The append to run ${JSON.stringify(run.id)} cannot be stored. ${problem}`
 }
 
-const unless = <A, E>(problem: Problem, go: () => Effect.Effect<A, E>): Effect.Effect<A, E | RunStoreError> =>
-  problem ? Effect.fail(new RunStoreError({ reason: "query", message: problem })) : go()
+const ifValid = <A, E>(problem: CheckResult, request: () => Effect.Effect<A, E>): Effect.Effect<A, E | RunStoreError> =>
+  problem ? Effect.fail(new RunStoreError({ reason: "query", message: problem })) : request()
 
 /** What a row costs a batch besides its payload, in bytes, so that many small events fill one too. */
 const ROW_COST = 1024
@@ -71,7 +71,7 @@ export const sizeOfAppend = ({ events }: Append): number =>
   events.reduce((size, { data }) => size + data.length + ROW_COST, 0)
 
 /** The error for an append that expected another last event. */
-export const refused = ({ run, expected }: Append): AppendRefused =>
+export const appendRefused = ({ run, expected }: Append): AppendRefused =>
   new AppendRefused({
     runId: run.id,
     message:
@@ -81,42 +81,44 @@ export const refused = ({ run, expected }: Append): AppendRefused =>
   })
 
 /** Lets only well-formed requests reach a store, whose cursors must be order numbers in decimal. */
-export const checkedEvents = (store: EventStoreService): EventStoreService => ({
-  append: (append) => unless(appendProblem(append), () => store.append(append)),
+export const withEventValidation = (store: EventStoreService): EventStoreService => ({
+  append: (append) => ifValid(checkAppend(append), () => store.append(append)),
   read: (runId, after, limit) =>
-    unless(count("event number", after) || bound("limit", limit), () => store.read(runId, after, limit)),
+    ifValid(checkCount("event number", after) || checkLimit("limit", limit), () => store.read(runId, after, limit)),
   get: store.get,
   ...(store.getMany && { getMany: store.getMany }),
   ...(store.confirm && { confirm: store.confirm }),
   list: (query = {}) => {
-    const { cursor, limit = DEFAULT_PAGE, status } = query
+    const { cursor, limit = DEFAULT_PAGE_SIZE, status } = query
     const problem =
-      (!(isCount(limit) && limit >= 1 && limit <= MAX_PAGE) &&
-        `The limit must be a whole number from 1 to ${MAX_PAGE}, but is ${limit}.`) ||
-      (status !== undefined && statusProblem(status)) ||
+      (!(isCount(limit) && limit >= 1 && limit <= MAX_PAGE_SIZE) &&
+        `The limit must be a whole number from 1 to ${MAX_PAGE_SIZE}, but is ${limit}.`) ||
+      (status !== undefined && checkStatus(status)) ||
       (cursor !== undefined &&
         !/^[1-9]\d{0,14}$/.test(cursor) &&
         `The cursor must be the "next" of an earlier page, but is ${JSON.stringify(cursor)}.`)
-    return unless(problem, () => store.list(query))
+    return ifValid(problem, () => store.list(query))
   },
   due: (kernel, limit, after) =>
-    unless(bound("limit", limit) || time("wakeAt", after?.wakeAt ?? 0), () => store.due(kernel, limit, after)),
+    ifValid(checkLimit("limit", limit) || checkTime("wakeAt", after?.wakeAt ?? 0), () =>
+      store.due(kernel, limit, after)
+    ),
   prune: (query, limit) => {
     const isTime = typeof query.before === "number" && !Number.isNaN(query.before)
     const problem = !isTime && `The time to prune before must be a number of milliseconds, but is ${query.before}.`
-    return unless(problem || bound("limit", limit), () => store.prune(query, limit))
+    return ifValid(problem || checkLimit("limit", limit), () => store.prune(query, limit))
   },
   pollMillis: store.pollMillis
 })
 
 /** Lets only well-formed requests reach a store of snapshots. */
-export const checkedSnapshots = (store: SnapshotStoreService): SnapshotStoreService => ({
+export const withSnapshotValidation = (store: SnapshotStoreService): SnapshotStoreService => ({
   save: (runId, snapshot) => {
     const problem =
       snapshot.bytes.length > MAX_SNAPSHOT_BYTES &&
       `The snapshot of run ${JSON.stringify(runId)} is over the limit of ${MAX_SNAPSHOT_BYTES / MEBIBYTE} MiB.`
-    return unless(problem || count("event number", snapshot.seq), () => store.save(runId, snapshot))
+    return ifValid(problem || checkCount("event number", snapshot.seq), () => store.save(runId, snapshot))
   },
-  latest: (runId, atMost) => unless(bound("event number", atMost), () => store.latest(runId, atMost)),
+  latest: (runId, atMost) => ifValid(checkLimit("event number", atMost), () => store.latest(runId, atMost)),
   delete: store.delete
 })

@@ -5,15 +5,15 @@ import { LOCK_CLASS } from "./schema.ts"
 import type { Statement } from "./session.ts"
 import { fromHex, toBytes } from "./values.ts"
 
-export interface Sent {
+export interface PendingAppend {
   readonly append: Append
   /** Stored with its events. Equal events do not prove an append to be ours: another worker may write the very same. */
   readonly token: bigint
   /** Whether an earlier try may have been committed. */
-  readonly unsure: boolean
+  readonly maybeCommitted: boolean
 }
 
-const valuesOf = (writes: ReadonlyArray<Sent>): Array<unknown> => {
+const valuesOf = (writes: ReadonlyArray<PendingAppend>): Array<unknown> => {
   const ofRuns = (value: (run: RunRecord) => unknown) => writes.map(({ append }) => value(append.run))
   const events = writes.flatMap(({ append }) => append.events)
   const ofEvents = (value: (event: StoredEvent) => unknown) => events.map(value)
@@ -21,7 +21,7 @@ const valuesOf = (writes: ReadonlyArray<Sent>): Array<unknown> => {
     ofRuns((run) => toBytes(run.id)),
     writes.map(({ append }) => BigInt(append.expected)),
     writes.map(({ token }) => token),
-    writes.map(({ unsure }) => unsure),
+    writes.map(({ maybeCommitted }) => maybeCommitted),
     ofRuns((run) => toBytes(run.kernel)),
     ofRuns((run) => BigInt(run.version)),
     ofRuns((run) => run.status),
@@ -43,7 +43,7 @@ const valuesOf = (writes: ReadonlyArray<Sent>): Array<unknown> => {
 
 const COLUMNS = "kernel, version, status, finished, seq, hash, created_at, updated_at, wake_at"
 
-const creating = (runs: string, sequence: string): string => `created AS (
+const insertRuns = (runs: string, sequence: string): string => `created AS (
     INSERT INTO ${runs} (number, id, ${COLUMNS})
     SELECT nextval(${sequence}::regclass), id, ${COLUMNS} FROM batch b
     WHERE CASE WHEN expected = 0 AND (SELECT true FROM ${runs} r WHERE r.id = b.id) IS NULL
@@ -56,7 +56,7 @@ const creating = (runs: string, sequence: string): string => `created AS (
 const AS_EXPECTED = "r.seq = b.expected AND b.expected_hash IN ('', r.hash)"
 
 // Without the ANY, the planner joins by reading the whole table for as long as that has only some thousands of rows.
-const updating = (runs: string): string => `held AS MATERIALIZED (
+const updateRuns = (runs: string): string => `held AS MATERIALIZED (
     SELECT *, (SELECT number FROM ${runs} r WHERE r.id = b.id AND ${AS_EXPECTED} FOR NO KEY UPDATE SKIP LOCKED)
     FROM batch b WHERE expected > 0
   ), updated AS (
@@ -65,7 +65,7 @@ const updating = (runs: string): string => `held AS MATERIALIZED (
     RETURNING h.place, h.token, r.number
   ),`
 
-const foundStored = (runs: string, events: string): string => `WHEN unsure AND (
+const storedByEarlierAttempt = (runs: string, events: string): string => `WHEN unsure AND (
       SELECT e.token FROM ${events} e
       WHERE e.run = (SELECT number FROM ${runs} r WHERE r.id = b.id) AND e.seq = b.expected + 1 FOR KEY SHARE
     ) = token THEN 'stored'`
@@ -81,7 +81,10 @@ const foundStored = (runs: string, events: string): string => `WHEN unsure AND (
  *
  * The driver has a transaction's statements planned anew each time, so this has only the parts that its batch needs.
  */
-export const appendStatement = ({ schema, known }: Database, writes: ReadonlyArray<Sent>): Statement => {
+export const appendStatement = (
+  { schema, versionGuard }: Database,
+  writes: ReadonlyArray<PendingAppend>
+): Statement => {
   const [runs, events] = [`${schema}.seawall_runs`, `${schema}.seawall_events`]
   const values = valuesOf(writes)
   const creates = writes.some(({ append }) => append.expected === 0)
@@ -95,10 +98,10 @@ export const appendStatement = ({ schema, known }: Database, writes: ReadonlyArr
       $1::bytea[], $2::bigint[], $3::bigint[], $4::boolean[], $5::bytea[], $6::bigint[], $7::text[], $8::boolean[],
       $9::bigint[], $10::bytea[], $11::bigint[], $12::bigint[], $13::bigint[], $14::bytea[]
     ) WITH ORDINALITY AS b (id, expected, token, unsure, ${COLUMNS}, expected_hash, place)
-    WHERE ${known}
+    WHERE ${versionGuard}
   ),
-  ${creates ? creating(runs, `$${values.push(`${schema}.seawall_run_numbers`)}`) : ""}
-  ${updates ? updating(runs) : ""}
+  ${creates ? insertRuns(runs, `$${values.push(`${schema}.seawall_run_numbers`)}`) : ""}
+  ${updates ? updateRuns(runs) : ""}
   written AS MATERIALIZED (${written.join(" UNION ALL ")}),
   logged AS (
     INSERT INTO ${events} (run, seq, time, token, type, hash, data)
@@ -108,7 +111,7 @@ export const appendStatement = ({ schema, known }: Database, writes: ReadonlyArr
     JOIN written USING (place)
   )
   SELECT place::integer, CASE
-    ${writes.some(({ unsure }) => unsure) ? foundStored(runs, events) : ""}
+    ${writes.some(({ maybeCommitted }) => maybeCommitted) ? storedByEarlierAttempt(runs, events) : ""}
     WHEN coalesce((SELECT ${AS_EXPECTED} FROM ${runs} r WHERE r.id = b.id), expected = 0) THEN 'busy'
     ELSE 'refused' END AS outcome
   FROM batch b WHERE place NOT IN (SELECT place FROM written)`

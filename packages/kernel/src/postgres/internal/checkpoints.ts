@@ -1,13 +1,13 @@
 /** Checkpoint files as rows. */
 import * as Effect from "effect/Effect"
 import { CheckpointStoreError } from "../../CheckpointErrors.ts"
-import { attempt } from "../../internal/checkpoint/format/errors.ts"
+import { catchInvalid } from "../../internal/checkpoint/format/errors.ts"
 import { type Backend, notFound } from "../../internal/checkpoint/store.ts"
-import { gather } from "../../internal/checkpoint/memoryBackend.ts"
+import { concatPieces } from "../../internal/checkpoint/memoryBackend.ts"
 import type { RunStoreError } from "../../RunErrors.ts"
 import type { Database } from "./database.ts"
 import { selectLarge } from "./largeRows.ts"
-import { SERVER, type Statement } from "./session.ts"
+import { SERVER_ID, type Statement } from "./session.ts"
 import { newToken } from "./values.ts"
 
 /** Postgres holds at most 1 GiB in a value, and needs room to copy it. */
@@ -16,21 +16,21 @@ export const MAX_CHECKPOINT_BYTES: number = 512 * 2 ** 20
 export const asCheckpointError = ({ reason, message }: RunStoreError): Effect.Effect<never, CheckpointStoreError> =>
   Effect.fail(new CheckpointStoreError({ reason: reason === "full" ? "full" : "io", message }))
 
-interface Head {
+interface FileVersion {
   readonly token: string
   readonly size: number
 }
 
-export const postgresBackend = (database: Database): Backend => {
-  const { schema, known, select, selectConfirmed } = database
+export const makeBackend = (database: Database): Backend => {
+  const { schema, versionGuard, select, selectConfirmed } = database
   const table = `${schema}.seawall_checkpoints`
   const read: <A>(...args: Parameters<typeof database.read<A>>) => Effect.Effect<A, CheckpointStoreError> = (work) =>
     Effect.catch(database.read(work), asCheckpointError)
 
-  const headQuery = `SELECT token::text, octet_length(data) AS size, xmin::text AS writer
-    FROM ${table} WHERE ${known} AND name = $1`
-  const head = (name: string): Effect.Effect<Head | undefined, CheckpointStoreError> =>
-    Effect.map(read(selectConfirmed<Head>([headQuery, [name]])), ([row]) => row)
+  const versionQuery = `SELECT token::text, octet_length(data) AS size, xmin::text AS writer
+    FROM ${table} WHERE ${versionGuard} AND name = $1`
+  const versionOf = (name: string): Effect.Effect<FileVersion | undefined, CheckpointStoreError> =>
+    Effect.map(read(selectConfirmed<FileVersion>([versionQuery, [name]])), ([row]) => row)
 
   /**
    * A try that was given up on can reach the server after a later save, so each write names the version that it
@@ -42,10 +42,10 @@ export const postgresBackend = (database: Database): Backend => {
     statements: (token: string | null) => ReadonlyArray<Statement>,
     size?: number
   ): Effect.fn.Return<void, CheckpointStoreError> {
-    const version = `SELECT ${SERVER} AS server, (SELECT token::text FROM ${table} WHERE ${known} AND name = $1)`
+    const version = `SELECT ${SERVER_ID} AS server, (SELECT token::text FROM ${table} WHERE ${versionGuard} AND name = $1)`
     while (true) {
       const [before] = yield* read(select<{ server: string; token: string | null }>([version, [name]]))
-      const all = [...statements(before?.token ?? null), [`SELECT ${SERVER} AS server`, []] as const]
+      const all = [...statements(before?.token ?? null), [`SELECT ${SERVER_ID} AS server`, []] as const]
       const [after] = yield* database
         .write(() => database.commit<{ server: string }>(all, size, true))
         .pipe(Effect.catch(asCheckpointError))
@@ -53,34 +53,34 @@ export const postgresBackend = (database: Database): Backend => {
     }
   })
 
-  const save = `INSERT INTO ${table} AS old (name, token, data) SELECT $1, $2, $3 WHERE ${known}
+  const save = `INSERT INTO ${table} AS old (name, token, data) SELECT $1, $2, $3 WHERE ${versionGuard}
     ON CONFLICT (name) DO UPDATE SET token = excluded.token, data = excluded.data WHERE old.token = $4`
   // A repeated delete finds no row, and a commit that writes nothing waits for no standby. So it adds a row to delete.
-  const addMarker = `INSERT INTO ${table} (name, token, data) SELECT $1, 0, '' WHERE ${known}`
+  const addMarker = `INSERT INTO ${table} (name, token, data) SELECT $1, 0, '' WHERE ${versionGuard}`
   const remove = `DELETE FROM ${table} WHERE (name = $1 AND token = $2) OR name = $3`
-  const start = `SELECT 0 AS seq, token::text,
+  const selectPrefix = `SELECT 0 AS seq, token::text,
       CASE WHEN $2 < octet_length(data) THEN substring(data FOR $2) ELSE data END AS data
-    FROM ${table} WHERE ${known} AND name = $1`
+    FROM ${table} WHERE ${versionGuard} AND name = $1`
 
   return {
     write: Effect.fnUntraced(function* (name, file) {
-      const bytes = yield* attempt(() => gather(file))
+      const bytes = yield* catchInvalid(() => concatPieces(file))
       const token = newToken()
       yield* replace(name, (old) => [[save, [name, token, bytes, old]]], bytes.length)
     }),
 
-    read: Effect.fnUntraced(function* (name, count) {
-      for (let found = yield* head(name); found !== undefined; found = yield* head(name)) {
+    read: Effect.fnUntraced(function* (name, bytesToRead) {
+      for (let found = yield* versionOf(name); found !== undefined; found = yield* versionOf(name)) {
         const { size, token } = found
-        const wanted = yield* attempt(() => count(size))
-        const [row] = yield* read(selectLarge<{ token: string }>(database, [start, [name, wanted]], ["token"]))
+        const wanted = yield* catchInvalid(() => bytesToRead(size))
+        const [row] = yield* read(selectLarge<{ token: string }>(database, [selectPrefix, [name, wanted]], ["token"]))
         if (row?.token === token) return row.data
         // It has been replaced or deleted.
       }
       return yield* notFound(name)
     }),
 
-    names: Effect.map(read(select<{ name: string }>([`SELECT name FROM ${table} WHERE ${known}`, []])), (rows) =>
+    names: Effect.map(read(select<{ name: string }>([`SELECT name FROM ${table} WHERE ${versionGuard}`, []])), (rows) =>
       rows.map(({ name }) => name)
     ),
 
@@ -94,6 +94,6 @@ export const postgresBackend = (database: Database): Backend => {
         ]
       }),
 
-    exists: (name) => Effect.map(head(name), (found) => found !== undefined)
+    exists: (name) => Effect.map(versionOf(name), (found) => found !== undefined)
   }
 }

@@ -11,11 +11,11 @@ import * as Schema from "effect/Schema"
 import * as Scope from "effect/Scope"
 import type * as SqlClient from "effect/sql/SqlClient"
 import type { RunStoreError } from "../../RunErrors.ts"
-import { driverConfigOf } from "./driverConfig.ts"
+import { makeDriverConfig } from "./driverConfig.ts"
 import { explain, type DatabaseDescription, toStoreError } from "./errors.ts"
 import { type ConnectionOptions, type DatabaseOptions, DEFAULT_TIMEOUT, timeoutOf } from "./options.ts"
-import { detached } from "./session.ts"
-import { type Address, parseUrl } from "./url.ts"
+import { runDetached } from "./session.ts"
+import { type ParsedUrl, parseUrl } from "./url.ts"
 
 export interface Client extends DatabaseDescription {
   readonly sql: PgClient.PgClient
@@ -40,7 +40,7 @@ const requireObject = (subject: string, options: unknown): Effect.Effect<void, I
     ? Effect.void
     : Effect.fail(invalid(subject, "options", "must be a set of options"))
 
-const describeAddress = ({ label, settings }: Address): Omit<Client, "sql"> => ({
+const describeParsedUrl = ({ label, settings }: ParsedUrl): Omit<Client, "sql"> => ({
   label,
   schema: settings.get("seawall_schema") || undefined
 })
@@ -59,16 +59,16 @@ export const ownClient = <O>(
     // The compiler cannot see that two sets of fields make up those of the intersection.
     const schema = SettingsSchema.struct<All>(all as unknown as SettingsSchema.FieldsOf<All>, ...rules)
     const valid = yield* SettingsSchema.validate(schema, options, subject)
-    const address = parseUrl(valid.url)
-    if (Result.isFailure(address)) return yield* invalid(subject, "url", address.failure)
-    const driver = driverConfigOf(address.success, Math.max(timeoutOf(valid), DEFAULT_TIMEOUT))
+    const parsed = parseUrl(valid.url)
+    if (Result.isFailure(parsed)) return yield* invalid(subject, "url", parsed.failure)
+    const driver = makeDriverConfig(parsed.success, Math.max(timeoutOf(valid), DEFAULT_TIMEOUT))
     if (Result.isFailure(driver)) return yield* invalid(subject, "url", driver.failure)
 
-    const { config, tlsAskedBy, warnings } = driver.success
-    const description = { ...describeAddress(address.success), tlsAskedBy }
+    const { config, tlsRequestedBy, warnings } = driver.success
+    const description = { ...describeParsedUrl(parsed.success), tlsRequestedBy }
     for (const warning of warnings) yield* Effect.logWarning(`The store ${description.label} ${warning}`)
     const layer = PgClient.layer({ ...config, maxConnections: valid.maxConnections })
-    const services = yield* detached(Layer.buildWithScope(layer, yield* Scope.Scope)).pipe(
+    const services = yield* runDetached(Layer.buildWithScope(layer, yield* Scope.Scope)).pipe(
       Effect.mapError((error) => toStoreError(description, explain(error))),
       Effect.uninterruptible
     )
@@ -78,10 +78,10 @@ export const ownClient = <O>(
 const describeClient = ({ url, host, port, database }: PgClient.PgClientConfig): Omit<Client, "sql"> =>
   url === undefined
     ? { label: `postgres://${host ?? "localhost"}:${port ?? 5432}/${database ?? ""}` }
-    : Result.match(parseUrl(url), { onSuccess: describeAddress, onFailure: () => ({ label: "postgres://" }) })
+    : Result.match(parseUrl(url), { onSuccess: describeParsedUrl, onFailure: () => ({ label: "postgres://" }) })
 
 /** The application's client. */
-export const givenClient = <O>(
+export const clientFromContext = <O>(
   subject: string,
   options: O,
   fields: SettingsSchema.FieldsOf<O>,

@@ -6,7 +6,7 @@
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import { type Fault, INSUFFICIENT_PRIVILEGE } from "./errors.ts"
-import { HAS_STANDBY, SERVER, type Session, type Statement } from "./session.ts"
+import { HAS_STANDBY, SERVER_ID, type Session, type Statement } from "./session.ts"
 
 /** The statement must be a plain SELECT from one table, with `xmin::text AS writer` among its columns. */
 export type SelectConfirmed = <Row>(statement: Statement) => Effect.Effect<ReadonlyArray<Row>, Fault>
@@ -16,7 +16,7 @@ const WRITER = `(SELECT (next - ((next - writer::bigint) & 4294967295))::text::x
   FROM (SELECT pg_snapshot_xmax(pg_current_snapshot())::text::bigint AS next) AS ids)`
 
 /** A role or a URL that is set to read only, as for reports. A server that was made read-only is not this. */
-const ONLY_READS = `(SELECT setting = 'on' AND source IN ('user', 'database user', 'client')
+const IS_READ_ONLY_USER = `(SELECT setting = 'on' AND source IN ('user', 'database user', 'client')
   FROM pg_settings WHERE name = 'default_transaction_read_only')`
 
 const isDenied = ({ state }: Fault): boolean => state === INSUFFICIENT_PRIVILEGE
@@ -25,7 +25,7 @@ export const makeSelectConfirmed = (session: Session): SelectConfirmed => {
   /** Reads share one commit, or during an outage each would hold a connection until its timeout. */
   let inFlight: Deferred.Deferred<void, Fault> | undefined
 
-  const commitAlone = <Row>([query, values]: Statement) =>
+  const confirmByCommit = <Row>([query, values]: Statement) =>
     Effect.suspend(() => {
       const done = (inFlight = Deferred.makeUnsafe<void, Fault>())
       // A commit waits for the standby only if it has written to the WAL, which locking a row does.
@@ -38,10 +38,10 @@ export const makeSelectConfirmed = (session: Session): SelectConfirmed => {
   const selectConfirmed = <Row>(statement: Statement): Effect.Effect<ReadonlyArray<Row>, Fault> =>
     Effect.gen(function* () {
       const [query, values] = statement
-      const [server, xid, snapshot] = [1, 2, 3].map((place) => `$${values.length + place}`)
+      const [server, xid, snapshot] = [1, 2, 3].map((offset) => `$${values.length + offset}`)
       const text = `SELECT *, CASE WHEN NOT ${HAS_STANDBY} OR pg_is_in_recovery() THEN true
-          WHEN current_setting('transaction_read_only') = 'on' AND ${ONLY_READS} THEN true
-          WHEN ${SERVER} = ${server}
+          WHEN current_setting('transaction_read_only') = 'on' AND ${IS_READ_ONLY_USER} THEN true
+          WHEN ${SERVER_ID} = ${server}
             THEN ${WRITER} = ${xid}::text::xid8 OR pg_visible_in_snapshot(${WRITER}, ${snapshot}::text::pg_snapshot)
           ELSE false END AS confirmed
         FROM (${query}) AS found`
@@ -54,7 +54,7 @@ export const makeSelectConfirmed = (session: Session): SelectConfirmed => {
         if (rows.every(({ confirmed }) => confirmed)) return rows
         if (inFlight !== undefined) yield* Effect.catchIf(Deferred.await(inFlight), isDenied, () => Effect.void)
         // A role that may only read cannot wait for the standby, and gets what the primary shows.
-        else return yield* Effect.catchIf(commitAlone<Row>(statement), isDenied, () => Effect.succeed(rows))
+        else return yield* Effect.catchIf(confirmByCommit<Row>(statement), isDenied, () => Effect.succeed(rows))
       }
     })
   return selectConfirmed

@@ -6,54 +6,56 @@ import type * as Scope from "effect/Scope"
 import type { RunStoreError } from "../../RunErrors.ts"
 import type { Client } from "./client.ts"
 import { makeSelectConfirmed, type SelectConfirmed } from "./confirmedSelect.ts"
-import { hidesSocket } from "./driver.ts"
+import { isSocketHidden } from "./driver.ts"
 import { closed, type Fault, READ_ONLY_TRANSACTION, readOnly, toStoreError } from "./errors.ts"
 import { type DatabaseOptions, timeoutOf } from "./options.ts"
-import { setUp, versionIsKnown } from "./schema.ts"
-import { detached, makeSession, type Session } from "./session.ts"
+import { setUp, versionGuardFor } from "./schema.ts"
+import { runDetached, makeSession, type Session } from "./session.ts"
 
 /** What one try knows of the request that it belongs to. */
-export interface Attempt {
+export interface AttemptState {
   /** When, by `performance.now()`, to stop trying. */
-  readonly until: number
+  readonly deadline: number
   /** Whether an earlier try may have been committed. */
-  readonly unsure: boolean
+  readonly maybeCommitted: boolean
 }
 
 export interface Database extends Session {
   /** The schema of the tables, quoted. */
   readonly schema: string
   /** The condition that every statement must include. */
-  readonly known: string
+  readonly versionGuard: string
   /** A store that was opened with `readOnly` cannot wait for a standby, and gets what the server shows. */
   readonly selectConfirmed: SelectConfirmed
   readonly read: <A>(work: Effect.Effect<A, Fault>) => Effect.Effect<A, RunStoreError>
   /** The work may be done twice, even at once, so it must be harmless to repeat. */
-  readonly write: <A>(work: (attempt: Attempt) => Effect.Effect<A, Fault>) => Effect.Effect<A, RunStoreError>
+  readonly write: <A>(work: (attempt: AttemptState) => Effect.Effect<A, Fault>) => Effect.Effect<A, RunStoreError>
 }
 
 const backoff = { initialDelay: 4, maxDelay: 500 }
 
 /** The server is away in real time, whatever the caller's clock says. */
-const pause = (tries: number): Effect.Effect<void> =>
-  detached(Effect.flatMap(Retry.delayAfter(backoff, tries), Effect.sleep))
+const sleepBeforeRetry = (attempts: number): Effect.Effect<void> =>
+  runDetached(Effect.flatMap(Retry.delayAfter(backoff, attempts), Effect.sleep))
 
 /** A failover leaves a server read-only for moments. One that stays so for longer was made so, and is reported. */
 const READ_ONLY_RETRY_MILLIS = 5000
 
-const persist = <A>(
-  work: (attempt: Attempt) => Effect.Effect<A, Fault>,
-  attempt: Attempt,
-  tries = 1,
+const retryTransient = <A>(
+  work: (attempt: AttemptState) => Effect.Effect<A, Fault>,
+  attempt: AttemptState,
+  attempts = 1,
   readOnlySince = Infinity
 ): Effect.Effect<A, Fault> =>
   Effect.catch(work(attempt), (fault) => {
-    const unsure = attempt.unsure || fault.unsure === true
+    const maybeCommitted = attempt.maybeCommitted || fault.maybeCommitted === true
     const now = performance.now()
     const since = fault.state === READ_ONLY_TRANSACTION ? Math.min(readOnlySince, now) : Infinity
-    return fault.passing && now < Math.min(attempt.until, since + READ_ONLY_RETRY_MILLIS)
-      ? Effect.flatMap(pause(tries), () => persist(work, { ...attempt, unsure }, tries + 1, since))
-      : Effect.fail({ ...fault, unsure })
+    return fault.transient && now < Math.min(attempt.deadline, since + READ_ONLY_RETRY_MILLIS)
+      ? Effect.flatMap(sleepBeforeRetry(attempts), () =>
+          retryTransient(work, { ...attempt, maybeCommitted }, attempts + 1, since)
+        )
+      : Effect.fail({ ...fault, maybeCommitted })
   })
 
 export const openDatabase: (
@@ -66,15 +68,15 @@ export const openDatabase: (
   let open = true
   yield* Effect.addFinalizer(() => Effect.sync(() => (open = false)))
 
-  const request = <A>(work: (attempt: Attempt) => Effect.Effect<A, Fault>, ifUnsure = "") =>
+  const request = <A>(work: (attempt: AttemptState) => Effect.Effect<A, Fault>, maybeCommittedNote = "") =>
     Effect.suspend(() =>
-      persist((attempt) => (open ? work(attempt) : Effect.fail(closed)), {
-        until: performance.now() + retryMillis,
-        unsure: false
+      retryTransient((attempt) => (open ? work(attempt) : Effect.fail(closed)), {
+        deadline: performance.now() + retryMillis,
+        maybeCommitted: false
       })
     ).pipe(
       Effect.mapError((fault) =>
-        toStoreError(client, { ...fault, problem: fault.problem + (fault.unsure ? ifUnsure : "") })
+        toStoreError(client, { ...fault, problem: fault.problem + (fault.maybeCommitted ? maybeCommittedNote : "") })
       )
     )
 
@@ -86,7 +88,7 @@ export const openDatabase: (
         readOnly: isReadOnly,
         create: options.create ?? !isReadOnly
       }),
-      (fault) => ({ ...fault, passing: fault.reason === "locked" })
+      (fault) => ({ ...fault, transient: fault.reason === "locked" })
     )
   )
   if (!isReadOnly) {
@@ -96,7 +98,7 @@ export const openDatabase: (
         `The store ${client.label} has fsync off, so a power cut can lose what it has acknowledged.`
       )
     }
-    if (yield* detached(hidesSocket(client.sql))) {
+    if (yield* runDetached(isSocketHidden(client.sql))) {
       yield* Effect.logWarning(
         `The store ${client.label} cannot see its driver's connections, so it will not notice one that is read-only, or a ` +
           "commit that a synchronous standby has not confirmed. Use @effect/sql-pg 4.2, or upgrade Seawall."
@@ -107,7 +109,7 @@ export const openDatabase: (
   return {
     ...session,
     schema,
-    known: versionIsKnown(schema),
+    versionGuard: versionGuardFor(schema),
     selectConfirmed: isReadOnly ? session.select : makeSelectConfirmed(session),
     read: (work) => request(() => work),
     write: (work) =>

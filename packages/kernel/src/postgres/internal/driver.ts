@@ -16,7 +16,7 @@ export const socketOf = (connection: Connection): Duplex | undefined =>
   (connection as ReservedConnection).connection?.base?.session?.socket
 
 /** Whether the socket is not where it is looked for, as could be with a later release of the driver. */
-export const hidesSocket = (client: PgClient.PgClient): Effect.Effect<boolean> =>
+export const isSocketHidden = (client: PgClient.PgClient): Effect.Effect<boolean> =>
   client.reserve.pipe(
     Effect.map((connection) => socketOf(connection) === undefined),
     Effect.scoped,
@@ -31,7 +31,7 @@ const FROM_STANDBY_WAIT = Buffer.from("\0RSyncRepWaitForLSN\0")
  * Runs a commit, and at its end, even by an interruption, reports whether its wait for a synchronous standby was
  * cancelled. Postgres takes such a commit for a success, with only a warning.
  */
-export const noticingCancelledWait = <A, E>(
+export const detectCancelledWait = <A, E>(
   connection: Connection,
   commit: Effect.Effect<A, E>,
   report: (cancelled: boolean) => void

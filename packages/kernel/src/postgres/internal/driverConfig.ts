@@ -4,40 +4,40 @@ import { connect } from "node:net"
 import { userInfo } from "node:os"
 import * as Redacted from "effect/Redacted"
 import * as Result from "effect/Result"
-import { isOff, securityOf } from "./security.ts"
-import { tlsOf } from "./tls.ts"
-import type { Address } from "./url.ts"
+import { isOff, readSecuritySettings } from "./security.ts"
+import { resolveTls } from "./tls.ts"
+import type { ParsedUrl } from "./url.ts"
 
 export interface DriverConfig {
   readonly config: PgClient.PgPoolConfig
   /** The key or variable that asked for TLS. */
-  readonly tlsAskedBy: string | undefined
+  readonly tlsRequestedBy: string | undefined
   /** What was asked for and is not done. Each follows the store's name in a message. */
   readonly warnings: ReadonlyArray<string>
 }
 
 /** The keys that go into the driver's own URL. `layerWithClient` reads the last of them back from there. */
-const PASSED_ON = ["host", "port", "user", "password", "dbname", "options", "application_name", "seawall_schema"]
+const FORWARDED_KEYS = ["host", "port", "user", "password", "dbname", "options", "application_name", "seawall_schema"]
 
 const KEEP_ALIVE_MILLIS = 10_000
 
 /** A connection keeps the address and the settings that it began with, so none is kept for longer than this. */
-const GREATEST_AGE = "5 minutes"
+const MAX_CONNECTION_AGE = "5 minutes"
 
 /** The driver looks only at variables, which a container often lacks. */
 const systemUser = (): string | undefined =>
   process.env["USER"] ?? process.env["USERNAME"] ?? Result.getOrUndefined(Result.try(() => userInfo().username))
 
 /** The failure says what the URL must be. */
-export const driverConfigOf = (
-  { settings }: Address,
+export const makeDriverConfig = (
+  { settings }: ParsedUrl,
   defaultConnectMillis: number
 ): Result.Result<DriverConfig, string> =>
   Result.gen(function* () {
     const setting = (key: string): string | undefined => settings.get(key) || undefined
     const hostaddr = setting("hostaddr")
     const onSocket = hostaddr === undefined && setting("host")?.startsWith("/") === true
-    const { ssl, askedBy, warnings = [] } = yield* tlsOf(yield* securityOf(settings), onSocket)
+    const { ssl, requestedBy, warnings = [] } = yield* resolveTls(yield* readSecuritySettings(settings), onSocket)
 
     const defaults: Readonly<Record<string, string | undefined>> = {
       host: hostaddr,
@@ -46,7 +46,7 @@ export const driverConfigOf = (
       application_name: "seawall"
     }
     const query = new URLSearchParams(ssl === "prefer" ? { sslmode: "prefer" } : {})
-    for (const key of PASSED_ON) {
+    for (const key of FORWARDED_KEYS) {
       const value = setting(key) ?? defaults[key]
       if (value) query.set(key, value)
     }
@@ -62,18 +62,22 @@ export const driverConfigOf = (
           : () => connect({ ...socket, host: hostaddr, keepAliveInitialDelay: KEEP_ALIVE_MILLIS }),
       connectTimeout: seconds > 0 ? seconds * 1000 : Infinity,
       keepAlive: KEEP_ALIVE_MILLIS,
-      connectionTTL: GREATEST_AGE,
+      connectionTTL: MAX_CONNECTION_AGE,
       // Behind a pooler a named statement is prepared again on each server connection, and never closed.
       prepare: isOff(setting("pgbouncer") ?? "false"),
       // effect/cluster keeps its leases in local time, which jumps back an hour when summer time ends.
       startupParameters: { TimeZone: "UTC" }
     }
-    const notRead = [
+    const ignored = [
       // Prisma's key. Reading it would hide the runs of a store that is already on the search path.
       (setting("schema") ?? "public") !== "public" &&
         !settings.has("seawall_schema") &&
         "does not read schema in its URL. To choose the schema of its tables, use seawall_schema.",
       Boolean(process.env["PGSERVICE"]) && "does not read PGSERVICE. Put the service's security settings in the URL."
     ]
-    return { config, tlsAskedBy: askedBy, warnings: [...warnings, ...notRead.filter((warning) => warning !== false)] }
+    return {
+      config,
+      tlsRequestedBy: requestedBy,
+      warnings: [...warnings, ...ignored.filter((warning) => warning !== false)]
+    }
   })

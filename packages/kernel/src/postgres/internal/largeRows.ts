@@ -2,18 +2,18 @@
 import * as Effect from "effect/Effect"
 import type { Fault } from "./errors.ts"
 import type { Session, Statement } from "./session.ts"
-import type { Whole } from "./values.ts"
+import type { Int8 } from "./values.ts"
 
-const AT_ONCE = 2 ** 20
-const SLICE = 8 * 2 ** 20
+const MAX_INLINE_BYTES = 2 ** 20
+const SLICE_BYTES = 8 * 2 ** 20
 
-interface Sized {
-  readonly seq: Whole
+interface SizedRow {
+  readonly seq: Int8
   readonly size: number
   readonly data: Uint8Array | null
 }
 
-interface Slice extends Sized {
+interface SliceRow extends SizedRow {
   readonly at: number
   readonly data: Uint8Array
 }
@@ -26,26 +26,26 @@ export const selectLarge = <Row>(
   session: Session,
   [query, values]: Statement,
   columns: ReadonlyArray<string> = []
-): Effect.Effect<ReadonlyArray<Row & { readonly seq: Whole; readonly data: Uint8Array }>, Fault> =>
+): Effect.Effect<ReadonlyArray<Row & { readonly seq: Int8; readonly data: Uint8Array }>, Fault> =>
   Effect.gen(function* () {
     const select = `SELECT ${["seq", ...columns].join(", ")}, octet_length(data) AS size`
-    const rows = yield* session.select<Row & Sized>([
-      `${select}, CASE WHEN sum(octet_length(data)) OVER (ORDER BY seq) <= ${AT_ONCE} THEN data END AS data
+    const rows = yield* session.select<Row & SizedRow>([
+      `${select}, CASE WHEN sum(octet_length(data)) OVER (ORDER BY seq) <= ${MAX_INLINE_BYTES} THEN data END AS data
         FROM (${query}) AS found ORDER BY seq`,
       values
     ])
-    if (rows.every((row): row is Row & Sized & { readonly data: Uint8Array } => row.data !== null)) return rows
+    if (rows.every((row): row is Row & SizedRow & { readonly data: Uint8Array } => row.data !== null)) return rows
 
     // With no ORDER BY, which would have the server sort the slices on disk.
-    const slices = yield* session.select<Row & Slice>(
+    const slices = yield* session.select<Row & SliceRow>(
       [
-        `${select}, at, substring(data FROM at + 1 FOR ${SLICE}) AS data
-          FROM (${query}) AS found, generate_series(0, octet_length(data), ${SLICE}) AS at`,
+        `${select}, at, substring(data FROM at + 1 FOR ${SLICE_BYTES}) AS data
+          FROM (${query}) AS found, generate_series(0, octet_length(data), ${SLICE_BYTES}) AS at`,
         values
       ],
       rows.reduce((total, { size }) => total + size, 0)
     )
-    const whole = new Map<number, Row & Slice>()
+    const whole = new Map<number, Row & SliceRow>()
     for (const slice of slices) {
       const row = whole.get(Number(slice.seq)) ?? { ...slice, data: new Uint8Array(slice.size) }
       row.data.set(slice.data, slice.at)

@@ -1,6 +1,6 @@
 /** The tables, as a list of migrations. One that has been released is never changed: add another. */
 import * as Effect from "effect/Effect"
-import { type Fault, newer } from "./errors.ts"
+import { type Fault, newerSchema } from "./errors.ts"
 import type { Session, Statement } from "./session.ts"
 
 /** "SWAL", the first key of every advisory lock that a store takes. */
@@ -70,18 +70,18 @@ export const migrations: ReadonlyArray<Migration> = [
  * A condition for every statement, since a later release may migrate the tables at any time. SQL has no way to raise an
  * error, so it casts a text that `explain` knows, which fails.
  */
-export const versionIsKnown = (schema: string): string => `(
+export const versionGuardFor = (schema: string): string => `(
   SELECT CASE WHEN max(version) > ${migrations.length}
     THEN ('seawall schema ' || max(version) || ' over ${migrations.length}')::boolean ELSE true END
   FROM ${schema}.seawall_migrations)`
 
-export interface SetUp {
+export interface SetUpOptions {
   readonly schema: string | undefined
   readonly readOnly: boolean
   readonly create: boolean
 }
 
-interface Found {
+interface SchemaRow {
   readonly name: string | null
   readonly present: boolean
   readonly ours: boolean
@@ -102,8 +102,8 @@ const fault = (reason: Fault["reason"], problem: string) => Effect.fail<Fault>({
 const foreign = (why: string) =>
   fault("foreign", `has tables that are not Seawall's under Seawall's names, which were left as they are (${why}).`)
 
-const look = Effect.fnUntraced(function* (session: Session, wanted: string | undefined) {
-  const [found] = yield* session.select<Found>([FIND, [wanted ?? null]])
+const findTables = Effect.fnUntraced(function* (session: Session, wanted: string | undefined) {
+  const [found] = yield* session.select<SchemaRow>([FIND, [wanted ?? null]])
   if (!found?.name) return yield* fault("unavailable", "has no schema on its search path that this role may use.")
   const schema = `"${found.name.replaceAll('"', '""')}"`
   if (!found.ours) return { schema, present: found.present, version: 0 }
@@ -117,42 +117,45 @@ const look = Effect.fnUntraced(function* (session: Session, wanted: string | und
 const MIGRATION_SIZE = 2 ** 32
 
 /** Finds the tables and applies the migrations that are missing, all or none. It gives their schema, quoted. */
-export const setUp: (session: Session, options: SetUp, all?: ReadonlyArray<Migration>) => Effect.Effect<string, Fault> =
-  Effect.fnUntraced(function* (session, options, all = migrations) {
-    const { schema, present, version } = yield* look(session, options.schema)
-    if (version === all.length) return schema
-    if (version > all.length) return yield* Effect.fail(newer(version, all.length))
-    if (version === 0 && !options.create) {
-      return yield* fault(
-        "unavailable",
-        `has no Seawall tables in the schema ${schema}. Check the database and its search path.`
-      )
-    }
-    if (options.readOnly) {
-      return yield* fault("readOnly", "has an older schema. Open it once for writing, which migrates it.")
-    }
-
-    const table = `${schema}.seawall_migrations`
-    const plain = (text: string): Statement => [text, []]
-    const statements = [
-      plain(`SELECT FROM pg_advisory_xact_lock(${LOCK_CLASS}, 0)`),
-      // Even with IF NOT EXISTS, this needs a privilege that a role with a schema of its own may lack.
-      ...(present ? [] : [plain(`CREATE SCHEMA IF NOT EXISTS ${schema}`)]),
-      plain(`CREATE TABLE IF NOT EXISTS ${table} (version integer PRIMARY KEY, name text NOT NULL)`),
-      // Every statement of a store reads this table, so older releases wait here and then see the new version.
-      // This changes nothing, and takes the lock of LOCK TABLE, which before Postgres 18 is refused without a BEGIN.
-      plain(`ALTER TABLE ${table} ALTER name SET NOT NULL`),
-      ...all.slice(version).flatMap(({ name, statements }, index): ReadonlyArray<Statement> => [
-        // This fails if another process has got there first.
-        [`INSERT INTO ${table} (version, name) VALUES ($1, $2)`, [version + index + 1, name]],
-        ...statements(schema).map(plain)
-      ])
-    ]
-    return yield* Effect.catch(
-      Effect.as(session.commit(statements, version === 0 ? 0 : MIGRATION_SIZE), schema),
-      Effect.fnUntraced(function* (error) {
-        if ((yield* look(session, options.schema)).version > version) return yield* setUp(session, options, all)
-        return yield* error.state === "42P07" ? foreign(`in the schema ${schema}`) : Effect.fail(error)
-      })
+export const setUp: (
+  session: Session,
+  options: SetUpOptions,
+  all?: ReadonlyArray<Migration>
+) => Effect.Effect<string, Fault> = Effect.fnUntraced(function* (session, options, all = migrations) {
+  const { schema, present, version } = yield* findTables(session, options.schema)
+  if (version === all.length) return schema
+  if (version > all.length) return yield* Effect.fail(newerSchema(version, all.length))
+  if (version === 0 && !options.create) {
+    return yield* fault(
+      "unavailable",
+      `has no Seawall tables in the schema ${schema}. Check the database and its search path.`
     )
-  })
+  }
+  if (options.readOnly) {
+    return yield* fault("readOnly", "has an older schema. Open it once for writing, which migrates it.")
+  }
+
+  const table = `${schema}.seawall_migrations`
+  const plain = (text: string): Statement => [text, []]
+  const statements = [
+    plain(`SELECT FROM pg_advisory_xact_lock(${LOCK_CLASS}, 0)`),
+    // Even with IF NOT EXISTS, this needs a privilege that a role with a schema of its own may lack.
+    ...(present ? [] : [plain(`CREATE SCHEMA IF NOT EXISTS ${schema}`)]),
+    plain(`CREATE TABLE IF NOT EXISTS ${table} (version integer PRIMARY KEY, name text NOT NULL)`),
+    // Every statement of a store reads this table, so older releases wait here and then see the new version.
+    // This changes nothing, and takes the lock of LOCK TABLE, which before Postgres 18 is refused without a BEGIN.
+    plain(`ALTER TABLE ${table} ALTER name SET NOT NULL`),
+    ...all.slice(version).flatMap(({ name, statements }, index): ReadonlyArray<Statement> => [
+      // This fails if another process has got there first.
+      [`INSERT INTO ${table} (version, name) VALUES ($1, $2)`, [version + index + 1, name]],
+      ...statements(schema).map(plain)
+    ])
+  ]
+  return yield* Effect.catch(
+    Effect.as(session.commit(statements, version === 0 ? 0 : MIGRATION_SIZE), schema),
+    Effect.fnUntraced(function* (error) {
+      if ((yield* findTables(session, options.schema)).version > version) return yield* setUp(session, options, all)
+      return yield* error.state === "42P07" ? foreign(`in the schema ${schema}`) : Effect.fail(error)
+    })
+  )
+})

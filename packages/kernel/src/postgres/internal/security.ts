@@ -62,27 +62,27 @@ const UNSUPPORTED: Partial<Record<SecurityKey, string>> = {
 }
 
 /** libpq's keys that protect nothing. */
-const HARMLESS = new Set(["sslcompression", "sslkeylogfile"])
+const IGNORED_KEYS = new Set(["sslcompression", "sslkeylogfile"])
 
 export const isOff = (value: string): boolean => /^(?:0|false|no|off|disabled?)$/i.test(value)
 
-const bare = (name: string): string => name.toLowerCase().replaceAll(/[_-]/g, "")
+const normalizeKey = (name: string): string => name.toLowerCase().replaceAll(/[_-]/g, "")
 
 // `Object.keys` forgets the type of the keys.
 const KEYS = Object.keys(VARIABLES) as ReadonlyArray<SecurityKey>
 
 /** The failure says what the URL must be. */
-export const securityOf = (url: ReadonlyMap<string, string>): Result.Result<SecuritySettings, string> => {
+export const readSecuritySettings = (url: ReadonlyMap<string, string>): Result.Result<SecuritySettings, string> => {
   const given = new Map<SecurityKey, SecuritySetting>()
   const unknown: Array<string> = []
   for (const [name, value] of url) {
-    const key = KEYS.find((each) => bare(each) === bare(name))
+    const key = KEYS.find((each) => normalizeKey(each) === normalizeKey(name))
     const earlier = key && given.get(key)
     if (earlier && earlier.value !== value) return Result.fail(`must not have both ${earlier.name} and ${name}`)
     if (key !== undefined) given.set(key, { name, value })
     // A key with no value may be the end of a password that has a bare &, so it must not be named.
     else if (/ssl|tls|encrypt/i.test(name) && /^[\w-]+$/.test(name) && value !== "" && !isOff(value)) {
-      if (!HARMLESS.has(name)) unknown.push(name)
+      if (!IGNORED_KEYS.has(name)) unknown.push(name)
     }
   }
 

@@ -6,8 +6,8 @@ import * as Effect from "effect/Effect"
 import type { Connection } from "effect/sql/SqlConnection"
 import type { SqlError } from "effect/sql/SqlError"
 import { borrowAny, borrowWritable } from "./connections.ts"
-import { noticingCancelledWait } from "./driver.ts"
-import { closed, explain, type Fault, silent, standbyBehind } from "./errors.ts"
+import { detectCancelledWait } from "./driver.ts"
+import { closed, explain, type Fault, timedOut, standbyBehind } from "./errors.ts"
 
 export type Statement = readonly [text: string, values: ReadonlyArray<unknown>]
 
@@ -29,7 +29,7 @@ export interface Session {
   readonly commit: <Row>(
     statements: ReadonlyArray<Statement>,
     size?: number,
-    confirms?: boolean
+    trackReplication?: boolean
   ) => Effect.Effect<ReadonlyArray<Row>, Fault>
   /** What the latest commit that waited for a standby has confirmed. */
   readonly replicated: () => ReplicatedCommit | undefined
@@ -39,7 +39,7 @@ export interface Session {
  * Runs an effect in a context of its own, so that it sees no caller's clock, transaction or deadline. An interruption is
  * passed on but not waited for, since the driver takes seconds to give up on a server that is silent.
  */
-export const detached = <A, E>(effect: Effect.Effect<A, E>): Effect.Effect<A, E> =>
+export const runDetached = <A, E>(effect: Effect.Effect<A, E>): Effect.Effect<A, E> =>
   Effect.callback((resume) => {
     const fiber = Effect.runFork(effect)
     fiber.addObserver(resume)
@@ -47,7 +47,7 @@ export const detached = <A, E>(effect: Effect.Effect<A, E>): Effect.Effect<A, E>
   })
 
 const MILLIS_PER_BYTE = 1000 / 2 ** 20
-const LONGEST_MILLIS = 2 ** 31 - 1
+const MAX_TIMER_MILLIS = 2 ** 31 - 1
 
 /**
  * Settings for one transaction, which leave the session as its owner had it.
@@ -67,11 +67,11 @@ const SETTINGS = `SELECT
 export const HAS_STANDBY = "(current_setting('synchronous_standby_names') <> '')"
 
 /** Tells one run of one server from any other, whose transactions may have the same ids. */
-export const SERVER = "extract(epoch FROM pg_postmaster_start_time())::text"
+export const SERVER_ID = "extract(epoch FROM pg_postmaster_start_time())::text"
 
 /** The last statement of a commit that `confirms`. A transaction that has written nothing has no id, and returns no row. */
 const REPLICATED: Statement = [
-  `SELECT ${SERVER} AS server, pg_current_xact_id_if_assigned()::text AS xid, pg_current_snapshot()::text AS snapshot
+  `SELECT ${SERVER_ID} AS server, pg_current_xact_id_if_assigned()::text AS xid, pg_current_snapshot()::text AS snapshot
     WHERE ${HAS_STANDBY} AND pg_current_xact_id_if_assigned() IS NOT NULL`,
   []
 ]
@@ -84,27 +84,27 @@ export const makeSession = (client: PgClient.PgClient, timeoutMillis: number, re
   /** Whether the last read timed out, perhaps behind a lock on a table. */
   let readsAreStuck = false
 
-  const allowance = (size: number): number =>
-    Math.min(Math.ceil(timeoutMillis + size * MILLIS_PER_BYTE), LONGEST_MILLIS)
+  const timeoutFor = (size: number): number =>
+    Math.min(Math.ceil(timeoutMillis + size * MILLIS_PER_BYTE), MAX_TIMER_MILLIS)
 
-  const exchange = <A>(millis: number, use: (connection: Connection) => Effect.Effect<A, SqlError>) =>
-    detached(
+  const roundTrip = <A>(millis: number, use: (connection: Connection) => Effect.Effect<A, SqlError>) =>
+    runDetached(
       Effect.suspend(() => {
         let sent = false
         return borrow((connection) => ((sent = true), use(connection))).pipe(
-          Effect.mapError((error): Fault => (sent ? explain(error) : { ...explain(error), unsure: false })),
-          detached,
+          Effect.mapError((error): Fault => (sent ? explain(error) : { ...explain(error), maybeCommitted: false })),
+          runDetached,
           // A pool that closes interrupts those who wait for a connection, which must not pass for the caller's own end.
           Effect.catchCause((cause) =>
-            Cause.hasInterruptsOnly(cause) ? Effect.fail({ ...closed, unsure: true }) : Effect.failCause(cause)
+            Cause.hasInterruptsOnly(cause) ? Effect.fail({ ...closed, maybeCommitted: true }) : Effect.failCause(cause)
           ),
-          Effect.raceFirst(Effect.andThen(Timeout.sleep(millis), Effect.fail(silent)))
+          Effect.raceFirst(Effect.andThen(Timeout.sleep(millis), Effect.fail(timedOut)))
         )
       })
     )
 
   // A lock is given up first, so that the error can name it.
-  const lockMillis = String(Math.ceil(allowance(0) / 2))
+  const lockMillis = String(Math.ceil(timeoutFor(0) / 2))
 
   /** Returns the rows of each statement. Every connection of a PgClient has `executeBatch`. */
   const send = (connection: Connection, millis: number, statements: ReadonlyArray<Statement>) =>
@@ -114,27 +114,27 @@ export const makeSession = (client: PgClient.PgClient, timeoutMillis: number, re
 
   return {
     select: ([text, values], size = 0) => {
-      const millis = allowance(size)
-      return exchange(millis, (connection) =>
+      const millis = timeoutFor(size)
+      return roundTrip(millis, (connection) =>
         // A batch is slower, since it is not prepared, but only a batch can limit its wait for a lock.
         readsAreStuck
           ? Effect.map(send(connection, millis, [[text, values]]), ([rows = []]) => rows)
           : connection.execute(text, values, undefined)
       ).pipe(
-        Effect.tapError((fault) => Effect.sync(() => (readsAreStuck ||= fault === silent))),
+        Effect.tapError((fault) => Effect.sync(() => (readsAreStuck ||= fault === timedOut))),
         Effect.tap(() => Effect.sync(() => (readsAreStuck = false)))
       )
     },
-    commit: (statements, size = 0, confirms = false) =>
+    commit: (statements, size = 0, trackReplication = false) =>
       Effect.suspend(() => {
-        const millis = allowance(size)
-        const batch = confirms ? [...statements, REPLICATED] : statements
+        const millis = timeoutFor(size)
+        const batch = trackReplication ? [...statements, REPLICATED] : statements
         let cancelled = false
         const report = (seen: boolean): void => void (cancelled = lastWaitCancelled = seen)
-        return exchange(millis, (connection) =>
-          noticingCancelledWait(connection, send(connection, millis, batch), report)
+        return roundTrip(millis, (connection) =>
+          detectCancelledWait(connection, send(connection, millis, batch), report)
         ).pipe(
-          Effect.mapError((fault) => (fault === silent && lastWaitCancelled ? standbyBehind : fault)),
+          Effect.mapError((fault) => (fault === timedOut && lastWaitCancelled ? standbyBehind : fault)),
           Effect.flatMap((results) => {
             if (cancelled) return Effect.fail(standbyBehind)
             replicated = results[statements.length]?.[0] ?? replicated

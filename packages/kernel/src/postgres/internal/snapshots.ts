@@ -1,14 +1,14 @@
 /** The snapshot store, as statements on an open database. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import { checkedSnapshots } from "../../internal/eventStore/validation.ts"
+import { withSnapshotValidation } from "../../internal/eventStore/validation.ts"
 import type { SnapshotStoreService } from "../../internal/eventStore/types.ts"
 import type { Database } from "./database.ts"
 import { selectLarge } from "./largeRows.ts"
 import { toBound, toBytes } from "./values.ts"
 
-export const postgresSnapshots = (database: Database): SnapshotStoreService => {
-  const { schema, known, read, write, commit } = database
+export const makeSnapshotStore = (database: Database): SnapshotStoreService => {
+  const { schema, versionGuard, read, write, commit } = database
   const table = `${schema}.seawall_snapshots`
   // A statement does not see what it inserts, so the two to keep are chosen from what is there and the new one.
   const save = `WITH kept AS (
@@ -16,12 +16,12 @@ export const postgresSnapshots = (database: Database): SnapshotStoreService => {
     ), trimmed AS (
       DELETE FROM ${table} WHERE run_id = $1 AND seq NOT IN (TABLE kept)
     )
-    INSERT INTO ${table} (run_id, seq, data) SELECT $1, $2, $3 WHERE ${known} AND $2 IN (TABLE kept)
+    INSERT INTO ${table} (run_id, seq, data) SELECT $1, $2, $3 WHERE ${versionGuard} AND $2 IN (TABLE kept)
     ON CONFLICT (run_id, seq) DO UPDATE SET data = excluded.data`
-  const latest = `SELECT seq, data FROM ${table} WHERE ${known} AND run_id = $1 AND seq <= $2 ORDER BY seq DESC LIMIT 1`
-  const remove = `DELETE FROM ${table} WHERE ${known} AND run_id = ANY ($1::bytea[])`
+  const latest = `SELECT seq, data FROM ${table} WHERE ${versionGuard} AND run_id = $1 AND seq <= $2 ORDER BY seq DESC LIMIT 1`
+  const remove = `DELETE FROM ${table} WHERE ${versionGuard} AND run_id = ANY ($1::bytea[])`
 
-  return checkedSnapshots({
+  return withSnapshotValidation({
     save: (runId, { seq, bytes }) =>
       Effect.asVoid(write(() => commit([[save, [toBytes(runId), BigInt(seq), bytes]]], bytes.length))),
 

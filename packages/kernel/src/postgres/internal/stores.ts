@@ -2,29 +2,29 @@
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
-import { checkedEvents, DEFAULT_PAGE } from "../../internal/eventStore/validation.ts"
+import { withEventValidation, DEFAULT_PAGE_SIZE } from "../../internal/eventStore/validation.ts"
 import type { EventStoreService, RunRecord, RunStatusName } from "../../internal/eventStore/types.ts"
 import { makeAppend } from "./append.ts"
 import type { Database } from "./database.ts"
 import { selectLarge } from "./largeRows.ts"
-import { fromBytes, fromHex, toBound, toBytes, toHex, type Whole } from "./values.ts"
+import { fromBytes, fromHex, toBound, toBytes, toHex, type Int8 } from "./values.ts"
 
 interface RunRow {
-  readonly number: Whole
+  readonly number: Int8
   readonly id: Uint8Array
   readonly kernel: Uint8Array
-  readonly version: Whole
+  readonly version: Int8
   readonly status: RunStatusName
   readonly finished: boolean
-  readonly seq: Whole
+  readonly seq: Int8
   readonly hash: Uint8Array
-  readonly created_at: Whole
-  readonly updated_at: Whole
-  readonly wake_at: Whole | null
+  readonly created_at: Int8
+  readonly updated_at: Int8
+  readonly wake_at: Int8 | null
 }
 
 interface EventRow {
-  readonly time: Whole
+  readonly time: Int8
   readonly type: Uint8Array
   readonly hash: Uint8Array
 }
@@ -45,7 +45,7 @@ const toRun = (row: RunRow): RunRecord => ({
 })
 
 /** The server commits only once it has sent its rows, so they must fit the socket of a client that is not reading. */
-const PRUNED_AT_ONCE = 64
+const PRUNE_BATCH_RUNS = 64
 
 /** Removing long logs takes time, so it has as much as a write of this size. */
 const PRUNE_SIZE = 60 * 2 ** 20
@@ -58,18 +58,18 @@ const where = (values: Array<unknown>, columns: Readonly<Record<string, string |
 
 const kernelBytes = (kernel: string | undefined) => (kernel === undefined ? undefined : toBytes(kernel))
 
-export const postgresEvents: (
+export const makeEventStore: (
   database: Database,
   pollMillis: number
 ) => Effect.Effect<EventStoreService, never, Scope.Scope> = Effect.fnUntraced(function* (database, pollMillis) {
-  const { schema, known, read, write, select, selectConfirmed, commit } = database
+  const { schema, versionGuard, read, write, select, selectConfirmed, commit } = database
   const [runs, events] = [`${schema}.seawall_runs`, `${schema}.seawall_events`]
 
-  const pruneSome = (kernel: string | undefined, before: number, limit: number) => {
+  const pruneBatch = (kernel: string | undefined, before: number, limit: number) => {
     const values: Array<unknown> = [toBound(before), limit]
     const query = `WITH old AS MATERIALIZED (
         SELECT number, id, finished_at FROM ${runs}
-        WHERE ${known} AND finished_at < $1 ${where(values, { kernel: kernelBytes(kernel) })}
+        WHERE ${versionGuard} AND finished_at < $1 ${where(values, { kernel: kernelBytes(kernel) })}
         ORDER BY finished_at, number LIMIT $2 FOR UPDATE SKIP LOCKED
       ),
       runs AS (DELETE FROM ${runs} WHERE number = ANY (ARRAY(SELECT number FROM old))),
@@ -79,12 +79,12 @@ export const postgresEvents: (
     return write(() => commit<Pick<RunRow, "id">>([[query, values]], PRUNE_SIZE))
   }
 
-  return checkedEvents({
+  return withEventValidation({
     append: yield* makeAppend(database),
 
     read: Effect.fnUntraced(function* (runId, after, limit) {
       const query = `SELECT seq, time, type, hash, data FROM ${events}
-        WHERE ${known} AND run = (SELECT number FROM ${runs} WHERE id = $1) AND seq > $2 ORDER BY seq LIMIT $3`
+        WHERE ${versionGuard} AND run = (SELECT number FROM ${runs} WHERE id = $1) AND seq > $2 ORDER BY seq LIMIT $3`
       const values = [toBytes(runId), toBound(after), toBound(limit)]
       const rows = yield* read(selectLarge<EventRow>(database, [query, values], ["time", "type", "hash"]))
       return rows.map((row) => ({
@@ -98,26 +98,26 @@ export const postgresEvents: (
 
     get: (runId) =>
       Effect.map(
-        read(select<RunRow>([`SELECT ${RUN} FROM ${runs} WHERE ${known} AND id = $1`, [toBytes(runId)]])),
+        read(select<RunRow>([`SELECT ${RUN} FROM ${runs} WHERE ${versionGuard} AND id = $1`, [toBytes(runId)]])),
         ([row]) => Option.map(Option.fromUndefinedOr(row), toRun)
       ),
 
     getMany: (runIds) => {
-      const query = `SELECT ${RUN} FROM ${runs} WHERE ${known} AND id = ANY ($1::bytea[])`
+      const query = `SELECT ${RUN} FROM ${runs} WHERE ${versionGuard} AND id = ANY ($1::bytea[])`
       return Effect.map(read(select<RunRow>([query, [runIds.map(toBytes)]])), (rows) => rows.map(toRun))
     },
 
     confirm: ({ id, seq, hash }) => {
       const query = `SELECT xmin::text AS writer FROM ${events}
-        WHERE ${known} AND run = (SELECT number FROM ${runs} WHERE id = $1) AND seq = $2 AND hash = $3`
+        WHERE ${versionGuard} AND run = (SELECT number FROM ${runs} WHERE id = $1) AND seq = $2 AND hash = $3`
       const rows = read(selectConfirmed([query, [toBytes(id), toBound(seq), fromHex(hash)]]))
       return Effect.map(rows, ({ length }) => length > 0)
     },
 
-    list: Effect.fnUntraced(function* ({ kernel, status, cursor, limit = DEFAULT_PAGE } = {}) {
+    list: Effect.fnUntraced(function* ({ kernel, status, cursor, limit = DEFAULT_PAGE_SIZE } = {}) {
       const values: Array<unknown> = [toBound(Number(cursor ?? Infinity)), limit + 1]
       const query = `SELECT ${RUN} FROM ${runs}
-        WHERE ${known} AND number < $1 ${where(values, { kernel: kernelBytes(kernel), status })}
+        WHERE ${versionGuard} AND number < $1 ${where(values, { kernel: kernelBytes(kernel), status })}
         ORDER BY number DESC LIMIT $2`
       const found = yield* read(select<RunRow>([query, values]))
       const page = found.slice(0, limit)
@@ -126,7 +126,7 @@ export const postgresEvents: (
 
     due: Effect.fnUntraced(function* (kernel, limit, after) {
       const query = `SELECT id, wake_at FROM ${runs}
-        WHERE ${known} AND kernel = $1 AND wake_at IS NOT NULL AND (wake_at, id) > ($2, $3) ORDER BY wake_at, id LIMIT $4`
+        WHERE ${versionGuard} AND kernel = $1 AND wake_at IS NOT NULL AND (wake_at, id) > ($2, $3) ORDER BY wake_at, id LIMIT $4`
       const values = [toBytes(kernel), toBound(after?.wakeAt ?? -Infinity), toBytes(after?.id ?? ""), toBound(limit)]
       const found = yield* read(select<Pick<RunRow, "id" | "wake_at">>([query, values]))
       return found.map((row) => ({ id: fromBytes(row.id), wakeAt: Number(row.wake_at) }))
@@ -135,9 +135,9 @@ export const postgresEvents: (
     prune: Effect.fnUntraced(function* ({ kernel, before }, limit) {
       const ids: Array<string> = []
       for (;;) {
-        const rows = yield* pruneSome(kernel, before, Math.min(limit - ids.length, PRUNED_AT_ONCE))
+        const rows = yield* pruneBatch(kernel, before, Math.min(limit - ids.length, PRUNE_BATCH_RUNS))
         ids.push(...rows.map(({ id }) => fromBytes(id)))
-        if (rows.length < PRUNED_AT_ONCE || ids.length === limit) return ids
+        if (rows.length < PRUNE_BATCH_RUNS || ids.length === limit) return ids
       }
     }),
 

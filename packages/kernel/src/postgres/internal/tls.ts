@@ -4,15 +4,15 @@ import { type ConnectionOptions, createSecureContext, type SecureVersion } from 
 import * as Result from "effect/Result"
 import { isOff, type SecuritySettings, type SecurityKey, type SecuritySetting } from "./security.ts"
 
-export interface Tls {
+export interface TlsConfig {
   /** `prefer` is left to the driver, which takes no options with it. */
   readonly ssl: ConnectionOptions | "prefer" | false
   /** The key or variable that asked for TLS. */
-  readonly askedBy?: string | undefined
+  readonly requestedBy?: string | undefined
   readonly warnings?: ReadonlyArray<string>
 }
 
-const REQUIRING = ["require", "verify-full", "verify-ca", "no-verify"]
+const MODES_REQUIRING_TLS = ["require", "verify-full", "verify-ca", "no-verify"]
 const FILES = { sslrootcert: "ca", sslcert: "cert", sslkey: "key", sslcrl: "crl" } as const
 const FILE_KEYS = ["sslrootcert", "sslcert", "sslkey", "sslcrl"] as const
 
@@ -20,10 +20,10 @@ const FILE_KEYS = ["sslrootcert", "sslcert", "sslkey", "sslcrl"] as const
 const OPTIONS: ReadonlyArray<SecurityKey> = [...FILE_KEYS, "ssl_min_protocol_version", "ssl_max_protocol_version"]
 
 /** The mode that these settings give, named for the one that decided it. One that needs TLS gets no plain connection. */
-const modeAmong = (settings: ReadonlyArray<readonly [SecurityKey, SecuritySetting]>): SecuritySetting | undefined => {
+const modeFrom = (settings: ReadonlyArray<readonly [SecurityKey, SecuritySetting]>): SecuritySetting | undefined => {
   let mode: SecuritySetting | undefined
   const raise = ({ name }: SecuritySetting): void => {
-    if (!REQUIRING.includes(mode?.value ?? "")) mode = { name, value: "require" }
+    if (!MODES_REQUIRING_TLS.includes(mode?.value ?? "")) mode = { name, value: "require" }
   }
   for (const [key, setting] of settings) {
     if (key === "sslmode") mode = setting
@@ -38,8 +38,8 @@ const modeAmong = (settings: ReadonlyArray<readonly [SecurityKey, SecuritySettin
 
 /** A URL that asks for TLS gets it as asked, whatever the variables say. */
 const modeOf = (settings: SecuritySettings["settings"]): SecuritySetting | undefined => {
-  const ofUrl = modeAmong([...settings].filter(([, { isVariable }]) => !isVariable))
-  return REQUIRING.includes(ofUrl?.value ?? "") ? ofUrl : modeAmong([...settings])
+  const ofUrl = modeFrom([...settings].filter(([, { isVariable }]) => !isVariable))
+  return MODES_REQUIRING_TLS.includes(ofUrl?.value ?? "") ? ofUrl : modeFrom([...settings])
 }
 
 const optionsOf = (settings: SecuritySettings["settings"], mode: string): Result.Result<ConnectionOptions, string> => {
@@ -74,10 +74,13 @@ const optionsOf = (settings: SecuritySettings["settings"], mode: string): Result
 }
 
 /** The failure says what the URL must be. It quotes no value, which a slip could make part of a password. */
-export const tlsOf = ({ settings, unknown }: SecuritySettings, onSocket: boolean): Result.Result<Tls, string> => {
+export const resolveTls = (
+  { settings, unknown }: SecuritySettings,
+  onSocket: boolean
+): Result.Result<TlsConfig, string> => {
   // As in libpq, a Unix socket has no TLS whatever the mode.
   const { name, value: mode = "disable" } = (onSocket ? undefined : modeOf(settings)) ?? {}
-  const verified = REQUIRING.includes(mode) && mode !== "no-verify"
+  const verified = MODES_REQUIRING_TLS.includes(mode) && mode !== "no-verify"
   const binding = settings.get("channel_binding")
   const warnings = unknown.map((key) => `has the key ${key} in its URL, which is not known and has no effect.`)
 
@@ -97,11 +100,11 @@ export const tlsOf = ({ settings, unknown }: SecuritySettings, onSocket: boolean
   if (mode === "disable") return Result.succeed({ ssl: false })
   const list = settings.get("sslcrl")
   if (mode === "no-verify" && list !== undefined) return Result.fail(`must have sslmode=require to use ${list.name}`)
-  if (REQUIRING.includes(mode)) {
-    return Result.map(optionsOf(settings, mode), (ssl) => ({ ssl, askedBy: name, warnings }))
+  if (MODES_REQUIRING_TLS.includes(mode)) {
+    return Result.map(optionsOf(settings, mode), (ssl) => ({ ssl, requestedBy: name, warnings }))
   }
   const [option] = OPTIONS.flatMap((key) => settings.get(key) ?? [])
   return option === undefined
-    ? Result.succeed({ ssl: "prefer", askedBy: name })
+    ? Result.succeed({ ssl: "prefer", requestedBy: name })
     : Result.fail(`must have sslmode=require to use ${option.name}`)
 }

@@ -5,47 +5,48 @@ import * as Redacted from "effect/Redacted"
 import * as Result from "effect/Result"
 import { isSchemaName, SCHEMA_NAME } from "./options.ts"
 
-export interface Address {
+export interface ParsedUrl {
   /** Every setting under its key in a query, the URL's own user, password, host, port and dbname included. */
   readonly settings: ReadonlyMap<string, string>
   /** The URL with no password and no query. */
   readonly label: string
 }
 
-const FORM = "must have the form postgres://user:password@host:port/database"
-const ESCAPE = "must have any @ / ? # or % in its user, password or query written as %40 %2F %3F %23 or %25"
-const ONE_HOST =
+const WRONG_FORM = "must have the form postgres://user:password@host:port/database"
+const NEEDS_ESCAPING = "must have any @ / ? # or % in its user, password or query written as %40 %2F %3F %23 or %25"
+const SEVERAL_HOSTS =
   "must have one host, since several hosts are not supported. Use a name or a proxy that leads to the primary"
 
-const PARTS = /^postgres(?:ql)?:\/\/(?:([^:/?#]*)(?::([^/?#]*))?@)?([^/?#]*)(?:\/([^?]*))?(?:\?(.*))?$/is
+const URL_PARTS = /^postgres(?:ql)?:\/\/(?:([^:/?#]*)(?::([^/?#]*))?@)?([^/?#]*)(?:\/([^?]*))?(?:\?(.*))?$/is
 const HOST_AND_PORT = /^(?:\[([^\]\s]+)\]|([^:[\]\s]*))(?::(\d*))?$/
 
 /** A password with a bare / ? or # ends the authority early, and leaves its @ in what follows. */
-const mayEndPassword = (pair: string): boolean => /[@#]/.test(pair) && !/^(?:(?:ssl)?password=|user=[^:]*$)/.test(pair)
+const mayBePasswordTail = (pair: string): boolean =>
+  /[@#]/.test(pair) && !/^(?:(?:ssl)?password=|user=[^:]*$)/.test(pair)
 
 /** A + is itself. But forms write a space so, and where `options` can only have a space it is read as one. */
 const valueOf = (key: string, value: string): string =>
   unescape(key === "options" ? value.replaceAll(/(?<=(?:^|\+|%20)-c|\\|%5C)\+|\+(?=-)/gi, " ") : value)
 
-const isWhole = (text: string, least: number, most: number): boolean =>
+const isIntegerIn = (text: string, least: number, most: number): boolean =>
   Number.isInteger(Number(text)) && Number(text) >= least && Number(text) <= most
 
 /** What the values of some keys must be. The driver's own refusals would quote them. */
 const RULES: Readonly<Record<string, readonly [accept: (value: string) => boolean, problem: string]>> = {
-  port: [(value) => isWhole(value, 1, 65_535), "must have a port from 1 to 65535"],
+  port: [(value) => isIntegerIn(value, 1, 65_535), "must have a port from 1 to 65535"],
   hostaddr: [(value) => isIP(value) !== 0, "must have a hostaddr that is an IP address"],
-  connect_timeout: [(value) => isWhole(value, -Infinity, Infinity), "must have a connect_timeout in whole seconds"],
+  connect_timeout: [(value) => isIntegerIn(value, -Infinity, Infinity), "must have a connect_timeout in whole seconds"],
   pgbouncer: [(value) => /^(?:true|false|1|0)$/i.test(value), "must have pgbouncer=true or pgbouncer=false"],
   seawall_schema: [isSchemaName, `must have a seawall_schema that is ${SCHEMA_NAME}`]
 }
 
-const problemIn = (settings: ReadonlyMap<string, string>): string | undefined => {
+const checkSettings = (settings: ReadonlyMap<string, string>): string | undefined => {
   for (const [key, value] of settings) {
     if (key !== "password" && /(?<!ssl)password\s*=/i.test(`${key}=${value}`)) {
       return "must have its password after the user and a colon, or as ?password= or &password="
     }
     if (value.includes("\0")) return "must not have %00"
-    if (["host", "hostaddr", "port"].includes(key) && value.includes(",")) return ONE_HOST
+    if (["host", "hostaddr", "port"].includes(key) && value.includes(",")) return SEVERAL_HOSTS
     const [accept, problem] = Object.hasOwn(RULES, key) ? (RULES[key] ?? []) : []
     if (value !== "" && accept?.(value) === false) return problem
   }
@@ -61,24 +62,24 @@ const labelOf = (settings: ReadonlyMap<string, string>): string => {
 }
 
 /** The failure says what the URL must be, and never quotes it. */
-export const parseUrl = (given: unknown): Result.Result<Address, string> => {
+export const parseUrl = (given: unknown): Result.Result<ParsedUrl, string> => {
   const text: unknown = Redacted.isRedacted(given) ? Redacted.value(given) : given
   // A URL from a file often ends with a line break.
-  const parts = typeof text === "string" ? PARTS.exec(text.trimEnd().replaceAll(/[\t\n\r]/g, "")) : null
+  const parts = typeof text === "string" ? URL_PARTS.exec(text.trimEnd().replaceAll(/[\t\n\r]/g, "")) : null
   if (parts === null || /\p{Surrogate}/u.test(parts[0])) {
-    return Result.fail(typeof text === "string" && text.includes("#") ? ESCAPE : FORM)
+    return Result.fail(typeof text === "string" && text.includes("#") ? NEEDS_ESCAPING : WRONG_FORM)
   }
-  const [, user, password, place = "", dbname = "", query = ""] = parts
+  const [, user, password, hostAndPort = "", dbname = "", query = ""] = parts
   const pairs = query.split("&").filter((pair) => pair !== "")
-  if (/[@#]/.test(dbname) || pairs.some(mayEndPassword)) return Result.fail(ESCAPE)
-  if (place.includes(",")) return Result.fail(ONE_HOST)
-  const [valid, bracketed, host = bracketed, port] = HOST_AND_PORT.exec(place) ?? []
-  if (valid === undefined) return Result.fail(FORM)
+  if (/[@#]/.test(dbname) || pairs.some(mayBePasswordTail)) return Result.fail(NEEDS_ESCAPING)
+  if (hostAndPort.includes(",")) return Result.fail(SEVERAL_HOSTS)
+  const [valid, bracketed, host = bracketed, port] = HOST_AND_PORT.exec(hostAndPort) ?? []
+  if (valid === undefined) return Result.fail(WRONG_FORM)
 
   const settings = new Map<string, string>()
   for (const [key, value] of Object.entries({ user, password, host, port, dbname })) {
     const decoded = Result.try(() => decodeURIComponent(value ?? ""))
-    if (Result.isFailure(decoded)) return Result.fail(ESCAPE)
+    if (Result.isFailure(decoded)) return Result.fail(NEEDS_ESCAPING)
     if (decoded.success !== "") settings.set(key, decoded.success)
   }
   for (const pair of pairs) {
@@ -88,6 +89,6 @@ export const parseUrl = (given: unknown): Result.Result<Address, string> => {
     settings.delete(key)
     settings.set(key, valueOf(key, value.join("=")))
   }
-  const problem = problemIn(settings)
+  const problem = checkSettings(settings)
   return problem === undefined ? Result.succeed({ settings, label: labelOf(settings) }) : Result.fail(problem)
 }

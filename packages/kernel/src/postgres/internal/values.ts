@@ -33,7 +33,7 @@ export const fromHex = (hex: string): Uint8Array => Buffer.from(hex, "hex")
 export const toHex = (bytes: Uint8Array): string => bufferOf(bytes).toString("hex")
 
 /** A bigint as the driver gives it, unless the application's client has a codec of its own. */
-export type Whole = bigint | number | string
+export type Int8 = bigint | number | string
 
 /** A bound for a column of type bigint. Infinities become the largest numbers that can be stored. */
 export const toBound = (bound: number): bigint => BigInt(Math.max(-(2 ** 53), Math.min(Math.ceil(bound), 2 ** 53)))

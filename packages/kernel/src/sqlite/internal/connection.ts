@@ -4,14 +4,14 @@ import * as Effect from "effect/Effect"
 import * as Reactivity from "effect/reactivity/Reactivity"
 import type * as Scope from "effect/Scope"
 import type { RunStoreError } from "../../RunErrors.ts"
-import { explain } from "./errors.ts"
+import { toStoreError } from "./errors.ts"
 
-export type Value = string | number | Uint8Array | null
+export type SqlValue = string | number | Uint8Array | null
 
 /** Runs one statement. `Row` is the caller's word for the columns that it selects. */
 export type Sql = <Row = never>(
   text: string,
-  ...values: ReadonlyArray<Value>
+  ...values: ReadonlyArray<SqlValue>
 ) => Effect.Effect<ReadonlyArray<Row>, RunStoreError>
 
 /** Loads `node:sqlite` without Node 22's notice that it is experimental. No other code runs while the filter is on. */
@@ -31,7 +31,7 @@ export const loadSqlite = (): typeof Sqlite => {
 /** Connects without reading the file. SQLite's own wait for a lock would block the event loop, so it is off. */
 export const connect: (path: string, readonly: boolean) => Effect.Effect<Sql, RunStoreError, Scope.Scope> =
   Effect.fnUntraced(function* (path, readonly) {
-    const fail = (error: unknown): RunStoreError => explain(path, error)
+    const fail = (error: unknown): RunStoreError => toStoreError(path, error)
     const SqliteClient = yield* Effect.tryPromise({
       try: () => {
         loadSqlite()
@@ -48,7 +48,7 @@ export const connect: (path: string, readonly: boolean) => Effect.Effect<Sql, Ru
   })
 
 /** Runs statements with no pause between them, in a context of their own, so that no other fiber's can come between. */
-export const atOnce = <A, E>(statements: Effect.Effect<A, E>): Effect.Effect<A, E> =>
+export const runSynchronously = <A, E>(statements: Effect.Effect<A, E>): Effect.Effect<A, E> =>
   Effect.suspend(() => Effect.runSyncExit(statements))
 
 export const transaction = <A>(
@@ -61,10 +61,10 @@ export const transaction = <A>(
     Effect.tap(sql("COMMIT")),
     // After some errors SQLite has already rolled back, and refuses to do so again.
     Effect.onError(() => Effect.ignore(sql("ROLLBACK"))),
-    atOnce
+    runSynchronously
   )
 
-const pause = (millis: number): Effect.Effect<void> =>
+const sleepRealTime = (millis: number): Effect.Effect<void> =>
   Effect.callback((resume) => {
     const timer = setTimeout(resume, millis, Effect.void)
     return Effect.sync(() => clearTimeout(timer))
@@ -74,13 +74,13 @@ const pause = (millis: number): Effect.Effect<void> =>
  * Tries again while the file is locked, until `performance.now()` reaches `until`. Another process holds the lock in
  * real time, whatever Effect's clock says. The pauses stay short, as a busy writer leaves only short gaps.
  */
-export const whenUnlocked = <A>(
+export const retryWhileLocked = <A>(
   attempt: Effect.Effect<A, RunStoreError>,
-  until: number,
-  tries = 1
+  deadline: number,
+  attempts = 1
 ): Effect.Effect<A, RunStoreError> =>
   Effect.catch(attempt, (error) =>
-    error.reason === "locked" && performance.now() < until
-      ? Effect.flatMap(pause(1 + (tries % 7)), () => whenUnlocked(attempt, until, tries + 1))
+    error.reason === "locked" && performance.now() < deadline
+      ? Effect.flatMap(sleepRealTime(1 + (attempts % 7)), () => retryWhileLocked(attempt, deadline, attempts + 1))
       : Effect.fail(error)
   )

@@ -3,10 +3,10 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { makeGroupCommit } from "../../internal/eventStore/groupCommit.ts"
 import type { RunStoreError } from "../../RunErrors.ts"
-import { atOnce, connect, type Sql, transaction, whenUnlocked } from "./connection.ts"
-import { closed, missing, storeError } from "./errors.ts"
-import { claimFile, type FileOptions, syncRecovered } from "./file.ts"
-import { knownVersion, migrate, migrations, versionOf } from "./schema.ts"
+import { runSynchronously, connect, type Sql, transaction, retryWhileLocked } from "./connection.ts"
+import { closedError, missingError, storeError } from "./errors.ts"
+import { prepareFile, type FileOptions, syncWal } from "./file.ts"
+import { checkVersion, migrate, migrations, readVersion } from "./schema.ts"
 
 export interface DatabaseOptions extends FileOptions {
   readonly busyMillis: number
@@ -24,7 +24,7 @@ interface Write {
   readonly size: number
   readonly work: Work<unknown>
   /** When it stops waiting for a lock. */
-  readonly until: number
+  readonly deadline: number
 }
 
 // A commit blocks the event loop and other processes' writes, so it is kept to some milliseconds of work.
@@ -32,8 +32,8 @@ const MAX_BATCH_WRITES = 256
 const MAX_BATCH_BYTES = 4 * 1024 * 1024
 
 const setUp = Effect.fnUntraced(function* (sql: Sql, { path, readOnly, create }: FileOptions) {
-  const version = yield* transaction(sql, "DEFERRED", versionOf(sql, path))
-  if (version === 0 && !create) return yield* missing(path)
+  const version = yield* transaction(sql, "DEFERRED", readVersion(sql, path))
+  if (version === 0 && !create) return yield* missingError(path)
   if (readOnly) {
     if (version === migrations.length) return
     return yield* storeError(path, "readOnly", "has an older schema. Open it once for writing, which migrates it.")
@@ -50,45 +50,51 @@ const setUp = Effect.fnUntraced(function* (sql: Sql, { path, readOnly, create }:
 export const openDatabase: (options: DatabaseOptions) => Effect.Effect<Database, RunStoreError, Scope.Scope> =
   Effect.fnUntraced(function* (options) {
     const { path, readOnly } = options
-    const deadline = (): number => performance.now() + options.busyMillis
-    const stillThere = yield* claimFile(options)
+    const lockDeadline = (): number => performance.now() + options.busyMillis
+    const checkSameFile = yield* prepareFile(options)
     const sql = yield* connect(path, readOnly)
     let open = true
     yield* Effect.addFinalizer(() => Effect.sync(() => (open = false)))
-    yield* whenUnlocked(atOnce(setUp(sql, options)), deadline())
-    if (!readOnly) yield* syncRecovered(path)
+    yield* retryWhileLocked(runSynchronously(setUp(sql, options)), lockDeadline())
+    if (!readOnly) yield* syncWal(path)
 
     // A later release may migrate the file at any time, so every transaction checks the version.
-    const run = <A>(kind: "DEFERRED" | "IMMEDIATE", body: Effect.Effect<A, RunStoreError>, until: number) => {
-      const attempt = transaction(sql, kind, Effect.andThen(knownVersion(sql, path), body))
-      return whenUnlocked(
-        atOnce(Effect.suspend(() => (open ? Effect.andThen(stillThere, attempt) : Effect.fail(closed(path))))),
-        until
+    const runTransaction = <A>(
+      kind: "DEFERRED" | "IMMEDIATE",
+      body: Effect.Effect<A, RunStoreError>,
+      deadline: number
+    ) => {
+      const attempt = transaction(sql, kind, Effect.andThen(checkVersion(sql, path), body))
+      return retryWhileLocked(
+        runSynchronously(
+          Effect.suspend(() => (open ? Effect.andThen(checkSameFile, attempt) : Effect.fail(closedError(path))))
+        ),
+        deadline
       )
     }
 
     const submit = yield* makeGroupCommit<Write, unknown, RunStoreError>({
       commit: (writes) =>
-        run(
+        runTransaction(
           "IMMEDIATE",
           Effect.forEach(writes, ({ work }) => work(sql)),
-          writes.at(-1)?.until ?? 0
+          writes.at(-1)?.deadline ?? 0
         ),
-      mayBeOneWrite: ({ reason }) => reason === "full" || reason === "damaged" || reason === "unavailable",
+      shouldSplit: ({ reason }) => reason === "full" || reason === "damaged" || reason === "unavailable",
       sizeOf: ({ size }) => size,
       maxWrites: MAX_BATCH_WRITES,
       maxBytes: MAX_BATCH_BYTES,
-      closed: () => closed(path)
+      closed: () => closedError(path)
     })
 
     return {
-      read: (work) => Effect.suspend(() => run("DEFERRED", work(sql), deadline())),
+      read: (work) => Effect.suspend(() => runTransaction("DEFERRED", work(sql), lockDeadline())),
       write: <A>(size: number, work: Work<A>) =>
         Effect.suspend(() =>
           readOnly
             ? Effect.fail(storeError(path, "readOnly", "was opened with readOnly. Open it without that to write."))
             : // A write's result is that of its own work, though one batch holds many kinds.
-              (submit({ size, work, until: deadline() }) as Effect.Effect<A, RunStoreError>)
+              (submit({ size, work, deadline: lockDeadline() }) as Effect.Effect<A, RunStoreError>)
         )
     }
   })

@@ -1,22 +1,22 @@
 /** What went wrong with a file, as one line that names it and says what to do. */
 import * as Predicate from "effect/Predicate"
 import { RunStoreError } from "../../RunErrors.ts"
-import { rootOf } from "../../internal/eventStore/sql.ts"
+import { rootCause } from "../../internal/eventStore/sql.ts"
 
 export const storeError = (path: string, reason: RunStoreError["reason"], problem: string): RunStoreError =>
   new RunStoreError({ reason, message: `The run store ${JSON.stringify(path)} ${problem}` })
 
-export const foreign = (path: string): RunStoreError =>
+export const foreignError = (path: string): RunStoreError =>
   storeError(
     path,
     "foreign",
     "is not a Seawall store, and was left as it is. Give the path of a store or of a new file."
   )
 
-export const missing = (path: string): RunStoreError =>
+export const missingError = (path: string): RunStoreError =>
   storeError(path, "unavailable", "does not exist, or is an empty file. Check the path.")
 
-export const closed = (path: string): RunStoreError =>
+export const closedError = (path: string): RunStoreError =>
   storeError(path, "unavailable", "has been closed. Use it only inside the scope of its layer.")
 
 /** By SQLite's primary result code, or by the system's code. */
@@ -53,9 +53,9 @@ const reasonOf = (error: unknown): RunStoreError["reason"] | undefined => {
 }
 
 /** Explains an error of SQLite or of the file system. The advice names no option, since a gateway's operator has none. */
-export const explain = (path: string, error: unknown): RunStoreError => {
+export const toStoreError = (path: string, error: unknown): RunStoreError => {
   if (error instanceof RunStoreError) return error
-  const root = rootOf(error)
+  const root = rootCause(error)
   if (Predicate.hasProperty(root, "errcode") && root.errcode === READONLY_ROLLBACK) {
     return storeError(
       path,
@@ -63,11 +63,11 @@ export const explain = (path: string, error: unknown): RunStoreError => {
       "holds a write that a crash cut off. Open it once for writing, which undoes that write."
     )
   }
-  const said = (root instanceof Error ? root.message : String(root)).replaceAll(/\s+/g, " ")
+  const detail = (root instanceof Error ? root.message : String(root)).replaceAll(/\s+/g, " ")
   const reason = reasonOf(root) ?? "unavailable"
   switch (reason) {
     case "foreign":
-      return foreign(path)
+      return foreignError(path)
     case "locked":
       return storeError(
         path,
@@ -84,11 +84,11 @@ export const explain = (path: string, error: unknown): RunStoreError => {
       return storeError(
         path,
         reason,
-        `has no room to grow (${said}). Free some space on its disk, or raise the quota or the limit on file size.`
+        `has no room to grow (${detail}). Free some space on its disk, or raise the quota or the limit on file size.`
       )
     case "damaged":
-      return storeError(path, reason, `is damaged (${said}). Keep a copy of it, and restore it from a backup.`)
+      return storeError(path, reason, `is damaged (${detail}). Keep a copy of it, and restore it from a backup.`)
     default:
-      return storeError(path, reason, `cannot be used (${said}). Check the path, its permissions and the disk.`)
+      return storeError(path, reason, `cannot be used (${detail}). Check the path, its permissions and the disk.`)
   }
 }

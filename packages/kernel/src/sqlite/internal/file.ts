@@ -6,10 +6,10 @@ import * as fs from "node:fs"
 import { dirname } from "node:path"
 import { pathToFileURL } from "node:url"
 import * as Effect from "effect/Effect"
-import { codeOf, makeFolder, syncFile, syncFolder, unlessMissing } from "../../internal/fsync.ts"
+import { codeOf, makeFolder, syncFile, syncFolder, ignoreMissing } from "../../internal/fsync.ts"
 import type { RunStoreError } from "../../RunErrors.ts"
 import { loadSqlite } from "./connection.ts"
-import { explain, foreign, missing, storeError } from "./errors.ts"
+import { toStoreError, foreignError, missingError, storeError } from "./errors.ts"
 import { APPLICATION_ID } from "./schema.ts"
 
 export interface FileOptions {
@@ -18,14 +18,14 @@ export interface FileOptions {
   readonly create: boolean
 }
 
-const attempt = <A>(path: string, call: () => A): Effect.Effect<A, RunStoreError> =>
-  Effect.try({ try: call, catch: (error) => explain(path, error) })
+const tryOnFile = <A>(path: string, call: () => A): Effect.Effect<A, RunStoreError> =>
+  Effect.try({ try: call, catch: (error) => toStoreError(path, error) })
 
 const stat = (path: string): Effect.Effect<fs.BigIntStats | undefined, RunStoreError> =>
-  attempt(path, () => fs.statSync(path, { bigint: true, throwIfNoEntry: false }))
+  tryOnFile(path, () => fs.statSync(path, { bigint: true, throwIfNoEntry: false }))
 
 /** SQLite gives the -wal and -shm files the mode of this one. */
-const createPrivately = async (path: string): Promise<void> => {
+const createPrivateFile = async (path: string): Promise<void> => {
   await makeFolder(dirname(path))
   try {
     fs.closeSync(fs.openSync(path, "wx", 0o600))
@@ -52,9 +52,9 @@ const hasOurHeader = (path: string): boolean => {
   }
 }
 
-const refuseForeign = (path: string): Effect.Effect<void, RunStoreError> =>
-  attempt(path, () => hasOurHeader(path)).pipe(
-    Effect.flatMap((isOurs) => (isOurs ? Effect.void : Effect.fail(foreign(path)))),
+const rejectForeignFile = (path: string): Effect.Effect<void, RunStoreError> =>
+  tryOnFile(path, () => hasOurHeader(path)).pipe(
+    Effect.flatMap((isOurs) => (isOurs ? Effect.void : Effect.fail(foreignError(path)))),
     // Another process may just have rolled back a half-made store, which empties the file.
     Effect.catch((error) => Effect.flatMap(stat(path), (now) => (now?.size === 0n ? Effect.void : Effect.fail(error))))
   )
@@ -63,18 +63,18 @@ const refuseForeign = (path: string): Effect.Effect<void, RunStoreError> =>
  * Makes sure that the path holds a store, or an empty file that may become one. It gives a check that the path still
  * leads to that file, since SQLite would go on committing to one that has been deleted.
  */
-export const claimFile: (options: FileOptions) => Effect.Effect<Effect.Effect<void, RunStoreError>, RunStoreError> =
+export const prepareFile: (options: FileOptions) => Effect.Effect<Effect.Effect<void, RunStoreError>, RunStoreError> =
   Effect.fnUntraced(function* ({ path, readOnly, create }) {
     if (create && (yield* stat(path)) === undefined) {
-      yield* Effect.tryPromise({ try: () => createPrivately(path), catch: (error) => explain(path, error) })
+      yield* Effect.tryPromise({ try: () => createPrivateFile(path), catch: (error) => toStoreError(path, error) })
     }
     const found = yield* stat(path)
-    if (found === undefined) return yield* missing(path)
+    if (found === undefined) return yield* missingError(path)
     if (!found.isFile()) return yield* storeError(path, "foreign", "is not a regular file. Give the path of a file.")
-    if (found.size === 0n && !create) return yield* missing(path)
-    if (found.size > 0n) yield* refuseForeign(path)
+    if (found.size === 0n && !create) return yield* missingError(path)
+    if (found.size > 0n) yield* rejectForeignFile(path)
     // SQLite would fall back to reading, and leave -wal and -shm files that are read-only too.
-    if (!readOnly) yield* attempt(path, () => fs.accessSync(path, fs.constants.W_OK))
+    if (!readOnly) yield* tryOnFile(path, () => fs.accessSync(path, fs.constants.W_OK))
 
     return Effect.flatMap(stat(path), (now) =>
       now?.ino === found.ino && now.dev === found.dev
@@ -89,8 +89,8 @@ export const claimFile: (options: FileOptions) => Effect.Effect<Effect.Effect<vo
  * SQLite recovers a commit whose process was killed before its fsync, and does not sync it. A writer would then
  * acknowledge or act on events that a power cut could take back. SQLite holds no lock on the -wal file.
  */
-export const syncRecovered = (path: string): Effect.Effect<void, RunStoreError> =>
+export const syncWal = (path: string): Effect.Effect<void, RunStoreError> =>
   Effect.tryPromise({
-    try: () => syncFile(`${fs.realpathSync(path)}-wal`).catch(unlessMissing),
-    catch: (error) => explain(path, error)
+    try: () => syncFile(`${fs.realpathSync(path)}-wal`).catch(ignoreMissing),
+    catch: (error) => toStoreError(path, error)
   })

@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import type { RunStoreError } from "../../RunErrors.ts"
 import { type Sql, transaction } from "./connection.ts"
-import { foreign, storeError } from "./errors.ts"
+import { foreignError, storeError } from "./errors.ts"
 
 /** "SWAL", in the header of every store. */
 export const APPLICATION_ID = 0x5357414c
@@ -59,7 +59,7 @@ export const migrations: ReadonlyArray<Migration> = [
 ]
 
 /** The version of a store's schema, unless it is one that this release does not know. */
-export const knownVersion = (
+export const checkVersion = (
   sql: Sql,
   path: string,
   latest: number = migrations.length
@@ -72,12 +72,12 @@ export const knownVersion = (
   })
 
 /** As `knownVersion`, but 0 for a database with nothing in it. */
-export const versionOf: (sql: Sql, path: string, latest?: number) => Effect.Effect<number, RunStoreError> =
+export const readVersion: (sql: Sql, path: string, latest?: number) => Effect.Effect<number, RunStoreError> =
   Effect.fnUntraced(function* (sql, path, latest) {
     const [header] = yield* sql<{ application_id: number }>("PRAGMA application_id")
-    if (header?.application_id === APPLICATION_ID) return yield* knownVersion(sql, path, latest)
+    if (header?.application_id === APPLICATION_ID) return yield* checkVersion(sql, path, latest)
     const tables = yield* sql("SELECT 1 FROM sqlite_schema LIMIT 1")
-    return tables.length === 0 ? 0 : yield* foreign(path)
+    return tables.length === 0 ? 0 : yield* foreignError(path)
   })
 
 /** Applies the migrations that are missing, all or none. It looks again under the lock, as another process may have. */
@@ -90,7 +90,7 @@ export const migrate = (
     sql,
     "IMMEDIATE",
     Effect.gen(function* () {
-      let version = yield* versionOf(sql, path, all.length)
+      let version = yield* readVersion(sql, path, all.length)
       if (version === 0) {
         yield* sql(`PRAGMA application_id = ${APPLICATION_ID}`)
         yield* sql("CREATE TABLE seawall_migrations (version INTEGER PRIMARY KEY, name TEXT NOT NULL) STRICT")

@@ -1,14 +1,14 @@
 /** The snapshot store, as statements on an open database. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import { checkedSnapshots } from "../../internal/eventStore/validation.ts"
+import { withSnapshotValidation } from "../../internal/eventStore/validation.ts"
 import type { SnapshotStoreService, StoredSnapshot } from "../../internal/eventStore/types.ts"
 import type { Database } from "./database.ts"
 import { queries } from "./queries.ts"
 import { toText } from "./text.ts"
 
-export const sqliteSnapshots = ({ read, write }: Database): SnapshotStoreService =>
-  checkedSnapshots({
+export const makeSnapshotStore = ({ read, write }: Database): SnapshotStoreService =>
+  withSnapshotValidation({
     save: (runId, { seq, bytes }) =>
       write(
         bytes.length,

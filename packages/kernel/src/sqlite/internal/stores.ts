@@ -1,7 +1,12 @@
 /** The event store, as statements on an open database. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import { checkedEvents, DEFAULT_PAGE, refused, sizeOfAppend } from "../../internal/eventStore/validation.ts"
+import {
+  withEventValidation,
+  DEFAULT_PAGE_SIZE,
+  appendRefused,
+  sizeOfAppend
+} from "../../internal/eventStore/validation.ts"
 import type {
   Append,
   EventStoreService,
@@ -12,12 +17,12 @@ import type {
 import type { Sql } from "./connection.ts"
 import type { Database } from "./database.ts"
 import { queries } from "./queries.ts"
-import { fromText, type Text, toText } from "./text.ts"
+import { fromText, type StoredText, toText } from "./text.ts"
 
 interface RunRow {
   readonly number: number
-  readonly id: Text
-  readonly kernel: Text
+  readonly id: StoredText
+  readonly kernel: StoredText
   readonly version: number
   readonly status: RunStatusName
   readonly finished: number
@@ -29,8 +34,8 @@ interface RunRow {
 }
 
 interface EventRow extends Omit<StoredEvent, "type" | "data"> {
-  readonly type: Text
-  readonly data: Text
+  readonly type: StoredText
+  readonly data: StoredText
 }
 
 const toRun = (row: RunRow): RunRecord => ({
@@ -55,24 +60,24 @@ const toEvent = ({ seq, time, type, data, hash }: EventRow): StoredEvent => ({
 })
 
 /** SQLite takes no infinite LIMIT. */
-const rows = (limit: number): number => Math.min(limit, Number.MAX_SAFE_INTEGER)
+const toLimit = (limit: number): number => Math.min(limit, Number.MAX_SAFE_INTEGER)
 
-type Numbered = Pick<RunRow, "number">
+type RunNumber = Pick<RunRow, "number">
 
 /** Whether the run ended where the writer expected. If not, nothing is written. */
 const tryAppend = Effect.fnUntraced(function* (sql: Sql, { expected, events, run }: Append) {
   const { version, status, finished, seq, hash, createdAt, updatedAt, wakeAt = null } = run
   const [id, kernel] = [toText(run.id), toText(run.kernel)]
-  let row: Numbered | undefined
+  let row: RunNumber | undefined
   if (expected > 0 && !finished && wakeAt === null) {
     const values = [version, seq, hash, createdAt, updatedAt, id, expected, kernel, status]
-    row = (yield* sql<Numbered>(queries.advanceRun, ...values))[0]
+    row = (yield* sql<RunNumber>(queries.advanceRun, ...values))[0]
   }
   if (row === undefined) {
     const values = [kernel, version, status, Number(finished), seq, hash, createdAt, updatedAt, wakeAt, id]
     row = (yield* expected === 0
-      ? sql<Numbered>(queries.insertRun, ...values)
-      : sql<Numbered>(queries.updateRun, ...values, expected))[0]
+      ? sql<RunNumber>(queries.insertRun, ...values)
+      : sql<RunNumber>(queries.updateRun, ...values, expected))[0]
   }
   if (row === undefined) return false
   for (const event of events) {
@@ -89,17 +94,17 @@ const tryAppend = Effect.fnUntraced(function* (sql: Sql, { expected, events, run
   return true
 })
 
-export const sqliteEvents = ({ read, write }: Database, pollMillis: number): EventStoreService =>
-  checkedEvents({
+export const makeEventStore = ({ read, write }: Database, pollMillis: number): EventStoreService =>
+  withEventValidation({
     append: (append) =>
       write(sizeOfAppend(append), (sql) => tryAppend(sql, append)).pipe(
-        Effect.flatMap((added) => (added ? Effect.void : Effect.fail(refused(append)))),
+        Effect.flatMap((added) => (added ? Effect.void : Effect.fail(appendRefused(append)))),
         Effect.uninterruptible
       ),
 
     read: (runId, after, limit) =>
       Effect.map(
-        read((sql) => sql<EventRow>(queries.read, toText(runId), after, rows(limit))),
+        read((sql) => sql<EventRow>(queries.read, toText(runId), after, toLimit(limit))),
         (found) => found.map(toEvent)
       ),
 
@@ -116,13 +121,13 @@ export const sqliteEvents = ({ read, write }: Database, pollMillis: number): Eve
         (found) => found.flat().map(toRun)
       ),
 
-    list: Effect.fnUntraced(function* ({ kernel, status, cursor, limit = DEFAULT_PAGE } = {}) {
-      const [any, byStatus] =
+    list: Effect.fnUntraced(function* ({ kernel, status, cursor, limit = DEFAULT_PAGE_SIZE } = {}) {
+      const [unfiltered, byStatus] =
         kernel === undefined ? [queries.list, queries.listByStatus] : [queries.listByKernel, queries.listByBoth]
       const filters = [kernel, status].filter((value) => value !== undefined).map(toText)
       const below = Number(cursor ?? Number.MAX_SAFE_INTEGER)
       const found = yield* read((sql) =>
-        sql<RunRow>(status === undefined ? any : byStatus, ...filters, below, limit + 1)
+        sql<RunRow>(status === undefined ? unfiltered : byStatus, ...filters, below, limit + 1)
       )
       const page = found.slice(0, limit)
       return { runs: page.map(toRun), next: found.length > limit ? String(page.at(-1)?.number) : undefined }
@@ -132,7 +137,7 @@ export const sqliteEvents = ({ read, write }: Database, pollMillis: number): Eve
       const query = after === undefined ? queries.due : queries.dueAfter
       const from = after === undefined ? [] : [after.wakeAt, toText(after.id)]
       const found = yield* read((sql) =>
-        sql<{ id: Text; wake_at: number }>(query, toText(kernel), ...from, rows(limit))
+        sql<{ id: StoredText; wake_at: number }>(query, toText(kernel), ...from, toLimit(limit))
       )
       return found.map((row) => ({ id: fromText(row.id), wakeAt: row.wake_at }))
     }),
@@ -144,7 +149,7 @@ export const sqliteEvents = ({ read, write }: Database, pollMillis: number): Eve
         Effect.fnUntraced(function* (sql) {
           const query = kernel === undefined ? queries.finished : queries.finishedByKernel
           const filters = kernel === undefined ? [] : [toText(kernel)]
-          const found = yield* sql<Pick<RunRow, "number" | "id">>(query, ...filters, before, rows(limit))
+          const found = yield* sql<Pick<RunRow, "number" | "id">>(query, ...filters, before, toLimit(limit))
           for (const { number, id } of found) {
             yield* sql(queries.deleteEvents, number)
             yield* sql(queries.deleteRun, number)

@@ -1,8 +1,8 @@
 import { zstdDecompressSync } from "node:zlib"
-import { Cursor } from "./reader.ts"
+import { ByteReader } from "./reader.ts"
 import { classify } from "./delta.ts"
 import * as Format from "./errors.ts"
-import { refuse } from "./errors.ts"
+import { throwInvalid } from "./errors.ts"
 import { bytesOf, type Checkpoint, type Chunk, type DecodeOptions, type Delta, type Header } from "./model.ts"
 import { readHeader, readMetadata } from "./header.ts"
 
@@ -20,19 +20,20 @@ interface StoredChunk extends Chunk {
 }
 
 /** Refuses a length that the total size does not give, where that falls short by as much as the header size does. */
-const explainLength = ({ totalSize, headerSize }: Header, length: number): void => {
+const checkLength = ({ totalSize, headerSize }: Header, length: number): void => {
   const expected = totalSize + BigInt(Format.HEADER_SIZE - headerSize)
   if (expected === BigInt(length)) return
   const sizes = `its header says ${expected} bytes, and there are ${length}`
-  if (expected > length) refuse("truncated", `The checkpoint is truncated: ${sizes}.`)
-  refuse("malformed", `The checkpoint is longer than it should be: ${sizes}.`)
+  if (expected > length) throwInvalid("truncated", `The checkpoint is truncated: ${sizes}.`)
+  throwInvalid("malformed", `The checkpoint is longer than it should be: ${sizes}.`)
 }
 
 /** Goes by the bytes that are there, and only then compares the count, which no checksum covers. */
-const readChunks = (body: Cursor, header: Header): ReadonlyArray<StoredChunk> => {
+const readChunks = (body: ByteReader, header: Header): ReadonlyArray<StoredChunk> => {
   const chunks: Array<StoredChunk> = []
   while (body.remaining > 0) {
-    if (chunks.length === Format.MAX_CHUNKS) refuse("tooLarge", `The checkpoint has over ${Format.MAX_CHUNKS} chunks.`)
+    if (chunks.length === Format.MAX_CHUNKS)
+      throwInvalid("tooLarge", `The checkpoint has over ${Format.MAX_CHUNKS} chunks.`)
     const what = `chunk ${chunks.length}`
     const [type, flags, size, stored, id] = [
       body.u32(what),
@@ -42,12 +43,15 @@ const readChunks = (body: Cursor, header: Header): ReadonlyArray<StoredChunk> =>
       body.u64(what)
     ]
     if (header.compression === Format.Compression.none && size !== stored) {
-      refuse("malformed", `The checkpoint is not compressed, yet ${what} has two sizes: ${size} and ${stored}.`)
+      throwInvalid("malformed", `The checkpoint is not compressed, yet ${what} has two sizes: ${size} and ${stored}.`)
     }
     chunks.push({ type, flags, id, size: Number(size), data: body.bytes(stored, what) })
   }
   if (chunks.length !== header.chunkCount) {
-    refuse("malformed", `The checkpoint's header counts ${header.chunkCount} chunks, and there are ${chunks.length}.`)
+    throwInvalid(
+      "malformed",
+      `The checkpoint's header counts ${header.chunkCount} chunks, and there are ${chunks.length}.`
+    )
   }
   return chunks
 }
@@ -63,26 +67,26 @@ const decompress = ({ data, size }: StoredChunk, index: number): Uint8Array => {
     const { code = "", message } = error as NodeJS.ErrnoException // zlib throws nothing else.
     // A lack of memory is no damage, and must not make the manager pass over a good checkpoint.
     const damaged = code === "ERR_BUFFER_TOO_LARGE" || /^(ZSTD_error_(?!memory)|Z_(BUF|DATA)_ERROR)/.test(code)
-    return refuse(damaged ? "malformed" : "tooLarge", `${wrong}: ${message}.`)
+    return throwInvalid(damaged ? "malformed" : "tooLarge", `${wrong}: ${message}.`)
   }
-  return payload.length === size ? bytesOf(payload) : refuse("malformed", `${wrong}.`)
+  return payload.length === size ? bytesOf(payload) : throwInvalid("malformed", `${wrong}.`)
 }
 
 export const inspect = (input: Uint8Array, options?: DecodeOptions): Inspection => {
   const bytes = bytesOf(input)
   const header = readHeader(bytes)
   const shortfall = BigInt(bytes.length) - header.totalSize
-  if (shortfall !== 0n && shortfall !== BigInt(Format.SIZE_SHORTFALL)) explainLength(header, bytes.length)
+  if (shortfall !== 0n && shortfall !== BigInt(Format.SIZE_SHORTFALL)) checkLength(header, bytes.length)
   Format.checkSize(bytes.length, options)
   const checksum = Format.crc(bytes.subarray(Format.HEADER_SIZE))
   if (checksum !== header.checksum) {
     // A file that has lost exactly 8 bytes has passed for one whose header gives the true length.
-    explainLength(header, bytes.length)
+    checkLength(header, bytes.length)
     const sums = `its header says ${Format.hex32(header.checksum)}, and its bytes give ${Format.hex32(checksum)}`
-    refuse("checksum", `The checkpoint fails its checksum, so it has been altered: ${sums}.`)
+    throwInvalid("checksum", `The checkpoint fails its checksum, so it has been altered: ${sums}.`)
   }
 
-  const body = new Cursor(bytes.subarray(Format.HEADER_SIZE))
+  const body = new ByteReader(bytes.subarray(Format.HEADER_SIZE))
   const metadata = readMetadata(body)
   const stored = readChunks(body, header)
   Format.checkSize(
@@ -103,4 +107,7 @@ export const inspect = (input: Uint8Array, options?: DecodeOptions): Inspection 
 export const requireWhole = (contents: Checkpoint | Delta): Checkpoint =>
   contents._tag === "Checkpoint"
     ? contents
-    : refuse("isDelta", "This is a delta, which holds only what changed. Apply it to its base to get the whole state.")
+    : throwInvalid(
+        "isDelta",
+        "This is a delta, which holds only what changed. Apply it to its base to get the whole state."
+      )

@@ -1,54 +1,57 @@
 import { chunkDigest, contentDigest, type Fingerprint, strongDigest } from "./digest.ts"
-import { DELTA_VERSION, DeltaKey, isDeltaKey, MAX_CHUNKS, quote, refuse } from "./errors.ts"
+import { DELTA_VERSION, DeltaKey, isDeltaKey, MAX_CHUNKS, quote, throwInvalid } from "./errors.ts"
 import type { Checkpoint, Chunk, Contents, Delta } from "./model.ts"
-import { deltaOf, identifyingId, isKnown, wholeOf } from "./model.ts"
+import { deltaOf, identifyingId, isKnown, checkpointOf } from "./model.ts"
 
 /** In a layout, the next chunk of the delta. Any other item is the index of a chunk of the base. */
-const CARRIED = "+"
+const FROM_DELTA = "+"
 
 /** The same metadata and chunks, without the keys that mark a delta. */
 export const asWhole = ({ metadata, chunks, createdAtMicros }: Contents): Checkpoint => {
   const custom = new Map(Array.from(metadata.custom).filter(([key]) => !isDeltaKey(key)))
-  return wholeOf({ metadata: { ...metadata, custom }, chunks, createdAtMicros })
+  return checkpointOf({ metadata: { ...metadata, custom }, chunks, createdAtMicros })
 }
 
 /** `digests` are those of the chunks of `next`. */
 export const makeDelta = (base: Fingerprint, next: Checkpoint, digests: ReadonlyArray<string>): Delta => {
   const reserved = Array.from(next.metadata.custom.keys()).find(isDeltaKey)
-  if (reserved) refuse("unencodable", `The key ${quote(reserved)} marks a delta, and a whole checkpoint was expected.`)
+  if (reserved)
+    throwInvalid("unencodable", `The key ${quote(reserved)} marks a delta, and a whole checkpoint was expected.`)
   const indexOf = new Map(base.chunkDigests.map((digest, index) => [digest, index]))
   // Each chunk of the base is used once at most, so that a small delta cannot stand for a huge checkpoint.
   const layout = digests.map((digest) => {
     const index = indexOf.get(digest)
     indexOf.delete(digest)
-    return index ?? CARRIED
+    return index ?? FROM_DELTA
   })
   const custom = new Map(next.metadata.custom)
     .set(DeltaKey.parent, base.contentDigest)
     .set(DeltaKey.version, DELTA_VERSION)
     .set(DeltaKey.layout, layout.join(","))
     .set(DeltaKey.result, strongDigest(next.metadata, digests))
-  const chunks = next.chunks.filter((_, index) => layout[index] === CARRIED)
+  const chunks = next.chunks.filter((_, index) => layout[index] === FROM_DELTA)
   return deltaOf({ metadata: { ...next.metadata, custom }, chunks, createdAtMicros: next.createdAtMicros })
 }
 
 const itemsOf = (layout: string): ReadonlyArray<string> => (layout === "" ? [] : layout.split(",", MAX_CHUNKS + 1))
 
-const arrange = (base: Checkpoint, delta: Delta, layout: string): ReadonlyArray<Chunk> => {
-  const misfit = (): never => refuse("malformed", "The delta's layout does not match its chunks.")
+const applyLayout = (base: Checkpoint, delta: Delta, layout: string): ReadonlyArray<Chunk> => {
+  const throwBadLayout = (): never => throwInvalid("malformed", "The delta's layout does not match its chunks.")
   const unused = new Map(base.chunks.map((chunk, index) => [String(index), chunk]))
-  let carried = 0
+  let usedFromDelta = 0
   const chunks = itemsOf(layout).map((item) => {
-    if (item === CARRIED) return delta.chunks[carried++] ?? misfit()
+    if (item === FROM_DELTA) return delta.chunks[usedFromDelta++] ?? throwBadLayout()
     const chunk = unused.get(item)
     unused.delete(item)
-    return chunk ?? refuse("wrongBase", `The delta needs chunk ${quote(item)} of its base, and this base has none.`)
+    return (
+      chunk ?? throwInvalid("wrongBase", `The delta needs chunk ${quote(item)} of its base, and this base has none.`)
+    )
   })
-  return carried === delta.chunks.length ? chunks : misfit()
+  return usedFromDelta === delta.chunks.length ? chunks : throwBadLayout()
 }
 
 /** ringkernel's rule, for its own deltas: a chunk replaces the one of its identity, or else goes at the end. */
-const overlay = (base: Checkpoint, delta: Delta): ReadonlyArray<Chunk> => {
+const mergeByIdentity = (base: Checkpoint, delta: Delta): ReadonlyArray<Chunk> => {
   const identity = (chunk: Chunk) => (isKnown(chunk) ? `${chunk.type}:${identifyingId(chunk)}` : undefined)
   const changed = new Map(delta.chunks.filter(isKnown).map((chunk) => [identity(chunk), chunk]))
   const present = new Set(base.chunks.filter(isKnown).map(identity))
@@ -63,30 +66,31 @@ const hasDigest = (self: Checkpoint, digest: string | undefined): boolean =>
 
 export const applyDelta = (base: Checkpoint, delta: Delta): Checkpoint => {
   const { custom } = delta.metadata
-  const parent = custom.get(DeltaKey.parent) ?? refuse("malformed", "The delta does not name its parent's digest.")
+  const parent =
+    custom.get(DeltaKey.parent) ?? throwInvalid("malformed", "The delta does not name its parent's digest.")
   const actual = contentDigest(base)
   if (parent !== actual) {
-    refuse(
+    throwInvalid(
       "wrongBase",
       `Parent digest mismatch: the delta was made from ${quote(parent)}, and this base is "${actual}".`
     )
   }
-  if (!custom.has(DeltaKey.version)) return asWhole({ ...delta, chunks: overlay(base, delta) })
+  if (!custom.has(DeltaKey.version)) return asWhole({ ...delta, chunks: mergeByIdentity(base, delta) })
 
-  const layout = custom.get(DeltaKey.layout) ?? refuse("malformed", "The delta has no layout.")
-  const next = asWhole({ ...delta, chunks: arrange(base, delta, layout) })
+  const layout = custom.get(DeltaKey.layout) ?? throwInvalid("malformed", "The delta has no layout.")
+  const next = asWhole({ ...delta, chunks: applyLayout(base, delta, layout) })
   return hasDigest(next, custom.get(DeltaKey.result))
     ? next
-    : refuse("wrongBase", "Applied to this base, the delta does not give the checkpoint that it was made from.")
+    : throwInvalid("wrongBase", "Applied to this base, the delta does not give the checkpoint that it was made from.")
 }
 
 /** Tells a delta from a whole checkpoint. */
 export const classify = (contents: Contents): Checkpoint | Delta => {
   const { custom } = contents.metadata
-  if (!Array.from(custom.keys()).some(isDeltaKey)) return wholeOf(contents)
+  if (!Array.from(custom.keys()).some(isDeltaKey)) return checkpointOf(contents)
   // ringkernel leaves the keys in when it applies one of our deltas. The result has more chunks than were carried.
   const layout = custom.get(DeltaKey.layout)
-  if (layout !== undefined && itemsOf(layout).filter((item) => item === CARRIED).length < contents.chunks.length) {
+  if (layout !== undefined && itemsOf(layout).filter((item) => item === FROM_DELTA).length < contents.chunks.length) {
     const whole = asWhole(contents)
     if (hasDigest(whole, custom.get(DeltaKey.result))) return whole
   }

@@ -4,17 +4,17 @@ import * as Effect from "effect/Effect"
 import { chunkHeader, metadataBytes, u32, u64 } from "./writer.ts"
 import * as Format from "./errors.ts"
 import { bytesOf, type Checkpoint, type Contents, type Delta, type EncodeOptions, payloadSize } from "./model.ts"
-import { checkSeal, refuseChanged } from "./mutationCheck.ts"
+import { checkUnchanged, throwChanged } from "./mutationCheck.ts"
 
 /** A file that has been laid out but not copied: its body still points into the checkpoint's own memory. */
-interface Layout {
+interface FileLayout {
   readonly length: number
   readonly body: ReadonlyArray<Uint8Array>
   readonly header: (checksum: number) => Uint8Array
 }
 
 /** A file on its way to storage. */
-export interface Outgoing {
+export interface OutgoingFile {
   readonly length: number
   /**
    * The file, piece by piece. Each piece is valid only until the next is asked for. If the checkpoint's bytes have
@@ -45,18 +45,21 @@ const compress = (data: Uint8Array): Uint8Array => {
 
 const check = (self: Checkpoint | Delta, options: EncodeOptions | undefined): void => {
   const reserved = self._tag === "Checkpoint" && Array.from(self.metadata.custom.keys()).find(Format.isDeltaKey)
-  if (reserved) Format.refuse("unencodable", `The key ${Format.quote(reserved)} marks a delta, and this is none.`)
+  if (reserved) Format.throwInvalid("unencodable", `The key ${Format.quote(reserved)} marks a delta, and this is none.`)
   if (self.chunks.length > Format.MAX_CHUNKS) {
-    Format.refuse("tooLarge", `The checkpoint has ${self.chunks.length} chunks, and the limit is ${Format.MAX_CHUNKS}.`)
+    Format.throwInvalid(
+      "tooLarge",
+      `The checkpoint has ${self.chunks.length} chunks, and the limit is ${Format.MAX_CHUNKS}.`
+    )
   }
   const compression = options?.compression ?? "none"
   if (compression !== "none" && compression !== "zstd") {
-    Format.refuse("unencodable", `The compression ${Format.quote(String(compression))} is neither none nor zstd.`)
+    Format.throwInvalid("unencodable", `The compression ${Format.quote(String(compression))} is neither none nor zstd.`)
   }
   Format.checkSize(totalSize(self), options)
 }
 
-const layOut = (self: Checkpoint | Delta, now: bigint, options: EncodeOptions | undefined): Layout => {
+const layOut = (self: Checkpoint | Delta, now: bigint, options: EncodeOptions | undefined): FileLayout => {
   check(self, options)
   const compression = options?.compression ?? "none"
   const metadata = metadataBytes(self.metadata)
@@ -95,13 +98,13 @@ export const encode = (self: Checkpoint | Delta, now: bigint, options?: EncodeOp
     if (part.length > 0) file.set(part, at)
     at += part.length
   }
-  self.chunks.forEach(checkSeal)
+  self.chunks.forEach(checkUnchanged)
   file.set(header(Format.crc(file.subarray(Format.HEADER_SIZE))))
   return file
 }
 
 /** Each piece is a private copy, so what is summed here is exactly what gets written, whatever the owner does. */
-function* copyOut({ length, body }: Layout, header: Uint8Array, checksum: number): Generator<Uint8Array> {
+function* copyPieces({ length, body }: FileLayout, header: Uint8Array, checksum: number): Generator<Uint8Array> {
   yield header
   const staging = new Uint8Array(Math.min(PIECE_SIZE, length))
   let [filled, copied, running] = [0, header.length, 0]
@@ -122,14 +125,14 @@ function* copyOut({ length, body }: Layout, header: Uint8Array, checksum: number
     }
   }
   yield drain()
-  if (copied !== length || running !== checksum) refuseChanged()
+  if (copied !== length || running !== checksum) throwChanged()
 }
 
 /** The file as the checkpoint stands now, to be written through a small buffer. */
-export const outgoing = (self: Checkpoint | Delta, now: bigint, options?: EncodeOptions): Outgoing => {
+export const prepareFile = (self: Checkpoint | Delta, now: bigint, options?: EncodeOptions): OutgoingFile => {
   const layout = layOut(self, now, options)
   const checksum = layout.body.reduce((running, part) => Format.crc(part, running), 0)
-  self.chunks.forEach(checkSeal)
+  self.chunks.forEach(checkUnchanged)
   const header = layout.header(checksum)
-  return { length: layout.length, pieces: { [Symbol.iterator]: () => copyOut(layout, header, checksum) } }
+  return { length: layout.length, pieces: { [Symbol.iterator]: () => copyPieces(layout, header, checksum) } }
 }

@@ -17,7 +17,7 @@ export const METADATA_OFFSET: number = HEADER_SIZE + 4
 export const Compression = { none: 0, lz4: 1, zstd: 2 } as const
 
 /** The most that Node reads or hashes in one call. */
-export const SIZE_CEILING: number = 2 ** 31 - 1
+export const MAX_FILE_SIZE: number = 2 ** 31 - 1
 export const MAX_METADATA_SIZE: number = 2 ** 24
 export const MAX_CHUNKS: number = 2 ** 20
 
@@ -32,11 +32,11 @@ export const DELTA_VERSION = "1"
 export const isDeltaKey = (key: string): boolean => key === DeltaKey.parent || key.startsWith("seawall.delta.")
 
 /** Stops the synchronous reader or writer. `attempt` turns it into a typed failure. */
-export const refuse = (reason: InvalidCheckpoint["reason"], message: string): never => {
+export const throwInvalid = (reason: InvalidCheckpoint["reason"], message: string): never => {
   throw new InvalidCheckpoint({ reason, message })
 }
 
-export const attemptNow = <A>(run: () => A): Exit.Exit<A, InvalidCheckpoint> => {
+export const catchInvalidSync = <A>(run: () => A): Exit.Exit<A, InvalidCheckpoint> => {
   try {
     return Exit.succeed(run())
   } catch (error) {
@@ -44,19 +44,20 @@ export const attemptNow = <A>(run: () => A): Exit.Exit<A, InvalidCheckpoint> => 
   }
 }
 
-export const attempt = <A>(run: () => A): Effect.Effect<A, InvalidCheckpoint> => Effect.suspend(() => attemptNow(run))
+export const catchInvalid = <A>(run: () => A): Effect.Effect<A, InvalidCheckpoint> =>
+  Effect.suspend(() => catchInvalidSync(run))
 
 /** Whether the stored bytes are at fault, rather than this reader or its settings. */
 export const isDamage = ({ reason }: InvalidCheckpoint): boolean => reason !== "unsupported" && reason !== "tooLarge"
 
 export const checkSize = (size: number, options: DecodeOptions | undefined): void => {
-  const limit = Math.min(SettingsSchema.toBytes(options?.maxBytes ?? 2 ** 30), SIZE_CEILING)
+  const limit = Math.min(SettingsSchema.toBytes(options?.maxBytes ?? 2 ** 30), MAX_FILE_SIZE)
   if (size <= limit) return
   if (Number.isNaN(limit)) {
-    refuse("tooLarge", `maxBytes must be a size, such as 64KB or 1 MiB, not ${quote(String(options?.maxBytes))}.`)
+    throwInvalid("tooLarge", `maxBytes must be a size, such as 64KB or 1 MiB, not ${quote(String(options?.maxBytes))}.`)
   }
-  const advice = size <= SIZE_CEILING ? "Raise maxBytes if that is expected." : "Split the state into several."
-  refuse("tooLarge", `The checkpoint takes ${size} bytes, and the limit is ${limit}. ${advice}`)
+  const advice = size <= MAX_FILE_SIZE ? "Raise maxBytes if that is expected." : "Split the state into several."
+  throwInvalid("tooLarge", `The checkpoint takes ${size} bytes, and the limit is ${limit}. ${advice}`)
 }
 
 /** Continues a CRC-32. Given an empty array with no memory behind it, zlib would start again from 0. */

@@ -87,7 +87,7 @@ export interface EncodeOptions extends DecodeOptions {
   readonly compression?: "none" | "zstd" | undefined
 }
 
-class Value<Tag> implements Contents, Pipeable {
+class CheckpointImpl<Tag> implements Contents, Pipeable {
   readonly _tag: Tag
   readonly metadata: Metadata
   readonly chunks: ReadonlyArray<Chunk>
@@ -105,9 +105,9 @@ class Value<Tag> implements Contents, Pipeable {
   }
 }
 
-export const wholeOf = (contents: Contents): Checkpoint => new Value("Checkpoint" as const, contents)
+export const checkpointOf = (contents: Contents): Checkpoint => new CheckpointImpl("Checkpoint" as const, contents)
 
-export const deltaOf = (contents: Contents): Delta => new Value("Delta" as const, contents)
+export const deltaOf = (contents: Contents): Delta => new CheckpointImpl("Delta" as const, contents)
 
 const knownTypes: ReadonlySet<number> = new Set(Object.values(ChunkType))
 

@@ -1,9 +1,9 @@
-import { refuse } from "./errors.ts"
+import { throwInvalid } from "./errors.ts"
 
 const utf8 = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true })
 
 /** Reads fields in order, and never past the end of its bytes. */
-export class Cursor {
+export class ByteReader {
   private readonly source: Uint8Array
   private readonly view: DataView
   private at = 0
@@ -19,7 +19,10 @@ export class Cursor {
 
   private advance(length: number | bigint, what: string): number {
     if (length > this.remaining) {
-      refuse("malformed", `The checkpoint's ${what} needs ${length} bytes, and ${this.remaining} are left for it.`)
+      throwInvalid(
+        "malformed",
+        `The checkpoint's ${what} needs ${length} bytes, and ${this.remaining} are left for it.`
+      )
     }
     const start = this.at
     this.at += Number(length)
@@ -44,7 +47,7 @@ export class Cursor {
     try {
       return utf8.decode(bytes)
     } catch {
-      return refuse("malformed", `The checkpoint's ${what} is not UTF-8.`)
+      return throwInvalid("malformed", `The checkpoint's ${what} is not UTF-8.`)
     }
   }
 }

@@ -1,9 +1,9 @@
 /** Writes the format's fields, refusing any value that would not read back the same. */
-import { checkSize, MAX_METADATA_SIZE, quote, refuse, SIZE_CEILING } from "./errors.ts"
+import { checkSize, MAX_METADATA_SIZE, quote, throwInvalid, MAX_FILE_SIZE } from "./errors.ts"
 import type { Chunk, Metadata } from "./model.ts"
 
 const outOfRange = (what: string, value: unknown, bits: number): never =>
-  refuse(
+  throwInvalid(
     "unencodable",
     `The checkpoint's ${what} is ${String(value)}, and must be a whole number from 0 to 2^${bits} - 1.`
   )
@@ -23,9 +23,9 @@ export const u64 = (value: bigint, what: string): Uint8Array => {
 }
 
 const text = (value: string, what: string): ReadonlyArray<Uint8Array> => {
-  if (typeof value !== "string") refuse("unencodable", `The checkpoint's ${what} is not a string.`)
+  if (typeof value !== "string") throwInvalid("unencodable", `The checkpoint's ${what} is not a string.`)
   if (/\p{Surrogate}/u.test(value)) {
-    refuse("unencodable", `The checkpoint's ${what} holds half of a surrogate pair, which UTF-8 cannot store.`)
+    throwInvalid("unencodable", `The checkpoint's ${what} holds half of a surrogate pair, which UTF-8 cannot store.`)
   }
   const bytes = Buffer.from(value)
   return [u32(bytes.length, what), bytes]
@@ -52,11 +52,14 @@ export const metadataBytes = (metadata: Metadata): Uint8Array => {
   ])
   return bytes.length <= MAX_METADATA_SIZE
     ? bytes
-    : refuse("tooLarge", `The metadata takes ${bytes.length} bytes, over the limit of 16 MiB. Put state in chunks.`)
+    : throwInvalid(
+        "tooLarge",
+        `The metadata takes ${bytes.length} bytes, over the limit of 16 MiB. Put state in chunks.`
+      )
 }
 
 export const chunkHeader = (chunk: Chunk, storedSize: number): Uint8Array => {
-  checkSize(chunk.data.length, { maxBytes: SIZE_CEILING })
+  checkSize(chunk.data.length, { maxBytes: MAX_FILE_SIZE })
   return Buffer.concat([
     u32(chunk.type, "chunk type"),
     u32(chunk.flags, "chunk flags"),

@@ -1,8 +1,8 @@
 import { requireWhole } from "../format/decode.ts"
 import { type Fingerprint, fingerprint } from "../format/digest.ts"
 import { metadataBytes } from "../format/writer.ts"
-import { type Checkpoint, wholeOf } from "../format/model.ts"
-import { seal } from "../format/mutationCheck.ts"
+import { type Checkpoint, checkpointOf } from "../format/model.ts"
+import { recordChecksum } from "../format/mutationCheck.ts"
 
 /** A checkpoint at the moment that it was handed over. If its bytes change after that, it can no longer be written. */
 export interface Capture {
@@ -18,7 +18,7 @@ export const withKeys = (self: Checkpoint, keys: Readonly<Record<string, string 
     if (value === undefined) custom.delete(key)
     else custom.set(key, value)
   }
-  return wholeOf({ ...self, metadata: { ...self.metadata, custom } })
+  return checkpointOf({ ...self, metadata: { ...self.metadata, custom } })
 }
 
 /** One synchronous step, so that the seals and the digests are of the same bytes. */
@@ -29,6 +29,6 @@ export const capture = (self: Checkpoint, actor: string, requestId: number, delt
   })
   // The step goes into a name, so a wrong one is refused here, as what it is.
   metadataBytes(metadata)
-  const checkpoint = wholeOf({ metadata, chunks: chunks.map(seal), createdAtMicros: undefined })
+  const checkpoint = checkpointOf({ metadata, chunks: chunks.map(recordChecksum), createdAtMicros: undefined })
   return { checkpoint, fingerprint: deltas ? fingerprint(checkpoint) : undefined }
 }

@@ -5,48 +5,48 @@ import * as Semaphore from "effect/Semaphore"
 import { NoUsableCheckpoint } from "../../../CheckpointErrors.ts"
 import { makeDelta } from "../format/delta.ts"
 import type { Fingerprint } from "../format/digest.ts"
-import { attempt, quote } from "../format/errors.ts"
+import { catchInvalid, quote } from "../format/errors.ts"
 import { payloadSize } from "../format/model.ts"
 import type { Store } from "../store.ts"
 import { type Capture, withKeys } from "./capture.ts"
 import { type Catalog, FOLLOWS_KEY, readCatalog } from "./catalog.ts"
-import { search } from "./load.ts"
-import { entryOf, nextOwn, type Own } from "./fileNames.ts"
+import { findLatest } from "./load.ts"
+import { entryOf, nextFile, type SeawallFile } from "./fileNames.ts"
 import { prune } from "./retention.ts"
-import type { Resolved } from "./settings.ts"
+import type { ResolvedSettings } from "./settings.ts"
 import type { Entry, Loaded, LoadError, SaveError } from "./types.ts"
 
 export interface ActorHistory {
   /** `turn` goes up in the order that the captures were taken. */
-  readonly write: (capture: Capture, turn: number) => Effect.Effect<Entry, SaveError>
+  readonly write: (capture: Capture, order: number) => Effect.Effect<Entry, SaveError>
   readonly load: (before: string | undefined) => Effect.Effect<Option.Option<Loaded>, LoadError>
   /** Whether it knows of damage, which retention must not forget. */
   readonly hasDamage: () => boolean
 }
 
-export interface LedgerOptions {
+export interface ActorHistoryOptions {
   readonly store: Store
   readonly actor: string
   readonly stem: string
-  readonly settings: () => Resolved
+  readonly settings: () => ResolvedSettings
   readonly onDamage: Effect.Effect<void>
 }
 
 /** The last full checkpoint that this ledger wrote. Every delta is made against it, so loading reads two files at most. */
-interface Base {
-  readonly entry: Own
+interface DeltaBase {
+  readonly entry: SeawallFile
   readonly fingerprint: Fingerprint
   deltas: number
 }
 
-export const makeLedger = ({ store, actor, stem, settings, onDamage }: LedgerOptions): ActorHistory => {
+export const makeActorHistory = ({ store, actor, stem, settings, onDamage }: ActorHistoryOptions): ActorHistory => {
   const lock = Semaphore.makeUnsafe(1)
   let damaged = new Set<string>()
-  let base: Base | undefined
-  let last: { readonly entry: Own; readonly turn: number } | undefined
+  let base: DeltaBase | undefined
+  let last: { readonly entry: SeawallFile; readonly order: number } | undefined
 
   /** Whether the base is there, and nobody else is writing, whose retention might take it away. */
-  const canBuildOn = ({ entry }: Base, { entries }: Catalog): boolean => {
+  const canBuildOn = ({ entry }: DeltaBase, { entries }: Catalog): boolean => {
     const index = entries.findIndex(({ name }) => name === entry.name)
     return index >= 0 && entries.slice(index + 1).every((later) => later.base === entry.stamp)
   }
@@ -57,16 +57,16 @@ export const makeLedger = ({ store, actor, stem, settings, onDamage }: LedgerOpt
     if (!parent || !fingerprint || parent.deltas + 1 >= settings().fullEvery || !canBuildOn(parent, catalog))
       return undefined
     const next = withKeys(checkpoint, { [FOLLOWS_KEY]: catalog.follows?.toString() })
-    const delta = yield* attempt(() => makeDelta(parent.fingerprint, next, fingerprint.chunkDigests))
+    const delta = yield* catchInvalid(() => makeDelta(parent.fingerprint, next, fingerprint.chunkDigests))
     if (2 * payloadSize(delta.chunks) >= payloadSize(next.chunks)) return undefined
-    const entry = nextOwn(stem, catalog.nextSequence, next.metadata.currentStep, parent.entry.stamp)
+    const entry = nextFile(stem, catalog.nextSequence, next.metadata.currentStep, parent.entry.stamp)
     parent.deltas++
     yield* store.save(entry.name, delta)
     return { entry, parent }
   })
 
   const writeFull = Effect.fnUntraced(function* ({ checkpoint, fingerprint }: Capture, catalog: Catalog) {
-    const entry = nextOwn(stem, catalog.nextSequence, checkpoint.metadata.currentStep, undefined)
+    const entry = nextFile(stem, catalog.nextSequence, checkpoint.metadata.currentStep, undefined)
     yield* store.save(entry.name, withKeys(checkpoint, { [FOLLOWS_KEY]: catalog.follows?.toString() }))
     base = fingerprint && { entry, fingerprint, deltas: 0 }
     return entry
@@ -82,7 +82,7 @@ export const makeLedger = ({ store, actor, stem, settings, onDamage }: LedgerOpt
   })
 
   /** The new checkpoint is durable by now, so trouble here is no failure of the save. */
-  const retain = (written: string): Effect.Effect<void> =>
+  const applyRetention = (written: string): Effect.Effect<void> =>
     readCatalog(store, stem).pipe(
       Effect.flatMap(({ entries }) => {
         damaged = new Set(entries.map(({ name }) => name).filter((name) => damaged.has(name)))
@@ -93,17 +93,17 @@ export const makeLedger = ({ store, actor, stem, settings, onDamage }: LedgerOpt
       )
     )
 
-  const write = Effect.fnUntraced(function* (capture: Capture, turn: number) {
+  const write = Effect.fnUntraced(function* (capture: Capture, order: number) {
     // The lock is not strictly fair, and older state must not end up as the latest.
-    if (last !== undefined && last.turn > turn) return entryOf(last.entry)
+    if (last !== undefined && last.order > order) return entryOf(last.entry)
     const entry = yield* writeNext(capture)
-    last = { entry, turn }
-    yield* retain(entry.name)
+    last = { entry, order }
+    yield* applyRetention(entry.name)
     return entryOf(entry)
   })
 
   const load = Effect.fnUntraced(function* (before: string | undefined) {
-    const { found, problems } = yield* search(store, stem, before)
+    const { found, problems } = yield* findLatest(store, stem, before)
     if (problems.length > 0) base = undefined
     for (const { checkpoint } of problems) {
       if (!damaged.has(checkpoint)) yield* onDamage
@@ -127,7 +127,7 @@ export const makeLedger = ({ store, actor, stem, settings, onDamage }: LedgerOpt
   })
 
   return {
-    write: (capture, turn) => lock.withPermit(write(capture, turn)),
+    write: (capture, order) => lock.withPermit(write(capture, order)),
     load: (before) => lock.withPermit(load(before)),
     hasDamage: () => damaged.size > 0
   }

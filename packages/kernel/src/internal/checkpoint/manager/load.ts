@@ -4,13 +4,13 @@ import * as Result from "effect/Result"
 import { InvalidCheckpoint } from "../../../CheckpointErrors.ts"
 import { requireWhole } from "../format/decode.ts"
 import { applyDelta } from "../format/delta.ts"
-import { attempt, isDamage } from "../format/errors.ts"
-import { about, notFound, type Store } from "../store.ts"
+import { catchInvalid, isDamage } from "../format/errors.ts"
+import { prefixErrors, notFound, type Store } from "../store.ts"
 import { readCatalog } from "./catalog.ts"
-import { entryOf, type Stored } from "./fileNames.ts"
+import { entryOf, type StoredFile } from "./fileNames.ts"
 import type { Loaded, SaveError } from "./types.ts"
 
-export interface Search {
+export interface SearchResult {
   readonly found: Loaded | undefined
   /** The damaged checkpoints that were passed over, newest first. */
   readonly problems: ReadonlyArray<{ readonly checkpoint: string; readonly message: string }>
@@ -19,9 +19,13 @@ export interface Search {
 const MAX_SEARCHES = 5
 
 const loadFull = (store: Store, name: string) =>
-  Effect.flatMap(store.load(name), (contents) => about(name)(attempt(() => requireWhole(contents))))
+  Effect.flatMap(store.load(name), (contents) => prefixErrors(name)(catchInvalid(() => requireWhole(contents))))
 
-const loadWhole = Effect.fnUntraced(function* (store: Store, entries: ReadonlyArray<Stored>, { name, base }: Stored) {
+const loadWhole = Effect.fnUntraced(function* (
+  store: Store,
+  entries: ReadonlyArray<StoredFile>,
+  { name, base }: StoredFile
+) {
   if (base === undefined) return yield* loadFull(store, name)
   const delta = yield* store.load(name)
   if (delta._tag === "Checkpoint") return delta
@@ -30,18 +34,18 @@ const loadWhole = Effect.fnUntraced(function* (store: Store, entries: ReadonlyAr
     return yield* new InvalidCheckpoint({ reason: "wrongBase", message: `${name}: The delta's base is missing.` })
   }
   const whole = yield* loadFull(store, parent.name)
-  return yield* about(name)(attempt(() => applyDelta(whole, delta)))
+  return yield* prefixErrors(name)(catchInvalid(() => applyDelta(whole, delta)))
 })
 
 /** Only damage is passed over. A file that cannot be read just now, or by this release, may hold the latest state. */
 const searchOnce = Effect.fnUntraced(function* (
   store: Store,
-  entries: ReadonlyArray<Stored>,
+  entries: ReadonlyArray<StoredFile>,
   before: string | undefined
-): Effect.fn.Return<Search, SaveError> {
+): Effect.fn.Return<SearchResult, SaveError> {
   const end = before === undefined ? entries.length : entries.findIndex(({ name }) => name === before)
   if (before !== undefined && end < 0) return yield* notFound(before)
-  const problems: Array<Search["problems"][number]> = []
+  const problems: Array<SearchResult["problems"][number]> = []
   for (const entry of entries.slice(0, end).toReversed()) {
     const result = yield* Effect.result(loadWhole(store, entries, entry))
     if (Result.isSuccess(result)) return { found: { ...entryOf(entry), checkpoint: result.success }, problems }
@@ -51,18 +55,20 @@ const searchOnce = Effect.fnUntraced(function* (
   return { found: undefined, problems }
 })
 
-const namesOf = (entries: ReadonlyArray<Stored>): string => entries.map(({ name }) => name).join()
+const namesOf = (entries: ReadonlyArray<StoredFile>): string => entries.map(({ name }) => name).join()
 
 /** Another process's retention can delete what was just listed, so bad news stands only if the list has not changed. */
-export const search: (store: Store, stem: string, before: string | undefined) => Effect.Effect<Search, SaveError> =
-  Effect.fnUntraced(function* (store, stem, before) {
-    let { entries } = yield* readCatalog(store, stem)
-    for (let searches = 1; ; searches++) {
-      const result = yield* Effect.result(searchOnce(store, entries, before))
-      if (Result.isSuccess(result) && result.success.found && result.success.problems.length === 0)
-        return result.success
-      const searched = namesOf(entries)
-      entries = (yield* readCatalog(store, stem)).entries
-      if (namesOf(entries) === searched || searches === MAX_SEARCHES) return yield* Effect.fromResult(result)
-    }
-  })
+export const findLatest: (
+  store: Store,
+  stem: string,
+  before: string | undefined
+) => Effect.Effect<SearchResult, SaveError> = Effect.fnUntraced(function* (store, stem, before) {
+  let { entries } = yield* readCatalog(store, stem)
+  for (let searches = 1; ; searches++) {
+    const result = yield* Effect.result(searchOnce(store, entries, before))
+    if (Result.isSuccess(result) && result.success.found && result.success.problems.length === 0) return result.success
+    const searched = namesOf(entries)
+    entries = (yield* readCatalog(store, stem)).entries
+    if (namesOf(entries) === searched || searches === MAX_SEARCHES) return yield* Effect.fromResult(result)
+  }
+})

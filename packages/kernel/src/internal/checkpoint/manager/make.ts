@@ -10,10 +10,10 @@ import { CheckpointRegistrationError } from "../../../CheckpointErrors.ts"
 import { quote } from "../format/errors.ts"
 import type { Checkpoint } from "../format/model.ts"
 import type { Store } from "../store.ts"
-import { makeArchive } from "./histories.ts"
+import { makeHistories } from "./histories.ts"
 import { type ManagerContext, ActorSchedule } from "./schedule.ts"
 import { optionsSchema, registrationSchema, resolve, settingsSchema } from "./settings.ts"
-import { makeTally } from "./stats.ts"
+import { makeCounters } from "./stats.ts"
 import type { ActorId, Manager, Options, Registration, Request } from "./types.ts"
 
 const SUBJECT = "CheckpointManager"
@@ -24,7 +24,7 @@ const explanations: Record<CheckpointRegistrationError["reason"], string> = {
   closed: "cannot be registered, because the checkpoint manager's scope has closed"
 }
 
-const refusal = (id: ActorId, reason: CheckpointRegistrationError["reason"]): CheckpointRegistrationError => {
+const registrationError = (id: ActorId, reason: CheckpointRegistrationError["reason"]): CheckpointRegistrationError => {
   const actor = String(id)
   return new CheckpointRegistrationError({ actor, reason, message: `${quote(actor)} ${explanations[reason]}.` })
 }
@@ -36,42 +36,42 @@ export const makeManager: (store: Store, options: Options) => Effect.Effect<Mana
   Effect.fnUntraced(function* (store, input) {
     const { prefix = "checkpoint", ...initial } = yield* SettingsSchema.validate(optionsSchema, input, SUBJECT)
     const clock = yield* Clock.Clock
-    const tally = yield* makeTally(prefix)
-    const members = new Map<string, ActorSchedule>()
-    const memberOf = (actor: ActorId) => members.get(String(actor))
+    const counters = yield* makeCounters(prefix)
+    const schedules = new Map<string, ActorSchedule>()
+    const scheduleOf = (actor: ActorId) => schedules.get(String(actor))
     const reconfiguring = Semaphore.makeUnsafe(1)
     let given = initial
     let settings = resolve(given)
     let lastId = 0
     let closed = false
 
-    const archive = makeArchive({
+    const histories = makeHistories({
       store,
       prefix,
-      tally,
+      counters,
       settings: () => settings,
-      onWriteEnded: (actor, restarts) => (restarts ? memberOf(actor)?.rest() : memberOf(actor)?.wake())
+      onWriteEnded: (actor, restarts) => (restarts ? scheduleOf(actor)?.restartInterval() : scheduleOf(actor)?.wake())
     })
-    const host: ManagerContext = {
+    const manager: ManagerContext = {
       now: () => Number(clock.monotonicTimeNanosUnsafe()) / 1e6,
       settings: () => settings,
       nextId: () => ++lastId,
-      isWriting: (actor) => archive.writing(actor) > 0,
-      count: tally.add
+      isWriting: (actor) => histories.writing(actor) > 0,
+      count: counters.add
     }
 
-    const accept = (request: Request): boolean => memberOf(request.actor)?.accept(request) ?? false
+    const accept = (request: Request): boolean => scheduleOf(request.actor)?.accept(request) ?? false
     const withdraw = (request: Request, outcome: "failed" | "cancelled"): boolean => {
-      const member = memberOf(request.actor)
-      return member?.request?.id === request.id && member.withdraw(outcome)
+      const schedule = scheduleOf(request.actor)
+      return schedule?.request?.id === request.id && schedule.withdraw(outcome)
     }
 
     const complete = (request: Request, checkpoint: Checkpoint) =>
       Effect.uninterruptibleMask((restore) =>
-        accept(request) ? Effect.asSome(archive.write(request, checkpoint, "requested", restore)) : Effect.succeedNone
+        accept(request) ? Effect.asSome(histories.write(request, checkpoint, "requested", restore)) : Effect.succeedNone
       )
 
-    const answerWith =
+    const completeWith =
       (snapshot: Effect.Effect<Checkpoint | undefined, unknown, Scope.Scope>) =>
       (request: Request): Effect.Effect<void> =>
         snapshot.pipe(
@@ -80,7 +80,7 @@ export const makeManager: (store: Store, options: Options) => Effect.Effect<Mana
           ),
           Effect.scoped,
           Effect.catchCause((cause) => {
-            if (accept(request)) tally.add(Cause.hasInterruptsOnly(cause) ? "cancelled" : "failed")
+            if (accept(request)) counters.add(Cause.hasInterruptsOnly(cause) ? "cancelled" : "failed")
             return Cause.hasInterruptsOnly(cause) ? Effect.void : warnFailed(request, cause)
           }),
           Effect.asVoid
@@ -92,60 +92,64 @@ export const makeManager: (store: Store, options: Options) => Effect.Effect<Mana
         const context = yield* Effect.context<R>()
         const parent = yield* Effect.scope
         // Nothing yields from here until the member is in the map, so of two registrations at once, one is refused.
-        if (closed) return yield* refusal(actor, "closed")
-        if (memberOf(actor) !== undefined) return yield* refusal(actor, "duplicate")
+        if (closed) return yield* registrationError(actor, "closed")
+        if (scheduleOf(actor) !== undefined) return yield* registrationError(actor, "duplicate")
         const scope = Scope.forkUnsafe(parent)
         const { snapshot, interval } = registration
-        const member = new ActorSchedule(host, {
+        const schedule = new ActorSchedule(manager, {
           actor,
           scope,
           interval: interval === undefined ? undefined : SettingsSchema.toMillis(interval),
           // The snapshot gets the services of whoever registered it, but the scope of its own request.
-          answer:
+          takeSnapshot:
             snapshot &&
-            answerWith(
+            completeWith(
               Effect.flatMap(Effect.scope, (own) => Effect.provideContext(Scope.provide(snapshot, own), context))
             )
         })
-        members.set(String(actor), member)
+        schedules.set(String(actor), schedule)
         yield* Scope.addFinalizer(
           scope,
           Effect.sync(() => {
-            member.withdraw("cancelled")
-            members.delete(String(actor))
+            schedule.withdraw("cancelled")
+            schedules.delete(String(actor))
           })
         )
-        yield* Scope.provide(archive.hold(actor), scope)
-        return yield* Effect.asVoid(Effect.forkIn(member.run, scope))
+        yield* Scope.provide(histories.retain(actor), scope)
+        return yield* Effect.asVoid(Effect.forkIn(schedule.run, scope))
       },
       Effect.uninterruptible,
       Deadline.detach
     )
 
-    const leave = (member: ActorSchedule) => Scope.close(member.options.scope, Exit.void)
+    const closeSchedule = (schedule: ActorSchedule) => Scope.close(schedule.options.scope, Exit.void)
     yield* Effect.addFinalizer(() => {
       closed = true
-      return Effect.forEach(Array.from(members.values()), leave, { concurrency: "unbounded", discard: true })
+      return Effect.forEach(Array.from(schedules.values()), closeSchedule, { concurrency: "unbounded", discard: true })
     })
 
     return {
       register,
       unregister: (actor) =>
         Effect.suspend(() => {
-          const member = memberOf(actor)
-          return member === undefined ? Effect.succeed(false) : Effect.as(leave(member), true)
+          const schedule = scheduleOf(actor)
+          return schedule === undefined ? Effect.succeed(false) : Effect.as(closeSchedule(schedule), true)
         }),
       save: (actor, checkpoint) =>
-        Effect.uninterruptibleMask((restore) => archive.write({ id: ++lastId, actor }, checkpoint, "direct", restore)),
+        Effect.uninterruptibleMask((restore) =>
+          histories.write({ id: ++lastId, actor }, checkpoint, "direct", restore)
+        ),
       poll: Effect.sync(() =>
-        Array.from(members.values())
-          .filter((member) => member.options.answer === undefined && member.isDue)
-          .map((member) => member.issue())
+        Array.from(schedules.values())
+          .filter((schedule) => schedule.options.takeSnapshot === undefined && schedule.isDue)
+          .map((schedule) => schedule.issue())
       ),
       request: (actor) =>
         Effect.suspend(() => {
-          const member = memberOf(actor)
-          return member === undefined ? Effect.fail(refusal(actor, "unknown")) : Effect.succeed(member.issue())
+          const schedule = scheduleOf(actor)
+          return schedule === undefined
+            ? Effect.fail(registrationError(actor, "unknown"))
+            : Effect.succeed(schedule.issue())
         }),
       complete,
       fail: (request, cause) =>
@@ -154,21 +158,21 @@ export const makeManager: (store: Store, options: Options) => Effect.Effect<Mana
         ),
       cancel: (request) => Effect.sync(() => withdraw(request, "cancelled")),
       cancelAll: Effect.sync(
-        () => Array.from(members.values()).filter((member) => member.withdraw("cancelled")).length
+        () => Array.from(schedules.values()).filter((schedule) => schedule.withdraw("cancelled")).length
       ),
-      loadLatest: archive.loadLatest,
-      list: archive.list,
+      loadLatest: histories.loadLatest,
+      list: histories.list,
       stats: Effect.sync(() => ({
-        ...tally.totals,
-        registered: members.size,
-        pending: Array.from(members.values()).filter((member) => member.request).length + archive.writing(),
-        failed: tally.totals.failed + tally.totals.expired
+        ...counters.totals,
+        registered: schedules.size,
+        pending: Array.from(schedules.values()).filter((schedule) => schedule.request).length + histories.writing(),
+        failed: counters.totals.failed + counters.totals.expired
       })),
       reconfigure: (patch) =>
         Effect.suspend(() => SettingsSchema.validate(settingsSchema, { ...given, ...patch }, SUBJECT)).pipe(
           Effect.map((next) => {
             settings = resolve((given = next))
-            for (const member of members.values()) member.wake()
+            for (const schedule of schedules.values()) schedule.wake()
           }),
           reconfiguring.withPermit
         )

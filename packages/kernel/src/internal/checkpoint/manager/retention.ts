@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import { isDamage, quote } from "../format/errors.ts"
 import type { Store } from "../store.ts"
-import type { Stored } from "./fileNames.ts"
+import type { StoredFile } from "./fileNames.ts"
 
 export interface Retention {
   readonly keep: number
@@ -25,13 +25,13 @@ const discard = (store: Store, name: string): Effect.Effect<boolean> =>
   )
 
 /** Works from the newest back, so a base goes only after every delta that needs it, wherever this is cut off. */
-export const prune: (store: Store, entries: ReadonlyArray<Stored>, retention: Retention) => Effect.Effect<void> =
+export const prune: (store: Store, entries: ReadonlyArray<StoredFile>, retention: Retention) => Effect.Effect<void> =
   Effect.fnUntraced(function* (store, entries, { keep, written, damaged }) {
     const needed = new Set<string>()
-    let sound = 0
+    let intact = 0
     for (const { name, stamp, base } of entries.toReversed()) {
-      const stays = sound < keep || name === written || (stamp !== undefined && needed.has(stamp))
-      if (!damaged.has(name)) sound++
+      const stays = intact < keep || name === written || (stamp !== undefined && needed.has(stamp))
+      if (!damaged.has(name)) intact++
       if (!stays && (yield* discard(store, name))) continue
       if (base !== undefined) needed.add(base)
     }

@@ -6,32 +6,32 @@ import type * as Fiber from "effect/Fiber"
 import * as Latch from "effect/Latch"
 import type * as Scope from "effect/Scope"
 import { quote } from "../format/errors.ts"
-import type { Resolved } from "./settings.ts"
-import type { Outcome } from "./stats.ts"
+import type { ResolvedSettings } from "./settings.ts"
+import type { SnapshotOutcome } from "./stats.ts"
 import type { ActorId, Request } from "./types.ts"
 
 /** What a member needs of its manager. */
 export interface ManagerContext {
   /** Monotonic milliseconds. */
   readonly now: () => number
-  readonly settings: () => Resolved
+  readonly settings: () => ResolvedSettings
   readonly nextId: () => number
   readonly isWriting: (actor: ActorId) => boolean
-  readonly count: (outcome: Outcome) => void
+  readonly count: (outcome: SnapshotOutcome) => void
 }
 
-export interface MemberOptions {
+export interface ScheduleOptions {
   readonly actor: ActorId
   readonly scope: Scope.Closeable
   readonly interval: number | undefined
   /** Takes a snapshot and answers the request with it. An actor that is polled has none. */
-  readonly answer: ((request: Request) => Effect.Effect<void>) | undefined
+  readonly takeSnapshot: ((request: Request) => Effect.Effect<void>) | undefined
 }
 
-interface Pending {
+interface PendingRequest {
   readonly request: Request
   readonly issuedAt: number
-  worker?: Fiber.Fiber<void>
+  fiber?: Fiber.Fiber<void>
   withdrawn?: true
 }
 
@@ -39,17 +39,17 @@ interface Pending {
 const EPSILON = 0.001
 
 export class ActorSchedule {
-  readonly options: MemberOptions
-  private readonly host: ManagerContext
+  readonly options: ScheduleOptions
+  private readonly manager: ManagerContext
   private readonly changed = Latch.makeUnsafe()
-  private pending: Pending | undefined
+  private pending: PendingRequest | undefined
   /** Counting from the end of a snapshot leaves the actor time to work, however slow its saves are. */
-  private restingSince: number
+  private intervalStart: number
 
-  constructor(host: ManagerContext, options: MemberOptions) {
-    this.host = host
+  constructor(manager: ManagerContext, options: ScheduleOptions) {
+    this.manager = manager
     this.options = options
-    this.restingSince = host.now()
+    this.intervalStart = manager.now()
   }
 
   get request(): Request | undefined {
@@ -61,14 +61,14 @@ export class ActorSchedule {
   }
 
   private untilDue(): number {
-    const { enabled, interval } = this.host.settings()
-    if (!enabled || this.pending !== undefined || this.host.isWriting(this.options.actor)) return Infinity
-    return this.restingSince + (this.options.interval ?? interval) - this.host.now()
+    const { enabled, interval } = this.manager.settings()
+    if (!enabled || this.pending !== undefined || this.manager.isWriting(this.options.actor)) return Infinity
+    return this.intervalStart + (this.options.interval ?? interval) - this.manager.now()
   }
 
   /** The unanswered request, or else a new one. */
   issue(): Request {
-    this.pending ??= { request: { id: this.host.nextId(), actor: this.options.actor }, issuedAt: this.host.now() }
+    this.pending ??= { request: { id: this.manager.nextId(), actor: this.options.actor }, issuedAt: this.manager.now() }
     this.wake()
     return this.pending.request
   }
@@ -77,24 +77,24 @@ export class ActorSchedule {
   accept(request: Request): boolean {
     if (this.pending?.request.id !== request.id) return false
     this.pending = undefined
-    this.rest()
+    this.restartInterval()
     return true
   }
 
   /** Ends the request unanswered. It does not wait for the snapshot to stop, so one that never does holds nothing up. */
-  withdraw(outcome: Outcome): boolean {
+  withdraw(outcome: SnapshotOutcome): boolean {
     if (this.pending === undefined) return false
-    const { request, worker } = this.pending
+    const { request, fiber } = this.pending
     this.pending.withdrawn = true
     this.accept(request)
-    this.host.count(outcome)
-    worker?.interruptUnsafe()
+    this.manager.count(outcome)
+    fiber?.interruptUnsafe()
     return true
   }
 
   /** Starts the next interval. */
-  rest(): void {
-    this.restingSince = this.host.now()
+  restartInterval(): void {
+    this.intervalStart = this.manager.now()
     this.wake()
   }
 
@@ -111,29 +111,29 @@ export class ActorSchedule {
   private step(): Effect.Effect<unknown> {
     this.changed.closeUnsafe()
     const { pending } = this
-    const { actor, answer, scope } = this.options
+    const { actor, takeSnapshot, scope } = this.options
     if (pending === undefined) {
-      if (answer === undefined) return this.pause(Infinity)
+      if (takeSnapshot === undefined) return this.pause(Infinity)
       if (!this.isDue) return this.pause(this.untilDue())
       this.issue()
       return Effect.void
     }
-    if (answer !== undefined && pending.worker === undefined) {
-      return Effect.map(Effect.forkIn(answer(pending.request), scope), (worker) => {
-        pending.worker = worker
-        if (pending.withdrawn) worker.interruptUnsafe()
+    if (takeSnapshot !== undefined && pending.fiber === undefined) {
+      return Effect.map(Effect.forkIn(takeSnapshot(pending.request), scope), (fiber) => {
+        pending.fiber = fiber
+        if (pending.withdrawn) fiber.interruptUnsafe()
       })
     }
-    const { requestTimeout } = this.host.settings()
-    const timeIsUp = Timeout.sleep(Math.max(0, pending.issuedAt + requestTimeout - this.host.now()))
+    const { requestTimeout } = this.manager.settings()
+    const timer = Timeout.sleep(Math.max(0, pending.issuedAt + requestTimeout - this.manager.now()))
     // Only the timer knows how long this process was stalled, so it is kept until the request or its limit changes.
-    const isCurrent = () => this.pending === pending && this.host.settings().requestTimeout === requestTimeout
+    const isCurrent = () => this.pending === pending && this.manager.settings().requestTimeout === requestTimeout
     const outdated = Effect.whileLoop({
       while: isCurrent,
       body: () => this.changed.await,
       step: () => void this.changed.closeUnsafe()
     })
-    return Effect.flatMap(Effect.raceFirst(outdated, Effect.as(timeIsUp, true)), (expired) => {
+    return Effect.flatMap(Effect.raceFirst(outdated, Effect.as(timer, true)), (expired) => {
       if (expired !== true || !isCurrent()) return Effect.void
       this.withdraw("expired")
       return Effect.logWarning(

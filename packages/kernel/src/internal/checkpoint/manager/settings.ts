@@ -4,7 +4,7 @@ import * as Schema from "effect/Schema"
 import type { ActorId, Options, Registration, Settings } from "./types.ts"
 
 /** Settings with their defaults filled in, and durations in milliseconds. */
-export interface Resolved {
+export interface ResolvedSettings {
   readonly interval: number
   readonly enabled: boolean
   readonly keep: number
@@ -12,7 +12,7 @@ export interface Resolved {
   readonly requestTimeout: number
 }
 
-export const resolve = ({ keep = 5, ...settings }: Settings): Resolved => ({
+export const resolve = ({ keep = 5, ...settings }: Settings): ResolvedSettings => ({
   interval: SettingsSchema.toMillis(settings.interval ?? 30_000),
   enabled: settings.enabled ?? true,
   keep,

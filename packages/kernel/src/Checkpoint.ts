@@ -3,22 +3,25 @@ import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
 import * as Option from "effect/Option"
 import type { InvalidCheckpoint } from "./CheckpointErrors.ts"
-import * as Decode from "./internal/checkpoint/format/decode.ts"
 import type { Inspection } from "./internal/checkpoint/format/decode.ts"
+import * as Decode from "./internal/checkpoint/format/decode.ts"
 import * as Deltas from "./internal/checkpoint/format/delta.ts"
+import { memoryId } from "./internal/checkpoint/format/digest.ts"
 import * as Digest from "./internal/checkpoint/format/digest.ts"
 import * as Encode from "./internal/checkpoint/format/encode.ts"
 import { catchInvalid } from "./internal/checkpoint/format/errors.ts"
-import { memoryId } from "./internal/checkpoint/format/memoryId.ts"
-import type {
-  Checkpoint,
-  Chunk,
-  DecodeOptions,
-  Delta,
-  EncodeOptions,
-  Metadata
+import {
+  bytesOf,
+  type Checkpoint,
+  checkpointOf,
+  type Chunk,
+  ChunkType,
+  type DecodeOptions,
+  type Delta,
+  type EncodeOptions,
+  type Metadata,
+  sameIdentity
 } from "./internal/checkpoint/format/model.ts"
-import { bytesOf, ChunkType, sameIdentity, checkpointOf } from "./internal/checkpoint/format/model.ts"
 
 export type { Inspection }
 export type { Checkpoint, Chunk, DecodeOptions, Delta, EncodeOptions } from "./internal/checkpoint/format/model.ts"

@@ -4,8 +4,7 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type { EncodeOptions } from "./internal/checkpoint/format/model.ts"
-import { makeStore, type Store, validateOptions } from "./internal/checkpoint/store.ts"
-import { makeMemoryBackend } from "./internal/checkpoint/memoryBackend.ts"
+import { makeMemoryBackend, makeStore, type Store, validateOptions } from "./internal/checkpoint/store.ts"
 
 /** A name is 1 to 240 of the ASCII letters, digits and `_ - . % ~`, and starts with a letter or a digit. */
 export interface Service extends Store {}

@@ -7,8 +7,8 @@ import * as Layer from "effect/Layer"
 import * as Schema from "effect/Schema"
 import type { CheckpointStoreError } from "../CheckpointErrors.ts"
 import * as CheckpointStore from "../CheckpointStore.ts"
-import { makeBackend } from "./internal/backend.ts"
 import { makeStore, optionFields } from "../internal/checkpoint/store.ts"
+import { makeBackend } from "./internal/backend.ts"
 
 /** Where and how the files are written. */
 export interface Options extends CheckpointStore.Options {

@@ -14,9 +14,8 @@ import type { RunStoreError } from "../RunErrors.ts"
 import { SnapshotStore } from "../SnapshotStore.ts"
 import { type Client, clientFromContext, ownClient } from "./internal/client.ts"
 import { openDatabase } from "./internal/database.ts"
-import { makeEventStore } from "./internal/stores.ts"
 import { type ConnectionOptions, databaseFields, type DatabaseOptions, databaseRule } from "./internal/options.ts"
-import { makeSnapshotStore } from "./internal/snapshots.ts"
+import { makeEventStore, makeSnapshotStore } from "./internal/stores.ts"
 import { parseUrl } from "./internal/url.ts"
 
 export type { ConnectionOptions }

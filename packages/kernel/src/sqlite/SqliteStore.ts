@@ -10,8 +10,7 @@ import { EventStore } from "../EventStore.ts"
 import type { RunStoreError } from "../RunErrors.ts"
 import { SnapshotStore } from "../SnapshotStore.ts"
 import { openDatabase } from "./internal/database.ts"
-import { makeEventStore } from "./internal/stores.ts"
-import { makeSnapshotStore } from "./internal/snapshots.ts"
+import { makeEventStore, makeSnapshotStore } from "./internal/stores.ts"
 
 /** Which file to open, and how. */
 export interface Options {

@@ -5,8 +5,7 @@ import { Effect, Option } from "effect"
 import { TestClock } from "effect/testing"
 import * as fs from "node:fs"
 import { join } from "node:path"
-import { makeStore } from "../../src/internal/checkpoint/store.ts"
-import { makeMemoryBackend } from "../../src/internal/checkpoint/memoryBackend.ts"
+import { makeMemoryBackend, makeStore } from "../../src/internal/checkpoint/store.ts"
 import { bytes, latest, managerOn, markOf, seeded, stateAt, temporaryFolder, test, testLogged } from "./support.ts"
 
 /** A store whose files a test can reach. Each `start` is a restart: a new manager, with actor 0 registered. */

@@ -5,7 +5,7 @@ import { Effect, Fiber, Layer } from "effect"
 import * as fs from "node:fs"
 import { basename, join } from "node:path"
 import { vi } from "vitest"
-import { temporaryName } from "../../src/files/internal/tempFiles.ts"
+import { temporaryName } from "../../src/files/internal/backend.ts"
 import { storeContract } from "./storeContract.ts"
 import { managerOn, markOf, stateAt, temporaryFolder, test } from "./support.ts"
 

@@ -2,7 +2,7 @@ import { expect } from "@effect/vitest"
 import { EventStore, SnapshotStore } from "@seawall/kernel"
 import { SqliteStore } from "@seawall/kernel/sqlite"
 import { Effect, Layer } from "effect"
-import { SortedSet } from "../../src/internal/eventStore/sortedSet.ts"
+import { SortedSet } from "../../src/internal/eventStore/memory.ts"
 import { runStoreContract } from "./contract.ts"
 import { temporaryPath, test } from "./support.ts"
 

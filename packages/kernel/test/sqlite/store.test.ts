@@ -6,7 +6,7 @@ import { StatementSync } from "node:sqlite"
 import { vi } from "vitest"
 import { connect } from "../../src/sqlite/internal/connection.ts"
 import { openDatabase } from "../../src/sqlite/internal/database.ts"
-import { queries } from "../../src/sqlite/internal/queries.ts"
+import { queries } from "../../src/sqlite/internal/stores.ts"
 import { migrate, migrations } from "../../src/sqlite/internal/schema.ts"
 import {
   appendOf,

@@ -7,9 +7,9 @@ import * as Effect from "effect/Effect"
 import { constFalse } from "effect/Function"
 import * as Predicate from "effect/Predicate"
 import * as Tracer from "effect/Tracer"
-import type { ActorRuntime } from "./runtime.ts"
 import type { Delivery } from "./mailbox.ts"
 import type { AnyEffect } from "./options.ts"
+import type { ActorRuntime } from "./runtime.ts"
 
 // An error's tag cannot say this: a timeout may come before the start or after, and a handler may pass on a refusal.
 const neverStartedErrors = new WeakSet<object>()

@@ -7,8 +7,8 @@ import type { Loaded } from "../../CheckpointManager.ts"
 import { messageOf } from "../messageOf.ts"
 import { type ActorRestoreFailed, restoreFailed } from "./errors.ts"
 import type { AnyHandlers, AnyOptions } from "./options.ts"
-import { type StateCell, factoryOf, IncompatibleState } from "./state.ts"
-import type { LimitedExit } from "./deadlockDetection.ts"
+import type { LimitedExit } from "./runtime.ts"
+import { factoryOf, IncompatibleState, type StateCell } from "./state.ts"
 
 /** Whose handlers an instance runs. */
 export type InstanceRole = "primary" | "backup" | "degraded"

@@ -1,13 +1,42 @@
 /** The actor's front door: it takes or refuses each request, and sees that each gets one answer. */
 import { Priority } from "@seawall/core"
-import type * as Context from "effect/Context"
+import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import { constVoid } from "effect/Function"
 import * as Latch from "effect/Latch"
 import { type ActorCycle, type ActorUnavailable, cycle, unavailable } from "./errors.ts"
-import { PriorityQueue } from "./priorityQueue.ts"
 import type { AnyEffect } from "./options.ts"
-import { CurrentTurn, findCycle, type WaitNode, type Turn } from "./deadlockDetection.ts"
+import { PriorityQueue } from "./priorityQueue.ts"
+
+/** An actor, as others see it when they wait for it. */
+export interface WaitNode {
+  readonly name: string
+  /** What keeps it from its mailbox. */
+  turn: Turn | undefined
+}
+
+/** One run of a user's code, during which its actor takes no other message. */
+export interface Turn {
+  readonly node: WaitNode
+  /** Its calls that have no answer yet. */
+  readonly calls: Set<{ readonly to: WaitNode }>
+}
+
+export const CurrentTurn: Context.Reference<Turn | undefined> = Context.Reference<Turn | undefined>(
+  "seawall/Actor/Turn",
+  { defaultValue: () => undefined }
+)
+
+/** The names along the cycle that a call from `turn` to `target` would close, whichever callers made its other links. */
+export const findCycle = (turn: Turn, target: WaitNode): ReadonlyArray<string> | undefined => {
+  if (turn.node.turn !== turn) return undefined
+  const paths = new Map([[target, [turn.node.name, target.name]]])
+  for (const [node, path] of paths) {
+    if (node === turn.node) return path
+    for (const { to } of node.turn?.calls ?? []) if (!paths.has(to)) paths.set(to, [...path, to.name])
+  }
+  return undefined
+}
 
 export interface Message {
   readonly _tag: "Message"

@@ -5,11 +5,10 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { failed, labelOf } from "./errors.ts"
-import type { ActorRuntime } from "./runtime.ts"
-import type { Envelope, Message } from "./mailbox.ts"
 import type { Instance } from "./instance.ts"
-import { type Escalation, makeEscalation } from "./escalation.ts"
-import { type DetectedFailure, recoverFrom } from "./recovery.ts"
+import type { Envelope, Message } from "./mailbox.ts"
+import { type DetectedFailure, type Escalation, makeEscalation, recoverFrom } from "./recovery.ts"
+import type { ActorRuntime } from "./runtime.ts"
 
 /** What a piece of work leaves behind: nothing, or a failure of the actor. */
 type StepResult = Effect.fn.Return<DetectedFailure | void>

@@ -1,19 +1,64 @@
 /** What the parts of one actor share: its inbox, the instance that serves, and how both are shown to the outside. */
-import { Health } from "@seawall/core"
+import { Health, Timeout } from "@seawall/core"
 import * as Cause from "effect/Cause"
-import type * as Context from "effect/Context"
+import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
 import * as Latch from "effect/Latch"
 import * as Scope from "effect/Scope"
 import { type ActorRestoreFailed, labelOf } from "./errors.ts"
-import type { Mailbox } from "./mailbox.ts"
-import { type Instance, makeInstance, toRestoreResult, type InstanceRole } from "./instance.ts"
-import type { AnyOptions, ResolvedSettings, Failure } from "./options.ts"
+import { type Instance, type InstanceRole, makeInstance, toRestoreResult } from "./instance.ts"
+import { CurrentTurn, type Mailbox, type WaitNode } from "./mailbox.ts"
+import type { AnyOptions, Failure, ResolvedSettings } from "./options.ts"
 import type { Persistence } from "./persistence.ts"
 import type { Standby } from "./standby.ts"
 import type { ActorEvents, Stats, Status } from "./telemetry.ts"
-import { type LimitedExit, type TimeLimit, runLimited, runTurn } from "./deadlockDetection.ts"
+
+/** How long to wait for a user's code. */
+export interface TimeLimit {
+  readonly millis: number
+  /** Ends the wait early. */
+  readonly until: Effect.Effect<void>
+}
+
+/** How work ended, or why it was given up on. */
+export type LimitedExit<A, E> = Exit.Exit<A, E> | "timeout" | "stopped"
+
+/** Runs `work` in a fiber of its own. If it is given up on it is interrupted and not waited for: it may never stop. */
+export const runLimited = <A, E, R>(
+  work: Effect.Effect<A, E, R>,
+  context: Context.Context<R>,
+  limit: TimeLimit
+): Effect.Effect<LimitedExit<A, E>> =>
+  Effect.acquireUseRelease(
+    Effect.sync(() => Effect.runForkWith(context)(work)),
+    (fiber): Effect.Effect<LimitedExit<A, E>> => {
+      const exit = fiber.pollUnsafe()
+      if (exit !== undefined) return Effect.succeed(exit)
+      return Effect.raceAllFirst([
+        Fiber.await(fiber),
+        Effect.as(Timeout.sleep(limit.millis), "timeout" as const),
+        Effect.as(limit.until, "stopped" as const)
+      ])
+    },
+    (fiber) => Effect.sync(() => fiber.interruptUnsafe())
+  )
+
+/** `runLimited`, as a turn of `party`. */
+export const runTurn = <A, E, R>(
+  node: WaitNode,
+  work: Effect.Effect<A, E, R>,
+  context: Context.Context<R>,
+  limit: TimeLimit
+): Effect.Effect<LimitedExit<A, E>> =>
+  Effect.ensuring(
+    Effect.suspend(() => {
+      node.turn = { node, calls: new Set() }
+      return runLimited(work, Context.add(context, CurrentTurn, node.turn), limit)
+    }),
+    Effect.sync(() => (node.turn = undefined))
+  )
 
 export interface ActorDependencies {
   readonly options: AnyOptions

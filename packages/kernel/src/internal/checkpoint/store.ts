@@ -4,11 +4,10 @@ import { SettingsSchema } from "@seawall/core/settings"
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import { CheckpointStoreError, InvalidCheckpoint } from "../../CheckpointErrors.ts"
-import { inspect } from "./format/decode.ts"
+import { inspect, preambleSize, readPreamble } from "./format/decode.ts"
 import { nowMicros, type OutgoingFile, prepareFile } from "./format/encode.ts"
-import { catchInvalid, checkSize, METADATA_OFFSET, quote, MAX_FILE_SIZE } from "./format/errors.ts"
+import { catchInvalid, checkSize, MAX_FILE_SIZE, METADATA_OFFSET, quote } from "./format/errors.ts"
 import type { Checkpoint, Delta, EncodeOptions, Preamble } from "./format/model.ts"
-import { preambleSize, readPreamble } from "./format/header.ts"
 
 export interface Store {
   /**
@@ -115,3 +114,27 @@ export const makeStore = (backend: Backend, options: EncodeOptions): Store => {
     exists: withValidName(backend.exists)
   }
 }
+
+/** The whole of a file. It throws as its pieces do. */
+export const concatPieces = ({ length, pieces }: OutgoingFile): Uint8Array => {
+  const file = new Uint8Array(length)
+  let at = 0
+  for (const piece of pieces) {
+    file.set(piece, at)
+    at += piece.length
+  }
+  return file
+}
+
+export const makeMemoryBackend = (files: Map<string, Uint8Array> = new Map()): Backend => ({
+  write: (name, file) => catchInvalid(() => void files.set(name, concatPieces(file))),
+  read(name, bytesToRead) {
+    const file = files.get(name)
+    return file === undefined
+      ? Effect.fail(notFound(name))
+      : catchInvalid(() => file.slice(0, bytesToRead(file.length)))
+  },
+  names: Effect.sync(() => Array.from(files.keys())),
+  remove: (name) => Effect.sync(() => void files.delete(name)),
+  exists: (name) => Effect.sync(() => files.has(name))
+})

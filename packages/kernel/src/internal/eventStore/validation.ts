@@ -1,7 +1,8 @@
 /** What every store refuses, in the same words, before it looks at what it holds. */
 import * as Effect from "effect/Effect"
+import type { Append, RunStatusName, Service as EventStoreService } from "../../EventStore.ts"
 import { AppendRefused, RunStoreError } from "../../RunErrors.ts"
-import type { Append, EventStoreService, RunStatusName, SnapshotStoreService } from "./types.ts"
+import type { Service as SnapshotStoreService } from "../../SnapshotStore.ts"
 
 const MEBIBYTE = 1024 * 1024
 export const MAX_EVENT_BYTES: number = 64 * MEBIBYTE

@@ -1,13 +1,127 @@
 /** Appends that share commits, and are sent again until their outcome is known. */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import { appendRefused, sizeOfAppend } from "../../internal/eventStore/validation.ts"
+import type { Append, RunRecord, Service as EventStoreService, StoredEvent } from "../../EventStore.ts"
 import { makeGroupCommit } from "../../internal/eventStore/groupCommit.ts"
-import type { EventStoreService } from "../../internal/eventStore/types.ts"
-import { appendStatement, type PendingAppend } from "./appendStatement.ts"
+import { appendRefused, sizeOfAppend } from "../../internal/eventStore/validation.ts"
 import type { AttemptState, Database } from "./database.ts"
 import { closed, type Fault, locked } from "./errors.ts"
-import { newToken } from "./values.ts"
+import { LOCK_CLASS } from "./schema.ts"
+import type { Statement } from "./session.ts"
+import { fromHex, newToken, toBytes } from "./values.ts"
+
+export interface PendingAppend {
+  readonly append: Append
+  /** Stored with its events. Equal events do not prove an append to be ours: another worker may write the very same. */
+  readonly token: bigint
+  /** Whether an earlier try may have been committed. */
+  readonly maybeCommitted: boolean
+}
+
+const valuesOf = (writes: ReadonlyArray<PendingAppend>): Array<unknown> => {
+  const ofRuns = (value: (run: RunRecord) => unknown) => writes.map(({ append }) => value(append.run))
+  const events = writes.flatMap(({ append }) => append.events)
+  const ofEvents = (value: (event: StoredEvent) => unknown) => events.map(value)
+  return [
+    ofRuns((run) => toBytes(run.id)),
+    writes.map(({ append }) => BigInt(append.expected)),
+    writes.map(({ token }) => token),
+    writes.map(({ maybeCommitted }) => maybeCommitted),
+    ofRuns((run) => toBytes(run.kernel)),
+    ofRuns((run) => BigInt(run.version)),
+    ofRuns((run) => run.status),
+    ofRuns((run) => Boolean(run.finished)),
+    ofRuns((run) => BigInt(run.seq)),
+    ofRuns((run) => fromHex(run.hash)),
+    ofRuns((run) => BigInt(run.createdAt)),
+    ofRuns((run) => BigInt(run.updatedAt)),
+    ofRuns((run) => (run.wakeAt === undefined ? null : BigInt(run.wakeAt))),
+    writes.map(({ append }) => fromHex(append.expectedHash ?? "")),
+    writes.flatMap(({ append }, index) => append.events.map(() => index + 1)),
+    ofEvents((event) => BigInt(event.seq)),
+    ofEvents((event) => BigInt(event.time)),
+    ofEvents((event) => toBytes(event.type)),
+    ofEvents((event) => fromHex(event.hash)),
+    ofEvents((event) => toBytes(event.data))
+  ]
+}
+
+const COLUMNS = "kernel, version, status, finished, seq, hash, created_at, updated_at, wake_at"
+
+const insertRuns = (runs: string, sequence: string): string => `created AS (
+    INSERT INTO ${runs} (number, id, ${COLUMNS})
+    SELECT nextval(${sequence}::regclass), id, ${COLUMNS} FROM batch b
+    WHERE CASE WHEN expected = 0 AND (SELECT true FROM ${runs} r WHERE r.id = b.id) IS NULL
+      THEN pg_try_advisory_xact_lock(${LOCK_CLASS}, hashtext(encode(id, 'hex'))) ELSE false END
+    ON CONFLICT (id) DO NOTHING
+    RETURNING number, id
+  ),`
+
+/** Whether the run `r` ends where the append `b` expects. After a failover it can have another event of that number. */
+const AS_EXPECTED = "r.seq = b.expected AND b.expected_hash IN ('', r.hash)"
+
+// Without the ANY, the planner joins by reading the whole table for as long as that has only some thousands of rows.
+const updateRuns = (runs: string): string => `held AS MATERIALIZED (
+    SELECT *, (SELECT number FROM ${runs} r WHERE r.id = b.id AND ${AS_EXPECTED} FOR NO KEY UPDATE SKIP LOCKED)
+    FROM batch b WHERE expected > 0
+  ), updated AS (
+    UPDATE ${runs} r SET (${COLUMNS}) = (${COLUMNS.replaceAll(/\w+/g, "h.$&")})
+    FROM held h WHERE r.number = h.number AND r.number = ANY (ARRAY(SELECT number FROM held))
+    RETURNING h.place, h.token, r.number
+  ),`
+
+const storedByEarlierAttempt = (runs: string, events: string): string => `WHEN unsure AND (
+      SELECT e.token FROM ${events} e
+      WHERE e.run = (SELECT number FROM ${runs} r WHERE r.id = b.id) AND e.seq = b.expected + 1 FOR KEY SHARE
+    ) = token THEN 'stored'`
+
+/**
+ * Each run is in a batch at most once. A run that is locked is passed over, and a new one is claimed with an advisory
+ * lock, which unlike its unique index can be tried without waiting. So batches that overlap cannot deadlock, and a
+ * transaction that hangs holds up only its own runs.
+ *
+ * It gives a row for each append that it did not write. That one is refused only if the statement's snapshot shows
+ * another last event, and the events there are not from an earlier try. If they are, it locks the first, so that this
+ * commit has something to flush and waits, as the lost one may not have, for any synchronous standby.
+ *
+ * The driver has a transaction's statements planned anew each time, so this has only the parts that its batch needs.
+ */
+export const appendStatement = (
+  { schema, versionGuard }: Database,
+  writes: ReadonlyArray<PendingAppend>
+): Statement => {
+  const [runs, events] = [`${schema}.seawall_runs`, `${schema}.seawall_events`]
+  const values = valuesOf(writes)
+  const creates = writes.some(({ append }) => append.expected === 0)
+  const updates = writes.some(({ append }) => append.expected > 0)
+  const written = [
+    ...(creates ? ["SELECT place, token, number FROM created JOIN batch USING (id)"] : []),
+    ...(updates ? ["TABLE updated"] : [])
+  ]
+  const text = `WITH batch AS MATERIALIZED (
+    SELECT * FROM unnest(
+      $1::bytea[], $2::bigint[], $3::bigint[], $4::boolean[], $5::bytea[], $6::bigint[], $7::text[], $8::boolean[],
+      $9::bigint[], $10::bytea[], $11::bigint[], $12::bigint[], $13::bigint[], $14::bytea[]
+    ) WITH ORDINALITY AS b (id, expected, token, unsure, ${COLUMNS}, expected_hash, place)
+    WHERE ${versionGuard}
+  ),
+  ${creates ? insertRuns(runs, `$${values.push(`${schema}.seawall_run_numbers`)}`) : ""}
+  ${updates ? updateRuns(runs) : ""}
+  written AS MATERIALIZED (${written.join(" UNION ALL ")}),
+  logged AS (
+    INSERT INTO ${events} (run, seq, time, token, type, hash, data)
+    SELECT number, seq, time, token, type, hash, data
+    FROM unnest($15::integer[], $16::bigint[], $17::bigint[], $18::bytea[], $19::bytea[], $20::bytea[])
+      AS e (place, seq, time, type, hash, data)
+    JOIN written USING (place)
+  )
+  SELECT place::integer, CASE
+    ${writes.some(({ maybeCommitted }) => maybeCommitted) ? storedByEarlierAttempt(runs, events) : ""}
+    WHEN coalesce((SELECT ${AS_EXPECTED} FROM ${runs} r WHERE r.id = b.id), expected = 0) THEN 'busy'
+    ELSE 'refused' END AS outcome
+  FROM batch b WHERE place NOT IN (SELECT place FROM written)`
+  return [text, values]
+}
 
 interface Write extends AttemptState, PendingAppend {
   readonly size: number

@@ -6,11 +6,11 @@ import type * as Scope from "effect/Scope"
 import type { RunStoreError } from "../../RunErrors.ts"
 import type { Client } from "./client.ts"
 import { makeSelectConfirmed, type SelectConfirmed } from "./confirmedSelect.ts"
-import { isSocketHidden } from "./driver.ts"
+import { isSocketHidden } from "./connections.ts"
 import { closed, type Fault, READ_ONLY_TRANSACTION, readOnly, toStoreError } from "./errors.ts"
 import { type DatabaseOptions, timeoutOf } from "./options.ts"
 import { setUp, versionGuardFor } from "./schema.ts"
-import { runDetached, makeSession, type Session } from "./session.ts"
+import { makeSession, runDetached, type Session } from "./session.ts"
 
 /** What one try knows of the request that it belongs to. */
 export interface AttemptState {

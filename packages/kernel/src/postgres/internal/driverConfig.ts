@@ -1,11 +1,10 @@
 /** The driver's settings for a URL. */
-import type * as PgClient from "@effect/sql-pg/PgClient"
 import { connect } from "node:net"
 import { userInfo } from "node:os"
+import type * as PgClient from "@effect/sql-pg/PgClient"
 import * as Redacted from "effect/Redacted"
 import * as Result from "effect/Result"
-import { isOff, readSecuritySettings } from "./security.ts"
-import { resolveTls } from "./tls.ts"
+import { isOff, readSecuritySettings, resolveTls } from "./tls.ts"
 import type { ParsedUrl } from "./url.ts"
 
 export interface DriverConfig {

@@ -1,8 +1,8 @@
 /** What went wrong with a database, as one line that names it and says what to do. No error keeps the driver's own. */
 import * as Predicate from "effect/Predicate"
 import type { SqlError } from "effect/sql/SqlError"
-import { RunStoreError } from "../../RunErrors.ts"
 import { rootCause } from "../../internal/eventStore/sql.ts"
+import { RunStoreError } from "../../RunErrors.ts"
 
 export interface Fault {
   readonly reason: RunStoreError["reason"]

@@ -5,9 +5,8 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { Connection } from "effect/sql/SqlConnection"
 import type { SqlError } from "effect/sql/SqlError"
-import { borrowAny, borrowWritable } from "./connections.ts"
-import { detectCancelledWait } from "./driver.ts"
-import { closed, explain, type Fault, timedOut, standbyBehind } from "./errors.ts"
+import { borrowAny, borrowWritable, detectCancelledWait } from "./connections.ts"
+import { closed, explain, type Fault, standbyBehind, timedOut } from "./errors.ts"
 
 export type Statement = readonly [text: string, values: ReadonlyArray<unknown>]
 

@@ -2,12 +2,13 @@
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
-import { withEventValidation, DEFAULT_PAGE_SIZE } from "../../internal/eventStore/validation.ts"
-import type { EventStoreService, RunRecord, RunStatusName } from "../../internal/eventStore/types.ts"
+import type { RunRecord, RunStatusName, Service as EventStoreService } from "../../EventStore.ts"
+import { DEFAULT_PAGE_SIZE, withEventValidation, withSnapshotValidation } from "../../internal/eventStore/validation.ts"
+import type { Service as SnapshotStoreService } from "../../SnapshotStore.ts"
 import { makeAppend } from "./append.ts"
 import type { Database } from "./database.ts"
 import { selectLarge } from "./largeRows.ts"
-import { fromBytes, fromHex, toBound, toBytes, toHex, type Int8 } from "./values.ts"
+import { fromBytes, fromHex, type Int8, toBound, toBytes, toHex } from "./values.ts"
 
 interface RunRow {
   readonly number: Int8
@@ -144,3 +145,30 @@ export const makeEventStore: (
     pollMillis
   })
 })
+
+export const makeSnapshotStore = (database: Database): SnapshotStoreService => {
+  const { schema, versionGuard, read, write, commit } = database
+  const table = `${schema}.seawall_snapshots`
+  // A statement does not see what it inserts, so the two to keep are chosen from what is there and the new one.
+  const save = `WITH kept AS (
+      SELECT seq FROM ${table} WHERE run_id = $1 UNION SELECT $2 ORDER BY seq DESC LIMIT 2
+    ), trimmed AS (
+      DELETE FROM ${table} WHERE run_id = $1 AND seq NOT IN (TABLE kept)
+    )
+    INSERT INTO ${table} (run_id, seq, data) SELECT $1, $2, $3 WHERE ${versionGuard} AND $2 IN (TABLE kept)
+    ON CONFLICT (run_id, seq) DO UPDATE SET data = excluded.data`
+  const latest = `SELECT seq, data FROM ${table} WHERE ${versionGuard} AND run_id = $1 AND seq <= $2 ORDER BY seq DESC LIMIT 1`
+  const remove = `DELETE FROM ${table} WHERE ${versionGuard} AND run_id = ANY ($1::bytea[])`
+
+  return withSnapshotValidation({
+    save: (runId, { seq, bytes }) =>
+      Effect.asVoid(write(() => commit([[save, [toBytes(runId), BigInt(seq), bytes]]], bytes.length))),
+
+    latest: Effect.fnUntraced(function* (runId, atMost) {
+      const [row] = yield* read(selectLarge(database, [latest, [toBytes(runId), toBound(atMost)]]))
+      return row === undefined ? Option.none() : Option.some({ seq: Number(row.seq), bytes: row.data })
+    }),
+
+    delete: (runIds) => Effect.asVoid(write(() => commit([[remove, [runIds.map(toBytes)]]])))
+  })
+}

@@ -3,9 +3,9 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { makeGroupCommit } from "../../internal/eventStore/groupCommit.ts"
 import type { RunStoreError } from "../../RunErrors.ts"
-import { runSynchronously, connect, type Sql, transaction, retryWhileLocked } from "./connection.ts"
+import { connect, retryWhileLocked, runSynchronously, type Sql, transaction } from "./connection.ts"
 import { closedError, missingError, storeError } from "./errors.ts"
-import { prepareFile, type FileOptions, syncWal } from "./file.ts"
+import { type FileOptions, prepareFile, syncWal } from "./file.ts"
 import { checkVersion, migrate, migrations, readVersion } from "./schema.ts"
 
 export interface DatabaseOptions extends FileOptions {

@@ -1,7 +1,7 @@
 /** What went wrong with a file, as one line that names it and says what to do. */
 import * as Predicate from "effect/Predicate"
-import { RunStoreError } from "../../RunErrors.ts"
 import { rootCause } from "../../internal/eventStore/sql.ts"
+import { RunStoreError } from "../../RunErrors.ts"
 
 export const storeError = (path: string, reason: RunStoreError["reason"], problem: string): RunStoreError =>
   new RunStoreError({ reason, message: `The run store ${JSON.stringify(path)} ${problem}` })

@@ -6,10 +6,10 @@ import * as fs from "node:fs"
 import { dirname } from "node:path"
 import { pathToFileURL } from "node:url"
 import * as Effect from "effect/Effect"
-import { codeOf, makeFolder, syncFile, syncFolder, ignoreMissing } from "../../internal/fsync.ts"
+import { codeOf, ignoreMissing, makeFolder, syncFile, syncFolder } from "../../internal/fsync.ts"
 import type { RunStoreError } from "../../RunErrors.ts"
 import { loadSqlite } from "./connection.ts"
-import { toStoreError, foreignError, missingError, storeError } from "./errors.ts"
+import { foreignError, missingError, storeError, toStoreError } from "./errors.ts"
 import { APPLICATION_ID } from "./schema.ts"
 
 export interface FileOptions {

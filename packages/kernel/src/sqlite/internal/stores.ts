@@ -1,23 +1,70 @@
 /** The event store, as statements on an open database. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
+import type { Append, RunRecord, RunStatusName, Service as EventStoreService, StoredEvent } from "../../EventStore.ts"
 import {
-  withEventValidation,
-  DEFAULT_PAGE_SIZE,
   appendRefused,
-  sizeOfAppend
+  DEFAULT_PAGE_SIZE,
+  sizeOfAppend,
+  withEventValidation,
+  withSnapshotValidation
 } from "../../internal/eventStore/validation.ts"
-import type {
-  Append,
-  EventStoreService,
-  RunRecord,
-  RunStatusName,
-  StoredEvent
-} from "../../internal/eventStore/types.ts"
+import type { Service as SnapshotStoreService, StoredSnapshot } from "../../SnapshotStore.ts"
 import type { Sql } from "./connection.ts"
 import type { Database } from "./database.ts"
-import { queries } from "./queries.ts"
-import { fromText, type StoredText, toText } from "./text.ts"
+
+const RUN = `number, id, kernel, version, status, finished, seq, lower(hex(hash)) AS hash, created_at, updated_at, wake_at`
+
+const list = (filter: string): string =>
+  `SELECT ${RUN} FROM runs WHERE ${filter} number < ? ORDER BY number DESC LIMIT ?`
+
+const due = (filter: string): string =>
+  `SELECT id, wake_at FROM runs WHERE kernel = ? AND wake_at IS NOT NULL ${filter} ORDER BY wake_at, id LIMIT ?`
+
+const finished = (filter: string): string =>
+  `SELECT number, id FROM runs WHERE ${filter} finished = 1 AND updated_at < ? ORDER BY updated_at, number LIMIT ?`
+
+export const queries = {
+  insertRun: `INSERT INTO runs (kernel, version, status, finished, seq, hash, created_at, updated_at, wake_at, id)
+    VALUES (?, ?, ?, ?, ?, unhex(?), ?, ?, ?, ?) ON CONFLICT (id) DO NOTHING RETURNING number`,
+  updateRun: `UPDATE runs SET (kernel, version, status, finished, seq, hash, created_at, updated_at, wake_at)
+    = (?, ?, ?, ?, ?, unhex(?), ?, ?, ?) WHERE id = ? AND seq = ? RETURNING number`,
+  // SQLite rewrites the index of every column that is set, even to the same value, and most appends change none of them.
+  advanceRun: `UPDATE runs SET (version, seq, hash, created_at, updated_at) = (?, ?, unhex(?), ?, ?)
+    WHERE id = ? AND seq = ? AND kernel = ? AND status = ? AND finished = 0 AND wake_at IS NULL RETURNING number`,
+  insertEvent: "INSERT INTO events (run, seq, time, type, hash, data) VALUES (?, ?, ?, ?, unhex(?), ?)",
+  read: `SELECT seq, time, type, lower(hex(hash)) AS hash, data FROM events
+    WHERE run = (SELECT number FROM runs WHERE id = ?) AND seq > ? ORDER BY seq LIMIT ?`,
+  get: `SELECT ${RUN} FROM runs WHERE id = ?`,
+  list: list(""),
+  listByKernel: list("kernel = ? AND"),
+  listByStatus: list("status = ? AND"),
+  listByBoth: list("kernel = ? AND status = ? AND"),
+  due: due(""),
+  dueAfter: due("AND (wake_at, id) > (?, ?)"),
+  finished: finished(""),
+  finishedByKernel: finished("kernel = ? AND"),
+  deleteRun: "DELETE FROM runs WHERE number = ?",
+  deleteEvents: "DELETE FROM events WHERE run = ?",
+  // Some releases of Node bind an empty array as NULL.
+  saveSnapshot: "INSERT OR REPLACE INTO snapshots (run_id, seq, bytes) VALUES (?, ?, coalesce(?, x''))",
+  trimSnapshots: `DELETE FROM snapshots
+    WHERE run_id = ? AND seq < (SELECT seq FROM snapshots WHERE run_id = ? ORDER BY seq DESC LIMIT 1 OFFSET 1)`,
+  latestSnapshot: "SELECT seq, bytes FROM snapshots WHERE run_id = ? AND seq <= ? ORDER BY seq DESC LIMIT 1",
+  deleteSnapshots: "DELETE FROM snapshots WHERE run_id = ?"
+} as const
+
+export type StoredText = string | Uint8Array
+
+// UTF-8 has no lone surrogates, and SQLite's functions and some releases of Node end a text at a NUL.
+// oxlint-disable-next-line no-control-regex
+const UNSAFE_IN_TEXT = /[\0\p{Surrogate}]/u
+
+/** The string itself, or, if TEXT cannot hold it, a BLOB of its UTF-16LE code units. */
+export const toText = (text: string): StoredText => (UNSAFE_IN_TEXT.test(text) ? Buffer.from(text, "utf16le") : text)
+
+export const fromText = (stored: StoredText): string =>
+  stored instanceof Uint8Array ? Buffer.from(stored).toString("utf16le") : String(stored)
 
 interface RunRow {
   readonly number: number
@@ -161,4 +208,27 @@ export const makeEventStore = ({ read, write }: Database, pollMillis: number): E
       ),
 
     pollMillis
+  })
+
+export const makeSnapshotStore = ({ read, write }: Database): SnapshotStoreService =>
+  withSnapshotValidation({
+    save: (runId, { seq, bytes }) =>
+      write(
+        bytes.length,
+        Effect.fnUntraced(function* (sql) {
+          const id = toText(runId)
+          yield* sql(queries.saveSnapshot, id, seq, bytes)
+          yield* sql(queries.trimSnapshots, id, id)
+        })
+      ),
+
+    latest: Effect.fnUntraced(function* (runId, atMost) {
+      const [row] = yield* read((sql) => sql<StoredSnapshot>(queries.latestSnapshot, toText(runId), atMost))
+      return row === undefined ? Option.none() : Option.some({ seq: row.seq, bytes: row.bytes })
+    }),
+
+    delete: (runIds) =>
+      write(0, (sql) =>
+        Effect.forEach(runIds, (runId) => sql(queries.deleteSnapshots, toText(runId)), { discard: true })
+      )
   })

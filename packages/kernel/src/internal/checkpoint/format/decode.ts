@@ -1,10 +1,169 @@
 import { zstdDecompressSync } from "node:zlib"
-import { ByteReader } from "./reader.ts"
 import { classify } from "./delta.ts"
-import * as Format from "./errors.ts"
+import { u64 } from "./encode.ts"
 import { throwInvalid } from "./errors.ts"
-import { bytesOf, type Checkpoint, type Chunk, type DecodeOptions, type Delta, type Header } from "./model.ts"
-import { readHeader, readMetadata } from "./header.ts"
+import * as Format from "./errors.ts"
+import {
+  bytesOf,
+  type Checkpoint,
+  type Chunk,
+  type DecodeOptions,
+  type Delta,
+  type Header,
+  type Metadata,
+  type Preamble
+} from "./model.ts"
+
+const utf8 = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true })
+
+/** Reads fields in order, and never past the end of its bytes. */
+export class ByteReader {
+  private readonly source: Uint8Array
+  private readonly view: DataView
+  private at = 0
+
+  constructor(source: Uint8Array) {
+    this.source = source
+    this.view = new DataView(source.buffer, source.byteOffset, source.byteLength)
+  }
+
+  get remaining(): number {
+    return this.source.length - this.at
+  }
+
+  private advance(length: number | bigint, what: string): number {
+    if (length > this.remaining) {
+      throwInvalid(
+        "malformed",
+        `The checkpoint's ${what} needs ${length} bytes, and ${this.remaining} are left for it.`
+      )
+    }
+    const start = this.at
+    this.at += Number(length)
+    return start
+  }
+
+  u32(what: string): number {
+    return this.view.getUint32(this.advance(4, what), true)
+  }
+
+  u64(what: string): bigint {
+    return this.view.getBigUint64(this.advance(8, what), true)
+  }
+
+  bytes(length: number | bigint, what: string): Uint8Array {
+    const start = this.advance(length, what)
+    return this.source.subarray(start, this.at)
+  }
+
+  text(what: string): string {
+    const bytes = this.bytes(this.u32(what), what)
+    try {
+      return utf8.decode(bytes)
+    } catch {
+      return throwInvalid("malformed", `The checkpoint's ${what} is not UTF-8.`)
+    }
+  }
+}
+
+const magicBytes = u64(Format.MAGIC, "magic")
+
+const throwTruncated = (bytes: Uint8Array, part: string): never =>
+  throwInvalid("truncated", `The checkpoint is truncated: it ends after ${bytes.length} bytes, inside its ${part}.`)
+
+export const readHeader = (bytes: Uint8Array): Header => {
+  if (!bytes.subarray(0, magicBytes.length).every((byte, at) => byte === magicBytes[at])) {
+    throwInvalid("foreign", "This is not a checkpoint: it does not start with the format's magic number.")
+  }
+  if (bytes.length < 12) throwTruncated(bytes, "header")
+  const reader = new ByteReader(bytes)
+  const magic = reader.u64("header")
+  const version = reader.u32("header")
+  if (version > Format.VERSION) {
+    throwInvalid(
+      "unsupported",
+      `The checkpoint has format version ${version}, and this release reads 1. Upgrade Seawall.`
+    )
+  }
+  if (bytes.length < Format.HEADER_SIZE) throwTruncated(bytes, "header")
+  const header: Header = {
+    magic,
+    version,
+    headerSize: reader.u32("header"),
+    totalSize: reader.u64("header"),
+    chunkCount: reader.u32("header"),
+    compression: reader.u32("header"),
+    checksum: reader.u32("header"),
+    flags: reader.u32("header"),
+    createdAtMicros: reader.u64("header")
+  }
+
+  // No checksum covers the header, so every field that has a known value is held to it.
+  const wrong = (field: string, value: number): never =>
+    throwInvalid("malformed", `The checkpoint's header is damaged: ${value} is not a valid ${field}.`)
+  const { headerSize, compression, flags } = header
+  if (version === 0) wrong("version", version)
+  if (headerSize !== Format.HEADER_SIZE && headerSize !== Format.HEADER_SIZE - Format.SIZE_SHORTFALL) {
+    wrong("header size", headerSize)
+  }
+  if (flags !== 0) wrong("set of flags", flags)
+  if (compression > Format.Compression.zstd) wrong("compression", compression)
+  for (const byte of reader.bytes(16, "header")) if (byte !== 0) wrong("reserved byte", byte)
+  if (compression === Format.Compression.lz4) {
+    throwInvalid("unsupported", "The checkpoint is compressed with lz4, which this release cannot read.")
+  }
+  return header
+}
+
+/** Reads the length of the metadata, then the metadata. */
+export const readMetadata = (body: ByteReader): Metadata => {
+  const bytes = body.bytes(body.u32("metadata length"), "metadata")
+  if (bytes.length > Format.MAX_METADATA_SIZE) {
+    throwInvalid("tooLarge", `The metadata takes ${bytes.length} bytes, over the limit of 16 MiB.`)
+  }
+  const reader = new ByteReader(bytes)
+  const triple = (what: string) => [reader.u32(what), reader.u32(what), reader.u32(what)] as const
+  const custom = new Map<string, string>()
+  const metadata: Metadata = {
+    kernelId: reader.text("kernel id"),
+    kernelType: reader.text("kernel type"),
+    currentStep: reader.u64("step"),
+    gridSize: triple("grid size"),
+    tileSize: triple("tile size"),
+    hlc: { physical: reader.u64("clock"), logical: reader.u64("clock"), nodeId: reader.u64("clock") },
+    custom
+  }
+  for (let left = reader.u32("count of keys"); left > 0; left--) {
+    const key = reader.text("metadata key")
+    if (custom.has(key)) throwInvalid("malformed", `The checkpoint's metadata has the key ${Format.quote(key)} twice.`)
+    custom.set(key, reader.text("metadata value"))
+  }
+  if (reader.remaining > 0)
+    throwInvalid("malformed", `The checkpoint's metadata has ${reader.remaining} bytes left over.`)
+
+  const version = custom.get(Format.DeltaKey.version) ?? Format.DELTA_VERSION
+  if (version !== Format.DELTA_VERSION) {
+    throwInvalid(
+      "unsupported",
+      `The delta has version ${Format.quote(version)}, and this release reads 1. Upgrade Seawall.`
+    )
+  }
+  return metadata
+}
+
+/** How many bytes `readPreamble` wants, given the file's first `METADATA_OFFSET`. */
+export const preambleSize = (start: Uint8Array): number => {
+  readHeader(start)
+  if (start.length < Format.METADATA_OFFSET) throwTruncated(start, "metadata")
+  const length = new ByteReader(start.subarray(Format.HEADER_SIZE)).u32("metadata length")
+  return Format.METADATA_OFFSET + Math.min(length, Format.MAX_METADATA_SIZE)
+}
+
+/** The header and metadata, which the checksum has not vouched for. */
+export const readPreamble = (start: Uint8Array): Preamble => ({
+  header: readHeader(start),
+  metadata: readMetadata(new ByteReader(start.subarray(Format.HEADER_SIZE)))
+})
 
 /** A file that has passed every check. */
 export interface Inspection {

@@ -1,7 +1,15 @@
 import { chunkDigest, contentDigest, type Fingerprint, strongDigest } from "./digest.ts"
 import { DELTA_VERSION, DeltaKey, isDeltaKey, MAX_CHUNKS, quote, throwInvalid } from "./errors.ts"
-import type { Checkpoint, Chunk, Contents, Delta } from "./model.ts"
-import { deltaOf, identifyingId, isKnown, checkpointOf } from "./model.ts"
+import {
+  type Checkpoint,
+  checkpointOf,
+  type Chunk,
+  type Contents,
+  type Delta,
+  deltaOf,
+  identifyingId,
+  isKnown
+} from "./model.ts"
 
 /** In a layout, the next chunk of the delta. Any other item is the index of a chunk of the base. */
 const FROM_DELTA = "+"

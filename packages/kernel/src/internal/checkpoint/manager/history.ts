@@ -3,18 +3,88 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Semaphore from "effect/Semaphore"
 import { NoUsableCheckpoint } from "../../../CheckpointErrors.ts"
+import { requireWhole } from "../format/decode.ts"
 import { makeDelta } from "../format/delta.ts"
-import type { Fingerprint } from "../format/digest.ts"
-import { catchInvalid, quote } from "../format/errors.ts"
-import { payloadSize } from "../format/model.ts"
+import { type Fingerprint, fingerprint } from "../format/digest.ts"
+import { metadataBytes, recordChecksum } from "../format/encode.ts"
+import { catchInvalid, isDamage, quote } from "../format/errors.ts"
+import { type Checkpoint, checkpointOf, payloadSize } from "../format/model.ts"
 import type { Store } from "../store.ts"
-import { type Capture, withKeys } from "./capture.ts"
-import { type Catalog, FOLLOWS_KEY, readCatalog } from "./catalog.ts"
+import {
+  type Catalog,
+  entryOf,
+  FOLLOWS_KEY,
+  nextFile,
+  readCatalog,
+  type SeawallFile,
+  type StoredFile
+} from "./catalog.ts"
 import { findLatest } from "./load.ts"
-import { entryOf, nextFile, type SeawallFile } from "./fileNames.ts"
-import { prune } from "./retention.ts"
 import type { ResolvedSettings } from "./settings.ts"
 import type { Entry, Loaded, LoadError, SaveError } from "./types.ts"
+
+/** A checkpoint at the moment that it was handed over. If its bytes change after that, it can no longer be written. */
+export interface Capture {
+  readonly checkpoint: Checkpoint
+  /** Left out when there are to be no deltas. */
+  readonly fingerprint: Fingerprint | undefined
+}
+
+/** The same checkpoint with these keys set, or removed where they are undefined. */
+export const withKeys = (self: Checkpoint, keys: Readonly<Record<string, string | undefined>>): Checkpoint => {
+  const custom = new Map(self.metadata.custom)
+  for (const [key, value] of Object.entries(keys)) {
+    if (value === undefined) custom.delete(key)
+    else custom.set(key, value)
+  }
+  return checkpointOf({ ...self, metadata: { ...self.metadata, custom } })
+}
+
+/** One synchronous step, so that the seals and the digests are of the same bytes. */
+export const capture = (self: Checkpoint, actor: string, requestId: number, deltas: boolean): Capture => {
+  const { metadata, chunks } = withKeys(requireWhole(self), {
+    actor_slot: actor,
+    snapshot_request_id: String(requestId)
+  })
+  // The step goes into a name, so a wrong one is refused here, as what it is.
+  metadataBytes(metadata)
+  const checkpoint = checkpointOf({ metadata, chunks: chunks.map(recordChecksum), createdAtMicros: undefined })
+  return { checkpoint, fingerprint: deltas ? fingerprint(checkpoint) : undefined }
+}
+
+export interface Retention {
+  readonly keep: number
+  /** The checkpoint that was just made durable. It stays, whatever else has appeared. */
+  readonly written: string
+  /** These do not count towards `keep`, so they never push out a sound one. */
+  readonly damaged: ReadonlySet<string>
+}
+
+/** Deletes a checkpoint unless it is in a newer format, and gives whether it is gone. */
+const discard = (store: Store, name: string): Effect.Effect<boolean> =>
+  store.peek(name).pipe(
+    Effect.as(true),
+    Effect.catchTag("InvalidCheckpoint", (error) => Effect.succeed(isDamage(error))),
+    Effect.tap((ours) => (ours ? store.delete(name) : Effect.void)),
+    Effect.catch((error) =>
+      error.reason === "notFound"
+        ? Effect.succeed(true)
+        : Effect.as(Effect.logWarning(`The old checkpoint ${quote(name)} was not deleted. ${error.message}`), false)
+    )
+  )
+
+/** Works from the newest back, so a base goes only after every delta that needs it, wherever this is cut off. */
+export const prune: (store: Store, entries: ReadonlyArray<StoredFile>, retention: Retention) => Effect.Effect<void> =
+  Effect.fnUntraced(function* (store, entries, { keep, written, damaged }) {
+    const needed = new Set<string>()
+    let intact = 0
+    for (const { name, stamp, base } of entries.toReversed()) {
+      const stays = intact < keep || name === written || (stamp !== undefined && needed.has(stamp))
+      if (!damaged.has(name)) intact++
+      if (!stays && (yield* discard(store, name))) continue
+      if (base !== undefined) needed.add(base)
+    }
+  })
 
 export interface ActorHistory {
   /** `turn` goes up in the order that the captures were taken. */

@@ -5,9 +5,8 @@ import { InvalidCheckpoint } from "../../../CheckpointErrors.ts"
 import { requireWhole } from "../format/decode.ts"
 import { applyDelta } from "../format/delta.ts"
 import { catchInvalid, isDamage } from "../format/errors.ts"
-import { prefixErrors, notFound, type Store } from "../store.ts"
-import { readCatalog } from "./catalog.ts"
-import { entryOf, type StoredFile } from "./fileNames.ts"
+import { notFound, prefixErrors, type Store } from "../store.ts"
+import { entryOf, readCatalog, type StoredFile } from "./catalog.ts"
 import type { Loaded, SaveError } from "./types.ts"
 
 export interface SearchResult {

@@ -6,8 +6,8 @@ import type * as Fiber from "effect/Fiber"
 import * as Latch from "effect/Latch"
 import type * as Scope from "effect/Scope"
 import { quote } from "../format/errors.ts"
+import type { SnapshotOutcome } from "./make.ts"
 import type { ResolvedSettings } from "./settings.ts"
-import type { SnapshotOutcome } from "./stats.ts"
 import type { ActorId, Request } from "./types.ts"
 
 /** What a member needs of its manager. */

@@ -1,4 +1,4 @@
-/** The caller's side: the policy stack around the mailbox, and the caller's deadline on its way to the handler. */
+/** The caller's side of a call: runs the stack around the mailbox, and passes the caller's deadline to the handler. */
 import { Deadline, type Policy, Priority } from "@seawall/core"
 import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
@@ -11,13 +11,14 @@ import type { Delivery } from "./mailbox.ts"
 import type { AnyEffect } from "./options.ts"
 import type { ActorRuntime } from "./runtime.ts"
 
-// An error's tag cannot say this: a timeout may come before the start or after, and a handler may pass on a refusal.
+// An error's tag does not show whether the handler started: a timeout can come before or after the start, and a handler
+// can fail with another actor's rejection.
 const neverStartedErrors = new WeakSet<object>()
 
 export const neverStarted = (error: unknown): boolean =>
   Predicate.isObjectKeyword(error) && neverStartedErrors.has(error)
 
-/** Ends a wait at the deadline even if whoever set it has gone, as the caller of a running handler may have. */
+/** Interrupts `self` at the current deadline, even if the fiber that set it is gone, as a handler's caller may be. */
 export const withDeadlineTimer = (self: AnyEffect): AnyEffect =>
   Effect.flatMap(Deadline.remaining, (left) =>
     Duration.isFinite(left) ? Deadline.within(self, Duration.infinity) : self
@@ -25,7 +26,10 @@ export const withDeadlineTimer = (self: AnyEffect): AnyEffect =>
 
 const pickCallerContext = Context.pick(Priority.Current, Tracer.ParentSpan)
 
-/** `within` returns at once here, so the context has the caller's deadline and nothing that would interrupt at it. */
+/**
+ * The actor's services, with the caller's deadline, priority and span. `within` returns at once here, so the context
+ * carries the deadline but no timer that would interrupt the handler.
+ */
 const contextFor = (services: Context.Context<never>): Effect.Effect<Context.Context<never>, unknown> =>
   Effect.withFiber((fiber) => {
     const context = Context.merge(services, pickCallerContext(fiber.context))
@@ -37,12 +41,12 @@ const contextFor = (services: Context.Context<never>): Effect.Effect<Context.Con
 
 /** Sends one message through the stack. */
 export const makeCall =
-  (runtime: ActorRuntime, stack: Policy.Tunable<unknown>, durable: boolean) =>
+  (actor: ActorRuntime, stack: Policy.Tunable<unknown>, durable: boolean) =>
   (name: string, ...payload: ReadonlyArray<unknown>): AnyEffect =>
     Effect.suspend(() => {
-      const { mailbox, context: services, options } = runtime.deps
+      const { mailbox, context: services, options } = actor.deps
       let delivery: Delivery = { progress: "waiting" }
-      /** The handler's error from an earlier attempt. A refusal after it would wrongly say that nothing had run. */
+      /** The handler's error from an earlier attempt. A later rejection would wrongly say that nothing ran. */
       let handlerError: Cause.Cause<unknown> | undefined
 
       const attempt = Effect.flatMap(contextFor(services), (context) => {
@@ -58,7 +62,7 @@ export const makeCall =
       const hooks: Policy.CallOptions = {
         classifyError: (error) =>
           delivery.progress === "rejected" ? "neutral" : options.policy?.classifyError?.(error),
-        // A message that started and gave no error of its own has had its effect, or still may: never send it again.
+        // A handler that started and did not fail by itself has had its effect, or still may, so never retry it.
         shouldRetryError: (error) => delivery.progress !== "started" && options.policy?.shouldRetryError?.(error),
         shouldRetryResult: constFalse
       }

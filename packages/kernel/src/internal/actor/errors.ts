@@ -1,57 +1,10 @@
-import * as Schema from "effect/Schema"
+/** Builds an actor's errors, with messages that say what to do. */
+import { ActorCycle, ActorFailed, ActorRestoreFailed, ActorUnavailable } from "../../ActorErrors.ts"
 
-const common = {
-  /** The name of the actor that raised the error. */
-  actor: Schema.String,
-  message: Schema.String
-}
+// MOVED
+export { ActorCycle, ActorFailed, ActorRestoreFailed, ActorUnavailable }
 
-/** The actor refused the message, which never started. */
-export class ActorUnavailable extends Schema.TaggedError<ActorUnavailable>("seawall/ActorUnavailable")(
-  "ActorUnavailable",
-  {
-    ...common,
-    /**
-     * `mailboxFull`: no place in the mailbox. `shed`: a message of higher priority took its place. `degraded`: the
-     * reduced handlers do not offer it. `outOfService`: recovery has given up. `stopped`: the actor's scope has closed.
-     */
-    reason: Schema.Literals(["mailboxFull", "shed", "degraded", "outOfService", "stopped"])
-  }
-) {}
-
-/** The message started, and has no answer that can be trusted. It may have had its effect, in whole or in part. */
-export class ActorFailed extends Schema.TaggedError<ActorFailed>("seawall/ActorFailed")("ActorFailed", {
-  ...common,
-  /**
-   * `crashed`: a defect in the handler. `stuck`: it ran past `stuckAfter`. `interrupted`: it was cut short.
-   * `stopped`: it was cut off at shutdown. `notSaved`: the checkpoint that the caller asked for was not written.
-   */
-  reason: Schema.Literals(["crashed", "stuck", "interrupted", "stopped", "notSaved"]),
-  cause: Schema.optional(Schema.Defect())
-}) {}
-
-/** The message never started, because the actor is itself waiting for the handler that sent it. */
-export class ActorCycle extends Schema.TaggedError<ActorCycle>("seawall/ActorCycle")("ActorCycle", {
-  ...common,
-  /** Who would wait for whom, from the sender and back to it. */
-  path: Schema.Array(Schema.String)
-}) {}
-
-/** The actor's state could not be made. What is stored has been left as it was. */
-export class ActorRestoreFailed extends Schema.TaggedError<ActorRestoreFailed>("seawall/ActorRestoreFailed")(
-  "ActorRestoreFailed",
-  {
-    ...common,
-    /**
-     * `storage`: no checkpoint could be read. `incompatible`: the stored state does not fit this code. `failed`: the
-     * actor's own `initial`, `restore` or `handlers` failed. `timeout`: it took longer than `storageTimeout`.
-     */
-    reason: Schema.Literals(["storage", "incompatible", "failed", "timeout"]),
-    cause: Schema.optional(Schema.Defect())
-  }
-) {}
-
-/** How messages name an actor. */
+/** How errors and logs name an actor. */
 export const labelOf = (actor: string): string => `Actor ${JSON.stringify(actor)}`
 
 const unavailableMessages: Record<ActorUnavailable["reason"], string> = {

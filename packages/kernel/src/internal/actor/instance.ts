@@ -1,19 +1,20 @@
+/** Creates an instance of an actor: a state, and the handlers that close over it. */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Predicate from "effect/Predicate"
 import * as Scope from "effect/Scope"
+import type { ActorRestoreFailed } from "../../ActorErrors.ts"
 import type { Loaded } from "../../CheckpointManager.ts"
 import { messageOf } from "../messageOf.ts"
-import { type ActorRestoreFailed, restoreFailed } from "./errors.ts"
+import { restoreFailed } from "./errors.ts"
 import type { AnyHandlers, AnyOptions } from "./options.ts"
-import type { LimitedExit } from "./runtime.ts"
 import { factoryOf, IncompatibleState, type StateCell } from "./state.ts"
 
-/** Whose handlers an instance runs. */
+/** Which of the actor's sets of handlers an instance runs. */
 export type InstanceRole = "primary" | "backup" | "degraded"
 
-/** A state with the handlers that close over it. After a failure it is dropped, so a handler that lives on is harmless. */
+/** An instance is dropped after a failure, so a handler that keeps running cannot affect its replacement. */
 export interface Instance {
   readonly role: InstanceRole
   readonly cell: StateCell<unknown>
@@ -22,10 +23,10 @@ export interface Instance {
   readonly scope: Scope.Closeable
   /** Whether any checkpoint holds this state or an earlier one. */
   stored: boolean
-  /** Messages that may have changed it since then. */
+  /** Messages that may have changed the state since its last checkpoint. */
   unsaved: number
   probeFailures: number
-  /** Why its probe, or its last checkpoint, says that it is not quite well. */
+  /** The reason from the last probe that passed, if it reported a degraded state. */
   degradedReason: string | undefined
   saveFailed: boolean
 }
@@ -44,7 +45,7 @@ const toRestoreError = (
     : restoreFailed(actor, "failed", `Restoring the checkpoint ${name} failed: ${why}`, cause)
 }
 
-/** Makes an instance from a checkpoint, or from the initial state if there is none. It lasts no longer than `parent`. */
+/** Creates an instance from a checkpoint, or from the initial state if there is none, in a child scope of `parent`. */
 export const makeInstance = (
   options: AnyOptions,
   role: InstanceRole,
@@ -69,14 +70,3 @@ export const makeInstance = (
       Effect.catchCause((cause) => Effect.fail(toRestoreError(options.name, loaded, cause)))
     )
   })
-
-/** The instance that a restore with a time limit gave, or its error. */
-export const toRestoreResult = (
-  actor: string,
-  result: LimitedExit<Instance, ActorRestoreFailed>
-): Effect.Effect<Instance, ActorRestoreFailed> => {
-  if (result === "timeout") return Effect.fail(restoreFailed(actor, "timeout", "It took longer than storageTimeout."))
-  if (result === "stopped") return Effect.fail(restoreFailed(actor, "failed", "It was stopped first."))
-  if (Exit.isSuccess(result) || Cause.hasFails(result.cause)) return result
-  return Effect.fail(restoreFailed(actor, "storage", "The checkpoint store had a defect.", Cause.squash(result.cause)))
-}

@@ -1,25 +1,19 @@
-/** The actor's front door: it takes or refuses each request, and sees that each gets one answer. */
+/** An actor's mailbox: admits or rejects each request, detects deadlocks, and delivers exactly one reply. */
 import { Priority } from "@seawall/core"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import { constVoid } from "effect/Function"
 import * as Latch from "effect/Latch"
-import { type ActorCycle, type ActorUnavailable, cycle, unavailable } from "./errors.ts"
+import type { ActorCycle, ActorUnavailable } from "../../ActorErrors.ts"
+import { cycle, unavailable } from "./errors.ts"
 import type { AnyEffect } from "./options.ts"
 import { PriorityQueue } from "./priorityQueue.ts"
 
-/** An actor, as others see it when they wait for it. */
-export interface WaitNode {
-  readonly name: string
-  /** What keeps it from its mailbox. */
-  turn: Turn | undefined
-}
-
-/** One run of a user's code, during which its actor takes no other message. */
-export interface Turn {
-  readonly node: WaitNode
-  /** Its calls that have no answer yet. */
-  readonly calls: Set<{ readonly to: WaitNode }>
+/** One run of a user's code, such as a handler, during which its actor takes no other message. */
+interface Turn {
+  readonly owner: Mailbox
+  /** The calls that this turn is waiting for. They are the edges of the wait-for graph. */
+  readonly calls: Set<{ readonly to: Mailbox }>
 }
 
 export const CurrentTurn: Context.Reference<Turn | undefined> = Context.Reference<Turn | undefined>(
@@ -27,12 +21,12 @@ export const CurrentTurn: Context.Reference<Turn | undefined> = Context.Referenc
   { defaultValue: () => undefined }
 )
 
-/** The names along the cycle that a call from `turn` to `target` would close, whichever callers made its other links. */
-export const findCycle = (turn: Turn, target: WaitNode): ReadonlyArray<string> | undefined => {
-  if (turn.node.turn !== turn) return undefined
-  const paths = new Map([[target, [turn.node.name, target.name]]])
+/** Searches the wait-for graph for a cycle that a call from `turn` to `target` would close, and returns its actors. */
+export const findCycle = (turn: Turn, target: Mailbox): ReadonlyArray<string> | undefined => {
+  if (turn.owner.turn !== turn) return undefined
+  const paths = new Map([[target, [turn.owner.name, target.name]]])
   for (const [node, path] of paths) {
-    if (node === turn.node) return path
+    if (node === turn.owner) return path
     for (const { to } of node.turn?.calls ?? []) if (!paths.has(to)) paths.set(to, [...path, to.name])
   }
   return undefined
@@ -49,7 +43,7 @@ export interface Message {
 
 export type MailboxRequest = Message | { readonly _tag: "Checkpoint" | "PeriodicCheckpoint" | "Probe" | "Recover" }
 
-/** How far a request has got. `declined`: its handler gave a typed error. */
+/** How far a request has got. `failed` means that its handler failed with a typed error. */
 export interface Delivery {
   progress: "waiting" | "rejected" | "started" | "failed"
 }
@@ -57,14 +51,15 @@ export interface Delivery {
 export interface Envelope {
   readonly request: MailboxRequest
   readonly delivery: Delivery
-  /** Whether its sender is still waiting. */
+  /** Whether the sender is still waiting. */
   open: boolean
-  /** Only the first answer counts. */
-  readonly reply: (reply: AnyEffect) => void
+  /** Only the first reply counts. */
+  readonly reply: (result: AnyEffect) => void
 }
 
-export class Mailbox implements WaitNode {
+export class Mailbox {
   readonly name: string
+  /** The turn in progress. */
   turn: Turn | undefined = undefined
   rejected = 0
   private closedReason: "outOfService" | "stopped" | undefined = undefined
@@ -81,7 +76,7 @@ export class Mailbox implements WaitNode {
     return this.queue.size
   }
 
-  /** Waits for the answer. A sender that is interrupted takes its request back, unless that has started. */
+  /** Waits for the reply. If the sender is interrupted, a request that is still queued is removed. */
   send(request: MailboxRequest, delivery: Delivery = { progress: "waiting" }): AnyEffect {
     return Effect.withFiber((fiber) =>
       Effect.callback<unknown, unknown>((resume) => {
@@ -96,15 +91,15 @@ export class Mailbox implements WaitNode {
           request,
           delivery,
           open: true,
-          reply(reply) {
+          reply(result) {
             if (!envelope.open) return
             close()
             // On the next tick, so that the sender's code never runs in the middle of the actor's.
-            fiber.currentDispatcher.scheduleTask(() => resume(reply), 0)
+            fiber.currentDispatcher.scheduleTask(() => resume(result), 0)
           }
         }
         const path = sender && findCycle(sender, this)
-        if (path !== undefined) this.reject(envelope, cycle(this.name, path))
+        if (path !== undefined) this.rejectWith(envelope, cycle(this.name, path))
         else {
           sender?.calls.add(call)
           this.admit(envelope, fiber.getRef(Priority.Current))
@@ -114,7 +109,7 @@ export class Mailbox implements WaitNode {
     )
   }
 
-  /** Asks for a checkpoint ahead of the queue, unless one has been asked for already. */
+  /** Puts a periodic checkpoint at the front of the queue, unless one is there already. */
   requestCheckpoint(): void {
     if (this.checkpointDue) return
     this.checkpointDue = true
@@ -122,7 +117,7 @@ export class Mailbox implements WaitNode {
     this.admit({ request, delivery: { progress: "waiting" }, open: false, reply: constVoid }, "normal")
   }
 
-  /** The next letter, or nothing once the actor has stopped. */
+  /** Waits for the next envelope. Returns `undefined` once the actor has stopped. */
   readonly next: Effect.Effect<Envelope | undefined> = Effect.suspend(() => {
     const envelope = this.queue.take()
     if (envelope?.request._tag === "PeriodicCheckpoint") this.checkpointDue = false
@@ -132,20 +127,20 @@ export class Mailbox implements WaitNode {
     return this.arrival.await.pipe(Effect.andThen(Effect.yieldNow), Effect.andThen(this.next))
   })
 
-  refuse(envelope: Envelope, reason: ActorUnavailable["reason"]): void {
-    this.reject(envelope, unavailable(this.name, reason))
+  reject(envelope: Envelope, reason: ActorUnavailable["reason"]): void {
+    this.rejectWith(envelope, unavailable(this.name, reason))
   }
 
-  /** Refuses those who wait and all who come later, or with no reason takes messages again. Stopping is final. */
+  /** Rejects queued and future messages, or with `undefined` admits messages again. `stopped` is final. */
   setClosed(reason: "outOfService" | "stopped" | undefined): void {
     if (this.closedReason === "stopped") return
     this.closedReason = reason
     if (reason === undefined) return
-    for (const envelope of this.queue.drain({ urgent: reason === "stopped" })) this.refuse(envelope, reason)
+    for (const envelope of this.queue.drain({ urgent: reason === "stopped" })) this.reject(envelope, reason)
     this.arrival.openUnsafe()
   }
 
-  private reject(envelope: Envelope, error: ActorUnavailable | ActorCycle): void {
+  private rejectWith(envelope: Envelope, error: ActorUnavailable | ActorCycle): void {
     if (envelope.request._tag === "Message") this.rejected++
     envelope.delivery.progress = "rejected"
     envelope.reply(Effect.fail(error))
@@ -154,11 +149,11 @@ export class Mailbox implements WaitNode {
   private admit(envelope: Envelope, priority: Priority.Priority): void {
     const urgent = envelope.request._tag !== "Message" && envelope.request._tag !== "Checkpoint"
     if (this.closedReason === "stopped" || (this.closedReason !== undefined && !urgent))
-      return this.refuse(envelope, this.closedReason)
+      return this.reject(envelope, this.closedReason)
     if (urgent) this.queue.offerUrgent(envelope)
     else {
       const displaced = this.queue.offer(envelope, priority)
-      if (displaced !== undefined) this.refuse(displaced, displaced === envelope ? "mailboxFull" : "shed")
+      if (displaced !== undefined) this.reject(displaced, displaced === envelope ? "mailboxFull" : "shed")
     }
     this.arrival.openUnsafe()
   }

@@ -1,19 +1,19 @@
 import { Priority } from "@seawall/core"
 
-/** A bounded queue: by priority, and first in, first out within a priority. Urgent items go first and take no place. */
+/** A bounded queue, by priority and then first in, first out. Urgent items go first, and do not count as capacity. */
 export class PriorityQueue<A> {
-  /** Items that have a place. */
+  /** The number of items, not counting urgent ones. */
   size = 0
   private readonly capacity: number
   private readonly urgent = new Set<A>()
-  /** Highest priority first. A set keeps its order, and lets an item leave from the middle. */
+  /** One queue for each priority, highest first. A `Set` keeps its order, and can remove an item from the middle. */
   private readonly queues = Priority.levels.map(() => new Set<A>())
 
   constructor(capacity: number) {
     this.capacity = capacity
   }
 
-  /** Adds an item, and gives whichever one is left without a place: itself, or the newest of the lowest priority. */
+  /** Adds an item. When full, returns the item that is dropped: the newest of a lower priority, or else this one. */
   offer(item: A, priority: Priority.Priority): A | undefined {
     const rank = Priority.levels.indexOf(priority)
     let shed: A | undefined
@@ -44,7 +44,7 @@ export class PriorityQueue<A> {
     return item
   }
 
-  /** Takes every item that has a place, and the urgent ones too if asked. */
+  /** Removes and returns all items. The urgent ones stay unless `urgent` is true. */
   drain(options: { readonly urgent: boolean }): Array<A> {
     const queues = options.urgent ? [this.urgent, ...this.queues] : this.queues
     const items = queues.flatMap((queue) => Array.from(queue))

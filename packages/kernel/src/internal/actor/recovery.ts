@@ -1,4 +1,4 @@
-/** What happens after a failure: the five strategies, and their escalation. */
+/** Recovers an actor after a failure: the five strategies, and the escalation from one to the next. */
 import * as Cause from "effect/Cause"
 import * as Clock from "effect/Clock"
 import * as Duration from "effect/Duration"
@@ -6,89 +6,86 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Pull from "effect/Pull"
 import * as Schedule from "effect/Schedule"
-import { labelOf } from "./errors.ts"
+import type { Failure, Strategy } from "../../Actor.ts"
 import type { Instance } from "./instance.ts"
-import type { Failure, RecoveryLevel, Strategy } from "./options.ts"
+import type { RecoveryLevel } from "./options.ts"
 import type { ActorRuntime } from "./runtime.ts"
 
 type NextDelay = (now: number, input: unknown) => Pull.Pull<[unknown, Duration.Duration], never, unknown>
 
 interface LevelState {
   readonly level: RecoveryLevel
-  /** When each failure that it answered within its window happened, oldest first. */
+  /** The times of the failures that this level handled within its window, oldest first. */
   times: Array<number>
   nextDelay: NextDelay | undefined
 }
 
-/** What to do about a failure. */
-export interface RecoveryStep {
-  readonly strategy: Strategy
-  readonly delay: Duration.Duration
-}
+/** The recovery levels in order, and how many attempts each has used. */
+export class Escalation {
+  private readonly states: ReadonlyArray<LevelState>
+  /** Earlier levels are skipped, since only `recover` takes an actor back from its backup or degraded handlers. */
+  private firstLevel = 0
+  private lastUsed = 0
 
-/** The recovery strategies in order of escalation, and how much of each has been used. */
-export interface Escalation {
+  constructor(levels: ReadonlyArray<RecoveryLevel>) {
+    this.states = levels.map((level) => ({ level, times: [], nextDelay: undefined }))
+  }
+
   /**
-   * Takes an attempt from the first strategy that has one left. Every attempt to recover from one failure passes the
-   * same `failedAt`, so that slow attempts cannot outlast their window and go on for ever.
+   * Takes an attempt from the first level that has one left. Every attempt to recover from one failure passes the same
+   * `failedAt`, so that slow attempts cannot outlast their window and go on for ever.
    */
-  readonly next: (failedAt: number) => Effect.Effect<RecoveryStep | undefined>
-  /** The last attempt worked. It is given back if the failure was not the actor's fault. */
-  readonly succeeded: (options: { readonly counts: boolean }) => void
-  readonly reset: () => void
-}
-
-export const makeEscalation = (levels: ReadonlyArray<RecoveryLevel>): Escalation => {
-  const states = levels.map((level): LevelState => ({ level, times: [], nextDelay: undefined }))
-  /** Only an operator takes an actor back from its backup or reduced handlers. */
-  let firstLevel = 0
-  let last = 0
-  return {
-    next: Effect.fnUntraced(function* (failedAt) {
-      for (const [index, state] of states.entries()) {
+  next(
+    failedAt: number
+  ): Effect.Effect<{ readonly strategy: Strategy; readonly delay: Duration.Duration } | undefined> {
+    const available = this.states.slice(this.firstLevel)
+    return Effect.gen({ self: this }, function* () {
+      for (const state of available) {
         const { strategy, maxRestarts, window, restartDelay } = state.level
         state.times = state.times.filter((time) => time > failedAt - window)
-        if (index < firstLevel || state.times.length >= maxRestarts) continue
-        if (state.times.length === 0 || state.nextDelay === undefined)
-          state.nextDelay = yield* Schedule.toStep(restartDelay)
+        if (state.times.length >= maxRestarts) continue
+        if (state.times.length === 0 || !state.nextDelay) state.nextDelay = yield* Schedule.toStep(restartDelay)
         const now = yield* Clock.currentTimeMillis
         const next = yield* Pull.catchDone(state.nextDelay(now, undefined), () => Effect.undefined)
         if (next === undefined) continue
         state.times.push(failedAt)
-        last = index
+        this.lastUsed = this.states.indexOf(state)
         return { strategy, delay: Duration.max(next[1], Duration.zero) }
       }
       return undefined
-    }),
-    succeeded({ counts }) {
-      const state = states[last]
-      if (state?.level.strategy === "failover" || state?.level.strategy === "degrade") firstLevel = last
-      if (!counts) state?.times.pop()
-    },
-    reset() {
-      firstLevel = 0
-      for (const state of states) state.times = []
-    }
+    })
+  }
+
+  /** Records that the last attempt worked. The attempt is not counted if a caller caused the failure. */
+  succeeded({ causedByCaller }: DetectedFailure): void {
+    const state = this.states[this.lastUsed]
+    if (state?.level.strategy === "failover" || state?.level.strategy === "degrade") this.firstLevel = this.lastUsed
+    if (causedByCaller === true) state?.times.pop()
+  }
+
+  reset(): void {
+    this.firstLevel = 0
+    for (const state of this.states) state.times = []
   }
 }
 
-/** A failure as it is found. */
+/** A failure as the message loop reports it. */
 export interface DetectedFailure {
   readonly reason: Failure["reason"]
   readonly message: string
   readonly cause?: Cause.Cause<unknown> | undefined
-  /** It followed from a caller's deadline, so it does not count against `maxRestarts`. */
+  /** Whether a caller's deadline caused the failure, which then does not count against `maxRestarts`. */
   readonly causedByCaller?: boolean | undefined
 }
 
 const makeReplacement = (
-  runtime: ActorRuntime,
+  actor: ActorRuntime,
   strategy: Exclude<Strategy, "notify">
 ): Effect.Effect<Instance, unknown> => {
-  if (strategy === "failover") return runtime.restore("backup", "recovery")
-  if (strategy === "degrade") return runtime.restore("degraded", "recovery")
-  const cold = runtime.restore("primary", "recovery")
-  const { standby } = runtime
+  if (strategy === "failover") return actor.restore("backup", "recovery")
+  if (strategy === "degrade") return actor.restore("degraded", "recovery")
+  const cold = actor.restore("primary", "recovery")
+  const { standby } = actor
   if (strategy === "restart" || standby === undefined) return cold
   return standby.take.pipe(
     Effect.flatMap((instance) => (instance === undefined ? cold : Effect.succeed(instance))),
@@ -96,70 +93,70 @@ const makeReplacement = (
   )
 }
 
-const notify = Effect.fnUntraced(function* (runtime: ActorRuntime, failure: Failure) {
-  const { options, config } = runtime.deps
-  yield* runtime.setStatus("outOfService")
+const notify = Effect.fnUntraced(function* (actor: ActorRuntime, failure: Failure) {
+  const { options, config } = actor.deps
+  yield* actor.setStatus("outOfService")
   const hook = Effect.scoped(Effect.suspend(() => options.notify?.(failure) ?? Effect.void))
-  const result = yield* runtime.turn(hook, { millis: config.stuckAfter, until: runtime.shutdownExpired.await })
+  const result = yield* actor.turn(hook, { millis: config.stuckAfter, until: actor.shutdownExpired.await })
   yield* typeof result === "string" ? Effect.fail(new Error("The notify hook did not finish in time.")) : result
 })
 
-/** One attempt of a strategy. It gives whether that worked. */
-const attempt = Effect.fnUntraced(function* (runtime: ActorRuntime, strategy: Strategy, failure: Failure) {
-  const { emit } = runtime.deps.events
+/** Makes one attempt with a strategy, and returns whether it worked. */
+const attempt = Effect.fnUntraced(function* (actor: ActorRuntime, strategy: Strategy, failure: Failure) {
+  const { emit } = actor.deps.events
   const exit = yield* Effect.exit(
     strategy === "notify"
-      ? notify(runtime, failure)
-      : Effect.flatMap(makeReplacement(runtime, strategy), (instance) => runtime.activate(instance))
+      ? notify(actor, failure)
+      : Effect.flatMap(makeReplacement(actor, strategy), (instance) => actor.activate(instance))
   )
   if (Exit.isSuccess(exit)) {
     if (strategy === "notify") return true
-    runtime.totals.recoveries++
+    actor.totals.recoveries++
     emit({ _tag: "ActorRecovered", strategy })
-    yield* Effect.logInfo(`${labelOf(runtime.name)} is serving again, by ${strategy}.`)
-  } else if (strategy === "notify" || !runtime.stopping.isOpen()) {
+    yield* Effect.logInfo(`${actor.label} is serving again, by ${strategy}.`)
+  } else if (strategy === "notify" || !actor.stopping.isOpen()) {
     emit({ _tag: "ActorRecoveryFailed", strategy, cause: Cause.squash(exit.cause) })
-    yield* Effect.logError(`${labelOf(runtime.name)}: an attempt to ${strategy} failed.`, exit.cause)
+    yield* Effect.logError(`${actor.label}: an attempt to ${strategy} failed.`, exit.cause)
   }
   return Exit.isSuccess(exit)
 })
 
-/** Drops the instance that failed, and ends once another serves or the actor is out of service. */
+/** Drops the instance that failed, and returns once another is serving or the actor is out of service. */
 export const recoverFrom = Effect.fnUntraced(function* (
-  runtime: ActorRuntime,
+  actor: ActorRuntime,
   escalation: Escalation,
   detected: DetectedFailure
 ): Effect.fn.Return<void> {
-  const { name, instance } = runtime
+  const { name, instance } = actor
   const { reason, message, cause } = detected
   const failure: Failure = { actor: name, reason, message, cause: cause && Cause.squash(cause) }
   const lost = instance?.unsaved ?? 0
   const failedAt = Number(yield* Clock.monotonicTimeNanos) / 1e6
-  runtime.instance = undefined
-  runtime.lastFailure = failure
-  runtime.totals.failures++
-  runtime.deps.events.emit({ _tag: "ActorFailure", failure, lost })
-  yield* runtime.setStatus("recovering")
+  actor.instance = undefined
+  actor.lastFailure = failure
+  actor.totals.failures++
+  actor.deps.events.emit({ _tag: "ActorFailure", failure, lost })
+  yield* actor.setStatus("recovering")
   yield* Effect.logError(
-    `${labelOf(name)} has failed. ${message} Messages lost since its last checkpoint: ${lost}.`,
+    `${actor.label} has failed. ${message} Messages lost since its last checkpoint: ${lost}.`,
     cause ?? Cause.empty
   )
-  if (instance !== undefined) yield* runtime.discard(instance)
+  if (instance !== undefined) yield* actor.discard(instance)
 
   for (let step = yield* escalation.next(failedAt); step !== undefined; step = yield* escalation.next(failedAt)) {
     const { strategy, delay } = step
-    if (strategy !== "notify") yield* runtime.setStatus("recovering")
-    if (!Duration.isZero(delay)) yield* Effect.raceFirst(Effect.sleep(delay), runtime.stopping.await)
-    // Shutdown makes a new instance pointless, but an operator must still hear of the failure.
-    if (strategy === "notify" ? runtime.shutdownExpired.isOpen() : runtime.stopping.isOpen()) return
-    if (yield* attempt(runtime, strategy, failure)) {
-      escalation.succeeded({ counts: detected.causedByCaller !== true })
+    if (strategy !== "notify") yield* actor.setStatus("recovering")
+    if (!Duration.isZero(delay)) yield* Effect.raceFirst(Effect.sleep(delay), actor.stopping.await)
+    // Shutdown makes a new instance pointless, but an operator must still be notified of the failure.
+    if (strategy === "notify" ? actor.shutdownExpired.isOpen() : actor.stopping.isOpen()) return
+    if (yield* attempt(actor, strategy, failure)) {
+      escalation.succeeded(detected)
       if (strategy !== "notify") return
       break
     }
-    // Attempts that fail at once must not keep the event loop from turning.
+    // Attempts that fail at once must not block the event loop.
     yield* Effect.yieldNow
   }
-  yield* runtime.setStatus("outOfService")
-  yield* Effect.logError(`${labelOf(name)} is out of service until its recover is run or the process restarts.`)
+  yield* actor.setStatus("outOfService")
+  yield* Effect.logError(`${actor.label} is out of service until its recover is run or the process restarts.`)
 })

@@ -1,22 +1,23 @@
-/** The two ways to keep an actor's state, behind one interface. */
+/** Implements `schemaState` and `customState`, behind one interface. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
 import * as Ref from "effect/Ref"
 import * as Schema from "effect/Schema"
+import type * as Actor from "../../Actor.ts"
 import * as Checkpoint from "../../Checkpoint.ts"
 import { toJson, toLooseCodec } from "../json.ts"
 import { messageOf } from "../messageOf.ts"
 
 /** One instance's state. */
 export interface StateCell<S> {
-  /** What its handlers are given. */
+  /** What the handlers receive. */
   readonly handle: S
-  /** Whether a handler's changes stay out of the state until `commit`. If not, one that is cut off leaves it torn. */
+  /** Whether changes stay out of the state until `commit`. If not, an interrupted handler leaves it half-changed. */
   readonly transactional: boolean
   /** Drops the changes that were not committed. */
   readonly begin: () => void
-  /** Keeps the changes, and gives whether there may have been any. */
+  /** Keeps the changes, and returns whether there may have been any. */
   readonly commit: () => boolean
   readonly checkpoint: (actor: string) => Effect.Effect<Checkpoint.Checkpoint, unknown>
 }
@@ -24,48 +25,28 @@ export interface StateCell<S> {
 interface StateFactory<S> {
   readonly initial: Effect.Effect<StateCell<S>, unknown>
   readonly restore: (checkpoint: Checkpoint.Checkpoint) => Effect.Effect<StateCell<S>, unknown>
-  /** What is wrong with its options, to be reported when an actor is made with it. */
+  /** What is wrong with the state's options. It is reported when an actor is created with them. */
   readonly problem: string | undefined
 }
 
 const StateKey = "~seawall/Actor/State"
 
-/** How an actor's state is made, saved and restored. Its handlers are given an `S`, and it needs the services `R`. */
-export interface State<out S, out R = never> {
-  readonly [StateKey]: unknown
-  /** Never set. It keeps `S` and `R` for the compiler. */
-  readonly "~types"?: () => readonly [S, R]
-}
-
-const stateFrom = <S, R>(factory: StateFactory<S>): State<S, R> => ({ [StateKey]: factory })
+const stateFrom = <S, R>(factory: StateFactory<S>): Actor.State<S, R> => ({ [StateKey]: factory })
 
 // Only `stateFrom` writes this key.
-export const factoryOf = <S>(state: State<S, unknown>): StateFactory<S> => state[StateKey] as StateFactory<S>
+export const factoryOf = <S>(state: Actor.State<S, unknown>): StateFactory<S> => state[StateKey] as StateFactory<S>
 
 export const isState = (u: unknown): boolean => Predicate.hasProperty(u, StateKey)
 
-/** The stored state is sound, but is not what this code expects. */
+/** The checkpoint is intact, but its state is not what this code expects. */
 export class IncompatibleState extends Error {}
 
-/** A value, or an effect that gives one. */
-type MaybeEffect<A, R> = A | Effect.Effect<A, unknown, R>
-
-// The host runs these effects with the services that `State<S, R>` asked for.
-const toEffect = <A, R>(evaluate: () => MaybeEffect<A, R>): Effect.Effect<A, unknown> =>
+/** Runs a user's function that returns a value or an effect. The actor provides the services that `State` declares. */
+const toEffect = <A, R>(evaluate: () => A | Effect.Effect<A, unknown, R>): Effect.Effect<A, unknown> =>
   Effect.suspend(() => {
     const value = evaluate()
     return (Effect.isEffect(value) ? value : Effect.succeed(value)) as Effect.Effect<A, unknown>
   })
-
-export interface SchemaOptions<S, R, R2> {
-  readonly schema: Schema.Codec<S, unknown, R, R>
-  /** The state of an actor that has no checkpoint. */
-  readonly initial: NoInfer<S>
-  /** Stored with each checkpoint. Raise it when stored states no longer fit `schema`. The default is 1. */
-  readonly version?: number | undefined
-  /** Turns the JSON that an earlier `version` stored into today's state. */
-  readonly migrate?: ((stored: unknown, version: number) => MaybeEffect<NoInfer<S>, R2>) | undefined
-}
 
 // These three are the stored format, which every later release must read.
 const REGION = "actor_state"
@@ -87,7 +68,10 @@ const readJson = (checkpoint: Checkpoint.Checkpoint): { readonly json: unknown; 
   return { json: JSON.parse(new TextDecoder().decode(bytes)), version }
 }
 
-export const schemaState = <S, R, R2>(options: SchemaOptions<S, R, R2>): State<Ref.Ref<S>, R | R2> => {
+type SchemaOptions<S, R, R2> = Parameters<typeof Actor.schemaState<S, R, R2>>[0]
+type CustomOptions<S, R, R2, R3> = Parameters<typeof Actor.customState<S, R, R2, R3>>[0]
+
+export const schemaState = <S, R, R2>(options: SchemaOptions<S, R, R2>): Actor.State<Ref.Ref<S>, R | R2> => {
   const { schema, initial, version = 1, migrate } = options
   const encode = (value: S, onExcessProperty: "error" | "ignore") =>
     toEffect(() =>
@@ -97,15 +81,15 @@ export const schemaState = <S, R, R2>(options: SchemaOptions<S, R, R2>): State<R
         )
       )
     )
-  // A field that the schema has lost would otherwise be dropped in silence, and then overwritten.
+  // A stored field that the schema no longer has would otherwise be dropped silently, and then overwritten.
   const decode = (json: unknown) =>
     toEffect(() => Schema.decodeUnknownEffect(Schema.toCodecJson(schema))(json, { onExcessProperty: "error" }))
   const failIncompatible = (toRestoreError: (problem: string) => string) =>
     Effect.mapError((cause: unknown) => new IncompatibleState(toRestoreError(messageOf(cause)), { cause }))
 
-  /** The state as text, and as a restore would read that. Text that cannot be read must never replace a checkpoint. */
+  /** Encodes the state and decodes it again, since text that cannot be read must never replace a checkpoint. */
   const serialize = Effect.fnUntraced(function* (value: S) {
-    // Strictly first: otherwise a union takes the first member that fits in part, and drops the other fields.
+    // Encode strictly first, or a union takes the first member that fits in part, and drops the other fields.
     const json = yield* Effect.catch(encode(value, "error"), (excess) =>
       Effect.tap(encode(value, "ignore"), () => Effect.logWarning(EXCESS_FIELD_WARNING, String(excess)))
     )
@@ -137,7 +121,7 @@ export const schemaState = <S, R, R2>(options: SchemaOptions<S, R, R2>): State<R
     }
   }
 
-  // Each instance gets a copy that has been through the stored form, so a state that cannot be saved shows at once.
+  // Each instance starts from a round trip through the stored form, so a state that cannot be saved fails at once.
   const copyOf = (value: S) => Effect.map(serialize(value), ({ copy }) => copy)
 
   const read = (json: unknown, stored: number): Effect.Effect<S, IncompatibleState> => {
@@ -177,20 +161,8 @@ export const schemaState = <S, R, R2>(options: SchemaOptions<S, R, R2>): State<R
   })
 }
 
-/** Copies a named memory region into `target` and returns it. It throws if the region is missing or of another size. */
-export type ReadInto = <T extends ArrayBufferView>(name: string, target: T) => T
-
-export interface CustomOptions<S, R, R2, R3> {
-  /** Makes the state of an actor that has no checkpoint. Each call must give new arrays. */
-  readonly initial: () => MaybeEffect<S, R>
-  /** Describes the state. Give the live arrays: they are not copied, and no handler runs until they are written. */
-  readonly checkpoint: (state: NoInfer<S>) => MaybeEffect<Checkpoint.Checkpoint, R2>
-  /** Makes a new state from a checkpoint. */
-  readonly restore: (checkpoint: Checkpoint.Checkpoint, readInto: ReadInto) => MaybeEffect<NoInfer<S>, R3>
-}
-
 const readerOf =
-  (checkpoint: Checkpoint.Checkpoint): ReadInto =>
+  (checkpoint: Checkpoint.Checkpoint): Actor.ReadInto =>
   (name, target) => {
     const bytes = Option.getOrUndefined(Checkpoint.getMemory(checkpoint, name))
     const region = `memory region ${JSON.stringify(name)}`
@@ -202,7 +174,7 @@ const readerOf =
     return target
   }
 
-export const customState = <S, R, R2, R3>(options: CustomOptions<S, R, R2, R3>): State<S, R | R2 | R3> => {
+export const customState = <S, R, R2, R3>(options: CustomOptions<S, R, R2, R3>): Actor.State<S, R | R2 | R3> => {
   const cellOf = (handle: S): StateCell<S> => ({
     handle,
     transactional: false,

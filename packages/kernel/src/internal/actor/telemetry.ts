@@ -1,3 +1,4 @@
+/** Publishes an actor's events and metrics. */
 import type * as Cause from "effect/Cause"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
@@ -6,45 +7,12 @@ import * as Metric from "effect/Metric"
 import * as Queue from "effect/Queue"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
-import type { Entry } from "../../CheckpointManager.ts"
-import type { Failure, Strategy } from "./options.ts"
+import type { Event, Stats, Status } from "../../Actor.ts"
 
-const statuses = ["running", "recovering", "backup", "degraded", "outOfService", "stopped"] as const
+const statuses: ReadonlyArray<Status> = ["running", "recovering", "backup", "degraded", "outOfService", "stopped"]
 
-/** `running`, `backup` and `degraded` say whose handlers serve. */
-export type Status = (typeof statuses)[number]
-
-export interface Totals {
-  /** Messages whose handler gave a value or a typed error. */
-  handled: number
-  /** Messages refused with `ActorUnavailable` or `ActorCycle`. */
-  rejected: number
-  failures: number
-  recoveries: number
-  checkpoints: number
-  checkpointFailures: number
-}
-
-/** The figures of an actor at one instant. */
-export interface Stats extends Readonly<Totals> {
-  readonly status: Status
-  readonly queued: number
-  /** Messages since the last checkpoint that may have changed the state: what a crash now would lose. */
-  readonly unsaved: number
-  /** Whether a replica is restored and up to date. */
-  readonly standby: boolean
-}
-
-export type EventPayload =
-  | { readonly _tag: "ActorStatusChanged"; readonly from: Status; readonly to: Status }
-  | { readonly _tag: "ActorFailure"; readonly failure: Failure; readonly lost: number }
-  | { readonly _tag: "ActorRecovered"; readonly strategy: Strategy }
-  | { readonly _tag: "ActorRecoveryFailed"; readonly strategy: Strategy; readonly cause: unknown }
-  | { readonly _tag: "ActorCheckpointed"; readonly checkpoint: Entry }
-  | { readonly _tag: "ActorCheckpointFailed"; readonly cause: unknown }
-
-/** `time` is in milliseconds since the Unix epoch. Later releases may add tags. */
-export type Event = EventPayload & { readonly actor: string; readonly time: number }
+/** An event without the fields that `emit` adds. */
+type EventPayload<E = Event> = E extends unknown ? Omit<E, "actor" | "time"> : never
 
 export interface ActorEvents {
   readonly emit: (payload: EventPayload) => void
@@ -77,14 +45,14 @@ export const makeEvents = Effect.fnUntraced(function* (
   }
 })
 
-const counters: ReadonlyArray<readonly [name: string, stat: keyof Totals, description: string]> = [
+const counters = [
   ["handled", "handled", "Messages whose handler gave a value or a typed error"],
   ["rejected", "rejected", "Messages refused before they started"],
   ["failures", "failures", "Crashed or stuck handlers, and failed probes"],
   ["recoveries", "recoveries", "Times that an instance took over after a failure"],
   ["checkpoints", "checkpoints", "Checkpoints written"],
   ["checkpoint_failures", "checkpointFailures", "Checkpoints that could not be written"]
-]
+] as const
 
 /** Exports the stats as metrics until the scope closes. They are read when scraped, so calls pay nothing for them. */
 export const exportMetrics = Effect.fnUntraced(function* (
@@ -97,17 +65,14 @@ export const exportMetrics = Effect.fnUntraced(function* (
       Effect.sync(() => Metric.registerUnsafe(metric, context, { get, update: constVoid, modify: constVoid })),
       (registration) => Effect.sync(() => registration.remove())
     )
-  const gauge = (name: string, description: string, read: () => number, labels?: Record<string, string>) =>
-    expose(Metric.gauge(`seawall_actor_${name}`, { description, attributes: { actor, ...labels } }), () => ({
-      value: read()
-    }))
+  const gauge = (name: string, description: string, read: () => number, labels?: Record<string, string>) => {
+    const metric = Metric.gauge(`seawall_actor_${name}`, { description, attributes: { actor, ...labels } })
+    return expose(metric, () => ({ value: read() }))
+  }
 
   for (const [name, stat, description] of counters) {
-    const metric = Metric.counter(`seawall_actor_${name}_total`, {
-      description,
-      attributes: { actor },
-      incremental: true
-    })
+    const options = { description, attributes: { actor }, incremental: true }
+    const metric = Metric.counter(`seawall_actor_${name}_total`, options)
     yield* expose(metric, () => ({ count: stats()[stat], incremental: true }))
   }
   yield* gauge("queued", "Messages in the mailbox", () => stats().queued)

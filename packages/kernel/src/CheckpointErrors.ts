@@ -1,7 +1,7 @@
 /** The errors of checkpoints, their stores and their manager. */
 import * as Schema from "effect/Schema"
 
-/** Some bytes are not a checkpoint that can be used, or a checkpoint cannot be written. */
+/** The bytes are not a usable checkpoint, or a checkpoint cannot be written. */
 export class InvalidCheckpoint extends Schema.TaggedError<InvalidCheckpoint>("seawall/InvalidCheckpoint")(
   "InvalidCheckpoint",
   {
@@ -26,7 +26,7 @@ export class InvalidCheckpoint extends Schema.TaggedError<InvalidCheckpoint>("se
   }
 ) {}
 
-/** A checkpoint store could not do what was asked. It says nothing of whether a checkpoint is sound. */
+/** A checkpoint store's operation failed. This says nothing of whether a checkpoint is intact. */
 export class CheckpointStoreError extends Schema.TaggedError<CheckpointStoreError>("seawall/CheckpointStoreError")(
   "CheckpointStoreError",
   {
@@ -42,13 +42,13 @@ export class NoUsableCheckpoint extends Schema.TaggedError<NoUsableCheckpoint>("
   "NoUsableCheckpoint",
   {
     actor: Schema.String,
-    /** What is wrong with each, newest first. */
+    /** What is wrong with each checkpoint, newest first. */
     problems: Schema.Array(Schema.Struct({ checkpoint: Schema.String, message: Schema.String })),
     message: Schema.String
   }
 ) {}
 
-/** An actor was registered with a checkpoint manager twice or too late, or was asked for a snapshot unregistered. */
+/** An actor was registered twice or after the manager closed, or a snapshot was requested of an unregistered one. */
 export class CheckpointRegistrationError extends Schema.TaggedError<CheckpointRegistrationError>(
   "seawall/CheckpointRegistrationError"
 )("CheckpointRegistrationError", {

@@ -1,4 +1,18 @@
-/** Checkpoints as `<name>.rkcp` files in one folder. A crash or a full disk leaves the earlier ones whole. */
+/**
+ * Checkpoints as `<name>.rkcp` files in one folder. A crash or a full disk leaves the earlier ones intact.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { CheckpointManager } from "@seawall/kernel"
+ * import { FileCheckpointStore } from "@seawall/kernel/files"
+ * import { Layer } from "effect"
+ *
+ * export const Checkpoints = CheckpointManager.layer({ keep: 3 }).pipe(
+ *   Layer.provide(FileCheckpointStore.layer({ directory: "./checkpoints", compression: "zstd" }))
+ * )
+ * ```
+ */
 import { resolve } from "node:path"
 import type { InvalidOptions } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/settings"
@@ -12,7 +26,7 @@ import { makeBackend } from "./internal/backend.ts"
 
 /** Where and how the files are written. */
 export interface Options extends CheckpointStore.Options {
-  /** The folder, which is made if it is not there. */
+  /** The folder, which is created if it is missing. */
   readonly directory: string
 }
 

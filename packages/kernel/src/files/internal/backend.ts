@@ -1,18 +1,21 @@
+/** Keeps checkpoints as files in a folder, written atomically, and removes the temporary files of dead processes. */
 import { createHash, randomBytes } from "node:crypto"
+import { constants } from "node:fs"
 import * as fs from "node:fs/promises"
 import { hostname } from "node:os"
-import { join } from "node:path"
+import { dirname, join } from "node:path"
 import * as Effect from "effect/Effect"
 import { CheckpointStoreError, InvalidCheckpoint } from "../../CheckpointErrors.ts"
 import { quote } from "../../internal/checkpoint/format/errors.ts"
 import { type Backend, notFound } from "../../internal/checkpoint/store.ts"
-import { codeOf, ignoreMissing, makeFolder, readStart, replaceFile, syncFolder } from "../../internal/fsync.ts"
+import { codeOf, ignoreMissing, makeFolder, syncFolder, withFile } from "../../internal/fsync.ts"
 
-/** How long a file may go unwritten before it is abandoned, whoever owns it. */
+/** A temporary file that has not been written for this long is abandoned, whichever process owns it. */
 export const ABANDONED_AFTER_MILLIS = 600_000
 
 const thisHost = (): string => createHash("sha256").update(hostname()).digest("hex").slice(0, 8)
 
+/** The name says which process is writing the file, so that it can be removed once that process is dead. */
 export const temporaryName = (): string => `.seawall-${thisHost()}-${process.pid}-${randomBytes(8).toString("hex")}.tmp`
 
 const isRunning = (pid: number): boolean => {
@@ -32,7 +35,7 @@ const isAbandoned = (host: string, pid: number, modified: number): boolean => {
   return pid === process.pid ? idle > process.uptime() * 1000 : !isRunning(pid)
 }
 
-/** Removes what crashes have left. A wrong guess fails one save of another process, and harms no checkpoint. */
+/** Removes temporary files that crashes left. A wrong guess fails one save of another process, and loses nothing. */
 export const removeAbandoned = async (folder: string): Promise<void> => {
   for (const name of await fs.readdir(folder)) {
     const [, host, pid] = /^\.seawall-([\da-f]{8})-(\d+)-[\da-f]{16}\.tmp$/.exec(name) ?? []
@@ -41,10 +44,51 @@ export const removeAbandoned = async (folder: string): Promise<void> => {
     try {
       if (isAbandoned(host, Number(pid), (await fs.lstat(path)).mtimeMs)) await fs.unlink(path)
     } catch {
-      // Its writer has renamed it, or the folder is read-only. Neither stands in the way of loading.
+      // The file's writer has renamed it, or the folder is read-only. Neither prevents loading.
     }
   }
 }
+
+/** Replaces the file at `path` atomically. A failed fsync is not retried, since the data may be gone by then. */
+export const replaceFile = async (
+  path: string,
+  temporary: string,
+  pieces: Iterable<Uint8Array>,
+  signal: AbortSignal
+): Promise<void> => {
+  try {
+    await withFile(fs.open(temporary, "wx", 0o600), async (file) => {
+      for (const piece of pieces) {
+        signal.throwIfAborted()
+        // On a disk that is nearly full, a write takes what fits and reports no error.
+        for (let at = 0; at < piece.length;) at += (await file.write(piece, at)).bytesWritten
+      }
+      await file.sync()
+    })
+    signal.throwIfAborted()
+    await fs.rename(temporary, path)
+  } catch (error) {
+    // Report the first error. If the file cannot be removed now, `removeAbandoned` removes it later.
+    await fs.unlink(temporary).catch(() => undefined)
+    throw error
+  }
+  await syncFolder(dirname(path))
+}
+
+/** Reads the first bytes of a regular file. It follows no link out of the folder, and does not block on a pipe. */
+export const readStart = (path: string, bytesToRead: (length: number) => number): Promise<Uint8Array> =>
+  withFile(fs.open(path, constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK), async (file) => {
+    const stats = await file.stat()
+    if (!stats.isFile()) throw new Error("it is not a regular file")
+    const bytes = new Uint8Array(bytesToRead(stats.size))
+    let at = 0
+    while (at < bytes.length) {
+      const { bytesRead } = await file.read(bytes, at, bytes.length - at, at)
+      if (bytesRead === 0) break
+      at += bytesRead
+    }
+    return bytes.subarray(0, at)
+  })
 
 const EXTENSION = ".rkcp"
 
@@ -120,7 +164,7 @@ export const makeBackend = (folder: string): Effect.Effect<Backend, CheckpointSt
         if (!bytes) throw notFound(name)
         return bytes
       }),
-    // Links and folders are listed too. Loading one fails, where leaving it out could look like a first start.
+    // Links and folders are listed too. Loading one fails, whereas leaving it out could look like a first start.
     names: onFolder("list the checkpoints", async () =>
       (await fs.readdir(folder))
         .filter((file) => file.endsWith(EXTENSION))

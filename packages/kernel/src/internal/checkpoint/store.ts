@@ -1,45 +1,26 @@
-/** What every store has in common: names, encoding and limits. A backend only moves bytes. */
-import type { InvalidOptions } from "@seawall/core"
+/** What every checkpoint store shares: names, encoding and limits. A backend only moves bytes. */
 import { SettingsSchema } from "@seawall/core/settings"
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
+import type { Checkpoint, Delta, EncodeOptions } from "../../Checkpoint.ts"
 import { CheckpointStoreError, InvalidCheckpoint } from "../../CheckpointErrors.ts"
+import type { Service } from "../../CheckpointStore.ts"
 import { inspect, preambleSize, readPreamble } from "./format/decode.ts"
 import { nowMicros, type OutgoingFile, prepareFile } from "./format/encode.ts"
-import { catchInvalid, checkSize, MAX_FILE_SIZE, METADATA_OFFSET, quote } from "./format/errors.ts"
-import type { Checkpoint, Delta, EncodeOptions, Preamble } from "./format/model.ts"
+import { catchInvalid, checkSize, quote } from "./format/errors.ts"
+import { MAX_FILE_SIZE, METADATA_OFFSET } from "./format/model.ts"
 
-export interface Store {
-  /**
-   * Stores a checkpoint, in place of any of that name, and ends once it is durable. A reader sees the old one or the
-   * new, never a part. The chunks' bytes must not change until it ends: rather than store a mix, it fails as `changed`.
-   */
-  readonly save: (
-    name: string,
-    checkpoint: Checkpoint | Delta
-  ) => Effect.Effect<void, CheckpointStoreError | InvalidCheckpoint>
-  /** Reads and checks a checkpoint or delta. Its bytes are the caller's own. */
-  readonly load: (name: string) => Effect.Effect<Checkpoint | Delta, CheckpointStoreError | InvalidCheckpoint>
-  /** Reads the header and metadata alone. That is quick, but the checksum is not checked. */
-  readonly peek: (name: string) => Effect.Effect<Preamble, CheckpointStoreError | InvalidCheckpoint>
-  /** The names that start with `prefix`, in string order, whether or not their checkpoints are sound. */
-  readonly list: (prefix?: string) => Effect.Effect<ReadonlyArray<string>, CheckpointStoreError>
-  /** Does nothing if there is no such checkpoint. */
-  readonly delete: (name: string) => Effect.Effect<void, CheckpointStoreError>
-  readonly exists: (name: string) => Effect.Effect<boolean, CheckpointStoreError>
-}
-
-/** Every name that it is given is valid. */
+/** Where a store keeps its files. Every name that a backend receives is valid. */
 export interface Backend {
   readonly write: (name: string, file: OutgoingFile) => Effect.Effect<void, CheckpointStoreError | InvalidCheckpoint>
-  /** A copy of the file's first bytes. `count` is given the file's length and says how many, or throws to refuse. */
+  /** Returns a copy of the file's first bytes. `bytesToRead` receives the file's length, and throws to reject it. */
   readonly read: (
     name: string,
     bytesToRead: (length: number) => number
   ) => Effect.Effect<Uint8Array, CheckpointStoreError | InvalidCheckpoint>
   readonly names: Effect.Effect<ReadonlyArray<string>, CheckpointStoreError>
-  readonly remove: Store["delete"]
-  readonly exists: Store["exists"]
+  readonly remove: Service["delete"]
+  readonly exists: Service["exists"]
 }
 
 export const optionFields: SettingsSchema.FieldsOf<EncodeOptions> = {
@@ -47,10 +28,7 @@ export const optionFields: SettingsSchema.FieldsOf<EncodeOptions> = {
   maxBytes: Schema.optional(SettingsSchema.size(1, MAX_FILE_SIZE))
 }
 
-export const validateOptions = (options: EncodeOptions): Effect.Effect<EncodeOptions, InvalidOptions> =>
-  SettingsSchema.validate(SettingsSchema.struct<EncodeOptions>(optionFields), options, "CheckpointStore")
-
-/** Safe as a file's name on every system. Windows takes the names in the second pattern for devices. */
+/** Whether a name is safe for a file on every system. Windows takes those in the second pattern for devices. */
 export const isValidName = (name: string): boolean =>
   /^[A-Za-z0-9][\w.%~-]{0,239}$/.test(name) && !/^(con|prn|aux|nul|com\d|lpt\d)(\.|$)/i.test(name)
 
@@ -67,7 +45,7 @@ const withValidName =
     return Effect.fail(new CheckpointStoreError({ reason: "invalidName", message }))
   }
 
-/** Says which checkpoint an error is about. */
+/** Puts the checkpoint's name before the message of an `InvalidCheckpoint`. */
 export const prefixErrors =
   (name: string) =>
   <A, E>(self: Effect.Effect<A, E | InvalidCheckpoint>): Effect.Effect<A, E | InvalidCheckpoint> =>
@@ -77,8 +55,8 @@ export const prefixErrors =
         : error
     )
 
-export const makeStore = (backend: Backend, options: EncodeOptions): Store => {
-  const all = (length: number): number => {
+export const makeStore = (backend: Backend, options: EncodeOptions): Service => {
+  const wholeFile = (length: number): number => {
     checkSize(length, options)
     return length
   }
@@ -93,7 +71,7 @@ export const makeStore = (backend: Backend, options: EncodeOptions): Store => {
       )
     ),
     load: withValidName((name) =>
-      backend.read(name, all).pipe(
+      backend.read(name, wholeFile).pipe(
         Effect.flatMap((bytes) => catchInvalid(() => inspect(bytes, options).contents)),
         prefixErrors(name)
       )
@@ -115,7 +93,7 @@ export const makeStore = (backend: Backend, options: EncodeOptions): Store => {
   }
 }
 
-/** The whole of a file. It throws as its pieces do. */
+/** Copies a file's pieces into one array. Throws if the checkpoint's bytes changed meanwhile. */
 export const concatPieces = ({ length, pieces }: OutgoingFile): Uint8Array => {
   const file = new Uint8Array(length)
   let at = 0

@@ -1,18 +1,20 @@
+/** Reads and checks a checkpoint file. */
 import { zstdDecompressSync } from "node:zlib"
+import type {
+  Checkpoint,
+  Chunk,
+  DecodeOptions,
+  Delta,
+  Header,
+  Inspection,
+  Metadata,
+  Preamble
+} from "../../../Checkpoint.ts"
 import { classify } from "./delta.ts"
 import { u64 } from "./encode.ts"
-import { throwInvalid } from "./errors.ts"
-import * as Format from "./errors.ts"
-import {
-  bytesOf,
-  type Checkpoint,
-  type Chunk,
-  type DecodeOptions,
-  type Delta,
-  type Header,
-  type Metadata,
-  type Preamble
-} from "./model.ts"
+import { checkSize, quote, throwInvalid } from "./errors.ts"
+import { bytesOf } from "./model.ts"
+import * as Format from "./model.ts"
 
 const utf8 = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true })
 
@@ -98,7 +100,7 @@ export const readHeader = (bytes: Uint8Array): Header => {
     createdAtMicros: reader.u64("header")
   }
 
-  // No checksum covers the header, so every field that has a known value is held to it.
+  // No checksum covers the header, so check every field that has a known value.
   const wrong = (field: string, value: number): never =>
     throwInvalid("malformed", `The checkpoint's header is damaged: ${value} is not a valid ${field}.`)
   const { headerSize, compression, flags } = header
@@ -135,7 +137,7 @@ export const readMetadata = (body: ByteReader): Metadata => {
   }
   for (let left = reader.u32("count of keys"); left > 0; left--) {
     const key = reader.text("metadata key")
-    if (custom.has(key)) throwInvalid("malformed", `The checkpoint's metadata has the key ${Format.quote(key)} twice.`)
+    if (custom.has(key)) throwInvalid("malformed", `The checkpoint's metadata has the key ${quote(key)} twice.`)
     custom.set(key, reader.text("metadata value"))
   }
   if (reader.remaining > 0)
@@ -143,15 +145,12 @@ export const readMetadata = (body: ByteReader): Metadata => {
 
   const version = custom.get(Format.DeltaKey.version) ?? Format.DELTA_VERSION
   if (version !== Format.DELTA_VERSION) {
-    throwInvalid(
-      "unsupported",
-      `The delta has version ${Format.quote(version)}, and this release reads 1. Upgrade Seawall.`
-    )
+    throwInvalid("unsupported", `The delta has version ${quote(version)}, and this release reads 1. Upgrade Seawall.`)
   }
   return metadata
 }
 
-/** How many bytes `readPreamble` wants, given the file's first `METADATA_OFFSET`. */
+/** Returns how many bytes `readPreamble` needs, given the file's first `METADATA_OFFSET` bytes. */
 export const preambleSize = (start: Uint8Array): number => {
   readHeader(start)
   if (start.length < Format.METADATA_OFFSET) throwTruncated(start, "metadata")
@@ -159,26 +158,18 @@ export const preambleSize = (start: Uint8Array): number => {
   return Format.METADATA_OFFSET + Math.min(length, Format.MAX_METADATA_SIZE)
 }
 
-/** The header and metadata, which the checksum has not vouched for. */
+/** Reads the header and metadata, without verifying the checksum. */
 export const readPreamble = (start: Uint8Array): Preamble => ({
   header: readHeader(start),
   metadata: readMetadata(new ByteReader(start.subarray(Format.HEADER_SIZE)))
 })
-
-/** A file that has passed every check. */
-export interface Inspection {
-  readonly header: Header
-  readonly contents: Checkpoint | Delta
-  /** The bytes that each chunk's payload takes in the file. */
-  readonly storedSizes: ReadonlyArray<number>
-}
 
 /** A chunk whose `data` may still be compressed. */
 interface StoredChunk extends Chunk {
   readonly size: number
 }
 
-/** Refuses a length that the total size does not give, where that falls short by as much as the header size does. */
+/** Throws unless the file has the length in its header, whose two size fields fall short by the same amount. */
 const checkLength = ({ totalSize, headerSize }: Header, length: number): void => {
   const expected = totalSize + BigInt(Format.HEADER_SIZE - headerSize)
   if (expected === BigInt(length)) return
@@ -187,20 +178,15 @@ const checkLength = ({ totalSize, headerSize }: Header, length: number): void =>
   throwInvalid("malformed", `The checkpoint is longer than it should be: ${sizes}.`)
 }
 
-/** Goes by the bytes that are there, and only then compares the count, which no checksum covers. */
+/** Reads chunks until the bytes end, and only then compares the header's count, which no checksum covers. */
 const readChunks = (body: ByteReader, header: Header): ReadonlyArray<StoredChunk> => {
   const chunks: Array<StoredChunk> = []
   while (body.remaining > 0) {
     if (chunks.length === Format.MAX_CHUNKS)
       throwInvalid("tooLarge", `The checkpoint has over ${Format.MAX_CHUNKS} chunks.`)
     const what = `chunk ${chunks.length}`
-    const [type, flags, size, stored, id] = [
-      body.u32(what),
-      body.u32(what),
-      body.u64(what),
-      body.u64(what),
-      body.u64(what)
-    ]
+    const [type, flags] = [body.u32(what), body.u32(what)]
+    const [size, stored, id] = [body.u64(what), body.u64(what), body.u64(what)]
     if (header.compression === Format.Compression.none && size !== stored) {
       throwInvalid("malformed", `The checkpoint is not compressed, yet ${what} has two sizes: ${size} and ${stored}.`)
     }
@@ -215,7 +201,7 @@ const readChunks = (body: ByteReader, header: Header): ReadonlyArray<StoredChunk
   return chunks
 }
 
-/** Memory grows with what the frame really gives, and stops at the size that the chunk declares. */
+/** Allocates only what the frame really holds, and stops at the size that the chunk declares. */
 const decompress = ({ data, size }: StoredChunk, index: number): Uint8Array => {
   if (size === 0 && data.length === 0) return data
   const wrong = `The checkpoint's chunk ${index} does not decompress to the ${size} bytes that it declares`
@@ -224,7 +210,7 @@ const decompress = ({ data, size }: StoredChunk, index: number): Uint8Array => {
     payload = zstdDecompressSync(data, { maxOutputLength: Math.max(size, 1) })
   } catch (error) {
     const { code = "", message } = error as NodeJS.ErrnoException // zlib throws nothing else.
-    // A lack of memory is no damage, and must not make the manager pass over a good checkpoint.
+    // A lack of memory is not damage, and must not make the manager skip a good checkpoint.
     const damaged = code === "ERR_BUFFER_TOO_LARGE" || /^(ZSTD_error_(?!memory)|Z_(BUF|DATA)_ERROR)/.test(code)
     return throwInvalid(damaged ? "malformed" : "tooLarge", `${wrong}: ${message}.`)
   }
@@ -236,10 +222,10 @@ export const inspect = (input: Uint8Array, options?: DecodeOptions): Inspection 
   const header = readHeader(bytes)
   const shortfall = BigInt(bytes.length) - header.totalSize
   if (shortfall !== 0n && shortfall !== BigInt(Format.SIZE_SHORTFALL)) checkLength(header, bytes.length)
-  Format.checkSize(bytes.length, options)
+  checkSize(bytes.length, options)
   const checksum = Format.crc(bytes.subarray(Format.HEADER_SIZE))
   if (checksum !== header.checksum) {
-    // A file that has lost exactly 8 bytes has passed for one whose header gives the true length.
+    // A file that has lost exactly 8 bytes looked, until now, like one whose header has the true length.
     checkLength(header, bytes.length)
     const sums = `its header says ${Format.hex32(header.checksum)}, and its bytes give ${Format.hex32(checksum)}`
     throwInvalid("checksum", `The checkpoint fails its checksum, so it has been altered: ${sums}.`)
@@ -248,10 +234,8 @@ export const inspect = (input: Uint8Array, options?: DecodeOptions): Inspection 
   const body = new ByteReader(bytes.subarray(Format.HEADER_SIZE))
   const metadata = readMetadata(body)
   const stored = readChunks(body, header)
-  Format.checkSize(
-    stored.reduce((sum, chunk) => sum + chunk.size - chunk.data.length, bytes.length),
-    options
-  )
+  const decompressedSize = stored.reduce((sum, chunk) => sum + chunk.size - chunk.data.length, bytes.length)
+  checkSize(decompressedSize, options)
   const chunks = stored.map((chunk, index): Chunk => {
     const data = header.compression === Format.Compression.zstd ? decompress(chunk, index) : chunk.data
     return { type: chunk.type, id: chunk.id, flags: chunk.flags, data }

@@ -1,17 +1,20 @@
-import { chunkDigest, contentDigest, type Fingerprint, strongDigest } from "./digest.ts"
-import { DELTA_VERSION, DeltaKey, isDeltaKey, MAX_CHUNKS, quote, throwInvalid } from "./errors.ts"
+/** Makes a delta between two checkpoints, applies one, and tells one from a whole checkpoint. */
+import type { Checkpoint, Chunk, Delta } from "../../../Checkpoint.ts"
+import { chunkDigest, contentDigest, type Digests, strongDigest } from "./digest.ts"
+import { quote, throwInvalid } from "./errors.ts"
 import {
-  type Checkpoint,
   checkpointOf,
-  type Chunk,
   type Contents,
-  type Delta,
+  DELTA_VERSION,
+  DeltaKey,
   deltaOf,
   identifyingId,
-  isKnown
+  isDeltaKey,
+  isKnown,
+  MAX_CHUNKS
 } from "./model.ts"
 
-/** In a layout, the next chunk of the delta. Any other item is the index of a chunk of the base. */
+/** In a delta's layout, this stands for the delta's next chunk. Any other item is the index of a chunk of the base. */
 const FROM_DELTA = "+"
 
 /** The same metadata and chunks, without the keys that mark a delta. */
@@ -21,7 +24,7 @@ export const asWhole = ({ metadata, chunks, createdAtMicros }: Contents): Checkp
 }
 
 /** `digests` are those of the chunks of `next`. */
-export const makeDelta = (base: Fingerprint, next: Checkpoint, digests: ReadonlyArray<string>): Delta => {
+export const makeDelta = (base: Digests, next: Checkpoint, digests: ReadonlyArray<string>): Delta => {
   const reserved = Array.from(next.metadata.custom.keys()).find(isDeltaKey)
   if (reserved)
     throwInvalid("unencodable", `The key ${quote(reserved)} marks a delta, and a whole checkpoint was expected.`)
@@ -92,11 +95,10 @@ export const applyDelta = (base: Checkpoint, delta: Delta): Checkpoint => {
     : throwInvalid("wrongBase", "Applied to this base, the delta does not give the checkpoint that it was made from.")
 }
 
-/** Tells a delta from a whole checkpoint. */
 export const classify = (contents: Contents): Checkpoint | Delta => {
   const { custom } = contents.metadata
   if (!Array.from(custom.keys()).some(isDeltaKey)) return checkpointOf(contents)
-  // ringkernel leaves the keys in when it applies one of our deltas. The result has more chunks than were carried.
+  // ringkernel keeps the keys when it applies one of our deltas. That result has more chunks than the delta had.
   const layout = custom.get(DeltaKey.layout)
   if (layout !== undefined && itemsOf(layout).filter((item) => item === FROM_DELTA).length < contents.chunks.length) {
     const whole = asWhole(contents)

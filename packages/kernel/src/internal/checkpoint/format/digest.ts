@@ -1,7 +1,8 @@
+/** The format's hashes: the digests of chunks and checkpoints, and the ids of memory regions. */
 import { createHash } from "node:crypto"
+import type { Chunk, Metadata } from "../../../Checkpoint.ts"
 import { chunkHeader, metadataBytes, u32, u64 } from "./encode.ts"
-import { crc, hex32 } from "./errors.ts"
-import { type Chunk, type Contents, identifyingId, isKnown, type Metadata } from "./model.ts"
+import { type Contents, crc, hex32, identifyingId, isKnown } from "./model.ts"
 
 /** ringkernel's digest: a CRC-32 of the chunks of known types, as 8 hex digits. It leaves out the metadata. */
 export const contentDigest = ({ chunks }: Pick<Contents, "chunks">): string =>
@@ -24,13 +25,13 @@ export const strongDigest = (metadata: Metadata, chunkDigests: ReadonlyArray<str
   return hash.digest("hex")
 }
 
-/** All that a delta needs to know of a checkpoint, so that nobody has to keep its bytes. */
-export interface Fingerprint {
+/** All that a delta needs to know of its base, so that the base's bytes need not be kept. */
+export interface Digests {
   readonly contentDigest: string
   readonly chunkDigests: ReadonlyArray<string>
 }
 
-export const fingerprint = (self: Contents): Fingerprint => ({
+export const digestsOf = (self: Contents): Digests => ({
   contentDigest: contentDigest(self),
   chunkDigests: self.chunks.map(chunkDigest)
 })
@@ -53,7 +54,7 @@ const sipHash13 = (message: Uint8Array): bigint => {
     c = rotate(c, 32n)
   }
 
-  // Whole words, the last of which ends in the low byte of the length.
+  // Pad to whole words. The last byte is the low byte of the length.
   const padded = Buffer.alloc(message.length - (message.length % 8) + 8)
   padded.set(message)
   padded[padded.length - 1] = message.length & 0xff

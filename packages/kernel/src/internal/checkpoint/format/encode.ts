@@ -1,18 +1,11 @@
+/** Writes a checkpoint file, and fails on any value that would not read back the same. */
 import { constants, zstdCompressSync } from "node:zlib"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import { checkSize, crc, MAX_FILE_SIZE, MAX_METADATA_SIZE, quote, throwInvalid } from "./errors.ts"
-import * as Format from "./errors.ts"
-import {
-  bytesOf,
-  type Checkpoint,
-  type Chunk,
-  type Contents,
-  type Delta,
-  type EncodeOptions,
-  type Metadata,
-  payloadSize
-} from "./model.ts"
+import type { Checkpoint, Chunk, Delta, EncodeOptions, Metadata } from "../../../Checkpoint.ts"
+import { checkSize, quote, throwInvalid } from "./errors.ts"
+import { bytesOf, type Contents, payloadSize } from "./model.ts"
+import * as Format from "./model.ts"
 
 const outOfRange = (what: string, value: unknown, bits: number): never =>
   throwInvalid(
@@ -62,7 +55,7 @@ export const metadataBytes = (metadata: Metadata): Uint8Array => {
       ...text(value, `value for ${quote(key)}`)
     ])
   ])
-  return bytes.length <= MAX_METADATA_SIZE
+  return bytes.length <= Format.MAX_METADATA_SIZE
     ? bytes
     : throwInvalid(
         "tooLarge",
@@ -71,7 +64,7 @@ export const metadataBytes = (metadata: Metadata): Uint8Array => {
 }
 
 export const chunkHeader = (chunk: Chunk, storedSize: number): Uint8Array => {
-  checkSize(chunk.data.length, { maxBytes: MAX_FILE_SIZE })
+  checkSize(chunk.data.length, { maxBytes: Format.MAX_FILE_SIZE })
   return Buffer.concat([
     u32(chunk.type, "chunk type"),
     u32(chunk.flags, "chunk flags"),
@@ -83,10 +76,10 @@ export const chunkHeader = (chunk: Chunk, storedSize: number): Uint8Array => {
 
 const recordedChecksums = new WeakMap<Chunk, { readonly length: number; readonly checksum: number }>()
 
-/** The same chunk, which can now be encoded only while its bytes stay as they are. */
+/** A chunk is a view of live memory. Returns a copy of the view that encodes only while its bytes are unchanged. */
 export const recordChecksum = (chunk: Chunk): Chunk => {
   const recorded = { ...chunk }
-  recordedChecksums.set(recorded, { length: chunk.data.length, checksum: crc(chunk.data) })
+  recordedChecksums.set(recorded, { length: chunk.data.length, checksum: Format.crc(chunk.data) })
   return recorded
 }
 
@@ -99,7 +92,10 @@ export const throwChanged = (): never =>
 
 export const checkUnchanged = (chunk: Chunk): void => {
   const recorded = recordedChecksums.get(chunk)
-  if (recorded !== undefined && (recorded.length !== chunk.data.length || recorded.checksum !== crc(chunk.data))) {
+  if (
+    recorded !== undefined &&
+    (recorded.length !== chunk.data.length || recorded.checksum !== Format.crc(chunk.data))
+  ) {
     throwChanged()
   }
 }
@@ -111,12 +107,12 @@ interface FileLayout {
   readonly header: (checksum: number) => Uint8Array
 }
 
-/** A file on its way to storage. */
+/** A file that is ready to be written to a store. */
 export interface OutgoingFile {
   readonly length: number
   /**
-   * The file, piece by piece. Each piece is valid only until the next is asked for. If the checkpoint's bytes have
-   * changed, it throws `InvalidCheckpoint` instead of ending, and what was written must be thrown away.
+   * The file, piece by piece. Each piece is valid only until the next is taken. If the checkpoint's bytes have changed,
+   * the iterator throws `InvalidCheckpoint` instead of ending, and what was written must be discarded.
    */
   readonly pieces: Iterable<Uint8Array>
 }
@@ -125,7 +121,6 @@ const PIECE_SIZE = 2 ** 20
 
 export const nowMicros: Effect.Effect<bigint> = Effect.map(Clock.currentTimeNanos, (nanos) => nanos / 1000n)
 
-/** The length of the file without compression. */
 export const totalSize = ({ metadata, chunks }: Contents): number =>
   Format.METADATA_OFFSET +
   metadataBytes(metadata).length +
@@ -135,30 +130,27 @@ export const totalSize = ({ metadata, chunks }: Contents): number =>
 const compress = (data: Uint8Array): Uint8Array => {
   if (data.length === 0) return data
   const frame = zstdCompressSync(data)
-  // The header has no checksum. Were its compression field zeroed, only unequal sizes would give a frame away.
+  // The header has no checksum. If its compression field were zeroed, only unequal sizes would reveal the frame.
   return frame.length !== data.length
     ? frame
     : zstdCompressSync(data, { params: { [constants.ZSTD_c_checksumFlag]: 1 } })
 }
 
-const check = (self: Checkpoint | Delta, options: EncodeOptions | undefined): void => {
+const checkEncodable = (self: Checkpoint | Delta, options: EncodeOptions | undefined): void => {
   const reserved = self._tag === "Checkpoint" && Array.from(self.metadata.custom.keys()).find(Format.isDeltaKey)
-  if (reserved) Format.throwInvalid("unencodable", `The key ${Format.quote(reserved)} marks a delta, and this is none.`)
+  if (reserved) throwInvalid("unencodable", `The key ${quote(reserved)} marks a delta, and this is none.`)
   if (self.chunks.length > Format.MAX_CHUNKS) {
-    Format.throwInvalid(
-      "tooLarge",
-      `The checkpoint has ${self.chunks.length} chunks, and the limit is ${Format.MAX_CHUNKS}.`
-    )
+    throwInvalid("tooLarge", `The checkpoint has ${self.chunks.length} chunks, and the limit is ${Format.MAX_CHUNKS}.`)
   }
   const compression = options?.compression ?? "none"
   if (compression !== "none" && compression !== "zstd") {
-    Format.throwInvalid("unencodable", `The compression ${Format.quote(String(compression))} is neither none nor zstd.`)
+    throwInvalid("unencodable", `The compression ${quote(String(compression))} is neither none nor zstd.`)
   }
-  Format.checkSize(totalSize(self), options)
+  checkSize(totalSize(self), options)
 }
 
 const layOut = (self: Checkpoint | Delta, now: bigint, options: EncodeOptions | undefined): FileLayout => {
-  check(self, options)
+  checkEncodable(self, options)
   const compression = options?.compression ?? "none"
   const metadata = metadataBytes(self.metadata)
   const body = [u32(metadata.length, "metadata length"), metadata]
@@ -167,27 +159,22 @@ const layOut = (self: Checkpoint | Delta, now: bigint, options: EncodeOptions | 
     body.push(chunkHeader(chunk, stored.length), stored)
   }
   const length = body.reduce((sum, part) => sum + part.length, Format.HEADER_SIZE)
-  Format.checkSize(length, options)
+  checkSize(length, options)
 
-  const header = (checksum: number): Uint8Array =>
-    Buffer.concat(
-      [
-        u64(Format.MAGIC, "magic"),
-        u32(Format.VERSION, "version"),
-        u32(Format.HEADER_SIZE - Format.SIZE_SHORTFALL, "header size"),
-        u64(BigInt(length - Format.SIZE_SHORTFALL), "total size"),
-        u32(self.chunks.length, "chunk count"),
-        u32(Format.Compression[compression], "compression"),
-        u32(checksum, "checksum"),
-        u32(0, "flags"),
-        u64(self.createdAtMicros ?? now, "createdAtMicros")
-      ],
-      Format.HEADER_SIZE
-    )
-  return { length, body, header }
+  const fields = (checksum: number) => [
+    u64(Format.MAGIC, "magic"),
+    u32(Format.VERSION, "version"),
+    u32(Format.HEADER_SIZE - Format.SIZE_SHORTFALL, "header size"),
+    u64(BigInt(length - Format.SIZE_SHORTFALL), "total size"),
+    u32(self.chunks.length, "chunk count"),
+    u32(Format.Compression[compression], "compression"),
+    u32(checksum, "checksum"),
+    u32(0, "flags"),
+    u64(self.createdAtMicros ?? now, "createdAtMicros")
+  ]
+  return { length, body, header: (checksum) => Buffer.concat(fields(checksum), Format.HEADER_SIZE) }
 }
 
-/** The whole file in one new array. */
 export const encode = (self: Checkpoint | Delta, now: bigint, options?: EncodeOptions): Uint8Array => {
   const { length, body, header } = layOut(self, now, options)
   const file = bytesOf(Buffer.allocUnsafeSlow(length))
@@ -201,7 +188,7 @@ export const encode = (self: Checkpoint | Delta, now: bigint, options?: EncodeOp
   return file
 }
 
-/** Each piece is a private copy, so what is summed here is exactly what gets written, whatever the owner does. */
+/** Each piece is a private copy, so the checksum is of exactly what is written, even if the user changes the source. */
 function* copyPieces({ length, body }: FileLayout, header: Uint8Array, checksum: number): Generator<Uint8Array> {
   yield header
   const staging = new Uint8Array(Math.min(PIECE_SIZE, length))
@@ -226,7 +213,7 @@ function* copyPieces({ length, body }: FileLayout, header: Uint8Array, checksum:
   if (copied !== length || running !== checksum) throwChanged()
 }
 
-/** The file as the checkpoint stands now, to be written through a small buffer. */
+/** Lays out the checkpoint as it is now, to be written through a small buffer. */
 export const prepareFile = (self: Checkpoint | Delta, now: bigint, options?: EncodeOptions): OutgoingFile => {
   const layout = layOut(self, now, options)
   const checksum = layout.body.reduce((running, part) => Format.crc(part, running), 0)

@@ -1,91 +1,39 @@
-import type { SizeInput } from "@seawall/core"
+/** The format's constants, and the values that hold a checkpoint in memory. */
+import { crc32 } from "node:zlib"
 import { type Pipeable, pipeArguments } from "effect/Pipeable"
+import type { Checkpoint, Chunk, Delta, Metadata } from "../../../Checkpoint.ts"
 
-/** The chunk types that the format names. Chunks of any other type load and save untouched. */
-export const ChunkType = {
-  ControlBlock: 1,
-  HostToKernelQueue: 2,
-  KernelToHostQueue: 3,
-  ClockState: 4,
-  Memory: 5,
-  Routing: 6,
-  HaloBuffers: 7,
-  Telemetry: 8,
-  Custom: 100
+export const MAGIC = 0x524b434b50543031n
+export const VERSION = 1
+export const HEADER_SIZE = 64
+/** ringkernel counts 8 bytes too few in both size fields of the header. */
+export const SIZE_SHORTFALL = 8
+export const CHUNK_HEADER_SIZE = 32
+/** Where the metadata starts: after the header and the metadata's length. */
+export const METADATA_OFFSET: number = HEADER_SIZE + 4
+export const Compression = { none: 0, lz4: 1, zstd: 2 } as const
+
+/** The most that Node reads or hashes in one call. */
+export const MAX_FILE_SIZE: number = 2 ** 31 - 1
+export const MAX_METADATA_SIZE: number = 2 ** 24
+export const MAX_CHUNKS: number = 2 ** 20
+
+export const DeltaKey = {
+  parent: "ringkernel.delta.parent_digest",
+  version: "seawall.delta.version",
+  layout: "seawall.delta.layout",
+  result: "seawall.delta.result_sha256"
 } as const
+export const DELTA_VERSION = "1"
 
-/** One piece of state. */
-export interface Chunk {
-  readonly type: number
-  /** Tells memory regions apart, and custom chunks. It is 0 for the other known types. */
-  readonly id: bigint
-  /** 0 in every chunk that Seawall or ringkernel makes. */
-  readonly flags: number
-  /** A view of the bytes that were given or decoded, not a copy. It may start at any offset of its buffer. */
-  readonly data: Uint8Array
-}
+export const isDeltaKey = (key: string): boolean => key === DeltaKey.parent || key.startsWith("seawall.delta.")
 
-/** What a checkpoint says about itself. */
-export interface Metadata {
-  readonly kernelId: string
-  readonly kernelType: string
-  readonly currentStep: bigint
-  readonly gridSize: readonly [number, number, number]
-  readonly tileSize: readonly [number, number, number]
-  /** A hybrid logical clock, with `physical` in microseconds. */
-  readonly hlc: { readonly physical: bigint; readonly logical: bigint; readonly nodeId: bigint }
-  /** Keys that start with `seawall.` or `ringkernel.` belong to the format. */
-  readonly custom: ReadonlyMap<string, string>
-}
+/** Continues a CRC-32. Given an empty array with no memory behind it, zlib would start again from 0. */
+export const crc = (bytes: Uint8Array, running = 0): number => (bytes.length === 0 ? running : crc32(bytes, running))
 
-export interface Contents {
-  readonly metadata: Metadata
-  readonly chunks: ReadonlyArray<Chunk>
-  /** Microseconds since the Unix epoch. Where it is undefined, encoding writes the time of the `Clock`. */
-  readonly createdAtMicros: bigint | undefined
-}
+export const hex32 = (value: number): string => value.toString(16).padStart(8, "0")
 
-/** The whole state of a computation at one step. */
-export interface Checkpoint extends Contents, Pipeable {
-  readonly _tag: "Checkpoint"
-}
-
-/** What changed between two checkpoints. It holds no usable state until it is applied to its base. */
-export interface Delta extends Contents, Pipeable {
-  readonly _tag: "Delta"
-}
-
-/** The first 64 bytes of a file, as they were written. */
-export interface Header {
-  readonly magic: bigint
-  readonly version: number
-  readonly headerSize: number
-  readonly totalSize: bigint
-  readonly chunkCount: number
-  /** 0 for none, 2 for zstd. */
-  readonly compression: number
-  readonly checksum: number
-  readonly flags: number
-  readonly createdAtMicros: bigint
-}
-
-/** The start of a file. */
-export interface Preamble {
-  readonly header: Header
-  readonly metadata: Metadata
-}
-
-/** The limit on what is read. */
-export interface DecodeOptions {
-  /** The most bytes that a file may take, both as stored and decompressed. The default is 1 GiB, as in ringkernel. */
-  readonly maxBytes?: SizeInput | undefined
-}
-
-/** How a file is written. */
-export interface EncodeOptions extends DecodeOptions {
-  /** The default is `none`, because ringkernel cannot read `zstd`. */
-  readonly compression?: "none" | "zstd" | undefined
-}
+export type Contents = Pick<Checkpoint, "metadata" | "chunks" | "createdAtMicros">
 
 class CheckpointImpl<Tag> implements Contents, Pipeable {
   readonly _tag: Tag
@@ -109,21 +57,21 @@ export const checkpointOf = (contents: Contents): Checkpoint => new CheckpointIm
 
 export const deltaOf = (contents: Contents): Delta => new CheckpointImpl("Delta" as const, contents)
 
-const knownTypes: ReadonlySet<number> = new Set(Object.values(ChunkType))
+/** The values of `ChunkType` that ringkernel knows. The content digest covers exactly these, so they cannot change. */
+const KNOWN_TYPES: ReadonlySet<number> = new Set([1, 2, 3, 4, 5, 6, 7, 8, 100])
 
-export const isKnown = (chunk: Chunk): boolean => knownTypes.has(chunk.type)
+export const isKnown = (chunk: Chunk): boolean => KNOWN_TYPES.has(chunk.type)
 
-/** The part of a chunk's identity besides its type. */
-export const identifyingId = ({ type, id }: Chunk): bigint =>
-  type === ChunkType.Memory || type === ChunkType.Custom ? id : 0n
+/** The part of a chunk's identity besides its type. Only `Memory` (5) and `Custom` (100) chunks have one. */
+export const identifyingId = ({ type, id }: Chunk): bigint => (type === 5 || type === 100 ? id : 0n)
 
-/** Whether one chunk takes the place of the other. A chunk of an unknown type has no identity. */
+/** Whether one chunk replaces the other. A chunk of an unknown type has no identity. */
 export const sameIdentity = (a: Chunk, b: Chunk): boolean =>
   a.type === b.type && isKnown(a) && identifyingId(a) === identifyingId(b)
 
 export const payloadSize = (chunks: ReadonlyArray<Chunk>): number =>
   chunks.reduce((sum, chunk) => sum + chunk.data.length, 0)
 
-/** A plain view of the same memory. (A `Buffer` would do, but its `slice` does not copy as a reader expects.) */
+/** A plain view of the same memory. Not a `Buffer`, whose `slice` does not copy as users expect. */
 export const bytesOf = (view: ArrayBufferView): Uint8Array =>
   new Uint8Array(view.buffer, view.byteOffset, view.byteLength)

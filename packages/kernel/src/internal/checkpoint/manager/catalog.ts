@@ -1,14 +1,22 @@
-/** An actor's checkpoints in the order written, worked out afresh from storage each time. */
+/**
+ * Lists an actor's checkpoints in the order written, from storage. Their names hold what ordering and retention need:
+ *
+ *     <prefix>_<actor>_full_<stamp>_step_<step>
+ *     <prefix>_<actor>_delta_<stamp>_step_<step>_base_<stamp>
+ *     <prefix>_<actor>_step_<step>                               ringkernel's
+ *
+ * ringkernel loads the last name in string order, so among our files it finds the newest full one, never a delta.
+ */
 import { createHash, randomBytes } from "node:crypto"
 import * as Effect from "effect/Effect"
 import * as Order from "effect/Order"
 import type { CheckpointStoreError } from "../../../CheckpointErrors.ts"
-import type { Store } from "../store.ts"
-import type { Entry } from "./types.ts"
+import type { Entry } from "../../../CheckpointManager.ts"
+import type { Service as Store } from "../../../CheckpointStore.ts"
 
 /** A checkpoint that Seawall wrote. */
 export interface SeawallFile extends Entry {
-  /** A count that goes up with each write, then a random part, so that two processes never write to one name. */
+  /** A sequence number and then a random part, so that two processes never write to one name. */
   readonly stamp: string
   readonly sequence: bigint
   /** The stamp of the full checkpoint that a delta was made against. */
@@ -30,7 +38,7 @@ const escape = (unit: string): string => {
   return code.length <= 2 ? `%${code.padStart(2, "0")}` : `%u${code.padStart(4, "0")}`
 }
 
-/** What all of an actor's names start with. The id's own underscores are escaped, so no stem starts another. */
+/** The start of all of an actor's names. Underscores in the id are escaped, so no stem is a prefix of another. */
 export const stemOf = (prefix: string, actor: string): string => {
   const escaped = actor.replace(/[^A-Za-z0-9-]/g, escape)
   if (escaped.length <= MAX_ACTOR_LENGTH) return `${prefix}_${escaped}_`
@@ -47,7 +55,7 @@ export const nextFile = (stem: string, sequence: bigint, step: bigint, base: str
 
 const SEAWALL_NAME = /^(full|delta)_((\d{12,})-[\da-f]{8})_step_(\d+)(?:_base_(\d{12,}-[\da-f]{8}))?$/
 
-/** `undefined` for a name that no manager gives to this actor. Such a file is left alone. */
+/** Returns `undefined` for a name that no manager would give to this actor's checkpoints. Such a file is left alone. */
 export const parseName = (stem: string, name: string): StoredFile | undefined => {
   const rest = name.slice(stem.length)
   if (/^step_\d+$/.test(rest)) return { name, step: BigInt(rest.slice("step_".length)), kind: "full" }
@@ -61,7 +69,7 @@ export const isSeawallFile = (stored: StoredFile): stored is SeawallFile => stor
 
 export const entryOf = ({ name, step, kind }: Entry): Entry => ({ name, step, kind })
 
-/** The creation time of ringkernel's newest file when ours was written. Only ringkernel's clock ever orders the two. */
+/** Holds the creation time of ringkernel's newest file when ours was written, so only its clock orders the two. */
 export const FOLLOWS_KEY = "seawall.manager.follows"
 
 export interface Catalog {
@@ -89,7 +97,7 @@ const ringkernelOrder = Order.combineAll<DatedFile>([
   Order.mapInput(Order.BigInt, (dated) => dated.entry.step)
 ])
 
-/** What is wrong with a file is for loading to report. Here it only means that its place is not known. */
+/** Loading reports a damaged file. Here, damage only means that the file's position in the order is unknown. */
 const peek = (store: Store, { name }: StoredFile) =>
   Effect.catch(store.peek(name), (error) =>
     error._tag === "InvalidCheckpoint" || error.reason === "notFound" ? Effect.undefined : Effect.fail(error)
@@ -110,7 +118,7 @@ const sortByCreation = Effect.fnUntraced(function* (store: Store, entries: Reado
     .toSorted(ringkernelOrder)
 })
 
-/** Each of ringkernel's files goes before the first of ours that was written knowing of it. */
+/** Puts each of ringkernel's files before the first of ours that was written after it, according to `FOLLOWS_KEY`. */
 const interleave = Effect.fnUntraced(function* (
   store: Store,
   own: ReadonlyArray<SeawallFile>,
@@ -137,10 +145,8 @@ export const readCatalog: (store: Store, stem: string) => Effect.Effect<Catalog,
   Effect.fnUntraced(function* (store, stem) {
     const stored = (yield* store.list(stem)).flatMap((name) => parseName(stem, name) ?? [])
     const own = stored.filter(isSeawallFile).toSorted(seawallOrder)
-    const foreign = yield* sortByCreation(
-      store,
-      stored.filter((entry) => !isSeawallFile(entry))
-    )
+    const others = stored.filter((entry) => !isSeawallFile(entry))
+    const foreign = yield* sortByCreation(store, others)
     return {
       entries: yield* interleave(store, own, foreign),
       nextSequence: (own.at(-1)?.sequence ?? 0n) + 1n,

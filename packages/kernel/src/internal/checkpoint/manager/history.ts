@@ -1,33 +1,26 @@
-/** One actor's checkpoints in storage: writing the next, and reading the latest. */
+/** One actor's checkpoints in storage: writes the next, deletes old ones, and loads the latest. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Semaphore from "effect/Semaphore"
+import type { Checkpoint } from "../../../Checkpoint.ts"
 import { NoUsableCheckpoint } from "../../../CheckpointErrors.ts"
+import type { Entry, Loaded, LoadError, SaveError } from "../../../CheckpointManager.ts"
+import type { Service as Store } from "../../../CheckpointStore.ts"
 import { requireWhole } from "../format/decode.ts"
 import { makeDelta } from "../format/delta.ts"
-import { type Fingerprint, fingerprint } from "../format/digest.ts"
+import { type Digests, digestsOf } from "../format/digest.ts"
 import { metadataBytes, recordChecksum } from "../format/encode.ts"
 import { catchInvalid, isDamage, quote } from "../format/errors.ts"
-import { type Checkpoint, checkpointOf, payloadSize } from "../format/model.ts"
-import type { Store } from "../store.ts"
-import {
-  type Catalog,
-  entryOf,
-  FOLLOWS_KEY,
-  nextFile,
-  readCatalog,
-  type SeawallFile,
-  type StoredFile
-} from "./catalog.ts"
+import { checkpointOf, payloadSize } from "../format/model.ts"
+import { type Catalog, entryOf, FOLLOWS_KEY, nextFile, readCatalog, type SeawallFile } from "./catalog.ts"
 import { findLatest } from "./load.ts"
-import type { ResolvedSettings } from "./settings.ts"
-import type { Entry, Loaded, LoadError, SaveError } from "./types.ts"
+import type { ManagerContext } from "./make.ts"
 
-/** A checkpoint at the moment that it was handed over. If its bytes change after that, it can no longer be written. */
+/** A checkpoint as it was when the manager received it. If its bytes change after that, writing it fails. */
 export interface Capture {
   readonly checkpoint: Checkpoint
-  /** Left out when there are to be no deltas. */
-  readonly fingerprint: Fingerprint | undefined
+  /** Absent when deltas are turned off. */
+  readonly digests: Digests | undefined
 }
 
 /** The same checkpoint with these keys set, or removed where they are undefined. */
@@ -40,32 +33,24 @@ export const withKeys = (self: Checkpoint, keys: Readonly<Record<string, string 
   return checkpointOf({ ...self, metadata: { ...self.metadata, custom } })
 }
 
-/** One synchronous step, so that the seals and the digests are of the same bytes. */
+/** Synchronous, so that the checksums and the digests are of the same bytes. */
 export const capture = (self: Checkpoint, actor: string, requestId: number, deltas: boolean): Capture => {
   const { metadata, chunks } = withKeys(requireWhole(self), {
     actor_slot: actor,
     snapshot_request_id: String(requestId)
   })
-  // The step goes into a name, so a wrong one is refused here, as what it is.
+  // The step becomes part of a name. Encode it first, so that a bad step is not reported as a bad name.
   metadataBytes(metadata)
   const checkpoint = checkpointOf({ metadata, chunks: chunks.map(recordChecksum), createdAtMicros: undefined })
-  return { checkpoint, fingerprint: deltas ? fingerprint(checkpoint) : undefined }
+  return { checkpoint, digests: deltas ? digestsOf(checkpoint) : undefined }
 }
 
-export interface Retention {
-  readonly keep: number
-  /** The checkpoint that was just made durable. It stays, whatever else has appeared. */
-  readonly written: string
-  /** These do not count towards `keep`, so they never push out a sound one. */
-  readonly damaged: ReadonlySet<string>
-}
-
-/** Deletes a checkpoint unless it is in a newer format, and gives whether it is gone. */
+/** Deletes a checkpoint unless it is in a newer format, and returns whether it is gone. */
 const discard = (store: Store, name: string): Effect.Effect<boolean> =>
   store.peek(name).pipe(
     Effect.as(true),
     Effect.catchTag("InvalidCheckpoint", (error) => Effect.succeed(isDamage(error))),
-    Effect.tap((ours) => (ours ? store.delete(name) : Effect.void)),
+    Effect.tap((deletable) => (deletable ? store.delete(name) : Effect.void)),
     Effect.catch((error) =>
       error.reason === "notFound"
         ? Effect.succeed(true)
@@ -73,61 +58,47 @@ const discard = (store: Store, name: string): Effect.Effect<boolean> =>
     )
   )
 
-/** Works from the newest back, so a base goes only after every delta that needs it, wherever this is cut off. */
-export const prune: (store: Store, entries: ReadonlyArray<StoredFile>, retention: Retention) => Effect.Effect<void> =
-  Effect.fnUntraced(function* (store, entries, { keep, written, damaged }) {
-    const needed = new Set<string>()
-    let intact = 0
-    for (const { name, stamp, base } of entries.toReversed()) {
-      const stays = intact < keep || name === written || (stamp !== undefined && needed.has(stamp))
-      if (!damaged.has(name)) intact++
-      if (!stays && (yield* discard(store, name))) continue
-      if (base !== undefined) needed.add(base)
-    }
-  })
-
 export interface ActorHistory {
-  /** `turn` goes up in the order that the captures were taken. */
+  /** How many registrations, loads and writes are using this history. */
+  refCount: number
+  writesInFlight: number
+  /** `order` increases in the order that the captures were taken. */
   readonly write: (capture: Capture, order: number) => Effect.Effect<Entry, SaveError>
   readonly load: (before: string | undefined) => Effect.Effect<Option.Option<Loaded>, LoadError>
-  /** Whether it knows of damage, which retention must not forget. */
+  /** Whether loading has found damaged checkpoints, which retention must not forget. */
   readonly hasDamage: () => boolean
 }
 
-export interface ActorHistoryOptions {
-  readonly store: Store
-  readonly actor: string
-  readonly stem: string
-  readonly settings: () => ResolvedSettings
-  readonly onDamage: Effect.Effect<void>
-}
-
-/** The last full checkpoint that this ledger wrote. Every delta is made against it, so loading reads two files at most. */
+/** The last full checkpoint that a history wrote. Every delta is made against it, so a load reads two files at most. */
 interface DeltaBase {
   readonly entry: SeawallFile
-  readonly fingerprint: Fingerprint
+  readonly digests: Digests
   deltas: number
 }
 
-export const makeActorHistory = ({ store, actor, stem, settings, onDamage }: ActorHistoryOptions): ActorHistory => {
+export const makeActorHistory = (
+  { store, settings, count }: ManagerContext,
+  actor: string,
+  stem: string
+): ActorHistory => {
   const lock = Semaphore.makeUnsafe(1)
   let damaged = new Set<string>()
   let base: DeltaBase | undefined
   let last: { readonly entry: SeawallFile; readonly order: number } | undefined
 
-  /** Whether the base is there, and nobody else is writing, whose retention might take it away. */
+  /** Whether the base still exists, and no other process is writing, whose retention might delete it. */
   const canBuildOn = ({ entry }: DeltaBase, { entries }: Catalog): boolean => {
     const index = entries.findIndex(({ name }) => name === entry.name)
     return index >= 0 && entries.slice(index + 1).every((later) => later.base === entry.stamp)
   }
 
-  /** Gives nothing where a full checkpoint is called for, or would cost less than twice as much. */
-  const writeDelta = Effect.fnUntraced(function* ({ checkpoint, fingerprint }: Capture, catalog: Catalog) {
+  /** Writes nothing if a full checkpoint is due, or would be at most twice the size of the delta. */
+  const writeDelta = Effect.fnUntraced(function* ({ checkpoint, digests }: Capture, catalog: Catalog) {
     const parent = base
-    if (!parent || !fingerprint || parent.deltas + 1 >= settings().fullEvery || !canBuildOn(parent, catalog))
+    if (!parent || !digests || parent.deltas + 1 >= settings().fullEvery || !canBuildOn(parent, catalog))
       return undefined
     const next = withKeys(checkpoint, { [FOLLOWS_KEY]: catalog.follows?.toString() })
-    const delta = yield* catchInvalid(() => makeDelta(parent.fingerprint, next, fingerprint.chunkDigests))
+    const delta = yield* catchInvalid(() => makeDelta(parent.digests, next, digests.chunkDigests))
     if (2 * payloadSize(delta.chunks) >= payloadSize(next.chunks)) return undefined
     const entry = nextFile(stem, catalog.nextSequence, next.metadata.currentStep, parent.entry.stamp)
     parent.deltas++
@@ -135,10 +106,10 @@ export const makeActorHistory = ({ store, actor, stem, settings, onDamage }: Act
     return { entry, parent }
   })
 
-  const writeFull = Effect.fnUntraced(function* ({ checkpoint, fingerprint }: Capture, catalog: Catalog) {
+  const writeFull = Effect.fnUntraced(function* ({ checkpoint, digests }: Capture, catalog: Catalog) {
     const entry = nextFile(stem, catalog.nextSequence, checkpoint.metadata.currentStep, undefined)
     yield* store.save(entry.name, withKeys(checkpoint, { [FOLLOWS_KEY]: catalog.follows?.toString() }))
-    base = fingerprint && { entry, fingerprint, deltas: 0 }
+    base = digests && { entry, digests, deltas: 0 }
     return entry
   })
 
@@ -151,24 +122,32 @@ export const makeActorHistory = ({ store, actor, stem, settings, onDamage }: Act
     return canBuildOn(delta.parent, after) ? delta.entry : yield* writeFull(capture, after)
   })
 
-  /** The new checkpoint is durable by now, so trouble here is no failure of the save. */
-  const applyRetention = (written: string): Effect.Effect<void> =>
-    readCatalog(store, stem).pipe(
-      Effect.flatMap(({ entries }) => {
-        damaged = new Set(entries.map(({ name }) => name).filter((name) => damaged.has(name)))
-        return prune(store, entries, { keep: settings().keep, written, damaged })
-      }),
-      Effect.catch((error) =>
-        Effect.logWarning(`Old checkpoints of ${quote(actor)} were not deleted. ${error.message}`)
-      )
-    )
+  /** Deletes from the newest back, so that even after a crash no delta is left without its base. */
+  const applyRetention = Effect.fnUntraced(function* (written: string) {
+    const { entries } = yield* readCatalog(store, stem)
+    const { keep } = settings()
+    damaged = new Set(entries.map(({ name }) => name).filter((name) => damaged.has(name)))
+    const neededBases = new Set<string>()
+    // Damaged checkpoints do not count towards `keep`, so they never push out an intact one.
+    let intact = 0
+    for (const { name, stamp, base } of entries.toReversed()) {
+      // The checkpoint just written stays, whatever newer ones another process has added.
+      const stays = intact < keep || name === written || (stamp !== undefined && neededBases.has(stamp))
+      if (!damaged.has(name)) intact++
+      if (!stays && (yield* discard(store, name))) continue
+      if (base !== undefined) neededBases.add(base)
+    }
+  })
 
   const write = Effect.fnUntraced(function* (capture: Capture, order: number) {
     // The lock is not strictly fair, and older state must not end up as the latest.
     if (last !== undefined && last.order > order) return entryOf(last.entry)
     const entry = yield* writeNext(capture)
     last = { entry, order }
-    yield* applyRetention(entry.name)
+    // The new checkpoint is durable by now, so an error here does not fail the save.
+    yield* Effect.catch(applyRetention(entry.name), (error) =>
+      Effect.logWarning(`Old checkpoints of ${quote(actor)} were not deleted. ${error.message}`)
+    )
     return entryOf(entry)
   })
 
@@ -176,7 +155,7 @@ export const makeActorHistory = ({ store, actor, stem, settings, onDamage }: Act
     const { found, problems } = yield* findLatest(store, stem, before)
     if (problems.length > 0) base = undefined
     for (const { checkpoint } of problems) {
-      if (!damaged.has(checkpoint)) yield* onDamage
+      if (!damaged.has(checkpoint)) count("damaged")
       damaged.add(checkpoint)
     }
     const reasons = Array.from(new Set(problems.map(({ message }) => message))).join(" ")
@@ -197,6 +176,8 @@ export const makeActorHistory = ({ store, actor, stem, settings, onDamage }: Act
   })
 
   return {
+    refCount: 0,
+    writesInFlight: 0,
     write: (capture, order) => lock.withPermit(write(capture, order)),
     load: (before) => lock.withPermit(load(before)),
     hasDamage: () => damaged.size > 0

@@ -1,17 +1,18 @@
-/** Finds an actor's latest sound checkpoint. */
+/** Finds an actor's latest intact checkpoint. */
 import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
 import { InvalidCheckpoint } from "../../../CheckpointErrors.ts"
+import type { Loaded, SaveError } from "../../../CheckpointManager.ts"
+import type { Service as Store } from "../../../CheckpointStore.ts"
 import { requireWhole } from "../format/decode.ts"
 import { applyDelta } from "../format/delta.ts"
 import { catchInvalid, isDamage } from "../format/errors.ts"
-import { notFound, prefixErrors, type Store } from "../store.ts"
+import { notFound, prefixErrors } from "../store.ts"
 import { entryOf, readCatalog, type StoredFile } from "./catalog.ts"
-import type { Loaded, SaveError } from "./types.ts"
 
 export interface SearchResult {
   readonly found: Loaded | undefined
-  /** The damaged checkpoints that were passed over, newest first. */
+  /** The damaged checkpoints that were skipped, newest first. */
   readonly problems: ReadonlyArray<{ readonly checkpoint: string; readonly message: string }>
 }
 
@@ -36,7 +37,7 @@ const loadWhole = Effect.fnUntraced(function* (
   return yield* prefixErrors(name)(catchInvalid(() => applyDelta(whole, delta)))
 })
 
-/** Only damage is passed over. A file that cannot be read just now, or by this release, may hold the latest state. */
+/** Skips only damaged files. One that cannot be read just now, or by this release, may hold the latest state. */
 const searchOnce = Effect.fnUntraced(function* (
   store: Store,
   entries: ReadonlyArray<StoredFile>,
@@ -56,7 +57,7 @@ const searchOnce = Effect.fnUntraced(function* (
 
 const namesOf = (entries: ReadonlyArray<StoredFile>): string => entries.map(({ name }) => name).join()
 
-/** Another process's retention can delete what was just listed, so bad news stands only if the list has not changed. */
+/** Another process's retention can delete a listed file, so damage or an error counts only if the list is unchanged. */
 export const findLatest: (
   store: Store,
   stem: string,

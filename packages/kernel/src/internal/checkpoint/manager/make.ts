@@ -1,3 +1,4 @@
+/** The checkpoint manager: a schedule for each registered actor, and a history for each actor in use. */
 import { Deadline, type InvalidOptions } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/settings"
 import * as Cause from "effect/Cause"
@@ -7,16 +8,15 @@ import * as Exit from "effect/Exit"
 import * as Metric from "effect/Metric"
 import * as Scope from "effect/Scope"
 import * as Semaphore from "effect/Semaphore"
+import type { Checkpoint } from "../../../Checkpoint.ts"
 import { CheckpointRegistrationError } from "../../../CheckpointErrors.ts"
-import { quote } from "../format/errors.ts"
-import type { Checkpoint } from "../format/model.ts"
-import type { Store } from "../store.ts"
-import { makeHistories } from "./histories.ts"
-import { ActorSchedule, type ManagerContext } from "./schedule.ts"
-import { optionsSchema, registrationSchema, resolve, settingsSchema } from "./settings.ts"
-import type { ActorId, Manager, Options, Registration, Request } from "./types.ts"
-
-export type SnapshotOutcome = "completed" | "failed" | "expired" | "cancelled"
+import type { ActorId, Options, Registration, Request, Service } from "../../../CheckpointManager.ts"
+import type { Service as Store } from "../../../CheckpointStore.ts"
+import { catchInvalidSync, quote } from "../format/errors.ts"
+import { entryOf, readCatalog, stemOf } from "./catalog.ts"
+import { type ActorHistory, capture, makeActorHistory } from "./history.ts"
+import { ActorSchedule } from "./schedule.ts"
+import { optionsSchema, registrationSchema, resolve, type ResolvedSettings, settingsSchema } from "./settings.ts"
 
 const snapshots = Metric.counter("seawall_checkpoints_total", {
   description: "Snapshots, by outcome",
@@ -27,27 +27,17 @@ const damagedCheckpoints = Metric.counter("seawall_checkpoints_damaged_total", {
   incremental: true
 })
 
-/** A manager's totals, kept both for its stats and as metrics. */
-export interface Counters {
-  readonly totals: Readonly<Record<SnapshotOutcome | "damaged", number>>
-  readonly add: (what: SnapshotOutcome | "damaged") => void
+/** What an actor's schedule and history need of their manager. */
+export interface ManagerContext {
+  readonly store: Store
+  /** Monotonic milliseconds. */
+  readonly now: () => number
+  readonly settings: () => ResolvedSettings
+  readonly nextId: () => number
+  readonly isWriting: (actor: ActorId) => boolean
+  /** Adds one to a total, in the stats and in the metrics. */
+  readonly count: (what: "completed" | "failed" | "expired" | "cancelled" | "damaged") => void
 }
-
-export const makeCounters = (prefix: string): Effect.Effect<Counters> =>
-  Effect.map(Effect.context<never>(), (context) => {
-    const totals = { completed: 0, failed: 0, expired: 0, cancelled: 0, damaged: 0 }
-    return {
-      totals,
-      add(what) {
-        totals[what]++
-        const metric =
-          what === "damaged"
-            ? Metric.withAttributes(damagedCheckpoints, { prefix })
-            : Metric.withAttributes(snapshots, { prefix, outcome: what })
-        metric.updateUnsafe(1, context)
-      }
-    }
-  })
 
 const SUBJECT = "CheckpointManager"
 
@@ -62,35 +52,79 @@ const registrationError = (id: ActorId, reason: CheckpointRegistrationError["rea
   return new CheckpointRegistrationError({ actor, reason, message: `${quote(actor)} ${explanations[reason]}.` })
 }
 
+type Restore = <A, E>(effect: Effect.Effect<A, E>) => Effect.Effect<A, E>
+
+const outcomeOf = (cause: Cause.Cause<unknown>) => (Cause.hasInterruptsOnly(cause) ? "cancelled" : "failed")
+
 const warnFailed = ({ actor }: Request, cause: unknown): Effect.Effect<void> =>
   Effect.logWarning(`A checkpoint of ${quote(String(actor))} failed. The earlier ones are kept.`, cause)
 
-export const makeManager: (store: Store, options: Options) => Effect.Effect<Manager, InvalidOptions, Scope.Scope> =
+export const makeManager: (store: Store, options: Options) => Effect.Effect<Service, InvalidOptions, Scope.Scope> =
   Effect.fnUntraced(function* (store, input) {
     const { prefix = "checkpoint", ...initial } = yield* SettingsSchema.validate(optionsSchema, input, SUBJECT)
     const clock = yield* Clock.Clock
-    const counters = yield* makeCounters(prefix)
+    const services = yield* Effect.context()
+    const totals = { completed: 0, failed: 0, expired: 0, cancelled: 0, damaged: 0 }
     const schedules = new Map<string, ActorSchedule>()
+    const histories = new Map<string, ActorHistory>()
     const scheduleOf = (actor: ActorId) => schedules.get(String(actor))
     const reconfiguring = Semaphore.makeUnsafe(1)
     let given = initial
     let settings = resolve(given)
     let lastId = 0
+    let lastOrder = 0
     let closed = false
 
-    const histories = makeHistories({
-      store,
-      prefix,
-      counters,
-      settings: () => settings,
-      onWriteEnded: (actor, restarts) => (restarts ? scheduleOf(actor)?.restartInterval() : scheduleOf(actor)?.wake())
-    })
     const manager: ManagerContext = {
+      store,
       now: () => Number(clock.monotonicTimeNanosUnsafe()) / 1e6,
       settings: () => settings,
       nextId: () => ++lastId,
-      isWriting: (actor) => histories.writing(actor) > 0,
-      count: counters.add
+      isWriting: (actor) => (histories.get(String(actor))?.writesInFlight ?? 0) > 0,
+      count(what) {
+        totals[what]++
+        if (what === "damaged") Metric.withAttributes(damagedCheckpoints, { prefix }).updateUnsafe(1, services)
+        else Metric.withAttributes(snapshots, { prefix, outcome: what }).updateUnsafe(1, services)
+      }
+    }
+
+    // A history holds what the actor's next delta needs. It is kept only while it is in use, or knows of damage.
+    const acquire = (actor: string): ActorHistory => {
+      const history = histories.get(actor) ?? makeActorHistory(manager, actor, stemOf(prefix, actor))
+      histories.set(actor, history)
+      history.refCount++
+      return history
+    }
+    const release = (actor: string, history: ActorHistory): void => {
+      if (--history.refCount === 0 && !history.hasDamage()) histories.delete(actor)
+    }
+    const scopedHistory = (actor: ActorId) =>
+      Effect.acquireRelease(
+        Effect.sync(() => acquire(String(actor))),
+        (history) => Effect.sync(() => release(String(actor), history))
+      )
+
+    /** Call this inside `uninterruptibleMask`: it captures the bytes and counts the write before its effect runs. */
+    const write = (
+      { id, actor }: Request,
+      checkpoint: Checkpoint,
+      origin: "requested" | "direct",
+      restore: Restore
+    ) => {
+      const captured = catchInvalidSync(() => capture(checkpoint, String(actor), id, settings.fullEvery > 1))
+      const order = ++lastOrder
+      const history = acquire(String(actor))
+      history.writesInFlight++
+      return Effect.onExit(restore(Effect.flatMap(captured, (taken) => history.write(taken, order))), (exit) =>
+        Effect.sync(() => {
+          history.writesInFlight--
+          release(String(actor), history)
+          manager.count(Exit.isSuccess(exit) ? "completed" : outcomeOf(exit.cause))
+          // A direct save that fails must not postpone the periodic one.
+          if (origin === "requested" || Exit.isSuccess(exit)) scheduleOf(actor)?.restartInterval()
+          else scheduleOf(actor)?.wake()
+        })
+      )
     }
 
     const accept = (request: Request): boolean => scheduleOf(request.actor)?.accept(request) ?? false
@@ -101,7 +135,7 @@ export const makeManager: (store: Store, options: Options) => Effect.Effect<Mana
 
     const complete = (request: Request, checkpoint: Checkpoint) =>
       Effect.uninterruptibleMask((restore) =>
-        accept(request) ? Effect.asSome(histories.write(request, checkpoint, "requested", restore)) : Effect.succeedNone
+        accept(request) ? Effect.asSome(write(request, checkpoint, "requested", restore)) : Effect.succeedNone
       )
 
     const completeWith =
@@ -113,7 +147,7 @@ export const makeManager: (store: Store, options: Options) => Effect.Effect<Mana
           ),
           Effect.scoped,
           Effect.catchCause((cause) => {
-            if (accept(request)) counters.add(Cause.hasInterruptsOnly(cause) ? "cancelled" : "failed")
+            if (accept(request)) manager.count(outcomeOf(cause))
             return Cause.hasInterruptsOnly(cause) ? Effect.void : warnFailed(request, cause)
           }),
           Effect.asVoid
@@ -124,21 +158,20 @@ export const makeManager: (store: Store, options: Options) => Effect.Effect<Mana
         yield* SettingsSchema.validate(registrationSchema, { ...registration, actor }, SUBJECT)
         const context = yield* Effect.context<R>()
         const parent = yield* Effect.scope
-        // Nothing yields from here until the member is in the map, so of two registrations at once, one is refused.
+        // Nothing yields from here until the schedule is in the map, so of two concurrent registrations one fails.
         if (closed) return yield* registrationError(actor, "closed")
         if (scheduleOf(actor) !== undefined) return yield* registrationError(actor, "duplicate")
         const scope = Scope.forkUnsafe(parent)
         const { snapshot, interval } = registration
+        // The snapshot gets the services of the fiber that registered it, but the scope of its own request.
+        const provided =
+          snapshot &&
+          Effect.flatMap(Effect.scope, (own) => Effect.provideContext(Scope.provide(snapshot, own), context))
         const schedule = new ActorSchedule(manager, {
           actor,
           scope,
           interval: interval === undefined ? undefined : SettingsSchema.toMillis(interval),
-          // The snapshot gets the services of whoever registered it, but the scope of its own request.
-          takeSnapshot:
-            snapshot &&
-            completeWith(
-              Effect.flatMap(Effect.scope, (own) => Effect.provideContext(Scope.provide(snapshot, own), context))
-            )
+          takeSnapshot: provided && completeWith(provided)
         })
         schedules.set(String(actor), schedule)
         yield* Scope.addFinalizer(
@@ -148,7 +181,7 @@ export const makeManager: (store: Store, options: Options) => Effect.Effect<Mana
             schedules.delete(String(actor))
           })
         )
-        yield* Scope.provide(histories.retain(actor), scope)
+        yield* Scope.provide(scopedHistory(actor), scope)
         return yield* Effect.asVoid(Effect.forkIn(schedule.run, scope))
       },
       Effect.uninterruptible,
@@ -169,9 +202,7 @@ export const makeManager: (store: Store, options: Options) => Effect.Effect<Mana
           return schedule === undefined ? Effect.succeed(false) : Effect.as(closeSchedule(schedule), true)
         }),
       save: (actor, checkpoint) =>
-        Effect.uninterruptibleMask((restore) =>
-          histories.write({ id: ++lastId, actor }, checkpoint, "direct", restore)
-        ),
+        Effect.uninterruptibleMask((restore) => write({ id: ++lastId, actor }, checkpoint, "direct", restore)),
       poll: Effect.sync(() =>
         Array.from(schedules.values())
           .filter((schedule) => schedule.options.takeSnapshot === undefined && schedule.isDue)
@@ -179,10 +210,8 @@ export const makeManager: (store: Store, options: Options) => Effect.Effect<Mana
       ),
       request: (actor) =>
         Effect.suspend(() => {
-          const schedule = scheduleOf(actor)
-          return schedule === undefined
-            ? Effect.fail(registrationError(actor, "unknown"))
-            : Effect.succeed(schedule.issue())
+          const request = scheduleOf(actor)?.issue()
+          return request === undefined ? Effect.fail(registrationError(actor, "unknown")) : Effect.succeed(request)
         }),
       complete,
       fail: (request, cause) =>
@@ -193,14 +222,15 @@ export const makeManager: (store: Store, options: Options) => Effect.Effect<Mana
       cancelAll: Effect.sync(
         () => Array.from(schedules.values()).filter((schedule) => schedule.withdraw("cancelled")).length
       ),
-      loadLatest: histories.loadLatest,
-      list: histories.list,
-      stats: Effect.sync(() => ({
-        ...counters.totals,
-        registered: schedules.size,
-        pending: Array.from(schedules.values()).filter((schedule) => schedule.request).length + histories.writing(),
-        failed: counters.totals.failed + counters.totals.expired
-      })),
+      loadLatest: (actor, options) =>
+        Effect.scoped(Effect.flatMap(scopedHistory(actor), (history) => history.load(options?.before?.name))),
+      list: (actor) =>
+        Effect.map(readCatalog(store, stemOf(prefix, String(actor))), ({ entries }) => entries.map(entryOf)),
+      stats: Effect.sync(() => {
+        const requests = Array.from(schedules.values()).filter((schedule) => schedule.request).length
+        const pending = Array.from(histories.values()).reduce((sum, history) => sum + history.writesInFlight, requests)
+        return { ...totals, registered: schedules.size, pending, failed: totals.failed + totals.expired }
+      }),
       reconfigure: (patch) =>
         Effect.suspend(() => SettingsSchema.validate(settingsSchema, { ...given, ...patch }, SUBJECT)).pipe(
           Effect.map((next) => {

@@ -1,30 +1,19 @@
-/** A registered actor: when its next snapshot is due, and the request that it has yet to answer. */
+/** One registered actor's schedule: when its next snapshot is due, and its pending request. */
 import { Timeout } from "@seawall/core"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Fiber from "effect/Fiber"
 import * as Latch from "effect/Latch"
 import type * as Scope from "effect/Scope"
+import type { ActorId, Request } from "../../../CheckpointManager.ts"
 import { quote } from "../format/errors.ts"
-import type { SnapshotOutcome } from "./make.ts"
-import type { ResolvedSettings } from "./settings.ts"
-import type { ActorId, Request } from "./types.ts"
-
-/** What a member needs of its manager. */
-export interface ManagerContext {
-  /** Monotonic milliseconds. */
-  readonly now: () => number
-  readonly settings: () => ResolvedSettings
-  readonly nextId: () => number
-  readonly isWriting: (actor: ActorId) => boolean
-  readonly count: (outcome: SnapshotOutcome) => void
-}
+import type { ManagerContext } from "./make.ts"
 
 export interface ScheduleOptions {
   readonly actor: ActorId
   readonly scope: Scope.Closeable
   readonly interval: number | undefined
-  /** Takes a snapshot and answers the request with it. An actor that is polled has none. */
+  /** Takes a snapshot and completes the request with it. An actor that uses `poll` has none. */
   readonly takeSnapshot: ((request: Request) => Effect.Effect<void>) | undefined
 }
 
@@ -35,7 +24,7 @@ interface PendingRequest {
   withdrawn?: true
 }
 
-/** Milliseconds within which two times are the same moment. It absorbs the rounding of fractional sums. */
+/** Times that differ by less than this many milliseconds are equal. It absorbs the rounding of fractional sums. */
 const EPSILON = 0.001
 
 export class ActorSchedule {
@@ -43,7 +32,7 @@ export class ActorSchedule {
   private readonly manager: ManagerContext
   private readonly changed = Latch.makeUnsafe()
   private pending: PendingRequest | undefined
-  /** Counting from the end of a snapshot leaves the actor time to work, however slow its saves are. */
+  /** The end of the last snapshot. Counting from there leaves the actor time to work, however slow its saves are. */
   private intervalStart: number
 
   constructor(manager: ManagerContext, options: ScheduleOptions) {
@@ -66,14 +55,14 @@ export class ActorSchedule {
     return this.intervalStart + (this.options.interval ?? interval) - this.manager.now()
   }
 
-  /** The unanswered request, or else a new one. */
+  /** Returns the pending request, or else issues a new one. */
   issue(): Request {
     this.pending ??= { request: { id: this.manager.nextId(), actor: this.options.actor }, issuedAt: this.manager.now() }
     this.wake()
     return this.pending.request
   }
 
-  /** Takes an answer, and gives whether its request was still pending. */
+  /** Ends a request that got its snapshot, and returns whether it was still pending. */
   accept(request: Request): boolean {
     if (this.pending?.request.id !== request.id) return false
     this.pending = undefined
@@ -81,8 +70,8 @@ export class ActorSchedule {
     return true
   }
 
-  /** Ends the request unanswered. It does not wait for the snapshot to stop, so one that never does holds nothing up. */
-  withdraw(outcome: SnapshotOutcome): boolean {
+  /** Ends the pending request early. Its fiber is interrupted but not awaited, since it may never stop. */
+  withdraw(outcome: "failed" | "expired" | "cancelled"): boolean {
     if (this.pending === undefined) return false
     const { request, fiber } = this.pending
     this.pending.withdrawn = true
@@ -92,13 +81,12 @@ export class ActorSchedule {
     return true
   }
 
-  /** Starts the next interval. */
   restartInterval(): void {
     this.intervalStart = this.manager.now()
     this.wake()
   }
 
-  /** Makes `run` look again. */
+  /** Makes `run` check the schedule again. */
   wake(): void {
     this.changed.openUnsafe()
   }
@@ -126,7 +114,7 @@ export class ActorSchedule {
     }
     const { requestTimeout } = this.manager.settings()
     const timer = Timeout.sleep(Math.max(0, pending.issuedAt + requestTimeout - this.manager.now()))
-    // Only the timer knows how long this process was stalled, so it is kept until the request or its limit changes.
+    // Only the timer knows how long this process was stalled, so keep it until the request or its timeout changes.
     const isCurrent = () => this.pending === pending && this.manager.settings().requestTimeout === requestTimeout
     const outdated = Effect.whileLoop({
       while: isCurrent,
@@ -143,7 +131,7 @@ export class ActorSchedule {
     })
   }
 
-  /** Issues requests as they fall due, has them answered, and expires those that are not. */
+  /** Issues requests as they fall due, starts their snapshots, and expires those that take too long. */
   get run(): Effect.Effect<never> {
     return Effect.forever(Effect.suspend(() => this.step()))
   }

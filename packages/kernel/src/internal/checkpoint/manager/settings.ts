@@ -1,7 +1,8 @@
+/** Validates a manager's options and fills in their defaults. */
 import { SettingsSchema } from "@seawall/core/settings"
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
-import type { ActorId, Options, Registration, Settings } from "./types.ts"
+import type { ActorId, Options, Registration, Settings } from "../../../CheckpointManager.ts"
 
 /** Settings with their defaults filled in, and durations in milliseconds. */
 export interface ResolvedSettings {
@@ -16,7 +17,7 @@ export const resolve = ({ keep = 5, ...settings }: Settings): ResolvedSettings =
   interval: SettingsSchema.toMillis(settings.interval ?? 30_000),
   enabled: settings.enabled ?? true,
   keep,
-  // Less than `keep`, so that what is kept never all hangs on a single full checkpoint.
+  // Less than `keep`, so that the kept checkpoints never all depend on one full checkpoint.
   fullEvery: settings.fullEvery ?? Math.max(keep - 1, 1),
   requestTimeout: SettingsSchema.toMillis(settings.requestTimeout ?? 60_000)
 })

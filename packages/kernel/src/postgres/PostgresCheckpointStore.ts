@@ -1,6 +1,20 @@
-/** Checkpoints in a Postgres database, one row for each. They may share it with the stores of runs. */
+/**
+ * Checkpoints in a Postgres database, one row for each. They may share the database with the stores of runs.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { CheckpointManager } from "@seawall/kernel"
+ * import { PostgresCheckpointStore } from "@seawall/kernel/postgres"
+ * import { Layer } from "effect"
+ *
+ * export const Checkpoints = CheckpointManager.layer({ keep: 3 }).pipe(
+ *   Layer.provide(PostgresCheckpointStore.layer({ url: "postgres://app@db.internal/orders?sslmode=require" }))
+ * )
+ * ```
+ */
 import type * as PgClient from "@effect/sql-pg/PgClient"
-import type { InvalidOptions } from "@seawall/core"
+import type { InvalidOptions, SizeInput } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/settings"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
@@ -10,12 +24,22 @@ import * as CheckpointStore from "../CheckpointStore.ts"
 import { makeStore, optionFields } from "../internal/checkpoint/store.ts"
 import type { RunStoreError } from "../RunErrors.ts"
 import { asCheckpointError, makeBackend, MAX_CHECKPOINT_BYTES } from "./internal/checkpoints.ts"
-import { type Client, clientFromContext, ownClient } from "./internal/client.ts"
+import {
+  type Client,
+  clientFromContext,
+  databaseFields,
+  type DatabaseOptions,
+  databaseRule,
+  ownClient
+} from "./internal/client.ts"
 import { openDatabase } from "./internal/database.ts"
-import { type ConnectionOptions, databaseFields, type DatabaseOptions, databaseRule } from "./internal/options.ts"
+import type { ConnectionOptions } from "./PostgresStore.ts"
 
-/** The default of `maxBytes` is 512 MiB, which is also the most. */
-export interface StoreOptions extends CheckpointStore.Options, DatabaseOptions {}
+/** The options that apply whichever client is used. */
+export interface StoreOptions extends CheckpointStore.Options, DatabaseOptions {
+  /** The largest checkpoint to save or load, both as stored and decompressed. Default: 512 MiB, which is the most. */
+  readonly maxBytes?: SizeInput | undefined
+}
 
 /** What `layer` takes: the connection, and the options of the store. */
 export interface Options extends ConnectionOptions, StoreOptions {}
@@ -33,19 +57,15 @@ const layerOn = <R>(connect: Effect.Effect<readonly [Client, StoreOptions], Inva
   Layer.effect(
     CheckpointStore.CheckpointStore,
     Effect.gen(function* () {
-      const [client, options] = yield* connect
-      const backend = makeBackend(yield* openDatabase(client, options))
-      return makeStore(backend, {
-        compression: options.compression,
-        maxBytes: options.maxBytes ?? MAX_CHECKPOINT_BYTES
-      })
+      const [client, { compression, maxBytes = MAX_CHECKPOINT_BYTES, ...options }] = yield* connect
+      return makeStore(makeBackend(yield* openDatabase(client, options)), { compression, maxBytes })
     }).pipe(Effect.catchTag("RunStoreError", asCheckpointError))
   )
 
-/** Connects, brings the tables up to date, and provides the `CheckpointStore`. */
+/** Connects, migrates the tables, and provides the `CheckpointStore`. */
 export const layer = (options: Options): Provides<never> =>
   layerOn(ownClient<StoreOptions>(SUBJECT, options, fields, databaseRule))
 
-/** As `layer`, on the application's own client. The store never takes part in its transactions. */
+/** Like `layer`, on the application's own client. The store never takes part in its transactions. */
 export const layerWithClient = (options: StoreOptions = {}): Provides<PgClient.PgClient> =>
   layerOn(clientFromContext<StoreOptions>(SUBJECT, options, fields, databaseRule))

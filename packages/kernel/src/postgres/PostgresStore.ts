@@ -1,4 +1,18 @@
-/** The logs and snapshots of durable runs in a Postgres database, which processes on many machines may share. */
+/**
+ * The logs and snapshots of durable runs in a Postgres database, which processes on many machines may share.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { Runs } from "@seawall/kernel"
+ * import { PostgresStore } from "@seawall/kernel/postgres"
+ * import { Effect } from "effect"
+ *
+ * const Stores = PostgresStore.layer({ url: "postgres://app@db.internal/orders?sslmode=require", schema: "seawall" })
+ *
+ * export const blockedRuns = Effect.provide(Runs.list({ status: "blocked" }), Stores)
+ * ```
+ */
 import type * as PgClient from "@effect/sql-pg/PgClient"
 import type { DurationInput, InvalidOptions } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/settings"
@@ -12,17 +26,32 @@ import type * as SqlClient from "effect/sql/SqlClient"
 import { EventStore } from "../EventStore.ts"
 import type { RunStoreError } from "../RunErrors.ts"
 import { SnapshotStore } from "../SnapshotStore.ts"
-import { type Client, clientFromContext, ownClient } from "./internal/client.ts"
+import { type Client, clientFromContext, databaseFields, databaseRule, ownClient } from "./internal/client.ts"
 import { openDatabase } from "./internal/database.ts"
-import { type ConnectionOptions, databaseFields, type DatabaseOptions, databaseRule } from "./internal/options.ts"
 import { makeEventStore, makeSnapshotStore } from "./internal/stores.ts"
 import { parseUrl } from "./internal/url.ts"
 
-export type { ConnectionOptions }
+/** How to reach the database. */
+export interface ConnectionOptions {
+  /** A postgres:// or postgresql:// URL. If it has no password, PGPASSWORD is used. */
+  readonly url: string | Redacted.Redacted
+  /** The most connections to hold open. Default: 10. */
+  readonly maxConnections?: number | undefined
+}
 
 /** The options that apply whichever client is used. */
-export interface StoreOptions extends DatabaseOptions {
-  /** How often to look for what other processes have written. The default is 1 second. */
+export interface StoreOptions {
+  /** The schema that holds the tables. Default: the URL's `seawall_schema`, or else the search path's. */
+  readonly schema?: string | undefined
+  /** Whether every write fails. Default: false. */
+  readonly readOnly?: boolean | undefined
+  /** Whether to create the tables, and `schema`, if they are missing. Default: true, unless `readOnly`. */
+  readonly create?: boolean | undefined
+  /** The timeout of one round trip, which gets a second more for each MiB that it moves. Default: 5 seconds. */
+  readonly timeout?: DurationInput | undefined
+  /** How long to retry while the server is unavailable or a run is locked. Default: 15 seconds. */
+  readonly retryFor?: DurationInput | undefined
+  /** How often to poll for other processes' writes. Default: 1 second. */
   readonly pollInterval?: DurationInput | undefined
 }
 
@@ -40,11 +69,11 @@ const open = Effect.fnUntraced(function* ([client, options]: readonly [Client, S
   return Context.make(EventStore, events).pipe(Context.add(SnapshotStore, makeSnapshotStore(database)))
 })
 
-/** Connects, and brings the tables up to date. Closing the layer first commits the appends that are waiting. */
+/** Connects, and migrates the tables. Closing the layer first commits the pending appends. */
 export const layer = (options: Options): Layer.Layer<Stores, RunStoreError | InvalidOptions> =>
   Layer.effectContext(Effect.flatMap(ownClient<StoreOptions>(SUBJECT, options, fields, databaseRule), open))
 
-/** As `layer`, on the application's own client. The stores never take part in its transactions. */
+/** Like `layer`, on the application's own client. The stores never take part in its transactions. */
 export const layerWithClient = (
   options: StoreOptions = {}
 ): Layer.Layer<Stores, RunStoreError | InvalidOptions, PgClient.PgClient> =>
@@ -56,6 +85,6 @@ export const layerClient = (
 ): Layer.Layer<PgClient.PgClient | SqlClient.SqlClient, RunStoreError | InvalidOptions> =>
   Layer.effectContext(Effect.map(ownClient<object>(SUBJECT, options, {}), ([{ services }]) => services))
 
-/** A URL's user, host, port and database, fit to print. A malformed one fails with what it must be, and is not quoted. */
+/** Returns a URL without its password and query, safe to print. If it is malformed, the failure does not quote it. */
 export const describeUrl = (url: string | Redacted.Redacted): Result.Result<string, string> =>
   Result.map(parseUrl(url), ({ label }) => label)

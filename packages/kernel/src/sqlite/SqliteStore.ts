@@ -1,4 +1,18 @@
-/** The logs and snapshots of durable runs in one SQLite file, which several processes on a machine may share. */
+/**
+ * The logs and snapshots of durable runs in one SQLite file, which several processes on a machine may share.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { Runs } from "@seawall/kernel"
+ * import { SqliteStore } from "@seawall/kernel/sqlite"
+ * import { Effect } from "effect"
+ *
+ * const Stores = SqliteStore.layer({ path: "./seawall.db", busyTimeout: "10 seconds" })
+ *
+ * export const blockedRuns = Effect.provide(Runs.list({ status: "blocked" }), Stores)
+ * ```
+ */
 import { resolve } from "node:path"
 import type { DurationInput, InvalidOptions } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/settings"
@@ -16,13 +30,13 @@ import { makeEventStore, makeSnapshotStore } from "./internal/stores.ts"
 export interface Options {
   /** The file, on a local disk. */
   readonly path: string
-  /** Whether to refuse every write. The default is false. */
+  /** Whether every write fails. Default: false. */
   readonly readOnly?: boolean | undefined
-  /** Whether to make the file and its folder if they are not there. The default is true, unless `readOnly`. */
+  /** Whether to create the file and its folder if they are missing. Default: true, unless `readOnly`. */
   readonly create?: boolean | undefined
-  /** How long to wait for another process's lock. The default is 5 seconds. */
+  /** How long to wait for another process's lock. Default: 5 seconds. */
   readonly busyTimeout?: DurationInput | undefined
-  /** How often to look for what other processes have written. The default is 1 second. */
+  /** How often to poll for other processes' writes. Default: 1 second. */
   readonly pollInterval?: DurationInput | undefined
 }
 
@@ -38,7 +52,7 @@ const schema = SettingsSchema.struct<Options>(
   ({ create, readOnly }) => create === true && readOnly === true && ["create", "cannot be true with readOnly"]
 )
 
-/** Opens the file and brings its schema up to date. Closing the layer first commits the writes that are waiting. */
+/** Opens the file and migrates its schema. Closing the layer first commits the pending writes. */
 export const layer = (options: Options): Layer.Layer<EventStore | SnapshotStore, RunStoreError | InvalidOptions> =>
   Layer.effectContext(
     Effect.gen(function* () {

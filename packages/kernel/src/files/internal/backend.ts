@@ -11,7 +11,7 @@ import { type Backend, notFound } from "../../internal/checkpoint/store.ts"
 import { codeOf, ignoreMissing, makeFolder, syncFolder, withFile } from "../../internal/fsync.ts"
 
 /** A temporary file that has not been written for this long is abandoned, whichever process owns it. */
-export const ABANDONED_AFTER_MILLIS = 600_000
+const ABANDONED_AFTER_MILLIS = 600_000
 
 const thisHost = (): string => createHash("sha256").update(hostname()).digest("hex").slice(0, 8)
 
@@ -36,7 +36,7 @@ const isAbandoned = (host: string, pid: number, modified: number): boolean => {
 }
 
 /** Removes temporary files that crashes left. A wrong guess fails one save of another process, and loses nothing. */
-export const removeAbandoned = async (folder: string): Promise<void> => {
+const removeAbandoned = async (folder: string): Promise<void> => {
   for (const name of await fs.readdir(folder)) {
     const [, host, pid] = /^\.seawall-([\da-f]{8})-(\d+)-[\da-f]{16}\.tmp$/.exec(name) ?? []
     if (host === undefined) continue
@@ -50,7 +50,7 @@ export const removeAbandoned = async (folder: string): Promise<void> => {
 }
 
 /** Replaces the file at `path` atomically. A failed fsync is not retried, since the data may be gone by then. */
-export const replaceFile = async (
+const replaceFile = async (
   path: string,
   temporary: string,
   pieces: Iterable<Uint8Array>,
@@ -76,7 +76,7 @@ export const replaceFile = async (
 }
 
 /** Reads the first bytes of a regular file. It follows no link out of the folder, and does not block on a pipe. */
-export const readStart = (path: string, bytesToRead: (length: number) => number): Promise<Uint8Array> =>
+const readStart = (path: string, bytesToRead: (length: number) => number): Promise<Uint8Array> =>
   withFile(fs.open(path, constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK), async (file) => {
     const stats = await file.stat()
     if (!stats.isFile()) throw new Error("it is not a regular file")

@@ -22,7 +22,7 @@ export const CurrentTurn: Context.Reference<Turn | undefined> = Context.Referenc
 )
 
 /** Searches the wait-for graph for a cycle that a call from `turn` to `target` would close, and returns its actors. */
-export const findCycle = (turn: Turn, target: Mailbox): ReadonlyArray<string> | undefined => {
+const findCycle = (turn: Turn, target: Mailbox): ReadonlyArray<string> | undefined => {
   if (turn.owner.turn !== turn) return undefined
   const paths = new Map([[target, [turn.owner.name, target.name]]])
   for (const [node, path] of paths) {
@@ -41,7 +41,7 @@ export interface Message {
   readonly context: Context.Context<never>
 }
 
-export type MailboxRequest = Message | { readonly _tag: "Checkpoint" | "PeriodicCheckpoint" | "Probe" | "Recover" }
+type MailboxRequest = Message | { readonly _tag: "Checkpoint" | "PeriodicCheckpoint" | "Probe" | "Recover" }
 
 /** How far a request has got. `failed` means that its handler failed with a typed error. */
 export interface Delivery {

@@ -26,10 +26,10 @@ export interface AnyOptions extends Settings {
   readonly policy?: PolicyOptions | undefined
 }
 
-export const NO_RUN_ON = "cannot have timeout.runOn for an actor, whose handlers always run on"
+const NO_RUN_ON = "cannot have timeout.runOn for an actor, whose handlers always run on"
 
 /** With `runOn`, an attempt would stay in the mailbox after its caller was told that it never started. */
-export const runsOn = (timeout: unknown): boolean => Predicate.hasProperty(timeout, "runOn") && timeout.runOn === true
+const runsOn = (timeout: unknown): boolean => Predicate.hasProperty(timeout, "runOn") && timeout.runOn === true
 
 const aFunction = <F>(): Schema.Codec<F> => Field.codeOnly<F>("a function", Predicate.isFunction)
 

@@ -19,17 +19,17 @@ import type { Standby } from "./standby.ts"
 import type { ActorEvents } from "./telemetry.ts"
 
 /** How long to wait for a user's code. */
-export interface TimeLimit {
+interface TimeLimit {
   readonly millis: number
   /** Ends the wait early. */
   readonly until: Effect.Effect<void>
 }
 
 /** The exit of some work, or why the wait for it ended first. */
-export type WorkExit<A, E> = Exit.Exit<A, E> | "timeout" | "stopped"
+type WorkExit<A, E> = Exit.Exit<A, E> | "timeout" | "stopped"
 
 /** Runs `work` in its own fiber. At the limit the fiber is interrupted but not awaited, since it may never stop. */
-export const runLimited = <A, E, R>(
+const runLimited = <A, E, R>(
   work: Effect.Effect<A, E, R>,
   context: Context.Context<R>,
   limit: TimeLimit
@@ -50,7 +50,7 @@ export const runLimited = <A, E, R>(
 
 const CHECKPOINTS_GONE = "Its checkpoints are gone from the store. Put them back, or run its recover to start afresh."
 
-export interface ActorDependencies {
+interface ActorDependencies {
   readonly options: AnyOptions
   readonly config: ResolvedSettings
   /** The services of the actor's layer. */

@@ -29,7 +29,7 @@ export const optionFields: SettingsSchema.FieldsOf<EncodeOptions> = {
 }
 
 /** Whether a name is safe for a file on every system. Windows takes those in the second pattern for devices. */
-export const isValidName = (name: string): boolean =>
+const isValidName = (name: string): boolean =>
   /^[A-Za-z0-9][\w.%~-]{0,239}$/.test(name) && !/^(con|prn|aux|nul|com\d|lpt\d)(\.|$)/i.test(name)
 
 export const notFound = (name: string): CheckpointStoreError =>

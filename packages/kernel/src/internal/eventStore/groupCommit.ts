@@ -1,4 +1,4 @@
-/** Gathers the writes of concurrent callers into shared transactions. It knows no database and reads no clock. */
+/** Batches the writes of concurrent callers into shared transactions. It knows no database and reads no clock. */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -6,42 +6,38 @@ import type * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 
-export interface GroupCommitOptions<W, A, E> {
-  /** Applies the writes in order, all or none, and gives a result for each. Only one commit runs at a time. */
+interface GroupCommitOptions<W, A, E> {
+  /** Applies the writes in order, atomically, and returns a result for each. Only one commit runs at a time. */
   readonly commit: (writes: ReadonlyArray<W>) => Effect.Effect<ReadonlyArray<A>, E>
-  /** Whether a commit that failed so has stored nothing, and might succeed without one of its writes. */
+  /** Whether this error means that nothing was stored, and that one write may be the cause. */
   readonly shouldSplit: (error: E) => boolean
   /** Writes with the same key never share a commit. */
   readonly keyOf?: (write: W) => string
   readonly sizeOf: (write: W) => number
   readonly maxWrites: number
-  /** A write that is larger than this goes alone. */
+  /** A write that is larger than this gets a commit of its own. */
   readonly maxBytes: number
   /** The error for a write that comes after the scope has closed. */
   readonly closed: () => E
 }
 
-interface PendingWrite<W, A, E> {
-  readonly write: W
-  readonly resume: (outcome: Exit.Exit<A, E>) => void
-}
-
-/** Lets all that is ready to run do so first, which is how writes gather without a timer. */
+/** Lets everything that is ready run first, which is how a batch fills without a timer. */
 const yieldToEventLoop = Effect.callback<void>((resume) => void setImmediate(resume, Effect.void))
 
 /**
- * Gives the function that submits a write and waits, uninterruptibly, for its outcome. Closing the scope commits what
- * has been submitted. Commits run outside any caller's context, so they never see its clock, tracer or deadline.
+ * Returns a function that submits a write and waits, uninterruptibly, for its outcome. Closing the scope commits the
+ * pending writes. Commits run outside any caller's context, so they never see its clock, tracer or deadline.
  */
 export const makeGroupCommit = <W, A, E>(
   options: GroupCommitOptions<W, A, E>
 ): Effect.Effect<(write: W) => Effect.Effect<A, E>, never, Scope.Scope> =>
   Effect.gen(function* () {
-    const queue: Array<PendingWrite<W, A, E>> = []
+    type PendingWrite = { readonly write: W; readonly resume: (outcome: Exit.Exit<A, E>) => void }
+    const queue: Array<PendingWrite> = []
     let draining: Fiber.Fiber<void> | undefined
     let open = true
 
-    const takeBatch = (): Array<PendingWrite<W, A, E>> => {
+    const takeBatch = (): Array<PendingWrite> => {
       let [count, size] = [0, 0]
       const keys = new Set<string>()
       for (const { write } of queue) {
@@ -53,19 +49,17 @@ export const makeGroupCommit = <W, A, E>(
       return queue.splice(0, count)
     }
 
-    const commitBatch: (batch: ReadonlyArray<PendingWrite<W, A, E>>) => Effect.Effect<void> = Effect.fnUntraced(
-      function* (batch) {
-        const exit = yield* Effect.exit(Effect.suspend(() => options.commit(batch.map(({ write }) => write))))
-        if (Exit.isSuccess(exit)) return batch.forEach(({ resume }, index) => resume(Exit.succeed(exit.value[index]!)))
-        if (batch.length === 1 || !Option.exists(Cause.findErrorOption(exit.cause), options.shouldSplit)) {
-          return batch.forEach(({ resume }) => resume(Exit.failCause(exit.cause)))
-        }
-        // Halving finds the write at fault in few commits, and keeps the order.
-        const half = batch.length >>> 1
-        for (const part of [batch.slice(0, half), batch.slice(half)])
-          yield* Effect.andThen(yieldToEventLoop, commitBatch(part))
+    const commitBatch = Effect.fnUntraced(function* (batch: ReadonlyArray<PendingWrite>): Effect.fn.Return<void> {
+      const exit = yield* Effect.exit(Effect.suspend(() => options.commit(batch.map(({ write }) => write))))
+      if (Exit.isSuccess(exit)) return batch.forEach(({ resume }, index) => resume(Exit.succeed(exit.value[index]!)))
+      if (batch.length === 1 || !Option.exists(Cause.findErrorOption(exit.cause), options.shouldSplit)) {
+        return batch.forEach(({ resume }) => resume(Exit.failCause(exit.cause)))
       }
-    )
+      // Halving finds the write at fault in few commits, and keeps the order.
+      const half = batch.length >>> 1
+      yield* Effect.andThen(yieldToEventLoop, commitBatch(batch.slice(0, half)))
+      yield* Effect.andThen(yieldToEventLoop, commitBatch(batch.slice(half)))
+    })
 
     const drain = Effect.gen(function* () {
       do {

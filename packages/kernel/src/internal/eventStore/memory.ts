@@ -1,4 +1,4 @@
-/** The stores that last as long as the process. Like a database, they keep copies of what they are given. */
+/** The event store and the snapshot store in memory. Like a database, they keep copies of what they receive. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type { DueRun, RunRecord, Service as EventStoreService, StoredEvent } from "../../EventStore.ts"
@@ -18,12 +18,12 @@ export class SortedSet<A> {
     this.items.splice(this.countUpTo(item), 0, item)
   }
 
-  /** Removes an item, which must be there. */
+  /** Removes an item, which must be in the set. */
   remove(item: A): void {
     this.items.splice(this.countUpTo(item) - 1, 1)
   }
 
-  /** Up to `limit` items, from the first that sorts after `item`, which need not be there. */
+  /** Returns up to `limit` items that sort after `item`, which need not be in the set. */
   after(item: A | undefined, limit: number): Array<A> {
     const start = item === undefined ? 0 : this.countUpTo(item)
     return this.items.slice(start, start + limit)

@@ -1,18 +1,18 @@
-/** What every store refuses, in the same words, before it looks at what it holds. */
+/** Validates the arguments of a store's operations, so that every store rejects the same ones in the same words. */
 import * as Effect from "effect/Effect"
 import type { Append, RunStatusName, Service as EventStoreService } from "../../EventStore.ts"
 import { AppendRefused, RunStoreError } from "../../RunErrors.ts"
 import type { Service as SnapshotStoreService } from "../../SnapshotStore.ts"
 
 const MEBIBYTE = 1024 * 1024
-export const MAX_EVENT_BYTES: number = 64 * MEBIBYTE
-export const MAX_SNAPSHOT_BYTES: number = 512 * MEBIBYTE
+const MAX_EVENT_BYTES: number = 64 * MEBIBYTE
+const MAX_SNAPSHOT_BYTES: number = 512 * MEBIBYTE
 export const DEFAULT_PAGE_SIZE = 100
 const MAX_PAGE_SIZE = 1000
 
 const statuses: ReadonlyArray<RunStatusName> = ["running", "blocked", "completed", "failed", "cancelled"]
 
-/** What is wrong, if anything is. */
+/** The problem that a check found, or a falsy value. */
 type CheckResult = string | false | undefined
 
 const isCount = (n: number): boolean => Number.isSafeInteger(n) && n >= 0
@@ -24,7 +24,7 @@ const checkLimit = (name: string, n: number): CheckResult => n !== Infinity && c
 const checkTime = (name: string, n: number): CheckResult =>
   !Number.isSafeInteger(n) && `The ${name} must be a whole number of milliseconds, but is ${n}.`
 
-// No UTF-16 unit takes more than 3 bytes, so most texts need no measuring.
+// No UTF-16 unit takes more than 3 bytes, so most strings need no measuring.
 const isTooLarge = (text: string): boolean =>
   text.length * 3 > MAX_EVENT_BYTES && Buffer.byteLength(text) > MAX_EVENT_BYTES
 
@@ -64,13 +64,6 @@ const checkAppend = (append: Append): CheckResult => {
 const ifValid = <A, E>(problem: CheckResult, request: () => Effect.Effect<A, E>): Effect.Effect<A, E | RunStoreError> =>
   problem ? Effect.fail(new RunStoreError({ reason: "query", message: problem })) : request()
 
-/** What a row costs a batch besides its payload, in bytes, so that many small events fill one too. */
-const ROW_COST = 1024
-
-/** About the bytes that an append adds to a batch. */
-export const sizeOfAppend = ({ events }: Append): number =>
-  events.reduce((size, { data }) => size + data.length + ROW_COST, 0)
-
 /** The error for an append that expected another last event. */
 export const appendRefused = ({ run, expected }: Append): AppendRefused =>
   new AppendRefused({
@@ -81,7 +74,7 @@ export const appendRefused = ({ run, expected }: Append): AppendRefused =>
         : `Run ${JSON.stringify(run.id)} no longer ends at event ${expected}: another writer changed it first.`
   })
 
-/** Lets only well-formed requests reach a store, whose cursors must be order numbers in decimal. */
+/** Wraps an event store with validation. The store's cursors must be positive integers in decimal. */
 export const withEventValidation = (store: EventStoreService): EventStoreService => ({
   append: (append) => ifValid(checkAppend(append), () => store.append(append)),
   read: (runId, after, limit) =>
@@ -112,7 +105,6 @@ export const withEventValidation = (store: EventStoreService): EventStoreService
   pollMillis: store.pollMillis
 })
 
-/** Lets only well-formed requests reach a store of snapshots. */
 export const withSnapshotValidation = (store: SnapshotStoreService): SnapshotStoreService => ({
   save: (runId, snapshot) => {
     const problem =

@@ -1,21 +1,22 @@
-/** Appends that share commits, and are sent again until their outcome is known. */
+/** Appends to Postgres: many runs' appends share one statement, which is retried until its outcome is known. */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { Append, RunRecord, Service as EventStoreService, StoredEvent } from "../../EventStore.ts"
 import { makeGroupCommit } from "../../internal/eventStore/groupCommit.ts"
-import { appendRefused, sizeOfAppend } from "../../internal/eventStore/validation.ts"
+import { sizeOfAppend } from "../../internal/eventStore/sql.ts"
+import { appendRefused } from "../../internal/eventStore/validation.ts"
 import type { AttemptState, Database } from "./database.ts"
 import { closed, type Fault, locked } from "./errors.ts"
 import { LOCK_CLASS } from "./schema.ts"
 import type { Statement } from "./session.ts"
 import { fromHex, newToken, toBytes } from "./values.ts"
 
-export interface PendingAppend {
+interface PendingAppend extends AttemptState {
   readonly append: Append
-  /** Stored with its events. Equal events do not prove an append to be ours: another worker may write the very same. */
+  /** Stored with the events, to recognize them on a retry. Equal events prove nothing: another worker may write them. */
   readonly token: bigint
-  /** Whether an earlier try may have been committed. */
-  readonly maybeCommitted: boolean
+  readonly size: number
+  readonly queuedAt: number
 }
 
 const valuesOf = (writes: ReadonlyArray<PendingAppend>): Array<unknown> => {
@@ -57,10 +58,10 @@ const insertRuns = (runs: string, sequence: string): string => `created AS (
     RETURNING number, id
   ),`
 
-/** Whether the run `r` ends where the append `b` expects. After a failover it can have another event of that number. */
+/** Whether the run `r` ends where the append `b` expects. After a failover, that `seq` can hold another event. */
 const AS_EXPECTED = "r.seq = b.expected AND b.expected_hash IN ('', r.hash)"
 
-// Without the ANY, the planner joins by reading the whole table for as long as that has only some thousands of rows.
+// Without the ANY, the planner scans the whole table for this join, as long as it has only some thousands of rows.
 const updateRuns = (runs: string): string => `held AS MATERIALIZED (
     SELECT *, (SELECT number FROM ${runs} r WHERE r.id = b.id AND ${AS_EXPECTED} FOR NO KEY UPDATE SKIP LOCKED)
     FROM batch b WHERE expected > 0
@@ -76,20 +77,18 @@ const storedByEarlierAttempt = (runs: string, events: string): string => `WHEN u
     ) = token THEN 'stored'`
 
 /**
- * Each run is in a batch at most once. A run that is locked is passed over, and a new one is claimed with an advisory
- * lock, which unlike its unique index can be tried without waiting. So batches that overlap cannot deadlock, and a
- * transaction that hangs holds up only its own runs.
+ * The statement waits for no other writer, and is safe to send again. Each run is in a batch at most once. A locked run
+ * is skipped, and a new one is claimed with an advisory lock, which unlike the unique index can be tried without
+ * waiting. So overlapping batches cannot deadlock, and a transaction that hangs blocks only its own runs.
  *
- * It gives a row for each append that it did not write. That one is refused only if the statement's snapshot shows
- * another last event, and the events there are not from an earlier try. If they are, it locks the first, so that this
- * commit has something to flush and waits, as the lost one may not have, for any synchronous standby.
+ * It returns a row for each append that it did not write. Such an append is refused only if the statement's snapshot
+ * shows another last event, and the events there are not from an earlier attempt. If they are, it locks the first, so
+ * that this commit has something to flush and waits for any synchronous standby, as the earlier one may not have.
  *
- * The driver has a transaction's statements planned anew each time, so this has only the parts that its batch needs.
+ * The driver has a transaction's statements planned anew each time, so the text has only the parts that the batch
+ * needs.
  */
-export const appendStatement = (
-  { schema, versionGuard }: Database,
-  writes: ReadonlyArray<PendingAppend>
-): Statement => {
+const appendStatement = ({ schema, versionGuard }: Database, writes: ReadonlyArray<PendingAppend>): Statement => {
   const [runs, events] = [`${schema}.seawall_runs`, `${schema}.seawall_events`]
   const values = valuesOf(writes)
   const creates = writes.some(({ append }) => append.expected === 0)
@@ -123,18 +122,8 @@ export const appendStatement = (
   return [text, values]
 }
 
-interface Write extends AttemptState, PendingAppend {
-  readonly size: number
-  /** When it joined the queue. */
-  readonly queuedAt: number
-}
-
-/** `busy`: another transaction has the run, or changed it just now. A fault is that of a batch before it in the queue. */
+/** `busy`: another transaction has locked the run, or has just changed it. A `Fault` is that of an earlier batch. */
 type AppendResult = "stored" | "refused" | "busy" | Fault
-
-// A new run takes a place in the server's table of locks, which has 64 for each connection that it allows.
-const MAX_BATCH_WRITES = 256
-const MAX_BATCH_BYTES = 4 * 1024 * 1024
 
 export const makeAppend: (database: Database) => Effect.Effect<EventStoreService["append"], never, Scope.Scope> =
   Effect.fnUntraced(function* (database) {
@@ -143,11 +132,11 @@ export const makeAppend: (database: Database) => Effect.Effect<EventStoreService
       if (fault.transient) lastFailure = { at: performance.now(), fault: { ...fault, maybeCommitted: false } }
     }
 
-    const commit = Effect.fnUntraced(function* (writes: ReadonlyArray<Write>) {
-      // Those that ran out of time behind a batch that failed share its fault, or each batch of a long queue would
-      // wait out a timeout of its own.
+    const commit = Effect.fnUntraced(function* (writes: ReadonlyArray<PendingAppend>) {
+      // Appends whose deadline passed behind a failed batch share its fault. Otherwise each batch of a long queue would
+      // wait for a timeout of its own.
       const unexpired = writes.filter(({ queuedAt, deadline }) => lastFailure.at < Math.max(queuedAt, deadline))
-      const outcomes = new Map<Write | undefined, AppendResult>(unexpired.map((write) => [write, "stored"]))
+      const outcomes = new Map<PendingAppend | undefined, AppendResult>(unexpired.map((write) => [write, "stored"]))
       if (unexpired.length > 0) {
         const size = unexpired.reduce((total, write) => total + write.size, 0)
         const rows = yield* database
@@ -158,13 +147,14 @@ export const makeAppend: (database: Database) => Effect.Effect<EventStoreService
       return writes.map((write) => outcomes.get(write) ?? lastFailure.fault)
     })
 
-    const submit = yield* makeGroupCommit<Write, AppendResult, Fault>({
+    const submit = yield* makeGroupCommit<PendingAppend, AppendResult, Fault>({
       commit,
       shouldSplit: ({ reason }) => reason === "query" || reason === "damaged" || reason === "full",
       keyOf: ({ append }) => append.run.id,
       sizeOf: ({ size }) => size,
-      maxWrites: MAX_BATCH_WRITES,
-      maxBytes: MAX_BATCH_BYTES,
+      // Each new run takes an entry in the server's lock table, which has 64 for each connection that it allows.
+      maxWrites: 256,
+      maxBytes: 4 * 1024 * 1024,
       closed: () => closed
     })
 

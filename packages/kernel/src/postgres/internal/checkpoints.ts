@@ -1,40 +1,35 @@
-/** Checkpoint files as rows. */
+/** Keeps checkpoint files as rows in Postgres. */
 import * as Effect from "effect/Effect"
 import { CheckpointStoreError } from "../../CheckpointErrors.ts"
 import { catchInvalid } from "../../internal/checkpoint/format/errors.ts"
 import { type Backend, concatPieces, notFound } from "../../internal/checkpoint/store.ts"
 import type { RunStoreError } from "../../RunErrors.ts"
 import type { Database } from "./database.ts"
+import type { Fault } from "./errors.ts"
 import { selectLarge } from "./largeRows.ts"
 import { SERVER_ID, type Statement } from "./session.ts"
 import { newToken } from "./values.ts"
 
-/** Postgres holds at most 1 GiB in a value, and needs room to copy it. */
+/** Postgres holds at most 1 GiB in a value, and needs memory to copy it. */
 export const MAX_CHECKPOINT_BYTES: number = 512 * 2 ** 20
 
 export const asCheckpointError = ({ reason, message }: RunStoreError): Effect.Effect<never, CheckpointStoreError> =>
   Effect.fail(new CheckpointStoreError({ reason: reason === "full" ? "full" : "io", message }))
 
-interface FileVersion {
-  readonly token: string
-  readonly size: number
-}
-
 export const makeBackend = (database: Database): Backend => {
   const { schema, versionGuard, select, selectConfirmed } = database
   const table = `${schema}.seawall_checkpoints`
-  const read: <A>(...args: Parameters<typeof database.read<A>>) => Effect.Effect<A, CheckpointStoreError> = (work) =>
-    Effect.catch(database.read(work), asCheckpointError)
+  const read = <A>(work: Effect.Effect<A, Fault>) => Effect.catch(database.read(work), asCheckpointError)
 
   const versionQuery = `SELECT token::text, octet_length(data) AS size, xmin::text AS writer
     FROM ${table} WHERE ${versionGuard} AND name = $1`
-  const versionOf = (name: string): Effect.Effect<FileVersion | undefined, CheckpointStoreError> =>
-    Effect.map(read(selectConfirmed<FileVersion>([versionQuery, [name]])), ([row]) => row)
+  const versionOf = (name: string) =>
+    Effect.map(read(selectConfirmed<{ token: string; size: number }>([versionQuery, [name]])), ([row]) => row)
 
   /**
-   * A try that was given up on can reach the server after a later save, so each write names the version that it
-   * replaces. If that has gone, another save overlapped this one, and counts as having come after it. But a failover
-   * can also have taken that version away, so a write that ends on another server than it began on is made again.
+   * An attempt that timed out can reach the server after a later save, so each write names the version that it
+   * replaces. If that version is gone, another save overlapped this one, and counts as the later of the two. But a
+   * failover can also lose that version, so a write that ends on another server than it began on is repeated.
    */
   const replace = Effect.fnUntraced(function* (
     name: string,
@@ -54,7 +49,7 @@ export const makeBackend = (database: Database): Backend => {
 
   const save = `INSERT INTO ${table} AS old (name, token, data) SELECT $1, $2, $3 WHERE ${versionGuard}
     ON CONFLICT (name) DO UPDATE SET token = excluded.token, data = excluded.data WHERE old.token = $4`
-  // A repeated delete finds no row, and a commit that writes nothing waits for no standby. So it adds a row to delete.
+  // A retried delete finds no row, and a commit that writes nothing waits for no standby. So add a row to delete.
   const addMarker = `INSERT INTO ${table} (name, token, data) SELECT $1, 0, '' WHERE ${versionGuard}`
   const remove = `DELETE FROM ${table} WHERE (name = $1 AND token = $2) OR name = $3`
   const selectPrefix = `SELECT 0 AS seq, token::text,
@@ -74,7 +69,7 @@ export const makeBackend = (database: Database): Backend => {
         const wanted = yield* catchInvalid(() => bytesToRead(size))
         const [row] = yield* read(selectLarge<{ token: string }>(database, [selectPrefix, [name, wanted]], ["token"]))
         if (row?.token === token) return row.data
-        // It has been replaced or deleted.
+        // The checkpoint was replaced or deleted between the two reads.
       }
       return yield* notFound(name)
     }),

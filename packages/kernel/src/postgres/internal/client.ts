@@ -1,4 +1,4 @@
-/** The client that a store works through, with the store's options once they have been checked. */
+/** Validates a Postgres store's options, and creates its client or takes the application's. */
 import * as PgClient from "@effect/sql-pg/PgClient"
 import { InvalidOptions } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/settings"
@@ -11,15 +11,36 @@ import * as Schema from "effect/Schema"
 import * as Scope from "effect/Scope"
 import type * as SqlClient from "effect/sql/SqlClient"
 import type { RunStoreError } from "../../RunErrors.ts"
+import type { ConnectionOptions, StoreOptions } from "../PostgresStore.ts"
 import { makeDriverConfig } from "./driverConfig.ts"
 import { type DatabaseDescription, explain, toStoreError } from "./errors.ts"
-import { type ConnectionOptions, type DatabaseOptions, DEFAULT_TIMEOUT, timeoutOf } from "./options.ts"
 import { runDetached } from "./session.ts"
-import { type ParsedUrl, parseUrl } from "./url.ts"
+import { isSchemaName, type ParsedUrl, parseUrl, SCHEMA_NAME } from "./url.ts"
+
+/** The options that the run stores and the checkpoint store share. */
+export type DatabaseOptions = Omit<StoreOptions, "pollInterval">
+
+const DEFAULT_TIMEOUT = 5000
+
+/** In milliseconds. */
+export const timeoutOf = ({ timeout }: DatabaseOptions): number => SettingsSchema.toMillis(timeout ?? DEFAULT_TIMEOUT)
+
+const name = { expected: SCHEMA_NAME }
+
+export const databaseFields: SettingsSchema.FieldsOf<DatabaseOptions> = {
+  schema: Schema.optional(Schema.String.annotate(name).check(Schema.makeFilter(isSchemaName, name))),
+  readOnly: Schema.optional(SettingsSchema.flag),
+  create: Schema.optional(SettingsSchema.flag),
+  timeout: Schema.optional(SettingsSchema.positiveDuration),
+  retryFor: Schema.optional(SettingsSchema.duration)
+}
+
+export const databaseRule: SettingsSchema.Rule<DatabaseOptions> = ({ create, readOnly }) =>
+  create === true && readOnly === true && ["create", "cannot be true with readOnly"]
 
 export interface Client extends DatabaseDescription {
   readonly sql: PgClient.PgClient
-  /** The schema that its URL names. */
+  /** The URL's `seawall_schema`. */
   readonly schema?: string | undefined
 }
 
@@ -34,7 +55,7 @@ export const invalid = (policy: string, option: string, message: string): Invali
     message: `Invalid options for ${JSON.stringify(policy)}: ${option} ${message}`
   })
 
-/** The usual check quotes a wrong value, and this one is likely to be a URL. */
+/** The usual validation quotes a wrong value, and this one is likely to be a URL with a password. */
 const requireObject = (subject: string, options: unknown): Effect.Effect<void, InvalidOptions> =>
   Predicate.isObject(options) && !(options instanceof URL)
     ? Effect.void
@@ -45,7 +66,7 @@ const describeParsedUrl = ({ label, settings }: ParsedUrl): Omit<Client, "sql"> 
   schema: settings.get("seawall_schema") || undefined
 })
 
-/** A pool of connections to the URL among the options. */
+/** Creates a pool of connections to `options.url`. Returns it with the validated options. */
 export const ownClient = <O>(
   subject: string,
   options: ConnectionOptions,
@@ -80,7 +101,7 @@ const describeClient = ({ url, host, port, database }: PgClient.PgClientConfig):
     ? { label: `postgres://${host ?? "localhost"}:${port ?? 5432}/${database ?? ""}` }
     : Result.match(parseUrl(url), { onSuccess: describeParsedUrl, onFailure: () => ({ label: "postgres://" }) })
 
-/** The application's client. */
+/** Returns the application's client, with the validated options. */
 export const clientFromContext = <O>(
   subject: string,
   options: O,

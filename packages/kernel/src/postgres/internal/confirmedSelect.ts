@@ -1,7 +1,7 @@
 /**
- * Reads whose rows a failover cannot take back. A commit whose wait for a synchronous standby is cut short, by a
- * timeout or a restart, is visible on the primary though the standby lacks it. The standby receives the WAL in order,
- * so a later commit that it acknowledges confirms every earlier one.
+ * Reads whose rows a failover cannot lose. If a timeout or a restart ends a commit's wait for a synchronous standby,
+ * the commit is visible on the primary although the standby lacks it. The standby receives the WAL in order, so a later
+ * commit that it acknowledges confirms every earlier one.
  */
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
@@ -11,11 +11,11 @@ import { HAS_STANDBY, SERVER_ID, type Session, type Statement } from "./session.
 /** The statement must be a plain SELECT from one table, with `xmin::text AS writer` among its columns. */
 export type SelectConfirmed = <Row>(statement: Statement) => Effect.Effect<ReadonlyArray<Row>, Fault>
 
-/** A row has only the low 32 bits of its writer's id. A very old row is taken for a later one, which is safe. */
+/** A row's transaction id, from the 32 bits that the row has. A very old row is taken for a newer, which is safe. */
 const WRITER = `(SELECT (next - ((next - writer::bigint) & 4294967295))::text::xid8
   FROM (SELECT pg_snapshot_xmax(pg_current_snapshot())::text::bigint AS next) AS ids)`
 
-/** A role or a URL that is set to read only, as for reports. A server that was made read-only is not this. */
+/** Whether the role or the URL, rather than the whole server, is set to read only, as for reports. */
 const IS_READ_ONLY_USER = `(SELECT setting = 'on' AND source IN ('user', 'database user', 'client')
   FROM pg_settings WHERE name = 'default_transaction_read_only')`
 

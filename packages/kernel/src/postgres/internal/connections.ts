@@ -1,5 +1,5 @@
 /**
- * Borrows connections, and closes those that are read-only. One that was opened to a standby, or under
+ * Borrows connections from the pool, and closes read-only ones: a connection that was opened to a standby, or under
  * `default_transaction_read_only`, stays read-only after new connections can write.
  */
 import type { Duplex } from "node:stream"
@@ -13,11 +13,11 @@ interface ReservedConnection {
   readonly connection?: { readonly base?: { readonly session?: { readonly socket?: Duplex } } }
 }
 
-/** The socket of a reserved connection. */
-export const socketOf = (connection: Connection): Duplex | undefined =>
+/** The driver's types expose neither which connection a pool lent nor the server's warnings. The socket shows both. */
+const socketOf = (connection: Connection): Duplex | undefined =>
   (connection as ReservedConnection).connection?.base?.session?.socket
 
-/** Whether the socket is not where it is looked for, as could be with a later release of the driver. */
+/** Whether `socketOf` finds no socket, as could happen with a later release of the driver. */
 export const isSocketHidden = (client: PgClient.PgClient): Effect.Effect<boolean> =>
   client.reserve.pipe(
     Effect.map((connection) => socketOf(connection) === undefined),
@@ -30,8 +30,8 @@ export const isSocketHidden = (client: PgClient.PgClient): Effect.Effect<boolean
 const FROM_STANDBY_WAIT = Buffer.from("\0RSyncRepWaitForLSN\0")
 
 /**
- * Runs a commit, and at its end, even by an interruption, reports whether its wait for a synchronous standby was
- * cancelled. Postgres takes such a commit for a success, with only a warning.
+ * Runs a commit. When it ends, even by interruption, reports whether its wait for a synchronous standby was cancelled.
+ * Postgres treats such a commit as a success, with only a warning.
  */
 export const detectCancelledWait = <A, E>(
   connection: Connection,
@@ -46,7 +46,7 @@ export const detectCancelledWait = <A, E>(
       received = Buffer.concat([received.subarray(-FROM_STANDBY_WAIT.length), chunk])
       cancelled ||= received.includes(FROM_STANDBY_WAIT)
     }
-    // Ahead of the driver's listener, which ends the commit.
+    // This must run before the driver's listener, which ends the commit.
     socket?.prependListener("data", scan)
     return Effect.ensuring(
       commit,
@@ -66,7 +66,7 @@ export const borrowAny =
   (use) =>
     Effect.scoped(Effect.flatMap(client.reserve, use))
 
-/** How long a read-only connection serves reads, so that a read-only server is not sent a login for each of them. */
+/** How long a read-only connection serves reads, so that a read-only server does not get a login for every read. */
 const READ_ONLY_MILLIS = 1000
 
 /** When, by `performance.now()`, to stop using each socket that has been checked. */

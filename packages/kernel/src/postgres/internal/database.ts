@@ -1,44 +1,39 @@
-/** An open store: requests that are tried again while the server is away, and fail in a bounded time. */
+/** An open Postgres store: reads and writes that are retried while the server is unavailable, for a bounded time. */
 import { Retry } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/settings"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { RunStoreError } from "../../RunErrors.ts"
-import type { Client } from "./client.ts"
+import { type Client, type DatabaseOptions, timeoutOf } from "./client.ts"
 import { makeSelectConfirmed, type SelectConfirmed } from "./confirmedSelect.ts"
 import { isSocketHidden } from "./connections.ts"
 import { closed, type Fault, READ_ONLY_TRANSACTION, readOnly, toStoreError } from "./errors.ts"
-import { type DatabaseOptions, timeoutOf } from "./options.ts"
 import { setUp, versionGuardFor } from "./schema.ts"
 import { makeSession, runDetached, type Session } from "./session.ts"
 
-/** What one try knows of the request that it belongs to. */
+/** What an attempt knows of the read or write that it belongs to. */
 export interface AttemptState {
-  /** When, by `performance.now()`, to stop trying. */
+  /** When, by `performance.now()`, to stop retrying. */
   readonly deadline: number
-  /** Whether an earlier try may have been committed. */
+  /** Whether an earlier attempt may have been committed. */
   readonly maybeCommitted: boolean
 }
 
 export interface Database extends Session {
   /** The schema of the tables, quoted. */
   readonly schema: string
-  /** The condition that every statement must include. */
+  /** A condition that every statement must include. It raises an error if a later release has migrated the tables. */
   readonly versionGuard: string
   /** A store that was opened with `readOnly` cannot wait for a standby, and gets what the server shows. */
   readonly selectConfirmed: SelectConfirmed
   readonly read: <A>(work: Effect.Effect<A, Fault>) => Effect.Effect<A, RunStoreError>
-  /** The work may be done twice, even at once, so it must be harmless to repeat. */
+  /** The work may run twice, even concurrently, so it must be idempotent. */
   readonly write: <A>(work: (attempt: AttemptState) => Effect.Effect<A, Fault>) => Effect.Effect<A, RunStoreError>
 }
 
 const backoff = { initialDelay: 4, maxDelay: 500 }
 
-/** The server is away in real time, whatever the caller's clock says. */
-const sleepBeforeRetry = (attempts: number): Effect.Effect<void> =>
-  runDetached(Effect.flatMap(Retry.delayAfter(backoff, attempts), Effect.sleep))
-
-/** A failover leaves a server read-only for moments. One that stays so for longer was made so, and is reported. */
+/** A failover leaves a server read-only for moments. After this long, that is taken as deliberate, and reported. */
 const READ_ONLY_RETRY_MILLIS = 5000
 
 const retryTransient = <A>(
@@ -51,11 +46,11 @@ const retryTransient = <A>(
     const maybeCommitted = attempt.maybeCommitted || fault.maybeCommitted === true
     const now = performance.now()
     const since = fault.state === READ_ONLY_TRANSACTION ? Math.min(readOnlySince, now) : Infinity
-    return fault.transient && now < Math.min(attempt.deadline, since + READ_ONLY_RETRY_MILLIS)
-      ? Effect.flatMap(sleepBeforeRetry(attempts), () =>
-          retryTransient(work, { ...attempt, maybeCommitted }, attempts + 1, since)
-        )
-      : Effect.fail({ ...fault, maybeCommitted })
+    const canRetry = fault.transient && now < Math.min(attempt.deadline, since + READ_ONLY_RETRY_MILLIS)
+    if (!canRetry) return Effect.fail({ ...fault, maybeCommitted })
+    // Detached, because the server is unavailable in real time, whatever the caller's clock says.
+    const delay = runDetached(Effect.flatMap(Retry.delayAfter(backoff, attempts), Effect.sleep))
+    return Effect.flatMap(delay, () => retryTransient(work, { ...attempt, maybeCommitted }, attempts + 1, since))
   })
 
 export const openDatabase: (
@@ -69,38 +64,28 @@ export const openDatabase: (
   yield* Effect.addFinalizer(() => Effect.sync(() => (open = false)))
 
   const request = <A>(work: (attempt: AttemptState) => Effect.Effect<A, Fault>, maybeCommittedNote = "") =>
-    Effect.suspend(() =>
-      retryTransient((attempt) => (open ? work(attempt) : Effect.fail(closed)), {
-        deadline: performance.now() + retryMillis,
-        maybeCommitted: false
-      })
-    ).pipe(
+    Effect.suspend(() => {
+      const first = { deadline: performance.now() + retryMillis, maybeCommitted: false }
+      return retryTransient((attempt) => (open ? work(attempt) : Effect.fail(closed)), first)
+    }).pipe(
       Effect.mapError((fault) =>
         toStoreError(client, { ...fault, problem: fault.problem + (fault.maybeCommitted ? maybeCommittedNote : "") })
       )
     )
 
-  // A server that cannot be reached at the start is more likely a wrong URL than a restart, so that fails at once.
+  const create = options.create ?? !isReadOnly
+  const migrate = setUp(session, { schema: options.schema ?? client.schema, readOnly: isReadOnly, create })
+  // A server that cannot be reached at the start is more likely a wrong URL than a restart, so only a lock is retried.
   const schema = yield* request(() =>
-    Effect.mapError(
-      setUp(session, {
-        schema: options.schema ?? client.schema,
-        readOnly: isReadOnly,
-        create: options.create ?? !isReadOnly
-      }),
-      (fault) => ({ ...fault, transient: fault.reason === "locked" })
-    )
+    Effect.mapError(migrate, (fault) => ({ ...fault, transient: fault.reason === "locked" }))
   )
   if (!isReadOnly) {
+    const warn = (problem: string) => Effect.logWarning(`The store ${client.label} ${problem}`)
     const [row] = yield* request(() => session.select<{ fsync: string }>(["SHOW fsync", []]))
-    if (row?.fsync === "off") {
-      yield* Effect.logWarning(
-        `The store ${client.label} has fsync off, so a power cut can lose what it has acknowledged.`
-      )
-    }
+    if (row?.fsync === "off") yield* warn("has fsync off, so a power cut can lose what it has acknowledged.")
     if (yield* runDetached(isSocketHidden(client.sql))) {
-      yield* Effect.logWarning(
-        `The store ${client.label} cannot see its driver's connections, so it will not notice one that is read-only, or a ` +
+      yield* warn(
+        "cannot see its driver's connections, so it will not notice one that is read-only, or a " +
           "commit that a synchronous standby has not confirmed. Use @effect/sql-pg 4.2, or upgrade Seawall."
       )
     }

@@ -1,4 +1,4 @@
-/** The driver's settings for a URL. */
+/** Converts a parsed URL to the driver's settings. */
 import { connect } from "node:net"
 import { userInfo } from "node:os"
 import type * as PgClient from "@effect/sql-pg/PgClient"
@@ -7,15 +7,15 @@ import * as Result from "effect/Result"
 import { isOff, readSecuritySettings, resolveTls } from "./tls.ts"
 import type { ParsedUrl } from "./url.ts"
 
-export interface DriverConfig {
+interface DriverConfig {
   readonly config: PgClient.PgPoolConfig
-  /** The key or variable that asked for TLS. */
+  /** The URL's key or the environment variable that requested TLS. */
   readonly tlsRequestedBy: string | undefined
-  /** What was asked for and is not done. Each follows the store's name in a message. */
+  /** Settings that have no effect. Each warning follows the store's name in a message. */
   readonly warnings: ReadonlyArray<string>
 }
 
-/** The keys that go into the driver's own URL. `layerWithClient` reads the last of them back from there. */
+/** The keys that are copied to the driver's own URL. `layerWithClient` reads `seawall_schema` back from there. */
 const FORWARDED_KEYS = ["host", "port", "user", "password", "dbname", "options", "application_name", "seawall_schema"]
 
 const KEEP_ALIVE_MILLIS = 10_000
@@ -23,11 +23,11 @@ const KEEP_ALIVE_MILLIS = 10_000
 /** A connection keeps the address and the settings that it began with, so none is kept for longer than this. */
 const MAX_CONNECTION_AGE = "5 minutes"
 
-/** The driver looks only at variables, which a container often lacks. */
+/** The driver reads only environment variables, which a container often lacks. */
 const systemUser = (): string | undefined =>
   process.env["USER"] ?? process.env["USERNAME"] ?? Result.getOrUndefined(Result.try(() => userInfo().username))
 
-/** The failure says what the URL must be. */
+/** A failure says what the URL must be. */
 export const makeDriverConfig = (
   { settings }: ParsedUrl,
   defaultConnectMillis: number

@@ -1,28 +1,29 @@
-/** What went wrong with a database, as one line that names it and says what to do. No error keeps the driver's own. */
+/** Builds the Postgres stores' errors, which never hold the driver's. Each message is one line that says what to do. */
 import * as Predicate from "effect/Predicate"
 import type { SqlError } from "effect/sql/SqlError"
 import { rootCause } from "../../internal/eventStore/sql.ts"
 import { RunStoreError } from "../../RunErrors.ts"
 
+/** A failed attempt, with what a retry needs to know. It becomes a `RunStoreError` when the store gives up. */
 export interface Fault {
   readonly reason: RunStoreError["reason"]
   /** What follows the store's name in the message. */
   readonly problem: string
-  /** Whether trying again may help. */
+  /** Whether a retry may help. */
   readonly transient?: boolean
-  /** Whether the statement may have been committed even so, or may yet be. */
+  /** Whether the statement may have been committed despite the error, or may yet be. */
   readonly maybeCommitted?: boolean
-  /** Postgres's SQLSTATE, if the server gave one. */
+  /** Postgres's SQLSTATE, if the server sent one. */
   readonly state?: string | undefined
   /** Whether TLS could not be set up. */
   readonly tls?: boolean
 }
 
-/** What messages say of a database. */
+/** How messages describe a database. */
 export interface DatabaseDescription {
-  /** Where it is, with no password. */
+  /** The database's URL, with no password. */
   readonly label: string
-  /** The key or variable that asked for TLS. */
+  /** The URL's key or the environment variable that requested TLS. */
   readonly tlsRequestedBy?: string | undefined
 }
 
@@ -91,31 +92,24 @@ const fromSqlState = (state: string, detail: string): Fault => {
     return { reason: "damaged", problem: `is damaged (${detail}). Keep a copy of it, and restore it from a backup.` }
   }
   if (/^(22|54)/.test(state)) return { reason: "query", problem: `cannot hold what it was given (${detail}).` }
+  const loginRefused = (advice: string): Fault => ({
+    reason: "unavailable",
+    problem: `refused the login (${detail}). ${advice}`
+  })
   if (state.startsWith("28") && /no encryption|SSL off|insecure/.test(detail)) {
-    const advice = "If the server takes only TLS, add sslmode=require to the URL."
-    return { reason: "unavailable", problem: `refused the login (${detail}). ${advice}` }
+    return loginRefused("If the server takes only TLS, add sslmode=require to the URL.")
   }
-  if (state.startsWith("28")) {
-    return {
-      reason: "unavailable",
-      problem: `refused the login (${detail}). Check the user, and the password or PGPASSWORD.`
-    }
-  }
+  if (state.startsWith("28")) return loginRefused("Check the user, and the password or PGPASSWORD.")
   if (detail.includes("unsupported startup parameter")) {
-    const advice = "PgBouncer takes no options in the URL. Choose the schema with seawall_schema."
-    return { reason: "unavailable", problem: `refused the login (${detail}). ${advice}` }
+    return loginRefused("PgBouncer takes no options in the URL. Choose the schema with seawall_schema.")
   }
   // A lost connection, a lack of resources, a shutdown or a timeout. Any of these can follow a commit.
   const transient = /^(08|53|57|58|25P0)/.test(state)
-  return {
-    reason: "unavailable",
-    problem: `cannot be used (${detail}). Check the URL and the server.`,
-    transient,
-    maybeCommitted: transient
-  }
+  const problem = `cannot be used (${detail}). Check the URL and the server.`
+  return { reason: "unavailable", problem, transient, maybeCommitted: transient }
 }
 
-/** Explains an error of the driver. */
+/** Converts an error of the driver. */
 export const explain = (error: SqlError): Fault => {
   const root = rootCause(error.reason)
   const detail = (root instanceof Error ? root.message : String(root)).replaceAll(/[\s\p{Cc}]+/gu, " ")
@@ -126,11 +120,6 @@ export const explain = (error: SqlError): Fault => {
     ? "Use the host's name that is in its certificate, and name a private authority's file in sslrootcert."
     : "Check the URL, the server and the network."
   const tls = /certificate|TLS|SSL|CRL/i.test(detail)
-  return {
-    reason: "unavailable",
-    problem: `cannot be reached (${detail}). ${advice}`,
-    transient: true,
-    maybeCommitted: true,
-    tls
-  }
+  const problem = `cannot be reached (${detail}). ${advice}`
+  return { reason: "unavailable", problem, transient: true, maybeCommitted: true, tls }
 }

@@ -1,8 +1,8 @@
-/** Reads rows that may be very large. The driver refuses a row over 16 MiB, and the time allowed must fit the size. */
+/** Reads rows that may be very large. The driver rejects a row over 16 MiB, and the timeout must fit the size. */
 import * as Effect from "effect/Effect"
+import type { Int8 } from "../../internal/eventStore/sql.ts"
 import type { Fault } from "./errors.ts"
 import type { Session, Statement } from "./session.ts"
-import type { Int8 } from "./values.ts"
 
 const MAX_INLINE_BYTES = 2 ** 20
 const SLICE_BYTES = 8 * 2 ** 20
@@ -19,8 +19,8 @@ interface SliceRow extends SizedRow {
 }
 
 /**
- * Gives the rows of a query in the order of `seq`. The query selects `seq`, `data` and the other `columns`. Up to a MiB
- * comes in one round trip. If there is more, it is all asked for again, in slices.
+ * Returns the rows of a query in the order of `seq`. The query selects `seq`, `data` and the other `columns`. Up to a
+ * MiB comes in one round trip. If there is more, all of it is fetched again, in slices.
  */
 export const selectLarge = <Row>(
   session: Session,
@@ -36,7 +36,7 @@ export const selectLarge = <Row>(
     ])
     if (rows.every((row): row is Row & SizedRow & { readonly data: Uint8Array } => row.data !== null)) return rows
 
-    // With no ORDER BY, which would have the server sort the slices on disk.
+    // No ORDER BY here: it would make the server sort the slices on disk.
     const slices = yield* session.select<Row & SliceRow>(
       [
         `${select}, at, substring(data FROM at + 1 FOR ${SLICE_BYTES}) AS data

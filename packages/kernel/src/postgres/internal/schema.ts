@@ -1,4 +1,4 @@
-/** The tables, as a list of migrations. One that has been released is never changed: add another. */
+/** The Postgres tables, as a list of migrations. Never change a released migration: add another. */
 import * as Effect from "effect/Effect"
 import { type Fault, newerSchema } from "./errors.ts"
 import type { Session, Statement } from "./session.ts"
@@ -6,13 +6,13 @@ import type { Session, Statement } from "./session.ts"
 /** "SWAL", the first key of every advisory lock that a store takes. */
 export const LOCK_CLASS = 0x5357414c
 
-export interface Migration {
+interface Migration {
   readonly name: string
   /** `schema` is quoted. */
   readonly statements: (schema: string) => ReadonlyArray<string>
 }
 
-/** Version n is the first n of these. Users' text is in columns of type bytea, as `toBytes` gives it. */
+/** Version n is the first n of these. Users' text is in columns of type bytea, encoded by `toBytes`. */
 export const migrations: ReadonlyArray<Migration> = [
   {
     name: "runs, events, snapshots and checkpoints",
@@ -67,15 +67,15 @@ export const migrations: ReadonlyArray<Migration> = [
 ]
 
 /**
- * A condition for every statement, since a later release may migrate the tables at any time. SQL has no way to raise an
- * error, so it casts a text that `explain` knows, which fails.
+ * A condition for every statement, since a later release may migrate the tables at any time. Plain SQL cannot raise an
+ * error, so this casts a string to boolean, which fails with a message that errors.ts recognizes.
  */
 export const versionGuardFor = (schema: string): string => `(
   SELECT CASE WHEN max(version) > ${migrations.length}
     THEN ('seawall schema ' || max(version) || ' over ${migrations.length}')::boolean ELSE true END
   FROM ${schema}.seawall_migrations)`
 
-export interface SetUpOptions {
+interface SetUpOptions {
   readonly schema: string | undefined
   readonly readOnly: boolean
   readonly create: boolean
@@ -113,10 +113,10 @@ const findTables = Effect.fnUntraced(function* (session: Session, wanted: string
   return { schema, present: true, version: Number(row?.version ?? 0) }
 })
 
-/** A migration may have to rewrite large tables, so it has the time that a write of this size would: about an hour. */
+/** A migration may rewrite large tables, so it gets the timeout of a write of this size: about an hour. */
 const MIGRATION_SIZE = 2 ** 32
 
-/** Finds the tables and applies the migrations that are missing, all or none. It gives their schema, quoted. */
+/** Finds the tables, and applies the missing migrations atomically. Returns the name of their schema, quoted. */
 export const setUp: (
   session: Session,
   options: SetUpOptions,
@@ -126,10 +126,8 @@ export const setUp: (
   if (version === all.length) return schema
   if (version > all.length) return yield* Effect.fail(newerSchema(version, all.length))
   if (version === 0 && !options.create) {
-    return yield* fault(
-      "unavailable",
-      `has no Seawall tables in the schema ${schema}. Check the database and its search path.`
-    )
+    const problem = `has no Seawall tables in the schema ${schema}. Check the database and its search path.`
+    return yield* fault("unavailable", problem)
   }
   if (options.readOnly) {
     return yield* fault("readOnly", "has an older schema. Open it once for writing, which migrates it.")
@@ -146,7 +144,7 @@ export const setUp: (
     // This changes nothing, and takes the lock of LOCK TABLE, which before Postgres 18 is refused without a BEGIN.
     plain(`ALTER TABLE ${table} ALTER name SET NOT NULL`),
     ...all.slice(version).flatMap(({ name, statements }, index): ReadonlyArray<Statement> => [
-      // This fails if another process has got there first.
+      // This fails if another process has already applied the migration.
       [`INSERT INTO ${table} (version, name) VALUES ($1, $2)`, [version + index + 1, name]],
       ...statements(schema).map(plain)
     ])

@@ -10,20 +10,20 @@ import { closed, explain, type Fault, standbyBehind, timedOut } from "./errors.t
 
 export type Statement = readonly [text: string, values: ReadonlyArray<unknown>]
 
-/** What a synchronous standby is known to have: a transaction of one `SERVER`, and those that its `pg_snapshot` shows. */
-export interface ReplicatedCommit {
+/** What a synchronous standby is known to have: one server's transaction, and those that its `pg_snapshot` shows. */
+interface ReplicatedCommit {
   readonly server: string
   readonly xid: string
   readonly snapshot: string
 }
 
-/** `Row` is the caller's word for the columns that it selects. `size` is about the bytes that will be moved. */
+/** `Row` describes the selected columns, and is not checked. `size` is about how many bytes will be moved. */
 export interface Session {
   readonly select: <Row>(statement: Statement, size?: number) => Effect.Effect<ReadonlyArray<Row>, Fault>
   /**
-   * Runs the statements as one transaction, and gives the rows of the last once that is durable. With `confirms`, it
-   * updates `replicated`. That suits inserts and row locks, but not a plain DELETE, which can take a transaction id
-   * and then write nothing, so that its commit waits for no standby.
+   * Runs the statements as one transaction, and returns the last one's rows once it is durable. `trackReplication`
+   * updates `replicated`. That suits inserts and row locks, but not a plain DELETE, which can take a transaction id and
+   * then write nothing, so that its commit waits for no standby.
    */
   readonly commit: <Row>(
     statements: ReadonlyArray<Statement>,
@@ -35,8 +35,8 @@ export interface Session {
 }
 
 /**
- * Runs an effect in a context of its own, so that it sees no caller's clock, transaction or deadline. An interruption is
- * passed on but not waited for, since the driver takes seconds to give up on a server that is silent.
+ * Runs an effect in a context of its own, so that it sees no caller's clock, transaction or deadline. An interruption
+ * is forwarded but not awaited, since the driver takes seconds to give up on a server that does not respond.
  */
 export const runDetached = <A, E>(effect: Effect.Effect<A, E>): Effect.Effect<A, E> =>
   Effect.callback((resume) => {
@@ -65,10 +65,10 @@ const SETTINGS = `SELECT
 
 export const HAS_STANDBY = "(current_setting('synchronous_standby_names') <> '')"
 
-/** Tells one run of one server from any other, whose transactions may have the same ids. */
+/** Identifies one start of one server. Another's transactions may have the same ids. */
 export const SERVER_ID = "extract(epoch FROM pg_postmaster_start_time())::text"
 
-/** The last statement of a commit that `confirms`. A transaction that has written nothing has no id, and returns no row. */
+/** The last statement with `trackReplication`. A transaction that has written nothing has no id, and returns no row. */
 const REPLICATED: Statement = [
   `SELECT ${SERVER_ID} AS server, pg_current_xact_id_if_assigned()::text AS xid, pg_current_snapshot()::text AS snapshot
     WHERE ${HAS_STANDBY} AND pg_current_xact_id_if_assigned() IS NOT NULL`,
@@ -78,7 +78,7 @@ const REPLICATED: Statement = [
 export const makeSession = (client: PgClient.PgClient, timeoutMillis: number, readOnly = false): Session => {
   const borrow = readOnly ? borrowAny(client) : borrowWritable(client)
   let replicated: ReplicatedCommit | undefined
-  /** A timeout cancels its commit, and only then does the server say what it waited for. That explains the next one. */
+  /** The server says what a commit waited for only after a timeout has cancelled it. That explains the next timeout. */
   let lastWaitCancelled = false
   /** Whether the last read timed out, perhaps behind a lock on a table. */
   let readsAreStuck = false
@@ -93,7 +93,8 @@ export const makeSession = (client: PgClient.PgClient, timeoutMillis: number, re
         return borrow((connection) => ((sent = true), use(connection))).pipe(
           Effect.mapError((error): Fault => (sent ? explain(error) : { ...explain(error), maybeCommitted: false })),
           runDetached,
-          // A pool that closes interrupts those who wait for a connection, which must not pass for the caller's own end.
+          // A closing pool interrupts the fibers that wait for a connection. That must not look like the caller's
+          // interruption.
           Effect.catchCause((cause) =>
             Cause.hasInterruptsOnly(cause) ? Effect.fail({ ...closed, maybeCommitted: true }) : Effect.failCause(cause)
           ),
@@ -102,7 +103,7 @@ export const makeSession = (client: PgClient.PgClient, timeoutMillis: number, re
       })
     )
 
-  // A lock is given up first, so that the error can name it.
+  // The wait for a lock times out first, so that the error can name the lock as the cause.
   const lockMillis = String(Math.ceil(timeoutFor(0) / 2))
 
   /** Returns the rows of each statement. Every connection of a PgClient has `executeBatch`. */

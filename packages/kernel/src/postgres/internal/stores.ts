@@ -1,28 +1,17 @@
-/** The event store, as statements on an open database. */
+/** The event store and the snapshot store, as statements on an open Postgres database. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
-import type { RunRecord, RunStatusName, Service as EventStoreService } from "../../EventStore.ts"
+import type { Service as EventStoreService } from "../../EventStore.ts"
+import { type Int8, runDecoder, type RunRow as SqlRunRow } from "../../internal/eventStore/sql.ts"
 import { DEFAULT_PAGE_SIZE, withEventValidation, withSnapshotValidation } from "../../internal/eventStore/validation.ts"
 import type { Service as SnapshotStoreService } from "../../SnapshotStore.ts"
 import { makeAppend } from "./append.ts"
 import type { Database } from "./database.ts"
 import { selectLarge } from "./largeRows.ts"
-import { fromBytes, fromHex, type Int8, toBound, toBytes, toHex } from "./values.ts"
+import { fromBytes, fromHex, toBound, toBytes, toHex } from "./values.ts"
 
-interface RunRow {
-  readonly number: Int8
-  readonly id: Uint8Array
-  readonly kernel: Uint8Array
-  readonly version: Int8
-  readonly status: RunStatusName
-  readonly finished: boolean
-  readonly seq: Int8
-  readonly hash: Uint8Array
-  readonly created_at: Int8
-  readonly updated_at: Int8
-  readonly wake_at: Int8 | null
-}
+type RunRow = SqlRunRow<Uint8Array, Uint8Array>
 
 interface EventRow {
   readonly time: Int8
@@ -32,26 +21,15 @@ interface EventRow {
 
 const RUN = "number, id, kernel, version, status, finished, seq, hash, created_at, updated_at, wake_at"
 
-const toRun = (row: RunRow): RunRecord => ({
-  id: fromBytes(row.id),
-  kernel: fromBytes(row.kernel),
-  version: Number(row.version),
-  status: row.status,
-  finished: row.finished,
-  seq: Number(row.seq),
-  hash: toHex(row.hash),
-  createdAt: Number(row.created_at),
-  updatedAt: Number(row.updated_at),
-  wakeAt: row.wake_at === null ? undefined : Number(row.wake_at)
-})
+const toRun = runDecoder(fromBytes, toHex)
 
-/** The server commits only once it has sent its rows, so they must fit the socket of a client that is not reading. */
+/** The server commits only after sending its rows, so they must fit the socket's buffer if the client stops reading. */
 const PRUNE_BATCH_RUNS = 64
 
-/** Removing long logs takes time, so it has as much as a write of this size. */
+/** Deleting long logs takes time, so a prune gets the timeout of a write of this size. */
 const PRUNE_SIZE = 60 * 2 ** 20
 
-/** The conditions whose values are given, with the values numbered on from those in `values`, which gains them. */
+/** Returns an `AND column = $n` for each column that has a value, and pushes those values onto `values`. */
 const where = (values: Array<unknown>, columns: Readonly<Record<string, string | Uint8Array | undefined>>): string =>
   Object.entries(columns)
     .flatMap(([column, value]) => (value === undefined ? [] : `AND ${column} = $${values.push(value)}`))
@@ -149,7 +127,7 @@ export const makeEventStore: (
 export const makeSnapshotStore = (database: Database): SnapshotStoreService => {
   const { schema, versionGuard, read, write, commit } = database
   const table = `${schema}.seawall_snapshots`
-  // A statement does not see what it inserts, so the two to keep are chosen from what is there and the new one.
+  // A statement does not see what it inserts, so the two to keep are chosen from the stored ones and the new one.
   const save = `WITH kept AS (
       SELECT seq FROM ${table} WHERE run_id = $1 UNION SELECT $2 ORDER BY seq DESC LIMIT 2
     ), trimmed AS (

@@ -1,4 +1,7 @@
-/** The TLS that the security settings ask for, which is more than the few modes that the driver reads. */
+/**
+ * Reads libpq's security settings from a URL and the environment, and converts them to TLS options. The driver reads
+ * only a few modes itself. Every setting is honoured or rejected, and never dropped.
+ */
 import { readFileSync } from "node:fs"
 import { type ConnectionOptions, createSecureContext, type SecureVersion } from "node:tls"
 import * as Result from "effect/Result"
@@ -26,17 +29,17 @@ const VARIABLES = {
   service: undefined
 } as const
 
-export type SecurityKey = keyof typeof VARIABLES
+type SecurityKey = keyof typeof VARIABLES
 
-export interface SecuritySetting {
-  /** The key as the URL spells it, or the variable. Messages use this, and never the value. */
+interface SecuritySetting {
+  /** The key as the URL spells it, or the variable's name. Messages use this, and never the value. */
   readonly name: string
   readonly value: string
   readonly isVariable?: boolean
 }
 
-export interface SecuritySettings {
-  /** Those of the environment come first, and then those of the URL in its order. */
+interface SecuritySettings {
+  /** The environment's settings come first, and then the URL's in its order. */
   readonly settings: ReadonlyMap<SecurityKey, SecuritySetting>
   /** Keys of other drivers, and mistyped ones, that seem to ask for TLS. */
   readonly unknown: ReadonlyArray<string>
@@ -63,7 +66,7 @@ const UNSUPPORTED: Partial<Record<SecurityKey, string>> = {
   service: "Put the service's settings in the URL"
 }
 
-/** libpq's keys that protect nothing. */
+/** libpq's keys that look like security settings, but protect nothing. */
 const IGNORED_KEYS = new Set(["sslcompression", "sslkeylogfile"])
 
 export const isOff = (value: string): boolean => /^(?:0|false|no|off|disabled?)$/i.test(value)
@@ -73,7 +76,7 @@ const normalizeKey = (name: string): string => name.toLowerCase().replaceAll(/[_
 // `Object.keys` forgets the type of the keys.
 const KEYS = Object.keys(VARIABLES) as ReadonlyArray<SecurityKey>
 
-/** The failure says what the URL must be. */
+/** A failure says what the URL must be. */
 export const readSecuritySettings = (url: ReadonlyMap<string, string>): Result.Result<SecuritySettings, string> => {
   const given = new Map<SecurityKey, SecuritySetting>()
   const unknown: Array<string> = []
@@ -82,7 +85,7 @@ export const readSecuritySettings = (url: ReadonlyMap<string, string>): Result.R
     const earlier = key && given.get(key)
     if (earlier && earlier.value !== value) return Result.fail(`must not have both ${earlier.name} and ${name}`)
     if (key !== undefined) given.set(key, { name, value })
-    // A key with no value may be the end of a password that has a bare &, so it must not be named.
+    // A key with no value may be the end of a password that has an unescaped &, so no message may name it.
     else if (/ssl|tls|encrypt/i.test(name) && /^[\w-]+$/.test(name) && value !== "" && !isOff(value)) {
       if (!IGNORED_KEYS.has(name)) unknown.push(name)
     }
@@ -109,10 +112,10 @@ export const readSecuritySettings = (url: ReadonlyMap<string, string>): Result.R
   return Result.succeed({ settings, unknown })
 }
 
-export interface TlsConfig {
+interface TlsConfig {
   /** `prefer` is left to the driver, which takes no options with it. */
   readonly ssl: ConnectionOptions | "prefer" | false
-  /** The key or variable that asked for TLS. */
+  /** The URL's key or the environment variable that requested TLS. */
   readonly requestedBy?: string | undefined
   readonly warnings?: ReadonlyArray<string>
 }
@@ -124,7 +127,7 @@ const FILE_KEYS = ["sslrootcert", "sslcert", "sslkey", "sslcrl"] as const
 /** The settings that become options of the connection. */
 const OPTIONS: ReadonlyArray<SecurityKey> = [...FILE_KEYS, "ssl_min_protocol_version", "ssl_max_protocol_version"]
 
-/** The mode that these settings give, named for the one that decided it. One that needs TLS gets no plain connection. */
+/** Returns the `sslmode` that these settings imply, under the name of the setting that decided it. */
 const modeFrom = (settings: ReadonlyArray<readonly [SecurityKey, SecuritySetting]>): SecuritySetting | undefined => {
   let mode: SecuritySetting | undefined
   const raise = ({ name }: SecuritySetting): void => {
@@ -159,11 +162,11 @@ const optionsOf = (settings: SecuritySettings["settings"], mode: string): Result
       const source = file.isVariable ? ` (it is in ${file.name})` : ""
       return Result.fail(`must have an ${key} that is the path of a PEM file which this user can read${source}`)
     }
-    // Node reads only the first list of a text.
+    // Node reads only the first revocation list in a string.
     if (key === "sslcrl") ssl.crl = read.success.split(/(?=-----BEGIN X509 CRL)/).filter((pem) => pem.includes("-END"))
     else ssl[FILES[key]] = read.success
   }
-  // `securityOf` has checked that they are versions.
+  // `readSecuritySettings` has checked that they are versions.
   const [least, most] = [value("ssl_min_protocol_version"), value("ssl_max_protocol_version")] as Array<SecureVersion>
   Object.assign(ssl, least && { minVersion: least }, most && { maxVersion: most })
   if (value("sslsni") === "0") ssl.servername = ""
@@ -178,7 +181,7 @@ const optionsOf = (settings: SecuritySettings["settings"], mode: string): Result
   return Result.succeed(ssl)
 }
 
-/** The failure says what the URL must be. It quotes no value, which a slip could make part of a password. */
+/** A failure says what the URL must be. It quotes no value, since a typo could make one part of a password. */
 export const resolveTls = (
   { settings, unknown }: SecuritySettings,
   onSocket: boolean

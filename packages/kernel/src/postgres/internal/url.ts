@@ -1,16 +1,18 @@
-/** Reads a URL as libpq does, but strictly enough that no part of its password can be taken for a part that is printed. */
+/** Parses a URL as libpq does, but so strictly that no part of its password can be taken for a part that is printed. */
 import { isIP } from "node:net"
 import { unescape } from "node:querystring"
 import * as Redacted from "effect/Redacted"
 import * as Result from "effect/Result"
-import { isSchemaName, SCHEMA_NAME } from "./options.ts"
 
 export interface ParsedUrl {
-  /** Every setting under its key in a query, the URL's own user, password, host, port and dbname included. */
+  /** Every setting by its query key, including the URL's own user, password, host, port and dbname. */
   readonly settings: ReadonlyMap<string, string>
   /** The URL with no password and no query. */
   readonly label: string
 }
+
+export const SCHEMA_NAME = "a name of 1 to 63 printable ASCII characters"
+export const isSchemaName = (text: string): boolean => /^[ -~]{1,63}$/.test(text)
 
 const WRONG_FORM = "must have the form postgres://user:password@host:port/database"
 const NEEDS_ESCAPING = "must have any @ / ? # or % in its user, password or query written as %40 %2F %3F %23 or %25"
@@ -20,18 +22,18 @@ const SEVERAL_HOSTS =
 const URL_PARTS = /^postgres(?:ql)?:\/\/(?:([^:/?#]*)(?::([^/?#]*))?@)?([^/?#]*)(?:\/([^?]*))?(?:\?(.*))?$/is
 const HOST_AND_PORT = /^(?:\[([^\]\s]+)\]|([^:[\]\s]*))(?::(\d*))?$/
 
-/** A password with a bare / ? or # ends the authority early, and leaves its @ in what follows. */
+/** A password with an unescaped / ? or # ends the authority early, and leaves its @ in what follows. */
 const mayBePasswordTail = (pair: string): boolean =>
   /[@#]/.test(pair) && !/^(?:(?:ssl)?password=|user=[^:]*$)/.test(pair)
 
-/** A + is itself. But forms write a space so, and where `options` can only have a space it is read as one. */
+/** A + is literal. But form encoding writes a space as +, so it is read as one where `options` must have a space. */
 const valueOf = (key: string, value: string): string =>
   unescape(key === "options" ? value.replaceAll(/(?<=(?:^|\+|%20)-c|\\|%5C)\+|\+(?=-)/gi, " ") : value)
 
 const isIntegerIn = (text: string, least: number, most: number): boolean =>
   Number.isInteger(Number(text)) && Number(text) >= least && Number(text) <= most
 
-/** What the values of some keys must be. The driver's own refusals would quote them. */
+/** What the values of some keys must be. The driver's own errors would quote the values. */
 const RULES: Readonly<Record<string, readonly [accept: (value: string) => boolean, problem: string]>> = {
   port: [(value) => isIntegerIn(value, 1, 65_535), "must have a port from 1 to 65535"],
   hostaddr: [(value) => isIP(value) !== 0, "must have a hostaddr that is an IP address"],
@@ -61,7 +63,7 @@ const labelOf = (settings: ReadonlyMap<string, string>): string => {
   return `postgres://${user && `${user}@`}${host}${port && `:${port}`}/${part("dbname")}`
 }
 
-/** The failure says what the URL must be, and never quotes it. */
+/** A failure says what the URL must be, and never quotes it. */
 export const parseUrl = (given: unknown): Result.Result<ParsedUrl, string> => {
   const text: unknown = Redacted.isRedacted(given) ? Redacted.value(given) : given
   // A URL from a file often ends with a line break.

@@ -1,4 +1,4 @@
-/** How values are kept so that they come back the same, whatever the database's encoding and collation. */
+/** Encodes values so that they come back the same, whatever the database's encoding and collation. */
 import { randomBytes } from "node:crypto"
 
 const LONE_SURROGATE = /(\p{Surrogate})/u
@@ -32,13 +32,10 @@ export const fromHex = (hex: string): Uint8Array => Buffer.from(hex, "hex")
 
 export const toHex = (bytes: Uint8Array): string => bufferOf(bytes).toString("hex")
 
-/** A bigint as the driver gives it, unless the application's client has a codec of its own. */
-export type Int8 = bigint | number | string
-
 /** A bound for a column of type bigint. Infinities become the largest numbers that can be stored. */
 export const toBound = (bound: number): bigint => BigInt(Math.max(-(2 ** 53), Math.min(Math.ceil(bound), 2 ** 53)))
 
 let lastToken = randomBytes(8).readBigInt64LE()
 
-/** A number that tells one write from any other, even from another process's with the same content. */
+/** A number that identifies one write, even among other processes' writes of the same content. */
 export const newToken = (): bigint => (lastToken = BigInt.asIntN(64, lastToken + 1n))

@@ -6,9 +6,9 @@ import type * as Scope from "effect/Scope"
 import type { RunStoreError } from "../../RunErrors.ts"
 import { toStoreError } from "./errors.ts"
 
-export type SqlValue = string | number | Uint8Array | null
+type SqlValue = string | number | Uint8Array | null
 
-/** Runs one statement. `Row` is the caller's word for the columns that it selects. */
+/** Runs one statement. `Row` describes the columns that it selects, and is not checked. */
 export type Sql = <Row = never>(
   text: string,
   ...values: ReadonlyArray<SqlValue>
@@ -28,7 +28,7 @@ export const loadSqlite = (): typeof Sqlite => {
   }
 }
 
-/** Connects without reading the file. SQLite's own wait for a lock would block the event loop, so it is off. */
+/** Connects without reading the file. SQLite's own wait for a lock would block the event loop, so it is turned off. */
 export const connect: (path: string, readonly: boolean) => Effect.Effect<Sql, RunStoreError, Scope.Scope> =
   Effect.fnUntraced(function* (path, readonly) {
     const fail = (error: unknown): RunStoreError => toStoreError(path, error)
@@ -47,7 +47,7 @@ export const connect: (path: string, readonly: boolean) => Effect.Effect<Sql, Ru
     return (text, ...values) => Effect.mapError(connection.execute(text, values, undefined), fail)
   })
 
-/** Runs statements with no pause between them, in a context of their own, so that no other fiber's can come between. */
+/** Runs statements synchronously, in a context of their own, so that no other fiber's statements can interleave. */
 export const runSynchronously = <A, E>(statements: Effect.Effect<A, E>): Effect.Effect<A, E> =>
   Effect.suspend(() => Effect.runSyncExit(statements))
 
@@ -71,8 +71,8 @@ const sleepRealTime = (millis: number): Effect.Effect<void> =>
   })
 
 /**
- * Tries again while the file is locked, until `performance.now()` reaches `until`. Another process holds the lock in
- * real time, whatever Effect's clock says. The pauses stay short, as a busy writer leaves only short gaps.
+ * Retries while the file is locked, until `performance.now()` reaches `deadline`. Another process holds the lock in
+ * real time, whatever Effect's clock says. The delays stay short, since a busy writer leaves only short gaps.
  */
 export const retryWhileLocked = <A>(
   attempt: Effect.Effect<A, RunStoreError>,

@@ -1,4 +1,4 @@
-/** An open store: reads that run at once, and writes that share commits. */
+/** An open SQLite store: reads that run at once, and writes that share commits. */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { makeGroupCommit } from "../../internal/eventStore/groupCommit.ts"
@@ -8,7 +8,7 @@ import { closedError, missingError, storeError } from "./errors.ts"
 import { type FileOptions, prepareFile, syncWal } from "./file.ts"
 import { checkVersion, migrate, migrations, readVersion } from "./schema.ts"
 
-export interface DatabaseOptions extends FileOptions {
+interface DatabaseOptions extends FileOptions {
   readonly busyMillis: number
 }
 
@@ -16,20 +16,16 @@ type Work<A> = (sql: Sql) => Effect.Effect<A, RunStoreError>
 
 export interface Database {
   readonly read: <A>(work: Work<A>) => Effect.Effect<A, RunStoreError>
-  /** `size` is about the bytes that it writes. The work is run again if its transaction is rolled back. */
+  /** `size` is about how many bytes the work writes. The work runs again if its transaction is rolled back. */
   readonly write: <A>(size: number, work: Work<A>) => Effect.Effect<A, RunStoreError>
 }
 
 interface Write {
   readonly size: number
   readonly work: Work<unknown>
-  /** When it stops waiting for a lock. */
+  /** When, by `performance.now()`, the write stops waiting for a lock. */
   readonly deadline: number
 }
-
-// A commit blocks the event loop and other processes' writes, so it is kept to some milliseconds of work.
-const MAX_BATCH_WRITES = 256
-const MAX_BATCH_BYTES = 4 * 1024 * 1024
 
 const setUp = Effect.fnUntraced(function* (sql: Sql, { path, readOnly, create }: FileOptions) {
   const version = yield* transaction(sql, "DEFERRED", readVersion(sql, path))
@@ -42,7 +38,7 @@ const setUp = Effect.fnUntraced(function* (sql: Sql, { path, readOnly, create }:
   // On macOS a plain fsync leaves the data in the drive's cache.
   yield* sql("PRAGMA fullfsync = ON")
   yield* sql(`PRAGMA journal_size_limit = ${64 * 1024 * 1024}`)
-  // Before the switch to WAL, so that the application id is in the main file, where `claimFile` looks.
+  // Migrate before the switch to WAL, so that the application id is in the main file, where `prepareFile` reads it.
   if (version < migrations.length) yield* migrate(sql, path)
   yield* sql("PRAGMA journal_mode = WAL")
 })
@@ -59,36 +55,30 @@ export const openDatabase: (options: DatabaseOptions) => Effect.Effect<Database,
     if (!readOnly) yield* syncWal(path)
 
     // A later release may migrate the file at any time, so every transaction checks the version.
-    const runTransaction = <A>(
-      kind: "DEFERRED" | "IMMEDIATE",
-      body: Effect.Effect<A, RunStoreError>,
-      deadline: number
-    ) => {
-      const attempt = transaction(sql, kind, Effect.andThen(checkVersion(sql, path), body))
-      return retryWhileLocked(
-        runSynchronously(
-          Effect.suspend(() => (open ? Effect.andThen(checkSameFile, attempt) : Effect.fail(closedError(path))))
-        ),
-        deadline
+    const transact = <A>(kind: "DEFERRED" | "IMMEDIATE", body: Effect.Effect<A, RunStoreError>, deadline: number) => {
+      const attempt = Effect.andThen(
+        checkSameFile,
+        transaction(sql, kind, Effect.andThen(checkVersion(sql, path), body))
       )
+      const ifOpen = Effect.suspend(() => (open ? attempt : Effect.fail(closedError(path))))
+      return retryWhileLocked(runSynchronously(ifOpen), deadline)
     }
 
     const submit = yield* makeGroupCommit<Write, unknown, RunStoreError>({
-      commit: (writes) =>
-        runTransaction(
-          "IMMEDIATE",
-          Effect.forEach(writes, ({ work }) => work(sql)),
-          writes.at(-1)?.deadline ?? 0
-        ),
+      commit(writes) {
+        const all = Effect.forEach(writes, ({ work }) => work(sql))
+        return transact("IMMEDIATE", all, writes.at(-1)?.deadline ?? 0)
+      },
       shouldSplit: ({ reason }) => reason === "full" || reason === "damaged" || reason === "unavailable",
       sizeOf: ({ size }) => size,
-      maxWrites: MAX_BATCH_WRITES,
-      maxBytes: MAX_BATCH_BYTES,
+      // A commit blocks the event loop and other processes' writes, so it is kept to some milliseconds of work.
+      maxWrites: 256,
+      maxBytes: 4 * 1024 * 1024,
       closed: () => closedError(path)
     })
 
     return {
-      read: (work) => Effect.suspend(() => runTransaction("DEFERRED", work(sql), lockDeadline())),
+      read: (work) => Effect.suspend(() => transact("DEFERRED", work(sql), lockDeadline())),
       write: <A>(size: number, work: Work<A>) =>
         Effect.suspend(() =>
           readOnly

@@ -1,4 +1,4 @@
-/** What went wrong with a file, as one line that names it and says what to do. */
+/** Builds the SQLite store's errors. Each message is one line that names the file and says what to do. */
 import * as Predicate from "effect/Predicate"
 import { rootCause } from "../../internal/eventStore/sql.ts"
 import { RunStoreError } from "../../RunErrors.ts"
@@ -6,12 +6,9 @@ import { RunStoreError } from "../../RunErrors.ts"
 export const storeError = (path: string, reason: RunStoreError["reason"], problem: string): RunStoreError =>
   new RunStoreError({ reason, message: `The run store ${JSON.stringify(path)} ${problem}` })
 
-export const foreignError = (path: string): RunStoreError =>
-  storeError(
-    path,
-    "foreign",
-    "is not a Seawall store, and was left as it is. Give the path of a store or of a new file."
-  )
+const FOREIGN = "is not a Seawall store, and was left as it is. Give the path of a store or of a new file."
+
+export const foreignError = (path: string): RunStoreError => storeError(path, "foreign", FOREIGN)
 
 export const missingError = (path: string): RunStoreError =>
   storeError(path, "unavailable", "does not exist, or is an empty file. Check the path.")
@@ -37,7 +34,7 @@ const reasons: Readonly<Record<string, RunStoreError["reason"]>> = {
   EFBIG: "full"
 }
 
-// SQLite reports a quota, a limit on file size, and no room for its index of the WAL as these I/O errors.
+// SQLite reports a quota, a limit on file size, and a lack of space for the WAL's index as these I/O errors.
 const IOERR_WRITE = 778
 const IOERR_SHMSIZE = 4874
 
@@ -52,43 +49,33 @@ const reasonOf = (error: unknown): RunStoreError["reason"] | undefined => {
   return code === IOERR_WRITE || code === IOERR_SHMSIZE ? "full" : reasons[code & 0xff]
 }
 
-/** Explains an error of SQLite or of the file system. The advice names no option, since a gateway's operator has none. */
+/** The advice names no option, since a gateway's operator has none. */
+const problemOf = (reason: RunStoreError["reason"], detail: string): string => {
+  switch (reason) {
+    case "foreign":
+      return FOREIGN
+    case "locked":
+      return "is locked by another connection, such as a sqlite3 shell or a VACUUM. End its transaction, or stop that program."
+    case "readOnly":
+      return "cannot be written. Give this user write access to it, its -wal and -shm files and its folder."
+    case "full":
+      return `has no room to grow (${detail}). Free some space on its disk, or raise the quota or the limit on file size.`
+    case "damaged":
+      return `is damaged (${detail}). Keep a copy of it, and restore it from a backup.`
+    default:
+      return `cannot be used (${detail}). Check the path, its permissions and the disk.`
+  }
+}
+
+/** Converts an error of SQLite or of the file system. */
 export const toStoreError = (path: string, error: unknown): RunStoreError => {
   if (error instanceof RunStoreError) return error
   const root = rootCause(error)
   if (Predicate.hasProperty(root, "errcode") && root.errcode === READONLY_ROLLBACK) {
-    return storeError(
-      path,
-      "readOnly",
-      "holds a write that a crash cut off. Open it once for writing, which undoes that write."
-    )
+    const problem = "holds a write that a crash cut off. Open it once for writing, which undoes that write."
+    return storeError(path, "readOnly", problem)
   }
   const detail = (root instanceof Error ? root.message : String(root)).replaceAll(/\s+/g, " ")
   const reason = reasonOf(root) ?? "unavailable"
-  switch (reason) {
-    case "foreign":
-      return foreignError(path)
-    case "locked":
-      return storeError(
-        path,
-        reason,
-        "is locked by another connection, such as a sqlite3 shell or a VACUUM. End its transaction, or stop that program."
-      )
-    case "readOnly":
-      return storeError(
-        path,
-        reason,
-        "cannot be written. Give this user write access to it, its -wal and -shm files and its folder."
-      )
-    case "full":
-      return storeError(
-        path,
-        reason,
-        `has no room to grow (${detail}). Free some space on its disk, or raise the quota or the limit on file size.`
-      )
-    case "damaged":
-      return storeError(path, reason, `is damaged (${detail}). Keep a copy of it, and restore it from a backup.`)
-    default:
-      return storeError(path, reason, `cannot be used (${detail}). Check the path, its permissions and the disk.`)
-  }
+  return storeError(path, reason, problemOf(reason, detail))
 }

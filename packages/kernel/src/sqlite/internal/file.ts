@@ -1,6 +1,7 @@
 /**
- * What comes before SQLite may write to a file. Nothing here opens an existing database file other than through SQLite:
- * closing any descriptor of a file drops every POSIX lock that the process holds on it, those of other connections too.
+ * Creates and checks the file before SQLite may write to it. An existing database is opened only through SQLite, since
+ * closing any descriptor of a file drops every POSIX lock that the process holds on it, even those of other
+ * connections.
  */
 import * as fs from "node:fs"
 import { dirname } from "node:path"
@@ -24,7 +25,7 @@ const tryOnFile = <A>(path: string, call: () => A): Effect.Effect<A, RunStoreErr
 const stat = (path: string): Effect.Effect<fs.BigIntStats | undefined, RunStoreError> =>
   tryOnFile(path, () => fs.statSync(path, { bigint: true, throwIfNoEntry: false }))
 
-/** SQLite gives the -wal and -shm files the mode of this one. */
+/** SQLite copies this file's mode to the -wal and -shm files. */
 const createPrivateFile = async (path: string): Promise<void> => {
   await makeFolder(dirname(path))
   try {
@@ -36,8 +37,8 @@ const createPrivateFile = async (path: string): Promise<void> => {
 }
 
 /**
- * An immutable connection takes no lock, makes no file, and does not recover another application's journal or WAL. It
- * sees the main file alone, so it can tell whose the file is, but not whether the file is whole.
+ * An immutable connection takes no lock, creates no file, and does not recover another application's journal or WAL. It
+ * sees only the main file, so it can tell which application owns the file, but not whether the file is intact.
  */
 const hasOurHeader = (path: string): boolean => {
   // An unfinished checkpoint or first commit leaves a file shorter than its header says. SQLite reads such a header only
@@ -60,8 +61,8 @@ const rejectForeignFile = (path: string): Effect.Effect<void, RunStoreError> =>
   )
 
 /**
- * Makes sure that the path holds a store, or an empty file that may become one. It gives a check that the path still
- * leads to that file, since SQLite would go on committing to one that has been deleted.
+ * Checks that the path holds a store, or an empty file that may become one. Returns an effect that checks that the path
+ * still leads to that file, since SQLite would go on committing to a deleted one.
  */
 export const prepareFile: (options: FileOptions) => Effect.Effect<Effect.Effect<void, RunStoreError>, RunStoreError> =
   Effect.fnUntraced(function* ({ path, readOnly, create }) {
@@ -76,18 +77,17 @@ export const prepareFile: (options: FileOptions) => Effect.Effect<Effect.Effect<
     // SQLite would fall back to reading, and leave -wal and -shm files that are read-only too.
     if (!readOnly) yield* tryOnFile(path, () => fs.accessSync(path, fs.constants.W_OK))
 
+    const moved = "was moved, replaced or deleted while open. Put it back, or restart."
     return Effect.flatMap(stat(path), (now) =>
       now?.ino === found.ino && now.dev === found.dev
         ? Effect.void
-        : Effect.fail(
-            storeError(path, "unavailable", "was moved, replaced or deleted while open. Put it back, or restart.")
-          )
+        : Effect.fail(storeError(path, "unavailable", moved))
     )
   })
 
 /**
  * SQLite recovers a commit whose process was killed before its fsync, and does not sync it. A writer would then
- * acknowledge or act on events that a power cut could take back. SQLite holds no lock on the -wal file.
+ * acknowledge or act on events that a power cut could lose. Opening the -wal file is safe: SQLite holds no lock on it.
  */
 export const syncWal = (path: string): Effect.Effect<void, RunStoreError> =>
   Effect.tryPromise({

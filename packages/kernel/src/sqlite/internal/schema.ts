@@ -1,4 +1,4 @@
-/** The tables, as a list of migrations. One that has been released is never changed: add another. */
+/** The SQLite tables, as a list of migrations. Never change a released migration: add another. */
 import * as Effect from "effect/Effect"
 import type { RunStoreError } from "../../RunErrors.ts"
 import { type Sql, transaction } from "./connection.ts"
@@ -7,12 +7,12 @@ import { foreignError, storeError } from "./errors.ts"
 /** "SWAL", in the header of every store. */
 export const APPLICATION_ID = 0x5357414c
 
-export interface Migration {
+interface Migration {
   readonly name: string
   readonly statements: ReadonlyArray<string>
 }
 
-/** Version n is the first n of these. A column of type ANY holds what `toText` gives. */
+/** Version n is the first n of these. A column of type ANY holds what `toText` returns. */
 export const migrations: ReadonlyArray<Migration> = [
   {
     name: "runs, events and snapshots",
@@ -58,7 +58,7 @@ export const migrations: ReadonlyArray<Migration> = [
   }
 ]
 
-/** The version of a store's schema, unless it is one that this release does not know. */
+/** Returns the version of a store's schema, and fails if this release does not know it. */
 export const checkVersion = (
   sql: Sql,
   path: string,
@@ -71,7 +71,7 @@ export const checkVersion = (
     return Effect.fail(storeError(path, "newer", problem))
   })
 
-/** As `knownVersion`, but 0 for a database with nothing in it. */
+/** Like `checkVersion`, but returns 0 for an empty database, and fails on another application's. */
 export const readVersion: (sql: Sql, path: string, latest?: number) => Effect.Effect<number, RunStoreError> =
   Effect.fnUntraced(function* (sql, path, latest) {
     const [header] = yield* sql<{ application_id: number }>("PRAGMA application_id")
@@ -80,7 +80,7 @@ export const readVersion: (sql: Sql, path: string, latest?: number) => Effect.Ef
     return tables.length === 0 ? 0 : yield* foreignError(path)
   })
 
-/** Applies the migrations that are missing, all or none. It looks again under the lock, as another process may have. */
+/** Applies the missing migrations atomically. It rereads the version under the lock, since another process may race. */
 export const migrate = (
   sql: Sql,
   path: string,

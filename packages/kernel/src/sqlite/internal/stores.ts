@@ -1,11 +1,11 @@
-/** The event store, as statements on an open database. */
+/** The event store and the snapshot store, as statements on an open SQLite database. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import type { Append, RunRecord, RunStatusName, Service as EventStoreService, StoredEvent } from "../../EventStore.ts"
+import type { Append, Service as EventStoreService, StoredEvent } from "../../EventStore.ts"
+import { runDecoder, type RunRow as SqlRunRow, sizeOfAppend } from "../../internal/eventStore/sql.ts"
 import {
   appendRefused,
   DEFAULT_PAGE_SIZE,
-  sizeOfAppend,
   withEventValidation,
   withSnapshotValidation
 } from "../../internal/eventStore/validation.ts"
@@ -24,6 +24,7 @@ const due = (filter: string): string =>
 const finished = (filter: string): string =>
   `SELECT number, id FROM runs WHERE ${filter} finished = 1 AND updated_at < ? ORDER BY updated_at, number LIMIT ?`
 
+/** Every statement that the stores run. Each has an index that returns its rows in order. */
 export const queries = {
   insertRun: `INSERT INTO runs (kernel, version, status, finished, seq, hash, created_at, updated_at, wake_at, id)
     VALUES (?, ?, ?, ?, ?, unhex(?), ?, ?, ?, ?) ON CONFLICT (id) DO NOTHING RETURNING number`,
@@ -54,49 +55,26 @@ export const queries = {
   deleteSnapshots: "DELETE FROM snapshots WHERE run_id = ?"
 } as const
 
-export type StoredText = string | Uint8Array
+type StoredText = string | Uint8Array
 
 // UTF-8 has no lone surrogates, and SQLite's functions and some releases of Node end a text at a NUL.
 // oxlint-disable-next-line no-control-regex
 const UNSAFE_IN_TEXT = /[\0\p{Surrogate}]/u
 
 /** The string itself, or, if TEXT cannot hold it, a BLOB of its UTF-16LE code units. */
-export const toText = (text: string): StoredText => (UNSAFE_IN_TEXT.test(text) ? Buffer.from(text, "utf16le") : text)
+const toText = (text: string): StoredText => (UNSAFE_IN_TEXT.test(text) ? Buffer.from(text, "utf16le") : text)
 
-export const fromText = (stored: StoredText): string =>
+const fromText = (stored: StoredText): string =>
   stored instanceof Uint8Array ? Buffer.from(stored).toString("utf16le") : String(stored)
 
-interface RunRow {
-  readonly number: number
-  readonly id: StoredText
-  readonly kernel: StoredText
-  readonly version: number
-  readonly status: RunStatusName
-  readonly finished: number
-  readonly seq: number
-  readonly hash: string
-  readonly created_at: number
-  readonly updated_at: number
-  readonly wake_at: number | null
-}
+type RunRow = SqlRunRow<StoredText, string>
 
 interface EventRow extends Omit<StoredEvent, "type" | "data"> {
   readonly type: StoredText
   readonly data: StoredText
 }
 
-const toRun = (row: RunRow): RunRecord => ({
-  id: fromText(row.id),
-  kernel: fromText(row.kernel),
-  version: row.version,
-  status: row.status,
-  finished: row.finished === 1,
-  seq: row.seq,
-  hash: row.hash,
-  createdAt: row.created_at,
-  updatedAt: row.updated_at,
-  wakeAt: row.wake_at ?? undefined
-})
+const toRun = runDecoder(fromText, String)
 
 const toEvent = ({ seq, time, type, data, hash }: EventRow): StoredEvent => ({
   seq,
@@ -109,9 +87,9 @@ const toEvent = ({ seq, time, type, data, hash }: EventRow): StoredEvent => ({
 /** SQLite takes no infinite LIMIT. */
 const toLimit = (limit: number): number => Math.min(limit, Number.MAX_SAFE_INTEGER)
 
-type RunNumber = Pick<RunRow, "number">
+type RunNumber = { readonly number: number }
 
-/** Whether the run ended where the writer expected. If not, nothing is written. */
+/** Returns false, and writes nothing, unless the run's last event is the one that the writer expects. */
 const tryAppend = Effect.fnUntraced(function* (sql: Sql, { expected, events, run }: Append) {
   const { version, status, finished, seq, hash, createdAt, updatedAt, wakeAt = null } = run
   const [id, kernel] = [toText(run.id), toText(run.kernel)]
@@ -127,16 +105,8 @@ const tryAppend = Effect.fnUntraced(function* (sql: Sql, { expected, events, run
       : sql<RunNumber>(queries.updateRun, ...values, expected))[0]
   }
   if (row === undefined) return false
-  for (const event of events) {
-    yield* sql(
-      queries.insertEvent,
-      row.number,
-      event.seq,
-      event.time,
-      toText(event.type),
-      event.hash,
-      toText(event.data)
-    )
+  for (const { seq, time, type, hash, data } of events) {
+    yield* sql(queries.insertEvent, row.number, seq, time, toText(type), hash, toText(data))
   }
   return true
 })
@@ -150,9 +120,8 @@ export const makeEventStore = ({ read, write }: Database, pollMillis: number): E
       ),
 
     read: (runId, after, limit) =>
-      Effect.map(
-        read((sql) => sql<EventRow>(queries.read, toText(runId), after, toLimit(limit))),
-        (found) => found.map(toEvent)
+      read((sql) => sql<EventRow>(queries.read, toText(runId), after, toLimit(limit))).pipe(
+        Effect.map((rows) => rows.map(toEvent))
       ),
 
     get: (runId) =>
@@ -161,7 +130,7 @@ export const makeEventStore = ({ read, write }: Database, pollMillis: number): E
         ([row]) => Option.map(Option.fromUndefinedOr(row), toRun)
       ),
 
-    // The transaction is what costs, so the ids share one. A statement for each number of ids would fill the client's cache.
+    // The ids share one transaction, the costly part. A statement for each count of ids would fill the client's cache.
     getMany: (runIds) =>
       Effect.map(
         read((sql) => Effect.forEach(new Set(runIds), (id) => sql<RunRow>(queries.get, toText(id)))),
@@ -189,18 +158,18 @@ export const makeEventStore = ({ read, write }: Database, pollMillis: number): E
       return found.map((row) => ({ id: fromText(row.id), wakeAt: row.wake_at }))
     }),
 
-    // Its size is not known beforehand, so it has a commit to itself.
+    // The size of a prune is not known beforehand, so it gets a commit of its own.
     prune: ({ kernel, before }, limit) =>
       write(
         Infinity,
         Effect.fnUntraced(function* (sql) {
           const query = kernel === undefined ? queries.finished : queries.finishedByKernel
           const filters = kernel === undefined ? [] : [toText(kernel)]
-          const found = yield* sql<Pick<RunRow, "number" | "id">>(query, ...filters, before, toLimit(limit))
+          const found = yield* sql<RunNumber & Pick<RunRow, "id">>(query, ...filters, before, toLimit(limit))
           for (const { number, id } of found) {
             yield* sql(queries.deleteEvents, number)
             yield* sql(queries.deleteRun, number)
-            // Here too, so that a crash cannot leave snapshots that no run leads to.
+            // In the same transaction, so that a crash cannot leave snapshots without a run.
             yield* sql(queries.deleteSnapshots, id)
           }
           return found.map(({ id }) => fromText(id))

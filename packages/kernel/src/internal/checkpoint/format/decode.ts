@@ -19,7 +19,7 @@ import * as Format from "./model.ts"
 const utf8 = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true })
 
 /** Reads fields in order, and never past the end of its bytes. */
-export class ByteReader {
+class ByteReader {
   private readonly source: Uint8Array
   private readonly view: DataView
   private at = 0
@@ -73,7 +73,7 @@ const magicBytes = u64(Format.MAGIC, "magic")
 const throwTruncated = (bytes: Uint8Array, part: string): never =>
   throwInvalid("truncated", `The checkpoint is truncated: it ends after ${bytes.length} bytes, inside its ${part}.`)
 
-export const readHeader = (bytes: Uint8Array): Header => {
+const readHeader = (bytes: Uint8Array): Header => {
   if (!bytes.subarray(0, magicBytes.length).every((byte, at) => byte === magicBytes[at])) {
     throwInvalid("foreign", "This is not a checkpoint: it does not start with the format's magic number.")
   }
@@ -118,7 +118,7 @@ export const readHeader = (bytes: Uint8Array): Header => {
 }
 
 /** Reads the length of the metadata, then the metadata. */
-export const readMetadata = (body: ByteReader): Metadata => {
+const readMetadata = (body: ByteReader): Metadata => {
   const bytes = body.bytes(body.u32("metadata length"), "metadata")
   if (bytes.length > Format.MAX_METADATA_SIZE) {
     throwInvalid("tooLarge", `The metadata takes ${bytes.length} bytes, over the limit of 16 MiB.`)

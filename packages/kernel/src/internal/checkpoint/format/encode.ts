@@ -83,14 +83,14 @@ export const recordChecksum = (chunk: Chunk): Chunk => {
   return recorded
 }
 
-export const throwChanged = (): never =>
+const throwChanged = (): never =>
   throwInvalid(
     "changed",
     "The checkpoint's bytes changed while it was being saved, so it was not stored. " +
       "Leave them alone until the save has ended, or give the checkpoint a copy."
   )
 
-export const checkUnchanged = (chunk: Chunk): void => {
+const checkUnchanged = (chunk: Chunk): void => {
   const recorded = recordedChecksums.get(chunk)
   if (
     recorded !== undefined &&

@@ -24,7 +24,7 @@ export interface SeawallFile extends Entry {
 }
 
 /** A checkpoint that ringkernel wrote. */
-export interface RingkernelFile extends Entry {
+interface RingkernelFile extends Entry {
   readonly stamp?: undefined
   readonly base?: undefined
 }
@@ -56,7 +56,7 @@ export const nextFile = (stem: string, sequence: bigint, step: bigint, base: str
 const SEAWALL_NAME = /^(full|delta)_((\d{12,})-[\da-f]{8})_step_(\d+)(?:_base_(\d{12,}-[\da-f]{8}))?$/
 
 /** Returns `undefined` for a name that no manager would give to this actor's checkpoints. Such a file is left alone. */
-export const parseName = (stem: string, name: string): StoredFile | undefined => {
+const parseName = (stem: string, name: string): StoredFile | undefined => {
   const rest = name.slice(stem.length)
   if (/^step_\d+$/.test(rest)) return { name, step: BigInt(rest.slice("step_".length)), kind: "full" }
   const [, label, stamp, sequence = "", step = "", base] = SEAWALL_NAME.exec(rest) ?? []
@@ -65,7 +65,7 @@ export const parseName = (stem: string, name: string): StoredFile | undefined =>
   return { name, step: BigInt(step), kind, stamp, sequence: BigInt(sequence), base }
 }
 
-export const isSeawallFile = (stored: StoredFile): stored is SeawallFile => stored.stamp !== undefined
+const isSeawallFile = (stored: StoredFile): stored is SeawallFile => stored.stamp !== undefined
 
 export const entryOf = ({ name, step, kind }: Entry): Entry => ({ name, step, kind })
 

@@ -17,14 +17,14 @@ import { findLatest } from "./load.ts"
 import type { ManagerContext } from "./make.ts"
 
 /** A checkpoint as it was when the manager received it. If its bytes change after that, writing it fails. */
-export interface Capture {
+interface Capture {
   readonly checkpoint: Checkpoint
   /** Absent when deltas are turned off. */
   readonly digests: Digests | undefined
 }
 
 /** The same checkpoint with these keys set, or removed where they are undefined. */
-export const withKeys = (self: Checkpoint, keys: Readonly<Record<string, string | undefined>>): Checkpoint => {
+const withKeys = (self: Checkpoint, keys: Readonly<Record<string, string | undefined>>): Checkpoint => {
   const custom = new Map(self.metadata.custom)
   for (const [key, value] of Object.entries(keys)) {
     if (value === undefined) custom.delete(key)

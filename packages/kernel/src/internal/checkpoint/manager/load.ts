@@ -10,7 +10,7 @@ import { catchInvalid, isDamage } from "../format/errors.ts"
 import { notFound, prefixErrors } from "../store.ts"
 import { entryOf, readCatalog, type StoredFile } from "./catalog.ts"
 
-export interface SearchResult {
+interface SearchResult {
   readonly found: Loaded | undefined
   /** The damaged checkpoints that were skipped, newest first. */
   readonly problems: ReadonlyArray<{ readonly checkpoint: string; readonly message: string }>

@@ -9,7 +9,7 @@ import type { ActorId, Request } from "../../../CheckpointManager.ts"
 import { quote } from "../format/errors.ts"
 import type { ManagerContext } from "./make.ts"
 
-export interface ScheduleOptions {
+interface ScheduleOptions {
   readonly actor: ActorId
   readonly scope: Scope.Closeable
   readonly interval: number | undefined

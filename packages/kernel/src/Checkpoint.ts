@@ -227,7 +227,7 @@ export const encode = (
 
 /** Reads a whole checkpoint, and fails on a delta. Unless the file is compressed, the chunks are views of `bytes`. */
 export const decode = (bytes: Uint8Array, options?: DecodeOptions): Effect.Effect<Checkpoint, InvalidCheckpoint> =>
-  catchInvalid(() => Decode.requireWhole(Decode.inspect(bytes, options).contents))
+  catchInvalid(() => Deltas.requireWhole(Decode.inspect(bytes, options).contents))
 
 /** Reads a checkpoint or a delta, with its header. It makes every check that `decode` makes. */
 export const inspect = (bytes: Uint8Array, options?: DecodeOptions): Effect.Effect<Inspection, InvalidCheckpoint> =>

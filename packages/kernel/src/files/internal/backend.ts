@@ -50,12 +50,8 @@ const removeAbandoned = async (folder: string): Promise<void> => {
 }
 
 /** Replaces the file at `path` atomically. A failed fsync is not retried, since the data may be gone by then. */
-const replaceFile = async (
-  path: string,
-  temporary: string,
-  pieces: Iterable<Uint8Array>,
-  signal: AbortSignal
-): Promise<void> => {
+const replaceFile = async (path: string, pieces: Iterable<Uint8Array>, signal: AbortSignal): Promise<void> => {
+  const temporary = join(dirname(path), temporaryName())
   try {
     await withFile(fs.open(temporary, "wx", 0o600), async (file) => {
       for (const piece of pieces) {
@@ -121,7 +117,7 @@ const runAbortable = <A, E>(
 const swapCase = (text: string): string =>
   text.replace(/[a-z]/gi, (letter) => (letter < "a" ? letter.toLowerCase() : letter.toUpperCase()))
 
-/** Opens a folder of `<name>.rkcp` files, making it if need be. `folder` is absolute. */
+/** Opens a folder of `<name>.rkcp` files, and creates it if it is missing. `folder` is absolute. */
 export const makeBackend = (folder: string): Effect.Effect<Backend, CheckpointStoreError> => {
   const pathOf = (name: string): string => join(folder, name + EXTENSION)
   const onFolder = <A>(action: string, work: () => Promise<A>) =>
@@ -155,7 +151,7 @@ export const makeBackend = (folder: string): Effect.Effect<Backend, CheckpointSt
           throw new CheckpointStoreError({ reason: "invalidName", message })
         }
         await cleanUp()
-        await replaceFile(pathOf(name), join(folder, temporaryName()), pieces, signal)
+        await replaceFile(pathOf(name), pieces, signal)
       }),
     read: (name, bytesToRead) =>
       onFile("read", name, async () => {
@@ -178,8 +174,5 @@ export const makeBackend = (folder: string): Effect.Effect<Backend, CheckpointSt
       }),
     exists: (name) => onFolder(`look for ${quote(name)}`, async () => (await find(name)) === "present")
   }
-  return Effect.as(
-    onFolder("keep checkpoints", () => makeFolder(folder).then(cleanUp)),
-    backend
-  )
+  return onFolder("keep checkpoints", () => makeFolder(folder).then(cleanUp)).pipe(Effect.as(backend))
 }

@@ -7,7 +7,7 @@ import * as Effect from "effect/Effect"
 import { constFalse } from "effect/Function"
 import * as Predicate from "effect/Predicate"
 import * as Tracer from "effect/Tracer"
-import type { Delivery } from "./mailbox.ts"
+import type { Receipt } from "./mailbox.ts"
 import type { AnyEffect } from "./options.ts"
 import type { ActorRuntime } from "./runtime.ts"
 
@@ -45,31 +45,29 @@ export const makeCall =
   (name: string, ...payload: ReadonlyArray<unknown>): AnyEffect =>
     Effect.suspend(() => {
       const { mailbox, context: services, options } = actor.deps
-      let delivery: Delivery = { progress: "waiting" }
+      let receipt: Receipt = { progress: "waiting" }
       /** The handler's error from an earlier attempt. A later rejection would wrongly say that nothing ran. */
       let handlerError: Cause.Cause<unknown> | undefined
 
       const attempt = Effect.flatMap(contextFor(services), (context) => {
-        delivery = { progress: "waiting" }
-        return Effect.tapCause(
-          mailbox.send({ _tag: "Message", name, payload, durable, context }, delivery),
-          (cause) => {
-            if (delivery.progress === "failed") handlerError = cause
-            return Effect.void
-          }
-        )
+        receipt = { progress: "waiting" }
+        const reply = mailbox.send({ _tag: "Message", name, payload, durable, context }, receipt)
+        return Effect.tapCause(reply, (cause) => {
+          if (receipt.progress === "failed") handlerError = cause
+          return Effect.void
+        })
       })
       const hooks: Policy.CallOptions = {
         classifyError: (error) =>
-          delivery.progress === "rejected" ? "neutral" : options.policy?.classifyError?.(error),
+          receipt.progress === "rejected" ? "neutral" : options.policy?.classifyError?.(error),
         // A handler that started and did not fail by itself has had its effect, or still may, so never retry it.
-        shouldRetryError: (error) => delivery.progress !== "started" && options.policy?.shouldRetryError?.(error),
+        shouldRetryError: (error) => receipt.progress !== "started" && options.policy?.shouldRetryError?.(error),
         shouldRetryResult: constFalse
       }
 
       return Effect.catchCause(withDeadlineTimer(stack.executeWith(attempt, hooks)), (last) => {
-        const cause = delivery.progress === "rejected" ? (handlerError ?? last) : last
-        const ran = handlerError !== undefined || delivery.progress === "started" || delivery.progress === "failed"
+        const cause = receipt.progress === "rejected" ? (handlerError ?? last) : last
+        const ran = handlerError !== undefined || receipt.progress === "started" || receipt.progress === "failed"
         for (const reason of cause.reasons) {
           if (!Cause.isFailReason(reason) || !Predicate.isObjectKeyword(reason.error)) continue
           if (ran) neverStartedErrors.delete(reason.error)

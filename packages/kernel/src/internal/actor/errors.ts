@@ -26,34 +26,23 @@ const failures: Record<ActorFailed["reason"], string> = {
   notSaved: "could not write the checkpoint for"
 }
 
-export const failed = (actor: string, request: string, reason: ActorFailed["reason"], cause?: unknown): ActorFailed =>
-  new ActorFailed({
-    actor,
-    reason,
-    message:
-      `${labelOf(actor)} ${failures[reason]} ${JSON.stringify(request)}. ` +
-      "Check whether it had its effect before you send it again.",
-    ...(cause === undefined ? undefined : { cause })
-  })
+const withCause = (cause: unknown) => (cause === undefined ? undefined : { cause })
 
-export const cycle = (actor: string, path: ReadonlyArray<string>): ActorCycle =>
-  new ActorCycle({
-    actor,
-    path,
-    message:
-      `${labelOf(actor)} cannot take this message, because the calls ${path.join(" -> ")} would wait for each other. ` +
-      "Make one of them from outside the handler."
-  })
+export const failed = (actor: string, request: string, reason: ActorFailed["reason"], cause?: unknown): ActorFailed => {
+  const advice = "Check whether it had its effect before you send it again."
+  const message = `${labelOf(actor)} ${failures[reason]} ${JSON.stringify(request)}. ${advice}`
+  return new ActorFailed({ actor, reason, message, ...withCause(cause) })
+}
 
-export const restoreFailed = (
-  actor: string,
-  reason: ActorRestoreFailed["reason"],
-  why: string,
-  cause?: unknown
-): ActorRestoreFailed =>
-  new ActorRestoreFailed({
-    actor,
-    reason,
-    message: `${labelOf(actor)} could not get its state. ${why}`,
-    ...(cause === undefined ? undefined : { cause })
-  })
+export const cycle = (actor: string, path: ReadonlyArray<string>): ActorCycle => {
+  const why = `the calls ${path.join(" -> ")} would wait for each other`
+  const message = `${labelOf(actor)} cannot take this message, because ${why}. Make one of them from outside the handler.`
+  return new ActorCycle({ actor, path, message })
+}
+
+type Reason = ActorRestoreFailed["reason"]
+
+export const restoreFailed = (actor: string, reason: Reason, why: string, cause?: unknown): ActorRestoreFailed => {
+  const message = `${labelOf(actor)} could not get its state. ${why}`
+  return new ActorRestoreFailed({ actor, reason, message, ...withCause(cause) })
+}

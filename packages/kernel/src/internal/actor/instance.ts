@@ -9,7 +9,7 @@ import type { Loaded } from "../../CheckpointManager.ts"
 import { messageOf } from "../messageOf.ts"
 import { restoreFailed } from "./errors.ts"
 import type { AnyHandlers, AnyOptions } from "./options.ts"
-import { factoryOf, IncompatibleState, type StateCell } from "./state.ts"
+import { factoryOf, type StateCell, StateMismatch } from "./state.ts"
 
 /** Which of the actor's sets of handlers an instance runs. */
 export type InstanceRole = "primary" | "backup" | "degraded"
@@ -31,16 +31,12 @@ export interface Instance {
   saveFailed: boolean
 }
 
-const toRestoreError = (
-  actor: string,
-  loaded: Loaded | undefined,
-  failure: Cause.Cause<unknown>
-): ActorRestoreFailed => {
+const toRestoreError = (actor: string, loaded: Loaded | undefined, failure: Cause.Cause<unknown>) => {
   const cause = Cause.squash(failure)
-  const why = cause instanceof IncompatibleState ? cause.message : messageOf(cause)
+  const why = cause instanceof StateMismatch ? cause.message : messageOf(cause)
   if (loaded === undefined) return restoreFailed(actor, "failed", `Making its first state failed: ${why}`, cause)
   const name = JSON.stringify(loaded.name)
-  return cause instanceof IncompatibleState
+  return cause instanceof StateMismatch
     ? restoreFailed(actor, "incompatible", `The checkpoint ${name} does not suit this code. ${why}`, cause.cause)
     : restoreFailed(actor, "failed", `Restoring the checkpoint ${name} failed: ${why}`, cause)
 }

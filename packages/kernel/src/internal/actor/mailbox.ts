@@ -44,13 +44,13 @@ export interface Message {
 type MailboxRequest = Message | { readonly _tag: "Checkpoint" | "PeriodicCheckpoint" | "Probe" | "Recover" }
 
 /** How far a request has got. `failed` means that its handler failed with a typed error. */
-export interface Delivery {
+export interface Receipt {
   progress: "waiting" | "rejected" | "started" | "failed"
 }
 
 export interface Envelope {
   readonly request: MailboxRequest
-  readonly delivery: Delivery
+  readonly receipt: Receipt
   /** Whether the sender is still waiting. */
   open: boolean
   /** Only the first reply counts. */
@@ -77,7 +77,7 @@ export class Mailbox {
   }
 
   /** Waits for the reply. If the sender is interrupted, a request that is still queued is removed. */
-  send(request: MailboxRequest, delivery: Delivery = { progress: "waiting" }): AnyEffect {
+  send(request: MailboxRequest, receipt: Receipt = { progress: "waiting" }): AnyEffect {
     return Effect.withFiber((fiber) =>
       Effect.callback<unknown, unknown>((resume) => {
         const sender = fiber.getRef(CurrentTurn)
@@ -89,7 +89,7 @@ export class Mailbox {
         }
         const envelope: Envelope = {
           request,
-          delivery,
+          receipt,
           open: true,
           reply(result) {
             if (!envelope.open) return
@@ -114,7 +114,7 @@ export class Mailbox {
     if (this.checkpointDue) return
     this.checkpointDue = true
     const request = { _tag: "PeriodicCheckpoint" } as const
-    this.admit({ request, delivery: { progress: "waiting" }, open: false, reply: constVoid }, "normal")
+    this.admit({ request, receipt: { progress: "waiting" }, open: false, reply: constVoid }, "normal")
   }
 
   /** Waits for the next envelope. Returns `undefined` once the actor has stopped. */
@@ -142,7 +142,7 @@ export class Mailbox {
 
   private rejectWith(envelope: Envelope, error: ActorUnavailable | ActorCycle): void {
     if (envelope.request._tag === "Message") this.rejected++
-    envelope.delivery.progress = "rejected"
+    envelope.receipt.progress = "rejected"
     envelope.reply(Effect.fail(error))
   }
 

@@ -17,6 +17,7 @@ import { makeCall, withDeadlineTimer } from "./calls.ts"
 import { CurrentTurn, Mailbox } from "./mailbox.ts"
 import { runMessageLoop } from "./messageLoop.ts"
 import { actorOptions, guardStack, resolve } from "./options.ts"
+import { Escalation } from "./recovery.ts"
 import { ActorRuntime } from "./runtime.ts"
 import { startStandby } from "./standby.ts"
 import { exportMetrics, makeEvents } from "./telemetry.ts"
@@ -52,7 +53,8 @@ const build = Effect.fnUntraced(function* (input: unknown) {
   const events = yield* makeEvents(name)
   const instances = yield* Scope.fork(yield* Effect.scope)
   const context = yield* actorContext
-  const actor = new ActorRuntime({ options, config, context, mailbox, manager, events, health, instances })
+  const escalation = new Escalation(config.recovery)
+  const actor = new ActorRuntime({ options, config, context, mailbox, escalation, manager, events, health, instances })
   yield* exportMetrics(name, () => actor.stats())
 
   yield* actor.activate(yield* actor.restore("primary", "recovery"))
@@ -79,14 +81,12 @@ const build = Effect.fnUntraced(function* (input: unknown) {
   }
 })
 
+type MakeError = ActorRestoreFailed | CheckpointRegistrationError | InvalidOptions
+
 /** Creates the actor that `input` describes. The caller is responsible for `H`, `P` and the handlers' services. */
 export const makeActor = <H, P>(
   input: unknown
-): Effect.Effect<
-  Actor<H, P>,
-  ActorRestoreFailed | CheckpointRegistrationError | InvalidOptions,
-  CheckpointManager | Scope.Scope
-> =>
+): Effect.Effect<Actor<H, P>, MakeError, CheckpointManager | Scope.Scope> =>
   Effect.flatMap(Effect.scope, (parent) => {
     const scope = Scope.forkUnsafe(parent)
     return build(input).pipe(

@@ -8,7 +8,7 @@ import type { ActorFailed } from "../../ActorErrors.ts"
 import { failed } from "./errors.ts"
 import type { Instance } from "./instance.ts"
 import type { Envelope, Message } from "./mailbox.ts"
-import { type DetectedFailure, Escalation, recoverFrom } from "./recovery.ts"
+import { type DetectedFailure, recoverFrom } from "./recovery.ts"
 import type { ActorRuntime } from "./runtime.ts"
 
 /** Serving a request returns the actor's failure, if there was one. */
@@ -62,7 +62,7 @@ const handle = Effect.fnUntraced(function* (
 ): StepResult {
   const { mailbox, config } = actor.deps
   const { role, cell, handlers } = instance
-  const { delivery } = envelope
+  const { receipt } = envelope
   const handler = Object.hasOwn(handlers, message.name) ? handlers[message.name] : undefined
   if (role === "degraded" && (handler === undefined || message.durable)) return mailbox.reject(envelope, "degraded")
   const quoted = JSON.stringify(message.name)
@@ -75,13 +75,13 @@ const handle = Effect.fnUntraced(function* (
   const start = Effect.flatMap(isExpired, (expired) => {
     // An expired call gets no reply here. The caller's own timer fails it, and knows which deadline expired.
     if (expired || !envelope.open) return Effect.void
-    delivery.progress = "started"
+    receipt.progress = "started"
     cell.begin()
     return handler.call(handlers, ...message.payload)
   })
   const limit = { millis: config.stuckAfter, until: actor.shutdownExpired.await }
   const result = yield* actor.turn(Effect.scoped(start), limit, message.context)
-  if (delivery.progress !== "started" && result !== "timeout") {
+  if (receipt.progress !== "started" && result !== "timeout") {
     return result === "stopped" ? mailbox.reject(envelope, "stopped") : undefined
   }
 
@@ -116,7 +116,7 @@ const handle = Effect.fnUntraced(function* (
 
   actor.totals.handled++
   if ((Exit.isSuccess(result) || !cell.transactional) && cell.commit()) instance.unsaved++
-  if (Exit.isFailure(result)) delivery.progress = "failed"
+  if (Exit.isFailure(result)) receipt.progress = "failed"
   else if (message.durable) return yield* saveAndReply(actor, instance, envelope, result.value)
   return envelope.reply(result)
 })
@@ -144,18 +144,12 @@ const probe = Effect.fnUntraced(function* (actor: ActorRuntime, instance: Instan
 })
 
 /** Serves `recover`: switches back to the primary handlers. If that fails, the current instance keeps serving. */
-const restorePrimary = Effect.fnUntraced(function* (
-  actor: ActorRuntime,
-  escalation: Escalation,
-  envelope: Envelope
-): StepResult {
+const restorePrimary = Effect.fnUntraced(function* (actor: ActorRuntime, envelope: Envelope): StepResult {
   const old = actor.instance
   if (old?.role === "backup") {
     // Save the backup's changes first. Reply now only if that fails.
-    const detected = yield* saveAndReply(actor, old, {
-      ...envelope,
-      reply: (result) => old.saveFailed && envelope.reply(result)
-    })
+    const reply: Envelope["reply"] = (result) => old.saveFailed && envelope.reply(result)
+    const detected = yield* saveAndReply(actor, old, { ...envelope, reply })
     if (old.saveFailed) return detected
   }
   if (old?.role !== "primary") {
@@ -166,19 +160,15 @@ const restorePrimary = Effect.fnUntraced(function* (
     yield* actor.activate(exit.value)
     if (old !== undefined) yield* actor.discard(old)
   }
-  escalation.reset()
+  actor.deps.escalation.reset()
   return envelope.reply(Effect.void)
 })
 
-const serve = Effect.fnUntraced(function* (
-  actor: ActorRuntime,
-  escalation: Escalation,
-  envelope: Envelope
-): StepResult {
+const serve = Effect.fnUntraced(function* (actor: ActorRuntime, envelope: Envelope): StepResult {
   const { request } = envelope
   const { instance } = actor
   const { mailbox } = actor.deps
-  if (request._tag === "Recover") return yield* restorePrimary(actor, escalation, envelope)
+  if (request._tag === "Recover") return yield* restorePrimary(actor, envelope)
   if (instance === undefined) return mailbox.reject(envelope, "outOfService")
   if (request._tag === "Message") return yield* handle(actor, instance, envelope, request)
   if (request._tag === "Probe") {
@@ -192,11 +182,10 @@ const serve = Effect.fnUntraced(function* (
 
 /** Serves requests until the actor stops, and then writes its last checkpoint. */
 export const runMessageLoop = Effect.fnUntraced(function* (actor: ActorRuntime): Effect.fn.Return<void> {
-  const { mailbox, config } = actor.deps
-  const escalation = new Escalation(config.recovery)
+  const { mailbox } = actor.deps
   const step = (envelope: Envelope) =>
-    serve(actor, escalation, envelope).pipe(
-      Effect.flatMap((detected) => (detected ? recoverFrom(actor, escalation, detected) : Effect.void)),
+    serve(actor, envelope).pipe(
+      Effect.flatMap((detected) => (detected ? recoverFrom(actor, detected) : Effect.void)),
       // A user's schedule or logger can throw too, and the caller must still get a reply.
       Effect.catchCause((cause) => {
         envelope.reply(Effect.failCause(cause))

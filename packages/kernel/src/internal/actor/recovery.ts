@@ -7,7 +7,6 @@ import * as Exit from "effect/Exit"
 import * as Pull from "effect/Pull"
 import * as Schedule from "effect/Schedule"
 import type { Failure, Strategy } from "../../Actor.ts"
-import type { Instance } from "./instance.ts"
 import type { RecoveryLevel } from "./options.ts"
 import type { ActorRuntime } from "./runtime.ts"
 
@@ -35,9 +34,7 @@ export class Escalation {
    * Takes an attempt from the first level that has one left. Every attempt to recover from one failure passes the same
    * `failedAt`, so that slow attempts cannot outlast their window and go on for ever.
    */
-  next(
-    failedAt: number
-  ): Effect.Effect<{ readonly strategy: Strategy; readonly delay: Duration.Duration } | undefined> {
+  next(failedAt: number): Effect.Effect<{ strategy: Strategy; delay: Duration.Duration } | undefined> {
     const available = this.states.slice(this.firstLevel)
     return Effect.gen({ self: this }, function* () {
       for (const state of available) {
@@ -78,10 +75,7 @@ export interface DetectedFailure {
   readonly causedByCaller?: boolean | undefined
 }
 
-const makeReplacement = (
-  actor: ActorRuntime,
-  strategy: Exclude<Strategy, "notify">
-): Effect.Effect<Instance, unknown> => {
+const makeReplacement = (actor: ActorRuntime, strategy: Exclude<Strategy, "notify">) => {
   if (strategy === "failover") return actor.restore("backup", "recovery")
   if (strategy === "degrade") return actor.restore("degraded", "recovery")
   const cold = actor.restore("primary", "recovery")
@@ -124,10 +118,10 @@ const attempt = Effect.fnUntraced(function* (actor: ActorRuntime, strategy: Stra
 /** Drops the instance that failed, and returns once another is serving or the actor is out of service. */
 export const recoverFrom = Effect.fnUntraced(function* (
   actor: ActorRuntime,
-  escalation: Escalation,
   detected: DetectedFailure
 ): Effect.fn.Return<void> {
   const { name, instance } = actor
+  const { escalation, events } = actor.deps
   const { reason, message, cause } = detected
   const failure: Failure = { actor: name, reason, message, cause: cause && Cause.squash(cause) }
   const lost = instance?.unsaved ?? 0
@@ -135,7 +129,7 @@ export const recoverFrom = Effect.fnUntraced(function* (
   actor.instance = undefined
   actor.lastFailure = failure
   actor.totals.failures++
-  actor.deps.events.emit({ _tag: "ActorFailure", failure, lost })
+  events.emit({ _tag: "ActorFailure", failure, lost })
   yield* actor.setStatus("recovering")
   yield* Effect.logError(
     `${actor.label} has failed. ${message} Messages lost since its last checkpoint: ${lost}.`,

@@ -15,6 +15,7 @@ import { labelOf, restoreFailed } from "./errors.ts"
 import { type Instance, type InstanceRole, makeInstance } from "./instance.ts"
 import { CurrentTurn, type Mailbox } from "./mailbox.ts"
 import type { AnyOptions, ResolvedSettings } from "./options.ts"
+import type { Escalation } from "./recovery.ts"
 import type { Standby } from "./standby.ts"
 import type { ActorEvents } from "./telemetry.ts"
 
@@ -56,6 +57,7 @@ interface ActorDependencies {
   /** The services of the actor's layer. */
   readonly context: Context.Context<never>
   readonly mailbox: Mailbox
+  readonly escalation: Escalation
   readonly manager: ManagerService
   readonly events: ActorEvents
   readonly health: Health.Manual | undefined

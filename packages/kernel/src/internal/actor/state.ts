@@ -39,7 +39,7 @@ export const factoryOf = <S>(state: Actor.State<S, unknown>): StateFactory<S> =>
 export const isState = (u: unknown): boolean => Predicate.hasProperty(u, StateKey)
 
 /** The checkpoint is intact, but its state is not what this code expects. */
-export class IncompatibleState extends Error {}
+export class StateMismatch extends Error {}
 
 /** Runs a user's function that returns a value or an effect. The actor provides the services that `State` declares. */
 const toEffect = <A, R>(evaluate: () => A | Effect.Effect<A, unknown, R>): Effect.Effect<A, unknown> =>
@@ -61,9 +61,7 @@ const readJson = (checkpoint: Checkpoint.Checkpoint): { readonly json: unknown; 
   const bytes = Option.getOrUndefined(Checkpoint.getMemory(checkpoint, REGION))
   const version = Number(custom.get(VERSION))
   if (custom.get(FORMAT[0]) !== FORMAT[1] || bytes === undefined || !Number.isSafeInteger(version)) {
-    throw new IncompatibleState(
-      "It was not written by this release's Actor.schemaState. Read it with Actor.customState."
-    )
+    throw new StateMismatch("It was not written by this release's Actor.schemaState. Read it with Actor.customState.")
   }
   return { json: JSON.parse(new TextDecoder().decode(bytes)), version }
 }
@@ -84,8 +82,8 @@ export const schemaState = <S, R, R2>(options: SchemaOptions<S, R, R2>): Actor.S
   // A stored field that the schema no longer has would otherwise be dropped silently, and then overwritten.
   const decode = (json: unknown) =>
     toEffect(() => Schema.decodeUnknownEffect(Schema.toCodecJson(schema))(json, { onExcessProperty: "error" }))
-  const failIncompatible = (toRestoreError: (problem: string) => string) =>
-    Effect.mapError((cause: unknown) => new IncompatibleState(toRestoreError(messageOf(cause)), { cause }))
+  const asMismatch = (describe: (problem: string) => string) =>
+    Effect.mapError((cause: unknown) => new StateMismatch(describe(messageOf(cause)), { cause }))
 
   /** Encodes the state and decodes it again, since text that cannot be read must never replace a checkpoint. */
   const serialize = Effect.fnUntraced(function* (value: S) {
@@ -124,23 +122,18 @@ export const schemaState = <S, R, R2>(options: SchemaOptions<S, R, R2>): Actor.S
   // Each instance starts from a round trip through the stored form, so a state that cannot be saved fails at once.
   const copyOf = (value: S) => Effect.map(serialize(value), ({ copy }) => copy)
 
-  const read = (json: unknown, stored: number): Effect.Effect<S, IncompatibleState> => {
+  const read = (json: unknown, stored: number): Effect.Effect<S, StateMismatch> => {
     if (stored === version) {
-      return decode(json).pipe(
-        failIncompatible(
-          (problem) =>
-            `It does not fit the schema: ${problem}\nRaise the state's version to ${version + 1}, and give migrate.`
-        )
-      )
+      const advice = `Raise the state's version to ${version + 1}, and give migrate.`
+      return decode(json).pipe(asMismatch((problem) => `It does not fit the schema: ${problem}\n${advice}`))
     }
     const versions = `It has version ${stored} of the state, and this code has version ${version}.`
-    if (stored > version) return Effect.fail(new IncompatibleState(`${versions} Run the newer code.`))
-    if (migrate === undefined)
-      return Effect.fail(new IncompatibleState(`${versions} Give the state a migrate function.`))
+    if (stored > version) return Effect.fail(new StateMismatch(`${versions} Run the newer code.`))
+    if (migrate === undefined) return Effect.fail(new StateMismatch(`${versions} Give the state a migrate function.`))
     return toEffect(() => migrate(json, stored)).pipe(
       Effect.flatMap(copyOf),
       Effect.catchDefect(Effect.fail),
-      failIncompatible((problem) => `${versions} Its migrate gave no valid state: ${problem}`)
+      asMismatch((problem) => `${versions} Its migrate gave no valid state: ${problem}`)
     )
   }
 
@@ -166,9 +159,9 @@ const readerOf =
   (name, target) => {
     const bytes = Option.getOrUndefined(Checkpoint.getMemory(checkpoint, name))
     const region = `memory region ${JSON.stringify(name)}`
-    if (bytes === undefined) throw new IncompatibleState(`It has no ${region}. Handle that in restore.`)
+    if (bytes === undefined) throw new StateMismatch(`It has no ${region}. Handle that in restore.`)
     if (bytes.length !== target.byteLength) {
-      throw new IncompatibleState(`Its ${region} has ${bytes.length} bytes, and restore expects ${target.byteLength}.`)
+      throw new StateMismatch(`Its ${region} has ${bytes.length} bytes, and restore expects ${target.byteLength}.`)
     }
     new Uint8Array(target.buffer, target.byteOffset, target.byteLength).set(bytes)
     return target

@@ -108,9 +108,8 @@ export const makeMemoryBackend = (files: Map<string, Uint8Array> = new Map()): B
   write: (name, file) => catchInvalid(() => void files.set(name, concatPieces(file))),
   read(name, bytesToRead) {
     const file = files.get(name)
-    return file === undefined
-      ? Effect.fail(notFound(name))
-      : catchInvalid(() => file.slice(0, bytesToRead(file.length)))
+    if (file === undefined) return Effect.fail(notFound(name))
+    return catchInvalid(() => file.slice(0, bytesToRead(file.length)))
   },
   names: Effect.sync(() => Array.from(files.keys())),
   remove: (name) => Effect.sync(() => void files.delete(name)),

@@ -6,7 +6,7 @@ import type * as Scope from "effect/Scope"
 import type { RunStoreError } from "../../RunErrors.ts"
 import { toStoreError } from "./errors.ts"
 
-type SqlValue = string | number | Uint8Array | null
+export type SqlValue = string | number | Uint8Array | null
 
 /** Runs one statement. `Row` describes the columns that it selects, and is not checked. */
 export type Sql = <Row = never>(

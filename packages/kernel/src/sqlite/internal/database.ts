@@ -5,12 +5,8 @@ import { makeGroupCommit } from "../../internal/eventStore/groupCommit.ts"
 import type { RunStoreError } from "../../RunErrors.ts"
 import { connect, retryWhileLocked, runSynchronously, type Sql, transaction } from "./connection.ts"
 import { closedError, missingError, storeError } from "./errors.ts"
-import { type FileOptions, prepareFile, syncWal } from "./file.ts"
+import { type OpenOptions, prepareFile, syncWal } from "./file.ts"
 import { checkVersion, migrate, migrations, readVersion } from "./schema.ts"
-
-interface DatabaseOptions extends FileOptions {
-  readonly busyMillis: number
-}
 
 type Work<A> = (sql: Sql) => Effect.Effect<A, RunStoreError>
 
@@ -27,7 +23,7 @@ interface Write {
   readonly deadline: number
 }
 
-const setUp = Effect.fnUntraced(function* (sql: Sql, { path, readOnly, create }: FileOptions) {
+const setUp = Effect.fnUntraced(function* (sql: Sql, { path, readOnly, create }: OpenOptions) {
   const version = yield* transaction(sql, "DEFERRED", readVersion(sql, path))
   if (version === 0 && !create) return yield* missingError(path)
   if (readOnly) {
@@ -43,7 +39,7 @@ const setUp = Effect.fnUntraced(function* (sql: Sql, { path, readOnly, create }:
   yield* sql("PRAGMA journal_mode = WAL")
 })
 
-export const openDatabase: (options: DatabaseOptions) => Effect.Effect<Database, RunStoreError, Scope.Scope> =
+export const openDatabase: (options: OpenOptions) => Effect.Effect<Database, RunStoreError, Scope.Scope> =
   Effect.fnUntraced(function* (options) {
     const { path, readOnly } = options
     const lockDeadline = (): number => performance.now() + options.busyMillis
@@ -56,11 +52,10 @@ export const openDatabase: (options: DatabaseOptions) => Effect.Effect<Database,
 
     // A later release may migrate the file at any time, so every transaction checks the version.
     const transact = <A>(kind: "DEFERRED" | "IMMEDIATE", body: Effect.Effect<A, RunStoreError>, deadline: number) => {
-      const attempt = Effect.andThen(
-        checkSameFile,
-        transaction(sql, kind, Effect.andThen(checkVersion(sql, path), body))
+      const attempt = transaction(sql, kind, Effect.andThen(checkVersion(sql, path), body))
+      const ifOpen = Effect.suspend(() =>
+        open ? Effect.andThen(checkSameFile, attempt) : Effect.fail(closedError(path))
       )
-      const ifOpen = Effect.suspend(() => (open ? attempt : Effect.fail(closedError(path))))
       return retryWhileLocked(runSynchronously(ifOpen), deadline)
     }
 

@@ -13,10 +13,11 @@ import { loadSqlite } from "./connection.ts"
 import { foreignError, missingError, storeError, toStoreError } from "./errors.ts"
 import { APPLICATION_ID } from "./schema.ts"
 
-export interface FileOptions {
+export interface OpenOptions {
   readonly path: string
   readonly readOnly: boolean
   readonly create: boolean
+  readonly busyMillis: number
 }
 
 const tryOnFile = <A>(path: string, call: () => A): Effect.Effect<A, RunStoreError> =>
@@ -64,7 +65,7 @@ const rejectForeignFile = (path: string): Effect.Effect<void, RunStoreError> =>
  * Checks that the path holds a store, or an empty file that may become one. Returns an effect that checks that the path
  * still leads to that file, since SQLite would go on committing to a deleted one.
  */
-export const prepareFile: (options: FileOptions) => Effect.Effect<Effect.Effect<void, RunStoreError>, RunStoreError> =
+export const prepareFile: (options: OpenOptions) => Effect.Effect<Effect.Effect<void, RunStoreError>, RunStoreError> =
   Effect.fnUntraced(function* ({ path, readOnly, create }) {
     if (create && (yield* stat(path)) === undefined) {
       yield* Effect.tryPromise({ try: () => createPrivateFile(path), catch: (error) => toStoreError(path, error) })

@@ -10,7 +10,7 @@ import {
   withSnapshotValidation
 } from "../../internal/eventStore/validation.ts"
 import type { Service as SnapshotStoreService, StoredSnapshot } from "../../SnapshotStore.ts"
-import type { Sql } from "./connection.ts"
+import type { Sql, SqlValue } from "./connection.ts"
 import type { Database } from "./database.ts"
 
 const RUN = `number, id, kernel, version, status, finished, seq, lower(hex(hash)) AS hash, created_at, updated_at, wake_at`
@@ -111,8 +111,9 @@ const tryAppend = Effect.fnUntraced(function* (sql: Sql, { expected, events, run
   return true
 })
 
-export const makeEventStore = ({ read, write }: Database, pollMillis: number): EventStoreService =>
-  withEventValidation({
+export const makeEventStore = ({ read, write }: Database, pollMillis: number): EventStoreService => {
+  const select = <Row>(query: string, ...values: ReadonlyArray<SqlValue>) => read((sql) => sql<Row>(query, ...values))
+  return withEventValidation({
     append: (append) =>
       write(sizeOfAppend(append), (sql) => tryAppend(sql, append)).pipe(
         Effect.flatMap((added) => (added ? Effect.void : Effect.fail(appendRefused(append)))),
@@ -120,15 +121,10 @@ export const makeEventStore = ({ read, write }: Database, pollMillis: number): E
       ),
 
     read: (runId, after, limit) =>
-      read((sql) => sql<EventRow>(queries.read, toText(runId), after, toLimit(limit))).pipe(
-        Effect.map((rows) => rows.map(toEvent))
-      ),
+      Effect.map(select<EventRow>(queries.read, toText(runId), after, toLimit(limit)), (rows) => rows.map(toEvent)),
 
     get: (runId) =>
-      Effect.map(
-        read((sql) => sql<RunRow>(queries.get, toText(runId))),
-        ([row]) => Option.map(Option.fromUndefinedOr(row), toRun)
-      ),
+      Effect.map(select<RunRow>(queries.get, toText(runId)), ([row]) => Option.fromUndefinedOr(row && toRun(row))),
 
     // The ids share one transaction, the costly part. A statement for each count of ids would fill the client's cache.
     getMany: (runIds) =>
@@ -142,9 +138,7 @@ export const makeEventStore = ({ read, write }: Database, pollMillis: number): E
         kernel === undefined ? [queries.list, queries.listByStatus] : [queries.listByKernel, queries.listByBoth]
       const filters = [kernel, status].filter((value) => value !== undefined).map(toText)
       const below = Number(cursor ?? Number.MAX_SAFE_INTEGER)
-      const found = yield* read((sql) =>
-        sql<RunRow>(status === undefined ? unfiltered : byStatus, ...filters, below, limit + 1)
-      )
+      const found = yield* select<RunRow>(status === undefined ? unfiltered : byStatus, ...filters, below, limit + 1)
       const page = found.slice(0, limit)
       return { runs: page.map(toRun), next: found.length > limit ? String(page.at(-1)?.number) : undefined }
     }),
@@ -152,9 +146,7 @@ export const makeEventStore = ({ read, write }: Database, pollMillis: number): E
     due: Effect.fnUntraced(function* (kernel, limit, after) {
       const query = after === undefined ? queries.due : queries.dueAfter
       const from = after === undefined ? [] : [after.wakeAt, toText(after.id)]
-      const found = yield* read((sql) =>
-        sql<{ id: StoredText; wake_at: number }>(query, toText(kernel), ...from, toLimit(limit))
-      )
+      const found = yield* select<{ id: StoredText; wake_at: number }>(query, toText(kernel), ...from, toLimit(limit))
       return found.map((row) => ({ id: fromText(row.id), wakeAt: row.wake_at }))
     }),
 
@@ -178,6 +170,7 @@ export const makeEventStore = ({ read, write }: Database, pollMillis: number): E
 
     pollMillis
   })
+}
 
 export const makeSnapshotStore = ({ read, write }: Database): SnapshotStoreService =>
   withSnapshotValidation({

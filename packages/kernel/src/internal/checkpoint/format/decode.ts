@@ -1,18 +1,9 @@
 /** Reads and checks a checkpoint file. */
 import { zstdDecompressSync } from "node:zlib"
-import type {
-  Checkpoint,
-  Chunk,
-  DecodeOptions,
-  Delta,
-  Header,
-  Inspection,
-  Metadata,
-  Preamble
-} from "../../../Checkpoint.ts"
+import type { Chunk, DecodeOptions, Header, Inspection, Metadata, Preamble } from "../../../Checkpoint.ts"
 import { classify } from "./delta.ts"
 import { u64 } from "./encode.ts"
-import { checkSize, quote, throwInvalid } from "./errors.ts"
+import { checkSize, fail, quote } from "./errors.ts"
 import { bytesOf } from "./model.ts"
 import * as Format from "./model.ts"
 
@@ -35,10 +26,7 @@ class ByteReader {
 
   private advance(length: number | bigint, what: string): number {
     if (length > this.remaining) {
-      throwInvalid(
-        "malformed",
-        `The checkpoint's ${what} needs ${length} bytes, and ${this.remaining} are left for it.`
-      )
+      fail("malformed", `The checkpoint's ${what} needs ${length} bytes, and ${this.remaining} are left for it.`)
     }
     const start = this.at
     this.at += Number(length)
@@ -63,31 +51,28 @@ class ByteReader {
     try {
       return utf8.decode(bytes)
     } catch {
-      return throwInvalid("malformed", `The checkpoint's ${what} is not UTF-8.`)
+      return fail("malformed", `The checkpoint's ${what} is not UTF-8.`)
     }
   }
 }
 
 const magicBytes = u64(Format.MAGIC, "magic")
 
-const throwTruncated = (bytes: Uint8Array, part: string): never =>
-  throwInvalid("truncated", `The checkpoint is truncated: it ends after ${bytes.length} bytes, inside its ${part}.`)
+const failTruncated = (bytes: Uint8Array, part: string): never =>
+  fail("truncated", `The checkpoint is truncated: it ends after ${bytes.length} bytes, inside its ${part}.`)
 
 const readHeader = (bytes: Uint8Array): Header => {
   if (!bytes.subarray(0, magicBytes.length).every((byte, at) => byte === magicBytes[at])) {
-    throwInvalid("foreign", "This is not a checkpoint: it does not start with the format's magic number.")
+    fail("foreign", "This is not a checkpoint: it does not start with the format's magic number.")
   }
-  if (bytes.length < 12) throwTruncated(bytes, "header")
+  if (bytes.length < 12) failTruncated(bytes, "header")
   const reader = new ByteReader(bytes)
   const magic = reader.u64("header")
   const version = reader.u32("header")
   if (version > Format.VERSION) {
-    throwInvalid(
-      "unsupported",
-      `The checkpoint has format version ${version}, and this release reads 1. Upgrade Seawall.`
-    )
+    fail("unsupported", `The checkpoint has format version ${version}, and this release reads 1. Upgrade Seawall.`)
   }
-  if (bytes.length < Format.HEADER_SIZE) throwTruncated(bytes, "header")
+  if (bytes.length < Format.HEADER_SIZE) failTruncated(bytes, "header")
   const header: Header = {
     magic,
     version,
@@ -101,18 +86,18 @@ const readHeader = (bytes: Uint8Array): Header => {
   }
 
   // No checksum covers the header, so check every field that has a known value.
-  const wrong = (field: string, value: number): never =>
-    throwInvalid("malformed", `The checkpoint's header is damaged: ${value} is not a valid ${field}.`)
+  const failField = (field: string, value: number): never =>
+    fail("malformed", `The checkpoint's header is damaged: ${value} is not a valid ${field}.`)
   const { headerSize, compression, flags } = header
-  if (version === 0) wrong("version", version)
+  if (version === 0) failField("version", version)
   if (headerSize !== Format.HEADER_SIZE && headerSize !== Format.HEADER_SIZE - Format.SIZE_SHORTFALL) {
-    wrong("header size", headerSize)
+    failField("header size", headerSize)
   }
-  if (flags !== 0) wrong("set of flags", flags)
-  if (compression > Format.Compression.zstd) wrong("compression", compression)
-  for (const byte of reader.bytes(16, "header")) if (byte !== 0) wrong("reserved byte", byte)
+  if (flags !== 0) failField("set of flags", flags)
+  if (compression > Format.Compression.zstd) failField("compression", compression)
+  for (const byte of reader.bytes(16, "header")) if (byte !== 0) failField("reserved byte", byte)
   if (compression === Format.Compression.lz4) {
-    throwInvalid("unsupported", "The checkpoint is compressed with lz4, which this release cannot read.")
+    fail("unsupported", "The checkpoint is compressed with lz4, which this release cannot read.")
   }
   return header
 }
@@ -121,7 +106,7 @@ const readHeader = (bytes: Uint8Array): Header => {
 const readMetadata = (body: ByteReader): Metadata => {
   const bytes = body.bytes(body.u32("metadata length"), "metadata")
   if (bytes.length > Format.MAX_METADATA_SIZE) {
-    throwInvalid("tooLarge", `The metadata takes ${bytes.length} bytes, over the limit of 16 MiB.`)
+    fail("tooLarge", `The metadata takes ${bytes.length} bytes, over the limit of 16 MiB.`)
   }
   const reader = new ByteReader(bytes)
   const triple = (what: string) => [reader.u32(what), reader.u32(what), reader.u32(what)] as const
@@ -137,15 +122,14 @@ const readMetadata = (body: ByteReader): Metadata => {
   }
   for (let left = reader.u32("count of keys"); left > 0; left--) {
     const key = reader.text("metadata key")
-    if (custom.has(key)) throwInvalid("malformed", `The checkpoint's metadata has the key ${quote(key)} twice.`)
+    if (custom.has(key)) fail("malformed", `The checkpoint's metadata has the key ${quote(key)} twice.`)
     custom.set(key, reader.text("metadata value"))
   }
-  if (reader.remaining > 0)
-    throwInvalid("malformed", `The checkpoint's metadata has ${reader.remaining} bytes left over.`)
+  if (reader.remaining > 0) fail("malformed", `The checkpoint's metadata has ${reader.remaining} bytes left over.`)
 
   const version = custom.get(Format.DeltaKey.version) ?? Format.DELTA_VERSION
   if (version !== Format.DELTA_VERSION) {
-    throwInvalid("unsupported", `The delta has version ${quote(version)}, and this release reads 1. Upgrade Seawall.`)
+    fail("unsupported", `The delta has version ${quote(version)}, and this release reads 1. Upgrade Seawall.`)
   }
   return metadata
 }
@@ -153,7 +137,7 @@ const readMetadata = (body: ByteReader): Metadata => {
 /** Returns how many bytes `readPreamble` needs, given the file's first `METADATA_OFFSET` bytes. */
 export const preambleSize = (start: Uint8Array): number => {
   readHeader(start)
-  if (start.length < Format.METADATA_OFFSET) throwTruncated(start, "metadata")
+  if (start.length < Format.METADATA_OFFSET) failTruncated(start, "metadata")
   const length = new ByteReader(start.subarray(Format.HEADER_SIZE)).u32("metadata length")
   return Format.METADATA_OFFSET + Math.min(length, Format.MAX_METADATA_SIZE)
 }
@@ -174,29 +158,25 @@ const checkLength = ({ totalSize, headerSize }: Header, length: number): void =>
   const expected = totalSize + BigInt(Format.HEADER_SIZE - headerSize)
   if (expected === BigInt(length)) return
   const sizes = `its header says ${expected} bytes, and there are ${length}`
-  if (expected > length) throwInvalid("truncated", `The checkpoint is truncated: ${sizes}.`)
-  throwInvalid("malformed", `The checkpoint is longer than it should be: ${sizes}.`)
+  if (expected > length) fail("truncated", `The checkpoint is truncated: ${sizes}.`)
+  fail("malformed", `The checkpoint is longer than it should be: ${sizes}.`)
 }
 
 /** Reads chunks until the bytes end, and only then compares the header's count, which no checksum covers. */
 const readChunks = (body: ByteReader, header: Header): ReadonlyArray<StoredChunk> => {
   const chunks: Array<StoredChunk> = []
   while (body.remaining > 0) {
-    if (chunks.length === Format.MAX_CHUNKS)
-      throwInvalid("tooLarge", `The checkpoint has over ${Format.MAX_CHUNKS} chunks.`)
+    if (chunks.length === Format.MAX_CHUNKS) fail("tooLarge", `The checkpoint has over ${Format.MAX_CHUNKS} chunks.`)
     const what = `chunk ${chunks.length}`
     const [type, flags] = [body.u32(what), body.u32(what)]
     const [size, stored, id] = [body.u64(what), body.u64(what), body.u64(what)]
     if (header.compression === Format.Compression.none && size !== stored) {
-      throwInvalid("malformed", `The checkpoint is not compressed, yet ${what} has two sizes: ${size} and ${stored}.`)
+      fail("malformed", `The checkpoint is not compressed, yet ${what} has two sizes: ${size} and ${stored}.`)
     }
     chunks.push({ type, flags, id, size: Number(size), data: body.bytes(stored, what) })
   }
   if (chunks.length !== header.chunkCount) {
-    throwInvalid(
-      "malformed",
-      `The checkpoint's header counts ${header.chunkCount} chunks, and there are ${chunks.length}.`
-    )
+    fail("malformed", `The checkpoint's header counts ${header.chunkCount} chunks, and there are ${chunks.length}.`)
   }
   return chunks
 }
@@ -212,30 +192,30 @@ const decompress = ({ data, size }: StoredChunk, index: number): Uint8Array => {
     const { code = "", message } = error as NodeJS.ErrnoException // zlib throws nothing else.
     // A lack of memory is not damage, and must not make the manager skip a good checkpoint.
     const damaged = code === "ERR_BUFFER_TOO_LARGE" || /^(ZSTD_error_(?!memory)|Z_(BUF|DATA)_ERROR)/.test(code)
-    return throwInvalid(damaged ? "malformed" : "tooLarge", `${wrong}: ${message}.`)
+    return fail(damaged ? "malformed" : "tooLarge", `${wrong}: ${message}.`)
   }
-  return payload.length === size ? bytesOf(payload) : throwInvalid("malformed", `${wrong}.`)
+  return payload.length === size ? bytesOf(payload) : fail("malformed", `${wrong}.`)
 }
 
-export const inspect = (input: Uint8Array, options?: DecodeOptions): Inspection => {
+export const inspect = (input: Uint8Array, options?: DecodeOptions, limitName?: string): Inspection => {
   const bytes = bytesOf(input)
   const header = readHeader(bytes)
   const shortfall = BigInt(bytes.length) - header.totalSize
   if (shortfall !== 0n && shortfall !== BigInt(Format.SIZE_SHORTFALL)) checkLength(header, bytes.length)
-  checkSize(bytes.length, options)
+  checkSize(bytes.length, options, limitName)
   const checksum = Format.crc(bytes.subarray(Format.HEADER_SIZE))
   if (checksum !== header.checksum) {
     // A file that has lost exactly 8 bytes looked, until now, like one whose header has the true length.
     checkLength(header, bytes.length)
     const sums = `its header says ${Format.hex32(header.checksum)}, and its bytes give ${Format.hex32(checksum)}`
-    throwInvalid("checksum", `The checkpoint fails its checksum, so it has been altered: ${sums}.`)
+    fail("checksum", `The checkpoint fails its checksum, so it has been altered: ${sums}.`)
   }
 
   const body = new ByteReader(bytes.subarray(Format.HEADER_SIZE))
   const metadata = readMetadata(body)
   const stored = readChunks(body, header)
   const decompressedSize = stored.reduce((sum, chunk) => sum + chunk.size - chunk.data.length, bytes.length)
-  checkSize(decompressedSize, options)
+  checkSize(decompressedSize, options, limitName)
   const chunks = stored.map((chunk, index): Chunk => {
     const data = header.compression === Format.Compression.zstd ? decompress(chunk, index) : chunk.data
     return { type: chunk.type, id: chunk.id, flags: chunk.flags, data }
@@ -246,11 +226,3 @@ export const inspect = (input: Uint8Array, options?: DecodeOptions): Inspection 
     storedSizes: stored.map((chunk) => chunk.data.length)
   }
 }
-
-export const requireWhole = (contents: Checkpoint | Delta): Checkpoint =>
-  contents._tag === "Checkpoint"
-    ? contents
-    : throwInvalid(
-        "isDelta",
-        "This is a delta, which holds only what changed. Apply it to its base to get the whole state."
-      )

@@ -1,18 +1,9 @@
 /** Makes a delta between two checkpoints, applies one, and tells one from a whole checkpoint. */
 import type { Checkpoint, Chunk, Delta } from "../../../Checkpoint.ts"
 import { chunkDigest, contentDigest, type Digests, strongDigest } from "./digest.ts"
-import { quote, throwInvalid } from "./errors.ts"
-import {
-  checkpointOf,
-  type Contents,
-  DELTA_VERSION,
-  DeltaKey,
-  deltaOf,
-  identifyingId,
-  isDeltaKey,
-  isKnown,
-  MAX_CHUNKS
-} from "./model.ts"
+import { fail, quote } from "./errors.ts"
+import { checkpointOf, type Contents, DeltaKey, deltaOf, isDeltaKey } from "./model.ts"
+import * as Format from "./model.ts"
 
 /** In a delta's layout, this stands for the delta's next chunk. Any other item is the index of a chunk of the base. */
 const FROM_DELTA = "+"
@@ -26,8 +17,7 @@ export const asWhole = ({ metadata, chunks, createdAtMicros }: Contents): Checkp
 /** `digests` are those of the chunks of `next`. */
 export const makeDelta = (base: Digests, next: Checkpoint, digests: ReadonlyArray<string>): Delta => {
   const reserved = Array.from(next.metadata.custom.keys()).find(isDeltaKey)
-  if (reserved)
-    throwInvalid("unencodable", `The key ${quote(reserved)} marks a delta, and a whole checkpoint was expected.`)
+  if (reserved) fail("unencodable", `The key ${quote(reserved)} marks a delta, and a whole checkpoint was expected.`)
   const indexOf = new Map(base.chunkDigests.map((digest, index) => [digest, index]))
   // Each chunk of the base is used once at most, so that a small delta cannot stand for a huge checkpoint.
   const layout = digests.map((digest) => {
@@ -37,35 +27,35 @@ export const makeDelta = (base: Digests, next: Checkpoint, digests: ReadonlyArra
   })
   const custom = new Map(next.metadata.custom)
     .set(DeltaKey.parent, base.contentDigest)
-    .set(DeltaKey.version, DELTA_VERSION)
+    .set(DeltaKey.version, Format.DELTA_VERSION)
     .set(DeltaKey.layout, layout.join(","))
     .set(DeltaKey.result, strongDigest(next.metadata, digests))
   const chunks = next.chunks.filter((_, index) => layout[index] === FROM_DELTA)
   return deltaOf({ metadata: { ...next.metadata, custom }, chunks, createdAtMicros: next.createdAtMicros })
 }
 
-const itemsOf = (layout: string): ReadonlyArray<string> => (layout === "" ? [] : layout.split(",", MAX_CHUNKS + 1))
+const itemsOf = (layout: string): ReadonlyArray<string> =>
+  layout === "" ? [] : layout.split(",", Format.MAX_CHUNKS + 1)
 
 const applyLayout = (base: Checkpoint, delta: Delta, layout: string): ReadonlyArray<Chunk> => {
-  const throwBadLayout = (): never => throwInvalid("malformed", "The delta's layout does not match its chunks.")
+  const failLayout = (): never => fail("malformed", "The delta's layout does not match its chunks.")
   const unused = new Map(base.chunks.map((chunk, index) => [String(index), chunk]))
   let usedFromDelta = 0
   const chunks = itemsOf(layout).map((item) => {
-    if (item === FROM_DELTA) return delta.chunks[usedFromDelta++] ?? throwBadLayout()
+    if (item === FROM_DELTA) return delta.chunks[usedFromDelta++] ?? failLayout()
     const chunk = unused.get(item)
     unused.delete(item)
-    return (
-      chunk ?? throwInvalid("wrongBase", `The delta needs chunk ${quote(item)} of its base, and this base has none.`)
-    )
+    return chunk ?? fail("wrongBase", `The delta needs chunk ${quote(item)} of its base, and this base has none.`)
   })
-  return usedFromDelta === delta.chunks.length ? chunks : throwBadLayout()
+  return usedFromDelta === delta.chunks.length ? chunks : failLayout()
 }
 
 /** ringkernel's rule, for its own deltas: a chunk replaces the one of its identity, or else goes at the end. */
 const mergeByIdentity = (base: Checkpoint, delta: Delta): ReadonlyArray<Chunk> => {
-  const identity = (chunk: Chunk) => (isKnown(chunk) ? `${chunk.type}:${identifyingId(chunk)}` : undefined)
-  const changed = new Map(delta.chunks.filter(isKnown).map((chunk) => [identity(chunk), chunk]))
-  const present = new Set(base.chunks.filter(isKnown).map(identity))
+  const identity = (chunk: Chunk) =>
+    Format.isKnown(chunk) ? `${chunk.type}:${Format.identifyingId(chunk)}` : undefined
+  const changed = new Map(delta.chunks.filter(Format.isKnown).map((chunk) => [identity(chunk), chunk]))
+  const present = new Set(base.chunks.filter(Format.isKnown).map(identity))
   return [
     ...base.chunks.map((chunk) => changed.get(identity(chunk)) ?? chunk),
     ...delta.chunks.filter((chunk) => !present.has(identity(chunk)))
@@ -77,22 +67,18 @@ const hasDigest = (self: Checkpoint, digest: string | undefined): boolean =>
 
 export const applyDelta = (base: Checkpoint, delta: Delta): Checkpoint => {
   const { custom } = delta.metadata
-  const parent =
-    custom.get(DeltaKey.parent) ?? throwInvalid("malformed", "The delta does not name its parent's digest.")
+  const parent = custom.get(DeltaKey.parent) ?? fail("malformed", "The delta does not name its parent's digest.")
   const actual = contentDigest(base)
   if (parent !== actual) {
-    throwInvalid(
-      "wrongBase",
-      `Parent digest mismatch: the delta was made from ${quote(parent)}, and this base is "${actual}".`
-    )
+    fail("wrongBase", `Parent digest mismatch: the delta was made from ${quote(parent)}, and this base is "${actual}".`)
   }
   if (!custom.has(DeltaKey.version)) return asWhole({ ...delta, chunks: mergeByIdentity(base, delta) })
 
-  const layout = custom.get(DeltaKey.layout) ?? throwInvalid("malformed", "The delta has no layout.")
+  const layout = custom.get(DeltaKey.layout) ?? fail("malformed", "The delta has no layout.")
   const next = asWhole({ ...delta, chunks: applyLayout(base, delta, layout) })
   return hasDigest(next, custom.get(DeltaKey.result))
     ? next
-    : throwInvalid("wrongBase", "Applied to this base, the delta does not give the checkpoint that it was made from.")
+    : fail("wrongBase", "Applied to this base, the delta does not give the checkpoint that it was made from.")
 }
 
 export const classify = (contents: Contents): Checkpoint | Delta => {
@@ -106,3 +92,8 @@ export const classify = (contents: Contents): Checkpoint | Delta => {
   }
   return deltaOf(contents)
 }
+
+export const requireWhole = (contents: Checkpoint | Delta): Checkpoint =>
+  contents._tag === "Checkpoint"
+    ? contents
+    : fail("isDelta", "This is a delta, which holds only what changed. Apply it to its base to get the whole state.")

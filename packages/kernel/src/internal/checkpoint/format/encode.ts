@@ -3,34 +3,34 @@ import { constants, zstdCompressSync } from "node:zlib"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import type { Checkpoint, Chunk, Delta, EncodeOptions, Metadata } from "../../../Checkpoint.ts"
-import { checkSize, quote, throwInvalid } from "./errors.ts"
+import { checkSize, fail, quote } from "./errors.ts"
 import { bytesOf, type Contents, payloadSize } from "./model.ts"
 import * as Format from "./model.ts"
 
-const outOfRange = (what: string, value: unknown, bits: number): never =>
-  throwInvalid(
+const failOutOfRange = (what: string, value: unknown, bits: number): never =>
+  fail(
     "unencodable",
     `The checkpoint's ${what} is ${String(value)}, and must be a whole number from 0 to 2^${bits} - 1.`
   )
 
 export const u32 = (value: number, what: string): Uint8Array => {
-  if (!Number.isInteger(value) || value < 0 || value >= 2 ** 32) outOfRange(what, value, 32)
+  if (!Number.isInteger(value) || value < 0 || value >= 2 ** 32) failOutOfRange(what, value, 32)
   const bytes = Buffer.allocUnsafe(4)
   bytes.writeUInt32LE(value)
   return bytes
 }
 
 export const u64 = (value: bigint, what: string): Uint8Array => {
-  if (typeof value !== "bigint" || value !== BigInt.asUintN(64, value)) outOfRange(what, value, 64)
+  if (typeof value !== "bigint" || value !== BigInt.asUintN(64, value)) failOutOfRange(what, value, 64)
   const bytes = Buffer.allocUnsafe(8)
   bytes.writeBigUInt64LE(value)
   return bytes
 }
 
 const text = (value: string, what: string): ReadonlyArray<Uint8Array> => {
-  if (typeof value !== "string") throwInvalid("unencodable", `The checkpoint's ${what} is not a string.`)
+  if (typeof value !== "string") fail("unencodable", `The checkpoint's ${what} is not a string.`)
   if (/\p{Surrogate}/u.test(value)) {
-    throwInvalid("unencodable", `The checkpoint's ${what} holds half of a surrogate pair, which UTF-8 cannot store.`)
+    fail("unencodable", `The checkpoint's ${what} holds half of a surrogate pair, which UTF-8 cannot store.`)
   }
   const bytes = Buffer.from(value)
   return [u32(bytes.length, what), bytes]
@@ -57,10 +57,7 @@ export const metadataBytes = (metadata: Metadata): Uint8Array => {
   ])
   return bytes.length <= Format.MAX_METADATA_SIZE
     ? bytes
-    : throwInvalid(
-        "tooLarge",
-        `The metadata takes ${bytes.length} bytes, over the limit of 16 MiB. Put state in chunks.`
-      )
+    : fail("tooLarge", `The metadata takes ${bytes.length} bytes, over the limit of 16 MiB. Put state in chunks.`)
 }
 
 export const chunkHeader = (chunk: Chunk, storedSize: number): Uint8Array => {
@@ -83,8 +80,8 @@ export const recordChecksum = (chunk: Chunk): Chunk => {
   return recorded
 }
 
-const throwChanged = (): never =>
-  throwInvalid(
+const failChanged = (): never =>
+  fail(
     "changed",
     "The checkpoint's bytes changed while it was being saved, so it was not stored. " +
       "Leave them alone until the save has ended, or give the checkpoint a copy."
@@ -92,12 +89,8 @@ const throwChanged = (): never =>
 
 const checkUnchanged = (chunk: Chunk): void => {
   const recorded = recordedChecksums.get(chunk)
-  if (
-    recorded !== undefined &&
-    (recorded.length !== chunk.data.length || recorded.checksum !== Format.crc(chunk.data))
-  ) {
-    throwChanged()
-  }
+  if (recorded === undefined) return
+  if (recorded.length !== chunk.data.length || recorded.checksum !== Format.crc(chunk.data)) failChanged()
 }
 
 /** A file that has been laid out but not copied: its body still points into the checkpoint's own memory. */
@@ -138,13 +131,13 @@ const compress = (data: Uint8Array): Uint8Array => {
 
 const checkEncodable = (self: Checkpoint | Delta, options: EncodeOptions | undefined): void => {
   const reserved = self._tag === "Checkpoint" && Array.from(self.metadata.custom.keys()).find(Format.isDeltaKey)
-  if (reserved) throwInvalid("unencodable", `The key ${quote(reserved)} marks a delta, and this is none.`)
+  if (reserved) fail("unencodable", `The key ${quote(reserved)} marks a delta, and this is none.`)
   if (self.chunks.length > Format.MAX_CHUNKS) {
-    throwInvalid("tooLarge", `The checkpoint has ${self.chunks.length} chunks, and the limit is ${Format.MAX_CHUNKS}.`)
+    fail("tooLarge", `The checkpoint has ${self.chunks.length} chunks, and the limit is ${Format.MAX_CHUNKS}.`)
   }
   const compression = options?.compression ?? "none"
   if (compression !== "none" && compression !== "zstd") {
-    throwInvalid("unencodable", `The compression ${quote(String(compression))} is neither none nor zstd.`)
+    fail("unencodable", `The compression ${quote(String(compression))} is neither none nor zstd.`)
   }
   checkSize(totalSize(self), options)
 }
@@ -210,7 +203,7 @@ function* copyPieces({ length, body }: FileLayout, header: Uint8Array, checksum:
     }
   }
   yield drain()
-  if (copied !== length || running !== checksum) throwChanged()
+  if (copied !== length || running !== checksum) failChanged()
 }
 
 /** Lays out the checkpoint as it is now, to be written through a small buffer. */

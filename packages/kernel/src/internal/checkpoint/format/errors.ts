@@ -6,7 +6,7 @@ import type { DecodeOptions } from "../../../Checkpoint.ts"
 import { InvalidCheckpoint } from "../../../CheckpointErrors.ts"
 import { MAX_FILE_SIZE } from "./model.ts"
 
-export const throwInvalid = (reason: InvalidCheckpoint["reason"], message: string): never => {
+export const fail = (reason: InvalidCheckpoint["reason"], message: string): never => {
   throw new InvalidCheckpoint({ reason, message })
 }
 
@@ -24,14 +24,15 @@ export const catchInvalid = <A>(run: () => A): Effect.Effect<A, InvalidCheckpoin
 /** Whether the stored bytes are at fault, rather than this release or its settings. */
 export const isDamage = ({ reason }: InvalidCheckpoint): boolean => reason !== "unsupported" && reason !== "tooLarge"
 
-export const checkSize = (size: number, options: DecodeOptions | undefined): void => {
+/** `limitName` is how the user sets `maxBytes`, for the advice in the message. */
+export const checkSize = (size: number, options: DecodeOptions | undefined, limitName = "maxBytes"): void => {
   const limit = Math.min(SettingsSchema.toBytes(options?.maxBytes ?? 2 ** 30), MAX_FILE_SIZE)
   if (size <= limit) return
   if (Number.isNaN(limit)) {
-    throwInvalid("tooLarge", `maxBytes must be a size, such as 64KB or 1 MiB, not ${quote(String(options?.maxBytes))}.`)
+    fail("tooLarge", `maxBytes must be a size, such as 64KB or 1 MiB, not ${quote(String(options?.maxBytes))}.`)
   }
-  const advice = size <= MAX_FILE_SIZE ? "Raise maxBytes if that is expected." : "Split the state into several."
-  throwInvalid("tooLarge", `The checkpoint takes ${size} bytes, and the limit is ${limit}. ${advice}`)
+  const advice = size <= MAX_FILE_SIZE ? `Raise ${limitName} if that is expected.` : "Split the state into several."
+  fail("tooLarge", `The checkpoint takes ${size} bytes, and the limit is ${limit}. ${advice}`)
 }
 
 /** Untrusted text as it appears in a message: quoted, shortened, and with control characters escaped. */

@@ -1,20 +1,89 @@
 /** One actor's checkpoints in storage: writes the next, deletes old ones, and loads the latest. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
+import * as Result from "effect/Result"
 import * as Semaphore from "effect/Semaphore"
 import type { Checkpoint } from "../../../Checkpoint.ts"
-import { NoUsableCheckpoint } from "../../../CheckpointErrors.ts"
+import { InvalidCheckpoint, NoUsableCheckpoint } from "../../../CheckpointErrors.ts"
 import type { Entry, Loaded, LoadError, SaveError } from "../../../CheckpointManager.ts"
 import type { Service as Store } from "../../../CheckpointStore.ts"
-import { requireWhole } from "../format/decode.ts"
-import { makeDelta } from "../format/delta.ts"
+import { applyDelta, makeDelta, requireWhole } from "../format/delta.ts"
 import { type Digests, digestsOf } from "../format/digest.ts"
 import { metadataBytes, recordChecksum } from "../format/encode.ts"
 import { catchInvalid, isDamage, quote } from "../format/errors.ts"
 import { checkpointOf, payloadSize } from "../format/model.ts"
-import { type Catalog, entryOf, FOLLOWS_KEY, nextFile, readCatalog, type SeawallFile } from "./catalog.ts"
-import { findLatest } from "./load.ts"
+import { notFound, prefixErrors } from "../store.ts"
+import {
+  type Catalog,
+  entryOf,
+  FOLLOWS_KEY,
+  nextFile,
+  readCatalog,
+  type SeawallFile,
+  type StoredFile
+} from "./catalog.ts"
 import type { ManagerContext } from "./make.ts"
+
+interface SearchResult {
+  readonly found: Loaded | undefined
+  /** The damaged checkpoints that were skipped, newest first. */
+  readonly problems: ReadonlyArray<{ readonly checkpoint: string; readonly message: string }>
+}
+
+const MAX_SEARCHES = 5
+
+const loadFull = (store: Store, name: string) =>
+  Effect.flatMap(store.load(name), (contents) => prefixErrors(name)(catchInvalid(() => requireWhole(contents))))
+
+const loadWhole = Effect.fnUntraced(function* (
+  store: Store,
+  entries: ReadonlyArray<StoredFile>,
+  { name, base }: StoredFile
+) {
+  if (base === undefined) return yield* loadFull(store, name)
+  const delta = yield* store.load(name)
+  if (delta._tag === "Checkpoint") return delta
+  const parent = entries.find(({ stamp }) => stamp === base)
+  if (parent === undefined) {
+    return yield* new InvalidCheckpoint({ reason: "wrongBase", message: `${name}: The delta's base is missing.` })
+  }
+  const whole = yield* loadFull(store, parent.name)
+  return yield* prefixErrors(name)(catchInvalid(() => applyDelta(whole, delta)))
+})
+
+/** Skips only damaged files. One that cannot be read just now, or by this release, may hold the latest state. */
+const searchOnce = Effect.fnUntraced(function* (
+  store: Store,
+  entries: ReadonlyArray<StoredFile>,
+  before: string | undefined
+): Effect.fn.Return<SearchResult, SaveError> {
+  const end = before === undefined ? entries.length : entries.findIndex(({ name }) => name === before)
+  if (before !== undefined && end < 0) return yield* notFound(before)
+  const problems: Array<SearchResult["problems"][number]> = []
+  for (const entry of entries.slice(0, end).toReversed()) {
+    const result = yield* Effect.result(loadWhole(store, entries, entry))
+    if (Result.isSuccess(result)) return { found: { ...entryOf(entry), checkpoint: result.success }, problems }
+    if (result.failure._tag !== "InvalidCheckpoint" || !isDamage(result.failure)) return yield* result.failure
+    problems.push({ checkpoint: entry.name, message: result.failure.message })
+  }
+  return { found: undefined, problems }
+})
+
+const namesOf = (entries: ReadonlyArray<StoredFile>): string => entries.map(({ name }) => name).join()
+
+/** Another process's retention can delete a listed file, so damage or an error counts only if the list is unchanged. */
+const findLatest: (store: Store, stem: string, before: string | undefined) => Effect.Effect<SearchResult, SaveError> =
+  Effect.fnUntraced(function* (store, stem, before) {
+    let { entries } = yield* readCatalog(store, stem)
+    for (let searches = 1; ; searches++) {
+      const result = yield* Effect.result(searchOnce(store, entries, before))
+      if (Result.isSuccess(result) && result.success.found && result.success.problems.length === 0)
+        return result.success
+      const searched = namesOf(entries)
+      entries = (yield* readCatalog(store, stem)).entries
+      if (namesOf(entries) === searched || searches === MAX_SEARCHES) return yield* Effect.fromResult(result)
+    }
+  })
 
 /** A checkpoint as it was when the manager received it. If its bytes change after that, writing it fails. */
 interface Capture {

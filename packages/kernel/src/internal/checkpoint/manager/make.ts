@@ -6,17 +6,62 @@ import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Metric from "effect/Metric"
+import * as Schema from "effect/Schema"
 import * as Scope from "effect/Scope"
 import * as Semaphore from "effect/Semaphore"
 import type { Checkpoint } from "../../../Checkpoint.ts"
 import { CheckpointRegistrationError } from "../../../CheckpointErrors.ts"
-import type { ActorId, Options, Registration, Request, Service } from "../../../CheckpointManager.ts"
+import type { ActorId, Options, Registration, Request, Service, Settings } from "../../../CheckpointManager.ts"
 import type { Service as Store } from "../../../CheckpointStore.ts"
 import { catchInvalidSync, quote } from "../format/errors.ts"
 import { entryOf, readCatalog, stemOf } from "./catalog.ts"
 import { type ActorHistory, capture, makeActorHistory } from "./history.ts"
 import { ActorSchedule } from "./schedule.ts"
-import { optionsSchema, registrationSchema, resolve, type ResolvedSettings, settingsSchema } from "./settings.ts"
+
+/** Settings with their defaults filled in, and durations in milliseconds. */
+interface ResolvedSettings {
+  readonly interval: number
+  readonly enabled: boolean
+  readonly keep: number
+  readonly fullEvery: number
+  readonly requestTimeout: number
+}
+
+const resolve = ({ keep = 5, ...settings }: Settings): ResolvedSettings => ({
+  interval: SettingsSchema.toMillis(settings.interval ?? 30_000),
+  enabled: settings.enabled ?? true,
+  keep,
+  // Less than `keep`, so that the kept checkpoints never all depend on one full checkpoint.
+  fullEvery: settings.fullEvery ?? Math.max(keep - 1, 1),
+  requestTimeout: SettingsSchema.toMillis(settings.requestTimeout ?? 60_000)
+})
+
+const fields: SettingsSchema.FieldsOf<Settings> = {
+  interval: Schema.optional(SettingsSchema.positiveDuration),
+  enabled: Schema.optional(SettingsSchema.flag),
+  keep: Schema.optional(SettingsSchema.count(1)),
+  fullEvery: Schema.optional(SettingsSchema.count(1)),
+  requestTimeout: Schema.optional(SettingsSchema.positiveDuration)
+}
+
+const prefixForm = { expected: "1 to 48 ASCII letters, digits, _ and -, starting with a letter or a digit" }
+
+const prefixSchema = Schema.String.annotate(prefixForm).check(Schema.isPattern(/^[A-Za-z0-9][\w-]{0,47}$/, prefixForm))
+const settingsSchema = SettingsSchema.struct(fields)
+
+const optionsSchema = SettingsSchema.struct<Options>({
+  ...fields,
+  prefix: Schema.optional(prefixSchema)
+})
+
+const registrationSchema = SettingsSchema.struct<Registration<unknown> & { readonly actor: ActorId }>({
+  actor: SettingsSchema.codeOnly<ActorId>(
+    "a name, or a whole number of at least 0",
+    (id) => (typeof id === "string" && /^\P{Surrogate}+$/u.test(id)) || (Number.isSafeInteger(id) && Number(id) >= 0)
+  ),
+  snapshot: Schema.optional(SettingsSchema.codeOnly("an Effect", Effect.isEffect)),
+  interval: fields.interval
+})
 
 const snapshots = Metric.counter("seawall_checkpoints_total", {
   description: "Snapshots, by outcome",

@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
 import * as Checkpoint from "../../../Checkpoint.ts"
-import { DeltaKey } from "../../../internal/checkpoint/format/constants.ts"
+import { DeltaKey } from "../../../internal/checkpoint/format/model.ts"
 import { BadFile, kindOf, readCheckpoint } from "./readFile.ts"
 
 interface VerifiedFile {

@@ -1,9 +1,9 @@
 import { Effect } from "effect"
 import { HttpServerRequest, HttpServerResponse } from "effect/http"
 import { once } from "node:events"
-import { setTimeout as sleep } from "node:timers/promises"
 import { describe, expect, it, onTestFinished } from "vitest"
 import {
+  acceptedSockets,
   configFor,
   eventually,
   expectNoBlame,
@@ -11,6 +11,7 @@ import {
   gateway,
   hang,
   lastProblem,
+  manualTime,
   rawClient,
   read,
   send,
@@ -208,7 +209,9 @@ describe("Expect: 100-continue", () => {
 
   it("is not answered while the request waits for a permit, which is not the client's slowness", async () => {
     const service = await upstream((response, _, number) => number > 1 && response.end())
+    const time = await manualTime()
     const { url, send, pool } = await front(service, {
+      time,
       limits: { uploadIdleTimeout: 1000 },
       pool: { bulkhead: { maxConcurrent: 1, maxQueue: 1 } }
     })
@@ -217,7 +220,7 @@ describe("Expect: 100-continue", () => {
     const client = rawClient(url, expecting(4))
     client.socket.once("data", () => client.socket.write("body"))
     await eventually(() => expect(pool().queued).toBe(1))
-    await sleep(1600)
+    await time.advance(5000)
     expect(client.received()).toBe("")
     service.seen[0].response.end()
     await first
@@ -278,17 +281,25 @@ describe("a slow client", () => {
 
   it("gets 408 if its upload stops, which frees the permit and counts against nobody", async () => {
     const service = await upstream(reading, { early: true })
-    const { url, pool } = await front(service, { limits: { uploadIdleTimeout: 100 }, pool: strict })
-    expect((await lastProblem(rawClient(url, post("Content-Length: 10", "part")))).code).toBe("UploadTimedOut")
+    const time = await manualTime()
+    const { url, pool } = await front(service, { time, limits: { uploadIdleTimeout: 1000 }, pool: strict })
+    const client = rawClient(url, post("Content-Length: 10", "part"))
+    await eventually(() => expect(service.seen).toHaveLength(1))
+    await time.advance(1000)
+    expect(pool().active).toBe(1)
+    await time.advance(250)
+    expect((await lastProblem(client)).code).toBe("UploadTimedOut")
     await expectNoBlame(pool)
   })
 
   it("is not blamed for an upload that the upstream holds up", async () => {
     const service = await upstream(hang, { early: true })
-    const { send } = await front(service, { limits: { uploadIdleTimeout: 1000 } })
+    const time = await manualTime()
+    const { url, send } = await front(service, { time, limits: { uploadIdleTimeout: 1000 } })
+    const accepted = acceptedSockets(url)
     const answer = send("/", { method: "POST", body: Buffer.alloc(40e6) })
-    await sleep(2000)
-    await eventually(() => expect(service.seen).toHaveLength(1))
+    await eventually(() => expect([service.seen.length, accepted[0]?.isPaused()]).toEqual([1, true]))
+    await time.advance(20_000)
     const { request, response } = service.seen[0]
     request.resume().on("end", () => response.end("all"))
     expect((await answer).text).toBe("all")
@@ -307,11 +318,16 @@ describe("a slow client", () => {
   })
 
   it("is kept for as long as it goes on reading one large write", async () => {
-    const { open } = await gateway({ limits: { downloadIdleTimeout: 1000 }, routes: [{ path: "/", handler: big }] })
+    const time = await manualTime()
+    const { open } = await gateway({
+      time,
+      limits: { downloadIdleTimeout: 1000 },
+      routes: [{ path: "/", handler: big }]
+    })
     const { request, response } = open("/")
     request.end()
     let size = 0
-    for await (const { length } of await response) if ((size += length) % 2e6 < length) await sleep(100)
+    for await (const { length } of await response) if ((size += length) % 2e6 < length) await time.advance(125)
     expect(size).toBe(40e6)
   })
 
@@ -333,9 +349,13 @@ describe("a slow client", () => {
   })
 
   it("is closed if it neither leaves nor sends after a refusal", async () => {
-    const { url, send } = await front(await upstream(), { limits: { maxConnections: 1 } })
+    const time = await manualTime()
+    const { url, send } = await front(await upstream(), { time, limits: { maxConnections: 1 } })
     const client = rawClient(url, "nonsense\r\n", { allowHalfOpen: true })
     await eventually(() => expect(statusesOf(client)).toEqual([400]))
+    await time.advance(2000)
+    expect((await send("/")).status).toBe(503)
+    await time.advance(500)
     await eventually(async () => expect((await send("/")).status).toBe(200))
   })
 })

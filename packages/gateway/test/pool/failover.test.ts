@@ -7,7 +7,17 @@ import { WebSocket } from "ws"
 import { certificates } from "../../../../test/support/certificates.ts"
 import { describeWith } from "../../../../test/support/programs.ts"
 import { durableProxy, times } from "../durable/support.ts"
-import { deadUrl, echoUpstream, eventually, front, hang, read, serve, upstream } from "../support/sockets.ts"
+import {
+  deadUrl,
+  echoUpstream,
+  eventually,
+  front,
+  hang,
+  manualTime,
+  read,
+  serve,
+  upstream
+} from "../support/sockets.ts"
 
 /** Every request tries the first target first, and one failure would open the breaker. */
 const inOrder = { balancer: { strategy: "firstAvailable" }, circuitBreaker: { failureThreshold: 1 } }
@@ -183,8 +193,14 @@ describe("a target that cannot be reached", () => {
 
   it("gets half of the timeout to connect, and the next target gets the rest", async () => {
     const [mute, service] = [await silent(), await upstream()]
-    const { send, pool } = await front([mute, service], { pool: { ...inOrder, timeout: "4s" } })
-    const responses = await times(5, () => send("/", { method: "POST", body: "pay" }))
+    const time = await manualTime()
+    const { send, pool } = await front([mute, service], { time, pool: { ...inOrder, timeout: "4s" } })
+    const sending = times(5, () => send("/", { method: "POST", body: "pay" }))
+    await eventually(() => expect(mute.sockets.size).toBe(5))
+    await time.advance(1999)
+    expect(pool().targets[0].failures).toBe(0)
+    await time.advance(1)
+    const responses = await sending
     expect(responses.map(({ status }) => status)).toEqual(Array(5).fill(200))
     expect(pool()).toMatchObject({ breaker: "closed", targets: [{ failureCauses: { connection_timeout: 5 } }, {}] })
     await eventually(() => expect([...mute.sockets].filter((socket) => !socket.destroyed)).toHaveLength(1))
@@ -219,8 +235,12 @@ describeWith("openssl", "a target whose TLS handshake fails", (openssl) => {
     const [slow, service] = [await upstream(undefined, { tls: issue("site").pem }), await upstream()]
     const held = await serve(net.createServer({ pauseOnConnect: true }))
     const options = { ...inOrder, timeout: "4s", tls: { ca: authority().paths.cert } }
-    const { send } = await front([held.url.replace("http", "https"), service], { pool: options })
-    expect((await send("/first", { method: "POST", body: "pay" })).status).toBe(200)
+    const time = await manualTime()
+    const { send } = await front([held.url.replace("http", "https"), service], { time, pool: options })
+    const first = send("/first", { method: "POST", body: "pay" })
+    await eventually(() => expect(held.sockets.size).toBe(1))
+    await time.advance(2000)
+    expect((await first).status).toBe(200)
 
     // The gateway may close the connection so soon that the target's side of the handshake fails.
     const connected = new Promise((resolve) =>

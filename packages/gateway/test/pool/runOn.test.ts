@@ -1,7 +1,7 @@
 /** A timeout's `runOn`, which a pool accepts as a key of a stack, and ignores. */
 import dns from "node:dns"
 import { describe, expect, it, onTestFinished, vi } from "vitest"
-import { front, hang, upstream } from "../support/sockets.ts"
+import { eventually, front, hang, manualTime, upstream } from "../support/sockets.ts"
 
 describe("an attempt that has timed out under runOn", () => {
   it("gives its permit back", async () => {
@@ -22,8 +22,14 @@ describe("an attempt that has timed out under runOn", () => {
     })
     onTestFinished(() => spy.mockRestore())
     const pool = { timeout: { duration: "1s", runOn: true }, retry: { initialDelay: 0 } }
-    const { send } = await front(`http://slow.invalid:${service.port}`, { pool })
-    await send("/", { method: "POST", body: "pay" })
+    const time = await manualTime()
+    const { send } = await front(`http://slow.invalid:${service.port}`, { time, pool })
+    const response = send("/", { method: "POST", body: "pay" })
+    await eventually(() => expect(connectFirst).toBeDefined())
+    await time.advance(1000)
+    await eventually(() => expect(service.sockets.size).toBeGreaterThan(1))
+    await time.advance(1000)
+    await response
     expect(service.seen).toHaveLength(1)
   })
 })

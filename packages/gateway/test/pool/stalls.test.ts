@@ -3,7 +3,18 @@ import net from "node:net"
 import { setTimeout as sleep } from "node:timers/promises"
 import { describe, expect, it } from "vitest"
 import { durableProxy } from "../durable/support.ts"
-import { eventually, front, handshake, hang, rawClient, read, serve, SWITCHED, upstream } from "../support/sockets.ts"
+import {
+  eventually,
+  front,
+  handshake,
+  hang,
+  manualTime,
+  rawClient,
+  read,
+  serve,
+  SWITCHED,
+  upstream
+} from "../support/sockets.ts"
 
 const IDLE = 1500
 
@@ -16,13 +27,25 @@ const stallAfter = (send) =>
     })
   )
 
+/** The same on manual time: the timers fire in the event loop's timer phase, with what `send` wrote still unread. */
+const jumpAfter = async (time, send) => {
+  await new Promise((resolve) =>
+    setTimeout(() => {
+      send()
+      process.nextTick(() => resolve(time.jump(IDLE + 100)))
+    })
+  )
+  await time.advance(1)
+}
+
 describe("a stall of the gateway's own", () => {
   it("does not cut off a response whose upstream went on sending", async () => {
     const service = await upstream((response) => response.write("a"))
-    const { request, response } = (await front(service, { pool: { idleTimeout: IDLE } })).open("/")
+    const time = await manualTime()
+    const { request, response } = (await front(service, { time, pool: { idleTimeout: IDLE } })).open("/")
     request.end()
     const body = read(await response)
-    await stallAfter(() => service.seen[0].response.write("b"))
+    await jumpAfter(time, () => service.seen[0].response.write("b"))
     service.seen[0].response.end("c")
     expect((await body).text).toBe("abc")
   })
@@ -51,20 +74,24 @@ describe("a stall of the gateway's own", () => {
 
   it("does not reset a WebSocket that was in use", async () => {
     const service = await serve(net.createServer((socket) => socket.once("data", () => socket.write(SWITCHED))))
-    const client = rawClient((await front(service, { pool: { idleTimeout: IDLE } })).url, handshake())
+    const time = await manualTime()
+    const client = rawClient((await front(service, { time, pool: { idleTimeout: IDLE } })).url, handshake())
     await eventually(() => expect(client.received()).toContain("\r\n\r\n"))
-    await stallAfter(() => service.sockets.forEach((socket) => socket.write("ping")))
+    await jumpAfter(time, () => service.sockets.forEach((socket) => socket.write("ping")))
     await Promise.race([client.closed, eventually(() => expect(client.received()).toContain("ping"))])
     expect(client.received()).toContain("ping")
   })
 
   it("does not refuse an upload that went on arriving", async () => {
-    const { open } = await front(await upstream(), { limits: { uploadIdleTimeout: IDLE } })
+    const service = await upstream()
+    const time = await manualTime()
+    const { open } = await front(service, { time, limits: { uploadIdleTimeout: IDLE } })
     const { request, response } = open("/", { method: "POST" })
     request.write("a")
-    // The listener must have looked at the upload before the stall.
-    await sleep(300)
-    await stallAfter(() => request.write("b"))
+    await eventually(() => expect(service.seen).toHaveLength(1))
+    // The listener must have checked the upload before the stall.
+    await time.advance(250)
+    await jumpAfter(time, () => request.write("b"))
     request.end("c")
     expect((await read(await response)).status).toBe(200)
   })

@@ -4,7 +4,17 @@ import http from "node:http"
 import { setTimeout as sleep } from "node:timers/promises"
 import { gzipSync } from "node:zlib"
 import { describe, expect, it } from "vitest"
-import { eventually, gateway, hang, proxy, rawClient, rawUpstream, read, upstream } from "../support/index.ts"
+import {
+  eventually,
+  gateway,
+  hang,
+  manualTime,
+  proxy,
+  rawClient,
+  rawUpstream,
+  read,
+  upstream
+} from "../support/index.ts"
 
 describe("routing", () => {
   const routed = async (routes) => {
@@ -256,11 +266,13 @@ describe("streaming", () => {
 
   it("outlasts the deadline and the timeout, and holds its permit to the end", async () => {
     const service = await upstream((response) => response.write("first "))
-    const { open, send, pool } = await proxy(service, { deadline: 1500, timeout: 1400, bulkhead: { maxConcurrent: 1 } })
+    const time = await manualTime()
+    const policies = { deadline: 1500, timeout: 1400, bulkhead: { maxConcurrent: 1 } }
+    const { open, send, pool } = await proxy(service, policies, {}, time)
     const { request, response } = open("/")
     request.end()
     const body = read(await response)
-    await sleep(1600)
+    await time.advance(1600)
     expect([pool().active, (await send("/")).json.code]).toEqual([1, "BulkheadFull"])
     service.seen[0].response.end("last")
     expect((await body).text).toBe("first last")
@@ -272,11 +284,17 @@ describe("streaming", () => {
     ["the client stops reading", (response) => response.write(Buffer.alloc(50e6))]
   ])("is cut off when %s for idleTimeout", async (_, handle) => {
     const service = await upstream(handle)
-    const { open, pool } = await proxy(service, { idleTimeout: 200, bulkhead: { maxConcurrent: 1 } })
+    const time = await manualTime()
+    const { open, pool } = await proxy(service, { idleTimeout: 200, bulkhead: { maxConcurrent: 1 } }, {}, time)
     const { request, response } = open("/")
     request.end()
     const unread = (await response).on("error", () => {})
-    await eventually(() => expect([service.seen[0].closed, pool().active]).toEqual([true, 0]))
+    await time.advance(199)
+    expect(pool().active).toBe(1)
+    await eventually(async () => {
+      await time.advance(1)
+      expect([service.seen[0].closed, pool().active]).toEqual([true, 0])
+    })
     await expect(read(unread)).rejects.toThrow(/aborted/)
   })
 

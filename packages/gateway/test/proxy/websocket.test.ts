@@ -3,10 +3,10 @@ import { HttpServerResponse } from "effect/http"
 import { randomBytes } from "node:crypto"
 import { once } from "node:events"
 import net from "node:net"
-import { setTimeout as sleep } from "node:timers/promises"
 import { describe, expect, it, onTestFinished } from "vitest"
 import { WebSocket } from "ws"
 import {
+  acceptedSockets,
   configFor,
   deadUrl,
   echoUpstream,
@@ -17,6 +17,7 @@ import {
   handshake,
   hang,
   lastProblem,
+  manualTime,
   rawClient,
   rawUpstream,
   serve,
@@ -69,9 +70,10 @@ describe("a WebSocket", () => {
   })
 
   it("outlasts the deadline, and holds its permit until it closes", async () => {
-    const { url, pool } = await front(await echoUpstream(), { pool: { ...strict, deadline: 1500 } })
+    const time = await manualTime()
+    const { url, pool } = await front(await echoUpstream(), { time, pool: { ...strict, deadline: 1500 } })
     const socket = await connect(url)
-    await sleep(1600)
+    await time.advance(1600)
     expect([String(await echo(socket, "still")), pool().active]).toEqual(["still", 1])
     expect((await lastProblem(rawClient(url, handshake()))).code).toBe("BulkheadFull")
     socket.close()
@@ -145,13 +147,14 @@ describe("a WebSocket", () => {
   it("can follow an answered request on its connection, and is then free of keepAliveTimeout", async () => {
     const service = await upstream()
     service.server.on("upgrade", (_, socket) => socket.pipe(socket).write(SWITCHED))
-    const client = rawClient(
-      (await front(service, { limits: { keepAliveTimeout: 500 } })).url,
-      "GET / HTTP/1.1\r\nHost: x\r\n\r\n"
-    )
-    client.socket.once("data", () => client.socket.write(handshake()))
+    const { url } = await front(service, { limits: { keepAliveTimeout: "1 hour" } })
+    const accepted = acceptedSockets(url)
+    const client = rawClient(url, "GET / HTTP/1.1\r\nHost: x\r\n\r\n")
+    // That timer is Node's own, so the test reads whether it is set.
+    await eventually(() => expect(accepted[0]?.timeout).toBeGreaterThanOrEqual(3_600_000))
+    client.socket.write(handshake())
     await eventually(() => expect(statusesOf(client)).toEqual([200, 101]))
-    await sleep(1800)
+    expect(accepted[0].timeout).toBe(0)
     client.socket.write("still")
     await eventually(() => expect(client.received()).toMatch(/still$/))
   })
@@ -181,6 +184,15 @@ describe("a WebSocket", () => {
 })
 
 describe("a tunnel", () => {
+  const closeAfter =
+    (millis) =>
+    async ({ close, send }, time) => {
+      const closed = close()
+      await eventually(() => expect(send("/")).rejects.toThrow(/ECONNREFUSED/))
+      await time.advance(millis)
+      await closed
+    }
+
   it("passes on bytes that came with either handshake, and lets the upstream go on after the client has ended", async () => {
     const { client, far, pool } = await tunnelled({}, "early")
     client.socket.end(" late")
@@ -204,19 +216,26 @@ describe("a tunnel", () => {
   it.each([
     ["the client resets", {}, ({ client }) => client.socket.resetAndDestroy()],
     ["the upstream resets", {}, ({ far }) => far.resetAndDestroy()],
-    ["both are silent for idleTimeout", { pool: { idleTimeout: 1000 } }, hang],
-    ["drainTimeout passes", { drainTimeout: 50 }, ({ close }) => close()]
+    ["both are silent for idleTimeout", { pool: { idleTimeout: 1000 } }, (_, time) => time.advance(1000)],
+    ["drainTimeout passes", { drainTimeout: 50 }, closeAfter(50)]
   ])("is closed on both sides when %s", async (_, options, act) => {
-    const open = await tunnelled(options)
+    const time = await manualTime()
+    const open = await tunnelled({ ...options, time })
     open.far.resume()
-    await act(open)
+    await act(open, time)
     await eventually(() => expect([open.client.socket.destroyed, open.far.destroyed]).toEqual([true, true]))
     if (options.drainTimeout === undefined) await expectNoBlame(open.pool)
   })
 
   it.each(["client", "upstream"])("is kept past idleTimeout while only the %s sends", async (side) => {
-    const { client, far, pool } = await tunnelled({ pool: { idleTimeout: 2000 } })
-    for (let count = 0; count < 45; count++) await sleep(50, (side === "client" ? client.socket : far).write("x"))
+    const time = await manualTime()
+    const { client, far, pool } = await tunnelled({ time, pool: { idleTimeout: 2000 } })
+    const [from, to] = side === "client" ? [client.socket, far.resume()] : [far, client.socket]
+    for (let count = 0; count < 3; count++) {
+      from.write("x")
+      await once(to, "data")
+      await time.advance(1999)
+    }
     expect(pool().active).toBe(1)
   })
 })

@@ -6,6 +6,8 @@ import { DESCRIPTOR_WARNING } from "../../../../test/support/process.ts"
 
 export * from "../../../../test/support/http.ts"
 
+export { manualTime } from "./time.ts"
+
 /** Loggers that add each message to a list. */
 export const loggingTo = (logs) =>
   new Set([
@@ -15,15 +17,15 @@ export const loggingTo = (logs) =>
     })
   ])
 
-/** Starts a gateway on free ports, until the test ends or `close` is called. */
-export const gateway = async (config) => {
+/** Starts a gateway on free ports, until the test ends or `close` is called. `time` is a `manualTime`. */
+export const gateway = async ({ time, ...config }) => {
   const scope = Scope.makeUnsafe()
   const close = () => Effect.runPromise(Scope.close(scope, Exit.void))
   onTestFinished(close)
   const whole = (config) => ({ listen: "127.0.0.1:0", admin: "127.0.0.1:0", drainTimeout: 0, ...config })
   const logs = []
   const starting = Effect.provideService(Gateway.make(whole(config)), Logger.CurrentLoggers, loggingTo(logs))
-  const running = await Effect.runPromise(Scope.provide(starting, scope))
+  const running = await Effect.runPromise(Scope.provide(time?.provide(starting) ?? starting, scope))
   return {
     ...running,
     close,
@@ -36,8 +38,9 @@ export const gateway = async (config) => {
 }
 
 /** A gateway that sends everything to one pool. */
-export const proxy = (targets, pool = {}, route = {}) =>
+export const proxy = (targets, pool = {}, route = {}, time = undefined) =>
   gateway({
+    time,
     pools: { main: { targets: [targets].flat().map((target) => target.url ?? target), ...pool } },
     routes: [{ path: "/", pool: "main", ...route }]
   })

@@ -1,4 +1,5 @@
-import { expect } from "vitest"
+import { subscribe, unsubscribe } from "node:diagnostics_channel"
+import { expect, onTestFinished } from "vitest"
 import { WebSocketServer } from "ws"
 import { eventually, gateway, upstream } from "./index.ts"
 
@@ -12,6 +13,15 @@ export const configFor = (targets, { pool, route, ...config } = {}) => ({
 })
 
 export const front = (targets, options) => gateway(configFor(targets, options))
+
+/** Lists the gateway's own end of each connection on which it gets a request, as Node announces them. */
+export const acceptedSockets = (url) => {
+  const sockets = []
+  const onRequest = ({ socket }) => socket.localPort === Number(new URL(url).port) && sockets.push(socket)
+  subscribe("http.server.request.start", onRequest)
+  onTestFinished(() => unsubscribe("http.server.request.start", onRequest))
+  return sockets
+}
 
 /** Policies under which one failure, or one permit that is kept, shows. */
 export const strict = { circuitBreaker: { failureThreshold: 1 }, bulkhead: { maxConcurrent: 1 } }

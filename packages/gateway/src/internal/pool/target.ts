@@ -1,5 +1,6 @@
 import { Balancer, Bulkhead, Deadline, Health, type InvalidOptions, Timeout } from "@seawall/core"
 import { HttpRules } from "@seawall/core/http"
+import * as Clock from "effect/Clock"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -75,6 +76,7 @@ export interface TargetPool extends FailureReporting {
 export class Target {
   readonly failures: TargetFailureLog
   private readonly pool: TargetPool
+  private readonly clock: Clock.Clock
   private readonly id: string
   private readonly connections: Http1Upstream
   /** The path of its URL, as it was written. */
@@ -88,8 +90,10 @@ export class Target {
     url: URL,
     { host, serverName, tls }: TargetSettings,
     pool: TargetPool,
-    failures: TargetFailureLog
+    failures: TargetFailureLog,
+    clock: Clock.Clock
   ) {
+    this.clock = clock
     this.id = idOf(url)
     this.pool = pool
     this.failures = failures
@@ -112,7 +116,7 @@ export class Target {
     failures: TargetFailureLog
   ): Effect.Effect<Target, never, Scope.Scope> {
     return Effect.acquireRelease(
-      Effect.sync(() => new Target(url, settings, pool, failures)),
+      Effect.map(Clock.Clock, (clock) => new Target(url, settings, pool, failures, clock)),
       (target) => Effect.promise(() => target.connections.close())
     )
   }
@@ -173,7 +177,9 @@ export class Target {
       if (!exchange.connecting || this.pool.usable() <= request.unsentCount) return
       exchange.receiveError(errorWithCode("ETIMEDOUT"))
     }
-    const timer = Effect.runFork(Effect.map(Timeout.sleep(limit), giveUp))
+    const timer = Effect.runFork(
+      Effect.map(Effect.provideService(Timeout.sleep(limit), Clock.Clock, this.clock), giveUp)
+    )
     exchange.onClose(() => timer.interruptUnsafe())
   }
 

@@ -261,11 +261,8 @@ export const make: Effect.Effect<Service, never, Scope.Scope> = Effect.gen(funct
       Effect.fnUntraced(function* (component) {
         const { name, check, describeError } = options
         const changed = (state: State) => update(component, state)
-        const poller = new Poller(
-          yield* makeHost,
-          { label: labelOf(name), check, describeError, changed },
-          resolvePoll(options)
-        )
+        const polled = { label: labelOf(name), check, describeError, changed }
+        const poller = new Poller(yield* makeHost, polled, resolvePoll(options))
         yield* exportMetrics(checkMetrics(name), NAME, () => poller)
         yield* Effect.addFinalizer(() => Effect.sync(() => poller.stop()))
         poller.start()

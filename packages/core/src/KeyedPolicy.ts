@@ -10,7 +10,7 @@ import { type InvalidOptions, Overloaded } from "./Errors.ts"
 import { type StackEntry, StackMap, type StackPermit, withoutLogs } from "./internal/keyed/stackMap.ts"
 import { define } from "./internal/options/definition.ts"
 import * as Field from "./internal/options/fields.ts"
-import { decodeOptions, type Problem } from "./internal/options/issues.ts"
+import { decodeOptions } from "./internal/options/issues.ts"
 import { invalidOptions, validate } from "./internal/options/validate.ts"
 import type { Handler } from "./internal/pipeline/call.ts"
 import type { Classifier, Hooks } from "./internal/pipeline/hooks.ts"
@@ -84,16 +84,6 @@ export interface KeyedPolicy<O> extends Observable<Stats, Event | (StackEvent<O>
 
 const definition = define<Settings, Hooks>({ maxKeys: Field.count(1), ...stackFields }, Field.hooks, stackRule)
 
-/** The options with a stack's patch, and perhaps a new `maxKeys`, laid over them. */
-const patchOptions = (
-  current: Options,
-  patch: object,
-  maxKeys: unknown = current.maxKeys
-): Result.Result<Options, ReadonlyArray<Problem>> =>
-  Result.flatMap(applyPatch(current, patch), (merged) =>
-    decodeOptions(definition.options, Predicate.isObject(merged) ? { ...merged, maxKeys } : merged)
-  )
-
 const evictions = (rested: string, read: (stats: Stats) => number) =>
   counter("keyed_evicted_total", "Stacks evicted, by whether they had fully rested", read, { rested })
 
@@ -129,8 +119,10 @@ export const make: <const O extends Options>(
   const closing = yield* BackgroundFibers.make
   const totals = { added: 0, evicted: 0, evictedEarly: 0, rejected: 0 }
 
-  const keyedContext = { context: Context.add(context, CurrentFamily, new Family()), hub }
-  const stacks: StackMap = new StackMap(options, keyedContext, yield* currentTimers, {
+  const stacks: StackMap = new StackMap(options, {
+    context: Context.add(context, CurrentFamily, new Family()),
+    hub,
+    timers: yield* currentTimers,
     added({ key }) {
       totals.added++
       monitor.emit?.({ _tag: "KeyAdded", key })
@@ -158,10 +150,8 @@ export const make: <const O extends Options>(
   }
   const reject = (key: string, fiber: AnyFiber): Effect.Effect<never, Overloaded> => {
     totals.rejected++
-    const error = makePolicyError(Overloaded, {
-      policy: name,
-      message: `Keyed policy "${name}" ${explainRejection(stacks)}.`
-    })
+    const message = `Keyed policy "${name}" ${explainRejection(stacks)}.`
+    const error = makePolicyError(Overloaded, { policy: name, message })
     monitor.emit?.({ _tag: "Rejected", key, error })
     return Effect.fail(annotateError(fiber, error))
   }
@@ -210,8 +200,10 @@ export const make: <const O extends Options>(
 
   const oneAtATime = (yield* Semaphore.make(1)).withPermits(1)
   const reconfigure = Effect.fnUntraced(
-    function* ({ maxKeys, ...patch }: { readonly maxKeys?: unknown }) {
-      const next = patchOptions(stacks.options, patch, maxKeys)
+    function* ({ maxKeys = stacks.options.maxKeys, ...patch }: { readonly maxKeys?: unknown }) {
+      const next = Result.flatMap(applyPatch(stacks.options, patch), (merged) =>
+        decodeOptions(definition.options, Predicate.isObject(merged) ? { ...merged, maxKeys } : merged)
+      )
       if (Result.isFailure(next)) return yield* invalidOptions(name, next.failure)
       // A stack that is made while the others are being changed already has the new options.
       const live = stacks.all()

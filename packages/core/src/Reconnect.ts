@@ -10,7 +10,7 @@ import type { InvalidOptions } from "./Errors.ts"
 import { remainingMillis } from "./internal/deadline/context.ts"
 import * as Field from "./internal/options/fields.ts"
 import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
-import { ConnectionManager, type OpenConnection, resolve } from "./internal/reconnect/connectionManager.ts"
+import { ConnectionManager, type OpenConnection } from "./internal/reconnect/connectionManager.ts"
 import { backoffFields, backoffRule, type BackoffSettings } from "./internal/retry/backoff.ts"
 import { detached } from "./internal/runtime/detachContext.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
@@ -173,7 +173,8 @@ export const make: <C, E = never, R = never>(
           Effect.suspend(() => call(open.connection)),
           (exit) => void (lost = recordExit(open, exit))
         )
-        if (!(useOptions?.rerun ?? manager.config.rerun) || reruns >= manager.config.maxReruns) return recorded
+        const { rerun = false, maxReruns = 1 } = manager.settings
+        if (!(useOptions?.rerun ?? rerun) || reruns >= maxReruns) return recorded
         return Effect.catchCause(recorded, (cause) => {
           const final = Cause.hasDies(cause) || manager.state === "closed" || remainingMillis(fiber) === 0
           return lost && !final ? attempt(fiber, reruns + 1) : Effect.failCause(cause)
@@ -203,6 +204,6 @@ export const make: <C, E = never, R = never>(
           manager.markLost(manager.current)
       }),
     state: Effect.sync(() => manager.state),
-    reconfigure: makeReconfigure(schema, options, (next) => (manager.config = resolve(next)))
+    reconfigure: makeReconfigure(schema, options, (next) => (manager.settings = next))
   }
 })

@@ -4,17 +4,17 @@ import * as Effect from "effect/Effect"
 import * as Latch from "effect/Latch"
 import * as Layer from "effect/Layer"
 import type * as Redis from "effect/persistence/Redis"
-import type * as Schema from "effect/Schema"
 import type { InvalidOptions } from "../Errors.ts"
+import type { State } from "../Health.ts"
 import { CurrentBackend } from "../internal/distributed/backend.ts"
-import { KeyNames, makeRedisBackend } from "../internal/distributed/redis/backend.ts"
+import { allNodesKey, makeRedisBackend } from "../internal/distributed/redis/backend.ts"
 import { Batcher } from "../internal/distributed/redis/batcher.ts"
 import { keepConnected, type RedisNode } from "../internal/distributed/redis/connection.ts"
 import { PeerGroups } from "../internal/distributed/redis/peerGroups.ts"
 import { isErrorReply } from "../internal/distributed/redis/reasons.ts"
 import { sharingFields, sharingRule, timingOf } from "../internal/distributed/settings.ts"
 import { type Event, metrics, type Stats } from "../internal/distributed/telemetry.ts"
-import { degraded, healthy, type State } from "../internal/health/state.ts"
+import { degraded, healthy } from "../internal/health/state.ts"
 import * as Field from "../internal/options/fields.ts"
 import { validate } from "../internal/options/validate.ts"
 import { detached } from "../internal/runtime/detachContext.ts"
@@ -60,14 +60,13 @@ export type RedisSharing = "seawall/RedisSharing"
 
 const NAME = "redis"
 
-const schema: Schema.Codec<Settings> = Field.struct<Settings>(sharingFields, sharingRule)
+const schema = Field.struct<Settings>(sharingFields, sharingRule)
 
 const make = Effect.fnUntraced(function* <R>(client: Layer.Layer<Redis.Redis, unknown, R>, input: Settings) {
   const settings = yield* validate(schema, input, NAME)
-  const names = new KeyNames(settings.prefix)
   const batcher = new Batcher()
-  const groups = new PeerGroups(names.nodes, settings.quorum)
-  const meanwhile =
+  const groups = new PeerGroups(allNodesKey(settings), settings.quorum)
+  const consequence =
     settings.whenUnavailable === "refuse"
       ? "Shared rate limiters refuse every call until it is back."
       : "Rate limits and breakers are local until it is back."
@@ -94,7 +93,7 @@ const make = Effect.fnUntraced(function* <R>(client: Layer.Layer<Redis.Redis, un
     // A server that was down may come back with an error that someone must act on.
     if (next !== undefined && (before === undefined || isErrorReply(next)) && !logged.has(next)) {
       logged.add(next)
-      yield* Effect.logWarning(`${next} ${meanwhile}`)
+      yield* Effect.logWarning(`${next} ${consequence}`)
     } else if (next === undefined && before !== undefined) {
       logged.clear()
       monitor.emit?.({ _tag: "SharingResumed" })
@@ -111,9 +110,9 @@ const make = Effect.fnUntraced(function* <R>(client: Layer.Layer<Redis.Redis, un
   yield* Effect.forkScoped(Effect.setContext(keepConnected(node), context))
   yield* started.await
 
-  const health = Effect.sync(() => (reason === undefined ? healthy : degraded(`${reason} ${meanwhile}`)))
+  const health = Effect.sync(() => (reason === undefined ? healthy : degraded(`${reason} ${consequence}`)))
   return Context.make(RedisSharing, { ...monitor.observable, health }).pipe(
-    Context.add(CurrentBackend, makeRedisBackend(settings, names, node))
+    Context.add(CurrentBackend, makeRedisBackend(settings, node))
   )
 })
 

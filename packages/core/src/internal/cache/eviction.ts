@@ -1,6 +1,7 @@
+import type { Settings } from "../../ResultCache.ts"
 import { LinkedList, type ListNode } from "../collections/linkedList.ts"
 
-export type Eviction = "lru" | "lfu" | "fifo"
+export type Eviction = NonNullable<Settings["eviction"]>
 
 /** The items that have been used equally often, least recently used first. LRU and FIFO have only one tier. */
 class Tier<T> {

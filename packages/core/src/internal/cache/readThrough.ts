@@ -10,7 +10,7 @@ import type { Classifier } from "../pipeline/hooks.ts"
 import type { BackgroundFibers } from "../runtime/backgroundFibers.ts"
 import { annotate, type Monitor } from "../telemetry/monitor.ts"
 import type { AnyFiber, Timers } from "../time/timers.ts"
-import { checkWeight, limitsOf, toLifetimeMillis } from "./settings.ts"
+import { checkWeight, limitsOf, parseLifetime } from "./settings.ts"
 import { type CacheEntry, EntryStore } from "./store.ts"
 
 export interface ReadThroughContext<K, A, E> {
@@ -87,8 +87,8 @@ export class ReadThrough<K, A, E> {
     checkKey(key)
     const { options, timers } = this.context
     const { name } = options
-    const fromHook = toLifetimeMillis(name, options.lifetime?.(value, key))
-    const overrides = lifetime === undefined ? fromHook : { ...fromHook, ...toLifetimeMillis(name, lifetime) }
+    const fromHook = parseLifetime(name, options.lifetime?.(value, key))
+    const overrides = lifetime === undefined ? fromHook : { ...fromHook, ...parseLifetime(name, lifetime) }
     const weight = options.weigh === undefined ? 1 : checkWeight(name, options.weigh(value, key))
     this.store.put(key, value, weight, overrides, timers.now())
   }
@@ -128,8 +128,8 @@ export class ReadThrough<K, A, E> {
   private serveImmediately(key: K, lookup: Effect.Effect<A, E>, caller: AnyFiber): Effect.Effect<A> | undefined {
     const entry = this.store.find(key)
     const freshness = entry && this.store.freshness(entry, this.context.timers.now())
-    if (entry === undefined || (freshness !== "fresh" && freshness !== "revalidate"))
-      return void this.recordMiss(key, caller)
+    const isServable = freshness === "fresh" || freshness === "revalidate"
+    if (entry === undefined || !isServable) return void this.recordMiss(key, caller)
     this.recordHit(entry, caller, freshness === "revalidate")
     if (freshness === "revalidate") this.refresh(entry, lookup, caller)
     return Effect.succeed(entry.value)

@@ -35,33 +35,25 @@ export const limitsOf = (settings: Settings): StoreLimits => ({
 
 const lifetimeKeys = ["ttl", "staleWhileRevalidate", "staleIfError"] as const
 
-const invalidOption = (policy: string, path: ReadonlyArray<string>, message: string) =>
+const isLifetimeKey = (key: string): boolean => lifetimeKeys.some((name) => name === key)
+
+const invalid = (policy: string, path: ReadonlyArray<string>, message: string) =>
   invalidOptions(policy, [{ path, message }])
 
 /**
  * One value's own lifetime in milliseconds. It throws if that is not one. A negative span counts as zero, since it is
  * often reckoned from a date that the dependency gave.
  */
-export const toLifetimeMillis = (
-  policy: string,
-  lifetime: Lifetime | undefined
-): Partial<LifetimeMillis> | undefined => {
+export const parseLifetime = (policy: string, lifetime: Lifetime | undefined): Partial<LifetimeMillis> | undefined => {
   if (lifetime === undefined) return undefined
-  if (
-    !Predicate.isObject(lifetime) ||
-    Object.keys(lifetime).some((key) => !lifetimeKeys.some((name) => name === key))
-  ) {
-    throw invalidOption(
-      policy,
-      ["lifetime"],
-      `must be an object with any of ${lifetimeKeys.join(", ")}, and nothing else`
-    )
+  if (!Predicate.isObject(lifetime) || !Object.keys(lifetime).every(isLifetimeKey)) {
+    throw invalid(policy, ["lifetime"], `must be an object with any of ${lifetimeKeys.join(", ")}, and nothing else`)
   }
   const result: { -readonly [K in keyof LifetimeMillis]?: number } = {}
   for (const name of lifetimeKeys) {
     if (lifetime[name] === undefined) continue
     const millis = toMillis(lifetime[name])
-    if (Number.isNaN(millis)) throw invalidOption(policy, ["lifetime", name], "must be a duration, such as 30 seconds")
+    if (Number.isNaN(millis)) throw invalid(policy, ["lifetime", name], "must be a duration, such as 30 seconds")
     result[name] = Math.max(0, millis)
   }
   return result
@@ -70,5 +62,5 @@ export const toLifetimeMillis = (
 /** What `weigh` returned. It throws if that is not a weight. */
 export const checkWeight = (policy: string, weight: number): number => {
   if (Number.isFinite(weight) && weight >= 0) return weight
-  throw invalidOption(policy, ["weigh"], "must return a finite number of zero or more")
+  throw invalid(policy, ["weigh"], "must return a finite number of zero or more")
 }

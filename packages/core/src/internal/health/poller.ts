@@ -47,26 +47,6 @@ export interface PolledCheck {
   readonly changed: (state: State) => void
 }
 
-/** Turns the results of single runs into a state that changes only after enough of them in a row. */
-class ThresholdTracker {
-  /** Undefined until the first pass, or until enough failures. */
-  state: State | undefined = undefined
-  private failures = 0
-  private passes = 0
-
-  record(result: State, { failureThreshold, successThreshold }: PollConfig): void {
-    const down = this.state?.status === "unhealthy"
-    if (result.status === "unhealthy") {
-      this.passes = 0
-      if (++this.failures >= failureThreshold || down) this.state = result
-      return
-    }
-    this.failures = 0
-    const recovered = ++this.passes >= successThreshold || !down
-    this.state = recovered ? result : unhealthy(`Recovering: ${this.passes} of ${successThreshold} checks have passed.`)
-  }
-}
-
 const stuck = unhealthy("The check timed out, and has not stopped since.")
 
 /** Runs one check over and over, never two runs at once. */
@@ -75,7 +55,10 @@ export class Poller {
   failures = 0
   private readonly runtime: Host
   private readonly polled: PolledCheck
-  private readonly thresholds = new ThresholdTracker()
+  /** Undefined until the first pass, or until `failureThreshold` failures. */
+  private state: State | undefined
+  private consecutiveFailures = 0
+  private consecutivePasses = 0
   private config: PollConfig
   /** The wait for the next run, or the timeout of this one. */
   private timer: Timer | undefined
@@ -117,9 +100,8 @@ export class Poller {
     const { initialDelay, interval } = this.config
     timers.cancel(this.timer)
     this.idleSince = since
-    this.timer = timers.add(since + (this.runs === 0 ? initialDelay : interval), fiber, () =>
-      runInContext(() => this.run())
-    )
+    const at = since + (this.runs === 0 ? initialDelay : interval)
+    this.timer = timers.add(at, fiber, () => runInContext(() => this.run()))
   }
 
   private run(): void {
@@ -185,15 +167,27 @@ export class Poller {
       : unhealthy(describeError(failure.error))
   }
 
+  /** Counts one run's result, and returns the state that follows. The status changes only after enough in a row. */
+  private applyThresholds(result: State): State | undefined {
+    const { failureThreshold, successThreshold } = this.config
+    const wasUnhealthy = this.state?.status === "unhealthy"
+    if (result.status === "unhealthy") {
+      this.consecutivePasses = 0
+      return ++this.consecutiveFailures >= failureThreshold || wasUnhealthy ? result : this.state
+    }
+    this.consecutiveFailures = 0
+    if (++this.consecutivePasses >= successThreshold || !wasUnhealthy) return result
+    return unhealthy(`Recovering: ${this.consecutivePasses} of ${successThreshold} checks have passed.`)
+  }
+
   private recordResult(result: State, cause: Cause.Cause<unknown> = Cause.empty): void {
     if (this.stopped) return
     this.runs++
     if (result.status === "unhealthy") this.failures++
-    const before = this.thresholds.state
-    this.thresholds.record(result, this.config)
+    const before = this.state
+    const after = (this.state = this.applyThresholds(result))
     this.scheduleRun(this.runtime.timers.now())
 
-    const after = this.thresholds.state
     if (after === undefined || (before !== undefined && sameState(before, after))) return
     this.polled.changed(after)
     if (after.status !== "unhealthy" || before?.status === "unhealthy") return

@@ -1,5 +1,6 @@
 import { constVoid } from "effect/Function"
 import type * as CircuitBreaker from "../../CircuitBreaker.ts"
+import type { Event } from "../../KeyedPolicy.ts"
 import type * as RateLimiter from "../../RateLimiter.ts"
 import { resolve } from "../circuitBreaker/settings.ts"
 import { LinkedList, type ListNode } from "../collections/linkedList.ts"
@@ -9,18 +10,15 @@ import { toMillis } from "../time/duration.ts"
 import { type Timer, TimerHeap } from "../time/timerHeap.ts"
 import { EPSILON } from "../time/timers.ts"
 
-/**
- * What evicting an idle stack would lose, least first. `rested`: nothing. `failing`: a breaker's memory of failures.
- * `limited`: a rate limiter's spent permits, or its pause. `open`: a breaker that is open, or forced either way.
- */
-export type EvictionLoss = "rested" | "failing" | "limited" | "open"
+/** What evicting an idle stack would lose. `KeyEvicted` documents the values, which are in the order of eviction. */
+export type EvictionLoss = Extract<Event, { _tag: "KeyEvicted" }>["state"]
 
 interface EvictionCost {
   readonly loss: EvictionLoss
   /** Orders stacks with the same kind of loss: the lowest goes first. */
   readonly cost: number
   /** When time alone may have made it better. It is always in the future. */
-  readonly reassessAt: number
+  readonly until: number
 }
 
 /** What is known of an idle stack. */
@@ -49,27 +47,27 @@ export const evictionCostOf = (stack: IdleStack, settings: StackSettings, now: n
   const orBackOff = (at: number): number => (at > now + EPSILON ? at : now + Math.max(now - idleSince, 100))
 
   if (breaker?.state === "forcedOpen" || breaker?.state === "forcedClosed") {
-    return { loss: "open", cost: Infinity, reassessAt: Infinity }
+    return { loss: "open", cost: Infinity, until: Infinity }
   }
   if (breaker?.state === "open") {
-    const reassessAt = orBackOff(idleSince + resolve(settings.circuitBreaker ?? {}).recoveryTimeout)
-    return { loss: "open", cost: reassessAt, reassessAt }
+    const until = orBackOff(idleSince + resolve(settings.circuitBreaker ?? {}).recoveryTimeout)
+    return { loss: "open", cost: until, until }
   }
-  if (limiter?.paused === true) return { loss: "limited", cost: Infinity, reassessAt: orBackOff(now) }
+  if (limiter?.paused === true) return { loss: "limited", cost: Infinity, until: orBackOff(now) }
   if (limiter !== undefined && settings.rateLimiter !== undefined && limiter.available < limiter.capacity) {
     const spent = limiter.capacity - limiter.available
-    const reassessAt = orBackOff(refilledBy(settings.rateLimiter, spent, stack, now))
+    const until = orBackOff(refilledBy(settings.rateLimiter, spent, stack, now))
     // Buckets refill at one rate, so the first to be full is always the one that a new bucket gives least to.
     return {
       loss: "limited",
-      cost: strategyOf(settings.rateLimiter) === "tokenBucket" ? reassessAt : spent,
-      reassessAt
+      cost: strategyOf(settings.rateLimiter) === "tokenBucket" ? until : spent,
+      until
     }
   }
   const failing =
     breaker !== undefined &&
     (breaker.state === "halfOpen" || breaker.consecutiveFailures + breaker.failureRate + breaker.slowCallRate > 0)
-  return { loss: failing ? "failing" : "rested", cost: idleSince, reassessAt: Infinity }
+  return { loss: failing ? "failing" : "rested", cost: idleSince, until: Infinity }
 }
 
 /** Items by a number, lowest first and then in the order that they came. */
@@ -112,7 +110,7 @@ export class IdleStacks<T extends IdleEntry<T>> {
   /** Longest idle first. */
   private readonly unassessed = new LinkedList<T>()
   private readonly byLoss = { failing: new RankedSet<T>(), limited: new RankedSet<T>(), open: new RankedSet<T>() }
-  private readonly byReassessAt = new RankedSet<T>()
+  private readonly byExpiry = new RankedSet<T>()
   private readonly assess: (item: T, now: number) => EvictionCost
 
   constructor(assess: (item: T, now: number) => EvictionCost) {
@@ -131,20 +129,20 @@ export class IdleStacks<T extends IdleEntry<T>> {
     if (typeof position === "object") this.unassessed.remove(position)
     else if (position !== undefined) {
       this.byLoss[position].remove(item)
-      this.byReassessAt.remove(item)
+      this.byExpiry.remove(item)
     }
   }
 
   /** Removes the item whose eviction loses least. */
   take(now: number): { readonly item: T; readonly loss: EvictionLoss } | undefined {
-    const next = () => this.byReassessAt.first(now + EPSILON) ?? this.unassessed.first?.value
+    const next = () => this.byExpiry.first(now + EPSILON) ?? this.unassessed.first?.value
     for (let item = next(); item !== undefined; item = next()) {
       this.remove(item)
-      const { loss, cost, reassessAt } = this.assess(item, now)
+      const { loss, cost, until } = this.assess(item, now)
       if (loss === "rested") return { item, loss }
       item.idlePosition = loss
       this.byLoss[loss].add(item, cost)
-      if (reassessAt !== Infinity) this.byReassessAt.add(item, reassessAt)
+      if (until !== Infinity) this.byExpiry.add(item, until)
     }
     for (const loss of ["failing", "limited", "open"] as const) {
       const item = this.byLoss[loss].first()

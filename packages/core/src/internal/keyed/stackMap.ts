@@ -39,9 +39,13 @@ export const withoutLogs = <A, E, R>(self: Effect.Effect<A, E, R>): Effect.Effec
   Effect.provideService(self, References.MinimumLogLevel, "None")
 
 /** What the stacks of one keyed policy are made in. */
-export interface KeyedContext {
+export interface StackMapOwner {
   readonly context: Context.Context<never>
   readonly hub: Hub<EventBase>
+  readonly timers: Timers
+  readonly added: (entry: StackEntry) => void
+  /** The listener closes the instance's scope. */
+  readonly evicted: (entry: StackEntry, loss: EvictionLoss) => void
 }
 
 /** One key's stack. */
@@ -62,10 +66,10 @@ export class StackEntry {
     | undefined = undefined
 
   /** Making a stack waits for nothing. Doing it in one step means that no two calls can make the same key's. */
-  constructor(key: string, options: Assembly["options"], keyedContext: KeyedContext, quiet: boolean, now: number) {
-    const context = keyedContext.context.pipe(
+  constructor(key: string, options: Assembly["options"], owner: StackMapOwner, quiet: boolean, now: number) {
+    const context = owner.context.pipe(
       Context.add(Scope.Scope, this.scope),
-      Context.add(EnclosingHub, new KeyedHub(keyedContext.hub, key)),
+      Context.add(EnclosingHub, new KeyedHub(owner.hub, key)),
       Context.add(CurrentKey, key)
     )
     const make = assemble(options)
@@ -116,13 +120,6 @@ export class StackPermit extends Permit {
   }
 }
 
-/** How the policy that owns a table hears what happens in it. */
-export interface StackMapListener {
-  readonly added: (entry: StackEntry) => void
-  /** The listener closes the instance's scope. */
-  readonly evicted: (entry: StackEntry, loss: EvictionLoss) => void
-}
-
 /** The stacks of a keyed policy, within its bound. */
 export class StackMap {
   busy = 0
@@ -132,15 +129,11 @@ export class StackMap {
   hasLogged = false
   private readonly entries = new KeyMap<string, StackEntry>()
   private readonly idle: IdleStacks<StackEntry>
-  private readonly keyedContext: KeyedContext
-  private readonly timers: Timers
-  private readonly listener: StackMapListener
+  private readonly owner: StackMapOwner
 
-  constructor(options: Options, keyedContext: KeyedContext, timers: Timers, listener: StackMapListener) {
+  constructor(options: Options, owner: StackMapOwner) {
     this.options = options
-    this.keyedContext = keyedContext
-    this.timers = timers
-    this.listener = listener
+    this.owner = owner
     this.idle = new IdleStacks((entry, now) => evictionCostOf(entry.read(), this.options, now))
   }
 
@@ -172,7 +165,7 @@ export class StackMap {
     if (--entry.refCount > 0) return
     this.busy--
     if (this.closed) return
-    entry.idleSince = this.timers.now()
+    entry.idleSince = this.owner.timers.now()
     this.idle.add(entry)
     this.evictToFit()
   }
@@ -195,19 +188,19 @@ export class StackMap {
 
   private add(key: string): StackEntry {
     const { maxKeys: _, ...stack } = this.options
-    const entry = new StackEntry(key, stack, this.keyedContext, this.hasLogged, this.timers.now())
+    const entry = new StackEntry(key, stack, this.owner, this.hasLogged, this.owner.timers.now())
     this.hasLogged = true
     this.entries.set(key, entry)
-    this.listener.added(entry)
+    this.owner.added(entry)
     return entry
   }
 
   private evictToFit(): void {
     while (this.size > this.options.maxKeys) {
-      const victim = this.idle.take(this.timers.now())
+      const victim = this.idle.take(this.owner.timers.now())
       if (victim === undefined) return
       this.entries.delete(victim.item.key)
-      this.listener.evicted(victim.item, victim.loss)
+      this.owner.evicted(victim.item, victim.loss)
     }
   }
 }

@@ -10,104 +10,34 @@ import * as Scope from "effect/Scope"
 import type { Options, Settings, State } from "../../Reconnect.ts"
 import { interruptExpired, refuseExpired, remainingMillis } from "../deadline/context.ts"
 import { failureOf } from "../pipeline/classify.ts"
-import { type Backoff, makeBackoff } from "../retry/backoff.ts"
+import { makeBackoff } from "../retry/backoff.ts"
 import { captureAsyncContext, runIsolated } from "../runtime/asyncContext.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { type AnyFiber, EPSILON, type Timers } from "../time/timers.ts"
 
-interface ReconnectConfig {
-  readonly maxAttempts: number
-  readonly backoff: Backoff
-  readonly rerun: boolean
-  readonly maxReruns: number
-}
-
-export const resolve = (settings: Settings): ReconnectConfig => ({
-  maxAttempts: settings.maxAttempts ?? 5,
-  backoff: makeBackoff(settings),
-  rerun: settings.rerun ?? false,
-  maxReruns: settings.maxReruns ?? 1
-})
-
-interface Waiter<A, E> {
+interface Waiter<C, E> {
   readonly fiber: AnyFiber
-  readonly resume: (outcome: Effect.Effect<A, E>) => void
+  readonly resume: (outcome: Effect.Effect<OpenConnection<C>, E>) => void
+  /** Fires at the caller's deadline. */
   timer: Timer | undefined
-}
-
-/** The callers that wait for a connection, in order of arrival. Each leaves at its own deadline. */
-class Waiters<A, E> {
-  private readonly all = new Set<Waiter<A, E>>()
-  private readonly timers: Timers
-
-  constructor(timers: Timers) {
-    this.timers = timers
-  }
-
-  get size(): number {
-    return this.all.size
-  }
-
-  /** Adds a caller, and returns what removes it if it is interrupted. */
-  add(fiber: AnyFiber, resume: Waiter<A, E>["resume"]): Effect.Effect<void> {
-    const waiter: Waiter<A, E> = { fiber, resume, timer: undefined }
-    this.all.add(waiter)
-    const left = remainingMillis(fiber)
-    if (left !== Infinity) {
-      const expire = () =>
-        this.resumeEach(
-          [waiter],
-          Effect.suspend(() => interruptExpired(fiber))
-        )
-      waiter.timer = this.timers.add(this.timers.now() + left, fiber, expire)
-    }
-    return Effect.sync(() => this.remove(waiter))
-  }
-
-  resumeAll(exit: Exit.Exit<A, E>): void {
-    this.resumeEach([...this.all], exit)
-  }
-
-  /** Gives an error to the callers whose deadline comes within `millis`, as nothing can happen before then. */
-  failWithin(millis: number, error: E): void {
-    const expiring = [...this.all].filter(({ fiber }) => outlastsDeadline(millis, fiber))
-    this.resumeEach(expiring, Exit.fail(error))
-  }
-
-  /** All leave before any runs, because a caller that runs may come straight back to wait again. */
-  private resumeEach(waiters: ReadonlyArray<Waiter<A, E>>, outcome: Effect.Effect<A, E>): void {
-    for (const waiter of waiters) this.remove(waiter)
-    for (const waiter of waiters) runIsolated(() => waiter.resume(outcome))
-  }
-
-  private remove(waiter: Waiter<A, E>): void {
-    this.all.delete(waiter)
-    this.timers.cancel(waiter.timer)
-  }
 }
 
 /** Whether a wait would last until a fiber's deadline. */
 const outlastsDeadline = (millis: number, fiber: AnyFiber): boolean =>
   millis > 0 && millis >= remainingMillis(fiber) - EPSILON
 
-export interface ConnectionManagerListener<E> {
+export interface ConnectionListener<E> {
   readonly changed: (from: State, to: State) => void
   /** Attempt number `attempt` has failed. `delay` is the wait for the next, if there is to be one. */
   readonly failed: (attempt: number, cause: Cause.Cause<E>, delay: number | undefined) => void
 }
 
 /** One connection's time in use. Failures name the link, so a late one cannot be mistaken for its successor's. */
-export class OpenConnection<C> {
+export interface OpenConnection<C> {
   readonly connection: C
-  readonly lost = Latch.makeUnsafe()
-  readonly openedAt: number
+  readonly lost: Latch.Latch
   /** Whether a call has ended on it without a connection error. */
-  hasWorked = false
-
-  constructor(connection: C, openedAt: number) {
-    this.connection = connection
-    this.openedAt = openedAt
-  }
+  hasWorked: boolean
 }
 
 /** A connection that lasts this many milliseconds has worked, even if no call has used it. */
@@ -117,12 +47,13 @@ const STABLE_AFTER = 10_000
 export class ConnectionManager<C, E> {
   state: State = "idle"
   current: OpenConnection<C> | undefined = undefined
-  config: ReconnectConfig
-  readonly waiters: Waiters<OpenConnection<C>, E>
+  settings: Settings
+  /** The callers that wait for a connection, in order of arrival. */
+  readonly waiters = new Set<Waiter<C, E>>()
   private readonly options: Options<C, E>
   private readonly context: Context.Context<never>
   private readonly timers: Timers
-  private readonly listener: ConnectionManagerListener<E>
+  private readonly listener: ConnectionListener<E>
   private fiber: AnyFiber | undefined
   /** The connection serves every caller, so it is not made with the first one's `AsyncLocalStorage` values. */
   private readonly runInOwnerContext = captureAsyncContext()
@@ -133,14 +64,12 @@ export class ConnectionManager<C, E> {
     options: Options<C, E>,
     context: Context.Context<never>,
     timers: Timers,
-    listener: ConnectionManagerListener<E>
+    listener: ConnectionListener<E>
   ) {
-    this.options = options
-    this.config = resolve(options)
+    this.options = this.settings = options
     this.context = context
     this.timers = timers
     this.listener = listener
-    this.waiters = new Waiters(timers)
   }
 
   /** Waits for a connection, and starts making one if nothing else has. */
@@ -152,9 +81,15 @@ export class ConnectionManager<C, E> {
       const { retryWait } = this
       if (retryWait !== undefined && outlastsDeadline(retryWait.until - this.timers.now(), fiber))
         return resume(Effect.fail(retryWait.error))
-      const leave = this.waiters.add(fiber, resume)
+      const waiter: Waiter<C, E> = { fiber, resume, timer: undefined }
+      this.waiters.add(waiter)
+      const left = remainingMillis(fiber)
+      if (left !== Infinity) {
+        const expired = Effect.suspend(() => interruptExpired(fiber))
+        waiter.timer = this.timers.add(this.timers.now() + left, fiber, () => this.resume(expired, [waiter]))
+      }
       if (this.state === "idle" || this.state === "failed") this.runInOwnerContext(() => this.start())
-      return leave
+      return Effect.sync(() => this.removeWaiter(waiter))
     })
   }
 
@@ -170,9 +105,20 @@ export class ConnectionManager<C, E> {
   readonly close: Effect.Effect<void> = Effect.suspend(() => {
     this.current = undefined
     this.transition("closed")
-    this.waiters.resumeAll(this.closedDefect())
+    this.resume(this.closedDefect())
     return this.fiber === undefined ? Effect.void : Fiber.interrupt(this.fiber)
   })
+
+  /** Removes all of the waiters before it resumes any, because a resumed caller may wait again at once. */
+  private resume(outcome: Effect.Effect<OpenConnection<C>, E>, waiters = [...this.waiters]): void {
+    for (const waiter of waiters) this.removeWaiter(waiter)
+    for (const waiter of waiters) runIsolated(() => waiter.resume(outcome))
+  }
+
+  private removeWaiter(waiter: Waiter<C, E>): void {
+    this.waiters.delete(waiter)
+    this.timers.cancel(waiter.timer)
+  }
 
   private closedDefect(): Exit.Exit<never> {
     const name = JSON.stringify(this.options.name)
@@ -201,9 +147,7 @@ export class ConnectionManager<C, E> {
       this.transition("failed")
       // Passing on an interruption would end the callers without a word.
       const interrupted = `The connect effect of ${JSON.stringify(this.options.name)} interrupted itself.`
-      this.waiters.resumeAll(
-        Cause.hasInterruptsOnly(exit.cause) ? Exit.die(new Error(interrupted)) : Exit.failCause(exit.cause)
-      )
+      this.resume(Cause.hasInterruptsOnly(exit.cause) ? Exit.die(new Error(interrupted)) : Exit.failCause(exit.cause))
     })
   }
 
@@ -219,18 +163,20 @@ export class ConnectionManager<C, E> {
       if (Exit.isSuccess(exit)) {
         attempt = 0
         flaps = exit.value ? 0 : flaps + 1
-        delay = flaps === 0 ? 0 : this.config.backoff(flaps, delay, yield* Random.next)
+        delay = flaps === 0 ? 0 : makeBackoff(this.settings)(flaps, delay, yield* Random.next)
       } else {
         const failure = failureOf(exit.cause)
-        const last = ++attempt >= this.config.maxAttempts
+        const last = ++attempt >= (this.settings.maxAttempts ?? 5)
         if (failure === undefined || last || this.options.shouldRetryConnect?.(failure.error) === false) {
           this.listener.failed(attempt, exit.cause, undefined)
           return yield* Effect.failCause(exit.cause)
         }
-        delay = this.config.backoff(attempt, delay, yield* Random.next)
+        delay = makeBackoff(this.settings)(attempt, delay, yield* Random.next)
         this.retryWait = { error: failure.error, until: this.timers.now() + delay }
         this.listener.failed(attempt, exit.cause, delay)
-        this.waiters.failWithin(delay, failure.error)
+        // Nothing can happen before the next attempt, so a caller whose deadline comes sooner fails now.
+        const expiring = [...this.waiters].filter(({ fiber }) => outlastsDeadline(delay, fiber))
+        this.resume(Exit.fail(failure.error), expiring)
       }
       yield* delay > 0 ? Effect.sleep(Duration.millis(delay)) : Effect.yieldNow
       this.retryWait = undefined
@@ -241,10 +187,11 @@ export class ConnectionManager<C, E> {
   private holdConnection(): Effect.Effect<boolean, E> {
     const publish = (connection: C): Effect.Effect<boolean> => {
       if (this.state === "closed") return Effect.interrupt
-      const open = (this.current = new OpenConnection(connection, this.timers.now()))
+      const openedAt = this.timers.now()
+      const open = (this.current = { connection, lost: Latch.makeUnsafe(), hasWorked: false })
       this.transition("connected")
-      this.waiters.resumeAll(Exit.succeed(open))
-      return Effect.map(open.lost.await, () => open.hasWorked || this.timers.now() - open.openedAt >= STABLE_AFTER)
+      this.resume(Exit.succeed(open))
+      return Effect.map(open.lost.await, () => open.hasWorked || this.timers.now() - openedAt >= STABLE_AFTER)
     }
     // A broken connection often fails to close, and that must not stand in the way of the next.
     const logFailure = (cause: Cause.Cause<never>) =>

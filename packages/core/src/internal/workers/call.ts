@@ -6,28 +6,21 @@ import * as Priority from "../../Priority.ts"
 import { interruptExpired, remainingMillis } from "../deadline/context.ts"
 import type { AnyEffect } from "../pipeline/call.ts"
 import { type AnyFiber, timersOf } from "../time/timers.ts"
-import { cloneError, type ThreadDeath, type WorkerFailed } from "./errors.ts"
+import type { ThreadDeath, WorkerFailed } from "./errors.ts"
 import type { ThreadPool } from "./pool.ts"
-import {
-  type BinaryData,
-  defectResult,
-  defectsOf,
-  type TaskCodecs,
-  type TaskRequest,
-  transferList,
-  unpackExit
-} from "./protocol.ts"
+import * as Protocol from "./protocol.ts"
 import type { Job, JobOutcome } from "./threadSupervisor.ts"
 
 export interface TaskCall {
   readonly task: string
-  readonly codecs: TaskCodecs
+  readonly codecs: Protocol.TaskCodecs
   readonly input: unknown
-  readonly transfer: ReadonlyArray<BinaryData>
+  readonly transfer: ReadonlyArray<Protocol.BinaryData>
 }
 
 /** How an executor words and reports a call's errors. */
-export interface CallErrors {
+export interface CallContext {
+  readonly pool: ThreadPool
   readonly closed: (fiber: AnyFiber) => BulkheadFull
   readonly failed: (fiber: AnyFiber, death: ThreadDeath, task: string | undefined, restartIn: number) => WorkerFailed
 }
@@ -46,12 +39,12 @@ const makeSend =
     const parent = fiber.cache.span
     const span = parent && { traceId: parent.traceId, spanId: parent.spanId, sampled: parent.sampled }
     const priority = fiber.getRef(Priority.Current)
-    const run: TaskRequest = { _tag: "Run", task, input, priority, remaining, sentAt: process.hrtime.bigint(), span }
+    const sentAt = process.hrtime.bigint()
     try {
-      thread.send(run, transferList(transfer))
+      thread.send({ _tag: "Run", task, input, priority, remaining, sentAt, span }, Protocol.transferList(transfer))
       return undefined
     } catch (cause) {
-      return defectResult(cloneError(`The input of task ${JSON.stringify(task)}`, cause))
+      return Protocol.cloneFailure(`The input of task ${JSON.stringify(task)}`, cause)
     }
   }
 
@@ -62,38 +55,34 @@ const wasStopped = (outcome: JobOutcome): boolean =>
   (outcome._tag === "Failure" && outcome.reasons.every((reason) => reason._tag === "Interrupt"))
 
 /** What a caller that is still waiting gets. Only its deadline, or the closing of the pool, can have stopped the job. */
-const toCallResult = (
-  outcome: JobOutcome,
-  pool: ThreadPool,
-  errors: CallErrors,
-  call: TaskCall,
-  fiber: AnyFiber
-): AnyEffect => {
+const toResult = (outcome: JobOutcome, context: CallContext, call: TaskCall, fiber: AnyFiber): AnyEffect => {
   if (outcome._tag === "Expired" || (wasStopped(outcome) && remainingMillis(fiber) === 0))
     return interruptExpired(fiber)
-  if (outcome._tag === "Withdrawn") return Effect.fail(errors.closed(fiber))
+  if (outcome._tag === "Withdrawn") return Effect.fail(context.closed(fiber))
   if (outcome._tag === "Died") {
-    return Effect.fail(errors.failed(fiber, outcome.death, outcome.started ? call.task : undefined, outcome.restartIn))
+    return Effect.fail(context.failed(fiber, outcome.death, outcome.started ? call.task : undefined, outcome.restartIn))
   }
-  if (outcome._tag === "Terminated" || (pool.closed && wasStopped(outcome))) {
-    return Effect.fail(errors.failed(fiber, executorClosed, call.task, 0))
+  if (outcome._tag === "Terminated" || (context.pool.closed && wasStopped(outcome))) {
+    return Effect.fail(context.failed(fiber, executorClosed, call.task, 0))
   }
-  return unpackExit(outcome, call.codecs)
+  return Protocol.unpackExit(outcome, call.codecs)
 }
 
 /** What a caller that has given up still gets: a defect, such as one in a finalizer. */
 const raiseDefects = (outcome: JobOutcome): Effect.Effect<void> => {
-  const defects = outcome._tag === "Failure" ? defectsOf(outcome) : []
-  return defects.length > 0 ? Effect.failCause(Cause.fromReasons(defects)) : Effect.void
+  if (outcome._tag !== "Failure") return Effect.void
+  const defects = outcome.reasons.flatMap((reason) =>
+    reason._tag === "Die" ? Cause.makeDieReason(Protocol.unpackThrown(reason.defect)) : []
+  )
+  return defects.length > 0 ? Effect.failCause(Cause.fromReasons<never>(defects)) : Effect.void
 }
 
-const dispatch = (pool: ThreadPool, errors: CallErrors, call: TaskCall, input: unknown, fiber: AnyFiber): AnyEffect =>
+const dispatch = (context: CallContext, call: TaskCall, input: unknown, fiber: AnyFiber): AnyEffect =>
   Effect.callback((resume) => {
-    const supervisor = pool.pick()
-    if (supervisor === undefined) return resume(Effect.fail(errors.closed(fiber)))
+    const supervisor = context.pool.pick()
+    if (supervisor === undefined) return resume(Effect.fail(context.closed(fiber)))
     let ended: JobOutcome | undefined
-    let deliver = (outcome: JobOutcome): void =>
-      resume(Effect.suspend(() => toCallResult(outcome, pool, errors, call, fiber)))
+    let deliver = (outcome: JobOutcome): void => resume(Effect.suspend(() => toResult(outcome, context, call, fiber)))
 
     // Whoever set the deadline interrupts this fiber, unless it is a fork that has outlived them.
     const timers = timersOf(fiber)
@@ -117,7 +106,7 @@ const dispatch = (pool: ThreadPool, errors: CallErrors, call: TaskCall, input: u
   })
 
 /** Runs an admitted call. If it is interrupted, it ends only once the task has really stopped. */
-export const callTask = (pool: ThreadPool, errors: CallErrors, call: TaskCall): AnyEffect =>
+export const callTask = (context: CallContext, call: TaskCall): AnyEffect =>
   Effect.flatMap(call.codecs.input.encode(call.input), (input) =>
-    Effect.withFiber((fiber) => dispatch(pool, errors, call, input, fiber))
+    Effect.withFiber((fiber) => dispatch(context, call, input, fiber))
   )

@@ -36,7 +36,3 @@ export const summarize = (thrown: unknown): string => {
   if (!Predicate.isError(thrown)) return Formatter.format(thrown)
   return thrown.message === "" ? thrown.name : `${thrown.name}: ${thrown.message}`
 }
-
-/** The defect for a value that structured cloning refused. */
-export const cloneError = (subject: string, cause: unknown): TypeError =>
-  new TypeError(`${subject} could not be passed between threads: ${summarize(cause)}`, { cause })

@@ -16,7 +16,7 @@ import { Admissions } from "../telemetry/admissions.ts"
 import { annotate, annotateError, makeMonitor, type Observable } from "../telemetry/monitor.ts"
 import { formatMillis } from "../time/duration.ts"
 import { type AnyFiber, timersOf } from "../time/timers.ts"
-import { type CallErrors, callTask, executorClosed } from "./call.ts"
+import { type CallContext, callTask, executorClosed } from "./call.ts"
 import { type ThreadDeath, WorkerFailed } from "./errors.ts"
 import { ThreadPool } from "./pool.ts"
 import { codecsOf } from "./protocol.ts"
@@ -45,12 +45,7 @@ const explainRejection = (reason: RejectReason, { size, maxQueue, maxWait }: Exe
 }
 
 /** `task` is the one that the thread had been sent, if any. */
-const workerFailed = (
-  policy: string,
-  death: ThreadDeath,
-  task: string | undefined,
-  restartIn: number
-): WorkerFailed => {
+const workerFailed = (policy: string, death: ThreadDeath, task: string | undefined, restartIn: number) => {
   const { description, ...facts } = death
   const running = task === undefined ? "" : `, running task ${JSON.stringify(task)},`
   return makePolicyError(WorkerFailed, {
@@ -143,7 +138,8 @@ export const makeExecutor: (options: unknown) => Effect.Effect<UntypedExecutor, 
         })
     )
 
-    const errors: CallErrors = {
+    const context: CallContext = {
+      pool,
       closed: (fiber) => reject(fiber, "closed"),
       failed: (fiber, death, task, restartIn) => annotateError(fiber, workerFailed(name, death, task, restartIn))
     }
@@ -159,7 +155,7 @@ export const makeExecutor: (options: unknown) => Effect.Effect<UntypedExecutor, 
             return Effect.die(new TypeError(`Executor "${name}" has no task ${JSON.stringify(task)}; ${fix}`))
           }
           annotate(fiber, "executor.task", task)
-          const call = execute(Effect.suspend(() => callTask(pool, errors, { task, codecs, input, transfer })))
+          const call = execute(Effect.suspend(() => callTask(context, { task, codecs, input, transfer })))
           return startWork(call, fiber, outer)
         }
         return nestable(Effect.withFiber(run), run)
@@ -169,14 +165,10 @@ export const makeExecutor: (options: unknown) => Effect.Effect<UntypedExecutor, 
         if (outage === undefined) return pool.ready ? Effect.void : undefined
         return Effect.fail(workerFailed(name, outage.death, undefined, outage.until - timers.now()))
       }),
-      reconfigure: makeReconfigure(
-        reconfigurable.options,
-        { name, size, maxQueue, maxWait, grace, loadTimeout },
-        (next) => {
-          settings = resolve(next)
-          pool.resize(permits.active)
-          permits.resize(limits())
-        }
-      )
+      reconfigure: makeReconfigure(reconfigurable, { name, size, maxQueue, maxWait, grace, loadTimeout }, (next) => {
+        settings = resolve(next)
+        pool.resize(permits.active)
+        permits.resize(limits())
+      })
     }
   })

@@ -12,7 +12,7 @@ const preference = (supervisor: ThreadSupervisor): number => {
 export class ThreadPool {
   closed = false
   private readonly context: SupervisorContext
-  private readonly supervisors = new Set<ThreadSupervisor>()
+  private readonly active = new Set<ThreadSupervisor>()
   /** Slots that have left the pool, until their threads have stopped. */
   private readonly retiring = new Set<ThreadSupervisor>()
   private readonly watchers = new Set<() => void>()
@@ -23,7 +23,7 @@ export class ThreadPool {
 
   /** Threads that have loaded and not ended. */
   get threads(): number {
-    return [...this.supervisors, ...this.retiring].filter((supervisor) => supervisor.loaded).length
+    return [...this.active, ...this.retiring].filter((supervisor) => supervisor.loaded).length
   }
 
   /**
@@ -32,16 +32,16 @@ export class ThreadPool {
    */
   get capacity(): number {
     const { size } = this.context.settings()
-    return Math.min(size, [...this.supervisors].filter((supervisor) => supervisor.outage === undefined).length || size)
+    return Math.min(size, [...this.active].filter((supervisor) => supervisor.outage === undefined).length || size)
   }
 
   get ready(): boolean {
-    return [...this.supervisors].every((supervisor) => supervisor.serving)
+    return [...this.active].every((supervisor) => supervisor.serving)
   }
 
   /** The failure of a slot that is waiting to start again, if there is one. */
   get pendingRestart(): { readonly death: ThreadDeath; readonly until: number } | undefined {
-    return [...this.supervisors].find((supervisor) => supervisor.thread === undefined)?.outage
+    return [...this.active].find((supervisor) => supervisor.thread === undefined)?.outage
   }
 
   get stopped(): boolean {
@@ -57,7 +57,7 @@ export class ThreadPool {
   /** The best free slot. There is none once the pool has closed. */
   pick(): ThreadSupervisor | undefined {
     let best: ThreadSupervisor | undefined
-    for (const supervisor of this.supervisors) {
+    for (const supervisor of this.active) {
       if (supervisor.job !== undefined) continue
       if (supervisor.serving) return supervisor
       if (best === undefined || preference(supervisor) > preference(best)) best = supervisor
@@ -68,24 +68,21 @@ export class ThreadPool {
   /** Grows or shrinks to `size`, but keeps a slot for each of the `admitted` calls. */
   resize(admitted: number): void {
     const target = Math.max(this.context.settings().size, admitted)
-    if (this.closed || this.supervisors.size === target) return
-    while (this.supervisors.size < target)
-      this.supervisors.add(new ThreadSupervisor(this.context, () => this.changed()))
-    const free = [...this.supervisors]
-      .filter((supervisor) => supervisor.job === undefined)
-      .sort((a, b) => preference(a) - preference(b))
-    this.retire(free.slice(0, this.supervisors.size - target))
+    if (this.closed || this.active.size === target) return
+    while (this.active.size < target) this.active.add(new ThreadSupervisor(this.context, () => this.changed()))
+    const free = [...this.active].filter(({ job }) => job === undefined).sort((a, b) => preference(a) - preference(b))
+    this.retire(free.slice(0, this.active.size - target))
   }
 
   close(): void {
     this.closed = true
-    this.retire([...this.supervisors])
+    this.retire([...this.active])
   }
 
   private retire(supervisors: ReadonlyArray<ThreadSupervisor>): void {
     // All leave before any is closed, because closing one can resume a caller who then looks for another.
     for (const supervisor of supervisors) {
-      this.supervisors.delete(supervisor)
+      this.active.delete(supervisor)
       this.retiring.add(supervisor)
     }
     for (const supervisor of supervisors) supervisor.close()

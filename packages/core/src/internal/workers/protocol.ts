@@ -10,6 +10,7 @@ import type { Priority } from "../../Priority.ts"
 import type { RunOptions, Task, Tasks } from "../../workers/Executor.ts"
 import type { AnyEffect, AnyExit } from "../pipeline/call.ts"
 import { toCloneable } from "./cloneable.ts"
+import { summarize } from "./errors.ts"
 
 /** What a thread is given at its start. The port is private, so that other users of `parentPort` are not in the way. */
 export interface ThreadData {
@@ -34,7 +35,7 @@ export interface TaskRequest {
   readonly span: { readonly traceId: string; readonly spanId: string; readonly sampled: boolean } | undefined
 }
 
-export type ThreadRequest = TaskRequest | { readonly _tag: "Cancel" } | { readonly _tag: "Close" }
+export type Request = TaskRequest | { readonly _tag: "Cancel" } | { readonly _tag: "Close" }
 
 /** Anything that was thrown. `fields` keeps an error's plain properties, such as `code` and `_tag`. */
 export interface PackedThrown {
@@ -53,7 +54,7 @@ export type TaskResult =
   | { readonly _tag: "Failure"; readonly reasons: ReadonlyArray<Reason> }
   | { readonly _tag: "Expired" }
 
-export type ThreadReply =
+export type Reply =
   | TaskResult
   | { readonly _tag: "Ready" }
   | { readonly _tag: "LoadFailed"; readonly cause: PackedThrown }
@@ -123,6 +124,10 @@ export const defectResult = (defect: unknown): TaskResult => ({
   reasons: [{ _tag: "Die", defect: packThrown(defect) }]
 })
 
+/** The result for a value that structured cloning rejected. */
+export const cloneFailure = (subject: string, cause: unknown): TaskResult =>
+  defectResult(new TypeError(`${subject} could not be passed between threads: ${summarize(cause)}`, { cause }))
+
 const packReason = (reason: Cause.Reason<unknown>, codecs: TaskCodecs): Effect.Effect<Reason> => {
   const die = (defect: unknown) => Effect.succeed<Reason>({ _tag: "Die", defect: packThrown(defect) })
   if (Cause.isDieReason(reason)) return die(reason.defect)
@@ -156,14 +161,6 @@ export const unpackExit = (result: Exclude<TaskResult, { _tag: "Expired" }>, cod
         Effect.forEach(result.reasons, (reason) => unpackReason(reason, codecs)),
         (reasons) => Effect.failCause(Cause.fromReasons(reasons))
       )
-
-/** The defects in an answer. They are reported even to a caller that has given up. */
-export const defectsOf = (result: TaskResult): ReadonlyArray<Cause.Reason<never>> =>
-  result._tag === "Failure"
-    ? result.reasons.flatMap((reason) =>
-        reason._tag === "Die" ? Cause.makeDieReason(unpackThrown(reason.defect)) : []
-      )
-    : []
 
 export type BinaryData = NonNullable<RunOptions["transfer"]>[number]
 

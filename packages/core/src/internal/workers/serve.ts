@@ -12,38 +12,25 @@ import type { Tasks } from "../../workers/Executor.ts"
 import { CurrentDeadline, DeadlineState } from "../deadline/context.ts"
 import type { AnyEffect } from "../pipeline/call.ts"
 import { type AnyFiber, timersOf } from "../time/timers.ts"
-import { cloneError } from "./errors.ts"
-import {
-  type BinaryData,
-  codecsOf,
-  CurrentTransfers,
-  defectResult,
-  packExit,
-  packThrown,
-  type TaskCodecs,
-  type TaskRequest,
-  type TaskResult,
-  type ThreadReply,
-  type ThreadRequest,
-  transferList
-} from "./protocol.ts"
+import * as Protocol from "./protocol.ts"
 
 interface ServedTask {
-  readonly codecs: TaskCodecs
+  readonly codecs: Protocol.TaskCodecs
   readonly handler: (input: unknown) => AnyEffect
 }
 
 /** The caller's deadline, less the time that the request took to arrive. */
-const timeLeft = (run: TaskRequest): number => run.remaining - Number(process.hrtime.bigint() - run.sentAt) / 1e6
+const timeLeft = (request: Protocol.TaskRequest): number =>
+  request.remaining - Number(process.hrtime.bigint() - request.sentAt) / 1e6
 
 /** Runs a handler under the caller's deadline. The thread keeps the time itself, in case the caller's is stalled. */
-const runHandler = ({ codecs, handler }: ServedTask, run: TaskRequest, onExpire: () => void): AnyEffect =>
+const runHandler = ({ codecs, handler }: ServedTask, request: Protocol.TaskRequest, onExpire: () => void): AnyEffect =>
   Effect.withFiber((fiber) => {
-    const work = Effect.flatMap(codecs.input.decode(run.input), handler)
-    if (run.remaining === Infinity) return work
+    const work = Effect.flatMap(codecs.input.decode(request.input), handler)
+    if (request.remaining === Infinity) return work
     const timers = timersOf(fiber)
-    const at = timers.now() + timeLeft(run)
-    const deadline = new DeadlineState(at, timers, run, () => {
+    const at = timers.now() + timeLeft(request)
+    const deadline = new DeadlineState(at, timers, request, () => {
       onExpire()
       fiber.interruptUnsafe()
     })
@@ -58,7 +45,7 @@ const runHandler = ({ codecs, handler }: ServedTask, run: TaskRequest, onExpire:
 
 const bindHandlers = (tasks: Tasks, handlers: object): ReadonlyMap<string, ServedTask> =>
   new Map(
-    Array.from(codecsOf(tasks), ([name, codecs]) => {
+    Array.from(Protocol.codecsOf(tasks), ([name, codecs]) => {
       const handler: unknown = Reflect.get(handlers, name)
       if (!Predicate.isFunction(handler)) throw new TypeError(`Task ${JSON.stringify(name)} has no handler.`)
       const checked = (input: unknown): AnyEffect => {
@@ -81,36 +68,38 @@ export const serveTasks = (
   let services: Context.Context<never> | undefined
   let running: AnyFiber | undefined
 
-  const send = (reply: ThreadReply): void => port.postMessage(reply)
+  const send = (reply: Protocol.Reply): void => port.postMessage(reply)
 
-  const sendResult = (task: string, reply: TaskResult, transfer: ReadonlyArray<BinaryData>): void => {
+  const sendResult = (task: string, reply: Protocol.TaskResult, transfer: ReadonlyArray<Protocol.BinaryData>): void => {
     try {
-      port.postMessage(reply, reply._tag === "Success" ? transferList(transfer) : [])
+      port.postMessage(reply, reply._tag === "Success" ? Protocol.transferList(transfer) : [])
     } catch (cause) {
       const part = reply._tag === "Success" ? "result" : "error"
-      send(defectResult(cloneError(`The ${part} of task ${JSON.stringify(task)}`, cause)))
+      send(Protocol.cloneFailure(`The ${part} of task ${JSON.stringify(task)}`, cause))
     }
   }
 
-  const start = (run: TaskRequest): void => {
-    const task = served.get(run.task)
+  const start = (request: Protocol.TaskRequest): void => {
+    const task = served.get(request.task)
     if (task === undefined || services === undefined) {
-      const problem = `The worker file does not serve task ${JSON.stringify(run.task)}.`
-      return send(defectResult(new TypeError(`${problem} Both threads must import the same tasks.`)))
+      const problem = `The worker file does not serve task ${JSON.stringify(request.task)}.`
+      return send(Protocol.defectResult(new TypeError(`${problem} Both threads must import the same tasks.`)))
     }
-    const transfer: Array<BinaryData> = []
-    let context = services.pipe(Context.add(Priority.Current, run.priority), Context.add(CurrentTransfers, transfer))
-    if (run.span !== undefined) context = Context.add(context, Tracer.ParentSpan, Tracer.externalSpan(run.span))
+    const transfer: Array<Protocol.BinaryData> = []
+    const withPriority = Context.add(services, Priority.Current, request.priority)
+    let context = Context.add(withPriority, Protocol.CurrentTransfers, transfer)
+    if (request.span !== undefined) context = Context.add(context, Tracer.ParentSpan, Tracer.externalSpan(request.span))
     const fork = Effect.runForkWith(context)
     let expired = false
-    running = fork(runHandler(task, run, () => (expired = true)))
+    running = fork(runHandler(task, request, () => (expired = true)))
     // A fiber's observers are called after its finalizers have run and its children have stopped.
     running.addObserver((exit) => {
       running = undefined
       if (expired && Exit.isFailure(exit) && !Cause.hasDies(exit.cause)) return send({ _tag: "Expired" })
-      fork(packExit(exit, task.codecs)).addObserver((packed) =>
-        sendResult(run.task, Exit.isSuccess(packed) ? packed.value : defectResult(Cause.squash(packed.cause)), transfer)
-      )
+      fork(Protocol.packExit(exit, task.codecs)).addObserver((packed) => {
+        const result = Exit.isSuccess(packed) ? packed.value : Protocol.defectResult(Cause.squash(packed.cause))
+        sendResult(request.task, result, transfer)
+      })
     })
   }
 
@@ -126,7 +115,7 @@ export const serveTasks = (
 
   main.addObserver((exit) => {
     if (Exit.isFailure(exit) && !Cause.hasInterruptsOnly(exit.cause)) {
-      if (services === undefined) send({ _tag: "LoadFailed", cause: packThrown(Cause.squash(exit.cause)) })
+      if (services === undefined) send({ _tag: "LoadFailed", cause: Protocol.packThrown(Cause.squash(exit.cause)) })
       else Effect.runSync(Effect.logError("The layer of a Seawall worker failed to close", exit.cause))
     }
     // In a worker this ends only the thread, whatever timers and sockets the user's code has left open.
@@ -134,10 +123,10 @@ export const serveTasks = (
   })
 
   // The port is ordered, so a cancellation that comes too late for its task still comes before the next one.
-  port.on("message", (request: ThreadRequest) => {
+  port.on("message", (request: Protocol.Request) => {
     if (request._tag === "Run") start(request)
     else if (request._tag === "Cancel") running?.interruptUnsafe()
     else main.interruptUnsafe()
   })
-  port.on("messageerror", (cause) => send(defectResult(cloneError("A task's input", cause))))
+  port.on("messageerror", (cause) => send(Protocol.cloneFailure("A task's input", cause)))
 }

@@ -64,7 +64,7 @@ export const definition: Definition<Settings, ThreadOptions> = define<Settings, 
 })
 
 /** The options that can change while an executor runs. */
-export const reconfigurable: Definition<Settings, unknown> = define<Settings>(fields, {})
+export const reconfigurable: Schema.Codec<Settings & { readonly name: string }> = define<Settings>(fields, {}).options
 
 /** The settings with their defaults, and times in milliseconds. */
 export type ExecutorConfig = Readonly<Record<keyof Settings, number>>

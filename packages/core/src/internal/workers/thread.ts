@@ -1,21 +1,13 @@
 import { inspect } from "node:util"
 import { MessageChannel, type MessagePort, receiveMessageOnPort, Worker } from "node:worker_threads"
 import * as Predicate from "effect/Predicate"
-import { cloneError, summarize, type ThreadDeath } from "./errors.ts"
-import {
-  defectResult,
-  type TaskResult,
-  THREAD_DATA_KEY,
-  type ThreadData,
-  type ThreadReply,
-  type ThreadRequest,
-  unpackThrown
-} from "./protocol.ts"
+import { summarize, type ThreadDeath } from "./errors.ts"
+import * as Protocol from "./protocol.ts"
 import { type ThreadOptions, workerFileUrl } from "./settings.ts"
 
 export interface ThreadListener {
   readonly ready: () => void
-  readonly onResult: (result: TaskResult) => void
+  readonly onResult: (result: Protocol.TaskResult) => void
   /** The thread has really stopped. This is the last call, and it always comes. */
   readonly ended: (death: ThreadDeath) => void
 }
@@ -46,12 +38,12 @@ export class Thread {
     this.file = workerFileUrl(options.worker) ?? ""
     this.listener = listener
     this.port = port1
-    port1.on("message", (reply: ThreadReply) => this.receive(reply))
+    port1.on("message", (reply: Protocol.Reply) => this.receive(reply))
     port1.on("messageerror", (cause) => this.receiveUnreadable(cause))
-    const threadData: ThreadData = { port: port2, file: this.file }
+    const threadData: Protocol.ThreadData = { port: port2, file: this.file }
     try {
       this.worker = new Worker(entryPoint(this.file), {
-        workerData: { [THREAD_DATA_KEY]: threadData },
+        workerData: { [Protocol.THREAD_DATA_KEY]: threadData },
         transferList: [port2],
         resourceLimits: options.resourceLimits,
         env: options.env && { ...process.env, ...options.env },
@@ -73,7 +65,7 @@ export class Thread {
   }
 
   /** It throws if the request cannot be cloned. */
-  send(request: ThreadRequest, transfer?: ReadonlyArray<ArrayBuffer>): void {
+  send(request: Protocol.Request, transfer?: ReadonlyArray<ArrayBuffer>): void {
     this.port.postMessage(request, transfer)
   }
 
@@ -81,8 +73,8 @@ export class Thread {
     void this.worker?.terminate()
   }
 
-  private receive(reply: ThreadReply): void {
-    if (reply._tag === "LoadFailed") this.thrown ??= { cause: unpackThrown(reply.cause) }
+  private receive(reply: Protocol.Reply): void {
+    if (reply._tag === "LoadFailed") this.thrown ??= { cause: Protocol.unpackThrown(reply.cause) }
     else if (reply._tag !== "Ready") this.listener.onResult(reply)
     else {
       this.loaded = true
@@ -91,7 +83,7 @@ export class Thread {
   }
 
   private receiveUnreadable(cause: unknown): void {
-    this.listener.onResult(defectResult(cloneError("A task's result", cause)))
+    this.listener.onResult(Protocol.cloneFailure("A task's result", cause))
   }
 
   private end(exitCode: number): void {

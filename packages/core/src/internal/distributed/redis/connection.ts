@@ -48,7 +48,7 @@ const SLICES = 16
  * Fails if `self` takes longer than `millis`. The time is slept in slices, and a turn of the event loop uses up at most
  * one of them, so a stall or an overload of this process is not blamed on Redis. `waited` is told the time so counted.
  */
-const timeoutExcludingStalls = <A, E, R>(
+const withTimeout = <A, E, R>(
   self: Effect.Effect<A, E, R>,
   millis: number,
   waited?: (millis: number) => void
@@ -60,7 +60,7 @@ const timeoutExcludingStalls = <A, E, R>(
         yield* sleepFully(millis / SLICES)
         waited?.((slices * millis) / SLICES)
       }
-      return yield* Effect.fail(new TooSlow(`Redis did not answer within ${formatMillis(millis)}.`))
+      return yield* Effect.fail(new TooSlow({ reason: `Redis did not answer within ${formatMillis(millis)}.` }))
     })
   )
 
@@ -68,14 +68,17 @@ const runScript = <Config extends { readonly params: ReadonlyArray<unknown>; rea
   redis: Client,
   script: Redis.Script<Config>,
   ...params: Config["params"]
-) => Effect.mapError(redis.eval(script)(...params), (error) => new ScriptFailed(script.lua, error))
+) => Effect.mapError(redis.eval(script)(...params), (cause) => new ScriptFailed({ lua: script.lua, cause }))
 
 const sync = <R>({ nodeId, timing, timers, groups }: RedisNode<R>, redis: Client) =>
   Effect.suspend(() => {
-    const [reports, applyReplies] = groups.collect(timers.now(), timing.lease)
-    return Effect.map(runScript(redis, syncScript, nodeId, timing.lease, reports), (replies) =>
-      applyReplies(replies, timers.now())
-    )
+    const sentAt = timers.now()
+    const synced = groups.collect()
+    const reports = synced.map((group) => group.report(sentAt))
+    return Effect.map(runScript(redis, syncScript, nodeId, timing.lease, reports), (replies) => {
+      const now = timers.now()
+      replies.forEach((reply, index) => synced[index]?.applyReply(reply, sentAt, now, timing.lease))
+    })
   })
 
 const sendRequests = (batcher: Batcher, redis: Client) =>
@@ -85,14 +88,10 @@ const sendRequests = (batcher: Batcher, redis: Client) =>
 
 const roundTrip = Effect.fnUntraced(function* <R>({ batcher, timing }: RedisNode<R>, redis: Client) {
   let took = 0
-  const replies = yield* timeoutExcludingStalls(
-    sendRequests(batcher, redis),
-    timing.timeout,
-    (millis) => (took = millis)
-  )
+  const replies = yield* withTimeout(sendRequests(batcher, redis), timing.timeout, (millis) => (took = millis))
   const lag = batcher.deliver(replies.flat(), took > SLOW_FRACTION * timing.timeout ? took : 0)
-  if (lag > MAX_LAG_TIMEOUTS * timing.timeout)
-    yield* Effect.fail(new TooSlow("Redis is not keeping up with the calls."))
+  if (lag <= MAX_LAG_TIMEOUTS * timing.timeout) return
+  yield* Effect.fail(new TooSlow({ reason: "Redis is not keeping up with the calls." }))
 })
 
 const connect = Effect.fnUntraced(function* <R>(node: RedisNode<R>) {
@@ -112,7 +111,7 @@ const leave = <R>(node: RedisNode<R>, redis: Client) =>
     const { batcher, groups, nodeId, timing } = node
     const leaveGroups = runScript(redis, syncScript, nodeId, timing.lease, groups.leaveReports())
     const last = batcher.idle ? leaveGroups : Effect.andThen(sendRequests(batcher, redis), leaveGroups)
-    return Effect.ignoreCause(timeoutExcludingStalls(Effect.interruptible(last), timing.timeout))
+    return Effect.ignoreCause(withTimeout(Effect.interruptible(last), timing.timeout))
   })
 
 /** Opens a connection and shares through it until anything fails or is late. */
@@ -122,9 +121,9 @@ const runConnection = Effect.fnUntraced(function* <R>(
   onAvailable: () => void
 ) {
   const { batcher, groups, timing } = node
-  const redis = yield* timeoutExcludingStalls(connect(node), timing.connectTimeout)
+  const redis = yield* withTimeout(connect(node), timing.connectTimeout)
   onConnected()
-  const syncInTime = timeoutExcludingStalls(sync(node, redis), timing.timeout)
+  const syncInTime = withTimeout(sync(node, redis), timing.timeout)
   // Calls are not sent to a server that accepts connections but is still slow.
   yield* syncInTime
   onAvailable()

@@ -87,13 +87,14 @@ export class PeerGroup {
   }
 
   /** What this node tells the others. Two breakers of one name and key in a process have one vote. */
-  report(now: number): string {
+  report(now: number): GroupReport {
+    if (this.refCount === 0) return { key: this.key, text: "" }
     const votes = new Map<BreakerKey, Vote>()
     for (const { key, circuit } of this.open) {
       const { vote } = circuit
       if (vote !== undefined && vote.until > (votes.get(key)?.until ?? now)) votes.set(key, vote)
     }
-    return writeVotes(votes, now)
+    return { key: this.key, text: writeVotes(votes, now) }
   }
 
   /** Ages count back from `askedAt`, when the roll was asked for, so a slow answer makes no vote seem newer. */
@@ -159,19 +160,12 @@ export class PeerGroups {
     )
   }
 
-  /** This node's reports, and what takes in the rolls that come back for them. */
-  collect(
-    sentAt: number,
-    lease: number
-  ): readonly [Array<GroupReport>, (replies: ReadonlyArray<GroupReply>, now: number) => void] {
+  /** Starts a sync, and returns the groups to report to. A group that this node has left is included one last time. */
+  collect(): ReadonlyArray<PeerGroup> {
     this.hasChanges.closeUnsafe()
     const groups = [...this.byKey.values()]
-    const reports = groups.map((group) => ({ key: group.key, text: group.refCount > 0 ? group.report(sentAt) : "" }))
     this.dropEmpty()
-    return [
-      reports,
-      (replies, now) => replies.forEach((reply, index) => groups[index]?.applyReply(reply, sentAt, now, lease))
-    ]
+    return groups
   }
 
   /** The reports that take this node out of every group. */

@@ -41,7 +41,7 @@ export interface PermitReply {
 const lua = `
 local time = redis.call('TIME')
 local now = time[1] * 1000 + time[2] / 1000
-local EPSILON, SLACK, BATCHES, LONGEST = 0.001, 1e-9, 1000, 1e15
+local EPSILON, TOLERANCE, BATCHES, MAX_MILLIS = 0.001, 1e-9, 1000, 1e15
 local max, min, floor, ceil = math.max, math.min, math.floor, math.ceil
 -- The fields of the count in hand begin with prefix. That of starts has none, so 0.1 shares it.
 local key, prefix
@@ -60,8 +60,8 @@ local function split(text)
 end
 
 local function free(m) return max(0, m.capacity - m.used) end
-local function entry(index) return string.format('%slog:%d', prefix, index) end
-local function batch(index) return split(redis.call('HGET', key, entry(index))) end
+local function logField(index) return string.format('%slog:%d', prefix, index) end
+local function readBatch(index) return split(redis.call('HGET', key, logField(index))) end
 
 -- advance brings a meter up to now. wait is the time until permits that are not free will be. rest is the time until
 -- all are.
@@ -69,53 +69,53 @@ local bucket, fixed, sliding = {}, {}, {}
 
 function bucket.advance(m) m.used = max(0, m.used - max(0, now - m.at) * m.pace / 1000) end
 function bucket.wait(m, permits) return (permits + m.used - m.capacity) * 1000 / m.pace end
-function bucket.rest(m) return m.used * 1000 / m.pace end
+function bucket.timeToFull(m) return m.used * 1000 / m.pace end
 
 function fixed.advance(m) if floor(now / m.pace) > floor(m.at / m.pace) then m.used = 0 end end
 function fixed.wait(m, permits) return (floor(now / m.pace) + ceil((permits - free(m)) / m.capacity)) * m.pace - now end
-function fixed.rest(m) return (floor(now / m.pace) + 1) * m.pace - now end
+function fixed.timeToFull(m) return (floor(now / m.pace) + 1) * m.pace - now end
 
 function sliding.advance(m)
   while m.first < m.next do
-    local _, lastAt, permits = batch(m.first)
+    local _, lastAt, permits = readBatch(m.first)
     if lastAt + m.pace > now + EPSILON then return end
-    redis.call('HDEL', key, entry(m.first))
+    redis.call('HDEL', key, logField(m.first))
     m.first, m.used = m.first + 1, m.used - permits
   end
   m.used = 0
 end
 
 function sliding.wait(m, permits)
-  local laps = max(0, ceil(permits / m.capacity) - 1)
-  local short, at = permits - laps * m.capacity - (m.capacity - m.used), now
+  local windows = max(0, ceil(permits / m.capacity) - 1)
+  local missing, at = permits - windows * m.capacity - (m.capacity - m.used), now
   for index = m.first, m.next - 1 do
-    if short <= SLACK then break end
-    local _, lastAt, logged = batch(index)
-    short, at = short - logged, lastAt + m.pace
+    if missing <= TOLERANCE then break end
+    local _, lastAt, logged = readBatch(index)
+    missing, at = missing - logged, lastAt + m.pace
   end
-  return at + laps * m.pace - now
+  return at + windows * m.pace - now
 end
 
-function sliding.rest(m) return m.pace end
+function sliding.timeToFull(m) return m.pace end
 
-local names, kinds = { 'tokenBucket', 'fixedWindow', 'slidingWindow' }, { bucket, fixed, sliding }
+local names, algorithms = { 'tokenBucket', 'fixedWindow', 'slidingWindow' }, { bucket, fixed, sliding }
 
 local function take(m, permits)
   if permits <= 0 then return end
   m.used = m.used + permits
-  if m.kind ~= sliding then return end
+  if m.algorithm ~= sliding then return end
   local firstAt, _, logged
-  if m.first < m.next then firstAt, _, logged = batch(m.next - 1) end
+  if m.first < m.next then firstAt, _, logged = readBatch(m.next - 1) end
   if not firstAt or firstAt > now or now - firstAt >= m.pace / BATCHES then firstAt, logged, m.next = now, 0, m.next + 1 end
-  redis.call('HSET', key, entry(m.next - 1), join({ firstAt, now, logged + permits }))
+  redis.call('HSET', key, logField(m.next - 1), join({ firstAt, now, logged + permits }))
 end
 
-local function giveBack(m, permits)
+local function release(m, permits)
   m.used = max(0, m.used - permits)
   for index = m.next - 1, m.first, -1 do
-    if permits <= SLACK then return end
-    local firstAt, lastAt, logged = batch(index)
-    if logged > 0 then redis.call('HSET', key, entry(index), join({ firstAt, lastAt, max(0, logged - permits) })) end
+    if permits <= TOLERANCE then return end
+    local firstAt, lastAt, logged = readBatch(index)
+    if logged > 0 then redis.call('HSET', key, logField(index), join({ firstAt, lastAt, max(0, logged - permits) })) end
     permits = permits - logged
   end
 end
@@ -123,31 +123,31 @@ end
 -- Nodes differ in strategy during a deploy. Each strategy in use has its own meter, and all are charged for each call,
 -- which can leave one in debt by up to its capacity.
 local function load(stored, strategy, capacity, pace)
-  local meters, own, carried = {}, nil, 0
+  local meters, own, inherited = {}, nil, 0
   for i, name in ipairs(names) do
     if stored[i] then
-      local m = { name = name, kind = kinds[i] }
+      local m = { name = name, algorithm = algorithms[i] }
       m.capacity, m.pace, m.used, m.at, m.askedAt, m.first, m.next = split(stored[i])
-      m.kind.advance(m)
+      m.algorithm.advance(m)
       m.at = now
-      if name == strategy then own = m else carried = max(carried, m.used) end
+      if name == strategy then own = m else inherited = max(inherited, m.used) end
       if name == strategy or now - m.askedAt < 10000 then
         meters[#meters + 1] = m
       else
-        for index = m.first, m.next - 1 do redis.call('HDEL', key, entry(index)) end
+        for index = m.first, m.next - 1 do redis.call('HDEL', key, logField(index)) end
         redis.call('HDEL', key, prefix .. name)
       end
     end
   end
   if own then
-    if own.kind == bucket and capacity ~= own.capacity then own.used = max(0, capacity - free(own)) end
-    local repaced = pace ~= own.pace
+    if own.algorithm == bucket and capacity ~= own.capacity then own.used = max(0, capacity - free(own)) end
+    local paceChanged = pace ~= own.pace
     own.capacity, own.pace = capacity, pace
-    if repaced then own.kind.advance(own) end
+    if paceChanged then own.algorithm.advance(own) end
   else
     own = { name = strategy, capacity = capacity, pace = pace, used = 0, at = now, first = 0, next = 0 }
-    for i, name in ipairs(names) do if name == strategy then own.kind = kinds[i] end end
-    take(own, min(capacity, ceil(carried - SLACK)))
+    for i, name in ipairs(names) do if name == strategy then own.algorithm = algorithms[i] end end
+    take(own, min(capacity, ceil(inherited - TOLERANCE)))
     meters[#meters + 1] = own
   end
   own.askedAt = now
@@ -155,69 +155,69 @@ local function load(stored, strategy, capacity, pace)
 end
 
 -- Serves calls from one count, whose three meters and line are in stored. keep is for how long the count is needed.
-local function serve(count, stored, limit, patience, calls, refund)
-  prefix = count
-  local asker, pausedFor = limit.asker, limit.pausedFor
+local function serve(countPrefix, stored, limit, maxWait, calls, refund)
+  prefix = countPrefix
+  local limiterId, pausedFor = limit.limiterId, limit.pausedFor
   local meters, own = load(stored, limit.strategy, limit.capacity, limit.pace)
-  if refund > 0 then for _, m in ipairs(meters) do giveBack(m, refund) end end
+  if refund > 0 then for _, m in ipairs(meters) do release(m, refund) end end
 
   -- Nodes with waiting calls stand in a line. The permits that those ahead wait for are set aside.
-  local line, place, ahead, claimed = {}, nil, 0, 0
+  local queue, position, ahead, reserved = {}, nil, 0, 0
   for _, other in ipairs(stored[4] and cjson.decode(stored[4]) or {}) do
     if other[3] > now then
-      if other[1] == asker then
-        place = #line + 1
+      if other[1] == limiterId then
+        position = #queue + 1
       else
-        line[#line + 1], claimed = other, claimed + other[2]
-        if not place then ahead = claimed end
+        queue[#queue + 1], reserved = other, reserved + other[2]
+        if not position then ahead = reserved end
       end
     end
   end
 
-  local room = max(0, free(own) - ahead) + SLACK
-  local turn = room
-  if #line > 0 and #calls > 0 then turn = min(room, max(calls[1][1] + SLACK, free(own) / (#line + 1) + SLACK)) end
-  local granted, runs, short = 0, {}, nil
-  for _, run in ipairs(calls) do
-    local permits, count = run[1], run[2]
+  local unreserved = max(0, free(own) - ahead) + TOLERANCE
+  local allowance = unreserved
+  if #queue > 0 and #calls > 0 then allowance = min(unreserved, max(calls[1][1] + TOLERANCE, free(own) / (#queue + 1) + TOLERANCE)) end
+  local granted, groups, denied = 0, {}, nil
+  for _, group in ipairs(calls) do
+    local permits, count = group[1], group[2]
     local served = count
-    if pausedFor > 0 then served = 0 elseif permits > 0 then served = max(0, min(count, floor((turn - granted) / permits))) end
-    granted, runs[#runs + 1] = granted + served * permits, { permits, served }
-    if served < count then short = permits break end
+    if pausedFor > 0 then served = 0 elseif permits > 0 then served = max(0, min(count, floor((allowance - granted) / permits))) end
+    granted, groups[#groups + 1] = granted + served * permits, { permits, served }
+    if served < count then denied = permits break end
   end
   for _, m in ipairs(meters) do take(m, min(granted, 2 * m.capacity - m.used)) end
 
   -- A node that has had a turn goes to the back.
-  if granted > 0 then place, ahead = nil, claimed end
-  local wait, inLine = 0, 0
-  if short then
-    if short + ahead > free(own) + SLACK then wait = min(LONGEST, max(2 * EPSILON, own.kind.wait(own, short + ahead))) end
-    if patience > 0 and max(wait, pausedFor) <= patience then
-      inLine = 1
-      table.insert(line, place or #line + 1, { asker, short, ceil(now + min(max(wait, pausedFor), ${MAX_POLL_INTERVAL}) + 500) })
+  if granted > 0 then position, ahead = nil, reserved end
+  local wait, queued = 0, 0
+  if denied then
+    if denied + ahead > free(own) + TOLERANCE then wait = min(MAX_MILLIS, max(2 * EPSILON, own.algorithm.wait(own, denied + ahead))) end
+    if maxWait > 0 and max(wait, pausedFor) <= maxWait then
+      queued = 1
+      table.insert(queue, position or #queue + 1, { limiterId, denied, ceil(now + min(max(wait, pausedFor), ${MAX_POLL_INTERVAL}) + 500) })
     end
   end
 
-  local keep, fields = pausedFor, {}
+  local ttl, fields = pausedFor, {}
   for _, m in ipairs(meters) do
-    if m.used > 0 then keep = max(keep, m.kind.rest(m)) end
+    if m.used > 0 then ttl = max(ttl, m.algorithm.timeToFull(m)) end
     fields[#fields + 1] = prefix .. m.name
     fields[#fields + 1] = join({ m.capacity, m.pace, m.used, m.at, m.askedAt, m.first, m.next })
   end
-  for _, other in ipairs(line) do keep = max(keep, other[3] - now) end
-  if #line > 0 then
+  for _, other in ipairs(queue) do ttl = max(ttl, other[3] - now) end
+  if #queue > 0 then
     fields[#fields + 1] = prefix .. 'line'
-    fields[#fields + 1] = cjson.encode(line)
+    fields[#fields + 1] = cjson.encode(queue)
   elseif stored[4] then
     redis.call('HDEL', key, prefix .. 'line')
   end
   redis.call('HSET', key, unpack(fields))
-  local available = max(0, free(own) - claimed) + SLACK
-  return { granted = granted, runs = runs, short = short or 0, wait = wait, available = available, inLine = inLine, keep = keep }
+  local available = max(0, free(own) - reserved) + TOLERANCE
+  return { granted = granted, groups = groups, denied = denied or 0, wait = wait, available = available, queued = queued, ttl = ttl }
 end
 
 -- Makes the count of admissions as a copy of the one count so far. The nodes in line were waiting to be admitted.
-local function countApart()
+local function splitCounts()
   local fields = redis.call('HGETALL', key)
   for i = 1, #fields, 2 do
     if fields[i] ~= 'pausedUntil' then redis.call('HSET', key, ADMITTED .. fields[i], fields[i + 1]) end
@@ -225,7 +225,7 @@ local function countApart()
   redis.call('HDEL', key, 'line')
 end
 
-local function answer(asker, strategy, capacity, pace, pause, patience, calls, starts, refund)
+local function handle(limiterId, strategy, capacity, pace, pause, maxWait, calls, starts, refund)
   local stored = redis.call('HMGET', key, names[1], names[2], names[3], 'line', 'pausedUntil',
     ADMITTED .. names[1], ADMITTED .. names[2], ADMITTED .. names[3], ADMITTED .. 'line')
   local pausedUntil = tonumber(stored[5]) or 0
@@ -233,60 +233,52 @@ local function answer(asker, strategy, capacity, pace, pause, patience, calls, s
     pausedUntil = now + pause
     redis.call('HSET', key, 'pausedUntil', join({ pausedUntil }))
   end
-  local limit = { asker = asker, strategy = strategy, capacity = capacity, pace = pace, pausedFor = max(0, pausedUntil - now) }
+  local limit = { limiterId = limiterId, strategy = strategy, capacity = capacity, pace = pace, pausedFor = max(0, pausedUntil - now) }
 
   local admitted = (stored[6] or stored[7] or stored[8]) and { unpack(stored, 6, 9) }
   if starts and not admitted then
-    countApart()
+    splitCounts()
     admitted, stored[4] = { unpack(stored, 1, 4) }, false
   end
   local own, other, mayStart
   if starts or not admitted then
-    own = serve('', stored, limit, patience, calls, refund)
+    own = serve('', stored, limit, maxWait, calls, refund)
     other, mayStart = admitted and serve(ADMITTED, admitted, limit, 0, {}, 0) or own, own.granted
   else
-    own = serve(ADMITTED, admitted, limit, patience, calls, 0)
-    other = serve('', stored, limit, 0, own.runs, 0)
+    own = serve(ADMITTED, admitted, limit, maxWait, calls, 0)
+    other = serve('', stored, limit, 0, own.groups, 0)
     mayStart = other.granted
   end
 
-  local keep = max(own.keep, other.keep)
-  if keep > 0 then
-    redis.call('PEXPIRE', key, string.format('%.0f', min(keep, LONGEST) + 1000))
+  local ttl = max(own.ttl, other.ttl)
+  if ttl > 0 then
+    redis.call('PEXPIRE', key, string.format('%.0f', min(ttl, MAX_MILLIS) + 1000))
   else
     redis.call('DEL', key)
   end
-  return join({ own.granted, own.short, own.wait, limit.pausedFor, min(own.available, other.available), own.inLine, mayStart })
+  return join({ own.granted, own.denied, own.wait, limit.pausedFor, min(own.available, other.available), own.queued, mayStart })
 end
 
-local answers = {}
-for i, question in ipairs(cjson.decode(ARGV[1])) do
+local replies = {}
+for i, request in ipairs(cjson.decode(ARGV[1])) do
   key = KEYS[i]
-  answers[i] = answer(unpack(question))
+  replies[i] = handle(unpack(request))
 end
-return answers
+return replies
 `
 
-export const rateScript: Redis.Script<{ params: [ReadonlyArray<PermitRequest>]; result: ReadonlyArray<string> }> =
-  Redis.script(
-    (requests: ReadonlyArray<PermitRequest>) => [
-      ...requests.map(({ key }) => key),
-      JSON.stringify(
-        requests.map((request) => [
-          request.limiterId,
-          request.strategy,
-          request.capacity,
-          request.pace,
-          request.pause,
-          request.maxWait,
-          request.calls,
-          request.starts,
-          request.refund
-        ])
-      )
-    ],
-    { lua, numberOfKeys: (requests) => requests.length }
-  ).withReturnType<ReadonlyArray<string>>()
+/** A request as the arguments of the script's `handle`. */
+const toArguments = (request: PermitRequest) => {
+  const { limiterId, strategy, capacity, pace, pause, maxWait, calls, starts, refund } = request
+  return [limiterId, strategy, capacity, pace, pause, maxWait, calls, starts, refund]
+}
+
+type Requests = ReadonlyArray<PermitRequest>
+
+export const rateScript: Redis.Script<{ params: [Requests]; result: ReadonlyArray<string> }> = Redis.script(
+  (requests: Requests) => [...requests.map(({ key }) => key), JSON.stringify(requests.map(toArguments))],
+  { lua, numberOfKeys: (requests) => requests.length }
+).withReturnType<ReadonlyArray<string>>()
 
 export const parseReply = (text: string): PermitReply => {
   const [granted = 0, deniedPermits = 0, wait = 0, pausedFor = 0, available = 0, inNodeQueue, mayStart = 0] = text

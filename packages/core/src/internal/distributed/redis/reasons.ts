@@ -3,27 +3,14 @@
  * the URL, and Redis repeats the arguments of a command that it does not know, a password among them.
  */
 import * as Cause from "effect/Cause"
+import * as Data from "effect/Data"
 import * as Predicate from "effect/Predicate"
 
 /** Redis works, but not fast enough. */
-export class TooSlow {
-  readonly reason: string
-
-  constructor(reason: string) {
-    this.reason = reason
-  }
-}
+export class TooSlow extends Data.Class<{ readonly reason: string }> {}
 
 /** An error of a script, with the script's source. Before Redis 7.2 an error gives only the line of a refused command. */
-export class ScriptFailed {
-  readonly lua: string
-  readonly cause: unknown
-
-  constructor(lua: string, cause: unknown) {
-    this.lua = lua
-    this.cause = cause
-  }
-}
+export class ScriptFailed extends Data.Class<{ readonly lua: string; readonly cause: unknown }> {}
 
 const CLUSTER = "It is a node of a Redis Cluster, which is not supported. Use a single primary."
 

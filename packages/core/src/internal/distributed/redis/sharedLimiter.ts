@@ -1,5 +1,6 @@
 import * as Effect from "effect/Effect"
 import type { RateLimited } from "../../../Errors.ts"
+import type { Settings } from "../../../redis/RedisSharing.ts"
 import { interruptExpired, refuseExpired, remainingMillis } from "../../deadline/context.ts"
 import {
   type Grant,
@@ -22,8 +23,7 @@ import { type WaitOutcome, WaitQueue, type WaitQueueOwner } from "./waitQueue.ts
 export interface SharedLimiterContext {
   readonly batcher: Batcher
   readonly timers: Timers
-  /** Whether calls are refused while Redis is unavailable. */
-  readonly rejectsWhenUnavailable: boolean
+  readonly whenUnavailable: Settings["whenUnavailable"]
   /** The permits of the local meter that stand for one, which is how a node keeps to its share. */
   readonly permitCost: () => number
 }
@@ -89,13 +89,12 @@ export class SharedLimiter implements Limiter, BatchClient, WaitQueueOwner {
   }
 
   get available(): number {
-    const { batcher, rejectsWhenUnavailable, timers } = this.context
+    const { batcher, whenUnavailable, timers } = this.context
     const now = timers.now()
     if (this.queued > 0 || this.pausedFor(now) > 0) return 0
     if (batcher.available) return Math.floor(this.estimate.available(now))
-    return rejectsWhenUnavailable
-      ? 0
-      : Math.floor(Math.min(this.local.available(now), this.starts?.local.available(now) ?? Infinity))
+    if (whenUnavailable === "refuse") return 0
+    return Math.floor(Math.min(this.local.available(now), this.starts?.local.available(now) ?? Infinity))
   }
 
   get busy(): boolean {
@@ -196,19 +195,9 @@ export class SharedLimiter implements Limiter, BatchClient, WaitQueueOwner {
     const { strategy, capacity, pace } = this.estimate
     const pause = Math.max(0, this.ownPauseUntil - now)
     const calls = this.waiters.summarize(now, capacity)
-    const { key, id, countsStarts, pendingRefund } = this
+    const { key, id: limiterId, countsStarts: starts, pendingRefund: refund } = this
     this.pendingRefund = 0
-    return {
-      key,
-      limiterId: id,
-      strategy,
-      capacity,
-      pace,
-      pause,
-      ...calls,
-      refund: pendingRefund,
-      starts: countsStarts
-    }
+    return { key, limiterId, strategy, capacity, pace, pause, ...calls, refund, starts }
   }
 
   onReply(reply: PermitReply): void {
@@ -247,7 +236,7 @@ export class SharedLimiter implements Limiter, BatchClient, WaitQueueOwner {
   rejectReason(permits: number): RejectReason | undefined {
     if (this.closed) return "closed"
     if (permits > this.capacity) return "tooHeavy"
-    return this.context.rejectsWhenUnavailable && !this.context.batcher.available ? "unavailable" : undefined
+    return this.context.whenUnavailable === "refuse" && !this.context.batcher.available ? "unavailable" : undefined
   }
 
   requestPermits(): void {
@@ -262,9 +251,8 @@ export class SharedLimiter implements Limiter, BatchClient, WaitQueueOwner {
     const first = this.waiters.first?.value
     const wait = first === undefined ? 0 : this.knownWait(now, first.permits)
     if (first !== undefined && wait > 0) {
-      this.pollTimer = timers.addPrompt(now + Math.min(wait, MAX_POLL_INTERVAL), first.fiber, () =>
-        this.requestPermits()
-      )
+      const at = now + Math.min(wait, MAX_POLL_INTERVAL)
+      this.pollTimer = timers.addPrompt(at, first.fiber, () => this.requestPermits())
     } else if (first !== undefined || this.inNodeQueue) this.requestPermits()
     else if (!this.hasOwnPause && this.pendingRefund === 0) batcher.dequeue(this)
   }

@@ -17,28 +17,28 @@ const lua = `
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 local node, lease = ARGV[1], tonumber(ARGV[2])
-local rolls = {}
+local replies = {}
 for i, key in ipairs(KEYS) do
-  local text, roll = ARGV[i + 2], { 0 }
+  local text, reply = ARGV[i + 2], { 0 }
   if text == '' then
     redis.call('HDEL', key, node)
   else
-    roll[1] = redis.call('HSET', key, node, string.format('%.0f %.0f ', now, now + lease) .. text)
-    local all, last = redis.call('HGETALL', key), now
+    reply[1] = redis.call('HSET', key, node, string.format('%.0f %.0f ', now, now + lease) .. text)
+    local all, lastExpiry = redis.call('HGETALL', key), now
     for j = 1, #all, 2 do
       local at, expires, report = string.match(all[j + 1], '^(%d+) (%d+) (.*)$')
       if not at or tonumber(expires) <= now then
         redis.call('HDEL', key, all[j])
       else
-        last = math.max(last, tonumber(expires))
-        if all[j] ~= node then roll[#roll + 1] = { math.max(0, now - tonumber(at)), report } end
+        lastExpiry = math.max(lastExpiry, tonumber(expires))
+        if all[j] ~= node then reply[#reply + 1] = { math.max(0, now - tonumber(at)), report } end
       end
     end
-    redis.call('PEXPIRE', key, string.format('%.0f', last - now))
+    redis.call('PEXPIRE', key, string.format('%.0f', lastExpiry - now))
   end
-  rolls[i] = roll
+  replies[i] = reply
 end
-return rolls
+return replies
 `
 
 export const syncScript: Redis.Script<{

@@ -142,9 +142,8 @@ export class WaitQueue {
   private rejectIfTooLong(waiter: Waiter, now: number, wait: number): WaitOutcome | undefined {
     if (wait === 0) return undefined
     const fitsInQueue = waiter.state === "queued" || this.queued < this.owner.maxQueue
-    return fitsInQueue && now + wait <= waiter.until && wait < remainingMillis(waiter.fiber) - EPSILON
-      ? undefined
-      : wait
+    const isInTime = now + wait <= waiter.until && wait < remainingMillis(waiter.fiber) - EPSILON
+    return fitsInQueue && isInTime ? undefined : wait
   }
 
   private countIfLocal(outcome: WaitOutcome): WaitOutcome {

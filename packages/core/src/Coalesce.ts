@@ -1,4 +1,20 @@
-/** Makes one call to the dependency for all the callers that want the same key at once. It keeps nothing afterwards. */
+/**
+ * Runs one lookup for all of the callers that want the same key at the same time, and stores nothing afterwards.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { Coalesce } from "@seawall/core"
+ * import { Effect } from "effect"
+ *
+ * declare const renewToken: (tenant: string) => Effect.Effect<string, Error>
+ *
+ * const makeTokens = Effect.gen(function* () {
+ *   const renewals = yield* Coalesce.make<string, string, Error>({ name: "tokens" })
+ *   return (tenant: string) => renewals.through(renewToken(tenant), tenant)
+ * })
+ * ```
+ */
 import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
 import type * as Scope from "effect/Scope"
@@ -14,7 +30,7 @@ import { currentTimers } from "./internal/time/timers.ts"
 
 /** The settings of coalescing, which `reconfigure` can change. */
 export interface Settings {
-  /** How long a lookup takes new callers for, so that one that hangs cannot block its key. The default is a minute. */
+  /** How long a lookup accepts new callers, so that a hung one cannot block its key. The default is a minute. */
   readonly maxLookupAge?: DurationInput | undefined
 }
 
@@ -23,14 +39,14 @@ export interface Options extends Settings {
   readonly name: string
 }
 
-/** The figures of coalescing at one instant. */
+/** A snapshot of a coalescer's gauges and totals. */
 export interface Stats {
-  /** Lookups that are running, and the callers that wait for them. */
+  /** Lookups in flight, and the callers that wait for them. */
   readonly running: number
   readonly waiting: number
   /** Calls that started a lookup. */
   readonly lookups: number
-  /** Calls that shared another's lookup. */
+  /** Calls that joined a lookup in flight. */
   readonly shared: number
 }
 
@@ -40,14 +56,17 @@ export type Event<K = unknown> = EventBase & { readonly key: K } & (
     | { readonly _tag: "LookupShared" }
   )
 
-/** Shares lookups with keys `K`, values `A` and errors `E`. Any caller may get any other's value or error. */
+/** Coalesces lookups with keys `K`, values `A` and errors `E`. Any caller may get another's value or error. */
 export interface Coalesce<in out K, in out A, in out E = never> extends Observable<Stats, Event<K>> {
-  /** Waits for the key's running lookup, or else starts this one. A lookup stops when its last caller leaves. */
+  /**
+   * Joins the key's lookup in flight, or else starts `lookup` in a scope of its own. A lookup is interrupted when its
+   * last caller leaves.
+   */
   readonly through: {
     (key: K): <R>(lookup: Effect.Effect<A, E, R>) => Effect.Effect<A, E, Exclude<R, Scope.Scope>>
     <R>(lookup: Effect.Effect<A, E, R>, key: K): Effect.Effect<A, E, Exclude<R, Scope.Scope>>
   }
-  /** Makes the next caller start a new lookup, as it should after a write. Those already waiting go on waiting. */
+  /** Makes the next caller start a new lookup, as it should after a write. Existing callers keep waiting. */
   readonly forget: (key: K) => Effect.Effect<void>
   readonly reconfigure: Reconfigure<Settings>
 }
@@ -64,7 +83,7 @@ const metrics: ReadonlyArray<MetricSpec<Stats>> = [
   calls("shared", (stats) => stats.shared)
 ]
 
-/** Makes a coalescer. Name the types that its lookups have: `Coalesce.make<UserId, User, NotFound>({ name })`. */
+/** Makes a coalescer. Pass the types of its lookups: `Coalesce.make<UserId, User, NotFound>({ name })`. */
 export const make = Effect.fnUntraced(function* <K, A, E = never>(
   input: Options
 ): Effect.fn.Return<Coalesce<K, A, E>, InvalidOptions, Scope.Scope> {

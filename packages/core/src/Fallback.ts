@@ -1,4 +1,19 @@
-/** What a caller gets when a call fails: a value, a function of the error, or a backup effect. */
+/**
+ * Replaces the failure of a call with a value, a function of the error, or a backup effect.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { type CircuitOpen, Fallback, type TimedOut } from "@seawall/core"
+ * import type { Effect } from "effect"
+ *
+ * declare const liveStock: Effect.Effect<number, CircuitOpen | TimedOut>
+ * declare const lastKnownStock: Effect.Effect<number>
+ *
+ * // TimedOut still reaches the caller.
+ * const stock = liveStock.pipe(Fallback.when("CircuitOpen", { effect: lastKnownStock }))
+ * ```
+ */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { constTrue, identity } from "effect/Function"
@@ -15,26 +30,26 @@ import { counter, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { annotate, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
 import type { AnyFiber } from "./internal/time/timers.ts"
 
-/** What `make` takes: the name that its events and metrics bear. */
+/** What `make` takes: the name for its events and metrics. */
 export interface Options {
   readonly name: string
 }
 
-/** The figures of a named fallback at one instant. */
+/** A snapshot of a named fallback's totals. */
 export interface Stats {
-  /** Errors that were handed to a fallback. */
+  /** Errors that triggered a fallback. */
   readonly used: number
-  /** Fallbacks that failed or died in their turn. */
+  /** Fallbacks that themselves failed or died. */
   readonly failed: number
 }
 
 /** What the `events` of a named fallback report. */
 export type Event = EventBase & {
-  /** The error that was handed to the fallback. */
+  /** The error that triggered the fallback. */
   readonly error: unknown
 } & ({ readonly _tag: "FallbackUsed" } | { readonly _tag: "FallbackFailed" })
 
-/** Exactly one kind of fallback for errors `E`. It gives a `B`, or fails with `E2`. */
+/** Exactly one kind of fallback for errors `E`. It succeeds with `B`, or fails with `E2`. */
 type Choice<E, B, E2, R2> =
   | { readonly value: B; readonly compute?: never; readonly effect?: never }
   | { readonly compute: (error: E) => B; readonly value?: never; readonly effect?: never }
@@ -49,7 +64,7 @@ type MayPick<W> = (W extends ReadonlyArray<infer Tag> ? Tag : W) & string
 
 type Alone<Tag> = Types.IsUnion<Tag> extends true ? never : Tag
 
-/** The tags that `W` is sure to hold. Only their errors can leave the type. */
+/** The tags that `W` is sure to hold. Only their errors can be removed from the error type. */
 type MustPick<W> = string &
   (Alone<W> extends infer One
     ? One extends readonly [infer First, ...infer Rest]
@@ -57,11 +72,11 @@ type MustPick<W> = string &
       : One
     : never)
 
-/** Fallbacks that are counted under one name. */
+/** The same functions as this module's, with their uses counted under one name. */
 export interface Fallback extends Observable<Stats, Event> {
   /** Falls back to a value. */
   readonly value: <B>(value: B) => <A, E, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A | B, never, R>
-  /** Falls back to a value that is worked out from the error. */
+  /** Falls back to a value that is computed from the error. */
   readonly compute: <E, B>(
     f: (error: Types.NoInfer<E>) => B
   ) => <A, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A | B, never, R>
@@ -74,7 +89,7 @@ export interface Fallback extends Observable<Stats, Event> {
       backup: (error: Types.NoInfer<E>) => Effect.Effect<B, E2, R2>
     ): <A, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A | B, E2, R | R2>
   }
-  /** Falls back for some errors only: by tag, by a list of tags, by a type guard or by a test. */
+  /** Falls back only for the errors that match a tag, a list of tags, a type guard or a predicate. */
   readonly when: {
     <E, const W extends Types.Tags<E> | ReadonlyArray<Types.Tags<E>>, B, E2 = never, R2 = never>(
       tags: W,
@@ -110,15 +125,15 @@ const recoveryOf = (choice: unknown): Recover | undefined => {
   const { value, compute, effect } = choice
   if ("value" in choice) return () => Effect.succeed(value)
   if (Predicate.isFunction(compute)) return (error) => Effect.sync(() => compute(error))
-  // A service's key is both an effect and a function, and is meant as an effect.
+  // A service's key is both an effect and a function, so test for an effect first.
   const backup = Effect.isEffect(effect) ? () => effect : effect
   if (!Predicate.isFunction(backup)) return undefined
   return (error, fiber) => (remainingMillis(fiber) === 0 ? refuseExpired(fiber) : Effect.suspend(() => backup(error)))
 }
 
-/** The steps of a fallback. `watch` is given each recovery as it is about to run. */
+/** Builds the fallback functions. `observe` wraps each recovery as it is about to run. */
 const makeSteps = (name: string, observe: (recovery: AnyEffect, error: unknown) => AnyEffect): Steps => {
-  // A mistake shows on every call, and not only during the outage that the fallback was meant for.
+  // An invalid argument fails every call, and not only those during the outage that the fallback was meant for.
   const dieWithInvalid = (option: string, message: string) => () =>
     Effect.die(invalidOptions(name, [{ path: [option], message }]))
 
@@ -140,7 +155,7 @@ const makeSteps = (name: string, observe: (recovery: AnyEffect, error: unknown) 
       })
     )
   }
-  // Every step is `Effect.catchIf`. `Steps` says which errors each condition picks, which one body cannot show.
+  // `Steps` has an overload for each kind of condition, which one untyped implementation cannot satisfy without a cast.
   return {
     value: (value: unknown) => when(constTrue, { value }),
     compute: (compute: unknown) => when(constTrue, { compute }),
@@ -154,24 +169,15 @@ const unnamed = makeSteps("Fallback", identity)
 /** Falls back to a value. */
 export const value: Fallback["value"] = unnamed.value
 
-/** Falls back to a value that is worked out from the error. */
+/** Falls back to a value that is computed from the error. */
 export const compute: Fallback["compute"] = unnamed.compute
 
 /** Falls back to another effect, which may be chosen from the error. If it fails too, the caller gets its error. */
 export const effect: Fallback["effect"] = unnamed.effect
 
 /**
- * Falls back for some errors only: by tag, by a list of tags, by a type guard or by a test. Errors picked by tag or by
- * a guard leave the type.
- *
- * ```ts
- * import { type CircuitOpen, Fallback } from "@seawall/core"
- * import type { Effect } from "effect"
- *
- * declare const stock: Effect.Effect<number, CircuitOpen>
- *
- * export const shown: Effect.Effect<number> = stock.pipe(Fallback.when("CircuitOpen", { value: 0 }))
- * ```
+ * Falls back only for the errors that match a tag, a list of tags, a type guard or a predicate. Errors that match a tag
+ * or a guard are removed from the error type.
  */
 export const when: Fallback["when"] = unnamed.when
 
@@ -182,7 +188,7 @@ const metrics: ReadonlyArray<MetricSpec<Stats>> = [
 
 const definition = define<unknown>({}, {})
 
-/** Makes the same steps with a name, so that the errors that they hide show in stats, metrics and events. */
+/** Makes named fallbacks, so that the errors that they hide show in stats, metrics and events. */
 export const make: (options: Options) => Effect.Effect<Fallback, InvalidOptions, Scope.Scope> = Effect.fnUntraced(
   function* (input) {
     const { name } = yield* validate(definition.options, input)

@@ -1,4 +1,20 @@
-/** The health of named components, and the liveness, readiness and startup that follow from it. */
+/**
+ * Tracks the health of named components, and derives the liveness, readiness and startup probes from it.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { Health } from "@seawall/core"
+ * import { Effect } from "effect"
+ *
+ * declare const pingDatabase: Effect.Effect<void, Error>
+ *
+ * const watchDatabase = Effect.gen(function* () {
+ *   const health = yield* Health.Health
+ *   yield* health.addCheck({ name: "database", check: pingDatabase, interval: "5 seconds" })
+ * })
+ * ```
+ */
 import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
@@ -26,37 +42,37 @@ import type { DurationInput } from "./internal/time/duration.ts"
 
 export { degraded, healthy, stateOf, unhealthy } from "./internal/health/state.ts"
 
-/** `degraded` still serves, but worse than it should. */
+/** The health of a component. A `degraded` component still serves, but worse than it should. */
 export type Status = "healthy" | "degraded" | "unhealthy"
 
-/** A status, with the reason for any but `healthy`. The reason is shown to whoever can read the report. */
+/** A status, with a reason unless it is `healthy`. Anyone who can read the report sees the reason. */
 export type State =
   | { readonly status: "healthy"; readonly reason?: undefined }
   | { readonly status: "degraded" | "unhealthy"; readonly reason: string }
 
-/** What a check can give. Nothing and `true` are healthy, and `false` is unhealthy. */
+/** What a check can return. `undefined` and `true` are healthy, and `false` is unhealthy. */
 export type CheckResult = State | boolean | void
 
 /** `liveness`: should the process be left running? `readiness`: should it get traffic? `startup`: has it started? */
 export type Probe = "liveness" | "readiness" | "startup"
 
-/** What a component's status means for the whole. */
+/** How a component's status affects the probes and the overall status. */
 export interface ComponentSettings {
-  /** The probes that fail while it is unhealthy. The default is readiness and startup. */
+  /** The probes that fail while the component is unhealthy. The default is readiness and startup. */
   readonly probes?: ReadonlyArray<Probe> | undefined
-  /** An optional component fails no probe, and at worst degrades the whole. The default is false. */
+  /** An optional component fails no probe, and at worst makes the overall status `degraded`. The default is false. */
   readonly optional?: boolean | undefined
 }
 
-/** What `reconfigure` can change of a polled check. */
+/** The settings of a polled check, which `reconfigure` can change. */
 export interface CheckSettings extends ComponentSettings {
   /** The time from the end of one run to the start of the next. The default is 10 seconds. */
   readonly interval?: DurationInput | undefined
-  /** A run that takes longer is interrupted, and has failed. The default is 2 seconds. */
+  /** A run that takes longer is interrupted, and counts as a failure. The default is 2 seconds. */
   readonly timeout?: DurationInput | undefined
-  /** Unhealthy after this many failures in a row. The default is 3. */
+  /** The consecutive failures that make the component unhealthy. The default is 3. */
   readonly failureThreshold?: number | undefined
-  /** No longer unhealthy after this many passes in a row. The default is 1. */
+  /** The consecutive passes that make an unhealthy component recover. The default is 1. */
   readonly successThreshold?: number | undefined
   /** The time before the first run. The default is 0. */
   readonly initialDelay?: DurationInput | undefined
@@ -65,7 +81,7 @@ export interface CheckSettings extends ComponentSettings {
 /** A component whose check is run at intervals, for `addCheck`. */
 export interface CheckOptions<E = never, R = never> extends CheckSettings {
   readonly name: string
-  /** One run of the check. It passes unless it fails, times out, or gives `false` or an unhealthy state. */
+  /** One run of the check. It passes unless it fails, times out, or returns `false` or an unhealthy state. */
   readonly check: Effect.Effect<CheckResult, E, R>
   /** The reason to show for an error. By default only the error's tag or class is shown. */
   readonly describeError?: ((error: E) => string) | undefined
@@ -81,7 +97,7 @@ export interface ManualOptions extends ComponentSettings {
 /** A component whose state is read for each report, for `addDerived`. */
 export interface DerivedOptions<R = never> extends ComponentSettings {
   readonly name: string
-  /** Run for each report. It must answer from memory, without waiting. */
+  /** Reads the state for each report. It must be synchronous. */
   readonly read: Effect.Effect<State | boolean, unknown, R>
 }
 
@@ -89,20 +105,20 @@ export interface DerivedOptions<R = never> extends ComponentSettings {
 export interface ComponentReport {
   readonly name: string
   readonly status: Status
-  /** Why it is not healthy. */
+  /** Why the component is not healthy. */
   readonly reason?: string
-  /** When it took this status, in milliseconds since the Unix epoch. */
+  /** When the status last changed, in milliseconds since the Unix epoch. */
   readonly since: number
   readonly optional: boolean
-  /** The probes that it bears on. */
+  /** The probes that the component affects. */
   readonly probes: ReadonlyArray<Probe>
 }
 
-/** The health of the whole at one instant, as plain data. */
+/** A snapshot of the application's health, as plain data. */
 export interface Report {
   /** The worst status of any component, where an optional one counts as degraded at worst. */
   readonly status: Status
-  /** Why it is not healthy, or that it is draining. */
+  /** Which components are not healthy, and whether the application is draining. */
   readonly reason?: string
   /** Whether each probe passes. */
   readonly probes: { readonly [P in Probe]: boolean }
@@ -138,16 +154,16 @@ export type Event = EventBase &
 
 /** A component that has been added. */
 export interface Handle<Settings = ComponentSettings> {
-  /** Keeps the component's status, and its run of failures or passes. */
+  /** Keeps the component's status, and its count of consecutive failures or passes. */
   readonly reconfigure: Reconfigure<Settings>
 }
 
-/** A component whose owner says what its state is. */
+/** A component whose owner sets its state. */
 export interface Manual extends Handle {
   readonly set: (state: State) => Effect.Effect<void>
 }
 
-/** Each component is removed when the scope that added it closes. Its `stats` are the report. */
+/** A set of components, each of which is removed when the scope that added it closes. `stats` is the report. */
 export interface Service extends Observable<Report, Event> {
   /** Adds a component that is polled in the background. Each run has a scope of its own. */
   readonly addCheck: <E, R>(
@@ -157,16 +173,16 @@ export interface Service extends Observable<Report, Event> {
   readonly addManual: (options: ManualOptions) => Effect.Effect<Manual, InvalidOptions, Scope.Scope>
   /** Adds a component whose state is read for each report. */
   readonly addDerived: <R>(options: DerivedOptions<R>) => Effect.Effect<Handle, InvalidOptions, R | Scope.Scope>
-  /** The health of the whole and of each component. It starts no check and never waits. */
+  /** The overall health and that of each component. Reading it starts no check and never waits. */
   readonly report: Effect.Effect<Report>
-  /** While draining, readiness fails whatever the components say. Liveness and startup are not affected. */
+  /** While draining, readiness fails regardless of the components. Liveness and startup are not affected. */
   readonly setDraining: (draining: boolean) => Effect.Effect<void>
 }
 
 /** The application's health, as a service. */
 export const Health: Context.Service<Health, Service> = Context.Service("seawall/Health")
 
-/** That service, among what an effect or a layer needs. */
+/** The `Health` service in the requirements of an effect or a layer. */
 export type Health = "seawall/Health"
 
 const overallMetrics: ReadonlyArray<MetricSpec<Report>> = [
@@ -194,7 +210,7 @@ const NAME = "health"
 
 const labelOf = (name: string): string => `Health component ${JSON.stringify(name)}`
 
-/** Makes a set of components with none in it. Closing the scope removes them all, and turns readiness off for good. */
+/** Makes an empty set of components. Closing the scope removes them all, and turns readiness off for good. */
 export const make: Effect.Effect<Service, never, Scope.Scope> = Effect.gen(function* () {
   const clock = yield* Clock.Clock
   const registry = new HealthRegistry()
@@ -210,7 +226,7 @@ export const make: Effect.Effect<Service, never, Scope.Scope> = Effect.gen(funct
     registry.draining = draining
     monitor.emit?.({ _tag: "DrainingChanged", draining })
   }
-  // This runs before the components go, so that their absence is never taken for readiness.
+  // Finalizers run in reverse, so draining starts before the components are removed. An empty set would look ready.
   yield* Effect.addFinalizer(() =>
     Effect.sync(() => {
       setDraining(true)
@@ -225,7 +241,7 @@ export const make: Effect.Effect<Service, never, Scope.Scope> = Effect.gen(funct
     monitor.emit?.({ _tag: "HealthChanged", component: component.name, from, to })
   }
 
-  /** Lists a component and sets it up, in a scope that ends with the caller's or with the service's. */
+  /** Registers a component and sets it up, in a scope that closes with the caller's or with the service's. */
   const add = Effect.fnUntraced(function* <A>(
     options: ComponentSettings & { readonly name: string },
     setUp: (component: Component) => Effect.Effect<A, never, Scope.Scope>
@@ -244,7 +260,7 @@ export const make: Effect.Effect<Service, never, Scope.Scope> = Effect.gen(funct
     }
     yield* Scope.provide(exportMetrics(componentMetrics(name), NAME, current), scope)
     const handle = yield* Scope.provide(setUp(component), scope)
-    // Last in, so that it leaves the report at once even if its check is slow to stop.
+    // Added last and so run first: the component leaves the report at once, even if its check is slow to stop.
     yield* Scope.addFinalizer(
       scope,
       Effect.sync(() => {

@@ -1,4 +1,20 @@
-/** One stack for each tenant or host, so that one key's failures and bursts cost the others nothing. */
+/**
+ * One policy stack for each tenant or host, so that one key's failures and bursts do not affect the others.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { KeyedPolicy } from "@seawall/core"
+ * import { Effect } from "effect"
+ *
+ * declare const deliver: (url: URL) => Effect.Effect<void, Error>
+ *
+ * const makeWebhooks = Effect.gen(function* () {
+ *   const hosts = yield* KeyedPolicy.make({ name: "hooks", maxKeys: 1000, circuitBreaker: {}, timeout: "5 seconds" })
+ *   return (url: URL) => hosts.forKey(url.host).execute(deliver(url))
+ * })
+ * ```
+ */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -35,9 +51,9 @@ import {
 } from "./internal/telemetry/monitor.ts"
 import { type AnyFiber, currentTimers } from "./internal/time/timers.ts"
 
-/** The settings of a keyed stack, which `reconfigure` can change. */
+/** The settings of a keyed policy, which `reconfigure` can change: those of each key's stack, and `maxKeys`. */
 export interface Settings extends StackSettings {
-  /** How many keys have a stack at once. */
+  /** The maximum number of keys that have a stack. */
   readonly maxKeys: number
 }
 
@@ -46,37 +62,41 @@ export interface Options extends Settings, Hooks {
   readonly name: string
 }
 
-/** The figures of a keyed stack at one instant. */
+/** A snapshot of a keyed policy's gauges and totals. */
 export interface Stats {
   /** Keys that have a stack. It can exceed `maxKeys` for a while after that is lowered. */
   readonly keys: number
-  /** Keys with a call that is running or waiting, a retained permit, or work that is running on. */
+  /** Keys with a running or queued call, a retained permit, or background work. */
   readonly busy: number
   readonly maxKeys: number
-  /** Stacks made and evicted, and those evicted before they had fully rested. */
+  /** Stacks made, stacks evicted, and those evicted in any state but `rested`. */
   readonly added: number
   readonly evicted: number
   readonly evictedEarly: number
-  /** Calls refused because there was no room for their key. */
+  /** Calls rejected because their key was new and `maxKeys` keys were busy. */
   readonly rejected: number
 }
 
-/** The events about keys themselves. */
+/**
+ * The events about the keys themselves. The `state` of `KeyEvicted` says what the eviction lost. `rested`: nothing.
+ * `failing`: a breaker's record of failures. `limited`: a rate limiter's spent permits, or its pause. `open`: a breaker
+ * that was open, or forced either way. Idle stacks are evicted in that order.
+ */
 export type Event = EventBase & { readonly key: string } & (
     | { readonly _tag: "KeyAdded" }
     | { readonly _tag: "KeyEvicted"; readonly state: "rested" | "failing" | "limited" | "open" }
     | { readonly _tag: "Rejected"; readonly error: Overloaded }
   )
 
-/** One stack for each key, all with options of type `O`. Its events include theirs, each with its key. */
+/** One stack for each key, all with options of type `O`. `events` includes every stack's events, with their key. */
 export interface KeyedPolicy<O> extends Observable<Stats, Event | (StackEvent<O> & { readonly key: string })> {
-  /** The policy for one key. It holds nothing: each call finds the key's stack, or makes it. */
+  /** The policy for one key. Holding it does not prevent eviction: each call finds the key's stack, or makes it. */
   readonly forKey: (key: string) => Tunable<StackError<O> | Overloaded>
   /** The key's own stack, to force its breaker or take its permits. The key is busy until the scope closes. */
   readonly acquire: (key: string) => Effect.Effect<Stack<O>, Overloaded, Scope.Scope>
   /** The stats of every key that has a stack. Reading them does not count as using it. */
   readonly statsByKey: Effect.Effect<ReadonlyMap<string, StackStats<O>>>
-  /** Changes the stacks that there are, keeping their state, and those still to be made. */
+  /** Changes the existing stacks, which keep their state, and those that are made later. */
   readonly reconfigure: (
     patch: StackPatch<O> & { readonly maxKeys?: number | undefined }
   ) => Effect.Effect<void, InvalidOptions>
@@ -106,8 +126,8 @@ const closeEntry = (entry: StackEntry): Effect.Effect<void> =>
   Effect.uninterruptible(Scope.close(entry.scope, Exit.void))
 
 /**
- * Makes a keyed policy from a stack's options and `maxKeys`. At that bound a new key takes the place of an idle one,
- * or is refused with `Overloaded` if all are busy. Closing the scope closes every key's stack.
+ * Makes a keyed policy from a stack's options and `maxKeys`. At that limit a new key evicts an idle one, or is rejected
+ * with `Overloaded` if all are busy. Closing the scope closes every key's stack.
  */
 export const make: <const O extends Options>(
   options: O & Exact<O, Options>
@@ -141,7 +161,7 @@ export const make: <const O extends Options>(
   yield* Effect.addFinalizer(() => Effect.forEach(stacks.close(), closeEntry, { discard: true }))
 
   const takePermit = (key: string, fiber: AnyFiber, outer: Permit | undefined): StackPermit | undefined => {
-    // A missing header would otherwise quietly make one tenant of everyone who left it out.
+    // Otherwise all requests that lack, say, a tenant header would silently share the key `undefined`.
     if (typeof key !== "string") throw invalidOptions(name, [{ path: ["key"], message: "must be a string" }])
     const { added } = totals
     const permit = stacks.acquire(key, outer)
@@ -194,7 +214,7 @@ export const make: <const O extends Options>(
       }),
       (permit) => Effect.sync(() => permit.release())
     ).pipe(
-      // Calls take leases of their own, for the work that may outlive them and this scope.
+      // Calls go through `forKey` and take their own permits, because their work may outlive this scope.
       Effect.map(({ entry }) => ({ ...entry.stack, ...forKey(key) }))
     )
 
@@ -211,7 +231,7 @@ export const make: <const O extends Options>(
       stacks.hasLogged = live.length > 0
       for (const [index, { key, stack }] of live.entries()) {
         const change = stack.reconfigure(patch)
-        // Only a stack with settings of its own, given through `acquire`, can refuse.
+        // Only a stack that was reconfigured separately, through `acquire`, can reject the patch.
         yield* Effect.catch(index === 0 ? change : withoutLogs(change), (error) =>
           Effect.annotateLogs(Effect.logWarning(`One key keeps its own settings. ${error.message}`), { key })
         )
@@ -227,6 +247,6 @@ export const make: <const O extends Options>(
   ).pipe(Effect.map((entries) => new Map(entries)))
 
   const made = { ...monitor.observable, events: hub.stream, forKey, acquire, statsByKey, reconfigure }
-  // Each key's stack has the policies that `O` names, as in `makeStack`.
+  // Each key's stack has the policies that `O` names, which the compiler cannot verify here.
   return made as never
 })

@@ -1,4 +1,20 @@
-/** Keeps one connection for many callers, and remakes it with backoff when it is lost. */
+/**
+ * Keeps one connection open for many callers, and reconnects with backoff when it is lost.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { Reconnect } from "@seawall/core"
+ * import { Effect, Predicate, type Scope } from "effect"
+ *
+ * declare const connect: Effect.Effect<{ get: (key: string) => Effect.Effect<string, Error> }, Error, Scope.Scope>
+ *
+ * const makeGet = Effect.gen(function* () {
+ *   const store = yield* Reconnect.make({ name: "store", connect, isConnectionError: Predicate.isTagged("Closed") })
+ *   return (key: string) => store.use((client) => client.get(key), { rerun: true })
+ * })
+ * ```
+ */
 import * as Cause from "effect/Cause"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
@@ -19,14 +35,14 @@ import { annotate, makeMonitor, type Observable } from "./internal/telemetry/mon
 import { type AnyFiber, currentTimers } from "./internal/time/timers.ts"
 
 /**
- * `idle`: no call has come yet. `connecting`: a call has asked for a connection where there was none. `reconnecting`:
- * one was lost. `failed`: the attempts ran out, and the next call starts afresh.
+ * The state of the connection. `idle`: no call has been made yet. `connecting`: a call needs a connection and there was
+ * none. `reconnecting`: a connection was lost. `failed`: the attempts ran out, and the next call starts again.
  */
 export type State = "idle" | "connecting" | "connected" | "reconnecting" | "failed" | "closed"
 
 /** The settings of a reconnecting connection, which `reconfigure` can change. */
 export interface Settings extends BackoffSettings {
-  /** Attempts to connect before the waiting callers are given the error, counting the first. The default is 5. */
+  /** The attempts to connect, including the first, before the waiting callers fail with the error. The default is 5. */
   readonly maxAttempts?: number | undefined
   /** Runs a call again on the new connection after a connection error. The default is false. */
   readonly rerun?: boolean | undefined
@@ -37,7 +53,7 @@ export interface Settings extends BackoffSettings {
 /** What `make` takes: a name, how to connect, and the settings. */
 export interface Options<C, E = never, R = never> extends Settings {
   readonly name: string
-  /** Opens a connection in the `Scope` that it is given, which is closed when the connection is lost. */
+  /** Opens a connection. Its `Scope` is closed when the connection is lost. */
   readonly connect: Effect.Effect<C, E, R>
   /** Whether an error of a call means that the connection is lost. */
   readonly isConnectionError: (error: unknown) => boolean
@@ -47,11 +63,11 @@ export interface Options<C, E = never, R = never> extends Settings {
 
 /** Options for one call. */
 export interface UseOptions {
-  /** Replaces the policy's `rerun`. Give `true` only for a call that is safe to run twice. */
+  /** Overrides the policy's `rerun`. Pass `true` only for a call that is safe to run twice. */
   readonly rerun?: boolean | undefined
 }
 
-/** The figures of a reconnecting connection at one instant. */
+/** A snapshot of the connection's state and totals. */
 export interface Stats {
   readonly state: State
   /** Callers waiting for a connection. */
@@ -73,13 +89,13 @@ export type Event = EventBase &
         /** The number of the attempt, from 1. */
         readonly attempt: number
         readonly cause: Cause.Cause<unknown>
-        /** The wait for the next attempt. It is undefined if there will be none. */
+        /** The delay before the next attempt. It is undefined if there will be none. */
         readonly delay: Duration.Duration | undefined
       }
     | { readonly _tag: "CallRerun"; readonly rerun: number }
   )
 
-/** One connection for all callers, which is made again when it is lost. */
+/** One connection for all callers, which is reopened when it is lost. */
 export interface Reconnect<C, E = never> extends Observable<Stats, Event> {
   /** Runs a call on the connection, waiting for one if need be. It adds only the errors of `connect`. */
   readonly use: <A, E2, R>(
@@ -89,7 +105,7 @@ export interface Reconnect<C, E = never> extends Observable<Stats, Event> {
   /** Reports a connection as lost without a call, as on a socket's close event. It ignores any but the current one. */
   readonly invalidate: (connection: C) => Effect.Effect<void>
   readonly state: Effect.Effect<State>
-  /** Keeps the connection. A wait between attempts keeps its length. */
+  /** Keeps the connection. A backoff delay that has already begun keeps its length. */
   readonly reconfigure: Reconfigure<Settings>
 }
 
@@ -153,7 +169,7 @@ export const make: <C, E = never, R = never>(
   const monitor = yield* makeMonitor<Stats, Event>({ kind: "reconnect", name, stats }, metrics)
   yield* Effect.addFinalizer(() => manager.close)
 
-  /** Tells the keeper how a call ended, and returns whether that was with a connection error. */
+  /** Reports how a call ended to the manager, and returns whether it failed with a connection error. */
   const recordExit = (open: OpenConnection<C>, exit: Exit.Exit<unknown, unknown>): boolean => {
     const errors = Exit.isSuccess(exit) ? undefined : exit.cause.reasons.filter(Cause.isFailReason)
     const lost = errors?.some(({ error }) => isConnectionError(error)) === true

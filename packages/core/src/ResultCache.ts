@@ -1,4 +1,20 @@
-/** Keeps the results of lookups by key, makes one lookup for concurrent misses, and can serve stale values. */
+/**
+ * Caches the results of lookups by key. Concurrent misses share one lookup, and stale values can be served.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { ResultCache } from "@seawall/core"
+ * import { Effect } from "effect"
+ *
+ * declare const fetchPrice: (sku: string) => Effect.Effect<number, Error>
+ *
+ * const makePrices = Effect.gen(function* () {
+ *   const cache = yield* ResultCache.make<string, number, Error>({ name: "prices", maxSize: 10_000, ttl: "1 minute" })
+ *   return (sku: string) => cache.through(fetchPrice(sku), sku)
+ * })
+ * ```
+ */
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
@@ -23,17 +39,17 @@ export interface Lifetime {
   readonly ttl?: DurationInput | undefined
   /** How long a stale value is served at once, while it is refreshed in the background. The default is 0. */
   readonly staleWhileRevalidate?: DurationInput | undefined
-  /** How long a stale value stands in for a lookup that fails. The default is 0. */
+  /** How long a stale value is served in place of a failed lookup. The default is 0. */
   readonly staleIfError?: DurationInput | undefined
 }
 
 /** The settings of a cache, which `reconfigure` can change. */
 export interface Settings extends Lifetime, CoalesceSettings {
-  /** How many values are kept. */
+  /** The maximum number of values. */
   readonly maxSize: number
-  /** The most that they may weigh together, by `weigh`. By default there is no bound. */
+  /** The maximum total weight of the values, by `weigh`. By default there is no limit. */
   readonly maxWeight?: number | undefined
-  /** Which value makes room: the least recently used (the default), the least frequently used, or the first in. */
+  /** Which value is evicted first: the least recently used (the default), the least frequently used, or the oldest. */
   readonly eviction?: "lru" | "lfu" | "fifo" | undefined
   /** How many background refreshes may run at once. The default is 100. */
   readonly maxRefreshes?: number | undefined
@@ -42,33 +58,33 @@ export interface Settings extends Lifetime, CoalesceSettings {
 /** What `make` takes: a name, the settings and any hooks. */
 export interface Options<K, A, E = never> extends Settings, Classifier<A, E> {
   readonly name: string
-  /** What a value counts for against `maxWeight`, such as its size in bytes. */
+  /** The weight of a value, such as its size in bytes. `maxWeight` requires it. */
   readonly weigh?: ((value: A, key: K) => number) | undefined
-  /** One value's own lifetime. What it leaves out comes from the cache's settings. */
+  /** Overrides the lifetime of one value. Omitted fields come from the cache's settings. */
   readonly lifetime?: ((value: A, key: K) => Lifetime | undefined) | undefined
 }
 
-/** The figures of a cache at one instant. */
+/** A snapshot of a cache's gauges and totals. */
 export interface Stats {
-  /** The values held, and their weight. Expired ones count until they are dropped. */
+  /** The number and total weight of the values. Expired values count until they are dropped. */
   readonly size: number
   readonly weight: number
-  /** Lookups that are running, refreshes among them. */
+  /** Lookups in flight, including background refreshes. */
   readonly running: number
   /** `hits / (hits + misses)` since the cache was made, or 0 before the first call. */
   readonly hitRate: number
-  /** Calls answered from the cache at once, and those of them that got a stale value. */
+  /** Calls served from the cache without a wait, and those of them that got a stale value. */
   readonly hits: number
   readonly staleHits: number
-  /** Calls that found no value to use at once, and those of them that shared another's lookup. */
+  /** Calls that found no usable value, and those of them that joined a lookup in flight. */
   readonly misses: number
   readonly shared: number
-  /** Failed lookups that a stored value stood in for, counted for each caller. */
+  /** Calls that got a stored value because their lookup failed. */
   readonly staleOnError: number
-  /** Background refreshes started, and those of them that failed or were given up. */
+  /** Background refreshes started, and those of them that failed or were interrupted. */
   readonly refreshes: number
   readonly refreshFailures: number
-  /** Values dropped to make room, and values dropped because they had expired. */
+  /** Values evicted to stay within the limits, and values dropped because they had expired. */
   readonly evictions: number
   readonly expirations: number
 }
@@ -92,25 +108,25 @@ export interface Stored<A> {
   readonly stale: boolean
 }
 
-/** A cache with keys `K` and values `A`, whose lookups fail with `E`. Any caller may get any other's value or error. */
+/** A cache with keys `K` and values `A`, whose lookups fail with `E`. Any caller may get another's value or error. */
 export interface ResultCache<in out K, in out A, in out E = never> extends Observable<Stats, Event<K>> {
-  /** Gives the key's value, and runs the lookup only if there is none and no other caller is fetching it. */
+  /** Returns the key's value. On a miss, joins the lookup in flight or starts `lookup` in a scope of its own. */
   readonly through: {
     (key: K): <R>(lookup: Effect.Effect<A, E, R>) => Effect.Effect<A, E, Exclude<R, Scope.Scope>>
     <R>(lookup: Effect.Effect<A, E, R>, key: K): Effect.Effect<A, E, Exclude<R, Scope.Scope>>
   }
-  /** The key's value if it is fresh. It counts as a hit or a miss, and waits for no lookup. */
+  /** Returns the key's value if it is fresh. The call counts as a hit or a miss, and waits for no lookup. */
   readonly get: (key: K) => Effect.Effect<Option.Option<A>>
-  /** The key's value, fresh or stale. It counts as nothing, for statistics or for eviction. */
+  /** Returns the key's value, fresh or stale, without affecting the stats or the order of eviction. */
   readonly peek: (key: K) => Effect.Effect<Option.Option<Stored<A>>>
-  /** Stores a value, which no lookup already running will overwrite. */
+  /** Stores a value. A lookup that is already in flight will not overwrite it. */
   readonly set: (key: K, value: A, lifetime?: Lifetime) => Effect.Effect<void>
-  /** Removes the key's value. A lookup already running still answers its callers, but is not stored or shared. */
+  /** Removes the key's value. A lookup in flight still returns to its callers, but is neither stored nor joined. */
   readonly invalidate: (key: K) => Effect.Effect<void>
-  /** Invalidates the keys that match. It asks about every key. */
+  /** Invalidates the keys that match. `matches` is called for every key. */
   readonly invalidateWhere: (matches: (key: K) => boolean) => Effect.Effect<void>
   readonly invalidateAll: Effect.Effect<void>
-  /** Keeps the values. New lifetimes apply to them too, and smaller bounds evict at once. */
+  /** Keeps the stored values. New lifetimes apply to them too, and lower limits evict at once. */
   readonly reconfigure: Reconfigure<Settings>
 }
 
@@ -136,8 +152,8 @@ const metrics: ReadonlyArray<MetricSpec<Stats>> = [
 ]
 
 /**
- * Makes a cache. Name the types that its lookups have: `ResultCache.make<UserId, User, NotFound>({ ... })`. Closing
- * the scope empties it and stops its background refreshes.
+ * Makes a cache. Pass the types of its lookups: `ResultCache.make<UserId, User, NotFound>({ ... })`. Closing the scope
+ * empties the cache and interrupts its background refreshes.
  */
 export const make = Effect.fnUntraced(function* <K, A, E = never>(
   input: Options<K, A, E>

@@ -1,4 +1,19 @@
-/** What HTTP means to a policy, as plain functions. The client wrapper, the middleware and the gateway all use them. */
+/**
+ * Plain functions that interpret HTTP statuses and headers for a policy. `PolicyClient`, `PolicyMiddleware` and the
+ * gateway use them, and so can an adapter for another client.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import type { Policy } from "@seawall/core"
+ * import { HttpRules } from "@seawall/core/http"
+ *
+ * const forFetch: Policy.CallOptions<Response> = {
+ *   classifyResult: ({ status }) => HttpRules.classifyStatus(status),
+ *   shouldRetryResult: ({ status, headers }) => HttpRules.isRetryable(status, Object.fromEntries(headers))
+ * }
+ * ```
+ */
 import * as DateTime from "effect/DateTime"
 import * as Headers from "effect/http/Headers"
 import * as Result from "effect/Result"
@@ -10,19 +25,19 @@ export type HeaderRecord = Readonly<Record<string, string | ReadonlyArray<string
 
 const first = (value: HeaderRecord[string]): string | undefined => (typeof value === "string" ? value : value?.[0])
 
-/** A number as people and programs write it, such as `2`, `1.5`, `.5` or `1e-05`, or else NaN. */
+/** Parses a decimal number, such as `2`, `1.5`, `.5` or `1e-05`. Returns NaN for anything else. */
 const decimal = (text: string): number => (/^[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?$/i.test(text) ? Number(text) : NaN)
 
 /**
- * A 5xx answer is a failure. A 429, 501 or 505 is neutral: the dependency is up, and did not do the work. So is a 504
- * when `callerSetTheTime`, as when the dependency was told a deadline inherited from the caller.
+ * A 5xx response is a failure. A 429, 501 or 505 is neutral: the dependency is up, and did not do the work. A 504 is
+ * neutral if `deadlineInherited`, which means that the request's deadline came from the caller and not from the policy.
  */
 export const classifyStatus = (status: number, deadlineInherited: boolean = false): Outcome => {
   if (status === 429 || status === 501 || status === 505 || (status === 504 && deadlineInherited)) return "neutral"
   return status >= 500 ? "failure" : "success"
 }
 
-/** The wait that `Retry-After` asks for, in milliseconds, from seconds or a date. Of several, the first counts. */
+/** The milliseconds that `Retry-After` specifies, as seconds or as a date. Only the first such header counts. */
 export const retryAfterMillis = (headers: HeaderRecord, nowMillis: number): number | undefined => {
   const value = first(headers["retry-after"])
   if (value === undefined) return undefined
@@ -36,7 +51,7 @@ export const retryAfterMillis = (headers: HeaderRecord, nowMillis: number): numb
     : Math.max(0, DateTime.toEpochMillis(parsed.dateTime) - nowMillis)
 }
 
-/** Whether another attempt could get a better answer: after 502, 503 and 504, and a 429 that says when. */
+/** Whether a retry could succeed: after 502, 503 and 504, and after a 429 that has a `Retry-After`. */
 export const isRetryable = (status: number, headers: HeaderRecord): boolean =>
   (status >= 502 && status <= 504) || (status === 429 && retryAfterMillis(headers, 0) !== undefined)
 
@@ -72,7 +87,7 @@ const deadlineFormats: ReadonlyArray<{
 /** The names of all the headers that a deadline is read from. */
 export const deadlineHeaders: ReadonlyArray<string> = deadlineFormats.map(({ name }) => name)
 
-/** The milliseconds that a request allows: the least of its deadline headers, or Infinity. Unreadable ones are ignored. */
+/** The milliseconds that a request allows: the least of its valid deadline headers, or Infinity if it has none. */
 export const readDeadline = (headers: HeaderRecord): number => {
   let least = Infinity
   for (const { name, read } of deadlineFormats) {
@@ -84,12 +99,12 @@ export const readDeadline = (headers: HeaderRecord): number => {
 }
 
 /**
- * The headers that tell the next hop that `millis` are left: `x-deadline-ms`, and a fresh value for any other deadline
- * header that the request already has. There are none if the time is unlimited.
+ * The headers that pass a deadline `millis` away to the next hop: `x-deadline-ms`, and a new value for any other
+ * deadline header that the request already has. Returns none if `millis` is Infinity.
  */
 export const writeDeadline = (millis: number, existing: HeaderRecord): ReadonlyArray<readonly [string, string]> => {
   if (millis === Infinity) return []
-  // Never 0, which some would read as no limit.
+  // Never 0, which some servers would read as no limit.
   const whole = Math.min(Math.max(1, Math.round(millis)), Number.MAX_SAFE_INTEGER)
   return deadlineFormats
     .filter(({ name }) => name === deadlineHeader || existing[name] !== undefined)

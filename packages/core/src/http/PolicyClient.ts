@@ -1,4 +1,20 @@
-/** Effect's `HttpClient` behind a policy. */
+/**
+ * Sends the requests of Effect's `HttpClient` through a policy.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { Policy } from "@seawall/core"
+ * import { PolicyClient } from "@seawall/core/http"
+ * import { Effect } from "effect"
+ * import { HttpClient } from "effect/http"
+ *
+ * const makeClient = Effect.gen(function* () {
+ *   const policy = yield* Policy.make({ name: "stock", retry: {}, circuitBreaker: {}, timeout: "500 millis" })
+ *   return PolicyClient.wrap(yield* HttpClient.HttpClient, policy)
+ * })
+ * ```
+ */
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
@@ -25,7 +41,7 @@ type Response = HttpClientResponse.HttpClientResponse
 export interface Options {
   /** Whether to send the deadline and the priority as headers. The default is true. */
   readonly propagate?: boolean | undefined
-  /** Options for the call that sends a request. They replace the wrapper's own, but cannot turn repeats on. */
+  /** Options for the call that sends a request. They override the defaults, but cannot turn on retries or hedges. */
   readonly perRequest?: ((request: Request) => CallOptions<Response>) | undefined
 }
 
@@ -36,7 +52,7 @@ interface AnyPolicy<E, R> {
 
 const isResponse = (u: unknown): u is Response => Predicate.hasProperty(u, HttpClientResponse.TypeId)
 
-/** The response in an attempt's outcome, also where the inner client has turned a status into an error. */
+/** The response in an attempt's value, or in its error if the inner client has turned a status into an error. */
 const responseIn = (outcome: unknown): Response | undefined => {
   if (isResponse(outcome)) return outcome
   return HttpClientError.isHttpClientError(outcome) && outcome.reason._tag === "StatusCodeError"
@@ -47,7 +63,7 @@ const responseIn = (outcome: unknown): Response | undefined => {
 const canReplay = (body: HttpBody.HttpBody): boolean =>
   body._tag === "Raw" ? Predicate.isString(body.body) || Predicate.isUint8Array(body.body) : body._tag !== "Stream"
 
-/** Responses to attempts whose time was set by the caller, and not by the policy. */
+/** Responses to attempts whose deadline came from the caller, and not from the policy. Their 504 is neutral. */
 const underInheritedDeadline = new WeakSet<Response>()
 
 const markInheritedDeadline = <E, R>(attempt: Effect.Effect<Response, E, R>): Effect.Effect<Response, E, R> =>
@@ -92,9 +108,9 @@ const withContextHeaders = (request: Request, fiber: AnyFiber): Request => {
 }
 
 /**
- * Sends each of a client's requests through a policy. 5xx answers and transport errors count as failures. Only requests
- * that are safe to repeat are retried or hedged, `Retry-After` is honoured, and each attempt tells the server how much
- * time it has. The policy covers the time to the response's headers.
+ * Sends each of a client's requests through a policy. 5xx responses and transport errors count as failures. Only
+ * requests that are safe to repeat are retried or hedged, `Retry-After` is honoured, and each attempt sends its
+ * deadline to the server. The policy covers the time until the response's headers arrive.
  */
 export const wrap: {
   <PE, PR = never>(

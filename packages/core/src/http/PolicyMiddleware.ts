@@ -1,4 +1,19 @@
-/** Server middleware that takes on the caller's deadline, applies a policy, and answers rejections with a status. */
+/**
+ * Server middleware that inherits the client's deadline, applies a policy, and turns rejections into responses.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { Policy } from "@seawall/core"
+ * import { PolicyMiddleware } from "@seawall/core/http"
+ * import { Layer } from "effect"
+ * import { HttpRouter, HttpServerResponse } from "effect/http"
+ *
+ * const Limited = PolicyMiddleware.layer(Policy.make({ name: "api", adaptive: {}, deadline: "5 seconds" }))
+ *
+ * const Orders = HttpRouter.add("GET", "/orders", HttpServerResponse.text("[]")).pipe(Layer.provide(Limited))
+ * ```
+ */
 import * as Effect from "effect/Effect"
 import * as HttpRouter from "effect/http/HttpRouter"
 import * as HttpServerError from "effect/http/HttpServerError"
@@ -24,18 +39,18 @@ type Response = HttpServerResponse.HttpServerResponse
 export interface Options<E, R> {
   /** A stack, a single policy, a composition, or the class of a `Policy.Service`. Its retry and hedge are not used. */
   readonly policy?: { readonly executeWith: ExecuteWith<E, R> } | undefined
-  /** Whether to believe a caller's `x-seawall-priority`. The default is false, as anyone can claim `critical`. */
+  /** Whether to trust a client's `x-seawall-priority`. The default is false, as anyone can claim `critical`. */
   readonly trustPriority?: boolean | undefined
-  /** Options for the call that handles a request. They replace the middleware's own, but cannot turn repeats on. */
+  /** Options for the call that handles a request. They override the defaults, but cannot turn on retries or hedges. */
   readonly perRequest?: ((request: HttpServerRequest.HttpServerRequest) => CallOptions<Response>) | undefined
 }
 
-/** Wraps a handler. Seawall's errors leave its type, whether the policy or the handler's own calls raised them. */
+/** Wraps a handler. Seawall's errors become responses, whether the policy or the handler's own calls raised them. */
 export type PolicyMiddleware<PE, PR> = <E, R>(
   handler: Effect.Effect<Response, E, R>
 ) => Effect.Effect<Response, Exclude<E | PE, ResilienceError>, R | PR | HttpServerRequest.HttpServerRequest>
 
-/** Errors that the server answers with 400 or 404. */
+/** Whether the server responds to an error with 400 or 404. */
 const isClientError = (error: unknown): boolean =>
   Schema.isSchemaError(error) ||
   (HttpServerError.isHttpServerError(error) &&
@@ -64,7 +79,7 @@ const runUnderPolicy = <E, R, PE, PR>(
     return policy.executeWith(attempt, mergeCallOptions(defaults, overrides))
   })
 
-/** Makes the middleware. With no policy, it still enforces the caller's deadline and answers Seawall's errors. */
+/** Makes the middleware. With no policy, it still enforces the client's deadline and responds to Seawall's errors. */
 export const make =
   <PE = never, PR = never>(options: Options<PE, PR> = {}): PolicyMiddleware<PE, PR> =>
   <E, R>(handler: Effect.Effect<Response, E, R>) =>
@@ -84,8 +99,8 @@ export const make =
     })
 
 /**
- * The middleware as a layer, to provide to the routes of an `HttpRouter` that it is to cover. `policy` is the class of
- * a `Policy.Service`, or an effect such as `Policy.make(...)`. A fault that chaos injects is answered like a defect.
+ * The middleware as a layer, to provide to the `HttpRouter` routes that it should cover. `policy` is the class of a
+ * `Policy.Service`, or an effect such as `Policy.make(...)`. An `InjectedFault` is treated as a defect.
  */
 export const layer = <E, R>(
   policy: Effect.Effect<Tunable<ResilienceError | InjectedFault>, E, R>,

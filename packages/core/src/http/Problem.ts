@@ -1,14 +1,30 @@
-/** Seawall's errors as HTTP answers: `application/problem+json` (RFC 9457), with the error's tag in `code`. */
+/**
+ * Renders Seawall's errors as `application/problem+json` responses (RFC 9457), with the error's tag in `code`.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import type { ServerResponse } from "node:http"
+ * import type { ResilienceError } from "@seawall/core"
+ * import { Problem } from "@seawall/core/http"
+ *
+ * const sendError = (response: ServerResponse, error: ResilienceError) => {
+ *   const problem = Problem.fromError(error)
+ *   const { headers, body } = Problem.render(problem)
+ *   response.writeHead(problem.status, headers).end(body)
+ * }
+ * ```
+ */
 import * as Duration from "effect/Duration"
 import * as HttpServerResponse from "effect/http/HttpServerResponse"
 import * as ProblemDetails from "effect/http/ProblemDetails"
 import { isRejection, type ResilienceError } from "../Errors.ts"
 
-/** An answer that is safe to show to anyone: it names no policy, setting or address. */
+/** A response that is safe to show to anyone: it names no policy, setting or address. */
 export interface Problem {
   readonly status: number
   readonly code: string
-  /** The status's usual phrase. */
+  /** The status's reason phrase. */
   readonly title: string
   readonly detail: string
   /** The value of `Retry-After`, where the wait is known. */
@@ -28,7 +44,7 @@ const byTag: Readonly<Record<ResilienceError["_tag"], Omit<Problem, "code">>> = 
   DeadlineExceeded: timeout("The request's deadline passed. The service may still have acted on it.")
 }
 
-/** 429 for `RateLimited`, 503 for the other rejections, and 504 when time ran out. */
+/** The problem for an error: 429 for `RateLimited`, 503 for other rejections, and 504 for a timeout or a deadline. */
 export const fromError = (error: ResilienceError): Problem => ({
   ...byTag[error._tag],
   code: error._tag,

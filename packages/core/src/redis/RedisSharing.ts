@@ -1,4 +1,19 @@
-/** Shares rate limiters and circuit breakers between processes, through Redis. */
+/**
+ * Shares rate limiters and circuit breakers between processes, through Redis. Each instance of the layer is a node.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import * as NodeRedis from "@effect/platform-node/NodeRedis"
+ * import { Policy } from "@seawall/core"
+ * import { RedisSharing } from "@seawall/core/redis"
+ * import { Layer } from "effect"
+ *
+ * class Search extends Policy.Service<Search>()("search", { rateLimiter: { capacity: 100, refillRate: 100 } }) {}
+ *
+ * const SearchLive = Layer.provide(Search.layer, RedisSharing.layer(NodeRedis.layer({ url: "redis://127.0.0.1" })))
+ * ```
+ */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Latch from "effect/Latch"
@@ -30,32 +45,32 @@ export interface Settings {
   readonly rateLimiters?: boolean | ReadonlyArray<string> | undefined
   /** Which circuit breakers are shared: all, none, or those with these names. The default is all. */
   readonly circuitBreakers?: boolean | ReadonlyArray<string> | undefined
-  /** What rate limiters do while Redis is down or slow: keep a `local` limit, the default, or `refuse` every call. */
+  /** What rate limiters do while Redis is unavailable: keep a `local` limit, the default, or `refuse` every call. */
   readonly whenUnavailable?: "local" | "refuse" | undefined
-  /** The part of each limit that this node then takes, up to 1. The default is an equal share among the nodes last seen. */
+  /** The fraction of each limit that this node then uses. The default is an equal share among the nodes last seen. */
   readonly localShare?: number | undefined
-  /** How many other nodes' breakers must be open to open this one. The default is a majority of live nodes, and at least 2. */
+  /** How many other nodes' breakers must be open to open this one. The default is a majority, and at least 2. */
   readonly quorum?: number | undefined
-  /** The start of every key in Redis. Nodes share only with those that have the same. The default is `seawall`. */
+  /** The prefix of every key in Redis. Only nodes with the same prefix share. The default is `seawall`. */
   readonly prefix?: string | undefined
-  /** How long Redis may take to answer before it counts as unavailable. The default is 250 milliseconds. */
+  /** How long Redis may take to reply before it counts as unavailable. The default is 250 milliseconds. */
   readonly timeout?: DurationInput | undefined
   /** How long an attempt to connect may take, and so the longest that start-up waits. The default is 2 seconds. */
   readonly connectTimeout?: DurationInput | undefined
-  /** How often this node reports in and reads the others' breakers. The default is 500 milliseconds. */
+  /** How often this node writes its heartbeat and reads the others' breakers. The default is 500 milliseconds. */
   readonly syncInterval?: DurationInput | undefined
 }
 
-/** The state of this process's sharing. */
+/** The status of this node's connection to Redis. */
 export interface Service extends Observable<Stats, Event> {
-  /** Healthy, or degraded while Redis is unavailable. It suits `addDerived` of `Health`. */
+  /** Healthy, or degraded while Redis is unavailable. Pass it as the `read` of `addDerived` in `Health`. */
   readonly health: Effect.Effect<State>
 }
 
-/** How sharing is going. Policies need no such service: it is enough that they are made under the layer. */
+/** The service that reports on sharing. Policies do not require it: they only need to be made under the layer. */
 export const RedisSharing: Context.Service<RedisSharing, Service> = Context.Service("seawall/RedisSharing")
 
-/** That service, among what an effect or a layer needs. */
+/** The `RedisSharing` service in the requirements of an effect or a layer. */
 export type RedisSharing = "seawall/RedisSharing"
 
 const NAME = "redis"
@@ -80,7 +95,7 @@ const make = Effect.fnUntraced(function* <R>(client: Layer.Layer<Redis.Redis, un
   const monitor = yield* makeMonitor<Stats, Event>({ kind: NAME, name: NAME, stats }, metrics)
 
   const started = Latch.makeUnsafe()
-  /** The reasons that this outage has been logged with. */
+  /** The reasons already logged during the current outage. */
   const logged = new Set<string>()
   const changed = Effect.fnUntraced(function* (next: string | undefined) {
     const before = reason
@@ -90,7 +105,7 @@ const make = Effect.fnUntraced(function* <R>(client: Layer.Layer<Redis.Redis, un
       outages++
       monitor.emit?.({ _tag: "SharingLost", reason: next })
     }
-    // A server that was down may come back with an error that someone must act on.
+    // Log each new error reply too: a server that was down may come back with an error that someone must act on.
     if (next !== undefined && (before === undefined || isErrorReply(next)) && !logged.has(next)) {
       logged.add(next)
       yield* Effect.logWarning(`${next} ${consequence}`)
@@ -101,11 +116,11 @@ const make = Effect.fnUntraced(function* <R>(client: Layer.Layer<Redis.Redis, un
     }
   })
 
-  // Not from `Random`: processes with one seed must still tell each other apart.
+  // Not from `Random`, because processes with the same seed still need different ids.
   const nodeId = crypto.randomUUID()
   const timers = yield* currentTimers
   const node: RedisNode<R> = { client, nodeId, timing: timingOf(settings), timers, batcher, groups, changed }
-  // `detached` takes away only what belongs to a call, and so none of the client's services.
+  // The cast is safe: `detached` removes only what belongs to a call, and none of the client's services.
   const context = detached(yield* Effect.context<R>()) as Context.Context<R>
   yield* Effect.forkScoped(Effect.setContext(keepConnected(node), context))
   yield* started.await
@@ -117,10 +132,10 @@ const make = Effect.fnUntraced(function* <R>(client: Layer.Layer<Redis.Redis, un
 })
 
 /**
- * Shares the rate limiters and breakers that are made under it with those of the same name in other processes.
+ * Shares the rate limiters and breakers that are made under this layer with those of the same name in other processes.
  *
- * `client` opens a connection, as `NodeRedis.layer({ url })` does. It is built afresh after each failure, so this layer
- * starts, and starts sharing later, even if Redis is down.
+ * `client` opens a connection, as `NodeRedis.layer({ url })` does. It is rebuilt after each failure, so this layer
+ * starts even if Redis is down, and begins to share once Redis is available.
  */
 export const layer = <E, R>(
   client: Layer.Layer<Redis.Redis, E, R>,

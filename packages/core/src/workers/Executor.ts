@@ -1,4 +1,21 @@
-/** A bulkhead of worker threads, for work that would otherwise stall the main thread. */
+/**
+ * A bulkhead of worker threads, for work that would otherwise block the main thread.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { Executor } from "@seawall/core/workers"
+ * import { Effect, Schema } from "effect"
+ *
+ * // In a module of its own, which worker.ts imports too and passes to Executor.serve.
+ * const tasks = Executor.tasks({ hash: { input: Schema.String, success: Schema.Uint8Array } })
+ *
+ * const makeHasher = Effect.gen(function* () {
+ *   const executor = yield* Executor.make({ name: "cpu", tasks, worker: new URL("worker.ts", import.meta.url), size: 4 })
+ *   return (text: string) => executor.run("hash", text)
+ * })
+ * ```
+ */
 import type * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
 import * as Result from "effect/Result"
@@ -24,7 +41,7 @@ type AnySchema = Schema.ConstraintCodec<unknown, unknown>
 export interface Task {
   /** What the caller sends. By default, nothing. */
   readonly input?: AnySchema | undefined
-  /** What the handler gives back. By default, nothing. */
+  /** What the handler succeeds with. By default, nothing. */
   readonly success?: AnySchema | undefined
   /** How the handler can fail. By default, it cannot. */
   readonly error?: AnySchema | undefined
@@ -50,13 +67,13 @@ type Failure<T extends Task> = TypeOf<T, "error", never>
 
 /** The settings of an executor, which `reconfigure` can change. */
 export interface Settings {
-  /** How many threads there are. Each runs one task at a time. */
+  /** The number of threads. Each runs one task at a time. */
   readonly size: number
   /** How many calls may wait for a thread. The default is 0, or ten times `size` if `maxWait` is given. */
   readonly maxQueue?: number | undefined
   /** How long a call may wait in the queue. By default it waits until its deadline. */
   readonly maxWait?: DurationInput | undefined
-  /** How long a thread that was told to stop has before it is terminated. The default is 500 milliseconds. */
+  /** How long a thread has to stop when asked, before it is terminated. The default is 500 milliseconds. */
   readonly grace?: DurationInput | undefined
   /** How long a thread has to load the worker file and build its layer. The default is 30 seconds. */
   readonly loadTimeout?: DurationInput | undefined
@@ -84,16 +101,16 @@ export interface Options<T extends Tasks> extends Settings {
   readonly execArgv?: ReadonlyArray<string> | undefined
 }
 
-/** Memory that can move to another thread: a buffer, or a typed array over the whole of one. */
+/** Memory that can be transferred to another thread: a buffer, or a typed array over the whole of one. */
 type BinaryData = ArrayBufferLike | ArrayBufferView
 
 /** Options for one call. */
 export interface RunOptions {
-  /** Buffers and typed arrays in the input to move rather than copy. Once the task is sent, they are empty here. */
+  /** Buffers and typed arrays in the input to transfer rather than copy. They are empty here once the task is sent. */
   readonly transfer?: ReadonlyArray<BinaryData> | undefined
 }
 
-/** Where the task is one of several, the input must suit them all. */
+/** The input type of task `K`. If `K` is a union, the input must suit every task in it. */
 type InputOfAll<T extends Tasks, K extends keyof T> = { [P in K]: (input: Input<T[P]>) => void }[K] extends (
   input: infer I
 ) => void
@@ -104,7 +121,7 @@ type Arguments<I> = undefined extends I ? [input?: I, options?: RunOptions] : [i
 
 /** A pool of worker threads that run the tasks `T`. */
 export interface Executor<in out T extends Tasks> extends Observable<Stats, Event> {
-  /** Runs a task on a thread. If it is interrupted, it ends only once the task has really stopped. */
+  /** Runs a task on a thread. An interrupted call ends only once the task has really stopped. */
   readonly run: <K extends keyof T & string>(
     task: K,
     ...rest: Arguments<InputOfAll<T, K>>
@@ -132,7 +149,7 @@ export const tasks = <const T extends Tasks>(declarations: T & Exact<T>): T => {
 
 /** Makes an executor, and starts its threads. Closing the scope interrupts their tasks and waits until they stop. */
 export const make = <T extends Tasks>(options: Options<T>): Effect.Effect<Executor<T>, InvalidOptions, Scope.Scope> =>
-  // Every value and error that `run` gives has been decoded by the schemas in `T`.
+  // The cast is safe: every value and error of `run` has been decoded by the schemas in `T`.
   makeExecutor(options) as Effect.Effect<never, InvalidOptions, Scope.Scope>
 
 let serving = false
@@ -159,8 +176,8 @@ export const serve = <T extends Tasks, R = never>(
 }
 
 /**
- * In a handler, moves buffers and typed arrays of the result to the caller rather than copying them. They are empty in
- * the worker afterwards. Outside a worker it does nothing, so handlers can be tested as plain effects.
+ * In a handler, transfers buffers and typed arrays of the result to the caller rather than copying them. They are empty
+ * in the worker afterwards. Outside a worker this does nothing, so handlers can be tested as plain effects.
  */
 export const transfer = (...buffers: ReadonlyArray<BinaryData>): Effect.Effect<void> =>
   CurrentTransfers.useSync((list) => void list?.push(...buffers))

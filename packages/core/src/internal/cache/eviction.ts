@@ -1,9 +1,10 @@
+/** Decides which entry a cache evicts next, by LRU, LFU or FIFO. */
 import type { Settings } from "../../ResultCache.ts"
 import { LinkedList, type ListNode } from "../collections/linkedList.ts"
 
 export type Eviction = NonNullable<Settings["eviction"]>
 
-/** The items that have been used equally often, least recently used first. LRU and FIFO have only one tier. */
+/** The items with the same use count, least recently used first. LRU and FIFO have only one tier. */
 class Tier<T> {
   uses: number
   readonly items = new LinkedList<T>()
@@ -15,16 +16,16 @@ class Tier<T> {
   }
 }
 
-/** An item that keeps its own place in an `EvictionOrder`. */
+/** An item that stores its own position in an `EvictionOrder`, so that finding it needs no search. */
 export interface Evictable<T> {
   tier: Tier<T> | undefined
   node: ListNode<T> | undefined
 }
 
-/** The order in which a cache gives up its entries. Every operation takes constant time. */
+/** Items in the order of eviction. Every operation but `setEviction` takes constant time. */
 export class EvictionOrder<T extends Evictable<T>> {
   private eviction: Eviction
-  /** Where new items go. It is the only tier that may be empty. */
+  /** The tier of new items. It is the only tier that may be empty. */
   private readonly lowest = new Tier<T>(0)
 
   constructor(eviction: Eviction) {
@@ -56,7 +57,7 @@ export class EvictionOrder<T extends Evictable<T>> {
     if (tier.higher !== undefined) tier.higher.lower = tier.lower
   }
 
-  /** The item to give up first, other than `spare`. */
+  /** The next item to evict, other than `except`. */
   first(except?: T): T | undefined {
     for (let tier: Tier<T> | undefined = this.lowest; tier !== undefined; tier = tier.higher) {
       const { first } = tier.items
@@ -66,7 +67,7 @@ export class EvictionOrder<T extends Evictable<T>> {
     return undefined
   }
 
-  /** Keeps the present order, and counts uses in another way from now on. This alone visits every item. */
+  /** Switches the strategy, keeping the current order. It visits every item. */
   setEviction(eviction: Eviction): void {
     if (eviction === this.eviction) return
     this.eviction = eviction

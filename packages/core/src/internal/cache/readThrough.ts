@@ -1,3 +1,4 @@
+/** A cache's read path: when a call is served from the store, when a lookup runs, and which results are stored. */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -16,15 +17,14 @@ import { type CacheEntry, EntryStore } from "./store.ts"
 export interface ReadThroughContext<K, A, E> {
   readonly options: Options<K, A, E>
   readonly timers: Timers
-  /** Owns the refreshes. */
+  /** Owns the fibers of background refreshes. */
   readonly background: BackgroundFibers
   readonly emitter: () => Monitor<Stats, Event<K>>["emit"]
 }
 
-/** A cache is outside any stack, so its classification has no call's options or clock to go by. */
+/** A placeholder for `classify`. A cache is outside any stack, so it has no call options and no timeout of its own. */
 const plainCall = new Call(Effect.void, {}, undefined)
 
-/** Reads through a store: what a call gets, when a lookup runs, and what becomes of its result. */
 export class ReadThrough<K, A, E> {
   readonly store: EntryStore<K, A>
   readonly flights: SingleFlight<K, A, E>
@@ -47,7 +47,7 @@ export class ReadThrough<K, A, E> {
   constructor(context: ReadThroughContext<K, A, E>) {
     const settings = context.options
     this.context = context
-    // It is only ever asked about this cache's own values and errors.
+    // The cast is safe: the hooks are only called with this cache's own values and errors.
     this.classifier = settings as Classifier
     this.store = new EntryStore(limitsOf(settings), (key, reason) => {
       this.totals[reason === "capacity" ? "evictions" : "expirations"]++
@@ -61,7 +61,7 @@ export class ReadThrough<K, A, E> {
       },
       onCompleted: (key, exit, lookup) => {
         if (classify(exit, this.classifier, plainCall, lookup) !== "success") return
-        // An error that counts as a success is the dependency's word that there is no value now.
+        // An error that is classified as a success, such as "not found", means that the key now has no value.
         if (Exit.isSuccess(exit)) this.put(key, exit.value, undefined)
         else this.store.delete(key)
       }
@@ -75,13 +75,13 @@ export class ReadThrough<K, A, E> {
     this.maxRefreshes = settings.maxRefreshes ?? 100
   }
 
-  /** Drops every value and stores no more. Calls still get their lookups' results. */
+  /** Drops every value and stores no more. Calls still get the results of their lookups. */
   close(): void {
     this.closed = true
     this.store.clear()
   }
 
-  /** Stores a value. It throws, and changes nothing, if the key, a hook or the lifetime is at fault. */
+  /** Stores a value. Throws, and changes nothing, if the key or the lifetime is invalid or a hook fails. */
   put(key: K, value: A, lifetime: Lifetime | undefined): void {
     if (this.closed) return
     checkKey(key)
@@ -93,7 +93,7 @@ export class ReadThrough<K, A, E> {
     this.store.put(key, value, weight, overrides, timers.now())
   }
 
-  /** The key's entry if it is fresh, which then counts as a hit. */
+  /** Returns the key's entry and records a hit, if the entry is fresh. */
   findFresh(key: K, caller: AnyFiber): CacheEntry<K, A> | undefined {
     const entry = this.store.find(key)
     if (entry === undefined || this.store.freshness(entry, this.context.timers.now()) !== "fresh") return undefined
@@ -124,7 +124,7 @@ export class ReadThrough<K, A, E> {
     this.context.emitter()?.routine?.({ _tag: "CacheHit", key: entry.key, stale })
   }
 
-  /** The answer that needs no wait, if there is one. A lookup may have ended since the caller first looked. */
+  /** Serves a fresh or revalidating value, or records a miss. A lookup may have ended since `through` checked. */
   private serveImmediately(key: K, lookup: Effect.Effect<A, E>, caller: AnyFiber): Effect.Effect<A> | undefined {
     const entry = this.store.find(key)
     const freshness = entry && this.store.freshness(entry, this.context.timers.now())
@@ -135,13 +135,13 @@ export class ReadThrough<K, A, E> {
     return Effect.succeed(entry.value)
   }
 
-  /** Whether a lookup got no good answer from the dependency, be it through a failure or a local refusal. */
+  /** Whether a lookup failed at the dependency, or was rejected or timed out locally. */
   private isFailure(exit: Exit.Exit<A, E>, fiber: AnyFiber): boolean {
     if (Exit.isFailure(exit) && isLocalError(valueOrError(exit))) return true
     return classify(exit, this.classifier, plainCall, fiber) === "failure"
   }
 
-  /** The stored value, if it may take the place of this outcome. Defects stay defects. */
+  /** Returns the stored value in place of a failure, unless the value has expired. Defects are never replaced. */
   private serveStaleOnError(key: K, exit: Exit.Exit<A, E>, caller: AnyFiber): Effect.Effect<A> | undefined {
     if (Exit.hasDies(exit) || !this.isFailure(exit, caller)) return undefined
     const entry = this.store.find(key)
@@ -153,7 +153,7 @@ export class ReadThrough<K, A, E> {
     return Effect.succeed(entry.value)
   }
 
-  /** A refresh is one more caller of a lookup, which waits in the cache's scope for as long as a lookup is shared. */
+  /** Refreshes an entry in the background, as one more caller of the lookup. It waits for at most `maxLookupAge`. */
   private refresh(entry: CacheEntry<K, A>, lookup: Effect.Effect<A, E>, caller: AnyFiber): void {
     const { background, timers, emitter } = this.context
     if (entry.refreshing || background.size >= this.maxRefreshes) return
@@ -167,7 +167,7 @@ export class ReadThrough<K, A, E> {
       )
     )
     const refreshContext = Context.add(caller.context, CurrentDeadline, undefined)
-    // Yielding first lets the caller go before any of the lookup runs.
+    // Yield first, so that the caller gets its stale value before any of the lookup runs.
     const refresher = Effect.runForkWith(refreshContext)(Effect.andThen(Effect.yieldNow, wait))
     const timer = timers.add(timers.now() + this.flights.maxAge, caller, () => refresher.interruptUnsafe())
     background.adopt(refresher, caller)

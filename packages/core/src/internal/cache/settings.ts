@@ -1,3 +1,4 @@
+/** Validates a cache's options, and what its hooks return. */
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import type { Lifetime, Options, Settings } from "../../ResultCache.ts"
@@ -8,7 +9,7 @@ import { millisOr, toMillis } from "../time/duration.ts"
 import type { LifetimeMillis, StoreLimits } from "./store.ts"
 
 const fields: Field.FieldsOf<Settings> = {
-  // A `Map` of much more than this cannot go on adding keys while it deletes others.
+  // A much larger `Map` fails when keys are added and deleted continually.
   maxSize: Field.count(1, 5_000_000),
   maxWeight: Schema.optional(Field.positive),
   eviction: Schema.optional(Field.oneOf("lru", "lfu", "fifo")),
@@ -41,8 +42,8 @@ const invalid = (policy: string, path: ReadonlyArray<string>, message: string) =
   invalidOptions(policy, [{ path, message }])
 
 /**
- * One value's own lifetime in milliseconds. It throws if that is not one. A negative span counts as zero, since it is
- * often reckoned from a date that the dependency gave.
+ * Converts one value's lifetime to milliseconds, and throws if it is invalid. A negative duration counts as zero,
+ * because it is often computed from a date that the dependency sent.
  */
 export const parseLifetime = (policy: string, lifetime: Lifetime | undefined): Partial<LifetimeMillis> | undefined => {
   if (lifetime === undefined) return undefined
@@ -59,7 +60,7 @@ export const parseLifetime = (policy: string, lifetime: Lifetime | undefined): P
   return result
 }
 
-/** What `weigh` returned. It throws if that is not a weight. */
+/** Returns the result of `weigh`, and throws if it is not a valid weight. */
 export const checkWeight = (policy: string, weight: number): number => {
   if (Number.isFinite(weight) && weight >= 0) return weight
   throw invalid(policy, ["weigh"], "must return a finite number of zero or more")

@@ -1,3 +1,4 @@
+/** Holds a cache's entries within its limits of size, weight and age. */
 import { KeyMap } from "../collections/keyMap.ts"
 import { LinkedList, type ListNode } from "../collections/linkedList.ts"
 import { EPSILON } from "../time/timers.ts"
@@ -16,7 +17,7 @@ export interface StoreLimits extends LifetimeMillis {
   readonly eviction: Eviction
 }
 
-/** What a value is still good for: any call, a call that also refreshes it, a call whose lookup fails, or nothing. */
+/** Which calls a value can serve: all, those that also refresh it, those whose lookup fails, or none. */
 export type Freshness = "fresh" | "revalidate" | "ifError" | "expired"
 
 export type DropReason = "capacity" | "expired"
@@ -26,21 +27,21 @@ export interface CacheEntry<K, A> extends Evictable<CacheEntry<K, A>> {
   value: A
   weight: number
   storedAt: number
-  /** The parts of its lifetime that do not follow the cache's settings. */
+  /** The parts of the entry's lifetime that override the cache's settings. */
   overrides: Partial<LifetimeMillis> | undefined
   refreshing: boolean
   ageNode: ListNode<CacheEntry<K, A>> | undefined
 }
 
-/** A cache's values, within its bounds. It has no timer: each write drops a few that have expired. */
+/** The store has no timer. Instead, each write drops a few expired entries. */
 export class EntryStore<K, A> {
   weight = 0
   private limits: StoreLimits
   private readonly entries = new KeyMap<K, CacheEntry<K, A>>()
   private order: EvictionOrder<CacheEntry<K, A>>
-  /** Longest stored first, which is the order of expiry unless values have lifetimes of their own. */
+  /** Oldest first, which is the order of expiry unless entries override their lifetimes. */
   private byAge = new LinkedList<CacheEntry<K, A>>()
-  /** Goes round `byAge`, to find the values that expire out of order. */
+  /** Cycles through `byAge`, to find the entries that expire out of order. */
   private cursor: ListNode<CacheEntry<K, A>> | undefined = undefined
   private readonly onDrop: (key: K, reason: DropReason) => void
 
@@ -54,7 +55,7 @@ export class EntryStore<K, A> {
     return this.byAge.size
   }
 
-  /** The key's entry, however old. Finding it is not a use. */
+  /** Returns the key's entry, even if it has expired. This does not count as a use. */
   find(key: K): CacheEntry<K, A> | undefined {
     return this.entries.get(key)
   }
@@ -71,7 +72,7 @@ export class EntryStore<K, A> {
     return staleFor < (overrides?.staleIfError ?? limits.staleIfError) ? "ifError" : "expired"
   }
 
-  /** Replaces the key's value, which counts as a use. A value that cannot be kept still removes the one before it. */
+  /** Sets the key's value, which counts as a use. A value that cannot be stored still removes the previous one. */
   put(key: K, value: A, weight: number, overrides: Partial<LifetimeMillis> | undefined, now: number): void {
     if ((overrides?.ttl ?? this.limits.ttl) === 0 || weight > this.limits.maxWeight) return this.delete(key)
     let entry = this.entries.get(key)
@@ -117,7 +118,7 @@ export class EntryStore<K, A> {
     return this.entries.keys()
   }
 
-  /** New lifetimes apply to the values already stored, and smaller bounds evict at once. */
+  /** New lifetimes apply to the entries already stored, and lower limits evict at once. */
   reconfigure(limits: StoreLimits, now: number): void {
     this.limits = limits
     this.order.setEviction(limits.eviction)
@@ -129,7 +130,7 @@ export class EntryStore<K, A> {
     if (this.cursor === entry.ageNode) this.cursor = entry.ageNode.next
     this.byAge.remove(entry.ageNode)
     entry.ageNode = undefined
-    // Fractional weights would otherwise leave their rounding errors behind for good.
+    // Reset the total when empty, or the rounding errors of fractional weights would stay for good.
     this.weight = this.byAge.size === 0 ? 0 : this.weight - entry.weight
   }
 
@@ -144,14 +145,14 @@ export class EntryStore<K, A> {
     this.onDrop(entry.key, reason)
   }
 
-  /** Drops an entry if it has expired, and says whether it did. */
+  /** Drops an entry if it has expired, and returns whether it did. */
   private expire(entry: CacheEntry<K, A> | undefined, now: number): boolean {
     if (entry === undefined || this.freshness(entry, now) !== "expired") return false
     this.drop(entry, "expired")
     return true
   }
 
-  /** Looks at two entries for each one written, so it gains on the writes. */
+  /** Checks two entries for each write, so that the cursor outpaces the writes. */
   private sweep(now: number): void {
     for (let step = 0; step < 2; step++) {
       const node = this.cursor ?? this.byAge.first

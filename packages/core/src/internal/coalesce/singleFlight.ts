@@ -1,3 +1,4 @@
+/** Coalesces concurrent lookups of one key, for `Coalesce` and `ResultCache`. */
 import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
@@ -25,7 +26,7 @@ export const coalesceFields: Field.FieldsOf<Settings> = {
 
 export const maxLookupAgeOf = (settings: Settings): number => millisOr(settings.maxLookupAge, 60_000)
 
-/** The classes that keep their contents out of sight, but that `Equal.equals` knows how to compare. */
+/** Classes with no enumerable fields that `Equal.equals` still compares by content. */
 const comparableClasses = [Date, RegExp, URL, ArrayBuffer]
 
 const isComparedWhole = (part: object): boolean =>
@@ -34,8 +35,8 @@ const isComparedWhole = (part: object): boolean =>
 const isPlain = (part: object): boolean => [Object.prototype, null].includes(Object.getPrototypeOf(part))
 
 /**
- * Throws if some part of a key shows nothing to compare, as a `Headers` or a class of `#private` fields does. Effect
- * takes all such objects of one class for equal, so one caller would be given the result that was meant for another.
+ * Throws if part of a key has no fields to compare, as with `Headers` or a class of `#private` fields. Effect treats
+ * all such instances of a class as equal, so one caller would get the result that was meant for another.
  */
 export const checkKey = (key: unknown): void => {
   if (!Predicate.isObjectKeyword(key)) return
@@ -54,12 +55,12 @@ export const checkKey = (key: unknown): void => {
   }
 }
 
-/** One running lookup. */
+/** One lookup in flight. */
 class Flight<A, E> {
   readonly startedAt: number
-  /** The place of its priority in `Priority.levels`, so lower is more urgent. */
+  /** The index of the lookup's priority in `Priority.levels`, so lower is more urgent. */
   readonly rank: number
-  /** The lookup that started this one, if one did. */
+  /** The flight whose lookup started this one, if any. */
   readonly parent: object | undefined
   readonly waiters = new Set<Waiter<A, E>>()
   fiber: Fiber.Fiber<A, E> | undefined = undefined
@@ -70,7 +71,7 @@ class Flight<A, E> {
     this.parent = parent
   }
 
-  /** Whether a fiber is doing this lookup's own work, at any depth. */
+  /** Whether a fiber runs inside this lookup, or inside a lookup nested in it. */
   contains(fiber: AnyFiber): boolean {
     let flight = fiber.getRef(CurrentFlight)
     while (flight instanceof Flight && flight !== this) flight = flight.parent
@@ -87,17 +88,17 @@ interface Waiter<A, E> {
   timer: Timer | undefined
 }
 
-/** How the policy that owns some flights hears of them. */
+/** Callbacks to the policy that owns a `SingleFlight`. */
 export interface SingleFlightListener<K, A, E> {
-  /** A caller is about to start a lookup, or to share one. */
+  /** A caller is about to start a lookup, or to join one if `shared`. */
   readonly onCall: (key: K, caller: AnyFiber, shared: boolean) => void
-  /** A lookup has ended, and nothing has overtaken it. If this throws, the callers get the defect. */
+  /** A lookup has ended, and was neither forgotten nor superseded. If this throws, its callers get the defect. */
   readonly onCompleted?: (key: K, exit: Exit.Exit<A, E>, lookup: AnyFiber) => void
 }
 
 const rankOf = (fiber: AnyFiber): number => Priority.levels.indexOf(fiber.getRef(Priority.Current))
 
-/** Whether a limit that serves by priority turned the lookup away before the dependency saw it. */
+/** Whether a limiter that admits by priority rejected the lookup before it reached the dependency. */
 const wasShed = (exit: Exit.Exit<unknown, unknown>): boolean => {
   const error = valueOrError(exit)
   return (
@@ -108,13 +109,13 @@ const wasShed = (exit: Exit.Exit<unknown, unknown>): boolean => {
 const wasInterrupted = (exit: Exit.Exit<unknown, unknown>): boolean =>
   Exit.isFailure(exit) && Cause.hasInterruptsOnly(exit.cause)
 
-/** Lookups by key, each shared by the callers that want it at once. A lookup runs for as long as it has a caller. */
+/** The lookups in flight, by key. A lookup runs for as long as it has a caller. */
 export class SingleFlight<K, A, E> {
-  /** Lookups that have not stopped, and the callers that wait for them. */
+  /** Lookups that have not yet stopped, and the callers that wait for them. */
   running = 0
   waiting = 0
   maxAge: number
-  /** For each key, the lookups whose results still count, oldest first. Only the newest takes callers. */
+  /** For each key, the flights whose results are still valid, oldest first. Only the newest accepts callers. */
   private readonly byKey = new KeyMap<K, Array<Flight<A, E>>>()
   private readonly timers: Timers
   private readonly listener: SingleFlightListener<K, A, E>
@@ -126,8 +127,8 @@ export class SingleFlight<K, A, E> {
   }
 
   /**
-   * The result of the key's running lookup, or else of `lookup`. `instead` is asked first, in the same step, and can
-   * answer without either. Lookups of a priority below the rank `floor` are not shared.
+   * Joins the key's flight, or else starts `lookup`. `tryImmediate` is called first, in the same synchronous step, and
+   * can return a result that needs neither. A flight whose rank is above `maxRank` is not joined.
    */
   share(
     key: K,
@@ -154,9 +155,9 @@ export class SingleFlight<K, A, E> {
       this.listener.onCall(key, caller, shared)
 
       waiter.wake = (exit) => {
-        // A refusal of a less urgent call says nothing about this one, which asks again at its own priority.
+        // The rejection of a less urgent lookup does not apply to this caller, which retries at its own priority.
         if (rank < flight.rank && wasShed(exit)) resume(this.share(key, lookup, caller, undefined, rank))
-        // Nor does an interruption of another's lookup, as when it waited on something that ended with its caller.
+        // So does a caller whose shared lookup was interrupted, perhaps by something that ended with its starter.
         else if (shared && wasInterrupted(exit)) resume(this.share(key, lookup, caller, undefined, maxRank))
         else resume(exit)
       }
@@ -171,12 +172,12 @@ export class SingleFlight<K, A, E> {
     return Effect.onExitPrimitive(wait, () => this.leave(key, waiter, caller))
   }
 
-  /** Whether a fiber is doing the work of one of the key's own lookups. */
+  /** Whether a fiber runs inside one of the key's lookups. */
   isInsideLookup(key: K, fiber: AnyFiber): boolean {
     return this.byKey.get(key)?.some((flight) => flight.contains(fiber)) === true
   }
 
-  /** Lets the key's lookups finish for the callers that they have, but they take no more and their results are void. */
+  /** Lets the key's lookups finish for their existing callers, but accepts no new callers and reports no results. */
   forget(key: K): void {
     this.byKey.delete(key)
   }
@@ -194,7 +195,8 @@ export class SingleFlight<K, A, E> {
     if (flights === undefined) this.byKey.set(key, [flight])
     else flights.push(flight)
     this.running++
-    // The work can outlast the caller that starts it: it keeps that caller's permits, but not its deadline or scope.
+    // The lookup can outlive the caller that starts it, so it retains that caller's permits but not its deadline or
+    // scope.
     const releasePermits = retainPermits(caller)
     const context = Context.add(Context.add(caller.context, CurrentDeadline, undefined), CurrentFlight, flight)
     const fiber = (flight.fiber = forkOrDefer(context, Effect.scoped(lookup)))
@@ -217,7 +219,7 @@ export class SingleFlight<K, A, E> {
     }
   }
 
-  /** Takes a flight out of its lane, with those that it has overtaken if `andOlder`, and says whether it was there. */
+  /** Removes a flight, and the older ones that it supersedes if `withOlder`. Returns whether it was registered. */
   private unregister(key: K, flight: Flight<A, E>, withOlder: boolean): boolean {
     const flights = this.byKey.get(key) ?? []
     const index = flights.indexOf(flight)
@@ -234,7 +236,7 @@ export class SingleFlight<K, A, E> {
     this.waiting--
   }
 
-  /** The last caller to leave stops the lookup, and waits until it has stopped. */
+  /** Removes a waiter. The last one to leave interrupts the lookup, and waits until it has stopped. */
   private leave(key: K, waiter: Waiter<A, E>, caller: AnyFiber): Effect.Effect<void> | undefined {
     const { flight, timer } = waiter
     if (timer !== undefined) timersOf(caller).cancel(timer)

@@ -1,4 +1,4 @@
-/** Where rate limiters and breakers look for other processes to share with. Nothing here knows how that is done. */
+/** The interface through which rate limiters and breakers share state with other processes. `redis/` implements it. */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
@@ -11,22 +11,24 @@ import { currentTimers } from "../time/timers.ts"
 /** Makes the limiter for a key, or for a policy that has no keys. */
 export type MakeLimiter = (key: string | undefined, settings: RateSettings, listener: LimiterListener) => Limiter
 
-/** What a shared breaker last heard of the breakers of its name in other processes. */
+/** The last known state of the breakers with the same name in other processes. */
 export interface Peers {
-  /** The live nodes that have it, this one included. */
+  /** The live nodes that have this breaker, including this node. */
   readonly nodes: number
-  /** The other nodes on which it is open because of their own calls, and how many it takes to open this one. */
+  /** The other nodes whose own calls have opened their breaker, and how many it takes to open this one. */
   readonly othersOpen: number
   readonly quorum: number
 }
 
-/** A breaker's line to the others. */
+/** A shared breaker's handle, to publish its changes of state and to read those of its peers. */
 export interface Membership {
   readonly changed: (to: State) => void
   readonly peers: () => Peers
 }
 
-/** Each gives nothing for a name that is not shared. Neither waits, since a key's stack is made in one step. */
+/**
+ * Both functions return undefined for a name that is not shared. Both are synchronous, as making a key's stack must be.
+ */
 export interface DistributedBackend {
   readonly limiters: (name: string) => Effect.Effect<MakeLimiter | undefined, never, Scope.Scope>
   readonly breaker: (
@@ -45,7 +47,7 @@ export const CurrentKey: Context.Reference<string | undefined> = Context.Referen
   defaultValue: () => undefined
 })
 
-/** How limiters of this name are made here: shared if the context says so, and otherwise in this process alone. */
+/** The factory for limiters of this name: the backend's if the name is shared, and otherwise a local one. */
 export const limitersOf = Effect.fnUntraced(function* (
   name: string
 ): Effect.fn.Return<MakeLimiter, never, Scope.Scope> {

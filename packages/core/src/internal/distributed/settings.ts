@@ -1,3 +1,4 @@
+/** The schema and defaults of the settings of `RedisSharing`. */
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import type { Settings } from "../../redis/RedisSharing.ts"
@@ -41,12 +42,12 @@ export const sharingRule: Field.Rule<Settings> = ({ whenUnavailable, localShare 
 export const isShared = (selection: Settings["rateLimiters"] = true, name: string): boolean =>
   Predicate.isBoolean(selection) ? selection : selection.includes(name)
 
-/** In milliseconds. */
+/** The times that a node works with, in milliseconds. */
 export interface Timing {
   readonly timeout: number
   readonly connectTimeout: number
   readonly syncInterval: number
-  /** How long a node counts as live after it has reported in. It outlasts the longest wait to connect again. */
+  /** How long a node counts as live after a heartbeat. It is longer than the longest backoff before a reconnect. */
   readonly lease: number
 }
 

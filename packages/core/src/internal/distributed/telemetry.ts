@@ -1,19 +1,23 @@
+/**
+ * The stats, events and metrics of sharing. They are not in `RedisSharing.ts` because `Telemetry` names them, and the
+ * main entry may not reach Effect's unstable `Redis` module.
+ */
 import type { EventBase } from "../telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "../telemetry/metrics.ts"
 
-/** The figures of sharing through Redis at one instant. */
+/** A snapshot of a node's status and totals. */
 export interface Stats {
-  /** Whether Redis is answering in time, so that limits and breakers are shared. */
+  /** Whether Redis is replying in time, so that limits and breakers are shared. */
   readonly available: boolean
-  /** Why it is not. This never holds an address or a password. */
+  /** Why Redis is unavailable. The text never holds an address or a password. */
   readonly reason: string | undefined
   /** The live nodes with the same prefix, this one included, as last seen. */
   readonly nodes: number
   /** Totals since the layer was built. An outage at start-up counts. */
   readonly outages: number
-  /** Round trips made for rate limiters. Each serves all the calls that were waiting for one. */
+  /** Round trips made for rate limiters. Each one serves a batch of waiting calls. */
   readonly roundTrips: number
-  /** Calls that rate limiters admitted and refused while Redis was unavailable. */
+  /** Calls that rate limiters admitted and rejected while Redis was unavailable. */
   readonly admittedLocally: number
   readonly rejectedLocally: number
 }

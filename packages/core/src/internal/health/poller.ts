@@ -1,3 +1,4 @@
+/** Runs health checks at intervals, for `Health` and for the targets of a balancer. */
 import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
@@ -14,12 +15,12 @@ import { type AnyFiber, type Timers, timersOf } from "../time/timers.ts"
 import type { PollConfig } from "./settings.ts"
 import { sameState, stateOf, stateOfFailure, unhealthy } from "./state.ts"
 
-/** Where checks run. Closing its scope interrupts those that are running, and waits for them. */
+/** The environment in which checks run. Closing its scope interrupts the running checks, and waits for them. */
 export interface Host {
-  /** The fiber that made the host, for its scheduler. */
+  /** The fiber that made this environment. Timers use its scheduler. */
   readonly fiber: AnyFiber
   readonly context: Context.Context<never>
-  /** Gives a check the host's `AsyncLocalStorage` values, whoever's timer or call starts it. */
+  /** Runs a check with that fiber's `AsyncLocalStorage` values, whichever timer or call starts the check. */
   readonly runInContext: RunInContext
   readonly timers: Timers
   readonly background: BackgroundFibers
@@ -35,21 +36,21 @@ export const makeHost: Effect.Effect<Host, never, Scope.Scope> = Effect.flatMap(
   }))
 )
 
-/** What is polled. */
+/** A check, and how to interpret and report its results. */
 export interface PolledCheck {
-  /** Names it in the log. */
+  /** Names the checked component or target in the log. */
   readonly label: string
   readonly check: Effect.Effect<unknown, unknown, Scope.Scope>
   readonly describeError?: ((error: unknown) => string) | undefined
-  /** Whether a result says nothing of the subject, so that its state and its streaks stay as they are. */
+  /** Whether a result is neutral, so that it changes neither the state nor the consecutive counts. */
   readonly isNeutral?: ((result: unknown) => boolean) | undefined
-  /** Told of each new status or reason. It must not throw. */
+  /** Called with each new status or reason. It must not throw. */
   readonly changed: (state: State) => void
 }
 
 const stuck = unhealthy("The check timed out, and has not stopped since.")
 
-/** Runs one check over and over, never two runs at once. */
+/** Runs one check repeatedly, and never two runs at once. */
 export class Poller {
   runs = 0
   failures = 0
@@ -60,9 +61,9 @@ export class Poller {
   private consecutiveFailures = 0
   private consecutivePasses = 0
   private config: PollConfig
-  /** The wait for the next run, or the timeout of this one. */
+  /** Either the wait for the next run, or the timeout of the current run. */
   private timer: Timer | undefined
-  /** When the wait for the next run began. It is undefined while a run is within its time. */
+  /** When the wait for the next run began. It is undefined while a run is in flight and has not timed out. */
   private idleSince: number | undefined
   private running: AnyFiber | undefined
   private stopped = false
@@ -81,13 +82,13 @@ export class Poller {
     else this.scheduleRun(this.runtime.timers.now())
   }
 
-  /** Keeps the state and the streak. A wait under way is measured afresh; a run keeps its timeout. */
+  /** Keeps the state and the counts. A pending wait is rescheduled, and a run in flight keeps its timeout. */
   reconfigure(config: PollConfig): void {
     this.config = config
     if (this.idleSince !== undefined) this.scheduleRun(this.idleSince)
   }
 
-  /** Interrupts the run, if there is one. The host waits for it. */
+  /** Interrupts the run in flight, if any. `BackgroundFibers` waits for it to stop. */
   stop(): void {
     this.stopped = true
     this.runtime.timers.cancel(this.timer)
@@ -107,14 +108,15 @@ export class Poller {
   private run(): void {
     if (this.stopped) return
     this.idleSince = undefined
-    // A run that ignores its interruption must go on counting against the subject, or it would look well for ever.
+    // A run that ignores its interruption counts as a failure at each interval, or the state would stay healthy for
+    // ever.
     if (this.running !== undefined) return this.recordResult(stuck)
 
     const { timers, background, context, fiber, runInContext } = this.runtime
     const { timeout } = this.config
     const startedAt = timers.now()
     const at = startedAt + timeout
-    // Never twice in a row, because it may be the check itself that holds the thread.
+    // A stall excuses a timeout, but never twice in a row, because the check itself may be what blocks the thread.
     const stalls = this.stalled ? undefined : timers.stalls
     this.stalled = false
     stalls?.watch(startedAt, at)
@@ -124,7 +126,8 @@ export class Poller {
       else this.recordResult(unhealthy(`The check timed out after ${formatMillis(timeout)}.`))
       this.running?.interruptUnsafe()
     })
-    // `running` is set from inside, because the check can expire the frame or stop the poller before the fork returns.
+    // `running` is set inside the fiber, because the check can expire the deadline or stop the poller before the fork
+    // returns.
     const check = Effect.withFiber((self) => {
       this.running = self
       return this.stopped || deadline.fired ? Effect.interrupt : Effect.exit(Effect.scoped(this.polled.check))
@@ -139,7 +142,6 @@ export class Poller {
     })
   }
 
-  /** Ends a run that says nothing of the subject. */
   private recordNeutral(): void {
     this.runs++
     this.scheduleRun(this.runtime.timers.now())
@@ -152,7 +154,7 @@ export class Poller {
     try {
       result = Exit.isSuccess(exit) ? stateOf(exit.value) : this.describe(exit.cause)
     } catch (defect) {
-      // The user's `describeError` threw, and this is not on a fiber that would catch it.
+      // The user's `describeError` threw, and this code is not on a fiber that would catch the error.
       const both = Cause.combine(cause ?? Cause.empty, Cause.die(defect))
       return this.recordResult(unhealthy("The check failed."), both)
     }
@@ -191,7 +193,7 @@ export class Poller {
     if (after === undefined || (before !== undefined && sameState(before, after))) return
     this.polled.changed(after)
     if (after.status !== "unhealthy" || before?.status === "unhealthy") return
-    // The log is the only place that gets the whole error.
+    // Only the log gets the whole error. The report gets just its kind.
     Effect.runForkWith(this.runtime.context)(
       Effect.logWarning(`${this.polled.label} is unhealthy. ${after.reason}`, cause)
     )

@@ -1,3 +1,4 @@
+/** Holds the components of a `Health` service, and builds the report from their states. */
 import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
@@ -10,12 +11,12 @@ import { stateOf, stateOfFailure, unhealthy } from "./state.ts"
 
 const starting = unhealthy("Starting: its status is not known yet.")
 
-/** One named part of the application, however its state is found. */
+/** One named part of the application, whether its state is polled, set or derived. */
 export class Component {
   readonly name: string
   state: State = starting
   optional = false
-  /** Brings the state up to date, for a component that is read on demand. */
+  /** Reads the state again. Only a derived component has this. */
   refresh: (() => void) | undefined = undefined
   private probes: ReadonlyArray<Probe> = []
   private since: number
@@ -27,7 +28,7 @@ export class Component {
     this.configure(settings)
   }
 
-  /** Whether it has had a verdict. */
+  /** Whether the component has reported any state yet. */
   get hasResult(): boolean {
     return this.state !== starting
   }
@@ -46,7 +47,7 @@ export class Component {
   fails(probe: Probe): boolean {
     if (this.optional || !this.probes.includes(probe)) return false
     if (probe === "startup") return !this.started
-    // A process that is restarted for not having been checked yet would never get to be checked.
+    // Liveness passes until the first result. Otherwise the process would be restarted before it was ever checked.
     return this.state.status === "unhealthy" && (probe === "readiness" || this.hasResult)
   }
 
@@ -71,13 +72,13 @@ const describeWorst = (notHealthy: ReadonlyArray<Component>): Array<string> => {
   return notHealthy.length > MAX_NAMED ? [...named, `${notHealthy.length - MAX_NAMED} more are not healthy`] : named
 }
 
-/** Every component, and what follows from them for the whole. */
+/** Every component, and the overall status and probes that follow from them. */
 export class HealthRegistry {
   readonly components = new Map<string, Component>()
   draining = false
   private refreshing = false
 
-  /** Reads a component that is read on demand. One that itself asks for a report gets the states as they stand. */
+  /** Reads a derived component. If the read itself asks for a report, that report uses the current states. */
   refresh(component: Component): void {
     if (this.refreshing || component.refresh === undefined) return
     this.refreshing = true
@@ -107,7 +108,7 @@ export class HealthRegistry {
 
 const notSynchronous = unhealthy("Its read did not answer at once. Use addCheck for a status that takes time to find.")
 
-/** Runs `read` to its end within the call, so that a report can never hang. */
+/** Makes the reader of a derived component. It runs `read` synchronously, so that a report can never hang. */
 export const makeSyncReader = (runtime: Host, label: string, read: Effect.Effect<unknown, unknown>): (() => State) => {
   const fork = Effect.runForkWith(Context.add(runtime.context, Scheduler.PreventSchedulerYield, true))
   let failing = false
@@ -117,7 +118,7 @@ export const makeSyncReader = (runtime: Host, label: string, read: Effect.Effect
     return state
   }
   return () => {
-    // The last read waited, and has not stopped yet.
+    // The previous read was asynchronous, and has not stopped since it was interrupted.
     if (runtime.background.size > 0) return notSynchronous
     const fiber = fork(Effect.map(read, stateOf))
     const exit = fiber.pollUnsafe()

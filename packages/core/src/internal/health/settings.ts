@@ -1,3 +1,4 @@
+/** The schemas and defaults of the options of health components. */
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import type {
@@ -14,7 +15,7 @@ import { isState } from "./state.ts"
 
 export const probes = ["liveness", "readiness", "startup"] as const
 
-/** How a check is polled. */
+/** How a check is polled. A balancer's health checks take these settings too. */
 export type PollSettings = Omit<CheckSettings, keyof ComponentSettings>
 
 export const pollFields: Field.FieldsOf<PollSettings> = {

@@ -1,3 +1,4 @@
+/** Constructs health states, and derives them from the results and errors of checks. */
 import * as Cause from "effect/Cause"
 import * as Predicate from "effect/Predicate"
 import type { State } from "../../Health.ts"
@@ -27,19 +28,19 @@ export const unhealthy: (reason: string) => State = withReason("unhealthy")
 
 const unknownStatus = unhealthy("The check gave a status that is not a Health state. Map it to one, or to a boolean.")
 
-/** The state that a check's result stands for. It is a copy, so none of the value's other fields reach a report. */
+/** Converts a check's result to a state. The state is a copy, so the result's other fields never reach a report. */
 export const stateOf = (result: unknown): State => {
   if (result === false) return unhealthy("The check returned false.")
   if (!Predicate.hasProperty(result, "status")) return healthy
   const { status } = result
   if (status === "healthy") return healthy
-  // A response with a 503, or a parsed `{ "status": "DOWN" }`, must not be taken for a pass.
+  // A response with a 503, or a parsed `{ "status": "DOWN" }`, must not count as a pass.
   if (status !== "degraded" && status !== "unhealthy") return unknownStatus
-  // `unwell` checks the reason.
+  // The cast is safe: `withReason` checks that the reason is a string.
   return withReason(status)((result as State).reason as string)
 }
 
-/** Whether a value is a state. Its reason is checked when it is copied. */
+/** Whether a value is a state. Its reason is checked later, by `stateOf`. */
 export const isState = (u: unknown): u is State =>
   Predicate.hasProperty(u, "status") && statuses.some((status) => status === u.status)
 
@@ -52,7 +53,7 @@ const identifierAt = (error: unknown, key: string): string | undefined =>
     ? error[key]
     : undefined
 
-/** Names the kind of a failure and nothing more, because messages hold addresses, queries and passwords. */
+/** Reports only the tag or class of a failure, because error messages can hold addresses, queries and passwords. */
 export const stateOfFailure = (cause: Cause.Cause<unknown>): State => {
   if (Cause.hasInterruptsOnly(cause)) return unhealthy("The check was interrupted.")
   const error = Cause.squash(cause)

@@ -1,9 +1,11 @@
-/** What the client wrapper and the middleware share in making a call. None of it is public. */
+/** Helpers that `PolicyClient` and `PolicyMiddleware` both use to build the options of a call. */
 import type { CallOptions } from "../pipeline/hooks.ts"
 import { CurrentDeadline } from "../deadline/context.ts"
 import type { AnyFiber } from "../time/timers.ts"
 
-/** Lays a user's options over `base`. One that is undefined changes nothing, and repeats can only be turned off. */
+/**
+ * Applies a user's options over `base`. Undefined values are ignored, and `retry` and `hedge` can only be turned off.
+ */
 export const mergeCallOptions = <A>(base: CallOptions<A>, overrides: CallOptions<A> | undefined): CallOptions<A> =>
   overrides === undefined
     ? base
@@ -14,7 +16,7 @@ export const mergeCallOptions = <A>(base: CallOptions<A>, overrides: CallOptions
         hedge: base.hedge !== false && overrides.hedge !== false
       }
 
-/** Given a call's fiber as the call begins, tells whether an attempt's time is set by the caller and not the policy. */
+/** Call this as a call begins. It returns a test of whether an attempt still runs under the caller's own deadline. */
 export const makeInheritedDeadlineTest = (caller: AnyFiber): ((attempt: AnyFiber) => boolean) => {
   const inherited = caller.getRef(CurrentDeadline)
   return (attempt) => inherited !== undefined && attempt.getRef(CurrentDeadline) === inherited

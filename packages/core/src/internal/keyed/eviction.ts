@@ -1,3 +1,4 @@
+/** Chooses which idle stack a keyed policy evicts: the one that loses the least state. */
 import { constVoid } from "effect/Function"
 import type * as CircuitBreaker from "../../CircuitBreaker.ts"
 import type { Event } from "../../KeyedPolicy.ts"
@@ -10,18 +11,18 @@ import { toMillis } from "../time/duration.ts"
 import { type Timer, TimerHeap } from "../time/timerHeap.ts"
 import { EPSILON } from "../time/timers.ts"
 
-/** What evicting an idle stack would lose. `KeyEvicted` documents the values, which are in the order of eviction. */
+/** What evicting an idle stack would lose. `KeyedPolicy.Event` describes each value. */
 export type EvictionLoss = Extract<Event, { _tag: "KeyEvicted" }>["state"]
 
 interface EvictionCost {
   readonly loss: EvictionLoss
-  /** Orders stacks with the same kind of loss: the lowest goes first. */
+  /** Orders stacks with the same kind of loss: the lowest cost is evicted first. */
   readonly cost: number
-  /** When time alone may have made it better. It is always in the future. */
+  /** When this assessment expires, because time alone may have reduced the loss. It is always in the future. */
   readonly until: number
 }
 
-/** What is known of an idle stack. */
+/** The state of an idle stack that its eviction cost depends on. */
 export interface IdleStack {
   readonly circuitBreaker?: CircuitBreaker.Stats | undefined
   readonly rateLimiter?: RateLimiter.Stats | undefined
@@ -29,7 +30,7 @@ export interface IdleStack {
   readonly idleSince: number
 }
 
-/** The latest that a limiter's permits can all be back. Its stats count whole permits, so it may be sooner. */
+/** The latest time at which a limiter is full again. Its stats count whole permits, so it may be full sooner. */
 const refilledBy = (settings: RateSettings, spent: number, { madeAt, idleSince }: IdleStack, now: number): number => {
   const strategy = strategyOf(settings)
   if (strategy === "tokenBucket") {
@@ -43,7 +44,7 @@ const refilledBy = (settings: RateSettings, spent: number, { madeAt, idleSince }
 
 export const evictionCostOf = (stack: IdleStack, settings: StackSettings, now: number): EvictionCost => {
   const { circuitBreaker: breaker, rateLimiter: limiter, idleSince } = stack
-  // Where the end is not known, each wait doubles the last, so that no stack is looked at more than a few times.
+  // If the time is unknown or past, double the idle time instead, so that no stack is assessed more than a few times.
   const orBackOff = (at: number): number => (at > now + EPSILON ? at : now + Math.max(now - idleSince, 100))
 
   if (breaker?.state === "forcedOpen" || breaker?.state === "forcedClosed") {
@@ -57,7 +58,8 @@ export const evictionCostOf = (stack: IdleStack, settings: StackSettings, now: n
   if (limiter !== undefined && settings.rateLimiter !== undefined && limiter.available < limiter.capacity) {
     const spent = limiter.capacity - limiter.available
     const until = orBackOff(refilledBy(settings.rateLimiter, spent, stack, now))
-    // Buckets refill at one rate, so the first to be full is always the one that a new bucket gives least to.
+    // All buckets refill at the same rate, so the one that is full soonest gains least from being replaced by a full
+    // one.
     return {
       loss: "limited",
       cost: strategyOf(settings.rateLimiter) === "tokenBucket" ? until : spent,
@@ -70,7 +72,7 @@ export const evictionCostOf = (stack: IdleStack, settings: StackSettings, now: n
   return { loss: failing ? "failing" : "rested", cost: idleSince, until: Infinity }
 }
 
-/** Items by a number, lowest first and then in the order that they came. */
+/** Items ordered by a number, lowest first, with ties in order of insertion. `TimerHeap` serves as the heap. */
 class RankedSet<T> {
   private readonly heap = new TimerHeap()
   private readonly nodes = new Map<T, Timer>()
@@ -97,14 +99,14 @@ class RankedSet<T> {
   }
 }
 
-/** An item that keeps its own place among the idle. */
+/** An item that stores its own position in `IdleStacks`: a node while it is unassessed, and then its loss. */
 interface IdleEntry<T> {
   idlePosition: ListNode<T> | Exclude<EvictionLoss, "rested"> | undefined
 }
 
 /**
- * The idle stacks, and which of them to evict. Going idle costs one list entry. A stack is judged only when room is
- * needed, and not again until it has been used or its standing can have changed, so no eviction has to visit every key.
+ * The idle stacks, in the order of eviction. Becoming idle costs one list insertion. A stack is assessed only when an
+ * eviction is needed, and not again until it is used or its assessment expires, so no eviction visits every key.
  */
 export class IdleStacks<T extends IdleEntry<T>> {
   /** Longest idle first. */
@@ -117,7 +119,7 @@ export class IdleStacks<T extends IdleEntry<T>> {
     this.assess = assess
   }
 
-  /** Adds an item, or has one that is already here judged afresh. */
+  /** Adds an item, or discards the assessment of an item that is already here. */
   add(item: T): void {
     this.remove(item)
     item.idlePosition = this.unassessed.append(item)

@@ -1,3 +1,4 @@
+/** The stacks of a keyed policy: made on first use, counted while in use, and evicted when idle. */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as References from "effect/References"
@@ -20,7 +21,7 @@ import { EnclosingHub } from "../telemetry/monitor.ts"
 import type { Timers } from "../time/timers.ts"
 import { evictionCostOf, type EvictionLoss, type IdleStack, IdleStacks } from "./eviction.ts"
 
-/** Passes a stack's events on with the key that it serves. */
+/** Forwards a stack's events, adding its key. */
 class KeyedHub extends Hub<EventBase & { readonly key?: string }> {
   private readonly key: string
 
@@ -34,17 +35,17 @@ class KeyedHub extends Hub<EventBase & { readonly key?: string }> {
   }
 }
 
-/** Hides what a stack logs as it is made or changed, such as the warning about chaos, when another key's has said it. */
+/** Silences a stack as it is made or changed, so that a warning such as that for chaos is not logged for every key. */
 export const withoutLogs = <A, E, R>(self: Effect.Effect<A, E, R>): Effect.Effect<A, E, R> =>
   Effect.provideService(self, References.MinimumLogLevel, "None")
 
-/** What the stacks of one keyed policy are made in. */
+/** What a `StackMap` needs from the keyed policy that owns it. */
 export interface StackMapOwner {
   readonly context: Context.Context<never>
   readonly hub: Hub<EventBase>
   readonly timers: Timers
   readonly added: (entry: StackEntry) => void
-  /** The listener closes the instance's scope. */
+  /** The owner must close the entry's scope. */
   readonly evicted: (entry: StackEntry, loss: EvictionLoss) => void
 }
 
@@ -52,11 +53,11 @@ export interface StackMapOwner {
 export class StackEntry {
   readonly key: string
   readonly scope: Scope.Closeable = Scope.makeUnsafe()
-  /** Calls, and work that has outlived its call, that are using it. */
+  /** The calls that use the stack, including background work that has outlived its call. */
   refCount = 0
   idleSince: number
   idlePosition: ListNode<StackEntry> | Exclude<EvictionLoss, "rested"> | undefined = undefined
-  /** What `forKey` gives, which costs as much to build as a call does to run. */
+  /** Caches the result of `forKey`, which costs as much to build as a call costs to run. */
   policy: Tunable<Overloaded> | undefined = undefined
   private readonly madeAt: number
   private readonly assembly: Assembly
@@ -65,7 +66,7 @@ export class StackEntry {
     | { readonly next: Handler; readonly shared: Classifier | undefined; readonly handler: Handler }
     | undefined = undefined
 
-  /** Making a stack waits for nothing. Doing it in one step means that no two calls can make the same key's. */
+  /** Makes the stack synchronously, so that two calls cannot both make a stack for the same key. */
   constructor(key: string, options: Assembly["options"], owner: StackMapOwner, quiet: boolean, now: number) {
     const context = owner.context.pipe(
       Context.add(Scope.Scope, this.scope),
@@ -78,12 +79,16 @@ export class StackEntry {
     this.madeAt = this.idleSince = now
   }
 
-  /** Calls do not need it, so it is made only for a key that is acquired, read or changed. */
+  /**
+   * The stack's public interface. Calls do not need it, so it is built only when the key is acquired, read or changed.
+   */
   get stack(): Stack<StackSettings> {
     return (this.publicStack ??= toStack<StackSettings>(this.assembly))
   }
 
-  /** The stack in front of `next`, which is the same for every call unless the policy is part of a composition. */
+  /**
+   * The stack's handler around `next`. It is cached, since `next` changes only if the policy is part of a composition.
+   */
   handler(next: Handler, shared: Classifier | undefined): Handler {
     if (this.cached?.next !== next || this.cached.shared !== shared) {
       this.cached = { next, shared, handler: this.assembly.stage.wrap(next, shared) }
@@ -104,7 +109,7 @@ export class StackEntry {
   }
 }
 
-/** Keeps a key's stack from eviction. It is held like a permit, so whatever retains a call's permits retains it too. */
+/** Keeps a key's stack from eviction. It is a `Permit`, so work that retains a call's permits retains the stack too. */
 export class StackPermit extends Permit {
   readonly entry: StackEntry
   private readonly stacks: StackMap
@@ -120,12 +125,12 @@ export class StackPermit extends Permit {
   }
 }
 
-/** The stacks of a keyed policy, within its bound. */
+/** The stacks by key. At most `maxKeys` are kept, unless more than that are busy. */
 export class StackMap {
   busy = 0
   closed = false
   options: Options
-  /** Whether a stack has been made or changed under the present options, and so has logged what there is to say. */
+  /** Whether a stack has already logged the warnings for the current options. */
   hasLogged = false
   private readonly entries = new KeyMap<string, StackEntry>()
   private readonly idle: IdleStacks<StackEntry>
@@ -149,14 +154,16 @@ export class StackMap {
     return this.entries.keys().flatMap((key) => this.find(key) ?? [])
   }
 
-  /** Leases the key's stack, which is made if need be. It gives nothing if there is no room, or the table has closed. */
+  /**
+   * Takes a permit on the key's stack, making it if needed. Returns undefined if no key can be evicted, or once closed.
+   */
   acquire(key: string, outer: Permit | undefined): StackPermit | undefined {
     const known = this.find(key)
     if (known === undefined && (this.closed || this.busy >= this.options.maxKeys)) return undefined
     const entry = known ?? this.add(key)
     if (entry.refCount++ === 0) this.busy++
     this.idle.remove(entry)
-    // Evicting after adding keeps the shared metric series alive, so that their counters never start again.
+    // Evict after adding, so that the stacks' common metric series stay registered and their counters never reset.
     if (known === undefined) this.evictToFit()
     return new StackPermit(this, entry, outer)
   }
@@ -170,14 +177,14 @@ export class StackMap {
     this.evictToFit()
   }
 
-  /** Judges the idle stacks afresh after their settings have changed, and evicts those that no longer fit. */
+  /** Discards the assessments of the idle stacks after a change of settings, and evicts down to `maxKeys`. */
   reassessIdle(): void {
     const idle = this.all().filter((entry) => entry.refCount === 0)
     for (const entry of idle.sort((a, b) => a.idleSince - b.idleSince)) this.idle.add(entry)
     this.evictToFit()
   }
 
-  /** Refuses every key from now on, and gives the stacks that are left to close. */
+  /** Rejects every key from now on, and returns the stacks that the owner must close. */
   close(): ReadonlyArray<StackEntry> {
     const all = this.all()
     this.closed = true

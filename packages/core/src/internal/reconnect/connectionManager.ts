@@ -1,3 +1,4 @@
+/** Opens, holds and reopens the connection of a `Reconnect`, and queues the callers that wait for it. */
 import * as Cause from "effect/Cause"
 import type * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
@@ -28,22 +29,22 @@ const outlastsDeadline = (millis: number, fiber: AnyFiber): boolean =>
 
 export interface ConnectionListener<E> {
   readonly changed: (from: State, to: State) => void
-  /** Attempt number `attempt` has failed. `delay` is the wait for the next, if there is to be one. */
+  /** An attempt to connect has failed. `delay` is the backoff before the next, or undefined if there is none. */
   readonly failed: (attempt: number, cause: Cause.Cause<E>, delay: number | undefined) => void
 }
 
-/** One connection's time in use. Failures name the link, so a late one cannot be mistaken for its successor's. */
+/** One opened connection. A failed call names this object, so a late failure cannot close the next connection. */
 export interface OpenConnection<C> {
   readonly connection: C
   readonly lost: Latch.Latch
-  /** Whether a call has ended on it without a connection error. */
+  /** Whether any call has ended on this connection without a connection error. */
   hasWorked: boolean
 }
 
-/** A connection that lasts this many milliseconds has worked, even if no call has used it. */
+/** A connection that stays open for this many milliseconds counts as having worked, even if no call has used it. */
 const STABLE_AFTER = 10_000
 
-/** Owns the connection. One fiber of its own opens, holds and closes each in turn, so no caller can cancel that. */
+/** The manager opens, holds and closes each connection on a fiber of its own, so that no caller can interrupt that. */
 export class ConnectionManager<C, E> {
   state: State = "idle"
   current: OpenConnection<C> | undefined = undefined
@@ -57,7 +58,7 @@ export class ConnectionManager<C, E> {
   private fiber: AnyFiber | undefined
   /** The connection serves every caller, so it is not made with the first one's `AsyncLocalStorage` values. */
   private readonly runInOwnerContext = captureAsyncContext()
-  /** The error of the last attempt and the time of the next, while waiting between the two. */
+  /** During a backoff delay, the error of the last attempt and the time of the next. */
   private retryWait: { readonly error: E; readonly until: number } | undefined
 
   constructor(
@@ -72,7 +73,7 @@ export class ConnectionManager<C, E> {
     this.listener = listener
   }
 
-  /** Waits for a connection, and starts making one if nothing else has. */
+  /** Waits for a connection, and starts connecting if that has not begun. */
   acquire(fiber: AnyFiber): Effect.Effect<OpenConnection<C>, E> {
     return Effect.callback((resume) => {
       if (this.state === "closed") return resume(this.closedDefect())
@@ -93,7 +94,7 @@ export class ConnectionManager<C, E> {
     })
   }
 
-  /** Gives up a link, unless it has been given up already. */
+  /** Marks a connection as lost, unless it is no longer the current one. */
   markLost(open: OpenConnection<C>): void {
     if (open !== this.current) return
     this.current = undefined
@@ -101,7 +102,7 @@ export class ConnectionManager<C, E> {
     open.lost.openUnsafe()
   }
 
-  /** Refuses the waiters, and closes the connection or stops the attempt to make one. */
+  /** Fails the waiters, and closes the connection or interrupts the attempt to open one. */
   readonly close: Effect.Effect<void> = Effect.suspend(() => {
     this.current = undefined
     this.transition("closed")
@@ -136,7 +137,7 @@ export class ConnectionManager<C, E> {
 
   private start(): void {
     this.transition("connecting")
-    // The fiber is noted from inside, because the callers that it resumes can close the scope before the fork returns.
+    // `fiber` is set inside the fiber, because the callers that it resumes can close the scope before the fork returns.
     const connectLoop = Effect.withFiber((self) => {
       this.fiber = self
       return this.state === "closed" ? Effect.interrupt : Effect.gen(() => this.connectLoop())
@@ -145,20 +146,21 @@ export class ConnectionManager<C, E> {
       this.fiber = this.retryWait = undefined
       if (Exit.isSuccess(exit) || this.state === "closed") return
       this.transition("failed")
-      // Passing on an interruption would end the callers without a word.
+      // Passing the interruption on would end the callers with no explanation.
       const interrupted = `The connect effect of ${JSON.stringify(this.options.name)} interrupted itself.`
       this.resume(Cause.hasInterruptsOnly(exit.cause) ? Exit.die(new Error(interrupted)) : Exit.failCause(exit.cause))
     })
   }
 
-  /** Holds one connection after another, until the attempts to make one run out. */
+  /** Holds one connection after another, until the attempts to connect run out. */
   private *connectLoop(): Effect.fn.Return<never, E> {
     let attempt = 0
-    // Connections in a row that were lost before they had worked. A server that accepts and drops is not hammered.
+    // Consecutive connections that were lost before they had worked. They back off too, to spare a server that accepts
+    // and then drops.
     let flaps = 0
     let delay = 0
     while (true) {
-      // In a fiber of its own, so that children which `connect` forks end with their connection.
+      // Forked, so that any children that `connect` forks end with their connection.
       const exit = yield* Fiber.await(yield* Effect.forkChild(this.holdConnection(), { startImmediately: true }))
       if (Exit.isSuccess(exit)) {
         attempt = 0
@@ -183,7 +185,7 @@ export class ConnectionManager<C, E> {
     }
   }
 
-  /** Opens a connection, offers it until it is lost, and closes it. It gives whether the connection had worked. */
+  /** Opens a connection, publishes it until it is lost, and closes it. Succeeds with whether it had worked. */
   private holdConnection(): Effect.Effect<boolean, E> {
     const publish = (connection: C): Effect.Effect<boolean> => {
       if (this.state === "closed") return Effect.interrupt
@@ -193,7 +195,7 @@ export class ConnectionManager<C, E> {
       this.resume(Exit.succeed(open))
       return Effect.map(open.lost.await, () => open.hasWorked || this.timers.now() - openedAt >= STABLE_AFTER)
     }
-    // A broken connection often fails to close, and that must not stand in the way of the next.
+    // A broken connection often fails to close, which must not prevent the next one.
     const logFailure = (cause: Cause.Cause<never>) =>
       Effect.logError(`Reconnect ${JSON.stringify(this.options.name)} could not close a connection`, cause)
     return Effect.acquireUseRelease(

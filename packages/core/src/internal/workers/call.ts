@@ -1,4 +1,4 @@
-/** The caller's side of one task, from its admission to the moment that its thread is free or gone. */
+/** The caller's side of one task, from its admission until its thread is free or has exited. */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { BulkheadFull } from "../../Errors.ts"
@@ -18,7 +18,7 @@ export interface TaskCall {
   readonly transfer: ReadonlyArray<Protocol.BinaryData>
 }
 
-/** How an executor words and reports a call's errors. */
+/** An executor's pool, and the functions that build and report a call's errors. */
 export interface CallContext {
   readonly pool: ThreadPool
   readonly closed: (fiber: AnyFiber) => BulkheadFull
@@ -33,7 +33,7 @@ export const executorClosed: ThreadDeath = {
 const makeSend =
   ({ task, transfer }: TaskCall, input: unknown, fiber: AnyFiber): Job["send"] =>
   (thread) => {
-    // Read now, because the job may have waited for its thread to load.
+    // Read the deadline only now, because the job may have waited for its thread to load.
     const remaining = remainingMillis(fiber)
     if (remaining === 0) return { _tag: "Expired" }
     const parent = fiber.cache.span
@@ -48,13 +48,13 @@ const makeSend =
     }
   }
 
-/** Whether a job was cut short, and so has nothing of its own to report. */
+/** Whether a job was cancelled, and so has no result or error of its own. */
 const wasStopped = (outcome: JobOutcome): boolean =>
   outcome._tag === "Withdrawn" ||
   outcome._tag === "Terminated" ||
   (outcome._tag === "Failure" && outcome.reasons.every((reason) => reason._tag === "Interrupt"))
 
-/** What a caller that is still waiting gets. Only its deadline, or the closing of the pool, can have stopped the job. */
+/** The result for a caller that is still waiting. If its job was cancelled, the deadline expired or the pool closed. */
 const toResult = (outcome: JobOutcome, context: CallContext, call: TaskCall, fiber: AnyFiber): AnyEffect => {
   if (outcome._tag === "Expired" || (wasStopped(outcome) && remainingMillis(fiber) === 0))
     return interruptExpired(fiber)
@@ -68,7 +68,7 @@ const toResult = (outcome: JobOutcome, context: CallContext, call: TaskCall, fib
   return Protocol.unpackExit(outcome, call.codecs)
 }
 
-/** What a caller that has given up still gets: a defect, such as one in a finalizer. */
+/** Raises a job's defects, such as one in a finalizer. They are reported even to a caller that was interrupted. */
 const raiseDefects = (outcome: JobOutcome): Effect.Effect<void> => {
   if (outcome._tag !== "Failure") return Effect.void
   const defects = outcome.reasons.flatMap((reason) =>
@@ -84,7 +84,7 @@ const dispatch = (context: CallContext, call: TaskCall, input: unknown, fiber: A
     let ended: JobOutcome | undefined
     let deliver = (outcome: JobOutcome): void => resume(Effect.suspend(() => toResult(outcome, context, call, fiber)))
 
-    // Whoever set the deadline interrupts this fiber, unless it is a fork that has outlived them.
+    // The owner of the deadline normally interrupts this fiber. The timer is for a fork that has outlived that owner.
     const timers = timersOf(fiber)
     const left = remainingMillis(fiber)
     const timer = left === Infinity ? undefined : timers.add(timers.now() + left, fiber, () => supervisor.cancel())
@@ -105,7 +105,7 @@ const dispatch = (context: CallContext, call: TaskCall, input: unknown, fiber: A
     })
   })
 
-/** Runs an admitted call. If it is interrupted, it ends only once the task has really stopped. */
+/** Runs an admitted call. If the call is interrupted, it ends only once the task has really stopped. */
 export const callTask = (context: CallContext, call: TaskCall): AnyEffect =>
   Effect.flatMap(call.codecs.input.encode(call.input), (input) =>
     Effect.withFiber((fiber) => dispatch(context, call, input, fiber))

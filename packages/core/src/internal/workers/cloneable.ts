@@ -1,14 +1,14 @@
 /**
- * Derives the form in which a schema's values cross between threads. Structured cloning keeps primitives, plain
- * objects, dates and binary data exactly, so unlike in JSON those stay as they are. It drops prototypes, so `Option`,
- * `Duration`, `URL` and their like are taken apart in the way that their own schemas describe.
+ * Derives the encoding in which a schema's values pass between threads. Structured cloning preserves primitives, plain
+ * objects, dates and binary data, so those are left as they are. It drops prototypes, so `Option`, `Duration`, `URL`
+ * and the like are encoded as their own schemas describe.
  */
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
 import * as SchemaTransformation from "effect/SchemaTransformation"
 
-/** Declared types that have a JSON form and do not need it. */
+/** Effect's ids of the types that have a JSON encoding but clone without it. A test fails if these ids change. */
 const nativelyCloneable: ReadonlySet<unknown> = new Set(["effect/schema/Uint8Array", "effect/schema/Date"])
 
 const copy = <A extends SchemaAST.AST>(ast: A, changes: Partial<A>): A =>
@@ -16,7 +16,7 @@ const copy = <A extends SchemaAST.AST>(ast: A, changes: Partial<A>): A =>
 
 const deriveLink = (link: SchemaAST.Link): SchemaAST.Link => new SchemaAST.Link(derive(link.to), link.transformation)
 
-/** Wraps a value under the name of its type, so that in a union a `URL` is not taken for the string that it became. */
+/** Wraps a value under the id of its type, so that in a union an encoded `URL` is not decoded as a string. */
 const wrapInTypeId = (key: string, context: SchemaAST.Context | undefined): SchemaAST.Link =>
   new SchemaAST.Link(
     copy(Schema.Struct({ [key]: Schema.Unknown }).ast, {
@@ -42,7 +42,7 @@ const deriveDeclaration = (ast: SchemaAST.Declaration): SchemaAST.AST => {
 
 const deriveOnce = (ast: SchemaAST.AST): SchemaAST.AST => {
   if (ast.encoding !== undefined) {
-    // Only the far end of the schema's own encoding travels.
+    // Only the last link of the schema's own encoding produces the value that is sent.
     const [first, ...rest] = ast.encoding
     const last = rest.pop()
     return copy(ast, { encoding: last === undefined ? [deriveLink(first)] : [first, ...rest, deriveLink(last)] })
@@ -70,7 +70,7 @@ const deriveOnce = (ast: SchemaAST.AST): SchemaAST.AST => {
   }
 }
 
-// Remembering each node closes the loop of a recursive schema.
+// Memoizing each node ends the recursion of a recursive schema.
 const derived = new WeakMap<SchemaAST.AST, SchemaAST.AST>()
 
 const derive = (ast: SchemaAST.AST): SchemaAST.AST => {

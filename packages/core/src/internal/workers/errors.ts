@@ -1,3 +1,4 @@
+/** How a worker thread fails. The main entry imports this file, so it may import nothing from `node:`. */
 import * as Formatter from "effect/Formatter"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
@@ -21,16 +22,16 @@ export class WorkerFailed extends Schema.TaggedError<WorkerFailed>("seawall/Work
   retryAfter: Schema.optional(Schema.Duration)
 }) {}
 
-/** Why a thread is gone. */
+/** Why a thread ended. */
 export interface ThreadDeath {
   readonly reason: WorkerFailed["reason"]
-  /** Reads on from "A thread", and ends with what to do. */
+  /** Completes the sentence "A thread ...", and says what to do. */
   readonly description: string
   readonly exitCode?: number
   readonly cause?: unknown
 }
 
-/** A thrown value in a few words. */
+/** Formats a thrown value for an error message. */
 export const summarize = (thrown: unknown): string => {
   if (Predicate.isString(thrown)) return thrown
   if (!Predicate.isError(thrown)) return Formatter.format(thrown)

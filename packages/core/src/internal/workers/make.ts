@@ -1,4 +1,4 @@
-/** Joins a gate, a pool of threads and a monitor into an executor. */
+/** Builds an executor from a permit queue, a thread pool and a monitor. */
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
@@ -44,7 +44,7 @@ const explainRejection = (reason: RejectReason, { size, maxQueue, maxWait }: Exe
   }
 }
 
-/** `task` is the one that the thread had been sent, if any. */
+/** Builds the error for a thread's death. `task` is the task that had been sent to the thread, if any. */
 const workerFailed = (policy: string, death: ThreadDeath, task: string | undefined, restartIn: number) => {
   const { description, ...facts } = death
   const running = task === undefined ? "" : `, running task ${JSON.stringify(task)},`
@@ -57,7 +57,7 @@ const workerFailed = (policy: string, death: ThreadDeath, task: string | undefin
   })
 }
 
-/** Waits until `outcome` gives an effect, asking whenever a thread loads or ends. */
+/** Calls `outcome` now and whenever a thread loads or ends, until it returns an effect, and then runs that effect. */
 const waitForPool = <E>(pool: ThreadPool, outcome: () => Effect.Effect<void, E> | undefined): Effect.Effect<void, E> =>
   Effect.callback((resume) => {
     const check = (): void => {
@@ -97,7 +97,7 @@ export const makeExecutor: (options: unknown) => Effect.Effect<UntypedExecutor, 
         totals.died++
         const error = workerFailed(name, death, task, restartIn)
         monitor.emit?.({ _tag: "WorkerFailed", threadId: id, error })
-        // With no task running there may be no caller to tell.
+        // With no task running, there may be no caller to receive the error.
         if (task === undefined) fork(Effect.logWarning(error.message))
       },
       terminated({ id }, task) {

@@ -1,19 +1,20 @@
+/** The threads of an executor: picks one for each job, and grows and shrinks with the settings. */
 import type { ThreadDeath } from "./errors.ts"
 import { type SupervisorContext, ThreadSupervisor } from "./threadSupervisor.ts"
 
-/** The order in which free slots are given jobs. They are retired in the opposite order. */
+/** Higher is better: free supervisors get jobs in descending order, and are retired in ascending order. */
 const preference = (supervisor: ThreadSupervisor): number => {
   if (supervisor.serving) return 3
   if (supervisor.outage === undefined) return 2
   return supervisor.thread === undefined ? 0 : 1
 }
 
-/** The slots of an executor. Its gate admits no more calls than there are slots, so each finds one free. */
+/** The executor admits no more calls than there are supervisors, so each call finds a free one. */
 export class ThreadPool {
   closed = false
   private readonly context: SupervisorContext
   private readonly active = new Set<ThreadSupervisor>()
-  /** Slots that have left the pool, until their threads have stopped. */
+  /** Supervisors that have left the pool, and whose threads have not yet stopped. */
   private readonly retiring = new Set<ThreadSupervisor>()
   private readonly watchers = new Set<() => void>()
 
@@ -27,8 +28,8 @@ export class ThreadPool {
   }
 
   /**
-   * How many calls to admit. A slot in an outage would fail the whole queue while the others work, so it is left out.
-   * When all are out, calls are let in to learn why.
+   * How many calls to admit. A supervisor in an outage is not counted, because it would fail the whole queue while the
+   * others work. If all are in an outage, calls are admitted so that they fail with the reason.
    */
   get capacity(): number {
     const { size } = this.context.settings()
@@ -39,7 +40,7 @@ export class ThreadPool {
     return [...this.active].every((supervisor) => supervisor.serving)
   }
 
-  /** The failure of a slot that is waiting to start again, if there is one. */
+  /** The outage of a supervisor that is waiting to restart its thread, if there is one. */
   get pendingRestart(): { readonly death: ThreadDeath; readonly until: number } | undefined {
     return [...this.active].find((supervisor) => supervisor.thread === undefined)?.outage
   }
@@ -54,7 +55,7 @@ export class ThreadPool {
     return () => this.watchers.delete(watcher)
   }
 
-  /** The best free slot. There is none once the pool has closed. */
+  /** The best free supervisor. There is none once the pool has closed. */
   pick(): ThreadSupervisor | undefined {
     let best: ThreadSupervisor | undefined
     for (const supervisor of this.active) {
@@ -65,7 +66,7 @@ export class ThreadPool {
     return best
   }
 
-  /** Grows or shrinks to `size`, but keeps a slot for each of the `admitted` calls. */
+  /** Grows or shrinks to `size`, but keeps a supervisor for each of the `admitted` calls. */
   resize(admitted: number): void {
     const target = Math.max(this.context.settings().size, admitted)
     if (this.closed || this.active.size === target) return
@@ -80,7 +81,7 @@ export class ThreadPool {
   }
 
   private retire(supervisors: ReadonlyArray<ThreadSupervisor>): void {
-    // All leave before any is closed, because closing one can resume a caller who then looks for another.
+    // Remove all before closing any, because closing one can resume a caller, which then picks another.
     for (const supervisor of supervisors) {
       this.active.delete(supervisor)
       this.retiring.add(supervisor)

@@ -1,4 +1,7 @@
-/** What an executor and its threads say to each other. A thread runs one task at a time, so nothing needs an id. */
+/**
+ * The messages between an executor and its threads, and the encoding of the values in them. A thread runs one task at a
+ * time, so messages need no id.
+ */
 import { type MessagePort, workerData } from "node:worker_threads"
 import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
@@ -12,7 +15,7 @@ import type { AnyEffect, AnyExit } from "../pipeline/call.ts"
 import { toCloneable } from "./cloneable.ts"
 import { summarize } from "./errors.ts"
 
-/** What a thread is given at its start. The port is private, so that other users of `parentPort` are not in the way. */
+/** A thread's `workerData`. It has a private port, so that other users of `parentPort` do not interfere. */
 export interface ThreadData {
   readonly port: MessagePort
   readonly file: string
@@ -20,7 +23,7 @@ export interface ThreadData {
 
 export const THREAD_DATA_KEY = "seawall/Executor"
 
-/** The link to the executor that started this thread, if one did. */
+/** This thread's data, if an executor started it. */
 export const currentThreadData = (): ThreadData | undefined => workerData?.[THREAD_DATA_KEY]
 
 export interface TaskRequest {
@@ -37,7 +40,7 @@ export interface TaskRequest {
 
 export type Request = TaskRequest | { readonly _tag: "Cancel" } | { readonly _tag: "Close" }
 
-/** Anything that was thrown. `fields` keeps an error's plain properties, such as `code` and `_tag`. */
+/** A thrown value, encoded. `fields` keeps an error's primitive properties, such as `code` and `_tag`. */
 export interface PackedThrown {
   readonly value: Schema.Json
   readonly fields: ReadonlyArray<readonly [string, unknown]>
@@ -48,7 +51,7 @@ type Reason =
   | { readonly _tag: "Die"; readonly defect: PackedThrown }
   | { readonly _tag: "Interrupt" }
 
-/** How a task ended. `Expired` means that the thread saw the deadline pass, and has stopped the handler. */
+/** How a task ended. `Expired` means that the thread saw the deadline expire, and has stopped the handler. */
 export type TaskResult =
   | { readonly _tag: "Success"; readonly value: unknown }
   | { readonly _tag: "Failure"; readonly reasons: ReadonlyArray<Reason> }
@@ -59,7 +62,7 @@ export type Reply =
   | { readonly _tag: "Ready" }
   | { readonly _tag: "LoadFailed"; readonly cause: PackedThrown }
 
-/** One of a task's values, to and from the form in which it travels. A value that does not fit is a defect. */
+/** Encodes and decodes a task's input, result or error. A value that does not fit its schema is a defect. */
 interface ValueCodec {
   readonly encode: (value: unknown) => Effect.Effect<unknown>
   readonly decode: (message: unknown) => Effect.Effect<unknown>
@@ -78,7 +81,7 @@ const makeCodec = (task: string, part: string, schema: Schema.Constraint): Value
   return {
     encode: (value) =>
       Effect.catch(encode(value), ({ message }) => {
-        // An undeclared error is the only account of what went wrong, so it is kept.
+        // An undeclared error is the only record of what went wrong, so keep it as the cause.
         const options = part === "error" ? { cause: value } : undefined
         return Effect.die(new TypeError(`${subject} does not fit its schema: ${message}`, options))
       }),
@@ -153,7 +156,7 @@ const unpackReason = (reason: Reason, codecs: TaskCodecs): Effect.Effect<Cause.R
   )
 }
 
-/** Ends as the handler did. */
+/** An effect that ends with the same exit as the handler did. */
 export const unpackExit = (result: Exclude<TaskResult, { _tag: "Expired" }>, codecs: TaskCodecs): AnyEffect =>
   result._tag === "Success"
     ? codecs.success.decode(result.value)
@@ -164,12 +167,12 @@ export const unpackExit = (result: Exclude<TaskResult, { _tag: "Expired" }>, cod
 
 export type BinaryData = NonNullable<RunOptions["transfer"]>[number]
 
-/** What the running handler has asked to move with its result. */
+/** The buffers that the running handler has asked to transfer with its result. */
 export const CurrentTransfers: Context.Reference<Array<BinaryData> | undefined> = Context.Reference<
   Array<BinaryData> | undefined
 >("seawall/Executor/Transfers", { defaultValue: () => undefined })
 
-// Node 20 has no `ArrayBuffer.detached`, and sends such a buffer without complaint.
+// Node 20 has no `ArrayBuffer.detached`, and sends a detached buffer without an error.
 const isDetached = (buffer: ArrayBuffer): boolean => {
   try {
     return new Uint8Array(buffer, 0, 0).length > 0
@@ -179,8 +182,8 @@ const isDetached = (buffer: ArrayBuffer): boolean => {
 }
 
 /**
- * The buffers to transfer. Shared memory needs no moving. A view of part of a buffer, such as a small Node `Buffer`, is
- * left to be copied, because moving it would empty its neighbours too.
+ * The buffers to transfer. Shared memory needs no transfer. A view of part of a buffer, such as a small Node `Buffer`,
+ * is copied instead, because transferring it would empty the other views too.
  */
 export const transferList = (items: ReadonlyArray<BinaryData>): Array<ArrayBuffer> => {
   const buffers = new Set<ArrayBuffer>()

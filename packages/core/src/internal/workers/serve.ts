@@ -1,4 +1,4 @@
-/** The worker thread's side: it builds the layer, and runs one task at a time until it is told to close. */
+/** The worker thread's side: builds the layer, and runs one task at a time until it receives `Close`. */
 import type { MessagePort } from "node:worker_threads"
 import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
@@ -23,7 +23,7 @@ interface ServedTask {
 const timeLeft = (request: Protocol.TaskRequest): number =>
   request.remaining - Number(process.hrtime.bigint() - request.sentAt) / 1e6
 
-/** Runs a handler under the caller's deadline. The thread keeps the time itself, in case the caller's is stalled. */
+/** Runs a handler under the caller's deadline. The worker has its own timer, in case the caller's thread is blocked. */
 const runHandler = ({ codecs, handler }: ServedTask, request: Protocol.TaskRequest, onExpire: () => void): AnyEffect =>
   Effect.withFiber((fiber) => {
     const work = Effect.flatMap(codecs.input.decode(request.input), handler)
@@ -122,7 +122,7 @@ export const serveTasks = (
     process.exit()
   })
 
-  // The port is ordered, so a cancellation that comes too late for its task still comes before the next one.
+  // Messages are ordered, so a `Cancel` that is too late for its task still arrives before the next task.
   port.on("message", (request: Protocol.Request) => {
     if (request._tag === "Run") start(request)
     else if (request._tag === "Cancel") running?.interruptUnsafe()

@@ -1,3 +1,4 @@
+/** The schemas and defaults of an executor's options. */
 import { isAbsolute } from "node:path"
 import { pathToFileURL } from "node:url"
 import * as Predicate from "effect/Predicate"
@@ -8,10 +9,10 @@ import * as Field from "../options/fields.ts"
 import { millisOr } from "../time/duration.ts"
 import { currentThreadData } from "./protocol.ts"
 
-/** What threads are started with. */
+/** The options that threads are started with, which cannot be reconfigured. */
 export type ThreadOptions = Omit<Options<Tasks>, keyof Settings | "name">
 
-/** The URL of a worker file. A relative path has none, because it would depend on the working directory. */
+/** The URL of a worker file. A relative path is rejected, because it would depend on the working directory. */
 export const workerFileUrl = (worker: unknown): string | undefined => {
   if (Predicate.isString(worker) && isAbsolute(worker)) return pathToFileURL(worker).href
   const href = worker instanceof URL ? worker.href : worker

@@ -1,17 +1,20 @@
-/** How an executor is seen from outside. The main entry names these types, so nothing here may import from `node:`. */
+/**
+ * An executor's stats, events and metrics. They are not in `Executor.ts` because `Telemetry` names them, and the main
+ * entry may not reach a module that imports from `node:`.
+ */
 import type { BulkheadFull } from "../../Errors.ts"
 import type { AdmissionEvent } from "../telemetry/admissions.ts"
 import type { EventBase } from "../telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "../telemetry/metrics.ts"
 import type { WorkerFailed } from "./errors.ts"
 
-/** The figures of an executor at one instant. */
+/** A snapshot of an executor's gauges and totals. */
 export interface Stats {
   /** Calls that hold a thread, or wait for theirs to load or to stop. */
   readonly active: number
   readonly queued: number
   readonly available: number
-  /** It is `size`, less the threads that keep failing while others work. */
+  /** How many calls can run at once: `size`, less the threads that keep failing while others work. */
   readonly capacity: number
   /** Threads that have loaded the worker file and not yet ended. */
   readonly threads: number
@@ -22,7 +25,7 @@ export interface Stats {
   readonly spawned: number
   /** Threads that died or failed to load. */
   readonly died: number
-  /** Threads that were stopped by force, because they did not answer within the grace. */
+  /** Threads that were terminated, because they did not stop within `grace`. */
   readonly terminated: number
 }
 

@@ -1,3 +1,4 @@
+/** Wraps Node's `Worker`, and explains why a thread ended. */
 import { inspect } from "node:util"
 import { MessageChannel, type MessagePort, receiveMessageOnPort, Worker } from "node:worker_threads"
 import * as Predicate from "effect/Predicate"
@@ -8,23 +9,25 @@ import { type ThreadOptions, workerFileUrl } from "./settings.ts"
 export interface ThreadListener {
   readonly ready: () => void
   readonly onResult: (result: Protocol.TaskResult) => void
-  /** The thread has really stopped. This is the last call, and it always comes. */
+  /** The thread has exited. This is always called, and nothing is called after it. */
   readonly ended: (death: ThreadDeath) => void
 }
 
-/** Threads inherit `--input-type`, under which Node refuses a file as an entry point but lets it be imported. */
+/** Threads inherit `--input-type`, under which Node rejects a file as an entry point but lets it be imported. */
 const entryPoint = (file: string): URL =>
   [...process.execArgv, process.env["NODE_OPTIONS"]].some((option) => option?.includes("--input-type"))
     ? new URL(`data:text/javascript,${encodeURIComponent(`import ${JSON.stringify(file)}`)}`)
     : new URL(file)
 
-/** For what Node cannot copy from a dying thread, such as Effect's errors, it gives an object that only prints. */
+/**
+ * If Node cannot clone a dying thread's error, as with Effect's errors, it passes an object that can only be inspected.
+ */
 const toReadable = (thrown: unknown): unknown =>
   !Predicate.isError(thrown) && Predicate.hasProperty(thrown, inspect.custom) ? inspect(thrown) : thrown
 
-/** One worker thread, with Node's many events reduced to three. Of its methods, only `drain` raises any. */
+/** One worker thread, with Node's events reduced to three callbacks. Only `drain` calls the listener synchronously. */
 export class Thread {
-  /** -1 if Node refused to start it. */
+  /** The thread's id, or -1 if Node could not start it. */
   readonly id: number = -1
   readonly file: string
   private readonly worker: Worker | undefined
@@ -59,12 +62,12 @@ export class Thread {
     this.worker.on("exit", (exitCode) => this.end(exitCode))
   }
 
-  /** Whether it has already thrown, so that a task sent now would be lost. */
+  /** Whether the thread has already thrown, so that a task sent now would be lost. */
   get dying(): boolean {
     return this.thrown !== undefined
   }
 
-  /** It throws if the request cannot be cloned. */
+  /** Throws if the request cannot be cloned. */
   send(request: Protocol.Request, transfer?: ReadonlyArray<ArrayBuffer>): void {
     this.port.postMessage(request, transfer)
   }
@@ -92,7 +95,7 @@ export class Thread {
     this.listener.ended(this.explain(exitCode))
   }
 
-  /** Delivers what the thread has already said. A timer, or news of its exit, can overtake that. */
+  /** Delivers the messages that the thread has already sent. A timer or the `exit` event can arrive ahead of them. */
   drain(): void {
     for (;;) {
       let next

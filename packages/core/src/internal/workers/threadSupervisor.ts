@@ -1,3 +1,4 @@
+/** Keeps one thread of a pool alive: starts it, sends it jobs, terminates it if it is stuck, and restarts it. */
 import { makeBackoff } from "../retry/backoff.ts"
 import { formatMillis } from "../time/duration.ts"
 import type { Timer } from "../time/timerHeap.ts"
@@ -13,20 +14,20 @@ export type JobOutcome =
   | { readonly _tag: "Terminated" }
   | { readonly _tag: "Died"; readonly death: ThreadDeath; readonly started: boolean; readonly restartIn: number }
 
-/** One call's use of a slot. */
+/** One call's use of a thread. */
 export interface Job {
   readonly task: string
-  /** Sends the task, or else says why it did not. */
+  /** Sends the task and returns undefined, or returns the outcome that prevented it. */
   readonly send: (thread: Thread) => JobOutcome | undefined
   /** Called once, when the job's work has really stopped. */
   readonly settle: (outcome: JobOutcome) => void
 }
 
-/** What a slot needs of its surroundings. */
+/** What a supervisor needs from its executor. */
 export interface SupervisorContext {
   readonly settings: () => ExecutorConfig
   readonly now: () => number
-  /** Leaves out stalls, since the threads of a stopped process are stopped too. */
+  /** Starts a timer that excludes stalls, since the threads of a suspended process are suspended too. */
   readonly after: (millis: number, fire: () => void) => Timer
   readonly cancel: (timer: Timer | undefined) => void
   readonly spawn: (listener: ThreadListener) => Thread
@@ -35,37 +36,37 @@ export interface SupervisorContext {
   readonly terminated: (thread: Thread, task: string | undefined) => void
 }
 
-/** Why a thread is terminated. */
+/** The timeout whose expiry caused a thread to be terminated. */
 type TerminationReason = "grace" | "loadTimeout"
 
-/** The longest pause between starts. A thread that lives this long has also made up for earlier failures. */
+/** The longest delay before a restart. A thread that lives this long also resets the count of failures. */
 const MAX_RESTART_DELAY = 30_000
 
 const restartBackoff = makeBackoff({ initialDelay: 100, maxDelay: MAX_RESTART_DELAY, jitter: "none" })
 
 /**
- * One place in a pool, which keeps a thread alive and gives it one job at a time.
+ * Runs one job at a time on one thread.
  *
- * loading -> serving -> (the thread ends) -> loading at once, or paused -> loading
+ * loading -> serving -> (the thread ends) -> loading, at once or after a restart delay
  */
 export class ThreadSupervisor {
   job: Job | undefined
-  /** Undefined while paused, and once closed. */
+  /** Undefined during a restart delay, and once closed. */
   thread: Thread | undefined
   /** Whether the thread has loaded. */
   loaded = false
-  /** Set from a failure that called for a pause, until a thread has loaded again. */
+  /** Set by a failure that needed a restart delay, until a thread has loaded again. */
   outage: { readonly death: ThreadDeath; readonly until: number } | undefined
 
   private readonly context: SupervisorContext
   private readonly changed: () => void
-  /** For whichever is awaited: the load, the grace or the end of the pause. */
+  /** The load timeout, the grace period or the restart delay. Only one runs at a time. */
   private timer: Timer | undefined
   private sent = false
   private cancelling = false
   private closing = false
   private terminating: TerminationReason | undefined
-  /** Deaths in a row that no task can be blamed for. */
+  /** Consecutive deaths while no task was running. */
   private failures = 0
   private loadedAt = 0
 
@@ -80,7 +81,7 @@ export class ThreadSupervisor {
     return this.loaded && this.terminating === undefined && this.thread?.dying === false
   }
 
-  /** Takes a job, which waits if the thread is loading, and fails at once during a pause. */
+  /** Takes a job, which waits if the thread is loading, and fails at once during a restart delay. */
   take(job: Job): void {
     this.job = job
     if (this.thread === undefined && this.outage !== undefined) {
@@ -89,7 +90,7 @@ export class ThreadSupervisor {
     } else this.sendJob()
   }
 
-  /** Stops the job: by asking, and after the grace by force. */
+  /** Asks the thread to cancel the job, and terminates the thread if the job has not stopped within `grace`. */
   cancel(): void {
     if (this.job === undefined || this.cancelling) return
     if (!this.sent) return this.settle({ _tag: "Withdrawn" })
@@ -97,7 +98,7 @@ export class ThreadSupervisor {
     this.requestStop("Cancel")
   }
 
-  /** Stops the job and then the thread, for good. It is done once `thread` is undefined. */
+  /** Stops the job and then the thread, for good. Closing is complete once `thread` is undefined. */
   close(): void {
     this.closing = true
     if (this.job !== undefined) this.cancel()
@@ -132,7 +133,7 @@ export class ThreadSupervisor {
     this.terminateAfter(grace, "grace")
   }
 
-  /** If this thread was stalled, the worker's answer may be waiting unread, and it is not to blame for that. */
+  /** Reads pending messages before terminating: if the main thread was blocked, the reply may be waiting unread. */
   private terminateAfter(millis: number, reason: TerminationReason): void {
     this.setTimer(millis, () => {
       const timer = this.timer
@@ -167,7 +168,7 @@ export class ThreadSupervisor {
     return job
   }
 
-  /** The caller can go on from within this, and bring the next job. So it comes last, once the state is in order. */
+  /** Call this last, once the state is consistent: the caller can resume inside it and submit the next job. */
   private settle(outcome: JobOutcome): void {
     this.detachJob()?.settle(outcome)
   }
@@ -205,7 +206,7 @@ export class ThreadSupervisor {
       this.setTimer(restartIn, () => this.start())
     } else if (!closing) this.start()
 
-    // A job that was not sent stays for a thread that is started at once.
+    // A job that was not sent waits for the next thread, if that starts at once.
     const job = sent || restartIn > 0 ? this.detachJob() : undefined
 
     if (terminating === "grace") this.context.terminated(thread, task)
@@ -215,8 +216,8 @@ export class ThreadSupervisor {
   }
 
   /**
-   * The milliseconds before the next start. A death during a task costs none: each needs a call to cause it, and one
-   * bad input must not hold up the others. Nor does the first death of an idle thread.
+   * The milliseconds before the next start. A death during a task has no delay: it takes a call to cause one, and a bad
+   * input must not hold up other calls. The first death of an idle thread has no delay either.
    */
   private nextRestartDelay(duringTask: boolean): number {
     if (duringTask) return 0

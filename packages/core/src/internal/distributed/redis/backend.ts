@@ -1,3 +1,4 @@
+/** Implements `DistributedBackend` on Redis, and names the keys. */
 import * as Effect from "effect/Effect"
 import type { Settings } from "../../../redis/RedisSharing.ts"
 import type { DistributedBackend } from "../backend.ts"
@@ -6,10 +7,10 @@ import type { RedisNode } from "./connection.ts"
 import type { LocalBreaker } from "./peerGroups.ts"
 import { SharedLimiter } from "./sharedLimiter.ts"
 
-/** The names of keys in Redis. Releases run side by side on them, so a change of name or format needs a new version. */
+/** Releases run side by side on the same keys, so a change to a key's name or format needs a new version. */
 const VERSION = "v1"
 
-/** Leaves no colon in a name, so that no name and key can pass for another pair. */
+/** Escapes colons, so that two different pairs of a name and a key cannot produce the same Redis key. */
 const escape = (name: string): string => name.replaceAll("%", "%25").replaceAll(":", "%3A")
 
 const keyOf = ({ prefix = "seawall" }: Settings, path: string): string => `${prefix}:${VERSION}:${path}`
@@ -17,7 +18,7 @@ const keyOf = ({ prefix = "seawall" }: Settings, path: string): string => `${pre
 /** The key of the group of all live nodes. */
 export const allNodesKey = (settings: Settings): string => keyOf(settings, "nodes")
 
-/** What the policies that are made under the layer find in their context. */
+/** The backend that policies find in their context when they are made under the layer. */
 export const makeRedisBackend = <R>(settings: Settings, node: RedisNode<R>): DistributedBackend => {
   const { batcher, groups, timers, nodeId } = node
   const { localShare, whenUnavailable } = settings

@@ -1,44 +1,45 @@
+/** Batches the permit requests of all of a node's limiters into round trips to Redis. */
 import * as Arr from "effect/Array"
 import * as Effect from "effect/Effect"
 import * as Latch from "effect/Latch"
 import { parseReply, type PermitReply, type PermitRequest } from "./rateScript.ts"
 
-/** A limiter, as the exchange sees it. */
+/** A limiter, as the batcher sees it. */
 export interface BatchClient {
   /** Whether a pause that began in this process is still in force. */
   readonly hasOwnPause: boolean
-  /** What it wants to know at the moment of sending. */
+  /** Builds the request as it is sent, so that it covers every call that is waiting by then. */
   buildRequest(): PermitRequest
   onReply(reply: PermitReply): void
-  /** No answer is coming, so it must decide by itself. */
+  /** Redis is unavailable, so the limiter must admit or reject its calls without a reply. */
   decideLocally(): void
 }
 
-/** The most limiters in one run of the script, so that none holds Redis for more than a few milliseconds. */
+/** The most limiters in one run of the script, so that no run blocks Redis for more than a few milliseconds. */
 const MAX_BATCH_SIZE = 128
 
-/** The most runs in one round trip. */
+/** The most runs of the script in one round trip. */
 const MAX_BATCHES = 4
 
-/** The most calls that may wait for an answer, over all limiters. */
+/** The most calls that may wait for a reply, over all limiters. */
 const MAX_BACKLOG = 100_000
 
 /**
- * Gathers the limiters' questions into round trips. One is under way at a time and takes all that are waiting, so a
- * lone call goes at once and batches grow with the load.
+ * One round trip is in flight at a time, and takes the requests that are pending when it starts. So a lone call is sent
+ * at once, and batches grow with the load.
  */
 export class Batcher {
   available = false
-  /** Calls that wait for an answer rather than for a turn. */
+  /** Calls that wait for a reply from Redis, as opposed to waiting for permits. */
   backlog = 0
   readonly totals = { roundTrips: 0, admittedLocally: 0, rejectedLocally: 0 }
   /** Open while there is something to send. */
   readonly hasRequests: Latch.Latch = Latch.makeUnsafe()
-  /** The milliseconds spent on slow round trips so far. */
+  /** The time spent on slow round trips so far. It is the clock by which the lag of a request is measured. */
   private totalSlowMillis = 0
-  /** Each with what `spent` was when it asked, oldest first. */
+  /** Limiters with a request to send, oldest first, each with the value of `totalSlowMillis` when it was enqueued. */
   private readonly pending = new Map<BatchClient, number>()
-  /** Limiters with something to say and no call that waits on it. They fill what room a round trip has left. */
+  /** Limiters with a request that no call is waiting on. They are sent only when a round trip has spare capacity. */
   private readonly lowPriority = new Set<BatchClient>()
   private inFlight: Array<BatchClient> = []
   private readonly paused = new Set<BatchClient>()
@@ -57,19 +58,19 @@ export class Batcher {
     this.hasRequests.openUnsafe()
   }
 
-  /** Takes back a question that has not gone yet, so that calls which have given up hold up no others. */
+  /** Withdraws a request that has not been sent, so that interrupted calls do not delay others. */
   dequeue(client: BatchClient): void {
     if (this.pending.delete(client) && this.idle) this.hasRequests.closeUnsafe()
   }
 
-  /** Asks when no call is held up by it, so that new settings for a great many keys delay nobody. */
+  /** Enqueues a request that no call waits on, so that reconfiguring a great many keys delays no call. */
   enqueueLowPriority(client: BatchClient): void {
     if (!this.available) return
     this.lowPriority.add(client)
     this.hasRequests.openUnsafe()
   }
 
-  /** Asks one question of its own, and gives nothing if no answer is coming. */
+  /** Sends a single request, and succeeds with undefined if Redis is unavailable. */
   requestOnce(buildRequest: () => PermitRequest): Effect.Effect<PermitReply | undefined> {
     return Effect.withFiber((fiber) =>
       Effect.callback((resume) => {
@@ -82,7 +83,7 @@ export class Batcher {
     )
   }
 
-  /** Has a pause told to Redis again after an outage, which it may have missed or forgotten. */
+  /** Remembers a paused limiter, to send its pause again after an outage in which Redis may have missed or lost it. */
   trackPause(client: BatchClient): void {
     this.paused.add(client)
   }
@@ -91,7 +92,7 @@ export class Batcher {
     for (const client of this.paused) if (!client.hasOwnPause) this.paused.delete(client)
   }
 
-  /** Starts a round trip, which `deliver` or `suspend` ends. It gives the questions for each run of the script. */
+  /** Starts a round trip, which `deliver` or `suspend` ends. Returns the requests for each run of the script. */
   collect(): ReadonlyArray<ReadonlyArray<PermitRequest>> {
     this.inFlight = []
     this.takeFrom(this.pending.keys(), MAX_BATCH_SIZE * MAX_BATCHES)
@@ -104,7 +105,9 @@ export class Batcher {
     )
   }
 
-  /** Hands out a round trip's replies, and returns how long the oldest question has now waited behind slow ones. */
+  /**
+   * Delivers a round trip's replies. Returns how long the oldest pending request has waited behind slow round trips.
+   */
   deliver(replies: ReadonlyArray<string>, slowMillis: number): number {
     this.totalSlowMillis += slowMillis
     for (const [index, reply] of replies.entries()) this.inFlight[index]?.onReply(parseReply(reply))

@@ -1,3 +1,4 @@
+/** Keeps a node connected to Redis, and runs its two loops: permit requests, and the sync of heartbeats and votes. */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
@@ -21,7 +22,7 @@ export interface RedisNode<R> {
   readonly timers: Timers
   readonly batcher: Batcher
   readonly groups: PeerGroups
-  /** Told why Redis is unavailable after each failure, and told nothing when it is available. */
+  /** Called with the reason after each failure, and with undefined when Redis becomes available. */
   readonly changed: (reason: string | undefined) => Effect.Effect<void>
 }
 
@@ -29,24 +30,27 @@ type Client = Redis.Redis["Service"]
 
 const backoff = makeBackoff({ initialDelay: 100, maxDelay: 2000, jitter: "proportional" })
 
-/** A connection that has lasted this many milliseconds has worked, so the waits between attempts start short again. */
+/** A connection that lasts this many milliseconds resets the backoff. */
 const STABLE_AFTER = 5000
 
-/** The fewest milliseconds between two reports, however often breakers change. */
+/** The fewest milliseconds between two syncs, however often breakers change. */
 const MIN_SYNC_GAP = 25
 
-/** The part of the timeout beyond which a round trip is slow. A wait behind prompt ones is only a burst being served. */
+/**
+ * A round trip is slow beyond this fraction of the timeout. Waiting behind fast ones is only a burst, not an outage.
+ */
 const SLOW_FRACTION = 1 / 4
 
-/** How many timeouts a question may wait to be sent, behind slow round trips. */
+/** How many timeouts a request may wait behind slow round trips before Redis counts as unavailable. */
 const MAX_LAG_TIMEOUTS = 3
 
-/** Enough that the few turns of the event loop which a round trip needs, however long they take, are a small part. */
+/** Enough slices that the few turns of the event loop in a round trip use only a small part of them. */
 const SLICES = 16
 
 /**
  * Fails if `self` takes longer than `millis`. The time is slept in slices, and a turn of the event loop uses up at most
- * one of them, so a stall or an overload of this process is not blamed on Redis. `waited` is told the time so counted.
+ * one, so a stall or an overload of this process is not blamed on Redis. `waited` is called with the time counted so
+ * far.
  */
 const withTimeout = <A, E, R>(
   self: Effect.Effect<A, E, R>,
@@ -96,16 +100,19 @@ const roundTrip = Effect.fnUntraced(function* <R>({ batcher, timing }: RedisNode
 
 const connect = Effect.fnUntraced(function* <R>(node: RedisNode<R>) {
   const context = yield* Layer.build(Layer.fresh(node.client)).pipe(
-    // A client logs each failed attempt with its error. An outage is logged once instead, with nothing secret in it.
+    // Silence the client, which logs each failed attempt with its error. The layer logs an outage once, without
+    // secrets.
     Effect.provideService(References.MinimumLogLevel, "None")
   )
   const redis = Context.get(context, Redis.Redis)
-  // Running the scripts loads them, so that no call waits for that.
+  // Running the scripts loads them into Redis, so that no call waits for that.
   yield* Effect.all([sync(node, redis), runScript(redis, rateScript, [])], { concurrency: 2 })
   return redis
 })
 
-/** Tells Redis what is left to tell, and that this node has gone, so that the others need not wait out its lease. */
+/**
+ * Sends any pending requests, and removes this node from its groups, so that the others need not wait out its lease.
+ */
 const leave = <R>(node: RedisNode<R>, redis: Client) =>
   Effect.suspend(() => {
     const { batcher, groups, nodeId, timing } = node
@@ -114,7 +121,7 @@ const leave = <R>(node: RedisNode<R>, redis: Client) =>
     return Effect.ignoreCause(withTimeout(Effect.interruptible(last), timing.timeout))
   })
 
-/** Opens a connection and shares through it until anything fails or is late. */
+/** Opens a connection and runs both loops on it, until a command fails or times out. */
 const runConnection = Effect.fnUntraced(function* <R>(
   node: RedisNode<R>,
   onConnected: () => void,
@@ -124,7 +131,7 @@ const runConnection = Effect.fnUntraced(function* <R>(
   const redis = yield* withTimeout(connect(node), timing.connectTimeout)
   onConnected()
   const syncInTime = withTimeout(sync(node, redis), timing.timeout)
-  // Calls are not sent to a server that accepts connections but is still slow.
+  // Sync once within `timeout` first, so that no call is sent to a server that accepts connections but is still slow.
   yield* syncInTime
   onAvailable()
   const syncLoop = Effect.forever(
@@ -146,8 +153,8 @@ const runConnection = Effect.fnUntraced(function* <R>(
 })
 
 /**
- * Keeps a node in touch with Redis. After any failure the client is closed and a new one made, so that no command
- * waits in a client's queue or on a dead socket, to be run long after its calls have gone.
+ * Connects, and reconnects for ever. After any failure the client is closed and a new one is made, so that no command
+ * can wait in the client's queue or on a dead socket, and then run long after its calls have ended.
  */
 export const keepConnected = Effect.fnUntraced(function* <R>(node: RedisNode<R>) {
   const { batcher, groups, timers } = node
@@ -164,7 +171,7 @@ export const keepConnected = Effect.fnUntraced(function* <R>(node: RedisNode<R>)
       Effect.ensuring(suspend),
       Effect.catchCause((cause) => node.changed(explainFailure(cause, hasConnected))),
       Effect.scoped,
-      // A broken client may also fail to close, and that must not stand in the way of the next.
+      // A broken client may also fail to close, which must not prevent the next connection.
       Effect.ignoreCause
     )
     if (timers.now() - availableAt >= STABLE_AFTER) attempt = 1

@@ -1,14 +1,17 @@
+/**
+ * What a node knows about a shared limit without a round trip: an estimate of the count, and its own fallback share.
+ */
 import { convertAlgorithm, makeMeter, type RateAlgorithm } from "../../rateLimiter/algorithms.ts"
 import { type RateSettings, type Strategy, strategyOf } from "../../rateLimiter/settings.ts"
 import { toMillis } from "../../time/duration.ts"
 import { EPSILON } from "../../time/timers.ts"
 import { MAX_POLL_INTERVAL } from "./rateScript.ts"
 
-/** What a process can tell about a shared count without asking, from the last thing that it was told. */
+/** Predicts a shared count from the last reply, so that a call which is sure to be rejected needs no round trip. */
 export class CountEstimate {
   readonly strategy: Strategy
   readonly capacity: number
-  /** A bucket's permits each second, or the length of a window. */
+  /** A bucket's permits per second, or a window's length in milliseconds. */
   readonly pace: number
   private deniedPermits = 0
   private readyAt = -Infinity
@@ -28,7 +31,7 @@ export class CountEstimate {
     return this.strategy === other.strategy && this.capacity === other.capacity && this.pace === other.pace
   }
 
-  /** Notes that `permits` are `wait` milliseconds away. A wait of 0 says that nothing is known to be short. */
+  /** Records that `permits` will not be available for `wait` milliseconds. A wait of 0 clears the shortage. */
   recordShortage(now: number, permits: number, wait: number): void {
     this.deniedPermits = permits
     this.readyAt = now + wait
@@ -40,7 +43,7 @@ export class CountEstimate {
     this.seenAt = now
   }
 
-  /** The least wait for `permits`, if no other process takes any. It is 0 if only asking can tell. */
+  /** The least wait for `permits`, if no other node takes any. Returns 0 if only Redis can tell. */
   wait(now: number, permits: number): number {
     if (now >= this.trustedUntil || permits < this.deniedPermits) return 0
     const beyond =
@@ -50,7 +53,7 @@ export class CountEstimate {
     return this.readyAt - now + beyond
   }
 
-  /** The permits last seen, with those that have surely come back since. */
+  /** The permits last reported, plus those that must have been refilled since. */
   available(now: number): number {
     const elapsed = now - this.seenAt
     if (this.strategy === "tokenBucket") return Math.min(this.capacity, this.seen + (elapsed * this.pace) / 1000)
@@ -59,8 +62,8 @@ export class CountEstimate {
 }
 
 /**
- * One node's part of a shared limit, for when Redis is unavailable. The meter has the whole limit and each permit is
- * marked up, so the share follows the number of nodes, and no call becomes too heavy.
+ * One node's share of a limit, for when Redis is unavailable. The local algorithm has the whole capacity, and each
+ * permit costs `permitCost` of it. So the share follows the number of nodes, and no call becomes too heavy to admit.
  */
 export class LocalShare {
   private algorithm: RateAlgorithm
@@ -81,7 +84,7 @@ export class LocalShare {
 
   /** Takes permits and returns 0, or returns the wait for them. */
   take(now: number, permits: number): number {
-    // A call that is heavier than the share needs a full meter, and leaves a bucket in debt.
+    // A call that is heavier than the share needs the whole capacity to be free, and leaves a bucket in debt.
     const cost = permits * this.permitCost()
     const wait = this.algorithm.readyAt(now, Math.min(cost, this.algorithm.capacity)) - now
     if (wait > EPSILON) return wait
@@ -89,7 +92,7 @@ export class LocalShare {
     return 0
   }
 
-  /** Counts what Redis has granted, so that an outage starts with no fresh burst. */
+  /** Counts permits that Redis granted, so that an outage does not begin with a fresh burst. */
   charge(now: number, permits: number): void {
     const cost = Math.min(permits * this.permitCost(), this.algorithm.available(now))
     if (cost > 0) this.algorithm.take(now, cost)
@@ -99,7 +102,7 @@ export class LocalShare {
     this.algorithm.refund(now, permits * this.permitCost())
   }
 
-  /** As `Meter.copy`. */
+  /** A share with the same usage so far, which is counted separately from now on. */
   copy(settings: RateSettings): LocalShare {
     const copy = new LocalShare(0, settings, this.permitCost)
     copy.algorithm = this.algorithm.copy(settings)

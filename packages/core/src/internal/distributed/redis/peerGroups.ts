@@ -1,3 +1,9 @@
+/**
+ * Tracks which nodes have each shared policy, and opens a breaker when a quorum of its peers is open.
+ *
+ * A group is the nodes that have a policy of one kind and name. A breaker votes while its own calls have opened it. At
+ * each sync a node writes a report to each of its groups, which is its heartbeat and its votes, and reads the others'.
+ */
 import * as Effect from "effect/Effect"
 import * as Latch from "effect/Latch"
 import type * as Scope from "effect/Scope"
@@ -15,9 +21,9 @@ import {
 const majority = (nodes: number): number => Math.max(2, Math.floor(nodes / 2) + 1)
 
 /**
- * The time until which `needed` of the votes hold, or -Infinity if there are too few. They count together only if they
- * are known to have stood at one moment. A node that crashes leaves its vote behind and comes back under a new id, and
- * would otherwise make a quorum with its former self.
+ * The time until which `quorum` votes hold, or -Infinity if there are too few. Votes count together only if they are
+ * known to have overlapped: a node that crashes leaves its vote behind and restarts under a new id, and would otherwise
+ * form a quorum with itself.
  */
 const quorumUntil = (votes: ReadonlyArray<PeerVote>, quorum: number): number => {
   if (votes.length < quorum) return -Infinity
@@ -29,20 +35,20 @@ const quorumUntil = (votes: ReadonlyArray<PeerVote>, quorum: number): number => 
   return -Infinity
 }
 
-/** One breaker's place in a group. */
+/** A breaker in this process that belongs to a group. */
 export interface LocalBreaker {
   readonly key: BreakerKey
   readonly circuit: Circuit
-  /** When it last closed. It knows better than the votes that were cast before then. */
+  /** When the breaker last closed. Votes cast before then are out of date, and are ignored. */
   closedAt: number
 }
 
-/** The nodes that have a policy of one kind and name, and what their breakers say. */
+/** One group: its number of nodes, this node's breakers, and the other nodes' votes. */
 export class PeerGroup {
   readonly key: string
-  /** The policies in this process that belong to it. */
+  /** How many policies in this process belong to the group. */
   refCount = 0
-  /** This node and the live others, as last seen. */
+  /** The live nodes as last seen, including this one. */
   nodes: number
   private keepCountUntil = -Infinity
   private contact: "none" | "kept" | "lost" = "none"
@@ -66,14 +72,14 @@ export class PeerGroup {
     this.applyVotes(breaker, now)
   }
 
-  /** Returns whether this takes a vote away. */
+  /** Removes a breaker, and returns whether that withdraws a vote. */
   remove(breaker: LocalBreaker): boolean {
     const sameKey = this.breakers.get(breaker.key)
     if (sameKey?.delete(breaker) === true && sameKey.size === 0) this.breakers.delete(breaker.key)
     return this.open.delete(breaker)
   }
 
-  /** Notes a breaker's change of state, and returns whether that changes this node's votes. */
+  /** Records a breaker's change of state, and returns whether that changes this node's votes. */
   update(breaker: LocalBreaker): boolean {
     if (breaker.circuit.vote === undefined || this.breakers.get(breaker.key)?.has(breaker) !== true)
       return this.open.delete(breaker)
@@ -86,7 +92,7 @@ export class PeerGroup {
     return { nodes: this.nodes, othersOpen: open, quorum: this.quorum }
   }
 
-  /** What this node tells the others. Two breakers of one name and key in a process have one vote. */
+  /** This node's report. Two breakers with the same name and key in one process have one vote. */
   report(now: number): GroupReport {
     if (this.refCount === 0) return { key: this.key, text: "" }
     const votes = new Map<BreakerKey, Vote>()
@@ -97,9 +103,10 @@ export class PeerGroup {
     return { key: this.key, text: writeVotes(votes, now) }
   }
 
-  /** Ages count back from `askedAt`, when the roll was asked for, so a slow answer makes no vote seem newer. */
+  /** Ages are counted back from `sentAt`, when the sync was sent, so that a slow reply makes no vote seem newer. */
   applyReply([wasMissing, ...reports]: GroupReply, sentAt: number, now: number, lease: number): void {
-    // After an outage, or if Redis has lost this node's record, the others get a lease in which to report in again.
+    // After an outage, or if Redis lost this node's record, keep the old count for one lease while the others report
+    // again.
     if (this.contact === "lost" || (this.contact === "kept" && wasMissing === 1)) this.keepCountUntil = now + lease
     this.contact = "kept"
     this.nodes = Math.max(reports.length + 1, now < this.keepCountUntil ? this.nodes : 1)
@@ -112,7 +119,7 @@ export class PeerGroup {
     this.setVotes(votes, now)
   }
 
-  /** With no word from the others, each breaker goes by its own calls. */
+  /** Discards the other nodes' votes, so that each breaker depends only on its own calls. */
   loseContact(now: number): void {
     this.contact = "lost"
     this.setVotes(new Map(), now)
@@ -134,7 +141,7 @@ export class PeerGroup {
 export class PeerGroups {
   /** Every node with the same prefix. */
   readonly allNodes: PeerGroup
-  /** Open while there is news that should not wait for the next regular report. */
+  /** Open while there is a change that should not wait for the next regular sync. */
   readonly hasChanges: Latch.Latch = Latch.makeUnsafe()
   private readonly byKey = new Map<string, PeerGroup>()
   private readonly quorum: number | undefined
@@ -146,11 +153,11 @@ export class PeerGroups {
     this.byKey.set(key, this.allNodes)
   }
 
-  /** Belongs to a group until the scope closes. */
+  /** Joins a group until the scope closes. */
   join(key: string): Effect.Effect<PeerGroup, never, Scope.Scope> {
     return Effect.acquireRelease(
       Effect.sync(() => {
-        // Until it has been counted, a group is taken to have every node in it.
+        // Until its first sync, assume that a group has every node in it.
         const group = this.byKey.get(key) ?? new PeerGroup(key, this.allNodes.nodes, this.quorum)
         this.byKey.set(key, group)
         if (group.refCount++ === 0) this.hasChanges.openUnsafe()

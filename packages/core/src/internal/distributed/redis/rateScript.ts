@@ -1,36 +1,40 @@
-/** The script that takes permits. It follows rate/meters.ts, and docs/operations/redis.md has the format of what it stores. */
+/**
+ * The Lua script that takes permits from shared limits. It mirrors rateLimiter/algorithms.ts, and
+ * docs/operations/redis.md has the stored format.
+ */
 import * as Redis from "effect/persistence/Redis"
 import type { Strategy } from "../../rateLimiter/settings.ts"
 
-/** The longest that a node with waiting calls, or one that has been refused, goes without asking again. */
+/** The longest that a node with waiting or rejected calls goes without polling Redis, in milliseconds. */
 export const MAX_POLL_INTERVAL = 1000
 
-/** What one limiter asks. Times are in milliseconds. */
+/** One limiter's request for permits. Times are in milliseconds. */
 export interface PermitRequest {
   readonly key: string
-  /** Names the limiter's place in the line. */
+  /** Identifies the limiter in the node queue, in which nodes with waiting calls take turns. */
   readonly limiterId: string
   readonly strategy: Strategy
   readonly capacity: number
-  /** A bucket's permits each second, or the length of a window. */
+  /** A bucket's permits per second, or a window's length. */
   readonly pace: number
+  /** What is left of a pause that began on this node, which the script applies to every node. */
   readonly pause: number
-  /** The longest wait for which a place in the line is of use. */
+  /** The longest that any of the calls can wait. The limiter joins the node queue only if its turn comes by then. */
   readonly maxWait: number
-  /** The calls in order, with neighbours of equal weight together. */
+  /** The waiting calls in order, with consecutive calls of equal weight grouped. */
   readonly calls: ReadonlyArray<readonly [permits: number, count: number]>
-  /** Whether the calls have been admitted, and ask only to start. See `Limiter`. */
+  /** Whether the calls were already admitted, and need only their starts counted. See `Limiter`. */
   readonly starts: boolean
   /** The permits of starts that were counted and did not happen. */
   readonly refund: number
 }
 
 export interface PermitReply {
-  /** The permits taken, which are those of the first so many calls. */
+  /** The permits taken. They cover a prefix of the calls. */
   readonly granted: number
   /** The part of `granted` whose calls have had their start counted too. */
   readonly mayStart: number
-  /** The permits of the first call that was not served, and its wait. The wait is 0 if it should just ask again. */
+  /** The weight of the first call that was not granted, and its wait. A wait of 0 means to request again at once. */
   readonly deniedPermits: number
   readonly wait: number
   readonly pausedFor: number
@@ -43,7 +47,8 @@ local time = redis.call('TIME')
 local now = time[1] * 1000 + time[2] / 1000
 local EPSILON, TOLERANCE, BATCHES, MAX_MILLIS = 0.001, 1e-9, 1000, 1e15
 local max, min, floor, ceil = math.max, math.min, math.floor, math.ceil
--- The fields of the count in hand begin with prefix. That of starts has none, so 0.1 shares it.
+-- A key holds a count of starts and, once a call has queued further in, a count of admissions. prefix begins the field
+-- names of the count being served. It is empty for starts, so that 0.1 nodes share that count.
 local key, prefix
 local ADMITTED = 'admitted:'
 
@@ -63,8 +68,8 @@ local function free(m) return max(0, m.capacity - m.used) end
 local function logField(index) return string.format('%slog:%d', prefix, index) end
 local function readBatch(index) return split(redis.call('HGET', key, logField(index))) end
 
--- advance brings a meter up to now. wait is the time until permits that are not free will be. rest is the time until
--- all are.
+-- A meter, m, is a count under one strategy. advance brings it up to now, wait returns the time until more permits are
+-- free, and timeToFull returns the time until all are.
 local bucket, fixed, sliding = {}, {}, {}
 
 function bucket.advance(m) m.used = max(0, m.used - max(0, now - m.at) * m.pace / 1000) end
@@ -120,8 +125,8 @@ local function release(m, permits)
   end
 end
 
--- Nodes differ in strategy during a deploy. Each strategy in use has its own meter, and all are charged for each call,
--- which can leave one in debt by up to its capacity.
+-- Loads the meters. Nodes can differ in strategy during a deploy, so each strategy in use has a meter and every call is
+-- charged to all of them. That can leave a meter in debt by up to its capacity.
 local function load(stored, strategy, capacity, pace)
   local meters, own, inherited = {}, nil, 0
   for i, name in ipairs(names) do
@@ -154,14 +159,14 @@ local function load(stored, strategy, capacity, pace)
   return meters, own
 end
 
--- Serves calls from one count, whose three meters and line are in stored. keep is for how long the count is needed.
+-- Grants permits from one count. stored has its three meters and its node queue. The result's ttl is how long to keep it.
 local function serve(countPrefix, stored, limit, maxWait, calls, refund)
   prefix = countPrefix
   local limiterId, pausedFor = limit.limiterId, limit.pausedFor
   local meters, own = load(stored, limit.strategy, limit.capacity, limit.pace)
   if refund > 0 then for _, m in ipairs(meters) do release(m, refund) end end
 
-  -- Nodes with waiting calls stand in a line. The permits that those ahead wait for are set aside.
+  -- Nodes with waiting calls queue in the field 'line'. The permits that the nodes ahead are waiting for are reserved.
   local queue, position, ahead, reserved = {}, nil, 0, 0
   for _, other in ipairs(stored[4] and cjson.decode(stored[4]) or {}) do
     if other[3] > now then
@@ -187,7 +192,7 @@ local function serve(countPrefix, stored, limit, maxWait, calls, refund)
   end
   for _, m in ipairs(meters) do take(m, min(granted, 2 * m.capacity - m.used)) end
 
-  -- A node that has had a turn goes to the back.
+  -- A node that was granted permits goes to the back of the queue.
   if granted > 0 then position, ahead = nil, reserved end
   local wait, queued = 0, 0
   if denied then
@@ -216,7 +221,7 @@ local function serve(countPrefix, stored, limit, maxWait, calls, refund)
   return { granted = granted, groups = groups, denied = denied or 0, wait = wait, available = available, queued = queued, ttl = ttl }
 end
 
--- Makes the count of admissions as a copy of the one count so far. The nodes in line were waiting to be admitted.
+-- Creates the count of admissions as a copy of the single count. The node queue moves to it: those nodes await admission.
 local function splitCounts()
   local fields = redis.call('HGETALL', key)
   for i = 1, #fields, 2 do

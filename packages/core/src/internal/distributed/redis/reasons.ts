@@ -1,6 +1,6 @@
 /**
- * Why Redis is unavailable, and what to do. No text of an error is passed on but its code: a client's messages can hold
- * the URL, and Redis repeats the arguments of a command that it does not know, a password among them.
+ * Explains why Redis is unavailable, and what to do. Only an error's code is passed on, never its text: a client's
+ * messages can hold the URL, and Redis echoes the arguments of an unknown command, which can include a password.
  */
 import * as Cause from "effect/Cause"
 import * as Data from "effect/Data"
@@ -9,12 +9,12 @@ import * as Predicate from "effect/Predicate"
 /** Redis works, but not fast enough. */
 export class TooSlow extends Data.Class<{ readonly reason: string }> {}
 
-/** An error of a script, with the script's source. Before Redis 7.2 an error gives only the line of a refused command. */
+/** A script's error, with the script's source. Before Redis 7.2, an error names only the line of a denied command. */
 export class ScriptFailed extends Data.Class<{ readonly lua: string; readonly cause: unknown }> {}
 
 const CLUSTER = "It is a node of a Redis Cluster, which is not supported. Use a single primary."
 
-/** By the code that starts a reply. */
+/** Advice by the code at the start of an error reply. */
 const adviceByCode: Readonly<Record<string, string>> = {
   ASK: CLUSTER,
   BUSY: "Another client's script is still running. Wait for it, or end it with SCRIPT KILL.",
@@ -35,7 +35,7 @@ const adviceByCode: Readonly<Record<string, string>> = {
   WRONGTYPE: "Something else has written a key under this prefix. Use another prefix."
 }
 
-/** By the words of a reply, where its code says too little. */
+/** Advice by the text of an error reply, where its code is too general. */
 const adviceByPattern: ReadonlyArray<readonly [RegExp, string]> = [
   [/^ERR unknown command .hello/i, "It has no HELLO command, as before Redis 6. Give the client the option RESP: 2."],
   [
@@ -74,7 +74,7 @@ const ERROR_REPLY = "Redis answered with the error"
 export const isErrorReply = (reason: string): boolean => reason.startsWith(ERROR_REPLY)
 
 const explainReply = (message: string, lua: string): string | undefined => {
-  // Redis 6 puts the code of a script's error after the place in the script.
+  // Redis 6 puts the code of a script's error after its position in the script.
   const code = /^(?:ERR Error running script .*: -)?([A-Z]+)\b/.exec(message)?.[1] ?? ""
   if (code !== "ERR" && adviceByCode[code] === undefined) return undefined
   const advice =
@@ -97,8 +97,8 @@ const explainErrorCode = (code: string, hasConnected: boolean): string => {
 }
 
 /**
- * `hasConnected`: whether this client has ever worked. Until then silence or a closed connection may be a mistake about
- * TLS, as Redis takes a handshake for an unfinished command, and drops a command that should have been a handshake.
+ * Explains a failure. If the client has never connected, a timeout or a closed connection may be a TLS mismatch: a
+ * plain port takes a handshake for an unfinished command, and a TLS port drops a plain command.
  */
 export const explainFailure = (cause: Cause.Cause<unknown>, hasConnected: boolean): string => {
   let error = Cause.squash(cause)

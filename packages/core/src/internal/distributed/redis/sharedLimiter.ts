@@ -1,3 +1,4 @@
+/** A rate limiter whose count is in Redis. */
 import * as Effect from "effect/Effect"
 import type { RateLimited } from "../../../Errors.ts"
 import type { Settings } from "../../../redis/RedisSharing.ts"
@@ -24,13 +25,13 @@ export interface SharedLimiterContext {
   readonly batcher: Batcher
   readonly timers: Timers
   readonly whenUnavailable: Settings["whenUnavailable"]
-  /** The permits of the local meter that stand for one, which is how a node keeps to its share. */
+  /** What one permit costs in the local fallback, which is how a node keeps to its share. */
   readonly permitCost: () => number
 }
 
 /**
- * A limiter whose count is in Redis. Calls queue here and take their permits when their turn comes, as at a
- * `Turnstile`. While Redis is unavailable the same queue is served from a local meter.
+ * Calls queue in this process, and take their permits from Redis when they reach the front, as they would at a
+ * `LocalLimiter`. While Redis is unavailable, the same queue is served from `LocalShare`.
  */
 export class SharedLimiter implements Limiter, BatchClient, WaitQueueOwner {
   private readonly context: SharedLimiterContext
@@ -43,11 +44,11 @@ export class SharedLimiter implements Limiter, BatchClient, WaitQueueOwner {
   private readonly local: LocalShare
   /** When a pause ends. A limiter and its `starts` share the object. */
   private readonly paused: { until: number }
-  /** Serves the calls that have been admitted, and whose start has yet to be counted. */
+  /** A second limiter on the same key, for calls that were admitted but whose starts are not yet counted. */
   private starts: SharedLimiter | undefined
-  /** Whether this is such a limiter. */
+  /** Whether this limiter is the `starts` of another. */
   private readonly countsStarts: boolean
-  /** Refunded starts that Redis has yet to be told of. */
+  /** Refunded starts that have not yet been sent to Redis. */
   private pendingRefund = 0
   private ownPauseUntil = -Infinity
   private inNodeQueue = false
@@ -116,7 +117,7 @@ export class SharedLimiter implements Limiter, BatchClient, WaitQueueOwner {
   }
 
   count(): Effect.Effect<number> {
-    // With no calls and no name, it takes nothing and leaves this limiter's place in the line alone.
+    // With no calls and no id, the request takes no permits and keeps this limiter's position in the node queue.
     const requested = this.context.batcher.requestOnce(() => ({ ...this.buildRequest(), limiterId: "", calls: [] }))
     return Effect.map(requested, (reply) => {
       if (reply !== undefined) this.recordReply(reply, this.context.timers.now())
@@ -155,7 +156,7 @@ export class SharedLimiter implements Limiter, BatchClient, WaitQueueOwner {
     const now = this.context.timers.now()
     const starts = this.getStartLimiter()
     starts.local.refund(now, permits)
-    // These permits may end a shortage that it has heard of.
+    // The refund may end a shortage, so forget the one that was recorded.
     starts.estimate.recordShortage(now, 0, 0)
     starts.pendingRefund += permits
     starts.requestPermits()
@@ -180,7 +181,7 @@ export class SharedLimiter implements Limiter, BatchClient, WaitQueueOwner {
     this.estimate = new CountEstimate(settings, now, before.available(now))
     this.starts?.reconfigure(settings)
     if (this.busy) this.waiters.settleWaiters(now, () => undefined)
-    // Redis is told, so that it keeps what has been taken for as long as the new settings need it.
+    // Send the new limit to Redis, so that it keeps the count for as long as the new settings need.
     if (!this.estimate.sameLimit(before)) this.context.batcher.enqueueLowPriority(this)
   }
 
@@ -207,7 +208,7 @@ export class SharedLimiter implements Limiter, BatchClient, WaitQueueOwner {
     this.estimate.recordShortage(now, reply.deniedPermits, reply.wait)
     this.local.charge(now, reply.granted)
     this.starts?.local.charge(now, reply.mayStart)
-    // Permits are not tied to calls, so those of a call that has given up meanwhile go to the next.
+    // Permits are not tied to calls, so those granted for a call that has since left go to the next.
     let used = 0
     this.waiters.settleWaiters(now, (permits) => {
       if (used + permits > reply.granted * (1 + 1e-12)) return undefined
@@ -243,7 +244,7 @@ export class SharedLimiter implements Limiter, BatchClient, WaitQueueOwner {
     this.context.batcher.enqueue(this)
   }
 
-  /** Asks again: now, or when the first call's turn is due. With no call left, that gives up the place in the line. */
+  /** Schedules the next request for when the first call's permits are due. An empty request leaves the node queue. */
   scheduleRequest(now: number): void {
     const { batcher, timers } = this.context
     timers.cancel(this.pollTimer)

@@ -1,4 +1,7 @@
-/** The script by which a node reports in and reads the others' reports. docs/operations/redis.md has the format of what it stores. */
+/**
+ * The Lua script with which a node writes its reports and reads those of the other nodes, and the encoding of the votes
+ * in a report. docs/operations/redis.md has the stored format.
+ */
 import * as Option from "effect/Option"
 import * as Redis from "effect/persistence/Redis"
 import * as Schema from "effect/Schema"
@@ -6,7 +9,7 @@ import type { Vote } from "../../circuitBreaker/stateMachine.ts"
 
 export interface GroupReport {
   readonly key: string
-  /** JSON, or nothing to leave the group. */
+  /** The node's votes as JSON, or an empty string to leave the group. */
   readonly text: string
 }
 
@@ -60,19 +63,19 @@ const MAX_VOTES = 1000
 /** A breaker's key, or null if it has none. */
 export type BreakerKey = string | null
 
-/** Another node's vote, with the time at which that node last stood by it. */
+/** Another node's vote, with the time of the last report that held it. */
 export interface PeerVote extends Vote {
   readonly reportedAt: number
 }
 
-// A later release may add to the end of a vote.
+// The rest element lets a later release append fields to a vote.
 const vote = Schema.TupleWithRest(Schema.Tuple([Schema.NullOr(Schema.String), Schema.Finite, Schema.Finite]), [
   Schema.Unknown
 ])
 
 const decode = Schema.decodeUnknownOption(Schema.fromJsonString(Schema.Array(vote)))
 
-/** A node's report. Its times count from the moment of writing, because nodes' clocks differ. */
+/** Encodes a node's votes. Times are relative to the moment of writing, because nodes' clocks differ. */
 export const writeVotes = (votes: ReadonlyMap<BreakerKey, Vote>, now: number): string =>
   JSON.stringify(
     Array.from(votes)
@@ -80,7 +83,7 @@ export const writeVotes = (votes: ReadonlyMap<BreakerKey, Vote>, now: number): s
       .map(([key, { since, until }]) => [key, Math.ceil(until - now), Math.ceil(now - since)])
   )
 
-/** The votes of a report that was written at the local time `at`. One that cannot be read has none. */
+/** Decodes the votes of a report that was written at the local time `at`. An unreadable report has no votes. */
 export const readVotes = (text: string, at: number): ReadonlyMap<BreakerKey, PeerVote> => {
   const votes = text === "[]" ? [] : Option.getOrElse(decode(text), () => [])
   return new Map(

@@ -1,3 +1,4 @@
+/** The calls that wait at one shared limiter on this node, first in, first out. */
 import { LinkedList, type ListNode } from "../../collections/linkedList.ts"
 import { remainingMillis } from "../../deadline/context.ts"
 import { type Grant, isGrant, type RejectReason } from "../../rateLimiter/limiter.ts"
@@ -8,35 +9,34 @@ import type { PermitRequest } from "./rateScript.ts"
 
 export type WaitOutcome = RejectReason | Grant | "expired"
 
-/** What the calls wait at. */
+/** What a queue needs from its limiter. */
 export interface WaitQueueOwner {
   readonly maxQueue: number
   pausedFor(now: number): number
-  /** The least wait for permits, which is 0 if only asking can tell. */
+  /** The least wait for permits, or 0 if only Redis can tell. */
   knownWait(now: number, permits: number): number
-  /** The reason that no wait would help a call. */
+  /** Why a call must be rejected however long it could wait, if it must. */
   rejectReason(permits: number): RejectReason | undefined
   requestPermits(): void
-  /** Told when the first call, or its wait, may have changed. */
+  /** Called when the first call, or its wait, may have changed. */
   scheduleRequest(now: number): void
 }
 
 interface Waiter {
   readonly permits: number
   readonly fiber: AnyFiber
-  /** The latest time at which its turn may come. */
+  /** When the call's `maxWait` expires. */
   readonly until: number
   readonly settle: (outcome: WaitOutcome) => void
   readonly onQueued: (() => void) | undefined
-  /** It is `asking` until it is known that it must wait for a turn. */
+  /** `pending`: waiting for a reply. `queued`: known to be waiting for permits, and counted against `maxQueue`. */
   state: "pending" | "queued" | "gone"
   deadline: Timer | undefined
 }
 
-/** The most runs of equal weight in one question. The rest are asked about next. */
+/** The most groups of calls with equal weight in one request. The rest go in the next request. */
 const MAX_GROUPS = 256
 
-/** The calls at a shared limiter, first in, first out. */
 export class WaitQueue {
   queued = 0
   private permits = 0
@@ -55,7 +55,7 @@ export class WaitQueue {
     return this.list.first
   }
 
-  /** Refuses a call at once, or takes it in and returns what takes it out again if it gives up. */
+  /** Rejects a call at once, or adds it and returns a function that removes it if it is interrupted. */
   add(
     permits: number,
     fiber: AnyFiber,
@@ -94,12 +94,12 @@ export class WaitQueue {
     }
     const left = remainingMillis(fiber)
     if (left !== Infinity) waiter.deadline = timers.add(now + left, fiber, () => leave() && resume("expired"))
-    // The first to wait asks even so, which takes a place in the line of nodes.
+    // The first waiter sends a request even when it must wait, to register this node in the node queue.
     if (wait === 0 || node === this.first) owner.requestPermits()
     return leave
   }
 
-  /** Goes down the queue: admits calls for as long as `pay` covers them, and refuses those that cannot wait. */
+  /** Walks the queue: admits calls for as long as `tryGrant` covers them, and rejects those that cannot wait. */
   settleWaiters(now: number, tryGrant: (permits: number) => Grant | undefined): void {
     const { owner } = this
     let blocked = owner.pausedFor(now) > 0
@@ -122,7 +122,7 @@ export class WaitQueue {
     owner.scheduleRequest(now)
   }
 
-  /** The calls up to the first that `capacity` could not cover, and the longest that any of those will wait. */
+  /** The calls for a request, up to the first that exceeds `capacity`, and the longest that any of them can wait. */
   summarize(now: number, capacity: number): Pick<PermitRequest, "calls" | "maxWait"> {
     const calls: Array<[permits: number, count: number]> = []
     let maxWait = 0
@@ -138,7 +138,7 @@ export class WaitQueue {
     return { calls, maxWait }
   }
 
-  /** Refuses a call that cannot wait for as long as it is known to need. */
+  /** Returns the wait, as the reason for a rejection, if the queue is full or the call cannot wait that long. */
   private rejectIfTooLong(waiter: Waiter, now: number, wait: number): WaitOutcome | undefined {
     if (wait === 0) return undefined
     const fitsInQueue = waiter.state === "queued" || this.queued < this.owner.maxQueue
@@ -160,7 +160,7 @@ export class WaitQueue {
     waiter.onQueued?.()
   }
 
-  /** Takes a call out, and returns false if it had already been settled. */
+  /** Removes a call. Returns false if it had already been settled. */
   private remove(node: ListNode<Waiter>): boolean {
     const waiter = node.value
     if (waiter.state === "gone") return false

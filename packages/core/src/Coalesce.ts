@@ -58,10 +58,7 @@ export type Event<K = unknown> = EventBase & { readonly key: K } & (
 
 /** Coalesces lookups with keys `K`, values `A` and errors `E`. Any caller may get another's value or error. */
 export interface Coalesce<in out K, in out A, in out E = never> extends Observable<Stats, Event<K>> {
-  /**
-   * Joins the key's lookup in flight, or else starts `lookup` in a scope of its own. A lookup is interrupted when its
-   * last caller leaves.
-   */
+  /** Joins the key's lookup in flight, or starts `lookup` in its own scope. It runs for as long as it has a caller. */
   readonly through: {
     (key: K): <R>(lookup: Effect.Effect<A, E, R>) => Effect.Effect<A, E, Exclude<R, Scope.Scope>>
     <R>(lookup: Effect.Effect<A, E, R>, key: K): Effect.Effect<A, E, Exclude<R, Scope.Scope>>

@@ -25,10 +25,10 @@ import { refuseExpired, remainingMillis } from "./internal/deadline/context.ts"
 import { define } from "./internal/options/definition.ts"
 import { invalidOptions, validate } from "./internal/options/validate.ts"
 import type { AnyEffect } from "./internal/pipeline/call.ts"
+import type { AnyFiber } from "./internal/runtime/fibers.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { annotate, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
-import type { AnyFiber } from "./internal/time/timers.ts"
 
 /** What `make` takes: the name for its events and metrics. */
 export interface Options {

@@ -29,14 +29,14 @@ import * as Field from "./internal/options/fields.ts"
 import { decodeOptions } from "./internal/options/issues.ts"
 import { invalidOptions, validate } from "./internal/options/validate.ts"
 import type { Handler } from "./internal/pipeline/call.ts"
-import type { Classifier, Hooks } from "./internal/pipeline/hooks.ts"
 import { makePolicyError } from "./internal/pipeline/localErrors.ts"
-import { fromStage, type Tunable } from "./internal/pipeline/stage.ts"
+import { fromStage } from "./internal/pipeline/stage.ts"
 import { BackgroundFibers } from "./internal/runtime/backgroundFibers.ts"
+import type { AnyFiber } from "./internal/runtime/fibers.ts"
 import { CurrentPermit, type Permit } from "./internal/runtime/permits.ts"
 import { applyPatch } from "./internal/stack/patch.ts"
-import { stackFields, stackRule, type StackSettings } from "./internal/stack/settings.ts"
-import type { Exact, Stack, StackError, StackEvent, StackPatch, StackStats } from "./internal/stack/types.ts"
+import { stackFields, stackRule } from "./internal/stack/settings.ts"
+import type { Exact, StackEvent } from "./internal/stack/types.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import {
@@ -49,7 +49,17 @@ import {
   makeMonitor,
   type Observable
 } from "./internal/telemetry/monitor.ts"
-import { type AnyFiber, currentTimers } from "./internal/time/timers.ts"
+import { currentTimers } from "./internal/time/timers.ts"
+import type {
+  Classifier,
+  Hooks,
+  Settings as StackSettings,
+  Stack,
+  StackError,
+  StackPatch,
+  StackStats,
+  Tunable
+} from "./Policy.ts"
 
 /** The settings of a keyed policy, which `reconfigure` can change: those of each key's stack, and `maxKeys`. */
 export interface Settings extends StackSettings {

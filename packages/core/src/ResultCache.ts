@@ -25,13 +25,13 @@ import type { InvalidOptions } from "./Errors.ts"
 import { ReadThrough } from "./internal/cache/readThrough.ts"
 import { cacheOptions } from "./internal/cache/settings.ts"
 import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
-import type { Classifier } from "./internal/pipeline/hooks.ts"
 import { BackgroundFibers } from "./internal/runtime/backgroundFibers.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
 import type { DurationInput } from "./internal/time/duration.ts"
 import { currentTimers } from "./internal/time/timers.ts"
+import type { Classifier } from "./Policy.ts"
 
 /** How long a value may be used. Both stale windows start when `ttl` ends. */
 export interface Lifetime {

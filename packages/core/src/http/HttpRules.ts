@@ -17,7 +17,7 @@
 import * as DateTime from "effect/DateTime"
 import * as Headers from "effect/http/Headers"
 import * as Result from "effect/Result"
-import type { Outcome } from "../internal/pipeline/hooks.ts"
+import type { Outcome } from "../Policy.ts"
 import * as Priority from "../Priority.ts"
 
 /** Headers by lower-case name, as both Effect and Node hold them. */

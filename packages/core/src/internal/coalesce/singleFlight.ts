@@ -13,12 +13,11 @@ import { KeyMap } from "../collections/keyMap.ts"
 import { CurrentDeadline, interruptExpired, refuseExpired, remainingMillis } from "../deadline/context.ts"
 import * as Field from "../options/fields.ts"
 import { isLocalRejection, valueOrError } from "../pipeline/classify.ts"
-import { runIsolated } from "../runtime/asyncContext.ts"
+import { type AnyFiber, forkOrDefer, runIsolated, runOrDefer } from "../runtime/fibers.ts"
 import { retainPermits } from "../runtime/permits.ts"
-import { forkOrDefer, runOrDefer } from "../runtime/stackDepth.ts"
 import { millisOr } from "../time/duration.ts"
 import type { Timer } from "../time/timerHeap.ts"
-import { type AnyFiber, EPSILON, type Timers, timersOf } from "../time/timers.ts"
+import { EPSILON, type Timers, timersOf } from "../time/timers.ts"
 
 export const coalesceFields: Field.FieldsOf<Settings> = {
   maxLookupAge: Schema.optional(Field.positiveDuration)
@@ -195,8 +194,7 @@ export class SingleFlight<K, A, E> {
     if (flights === undefined) this.byKey.set(key, [flight])
     else flights.push(flight)
     this.running++
-    // The lookup can outlive the caller that starts it, so it retains that caller's permits but not its deadline or
-    // scope.
+    // The lookup can outlive its first caller, so it retains that caller's permits but not its deadline or scope.
     const releasePermits = retainPermits(caller)
     const context = Context.add(Context.add(caller.context, CurrentDeadline, undefined), CurrentFlight, flight)
     const fiber = (flight.fiber = forkOrDefer(context, Effect.scoped(lookup)))

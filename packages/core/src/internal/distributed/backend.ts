@@ -2,10 +2,11 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import type { Circuit, State } from "../circuitBreaker/stateMachine.ts"
+import type { State } from "../../CircuitBreaker.ts"
+import type { Settings as RateSettings } from "../../RateLimiter.ts"
+import type { Circuit } from "../circuitBreaker/stateMachine.ts"
 import type { Limiter, LimiterListener } from "../rateLimiter/limiter.ts"
 import { LocalLimiter } from "../rateLimiter/localLimiter.ts"
-import type { RateSettings } from "../rateLimiter/settings.ts"
 import { currentTimers } from "../time/timers.ts"
 
 /** Makes the limiter for a key, or for a policy that has no keys. */
@@ -26,9 +27,7 @@ export interface Membership {
   readonly peers: () => Peers
 }
 
-/**
- * Both functions return undefined for a name that is not shared. Both are synchronous, as making a key's stack must be.
- */
+/** Both effects are synchronous, as making a key's stack must be, and return undefined if the name is not shared. */
 export interface DistributedBackend {
   readonly limiters: (name: string) => Effect.Effect<MakeLimiter | undefined, never, Scope.Scope>
   readonly breaker: (
@@ -51,8 +50,8 @@ export const CurrentKey: Context.Reference<string | undefined> = Context.Referen
 export const limitersOf = Effect.fnUntraced(function* (
   name: string
 ): Effect.fn.Return<MakeLimiter, never, Scope.Scope> {
-  const sharing = yield* CurrentBackend
+  const backend = yield* CurrentBackend
   const timers = yield* currentTimers
-  const shared = sharing === undefined ? undefined : yield* sharing.limiters(name)
+  const shared = backend === undefined ? undefined : yield* backend.limiters(name)
   return shared ?? ((_key, settings, listener) => new LocalLimiter(settings, timers, listener))
 })

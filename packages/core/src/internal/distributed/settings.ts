@@ -15,6 +15,7 @@ const choice: Schema.Codec<boolean | ReadonlyArray<string>> = Schema.Union([
   Schema.Array(Field.name).annotate({ expected: "a list of names" })
 ])
 
+/** The keys of `RedisSharing.Settings`. Pass `sharingRule` with them. */
 export const sharingFields: Field.FieldsOf<Settings> = {
   rateLimiters: option(choice, "Which rate limits are shared: true, false, or a list of names. Default: true."),
   circuitBreakers: option(choice, "Which breakers are shared: true, false, or a list of names. Default: true."),
@@ -36,6 +37,7 @@ export const sharingFields: Field.FieldsOf<Settings> = {
   syncInterval: option(Field.positiveDuration, "How often this node reads the others' breakers. Default: 500ms.")
 }
 
+/** Rejects a `localShare` that would have no effect. */
 export const sharingRule: Field.Rule<Settings> = ({ whenUnavailable, localShare }) =>
   whenUnavailable === "refuse" && localShare !== undefined && ["localShare", "has no effect when calls are refused"]
 

@@ -5,13 +5,12 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Scope from "effect/Scope"
 import type { State } from "../../Health.ts"
-import { CurrentDeadline, DeadlineState } from "../deadline/context.ts"
-import { captureAsyncContext, type RunInContext } from "../runtime/asyncContext.ts"
+import { CurrentDeadline, DeadlineState, detached } from "../deadline/context.ts"
 import { BackgroundFibers } from "../runtime/backgroundFibers.ts"
-import { detached } from "../runtime/detachContext.ts"
+import { type AnyFiber, captureAsyncContext, type RunInContext } from "../runtime/fibers.ts"
 import { formatMillis } from "../time/duration.ts"
 import type { Timer } from "../time/timerHeap.ts"
-import { type AnyFiber, type Timers, timersOf } from "../time/timers.ts"
+import { type Timers, timersOf } from "../time/timers.ts"
 import type { PollConfig } from "./settings.ts"
 import { sameState, stateOf, stateOfFailure, unhealthy } from "./state.ts"
 
@@ -108,8 +107,7 @@ export class Poller {
   private run(): void {
     if (this.stopped) return
     this.idleSince = undefined
-    // A run that ignores its interruption counts as a failure at each interval, or the state would stay healthy for
-    // ever.
+    // A run that ignores its interruption fails at each interval. Otherwise the state would stay healthy for ever.
     if (this.running !== undefined) return this.recordResult(stuck)
 
     const { timers, background, context, fiber, runInContext } = this.runtime
@@ -126,8 +124,7 @@ export class Poller {
       else this.recordResult(unhealthy(`The check timed out after ${formatMillis(timeout)}.`))
       this.running?.interruptUnsafe()
     })
-    // `running` is set inside the fiber, because the check can expire the deadline or stop the poller before the fork
-    // returns.
+    // Set `running` inside the fiber: the check can expire the deadline or stop the poller before the fork returns.
     const check = Effect.withFiber((self) => {
       this.running = self
       return this.stopped || deadline.fired ? Effect.interrupt : Effect.exit(Effect.scoped(this.polled.check))

@@ -18,6 +18,7 @@ export const probes = ["liveness", "readiness", "startup"] as const
 /** How a check is polled. A balancer's health checks take these settings too. */
 export type PollSettings = Omit<CheckSettings, keyof ComponentSettings>
 
+/** The keys that say how often a health check runs, and how many runs change its state. */
 export const pollFields: Field.FieldsOf<PollSettings> = {
   interval: Schema.optional(Field.positiveDuration),
   timeout: Schema.optional(Field.positiveDuration),

@@ -1,11 +1,9 @@
 /** Helpers that `PolicyClient` and `PolicyMiddleware` both use to build the options of a call. */
-import type { CallOptions } from "../pipeline/hooks.ts"
+import type { CallOptions } from "../../Policy.ts"
 import { CurrentDeadline } from "../deadline/context.ts"
-import type { AnyFiber } from "../time/timers.ts"
+import type { AnyFiber } from "../runtime/fibers.ts"
 
-/**
- * Applies a user's options over `base`. Undefined values are ignored, and `retry` and `hedge` can only be turned off.
- */
+/** Applies a user's options over `base`. Undefined ones are ignored. `retry` and `hedge` can only be turned off. */
 export const mergeCallOptions = <A>(base: CallOptions<A>, overrides: CallOptions<A> | undefined): CallOptions<A> =>
   overrides === undefined
     ? base

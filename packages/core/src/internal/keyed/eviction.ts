@@ -2,11 +2,12 @@
 import { constVoid } from "effect/Function"
 import type * as CircuitBreaker from "../../CircuitBreaker.ts"
 import type { Event } from "../../KeyedPolicy.ts"
+import type { Settings as StackSettings } from "../../Policy.ts"
 import type * as RateLimiter from "../../RateLimiter.ts"
-import { resolve } from "../circuitBreaker/settings.ts"
+import type { Settings as RateSettings } from "../../RateLimiter.ts"
+import { resolve } from "../circuitBreaker/stateMachine.ts"
 import { LinkedList, type ListNode } from "../collections/linkedList.ts"
-import { type RateSettings, strategyOf } from "../rateLimiter/settings.ts"
-import type { StackSettings } from "../stack/settings.ts"
+import { strategyOf } from "../rateLimiter/algorithms.ts"
 import { toMillis } from "../time/duration.ts"
 import { type Timer, TimerHeap } from "../time/timerHeap.ts"
 import { EPSILON } from "../time/timers.ts"
@@ -58,8 +59,7 @@ export const evictionCostOf = (stack: IdleStack, settings: StackSettings, now: n
   if (limiter !== undefined && settings.rateLimiter !== undefined && limiter.available < limiter.capacity) {
     const spent = limiter.capacity - limiter.available
     const until = orBackOff(refilledBy(settings.rateLimiter, spent, stack, now))
-    // All buckets refill at the same rate, so the one that is full soonest gains least from being replaced by a full
-    // one.
+    // Eviction refills a bucket early. All refill at the same rate, so the one that is full soonest gains least.
     return {
       loss: "limited",
       cost: strategyOf(settings.rateLimiter) === "tokenBucket" ? until : spent,

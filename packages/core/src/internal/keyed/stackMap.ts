@@ -5,17 +5,14 @@ import * as References from "effect/References"
 import * as Scope from "effect/Scope"
 import type { Overloaded } from "../../Errors.ts"
 import type { Options } from "../../KeyedPolicy.ts"
+import type { Classifier, Settings as StackSettings, Stack, Tunable } from "../../Policy.ts"
 import { KeyMap } from "../collections/keyMap.ts"
 import type { ListNode } from "../collections/linkedList.ts"
 import { CurrentKey } from "../distributed/backend.ts"
 import type { Handler } from "../pipeline/call.ts"
-import type { Classifier } from "../pipeline/hooks.ts"
-import type { Tunable } from "../pipeline/stage.ts"
 import { Permit } from "../runtime/permits.ts"
 import { assemble, type Assembly, toStack } from "../stack/make.ts"
-import type { Members } from "../stack/policyTable.ts"
-import type { StackSettings } from "../stack/settings.ts"
-import type { Stack } from "../stack/types.ts"
+import type { Members } from "../stack/types.ts"
 import { type EventBase, Hub } from "../telemetry/hub.ts"
 import { EnclosingHub } from "../telemetry/monitor.ts"
 import type { Timers } from "../time/timers.ts"
@@ -79,16 +76,12 @@ export class StackEntry {
     this.madeAt = this.idleSince = now
   }
 
-  /**
-   * The stack's public interface. Calls do not need it, so it is built only when the key is acquired, read or changed.
-   */
+  /** The stack's public interface. Calls do not need it, so it is built on first use. */
   get stack(): Stack<StackSettings> {
     return (this.publicStack ??= toStack<StackSettings>(this.assembly))
   }
 
-  /**
-   * The stack's handler around `next`. It is cached, since `next` changes only if the policy is part of a composition.
-   */
+  /** The stack's handler around `next`. It is cached, since `next` changes only inside a composition. */
   handler(next: Handler, shared: Classifier | undefined): Handler {
     if (this.cached?.next !== next || this.cached.shared !== shared) {
       this.cached = { next, shared, handler: this.assembly.stage.wrap(next, shared) }
@@ -154,9 +147,7 @@ export class StackMap {
     return this.entries.keys().flatMap((key) => this.find(key) ?? [])
   }
 
-  /**
-   * Takes a permit on the key's stack, making it if needed. Returns undefined if no key can be evicted, or once closed.
-   */
+  /** Takes a permit on the key's stack, making it if needed. Returns undefined if all keys are busy, or if closed. */
   acquire(key: string, outer: Permit | undefined): StackPermit | undefined {
     const known = this.find(key)
     if (known === undefined && (this.closed || this.busy >= this.options.maxKeys)) return undefined

@@ -12,9 +12,9 @@ import type { Options, Settings, State } from "../../Reconnect.ts"
 import { interruptExpired, refuseExpired, remainingMillis } from "../deadline/context.ts"
 import { failureOf } from "../pipeline/classify.ts"
 import { makeBackoff } from "../retry/backoff.ts"
-import { captureAsyncContext, runIsolated } from "../runtime/asyncContext.ts"
+import { type AnyFiber, captureAsyncContext, runIsolated } from "../runtime/fibers.ts"
 import type { Timer } from "../time/timerHeap.ts"
-import { type AnyFiber, EPSILON, type Timers } from "../time/timers.ts"
+import { EPSILON, type Timers } from "../time/timers.ts"
 
 interface Waiter<C, E> {
   readonly fiber: AnyFiber
@@ -155,8 +155,7 @@ export class ConnectionManager<C, E> {
   /** Holds one connection after another, until the attempts to connect run out. */
   private *connectLoop(): Effect.fn.Return<never, E> {
     let attempt = 0
-    // Consecutive connections that were lost before they had worked. They back off too, to spare a server that accepts
-    // and then drops.
+    // Consecutive connections lost before they had worked. Backing off spares a server that accepts and then drops.
     let flaps = 0
     let delay = 0
     while (true) {

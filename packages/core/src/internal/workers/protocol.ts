@@ -1,7 +1,4 @@
-/**
- * The messages between an executor and its threads, and the encoding of the values in them. A thread runs one task at a
- * time, so messages need no id.
- */
+/** The messages between an executor and its threads. They have no ids, as a thread runs one task at a time. */
 import { type MessagePort, workerData } from "node:worker_threads"
 import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"

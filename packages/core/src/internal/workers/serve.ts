@@ -11,7 +11,8 @@ import * as Priority from "../../Priority.ts"
 import type { Tasks } from "../../workers/Executor.ts"
 import { CurrentDeadline, DeadlineState } from "../deadline/context.ts"
 import type { AnyEffect } from "../pipeline/call.ts"
-import { type AnyFiber, timersOf } from "../time/timers.ts"
+import type { AnyFiber } from "../runtime/fibers.ts"
+import { timersOf } from "../time/timers.ts"
 import * as Protocol from "./protocol.ts"
 
 interface ServedTask {

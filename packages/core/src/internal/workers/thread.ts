@@ -19,9 +19,7 @@ const entryPoint = (file: string): URL =>
     ? new URL(`data:text/javascript,${encodeURIComponent(`import ${JSON.stringify(file)}`)}`)
     : new URL(file)
 
-/**
- * If Node cannot clone a dying thread's error, as with Effect's errors, it passes an object that can only be inspected.
- */
+/** Node replaces an uncloneable error, such as one of Effect's, with an object that can only be inspected. */
 const toReadable = (thrown: unknown): unknown =>
   !Predicate.isError(thrown) && Predicate.hasProperty(thrown, inspect.custom) ? inspect(thrown) : thrown
 

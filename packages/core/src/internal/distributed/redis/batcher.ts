@@ -105,9 +105,7 @@ export class Batcher {
     )
   }
 
-  /**
-   * Delivers a round trip's replies. Returns how long the oldest pending request has waited behind slow round trips.
-   */
+  /** Delivers a round trip's replies. Returns how long the oldest pending request has waited behind slow ones. */
   deliver(replies: ReadonlyArray<string>, slowMillis: number): number {
     this.totalSlowMillis += slowMillis
     for (const [index, reply] of replies.entries()) this.inFlight[index]?.onReply(parseReply(reply))

@@ -36,9 +36,7 @@ const STABLE_AFTER = 5000
 /** The fewest milliseconds between two syncs, however often breakers change. */
 const MIN_SYNC_GAP = 25
 
-/**
- * A round trip is slow beyond this fraction of the timeout. Waiting behind fast ones is only a burst, not an outage.
- */
+/** A round trip is slow beyond this fraction of the timeout. A wait behind fast ones is a burst, not an outage. */
 const SLOW_FRACTION = 1 / 4
 
 /** How many timeouts a request may wait behind slow round trips before Redis counts as unavailable. */
@@ -100,8 +98,7 @@ const roundTrip = Effect.fnUntraced(function* <R>({ batcher, timing }: RedisNode
 
 const connect = Effect.fnUntraced(function* <R>(node: RedisNode<R>) {
   const context = yield* Layer.build(Layer.fresh(node.client)).pipe(
-    // Silence the client, which logs each failed attempt with its error. The layer logs an outage once, without
-    // secrets.
+    // The client would log each failed attempt with its error. The layer logs an outage once, without secrets.
     Effect.provideService(References.MinimumLogLevel, "None")
   )
   const redis = Context.get(context, Redis.Redis)
@@ -110,9 +107,7 @@ const connect = Effect.fnUntraced(function* <R>(node: RedisNode<R>) {
   return redis
 })
 
-/**
- * Sends any pending requests, and removes this node from its groups, so that the others need not wait out its lease.
- */
+/** Sends any pending requests, and leaves every group, so that the other nodes need not wait out this one's lease. */
 const leave = <R>(node: RedisNode<R>, redis: Client) =>
   Effect.suspend(() => {
     const { batcher, groups, nodeId, timing } = node

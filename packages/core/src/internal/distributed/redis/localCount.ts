@@ -1,8 +1,12 @@
-/**
- * What a node knows about a shared limit without a round trip: an estimate of the count, and its own fallback share.
- */
-import { convertAlgorithm, makeMeter, type RateAlgorithm } from "../../rateLimiter/algorithms.ts"
-import { type RateSettings, type Strategy, strategyOf } from "../../rateLimiter/settings.ts"
+/** What a node knows about a shared limit without a round trip: an estimate of the count, and its own share. */
+import type { Settings as RateSettings } from "../../../RateLimiter.ts"
+import {
+  convertAlgorithm,
+  makeMeter,
+  type RateAlgorithm,
+  type Strategy,
+  strategyOf
+} from "../../rateLimiter/algorithms.ts"
 import { toMillis } from "../../time/duration.ts"
 import { EPSILON } from "../../time/timers.ts"
 import { MAX_POLL_INTERVAL } from "./rateScript.ts"

@@ -105,8 +105,7 @@ export class PeerGroup {
 
   /** Ages are counted back from `sentAt`, when the sync was sent, so that a slow reply makes no vote seem newer. */
   applyReply([wasMissing, ...reports]: GroupReply, sentAt: number, now: number, lease: number): void {
-    // After an outage, or if Redis lost this node's record, keep the old count for one lease while the others report
-    // again.
+    // After an outage, or if Redis lost this node's record, keep the old count for a lease while the others report.
     if (this.contact === "lost" || (this.contact === "kept" && wasMissing === 1)) this.keepCountUntil = now + lease
     this.contact = "kept"
     this.nodes = Math.max(reports.length + 1, now < this.keepCountUntil ? this.nodes : 1)

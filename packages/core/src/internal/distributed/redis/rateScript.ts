@@ -3,7 +3,7 @@
  * docs/operations/redis.md has the stored format.
  */
 import * as Redis from "effect/persistence/Redis"
-import type { Strategy } from "../../rateLimiter/settings.ts"
+import type { Strategy } from "../../rateLimiter/algorithms.ts"
 
 /** The longest that a node with waiting or rejected calls goes without polling Redis, in milliseconds. */
 export const MAX_POLL_INTERVAL = 1000

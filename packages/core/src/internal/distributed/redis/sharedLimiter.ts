@@ -1,6 +1,7 @@
 /** A rate limiter whose count is in Redis. */
 import * as Effect from "effect/Effect"
 import type { RateLimited } from "../../../Errors.ts"
+import type { Settings as RateSettings } from "../../../RateLimiter.ts"
 import type { Settings } from "../../../redis/RedisSharing.ts"
 import { interruptExpired, refuseExpired, remainingMillis } from "../../deadline/context.ts"
 import {
@@ -11,10 +12,10 @@ import {
   refusalsOnly,
   type RejectReason
 } from "../../rateLimiter/limiter.ts"
-import type { RateSettings } from "../../rateLimiter/settings.ts"
+import type { AnyFiber } from "../../runtime/fibers.ts"
 import { millisOr } from "../../time/duration.ts"
 import type { Timer } from "../../time/timerHeap.ts"
-import { type AnyFiber, EPSILON, type Timers } from "../../time/timers.ts"
+import { EPSILON, type Timers } from "../../time/timers.ts"
 import type { BatchClient, Batcher } from "./batcher.ts"
 import { CountEstimate, LocalShare } from "./localCount.ts"
 import { MAX_POLL_INTERVAL, type PermitReply, type PermitRequest } from "./rateScript.ts"

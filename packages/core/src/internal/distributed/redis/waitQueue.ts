@@ -2,8 +2,9 @@
 import { LinkedList, type ListNode } from "../../collections/linkedList.ts"
 import { remainingMillis } from "../../deadline/context.ts"
 import { type Grant, isGrant, type RejectReason } from "../../rateLimiter/limiter.ts"
+import type { AnyFiber } from "../../runtime/fibers.ts"
 import type { Timer } from "../../time/timerHeap.ts"
-import { type AnyFiber, EPSILON, type Timers } from "../../time/timers.ts"
+import { EPSILON, type Timers } from "../../time/timers.ts"
 import type { Batcher } from "./batcher.ts"
 import type { PermitRequest } from "./rateScript.ts"
 

@@ -7,6 +7,6 @@ import type { Suite } from "./suite.ts"
 export const isSuite = (name: string): boolean =>
   suiteNames.includes(name) || (name.endsWith(".ts") && existsSync(name))
 
-/** It gives nothing for a module that exports no `suite`. */
+/** It returns nothing for a module that exports no `suite`. */
 export const load = async (name: string): Promise<Suite | undefined> =>
   suiteNames.includes(name) ? loadSuite(name) : (await import(pathToFileURL(name).href)).suite

@@ -4,7 +4,7 @@ import { setTimeout } from "node:timers/promises"
 
 export { freePort } from "../../test/support/ports.ts"
 
-/** Starts a command, and waits until `url` answers. */
+/** Starts a command, and waits until `url` responds. */
 export const serve = async ([program = "", ...args]: ReadonlyArray<string>, url: string): Promise<ChildProcess> => {
   const child = spawn(program, args, { stdio: ["ignore", "ignore", "inherit"] })
   process.once("exit", () => child.kill("SIGKILL"))

@@ -20,6 +20,6 @@ export interface Suite {
   /** How many times each contender runs, unless `--rounds` says otherwise. */
   readonly rounds: number
   readonly contenders: Readonly<Record<string, Contender>>
-  /** `median` gives NaN for a contender that was left out or failed. */
+  /** `median` returns NaN for a contender that was left out or failed. */
   readonly targets: (median: (contender: string, measure: string) => number) => ReadonlyArray<Target>
 }

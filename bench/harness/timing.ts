@@ -20,7 +20,7 @@ const WARM_UP = 400
 const SLICE = 40
 const SLICES = 11
 
-/** Warms a loop up, and gives how many calls fill a slice. */
+/** Warms a loop up, and returns how many calls fill a slice. */
 const calibrate = async (loop: Loop): Promise<number> => {
   let calls = 200
   for (const until = performance.now() + WARM_UP; performance.now() < until;) {

@@ -8,7 +8,7 @@ export interface Sample {
   readonly ok: boolean
 }
 
-/** Makes calls for `seconds`, waits for the last, and gives how each went, with what `call` said of it. */
+/** Makes calls for `seconds`, waits for the last, and returns how each went, with what `call` said of it. */
 export const offer = Effect.fnUntraced(function* <Label extends object>(
   load: { readonly perSecond: number; readonly seconds: number },
   call: Effect.Effect<readonly [Label, Effect.Effect<unknown, unknown>]>

@@ -1,4 +1,4 @@
-/** A call that is refused, and whose caller catches the error. */
+/** A call that is rejected, and whose caller catches the error. */
 import type * as Core from "@seawall/core"
 import type * as Cockatiel from "cockatiel"
 import { Effect, type Scope } from "effect"

@@ -27,7 +27,7 @@ const call = (url: string, name: Name, second: number): Effect.Effect<Sample> =>
     Effect.map(([took, ok]) => ({ name, second, ok, millis: Duration.toMillis(took) }))
   )
 
-/** Each request goes at its own time, whether or not the earlier ones have been answered, as real users' would. */
+/** Each request goes at its own time, whether or not the earlier ones have had a response, as real users' would. */
 const traffic = (url: string): Effect.Effect<ReadonlyArray<Sample>> => {
   const seconds = Array.from({ length: PER_SECOND * SECONDS }, (_, index) => index / PER_SECOND)
   const calls = seconds.flatMap((second) => names.map((name) => Effect.delay(call(url, name, second), second * 1000)))

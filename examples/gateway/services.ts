@@ -10,7 +10,7 @@ export type Name = (typeof names)[number]
 
 export const file = new URL("seawall.yaml", import.meta.url)
 
-/** Serves routes on a free loopback port, and gives its URL. */
+/** Serves routes on a free loopback port, and returns its URL. */
 export const serve = Effect.fnUntraced(function* (routes: Layer.Layer<never, never, HttpRouter.HttpRouter>) {
   const server = yield* NodeHttpServer.make(createServer, { host: "127.0.0.1", port: 0 })
   yield* server.serve(yield* HttpRouter.toHttpEffect(routes))

@@ -18,7 +18,7 @@ const chooseStore = ({ GATEWAY_STORE, INIT_CWD = "." }: NodeJS.ProcessEnv) => {
   }
   // What is not a plain path may hold a password, so it is not printed.
   if (/:\/|[=@]/.test(GATEWAY_STORE)) return { store: GATEWAY_STORE, note: "Its store is the one in GATEWAY_STORE." }
-  // npm runs a script in the package's folder, and gives the folder that it was called in as INIT_CWD.
+  // npm runs a script in the package's folder, and passes the folder that it was called in as INIT_CWD.
   const store = resolve(INIT_CWD, GATEWAY_STORE)
   return { store, note: `Its store is ${store}` }
 }

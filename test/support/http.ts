@@ -47,13 +47,13 @@ export const upstream = async (handle = (response) => response.end("ok"), { earl
 
 export const hang = () => {}
 
-/** A handler that gives one status for each request, and repeats the last. */
+/** A handler that sends one status for each request, and repeats the last. */
 export const statuses =
   (...codes) =>
   (response, _, number) =>
     response.writeHead(codes[Math.min(number, codes.length) - 1]).end(`answer ${number}`)
 
-/** An upstream that answers any request with exactly these bytes, and closes. */
+/** An upstream that responds to any request with exactly these bytes, and closes. */
 export const rawUpstream = (text) =>
   serve(net.createServer((socket) => socket.once("data", () => socket.end(text, "latin1"))))
 
@@ -74,7 +74,7 @@ export const open = (url, path = "/", { method = "GET", headers = {}, agent = fa
   return { request, response }
 }
 
-/** Reads a response to its end. It rejects if the body is cut off. */
+/** Reads a response to its end. It rejects if the body is truncated. */
 export const read = async (response) => {
   const body = Buffer.concat(await response.toArray())
   const { statusCode: status, statusMessage, headers, rawHeaders } = response
@@ -88,7 +88,7 @@ export const send = async (url, path, options = {}) => {
   return read(await response)
 }
 
-/** Writes bytes to a server. `received()` is what has come back so far, and `closed` gives the error that ended it. */
+/** Writes bytes to a server. `received()` is what has come back so far, and `closed` resolves to the error that ended it. */
 export const rawClient = (url, text, options = {}) => {
   const address = { port: Number(new URL(url).port), host: "127.0.0.1", ...options }
   const socket = url.startsWith("https") ? tls.connect(address) : net.connect(address)

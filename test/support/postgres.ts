@@ -16,7 +16,7 @@ export { PASSWORD, USER }
 const installed = findPostgres()
 const LACK = `there is no ${POSTGRES_NEEDED}`
 
-/** Runs one statement on a connection of its own, and gives its rows. */
+/** Runs one statement on a connection of its own, and returns its rows. */
 export const query = (url, text, values = []) =>
   PgClient.PgClient.use((sql) => sql.unsafe(text, values)).pipe(
     Effect.provide(PgClient.layer({ url: Redacted.make(url), connectTimeout: "1 minute" })),
@@ -141,7 +141,7 @@ export const startPostgres = async (settings = {}, primary = undefined) => {
     bin: installed.bin,
     /** The URL of the database `postgres`, with the password. */
     url: urlOf("postgres"),
-    /** Makes an empty database and gives its URL. `clauses` are those of CREATE DATABASE. */
+    /** Makes an empty database and returns its URL. `clauses` are those of CREATE DATABASE. */
     database: async (clauses = "") => {
       const name = `test_${++databases}`
       await query(urlOf("postgres"), `CREATE DATABASE ${name} TEMPLATE template0 ${clauses}`)
@@ -154,7 +154,7 @@ export const startPostgres = async (settings = {}, primary = undefined) => {
     /** Starts it again on the same port, and waits until it has recovered. */
     start: () => start(),
     restart: () => shutDown("SIGINT").then(() => start()),
-    /** Until `thaw`, its connections stay open and nothing answers. */
+    /** Until `thaw`, its connections stay open and nothing responds. */
     freeze: () => signalAll(child, "SIGSTOP"),
     thaw: () => signalAll(child, "SIGCONT"),
     log: () => log,

@@ -7,10 +7,10 @@ import { onTestFinished } from "vitest"
 
 export const root = fileURLToPath(new URL("../..", import.meta.url))
 
-/** Whether a gateway with the default limits gives this warning depends on the machine's `ulimit -Hn`. */
+/** Whether a gateway with the default limits logs this warning depends on the machine's `ulimit -Hn`. */
 export const DESCRIPTOR_WARNING = /^.*limits\.maxConnections is 10000,.*\n?/gm
 
-/** Starts a program, which is killed when the test ends. `output` grows as it prints, and `exited` gives all of it. */
+/** Starts a program, which is killed when the test ends. `output` grows as it prints, and `exited` resolves to all of it. */
 export const launch = (command, args, options = {}) => {
   const child = spawn(command, args, { cwd: root, ...options, env: { ...process.env, NO_COLOR: "1", ...options.env } })
   const output = { stdout: "", stderr: "" }

@@ -10,7 +10,7 @@ import { scratchFolder } from "./process.ts"
 
 /**
  * Starts a Redis that keeps nothing on disk, on a free loopback port, until the test ends. `program` is the path that
- * `describeWith("redis-server", ...)` gives. `argsFor(port)` gives more arguments, which override the usual ones.
+ * `describeWith("redis-server", ...)` provides. `argsFor(port)` returns more arguments, which override the usual ones.
  */
 export const startRedis = async (program, { password = crypto.randomUUID(), argsFor = () => [] } = {}) => {
   const folder = scratchFolder()

@@ -5,7 +5,7 @@ export const cpuMicros = (): number => {
   return user + system
 }
 
-/** Elapsed time. On a busy machine, `BENCH_CLOCK=cpu` gives the process's CPU time instead. */
+/** Elapsed time. On a busy machine, `BENCH_CLOCK=cpu` measures the process's CPU time instead. */
 export const micros: () => number = process.env["BENCH_CLOCK"] === "cpu" ? cpuMicros : () => performance.now() * 1000
 
 /** The microseconds that `work` takes for each of its `operations`. */

@@ -1,4 +1,4 @@
-/** Clients that check every answer, some of whom leave at the worst moments. */
+/** Clients that check every response, some of whom leave at the worst moments. */
 import { Agent, type IncomingMessage, request } from "node:http"
 import { setTimeout as sleep } from "node:timers/promises"
 import { below, pick, type Tally } from "./tally.ts"
@@ -18,7 +18,7 @@ export const clientFaults: ReadonlyArray<string> = Object.keys(manners).flatMap(
   manner === "stays" ? [] : `client ${manner}`
 )
 
-/** What became of a request that was answered in full. */
+/** What became of a request whose response was complete. */
 const judge = (path: string, { statusCode, headers }: IncomingMessage, body: string): string => {
   if (statusCode === 200) return body === bodyFor(path) ? "answered 200" : "wrong answers"
   if (headers["content-type"] !== "application/problem+json") {
@@ -28,7 +28,7 @@ const judge = (path: string, { statusCode, headers }: IncomingMessage, body: str
   return statusCode === 500 ? "wrong answers" : `answered ${code}`
 }
 
-/** Makes one request, and gives what became of it. */
+/** Makes one request, and returns what became of it. */
 const send = (url: string, agent: Agent): Promise<string> =>
   new Promise((resolve) => {
     const [route, manner] = [pick(routes), pick(manners)]

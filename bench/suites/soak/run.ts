@@ -49,7 +49,7 @@ const startGateway = async (file: string) => {
 const total = <A>(items: ReadonlyArray<A>, count: (item: A) => number | undefined): number =>
   items.reduce((sum, item) => sum + (count(item) ?? 0), 0)
 
-/** Looks up to `tries` times, a quarter of a second apart, and gives the last that it saw. */
+/** Looks up to `tries` times, a quarter of a second apart, and returns the last that it saw. */
 const poll = async <A>(tries: number, look: () => Promise<A>, isDone: (seen: A) => boolean): Promise<A> => {
   const seen = await look()
   return isDone(seen) || tries === 1 ? seen : sleep(250).then(() => poll(tries - 1, look, isDone))

@@ -6,7 +6,7 @@ import { pick, type Tally } from "./tally.ts"
 
 export const HEALTH = "/health"
 
-/** The right answer for a path, so that a client can tell one that was cut short or meant for another. */
+/** The right response for a path, so that a client can tell one that was cut short or meant for another. */
 export const bodyFor = (path: string): string => `${path}\n`.repeat(path.endsWith("0") ? 2000 : 10)
 
 type Answer = (response: ServerResponse, body: string) => void
@@ -45,7 +45,7 @@ export const upstreamFaults: ReadonlyArray<string> = Object.keys(answers).map((n
 
 export interface Upstreams {
   readonly urls: ReadonlyArray<string>
-  /** In an outage, every answer is a 5xx. */
+  /** In an outage, every response is a 5xx. */
   mood: "flaky" | "outage" | "well"
   /** Open connections, but for those whose last use was a health check, which go on. */
   readonly connections: () => number

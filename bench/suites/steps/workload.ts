@@ -8,7 +8,7 @@ const AT_A_TIME = 50
 /** Every engine warms up for this long and is then timed for as long, so a fast one is not judged on a moment. */
 const PHASE = 4000
 
-/** Repeats the workload, and gives its median rate. `runOne` takes a run to its end, and gives its result. */
+/** Repeats the workload, and returns its median rate. `runOne` takes a run to its end, and returns its result. */
 export const stepRate = async (runOne: (id: string) => Promise<number>): Promise<Figures> => {
   const batch = (name: string) => {
     let started = 0

@@ -23,7 +23,7 @@ export const manualTime = async () => {
   /** Fires the I/O timers that are due after `millis`, with no turn of the event loop: a stall of the process. */
   const jump = (millis) => {
     now += millis
-    for (const timer of [...pending]) if (pending.has(timer) && timer.at <= now) timer.fire()
+    for (const timer of Array.from(pending)) if (pending.has(timer) && timer.at <= now) timer.fire()
   }
 
   const start = (millis, callback, repeats) => {

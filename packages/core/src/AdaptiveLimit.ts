@@ -2,18 +2,17 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { type InvalidOptions, Overloaded } from "./Errors.ts"
-import { Controller, resolve } from "./internal/adaptiveLimit/controller.ts"
+import { LimitController, resolve } from "./internal/adaptiveLimit/controller.ts"
 import { type GateLimits, PermitQueue } from "./internal/bulkhead/permitQueue.ts"
 import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import type { Handler } from "./internal/pipeline/call.ts"
-import { classify, inheriting } from "./internal/pipeline/classify.ts"
+import { classify, inheritClassifier } from "./internal/pipeline/classify.ts"
 import { makePolicyError } from "./internal/pipeline/localErrors.ts"
 import { fromStage } from "./internal/pipeline/stage.ts"
 import { adaptive } from "./internal/stack/settings.ts"
-import { type AdmissionEvent, Admissions } from "./internal/telemetry/admissions.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
-import { makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import { type AdmissionEvent, Admissions, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
 import type { DurationInput } from "./internal/time/duration.ts"
 import { currentTimers } from "./internal/time/timers.ts"
 import type { Classifier, Tunable } from "./Policy.ts"
@@ -93,7 +92,7 @@ export const make: (options: Options) => Effect.Effect<AdaptiveLimit, InvalidOpt
     const { name } = options
     const timers = yield* currentTimers
     let config = resolve(options)
-    const controller = new Controller(config)
+    const controller = new LimitController(config)
     const admissions: Admissions<Overloaded> = new Admissions("adaptive", () => monitor.emit)
 
     const limits = (): GateLimits => ({
@@ -101,37 +100,37 @@ export const make: (options: Options) => Effect.Effect<AdaptiveLimit, InvalidOpt
       maxQueue: config.maxQueue ?? Math.ceil(controller.limit / 2),
       maxWait: config.maxWait
     })
-    const gate: PermitQueue<Overloaded> = new PermitQueue(limits(), timers, {
+    const permits: PermitQueue<Overloaded> = new PermitQueue(limits(), timers, {
       admitted: (fiber, waited) => admissions.admit(fiber, waited),
       released: () => monitor.emit?.routine?.({ _tag: "PermitReleased" }),
       refused(fiber, reason) {
         const message =
           reason === "closed"
             ? `Adaptive limit "${name}" is closed. Keep the scope that made it open for as long as it is used.`
-            : `"${name}" is overloaded at ${gate.capacity} calls at once. Try again later, or at a higher priority.`
+            : `"${name}" is overloaded at ${permits.capacity} calls at once. Try again later, or at a higher priority.`
         return admissions.reject(fiber, makePolicyError(Overloaded, { policy: name, message }))
       }
     })
     const stats = (): Stats => {
       const { admitted, rejected } = admissions
-      const { capacity, active, queued, available } = gate
+      const { capacity, active, queued, available } = permits
       return { limit: capacity, active, queued, available, baselineMillis: controller.baseline, admitted, rejected }
     }
     const monitor = yield* makeMonitor<Stats, Event>({ kind: "adaptive", name, stats }, metrics)
-    yield* Effect.addFinalizer(() => Effect.sync(() => gate.close()))
+    yield* Effect.addFinalizer(() => Effect.sync(() => permits.close()))
 
     const resize = (): void => {
-      const from = gate.capacity
-      gate.resize(limits())
-      if (gate.capacity !== from) monitor.emit?.({ _tag: "LimitChanged", from, to: gate.capacity })
+      const from = permits.capacity
+      permits.resize(limits())
+      if (permits.capacity !== from) monitor.emit?.({ _tag: "LimitChanged", from, to: permits.capacity })
     }
 
-    const measured =
+    const measure =
       (next: Handler, classifier: Classifier): Handler =>
       (call, fiber) => {
         const startedAt = timers.now()
         timers.stalls?.watchAttempt(startedAt)
-        const era = controller.decreases
+        const generation = controller.generation
         return Effect.onExitPrimitive(next(call, fiber), (exit) => {
           const outcome = classify(exit, classifier, call, fiber)
           if (outcome === "neutral") return undefined
@@ -140,8 +139,8 @@ export const make: (options: Options) => Effect.Effect<AdaptiveLimit, InvalidOpt
           // It is not known when in a stall the response came, and a guess could lower the baseline.
           if (outcome === "success" && (call.stalls(timers)?.between(since, now) ?? 0) > 0) return undefined
           const latency = now - since
-          controller.record({ failed: outcome === "failure", latency, inFlight: gate.active, era }, now)
-          if (controller.limit !== gate.capacity) resize()
+          controller.record({ failed: outcome === "failure", latency, inFlight: permits.active, generation }, now)
+          if (controller.limit !== permits.capacity) resize()
           return undefined
         })
       }
@@ -149,7 +148,7 @@ export const make: (options: Options) => Effect.Effect<AdaptiveLimit, InvalidOpt
     return {
       ...monitor.observable,
       ...fromStage<Overloaded>({
-        wrap: (next, shared) => gate.wrap(measured(next, inheriting(options, shared))),
+        wrap: (next, shared) => permits.wrap(measure(next, inheritClassifier(options, shared))),
         classifier: options
       }),
       reconfigure: makeReconfigure(adaptive.options, options, (next) => {

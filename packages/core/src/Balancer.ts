@@ -4,11 +4,11 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { type InvalidOptions, NoHealthyTarget } from "./Errors.ts"
-import { Checks } from "./internal/balancer/healthChecks.ts"
+import { HealthChecks } from "./internal/balancer/healthChecks.ts"
 import { type EjectionReason, OutlierDetector } from "./internal/balancer/outlierDetector.ts"
 import { resolveEjection, schemasOf } from "./internal/balancer/settings.ts"
-import { type BalancerState, deferOutcome, route } from "./internal/balancer/stage.ts"
-import { Chooser } from "./internal/balancer/strategies.ts"
+import { type BalancerState, deferOutcome, makeBalanced } from "./internal/balancer/stage.ts"
+import { TargetPicker } from "./internal/balancer/strategies.ts"
 import { TargetSet } from "./internal/balancer/targetSet.ts"
 import { makeHost } from "./internal/health/poller.ts"
 import type { PollSettings } from "./internal/health/settings.ts"
@@ -190,15 +190,18 @@ const metrics: ReadonlyArray<MetricSpec<Stats>> = [
   counter("balancer_ejections_total", "Times that a target was ejected", (stats) => stats.ejections)
 ]
 
-const refusal = <T>(policy: string, { closed, roster, ejector, timers }: BalancerState<T>): NoHealthyTarget => {
+const rejectionError = <T>(
+  policy: string,
+  { closed, targetSet, detector, timers }: BalancerState<T>
+): NoHealthyTarget => {
   const because = (text: string) => ({ policy, message: `Balancer "${policy}" ${text}.` })
-  const refuse = (text: string) => makePolicyError(NoHealthyTarget, because(text))
-  if (closed) return refuse("is closed. Keep the scope that made it open for as long as it is used")
-  if (roster.usable.length > 0) return refuse("has no target for this call, because its pick chose none")
-  if (!roster.members.some(({ weight }) => weight > 0))
-    return refuse("has no target. Give it one with a weight above 0")
-  const wait = ejector.nextReturn === Infinity ? Infinity : Math.max(0, ejector.returnsIn(timers.now()))
-  if (wait === Infinity) return refuse("has no target that passes its health check. Try again later")
+  const reject = (text: string) => makePolicyError(NoHealthyTarget, because(text))
+  if (closed) return reject("is closed. Keep the scope that made it open for as long as it is used")
+  if (targetSet.usable.length > 0) return reject("has no target for this call, because its pick chose none")
+  if (!targetSet.targets.some(({ weight }) => weight > 0))
+    return reject("has no target. Give it one with a weight above 0")
+  const wait = detector.nextReturn === Infinity ? Infinity : Math.max(0, detector.returnsIn(timers.now()))
+  if (wait === Infinity) return reject("has no target that passes its health check. Try again later")
   const text = `has ejected every target that it could use. Try again in ${formatMillis(wait)}`
   return makePolicyError(NoHealthyTarget, { ...because(text), retryAfter: Duration.millis(wait) })
 }
@@ -217,56 +220,56 @@ export const make: <T, R = never>(
   const { timers } = host
   const totals = { active: 0, successes: 0, failures: 0, rejected: 0, ejections: 0 }
 
-  const roster = new TargetSet<T>()
-  const ejector = new OutlierDetector(roster, {
-    ejected(target, reason, millis) {
+  const targetSet = new TargetSet<T>()
+  const detector = new OutlierDetector(targetSet, {
+    ejected(id, reason, millis) {
       totals.ejections++
-      monitor.emit?.({ _tag: "TargetEjected", target, reason, duration: Duration.millis(millis) })
+      monitor.emit?.({ _tag: "TargetEjected", target: id, reason, duration: Duration.millis(millis) })
     },
-    returned: (target) => monitor.emit?.({ _tag: "TargetReturned", target })
+    returned: (id) => monitor.emit?.({ _tag: "TargetReturned", target: id })
   })
-  const checks = new Checks<T>(name, host, (member, from) => {
-    monitor.emit?.({ _tag: "TargetHealthChanged", target: member.id, from, to: member.state })
-    ejector.review()
+  const checks = new HealthChecks<T>(name, host, (target, from) => {
+    monitor.emit?.({ _tag: "TargetHealthChanged", target: target.id, from, to: target.state })
+    detector.review()
   })
-  const network: BalancerState<T> = {
-    roster,
-    ejector,
-    chooser: new Chooser(),
+  const state: BalancerState<T> = {
+    targetSet,
+    detector,
+    picker: new TargetPicker(),
     timers,
     totals,
     closed: false,
     shouldFailOver: undefined,
-    refuse(fiber) {
+    reject(fiber) {
       totals.rejected++
-      const error = refusal(name, network)
+      const error = rejectionError(name, state)
       monitor.emit?.({ _tag: "Rejected", error })
       return annotateError(fiber, error)
     }
   }
 
   const current = (): TargetSet<T> => {
-    ejector.advance(timers.now())
-    return roster
+    detector.advance(timers.now())
+    return targetSet
   }
-  const stats = (): Stats => ({ ...totals, targets: current().members.map((member) => member.stats()) })
+  const stats = (): Stats => ({ ...totals, targets: current().targets.map((target) => target.stats()) })
   const monitor = yield* makeMonitor<Stats, Event>({ kind: "balancer", name, stats }, metrics)
 
   const apply = (): void => {
-    network.chooser.strategy = tuning.pick ?? tuning.strategy
-    network.shouldFailOver = tuning.shouldFailOver
-    ejector.configure(tuning.ejection && resolveEjection(tuning.ejection))
-    const pollers = checks.update(roster.members, network.closed ? {} : tuning)
-    ejector.review()
+    state.picker.strategy = tuning.pick ?? tuning.strategy
+    state.shouldFailOver = tuning.shouldFailOver
+    detector.configure(tuning.ejection && resolveEjection(tuning.ejection))
+    const pollers = checks.update(targetSet.targets, state.closed ? {} : tuning)
+    detector.review()
     for (const poller of pollers) poller.start()
   }
   const replace = (next: ReadonlyArray<Target<T>>): void => {
-    roster.replace(next)
+    targetSet.replace(next)
     apply()
   }
   yield* Effect.addFinalizer(() =>
     Effect.sync(() => {
-      network.closed = true
+      state.closed = true
       apply()
     })
   )
@@ -274,11 +277,11 @@ export const make: <T, R = never>(
 
   return {
     ...monitor.observable,
-    ...route<T, never>(network, [], options),
-    through: <E>(policy: Policy<E>) => route<T, E>(network, [toStage(policy)], options),
+    ...makeBalanced<T, never>(state, [], options),
+    through: <E>(policy: Policy<E>) => makeBalanced<T, E>(state, [toStage(policy)], options),
     setTargets: (next: ReadonlyArray<Target<T>>) =>
       Effect.map(validate(schemas.targets, { name, targets: next }), (valid) => replace(valid.targets)),
-    health: Effect.sync(() => (network.closed ? unhealthy("The balancer is closed.") : current().state())),
+    health: Effect.sync(() => (state.closed ? unhealthy("The balancer is closed.") : current().state())),
     reconfigure: makeReconfigure(schemas.named, options, (next) => {
       tuning = next
       apply()

@@ -8,10 +8,9 @@ import { makePolicyError } from "./internal/pipeline/localErrors.ts"
 import { fromStage } from "./internal/pipeline/stage.ts"
 import { PermitRetention } from "./internal/runtime/permits.ts"
 import { bulkhead } from "./internal/stack/settings.ts"
-import { type AdmissionEvent, Admissions } from "./internal/telemetry/admissions.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
-import { makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import { type AdmissionEvent, Admissions, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
 import { type DurationInput, formatMillis, millisOr } from "./internal/time/duration.ts"
 import { currentTimers } from "./internal/time/timers.ts"
 import type { Tunable } from "./Policy.ts"
@@ -88,7 +87,7 @@ export const make: (options: Options) => Effect.Effect<Bulkhead, InvalidOptions,
     let limits = limitsOf(options)
     const admissions: Admissions<BulkheadFull> = new Admissions("bulkhead", () => monitor.emit)
 
-    const gate: PermitQueue<BulkheadFull> = new PermitQueue(limits, yield* currentTimers, {
+    const permits: PermitQueue<BulkheadFull> = new PermitQueue(limits, yield* currentTimers, {
       admitted: (fiber, waited) => admissions.admit(fiber, waited),
       released: () => monitor.emit?.routine?.({ _tag: "PermitReleased" }),
       refused(fiber, reason) {
@@ -98,17 +97,17 @@ export const make: (options: Options) => Effect.Effect<Bulkhead, InvalidOptions,
     })
     const stats = (): Stats => {
       const { admitted, rejected } = admissions
-      const { active, queued, available, capacity } = gate
+      const { active, queued, available, capacity } = permits
       return { active, queued, available, capacity, admitted, rejected }
     }
     const monitor = yield* makeMonitor<Stats, Event>({ kind: "bulkhead", name, stats }, metrics)
-    yield* Effect.addFinalizer(() => Effect.sync(() => gate.close()))
+    yield* Effect.addFinalizer(() => Effect.sync(() => permits.close()))
 
     return {
       ...monitor.observable,
-      ...fromStage<BulkheadFull>({ wrap: (next) => gate.wrap(next) }),
-      acquire: gate.acquire,
-      reconfigure: makeReconfigure(bulkhead.options, options, (next) => gate.resize((limits = limitsOf(next))))
+      ...fromStage<BulkheadFull>({ wrap: (next) => permits.wrap(next) }),
+      acquire: permits.acquire,
+      reconfigure: makeReconfigure(bulkhead.options, options, (next) => permits.resize((limits = limitsOf(next))))
     }
   }
 )

@@ -7,8 +7,8 @@ import { type Admission, Circuit, resolve } from "./internal/circuitBreaker/stat
 import { CurrentBackend, CurrentKey, type Membership, type Peers } from "./internal/distributed/backend.ts"
 import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import type { AnyEffect, Call, Handler } from "./internal/pipeline/call.ts"
-import { classify, inheriting } from "./internal/pipeline/classify.ts"
-import type { Decision } from "./internal/pipeline/decisions.ts"
+import { classify, inheritClassifier } from "./internal/pipeline/classify.ts"
+import type { AdmissionDecision } from "./internal/pipeline/decisions.ts"
 import { makePolicyError } from "./internal/pipeline/localErrors.ts"
 import { fromStage } from "./internal/pipeline/stage.ts"
 import type { AnyFiber } from "./internal/runtime/fibers.ts"
@@ -117,10 +117,15 @@ const metrics: ReadonlyArray<MetricSpec<Stats>> = [
   counter("circuit_breaker_opened_total", "Times that the breaker opened by itself", (stats) => stats.opened)
 ]
 
-const refusal = (policy: string, state: CircuitOpen["state"], openFor: number, told: boolean): CircuitOpen => {
+const rejectionError = (
+  policy: string,
+  state: CircuitOpen["state"],
+  openFor: number,
+  byPeers: boolean
+): CircuitOpen => {
   const subject = `Circuit breaker "${policy}"`
   if (state === "open") {
-    const where = told ? " on other nodes" : ""
+    const where = byPeers ? " on other nodes" : ""
     const message = `${subject} is open, because the dependency is failing${where}. Try again in ${formatMillis(openFor)}.`
     return makePolicyError(CircuitOpen, { policy, state, message, retryAfter: Duration.millis(openFor) })
   }
@@ -132,22 +137,22 @@ const refusal = (policy: string, state: CircuitOpen["state"], openFor: number, t
 }
 
 /** A pass that is checked again after a wait further in. */
-class BreakerDecision implements Admission, Decision {
+class BreakerDecision implements Admission, AdmissionDecision {
   generation = -1
-  givenAt = 0
-  readonly outer: Decision | undefined
-  readonly pending = false
+  admittedAt = 0
+  readonly outer: AdmissionDecision | undefined
+  readonly mustRecheck = false
   started = false
   /** Whether the call has left the breaker, as it has when only timed-out work or a hedge's loser is left. */
   ended = false
   private readonly readmit: (decision: BreakerDecision, fiber: AnyFiber) => AnyEffect | undefined
 
-  constructor(outer: Decision | undefined, readmit: BreakerDecision["readmit"]) {
+  constructor(outer: AdmissionDecision | undefined, readmit: BreakerDecision["readmit"]) {
     this.outer = outer
     this.readmit = readmit
   }
 
-  review(fiber: AnyFiber): AnyEffect | undefined {
+  recheck(fiber: AnyFiber): AnyEffect | undefined {
     return this.readmit(this, fiber)
   }
 }
@@ -162,14 +167,14 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
 
     let membership: Membership | undefined
     const circuit: Circuit = new Circuit(resolve(options), (from, to) => {
-      const { openedByPeers: told } = circuit
-      if (to === "open" && !told) totals.opened++
+      const { openedByPeers: byPeers } = circuit
+      if (to === "open" && !byPeers) totals.opened++
       membership?.changed(to)
-      monitor.emit?.({ _tag: "CircuitStateChanged", from, to, ...(told && { byQuorum: true }) })
+      monitor.emit?.({ _tag: "CircuitStateChanged", from, to, ...(byPeers && { byQuorum: true }) })
     })
     const stats = (): Stats => {
       const now = timers.now()
-      const { calls, failures, slow } = circuit.tally(now)
+      const { calls, failures, slow } = circuit.counts(now)
       return {
         state: circuit.state(now),
         consecutiveFailures: circuit.consecutiveFailures,
@@ -181,59 +186,59 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
       }
     }
     const monitor = yield* makeMonitor<Stats, Event>({ kind: "circuitBreaker", name, stats }, metrics)
-    const sharing = yield* CurrentBackend
-    if (sharing !== undefined) membership = yield* sharing.breaker(name, yield* CurrentKey, circuit)
+    const backend = yield* CurrentBackend
+    if (backend !== undefined) membership = yield* backend.breaker(name, yield* CurrentKey, circuit)
 
-    const record = (pass: Admission, outcome: Outcome, call: Call): void => {
+    const record = (admission: Admission, outcome: Outcome, call: Call): void => {
       if (outcome === "success") totals.successes++
       else if (outcome === "failure") totals.failures++
       const now = outcome === "failure" || circuit.needsTime ? timers.now() : 0
       let since = 0
       if (circuit.timesCalls) {
-        since = Math.max(pass.givenAt, call.waitedUntil)
+        since = Math.max(admission.admittedAt, call.waitedUntil)
         since += call.stalls(timers)?.between(since, now) ?? 0
       }
-      if (circuit.record(pass, outcome, now, since)) totals.slowCalls++
+      if (circuit.record(admission, outcome, now, since)) totals.slowCalls++
     }
 
-    const refuse = (state: CircuitOpen["state"], now: number, fiber: AnyFiber): AnyEffect => {
+    const reject = (state: CircuitOpen["state"], now: number, fiber: AnyFiber): AnyEffect => {
       totals.rejected++
-      const error = refusal(name, state, circuit.openFor(now), circuit.openedByPeers)
+      const error = rejectionError(name, state, circuit.openFor(now), circuit.openedByPeers)
       monitor.emit?.({ _tag: "Rejected", error })
       return Effect.fail(annotateError(fiber, error))
     }
 
-    const readmit = (pass: BreakerDecision, fiber: AnyFiber): AnyEffect | undefined => {
+    const readmit = (admission: BreakerDecision, fiber: AnyFiber): AnyEffect | undefined => {
       const now = timers.now()
-      if (circuit.holds(pass, now)) return undefined
+      if (circuit.isStillValid(admission, now)) return undefined
       // A call that has left the breaker could not give a probe slot back.
-      const state = pass.ended && circuit.state(now) === "halfOpen" ? "halfOpen" : circuit.admit(pass, now)
-      return state && refuse(state, now, fiber)
+      const state = admission.ended && circuit.state(now) === "halfOpen" ? "halfOpen" : circuit.admit(admission, now)
+      return state && reject(state, now, fiber)
     }
 
-    const guarded = (next: Handler, classifier: Classifier): Handler => {
-      const enter = (pass: BreakerDecision, now: number, call: Call, fiber: AnyFiber): AnyEffect => {
-        const state = circuit.admit(pass, now)
-        return state === undefined ? next(call.admittedBy(pass), fiber) : refuse(state, now, fiber)
+    const guard = (next: Handler, classifier: Classifier): Handler => {
+      const enter = (admission: BreakerDecision, now: number, call: Call, fiber: AnyFiber): AnyEffect => {
+        const state = circuit.admit(admission, now)
+        return state === undefined ? next(call.admittedBy(admission), fiber) : reject(state, now, fiber)
       }
       return (call, fiber) => {
-        const pass = new BreakerDecision(call.decision, readmit)
+        const admission = new BreakerDecision(call.decision, readmit)
         const now = circuit.needsTime ? timers.now() : 0
         if (circuit.timesCalls) timers.stalls?.watchAttempt(now)
         // Only a probe takes something that must be given back, and so has to wait until its clean-up is in place.
         const attempt =
           circuit.state(now) === "halfOpen"
-            ? Effect.suspend(() => enter(pass, timers.now(), call, fiber))
-            : enter(pass, now, call, fiber)
+            ? Effect.suspend(() => enter(admission, timers.now(), call, fiber))
+            : enter(admission, now, call, fiber)
         return Effect.onExitPrimitive(attempt, (exit) => {
-          pass.ended = true
-          if (pass.generation < 0) return undefined
+          admission.ended = true
+          if (admission.generation < 0) return undefined
           let outcome: Outcome = "neutral"
           try {
             outcome = classify(exit, classifier, call, fiber)
           } finally {
             // Even a classifier that throws gives the probe slot back.
-            record(pass, outcome, call)
+            record(admission, outcome, call)
           }
           return undefined
         })
@@ -243,7 +248,7 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
     return {
       ...monitor.observable,
       ...fromStage<CircuitOpen>({
-        wrap: (next, shared) => guarded(next, inheriting(options, shared)),
+        wrap: (next, shared) => guard(next, inheritClassifier(options, shared)),
         classifier: options
       }),
       state: Effect.sync(() => circuit.state(timers.now())),

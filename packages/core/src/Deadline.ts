@@ -9,7 +9,7 @@ import { invalidOptions, makeReconfigure, type Reconfigure, validate } from "./i
 import { type AnyEffect, Call } from "./internal/pipeline/call.ts"
 import { makePolicyError } from "./internal/pipeline/localErrors.ts"
 import { fromStage } from "./internal/pipeline/stage.ts"
-import { type Limit, withTimeLimit } from "./internal/pipeline/timeLimit.ts"
+import { type TimeLimit, withTimeLimit } from "./internal/pipeline/timeLimit.ts"
 import type { AnyFiber } from "./internal/runtime/fibers.ts"
 import { deadline } from "./internal/stack/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
@@ -45,7 +45,7 @@ export interface Deadline extends Tunable<DeadlineExceeded>, Observable<Stats, E
   readonly reconfigure: Reconfigure<Settings>
 }
 
-const limitFor = (policy: string, report?: (error: DeadlineExceeded) => void): Limit => {
+const limitFor = (policy: string, report?: (error: DeadlineExceeded) => void): TimeLimit => {
   const fail = (fiber: AnyFiber, inherited: boolean, message: string): AnyEffect => {
     const error = makePolicyError(DeadlineExceeded, { policy, inherited, message })
     report?.(error)

@@ -3,13 +3,12 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
-import { type HedgeContext, race } from "./internal/hedge/hedgedCall.ts"
-import { Latencies } from "./internal/hedge/latencies.ts"
+import { type HedgeContext, runHedged } from "./internal/hedge/hedgedCall.ts"
 import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import type { Handler } from "./internal/pipeline/call.ts"
-import { inheriting } from "./internal/pipeline/classify.ts"
+import { inheritClassifier } from "./internal/pipeline/classify.ts"
 import { fromStage } from "./internal/pipeline/stage.ts"
-import { type BudgetInput, BudgetSlot } from "./internal/retry/budget.ts"
+import { type BudgetInput, BudgetRef } from "./internal/retry/budget.ts"
 import { BackgroundFibers } from "./internal/runtime/backgroundFibers.ts"
 import { hedge } from "./internal/stack/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
@@ -67,6 +66,31 @@ export interface Hedge extends Tunable<never>, Observable<Stats, Event> {
   readonly reconfigure: Reconfigure<Settings>
 }
 
+const LATENCY_SAMPLES = 1000
+
+/** The latest thousand latencies, and a quantile of them that is worked out afresh as each tenth is replaced. */
+class Latencies {
+  private readonly samples = new Float64Array(LATENCY_SAMPLES)
+  private recorded = 0
+  private sorted = new Float64Array(0)
+  private sortedAt = 0
+
+  record(millis: number): void {
+    this.samples[this.recorded++ % LATENCY_SAMPLES] = millis
+  }
+
+  /** The quantile, or undefined while there are too few samples for any of them to lie beyond it. */
+  quantile(q: number): number | undefined {
+    const size = Math.min(this.recorded, LATENCY_SAMPLES)
+    if (size < Math.min(LATENCY_SAMPLES, Math.max(20, Math.round(1 / (1 - q))))) return undefined
+    if (this.recorded - this.sortedAt >= size / 10) {
+      this.sorted = this.samples.slice(0, size).sort()
+      this.sortedAt = this.recorded
+    }
+    return this.sorted[Math.ceil(q * this.sorted.length) - 1]
+  }
+}
+
 const metrics: ReadonlyArray<MetricSpec<Stats>> = [
   counter("hedge_calls_total", "Calls made through the policy", (stats) => stats.calls),
   counter("hedge_hedges_total", "Attempts beyond the first", (stats) => stats.hedges),
@@ -92,7 +116,7 @@ export const make: (options: Options) => Effect.Effect<Hedge, InvalidOptions, Sc
     const { name } = options
     let settings = resolve(options)
     const timers = yield* currentTimers
-    const budget = new BudgetSlot(options.budget, timers)
+    const budget = new BudgetRef(options.budget, timers)
     const latencies = new Latencies()
     const totals = { calls: 0, hedges: 0, wins: 0, denied: 0 }
 
@@ -110,7 +134,7 @@ export const make: (options: Options) => Effect.Effect<Hedge, InvalidOptions, Sc
     }
     const monitor = yield* makeMonitor<Stats, Event>({ kind: "hedge", name, stats }, metrics)
 
-    const course: HedgeContext = {
+    const context: HedgeContext = {
       timers,
       background: yield* BackgroundFibers.make,
       mayStart(attempt, fiber) {
@@ -136,12 +160,16 @@ export const make: (options: Options) => Effect.Effect<Hedge, InvalidOptions, Sc
     }
 
     const wrap = (next: Handler, shared?: Classifier): Handler => {
-      const hooks = inheriting(options, shared)
+      const hooks = inheritClassifier(options, shared)
       return (call, fiber) => {
         totals.calls++
         if ((call.options.hedge ?? call.options.retry) === false) return next(call, fiber)
         if (settings.quantile !== undefined) timers.stalls?.watchAttempt(timers.now())
-        return race(course, { delay: currentDelay(), maxAttempts: settings.maxAttempts, hooks, next, call }, fiber)
+        return runHedged(
+          context,
+          { delay: currentDelay(), maxAttempts: settings.maxAttempts, hooks, next, call },
+          fiber
+        )
       }
     }
 

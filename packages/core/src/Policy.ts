@@ -18,7 +18,7 @@ import { nestable, startWork } from "./internal/pipeline/decisions.ts"
 import { chain, type ExecuteWith, fromStage, toStage, withHooks as hooked } from "./internal/pipeline/stage.ts"
 import type { BudgetInput } from "./internal/retry/budget.ts"
 import { makeStack } from "./internal/stack/make.ts"
-import type { Exact, MemberKey, Members, PerMember, Possible, StackEvent } from "./internal/stack/types.ts"
+import type { Exact, Members, PerPolicy, PolicyKey, Possible, StackEvent } from "./internal/stack/types.ts"
 import type { Observable } from "./internal/telemetry/monitor.ts"
 import type { DurationInput } from "./internal/time/duration.ts"
 import type * as RateLimiter from "./RateLimiter.ts"
@@ -112,10 +112,10 @@ export type ErrorOf<P> =
 export type StackError<O> = ErrorOf<Members[Possible<O>]>
 
 /** The `stats` of a stack that was made with the options `O`: each policy's, under its key. */
-export type StackStats<O> = PerMember<O, { [K in MemberKey]: Effect.Success<Members[K]["stats"]> }>
+export type StackStats<O> = PerPolicy<O, { [K in PolicyKey]: Effect.Success<Members[K]["stats"]> }>
 
 type Patches = {
-  readonly [K in MemberKey]: K extends "deadline"
+  readonly [K in PolicyKey]: K extends "deadline"
     ? DurationInput
     : K extends "timeout"
       ? DurationInput | Patch<Timeout.Settings>
@@ -128,7 +128,7 @@ export type StackPatch<O> = { readonly [K in Possible<O>]?: Patches[K] | undefin
 /** Policies in the standard order under one name. Each is also there under its key, such as `stack.bulkhead`. */
 export type Stack<O> = Tunable<StackError<O>> &
   Observable<StackStats<O>, StackEvent<O>> &
-  PerMember<O, Members> & {
+  PerPolicy<O, Members> & {
     /** Changes settings in place, keeping state. It cannot add a policy, and a refused patch changes nothing. */
     readonly reconfigure: (patch: StackPatch<O>) => Effect.Effect<void, InvalidOptions>
   }

@@ -5,7 +5,7 @@ import type { InvalidOptions, RateLimited } from "./Errors.ts"
 import { CurrentKey, limitersOf } from "./internal/distributed/backend.ts"
 import { invalidOptions, makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import { fromStage } from "./internal/pipeline/stage.ts"
-import { type Find, type LimiterEvent, RateLimitStage } from "./internal/rateLimiter/limiter.ts"
+import { type FindLimiter, type LimiterEvent, RateLimitStage } from "./internal/rateLimiter/limiter.ts"
 import { LimiterMap } from "./internal/rateLimiter/limiterMap.ts"
 import { LocalLimiter } from "./internal/rateLimiter/localLimiter.ts"
 import { keyedRateLimiter, rateLimiter } from "./internal/stack/settings.ts"
@@ -80,12 +80,12 @@ export const make: (options: Options) => Effect.Effect<RateLimiter, InvalidOptio
     const options = yield* validate(rateLimiter.options, input)
     const { name } = options
     const timers = yield* currentTimers
-    const desk: RateLimitStage = new RateLimitStage(options, timers, () => monitor.emit)
-    const limiter = (yield* limitersOf(name))(yield* CurrentKey, options, desk)
+    const stage: RateLimitStage = new RateLimitStage(options, timers, () => monitor.emit)
+    const limiter = (yield* limitersOf(name))(yield* CurrentKey, options, stage)
     const find = () => limiter
 
     const stats = (): Stats => {
-      const { admitted, rejected } = desk.admissions
+      const { admitted, rejected } = stage.admissions
       const { available, capacity, queued } = limiter
       return { available, capacity, queued, paused: limiter.pausedFor(timers.now()) > 0, admitted, rejected }
     }
@@ -94,12 +94,12 @@ export const make: (options: Options) => Effect.Effect<RateLimiter, InvalidOptio
 
     return {
       ...monitor.observable,
-      ...fromStage<RateLimited>({ wrap: (next) => desk.wrap(find, next) }),
-      acquire: (permits = 1) => desk.acquire(find, permits),
-      tryAcquire: (permits = 1) => desk.tryAcquire(find, permits),
+      ...fromStage<RateLimited>({ wrap: (next) => stage.wrap(find, next) }),
+      acquire: (permits = 1) => stage.acquire(find, permits),
+      tryAcquire: (permits = 1) => stage.tryAcquire(find, permits),
       available: Effect.suspend(() => limiter.count()),
-      pause: (duration) => desk.pause(find, duration),
-      reconfigure: makeReconfigure(rateLimiter.options, options, (next) => limiter.reconfigure((desk.options = next)))
+      pause: (duration) => stage.pause(find, duration),
+      reconfigure: makeReconfigure(rateLimiter.options, options, (next) => limiter.reconfigure((stage.options = next)))
     }
   }
 )
@@ -152,7 +152,7 @@ const keyedMetrics: ReadonlyArray<MetricSpec<KeyedStats>> = [
 ]
 
 /** Settings whose durations are numbers, so that they are not parsed again for each key. */
-const parsed = (settings: Settings): Settings => ({
+const withMillis = (settings: Settings): Settings => ({
   ...settings,
   window: settings.window === undefined ? undefined : toMillis(settings.window),
   maxWait: millisOr(settings.maxWait, 0)
@@ -168,12 +168,12 @@ export const makeKeyed: (options: KeyedOptions) => Effect.Effect<Keyed, InvalidO
     const { name } = options
     const timers = yield* currentTimers
     const makeLimiter = yield* limitersOf(name)
-    const desk: RateLimitStage = new RateLimitStage(options, timers, () => monitor.emit)
-    let settings = parsed(options)
-    const keys = new LimiterMap(options.maxKeys ?? DEFAULT_MAX_KEYS, (key) => makeLimiter(key, settings, desk))
+    const stage: RateLimitStage = new RateLimitStage(options, timers, () => monitor.emit)
+    let settings = withMillis(options)
+    const keys = new LimiterMap(options.maxKeys ?? DEFAULT_MAX_KEYS, (key) => makeLimiter(key, settings, stage))
 
     const stats = (): KeyedStats => {
-      const { admitted, rejected } = desk.admissions
+      const { admitted, rejected } = stage.admissions
       return { keys: keys.size, maxKeys: keys.maxKeys, evictedEarly: keys.evictedEarly, admitted, rejected }
     }
     const source = { kind: "keyedRateLimiter", name, stats }
@@ -183,33 +183,33 @@ export const makeKeyed: (options: KeyedOptions) => Effect.Effect<Keyed, InvalidO
     let closed: LocalLimiter | undefined
     yield* Effect.addFinalizer(() =>
       Effect.sync(() => {
-        closed = new LocalLimiter(settings, timers, desk)
+        closed = new LocalLimiter(settings, timers, stage)
         closed.close()
         keys.forEach((limiter) => limiter.close())
       })
     )
 
-    const checked = (key: string): string => {
+    const validKey = (key: string): string => {
       // A missing header would otherwise quietly make one tenant of everyone who left it out.
       if (typeof key !== "string") throw invalidOptions(name, [{ path: ["key"], message: "must be a string" }])
       return key
     }
-    const finder =
-      (key: string): Find =>
+    const findFor =
+      (key: string): FindLimiter =>
       () =>
-        closed ?? keys.use(checked(key))
+        closed ?? keys.use(validKey(key))
 
     return {
       ...monitor.observable,
-      forKey: (key) => fromStage<RateLimited>({ wrap: (next) => desk.wrap(finder(key), next) }),
-      acquire: (key, permits = 1) => desk.acquire(finder(key), permits),
-      tryAcquire: (key, permits = 1) => desk.tryAcquire(finder(key), permits),
+      forKey: (key) => fromStage<RateLimited>({ wrap: (next) => stage.wrap(findFor(key), next) }),
+      acquire: (key, permits = 1) => stage.acquire(findFor(key), permits),
+      tryAcquire: (key, permits = 1) => stage.tryAcquire(findFor(key), permits),
       // Asking about a key takes no other's place.
-      available: (key) => Effect.suspend(() => (keys.peek(checked(key)) ?? makeLimiter(key, settings, desk)).count()),
-      pause: (key, duration) => desk.pause(finder(key), duration),
+      available: (key) => Effect.suspend(() => (keys.peek(validKey(key)) ?? makeLimiter(key, settings, stage)).count()),
+      pause: (key, duration) => stage.pause(findFor(key), duration),
       reconfigure: makeReconfigure(keyedRateLimiter.options, options, (next) => {
-        desk.options = next
-        settings = parsed(next)
+        stage.options = next
+        settings = withMillis(next)
         keys.trim((keys.maxKeys = next.maxKeys ?? DEFAULT_MAX_KEYS))
         keys.forEach((limiter) => limiter.reconfigure(settings))
       })

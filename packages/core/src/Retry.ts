@@ -11,8 +11,8 @@ import { makeReconfigure, type Reconfigure, validate } from "./internal/options/
 import type { AnyExit, Call, Handler } from "./internal/pipeline/call.ts"
 import {
   classify,
-  inheriting,
-  isRepeatable,
+  inheritClassifier,
+  isRetryable,
   retryAfterMillis,
   valueOrError,
   wasRejected
@@ -20,7 +20,7 @@ import {
 import { afterWait } from "./internal/pipeline/decisions.ts"
 import { fromStage } from "./internal/pipeline/stage.ts"
 import { delaysOf, makeBackoff } from "./internal/retry/backoff.ts"
-import { type BudgetInput, BudgetSlot } from "./internal/retry/budget.ts"
+import { type BudgetInput, BudgetRef } from "./internal/retry/budget.ts"
 import type { AnyFiber } from "./internal/runtime/fibers.ts"
 import { retry } from "./internal/stack/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
@@ -113,13 +113,13 @@ export const make: (options: Options) => Effect.Effect<Retry, InvalidOptions, Sc
     const options = yield* validate(retry.options, input)
     const { name } = options
     let settings = resolve(options)
-    const budget = new BudgetSlot(options.budget, yield* currentTimers)
+    const budget = new BudgetRef(options.budget, yield* currentTimers)
     const totals = { calls: 0, retries: 0, recovered: 0, gaveUp: 0 }
     const monitor = yield* makeMonitor<Stats, Event>({ kind: "retry", name, stats: () => ({ ...totals }) }, metrics)
 
-    const wantsAnother = (exit: AnyExit, attempt: number, hooks: Hooks, call: Call, fiber: AnyFiber): boolean => {
+    const shouldRetry = (exit: AnyExit, attempt: number, hooks: Hooks, call: Call, fiber: AnyFiber): boolean => {
       const outcome = classify(exit, hooks, call, fiber)
-      if (call.options.retry !== false && isRepeatable(exit, outcome, hooks, call)) return true
+      if (call.options.retry !== false && isRetryable(exit, outcome, hooks, call)) return true
       if (outcome === "success") {
         budget.account?.credit(call)
         if (attempt > 1) totals.recovered++
@@ -127,7 +127,7 @@ export const make: (options: Options) => Effect.Effect<Retry, InvalidOptions, Sc
       return false
     }
 
-    const keepTrying = Effect.fnUntraced(function* (
+    const retryLoop = Effect.fnUntraced(function* (
       first: AnyExit,
       next: Handler,
       hooks: Hooks,
@@ -162,13 +162,13 @@ export const make: (options: Options) => Effect.Effect<Retry, InvalidOptions, Sc
         monitor.emit?.({ _tag: "RetryScheduled", attempt, delay: Duration.millis(delay) })
         if (Exit.isSuccess(exit) && call.results !== undefined) yield* call.results.discard(exit)
         else if (!wasRejected(exit)) lastReal = { exit, waiting: call.waiting }
-        call.releaseRetained()
+        call.discardResult()
         yield* sleepFully(delay)
 
         totals.retries++
         annotate(fiber, "retry.attempts", ++attempt)
         exit = yield* Effect.exit(afterWait(next, call, fiber))
-        if (!wantsAnother(exit, attempt, hooks, call, fiber)) break
+        if (!shouldRetry(exit, attempt, hooks, call, fiber)) break
       }
       if (lastReal === undefined || !wasRejected(exit)) return yield* exit
       call.waiting = lastReal.waiting
@@ -176,11 +176,11 @@ export const make: (options: Options) => Effect.Effect<Retry, InvalidOptions, Sc
     })
 
     const wrap = (next: Handler, shared?: Classifier): Handler => {
-      const hooks = inheriting(options, shared)
+      const hooks = inheritClassifier(options, shared)
       return (call, fiber) => {
         totals.calls++
         return Effect.flatMap(Effect.exit(next(call, fiber)), (exit) =>
-          wantsAnother(exit, 1, hooks, call, fiber) ? keepTrying(exit, next, hooks, call, fiber) : exit
+          shouldRetry(exit, 1, hooks, call, fiber) ? retryLoop(exit, next, hooks, call, fiber) : exit
         )
       }
     }

@@ -8,7 +8,7 @@ import { invalidOptions, makeReconfigure, type Reconfigure, validate } from "./i
 import type { Handler } from "./internal/pipeline/call.ts"
 import { makePolicyError } from "./internal/pipeline/localErrors.ts"
 import { fromStage } from "./internal/pipeline/stage.ts"
-import { type Limit, withTimeLimit } from "./internal/pipeline/timeLimit.ts"
+import { type TimeLimit, withTimeLimit } from "./internal/pipeline/timeLimit.ts"
 import { BackgroundFibers } from "./internal/runtime/backgroundFibers.ts"
 import { timeout } from "./internal/stack/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
@@ -74,7 +74,7 @@ export const make: (options: Options) => Effect.Effect<Timeout, InvalidOptions, 
     const stats = (): Stats => ({ timedOut, runningOn: background.size })
     const monitor = yield* makeMonitor<Stats, Event>({ kind: "timeout", name, stats }, metrics)
 
-    const interrupting: Limit = {
+    const interrupting: TimeLimit = {
       expired(millis, fiber) {
         timedOut++
         const message = `"${name}" timed out after ${formatMillis(millis)}. Check the dependency, or raise the timeout.`
@@ -84,7 +84,7 @@ export const make: (options: Options) => Effect.Effect<Timeout, InvalidOptions, 
       },
       inheritedExpired: (fiber, started) => (started ? interruptExpired(fiber) : refuseExpired(fiber))
     }
-    const runningOn: Limit = {
+    const runningOn: TimeLimit = {
       ...interrupting,
       adopt(work, caller) {
         if (background.closed || background.size >= settings.maxRunOn) return false

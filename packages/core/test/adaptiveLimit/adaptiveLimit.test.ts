@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { AdaptiveLimit, Priority } from "@seawall/core"
 import { Effect, Exit, Fiber, Random } from "effect"
-import { Controller, resolve } from "../../src/internal/adaptiveLimit/controller.ts"
+import { LimitController, resolve } from "../../src/internal/adaptiveLimit/controller.ts"
 import { TimerHeap } from "../../src/internal/time/timerHeap.ts"
 import { advance, after, collect, finish, now, start } from "../support/index.ts"
 
@@ -23,7 +23,7 @@ const server = (workers) => {
 const simulate = Effect.fnUntraced(function* ({ settings = {}, workers, perSecond, minutes, service }) {
   const random = yield* Random.withSeed(Random.Random, 1)
   const next = () => random.nextDoubleUnsafe()
-  const controller = new Controller(resolve(settings))
+  const controller = new LimitController(resolve(settings))
   const serve = server(workers)
   const endings = new TimerHeap()
   const log = []
@@ -35,9 +35,9 @@ const simulate = Effect.fnUntraced(function* ({ settings = {}, workers, perSecon
     }
     if (inFlight >= controller.limit) continue
     inFlight++
-    const [latency, era] = [serve(time, service(time / 60_000, next())), controller.decreases]
+    const [latency, generation] = [serve(time, service(time / 60_000, next())), controller.generation]
     const end = time + latency
-    endings.add(end, () => controller.record({ failed: false, latency, inFlight: inFlight--, era }, end))
+    endings.add(end, () => controller.record({ failed: false, latency, inFlight: inFlight--, generation }, end))
     log.push({ minute: time / 60_000, latency, limit: controller.limit })
   }
   return (from, to) => {

@@ -33,13 +33,13 @@ export interface Sample {
   /** Calls in flight as it ended, counting itself. */
   readonly inFlight: number
   /** The controller's `decreases` when it started. */
-  readonly era: number
+  readonly generation: number
 }
 
 /** Turns the outcomes of calls into a concurrency limit. */
-export class Controller {
+export class LimitController {
   /** How often failures have lowered the limit. Calls that began before the last time cannot lower it again. */
-  decreases = 0
+  generation = 0
   private config: AdaptiveConfig
   private estimate = 0
   private vegas: Vegas | undefined
@@ -66,11 +66,11 @@ export class Controller {
     this.moveTo(this.estimate)
   }
 
-  record({ failed, latency, inFlight, era }: Sample, now: number): void {
+  record({ failed, latency, inFlight, generation }: Sample, now: number): void {
     const { config, estimate } = this
     if (failed || latency > config.latencyThreshold + EPSILON) {
-      if (era !== this.decreases) return
-      this.decreases++
+      if (generation !== this.generation) return
+      this.generation++
       this.moveTo(estimate * config.decreaseFactor)
     } else if (this.vegas !== undefined) {
       this.moveTo(this.vegas.sample(config, estimate, latency, inFlight, now))

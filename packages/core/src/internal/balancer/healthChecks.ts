@@ -3,20 +3,20 @@ import type { Options } from "../../Balancer.ts"
 import { type Host, Poller } from "../health/poller.ts"
 import { type PollConfig, resolvePoll } from "../health/settings.ts"
 import { degraded, healthy, type State } from "../health/state.ts"
-import type { TargetState } from "./targetState.ts"
+import type { TargetState } from "./targetSet.ts"
 
 // Degraded, so that a new balancer can serve at once, while a new target waits for its check if others are healthy.
 const unchecked = degraded("Its health check has not passed yet.")
 
 /** One poller for each target, for as long as the balancer has a check. */
-export class Checks<T> {
+export class HealthChecks<T> {
   private readonly name: string
   private readonly host: Host
-  private readonly changed: (member: TargetState<T>, from: State) => void
+  private readonly changed: (target: TargetState<T>, from: State) => void
   private readonly pollers = new Map<TargetState<T>, Poller>()
   private check: Options<T>["check"]
 
-  constructor(name: string, host: Host, changed: (member: TargetState<T>, from: State) => void) {
+  constructor(name: string, host: Host, changed: (target: TargetState<T>, from: State) => void) {
     this.name = name
     this.host = host
     this.changed = changed
@@ -27,39 +27,39 @@ export class Checks<T> {
    * because a check runs the user's code.
    */
   update(
-    members: ReadonlyArray<TargetState<T>>,
+    targets: ReadonlyArray<TargetState<T>>,
     { check, healthCheck = {} }: Pick<Options<T>, "check" | "healthCheck">
   ): ReadonlyArray<Poller> {
     this.check = check
     const config = resolvePoll(healthCheck)
-    const unwanted = [...this.pollers].filter(([member]) => member.removed || check === undefined)
-    for (const [member] of unwanted) {
-      this.pollers.delete(member)
-      member.state = healthy
+    const unwanted = [...this.pollers].filter(([target]) => target.removed || check === undefined)
+    for (const [target] of unwanted) {
+      this.pollers.delete(target)
+      target.state = healthy
     }
     for (const poller of this.pollers.values()) poller.reconfigure(config)
-    const missing = check === undefined ? [] : members.filter((member) => !this.pollers.has(member))
-    const added = missing.map((member) => this.add(member, config))
+    const missing = check === undefined ? [] : targets.filter((target) => !this.pollers.has(target))
+    const added = missing.map((target) => this.add(target, config))
     for (const [, poller] of unwanted) poller.stop()
     return added
   }
 
-  private add(member: TargetState<T>, config: PollConfig): Poller {
+  private add(target: TargetState<T>, config: PollConfig): Poller {
     const subject = {
-      label: `Target ${JSON.stringify(member.id)} of ${JSON.stringify(this.name)}`,
+      label: `Target ${JSON.stringify(target.id)} of ${JSON.stringify(this.name)}`,
       check: Effect.suspend(
-        () => this.check?.(member.value) ?? Effect.die(new TypeError("check must return an Effect"))
+        () => this.check?.(target.value) ?? Effect.die(new TypeError("check must return an Effect"))
       ),
       isNeutral: (result: unknown) => result === "neutral",
       changed: (state: State) => {
-        const from = member.state
-        member.state = state
-        this.changed(member, from)
+        const from = target.state
+        target.state = state
+        this.changed(target, from)
       }
     }
     const poller = new Poller(this.host, subject, config)
-    this.pollers.set(member, poller)
-    member.state = unchecked
+    this.pollers.set(target, poller)
+    target.state = unchecked
     return poller
   }
 }

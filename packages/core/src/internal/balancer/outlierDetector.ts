@@ -1,7 +1,6 @@
 import { EPSILON } from "../time/timers.ts"
 import type { EjectionConfig } from "./settings.ts"
-import type { TargetSet } from "./targetSet.ts"
-import type { TargetState } from "./targetState.ts"
+import type { TargetSet, TargetState } from "./targetSet.ts"
 
 export type EjectionReason = "failures" | "latency"
 
@@ -10,7 +9,67 @@ export interface EjectionListener {
   readonly returned: (id: string) => void
 }
 
-const until = (member: TargetState<unknown>): number => member.conduct.ejectedUntil ?? Infinity
+/** What one target's calls have shown, and how long its next ejection will be. */
+export class OutlierStats {
+  /** When its ejection ends. It is undefined while the target is in use. */
+  ejectedUntil: number | undefined = undefined
+  ejections = 0
+  consecutiveFailures = 0
+  /** How many of those came after their attempts had returned. A result that may yet do the same does not clear them. */
+  lateFailures = 0
+  /** When the current run of failures began. */
+  failingSince = 0
+  /** Latencies since the last comparison. */
+  samples = 0
+  private logSum = 0
+  /** The time of the next ejection, before any healthy spell is taken off. It is 0 with a clean record. */
+  private penalty = 0
+  private healthySince: number | undefined = undefined
+
+  /** Whether a success would begin a healthy spell that shortens the next ejection. */
+  get onProbation(): boolean {
+    return this.penalty > 0 && this.healthySince === undefined
+  }
+
+  /** The geometric mean of the samples, which a few very slow calls barely move. */
+  get latency(): number {
+    return Math.expm1(this.logSum / this.samples)
+  }
+
+  sample(millis: number): void {
+    this.samples++
+    this.logSum += Math.log1p(millis)
+  }
+
+  clearSamples(): void {
+    this.samples = this.logSum = 0
+  }
+
+  startHealthyPeriod(now: number): void {
+    this.healthySince = now
+  }
+
+  /** Takes a healthy spell off the penalty. Time without a success is no spell: an idle target may still be dead. */
+  endHealthyPeriod(at: number, { duration, multiplier, maxDuration }: EjectionConfig): void {
+    if (this.healthySince === undefined) return
+    const periods = Math.max(0, Math.floor((at - this.healthySince + EPSILON) / duration))
+    this.penalty = Math.min(this.penalty, maxDuration) / multiplier ** periods
+    this.healthySince = undefined
+  }
+
+  /** Begins an ejection, and returns its length. */
+  eject(now: number, { duration, multiplier, maxDuration }: EjectionConfig): number {
+    const length = Math.min(Math.max(this.penalty, duration), maxDuration)
+    this.penalty = Math.min(length * multiplier, maxDuration)
+    this.ejectedUntil = now + length
+    this.ejections++
+    this.consecutiveFailures = this.lateFailures = 0
+    this.clearSamples()
+    return length
+  }
+}
+
+const ejectionEnd = (target: TargetState<unknown>): number => target.outlier.ejectedUntil ?? Infinity
 
 /** Takes outliers out of a roster for a time, never more than a share of it. It sets no timer. */
 export class OutlierDetector<T> {
@@ -18,16 +77,16 @@ export class OutlierDetector<T> {
   config: EjectionConfig | undefined = undefined
   /** When the first ejection ends, or Infinity if no target is ejected. */
   nextReturn = Infinity
-  private readonly roster: TargetSet<T>
+  private readonly targetSet: TargetSet<T>
   private readonly listener: EjectionListener
   /** How many more targets may be ejected. */
-  private room = 0
+  private ejectionsLeft = 0
   /** When the samples for the next comparison began. */
   private sampledSince: number | undefined = undefined
   private compareAt = Infinity
 
-  constructor(roster: TargetSet<T>, listener: EjectionListener) {
-    this.roster = roster
+  constructor(targetSet: TargetSet<T>, listener: EjectionListener) {
+    this.targetSet = targetSet
     this.listener = listener
   }
 
@@ -45,85 +104,88 @@ export class OutlierDetector<T> {
 
   /** Sorts the roster after any change to it, and brings targets back early if too large a share is now ejected. */
   review(): void {
-    const { members } = this.roster
-    const fit = members.filter((member) => member.fit)
-    const out = (this.config === undefined ? members : fit).filter((member) => member.ejected)
+    const { targets } = this.targetSet
+    const eligible = targets.filter((target) => target.eligible)
+    const ejected = (this.config === undefined ? targets : eligible).filter((target) => target.ejected)
     // The small addition keeps 0.29 of 100 from rounding down to 28.
-    this.room = Math.floor((this.config?.maxShare ?? 0) * fit.length + 1e-9) - out.length
-    if (this.room < 0) {
-      for (const member of out.sort((a, b) => until(a) - until(b)).slice(0, -this.room)) this.readmit(member)
-      this.room = 0
+    this.ejectionsLeft = Math.floor((this.config?.maxShare ?? 0) * eligible.length + 1e-9) - ejected.length
+    if (this.ejectionsLeft < 0) {
+      for (const target of ejected.sort((a, b) => ejectionEnd(a) - ejectionEnd(b)).slice(0, -this.ejectionsLeft))
+        this.readmit(target)
+      this.ejectionsLeft = 0
     }
-    this.nextReturn = members.reduce((first, member) => Math.min(first, until(member)), Infinity)
-    this.roster.sort()
+    this.nextReturn = targets.reduce((first, target) => Math.min(first, ejectionEnd(target)), Infinity)
+    this.targetSet.sort()
   }
 
   /** Brings back the targets whose time is up. */
   advance(now: number): void {
     if (this.nextReturn > now + EPSILON) return
-    for (const member of this.roster.members) if (until(member) <= now + EPSILON) this.readmit(member)
+    for (const target of this.targetSet.targets) if (ejectionEnd(target) <= now + EPSILON) this.readmit(target)
     this.review()
   }
 
   /** The milliseconds until an ejected target can take calls again, or Infinity if none will. */
   returnsIn(now: number): number {
     return (
-      this.roster.members.reduce((first, member) => (member.fit ? Math.min(first, until(member)) : first), Infinity) -
-      now
+      this.targetSet.targets.reduce(
+        (first, target) => (target.eligible ? Math.min(first, ejectionEnd(target)) : first),
+        Infinity
+      ) - now
     )
   }
 
-  failed(member: TargetState<T>, now: number): void {
-    const { conduct } = member
-    if (conduct.consecutiveFailures++ === 0) conduct.failingSince = now
-    if (this.config === undefined || conduct.consecutiveFailures < this.config.failureThreshold) return
-    conduct.endHealthyPeriod(conduct.failingSince, this.config)
-    this.eject(member, "failures", now, this.config)
+  failed(target: TargetState<T>, now: number): void {
+    const { outlier } = target
+    if (outlier.consecutiveFailures++ === 0) outlier.failingSince = now
+    if (this.config === undefined || outlier.consecutiveFailures < this.config.failureThreshold) return
+    outlier.endHealthyPeriod(outlier.failingSince, this.config)
+    this.eject(target, "failures", now, this.config)
   }
 
   /** Notes how long an attempt took, and compares the targets if an interval has passed. */
-  timed(member: TargetState<T>, millis: number, now: number): void {
+  timed(target: TargetState<T>, millis: number, now: number): void {
     if (this.config === undefined || !this.timesAttempts) return
-    member.conduct.sample(millis)
+    target.outlier.sample(millis)
     if (this.sampledSince === undefined) this.compareAt = (this.sampledSince = now) + this.config.interval
     else if (now + EPSILON >= this.compareAt) this.compare(this.sampledSince, now, this.config)
   }
 
   /** All samples cover one period, so a slowdown that hits every target singles none out. */
   private compare(since: number, now: number, config: EjectionConfig): void {
-    const slowestFirst = this.roster.usable
-      .filter(({ conduct }) => conduct.samples >= config.minimumCalls)
-      .sort((a, b) => b.conduct.latency - a.conduct.latency)
+    const slowestFirst = this.targetSet.usable
+      .filter(({ outlier }) => outlier.samples >= config.minimumCalls)
+      .sort((a, b) => b.outlier.latency - a.outlier.latency)
     const median = slowestFirst.length > 1 ? slowestFirst[slowestFirst.length >> 1] : undefined
     if (median === undefined) {
       // With little traffic, the samples build up over more intervals.
       this.compareAt = now + config.interval
       return
     }
-    const limit = Math.max(median.conduct.latency * config.latencyFactor, config.minLatency) + EPSILON
-    for (const member of slowestFirst) {
-      if (member.conduct.latency <= limit) break
-      member.conduct.endHealthyPeriod(since, config)
-      this.eject(member, "latency", now, config)
+    const limit = Math.max(median.outlier.latency * config.latencyFactor, config.minLatency) + EPSILON
+    for (const target of slowestFirst) {
+      if (target.outlier.latency <= limit) break
+      target.outlier.endHealthyPeriod(since, config)
+      this.eject(target, "latency", now, config)
     }
     this.clearSamples()
   }
 
   private clearSamples(): void {
     this.sampledSince = undefined
-    for (const member of this.roster.members) member.conduct.clearSamples()
+    for (const target of this.targetSet.targets) target.outlier.clearSamples()
   }
 
-  private eject(member: TargetState<T>, reason: EjectionReason, now: number, config: EjectionConfig): void {
+  private eject(target: TargetState<T>, reason: EjectionReason, now: number, config: EjectionConfig): void {
     this.advance(now)
-    if (this.room === 0 || !member.fit) return
-    const millis = member.conduct.eject(now, config)
+    if (this.ejectionsLeft === 0 || !target.eligible) return
+    const millis = target.outlier.eject(now, config)
     this.review()
-    this.listener.ejected(member.id, reason, millis)
+    this.listener.ejected(target.id, reason, millis)
   }
 
-  private readmit(member: TargetState<T>): void {
-    member.conduct.ejectedUntil = undefined
-    this.listener.returned(member.id)
+  private readmit(target: TargetState<T>): void {
+    target.outlier.ejectedUntil = undefined
+    this.listener.returned(target.id)
   }
 }

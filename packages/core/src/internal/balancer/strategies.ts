@@ -1,97 +1,97 @@
 import * as Random from "effect/Random"
 import type { Options, Strategy } from "../../Balancer.ts"
 import type { AnyFiber } from "../runtime/fibers.ts"
-import type { TargetState } from "./targetState.ts"
+import type { TargetState } from "./targetSet.ts"
 
 type Picker<T> = NonNullable<Options<T>["pick"]>
 
-type Members<T> = ReadonlyArray<TargetState<T>>
+type Targets<T> = ReadonlyArray<TargetState<T>>
 
 const draw = (fiber: AnyFiber): number => fiber.getRef(Random.Random).nextDoubleUnsafe()
 
 /** Each target earns its weight, and the richest pays for the call. That spreads a heavy target's turns evenly. */
-const smoothlyWeighted = <T>(members: Members<T>): TargetState<T> | undefined => {
-  let richest: TargetState<T> | undefined
+const smoothlyWeighted = <T>(targets: Targets<T>): TargetState<T> | undefined => {
+  let best: TargetState<T> | undefined
   let total = 0
-  for (const member of members) {
-    total += member.weight
-    member.credit += member.weight
-    if (richest === undefined || member.credit > richest.credit) richest = member
+  for (const target of targets) {
+    total += target.weight
+    target.credit += target.weight
+    if (best === undefined || target.credit > best.credit) best = target
   }
-  if (richest !== undefined) richest.credit -= total
-  return richest
+  if (best !== undefined) best.credit -= total
+  return best
 }
 
-const randomlyWeighted = <T>(members: Members<T>, random: number): TargetState<T> | undefined => {
+const randomlyWeighted = <T>(targets: Targets<T>, random: number): TargetState<T> | undefined => {
   let total = 0
-  for (const member of members) total += member.weight
-  let ticket = Math.floor(random * total)
-  for (const member of members) if ((ticket -= member.weight) < 0) return member
-  return members.at(-1)
+  for (const target of targets) total += target.weight
+  let remaining = Math.floor(random * total)
+  for (const target of targets) if ((remaining -= target.weight) < 0) return target
+  return targets.at(-1)
 }
 
 /** Two different targets at random, and the one with less load for its weight. */
-const leastLoadedOfTwo = <T>(members: Members<T>, fiber: AnyFiber): TargetState<T> | undefined => {
-  const { length } = members
-  if (length === 1) return members[0]
+const leastLoadedOfTwo = <T>(targets: Targets<T>, fiber: AnyFiber): TargetState<T> | undefined => {
+  const { length } = targets
+  if (length === 1) return targets[0]
   const index = Math.floor(draw(fiber) * length)
-  const a = members[index]
-  const b = members[(index + 1 + Math.floor(draw(fiber) * (length - 1))) % length]
+  const a = targets[index]
+  const b = targets[(index + 1 + Math.floor(draw(fiber) * (length - 1))) % length]
   return a !== undefined && b !== undefined && b.load * a.weight < a.load * b.weight ? b : a
 }
 
-const custom = <T>(pick: Picker<T>, members: Members<T>, fiber: AnyFiber): TargetState<T> | undefined => {
+const custom = <T>(pick: Picker<T>, targets: Targets<T>, fiber: AnyFiber): TargetState<T> | undefined => {
   // The user gets copies, which are theirs to sort or keep.
-  const candidates = members.map(({ id, value, weight, load }) => ({ id, value, weight, load }))
+  const candidates = targets.map(({ id, value, weight, load }) => ({ id, value, weight, load }))
   const picked = pick(candidates, fiber.context)
   if (picked === undefined) return undefined
-  const member = members.find(({ id }) => id === picked?.id)
-  if (member === undefined) throw new TypeError("A balancer's pick must return one of its candidates, or undefined")
-  return member
+  const target = targets.find(({ id }) => id === picked?.id)
+  if (target === undefined) throw new TypeError("A balancer's pick must return one of its candidates, or undefined")
+  return target
 }
 
 /**
  * Picks from a list that is not empty. Later attempts of a call stay out of the first attempts' rotation: otherwise,
  * of two targets, one that always fails would be first for every call.
  */
-export class Chooser<T> {
+export class TargetPicker<T> {
   strategy: Strategy | Picker<T> | undefined = undefined
-  private turn = 0
-  private laterTurn = 0
+  private rotation = 0
+  private laterRotation = 0
 
   /** For a call's first attempt. `even` says that all weights are equal. */
-  first(members: Members<T>, even: boolean, fiber: AnyFiber): TargetState<T> | undefined {
+  first(targets: Targets<T>, equalWeights: boolean, fiber: AnyFiber): TargetState<T> | undefined {
     switch (this.strategy) {
       case undefined:
       case "weighted":
-        return even ? this.rotate(members) : smoothlyWeighted(members)
+        return equalWeights ? this.rotate(targets) : smoothlyWeighted(targets)
       case "roundRobin":
-        return this.rotate(members)
+        return this.rotate(targets)
       case "random":
-        return even ? members[Math.floor(draw(fiber) * members.length)] : randomlyWeighted(members, draw(fiber))
+        return equalWeights ? targets[Math.floor(draw(fiber) * targets.length)] : randomlyWeighted(targets, draw(fiber))
       default:
-        return this.later(members, fiber)
+        return this.later(targets, fiber)
     }
   }
 
-  later(members: Members<T>, fiber: AnyFiber): TargetState<T> | undefined {
+  later(targets: Targets<T>, fiber: AnyFiber): TargetState<T> | undefined {
     switch (this.strategy) {
       case "firstAvailable":
-        return members[0]
+        return targets[0]
       case "leastLoaded":
-        return leastLoadedOfTwo(members, fiber)
+        return leastLoadedOfTwo(targets, fiber)
       case "roundRobin":
-        return members[this.laterTurn++ % members.length]
+        return targets[this.laterRotation++ % targets.length]
       case undefined:
       case "weighted":
       case "random":
-        return randomlyWeighted(members, draw(fiber))
+        return randomlyWeighted(targets, draw(fiber))
       default:
-        return custom(this.strategy, members, fiber)
+        return custom(this.strategy, targets, fiber)
     }
   }
 
-  private rotate(members: Members<T>): TargetState<T> | undefined {
-    return members[this.turn++ % members.length]
+  private rotate(targets: Targets<T>): TargetState<T> | undefined {
+    return targets[this.rotation++ % targets.length]
   }
 }

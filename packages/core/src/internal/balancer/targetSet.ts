@@ -1,50 +1,101 @@
-import type { Target } from "../../Balancer.ts"
+import type { Candidate, Target, TargetStats } from "../../Balancer.ts"
 import { degraded, healthy, type State, unhealthy } from "../health/state.ts"
-import { TargetState } from "./targetState.ts"
+import { OutlierStats } from "./outlierDetector.ts"
 
 const sameList = <A>(a: ReadonlyArray<A>, b: ReadonlyArray<A>): boolean =>
   a.length === b.length && a.every((item, index) => item === b[index])
 
+/** A target, with everything that its balancer knows of it. */
+export class TargetState<T> implements Candidate<T> {
+  readonly id: string
+  value: T
+  weight: number
+  load = 0
+  attempts = 0
+  successes = 0
+  failures = 0
+  /** How far ahead it is in the weighted rotation. */
+  credit = 0
+  /** What its health check says. */
+  state: State = healthy
+  removed = false
+  readonly outlier = new OutlierStats()
+
+  constructor({ id, value, weight = 1 }: Target<T>) {
+    this.id = id
+    this.value = value
+    this.weight = weight
+  }
+
+  /** Whether it could take calls, ejection aside. */
+  get eligible(): boolean {
+    return this.weight > 0 && this.state.status !== "unhealthy" && !this.removed
+  }
+
+  get ejected(): boolean {
+    return this.outlier.ejectedUntil !== undefined
+  }
+
+  get status(): TargetStats["status"] {
+    return this.ejected && this.state.status !== "unhealthy" ? "ejected" : this.state.status
+  }
+
+  stats(): TargetStats {
+    const { id, weight, status, state, load, attempts, successes, failures, outlier } = this
+    return {
+      id,
+      weight,
+      status,
+      reason: state.reason,
+      load,
+      attempts,
+      successes,
+      failures,
+      ejections: outlier.ejections
+    }
+  }
+}
+
 /** A balancer's targets, sorted ahead of time into those that a call may use, so that a call scans nothing. */
 export class TargetSet<T> {
-  members: ReadonlyArray<TargetState<T>> = []
+  targets: ReadonlyArray<TargetState<T>> = []
   /** The targets in use. */
   usable: ReadonlyArray<TargetState<T>> = []
   /** The healthy ones among them, or all of them if none is. */
   preferred: ReadonlyArray<TargetState<T>> = []
   /** Whether the preferred targets all have one weight. */
-  even = true
+  equalWeights = true
 
   /** Replaces the set, keeping the state of each target whose id stays. Call `sort` afterwards. */
-  replace(targets: ReadonlyArray<Target<T>>): void {
-    const leaving = new Map(this.members.map((member) => [member.id, member]))
+  replace(inputs: ReadonlyArray<Target<T>>): void {
+    const leaving = new Map(this.targets.map((target) => [target.id, target]))
     let reweighted = false
-    this.members = targets.map((target) => {
-      const member = leaving.get(target.id) ?? new TargetState(target)
-      leaving.delete(target.id)
-      const { value, weight = 1 } = target
-      reweighted ||= member.weight !== weight
-      member.value = value
-      member.weight = weight
-      return member
+    this.targets = inputs.map((input) => {
+      const target = leaving.get(input.id) ?? new TargetState(input)
+      leaving.delete(input.id)
+      const { value, weight = 1 } = input
+      reweighted ||= target.weight !== weight
+      target.value = value
+      target.weight = weight
+      return target
     })
-    for (const member of leaving.values()) member.removed = true
+    for (const target of leaving.values()) target.removed = true
     if (reweighted) this.restartRotation()
   }
 
   sort(): void {
-    const usable = (this.usable = this.members.filter((member) => member.fit && !member.ejected))
-    const well = usable.filter((member) => member.state.status === "healthy")
-    const preferred = well.length > 0 ? well : usable
+    const usable = (this.usable = this.targets.filter((target) => target.eligible && !target.ejected))
+    const healthyTargets = usable.filter((target) => target.state.status === "healthy")
+    const preferred = healthyTargets.length > 0 ? healthyTargets : usable
     if (!sameList(preferred, this.preferred)) this.restartRotation()
     this.preferred = preferred
-    this.even = preferred.every((member) => member.weight === preferred[0]?.weight)
+    this.equalWeights = preferred.every((target) => target.weight === preferred[0]?.weight)
   }
 
   /** The health of the whole set. The reason gives counts alone, because ids are often addresses. */
   state(): State {
-    const wanted = this.members.filter((member) => member.weight > 0)
-    const count = (status: TargetState<T>["status"]) => wanted.filter((member) => member.status === status).length
+    const wanted = this.targets.filter((target) => target.weight > 0)
+    const count = (status: TargetState<T>["status"]) => wanted.filter((target) => target.status === status).length
     if (wanted.length === 0) return unhealthy("There is no target with a weight above 0.")
     if (count("healthy") === wanted.length) return healthy
     const counts = (["healthy", "degraded", "unhealthy", "ejected"] as const)
@@ -55,6 +106,6 @@ export class TargetSet<T> {
 
   /** Credit earned beside other targets or weights would come out as a burst of calls to one target. */
   private restartRotation(): void {
-    for (const member of this.members) member.credit = 0
+    for (const target of this.targets) target.credit = 0
   }
 }

@@ -6,7 +6,7 @@ import * as Priority from "../../Priority.ts"
 import { LinkedList, type ListNode } from "../collections/linkedList.ts"
 import { interruptExpired, refuseExpired, remainingMillis } from "../deadline/context.ts"
 import type { AnyEffect, Call, Handler } from "../pipeline/call.ts"
-import { afterWait, beforeWait, isPending } from "../pipeline/decisions.ts"
+import { afterWait, beforeWait, needsRecheck } from "../pipeline/decisions.ts"
 import type { AnyFiber } from "../runtime/fibers.ts"
 import { CurrentPermit, Permit } from "../runtime/permits.ts"
 import type { Timer } from "../time/timerHeap.ts"
@@ -22,47 +22,47 @@ export interface GateLimits {
 }
 
 /** How the policy that owns a gate reports what happens at it. */
-export interface GateListener<E> {
+export interface PermitQueueListener<E> {
   readonly admitted: (fiber: AnyFiber, waitedMillis: number) => void
   readonly released: () => void
   readonly refused: (fiber: AnyFiber, reason: RejectReason) => E
 }
 
-type Verdict = RejectReason | "admitted" | "expired"
+type WaitResult = RejectReason | "admitted" | "expired"
 
 /** Plain data, since a long queue is mostly these, and closures would take more memory. */
 interface Waiter {
-  readonly ticket: QueuedPermit
+  readonly permit: QueuedPermit
   readonly queue: LinkedList<Waiter>
   readonly fiber: AnyFiber
   readonly since: number
-  readonly resume: (outcome: Effect.Effect<void, unknown>) => void
+  readonly resume: (resumeWith: Effect.Effect<void, unknown>) => void
   timer: Timer | undefined
 }
 
 /** One caller's dealings with a gate. Releasing it gives up whatever it has: a place in the queue, or a permit. */
 class QueuedPermit extends Permit {
-  private readonly gate: PermitQueue<unknown>
-  place: ListNode<Waiter> | undefined = undefined
+  private readonly owner: PermitQueue<unknown>
+  node: ListNode<Waiter> | undefined = undefined
 
-  constructor(gate: PermitQueue<unknown>, outer: Permit | undefined) {
+  constructor(owner: PermitQueue<unknown>, outer: Permit | undefined) {
     super(outer, 0)
-    this.gate = gate
+    this.owner = owner
   }
 
   override release(): void {
-    if (this.place === undefined) super.release()
-    else this.gate.dequeue(this.place)
+    if (this.node === undefined) super.release()
+    else this.owner.dequeue(this.node)
   }
 
   protected onRelease(): void {
-    this.gate.returnPermit()
+    this.owner.returnPermit()
   }
 }
 
-const proceed = (next: Handler, ticket: QueuedPermit, call: Call, fiber: AnyFiber, waited: boolean): AnyEffect => {
-  fiber.setContext(Context.addUnsafe(fiber.context, CurrentPermit.key, ticket))
-  return waited || isPending(call) ? afterWait(next, call, fiber) : next(call, fiber)
+const proceed = (next: Handler, permit: QueuedPermit, call: Call, fiber: AnyFiber, waited: boolean): AnyEffect => {
+  fiber.setContext(Context.addUnsafe(fiber.context, CurrentPermit.key, permit))
+  return waited || needsRecheck(call) ? afterWait(next, call, fiber) : next(call, fiber)
 }
 
 /** A concurrency limit with a bounded queue: by priority, and first in, first out within a priority. */
@@ -72,11 +72,11 @@ export class PermitQueue<out E> {
   private limits: GateLimits
   private closed = false
   private readonly timers: Timers
-  private readonly listener: GateListener<E>
+  private readonly listener: PermitQueueListener<E>
   /** Highest priority first. */
   private readonly queues = Priority.levels.map(() => new LinkedList<Waiter>())
 
-  constructor(limits: GateLimits, timers: Timers, listener: GateListener<E>) {
+  constructor(limits: GateLimits, timers: Timers, listener: PermitQueueListener<E>) {
     this.limits = limits
     this.timers = timers
     this.listener = listener
@@ -108,16 +108,16 @@ export class PermitQueue<out E> {
   wrap(next: Handler): Handler {
     return (call, fiber) => {
       const context = fiber.context
-      const ticket = new QueuedPermit(this, fiber.getRef(CurrentPermit))
+      const permit = new QueuedPermit(this, fiber.getRef(CurrentPermit))
       return Effect.onExitPrimitive(
         Effect.suspend(() =>
-          this.tryAdmit(ticket, fiber)
-            ? proceed(next, ticket, call, fiber, false)
-            : this.queue(next, ticket, call, fiber)
+          this.tryAdmit(permit, fiber)
+            ? proceed(next, permit, call, fiber, false)
+            : this.queue(next, permit, call, fiber)
         ),
         (exit) => {
           fiber.setContext(context)
-          ticket.end(exit, call)
+          permit.end(exit, call)
           return undefined
         }
       )
@@ -126,18 +126,18 @@ export class PermitQueue<out E> {
 
   /** Takes a permit that is held until the scope closes. */
   readonly acquire: Effect.Effect<void, E, Scope.Scope> = Effect.flatMap(Effect.scope, (scope) => {
-    const ticket = new QueuedPermit(this, undefined)
-    const release = Effect.sync(() => ticket.release())
+    const permit = new QueuedPermit(this, undefined)
+    const release = Effect.sync(() => permit.release())
     return Effect.onExit(
-      Effect.withFiber((fiber) => (this.tryAdmit(ticket, fiber) ? Effect.void : this.wait(ticket, fiber))),
+      Effect.withFiber((fiber) => (this.tryAdmit(permit, fiber) ? Effect.void : this.wait(permit, fiber))),
       (exit) => (Exit.isSuccess(exit) ? Scope.addFinalizer(scope, release) : release)
     )
   })
 
-  dequeue(place: ListNode<Waiter>): Waiter {
-    const waiter = place.value
-    waiter.queue.remove(place)
-    waiter.ticket.place = undefined
+  dequeue(node: ListNode<Waiter>): Waiter {
+    const waiter = node.value
+    waiter.queue.remove(node)
+    waiter.permit.node = undefined
     this.queued--
     this.timers.cancel(waiter.timer)
     return waiter
@@ -150,10 +150,10 @@ export class PermitQueue<out E> {
   }
 
   /** A free permit goes straight to a waiter, so a newcomer that finds one is passing nobody. */
-  private tryAdmit(ticket: QueuedPermit, fiber: AnyFiber): boolean {
+  private tryAdmit(permit: QueuedPermit, fiber: AnyFiber): boolean {
     if (this.active >= this.limits.capacity || this.closed) return false
     this.active++
-    ticket.refCount = 1
+    permit.refCount = 1
     this.listener.admitted(fiber, 0)
     return true
   }
@@ -164,14 +164,14 @@ export class PermitQueue<out E> {
       while (queue.first !== undefined && this.active < this.limits.capacity) {
         const waiter = this.dequeue(queue.first)
         this.active++
-        waiter.ticket.refCount = 1
+        waiter.permit.refCount = 1
         this.wake(waiter, "admitted")
       }
     }
   }
 
   /** Finds a place at `rank`, if need be by shedding the newest waiter of the lowest priority below it. */
-  private makeRoom(rank: number): boolean {
+  private reserveQueueSpace(rank: number): boolean {
     if (this.limits.maxWait === 0) return false
     if (this.queued < this.limits.maxQueue) return true
     const lowest = this.queues.findLast((queue, index) => index > rank && queue.size > 0)?.last
@@ -179,55 +179,55 @@ export class PermitQueue<out E> {
     return lowest !== undefined
   }
 
-  private queue(next: Handler, ticket: QueuedPermit, call: Call, fiber: AnyFiber): AnyEffect {
+  private queue(next: Handler, permit: QueuedPermit, call: Call, fiber: AnyFiber): AnyEffect {
     call.waiting = true
     beforeWait(call)
-    return Effect.flatMap(this.wait(ticket, fiber), () => {
+    return Effect.flatMap(this.wait(permit, fiber), () => {
       call.waitedUntil = this.timers.now()
-      return proceed(next, ticket, call, fiber, true)
+      return proceed(next, permit, call, fiber, true)
     })
   }
 
-  private wait(ticket: QueuedPermit, fiber: AnyFiber): Effect.Effect<void, E> {
+  private wait(permit: QueuedPermit, fiber: AnyFiber): Effect.Effect<void, E> {
     // A waiter is resumed only with what `outcome` gives.
-    return Effect.callback<void, unknown>((resume) => this.enqueue(ticket, fiber, resume)) as Effect.Effect<void, E>
+    return Effect.callback<void, unknown>((resume) => this.enqueue(permit, fiber, resume)) as Effect.Effect<void, E>
   }
 
-  private enqueue(ticket: QueuedPermit, fiber: AnyFiber, resume: Waiter["resume"]): void {
+  private enqueue(permit: QueuedPermit, fiber: AnyFiber, resume: Waiter["resume"]): void {
     // The fiber may have yielded since it found the gate full.
-    if (this.tryAdmit(ticket, fiber)) return resume(Effect.void)
-    if (this.closed) return resume(this.refuse(fiber, "closed"))
+    if (this.tryAdmit(permit, fiber)) return resume(Effect.void)
+    if (this.closed) return resume(this.reject(fiber, "closed"))
     const left = remainingMillis(fiber)
     if (left === 0) return resume(refuseExpired(fiber))
     const rank = Priority.levels.indexOf(fiber.getRef(Priority.Current))
     const queue = this.queues[rank]
-    if (queue === undefined || !this.makeRoom(rank)) return resume(this.refuse(fiber, "full"))
+    if (queue === undefined || !this.reserveQueueSpace(rank)) return resume(this.reject(fiber, "full"))
 
-    const waiter: Waiter = { ticket, queue, fiber, since: this.timers.now(), resume, timer: undefined }
-    const place = (ticket.place = queue.append(waiter))
+    const waiter: Waiter = { permit, queue, fiber, since: this.timers.now(), resume, timer: undefined }
+    const node = (permit.node = queue.append(waiter))
     this.queued++
 
     const { maxWait } = this.limits
     const waitMillis = Math.min(maxWait, left)
     if (waitMillis === Infinity) return
-    const verdict = maxWait < left ? "maxWait" : "expired"
+    const result = maxWait < left ? "maxWait" : "expired"
     waiter.timer = this.timers.add(waiter.since + waitMillis, fiber, () =>
-      resume(this.outcome(this.dequeue(place), verdict))
+      resume(this.resumeWith(this.dequeue(node), result))
     )
   }
 
   /** Resuming on the next tick keeps a long queue of instant calls off the stack of the caller that freed it. */
-  private wake(waiter: Waiter, verdict: Verdict): void {
-    waiter.fiber.currentDispatcher.scheduleTask(() => waiter.resume(this.outcome(waiter, verdict)), 0)
+  private wake(waiter: Waiter, result: WaitResult): void {
+    waiter.fiber.currentDispatcher.scheduleTask(() => waiter.resume(this.resumeWith(waiter, result)), 0)
   }
 
-  private outcome({ fiber, since }: Waiter, verdict: Verdict): Effect.Effect<void, E> {
-    if (verdict === "expired") return Effect.suspend(() => interruptExpired(fiber))
-    if (verdict !== "admitted") return this.refuse(fiber, verdict)
+  private resumeWith({ fiber, since }: Waiter, result: WaitResult): Effect.Effect<void, E> {
+    if (result === "expired") return Effect.suspend(() => interruptExpired(fiber))
+    if (result !== "admitted") return this.reject(fiber, result)
     return Effect.sync(() => this.listener.admitted(fiber, this.timers.now() - since))
   }
 
-  private refuse(fiber: AnyFiber, reason: RejectReason): Effect.Effect<never, E> {
+  private reject(fiber: AnyFiber, reason: RejectReason): Effect.Effect<never, E> {
     return Effect.failSync(() => this.listener.refused(fiber, reason))
   }
 }

@@ -2,7 +2,7 @@ import type { Settings, State } from "../../CircuitBreaker.ts"
 import type { Outcome } from "../../Policy.ts"
 import { millisOr } from "../time/duration.ts"
 import { EPSILON } from "../time/timers.ts"
-import { CountWindow, type Tally, TimeWindow, type Window } from "./windows.ts"
+import { CountWindow, TimeWindow, type Window, type WindowCounts } from "./windows.ts"
 
 export const DEFAULT_WINDOW_SIZE = 100
 export const DEFAULT_RECOVERY_TIMEOUT = 30_000
@@ -37,7 +37,7 @@ export const resolve = (settings: Settings): BreakerConfig => {
 export interface Admission {
   /** The spell of one state in which it was given, or -1 if it was not. */
   generation: number
-  givenAt: number
+  admittedAt: number
 }
 
 /** The span for which a breaker is open because of its own calls. */
@@ -58,7 +58,7 @@ export class Circuit {
   private window: Window
   private openedAt = 0
   /** While it is open only on the word of other nodes, when that word runs out. */
-  private toldUntil: number | undefined = undefined
+  private peerVoteUntil: number | undefined = undefined
   private failedRecoveries = 0
   private probeSuccesses = 0
   /** Oldest first. */
@@ -79,7 +79,7 @@ export class Circuit {
     const { slowCallDuration, windowDuration, failureRate } = this.config
     if (this.current !== "closed" || slowCallDuration !== Infinity || windowDuration !== Infinity) return true
     // A success can open the breaker, by being the call that brings a failing window up to its minimum.
-    return failureRate !== Infinity && this.window.tally(0).failures > 0
+    return failureRate !== Infinity && this.window.counts(0).failures > 0
   }
 
   get timesCalls(): boolean {
@@ -93,13 +93,13 @@ export class Circuit {
 
   /** Milliseconds until an open breaker lets a probe through. */
   openFor(now: number): number {
-    const left = (this.toldUntil ?? this.recoversAt()) - now
+    const left = (this.peerVoteUntil ?? this.recoversAt()) - now
     return left > EPSILON ? left : 0
   }
 
   /** Whether it is open only because other nodes' breakers are. */
   get openedByPeers(): boolean {
-    return this.toldUntil !== undefined
+    return this.peerVoteUntil !== undefined
   }
 
   /** What it can tell other nodes. Being told or forced to open is no evidence, so it gives no vote. */
@@ -115,46 +115,47 @@ export class Circuit {
    */
   applyPeerVote(until: number, now: number): void {
     if (this.openedByPeers) {
-      this.toldUntil = until
+      this.peerVoteUntil = until
       this.state(now)
     } else if (this.current === "closed" && until - now > EPSILON) {
       this.transition("open", until)
     }
   }
 
-  tally(now: number): Tally {
-    return this.window.tally(now)
+  counts(now: number): WindowCounts {
+    return this.window.counts(now)
   }
 
   /** Validates the pass, or returns the state that refuses it. */
-  admit(pass: Admission, now: number): "open" | "halfOpen" | "forcedOpen" | undefined {
+  admit(admission: Admission, now: number): "open" | "halfOpen" | "forcedOpen" | undefined {
     const state = this.state(now)
     if (state === "open" || state === "forcedOpen") return state
     if (state === "halfOpen") {
       for (const probe of this.probes) {
-        if (now - probe.givenAt >= this.config.probeTimeout - EPSILON) this.probes.delete(probe)
+        if (now - probe.admittedAt >= this.config.probeTimeout - EPSILON) this.probes.delete(probe)
       }
       if (this.probes.size >= this.config.maxProbes) return state
-      this.probes.add(pass)
+      this.probes.add(admission)
     }
-    pass.generation = this.generation
-    pass.givenAt = this.needsTime ? now : Infinity
+    admission.generation = this.generation
+    admission.admittedAt = this.needsTime ? now : Infinity
     return undefined
   }
 
   /** Whether a pass is as good as when it was given. A probe's slot goes to another call after `probeTimeout`. */
-  holds(pass: Admission, now: number): boolean {
+  isStillValid(admission: Admission, now: number): boolean {
     const state = this.state(now)
-    return pass.generation === this.generation && (state !== "halfOpen" || this.probes.has(pass))
+    return admission.generation === this.generation && (state !== "halfOpen" || this.probes.has(admission))
   }
 
   /** Records how an admitted call ended, and returns whether it was slow. Its latency runs from `since`, if later. */
-  record(pass: Admission, outcome: Outcome, now: number, since: number): boolean {
+  record(admission: Admission, outcome: Outcome, now: number, since: number): boolean {
     const failed = outcome === "failure"
-    const slow = outcome !== "neutral" && now - Math.max(pass.givenAt, since) > this.config.slowCallDuration + EPSILON
+    const slow =
+      outcome !== "neutral" && now - Math.max(admission.admittedAt, since) > this.config.slowCallDuration + EPSILON
     // A call that began before the last change of state says nothing about the present one.
-    if (pass.generation !== this.generation) return slow
-    if (this.current === "halfOpen") this.probes.delete(pass)
+    if (admission.generation !== this.generation) return slow
+    if (this.current === "halfOpen") this.probes.delete(admission)
     if (outcome === "neutral") return slow
 
     this.consecutiveFailures = failed ? this.consecutiveFailures + 1 : 0
@@ -197,7 +198,7 @@ export class Circuit {
   private shouldOpen(now: number): boolean {
     const { failureThreshold, minimumCalls, failureRate, slowCallRate } = this.config
     if (this.consecutiveFailures >= failureThreshold) return true
-    const { calls, failures, slow } = this.window.tally(now)
+    const { calls, failures, slow } = this.window.counts(now)
     return calls >= minimumCalls && (failures / calls >= failureRate || slow / calls >= slowCallRate)
   }
 
@@ -206,10 +207,10 @@ export class Circuit {
     this.transition("open")
   }
 
-  private transition(state: State, toldUntil?: number): void {
+  private transition(state: State, peerVoteUntil?: number): void {
     const from = this.current
     this.current = state
-    this.toldUntil = toldUntil
+    this.peerVoteUntil = peerVoteUntil
     this.generation++
     this.probeSuccesses = 0
     this.probes.clear()

@@ -1,6 +1,6 @@
 import { RollingSum } from "../collections/rollingSum.ts"
 
-export interface Tally {
+export interface WindowCounts {
   readonly calls: number
   readonly failures: number
   readonly slow: number
@@ -9,14 +9,14 @@ export interface Tally {
 /** The recent calls that a breaker's rates are taken over. */
 export interface Window {
   record(now: number, failed: boolean, slow: boolean): void
-  tally(now: number): Tally
+  counts(now: number): WindowCounts
 }
 
 const FAILED = 1
 const SLOW = 2
 
 /** The last `size` calls. */
-export class CountWindow implements Window, Tally {
+export class CountWindow implements Window, WindowCounts {
   calls = 0
   failures = 0
   slow = 0
@@ -36,7 +36,7 @@ export class CountWindow implements Window, Tally {
     if (this.calls < this.marks.length) this.calls++
   }
 
-  tally(): Tally {
+  counts(): WindowCounts {
     return this
   }
 }
@@ -59,7 +59,7 @@ export class TimeWindow implements Window {
     if (slow) this.slow.add(now, 1)
   }
 
-  tally(now: number): Tally {
+  counts(now: number): WindowCounts {
     return { calls: this.calls.total(now), failures: this.failures.total(now), slow: this.slow.total(now) }
   }
 }

@@ -4,11 +4,11 @@ import * as Predicate from "effect/Predicate"
 import { LinkedList, type ListNode } from "./linkedList.ts"
 
 /** Stands where a value has been deleted. */
-class Vacancy<K> {
-  readonly link: ListNode<K>
+class Tombstone<K> {
+  readonly node: ListNode<K>
 
-  constructor(link: ListNode<K>) {
-    this.link = link
+  constructor(node: ListNode<K>) {
+    this.node = node
   }
 }
 
@@ -19,47 +19,47 @@ class Vacancy<K> {
  * and again takes time in proportion to the size of the map. Here a deleted key keeps its slot for a while instead.
  */
 export class KeyMap<K, V extends object> {
-  private readonly slots = MutableHashMap.empty<K, V | Vacancy<K>>()
-  private vacated = new LinkedList<K>()
+  private readonly slots = MutableHashMap.empty<K, V | Tombstone<K>>()
+  private deleted = new LinkedList<K>()
 
   get size(): number {
-    return this.slots.backing.size - this.vacated.size
+    return this.slots.backing.size - this.deleted.size
   }
 
   get(key: K): V | undefined {
     const slot = this.slot(key)
-    return slot instanceof Vacancy ? undefined : slot
+    return slot instanceof Tombstone ? undefined : slot
   }
 
   set(key: K, value: V): void {
     const slot = this.slot(key)
-    if (slot instanceof Vacancy) this.vacated.remove(slot.link)
+    if (slot instanceof Tombstone) this.deleted.remove(slot.node)
     MutableHashMap.set(this.slots, key, value)
   }
 
   delete(key: K): void {
     if (this.get(key) === undefined) return
-    const { slots, vacated } = this
-    MutableHashMap.set(slots, key, new Vacancy(vacated.append(key)))
-    while (vacated.first !== undefined && vacated.size > 8 + this.size / 8) {
-      MutableHashMap.remove(slots, vacated.first.value)
-      vacated.remove(vacated.first)
+    const { slots, deleted } = this
+    MutableHashMap.set(slots, key, new Tombstone(deleted.append(key)))
+    while (deleted.first !== undefined && deleted.size > 8 + this.size / 8) {
+      MutableHashMap.remove(slots, deleted.first.value)
+      deleted.remove(deleted.first)
     }
   }
 
   clear(): void {
     MutableHashMap.clear(this.slots)
-    this.vacated = new LinkedList()
+    this.deleted = new LinkedList()
   }
 
   /** A copy, so the map may change while it is read. */
   keys(): Array<K> {
     const keys: Array<K> = []
-    this.slots.backing.forEach((slot, key) => slot instanceof Vacancy || keys.push(key))
+    this.slots.backing.forEach((slot, key) => slot instanceof Tombstone || keys.push(key))
     return keys
   }
 
-  private slot(key: K): V | Vacancy<K> | undefined {
+  private slot(key: K): V | Tombstone<K> | undefined {
     return Predicate.isObjectKeyword(key)
       ? Option.getOrUndefined(MutableHashMap.get(this.slots, key))
       : this.slots.backing.get(key)

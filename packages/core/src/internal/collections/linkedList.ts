@@ -15,28 +15,28 @@ export class LinkedList<A> {
   }
 
   /** Moves a link, which must be in this list, to the end. Unlike removing and appending, it leaves no garbage. */
-  moveLast(link: ListNode<A>): void {
-    if (link === this.last) return
-    this.remove(link)
-    this.attach(link)
+  moveLast(node: ListNode<A>): void {
+    if (node === this.last) return
+    this.remove(node)
+    this.attach(node)
   }
 
   /** Removes a link, which must be in this list. */
-  remove(link: ListNode<A>): void {
-    if (link.previous === undefined) this.first = link.next
-    else link.previous.next = link.next
-    if (link.next === undefined) this.last = link.previous
-    else link.next.previous = link.previous
-    link.previous = link.next = undefined
+  remove(node: ListNode<A>): void {
+    if (node.previous === undefined) this.first = node.next
+    else node.previous.next = node.next
+    if (node.next === undefined) this.last = node.previous
+    else node.next.previous = node.previous
+    node.previous = node.next = undefined
     this.size--
   }
 
-  private attach(link: ListNode<A>): ListNode<A> {
-    link.previous = this.last
-    if (this.last === undefined) this.first = link
-    else this.last.next = link
-    this.last = link
+  private attach(node: ListNode<A>): ListNode<A> {
+    node.previous = this.last
+    if (this.last === undefined) this.first = node
+    else this.last.next = node
+    this.last = node
     this.size++
-    return link
+    return node
   }
 }

@@ -3,7 +3,7 @@ import * as Exit from "effect/Exit"
 import type { Hooks } from "../../Policy.ts"
 import { remainingMillis } from "../deadline/context.ts"
 import type { AnyEffect, AnyExit, Call, Handler } from "../pipeline/call.ts"
-import { classify, isRepeatable, retryAfterMillis, wasRejected } from "../pipeline/classify.ts"
+import { classify, isRetryable, retryAfterMillis, wasRejected } from "../pipeline/classify.ts"
 import { afterWait } from "../pipeline/decisions.ts"
 import type { BackgroundFibers } from "../runtime/backgroundFibers.ts"
 import { type AnyFiber, stopAttempts } from "../runtime/fibers.ts"
@@ -20,7 +20,7 @@ export interface HedgeContext {
   readonly won: (attempt: number, latency: number, call: Call, fiber: AnyFiber) => void
 }
 
-interface Attempt {
+interface HedgeAttempt {
   readonly number: number
   readonly startedAt: number
   readonly call: Call
@@ -35,7 +35,7 @@ interface AttemptResult {
 
 /** The staggered attempts of one call. */
 class HedgedCall {
-  private readonly course: HedgeContext
+  private readonly context: HedgeContext
   private readonly delay: number
   private maxAttempts: number
   private readonly hooks: Hooks
@@ -45,18 +45,18 @@ class HedgedCall {
   /** Wakes the caller, if it is waiting. */
   private resume: ((outcome: AnyEffect) => void) | undefined
   /** Oldest first. */
-  private readonly running = new Map<AnyFiber, Attempt>()
+  private readonly running = new Map<AnyFiber, HedgeAttempt>()
   private started = 0
   /** The last attempt whose delay has passed. */
   private dueAfter = 0
   private timer: Timer | undefined
   /** What the caller gets if no attempt succeeds. */
-  private fallback: AttemptResult | undefined
+  private lastResult: AttemptResult | undefined
   private outcome: AnyExit | undefined
-  private over = false
+  private finished = false
 
-  constructor(course: HedgeContext, plan: Plan, caller: AnyFiber, resume: (outcome: AnyEffect) => void) {
-    this.course = course
+  constructor(context: HedgeContext, plan: HedgePlan, caller: AnyFiber, resume: (outcome: AnyEffect) => void) {
+    this.context = context
     this.delay = plan.delay
     this.maxAttempts = plan.maxAttempts
     this.hooks = plan.hooks
@@ -67,11 +67,11 @@ class HedgedCall {
   }
 
   start(): void {
-    const { timers } = this.course
-    const attempt: Attempt = {
+    const { timers } = this.context
+    const attempt: HedgeAttempt = {
       number: ++this.started,
       startedAt: timers.now(),
-      call: this.call.fork(() => this.report())
+      call: this.call.fork(() => this.reportWaiting())
     }
     const fiber = Effect.runForkWith(this.caller.context)(
       Effect.withFiber((self) =>
@@ -79,11 +79,11 @@ class HedgedCall {
       )
     )
     // Starting an attempt runs other code, which may have ended the race.
-    if (this.over) this.abandon(fiber)
+    if (this.finished) this.abandon(fiber)
     else this.running.set(fiber, attempt)
-    this.report()
+    this.reportWaiting()
     fiber.addObserver((exit) => this.ended(fiber, attempt, exit))
-    if (this.over || this.started !== attempt.number || this.started >= this.maxAttempts) return
+    if (this.finished || this.started !== attempt.number || this.started >= this.maxAttempts) return
     if (this.delay === 0) this.startAnother()
     else if (this.delay !== Infinity) {
       this.timer = timers.add(attempt.startedAt + this.delay, this.caller, () => this.due())
@@ -92,8 +92,8 @@ class HedgedCall {
 
   /** Stops the race for a caller that was interrupted, and waits for every attempt to stop. */
   cancel(): Effect.Effect<void> {
-    if (this.over) return Effect.void
-    this.fallback?.call?.releaseRetained()
+    if (this.finished) return Effect.void
+    this.lastResult?.call?.discardResult()
     return stopAttempts(this.stop())
   }
 
@@ -117,8 +117,8 @@ class HedgedCall {
   }
 
   /** Tells the stages outside how far the call has got: it is waiting if every running attempt is. */
-  private report(): void {
-    if (this.over || this.running.size === 0) return
+  private reportWaiting(): void {
+    if (this.finished || this.running.size === 0) return
     let firstSent = Infinity
     for (const { call } of this.running.values()) {
       if (!call.waiting) firstSent = Math.min(firstSent, call.waitedUntil)
@@ -128,81 +128,81 @@ class HedgedCall {
   }
 
   private startAnother(): void {
-    this.course.timers.cancel(this.timer)
+    this.context.timers.cancel(this.timer)
     if (this.started >= this.maxAttempts || remainingMillis(this.caller) === 0) return
-    if (this.course.mayStart(this.started + 1, this.caller)) {
-      this.fallback?.call?.releaseRetained()
+    if (this.context.mayStart(this.started + 1, this.caller)) {
+      this.lastResult?.call?.discardResult()
       this.start()
     } else this.maxAttempts = this.started
   }
 
-  private ended(fiber: AnyFiber, attempt: Attempt, exit: AnyExit): void {
-    if (this.over) return attempt.call.releaseRetained()
+  private ended(fiber: AnyFiber, attempt: HedgeAttempt, exit: AnyExit): void {
+    if (this.finished) return attempt.call.discardResult()
     const [oldest = attempt] = this.running.values()
     this.running.delete(fiber)
     try {
-      this.judge(attempt, exit, oldest)
-      this.report()
+      this.handleExit(attempt, exit, oldest)
+      this.reportWaiting()
     } catch (defect) {
-      if (this.over) throw defect
+      if (this.finished) throw defect
       // A user's hook threw, and this is not on a fiber that would catch it.
       this.finish({ exit: Exit.die(defect), waiting: false })
     }
   }
 
-  private judge(attempt: Attempt, exit: AnyExit, oldest: Attempt): void {
+  private handleExit(attempt: HedgeAttempt, exit: AnyExit, oldest: HedgeAttempt): void {
     const { hooks } = this
-    const { timers } = this.course
-    const ending: AttemptResult = { exit, waiting: attempt.call.waiting, call: attempt.call }
+    const { timers } = this.context
+    const result: AttemptResult = { exit, waiting: attempt.call.waiting, call: attempt.call }
     const outcome = classify(exit, hooks, attempt.call, this.caller)
     if (outcome === "success") {
-      this.course.won(attempt.number, timers.now() - oldest.startedAt, this.call, this.caller)
-      return this.finish(ending)
+      this.context.won(attempt.number, timers.now() - oldest.startedAt, this.call, this.caller)
+      return this.finish(result)
     }
-    if (Exit.hasDies(exit)) return this.finish(ending)
+    if (Exit.hasDies(exit)) return this.finish(result)
 
-    const real = !wasRejected(exit) && !Exit.hasInterrupts(exit)
-    if (real || this.fallback === undefined) this.replaceFallback(ending)
-    if (real) {
-      const worthAnother =
-        isRepeatable(exit, outcome, hooks, attempt.call) && retryAfterMillis(exit, hooks, attempt.call) === 0
-      if (worthAnother) this.startAnother()
+    const reachedDependency = !wasRejected(exit) && !Exit.hasInterrupts(exit)
+    if (reachedDependency || this.lastResult === undefined) this.replaceLastResult(result)
+    if (reachedDependency) {
+      const retryable =
+        isRetryable(exit, outcome, hooks, attempt.call) && retryAfterMillis(exit, hooks, attempt.call) === 0
+      if (retryable) this.startAnother()
       else this.maxAttempts = this.started
     }
-    if (!this.over && this.running.size === 0) this.finish(this.fallback ?? ending)
+    if (!this.finished && this.running.size === 0) this.finish(this.lastResult ?? result)
   }
 
-  private replaceFallback(ending: AttemptResult): void {
-    const replaced = this.fallback?.exit
-    this.fallback?.call?.releaseRetained()
-    this.fallback = ending
+  private replaceLastResult(result: AttemptResult): void {
+    const replaced = this.lastResult?.exit
+    this.lastResult?.call?.discardResult()
+    this.lastResult = result
     if (replaced === undefined || Exit.isFailure(replaced) || this.call.results === undefined) return
-    this.course.background.adopt(Effect.runForkWith(this.caller.context)(this.call.results.discard(replaced)))
+    this.context.background.adopt(Effect.runForkWith(this.caller.context)(this.call.results.discard(replaced)))
   }
 
-  private finish(ending: AttemptResult): void {
-    if (this.over) return
+  private finish(result: AttemptResult): void {
+    if (this.finished) return
     const losers = this.stop()
-    if (ending !== this.fallback) this.replaceFallback(ending)
+    if (result !== this.lastResult) this.replaceLastResult(result)
     for (const loser of losers) this.abandon(loser)
-    this.call.waiting = ending.waiting
-    this.call.retained(() => ending.call?.releaseRetained())
-    this.wake((this.outcome = ending.exit))
+    this.call.waiting = result.waiting
+    this.call.onDiscard(() => result.call?.discardResult())
+    this.wake((this.outcome = result.exit))
   }
 
   private stop(): ReadonlyArray<AnyFiber> {
-    this.over = true
-    this.course.timers.cancel(this.timer)
+    this.finished = true
+    this.context.timers.cancel(this.timer)
     return [...this.running.keys()]
   }
 
   private abandon(loser: AnyFiber): void {
     loser.interruptUnsafe(this.caller.id)
-    this.course.background.adopt(loser, this.caller)
+    this.context.background.adopt(loser, this.caller)
   }
 }
 
-export interface Plan {
+export interface HedgePlan {
   /** Milliseconds between attempts; Infinity to start another only after a failure. */
   readonly delay: number
   readonly maxAttempts: number
@@ -212,9 +212,9 @@ export interface Plan {
 }
 
 /** Runs a call's attempts until one succeeds or none is left. */
-export const race = (course: HedgeContext, plan: Plan, caller: AnyFiber): AnyEffect =>
+export const runHedged = (context: HedgeContext, plan: HedgePlan, caller: AnyFiber): AnyEffect =>
   Effect.callback((resume) => {
-    const attempts = new HedgedCall(course, plan, caller, resume)
+    const attempts = new HedgedCall(context, plan, caller, resume)
     attempts.start()
     return Effect.suspend(() => attempts.cancel())
   })

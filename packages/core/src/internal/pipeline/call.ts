@@ -2,9 +2,9 @@ import type * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import type { CallOptions } from "../../Policy.ts"
 import type { AnyFiber } from "../runtime/fibers.ts"
-import type { Stalls } from "../time/stalls.ts"
+import type { StallDetector } from "../time/stalls.ts"
 import type { Timers } from "../time/timers.ts"
-import type { Decision } from "./decisions.ts"
+import type { AdmissionDecision } from "./decisions.ts"
 import type { ResultTracker } from "./resultTracker.ts"
 
 /** Inside a pipeline the caller's types are erased; `fromStage` puts them back. */
@@ -21,19 +21,19 @@ export type AnyExit = Exit.Exit<unknown, unknown>
 export type Handler = (call: Call, fiber: AnyFiber) => AnyEffect
 
 /** How far an attempt has got. */
-interface Progress {
+interface AttemptState {
   waiting: boolean
   waitedUntil: number
   /** Gives back the permits that its result has retained. */
-  releaseRetained: (() => void) | undefined
-  readonly changed: (() => void) | undefined
+  discardResult: (() => void) | undefined
+  readonly onWaitingChanged: (() => void) | undefined
 }
 
-const notStarted = (changed?: () => void): Progress => ({
+const notStarted = (onWaitingChanged?: () => void): AttemptState => ({
   waiting: false,
   waitedUntil: -Infinity,
-  releaseRetained: undefined,
-  changed
+  discardResult: undefined,
+  onWaitingChanged
 })
 
 /** Marks the options of a call whose dependency is this process, as a server's handler is. Stalls count against that. */
@@ -46,12 +46,12 @@ export class Call {
   /** Tracks values that need releasing, if there is a release hook. */
   readonly results: ResultTracker | undefined
   /** The latest decision to admit it, which a wait further in must have made again. */
-  readonly decision: Decision | undefined
+  readonly decision: AdmissionDecision | undefined
   /** The call that this one was derived from, or itself. */
   readonly root: Call
   /** The budget already credited with this call's success. */
   credited: object | undefined = undefined
-  private readonly progress: Progress
+  private readonly attempt: AttemptState
   /** The call whose options `withOptions` replaced. */
   private readonly outer: Call | undefined
 
@@ -59,9 +59,9 @@ export class Call {
     work: AnyEffect,
     options: CallOptions,
     results: ResultTracker | undefined,
-    decision?: Decision,
+    decision?: AdmissionDecision,
     root?: Call,
-    progress: Progress = notStarted(),
+    attempt: AttemptState = notStarted(),
     outer?: Call
   ) {
     this.work = work
@@ -69,69 +69,77 @@ export class Call {
     this.results = results
     this.decision = decision
     this.root = root ?? this
-    this.progress = progress
+    this.attempt = attempt
     this.outer = outer
   }
 
   /** Whether the attempt is still held locally, so that the dependency has not seen it. */
   get waiting(): boolean {
-    return this.progress.waiting
+    return this.attempt.waiting
   }
 
   set waiting(waiting: boolean) {
-    if (waiting === this.progress.waiting) return
-    this.progress.waiting = waiting
-    this.progress.changed?.()
+    if (waiting === this.attempt.waiting) return
+    this.attempt.waiting = waiting
+    this.attempt.onWaitingChanged?.()
   }
 
   /** When the attempt's last local wait ended. Time before that is not the dependency's latency. */
   get waitedUntil(): number {
-    return this.progress.waitedUntil
+    return this.attempt.waitedUntil
   }
 
   set waitedUntil(time: number) {
-    this.progress.waitedUntil = time
+    this.attempt.waitedUntil = time
   }
 
   /** The stalls that are not to be held against the call's dependency. */
-  stalls(timers: Timers): Stalls | undefined {
+  stalls(timers: Timers): StallDetector | undefined {
     return InProcess in this.options ? undefined : timers.stalls
   }
 
   /** Notes how to give back permits that the attempt's result has retained. */
-  retained(release: () => void): void {
-    const earlier = this.progress.releaseRetained
-    this.progress.releaseRetained = () => {
+  onDiscard(release: () => void): void {
+    const earlier = this.attempt.discardResult
+    this.attempt.discardResult = () => {
       earlier?.()
       release()
     }
   }
 
   /** Gives back the permits that the attempt's result has retained, because another attempt takes its place. */
-  releaseRetained(): void {
-    const release = this.progress.releaseRetained
-    this.progress.releaseRetained = undefined
+  discardResult(): void {
+    const release = this.attempt.discardResult
+    this.attempt.discardResult = undefined
     release?.()
   }
 
   /** The same attempt, for the stages inside the policy that has admitted it. */
-  admittedBy(decision: Decision): Call {
-    return new Call(this.work, this.options, this.results, decision, this.root, this.progress, this.outer)
+  admittedBy(decision: AdmissionDecision): Call {
+    return new Call(this.work, this.options, this.results, decision, this.root, this.attempt, this.outer)
   }
 
   /** The same call for an attempt that runs beside others. `changed` is told when it starts or stops waiting. */
-  fork(changed: () => void): Call {
-    return new Call(this.work, this.options, this.results, this.decision, this.root, notStarted(changed), this.outer)
+  fork(onWaitingChanged: () => void): Call {
+    return new Call(
+      this.work,
+      this.options,
+      this.results,
+      this.decision,
+      this.root,
+      notStarted(onWaitingChanged),
+      this.outer
+    )
   }
 
   /** The same attempt with other options. */
   withOptions(options: CallOptions): Call {
-    return new Call(this.work, options, this.results, this.decision, this.root, this.progress, this)
+    return new Call(this.work, options, this.results, this.decision, this.root, this.attempt, this)
   }
 
   /** The same attempt with the options that it had before the last `withOptions`. */
   withOuterOptions(): Call {
     const { options, outer } = this.outer ?? this
-    return new Call(this.work, options, this.results, this.decision, this.root, this.progress, outer)
+    return new Call(this.work, options, this.results, this.decision, this.root, this.attempt, outer)
   }
 }

@@ -1,29 +1,15 @@
 import * as Cause from "effect/Cause"
 import * as Exit from "effect/Exit"
-import { isRejection, isResilienceError, type Rejection, type ResilienceError } from "../../Errors.ts"
+import { isRejection } from "../../Errors.ts"
 import type { Classifier, Hooks, Outcome } from "../../Policy.ts"
 import { CurrentDeadline } from "../deadline/context.ts"
 import type { AnyFiber } from "../runtime/fibers.ts"
 import { toMillis } from "../time/duration.ts"
 import type { AnyExit, Call } from "./call.ts"
-import { isLocallyRaised } from "./localErrors.ts"
-
-/** Whether one of this process's policies raised the error. The same error from a remote service is the dependency's. */
-export const isLocalError = (error: unknown): error is ResilienceError =>
-  isLocallyRaised(error) && isResilienceError(error)
-
-/** Whether one of this process's policies refused the attempt, so that the dependency never saw it. */
-export const isLocalRejection = (error: unknown): error is Rejection => isLocallyRaised(error) && isRejection(error)
-
-const stallErrors = new WeakSet<object>()
-
-/** Notes that a time limit raised an error because this process had stalled. */
-export const blameStall = (error: unknown): void => void (isLocalError(error) && stallErrors.add(error))
-
-const isFromStall = (error: unknown): boolean => isLocalError(error) && stallErrors.has(error)
+import { isCausedByStall, isLocalError, isLocalRejection } from "./localErrors.ts"
 
 /** A policy's hooks, with the classifier of its composition where it has none of its own. */
-export const inheriting = <H extends Classifier>(own: H, shared: Classifier | undefined): H => ({
+export const inheritClassifier = <H extends Classifier>(own: H, shared: Classifier | undefined): H => ({
   ...own,
   classifyError: own.classifyError ?? shared?.classifyError,
   classifyResult: own.classifyResult ?? shared?.classifyResult
@@ -33,7 +19,7 @@ export const inheriting = <H extends Classifier>(own: H, shared: Classifier | un
 export const failureOf = <E>(cause: Cause.Cause<E>): Cause.Fail<E> | undefined =>
   Cause.hasDies(cause) ? undefined : cause.reasons.find(Cause.isFailReason)
 
-const checked = (outcome: Outcome | undefined, fallback: Outcome): Outcome => {
+const validOutcome = (outcome: Outcome | undefined, fallback: Outcome): Outcome => {
   if (outcome === undefined) return fallback
   if (outcome === "success" || outcome === "failure" || outcome === "neutral") return outcome
   throw new TypeError(`A classifier must return "success", "failure", "neutral" or undefined, not ${String(outcome)}`)
@@ -42,26 +28,33 @@ const checked = (outcome: Outcome | undefined, fallback: Outcome): Outcome => {
 /** The one classification of an attempt, for a stage running on `fiber`. It throws if the user's classifier does. */
 export const classify = (exit: AnyExit, hooks: Classifier, call: Call, fiber: AnyFiber): Outcome => {
   if (Exit.isSuccess(exit)) {
-    return checked((call.options.classifyResult ?? hooks.classifyResult)?.(exit.value), "success")
+    return validOutcome((call.options.classifyResult ?? hooks.classifyResult)?.(exit.value), "success")
   }
   const failure = failureOf(exit.cause)
-  if (failure === undefined) return Cause.hasDies(exit.cause) || cutByOwnClock(call, fiber) ? "failure" : "neutral"
+  if (failure === undefined)
+    return Cause.hasDies(exit.cause) || interruptedByOwnDeadline(call, fiber) ? "failure" : "neutral"
   const error = failure.error
-  if (!isLocalError(error)) return checked((call.options.classifyError ?? hooks.classifyError)?.(error), "failure")
-  if (isRejection(error) || heldUpLocally(call) || isFromStall(error)) return "neutral"
+  if (!isLocalError(error)) return validOutcome((call.options.classifyError ?? hooks.classifyError)?.(error), "failure")
+  if (isRejection(error) || isWaitingLocally(call) || isCausedByStall(error)) return "neutral"
   return error._tag === "DeadlineExceeded" && error.inherited ? "neutral" : "failure"
 }
 
 /** Whether an interruption came from this call's own deadline or timeout, while the dependency had the attempt. */
-const cutByOwnClock = (call: Call, fiber: AnyFiber): boolean => {
-  const frame = fiber.getRef(CurrentDeadline)
-  return frame !== undefined && frame.fired && !frame.stalled && frame.owner === call.root && !heldUpLocally(call)
+const interruptedByOwnDeadline = (call: Call, fiber: AnyFiber): boolean => {
+  const deadline = fiber.getRef(CurrentDeadline)
+  return (
+    deadline !== undefined &&
+    deadline.fired &&
+    !deadline.stalled &&
+    deadline.owner === call.root &&
+    !isWaitingLocally(call)
+  )
 }
 
-const heldUpLocally = (call: Call): boolean => call.waiting || call.options.waitingOnCaller?.() === true
+const isWaitingLocally = (call: Call): boolean => call.waiting || call.options.waitingOnCaller?.() === true
 
 /** Whether another attempt could do better. Defects and interruptions are final. */
-export const isRepeatable = (exit: AnyExit, outcome: Outcome, hooks: Hooks, call: Call): boolean => {
+export const isRetryable = (exit: AnyExit, outcome: Outcome, hooks: Hooks, call: Call): boolean => {
   if (Exit.isSuccess(exit)) {
     return (call.options.shouldRetryResult ?? hooks.shouldRetryResult)?.(exit.value) ?? outcome === "failure"
   }
@@ -69,7 +62,8 @@ export const isRepeatable = (exit: AnyExit, outcome: Outcome, hooks: Hooks, call
   if (failure === undefined) return false
   const { error } = failure
   return (
-    (call.options.shouldRetryError ?? hooks.shouldRetryError)?.(error) ?? (outcome === "failure" || isFromStall(error))
+    (call.options.shouldRetryError ?? hooks.shouldRetryError)?.(error) ??
+    (outcome === "failure" || isCausedByStall(error))
   )
 }
 
@@ -92,3 +86,5 @@ export const retryAfterMillis = (exit: AnyExit, hooks: Pick<Hooks, "retryAfter">
   const millis = toMillis(hint)
   return millis > 0 ? millis : 0
 }
+
+export { isLocalError, isLocalRejection } from "./localErrors.ts" // MOVED

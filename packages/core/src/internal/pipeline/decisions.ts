@@ -6,46 +6,49 @@ import { timersOf } from "../time/timers.ts"
 import type { AnyEffect, Call, Handler } from "./call.ts"
 
 /** Records that a policy admitted a call, and links to the decisions of the policies outside it. */
-export interface Decision {
-  readonly outer: Decision | undefined
+export interface AdmissionDecision {
+  readonly outer: AdmissionDecision | undefined
   /** Whether an attempt that it admitted has started. */
   started: boolean
   /** Whether it must be reviewed before the call starts, even if the call does not wait. */
-  readonly pending: boolean
+  readonly mustRecheck: boolean
   /** Told that the call is joining a queue, and so is not starting now. */
-  defer?(): void
+  beforeQueue?(): void
   /**
    * Returns nothing if the call may start now. Otherwise it returns the refusal, or a wait after which it is asked
    * again. `onQueued` is to be called if that wait is in a queue.
    */
-  review(fiber: AnyFiber, onQueued: () => void): AnyEffect | undefined
+  recheck(fiber: AnyFiber, onQueued: () => void): AnyEffect | undefined
 }
 
 /** Tells the policies that have admitted a call that it is joining a queue. */
 export const beforeWait = (call: Call): void => {
-  for (let decision = call.decision; decision !== undefined; decision = decision.outer) decision.defer?.()
+  for (let decision = call.decision; decision !== undefined; decision = decision.outer) decision.beforeQueue?.()
 }
 
 /** Whether a call that has not waited needs `afterWait` even so. */
-export const isPending = (call: Call): boolean => {
+export const needsRecheck = (call: Call): boolean => {
   for (let decision = call.decision; decision !== undefined; decision = decision.outer) {
-    if (decision.pending && !decision.started) return true
+    if (decision.mustRecheck && !decision.started) return true
   }
   return false
 }
 
 /** Outermost first, as they were made. */
-const review = (decision: Decision | undefined, fiber: AnyFiber, onQueued: () => void): AnyEffect | undefined =>
-  decision && (review(decision.outer, fiber, onQueued) ?? decision.review(fiber, onQueued))
+const recheck = (
+  decision: AdmissionDecision | undefined,
+  fiber: AnyFiber,
+  onQueued: () => void
+): AnyEffect | undefined => decision && (recheck(decision.outer, fiber, onQueued) ?? decision.recheck(fiber, onQueued))
 
 /** Goes on to `next` once every policy that admitted the call before its wait still admits it. */
 export const afterWait = (next: Handler, call: Call, fiber: AnyFiber): AnyEffect => {
   // A call whose deadline has passed is refused further in, and should take no permit or probe slot on the way.
   if (call.decision === undefined || remainingMillis(fiber) === 0) return next(call, fiber)
-  const obstacle = review(call.decision, fiber, () => beforeWait(call))
-  if (obstacle === undefined) return next(call, fiber)
+  const blocker = recheck(call.decision, fiber, () => beforeWait(call))
+  if (blocker === undefined) return next(call, fiber)
   call.waiting = true
-  return Effect.flatMap(obstacle, () => {
+  return Effect.flatMap(blocker, () => {
     call.waitedUntil = timersOf(fiber).now()
     return afterWait(next, call, fiber)
   })

@@ -1,5 +1,6 @@
 import * as Predicate from "effect/Predicate"
 import type * as Schema from "effect/Schema"
+import { isRejection, isResilienceError, type Rejection, ResilienceError } from "../../Errors.ts"
 
 const trusted: Schema.MakeOptions = { disableChecks: true }
 
@@ -9,7 +10,7 @@ const RAISED = Symbol.for("seawall/raised")
 const mark: PropertyDescriptor = { value: true }
 
 /** Whether a policy in this process made the error. One that was decoded, copied or built by hand is not. */
-export const isLocallyRaised = (error: unknown): boolean => Predicate.hasProperty(error, RAISED)
+const isLocallyRaised = (error: unknown): boolean => Predicate.hasProperty(error, RAISED)
 
 /**
  * Builds an error that a policy raises, without a stack trace. Under overload rejections are the common case, and a
@@ -28,3 +29,17 @@ export const makePolicyError = <Fields, E extends object>(
     Reflect.set(Error, "stackTraceLimit", limit)
   }
 }
+
+/** Whether one of this process's policies raised the error. The same error from a remote service is the dependency's. */
+export const isLocalError = (error: unknown): error is ResilienceError =>
+  isLocallyRaised(error) && isResilienceError(error)
+
+/** Whether one of this process's policies refused the attempt, so that the dependency never saw it. */
+export const isLocalRejection = (error: unknown): error is Rejection => isLocallyRaised(error) && isRejection(error)
+
+const stallErrors = new WeakSet<object>()
+
+/** Notes that a time limit raised an error because this process had stalled. */
+export const markCausedByStall = (error: unknown): void => void (isLocalError(error) && stallErrors.add(error))
+
+export const isCausedByStall = (error: unknown): boolean => isLocalError(error) && stallErrors.has(error)

@@ -6,8 +6,8 @@ import type { CallOptions, Classifier, Hooks, Policy, Tunable } from "../../Poli
 import { refuseExpired, remainingMillis } from "../deadline/context.ts"
 import type { AnyFiber } from "../runtime/fibers.ts"
 import { type AnyEffect, Call, type Handler } from "./call.ts"
-import { inheriting } from "./classify.ts"
-import { afterWait, isNestable, isPending, nestable, startWork } from "./decisions.ts"
+import { inheritClassifier } from "./classify.ts"
+import { afterWait, isNestable, needsRecheck, nestable, startWork } from "./decisions.ts"
 import { ResultTracker } from "./resultTracker.ts"
 
 /** Those of a policy's errors `E` that hooks are asked about, as for the call's own: `InjectedFault`, or a custom policy's. */
@@ -46,7 +46,7 @@ const runWork: Handler = (call, fiber) => {
     call.waiting = true
     return refuseExpired(fiber)
   }
-  if (isPending(call) && !isNestable(call.work)) return afterWait(runWork, call, fiber)
+  if (needsRecheck(call) && !isNestable(call.work)) return afterWait(runWork, call, fiber)
   call.waiting = false
   const results = call.results
   const work = startWork(call.work, fiber, call)
@@ -63,7 +63,7 @@ export const fromStage = <E>(stage: Stage): Tunable<E> => {
       const release = options.release ?? stage.release
       const results = release && new ResultTracker(release)
       const call = new Call(work, options, results, outer?.decision)
-      outer?.retained(() => call.releaseRetained())
+      outer?.onDiscard(() => call.discardResult())
       return results === undefined ? handler(call, fiber) : results.track(handler(call, fiber))
     }
     return nestable(Effect.withFiber(run), run)
@@ -81,14 +81,14 @@ export const toStage = (policy: Policy<unknown>): Stage =>
   }
 
 /** Links stages, outermost first. Those with no classifier of their own use the first that another has. */
-export const chain = (links: ReadonlyArray<Stage>): Stage => {
-  const classifier = links.reduce<Classifier>((found, link) => inheriting(found, link.classifier), {})
+export const chain = (stages: ReadonlyArray<Stage>): Stage => {
+  const classifier = stages.reduce<Classifier>((found, stage) => inheritClassifier(found, stage.classifier), {})
   return {
     wrap(next, outer) {
-      const shared = inheriting(classifier, outer)
-      return links.reduceRight((inner, link) => link.wrap(inner, shared), next)
+      const shared = inheritClassifier(classifier, outer)
+      return stages.reduceRight((inner, stage) => stage.wrap(inner, shared), next)
     },
-    release: links.find((link) => link.release !== undefined)?.release,
+    release: stages.find((stage) => stage.release !== undefined)?.release,
     classifier
   }
 }
@@ -107,7 +107,7 @@ export const withHooks = (stage: Stage, hooks: Hooks): Stage => {
       return (call, fiber) => handler(call.withOptions(fill(call.options)), fiber)
     },
     release: hooks.release ?? stage.release,
-    classifier: inheriting(hooks, stage.classifier)
+    classifier: inheritClassifier(hooks, stage.classifier)
   }
 }
 

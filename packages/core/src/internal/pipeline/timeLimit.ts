@@ -4,13 +4,13 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { CurrentDeadline, DeadlineState } from "../deadline/context.ts"
 import type { AnyEffect, AnyExit, Call, Handler } from "../pipeline/call.ts"
-import { blameStall, isLocalError } from "../pipeline/classify.ts"
 import { type AnyFiber, defectsOf, stopAttempts } from "../runtime/fibers.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { EPSILON, type Timers, timersOf } from "../time/timers.ts"
+import { isLocalError, markCausedByStall } from "./localErrors.ts"
 
 /** What tells a deadline from a timeout. */
-export interface Limit {
+export interface TimeLimit {
   /** The outcome when this limit's own time ran out. */
   readonly expired: (millis: number, fiber: AnyFiber) => AnyEffect
   /** The outcome when an earlier, inherited deadline ran out. It must expire that deadline's frame. */
@@ -21,7 +21,7 @@ export interface Limit {
    * When a stall first excused an expiry, unless work has succeeded in time since. Work that starts later gets no excuse, or
    * a process that keeps stalling would never notice a dependency that hangs.
    */
-  excusedAt?: number | undefined
+  firstStallExpiryAt?: number | undefined
 }
 
 /**
@@ -36,7 +36,7 @@ const ownFailure = ({ reasons }: Cause.Cause<unknown>): AnyEffect | undefined =>
 
 /** One call against one limit. It is a class because every call makes one, and closures would cost more. */
 class TimedAttempt {
-  private readonly limit: Limit
+  private readonly limit: TimeLimit
   private readonly millis: number
   private readonly call: Call
   private readonly caller: AnyFiber
@@ -49,11 +49,11 @@ class TimedAttempt {
   private startedAt = 0
   /** Whether its own time ran out because this process had stalled. */
   private stalled = false
-  private frame: DeadlineState | undefined = undefined
+  private deadline: DeadlineState | undefined = undefined
   private timer: Timer | undefined = undefined
   private work: AnyFiber | undefined = undefined
 
-  constructor(limit: Limit, millis: number, call: Call, caller: AnyFiber, resume: (outcome: AnyEffect) => void) {
+  constructor(limit: TimeLimit, millis: number, call: Call, caller: AnyFiber, resume: (outcome: AnyEffect) => void) {
     this.limit = limit
     this.millis = millis
     this.call = call
@@ -80,8 +80,8 @@ class TimedAttempt {
     let { context } = caller
     // Work that may run on must not see this limit as its deadline, or its own calls would be refused.
     if (own && this.limit.adopt === undefined) {
-      this.frame = new DeadlineState(at, timers, call.root, () => this.cutOff())
-      context = Context.addUnsafe(context, CurrentDeadline.key, this.frame)
+      this.deadline = new DeadlineState(at, timers, call.root, () => this.stopWork())
+      context = Context.addUnsafe(context, CurrentDeadline.key, this.deadline)
     }
     // `work` is set from inside, because a nested policy can expire the frame before the fork returns.
     const work = Effect.runForkWith(context)(Effect.withFiber((self) => next(call, (this.work = self))))
@@ -90,39 +90,39 @@ class TimedAttempt {
 
     this.work = work
     work.addObserver((late) => this.finish(late))
-    if (at !== Infinity) this.timer = timers.add(at, caller, () => this.timeIsUp())
+    if (at !== Infinity) this.timer = timers.add(at, caller, () => this.onTimer())
     return Effect.suspend(() => {
       this.stopTiming()
       return work.pollUnsafe() === undefined ? stopAttempts([work]) : Effect.void
     })
   }
 
-  private timeIsUp(): void {
-    if (this.frame !== undefined) return void this.frame.expire()
+  private onTimer(): void {
+    if (this.deadline !== undefined) return void this.deadline.expire()
     if (!this.own) this.inherited?.expire()
-    this.cutOff()
+    this.stopWork()
   }
 
-  private cutOff(): void {
+  private stopWork(): void {
     const { work, caller, timers, limit, startedAt } = this
     const now = timers.now()
     this.timedOut = true
-    const excusable = this.own && startedAt < (limit.excusedAt ?? Infinity)
-    this.stalled = excusable && this.call.stalls(timers)?.spoiled(this.millis, startedAt, now) === true
-    if (this.stalled) limit.excusedAt ??= now
-    if (this.frame !== undefined) this.frame.stalled = this.stalled
+    const mayBlameStall = this.own && startedAt < (limit.firstStallExpiryAt ?? Infinity)
+    this.stalled = mayBlameStall && this.call.stalls(timers)?.spoiled(this.millis, startedAt, now) === true
+    if (this.stalled) limit.firstStallExpiryAt ??= now
+    if (this.deadline !== undefined) this.deadline.stalled = this.stalled
     if (this.own && work !== undefined && limit.adopt?.(work, caller) === true) this.resume(this.expired(true))
     else work?.interruptUnsafe(caller.id)
   }
 
   private stopTiming(): void {
     this.timers.cancel(this.timer)
-    this.frame?.close()
+    this.deadline?.close()
   }
 
   private finish(exit: AnyExit): void {
     this.stopTiming()
-    if (!this.timedOut && Exit.isSuccess(exit)) this.limit.excusedAt = undefined
+    if (!this.timedOut && Exit.isSuccess(exit)) this.limit.firstStallExpiryAt = undefined
     if (!this.timedOut || Exit.isSuccess(exit)) this.resume(exit)
     else this.resume(defectsOf([exit]) ?? ownFailure(exit.cause) ?? this.expired(true))
   }
@@ -132,7 +132,7 @@ class TimedAttempt {
     const outcome = Effect.suspend(() =>
       this.own ? limit.expired(this.millis, caller) : limit.inheritedExpired(caller, started)
     )
-    return this.stalled ? Effect.tapError(outcome, (error) => Effect.sync(() => blameStall(error))) : outcome
+    return this.stalled ? Effect.tapError(outcome, (error) => Effect.sync(() => markCausedByStall(error))) : outcome
   }
 }
 
@@ -140,5 +140,10 @@ class TimedAttempt {
  * Runs `next` in a fiber of its own for at most `millis`, or until the inherited deadline if that comes first. On
  * expiry and on interruption alike, it returns only once that fiber has stopped or been adopted.
  */
-export const withTimeLimit = (limit: Limit, millis: number, next: Handler, call: Call, fiber: AnyFiber): AnyEffect =>
-  Effect.callback((resume) => new TimedAttempt(limit, millis, call, fiber, resume).start(next))
+export const withTimeLimit = (
+  limit: TimeLimit,
+  millis: number,
+  next: Handler,
+  call: Call,
+  fiber: AnyFiber
+): AnyEffect => Effect.callback((resume) => new TimedAttempt(limit, millis, call, fiber, resume).start(next))

@@ -145,27 +145,27 @@ class SlidingWindow implements RateAlgorithm {
 
   available(now: number): number {
     let used = this.logged
-    for (let link = this.log.first; link !== undefined && this.isBack(link.value, now); link = link.next) {
-      used -= link.value.permits
+    for (let node = this.log.first; node !== undefined && this.hasExpired(node.value, now); node = node.next) {
+      used -= node.value.permits
     }
     return Math.max(0, this.capacity - used)
   }
 
   readyAt(now: number, permits: number): number {
     // Beyond the capacity, the pattern in which permits come back repeats with each window.
-    const laps = Math.max(0, Math.ceil(permits / this.capacity) - 1)
-    let short = permits - laps * this.capacity - (this.capacity - this.logged)
+    const windows = Math.max(0, Math.ceil(permits / this.capacity) - 1)
+    let short = permits - windows * this.capacity - (this.capacity - this.logged)
     let at = now
-    for (let link = this.log.first; link !== undefined && short > 0; link = link.next) {
-      short -= link.value.permits
-      at = Math.max(now, link.value.lastAt + this.length)
+    for (let node = this.log.first; node !== undefined && short > 0; node = node.next) {
+      short -= node.value.permits
+      at = Math.max(now, node.value.lastAt + this.length)
     }
-    return at + laps * this.length
+    return at + windows * this.length
   }
 
   take(now: number, permits: number): void {
     const log = this.log
-    while (log.first !== undefined && this.isBack(log.first.value, now)) {
+    while (log.first !== undefined && this.hasExpired(log.first.value, now)) {
       this.logged -= log.first.value.permits
       log.remove(log.first)
     }
@@ -181,9 +181,9 @@ class SlidingWindow implements RateAlgorithm {
   }
 
   refund(_now: number, permits: number): void {
-    for (let link = this.log.last, left = permits; link !== undefined && left > 0; link = link.previous) {
-      const refunded = Math.min(left, link.value.permits)
-      link.value.permits -= refunded
+    for (let node = this.log.last, left = permits; node !== undefined && left > 0; node = node.previous) {
+      const refunded = Math.min(left, node.value.permits)
+      node.value.permits -= refunded
       this.logged -= refunded
       left -= refunded
     }
@@ -191,7 +191,7 @@ class SlidingWindow implements RateAlgorithm {
 
   copy(settings: Settings): RateAlgorithm {
     const copy = new SlidingWindow(settings)
-    for (let link = this.log.first; link !== undefined; link = link.next) copy.log.append({ ...link.value })
+    for (let node = this.log.first; node !== undefined; node = node.next) copy.log.append({ ...node.value })
     copy.logged = this.logged
     return copy
   }
@@ -201,7 +201,7 @@ class SlidingWindow implements RateAlgorithm {
     this.length = toMillis(settings.window)
   }
 
-  private isBack(batch: Batch, now: number): boolean {
+  private hasExpired(batch: Batch, now: number): boolean {
     return batch.lastAt + this.length <= now + EPSILON
   }
 }
@@ -218,12 +218,12 @@ export const makeMeter = (now: number, settings: Settings): RateAlgorithm => {
 }
 
 /** The meter for new settings. A change of strategy carries over the permits in use, so it grants no fresh burst. */
-export const convertAlgorithm = (meter: RateAlgorithm, now: number, settings: Settings): RateAlgorithm => {
-  if (strategyOf(settings) === meter.strategy) {
-    meter.resize(now, settings)
-    return meter
+export const convertAlgorithm = (algorithm: RateAlgorithm, now: number, settings: Settings): RateAlgorithm => {
+  if (strategyOf(settings) === algorithm.strategy) {
+    algorithm.resize(now, settings)
+    return algorithm
   }
   const next = makeMeter(now, settings)
-  next.take(now, Math.min(next.capacity, Math.ceil(meter.capacity - meter.available(now))))
+  next.take(now, Math.min(next.capacity, Math.ceil(algorithm.capacity - algorithm.available(now))))
   return next
 }

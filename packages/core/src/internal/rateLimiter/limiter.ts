@@ -8,10 +8,10 @@ import { remainingMillis } from "../deadline/context.ts"
 import { invalidOptions } from "../options/validate.ts"
 import type { AnyEffect, Handler } from "../pipeline/call.ts"
 import { retryAfterMillis, wasRejected } from "../pipeline/classify.ts"
-import { afterWait, beforeWait, type Decision } from "../pipeline/decisions.ts"
+import { type AdmissionDecision, afterWait, beforeWait } from "../pipeline/decisions.ts"
 import { makePolicyError } from "../pipeline/localErrors.ts"
 import type { AnyFiber } from "../runtime/fibers.ts"
-import { type AdmissionEvent, Admissions } from "../telemetry/admissions.ts"
+import { type AdmissionEvent, Admissions } from "../telemetry/monitor.ts"
 import { type DurationInput, formatMillis, millisOr, toMillis } from "../time/duration.ts"
 import type { Timers } from "../time/timers.ts"
 
@@ -21,19 +21,19 @@ export type RejectReason = number | keyof typeof reasons
 /** How the policy that owns a limiter reports what happens at it. */
 export interface LimiterListener {
   readonly admitted: (fiber: AnyFiber, waitedMillis: number) => void
-  readonly refused: (fiber: AnyFiber, why: RejectReason) => RateLimited
+  readonly refused: (fiber: AnyFiber, reason: RejectReason) => RateLimited
 }
 
 /** The listener for a count of starts, whose calls have been reported as admitted already. */
 export const refusalsOnly = (listener: LimiterListener): LimiterListener => ({
   admitted() {},
-  refused: (fiber, why) => listener.refused(fiber, why)
+  refused: (fiber, reason) => listener.refused(fiber, reason)
 })
 
 /** What an admitted call has got. With `mayQueue` there was no room for its start, so it still needs `takeStart`. */
 export type Grant = "mayStart" | "mayQueue"
 
-export const isGrant = (verdict: unknown): verdict is Grant => verdict === "mayStart" || verdict === "mayQueue"
+export const isGrant = (result: unknown): result is Grant => result === "mayStart" || result === "mayQueue"
 
 /**
  * A count of permits and the calls that wait for them, kept in this process or shared with others.
@@ -76,16 +76,17 @@ export interface Limiter {
 const reasons = {
   closed: "is closed. Keep the scope that made it open for as long as it is used.",
   tooHeavy: "can never admit this call, whose weight is above its capacity. Split the call, or raise capacity.",
-  noRoom: "has no room for another key, because calls are waiting on those that it has. Raise maxKeys.",
+  tooManyKeys: "has no room for another key, because calls are waiting on those that it has. Raise maxKeys.",
   unavailable: "cannot reach the count that it shares with other processes. Try again shortly.",
   backlog: "has too many calls waiting to hear from the count that it shares with other processes. Try again shortly."
 }
 
-const refusal = (policy: string, why: RejectReason): RateLimited => {
+const rejectionError = (policy: string, reason: RejectReason): RateLimited => {
   const subject = `Rate limiter "${policy}"`
-  if (typeof why !== "number") return makePolicyError(RateLimited, { policy, message: `${subject} ${reasons[why]}` })
-  const message = `${subject} has no permit left. Try again in ${formatMillis(why)}.`
-  return makePolicyError(RateLimited, { policy, message, retryAfter: Duration.millis(why) })
+  if (typeof reason !== "number")
+    return makePolicyError(RateLimited, { policy, message: `${subject} ${reasons[reason]}` })
+  const message = `${subject} has no permit left. Try again in ${formatMillis(reason)}.`
+  return makePolicyError(RateLimited, { policy, message, retryAfter: Duration.millis(reason) })
 }
 
 const isAmount = (amount: number): boolean => Number.isFinite(amount) && amount >= 0
@@ -94,55 +95,55 @@ export type LimiterEvent =
   | AdmissionEvent<RateLimited>
   | { readonly _tag: "RateLimiterPaused"; readonly duration: Duration.Duration }
 
-type DeskOptions = Settings & Pick<Hooks, "retryAfter"> & { readonly name: string }
+type StageOptions = Settings & Pick<Hooks, "retryAfter"> & { readonly name: string }
 
 /** Gives the limiter for a call, or nothing if there is no room for it. */
-export type Find = () => Limiter | undefined
+export type FindLimiter = () => Limiter | undefined
 
 /** Records that a limiter admitted a call. Its start is counted when it has left any queue further in. */
-class RateDecision implements Decision {
-  readonly outer: Decision | undefined
+class RateDecision implements AdmissionDecision {
+  readonly outer: AdmissionDecision | undefined
   started = false
   /** Whether its start has yet to be counted. */
-  pending = false
-  private readonly desk: RateLimitStage
-  private readonly find: Find
+  mustRecheck = false
+  private readonly stage: RateLimitStage
+  private readonly find: FindLimiter
   private readonly permits: number
 
-  constructor(outer: Decision | undefined, desk: RateLimitStage, find: Find, permits: number) {
+  constructor(outer: AdmissionDecision | undefined, stage: RateLimitStage, find: FindLimiter, permits: number) {
     this.outer = outer
-    this.desk = desk
+    this.stage = stage
     this.find = find
     this.permits = permits
   }
 
-  defer(): void {
-    if (this.pending || this.started) return
-    this.pending = true
+  beforeQueue(): void {
+    if (this.mustRecheck || this.started) return
+    this.mustRecheck = true
     this.find()?.refundStart(this.permits)
   }
 
-  review(fiber: AnyFiber, onQueued: () => void): AnyEffect | undefined {
+  recheck(fiber: AnyFiber, onQueued: () => void): AnyEffect | undefined {
     // A key's limiter may have been forgotten during the wait.
     const limiter = this.find()
-    if (limiter === undefined) return Effect.fail(this.desk.refused(fiber, "noRoom"))
-    if (limiter.pausedFor(this.desk.timers.now()) > 0) this.defer()
-    else if (!this.pending || this.started) return undefined
+    if (limiter === undefined) return Effect.fail(this.stage.refused(fiber, "tooManyKeys"))
+    if (limiter.pausedFor(this.stage.timers.now()) > 0) this.beforeQueue()
+    else if (!this.mustRecheck || this.started) return undefined
     // With `retry` or `hedge` inside the limiter, the first attempt has paid for all, and the rest only heed a pause.
     const wait = limiter.takeStart(this.started ? 0 : this.permits, fiber, onQueued)
-    const counted = () => void (this.pending = false)
+    const counted = () => void (this.mustRecheck = false)
     return wait === undefined ? counted() : Effect.map(wait, counted)
   }
 }
 
 /** What a rate limiter and a keyed one have in common: it checks what callers ask for, and reports what they get. */
 export class RateLimitStage implements LimiterListener {
-  options: DeskOptions
+  options: StageOptions
   readonly admissions: Admissions<RateLimited>
   readonly timers: Timers
   private readonly emitter: () => ((event: LimiterEvent) => void) | undefined
 
-  constructor(options: DeskOptions, timers: Timers, emitter: () => ((event: LimiterEvent) => void) | undefined) {
+  constructor(options: StageOptions, timers: Timers, emitter: () => ((event: LimiterEvent) => void) | undefined) {
     this.options = options
     this.timers = timers
     this.emitter = emitter
@@ -153,64 +154,64 @@ export class RateLimitStage implements LimiterListener {
     this.admissions.admit(fiber, waitedMillis)
   }
 
-  refused(fiber: AnyFiber, why: RejectReason): RateLimited {
-    return this.admissions.reject(fiber, refusal(this.options.name, why))
+  refused(fiber: AnyFiber, reason: RejectReason): RateLimited {
+    return this.admissions.reject(fiber, rejectionError(this.options.name, reason))
   }
 
-  acquire(find: Find, permits: number): Effect.Effect<void, RateLimited> {
+  acquire(find: FindLimiter, permits: number): Effect.Effect<void, RateLimited> {
     if (!isAmount(permits)) return this.notAnAmount("permits")
     return Effect.withFiber((fiber) => {
       const limiter = find()
-      if (limiter === undefined) return Effect.fail(this.refused(fiber, "noRoom"))
+      if (limiter === undefined) return Effect.fail(this.refused(fiber, "tooManyKeys"))
       return Effect.flatMap(limiter.take(permits, fiber), (grant) =>
         Effect.asVoid((grant === "mayQueue" && limiter.takeStart(permits, fiber)) || Effect.void)
       )
     })
   }
 
-  tryAcquire(find: Find, permits: number): Effect.Effect<boolean> {
+  tryAcquire(find: FindLimiter, permits: number): Effect.Effect<boolean> {
     if (!isAmount(permits)) return this.notAnAmount("permits")
     return Effect.withFiber((fiber) => find()?.tryTake(permits, fiber) ?? Effect.succeed(false))
   }
 
-  pause(find: Find, duration: DurationInput): Effect.Effect<void> {
+  pause(find: FindLimiter, duration: DurationInput): Effect.Effect<void> {
     const millis = toMillis(duration)
-    return isAmount(millis) ? Effect.sync(() => this.hold(find, millis)) : this.notAnAmount("duration")
+    return isAmount(millis) ? Effect.sync(() => this.applyPause(find, millis)) : this.notAnAmount("duration")
   }
 
-  wrap(find: Find, next: Handler): Handler {
-    const heedingHints: Handler = (call, fiber) =>
+  wrap(find: FindLimiter, next: Handler): Handler {
+    const pauseOnHint: Handler = (call, fiber) =>
       Effect.onExitPrimitive(next(call, fiber), (exit) => {
         const { options } = this
         // With no hook, only an error can carry a hint: a remote service's own rejection.
         if (Exit.isSuccess(exit) && (call.options.retryAfter ?? options.retryAfter) === undefined) return undefined
         const hint = wasRejected(exit) ? 0 : retryAfterMillis(exit, options, call)
-        if (hint > 0) this.hold(find, Math.min(hint, millisOr(options.maxPause, 60_000)))
+        if (hint > 0) this.applyPause(find, Math.min(hint, millisOr(options.maxPause, 60_000)))
         return undefined
       })
     return (call, fiber) => {
       const { weight = 1 } = call.options
       if (!isAmount(weight)) return this.notAnAmount("weight")
       const limiter = find()
-      if (limiter === undefined) return Effect.fail(this.refused(fiber, "noRoom"))
+      if (limiter === undefined) return Effect.fail(this.refused(fiber, "tooManyKeys"))
       const decision = new RateDecision(call.decision, this, find, weight)
       const admitted = call.admittedBy(decision)
-      if (remainingMillis(fiber) > 0 && limiter.takeNow(weight, fiber)) return heedingHints(admitted, fiber)
+      if (remainingMillis(fiber) > 0 && limiter.takeNow(weight, fiber)) return pauseOnHint(admitted, fiber)
       call.waiting = true
       return Effect.flatMap(
         limiter.take(weight, fiber, () => beforeWait(call)),
         (grant) => {
           call.waitedUntil = this.timers.now()
-          if (grant === "mayStart") return afterWait(heedingHints, admitted, fiber)
+          if (grant === "mayStart") return afterWait(pauseOnHint, admitted, fiber)
           // Its own review is left until it has passed any queue further in.
-          decision.pending = true
-          return afterWait(() => heedingHints(admitted, fiber), call, fiber)
+          decision.mustRecheck = true
+          return afterWait(() => pauseOnHint(admitted, fiber), call, fiber)
         }
       )
     }
   }
 
-  private hold(find: Find, millis: number): void {
+  private applyPause(find: FindLimiter, millis: number): void {
     if (millis === 0) return
     find()?.pause(millis)
     this.emitter()?.({ _tag: "RateLimiterPaused", duration: Duration.millis(millis) })

@@ -5,11 +5,11 @@ import type { Limiter } from "./limiter.ts"
 interface Entry {
   readonly key: string
   readonly limiter: Limiter
-  place: ListNode<Entry> | undefined
+  node: ListNode<Entry> | undefined
 }
 
 /** How many busy keys are passed over in search of one to evict, so that no call has to visit every key. */
-const SEARCH = 64
+const MAX_BUSY_SKIPS = 64
 
 /** A limiter for each key that has been used lately, within a bound. */
 export class LimiterMap {
@@ -39,48 +39,48 @@ export class LimiterMap {
     let entry = this.entries.get(key)
     if (entry === undefined) {
       // Two for each new key, so that the table shrinks again after a crowd has gone.
-      if (this.dropRested()) this.dropRested()
+      if (this.evictOldestIfFull()) this.evictOldestIfFull()
       if (!this.trim(this.maxKeys - 1)) return undefined
-      this.entries.set(key, (entry = { key, limiter: this.make(key), place: undefined }))
+      this.entries.set(key, (entry = { key, limiter: this.make(key), node: undefined }))
     }
     this.touch(entry)
     return entry.limiter
   }
 
   forEach(visit: (limiter: Limiter) => void): void {
-    for (let link = this.order.first; link !== undefined; link = link.next) visit(link.value.limiter)
+    for (let node = this.order.first; node !== undefined; node = node.next) visit(node.value.limiter)
   }
 
   /** Evicts the longest unused keys until `size` are left, and returns whether it got there. */
   trim(size: number): boolean {
-    for (let passed = 0, link = this.order.first; link !== undefined && this.size > size; link = this.order.first) {
-      const { limiter } = link.value
+    for (let passed = 0, node = this.order.first; node !== undefined && this.size > size; node = this.order.first) {
+      const { limiter } = node.value
       if (!limiter.busy) {
         if (!limiter.isFull) this.evictedEarly++
-        this.drop(link)
-      } else if (++passed > SEARCH) return false
-      else this.touch(link.value)
+        this.drop(node)
+      } else if (++passed > MAX_BUSY_SKIPS) return false
+      else this.touch(node.value)
     }
     return true
   }
 
-  private dropRested(): boolean {
+  private evictOldestIfFull(): boolean {
     const oldest = this.order.first
     if (oldest === undefined || !oldest.value.limiter.isFull) return false
     this.drop(oldest)
     return true
   }
 
-  private drop(link: ListNode<Entry>): void {
-    this.order.remove(link)
-    this.entries.delete(link.value.key)
+  private drop(node: ListNode<Entry>): void {
+    this.order.remove(node)
+    this.entries.delete(node.value.key)
   }
 
   private touch(entry: Entry): void {
-    if (entry.place !== undefined) {
-      if (entry.place === this.order.last) return
-      this.order.remove(entry.place)
+    if (entry.node !== undefined) {
+      if (entry.node === this.order.last) return
+      this.order.remove(entry.node)
     }
-    entry.place = this.order.append(entry)
+    entry.node = this.order.append(entry)
   }
 }

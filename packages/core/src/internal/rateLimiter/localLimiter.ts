@@ -13,7 +13,7 @@ import { type Grant, isGrant, type Limiter, type LimiterListener, refusalsOnly, 
 interface Waiter {
   readonly permits: number
   readonly fiber: AnyFiber
-  readonly wake: (verdict: Grant | "tooHeavy" | "closed") => void
+  readonly wake: (result: Grant | "tooHeavy" | "closed") => void
   timer: Timer | undefined
 }
 
@@ -22,7 +22,7 @@ interface Waiter {
  * call that gives up costs the others nothing.
  */
 export class LocalLimiter implements Limiter {
-  private meter: RateAlgorithm
+  private algorithm: RateAlgorithm
   private settings: Settings
   /** Counts starts, once they have differed from admissions. */
   private starts: LocalLimiter | undefined
@@ -32,7 +32,7 @@ export class LocalLimiter implements Limiter {
   private closed = false
   private readonly queue = new LinkedList<Waiter>()
   private queuedPermits = 0
-  private turnTimer: Timer | undefined
+  private admitTimer: Timer | undefined
   private readonly timers: Timers
   private readonly listener: LimiterListener
 
@@ -40,12 +40,12 @@ export class LocalLimiter implements Limiter {
     this.timers = timers
     this.listener = listener
     this.settings = settings
-    this.meter = makeMeter(timers.now(), settings)
+    this.algorithm = makeMeter(timers.now(), settings)
     this.reconfigure(settings)
   }
 
   get capacity(): number {
-    return this.meter.capacity
+    return this.algorithm.capacity
   }
 
   get queued(): number {
@@ -55,7 +55,7 @@ export class LocalLimiter implements Limiter {
   get available(): number {
     const now = this.timers.now()
     if (this.queue.size > 0 || this.pausedFor(now) > 0) return 0
-    return Math.min(Math.floor(this.meter.available(now)), this.starts?.available ?? Infinity)
+    return Math.min(Math.floor(this.algorithm.available(now)), this.starts?.available ?? Infinity)
   }
 
   get busy(): boolean {
@@ -63,7 +63,7 @@ export class LocalLimiter implements Limiter {
   }
 
   get isFull(): boolean {
-    return this.available >= this.meter.capacity
+    return this.available >= this.algorithm.capacity
   }
 
   count(): Effect.Effect<number> {
@@ -75,29 +75,29 @@ export class LocalLimiter implements Limiter {
   }
 
   reconfigure(settings: Settings): void {
-    this.meter = convertAlgorithm(this.meter, this.timers.now(), settings)
+    this.algorithm = convertAlgorithm(this.algorithm, this.timers.now(), settings)
     this.maxWait = millisOr(settings.maxWait, 0)
     this.maxQueue = settings.maxQueue ?? 1000
     this.settings = settings
     this.starts?.reconfigure({ ...settings, maxQueue: Infinity })
-    this.serve()
+    this.admitWaiters()
   }
 
   pause(millis: number): void {
     this.pausedUntil = Math.max(this.pausedUntil, this.timers.now() + millis)
     this.starts?.pause(millis)
-    this.serve()
+    this.admitWaiters()
   }
 
   close(): void {
     this.closed = true
     this.starts?.close()
-    this.serve()
+    this.admitWaiters()
   }
 
   takeNow(permits: number, fiber: AnyFiber): boolean {
     const now = this.timers.now()
-    if (!this.hasRoom(now, permits) || this.starts?.hasRoom(now, permits) === false) return false
+    if (!this.canTake(now, permits) || this.starts?.canTake(now, permits) === false) return false
     this.charge(now, permits)
     this.listener.admitted(fiber, 0)
     return true
@@ -112,47 +112,47 @@ export class LocalLimiter implements Limiter {
       const left = remainingMillis(fiber)
       if (left === 0) return resume(refuseExpired(fiber))
       const since = this.timers.now()
-      if (this.hasRoom(since, permits)) {
+      if (this.canTake(since, permits)) {
         const grant = this.charge(since, permits)
         this.listener.admitted(fiber, 0)
         return resume(Effect.succeed(grant))
       }
-      const refuse = (why: RejectReason) => Effect.failSync(() => this.listener.refused(fiber, why))
-      if (this.closed) return resume(refuse("closed"))
-      if (permits > this.meter.capacity) return resume(refuse("tooHeavy"))
+      const reject = (reason: RejectReason) => Effect.failSync(() => this.listener.refused(fiber, reason))
+      if (this.closed) return resume(reject("closed"))
+      if (permits > this.algorithm.capacity) return resume(reject("tooHeavy"))
 
       const { maxWait } = this
       const wait = this.waitFor(since, this.queuedPermits + permits)
       if (wait > maxWait + EPSILON || wait >= left - EPSILON || this.queue.size >= this.maxQueue) {
-        return resume(refuse(wait))
+        return resume(reject(wait))
       }
 
       const admit = Effect.sync(() => this.listener.admitted(fiber, this.timers.now() - since))
-      const wake: Waiter["wake"] = (verdict) =>
+      const wake: Waiter["wake"] = (result) =>
         fiber.currentDispatcher.scheduleTask(
-          () => resume(isGrant(verdict) ? Effect.as(admit, verdict) : refuse(verdict)),
+          () => resume(isGrant(result) ? Effect.as(admit, result) : reject(result)),
           0
         )
       const waiter: Waiter = { permits, fiber, wake, timer: undefined }
-      const place = this.queue.append(waiter)
+      const node = this.queue.append(waiter)
       this.queuedPermits += permits
       onQueued?.()
       // A pause, new settings or uneven weights can make the turn come later than it was reckoned to.
       waiter.timer = this.timers.add(since + Math.min(maxWait, left), fiber, () => {
-        this.serve()
-        if (!this.leave(place)) return
+        this.admitWaiters()
+        if (!this.leave(node)) return
         const retryAfter = this.waitFor(this.timers.now(), this.queuedPermits + permits)
-        resume(maxWait < left ? refuse(retryAfter) : Effect.suspend(() => interruptExpired(fiber)))
+        resume(maxWait < left ? reject(retryAfter) : Effect.suspend(() => interruptExpired(fiber)))
       })
-      if (this.queue.size === 1) this.serve()
-      return Effect.sync(() => void this.leave(place))
+      if (this.queue.size === 1) this.admitWaiters()
+      return Effect.sync(() => void this.leave(node))
     })
   }
 
   refundStart(permits: number): void {
     const starts = this.countStarts()
-    starts.meter.refund(this.timers.now(), permits)
-    starts.serve()
+    starts.algorithm.refund(this.timers.now(), permits)
+    starts.admitWaiters()
   }
 
   takeStart(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<unknown, RateLimited> | undefined {
@@ -163,40 +163,42 @@ export class LocalLimiter implements Limiter {
   private countStarts(): LocalLimiter {
     if (this.starts !== undefined) return this.starts
     const starts = new LocalLimiter({ ...this.settings, maxQueue: Infinity }, this.timers, refusalsOnly(this.listener))
-    starts.meter = this.meter.copy(this.settings)
+    starts.algorithm = this.algorithm.copy(this.settings)
     starts.pausedUntil = this.pausedUntil
     starts.closed = this.closed
     return (this.starts = starts)
   }
 
   /** Whether a new call can have permits without waiting. */
-  private hasRoom(now: number, permits: number): boolean {
-    return this.queue.size === 0 && !this.closed && permits <= this.meter.capacity && this.waitFor(now, permits) === 0
+  private canTake(now: number, permits: number): boolean {
+    return (
+      this.queue.size === 0 && !this.closed && permits <= this.algorithm.capacity && this.waitFor(now, permits) === 0
+    )
   }
 
   /** Counts an admission, and its start too if there is room for that. */
   private charge(now: number, permits: number): Grant {
-    this.meter.take(now, permits)
+    this.algorithm.take(now, permits)
     if (this.starts === undefined) return "mayStart"
-    return this.starts.hasRoom(now, permits) ? this.starts.charge(now, permits) : "mayQueue"
+    return this.starts.canTake(now, permits) ? this.starts.charge(now, permits) : "mayQueue"
   }
 
   private waitFor(now: number, permits: number): number {
-    const wait = this.meter.readyAt(Math.max(now, this.pausedUntil), permits) - now
+    const wait = this.algorithm.readyAt(Math.max(now, this.pausedUntil), permits) - now
     return wait > EPSILON ? wait : 0
   }
 
   /** Takes a call out of the queue, and returns false if its turn had already come. */
-  private leave(place: ListNode<Waiter>): boolean {
-    if (place.value.timer === undefined) return false
-    this.dequeue(place)
-    this.serve()
+  private leave(node: ListNode<Waiter>): boolean {
+    if (node.value.timer === undefined) return false
+    this.dequeue(node)
+    this.admitWaiters()
     return true
   }
 
-  private dequeue(place: ListNode<Waiter>): Waiter {
-    const waiter = place.value
-    this.queue.remove(place)
+  private dequeue(node: ListNode<Waiter>): Waiter {
+    const waiter = node.value
+    this.queue.remove(node)
     this.queuedPermits = this.queue.size === 0 ? 0 : this.queuedPermits - waiter.permits
     this.timers.cancel(waiter.timer)
     waiter.timer = undefined
@@ -204,22 +206,22 @@ export class LocalLimiter implements Limiter {
   }
 
   /** Admits those whose turn has come, and sets the timer for the next. */
-  private serve(): void {
-    this.timers.cancel(this.turnTimer)
-    this.turnTimer = undefined
+  private admitWaiters(): void {
+    this.timers.cancel(this.admitTimer)
+    this.admitTimer = undefined
     const now = this.timers.now()
-    for (let place = this.queue.first; place !== undefined; place = this.queue.first) {
-      const { permits, fiber } = place.value
-      if (this.closed || permits > this.meter.capacity) {
-        this.dequeue(place).wake(this.closed ? "closed" : "tooHeavy")
+    for (let node = this.queue.first; node !== undefined; node = this.queue.first) {
+      const { permits, fiber } = node.value
+      if (this.closed || permits > this.algorithm.capacity) {
+        this.dequeue(node).wake(this.closed ? "closed" : "tooHeavy")
         continue
       }
       const wait = this.waitFor(now, permits)
       if (wait > 0) {
-        this.turnTimer = this.timers.addPrompt(now + wait, fiber, () => this.serve())
+        this.admitTimer = this.timers.addPrompt(now + wait, fiber, () => this.admitWaiters())
         return
       }
-      this.dequeue(place).wake(this.charge(now, permits))
+      this.dequeue(node).wake(this.charge(now, permits))
     }
   }
 }

@@ -88,7 +88,7 @@ export const budgetInput: Schema.Codec<BudgetInput> = Schema.Union([
 ]).annotate({ expected: "false, budget settings or a RetryBudget" })
 
 /** The account that a policy draws on, as its `budget` option changes. */
-export class BudgetSlot {
+export class BudgetRef {
   account: Account | undefined
   private readonly own: Account
 

@@ -38,13 +38,13 @@ const parked = Effect.callback<never>(constVoid)
  * closing, since nothing but the result refers to it.
  */
 export const captureAsyncContext = (): RunInContext => {
-  let carrier = forkBare(parked)
+  let parkedFiber = forkBare(parked)
   return (action) => {
-    carrier.addObserver(() => {
-      carrier = forkBare(parked)
+    parkedFiber.addObserver(() => {
+      parkedFiber = forkBare(parked)
       action()
     })
-    carrier.interruptUnsafe()
+    parkedFiber.interruptUnsafe()
   }
 }
 
@@ -56,7 +56,7 @@ const MAX_DEPTH = 32
 
 let depth = 0
 
-const nested = <A>(action: () => A): A => {
+const withDepth = <A>(action: () => A): A => {
   depth++
   try {
     return action()
@@ -67,11 +67,11 @@ const nested = <A>(action: () => A): A => {
 
 /** Runs `action` now, or on the fiber's next tick if the stack is deep. */
 export const runOrDefer = (fiber: AnyFiber, action: () => void): void =>
-  depth < MAX_DEPTH ? nested(action) : fiber.currentDispatcher.scheduleTask(action, 0)
+  depth < MAX_DEPTH ? withDepth(action) : fiber.currentDispatcher.scheduleTask(action, 0)
 
 /** Forks an effect, which starts now, or on the next tick if the stack is deep. */
 export const forkOrDefer = <A, E>(context: Context.Context<never>, effect: Effect.Effect<A, E>): Fiber.Fiber<A, E> =>
-  nested(() => Effect.runForkWith(context)(depth <= MAX_DEPTH ? effect : Effect.andThen(Effect.yieldNow, effect)))
+  withDepth(() => Effect.runForkWith(context)(depth <= MAX_DEPTH ? effect : Effect.andThen(Effect.yieldNow, effect)))
 
 /** The defects in some exits, as an effect that dies with them, or undefined if there are none. */
 export const defectsOf = (exits: ReadonlyArray<Exit.Exit<unknown, unknown>>): Effect.Effect<never> | undefined => {

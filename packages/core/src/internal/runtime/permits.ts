@@ -27,13 +27,13 @@ export abstract class Permit {
   }
 
   /** Releases it for the attempt that took it, which has ended. Only a result can keep it through a retention. */
-  end(exit: Exit.Exit<unknown, unknown>, call: { retained(release: () => void): void }): void {
+  end(exit: Exit.Exit<unknown, unknown>, call: { onDiscard(release: () => void): void }): void {
     const { retentions } = this
     if (Exit.isFailure(exit)) this.retentions = "failed"
     if (retentions instanceof Set) {
       for (const retention of retentions) {
         if (Exit.isFailure(exit)) retention.releaseFrom(this)
-        else call.retained(() => retention.releaseFrom(this))
+        else call.onDiscard(() => retention.releaseFrom(this))
       }
     }
     this.release()

@@ -15,9 +15,9 @@ import { AccountKey, type BudgetInput } from "../retry/budget.ts"
 import type { EventBase, Hub } from "../telemetry/hub.ts"
 import { EnclosingHub, makeHub } from "../telemetry/monitor.ts"
 import { applyPatch, longForm } from "./patch.ts"
-import { type Member, memberKeys, policyTable } from "./policyTable.ts"
+import { memberKeys, policyTable, type StackPolicy } from "./policyTable.ts"
 import { stack } from "./settings.ts"
-import type { MemberKey } from "./types.ts"
+import type { PolicyKey } from "./types.ts"
 
 /** The settings of the stack's own budget, or undefined if it uses a shared one or none. */
 const ownBudgetSettings = (input: BudgetInput = true): RetryBudget.Settings | undefined => {
@@ -38,11 +38,11 @@ export interface Assembly {
   readonly options: StackOptions
   readonly hub: Hub<EventBase>
   readonly ownBudget: RetryBudget.RetryBudget | undefined
-  readonly members: ReadonlyMap<MemberKey, Member>
+  readonly members: ReadonlyMap<PolicyKey, StackPolicy>
   readonly stage: Stage
 }
 
-const settingsOf = (key: MemberKey, from: Settings, ownBudget: Assembly["ownBudget"]): object => {
+const settingsOf = (key: PolicyKey, from: Settings, ownBudget: Assembly["ownBudget"]): object => {
   const settings = longForm(from[key])
   if (policyTable[key].budgeted === undefined) return settings
   const budget = ownBudgetSettings(from.budget) === undefined ? from.budget : ownBudget
@@ -50,11 +50,11 @@ const settingsOf = (key: MemberKey, from: Settings, ownBudget: Assembly["ownBudg
 }
 
 const makeMembers = Effect.fnUntraced(function* (
-  keys: ReadonlyArray<MemberKey>,
+  keys: ReadonlyArray<PolicyKey>,
   options: StackOptions,
   ownBudget: Assembly["ownBudget"]
 ) {
-  const members = new Map<MemberKey, Member>()
+  const members = new Map<PolicyKey, StackPolicy>()
   for (const key of keys) {
     const { make, hooks } = policyTable[key]
     const own = { name: options.name, ...settingsOf(key, options, ownBudget), ...Struct.pick(options, hooks) }

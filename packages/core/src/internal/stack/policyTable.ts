@@ -13,17 +13,17 @@ import * as RateLimiter from "../../RateLimiter.ts"
 import * as Retry from "../../Retry.ts"
 import * as Timeout from "../../Timeout.ts"
 import * as Field from "../options/fields.ts"
-import type { MemberKey } from "./types.ts"
+import type { PolicyKey } from "./types.ts"
 
 /** A member, as far as the stack that holds it needs to know. */
-export interface Member extends Policy<unknown> {
+export interface StackPolicy extends Policy<unknown> {
   readonly stats: Effect.Effect<unknown>
   readonly reconfigure: (patch: object) => Effect.Effect<void, InvalidOptions>
 }
 
 interface PolicyEntry {
   /** Passes its options to `validate`, so it can be given any. */
-  readonly make: (options: never) => Effect.Effect<Member, InvalidOptions, Scope.Scope>
+  readonly make: (options: never) => Effect.Effect<StackPolicy, InvalidOptions, Scope.Scope>
   /** The stack's hooks that it takes. */
   readonly hooks: ReadonlyArray<keyof Hooks>
   /** Whether it draws on the stack's budget. */
@@ -34,7 +34,7 @@ const allHooks = Struct.keys(Field.hooks)
 const classifier = Struct.keys(Field.classifier)
 
 /** In the order of the stack, outermost first. */
-export const policyTable: Readonly<Record<MemberKey, PolicyEntry>> = {
+export const policyTable: Readonly<Record<PolicyKey, PolicyEntry>> = {
   deadline: { make: Deadline.make, hooks: [] },
   retry: { make: Retry.make, hooks: allHooks, budgeted: true },
   hedge: { make: Hedge.make, hooks: allHooks, budgeted: true },
@@ -46,6 +46,6 @@ export const policyTable: Readonly<Record<MemberKey, PolicyEntry>> = {
   chaos: { make: Chaos.make, hooks: [] }
 }
 
-export const memberKeys: ReadonlyArray<MemberKey> = Struct.keys(policyTable)
+export const memberKeys: ReadonlyArray<PolicyKey> = Struct.keys(policyTable)
 
 export type { Members } from "./types.ts" // MOVED

@@ -24,18 +24,18 @@ export interface Members {
   readonly chaos: Chaos.Chaos
 }
 
-export type MemberKey = keyof Members
+export type PolicyKey = keyof Members
 
 /** The policies that options of type `O` may turn on. */
 export type Possible<O> = O extends unknown
-  ? { [K in keyof O & MemberKey]-?: [O[K]] extends [undefined] ? never : K }[keyof O & MemberKey]
+  ? { [K in keyof O & PolicyKey]-?: [O[K]] extends [undefined] ? never : K }[keyof O & PolicyKey]
   : never
 
 /** The policies that options of type `O` are sure to turn on. */
-type Certain<O> = { [K in keyof O & MemberKey]-?: undefined extends O[K] ? never : K }[keyof O & MemberKey]
+type Certain<O> = { [K in keyof O & PolicyKey]-?: undefined extends O[K] ? never : K }[keyof O & PolicyKey]
 
 /** One entry of `T` for each policy of the stack, optional where the options' type leaves the policy in doubt. */
-export type PerMember<O, T extends Record<MemberKey, unknown>> = { readonly [K in Certain<O>]: T[K] } & {
+export type PerPolicy<O, T extends Record<PolicyKey, unknown>> = { readonly [K in Certain<O>]: T[K] } & {
   readonly [K in Exclude<Possible<O>, Certain<O>>]?: T[K]
 }
 
@@ -46,7 +46,7 @@ type KeysOf<T> = T extends object ? keyof T : never
 /** Makes each key of `O` that `Known` lacks an error, at both levels. Inference would otherwise accept it silently. */
 export type Exact<O, Known> = {
   readonly [K in keyof O]: K extends keyof Known
-    ? K extends MemberKey | "budget"
+    ? K extends PolicyKey | "budget"
       ? ExactInner<O[K], KeysOf<Known[K]>>
       : unknown
     : never

@@ -48,8 +48,8 @@ export class Hub<E> {
   /** Made for the first subscriber, since most hubs never have one. */
   private subscribers: Set<Subscriber<E>> | undefined = undefined
   /** How many there are, and how many of them want a routine event. */
-  private listening = 0
-  private listeningToRoutine = 0
+  private subscriberCount = 0
+  private routineSubscriberCount = 0
   private closed = false
 
   constructor(parent?: Hub<EventBase>) {
@@ -58,12 +58,12 @@ export class Hub<E> {
 
   /** Whether anyone would see an event. */
   get active(): boolean {
-    return this.listening > 0 || this.parent?.active === true
+    return this.subscriberCount > 0 || this.parent?.active === true
   }
 
   /** Whether anyone would see a routine event. */
   get routine(): boolean {
-    return this.listeningToRoutine > 0 || this.parent?.routine === true
+    return this.routineSubscriberCount > 0 || this.parent?.routine === true
   }
 
   publish(event: E & EventBase): void {
@@ -96,15 +96,15 @@ export class Hub<E> {
     else {
       this.subscribers ??= new Set()
       this.subscribers.add(subscriber)
-      this.listening++
-      if (wantsRoutine(subscriber.tags)) this.listeningToRoutine++
+      this.subscriberCount++
+      if (wantsRoutine(subscriber.tags)) this.routineSubscriberCount++
     }
     return subscriber
   }
 
   private remove(subscriber: Subscriber<E>): void {
     if (this.subscribers?.delete(subscriber) !== true) return
-    this.listening--
-    if (wantsRoutine(subscriber.tags)) this.listeningToRoutine--
+    this.subscriberCount--
+    if (wantsRoutine(subscriber.tags)) this.routineSubscriberCount--
   }
 }

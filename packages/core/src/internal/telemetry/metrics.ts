@@ -59,7 +59,7 @@ interface Registration<Stats> {
 const register = <Stats>(
   spec: MetricSpec<Stats>,
   policy: string,
-  members: ReadonlySet<() => Stats>,
+  sources: ReadonlySet<() => Stats>,
   context: Context.Context<never>
 ): Array<Registration<Stats>> =>
   Array.from(describe(spec, policy, context), ([key, described]) => {
@@ -77,7 +77,7 @@ const register = <Stats>(
     }
     const read = () => {
       let total = 0
-      for (const stats of members) total += spec.read(stats())
+      for (const stats of sources) total += spec.read(stats())
       return total
     }
     series.readers.add(read)
@@ -96,7 +96,7 @@ const register = <Stats>(
 export class Exporter<Stats> {
   private readonly specs: ReadonlyArray<MetricSpec<Stats>>
   private readonly policy: string
-  private readonly members = new Set<() => Stats>()
+  private readonly sources = new Set<() => Stats>()
   private registrations: ReadonlyArray<Registration<Stats>> = []
 
   constructor(specs: ReadonlyArray<MetricSpec<Stats>>, policy: string) {
@@ -104,18 +104,18 @@ export class Exporter<Stats> {
     this.policy = policy
   }
 
-  join(stats: () => Stats, context: Context.Context<never>): void {
-    if (this.members.size === 0) {
-      this.registrations = this.specs.flatMap((spec) => register(spec, this.policy, this.members, context))
+  add(stats: () => Stats, context: Context.Context<never>): void {
+    if (this.sources.size === 0) {
+      this.registrations = this.specs.flatMap((spec) => register(spec, this.policy, this.sources, context))
     }
-    this.members.add(stats)
+    this.sources.add(stats)
   }
 
-  leave(stats: () => Stats): void {
-    this.members.delete(stats)
+  remove(stats: () => Stats): void {
+    this.sources.delete(stats)
     const last = stats()
     for (const registration of this.registrations) registration.retire(last)
-    if (this.members.size === 0) for (const registration of this.registrations) registration.remove()
+    if (this.sources.size === 0) for (const registration of this.registrations) registration.remove()
   }
 }
 
@@ -128,8 +128,8 @@ export const exportMetrics = <Stats>(
   Effect.acquireRelease(
     Effect.withFiberSucceed((fiber) => {
       const exporter = new Exporter(specs, policy)
-      exporter.join(stats, fiber.context)
+      exporter.add(stats, fiber.context)
       return exporter
     }),
-    (exporter) => Effect.sync(() => exporter.leave(stats))
+    (exporter) => Effect.sync(() => exporter.remove(stats))
   )

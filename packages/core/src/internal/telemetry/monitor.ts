@@ -1,5 +1,6 @@
 import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
+import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
@@ -15,7 +16,7 @@ export interface Observable<out Stats, out Event> {
   readonly events: Stream.Stream<Event>
 }
 
-export interface Source<Stats> {
+export interface MonitoredPolicy<Stats> {
   /** The policy's key in a stack, or a like name: `bulkhead`, `circuitBreaker`. */
   readonly kind: string
   readonly name: string
@@ -24,7 +25,7 @@ export interface Source<Stats> {
 
 /** Every live policy, and all of their events. */
 export class Registry {
-  readonly sources = new Set<Source<unknown>>()
+  readonly sources = new Set<MonitoredPolicy<unknown>>()
   readonly hub = new Hub<EventBase>()
 }
 
@@ -56,12 +57,12 @@ export const CurrentFamily: Context.Reference<Family | undefined> = Context.Refe
   { defaultValue: () => undefined }
 )
 
-const hubUnder = <E>(fiber: AnyFiber): Hub<E> =>
+const makeChildHub = <E>(fiber: AnyFiber): Hub<E> =>
   new Hub(fiber.getRef(EnclosingHub) ?? fiber.getRef(CurrentRegistry).hub)
 
 /** A hub under the enclosing stack's, or else under the registry's. Its streams end when the scope closes. */
 export const makeHub = <E>(): Effect.Effect<Hub<E>, never, Scope.Scope> =>
-  Effect.acquireRelease(Effect.withFiberSucceed(hubUnder<E>), (hub) => Effect.sync(() => hub.close()))
+  Effect.acquireRelease(Effect.withFiberSucceed(makeChildHub<E>), (hub) => Effect.sync(() => hub.close()))
 
 type Unstamped<Event> = Event extends unknown ? Omit<Event, "policy" | "time"> : never
 
@@ -83,7 +84,7 @@ class LiveMonitor<Stats, Event extends EventBase> implements Monitor<Stats, Even
   private readonly clock: Clock.Clock
   private emitters: { readonly all: Emit<Unstamped<Event>>; readonly some: Emit<Unstamped<Event>> } | undefined
 
-  constructor({ name, stats }: Source<Stats>, hub: Hub<Event>, clock: Clock.Clock) {
+  constructor({ name, stats }: MonitoredPolicy<Stats>, hub: Hub<Event>, clock: Clock.Clock) {
     this.observable = { name, stats: Effect.sync(stats), events: hub.stream }
     this.hub = hub
     this.clock = clock
@@ -109,7 +110,7 @@ class LiveMonitor<Stats, Event extends EventBase> implements Monitor<Stats, Even
 
 /** Lists a policy in the registry, exports its metrics and gives it an event stream, until the scope closes. */
 export const makeMonitor = <Stats, Event extends EventBase>(
-  source: Source<Stats>,
+  source: MonitoredPolicy<Stats>,
   metrics: ReadonlyArray<MetricSpec<Stats>>
 ): Effect.Effect<Monitor<Stats, Event>, never, Scope.Scope> =>
   Effect.uninterruptible(
@@ -117,12 +118,12 @@ export const makeMonitor = <Stats, Event extends EventBase>(
       const family = fiber.getRef(CurrentFamily)
       const sources = family === undefined ? fiber.getRef(CurrentRegistry).sources : undefined
       const exporter = family?.exporter(metrics, source.name) ?? new Exporter(metrics, source.name)
-      const hub = hubUnder<Event>(fiber)
-      exporter.join(source.stats, fiber.context)
+      const hub = makeChildHub<Event>(fiber)
+      exporter.add(source.stats, fiber.context)
       sources?.add(source)
       const close = Effect.sync(() => {
         sources?.delete(source)
-        exporter.leave(source.stats)
+        exporter.remove(source.stats)
         hub.close()
       })
       const monitor = new LiveMonitor(source, hub, fiber.getRef(Clock.Clock))
@@ -147,4 +148,33 @@ export const annotateError = <E extends { readonly _tag: string; readonly policy
   annotate(fiber, "policy", error.policy)
   annotate(fiber, "error", error._tag)
   return error
+}
+
+export type AdmissionEvent<E> =
+  | { readonly _tag: "PermitAcquired"; readonly waited: Duration.Duration }
+  | { readonly _tag: "Rejected"; readonly error: E }
+
+/** Counts and reports the calls that a limiting policy lets in and turns away. */
+export class Admissions<E extends { readonly _tag: string; readonly policy: string }> {
+  admitted = 0
+  rejected = 0
+  private readonly waitAttribute: string
+  private readonly emitter: () => Emit<AdmissionEvent<E>> | undefined
+
+  constructor(spanPrefix: string, emitter: () => Emit<AdmissionEvent<E>> | undefined) {
+    this.waitAttribute = `${spanPrefix}.wait_ms`
+    this.emitter = emitter
+  }
+
+  admit(fiber: AnyFiber, waitedMillis: number): void {
+    this.admitted++
+    if (waitedMillis > 0) annotate(fiber, this.waitAttribute, waitedMillis)
+    this.emitter()?.routine?.({ _tag: "PermitAcquired", waited: Duration.millis(waitedMillis) })
+  }
+
+  reject(fiber: AnyFiber, error: E): E {
+    this.rejected++
+    this.emitter()?.({ _tag: "Rejected", error })
+    return annotateError(fiber, error)
+  }
 }

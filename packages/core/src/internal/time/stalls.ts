@@ -1,5 +1,5 @@
 /** The milliseconds between two looks at the clock, while anything is being timed. */
-const INTERVAL = 50
+const TICK_MILLIS = 50
 
 /** The shortest gap between two looks that is a stall. A busy process has shorter ones all the time. */
 const MIN_STALL = 250
@@ -17,14 +17,14 @@ const timersAreFake = (): boolean => "clock" in setInterval
  * Finds the spans of real time in which this process did not run its event loop: it was stopped, its machine was
  * suspended, or synchronous work held the thread. Its timer keeps no process alive, and stops when nothing is timed.
  */
-export class Stalls {
+export class StallDetector {
   private readonly now: () => number
   /** Oldest first. */
   private readonly spans: Array<{ readonly from: number; readonly to: number }> = []
   private interval: ReturnType<typeof setInterval> | undefined = undefined
   /** False where an interval would keep the process alive, or be slowed as in a hidden browser tab. */
   private supported = true
-  private lookedAt = Infinity
+  private lastTickAt = Infinity
   private watchUntil = -Infinity
   /** When the first attempt began that has not yet given the thread back. */
   private synchronousSince = Infinity
@@ -37,7 +37,7 @@ export class Stalls {
   watch(now: number, until: number): void {
     if (until > this.watchUntil) this.watchUntil = until
     if (this.interval === undefined) this.restart(now)
-    else this.catchUp(now)
+    else this.recordStall(now)
   }
 
   /** Looks out for stalls during an attempt that begins `now`, and whose latency will be judged. */
@@ -51,7 +51,7 @@ export class Stalls {
   /** The milliseconds of stalls from `since` to `now`. An attempt that has held the thread all along had none. */
   between(since: number, now: number): number {
     if (since >= this.synchronousSince) return 0
-    this.catchUp(now)
+    this.recordStall(now)
     let total = 0
     for (let index = this.spans.length - 1; index >= 0; index--) {
       const span = this.spans[index]
@@ -68,9 +68,9 @@ export class Stalls {
   }
 
   /** Notes a stall that has just ended. Other callbacks can run before the interval's does. */
-  private catchUp(now: number): void {
-    if (now - this.lookedAt < MIN_STALL) return
-    if (this.spans.push({ from: this.lookedAt, to: now }) > MAX_STALLS) this.spans.shift()
+  private recordStall(now: number): void {
+    if (now - this.lastTickAt < MIN_STALL) return
+    if (this.spans.push({ from: this.lastTickAt, to: now }) > MAX_STALLS) this.spans.shift()
     // A runtime may have dropped the interval, which must not pass for one endless stall.
     this.restart(now)
   }
@@ -78,24 +78,24 @@ export class Stalls {
   private restart(now: number): void {
     this.stop()
     if (!this.supported || timersAreFake()) return
-    this.lookedAt = now
-    this.interval = setInterval(() => this.look(), INTERVAL)
+    this.lastTickAt = now
+    this.interval = setInterval(() => this.tick(), TICK_MILLIS)
     // Outside Node, an interval can be a number.
     this.supported = typeof this.interval.unref === "function"
     if (this.supported) this.interval.unref()
     else this.stop()
   }
 
-  private look(): void {
+  private tick(): void {
     const now = this.now()
-    this.catchUp(now)
+    this.recordStall(now)
     if (this.interval === undefined || now > this.watchUntil) this.stop()
-    else this.lookedAt = now
+    else this.lastTickAt = now
   }
 
   private stop(): void {
     clearInterval(this.interval)
     this.interval = undefined
-    this.lookedAt = Infinity
+    this.lastTickAt = Infinity
   }
 }

@@ -6,7 +6,7 @@ export interface Timer {
   /** The timer's place in the heap, or -1 once it has left. */
   index: number
   /** Whether it fires without waiting for pending reads when it is late. */
-  prompt: boolean
+  skipsReadDelay: boolean
 }
 
 const before = (a: Timer, b: Timer): boolean => a.at < b.at || (a.at === b.at && a.order < b.order)
@@ -21,17 +21,17 @@ export class TimerHeap {
   }
 
   add(at: number, fire: () => void): Timer {
-    const timer: Timer = { at, order: this.added++, fire, index: this.items.length, prompt: false }
+    const timer: Timer = { at, order: this.added++, fire, index: this.items.length, skipsReadDelay: false }
     this.items.push(timer)
-    this.settle(timer, timer.index)
+    this.sift(timer, timer.index)
     return timer
   }
 
   /** Puts a timer that has left the heap back in, for a later time. */
-  putBack(timer: Timer, at: number): void {
+  reinsert(timer: Timer, at: number): void {
     timer.at = at
     timer.index = this.items.push(timer) - 1
-    this.settle(timer, timer.index)
+    this.sift(timer, timer.index)
   }
 
   remove(timer: Timer): void {
@@ -39,29 +39,29 @@ export class TimerHeap {
     if (index < 0) return
     timer.index = -1
     const last = this.items.pop()
-    if (last !== undefined && last !== timer) this.settle(last, index)
+    if (last !== undefined && last !== timer) this.sift(last, index)
   }
 
   /** Moves `timer` up or down from the hole at `index` to where it belongs. */
-  private settle(timer: Timer, index: number): void {
+  private sift(timer: Timer, index: number): void {
     const items = this.items
     while (index > 0) {
       const parent = items[(index - 1) >> 1]
       if (parent === undefined || !before(timer, parent)) break
-      index = this.place(parent, index)
+      index = this.moveTo(parent, index)
     }
     for (let left = 2 * index + 1; left < items.length; left = 2 * index + 1) {
       const a = items[left]
       const b = left + 1 < items.length ? items[left + 1] : undefined
       const child = a !== undefined && b !== undefined && before(b, a) ? b : a
       if (child === undefined || !before(child, timer)) break
-      index = this.place(child, index)
+      index = this.moveTo(child, index)
     }
-    this.place(timer, index)
+    this.moveTo(timer, index)
   }
 
   /** Puts `timer` at `index`, and returns the place that it left. */
-  private place(timer: Timer, index: number): number {
+  private moveTo(timer: Timer, index: number): number {
     const left = timer.index
     this.items[index] = timer
     timer.index = index

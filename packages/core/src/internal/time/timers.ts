@@ -4,7 +4,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Scheduler from "effect/Scheduler"
 import { type AnyFiber, runIsolated } from "../runtime/fibers.ts"
-import { Stalls } from "./stalls.ts"
+import { StallDetector } from "./stalls.ts"
 import { type Timer, TimerHeap } from "./timerHeap.ts"
 
 /** Milliseconds within which two times are the same moment. It absorbs the rounding of fractional sums. */
@@ -14,7 +14,7 @@ export const EPSILON = 0.001
 const LATE = 5
 
 /** Turns of the event loop for a pending read to reach the fiber that waits for it. */
-const readTurns = Effect.andThen(Effect.yieldNow, Effect.yieldNow).pipe(
+const yieldToReads = Effect.andThen(Effect.yieldNow, Effect.yieldNow).pipe(
   Effect.andThen(Effect.yieldNow),
   Effect.andThen(Effect.yieldNow)
 )
@@ -30,7 +30,7 @@ const STALL_GRACE = 20
 export class Timers {
   readonly clock: Clock.Clock
   /** Only the real clock has stalls, so any other stays exact. */
-  readonly stalls: Stalls | undefined
+  readonly stalls: StallDetector | undefined
   private readonly heap = new TimerHeap()
   private scheduler: Scheduler.Scheduler
   private sleeper: AnyFiber | undefined
@@ -41,7 +41,7 @@ export class Timers {
   constructor(clock: Clock.Clock, scheduler: Scheduler.Scheduler) {
     this.clock = clock
     this.scheduler = scheduler
-    this.stalls = clock === Context.get(Context.empty(), Clock.Clock) ? new Stalls(() => this.now()) : undefined
+    this.stalls = clock === Context.get(Context.empty(), Clock.Clock) ? new StallDetector(() => this.now()) : undefined
   }
 
   /** Milliseconds since an arbitrary origin. It never goes back. */
@@ -63,7 +63,7 @@ export class Timers {
   /** `add`, for a timer that gives up on nothing. Waiting for reads would only slow a busy process further. */
   addPrompt(at: number, fiber: AnyFiber, fire: () => void): Timer {
     const timer = this.add(at, fiber, fire)
-    timer.prompt = true
+    timer.skipsReadDelay = true
     return timer
   }
 
@@ -79,7 +79,7 @@ export class Timers {
       const now = this.now()
       const at = timer.at + (stalls?.between(since, now) ?? 0)
       stalls = undefined
-      if (at > now + EPSILON) this.heap.putBack(timer, at)
+      if (at > now + EPSILON) this.heap.reinsert(timer, at)
       else fire()
     })
     return timer
@@ -125,19 +125,23 @@ export class Timers {
     if (stalls === undefined || late < -EPSILON) return this.fireDue(now)
     const stalled = stalls.between(now - STALL_GRACE, now) > 0
     if (!stalled && late < LATE) return this.fireDue(now)
-    if (this.heap.first?.prompt === true) return this.fireDue(now, true)
+    if (this.heap.first?.skipsReadDelay === true) return this.fireDue(now, true)
     // The default scheduler, because a caller's may yield without a turn of the event loop.
-    const reads = Effect.runFork(stalled ? Effect.delay(readTurns, STALL_GRACE) : readTurns)
+    const reads = Effect.runFork(stalled ? Effect.delay(yieldToReads, STALL_GRACE) : yieldToReads)
     this.sleeper = reads
     reads.addObserver(() => this.sleeper === reads && this.fireDue(now))
   }
 
-  private fireDue(now: number, onlyPrompt = false): void {
+  private fireDue(now: number, onlyUndelayed = false): void {
     this.stopSleeper()
     this.firing = true
     const due = now + EPSILON
     let timer = this.heap.first
-    for (; timer !== undefined && timer.at <= due && (timer.prompt || !onlyPrompt); timer = this.heap.first) {
+    for (
+      ;
+      timer !== undefined && timer.at <= due && (timer.skipsReadDelay || !onlyUndelayed);
+      timer = this.heap.first
+    ) {
       this.heap.remove(timer)
       runIsolated(timer.fire)
     }

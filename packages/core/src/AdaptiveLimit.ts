@@ -15,7 +15,7 @@ import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts
 import { type AdmissionEvent, Admissions, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
 import type { DurationInput } from "./internal/time/duration.ts"
 import { currentTimers } from "./internal/time/timers.ts"
-import type { Classifier, Tunable } from "./Policy.ts"
+import type { Classifier, Outcome, Tunable } from "./Policy.ts"
 
 /** The settings of an adaptive limit, which `reconfigure` can change. */
 export interface Settings {
@@ -125,22 +125,30 @@ export const make: (options: Options) => Effect.Effect<AdaptiveLimit, InvalidOpt
       if (permits.capacity !== from) monitor.emit?.({ _tag: "LimitChanged", from, to: permits.capacity })
     }
 
+    const record = (outcome: Outcome, latency: number, stalled: boolean, generation: number, now: number): void => {
+      // If this process stalled, the response may have come at any time, and a guess could lower the baseline.
+      if (outcome === "neutral" || (outcome === "success" && stalled)) return
+      controller.record({ failed: outcome === "failure", latency, inFlight: permits.active, generation }, now)
+      if (controller.limit !== permits.capacity) resize()
+    }
+    const recordLater = (latency: number, stalled: boolean, generation: number) => (outcome: Outcome) =>
+      record(outcome, latency, stalled, generation, timers.now())
+
     const measure =
       (next: Handler, classifier: Classifier): Handler =>
       (call, fiber) => {
         const startedAt = timers.now()
         timers.stalls?.watchAttempt(startedAt)
-        const generation = controller.generation
+        const { generation } = controller
         return Effect.onExitPrimitive(next(call, fiber), (exit) => {
           const outcome = classify(exit, classifier, call, fiber)
           if (outcome === "neutral") return undefined
           const now = timers.now()
           const since = Math.max(startedAt, call.waitedUntil)
-          // It is not known when in a stall the response came, and a guess could lower the baseline.
-          if (outcome === "success" && (call.stalls(timers)?.between(since, now) ?? 0) > 0) return undefined
-          const latency = now - since
-          controller.record({ failed: outcome === "failure", latency, inFlight: permits.active, generation }, now)
-          if (controller.limit !== permits.capacity) resize()
+          const stalled = outcome === "success" && (call.stalls(timers)?.between(since, now) ?? 0) > 0
+          const deferred = outcome === "success" ? call.deferred : undefined
+          if (deferred === undefined) record(outcome, now - since, stalled, generation, now)
+          else deferred.onOutcome(classifier, call, fiber, recordLater(now - since, stalled, generation))
           return undefined
         })
       }

@@ -7,7 +7,7 @@ import { type InvalidOptions, NoHealthyTarget } from "./Errors.ts"
 import { HealthChecks } from "./internal/balancer/healthChecks.ts"
 import { type EjectionReason, OutlierDetector } from "./internal/balancer/outlierDetector.ts"
 import { resolveEjection, schemasOf } from "./internal/balancer/settings.ts"
-import { type BalancerState, deferOutcome, makeBalanced } from "./internal/balancer/stage.ts"
+import { type BalancerState, deferTargetOutcome, makeBalanced } from "./internal/balancer/stage.ts"
 import { TargetPicker } from "./internal/balancer/strategies.ts"
 import { TargetSet } from "./internal/balancer/targetSet.ts"
 import { makeHost } from "./internal/health/poller.ts"
@@ -293,4 +293,4 @@ export const make: <T, R = never>(
  * Use it inside `execute` when the result is a stream or a body that can still break. If the attempt succeeds, its
  * target is judged only when the function that this gives is first called. Other policies judge the attempt as usual.
  */
-export const judgeLater: Effect.Effect<(outcome: Outcome) => void> = Effect.withFiberSucceed(deferOutcome)
+export const judgeLater: Effect.Effect<(outcome: Outcome) => void> = Effect.withFiberSucceed(deferTargetOutcome)

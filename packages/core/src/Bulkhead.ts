@@ -4,9 +4,9 @@ import type * as Scope from "effect/Scope"
 import { BulkheadFull, type InvalidOptions } from "./Errors.ts"
 import { type GateLimits, PermitQueue, type RejectReason } from "./internal/bulkhead/permitQueue.ts"
 import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
+import { retainUntilSettled } from "./internal/pipeline/deferredOutcome.ts"
 import { makePolicyError } from "./internal/pipeline/localErrors.ts"
 import { fromStage } from "./internal/pipeline/stage.ts"
-import { PermitRetention } from "./internal/runtime/permits.ts"
 import { bulkhead } from "./internal/stack/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
@@ -117,9 +117,4 @@ export const make: (options: Options) => Effect.Effect<Bulkhead, InvalidOptions,
  * Use it inside `execute` when the result is a stream or a body that goes on using the dependency. An attempt that
  * fails, or whose result is dropped for another attempt's, keeps none.
  */
-export const retain: Effect.Effect<void, never, Scope.Scope> = Effect.asVoid(
-  Effect.acquireRelease(
-    Effect.withFiberSucceed((fiber) => new PermitRetention(fiber)),
-    (retention) => Effect.sync(() => retention.release())
-  )
-)
+export const retain: Effect.Effect<void, never, Scope.Scope> = Effect.asVoid(retainUntilSettled)

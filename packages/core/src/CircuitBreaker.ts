@@ -189,16 +189,21 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
     const backend = yield* CurrentBackend
     if (backend !== undefined) membership = yield* backend.breaker(name, yield* CurrentKey, circuit)
 
-    const record = (admission: Admission, outcome: Outcome, call: Call): void => {
+    const latencyOf = (admission: Admission, call: Call, now: number): number => {
+      if (!circuit.timesCalls) return 0
+      const since = Math.max(admission.admittedAt, call.waitedUntil)
+      return now - since - (call.stalls(timers)?.between(since, now) ?? 0)
+    }
+    const record = (admission: Admission, outcome: Outcome, call: Call, latency?: number): void => {
       if (outcome === "success") totals.successes++
       else if (outcome === "failure") totals.failures++
       const now = outcome === "failure" || circuit.needsTime ? timers.now() : 0
-      let since = 0
-      if (circuit.timesCalls) {
-        since = Math.max(admission.admittedAt, call.waitedUntil)
-        since += call.stalls(timers)?.between(since, now) ?? 0
-      }
-      if (circuit.record(admission, outcome, now, since)) totals.slowCalls++
+      if (circuit.record(admission, outcome, now, latency ?? latencyOf(admission, call, now))) totals.slowCalls++
+    }
+    /** A call is slow if it was slow to return, not if its result, such as a stream, lasts long. */
+    const recordLater = (admission: Admission, classifier: Classifier, call: Call, fiber: AnyFiber): void => {
+      const latency = latencyOf(admission, call, timers.now())
+      call.deferred?.onOutcome(classifier, call, fiber, (outcome) => record(admission, outcome, call, latency))
     }
 
     const reject = (state: CircuitOpen["state"], now: number, fiber: AnyFiber): AnyEffect => {
@@ -238,7 +243,8 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
             outcome = classify(exit, classifier, call, fiber)
           } finally {
             // Even a classifier that throws gives the probe slot back.
-            record(admission, outcome, call)
+            if (outcome === "success" && call.deferred !== undefined) recordLater(admission, classifier, call, fiber)
+            else record(admission, outcome, call)
           }
           return undefined
         })

@@ -148,8 +148,8 @@ export const make: (options: Options) => Effect.Effect<Hedge, InvalidOptions, Sc
         monitor.emit?.({ _tag: "HedgeStarted", attempt })
         return true
       },
-      won(attempt, latency, call, fiber) {
-        budget.account?.credit(call)
+      succeeded: (call) => budget.account?.credit(call),
+      won(attempt, latency, fiber) {
         // Recording only the winners' own times would drop the slow tail, and pull the quantile ever lower.
         if (settings.quantile === undefined || !duringStall(latency)) latencies.record(latency)
         if (attempt === 1) return

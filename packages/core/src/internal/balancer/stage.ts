@@ -1,3 +1,4 @@
+/** The balancer as a stage: it picks a target for each attempt, and records the attempt's outcome against it. */
 import type * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
@@ -9,14 +10,16 @@ import type { Classifier, Outcome } from "../../Policy.ts"
 import { remainingMillis } from "../deadline/context.ts"
 import { type AnyEffect, type AnyExit, Call, type Handler } from "../pipeline/call.ts"
 import { classify, failureOf, inheritClassifier } from "../pipeline/classify.ts"
+import { passCall } from "../pipeline/decisions.ts"
+import { DeferredOutcome } from "../pipeline/deferredOutcome.ts"
 import { chain, fromStage, type Stage } from "../pipeline/stage.ts"
 import type { AnyFiber } from "../runtime/fibers.ts"
 import { CurrentPermit, Permit } from "../runtime/permits.ts"
 import { annotate } from "../telemetry/monitor.ts"
-import type { Timers } from "../time/timers.ts"
-import type { OutlierDetector } from "./outlierDetector.ts"
-import type { TargetPicker } from "./strategies.ts"
-import type { TargetSet, TargetState } from "./targetSet.ts"
+import { Timers } from "../time/timers.ts"
+import { OutlierDetector } from "./outlierDetector.ts"
+import { TargetPicker } from "./strategies.ts"
+import { preferHealthy, TargetSet, TargetState } from "./targetSet.ts"
 
 /** What the calls of one balancer share. */
 export interface BalancerState<T> {
@@ -31,43 +34,75 @@ export interface BalancerState<T> {
   readonly reject: (fiber: AnyFiber) => NoHealthyTarget
 }
 
-/** One attempt's use of a target. It is a permit, so whatever retains the call's permits keeps the target loaded. */
+/** One attempt's use of a target. As a permit, it keeps the target loaded for as long as the call's permits are retained. */
 class TargetPermit<T> extends Permit {
+  readonly state: BalancerState<T>
   readonly target: TargetState<T>
-  /** The target's ejections so far. What an attempt shows is out of date once there has been another. */
+  readonly call: Call
+  /** The target's count of ejections when the attempt began. Another ejection makes the attempt's outcome stale. */
   readonly generation: number
   readonly startedAt: number | undefined
-  /** The call's attempt before this one. */
+  /** The permit of the call's attempt before this one. */
   previous: TargetPermit<T> | undefined
-  /** Set by `judgeLater`: `awaited` until the attempt has succeeded, `due` from then, or a verdict that came first. */
-  verdict: "awaited" | "due" | Outcome | undefined = undefined
-  readonly state: BalancerState<T>
+  /** An outcome that is deferred for the balancer alone. */
+  deferred: DeferredOutcome | undefined = undefined
 
-  constructor(
-    state: BalancerState<T>,
-    target: TargetState<T>,
-    previous: TargetPermit<T> | undefined,
-    outer: Permit | undefined
-  ) {
+  constructor(state: BalancerState<T>, target: TargetState<T>, call: Call, previous?: TargetPermit<T>, outer?: Permit) {
     super(outer, 1)
+    this.state = state
     this.target = target
+    this.call = call
     this.generation = target.outlier.ejections
     this.startedAt = state.detector.timesAttempts ? state.timers.now() : undefined
     if (this.startedAt !== undefined) state.timers.stalls?.watchAttempt(this.startedAt)
     this.previous = previous
-    this.state = state
     state.totals.active++
     target.load++
     target.attempts++
   }
 
-  /** Whether its outcome bears on ejection. */
-  get counts(): boolean {
-    return (
-      this.state.detector.config !== undefined &&
-      this.generation === this.target.outlier.ejections &&
-      !this.target.removed
-    )
+  /** Whether the attempt's outcome and latency count towards ejecting the target. */
+  get affectsEjection(): boolean {
+    const { state, target } = this
+    return state.detector.config !== undefined && this.generation === target.outlier.ejections && !target.removed
+  }
+
+  /** `late` says that the outcome was deferred. */
+  record(outcome: Outcome, late: boolean): void {
+    const { state, target, affectsEjection } = this
+    const { outlier } = target
+    if (outcome === "failure") {
+      state.totals.failures++
+      target.failures++
+      if (affectsEjection && late) outlier.lateFailures++
+      if (affectsEjection) state.detector.failed(target, state.timers.now())
+    } else if (outcome === "success") {
+      state.totals.successes++
+      target.successes++
+      if (affectsEjection) outlier.consecutiveFailures = outlier.lateFailures = 0
+      if (affectsEjection && outlier.onProbation) outlier.startHealthyPeriod(state.timers.now())
+    }
+  }
+
+  recordLater(deferred: DeferredOutcome, classifier: Classifier, fiber: AnyFiber): void {
+    const { outlier } = this.target
+    // The target has responded, which ends a streak of failures to respond, however late the outcome is settled.
+    if (!deferred.settled && this.affectsEjection) outlier.consecutiveFailures = outlier.lateFailures
+    deferred.onOutcome(classifier, this.call, fiber, (outcome) => this.record(outcome, true))
+  }
+
+  recordLatency(outcome: Outcome, exit: AnyExit, root: BalancedCall<T>): void {
+    const { startedAt } = this
+    if (outcome === "failure" || startedAt === undefined) return
+    const { detector, timers } = this.state
+    const now = timers.now()
+    // Time in which this process was stalled says nothing about the target.
+    if ((timers.stalls?.between(startedAt, now) ?? 0) > 0) return
+    const took = now - startedAt
+    // A slow target loses every hedge, and would never be timed. Its latency is at least the time that it ran for.
+    const lostHedge = took > root.winnerLatency && Exit.hasInterrupts(exit)
+    if (outcome === "success") root.winnerLatency = took
+    if (this.affectsEjection && (outcome === "success" || lostHedge)) detector.timed(this.target, took, now)
   }
 
   protected onRelease(): void {
@@ -76,31 +111,43 @@ class TargetPermit<T> extends Permit {
   }
 }
 
-/** The root of a balanced call, which all of its attempts can reach. */
+/** Defers the outcome of the fiber's innermost balanced attempt, for the balancer only. It returns the settle function. */
+export const deferTargetOutcome = (fiber: AnyFiber): ((outcome: Outcome) => void) => {
+  let permit = fiber.getRef(CurrentPermit)
+  while (permit !== undefined && !(permit instanceof TargetPermit)) permit = permit.outer
+  if (permit === undefined) return constVoid
+  const deferred = (permit.deferred ??= new DeferredOutcome())
+  return (outcome) => deferred.settle(outcome)
+}
+
+/** The root of a balanced call, which all of its attempts share. */
 class BalancedCall<T> extends Call {
   latest: TargetPermit<T> | undefined = undefined
   /** How long the attempt that succeeded took, if attempts are timed. */
-  wonIn = Infinity
+  winnerLatency = Infinity
 }
 
 const beginCall: Stage = {
-  wrap: (next) => (call, fiber) => next(new BalancedCall(call.work, call.options, call.results), fiber)
+  wrap: (next) => (call, fiber) => {
+    const root = new BalancedCall(call.work, call.options, call.results)
+    root.returnsTo(call)
+    return next(root, fiber)
+  }
 }
 
-/** The best targets that a call has not tried. Once it has tried them all, it goes round again, ending with the last. */
+/** The best targets that a call has not tried. Once it has tried them all it starts over, but avoids the latest. */
 const untried = <T>(usable: ReadonlyArray<TargetState<T>>, latest: TargetPermit<T>): ReadonlyArray<TargetState<T>> => {
   const tried = new Set<TargetState<T>>()
-  for (let held: TargetPermit<T> | undefined = latest; held !== undefined; held = held.previous) tried.add(held.target)
+  for (let permit: typeof latest.previous = latest; permit; permit = permit.previous) tried.add(permit.target)
   let left = usable.filter((target) => !tried.has(target))
   if (left.length === 0) {
     latest.previous = undefined
     left = usable.filter((target) => target !== latest.target || usable.length === 1)
   }
-  const healthyTargets = left.filter((target) => target.state.status === "healthy")
-  return healthyTargets.length > 0 ? healthyTargets : left
+  return preferHealthy(left)
 }
 
-/** The targets that one attempt has failed over from, and its error if no other takes it. */
+/** The targets that one attempt has failed over from, and the attempt's error if no target is left. */
 interface Failover<T> {
   readonly from: ReadonlyArray<TargetState<T>>
   readonly cause: Cause.Cause<unknown>
@@ -108,84 +155,26 @@ interface Failover<T> {
 }
 
 const choose = <T>(
-  state: BalancerState<T>,
+  { targetSet, detector, picker, timers, closed }: BalancerState<T>,
   latest: TargetPermit<T> | undefined,
   failover: Failover<T> | undefined,
   fiber: AnyFiber
 ): TargetState<T> | undefined => {
-  const { targetSet, detector, picker } = state
-  if (detector.nextReturn !== Infinity) detector.advance(state.timers.now())
+  if (detector.nextReturn !== Infinity) detector.advance(timers.now())
   const usable =
     failover === undefined ? targetSet.usable : targetSet.usable.filter((it) => !failover.from.includes(it))
-  if (usable.length === 0 || state.closed) return undefined
+  if (usable.length === 0 || closed) return undefined
   return latest === undefined
     ? picker.first(targetSet.preferred, targetSet.equalWeights, fiber)
     : picker.later(untried(usable, latest), fiber)
 }
 
-const count = <T>({ state, target, counts }: TargetPermit<T>, outcome: Outcome, late: boolean): void => {
-  const { detector, timers, totals } = state
-  const { outlier } = target
-  if (outcome === "failure") {
-    totals.failures++
-    target.failures++
-    if (counts && late) outlier.lateFailures++
-    if (counts) detector.failed(target, timers.now())
-  } else if (outcome === "success") {
-    totals.successes++
-    target.successes++
-    if (counts) outlier.consecutiveFailures = outlier.lateFailures = 0
-    if (counts && outlier.onProbation) outlier.startHealthyPeriod(timers.now())
-  }
-}
-
-/** Takes the judging of the innermost attempt out of the balancer's hands, if that attempt succeeds. */
-export const deferOutcome = (fiber: AnyFiber): ((outcome: Outcome) => void) => {
-  let permit = fiber.getRef(CurrentPermit)
-  while (permit !== undefined && !(permit instanceof TargetPermit)) permit = permit.outer
-  if (permit === undefined) return constVoid
-  const held: TargetPermit<unknown> = permit
-  held.verdict ??= "awaited"
-  return (outcome) => {
-    const { verdict } = held
-    if (verdict === "awaited" || verdict === "due") held.verdict = outcome
-    if (verdict === "due") count(held, outcome, true)
-  }
-}
-
-const record = <T>(
-  state: BalancerState<T>,
-  held: TargetPermit<T>,
-  outcome: Outcome,
-  exit: AnyExit,
-  root: BalancedCall<T>
-) => {
-  const { detector, timers } = state
-  const { target, startedAt, verdict } = held
-  if (outcome !== "success" || verdict === undefined) count(held, outcome, false)
-  else if (verdict === "awaited" || verdict === "due") {
-    held.verdict = "due"
-    // The target has answered, so a run of failures to answer is over, however long the verdict takes.
-    if (held.counts) target.outlier.consecutiveFailures = target.outlier.lateFailures
-  } else count(held, verdict, true)
-  if (outcome === "failure") return
-  if (startedAt === undefined) return
-  const now = timers.now()
-  // Time that this process stood still says nothing of the target.
-  if ((timers.stalls?.between(startedAt, now) ?? 0) > 0) return
-  const took = now - startedAt
-  // A slow target loses every hedge, and would never be timed. It took at least as long as it had run when it lost.
-  const measurable = outcome === "success" || (took > root.wonIn && Exit.hasInterrupts(exit))
-  if (outcome === "success") root.wonIn = took
-  if (held.counts && measurable) detector.timed(target, took, now)
-}
-
 const pickTarget = <T>(state: BalancerState<T>, classifier: Classifier, next: Handler): Handler => {
-  const onTarget = (call: Call, fiber: AnyFiber, failover?: Failover<T>): AnyEffect => {
+  const runOnTarget = (call: Call, fiber: AnyFiber, failover?: Failover<T>): AnyEffect => {
     const context = fiber.context
-    // `setOut` is the outermost stage of the same pipeline.
+    // `beginCall` is the outermost stage of the same pipeline.
     const root = call.root as BalancedCall<T>
-    let held: TargetPermit<T> | undefined
+    let permit: TargetPermit<T> | undefined
     let outcome: Outcome | undefined
     const attempt = Effect.onExitPrimitive(
       Effect.suspend(() => {
@@ -193,17 +182,20 @@ const pickTarget = <T>(state: BalancerState<T>, classifier: Classifier, next: Ha
         if (target === undefined) {
           return failover === undefined ? Effect.fail(state.reject(fiber)) : Effect.failCause(failover.cause)
         }
-        root.latest = held = new TargetPermit(state, target, root.latest, fiber.getRef(CurrentPermit))
-        fiber.setContext(Context.addUnsafe(context, CurrentPermit.key, held))
+        root.latest = permit = new TargetPermit(state, target, call, root.latest, fiber.getRef(CurrentPermit))
+        fiber.setContext(Context.addUnsafe(context, CurrentPermit.key, permit))
         annotate(fiber, "balancer.target", target.id)
         return next(call, fiber)
       }),
       (exit) => {
-        if (held === undefined) return undefined
+        if (permit === undefined) return undefined
         fiber.setContext(context)
-        held.end(exit, call)
+        permit.end(exit, call)
         outcome = classify(exit, classifier, call, fiber)
-        record(state, held, outcome, exit, root)
+        const deferred = outcome === "success" ? (permit.deferred ?? call.deferred) : undefined
+        if (deferred === undefined) permit.record(outcome, false)
+        else permit.recordLater(deferred, classifier, fiber)
+        permit.recordLatency(outcome, exit, root)
         return undefined
       }
     )
@@ -211,18 +203,18 @@ const pickTarget = <T>(state: BalancerState<T>, classifier: Classifier, next: Ha
     if (shouldFailOver === undefined) return attempt
     return Effect.catchCause(attempt, (cause) => {
       const failure = failureOf(cause)
-      if (held === undefined || failure === undefined || remainingMillis(fiber) === 0) return Effect.failCause(cause)
+      if (permit === undefined || failure === undefined || remainingMillis(fiber) === 0) return Effect.failCause(cause)
       if (!shouldFailOver(failure.error)) return Effect.failCause(cause)
       // The dependency has failed only if every target has, so a later failure does not replace a neutral error.
       const keepsEarlier = failover?.neutral === true && outcome === "failure"
       const error = keepsEarlier ? failover : { cause, neutral: outcome !== "failure" }
-      return onTarget(call, fiber, { ...error, from: [...(failover?.from ?? []), held.target] })
+      return runOnTarget(call, fiber, { ...error, from: [...(failover?.from ?? []), permit.target] })
     })
   }
-  return (call, fiber) => onTarget(call, fiber)
+  return (call, fiber) => runOnTarget(call, fiber)
 }
 
-/** The balancer as the innermost stage under `outer`, whose own errors are `E`. */
+/** Makes the balancer the innermost stage under the stages `outer`, whose own errors are `E`. */
 export const makeBalanced = <T, E>(
   state: BalancerState<T>,
   outer: ReadonlyArray<Stage>,
@@ -233,9 +225,12 @@ export const makeBalanced = <T, E>(
     classifier: hooks
   }
   const pipeline = fromStage<E | NoHealthyTarget>(chain([beginCall, ...outer, last]))
-  // No stage comes between `arrive` and the work, so the innermost permit is this attempt's lease.
   const work = <A, E2, R>(use: (value: T) => Effect.Effect<A, E2, R>): Effect.Effect<A, E2, R> =>
-    Effect.withFiber((fiber) => use((fiber.getRef(CurrentPermit) as TargetPermit<T>).target.value))
+    Effect.withFiber((fiber) => {
+      // No stage comes between `pickTarget` and the work, so the innermost permit is this attempt's.
+      const { target, call } = fiber.getRef(CurrentPermit) as TargetPermit<T>
+      return passCall(use(target.value), call)
+    })
   return {
     execute: (use) => pipeline.execute(work(use)),
     executeWith: (use, options) => pipeline.executeWith(work(use), options)

@@ -56,6 +56,12 @@ export class TargetState<T> implements Candidate<T> {
   }
 }
 
+/** The healthy targets in a list, or the whole list if none is healthy. */
+export const preferHealthy = <T>(targets: ReadonlyArray<TargetState<T>>): ReadonlyArray<TargetState<T>> => {
+  const passing = targets.filter((target) => target.state.status === "healthy")
+  return passing.length > 0 ? passing : targets
+}
+
 /** A balancer's targets, sorted ahead of time into those that a call may use, so that a call scans nothing. */
 export class TargetSet<T> {
   targets: ReadonlyArray<TargetState<T>> = []
@@ -85,8 +91,7 @@ export class TargetSet<T> {
 
   sort(): void {
     const usable = (this.usable = this.targets.filter((target) => target.eligible && !target.ejected))
-    const healthyTargets = usable.filter((target) => target.state.status === "healthy")
-    const preferred = healthyTargets.length > 0 ? healthyTargets : usable
+    const preferred = preferHealthy(usable)
     if (!sameList(preferred, this.preferred)) this.restartRotation()
     this.preferred = preferred
     this.equalWeights = preferred.every((target) => target.weight === preferred[0]?.weight)

@@ -148,11 +148,10 @@ export class Circuit {
     return admission.generation === this.generation && (state !== "halfOpen" || this.probes.has(admission))
   }
 
-  /** Records how an admitted call ended, and returns whether it was slow. Its latency runs from `since`, if later. */
-  record(admission: Admission, outcome: Outcome, now: number, since: number): boolean {
+  /** Records how an admitted call ended, and returns whether it was slow. */
+  record(admission: Admission, outcome: Outcome, now: number, latency: number): boolean {
     const failed = outcome === "failure"
-    const slow =
-      outcome !== "neutral" && now - Math.max(admission.admittedAt, since) > this.config.slowCallDuration + EPSILON
+    const slow = outcome !== "neutral" && latency > this.config.slowCallDuration + EPSILON
     // A call that began before the last change of state says nothing about the present one.
     if (admission.generation !== this.generation) return slow
     if (this.current === "halfOpen") this.probes.delete(admission)

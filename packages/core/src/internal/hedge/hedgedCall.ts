@@ -16,8 +16,10 @@ export interface HedgeContext {
   readonly background: BackgroundFibers
   /** Asks to start attempt number `attempt`, the second or later. */
   readonly mayStart: (attempt: number, fiber: AnyFiber) => boolean
-  /** Reports a success, and how long the oldest attempt still running had taken by then. */
-  readonly won: (attempt: number, latency: number, call: Call, fiber: AnyFiber) => void
+  /** Reports the winning attempt. `latency` is how long the oldest attempt in flight had taken by then. */
+  readonly won: (attempt: number, latency: number, fiber: AnyFiber) => void
+  /** Reports that a call has succeeded, which is after `won` if the winner's outcome is deferred. */
+  readonly succeeded: (call: Call) => void
 }
 
 interface HedgeAttempt {
@@ -156,7 +158,16 @@ class HedgedCall {
     const result: AttemptResult = { exit, waiting: attempt.call.waiting, call: attempt.call }
     const outcome = classify(exit, hooks, attempt.call, this.caller)
     if (outcome === "success") {
-      this.context.won(attempt.number, timers.now() - oldest.startedAt, this.call, this.caller)
+      const { deferred } = attempt.call
+      if (deferred === undefined) this.context.succeeded(this.call)
+      else
+        deferred.onOutcome(
+          hooks,
+          this.call,
+          this.caller,
+          (late) => late === "success" && this.context.succeeded(this.call)
+        )
+      this.context.won(attempt.number, timers.now() - oldest.startedAt, this.caller)
       return this.finish(result)
     }
     if (Exit.hasDies(exit)) return this.finish(result)
@@ -186,6 +197,7 @@ class HedgedCall {
     if (result !== this.lastResult) this.replaceLastResult(result)
     for (const loser of losers) this.abandon(loser)
     this.call.waiting = result.waiting
+    this.call.deferred = result.call?.deferred
     this.call.onDiscard(() => result.call?.discardResult())
     this.wake((this.outcome = result.exit))
   }

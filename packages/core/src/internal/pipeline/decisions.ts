@@ -55,6 +55,7 @@ export const afterWait = (next: Handler, call: Call, fiber: AnyFiber): AnyEffect
 }
 
 const NestedKey: unique symbol = Symbol("seawall/Nested")
+const WithCallKey: unique symbol = Symbol("seawall/WithCall")
 
 /** Gives the effect of a call through a policy, for a fiber that runs it at once, as the work of another call. */
 type Nested = (fiber: AnyFiber, outer: Call) => AnyEffect
@@ -68,7 +69,7 @@ export const nestable = <T extends object>(effect: T & { [NestedKey]?: Nested },
   return effect
 }
 
-export const isNestable = (work: AnyEffect): boolean => NestedKey in work
+export const isNestable = (work: AnyEffect): boolean => NestedKey in work && !(WithCallKey in work)
 
 /** The effect that runs a call's work, for a fiber that runs it at once. */
 export const startWork = (
@@ -84,3 +85,24 @@ export const startWork = (
   }
   return work
 }
+
+type WorkWithCall<A, E, R> = Effect.Effect<A, E, R> & {
+  [WithCallKey]?: (call: Call | undefined) => Effect.Effect<A, E, R>
+}
+
+/**
+ * Work that is passed the `Call` of its attempt, or undefined if no policy runs it directly. It is marked as a nested
+ * call, although it is none, so that `startWork` has no second mark to look for.
+ */
+export const workWithCall = <A, E, R>(
+  make: (call: Call | undefined) => Effect.Effect<A, E, R>
+): Effect.Effect<A, E, R> => {
+  const work: WorkWithCall<A, E, R> = Effect.suspend(() => make(undefined))
+  work[WithCallKey] = make
+  // The work runs in the caller's context, which has the services `R`.
+  return nestable(work, (fiber, call) => startWork(make(call) as AnyEffect, fiber, call))
+}
+
+/** Passes `call` to work from `workWithCall` that is made only after its attempt has started, as a balancer's is. */
+export const passCall = <A, E, R>(work: WorkWithCall<A, E, R>, call: Call): Effect.Effect<A, E, R> =>
+  work[WithCallKey]?.(call) ?? work

@@ -63,6 +63,7 @@ export const fromStage = <E>(stage: Stage): Tunable<E> => {
       const release = options.release ?? stage.release
       const results = release && new ResultTracker(release)
       const call = new Call(work, options, results, outer?.decision)
+      call.returnsTo(outer)
       outer?.onDiscard(() => call.discardResult())
       return results === undefined ? handler(call, fiber) : results.track(handler(call, fiber))
     }

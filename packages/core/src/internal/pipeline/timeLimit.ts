@@ -46,6 +46,8 @@ class TimedAttempt {
   /** Whether the limit's own time runs out before the inherited deadline. */
   private own = true
   private timedOut = false
+  /** Whether the work was left to run on after the timeout. */
+  private adopted = false
   private startedAt = 0
   /** Whether its own time ran out because this process had stalled. */
   private stalled = false
@@ -56,7 +58,7 @@ class TimedAttempt {
   constructor(limit: TimeLimit, millis: number, call: Call, caller: AnyFiber, resume: (outcome: AnyEffect) => void) {
     this.limit = limit
     this.millis = millis
-    this.call = call
+    this.call = limit.adopt === undefined ? call : call.detachable()
     this.caller = caller
     this.resume = resume
     this.timers = timersOf(caller)
@@ -111,8 +113,10 @@ class TimedAttempt {
     this.stalled = mayBlameStall && this.call.stalls(timers)?.spoiled(this.millis, startedAt, now) === true
     if (this.stalled) limit.firstStallExpiryAt ??= now
     if (this.deadline !== undefined) this.deadline.stalled = this.stalled
-    if (this.own && work !== undefined && limit.adopt?.(work, caller) === true) this.resume(this.expired(true))
-    else work?.interruptUnsafe(caller.id)
+    this.adopted = this.own && work !== undefined && limit.adopt?.(work, caller) === true
+    if (!this.adopted) return work?.interruptUnsafe(caller.id)
+    this.call.returnsTo(undefined)
+    this.resume(this.expired(true))
   }
 
   private stopTiming(): void {
@@ -122,6 +126,8 @@ class TimedAttempt {
 
   private finish(exit: AnyExit): void {
     this.stopTiming()
+    // Any result that the work returned will not reach the caller.
+    if (this.adopted || Exit.isFailure(exit)) this.call.deferred?.settle("neutral")
     if (!this.timedOut && Exit.isSuccess(exit)) this.limit.firstStallExpiryAt = undefined
     if (!this.timedOut || Exit.isSuccess(exit)) this.resume(exit)
     else this.resume(defectsOf([exit]) ?? ownFailure(exit.cause) ?? this.expired(true))

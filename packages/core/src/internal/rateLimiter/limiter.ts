@@ -1,3 +1,4 @@
+import * as Cause from "effect/Cause"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -6,7 +7,7 @@ import type { Hooks } from "../../Policy.ts"
 import type { Settings } from "../../RateLimiter.ts"
 import { remainingMillis } from "../deadline/context.ts"
 import { invalidOptions } from "../options/validate.ts"
-import type { AnyEffect, Handler } from "../pipeline/call.ts"
+import { type AnyEffect, type AnyExit, Call, type Handler } from "../pipeline/call.ts"
 import { retryAfterMillis, wasRejected } from "../pipeline/classify.ts"
 import { type AdmissionDecision, afterWait, beforeWait } from "../pipeline/decisions.ts"
 import { makePolicyError } from "../pipeline/localErrors.ts"
@@ -182,11 +183,9 @@ export class RateLimitStage implements LimiterListener {
   wrap(find: FindLimiter, next: Handler): Handler {
     const pauseOnHint: Handler = (call, fiber) =>
       Effect.onExitPrimitive(next(call, fiber), (exit) => {
-        const { options } = this
-        // With no hook, only an error can carry a hint: a remote service's own rejection.
-        if (Exit.isSuccess(exit) && (call.options.retryAfter ?? options.retryAfter) === undefined) return undefined
-        const hint = wasRejected(exit) ? 0 : retryAfterMillis(exit, options, call)
-        if (hint > 0) this.applyPause(find, Math.min(hint, millisOr(options.maxPause, 60_000)))
+        this.applyHint(find, exit, call)
+        if (Exit.isFailure(exit)) return undefined
+        call.deferred?.onSettled((late) => Cause.isCause(late) && this.applyHint(find, Exit.failCause(late), call))
         return undefined
       })
     return (call, fiber) => {
@@ -209,6 +208,15 @@ export class RateLimitStage implements LimiterListener {
         }
       )
     }
+  }
+
+  /** Pauses the limiter if an attempt's value or error has a retry-after hint. */
+  private applyHint(find: FindLimiter, exit: AnyExit, call: Call): void {
+    const { options } = this
+    // With no hook, only an error can carry a hint: a remote service's own rejection.
+    if (Exit.isSuccess(exit) && (call.options.retryAfter ?? options.retryAfter) === undefined) return
+    const hint = wasRejected(exit) ? 0 : retryAfterMillis(exit, options, call)
+    if (hint > 0) this.applyPause(find, Math.min(hint, millisOr(options.maxPause, 60_000)))
   }
 
   private applyPause(find: FindLimiter, millis: number): void {

@@ -18,6 +18,7 @@ import { nestable, startWork } from "./internal/pipeline/decisions.ts"
 import { chain, type ExecuteWith, fromStage, toStage, withHooks as hooked } from "./internal/pipeline/stage.ts"
 import type { BudgetInput } from "./internal/retry/budget.ts"
 import { makeStack } from "./internal/stack/make.ts"
+import { makeReloadableStack } from "./internal/stack/reloadable.ts"
 import type { Exact, Members, PerPolicy, PolicyKey, Possible, StackEvent } from "./internal/stack/types.ts"
 import type { Observable } from "./internal/telemetry/monitor.ts"
 import type { DurationInput } from "./internal/time/duration.ts"
@@ -140,6 +141,40 @@ export type Stack<O> = Tunable<StackError<O>> &
 export const make = <const O extends Options>(
   options: O & Exact<O, Options>
 ): Effect.Effect<Stack<O>, InvalidOptions, Scope.Scope> => makeStack<O>(options)
+
+/**
+ * A stack that can gain and lose policies, so its type has the errors of them all. Like any stack, it has each of its
+ * current policies under its key, and its `events` include those of the policies that it gains.
+ */
+export interface Reloadable extends Omit<Stack<Settings>, "reconfigure"> {
+  /**
+   * Validates a whole new set of settings, makes the policies that the stack lacks, and returns the step that commits
+   * the change. Calls see no change until then, and the commit cannot fail, so several stacks can change together or
+   * not at all. Commit before the scope closes: closing it first discards the change.
+   *
+   * A policy that stays keeps its state, and a setting that is left out returns to its default. Calls in flight finish
+   * under the policies that they began with. A policy that is removed closes after the last of them has returned.
+   */
+  readonly prepare: (settings: Settings) => Effect.Effect<Effect.Effect<void>, InvalidOptions, Scope.Scope>
+}
+
+/**
+ * Makes a stack whose policies can be replaced while it runs, such as when a configuration file changes. Its name and
+ * its hooks never change.
+ *
+ * ```ts
+ * import { Policy } from "@seawall/core"
+ * import { Effect } from "effect"
+ *
+ * const program = Effect.gen(function* () {
+ *   const stack = yield* Policy.makeReloadable({ name: "search", circuitBreaker: {}, timeout: "2 seconds" })
+ *   // The breaker keeps its state, the timeout is removed, and a bulkhead is added.
+ *   yield* Effect.scoped(Effect.flatten(stack.prepare({ circuitBreaker: {}, bulkhead: { maxConcurrent: 20 } })))
+ * })
+ * ```
+ */
+export const makeReloadable = (options: Options): Effect.Effect<Reloadable, InvalidOptions, Scope.Scope> =>
+  makeReloadableStack(options)
 
 /** What `Service` takes after the name: the settings and any hooks. */
 export interface ServiceOptions extends Omit<Settings, "budget">, Hooks {

@@ -151,3 +151,12 @@ guarded.executeWith(charge, { classifyError: (error) => void expectTypeOf(error)
 Payments.executeWith(charge, { classifyError: (error) => void expectTypeOf(error).toEqualTypeOf<CardDeclined>() })
 // @ts-expect-error The hook cannot take an InjectedFault.
 Shaken.executeWith(charge, { classifyError: (_error: CardDeclined) => undefined })
+
+// A reloadable stack may come to have any policy, so it adds the errors of them all.
+declare const reloadable: Policy.Reloadable
+expectTypeOf(errorOf(reloadable.execute(charge))).toEqualTypeOf<
+  CardDeclined | BulkheadFull | CircuitOpen | DeadlineExceeded | InjectedFault | Overloaded | RateLimited | TimedOut
+>()
+expectTypeOf(reloadable.circuitBreaker).toEqualTypeOf<CircuitBreaker.CircuitBreaker | undefined>()
+// @ts-expect-error There is no such policy.
+reloadable.prepare({ retries: {} })

@@ -16,10 +16,10 @@ import { chain, fromStage, type Stage } from "../pipeline/stage.ts"
 import type { AnyFiber } from "../runtime/fibers.ts"
 import { CurrentPermit, Permit } from "../runtime/permits.ts"
 import { annotate } from "../telemetry/monitor.ts"
-import { Timers } from "../time/timers.ts"
-import { OutlierDetector } from "./outlierDetector.ts"
-import { TargetPicker } from "./strategies.ts"
-import { preferHealthy, TargetSet, TargetState } from "./targetSet.ts"
+import type { Timers } from "../time/timers.ts"
+import type { OutlierDetector } from "./outlierDetector.ts"
+import type { TargetPicker } from "./strategies.ts"
+import { preferHealthy, type TargetSet, type TargetState } from "./targetSet.ts"
 
 /** What the calls of one balancer share. */
 export interface BalancerState<T> {

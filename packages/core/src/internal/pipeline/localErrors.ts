@@ -1,6 +1,6 @@
 import * as Predicate from "effect/Predicate"
 import type * as Schema from "effect/Schema"
-import { isRejection, isResilienceError, type Rejection, ResilienceError } from "../../Errors.ts"
+import { isRejection, isResilienceError, type Rejection, type ResilienceError } from "../../Errors.ts"
 
 const trusted: Schema.MakeOptions = { disableChecks: true }
 

@@ -4,80 +4,77 @@ import * as Record from "effect/Record"
 import * as Result from "effect/Result"
 import type * as Scope from "effect/Scope"
 import * as Semaphore from "effect/Semaphore"
-import * as Struct from "effect/Struct"
 import type { InvalidOptions } from "../../Errors.ts"
-import type { Hooks, Settings, Stack } from "../../Policy.ts"
-import * as RetryBudget from "../../RetryBudget.ts"
-import { decodeOptions } from "../options/issues.ts"
-import { invalidOptions, validate, Validated } from "../options/validate.ts"
+import type { Options, Settings, Stack } from "../../Policy.ts"
+import type * as RetryBudget from "../../RetryBudget.ts"
+import { decodeOptions, type Problem } from "../options/issues.ts"
+import { invalidOptions, validate } from "../options/validate.ts"
 import { chain, fromStage, type Stage, toStage } from "../pipeline/stage.ts"
-import { AccountKey, type BudgetInput } from "../retry/budget.ts"
+import { AccountKey } from "../retry/budget.ts"
 import type { EventBase, Hub } from "../telemetry/hub.ts"
 import { EnclosingHub, makeHub } from "../telemetry/monitor.ts"
-import { applyPatch, longForm } from "./patch.ts"
-import { memberKeys, policyTable, type StackPolicy } from "./policyTable.ts"
+import { toMillis } from "../time/duration.ts"
+import { memberKeys, ownBudgetSettings, planBudget, planPolicies, type StackPolicy } from "./policyTable.ts"
 import { stack } from "./settings.ts"
 import type { PolicyKey } from "./types.ts"
 
-/** The settings of the stack's own budget, or undefined if it uses a shared one or none. */
-const ownBudgetSettings = (input: BudgetInput = true): RetryBudget.Settings | undefined => {
-  if (Predicate.isBoolean(input)) return input ? {} : undefined
-  return AccountKey in input ? undefined : input
-}
-
-const defaultBudget: RetryBudget.Settings = { ratio: undefined, minPerSecond: undefined, window: undefined }
-
-/** A part of a stack's options, for a `make` that begins with `validate`. The stack's schema has each part's own. */
-const checked = (options: object): never => new Validated(options) as never
-
-type StackOptions = Settings & Hooks & { readonly name: string }
-
-/** The policies of a stack, made and linked. That is all that calls need. */
+/** The policies of a stack, made and linked. Calls need nothing more. */
 export interface Assembly {
-  /** As they were when it was made. */
-  readonly options: StackOptions
+  /** The options that the policies were made with. */
+  readonly options: Options
   readonly hub: Hub<EventBase>
   readonly ownBudget: RetryBudget.RetryBudget | undefined
   readonly members: ReadonlyMap<PolicyKey, StackPolicy>
   readonly stage: Stage
 }
 
-const settingsOf = (key: PolicyKey, from: Settings, ownBudget: Assembly["ownBudget"]): object => {
-  const settings = longForm(from[key])
-  if (policyTable[key].budgeted === undefined) return settings
-  const budget = ownBudgetSettings(from.budget) === undefined ? from.budget : ownBudget
-  return { ...settings, budget: settings["budget"] ?? budget }
-}
-
-const makeMembers = Effect.fnUntraced(function* (
-  keys: ReadonlyArray<PolicyKey>,
-  options: StackOptions,
-  ownBudget: Assembly["ownBudget"]
-) {
-  const members = new Map<PolicyKey, StackPolicy>()
-  for (const key of keys) {
-    const { make, hooks } = policyTable[key]
-    const own = { name: options.name, ...settingsOf(key, options, ownBudget), ...Struct.pick(options, hooks) }
-    members.set(key, yield* make(checked(own)))
-  }
-  return members
-})
-
 /** Makes the policies of a stack whose options have passed its schema. */
 export const assemble = Effect.fnUntraced(function* (
-  options: StackOptions
+  options: Options
 ): Effect.fn.Return<Assembly, InvalidOptions, Scope.Scope> {
-  const { name } = options
-  const keys = memberKeys.filter((key) => options[key] !== undefined)
   const hub = yield* makeHub<EventBase>()
-  const ownBudget = keys.some((key) => policyTable[key].budgeted)
-    ? yield* RetryBudget.make(checked({ name, ...ownBudgetSettings(options.budget) }))
-    : undefined
-
-  const members = yield* Effect.provideService(makeMembers(keys, options, ownBudget), EnclosingHub, hub)
+  // The budget is made even if `budget` is false or shared, because a patch can switch to it.
+  const ownBudget = yield* planBudget(options)?.make ?? Effect.undefined
+  const members = new Map<PolicyKey, StackPolicy>()
+  for (const [key, { make }] of planPolicies(options, ownBudget)) {
+    members.set(key, yield* Effect.provideService(make, EnclosingHub, hub))
+  }
   const { wrap } = chain(Array.from(members.values(), toStage))
   return { options, hub, ownBudget, members, stage: { wrap, release: options.release, classifier: options } }
 })
+
+const isSettings = (u: unknown): u is Record<string, unknown> =>
+  Predicate.isObject(u) && !(AccountKey in u) && Number.isNaN(toMillis(u))
+
+/** A member's settings as its own `make` takes them, where a stack also allows a bare duration. */
+export const longForm = (value: unknown): Record<string, unknown> => (isSettings(value) ? value : { duration: value })
+
+const mergeOne = (key: string, current: unknown, change: unknown): unknown => {
+  if (key === "timeout" && (isSettings(current) || isSettings(change))) {
+    return { ...longForm(current), ...longForm(change) }
+  }
+  return isSettings(current) && isSettings(change) ? { ...current, ...change } : change
+}
+
+/**
+ * A stack's options with a patch laid over them, still to be checked against the schema. A patch tunes the policies
+ * that are there and cannot add one, because that would add an error that the stack's type does not have.
+ */
+export const applyPatch = (current: Settings, patch: object): Result.Result<unknown, ReadonlyArray<Problem>> => {
+  const merged: Record<string, unknown> = { ...current }
+  const problems: Array<Problem> = []
+  const declared = memberKeys.filter((key) => current[key] !== undefined)
+  for (const [key, change] of Object.entries(patch)) {
+    // A policy cannot be taken away, but the budget has a default to go back to.
+    if (change === undefined && key !== "budget") continue
+    if (key === "budget" || declared.some((it) => it === key)) merged[key] = mergeOne(key, merged[key], change)
+    else
+      problems.push({ path: [key], message: `is not one of this stack's policies (${declared.join(", ") || "none"})` })
+  }
+  return problems.length > 0 ? Result.fail(problems) : Result.succeed(merged)
+}
+
+const defaultBudget: RetryBudget.Settings = { ratio: undefined, minPerSecond: undefined, window: undefined }
 
 /** The public face of an assembly, of which there must be only one. The caller vouches that `O` is the type of its options. */
 export const toStack = <O>({ options: initial, hub, ownBudget, members, stage }: Assembly): Stack<O> => {
@@ -89,16 +86,18 @@ export const toStack = <O>({ options: initial, hub, ownBudget, members, stage }:
       const next = Result.flatMap(applyPatch(options, patch), (merged) => decodeOptions(stack.options, merged))
       if (Result.isFailure(next)) return yield* invalidOptions(name, next.failure)
       options = next.success
-      yield* ownBudget?.reconfigure({ ...defaultBudget, ...ownBudgetSettings(options.budget) }) ?? Effect.void
-      for (const [key, member] of members) yield* member.reconfigure(settingsOf(key, options, ownBudget))
+      yield* ownBudget?.reconfigure({ ...defaultBudget, ...ownBudgetSettings(options) }) ?? Effect.void
+      for (const [key, { settings }] of planPolicies(options, ownBudget)) {
+        yield* members.get(key)?.reconfigure(settings) ?? Effect.void
+      }
     },
     Effect.uninterruptible,
     (change) => oneAtATime(change)
   )
 
   // A member is reconfigured through the stack, which would otherwise undo the change with its next patch.
-  const byKey = Record.map(Record.fromEntries(members), (member, key) => ({
-    ...member,
+  const byKey = Record.map(Record.fromEntries(members), (policy, key) => ({
+    ...policy,
     reconfigure: (patch: { readonly duration?: unknown }) =>
       reconfigure({ [key]: key === "deadline" ? patch.duration : patch })
   }))
@@ -106,7 +105,7 @@ export const toStack = <O>({ options: initial, hub, ownBudget, members, stage }:
     ...byKey,
     ...fromStage(stage),
     name,
-    stats: Effect.all(Record.map(byKey, (member) => member.stats)),
+    stats: Effect.all(Record.map(byKey, (policy) => policy.stats)),
     events: hub.stream,
     reconfigure
   }

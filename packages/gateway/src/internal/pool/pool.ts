@@ -1,34 +1,35 @@
-import { Balancer, Health, type InvalidOptions } from "@seawall/core"
-import { SettingsSchema } from "@seawall/core/config"
+/** One pool: its targets, balancer, stack of policies and cache, and how a reload changes them. */
+import { Balancer, Health, type InvalidOptions, Policy, type ResultCache } from "@seawall/core"
+import { SettingsSchema } from "@seawall/core/settings"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as PubSub from "effect/PubSub"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
-import type { PoolConfig } from "../config/pool.ts"
+import type { PoolStatus } from "../../Gateway.ts"
+import type { PoolConfig } from "../../GatewayConfig.ts"
+import { type CacheLayer, makeSharing } from "../cache/make.ts"
 import type { Destination } from "../proxy/forward.ts"
-import type { Fetch } from "../proxy/reply.ts"
-import { hold, type MakePart, type RefCounted } from "../resource/refCounted.ts"
+import type { Fetch, Send } from "../proxy/proxyRequest.ts"
 import { MergedStream } from "../resource/mergedStream.ts"
-import type { Send } from "../cache/lookup.ts"
-import { makeSharing, type CacheLayer } from "../cache/make.ts"
+import { type RefCounted, type RefCountedFactory, retainScoped } from "../resource/refCounted.ts"
 import type { TargetFailed } from "./failures.ts"
-import { makeSend } from "./send.ts"
-import { type PolicySet, makeEdition, type Stack, type StackEvent } from "./policies.ts"
-import { type PoolStatus, statusOf } from "./status.ts"
+import { makeSend, stackSettingsOf } from "./policies.ts"
 import type { Target, TargetPool } from "./target.ts"
 import { holdingTargets, makeTargets, type Targets, tuningOf } from "./targets.ts"
 
-export type PoolEvent = StackEvent | Balancer.Event | TargetFailed
+export type PoolEvent = Stream.Success<Policy.Reloadable["events"]> | Balancer.Event | TargetFailed
 
-/** A pool. It is one object for as long as its name stays in the configuration, and its properties follow reloads. */
+/**
+ * A pool. The same object serves for as long as its name stays in the configuration, and its properties follow reloads.
+ */
 export interface Pool extends Destination {
   readonly name: string
   readonly config: PoolConfig
-  readonly stack: Stack
+  readonly stack: Policy.Reloadable
   /** Sends a request through the policies and the balancer alone, with no cache, coalescing or fallback. */
   readonly send: Send
-  /** The events of its policies and its balancer, including those of policies that a reload adds. */
+  /** The events of the pool's policies and balancer, including those of policies that a reload adds. */
   readonly events: Stream.Stream<PoolEvent>
   readonly status: Effect.Effect<PoolStatus>
   readonly health: Effect.Effect<Health.State>
@@ -36,106 +37,130 @@ export interface Pool extends Destination {
   readonly retain: () => () => void
 }
 
-/** What a pool is under one configuration. */
-interface State {
+/** The parts of a pool that each configuration replaces or takes over. */
+interface PoolState {
   readonly config: PoolConfig
   readonly idleMillis: number
   readonly targets: RefCounted<Targets>
-  readonly policies: RefCounted<PolicySet & { readonly send: Send }>
-  readonly sharing: RefCounted<CacheLayer>
+  readonly cacheLayer: RefCounted<CacheLayer>
 }
 
-/** A pool without its fallback, which may need other pools. */
-export interface PlainPool extends Pick<Pool, "send" | "events" | "status" | "health"> {
-  readonly state: () => State
+/** A pool without its fallback, which is added separately because it may need another pool. */
+export interface BasePool extends Pick<Pool, "stack" | "send" | "events" | "status" | "health"> {
+  readonly state: () => PoolState
   readonly fetch: Fetch
-  /** Makes what a configuration needs, and gives the step that puts it to use. Until then nothing changes. */
+  /** Makes what a configuration needs, and returns the step that commits it. Until then nothing changes. */
   readonly prepare: (config: PoolConfig) => Effect.Effect<Effect.Effect<void>, InvalidOptions, Scope.Scope>
 }
 
-const partsOf = (state: State | undefined): ReadonlyArray<RefCounted<unknown>> =>
-  state === undefined ? [] : [state.targets, state.policies, state.sharing]
+const resourcesOf = (state: PoolState | undefined): ReadonlyArray<RefCounted<unknown>> =>
+  state === undefined ? [] : [state.targets, state.cacheLayer]
 
 const isUsable = ({ status, weight }: Balancer.TargetStats): boolean =>
   weight > 0 && (status === "healthy" || status === "degraded")
 
-const sharingKind = ({ cache, coalesce }: PoolConfig) => (cache === undefined ? Boolean(coalesce) : "cache")
+/** A cache layer is kept across a reload only if it is of the same kind: a cache, coalescing alone, or neither. */
+const cacheKind = ({ cache, coalesce }: PoolConfig) => (cache === undefined ? Boolean(coalesce) : "cache")
+
+const statusOf = (
+  name: string,
+  hasHealthCheck: boolean,
+  { list }: Targets,
+  policies: Policy.StackStats<Policy.Settings>,
+  balancer: Balancer.Stats,
+  cache: ResultCache.Stats | null
+): PoolStatus => {
+  const { bulkhead, adaptive, circuitBreaker, rateLimiter } = policies
+  const limiter = bulkhead ?? adaptive
+  const failuresOf = new Map(list.map(({ id, value: target }) => [id, target.value.failures]))
+  return {
+    name,
+    active: limiter?.active ?? balancer.active,
+    available: limiter?.available ?? null,
+    capacity: bulkhead?.capacity ?? adaptive?.limit ?? null,
+    queued: (limiter?.queued ?? 0) + (rateLimiter?.queued ?? 0),
+    breaker: circuitBreaker?.state ?? null,
+    hasHealthCheck,
+    targets: balancer.targets.map((stats) => {
+      const failures = failuresOf.get(stats.id)
+      return { ...stats, lastFailure: failures?.latest ?? null, failureCauses: { ...failures?.byCause } }
+    }),
+    policies,
+    cache
+  }
+}
 
 /** Makes a pool with no configuration yet. It must not be used until it has been prepared and committed. */
-export const makePlainPool = Effect.fnUntraced(function* (
+export const makeBasePool = Effect.fnUntraced(function* (
   name: string,
-  makePart: MakePart
-): Effect.fn.Return<PlainPool, InvalidOptions, Scope.Scope> {
+  makeRefCounted: RefCountedFactory
+): Effect.fn.Return<BasePool, InvalidOptions, Scope.Scope> {
   const clock = yield* Clock.Clock
   const events = yield* MergedStream.make<PoolEvent>()
   const balancer = yield* Balancer.make<RefCounted<Target>>({ name, targets: [] })
+  const stack = yield* Policy.makeReloadable({ name })
   yield* events.add(balancer.events)
+  yield* events.add(stack.events)
   const failures = yield* Effect.acquireRelease(PubSub.dropping<TargetFailed>(1024), PubSub.shutdown)
   yield* events.add(Stream.fromPubSub(failures))
-  const forTargets: TargetPool = {
+  const targetPool: TargetPool = {
     name,
     publish: (event) => void PubSub.publishUnsafe(failures, event),
     failuresOf: (target) => Effect.runSync(balancer.stats).targets.find(({ id }) => id === target)?.failures ?? 0,
     usable: () => Effect.runSync(balancer.stats).targets.filter(isUsable).length
   }
 
-  let current: State | undefined
-  yield* Effect.addFinalizer(() => Effect.sync(() => partsOf(current).forEach((part) => part.release())))
-  const state = (): State => {
+  let current: PoolState | undefined
+  yield* Effect.addFinalizer(() => Effect.sync(() => resourcesOf(current).forEach((resource) => resource.release())))
+  const state = (): PoolState => {
     if (current === undefined) throw new Error(`Pool ${name} has no configuration yet.`)
     return current
   }
-  // A cache outlasts the policies behind it, and so must find them anew for each request.
-  const send: Send = (request) => Effect.suspend(() => state().policies.use(({ send }) => send(request)))
+  const send = makeSend(holdingTargets(balancer.through(stack)), clock)
 
   const prepare = Effect.fnUntraced(function* (config: PoolConfig) {
     const previous = current
-    const edition = makeEdition(name, config, previous?.policies.value, makePart, (source) => events.add(source))
-    const next: State = {
+    const commitStack = yield* stack.prepare(stackSettingsOf(config))
+    const next: PoolState = {
       config,
       idleMillis: SettingsSchema.toMillis(config.idleTimeout ?? "60 seconds"),
-      targets: yield* makePart(makeTargets(forTargets, config, previous?.targets.value, makePart)),
-      policies: yield* makePart(
-        Effect.map(edition, (made) => ({
-          ...made,
-          send: makeSend(holdingTargets(balancer.through(made.stack)), clock)
-        }))
-      ),
-      sharing: yield* previous !== undefined && sharingKind(previous.config) === sharingKind(config)
-        ? hold(previous.sharing)
-        : makePart(makeSharing(name, config, send))
+      targets: yield* makeRefCounted(makeTargets(targetPool, config, previous?.targets.value, makeRefCounted)),
+      cacheLayer: yield* previous !== undefined && cacheKind(previous.config) === cacheKind(config)
+        ? retainScoped(previous.cacheLayer)
+        : makeRefCounted(makeSharing(name, config, send))
     }
     return Effect.gen(function* () {
-      yield* next.policies.value.commit
-      yield* next.sharing.value.reconfigure(config)
+      yield* commitStack
+      yield* next.cacheLayer.value.reconfigure(config)
       yield* balancer.setTargets(next.targets.value.list)
       yield* balancer.reconfigure(tuningOf(config))
       current = next
-      for (const part of partsOf(next)) part.retain()
-      for (const part of partsOf(previous)) part.release()
+      for (const resource of resourcesOf(next)) resource.retain()
+      for (const resource of resourcesOf(previous)) resource.release()
     }).pipe(Effect.orDie)
   })
 
   return {
     state,
+    stack,
     prepare,
     send,
     events: events.stream,
     fetch: (request) =>
       Effect.suspend(() => {
-        const { sharing } = state()
-        return sharing.value.fetch === send ? send(request) : sharing.use(({ fetch }) => fetch(request))
+        const { cacheLayer } = state()
+        return cacheLayer.value.fetch === send ? send(request) : cacheLayer.use(({ fetch }) => fetch(request))
       }),
     status: Effect.suspend(() => {
-      const { config, targets, policies, sharing } = state()
-      const all = Effect.all([policies.value.stack.stats, balancer.stats, sharing.value.cacheStats])
+      const { config, targets, cacheLayer } = state()
+      const all = Effect.all([stack.stats, balancer.stats, cacheLayer.value.cacheStats])
       return Effect.map(all, (stats) => statusOf(name, config.healthCheck !== undefined, targets.value, ...stats))
     }),
     health: Effect.gen(function* () {
-      const breaker = yield* state().policies.value.stack.circuitBreaker?.state ?? Effect.succeed("closed")
+      const breaker = yield* stack.circuitBreaker?.state ?? Effect.succeed("closed")
       if (breaker === "open" || breaker === "forcedOpen") return Health.unhealthy("Its circuit breaker is open.")
       const targets = yield* balancer.health
-      // Not unhealthy, or a required pool would never get the requests that close its breaker.
+      // Degraded rather than unhealthy, or a required pool would never get the requests that close its breaker.
       return breaker === "halfOpen" && targets.status === "healthy"
         ? Health.degraded("Its circuit breaker is half open.")
         : targets

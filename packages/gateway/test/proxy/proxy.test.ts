@@ -340,6 +340,19 @@ describe("streaming", () => {
     expect((await client.closed).code).toBe("ECONNRESET")
   })
 
+  it("closes the connection after the earlier responses if the upstream dies in a pipelined one", async () => {
+    const service = await upstream((response, { url }) => url === "/second" && response.write("part"))
+    const { url, pool } = await proxy(service, { bulkhead: { maxConcurrent: 2 } })
+    const client = rawClient(url, "GET /first HTTP/1.1\r\nHost: x\r\n\r\nGET /second HTTP/1.1\r\nHost: x\r\n\r\n")
+    await eventually(() => expect(service.seen.filter(({ body }) => body)).toHaveLength(2))
+    const [first, second] = service.seen.toSorted((a, b) => a.url.localeCompare(b.url))
+    second.response.socket.end()
+    await eventually(() => expect(pool().active).toBe(1))
+    first.response.end("whole")
+    await eventually(() => expect(client.socket.destroyed).toBe(true))
+    expect(client.received()).toMatch(/\r\n\r\nwhole$/)
+  })
+
   it("serves the next request on a connection whose upload was answered early", async () => {
     const service = await upstream((response, { method }) => response.writeHead(method === "PUT" ? 413 : 200).end(), {
       early: true

@@ -124,6 +124,8 @@ export class Http1Connection {
     }
     const downstream = new Http1Downstream(this, response, maxBodyBytes)
     if (this.inFlight.push(downstream) >= MAX_PIPELINED) response.shouldKeepAlive = false
+    // On Node 24, a response that is destroyed while it waits for its turn would leave the connection open for ever.
+    if (response.socket === null) response.once("socket", () => response.destroyed && this.close())
     this.latest = response.on("close", () => this.closeRequest(downstream))
     return downstream
   }

@@ -1,4 +1,20 @@
-/** A bulkhead that finds its own size, from the dependency's latency and failures. */
+/**
+ * A bulkhead that finds its own size, from the dependency's latency and failures.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { AdaptiveLimit } from "@seawall/core"
+ * import { Effect } from "effect"
+ *
+ * declare const query: Effect.Effect<string, Error>
+ *
+ * const program = Effect.gen(function* () {
+ *   const limit = yield* AdaptiveLimit.make({ name: "search", maxLimit: 200 })
+ *   return yield* limit.execute(query) // Fails with Overloaded if the call is shed.
+ * })
+ * ```
+ */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { type InvalidOptions, Overloaded } from "./Errors.ts"
@@ -19,7 +35,10 @@ import type { Classifier, Outcome, Tunable } from "./Policy.ts"
 
 /** The settings of an adaptive limit, which `reconfigure` can change. */
 export interface Settings {
-  /** `vegas`, the default, backs off when latency rises above its baseline. `aimd` needs failures or a threshold. */
+  /**
+   * `vegas`, the default, backs off when latency rises above its baseline. `aimd` backs off only on failures, or on
+   * calls slower than `latencyThreshold`.
+   */
   readonly algorithm?: "aimd" | "vegas" | undefined
   /** The limit to start from. The default is 20, kept between `minLimit` and `maxLimit`. */
   readonly initialLimit?: number | undefined
@@ -27,7 +46,7 @@ export interface Settings {
   readonly minLimit?: number | undefined
   /** The default is 1,000, or `minLimit` or `initialLimit` if that is more. */
   readonly maxLimit?: number | undefined
-  /** Multiplies the limit after a failure, once for each round trip. The default is 0.9. */
+  /** Multiplies the limit after a failure, at most once for each round trip. The default is 0.9. */
   readonly decreaseFactor?: number | undefined
   /** A call slower than this lowers the limit as a failure does. By default there is no threshold. */
   readonly latencyThreshold?: DurationInput | undefined
@@ -50,14 +69,14 @@ export interface Options extends Settings, Classifier {
   readonly name: string
 }
 
-/** The figures of an adaptive limit at one instant. */
+/** The stats of an adaptive limit at one instant. */
 export interface Stats {
-  /** How many calls may run at once, for now. */
+  /** How many calls may currently run at once. */
   readonly limit: number
   readonly active: number
   readonly queued: number
   readonly available: number
-  /** With `vegas`, the latency that the dependency is taken to have when nothing queues in it. */
+  /** With `vegas`, the dependency's estimated latency when no calls queue inside it. */
   readonly baselineMillis: number | undefined
   readonly admitted: number
   readonly rejected: number
@@ -85,7 +104,7 @@ const metrics: ReadonlyArray<MetricSpec<Stats>> = [
   counter("adaptive_rejected_total", "Calls shed", (stats) => stats.rejected)
 ]
 
-/** Makes an adaptive limit. When the scope closes, calls that wait for a permit are refused. */
+/** Makes an adaptive limit. When the scope closes, calls that are waiting for a permit are rejected. */
 export const make: (options: Options) => Effect.Effect<AdaptiveLimit, InvalidOptions, Scope.Scope> = Effect.fnUntraced(
   function* (input) {
     const options = yield* validate(adaptive.options, input)

@@ -1,4 +1,21 @@
-/** Spreads calls over several resources by their health, and takes outliers out of use for a time. */
+/**
+ * Spreads calls over several targets by their health, and ejects outliers for a time.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { Balancer } from "@seawall/core"
+ * import { Effect } from "effect"
+ *
+ * declare const query: (url: string) => Effect.Effect<string, Error>
+ *
+ * const program = Effect.gen(function* () {
+ *   const targets = ["http://db-1", "http://db-2"].map((url) => ({ id: url, value: url }))
+ *   const balancer = yield* Balancer.make({ name: "replicas", targets, ejection: {} })
+ *   return yield* balancer.execute(query)
+ * })
+ * ```
+ */
 import type * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
@@ -27,7 +44,7 @@ export interface Target<T> {
   /** Unique in its balancer. It shows in stats, events and spans, and keeps the target's state across `setTargets`. */
   readonly id: string
   readonly value: T
-  /** Its share of the calls, as a whole number. The default is 1, and 0 takes no new calls. */
+  /** The target's share of the calls, as a whole number. The default is 1. A target with 0 gets no new calls. */
   readonly weight?: number | undefined
 }
 
@@ -43,7 +60,7 @@ export interface Candidate<T> {
 /** How a target is picked for each attempt. */
 export type Strategy = "firstAvailable" | "roundRobin" | "weighted" | "random" | "leastLoaded"
 
-/** When a target is taken out of use for what its calls show, and for how long. */
+/** When a target is ejected because of its calls' failures or latency, and for how long. */
 interface EjectionSettings {
   /** Ejects after this many failures in a row. The default is 5. */
   readonly failureThreshold?: number | undefined
@@ -55,11 +72,13 @@ interface EjectionSettings {
   readonly interval?: DurationInput | undefined
   /** How many calls a target needs to take part in a comparison. The default is 5. */
   readonly minimumCalls?: number | undefined
-  /** The time of a first ejection. The default is 30 seconds. */
+  /** The duration of a first ejection. The default is 30 seconds. */
   readonly duration?: DurationInput | undefined
-  /** Multiplies that time after each ejection, and divides it for each `duration` of good health. The default is 2. */
+  /**
+   * Multiplies the duration after each ejection, and divides it for each `duration` of good health. The default is 2.
+   */
   readonly multiplier?: number | undefined
-  /** The cap on that time. The default is ten times `duration`. */
+  /** The longest ejection. The default is ten times `duration`. */
   readonly maxDuration?: DurationInput | undefined
   /** The most that can be ejected at once, as a share of the targets that could take calls. The default is 0.5. */
   readonly maxShare?: number | undefined
@@ -71,11 +90,11 @@ export interface Settings {
   readonly strategy?: Strategy | undefined
   /** How each target is polled with `check`. */
   readonly healthCheck?: PollSettings | undefined
-  /** Turns outlier ejection on. `{}` gives the defaults. */
+  /** Turns outlier ejection on. `{}` selects the defaults. */
   readonly ejection?: EjectionSettings | undefined
 }
 
-/** Chooses one of `candidates`, which is never empty, or none to refuse the call. `context` is the caller's. */
+/** Returns one of `candidates`, which is never empty, or undefined to reject the call. `context` is the caller's. */
 type Picker<T> = (candidates: ReadonlyArray<Candidate<T>>, context: Context.Context<never>) => Candidate<T> | undefined
 
 /** Everything that `reconfigure` can change. */
@@ -83,13 +102,13 @@ interface Tuning<T, R = never> extends Settings {
   /** A custom strategy, in place of `strategy`. */
   readonly pick?: Picker<T> | undefined
   /**
-   * Turns active health checks on. It gives one run of a target's check, as for `Health`. A run that gives `"neutral"`
-   * says nothing of the target.
+   * Turns active health checks on. The effect is one run of a target's check, as for `Health`. A run that returns
+   * `"neutral"` does not count for or against the target.
    */
   readonly check?: ((value: T) => Effect.Effect<CheckResult | "neutral", unknown, R | Scope.Scope>) | undefined
   /**
-   * Turns failover on. It says whether an error shows that the target never got the call, as a refused connection does.
-   * Such a call goes to another target at once, and the policies around the balancer see one attempt.
+   * Turns failover on. It returns whether an error shows that the target never got the call, as a refused connection
+   * does. Such a call goes to another target at once, and the policies around the balancer see one attempt.
    */
   readonly shouldFailOver?: ((error: unknown) => boolean) | undefined
 }
@@ -105,18 +124,18 @@ export interface TargetStats {
   readonly id: string
   readonly weight: number
   readonly status: Status | "ejected"
-  /** What its health check says, if that is not `healthy`. */
+  /** The reason from the target's health check, if the target is not `healthy`. */
   readonly reason: string | undefined
   /** The attempts that it is running. */
   readonly load: number
-  /** Totals since it joined. An attempt that ends as neutral is neither a success nor a failure. */
+  /** Totals since the target was added. A neutral attempt is neither a success nor a failure. */
   readonly attempts: number
   readonly successes: number
   readonly failures: number
   readonly ejections: number
 }
 
-/** The figures of a balancer at one instant. */
+/** The stats of a balancer at one instant. */
 export interface Stats {
   /** Attempts running, including those on targets that have since been removed. */
   readonly active: number
@@ -162,9 +181,11 @@ export interface Balancer<T> extends Balanced<T>, Observable<Stats, Event> {
    * target that hung, and its retries and hedges go to targets that the call has not tried. Make it once, and keep it.
    */
   readonly through: <E>(policy: Policy<E>) => Balanced<T, E>
-  /** Replaces the targets. One whose id stays keeps its state; calls running on one that goes are left to finish. */
+  /** Replaces the targets. A target whose id stays keeps its state. Calls on a removed target are left to finish. */
   readonly setTargets: (targets: ReadonlyArray<Target<T>>) => Effect.Effect<void, InvalidOptions>
-  /** Healthy if every target is, unhealthy if none can take a call, and otherwise degraded. It suits `addDerived`. */
+  /**
+   * Healthy if every target is, unhealthy if none can take a call, and otherwise degraded. Use it with `addDerived`.
+   */
   readonly health: Effect.Effect<State>
   /** Targets keep their health and their ejections. A nested option such as `ejection` is replaced whole. */
   readonly reconfigure: Reconfigure<Tuning<T>>
@@ -206,7 +227,7 @@ const rejectionError = <T>(
   return makePolicyError(NoHealthyTarget, { ...because(text), retryAfter: Duration.millis(wait) })
 }
 
-/** Makes a balancer. Closing the scope stops its health checks, and later calls are refused. */
+/** Makes a balancer. Closing the scope stops its health checks, and later calls are rejected. */
 export const make: <T, R = never>(
   options: Options<T, R>
 ) => Effect.Effect<Balancer<T>, InvalidOptions, R | Scope.Scope> = Effect.fnUntraced(function* <T, R>(
@@ -290,7 +311,8 @@ export const make: <T, R = never>(
 })
 
 /**
- * Use it inside `execute` when the result is a stream or a body that can still break. If the attempt succeeds, its
- * target is judged only when the function that this gives is first called. Other policies judge the attempt as usual.
+ * Defers the outcome that the balancer records for the running attempt. Use it inside `execute` when the result is a
+ * stream or a body that can still fail. If the attempt succeeds, nothing is recorded for its target until the returned
+ * function is first called. Other policies record the attempt as usual.
  */
 export const judgeLater: Effect.Effect<(outcome: Outcome) => void> = Effect.withFiberSucceed(deferTargetOutcome)

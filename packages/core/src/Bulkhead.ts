@@ -1,4 +1,20 @@
-/** Limits how many calls run at once, so that one slow dependency cannot take every fiber and connection. */
+/**
+ * Limits how many calls run at once, so that one slow dependency cannot use up every fiber and connection.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { Bulkhead } from "@seawall/core"
+ * import { Effect } from "effect"
+ *
+ * declare const query: Effect.Effect<string, Error>
+ *
+ * const program = Effect.gen(function* () {
+ *   const bulkhead = yield* Bulkhead.make({ name: "reports", maxConcurrent: 10, maxWait: "1 second" })
+ *   return yield* bulkhead.execute(query) // Fails with BulkheadFull if no permit is free in time.
+ * })
+ * ```
+ */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { BulkheadFull, type InvalidOptions } from "./Errors.ts"
@@ -30,9 +46,9 @@ export interface Options extends Settings {
   readonly name: string
 }
 
-/** The figures of a bulkhead at one instant. */
+/** The stats of a bulkhead at one instant. */
 export interface Stats {
-  /** Permits held. It can exceed `capacity` for a while after the bulkhead shrinks. */
+  /** The permits held. This can exceed `capacity` for a while after the bulkhead shrinks. */
   readonly active: number
   readonly queued: number
   readonly available: number
@@ -46,7 +62,7 @@ export type Event = EventBase & (AdmissionEvent<BulkheadFull> | { readonly _tag:
 
 /** A fixed limit on concurrent calls, with a bounded queue. */
 export interface Bulkhead extends Tunable<BulkheadFull>, Observable<Stats, Event> {
-  /** Takes a permit, and holds it until the surrounding scope closes. */
+  /** Acquires a permit, and holds it until the surrounding scope closes. */
   readonly acquire: Effect.Effect<void, BulkheadFull, Scope.Scope>
   /** Growing admits waiting calls at once. Shrinking stops no running call. */
   readonly reconfigure: Reconfigure<Settings>
@@ -79,7 +95,7 @@ const explain = (reason: RejectReason, limits: GateLimits): string => {
   }
 }
 
-/** Makes a bulkhead. When the scope closes, calls that wait for a permit are refused. */
+/** Makes a bulkhead. When the scope closes, calls that are waiting for a permit are rejected. */
 export const make: (options: Options) => Effect.Effect<Bulkhead, InvalidOptions, Scope.Scope> = Effect.fnUntraced(
   function* (input) {
     const options = yield* validate(bulkhead.options, input)

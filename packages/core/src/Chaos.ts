@@ -1,4 +1,20 @@
-/** Injects errors and latency in place of the dependency's, to see how the other policies and the application cope. */
+/**
+ * Injects errors and latency into calls, to show how the other policies and the application cope.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { Chaos } from "@seawall/core"
+ * import { Effect } from "effect"
+ *
+ * declare const query: Effect.Effect<string, Error>
+ *
+ * const program = Effect.gen(function* () {
+ *   const chaos = yield* Chaos.make({ name: "search", enabled: true, errorRate: 0.1, seed: 1 })
+ *   return yield* chaos.execute(query) // One call in ten fails with InjectedFault.
+ * })
+ * ```
+ */
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Random from "effect/Random"
@@ -25,7 +41,7 @@ export interface Settings {
   readonly errorRate?: number | undefined
   /** The share of attempts that are delayed. The default is 0. */
   readonly latencyRate?: number | undefined
-  /** The delay is picked evenly between these two. `minLatency` defaults to 0. */
+  /** The delay is uniformly distributed between `minLatency`, which defaults to 0, and `maxLatency`. */
   readonly minLatency?: DurationInput | undefined
   readonly maxLatency?: DurationInput | undefined
 }
@@ -35,7 +51,7 @@ export interface Options extends Settings {
   readonly name: string
 }
 
-/** The figures of fault injection at one instant. */
+/** The stats of fault injection at one instant. */
 export interface Stats {
   readonly enabled: boolean
   readonly errors: number
@@ -83,11 +99,11 @@ export const make: (options: Options) => Effect.Effect<Chaos, InvalidOptions, Sc
       (call, fiber) => {
         if (settings.enabled !== true) return next(call, fiber)
         const random = seeded ?? fiber.getRef(Random.Random)
-        // Three draws each time, so that changing one rate does not shift the other's faults.
+        // Always three random numbers, so that changing one rate does not shift the faults of the other.
         const fails = random.nextDoubleUnsafe() < (settings.errorRate ?? 0)
         const slow = random.nextDoubleUnsafe() < (settings.latencyRate ?? 0)
         const position = random.nextDoubleUnsafe()
-        // From here on this policy plays the dependency.
+        // From here on, this policy stands in for the dependency, so its delay is not local waiting.
         call.waiting = false
 
         const proceed = () => {

@@ -1,4 +1,20 @@
-/** Stops calling a dependency that keeps failing, and probes it until it has recovered. */
+/**
+ * Stops calling a dependency that keeps failing, and probes it until it has recovered.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { CircuitBreaker } from "@seawall/core"
+ * import { Effect } from "effect"
+ *
+ * declare const query: Effect.Effect<string>
+ *
+ * const program = Effect.gen(function* () {
+ *   const breaker = yield* CircuitBreaker.make({ name: "search", failureRate: 0.5, recoveryTimeout: "10 seconds" })
+ *   return yield* breaker.execute(query).pipe(Effect.catchTag("CircuitOpen", () => Effect.succeed("no results")))
+ * })
+ * ```
+ */
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
@@ -20,7 +36,7 @@ import { type DurationInput, formatMillis } from "./internal/time/duration.ts"
 import { currentTimers } from "./internal/time/timers.ts"
 import type { Classifier, Outcome, Tunable } from "./Policy.ts"
 
-/** Whether calls pass. No outcome of a call ends a forced state. */
+/** Whether the breaker admits calls. No outcome of a call ends a forced state. */
 export type State = "closed" | "open" | "halfOpen" | "forcedOpen" | "forcedClosed"
 
 /** The settings of a circuit breaker, which `reconfigure` can change. */
@@ -33,13 +49,13 @@ export interface Settings {
   readonly slowCallRate?: number | undefined
   /** A call that takes longer than this is slow. It goes with `slowCallRate`. */
   readonly slowCallDuration?: DurationInput | undefined
-  /** Takes rates over this many of the latest calls. The default is 100. */
+  /** Computes the rates over this many of the latest calls. The default is 100. */
   readonly windowSize?: number | undefined
-  /** Takes rates over this much of the latest time, instead of over `windowSize` calls. */
+  /** Computes the rates over this much recent time, instead of over `windowSize` calls. */
   readonly windowDuration?: DurationInput | undefined
   /** Rates count once the window holds this many calls. The default is 10, or `windowSize` if that is less. */
   readonly minimumCalls?: number | undefined
-  /** How long the breaker stays open before it lets probes through. The default is 30 seconds. */
+  /** How long the breaker stays open before it admits probes. The default is 30 seconds. */
   readonly recoveryTimeout?: DurationInput | undefined
   /** Multiplies the open time after each failed recovery. The default is 1. */
   readonly recoveryMultiplier?: number | undefined
@@ -58,7 +74,7 @@ export interface Options extends Settings, Classifier {
   readonly name: string
 }
 
-/** The figures of a circuit breaker at one instant. */
+/** The stats of a circuit breaker at one instant. */
 export interface Stats {
   readonly state: State
   readonly consecutiveFailures: number
@@ -72,7 +88,10 @@ export interface Stats {
   readonly slowCalls: number
   readonly rejected: number
   readonly opened: number
-  /** Only on a breaker that is shared. `byQuorum` says that it is open only because the other nodes' are. */
+  /**
+   * Only on a breaker that is shared between nodes. `byQuorum` is true if it is open only because the other nodes'
+   * breakers are.
+   */
   readonly shared?: Peers & { readonly byQuorum: boolean }
 }
 
@@ -89,12 +108,12 @@ export type Event = EventBase &
     | { readonly _tag: "Rejected"; readonly error: CircuitOpen }
   )
 
-/** Refuses calls while their dependency is failing, and probes for its recovery. */
+/** Rejects calls while their dependency is failing, and probes for its recovery. */
 export interface CircuitBreaker extends Tunable<CircuitOpen>, Observable<Stats, Event> {
   readonly state: Effect.Effect<State>
-  /** Refuses every call until `reset` or `forceClosed`. */
+  /** Rejects every call until `reset` or `forceClosed`. */
   readonly forceOpen: Effect.Effect<void>
-  /** Lets every call through, whatever fails, until `reset` or `forceOpen`. */
+  /** Admits every call, whatever fails, until `reset` or `forceOpen`. */
   readonly forceClosed: Effect.Effect<void>
   /** Closes the breaker, forgets recent calls, and ends any forcing. */
   readonly reset: Effect.Effect<void>
@@ -136,14 +155,14 @@ const rejectionError = (
   return makePolicyError(CircuitOpen, { policy, state, message })
 }
 
-/** A pass that is checked again after a wait further in. */
+/** The breaker's admission of one call, which is rechecked if an inner stage makes the call wait. */
 class BreakerDecision implements Admission, AdmissionDecision {
   generation = -1
   admittedAt = 0
   readonly outer: AdmissionDecision | undefined
   readonly mustRecheck = false
   started = false
-  /** Whether the call has left the breaker, as it has when only timed-out work or a hedge's loser is left. */
+  /** Whether the call has returned through the breaker. Timed-out work or a hedge's loser can outlive that. */
   ended = false
   private readonly readmit: (decision: BreakerDecision, fiber: AnyFiber) => AnyEffect | undefined
 
@@ -216,7 +235,7 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
     const readmit = (admission: BreakerDecision, fiber: AnyFiber): AnyEffect | undefined => {
       const now = timers.now()
       if (circuit.isStillValid(admission, now)) return undefined
-      // A call that has left the breaker could not give a probe slot back.
+      // A call that has already returned through the breaker could never release a probe slot.
       const state = admission.ended && circuit.state(now) === "halfOpen" ? "halfOpen" : circuit.admit(admission, now)
       return state && reject(state, now, fiber)
     }
@@ -230,7 +249,7 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
         const admission = new BreakerDecision(call.decision, readmit)
         const now = circuit.needsTime ? timers.now() : 0
         if (circuit.timesCalls) timers.stalls?.watchAttempt(now)
-        // Only a probe takes something that must be given back, and so has to wait until its clean-up is in place.
+        // Only a probe acquires anything, so only its admission must wait until the clean-up is in place.
         const attempt =
           circuit.state(now) === "halfOpen"
             ? Effect.suspend(() => enter(admission, timers.now(), call, fiber))
@@ -242,7 +261,7 @@ export const make: (options: Options) => Effect.Effect<CircuitBreaker, InvalidOp
           try {
             outcome = classify(exit, classifier, call, fiber)
           } finally {
-            // Even a classifier that throws gives the probe slot back.
+            // The probe slot is released even if the classifier throws.
             if (outcome === "success" && call.deferred !== undefined) recordLater(admission, classifier, call, fiber)
             else record(admission, outcome, call)
           }

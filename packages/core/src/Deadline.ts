@@ -1,4 +1,19 @@
-/** One time limit for a whole call. It travels in the fiber's context, through forks, and can only shrink. */
+/**
+ * One time limit for a whole call. It is carried in the fiber's context, through forks, and can only shrink.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { Deadline } from "@seawall/core"
+ * import { Effect } from "effect"
+ *
+ * declare const reserve: Effect.Effect<void>
+ * declare const charge: Effect.Effect<void>
+ *
+ * // Both steps share two seconds, and the charge starts only if half a second is left.
+ * const checkout = Effect.all([reserve, Deadline.check("500 millis"), charge]).pipe(Deadline.within("2 seconds"))
+ * ```
+ */
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
@@ -30,7 +45,7 @@ export interface Options extends Settings {
   readonly name: string
 }
 
-/** The figures of a deadline policy at one instant. */
+/** The stats of a deadline policy at one instant. */
 export interface Stats {
   /** Calls that ran out of this policy's own time. */
   readonly exceeded: number
@@ -72,8 +87,8 @@ const notADuration = (policy: string): Effect.Effect<never> =>
 const withinLimit = limitFor("Deadline.within")
 
 /**
- * Gives an effect, and everything that it calls or forks, a deadline. An earlier inherited deadline stays in force.
- * At the deadline the effect is interrupted, and once it has stopped the call fails with `DeadlineExceeded`.
+ * Sets a deadline for an effect, and for everything that it calls or forks. An earlier inherited deadline stays in
+ * force. At the deadline the effect is interrupted, and once it has stopped the call fails with `DeadlineExceeded`.
  */
 export const within: {
   (duration: DurationInput): <A, E, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A, E | DeadlineExceeded, R>
@@ -91,7 +106,7 @@ export const remaining: Effect.Effect<Duration.Duration> = Effect.withFiberSucce
   Duration.millis(remainingMillis(fiber))
 )
 
-/** Fails with `DeadlineExceeded` unless at least `minimum` is left, so that hopeless work is not started. */
+/** Fails with `DeadlineExceeded` unless at least `minimum` is left, so that work which cannot finish is not started. */
 export const check = (minimum: DurationInput = 0): Effect.Effect<void, DeadlineExceeded> => {
   const needed = toMillis(minimum)
   if (Number.isNaN(needed)) return notADuration("Deadline.check")

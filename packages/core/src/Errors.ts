@@ -1,4 +1,18 @@
-/** The errors that policies add to an effect's type. */
+/**
+ * The errors that policies add to an effect's type.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { type CircuitOpen, isRejection, type TimedOut } from "@seawall/core"
+ * import { Effect } from "effect"
+ *
+ * declare const search: Effect.Effect<string, CircuitOpen | TimedOut>
+ *
+ * // A rejected call never started, so it is safe to send elsewhere. One that timed out may have been carried out.
+ * const result = Effect.catchIf(search, isRejection, (error) => Effect.succeed(`${error.policy} is unavailable`))
+ * ```
+ */
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 
@@ -10,7 +24,7 @@ const common = {
 
 const rejection = {
   ...common,
-  /** How long to wait before another try can succeed, where that is known. */
+  /** How long to wait before another attempt can succeed, where that is known. */
   retryAfter: Schema.optional(Schema.Duration)
 }
 
@@ -18,13 +32,13 @@ const rejection = {
 export class BulkheadFull extends Schema.TaggedError<BulkheadFull>("seawall/BulkheadFull")("BulkheadFull", {
   ...rejection,
   /**
-   * `full`: no permit and no place in the queue. `maxWait`: it queued for too long. `shed`: a call of higher priority
-   * took its place. `closed`: the bulkhead's scope has closed.
+   * `full`: no permit was free, and the queue was full. `maxWait`: the call queued for too long. `shed`: a call of
+   * higher priority displaced it from the queue. `closed`: the bulkhead's scope has closed.
    */
   reason: Schema.Literals(["full", "maxWait", "shed", "closed"])
 }) {}
 
-/** A circuit breaker refused the call, which did not start. */
+/** A circuit breaker rejected the call, which did not start. */
 export class CircuitOpen extends Schema.TaggedError<CircuitOpen>("seawall/CircuitOpen")("CircuitOpen", {
   ...rejection,
   state: Schema.Literals(["open", "halfOpen", "forcedOpen"])
@@ -33,10 +47,10 @@ export class CircuitOpen extends Schema.TaggedError<CircuitOpen>("seawall/Circui
 /** A rate limiter had no permit for the call, which did not start. */
 export class RateLimited extends Schema.TaggedError<RateLimited>("seawall/RateLimited")("RateLimited", rejection) {}
 
-/** An adaptive limit shed the call, or a keyed policy had no room for its key. The call did not start. */
+/** An adaptive limit shed the call, or a keyed policy was at `maxKeys`. The call did not start. */
 export class Overloaded extends Schema.TaggedError<Overloaded>("seawall/Overloaded")("Overloaded", rejection) {}
 
-/** A balancer had no target fit to take the call, which did not start. */
+/** A balancer had no usable target for the call, which did not start. */
 export class NoHealthyTarget extends Schema.TaggedError<NoHealthyTarget>("seawall/NoHealthyTarget")(
   "NoHealthyTarget",
   rejection
@@ -58,19 +72,19 @@ export class DeadlineExceeded extends Schema.TaggedError<DeadlineExceeded>("seaw
   }
 ) {}
 
-/** A failure made up by the `Chaos` policy. It stands in for the dependency's, so it is not a `ResilienceError`. */
+/** A failure injected by the `Chaos` policy. It stands in for the dependency's, so it is not a `ResilienceError`. */
 export class InjectedFault extends Schema.TaggedError<InjectedFault>("seawall/InjectedFault")(
   "InjectedFault",
   common
 ) {}
 
-/** A policy was given options that make no sense. Every problem is listed. */
+/** A policy was given invalid options. Every problem is listed. */
 export class InvalidOptions extends Schema.TaggedError<InvalidOptions>("seawall/InvalidOptions")("InvalidOptions", {
   ...common,
   problems: Schema.Array(Schema.Struct({ option: Schema.String, message: Schema.String }))
 }) {}
 
-/** A refusal by a policy: what it guards never saw the attempt. */
+/** A policy rejected the attempt, so the dependency never saw it. */
 export type Rejection = BulkheadFull | CircuitOpen | RateLimited | Overloaded | NoHealthyTarget
 
 /** Every error that a stack can add to a call. */
@@ -103,8 +117,10 @@ const matchesSchema = Schema.is(ResilienceError)
 export const isResilienceError = (u: unknown): u is ResilienceError =>
   Predicate.hasProperty(u, "policy") && (isOwnInstance(u) || matchesSchema(u))
 
-// The schema also knows errors from a second copy of this package, but is too slow to ask on every rejection.
+// The schema also recognises errors from a second copy of this package, but is too slow to use on every rejection.
 const isOwnInstance = (u: object): boolean => ResilienceError.members.some((error) => u instanceof error)
 
-/** Whether a value is a refusal by a policy, in this process or another, so that what it guards never saw the attempt. */
+/**
+ * Whether a value is a rejection by a policy, in this process or another, so that the dependency never saw the attempt.
+ */
 export const isRejection = (u: unknown): u is Rejection => isResilienceError(u) && rejections.has(u._tag)

@@ -1,4 +1,20 @@
-/** Starts another attempt when the first is slow, and takes whichever succeeds first. For idempotent calls only. */
+/**
+ * Starts another attempt when the first is slow, and returns whichever succeeds first. For idempotent calls only.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { Hedge } from "@seawall/core"
+ * import { Effect } from "effect"
+ *
+ * declare const query: Effect.Effect<string, Error>
+ *
+ * const program = Effect.gen(function* () {
+ *   const hedge = yield* Hedge.make({ name: "search", quantile: 0.95, delay: "50 millis" })
+ *   return yield* hedge.execute(query)
+ * })
+ * ```
+ */
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
@@ -20,11 +36,11 @@ import type { Classifier, Hooks, Tunable } from "./Policy.ts"
 
 /** The settings of a hedge policy, which `reconfigure` can change. */
 export interface Settings {
-  /** The time between attempts; 0 starts them all together. With `quantile`, it serves until latency is known. */
+  /** The time between attempts; 0 starts them all together. With `quantile`, it applies until the latency is known. */
   readonly delay?: DurationInput | undefined
   /** Makes the delay follow this quantile of recent latency, such as 0.95. */
   readonly quantile?: number | undefined
-  /** Bounds on the delay that `quantile` gives. The defaults are 1 millisecond and none. */
+  /** Bounds on the delay that `quantile` computes. The defaults are 1 millisecond and none. */
   readonly minDelay?: DurationInput | undefined
   readonly maxDelay?: DurationInput | undefined
   /** Attempts in all, counting the first. The default is 2. */
@@ -38,14 +54,14 @@ export interface Options extends Settings, Hooks {
   readonly name: string
 }
 
-/** The figures of a hedge policy at one instant. */
+/** The stats of a hedge policy at one instant. */
 export interface Stats {
   readonly calls: number
   /** Attempts beyond the first. */
   readonly hedges: number
   /** Calls that one of those attempts won. */
   readonly wins: number
-  /** Attempts that the budget refused. */
+  /** Attempts that the budget denied. */
   readonly denied: number
   /** The delay now in force, in milliseconds. It is undefined while a quantile with no `delay` is still unknown. */
   readonly delayMillis: number | undefined
@@ -61,14 +77,14 @@ export type Event = EventBase & {
     | { readonly _tag: "HedgeWon"; readonly latency: Duration.Duration }
   )
 
-/** Starts more attempts while a call is slow, and gives the first that succeeds. */
+/** Starts more attempts while a call is slow, and returns the first success. */
 export interface Hedge extends Tunable<never>, Observable<Stats, Event> {
   readonly reconfigure: Reconfigure<Settings>
 }
 
 const LATENCY_SAMPLES = 1000
 
-/** The latest thousand latencies, and a quantile of them that is worked out afresh as each tenth is replaced. */
+/** The latest thousand latencies. They are sorted again each time that a tenth of them has been replaced. */
 class Latencies {
   private readonly samples = new Float64Array(LATENCY_SAMPLES)
   private recorded = 0
@@ -150,7 +166,8 @@ export const make: (options: Options) => Effect.Effect<Hedge, InvalidOptions, Sc
       },
       succeeded: (call) => budget.account?.credit(call),
       won(attempt, latency, fiber) {
-        // Recording only the winners' own times would drop the slow tail, and pull the quantile ever lower.
+        // The latency is the oldest attempt's. The winner's own would omit the slow tail, and pull the quantile ever
+        // lower.
         if (settings.quantile === undefined || !duringStall(latency)) latencies.record(latency)
         if (attempt === 1) return
         totals.wins++

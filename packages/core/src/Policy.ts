@@ -1,4 +1,19 @@
-/** Policies together: a stack in the standard order, as a value or a service, or any policies in any order. */
+/**
+ * Combines policies: as a stack in the standard order, which can be a value or a service, or in any order.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { Policy } from "@seawall/core"
+ * import { Effect } from "effect"
+ *
+ * declare const charge: Effect.Effect<string, Error>
+ *
+ * class Payments extends Policy.Service<Payments>()("payments", { retry: {}, timeout: "500 millis" }) {}
+ *
+ * await charge.pipe(Payments.execute, Effect.provide(Payments.layer), Effect.runPromise)
+ * ```
+ */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import { dual, identity } from "effect/Function"
@@ -45,9 +60,9 @@ export interface Tunable<out E> extends Policy<E> {
  */
 export type Outcome = "success" | "failure" | "neutral"
 
-/** Says how attempts count. Each function may be called more than once for an attempt; `undefined` keeps the default. */
+/** Classifies attempts. Each function may be called more than once for an attempt; `undefined` keeps the default. */
 export interface Classifier<A = unknown, E = unknown> {
-  /** By default an error is a `failure`. Those that this process's policies raise are classified without asking. */
+  /** By default an error is a `failure`. This is not called for the errors that this process's policies raise. */
   readonly classifyError?: ((error: E) => Outcome | undefined) | undefined
   /** By default a value is a `success`. */
   readonly classifyResult?: ((result: A) => Outcome | undefined) | undefined
@@ -61,7 +76,7 @@ export interface Hooks<A = unknown, E = unknown> extends Classifier<A, E> {
   readonly shouldRetryResult?: ((result: A) => boolean | undefined) | undefined
   /** How long the dependency asked callers to wait, given the error or the value of an attempt. */
   readonly retryAfter?: ((outcome: A | E) => DurationInput | undefined) | undefined
-  /** Frees a value that an attempt produced and the caller will not get. It is called once for each. */
+  /** Frees a value that an attempt produced and the caller will not get. It is called once for each such value. */
   readonly release?: ((result: A) => Effect.Effect<unknown>) | undefined
 }
 
@@ -74,8 +89,8 @@ export interface CallOptions<A = unknown, E = unknown> extends Hooks<A, E> {
   /** `false` for a call that must not be hedged. The default is the value of `retry`. */
   readonly hedge?: boolean | undefined
   /**
-   * Whether the attempt is held up by the caller's own side, such as an upload that has stalled. It is asked when time
-   * runs out, and if so the expiry is neutral.
+   * Whether the attempt is waiting for the caller's own side, such as for a stalled upload. It is called when a timeout
+   * or deadline expires, and if it returns true the attempt is neutral.
    */
   readonly waitingOnCaller?: (() => boolean) | undefined
   /** How many of a rate limiter's permits the call takes. The default is 1. */
@@ -130,7 +145,7 @@ export type StackPatch<O> = { readonly [K in Possible<O>]?: Patches[K] | undefin
 export type Stack<O> = Tunable<StackError<O>> &
   Observable<StackStats<O>, StackEvent<O>> &
   PerPolicy<O, Members> & {
-    /** Changes settings in place, keeping state. It cannot add a policy, and a refused patch changes nothing. */
+    /** Changes settings in place, keeping state. It cannot add a policy, and an invalid patch changes nothing. */
     readonly reconfigure: (patch: StackPatch<O>) => Effect.Effect<void, InvalidOptions>
   }
 
@@ -161,6 +176,8 @@ export interface Reloadable extends Omit<Stack<Settings>, "reconfigure"> {
 /**
  * Makes a stack whose policies can be replaced while it runs, such as when a configuration file changes. Its name and
  * its hooks never change.
+ *
+ * **Example**
  *
  * ```ts
  * import { Policy } from "@seawall/core"
@@ -194,7 +211,7 @@ export interface ServiceClass<Self, Name extends string, O> extends Context.Serv
   /** Runs an effect through the stack in the context. */
   readonly execute: <A, E, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A, E | StackError<O>, R | Self>
   readonly executeWith: ExecuteWith<StackError<O>, Self>
-  /** The stack as declared. Its options are code, so nonsense in them is a defect. */
+  /** The stack as declared. Its options are code, so an invalid one is a defect. */
   readonly layer: Layer.Layer<Self, never, Needs<O>>
   /**
    * The stack as declared, tuned by the environment and by the file of `PolicyConfig.layerFile`, if that is provided.
@@ -205,18 +222,7 @@ export interface ServiceClass<Self, Name extends string, O> extends Context.Serv
   readonly layerNoop: Layer.Layer<Self>
 }
 
-/**
- * Declares a stack as a service.
- *
- * ```ts
- * import { Policy } from "@seawall/core"
- * import { Effect } from "effect"
- *
- * class Payments extends Policy.Service<Payments>()("payments", { retry: {}, timeout: "500 millis" }) {}
- *
- * await Effect.succeed("paid").pipe(Payments.execute, Effect.provide(Payments.layer), Effect.runPromise)
- * ```
- */
+/** Declares a stack as a service. The class has `execute`, and the layers that provide it. */
 export const Service =
   <Self>() =>
   <const Name extends string, const O extends ServiceOptions>(
@@ -260,5 +266,5 @@ export const compose = <const Policies extends ReadonlyArray<Policy<unknown>>>(
   ...policies: Policies
 ): Tunable<ErrorOf<Policies[number]>> => fromStage(chain(policies.map(toStage)))
 
-/** Gives hooks to every policy in a composition at once. They replace each policy's own. */
+/** Sets hooks for every policy in a composition at once. They replace each policy's own. */
 export const withHooks = <E>(policy: Policy<E>, hooks: Hooks): Tunable<E> => fromStage(hooked(toStage(policy), hooks))

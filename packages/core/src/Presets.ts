@@ -1,5 +1,7 @@
 /**
- * Stack settings to start from. Spread one into `Policy.make` or `Policy.Service`, and write over what differs.
+ * Stack settings to start from. Spread one into `Policy.make` or `Policy.Service`, and override what differs.
+ *
+ * **Example**
  *
  * ```ts
  * import { Policy, Presets } from "@seawall/core"
@@ -13,20 +15,25 @@ import type { DurationInput } from "./internal/time/duration.ts"
 import type * as Retry from "./Retry.ts"
 import type * as RetryBudget from "./RetryBudget.ts"
 
-/** The same type with no name, so that the declaration of a class that is made from a preset need not import one. */
-type Spelt<T> = { readonly [K in keyof T]: T[K] }
+/**
+ * The same type, written out, so that the declaration of a class made from a preset need not import the type's name.
+ */
+type Inlined<T> = { readonly [K in keyof T]: T[K] }
 
 /** Both presets have the same policies, so that choosing between them at run time leaves the error type as it is. */
 export interface Preset {
   readonly deadline: DurationInput
-  readonly retry: Spelt<Omit<Retry.Settings, "budget" | "schedule">>
-  readonly circuitBreaker: Spelt<CircuitBreaker.Settings>
-  readonly bulkhead: Spelt<Bulkhead.Settings>
+  readonly retry: Inlined<Omit<Retry.Settings, "budget" | "schedule">>
+  readonly circuitBreaker: Inlined<CircuitBreaker.Settings>
+  readonly bulkhead: Inlined<Bulkhead.Settings>
   readonly timeout: DurationInput
-  readonly budget: Spelt<RetryBudget.Settings>
+  readonly budget: Inlined<RetryBudget.Settings>
 }
 
-/** For a dependency that usually answers well within a second. It backs off when that is in trouble, so it can recover. */
+/**
+ * For a dependency that usually responds well within a second. It backs off from a failing dependency, so that it can
+ * recover.
+ */
 export const production: Preset = {
   deadline: "10 seconds",
   retry: { maxAttempts: 3, initialDelay: "100 millis", maxDelay: "2 seconds", jitter: "full" },

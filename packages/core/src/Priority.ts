@@ -1,4 +1,18 @@
-/** How much a call matters. Bulkheads and adaptive limits serve the highest first and shed the lowest first. */
+/**
+ * How much a call matters. Bulkheads and adaptive limits admit the highest priority first, and shed the lowest first.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { type Bulkhead, Priority } from "@seawall/core"
+ * import { type Effect } from "effect"
+ *
+ * declare const bulkhead: Bulkhead.Bulkhead
+ * declare const exportReport: Effect.Effect<void>
+ *
+ * const program = bulkhead.execute(exportReport).pipe(Priority.at("low"))
+ * ```
+ */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"

@@ -1,4 +1,20 @@
-/** Limits how often calls start: by token bucket, fixed window or sliding window. */
+/**
+ * Limits how often calls start: by token bucket, fixed window or sliding window.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { RateLimiter } from "@seawall/core"
+ * import { Effect } from "effect"
+ *
+ * declare const query: Effect.Effect<string, Error>
+ *
+ * const program = Effect.gen(function* () {
+ *   const limiter = yield* RateLimiter.make({ name: "geocoder", capacity: 50, window: "1s", maxWait: "2s" })
+ *   return yield* limiter.execute(query) // Fails with RateLimited if it would have to wait longer.
+ * })
+ * ```
+ */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions, RateLimited } from "./Errors.ts"
@@ -26,7 +42,7 @@ export interface Settings {
   readonly refillRate?: number | undefined
   /** For a fixed or sliding window: its length. */
   readonly window?: DurationInput | undefined
-  /** How long a call may wait for its turn. The default is 0: it is refused at once. */
+  /** How long a call may wait for its permits. The default is 0: it is rejected at once. */
   readonly maxWait?: DurationInput | undefined
   /** How many calls may wait. The default is 1,000. */
   readonly maxQueue?: number | undefined
@@ -39,7 +55,7 @@ export interface Options extends Settings, Pick<Hooks, "retryAfter"> {
   readonly name: string
 }
 
-/** The figures of a rate limiter at one instant. */
+/** The stats of a rate limiter at one instant. */
 export interface Stats {
   /** Whole permits that a new call could take without waiting. */
   readonly available: number
@@ -55,9 +71,9 @@ export type Event = EventBase & LimiterEvent
 
 /** A limit on the permits that calls take over time. */
 export interface RateLimiter extends Tunable<RateLimited>, Observable<Stats, Event> {
-  /** Takes permits, by default one, waiting in turn for up to `maxWait`. */
+  /** Acquires permits, by default one, waiting in the queue for up to `maxWait`. */
   readonly acquire: (permits?: number) => Effect.Effect<void, RateLimited>
-  /** Takes permits, by default one, only if that needs no wait. */
+  /** Acquires permits, by default one, only if that needs no wait. */
   readonly tryAcquire: (permits?: number) => Effect.Effect<boolean>
   /** Whole permits that a new call could take without waiting. */
   readonly available: Effect.Effect<number>
@@ -74,7 +90,7 @@ const metrics: ReadonlyArray<MetricSpec<Stats>> = [
   counter("rate_limiter_rejected_total", "Calls refused their permits", (stats) => stats.rejected)
 ]
 
-/** Makes a rate limiter, which starts with all of its permits. When the scope closes, waiting calls are refused. */
+/** Makes a rate limiter, which starts with all of its permits. When the scope closes, waiting calls are rejected. */
 export const make: (options: Options) => Effect.Effect<RateLimiter, InvalidOptions, Scope.Scope> = Effect.fnUntraced(
   function* (input) {
     const options = yield* validate(rateLimiter.options, input)
@@ -106,7 +122,7 @@ export const make: (options: Options) => Effect.Effect<RateLimiter, InvalidOptio
 
 /** The limit that each key gets, and the bound on keys. */
 export interface KeyedSettings extends Settings {
-  /** How many keys are remembered at once. The default is 100,000. */
+  /** How many keys are tracked at once. The default is 100,000. */
   readonly maxKeys?: number | undefined
 }
 
@@ -115,12 +131,12 @@ export interface KeyedOptions extends KeyedSettings, Pick<Hooks, "retryAfter"> {
   readonly name: string
 }
 
-/** A keyed limiter's figures at one instant, over all of its keys. */
+/** The stats of a keyed limiter at one instant, over all of its keys. */
 export interface KeyedStats {
-  /** Keys that are remembered. One that has all of its permits back may be forgotten at any time. */
+  /** The keys that are tracked. A key that has all of its permits back may be evicted at any time. */
   readonly keys: number
   readonly maxKeys: number
-  /** Keys that were forgotten for want of room, before their permits were back. */
+  /** Keys that were evicted at `maxKeys`, before their permits were back. */
   readonly evictedEarly: number
   readonly admitted: number
   readonly rejected: number
@@ -130,9 +146,9 @@ export interface KeyedStats {
 export interface Keyed extends Observable<KeyedStats, Event> {
   /** The policy for one key. It holds nothing, so it can be kept or made for each call. */
   readonly forKey: (key: string) => Tunable<RateLimited>
-  /** Takes a key's permits, by default one, waiting in turn for up to `maxWait`. */
+  /** Acquires a key's permits, by default one, waiting in the queue for up to `maxWait`. */
   readonly acquire: (key: string, permits?: number) => Effect.Effect<void, RateLimited>
-  /** Takes a key's permits, by default one, only if that needs no wait. */
+  /** Acquires a key's permits, by default one, only if that needs no wait. */
   readonly tryAcquire: (key: string, permits?: number) => Effect.Effect<boolean>
   /** Whole permits that a new call for the key could take without waiting. */
   readonly available: (key: string) => Effect.Effect<number>
@@ -160,7 +176,7 @@ const withMillis = (settings: Settings): Settings => ({
 
 /**
  * Makes a rate limit for each key, such as a tenant or a client's address. A new key costs far less than in a
- * `KeyedPolicy`. At `maxKeys` it takes the place of the key that has gone unused for longest.
+ * `KeyedPolicy`. At `maxKeys`, a new key evicts the least recently used one.
  */
 export const makeKeyed: (options: KeyedOptions) => Effect.Effect<Keyed, InvalidOptions, Scope.Scope> =
   Effect.fnUntraced(function* (input) {
@@ -179,7 +195,7 @@ export const makeKeyed: (options: KeyedOptions) => Effect.Effect<Keyed, InvalidO
     const source = { kind: "keyedRateLimiter", name, stats }
     const monitor = yield* makeMonitor<KeyedStats, Event>(source, keyedMetrics)
 
-    /** Stands for every key once the scope has closed. */
+    /** A closed limiter, which rejects the calls of every key once the scope has closed. */
     let closed: LocalLimiter | undefined
     yield* Effect.addFinalizer(() =>
       Effect.sync(() => {
@@ -190,7 +206,7 @@ export const makeKeyed: (options: KeyedOptions) => Effect.Effect<Keyed, InvalidO
     )
 
     const validKey = (key: string): string => {
-      // A missing header would otherwise quietly make one tenant of everyone who left it out.
+      // Otherwise all the clients that omit a header would silently share the key `undefined`.
       if (typeof key !== "string") throw invalidOptions(name, [{ path: ["key"], message: "must be a string" }])
       return key
     }
@@ -204,7 +220,7 @@ export const makeKeyed: (options: KeyedOptions) => Effect.Effect<Keyed, InvalidO
       forKey: (key) => fromStage<RateLimited>({ wrap: (next) => stage.wrap(findFor(key), next) }),
       acquire: (key, permits = 1) => stage.acquire(findFor(key), permits),
       tryAcquire: (key, permits = 1) => stage.tryAcquire(findFor(key), permits),
-      // Asking about a key takes no other's place.
+      // Reading a key's count adds no key, so it evicts none.
       available: (key) => Effect.suspend(() => (keys.peek(validKey(key)) ?? makeLimiter(key, settings, stage)).count()),
       pause: (key, duration) => stage.pause(findFor(key), duration),
       reconfigure: makeReconfigure(keyedRateLimiter.options, options, (next) => {

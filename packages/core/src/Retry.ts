@@ -1,4 +1,20 @@
-/** Runs a failed call again, with backoff, within a budget and the deadline. */
+/**
+ * Runs a failed call again, with backoff, within a budget and the deadline.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { Retry } from "@seawall/core"
+ * import { Effect } from "effect"
+ *
+ * declare const query: Effect.Effect<string, Error>
+ *
+ * const program = Effect.gen(function* () {
+ *   const retry = yield* Retry.make({ name: "search", maxAttempts: 4, initialDelay: "50 millis" })
+ *   return yield* retry.execute(query)
+ * })
+ * ```
+ */
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -45,7 +61,7 @@ export interface BackoffSettings {
    * `decorrelated` picks between `initialDelay` and three times the previous delay, in place of `backoff`.
    */
   readonly jitter?: "none" | "proportional" | "full" | "decorrelated" | undefined
-  /** The reach of proportional jitter, from 0 to 1. The default is 0.2. */
+  /** How far proportional jitter moves the delay, as a share of it from 0 to 1. The default is 0.2. */
   readonly jitterFactor?: number | undefined
 }
 
@@ -53,7 +69,7 @@ export interface BackoffSettings {
 export interface Settings extends BackoffSettings {
   /** Attempts in all, counting the first. The default is 3; with a `schedule`, as many as it allows. */
   readonly maxAttempts?: number | undefined
-  /** Gives the delays, in place of the backoff options. Its input is each attempt's error or value. */
+  /** Provides the delays, in place of the backoff options. Its input is each attempt's error or value. */
   readonly schedule?: Schedule.Schedule<unknown> | undefined
   /** The longest retry-after hint to wait for; a longer one ends the retries. The default is a minute. */
   readonly maxRetryAfter?: DurationInput | undefined
@@ -66,18 +82,18 @@ export interface Options extends Settings, Hooks {
   readonly name: string
 }
 
-/** The figures of a retry policy at one instant. */
+/** The stats of a retry policy at one instant. */
 export interface Stats {
   readonly calls: number
   /** Attempts beyond the first. */
   readonly retries: number
   /** Calls that succeeded on a retry. */
   readonly recovered: number
-  /** Calls that could have used another attempt and did not get one. */
+  /** Calls that were still retryable when the retries ended. */
   readonly gaveUp: number
 }
 
-/** What stood in the way of another attempt. */
+/** What prevented another attempt. */
 export type GiveUpReason = "maxAttempts" | "schedule" | "maxRetryAfter" | "deadline" | "budget"
 
 /** What the `events` of a retry policy report. */
@@ -155,7 +171,8 @@ export const make: (options: Options) => Effect.Effect<Retry, InvalidOptions, Sc
       })
 
       let exit = first
-      // A local refusal of a retry says that nothing was sent, which would hide the attempts that were.
+      // The last attempt that reached the dependency. The caller gets it in place of a retry's local rejection, which
+      // would suggest that nothing had been sent.
       let lastReal: { readonly exit: AnyExit; readonly waiting: boolean } | undefined
       for (let attempt = 1; ;) {
         const delay = yield* plan(attempt, exit)

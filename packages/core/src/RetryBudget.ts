@@ -1,6 +1,19 @@
 /**
- * Caps retries and hedges at a share of recent successes, so that they cannot multiply the load on a dependency that
- * is already failing. Every stack has its own by default. Make one here to share it.
+ * Caps retries and hedges at a share of recent successes, so that they cannot multiply the load on a dependency that is
+ * already failing. Every stack has its own budget by default. Make one here to share it.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { Policy, RetryBudget } from "@seawall/core"
+ * import { Effect } from "effect"
+ *
+ * const program = Effect.gen(function* () {
+ *   const budget = yield* RetryBudget.make({ name: "database", ratio: 0.2 })
+ *   const reads = yield* Policy.make({ name: "reads", hedge: { delay: "20 millis" }, budget })
+ *   const writes = yield* Policy.make({ name: "writes", retry: {}, budget })
+ * })
+ * ```
  */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
@@ -27,7 +40,7 @@ export interface Options extends Settings {
   readonly name: string
 }
 
-/** The figures of a budget at one instant. */
+/** The stats of a budget at one instant. */
 export interface Stats {
   /** Extra attempts that could start now. */
   readonly available: number
@@ -49,7 +62,7 @@ const metrics: ReadonlyArray<MetricSpec<Stats>> = [
   counter("retry_budget_denied_total", "Retries and hedges that the budget refused", (stats) => stats.denied)
 ]
 
-/** Makes a budget, to be given as `budget` to any number of stacks, retries and hedges. */
+/** Makes a budget, to be passed as `budget` to any number of stacks, retries and hedges. */
 export const make: (options: Options) => Effect.Effect<RetryBudget, InvalidOptions, Scope.Scope> = Effect.fnUntraced(
   function* (input) {
     const options = yield* validate(budget.options, input)

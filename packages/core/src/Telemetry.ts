@@ -1,4 +1,19 @@
-/** Every live policy at once. Each policy also has its own `stats` and `events`, and exports Effect `Metric`s. */
+/**
+ * The stats and events of all live policies. Each policy also has its own `stats` and `events`, and exports Effect
+ * `Metric`s.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { Telemetry } from "@seawall/core"
+ * import { Effect, Stream } from "effect"
+ *
+ * const logBreakers = Telemetry.events.pipe(
+ *   Telemetry.only("CircuitStateChanged"),
+ *   Stream.runForEach(({ policy, to }) => Effect.logWarning(`The breaker of ${policy} is now ${to}`))
+ * )
+ * ```
+ */
 import type * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Stream from "effect/Stream"
@@ -6,7 +21,7 @@ import type * as Balancer from "./Balancer.ts"
 import type * as Coalesce from "./Coalesce.ts"
 import type * as Fallback from "./Fallback.ts"
 import type * as Health from "./Health.ts"
-import type { Event as SharingEvent, Stats as SharingStats } from "./internal/distributed/telemetry.ts"
+import type { Event as RedisEvent, Stats as RedisStats } from "./internal/distributed/telemetry.ts"
 import type { Members } from "./internal/stack/types.ts"
 import { WantedTags } from "./internal/telemetry/hub.ts"
 import { CurrentRegistry, type Observable, Registry } from "./internal/telemetry/monitor.ts"
@@ -27,7 +42,7 @@ interface Kinds extends Members {
   readonly health: Observable<Health.Report, Health.Event>
   readonly keyed: Observable<KeyedPolicy.Stats, KeyedPolicy.Event>
   readonly keyedRateLimiter: RateLimiter.Keyed
-  readonly redis: Observable<SharingStats, SharingEvent>
+  readonly redis: Observable<RedisStats, RedisEvent>
   readonly reconnect: Observable<Reconnect.Stats, Reconnect.Event>
 }
 
@@ -57,7 +72,7 @@ export const events: Stream.Stream<Event> = Stream.unwrap(
 
 /**
  * Narrows the events of a policy, or a merge of several policies', to some tags. Unlike a filter it does so at the
- * source: other events take no room in the subscriber's buffer, and those that every call makes are not built.
+ * source: other events take no space in the subscriber's buffer, and those that every call emits are not built.
  */
 export const only =
   <E extends { readonly _tag: string }, const Tag extends E["_tag"]>(...tags: ReadonlyArray<Tag>) =>

@@ -1,4 +1,20 @@
-/** Limits the time of one attempt. */
+/**
+ * Limits the time of one attempt.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { Timeout } from "@seawall/core"
+ * import { Effect } from "effect"
+ *
+ * declare const query: Effect.Effect<string, Error>
+ *
+ * const program = Effect.gen(function* () {
+ *   const timeout = yield* Timeout.make({ name: "search", duration: "500 millis" })
+ *   return yield* timeout.execute(query) // Interrupts a slow query, and fails with TimedOut.
+ * })
+ * ```
+ */
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
@@ -20,7 +36,7 @@ import type { Hooks, Tunable } from "./Policy.ts"
 
 /** The settings of a timeout, which `reconfigure` can change. */
 export interface Settings {
-  /** The time for one attempt, unless the call gives its own `timeout`. */
+  /** The time for one attempt, unless the call sets its own `timeout`. */
   readonly duration: DurationInput
   /** The most that a call's own `timeout` can be. By default there is no cap. */
   readonly maxDuration?: DurationInput | undefined
@@ -35,7 +51,7 @@ export interface Options extends Settings, Pick<Hooks, "release"> {
   readonly name: string
 }
 
-/** The figures of a timeout at one instant. */
+/** The stats of a timeout at one instant. */
 export interface Stats {
   readonly timedOut: number
   /** Timed-out attempts that have not finished yet, with `runOn`. */

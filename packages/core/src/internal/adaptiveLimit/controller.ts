@@ -1,3 +1,4 @@
+/** The arithmetic of an adaptive limit: multiplicative decrease on failure, and growth by AIMD or Vegas. */
 import type { Settings } from "../../AdaptiveLimit.ts"
 import { millisOr } from "../time/duration.ts"
 import { EPSILON } from "../time/timers.ts"
@@ -30,15 +31,15 @@ export const resolve = (settings: Settings): AdaptiveConfig => {
 export interface Sample {
   readonly failed: boolean
   readonly latency: number
-  /** Calls in flight as it ended, counting itself. */
+  /** The calls in flight when the attempt ended, counting itself. */
   readonly inFlight: number
-  /** The controller's `decreases` when it started. */
+  /** The controller's `generation` when the attempt started. */
   readonly generation: number
 }
 
 /** Turns the outcomes of calls into a concurrency limit. */
 export class LimitController {
-  /** How often failures have lowered the limit. Calls that began before the last time cannot lower it again. */
+  /** Counts the decreases. An attempt that began before the latest one cannot lower the limit again. */
   generation = 0
   private config: AdaptiveConfig
   private estimate = 0
@@ -59,7 +60,7 @@ export class LimitController {
     return this.vegas?.baseline
   }
 
-  /** Keeps what has been learnt, within the new bounds. */
+  /** Keeps the limit that has been learnt, within the new bounds. */
   reconfigure(config: AdaptiveConfig): void {
     this.config = config
     this.vegas = config.algorithm === "vegas" ? (this.vegas ?? new Vegas()) : undefined

@@ -1,8 +1,10 @@
+/** A concurrency limit that follows latency, after TCP Vegas. */
 import type { AdaptiveConfig } from "./controller.ts"
 
+/** The fewest samples in a round. The limit changes once for each round. */
 const MIN_ROUND = 20
 
-/** Measurements of the baseline are this many times their own length apart, or more, which bounds what they cost. */
+/** The gap between measurements of the baseline, at least, as a multiple of their duration. It bounds their cost. */
 const PROBE_SPACING = 20
 
 /** The latencies of one round, with a margin of two standard errors, so that noise is not mistaken for queueing. */
@@ -33,12 +35,12 @@ class Round {
 }
 
 /**
- * Reckons how many calls are queueing inside the dependency, as `limit * (1 - baseline / latency)`, and steers that
+ * Estimates how many calls are queueing inside the dependency, as `limit * (1 - baseline / latency)`, and steers that
  * number to between alpha and beta.
  *
- * The baseline must be able to rise, for a dependency can become slower for good. But latency seen under load includes
- * the very queueing that is being measured, and a baseline taken from it would creep up without end. So an old
- * baseline is measured again in a round of its own, with the limit halved to drain the queue.
+ * The baseline must be able to rise, because a dependency can become permanently slower. But latency under load
+ * includes the queueing that is being measured, so a baseline taken from it would creep up without end. An old baseline
+ * is therefore measured again in a round of its own, with the limit halved to drain the queue.
  */
 export class Vegas {
   baseline: number | undefined = undefined
@@ -51,7 +53,7 @@ export class Vegas {
   /** Calls that were in flight at the last change. Their latency reflects the limit before it. */
   private toSkip = 0
 
-  /** Takes one successful call, and returns the new limit. */
+  /** Records one successful call, and returns the new limit. */
   sample(config: AdaptiveConfig, limit: number, latency: number, inFlight: number, now: number): number {
     if (this.toSkip > 0) {
       this.toSkip--

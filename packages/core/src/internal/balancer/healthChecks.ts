@@ -5,10 +5,10 @@ import { type PollConfig, resolvePoll } from "../health/settings.ts"
 import { degraded, healthy, type State } from "../health/state.ts"
 import type { TargetState } from "./targetSet.ts"
 
-// Degraded, so that a new balancer can serve at once, while a new target waits for its check if others are healthy.
+// Degraded, so that a new balancer can serve at once, but a new target gets no calls while others are healthy.
 const unchecked = degraded("Its health check has not passed yet.")
 
-/** One poller for each target, for as long as the balancer has a check. */
+/** A balancer's active health checks: one poller for each target, for as long as the balancer has a `check`. */
 export class HealthChecks<T> {
   private readonly name: string
   private readonly host: Host
@@ -23,8 +23,8 @@ export class HealthChecks<T> {
   }
 
   /**
-   * Stops the pollers that are no longer wanted, and returns the new ones. Start those once the roster is in order,
-   * because a check runs the user's code.
+   * Stops the pollers that are no longer needed, and returns the new ones. The caller starts those after it has sorted
+   * the targets, because a check runs the user's code.
    */
   update(
     targets: ReadonlyArray<TargetState<T>>,

@@ -1,3 +1,4 @@
+/** Outlier ejection: taking a target out of use for a time, because of its consecutive failures or its latency. */
 import { EPSILON } from "../time/timers.ts"
 import type { EjectionConfig } from "./settings.ts"
 import type { TargetSet, TargetState } from "./targetSet.ts"
@@ -9,24 +10,27 @@ export interface EjectionListener {
   readonly returned: (id: string) => void
 }
 
-/** What one target's calls have shown, and how long its next ejection will be. */
+/** One target's recent failures and latencies, and the duration of its next ejection. */
 export class OutlierStats {
-  /** When its ejection ends. It is undefined while the target is in use. */
+  /** When the target's ejection ends, or undefined if it is not ejected. */
   ejectedUntil: number | undefined = undefined
   ejections = 0
   consecutiveFailures = 0
-  /** How many of those came after their attempts had returned. A result that may yet do the same does not clear them. */
+  /**
+   * How many of the consecutive failures were deferred outcomes. An attempt that returns with its own outcome deferred
+   * does not clear these, since it may fail in the same way.
+   */
   lateFailures = 0
-  /** When the current run of failures began. */
+  /** When the current streak of failures began. */
   failingSince = 0
   /** Latencies since the last comparison. */
   samples = 0
   private logSum = 0
-  /** The time of the next ejection, before any healthy spell is taken off. It is 0 with a clean record. */
+  /** The duration of the next ejection, before healthy periods reduce it. It is 0 if there has been no ejection. */
   private penalty = 0
   private healthySince: number | undefined = undefined
 
-  /** Whether a success would begin a healthy spell that shortens the next ejection. */
+  /** Whether a success would begin a healthy period, which shortens the next ejection. */
   get onProbation(): boolean {
     return this.penalty > 0 && this.healthySince === undefined
   }
@@ -49,7 +53,10 @@ export class OutlierStats {
     this.healthySince = now
   }
 
-  /** Takes a healthy spell off the penalty. Time without a success is no spell: an idle target may still be dead. */
+  /**
+   * Reduces the penalty for the healthy period. A period begins only with a success, since an idle target may still be
+   * dead.
+   */
   endHealthyPeriod(at: number, { duration, multiplier, maxDuration }: EjectionConfig): void {
     if (this.healthySince === undefined) return
     const periods = Math.max(0, Math.floor((at - this.healthySince + EPSILON) / duration))
@@ -71,7 +78,7 @@ export class OutlierStats {
 
 const ejectionEnd = (target: TargetState<unknown>): number => target.outlier.ejectedUntil ?? Infinity
 
-/** Takes outliers out of a roster for a time, never more than a share of it. It sets no timer. */
+/** Ejects outliers, but never more than `maxShare` of the targets. It sets no timer: `advance` ends ejections. */
 export class OutlierDetector<T> {
   /** Undefined while ejection is off. */
   config: EjectionConfig | undefined = undefined
@@ -95,14 +102,14 @@ export class OutlierDetector<T> {
     return this.config !== undefined && this.config.latencyFactor !== Infinity
   }
 
-  /** Call `review` afterwards. */
+  /** Changes the settings. Call `review` afterwards. */
   configure(config: EjectionConfig | undefined): void {
     this.config = config
     if (config !== undefined && this.sampledSince !== undefined) this.compareAt = this.sampledSince + config.interval
     if (!this.timesAttempts) this.clearSamples()
   }
 
-  /** Sorts the roster after any change to it, and brings targets back early if too large a share is now ejected. */
+  /** Sorts the targets after any change to them, and ends ejections early if too large a share is now ejected. */
   review(): void {
     const { targets } = this.targetSet
     const eligible = targets.filter((target) => target.eligible)
@@ -118,7 +125,7 @@ export class OutlierDetector<T> {
     this.targetSet.sort()
   }
 
-  /** Brings back the targets whose time is up. */
+  /** Ends the ejections that have expired. */
   advance(now: number): void {
     if (this.nextReturn > now + EPSILON) return
     for (const target of this.targetSet.targets) if (ejectionEnd(target) <= now + EPSILON) this.readmit(target)
@@ -135,7 +142,7 @@ export class OutlierDetector<T> {
     )
   }
 
-  failed(target: TargetState<T>, now: number): void {
+  recordFailure(target: TargetState<T>, now: number): void {
     const { outlier } = target
     if (outlier.consecutiveFailures++ === 0) outlier.failingSince = now
     if (this.config === undefined || outlier.consecutiveFailures < this.config.failureThreshold) return
@@ -143,15 +150,18 @@ export class OutlierDetector<T> {
     this.eject(target, "failures", now, this.config)
   }
 
-  /** Notes how long an attempt took, and compares the targets if an interval has passed. */
-  timed(target: TargetState<T>, millis: number, now: number): void {
+  /** Records an attempt's latency, and compares the targets if an interval has passed. */
+  recordLatency(target: TargetState<T>, millis: number, now: number): void {
     if (this.config === undefined || !this.timesAttempts) return
     target.outlier.sample(millis)
     if (this.sampledSince === undefined) this.compareAt = (this.sampledSince = now) + this.config.interval
     else if (now + EPSILON >= this.compareAt) this.compare(this.sampledSince, now, this.config)
   }
 
-  /** All samples cover one period, so a slowdown that hits every target singles none out. */
+  /**
+   * Ejects the targets that are much slower than the median. All samples cover one period, so a slowdown of every
+   * target ejects none.
+   */
   private compare(since: number, now: number, config: EjectionConfig): void {
     const slowestFirst = this.targetSet.usable
       .filter(({ outlier }) => outlier.samples >= config.minimumCalls)

@@ -1,3 +1,4 @@
+/** The schemas of a balancer's options, and the defaults of ejection. */
 import * as Schema from "effect/Schema"
 import type { Options, Settings as BalancerSettings, Target } from "../../Balancer.ts"
 import { pollSettings } from "../health/settings.ts"
@@ -50,6 +51,7 @@ export const resolveEjection = (settings: EjectionSettings): EjectionConfig => {
   }
 }
 
+/** The keys of `Balancer.Settings`. */
 export const balancerFields: Field.FieldsOf<BalancerSettings> = {
   strategy: Schema.optional(Field.oneOf("firstAvailable", "roundRobin", "weighted", "random", "leastLoaded")),
   healthCheck: Schema.optional(pollSettings),

@@ -75,7 +75,7 @@ class TargetPermit<T> extends Permit {
       state.totals.failures++
       target.failures++
       if (affectsEjection && late) outlier.lateFailures++
-      if (affectsEjection) state.detector.failed(target, state.timers.now())
+      if (affectsEjection) state.detector.recordFailure(target, state.timers.now())
     } else if (outcome === "success") {
       state.totals.successes++
       target.successes++
@@ -102,7 +102,7 @@ class TargetPermit<T> extends Permit {
     // A slow target loses every hedge, and would never be timed. Its latency is at least the time that it ran for.
     const lostHedge = took > root.winnerLatency && Exit.hasInterrupts(exit)
     if (outcome === "success") root.winnerLatency = took
-    if (this.affectsEjection && (outcome === "success" || lostHedge)) detector.timed(this.target, took, now)
+    if (this.affectsEjection && (outcome === "success" || lostHedge)) detector.recordLatency(this.target, took, now)
   }
 
   protected onRelease(): void {

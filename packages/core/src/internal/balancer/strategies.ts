@@ -1,3 +1,4 @@
+/** The strategies by which a balancer picks a target. */
 import * as Random from "effect/Random"
 import type { Options, Strategy } from "../../Balancer.ts"
 import type { AnyFiber } from "../runtime/fibers.ts"
@@ -9,7 +10,10 @@ type Targets<T> = ReadonlyArray<TargetState<T>>
 
 const draw = (fiber: AnyFiber): number => fiber.getRef(Random.Random).nextDoubleUnsafe()
 
-/** Each target earns its weight, and the richest pays for the call. That spreads a heavy target's turns evenly. */
+/**
+ * Smooth weighted round robin. Each target gains its weight in credit, and the one with the most is picked and loses
+ * the total. That spreads a heavy target's calls evenly.
+ */
 const smoothlyWeighted = <T>(targets: Targets<T>): TargetState<T> | undefined => {
   let best: TargetState<T> | undefined
   let total = 0
@@ -30,7 +34,7 @@ const randomlyWeighted = <T>(targets: Targets<T>, random: number): TargetState<T
   return targets.at(-1)
 }
 
-/** Two different targets at random, and the one with less load for its weight. */
+/** The power of two choices: of two random targets, the one with less load for its weight. */
 const leastLoadedOfTwo = <T>(targets: Targets<T>, fiber: AnyFiber): TargetState<T> | undefined => {
   const { length } = targets
   if (length === 1) return targets[0]
@@ -41,7 +45,7 @@ const leastLoadedOfTwo = <T>(targets: Targets<T>, fiber: AnyFiber): TargetState<
 }
 
 const custom = <T>(pick: Picker<T>, targets: Targets<T>, fiber: AnyFiber): TargetState<T> | undefined => {
-  // The user gets copies, which are theirs to sort or keep.
+  // The user's function gets copies, which it may sort or keep.
   const candidates = targets.map(({ id, value, weight, load }) => ({ id, value, weight, load }))
   const picked = pick(candidates, fiber.context)
   if (picked === undefined) return undefined
@@ -51,15 +55,15 @@ const custom = <T>(pick: Picker<T>, targets: Targets<T>, fiber: AnyFiber): Targe
 }
 
 /**
- * Picks from a list that is not empty. Later attempts of a call stay out of the first attempts' rotation: otherwise,
- * of two targets, one that always fails would be first for every call.
+ * Picks from a list that is not empty. Retries and hedges have a rotation of their own. Otherwise, of two targets, one
+ * that always fails would be first for every call.
  */
 export class TargetPicker<T> {
   strategy: Strategy | Picker<T> | undefined = undefined
   private rotation = 0
   private laterRotation = 0
 
-  /** For a call's first attempt. `even` says that all weights are equal. */
+  /** Picks the target of a call's first attempt. */
   first(targets: Targets<T>, equalWeights: boolean, fiber: AnyFiber): TargetState<T> | undefined {
     switch (this.strategy) {
       case undefined:
@@ -74,6 +78,7 @@ export class TargetPicker<T> {
     }
   }
 
+  /** Picks the target of a retry, a hedge or a failover. */
   later(targets: Targets<T>, fiber: AnyFiber): TargetState<T> | undefined {
     switch (this.strategy) {
       case "firstAvailable":

@@ -1,3 +1,4 @@
+/** A balancer's targets and their state. */
 import type { Candidate, Target, TargetStats } from "../../Balancer.ts"
 import { degraded, healthy, type State, unhealthy } from "../health/state.ts"
 import { OutlierStats } from "./outlierDetector.ts"
@@ -14,9 +15,9 @@ export class TargetState<T> implements Candidate<T> {
   attempts = 0
   successes = 0
   failures = 0
-  /** How far ahead it is in the weighted rotation. */
+  /** The target's credit in the weighted rotation. */
   credit = 0
-  /** What its health check says. */
+  /** The state that the target's health check reports. */
   state: State = healthy
   removed = false
   readonly outlier = new OutlierStats()
@@ -27,7 +28,7 @@ export class TargetState<T> implements Candidate<T> {
     this.weight = weight
   }
 
-  /** Whether it could take calls, ejection aside. */
+  /** Whether the target could take calls if it were not ejected. */
   get eligible(): boolean {
     return this.weight > 0 && this.state.status !== "unhealthy" && !this.removed
   }
@@ -62,12 +63,12 @@ export const preferHealthy = <T>(targets: ReadonlyArray<TargetState<T>>): Readon
   return passing.length > 0 ? passing : targets
 }
 
-/** A balancer's targets, sorted ahead of time into those that a call may use, so that a call scans nothing. */
+/** A balancer's targets. The lists that calls pick from are computed on each change, so that a call filters nothing. */
 export class TargetSet<T> {
   targets: ReadonlyArray<TargetState<T>> = []
-  /** The targets in use. */
+  /** The targets that are eligible and not ejected. */
   usable: ReadonlyArray<TargetState<T>> = []
-  /** The healthy ones among them, or all of them if none is. */
+  /** The healthy targets in `usable`, or all of them if none is healthy. */
   preferred: ReadonlyArray<TargetState<T>> = []
   /** Whether the preferred targets all have one weight. */
   equalWeights = true
@@ -97,7 +98,7 @@ export class TargetSet<T> {
     this.equalWeights = preferred.every((target) => target.weight === preferred[0]?.weight)
   }
 
-  /** The health of the whole set. The reason gives counts alone, because ids are often addresses. */
+  /** The health of the whole set. The reason has only counts, because ids are often addresses. */
   state(): State {
     const wanted = this.targets.filter((target) => target.weight > 0)
     const count = (status: TargetState<T>["status"]) => wanted.filter((target) => target.status === status).length
@@ -109,7 +110,7 @@ export class TargetSet<T> {
     return (this.usable.length > 0 ? degraded : unhealthy)(`Targets: ${counts.join(", ")}.`)
   }
 
-  /** Credit earned beside other targets or weights would come out as a burst of calls to one target. */
+  /** Credit that was gained among other targets or weights would cause a burst of calls to one target. */
   private restartRotation(): void {
     for (const target of this.targets) target.credit = 0
   }

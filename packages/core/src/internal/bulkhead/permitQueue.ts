@@ -1,3 +1,4 @@
+/** The permits and the queue behind a bulkhead, an adaptive limit and an executor. */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -21,7 +22,7 @@ export interface GateLimits {
   readonly maxWait: number
 }
 
-/** How the policy that owns a gate reports what happens at it. */
+/** How the policy that owns a `PermitQueue` reports admissions, releases and rejections. */
 export interface PermitQueueListener<E> {
   readonly admitted: (fiber: AnyFiber, waitedMillis: number) => void
   readonly released: () => void
@@ -30,17 +31,19 @@ export interface PermitQueueListener<E> {
 
 type WaitResult = RejectReason | "admitted" | "expired"
 
-/** Plain data, since a long queue is mostly these, and closures would take more memory. */
+/** A queued call. It is plain data, because closures would make a long queue take more memory. */
 interface Waiter {
   readonly permit: QueuedPermit
   readonly queue: LinkedList<Waiter>
   readonly fiber: AnyFiber
   readonly since: number
-  readonly resume: (resumeWith: Effect.Effect<void, unknown>) => void
+  readonly resume: (effect: Effect.Effect<void, unknown>) => void
   timer: Timer | undefined
 }
 
-/** One caller's dealings with a gate. Releasing it gives up whatever it has: a place in the queue, or a permit. */
+/**
+ * One call's permit, from before it is granted. Releasing it while the call is queued removes the call from the queue.
+ */
 class QueuedPermit extends Permit {
   private readonly owner: PermitQueue<unknown>
   node: ListNode<Waiter> | undefined = undefined
@@ -90,13 +93,13 @@ export class PermitQueue<out E> {
     return Math.max(0, this.limits.capacity - this.active)
   }
 
-  /** Applies new limits. Permits and places already given stay valid. */
+  /** Applies new limits. No permit is revoked, and no waiter is dropped. */
   resize(limits: GateLimits): void {
     this.limits = limits
     this.admitWaiters()
   }
 
-  /** Refuses those who wait, and all who come later. */
+  /** Rejects the waiters, and all later calls. */
   close(): void {
     this.closed = true
     for (const queue of this.queues) {
@@ -124,7 +127,7 @@ export class PermitQueue<out E> {
     }
   }
 
-  /** Takes a permit that is held until the scope closes. */
+  /** Acquires a permit, which is held until the scope closes. */
   readonly acquire: Effect.Effect<void, E, Scope.Scope> = Effect.flatMap(Effect.scope, (scope) => {
     const permit = new QueuedPermit(this, undefined)
     const release = Effect.sync(() => permit.release())
@@ -149,7 +152,7 @@ export class PermitQueue<out E> {
     this.admitWaiters()
   }
 
-  /** A free permit goes straight to a waiter, so a newcomer that finds one is passing nobody. */
+  /** A released permit goes straight to a waiter, so a new call that finds one free overtakes nobody. */
   private tryAdmit(permit: QueuedPermit, fiber: AnyFiber): boolean {
     if (this.active >= this.limits.capacity || this.closed) return false
     this.active++
@@ -170,7 +173,10 @@ export class PermitQueue<out E> {
     }
   }
 
-  /** Finds a place at `rank`, if need be by shedding the newest waiter of the lowest priority below it. */
+  /**
+   * Whether a call of priority `rank` can queue. If the queue is full, this sheds the newest waiter of the lowest
+   * priority below it.
+   */
   private reserveQueueSpace(rank: number): boolean {
     if (this.limits.maxWait === 0) return false
     if (this.queued < this.limits.maxQueue) return true
@@ -189,12 +195,12 @@ export class PermitQueue<out E> {
   }
 
   private wait(permit: QueuedPermit, fiber: AnyFiber): Effect.Effect<void, E> {
-    // A waiter is resumed only with what `outcome` gives.
+    // A waiter is resumed only with an effect from `effectFor`, whose error is `E`.
     return Effect.callback<void, unknown>((resume) => this.enqueue(permit, fiber, resume)) as Effect.Effect<void, E>
   }
 
   private enqueue(permit: QueuedPermit, fiber: AnyFiber, resume: Waiter["resume"]): void {
-    // The fiber may have yielded since it found the gate full.
+    // The fiber may have yielded since it found no free permit.
     if (this.tryAdmit(permit, fiber)) return resume(Effect.void)
     if (this.closed) return resume(this.reject(fiber, "closed"))
     const left = remainingMillis(fiber)
@@ -212,16 +218,19 @@ export class PermitQueue<out E> {
     if (waitMillis === Infinity) return
     const result = maxWait < left ? "maxWait" : "expired"
     waiter.timer = this.timers.add(waiter.since + waitMillis, fiber, () =>
-      resume(this.resumeWith(this.dequeue(node), result))
+      resume(this.effectFor(this.dequeue(node), result))
     )
   }
 
-  /** Resuming on the next tick keeps a long queue of instant calls off the stack of the caller that freed it. */
+  /**
+   * Resumes a waiter on the next tick, so that a long queue of synchronous calls does not run on the stack of the
+   * releasing call.
+   */
   private wake(waiter: Waiter, result: WaitResult): void {
-    waiter.fiber.currentDispatcher.scheduleTask(() => waiter.resume(this.resumeWith(waiter, result)), 0)
+    waiter.fiber.currentDispatcher.scheduleTask(() => waiter.resume(this.effectFor(waiter, result)), 0)
   }
 
-  private resumeWith({ fiber, since }: Waiter, result: WaitResult): Effect.Effect<void, E> {
+  private effectFor({ fiber, since }: Waiter, result: WaitResult): Effect.Effect<void, E> {
     if (result === "expired") return Effect.suspend(() => interruptExpired(fiber))
     if (result !== "admitted") return this.reject(fiber, result)
     return Effect.sync(() => this.listener.admitted(fiber, this.timers.now() - since))

@@ -1,3 +1,4 @@
+/** The states of a circuit breaker, and the transitions between them. */
 import type { Settings, State } from "../../CircuitBreaker.ts"
 import type { Outcome } from "../../Policy.ts"
 import { millisOr } from "../time/duration.ts"
@@ -35,12 +36,15 @@ export const resolve = (settings: Settings): BreakerConfig => {
 
 /** Records that the breaker admitted a call. */
 export interface Admission {
-  /** The spell of one state in which it was given, or -1 if it was not. */
+  /**
+   * The breaker's generation at admission, or -1 if the call was not admitted. An outcome from an older generation is
+   * ignored.
+   */
   generation: number
   admittedAt: number
 }
 
-/** The span for which a breaker is open because of its own calls. */
+/** The period for which a breaker is open because of its own calls, which it reports to other nodes. */
 export interface Vote {
   readonly since: number
   readonly until: number
@@ -49,7 +53,7 @@ export interface Vote {
 const windowFor = (config: BreakerConfig): Window =>
   config.windowDuration === Infinity ? new CountWindow(config.windowSize) : new TimeWindow(config.windowDuration)
 
-/** A breaker's state machine. It has no timer: time takes effect when it is next asked. */
+/** A breaker's state machine. It has no timer: the passing of time takes effect when a method is next called. */
 export class Circuit {
   consecutiveFailures = 0
   private config: BreakerConfig
@@ -57,7 +61,7 @@ export class Circuit {
   private generation = 0
   private window: Window
   private openedAt = 0
-  /** While it is open only on the word of other nodes, when that word runs out. */
+  /** When the other nodes' vote expires, if the breaker is open only because of that vote. */
   private peerVoteUntil: number | undefined = undefined
   private failedRecoveries = 0
   private probeSuccesses = 0
@@ -91,18 +95,18 @@ export class Circuit {
     return this.current
   }
 
-  /** Milliseconds until an open breaker lets a probe through. */
+  /** The milliseconds until an open breaker admits a probe. */
   openFor(now: number): number {
     const left = (this.peerVoteUntil ?? this.recoversAt()) - now
     return left > EPSILON ? left : 0
   }
 
-  /** Whether it is open only because other nodes' breakers are. */
+  /** Whether the breaker is open only because other nodes' breakers are. */
   get openedByPeers(): boolean {
     return this.peerVoteUntil !== undefined
   }
 
-  /** What it can tell other nodes. Being told or forced to open is no evidence, so it gives no vote. */
+  /** The breaker's vote, if its own calls opened it. Being opened by peers or by force is no evidence of failure. */
   get vote(): Vote | undefined {
     return this.current === "open" && !this.openedByPeers
       ? { since: this.openedAt, until: this.recoversAt() }
@@ -110,8 +114,9 @@ export class Circuit {
   }
 
   /**
-   * Takes the other nodes' word that the dependency is failing until a time, which may have passed. That opens a closed
-   * breaker, and moves the end of one that it opened before. In any other state the breaker knows better.
+   * Applies the other nodes' vote that the dependency is failing until a time, which may have passed. The vote opens a
+   * closed breaker, and moves the end of an opening that an earlier vote caused. In any other state, the breaker's own
+   * evidence wins.
    */
   applyPeerVote(until: number, now: number): void {
     if (this.openedByPeers) {
@@ -126,7 +131,7 @@ export class Circuit {
     return this.window.counts(now)
   }
 
-  /** Validates the pass, or returns the state that refuses it. */
+  /** Admits a call and fills in `admission`, or returns the state that rejects the call. */
   admit(admission: Admission, now: number): "open" | "halfOpen" | "forcedOpen" | undefined {
     const state = this.state(now)
     if (state === "open" || state === "forcedOpen") return state
@@ -142,7 +147,9 @@ export class Circuit {
     return undefined
   }
 
-  /** Whether a pass is as good as when it was given. A probe's slot goes to another call after `probeTimeout`. */
+  /**
+   * Whether an admission still holds. A change of state ends it, and so does losing a probe slot after `probeTimeout`.
+   */
   isStillValid(admission: Admission, now: number): boolean {
     const state = this.state(now)
     return admission.generation === this.generation && (state !== "halfOpen" || this.probes.has(admission))

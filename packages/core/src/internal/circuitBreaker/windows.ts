@@ -1,3 +1,4 @@
+/** The sliding windows of recent calls, over which a breaker computes its rates. */
 import { RollingSum } from "../collections/rollingSum.ts"
 
 export interface WindowCounts {
@@ -6,7 +7,6 @@ export interface WindowCounts {
   readonly slow: number
 }
 
-/** The recent calls that a breaker's rates are taken over. */
 export interface Window {
   record(now: number, failed: boolean, slow: boolean): void
   counts(now: number): WindowCounts

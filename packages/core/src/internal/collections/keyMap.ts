@@ -3,7 +3,7 @@ import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
 import { LinkedList, type ListNode } from "./linkedList.ts"
 
-/** Stands where a value has been deleted. */
+/** Marks a key whose value has been deleted. */
 class Tombstone<K> {
   readonly node: ListNode<K>
 
@@ -15,8 +15,8 @@ class Tombstone<K> {
 /**
  * A map whose keys are compared as `Equal.equals` does, at the speed of a `Map` for strings and numbers.
  *
- * V8 leaves a deleted key in its hash chain until the whole table is rebuilt, so deleting and adding one hot key again
- * and again takes time in proportion to the size of the map. Here a deleted key keeps its slot for a while instead.
+ * V8 leaves a deleted key in its hash chain until the whole table is rebuilt, so repeatedly deleting and adding one hot
+ * key takes time in proportion to the size of the map. Here a deleted key keeps a tombstone for a while instead.
  */
 export class KeyMap<K, V extends object> {
   private readonly slots = MutableHashMap.empty<K, V | Tombstone<K>>()
@@ -52,7 +52,7 @@ export class KeyMap<K, V extends object> {
     this.deleted = new LinkedList()
   }
 
-  /** A copy, so the map may change while it is read. */
+  /** Returns a copy, so the map may change during iteration. */
   keys(): Array<K> {
     const keys: Array<K> = []
     this.slots.backing.forEach((slot, key) => slot instanceof Tombstone || keys.push(key))

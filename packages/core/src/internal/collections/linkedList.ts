@@ -4,7 +4,7 @@ export interface ListNode<A> {
   next: ListNode<A> | undefined
 }
 
-/** A first-in-first-out list from which any entry can leave in constant time. */
+/** A first-in-first-out list from which any node can be removed in constant time. */
 export class LinkedList<A> {
   first: ListNode<A> | undefined = undefined
   last: ListNode<A> | undefined = undefined
@@ -14,14 +14,14 @@ export class LinkedList<A> {
     return this.attach({ value, previous: undefined, next: undefined })
   }
 
-  /** Moves a link, which must be in this list, to the end. Unlike removing and appending, it leaves no garbage. */
+  /** Moves a node, which must be in this list, to the end. Unlike removing and appending, this allocates nothing. */
   moveLast(node: ListNode<A>): void {
     if (node === this.last) return
     this.remove(node)
     this.attach(node)
   }
 
-  /** Removes a link, which must be in this list. */
+  /** Removes a node, which must be in this list. */
   remove(node: ListNode<A>): void {
     if (node.previous === undefined) this.first = node.next
     else node.previous.next = node.next

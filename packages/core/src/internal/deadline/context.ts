@@ -1,3 +1,4 @@
+/** The deadline that a fiber's context carries, and what policies do once it has expired. */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Tracer from "effect/Tracer"
@@ -6,13 +7,13 @@ import type { AnyFiber } from "../runtime/fibers.ts"
 import { CurrentPermit } from "../runtime/permits.ts"
 import { EPSILON, type Timers } from "../time/timers.ts"
 
-/** The moment by which the work in a context must end. Both deadlines and timeouts set one. */
+/** The time by which the work in a context must end. Both deadlines and timeouts set one. */
 export class DeadlineState {
-  /** The call that set it. For that call's own policies, expiry is a failure of the dependency. */
+  /** The call that set the deadline. For that call's own policies, expiry is a failure of the dependency. */
   readonly owner: object
-  /** Whether it expired while its owner was still waiting. */
+  /** Whether the deadline expired while its owner was still waiting. */
   fired = false
-  /** Whether a stall of this process is why it expired. */
+  /** Whether a stall of this process caused the expiry. */
   stalled = false
   private readonly at: number
   private readonly timers: Timers
@@ -25,20 +26,20 @@ export class DeadlineState {
     this.onExpire = onExpire
   }
 
-  /** Milliseconds left, and exactly 0 once it has passed. */
+  /** The milliseconds left, and exactly 0 once the deadline has passed. */
   remaining(): number {
     return this.remainingAt(this.timers.now(), this.timers)
   }
 
-  /** The same, for a caller that has just read `now` from `timers`, which may be another clock's. */
+  /** `remaining`, for a caller that has just read `now` from `timers`, which may be on another clock. */
   remainingAt(now: number, timers: Timers): number {
     const left = this.at - (timers === this.timers ? now : this.timers.now())
     return left > EPSILON ? left : 0
   }
 
   /**
-   * Tells the owner that time is up, and returns whether this was news to it. Whoever notices first calls this, so the
-   * owner reports the expiry whatever order the timers fire in.
+   * Notifies the owner of the expiry, and returns false if the owner already knew or has stopped waiting. Whatever
+   * notices the expiry first calls this, so that the owner reports it in whichever order the timers fire.
    */
   expire(): boolean {
     const onExpire = this.onExpire
@@ -49,7 +50,7 @@ export class DeadlineState {
     return true
   }
 
-  /** The owner has stopped waiting. Forks that outlive it are still bound by the time. */
+  /** Records that the owner has stopped waiting. Forks that outlive the owner are still bound by the deadline. */
   close(): void {
     this.onExpire = undefined
   }
@@ -63,8 +64,8 @@ export const CurrentDeadline: Context.Reference<DeadlineState | undefined> = Con
 export const remainingMillis = (fiber: AnyFiber): number => fiber.getRef(CurrentDeadline)?.remaining() ?? Infinity
 
 /**
- * Ends a wait that the deadline has cut short. A policy may not add `DeadlineExceeded` to its type, so it interrupts,
- * and whoever set the deadline turns that into the error.
+ * Ends a wait whose deadline has expired. A policy may not add `DeadlineExceeded` to its type, so it interrupts, and
+ * the deadline's owner turns the interruption into that error.
  */
 export const interruptExpired = (fiber: AnyFiber): Effect.Effect<never> => {
   fiber.getRef(CurrentDeadline)?.expire()
@@ -79,7 +80,7 @@ const warnAndInterrupt = Effect.andThen(
   Effect.interrupt
 )
 
-/** Refuses to start work after the deadline, with a warning if nobody is left to report it as an error. */
+/** Interrupts a call that would start after its deadline. It logs a warning if no owner is left to report an error. */
 export const refuseExpired = (fiber: AnyFiber): Effect.Effect<never> =>
   fiber.getRef(CurrentDeadline)?.expire() === true ? Effect.interrupt : warnAndInterrupt
 

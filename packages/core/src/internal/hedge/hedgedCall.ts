@@ -1,3 +1,4 @@
+/** Runs the concurrent attempts of one hedged call, and decides which result the caller gets. */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { Hooks } from "../../Policy.ts"
@@ -10,11 +11,11 @@ import { type AnyFiber, stopAttempts } from "../runtime/fibers.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import type { Timers } from "../time/timers.ts"
 
-/** What the races of one hedge policy share. */
+/** What the calls of one hedge policy share. */
 export interface HedgeContext {
   readonly timers: Timers
   readonly background: BackgroundFibers
-  /** Asks to start attempt number `attempt`, the second or later. */
+  /** Whether attempt number `attempt`, the second or later, may start. If so, it is counted. */
   readonly mayStart: (attempt: number, fiber: AnyFiber) => boolean
   /** Reports the winning attempt. `latency` is how long the oldest attempt in flight had taken by then. */
   readonly won: (attempt: number, latency: number, fiber: AnyFiber) => void
@@ -28,7 +29,7 @@ interface HedgeAttempt {
   readonly call: Call
 }
 
-/** How an attempt ended, and whether it was still held locally then. */
+/** How an attempt ended, and whether it was still waiting in this process then. */
 interface AttemptResult {
   readonly exit: AnyExit
   readonly waiting: boolean
@@ -80,7 +81,7 @@ class HedgedCall {
         attempt.number === 1 ? this.next(attempt.call, self) : afterWait(this.next, attempt.call, self)
       )
     )
-    // Starting an attempt runs other code, which may have ended the race.
+    // Starting an attempt runs other code, which may have finished the call.
     if (this.finished) this.abandon(fiber)
     else this.running.set(fiber, attempt)
     this.reportWaiting()
@@ -92,14 +93,16 @@ class HedgedCall {
     }
   }
 
-  /** Stops the race for a caller that was interrupted, and waits for every attempt to stop. */
+  /** Interrupts the attempts of a caller that was interrupted, and waits for them to stop. */
   cancel(): Effect.Effect<void> {
     if (this.finished) return Effect.void
     this.lastResult?.call?.discardResult()
     return stopAttempts(this.stop())
   }
 
-  /** The caller starts the next attempt itself, because a fiber forked by a timer would have another's async context. */
+  /**
+   * Wakes the caller to start the next attempt. A fiber that the timer forked would have another call's async context.
+   */
   private due(): void {
     this.dueAfter = this.started
     this.wake(
@@ -118,7 +121,7 @@ class HedgedCall {
     resume?.(effect)
   }
 
-  /** Tells the stages outside how far the call has got: it is waiting if every running attempt is. */
+  /** Updates the call for the outer stages: it is waiting only if every attempt in flight is. */
   private reportWaiting(): void {
     if (this.finished || this.running.size === 0) return
     let firstSent = Infinity
@@ -147,7 +150,7 @@ class HedgedCall {
       this.reportWaiting()
     } catch (defect) {
       if (this.finished) throw defect
-      // A user's hook threw, and this is not on a fiber that would catch it.
+      // A user's hook threw, and this callback is not on a fiber that would catch the error.
       this.finish({ exit: Exit.die(defect), waiting: false })
     }
   }

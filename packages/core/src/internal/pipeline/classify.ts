@@ -1,3 +1,4 @@
+/** Decides what an attempt's exit means: its outcome, whether it can be retried, and how long to wait first. */
 import * as Cause from "effect/Cause"
 import * as Exit from "effect/Exit"
 import { isRejection } from "../../Errors.ts"
@@ -15,7 +16,7 @@ export const inheritClassifier = <H extends Classifier>(own: H, shared: Classifi
   classifyResult: own.classifyResult ?? shared?.classifyResult
 })
 
-/** The typed error that ended an attempt. A defect hides it. */
+/** The typed error that ended an attempt, or undefined if there is none or the cause also has a defect. */
 export const failureOf = <E>(cause: Cause.Cause<E>): Cause.Fail<E> | undefined =>
   Cause.hasDies(cause) ? undefined : cause.reasons.find(Cause.isFailReason)
 
@@ -25,7 +26,10 @@ const validOutcome = (outcome: Outcome | undefined, fallback: Outcome): Outcome 
   throw new TypeError(`A classifier must return "success", "failure", "neutral" or undefined, not ${String(outcome)}`)
 }
 
-/** The one classification of an attempt, for a stage running on `fiber`. It throws if the user's classifier does. */
+/**
+ * Classifies an attempt, for a stage running on `fiber`. Every stage uses this. It throws if the user's classifier
+ * does.
+ */
 export const classify = (exit: AnyExit, hooks: Classifier, call: Call, fiber: AnyFiber): Outcome => {
   if (Exit.isSuccess(exit)) {
     return validOutcome((call.options.classifyResult ?? hooks.classifyResult)?.(exit.value), "success")
@@ -67,7 +71,7 @@ export const isRetryable = (exit: AnyExit, outcome: Outcome, hooks: Hooks, call:
   )
 }
 
-/** Whether a local policy refused the attempt. */
+/** Whether one of this process's policies rejected the attempt. */
 export const wasRejected = (exit: AnyExit): boolean =>
   Exit.isFailure(exit) && isLocalRejection(failureOf(exit.cause)?.error)
 
@@ -75,7 +79,7 @@ export const wasRejected = (exit: AnyExit): boolean =>
 export const valueOrError = (exit: AnyExit): unknown =>
   Exit.isSuccess(exit) ? exit.value : failureOf(exit.cause)?.error
 
-/** The milliseconds that an attempt's outcome asks callers to wait, or 0 if it does not say. */
+/** The retry-after hint of an attempt's value or error, in milliseconds, or 0 if it has none. */
 export const retryAfterMillis = (exit: AnyExit, hooks: Pick<Hooks, "retryAfter">, call: Call): number => {
   if (Exit.isFailure(exit) && failureOf(exit.cause) === undefined) return 0
   const outcome = valueOrError(exit)

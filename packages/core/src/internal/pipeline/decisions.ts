@@ -1,4 +1,7 @@
-/** A decision that a policy made before a wait is made again after it. */
+/**
+ * Rechecks a call's admission after a wait. While a call is in an inner policy's queue, an outer breaker can open or a
+ * rate limiter can pause, so each policy that admitted the call must decide again before it starts.
+ */
 import * as Effect from "effect/Effect"
 import { remainingMillis } from "../deadline/context.ts"
 import type { AnyFiber } from "../runtime/fibers.ts"
@@ -8,25 +11,25 @@ import type { AnyEffect, Call, Handler } from "./call.ts"
 /** Records that a policy admitted a call, and links to the decisions of the policies outside it. */
 export interface AdmissionDecision {
   readonly outer: AdmissionDecision | undefined
-  /** Whether an attempt that it admitted has started. */
+  /** Whether the work of an admitted attempt has started. */
   started: boolean
-  /** Whether it must be reviewed before the call starts, even if the call does not wait. */
+  /** Whether the decision must be rechecked before the work starts, even if the call does not wait. */
   readonly mustRecheck: boolean
-  /** Told that the call is joining a queue, and so is not starting now. */
+  /** Called when the call joins a queue, and so is not starting now. */
   beforeQueue?(): void
   /**
-   * Returns nothing if the call may start now. Otherwise it returns the refusal, or a wait after which it is asked
-   * again. `onQueued` is to be called if that wait is in a queue.
+   * Returns undefined if the call may start now. Otherwise it returns an effect that fails with the rejection, or that
+   * waits, after which the decision is rechecked again. It calls `onQueued` if that wait is in a queue.
    */
   recheck(fiber: AnyFiber, onQueued: () => void): AnyEffect | undefined
 }
 
-/** Tells the policies that have admitted a call that it is joining a queue. */
+/** Notifies the policies that have admitted a call that it is joining a queue. */
 export const beforeWait = (call: Call): void => {
   for (let decision = call.decision; decision !== undefined; decision = decision.outer) decision.beforeQueue?.()
 }
 
-/** Whether a call that has not waited needs `afterWait` even so. */
+/** Whether a call needs `afterWait` even though it has not waited. */
 export const needsRecheck = (call: Call): boolean => {
   for (let decision = call.decision; decision !== undefined; decision = decision.outer) {
     if (decision.mustRecheck && !decision.started) return true
@@ -34,16 +37,16 @@ export const needsRecheck = (call: Call): boolean => {
   return false
 }
 
-/** Outermost first, as they were made. */
+/** Rechecks the decisions in the order that they were made, outermost first. */
 const recheck = (
   decision: AdmissionDecision | undefined,
   fiber: AnyFiber,
   onQueued: () => void
 ): AnyEffect | undefined => decision && (recheck(decision.outer, fiber, onQueued) ?? decision.recheck(fiber, onQueued))
 
-/** Goes on to `next` once every policy that admitted the call before its wait still admits it. */
+/** Runs `next` once every policy that admitted the call before its wait still admits it. */
 export const afterWait = (next: Handler, call: Call, fiber: AnyFiber): AnyEffect => {
-  // A call whose deadline has passed is refused further in, and should take no permit or probe slot on the way.
+  // An inner stage stops a call whose deadline has passed, so the call should acquire no permit or probe slot first.
   if (call.decision === undefined || remainingMillis(fiber) === 0) return next(call, fiber)
   const blocker = recheck(call.decision, fiber, () => beforeWait(call))
   if (blocker === undefined) return next(call, fiber)
@@ -57,12 +60,12 @@ export const afterWait = (next: Handler, call: Call, fiber: AnyFiber): AnyEffect
 const NestedKey: unique symbol = Symbol("seawall/Nested")
 const WithCallKey: unique symbol = Symbol("seawall/WithCall")
 
-/** Gives the effect of a call through a policy, for a fiber that runs it at once, as the work of another call. */
+/** Starts a call through a policy as the work of the call `outer`. The fiber runs the returned effect at once. */
 type Nested = (fiber: AnyFiber, outer: Call) => AnyEffect
 
 /**
- * Marks a new effect as a call through a policy, which does nothing before it is admitted. A policy that wraps it
- * directly can therefore still refuse it after its wait. Any other work may have begun, and is never refused halfway.
+ * Marks a new effect as a call through a policy, which does nothing until it is admitted. A policy that wraps it
+ * directly can therefore still reject it after a wait. Any other work may have begun, and is never rejected halfway.
  */
 export const nestable = <T extends object>(effect: T & { [NestedKey]?: Nested }, nested: Nested): T => {
   effect[NestedKey] = nested
@@ -71,7 +74,7 @@ export const nestable = <T extends object>(effect: T & { [NestedKey]?: Nested },
 
 export const isNestable = (work: AnyEffect): boolean => NestedKey in work && !(WithCallKey in work)
 
-/** The effect that runs a call's work, for a fiber that runs it at once. */
+/** Returns the effect that runs a call's work, which the fiber must run at once. */
 export const startWork = (
   work: AnyEffect & { readonly [NestedKey]?: Nested },
   fiber: AnyFiber,

@@ -1,15 +1,16 @@
+/** Makes the errors that policies raise, and tells them from the same errors sent by a remote service. */
 import * as Predicate from "effect/Predicate"
 import type * as Schema from "effect/Schema"
 import { isRejection, isResilienceError, type Rejection, type ResilienceError } from "../../Errors.ts"
 
 const trusted: Schema.MakeOptions = { disableChecks: true }
 
-// Registered, so that two copies of this package in one process know each other's errors. It is not enumerable, so no
-// copy of an error has it. A WeakSet would do the same, but would double the cost of a rejection.
+// The symbol is registered, so that two copies of this package in one process recognise each other's errors. The
+// property is not enumerable, so a copy of an error lacks it. A WeakSet would double the cost of a rejection.
 const RAISED = Symbol.for("seawall/raised")
 const mark: PropertyDescriptor = { value: true }
 
-/** Whether a policy in this process made the error. One that was decoded, copied or built by hand is not. */
+/** Whether a policy in this process made the error, rather than it being decoded, copied or built by hand. */
 const isLocallyRaised = (error: unknown): boolean => Predicate.hasProperty(error, RAISED)
 
 /**
@@ -34,12 +35,12 @@ export const makePolicyError = <Fields, E extends object>(
 export const isLocalError = (error: unknown): error is ResilienceError =>
   isLocallyRaised(error) && isResilienceError(error)
 
-/** Whether one of this process's policies refused the attempt, so that the dependency never saw it. */
+/** Whether one of this process's policies rejected the attempt, so that the dependency never saw it. */
 export const isLocalRejection = (error: unknown): error is Rejection => isLocallyRaised(error) && isRejection(error)
 
 const stallErrors = new WeakSet<object>()
 
-/** Notes that a time limit raised an error because this process had stalled. */
+/** Records that a time limit expired with this error only because this process had stalled. */
 export const markCausedByStall = (error: unknown): void => void (isLocalError(error) && stallErrors.add(error))
 
 export const isCausedByStall = (error: unknown): boolean => isLocalError(error) && stallErrors.has(error)

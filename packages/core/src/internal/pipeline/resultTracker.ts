@@ -5,8 +5,8 @@ import { CurrentDeadline } from "../deadline/context.ts"
 type Release = (result: unknown) => Effect.Effect<unknown>
 
 /**
- * The values that one call's attempts have produced. Each is either handed to the caller or released, exactly once,
- * whichever stage drops it and wherever an interruption lands.
+ * The values that one call's attempts have produced. Each is either returned to the caller or passed to the `release`
+ * hook, exactly once, whichever stage drops it and wherever an interruption lands.
  */
 export class ResultTracker {
   private readonly hook: Release
@@ -17,7 +17,7 @@ export class ResultTracker {
     this.hook = hook
   }
 
-  /** Notes how an attempt ended. A value that comes after the call has ended is released there and then. */
+  /** Tracks an attempt's value. A value that comes after the call has ended is released at once. */
   produced(exit: Exit.Exit<unknown, unknown>): Effect.Effect<void> | undefined {
     if (Exit.isFailure(exit)) return undefined
     if (this.ended) return this.release(exit.value)
@@ -32,7 +32,7 @@ export class ResultTracker {
     )
   }
 
-  /** Runs the call. The caller's value stays held while the others are released, in case of an interruption then. */
+  /** Runs the call. The caller's value stays tracked while the others are released, in case of an interruption then. */
   track(call: Effect.Effect<unknown, unknown>): Effect.Effect<unknown, unknown> {
     const releaseOthers = Effect.onExitPrimitive(call, (exit) => this.releaseAllBut(exit))
     return Effect.onExitPrimitive(releaseOthers, (exit) =>
@@ -54,8 +54,8 @@ export class ResultTracker {
   }
 
   /**
-   * A hook that fails must not cost the caller a result that has already been paid for. It often runs because time is
-   * up, so it does not inherit the deadline.
+   * Runs the hook. Its failure is only logged, so that the caller still gets the result of work that has been done. The
+   * hook often runs because the deadline has expired, so it does not inherit the deadline.
    */
   private release(value: unknown): Effect.Effect<void> {
     return Effect.suspend(() => this.hook(value)).pipe(

@@ -1,3 +1,4 @@
+/** Stages, which are the internal form of policies, and the conversions between the two. */
 import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
 import * as Struct from "effect/Struct"
@@ -10,7 +11,7 @@ import { inheritClassifier } from "./classify.ts"
 import { afterWait, isNestable, needsRecheck, nestable, startWork } from "./decisions.ts"
 import { ResultTracker } from "./resultTracker.ts"
 
-/** Those of a policy's errors `E` that hooks are asked about, as for the call's own: `InjectedFault`, or a custom policy's. */
+/** Those of a policy's errors `E` that hooks classify like the call's own: `InjectedFault`, or a custom policy's. */
 export type Classified<E> = Exclude<E, ResilienceError>
 
 /** `execute` with options for one call, for an effect that also needs the services `R0`. */
@@ -24,23 +25,24 @@ export interface ExecuteWith<out E, out R0 = never> {
   ): Effect.Effect<A, E | E2, R | R0>
 }
 
-/** A policy as a link in a pipeline. Linked stages share one `Call`, and so one classification and one clock. */
+/** A policy as a step of a pipeline. Chained stages share one `Call`, and so one classification and one deadline. */
 export interface Stage {
   /** `shared` is the classifier of the composition that the stage is in. */
   readonly wrap: (next: Handler, shared?: Classifier) => Handler
   readonly release?: Hooks["release"]
-  /** Its own classifier, for the stages beside it that have none. */
+  /** The stage's own classifier, which the stages beside it use if they have none. */
   readonly classifier?: Classifier | undefined
 }
 
-// Kept on the function, so that a copy of a policy with another `execute` is run as written. In a `WeakMap`, it would
-// make every short-lived policy, such as one for a key, slow to make and to collect.
+// The stage is stored on the `execute` function, so that a copy of a policy with another `execute` is run as written. A
+// `WeakMap` would make every short-lived policy, such as one for a key, slow to make and to collect.
 const StageKey: unique symbol = Symbol("seawall/Stage")
 
 interface Staged {
   readonly [StageKey]?: Stage
 }
 
+/** The innermost handler of every pipeline. */
 const runWork: Handler = (call, fiber) => {
   if (remainingMillis(fiber) === 0) {
     call.waiting = true
@@ -55,7 +57,7 @@ const runWork: Handler = (call, fiber) => {
 
 const noOptions: CallOptions = {}
 
-/** The public face of a stage whose own errors are `E`. */
+/** Makes a policy from a stage whose own errors are `E`. */
 export const fromStage = <E>(stage: Stage): Tunable<E> => {
   const handler = stage.wrap(runWork)
   const executeWith = (work: AnyEffect, options: CallOptions): AnyEffect => {
@@ -81,7 +83,7 @@ export const toStage = (policy: Policy<unknown>): Stage =>
     wrap: (next) => (call) => policy.execute(Effect.withFiber((fiber) => next(call, fiber)))
   }
 
-/** Links stages, outermost first. Those with no classifier of their own use the first that another has. */
+/** Chains stages, outermost first. A stage with no classifier of its own uses the first that another stage has. */
 export const chain = (stages: ReadonlyArray<Stage>): Stage => {
   const classifier = stages.reduce<Classifier>((found, stage) => inheritClassifier(found, stage.classifier), {})
   return {
@@ -94,7 +96,7 @@ export const chain = (stages: ReadonlyArray<Stage>): Stage => {
   }
 }
 
-/** A stage whose calls use `hooks`, except for those that the call itself gives. Stages after it keep their own. */
+/** A stage whose calls use `hooks`, except for those that the call's options set. Later stages keep their own hooks. */
 export const withHooks = (stage: Stage, hooks: Hooks): Stage => {
   const names = Struct.keys(hooks)
   const fill = (options: CallOptions): CallOptions => {

@@ -1,40 +1,30 @@
-import * as Cause from "effect/Cause"
+/** Runs work under a time limit. Deadlines and timeouts are both built on this. */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { CurrentDeadline, DeadlineState } from "../deadline/context.ts"
 import type { AnyEffect, AnyExit, Call, Handler } from "../pipeline/call.ts"
-import { type AnyFiber, defectsOf, stopAttempts } from "../runtime/fibers.ts"
+import { type AnyFiber, defectsOf, ownFailure, stopAttempts } from "../runtime/fibers.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { EPSILON, type Timers, timersOf } from "../time/timers.ts"
 import { isLocalError, markCausedByStall } from "./localErrors.ts"
 
-/** What tells a deadline from a timeout. */
+/** What differs between a deadline and a timeout. */
 export interface TimeLimit {
-  /** The outcome when this limit's own time ran out. */
+  /** The call's result when this limit expires. */
   readonly expired: (millis: number, fiber: AnyFiber) => AnyEffect
-  /** The outcome when an earlier, inherited deadline ran out. It must expire that deadline's frame. */
+  /** The call's result when an earlier, inherited deadline expires. It must call that deadline's `expire`. */
   readonly inheritedExpired: (fiber: AnyFiber, started: boolean) => AnyEffect
-  /** Offered the work when its time is up. If it takes it, the work is not interrupted. */
+  /** Called on expiry. If it returns true, it has taken over the work, which is then not interrupted. */
   readonly adopt?: ((work: AnyFiber, caller: AnyFiber) => boolean) | undefined
   /**
-   * When a stall first excused an expiry, unless work has succeeded in time since. Work that starts later gets no excuse, or
-   * a process that keeps stalling would never notice a dependency that hangs.
+   * When an expiry was first blamed on a stall, unless work has succeeded in time since. The expiry of work that starts
+   * later is a failure, or a process that keeps stalling would never notice a dependency that hangs.
    */
   firstStallExpiryAt?: number | undefined
 }
 
-/**
- * The error of work that ended by itself after it was cut off, as uninterruptible work does. Effect puts such an error
- * before the interruption, and that of a finalizer after it. A value is not so lucky: Effect drops it.
- */
-const ownFailure = ({ reasons }: Cause.Cause<unknown>): AnyEffect | undefined => {
-  const [first] = reasons
-  if (first === undefined || !Cause.isFailReason(first) || isLocalError(first.error)) return undefined
-  return Effect.failCause(Cause.fromReasons(reasons.filter(Cause.isFailReason)))
-}
-
-/** One call against one limit. It is a class because every call makes one, and closures would cost more. */
+/** One attempt under one limit. It is a class because every call makes one, and closures would cost more. */
 class TimedAttempt {
   private readonly limit: TimeLimit
   private readonly millis: number
@@ -43,13 +33,13 @@ class TimedAttempt {
   private readonly resume: (outcome: AnyEffect) => void
   private readonly timers: Timers
   private readonly inherited: DeadlineState | undefined
-  /** Whether the limit's own time runs out before the inherited deadline. */
+  /** Whether this limit expires before the inherited deadline. */
   private own = true
   private timedOut = false
   /** Whether the work was left to run on after the timeout. */
   private adopted = false
   private startedAt = 0
-  /** Whether its own time ran out because this process had stalled. */
+  /** Whether this limit expired because this process had stalled. */
   private stalled = false
   private deadline: DeadlineState | undefined = undefined
   private timer: Timer | undefined = undefined
@@ -65,7 +55,7 @@ class TimedAttempt {
     this.inherited = caller.getRef(CurrentDeadline)
   }
 
-  /** Starts the work. Unless that has ended at once, it returns what stops it if the caller is interrupted. */
+  /** Starts the work. Unless the work ends at once, this returns the clean-up for an interruption of the caller. */
   start(next: Handler): Effect.Effect<void> | void {
     const { call, caller, timers, millis } = this
     const now = (this.startedAt = timers.now())
@@ -80,12 +70,12 @@ class TimedAttempt {
     const at = now + allowed
     if (own) timers.stalls?.watch(now, at)
     let { context } = caller
-    // Work that may run on must not see this limit as its deadline, or its own calls would be refused.
+    // Work that may run on must not see this limit as its deadline, or its own calls could not start after it.
     if (own && this.limit.adopt === undefined) {
       this.deadline = new DeadlineState(at, timers, call.root, () => this.stopWork())
       context = Context.addUnsafe(context, CurrentDeadline.key, this.deadline)
     }
-    // `work` is set from inside, because a nested policy can expire the frame before the fork returns.
+    // `work` is set from inside the fiber, because a nested policy can expire the deadline before the fork returns.
     const work = Effect.runForkWith(context)(Effect.withFiber((self) => next(call, (this.work = self))))
     const exit = work.pollUnsafe()
     if (exit !== undefined) return this.finish(exit)
@@ -130,7 +120,7 @@ class TimedAttempt {
     if (this.adopted || Exit.isFailure(exit)) this.call.deferred?.settle("neutral")
     if (!this.timedOut && Exit.isSuccess(exit)) this.limit.firstStallExpiryAt = undefined
     if (!this.timedOut || Exit.isSuccess(exit)) this.resume(exit)
-    else this.resume(defectsOf([exit]) ?? ownFailure(exit.cause) ?? this.expired(true))
+    else this.resume(defectsOf([exit]) ?? ownFailure(exit.cause, isLocalError) ?? this.expired(true))
   }
 
   private expired(started: boolean): AnyEffect {

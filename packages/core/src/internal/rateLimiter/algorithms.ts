@@ -1,3 +1,4 @@
+/** The rate limiting algorithms: token bucket, fixed window and sliding window. */
 import type { Settings } from "../../RateLimiter.ts"
 import { LinkedList } from "../collections/linkedList.ts"
 import { toMillis } from "../time/duration.ts"
@@ -8,7 +9,7 @@ export type Strategy = NonNullable<Settings["strategy"]>
 export const strategyOf = (settings: Settings): Strategy =>
   settings.strategy ?? (settings.window === undefined ? "tokenBucket" : "slidingWindow")
 
-/** Counts permits against time. Only `take` and `resize` change it, so the others may be asked about the future. */
+/** Counts permits over time. `available` and `readyAt` change nothing, so they may be passed a time in the future. */
 export interface RateAlgorithm {
   readonly strategy: Strategy
   readonly capacity: number
@@ -16,9 +17,9 @@ export interface RateAlgorithm {
   /** The earliest time from `now` on by which `permits` can have been taken. They may exceed the capacity. */
   readyAt(now: number, permits: number): number
   take(now: number, permits: number): void
-  /** Gives back permits that have just been taken. */
+  /** Refunds permits that have just been taken. */
   refund(now: number, permits: number): void
-  /** A meter with the same count, which goes on apart from this one. `settings` must be this meter's own. */
+  /** An independent copy with the same count. `settings` must be the current ones. */
   copy(settings: Settings): RateAlgorithm
   /** Applies new settings of the same strategy. What has been taken stays taken. */
   resize(now: number, settings: Settings): void
@@ -124,7 +125,7 @@ interface Batch {
   permits: number
 }
 
-/** The most batches that a window is kept in, whatever its capacity. */
+/** The most batches that a window's log has, whatever its capacity. */
 const BATCHES = 1000
 
 /**
@@ -217,7 +218,10 @@ export const makeMeter = (now: number, settings: Settings): RateAlgorithm => {
   }
 }
 
-/** The meter for new settings. A change of strategy carries over the permits in use, so it grants no fresh burst. */
+/**
+ * Returns the algorithm for new settings. A change of strategy carries over the permits in use, so it grants no fresh
+ * burst.
+ */
 export const convertAlgorithm = (algorithm: RateAlgorithm, now: number, settings: Settings): RateAlgorithm => {
   if (strategyOf(settings) === algorithm.strategy) {
     algorithm.resize(now, settings)

@@ -1,3 +1,4 @@
+/** The rate limiter as a stage, and the `Limiter` interface that the local and the Redis limiters implement. */
 import * as Cause from "effect/Cause"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
@@ -16,61 +17,62 @@ import { type AdmissionEvent, Admissions } from "../telemetry/monitor.ts"
 import { type DurationInput, formatMillis, millisOr, toMillis } from "../time/duration.ts"
 import type { Timers } from "../time/timers.ts"
 
-/** The milliseconds until a refused call could go, or the reason that this is not known. */
+/** The milliseconds until a rejected call could be admitted, or the reason why that is not known. */
 export type RejectReason = number | keyof typeof reasons
 
-/** How the policy that owns a limiter reports what happens at it. */
+/** How the policy that owns a limiter reports admissions and rejections. */
 export interface LimiterListener {
   readonly admitted: (fiber: AnyFiber, waitedMillis: number) => void
   readonly refused: (fiber: AnyFiber, reason: RejectReason) => RateLimited
 }
 
-/** The listener for a count of starts, whose calls have been reported as admitted already. */
+/** The listener for the limiter that counts starts, whose calls have already been reported as admitted. */
 export const refusalsOnly = (listener: LimiterListener): LimiterListener => ({
   admitted() {},
   refused: (fiber, reason) => listener.refused(fiber, reason)
 })
 
-/** What an admitted call has got. With `mayQueue` there was no room for its start, so it still needs `takeStart`. */
+/** How a call was admitted. `mayQueue` means that its start could not be counted yet, so it still needs `takeStart`. */
 export type Grant = "mayStart" | "mayQueue"
 
 export const isGrant = (result: unknown): result is Grant => result === "mayStart" || result === "mayQueue"
 
 /**
- * A count of permits and the calls that wait for them, kept in this process or shared with others.
+ * A count of permits and the calls that wait for them, kept in this process or shared between nodes.
  *
- * It bounds both the calls that are admitted and those that start. These are one count until a call first queues further
- * in, and two from then on. A single count would add a backlog's starts to new calls, and refuse traffic within the limit.
+ * A limiter bounds both the calls that are admitted and those that start. These are one count until a call first queues
+ * in an inner stage, and two counts from then on. A single count would add a backlog's starts to the new calls, and so
+ * reject traffic that is within the limit.
  */
 export interface Limiter {
   readonly capacity: number
   readonly queued: number
   /** Whole permits that a new call could take without waiting, as far as this process knows. */
   readonly available: number
-  /** Whether a call is waiting, for its turn or for an answer. */
+  /** Whether any call is waiting, for permits or for a reply from Redis. */
   readonly busy: boolean
-  /** Whether a new limiter in its place would do just the same. */
+  /** Whether the limiter has all of its permits, so that evicting it loses nothing. */
   readonly isFull: boolean
   pausedFor(now: number): number
-  /** `available`, brought up to date. */
+  /** `available`, read from Redis if the limiter is shared. */
   count(): Effect.Effect<number>
-  /** Takes permits if that can be done in this very step. */
+  /** Takes permits if that can be done synchronously. */
   takeNow(permits: number, fiber: AnyFiber): boolean
-  /** Takes permits if that needs no wait for a turn. */
+  /** Takes permits if that needs no wait in the queue. */
   tryTake(permits: number, fiber: AnyFiber): Effect.Effect<boolean>
   /**
-   * Takes permits in turn. It refuses at once if the turn is known to come after `maxWait` or the deadline. It calls
-   * `onQueued` if the call has to wait for its turn.
+   * Takes permits, first in, first out. It rejects the call at once if the wait is known to outlast `maxWait` or the
+   * deadline. It calls `onQueued` if the call has to queue.
    */
   take(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<Grant, RateLimited>
-  /** Takes back the start that has just been counted for a call, because the call is joining a queue. */
+  /** Refunds the start that has just been counted for a call, because the call is joining a queue. */
   refundStart(permits: number): void
-  /** `take`, for the start of a call that has been admitted. It returns nothing if it is done in this very step. */
+  /** `take`, for the start of a call that has been admitted. It returns undefined if that was done synchronously. */
   takeStart(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<unknown, RateLimited> | undefined
-  /** Admits nobody for `millis`. A longer pause already in force stays. */
+  /** Admits no call for `millis`. A longer pause already in force stays. */
   pause(millis: number): void
   reconfigure(settings: Settings): void
-  /** Refuses those who wait, and all who come later. */
+  /** Rejects the waiters, and all later calls. */
   close(): void
 }
 
@@ -98,14 +100,17 @@ export type LimiterEvent =
 
 type StageOptions = Settings & Pick<Hooks, "retryAfter"> & { readonly name: string }
 
-/** Gives the limiter for a call, or nothing if there is no room for it. */
+/** Returns the limiter for a call, or undefined if a keyed limiter cannot add the call's key. */
 export type FindLimiter = () => Limiter | undefined
 
-/** Records that a limiter admitted a call. Its start is counted when it has left any queue further in. */
+/**
+ * Records that a limiter admitted a call. If the call queues in an inner stage, its start is counted when it leaves
+ * that queue.
+ */
 class RateDecision implements AdmissionDecision {
   readonly outer: AdmissionDecision | undefined
   started = false
-  /** Whether its start has yet to be counted. */
+  /** Whether the call's start has yet to be counted. */
   mustRecheck = false
   private readonly stage: RateLimitStage
   private readonly find: FindLimiter
@@ -125,19 +130,23 @@ class RateDecision implements AdmissionDecision {
   }
 
   recheck(fiber: AnyFiber, onQueued: () => void): AnyEffect | undefined {
-    // A key's limiter may have been forgotten during the wait.
+    // A key's limiter may have been evicted during the wait.
     const limiter = this.find()
     if (limiter === undefined) return Effect.fail(this.stage.refused(fiber, "tooManyKeys"))
     if (limiter.pausedFor(this.stage.timers.now()) > 0) this.beforeQueue()
     else if (!this.mustRecheck || this.started) return undefined
-    // With `retry` or `hedge` inside the limiter, the first attempt has paid for all, and the rest only heed a pause.
+    // With `retry` or `hedge` inside the limiter, the first attempt has paid for all, and the rest only wait out a
+    // pause.
     const wait = limiter.takeStart(this.started ? 0 : this.permits, fiber, onQueued)
     const counted = () => void (this.mustRecheck = false)
     return wait === undefined ? counted() : Effect.map(wait, counted)
   }
 }
 
-/** What a rate limiter and a keyed one have in common: it checks what callers ask for, and reports what they get. */
+/**
+ * What the plain and the keyed rate limiter share: it validates callers' arguments, takes permits, and reports the
+ * result.
+ */
 export class RateLimitStage implements LimiterListener {
   options: StageOptions
   readonly admissions: Admissions<RateLimited>
@@ -202,7 +211,7 @@ export class RateLimitStage implements LimiterListener {
         (grant) => {
           call.waitedUntil = this.timers.now()
           if (grant === "mayStart") return afterWait(pauseOnHint, admitted, fiber)
-          // Its own review is left until it has passed any queue further in.
+          // This limiter's own recheck is left until the call has passed any queue in an inner stage.
           decision.mustRecheck = true
           return afterWait(() => pauseOnHint(admitted, fiber), call, fiber)
         }

@@ -2,22 +2,21 @@ import { KeyMap } from "../collections/keyMap.ts"
 import { LinkedList, type ListNode } from "../collections/linkedList.ts"
 import type { Limiter } from "./limiter.ts"
 
-interface Entry {
+interface KeyLimiter {
   readonly key: string
   readonly limiter: Limiter
-  node: ListNode<Entry> | undefined
 }
 
-/** How many busy keys are passed over in search of one to evict, so that no call has to visit every key. */
+/** How many busy keys one eviction skips before it fails, so that no call has to visit every key. */
 const MAX_BUSY_SKIPS = 64
 
-/** A limiter for each key that has been used lately, within a bound. */
+/** A limiter for each recently used key, up to `maxKeys`. */
 export class LimiterMap {
   maxKeys: number
   evictedEarly = 0
-  private readonly entries = new KeyMap<string, Entry>()
-  /** Longest unused first. */
-  private readonly order = new LinkedList<Entry>()
+  private readonly nodes = new KeyMap<string, ListNode<KeyLimiter>>()
+  /** Least recently used first. */
+  private readonly order = new LinkedList<KeyLimiter>()
   private readonly make: (key: string) => Limiter
 
   constructor(maxKeys: number, make: (key: string) => Limiter) {
@@ -31,27 +30,26 @@ export class LimiterMap {
 
   /** The key's limiter if it has one. This does not count as using it. */
   peek(key: string): Limiter | undefined {
-    return this.entries.get(key)?.limiter
+    return this.nodes.get(key)?.value.limiter
   }
 
-  /** The key's limiter, which is made if need be. It gives nothing if there is no room. */
+  /** The key's limiter, which is made if necessary. It returns undefined if no key can be evicted for it. */
   use(key: string): Limiter | undefined {
-    let entry = this.entries.get(key)
-    if (entry === undefined) {
-      // Two for each new key, so that the table shrinks again after a crowd has gone.
+    let node = this.nodes.get(key)
+    if (node === undefined) {
+      // Up to two evictions for each new key, so that the map shrinks again after a burst of keys.
       if (this.evictOldestIfFull()) this.evictOldestIfFull()
       if (!this.trim(this.maxKeys - 1)) return undefined
-      this.entries.set(key, (entry = { key, limiter: this.make(key), node: undefined }))
-    }
-    this.touch(entry)
-    return entry.limiter
+      this.nodes.set(key, (node = this.order.append({ key, limiter: this.make(key) })))
+    } else this.order.moveLast(node)
+    return node.value.limiter
   }
 
   forEach(visit: (limiter: Limiter) => void): void {
     for (let node = this.order.first; node !== undefined; node = node.next) visit(node.value.limiter)
   }
 
-  /** Evicts the longest unused keys until `size` are left, and returns whether it got there. */
+  /** Evicts the least recently used keys until `size` are left, and returns whether it succeeded. */
   trim(size: number): boolean {
     for (let passed = 0, node = this.order.first; node !== undefined && this.size > size; node = this.order.first) {
       const { limiter } = node.value
@@ -59,7 +57,7 @@ export class LimiterMap {
         if (!limiter.isFull) this.evictedEarly++
         this.drop(node)
       } else if (++passed > MAX_BUSY_SKIPS) return false
-      else this.touch(node.value)
+      else this.order.moveLast(node)
     }
     return true
   }
@@ -71,16 +69,8 @@ export class LimiterMap {
     return true
   }
 
-  private drop(node: ListNode<Entry>): void {
+  private drop(node: ListNode<KeyLimiter>): void {
     this.order.remove(node)
-    this.entries.delete(node.value.key)
-  }
-
-  private touch(entry: Entry): void {
-    if (entry.node !== undefined) {
-      if (entry.node === this.order.last) return
-      this.order.remove(entry.node)
-    }
-    entry.node = this.order.append(entry)
+    this.nodes.delete(node.value.key)
   }
 }

@@ -18,13 +18,13 @@ interface Waiter {
 }
 
 /**
- * A meter with a queue, first in, first out. Permits are taken when a call's turn comes and not when it joins, so a
- * call that gives up costs the others nothing.
+ * A rate limiter in this process, with a first-in-first-out queue. Permits are taken when a call is admitted and not
+ * when it queues, so a call that leaves the queue costs the others nothing.
  */
 export class LocalLimiter implements Limiter {
   private algorithm: RateAlgorithm
   private settings: Settings
-  /** Counts starts, once they have differed from admissions. */
+  /** Counts starts, once they have differed from admissions. See `Limiter`. */
   private starts: LocalLimiter | undefined
   private maxWait = 0
   private maxQueue = 0
@@ -137,7 +137,7 @@ export class LocalLimiter implements Limiter {
       const node = this.queue.append(waiter)
       this.queuedPermits += permits
       onQueued?.()
-      // A pause, new settings or uneven weights can make the turn come later than it was reckoned to.
+      // A pause, new settings or uneven weights can make the wait longer than was estimated.
       waiter.timer = this.timers.add(since + Math.min(maxWait, left), fiber, () => {
         this.admitWaiters()
         if (!this.leave(node)) return
@@ -176,7 +176,7 @@ export class LocalLimiter implements Limiter {
     )
   }
 
-  /** Counts an admission, and its start too if there is room for that. */
+  /** Counts an admission, and its start too if the limit on starts allows that. */
   private charge(now: number, permits: number): Grant {
     this.algorithm.take(now, permits)
     if (this.starts === undefined) return "mayStart"
@@ -188,7 +188,7 @@ export class LocalLimiter implements Limiter {
     return wait > EPSILON ? wait : 0
   }
 
-  /** Takes a call out of the queue, and returns false if its turn had already come. */
+  /** Removes a call from the queue, and returns false if it has already been removed. */
   private leave(node: ListNode<Waiter>): boolean {
     if (node.value.timer === undefined) return false
     this.dequeue(node)
@@ -205,7 +205,7 @@ export class LocalLimiter implements Limiter {
     return waiter
   }
 
-  /** Admits those whose turn has come, and sets the timer for the next. */
+  /** Admits the waiters whose permits are available, and sets the timer for the next waiter. */
   private admitWaiters(): void {
     this.timers.cancel(this.admitTimer)
     this.admitTimer = undefined

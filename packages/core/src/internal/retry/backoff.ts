@@ -1,3 +1,4 @@
+/** The delays between attempts, from the backoff settings or from a `Schedule`. */
 import * as Clock from "effect/Clock"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
@@ -9,6 +10,7 @@ import type { BackoffSettings, Settings } from "../../Retry.ts"
 import * as Field from "../options/fields.ts"
 import { millisOr } from "../time/duration.ts"
 
+/** The keys of `Retry.BackoffSettings`. Use `backoffRule` with them. */
 export const backoffFields: Field.FieldsOf<BackoffSettings> = {
   backoff: Schema.optional(Field.oneOf("fixed", "linear", "exponential")),
   initialDelay: Schema.optional(Field.duration),
@@ -18,6 +20,7 @@ export const backoffFields: Field.FieldsOf<BackoffSettings> = {
   jitterFactor: Schema.optional(Field.fraction({ zero: true, one: true }))
 }
 
+/** Rejects an `initialDelay` that is longer than `maxDelay`. */
 export const backoffRule: Field.Rule<BackoffSettings> = Field.notLongerThan("initialDelay", "maxDelay")
 
 /**
@@ -28,7 +31,7 @@ export type Backoff = (attempt: number, previous: number, random: number) => num
 
 export const makeBackoff = (settings: BackoffSettings): Backoff => {
   const { backoff = "exponential", multiplier = 2, jitter = "full" } = settings
-  // `Retry.delayAfter` takes settings as they were written, and so perhaps a percentage.
+  // `Retry.delayAfter` takes settings that no schema has decoded, so this may still be a percentage.
   const jitterFactor = Field.toShare(settings.jitterFactor ?? 0.2)
   const initial = millisOr(settings.initialDelay, 100)
   const cap = millisOr(settings.maxDelay, Math.max(30_000, initial))
@@ -39,7 +42,7 @@ export const makeBackoff = (settings: BackoffSettings): Backoff => {
     const growth = backoff === "fixed" ? 1 : backoff === "linear" ? attempt : multiplier ** (attempt - 1)
     return Math.min(initial * growth, cap)
   }
-  // The range is capped before the pick. Capping after it would put many callers on the cap itself, in step.
+  // The range is capped before the random pick. Capping afterwards would make many callers retry together, at the cap.
   const between = (low: number, high: number, random: number): number => {
     const top = Math.min(high, cap)
     return Math.min(low + (top - low) * random, top)
@@ -58,7 +61,10 @@ export const makeBackoff = (settings: BackoffSettings): Backoff => {
   }
 }
 
-/** The milliseconds to wait after an attempt with this error or value, or Infinity to stop. It serves one call. */
+/**
+ * The milliseconds to wait after an attempt with this error or value, or Infinity to stop. It has the state of one
+ * call.
+ */
 export type NextDelay = (attempt: number, outcome: unknown) => Effect.Effect<number>
 
 const fromSchedule = (schedule: Schedule.Schedule<unknown>): Effect.Effect<NextDelay> =>
@@ -71,7 +77,7 @@ const fromSchedule = (schedule: Schedule.Schedule<unknown>): Effect.Effect<NextD
       )
   )
 
-/** Starts the run of delays for one call. */
+/** An effect that makes the `NextDelay` for one call. */
 export const delaysOf = (settings: Settings): Effect.Effect<NextDelay> => {
   if (settings.schedule !== undefined) return fromSchedule(settings.schedule)
   const backoff = makeBackoff(settings)

@@ -1,3 +1,4 @@
+/** The balance of a retry budget, and the schema of the `budget` option. */
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import type { RetryBudget, Settings, Stats } from "../../RetryBudget.ts"
@@ -17,7 +18,7 @@ export const budget: Definition<Settings, unknown> = define<Settings>(
   {}
 )
 
-/** The arithmetic of a budget. */
+/** A budget's balance: the extra attempts that recent successes have earned, less those that were made. */
 export class Account {
   private granted = 0
   private denied = 0
@@ -51,7 +52,7 @@ export class Account {
     this.successes.add(this.timers.now(), 1)
   }
 
-  /** Takes one extra attempt, if there is one to take. */
+  /** Withdraws one extra attempt, and returns false if none is available. */
   withdraw(): boolean {
     const now = this.timers.now()
     if (this.available(now) === 0) {
@@ -87,7 +88,7 @@ export const budgetInput: Schema.Codec<BudgetInput> = Schema.Union([
   budget.settings
 ]).annotate({ expected: "false, budget settings or a RetryBudget" })
 
-/** The account that a policy draws on, as its `budget` option changes. */
+/** The account that a policy draws on, which follows changes to the policy's `budget` option. */
 export class BudgetRef {
   account: Account | undefined
   private readonly own: Account

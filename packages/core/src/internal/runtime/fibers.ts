@@ -13,8 +13,8 @@ import * as Scheduler from "effect/Scheduler"
 export type AnyFiber = Fiber.Fiber<unknown, unknown>
 
 /**
- * Runs one of several callbacks. Waking a fiber runs its observers, which can throw. That must not cost the others
- * their turn, so the error is thrown again from a microtask, where the runtime reports it as uncaught.
+ * Runs one of several callbacks. Waking a fiber runs its observers, which can throw. That must not stop the other
+ * callbacks, so the error is thrown again from a microtask, where the runtime reports it as uncaught.
  */
 export const runIsolated = (callback: () => void): void => {
   try {
@@ -26,16 +26,16 @@ export const runIsolated = (callback: () => void): void => {
   }
 }
 
-/** Runs an action at once, with the `AsyncLocalStorage` values of some other place. */
+/** Runs an action at once, with `AsyncLocalStorage` values that were captured earlier. */
 export type RunInContext = (action: () => void) => void
 
 const forkBare = Effect.runForkWith(Context.make(Scheduler.PreventSchedulerYield, true))
 const parked = Effect.callback<never>(constVoid)
 
 /**
- * Captures the present `AsyncLocalStorage` values, for work that is later started from someone else's callback. Effect
- * restores them for a fiber that it wakes, so a parked fiber carries them with no import from `node:`. It needs no
- * closing, since nothing but the result refers to it.
+ * Captures the current `AsyncLocalStorage` values, for work that is later started from a shared callback, such as a
+ * timer's. Effect restores the values for a fiber that it wakes, so a parked fiber carries them with no import from
+ * `node:`. The fiber needs no clean-up, since only the returned function refers to it.
  */
 export const captureAsyncContext = (): RunInContext => {
   let parkedFiber = forkBare(parked)
@@ -49,8 +49,8 @@ export const captureAsyncContext = (): RunInContext => {
 }
 
 /**
- * Starting, waking and interrupting a fiber all run it on the present stack. Lookups that depend on lookups would
- * overflow that stack, so a chain of them takes a break now and then.
+ * Starting, waking and interrupting a fiber all run it on the current call stack. A long chain of lookups that depend
+ * on lookups would overflow the stack, so at this depth the chain continues on the next tick.
  */
 const MAX_DEPTH = 32
 
@@ -79,9 +79,26 @@ export const defectsOf = (exits: ReadonlyArray<Exit.Exit<unknown, unknown>>): Ef
   return defects.length === 0 ? undefined : Effect.failCause(Cause.fromReasons<never>(defects))
 }
 
-/** Interrupts a call's attempts and waits for them. A defect in their clean-up reaches the caller, as it would unforked. */
+/**
+ * Interrupts a call's attempts and waits for them. A defect in their clean-up reaches the caller, as if they had not
+ * been forked.
+ */
 export const stopAttempts = (attempts: ReadonlyArray<AnyFiber>): Effect.Effect<void> =>
   Fiber.interruptAll(attempts).pipe(
     Effect.andThen(Fiber.awaitAll(attempts)),
     Effect.flatMap((exits) => defectsOf(exits) ?? Effect.void)
   )
+
+/**
+ * The error of work that failed by itself after it was interrupted, as uninterruptible work can, unless `ignore`
+ * matches it. Effect puts such an error before the interruption in the cause, and a finalizer's error after it. A value
+ * cannot be recovered in this way, because Effect drops it.
+ */
+export const ownFailure = (
+  { reasons }: Cause.Cause<unknown>,
+  ignore: (error: unknown) => boolean
+): Effect.Effect<never, unknown> | undefined => {
+  const [first] = reasons
+  if (first === undefined || !Cause.isFailReason(first) || ignore(first.error)) return undefined
+  return Effect.failCause(Cause.fromReasons(reasons.filter(Cause.isFailReason)))
+}

@@ -1,3 +1,4 @@
+/** The permits that a fiber runs under, and how work or a result that outlives its call keeps them. */
 import * as Context from "effect/Context"
 import * as Exit from "effect/Exit"
 import { constVoid } from "effect/Function"
@@ -6,9 +7,12 @@ import type { AnyFiber } from "./fibers.ts"
 /** A permit that the running work holds, linked to those of the calls around it. */
 export abstract class Permit {
   readonly outer: Permit | undefined
-  /** The call, and any work that outlives it. It is 0 before the permit is granted and after it has gone back. */
+  /** Counts the call, and whatever outlives it. It is 0 before the permit is granted and after it is released. */
   refCount: number
-  /** The holders that keep it for the attempt's result, or `failed` once it is known that there is no result. */
+  /**
+   * The retentions that hold the permit for the attempt's result, or `failed` once the attempt is known to have no
+   * result.
+   */
   retentions: Set<PermitRetention> | "failed" | undefined = undefined
 
   constructor(outer: Permit | undefined, refCount: number) {
@@ -16,7 +20,7 @@ export abstract class Permit {
     this.refCount = refCount
   }
 
-  /** Adds a holder, and returns false if the permit has already gone back. */
+  /** Adds a reference, and returns false if the permit has already been released. */
   retain(): boolean {
     if (this.refCount > 0) this.refCount++
     return this.refCount > 0
@@ -26,7 +30,9 @@ export abstract class Permit {
     if (this.refCount > 0 && --this.refCount === 0) this.onRelease()
   }
 
-  /** Releases it for the attempt that took it, which has ended. Only a result can keep it through a retention. */
+  /**
+   * Releases the reference of the attempt, which has ended. If it failed, it has no result, so the retentions end too.
+   */
   end(exit: Exit.Exit<unknown, unknown>, call: { onDiscard(release: () => void): void }): void {
     const { retentions } = this
     if (Exit.isFailure(exit)) this.retentions = "failed"
@@ -39,7 +45,7 @@ export abstract class Permit {
     this.release()
   }
 
-  /** Called once, when the last holder has released it. */
+  /** Called once, when the last reference is released. */
   protected abstract onRelease(): void
 }
 
@@ -61,7 +67,10 @@ export const retainPermits = (fiber: AnyFiber): (() => void) => {
   }
 }
 
-/** Keeps the permits that a fiber runs under for its attempt's result. It ends early if the caller will not get one. */
+/**
+ * Holds the permits that a fiber runs under for its attempt's result. It ends early if the caller will not get that
+ * result.
+ */
 export class PermitRetention {
   /** Innermost first. */
   private readonly permits: Array<Permit> = []
@@ -79,7 +88,7 @@ export class PermitRetention {
     this.releaseFrom(this.permits[0])
   }
 
-  /** Releases a permit and those outside it. The calls inside it have their own outcomes. */
+  /** Releases a permit and those outside it. The permits inside it belong to calls that have their own results. */
   releaseFrom(first: Permit | undefined): void {
     const index = first === undefined ? -1 : this.permits.indexOf(first)
     if (index < 0) return

@@ -1,3 +1,4 @@
+/** Makes a stack, and applies patches to its settings. */
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Record from "effect/Record"
@@ -46,7 +47,9 @@ export const assemble = Effect.fnUntraced(function* (
 const isSettings = (u: unknown): u is Record<string, unknown> =>
   Predicate.isObject(u) && !(AccountKey in u) && Number.isNaN(toMillis(u))
 
-/** A member's settings as its own `make` takes them, where a stack also allows a bare duration. */
+/**
+ * A policy's settings as its own `make` takes them, given what a stack has under its key, which may be a bare duration.
+ */
 export const longForm = (value: unknown): Record<string, unknown> => (isSettings(value) ? value : { duration: value })
 
 const mergeOne = (key: string, current: unknown, change: unknown): unknown => {
@@ -57,15 +60,15 @@ const mergeOne = (key: string, current: unknown, change: unknown): unknown => {
 }
 
 /**
- * A stack's options with a patch laid over them, still to be checked against the schema. A patch tunes the policies
- * that are there and cannot add one, because that would add an error that the stack's type does not have.
+ * Merges a patch into a stack's options. The result is not yet validated. A patch cannot add a policy, because that
+ * would add an error that the stack's type does not have.
  */
 export const applyPatch = (current: Settings, patch: object): Result.Result<unknown, ReadonlyArray<Problem>> => {
   const merged: Record<string, unknown> = { ...current }
   const problems: Array<Problem> = []
   const declared = memberKeys.filter((key) => current[key] !== undefined)
   for (const [key, change] of Object.entries(patch)) {
-    // A policy cannot be taken away, but the budget has a default to go back to.
+    // A patch cannot remove a policy, but it can return the budget to its default.
     if (change === undefined && key !== "budget") continue
     if (key === "budget" || declared.some((it) => it === key)) merged[key] = mergeOne(key, merged[key], change)
     else
@@ -76,7 +79,10 @@ export const applyPatch = (current: Settings, patch: object): Result.Result<unkn
 
 const defaultBudget: RetryBudget.Settings = { ratio: undefined, minPerSecond: undefined, window: undefined }
 
-/** The public face of an assembly, of which there must be only one. The caller vouches that `O` is the type of its options. */
+/**
+ * Makes the public `Stack` for an assembly. Call it only once for each. The caller vouches that `O` is the type of its
+ * options.
+ */
 export const toStack = <O>({ options: initial, hub, ownBudget, members, stage }: Assembly): Stack<O> => {
   let options = initial
   const { name } = options
@@ -95,7 +101,7 @@ export const toStack = <O>({ options: initial, hub, ownBudget, members, stage }:
     (change) => oneAtATime(change)
   )
 
-  // A member is reconfigured through the stack, which would otherwise undo the change with its next patch.
+  // A policy is reconfigured through the stack, whose next patch would otherwise undo the change.
   const byKey = Record.map(Record.fromEntries(members), (policy, key) => ({
     ...policy,
     reconfigure: (patch: { readonly duration?: unknown }) =>
@@ -109,7 +115,7 @@ export const toStack = <O>({ options: initial, hub, ownBudget, members, stage }:
     events: hub.stream,
     reconfigure
   }
-  // The members were chosen from the same keys at run time as `Stack<O>` reads at compile time.
+  // The policies were chosen from the same keys at run time as `Stack<O>` reads at compile time.
   return made as unknown as Stack<O>
 }
 

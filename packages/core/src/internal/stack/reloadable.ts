@@ -159,6 +159,6 @@ export const makeReloadableStack = Effect.fnUntraced(function* (
       Effect.flatMap(validate(stack.settings, settings, name), (valid) => prepare({ ...valid, ...hooks, name }))
   }
   yield* Effect.scoped(Effect.flatten(prepare(initial)))
-  // Each policy, its stats and its events are those that its key names in `Members`.
+  // Each policy, its stats and its events are those that its key names in a stack.
   return made as unknown as Reloadable
 })

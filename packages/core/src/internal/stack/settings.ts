@@ -116,12 +116,14 @@ const rateFields: Field.FieldsOf<RateLimiter.Settings> = {
   maxPause: Schema.optional(Field.duration)
 }
 
+/** The keys of `RateLimiter.KeyedSettings`. Use `keyedRateRule` with them. */
 export const keyedRateFields: Field.FieldsOf<RateLimiter.KeyedSettings> = {
   ...rateFields,
-  // A Map holds at most 2 ** 24 entries, and some are the places of keys that have gone.
+  // A Map holds at most 2 ** 24 entries, and some of those are the tombstones of deleted keys.
   maxKeys: Schema.optional(Field.count(1, 10_000_000))
 }
 
+/** Requires the key that the strategy needs, and rejects the one that it would ignore. */
 export const rateRule: Field.Rule<RateLimiter.Settings> = (settings) => {
   const strategy = strategyOf(settings)
   const [needed, unused] =
@@ -217,6 +219,7 @@ export const chaos: Definition<Chaos.Settings, unknown> = define<Chaos.Settings>
     latencyRate > 0 && maxLatency === undefined && ["maxLatency", "is required with latencyRate"]
 )
 
+/** The keys of `Policy.Settings`. Use `stackRule` with them. */
 export const stackFields: Field.FieldsOf<StackSettings> = {
   deadline: Schema.optional(Field.positiveDuration),
   retry: Schema.optional(retry.settings),
@@ -230,6 +233,7 @@ export const stackFields: Field.FieldsOf<StackSettings> = {
   budget: Schema.optional(budgetInput)
 }
 
+/** Rejects policies that cannot be in one stack. */
 export const stackRule: Field.Rule<StackSettings> = (settings) =>
   settings.bulkhead !== undefined && settings.adaptive !== undefined && ["adaptive", "cannot be given with bulkhead"]
 

@@ -1,3 +1,4 @@
+/** The type-level helpers behind `Policy.Stack`, which are not part of the public API. */
 import type * as Effect from "effect/Effect"
 import type * as Stream from "effect/Stream"
 import type * as AdaptiveLimit from "../../AdaptiveLimit.ts"
@@ -34,7 +35,7 @@ export type Possible<O> = O extends unknown
 /** The policies that options of type `O` are sure to turn on. */
 type Certain<O> = { [K in keyof O & PolicyKey]-?: undefined extends O[K] ? never : K }[keyof O & PolicyKey]
 
-/** One entry of `T` for each policy of the stack, optional where the options' type leaves the policy in doubt. */
+/** One entry of `T` for each policy of the stack. It is optional if the policy is optional in `O`. */
 export type PerPolicy<O, T extends Record<PolicyKey, unknown>> = { readonly [K in Certain<O>]: T[K] } & {
   readonly [K in Exclude<Possible<O>, Certain<O>>]?: T[K]
 }

@@ -1,3 +1,4 @@
+/** Publishes a policy's events to its subscribers, and to those of its stack and of the whole process. */
 import type * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
@@ -17,7 +18,7 @@ export interface EventBase {
 /** How many events a subscriber may fall behind before it loses the oldest. */
 const BUFFER = 1024
 
-/** The events that a call makes when nothing is wrong, and so that every call may make. */
+/** The events that every healthy call may emit. They are built only if a subscriber wants one of them. */
 const routineTags = [
   "PermitAcquired",
   "PermitReleased",
@@ -29,7 +30,7 @@ const routineTags = [
 
 export type RoutineTag = (typeof routineTags)[number]
 
-/** The tags that a subscriber wants, where it does not want all. */
+/** The tags that a subscriber wants, or undefined for all. `Telemetry.only` sets this. */
 export const WantedTags: Context.Reference<ReadonlySet<string> | undefined> = Context.Reference<
   ReadonlySet<string> | undefined
 >("seawall/WantedTags", { defaultValue: () => undefined })
@@ -42,12 +43,11 @@ interface Subscriber<E> {
 const wantsRoutine = (tags: ReadonlySet<string> | undefined): boolean =>
   tags === undefined || routineTags.some((tag) => tags.has(tag))
 
-/** Hands events to subscribers without ever waiting for them, and passes them on to the hub above. */
+/** Publishes events to subscribers without ever waiting for them, and to the parent hub. */
 export class Hub<E> {
   private readonly parent: Hub<EventBase> | undefined
   /** Made for the first subscriber, since most hubs never have one. */
   private subscribers: Set<Subscriber<E>> | undefined = undefined
-  /** How many there are, and how many of them want a routine event. */
   private subscriberCount = 0
   private routineSubscriberCount = 0
   private closed = false
@@ -56,12 +56,12 @@ export class Hub<E> {
     this.parent = parent
   }
 
-  /** Whether anyone would see an event. */
+  /** Whether this hub or an ancestor has a subscriber. */
   get active(): boolean {
     return this.subscriberCount > 0 || this.parent?.active === true
   }
 
-  /** Whether anyone would see a routine event. */
+  /** Whether this hub or an ancestor has a subscriber that wants a routine event. */
   get routine(): boolean {
     return this.routineSubscriberCount > 0 || this.parent?.routine === true
   }
@@ -73,7 +73,7 @@ export class Hub<E> {
     this.parent?.publish(event)
   }
 
-  /** Ends its streams, and any that start later. */
+  /** Ends the hub's streams, and any that start later. */
   close(): void {
     this.closed = true
     this.subscribers?.forEach(({ queue }) => Queue.endUnsafe(queue))

@@ -1,3 +1,7 @@
+/**
+ * Exports policies' stats as Effect `Metric`s. Effect has no metric that is computed when it is read, so this writes
+ * entries with their own `hooks` into the metric registry, which is behaviour that Effect does not declare.
+ */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import { constVoid } from "effect/Function"
@@ -28,7 +32,7 @@ const define =
 export const counter: Define = define("Counter")
 export const gauge: Define = define("Gauge")
 
-/** Policies of one name share a series, which shows their sum. */
+/** One entry in the metric registry. Policies of the same name share a series, which shows their sum. */
 interface Series {
   readonly readers: Set<() => number>
   /** What closed policies had counted, so that a counter never goes down while it is exported. */
@@ -37,7 +41,9 @@ interface Series {
 
 const seriesOf = new WeakMap<object, Series>()
 
-/** The key and labels that Effect gives a metric, found by letting it register itself in an empty registry. */
+/**
+ * The key and labels that Effect assigns to a metric, found by letting the metric register itself in an empty registry.
+ */
 const describe = <Stats>(spec: MetricSpec<Stats>, policy: string, context: Context.Context<never>) => {
   const options = { description: spec.description, attributes: { policy, ...spec.labels } }
   const metric =
@@ -49,7 +55,7 @@ const describe = <Stats>(spec: MetricSpec<Stats>, policy: string, context: Conte
   return scratch
 }
 
-/** A reader's part in a series. */
+/** An exporter's contribution to one series. */
 interface Registration<Stats> {
   /** Keeps what a policy had counted when it closed. */
   readonly retire: (last: Stats) => void
@@ -92,7 +98,10 @@ const register = <Stats>(
     }
   })
 
-/** Exports the sums of some metrics over its members, while it has any. Only the first pays for registering them. */
+/**
+ * Exports some metrics, each summed over the exporter's sources, while it has any. Only the first source pays for
+ * registration.
+ */
 export class Exporter<Stats> {
   private readonly specs: ReadonlyArray<MetricSpec<Stats>>
   private readonly policy: string

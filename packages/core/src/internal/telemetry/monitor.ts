@@ -1,3 +1,4 @@
+/** Makes a policy observable: its stats, events, metrics and span attributes. */
 import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
@@ -8,7 +9,7 @@ import type { AnyFiber } from "../runtime/fibers.ts"
 import { type EventBase, Hub, type RoutineTag } from "./hub.ts"
 import { Exporter, type MetricSpec } from "./metrics.ts"
 
-/** How a policy is seen from outside. */
+/** The stats and events that every policy has. */
 export interface Observable<out Stats, out Event> {
   readonly name: string
   readonly stats: Effect.Effect<Stats>
@@ -17,7 +18,7 @@ export interface Observable<out Stats, out Event> {
 }
 
 export interface MonitoredPolicy<Stats> {
-  /** The policy's key in a stack, or a like name: `bulkhead`, `circuitBreaker`. */
+  /** The kind of policy, such as `bulkhead`. For a policy that a stack can have, it is the key in the stack. */
   readonly kind: string
   readonly name: string
   readonly stats: () => Stats
@@ -39,15 +40,15 @@ export const EnclosingHub: Context.Reference<Hub<EventBase> | undefined> = Conte
 >("seawall/EnclosingHub", { defaultValue: () => undefined })
 
 /**
- * The stacks of one keyed policy, which all have one name and one context. Their policies share what exports their
- * metrics, and are left out of snapshots, where they could not be told apart.
+ * The stacks of one keyed policy, which all have one name and one context. Their policies share metric exporters, and
+ * are left out of snapshots, where they could not be told apart.
  */
 export class Family {
   private readonly exporters = new Map<object, unknown>()
 
   exporter<Stats>(specs: ReadonlyArray<MetricSpec<Stats>>, name: string): Exporter<Stats> {
     if (!this.exporters.has(specs)) this.exporters.set(specs, new Exporter(specs, name))
-    // It was made from these very specs.
+    // The exporter was made from the same `specs` that it is stored under.
     return this.exporters.get(specs) as Exporter<Stats>
   }
 }
@@ -68,13 +69,13 @@ type Unstamped<Event> = Event extends unknown ? Omit<Event, "policy" | "time"> :
 
 export interface Emit<Event> {
   (event: Event): void
-  /** For the events of a call with which nothing is wrong. It is undefined while nobody listens for those. */
+  /** Emits an event that every healthy call has. It is undefined while no subscriber wants such events. */
   readonly routine?: ((event: Event & { readonly _tag: RoutineTag }) => void) | undefined
 }
 
 export interface Monitor<Stats, Event> {
   readonly observable: Observable<Stats, Event>
-  /** Undefined while nobody listens, so that `monitor.emit?.({ ... })` builds no event. */
+  /** Undefined while there is no subscriber, so that `monitor.emit?.({ ... })` builds no event. */
   readonly emit: Emit<Unstamped<Event>> | undefined
 }
 
@@ -108,7 +109,7 @@ class LiveMonitor<Stats, Event extends EventBase> implements Monitor<Stats, Even
   }
 }
 
-/** Lists a policy in the registry, exports its metrics and gives it an event stream, until the scope closes. */
+/** Lists a policy in the registry, exports its metrics and publishes its events, until the scope closes. */
 export const makeMonitor = <Stats, Event extends EventBase>(
   source: MonitoredPolicy<Stats>,
   metrics: ReadonlyArray<MetricSpec<Stats>>
@@ -154,7 +155,7 @@ export type AdmissionEvent<E> =
   | { readonly _tag: "PermitAcquired"; readonly waited: Duration.Duration }
   | { readonly _tag: "Rejected"; readonly error: E }
 
-/** Counts and reports the calls that a limiting policy lets in and turns away. */
+/** Counts and reports the calls that a limiting policy admits and rejects. */
 export class Admissions<E extends { readonly _tag: string; readonly policy: string }> {
   admitted = 0
   rejected = 0

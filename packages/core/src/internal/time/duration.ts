@@ -1,9 +1,11 @@
+/** Parses and formats durations. */
 import * as Duration from "effect/Duration"
 import * as Predicate from "effect/Predicate"
 
 /** Effect's `Duration.Input`, or the short form of configuration files, such as `500ms` or `1.5s`. */
 export type DurationInput = Duration.Input | `${number}${"ms" | "s" | "m" | "h" | "d"}`
 
+/** The milliseconds in each unit, by every spelling of it. */
 export const units: ReadonlyMap<string, number> = new Map(
   (
     [
@@ -42,7 +44,7 @@ const parse = (input: string): number => {
     const [, amount, unit = ""] = part.exec(text) ?? []
     // A capital M alone could mean months.
     const scale = unit === "M" ? undefined : units.get(unit.toLowerCase())
-    // Units must descend, since `1m30m` is more likely a slip for `1m30s` than a way to write 31 minutes.
+    // Units must descend, since `1m30m` is more likely a typo for `1m30s` than a way to write 31 minutes.
     if (scale === undefined || scale >= previous) return NaN
     previous = scale
     total += Number(amount) * scale

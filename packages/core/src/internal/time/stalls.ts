@@ -1,16 +1,19 @@
-/** The milliseconds between two looks at the clock, while anything is being timed. */
+/** The milliseconds between two ticks of the detector, while anything is being timed. */
 const TICK_MILLIS = 50
 
-/** The shortest gap between two looks that is a stall. A busy process has shorter ones all the time. */
+/** The shortest gap between two ticks that is a stall. A busy process has shorter gaps all the time. */
 const MIN_STALL = 250
 
 /** How many stalls are remembered. */
 const MAX_STALLS = 64
 
-/** How long an attempt with no time limit is watched for, if no other follows it. */
+/** How long the detector keeps running for an attempt that has no time limit. */
 const WATCH_SPAN = 60_000
 
-/** Whether the fake timers of Vitest, Jest or Sinon are in place. A test that runs them all would never end. */
+/**
+ * Whether the fake timers of Vitest, Jest or Sinon are installed. With an interval set, running all timers would never
+ * end.
+ */
 const timersAreFake = (): boolean => "clock" in setInterval
 
 /**
@@ -26,21 +29,21 @@ export class StallDetector {
   private supported = true
   private lastTickAt = Infinity
   private watchUntil = -Infinity
-  /** When the first attempt began that has not yet given the thread back. */
+  /** When the first attempt began that has not yet yielded the thread. */
   private synchronousSince = Infinity
 
   constructor(now: () => number) {
     this.now = now
   }
 
-  /** Looks out for stalls from `now` to `until`. */
+  /** Detects stalls from `now` to `until`. */
   watch(now: number, until: number): void {
     if (until > this.watchUntil) this.watchUntil = until
     if (this.interval === undefined) this.restart(now)
     else this.recordStall(now)
   }
 
-  /** Looks out for stalls during an attempt that begins `now`, and whose latency will be judged. */
+  /** Detects stalls during an attempt that begins `now`, and whose latency will be recorded. */
   watchAttempt(now: number): void {
     this.watch(now, now + WATCH_SPAN)
     if (this.synchronousSince !== Infinity) return
@@ -48,7 +51,10 @@ export class StallDetector {
     void Promise.resolve().then(() => (this.synchronousSince = Infinity))
   }
 
-  /** The milliseconds of stalls from `since` to `now`. An attempt that has held the thread all along had none. */
+  /**
+   * The milliseconds of stalls from `since` to `now`. An attempt that never yielded the thread had none: the time was
+   * its own.
+   */
   between(since: number, now: number): number {
     if (since >= this.synchronousSince) return 0
     this.recordStall(now)
@@ -61,17 +67,23 @@ export class StallDetector {
     return total
   }
 
-  /** Whether stalls have left less than half of a time limit of `millis`, so that its expiry says nothing of the work. */
+  /**
+   * Whether stalls have left less than half of a time limit of `millis`, so that its expiry says nothing about the
+   * work.
+   */
   spoiled(millis: number, since: number, now: number): boolean {
     const stalled = this.between(since, now)
     return stalled > 0 && now - since - stalled < millis / 2
   }
 
-  /** Notes a stall that has just ended. Other callbacks can run before the interval's does. */
+  /**
+   * Records a stall that has just ended, if there was one. Other callbacks can run after a stall before the next tick
+   * does.
+   */
   private recordStall(now: number): void {
     if (now - this.lastTickAt < MIN_STALL) return
     if (this.spans.push({ from: this.lastTickAt, to: now }) > MAX_STALLS) this.spans.shift()
-    // A runtime may have dropped the interval, which must not pass for one endless stall.
+    // A runtime may have dropped the interval, which must not be mistaken for one endless stall.
     this.restart(now)
   }
 

@@ -3,9 +3,9 @@ export interface Timer {
   /** Breaks ties, so that timers due together fire in the order they were set. */
   readonly order: number
   readonly fire: () => void
-  /** The timer's place in the heap, or -1 once it has left. */
+  /** The timer's index in the heap, or -1 once it has been removed. */
   index: number
-  /** Whether it fires without waiting for pending reads when it is late. */
+  /** Whether the timer, when it is late, fires without first waiting for pending reads. */
   skipsReadDelay: boolean
 }
 
@@ -27,7 +27,7 @@ export class TimerHeap {
     return timer
   }
 
-  /** Puts a timer that has left the heap back in, for a later time. */
+  /** Adds a removed timer again, for a later time. */
   reinsert(timer: Timer, at: number): void {
     timer.at = at
     timer.index = this.items.push(timer) - 1
@@ -60,7 +60,7 @@ export class TimerHeap {
     this.moveTo(timer, index)
   }
 
-  /** Puts `timer` at `index`, and returns the place that it left. */
+  /** Puts `timer` at `index`, and returns its previous index. */
   private moveTo(timer: Timer, index: number): number {
     const left = timer.index
     this.items[index] = timer

@@ -1,3 +1,4 @@
+/** The timers and the monotonic time that all policies share. */
 import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
@@ -13,7 +14,7 @@ export const EPSILON = 0.001
 /** A timer that wakes this many milliseconds late may be overtaking a response that has been waiting to be read. */
 const LATE = 5
 
-/** Turns of the event loop for a pending read to reach the fiber that waits for it. */
+/** Yields for long enough that a pending read reaches the fiber that waits for it. */
 const yieldToReads = Effect.andThen(Effect.yieldNow, Effect.yieldNow).pipe(
   Effect.andThen(Effect.yieldNow),
   Effect.andThen(Effect.yieldNow)
@@ -24,12 +25,12 @@ const STALL_GRACE = 20
 
 /**
  * Monotonic time and callbacks on one `Clock`. Nearly every timeout is cancelled before it fires, so a single sleeping
- * fiber serves all of them, and it stops when none is left. On the real clock, timers that are late let pending reads
- * go first.
+ * fiber serves all timers, and stops when none is left. On the real clock, a timer that is late lets pending reads go
+ * first.
  */
 export class Timers {
   readonly clock: Clock.Clock
-  /** Only the real clock has stalls, so any other stays exact. */
+  /** Only the real clock has stalls. Any other, such as `TestClock`, stays exact. */
   readonly stalls: StallDetector | undefined
   private readonly heap = new TimerHeap()
   private scheduler: Scheduler.Scheduler
@@ -50,8 +51,8 @@ export class Timers {
   }
 
   /**
-   * Calls `fire` at the time `at`, never from within this call. It runs in the async context of whichever caller armed
-   * the sleeper, so it may wake or interrupt a fiber, but must start none without `captureAsyncContext`.
+   * Calls `fire` at the time `at`, never from within this call. `fire` runs in the async context of whichever caller
+   * started the sleeping fiber, so it may wake or interrupt a fiber, but must start none without `captureAsyncContext`.
    */
   add(at: number, fiber: AnyFiber, fire: () => void): Timer {
     this.scheduler = fiber.cache.scheduler
@@ -60,7 +61,10 @@ export class Timers {
     return timer
   }
 
-  /** `add`, for a timer that gives up on nothing. Waiting for reads would only slow a busy process further. */
+  /**
+   * `add`, for a timer that is not a timeout. Such a timer does not wait for reads, which would only slow a busy
+   * process further.
+   */
   addPrompt(at: number, fiber: AnyFiber, fire: () => void): Timer {
     const timer = this.add(at, fiber, fire)
     timer.skipsReadDelay = true
@@ -68,8 +72,8 @@ export class Timers {
   }
 
   /**
-   * Calls `fire`, as `add` does, once this process has run for `millis`. The time that stalls took is made up for once,
-   * so that a process which keeps stalling still gets to the end.
+   * Calls `fire`, as `add` does, once this process has run for `millis`. The timer is extended for stalls only once, so
+   * that it still fires in a process that keeps stalling.
    */
   addExcludingStalls(millis: number, fiber: AnyFiber, fire: () => void): Timer {
     const since = this.now()
@@ -178,7 +182,7 @@ const awaitTimer = (set: (timers: Timers, fiber: AnyFiber, fire: () => void) => 
 export const sleepFully = (millis: number): Effect.Effect<void> =>
   millis > 0 ? awaitTimer((timers, fiber, fire) => timers.add(timers.now() + millis, fiber, fire)) : Effect.yieldNow
 
-/** `sleepFully`, for `millis` in which this process has run. */
+/** `sleepFully`, but time in which this process is stalled does not count. */
 export const sleepExcludingStalls = (millis: number): Effect.Effect<void> =>
   millis > 0 ? awaitTimer((timers, fiber, fire) => timers.addExcludingStalls(millis, fiber, fire)) : Effect.yieldNow
 

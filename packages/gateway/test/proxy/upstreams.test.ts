@@ -3,7 +3,7 @@ import net from "node:net"
 import { networkInterfaces } from "node:os"
 import { brotliCompressSync } from "node:zlib"
 import { describe, expect, it } from "vitest"
-import { Continue100Filter } from "../../src/internal/http1/upstreamSocket.ts"
+import { Continue100Filter } from "../../src/internal/http1/sockets.ts"
 import {
   eventually,
   expectNoBlame,

@@ -1,7 +1,6 @@
 import { PassThrough } from "node:stream"
 import { Peer } from "../../src/internal/http/clientAddress.ts"
-import { closeReasons } from "../../src/internal/http/closeReason.ts"
-import { Downstream } from "../../src/internal/http/downstream.ts"
+import { closeReasons, Downstream } from "../../src/internal/http/downstream.ts"
 import { recordOf } from "../../src/internal/http/headers.ts"
 
 /**

@@ -6,7 +6,7 @@ import { addressHeaders } from "../http/forwardedHeaders.ts"
 import { membersOf, recordOf } from "../http/headers.ts"
 import { isTraceHeader } from "../http/traceHeaders.ts"
 import type { ProxyRequest } from "../proxy/proxyRequest.ts"
-import { directivesOf } from "./cacheControl.ts"
+import { directivesOf } from "./freshness.ts"
 
 /** Like trace headers, these differ from one request to the next without being a credential, or saying what is asked for. */
 const incidental: ReadonlySet<string> = new Set([

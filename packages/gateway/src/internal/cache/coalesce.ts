@@ -4,9 +4,8 @@ import type * as Scope from "effect/Scope"
 import type { Fetch, ProxyRequest, Send } from "../proxy/proxyRequest.ts"
 import type { Failure } from "../proxy/upstreamFailed.ts"
 import { isForWhole, RequestKey, toCache } from "./cacheKey.ts"
-import { forOthers, type Found, lookUp } from "./lookup.ts"
-import type { CacheStrategy, Settings } from "./strategy.ts"
-import { makeHints } from "./varyHints.ts"
+import { forOthers, type Found, lookUp, makeHints } from "./lookup.ts"
+import type { CacheStrategy, Settings } from "./make.ts"
 
 /** Sends GET requests that are alike, and that overlap, to the upstream once. */
 export const makeCoalescing = Effect.fnUntraced(function* (

@@ -1,7 +1,7 @@
 /** Conditional requests, as a cache answers them (RFC 9111, 4.3.2) and makes them (4.3.4). */
 import type { IncomingHttpHeaders } from "node:http"
 import type { BufferedResponse, UpstreamResponse } from "../proxy/upstreamResponse.ts"
-import { first, timeIn } from "./cacheControl.ts"
+import { first, timeIn } from "./freshness.ts"
 
 /** An entity tag as the weak comparison sees it. */
 const opaque = (tag: IncomingHttpHeaders[string]): string => String(tag).trim().replace(/^W\//, "")

@@ -4,18 +4,42 @@ import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
+import { renderError } from "../http/errorResponse.ts"
+import type { CacheOutcome, RequestContext } from "../http/requestContext.ts"
 import type { Fetch, ProxyRequest, Send } from "../proxy/proxyRequest.ts"
 import type { Failure } from "../proxy/upstreamFailed.ts"
 import type { BufferedResponse, PoolResponse } from "../proxy/upstreamResponse.ts"
-import { type Directives, directivesOf } from "./cacheControl.ts"
 import { isForWhole, RequestKey } from "./cacheKey.ts"
-import { notCached, note, type Reason, ttl } from "./cacheStatus.ts"
 import { alreadyHas, isConditional, notModified } from "./conditional.ts"
-import { needsConfirming, rulesOut, takesStale, usesOf } from "./freshness.ts"
-import { forOthers, lookUp, monotonicMillis, type Shared } from "./lookup.ts"
+import { type Directives, directivesOf, needsConfirming, rulesOut, takesStale, usesOf } from "./freshness.ts"
+import { forOthers, lookUp, makeHints, monotonicMillis, type Shared } from "./lookup.ts"
+import type { CacheStrategy, Settings } from "./make.ts"
 import { type Entry, isFailed, isKept, isStored, type Kept, makeShelf, weightOf } from "./store.ts"
-import type { CacheStrategy, Settings } from "./strategy.ts"
-import { makeHints } from "./varyHints.ts"
+
+/** Why a request went to the upstream. */
+export type Reason = "bypass" | "method" | "miss" | "request" | "stale"
+
+export const note = (
+  context: RequestContext,
+  outcome: CacheOutcome,
+  ...parameters: ReadonlyArray<string | false>
+): void => {
+  context.cache = outcome
+  context.cacheStatus = ["seawall", ...parameters.filter((parameter) => parameter !== false)].join("; ")
+}
+
+/** The seconds of freshness that are left, which are negative for a stale answer. */
+export const ttl = (millis: number): string => `ttl=${Math.floor(millis / 1000)}`
+
+/** The answer to `only-if-cached` when nothing is. */
+export const notCached = (context: RequestContext): BufferedResponse => {
+  const [status, title] = [504, "Gateway Timeout"]
+  const detail = "The request allows only a cached answer, and there is none."
+  const code = (context.code = "NotCached")
+  const { headers, body } = renderError({ status, title, code, detail, proxyError: "proxy_internal_response" })
+  note(context, "miss", "detail=only-if-cached")
+  return { status, statusText: title, headers, body: Buffer.from(body) }
+}
 
 /** A request that the cache may be able to answer. */
 interface Read {

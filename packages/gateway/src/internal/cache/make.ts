@@ -1,8 +1,10 @@
 import type { InvalidOptions, ResultCache } from "@seawall/core"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import * as Predicate from "effect/Predicate"
 import type * as Scope from "effect/Scope"
-import type { PoolConfig } from "../../GatewayConfig.ts"
+import type { CacheConfig, PoolConfig } from "../../GatewayConfig.ts"
+import { cacheDefaults } from "../config/cache.ts"
 import { urlOf } from "../config/pool.ts"
 import { membersOf, recordOf } from "../http/headers.ts"
 import { hostNameOf } from "../http/requestTarget.ts"
@@ -10,7 +12,36 @@ import type { Fetch, ProxyRequest, Send } from "../proxy/proxyRequest.ts"
 import type { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import { makeCoalescing } from "./coalesce.ts"
 import { makeCaching } from "./httpCache.ts"
-import { settingsOf } from "./strategy.ts"
+
+/** A way to share answers. */
+export interface CacheStrategy {
+  /** Answers a request whose method changes nothing. */
+  readonly read: Fetch
+  /** Notes that a write to a path may have taken effect. */
+  readonly invalidate: (path: string) => void
+  readonly stats: Effect.Effect<ResultCache.Stats | null>
+  /** Applies the bounds that its settings have now. */
+  readonly resize: Effect.Effect<void>
+}
+
+export interface Settings extends CacheConfig {
+  readonly maxSize: number
+  readonly maxBytes: number
+  readonly maxBodyBytes: number
+  /** In lower case. */
+  readonly ignoreHeaders: ReadonlyArray<string>
+}
+
+export const settingsOf = ({ cache, coalesce = false }: PoolConfig): Settings => {
+  const config: CacheConfig = cache ?? (Predicate.isBoolean(coalesce) ? {} : coalesce)
+  return {
+    ...config,
+    maxSize: config.maxSize ?? cacheDefaults.maxSize,
+    maxBytes: config.maxBytes ?? cacheDefaults.maxBytes,
+    maxBodyBytes: config.maxBodyBytes ?? cacheDefaults.maxBodyBytes,
+    ignoreHeaders: (config.ignoreHeaders ?? []).map((name) => name.toLowerCase()).sort()
+  }
+}
 
 export interface CacheLayer {
   readonly fetch: Fetch

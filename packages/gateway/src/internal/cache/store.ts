@@ -7,7 +7,7 @@ import type { Failure } from "../proxy/upstreamFailed.ts"
 import { digest } from "./cacheKey.ts"
 import type { Lifetimes } from "./freshness.ts"
 import type { Found, Shared } from "./lookup.ts"
-import type { Settings } from "./strategy.ts"
+import type { Settings } from "./make.ts"
 
 /** What a lookup ended with. */
 export interface Entry {

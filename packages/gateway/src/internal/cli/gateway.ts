@@ -9,8 +9,8 @@ import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Gateway from "../../Gateway.ts"
 import { standardStream } from "../config/telemetry.ts"
-import { collectWhileStreaming } from "../http/gcPacing.ts"
-import { stderrLogger } from "../logging/stderrLogger.ts"
+import { collectWhileStreaming } from "../system/gcPacing.ts"
+import { stderrLogger } from "../logging/lineWriter.ts"
 import { exitAtSecondInterrupt, onHangUp } from "./signals.ts"
 
 /** V8 exposes `gc` in contexts that are created while its flag is on. Changing a frozen flag would abort the process. */

@@ -1,8 +1,7 @@
 /** What is recorded of each request, for the access log, the metrics and its span. */
 import type { Priority } from "@seawall/core"
 import type * as Tracer from "effect/Tracer"
-import type { CloseReason } from "./closeReason.ts"
-import type { CloseSummary } from "./downstream.ts"
+import type { CloseReason, CloseSummary } from "./downstream.ts"
 
 /**
  * What a pool's `cache` or `coalesce` did for a request. With `hit` and `stale` the response was a stored one, with

@@ -5,11 +5,10 @@ import * as Struct from "effect/Struct"
 import { type IncomingHttpHeaders, IncomingMessage, type ServerResponse } from "node:http"
 import type { Duplex } from "node:stream"
 import type { Peer } from "../http/clientAddress.ts"
-import type { CloseReason } from "../http/closeReason.ts"
-import { Downstream, type NodeHandler } from "../http/downstream.ts"
+import { type CloseReason, Downstream, type NodeHandler } from "../http/downstream.ts"
 import type { ErrorResponse } from "../http/errorResponse.ts"
-import { countStreamedBytes } from "../http/gcPacing.ts"
 import type { HeaderList } from "../http/headers.ts"
+import { countStreamedBytes } from "../system/gcPacing.ts"
 import type { Http1Connection } from "./connection.ts"
 
 const OFFERS_WEBSOCKET = /(?:^|,)\s*websocket\s*(?:,|$)/i

@@ -11,8 +11,7 @@ import type { ProxyRequest } from "../proxy/proxyRequest.ts"
 import { errorWithCode } from "../proxy/upstreamFailed.ts"
 import type { UpstreamResponse, UpstreamTransport } from "../proxy/upstreamResponse.ts"
 import { reserveOf, tryOpeningFile } from "../system/exhaustion.ts"
-import { descriptorOf, resetSocket } from "./sockets.ts"
-import { UpstreamSocket } from "./upstreamSocket.ts"
+import { descriptorOf, resetSocket, UpstreamSocket } from "./sockets.ts"
 
 /** How long connecting may take at most. */
 export const CONNECT_TIMEOUT = 10_000

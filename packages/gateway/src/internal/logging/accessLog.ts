@@ -1,4 +1,5 @@
 import type { InvalidOptions } from "@seawall/core"
+import { SettingsSchema } from "@seawall/core/settings"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { FileHandle } from "node:fs/promises"
@@ -8,13 +9,12 @@ import type { RequestContext } from "../http/requestContext.ts"
 import { makeRefCountedFactory, type RefCounted } from "../resource/refCounted.ts"
 import { leadsTo, openLog } from "./destination.ts"
 import { LineWriter, type Losses } from "./lineWriter.ts"
-import { printable } from "./printable.ts"
 
 const rounded = (millis: number): number => Math.round(millis * 100) / 100
 
 /** It has no header, query or body, since any of them may hold a secret. The escapes of `printable` are JSON's own. */
 const lineOf = (context: RequestContext): string =>
-  printable(
+  SettingsSchema.printable(
     JSON.stringify({
       time: new Date(context.startedAt).toISOString(),
       requestId: context.requestId,

@@ -1,18 +1,9 @@
 /** Why a target's attempts have failed, for its status, the metrics, the events and the log. */
 import * as Effect from "effect/Effect"
+import type { TargetFailure } from "../../Gateway.ts"
 import { explainHandshake } from "../config/tlsFiles.ts"
 import type { UpstreamFailed } from "../proxy/upstreamFailed.ts"
 import { logShortage } from "../system/exhaustion.ts"
-
-/** One attempt that counted against its target. */
-export interface TargetFailure {
-  /** One of a fixed set of names, most of them from RFC 9209, such as `connection_refused`. */
-  readonly cause: string
-  /** The system's code, such as `ECONNREFUSED`, the parser's complaint, or the status of a 5xx response. */
-  readonly causeDetail: string | null
-  /** In milliseconds since the Unix epoch. */
-  readonly time: number
-}
 
 /** A target's connection failed, or what it sent was unusable. A client may never notice, if another target serves. */
 export interface TargetFailed extends TargetFailure {

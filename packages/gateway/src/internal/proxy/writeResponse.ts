@@ -1,10 +1,9 @@
 /** Sends a pool's response to the client: whole, as a stream, or as a WebSocket tunnel. */
 import * as Effect from "effect/Effect"
 import type { Duplex } from "node:stream"
-import { closedByPeer, type CloseReason, closeReasons } from "../http/closeReason.ts"
-import type { Downstream } from "../http/downstream.ts"
-import { countStreamedBytes } from "../http/gcPacing.ts"
+import { closedByPeer, type CloseReason, closeReasons, type Downstream } from "../http/downstream.ts"
 import { responseHeaders } from "../http/headers.ts"
+import { countStreamedBytes } from "../system/gcPacing.ts"
 import { idleTimer, IoTimers } from "../system/timers.ts"
 import { type PoolResponse, UpstreamResponse } from "./upstreamResponse.ts"
 

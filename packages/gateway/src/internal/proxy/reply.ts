@@ -1,3 +1,0 @@
-// MOVED
-export type { Fetch } from "./proxyRequest.ts"
-export type { Failure } from "./upstreamFailed.ts"

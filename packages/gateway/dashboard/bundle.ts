@@ -10,7 +10,7 @@ const source = (name: string): string => fileURLToPath(new URL(`browser/${name}`
 // A browser normalises line ends before it hashes, and a checkout on Windows may have others.
 const read = async (name: string): Promise<string> => (await readFile(source(name), "utf8")).replaceAll("\r\n", "\n")
 
-const allow = (text: string): string => `'sha256-${createHash("sha256").update(text).digest("base64")}'`
+const hashSource = (text: string): string => `'sha256-${createHash("sha256").update(text).digest("base64")}'`
 
 const { output } = await build({ input: source("main.ts"), write: false, output: { format: "esm", minify: true } })
 const script = output[0].code
@@ -22,14 +22,14 @@ const page: Dashboard = {
     .replace("</script>", () => `${script}</script>`),
   contentSecurityPolicy: [
     "default-src 'none'",
-    `script-src ${allow(script)}`,
-    `style-src ${allow(style)}`,
+    `script-src ${hashSource(script)}`,
+    `style-src ${hashSource(style)}`,
     "img-src data:",
     "connect-src 'self'",
     "base-uri 'none'",
     "form-action 'none'",
     "frame-ancestors 'none'",
-    // The browser then refuses to parse any string as markup, so a name or a payload can only ever be text.
+    // The browser then parses no string as markup, so a name or a payload can only ever be text.
     "require-trusted-types-for 'script'"
   ].join("; ")
 }

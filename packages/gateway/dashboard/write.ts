@@ -1,4 +1,4 @@
-/** Writes the dashboard into `dist/` as a module, so that an application's bundler takes it along. */
+/** Writes the dashboard into `dist/` as a module, so that an application's bundler includes it. */
 import { writeFile } from "node:fs/promises"
 import page from "./bundle.ts"
 

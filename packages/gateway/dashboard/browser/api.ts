@@ -25,8 +25,8 @@ interface Actions {
 
 type Query = Readonly<Record<string, string | number | undefined>>
 
-/** The gateway answered, with a problem. */
-export class Refused extends Error {
+/** An error response of the admin API. */
+export class ApiError extends Error {
   readonly status: number
 
   constructor(status: number, detail: string) {
@@ -35,26 +35,26 @@ export class Refused extends Error {
   }
 }
 
-// It lasts as long as the tab. A cookie would be sent for other sites' pages too, and to other ports of this host.
-const TOKEN = "seawall-token"
+// Session storage lasts as long as the tab. A cookie would also be sent from other sites, and to this host's other ports.
+const TOKEN_KEY = "seawall-token"
 
-export const hasToken = (): boolean => sessionStorage.getItem(TOKEN) !== null
+export const hasToken = (): boolean => sessionStorage.getItem(TOKEN_KEY) !== null
 
-export const setToken = (token: string): void => sessionStorage.setItem(TOKEN, token)
+export const setToken = (token: string): void => sessionStorage.setItem(TOKEN_KEY, token)
 
-const call = async <A>(method: string, path: string, query: Query, millis: number): Promise<A> => {
+const call = async <A>(method: string, path: string, query: Query, timeoutMillis: number): Promise<A> => {
   const url = new URL(`api/${path}`, location.href)
   url.username = url.password = ""
   for (const [name, value] of Object.entries(query)) if (value !== undefined) url.searchParams.set(name, String(value))
-  const token = sessionStorage.getItem(TOKEN)
+  const token = sessionStorage.getItem(TOKEN_KEY)
   const headers = token === null ? {} : { authorization: `Bearer ${token}` }
-  const response = await fetch(url, { method, headers, signal: AbortSignal.timeout(millis) })
+  const response = await fetch(url, { method, headers, signal: AbortSignal.timeout(timeoutMillis) })
   if (response.ok) return response.json()
   const problem: { readonly detail?: string } = await response.json().catch(() => ({}))
-  throw new Refused(response.status, problem.detail ?? `The admin port answered ${response.status}.`)
+  throw new ApiError(response.status, problem.detail ?? `The admin port answered ${response.status}.`)
 }
 
-/** The gateway gives its store 25 seconds, and then says what is wrong with it. */
+/** Requests for runs get 30 seconds, because the gateway waits 25 for its store before it reports the error. */
 export const get = <Path extends keyof Reads>(path: Path, query: Query = {}): Promise<Reads[Path]> =>
   call("GET", path, query, path.startsWith("runs") ? 30_000 : 5000)
 
@@ -62,4 +62,4 @@ export const post = <Path extends keyof Actions>(path: Path, query: Query = {}):
   call("POST", path, query, 60_000)
 
 export const explain = (error: unknown): string =>
-  error instanceof Refused ? error.message : "The gateway is not answering."
+  error instanceof ApiError ? error.message : "The gateway is not answering."

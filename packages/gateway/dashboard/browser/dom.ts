@@ -24,12 +24,12 @@ export const button = (label: string, onClick: () => unknown, attributes: Attrib
   return element
 }
 
-/** Leaves text that has not changed alone, so that a selection in it lasts. */
+/** Sets the text only if it has changed, so that a selection in it survives. */
 export const setText = (element: Element, text: string): void => {
   if (element.textContent !== text) element.textContent = text
 }
 
-/** What a colour says. The words beside it always say the same. */
+/** A colour with a meaning. The text beside it always carries the same meaning. */
 export type Tone = "good" | "warn" | "bad" | "info" | "idle"
 
 export const setChip = (element: HTMLElement, text: string, tone: Tone): void => {
@@ -42,8 +42,8 @@ export interface View<A> {
   readonly update: (value: A) => void
 }
 
-/** Keeps one view in `parent` for each item. A view lasts as long as its key, and so do its focus and selection. */
-export const listIn = <A>(
+/** Returns a function that renders items in `parent`. It reuses the view of each key, which keeps focus and selection. */
+export const keyedList = <A>(
   parent: HTMLElement,
   keyOf: (item: A) => string | number,
   make: (item: A) => View<A>
@@ -53,30 +53,27 @@ export const listIn = <A>(
     const next = new Map(items.map((item) => [keyOf(item), views.get(keyOf(item)) ?? make(item)]))
     for (const [key, { element }] of views) if (!next.has(key)) element.remove()
     views = next
-    let place = parent.firstElementChild
+    let cursor = parent.firstElementChild
     for (const { element } of next.values()) {
-      if (element === place) place = element.nextElementSibling
-      else parent.insertBefore(element, place)
+      if (element === cursor) cursor = element.nextElementSibling
+      else parent.insertBefore(element, cursor)
     }
     for (const item of items) next.get(keyOf(item))?.update(item)
   }
 }
 
-/** A row of buttons of which one is pressed. */
-export const choice = <A>(
+/** A row of buttons, of which one is pressed: the first, to begin with. `options` has the value for each caption. */
+export const toggleGroup = <A>(
   label: string,
-  options: ReadonlyArray<readonly [text: string, value: A]>,
+  options: Readonly<Record<string, A>>,
   onChoose: (value: A) => void
 ): HTMLElement => {
-  const buttons = options.map(([text, value], index) =>
-    button(
-      text,
-      () => {
-        for (const [at, each] of buttons.entries()) each.setAttribute("aria-pressed", String(at === index))
-        onChoose(value)
-      },
-      { "aria-pressed": String(index === 0) }
-    )
-  )
+  const buttons: ReadonlyArray<HTMLElement> = Object.entries(options).map(([text, value], index) => {
+    const press = (): void => {
+      for (const [other, each] of buttons.entries()) each.setAttribute("aria-pressed", String(other === index))
+      onChoose(value)
+    }
+    return button(text, press, { "aria-pressed": String(index === 0) })
+  })
   return html("div", { class: "choice", role: "group", "aria-label": label }, ...buttons)
 }

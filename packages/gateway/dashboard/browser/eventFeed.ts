@@ -1,9 +1,9 @@
 /** Recent events, the latest first. */
 import type { Event } from "./api.ts"
-import { choice, html, listIn, setText, type Tone, type View } from "./dom.ts"
+import { toggleGroup, html, keyedList, setText, type Tone, type View } from "./dom.ts"
 import { count, dateAndTime, timeOfDay } from "./format.ts"
 
-const KEPT = 200
+const MAX_EVENTS = 200
 
 const tones: Readonly<Record<Event["level"], Tone>> = { info: "info", warning: "warn", error: "bad" }
 
@@ -25,40 +25,29 @@ const row = ({ pool }: Event): View<Event> => {
 /** `update` takes the events that are new or have been repeated. */
 export const eventFeed = (): View<ReadonlyArray<Event>> & { readonly clear: () => void } => {
   let events: ReadonlyArray<Event> = []
-  let all = true
+  let showAll = true
   const list = html("ol", {
     class: "feed",
     tabindex: "0",
     "aria-label": "Recent events",
     "data-empty": "Nothing has happened."
   })
-  const show = listIn(list, ({ id }: Event) => id, row)
-  const render = () => show(events.filter(({ level }) => all || level !== "info"))
-  const filter = choice(
-    "Which events",
-    [
-      ["All", true],
-      ["Problems", false]
-    ],
-    (value) => {
-      all = value
-      render()
-    }
-  )
+  const show = keyedList(list, ({ id }: Event) => id, row)
+  const render = () => show(events.filter(({ level }) => showAll || level !== "info"))
+  const filter = toggleGroup("Which events", { All: true, Problems: false }, (value) => {
+    showAll = value
+    render()
+  })
+  const heading = html("header", {}, html("h2", {}, "Events"), filter)
   return {
-    element: html(
-      "section",
-      { class: "card", "aria-label": "Events" },
-      html("header", {}, html("h2", {}, "Events"), filter),
-      list
-    ),
+    element: html("section", { class: "card", "aria-label": "Events" }, heading, list),
     update(changed) {
       const ids = new Set(changed.map(({ id }) => id))
       const merged = [...changed, ...events.filter(({ id }) => !ids.has(id))]
-      // Those that are still repeating keep their order among themselves, or they would swap places every second.
-      const lately = Math.max(...merged.map(({ time }) => time)) - 2000
-      const rank = ({ time, count }: Event) => (count > 10 && time > lately ? Infinity : time)
-      events = merged.sort((a, b) => rank(b) - rank(a) || b.id - a.id).slice(0, KEPT)
+      // Events that are still repeating are ordered by id, or they would swap places every second.
+      const recent = Math.max(...merged.map(({ time }) => time)) - 2000
+      const rank = ({ time, count }: Event) => (count > 10 && time > recent ? Infinity : time)
+      events = merged.sort((a, b) => rank(b) - rank(a) || b.id - a.id).slice(0, MAX_EVENTS)
       render()
     },
     clear: () => void (events = [])

@@ -1,12 +1,12 @@
 /** The last five minutes. Traffic comes from the gateway; the state of a pool is sampled while the page is open. */
 import type { Point, Pool, Traffic } from "./api.ts"
 
-const KEPT = 300_000
+const KEPT_MILLIS = 300_000
 
 /** The seconds that the charts show, oldest first, and the one under the pointer. */
-export interface Span {
+export interface TimeWindow {
   readonly seconds: ReadonlyArray<number>
-  readonly pointed: number | undefined
+  readonly hovered: number | undefined
 }
 
 const dropBefore = (series: Map<number, unknown>, oldest: number): void => {
@@ -25,7 +25,7 @@ export class Series {
     this.startedAt = startedAt
   }
 
-  /** A target counts as failing from a sample that has only new failures, until one that has a new success. */
+  /** Records a pool's state. A target is failing from a sample with new failures and no new success, until a success. */
   sample(time: number, pool: Pool): void {
     const { latest } = this
     const before = new Map(latest?.targets.map((target) => [target.id, target]))
@@ -42,19 +42,19 @@ export class Series {
     return sample !== undefined && this.failing.get(sample)?.has(id) === true
   }
 
-  /** A second's traffic. There is none to show from before the gateway started. */
+  /** The traffic of one second, or undefined for a second before the gateway started. */
   at(time: number): Point | undefined {
     if (time <= this.startedAt - 1000) return undefined
     return this.points.get(time) ?? { time, requests: 0, errors: 0, refusals: 0, p50: null, p99: null }
   }
 
-  /** A poll can miss a second or two, which the sample before then stands for. */
+  /** Polling can miss a second or two, so this falls back to the sample before. */
   stateAt(time: number): Pool | undefined {
     return this.states.get(time) ?? this.states.get(time - 1000) ?? this.states.get(time - 2000)
   }
 
   /** The mean rates over the five seconds up to `until`, which are steadier to read than one second's. */
-  lately(until: number): Pick<Point, "requests" | "errors" | "refusals"> {
+  recentRates(until: number): Pick<Point, "requests" | "errors" | "refusals"> {
     const points = [0, 1, 2, 3, 4].flatMap((back) => this.at(until - back * 1000) ?? [])
     const mean = (key: "requests" | "errors" | "refusals") =>
       points.reduce((sum, point) => sum + point[key], 0) / Math.max(1, points.length)
@@ -63,12 +63,12 @@ export class Series {
 
   add(points: ReadonlyArray<Point>, until: number): void {
     for (const point of points) this.points.set(point.time, point)
-    dropBefore(this.points, until - KEPT)
-    dropBefore(this.states, until - KEPT)
+    dropBefore(this.points, until - KEPT_MILLIS)
+    dropBefore(this.states, until - KEPT_MILLIS)
   }
 }
 
-/** What is known of one life of the gateway. */
+/** The series of one gateway process. A restart of the gateway begins a new history. */
 export class History {
   readonly startedAt: number
   readonly total: Series

@@ -1,8 +1,8 @@
 /** One pool: its charts, its breaker with the controls for it, and its targets. */
 import { type BreakerState, type Pool, post, type Target } from "./api.ts"
-import { strip } from "./chart.ts"
-import { act, confirmed } from "./dialogs.ts"
-import { button, html, listIn, setChip, setText, type Tone, type View } from "./dom.ts"
+import { stateBar } from "./chart.ts"
+import { runAction, confirmAction } from "./dialogs.ts"
+import { button, html, keyedList, setChip, setText, type Tone, type View } from "./dom.ts"
 import { count, dateAndTime } from "./format.ts"
 import type { Series } from "./history.ts"
 import { poolCharts, type PoolView } from "./poolCharts.ts"
@@ -22,7 +22,7 @@ const targetTones: Readonly<Record<Target["status"], Tone>> = {
   ejected: "bad"
 }
 
-/** The gateway calls a target healthy until a check or an ejection says otherwise, even while it fails every attempt. */
+/** Adds "failing" and "in use", since the API reports a target as healthy until a check fails or it is ejected. */
 const targetState = (series: Series, sample: Pool | undefined, id: string): readonly [string, Tone] | undefined => {
   const status = sample?.targets.find((target) => target.id === id)?.status
   if (status === undefined) return undefined
@@ -32,15 +32,9 @@ const targetState = (series: Series, sample: Pool | undefined, id: string): read
 }
 
 const stateRow = (kind: string, name: string) => {
-  const [chip, note, bar] = [html("span", { class: "chip" }), html("span", { class: "quiet note" }), strip()]
-  const element = html(
-    "li",
-    { class: kind },
-    html("span", { class: "name", title: name }, name),
-    chip,
-    bar.element,
-    note
-  )
+  const [chip, note, bar] = [html("span", { class: "chip" }), html("span", { class: "quiet note" }), stateBar()]
+  const label = html("span", { class: "name", title: name }, name)
+  const element = html("li", { class: kind }, label, chip, bar.element, note)
   return { element, chip, note, bar }
 }
 
@@ -50,19 +44,21 @@ const lastFailureOf = ({ lastFailure }: Target): string => {
   return `Last failure: ${cause}${causeDetail === null ? "" : ` (${causeDetail})`}, ${dateAndTime(time)}`
 }
 
-const targetRow = ({ id }: Target): View<PoolView & { readonly target: Target }> => {
+type TargetView = PoolView & { readonly target: Target }
+
+const targetRow = ({ target: { id } }: TargetView): View<TargetView> => {
   const { element, chip, note, bar } = stateRow("target", id)
   const failure = element.appendChild(html("span", { class: "quiet last-failure" }))
   return {
     element,
-    update({ target, series, span }) {
+    update({ target, series, timeWindow }) {
       const stateAt = (time: number) => targetState(series, series.stateAt(time), id)
-      setChip(chip, ...(stateAt(span.seconds.at(-1) ?? 0) ?? [target.status, "idle"]))
+      setChip(chip, ...(stateAt(timeWindow.seconds.at(-1) ?? 0) ?? [target.status, "idle"]))
       note.title = target.reason ?? `${count(target.successes)} succeeded, ${count(target.failures)} failed`
       setText(note, note.title)
       setText(failure, lastFailureOf(target))
       failure.hidden = target.lastFailure === null
-      bar.update({ span, toneAt: (time) => stateAt(time)?.[1] })
+      bar.update({ timeWindow, toneAt: (time) => stateAt(time)?.[1] })
     }
   }
 }
@@ -71,7 +67,7 @@ const breakerRow = (): View<PoolView> => {
   const { element, chip, note, bar } = stateRow("breaker", "Circuit breaker")
   return {
     element,
-    update({ pool, series, span }) {
+    update({ pool, series, timeWindow }) {
       element.hidden = pool.breaker === null
       if (pool.breaker === null) return
       setChip(chip, ...breakerStates[pool.breaker])
@@ -81,7 +77,7 @@ const breakerRow = (): View<PoolView> => {
         const state = series.stateAt(time)?.breaker ?? undefined
         return state && breakerStates[state][1]
       }
-      bar.update({ span, toneAt })
+      bar.update({ timeWindow, toneAt })
     }
   }
 }
@@ -89,12 +85,12 @@ const breakerRow = (): View<PoolView> => {
 const breakerControls = (pool: string): View<BreakerState | null> => {
   const force = (label: string, path: "breaker/force-open" | "breaker/force-closed", effect: string) =>
     button(label, async () => {
-      if (await confirmed(`${label}: ${pool}`, `${effect} until the breaker is reset.`, label))
-        await act(post(path, { pool }))
+      if (await confirmAction(`${label}: ${pool}`, `${effect} until the breaker is reset.`, label))
+        await runAction(post(path, { pool }))
     })
   const open = force("Force open", "breaker/force-open", "Every request to this pool will be refused")
   const close = force("Force closed", "breaker/force-closed", "Every request will be let through, whatever fails,")
-  const reset = button("Reset", () => act(post("breaker/reset", { pool })), {
+  const reset = button("Reset", () => runAction(post("breaker/reset", { pool })), {
     title: "Close the breaker, and let it work by itself"
   })
   const element = html("div", { class: "controls" }, open, close, reset)
@@ -109,11 +105,11 @@ const breakerControls = (pool: string): View<BreakerState | null> => {
   }
 }
 
-/** The worst that can be said of a pool just now. */
-export const verdictOf = ({ pool, series, span }: PoolView): readonly [text: string, tone: Tone] => {
-  const { requests, errors, refusals } = series.lately(span.seconds.at(-1) ?? 0)
-  const unwell = pool.targets.filter(({ status }) => status !== "healthy")
-  const down = unwell.filter(({ status }) => status !== "degraded")
+/** A pool's most serious current condition. */
+export const conditionOf = ({ pool, series, timeWindow }: PoolView): readonly [text: string, tone: Tone] => {
+  const { requests, errors, refusals } = series.recentRates(timeWindow.seconds.at(-1) ?? 0)
+  const notHealthy = pool.targets.filter(({ status }) => status !== "healthy")
+  const down = notHealthy.filter(({ status }) => status !== "degraded")
   if (pool.breaker === "open" || pool.breaker === "forcedOpen") return ["breaker open", "bad"]
   if (down.length === pool.targets.length) return ["no healthy target", "bad"]
   if (errors > 0.05 * requests) return ["failing", errors > 0.5 * requests ? "bad" : "warn"]
@@ -121,27 +117,19 @@ export const verdictOf = ({ pool, series, span }: PoolView): readonly [text: str
   if (refusals > 0.05 * requests) return ["refusing", "warn"]
   if (pool.available === 0) return ["full", "warn"]
   if (pool.breaker === "forcedClosed") return ["breaker forced closed", "warn"]
-  if (unwell.length > 0) return ["degraded", "warn"]
+  if (notHealthy.length > 0) return ["degraded", "warn"]
   return requests === 0 ? ["idle", "idle"] : ["serving", "good"]
 }
 
 export const poolCard = ({ pool: { name } }: PoolView): View<PoolView> => {
-  const [verdict, charts, controls, breaker] = [
-    html("span", { class: "chip" }),
-    poolCharts(),
-    breakerControls(name),
-    breakerRow()
-  ]
+  const [condition, charts] = [html("span", { class: "chip" }), poolCharts()]
+  const [controls, breaker] = [breakerControls(name), breakerRow()]
   const targets = html("ul", { class: "states" })
-  const showTargets = listIn<PoolView & { readonly target: Target }>(
-    targets,
-    ({ target }) => target.id,
-    ({ target }) => targetRow(target)
-  )
+  const showTargets = keyedList(targets, ({ target }: TargetView) => target.id, targetRow)
   const element = html(
     "section",
     { class: "card pool", "aria-label": name },
-    html("header", {}, html("h2", {}, name), verdict, controls.element),
+    html("header", {}, html("h2", {}, name), condition, controls.element),
     charts.element,
     html("ul", { class: "states" }, breaker.element),
     targets
@@ -149,8 +137,8 @@ export const poolCard = ({ pool: { name } }: PoolView): View<PoolView> => {
   return {
     element,
     update(view) {
-      const [text, tone] = verdictOf(view)
-      setChip(verdict, text, tone)
+      const [text, tone] = conditionOf(view)
+      setChip(condition, text, tone)
       element.dataset["tone"] = tone
       controls.update(view.pool.breaker)
       charts.update(view)

@@ -1,7 +1,7 @@
-/** One run with its history, in a panel that follows it while it is open. */
+/** One run with its history, in a panel that is refreshed while it is open. */
 import { explain, get, post, type RunEvent, type RunStatus, type Timeline } from "./api.ts"
-import { act, confirmed } from "./dialogs.ts"
-import { button, html, listIn, setChip, setText, type Tone, type View } from "./dom.ts"
+import { runAction, confirmAction } from "./dialogs.ts"
+import { button, html, keyedList, setChip, setText, type Tone, type View } from "./dom.ts"
 import { dateAndTime, duration, timeOfDay } from "./format.ts"
 
 export const runStatuses: Readonly<Record<RunStatus, readonly [text: string, tone: Tone]>> = {
@@ -18,17 +18,17 @@ const toneOf = (type: string): Tone => {
   return /Succeeded|Completed/.test(type) ? "good" : "idle"
 }
 
-const A_TIME = /^(until|deadline|.+At)$/
+const TIME_FIELD = /^(until|deadline|.+At)$/
 const MAX_FIELDS = 100
 
-/** A JSON value as lines of a path and some text. */
+/** Flattens a JSON value into pairs of a path and its text. */
 function* fieldsOf(value: unknown, path: ReadonlyArray<string> = []): Generator<readonly [string, string]> {
   if (typeof value === "object" && value !== null) {
     for (const [key, inner] of Object.entries(value)) yield* fieldsOf(inner, [...path, key])
     return
   }
   const name = path.at(-1) ?? ""
-  const isTime = typeof value === "number" && A_TIME.test(name) && value > 1e12 && value < 1e14
+  const isTime = typeof value === "number" && TIME_FIELD.test(name) && value > 1e12 && value < 1e14
   yield [(name === "_tag" ? path.with(-1, "kind") : path).join("."), isTime ? dateAndTime(value) : String(value)]
 }
 
@@ -38,55 +38,32 @@ const fields = (value: unknown): ReadonlyArray<HTMLElement> => {
   return [...all.slice(0, MAX_FIELDS), ...more].flatMap(([name, text]) => [html("dt", {}, name), html("dd", {}, text)])
 }
 
-type Step = RunEvent & { readonly sinceStart: number }
+type TimedEvent = RunEvent & { readonly sinceStart: number }
 
-const step = ({ type, time, data, sinceStart }: Step): View<Step> => ({
-  element: html(
-    "li",
-    { "data-tone": toneOf(type) },
-    html(
-      "div",
-      {},
-      html("strong", {}, type),
-      html("time", { title: dateAndTime(time) }, `${timeOfDay(time)} · +${duration(sinceStart)}`)
-    ),
-    html("dl", { class: "fields" }, ...fields(data))
-  ),
-  // A log only grows.
-  update() {}
-})
+const eventRow = ({ type, time, data, sinceStart }: TimedEvent): View<TimedEvent> => {
+  const when = html("time", { title: dateAndTime(time) }, `${timeOfDay(time)} · +${duration(sinceStart)}`)
+  const heading = html("div", {}, html("strong", {}, type), when)
+  const element = html("li", { "data-tone": toneOf(type) }, heading, html("dl", { class: "fields" }, ...fields(data)))
+  // A stored event never changes, so there is nothing to update.
+  return { element, update() {} }
+}
 
 /** Opens the panel. `refresh` does nothing once it has been closed. */
 export const openTimeline = (id: string): { readonly refresh: () => Promise<void> } => {
   const [status, problem] = [html("span", { class: "chip" }), html("p", { class: "problem", role: "alert" })]
-  const [state, steps] = [html("dl", { class: "fields state" }), html("ol", { class: "timeline" })]
-  const showSteps = listIn(steps, ({ seq }: Step) => seq, step)
-  const retry = button("Retry", () => act(post("runs/retry", { id })), { class: "primary", hidden: "" })
-  const cancel = button(
-    "Cancel run",
-    async () => {
-      const consequence = "It ends for good. An attempt that is under way may still have its effect."
-      if (await confirmed("Cancel this run", consequence, "Cancel run")) await act(post("runs/cancel", { id }))
-    },
-    { hidden: "" }
-  )
-  const controls = html(
-    "div",
-    { class: "controls" },
-    retry,
-    cancel,
-    button("Close", () => panel.close(), { autofocus: "" })
-  )
+  const [state, eventList] = [html("dl", { class: "fields state" }), html("ol", { class: "timeline" })]
+  const showEvents = keyedList(eventList, ({ seq }: TimedEvent) => seq, eventRow)
+  const retry = button("Retry", () => runAction(post("runs/retry", { id })), { class: "primary", hidden: "" })
+  const confirmAndCancel = async (): Promise<void> => {
+    const consequence = "It ends for good. An attempt that is under way may still have its effect."
+    if (await confirmAction("Cancel this run", consequence, "Cancel run")) await runAction(post("runs/cancel", { id }))
+  }
+  const cancel = button("Cancel run", confirmAndCancel, { hidden: "" })
+  const close = button("Close", () => panel.close(), { autofocus: "" })
+  const controls = html("div", { class: "controls" }, retry, cancel, close)
   const top = html("header", {}, html("h2", {}, "Run"), status, controls)
-  const panel: HTMLDialogElement = html(
-    "dialog",
-    { class: "panel", closedby: "any", "aria-label": "Run" },
-    top,
-    html("code", {}, id),
-    problem,
-    state,
-    steps
-  )
+  const attributes = { class: "panel", closedby: "any", "aria-label": "Run" }
+  const panel: HTMLDialogElement = html("dialog", attributes, top, html("code", {}, id), problem, state, eventList)
   panel.addEventListener("close", () => panel.remove())
   document.body.append(panel)
   panel.showModal()
@@ -99,7 +76,7 @@ export const openTimeline = (id: string): { readonly refresh: () => Promise<void
     cancel.hidden = !canRetry && run.status !== "running" && run.status !== "blocked"
     const { _tag: _, ...rest } = run.state
     if (shown !== (shown = JSON.stringify(rest))) state.replaceChildren(...fields(rest))
-    showSteps(run.events.map((event) => ({ ...event, sinceStart: event.time - run.createdAt })))
+    showEvents(run.events.map((event) => ({ ...event, sinceStart: event.time - run.createdAt })))
   }
   const refresh = async (): Promise<void> => {
     if (!panel.open) return

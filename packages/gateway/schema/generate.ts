@@ -10,9 +10,9 @@ export const generate = (): JsonSchema => {
   const { $schema, ...schema } = ConfigFile.jsonSchema(gatewayConfig)
   // Each set of options is defined under the keys that lead to it, such as `pools.retry`.
   for (const [name, { properties = {} }] of Object.entries(schema["definitions"] as Definitions)) {
-    const notes = policyKeys[name.slice(name.lastIndexOf(".") + 1)] ?? {}
+    const descriptions = policyKeys[name.slice(name.lastIndexOf(".") + 1)] ?? {}
     for (const [key, property] of Object.entries(properties)) {
-      const [description, byDefault] = notes[key] ?? []
+      const [description, byDefault] = descriptions[key] ?? []
       if (description === undefined || "description" in property) continue
       properties[key] = { description, ...(byDefault !== undefined && { default: byDefault }), ...property }
     }

@@ -1,6 +1,6 @@
 import Ajv from "ajv/dist/2020.js"
-import { describe, expect, it, onTestFinished, vi } from "vitest"
-import { Hub } from "../../../core/src/internal/telemetry/hub.ts"
+import { offerUnsafe } from "effect/Queue"
+import { describe, expect, it, vi } from "vitest"
 import {
   awkwardNames,
   deadUrl,
@@ -14,6 +14,12 @@ import {
   statuses,
   upstream
 } from "./support.ts"
+
+// A policy's event reaches each subscriber through a queue.
+vi.mock("effect/Queue", async (original) => {
+  const Queue = await original()
+  return { ...Queue, offerUnsafe: vi.fn(Queue.offerUnsafe) }
+})
 
 const breaker = (step, pool = "main") => `/api/breaker/${step}${query({ pool })}`
 
@@ -137,15 +143,15 @@ describe("recent events", () => {
     expect(after.map(({ id }) => id).toSorted()).toEqual(repeated.map(({ id }) => id).toSorted())
   })
 
-  it("are not even built for a request that goes well", async () => {
+  it("of a request that succeeds have no subscriber, so that the policies need not build them", async () => {
     const limits = { bulkhead: { maxConcurrent: 5 }, rateLimiter: { capacity: 99, refillRate: 1 } }
     const admin = await fromFile(onePool(await upstream(), { ...limits, retry: {}, circuitBreaker: {}, cache: {} }))
-    const published = vi.spyOn(Hub.prototype, "publish")
-    onTestFinished(() => published.mockRestore())
+    offerUnsafe.mockClear()
+    const published = () => offerUnsafe.mock.calls.map(([, event]) => event).filter((event) => event?.policy)
     for (let count = 0; count < 5; count++) expect((await admin.send("/")).status).toBe(200)
-    expect([published.mock.calls, await admin.events()]).toEqual([[], []])
+    expect([published(), await admin.events()]).toEqual([[], []])
     await admin.post(breaker("force-open"))
-    expect(published.mock.calls[0]).toMatchObject([{ _tag: "CircuitStateChanged" }])
+    expect(published()[0]).toMatchObject({ _tag: "CircuitStateChanged" })
   })
 
   it("tell of a target that fails its first health check", async () => {

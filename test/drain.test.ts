@@ -17,7 +17,7 @@ describe("SIGTERM", () => {
     const service = await upstream((response, { url }) => url !== "/held" && response.end("ok"))
     const routes = "  - { path: /later, pool: main, durable: true }"
     const { url, admin, child } = await serve(configFor(service.url, "drainDelay: 1h\nstore: runs.db") + routes)
-    const asks = [
+    const senders = [
       [url, "/", "POST", 200],
       [url, "/later", "POST", 202],
       [url, "/a/../b", "GET", 400],
@@ -30,8 +30,8 @@ describe("SIGTERM", () => {
         return response.headers.connection
       }
     })
-    const askAll = () => Promise.all(asks.map((ask) => ask()))
-    expect(await askAll()).toEqual(asks.map(() => "keep-alive"))
+    const sendAll = () => Promise.all(senders.map((sender) => sender()))
+    expect(await sendAll()).toEqual(senders.map(() => "keep-alive"))
     const held = send(url, "/held", { agent: keptConnection() })
     const response = await eventually(() => service.seen.find((seen) => seen.url === "/held").response)
 
@@ -40,11 +40,11 @@ describe("SIGTERM", () => {
     response.end()
     expect((await held).headers.connection).toBe("close")
     // First on the connections that were kept, and then on new ones.
-    expect(await askAll()).toEqual(asks.map(() => "close"))
-    expect(await askAll()).toEqual(asks.map(() => "close"))
+    expect(await sendAll()).toEqual(senders.map(() => "close"))
+    expect(await sendAll()).toEqual(senders.map(() => "close"))
   })
 
-  /** Posts until it is told to close, like a load balancer that has seen readiness turn off, or until one fails. */
+  /** Posts until a response says Connection: close, like a load balancer that has seen readiness turn off, or until one fails. */
   const postUntilClosed = async (url, pause, statuses) => {
     const agent = keptConnection()
     for (;;) {

@@ -65,17 +65,17 @@ it("loses no 202 and changes no key, when it is killed again and again while it 
     const senders = times(8, async () => {
       while (true) {
         const key = `key-${sent++}`
-        const answer = await gateway.post(key, { body: key }).catch(() => undefined)
-        if (answer === undefined) return
-        expect(answer.status).toBe(202)
-        if (accepted.set(key, answer).size >= life * 40) gateway.child.kill("SIGKILL")
+        const response = await gateway.post(key, { body: key }).catch(() => undefined)
+        if (response === undefined) return
+        expect(response.status).toBe(202)
+        if (accepted.set(key, response).size >= life * 40) gateway.child.kill("SIGKILL")
       }
     })
     await Promise.all([senders, gateway.exited])
   }
 
   const last = await gatewayProcess(file)
-  for (const answer of accepted.values()) await last.reaches(answer)
+  for (const response of accepted.values()) await last.reaches(response)
   const delivered = new Set(service.seen.map(({ key }) => key))
   expect([...accepted.keys()].filter((key) => !delivered.has(key))).toEqual([])
   expect(service.seen.filter(({ key, body }) => key !== body)).toEqual([])

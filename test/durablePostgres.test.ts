@@ -22,7 +22,7 @@ const keysOf = (service) => service.seen.map(({ key }) => key).toSorted()
 const keys = (count) => Array.from({ length: count }, (_, index) => `k${index}`).toSorted()
 
 describe("a gateway on Postgres", () => {
-  it("answers 503 while it is down, and then delivers what it had accepted", async () => {
+  it("responds 503 while it is down, and then delivers what it had accepted", async () => {
     const [server, service] = [await postgresForTest(), await outage()]
     const gateway = await durableProxy(service, {}, { store: await server.database() })
     const body = Buffer.from([0, 255])
@@ -84,21 +84,21 @@ describe("a gateway on Postgres", () => {
   it("shares keys, status addresses and the backlog with another, even with no cluster", async () => {
     const [store, service] = [await postgres.database(), await outage()]
     const pair = await times(2, () => durableProxy(service, { maxBacklog: 3 }, { store }))
-    const answers = await times(10, (index) => pair[index % 2].post("k0"))
-    expect(new Set(answers.map(({ status, headers }) => `${status} ${headers.location}`)).size).toBe(1)
+    const responses = await times(10, (index) => pair[index % 2].post("k0"))
+    expect(new Set(responses.map(({ status, headers }) => `${status} ${headers.location}`)).size).toBe(1)
     for (const key of ["k1", "k2"]) await pair[0].post(key)
     await eventually(async () => expect((await pair[1].admin("status")).json.backlog.pending).toBe(3))
     expect((await pair[1].post("k3")).json.code).toBe("BacklogFull")
 
     service.up = true
-    for (const each of pair) await each.reaches(answers[0])
+    for (const each of pair) await each.reaches(responses[0])
     await eventually(async () => expect((await pair[1].admin("status")).json.backlog.pending).toBe(0))
     expect(keysOf(service)).toEqual(keys(3))
   })
 })
 
 describe("gateways in a cluster", () => {
-  it("each accept and answer for any request, and deliver those of one that is killed", async () => {
+  it("each accept and report on any request, and deliver those of one that is killed", async () => {
     const [store, service] = [await postgres.database(), await outage()]
     const file = durableFile(service, { store, cluster: "127.0.0.1:0" }, QUICK)
     const [doomed, survivor] = await times(2, () => gatewayProcess(file))
@@ -110,7 +110,7 @@ describe("gateways in a cluster", () => {
     const accepted = await times(60, (index) => [doomed, survivor][index % 2].post(`k${index}`))
     expect((await survivor.post("k0")).headers.location).toBe(accepted[0].headers.location)
     expect((await doomed.status(accepted[1])).status).toBe("pending")
-    // Every run has an attempt in hand somewhere, so only a takeover can move the dead gateway's.
+    // Every run has an attempt in flight somewhere, so only a takeover can move the dead gateway's.
     await eventually(async () => {
       for (const each of accepted) expect((await survivor.timeline(each)).events.length).toBeGreaterThan(1)
     })

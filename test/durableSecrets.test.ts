@@ -9,9 +9,9 @@ const SECRET = "hunter2".repeat(3)
 const inBase64 = Buffer.from(SECRET).toString("base64")
 
 it("shows an operator what a request was, and none of its credentials", async () => {
-  const answers = { "/ok": 200, "/refused": 403, "/busy": 503 }
+  const statuses = { "/ok": 200, "/refused": 403, "/busy": 503 }
   const service = await upstream((response, { url }) =>
-    response.writeHead(answers[url.split("?")[0]], SECRET, { "set-cookie": SECRET, "x-odd": SECRET }).end(SECRET)
+    response.writeHead(statuses[url.split("?")[0]], SECRET, { "set-cookie": SECRET, "x-odd": SECRET }).end(SECRET)
   )
   const store = newStore()
   const gateway = await gatewayProcess(durableFile(service, { store, accessLog: true }, QUICK))
@@ -39,7 +39,7 @@ it("shows an operator what a request was, and none of its credentials", async ()
   await runs("list", "--format", "json")
   await runs("verify", "--module", module, "--format", "json")
   expect(JSON.parse(await runs("verify", ok, "--format", "json"))).toMatchObject({ ok: true, checked: "replay" })
-  answers["/refused"] = 200
+  statuses["/refused"] = 200
   await runs("retry", refused)
   await gateway.reaches(accepted[1])
 

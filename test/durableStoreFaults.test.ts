@@ -75,7 +75,7 @@ it.skipIf(process.platform === "win32")(
 const endSessions = (url) =>
   query(url, "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname <> '' AND pid <> pg_backend_pid()")
 
-/** How each fault is made. It returns how it is ended. */
+/** Each function starts a fault, and returns a function that ends it. */
 const faults = {
   "is stopped": ["The store is unavailable.", (server) => server.stop().then(() => server.start)],
   "is read-only": [
@@ -102,7 +102,7 @@ const faults = {
 }
 
 it.for(Object.keys(faults))(
-  "a gateway whose Postgres %s is degraded from its first refusal, logs one error, and goes on afterwards",
+  "a gateway whose Postgres %s is degraded from its first rejection, logs one error, and goes on afterwards",
   { timeout: 180_000 },
   async (name) => {
     const [cause, begin] = faults[name]

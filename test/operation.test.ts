@@ -86,11 +86,11 @@ describe("SIGTERM", () => {
     writeFileSync(file, config("50ms"))
     child.kill("SIGHUP")
     await logged(/Changed drainTimeout/)
-    const answer = send(url, "/unfinished").catch((error) => error.code)
+    const response = send(url, "/unfinished").catch((error) => error.code)
     await eventually(() => expect(service.seen).toHaveLength(1))
     child.kill("SIGTERM")
     const { code, stdout } = await exited
-    expect([code, await answer]).toEqual([0, "ECONNRESET"])
+    expect([code, await response]).toEqual([0, "ECONNRESET"])
     expect(JSON.parse(stdout)).toMatchObject({ path: "/unfinished", status: 499, cutOff: true })
     expect(collector.seen.map(({ body }) => body.includes("/unfinished"))).toEqual([true])
   })
@@ -175,7 +175,7 @@ describe("seawall check", () => {
     })
   })
 
-  it("fails for a mistake, with its place", async () => {
+  it("fails for an error, with its location", async () => {
     const { code, stdout, stderr } = await check(configFor(target, "drainDelay: 5"), "--format", "json")
     expect([code, stderr]).toEqual([1, expect.stringMatching(/^\S+:4:1: drainDelay has no unit.*\n$/)])
     expect(JSON.parse(stdout)).toMatchObject({ valid: false, errors: [{ line: 4, path: "drainDelay" }], warnings: [] })

@@ -32,7 +32,7 @@ it("verifies the durable requests that release 0.1 stored", async () => {
   expect(replayed.map(({ status }) => status._tag)).toEqual(statuses)
 })
 
-it("answers their status addresses as it did, and knows their keys", async () => {
+it("serves their status addresses as it did, and knows their keys", async () => {
   const gateway = await open(await upstream(hang))
   for (const [name, report] of Object.entries(expected)) {
     const updatedAt = report.status === "pending" ? expect.any(String) : report.updatedAt
@@ -42,7 +42,7 @@ it("answers their status addresses as it did, and knows their keys", async () =>
   }
 })
 
-it("delivers those that were waiting or cut off, and a failed one once it is retried", async () => {
+it("delivers those that were waiting or interrupted, and a failed one once it is retried", async () => {
   const service = await upstream()
   const gateway = await open(service)
   await gateway.admin(`runs/retry?id=${expected.refused.id}`, "POST")

@@ -18,7 +18,7 @@ const refusalOf = async (admin) => {
 }
 
 describe("the admin port's address", () => {
-  it.each(["0.0.0.0:0", ":0", "[::]:0"])("is refused with no token when it is %s", async (listen) => {
+  it.each(["0.0.0.0:0", ":0", "[::]:0"])("is rejected with no token when it is %s", async (listen) => {
     expect(await refusalOf(listen)).toContain(`admin needs a token, because other machines can reach ${listen}`)
     expect(await refusalOf({ listen })).toContain("admin.token is required")
   })
@@ -46,16 +46,16 @@ describe("the token", () => {
     const guarded = Object.entries(paths).filter(([path]) => !probes.includes(path))
     expect(guarded.length).toBeGreaterThan(10)
     for (const [path, { post }] of [...guarded, ["/openapi.json", {}], ["/nowhere", {}]]) {
-      const answer = await admin[post ? "post" : "get"](`${path}?pool=main`)
-      expectProblem(answer, 401, "Unauthorized", "Authorization: Bearer")
-      expect(answer.headers["www-authenticate"]).toMatch(/^Bearer/)
+      const response = await admin[post ? "post" : "get"](`${path}?pool=main`)
+      expectProblem(response, 401, "Unauthorized", "Authorization: Bearer")
+      expect(response.headers["www-authenticate"]).toMatch(/^Bearer/)
     }
     for (const path of [...probes, "/"]) expect((await admin.get(path)).status).toBe(200)
     expect(admin.breaker()).toBe("closed")
     expect((await admin.post(forceOpen, { authorization: `bearer ${TOKEN}` })).json.breaker).toBe("forcedOpen")
   })
 
-  it("is not got round by another spelling of a path", async () => {
+  it("cannot be bypassed by another spelling of a path", async () => {
     const admin = await start(open)
     const paths = ["/health/../api/pools", "/health/live/../../metrics", "//api/pools", "/API/pools", "/%61pi/pools"]
     for (const path of [...paths, "/health/live;/../metrics", "/#/api/pools", `${admin.adminUrl}/api/pools`]) {
@@ -63,22 +63,22 @@ describe("the token", () => {
     }
   })
 
-  it("must be exact and in the header, and shows in no answer, event or log", async () => {
+  it("must be exact and in the header, and shows in no response, event or log", async () => {
     const admin = await start(open)
-    const answers = []
+    const responses = []
     for (const wrong of [TOKEN.slice(0, -1), `${TOKEN}x`, TOKEN.toUpperCase(), "é"]) {
-      answers.push(await admin.get("/api/pools", bearer(wrong)))
+      responses.push(await admin.get("/api/pools", bearer(wrong)))
     }
-    answers.push(await admin.get("/api/pools", { authorization: TOKEN }))
-    answers.push(await admin.get(`/api/pools?token=${TOKEN}&access_token=${TOKEN}`))
-    expect(answers.map(({ status }) => status)).toEqual(Array(6).fill(401))
+    responses.push(await admin.get("/api/pools", { authorization: TOKEN }))
+    responses.push(await admin.get(`/api/pools?token=${TOKEN}&access_token=${TOKEN}`))
+    expect(responses.map(({ status }) => status)).toEqual(Array(6).fill(401))
     for (const path of ["/", "/metrics", "/openapi.json", "/api/status", "/api/events", `/${TOKEN}`]) {
-      answers.push(await admin.get(path, bearer()))
+      responses.push(await admin.get(path, bearer()))
     }
-    expect(JSON.stringify([answers.map(({ text, headers }) => [text, headers]), admin.logs])).not.toContain(TOKEN)
+    expect(JSON.stringify([responses.map(({ text, headers }) => [text, headers]), admin.logs])).not.toContain(TOKEN)
   })
 
-  it("is asked for on loopback too if there is one, and may be Redacted in code", async () => {
+  it("is required on loopback too if there is one, and may be Redacted in code", async () => {
     const admin = { listen: "127.0.0.1:0", token: Redacted.make(TOKEN) }
     const { adminUrl } = await gateway({ admin, ...onePool(await upstream()) })
     expect((await send(adminUrl, "/metrics")).status).toBe(401)
@@ -94,9 +94,9 @@ describe("the token", () => {
 
       const admin = await start()
       admin.write({ ...admin.config, admin: { listen: "127.0.0.1:0", token } })
-      const answer = await admin.post("/api/reload")
-      expectProblem(answer, 422, "ReloadFailed", "admin.token")
-      expect(JSON.stringify([answer.text, admin.logs, await admin.events()])).not.toMatch(/s3cret|536372/)
+      const response = await admin.post("/api/reload")
+      expectProblem(response, 422, "ReloadFailed", "admin.token")
+      expect(JSON.stringify([response.text, admin.logs, await admin.events()])).not.toMatch(/s3cret|536372/)
     }
   )
 
@@ -120,7 +120,7 @@ describe("another site's page", () => {
     { origin: "https://other.example" },
     { origin: "http://127.0.0.1:1" },
     { origin: "null" }
-  ])("can neither drive nor read the port, when its request has %j", async (headers) => {
+  ])("can neither control nor read the port, when its request has %j", async (headers) => {
     const admin = await start()
     expectProblem(await admin.post(forceOpen, headers), 403, "CrossSiteRequest", "another site")
     for (const path of ["/api/pools", "/metrics", "/health/ready", "/"]) {
@@ -139,7 +139,7 @@ describe("another site's page", () => {
     }
   )
 
-  it("gets no CORS header, and cannot frame or embed any answer", async () => {
+  it("gets no CORS header, and cannot frame or embed any response", async () => {
     const admin = await start()
     const headers = { origin: "https://other.example", "access-control-request-method": "POST" }
     const preflight = await send(admin.adminUrl, forceOpen, { method: "OPTIONS", headers })
@@ -147,9 +147,9 @@ describe("another site's page", () => {
     const others = await Promise.all(
       ["/", "/api/pools", "/api/runs?limit=0", "/health/live"].map((it) => admin.get(it))
     )
-    for (const answer of [preflight, ...others]) {
-      expect(Object.keys(answer.headers).filter((name) => name.startsWith("access-control"))).toEqual([])
-      expect(answer.headers).toMatchObject({
+    for (const response of [preflight, ...others]) {
+      expect(Object.keys(response.headers).filter((name) => name.startsWith("access-control"))).toEqual([])
+      expect(response.headers).toMatchObject({
         "x-frame-options": "DENY",
         "content-security-policy": expect.stringContaining("frame-ancestors 'none'"),
         "cross-origin-resource-policy": "same-origin",
@@ -167,7 +167,7 @@ describe("another site's page", () => {
     expect((await admin.get("/api/pools", link)).status).toBe(403)
   })
 
-  it("does not stand in the way of the port's own page, or of a command", async () => {
+  it("does not block the port's own page, or a command", async () => {
     const admin = await start()
     const callers = [
       {},
@@ -183,7 +183,7 @@ describe("another site's page", () => {
 describe("the Host header", () => {
   const hosts = ["Ops.Example", "*.svc.example"]
 
-  it("is refused if it is a name that could have been rebound to the port", async () => {
+  it("is rejected if it is a name that could have been rebound to the port", async () => {
     const admin = await start({ listen: "127.0.0.1:0", hosts })
     const names = ["other.example:9901", "localhost.other.example", "127.0.0.1.other.example", "xops.example"]
     for (const host of [...names, "svc.example", "xsvc.example", "ops.example.other.example"]) {

@@ -24,7 +24,7 @@ vi.mock("effect/Queue", async (original) => {
 const breaker = (step, pool = "main") => `/api/breaker/${step}${query({ pool })}`
 
 describe("a breaker", () => {
-  it("can be forced open, forced closed, and given back to automatic", async () => {
+  it("can be forced open, forced closed, and reset to automatic", async () => {
     const service = await upstream(statuses(500))
     const admin = await fromFile(onePool(service, { circuitBreaker: { failureThreshold: 2 } }))
     const three = async () =>
@@ -102,7 +102,7 @@ describe("a reload", () => {
     await admin.sees("ReloadFailed", [{ level: "error", message: expect.stringContaining("timeuot") }])
   })
 
-  it("is refused where there is no file", async () => {
+  it("is rejected where there is no file", async () => {
     const { adminUrl } = await gateway(onePool(await upstream()))
     expect((await send(adminUrl, "/api/status")).json).toMatchObject({ reloadable: false, backlog: null })
     expectProblem(await send(adminUrl, "/api/reload", { method: "POST" }), 409, "NoFile", "configured in code")
@@ -110,7 +110,7 @@ describe("a reload", () => {
 })
 
 describe("recent events", () => {
-  it("keep a breaker's opening through a flood of refusals, which is one event with an exact count", async () => {
+  it("keep a breaker's opening through a flood of rejections, which is one event with an exact count", async () => {
     const admin = await fromFile(
       onePool(await upstream(statuses(500)), { circuitBreaker: { failureThreshold: 1, recoveryTimeout: "1h" } })
     )
@@ -124,7 +124,7 @@ describe("recent events", () => {
     ])
   })
 
-  it("give only what has changed after a cursor, under the same id", async () => {
+  it("return only what has changed after a cursor, under the same id", async () => {
     const admin = await fromFile(onePool(await deadUrl(), { circuitBreaker: {} }))
     await admin.post(breaker("force-closed"))
     await admin.send("/")
@@ -154,7 +154,7 @@ describe("recent events", () => {
     expect(published()[0]).toMatchObject({ _tag: "CircuitStateChanged" })
   })
 
-  it("tell of a target that fails its first health check", async () => {
+  it("report a target that fails its first health check", async () => {
     const dead = await deadUrl()
     const admin = await fromFile(onePool(dead, { healthCheck: { path: "/", interval: "1h", failureThreshold: 1 } }))
     await admin.sees("TargetHealthChanged", [
@@ -162,7 +162,7 @@ describe("recent events", () => {
     ])
   })
 
-  it("tell of retries and ejections in a pool that a reload added", async () => {
+  it("report retries and ejections in a pool that a reload added", async () => {
     const [service, failing] = [await upstream(), (await upstream(statuses(503))).url]
     const first = onePool(service, { bulkhead: { maxConcurrent: 5 }, circuitBreaker: {} })
     const admin = await fromFile(first)
@@ -184,7 +184,7 @@ describe("traffic", () => {
   const sum = (points, key) => points.reduce((total, point) => total + point[key], 0)
   const totals = (points) => ["requests", "errors", "refusals"].map((key) => sum(points, key))
 
-  it("counts each second's requests, errors and refusals, and keeps them through a reload", async () => {
+  it("counts each second's requests, errors and rejections, and keeps them through a reload", async () => {
     const service = await upstream(statuses(200, 404, 500))
     const pools = { main: { targets: [service.url], circuitBreaker: { failureThreshold: 1 } } }
     const routes = [{ path: "/a", pool: "main" }]
@@ -219,7 +219,7 @@ describe("a durable request's acceptance", () => {
 })
 
 describe("the OpenAPI document", () => {
-  it("describes the answers that the port really gives", async () => {
+  it("describes the responses that the port really sends", async () => {
     const service = await upstream()
     const healthCheck = { path: "/", interval: "1h" }
     const all = { retry: {}, circuitBreaker: {}, bulkhead: { maxConcurrent: 2 }, cache: {}, healthCheck }
@@ -236,7 +236,7 @@ describe("the OpenAPI document", () => {
     const [{ id }] = (await admin.get("/api/runs")).json.runs
     const { text } = await admin.get("/openapi.json")
     expect(text).not.toContain('"additionalProperties":false')
-    // Clients must allow for more members, but today's answers have none that is not described.
+    // Clients must allow for more members, but today's responses have none that is not described.
     const spec = JSON.parse(text, (_, value) => (value?.properties ? { additionalProperties: false, ...value } : value))
     expect(spec.openapi).toMatch(/^3\.1\./)
     const ajv = new Ajv({ strict: false })
@@ -249,10 +249,10 @@ describe("the OpenAPI document", () => {
       for (const { name, schema } of operation.parameters) expect(schema.description, name).toBeDefined()
       const required = operation.parameters.filter((it) => it.required).map(({ name }) => name)
       for (const values of [{ pool: "main", id }, { pool: "bare", id: "none" }, undefined]) {
-        const answer = await admin[method](path + query(values ? required.map((name) => [name, values[name]]) : {}))
-        const { schema } = operation.responses[answer.status].content[answer.headers["content-type"].split(";")[0]]
+        const response = await admin[method](path + query(values ? required.map((name) => [name, values[name]]) : {}))
+        const { schema } = operation.responses[response.status].content[response.headers["content-type"].split(";")[0]]
         const check = ajv.compile({ ...schema, components: spec.components })
-        expect(check(answer.json ?? answer.text) || check.errors, `${path} ${answer.status}`).toBe(true)
+        expect(check(response.json ?? response.text) || check.errors, `${path} ${response.status}`).toBe(true)
       }
     }
     expect(operationIds.size).toBe(Object.keys(spec.paths).length)

@@ -4,7 +4,7 @@ import { describeWith } from "../../../../test/support/programs.ts"
 import { fromFile, onePool, upstream } from "./support.ts"
 
 describeWith(["chromium", "chromium-browser", "google-chrome"], "in a browser", (executablePath) => {
-  it("another port's page cannot drive, read or frame the admin port, which its own page can drive", async () => {
+  it("another port's page cannot control, read or frame the admin port, which its own page can control", async () => {
     const other = await upstream((response) => response.setHeader("content-type", "text/html").end("<body>Hello"))
     const admin = await fromFile(onePool(other, { circuitBreaker: {} }))
     const browser = await chromium.launch({ executablePath })

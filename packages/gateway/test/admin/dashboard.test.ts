@@ -29,7 +29,7 @@ describeWith(["chromium", "chromium-browser", "google-chrome"], "the dashboard",
   afterAll(() => browser?.close(), 60_000)
 
   /** Opens a page, whose test fails if its script throws or breaks its own security policy. */
-  const visit = async (url) => {
+  const openPage = async (url) => {
     const page = await browser.newPage()
     const [faults, requested] = [[], []]
     page.on("pageerror", (error) => faults.push(error.message))
@@ -56,12 +56,12 @@ describeWith(["chromium", "chromium-browser", "google-chrome"], "the dashboard",
     onTestFinished(() => ((on = false), loop))
   }
 
-  it("charts a pool's traffic, follows its breaker as it opens, and asks only its own origin", async () => {
+  it("charts a pool's traffic, follows its breaker as it opens, and calls only its own origin", async () => {
     let status = 200
     const target = await upstream((response) => response.writeHead(status).end())
     const running = await proxy(target, { circuitBreaker: { failureThreshold: 3, recoveryTimeout: "1h" } })
     keepSending(running)
-    const { page, region, requested } = await visit(running.adminUrl)
+    const { page, region, requested } = await openPage(running.adminUrl)
     const pool = region("main")
     const figure = (name) => pool.getByRole("figure", { name })
 
@@ -99,7 +99,7 @@ describeWith(["chromium", "chromium-browser", "google-chrome"], "the dashboard",
     })
     await eventually(() => expect(running.pool().targets.map(({ status }) => status)).toEqual(["healthy", "unhealthy"]))
     for (let call = 0; call < 5; call++) running.open("/").request.end()
-    const pool = (await visit(running.adminUrl)).region("main")
+    const pool = (await openPage(running.adminUrl)).region("main")
 
     await shows(pool.getByRole("figure", { name: "Bulkhead" }), /2 of 2\s+3 queued/)
     await shows(pool.locator(".target").nth(0), /\shealthy/)
@@ -112,28 +112,28 @@ describeWith(["chromium", "chromium-browser", "google-chrome"], "the dashboard",
     let status = 500
     const running = await proxy(await upstream((response) => response.writeHead(status).end()))
     keepSending(running)
-    const target = (await visit(running.adminUrl)).region("main").locator(".target")
+    const target = (await openPage(running.adminUrl)).region("main").locator(".target")
     await shows(target, /Last failure: http_5xx \(500\), /)
     const chip = target.locator(".chip")
-    for (const [answer, shown] of [
+    for (const [next, shown] of [
       [500, "failing"],
       [200, "in use"],
       [500, "failing"]
     ]) {
-      status = answer
+      status = next
       await shows(chip, shown)
     }
   })
 
-  it("blames the store, and not the gateway, when the runs are slow to come", async () => {
-    const { page, region } = await visit((await durableProxy(await upstream())).adminUrl)
+  it("blames the store, and not the gateway, when the runs are slow to load", async () => {
+    const { page, region } = await openPage((await durableProxy(await upstream())).adminUrl)
     await page.route("**/api/runs?*", () => {})
     await shows(region("Durable runs"), /The store is slow to answer/)
   })
 
-  it("forces a breaker open only after asking, and resets it", async () => {
+  it("forces a breaker open only after a confirmation, and resets it", async () => {
     const running = await proxy(await upstream(), { circuitBreaker: {} })
-    const { region, press, dialog } = await visit(running.adminUrl)
+    const { region, press, dialog } = await openPage(running.adminUrl)
 
     await press("Force open")
     await press("Go back", dialog)
@@ -160,7 +160,7 @@ describeWith(["chromium", "chromium-browser", "google-chrome"], "the dashboard",
     const failed = await running.post("first", { path: "/bad", headers: { authorization: "Bearer hunter2" } })
     await running.reaches(failed, "failed")
     await times(9, async (index) => running.reaches(await running.post(`key-${index}`)))
-    const { page, region, press, dialog } = await visit(running.adminUrl)
+    const { page, region, press, dialog } = await openPage(running.adminUrl)
     const rows = region("Durable runs").getByRole("listitem")
 
     await eventually(async () => expect(await rows.count()).toBe(8))
@@ -184,7 +184,7 @@ describeWith(["chromium", "chromium-browser", "google-chrome"], "the dashboard",
       jitter: "none"
     })
     const accepted = await running.post("key")
-    const { page, press, dialog } = await visit(running.adminUrl)
+    const { page, press, dialog } = await openPage(running.adminUrl)
     await page.getByRole("searchbox").fill(accepted.json.id)
     await page.keyboard.press("Enter")
     await shows(dialog, /waiting/)
@@ -200,7 +200,7 @@ describeWith(["chromium", "chromium-browser", "google-chrome"], "the dashboard",
       routes: [{ path: "/", pool: MARKUP, durable: true }]
     })
     await running.reaches(await running.post("key", { path: "/<b>bold</b>" }), "failed")
-    const { page, region, press, dialog } = await visit(running.adminUrl)
+    const { page, region, press, dialog } = await openPage(running.adminUrl)
 
     await press("Force open")
     await shows(dialog, MARKUP)
@@ -221,7 +221,7 @@ describeWith(["chromium", "chromium-browser", "google-chrome"], "the dashboard",
       pools: { main: { targets: [(await upstream()).url] } },
       routes: [{ path: "/", pool: "main" }]
     })
-    const { page, region, requested, press, dialog } = await visit(running.adminUrl)
+    const { page, region, requested, press, dialog } = await openPage(running.adminUrl)
     await page.getByLabel("Token").fill("not-the-right-token")
     await press("Sign in")
     await shows(dialog, /not accepted/)
@@ -234,7 +234,7 @@ describeWith(["chromium", "chromium-browser", "google-chrome"], "the dashboard",
     expect(requested.filter((url) => url.includes(token))).toEqual([])
   })
 
-  it("reloads the file, shows why a bad one is refused, and says when the gateway has gone", async () => {
+  it("reloads the file, shows why a bad one is rejected, and says when the gateway has gone", async () => {
     const file = join(scratchFolder(), "seawall.json")
     const targets = [(await upstream()).url]
     const write = (pools) =>
@@ -244,7 +244,7 @@ describeWith(["chromium", "chromium-browser", "google-chrome"], "the dashboard",
     const close = () => Effect.runPromise(Scope.close(scope, Exit.void))
     onTestFinished(close)
     const { adminUrl } = await Effect.runPromise(Scope.provide(Gateway.makeFromFile(file), scope))
-    const { page, region, press, dialog } = await visit(adminUrl)
+    const { page, region, press, dialog } = await openPage(adminUrl)
     await shows(region("old"), /idle/)
 
     write({ one: { targets, timeuot: "1s" } })

@@ -37,7 +37,7 @@ const shows = (admin, expected) => eventually(async () => expect(await scrape(ad
 const main = 'route="/",pool="main"'
 
 describe("the gateway's metrics", () => {
-  it("count requests by status, refusals by code, time, bytes and attempts", async () => {
+  it("count requests by status, rejections by code, time, bytes and attempts", async () => {
     const service = await upstream(statuses(200, 200, 304, 404, 500))
     const admin = await fromFile(onePool(service, { circuitBreaker: { failureThreshold: 1, recoveryTimeout: "1h" } }))
     await shows(admin, { [`requests_total{${main},status="5xx"}`]: 0 })
@@ -66,7 +66,7 @@ describe("the gateway's metrics", () => {
     expect(samples.process_cpu_seconds_total).toBeGreaterThan(0)
   })
 
-  it("tell a client that left before its answer from an answer that was cut off", async () => {
+  it("distinguish a client that left before its response from a response that was aborted", async () => {
     const service = await upstream((response, { url }) => (url === "/begun" ? response.write("a") : hang()))
     const admin = await fromFile(onePool(service))
     const clients = [open(admin.url, "/begun"), open(admin.url, "/waiting")]
@@ -86,14 +86,14 @@ describe("the gateway's metrics", () => {
   it("gain no series from what clients send", async () => {
     const config = { ...onePool(await upstream()), routes: [{ path: "/in", pool: "main" }] }
     const admin = await fromFile(config)
-    const visit = async (word) => {
+    const sendWith = async (word) => {
       await admin.send(`/in/${word}?${word}`, { method: word.length % 2 ? "PUT" : "GET", headers: { host: word } })
       await admin.send(`/${word}`)
       await rawClient(admin.url, `${word}\r\n\r\n`).closed
     }
-    await visit("first")
+    await sendWith("first")
     const before = Object.keys(await scrape(admin))
-    for (let index = 0; index < 20; index++) await visit(`word${index}`)
+    for (let index = 0; index < 20; index++) await sendWith(`word${index}`)
     await shows(admin, { 'refusals_total{route="",pool="",code="NoRoute"}': 21 })
     expect(Object.keys(await scrape(admin))).toEqual(before)
   })

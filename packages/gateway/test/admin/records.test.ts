@@ -30,7 +30,7 @@ describe("the event log", () => {
     expect(events[1].pool).toBe("pool 9999")
   })
 
-  it("gives everything for a cursor from before a restart, and cuts a long message short", () => {
+  it("returns everything for a cursor from before a restart, and truncates a long message", () => {
     const log = new EventLog()
     log.add(notice("A", null, "", "x".repeat(100_000)), 0)
     expect(log.read(500).events.map(({ message }) => message.length)).toEqual([2003])
@@ -38,7 +38,7 @@ describe("the event log", () => {
 })
 
 describe("a series", () => {
-  it("gives a second only once it is over, with no latency if it had only refusals", () => {
+  it("returns a second only once it is over, with no latency if it had only rejections", () => {
     const series = new Series()
     series.record(5000, "served", 10)
     series.record(5999, "error", 10)
@@ -51,7 +51,7 @@ describe("a series", () => {
     expect(series.read(8000, 5000)).toMatchObject([{ time: 7000 }])
   })
 
-  it.each([0.001, 0.37, 1, 59, 3000])("gives percentiles within 3%% of steps of %d ms", (step) => {
+  it.each([0.001, 0.37, 1, 59, 3000])("computes percentiles within 3%% of steps of %d ms", (step) => {
     const series = new Series()
     for (let rank = 1000; rank > 0; rank--) series.record(1000, "served", rank * step)
     const [{ p50, p99 }] = series.read(2000, 0)

@@ -30,7 +30,7 @@ const start = async (handle, durable = true, store = "runs.db") => {
     service,
     list,
     accept: async (headers) => expect((await admin.send("/", { method: "POST", body: "x", headers })).status).toBe(202),
-    /** Waits until some runs have a status, and gives their ids. */
+    /** Waits until some runs have a status, and returns their ids. */
     reach: (status, count = 1) =>
       eventually(async () => {
         const { runs } = await list({ status })
@@ -110,7 +110,7 @@ describe("runs", () => {
   )
 })
 
-describe("trouble with the store", () => {
+describe("a failure of the store", () => {
   it("is named when a run's log was changed", async () => {
     const admin = await start()
     await admin.accept()
@@ -121,7 +121,7 @@ describe("trouble with the store", () => {
     expectProblem(await admin.get(`/api/runs/timeline${query({ id })}`), 500, "RunDamaged", /[Ee]vent 2\b/)
   })
 
-  it("leaves the rest of the port answering, and never shows its password", async () => {
+  it("leaves the rest of the port responding, and never shows its password", async () => {
     const postgres = await postgresForTest()
     const admin = await start(undefined, true, await postgres.database())
     await admin.accept()
@@ -131,9 +131,9 @@ describe("trouble with the store", () => {
       expect((await admin.get(path)).status).toBe(200)
     }
     await postgres.kill()
-    const answers = [await admin.get("/api/runs"), await admin.post(`/api/runs/cancel${query({ id })}`)]
-    for (const answer of answers) expectProblem(answer, 503, "StoreUnavailable")
-    const shown = JSON.stringify([answers.map(({ text }) => text), await admin.events(), admin.logs])
+    const responses = [await admin.get("/api/runs"), await admin.post(`/api/runs/cancel${query({ id })}`)]
+    for (const response of responses) expectProblem(response, 503, "StoreUnavailable")
+    const shown = JSON.stringify([responses.map(({ text }) => text), await admin.events(), admin.logs])
     for (const form of [PASSWORD, encodeURIComponent(PASSWORD)]) expect(shown.includes(form)).toBe(false)
   })
 })

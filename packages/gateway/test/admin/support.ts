@@ -61,8 +61,8 @@ export const fromFile = async (config, registry = new Map()) => {
   }
 }
 
-export const expectProblem = (answer, status, code, detail = "") => {
-  expect(answer.headers["content-type"]).toBe("application/problem+json")
-  expect([answer.status, answer.json.status, answer.json.code]).toEqual([status, status, code])
-  expect(answer.json.detail).toMatch(detail)
+export const expectProblem = (response, status, code, detail = "") => {
+  expect(response.headers["content-type"]).toBe("application/problem+json")
+  expect([response.status, response.json.status, response.json.code]).toEqual([status, status, code])
+  expect(response.json.detail).toMatch(detail)
 }

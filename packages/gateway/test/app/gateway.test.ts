@@ -65,24 +65,24 @@ describe("closing", () => {
     })
     const agent = new http.Agent({ keepAlive: true })
     onTestFinished(() => agent.destroy())
-    const answer = running.send("/", { agent })
+    const response = running.send("/", { agent })
     await eventually(() => expect(service.seen).toHaveLength(1))
-    return { ...running, answer, seen: service.seen[0] }
+    return { ...running, response, seen: service.seen[0] }
   }
 
-  it("turns readiness off, and lets a request in progress finish", async () => {
-    const { close, adminUrl, answer, seen } = await busy("1 hour")
+  it("turns readiness off, and lets a request in flight finish", async () => {
+    const { close, adminUrl, response, seen } = await busy("1 hour")
     const closed = close()
     await eventually(async () => expect((await send(adminUrl, "/health/ready")).status).toBe(503))
     expect((await send(adminUrl, "/health/live")).status).toBe(200)
     seen.response.end("finished")
-    expect((await answer).text).toBe("finished")
+    expect((await response).text).toBe("finished")
     await closed
   })
 
-  it("cuts off what is left after drainTimeout", async () => {
-    const { close, answer, seen } = await busy(50)
-    await Promise.all([expect(answer).rejects.toThrow(/hang up|ECONNRESET/), close()])
+  it("aborts what is left after drainTimeout", async () => {
+    const { close, response, seen } = await busy(50)
+    await Promise.all([expect(response).rejects.toThrow(/hang up|ECONNRESET/), close()])
     await eventually(() => expect(seen.closed).toBe(true))
   })
 
@@ -102,7 +102,7 @@ describe("closing", () => {
     await closed
   })
 
-  it("lets a handler in progress finish", async () => {
+  it("lets a running handler finish", async () => {
     const [started, mayFinish] = [Latch.makeUnsafe(), Latch.makeUnsafe()]
     const handler = Effect.as(Effect.andThen(started.open, mayFinish.await), HttpServerResponse.text("finished"))
     const {
@@ -110,16 +110,16 @@ describe("closing", () => {
       close,
       adminUrl
     } = await gateway({ drainTimeout: "1 hour", routes: [{ path: "/", handler }] })
-    const answer = request("/")
+    const response = request("/")
     await Effect.runPromise(started.await)
     const closed = close()
     await eventually(async () => expect((await send(adminUrl, "/health/ready")).status).toBe(503))
     mayFinish.openUnsafe()
-    expect((await answer).text).toBe("finished")
+    expect((await response).text).toBe("finished")
     await closed
   })
 
-  it("cuts off a handler's answer that is still unread at drainTimeout", async () => {
+  it("aborts a handler's response that is still unread at drainTimeout", async () => {
     const handler = Effect.succeed(HttpServerResponse.uint8Array(new Uint8Array(30e6)))
     const { open, close } = await gateway({ drainTimeout: 50, routes: [{ path: "/", handler }] })
     const { request, response } = open("/")
@@ -154,10 +154,10 @@ describe("in an Effect application", () => {
     })
     const layer = Gateway.layer({ listen: "127.0.0.1:0", routes: [{ path: "/hello", handler, stripPrefix: true }] })
     const options = { method: "POST", headers: { "x-deadline-ms": "60000" }, body: "body" }
-    const answer = await Gateway.Gateway.use(({ url }) =>
+    const response = await Gateway.Gateway.use(({ url }) =>
       Effect.promise(() => send(url, "/hello/you?x=1", options))
     ).pipe(Effect.provide(Layer.provide(layer, Layer.succeed(Greeting, "hi"))), Effect.runPromise)
-    expect(answer.text).toBe("hi /you?x=1 body true")
+    expect(response.text).toBe("hi /you?x=1 body true")
   })
 
   it("a handler is interrupted when its client leaves, and its errors become statuses", async () => {
@@ -188,14 +188,14 @@ describe("in an Effect application", () => {
       const service = yield* Effect.promise(() => upstream(hang))
       const pool = { targets: [service.url], deadline: 250, timeout: 100, retry: { maxAttempts: 9, initialDelay: 0 } }
       const running = yield* Gateway.make({ listen: "0", pools: { main: pool }, routes: [{ path: "/", pool: "main" }] })
-      const answer = send(running.url, "/")
+      const response = send(running.url, "/")
       for (const [attempt, millis] of [100, 100, 49].entries()) {
         yield* Effect.promise(() => eventually(() => expect(service.seen).toHaveLength(attempt + 1)))
         yield* TestClock.adjust(millis)
       }
       expect((yield* running.pools)[0].active).toBe(1)
       yield* TestClock.adjust(1)
-      expect((yield* Effect.promise(() => answer)).json).toMatchObject({ status: 504, code: "DeadlineExceeded" })
+      expect((yield* Effect.promise(() => response)).json).toMatchObject({ status: 504, code: "DeadlineExceeded" })
       expect(service.seen.map(({ headers }) => headers["x-deadline-ms"])).toEqual(["100", "100", "50"])
     }).pipe(Effect.scoped, Effect.provide(TestClock.layer()), Effect.runPromise))
 })
@@ -204,7 +204,7 @@ describe("a configuration", () => {
   const pools = { main: { targets: ["http://127.0.0.1:1"] } }
   const routes = [{ path: "/", pool: "main" }]
   const withPool = (pool) => ({ pools: { main: { ...pools.main, ...pool } } })
-  const refusal = (config) =>
+  const rejection = (config) =>
     Effect.runPromise(Effect.flip(Effect.scoped(Gateway.make({ listen: "0", pools, routes, ...config }))))
 
   it.each([
@@ -238,10 +238,10 @@ describe("a configuration", () => {
       withPool({ fallback: { status: 200, headers: { a: "b\r\nc: d" } } }),
       "pools.main.fallback.headers.a is not a valid HTTP header"
     ]
-  ])("with %j is refused", async (config, message) => expect((await refusal(config)).message).toContain(message))
+  ])("with %j is rejected", async (config, message) => expect((await rejection(config)).message).toContain(message))
 
-  it("with a password in a target is refused without showing it", async () => {
-    const { message } = await refusal(withPool({ targets: ["http://user:hunter2@127.0.0.1:1"] }))
+  it("with a password in a target is rejected without showing it", async () => {
+    const { message } = await rejection(withPool({ targets: ["http://user:hunter2@127.0.0.1:1"] }))
     expect([message.includes("must not hold a user name"), message.includes("hunter2")]).toEqual([true, false])
   })
 
@@ -249,14 +249,14 @@ describe("a configuration", () => {
     ["a key", { tracing: { "http://user:hunter2@127.0.0.1": true } }],
     ["a value of the wrong kind", { tracing: "http://user:hunter2@127.0.0.1" }],
     ["a list", { accessLog: ["redis://:hunter2 and a long tail that goes beyond the sixty characters@127.0.0.1"] }]
-  ])("with a URL misplaced as %s is refused without showing its password", async (_, config) => {
-    const { message } = await refusal(config)
+  ])("with a URL misplaced as %s is rejected without showing its password", async (_, config) => {
+    const { message } = await rejection(config)
     expect([message.includes("://***@127.0.0.1"), message.includes("hunter2")]).toEqual([true, false])
   })
 
   it("with a port in use fails with one line", async () => {
     const listen = new URL((await upstream()).url).host
-    expect(await refusal({ listen })).toMatchObject({
+    expect(await rejection({ listen })).toMatchObject({
       _tag: "ListenFailed",
       message: expect.stringMatching(/^Cannot listen on .*in use.*$/)
     })

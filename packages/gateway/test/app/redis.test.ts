@@ -11,8 +11,8 @@ import { eventually, gateway, send, statuses, upstream } from "../support/index.
 const oneADay = { capacity: 1, window: "1 day" }
 
 describeWith("redis-server", "gateways that share through Redis", (program) => {
-  const fleet = async (size, { pool, route, redis: settings, answer }) => {
-    const [redis, target] = await Promise.all([startRedis(program), upstream(answer)])
+  const fleet = async (size, { pool, route, redis: settings, handle }) => {
+    const [redis, target] = await Promise.all([startRedis(program), upstream(handle)])
     const configOf = (pool, route) => ({
       listen: "127.0.0.1:0",
       admin: "127.0.0.1:0",
@@ -93,7 +93,7 @@ describeWith("redis-server", "gateways that share through Redis", (program) => {
 
   it("open a pool's breaker on the third when it has opened on two", async () => {
     const pool = { circuitBreaker: { failureThreshold: 1, recoveryTimeout: "1h" } }
-    const { gateways, target } = await fleet(3, { pool, answer: statuses(500) })
+    const { gateways, target } = await fleet(3, { pool, handle: statuses(500) })
     const [a, b, c] = gateways
     await statusOf(a)
     await eventually(() => expect(c.pool().policies.circuitBreaker.shared).toMatchObject({ nodes: 3, othersOpen: 1 }))
@@ -103,17 +103,17 @@ describeWith("redis-server", "gateways that share through Redis", (program) => {
     expect([await statusOf(c), target.seen.length]).toEqual([503, 2])
   })
 
-  it("refuse without Redis if they are told to, stay ready, and never show the password", async () => {
+  it("reject requests without Redis if configured to, stay ready, and never show the password", async () => {
     const settings = { pool: { rateLimiter: { capacity: 9, refillRate: 9 } }, redis: { whenUnavailable: "refuse" } }
     const { redis, gateways } = await fleet(1, settings)
     const [a] = gateways
     await redis.kill()
-    const refusal = await a.send("/")
-    expect([refusal.status, refusal.json.code]).toEqual([429, "RateLimited"])
+    const rejection = await a.send("/")
+    expect([rejection.status, rejection.json.code]).toEqual([429, "RateLimited"])
     const paths = ["/health/ready", "/metrics", "/api/pools"]
-    const answers = await Promise.all(paths.map((path) => send(a.adminUrl, path)))
-    expect([answers[0].status, answers[0].json.status]).toEqual([200, "degraded"])
-    for (const { text } of [refusal, ...answers]) expect(text).not.toContain(redis.password)
+    const responses = await Promise.all(paths.map((path) => send(a.adminUrl, path)))
+    expect([responses[0].status, responses[0].json.status]).toEqual([200, "degraded"])
+    for (const { text } of [rejection, ...responses]) expect(text).not.toContain(redis.password)
     await redis.restart()
     await eventually(async () => expect(await statusOf(a)).toBe(200))
   })
@@ -158,7 +158,7 @@ describe("the redis key of a file", () => {
   })
 })
 
-it("a URL object given as redis in code is refused without its password", async () => {
+it("a URL object given as redis in code is rejected without its password", async () => {
   const redis = { url: new URL("redis://:hunter2@127.0.0.1:1") }
   const error = await gateway({ redis, routes: [{ path: "/", handler: Effect.never }] }).catch((error) => error)
   expect(error.message).toContain("redis.url must be a Redis URL")

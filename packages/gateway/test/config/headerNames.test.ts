@@ -15,7 +15,7 @@ const places = {
 }
 
 describe("a pattern in place of a header's name", () => {
-  it.each(Object.entries(places))("is refused at %s", async (place, configFor) => {
+  it.each(Object.entries(places))("is rejected at %s", async (place, configFor) => {
     const targets = [await deadUrl()]
     for (const name of ["*", "x-*", "*-id", "x-user-.+", "^x-user", "x-user|x-account"]) {
       const { pool, route } = configFor(name)

@@ -39,7 +39,7 @@ const optionSets = [["", schema], ...Object.entries(schema.definitions)].filter(
 describe("the JSON Schema", () => {
   it("that ships is up to date; if not, run: npm run schema -w @seawall/gateway", () => expect(shipped).toEqual(schema))
 
-  it("describes every key, and has no note for a key that has gone", () => {
+  it("describes every key, and has no description for a key that has gone", () => {
     const keys = optionSets.flatMap(([name, { properties }]) =>
       Object.entries(properties).map(([key, { description }]) => ({ path: `.${name}.${key}`, description }))
     )
@@ -112,7 +112,7 @@ describe("the JSON Schema", () => {
     ["x-note: 1"],
     ["", "acessLog: true"],
     ["", "tracing: { serviceName: a }"]
-  ])("refuses %j, as the gateway does", (pool, top) => {
+  ])("rejects %j, as the gateway does", (pool, top) => {
     expect([errorsIn(parse(file(pool, top))) !== "", loads(file(pool, top))]).toEqual([true, false])
   })
 })

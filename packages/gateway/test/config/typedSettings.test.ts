@@ -22,7 +22,7 @@ const withKeys = ({ top = "", pool = "", route = "", target = "http://127.0.0.1:
   `listen: 0\n${top}\npools: { a: { targets: [${target}], ${pool} } }\nroutes: [{ path: /, pool: a, ${route} }]`
 
 describe("a gateway's file", () => {
-  it("takes a unit for every size, and a percentage for every share", async () => {
+  it("takes a unit for every size, and a percentage for every fraction", async () => {
     const text = withKeys({
       top: `store: a.db
 limits: { maxHeaderBytes: 64 KiB, maxBodyBytes: 10MB }
@@ -46,7 +46,7 @@ redis: { url: "redis://127.0.0.1:9", localShare: 25% }`,
     })
   })
 
-  it("is told to put [::]:80 in quotes", async () =>
+  it("gets the advice to put [::]:80 in quotes", async () =>
     expect(await problemsIn("listen: [::]:80\nroutes: []")).toMatchObject([
       { line: 1, column: 9, message: expect.stringContaining('write it in quotes: "[::]:80"') }
     ]))
@@ -61,7 +61,7 @@ redis: { url: "redis://127.0.0.1:9", localShare: 25% }`,
     [{ target: "{ url: http://127.0.0.1:9, max_fails: 3 }" }, "use pools.NAME.balancer.ejection.failureThreshold"],
     [{ route: "rateLimiter: { capacity: 1, window: 1s, burst: 3 }" }, "For nginx's burst, use a rate limiter's"],
     [{ top: "maxBodyBytes: 1MB" }, "it goes elsewhere, as in limits.maxBodyBytes or routes[].maxBodyBytes"]
-  ])("with %j is told what to write", async (keys, fix) =>
+  ])("with %j gets advice on what to write", async (keys, fix) =>
     expect(await problemsIn(withKeys(keys))).toMatchObject([{ message: expect.stringContaining(fix) }])
   )
 
@@ -69,7 +69,7 @@ redis: { url: "redis://127.0.0.1:9", localShare: 25% }`,
     [{ top: "tracing: { uri: http://127.0.0.1:9 }" }, /^is not an option; did you mean url\?$/],
     [{ top: "tracing: { url: http://127.0.0.1:9, rate: 0.1 }" }, /^is not an option; choose from .*sampleRatio/],
     [{ pool: "healthCheck: { path: /, retries: 3 }" }, /^is not an option; choose from [\w, ]*$/]
-  ])("with %j, a common word, is first told the keys of that place", async (keys, fix) =>
+  ])("with %j, a common word, first gets the list of that section's keys", async (keys, fix) =>
     expect(await problemsIn(withKeys(keys))).toMatchObject([{ message: expect.stringMatching(fix) }])
   )
 })

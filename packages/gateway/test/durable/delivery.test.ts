@@ -20,7 +20,7 @@ import {
 
 const keysSeen = (service) => service.seen.map(({ headers }) => headers["idempotency-key"])
 
-/** An upstream that gives the status in a request's path the first time, and 200 after that. */
+/** An upstream that responds with the status in a request's path the first time, and 200 after that. */
 const onceEach = () => {
   const answered = new Set()
   return upstream((response, { url }) => {
@@ -41,8 +41,8 @@ const endings = (gateway, codes) =>
     })
   )
 
-describe("an answer", () => {
-  it("is final, tried again or a refusal, by its status", async () => {
+describe("an upstream's response", () => {
+  it("completes, retries or fails the delivery, by its status", async () => {
     const gateway = await durableProxy(await onceEach())
     const [passing, refused] = [
       [408, 409, 425, 429, 500, 502, 503, 504],
@@ -53,12 +53,12 @@ describe("an answer", () => {
     expect(await endings(gateway, refused)).toEqual(refused.map((code) => `failed ${code}`))
   })
 
-  it("is tried again only if it is in retryStatuses, when that is given", async () => {
+  it("is retried only if it is in retryStatuses, when that is set", async () => {
     const gateway = await durableProxy(await onceEach(), { retryStatuses: [404] })
     expect(await endings(gateway, [404, 409, 500])).toEqual(["completed 200", "failed 409", "failed 500"])
   })
 
-  it("of 409 is a refusal the tenth time in a row, unless it has Retry-After or the route lists it", async () => {
+  it("of 409 fails the delivery the tenth time in a row, unless it has Retry-After or the route lists it", async () => {
     const conflicts = (headers) =>
       upstream((response, _, number) => response.writeHead(number < 15 ? 409 : 200, headers).end("taken"))
     const [plain, busy, listed] = [await conflicts({}), await conflicts({ "retry-after": "0" }), await conflicts({})]
@@ -85,7 +85,7 @@ describe("an answer", () => {
     expect([message, service.seen.length]).toEqual(["The upstream answered 429.", 1])
   })
 
-  it("whose body breaks off or stalls still counts, and is not asked for again", async () => {
+  it("whose body is aborted or stalls still counts, and the request is not sent again", async () => {
     const service = await upstream((response, { url }) =>
       response.writeHead(200, { "content-length": 9 }).write("half", () => url === "/cut" && response.destroy())
     )
@@ -98,7 +98,7 @@ describe("an answer", () => {
 })
 
 describe("a delivery", () => {
-  it("has one key through every try, which the gateway makes if the caller gave none", async () => {
+  it("has the same key in every send, which the gateway makes if the caller sent none", async () => {
     const service = await upstream(statuses(503, 503, 200))
     const gateway = await durableProxy(service)
     const [first, second] = [await gateway.reaches(await gateway.post()), await gateway.reaches(await gateway.post())]
@@ -124,7 +124,7 @@ describe("a delivery", () => {
     expect(service.seen).toHaveLength(2)
   })
 
-  it("that was refused is listed as failed, and can be retried with its key", async () => {
+  it("that the upstream rejected is listed as failed, and can be retried with its key", async () => {
     const service = await upstream(statuses(402, 200))
     const gateway = await durableProxy(service)
     const accepted = await gateway.post("k")
@@ -139,7 +139,7 @@ describe("a delivery", () => {
     expect([completed.reason, completed.response.body, keysSeen(service)]).toEqual([undefined, "answer 2", ["k", "k"]])
   })
 
-  it("fails at maxAge, whether it was tried or only queued, and a retry gives it a fresh age", async () => {
+  it("fails at maxAge, whether it was sent or only queued, and a retry resets its age", async () => {
     const service = await upstream(hang)
     const gateway = await durableProxy(service, { maxAge: "1s", maxConcurrent: 1 })
     const slow = await gateway.post("slow")
@@ -171,10 +171,10 @@ describe("a delivery", () => {
 })
 
 describe("an outage", () => {
-  it("adds to a log by the logarithm of its tries, and delivery resumes after it", async () => {
+  it("adds to a log by the logarithm of its sends, and delivery resumes after it", async () => {
     const service = await outage()
     const gateway = await durableProxy(service, { initialDelay: "1ms", maxDelay: "1ms" })
-    // A 425 does not slow the route down, so this makes many tries in a short time.
+    // A 425 does not slow the route down, so this makes many sends in a short time.
     const busy = await upstream((response, _, number) => response.writeHead(number < 200 ? 425 : 200).end())
     const accepted = await gateway.post("k")
     await eventually(() => expect(service.dropped).toBeGreaterThan(3))
@@ -184,13 +184,13 @@ describe("an outage", () => {
 
     const yearAtOneASecond = 365 * 86_400
     let attempts = 0
-    for (let tries = 0; tries < yearAtOneASecond;) tries += triesIn(++attempts)
+    for (let sends = 0; sends < yearAtOneASecond;) sends += triesIn(++attempts)
     expect(attempts).toBe(32)
   })
 
-  it("brings a route down to one try a second, and it then grows by one with each success", () => {
-    const pace = new AimdLimit()
-    const after = (ok) => (pace.record(ok, 16, 0), [pace.limitUnder(16), Math.max(0, pace.notBefore)].join(" "))
+  it("brings a route down to one send a second, and it then grows by one with each success", () => {
+    const limit = new AimdLimit()
+    const after = (ok) => (limit.record(ok, 16, 0), [limit.limitUnder(16), Math.max(0, limit.notBefore)].join(" "))
     expect([false, false, false, false, false].map(after)).toEqual(["8 0", "4 0", "2 25", "1 50", "1 100"])
     expect(Array(2000).fill(false).map(after).at(-1)).toBe("1 1000")
     expect([true, true].map(after)).toEqual(["2 0", "3 0"])
@@ -278,7 +278,7 @@ describe("retention", () => {
 })
 
 describe("a gateway that stops", () => {
-  it("lets a delivery that is on its way finish, and starts no other", async () => {
+  it("lets a delivery that is in flight finish, and starts no other", async () => {
     const service = await upstream((response, _, number) => number > 1 && response.end())
     const first = await durableProxy(service, { maxConcurrent: 1 }, { drainTimeout: "1h" })
     const [sent, queued] = [await first.post("sent"), await first.post("queued")]
@@ -294,7 +294,7 @@ describe("a gateway that stops", () => {
     expect([(await second.status(sent)).response.body, keysSeen(service)]).toEqual(["in time", ["sent", "queued"]])
   })
 
-  it("hands its deliveries to one that is already running on the store", async () => {
+  it("leaves its deliveries to a gateway that is already running on the store", async () => {
     const service = await upstream()
     const staying = await durableProxy(service)
     const leaving = await durableProxy(await upstream(hang), { ...QUICK, maxConcurrent: 1 }, { store: staying.store })
@@ -303,7 +303,7 @@ describe("a gateway that stops", () => {
     for (const each of accepted) await staying.reaches(each)
   })
 
-  it("does not wait for a delivery that another took over while it was on its way", async () => {
+  it("does not wait for a delivery that another took over while it was in flight", async () => {
     const service = await upstream((response, _, number) => number > 1 && response.end("second"))
     const first = await durableProxy(service, {}, { drainTimeout: "1h" })
     const accepted = await first.post("k")

@@ -1,13 +1,13 @@
 import { expect, it, vi } from "vitest"
 import { durableProxy, eventually, times, upstream } from "./support.ts"
 
-// A heap with room for five deliveries.
+// A heap that fits five deliveries.
 vi.mock("node:v8", async (original) => ({
   ...(await original()),
   getHeapStatistics: () => ({ heap_size_limit: 5 * 8 * 20_000 })
 }))
 
-it("leaves in the store the deliveries that the heap has no room for, and makes them in their turn", async () => {
+it("leaves in the store the deliveries that do not fit in the heap, and delivers them later", async () => {
   let holding = true
   const service = await upstream((response) => holding || response.end())
   const gateway = await durableProxy(service, {}, { pool: { deadline: "1h" } })
@@ -22,7 +22,7 @@ it("leaves in the store the deliveries that the heap has no room for, and makes 
   expect(service.seen).toHaveLength(20)
 })
 
-it("ends an attempt at each try while every place is taken, so that requests that keep failing hold none", async () => {
+it("ends an attempt after each send while every slot is taken, so that failing requests hold no slot", async () => {
   const service = await upstream((response, { url }) => url === "/failing" && response.writeHead(425).end())
   const gateway = await durableProxy(service, {}, { pool: { deadline: "1h" } })
   await times(4, () => gateway.post())

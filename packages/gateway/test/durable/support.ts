@@ -11,7 +11,7 @@ export const QUICK = { initialDelay: "2ms", maxDelay: "10ms" }
 
 export const newStore = () => join(scratchFolder(), "seawall.db")
 
-/** What a sender and an operator can do with a gateway at these URLs. */
+/** What a client and an operator can do with a gateway at these URLs. */
 export const clientOf = ({ url, adminUrl }) => {
   const post = (key, { path = "/pay", headers, ...options } = {}) =>
     send(url, path, {
@@ -26,7 +26,7 @@ export const clientOf = ({ url, adminUrl }) => {
     post,
     status,
     admin,
-    /** Waits for a request to reach a status, and gives what its address then says. */
+    /** Waits for a request to reach a status, and returns what its status address then reports. */
     reaches: (accepted, wanted = "completed") =>
       eventually(async () => {
         const report = await status(accepted)

@@ -22,7 +22,7 @@ routes: [{ path: /, pool: main, ${route} }]
 `
 
 describe("a pool", () => {
-  // Each row is a mistake, its warning, and the nearest settings that are sound.
+  // Each row is a doubtful setting, its warning, and the nearest settings that are sound.
   it.each([
     ["deadline: 1s, timeout: 2s", "timeout is 2s, longer than the deadline of 1s", "deadline: 1s, timeout: 1000ms"],
     ["timeout: { duration: 1m }", "timeout is 1m, longer than the default deadline of 30s", "timeout: 30s"],
@@ -142,9 +142,9 @@ describe("a pool", () => {
       "fallback.codes lists no failure",
       "fallback: { status: 200, codes: [CircuitOpen, UpstreamFailed] }"
     ]
-  ])("with %s is warned of", (mistake, warning, sound) => {
+  ])("with %s is warned of", (doubtful, warning, sound) => {
     const top = "drainTimeout: 1h"
-    expect(warnings(file({ top, pool: mistake }))).toEqual([expect.stringContaining(`pools.main.${warning}`)])
+    expect(warnings(file({ top, pool: doubtful }))).toEqual([expect.stringContaining(`pools.main.${warning}`)])
     expect(warnings(file({ top, pool: sound }))).toEqual([])
   })
 })
@@ -198,12 +198,12 @@ describe("a file", () => {
       "pools.main.fallback has no effect, because a durable route",
       { top: store, route: "durable: true" }
     ]
-  ])("with %j is warned of", (mistake, warning, sound) => {
-    expect(warnings(file(mistake))).toEqual([expect.stringContaining(warning)])
+  ])("with %j is warned of", (doubtful, warning, sound) => {
+    expect(warnings(file(doubtful))).toEqual([expect.stringContaining(warning)])
     expect(warnings(file(sound))).toEqual([])
   })
 
-  it("with one port for listen and admin is refused, since it could not start", () => {
+  it("with one port for listen and admin is rejected, since it could not start", () => {
     expect(() => warnings(file({ listen: ":8080", top: "admin: 8080" }))).toThrow("admin has the same port as listen")
     expect(warnings(file({ listen: "0", top: "admin: 0" }))).toEqual([])
   })
@@ -215,7 +215,7 @@ describe("a file", () => {
     "tracing: http://127.0.0.1:1/?key=hunter2",
     "tracing: { url: http://127.0.0.1:1, headers: Authorization=Bearer hunter2 }",
     'tracing: { url: http://127.0.0.1:1, headers: { "x-api-key: hunter2" } }'
-  ])("with the slip %j is refused without the secret", (top) => {
+  ])("with the typo %j is rejected without the secret", (top) => {
     const error = Effect.runSync(Effect.flip(ConfigFile.parse(gatewayConfig, file({ top }), { source: "test" })))
     expect(error.message).toContain("***")
     expect(JSON.stringify([error.message, error.problems])).not.toContain("hunter2")
@@ -225,7 +225,7 @@ describe("a file", () => {
     "admin: { token: abc,hunter2 }",
     "redis: { url: redis://:a,hunter2,b:hunter2@127.0.0.1:6379 }",
     "tracing: { url: http://127.0.0.1:1, headers: { x-key: a,hunter2 } }"
-  ])("with the comma in %j is refused without the rest of the secret", (top) => {
+  ])("with the comma in %j is rejected without the rest of the secret", (top) => {
     const error = Effect.runSync(Effect.flip(ConfigFile.parse(gatewayConfig, file({ top }), { source: "test" })))
     expect(error.message).toContain("has a value that a comma cuts short; put quotes around it")
     expect(JSON.stringify([error.message, error.problems])).not.toContain("hunter2")

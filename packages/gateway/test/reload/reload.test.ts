@@ -22,13 +22,13 @@ const one = (targets, pool = {}, rest = {}) => ({
 })
 const named = (name) => upstream((response) => response.end(name))
 const openSockets = ({ sockets }) => [...sockets].filter((socket) => !socket.destroyed).length
-const refusal = (reloading) =>
+const rejection = (reloading) =>
   reloading.then(
     () => expect.unreachable("It was reloaded."),
     ({ message }) => message
   )
 
-/** Begins a request, and gives its response once the first of the body is in. */
+/** Begins a request, and returns its response once the body begins to arrive. */
 const stream = async (running, path = "/") => {
   const { request, response } = running.open(path)
   request.end()
@@ -61,7 +61,7 @@ describe("a reload keeps", () => {
     const [old, next] = [await upstream(hang), await named("next")]
     const bulkhead = { maxConcurrent: 2, maxQueue: 1 }
     const running = await gateway(one(old, { bulkhead }))
-    const answers = [running.send("/"), running.send("/")]
+    const responses = [running.send("/"), running.send("/")]
     await eventually(() => expect(old.seen).toHaveLength(2))
     const queued = running.send("/")
     await eventually(() => expect(running.pool().queued).toBe(1))
@@ -69,7 +69,7 @@ describe("a reload keeps", () => {
     expect(running.pool()).toMatchObject({ active: 2, capacity: 1, queued: 1 })
     expect((await running.send("/")).json.code).toBe("BulkheadFull")
     for (const { response } of old.seen) response.end("old")
-    expect((await Promise.all([...answers, queued])).map(({ text }) => text)).toEqual(["old", "old", "next"])
+    expect((await Promise.all([...responses, queued])).map(({ text }) => text)).toEqual(["old", "old", "next"])
     await eventually(() => expect(running.pool().active).toBe(0))
   })
 
@@ -131,13 +131,13 @@ describe("a key that is removed", () => {
   it("takes its policy away, once the requests that wait in it are through", async () => {
     const service = await upstream((response, { url }) => url === "/free" && response.end())
     const running = await gateway(one(service, { bulkhead: { maxConcurrent: 1, maxQueue: 1 } }))
-    const answers = [running.send("/"), running.send("/")]
+    const responses = [running.send("/"), running.send("/")]
     await eventually(() => expect([running.pool().queued, service.seen.length]).toEqual([1, 1]))
     await running.reload(one(service))
     expect([(await running.send("/free")).status, running.pool().capacity]).toEqual([200, null])
     service.seen[0].response.end("first")
     await eventually(() => service.seen[2].response.end("second"))
-    expect((await Promise.all(answers)).map(({ text }) => text).toSorted()).toEqual(["first", "second"])
+    expect((await Promise.all(responses)).map(({ text }) => text).toSorted()).toEqual(["first", "second"])
   })
 
   it("stops a health check, and puts its target back in use", async () => {
@@ -175,14 +175,14 @@ describe("what a reload removes", () => {
       },
       routes: [{ path: "/", pool: "leaving" }]
     })
-    const answers = [running.send("/"), running.send("/")]
+    const responses = [running.send("/"), running.send("/")]
     await eventually(() => expect([running.pool().queued, old.seen.length]).toEqual([1, 1]))
     await running.reload(one(next))
     expect((await running.send("/")).text).toBe("next")
     const { components } = (await send(running.adminUrl, "/health/ready")).json
     expect(components.map(({ name }) => name)).toEqual(["gateway", "pool/main"])
     for (const index of [0, 1, 2, 3]) await eventually(() => old.seen[index].response.writeHead(503).end())
-    expect((await Promise.all(answers)).map(({ text }) => text)).toEqual(["spare", "spare"])
+    expect((await Promise.all(responses)).map(({ text }) => text)).toEqual(["spare", "spare"])
     await eventually(() => expect([openSockets(old), openSockets(spare)]).toEqual([0, 0]))
     const live = Effect.runSync(Telemetry.snapshot).map(({ name }) => name)
     expect(live.filter((name) => name === "leaving" || name === "spare")).toEqual([])
@@ -203,13 +203,13 @@ describe("a reload that fails", () => {
       routes: [{ path: "/", pool: "added" }]
     }
     const secure = { targets: ["https://127.0.0.1:1"], tls: { ca: join(scratchFolder(), "none.pem") } }
-    for (const [mistake, message] of [
+    for (const [invalid, message] of [
       [{ routes: [{ path: "/", pool: "aded" }] }, "routes[0].pool is not a pool; did you mean added?"],
       [{ pools: { ...changed.pools, secure } }, "which does not exist"],
       [{ accessLog: join(scratchFolder(), "none", "access.log") }, "its folder does not exist"],
       [{ store: "runs.db", routes: [{ path: "/", pool: "main", durable: true }] }, "A change to store needs a restart"]
     ]) {
-      expect(await refusal(running.reload({ ...changed, ...mistake }))).toContain(message)
+      expect(await rejection(running.reload({ ...changed, ...invalid }))).toContain(message)
       expect(running.logs.at(-1)).toMatch(/^Not reloaded, and nothing has changed/)
       expect([(await running.send("/")).text, running.pool().capacity, next.seen]).toEqual(["old", 3, []])
       await eventually(() => expect(policies()).toEqual(before))
@@ -224,13 +224,13 @@ describeWith("openssl", "a reload that fails at its last step, the listener's ce
     const [service, tls] = [await upstream(), issue("site").paths]
     const running = await gateway(one(service, { bulkhead: { maxConcurrent: 3 } }, { tls }))
     const next = one(service, { bulkhead: { maxConcurrent: 9 } }, { tls: { ...tls, key: tls.cert } })
-    expect(await refusal(running.reload(next))).toContain("holds no PEM private key")
+    expect(await rejection(running.reload(next))).toContain("holds no PEM private key")
     expect([running.pool().capacity, Effect.runSync(running.config).tls]).toEqual([3, tls])
   })
 })
 
 describe("a reload's report", () => {
-  it("names the keys that changed, and the doubts", async () => {
+  it("names the keys that changed, and the warnings", async () => {
     const targets = ["http://127.0.0.1:1"]
     const running = await gateway({ pools: { main: { targets, retry: {}, timeout: "1s" }, old: { targets } }, routes })
     const report = await running.reload({
@@ -290,10 +290,10 @@ describe("reloads", () => {
     const seen = new Set()
     const client = async () => {
       for (let count = 0; count < 40; count++) {
-        const answer = running.send("/", count % 2 === 0 ? {} : { method: "POST", body: "x" })
+        const response = running.send("/", count % 2 === 0 ? {} : { method: "POST", body: "x" })
         await new Promise(setImmediate)
         await Promise.all([running.reload(config(++step)), running.reload(config(++step))])
-        seen.add((await answer).status)
+        seen.add((await response).status)
       }
     }
     await Promise.all([client(), client(), client(), client()])
@@ -330,12 +330,12 @@ describe("reloads", () => {
     const service = await upstream(hang)
     const config = one(service, { bulkhead: { maxConcurrent: 3 } })
     const running = await gateway(config)
-    const answer = running.send("/")
+    const response = running.send("/")
     await eventually(() => expect(service.seen).toHaveLength(1))
     await running.reload({ pools: { other: config.pools.main }, routes: [{ path: "/", pool: "other" }] })
     await running.reload(one(service, { bulkhead: { maxConcurrent: 7 } }))
     service.seen[0].response.end()
-    await answer
+    await response
     await eventually(() => expect(openSockets(service)).toBe(0))
     expect((await send(running.adminUrl, "/metrics")).text).toMatch(/^seawall_bulkhead_capacity\{policy="main"\} 7$/m)
   })
@@ -366,18 +366,18 @@ describe("reloads", () => {
     }
   })
 
-  it("during the drain, or after it, are refused", async () => {
+  it("during the drain, or after it, are rejected", async () => {
     const service = await upstream(hang)
     const running = await gateway(one(service, {}, { drainTimeout: "1h" }))
-    const answer = running.send("/")
+    const response = running.send("/")
     await eventually(() => expect(service.seen).toHaveLength(1))
     const closed = running.close()
     await eventually(async () => expect((await send(running.adminUrl, "/health/ready")).status).toBe(503))
-    expect(await refusal(running.reload(one(await upstream())))).toBe("The gateway is shutting down.")
+    expect(await rejection(running.reload(one(await upstream())))).toBe("The gateway is shutting down.")
     service.seen[0].response.end("finished")
-    expect((await answer).text).toBe("finished")
+    expect((await response).text).toBe("finished")
     await closed
-    expect(await refusal(running.reload())).toBe("The gateway is shutting down.")
+    expect(await rejection(running.reload())).toBe("The gateway is shutting down.")
   })
 
   it("during start-up wait for its end", async () => {
@@ -483,7 +483,7 @@ describe("a gateway from a file", () => {
       return { ...config, routes: [...config.routes, { path: "/own", handler }] }
     })
     running.write(`${to(await named("bad"))}\ndrainDelay: 1s`)
-    expect(await refusal(Effect.runPromise(running.reload()))).toContain("no delays here")
+    expect(await rejection(Effect.runPromise(running.reload()))).toContain("no delays here")
     running.write(to(await named("next")))
     expect((await Effect.runPromise(running.reload())).changed).toEqual(["pools.main.targets"])
     expect([(await send(running.url, "/")).text, (await send(running.url, "/own")).text]).toEqual(["next", "own"])
@@ -537,7 +537,7 @@ describe("a required pool whose breaker has opened", () => {
 })
 
 describe("the log", () => {
-  it("tells of a breaker that a reload added", async () => {
+  it("reports a breaker that a reload added", async () => {
     const dead = await deadUrl()
     const running = await gateway(one(dead))
     await running.reload(one(dead, { circuitBreaker: { failureThreshold: 1 } }))

@@ -19,7 +19,7 @@ import {
 const codeOf = ({ status, json }) => `${status} ${json.code ?? ""}`.trim()
 
 describe("a durable request", () => {
-  it("is answered 202 once it is stored, and reaches the upstream as it was sent", async () => {
+  it("gets 202 once it is stored, and reaches the upstream as it was sent", async () => {
     const service = await upstream((response) => response.writeHead(201, { "x-receipt": "r1" }).end("paid ✓"))
     const route = { path: "/api", stripPrefix: true }
     const gateway = await durableProxy(service, {}, { route, pool: { host: "preserve" } })
@@ -70,7 +70,7 @@ describe("a durable request", () => {
     ])
   })
 
-  it("is asked for after Expect: 100-continue, and is stored as a plain one if it offers a WebSocket", async () => {
+  it("has its body read after Expect: 100-continue, and is stored as a plain one if it offers a WebSocket", async () => {
     const service = await upstream()
     const gateway = await durableProxy(service)
     const { request, response } = gateway.open("/", { method: "POST", headers: { expect: "100-continue" } })
@@ -135,9 +135,9 @@ describe("the status address", () => {
       `${other.split("?")[0]}?${query}`,
       "/_seawall/runs/%00?token=a"
     ]
-    const answers = await Promise.all(wrong.map((address) => gateway.send(address)))
-    expect(new Set(answers.map(({ status, text }) => status + text)).size).toBe(1)
-    expect(codeOf(answers[0])).toBe("404 RunNotFound")
+    const responses = await Promise.all(wrong.map((address) => gateway.send(address)))
+    expect(new Set(responses.map(({ status, text }) => status + text)).size).toBe(1)
+    expect(codeOf(responses[0])).toBe("404 RunNotFound")
     expect(await gateway.send(mine, { method: "HEAD" })).toMatchObject({
       status: 200,
       text: "",
@@ -149,7 +149,7 @@ describe("the status address", () => {
     })
   })
 
-  it("gives a binary answer in base64, and no more of one than maxResponseBytes", async () => {
+  it("returns a binary response in base64, and no more of one than maxResponseBytes", async () => {
     const bytes = Buffer.from(Array.from({ length: 300_000 }, (_, index) => index % 251))
     const service = await upstream((response, { url }) => response.end(bytes.subarray(0, Number(url.slice(1)))))
     const gateway = await durableProxy(service, { maxResponseBytes: 100_000 })
@@ -162,20 +162,20 @@ describe("the status address", () => {
 })
 
 describe("an Idempotency-Key", () => {
-  it("gives one run to 30 requests at once, after it has ended, and after a restart", async () => {
+  it("maps 30 concurrent requests to one run, also, after it has ended, and after a restart", async () => {
     const service = await upstream()
     const first = await durableProxy(service)
-    const answers = await times(30, () => first.post("k"))
-    await first.reaches(answers[0])
+    const responses = await times(30, () => first.post("k"))
+    await first.reaches(responses[0])
     await first.close()
     const second = await durableProxy(service, {}, { store: first.store })
     const repeat = await second.post("k")
-    expect(new Set([...answers, repeat].map(({ status, headers }) => `${status} ${headers.location}`)).size).toBe(1)
+    expect(new Set([...responses, repeat].map(({ status, headers }) => `${status} ${headers.location}`)).size).toBe(1)
     expect(repeat.json).toMatchObject({ status: "completed", response: { body: "ok" } })
     expect([service.seen.length, (await second.runs()).length]).toEqual([1, 1])
   })
 
-  it("gives 422 with another body, method, path or query, whatever its headers", async () => {
+  it("gets 422 with another body, method, path or query, whatever its headers", async () => {
     const gateway = await durableProxy(await deadUrl())
     await gateway.post("k")
     const changes = [
@@ -186,8 +186,8 @@ describe("an Idempotency-Key", () => {
       { body: "11 euros", headers: { "x-signature": "of 11" } }
     ]
     for (const change of changes) {
-      const answer = await gateway.post("k", change)
-      expect([codeOf(answer), answer.headers.location]).toEqual(["422 IdempotencyKeyReused", undefined])
+      const response = await gateway.post("k", change)
+      expect([codeOf(response), response.headers.location]).toEqual(["422 IdempotencyKeyReused", undefined])
     }
     expect(await gateway.runs()).toHaveLength(1)
   })
@@ -195,10 +195,10 @@ describe("an Idempotency-Key", () => {
   it("accepts exactly one of several bodies that race for it", async () => {
     const service = await upstream()
     const gateway = await durableProxy(service)
-    const answers = await times(10, (index) => gateway.post("k", { body: `body ${index}` }))
-    expect(answers.map(({ status }) => status).toSorted()).toEqual([202, ...Array(9).fill(422)])
-    const winner = answers.findIndex(({ status }) => status === 202)
-    await gateway.reaches(answers[winner])
+    const responses = await times(10, (index) => gateway.post("k", { body: `body ${index}` }))
+    expect(responses.map(({ status }) => status).toSorted()).toEqual([202, ...Array(9).fill(422)])
+    const winner = responses.findIndex(({ status }) => status === 202)
+    await gateway.reaches(responses[winner])
     expect(service.seen.map(({ body }) => String(body))).toEqual([`body ${winner}`])
   })
 
@@ -210,7 +210,7 @@ describe("an Idempotency-Key", () => {
     expect(new Set(locations.filter(Boolean)).size).toBe(4)
   })
 
-  it("gives the same run to a retry that differs only in headers that name nobody", async () => {
+  it("maps a retry to the same run if it differs only in headers that identify no caller", async () => {
     const gateway = await durableProxy(await deadUrl())
     const names = ["user-agent", "x-request-id", "x-stainless-retry-count", "amz-sdk-request", "date", "x-amz-date"]
     names.push("traceparent", "x-b3-spanid", "elastic-apm-traceparent", "x-dynatrace", "sw8", "x-vercel-id")
@@ -225,19 +225,19 @@ describe("an Idempotency-Key", () => {
     }
   })
 
-  it("gives a run of its own to a repeat that may be another caller's, so no request or answer goes astray", async () => {
+  it("starts a separate run for a repeat that may be another caller's, so no request is lost and no response leaks", async () => {
     const whose = ({ headers }) => headers["x-shop"] ?? headers["x-one-time-token"] ?? headers["x-forwarded-host"]
     const service = await upstream((response, seen) => response.end(whose(seen)))
     const gateway = await durableProxy(service)
     const callers = [{ "x-shop": "a" }, { "x-shop": "b" }, { "x-one-time-token": "c" }, { "x-one-time-token": "d" }]
     callers.push({ host: "e" }, { host: "f" })
-    const answers = await times(18, (index) => gateway.post("k", { headers: callers[index % 6] }))
-    const reports = await Promise.all(answers.map((answer) => gateway.reaches(answer)))
+    const responses = await times(18, (index) => gateway.post("k", { headers: callers[index % 6] }))
+    const reports = await Promise.all(responses.map((response) => gateway.reaches(response)))
     expect(reports.map(({ response }) => response.body).join("")).toBe("abcdef".repeat(3))
     expect(service.seen.map(({ headers }) => headers["idempotency-key"])).toEqual(Array(6).fill("k"))
   })
 
-  it("belongs to the host that was asked for, if its route has one, whichever others the route gains", async () => {
+  it("belongs to the requested host, if its route has one, whichever others the route gains", async () => {
     const target = await deadUrl()
     const config = (host) => durableConfig(target, { callerHeaders: [] }, { route: { host } })
     const gateway = await withStore(config("*.shop.test"))
@@ -247,7 +247,7 @@ describe("an Idempotency-Key", () => {
     expect([a === b, await at("A.shop.test:8080")]).toEqual([false, a])
   })
 
-  it("tells hosts apart by what a trusted proxy was asked for, and not by its name for the gateway", async () => {
+  it("distinguishes hosts by a trusted proxy's X-Forwarded-Host, and not by its name for the gateway", async () => {
     const gateway = await durableProxy(await deadUrl(), {}, { trustedProxies: ["127.0.0.1"] })
     const via = async (host, asked) =>
       (await gateway.post("k", { headers: { host, "x-forwarded-host": asked } })).json.id
@@ -279,7 +279,7 @@ describe("an Idempotency-Key", () => {
     expect([renewed === first, other === first, (await gateway.runs()).length]).toEqual([true, false, 2])
   })
 
-  it("is refused if it is empty, too long or given twice", async () => {
+  it("is rejected if it is empty, too long or given twice", async () => {
     const gateway = await durableProxy(await deadUrl())
     for (const key of ["", "k".repeat(256), ["a", "b"]]) {
       expect(codeOf(await gateway.post(key))).toBe("400 BadIdempotencyKey")
@@ -289,19 +289,19 @@ describe("an Idempotency-Key", () => {
 })
 
 describe("the backlog", () => {
-  it("holds its bound under a burst and across a restart, takes repeats when full, and empties", async () => {
+  it("holds its bound under a burst and across a restart, accepts repeats when full, and empties", async () => {
     const service = await outage()
     const first = await durableProxy(service, { maxBacklog: 5 })
-    const answers = await times(40, (index) => first.post(`k${index}`))
-    expect(answers.map(codeOf).toSorted()).toEqual([...Array(5).fill("202"), ...Array(35).fill("503 BacklogFull")])
+    const responses = await times(40, (index) => first.post(`k${index}`))
+    expect(responses.map(codeOf).toSorted()).toEqual([...Array(5).fill("202"), ...Array(35).fill("503 BacklogFull")])
     await first.close()
 
     const second = await durableProxy(service, { maxBacklog: 5 }, { store: first.store })
     for (const key of ["new", undefined]) {
       expect(await second.post(key)).toMatchObject({ status: 503, headers: { "retry-after": "5" } })
     }
-    const index = answers.findIndex(({ status }) => status === 202)
-    expect((await second.post(`k${index}`)).headers.location).toBe(answers[index].headers.location)
+    const index = responses.findIndex(({ status }) => status === 202)
+    expect((await second.post(`k${index}`)).headers.location).toBe(responses[index].headers.location)
     expect((await second.admin("status")).json.backlog.pending).toBe(5)
 
     service.up = true
@@ -333,7 +333,7 @@ describe("the configuration", () => {
     [durableConfig(target, {}, { store: "a.db", cluster: "127.0.0.1:1" }), /cluster needs store to be a postgres/],
     [durableConfig(target, {}, { store: "postgres://127.0.0.1:1/a", cluster: ":0" }), /cluster needs an address/],
     [durableConfig(target, {}, { store: "mysql://me:hunter2@127.0.0.1/a" }), /^(?!.*hunter2).*store must be the path/s]
-  ])("is refused with a reason (%#)", async (config, message) => {
+  ])("is rejected with a reason (%#)", async (config, message) => {
     await expect(gateway(config)).rejects.toThrow(message)
   })
 })

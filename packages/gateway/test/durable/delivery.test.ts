@@ -1,6 +1,6 @@
 import { Clock, Context, Effect, Layer, Redacted } from "effect"
 import { describe, expect, it } from "vitest"
-import { triesIn } from "../../src/internal/durable/deliver.ts"
+import { maxSendsIn } from "../../src/internal/durable/deliver.ts"
 import { Delivery } from "../../src/internal/durable/deliveryKernel.ts"
 import { AimdLimit } from "../../src/internal/durable/routeLimiter.ts"
 import { layerFromLocation } from "../../src/internal/store/open.ts"
@@ -184,13 +184,13 @@ describe("an outage", () => {
 
     const yearAtOneASecond = 365 * 86_400
     let attempts = 0
-    for (let sends = 0; sends < yearAtOneASecond;) sends += triesIn(++attempts)
+    for (let sends = 0; sends < yearAtOneASecond;) sends += maxSendsIn(++attempts)
     expect(attempts).toBe(32)
   })
 
   it("brings a route down to one send a second, and it then grows by one with each success", () => {
     const limit = new AimdLimit()
-    const after = (ok) => (limit.record(ok, 16, 0), [limit.limitUnder(16), Math.max(0, limit.notBefore)].join(" "))
+    const after = (ok) => (limit.record(ok, 16, 0), [limit.current(16), Math.max(0, limit.pausedUntil)].join(" "))
     expect([false, false, false, false, false].map(after)).toEqual(["8 0", "4 0", "2 25", "1 50", "1 100"])
     expect(Array(2000).fill(false).map(after).at(-1)).toBe("1 1000")
     expect([true, true].map(after)).toEqual(["2 0", "3 0"])

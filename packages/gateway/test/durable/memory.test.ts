@@ -1,11 +1,12 @@
-import { expect, it, vi } from "vitest"
+import { getHeapStatistics } from "node:v8"
+import { beforeEach, expect, it, vi } from "vitest"
+import { HEAP_LIMIT_PER_SLOT } from "../../src/internal/durable/inFlight.ts"
 import { durableProxy, eventually, times, upstream } from "./support.ts"
 
+vi.mock("node:v8", async (original) => ({ ...(await original()), getHeapStatistics: vi.fn() }))
+
 // A heap that fits five deliveries.
-vi.mock("node:v8", async (original) => ({
-  ...(await original()),
-  getHeapStatistics: () => ({ heap_size_limit: 5 * 8 * 20_000 })
-}))
+beforeEach(() => void getHeapStatistics.mockReturnValue({ heap_size_limit: 5 * HEAP_LIMIT_PER_SLOT }))
 
 it("leaves in the store the deliveries that do not fit in the heap, and delivers them later", async () => {
   let holding = true

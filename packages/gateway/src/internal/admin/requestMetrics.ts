@@ -2,7 +2,6 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import type { RouteConfig } from "../../GatewayConfig.ts"
-import type { StoreConfig } from "../config/durable.ts"
 import { labelOf } from "../config/route.ts"
 import { STATUS_PREFIX } from "../durable/types.ts"
 import type { CloseReason } from "../http/downstream.ts"
@@ -12,7 +11,8 @@ import type { Traffic as Recent } from "./schemas.ts"
 import { type Ending, Series } from "./series.ts"
 
 /** The parts of a configuration that say what is counted apart. */
-export interface Counted extends StoreConfig {
+export interface Counted {
+  readonly store?: string | undefined
   readonly routes: ReadonlyArray<RouteConfig<unknown>>
   readonly pools?: Readonly<Record<string, unknown>> | undefined
 }

@@ -46,7 +46,7 @@ const serve = Effect.fnUntraced(function* (
   yield* Effect.scoped(Effect.flatMap(prepare(config), (commits) => Effect.all(commits)))
 
   const durableModule = yield* importIf(store, () => import("../durable/make.ts"))
-  const durable = durableModule && (yield* durableModule.makeDurable({ config, pools, health, drainMillis }))
+  const durable = store && durableModule ? yield* durableModule.makeDurable(store, config, pools, health, drainMillis) : undefined
 
   let listenerStats: Listening["stats"] | undefined = undefined
   const admin =

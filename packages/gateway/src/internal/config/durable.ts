@@ -6,8 +6,6 @@ import { isPostgresUrl, locationProblem } from "../store/open.ts"
 import { address, parseAddress } from "./address.ts"
 import { headerName, listOf, optional, text } from "./fields.ts"
 
-export type StoreConfig = Pick<Config, "store" | "cluster">
-
 type ClusterOptions = Exclude<ClusterConfig, string>
 
 export const durableDefaults = {
@@ -62,7 +60,7 @@ const cluster = Field.struct<ClusterOptions>({
   advertise: optional(address, "The address at which the other gateways reach this one. Default: listen.")
 })
 
-export const storeFields: Field.FieldsOf<StoreConfig> = {
+export const storeFields: Field.FieldsOf<Pick<Config, "store" | "cluster">> = {
   store: optional(
     // The filter's message omits the value, because a URL can hold a password.
     text("a path or a postgres:// URL").check(Schema.makeFilter((location) => locationProblem(location))),

@@ -1,80 +1,78 @@
-interface Entry {
+interface BacklogEntry {
   readonly route: string
-  /** The requests that are committing it now. */
-  holders: number
-  /** Whether it has been committed, by this process or another. */
-  stored: boolean
-  /** Whether it was seen to end while it was held. */
-  ended: boolean
+  /** How many requests are committing the run now. */
+  reservations: number
+  /** Whether the run has been committed, by this process or another. */
+  committed: boolean
+  /** Whether the run has finished. The entry stays until its reservations are released. */
+  finished: boolean
 }
 
-/** The runs that take up each route's backlog: those that wait for delivery, and those that are being committed. */
+/** Counts each route's backlog: the runs that wait for delivery, and those that are being committed. */
 export class BacklogCounter {
-  private readonly entries = new Map<string, Entry>()
+  private readonly entries = new Map<string, BacklogEntry>()
   private readonly sizes = new Map<string, number>()
+  /** The size of each backlog that is not empty. */
+  readonly byRoute: ReadonlyMap<string, number> = this.sizes
 
   get size(): number {
     return this.entries.size
-  }
-
-  /** How many each route has, for those that have any. */
-  get byRoute(): ReadonlyMap<string, number> {
-    return this.sizes
   }
 
   has(id: string): boolean {
     return this.entries.has(id)
   }
 
-  /** The runs that are believed to be in the store, and waiting. */
+  /** The runs that are believed to be waiting in the store. */
   waiting(): ReadonlyArray<string> {
-    return [...this.entries].flatMap(([id, { holders }]) => (holders === 0 ? [id] : []))
+    return [...this.entries].flatMap(([id, { reservations }]) => (reservations === 0 ? [id] : []))
   }
 
-  /** Whether a run has a place, or could take one. */
+  /** Whether a run is already counted, or its route is under the limit. */
   admits(id: string, route: string, limit: number): boolean {
     return this.has(id) || (this.sizes.get(route) ?? 0) < limit
   }
 
-  /** Takes a place for a run, until `settle`. Requests for one run share a place. */
+  /** Counts a run that is about to be committed, if the limit admits it. Concurrent requests for one run count once. */
   reserve(id: string, route: string, limit: number): boolean {
     if (!this.admits(id, route, limit)) return false
-    this.entry(id, route).holders++
+    this.entryFor(id, route).reservations++
     return true
   }
 
-  settle(id: string, stored: boolean): void {
+  /** Ends a reservation. The run stays counted if it was committed. */
+  release(id: string, committed: boolean): void {
     const entry = this.entries.get(id)
     if (entry === undefined) return
-    entry.holders--
-    entry.stored ||= stored
-    this.dropIfOver(id, entry)
+    entry.reservations--
+    entry.committed ||= committed
+    this.deleteIfDone(id, entry)
   }
 
-  /** Counts a run that was found waiting in the store, whatever the limit. */
+  /** Counts a run that was found waiting in the store, even over the limit. */
   add(id: string, route: string): void {
-    this.entry(id, route).stored = true
+    this.entryFor(id, route).committed = true
   }
 
   /** Stops counting a run that is no longer waiting. */
   remove(id: string): void {
     const entry = this.entries.get(id)
     if (entry === undefined) return
-    entry.ended = true
-    this.dropIfOver(id, entry)
+    entry.finished = true
+    this.deleteIfDone(id, entry)
   }
 
-  private entry(id: string, route: string): Entry {
-    const known = this.entries.get(id)
-    if (known !== undefined) return known
-    const entry = { route, holders: 0, stored: false, ended: false }
+  private entryFor(id: string, route: string): BacklogEntry {
+    const existing = this.entries.get(id)
+    if (existing !== undefined) return existing
+    const entry = { route, reservations: 0, committed: false, finished: false }
     this.entries.set(id, entry)
     this.resize(route, 1)
     return entry
   }
 
-  private dropIfOver(id: string, { route, holders, stored, ended }: Entry): void {
-    if (holders > 0 || (stored && !ended)) return
+  private deleteIfDone(id: string, { route, reservations, committed, finished }: BacklogEntry): void {
+    if (reservations > 0 || (committed && !finished)) return
     this.entries.delete(id)
     this.resize(route, -1)
   }

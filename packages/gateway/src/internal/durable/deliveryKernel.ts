@@ -3,45 +3,42 @@ import { Priority } from "@seawall/core"
 import { Kernel } from "@seawall/kernel"
 import * as Schema from "effect/Schema"
 
-/** The part of a request that can hold a credential. */
-const Content = Schema.Struct({
-  /** The path and the query to send. */
-  target: Schema.String,
-  /** Alternating names and values, with the `Idempotency-Key` among them. */
-  headers: Schema.Array(Schema.String),
-  /** In base64. */
-  body: Schema.String,
-  /** The secret of the status address. */
-  token: Schema.String
-})
+/** The fields that the state copies from the input. `route` is the route's label. */
+const routeFields = { route: Schema.String, pool: Schema.String, maxAgeMillis: Schema.Int }
 
-const Terms = Schema.Struct({
-  /** The route's label. */
-  route: Schema.String,
-  pool: Schema.String,
-  maxAgeMillis: Schema.Int
-})
-
-export const Accepted = Schema.Struct({
+/** An accepted request, which is the input of its run. */
+export const StoredRequest = Schema.Struct({
   method: Schema.String,
   /** As the client sent it, without the query. */
   path: Schema.String,
-  ...Terms.fields,
+  ...routeFields,
   bodyBytes: Schema.Int,
   requestId: Schema.String,
   host: Schema.String,
   priority: Schema.optionalKey(Schema.Literals(Priority.levels)),
   acceptedAt: Schema.Int,
-  content: Kernel.secret(Content)
+  /** Everything that can hold a credential. */
+  content: Kernel.secret(
+    Schema.Struct({
+      /** The path and the query to send upstream. */
+      target: Schema.String,
+      /** Alternating names and values, including `Idempotency-Key`. */
+      headers: Schema.Array(Schema.String),
+      /** In base64. */
+      body: Schema.String,
+      /** The secret in the status address. */
+      token: Schema.String
+    })
+  )
 })
-export type Accepted = typeof Accepted.Type
+export type StoredRequest = typeof StoredRequest.Type
 
-/** An answer that ends a delivery. */
-export const Answer = Schema.Struct({
+/** The upstream's response that ended a delivery. */
+export const StoredResponse = Schema.Struct({
   status: Schema.Int,
-  /** How much of the body is kept. */
+  /** How much of the body is stored. */
   bodyBytes: Schema.Int,
-  /** Whether there was more of it: it was over the limit, or it broke off. */
+  /** Whether the body is incomplete, because it was over the limit, stalled or was aborted. */
   truncated: Schema.Boolean,
   content: Kernel.secret(
     Schema.Struct({
@@ -51,19 +48,20 @@ export const Answer = Schema.Struct({
     })
   )
 })
-export type Answer = typeof Answer.Type
+export type StoredResponse = typeof StoredResponse.Type
 
-export const GaveUp = Schema.Union([
-  Schema.TaggedStruct("Refused", { answer: Answer }),
+/** A permanent failure: the upstream rejected the request, or `maxAge` passed. */
+export const DeliveryError = Schema.Union([
+  Schema.TaggedStruct("Refused", { answer: StoredResponse }),
   Schema.TaggedStruct("Expired", {})
 ])
-export type GaveUp = typeof GaveUp.Type
+export type DeliveryError = typeof DeliveryError.Type
 
-/** The request is not in it, so that the log has one copy, and a delivery that waits has none in memory. */
+/** This omits the request, so that the log has only one copy of it, and a queued delivery has none in memory. */
 const DeliverInput = Schema.Struct({ route: Schema.String, pool: Schema.String, expiresAt: Schema.Int })
 export type DeliverInput = typeof DeliverInput.Type
 
-export const reasonFor = (error: GaveUp): string =>
+export const describeError = (error: DeliveryError): string =>
   error._tag === "Refused"
     ? `The upstream refused it with status ${error.answer.status}.`
     : "It was not delivered within its maxAge."
@@ -72,20 +70,21 @@ const UNLIMITED = Number.MAX_SAFE_INTEGER
 
 export class Delivery extends Kernel.Service<Delivery>()("seawall.delivery", {
   version: 1,
-  input: Accepted,
+  input: StoredRequest,
   state: Schema.Struct({
-    ...Terms.fields,
-    /** When it was accepted, or last retried. */
+    ...routeFields,
+    /** When the request was accepted, or an operator last retried it. */
     since: Schema.Int,
+    /** The status of the upstream's response. */
     delivered: Schema.NullOr(Schema.Int),
     failure: Schema.NullOr(Schema.String)
   }),
   actions: {
     deliver: {
       input: DeliverInput,
-      success: Answer,
-      error: GaveUp,
-      // The handler names each wait, and gives up at `expiresAt`.
+      success: StoredResponse,
+      error: DeliveryError,
+      // The handler chooses each delay, and gives up at `expiresAt`.
       retry: { initialDelay: 0, maxAttempts: UNLIMITED, maxRateLimited: UNLIMITED }
     }
   },
@@ -104,7 +103,7 @@ export class Delivery extends Kernel.Service<Delivery>()("seawall.delivery", {
     if (event._tag === "retried") return { ...state, since: event.time, failure: null }
     if (event._tag !== "deliver.failed") return state
     const { failure } = event
-    return { ...state, failure: failure._tag === "Permanent" ? reasonFor(failure.error) : failure.message }
+    return { ...state, failure: failure._tag === "Permanent" ? describeError(failure.error) : failure.message }
   },
   step({ route, pool, maxAgeMillis, since, delivered, failure }, next) {
     if (delivered !== null) return next.complete({ status: delivered })

@@ -1,4 +1,4 @@
-/** Which run a request belongs to, and whether it repeats the one that the run has. */
+/** Maps a request to its run by its idempotency key and its caller, and detects a key's reuse for another request. */
 import * as Redacted from "effect/Redacted"
 import { hash, randomBytes } from "node:crypto"
 import { isIP } from "node:net"
@@ -7,8 +7,8 @@ import { recordOf } from "../http/headers.ts"
 import { hostNameOf } from "../http/requestTarget.ts"
 import { isSameSecret } from "../http/timingSafeEqual.ts"
 import { isTraceHeader } from "../http/traceHeaders.ts"
-import type { Accepted } from "./deliveryKernel.ts"
-import type { Settings } from "./settings.ts"
+import type { StoredRequest } from "./deliveryKernel.ts"
+import type { DurableSettings } from "./settings.ts"
 
 export const isRunId = (text: string): boolean => /^[\da-f]{32}$/.test(text)
 
@@ -16,36 +16,36 @@ export const randomRunId = (): string => randomBytes(16).toString("hex")
 
 export const randomToken = (): string => randomBytes(24).toString("base64url")
 
-/** What a request says of where it was sent, and by whom. */
-export interface Envelope {
+/** The parts of a request that can identify its caller. */
+interface RequestHead {
   /** The authority, as it was sent. */
   readonly host: string
   /** Alternating names and values. */
   readonly headers: ReadonlyArray<string>
 }
 
-/** The headers whose lower-case names are picked, as pairs in order of name. `host` is one, without its port. */
-const picked = ({ host, headers }: Envelope, picks: (name: string) => boolean) =>
+/** The headers whose lower-case names pass a test, as pairs sorted by name. `host` is among them, without its port. */
+const selectHeaders = ({ host, headers }: RequestHead, select: (name: string) => boolean) =>
   Object.entries({ ...recordOf(headers), host: hostNameOf(host) })
-    .filter(([name]) => picks(name))
+    .filter(([name]) => select(name))
     .toSorted(([a], [b]) => (a < b ? -1 : 1))
 
-const idOf = (parts: ReadonlyArray<unknown>): string => hash("sha256", JSON.stringify(parts)).slice(0, 32)
+const hashToId = (parts: ReadonlyArray<unknown>): string => hash("sha256", JSON.stringify(parts)).slice(0, 32)
 
-const usualCallerHeaders = ["authorization", "cookie", "x-api-key"]
+const defaultCallerHeaders = ["authorization", "cookie", "x-api-key"]
 
-/** The id of the run for a caller's key. This is a stored format: a change would make repeats start new runs. */
+/** The id of the run for a caller's key. This is a stored format: a change would make retries start new runs. */
 export const runIdFor = (
   key: string,
   route: RouteConfig,
-  envelope: Envelope,
-  { callerHeaders = usualCallerHeaders }: Settings
+  head: RequestHead,
+  { callerHeaders = defaultCallerHeaders }: DurableSettings
 ): string => {
-  const site = route.host === undefined ? [] : [hostNameOf(envelope.host)]
-  return idOf([key, site, picked(envelope, (name) => callerHeaders.includes(name))])
+  const hosts = route.host === undefined ? [] : [hostNameOf(head.host)]
+  return hashToId([key, hosts, selectHeaders(head, (name) => callerHeaders.includes(name))])
 }
 
-/** Besides trace headers, those that change from one sending of a request to the next, and say nothing of who sent it. */
+/** Headers that may change when a client retries, and that do not identify it. Trace headers are listed apart. */
 const INCIDENTAL = new RegExp(
   [
     "^(accept(-.+)?|content-.+|user-agent|referer|origin|via|forwarded|cache-control|pragma|priority)$",
@@ -56,41 +56,42 @@ const INCIDENTAL = new RegExp(
   ].join("|")
 )
 
-/** Whatever else is in its name. */
-const TELLING = /auth|key|token|secret|password|signature|session|account|tenant/
+/** Headers that may hold a credential. These identify the caller even if they also match `INCIDENTAL`. */
+const CREDENTIAL = /auth|key|token|secret|password|signature|session|account|tenant/
 
-/** All that could say who sent a request. An address in `Host` only says which gateway it reached. */
-const callerFingerprint = ({ content }: Accepted): string => {
+/** Every header that could identify a request's caller. An IP address in `Host` identifies only the gateway. */
+const callerFingerprint = ({ content }: StoredRequest): string => {
   const { headers } = Redacted.value(content)
-  // The gateway has written this: it is `Host`, or what a trusted proxy was asked for.
+  // The gateway wrote this header, from `Host` or from a trusted proxy's own `X-Forwarded-Host`.
   const host = recordOf(headers)["x-forwarded-host"] ?? ""
   const isName = isIP(hostNameOf(host).replace(/^\[|\]$/g, "")) === 0
-  const envelope = { host: isName ? host : "", headers }
+  const head = { host: isName ? host : "", headers }
   return JSON.stringify(
-    picked(envelope, (name) => TELLING.test(name) || !(INCIDENTAL.test(name) || isTraceHeader(name)))
+    selectHeaders(head, (name) => CREDENTIAL.test(name) || !(INCIDENTAL.test(name) || isTraceHeader(name)))
   )
 }
 
 /**
- * A credential can be in any header, and the gateway checks none. So unless the route names the headers, a repeat that
- * differs in one may be another caller's, who must neither get the first one's answer nor lose a request. This gives the
- * id of a run of its own, or undefined if it needs none.
+ * Returns the id of a separate run for a repeated request that may come from another caller, or else undefined.
+ *
+ * A credential can be in any header, and the gateway verifies none. So unless the route sets `callerHeaders`, a repeat
+ * that differs in a header may be another caller's, who must neither see the first response nor lose the request.
  */
 export const runIdForOtherCaller = (
-  first: { readonly id: string; readonly request: Accepted },
-  repeat: Accepted,
-  { callerHeaders }: Settings
+  first: { readonly id: string; readonly request: StoredRequest },
+  repeat: StoredRequest,
+  { callerHeaders }: DurableSettings
 ): string | undefined => {
   if (callerHeaders !== undefined) return undefined
-  const marks = callerFingerprint(repeat)
-  return isSameSecret(callerFingerprint(first.request), marks) ? undefined : idOf([first.id, marks])
+  const fingerprint = callerFingerprint(repeat)
+  return isSameSecret(callerFingerprint(first.request), fingerprint) ? undefined : hashToId([first.id, fingerprint])
 }
 
-const substanceOf = ({ method, path, content }: Accepted): string => {
+const requestFingerprint = ({ method, path, content }: StoredRequest): string => {
   const { target, body } = Redacted.value(content)
   return JSON.stringify([method, path, /\?.*/s.exec(target)?.[0] ?? "", body])
 }
 
 /** Whether two requests have the same method, path, query and body. */
-export const isSameRequest = (a: Accepted, b: Accepted): boolean =>
-  a === b || isSameSecret(substanceOf(a), substanceOf(b))
+export const isSameRequest = (a: StoredRequest, b: StoredRequest): boolean =>
+  a === b || isSameSecret(requestFingerprint(a), requestFingerprint(b))

@@ -1,13 +1,14 @@
+/** Tracks the deliveries that this gateway is running, to bound their memory and to drain them at shutdown. */
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Latch from "effect/Latch"
 import { getHeapStatistics } from "node:v8"
 
-/** A set of runs whose emptying can be awaited. */
+/** A set of run ids that a fiber can wait on until it is empty. */
 class AwaitableSet {
   private readonly ids = new Set<string>()
   private readonly latch = Latch.makeUnsafe(true)
-  readonly empty: Effect.Effect<void> = this.latch.await
+  readonly awaitEmpty: Effect.Effect<void> = this.latch.await
 
   get size(): number {
     return this.ids.size
@@ -27,30 +28,26 @@ class AwaitableSet {
   }
 }
 
-/** How long a gateway that is stopping takes, at most, to put down the deliveries that it has not made. */
-const HANDBACK_MILLIS = 2000
+/** How long a stopping gateway waits for its aborted attempts to be committed. */
+const ABORT_TIMEOUT_MILLIS = 2000
 
-/** About the heap that a delivery takes while it is in hand. */
-const BYTES_EACH = 20_000
+/** The heap limit that each slot needs: an attempt takes about 20 KB, and all attempts may take an eighth of the heap. */
+export const HEAP_LIMIT_PER_SLOT: number = 8 * 20_000
 
-/** As many deliveries as fit in an eighth of the heap. */
-const placesInHeap = (): number => Math.floor(getHeapStatistics().heap_size_limit / 8 / BYTES_EACH)
-
-/** The deliveries that this gateway has in hand, and how it lets go of them. */
-export class InFlight {
-  /** How many it may have in hand. Any more wait in the store, and take no memory. */
-  readonly capacity: number = placesInHeap()
-  /** Those with an attempt in progress here, until its outcome is committed. */
-  readonly held: AwaitableSet = new AwaitableSet()
-  /** Those that the upstream has been sent, until the try has failed or its answer is committed. */
-  readonly sending: AwaitableSet = new AwaitableSet()
-  private readonly ended = Latch.makeUnsafe(false)
+export class InFlightDeliveries {
+  /** How many attempts may be in flight. Other deliveries wait in the store, and take no memory. */
+  readonly slots: number = Math.floor(getHeapStatistics().heap_size_limit / HEAP_LIMIT_PER_SLOT)
+  /** The runs with an attempt in this process, queued or not, until its outcome is committed. */
+  readonly attempts: AwaitableSet = new AwaitableSet()
+  /** The runs whose request has been sent upstream, until the send fails or its response is committed. */
+  readonly sends: AwaitableSet = new AwaitableSet()
+  private readonly aborted = Latch.makeUnsafe(false)
   private stoppedAt: number | undefined
 
-  /** Waits until attempts must be given up. */
-  readonly over: Effect.Effect<void> = this.ended.await
+  /** Succeeds when the drain is over, and the remaining attempts must abort. */
+  readonly awaitAbort: Effect.Effect<void> = this.aborted.await
 
-  /** Starts no more tries. */
+  /** Starts no more sends. */
   readonly stop: Effect.Effect<void> = Effect.map(Clock.currentTimeMillis, (now) => void (this.stoppedAt ??= now))
 
   get stopped(): boolean {
@@ -58,25 +55,25 @@ export class InFlight {
   }
 
   get full(): boolean {
-    return this.held.size >= this.capacity
+    return this.attempts.size >= this.slots
   }
 
-  forget(id: string): void {
-    this.held.delete(id)
-    this.sending.delete(id)
+  remove(id: string): void {
+    this.attempts.delete(id)
+    this.sends.delete(id)
   }
 
   /**
-   * Gives the tries that are under way until `drainMillis` after `stop`, and then ends every attempt. Left in progress,
-   * one would look to another gateway on the store as if it were still in hand.
+   * Waits for the sends in flight until `drainMillis` after `stop`, and then aborts every attempt. An attempt with no
+   * outcome in the log would look to other gateways on the store as if it were still running here.
    */
-  end(drainMillis: number): Effect.Effect<void> {
+  drain(drainMillis: number): Effect.Effect<void> {
     return Effect.gen({ self: this }, function* () {
       yield* this.stop
-      const spent = Math.max(0, (yield* Clock.currentTimeMillis) - (this.stoppedAt ?? 0))
-      yield* Effect.timeoutOption(this.sending.empty, Math.max(0, drainMillis - spent))
-      yield* this.ended.open
-      yield* Effect.timeoutOption(this.held.empty, HANDBACK_MILLIS)
+      const elapsed = Math.max(0, (yield* Clock.currentTimeMillis) - (this.stoppedAt ?? 0))
+      yield* Effect.timeoutOption(this.sends.awaitEmpty, Math.max(0, drainMillis - elapsed))
+      yield* this.aborted.open
+      yield* Effect.timeoutOption(this.attempts.awaitEmpty, ABORT_TIMEOUT_MILLIS)
     }).pipe(Effect.interruptible)
   }
 }

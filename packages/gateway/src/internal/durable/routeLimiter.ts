@@ -1,3 +1,4 @@
+/** Limits how many of a route's deliveries are sent at once, and slows them while the upstream is failing. */
 import { Bulkhead, Priority } from "@seawall/core"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
@@ -7,86 +8,76 @@ import type { DeliverInput } from "./deliveryKernel.ts"
 import type { RouteSettings } from "./settings.ts"
 
 /** How many failures in a row mean that the upstream is down, and not that one request has a problem. */
-const OUTAGE = 3
+const OUTAGE_FAILURES = 3
 const FIRST_PAUSE_MILLIS = 25
-const LONGEST_PAUSE_MILLIS = 1000
+const MAX_PAUSE_MILLIS = 1000
 
 /**
- * How hard a backlog may press on its upstream. Each failure halves the deliveries at once, and each success adds one.
- * In an outage that leaves one try a second, however many are waiting.
+ * A concurrency limit that each failure halves and each success raises by one. In an outage it also pauses between
+ * sends, which leaves one send a second however large the backlog is.
  */
 export class AimdLimit {
   private limit = Infinity
   private failures = 0
-  /** No try starts before this time. */
-  notBefore = -Infinity
+  /** No send starts before this time. */
+  pausedUntil = -Infinity
 
-  limitUnder(most: number): number {
-    return Math.min(this.limit, most)
+  current(maxLimit: number): number {
+    return Math.min(this.limit, maxLimit)
   }
 
-  record(ok: boolean, most: number, now: number): void {
-    const limit = this.limitUnder(most)
+  record(ok: boolean, maxLimit: number, now: number): void {
+    const limit = this.current(maxLimit)
     this.limit = ok ? limit + 1 : Math.ceil(limit / 2)
     this.failures = ok ? 0 : this.failures + 1
-    const pause = Math.min(FIRST_PAUSE_MILLIS * 2 ** (this.failures - OUTAGE), LONGEST_PAUSE_MILLIS)
-    this.notBefore = this.failures < OUTAGE ? -Infinity : now + pause
+    const pause = Math.min(FIRST_PAUSE_MILLIS * 2 ** (this.failures - OUTAGE_FAILURES), MAX_PAUSE_MILLIS)
+    this.pausedUntil = this.failures < OUTAGE_FAILURES ? -Infinity : now + pause
   }
 }
 
-/** The queue in which one route's deliveries wait for their turn. */
 export interface RouteLimiter {
-  /** Waits for a turn, which lasts until the scope closes. A first try goes before those that have failed. */
-  readonly enter: (first: boolean) => Effect.Effect<void, never, Scope.Scope>
-  /** Says whether the upstream coped with a try. */
+  /** Waits for a permit, which is held until the scope closes. A delivery's first send goes ahead of retries. */
+  readonly acquire: (isFirstSend: boolean) => Effect.Effect<void, never, Scope.Scope>
+  /** Records a send. `ok` is false if the upstream was down or overloaded. */
   readonly record: (ok: boolean) => Effect.Effect<void>
 }
 
-const makeLane = Effect.fnUntraced(function* (
+const makeRouteLimiter = Effect.fnUntraced(function* (
   name: string,
   maxConcurrent: () => number
 ): Effect.fn.Return<RouteLimiter, never, Scope.Scope> {
   const clock = yield* Clock.Clock
   const now = () => Number(clock.monotonicTimeNanosUnsafe()) / 1e6
-  const pace = new AimdLimit()
+  const limit = new AimdLimit()
   let size = maxConcurrent()
-  // The route's backlog is what bounds the queue.
+  // The route's `maxBacklog` bounds the queue.
   const bulkhead = yield* Effect.orDie(Bulkhead.make({ name, maxConcurrent: size, maxQueue: Number.MAX_SAFE_INTEGER }))
-
-  const resize = Effect.suspend(() => {
-    const wanted = pace.limitUnder(maxConcurrent())
-    return wanted === size ? Effect.void : Effect.orDie(bulkhead.reconfigure({ maxConcurrent: (size = wanted) }))
-  })
-  const pause = Effect.suspend(() => (pace.notBefore > now() ? Effect.sleep(pace.notBefore - now()) : Effect.void))
-
+  // With no limit on its queue, the bulkhead rejects only once it is closed.
+  const acquire = Effect.catch(bulkhead.acquire, () => Effect.never)
+  const pause = Effect.suspend(() => (limit.pausedUntil > now() ? Effect.sleep(limit.pausedUntil - now()) : Effect.void))
   return {
-    enter: (first) =>
-      Priority.at(bulkhead.acquire, first ? "normal" : "low").pipe(
-        // It refuses only once it is closed.
-        Effect.catch(() => Effect.never),
-        Effect.andThen(pause)
-      ),
-    record: (ok) => Effect.suspend(() => (pace.record(ok, maxConcurrent(), now()), resize))
+    acquire: (isFirstSend) => Effect.andThen(Priority.at(acquire, isFirstSend ? "normal" : "low"), pause),
+    record: (ok) =>
+      Effect.suspend(() => {
+        limit.record(ok, maxConcurrent(), now())
+        const next = limit.current(maxConcurrent())
+        return next === size ? Effect.void : Effect.orDie(bulkhead.reconfigure({ maxConcurrent: (size = next) }))
+      })
   }
 })
 
-/** Gives the lane of a route and a pool, which is made when it is first needed. */
-export const makeLanes = Effect.fnUntraced(function* (
+/** Returns a function that finds the limiter for a delivery's route and pool, and makes it on first use. */
+export const makeRouteLimiters = Effect.fnUntraced(function* (
   routes: RouteSettings
-): Effect.fn.Return<(order: DeliverInput) => Effect.Effect<RouteLimiter>, never, Scope.Scope> {
-  const scope = yield* Scope.fork(yield* Effect.scope)
-  const making = Semaphore.makeUnsafe(1)
-  const lanes = new Map<string, RouteLimiter>()
-  const find = Effect.fnUntraced(function* ({ route, pool }: DeliverInput) {
+): Effect.fn.Return<(input: DeliverInput) => Effect.Effect<RouteLimiter>, never, Scope.Scope> {
+  const inScope = Scope.provide(yield* Scope.fork(yield* Effect.scope))
+  const lock = Semaphore.makeUnsafe(1)
+  const limiters = new Map<string, RouteLimiter>()
+  const getOrMake = Effect.fnUntraced(function* ({ route, pool }: DeliverInput) {
     const name = `durable/${pool} ${route}`
-    const lane =
-      lanes.get(name) ??
-      (yield* Scope.provide(
-        makeLane(name, () => routes.get(route).maxConcurrent),
-        scope
-      ))
-    lanes.set(name, lane)
-    return lane
+    const limiter = limiters.get(name) ?? (yield* inScope(makeRouteLimiter(name, () => routes.get(route).maxConcurrent)))
+    limiters.set(name, limiter)
+    return limiter
   })
-  return (order) => making.withPermit(Effect.uninterruptible(find(order)))
+  return (input) => lock.withPermit(Effect.uninterruptible(getOrMake(input)))
 })

@@ -1,4 +1,4 @@
-/** One try at a delivery, through the pool's policies. */
+/** Sends a stored request once through its pool's policies, and classifies the result. */
 import { isRejection, Priority, Timeout } from "@seawall/core"
 import { HttpRules } from "@seawall/core/http"
 import * as Clock from "effect/Clock"
@@ -10,39 +10,33 @@ import type { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import { responseHeaders } from "../http/headers.ts"
 import { ProxyRequest } from "../proxy/proxyRequest.ts"
 import type { Failure } from "../proxy/upstreamFailed.ts"
-import type { Accepted, Answer } from "./deliveryKernel.ts"
-import type { Settings } from "./settings.ts"
+import type { StoredRequest, StoredResponse } from "./deliveryKernel.ts"
+import type { DurableSettings } from "./settings.ts"
 
-/** A try that another may better. Its message is shown to operators, so it quotes nothing of the request or the answer. */
+/** A send that may succeed later. Operators see `message`, so it quotes nothing from the request or the response. */
 export interface RetryableFailure {
-  readonly _tag: "Setback"
+  readonly _tag: "Retryable"
   readonly message: string
   readonly retryAfterMillis: number
-  /** Whether it says that the upstream cannot take more now, as opposed to something about this one request. */
+  /** Whether the upstream is down or overloaded, as opposed to having a problem with this one request. */
   readonly overloaded: boolean
 }
 
-/** A `Conflict` is a 409, which may be for good, or may say that the upstream is still at work on the same key. */
-export type Tried = RetryableFailure | { readonly _tag: "Delivered" | "Refused" | "Conflict"; readonly answer: Answer }
+/** A `Conflict` is a 409, which may be permanent, or may mean that the upstream is still processing the same key. */
+export type SendResult =
+  | RetryableFailure
+  | { readonly _tag: "Delivered" | "Rejected" | "Conflict"; readonly response: StoredResponse }
 
-export const setback = (
-  message: string,
-  retryAfterMillis: number = 0,
-  overloaded: boolean = true
-): RetryableFailure => ({
-  _tag: "Setback",
-  message,
-  retryAfterMillis,
-  overloaded
-})
+export const retryable = (message: string, retryAfterMillis: number = 0, overloaded: boolean = true): RetryableFailure =>
+  ({ _tag: "Retryable", message, retryAfterMillis, overloaded })
 
-const unanswered = (failure: Failure): RetryableFailure =>
-  setback(
+const fromPoolFailure = (failure: Failure): RetryableFailure =>
+  retryable(
     `The pool gave no answer: ${failure._tag === "UpstreamFailed" ? failure.reason : failure._tag}.`,
     isRejection(failure) && failure.retryAfter !== undefined ? Duration.toMillis(failure.retryAfter) : 0
   )
 
-/** The headers that a client of a plain route would have got, but for those that the gateway adds. */
+/** The headers that a plain route would pass to its client, without those that the gateway adds. */
 const headersOf = ({ headers }: UpstreamResponse): Record<string, string | Array<string>> => {
   const passed = responseHeaders(headers).filter((_, index) => index % 2 === 0)
   return Object.fromEntries(
@@ -52,58 +46,53 @@ const headersOf = ({ headers }: UpstreamResponse): Record<string, string | Array
   )
 }
 
-/** The upstream has acted by now, so a body that is too long, stalls or breaks off is kept as far as it goes. */
-const readAnswer = Effect.fnUntraced(function* (exchange: UpstreamResponse, maxBytes: number, maxMillis: number) {
+/** The upstream has already acted, so a body that is too long, stalls or is aborted is truncated, and is no failure. */
+const readResponse = Effect.fnUntraced(function* (upstream: UpstreamResponse, maxBytes: number, maxMillis: number) {
   yield* Effect.raceFirst(
-    Effect.callback<void>((resume) => exchange.readAhead(maxBytes, () => resume(Effect.void))),
+    Effect.callback<void>((resume) => upstream.readAhead(maxBytes, () => resume(Effect.void))),
     Timeout.sleep(maxMillis)
   )
-  const received = Buffer.concat(exchange.chunks)
+  const received = Buffer.concat(upstream.chunks)
   const body = received.subarray(0, maxBytes)
   return {
-    status: exchange.status,
+    status: upstream.status,
     bodyBytes: body.length,
-    truncated: exchange.state !== "complete" || body.length < received.length,
-    content: Redacted.make({ headers: headersOf(exchange), body: body.toString("base64") })
-  } satisfies Answer
+    truncated: upstream.state !== "complete" || body.length < received.length,
+    content: Redacted.make({ headers: headersOf(upstream), body: body.toString("base64") })
+  } satisfies StoredResponse
 })
 
-const judge = Effect.fnUntraced(function* (
-  exchange: UpstreamResponse,
+const classify = Effect.fnUntraced(function* (
+  upstream: UpstreamResponse,
   pool: Pool,
-  settings: Settings
-): Effect.fn.Return<Tried> {
-  const { status, headers } = exchange
+  settings: DurableSettings
+): Effect.fn.Return<SendResult> {
+  const { status, headers } = upstream
   const retryAfter = HttpRules.retryAfterMillis(headers, yield* Clock.currentTimeMillis)
-  const conflict = status === 409 && settings.judgesConflicts
-  if (settings.retries(status) || (conflict && retryAfter !== undefined)) {
-    return setback(`The upstream answered ${status}.`, retryAfter, status === 429 || status >= 500)
+  const conflict = status === 409 && settings.retriesConflicts
+  if (settings.isRetryable(status) || (conflict && retryAfter !== undefined)) {
+    return retryable(`The upstream answered ${status}.`, retryAfter, status === 429 || status >= 500)
   }
-  const answer = yield* readAnswer(exchange, settings.maxResponseBytes, pool.idleMillis)
-  if (conflict) return { _tag: "Conflict", answer }
-  // Any other redirection asks for the request to be sent elsewhere, so it has not had its effect.
-  return { _tag: status < 300 || status === 303 ? "Delivered" : "Refused", answer }
+  const response = yield* readResponse(upstream, settings.maxResponseBytes, pool.idleMillis)
+  if (conflict) return { _tag: "Conflict", response }
+  // A redirect other than 303 asks for the request to be sent elsewhere, so the request has had no effect.
+  return { _tag: status < 300 || status === 303 ? "Delivered" : "Rejected", response }
 })
 
-export const send = (pool: Pool, accepted: Accepted, settings: Settings): Effect.Effect<Tried> => {
-  const { method, host, priority = "normal" } = accepted
-  const { target: path, headers, body } = Redacted.value(accepted.content)
+export const sendOnce = (pool: Pool, stored: StoredRequest, settings: DurableSettings): Effect.Effect<SendResult> => {
+  const { method, host, priority = "normal" } = stored
+  const { target: path, headers, body } = Redacted.value(stored.content)
   return Effect.acquireUseRelease(
     Effect.sync(() => {
-      const request = ProxyRequest.detached({
-        method,
-        path,
-        clientPath: accepted.path,
-        headers,
-        body: Buffer.from(body, "base64")
-      })
+      const options = { method, path, clientPath: stored.path, headers, body: Buffer.from(body, "base64") }
+      const request = ProxyRequest.detached(options)
       request.context.host = host
       return { request, release: pool.retain() }
     }),
     ({ request }) =>
       Effect.matchEffect(Priority.at(pool.send(request), priority), {
-        onSuccess: (exchange) => judge(exchange, pool, settings),
-        onFailure: (failure) => Effect.succeed(unanswered(failure))
+        onSuccess: (upstream) => classify(upstream, pool, settings),
+        onFailure: (failure) => Effect.succeed(fromPoolFailure(failure))
       }),
     ({ request, release }) => Effect.sync(() => (request.close(), release()))
   )

@@ -1,3 +1,4 @@
+/** The settings of each durable route. */
 import type { Retry } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/config"
 import type { DurableConfig, RouteConfig } from "../../GatewayConfig.ts"
@@ -5,7 +6,7 @@ import { durableDefaults } from "../config/durable.ts"
 import { labelOf } from "../config/route.ts"
 
 /** A route's `durable` key, with the defaults filled in. */
-export interface Settings {
+export interface DurableSettings {
   readonly maxAgeMillis: number
   readonly retentionMillis: number
   readonly maxBacklog: number
@@ -14,20 +15,20 @@ export interface Settings {
   readonly maxConcurrent: number
   readonly callerHeaders: ReadonlyArray<string> | undefined
   readonly backoff: Retry.BackoffSettings
-  readonly retries: (status: number) => boolean
-  /** Whether a 409 is left to the gateway's judgement, which it is unless the route lists its statuses. */
-  readonly judgesConflicts: boolean
+  readonly isRetryable: (status: number) => boolean
+  /** Whether a 409 is retried a few times, which it is unless the route sets `retryStatuses`. */
+  readonly retriesConflicts: boolean
 }
 
-/** It keeps every time a safe integer. */
+/** The cap on a duration, which keeps every stored time a safe integer. */
 const CENTURY = 36_525 * 86_400_000
 
 const wholeMillis = (duration: unknown): number => Math.min(Math.ceil(SettingsSchema.toMillis(duration)), CENTURY)
 
-const mayPass = (status: number): boolean =>
+const isTransient = (status: number): boolean =>
   [408, 425, 429].includes(status) || (status >= 500 && status !== 501 && status !== 505)
 
-export const settingsOf = (durable: RouteConfig["durable"]): Settings => {
+const settingsOf = (durable: RouteConfig["durable"]): DurableSettings => {
   const config: DurableConfig = typeof durable === "object" ? durable : {}
   const { retryStatuses } = config
   return {
@@ -39,32 +40,32 @@ export const settingsOf = (durable: RouteConfig["durable"]): Settings => {
     maxConcurrent: config.maxConcurrent ?? durableDefaults.maxConcurrent,
     callerHeaders: config.callerHeaders?.map((name) => name.toLowerCase()),
     backoff: { ...config, initialDelay: config.initialDelay ?? durableDefaults.initialDelay },
-    retries: retryStatuses === undefined ? mayPass : (status) => retryStatuses.includes(status),
-    judgesConflicts: retryStatuses === undefined
+    isRetryable: retryStatuses === undefined ? isTransient : (status) => retryStatuses.includes(status),
+    retriesConflicts: retryStatuses === undefined
   }
 }
 
 const defaults = settingsOf(true)
 
-/** The settings of each durable route, by its label. A route that a reload removes keeps them, for its requests' sake. */
+/** The settings by route label. Those of a route that a reload removes are kept, because its requests still need them. */
 export class RouteSettings {
-  private readonly known = new Map<string, Settings>()
-  /** The labels of those that the gateway has now. */
-  current: ReadonlyArray<string> = []
+  private readonly byLabel = new Map<string, DurableSettings>()
+  /** The labels of the durable routes in the current configuration. */
+  labels: ReadonlyArray<string> = []
 
   update(routes: ReadonlyArray<RouteConfig>): void {
     const durable = routes.filter((route) => route.durable)
-    for (const route of durable) this.known.set(labelOf(route), settingsOf(route.durable))
-    this.current = durable.map(labelOf)
+    for (const route of durable) this.byLabel.set(labelOf(route), settingsOf(route.durable))
+    this.labels = durable.map(labelOf)
   }
 
-  get(label: string): Settings {
-    return this.known.get(label) ?? defaults
+  get(label: string): DurableSettings {
+    return this.byLabel.get(label) ?? defaults
   }
 
-  /** A store is pruned by age alone, so the longest retention goes for all. */
+  /** The store is pruned by age alone, so the longest retention applies to every route. */
   get retentionMillis(): number {
-    const all = this.known.size === 0 ? [defaults] : [...this.known.values()]
+    const all = this.byLabel.size === 0 ? [defaults] : [...this.byLabel.values()]
     return Math.max(...all.map((settings) => settings.retentionMillis))
   }
 }

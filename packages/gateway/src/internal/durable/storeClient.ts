@@ -1,4 +1,4 @@
-/** What the parts that answer clients share. */
+/** Access to the store for clients and operators, behind a timeout and a circuit breaker. */
 import { CircuitBreaker, CircuitOpen, Deadline, Health, Timeout } from "@seawall/core"
 import { EventStore, type ReplayFailed, Runs, RunStoreError } from "@seawall/kernel"
 import * as Clock from "effect/Clock"
@@ -7,47 +7,40 @@ import * as Fiber from "effect/Fiber"
 import * as FiberSet from "effect/FiberSet"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
-import type { Stores } from "../store/open.ts"
 import type { Delivery } from "./deliveryKernel.ts"
-import { readConfirmed, type Stored } from "./readDelivery.ts"
-import type { DurableEvent } from "./types.ts"
-
-export type Notify = (event: DurableEvent) => void
+import { type DeliveryRecord, readConfirmed } from "./readDelivery.ts"
+import type { Publish, Stores } from "./types.ts"
 
 export interface StoreClient {
-  /** Runs work on the store to its end, even if the caller leaves. The caller waits for it only so long. */
-  readonly onStore: <A, E>(work: Effect.Effect<A, E, Stores | Delivery>) => Effect.Effect<A, E | RunStoreError>
-  /** Reads a delivery, if the store has it. It fails soon if the store is down. */
-  readonly find: (id: string) => Effect.Effect<Stored | undefined, ReplayFailed | RunStoreError>
-  /** As `onStore`, but it fails soon, and begins nothing, if the store is down. */
-  readonly ifUp: StoreClient["onStore"]
-  /** Tells operators that the store has failed. */
+  /** Runs work on the store. The work continues even if the caller times out or is interrupted. */
+  readonly run: <A, E>(work: Effect.Effect<A, E, Stores | Delivery>) => Effect.Effect<A, E | RunStoreError>
+  /** Like `run`, but if the store is down it fails fast, and does not start the work. */
+  readonly runIfUp: StoreClient["run"]
+  /** Reads a delivery, if the store has it. It fails fast if the store is down. */
+  readonly find: (id: string) => Effect.Effect<DeliveryRecord | undefined, ReplayFailed | RunStoreError>
+  /** Publishes and logs a failure of the store. */
   readonly reportFailure: (error: RunStoreError) => Effect.Effect<void>
-  /** The kernel's view of the store. A client can be refused before the kernel's own requests fail, and that counts too. */
+  /** The kernel's health of the store, degraded also by a timeout here, which can come before the kernel sees a failure. */
   readonly health: Effect.Effect<Health.State>
-  readonly notify: Notify
 }
 
-/** Longer than a store goes on trying by itself, so that a write seldom lands after its client was told that it had not. */
+/** Longer than a store's own retries, so that a write seldom lands after its client was told that it failed. */
 const WRITE_TIMEOUT_SECONDS = 25
 
 /** A store that cannot look up one id in this time is taken to be down. */
-const LOOKUP_SECONDS = 5
+const LOOKUP_TIMEOUT_SECONDS = 5
 
-const tooSlow = (seconds: number) =>
-  new RunStoreError({ reason: "unavailable", message: `The store did not answer within ${seconds} seconds.` })
+/** How often a store that keeps failing is logged. */
+const LOG_INTERVAL_MILLIS = 60_000
 
-const stillDown = () => new RunStoreError({ reason: "unavailable", message: "The store has been failing. Try again." })
+const unavailable = (message: string) => new RunStoreError({ reason: "unavailable", message })
 
-/** How often a store that goes on failing is logged. */
-const LOG_EVERY_MILLIS = 60_000
-
-export const makeDesk = Effect.fnUntraced(function* (
-  notify: Notify
+export const makeStoreClient = Effect.fnUntraced(function* (
+  publish: Publish
 ): Effect.fn.Return<StoreClient, never, Stores | Delivery | Scope.Scope> {
   const fork = yield* Deadline.detach(FiberSet.makeRuntime<Stores | Delivery>())
-  const events = yield* EventStore.EventStore
-  // Without it, every client would wait out its patience on a store that is down, and leave work behind.
+  const store = yield* EventStore.EventStore
+  // Without a breaker, every client would wait for its whole timeout on a store that is down, and leave work running.
   const breaker = yield* Effect.orDie(
     CircuitBreaker.make({
       name: "durable/store",
@@ -58,18 +51,18 @@ export const makeDesk = Effect.fnUntraced(function* (
     })
   )
   const clock = yield* Clock.Clock
-  const kernelHealth = Effect.provideService(Runs.health, EventStore.EventStore, events)
+  const kernelHealth = Effect.provideService(Runs.health, EventStore.EventStore, store)
   let loggedAt = -Infinity
-  /** When a client last waited for the store in vain, unless it has responded since. */
+  /** When a call last timed out, unless a call has succeeded since. */
   let timedOutAt = -Infinity
-  const isWithin = (millis: number, time: number) => Math.abs(clock.currentTimeMillisUnsafe() - time) < millis
+  const isRecent = (millis: number, time: number) => Math.abs(clock.currentTimeMillisUnsafe() - time) < millis
 
   const reportFailure = Effect.fnUntraced(function* ({ reason, message }: RunStoreError) {
-    notify({ _tag: "StoreUnavailable", message, pool: undefined, runId: undefined })
+    publish({ _tag: "StoreUnavailable", message, pool: undefined })
     // The kernel logs an outage that it knows of.
-    if ((yield* kernelHealth).status !== "healthy" || isWithin(LOG_EVERY_MILLIS, loggedAt)) return
+    if ((yield* kernelHealth).status !== "healthy" || isRecent(LOG_INTERVAL_MILLIS, loggedAt)) return
     loggedAt = clock.currentTimeMillisUnsafe()
-    // If one of these lasts, the kernel meets it too, and logs the error with its cause.
+    // These two are only warnings: if one persists, the kernel gets it too, and logs it as an error with its cause.
     const log = reason === "unavailable" || reason === "locked" ? Effect.logWarning : Effect.logError
     yield* log(`Durable routes cannot use their store. ${message}`)
   })
@@ -77,10 +70,10 @@ export const makeDesk = Effect.fnUntraced(function* (
   const timeOut = Effect.fnUntraced(function* (seconds: number) {
     yield* Timeout.sleep(seconds * 1000)
     timedOutAt = clock.currentTimeMillisUnsafe()
-    return yield* tooSlow(seconds)
+    return yield* unavailable(`The store did not answer within ${seconds} seconds.`)
   })
 
-  const within = <A, E>(seconds: number, work: Effect.Effect<A, E>) =>
+  const guarded = <A, E>(seconds: number, work: Effect.Effect<A, E>) =>
     work.pipe(
       Effect.tap(() => Effect.sync(() => (timedOutAt = -Infinity))),
       Effect.raceFirst(timeOut(seconds)),
@@ -88,26 +81,21 @@ export const makeDesk = Effect.fnUntraced(function* (
         error instanceof RunStoreError && error.reason !== "query" ? reportFailure(error) : Effect.void
       ),
       breaker.execute,
-      Effect.mapError((error) => (error instanceof CircuitOpen ? stillDown() : error))
+      Effect.mapError((error) => (error instanceof CircuitOpen ? unavailable("The store has been failing. Try again.") : error))
     )
 
-  const has = (id: string) => Effect.map(within(LOOKUP_SECONDS, events.get(id)), Option.isSome)
-  const onStore: StoreClient["onStore"] = (work) =>
-    within(
-      WRITE_TIMEOUT_SECONDS,
-      Effect.suspend(() => Fiber.join(fork(work)))
-    )
+  const has = (id: string) => Effect.map(guarded(LOOKUP_TIMEOUT_SECONDS, store.get(id)), Option.isSome)
+  const run: StoreClient["run"] = (work) => guarded(WRITE_TIMEOUT_SECONDS, Effect.suspend(() => Fiber.join(fork(work))))
 
   return {
-    notify,
     reportFailure,
     health: Effect.map(kernelHealth, (state) =>
-      state.status === "healthy" && isWithin(WRITE_TIMEOUT_SECONDS * 1000, timedOutAt)
+      state.status === "healthy" && isRecent(WRITE_TIMEOUT_SECONDS * 1000, timedOutAt)
         ? Health.degraded("The store is slow to respond.")
         : state
     ),
-    onStore,
-    find: (id) => Effect.flatMap(has(id), (found) => (found ? onStore(readConfirmed(id)) : Effect.undefined)),
-    ifUp: (work) => Effect.andThen(has("any"), onStore(work))
+    run,
+    find: (id) => Effect.flatMap(has(id), (found) => (found ? run(readConfirmed(id)) : Effect.undefined)),
+    runIfUp: (work) => Effect.andThen(has("any"), run(work))
   }
 })

@@ -1,8 +1,8 @@
+import { StoreLocation } from "@seawall/kernel/location"
 import { copyFileSync, readFileSync } from "node:fs"
 import { Effect, Layer } from "effect"
 import { expect, it } from "vitest"
 import { Delivery } from "../packages/gateway/src/internal/durable/deliveryKernel.ts"
-import { layerFromLocation } from "../packages/gateway/src/internal/store/open.ts"
 import { durableProxy, hang, newStore, upstream } from "./support/durableGateway.ts"
 
 const fixture = (name) => new URL(`fixtures/durable-0.1/${name}`, import.meta.url)
@@ -26,7 +26,7 @@ const addressOf = (name) => ({ headers: { location: expected[name].location } })
 it("verifies the durable requests that release 0.1 stored", async () => {
   const verify = Effect.forEach(Object.values(expected), ({ id }) => Delivery.verify(id))
   const replayed = await Effect.runPromise(
-    Effect.provide(verify, Layer.provide(Delivery.layerClient, layerFromLocation(copy())))
+    Effect.provide(verify, Layer.provide(Delivery.layerClient, StoreLocation.layer(copy())))
   )
   const statuses = ["Completed", "Failed", "Blocked", "Failed", "Cancelled", "Running"]
   expect(replayed.map(({ status }) => status._tag)).toEqual(statuses)

@@ -3,7 +3,7 @@ import { createHash } from "node:crypto"
 import { readFile } from "node:fs/promises"
 import { fileURLToPath } from "node:url"
 import { build } from "rolldown"
-import type { Dashboard } from "../src/internal/admin/dashboard.ts"
+import type { Dashboard } from "./page.d.ts"
 
 const source = (name: string): string => fileURLToPath(new URL(`browser/${name}`, import.meta.url))
 

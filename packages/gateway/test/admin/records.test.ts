@@ -1,6 +1,6 @@
 import { describe, expect, it } from "vitest"
-import { EventLog, FOLD_MILLIS, PER_TYPE } from "../../src/internal/admin/eventLog.ts"
-import { Series } from "../../src/internal/admin/series.ts"
+import { EventLog, FOLD_MILLIS, MAX_PER_TYPE } from "../../src/internal/admin/eventLog.ts"
+import { TrafficSeries } from "../../src/internal/admin/series.ts"
 
 const notice = (type, pool, subject, message = "It happened.") => ({ type, level: "info", pool, subject, message })
 
@@ -25,7 +25,7 @@ describe("the event log", () => {
       log.add(notice("TargetEjected", "noisy", `target ${index}`), index)
     }
     const { events } = log.read(0)
-    expect(events).toHaveLength(2 * PER_TYPE + 1)
+    expect(events).toHaveLength(2 * MAX_PER_TYPE + 1)
     expect(events.slice(-2)).toMatchObject([{ pool: "quiet" }, { type: "Reloaded" }])
     expect(events[1].pool).toBe("pool 9999")
   })
@@ -39,11 +39,11 @@ describe("the event log", () => {
 
 describe("a series", () => {
   it("returns a second only once it is over, with no latency if it had only rejections", () => {
-    const series = new Series()
+    const series = new TrafficSeries()
     series.record(5000, "served", 10)
     series.record(5999, "error", 10)
     expect(series.read(5999, 0)).toEqual([])
-    series.record(7000, "refusal", undefined)
+    series.record(7000, "rejected", undefined)
     expect(series.read(8000, 0)).toEqual([
       { time: 5000, requests: 2, errors: 1, refusals: 0, p50: 10, p99: 10 },
       { time: 7000, requests: 1, errors: 0, refusals: 1, p50: null, p99: null }
@@ -52,7 +52,7 @@ describe("a series", () => {
   })
 
   it.each([0.001, 0.37, 1, 59, 3000])("computes percentiles within 3%% of steps of %d ms", (step) => {
-    const series = new Series()
+    const series = new TrafficSeries()
     for (let rank = 1000; rank > 0; rank--) series.record(1000, "served", rank * step)
     const [{ p50, p99 }] = series.read(2000, 0)
     expect(Math.abs(p50 / (500 * step) - 1)).toBeLessThan(0.03)
@@ -60,14 +60,14 @@ describe("a series", () => {
   })
 
   it("takes a latency of zero, and one of days", () => {
-    const series = new Series()
+    const series = new TrafficSeries()
     series.record(1000, "served", 0)
     series.record(2000, "served", 2e8)
     expect(series.read(3000, 0).map(({ p99 }) => p99)).toEqual([0, 2e8])
   })
 
   it("keeps five minutes, and has no second twice when the clock is set back", () => {
-    const series = new Series()
+    const series = new TrafficSeries()
     for (let second = 1; second <= 1000; second++) series.record(second * 1000, "served", 1)
     const times = (now) => series.read(now, 0).map(({ time }) => time / 1000)
     expect(times(1_001_000)).toEqual(Array.from({ length: 300 }, (_, index) => 701 + index))

@@ -1,9 +1,9 @@
+import { StoreLocation } from "@seawall/kernel/location"
 import { Clock, Context, Effect, Layer, Redacted } from "effect"
 import { describe, expect, it } from "vitest"
 import { maxSendsIn } from "../../src/internal/durable/deliver.ts"
 import { Delivery } from "../../src/internal/durable/deliveryKernel.ts"
 import { AimdLimit } from "../../src/internal/durable/routeLimiter.ts"
-import { layerFromLocation } from "../../src/internal/store/open.ts"
 import {
   deadUrl,
   durableConfig,
@@ -162,7 +162,7 @@ describe("a delivery", () => {
     const gateway = await durableProxy(service, { maxConcurrent: 1 })
     await gateway.post("first")
     const [cancelled, last] = [await gateway.post("cancelled"), await gateway.post("last")]
-    const layer = Layer.provide(Delivery.layerClient, layerFromLocation(gateway.store))
+    const layer = Layer.provide(Delivery.layerClient, StoreLocation.layer(gateway.store))
     await Effect.runPromise(Effect.provide(Delivery.cancel(cancelled.json.id), layer))
     await eventually(() => service.seen[0].response.end())
     await gateway.reaches(last)
@@ -324,7 +324,7 @@ describe("a gateway that stops", () => {
         currentTimeMillis: Effect.succeed(then),
         currentTimeMillisUnsafe: () => then
       })
-      const stores = yield* Layer.build(layerFromLocation(survivor.store))
+      const stores = yield* Layer.build(StoreLocation.layer(survivor.store))
       const worker = Delivery.layer({ deliver: () => Effect.never }, { worker: false })
       const context = Context.add(stores, Clock.Clock, clock)
       yield* Effect.gen(function* () {

@@ -1,6 +1,6 @@
 /**
- * The admin API. A pool's name and a run's id go in the query, since either may be any text, and no client can put
- * `..` in a path. No request has a body.
+ * The admin API. A pool's name and a run's id go in the query, because either may be any text, and clients
+ * normalize `..` out of a path. No request has a body.
  */
 import { Health } from "@seawall/core"
 import * as HttpApi from "effect/http-api/HttpApi"
@@ -13,14 +13,14 @@ import * as SchemaTransformation from "effect/SchemaTransformation"
 import { problems } from "./problems.ts"
 import { Events, Pool, Pools, ReloadReport, Runs, RunStatus, Status, Timeline, Traffic } from "./schemas.ts"
 
-/** Turns a query that does not fit into a problem, and declares the problems that any request can meet. */
-export class Checked extends HttpApiMiddleware.Service<Checked>()("seawall/admin/Checked", {
+/** Turns an invalid query into a 400, and declares the errors that any request can get. */
+export class QueryValidation extends HttpApiMiddleware.Service<QueryValidation>()("seawall/admin/Checked", {
   error: problems("BadRequest", "Unauthorized", "CrossSiteRequest", "HostNotAllowed", "InternalError")
 }) {}
 
-const does = (summary: string) => OpenApi.annotations({ summary })
+export const summary = (text: string): ReturnType<typeof OpenApi.annotations> => OpenApi.annotations({ summary: text })
 
-/** An optional query parameter. It is described as text, which is all that the OpenAPI document sees of it. */
+/** An optional query parameter. The description is on its string form, which is what the OpenAPI document shows. */
 const wholeNumber = (description: string, minimum = 0, maximum?: number) => {
   const expected = maximum === undefined ? "a whole number" : `a whole number from ${minimum} to ${maximum}`
   return Schema.String.annotate({ description })
@@ -35,25 +35,25 @@ const wholeNumber = (description: string, minimum = 0, maximum?: number) => {
 }
 
 const gateway = HttpApiGroup.make("gateway").add(
-  HttpApiEndpoint.get("status", "/api/status", { success: Status }).annotateMerge(does("The gateway as a whole")),
+  HttpApiEndpoint.get("status", "/api/status", { success: Status }).annotateMerge(summary("The gateway as a whole")),
   HttpApiEndpoint.get("health", "/api/health", { success: Health.Report }).annotateMerge(
-    does("The health report that the probes give, but always with 200")
+    summary("The health report that the probes give, but always with 200")
   ),
   HttpApiEndpoint.get("traffic", "/api/traffic", {
     query: { after: wholeNumber("The `until` of an earlier answer, to get only the seconds that follow it.") },
     success: Traffic
-  }).annotateMerge(does("Requests, errors and latency for each second of the last five minutes")),
+  }).annotateMerge(summary("Requests, errors and latency for each second of the last five minutes")),
   HttpApiEndpoint.get("events", "/api/events", {
     query: { after: wholeNumber("The `cursor` of an earlier answer, to get only what has changed since.") },
     success: Events
-  }).annotateMerge(does("Recent events, with repeats folded")),
+  }).annotateMerge(summary("Recent events, with repeats folded")),
   HttpApiEndpoint.post("reload", "/api/reload", {
     success: ReloadReport,
     error: problems("ReloadFailed", "NoFile")
-  }).annotateMerge(does("Read the file again. If it is bad, the old settings stay"))
+  }).annotateMerge(summary("Read the file again. If it is bad, the old settings stay"))
 )
 
-const onBreaker = {
+const breakerOptions = {
   query: { pool: Schema.String.annotate({ description: "The name of the pool." }) },
   success: Pool,
   error: problems("PoolNotFound", "NoBreaker")
@@ -61,21 +61,21 @@ const onBreaker = {
 
 const pools = HttpApiGroup.make("pools").add(
   HttpApiEndpoint.get("list", "/api/pools", { success: Pools }).annotateMerge(
-    does("Every pool, with its targets and policies")
+    summary("Every pool, with its targets and policies")
   ),
-  HttpApiEndpoint.post("forceOpen", "/api/breaker/force-open", onBreaker).annotateMerge(
-    does("Refuse every request to a pool, until its breaker is reset")
+  HttpApiEndpoint.post("forceOpen", "/api/breaker/force-open", breakerOptions).annotateMerge(
+    summary("Refuse every request to a pool, until its breaker is reset")
   ),
-  HttpApiEndpoint.post("forceClosed", "/api/breaker/force-closed", onBreaker).annotateMerge(
-    does("Let every request through to a pool, whatever fails, until its breaker is reset")
+  HttpApiEndpoint.post("forceClosed", "/api/breaker/force-closed", breakerOptions).annotateMerge(
+    summary("Let every request through to a pool, whatever fails, until its breaker is reset")
   ),
-  HttpApiEndpoint.post("reset", "/api/breaker/reset", onBreaker).annotateMerge(
-    does("Close a pool's breaker, forget its recent calls, and let it work by itself again")
+  HttpApiEndpoint.post("reset", "/api/breaker/reset", breakerOptions).annotateMerge(
+    summary("Close a pool's breaker, forget its recent calls, and let it work by itself again")
   )
 )
 
 const id = Schema.String.annotate({ description: "The id of the run." })
-const reading = ["NoStore", "StoreUnavailable", "RunNotFound", "RunDamaged"] as const
+const readErrors = ["NoStore", "StoreUnavailable", "RunNotFound", "RunDamaged"] as const
 
 const runs = HttpApiGroup.make("runs").add(
   HttpApiEndpoint.get("list", "/api/runs", {
@@ -87,17 +87,17 @@ const runs = HttpApiGroup.make("runs").add(
     },
     success: Runs,
     error: problems("StoreUnavailable")
-  }).annotateMerge(does("One page of runs, the latest first. With no store there are none")),
+  }).annotateMerge(summary("One page of runs, the latest first. With no store there are none")),
   HttpApiEndpoint.get("timeline", "/api/runs/timeline", {
     query: { id },
     success: Timeline,
-    error: problems(...reading)
-  }).annotateMerge(does("A run with its whole history")),
+    error: problems(...readErrors)
+  }).annotateMerge(summary("A run with its whole history")),
   HttpApiEndpoint.post("retry", "/api/runs/retry", {
     query: { id },
     success: Timeline,
-    error: problems(...reading, "RunRefused")
-  }).annotateMerge(does("Try a failed run again")),
+    error: problems(...readErrors, "RunRefused")
+  }).annotateMerge(summary("Try a failed run again")),
   HttpApiEndpoint.post("cancel", "/api/runs/cancel", {
     query: {
       id,
@@ -106,12 +106,12 @@ const runs = HttpApiGroup.make("runs").add(
       )
     },
     success: Timeline,
-    error: problems(...reading, "RunRefused")
-  }).annotateMerge(does("End a run for good"))
+    error: problems(...readErrors, "RunRefused")
+  }).annotateMerge(summary("End a run for good"))
 )
 
 export const AdminApi = HttpApi.make("seawall-admin")
   .add(gateway, pools, runs)
-  .middleware(Checked)
-  // A misspelt filter that was ignored would give the wrong runs, and look right.
+  .middleware(QueryValidation)
+  // Reject unknown parameters: ignoring a misspelt filter would return the wrong runs with no sign of an error.
   .annotate(HttpApi.QueryParseOptions, { errors: "all", onExcessProperty: "error" })

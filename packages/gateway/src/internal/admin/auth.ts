@@ -7,17 +7,17 @@ import { adminAddress, adminOptions, tokenText } from "../config/admin.ts"
 import { isSameSecret } from "../http/timingSafeEqual.ts"
 import { type AdminProblem, problem } from "./problems.ts"
 
-/** The page and the probes are open to callers with no token. */
-export type Access = "page" | "probe" | "protected"
+/** The dashboard's page and the probes need no token. */
+export type PathKind = "page" | "probe" | "protected"
 
-/** Gives the reason to refuse a request, if there is one. */
-export type Guard = (method: string, headers: IncomingHttpHeaders, access: Access) => AdminProblem | undefined
+/** Returns the reason to reject a request, if there is one. */
+export type Authorize = (method: string, headers: IncomingHttpHeaders, kind: PathKind) => AdminProblem | undefined
 
 const HOST = /^(?:\[([^\]]+)\]|([^:]+?)\.?)(?::\d*)?$/
 
 /**
- * A page whose own name is made to resolve to this port counts to its browser as the port's own, so only names that the
- * operator vouches for are served. An IP address cannot be rebound, and no browser leaves the header out.
+ * Prevents DNS rebinding, in which another site points its own name at this port to become same-origin with it. Only
+ * names that the operator lists are served. An IP address cannot be rebound, and a browser always sends `Host`.
  */
 const checkHost = (header: string | undefined, names: ReadonlyArray<string>): AdminProblem | undefined => {
   if (header === undefined) return undefined
@@ -26,57 +26,51 @@ const checkHost = (header: string | undefined, names: ReadonlyArray<string>): Ad
   const allows = (allowed: string) => (allowed.startsWith("*.") ? host.endsWith(allowed.slice(1)) : host === allowed)
   if (isIP(host) !== 0 || names.some(allows)) return undefined
   const shown = JSON.stringify((name ?? header).slice(0, 255))
-  return problem(
-    "HostNotAllowed",
-    `The admin port is not known as ${shown}. Add the name to admin.hosts, or use an IP address.`
-  )
+  const detail = `The admin port is not known as ${shown}. Add the name to admin.hosts, or use an IP address.`
+  return problem("HostNotAllowed", detail)
 }
 
-/** The types that a page may post to another site without asking it first. */
+/** The content types that a page may post to another site without a CORS preflight. */
 const FORM = /^\s*(?:application\/x-www-form-urlencoded|multipart\/form-data|text\/plain)\s*(?:;|$)/i
 
 const isOwnOrigin = (origin: string, host: string | undefined): boolean => {
   const url = URL.parse(origin)
-  return (
-    url !== null && host !== undefined && url.host !== "" && url.host === URL.parse(`${url.protocol}//${host}`)?.host
-  )
+  if (url === null || url.host === "" || host === undefined) return false
+  return url.host === URL.parse(`${url.protocol}//${host}`)?.host
 }
 
 const isFromAnotherSite = (headers: IncomingHttpHeaders): boolean => {
   const { origin, host, "sec-fetch-site": site } = headers
-  // A browser's own word holds even behind a proxy that rewrites Host. Another port of this machine is `same-site`.
+  // Sec-Fetch-Site is reliable even behind a proxy that rewrites Host. Another port of this machine is `same-site`.
   if (site !== undefined) return site !== "same-origin" && site !== "none"
   return origin !== undefined && !isOwnOrigin(origin, host)
 }
 
-const checkSite = (method: string, headers: IncomingHttpHeaders, access: Access): AdminProblem | undefined => {
-  const reads = method === "GET" || method === "HEAD"
-  const followsLink = reads && access === "page" && headers["sec-fetch-dest"] === "document"
+const checkSite = (method: string, headers: IncomingHttpHeaders, kind: PathKind): AdminProblem | undefined => {
+  const isRead = method === "GET" || method === "HEAD"
+  const followsLink = isRead && kind === "page" && headers["sec-fetch-dest"] === "document"
   if (isFromAnotherSite(headers) && !followsLink) {
     return problem("CrossSiteRequest", "The admin port takes no request from another site's page.")
   }
-  return reads || !FORM.test(headers["content-type"] ?? "")
-    ? undefined
-    : problem(
-        "CrossSiteRequest",
-        "The admin port takes no form or plain text, which any page could send. Send no body."
-      )
+  if (isRead || !FORM.test(headers["content-type"] ?? "")) return undefined
+  const detail = "The admin port takes no form or plain text, which any page could send. Send no body."
+  return problem("CrossSiteRequest", detail)
 }
 
 const checkToken = (header: string | undefined, expected: string): AdminProblem | undefined => {
-  const given = /^bearer +(\S+)$/i.exec(header ?? "")?.[1]
-  if (given === undefined)
+  const token = /^bearer +(\S+)$/i.exec(header ?? "")?.[1]
+  if (token === undefined)
     return problem("Unauthorized", "Send the admin token in the header Authorization: Bearer TOKEN.")
-  return isSameSecret(given, expected) ? undefined : problem("Unauthorized", "That is not the admin token.")
+  return isSameSecret(token, expected) ? undefined : problem("Unauthorized", "That is not the admin token.")
 }
 
-export const makeGuard = (config: AdminConfig): Guard => {
+export const makeAuthorize = (config: AdminConfig): Authorize => {
   const { token, hosts = [] } = adminOptions(config)
   const own = parseAddress(adminAddress(config))?.host ?? "localhost"
   const names = ["localhost", own, ...hosts].map((name) => name.toLowerCase())
   const expected = token === undefined ? undefined : tokenText(token)
-  return (method, headers, access) =>
+  return (method, headers, kind) =>
     checkHost(headers.host, names) ??
-    checkSite(method, headers, access) ??
-    (expected === undefined || access !== "protected" ? undefined : checkToken(headers.authorization, expected))
+    checkSite(method, headers, kind) ??
+    (expected === undefined || kind !== "protected" ? undefined : checkToken(headers.authorization, expected))
 }

@@ -1,75 +1,75 @@
+/** The recent events that the admin API and the dashboard show. */
 import type { Event, Events } from "./schemas.ts"
 
-/** Something that happened. */
-export interface Notice extends Pick<Event, "type" | "level" | "pool" | "message"> {
-  /** Notices of one type and pool that have the same subject are repeats. One with no subject is never folded. */
+export interface EventInput extends Pick<Event, "type" | "level" | "pool" | "message"> {
+  /** Events with the same type, pool and subject are folded into one entry. An event with no subject never is. */
   readonly subject?: string | undefined
 }
 
 /** How many events of each type are kept. */
-export const PER_TYPE = 50
+export const MAX_PER_TYPE = 50
 
 /** A repeat that comes after a pause this long starts a new event. */
 export const FOLD_MILLIS = 60_000
 
-const MAX_MESSAGE = 2000
+const MAX_MESSAGE_LENGTH = 2000
 
-interface Entry {
+interface FoldedEvent {
   readonly id: number
   readonly firstTime: number
-  notice: Notice
+  event: EventInput
   time: number
   count: number
-  /** The log's count of notices when this last changed. */
+  /** The log's revision when this entry last changed. */
   revision: number
 }
 
-/** The stalest entry of the pool that has the most, so that one pool's trouble does not push out another's. */
-const mostExpendable = (entries: ReadonlyArray<Entry>): number => {
+/** Picks the oldest entry of the pool that has the most, so that one pool's events cannot evict another's. */
+const indexToEvict = (entries: ReadonlyArray<FoldedEvent>): number => {
   const counts = new Map<string | null, number>()
-  for (const { notice } of entries) counts.set(notice.pool, (counts.get(notice.pool) ?? 0) + 1)
+  for (const { event } of entries) counts.set(event.pool, (counts.get(event.pool) ?? 0) + 1)
   const most = Math.max(...counts.values())
-  const crowded = entries.filter(({ notice }) => counts.get(notice.pool) === most)
-  return entries.indexOf(crowded.reduce((a, b) => (a.revision < b.revision ? a : b)))
+  const candidates = entries.filter(({ event }) => counts.get(event.pool) === most)
+  return entries.indexOf(candidates.reduce((a, b) => (a.revision < b.revision ? a : b)))
 }
 
-const toEvent = ({ id, notice: { type, level, pool, message }, count, firstTime, time }: Entry): Event => ({
+const toEvent = ({ id, event: { type, level, pool, message }, count, firstTime, time }: FoldedEvent): Event => ({
   id,
   type,
   level,
   pool,
-  message: message.length > MAX_MESSAGE ? `${message.slice(0, MAX_MESSAGE)}...` : message,
+  message: message.length > MAX_MESSAGE_LENGTH ? `${message.slice(0, MAX_MESSAGE_LENGTH)}...` : message,
   count,
   firstTime,
   time
 })
 
-/** Recent events. Each type has room of its own, so no flood of one can push out another. */
+/** Each type of event is bounded separately, so a flood of one type cannot evict another. */
 export class EventLog {
-  private readonly byType = new Map<string, Array<Entry>>()
+  private readonly byType = new Map<string, Array<FoldedEvent>>()
   private revision = 0
 
-  add(notice: Notice, now: number): void {
+  add(event: EventInput, now: number): void {
     const revision = ++this.revision
-    let entries = this.byType.get(notice.type)
-    if (entries === undefined) this.byType.set(notice.type, (entries = []))
-    const { subject, pool } = notice
+    let entries = this.byType.get(event.type)
+    if (entries === undefined) this.byType.set(event.type, (entries = []))
+    const { subject, pool } = event
     const earlier =
       subject === undefined
         ? undefined
-        : entries.findLast((entry) => entry.notice.pool === pool && entry.notice.subject === subject)
+        : entries.findLast((entry) => entry.event.pool === pool && entry.event.subject === subject)
     if (earlier !== undefined && now - earlier.time < FOLD_MILLIS) {
-      earlier.notice = notice
+      earlier.event = event
       earlier.time = now
       earlier.count++
       earlier.revision = revision
       return
     }
-    entries.push({ id: revision, firstTime: now, notice, time: now, count: 1, revision })
-    if (entries.length > PER_TYPE) entries.splice(mostExpendable(entries), 1)
+    entries.push({ id: revision, firstTime: now, event, time: now, count: 1, revision })
+    if (entries.length > MAX_PER_TYPE) entries.splice(indexToEvict(entries), 1)
   }
 
-  /** The events that changed after a cursor. A cursor that this log never gave is from before a restart, and gets all. */
+  /** The events that changed after a cursor. A cursor from the future is from before a restart, and gets every event. */
   read(after: number): Events {
     const from = after > this.revision ? 0 : after
     const changed = [...this.byType.values()].flat().filter(({ revision }) => revision > from)

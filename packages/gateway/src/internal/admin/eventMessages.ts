@@ -1,4 +1,4 @@
-/** Puts what happens to the gateway and its pools into words. None has text from a client's request. */
+/** Turns the events of the gateway and its pools into messages for operators. None quotes a client's request. */
 import type { Health } from "@seawall/core"
 import * as Duration from "effect/Duration"
 import { memoize } from "effect/Function"
@@ -7,15 +7,20 @@ import { describeCause } from "../pool/failures.ts"
 import type { PoolEvent } from "../pool/pool.ts"
 import { describeChanges, describeWarnings } from "../reload/describe.ts"
 import type { GatewayEvent } from "../reload/reloader.ts"
-import type { Notice } from "./eventLog.ts"
-import type { CutOffs, LocalResponses } from "./requestMetrics.ts"
+import type { EventInput } from "./eventLog.ts"
+import type { AbortCounter, LocalErrorCounter } from "./requestMetrics.ts"
 import type { BreakerState } from "./schemas.ts"
 
 /** Changes of state, which are rare and must not be lost. */
-export const changeTags = ["CircuitStateChanged", "TargetHealthChanged", "TargetEjected", "TargetReturned"] as const
+export const stateChangeTags = [
+  "CircuitStateChanged",
+  "TargetHealthChanged",
+  "TargetEjected",
+  "TargetReturned"
+] as const
 
-/** What may happen to every request while a pool is in trouble. Refusals are not here, since visits tell of them. */
-export const troubleTags = [
+/** Events that every request may cause while a pool is failing. Rejections come from the request metrics instead. */
+export const perRequestTags = [
   "TargetFailed",
   "RetryScheduled",
   "RetryGaveUp",
@@ -28,11 +33,11 @@ export const troubleTags = [
   "LatencyInjected"
 ] as const
 
-export type NotedEvent = Extract<PoolEvent, { readonly _tag: (typeof changeTags | typeof troubleTags)[number] }>
+type RecordedEvent = Extract<PoolEvent, { readonly _tag: (typeof stateChangeTags | typeof perRequestTags)[number] }>
 
-type Words = readonly [level: Notice["level"], message: string, subject?: string]
+type Description = readonly [level: EventInput["level"], message: string, subject?: string]
 
-const breakerWords: Readonly<Record<BreakerState, Words>> = {
+const breakerDescriptions: Readonly<Record<BreakerState, Description>> = {
   closed: ["info", "The circuit breaker closed."],
   open: ["error", "The circuit breaker opened."],
   halfOpen: ["info", "The circuit breaker is letting probes through."],
@@ -48,33 +53,37 @@ const giveUpReasons: Readonly<Record<Extract<PoolEvent, { _tag: "RetryGaveUp" }>
   budget: "the retry budget is spent"
 }
 
-const healthLevels: Readonly<Record<Health.Status, Notice["level"]>> = {
+const healthLevels: Readonly<Record<Health.Status, EventInput["level"]>> = {
   healthy: "info",
   degraded: "warning",
   unhealthy: "error"
 }
 
-const healthWords = (name: string, { status, reason }: Health.State): Words => [
+const describeHealth = (name: string, { status, reason }: Health.State): Description => [
   healthLevels[status],
   `${name} is ${status}.${reason === undefined ? "" : ` ${reason}`}`,
   `${status} ${name}`
 ]
 
-const length = (duration: Duration.Duration): string =>
+const inWholeMillis = (duration: Duration.Duration): string =>
   Duration.format(Duration.millis(Math.round(Duration.toMillis(duration))))
 
-const wordsFor = (event: NotedEvent): Words => {
+const describe = (event: RecordedEvent): Description => {
   switch (event._tag) {
     case "CircuitStateChanged": {
       if (event.byQuorum) return ["error", "The circuit breaker opened, because other gateways' have.", "byQuorum"]
-      const [level, message] = breakerWords[event.to]
+      const [level, message] = breakerDescriptions[event.to]
       return [level, message, event.to]
     }
     case "TargetHealthChanged":
-      return healthWords(event.target, event.to)
+      return describeHealth(event.target, event.to)
     case "TargetEjected": {
       const why = event.reason === "failures" ? "it kept failing" : "it is much slower than the others"
-      return ["error", `${event.target} was ejected for ${length(event.duration)}, because ${why}.`, event.target]
+      return [
+        "error",
+        `${event.target} was ejected for ${inWholeMillis(event.duration)}, because ${why}.`,
+        event.target
+      ]
     }
     case "TargetReturned":
       return ["info", `${event.target} is back from its ejection.`, event.target]
@@ -95,69 +104,65 @@ const wordsFor = (event: NotedEvent): Words => {
     case "LimitChanged":
       return ["info", `The adaptive limit went from ${event.from} to ${event.to}.`]
     case "RateLimiterPaused":
-      return ["warning", `The rate limiter paused for ${length(event.duration)}, as the upstream asked.`]
+      return ["warning", `The rate limiter paused for ${inWholeMillis(event.duration)}, as the upstream asked.`]
     case "FaultInjected":
       return ["warning", "Chaos failed an attempt."]
     case "LatencyInjected":
-      return ["warning", `Chaos delayed an attempt by ${length(event.delay)}.`]
+      return ["warning", `Chaos delayed an attempt by ${inWholeMillis(event.delay)}.`]
   }
 }
 
-export const ofPool = (event: NotedEvent): Notice => {
-  const [level, message, subject = ""] = wordsFor(event)
+export const fromPool = (event: RecordedEvent): EventInput => {
+  const [level, message, subject = ""] = describe(event)
   return { type: event._tag, level, pool: event.policy, message, subject }
 }
 
-export const ofHealth = (event: Extract<Health.Event, { readonly _tag: "HealthChanged" }>): Notice => {
-  const [level, message, subject] = healthWords(event.component, event.to)
+export const fromHealth = (event: Extract<Health.Event, { readonly _tag: "HealthChanged" }>): EventInput => {
+  const [level, message, subject] = describeHealth(event.component, event.to)
   return { type: event._tag, level, pool: null, message, subject }
 }
 
 const aRequestTo = (route: string | undefined): string => (route === undefined ? "A request" : `A request to ${route}`)
 
-/** Under overload this runs for every request, so the words are made once. */
-export const ofOwnAnswers: (answers: LocalResponses) => Notice = memoize(
-  ({ route, pool, status, code, cause, ending }: LocalResponses): Notice => {
-    const refused = ending === "refusal"
-    // Any other code says all that its cause would.
-    const why = code === "UpstreamFailed" ? `${code}: ${cause}` : code
-    const message = `${aRequestTo(route)} ${refused ? "was refused" : "failed"} with ${status} ${why}.`
-    return {
-      type: refused ? "Refused" : "RequestFailed",
-      level: refused ? "warning" : "error",
-      pool: pool ?? null,
-      message,
-      subject: message
-    }
+/** Under overload this runs for every request, so the message is made once for each counter. */
+export const fromLocalError: (counter: LocalErrorCounter) => EventInput = memoize((counter: LocalErrorCounter) => {
+  const { route, pool = null, status, code, cause, outcome } = counter
+  const rejected = outcome === "rejected"
+  // For any other code, the cause adds nothing.
+  const why = code === "UpstreamFailed" ? `${code}: ${cause}` : code
+  const message = `${aRequestTo(route)} ${rejected ? "was refused" : "failed"} with ${status} ${why}.`
+  const [type, level] = rejected ? (["Refused", "warning"] as const) : (["RequestFailed", "error"] as const)
+  return { type, level, pool, message, subject: message }
+})
+
+const abortLevels = { client: "info", gateway: "warning", upstream: "error" } as const
+
+export const fromAbort: (counter: AbortCounter) => EventInput = memoize(
+  ({ route, pool, by, cause }: AbortCounter): EventInput => {
+    const message = `${aRequestTo(route)} was cut off by the ${by}: ${cause}.`
+    return { type: "CutOff", level: abortLevels[by], pool: pool ?? null, message, subject: message }
   }
 )
 
-const cutOffLevels = { client: "info", gateway: "warning", upstream: "error" } as const
-
-export const ofCutOffs: (cutOffs: CutOffs) => Notice = memoize(({ route, pool, by, cause }: CutOffs): Notice => {
-  const message = `${aRequestTo(route)} was cut off by the ${by}: ${cause}.`
-  return { type: "CutOff", level: cutOffLevels[by], pool: pool ?? null, message, subject: message }
-})
-
-export const ofGateway = (event: GatewayEvent): Notice => {
-  const whole = { type: event._tag, pool: null }
+export const fromGateway = (event: GatewayEvent): EventInput => {
+  const base = { type: event._tag, pool: null }
   switch (event._tag) {
     case "Reloaded": {
       const warnings = describeWarnings(event.report)
       const level = warnings.length > 0 ? "warning" : "info"
       const message = ["The configuration was reloaded.", ...describeChanges(event.report), ...warnings].join(" ")
-      return { ...whole, level, message, subject: message }
+      return { ...base, level, message, subject: message }
     }
     case "ReloadFailed": {
       const message = `A reload was refused, and the old settings stay. ${event.message}`
-      return { ...whole, level: "error", message, subject: message }
+      return { ...base, level: "error", message, subject: message }
     }
     case "Draining":
-      return { ...whole, level: "warning", message: "The gateway is shutting down." }
+      return { ...base, level: "warning", message: "The gateway is shutting down." }
   }
 }
 
-export const ofDurable = ({ _tag: type, message, pool }: DurableEvent): Notice => ({
+export const fromDurable = ({ _tag: type, message, pool }: DurableEvent): EventInput => ({
   type,
   level: type === "BacklogFull" ? "warning" : "error",
   pool: pool ?? null,

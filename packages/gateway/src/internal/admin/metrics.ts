@@ -1,21 +1,20 @@
-/** `/metrics`. Every label's values come from the configuration or from a fixed set, and none from a request. */
+/** The gateway's `/metrics`. Every label's values come from the configuration or from a fixed set, and none from a request. */
 import * as Effect from "effect/Effect"
 import type { PoolStatus } from "../../Gateway.ts"
 import type { Backlog } from "../durable/types.ts"
 import type { ListenerStats } from "../listener/server.ts"
-import type { Feed, Reloads } from "./feed.ts"
+import type { Activity, AdminSources, ReloadStats } from "./activity.ts"
 import { Exposition, type Labels, type Sample } from "./prometheus.ts"
 import type { RouteTotals } from "./requestMetrics.ts"
 import type { Target } from "./schemas.ts"
-import type { AdminSources } from "./sources.ts"
 
 const own = (name: string): string => `seawall_gateway_${name}`
 
-const CLASSES = ["none", "1xx", "2xx", "3xx", "4xx", "5xx"]
+const STATUS_CLASSES = ["none", "1xx", "2xx", "3xx", "4xx", "5xx"]
 
-const countsByCode = ({ ownAnswers }: RouteTotals): Map<string, number> => {
+const countsByCode = ({ localErrors }: RouteTotals): Map<string, number> => {
   const counts = new Map<string, number>()
-  for (const { code, count } of ownAnswers.values()) counts.set(code, (counts.get(code) ?? 0) + count)
+  for (const { code, count } of localErrors.values()) counts.set(code, (counts.get(code) ?? 0) + count)
   return counts
 }
 
@@ -25,29 +24,26 @@ const addRoutes = (out: Exposition, routes: ReadonlyArray<RouteTotals>): void =>
   const by = (label: string, read: (totals: RouteTotals) => Iterable<readonly [string, number]>) =>
     each(read).flatMap(([labels, counts]) => Array.from(counts, ([key, n]): Sample => [{ ...labels, [label]: key }, n]))
 
-  const classes = by("status", ({ byClass }) => CLASSES.map((name, index) => [name, byClass[index] ?? 0]))
+  const classes = by("status", ({ byClass }) => STATUS_CLASSES.map((name, index) => [name, byClass[index] ?? 0]))
   const codes = by("code", countsByCode)
-  const refusalCauses = each(({ ownAnswers }) => ownAnswers).flatMap(([labels, all]) =>
+  const errorCauses = each(({ localErrors }) => localErrors).flatMap(([labels, all]) =>
     Array.from(all.values(), ({ code, cause, count }): Sample => [{ ...labels, code, cause }, count])
   )
-  const cutOffCauses = each(({ cutOffs }) => cutOffs).flatMap(([labels, all]) =>
+  const abortCauses = each(({ aborts }) => aborts).flatMap(([labels, all]) =>
     Array.from(all.values(), ({ by, cause, count }): Sample => [{ ...labels, ended_by: by, cause }, count])
   )
+  const headersHelp = "Time until the answer began, for requests that were let in"
   const toHeaders = each((totals) => totals.toHeaders)
   const toEnd = each((totals) => totals.toEnd)
-  const cutOff = each((totals) => totals.cutOff)
+  const aborted = each((totals) => totals.abortedResponses)
   const bytesIn = each((totals) => totals.bytesIn)
   const bytesOut = each((totals) => totals.bytesOut)
   out.counter(own("requests_total"), "Requests that have ended, by the class of their status", classes)
   out.counter(own("refusals_total"), "Requests that the gateway answered with an error of its own, by its code", codes)
-  out.counter(own("responses_cut_off_total"), "Answers whose connection closed before their end", cutOff)
-  out.counter(own("refusal_causes_total"), "The gateway's own errors, by code and cause", refusalCauses)
-  out.counter(own("cut_off_causes_total"), "Requests that were cut off, by who ended them and why", cutOffCauses)
-  out.histogram(
-    own("response_headers_seconds"),
-    "Time until the answer began, for requests that were let in",
-    toHeaders
-  )
+  out.counter(own("responses_cut_off_total"), "Answers whose connection closed before their end", aborted)
+  out.counter(own("refusal_causes_total"), "The gateway's own errors, by code and cause", errorCauses)
+  out.counter(own("cut_off_causes_total"), "Requests that were cut off, by who ended them and why", abortCauses)
+  out.histogram(own("response_headers_seconds"), headersHelp, toHeaders)
   out.histogram(own("request_duration_seconds"), "Time until the answer ended, for requests that were let in", toEnd)
   out.counter(own("received_bytes_total"), "Bytes from clients, counted as each request ends", bytesIn)
   out.counter(own("sent_bytes_total"), "Bytes to clients, counted as each request ends", bytesOut)
@@ -73,24 +69,21 @@ const addTargets = (out: Exposition, pools: ReadonlyArray<PoolStatus>): void => 
 }
 
 const addListener = (out: Exposition, stats: ListenerStats): void => {
-  const refused = Object.entries(stats.refused).map(([code, count]): Sample => [{ code }, count])
+  const rejected = Object.entries(stats.refused).map(([code, count]): Sample => [{ code }, count])
   out.gauge(own("connections"), "Clients' connections that are open", stats.connections)
   out.gauge(own("websockets"), "Those of the open connections that are WebSockets", stats.tunnels)
   out.counter(own("connections_accepted_total"), "Clients' connections accepted", stats.accepted)
-  out.counter(own("listener_refusals_total"), "Connections and requests that the listener refused, by code", refused)
+  out.counter(own("listener_refusals_total"), "Connections and requests that the listener refused, by code", rejected)
 }
 
-const addReloads = (out: Exposition, reloads: Readonly<Reloads>): void => {
+const addReloads = (out: Exposition, reloads: Readonly<ReloadStats>): void => {
+  const loadedAt = reloads.lastSuccessAt / 1000
   out.counter(own("reloads_total"), "Reloads by outcome", [
     [{ outcome: "success" }, reloads.succeeded],
     [{ outcome: "failure" }, reloads.failed]
   ])
-  out.gauge(own("last_reload_successful"), "Whether the latest reload worked", Number(reloads.lastWorked))
-  out.gauge(
-    own("last_reload_success_timestamp_seconds"),
-    "When the running settings were loaded",
-    reloads.lastSuccessAt / 1000
-  )
+  out.gauge(own("last_reload_successful"), "Whether the latest reload worked", Number(reloads.lastSucceeded))
+  out.gauge(own("last_reload_success_timestamp_seconds"), "When the running settings were loaded", loadedAt)
 }
 
 const addBacklog = (out: Exposition, { routes }: Backlog): void => {
@@ -100,7 +93,7 @@ const addBacklog = (out: Exposition, { routes }: Backlog): void => {
   out.gauge(own("durable_backlog_limit"), "The most durable requests that may wait", limits)
 }
 
-// These have the names that Prometheus's own clients give them, so that stock dashboards and alerts work.
+// These have the same names as in Prometheus's own clients, so that stock dashboards and alerts work.
 const addProcess = (out: Exposition): void => {
   const { user, system } = process.cpuUsage()
   const { rss, heapUsed } = process.memoryUsage()
@@ -112,16 +105,17 @@ const addProcess = (out: Exposition): void => {
   out.counter("nodejs_eventloop_active_seconds_total", "Time that the event loop was busy", busy / 1000)
 }
 
-export const METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-
-/** The gateway's own metrics, after everything in Effect's registry, where the policies' are. */
-export const scrape = Effect.fnUntraced(function* (sources: AdminSources, feed: Feed): Effect.fn.Return<string> {
+/** Renders everything in Effect's registry, which has the policies' metrics, and then the gateway's own. */
+export const scrape = Effect.fnUntraced(function* (
+  sources: AdminSources,
+  activity: Activity
+): Effect.fn.Return<string> {
   const out = new Exposition(yield* Effect.context<never>())
-  const listener = sources.listener()
-  addRoutes(out, sources.traffic.totals())
+  const listener = sources.listenerStats()
+  addRoutes(out, activity.requests.totals())
   addTargets(out, yield* Effect.forEach(sources.pools.all(), (pool) => pool.status))
   if (listener !== undefined) addListener(out, listener)
-  addReloads(out, feed.reloads)
+  addReloads(out, activity.reloads)
   if (sources.runs !== undefined) addBacklog(out, yield* sources.runs.backlog)
   addProcess(out)
   return out.text

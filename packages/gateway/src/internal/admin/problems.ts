@@ -1,4 +1,4 @@
-/** The admin port's errors. They have the members of the proxy's own, with the cause in `code` and `detail`. */
+/** The admin port's errors, as problem details (RFC 9457) with the same fields as the proxy's. */
 import type { Problem } from "@seawall/core/http"
 import * as HttpApiSchema from "effect/http-api/HttpApiSchema"
 import * as ProblemDetails from "effect/http/ProblemDetails"
@@ -24,7 +24,7 @@ const statuses = {
   StoreUnavailable: 503
 } as const
 
-export type Code = keyof typeof statuses
+type Code = keyof typeof statuses
 
 export interface AdminProblem<C extends Code = Code> extends Problem.Problem {
   readonly type: string
@@ -47,12 +47,12 @@ const schemaOf = <C extends Code>(code: C) =>
     .annotate({ identifier: code })
     .pipe(HttpApiSchema.status(statuses[code]), HttpApiSchema.asJson({ contentType: ProblemDetails.contentType }))
 
-const made = new Map<Code, Schema.Top>()
+const schemas = new Map<Code, Schema.Top>()
 
-/** The schemas of some problems, for the `error` of an endpoint. Each is made once, so that OpenAPI names it once. */
+/** The schemas of some problems, for the `error` of an endpoint. Each is cached, so that OpenAPI defines it once. */
 export const problems = <C extends Code>(...codes: ReadonlyArray<C>): Array<Schema.Codec<AdminProblem<C>>> =>
   codes.map((code) => {
-    if (!made.has(code)) made.set(code, schemaOf(code))
+    if (!schemas.has(code)) schemas.set(code, schemaOf(code))
     // The map holds each code's schema under that code.
-    return made.get(code) as Schema.Codec<AdminProblem<C>>
+    return schemas.get(code) as Schema.Codec<AdminProblem<C>>
   })

@@ -1,152 +1,132 @@
-/** What clients' requests came to: totals for each route since the start, and recent seconds for each pool. */
-import * as Clock from "effect/Clock"
-import * as Effect from "effect/Effect"
-import type { RouteConfig } from "../../GatewayConfig.ts"
+/** Counts clients' requests: totals for each route since the start, and recent seconds for each pool. */
+import type * as Clock from "effect/Clock"
+import type { Config } from "../../GatewayConfig.ts"
 import { labelOf } from "../config/route.ts"
 import { STATUS_PREFIX } from "../durable/types.ts"
 import type { CloseReason } from "../http/downstream.ts"
 import { CLIENT_CLOSED, type RequestContext } from "../http/requestContext.ts"
-import { Histogram } from "./histogram.ts"
-import type { Traffic as Recent } from "./schemas.ts"
-import { type Ending, Series } from "./series.ts"
+import { Histogram } from "./prometheus.ts"
+import type { Traffic } from "./schemas.ts"
+import { type RequestOutcome, TrafficSeries } from "./series.ts"
 
-/** The parts of a configuration that say what is counted apart. */
-export interface Counted {
-  readonly store?: string | undefined
-  readonly routes: ReadonlyArray<RouteConfig<unknown>>
-  readonly pools?: Readonly<Record<string, unknown>> | undefined
-}
-
-/** The answers with one code and cause that the gateway itself gave on one route. It is one object for as long as the route stays. */
-export interface LocalResponses extends Pick<RequestContext, "route" | "pool" | "status"> {
+/** Counts the gateway's own error responses with one code and cause on one route. It lives as long as the route. */
+export interface LocalErrorCounter extends Pick<RequestContext, "route" | "pool" | "status"> {
   readonly code: string
   readonly cause: string
-  readonly ending: Ending
+  readonly outcome: RequestOutcome
   count: number
 }
 
-/** The responses on one route that one party cut off for one cause. */
-export interface CutOffs extends Pick<RequestContext, "route" | "pool">, Pick<CloseReason, "by" | "cause"> {
+/** Counts the requests on one route that one party aborted for one cause. */
+export interface AbortCounter extends Pick<RequestContext, "route" | "pool">, Pick<CloseReason, "by" | "cause"> {
   count: number
 }
 
 export class RouteTotals {
   readonly route: string
-  /** It is empty where the route's requests do not wait for a pool, as on a handler's route or a durable one. */
+  /** Empty if the route's requests do not wait for a pool, as on a handler's route or a durable route. */
   readonly pool: string
-  /** Requests by the first digit of their status. Those that had no answer are at 0. */
+  /** Requests by the first digit of their status. Index 0 counts those that got no response. */
   readonly byClass: Float64Array = new Float64Array(6)
-  readonly ownAnswers: Map<string, LocalResponses> = new Map()
-  readonly cutOffs: Map<string, CutOffs> = new Map()
+  readonly localErrors: Map<string, LocalErrorCounter> = new Map()
+  readonly aborts: Map<string, AbortCounter> = new Map()
   readonly toHeaders: Histogram = new Histogram()
   readonly toEnd: Histogram = new Histogram()
   bytesIn = 0
   bytesOut = 0
-  cutOff = 0
+  /** Responses that began and were then aborted. */
+  abortedResponses = 0
 
   constructor(route: string, pool: string) {
     this.route = route
     this.pool = pool
   }
 
-  recordOwn({ route, pool, status, cause = "" }: RequestContext, code: string, ending: Ending): LocalResponses {
+  recordLocalError(context: RequestContext, code: string, outcome: RequestOutcome): LocalErrorCounter {
+    const { route, pool, status, cause = "" } = context
     const key = `${code} ${cause}`
-    let answers = this.ownAnswers.get(key)
-    if (answers === undefined) {
-      this.ownAnswers.set(key, (answers = { route, pool, status, code, cause, ending, count: 0 }))
-    }
-    answers.count++
-    return answers
+    let counter = this.localErrors.get(key)
+    if (!counter) this.localErrors.set(key, (counter = { route, pool, status, code, cause, outcome, count: 0 }))
+    counter.count++
+    return counter
   }
 
-  recordCutOff({ route, pool }: RequestContext, { by, cause }: CloseReason): CutOffs {
+  recordAbort({ route, pool }: RequestContext, { by, cause }: CloseReason): AbortCounter {
     const key = `${by} ${cause}`
-    let cutOffs = this.cutOffs.get(key)
-    if (cutOffs === undefined) this.cutOffs.set(key, (cutOffs = { route, pool, by, cause, count: 0 }))
-    cutOffs.count++
-    return cutOffs
+    let counter = this.aborts.get(key)
+    if (!counter) this.aborts.set(key, (counter = { route, pool, by, cause, count: 0 }))
+    counter.count++
+    return counter
   }
 
-  record(visit: RequestContext, ending: Ending): void {
-    const { status } = visit
-    // A status above 599 is to be taken as a server's error (RFC 9110, section 15).
-    const index = status === CLIENT_CLOSED && visit.aborted ? 0 : Math.min(5, (status / 100) | 0)
+  record(context: RequestContext, outcome: RequestOutcome): void {
+    const { status } = context
+    // A status above 599 counts as a server error (RFC 9110, section 15).
+    const index = status === CLIENT_CLOSED && context.aborted ? 0 : Math.min(5, (status / 100) | 0)
     this.byClass[index] = (this.byClass[index] ?? 0) + 1
-    if (ending !== "refusal") {
-      this.toHeaders.record(visit.headersMillis)
-      this.toEnd.record(visit.totalMillis)
+    if (outcome !== "rejected") {
+      this.toHeaders.record(context.headersMillis)
+      this.toEnd.record(context.totalMillis)
     }
-    this.bytesIn += visit.bytesIn
-    this.bytesOut += visit.bytesOut
-    if (visit.aborted && index > 0) this.cutOff++
+    this.bytesIn += context.bytesIn
+    this.bytesOut += context.bytesOut
+    if (context.aborted && index > 0) this.abortedResponses++
   }
 }
 
-export interface TroubleListener {
-  /** Told of each request that the gateway answered itself, because it refused it or could not get an answer. */
-  readonly ownAnswer: (answers: LocalResponses, now: number) => void
-  readonly cutOff: (cutOffs: CutOffs, now: number) => void
+interface FailureListener {
+  readonly onLocalError: (counter: LocalErrorCounter, now: number) => void
+  readonly onAbort: (counter: AbortCounter, now: number) => void
 }
 
-export interface Traffic {
-  /** Counts a request that is over. */
-  readonly record: (visit: RequestContext) => void
-  /** Sets what is counted apart, at the start and at a reload. What stays keeps its counts, and the rest is forgotten. */
-  readonly configure: (config: Counted) => void
+export interface RequestMetrics {
+  /** Counts a request that has ended. */
+  readonly record: (context: RequestContext) => void
+  /** Sets the routes and pools to count. Those that stay through a reload keep their counts, and the rest are dropped. */
+  readonly configure: (config: Config) => void
   /** The totals of each route, and last those of the requests that matched none. */
   readonly totals: () => ReadonlyArray<RouteTotals>
   /** The whole seconds that started later than `after`. */
-  readonly recent: (after: number) => Recent
-  readonly onTrouble: (listener: TroubleListener) => void
+  readonly recent: (after: number) => Traffic
 }
 
-const endingOf = ({ code, status }: RequestContext): Ending => {
+const outcomeOf = ({ code, status }: RequestContext): RequestOutcome => {
   if (code === undefined) return status >= 500 ? "error" : "served"
-  return status === 500 || status === 502 || status === 504 ? "error" : "refusal"
+  return status === 500 || status === 502 || status === 504 ? "error" : "rejected"
 }
 
-export const makeTraffic: Effect.Effect<Traffic> = Effect.map(Clock.Clock, (clock) => {
+export const makeRequestMetrics = (clock: Clock.Clock, listener: FailureListener): RequestMetrics => {
   const unrouted = new RouteTotals("", "")
-  const total = new Series()
+  const total = new TrafficSeries()
   let routes = new Map<string, RouteTotals>()
-  let pools = new Map<string, Series>()
-  let listener: TroubleListener | undefined
+  let pools = new Map<string, TrafficSeries>()
 
   return {
-    record(visit) {
-      const { route, pool, code } = visit
+    record(context) {
+      const { route, pool, code, aborted, closeReason } = context
       const now = clock.currentTimeMillisUnsafe()
-      const ending = endingOf(visit)
-      // A refusal takes no time, and would make an overloaded pool look fast.
-      const latency = ending === "refusal" ? undefined : visit.headersMillis
-      total.record(now, ending, latency)
+      const outcome = outcomeOf(context)
+      // A rejection takes no time, so its latency would make an overloaded pool look fast.
+      const latency = outcome === "rejected" ? undefined : context.headersMillis
+      total.record(now, outcome, latency)
       const totals = route === undefined ? unrouted : routes.get(route)
-      const waitedFor = totals?.pool === "" ? "" : (pool ?? "")
-      pools.get(waitedFor)?.record(now, ending, latency)
-      // A request may outlast its route, and must not bring the route's series back.
-      if (totals?.pool !== waitedFor) return
-      totals.record(visit, ending)
-      if (visit.aborted && visit.closeReason !== undefined) {
-        const cutOffs = totals.recordCutOff(visit, visit.closeReason)
-        listener?.cutOff(cutOffs, now)
-      }
-      if (code === undefined) return
-      const answers = totals.recordOwn(visit, code, ending)
-      listener?.ownAnswer(answers, now)
+      const awaitedPool = totals?.pool === "" ? "" : (pool ?? "")
+      pools.get(awaitedPool)?.record(now, outcome, latency)
+      // A request may outlast its route, and must not bring the route's metrics back.
+      if (totals?.pool !== awaitedPool) return
+      totals.record(context, outcome)
+      if (aborted && closeReason !== undefined) listener.onAbort(totals.recordAbort(context, closeReason), now)
+      if (code !== undefined) listener.onLocalError(totals.recordLocalError(context, code, outcome), now)
     },
     configure(config) {
-      const named = config.routes.map((route) => ({
-        label: labelOf(route),
-        pool: route.durable ? "" : (route.pool ?? "")
-      }))
-      if (config.store !== undefined) named.push({ label: STATUS_PREFIX, pool: "" })
-      routes = new Map(
-        named.map(({ label, pool }) => {
-          const kept = routes.get(label)
-          return [label, kept?.pool === pool ? kept : new RouteTotals(label, pool)]
-        })
-      )
-      pools = new Map(Object.keys(config.pools ?? {}).map((name) => [name, pools.get(name) ?? new Series()]))
+      const keep = (label: string, pool: string): [string, RouteTotals] => {
+        const existing = routes.get(label)
+        return [label, existing?.pool === pool ? existing : new RouteTotals(label, pool)]
+      }
+      const next = config.routes.map((route) => keep(labelOf(route), route.durable ? "" : (route.pool ?? "")))
+      if (config.store !== undefined) next.push(keep(STATUS_PREFIX, ""))
+      routes = new Map(next)
+      pools = new Map(Object.keys(config.pools ?? {}).map((name) => [name, pools.get(name) ?? new TrafficSeries()]))
     },
     totals: () => [...routes.values(), unrouted],
     recent(after) {
@@ -156,9 +136,6 @@ export const makeTraffic: Effect.Effect<Traffic> = Effect.map(Clock.Clock, (cloc
         total: total.read(now, after),
         pools: Array.from(pools, ([name, series]) => ({ name, points: series.read(now, after) }))
       }
-    },
-    onTrouble(next) {
-      listener = next
     }
   }
-})
+}

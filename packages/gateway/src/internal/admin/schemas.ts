@@ -1,11 +1,11 @@
-/** The values that the admin API gives. Times are milliseconds since the Unix epoch, and lengths of time milliseconds. */
+/** The schemas of the admin API's responses. Times are milliseconds since the Unix epoch, and durations milliseconds. */
 import * as Schema from "effect/Schema"
 import type * as Gateway from "../../GatewayConfig.ts"
 
 const described = <S extends Schema.Top>(schema: S, description: string) => schema.annotate({ description })
 const time = (description: string) => described(Schema.Finite, `${description}, in milliseconds since the Unix epoch.`)
 
-const Stats = Schema.Record(Schema.String, Schema.Unknown)
+const JsonObject = Schema.Record(Schema.String, Schema.Unknown)
 
 export const Target = Schema.Struct({
   id: described(Schema.String, "Its URL."),
@@ -46,8 +46,11 @@ export const Pool = Schema.Struct({
   breaker: Schema.NullOr(BreakerState),
   hasHealthCheck: described(Schema.Boolean, "Without a health check, a target is healthy unless ejected."),
   targets: Schema.Array(Target),
-  policies: described(Schema.Record(Schema.String, Stats), "The full stats of each of its policies, under its key."),
-  cache: Schema.NullOr(Stats)
+  policies: described(
+    Schema.Record(Schema.String, JsonObject),
+    "The full stats of each of its policies, under its key."
+  ),
+  cache: Schema.NullOr(JsonObject)
 }).annotate({ identifier: "Pool", description: "A pool at one instant. What it has no policy for is null." })
 export type Pool = typeof Pool.Type
 
@@ -109,7 +112,7 @@ export type Status = typeof Status.Type
 export const RunStatus = Schema.Literals(["running", "blocked", "completed", "failed", "cancelled"])
 export type RunStatus = typeof RunStatus.Type
 
-const ofRun = {
+const runFields = {
   id: Schema.String,
   kernel: Schema.String,
   status: RunStatus,
@@ -118,7 +121,7 @@ const ofRun = {
 }
 
 export const Run = Schema.Struct({
-  ...ofRun,
+  ...runFields,
   finished: described(Schema.Boolean, "Whether it can never go on. A failed run that can be retried is not finished."),
   wakeAt: Schema.NullOr(time("When it is next due")),
   request: described(
@@ -138,13 +141,13 @@ export const RunEvent = Schema.Struct({
   seq: Schema.Int,
   time: time("When it was written"),
   type: Schema.String,
-  data: described(Stats, "The rest of the event, which depends on its type.")
+  data: described(JsonObject, "The rest of the event, which depends on its type.")
 }).annotate({ identifier: "RunEvent" })
 export type RunEvent = typeof RunEvent.Type
 
 export const Timeline = Schema.Struct({
-  ...ofRun,
-  state: described(Stats, "What it waits for, its result, or why it failed."),
+  ...runFields,
+  state: described(JsonObject, "What it waits for, its result, or why it failed."),
   events: Schema.Array(RunEvent)
 }).annotate({ identifier: "Timeline" })
 export type Timeline = typeof Timeline.Type

@@ -19,9 +19,10 @@ import { makePools } from "../pool/pools.ts"
 import { logWarnings, makeReloader, type ReadConfig } from "../reload/reloader.ts"
 import { makeRouter } from "../routing/router.ts"
 
-/** Imports the module of an optional feature, if the feature's key is set. */
-const importIf = <M>(key: unknown, load: () => Promise<M>): Effect.Effect<M | undefined> =>
-  key === undefined ? Effect.undefined : Effect.promise(load)
+const loadAdmin = Effect.promise(() => import("../admin/port.ts"))
+const loadDurable = Effect.promise(() => import("../durable/make.ts"))
+const loadOtlp = Effect.promise(() => import("../tracing/otlp.ts"))
+const loadRedis = Effect.promise(() => import("./redis.ts"))
 
 /** Closing the scope undoes these steps in reverse, so the admin port, the pools and the logs outlast the drain. */
 const serve = Effect.fnUntraced(function* (
@@ -36,43 +37,35 @@ const serve = Effect.fnUntraced(function* (
   const drainMillis = (): number => SettingsSchema.toMillis(reloader.config().drainTimeout ?? DEFAULT_DRAIN_TIMEOUT)
 
   // Load this before the pools begin their health checks, or the admin port would miss their first events.
-  const adminModule = yield* importIf(config.admin, () => import("../admin/listen.ts"))
-  const otlp = yield* importIf(tracing, () => import("../tracing/otlp.ts"))
-  const tracer = otlp && tracing ? yield* otlp.makeOtlpTracer(tracing) : yield* Tracer.Tracer
+  const adminModule = config.admin === undefined ? undefined : yield* loadAdmin
+  const tracer = tracing === undefined ? yield* Tracer.Tracer : yield* (yield* loadOtlp).makeOtlpTracer(tracing)
   const accessLog = yield* makeAccessLog
   const pools = yield* makePools(health)
   yield* logPoolEvents(pools.events)
   const prepare = (next: Config) => Effect.all([pools.prepare(next.pools ?? {}), accessLog.prepare(next.accessLog)])
   yield* Effect.scoped(Effect.flatMap(prepare(config), (commits) => Effect.all(commits)))
 
-  const durableModule = yield* importIf(store, () => import("../durable/make.ts"))
-  const durable = store && durableModule ? yield* durableModule.makeDurable(store, config, pools, health, drainMillis) : undefined
+  const durable =
+    store === undefined ? undefined : yield* (yield* loadDurable).makeDurable(store, config, pools, health, drainMillis)
 
   let listenerStats: Listening["stats"] | undefined = undefined
-  const admin =
-    adminModule &&
-    (yield* adminModule.openAdminPort(
-      { ...config, admin: config.admin ?? {} },
-      {
-        health,
-        pools,
-        runs: durable?.runs,
-        reload: readConfig && reloader.reload(),
-        events: reloader.events,
-        listener: () => listenerStats?.()
-      }
-    ))
+  const admin = yield* (
+    adminModule?.openAdminPort(config, {
+      health,
+      pools,
+      runs: durable?.runs,
+      reload: readConfig && reloader.reload(),
+      events: reloader.events,
+      listenerStats: () => listenerStats?.()
+    }) ?? Effect.undefined
+  )
 
-  const onRequestEnd = (visit: RequestContext): void => {
-    admin?.record(visit)
-    accessLog.record(visit)
+  const onRequestEnd = (context: RequestContext): void => {
+    admin?.record(context)
+    accessLog.record(context)
   }
   // Only the router gets the tracer, so that probes and the polling of a store are not traced.
-  const router = yield* Effect.provideService(
-    makeRouter({ ...config, pools, durable, onRequestEnd }),
-    Tracer.Tracer,
-    tracer
-  )
+  const router = yield* Effect.withTracer(makeRouter({ ...config, pools, durable, onRequestEnd }), tracer)
   const listener = yield* listen(
     { address: config.listen, tls, limits, drainMillis, observe: router.observe },
     router.listener
@@ -86,7 +79,7 @@ const serve = Effect.fnUntraced(function* (
     yield* Effect.all(prepared)
     yield* durable?.update(next.routes) ?? Effect.void
     yield* router.update(next)
-    yield* admin?.update(next) ?? Effect.void
+    admin?.update(next)
   })
   yield* reloader.open((next) => Effect.map(prepare(next), (prepared) => commit(next, prepared)))
 
@@ -119,8 +112,9 @@ export const start = Effect.fnUntraced(function* (
   const config = yield* validateConfig(input)
   const provided = Option.getOrUndefined(yield* Effect.serviceOption(Health.Health))
   const health = provided ?? (yield* Health.make)
-  const redis = yield* importIf(config.redis, () => import("./redis.ts"))
-  // Without `redis` this adds no service, so any sharing that the application has provided stays in force.
-  const sharing = redis && config.redis ? yield* Layer.build(redis.redisLayer(config.redis, health)) : Context.empty()
+  // Without `redis` no service is added, so any sharing that the application has provided stays in force.
+  const sharing = config.redis
+    ? yield* Layer.build((yield* loadRedis).redisLayer(config.redis, health))
+    : Context.empty()
   return yield* Effect.provideContext(serve(config, readConfig, health, provided === undefined), sharing)
 })

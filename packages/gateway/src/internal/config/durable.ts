@@ -1,8 +1,8 @@
 /** A route's `durable` key, and the top-level `store` and `cluster` that it needs. */
 import { SettingsSchema as Field } from "@seawall/core/config"
+import { StoreLocation } from "@seawall/kernel/location"
 import * as Schema from "effect/Schema"
 import type { ClusterConfig, Config, DurableConfig } from "../../GatewayConfig.ts"
-import { isPostgresUrl, locationProblem } from "../store/open.ts"
 import { address, parseAddress } from "./address.ts"
 import { headerName, listOf, optional, text } from "./fields.ts"
 
@@ -63,7 +63,7 @@ const cluster = Field.struct<ClusterOptions>({
 export const storeFields: Field.FieldsOf<Pick<Config, "store" | "cluster">> = {
   store: optional(
     // The filter's message omits the value, because a URL can hold a password.
-    text("a path or a postgres:// URL").check(Schema.makeFilter((location) => locationProblem(location))),
+    text("a path or a postgres:// URL").check(Schema.makeFilter(StoreLocation.problem)),
     "Where durable routes store their requests: the path of a SQLite file, or a postgres:// URL."
   ),
   cluster: optional<ClusterConfig>(
@@ -84,10 +84,10 @@ export function* crossCheckDurable(config: Config): Generator<Schema.FilterIssue
     if (config.store === undefined) yield { path, issue: "needs a store; add a line such as store: ./seawall.db" }
   }
   if (config.cluster === undefined) return
-  if (!isPostgresUrl(config.store ?? "")) yield { path: ["cluster"], issue: "needs store to be a postgres:// URL" }
+  const path = ["cluster"]
+  if (!StoreLocation.isPostgresUrl(config.store ?? "")) yield { path, issue: "needs store to be a postgres:// URL" }
   const { listen, advertise = listen } = clusterOptions(config.cluster)
   if (/^[0:.]+$/.test(parseAddress(advertise)?.host ?? "")) {
-    const issue = "needs an address at which the other gateways can reach this one; give advertise"
-    yield { path: ["cluster"], issue }
+    yield { path, issue: "needs an address at which the other gateways can reach this one; give advertise" }
   }
 }

@@ -1,6 +1,7 @@
 /** The schema of a whole configuration, and the loading of its file. */
 import type { InvalidConfig, InvalidOptions } from "@seawall/core"
 import { ConfigFile, SettingsSchema as Field } from "@seawall/core/config"
+import { StoreLocation } from "@seawall/kernel/location"
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Record from "effect/Record"
@@ -8,7 +9,6 @@ import * as Schema from "effect/Schema"
 import { dirname, resolve } from "node:path"
 import { fileURLToPath } from "node:url"
 import type { Config } from "../../GatewayConfig.ts"
-import { isPostgresUrl } from "../store/open.ts"
 import { address, parseAddress, reaches } from "./address.ts"
 import { admin, adminAddress } from "./admin.ts"
 import { crossCheckDurable, storeFields } from "./durable.ts"
@@ -85,7 +85,7 @@ const resolvePaths = (config: Config, folder: string): Config => {
     ...(Predicate.isString(accessLog) &&
       standardStream(accessLog) === undefined &&
       resolveKeys({ accessLog }, "accessLog")),
-    ...(store !== undefined && !isPostgresUrl(store) && resolveKeys({ store }, "store")),
+    ...(store !== undefined && !StoreLocation.isPostgresUrl(store) && resolveKeys({ store }, "store")),
     ...(tls && { tls: resolveKeys(tls, "cert", "key") }),
     ...(pools && {
       pools: Record.map(pools, (pool) =>

@@ -117,7 +117,8 @@ export const makeAccept = (
     let delivery = existing ?? (yield* commit(id, request, maxBacklog))
     if (delivery !== undefined && delivery.request !== request && isSameRequest(delivery.request, request)) {
       const otherId = runIdForOtherCaller(delivery, request, settings)
-      if (otherId !== undefined) delivery = (yield* store.find(otherId)) ?? (yield* commit(otherId, request, maxBacklog))
+      if (otherId !== undefined)
+        delivery = (yield* store.find(otherId)) ?? (yield* commit(otherId, request, maxBacklog))
     }
     if (delivery === undefined) rejectAsFull(incoming)
     else if (isSameRequest(delivery.request, request)) sendStatus(downstream, 202, delivery)
@@ -126,6 +127,8 @@ export const makeAccept = (
 
   return (incoming) =>
     Effect.catch(accept(incoming), (error) =>
-      error._tag === "RunStoreError" ? Effect.sync(() => sendError(incoming.downstream, writeFailed)) : Effect.die(error)
+      error._tag === "RunStoreError"
+        ? Effect.sync(() => sendError(incoming.downstream, writeFailed))
+        : Effect.die(error)
     )
 }

@@ -39,7 +39,10 @@ export const makeDeliverHandler = Effect.fnUntraced(function* (
 ): Effect.fn.Return<DeliverHandler, never, Scope.Scope> {
   const clock = yield* Clock.Clock
   const limiterFor = yield* makeRouteLimiters(routes)
-  const abortOnShutdown = Effect.andThen(inFlight.awaitAbort, Effect.fail(Kernel.transient("The gateway stopped.", 1000)))
+  const abortOnShutdown = Effect.andThen(
+    inFlight.awaitAbort,
+    Effect.fail(Kernel.transient("The gateway stopped.", 1000))
+  )
   const timeLeft = ({ expiresAt }: DeliverInput): number => Math.max(0, expiresAt - clock.currentTimeMillisUnsafe())
 
   const readAndSend = Effect.fnUntraced(function* (input: DeliverInput, { runId, attempt }: Kernel.ActionContext) {
@@ -56,7 +59,11 @@ export const makeDeliverHandler = Effect.fnUntraced(function* (
     return yield* Effect.raceFirst(abortOnShutdown, sendOnce(pool, delivery.request, routes.get(input.route)))
   })
 
-  const sendWithPermit = Effect.fnUntraced(function* (input: DeliverInput, context: Kernel.ActionContext, first: boolean) {
+  const sendWithPermit = Effect.fnUntraced(function* (
+    input: DeliverInput,
+    context: Kernel.ActionContext,
+    first: boolean
+  ) {
     const limiter = yield* limiterFor(input)
     // `maxAge` ends only the wait for a permit. A request that is in flight gets its response.
     const left = timeLeft(input)
@@ -64,7 +71,8 @@ export const makeDeliverHandler = Effect.fnUntraced(function* (
     if (!acquired || timeLeft(input) === 0) return { _tag: "Expired" } as const
     if (inFlight.stopped) return yield* abortOnShutdown
     const result = yield* Effect.catchTags(readAndSend(input, context), {
-      RunStoreError: ({ reason }) => Effect.succeed(retryable(`The request could not be read from the store: ${reason}.`)),
+      RunStoreError: ({ reason }) =>
+        Effect.succeed(retryable(`The request could not be read from the store: ${reason}.`)),
       ReplayFailed: Effect.die
     })
     if (result._tag !== "Superseded") yield* limiter.record(result._tag !== "Retryable" || !result.overloaded)

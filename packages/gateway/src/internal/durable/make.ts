@@ -4,6 +4,7 @@
  */
 import type { Health } from "@seawall/core"
 import { EventStore, Runs, type RunStoreError } from "@seawall/kernel"
+import { StoreLocation } from "@seawall/kernel/location"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
@@ -15,7 +16,6 @@ import type { ClusterConfig, Config } from "../../GatewayConfig.ts"
 import { formatAddress, parseAddress } from "../config/address.ts"
 import { clusterOptions } from "../config/durable.ts"
 import type { Pools } from "../pool/pools.ts"
-import { layerFromLocation } from "../store/open.ts"
 import { makeAccept } from "./accept.ts"
 import { BacklogCounter } from "./backlog.ts"
 import { makeDeliverHandler } from "./deliver.ts"
@@ -86,7 +86,7 @@ export const makeDurable = Effect.fnUntraced(function* (
   const inFlight = new InFlightDeliveries()
   const deliver = yield* makeDeliverHandler(pools, routes, inFlight, publish)
 
-  const stores = observeCommits(yield* Layer.build(layerFromLocation(location)), backlog, inFlight)
+  const stores = observeCommits(yield* Layer.build(StoreLocation.layer(location)), backlog, inFlight)
   yield* Effect.provideContext(recountBacklog(backlog), stores)
 
   // `concurrency` only bounds memory, as each route has its own limiter. One dead pool would use up a low limit.

@@ -27,7 +27,9 @@ const statuses = { Completed: "completed", Failed: "failed", Cancelled: "cancell
 const outcomeIn = (events: ReadonlyArray<Runs.LogEvent>): DeliveryRecord["outcome"] => {
   const last = events.findLast(({ type }) => ["ActionSucceeded", "ActionFailed", "RetryRequested"].includes(type))
   if (last?.type === "ActionSucceeded") return { _tag: "Delivered", answer: decodeResponse(last.value) }
-  return last?.type === "ActionFailed" && last.failure._tag === "Permanent" ? decodeError(last.failure.error) : undefined
+  return last?.type === "ActionFailed" && last.failure._tag === "Permanent"
+    ? decodeError(last.failure.error)
+    : undefined
 }
 
 const fromTimeline = ({ runId, kernel, status, updatedAt, events }: Runs.Timeline): DeliveryRecord | undefined => {

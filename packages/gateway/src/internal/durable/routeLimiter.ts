@@ -54,7 +54,9 @@ const makeRouteLimiter = Effect.fnUntraced(function* (
   const bulkhead = yield* Effect.orDie(Bulkhead.make({ name, maxConcurrent: size, maxQueue: Number.MAX_SAFE_INTEGER }))
   // With no limit on its queue, the bulkhead rejects only once it is closed.
   const acquire = Effect.catch(bulkhead.acquire, () => Effect.never)
-  const pause = Effect.suspend(() => (limit.pausedUntil > now() ? Effect.sleep(limit.pausedUntil - now()) : Effect.void))
+  const pause = Effect.suspend(() =>
+    limit.pausedUntil > now() ? Effect.sleep(limit.pausedUntil - now()) : Effect.void
+  )
   return {
     acquire: (isFirstSend) => Effect.andThen(Priority.at(acquire, isFirstSend ? "normal" : "low"), pause),
     record: (ok) =>
@@ -75,7 +77,8 @@ export const makeRouteLimiters = Effect.fnUntraced(function* (
   const limiters = new Map<string, RouteLimiter>()
   const getOrMake = Effect.fnUntraced(function* ({ route, pool }: DeliverInput) {
     const name = `durable/${pool} ${route}`
-    const limiter = limiters.get(name) ?? (yield* inScope(makeRouteLimiter(name, () => routes.get(route).maxConcurrent)))
+    const limiter =
+      limiters.get(name) ?? (yield* inScope(makeRouteLimiter(name, () => routes.get(route).maxConcurrent)))
     limiters.set(name, limiter)
     return limiter
   })

@@ -5,11 +5,11 @@ import * as Clock from "effect/Clock"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
-import type { Pool } from "../pool/pool.ts"
-import type { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import { responseHeaders } from "../http/headers.ts"
+import type { Pool } from "../pool/pool.ts"
 import { ProxyRequest } from "../proxy/proxyRequest.ts"
 import type { Failure } from "../proxy/upstreamFailed.ts"
+import type { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import type { StoredRequest, StoredResponse } from "./deliveryKernel.ts"
 import type { DurableSettings } from "./settings.ts"
 
@@ -27,8 +27,11 @@ export type SendResult =
   | RetryableFailure
   | { readonly _tag: "Delivered" | "Rejected" | "Conflict"; readonly response: StoredResponse }
 
-export const retryable = (message: string, retryAfterMillis: number = 0, overloaded: boolean = true): RetryableFailure =>
-  ({ _tag: "Retryable", message, retryAfterMillis, overloaded })
+export const retryable = (
+  message: string,
+  retryAfterMillis: number = 0,
+  overloaded: boolean = true
+): RetryableFailure => ({ _tag: "Retryable", message, retryAfterMillis, overloaded })
 
 const fromPoolFailure = (failure: Failure): RetryableFailure =>
   retryable(

@@ -81,11 +81,17 @@ export const makeStoreClient = Effect.fnUntraced(function* (
         error instanceof RunStoreError && error.reason !== "query" ? reportFailure(error) : Effect.void
       ),
       breaker.execute,
-      Effect.mapError((error) => (error instanceof CircuitOpen ? unavailable("The store has been failing. Try again.") : error))
+      Effect.mapError((error) =>
+        error instanceof CircuitOpen ? unavailable("The store has been failing. Try again.") : error
+      )
     )
 
   const has = (id: string) => Effect.map(guarded(LOOKUP_TIMEOUT_SECONDS, store.get(id)), Option.isSome)
-  const run: StoreClient["run"] = (work) => guarded(WRITE_TIMEOUT_SECONDS, Effect.suspend(() => Fiber.join(fork(work))))
+  const run: StoreClient["run"] = (work) =>
+    guarded(
+      WRITE_TIMEOUT_SECONDS,
+      Effect.suspend(() => Fiber.join(fork(work)))
+    )
 
   return {
     reportFailure,

@@ -14,7 +14,7 @@ const millis = (value) => `${Math.round(value).toLocaleString("en")} ms`
 /** The manual must show the chart and figures of this run. `npm run scenarios` redraws the charts. */
 const expectInManual = (name, chart, figures) => {
   expect(read(`charts/${name}.svg`)).toBe(toSvg(chart))
-  for (const figure of figures) expect(read("reference/performance.md")).toContain(` ${figure}`)
+  for (const figure of figures) expect(read("reference/performance.md").replaceAll("\n", " ")).toContain(` ${figure}`)
 }
 
 it("hedging cuts p99.9 at least tenfold for at most 5% more calls", () => {

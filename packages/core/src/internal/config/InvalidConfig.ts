@@ -31,7 +31,7 @@ const withoutSecrets = (text: string): string =>
     quoted.replace(/((?:token|password|secret|authorization)[:= ]|(?:api.?|[?&])key[:=])(?! *\$\{).+"$/i, '$1***"')
   )
 
-const byPlace = (a: ConfigProblem, b: ConfigProblem): number =>
+const byPosition = (a: ConfigProblem, b: ConfigProblem): number =>
   (a.line ?? Number.MAX_VALUE) - (b.line ?? Number.MAX_VALUE) || (a.column ?? 0) - (b.column ?? 0)
 
 /** Lists problems in the order of the file. A mistake under an anchor is listed once, however often it is used. */
@@ -43,7 +43,7 @@ export const invalidConfig = (found: ReadonlyArray<ConfigProblem>): InvalidConfi
     const key = format({ ...problem, path: line === undefined ? path : path.slice(path.lastIndexOf(".") + 1) })
     if (!distinct.has(key)) distinct.set(key, problem)
   }
-  const problems = [...distinct.values()].sort(byPlace)
+  const problems = [...distinct.values()].sort(byPosition)
   const lines = problems.slice(0, MAX_LINES).map(format)
   if (problems.length > MAX_LINES) lines.push(`and ${problems.length - MAX_LINES} more problems`)
   return new InvalidConfig({ problems, message: lines.join("\n") })

@@ -5,7 +5,7 @@ import { type InvalidConfig, invalidConfig } from "./InvalidConfig.ts"
 export const ENVIRONMENT = "environment"
 
 /** What the `ConfigProvider` in the context has at a path. By default that is the environment. */
-export const lookUp = (path: ReadonlyArray<string>): Effect.Effect<ConfigProvider.Node | undefined, InvalidConfig> =>
+export const loadPath = (path: ReadonlyArray<string>): Effect.Effect<ConfigProvider.Node | undefined, InvalidConfig> =>
   ConfigProvider.ConfigProvider.use((provider) => provider.load(path)).pipe(
     Effect.mapError(({ message }) =>
       invalidConfig([{ source: ENVIRONMENT, path: path.join("_"), message: `could not be read: ${message}` }])
@@ -13,12 +13,12 @@ export const lookUp = (path: ReadonlyArray<string>): Effect.Effect<ConfigProvide
   )
 
 /** The values of those variables that are set and not empty. */
-export const valuesOf = Effect.fnUntraced(function* (
+export const loadValues = Effect.fnUntraced(function* (
   names: Iterable<string>
 ): Effect.fn.Return<Map<string, string>, InvalidConfig> {
   const values = new Map<string, string>()
   for (const name of names) {
-    const value = (yield* lookUp([name]))?.value
+    const value = (yield* loadPath([name]))?.value
     if (value !== undefined && value !== "") values.set(name, value)
   }
   return values
@@ -32,7 +32,7 @@ export const namesUnder = Effect.fnUntraced(function* (
   // The environment's provider splits names at underscores, and others keep them whole. This walk suits both.
   const pending: Array<ReadonlyArray<string>> = [[], prefix.split("_")]
   for (const path of pending) {
-    const node = yield* lookUp(path)
+    const node = yield* loadPath(path)
     const name = path.join("_")
     if (node?.value !== undefined && name.startsWith(`${prefix}_`)) names.add(name)
     if (node?._tag !== "Record") continue

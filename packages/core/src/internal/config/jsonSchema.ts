@@ -6,8 +6,8 @@ import { sizeUnits } from "../options/size.ts"
 import { joinWords } from "../options/spelling.ts"
 import { units } from "../time/duration.ts"
 import {
-  formsOf,
-  isAnything,
+  variantsOf,
+  acceptsAnything,
   isCodeOnly,
   isDuration,
   isOptional,
@@ -23,8 +23,8 @@ const ref = (name: string): JsonSchema => ({ $ref: `#/definitions/${name}` })
 
 const matching = (pattern: string): JsonSchema => ({ type: "string", pattern })
 
-const oneOf = (forms: ReadonlyArray<JsonSchema>): JsonSchema =>
-  forms.length === 1 ? { ...forms[0] } : { anyOf: forms }
+const oneOf = (variants: ReadonlyArray<JsonSchema>): JsonSchema =>
+  variants.length === 1 ? { ...variants[0] } : { anyOf: variants }
 
 /** A pattern has no flag for that. */
 const inAnyCase = (word: string): string => word.replace(/[a-z]/g, (letter) => `[${letter}${letter.toUpperCase()}]`)
@@ -47,8 +47,8 @@ const otherSpellings = (name: string): ReadonlyArray<string> =>
   /^[a-z][a-z\d]*([A-Z][a-z\d]+)+$/.test(name) ? ["_", "-"].map((mark) => joinWords(name, mark).toLowerCase()) : []
 
 /** Effect's own account of a number or a text, with its bounds and its pattern. */
-const constraintsOf = (form: AST): JsonSchema => {
-  const { description: _, default: __, ...constraints } = Schema.toJsonSchemaDocument(schemaOf(form)).schema
+const constraintsOf = (variant: AST): JsonSchema => {
+  const { description: _, default: __, ...constraints } = Schema.toJsonSchemaDocument(schemaOf(variant)).schema
   return constraints
 }
 
@@ -66,28 +66,28 @@ export const jsonSchemaOf = (root: AST): JsonSchema => {
   const definitions = common()
   const names = new Map<AST, string>()
 
-  const formOf = (form: AST, path: ReadonlyArray<string>): ReadonlyArray<JsonSchema> => {
-    if (isAnything(form)) return [{}]
-    if (isDuration(form)) return [ref("duration")]
-    const unitKind = unitKindOf(form)
+  const variantOf = (variant: AST, path: ReadonlyArray<string>): ReadonlyArray<JsonSchema> => {
+    if (acceptsAnything(variant)) return [{}]
+    if (isDuration(variant)) return [ref("duration")]
+    const unitKind = unitKindOf(variant)
     if (unitKind !== undefined) return [ref(unitKind)]
-    if (SchemaAST.isObjects(form) && form.indexSignatures[0] !== undefined) {
-      return [{ type: ["object", "null"], additionalProperties: valueOf(form.indexSignatures[0].type, path) }]
+    if (SchemaAST.isObjects(variant) && variant.indexSignatures[0] !== undefined) {
+      return [{ type: ["object", "null"], additionalProperties: valueOf(variant.indexSignatures[0].type, path) }]
     }
-    if (isOptions(form)) return [ref(names.get(form) ?? define(form, path))]
-    switch (form._tag) {
+    if (isOptions(variant)) return [ref(names.get(variant) ?? define(variant, path))]
+    switch (variant._tag) {
       case "Arrays": {
-        const items = [...form.elements, ...form.rest].map((item) => valueOf(item, path))
+        const items = [...variant.elements, ...variant.rest].map((item) => valueOf(item, path))
         return [{ type: ["array", "null"], items: items.length === 0 ? false : oneOf(items) }]
       }
       case "Boolean":
         return [{ type: "boolean" }, ref("flagWord")]
       case "Number":
-        return [constraintsOf(form), ref("quotedNumber")]
+        return [constraintsOf(variant), ref("quotedNumber")]
       case "String":
       case "TemplateLiteral":
         // `listen: 8080` and `version: 2` are text to the reader, whatever they are to an editor.
-        return [constraintsOf(form), { type: "number" }]
+        return [constraintsOf(variant), { type: "number" }]
       case "Null":
         return [{ type: "null" }]
       default:
@@ -96,22 +96,22 @@ export const jsonSchemaOf = (root: AST): JsonSchema => {
   }
 
   const valueOf = (ast: AST, path: ReadonlyArray<string>): JsonSchema => {
-    const forms = formsOf(ast).filter(isWritable)
-    const choices = forms.filter(SchemaAST.isLiteral).map((form) => form.literal)
+    const variants = variantsOf(ast).filter(isWritable)
+    const choices = variants.filter(SchemaAST.isLiteral).map((variant) => variant.literal)
     const spellings = choices.flatMap((choice) => (typeof choice === "string" ? otherSpellings(choice) : []))
-    const isScalar = forms.some((form) => !SchemaAST.isObjects(form) && !SchemaAST.isArrays(form))
+    const isScalar = variants.some((variant) => !SchemaAST.isObjects(variant) && !SchemaAST.isArrays(variant))
     return oneOf([
       ...(choices.length > 0 ? [{ enum: choices }] : []),
       ...(spellings.length > 0 ? [matching(`^(${spellings.join("|")})$`)] : []),
-      ...forms.flatMap((form) => (SchemaAST.isLiteral(form) ? [] : formOf(form, path))),
+      ...variants.flatMap((variant) => (SchemaAST.isLiteral(variant) ? [] : variantOf(variant, path))),
       ...(isScalar ? [ref("variable")] : []),
-      ...(isScalar && isOptional(ast) && !forms.some(isOptions) ? [{ type: "null" }] : [])
+      ...(isScalar && isOptional(ast) && !variants.some(isOptions) ? [{ type: "null" }] : [])
     ])
   }
 
   /** Other spellings go under `patternProperties`, so that an editor accepts them and suggests only one. */
-  const optionsOf = (form: SchemaAST.Objects, path: ReadonlyArray<string>, pointer: string) => {
-    const fields = form.propertySignatures
+  const optionsOf = (variant: SchemaAST.Objects, path: ReadonlyArray<string>, pointer: string) => {
+    const fields = variant.propertySignatures
       .filter(({ type }) => !isCodeOnly(type))
       .map(({ name, type }) => ({ name: String(name), type, others: otherSpellings(String(name)) }))
     const required = fields.filter(({ type }) => !isOptional(type))
@@ -139,21 +139,21 @@ export const jsonSchemaOf = (root: AST): JsonSchema => {
     }
   }
 
-  const define = (form: SchemaAST.Objects, path: ReadonlyArray<string>): string => {
+  const define = (variant: SchemaAST.Objects, path: ReadonlyArray<string>): string => {
     const base = path.join(".").replaceAll(/[^\w.-]/g, "_") || "options"
     let name = base
     for (let count = 2; Object.hasOwn(definitions, name); count++) name = `${base}${count}`
-    names.set(form, name)
+    names.set(variant, name)
     // Set first, since the options may hold themselves.
     definitions[name] = {}
-    definitions[name] = optionsOf(form, path, `#/definitions/${name}`)
+    definitions[name] = optionsOf(variant, path, `#/definitions/${name}`)
     return name
   }
 
   const $schema = "http://json-schema.org/draft-07/schema#"
-  const [form, ...others] = formsOf(root)
-  if (form === undefined || others.length > 0 || !isOptions(form))
+  const [variant, ...others] = variantsOf(root)
+  if (variant === undefined || others.length > 0 || !isOptions(variant))
     return { $schema, allOf: [valueOf(root, [])], definitions }
-  const top = optionsOf(form, [], "#")
+  const top = optionsOf(variant, [], "#")
   return { $schema, ...top, patternProperties: { ...top.patternProperties, "^([xX][-_]|\\$schema$)": {} }, definitions }
 }

@@ -1,10 +1,10 @@
 /** Reads a piece of text as whatever the schema wants in its place. */
 import * as SchemaAST from "effect/SchemaAST"
-import { fold } from "../options/spelling.ts"
-import { isAnything, isDuration, problemsWith } from "./schemaAst.ts"
+import { normalizeName } from "../options/spelling.ts"
+import { acceptsAnything, isDuration, issuesWith } from "./schemaAst.ts"
 
 /** Stands for a value that is of no form the schema takes, so that the schema says what it wanted. */
-export const unreadable: unique symbol = Symbol("unreadable")
+export const INVALID: unique symbol = Symbol("unreadable")
 
 const DECIMAL = /^[+-]?(?:\d+(?:_\d+)*(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?$/i
 
@@ -18,13 +18,13 @@ export const toFlag = (text: string): boolean | undefined =>
   /^\s*(?:true|yes|on)\s*$/i.test(text) ? true : /^\s*(?:false|no|off)\s*$/i.test(text) ? false : undefined
 
 /** The value that YAML itself gives to unquoted text. */
-const natural = (text: string): unknown =>
+const yamlValueOf = (text: string): unknown =>
   /^(?:true|false)$/i.test(text) ? toFlag(text) : text.includes("_") ? text : (toNumber(text) ?? text)
 
-const readAs = (form: SchemaAST.AST, text: string, plain: boolean): unknown => {
-  if (isAnything(form)) return plain ? natural(text) : text
-  if (isDuration(form)) return text.trim()
-  switch (form._tag) {
+const coerceAs = (variant: SchemaAST.AST, text: string, plain: boolean): unknown => {
+  if (acceptsAnything(variant)) return plain ? yamlValueOf(text) : text
+  if (isDuration(variant)) return text.trim()
+  switch (variant._tag) {
     case "String":
     case "TemplateLiteral":
       return text
@@ -33,8 +33,9 @@ const readAs = (form: SchemaAST.AST, text: string, plain: boolean): unknown => {
     case "Boolean":
       return toFlag(text)
     case "Literal": {
-      const { literal } = form
-      if (typeof literal === "string") return fold(literal) === fold(text.trim()) ? literal : undefined
+      const { literal } = variant
+      if (typeof literal === "string")
+        return normalizeName(literal) === normalizeName(text.trim()) ? literal : undefined
       return literal === (typeof literal === "boolean" ? toFlag(text) : toNumber(text)) ? literal : undefined
     }
     default:
@@ -42,16 +43,17 @@ const readAs = (form: SchemaAST.AST, text: string, plain: boolean): unknown => {
   }
 }
 
-export const readScalar = (forms: ReadonlyArray<SchemaAST.AST>, text: string, plain: boolean): unknown => {
-  const readings = forms.flatMap((form) => {
-    const value = readAs(form, text, plain)
-    return value === undefined ? [] : [{ form, value }]
+export const coerceScalar = (variants: ReadonlyArray<SchemaAST.AST>, text: string, plain: boolean): unknown => {
+  const candidates = variants.flatMap((variant) => {
+    const value = coerceAs(variant, text, plain)
+    return value === undefined ? [] : [{ variant, value }]
   })
-  if (readings.length === 0) {
+  if (candidates.length === 0) {
     // Only for a bare flag: `budget: 0` must not be taken for `false`, which lifts the limit.
-    return forms.every(SchemaAST.isBoolean) && /^[01]$/.test(text.trim()) ? text.trim() === "1" : unreadable
+    return variants.every(SchemaAST.isBoolean) && /^[01]$/.test(text.trim()) ? text.trim() === "1" : INVALID
   }
-  const valid = readings.length > 1 ? readings.filter(({ form, value }) => problemsWith(form, value).length === 0) : []
-  const asWritten = plain ? natural(text) : text
-  return (valid.find(({ value }) => value === asWritten) ?? valid[0] ?? readings[0])?.value
+  const valid =
+    candidates.length > 1 ? candidates.filter(({ variant, value }) => issuesWith(variant, value).length === 0) : []
+  const asWritten = plain ? yamlValueOf(text) : text
+  return (valid.find(({ value }) => value === asWritten) ?? valid[0] ?? candidates[0])?.value
 }

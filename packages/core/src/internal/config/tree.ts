@@ -1,6 +1,6 @@
 /** Settings as they were written. Every scalar is still text, because only the schema knows what it is meant to be. */
 
-export interface Place {
+export interface Position {
   readonly source: string
   readonly line?: number
   readonly column?: number
@@ -8,7 +8,7 @@ export interface Place {
 
 export interface Scalar {
   readonly kind: "scalar"
-  readonly at: Place
+  readonly at: Position
   readonly text: string
   /** Whether it was written without quotes. */
   readonly plain: boolean
@@ -18,7 +18,7 @@ export interface Scalar {
 
 export interface List {
   readonly kind: "list"
-  readonly at: Place
+  readonly at: Position
   readonly items: ReadonlyArray<Node>
   /** How it was written, which may have been meant as text. */
   readonly written?: string
@@ -26,13 +26,13 @@ export interface List {
 
 export interface Entry {
   readonly key: string
-  readonly at: Place
+  readonly at: Position
   readonly value: Node
 }
 
 export interface Mapping {
   readonly kind: "mapping"
-  readonly at: Place
+  readonly at: Position
   readonly entries: ReadonlyArray<Entry>
   /** What its `<<` key brings in. Its own entries win, and then the earlier of these. */
   readonly merged: ReadonlyArray<Mapping>

@@ -12,7 +12,7 @@ export const FIX = "seawallOptionFix"
 export type Fix = (input: unknown) => string | undefined
 
 /** The end of a message about a value that none of these forms took, such as `; write 80MiB or 80MB`. */
-export const fixFor = (forms: ReadonlyArray<SchemaAST.AST>, input: unknown): string => {
-  const fix: unknown = forms.map((form) => form.annotations?.[FIX]).find(Predicate.isFunction)?.(input)
+export const fixFor = (variants: ReadonlyArray<SchemaAST.AST>, input: unknown): string => {
+  const fix: unknown = variants.map((variant) => variant.annotations?.[FIX]).find(Predicate.isFunction)?.(input)
   return Predicate.isString(fix) ? `; ${fix}` : ""
 }

@@ -7,7 +7,7 @@ import * as SchemaAST from "effect/SchemaAST"
 import * as SchemaIssue from "effect/SchemaIssue"
 import { fixFor } from "./annotations.ts"
 import { likelyName } from "./spelling.ts"
-import { diagnose } from "./unknownKey.ts"
+import { explainUnknownKey } from "./unknownKey.ts"
 
 export interface Problem {
   readonly path: ReadonlyArray<PropertyKey>
@@ -56,10 +56,10 @@ const flatten = (
   root: SchemaAST.AST
 ): ReadonlyArray<Problem> => {
   const here = (message: string) => [{ path, message }]
-  const mustBe = (expected: unknown, forms: ReadonlyArray<SchemaAST.AST> = []) => {
+  const mustBe = (expected: unknown, variants: ReadonlyArray<SchemaAST.AST> = []) => {
     const requirement = Predicate.isString(expected) ? `must be ${expected}` : "is not valid"
     const message = SchemaIssue.hasInput(issue)
-      ? `${requirement}, not ${show(issue.input)}${fixFor(forms, issue.input)}`
+      ? `${requirement}, not ${show(issue.input)}${fixFor(variants, issue.input)}`
       : requirement
     return [{ path, message, requirement }]
   }
@@ -95,7 +95,7 @@ const flatten = (
       }
       const known = issue.ast.propertySignatures.map(({ name }) => String(name))
       const [key, parent] = [String(path.at(-1)), path.at(-2)]
-      return here(diagnose({ key, parent, options: issue.ast, known, root, spell: identity }).message)
+      return here(explainUnknownKey({ key, parent, options: issue.ast, known, root, restyle: identity }).message)
     }
     case "InvalidType":
       return mustBe(expectedOf(issue.ast))

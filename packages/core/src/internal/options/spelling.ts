@@ -1,7 +1,7 @@
 /** How names are spelt, and which name a misspelt one was meant to be. */
 
 /** What the snake_case, kebab-case, camelCase and CONSTANT_CASE spellings of a word have in common. */
-export const fold = (word: string): string =>
+export const normalizeName = (word: string): string =>
   word
     .normalize("NFKC")
     .replace(/(?<=[^ ])[ _-]/g, "")
@@ -14,7 +14,7 @@ const wordsOf = (name: string): ReadonlyArray<string> =>
 export const joinWords = (name: string, separator: string): string => wordsOf(name).join(separator)
 
 /** A camelCase name in the style of `sample`. */
-export const spellLike = (name: string, sample: string): string => {
+export const matchStyle = (name: string, sample: string): string => {
   const separator = /[a-z]([_-])[a-z]/i.exec(sample)?.[1]
   return separator === undefined ? name : joinWords(name, separator).toLowerCase()
 }
@@ -52,10 +52,10 @@ export const nearest = (word: string, known: ReadonlyArray<string>, maxEdits: nu
  * Whether `typed` is `name` with a slip of the fingers. Only the words that differ are compared, since a name with
  * another word means something else, however much of it is the same: `minDelay` is no slip for `maxDelay`.
  */
-const isSlipFor = (typed: string, name: string): boolean => {
-  let [given, wanted] = [typed, fold(name)]
+const isTypoOf = (typed: string, name: string): boolean => {
+  let [given, wanted] = [typed, normalizeName(name)]
   if (Math.abs(given.length - wanted.length) > 2 || given.replace(/\D/g, "") !== wanted.replace(/\D/g, "")) return false
-  const words = wordsOf(name).map(fold)
+  const words = wordsOf(name).map(normalizeName)
   for (const word of words) {
     if (!given.startsWith(word) || !wanted.startsWith(word)) break
     given = given.slice(word.length)
@@ -71,9 +71,9 @@ const isSlipFor = (typed: string, name: string): boolean => {
 
 /** The known name that `word` is likely to be a slip for, in whatever style it is written. */
 export const likelyName = (word: string, known: ReadonlyArray<string>): string | undefined => {
-  const typed = fold(word.slice(0, 128))
-  const candidates = known.filter((name) => isSlipFor(typed, name))
-  const folded = candidates.map(fold)
-  const meant = nearest(typed, folded, 2)
-  return meant === undefined ? undefined : candidates[folded.indexOf(meant)]
+  const typed = normalizeName(word.slice(0, 128))
+  const candidates = known.filter((name) => isTypoOf(typed, name))
+  const normalized = candidates.map(normalizeName)
+  const meant = nearest(typed, normalized, 2)
+  return meant === undefined ? undefined : candidates[normalized.indexOf(meant)]
 }

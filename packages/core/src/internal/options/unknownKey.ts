@@ -3,7 +3,7 @@ import { memoize } from "effect/Function"
 import type * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
 import { commonLibraryKeys, otherLibraryKeys, type OtherLibraryKeys } from "./otherLibraryKeys.ts"
-import { fold, joinWords, likelyName } from "./spelling.ts"
+import { normalizeName, joinWords, likelyName } from "./spelling.ts"
 
 type AST = SchemaAST.AST
 type Advice = OtherLibraryKeys["advice"]
@@ -25,22 +25,22 @@ export const withKeyAdvice = <A>(
   advice: Readonly<Record<string, string>>
 ): Schema.Codec<A> => schema.annotate({ [ADVICE]: { tool, advice } satisfies ToolAdvice })
 
-const byFoldedKey = memoize(
+const byNormalizedKey = memoize(
   (advice: Advice) =>
-    new Map(Object.entries(advice).flatMap(([keys, text]) => keys.split(" ").map((key) => [fold(key), text])))
+    new Map(Object.entries(advice).flatMap(([keys, text]) => keys.split(" ").map((key) => [normalizeName(key), text])))
 )
 
 const adviceIn = (advice: Advice | undefined, key: string): string | undefined =>
-  advice && byFoldedKey(advice).get(fold(key))
+  advice && byNormalizedKey(advice).get(normalizeName(key))
 
 /** Names an option of a policy, as the one who reads the message would have to write it. */
-type Namer = (policy: OtherLibraryKeys, option: string) => string
+type OptionNamer = (policy: OtherLibraryKeys, option: string) => string
 
 /** What is known of another library's key, from the first of these policies that has it. */
 export const otherLibraryAdvice = (
   key: string,
   policies: ReadonlyArray<OtherLibraryKeys>,
-  nameOf: Namer
+  nameOf: OptionNamer
 ): string | undefined => {
   for (const policy of policies) {
     const advice = adviceIn(policy.advice, key)
@@ -71,18 +71,18 @@ const pathsUnder = (ast: AST, path: ReadonlyArray<string>): ReadonlyArray<Readon
 const byLastKey = memoize((ast: AST) => {
   const index = new Map<string, ReadonlyArray<ReadonlyArray<string>>>()
   for (const path of pathsUnder(ast, [])) {
-    const key = fold(path.at(-1) ?? "")
+    const key = normalizeName(path.at(-1) ?? "")
     index.set(key, [...(index.get(key) ?? []), path])
   }
   return index
 })
 
 /** The paths in a schema that end with a key in any spelling, and under `parent` if that is given. */
-const placesOf = (ast: AST, key: string, parent?: string): ReadonlyArray<ReadonlyArray<string>> =>
-  (byLastKey(ast).get(fold(key)) ?? []).filter((path) => parent === undefined || path.at(-2) === parent)
+const pathsTo = (ast: AST, key: string, parent?: string): ReadonlyArray<ReadonlyArray<string>> =>
+  (byLastKey(ast).get(normalizeName(key)) ?? []).filter((path) => parent === undefined || path.at(-2) === parent)
 
 /** More places than this are no help. */
-const MAX_PLACES = 3
+const MAX_PATHS = 3
 
 export interface UnknownKey {
   readonly key: string
@@ -94,19 +94,19 @@ export interface UnknownKey {
   /** The schema of the whole file, or of all the options. */
   readonly root: AST
   /** Puts one of our keys in the writer's style. */
-  readonly spell: (name: string) => string
+  readonly restyle: (name: string) => string
 }
 
-export interface Diagnosis {
+export interface Explanation {
   /** Reads on from the key. */
   readonly message: string
   /** The option that the key is a slip for, if it is one. */
   readonly meant?: string
 }
 
-const formatPlace = (path: ReadonlyArray<string>, spell: UnknownKey["spell"]): string =>
+const formatKeyPath = (path: ReadonlyArray<string>, restyle: UnknownKey["restyle"]): string =>
   path
-    .map((name) => (name === ANY_NAME || name === ANY_ITEM ? name : spell(name)))
+    .map((name) => (name === ANY_NAME || name === ANY_ITEM ? name : restyle(name)))
     .join(".")
     .replaceAll(`.${ANY_ITEM}`, ANY_ITEM)
 
@@ -114,31 +114,31 @@ const formatPlace = (path: ReadonlyArray<string>, spell: UnknownKey["spell"]): s
 const isOneWord = (key: string): boolean => joinWords(key, " ") === key
 
 /** The advice for another library's key, if the schema has the policy that it belongs to. */
-const libraryAdvice = ({ key, options, known, root, spell }: UnknownKey): string | undefined => {
+const libraryAdvice = ({ key, options, known, root, restyle }: UnknownKey): string | undefined => {
   // Spring allows `resilience4j.retry.instances` as one key.
   const [first = key] = key.split(".")
   const within = isOneWord(first) ? options : root
   const policies = [
     ...otherLibraryKeys.filter(({ ownOption }) => known.includes(ownOption)),
-    ...otherLibraryKeys.filter(({ policy, ownOption }) => placesOf(within, ownOption, policy).length > 0)
+    ...otherLibraryKeys.filter(({ policy, ownOption }) => pathsTo(within, ownOption, policy).length > 0)
   ]
   return otherLibraryAdvice(first, policies, ({ policy }, option) => {
-    if (known.includes(option)) return spell(option)
-    const [place] = [options, root].flatMap((ast) => placesOf(ast, option, policy))
-    return place === undefined ? option : formatPlace(place, spell)
+    if (known.includes(option)) return restyle(option)
+    const [found] = [options, root].flatMap((ast) => pathsTo(ast, option, policy))
+    return found === undefined ? option : formatKeyPath(found, restyle)
   })
 }
 
 /** The nearest places that have an option of this name: those under the key's own map, or else those nearest the top. */
-const otherPlaces = ({ key, options, root, spell }: UnknownKey): ReadonlyArray<string> => {
-  const inside = placesOf(options, key).filter((path) => path.length > 1)
-  const places = (inside.length > 0 ? inside : placesOf(root, key)).toSorted((a, b) => a.length - b.length)
-  return [...new Set(places.map((path) => formatPlace(path, spell)))].slice(0, MAX_PLACES)
+const otherPaths = ({ key, options, root, restyle }: UnknownKey): ReadonlyArray<string> => {
+  const inside = pathsTo(options, key).filter((path) => path.length > 1)
+  const paths = (inside.length > 0 ? inside : pathsTo(root, key)).toSorted((a, b) => a.length - b.length)
+  return [...new Set(paths.map((path) => formatKeyPath(path, restyle)))].slice(0, MAX_PATHS)
 }
 
 const fixFor = (unknown: UnknownKey): string => {
-  const { key, parent, known, root, spell } = unknown
-  const choices = `choose from ${known.map(spell).join(", ")}`
+  const { key, parent, known, root, restyle } = unknown
+  const choices = `choose from ${known.map(restyle).join(", ")}`
 
   // Only `withKeyAdvice` sets this annotation.
   const own = (root.annotations?.[ADVICE] ?? SchemaAST.resolveAt(ADVICE)(root)) as ToolAdvice | undefined
@@ -154,15 +154,15 @@ const fixFor = (unknown: UnknownKey): string => {
     return `leave out the level ${parent}, which is taken for a name here`
   }
   const outer = key.includes(".") ? likelyName(key.slice(0, key.indexOf(".")), known) : undefined
-  if (outer !== undefined) return `a dot does not nest keys, so put the rest under ${spell(outer)}`
+  if (outer !== undefined) return `a dot does not nest keys, so put the rest under ${restyle(outer)}`
 
-  const places = otherPlaces(unknown)
-  return places.length === 0 ? choices : `it goes elsewhere, as in ${places.join(" or ")}; here, ${choices}`
+  const paths = otherPaths(unknown)
+  return paths.length === 0 ? choices : `it goes elsewhere, as in ${paths.join(" or ")}; here, ${choices}`
 }
 
-export const diagnose = (unknown: UnknownKey): Diagnosis => {
+export const explainUnknownKey = (unknown: UnknownKey): Explanation => {
   const meant = likelyName(unknown.key, unknown.known)
   return meant === undefined
     ? { message: `is not an option; ${fixFor(unknown)}` }
-    : { message: `is not an option; did you mean ${unknown.spell(meant)}?`, meant }
+    : { message: `is not an option; did you mean ${unknown.restyle(meant)}?`, meant }
 }

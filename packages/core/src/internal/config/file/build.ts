@@ -3,10 +3,10 @@ import * as Result from "effect/Result"
 import * as Yaml from "yaml"
 import { quote, suggest } from "../../options/issues.ts"
 import type { ConfigProblem } from "../InvalidConfig.ts"
-import type { Entry, Mapping, Node, Place, Scalar } from "../tree.ts"
+import type { Entry, Mapping, Node, Position, Scalar } from "../tree.ts"
 import { MAX_CHARACTERS, MAX_DEPTH, MAX_VALUES, TOO_DEEP, TOO_MANY_VALUES, TOO_MUCH_TEXT } from "./limits.ts"
 import { wildcardAdvice } from "./quoting.ts"
-import type { Parsed } from "./syntax.ts"
+import type { ParsedYaml } from "./syntax.ts"
 import { unmask } from "./variables.ts"
 
 export interface Tree {
@@ -16,7 +16,7 @@ export interface Tree {
 }
 
 /** A node, with its size once every alias in it is expanded. */
-interface Sized {
+interface MeasuredNode {
   readonly node: Node
   readonly values: number
   readonly characters: number
@@ -25,54 +25,54 @@ interface Sized {
 
 const STANDARD_TAG = /^(?:!|tag:yaml\.org,2002:(?:str|int|float|bool|null|map|seq))$/
 
-const scalar = (at: Place, text: string, plain: boolean, lostAfter?: Scalar["lostAfter"]): Sized => ({
+const scalar = (at: Position, text: string, plain: boolean, lostAfter?: Scalar["lostAfter"]): MeasuredNode => ({
   node: { kind: "scalar", at, text, plain, lostAfter },
   values: 1,
   characters: text.length,
   depth: 0
 })
 
-const excessOf = ({ values, characters, depth }: Sized): string | undefined => {
+const exceededLimit = ({ values, characters, depth }: MeasuredNode): string | undefined => {
   if (depth > MAX_DEPTH) return TOO_DEEP
   if (values > MAX_VALUES) return TOO_MANY_VALUES
   return characters > MAX_CHARACTERS ? `the file ${TOO_MUCH_TEXT}` : undefined
 }
 
 export const buildTree = (
-  { contents, placeOf, text: whole }: Parsed,
+  { contents, positionOf, text: whole }: ParsedYaml,
   lossy: boolean
 ): Result.Result<Tree, ReadonlyArray<ConfigProblem>> => {
   const problems: Array<ConfigProblem> = []
   const templates: Array<string> = []
   /** An anchor has no node until the end of what it names. */
-  const anchors = new Map<string, { sized?: Sized }>()
-  let excess: ConfigProblem | undefined
+  const anchors = new Map<string, { measured?: MeasuredNode }>()
+  let limitProblem: ConfigProblem | undefined
 
-  const refuse = (at: Place, message: string): Sized => {
+  const reject = (at: Position, message: string): MeasuredNode => {
     problems.push({ ...at, path: "", message })
     return collection({ kind: "mapping", at, entries: [], merged: [] }, [])
   }
 
-  const collection = (node: Node, parts: ReadonlyArray<Sized>): Sized => {
-    const sized = { node, values: 1, characters: 0, depth: 1 }
+  const collection = (node: Node, parts: ReadonlyArray<MeasuredNode>): MeasuredNode => {
+    const measured = { node, values: 1, characters: 0, depth: 1 }
     for (const part of parts) {
-      sized.values += part.values
-      sized.characters += part.characters
-      sized.depth = Math.max(sized.depth, part.depth + 1)
+      measured.values += part.values
+      measured.characters += part.characters
+      measured.depth = Math.max(measured.depth, part.depth + 1)
     }
-    const message = excessOf(sized)
-    if (message !== undefined) excess ??= { ...node.at, path: "", message }
-    return sized
+    const message = exceededLimit(measured)
+    if (message !== undefined) limitProblem ??= { ...node.at, path: "", message }
+    return measured
   }
 
-  const follow = (name: string, at: Place): Sized => {
+  const resolveAlias = (name: string, at: Position): MeasuredNode => {
     const anchor = anchors.get(name)
-    if (anchor !== undefined) return anchor.sized ?? refuse(at, `the alias ${quote(name)} is inside what it names`)
+    if (anchor !== undefined) return anchor.measured ?? reject(at, `the alias ${quote(name)} is inside what it names`)
     const wildcard = wildcardAdvice(name)
-    if (wildcard !== undefined) return refuse(at, wildcard)
+    if (wildcard !== undefined) return reject(at, wildcard)
     const few = anchors.size > 0 && anchors.size <= 20
     const fix = few ? suggest(name, [...anchors.keys()]) : "put the anchor first, or put quotes around the value"
-    return refuse(at, `this alias has no anchor above it; ${fix}`)
+    return reject(at, `this alias has no anchor above it; ${fix}`)
   }
 
   const writtenAs = ({ range }: Yaml.ParsedNode): string => (range ? whole.slice(range[0], range[1]) : "")
@@ -83,31 +83,31 @@ export const buildTree = (
     return anchor !== undefined ? "&" : /^ *#\S/.test(whole.slice(range[1], range[1] + 8)) ? "#" : undefined
   }
 
-  const buildMapping = (map: Yaml.YAMLMap.Parsed, at: Place): Sized => {
+  const buildMapping = (map: Yaml.YAMLMap.Parsed, at: Position): MeasuredNode => {
     const entries: Array<Entry> = []
-    const parts: Array<Sized> = []
+    const parts: Array<MeasuredNode> = []
     let merged: ReadonlyArray<Mapping> | undefined
     for (const pair of map.items) {
       const key = build(pair.key, at)
       const value = build(pair.value, key.node.at)
       parts.push(key, value)
       if (key.node.kind !== "scalar") {
-        refuse(key.node.at, "a key must be text; if this is a {{ placeholder }}, it has not been filled in")
+        reject(key.node.at, "a key must be text; if this is a {{ placeholder }}, it has not been filled in")
       } else if (key.node.text !== "<<") {
         entries.push({ key: key.node.text, at: key.node.at, value: value.node })
       } else {
         const bases = value.node.kind === "list" ? value.node.items : [value.node]
-        if (merged !== undefined) refuse(key.node.at, "<< is given twice; write <<: [*first, *second]")
+        if (merged !== undefined) reject(key.node.at, "<< is given twice; write <<: [*first, *second]")
         merged = bases.filter((base) => base.kind === "mapping")
-        if (merged.length < bases.length) refuse(key.node.at, "<< takes a map or a list of maps, as in <<: *defaults")
+        if (merged.length < bases.length) reject(key.node.at, "<< takes a map or a list of maps, as in <<: *defaults")
       }
     }
     return collection({ kind: "mapping", at, entries, merged: merged ?? [], written: writtenAs(map) }, parts)
   }
 
-  const buildContent = (node: Exclude<Yaml.ParsedNode, Yaml.Alias>, at: Place): Sized => {
+  const buildContent = (node: Exclude<Yaml.ParsedNode, Yaml.Alias>, at: Position): MeasuredNode => {
     if (node.tag !== undefined && !STANDARD_TAG.test(node.tag)) {
-      return refuse(at, "a tag, which starts with !, is not supported; remove it, or put quotes around the value")
+      return reject(at, "a tag, which starts with !, is not supported; remove it, or put quotes around the value")
     }
     if (Yaml.isMap(node)) return buildMapping(node, at)
     if (Yaml.isSeq(node)) {
@@ -115,23 +115,23 @@ export const buildTree = (
       return collection({ kind: "list", at, items: parts.map((part) => part.node), written: writtenAs(node) }, parts)
     }
     const text = unmask(node.source)
-    if (lossy && text.includes("\uFFFD")) refuse(at, `${quote(text)} is not valid UTF-8; save the file as UTF-8`)
+    if (lossy && text.includes("\uFFFD")) reject(at, `${quote(text)} is not valid UTF-8; save the file as UTF-8`)
     if (text.includes("${")) templates.push(text)
     return scalar(at, text, node.type === "PLAIN" && node.tag?.endsWith(":str") !== true, lostAfter(node))
   }
 
-  const build = (node: Yaml.ParsedNode | null, near: Place): Sized => {
+  const build = (node: Yaml.ParsedNode | null, near: Position): MeasuredNode => {
     if (node === null) return scalar(near, "", true)
     // The map that `[key: value]` implies has no place of its own.
-    const at = node.range ? placeOf(node.range[0]) : near
-    if (Yaml.isAlias(node)) return follow(node.source, at)
+    const at = node.range ? positionOf(node.range[0]) : near
+    if (Yaml.isAlias(node)) return resolveAlias(node.source, at)
     if (node.anchor === undefined) return buildContent(node, at)
-    const anchor: { sized?: Sized } = {}
+    const anchor: { measured?: MeasuredNode } = {}
     anchors.set(node.anchor, anchor)
-    return (anchor.sized = buildContent(node, at))
+    return (anchor.measured = buildContent(node, at))
   }
 
-  const root = build(contents, placeOf(0)).node
-  if (excess !== undefined) return Result.fail([excess])
+  const root = build(contents, positionOf(0)).node
+  if (limitProblem !== undefined) return Result.fail([limitProblem])
   return problems.length > 0 ? Result.fail(problems) : Result.succeed({ root, templates })
 }

@@ -2,7 +2,7 @@
 import * as Result from "effect/Result"
 import { MAX_BYTES, TOO_LARGE } from "./limits.ts"
 
-export interface Text {
+export interface DecodedText {
   readonly text: string
   /** Whether some bytes made no sense and were replaced by U+FFFD. That does no harm in a comment. */
   readonly lossy: boolean
@@ -16,7 +16,7 @@ const encodingOf = ([a, b, c, d]: Uint8Array): string => {
   return b === 0 || (a === 0xff && b === 0xfe) ? "utf-16le" : "utf-8"
 }
 
-const decodeUtf32 = (bytes: Uint8Array, littleEndian: boolean): Text => {
+const decodeUtf32 = (bytes: Uint8Array, littleEndian: boolean): DecodedText => {
   const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength)
   let text = ""
   for (let offset = 0; offset < bytes.length; offset += 4) {
@@ -26,7 +26,7 @@ const decodeUtf32 = (bytes: Uint8Array, littleEndian: boolean): Text => {
   return { text, lossy: text.includes("\uFFFD") }
 }
 
-const decodeBytes = (bytes: Uint8Array): Text => {
+const decodeBytes = (bytes: Uint8Array): DecodedText => {
   const encoding = encodingOf(bytes)
   if (encoding.startsWith("utf-32")) return decodeUtf32(bytes, encoding === "utf-32le")
   try {
@@ -36,7 +36,7 @@ const decodeBytes = (bytes: Uint8Array): Text => {
   }
 }
 
-export const toText = (input: string | Uint8Array): Result.Result<Text, string> => {
+export const toText = (input: string | Uint8Array): Result.Result<DecodedText, string> => {
   const tooLarge = input.length > MAX_BYTES || (typeof input === "string" && Buffer.byteLength(input) > MAX_BYTES)
   if (tooLarge) return Result.fail(TOO_LARGE)
   const { text, lossy } = typeof input === "string" ? { text: input, lossy: false } : decodeBytes(input)

@@ -4,20 +4,20 @@ import * as Result from "effect/Result"
 import type * as Schema from "effect/Schema"
 import { decode } from "../diagnostics.ts"
 import { type ConfigProblem, type InvalidConfig, invalidConfig } from "../InvalidConfig.ts"
-import { read, type Coerced } from "../coerce.ts"
+import { coerce, type Coerced } from "../coerce.ts"
 import { buildTree } from "./build.ts"
 import { readBytes } from "./disk.ts"
 import { toText } from "./encoding.ts"
 import { parseDocument } from "./syntax.ts"
-import { variablesOf } from "./variables.ts"
+import { loadVariables } from "./variables.ts"
 
-export interface Loaded<A> {
+export interface LoadedFile<A> {
   readonly source: string
   readonly value: A
   /** Where each part of the value was written. */
-  readonly reading: Coerced
+  readonly coerced: Coerced
   /** Keeps the values of the file's variables out of a message. */
-  readonly scrub: (message: string) => string
+  readonly redact: (message: string) => string
 }
 
 const orInvalid = <A>(result: Result.Result<A, ReadonlyArray<ConfigProblem>>): Effect.Effect<A, InvalidConfig> =>
@@ -27,21 +27,21 @@ export const parseFile = Effect.fnUntraced(function* <A>(
   schema: Schema.Codec<A, unknown>,
   content: string | Uint8Array,
   source: string
-): Effect.fn.Return<Loaded<A>, InvalidConfig> {
+): Effect.fn.Return<LoadedFile<A>, InvalidConfig> {
   const { text, lossy } = yield* orInvalid(
     Result.mapError(toText(content), (message) => [{ source, path: "", message }])
   )
   const document = yield* orInvalid(parseDocument(text, source))
   const { root, templates } = yield* orInvalid(buildTree(document, lossy))
-  const variables = yield* variablesOf(templates)
-  const reading = read(schema.ast, root, { path: [], at: root.at }, variables.expand)
-  return { source, value: yield* orInvalid(decode(schema, reading, variables)), reading, scrub: variables.scrub }
+  const variables = yield* loadVariables(templates)
+  const coerced = coerce(schema.ast, root, { path: [], at: root.at }, variables.expand)
+  return { source, value: yield* orInvalid(decode(schema, coerced, variables)), coerced, redact: variables.redact }
 })
 
 export const loadFile = Effect.fnUntraced(function* <A>(
   schema: Schema.Codec<A, unknown>,
   path: string | URL
-): Effect.fn.Return<Loaded<A>, InvalidConfig> {
+): Effect.fn.Return<LoadedFile<A>, InvalidConfig> {
   const source = typeof path !== "string" && path.protocol === "file:" ? fileURLToPath(path) : String(path)
   return yield* parseFile(schema, yield* readBytes(path, source), source)
 })

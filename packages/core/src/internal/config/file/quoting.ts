@@ -7,7 +7,7 @@ export interface UnquotedValue {
 }
 
 /** Text in quotes, and a comment. */
-const SETTLED = /(?<=^|[\s[{,])(?:"(?:[^"\\]|\\.)*"|'[^']*')|(?<=^|\s)#.*/g
+const QUOTED_OR_COMMENT = /(?<=^|[\s[{,])(?:"(?:[^"\\]|\\.)*"|'[^']*')|(?<=^|\s)#.*/g
 
 /** Where a value can start, and the rest of one whose end is not known. */
 const START = String.raw`(?<=[:-] +|[[,] *)`
@@ -51,7 +51,7 @@ const MAX_LINE = 2000
 /** The value that lacks quotes, on a line that has an error of syntax. */
 export const unquotedIn = (line: string): UnquotedValue | undefined => {
   if (line.length > MAX_LINE) return undefined
-  const open = line.replace(SETTLED, (settled) => " ".repeat(settled.length))
+  const open = line.replace(QUOTED_OR_COMMENT, (match) => " ".repeat(match.length))
   for (const [pattern, explain] of shapes) {
     const found = pattern.exec(open)
     if (found !== null) return { index: found.index, message: explain(found[0]) }

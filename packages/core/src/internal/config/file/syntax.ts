@@ -2,14 +2,14 @@
 import * as Result from "effect/Result"
 import * as Yaml from "yaml"
 import type { ConfigProblem } from "../InvalidConfig.ts"
-import type { Place } from "../tree.ts"
+import type { Position } from "../tree.ts"
 import { MAX_DEPTH, TOO_DEEP } from "./limits.ts"
 import { unquotedIn } from "./quoting.ts"
 import { mask, unmask } from "./variables.ts"
 
-export interface Parsed {
+export interface ParsedYaml {
   readonly contents: Yaml.ParsedNode | null
-  readonly placeOf: (offset: number) => Place
+  readonly positionOf: (offset: number) => Position
   /** The file's text, which the offsets of the nodes count in. */
   readonly text: string
 }
@@ -64,26 +64,29 @@ const compose = (tokens: ReadonlyArray<Yaml.CST.Token>, length: number): Readonl
 const isEmpty = ({ contents }: Yaml.Document.Parsed): boolean =>
   contents === null || (Yaml.isScalar(contents) && contents.range[0] === contents.range[1])
 
-export const parseDocument = (text: string, source: string): Result.Result<Parsed, ReadonlyArray<ConfigProblem>> => {
+export const parseDocument = (
+  text: string,
+  source: string
+): Result.Result<ParsedYaml, ReadonlyArray<ConfigProblem>> => {
   const lines = new Yaml.LineCounter()
   lines.addNewLine(0)
-  const placeOf = (offset: number): Place => {
+  const positionOf = (offset: number): Position => {
     const { line, col } = lines.linePos(offset)
     return { source, line, column: col }
   }
-  const problem = (offset: number, message: string): ConfigProblem => ({ ...placeOf(offset), path: "", message })
+  const problem = (offset: number, message: string): ConfigProblem => ({ ...positionOf(offset), path: "", message })
 
   // The parser is fed by hand so that it can be stopped before anything recurses into a file that is too deep.
   const parser = new Yaml.Parser(lines.addNewLine)
   const tokens: Array<Yaml.CST.Token> = []
-  let strays = 0
+  let errorTokens = 0
   for (const lexeme of new Yaml.Lexer().lex(mask(withoutJsonComments(withPlainSpaces(text))))) {
     for (const token of parser.next(lexeme)) {
       tokens.push(token)
-      if (token.type === "error") strays++
+      if (token.type === "error") errorTokens++
     }
     if (parser.stack.length > MAX_DEPTH + 2) return Result.fail([problem(parser.offset, TOO_DEEP)])
-    if (strays > MAX_ERRORS) break
+    if (errorTokens > MAX_ERRORS) break
   }
   tokens.push(...parser.end())
 
@@ -94,8 +97,8 @@ export const parseDocument = (text: string, source: string): Result.Result<Parse
   }
   // A tab or a value with no quotes upsets the lines around it too, and their errors would point away from the cause.
   const tabs = errors.filter((error) => error.code === "TAB_AS_INDENT")
-  const faultyLines = new Set(errors.slice(0, MAX_ERRORS).map((error) => lines.linePos(error.pos[0]).line))
-  const unquoted = Array.from(faultyLines).flatMap((line) => {
+  const errorLines = new Set(errors.slice(0, MAX_ERRORS).map((error) => lines.linePos(error.pos[0]).line))
+  const unquoted = Array.from(errorLines).flatMap((line) => {
     const start = lines.lineStarts[line - 1] ?? 0
     const found = unquotedIn(text.slice(start, lines.lineStarts[line]).trimEnd())
     return found === undefined ? [] : [problem(start + found.index, found.message)]
@@ -110,6 +113,6 @@ export const parseDocument = (text: string, source: string): Result.Result<Parse
 
   const [first, second] = documents.filter((document) => !isEmpty(document))
   return second === undefined
-    ? Result.succeed({ contents: first?.contents ?? null, placeOf, text })
+    ? Result.succeed({ contents: first?.contents ?? null, positionOf, text })
     : Result.fail([problem(second.range[0], "a second document starts here; remove the --- and join the two")])
 }

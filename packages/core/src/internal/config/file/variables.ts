@@ -2,9 +2,9 @@
 import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
 import { quote } from "../../options/issues.ts"
-import type { Discretion } from "../diagnostics.ts"
+import type { Redactor } from "../diagnostics.ts"
 import type { InvalidConfig } from "../InvalidConfig.ts"
-import { valuesOf } from "../env.ts"
+import { loadValues } from "../env.ts"
 import type { Expand } from "../coerce.ts"
 import { MAX_CHARACTERS, TOO_MUCH_TEXT } from "./limits.ts"
 
@@ -18,7 +18,7 @@ const namesIn = (text: string): ReadonlyArray<string> =>
 
 const escapeRegExp = (text: string): string => text.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&")
 
-const scrubber = (values: ReadonlyMap<string, string>): Discretion["scrub"] => {
+const makeRedact = (values: ReadonlyMap<string, string>): Redactor["redact"] => {
   const spellings = Array.from(values)
     .flatMap(([name, value]) => [value, JSON.stringify(value).slice(1, -1)].map((text) => ({ name, text })))
     .sort((a, b) => b.text.length - a.text.length)
@@ -37,35 +37,35 @@ const scrubber = (values: ReadonlyMap<string, string>): Discretion["scrub"] => {
 }
 
 /** Looks up the variables that some texts refer to. One that is unset is a mistake only if its text is then used. */
-export const variablesOf = Effect.fnUntraced(function* (
+export const loadVariables = Effect.fnUntraced(function* (
   texts: ReadonlyArray<string>
-): Effect.fn.Return<Discretion & { readonly expand: Expand }, InvalidConfig> {
-  const values = yield* valuesOf(new Set(texts.flatMap(namesIn)))
-  let room = MAX_CHARACTERS
+): Effect.fn.Return<Redactor & { readonly expand: Expand }, InvalidConfig> {
+  const values = yield* loadValues(new Set(texts.flatMap(namesIn)))
+  let remaining = MAX_CHARACTERS
 
   const expand: Expand = (text) => {
-    const mistakes = new Set<string>()
+    const diagnostics = new Set<string>()
     const expanded = text.replace(REFERENCE, (found, name?: string, fallback?: string) => {
       if (found === "$${") return "${"
       const value = name === undefined ? undefined : (values.get(name) ?? fallback)
-      if (value !== undefined && (room -= value.length) >= 0) return value
-      if (value !== undefined) mistakes.add(TOO_MUCH_TEXT)
-      else if (name === undefined) mistakes.add(MALFORMED)
-      else mistakes.add(`needs the variable ${name}, which is not set; set it, or write \${${name}:-default}`)
+      if (value !== undefined && (remaining -= value.length) >= 0) return value
+      if (value !== undefined) diagnostics.add(TOO_MUCH_TEXT)
+      else if (name === undefined) diagnostics.add(MALFORMED)
+      else diagnostics.add(`needs the variable ${name}, which is not set; set it, or write \${${name}:-default}`)
       return ""
     })
-    return mistakes.size > 0 ? Result.fail([...mistakes]) : Result.succeed(expanded)
+    return diagnostics.size > 0 ? Result.fail([...diagnostics]) : Result.succeed(expanded)
   }
 
   return {
     expand,
-    standIn: (text) => (namesIn(text).length > 0 ? `the value of ${quote(text).slice(1, -1)}` : undefined),
-    scrub: scrubber(values)
+    placeholder: (text) => (namesIn(text).length > 0 ? `the value of ${quote(text).slice(1, -1)}` : undefined),
+    redact: makeRedact(values)
   }
 })
 
 const PUNCTUATION = "{}[],"
-const STAND_INS = "\uFDD0\uFDD1\uFDD2\uFDD3\uFDD4"
+const MASKS = "\uFDD0\uFDD1\uFDD2\uFDD3\uFDD4"
 
 /**
  * Swaps the punctuation of each reference for Unicode's noncharacters, one for one. YAML would otherwise end a value
@@ -73,8 +73,8 @@ const STAND_INS = "\uFDD0\uFDD1\uFDD2\uFDD3\uFDD4"
  */
 export const mask = (text: string): string =>
   text.replace(/\$\{\w[^{}\n"']*\}/g, (reference) =>
-    reference.replace(/[{}[\],]/g, (character) => STAND_INS.charAt(PUNCTUATION.indexOf(character)))
+    reference.replace(/[{}[\],]/g, (character) => MASKS.charAt(PUNCTUATION.indexOf(character)))
   )
 
 export const unmask = (text: string): string =>
-  text.replace(/[\uFDD0-\uFDD4]/g, (character) => PUNCTUATION.charAt(STAND_INS.indexOf(character)))
+  text.replace(/[\uFDD0-\uFDD4]/g, (character) => PUNCTUATION.charAt(MASKS.indexOf(character)))

@@ -24,7 +24,7 @@ export interface PolicyFile {
   /** By name, from the lowest precedence to the highest. */
   readonly changes: ReadonlyMap<string, ReadonlyArray<Change>>
   /** Keeps the values of the file's variables out of a message. */
-  readonly scrub: (message: string) => string
+  readonly redact: (message: string) => string
 }
 
 export const CurrentFile: Context.Reference<PolicyFile | undefined> = Context.Reference<PolicyFile | undefined>(
@@ -33,29 +33,29 @@ export const CurrentFile: Context.Reference<PolicyFile | undefined> = Context.Re
 )
 
 /** A schema with nothing required and no rules between options. Those apply once every source has had its say. */
-const loosen = (ast: SchemaAST.AST): Schema.Codec<unknown> => {
-  if (SchemaAST.isUnion(ast)) return Schema.Union(ast.types.map(loosen)).annotate({ ...ast.annotations })
+const deepPartial = (ast: SchemaAST.AST): Schema.Codec<unknown> => {
+  if (SchemaAST.isUnion(ast)) return Schema.Union(ast.types.map(deepPartial)).annotate({ ...ast.annotations })
   if (!isOptions(ast)) return schemaOf(ast)
-  const fields = ast.propertySignatures.map(({ name, type }) => [name, Schema.optional(loosen(type))])
+  const fields = ast.propertySignatures.map(({ name, type }) => [name, Schema.optional(deepPartial(type))])
   return Field.struct<unknown>(Object.fromEntries(fields))
 }
 
 /** Any part of the settings of a stack. */
-export const someSettings = (): Schema.Codec<unknown> => loosen(Field.struct<StackSettings>(stackFields).ast)
+export const partialSettings = (): Schema.Codec<unknown> => deepPartial(Field.struct<StackSettings>(stackFields).ast)
 
 /** Any part of the settings under one key of a stack. */
-export const someSettingsOf = (key: StackKey): Schema.Codec<unknown> => loosen(stackFields[key].schema.ast)
+export const partialSettingsOf = (key: StackKey): Schema.Codec<unknown> => deepPartial(stackFields[key].schema.ast)
 
 /** The changes that a valid reading makes, if it stands at `path` in a stack. */
-export const changesOf = (reading: Coerced, path: ReadonlyArray<string>): ReadonlyArray<Change> => {
-  const origin = { path: reading.path, at: reading.at }
-  const { value } = reading
+export const changesOf = (coerced: Coerced, path: ReadonlyArray<string>): ReadonlyArray<Change> => {
+  const origin = { path: coerced.path, at: coerced.at }
+  const { value } = coerced
   if (Predicate.isObject(value)) {
-    const inner = Array.from(reading.children).flatMap(([key, child]) => changesOf(child, [...path, String(key)]))
+    const inner = Array.from(coerced.children).flatMap(([key, child]) => changesOf(child, [...path, String(key)]))
     return path.length === 0 ? inner : [{ path, value: {}, origin }, ...inner]
   }
   // A variable that came out empty leaves the option to the other sources.
-  if (value === undefined && !isNull(reading.node)) return []
+  if (value === undefined && !isNull(coerced.node)) return []
   const isBareTimeout = path.length === 1 && path[0] === "timeout"
   return [{ path: isBareTimeout ? [...path, "duration"] : path, value, origin }]
 }

@@ -4,21 +4,21 @@ import { constant, identity } from "effect/Function"
 import * as Result from "effect/Result"
 import type * as SchemaAST from "effect/SchemaAST"
 import { otherLibraryKeys } from "../../options/otherLibraryKeys.ts"
-import { fold, joinWords, likelyName, nearest } from "../../options/spelling.ts"
+import { normalizeName, joinWords, likelyName, nearest } from "../../options/spelling.ts"
 import { otherLibraryAdvice } from "../../options/unknownKey.ts"
-import { decode, type Discretion } from "../diagnostics.ts"
+import { decode, type Redactor } from "../diagnostics.ts"
 import type { ConfigProblem, InvalidConfig } from "../InvalidConfig.ts"
-import { ENVIRONMENT, namesUnder, valuesOf } from "../env.ts"
-import { read } from "../coerce.ts"
-import { formsOf, isOptions, isWritable, schemaOf } from "../schemaAst.ts"
-import { type Change, changesOf, someSettings, type StackKey } from "./changes.ts"
+import { ENVIRONMENT, namesUnder, loadValues } from "../env.ts"
+import { coerce } from "../coerce.ts"
+import { variantsOf, isOptions, isWritable, schemaOf } from "../schemaAst.ts"
+import { type Change, changesOf, partialSettings, type StackKey } from "./changes.ts"
 
-export interface Findings {
+export interface EnvSettings {
   readonly changes: ReadonlyArray<Change>
   readonly problems: ReadonlyArray<ConfigProblem>
 }
 
-interface Option {
+interface EnvOption {
   readonly path: ReadonlyArray<string>
   readonly ast: SchemaAST.AST
 }
@@ -27,145 +27,147 @@ const constantCase = (name: string): string => joinWords(name, "_").toUpperCase(
 
 export const prefixOf = (name: string): string => `RESILIENCE_${constantCase(name)}`
 
-const optionsUnder = (ast: SchemaAST.AST, path: ReadonlyArray<string>): ReadonlyArray<Option> => {
-  const forms = formsOf(ast).filter(isWritable)
-  const fields = forms.filter(isOptions).flatMap((form) => form.propertySignatures)
+const optionsUnder = (ast: SchemaAST.AST, path: ReadonlyArray<string>): ReadonlyArray<EnvOption> => {
+  const variants = variantsOf(ast).filter(isWritable)
+  const fields = variants.filter(isOptions).flatMap((variant) => variant.propertySignatures)
   const inner = fields.flatMap(({ name, type }) => optionsUnder(type, [...path, String(name)]))
-  return forms.every(isOptions) ? inner : [{ path, ast }, ...inner]
+  return variants.every(isOptions) ? inner : [{ path, ast }, ...inner]
 }
 
-let table: ReadonlyMap<string, Option> | undefined
+let table: ReadonlyMap<string, EnvOption> | undefined
 
 /** Every option that a variable can set, by the end of its name, such as `RETRY_MAX_ATTEMPTS`. */
-const options = (): ReadonlyMap<string, Option> =>
-  (table ??= new Map(optionsUnder(someSettings().ast, []).map((each) => [each.path.map(constantCase).join("_"), each])))
+const envOptions = (): ReadonlyMap<string, EnvOption> =>
+  (table ??= new Map(
+    optionsUnder(partialSettings().ast, []).map((each) => [each.path.map(constantCase).join("_"), each])
+  ))
 
-const general = [
+const globals = [
   {
     key: "circuitBreaker",
     variable: "RESILIENCE_CIRCUIT_BREAKER_THRESHOLD",
-    ending: "CIRCUIT_BREAKER_FAILURE_THRESHOLD",
+    suffix: "CIRCUIT_BREAKER_FAILURE_THRESHOLD",
     prefixes: ["RESILIENCE_CIRCUIT_BREAKER"]
   },
   {
     key: "rateLimiter",
     variable: "RESILIENCE_RATE_LIMIT_CAPACITY",
-    ending: "RATE_LIMITER_CAPACITY",
+    suffix: "RATE_LIMITER_CAPACITY",
     prefixes: ["RESILIENCE_RATE_LIMIT", "RESILIENCE_RATE_LIMITER"]
   }
 ] as const
 
-const discretion: Discretion = { standIn: constant("the value given"), scrub: identity }
+const redactor: Redactor = { placeholder: constant("the value given"), redact: identity }
 
 /** Shells strip the quotes in an env file, but `docker run --env-file` does not. */
 const unquote = (value: string): string => value.trim().replace(/^(["'])(.*)\1$/, "$2")
 
 /** Reads variables, given the ending that says which option each is for. */
 const readVariables = Effect.fnUntraced(function* (
-  endings: ReadonlyMap<string, string>
-): Effect.fn.Return<Findings, InvalidConfig> {
+  suffixes: ReadonlyMap<string, string>
+): Effect.fn.Return<EnvSettings, InvalidConfig> {
   const changes: Array<Change> = []
   const problems: Array<ConfigProblem> = []
   const at = { source: ENVIRONMENT }
-  for (const [variable, value] of yield* valuesOf(endings.keys())) {
-    const option = options().get(endings.get(variable) ?? "")
+  for (const [variable, value] of yield* loadValues(suffixes.keys())) {
+    const option = envOptions().get(suffixes.get(variable) ?? "")
     const text = unquote(value)
     if (option === undefined || text === "") continue
-    const reading = read(
+    const coerced = coerce(
       option.ast,
       { kind: "scalar", at, text, plain: true },
       { path: [variable], at },
       Result.succeed
     )
-    const result = decode(schemaOf(option.ast), reading, discretion)
+    const result = decode(schemaOf(option.ast), coerced, redactor)
     if (Result.isFailure(result)) problems.push(...result.failure)
-    else changes.push(...changesOf(reading, option.path))
+    else changes.push(...changesOf(coerced, option.path))
   }
   return { changes, problems }
 })
 
 /** The options of the policy that `rest` starts with, if it starts with one. */
 const siblingsOf = (rest: string): ReadonlyArray<string> =>
-  Array.from(options()).flatMap(([ending, { path }]) =>
-    path.length > 1 && `${rest}_`.startsWith(`${constantCase(path[0] ?? "")}_`) ? [ending] : []
+  Array.from(envOptions()).flatMap(([suffix, { path }]) =>
+    path.length > 1 && `${rest}_`.startsWith(`${constantCase(path[0] ?? "")}_`) ? [suffix] : []
   )
 
 /** Whether a variable's name ends in a policy and one of its options, which is unlikely to be a slip. */
 const endsInOption = (rest: string): boolean =>
-  Array.from(options()).some(([ending, { path }]) => path.length > 1 && `_${rest}`.endsWith(`_${ending}`))
+  Array.from(envOptions()).some(([suffix, { path }]) => path.length > 1 && `_${rest}`.endsWith(`_${suffix}`))
 
 /** Whether what follows a name, such as `EU_RETRY_MAX_ATTEMPTS`, makes this a variable of a longer name. */
-const isOfLongerName = (rest: string): boolean => {
+const belongsToLongerName = (rest: string): boolean => {
   if (endsInOption(rest)) return true
   // Many a slip ends in TIMEOUT, which is also a whole ending.
-  const others = [...options().keys()].filter((ending) => !rest.endsWith(`_${ending}`))
-  return others.length < options().size && siblingsOf(rest).length === 0 && nearest(rest, others, 2) === undefined
+  const others = [...envOptions().keys()].filter((suffix) => !rest.endsWith(`_${suffix}`))
+  return others.length < envOptions().size && siblingsOf(rest).length === 0 && nearest(rest, others, 2) === undefined
 }
 
 /** The advice for another library's key, with or without its policy before it, as in `RETRY_WAIT_DURATION`. */
-const adviceOn = (ending: string, prefix: string): string | undefined => {
-  const folded = fold(ending)
-  const named = otherLibraryKeys.find(({ policy }) => folded.startsWith(fold(policy)))
+const adviceOn = (suffix: string, prefix: string): string | undefined => {
+  const normalized = normalizeName(suffix)
+  const named = otherLibraryKeys.find(({ policy }) => normalized.startsWith(normalizeName(policy)))
   const adviceFor = (key: string, policies: typeof otherLibraryKeys) =>
     otherLibraryAdvice(key, policies, ({ policy }, option) => {
       const variable = `${constantCase(policy)}_${constantCase(option)}`
-      return options().has(variable) ? `${prefix}_${variable}` : option
+      return envOptions().has(variable) ? `${prefix}_${variable}` : option
     })?.replace(/\b([A-Z_]{8,}): /g, "$1=")
-  return (named && adviceFor(folded.slice(named.policy.length), [named])) ?? adviceFor(folded, otherLibraryKeys)
+  return (named && adviceFor(normalized.slice(named.policy.length), [named])) ?? adviceFor(normalized, otherLibraryKeys)
 }
 
 /** The variables under a prefix that mean nothing for any name, each with the likely fix. */
-const straysUnder = Effect.fnUntraced(function* (
+const unknownVariablesUnder = Effect.fnUntraced(function* (
   prefix: string,
   isValid: (rest: string) => boolean,
   fixFor: (rest: string) => string
 ): Effect.fn.Return<ReadonlyArray<ConfigProblem>, InvalidConfig> {
   return (yield* namesUnder(prefix)).flatMap((variable) => {
     const rest = variable.slice(prefix.length + 1)
-    const isKnown = isValid(rest) || general.some((each) => each.variable === variable)
+    const isKnown = isValid(rest) || globals.some((each) => each.variable === variable)
     return isKnown ? [] : [{ source: ENVIRONMENT, path: variable, message: `is not a setting; ${fixFor(rest)}` }]
   })
 })
 
 /** The variables of one name. */
-export const namedVariables = Effect.fnUntraced(function* (name: string): Effect.fn.Return<Findings, InvalidConfig> {
+export const namedVariables = Effect.fnUntraced(function* (name: string): Effect.fn.Return<EnvSettings, InvalidConfig> {
   if (constantCase(name) === "") return { changes: [], problems: [] }
   const prefix = prefixOf(name)
-  const endings = [...options().keys()]
-  const { changes, problems } = yield* readVariables(new Map(endings.map((ending) => [`${prefix}_${ending}`, ending])))
-  const isValid = (rest: string) => options().has(rest) || isOfLongerName(rest)
-  const strays = yield* straysUnder(prefix, isValid, (rest) => {
+  const suffixes = [...envOptions().keys()]
+  const { changes, problems } = yield* readVariables(new Map(suffixes.map((suffix) => [`${prefix}_${suffix}`, suffix])))
+  const isValid = (rest: string) => envOptions().has(rest) || belongsToLongerName(rest)
+  const unknown = yield* unknownVariablesUnder(prefix, isValid, (rest) => {
     const advice = adviceOn(rest, prefix)
     if (advice !== undefined) return advice
     const siblings = siblingsOf(rest)
-    const meant = likelyName(rest, endings)
+    const meant = likelyName(rest, suffixes)
     if (meant !== undefined) return `did you mean ${prefix}_${meant}?`
     return siblings.length > 0
       ? `after ${prefix}_ choose from ${siblings.join(", ")}`
       : `write ${prefix}_<POLICY>_<OPTION>, as in ${prefix}_RETRY_MAX_ATTEMPTS`
   })
-  return { changes, problems: [...problems, ...strays] }
+  return { changes, problems: [...problems, ...unknown] }
 })
 
 /** The variables that apply to every name, for those kinds of policy that are in use. */
-export const generalVariables = Effect.fnUntraced(function* (
+export const globalVariables = Effect.fnUntraced(function* (
   inUse: (key: StackKey) => boolean
-): Effect.fn.Return<Findings, InvalidConfig> {
-  const relevant = general.filter(({ key }) => inUse(key))
+): Effect.fn.Return<EnvSettings, InvalidConfig> {
+  const relevant = globals.filter(({ key }) => inUse(key))
   const { changes, problems } = yield* readVariables(
-    new Map(relevant.map(({ variable, ending }) => [variable, ending]))
+    new Map(relevant.map(({ variable, suffix }) => [variable, suffix]))
   )
-  const strays = yield* Effect.forEach(
+  const unknown = yield* Effect.forEach(
     relevant.flatMap((each) => each.prefixes.map((prefix) => ({ ...each, prefix }))),
-    ({ key, variable, ending, prefix }) =>
-      straysUnder(prefix, endsInOption, (rest) => {
+    ({ key, variable, suffix, prefix }) =>
+      unknownVariablesUnder(prefix, endsInOption, (rest) => {
         const named = `${constantCase(key)}_${rest}`
         const byName = "options go by name: RESILIENCE_<NAME>_<POLICY>_<OPTION>"
-        if (likelyName(`${prefix}_${rest}`, [variable, `RESILIENCE_${ending}`]) !== undefined) {
+        if (likelyName(`${prefix}_${rest}`, [variable, `RESILIENCE_${suffix}`]) !== undefined) {
           return `did you mean ${variable}? Other ${byName}`
         }
         return adviceOn(named, "RESILIENCE_<NAME>") ?? byName
       })
   )
-  return { changes, problems: [...problems, ...strays.flat()] }
+  return { changes, problems: [...problems, ...unknown.flat()] }
 })

@@ -19,7 +19,7 @@ const withValue = (current: unknown, [key, ...rest]: Path, value: unknown): unkn
   return { ...options, [key]: withValue(options[key], rest, value) }
 }
 
-export const refuseChange = ({ origin }: Change, message: string): ConfigProblem =>
+export const rejectChange = ({ origin }: Change, message: string): ConfigProblem =>
   toConfigProblem({ ...origin, message })
 
 /** The name of the shared budget that a change would replace with a private one. */
@@ -30,10 +30,14 @@ const sharedBudgetUnder = (code: object, { path }: Change): unknown => {
 
 const startsWith = (path: Path, start: Path): boolean => start.every((key, index) => path[index] === key)
 
-const trace = (problem: Problem, code: { readonly name: string }, changes: ReadonlyArray<Change>): ConfigProblem => {
+const attributeProblem = (
+  problem: Problem,
+  code: { readonly name: string },
+  changes: ReadonlyArray<Change>
+): ConfigProblem => {
   const { path, message } = problem
   const exact = changes.findLast((change) => startsWith(change.path, path))
-  if (exact !== undefined) return refuseChange(exact, message)
+  if (exact !== undefined) return rejectChange(exact, message)
   const parent = path.slice(0, -1)
   const beside = problem.requirement === undefined ? changes.filter((each) => startsWith(each.path, parent)) : []
   const cause = beside.at(-1)
@@ -42,7 +46,7 @@ const trace = (problem: Problem, code: { readonly name: string }, changes: Reado
   const isSection = cause.origin.at.line !== undefined
   const section = isSection ? (beside.findLast((each) => each.path.length === parent.length) ?? cause) : cause
   const fix = valueAt(code, path) === undefined ? "" : `; code sets ${option}, so give it another value, or null`
-  return refuseChange(section, `is not usable as it stands: ${option} ${message}${fix}`)
+  return rejectChange(section, `is not usable as it stands: ${option} ${message}${fix}`)
 }
 
 export const overlay = <O>(
@@ -58,7 +62,7 @@ export const overlay = <O>(
     // A shared budget with this very name has taken these settings itself.
     else if (shared !== code.name && !Predicate.isObject(change.value)) {
       problems.push(
-        refuseChange(
+        rejectChange(
           change,
           `cannot be set here, because code gives the shared budget "${shared}"; set it under that name`
         )
@@ -69,6 +73,7 @@ export const overlay = <O>(
     schema,
     applied.reduce<unknown>((options, { path, value }) => withValue(options, path, value), code)
   )
-  if (Result.isFailure(result)) problems.push(...result.failure.map((problem) => trace(problem, code, applied)))
+  if (Result.isFailure(result))
+    problems.push(...result.failure.map((problem) => attributeProblem(problem, code, applied)))
   return Result.isSuccess(result) && problems.length === 0 ? Result.succeed(result.success) : Result.fail(problems)
 }

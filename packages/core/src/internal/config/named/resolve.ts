@@ -4,17 +4,17 @@ import * as Predicate from "effect/Predicate"
 import * as Result from "effect/Result"
 import type * as Schema from "effect/Schema"
 import { quote } from "../../options/issues.ts"
-import { fold, joinWords, likelyName, nearest } from "../../options/spelling.ts"
+import { normalizeName, joinWords, likelyName, nearest } from "../../options/spelling.ts"
 import { memberKeys } from "../../stack/policyTable.ts"
 import { longForm } from "../../stack/patch.ts"
 import { stack } from "../../stack/settings.ts"
 import { type ConfigProblem, type InvalidConfig, invalidConfig } from "../InvalidConfig.ts"
 import { ENVIRONMENT } from "../env.ts"
 import { type Change, CurrentFile, type PolicyFile, type StackKey } from "./changes.ts"
-import { generalVariables, namedVariables, prefixOf } from "./environment.ts"
-import { overlay, refuseChange } from "./overlay.ts"
+import { globalVariables, namedVariables, prefixOf } from "./environment.ts"
+import { overlay, rejectChange } from "./overlay.ts"
 
-interface Request {
+interface Lookup {
   readonly name: string
   /** The one policy that is wanted, or else the whole stack is. */
   readonly key?: StackKey
@@ -30,7 +30,7 @@ const namesIn = (file: PolicyFile | undefined, key: StackKey | undefined): Reado
     key === undefined || changes.some(isFor(key)) ? [name] : []
   )
 
-const notFound = ({ name, key }: Request, file: PolicyFile | undefined): ConfigProblem => {
+const notFound = ({ name, key }: Lookup, file: PolicyFile | undefined): ConfigProblem => {
   const what = key === undefined ? "stack" : `${joinWords(key, " ").toLowerCase()} policy`
   const meant = likelyName(name, namesIn(file, key))
   const fix =
@@ -41,7 +41,7 @@ const notFound = ({ name, key }: Request, file: PolicyFile | undefined): ConfigP
 }
 
 /** The other names that have settings which this one could use and lacks. */
-const namesWithMore = ({ name, inUse }: Request, file: PolicyFile, named: ReadonlyArray<Change>): Array<string> => {
+const candidateNames = ({ name, inUse }: Lookup, file: PolicyFile, named: ReadonlyArray<Change>): Array<string> => {
   const own = file.changes.get(name)
   if (own === undefined) return [...file.changes.keys()]
   const lacking = memberKeys.filter((key) => inUse(key, named) && !own.some(isFor(key)))
@@ -49,9 +49,9 @@ const namesWithMore = ({ name, inUse }: Request, file: PolicyFile, named: Readon
 }
 
 /** A file may hold names that this program does not use, so one that is nearly right can only be a warning. */
-const warnOfNearMiss = (name: string, file: PolicyFile, names: ReadonlyArray<string>): Effect.Effect<void> => {
-  const folded = nearest(fold(name), names.map(fold), Math.min(2, name.length / 4))
-  const meant = names.find((each) => fold(each) === folded)
+const warnOfLikelyTypo = (name: string, file: PolicyFile, names: ReadonlyArray<string>): Effect.Effect<void> => {
+  const normalized = nearest(normalizeName(name), names.map(normalizeName), Math.min(2, name.length / 4))
+  const meant = names.find((each) => normalizeName(each) === normalized)
   if (meant === undefined) return Effect.void
   const finding = file.changes.has(name)
     ? `has settings for ${quote(meant)} that it lacks for ${quote(name)}`
@@ -60,27 +60,27 @@ const warnOfNearMiss = (name: string, file: PolicyFile, names: ReadonlyArray<str
 }
 
 const resolve = Effect.fnUntraced(function* <O>(
-  request: Request,
+  lookup: Lookup,
   combine: (changes: ReadonlyArray<Change>) => Result.Result<O, ReadonlyArray<ConfigProblem>>
 ): Effect.fn.Return<O, InvalidConfig> {
-  const { name, key } = request
+  const { name, key } = lookup
   const file = yield* CurrentFile
   const own = yield* namedVariables(name)
   const named = [...(file?.changes.get(name) ?? []), ...own.changes].filter(isFor(key))
-  const general = yield* generalVariables((each) => request.inUse(each, named))
+  const globals = yield* globalVariables((each) => lookup.inUse(each, named))
   // What a faulty variable meant to say is unknown, so what else is missing cannot be told either.
-  const faulty = [...general.problems, ...own.problems]
-  if (faulty.length > 0) return yield* invalidConfig(faulty)
+  const invalid = [...globals.problems, ...own.problems]
+  if (invalid.length > 0) return yield* invalidConfig(invalid)
 
   const isKnown =
-    named.length > 0 || (file === undefined ? general.changes.length > 0 : key === undefined && file.changes.has(name))
-  if (!isKnown && !request.hasDefaults) return yield* invalidConfig([notFound(request, file)])
-  if (file !== undefined) yield* warnOfNearMiss(name, file, namesWithMore(request, file, named))
+    named.length > 0 || (file === undefined ? globals.changes.length > 0 : key === undefined && file.changes.has(name))
+  if (!isKnown && !lookup.hasDefaults) return yield* invalidConfig([notFound(lookup, file)])
+  if (file !== undefined) yield* warnOfLikelyTypo(name, file, candidateNames(lookup, file, named))
 
-  const result = combine([...general.changes, ...named])
+  const result = combine([...globals.changes, ...named])
   if (Result.isSuccess(result)) return result.success
   return yield* invalidConfig(
-    result.failure.map((each) => ({ ...each, message: file?.scrub(each.message) ?? each.message }))
+    result.failure.map((each) => ({ ...each, message: file?.redact(each.message) ?? each.message }))
   )
 })
 
@@ -99,7 +99,7 @@ export const resolvePolicy = <O>(
     const switches = within.filter(({ path, value }) => path.length === 0 && !Predicate.isObject(value))
     return switches.length > 0
       ? Result.fail(
-          switches.map((change) => refuseChange(change, "must be a set of options, because code makes this budget"))
+          switches.map((change) => rejectChange(change, "must be a set of options, because code makes this budget"))
         )
       : overlay(schema, { ...defaults, name }, within)
   })
@@ -111,22 +111,22 @@ export const resolveStack = (
   fixed: boolean
 ): Effect.Effect<unknown, InvalidConfig> => {
   const declared = memberKeys.filter((key) => code?.[key] !== undefined)
-  const inUse: Request["inUse"] = (key, named) => code?.[key] !== undefined || (!fixed && named.some(isFor(key)))
+  const inUse: Lookup["inUse"] = (key, named) => code?.[key] !== undefined || (!fixed && named.some(isFor(key)))
   return resolve({ name, hasDefaults: code !== undefined, inUse }, (changes) => {
     const problems: Array<ConfigProblem> = []
-    const refused = new Set<unknown>()
+    const rejected = new Set<unknown>()
     const allowed = changes.filter((change) => {
       const [key] = change.path
       const isDeclared = declared.some((each) => each === key)
       const removes = change.path.length === 1 && change.value === undefined
       if (!fixed || key === "budget" || isDeclared !== removes) return true
       // One line for a policy in the file, but one for each variable.
-      if (refused.has(key) && change.origin.at.line !== undefined) return false
-      refused.add(key)
+      if (rejected.has(key) && change.origin.at.line !== undefined) return false
+      rejected.add(key)
       const message = removes
         ? "cannot be removed, because code declares it; give it a value"
         : `is not one of the policies that code declares for ${quote(name)} (${declared.join(", ") || "none"}); declare ${key} there, or remove this`
-      problems.push(refuseChange(change, message))
+      problems.push(rejectChange(change, message))
       return false
     })
     const timeout = code?.timeout === undefined ? {} : { timeout: longForm(code.timeout) }

@@ -1,18 +1,18 @@
 import * as Schema from "effect/Schema"
 
-/** A configuration file or the environment has mistakes. The message has a line for each. */
+/** A configuration file or the environment has errors. The message has a line for each. */
 export class InvalidConfig extends Schema.TaggedError<InvalidConfig>("seawall/InvalidConfig")("InvalidConfig", {
   message: Schema.String,
   problems: Schema.Array(
     Schema.Struct({
       /** The file's name, `environment` or `code`. */
       source: Schema.String,
-      /** Counted from 1, where the problem has a place in a file. */
+      /** Counted from 1, if the problem has a position in a file. */
       line: Schema.optional(Schema.Int),
       column: Schema.optional(Schema.Int),
       /** The keys as they were written, or the name of a variable. It is empty for the file as a whole. */
       path: Schema.String,
-      /** Reads on from the path, and ends with the likely fix. */
+      /** Continues a sentence that starts with the path, and ends with the likely fix. */
       message: Schema.String
     })
   )
@@ -25,7 +25,7 @@ const MAX_LINES = 100
 const format = ({ source, line, column, path, message }: ConfigProblem): string =>
   `${line === undefined ? source : `${source}:${line}:${column}`}: ${path === "" ? "" : `${path} `}${message}`
 
-/** A slip such as `token:abc` or `headers: Authorization=abc` makes a secret part of a key or a value that is quoted. */
+/** A typo such as `token:abc` or `headers: Authorization=abc` puts a secret in a key or value that a message quotes. */
 const withoutSecrets = (text: string): string =>
   text.replace(/"(?:[^"\\]|\\.)*"/g, (quoted) =>
     quoted.replace(/((?:token|password|secret|authorization)[:= ]|(?:api.?|[?&])key[:=])(?! *\$\{).+"$/i, '$1***"')
@@ -34,7 +34,7 @@ const withoutSecrets = (text: string): string =>
 const byPosition = (a: ConfigProblem, b: ConfigProblem): number =>
   (a.line ?? Number.MAX_VALUE) - (b.line ?? Number.MAX_VALUE) || (a.column ?? 0) - (b.column ?? 0)
 
-/** Lists problems in the order of the file. A mistake under an anchor is listed once, however often it is used. */
+/** Lists problems in the order of the file. A problem under an anchor is listed once, however many aliases it has. */
 export const invalidConfig = (found: ReadonlyArray<ConfigProblem>): InvalidConfig => {
   const distinct = new Map<string, ConfigProblem>()
   for (const each of found) {

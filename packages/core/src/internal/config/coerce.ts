@@ -1,15 +1,23 @@
-/** Turns what was written into the input of a schema, and remembers where each value came from. */
+/** Converts a tree of text to the input of a schema, and records where each value was written. */
 import * as Result from "effect/Result"
 import * as SchemaAST from "effect/SchemaAST"
 import { normalizeName, matchStyle } from "../options/spelling.ts"
 import { explainUnknownKey } from "../options/unknownKey.ts"
-import { coerceScalar, INVALID } from "./scalars.ts"
-import { variantsOf, acceptsAnything, isCodeOnly, isOptional, isOptions, isWritable, issuesWith } from "./schemaAst.ts"
+import {
+  variantsOf,
+  acceptsAnything,
+  isCodeOnly,
+  isDuration,
+  isOptional,
+  isOptions,
+  isWritable,
+  issuesWith
+} from "./schemaAst.ts"
 import { entriesOf, type Entry, isBlank, isNull, type List, type Mapping, type Node, type Position } from "./tree.ts"
 
 type AST = SchemaAST.AST
 
-/** Where a value is: the keys that lead to it, as they were written, and the place of the last. */
+/** Where a value is: its path of keys as they were written, and the position of the last key. */
 export interface Location {
   readonly path: ReadonlyArray<string | number>
   readonly at: Position
@@ -23,15 +31,15 @@ export interface Coerced extends Location {
   readonly node: Node
   readonly variants: ReadonlyArray<AST>
   readonly value: unknown
-  /** By the schema's names for them. */
+  /** The children, by the schema's spelling of their keys. */
   readonly children: ReadonlyMap<PropertyKey, Coerced>
-  /** Mistakes in how this value or its keys are written, which the schema cannot see. */
+  /** Errors that the schema cannot see, in how this value or its keys are written. */
   readonly diagnostics: ReadonlyArray<Diagnostic>
-  /** Whether a mistake has been noted already, so that the schema's opinion of the value would only be noise. */
+  /** Whether an error is already reported for this value, so that the schema's error would be noise. */
   readonly reported?: boolean
 }
 
-/** Fills in the variables in a scalar, or says what is wrong with them. */
+/** Substitutes the variables in a scalar, or fails with what is wrong with them. */
 export type Expand = (text: string) => Result.Result<string, ReadonlyArray<string>>
 
 type Content = Pick<Coerced, "value"> & Partial<Pick<Coerced, "children" | "diagnostics" | "reported">>
@@ -43,19 +51,74 @@ export const diagnosticsIn = (coerced: Coerced): ReadonlyArray<Diagnostic> => [
   ...Array.from(coerced.children.values()).flatMap(diagnosticsIn)
 ]
 
+/** Replaces text that fits no variant of the schema, so that the schema fails and says what it expected. */
+const INVALID = Symbol("unreadable")
+
+const DECIMAL = /^[+-]?(?:\d+(?:_\d+)*(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?$/i
+
+export const toNumber = (text: string): number | undefined => {
+  const word = text.trim()
+  if (word.length > 64) return undefined
+  return DECIMAL.test(word) || /^0(?:x[\da-f]+|o[0-7]+)$/i.test(word) ? Number(word.replaceAll("_", "")) : undefined
+}
+
+export const toFlag = (text: string): boolean | undefined =>
+  /^\s*(?:true|yes|on)\s*$/i.test(text) ? true : /^\s*(?:false|no|off)\s*$/i.test(text) ? false : undefined
+
+/** The value of unquoted text in plain YAML, with no schema. */
+const yamlValueOf = (text: string): unknown =>
+  /^(?:true|false)$/i.test(text) ? toFlag(text) : text.includes("_") ? text : (toNumber(text) ?? text)
+
+const parseScalarAs = (variant: AST, text: string, plain: boolean): unknown => {
+  if (acceptsAnything(variant)) return plain ? yamlValueOf(text) : text
+  if (isDuration(variant)) return text.trim()
+  switch (variant._tag) {
+    case "String":
+    case "TemplateLiteral":
+      return text
+    case "Number":
+      return toNumber(text)
+    case "Boolean":
+      return toFlag(text)
+    case "Literal": {
+      const { literal } = variant
+      if (typeof literal === "string")
+        return normalizeName(literal) === normalizeName(text.trim()) ? literal : undefined
+      return literal === (typeof literal === "boolean" ? toFlag(text) : toNumber(text)) ? literal : undefined
+    }
+    default:
+      return undefined
+  }
+}
+
+const coerceScalar = (variants: ReadonlyArray<AST>, text: string, plain: boolean): unknown => {
+  const candidates = variants.flatMap((variant) => {
+    const value = parseScalarAs(variant, text, plain)
+    return value === undefined ? [] : [{ variant, value }]
+  })
+  if (candidates.length === 0) {
+    // 1 and 0 are booleans only where nothing else is allowed: `budget: 0` must not mean `false`, which lifts the limit.
+    return variants.every(SchemaAST.isBoolean) && /^[01]$/.test(text.trim()) ? text.trim() === "1" : INVALID
+  }
+  const valid =
+    candidates.length > 1 ? candidates.filter(({ variant, value }) => issuesWith(variant, value).length === 0) : []
+  const asWritten = plain ? yamlValueOf(text) : text
+  return (valid.find(({ value }) => value === asWritten) ?? valid[0] ?? candidates[0])?.value
+}
+
 const reject = (location: Location, ...messages: ReadonlyArray<string>): Content => ({
   value: INVALID,
   reported: true,
   diagnostics: messages.map((message) => ({ ...location, message }))
 })
 
-/** Top-level keys that are there for anchors and for editors. */
+/** Top-level keys that hold anchors or are meant for editors. They are ignored. */
 const isExtensionKey = (key: string): boolean => /^x[-_]/i.test(key) || key === "$schema"
 
 const repeatedKey = (entry: Entry, first: Entry): string =>
   `is given twice, first ${first.key === entry.key ? "" : `as ${first.key} `}on line ${first.at.line}; remove one`
 
-/** The key that was meant, where `a:1` or `a = 1` has been read as one key. */
+/** The intended key, if YAML has read `a:1` or `a = 1` as one key. */
 const keyJoinedIn = (key: string): string | undefined => /^([\w-]+)(?::| ?=)/.exec(key)?.[1]
 
 const NO_SPACE = "is not an option; write key: value, with a space after the colon"
@@ -63,8 +126,8 @@ const NO_SPACE = "is not an option; write key: value, with a space after the col
 const SPLIT_BY_COMMA = "has a value that a comma cuts short; put quotes around it"
 
 /**
- * The keys that are really the rest of a value, as in `{ token: abc,def }`. They are never named, since that value may
- * be a password.
+ * The keys that are really the rest of a value that a comma split, as in `{ token: abc,def }`. Messages never name
+ * them, because the value may be a password.
  */
 const commaFragmentsOf = ({ entries }: Mapping): ReadonlySet<Entry> => {
   const fragments = new Set<Entry>()
@@ -120,7 +183,7 @@ export const coerce = (schema: AST, root: Node, rootLocation: Location, expand: 
     return { value: INVALID }
   }
 
-  /** The reading, among those of a union's members, that has the least wrong with it. */
+  /** Tries each of a union's variants, and returns the result with the fewest errors. */
   const bestOf = (variants: ReadonlyArray<AST>, coerceAs: (variant: AST) => Content): Content => {
     let best: Content = { value: INVALID }
     let fewest = Infinity
@@ -180,7 +243,7 @@ export const coerce = (schema: AST, root: Node, rootLocation: Location, expand: 
           restyle
         })
         diagnostics.push({ ...locationOf(entry), message: joined === undefined ? message : NO_SPACE })
-        // Reading on as if the key were right finds the mistakes under it, and keeps it from being called missing.
+        // Continue with the intended key, to find the errors under it and to avoid reporting it as missing.
         if (meant === undefined || entries.has(meant) || children.has(meant)) continue
         const guess = coerceNode(byName.get(meant) ?? SchemaAST.unknown, entry.value, locationOf(entry))
         children.set(meant, { ...guess, reported: true })

@@ -1,21 +1,19 @@
-/** Checks a reading against its schema, and tells what is wrong in terms of what was written. */
+/** Decodes a coerced value with its schema, and words each error in terms of what the user wrote. */
 import * as Result from "effect/Result"
 import type * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
-import { fixFor } from "../options/annotations.ts"
-import { decodeOptions, formatPath, type Problem, quote } from "../options/issues.ts"
+import { decodeOptions, fixFor, formatPath, type Problem, quote } from "../options/issues.ts"
 import { likelyName, matchStyle } from "../options/spelling.ts"
 import type { ConfigProblem } from "./InvalidConfig.ts"
-import { type Diagnostic, diagnosticsIn, type Coerced } from "./coerce.ts"
-import { toFlag, toNumber } from "./scalars.ts"
+import { type Diagnostic, diagnosticsIn, type Coerced, toFlag, toNumber } from "./coerce.ts"
 import { variantsOf, isDuration, isOptions, issuesWith, unitKindOf } from "./schemaAst.ts"
 import { isBlank, isNull } from "./tree.ts"
 
 /** Keeps the values of variables out of messages. */
 export interface Redactor {
-  /** What to call a scalar in place of its value, if that comes from a variable. */
+  /** What a message says instead of a scalar, if the scalar comes from a variable. */
   readonly placeholder: (text: string) => string | undefined
-  /** Removes them from a message that a schema's own rule has written. */
+  /** Removes the values from a message that a rule of the schema wrote. */
   readonly redact: (message: string) => string
 }
 
@@ -58,11 +56,11 @@ const isValidAsText = ({ node, variants }: Coerced): boolean => {
   return variants.some((variant) => SchemaAST.isString(variant) && issuesWith(variant, written).length === 0)
 }
 
-/** `[::1]`, which is a list of one address to YAML. */
+/** Whether the value is like `[::1]`, which YAML reads as a list of one address. */
 const isBracketedAddress = ({ node }: Coerced): boolean =>
   node.kind === "list" && /^\[[\da-f.]*:[\da-f:.]*\]$/i.test(node.written ?? "")
 
-/** The end of a message about a value that YAML did not read as the text that it may be. */
+/** The end of a message about a value that may be meant as text, but which YAML read as something else. */
 const quotingFix = (coerced: Coerced): string => {
   const { node, variants } = coerced
   const takesText = variants.some((variant) => SchemaAST.isString(variant) && unitKindOf(variant) === undefined)
@@ -71,15 +69,15 @@ const quotingFix = (coerced: Coerced): string => {
   return node.lostAfter !== undefined && takesText ? `; a value that starts with ${node.lostAfter} needs quotes` : ""
 }
 
-/** For `maxSize: 64MB` or `failureThreshold: 50%`, where the key is a count and one beside it takes such a value. */
+/** The end of a message for `maxSize: 64MB` or `failureThreshold: 50%`: the key is a count, but a sibling takes that unit. */
 const unitFix = ({ node, variants }: Coerced, parent: Coerced | undefined): string => {
   if (node.kind !== "scalar" || !variants.some(SchemaAST.isNumber) || variants.some(unitKindOf)) return ""
   const isSize = /^[\d.]+ *[kmgt](?:i?b|i)?$/i.test(node.text)
   if (!isSize && !/^(?:[\d.]+ *%|0?\.\d+)$/.test(node.text)) return ""
   const kind = isSize ? "size" : "share"
   const fields = (parent?.variants ?? []).filter(isOptions).flatMap((variant) => variant.propertySignatures)
-  const takers = fields.filter(({ type }) => variantsOf(type).some((variant) => unitKindOf(variant) === kind))
-  return takers.length === 0 ? "" : `; a ${kind} goes in ${takers.map(({ name }) => String(name)).join(" or ")}`
+  const siblings = fields.filter(({ type }) => variantsOf(type).some((variant) => unitKindOf(variant) === kind))
+  return siblings.length === 0 ? "" : `; a ${kind} goes in ${siblings.map(({ name }) => String(name)).join(" or ")}`
 }
 
 const toDiagnostics = (root: Coerced, problem: Problem, redactor: Redactor): ReadonlyArray<Diagnostic> => {
@@ -105,7 +103,7 @@ const toDiagnostics = (root: Coerced, problem: Problem, redactor: Redactor): Rea
   return [{ at: coerced.at, path: [...coerced.path, ...missing], message: message + fix }]
 }
 
-/** The settings, or everything that is wrong with them. */
+/** Returns the settings, or all their problems. */
 export const decode = <A>(
   schema: Schema.Codec<A, unknown>,
   coerced: Coerced,

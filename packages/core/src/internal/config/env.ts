@@ -1,11 +1,11 @@
+/** Reads variables from the `ConfigProvider` in the context, which by default is the environment. */
 import * as ConfigProvider from "effect/ConfigProvider"
 import * as Effect from "effect/Effect"
 import { type InvalidConfig, invalidConfig } from "./InvalidConfig.ts"
 
 export const ENVIRONMENT = "environment"
 
-/** What the `ConfigProvider` in the context has at a path. By default that is the environment. */
-export const loadPath = (path: ReadonlyArray<string>): Effect.Effect<ConfigProvider.Node | undefined, InvalidConfig> =>
+const loadPath = (path: ReadonlyArray<string>): Effect.Effect<ConfigProvider.Node | undefined, InvalidConfig> =>
   ConfigProvider.ConfigProvider.use((provider) => provider.load(path)).pipe(
     Effect.mapError(({ message }) =>
       invalidConfig([{ source: ENVIRONMENT, path: path.join("_"), message: `could not be read: ${message}` }])
@@ -24,7 +24,7 @@ export const loadValues = Effect.fnUntraced(function* (
   return values
 })
 
-/** The variables that are set and whose names go on from `prefix` with an underscore. */
+/** The names of the variables that are set and start with `prefix` and an underscore. */
 export const namesUnder = Effect.fnUntraced(function* (
   prefix: string
 ): Effect.fn.Return<ReadonlyArray<string>, InvalidConfig> {

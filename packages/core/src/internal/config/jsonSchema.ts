@@ -1,4 +1,4 @@
-/** The JSON Schema of what `read` takes for a schema, which is more than the schema's own input: see read.ts. */
+/** Generates the JSON Schema of a file. It allows all that coerce.ts accepts, which is more than the schema itself does. */
 import type { JsonSchema } from "effect/JsonSchema"
 import * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
@@ -26,19 +26,19 @@ const matching = (pattern: string): JsonSchema => ({ type: "string", pattern })
 const oneOf = (variants: ReadonlyArray<JsonSchema>): JsonSchema =>
   variants.length === 1 ? { ...variants[0] } : { anyOf: variants }
 
-/** A pattern has no flag for that. */
+/** JSON Schema patterns have no flag to ignore case. */
 const inAnyCase = (word: string): string => word.replace(/[a-z]/g, (letter) => `[${letter}${letter.toUpperCase()}]`)
 
 const AMOUNT = String.raw`\s*(\d+(\.\d+)?|\.\d+)\s*`
 
-/** Values that any option may be written as, or every option of one kind. */
-const common = (): Record<string, JsonSchema> => ({
+/** The shared definitions: how any option, or any option of one kind, may be written. */
+const sharedDefinitions = (): Record<string, JsonSchema> => ({
   variable: matching(String.raw`\$\{[A-Za-z_]\w*(:-[^}]*)?\}`),
   duration: matching(String.raw`^(${AMOUNT}(${[...units.keys()].join("|")}))+\s*$`),
   size: matching(String.raw`^${AMOUNT}(${[...sizeUnits.keys()].map(inAnyCase).join("|")})\s*$`),
   share: matching(String.raw`^\s*(100(\.0+)?|\d{1,2}(\.\d+)?|\.\d+)\s*%\s*$`),
   quotedNumber: matching(String.raw`^[+-]?(\d+(_\d+)*(\.\d*)?|\.\d+)([eE][+-]?\d+)?$`),
-  // Parsers of YAML 1.2, as editors have, read these as text.
+  // Editors parse YAML 1.2, in which yes, no, on and off are strings.
   flagWord: matching("^(true|false|yes|no|on|off|Yes|No|On|Off|YES|NO|ON|OFF)$")
 })
 
@@ -46,24 +46,24 @@ const common = (): Record<string, JsonSchema> => ({
 const otherSpellings = (name: string): ReadonlyArray<string> =>
   /^[a-z][a-z\d]*([A-Z][a-z\d]+)+$/.test(name) ? ["_", "-"].map((mark) => joinWords(name, mark).toLowerCase()) : []
 
-/** Effect's own account of a number or a text, with its bounds and its pattern. */
+/** Effect's JSON Schema for a number or a string, with its bounds and its pattern. */
 const constraintsOf = (variant: AST): JsonSchema => {
   const { description: _, default: __, ...constraints } = Schema.toJsonSchemaDocument(schemaOf(variant)).schema
   return constraints
 }
 
-/** A description and a default, from the key or else from the one thing that it can hold. */
-const notesOf = (ast: AST): JsonSchema => {
+/** The description and the default of a key, or else of its only type. */
+const annotationsOf = (ast: AST): JsonSchema => {
   const inner = SchemaAST.isUnion(ast) ? ast.types.filter((type) => !SchemaAST.isUndefined(type)) : []
   const notes = (["description", "default"] as const).flatMap((name) => {
     const note = SchemaAST.resolveAt(name)(ast) ?? ast.annotations?.[name]
     return note === undefined ? [] : [[name, note]]
   })
-  return { ...(inner.length === 1 && inner[0] !== undefined && notesOf(inner[0])), ...Object.fromEntries(notes) }
+  return { ...(inner.length === 1 && inner[0] !== undefined && annotationsOf(inner[0])), ...Object.fromEntries(notes) }
 }
 
 export const jsonSchemaOf = (root: AST): JsonSchema => {
-  const definitions = common()
+  const definitions = sharedDefinitions()
   const names = new Map<AST, string>()
 
   const variantOf = (variant: AST, path: ReadonlyArray<string>): ReadonlyArray<JsonSchema> => {
@@ -86,7 +86,7 @@ export const jsonSchemaOf = (root: AST): JsonSchema => {
         return [constraintsOf(variant), ref("quotedNumber")]
       case "String":
       case "TemplateLiteral":
-        // `listen: 8080` and `version: 2` are text to the reader, whatever they are to an editor.
+        // coerce.ts reads `listen: 8080` and `version: 2` as strings, but an editor reads them as numbers.
         return [constraintsOf(variant), { type: "number" }]
       case "Null":
         return [{ type: "null" }]
@@ -119,8 +119,8 @@ export const jsonSchemaOf = (root: AST): JsonSchema => {
     const respelled = required.filter(({ others }) => others.length > 0)
     const property = ({ name, type }: (typeof fields)[number]) => {
       const value = valueOf(type, [...path, name])
-      // In draft 7, whatever stands beside a `$ref` is ignored.
-      return [name, { ...notesOf(type), ...("$ref" in value ? { allOf: [value] } : value) }]
+      // In draft 7, the siblings of a `$ref` are ignored.
+      return [name, { ...annotationsOf(type), ...("$ref" in value ? { allOf: [value] } : value) }]
     }
     return {
       // A key with nothing after it turns its policy on with the defaults.
@@ -144,7 +144,7 @@ export const jsonSchemaOf = (root: AST): JsonSchema => {
     let name = base
     for (let count = 2; Object.hasOwn(definitions, name); count++) name = `${base}${count}`
     names.set(variant, name)
-    // Set first, since the options may hold themselves.
+    // Reserve the name first, since the options may be recursive.
     definitions[name] = {}
     definitions[name] = optionsOf(variant, path, `#/definitions/${name}`)
     return name

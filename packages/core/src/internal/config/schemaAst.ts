@@ -1,19 +1,18 @@
-/** What a schema takes, as far as a reader of text needs to know. */
+/** Queries on the AST of a schema, for the code that converts text to its input. */
 import * as Result from "effect/Result"
 import * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
-import { KIND } from "../options/annotations.ts"
-import { decodeOptions, type Problem } from "../options/issues.ts"
+import { decodeOptions, KIND, type Problem } from "../options/issues.ts"
 
 type AST = SchemaAST.AST
 
-/** The side of a schema that is written down, if it transforms its input. */
+/** The encoded side of a schema, which is what users write. */
 const encodedSide = (ast: AST): AST => {
   const link = ast.encoding?.at(-1)
   return link === undefined ? ast : encodedSide(link.to)
 }
 
-/** The forms that a schema's input can take, with unions opened out. */
+/** The variants of a schema's input: the members of its unions, flattened. */
 export const variantsOf = (ast: AST): ReadonlyArray<AST> => {
   const variant = encodedSide(ast)
   if (SchemaAST.isSuspend(variant)) return variantsOf(variant.thunk())
@@ -24,17 +23,17 @@ export const isOptional = (ast: AST): boolean => SchemaAST.isOptional(encodedSid
 
 export const isDuration = (variant: AST): boolean => variant.annotations?.[KIND] === "duration"
 
-/** Whether a form is the text of a size or a share, such as `10MB` or `50%`. */
+/** Whether a variant is the text of a size or a share, such as `10MB` or `50%`. */
 export const unitKindOf = (variant: AST): "size" | "share" | undefined =>
   (["size", "share"] as const).find((kind) => variant.annotations?.[KIND] === kind)
 
-/** Whether a form can be written down at all. */
+/** Whether a variant can be written in a file or a variable. */
 export const isWritable = (variant: AST): boolean =>
   variant.annotations?.[KIND] !== "code" && !SchemaAST.isUndefined(variant)
 
 export const isCodeOnly = (ast: AST): boolean => !variantsOf(ast).some(isWritable)
 
-/** Whether a form is a set of options, rather than a map whose keys are the user's own. */
+/** Whether a variant is a set of options, rather than a map whose keys users choose. */
 export const isOptions = (variant: AST): variant is SchemaAST.Objects =>
   SchemaAST.isObjects(variant) && variant.indexSignatures.length === 0
 

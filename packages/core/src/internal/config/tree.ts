@@ -1,4 +1,4 @@
-/** Settings as they were written. Every scalar is still text, because only the schema knows what it is meant to be. */
+/** Settings as they were written. Every scalar is still text, because only the schema knows its type. */
 
 export interface Position {
   readonly source: string
@@ -12,7 +12,7 @@ export interface Scalar {
   readonly text: string
   /** Whether it was written without quotes. */
   readonly plain: boolean
-  /** Where it is blank because YAML took what follows the key for a comment or an anchor, the sign that starts that. */
+  /** If the scalar is blank because YAML read the text after the key as a comment or an anchor: the first character. */
   readonly lostAfter?: "#" | "&" | undefined
 }
 
@@ -20,7 +20,7 @@ export interface List {
   readonly kind: "list"
   readonly at: Position
   readonly items: ReadonlyArray<Node>
-  /** How it was written, which may have been meant as text. */
+  /** The source text, in case it was meant as a string. */
   readonly written?: string
 }
 
@@ -34,9 +34,9 @@ export interface Mapping {
   readonly kind: "mapping"
   readonly at: Position
   readonly entries: ReadonlyArray<Entry>
-  /** What its `<<` key brings in. Its own entries win, and then the earlier of these. */
+  /** The maps that its `<<` key merges in. The map's own entries take precedence, and then the earlier maps. */
   readonly merged: ReadonlyArray<Mapping>
-  /** How it was written, which may have been meant as text. */
+  /** The source text, in case it was meant as a string. */
   readonly written?: string
 }
 
@@ -48,21 +48,21 @@ export const isBlank = (node: Node): boolean => node.kind === "scalar" && node.p
 export const isNull = (node: Node): boolean =>
   node.kind === "scalar" && node.plain && /^(?:~|null|Null|NULL)$/.test(node.text)
 
-/** The entries in force, by the name that `nameOf` gives their keys. Two with one name in one map are `repeated`. */
+/** A map's entries after merges, by `nameOf` their keys. `onRepeat` is called for a name that one map has twice. */
 export const entriesOf = (
   mapping: Mapping,
   nameOf: (key: string) => string,
-  repeated: (entry: Entry, first: Entry) => void
+  onRepeat: (entry: Entry, first: Entry) => void
 ): ReadonlyMap<string, Entry> => {
   const entries = new Map<string, Entry>()
   for (const entry of mapping.entries) {
     const name = nameOf(entry.key)
     const first = entries.get(name)
     if (first === undefined) entries.set(name, entry)
-    else repeated(entry, first)
+    else onRepeat(entry, first)
   }
   for (const base of mapping.merged) {
-    for (const [name, entry] of entriesOf(base, nameOf, repeated)) if (!entries.has(name)) entries.set(name, entry)
+    for (const [name, entry] of entriesOf(base, nameOf, onRepeat)) if (!entries.has(name)) entries.set(name, entry)
   }
   return entries
 }

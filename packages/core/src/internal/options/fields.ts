@@ -1,11 +1,11 @@
-/** The building blocks of option schemas. Each accepts the value that it returns, so checking twice is safe. */
+/** The parts of option schemas. Each schema accepts its own output, so validating twice is safe. */
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import type * as SchemaAST from "effect/SchemaAST"
 import * as SchemaTransformation from "effect/SchemaTransformation"
-import type { Classifier, Hooks } from "../pipeline/hooks.ts"
+import type { Classifier, Hooks } from "../../Policy.ts"
 import { type DurationInput, toMillis } from "../time/duration.ts"
-import { FIX, type Fix, KIND } from "./annotations.ts"
+import { FIX, type Fix, KIND } from "./issues.ts"
 
 /** One schema for each key of `O`, so that an options interface and its schema cannot drift apart. */
 export type FieldsOf<O> = {
@@ -14,7 +14,7 @@ export type FieldsOf<O> = {
     : Schema.Codec<O[K]>
 }
 
-/** A rule across options: it returns the option at fault and what is wrong, if anything is. */
+/** A rule across options. If the rule is broken, it returns the option at fault and what is wrong. */
 export type Rule<O> = (options: O) => readonly [option: keyof O & string, problem: string] | false | undefined
 
 /** The schema of an options interface. */
@@ -68,12 +68,12 @@ export const positive: Schema.Codec<number> = number(
 interface UnitNotation {
   readonly kind: "size" | "share"
   readonly expected: string
-  /** The number, or NaN. */
+  /** Returns the number, or NaN. */
   readonly read: (input: unknown) => number
   readonly fix: Fix
 }
 
-/** A number that may also be written with a unit. Whoever uses the option sees only the number. */
+/** A number that may also be written with a unit. It decodes to a plain number. */
 export const withUnit = (
   plain: Schema.Codec<number>,
   { kind, expected, read, fix }: UnitNotation
@@ -85,14 +85,14 @@ export const withUnit = (
   const inCode = kind === "size" ? [codeOnly<bigint>(expected, Predicate.isBigInt).check(accepts)] : []
   const written: Schema.Codec<unknown> = Schema.Union([plain, text, ...inCode]).annotate({ expected })
   const transformation = SchemaTransformation.transform<number, unknown>({ decode: read, encode: (value) => value })
-  // It encodes to a number too. Only what it decodes from is wider, which a `Codec` has no type for.
+  // The schema also encodes to a number. Only its input is wider, which `Codec` cannot express.
   return written.pipe(Schema.decodeTo(plain, transformation)) as Schema.Codec<number>
 }
 
-/** The exponent moves the point exactly, where 1.1 / 100 is not 0.011. */
+/** An exponent shifts the decimal point exactly, whereas 1.1 / 100 is not 0.011. */
 const fromPercent = (amount: string | undefined): number => Number(`${amount}e-2`)
 
-/** A share as a number, or NaN for anything else. */
+/** Converts a share, such as 0.5 or `50%`, to a number. Anything else is NaN. */
 export const toShare = (input: unknown): number =>
   Predicate.isNumber(input) ? input : fromPercent(/^(\d+(?:\.\d+)?|\.\d+)\s*%$/.exec(String(input).trim())?.[1])
 
@@ -129,19 +129,19 @@ const durationWhere = (expected: string, accept: (millis: number) => boolean): S
     { expected, [KIND]: "duration" }
   )
 
-/** A duration of zero or more. It stays as it was written. */
+/** A duration of zero or more. It is not converted: use `toMillis`. */
 export const duration: Schema.Codec<DurationInput> = durationWhere(
   "a duration of zero or more, such as 500ms or 2 seconds",
   (millis) => millis >= 0
 )
 
-/** A duration above zero. It stays as it was written. */
+/** A duration above zero. It is not converted: use `toMillis`. */
 export const positiveDuration: Schema.Codec<DurationInput> = durationWhere(
   "a duration above zero, such as 500ms or 2 seconds",
   (millis) => millis > 0
 )
 
-/** A value that only code can give. */
+/** A value that only code can provide, such as a function. A file that sets it gets an error. */
 export const codeOnly = <T>(expected: string, is: (u: unknown) => boolean): Schema.Codec<T> =>
   Schema.declare((u): u is T => is(u), { expected, [KIND]: "code" })
 
@@ -164,8 +164,27 @@ export const notLongerThan =
   (options) =>
     toMillis(options[shorter]) > toMillis(options[longer]) && [shorter, `must not be longer than ${longer}`]
 
-/** Refuses an option that would do nothing because another is missing. */
+/** A rule that rejects an option which has no effect without another. */
 export const needs =
   <O>(option: keyof O & string, other: keyof O & string): Rule<O> =>
   (options) =>
     options[option] !== undefined && options[other] === undefined && [option, `has no effect without ${other}`]
+
+/** A policy's two schemas, made from one list of fields and rules. */
+export interface Definition<Settings, Extra> {
+  /** The settings under the policy's key in a stack or a file. */
+  readonly settings: Schema.Codec<Settings>
+  /** What the policy's own `make` takes: the settings, a name, and its hooks. */
+  readonly options: Schema.Codec<Settings & Extra & { readonly name: string }>
+}
+
+export const define = <Settings, Extra = unknown>(
+  fields: FieldsOf<Settings>,
+  extra: FieldsOf<Extra>,
+  ...rules: ReadonlyArray<Rule<Settings>>
+): Definition<Settings, Extra> => {
+  type Options = Settings & Extra & { readonly name: string }
+  // The fields of an intersection are the fields of its parts, which the compiler cannot show for generic types.
+  const all = { name: name, ...fields, ...extra } as FieldsOf<Options>
+  return { settings: struct(fields, ...rules), options: struct<Options>(all, ...rules) }
+}

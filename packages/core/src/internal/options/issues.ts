@@ -1,3 +1,4 @@
+/** Decodes options, and turns the schema's issues into messages that name the option and the likely fix. */
 import * as Formatter from "effect/Formatter"
 import { identity } from "effect/Function"
 import * as Predicate from "effect/Predicate"
@@ -5,25 +6,39 @@ import * as Result from "effect/Result"
 import * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
 import * as SchemaIssue from "effect/SchemaIssue"
-import { fixFor } from "./annotations.ts"
 import { likelyName } from "./spelling.ts"
 import { explainUnknownKey } from "./unknownKey.ts"
 
+/** The annotation with a variant's kind: `duration`, `size`, `share`, or `code` for a value that only code can provide. */
+export const KIND = "seawallOptionKind"
+
+/** The annotation with a variant's `Fix`. */
+export const FIX = "seawallOptionFix"
+
+/** Says how to write a rejected value. It receives `undefined` for a value that a message must not repeat. */
+export type Fix = (input: unknown) => string | undefined
+
+/** The end of a message about a value that fits none of the variants, such as `; write 80MiB or 80MB`. */
+export const fixFor = (variants: ReadonlyArray<SchemaAST.AST>, input: unknown): string => {
+  const fix: unknown = variants.map((variant) => variant.annotations?.[FIX]).find(Predicate.isFunction)?.(input)
+  return Predicate.isString(fix) ? `; ${fix}` : ""
+}
+
 export interface Problem {
   readonly path: ReadonlyArray<PropertyKey>
-  /** Reads on from the option's name: "must be a number above 0, not -1". */
+  /** Continues a sentence that starts with the option's name: "must be a number above 0, not -1". */
   readonly message: string
-  /** The message without the value, where the value is of the wrong kind or out of range: "must be a number above 0". */
+  /** For a value of the wrong type or range, the message without the value: "must be a number above 0". */
   readonly requirement?: string
 }
 
-/** The likely fix for an unknown word: the known one that it is a slip for, or else all of them. */
+/** The likely fix for an unknown word: "did you mean ...?" for a typo, or else "choose from ...". */
 export const suggest = (word: string, known: ReadonlyArray<string>): string => {
   const meant = likelyName(word, known)
   return meant === undefined ? `choose from ${known.join(", ")}` : `did you mean ${meant}?`
 }
 
-/** Text as a message may repeat it: cut short if long, and without the credentials of a URL that was misplaced. */
+/** Makes text fit for a message: truncates it, and hides the credentials of a URL. */
 const excerpt = (whole: string): string => {
   const start = whole.indexOf("://") + 3
   const end = whole.lastIndexOf("@")
@@ -41,7 +56,7 @@ const plainKinds: Partial<Record<SchemaAST.AST["_tag"], string>> = {
   Objects: "a map of keys and values"
 }
 
-/** What a schema takes, in words: its own if it has any. */
+/** What a schema accepts, in words. Its `expected` annotation takes precedence. */
 const expectedOf = (ast: SchemaAST.AST): string | undefined => {
   const own = ast.annotations?.["expected"]
   if (Predicate.isString(own)) return own
@@ -76,7 +91,7 @@ const flatten = (
       return expected === undefined ? flatten(issue.issue, path, root) : mustBe(expected)
     }
     case "AnyOf": {
-      // A member that got inside the value is the one that was meant.
+      // If a variant failed only on something inside the value, that variant was the intended one.
       const inner = issue.issues.flatMap((member) => flatten(member, path, root))
       const deeper = inner.filter((problem) => problem.path.length > path.length)
       if (deeper.length > 0) return deeper
@@ -116,12 +131,12 @@ const formatKey = (key: PropertyKey, index: number): string => {
   return /^[\p{L}\p{N}_$-]{1,128}$/u.test(word) ? `${index > 0 ? "." : ""}${word}` : `[${quote(word)}]`
 }
 
-/** `retry.maxAttempts`, `routes[2].pool`, `pools["api.example"]`. */
+/** Formats a path of keys: `retry.maxAttempts`, `routes[2].pool`, `pools["api.example"]`. */
 export const formatPath = (path: ReadonlyArray<PropertyKey>): string => path.map(formatKey).join("")
 
 const strictly: SchemaAST.ParseOptions = { errors: "all", onExcessProperty: "error", reportInput: true }
 
-/** The value if it fits the schema, or else everything that is wrong with it, once for each option. */
+/** Returns the decoded value, or its problems, at most one for each option. */
 export const decodeOptions = <A>(
   schema: Schema.Codec<A, unknown>,
   input: unknown

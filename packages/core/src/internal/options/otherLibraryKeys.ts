@@ -1,14 +1,14 @@
 /**
- * What to say of the keys of resilience4j 2.4, and of a few from other libraries. Each name in backticks is an option of
- * the policy that the entry is under, with or without a value.
+ * Advice for the keys of resilience4j 2.4, and a few keys of other libraries. Each name in backticks, with or without a
+ * value, is an option of the entry's policy.
  */
 
 export interface OtherLibraryKeys {
   /** The policy's key in a stack. */
   readonly policy: string
-  /** An option that tells this policy's set of options from the others. */
+  /** An option that only this policy has, which identifies its set of options. */
   readonly ownOption: string
-  /** Under each key, or several with spaces between them, a sentence that reads on from "is not an option;". */
+  /** For each key, or several keys separated by spaces, the text that follows "is not an option;". */
   readonly advice: Readonly<Record<string, string>>
 }
 

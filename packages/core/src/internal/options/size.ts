@@ -1,6 +1,6 @@
 /**
  * Sizes in bytes. The units mean what they do in Effect's `ByteSize`, whose parser is not used because it is unstable,
- * and refuses `10KB`, `10mb` and `1.1 GiB`.
+ * and rejects `10KB`, `10mb` and `1.1 GiB`.
  */
 import * as Predicate from "effect/Predicate"
 import type * as Schema from "effect/Schema"
@@ -45,7 +45,7 @@ const formatBytes = (bytes: number): string => {
   return bytes === 1 ? "1 byte" : `${bytes} bytes`
 }
 
-/** `80m` is 80 MiB to nginx, and `80M` is 80 MB to Kubernetes, so neither is guessed at. */
+/** nginx reads `80m` as 80 MiB and Kubernetes reads `80M` as 80 MB, so such a unit is rejected with both fixes. */
 const fix = (input: unknown): string | undefined => {
   const [, amount, unit = ""] = (Predicate.isString(input) && SIZE.exec(input.trim())) || []
   if (!/^[kmgt]i?$/i.test(unit)) return undefined
@@ -53,7 +53,7 @@ const fix = (input: unknown): string | undefined => {
   return unit.length === 2 ? `write ${prefix}iB` : `write ${prefix}iB or ${prefix}B`
 }
 
-/** A size from `minimum` bytes up, to `maximum` if one is given. However it is written, it becomes a number of bytes. */
+/** A size from `minimum` bytes up, to `maximum` if one is given. It decodes to a number of bytes. */
 export const size = (minimum: number, maximum?: number): Schema.Codec<number> => {
   const range =
     maximum === undefined

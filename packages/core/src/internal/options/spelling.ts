@@ -1,6 +1,6 @@
-/** How names are spelt, and which name a misspelt one was meant to be. */
+/** Converts names between case styles, and finds the name that a typo was meant to be. */
 
-/** What the snake_case, kebab-case, camelCase and CONSTANT_CASE spellings of a word have in common. */
+/** Maps the snake_case, kebab-case, camelCase and CONSTANT_CASE spellings of a name to the same text. */
 export const normalizeName = (word: string): string =>
   word
     .normalize("NFKC")
@@ -49,8 +49,8 @@ export const nearest = (word: string, known: ReadonlyArray<string>, maxEdits: nu
 }
 
 /**
- * Whether `typed` is `name` with a slip of the fingers. Only the words that differ are compared, since a name with
- * another word means something else, however much of it is the same: `minDelay` is no slip for `maxDelay`.
+ * Whether `typed` is a typo of `name`. Only the words that differ are compared, because a name with another word means
+ * something else, however similar the rest: `minDelay` is not a typo of `maxDelay`.
  */
 const isTypoOf = (typed: string, name: string): boolean => {
   let [given, wanted] = [typed, normalizeName(name)]
@@ -69,7 +69,7 @@ const isTypoOf = (typed: string, name: string): boolean => {
   return distance(given, wanted) <= (Math.max(given.length, wanted.length) > 5 ? 2 : 1)
 }
 
-/** The known name that `word` is likely to be a slip for, in whatever style it is written. */
+/** The known name of which `word`, in any case style, is probably a typo. */
 export const likelyName = (word: string, known: ReadonlyArray<string>): string | undefined => {
   const typed = normalizeName(word.slice(0, 128))
   const candidates = known.filter((name) => isTypoOf(typed, name))

@@ -1,4 +1,4 @@
-/** What to tell someone whose key is not an option: what another tool's key is here, the key they meant, or where it goes. */
+/** Explains a key that is not an option: it is a typo, another tool's key, or in the wrong place. */
 import { memoize } from "effect/Function"
 import type * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
@@ -16,8 +16,8 @@ interface ToolAdvice {
 }
 
 /**
- * Gives the schema of a whole file advice on another tool's keys. The advice for a key is shown at any depth, for any
- * spelling, after "is not an option;". Keys that share advice are written with spaces between them.
+ * Adds advice on another tool's keys to the schema of a whole file. The advice for a key is shown at any depth, for any
+ * spelling, after "is not an option;". Separate keys that share advice with spaces.
  */
 export const withKeyAdvice = <A>(
   schema: Schema.Codec<A>,
@@ -33,10 +33,10 @@ const byNormalizedKey = memoize(
 const adviceIn = (advice: Advice | undefined, key: string): string | undefined =>
   advice && byNormalizedKey(advice).get(normalizeName(key))
 
-/** Names an option of a policy, as the one who reads the message would have to write it. */
+/** Names an option of a policy as the user would have to write it. */
 type OptionNamer = (policy: OtherLibraryKeys, option: string) => string
 
-/** What is known of another library's key, from the first of these policies that has it. */
+/** The advice for another library's key, from the first of these policies that has any. */
 export const otherLibraryAdvice = (
   key: string,
   policies: ReadonlyArray<OtherLibraryKeys>,
@@ -54,7 +54,7 @@ export const otherLibraryAdvice = (
 const ANY_NAME = "NAME"
 const ANY_ITEM = "[]"
 
-/** The path of every key. It does not follow `Schema.suspend`, since a schema that holds itself has no end. */
+/** The path of every key. It does not follow `Schema.suspend`, because a recursive schema has endless paths. */
 const pathsUnder = (ast: AST, path: ReadonlyArray<string>): ReadonlyArray<ReadonlyArray<string>> => {
   if (SchemaAST.isUnion(ast)) return ast.types.flatMap((type) => pathsUnder(type, path))
   if (SchemaAST.isArrays(ast)) return ast.rest.flatMap((item) => pathsUnder(item, [...path, ANY_ITEM]))
@@ -81,26 +81,27 @@ const byLastKey = memoize((ast: AST) => {
 const pathsTo = (ast: AST, key: string, parent?: string): ReadonlyArray<ReadonlyArray<string>> =>
   (byLastKey(ast).get(normalizeName(key)) ?? []).filter((path) => parent === undefined || path.at(-2) === parent)
 
-/** More places than this are no help. */
+/** A longer list of paths does not help. */
 const MAX_PATHS = 3
 
-export interface UnknownKey {
+interface UnknownKey {
   readonly key: string
-  /** The key that it is under, if any. */
+  /** The key of the enclosing map, if any. */
   readonly parent: PropertyKey | undefined
-  /** The set of options that lacks it, and those of them that may be written here. */
+  /** The schema of the enclosing map. */
   readonly options: AST
+  /** The options that may be written in that map. */
   readonly known: ReadonlyArray<string>
   /** The schema of the whole file, or of all the options. */
   readonly root: AST
-  /** Puts one of our keys in the writer's style. */
+  /** Writes the name of an option in the case style of the unknown key. */
   readonly restyle: (name: string) => string
 }
 
-export interface Explanation {
-  /** Reads on from the key. */
+interface Explanation {
+  /** Continues a sentence that starts with the key. */
   readonly message: string
-  /** The option that the key is a slip for, if it is one. */
+  /** The intended option, if the key is a typo. */
   readonly meant?: string
 }
 
@@ -129,7 +130,7 @@ const libraryAdvice = ({ key, options, known, root, restyle }: UnknownKey): stri
   })
 }
 
-/** The nearest places that have an option of this name: those under the key's own map, or else those nearest the top. */
+/** The shortest paths to an option of this name: under the key's own map if there are any, or else from the top. */
 const otherPaths = ({ key, options, root, restyle }: UnknownKey): ReadonlyArray<string> => {
   const inside = pathsTo(options, key).filter((path) => path.length > 1)
   const paths = (inside.length > 0 ? inside : pathsTo(root, key)).toSorted((a, b) => a.length - b.length)

@@ -1,3 +1,4 @@
+/** Validates the options of a policy, when it is made and when it is reconfigured. */
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Result from "effect/Result"
@@ -5,10 +6,10 @@ import type * as Schema from "effect/Schema"
 import { InvalidOptions } from "../../Errors.ts"
 import { decodeOptions, formatPath, type Problem } from "./issues.ts"
 
-/** Some of a policy's settings. `undefined` puts one back to its default. */
+/** Some of a policy's settings. `undefined` resets a setting to its default. */
 export type Patch<S> = { readonly [K in keyof S]?: S[K] | (undefined extends S[K] ? undefined : never) }
 
-/** Changes settings in place, keeping the policy's state. A patch that is refused changes nothing. */
+/** Changes settings in place, keeping the policy's state. A rejected patch changes nothing. */
 export type Reconfigure<S> = (patch: Patch<S>) => Effect.Effect<void, InvalidOptions>
 
 export const invalidOptions = (policy: string, found: ReadonlyArray<Problem>): InvalidOptions => {
@@ -17,7 +18,7 @@ export const invalidOptions = (policy: string, found: ReadonlyArray<Problem>): I
   return new InvalidOptions({ policy, problems, message: `Invalid options for ${JSON.stringify(policy)}: ${list}` })
 }
 
-/** Options that a schema has already passed as part of a larger set, and that no user holds. `validate` takes them as they are. */
+/** Options that were validated as part of a larger set, and that no user can mutate. `validate` does not check them again. */
 export class Validated {
   readonly options: object
 
@@ -26,14 +27,14 @@ export class Validated {
   }
 }
 
-/** Checks options against their schema. An error bears their `name`, or else `subject`. */
+/** Validates options with their schema. The error is labelled with their `name`, or else with `subject`. */
 export const validate = <O>(
   schema: Schema.Codec<O>,
   options: unknown,
   subject = "unnamed"
 ): Effect.Effect<O, InvalidOptions> =>
   Effect.suspend(() => {
-    // Whoever wrapped them vouches that they are an `O`.
+    // The code that wrapped the options guarantees their type.
     if (options instanceof Validated) return Effect.succeed(options.options as O)
     const result = decodeOptions(schema, options)
     if (Result.isSuccess(result)) return Effect.succeed(result.success)

@@ -1,15 +1,14 @@
-/** From a YAML document to a tree. An alias shares the node that it names, so what it would cost is known before it is paid. */
+/** Converts a YAML document to a tree. An alias shares its node, so limits are checked without expanding anything. */
 import * as Result from "effect/Result"
 import * as Yaml from "yaml"
 import { quote, suggest } from "../../options/issues.ts"
 import type { ConfigProblem } from "../InvalidConfig.ts"
 import type { Entry, Mapping, Node, Position, Scalar } from "../tree.ts"
-import { MAX_CHARACTERS, MAX_DEPTH, MAX_VALUES, TOO_DEEP, TOO_MANY_VALUES, TOO_MUCH_TEXT } from "./limits.ts"
 import { wildcardAdvice } from "./quoting.ts"
-import type { ParsedYaml } from "./syntax.ts"
-import { unmask } from "./variables.ts"
+import { MAX_DEPTH, type ParsedYaml, TOO_DEEP } from "./syntax.ts"
+import { MAX_CHARACTERS, TOO_MUCH_TEXT, unmask } from "./variables.ts"
 
-export interface Tree {
+interface Tree {
   readonly root: Node
   /** The scalars that may refer to variables. */
   readonly templates: ReadonlyArray<string>
@@ -34,7 +33,7 @@ const scalar = (at: Position, text: string, plain: boolean, lostAfter?: Scalar["
 
 const exceededLimit = ({ values, characters, depth }: MeasuredNode): string | undefined => {
   if (depth > MAX_DEPTH) return TOO_DEEP
-  if (values > MAX_VALUES) return TOO_MANY_VALUES
+  if (values > 200_000) return "the file has more than the limit of 200,000 keys and values, with its aliases expanded"
   return characters > MAX_CHARACTERS ? `the file ${TOO_MUCH_TEXT}` : undefined
 }
 
@@ -44,7 +43,7 @@ export const buildTree = (
 ): Result.Result<Tree, ReadonlyArray<ConfigProblem>> => {
   const problems: Array<ConfigProblem> = []
   const templates: Array<string> = []
-  /** An anchor has no node until the end of what it names. */
+  /** An anchor has no node until its value has been built. */
   const anchors = new Map<string, { measured?: MeasuredNode }>()
   let limitProblem: ConfigProblem | undefined
 
@@ -77,7 +76,7 @@ export const buildTree = (
 
   const writtenAs = ({ range }: Yaml.ParsedNode): string => (range ? whole.slice(range[0], range[1]) : "")
 
-  /** What stands in the place of a blank value, as in `token: #abc` or `token: &abc`. */
+  /** Why a value is blank, in `token: #abc` or `token: &abc`. */
   const lostAfter = ({ anchor, range, source }: Yaml.Scalar.Parsed): Scalar["lostAfter"] => {
     if (source !== "") return undefined
     return anchor !== undefined ? "&" : /^ *#\S/.test(whole.slice(range[1], range[1] + 8)) ? "#" : undefined
@@ -122,7 +121,7 @@ export const buildTree = (
 
   const build = (node: Yaml.ParsedNode | null, near: Position): MeasuredNode => {
     if (node === null) return scalar(near, "", true)
-    // The map that `[key: value]` implies has no place of its own.
+    // The map that `[key: value]` implies has no position of its own.
     const at = node.range ? positionOf(node.range[0]) : near
     if (Yaml.isAlias(node)) return resolveAlias(node.source, at)
     if (node.anchor === undefined) return buildContent(node, at)

@@ -1,14 +1,15 @@
-/** From the bytes of a file, however an editor saved it, to text with plain line feeds. */
+/** Decodes a file in any Unicode encoding, and normalizes its line endings. */
 import * as Result from "effect/Result"
-import { MAX_BYTES, TOO_LARGE } from "./limits.ts"
 
-export interface DecodedText {
+export const MAX_BYTES = 1024 * 1024
+
+interface DecodedText {
   readonly text: string
-  /** Whether some bytes made no sense and were replaced by U+FFFD. That does no harm in a comment. */
+  /** Whether invalid bytes were replaced by U+FFFD. That is an error in a value, but harmless in a comment. */
   readonly lossy: boolean
 }
 
-/** By the byte-order mark or, as YAML does without one, by where the zero bytes of the first character are. */
+/** Detects the encoding as YAML does: by the byte-order mark, or else by the zero bytes of the first character. */
 const encodingOf = ([a, b, c, d]: Uint8Array): string => {
   if (a === 0 && b === 0) return "utf-32be"
   if (c === 0 && d === 0 && (b === 0 || (a === 0xff && b === 0xfe))) return "utf-32le"
@@ -38,7 +39,7 @@ const decodeBytes = (bytes: Uint8Array): DecodedText => {
 
 export const toText = (input: string | Uint8Array): Result.Result<DecodedText, string> => {
   const tooLarge = input.length > MAX_BYTES || (typeof input === "string" && Buffer.byteLength(input) > MAX_BYTES)
-  if (tooLarge) return Result.fail(TOO_LARGE)
+  if (tooLarge) return Result.fail("the file is larger than the limit of 1 MiB; check that it is the right file")
   const { text, lossy } = typeof input === "string" ? { text: input, lossy: false } : decodeBytes(input)
   if (text.includes("\0")) return Result.fail("this is not a text file; save it as YAML or JSON in UTF-8")
   // Files that were joined together have a byte-order mark at the start of each part.

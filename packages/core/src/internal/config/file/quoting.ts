@@ -1,15 +1,14 @@
 /** Finds the values that are not valid YAML only because they lack quotes. */
 
-export interface UnquotedValue {
-  /** From the start of the line, counted from 0. */
+interface UnquotedValue {
+  /** The offset in the line, from 0. */
   readonly index: number
   readonly message: string
 }
 
-/** Text in quotes, and a comment. */
 const QUOTED_OR_COMMENT = /(?<=^|[\s[{,])(?:"(?:[^"\\]|\\.)*"|'[^']*')|(?<=^|\s)#.*/g
 
-/** Where a value can start, and the rest of one whose end is not known. */
+/** `START` matches where a value can start, and `REST` matches a later character of a value. */
 const START = String.raw`(?<=[:-] +|[[,] *)`
 const REST = String.raw`[^\s,[\]{}]`
 
@@ -17,7 +16,7 @@ const IPV6 = String.raw`\[[\da-f.]*:[\da-f:.]*\]`
 
 const example = (text: string): string => `put quotes around it, as in "${text}"`
 
-/** A value is repeated only where the pattern shows that it is an address, since any other may be a secret. */
+/** A message repeats the value only if the pattern shows that it is an address. Any other value may be a secret. */
 const shapes: ReadonlyArray<readonly [pattern: RegExp, explain: (found: string) => string]> = [
   [
     new RegExp(String.raw`${START}(?:${IPV6}:\d+|https?://${IPV6}(?::\d+)?)(?=[\s,;\]}]|$)`, "i"),
@@ -48,18 +47,18 @@ const shapes: ReadonlyArray<readonly [pattern: RegExp, explain: (found: string) 
 /** Longer lines are left to the parser's own message, which bounds the work of the patterns. */
 const MAX_LINE = 2000
 
-/** The value that lacks quotes, on a line that has an error of syntax. */
+/** Finds the value that lacks quotes, on a line with a syntax error. */
 export const unquotedIn = (line: string): UnquotedValue | undefined => {
   if (line.length > MAX_LINE) return undefined
-  const open = line.replace(QUOTED_OR_COMMENT, (match) => " ".repeat(match.length))
+  const unquoted = line.replace(QUOTED_OR_COMMENT, (match) => " ".repeat(match.length))
   for (const [pattern, explain] of shapes) {
-    const found = pattern.exec(open)
+    const found = pattern.exec(unquoted)
     if (found !== null) return { index: found.index, message: explain(found[0]) }
   }
   return undefined
 }
 
-/** What to say of an alias with no anchor, if it is more likely a wildcard, such as `*.example.com` or `*:8080`. */
+/** The message for an alias with no anchor, if it is more likely a wildcard, such as `*.example.com` or `*:8080`. */
 export const wildcardAdvice = (alias: string): string | undefined => {
   if (!/^[.:/]/.test(alias)) return undefined
   const fix = /^(?:(?:\.[a-z\d-]+){2,}|:\d{1,5})$/.test(alias)

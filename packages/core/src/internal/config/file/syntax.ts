@@ -1,16 +1,19 @@
-/** From text to one YAML document. JSON is read the same way, being YAML too. */
+/** Parses text as one YAML document. JSON is parsed the same way, since it is valid YAML. */
 import * as Result from "effect/Result"
 import * as Yaml from "yaml"
 import type { ConfigProblem } from "../InvalidConfig.ts"
 import type { Position } from "../tree.ts"
-import { MAX_DEPTH, TOO_DEEP } from "./limits.ts"
 import { unquotedIn } from "./quoting.ts"
 import { mask, unmask } from "./variables.ts"
+
+/** The most levels of maps, lists and merges, including the levels that aliases add. */
+export const MAX_DEPTH = 32
+export const TOO_DEEP = `the file is nested deeper than the limit of ${MAX_DEPTH} levels`
 
 export interface ParsedYaml {
   readonly contents: Yaml.ParsedNode | null
   readonly positionOf: (offset: number) => Position
-  /** The file's text, which the offsets of the nodes count in. */
+  /** The file's text, to which the nodes' offsets refer. */
   readonly text: string
 }
 
@@ -24,7 +27,7 @@ const fixes: Partial<Record<Yaml.ErrorCode, string>> = {
 }
 
 const describe = ({ code, message }: Yaml.YAMLError): string => {
-  // What follows a colon is text from the file, which may be a secret that lacks its quotes. The place says enough.
+  // Drop the text after a colon: it is from the file, and may be an unquoted secret. The position is enough.
   const what = unmask(message)
     .replace(/(?<=\w): .*/s, "")
     .replace(/\p{C}/gu, " ")
@@ -36,7 +39,7 @@ const describe = ({ code, message }: Yaml.YAMLError): string => {
 const withPlainSpaces = (text: string): string =>
   text.replace(/^[ \u00A0-]*(?:[\w.-]{1,128}:[ \u00A0]+)?/gm, (start) => start.replaceAll("\u00A0", " "))
 
-/** Blanks out the comments that editors allow in JSON. YAML is left alone, because a path there may start like one. */
+/** Blanks out the comments that editors allow in JSON. YAML is unchanged, because a path there may contain `//` or `/*`. */
 const withoutJsonComments = (text: string): string => {
   if (!/^\s*[{/]/.test(text)) return text
   const blanked = text.replace(/"(?:[^"\\\n]|\\.)*"?|(?<!:)\/\/.*|\/\*[^]*?(?:\*\/|$)/g, (found) =>
@@ -45,13 +48,13 @@ const withoutJsonComments = (text: string): string => {
   return /^\s*\{\s*["}]/.test(blanked) ? blanked : text
 }
 
-/** Past this many, more errors of syntax say nothing new. */
+/** Further syntax errors add nothing. */
 const MAX_ERRORS = 100
 
 /** The failsafe schema leaves every scalar as text. Repeated keys are found later, in whatever spelling. */
 const compose = (tokens: ReadonlyArray<Yaml.CST.Token>, length: number): ReadonlyArray<Yaml.Document.Parsed> => {
   const composer = new Yaml.Composer({ schema: "failsafe", merge: false, uniqueKeys: false })
-  // It makes an Error for each fault, and in a file that is all faults their stack traces would take most of the time.
+  // The composer creates an Error for each syntax error. In a file full of them, stack traces would take most of the time.
   const { stackTraceLimit } = Error
   Reflect.set(Error, "stackTraceLimit", 0)
   try {
@@ -76,7 +79,7 @@ export const parseDocument = (
   }
   const problem = (offset: number, message: string): ConfigProblem => ({ ...positionOf(offset), path: "", message })
 
-  // The parser is fed by hand so that it can be stopped before anything recurses into a file that is too deep.
+  // Feed the parser one lexeme at a time, to stop it before anything recurses into a file that is too deep.
   const parser = new Yaml.Parser(lines.addNewLine)
   const tokens: Array<Yaml.CST.Token> = []
   let errorTokens = 0
@@ -95,7 +98,7 @@ export const parseDocument = (
   if (errors.length > 0 && /^\s*```/.test(text)) {
     return Result.fail([problem(text.indexOf("```"), "this is a Markdown fence; remove the ``` lines")])
   }
-  // A tab or a value with no quotes upsets the lines around it too, and their errors would point away from the cause.
+  // A tab or an unquoted value also causes errors on nearby lines, which would point away from the cause.
   const tabs = errors.filter((error) => error.code === "TAB_AS_INDENT")
   const errorLines = new Set(errors.slice(0, MAX_ERRORS).map((error) => lines.linePos(error.pos[0]).line))
   const unquoted = Array.from(errorLines).flatMap((line) => {

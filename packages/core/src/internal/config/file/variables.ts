@@ -1,4 +1,4 @@
-/** `${NAME}` and `${NAME:-default}`. They are filled into values after parsing, so a variable cannot add structure. */
+/** `${NAME}` and `${NAME:-default}`. They are substituted after parsing, so a variable cannot add structure. */
 import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
 import { quote } from "../../options/issues.ts"
@@ -6,7 +6,10 @@ import type { Redactor } from "../diagnostics.ts"
 import type { InvalidConfig } from "../InvalidConfig.ts"
 import { loadValues } from "../env.ts"
 import type { Expand } from "../coerce.ts"
-import { MAX_CHARACTERS, TOO_MUCH_TEXT } from "./limits.ts"
+
+/** The most characters in a file with its aliases expanded, and the most that its variables may add. */
+export const MAX_CHARACTERS = 8 * 1024 * 1024
+export const TOO_MUCH_TEXT = "expands to more than the limit of 8 MiB of text"
 
 /** The escape `$${`, a reference, or a `${` that starts neither. */
 const REFERENCE = /\$\$\{|\$\{([A-Za-z_]\w*)(?::-((?:(?!\$\{)[^}])*))?\}|\$\{/g
@@ -36,7 +39,7 @@ const makeRedact = (values: ReadonlyMap<string, string>): Redactor["redact"] => 
   }
 }
 
-/** Looks up the variables that some texts refer to. One that is unset is a mistake only if its text is then used. */
+/** Loads the variables that the texts refer to. An unset variable is an error only if its text is later expanded. */
 export const loadVariables = Effect.fnUntraced(function* (
   texts: ReadonlyArray<string>
 ): Effect.fn.Return<Redactor & { readonly expand: Expand }, InvalidConfig> {
@@ -44,17 +47,17 @@ export const loadVariables = Effect.fnUntraced(function* (
   let remaining = MAX_CHARACTERS
 
   const expand: Expand = (text) => {
-    const diagnostics = new Set<string>()
+    const errors = new Set<string>()
     const expanded = text.replace(REFERENCE, (found, name?: string, fallback?: string) => {
       if (found === "$${") return "${"
       const value = name === undefined ? undefined : (values.get(name) ?? fallback)
       if (value !== undefined && (remaining -= value.length) >= 0) return value
-      if (value !== undefined) diagnostics.add(TOO_MUCH_TEXT)
-      else if (name === undefined) diagnostics.add(MALFORMED)
-      else diagnostics.add(`needs the variable ${name}, which is not set; set it, or write \${${name}:-default}`)
+      if (value !== undefined) errors.add(TOO_MUCH_TEXT)
+      else if (name === undefined) errors.add(MALFORMED)
+      else errors.add(`needs the variable ${name}, which is not set; set it, or write \${${name}:-default}`)
       return ""
     })
-    return diagnostics.size > 0 ? Result.fail([...diagnostics]) : Result.succeed(expanded)
+    return errors.size > 0 ? Result.fail([...errors]) : Result.succeed(expanded)
   }
 
   return {
@@ -68,8 +71,8 @@ const PUNCTUATION = "{}[],"
 const MASKS = "\uFDD0\uFDD1\uFDD2\uFDD3\uFDD4"
 
 /**
- * Swaps the punctuation of each reference for Unicode's noncharacters, one for one. YAML would otherwise end a value
- * at the brace in `{ capacity: ${CAPACITY} }`, which is how people write it.
+ * Replaces the punctuation of each reference with Unicode noncharacters, keeping offsets. YAML would otherwise end the
+ * value at the inner brace of `{ capacity: ${CAPACITY} }`.
  */
 export const mask = (text: string): string =>
   text.replace(/\$\{\w[^{}\n"']*\}/g, (reference) =>

@@ -1,4 +1,4 @@
-/** What a file or a variable says about a named policy, as changes to the settings of a stack of that name. */
+/** The settings that a file or a variable has for a name, as a list of changes to a stack of that name. */
 import * as Context from "effect/Context"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
@@ -14,14 +14,14 @@ export type StackKey = keyof StackSettings
 export interface Change {
   /** Such as `["retry", "maxAttempts"]`. */
   readonly path: ReadonlyArray<string>
-  /** `undefined` puts an option back to its default. An object only says that there are options here. */
+  /** `undefined` resets an option to its default. An object only marks that a set of options exists at the path. */
   readonly value: unknown
   readonly origin: Location
 }
 
 export interface PolicyFile {
   readonly source: string
-  /** By name, from the lowest precedence to the highest. */
+  /** The changes for each name, from the lowest precedence to the highest. */
   readonly changes: ReadonlyMap<string, ReadonlyArray<Change>>
   /** Keeps the values of the file's variables out of a message. */
   readonly redact: (message: string) => string
@@ -32,7 +32,7 @@ export const CurrentFile: Context.Reference<PolicyFile | undefined> = Context.Re
   { defaultValue: () => undefined }
 )
 
-/** A schema with nothing required and no rules between options. Those apply once every source has had its say. */
+/** A schema with nothing required and no rules between options. Those are checked once all sources are combined. */
 const deepPartial = (ast: SchemaAST.AST): Schema.Codec<unknown> => {
   if (SchemaAST.isUnion(ast)) return Schema.Union(ast.types.map(deepPartial)).annotate({ ...ast.annotations })
   if (!isOptions(ast)) return schemaOf(ast)
@@ -46,7 +46,7 @@ export const partialSettings = (): Schema.Codec<unknown> => deepPartial(Field.st
 /** Any part of the settings under one key of a stack. */
 export const partialSettingsOf = (key: StackKey): Schema.Codec<unknown> => deepPartial(stackFields[key].schema.ast)
 
-/** The changes that a valid reading makes, if it stands at `path` in a stack. */
+/** The changes that a valid value makes at `path` in a stack. */
 export const changesOf = (coerced: Coerced, path: ReadonlyArray<string>): ReadonlyArray<Change> => {
   const origin = { path: coerced.path, at: coerced.at }
   const { value } = coerced
@@ -54,7 +54,7 @@ export const changesOf = (coerced: Coerced, path: ReadonlyArray<string>): Readon
     const inner = Array.from(coerced.children).flatMap(([key, child]) => changesOf(child, [...path, String(key)]))
     return path.length === 0 ? inner : [{ path, value: {}, origin }, ...inner]
   }
-  // A variable that came out empty leaves the option to the other sources.
+  // A variable that expanded to nothing leaves the option to the other sources.
   if (value === undefined && !isNull(coerced.node)) return []
   const isBareTimeout = path.length === 1 && path[0] === "timeout"
   return [{ path: isBareTimeout ? [...path, "duration"] : path, value, origin }]

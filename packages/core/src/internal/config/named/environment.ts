@@ -1,4 +1,4 @@
-/** `RESILIENCE_<NAME>_<POLICY>_<OPTION>`, and the two variables that apply to every name. */
+/** Reads `RESILIENCE_<NAME>_<POLICY>_<OPTION>`, and the two global variables that apply to every name. */
 import * as Effect from "effect/Effect"
 import { constant, identity } from "effect/Function"
 import * as Result from "effect/Result"
@@ -13,7 +13,7 @@ import { coerce } from "../coerce.ts"
 import { variantsOf, isOptions, isWritable, schemaOf } from "../schemaAst.ts"
 import { type Change, changesOf, partialSettings, type StackKey } from "./changes.ts"
 
-export interface EnvSettings {
+interface EnvSettings {
   readonly changes: ReadonlyArray<Change>
   readonly problems: ReadonlyArray<ConfigProblem>
 }
@@ -36,7 +36,7 @@ const optionsUnder = (ast: SchemaAST.AST, path: ReadonlyArray<string>): Readonly
 
 let table: ReadonlyMap<string, EnvOption> | undefined
 
-/** Every option that a variable can set, by the end of its name, such as `RETRY_MAX_ATTEMPTS`. */
+/** Every option that a variable can set, by the suffix of its name, such as `RETRY_MAX_ATTEMPTS`. */
 const envOptions = (): ReadonlyMap<string, EnvOption> =>
   (table ??= new Map(
     optionsUnder(partialSettings().ast, []).map((each) => [each.path.map(constantCase).join("_"), each])
@@ -62,7 +62,7 @@ const redactor: Redactor = { placeholder: constant("the value given"), redact: i
 /** Shells strip the quotes in an env file, but `docker run --env-file` does not. */
 const unquote = (value: string): string => value.trim().replace(/^(["'])(.*)\1$/, "$2")
 
-/** Reads variables, given the ending that says which option each is for. */
+/** Reads variables. `suffixes` maps the name of each to the suffix of its option. */
 const readVariables = Effect.fnUntraced(function* (
   suffixes: ReadonlyMap<string, string>
 ): Effect.fn.Return<EnvSettings, InvalidConfig> {
@@ -86,20 +86,20 @@ const readVariables = Effect.fnUntraced(function* (
   return { changes, problems }
 })
 
-/** The options of the policy that `rest` starts with, if it starts with one. */
+/** The suffixes of the policy that `rest` starts with, if any. */
 const siblingsOf = (rest: string): ReadonlyArray<string> =>
   Array.from(envOptions()).flatMap(([suffix, { path }]) =>
     path.length > 1 && `${rest}_`.startsWith(`${constantCase(path[0] ?? "")}_`) ? [suffix] : []
   )
 
-/** Whether a variable's name ends in a policy and one of its options, which is unlikely to be a slip. */
+/** Whether a variable's name ends in a policy and one of its options, which is unlikely to be a typo. */
 const endsInOption = (rest: string): boolean =>
   Array.from(envOptions()).some(([suffix, { path }]) => path.length > 1 && `_${rest}`.endsWith(`_${suffix}`))
 
-/** Whether what follows a name, such as `EU_RETRY_MAX_ATTEMPTS`, makes this a variable of a longer name. */
+/** Whether `rest`, such as `EU_RETRY_MAX_ATTEMPTS`, shows that the variable is for another policy with a longer name. */
 const belongsToLongerName = (rest: string): boolean => {
   if (endsInOption(rest)) return true
-  // Many a slip ends in TIMEOUT, which is also a whole ending.
+  // Many typos end in TIMEOUT, which is also a complete suffix.
   const others = [...envOptions().keys()].filter((suffix) => !rest.endsWith(`_${suffix}`))
   return others.length < envOptions().size && siblingsOf(rest).length === 0 && nearest(rest, others, 2) === undefined
 }
@@ -116,7 +116,7 @@ const adviceOn = (suffix: string, prefix: string): string | undefined => {
   return (named && adviceFor(normalized.slice(named.policy.length), [named])) ?? adviceFor(normalized, otherLibraryKeys)
 }
 
-/** The variables under a prefix that mean nothing for any name, each with the likely fix. */
+/** Reports the variables under a prefix that are no setting of any name, each with the likely fix. */
 const unknownVariablesUnder = Effect.fnUntraced(function* (
   prefix: string,
   isValid: (rest: string) => boolean,
@@ -129,7 +129,7 @@ const unknownVariablesUnder = Effect.fnUntraced(function* (
   })
 })
 
-/** The variables of one name. */
+/** Reads the variables of one name. */
 export const namedVariables = Effect.fnUntraced(function* (name: string): Effect.fn.Return<EnvSettings, InvalidConfig> {
   if (constantCase(name) === "") return { changes: [], problems: [] }
   const prefix = prefixOf(name)
@@ -149,7 +149,7 @@ export const namedVariables = Effect.fnUntraced(function* (name: string): Effect
   return { changes, problems: [...problems, ...unknown] }
 })
 
-/** The variables that apply to every name, for those kinds of policy that are in use. */
+/** Reads the global variables of the policies that are in use. */
 export const globalVariables = Effect.fnUntraced(function* (
   inUse: (key: StackKey) => boolean
 ): Effect.fn.Return<EnvSettings, InvalidConfig> {

@@ -1,4 +1,4 @@
-/** Lays changes over the options from code, and traces what is then wrong back to whoever wrote it. */
+/** Applies changes to the options from code, and attributes each resulting error to the source that caused it. */
 import * as Predicate from "effect/Predicate"
 import * as Result from "effect/Result"
 import type * as Schema from "effect/Schema"
@@ -39,12 +39,12 @@ const attributeProblem = (
   const exact = changes.findLast((change) => startsWith(change.path, path))
   if (exact !== undefined) return rejectChange(exact, message)
   const parent = path.slice(0, -1)
-  const beside = problem.requirement === undefined ? changes.filter((each) => startsWith(each.path, parent)) : []
-  const cause = beside.at(-1)
+  const siblings = problem.requirement === undefined ? changes.filter((each) => startsWith(each.path, parent)) : []
+  const cause = siblings.at(-1)
   if (cause === undefined) return { source: "code", path: formatPath([code.name, ...path]), message }
   const option = String(path.at(-1))
   const isSection = cause.origin.at.line !== undefined
-  const section = isSection ? (beside.findLast((each) => each.path.length === parent.length) ?? cause) : cause
+  const section = isSection ? (siblings.findLast((each) => each.path.length === parent.length) ?? cause) : cause
   const fix = valueAt(code, path) === undefined ? "" : `; code sets ${option}, so give it another value, or null`
   return rejectChange(section, `is not usable as it stands: ${option} ${message}${fix}`)
 }
@@ -59,7 +59,7 @@ export const overlay = <O>(
   for (const change of changes) {
     const shared = sharedBudgetUnder(code, change)
     if (shared === undefined) applied.push(change)
-    // A shared budget with this very name has taken these settings itself.
+    // A shared budget with the same name has already applied these settings itself.
     else if (shared !== code.name && !Predicate.isObject(change.value)) {
       problems.push(
         rejectChange(

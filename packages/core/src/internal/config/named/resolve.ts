@@ -1,4 +1,4 @@
-/** The options of a named policy or stack: from code, then the general variables, the file, and its own variables. */
+/** Resolves the options of a named policy or stack: from code, the global variables, the file, then its own variables. */
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Result from "effect/Result"
@@ -16,9 +16,9 @@ import { overlay, rejectChange } from "./overlay.ts"
 
 interface Lookup {
   readonly name: string
-  /** The one policy that is wanted, or else the whole stack is. */
+  /** The policy to resolve. Without it, the whole stack is resolved. */
   readonly key?: StackKey
-  /** Whether code says anything. If it does not, some other source has to know the name. */
+  /** Whether code provides defaults. If not, the file or the environment must have the name. */
   readonly hasDefaults: boolean
   readonly inUse: (key: StackKey, named: ReadonlyArray<Change>) => boolean
 }
@@ -40,7 +40,7 @@ const notFound = ({ name, key }: Lookup, file: PolicyFile | undefined): ConfigPr
   return { source: file?.source ?? ENVIRONMENT, path: "", message: `there is no ${what} named ${quote(name)}; ${fix}` }
 }
 
-/** The other names that have settings which this one could use and lacks. */
+/** The other names in the file that have settings which this name lacks and could use. */
 const candidateNames = ({ name, inUse }: Lookup, file: PolicyFile, named: ReadonlyArray<Change>): Array<string> => {
   const own = file.changes.get(name)
   if (own === undefined) return [...file.changes.keys()]
@@ -48,7 +48,7 @@ const candidateNames = ({ name, inUse }: Lookup, file: PolicyFile, named: Readon
   return lacking.flatMap((key) => namesIn(file, key))
 }
 
-/** A file may hold names that this program does not use, so one that is nearly right can only be a warning. */
+/** A file may have names that this program does not use, so a similar name is only a warning. */
 const warnOfLikelyTypo = (name: string, file: PolicyFile, names: ReadonlyArray<string>): Effect.Effect<void> => {
   const normalized = nearest(normalizeName(name), names.map(normalizeName), Math.min(2, name.length / 4))
   const meant = names.find((each) => normalizeName(each) === normalized)
@@ -68,7 +68,7 @@ const resolve = Effect.fnUntraced(function* <O>(
   const own = yield* namedVariables(name)
   const named = [...(file?.changes.get(name) ?? []), ...own.changes].filter(isFor(key))
   const globals = yield* globalVariables((each) => lookup.inUse(each, named))
-  // What a faulty variable meant to say is unknown, so what else is missing cannot be told either.
+  // Stop here: with an invalid variable, any report of a missing option could be wrong.
   const invalid = [...globals.problems, ...own.problems]
   if (invalid.length > 0) return yield* invalidConfig(invalid)
 
@@ -84,7 +84,7 @@ const resolve = Effect.fnUntraced(function* <O>(
   )
 })
 
-/** The options of the standalone policy that would stand under `key` in a stack. */
+/** Resolves the options of a standalone policy, whose key in a stack is `key`. */
 export const resolvePolicy = <O>(
   key: StackKey,
   schema: Schema.Codec<O>,
@@ -104,7 +104,7 @@ export const resolvePolicy = <O>(
       : overlay(schema, { ...defaults, name }, within)
   })
 
-/** The options of a stack. If it is `fixed`, its policies are those in `code`, and naming another is a mistake. */
+/** Resolves the options of a stack. A `fixed` stack has only the policies in `code`, and naming another is an error. */
 export const resolveStack = (
   name: string,
   code: { readonly [K in StackKey]?: unknown } | undefined,
@@ -120,7 +120,7 @@ export const resolveStack = (
       const isDeclared = declared.some((each) => each === key)
       const removes = change.path.length === 1 && change.value === undefined
       if (!fixed || key === "budget" || isDeclared !== removes) return true
-      // One line for a policy in the file, but one for each variable.
+      // Report a policy in the file once, but each variable separately.
       if (rejected.has(key) && change.origin.at.line !== undefined) return false
       rejected.add(key)
       const message = removes

@@ -1,64 +1,43 @@
-/** Parts for the schema of a file that holds Seawall settings among its own, as the gateway's does. */
-// By name, since the API's report records the whole of a module that is imported as a namespace.
-import { balancerFields as ofBalancer, type BalancerSettings } from "../internal/balancer/settings.ts"
-import { pollFields as ofPoll, type PollSettings } from "../internal/health/settings.ts"
-import type { FieldsOf, Rule } from "../internal/options/fields.ts"
-import { keyedRateFields as ofKeyedRate, type KeyedRateSettings, rateRule } from "../internal/rateLimiter/settings.ts"
-import {
-  backoffFields as ofBackoff,
-  backoffRule as forBackoff,
-  type BackoffSettings
-} from "../internal/retry/backoff.ts"
-import {
-  sharingFields as ofSharing,
-  sharingRule as forSharing,
-  type SharingSettings
-} from "../internal/distributed/settings.ts"
-import { stackFields as ofStack, stackRule as forStack, type StackSettings } from "../internal/stack/settings.ts"
+/**
+ * Parts for a schema of your own settings that includes Seawall's, as the gateway's does. Check options from code with
+ * `validate`, or read a file with `ConfigFile.load`. Pass each set of `...Fields` to `struct` with its `...Rule`, if it
+ * has one.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import type { Policy } from "@seawall/core"
+ * import { SettingsSchema } from "@seawall/core/settings"
+ *
+ * interface MailerOptions extends Policy.Settings {
+ *   readonly batchSize: number
+ * }
+ *
+ * const { count, stackFields, stackRule, struct, validate } = SettingsSchema
+ * const schema = struct<MailerOptions>({ ...stackFields, batchSize: count(1, 100) }, stackRule)
+ *
+ * const options = validate(schema, { batchSize: 20, timeout: "2 seconds" }, "mailer")
+ * ```
+ */
+import type { Rule } from "../internal/options/fields.ts"
+import { rateRule } from "../internal/stack/settings.ts"
+import type { KeyedSettings } from "../RateLimiter.ts"
 
-export {
-  codeOnly,
-  count,
-  duration,
-  flag,
-  fraction,
-  oneOf,
-  positiveDuration,
-  struct
-} from "../internal/options/fields.ts"
-export type { FieldsOf, Rule }
+export { codeOnly, count, duration, flag, fraction, oneOf, positiveDuration } from "../internal/options/fields.ts"
+export { type FieldsOf, type Rule, struct } from "../internal/options/fields.ts"
 export { formatPath, printable, suggest } from "../internal/options/issues.ts"
-export { validate } from "../internal/options/validate.ts"
 export { size, toBytes } from "../internal/options/size.ts"
 export { withKeyAdvice } from "../internal/options/unknownKey.ts"
+export { validate } from "../internal/options/validate.ts"
 export { toMillis } from "../internal/time/duration.ts"
 
-/** The keys of `Policy.Settings`. Give `stackRule` with them. */
-export const stackFields: FieldsOf<StackSettings> = ofStack
+// The keys of `Balancer.Settings`, `RedisSharing.Settings`, a health check's polling, `Retry.BackoffSettings`,
+// `RateLimiter.KeyedSettings` and `Policy.Settings`, in that order.
+export { balancerFields } from "../internal/balancer/settings.ts"
+export { sharingFields, sharingRule } from "../internal/distributed/settings.ts"
+export { pollFields } from "../internal/health/settings.ts"
+export { backoffFields, backoffRule } from "../internal/retry/backoff.ts"
+export { keyedRateFields, stackFields, stackRule } from "../internal/stack/settings.ts"
 
-/** Refuses policies that cannot be in one stack. */
-export const stackRule: Rule<StackSettings> = forStack
-
-/** The keys of `Retry.BackoffSettings`. Give `backoffRule` with them. */
-export const backoffFields: FieldsOf<BackoffSettings> = ofBackoff
-
-/** Refuses an `initialDelay` that is longer than `maxDelay`. */
-export const backoffRule: Rule<BackoffSettings> = forBackoff
-
-/** The keys of `RateLimiter.KeyedSettings`. Give `keyedRateRule` with them. */
-export const keyedRateFields: FieldsOf<KeyedRateSettings> = ofKeyedRate
-
-/** Requires the key that the strategy needs, and refuses the one that it would ignore. */
-export const keyedRateRule: Rule<KeyedRateSettings> = rateRule
-
-/** The keys of `RedisSharing.Settings`. Give `sharingRule` with them. */
-export const sharingFields: FieldsOf<SharingSettings> = ofSharing
-
-/** Refuses a `localShare` that would have no effect. */
-export const sharingRule: Rule<SharingSettings> = forSharing
-
-/** The keys of `Balancer.Settings`. */
-export const balancerFields: FieldsOf<BalancerSettings> = ofBalancer
-
-/** The keys that say how often a health check runs, and how many runs change its state. */
-export const pollFields: FieldsOf<PollSettings> = ofPoll
+/** Requires the key that a rate limiter's strategy needs, and rejects the key that it would ignore. */
+export const keyedRateRule: Rule<KeyedSettings> = rateRule

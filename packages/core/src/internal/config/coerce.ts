@@ -152,18 +152,8 @@ export const coerce = (schema: AST, root: Node, rootLocation: Location, expand: 
   const contentOf = (ast: AST, all: ReadonlyArray<AST>, node: Node, location: Location): Content => {
     const variants = all.filter(isWritable)
     if (variants.length === 0) return reject(location, "can only be set in code; remove it here")
-    if (node.kind === "list") {
-      return bestOf(
-        variants.filter((variant) => SchemaAST.isArrays(variant) || acceptsAnything(variant)),
-        (variant) => coerceList(variant, node, location)
-      )
-    }
-    if (node.kind === "mapping") {
-      return bestOf(
-        variants.filter((variant) => SchemaAST.isObjects(variant) || acceptsAnything(variant)),
-        (variant) => coerceMapping(variant, node, location)
-      )
-    }
+    if (node.kind === "list") return bestOf(variants, "Arrays", (variant) => coerceList(variant, node, location))
+    if (node.kind === "mapping") return bestOf(variants, "Objects", (variant) => coerceMapping(variant, node, location))
     if (isBlank(node) || isNull(node)) return coerceEmpty(ast, variants, isNull(node), location)
     const text = expand(node.text)
     if (Result.isFailure(text)) return reject(location, ...text.failure)
@@ -183,8 +173,9 @@ export const coerce = (schema: AST, root: Node, rootLocation: Location, expand: 
     return { value: INVALID }
   }
 
-  /** Tries each of a union's variants, and returns the result with the fewest errors. */
-  const bestOf = (variants: ReadonlyArray<AST>, coerceAs: (variant: AST) => Content): Content => {
+  /** Tries each variant that can hold a list or a map, as `tag` says, and returns the result with the fewest errors. */
+  const bestOf = (all: ReadonlyArray<AST>, tag: "Arrays" | "Objects", coerceAs: (variant: AST) => Content): Content => {
+    const variants = all.filter((variant) => variant._tag === tag || acceptsAnything(variant))
     let best: Content = { value: INVALID }
     let fewest = Infinity
     for (const variant of variants) {

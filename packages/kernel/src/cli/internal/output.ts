@@ -36,12 +36,16 @@ export const oneLine = (thrown: unknown): string => {
 export const print = (lines: ReadonlyArray<string>): Effect.Effect<void> => Console.log(lines.map(printable).join("\n"))
 
 /** Prints `value` as one line of JSON, or else the lines of `text`. */
-export const report = (format: Format, value: object, text: () => ReadonlyArray<string>): Effect.Effect<void> =>
-  print(format === "json" ? [JSON.stringify(value)] : text())
+export const report = <A>(format: Format, value: A, text: (value: A) => ReadonlyArray<string>): Effect.Effect<void> =>
+  print(format === "json" ? [JSON.stringify(value)] : text(value))
 
 /** Prints a message to stderr as it is, and sets the exit status to 1 without ending the command. */
 export const printFailure = (message: string): Effect.Effect<void> =>
   Effect.map(Console.error(message), () => void (process.exitCode = 1))
+
+/** Reports that one file or run of many has failed: as `value` on stdout if the format is JSON, and always on stderr. */
+export const printItemFailure = (format: Format, value: object, message: string): Effect.Effect<void> =>
+  Effect.andThen(format === "json" ? print([JSON.stringify(value)]) : Effect.void, printFailure(printable(message)))
 
 /** Prints an invalid flag or argument as one line. Effect would print the whole help, with users' text unescaped. */
 export const presenter: Layer.Layer<never> = CliOutput.layerPresenter({

@@ -3,13 +3,14 @@ import * as Context from "effect/Context"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
+import type { Settings } from "../../../Policy.ts"
 import * as Field from "../../options/fields.ts"
-import { stackFields, type StackSettings } from "../../stack/settings.ts"
+import { stackFields } from "../../stack/settings.ts"
 import type { Coerced, Location } from "../coerce.ts"
 import { isOptions, schemaOf } from "../schemaAst.ts"
 import { isNull } from "../tree.ts"
 
-export type StackKey = keyof StackSettings
+export type StackKey = keyof Settings
 
 export interface Change {
   /** Such as `["retry", "maxAttempts"]`. */
@@ -40,11 +41,9 @@ const deepPartial = (ast: SchemaAST.AST): Schema.Codec<unknown> => {
   return Field.struct<unknown>(Object.fromEntries(fields))
 }
 
-/** Any part of the settings of a stack. */
-export const partialSettings = (): Schema.Codec<unknown> => deepPartial(Field.struct<StackSettings>(stackFields).ast)
-
-/** Any part of the settings under one key of a stack. */
-export const partialSettingsOf = (key: StackKey): Schema.Codec<unknown> => deepPartial(stackFields[key].schema.ast)
+/** The schema of any part of a stack's settings, or of the settings under one `key`. */
+export const partialSettings = (key?: StackKey): Schema.Codec<unknown> =>
+  deepPartial(key === undefined ? Field.struct<Settings>(stackFields).ast : stackFields[key].schema.ast)
 
 /** The changes that a valid value makes at `path` in a stack. */
 export const changesOf = (coerced: Coerced, path: ReadonlyArray<string>): ReadonlyArray<Change> => {

@@ -9,7 +9,7 @@ import * as Option from "effect/Option"
 import * as Result from "effect/Result"
 import * as Checkpoint from "../../../Checkpoint.ts"
 import type { Subcommand } from "../../Cli.ts"
-import { format, print, printable, printFailure, report } from "../output.ts"
+import { format, print, printable, printFailure, printItemFailure, report } from "../output.ts"
 import { compare, differenceText } from "./diff.ts"
 import { BadFile, readCheckpoint } from "./readFile.ts"
 import { inspectJson, inspectText } from "./inspect.ts"
@@ -63,13 +63,11 @@ const verify = Command.make(
   { files, ...common },
   Effect.fnUntraced(function* ({ files, format, maxBytes }) {
     for (const result of yield* verifyAll(files, maxBytes)) {
-      if (Result.isSuccess(result)) {
-        yield* report(format, { ok: true, ...result.success }, () => [verifiedText(result.success)])
-        continue
-      }
-      const { file, reason, message } = result.failure
-      if (format === "json") yield* print([JSON.stringify({ ok: false, file, reason, message })])
-      yield* printBadFile(result.failure)
+      yield* Result.match(result, {
+        onSuccess: (verified) => report(format, { ok: true, ...verified }, () => [verifiedText(verified)]),
+        onFailure: ({ file, reason, message }) =>
+          printItemFailure(format, { ok: false, file, reason, message }, `${file}: ${message}`)
+      })
     }
   })
 ).pipe(Command.withDescription("Check files, and each delta against its base if that is among them"))

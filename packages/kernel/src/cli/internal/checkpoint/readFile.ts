@@ -3,6 +3,8 @@ import * as fs from "node:fs/promises"
 import * as Data from "effect/Data"
 import * as Effect from "effect/Effect"
 import * as Checkpoint from "../../../Checkpoint.ts"
+import { inspect } from "../../../internal/checkpoint/format/decode.ts"
+import { catchInvalid } from "../../../internal/checkpoint/format/errors.ts"
 
 /** A file that could not be read as a checkpoint. `reason` is the reason of `InvalidCheckpoint`, or `unreadable`. */
 export class BadFile extends Data.Error<{ readonly file: string; readonly reason: string; readonly message: string }> {}
@@ -29,8 +31,8 @@ export const readCheckpoint: (file: string, maxBytes: number) => Effect.Effect<C
       return yield* bad("tooLarge", `It takes ${stats.size} bytes, and the limit is ${maxBytes}. See --max-bytes.`)
     }
     const bytes = yield* io(() => fs.readFile(file))
-    const inspection = yield* Effect.mapError(Checkpoint.inspect(bytes, { maxBytes }), ({ reason, message }) =>
-      bad(reason, message.replace("Raise maxBytes", "Raise --max-bytes"))
+    const inspection = yield* catchInvalid(() => inspect(bytes, { maxBytes }, "--max-bytes")).pipe(
+      Effect.mapError(({ reason, message }) => bad(reason, message))
     )
     return { ...inspection, file, bytes }
   })

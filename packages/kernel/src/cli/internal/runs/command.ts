@@ -14,7 +14,7 @@ import * as Kernel from "../../../Kernel.ts"
 import * as StoreLocation from "../../../location/StoreLocation.ts"
 import * as Runs from "../../../Runs.ts"
 import type { Subcommand } from "../../Cli.ts"
-import { commandFailed, counted, format, oneLine, print, printable, printFailure, quoted, report } from "../output.ts"
+import { commandFailed, counted, format, oneLine, printable, printItemFailure, quoted, report } from "../output.ts"
 import { copyRuns } from "./copy.ts"
 import { decodeArgument, loadKernels, makeClients, missingKernelMessage, type Stores } from "./loadKernels.ts"
 import { copyText, pageText, timelineText } from "./text.ts"
@@ -87,37 +87,22 @@ const list = Command.make(
     cursor: optionalFlag(Flag.String("cursor"), "Where to go on, as the page before gave it")
   },
   ({ store, format, ...query }) =>
-    withStore(
-      store,
-      "read",
-      Effect.flatMap(Runs.list(query), (page) => report(format, page, () => pageText(page)))
-    )
+    Effect.flatMap(withStore(store, "read", Runs.list(query)), (page) => report(format, page, pageText))
 ).pipe(Command.withDescription("List runs, the latest first"))
 
 const show = Command.make("show", ofRun, ({ store, format, runId }) =>
-  withStore(
-    store,
-    "read",
-    Effect.flatMap(Runs.timeline(runId), (timeline) => report(format, timeline, () => timelineText(timeline)))
-  )
+  Effect.flatMap(withStore(store, "read", Runs.timeline(runId)), (timeline) => report(format, timeline, timelineText))
 ).pipe(Command.withDescription("Show a run's status and its timeline"))
 
+const runIds = Argument.atLeast(argument("run", "Runs' ids. With none, all are checked"), 0)
+
 const makeVerify = (builtIn: ReadonlyArray<Kernel.Any>) =>
-  Command.make(
-    "verify",
-    {
-      runIds: Argument.atLeast(argument("run", "Runs' ids. With none, all are checked"), 0),
-      ...common,
-      modules,
-      kernel
-    },
-    ({ store, format, modules, runIds, kernel }) => {
-      if (runIds.length > 0 && kernel !== undefined) return commandFailed("Give runs' ids or --kernel, not both.")
-      const kernels = Effect.all({ loaded: loadKernels(modules), builtIn: makeClients(builtIn) })
-      const work = Effect.flatMap(kernels, (kernels) => verifyRuns({ runIds, kernel, format, ...kernels }))
-      return ensureExit(withStore(store, "read", work))
-    }
-  ).pipe(Command.withDescription("Check runs' hash chains and, with --module, decide each step again"))
+  Command.make("verify", { runIds, ...common, modules, kernel }, ({ store, format, modules, runIds, kernel }) => {
+    if (runIds.length > 0 && kernel !== undefined) return commandFailed("Give runs' ids or --kernel, not both.")
+    const kernels = Effect.all({ loaded: loadKernels(modules), builtIn: makeClients(builtIn) })
+    const work = Effect.flatMap(kernels, (kernels) => verifyRuns({ runIds, kernel, format, ...kernels }))
+    return ensureExit(withStore(store, "read", work))
+  }).pipe(Command.withDescription("Check runs' hash chains and, with --module, decide each step again"))
 
 const signal = Command.make(
   "signal",
@@ -224,15 +209,10 @@ const copy = Command.make(
       // Open the source first, so that an invalid source creates no target.
       const source = yield* Layer.build(StoreLocation.layer(from, { readOnly: true }))
       const target = yield* Layer.build(StoreLocation.layer(to))
-      const totals = yield* copyRuns(
-        source,
-        target,
-        Effect.fnUntraced(function* ({ runId, reason, message }) {
-          if (format === "json") yield* print([JSON.stringify({ runId, reason, message })])
-          yield* printFailure(printable(message))
-        })
+      const totals = yield* copyRuns(source, target, ({ runId, reason, message }) =>
+        printItemFailure(format, { runId, reason, message }, message)
       )
-      yield* report(format, { ...names, ...totals }, () => copyText(names.from, names.to, totals))
+      yield* report(format, { ...names, ...totals }, copyText)
     },
     Effect.scoped,
     asCommand
@@ -241,8 +221,7 @@ const copy = Command.make(
 
 /** `runs verify` replays the runs of the `builtIn` kernels without `--module`. */
 export const makeRunsCommand = (builtIn: ReadonlyArray<unknown>): Subcommand => {
-  if (!builtIn.every(Kernel.isKernel))
-    throw new TypeError("Cli.runs: kernels must be classes that extend Kernel.Service.")
+  if (!builtIn.every(Kernel.isKernel)) throw new TypeError("Each of kernels must extend Kernel.Service.")
   return Command.make("runs").pipe(
     Command.withDescription("Look into durable runs and steer them"),
     Command.withSubcommands([list, show, makeVerify(builtIn), signal, resume, cancel, retry, fork, prune, copy])

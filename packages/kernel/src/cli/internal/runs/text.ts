@@ -161,8 +161,8 @@ export const pageText = ({ runs, next }: EventStore.RunPage): ReadonlyArray<stri
   ]
 }
 
-export const copyText = (from: string, to: string, totals: CopyTotals): ReadonlyArray<string> => {
-  const { copied, present, failed, events, unfinished } = totals
+export const copyText = (copy: CopyTotals & Record<"from" | "to", string>): ReadonlyArray<string> => {
+  const { from, to, copied, present, failed, events, unfinished } = copy
   const amount = `${counted(copied, "run")} (${counted(events, "event")})`
   const summary = `Copied ${amount} from ${from} to ${to}. Already there: ${present}. Failed: ${failed}.`
   const warning = `The source has ${counted(unfinished, "unfinished run")}. Start workers on only one of the two stores.`

@@ -1,6 +1,6 @@
 import { expect, it } from "@effect/vitest"
 import { Effect } from "effect"
-import { parse, refusal } from "./support.ts"
+import { parse, errorLines } from "./support.ts"
 
 const text = "# Für alle\npools:\n  café🌊:\n    targets:\n      - http://a\n    deadline: 2s\n"
 const expected = { pools: { "café🌊": { targets: ["http://a"], deadline: "2s" } } }
@@ -44,7 +44,7 @@ it.effect("does not take a path in YAML for a comment", () =>
 
 it.effect("counts lines and columns alike in any encoding", () =>
   Effect.gen(function* () {
-    expect(yield* refusal(utf16("\uFEFFpools:\r\n  a:\r\n    deadline: 2\r\n"))).toEqual([
+    expect(yield* errorLines(utf16("\uFEFFpools:\r\n  a:\r\n    deadline: 2\r\n"))).toEqual([
       "app.yaml:3:5: pools.a.deadline has no unit; write 2ms or 2s"
     ])
   })
@@ -53,15 +53,15 @@ it.effect("counts lines and columns alike in any encoding", () =>
 it.effect("lets a legacy code page pass in a comment, and does not guess it in a value", () =>
   Effect.gen(function* () {
     expect(yield* parse(Buffer.from("# café\nlisten: a", "latin1"))).toEqual({ listen: "a" })
-    expect(yield* refusal(Buffer.from("listen: café", "latin1"))).toEqual([
+    expect(yield* errorLines(Buffer.from("listen: café", "latin1"))).toEqual([
       'app.yaml:1:9: "caf\uFFFD" is not valid UTF-8; save the file as UTF-8'
     ])
   })
 )
 
-it.effect("refuses what is not text", () =>
+it.effect("rejects what is not text", () =>
   Effect.gen(function* () {
-    expect(yield* refusal(Buffer.from("SQLite format 3\0\x10\0"))).toEqual([
+    expect(yield* errorLines(Buffer.from("SQLite format 3\0\x10\0"))).toEqual([
       "app.yaml: this is not a text file; save it as YAML or JSON in UTF-8"
     ])
   })

@@ -118,7 +118,7 @@ retry_budgets: { h: { min_per_second: 3, window: 2s } }`,
     })
   )
 
-  it.effect("that nobody has described are an error, unless code gives defaults", () =>
+  it.effect("that nobody has described are an error, unless code provides defaults", () =>
     Effect.gen(function* () {
       const file = "circuit_breakers: { database: }"
       const env = { RESILIENCE_CIRCUIT_BREAKER_THRESHOLD: "7" }
@@ -214,7 +214,7 @@ describe("layerConfig", () => {
     })
   )
 
-  it.effect("refuses to add a policy, from any source", () =>
+  it.effect("rejects to add a policy, from any source", () =>
     Effect.gen(function* () {
       const file = "stacks:\n  payments:\n    retry: { max_attempts: 2 }\nbulkheads:\n  payments: { max_concurrent: 1 }"
       const error = yield* Effect.flip(given(file, { RESILIENCE_PAYMENTS_CHAOS_ENABLED: "true" }, build(Payments)))
@@ -228,7 +228,7 @@ describe("layerConfig", () => {
     })
   )
 
-  it.effect("refuses to remove a policy", () =>
+  it.effect("rejects to remove a policy", () =>
     Effect.gen(function* () {
       class Slow extends Policy.Service()("slow", { deadline: "1s" }) {}
       expect(yield* linesOf(given("stacks: { slow: { deadline: null } }", {}, build(Slow)))).toEqual([
@@ -255,7 +255,7 @@ describe("layerConfig", () => {
     })
   )
 
-  it.effect("blames code for code's own mistakes", () =>
+  it.effect("blames code for code's own errors", () =>
     Effect.gen(function* () {
       class Broken extends Policy.Service()("broken", { bulkhead: { maxConcurrent: 0 }, timeout: "1s" }) {}
       expect(yield* linesOf(given("bulkheads: { broken: { max_queue: 1 } }", {}, build(Broken)))).toEqual([

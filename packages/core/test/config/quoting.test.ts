@@ -1,6 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect } from "effect"
-import { parse, refusal } from "./support.ts"
+import { parse, errorLines } from "./support.ts"
 
 describe("a value that lacks its quotes", () => {
   it.effect.each([
@@ -16,7 +16,7 @@ describe("a value that lacks its quotes", () => {
   ])("in %j is shown in them, and then loads: %s", ([template, value]) =>
     Effect.gen(function* () {
       const lines = template.slice(0, template.indexOf("%")).split("\n")
-      const [line, ...others] = yield* refusal(template.replace("%", value))
+      const [line, ...others] = yield* errorLines(template.replace("%", value))
       expect(others).toEqual([])
       expect(line).toMatch(`app.yaml:${lines.length}:${lines.at(-1).length + 1}: YAML takes `)
       expect(line).toContain(`; write it in quotes: "${value}"`)
@@ -36,16 +36,16 @@ describe("a value that lacks its quotes", () => {
     "routes: [{ path: /hush/{id}, pool: a }]"
   ])("is told to use them, and is not repeated if it may be a secret: %s", (text) =>
     Effect.gen(function* () {
-      const lines = yield* refusal(text)
+      const lines = yield* errorLines(text)
       expect(lines).toEqual([expect.stringContaining("quotes")])
       expect(lines[0]).not.toContain("hush")
     })
   )
 
-  it.effect("is not blamed for another mistake on its line once it has them", () =>
+  it.effect("is not blamed for another error on its line once it has them", () =>
     Effect.gen(function* () {
       for (const text of ['{ listen: "[::]:80", verbose: [ }', "listen: a: b # not [::]:80"]) {
-        expect((yield* refusal(text))[0]).toContain("not valid YAML or JSON")
+        expect((yield* errorLines(text))[0]).toContain("not valid YAML or JSON")
       }
     })
   )

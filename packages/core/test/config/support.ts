@@ -38,7 +38,7 @@ export const parse = (content, env = {}, schema = Proxy) =>
 /** The lines of the message that an effect fails with. */
 export const linesOf = (effect) => Effect.map(Effect.flip(effect), (error) => error.message.split("\n"))
 
-export const refusal = (content, env = {}, schema = Proxy) => linesOf(parse(content, env, schema))
+export const errorLines = (content, env = {}, schema = Proxy) => linesOf(parse(content, env, schema))
 
 export const scratchFolder = Effect.acquireRelease(
   Effect.sync(() => mkdtempSync(join(tmpdir(), "seawall-config-"))),

@@ -3,7 +3,7 @@ import { Chaos, CircuitBreaker, Policy } from "@seawall/core"
 import { ConfigFile, PolicyConfig, SettingsSchema } from "@seawall/core/config"
 import { Ajv } from "ajv"
 import { ByteSize, Effect, Schema } from "effect"
-import { linesOf, parse, refusal, withEnv } from "./support.ts"
+import { linesOf, parse, errorLines, withEnv } from "./support.ts"
 
 const { fraction, size, struct, toBytes, validate } = SettingsSchema
 
@@ -55,10 +55,10 @@ describe("a size", () => {
     ["-1MB", ""],
     ["10 Mbit", ""],
     ["MB", ""]
-  ])("of %j is refused with the wanted form", ([text, fix]) =>
+  ])("of %j is rejectd with the wanted form", ([text, fix]) =>
     Effect.gen(function* () {
       const message = `body must be a size, such as 64KB or 1 MiB, not "${text}"${fix}`
-      expect(yield* refusal(`body: ${text}`, {}, Limits)).toEqual([`app.yaml:1:1: ${message}`])
+      expect(yield* errorLines(`body: ${text}`, {}, Limits)).toEqual([`app.yaml:1:1: ${message}`])
       expect(yield* linesOf(validate(Limits, { body: text }, "a"))).toEqual([`Invalid options for "a": ${message}`])
       expect(editorAccepts({ body: text })).toBe(false)
     })
@@ -67,11 +67,11 @@ describe("a size", () => {
   it.effect("is held to its range in any form, and a variable's value is not repeated", () =>
     Effect.gen(function* () {
       const wanted = "app.yaml:1:1: header must be a size from 1 KiB to 16 MiB, such as 64KB or 1 MiB, not"
-      expect(yield* refusal("header: 1KB", {}, Limits)).toEqual([`${wanted} "1KB"`])
-      expect(yield* refusal("header: 1000", {}, Limits)).toEqual([`${wanted} 1000`])
-      expect(yield* refusal("header: ${H}", { H: "8k" }, Limits)).toEqual([`${wanted} the value of \${H}`])
-      expect(yield* refusal("header: 17MB\nbody: 99999TB", {}, Limits)).toHaveLength(2)
-      expect(yield* refusal("body: 0.5B", {}, Limits)).toHaveLength(1)
+      expect(yield* errorLines("header: 1KB", {}, Limits)).toEqual([`${wanted} "1KB"`])
+      expect(yield* errorLines("header: 1000", {}, Limits)).toEqual([`${wanted} 1000`])
+      expect(yield* errorLines("header: ${H}", { H: "8k" }, Limits)).toEqual([`${wanted} the value of \${H}`])
+      expect(yield* errorLines("header: 17MB\nbody: 99999TB", {}, Limits)).toHaveLength(2)
+      expect(yield* errorLines("body: 0.5B", {}, Limits)).toHaveLength(1)
       expect((yield* Effect.flip(validate(Limits, { header: 5n }))).message).toContain("from 1 KiB to 16 MiB")
     })
   )
@@ -99,9 +99,9 @@ describe("a share", () => {
     ["0%", '"0%"'],
     ["half", '"half"; write it like 0.5 or 50%'],
     ["0,5", '"0,5"; write it like 0.5 or 50%']
-  ])("of %j is refused", ([text, rest]) =>
+  ])("of %j is rejectd", ([text, rest]) =>
     Effect.gen(function* () {
-      expect(yield* refusal(`share: ${text}`, {}, Limits)).toEqual([
+      expect(yield* errorLines(`share: ${text}`, {}, Limits)).toEqual([
         `app.yaml:1:1: share must be a number above 0 up to 1, not ${rest}`
       ])
     })

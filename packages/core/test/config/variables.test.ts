@@ -1,7 +1,7 @@
 import { expect, it } from "@effect/vitest"
 import { ConfigFile } from "@seawall/core/config"
 import { ConfigProvider, Effect, Schema } from "effect"
-import { linesOf, parse, Proxy, refusal } from "./support.ts"
+import { linesOf, parse, Proxy, errorLines } from "./support.ts"
 
 const env = { HOST: "example", PORT: "80", EMPTY: "", NESTED: "${HOST} $& $1" }
 
@@ -50,9 +50,9 @@ it.effect("needs no variable for a comment or an anchor that is not used", () =>
   })
 )
 
-it.effect("lists missing variables along with other mistakes", () =>
+it.effect("lists missing variables along with other errors", () =>
   Effect.gen(function* () {
-    expect(yield* refusal("listen: ${A}:${B}\nverbose: ${C:true}\nroutes: 1")).toEqual([
+    expect(yield* errorLines("listen: ${A}:${B}\nverbose: ${C:true}\nroutes: 1")).toEqual([
       "app.yaml:1:1: listen needs the variable A, which is not set; set it, or write ${A:-default}",
       "app.yaml:1:1: listen needs the variable B, which is not set; set it, or write ${B:-default}",
       "app.yaml:2:1: verbose has a ${ that is not ${NAME} or ${NAME:-default}; write $${ to mean the characters themselves",
@@ -76,7 +76,7 @@ it.effect("takes the value of a variable out of a message that a schema wrote", 
     const File = Schema.Struct({
       url: Schema.String.check(Schema.makeFilter((url) => `cannot be ${JSON.stringify(url)}`))
     })
-    expect(yield* refusal("url: redis://${USER}:${KEY}@a", { USER: "me", KEY: 'hun"ter(2' }, File)).toEqual([
+    expect(yield* errorLines("url: redis://${USER}:${KEY}@a", { USER: "me", KEY: 'hun"ter(2' }, File)).toEqual([
       'app.yaml:1:1: url cannot be "redis://${USER}:${KEY}@a"'
     ])
   })

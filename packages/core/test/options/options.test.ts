@@ -42,16 +42,16 @@ const valid = {
 
 const modules = { ...Seawall }
 
-const refusal = (module, options) => Effect.flip(modules[module].make({ name: "db", ...options }))
+const errorLines = (module, options) => Effect.flip(modules[module].make({ name: "db", ...options }))
 
 describe("a nonsensical option", () => {
-  it.effect.each(Object.keys(valid))("of %s is refused with the policy's name and its own", (module) =>
+  it.effect.each(Object.keys(valid))("of %s is rejectd with the policy's name and its own", (module) =>
     Effect.gen(function* () {
       const policy = yield* modules[module].make({ name: "db", ...valid[module] })
       for (const [option, good] of Object.entries(valid[module])) {
         for (const bad of [-1, NaN, Infinity, null, "many", {}, ...(good < 1 ? [1.5] : [])]) {
           for (const error of [
-            yield* refusal(module, { ...valid[module], [option]: bad }),
+            yield* errorLines(module, { ...valid[module], [option]: bad }),
             yield* Effect.flip(policy.reconfigure({ [option]: bad }))
           ]) {
             expect(
@@ -85,12 +85,12 @@ describe("a nonsensical option", () => {
     ["Policy", { retry: 3 }, "retry must be a set of options, not 3"],
     ["Policy", { bulkhead: { maxConcurrent: 1 }, adaptive: {} }, "adaptive cannot be given with bulkhead"]
   ])("%s with %j", ([module, options, message]) =>
-    Effect.map(refusal(module, options), (error) => expect(error.message).toContain(message))
+    Effect.map(errorLines(module, options), (error) => expect(error.message).toContain(message))
   )
 
   it.effect("is listed with every other", () =>
     Effect.map(
-      refusal("Policy", { deadline: 0, retry: { maxAttempts: 0, multiplier: 0.5 }, bulkhed: {} }),
+      errorLines("Policy", { deadline: 0, retry: { maxAttempts: 0, multiplier: 0.5 }, bulkhed: {} }),
       ({ problems }) =>
         expect(problems.map(({ option }) => option).sort()).toEqual([
           "bulkhed",

@@ -3,11 +3,11 @@ import { CircuitBreaker, Policy } from "@seawall/core"
 import { PolicyConfig, SettingsSchema } from "@seawall/core/config"
 import { Effect, Layer, Schema } from "effect"
 import { otherLibraryKeys } from "../../src/internal/options/otherLibraryKeys.ts"
-import { linesOf, refusal, withEnv } from "../config/support.ts"
+import { linesOf, errorLines, withEnv } from "../config/support.ts"
 
 const withoutPlaces = (lines) => lines.map((line) => line.replace(/^\S+ (pools\.a\.)?/, ""))
 
-const inPool = (text) => Effect.map(refusal(`pools: { a: { ${text} } }`), withoutPlaces)
+const inPool = (text) => Effect.map(errorLines(`pools: { a: { ${text} } }`), withoutPlaces)
 
 const inFile = (text) =>
   Effect.map(linesOf(Layer.build(PolicyConfig.layerContent(text, { source: "a.yaml" }))), withoutPlaces)
@@ -87,7 +87,7 @@ describe("another library's key", () => {
     ["retries: 2", "use retry.maxAttempts, which counts the first attempt too"],
     ["hedge: { delay: 1s, retries: 2 }", "choose from delay, "],
     ["retry: { baseConfig: default }", "share settings with a YAML anchor"]
-  ])("is understood by its place: %s", ([text, fix]) =>
+  ])("is understood by where it is: %s", ([text, fix]) =>
     Effect.gen(function* () {
       expect(yield* inPool(text)).toEqual([expect.stringContaining(`is not an option; ${fix}`)])
     })
@@ -116,7 +116,7 @@ describe("another library's key", () => {
     Effect.gen(function* () {
       const App = Schema.Struct({ workers: Schema.optional(Schema.Number) })
       const Advised = SettingsSchema.withKeyAdvice(App, "Puma", { "max_threads threads": "use workers" })
-      expect(withoutPlaces(yield* refusal("maxRetries: 1\nmaxThreads: 2\nthreads: 3", {}, Advised))).toEqual([
+      expect(withoutPlaces(yield* errorLines("maxRetries: 1\nmaxThreads: 2\nthreads: 3", {}, Advised))).toEqual([
         "maxRetries is not an option; choose from workers",
         "maxThreads is not an option; use workers",
         "threads is not an option; choose from workers. For Puma's threads, use workers"
@@ -132,7 +132,7 @@ describe("an unknown key", () => {
     ["max_attempt", "maxAttempts"],
     ["mxaDelay", "maxDelay"],
     ["jiter", "jitter"]
-  ])("%s is a slip for %s", (typed, meant) =>
+  ])("%s is a typo of %s", (typed, meant) =>
     expect(SettingsSchema.suggest(typed, ["maxAttempts", "maxDelay", "jitter"])).toBe(`did you mean ${meant}?`)
   )
 
@@ -142,7 +142,7 @@ describe("an unknown key", () => {
     ["successRate", "failureRate"],
     ["maxQueueWait", "maxQueue"],
     ["db2", "db1"]
-  ])("%s is no slip for %s, which means something else", (typed, other) =>
+  ])("%s is not a typo of %s, which means something else", (typed, other) =>
     expect(SettingsSchema.suggest(typed, [other])).toBe(`choose from ${other}`)
   )
 

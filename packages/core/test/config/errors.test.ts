@@ -6,10 +6,10 @@ import { writeFileSync } from "node:fs"
 import { join } from "node:path"
 import { pathToFileURL } from "node:url"
 import { errorOf } from "../support/index.ts"
-import { linesOf, parse, Proxy, refusal, scratchFolder } from "./support.ts"
+import { linesOf, parse, Proxy, errorLines, scratchFolder } from "./support.ts"
 
-describe("mistakes", () => {
-  it.effect("all come at once, in the order of the file, each with its place and its fix", () =>
+describe("errors", () => {
+  it.effect("all come at once, in the order of the file, each with its position and its fix", () =>
     Effect.gen(function* () {
       const text = `pools:
   a:
@@ -32,7 +32,7 @@ routes:
   - { path: /, pool:a }
 colour: blue
 `
-      expect(yield* refusal(text)).toEqual([
+      expect(yield* errorLines(text)).toEqual([
         'app.yaml:3:5: pools.a.targets must be a list, not "http://a"; put it in [ ]',
         "app.yaml:4:5: pools.a.timeout has no unit; write 5ms or 5s",
         "app.yaml:6:7: pools.a.retry.max_atempts is not an option; did you mean max_attempts?",
@@ -69,13 +69,13 @@ colour: blue
 
   it.effect.each(["0", "'30'", "1.5"])("include a duration of %s, which has no unit", (text) =>
     Effect.gen(function* () {
-      expect((yield* refusal(`pools: { a: { retry: { maxDelay: ${text} } } }`))[0]).toContain("maxDelay has no unit")
+      expect((yield* errorLines(`pools: { a: { retry: { maxDelay: ${text} } } }`))[0]).toContain("maxDelay has no unit")
     })
   )
 
   it.effect("include the forms of a duration that only code has", () =>
     Effect.gen(function* () {
-      expect(yield* refusal("pools: { a: { deadline: [1, 0] }, b: { deadline: { seconds: 1 } } }")).toHaveLength(2)
+      expect(yield* errorLines("pools: { a: { deadline: [1, 0] }, b: { deadline: { seconds: 1 } } }")).toHaveLength(2)
     })
   )
 
@@ -85,7 +85,7 @@ colour: blue
         Schema.String.check(Schema.isPattern(/^\w+$/, { expected: "one word" })),
         Schema.String
       )
-      expect(yield* refusal("a b: c", {}, Names)).toEqual([
+      expect(yield* errorLines("a b: c", {}, Names)).toEqual([
         'app.yaml:1:1: ["a b"] is not a valid name; it must be one word'
       ])
     })
@@ -93,7 +93,7 @@ colour: blue
 
   it.effect("keep to one line each, whatever the file holds", () =>
     Effect.gen(function* () {
-      const lines = yield* refusal('"a\\nb\\e[2J": 1\nverbose: "c\\nd\\u200b"')
+      const lines = yield* errorLines('"a\\nb\\e[2J": 1\nverbose: "c\\nd\\u200b"')
       expect(lines).toEqual([
         expect.stringContaining('["a\\nb\\u001b[2J"] is not an option'),
         'app.yaml:2:1: verbose must be true or false, not "c\\nd\\u200b"'
@@ -121,7 +121,7 @@ colour: blue
     ["hello", '1:1: the file must be a set of options, not "hello"']
   ])("name the cause in %j", ([text, line]) =>
     Effect.gen(function* () {
-      expect(yield* refusal(text)).toEqual([`app.yaml:${line}`])
+      expect(yield* errorLines(text)).toEqual([`app.yaml:${line}`])
     })
   )
 
@@ -129,7 +129,7 @@ colour: blue
     "do not quote a secret that starts with %s and has no quotes",
     (start) =>
       Effect.gen(function* () {
-        const [line] = yield* refusal(`listen: ${start}hunter2`)
+        const [line] = yield* errorLines(`listen: ${start}hunter2`)
         expect(line).toMatch(/^app\.yaml:1:\d+: /)
         expect(line).not.toContain("unter2")
       })
@@ -190,9 +190,9 @@ describe("limits", () => {
       says: "limit of 8 MiB"
     },
     { what: "text through variables", text: `listen: ${"${BIG}".repeat(10_000)}`, says: "limit of 8 MiB" }
-  ])("refuse a file past the one on $what", ({ text, says }) =>
+  ])("reject a file past the one on $what", ({ text, says }) =>
     Effect.gen(function* () {
-      expect(yield* refusal(text, { BIG: "a".repeat(100_000) })).toEqual([expect.stringContaining(says)])
+      expect(yield* errorLines(text, { BIG: "a".repeat(100_000) })).toEqual([expect.stringContaining(says)])
     })
   )
 })

@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { SettingsSchema } from "@seawall/core/config"
 import { Effect, Schema } from "effect"
-import { parse, refusal } from "../config/support.ts"
+import { parse, errorLines } from "./support.ts"
 
 const pool = (text, env = {}) => Effect.map(parse(`pools:\n  a: ${text}`, env), ({ pools }) => pools.a)
 
@@ -47,7 +47,7 @@ describe("keys and values", () => {
     "refuses the number %s",
     (text) =>
       Effect.gen(function* () {
-        expect(yield* refusal(`pools: { a: { bulkhead: { maxConcurrent: ${text} } } }`)).toEqual([
+        expect(yield* errorLines(`pools: { a: { bulkhead: { maxConcurrent: ${text} } } }`)).toEqual([
           expect.stringContaining("pools.a.bulkhead.maxConcurrent must be a whole number of at least 1, not ")
         ])
       })
@@ -65,7 +65,7 @@ describe("keys and values", () => {
   it.effect("does not take a budget of 0 for no limit", () =>
     Effect.gen(function* () {
       expect(yield* pool("{ budget: false }")).toEqual({ budget: false })
-      expect((yield* refusal("pools: { a: { budget: 0 } }"))[0]).toContain("pools.a.budget must be false, ")
+      expect((yield* errorLines("pools: { a: { budget: 0 } }"))[0]).toContain("pools.a.budget must be false, ")
     })
   )
 
@@ -96,7 +96,7 @@ describe("keys and values", () => {
         routes: [],
         pools: { a: { retry: {} }, b: {} }
       })
-      expect(yield* refusal("pools: { a: { retry: null } }")).toEqual([
+      expect(yield* errorLines("pools: { a: { retry: null } }")).toEqual([
         "app.yaml:1:15: pools.a.retry is null, which could mean on or off; write {} for the defaults, or remove the key"
       ])
     })
@@ -128,7 +128,7 @@ describe("keys and values", () => {
     })
   )
 
-  it.effect("gives YAML's own types where anything will do, and runs a schema's transformations", () =>
+  it.effect("uses YAML's own types where anything will do, and runs a schema's transformations", () =>
     Effect.gen(function* () {
       const File = Schema.Struct({ body: Schema.Unknown, port: Schema.FiniteFromString })
       expect(yield* parse("port: 80\nbody: { a_b: [1, '1', true, no, null] }", {}, File)).toEqual({
@@ -155,9 +155,9 @@ pools:
     })
   )
 
-  it.effect("with a mistake in them are reported once, where it was written", () =>
+  it.effect("with an error in them are reported once, where it was written", () =>
     Effect.gen(function* () {
-      expect(yield* refusal("x-base: &base\n  deadline: 5\npools: { a: *base, b: { <<: *base } }")).toEqual([
+      expect(yield* errorLines("x-base: &base\n  deadline: 5\npools: { a: *base, b: { <<: *base } }")).toEqual([
         "app.yaml:2:3: pools.a.deadline has no unit; write 5ms or 5s"
       ])
     })
@@ -168,9 +168,9 @@ pools:
     ["pools: &a { b: *a }", 'app.yaml:1:16: the alias "a" is inside what it names'],
     ["pools: { <<: 1 }", "app.yaml:1:10: << takes a map or a list of maps, as in <<: *defaults"],
     ["pools: { <<: {}, <<: {} }", "app.yaml:1:18: << is given twice; write <<: [*first, *second]"]
-  ])("are refused in %j", ([text, line]) =>
+  ])("are rejectd in %j", ([text, line]) =>
     Effect.gen(function* () {
-      expect(yield* refusal(text)).toEqual([line])
+      expect(yield* errorLines(text)).toEqual([line])
     })
   )
 })

@@ -1,8 +1,8 @@
 import { describe, expect, it } from "@effect/vitest"
 import { RateLimiter } from "@seawall/core"
-import { Effect, Fiber, Random } from "effect"
+import { Clock, Duration, Effect, Fiber, Random } from "effect"
 import { start } from "../support/index.ts"
-import { describeWith, realWorld, until, virtualWorld } from "./support.ts"
+import { describeWith, virtualWorld } from "./support.ts"
 
 const count = (taken) => taken.filter(Boolean).length
 
@@ -61,19 +61,30 @@ describeWith("redis-server", "a shared rate limit under load", (program) => {
     })
   )
 
-  it.live("keeps sharing while every turn of its event loop takes longer than a quarter of the timeout", () =>
-    Effect.gen(function* () {
-      const { node } = yield* realWorld(program)
-      const a = yield* node({ timeout: 400 })
-      const limiter = yield* a.make(daily)
-      const { outages } = yield* until(a.stats, (stats) => stats.available)
-      const hog = setInterval(() => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 110), 0)
-      const taken = yield* Effect.ensuring(
-        burst(limiter, 8000),
-        Effect.sync(() => clearInterval(hog))
-      )
-      expect(yield* a.stats).toMatchObject({ reason: undefined, outages, admittedLocally: 0 })
-      expect(count(taken)).toBe(8000)
-    })
+  /** The clock of an overloaded process: timers fire only as a turn of its event loop begins, every `turn` ms. */
+  const overloadedClock = (turn) =>
+    Effect.map(Clock.Clock, (clock) =>
+      Object.assign(Object.create(clock), {
+        sleep(duration) {
+          const now = clock.currentTimeMillisUnsafe()
+          return clock.sleep(Duration.millis(Math.ceil((now + Duration.toMillis(duration)) / turn) * turn - now))
+        }
+      })
+    )
+
+  it.effect.each([2, 4])(
+    "keeps sharing while every turn of its event loop takes over a quarter of the timeout, and a round trip takes %d turns",
+    (turns) =>
+      Effect.gen(function* () {
+        const { node, pass } = yield* virtualWorld(program)
+        const a = yield* Effect.provideService(node({ timeout: 400 }), Clock.Clock, yield* overloadedClock(110))
+        const limiter = yield* a.make(daily)
+        a.latency = turns * 110
+        const taken = yield* start(burst(limiter, 8000))
+        // A round trip carries 512 keys.
+        yield* pass(20 * a.latency)
+        expect(yield* a.stats).toMatchObject({ reason: undefined, outages: 0, admittedLocally: 0 })
+        expect(count(yield* Fiber.join(taken))).toBe(8000)
+      })
   )
 })

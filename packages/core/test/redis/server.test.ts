@@ -3,7 +3,7 @@ import { CircuitBreaker, Policy, RateLimiter } from "@seawall/core"
 import { RedisSharing } from "@seawall/core/redis"
 import * as NodeRedis from "@effect/platform-node/NodeRedis"
 import { Clock, Effect, Layer } from "effect"
-import { describeWith, realWorld, until } from "./support.ts"
+import { describeWith, realWorld, startNode, until } from "./support.ts"
 
 const daily = RateLimiter.make({ name: "api", capacity: 4, window: "1 day" })
 
@@ -66,12 +66,18 @@ describeWith("redis-server", "sharing through a real Redis, on its own clock", (
   it.live("keeps local limits when Redis is frozen, and shares again when it thaws", () =>
     Effect.gen(function* () {
       const { server, node, command } = yield* realWorld(program)
-      const [a, b] = [yield* node({ localShare: 0.5, timeout: 500, connectTimeout: 500 }), yield* node()]
+      let connects = 0
+      const client = Layer.suspend(() => (connects++, NodeRedis.layer({ url: server.url, disableOfflineQueue: true })))
+      const a = yield* startNode(client, { localShare: 0.5, timeout: 500, connectTimeout: 500, syncInterval: 20 })
+      const b = yield* node()
       const limiter = yield* a.make(daily)
+      // On a slow machine the first attempt can time out, and the freeze would then interrupt nothing.
+      yield* available(a, true)
       server.freeze()
+      connects = 0
       expect(yield* Effect.replicateEffect(limiter.tryAcquire(), 3)).toEqual([true, true, false])
       expect((yield* a.stats).reason).toContain("did not answer")
-      yield* Effect.sleep(1500)
+      yield* until(Effect.void, () => connects >= 2)
       server.thaw()
       yield* expectSharing(a, b)
       // The two nodes and this command. Every connection that was given up has been closed.

@@ -192,9 +192,13 @@ describe("a deadline", () => {
 
   test("is kept by the worker even while the caller's clock stands still", function* () {
     const executor = yield* makeReady()
-    const flags = yield* makeFlags
-    expect((yield* Effect.flip(Deadline.within(executor.run("hold", flags), 30)))._tag).toBe("DeadlineExceeded")
-    expect(flags[FINALIZED]).toBe(flags[STARTED])
+    let flags
+    // The deadline can expire before the handler starts, which shows nothing. So double it until the handler has run.
+    for (let millis = 1; flags?.[STARTED] !== 1; millis *= 2) {
+      flags = yield* makeFlags
+      expect((yield* Effect.flip(Deadline.within(executor.run("hold", flags), millis)))._tag).toBe("DeadlineExceeded")
+    }
+    expect(flags[FINALIZED]).toBe(1)
     expect(yield* executor.stats).toMatchObject({ active: 0, spawned: 1 })
   })
 

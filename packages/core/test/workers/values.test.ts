@@ -204,6 +204,15 @@ describe("the form in which values travel", () => {
     expect(Equal.equals(arrived, value)).toBe(true)
   })
 
+  // cloneable.ts recognizes these types by the ids of Effect's schemas. With another id they would be sent as text.
+  it.each([
+    ["effect/schema/Uint8Array", Schema.Uint8Array, new Uint8Array([1, 2, 3])],
+    ["effect/schema/Date", Schema.Date, new Date(5)]
+  ])("does not encode the type that Effect calls %s", (id, schema, value) => {
+    expect(schema.ast.annotations.representation.id).toBe(id)
+    expect(Schema.encodeSync(toCloneable(schema))(value)).toBe(value)
+  })
+
   it("leaves binary data as it is, however deep it lies", () => {
     const bytes = new Uint8Array([1, 2, 3])
     const schema = Schema.Struct({ file: Schema.Option(Schema.Uint8Array.check(Schema.isMinLength(1))) })

@@ -3,7 +3,7 @@ import { open } from "node:fs/promises"
 import { join } from "node:path"
 import { describe, expect, it } from "@effect/vitest"
 import { Deadline, Policy } from "@seawall/core"
-import { Effect, Exit, Fiber, Scheduler } from "effect"
+import { Clock, Effect, Exit, Fiber, Scheduler } from "effect"
 import { advance, collect, defectOf, errorOf, pendingSleeps, settle, start } from "../support/index.ts"
 import { FINALIZED, FINALIZING, STARTED } from "./fixtures/tasks.ts"
 import { begin, make, makeFlags, makeReady, release, scratchDirectory, scratchFile, until } from "./support.ts"
@@ -73,20 +73,23 @@ describe("a cancellation", () => {
     expect(yield* executor.stats).toMatchObject({ active: 0, terminated: 1 })
   })
 
-  it.live("spares a thread whose answer a stalled main thread had not yet read", () =>
-    Effect.gen(function* () {
-      const executor = yield* make({ grace: 10 })
-      const { flags, fiber } = yield* begin(executor, "answerFirst")
-      // From this phase of the event loop, timers come before messages.
-      setImmediate(() => {
-        fiber.interruptUnsafe()
-        const pastGrace = performance.now() + 20
-        while (Atomics.load(flags, FINALIZED) === 0 || performance.now() < pastGrace);
-      })
-      yield* Fiber.await(fiber)
-      expect(yield* executor.stats).toMatchObject({ active: 0, spawned: 1, terminated: 0 })
+  test("spares a thread whose reply a stalled main thread had not yet read", function* () {
+    // Moving `TestClock` takes a turn of the event loop, which would read the reply. This clock moves synchronously.
+    let nanos = 0n
+    let wake
+    const clock = Object.assign(Object.create(yield* Clock.Clock), {
+      monotonicTimeNanosUnsafe: () => nanos,
+      sleep: () => Effect.callback((resume) => void (wake = () => resume(Effect.void)))
     })
-  )
+    const executor = yield* Effect.provideService(make({ grace: 10 }), Clock.Clock, clock)
+    const { flags, fiber } = yield* begin(executor, "answerFirst")
+    fiber.interruptUnsafe()
+    while (Atomics.load(flags, FINALIZED) === 0);
+    nanos = 10_000_000n
+    wake()
+    yield* Fiber.await(fiber)
+    expect(yield* executor.stats).toMatchObject({ active: 0, spawned: 1, terminated: 0 })
+  })
 
   test("that comes too late for its task does not touch the next", function* () {
     const executor = yield* makeReady({ maxQueue: 1 })

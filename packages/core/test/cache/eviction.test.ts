@@ -26,7 +26,7 @@ describe("a full cache", () => {
     })
   }
 
-  test("gives up an expired value before a live one, however much it was used", function* () {
+  test("evicts an expired value before a live one, however much it was used", function* () {
     const cache = yield* make({ eviction: "lfu", ttl: 100 })
     yield* play(cache, "Aaaa")
     yield* advance(50)

@@ -80,7 +80,7 @@ describe("freshness", () => {
     }
   })
 
-  test("get gives only fresh values, and peek tells the age without counting", function* () {
+  test("get returns only fresh values, and peek reports the age without counting", function* () {
     const cache = yield* stale({ staleWhileRevalidate: 1000 })
     expect(yield* cache.get("k")).toEqual(Option.none())
     expect(yield* cache.peek("k")).toEqual(Option.some({ value: "old", age: Duration.millis(1000), stale: true }))
@@ -117,7 +117,7 @@ describe("invalidation", () => {
     invalidateAll: (cache) => cache.invalidateAll
   }
   for (const [name, invalidate] of Object.entries(ways)) {
-    test(`${name} during a lookup answers its callers, and neither stores nor shares its value`, function* () {
+    test(`${name} during a lookup still returns to its callers, and neither stores nor shares its value`, function* () {
       const cache = yield* make()
       const before = yield* start(cache.through(after(100, Effect.succeed("before")), "k"))
       yield* invalidate(cache)
@@ -140,7 +140,7 @@ describe("invalidation", () => {
       expect([runs.finished, yield* held(cache, "k")]).toEqual([1, undefined])
     })
 
-    test(`${name} during a lookup that fails leaves no stale value to stand in`, function* () {
+    test(`${name} during a lookup that fails leaves no stale value to serve`, function* () {
       const cache = yield* stale({ staleIfError: 1000 })
       const caller = yield* start(cache.through(after(10, down), "k"))
       yield* invalidate(cache)
@@ -232,7 +232,7 @@ describe("stale-while-revalidate", () => {
     expect(runs.started).toBe(1)
   })
 
-  test("a refresh that hangs is stopped at maxLookupAge, and the next call tries again", function* () {
+  test("a refresh that hangs is stopped at maxLookupAge, and the next call retries", function* () {
     const cache = yield* stale({ ...options, maxLookupAge: 200 })
     const { lookup, runs } = counted(60_000)
     yield* cache.through(lookup, "k")
@@ -312,7 +312,7 @@ describe("stale-if-error", () => {
     expect(yield* finish(cache.through(counted().lookup, "k"))).toMatchObject({ value: "v1", took: 100 })
   })
 
-  test("the stale value stands in for every caller, until the window has ended by the time of the failure", function* () {
+  test("the stale value is served to every caller, until the window has ended by the time of the failure", function* () {
     const cache = yield* stale(options)
     const call = cache.through(after(500, down), "k")
     const both = yield* start(Effect.all([call, call], { concurrency: 2 }))
@@ -322,7 +322,7 @@ describe("stale-if-error", () => {
     expect((yield* cache.stats).staleOnError).toBe(2)
   })
 
-  test("it stands in for a timeout and an open breaker, but not for a defect", function* () {
+  test("it replaces a timeout and an open breaker, but not a defect", function* () {
     const cache = yield* stale(options)
     const stack = yield* Policy.make({ name: "s", timeout: 10, circuitBreaker: { failureThreshold: 1 } })
     const call = Effect.never.pipe(stack.execute, cache.through("k"))
@@ -336,7 +336,7 @@ describe("stale-if-error", () => {
     expect(defectOf(yield* Effect.exit(cache.through(Effect.die("bug"), "k")))).toBe("bug")
   })
 
-  test("a value classified as a failure is never stored, and the stale one stands in for it", function* () {
+  test("a value classified as a failure is never stored, and the stale one replaces it", function* () {
     const classifyResult = (value) => ({ 503: "failure", 429: "neutral" })[value]
     const cache = yield* stale({ ...options, classifyResult })
     expect(yield* cache.through(Effect.succeed(503), "k")).toBe("old")
@@ -345,7 +345,7 @@ describe("stale-if-error", () => {
     expect([yield* held(cache, "k"), yield* held(cache, "other")]).toEqual(["old", undefined])
   })
 
-  test("a refresh that gives such a value has failed", function* () {
+  test("a refresh that returns such a value has failed", function* () {
     const cache = yield* stale({ staleWhileRevalidate: 1000, classifyResult: () => "failure" })
     yield* cache.through(Effect.succeed(503), "k")
     yield* settle
@@ -369,7 +369,7 @@ describe("stale-if-error", () => {
 })
 
 describe("options", () => {
-  test("every mistake is named", function* () {
+  test("every invalid option is named", function* () {
     const error = yield* Effect.flip(make({ maxSize: 0, ttl: "soon", eviction: "mru", staleIfErorr: 1 }))
     expect(error.problems.map(({ option }) => option).sort()).toEqual(["eviction", "maxSize", "staleIfErorr", "ttl"])
     expect((yield* Effect.flip(make({ maxWeight: 10 }))).message).toContain("weigh is required with maxWeight")

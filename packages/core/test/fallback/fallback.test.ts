@@ -9,14 +9,14 @@ const notFound = { _tag: "NotFound", id: 7 }
 const missing = Effect.fail(notFound)
 
 describe("a fallback", () => {
-  test("gives a value, a function of the error, or a backup's result", function* () {
+  test("returns a value, a function of the error, or a backup's result", function* () {
     expect(yield* missing.pipe(Fallback.value("none"))).toBe("none")
     expect(yield* missing.pipe(Fallback.compute((error) => error.id))).toBe(7)
     expect(yield* missing.pipe(Fallback.effect(Effect.succeed("replica")))).toBe("replica")
     expect(yield* missing.pipe(Fallback.effect((error) => Effect.succeed(error.id + 1)))).toBe(8)
   })
 
-  test("gives undefined, a function or an effect as the plain value that it is", function* () {
+  test("returns undefined, a function or an effect as the plain value that it is", function* () {
     for (const value of [undefined, () => 1, Effect.succeed(1)]) {
       expect(yield* missing.pipe(Fallback.value(value))).toBe(value)
       expect(yield* missing.pipe(Fallback.when("NotFound", { value }))).toBe(value)
@@ -42,7 +42,7 @@ describe("a fallback", () => {
     expect([Exit.hasInterrupts(caller.pollUnsafe()), startedAt]).toEqual([true, []])
   })
 
-  test("that fails gives its own error, and one that throws is a defect", function* () {
+  test("that fails raises its own error, and one that throws is a defect", function* () {
     expect(yield* missing.pipe(Fallback.effect(Effect.fail("replica down")), Effect.flip)).toBe("replica down")
     const broken = () => JSON.parse("{")
     for (const step of [Fallback.compute(broken), Fallback.effect(broken), Fallback.when(broken, { value: 0 })]) {
@@ -78,7 +78,7 @@ describe("a condition", () => {
     expect(yield* handled([])).toEqual(errors)
   })
 
-  test("can tell local rejections from the dependency's errors", function* () {
+  test("can distinguish local rejections from the dependency's errors", function* () {
     const bulkhead = yield* Bulkhead.make({ name: "b", maxConcurrent: 1 })
     const call = missing.pipe(bulkhead.execute, Fallback.when(isRejection, { compute: (error) => error.reason }))
     expect(yield* Effect.flip(call)).toBe(notFound)
@@ -109,7 +109,7 @@ describe("under a deadline", () => {
     expect(yield* finish(call(Effect.never))).toMatchObject({ error: { _tag: "DeadlineExceeded" }, took: 300 })
   })
 
-  test("that has passed no backup starts, though a value is still given", function* () {
+  test("that has passed no backup starts, though a value is still returned", function* () {
     const { call, startedAt } = script(Effect.void)
     const late = (step) => Deadline.within(Effect.forkDetach(step(after(20, missing))), 10)
     const backed = yield* Effect.provideService(late(Fallback.effect(call)), References.MinimumLogLevel, "None")

@@ -81,7 +81,7 @@ describe("a polled check", () => {
     )
   })
 
-  test("says how far its recovery has come", function* (health) {
+  test("reports the progress of its recovery", function* (health) {
     const { call } = script(fail, pass)
     yield* health.addCheck({ name: "db", check: call, interval: 100, failureThreshold: 1, successThreshold: 3 })
     yield* advance(200)
@@ -216,7 +216,7 @@ describe("a polled check", () => {
     expect(steps).toEqual(["open", "close", "open", "close"])
   })
 
-  test("takes new settings in place, keeping its run of failures", function* (health) {
+  test("takes new settings in place, keeping its count of consecutive failures", function* (health) {
     const { call, startedAt } = script(pass, fail)
     const db = yield* health.addCheck({ name: "db", check: call, interval: 1000, failureThreshold: 9 })
     yield* advance(1050)
@@ -321,7 +321,7 @@ describe("the probes", () => {
     expect(yield* probes(health)).toEqual({ liveness: true, readiness: false, startup: true })
   })
 
-  test("liveness fails on a verdict, never for the lack of one", function* (health) {
+  test("liveness fails on an unhealthy result, never for the lack of one", function* (health) {
     const options = { probes: ["liveness"], initialDelay: 100, interval: 100, failureThreshold: 2 }
     yield* health.addCheck({ name: "loop", check: fail, ...options })
     yield* advance(199)
@@ -330,7 +330,7 @@ describe("the probes", () => {
     expect(yield* probes(health)).toEqual({ liveness: false, readiness: true, startup: true })
   })
 
-  test("an optional component fails none, and only degrades the whole", function* (health) {
+  test("an optional component fails none, and only degrades the overall status", function* (health) {
     const options = { optional: true, probes: ["liveness", "readiness", "startup"] }
     yield* health.addManual({ name: "cache", initial: Health.unhealthy("down"), ...options })
     expect(yield* health.report).toMatchObject({
@@ -400,14 +400,14 @@ describe("adding and removing", () => {
     })
   )
 
-  test("a name in use is refused, and its owner is left alone", function* (health) {
+  test("a name in use is rejected, and its owner is left alone", function* (health) {
     yield* health.addManual({ name: "db", initial: Health.healthy })
     const error = yield* Effect.flip(Effect.scoped(health.addCheck({ name: "db", check: fail })))
     expect(error.message).toBe('Invalid options for "db": name is taken by another health component')
     expect((yield* health.report).components).toMatchObject([{ name: "db", status: "healthy" }])
   })
 
-  test("nonsense is refused, with every option at fault", function* (health) {
+  test("invalid options are rejected, and each is named", function* (health) {
     const options = { name: "db", check: () => true, interval: 0, failureThreshold: 0.5, probes: ["ready"], timout: 1 }
     const { problems } = yield* Effect.flip(health.addCheck(options))
     expect(problems.map(({ option }) => option).sort()).toEqual([
@@ -440,7 +440,7 @@ describe("adding and removing", () => {
 })
 
 describe("seen from outside", () => {
-  test("events tell each change once", function* (health) {
+  test("events report each change once", function* (health) {
     const events = yield* collect(health.events)
     yield* health.addCheck({ name: "db", check: script(pass, pass, fail).call, interval: 100, failureThreshold: 1 })
     yield* advance(500)

@@ -67,7 +67,7 @@ describe.each([
   })
   const test = (name, body) => it.effect(name, () => Effect.provide(Effect.gen(body), transport))
 
-  test("retries a 503, closes the answer that it drops, and leaves the last readable", function* () {
+  test("retries a 503, closes the response that it drops, and leaves the last readable", function* () {
     const handle = (response, _, number) => (number === 1 ? response.writeHead(503).write("x") : response.end("fine"))
     const { client, url, seen } = yield* setUp(handle, { retry })
     expect(yield* (yield* client.get(url)).text).toBe("fine")
@@ -84,7 +84,7 @@ describe.each([
     expect((yield* Fiber.join(call)).status).toBe(200)
   })
 
-  test("gives up on a Retry-After too large for a number, and pauses for no longer than maxPause", function* () {
+  test("does not retry after a Retry-After too large for a number, and pauses for no longer than maxPause", function* () {
     const handle = (response) => response.writeHead(503, { "retry-after": "1e400" }).end()
     const { client, url, seen } = yield* setUp(handle, { retry, rateLimiter: { capacity: 9, refillRate: 9 } })
     expect([(yield* client.get(url)).status, seen.length]).toEqual([503, 1])
@@ -97,7 +97,7 @@ describe.each([
     expect(yield* stack.circuitBreaker.stats).toMatchObject({ state: "closed", successes: 0, failures: 0 })
   })
 
-  test("counts 5xx answers and refused connections against the breaker, and nothing else", function* () {
+  test("counts 5xx responses and refused connections against the breaker, and nothing else", function* () {
     const { client, url, stack } = yield* setUp(statuses(404, 429, 500), {
       retry: { ...retry, maxAttempts: 2 },
       circuitBreaker: {}
@@ -148,7 +148,7 @@ describe.each([
     })
   }
 
-  test("tells each attempt its own time and the priority, and cancels it on expiry", function* () {
+  test("sends each attempt's own deadline and the priority, and cancels it on expiry", function* () {
     const { client, url, seen } = yield* setUp(hang, { retry, timeout: 100 })
     const call = yield* start(client.get(url).pipe(Deadline.within(150), Priority.at("high"), Effect.flip))
     for (const attempts of [1, 2]) {
@@ -187,7 +187,7 @@ describe.each([
     }
   }
 
-  test("keeps its own hook where perRequest gives undefined, and takes one that is given", function* () {
+  test("keeps its own hook where perRequest returns undefined, and takes one that is given", function* () {
     const perRequest = ({ url }) => ({ classifyResult: url.endsWith("/own") ? () => "neutral" : undefined })
     const { client, url, stack } = yield* setUp(statuses(500), { circuitBreaker: {} }, { perRequest })
     yield* Effect.all([client.get(url), client.get(`${url}/own`)])
@@ -195,7 +195,7 @@ describe.each([
   })
 
   for (const [kind, inner] of [
-    ["answer", undefined],
+    ["response", undefined],
     ["error", HttpClient.filterStatusOk]
   ]) {
     test(`counts a 504 ${kind} only when the time that the server had was the policy's`, function* () {
@@ -211,7 +211,7 @@ describe.each([
 })
 
 describe("a server", () => {
-  /** Serves some routes on a free port, and gives a way to call them. */
+  /** Serves some routes on a free port, and returns a way to call them. */
   const serve = Effect.fnUntraced(function* (routes, middleware = (app) => app) {
     const server = yield* NodeHttpServer.make(createServer, { host: "127.0.0.1", port: 0 })
     yield* server.serve(middleware(yield* HttpRouter.toHttpEffect(routes)))
@@ -220,7 +220,7 @@ describe("a server", () => {
   const route = (handler) => HttpRouter.add("GET", "/", handler)
   const ok = Effect.succeed(HttpServerResponse.text("ok"))
 
-  it.effect("takes on the caller's deadline, and answers 504 once it has stopped the handler", () =>
+  it.effect("inherits the client's deadline, and responds with 504 once it has stopped the handler", () =>
     Effect.gen(function* () {
       const allowed = yield* Deferred.make()
       const log = []
@@ -237,7 +237,7 @@ describe("a server", () => {
     })
   )
 
-  it.effect("answers a rejection with its status and Retry-After, and names no policy", () =>
+  it.effect("responds to a rejection with its status and Retry-After, and names no policy", () =>
     Effect.gen(function* () {
       const policy = yield* Policy.make({ name: "secret-name", rateLimiter: { capacity: 1, window: 2500 } })
       const get = yield* serve(route(ok), PolicyMiddleware.make({ policy }))
@@ -248,16 +248,23 @@ describe("a server", () => {
     })
   )
 
-  it.effect("counts its own 5xx answers and not unknown paths, and never runs a handler twice", () =>
+  it.effect("counts its own 5xx responses and not unknown paths, and never runs a handler twice", () =>
     Effect.gen(function* () {
       const policy = yield* Policy.make({ name: "api", retry, circuitBreaker: { failureThreshold: 2 } })
       const get = yield* serve(route(HttpServerResponse.empty({ status: 503 })), PolicyMiddleware.make({ policy }))
-      const answers = yield* Effect.forEach(["/a", "/b", "/c", "/", "/", "/"], (path) => get(path))
-      expect(answers.map(({ status, json }) => json?.code ?? status)).toEqual([404, 404, 404, 503, 503, "CircuitOpen"])
+      const responses = yield* Effect.forEach(["/a", "/b", "/c", "/", "/", "/"], (path) => get(path))
+      expect(responses.map(({ status, json }) => json?.code ?? status)).toEqual([
+        404,
+        404,
+        404,
+        503,
+        503,
+        "CircuitOpen"
+      ])
     })
   )
 
-  it.effect.each([undefined, true])("runs a handler once when perRequest gives retry and hedge as %s", (value) =>
+  it.effect.each([undefined, true])("runs a handler once when perRequest sets retry and hedge to %s", (value) =>
     Effect.gen(function* () {
       let runs = 0
       const handler = Effect.sync(() => (runs++, HttpServerResponse.empty({ status: 503 })))
@@ -279,7 +286,7 @@ describe("a server", () => {
     })
   )
 
-  it.effect("believes a caller's priority only when told to, as router middleware too", () =>
+  it.effect("trusts a client's priority only when configured to, as router middleware too", () =>
     Effect.gen(function* () {
       const seen = Effect.fnUntraced(function* (options, claimed) {
         const middleware = PolicyMiddleware.layer(Policy.make({ name: "api" }), options)

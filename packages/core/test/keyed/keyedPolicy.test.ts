@@ -20,7 +20,7 @@ const test = (name, body) => it.effect(name, () => Effect.gen(body))
 const make = (options) => KeyedPolicy.make({ name: "tenants", maxKeys: 2, ...options })
 const down = Effect.fail("down")
 
-/** Makes one call, and gives "ok", the error, or the error's tag. */
+/** Makes one call, and returns "ok", the error, or the error's tag. */
 const call = (keyed, key, work = Effect.void, options = {}) =>
   Effect.match(keyed.forKey(key).executeWith(work, options), {
     onSuccess: () => "ok",
@@ -143,7 +143,7 @@ describe("a busy key is never evicted", () => {
     })
   }
 
-  test("so a new key is refused without its work starting, while the busy keys go on", function* () {
+  test("so a new key is rejected without its work starting, while the busy keys go on", function* () {
     const keyed = yield* make()
     yield* Effect.forEach(["a", "b"], (key) => start(call(keyed, key, Effect.never)))
     const { call: work, startedAt } = script(Effect.void)
@@ -201,7 +201,7 @@ describe("eviction", () => {
     slidingWindow: { capacity: 10, window: 1000 }
   }
   for (const [strategy, rateLimiter] of Object.entries(limiters)) {
-    test(`gives no fresh ${strategy} to a spent tenant, however many other keys pass through`, function* () {
+    test(`grants no fresh ${strategy} to a spent tenant, however many other keys pass through`, function* () {
       const keyed = yield* make({ maxKeys: 3, rateLimiter })
       yield* call(keyed, "greedy", Effect.void, { weight: 10 })
       for (let index = 0; index < 50; index++) {
@@ -233,7 +233,7 @@ describe("eviction", () => {
     expect(yield* evictionOrder(keyed)).toEqual(["abandoned: failing", "b: limited"])
   })
 
-  test("looks at each stack once, rather than at all of them each time", function* () {
+  test("assesses each stack once, rather than all of them each time", function* () {
     const keyed = yield* make({ maxKeys: 300, rateLimiter: limiters.slidingWindow })
     const read = vi.spyOn(StackEntry.prototype, "read")
     yield* Effect.addFinalizer(() => Effect.sync(() => read.mockRestore()))
@@ -301,7 +301,7 @@ describe("reconfigure", () => {
     expect(yield* capacities(keyed)).toEqual([5, 5, 5])
   })
 
-  test("reaches the stacks that are made while it is under way", function* () {
+  test("reaches the stacks that are made while it is in progress", function* () {
     const keyed = yield* make({ maxKeys: 1000, bulkhead: { maxConcurrent: 1 } })
     for (let key = 0; key < 500; key++) yield* call(keyed, `old ${key}`)
     const change = yield* start(keyed.reconfigure({ bulkhead: { maxConcurrent: 2 } }))
@@ -311,7 +311,7 @@ describe("reconfigure", () => {
     expect(yield* capacities(keyed)).toEqual(Array(501).fill(2))
   })
 
-  test("changes nothing when it is refused", function* () {
+  test("changes nothing when it is rejected", function* () {
     const keyed = yield* make({ bulkhead: { maxConcurrent: 1 } })
     yield* call(keyed, "a")
     for (const wrong of [{ maxKeys: 0 }, { retry: {} }, { name: "other" }]) {
@@ -333,7 +333,7 @@ describe("reconfigure", () => {
     expect(yield* keysOf(keyed)).toBe("long")
   })
 
-  test("warns of a key whose own settings refuse the patch, and changes the rest", function* () {
+  test("warns of a key whose own settings reject the patch, and changes the rest", function* () {
     const keyed = yield* make({ bulkhead: { maxConcurrent: 1 }, timeout: 100 })
     yield* (yield* keyed.acquire("special")).reconfigure({ timeout: { maxDuration: 200 } })
     yield* call(keyed, "plain")
@@ -405,12 +405,12 @@ describe("seen from outside", () => {
   })
 })
 
-test("bad options are refused when it is made, before any key is used", function* () {
+test("bad options are rejected when it is made, before any key is used", function* () {
   const error = yield* Effect.flip(make({ maxKeys: undefined, bulkhead: { maxConcurrent: 0 } }))
   expect(error.problems.map(({ option }) => option)).toEqual(["maxKeys", "bulkhead.maxConcurrent"])
 })
 
-test("closing the scope closes every stack, and refuses later calls", function* () {
+test("closing the scope closes every stack, and rejects later calls", function* () {
   const scope = yield* Scope.make()
   const options = { bulkhead: { maxConcurrent: 1, maxQueue: 1 }, timeout: { duration: 10, runOn: true } }
   const keyed = yield* Scope.provide(make(options), scope)

@@ -24,7 +24,7 @@ const refused = Effect.fail("refused")
 const reset = Effect.fail("reset")
 const isConnectionError = (error) => error === "reset"
 
-/** A policy whose attempts to connect play `attempts`. Its connections are numbered from 1, and `log` tells of them. */
+/** A policy whose attempts to connect play `attempts`. Its connections are numbered from 1, and `log` records them. */
 const setUp = Effect.fnUntraced(function* (options, ...attempts) {
   const { call, startedAt } = script(...(attempts.length > 0 ? attempts : [up]))
   const log = []
@@ -69,7 +69,7 @@ describe("connecting", () => {
     expect(startedAt).toEqual([0, 100, 300, 1000, 1100])
   })
 
-  test("a caller that comes straight back after giving up gets new attempts, not the old error", function* () {
+  test("a caller that calls again as soon as the attempts run out gets new attempts, not the old error", function* () {
     const { which } = yield* setUp({ maxAttempts: 1 }, after(10, refused), after(10, up))
     const again = Effect.catch(which, () => which)
     const { value } = yield* finish(Effect.all([again, Effect.flip(which), again], { concurrency: 3 }))
@@ -238,7 +238,7 @@ describe("running a call again", () => {
     [undefined, [1, 2]],
     [3, [1, 2, 3, 4]]
   ]) {
-    test(`stops after ${runs.length} runs with maxReruns ${maxReruns}, and gives the call's error`, function* () {
+    test(`stops after ${runs.length} runs with maxReruns ${maxReruns}, and fails with the call's error`, function* () {
       const { db } = yield* setUp({ rerun: true, maxReruns })
       const seen = []
       expect((yield* finish(db.use((connection) => (seen.push(connection), reset)))).error).toBe("reset")
@@ -253,7 +253,7 @@ describe("running a call again", () => {
     expect([late.pollUnsafe(), log]).toEqual([Exit.succeed(2), ["open 1", "close 1", "open 2"]])
   })
 
-  test("gives the error of connect if no connection can be made", function* () {
+  test("fails with the error of connect if no connection can be made", function* () {
     const { db } = yield* setUp({ rerun: true, maxAttempts: 2 }, up, refused)
     expect((yield* finish(db.use(() => reset))).error).toBe("refused")
     expect(yield* db.stats).toMatchObject({ reruns: 0, gaveUp: 1 })
@@ -351,7 +351,7 @@ describe("closing", () => {
     ["an attempt", Effect.sleep(50)],
     ["a backoff", refused]
   ]) {
-    test(`during ${when} answers the waiters and leaves no timer`, function* () {
+    test(`during ${when} fails the waiters and leaves no timer`, function* () {
       const { which, close, startedAt } = yield* closable({}, attempt)
       const waiter = yield* start(which)
       yield* Effect.andThen(settle, close)
@@ -393,7 +393,7 @@ test("events, metrics and the snapshot show what happened", function* () {
       ({ id, attributes, state }) =>
         `${id} ${attributes.state ?? attributes.outcome ?? "-"} ${state.value ?? state.count}`
     )
-    expect(values.filter((line) => !line.endsWith(" 0")).sort()).toEqual([
+    expect(values.filter((client) => !client.endsWith(" 0")).sort()).toEqual([
       "seawall_reconnect_attempts_total failure 1",
       "seawall_reconnect_attempts_total success 2",
       "seawall_reconnect_lost_total - 1",
@@ -404,7 +404,7 @@ test("events, metrics and the snapshot show what happened", function* () {
   }).pipe(Effect.provide(Telemetry.layerIsolated), Effect.provideService(Metric.MetricRegistry, new Map()))
 })
 
-test("nonsense is refused, with every option at fault", function* () {
+test("invalid options are rejected, and each is named", function* () {
   const error = yield* Effect.flip(Reconnect.make({ name: "db", connect: () => up, maxAttempts: 0, reRun: true }))
   expect(error.problems.map(({ option, message }) => `${option} ${message}`).sort()).toEqual([
     "connect must be an Effect, not a function",
@@ -432,7 +432,7 @@ it.live("follows a real server that drops its sockets, and leaves none open", ()
       }),
       (socket) => Effect.sync(() => socket.destroy())
     )
-    const ask = (socket) =>
+    const request = (socket) =>
       Effect.callback((resume) => {
         socket.once("data", (data) => resume(Effect.succeed(String(data)))).once("close", () => resume(reset))
         socket.write("?", (error) => error && resume(reset))
@@ -440,10 +440,10 @@ it.live("follows a real server that drops its sockets, and leaves none open", ()
 
     yield* Effect.scoped(
       Effect.gen(function* () {
-        const line = yield* Reconnect.make({ name: "line", connect, isConnectionError, rerun: true })
-        expect([yield* line.use(ask), yield* line.use(ask)]).toEqual(["1", "1"])
+        const client = yield* Reconnect.make({ name: "line", connect, isConnectionError, rerun: true })
+        expect([yield* client.use(request), yield* client.use(request)]).toEqual(["1", "1"])
         accepted[0].socket.destroy()
-        expect(yield* line.use(ask)).toBe("2")
+        expect(yield* client.use(request)).toBe("2")
       })
     )
     yield* Effect.promise(() => Promise.all(accepted.map(({ closed }) => closed)))

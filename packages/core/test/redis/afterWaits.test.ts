@@ -48,7 +48,7 @@ describeWith("redis-server", "a call that leaves a queue behind a shared policy"
     )
 
     describe.each([undefined, "fail"])("with the fault %s in Redis", (fault) => {
-      it.effect.each(withinTheLimit)("is neither refused nor slowed in $name", ({ arrivals, latencies }) =>
+      it.effect.each(withinTheLimit)("is neither rejected nor slowed in $name", ({ arrivals, latencies }) =>
         Effect.gen(function* () {
           const { pass, nodes, stacks } = yield* setUp(rate, 1)
           nodes[0].fault = fault
@@ -103,7 +103,7 @@ describeWith("redis-server", "a call that leaves a queue behind a shared policy"
     })
   )
 
-  it.effect("is refused by a breaker that opened while it waited for its turn", () =>
+  it.effect("is rejected by a breaker that opened while it waited for its permits", () =>
     Effect.gen(function* () {
       const { node, pass } = yield* virtualWorld(program)
       const { make } = yield* node(quietNode)

@@ -26,7 +26,7 @@ describeWith("redis-server", "a shared rate limit when Redis is unavailable", (p
     ["the share that is set", { localShare: 0.5 }, [6, 6, 6]],
     ["the whole limit if told to", { localShare: 1 }, [12, 12, 12]],
     ["nothing if told to refuse", { whenUnavailable: "refuse" }, [0, 0, 0]]
-  ])("gives each node %s", ([, settings, expected]) =>
+  ])("leaves each node %s", ([, settings, expected]) =>
     Effect.gen(function* () {
       const { limiters, setFault, pass } = yield* fleet(3, settings)
       setFault("fail")
@@ -45,13 +45,13 @@ describeWith("redis-server", "a shared rate limit when Redis is unavailable", (p
     })
   )
 
-  it.effect("keeps to its share when Redis comes back and goes again before the others have reported in", () =>
+  it.effect("keeps to its share when Redis comes back and goes again before the others have synced", () =>
     Effect.gen(function* () {
       const { limiters, nodes, setFault, pass, command } = yield* fleet(2)
       const key = "seawall:v1:limiters:api"
       setFault("fail")
       yield* pass(5000)
-      // The first node back finds a record of itself, which a report that it had given up on can leave.
+      // The first node back finds a record of itself, which a sync that had timed out can leave.
       const ids = yield* command("HKEYS", key)
       for (const id of ids) yield* command("HSET", key, id, "0 0 []")
       nodes[0].fault = undefined
@@ -109,7 +109,7 @@ describeWith("redis-server", "a shared rate limit when Redis is unavailable", (p
     return { node: nodes[0], pass, call, calls }
   })
 
-  it.effect("takes a Redis that answers in time, but too slowly to keep up, for unavailable", () =>
+  it.effect("treats a Redis that replies in time, but too slowly to keep up, as unavailable", () =>
     Effect.gen(function* () {
       const { node, pass, calls } = yield* crowd()
       yield* pass(1000)
@@ -118,7 +118,7 @@ describeWith("redis-server", "a shared rate limit when Redis is unavailable", (p
     })
   )
 
-  it.effect("asks nothing for calls that have given up", () =>
+  it.effect("requests nothing for calls that were interrupted", () =>
     Effect.gen(function* () {
       const { node, pass, call, calls } = yield* crowd()
       yield* Fiber.interruptAll(calls)
@@ -143,7 +143,7 @@ describeWith("redis-server", "a shared rate limit when Redis is unavailable", (p
     })
   )
 
-  it.effect("lets a caller's deadline or cancellation end the wait for an answer, which is no failure", () =>
+  it.effect("lets a caller's deadline or cancellation end the wait for a reply, which is no failure", () =>
     Effect.gen(function* () {
       const { nodes, setFault, pass } = yield* fleet(1)
       const { name, ...rateLimiter } = perMinute
@@ -165,7 +165,7 @@ describeWith("redis-server", "a shared rate limit when Redis is unavailable", (p
     })
   )
 
-  it.effect("refuses calls beyond the bound on those that wait for an answer", () =>
+  it.effect("rejects calls beyond the bound on those that wait for a reply", () =>
     Effect.gen(function* () {
       const { limiters, setFault } = yield* fleet(1)
       setFault("hang")
@@ -204,7 +204,7 @@ describeWith("redis-server", "a shared rate limit when Redis is unavailable", (p
     })
   )
 
-  it.effect("tells the others of a pause that began during the outage", () =>
+  it.effect("sends the other nodes a pause that began during the outage", () =>
     Effect.gen(function* () {
       const { limiters, nodes, pass } = yield* fleet(2)
       nodes[0].fault = "fail"
@@ -219,13 +219,13 @@ describeWith("redis-server", "a shared rate limit when Redis is unavailable", (p
 
 it.effect("a shared limiter leaves no call or timer behind, wherever its caller is interrupted", () =>
   Effect.gen(function* () {
-    // A stand-in for Redis that takes 5 ms, and makes every other question wait for 10 ms.
-    let asked = 0
-    const answer = ({ calls }) => (calls.length === 0 ? "0 0 0 0 1 0" : asked++ % 2 ? "1 0 0 0 0 0" : "0 1 10 0 0 1")
-    const run = (questions) =>
-      Array.isArray(questions) && questions.length > 0
+    // A fake Redis that takes 5 ms, and makes every other request wait for 10 ms.
+    let requested = 0
+    const reply = ({ calls }) => (calls.length === 0 ? "0 0 0 0 1 0" : requested++ % 2 ? "1 0 0 0 0 0" : "0 1 10 0 0 1")
+    const run = (requests) =>
+      Array.isArray(requests) && requests.length > 0
         ? Effect.delay(
-            Effect.sync(() => questions.map(answer)),
+            Effect.sync(() => requests.map(reply)),
             5
           )
         : Effect.succeed([])

@@ -23,7 +23,7 @@ describeWith("redis-server", "version 1 of what is kept in Redis", (program) => 
     })
   )
 
-  it.effect("is written for a pause and for the line of nodes", () =>
+  it.effect("is written for a pause and for the node queue", () =>
     Effect.gen(function* () {
       const { node, command, quiet } = yield* virtualWorld(program)
       const options = { name: "api", capacity: 10, refillRate: 1, maxWait: "1 minute" }

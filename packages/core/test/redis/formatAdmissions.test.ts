@@ -46,7 +46,7 @@ describeWith("redis-server", "the count of admissions that is kept in Redis once
     })
   )
 
-  it.effect("has its own line of nodes", () =>
+  it.effect("has its own node queue", () =>
     Effect.gen(function* () {
       const stored = yield* (yield* setUp({ refillRate: 2, maxWait: "1 minute" }, 11)).command("HGETALL", KEY)
       expect(Object.keys(stored).sort()).toEqual(["admitted:line", "admitted:tokenBucket", "tokenBucket"])

@@ -22,7 +22,7 @@ describeWith("redis-server", "a shared rate limit under load", (program) => {
         const nodes = yield* Effect.replicateEffect(node({ syncInterval: "1 day" }), 2)
         const [a, b] = yield* Effect.forEach(nodes, (node) => node.make(make))
         const local = yield* make
-        // Calls arrive while answers are on their way.
+        // Calls arrive while replies are in flight.
         for (const node of nodes) node.latency = 30
         const shared = []
         const alone = []
@@ -49,7 +49,7 @@ describeWith("redis-server", "a shared rate limit under load", (program) => {
     )
   const daily = RateLimiter.makeKeyed({ name: "users", capacity: 1, window: "1 day" })
 
-  it.effect("keeps sharing through a burst of keys that takes a prompt Redis many timeouts to answer", () =>
+  it.effect("keeps sharing through a burst of keys that takes a fast Redis many timeouts to serve", () =>
     Effect.gen(function* () {
       const { node, pass } = yield* virtualWorld(program)
       const [a, b] = yield* Effect.replicateEffect(node({ timeout: 100 }), 2)

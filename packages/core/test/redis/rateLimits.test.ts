@@ -13,7 +13,7 @@ const strategies = {
 const make = (settings) => RateLimiter.make({ name: "api", ...settings })
 
 /** 0 if a call is admitted, and otherwise its retryAfter. */
-const verdict = (limiter, permits) =>
+const outcome = (limiter, permits) =>
   Effect.match(limiter.acquire(permits), {
     onSuccess: () => 0,
     onFailure: (error) => Duration.toMillis(error.retryAfter)
@@ -40,10 +40,10 @@ describeWith("redis-server", "a rate limit shared through Redis", (program) => {
         for (let round = 0; round < 300; round++) {
           const permits = (yield* Random.nextIntBetween(0, 20)) / 4
           const shared = (yield* Random.nextBoolean) ? a : b
-          const expected = yield* verdict(local, permits)
-          const wait = yield* verdict(shared, permits)
+          const expected = yield* outcome(local, permits)
+          const wait = yield* outcome(shared, permits)
           expect(wait === 0, `call ${round}`).toBe(expected === 0)
-          // A node that has just been refused answers from memory, with the least that the wait can be.
+          // A node that has just been rejected decides from memory, with the least possible wait.
           expect(wait, `call ${round}`).toBeLessThan(expected + 0.01)
           if (expected > 0 && Math.abs(wait - expected) < 0.01) exact++
           expect(yield* shared.available).toBe(yield* local.available)
@@ -81,14 +81,14 @@ describeWith("redis-server", "a rate limit shared through Redis", (program) => {
       })
     )
 
-    it.effect("of one call in 40 days refuses the second on another node, and allows it 40 days later", () =>
+    it.effect("of one call in 40 days rejects the second on another node, and allows it 40 days later", () =>
       Effect.gen(function* () {
         const month = Duration.toMillis("40 days")
         const { a, b, pass } = yield* pair(settings(1, month))
         yield* a.acquire()
-        expect(yield* verdict(b)).toBeCloseTo(month, 1)
+        expect(yield* outcome(b)).toBeCloseTo(month, 1)
         yield* pass(month)
-        expect(yield* verdict(b)).toBe(0)
+        expect(yield* outcome(b)).toBe(0)
       })
     )
 
@@ -132,7 +132,7 @@ describeWith("redis-server", "a rate limit shared through Redis", (program) => {
     })
   )
 
-  it.effect("takes nothing for a call that is cancelled while it waits, and frees its place at once", () =>
+  it.effect("takes nothing for a call that is cancelled while it waits, and leaves the queue at once", () =>
     Effect.gen(function* () {
       const { a, b, pass, quiet } = yield* pair(bucket)
       const waiting = yield* Effect.andThen(a.acquire(10), start(a.acquire(10)))
@@ -143,7 +143,7 @@ describeWith("redis-server", "a rate limit shared through Redis", (program) => {
     })
   )
 
-  it.effect("stops setting permits aside for a node that has died in the line", () =>
+  it.effect("stops reserving permits for a node that has died in the node queue", () =>
     Effect.gen(function* () {
       const { a, b, nodes, pass, quiet } = yield* pair(bucket)
       yield* Effect.all([a.acquire(10), start(a.acquire(10)), quiet])
@@ -155,21 +155,23 @@ describeWith("redis-server", "a rate limit shared through Redis", (program) => {
     })
   )
 
-  it.effect("refuses, with no wait, a turn that would come after maxWait or the deadline, or a full queue", () =>
-    Effect.gen(function* () {
-      const { a, b, quiet } = yield* pair({ capacity: 1, refillRate: 10, maxWait: 300 })
-      yield* b.acquire()
-      expect((yield* Effect.flip(Deadline.within(a.acquire(), 100)))._tag).toBe("RateLimited")
-      const calls = yield* Effect.replicateEffect(start(verdict(a)), 4)
-      yield* quiet
-      expect(times(calls)).toEqual([undefined, undefined, undefined, 400])
-      yield* Effect.andThen(a.reconfigure({ maxWait: "1 hour", maxQueue: 3 }), quiet)
-      expect(yield* verdict(a)).toBe(400)
-      expect(yield* a.stats).toMatchObject({ queued: 3, rejected: 3, admitted: 0 })
-    })
+  it.effect(
+    "rejects, with no wait, a call whose permits would come after maxWait or the deadline, or a full queue",
+    () =>
+      Effect.gen(function* () {
+        const { a, b, quiet } = yield* pair({ capacity: 1, refillRate: 10, maxWait: 300 })
+        yield* b.acquire()
+        expect((yield* Effect.flip(Deadline.within(a.acquire(), 100)))._tag).toBe("RateLimited")
+        const calls = yield* Effect.replicateEffect(start(outcome(a)), 4)
+        yield* quiet
+        expect(times(calls)).toEqual([undefined, undefined, undefined, 400])
+        yield* Effect.andThen(a.reconfigure({ maxWait: "1 hour", maxQueue: 3 }), quiet)
+        expect(yield* outcome(a)).toBe(400)
+        expect(yield* a.stats).toMatchObject({ queued: 3, rejected: 3, admitted: 0 })
+      })
   )
 
-  it.effect("refuses a call that is heavier than its capacity, also one that was waiting when it shrank", () =>
+  it.effect("rejects a call that is heavier than its capacity, also one that was waiting when it shrank", () =>
     Effect.gen(function* () {
       const { a, quiet } = yield* pair(bucket)
       expect((yield* Effect.flip(a.acquire(11))).message).toContain("can never admit")
@@ -179,15 +181,15 @@ describeWith("redis-server", "a rate limit shared through Redis", (program) => {
     })
   )
 
-  it.effect("refuses a flood from memory, without a round trip for each call", () =>
+  it.effect("rejects a flood from memory, without a round trip for each call", () =>
     Effect.gen(function* () {
       const { a, nodes } = yield* pair({ capacity: 1, refillRate: 1 })
-      yield* Effect.replicateEffect(verdict(a), 1000)
+      yield* Effect.replicateEffect(outcome(a), 1000)
       expect([(yield* a.stats).rejected, (yield* nodes[0].stats).roundTrips]).toEqual([999, 2])
     })
   )
 
-  it.effect("pauses every node when one is told to retry later", () =>
+  it.effect("pauses every node when one receives a retry hint", () =>
     Effect.gen(function* () {
       const { a, b, pass, quiet } = yield* pair({
         capacity: 10,
@@ -196,13 +198,13 @@ describeWith("redis-server", "a rate limit shared through Redis", (program) => {
       })
       yield* Effect.andThen(a.execute(Effect.succeed({ wait: "3 seconds" })), quiet)
       yield* Effect.andThen(b.pause("1 second"), quiet)
-      expect([yield* verdict(b), (yield* b.stats).paused]).toEqual([3000, true])
+      expect([yield* outcome(b), (yield* b.stats).paused]).toEqual([3000, true])
       yield* pass(3000)
-      expect([yield* verdict(a), yield* verdict(b)]).toEqual([0, 0])
+      expect([yield* outcome(a), yield* outcome(b)]).toEqual([0, 0])
     })
   )
 
-  it.effect("refuses its waiters when its node closes", () =>
+  it.effect("rejects its waiters when its node closes", () =>
     Effect.gen(function* () {
       const { a, nodes, quiet } = yield* pair(bucket)
       const [, waiting] = yield* Effect.all([a.acquire(10), start(a.acquire(10)), quiet])
@@ -222,14 +224,14 @@ describeWith("redis-server", "a rate limit shared through Redis", (program) => {
       const first = yield* Effect.forEach(keys, (key) => passes(light, key), { concurrency: "unbounded" })
       expect(first).not.toContain(false)
       expect((yield* nodes[0].stats).roundTrips).toBeLessThan(10)
-      // The second "new" comes after its stack was evicted, which forgives nothing.
+      // The second "new" comes after its stack was evicted, which restores no permits.
       const second = yield* Effect.forEach([keys[0], "new", keys[299], "new"], (key) => passes(stacks, key))
       expect(second).toEqual([false, true, false, false])
       expect(yield* Effect.forEach(["new", "unseen"], light.available)).toEqual([0, 1])
     })
   )
 
-  it.effect("puts a call ahead of telling Redis the new settings of a great many keys", () =>
+  it.effect("puts a call ahead of sending Redis the new settings of a great many keys", () =>
     Effect.gen(function* () {
       const { nodes, quiet, command } = yield* pair(bucket)
       const limiter = yield* nodes[0].make(RateLimiter.makeKeyed({ name: "users", capacity: 1, window: 1000 }))

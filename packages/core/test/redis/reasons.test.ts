@@ -10,21 +10,21 @@ import { startRedis } from "../../../../test/support/redis.ts"
 import { describeWith, startNode, until } from "./support.ts"
 
 const password = "hunter2"
-const patient = { timeout: "1 minute", connectTimeout: "1 minute", syncInterval: 20 }
+const longTimeouts = { timeout: "1 minute", connectTimeout: "1 minute", syncInterval: 20 }
 const nodeAt = (url, settings, options) =>
-  startNode(NodeRedis.layer({ url, disableOfflineQueue: true, ...options }), { ...patient, ...settings })
+  startNode(NodeRedis.layer({ url, disableOfflineQueue: true, ...options }), { ...longTimeouts, ...settings })
 
 const manual = readFileSync(new URL("../../../../docs/operations/redis.md", import.meta.url), "utf8")
 const rules = /^~seawall.*/m.exec(manual)[0].split(" ")
 
-/** Makes calls that need the commands that reporting in does not. */
+/** Makes calls that need the commands that a sync does not. */
 const useFully = Effect.fnUntraced(function* (node) {
   const log = yield* node.make(RateLimiter.make({ name: "log", capacity: 1, window: "1 day" }))
   yield* Effect.all([log.tryAcquire(), log.tryAcquire()])
   yield* (yield* node.make(RateLimiter.make({ name: "idle", capacity: 1, refillRate: 1 }))).available
 })
 
-/** The first warning gives the cause, and nothing that a node shows has the password. */
+/** The first warning names the cause, and nothing that a node shows has the password. */
 const expectCause = Effect.fnUntraced(function* ({ logs, stats, health }, cause) {
   yield* until(Effect.succeed(logs), ({ length }) => length > 0)
   expect(JSON.parse(logs[0]).message).toMatch(cause)
@@ -49,14 +49,14 @@ describeWith("redis-server", "why Redis is unavailable", (program) => {
   })
 
   for (const rule of rules) {
-    test(`an ACL without ${rule} is told to add it`, function* () {
+    test(`an ACL without ${rule} is reported with that rule`, function* () {
       const node = yield* asUser(rules.filter((other) => other !== rule))
       yield* useFully(node)
       yield* expectCause(node, rule.startsWith("+") ? `Add ${rule}` : `by default ${rule}`)
     })
   }
 
-  test("an ACL without +select is told to add it for another database", function* () {
+  test("an ACL without +select is reported with that rule for another database", function* () {
     yield* expectCause(yield* asUser(rules, 1), "Add +select to it")
   })
 

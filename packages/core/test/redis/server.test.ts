@@ -30,7 +30,7 @@ describeWith("redis-server", "sharing through a real Redis, on its own clock", (
     })
   )
 
-  it.live("gives nothing more to a node whose clock is a week ahead", () =>
+  it.live("grants nothing more to a node whose clock is a week ahead", () =>
     Effect.gen(function* () {
       const { node } = yield* realWorld(program)
       const clock = yield* Clock.Clock
@@ -80,7 +80,7 @@ describeWith("redis-server", "sharing through a real Redis, on its own clock", (
       yield* until(Effect.void, () => connects >= 2)
       server.thaw()
       yield* expectSharing(a, b)
-      // The two nodes and this command. Every connection that was given up has been closed.
+      // The two nodes and this command. Every connection that was abandoned has been closed.
       yield* until(command("CLIENT", "LIST"), (list) => String(list).trim().split("\n").length === 3)
     })
   )
@@ -118,7 +118,7 @@ describeWith("redis-server", "sharing through a real Redis, on its own clock", (
     })
   )
 
-  it.live("takes a full Redis for an outage, until it has room", () =>
+  it.live("treats a full Redis as an outage, until it has free memory", () =>
     Effect.gen(function* () {
       const { node, command } = yield* realWorld(program)
       const a = yield* node()

@@ -23,19 +23,19 @@ export const startNode = Effect.fnUntraced(function* (client, settings) {
   }
 })
 
-/** A real Redis, and nodes on the real clock that are patient enough for a busy machine. */
+/** A real Redis, and nodes on the real clock whose timeouts are long enough for a busy machine. */
 export const realWorld = Effect.fnUntraced(function* (program) {
   const server = yield* Effect.promise(() => startRedis(program))
-  const patient = { timeout: "30 seconds", connectTimeout: "30 seconds", syncInterval: 20 }
+  const longTimeouts = { timeout: "30 seconds", connectTimeout: "30 seconds", syncInterval: 20 }
   return {
     server,
     node: (settings, url = server.url) =>
-      startNode(NodeRedis.layer({ url, disableOfflineQueue: true }), { ...patient, ...settings }),
+      startNode(NodeRedis.layer({ url, disableOfflineQueue: true }), { ...longTimeouts, ...settings }),
     command: (...words) => Effect.promise(() => server.command(...words))
   }
 })
 
-/** Repeats an effect, on the real clock, until what it gives passes a test. */
+/** Repeats an effect, on the real clock, until its result passes a test. */
 export const until = Effect.fnUntraced(function* (effect, passes) {
   for (let value = yield* effect; ; value = yield* effect) {
     if (passes(value)) return value
@@ -49,7 +49,7 @@ export const EPOCH = 20_000 * 86_400_000
 /**
  * A real Redis whose scripts are given the test clock's time in place of their own, and expire no keys. A node's `fault`
  * can be set to `hang` or `fail`, and its `latency` to milliseconds. `pass` moves the clock from one timer to the
- * next, and never while Redis has yet to answer, so that the speed of the machine changes nothing.
+ * next, and never while Redis has yet to reply, so that the speed of the machine changes nothing.
  */
 export const virtualWorld = Effect.fnUntraced(function* (program) {
   const { server, command } = yield* realWorld(program)
@@ -74,11 +74,11 @@ export const virtualWorld = Effect.fnUntraced(function* (program) {
   })
 
   const node = Effect.fnUntraced(function* (settings) {
-    const wire = { fault: undefined, latency: 0, commands: 0 }
+    const network = { fault: undefined, latency: 0, commands: 0 }
     const send = (script, params) => {
-      wire.commands++
-      if (wire.fault !== undefined) return wire.fault === "hang" ? Effect.never : Effect.fail("cut")
-      return wire.latency > 0 ? Effect.delay(run(script, params), wire.latency) : run(script, params)
+      network.commands++
+      if (network.fault !== undefined) return network.fault === "hang" ? Effect.never : Effect.fail("cut")
+      return network.latency > 0 ? Effect.delay(run(script, params), network.latency) : run(script, params)
     }
     const client = {
       eval:
@@ -89,9 +89,9 @@ export const virtualWorld = Effect.fnUntraced(function* (program) {
     const started = yield* startNode(Layer.succeed(Redis.Redis, client), settings)
     // A node that hangs would wait for the clock as it left.
     yield* Effect.addFinalizer(() =>
-      Effect.sync(() => Object.assign(wire, { fault: wire.fault && "fail", latency: 0 }))
+      Effect.sync(() => Object.assign(network, { fault: network.fault && "fail", latency: 0 }))
     )
-    return Object.assign(wire, started)
+    return Object.assign(network, started)
   })
 
   const pass = Effect.fnUntraced(function* (millis) {

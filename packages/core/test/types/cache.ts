@@ -31,7 +31,7 @@ export const cached = Effect.gen(function* () {
     Effect.Effect<User, NotFound | CircuitOpen | TimedOut, Database | Users>
   >()
 
-  // A lookup that cannot fail may still be handed another caller's error. It has a scope of its own.
+  // A lookup that cannot fail may still receive another caller's error. It has a scope of its own.
   expectTypeOf(cache.through(findInScope, "id")).toEqualTypeOf<Effect.Effect<User, LookupError, Database>>()
 
   expectTypeOf(cache.get("id")).toEqualTypeOf<Effect.Effect<Option.Option<User>>>()

@@ -30,5 +30,5 @@ health.addCheck({ name: "a", check: Effect.void, intervall: "1 second" })
 health.addManual({ name: "a", probes: ["ready"] })
 // @ts-expect-error A degraded state needs a reason.
 health.addManual({ name: "a", initial: { status: "degraded" } })
-// @ts-expect-error A read must give a state.
+// @ts-expect-error A read must provide a state.
 health.addDerived({ name: "a", read: Effect.void })

@@ -15,7 +15,7 @@ expectTypeOf(Api.execute(Effect.void)).toEqualTypeOf<Effect.Effect<void, Circuit
 // @ts-expect-error There is no way to admit everything.
 RedisSharing.layer(NodeRedis.layer(), { whenUnavailable: "allow" })
 
-// @ts-expect-error The layer must give a client.
+// @ts-expect-error The layer must provide a client.
 RedisSharing.layer(Layer.empty)
 
 declare const keyed: RateLimiter.Keyed

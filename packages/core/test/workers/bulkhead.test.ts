@@ -19,7 +19,7 @@ describe("an executor", () => {
     expect(yield* Fiber.join(fiber)).toBeGreaterThan(0)
   })
 
-  test("runs `size` tasks at once on different threads, queues `maxQueue` and refuses the rest", function* () {
+  test("runs `size` tasks at once on different threads, queues `maxQueue` and rejects the rest", function* () {
     const executor = yield* make({ size: 2, maxQueue: 1 })
     const running = [yield* begin(executor, "hold"), yield* begin(executor, "hold")]
     const queued = yield* start(executor.run("double", 1))
@@ -47,11 +47,11 @@ describe("an executor", () => {
     expect((yield* Fiber.join(queued))._tag).toBe("CircuitOpen")
   })
 
-  test("gives each of many callers its own answer", function* () {
+  test("returns its own result to each of many callers", function* () {
     const executor = yield* make({ size: 2, maxQueue: 500 })
     const inputs = Array.from({ length: 500 }, (_, n) => n)
-    const answers = yield* Effect.forEach(inputs, (n) => executor.run("double", n), { concurrency: "unbounded" })
-    expect(answers).toEqual(inputs.map((n) => 2 * n))
+    const results = yield* Effect.forEach(inputs, (n) => executor.run("double", n), { concurrency: "unbounded" })
+    expect(results).toEqual(inputs.map((n) => 2 * n))
     expect(yield* executor.stats).toMatchObject({ active: 0, queued: 0, spawned: 2 })
   })
 
@@ -153,7 +153,7 @@ describe("resizing", () => {
     yield* untilStats(executor, { threads: 1 })
   })
 
-  test("refuses nonsense, and options that are fixed", function* () {
+  test("rejects invalid options, and those that are fixed", function* () {
     const executor = yield* make()
     const error = yield* Effect.flip(executor.reconfigure({ size: 0, worker: "/other.js" }))
     expect(error.problems.map(({ option }) => option).sort()).toEqual(["size", "worker"])
@@ -167,7 +167,7 @@ describe("closing the scope", () => {
     return [yield* Scope.provide(effect, scope), Scope.close(scope, Exit.void)]
   })
 
-  test("interrupts tasks, refuses waiting and later calls, and releases the layer", function* () {
+  test("interrupts tasks, rejects waiting and later calls, and releases the layer", function* () {
     const JOURNAL = yield* scratchFile("journal", "")
     const [executor, close] = yield* inScope(make({ maxQueue: 1, env: { JOURNAL } }))
     const { flags, fiber } = yield* begin(executor, "hold")
@@ -197,14 +197,14 @@ describe("closing the scope", () => {
     expect(yield* executor.stats).toMatchObject({ threads: 0, spawned: 1, terminated: 1 })
   })
 
-  test("hands over a result that was already on its way", function* () {
+  test("delivers a result that was already in flight", function* () {
     const [executor, close] = yield* inScope(makeReady())
     const call = yield* start(executor.run("double", 4))
     yield* close
     expect(yield* Fiber.join(call)).toBe(8)
   })
 
-  test("refuses a call whose thread was still loading", function* () {
+  test("rejects a call whose thread was still loading", function* () {
     const [executor, close] = yield* inScope(make())
     const flags = yield* makeFlags
     const call = yield* start(executor.run("hold", flags))
@@ -232,14 +232,14 @@ describe("bad options", () => {
     [{ resourceLimits: { maxOldGenerationSizeMB: 8 } }, "did you mean maxOldGenerationSizeMb?"],
     [{ env: { PORT: 80 } }, "env.PORT must be text, not 80"],
     [{ tasks: { hash: { input: "string" } } }, "tasks.hash.input must be a Schema"]
-  ])("are refused with the cause: %j", ([options, message]) =>
+  ])("are rejected with the cause: %j", ([options, message]) =>
     Effect.map(Effect.flip(make(options)), (error) => {
       expect(error._tag).toBe("InvalidOptions")
       expect(error.message).toContain(message)
     })
   )
 
-  it("in a declaration are refused where it stands", () => {
+  it("in a declaration are rejected when it is declared", () => {
     expect(() => Executor.tasks({ hash: { sucess: Schema.String } })).toThrow("did you mean success?")
   })
 

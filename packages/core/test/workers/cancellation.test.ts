@@ -82,7 +82,7 @@ describe("a cancellation", () => {
       sleep: () => Effect.callback((resume) => void (wake = () => resume(Effect.void)))
     })
     const executor = yield* Effect.provideService(make({ grace: 10 }), Clock.Clock, clock)
-    const { flags, fiber } = yield* begin(executor, "answerFirst")
+    const { flags, fiber } = yield* begin(executor, "replyFirst")
     fiber.interruptUnsafe()
     while (Atomics.load(flags, FINALIZED) === 0);
     nanos = 10_000_000n
@@ -121,7 +121,7 @@ describe("a cancellation", () => {
   })
 
   // The shared sweep waits in virtual time, which a real thread does not keep.
-  test("at every possible step leaves no permit, place, timer or busy thread", function* () {
+  test("at every possible step leaves no permit, waiter, timer or busy thread", function* () {
     const executor = yield* makeReady({ maxQueue: 1 })
     const inner = yield* Scheduler.Scheduler
     const call = inAnHour(Effect.all([executor.run("double", 1), executor.run("double", 2)], { concurrency: 2 }))

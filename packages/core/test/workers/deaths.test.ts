@@ -19,7 +19,7 @@ describe("a thread that dies during a task", () => {
     ["uncaught", { reason: "uncaught", cause: { message: "stray" } }, "SyntaxError: stray"],
     ["rejection", { reason: "uncaught", cause: { message: "stray" } }, "SyntaxError: stray"],
     ["memory", { reason: "outOfMemory" }, "ran out of memory"]
-  ])("tells its caller why, and is replaced: %s", ([how, fields, words]) =>
+  ])("reports the reason to its caller, and is replaced: %s", ([how, fields, words]) =>
     Effect.gen(function* () {
       const executor = yield* make({ maxQueue: 1, resourceLimits: { maxOldGenerationSizeMb: 32 } })
       const crash = yield* start(executor.run("crash", how))
@@ -50,12 +50,12 @@ describe("a thread that dies during a task", () => {
     expect((yield* executor.stats).died).toBe(2)
   })
 
-  test("does not lose an answer that it had already given", function* () {
+  test("does not lose a reply that it had already sent", function* () {
     const executor = yield* makeReady()
     const flags = yield* makeFlags
     yield* Effect.promise(() => new Promise(setImmediate))
-    const call = yield* start(executor.run("answerThenExit", flags))
-    // Stalling this thread lets news of the exit catch up with the answer.
+    const call = yield* start(executor.run("replyThenExit", flags))
+    // Stalling this thread lets the exit event catch up with the reply.
     while (Atomics.load(flags, FINALIZED) === 0);
     Atomics.wait(flags, FINALIZED, 1, 300)
     expect(yield* Fiber.join(call)).toBe("kept")
@@ -107,7 +107,7 @@ describe("a worker file that does not load", () => {
         Executor.make({ name: "again", tasks: {}, size: 1, worker: import.meta.url })))`),
       "threads would start threads without end"
     ]
-  ])("tells the caller that it %s", ([_name, code, words]) =>
+  ])("reports to the caller that it %s", ([_name, code, words]) =>
     Effect.gen(function* () {
       const executor = yield* make({ worker: yield* scratchFile("a #1 100%.mjs", code) })
       const error = yield* Effect.flip(executor.run("count"))
@@ -117,14 +117,14 @@ describe("a worker file that does not load", () => {
     })
   )
 
-  test("is also how a missing file, or options that Node refuses, are reported", function* () {
+  test("is also how a missing file, or options that Node rejects, are reported", function* () {
     const missing = yield* make({ worker: join(yield* scratchDirectory, "missing.js") })
     expect((yield* Effect.flip(missing.ready)).message).toMatch(/could not load.*Cannot find module.*missing\.js/)
     const refused = yield* make({ execArgv: ["--no-such-option"] })
     expect((yield* Effect.flip(refused.run("count"))).message).toContain("--no-such-option")
   })
 
-  test("is given up on after loadTimeout", function* () {
+  test("is terminated after loadTimeout", function* () {
     const executor = yield* make({ worker: yield* scratchFile("stuck.mjs", "for (;;);"), loadTimeout: "5 seconds" })
     const call = yield* start(executor.run("count"))
     yield* advance("5 seconds")

@@ -40,7 +40,7 @@ layer(Layer.effect(Cpu, makeReady(options)), {
 })("a task", (it) => {
   const test = (name, body) => it.effect(name, () => Effect.andThen(Effect.gen(body), stillOnFirstThread))
 
-  test("runs on another thread and gives its result", function* () {
+  test("runs on another thread and returns its result", function* () {
     expect(yield* run("double", 21)).toBe(42)
     expect(yield* run("threadId")).toBeGreaterThan(0)
   })
@@ -79,7 +79,7 @@ layer(Layer.effect(Cpu, makeReady(options)), {
     expect(yield* run("double", 2)).toBe(4)
   })
 
-  test("that throws gives a defect with the name, code, cause and stack", function* () {
+  test("that throws causes a defect with the name, code, cause and stack", function* () {
     const thrown = yield* defect("misbehave", "throw")
     expect(thrown).toMatchObject({ name: "RangeError", message: "out of range", code: "E_RANGE" })
     expect(thrown.cause.message).toBe("root")
@@ -97,7 +97,7 @@ layer(Layer.effect(Cpu, makeReady(options)), {
     expect(Cause.hasInterruptsOnly((yield* Effect.exit(run("misbehave", "interrupt"))).cause)).toBe(true)
   })
 
-  test("that breaks its declaration gives a defect that says how", function* () {
+  test("that breaks its declaration causes a defect that says how", function* () {
     const undeclared = yield* defect("misbehave", "undeclared")
     expect(undeclared.message).toContain('The error of task "misbehave" does not fit its schema')
     expect(undeclared.cause.message).toBe("not in the schema")
@@ -131,7 +131,7 @@ layer(Layer.effect(Cpu, makeReady(options)), {
     expect([values.length, yield* run("lastLength")]).toEqual([0, 0])
   })
 
-  test("refuses to send a buffer that has already moved", function* () {
+  test("rejects to send a buffer that has already moved", function* () {
     const bytes = new Uint8Array([1, 2, 3])
     const call = run("sum", bytes, { transfer: [bytes] })
     expect(yield* call).toBe(6)

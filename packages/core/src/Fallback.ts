@@ -110,7 +110,7 @@ export interface Fallback extends Observable<Stats, Event> {
   }
 }
 
-type Steps = Pick<Fallback, "value" | "compute" | "effect" | "when">
+type Combinators = Pick<Fallback, "value" | "compute" | "effect" | "when">
 
 type Recover = (error: unknown, fiber: AnyFiber) => AnyEffect
 
@@ -132,7 +132,7 @@ const recoveryOf = (choice: unknown): Recover | undefined => {
 }
 
 /** Builds the fallback functions. `observe` wraps each recovery as it is about to run. */
-const makeSteps = (name: string, observe: (recovery: AnyEffect, error: unknown) => AnyEffect): Steps => {
+const makeCombinators = (name: string, observe: (recovery: AnyEffect, error: unknown) => AnyEffect): Combinators => {
   // An invalid argument fails every call, and not only those during the outage that the fallback was meant for.
   const dieWithInvalid = (option: string, message: string) => () =>
     Effect.die(invalidOptions(name, [{ path: [option], message }]))
@@ -155,16 +155,16 @@ const makeSteps = (name: string, observe: (recovery: AnyEffect, error: unknown) 
       })
     )
   }
-  // `Steps` has an overload for each kind of condition, which one untyped implementation cannot satisfy without a cast.
+  // `when` has an overload for each kind of condition, which one untyped implementation cannot satisfy without a cast.
   return {
     value: (value: unknown) => when(constTrue, { value }),
     compute: (compute: unknown) => when(constTrue, { compute }),
     effect: (effect: unknown) => when(constTrue, { effect }),
     when
-  } as unknown as Steps
+  } as unknown as Combinators
 }
 
-const unnamed = makeSteps("Fallback", identity)
+const unnamed = makeCombinators("Fallback", identity)
 
 /** Falls back to a value. */
 export const value: Fallback["value"] = unnamed.value
@@ -194,7 +194,7 @@ export const make: (options: Options) => Effect.Effect<Fallback, InvalidOptions,
     const { name } = yield* validate(definition.options, input)
     const totals = { used: 0, failed: 0 }
     const monitor = yield* makeMonitor<Stats, Event>({ kind: "fallback", name, stats: () => ({ ...totals }) }, metrics)
-    const steps = makeSteps(name, (recovery, error) => {
+    const combinators = makeCombinators(name, (recovery, error) => {
       totals.used++
       monitor.emit?.({ _tag: "FallbackUsed", error })
       return Effect.onExitPrimitive(recovery, (exit) => {
@@ -204,6 +204,6 @@ export const make: (options: Options) => Effect.Effect<Fallback, InvalidOptions,
         return undefined
       })
     })
-    return { ...monitor.observable, ...steps }
+    return { ...monitor.observable, ...combinators }
   }
 )

@@ -217,8 +217,8 @@ export const make: <C, E = never, R = never>(
     use,
     invalidate: (connection: C) =>
       Effect.sync(() => {
-        if (manager.current !== undefined && Object.is(manager.current.connection, connection))
-          manager.markLost(manager.current)
+        const open = manager.current
+        if (open !== undefined && Object.is(open.connection, connection)) manager.markLost(open)
       }),
     state: Effect.sync(() => manager.state),
     reconfigure: makeReconfigure(schema, options, (next) => (manager.settings = next))

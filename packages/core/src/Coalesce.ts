@@ -39,7 +39,7 @@ export interface Options extends Settings {
   readonly name: string
 }
 
-/** A snapshot of a coalescer's gauges and totals. */
+/** A coalescer's gauges and totals at one instant. */
 export interface Stats {
   /** Lookups in flight, and the callers that wait for them. */
   readonly running: number

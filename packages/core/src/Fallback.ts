@@ -35,7 +35,7 @@ export interface Options {
   readonly name: string
 }
 
-/** A snapshot of a named fallback's totals. */
+/** A named fallback's totals at one instant. */
 export interface Stats {
   /** Errors that triggered a fallback. */
   readonly used: number

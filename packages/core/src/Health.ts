@@ -114,7 +114,7 @@ export interface ComponentReport {
   readonly probes: ReadonlyArray<Probe>
 }
 
-/** A snapshot of the application's health, as plain data. */
+/** The application's health at one instant, as plain data. */
 export interface Report {
   /** The worst status of any component, where an optional one counts as degraded at worst. */
   readonly status: Status

@@ -72,7 +72,7 @@ export interface Options extends Settings, Hooks {
   readonly name: string
 }
 
-/** A snapshot of a keyed policy's gauges and totals. */
+/** A keyed policy's gauges and totals at one instant. */
 export interface Stats {
   /** Keys that have a stack. It can exceed `maxKeys` for a while after that is lowered. */
   readonly keys: number

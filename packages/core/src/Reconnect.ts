@@ -68,7 +68,7 @@ export interface UseOptions {
   readonly rerun?: boolean | undefined
 }
 
-/** A snapshot of the connection's state and totals. */
+/** The connection's state and totals at one instant. */
 export interface Stats {
   readonly state: State
   /** Callers waiting for a connection. */

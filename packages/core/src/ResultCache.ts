@@ -64,7 +64,7 @@ export interface Options<K, A, E = never> extends Settings, Classifier<A, E> {
   readonly lifetime?: ((value: A, key: K) => Lifetime | undefined) | undefined
 }
 
-/** A snapshot of a cache's gauges and totals. */
+/** A cache's gauges and totals at one instant. */
 export interface Stats {
   /** The number and total weight of the values. Expired values count until they are dropped. */
   readonly size: number

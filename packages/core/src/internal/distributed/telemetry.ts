@@ -5,7 +5,7 @@
 import type { EventBase } from "../telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "../telemetry/metrics.ts"
 
-/** A snapshot of a node's status and totals. */
+/** A node's status and totals at one instant. */
 export interface Stats {
   /** Whether Redis is replying in time, so that limits and breakers are shared. */
   readonly available: boolean

@@ -8,7 +8,7 @@ import type { EventBase } from "../telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "../telemetry/metrics.ts"
 import type { WorkerFailed } from "./errors.ts"
 
-/** A snapshot of an executor's gauges and totals. */
+/** An executor's gauges and totals at one instant. */
 export interface Stats {
   /** Calls that hold a thread, or wait for theirs to load or to stop. */
   readonly active: number

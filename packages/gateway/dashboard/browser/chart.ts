@@ -1,4 +1,4 @@
-/** Small time-series charts, in SVG. The x unit is one second, and the browser segmentsOf each chart to fit. */
+/** Small time-series charts, in SVG. The x unit is one second, and the browser stretches each chart to fit. */
 import { html, setText, svg, type Tone, type View } from "./dom.ts"
 import type { TimeWindow } from "./history.ts"
 

@@ -15,8 +15,6 @@ import type {
 import { cacheFields } from "./cache.ts"
 import { file, headers, listOf, optional, text, textMatching, textWhere } from "./fields.ts"
 
-export type { PoolConfig } // MOVED
-
 /** A pool's `deadline` if it sets none, in milliseconds. */
 export const DEFAULT_DEADLINE = 30_000
 

@@ -1,4 +1,4 @@
-/** Periodic scans of the store: they recountBacklog the backlog, recover orphans and prune old runs. */
+/** Periodic scans of the store: they recount the backlog, recover orphans and prune old runs. */
 import { EventStore, Runs, type RunStoreError } from "@seawall/kernel"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"

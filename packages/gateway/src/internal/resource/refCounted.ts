@@ -83,5 +83,3 @@ export const retainScoped = <A>(resource: RefCounted<A>): Effect.Effect<RefCount
     Effect.sync(() => resource.retain()),
     release
   )
-
-export { makeRefCountedFactory as makeParts, type RefCountedFactory as MakePart, retainScoped as hold } // MOVED

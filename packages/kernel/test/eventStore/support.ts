@@ -1,17 +1,8 @@
 import { EventStore, SnapshotStore } from "@seawall/kernel"
-import { SqliteStore } from "@seawall/kernel/sqlite"
 import { Context, Effect, Layer } from "effect"
-import { spawn } from "node:child_process"
-import { hash } from "node:crypto"
-import * as fs from "node:fs"
-import { join } from "node:path"
-import { DatabaseSync } from "node:sqlite"
-import { temporaryFolder } from "../checkpoint/support.ts"
 
-export { seeded, temporaryFolder, test } from "../checkpoint/support.ts"
+export { seeded, test } from "../checkpoint/support.ts"
 export { appendOf } from "./fixtures/appends.ts"
-
-export const temporaryPath = Effect.map(temporaryFolder, (folder) => join(folder, "runs.db"))
 
 /** Both stores of a layer, open until the scope closes. */
 export const storesOf = (layer) =>
@@ -19,15 +10,6 @@ export const storesOf = (layer) =>
     ...Context.get(context, EventStore.EventStore),
     snapshots: Context.get(context, SnapshotStore.SnapshotStore)
   }))
-
-export const open = (path, options = {}) => storesOf(SqliteStore.layer({ path, ...options }))
-
-/** Another program's connection to the file. */
-export const outsider = (path) =>
-  Effect.acquireRelease(
-    Effect.sync(() => new DatabaseSync(path)),
-    (database) => Effect.sync(() => database.close())
-  )
 
 /** "ok", or the reason or the tag of the error. */
 export const outcomeOf = (effect) =>
@@ -44,40 +26,5 @@ export const turns = (count) =>
     for (let turn = 0; turn < count; turn++) await new Promise((resolve) => setTimeout(resolve, 1))
   })
 
-/** The commits in a store's WAL: the frames whose header gives the size of the database. */
-export const commitsIn = (path) => {
-  const wal = fs.readFileSync(`${path}-wal`)
-  let commits = 0
-  for (let at = 32; at < wal.length; at += 24 + wal.readUInt32BE(8)) commits += Number(wal.readUInt32BE(at + 4) > 0)
-  return commits
-}
-
-export const writer = [
-  process.execPath,
-  "--conditions=seawall-source",
-  join(import.meta.dirname, "../sqlite/fixtures/writer.ts")
-]
-
-/** Runs a command to its end, or kills it once it has printed `lines` lines. */
-export const run = ([command, ...args], lines = Infinity) =>
-  Effect.callback((resume) => {
-    const child = spawn(command, args)
-    let [stdout, stderr] = ["", ""]
-    child.stderr.on("data", (chunk) => (stderr += chunk))
-    child.stdout.on("data", (chunk) => (stdout += chunk).split("\n").length > lines && child.kill("SIGKILL"))
-    child.on("close", (code, signal) => {
-      const said = stdout
-        .split("\n")
-        .slice(0, -1)
-        .map((line) => JSON.parse(line))
-      resume(Effect.succeed({ end: signal ?? code, stderr, said }))
-    })
-    return Effect.sync(() => child.kill("SIGKILL"))
-  })
-
 /** Goes before a command, to limit its files to that many blocks of 512 bytes. */
 export const underSizeLimit = (blocks) => ["sh", "-c", `ulimit -f ${blocks} && exec "$@"`, "sh"]
-
-/** The name and the hash of each file in a folder. */
-export const filesIn = (folder) =>
-  fs.readdirSync(folder).map((name) => [name, hash("sha256", fs.readFileSync(join(folder, name)))])

@@ -3,9 +3,9 @@ import { expect } from "@effect/vitest"
 import * as fs from "node:fs"
 import { join } from "node:path"
 import { describeWithFaults } from "../../../../test/support/strace.ts"
-import { run, temporaryFolder, test, writer } from "../eventStore/support.ts"
+import { run, temporaryFolder, test, writer } from "../sqlite/support.ts"
 
-const checkpointWriter = [...writer.slice(0, -1), join(import.meta.dirname, "../checkpoint", "fixtures", "writer.ts")]
+const checkpointWriter = [...writer.slice(0, -1), join(import.meta.dirname, "fixtures", "writer.ts")]
 
 describeWithFaults("syncing a folder", (inject) => {
   // Saves three checkpoints, of which the third has the first two deleted.

@@ -14,7 +14,7 @@ import {
   textsOf,
   underSizeLimit,
   writer
-} from "../eventStore/support.ts"
+} from "./support.ts"
 
 describe.skipIf(process.platform === "win32")("real processes", { timeout: 300_000 }, () => {
   test("SIGKILL loses no acknowledged append, and leaves none in part", function* () {

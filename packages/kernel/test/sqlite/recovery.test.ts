@@ -20,7 +20,7 @@ import {
   turns,
   underSizeLimit,
   writer
-} from "../eventStore/support.ts"
+} from "./support.ts"
 
 const grow = (path, count) => [...writer, "grow", path, String(count)]
 

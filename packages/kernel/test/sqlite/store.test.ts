@@ -21,7 +21,7 @@ import {
   textsOf,
   together,
   turns
-} from "../eventStore/support.ts"
+} from "./support.ts"
 
 const fork = (effect) => Effect.forkChild(effect, { startImmediately: true })
 

@@ -4,7 +4,7 @@ import { Effect } from "effect"
 import { execFile, spawnSync } from "node:child_process"
 import * as fs from "node:fs"
 import { join } from "node:path"
-import { latest, managerOn, markOf, temporaryFolder, test } from "./support.ts"
+import { latest, managerOn, markOf, temporaryFolder, test } from "../checkpoint/support.ts"
 
 const writer = [process.execPath, "--conditions=seawall-source", join(import.meta.dirname, "fixtures", "writer.ts")]
 

@@ -1,13 +1,11 @@
 import { expect } from "@effect/vitest"
 import { EventStore, SnapshotStore } from "@seawall/kernel"
-import { SqliteStore } from "@seawall/kernel/sqlite"
 import { Effect, Layer } from "effect"
 import { SortedSet } from "../../src/internal/eventStore/memory.ts"
 import { runStoreContract } from "./contract.ts"
-import { temporaryPath, test } from "./support.ts"
+import { test } from "./support.ts"
 
 runStoreContract("memory", Layer.merge(EventStore.layerMemory, SnapshotStore.layerMemory))
-runStoreContract("SQLite", Layer.unwrap(Effect.map(temporaryPath, (path) => SqliteStore.layer({ path }))))
 
 test("the memory store's index finds a page among 100,000 waiting runs in 17 comparisons", function* () {
   let comparisons = 0

@@ -61,7 +61,7 @@ describe("messages", () => {
     expect(seen).toEqual(["start 1", "end 1", "start 2", "end 2", "start 3", "end 3"])
   })
 
-  test("a typed error is an answer: the actor neither restarts nor loses its earlier work", function* () {
+  test("a typed error is a result: the actor neither restarts nor loses its earlier work", function* () {
     const actor = yield* spawn(schemaBank)
     yield* actor.call("move", 5)
     expect(yield* Effect.flip(actor.call("move", 9, Effect.fail("declined")))).toBe("declined")
@@ -97,7 +97,7 @@ describe("messages", () => {
     expect(seen).toEqual(["released"])
   })
 
-  test("a full mailbox refuses, and makes room for a higher priority", function* () {
+  test("a full mailbox rejects, and sheds a message for one of higher priority", function* () {
     const actor = yield* spawn({ ...schemaBank, maxQueue: 2 })
     const release = yield* occupy(actor)
     const seen = []
@@ -153,7 +153,7 @@ describe("deadlines and callers that leave", () => {
     expect([Duration.toMillis(left), priority]).toEqual([Infinity, "normal"])
   })
 
-  test("a message whose caller has left or run out of time is not started, and frees its place", function* () {
+  test("a message whose caller is interrupted or expired is not started, and leaves the mailbox", function* () {
     const actor = yield* spawn({ ...schemaBank, policy: { timeout: 200 } })
     const release = yield* occupy(actor)
     const left = yield* begin(actor.call("move", 1))
@@ -252,7 +252,7 @@ describe("cycles", () => {
     expect([outcome(first), outcome(second)]).toEqual([[100, 0], "ActorCycle"])
   })
 
-  test("calls that have been answered, and forks that outlive their handler, make no cycle", function* () {
+  test("calls that have had their reply, and forks that outlive their handler, make no cycle", function* () {
     const [a, b] = yield* Effect.forEach(["a", "b"], (name) => spawn({ ...schemaBank, name }))
     yield* begin(a.call("run", Effect.andThen(b.call("read"), Effect.sleep(10))))
     const back = yield* begin(b.call("run", a.call("read")))
@@ -319,7 +319,7 @@ describe("the policy stack", () => {
     expect(outcome(yield* begin(actor.call("read")))).toEqual([100, 0])
   })
 
-  test("a refused retry does not hide that an earlier attempt ran", function* () {
+  test("a rejected retry does not hide that an earlier attempt ran", function* () {
     const actor = yield* spawn({ ...arrayBank, recovery: [], policy: { retry } })
     const call = yield* begin(actor.call("move", 1, Effect.fail({ _tag: "Declined" })))
     yield* crash(actor)
@@ -345,7 +345,7 @@ describe("the policy stack", () => {
     expect([error._tag, Actor.neverStarted(error)]).toEqual(["CircuitOpen", true])
   })
 
-  test("a refusal that a handler passes on does not say that the outer message never started", function* () {
+  test("a rejection that a handler fails with does not say that the outer message never started", function* () {
     const [outer, inner] = [yield* spawn(schemaBank), yield* spawn({ ...schemaBank, name: "inner" })]
     yield* inner.stop
     const error = yield* Effect.flip(outer.call("run", inner.call("read")))
@@ -370,7 +370,7 @@ describe("options", () => {
     [{ policy: { timeout: -1 } }, "timeout must be"]
   ]
   for (const [options, message] of cases) {
-    test(`are refused: ${message}`, function* () {
+    test(`are rejected: ${message}`, function* () {
       const error = yield* Effect.flip(spawn({ ...schemaBank, ...options }))
       expect(error).toBeInstanceOf(InvalidOptions)
       expect(error.message).toContain(message)

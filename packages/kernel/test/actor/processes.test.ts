@@ -19,7 +19,7 @@ const run = (directory, ending) =>
     }
   )
 
-it("a durable answer survives SIGKILL, and a clean exit keeps the rest too", () => {
+it("a durable reply survives SIGKILL, and a clean exit keeps the rest too", () => {
   const directory = folder()
   const runs = ["kill", "kill", "exit", "exit"].map((ending) => run(directory, ending))
   expect(runs.map(({ stdout, signal, status }) => [stdout, signal ?? status])).toEqual([

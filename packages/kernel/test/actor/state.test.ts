@@ -47,7 +47,7 @@ describe.each(banks)("with %s", (_, bank) => {
     expect(yield* actor.call("read")).toEqual([95, 5])
   })
 
-  test("callDurable answers only after the write, and no handler runs during it", function* ({ disk }) {
+  test("callDurable replies only after the write, and no handler runs during it", function* ({ disk }) {
     const actor = yield* spawn(bank)
     const written = yield* Latch.make()
     disk.save = written.await
@@ -75,7 +75,7 @@ describe.each(banks)("with %s", (_, bank) => {
     expect(yield* actor.stats).toMatchObject({ checkpoints: 1, checkpointFailures: 1, unsaved: 0, failures: 0 })
   })
 
-  test("shutdown refuses the queue, lets the running handler end, and checkpoints", function* () {
+  test("shutdown rejects the queue, lets the running handler end, and checkpoints", function* () {
     const actor = yield* spawn(bank)
     const calls = [yield* begin(actor.call("move", 5, Effect.sleep(500))), yield* begin(actor.call("move", 7))]
     const stopping = yield* begin(actor.stop)
@@ -88,7 +88,7 @@ describe.each(banks)("with %s", (_, bank) => {
     expect(yield* afterRestart(bank)).toEqual([95, 5])
   })
 
-  test("a handler that is cut off at shutdown leaves no torn checkpoint", function* () {
+  test("a handler that is interrupted at shutdown leaves no torn checkpoint", function* () {
     const actor = yield* spawn({ ...bank, shutdownTimeout: "2 seconds" })
     yield* actor.callDurable("move", 1)
     yield* actor.call("move", 2)
@@ -107,7 +107,7 @@ describe.each(banks)("with %s", (_, bank) => {
     expect([disk.saved.length, (yield* (yield* spawn(bank)).stats).status]).toEqual([1, "running"])
   })
 
-  test("a write that hangs ends in an error, and arrays that it may still read are given up", function* ({ disk }) {
+  test("a write that hangs ends in an error, and arrays that it may still read are discarded", function* ({ disk }) {
     const actor = yield* spawn({ ...bank, storageTimeout: "5 seconds" })
     disk.save = Effect.never
     const call = yield* begin(actor.callDurable("move", 5))
@@ -267,7 +267,7 @@ describe("a schema's stored form", () => {
     expect((yield* Effect.flip(spawn(schemaBank))).message).toContain("Read it with Actor.customState")
   })
 
-  test("is never written for a state that the schema refuses", function* () {
+  test("is never written for a state that the schema rejects", function* () {
     const actor = yield* spawn(holder(euros))
     yield* actor.callDurable("set", { euros: 1 })
     expect((yield* Effect.flip(actor.callDurable("set", { euros: 0.5 }))).reason).toBe("notSaved")

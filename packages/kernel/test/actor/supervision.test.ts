@@ -90,7 +90,7 @@ describe.each(banks)("restart, with %s", (_, bank) => {
     expect(yield* actor.callDurable("read")).toEqual([100, 0])
   })
 
-  test("a handler that declines for lack of time, or turns the expiry into its own error, has answered", function* () {
+  test("a handler that declines for lack of time, or turns the expiry into its own error, has not failed the actor", function* () {
     const actor = yield* spawn(bank)
     yield* actor.call("move", 5)
     const hopeless = actor.call("run", Deadline.check(50))
@@ -101,7 +101,7 @@ describe.each(banks)("restart, with %s", (_, bank) => {
     expect([yield* actor.call("read"), (yield* actor.stats).failures]).toEqual([[95, 5], 0])
   })
 
-  test("in a seeded storm every caller is answered, and every state seen is whole", function* ({ disk }) {
+  test("in a seeded storm every caller gets a reply, and every state seen is whole", function* ({ disk }) {
     const recovery = [
       { strategy: "replica", maxRestarts: 1, window: 200 },
       { strategy: "restart", maxRestarts: 1000, restartDelay: 5 }
@@ -128,13 +128,13 @@ describe.each(banks)("restart, with %s", (_, bank) => {
     yield* crash(actor)
     yield* pass(10)
 
-    const answers = calls.map(({ durable, fiber }) => ({ durable, answer: outcome(fiber), error: errorIn(fiber) }))
-    const served = answers.filter(({ answer }) => Array.isArray(answer))
+    const replies = calls.map(({ durable, fiber }) => ({ durable, reply: outcome(fiber), error: errorIn(fiber) }))
+    const served = replies.filter(({ reply }) => Array.isArray(reply))
     const [from, to] = yield* actor.call("read")
-    expect(answers.filter(({ answer, error }) => !Array.isArray(answer) && error === undefined)).toEqual([])
-    expect(served.filter(({ answer }) => answer[0] + answer[1] !== 100)).toEqual([])
-    // Durable answers are never taken back, so each is above the last.
-    const promised = served.filter(({ durable }) => durable).map(({ answer }) => answer[1])
+    expect(replies.filter(({ reply, error }) => !Array.isArray(reply) && error === undefined)).toEqual([])
+    expect(served.filter(({ reply }) => reply[0] + reply[1] !== 100)).toEqual([])
+    // Durable replies are never rolled back, so each is above the last.
+    const promised = served.filter(({ durable }) => durable).map(({ reply }) => reply[1])
     expect(promised).toEqual([...new Set(promised)].toSorted((a, b) => a - b))
     expect([from + to, to >= promised.at(-1), promised.length > 20]).toEqual([100, true, true])
     expect((yield* actor.stats).failures).toBeGreaterThan(10)
@@ -142,7 +142,7 @@ describe.each(banks)("restart, with %s", (_, bank) => {
 })
 
 describe("maxRestarts, restartDelay and escalation", () => {
-  test("when restarts run out, those who wait and those who come later are refused", function* () {
+  test("when restarts run out, queued and later messages are rejected", function* () {
     const actor = yield* spawn({ ...schemaBank, recovery: [{ ...restart, maxRestarts: 2 }] })
     const calls = yield* Effect.forEach(Array(4), () => Effect.forkChild(actor.call("run", Effect.die(boom))))
     yield* Fiber.awaitAll(calls)
@@ -367,7 +367,7 @@ describe.each(banks)("degrade, with %s", (_, bank) => {
     expect([disk.saved.length, yield* (yield* spawn(options)).call("read")]).toEqual([1, [90, 10]])
   })
 
-  test("an operator brings back the checkpointed state, and a failed try changes nothing", function* ({ disk }) {
+  test("an operator brings back the checkpointed state, and a failed attempt changes nothing", function* ({ disk }) {
     const actor = yield* spawn(options)
     yield* actor.callDurable("move", 10)
     yield* crash(actor)
@@ -384,7 +384,7 @@ describe.each(banks)("degrade, with %s", (_, bank) => {
 })
 
 describe("notify", () => {
-  test("refuses callers while the hook runs, and recover gives back service and restarts", function* () {
+  test("rejects callers while the hook runs, and recover restores service and resets the attempts", function* () {
     const actor = yield* spawn({
       ...schemaBank,
       notify: () => Effect.sleep("5 seconds"),
@@ -399,7 +399,7 @@ describe("notify", () => {
     expect(yield* actor.call("read")).toEqual([90, 10])
   })
 
-  test("a hook that fails or hangs is tried again, and then escalates", function* () {
+  test("a hook that fails or hangs is retried, and then escalates", function* () {
     const hooks = [Effect.fail("no pager"), Effect.never, Effect.die(boom)]
     const actor = yield* spawn({
       ...schemaBank,
@@ -497,7 +497,7 @@ describe("probes", () => {
 })
 
 describe("seen from outside", () => {
-  test("events tell the story, and end with the actor", function* ({ logs }) {
+  test("events report each change, and end with the actor", function* ({ logs }) {
     const actor = yield* spawn({ ...schemaBank, recovery: [restart] })
     const all = yield* begin(Stream.runCollect(actor.events))
     yield* actor.callDurable("move", 1)

@@ -87,7 +87,7 @@ export const banks = [
 
 export const boom = new Error("boom")
 
-/** Crashes the actor half-way through a move, and gives the caller's error. */
+/** Crashes the actor half-way through a move, and returns the caller's error. */
 export const crash = (actor) => Effect.tap(Effect.flip(actor.call("move", 1, Effect.die(boom))), () => quiet)
 
 /** Lets everything that can run do so. An actor takes a few ticks for each message. */

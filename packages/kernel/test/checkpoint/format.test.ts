@@ -64,13 +64,13 @@ describe("building a checkpoint", () => {
     expect(sample.chunks.map((chunk) => chunk.data.length)).toEqual([3, 200])
   })
 
-  test("a view of part of a typed array gives just its bytes, without a copy", function* () {
+  test("a view of part of a typed array adds just its bytes, without a copy", function* () {
     const field = new Float64Array([1, 2, 3])
     const { data } = Checkpoint.addMemory(Checkpoint.make(), "f", field.subarray(1, 2)).chunks[0]
     expect([data.buffer === field.buffer, data.byteOffset, data.length]).toEqual([true, 8, 8])
   })
 
-  test("a step that a number cannot hold exactly, and data that is not bytes, are refused by name", function* () {
+  test("a step that a number cannot hold exactly, and data that is not bytes, are rejected by name", function* () {
     expect(() => Checkpoint.make({ currentStep: 1.5 })).toThrow(/currentStep/)
     expect(() => Checkpoint.make({ currentStep: 2 ** 53 })).toThrow(/currentStep/)
     expect(() => Checkpoint.addMemory(sample, "f", [1, 2])).toThrow(/typed array/)
@@ -150,7 +150,7 @@ describe("bad bytes", () => {
     }
   })
 
-  test("bytes after the end, and another kind of file, are refused", function* () {
+  test("bytes after the end, and another kind of file, are rejected", function* () {
     const file = yield* Checkpoint.encode(sample)
     expect((yield* refusal(bytes(...file, 0))).message).toContain("longer than it should be")
     expect((yield* refusal(Buffer.from("{}"))).reason).toBe("foreign")
@@ -187,7 +187,7 @@ describe("bad bytes", () => {
     expect((yield* refusal(file.with(28, 0))).reason).toBe("malformed")
   })
 
-  test("altered bytes with a matching checksum give a value or a typed error, never a defect", function* () {
+  test("altered bytes with a matching checksum decode to a value or a typed error, never a defect", function* () {
     const reasons = new Set()
     for (let seed = 0; seed < 2000; seed++) {
       const next = seeded(seed)
@@ -221,7 +221,7 @@ describe("bad bytes", () => {
     }
   })
 
-  test("metadata that is not UTF-8, or repeats a key, is refused", function* () {
+  test("metadata that is not UTF-8, or repeats a key, is rejected", function* () {
     const file = yield* Checkpoint.encode(sample)
     expect((yield* refusal(forge(file, (copy) => copy.fill(255, 72, 73)))).message).toContain("not UTF-8")
     expect((yield* refusal(forge(file, (copy) => copy.write("a", firstChunkAt(file) - 6)))).message).toContain("twice")
@@ -264,7 +264,7 @@ describe("bad bytes", () => {
 })
 
 describe("deltas", () => {
-  test("applying one gives the newer checkpoint, whatever was added, changed, removed, repeated or moved", function* () {
+  test("applying a delta returns the newer checkpoint, whatever was added, changed, removed, repeated or moved", function* () {
     for (let seed = 0; seed < 400; seed++) {
       const next = seeded(seed)
       const base = randomCheckpoint(next)
@@ -298,7 +298,7 @@ describe("deltas", () => {
     expect(yield* Checkpoint.decode(yield* Checkpoint.encode({ ...delta, chunks: target.chunks }))).toEqual(target)
   })
 
-  test("another base is refused, even one with the same content digest", function* () {
+  test("another base is rejected, even one with the same content digest", function* () {
     const withUnknown = (value) =>
       Checkpoint.make({ chunks: [...sample.chunks, { type: 77, id: 0n, flags: 0, data: bytes(value) }] })
     const delta = yield* Checkpoint.delta(withUnknown(1), withUnknown(1))

@@ -161,7 +161,7 @@ describe("deltas and retention", () => {
     expect(markOf((yield* latest(other, 0)).checkpoint)).toBe(2)
   })
 
-  test("loading looks again when another process deletes what was just listed", function* () {
+  test("loading lists again when another process deletes what was just listed", function* () {
     const { start, store } = setUp({ keep: 1, fullEvery: 1 })
     const other = yield* start()
     const [first] = yield* saveSteps(other, 1)
@@ -190,7 +190,7 @@ describe("deltas and retention", () => {
     }
   })
 
-  testLogged("a failed deletion is a warning, spares the base, and is tried again", function* (warnings) {
+  testLogged("a failed deletion is a warning, spares the base, and is retried", function* (warnings) {
     const { start, store } = setUp({ keep: 1, fullEvery: 2 })
     let stuck = true
     const manager = yield* start({ delete: (name) => (stuck && name.includes("delta") ? ioError : store.delete(name)) })
@@ -225,16 +225,19 @@ describe("damage", () => {
     }
   })
 
-  testLogged("a checkpoint known to be damaged does not push a sound one out, and goes in its turn", function* () {
-    const { start, damage, store } = setUp({ keep: 2, fullEvery: 1 })
-    damage((yield* saveSteps(yield* start(), 1, 2))[1])
-    const manager = yield* managerOn(store, { keep: 2 })
-    yield* manager.loadLatest(0)
-    yield* saveSteps(manager, 3)
-    expect(yield* steps(manager)).toEqual([1, 2, 3])
-    yield* saveSteps(manager, 4)
-    expect(yield* steps(manager)).toEqual([3, 4])
-  })
+  testLogged(
+    "a checkpoint known to be damaged does not push an intact one out, and is deleted when it is the oldest",
+    function* () {
+      const { start, damage, store } = setUp({ keep: 2, fullEvery: 1 })
+      damage((yield* saveSteps(yield* start(), 1, 2))[1])
+      const manager = yield* managerOn(store, { keep: 2 })
+      yield* manager.loadLatest(0)
+      yield* saveSteps(manager, 3)
+      expect(yield* steps(manager)).toEqual([1, 2, 3])
+      yield* saveSteps(manager, 4)
+      expect(yield* steps(manager)).toEqual([3, 4])
+    }
+  )
 
   test("when every checkpoint is damaged, that is an error and not a fresh start", function* () {
     const { start, files } = setUp()
@@ -245,7 +248,7 @@ describe("damage", () => {
     expect(error.problems.map(({ checkpoint }) => checkpoint)).toEqual([second.name, first.name])
   })
 
-  test("a checkpoint that cannot be read just now is an error, and is not passed over", function* () {
+  test("a checkpoint that cannot be read just now is an error, and is not skipped", function* () {
     const { start, store, files } = setUp({ fullEvery: 1 })
     const writer = yield* start()
     yield* saveSteps(writer, 1)
@@ -292,7 +295,7 @@ describe("a folder that ringkernel's manager wrote", () => {
     expect(yield* steps(yield* start())).toEqual([1, 2, 3, 4, 5])
   })
 
-  testLogged("a file that it was killed while writing is passed over with a warning", function* (warnings) {
+  testLogged("a file that it was killed while writing is skipped with a warning", function* (warnings) {
     const { start, fromRingkernel, files } = setUp({ keep: 1, fullEvery: 1 })
     yield* fromRingkernel(9, 100n)
     files.set("checkpoint_0_step_10", bytes())

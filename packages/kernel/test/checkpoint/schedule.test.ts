@@ -19,7 +19,7 @@ const setUp = Effect.fnUntraced(function* (options, beforeSave = Effect.void) {
   const save = (name, checkpoint) => Effect.andThen(beforeSave, store.save(name, checkpoint))
   return yield* managerOn({ ...store, save }, { interval: "10s", ...options })
 })
-const answer = Effect.succeed(stateAt(1))
+const goodSnapshot = Effect.succeed(stateAt(1))
 const diskFull = Effect.fail(new CheckpointStoreError({ reason: "full", message: "No space." }))
 
 /** Moves the clock a second at a time, so that each snapshot ends at the time that it began. */
@@ -43,7 +43,7 @@ describe("polling", () => {
     expect(yield* manager.poll).toHaveLength(1)
   })
 
-  test("a request is answered once, and not after it is cancelled", function* () {
+  test("a request is completed once, and not after it is cancelled", function* () {
     const manager = yield* setUp()
     yield* Effect.forEach(["a", "b", "c", "d"], (actor) => manager.register(actor))
     const [a, b, c] = yield* Effect.forEach(["a", "b", "c", "d"], manager.request)
@@ -55,7 +55,7 @@ describe("polling", () => {
     expect(yield* manager.list("b")).toEqual([])
   })
 
-  testLogged("an unanswered request expires, and its late answer is not taken for the next", function* (warnings) {
+  testLogged("a pending request expires, and its late checkpoint is not taken for the next", function* (warnings) {
     const manager = yield* setUp({ requestTimeout: "5s" })
     yield* manager.register(0)
     const request = yield* manager.request(0)
@@ -88,7 +88,7 @@ describe("polling", () => {
     })
   )
 
-  testLogged("a failed answer and a failed write are both counted", function* (warnings) {
+  testLogged("a failed snapshot and a failed write are both counted", function* (warnings) {
     const manager = yield* setUp({}, diskFull)
     yield* manager.register(0)
     const request = yield* manager.request(0)
@@ -114,7 +114,14 @@ describe("running by itself", () => {
     "periodic snapshots go on after one hangs, fails, dies, interrupts itself or is skipped",
     function* (warnings) {
       const manager = yield* setUp({ requestTimeout: "5s" })
-      const attempts = [Effect.never, Effect.fail("no"), Effect.die("bug"), Effect.interrupt, Effect.undefined, answer]
+      const attempts = [
+        Effect.never,
+        Effect.fail("no"),
+        Effect.die("bug"),
+        Effect.interrupt,
+        Effect.undefined,
+        goodSnapshot
+      ]
       const { call, startedAt } = script(...attempts)
       yield* manager.register(0, { snapshot: call })
       yield* pass(66)
@@ -124,13 +131,16 @@ describe("running by itself", () => {
     }
   )
 
-  testLogged("a snapshot that cannot be interrupted holds up no other, and its late answer is dropped", function* () {
-    const manager = yield* setUp({ requestTimeout: "5s" })
-    const stubborn = Effect.uninterruptible(after("17 seconds", Effect.succeed(stateAt(99))))
-    yield* manager.register(0, { snapshot: script(stubborn, answer).call })
-    yield* pass(30)
-    expect((yield* manager.list(0)).map(({ step }) => step)).toEqual([1n])
-  })
+  testLogged(
+    "a snapshot that cannot be interrupted holds up no other, and its late checkpoint is dropped",
+    function* () {
+      const manager = yield* setUp({ requestTimeout: "5s" })
+      const stubborn = Effect.uninterruptible(after("17 seconds", Effect.succeed(stateAt(99))))
+      yield* manager.register(0, { snapshot: script(stubborn, goodSnapshot).call })
+      yield* pass(30)
+      expect((yield* manager.list(0)).map(({ step }) => step)).toEqual([1n])
+    }
+  )
 
   testLogged("a slow write neither expires nor overlaps the next, and the snapshot's scope outlasts it", function* () {
     const manager = yield* setUp({ requestTimeout: "5s" }, Effect.sleep("25 seconds"))
@@ -139,7 +149,7 @@ describe("running by itself", () => {
     yield* manager.register(0, {
       snapshot: Effect.andThen(
         Effect.acquireRelease(note, () => note),
-        answer
+        goodSnapshot
       )
     })
     yield* pass(20)
@@ -160,7 +170,7 @@ describe("running by itself", () => {
 
   test("a save starts the interval again, unless it fails", function* () {
     const manager = yield* setUp({}, script(Effect.void, diskFull, Effect.void).call)
-    const { call, startedAt } = script(answer)
+    const { call, startedAt } = script(goodSnapshot)
     yield* manager.register(0, { snapshot: call })
     for (let saves = 0; saves < 2; saves++) yield* Effect.andThen(pass(4), Effect.ignore(manager.save(0, stateAt(1))))
     yield* pass(10)
@@ -169,7 +179,7 @@ describe("running by itself", () => {
 
   test("while disabled it takes snapshots only by hand, and settings change in place", function* () {
     const manager = yield* setUp({ enabled: false })
-    const [driven, own] = [script(answer), script(answer)]
+    const [driven, own] = [script(goodSnapshot), script(goodSnapshot)]
     yield* manager.register("driven", { snapshot: driven.call })
     yield* manager.register("own", { snapshot: own.call, interval: "24s" })
     yield* manager.register("polled")
@@ -205,7 +215,7 @@ describe("running by itself", () => {
 })
 
 describe("registration", () => {
-  test("an id is taken once, whether as a number or a string, until it is given up", function* () {
+  test("an id is taken once, whether as a number or a string, until it is unregistered", function* () {
     const manager = yield* setUp()
     const first = yield* Scope.make()
     yield* Scope.provide(manager.register(7), first)
@@ -232,14 +242,14 @@ describe("registration", () => {
     }
   })
 
-  test("bad options and ids are refused by name", function* () {
+  test("bad options and ids are rejected by name", function* () {
     const error = yield* Effect.flip(setUp({ interval: 0, keep: 0, prefix: "../x", fullEvry: 2 }))
     expect(error.problems.map(({ option }) => option).toSorted()).toEqual(["fullEvry", "interval", "keep", "prefix"])
     const manager = yield* setUp()
     for (const id of ["", -1, 1.5, undefined, "\ud800"]) {
       expect((yield* Effect.flip(manager.register(id))).message).toContain("actor")
     }
-    expect((yield* Effect.flip(manager.register(0, { snapshot: () => answer }))).message).toContain("an Effect")
+    expect((yield* Effect.flip(manager.register(0, { snapshot: () => goodSnapshot }))).message).toContain("an Effect")
   })
 
   test("a caller that is interrupted at any step leaves nothing pending, locked or registered", function* () {

@@ -43,7 +43,7 @@ export const storeContract = (title, layer) =>
       expect([yield* store.list("a_"), yield* store.list("a%"), yield* store.list("b")]).toEqual([["a_1"], ["a%1"], []])
     })
 
-    test("a name that could leave a folder, or that some system cannot hold, is refused", function* (store) {
+    test("a name that could leave a folder, or that some system cannot hold, is rejected", function* (store) {
       const names = ["", ".", "..", "../a", "a/b", "a\\b", "/a", "c:a", "a\0", "a\n", "é", ".a", "NUL", "x".repeat(241)]
       for (const name of names) {
         for (const call of [
@@ -104,7 +104,7 @@ export const storeContract = (title, layer) =>
       { compression: "zstd" }
     )
 
-    it.effect("options that make no sense are refused by name", () =>
+    it.effect("invalid options are rejected by name", () =>
       Effect.map(Effect.flip(Effect.provide(Effect.void, layer({ compression: "lz4", maxBytes: 0 }))), (error) =>
         expect(error.problems.map((problem) => problem.option)).toEqual(["compression", "maxBytes"])
       )

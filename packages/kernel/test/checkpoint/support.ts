@@ -36,7 +36,7 @@ export const temporaryFolder = Effect.acquireRelease(
   (folder) => Effect.sync(() => fs.rmSync(folder, { recursive: true, force: true }))
 )
 
-/** A large region that never changes and a small one that tells the step, so deltas are worth writing. */
+/** A large region that never changes and a small one that records the step, so deltas are worth writing. */
 export const stateAt = (step, mark = step) =>
   Checkpoint.make({ kernelId: "job", currentStep: step }).pipe(
     Checkpoint.addMemory("fixed", new Uint8Array(512).fill(7)),

@@ -142,7 +142,7 @@ export const runStoreContract = (title, layer) =>
       expect((yield* textsOf(store, "c"))[0].length).toBe(5_000_000)
     })
 
-    test("an append that is interrupted still tells its caller what happened", function* (store) {
+    test("an append that is interrupted still returns its outcome", function* (store) {
       const heard = []
       for (let round = 0; round < 2; round++) {
         const told = Effect.map(outcomeOf(store.append(appendOf("a", 0))), (outcome) => heard.push(outcome))
@@ -153,7 +153,7 @@ export const runStoreContract = (title, layer) =>
       expect(yield* textsOf(store, "a"), "the interruption waits for the commit").toHaveLength(2)
     })
 
-    test("a malformed request is refused with its cause, and stores nothing", function* (store) {
+    test("a malformed request is rejected with its cause, and stores nothing", function* (store) {
       const good = appendOf("a", 0, ["1", "2"])
       const withEvent = (change) =>
         store.append({ ...good, events: [{ ...good.events[0], ...change }, good.events[1]] })
@@ -229,7 +229,7 @@ export const runStoreContract = (title, layer) =>
       expect(ids(yield* store.due("order", 9, { id: "b", wakeAt: 0 })), "after one that has gone").toEqual(["a", "d"])
     })
 
-    test("paging through runs that are due at one moment gives each once", function* (store) {
+    test("paging through runs that are due at one moment returns each once", function* (store) {
       yield* together(awkward.map((id) => store.append(appendOf(id, 0, ["{}"], { wakeAt: 7 }))))
       expect(ids(yield* allDue(store, "order", 1)).toSorted()).toEqual(awkward.toSorted())
     })
@@ -297,7 +297,7 @@ export const runStoreContract = (title, layer) =>
       ])
     })
 
-    test("changing what was handed in or out changes nothing stored", function* (store) {
+    test("changing an argument or a result changes nothing stored", function* (store) {
       const [append, buffer] = [appendOf("a", 0), Uint8Array.of(1, 2, 3, 4)]
       yield* store.append(append)
       yield* store.snapshots.save("a", { seq: 1, bytes: buffer.subarray(1, 3) })

@@ -52,7 +52,7 @@ test("a write that fails its transaction fails alone, and the order is kept", fu
   expect(batches.filter((batch) => !batch.includes(2))).toEqual([[1], [3, 4], [5]])
 })
 
-test("any other failure or defect reaches the whole batch, is not tried again, and stops no later one", function* () {
+test("any other failure or defect reaches the whole batch, is not retried, and stops no later one", function* () {
   const { all, submit, batches } = yield* make(([first]) => {
     if (first === 3) throw "broken"
     return first === 1 ? Effect.fail("all") : Effect.void
@@ -62,7 +62,7 @@ test("any other failure or defect reaches the whole batch, is not tried again, a
   expect([yield* submit(4), batches]).toEqual([8, [[1, 2], [3], [4]]])
 })
 
-test("closing waits for the writes in hand, and refuses later ones", function* () {
+test("closing waits for the pending writes, and rejects later ones", function* () {
   const [scope, gate] = [yield* Scope.make(), yield* Deferred.make()]
   const { all } = yield* Scope.provide(
     make(() => Deferred.await(gate), { maxWrites: 1 }),

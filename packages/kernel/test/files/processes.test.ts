@@ -15,7 +15,7 @@ const run = (command, ...args) =>
         Effect.succeed({
           error,
           stderr,
-          said: stdout
+          printed: stdout
             .split("\n")
             .filter(Boolean)
             .map((line) => JSON.parse(line))
@@ -32,9 +32,9 @@ describe.skipIf(process.platform === "win32")("real processes", { timeout: 300_0
     let [acknowledged, littered] = [0, 0]
     // A full checkpoint takes 4 writes and 2 fsyncs, the deletions after it 1 fsync each, and a delta 2 and 2.
     for (const moment of [11, 1, 3, 5, 6, 7, 9, 10, 12, 13, 16]) {
-      const { error, said } = yield* run(...writer, "crash", directory, String(moment))
+      const { error, printed } = yield* run(...writer, "crash", directory, String(moment))
       expect(error?.signal).toBe("SIGKILL")
-      acknowledged = said.at(-1) ?? acknowledged
+      acknowledged = printed.at(-1) ?? acknowledged
       littered += fs.readdirSync(directory).filter((name) => name.endsWith(".tmp")).length
 
       const manager = yield* managerOn(yield* FileCheckpointStore.make({ directory }))
@@ -48,7 +48,7 @@ describe.skipIf(process.platform === "win32")("real processes", { timeout: 300_0
   })
 
   test("a limit on file size fails the save, and leaves the earlier checkpoint whole", function* () {
-    const { said, stderr } = yield* run(
+    const { printed, stderr } = yield* run(
       "sh",
       "-c",
       'ulimit -f 1000 && exec "$@"',
@@ -57,7 +57,7 @@ describe.skipIf(process.platform === "win32")("real processes", { timeout: 300_0
       "fill",
       yield* temporaryFolder
     )
-    expect(said, stderr).toEqual(survivesFullDisk)
+    expect(printed, stderr).toEqual(survivesFullDisk)
   })
 
   // The mount is in a namespace of the child's own, and goes when the child does.
@@ -67,16 +67,16 @@ describe.skipIf(process.platform === "win32")("real processes", { timeout: 300_0
   describe.skipIf(!canMount)("where a small tmpfs can be mounted", () => {
     test("a full disk fails the save, and leaves the earlier checkpoint whole", function* () {
       const folder = yield* temporaryFolder
-      const { said, stderr } = yield* run("unshare", ...inSmallDisk(folder), ...writer, "fill", folder)
-      expect(said, stderr).toEqual(survivesFullDisk)
+      const { printed, stderr } = yield* run("unshare", ...inSmallDisk(folder), ...writer, "fill", folder)
+      expect(printed, stderr).toEqual(survivesFullDisk)
     })
   })
 
   test("two processes that write one actor to one folder leave its latest checkpoint whole", function* () {
     const directory = yield* temporaryFolder
     const one = run(...writer, "share", directory, "40")
-    for (const { error, said } of yield* Effect.all([one, one], { concurrency: 2 })) {
-      expect([error, said.length]).toEqual([null, 40])
+    for (const { error, printed } of yield* Effect.all([one, one], { concurrency: 2 })) {
+      expect([error, printed.length]).toEqual([null, 40])
     }
     const manager = yield* managerOn(yield* FileCheckpointStore.make({ directory }))
     const { step, checkpoint } = yield* latest(manager, 0)

@@ -17,8 +17,8 @@ import {
   open,
   openCheckpoints,
   outcomeOf,
-  outsider,
-  patient,
+  otherConnection,
+  longTimeouts,
   postgresForFile,
   postgresForTest,
   query,
@@ -57,7 +57,7 @@ describe("connections that were opened while the database was read-only", () => 
     yield* setReadOnly(url, "on")
     const [store, checkpoints] = [yield* open(url), yield* openCheckpoints(url)]
     const client = yield* Layer.build(PgClient.layer({ url: Redacted.make(url) }))
-    const borrowing = yield* Effect.provide(storesOf(PostgresStore.layerWithClient(patient)), client)
+    const borrowing = yield* Effect.provide(storesOf(PostgresStore.layerWithClient(longTimeouts)), client)
     for (const each of [store, borrowing]) expect(new Set(yield* fillPool(each))).toEqual(new Set(["ok"]))
     yield* setReadOnly(url, "off")
     yield* expectWrites(store)
@@ -131,7 +131,7 @@ describe("through PgBouncer in transaction mode", () => {
   const preparedBehind = Effect.fnUntraced(function* (url) {
     let total = 0
     for (let held = 0; held < POOL_SIZE; held++) {
-      const run = yield* outsider(url)
+      const run = yield* otherConnection(url)
       yield* run("BEGIN")
       total += (yield* run("SELECT FROM pg_prepared_statements")).length
     }
@@ -154,7 +154,7 @@ describe("through PgBouncer in transaction mode", () => {
       })
     )
     expect(yield* preparedBehind(plain)).toBe(0)
-    const run = yield* outsider(plain)
+    const run = yield* otherConnection(plain)
     const schemas = yield* run("SELECT DISTINCT schemaname FROM pg_tables WHERE tablename LIKE 'seawall%'")
     expect(schemas).toEqual([{ schemaname: "Our runs" }])
 
@@ -171,7 +171,7 @@ describe("through PgBouncer in transaction mode", () => {
     yield* expectWrites(store)
   })
 
-  live("options, which it refuses, are answered with the key that chooses the schema", function* () {
+  live("options, which it rejects, fail with the key that chooses the schema", function* () {
     const { message } = yield* Effect.flip(open(`${yield* pooled(server.url)}?options=-csearch_path%3Druns`))
     expect(message).toContain("Choose the schema with seawall_schema")
   })
@@ -183,7 +183,7 @@ testLogged(
     const url = yield* promise(() => server.database())
     yield* open(`${url}?seawall_schema=unused`, { schema: "a" })
     const client = yield* Layer.build(PostgresStore.layerClient({ url: `${url}?seawall_schema=b` }))
-    yield* Effect.provide(storesOf(PostgresStore.layerWithClient(patient)), client)
+    yield* Effect.provide(storesOf(PostgresStore.layerWithClient(longTimeouts)), client)
     expect(warnings).toEqual([])
     yield* open(`${url}?schema=unused`)
     expect(warnings).toEqual([expect.stringContaining("use seawall_schema")])

@@ -10,14 +10,14 @@ import {
   deliver,
   eventually,
   fork,
-  loseAnswer,
+  loseReply,
   needPostgres,
   open,
   openCheckpoints,
-  openHasty,
+  openWithShortTimeout,
   outcomeOf,
-  outsider,
-  patient,
+  otherConnection,
+  longTimeouts,
   postgresForFile,
   postgresForTest,
   query,
@@ -31,15 +31,15 @@ import {
 const server = postgresForFile()
 const database = Effect.promise(() => server.database())
 
-/** Holds back the next message with `text`, and gives a promise of it. */
+/** Holds back the next message with `text`, and returns a promise of it. */
 const catchNext = (relay, text) => new Promise((resolve) => relay.onNext(text, resolve))
 
-describe("a commit whose answer is lost", () => {
+describe("a commit whose reply is lost", () => {
   test("is found to be stored, once, and a refusal in its batch stays one", function* () {
     const relay = yield* relayTo(yield* database)
     const store = yield* open(relay.url)
     yield* together([store.append(appendOf("old", 0, ["1"])), store.append(appendOf("taken", 0))])
-    relay.onNext(APPEND, loseAnswer)
+    relay.onNext(APPEND, loseReply)
     const appends = [appendOf("new", 0, ["1"]), appendOf("old", 1, ["2", "3"]), appendOf("taken", 0)]
     expect(yield* together(appends.map(store.append))).toEqual(["ok", "ok", "AppendRefused"])
     expect([yield* textsOf(store, "new"), yield* textsOf(store, "old")]).toEqual([["1"], ["1", "2", "3"]])
@@ -71,7 +71,7 @@ describe("a commit whose answer is lost", () => {
     expect(yield* Fiber.join(appending)).toBe("AppendRefused")
   })
 
-  test("changes nothing if it arrives after its second try and later writes", function* () {
+  test("changes nothing if it arrives after its second attempt and later writes", function* () {
     const relay = yield* relayTo(yield* database)
     const store = yield* open(relay.url)
     const checkpoints = yield* openCheckpoints(relay.url)
@@ -90,10 +90,10 @@ describe("a commit whose answer is lost", () => {
     expect([late.length, yield* textsOf(store, "a"), markOf(yield* checkpoints.load("c"))]).toEqual([3, ["1", "2"], 2])
   })
 
-  test("is said to be unsure when there is no time to find out", function* () {
+  test("is reported as possibly stored when there is no time to find out", function* () {
     const relay = yield* relayTo(yield* database)
     const store = yield* open(relay.url, { retryFor: 0 })
-    relay.onNext(APPEND, loseAnswer)
+    relay.onNext(APPEND, loseReply)
     expect(yield* Effect.flip(store.append(appendOf("a", 0, ["1"])))).toMatchObject({
       reason: "unavailable",
       message: expect.stringContaining("may or may not have been stored")
@@ -124,8 +124,8 @@ describe("a commit whose answer is lost", () => {
   })
 
   it.each([
-    ["the store finds out", patient.retryFor, "ActionRequested", ["once.succeeded", 1], 1],
-    ["the store finds out", patient.retryFor, "ActionSucceeded", ["once.succeeded", 1], 1],
+    ["the store finds out", longTimeouts.retryFor, "ActionRequested", ["once.succeeded", 1], 1],
+    ["the store finds out", longTimeouts.retryFor, "ActionSucceeded", ["once.succeeded", 1], 1],
     ["the kernel finds out", 0, "ActionSucceeded", ["once.succeeded", 1], 1],
     [
       "the kernel finds out",
@@ -139,8 +139,8 @@ describe("a commit whose answer is lost", () => {
     const handler = (input) => Effect.sync(() => (calls.push(input), input))
     const relay = await Effect.runPromise(Effect.flatMap(database, relayTo))
     let lost = false
-    relay.onNext(event, (caught) => ((lost = true), loseAnswer(caught)))
-    const stores = PostgresStore.layer({ url: relay.url, ...patient, retryFor })
+    relay.onNext(event, (caught) => ((lost = true), loseReply(caught)))
+    const stores = PostgresStore.layer({ url: relay.url, ...longTimeouts, retryFor })
     const result = await Effect.andThen(Job.start("a", [["do", "once", 1]]), Job.result("a")).pipe(
       Effect.tap(Job.verify("a")),
       Effect.provide(Layer.provide(Job.layer({ work: handler, once: handler }), stores)),
@@ -154,9 +154,9 @@ describe("a commit whose answer is lost", () => {
 const SYNC = 5
 
 describe("locks", () => {
-  test("a run that another transaction holds waits alone, and goes on when it is let go", function* () {
+  test("a run that another transaction holds waits alone, and goes on when it is released", function* () {
     const url = yield* database
-    const [store, hasty, other] = [yield* open(url), yield* open(url, { retryFor: 0 }), yield* outsider(url)]
+    const [store, hasty, other] = [yield* open(url), yield* open(url, { retryFor: 0 }), yield* otherConnection(url)]
     yield* together(["a", "b"].map((id) => store.append(appendOf(id, 0))))
     yield* other("BEGIN")
     yield* other("SELECT FROM seawall_runs WHERE id = 'a' FOR UPDATE")
@@ -181,7 +181,7 @@ describe("locks", () => {
     const sent = "SELECT FROM pg_stat_activity WHERE wait_event = 'ClientRead' AND backend_xid IS NOT NULL"
     yield* eventually(async () => expect(await query(url, sent)).toHaveLength(1))
     expect(yield* together(appends.map(store.append))).toEqual(["locked", "locked", "ok"])
-    yield* Effect.promise(() => loseAnswer({ ...caught, bytes: caught.bytes.subarray(-SYNC) }))
+    yield* Effect.promise(() => loseReply({ ...caught, bytes: caught.bytes.subarray(-SYNC) }))
     expect(yield* Fiber.join(stuck)).toEqual(["ok", "ok"])
   })
 
@@ -190,7 +190,10 @@ describe("locks", () => {
     needPostgres(17)
     const url = yield* database
     const relay = yield* relayTo(url)
-    const [frozen, store] = [yield* openHasty(relay.url, { timeout: "3 seconds", retryFor: 0 }), yield* open(url)]
+    const [frozen, store] = [
+      yield* openWithShortTimeout(relay.url, { timeout: "3 seconds", retryFor: 0 }),
+      yield* open(url)
+    ]
     yield* store.append(appendOf("old", 0, ["1"]))
     relay.onNext(APPEND, ({ bytes, far }) => far.write(bytes.subarray(0, -SYNC)))
     const stuck = yield* fork(together([appendOf("old", 1, ["lost"]), appendOf("new", 0, ["lost"])].map(frozen.append)))
@@ -201,7 +204,7 @@ describe("locks", () => {
     expect(yield* Fiber.join(stuck)).toEqual(["unavailable", "unavailable"])
   })
 
-  test("stores whose batches overlap in opposite orders never wait for each other, and each place goes to one", function* () {
+  test("stores whose batches overlap in opposite orders never wait for each other, and each sequence number goes to one", function* () {
     const own = yield* Effect.promise(() => postgresForTest({ deadlock_timeout: "1ms" }))
     const stores = yield* Effect.forEach([0, 1, 2, 3], () => open(own.url))
     const ids = Array.from({ length: 60 }, (_, index) => `r${index}`)
@@ -223,7 +226,7 @@ describe("locks", () => {
 describe("advice names nothing but the database, which is all that a gateway's operator can change", () => {
   test("when a table is locked, for reads as for writes", function* () {
     const url = yield* database
-    const [store, other] = [yield* openHasty(url, { retryFor: 0 }), yield* outsider(url)]
+    const [store, other] = [yield* openWithShortTimeout(url, { retryFor: 0 }), yield* otherConnection(url)]
     yield* other("BEGIN")
     yield* other("LOCK TABLE seawall_runs")
     const message = expect.stringMatching(/is locked by another connection\. Find its transaction in pg_locks[^.]*\.$/)
@@ -257,16 +260,16 @@ describe("advice names nothing but the database, which is all that a gateway's o
 })
 
 test("a stall of this process that outlasts the timeout fails no request", function* () {
-  const store = yield* openHasty(yield* database, { timeout: "3 seconds", retryFor: 0 })
+  const store = yield* openWithShortTimeout(yield* database, { timeout: "3 seconds", retryFor: 0 })
   const reading = yield* fork(outcomeOf(store.list()))
   Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 3500)
   expect(yield* Fiber.join(reading)).toBe("ok")
 })
 
-describe("a server that is away", () => {
-  test("fails a long queue in a few timeouts when it stops answering, and the store works when it is back", function* () {
+describe("a server that is unavailable", () => {
+  test("fails a long queue in a few timeouts when it stops replying, and the store works when it is back", function* () {
     const own = yield* Effect.promise(() => postgresForTest())
-    const store = yield* openHasty(own.url, { retryFor: 0 })
+    const store = yield* openWithShortTimeout(own.url, { retryFor: 0 })
     own.freeze()
     // Appends to one run never share a batch, so each would otherwise have a timeout of its own: five minutes in all.
     const appends = Array.from({ length: 1000 }, () => store.append(appendOf("a", 0)))
@@ -280,7 +283,7 @@ describe("a server that is away", () => {
 
   test("does not keep the layer from closing while it is silent", function* () {
     const [own, scope] = [yield* Effect.promise(() => postgresForTest()), yield* Scope.make()]
-    const store = yield* Scope.provide(openHasty(own.url), scope)
+    const store = yield* Scope.provide(openWithShortTimeout(own.url), scope)
     own.freeze()
     const waiting = yield* fork(together([store.append(appendOf("a", 0)), store.list()]))
     yield* Scope.close(scope, Exit.void)
@@ -289,7 +292,7 @@ describe("a server that is away", () => {
 
   test("gets the write on another connection when one goes silent", function* () {
     const relay = yield* relayTo(yield* database)
-    const store = yield* openHasty(relay.url)
+    const store = yield* openWithShortTimeout(relay.url)
     relay.onNext(APPEND, deliver)
     yield* store.append(appendOf("a", 0, ["1"]))
     expect(yield* textsOf(store, "a")).toEqual(["1"])

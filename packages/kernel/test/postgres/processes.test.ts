@@ -12,7 +12,7 @@ const winsOf = ({ output }) =>
     .map((line) => JSON.parse(line))
 
 it(
-  "through restarts and kills of a server with synchronous_commit off, the logs hold just what three processes were told",
+  "through restarts and kills of a server with synchronous_commit off, the logs hold just what was acknowledged to three processes",
   { timeout: 600_000 },
   async () => {
     // A commit that did not wait would stay in the server's memory for ten seconds, and be lost to a kill.

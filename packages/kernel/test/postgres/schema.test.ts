@@ -12,8 +12,8 @@ import {
   appendOf,
   open,
   outcomeOf,
-  outsider,
-  patient,
+  otherConnection,
+  longTimeouts,
   postgresForFile,
   sql,
   test,
@@ -27,12 +27,12 @@ const database = Effect.promise(() => server.database())
 
 const checkpointsAt = (url) =>
   Effect.map(
-    Layer.build(PostgresCheckpointStore.layer({ url, ...patient })),
+    Layer.build(PostgresCheckpointStore.layer({ url, ...longTimeouts })),
     Context.get(CheckpointStore.CheckpointStore)
   )
 
 const runAll = Effect.fnUntraced(function* (url, statements) {
-  yield* Effect.forEach(statements, yield* outsider(url))
+  yield* Effect.forEach(statements, yield* otherConnection(url))
 })
 
 const released = Effect.tap(database, (url) =>
@@ -104,7 +104,7 @@ describe("migrations", () => {
     expect(yield* sql(url, "SELECT mode FROM held")).toContainEqual({ mode: "AccessExclusiveLock" })
   })
 
-  test("a newer schema is refused, also by stores that are open, and is left as it is", function* () {
+  test("a newer schema is rejected, also by stores that are open, and is left as it is", function* () {
     const url = yield* released
     const [store, checkpoints] = [yield* open(url), yield* checkpointsAt(url)]
     yield* migrateWith(url, "ALTER TABLE seawall_runs ADD note text")
@@ -159,7 +159,7 @@ describe("sharing a database", () => {
     expect(yield* textsOf(yield* open(`${url}?options=-csearch_path%3Dpublic,two`), "a")).toEqual(["two"])
   })
 
-  test("a role needs no more than the documented grants, and is told when it lacks one", function* () {
+  test("a role needs no more than the documented grants, and a missing one is reported", function* () {
     const url = yield* released
     const asClerk = url.replace(USER, "clerk")
     yield* sql(url, `CREATE ROLE clerk LOGIN PASSWORD '${new URL(url).password}'`)

@@ -12,7 +12,7 @@ import {
   live,
   open,
   openCheckpoints,
-  openHasty,
+  openWithShortTimeout,
   sql,
   textsOf,
   together
@@ -24,7 +24,7 @@ const { promise } = Effect
 
 const setUp = Effect.tap(promise(pairForTest), ({ url }) => open(url))
 
-/** Makes a write, by a store that tries only once, which ends up on the primary alone. The standby is left down. */
+/** Makes a write, by a store that never retries, which ends up on the primary alone. The standby is left down. */
 const onPrimaryAlone = Effect.fnUntraced(function* (pair, write) {
   yield* promise(pair.standby.stop)
   const writing = yield* fork(Effect.flip(write))
@@ -52,9 +52,9 @@ const typesOn = Effect.fnUntraced(function* (server, runId) {
 describe("while a synchronous standby is down", () => {
   live("an append that times out names the standby, and is not confirmed until the standby has it", function* () {
     const pair = yield* setUp
-    const [hasty, store] = [yield* openHasty(pair.url, { retryFor: "1 second" }), yield* open(pair.url)]
+    const [hasty, store] = [yield* openWithShortTimeout(pair.url, { retryFor: "1 second" }), yield* open(pair.url)]
     yield* promise(pair.standby.stop)
-    // On a busy machine a try can time out before it reaches its commit.
+    // On a busy machine an attempt can time out before it reaches its commit.
     let round = 0
     yield* eventually(async () => {
       const error = await Effect.runPromise(Effect.flip(hasty.append(appendOf(`r${++round}`, 0, ["1"]))))
@@ -105,7 +105,7 @@ describe("while a synchronous standby is down", () => {
     expect(yield* typesOn(pair.standby, "a")).toEqual(["Started", "Cancelled"])
   })
 
-  live("a status or a result is not told ahead of the standby", function* () {
+  live("a status or a result is not returned ahead of the standby", function* () {
     const pair = yield* setUp
     const first = yield* boot(Job, pair.url, { retryFor: 0 })
     const [second, third] = [yield* boot(Job, pair.url), yield* boot(Job, pair.url)]
@@ -119,7 +119,7 @@ describe("while a synchronous standby is down", () => {
     expect((yield* result).message).toContain("kept")
   })
 
-  live("a worker that reloads a run starts no action that the standby has not heard of", function* () {
+  live("a worker that reloads a run starts no action that the standby has not received", function* () {
     const pair = yield* setUp
     const calls = []
     const handle = (input, { attempt }) => Effect.sync(() => (calls.push(attempt), input))

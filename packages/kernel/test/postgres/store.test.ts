@@ -13,7 +13,7 @@ import {
   appendOf,
   open,
   PASSWORD,
-  patient,
+  longTimeouts,
   postgresForFile,
   postgresForTest,
   relayTo,
@@ -51,7 +51,7 @@ describe("commits", () => {
     expect(yield* together(appends.map(store.append))).toEqual(["query", "AppendRefused", "ok"])
   })
 
-  test("closing the layer first commits the appends that are waiting", function* () {
+  test("closing the layer first commits the pending appends", function* () {
     const [url, scope] = [yield* database, yield* Scope.make()]
     const store = yield* Scope.provide(open(url), scope)
     const appending = yield* Effect.forkChild(store.append(appendOf("a", 0)), { startImmediately: true })
@@ -87,7 +87,7 @@ describe("commits", () => {
     const hide = (real) =>
       new Proxy({}, { get: (_, key) => (key === "connection" ? undefined : real[key]?.bind?.(real)) })
     const hiding = Object.create(client, { reserve: { value: Effect.map(client.reserve, hide) } })
-    yield* Effect.provideService(storesOf(PostgresStore.layerWithClient(patient)), PgClient.PgClient, hiding)
+    yield* Effect.provideService(storesOf(PostgresStore.layerWithClient(longTimeouts)), PgClient.PgClient, hiding)
     expect(warnings).toEqual([expect.stringContaining("cannot see its driver's connections")])
   })
 
@@ -95,7 +95,7 @@ describe("commits", () => {
   test("300 runs of 4 instant actions all finish with no lease or poll having to expire", function* () {
     const Job = scripted()
     const plan = [1, 2, 3, 4].map((step) => ["do", "work", step])
-    const stores = PostgresStore.layer({ url: yield* database, ...patient })
+    const stores = PostgresStore.layer({ url: yield* database, ...longTimeouts })
     const results = yield* Effect.forEach(
       Array.from({ length: 300 }, (_, run) => `r${run}`),
       (id) => Effect.andThen(Job.start(id, plan), Job.result(id)),
@@ -129,7 +129,7 @@ describe("values", () => {
     const bytes = new Uint8Array(Uint32Array.from({ length: 6 * 2 ** 20 }, (_, index) => index).buffer)
     yield* store.snapshots.save("a", { seq: 1, bytes })
     expect(Buffer.compare(Option.getOrThrow(yield* store.snapshots.latest("a", 1)).bytes, bytes)).toBe(0)
-    const context = yield* Layer.build(PostgresCheckpointStore.layer({ url, ...patient }))
+    const context = yield* Layer.build(PostgresCheckpointStore.layer({ url, ...longTimeouts }))
     const checkpoints = Context.get(context, CheckpointStore.CheckpointStore)
     yield* checkpoints.save("a", Checkpoint.addMemory(Checkpoint.make(), "big", bytes))
     expect(Buffer.compare((yield* checkpoints.load("a")).chunks[0].data, bytes)).toBe(0)
@@ -141,7 +141,7 @@ describe("an application's own client", () => {
     const url = `${yield* database}?options=-csynchronous_commit%3Doff`
     const context = yield* Layer.build(PostgresStore.layerClient({ url, maxConnections: 2 }))
     const client = Context.get(context, PgClient.PgClient)
-    const store = yield* Effect.provide(storesOf(PostgresStore.layerWithClient(patient)), context)
+    const store = yield* Effect.provide(storesOf(PostgresStore.layerWithClient(longTimeouts)), context)
     yield* Effect.flip(client.withTransaction(Effect.andThen(store.append(appendOf("a", 0)), Effect.fail("undo"))))
     expect(yield* textsOf(store, "a")).toEqual(["{}"])
     const settings = client`SELECT current_setting('synchronous_commit') AS sync, current_setting('lock_timeout') AS lock`
@@ -161,7 +161,7 @@ describe("a URL", () => {
     expect(PostgresStore.describeUrl(Redacted.make(url))).toEqual(Result.succeed(label))
   })
 
-  test("that is malformed is refused, and no error holds any of its password", function* () {
+  test("that is malformed is rejected, and no error holds any of its password", function* () {
     const place = `127.0.0.1:${server.port}`
     const malformed = [
       ...["1/hush", "1?hush", "1#hush", "a/hush", "hush%", "a@b/hush"].map(
@@ -186,7 +186,7 @@ describe("a URL", () => {
     }
   })
 
-  test("that leads nowhere gives an error with the cause, and without the password", function* () {
+  test("that leads nowhere fails with the cause, and without the password", function* () {
     const urls = [
       [server.url.replace(PASSWORD, "hush"), "password authentication failed"],
       [`${server.url}_not`, 'database "postgres_not" does not exist'],
@@ -200,7 +200,7 @@ describe("a URL", () => {
     }
   })
 
-  test("comes with options that are refused by name if they make no sense", function* () {
+  test("comes with options that are rejected by name if they are invalid", function* () {
     const error = yield* Effect.flip(open(server.url, { schema: "", timeout: 0, maxConnections: 0, path: "x" }))
     expect(error.problems.map(({ option }) => option).toSorted()).toEqual([
       "maxConnections",

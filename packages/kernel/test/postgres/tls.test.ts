@@ -158,7 +158,7 @@ describeWith("openssl", "a server that takes only TLS", (openssl) => {
     expect((yield* Effect.flip(open(urlOf("localhost", "channel_binding=require")))).message).toContain("certificate")
   })
 
-  test("is refused, with what to do, when it cannot be trusted or the URL is wrong", function* () {
+  test("is rejected, with advice, when it cannot be trusted or the URL is wrong", function* () {
     const cases = [
       [urlOf("localhost", ""), "add sslmode=require"],
       ...["sslmode=require", "sslmode=verify-ca", "sslmode=prefer", "ssl=true", "sslrootcert=system"].map((search) => [

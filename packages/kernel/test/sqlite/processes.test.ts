@@ -6,7 +6,7 @@ import { dirname } from "node:path"
 import {
   appendOf,
   open,
-  outsider,
+  otherConnection,
   run,
   seeded,
   temporaryPath,
@@ -20,11 +20,11 @@ describe.skipIf(process.platform === "win32")("real processes", { timeout: 300_0
   test("SIGKILL loses no acknowledged append, and leaves none in part", function* () {
     const [path, pick] = [yield* temporaryPath, seeded(11)]
     for (let kill = 0; kill < 6; kill++) {
-      const { end, said, stderr } = yield* run([...writer, "endless", path], 8 + pick(500))
+      const { end, printed, stderr } = yield* run([...writer, "endless", path], 8 + pick(500))
       expect(end, stderr).toBe("SIGKILL")
       yield* Effect.gen(function* () {
         const store = yield* open(path, { readOnly: kill % 2 === 0 })
-        for (const [id, acknowledged] of new Map(said)) {
+        for (const [id, acknowledged] of new Map(printed)) {
           const { seq, hash } = Option.getOrThrow(yield* store.get(id))
           const events = yield* store.read(id, 0, Infinity)
           expect([acknowledged, acknowledged + 2]).toContain(seq)
@@ -32,16 +32,16 @@ describe.skipIf(process.platform === "win32")("real processes", { timeout: 300_0
         }
       }).pipe(Effect.scoped)
     }
-    expect((yield* outsider(path)).prepare("PRAGMA integrity_check").all()).toEqual([{ integrity_check: "ok" }])
+    expect((yield* otherConnection(path)).prepare("PRAGMA integrity_check").all()).toEqual([{ integrity_check: "ok" }])
   })
 
-  test("three processes make one file together, and each place in a log goes to one of them", function* () {
+  test("three processes make one file together, and each sequence number in a log goes to one of them", function* () {
     const path = yield* temporaryPath
     const one = run([...writer, "compete", path, "100"])
     const results = yield* Effect.all([one, one, one], { concurrency: 3 })
     for (const { end, stderr } of results) expect(end, stderr).toBe(0)
     const log = yield* textsOf(yield* open(path), "a")
-    expect(results.flatMap(({ said }) => said).toSorted(([a], [b]) => a - b)).toEqual(
+    expect(results.flatMap(({ printed }) => printed).toSorted(([a], [b]) => a - b)).toEqual(
       log.map((pid, at) => [at + 1, pid])
     )
     expect(log).toHaveLength(300)
@@ -55,12 +55,12 @@ describe.skipIf(process.platform === "win32")("real processes", { timeout: 300_0
     expect((yield* run([...writer, "compete", path, "1"])).end).toBe(0)
     expect(fs.existsSync(`${path}-wal`)).toBe(true)
     yield* store.append(appendOf("a", 2))
-    expect((yield* run([...writer, "compete", path, "1"])).said[0][0]).toBe(4)
+    expect((yield* run([...writer, "compete", path, "1"])).printed[0][0]).toBe(4)
   })
 
-  test("a file or folder that cannot be written is refused until it can", function* () {
-    const { said, stderr } = yield* run([...writer, "permissions", yield* temporaryPath])
-    expect(said, stderr).toEqual([
+  test("a file or folder that cannot be written is rejected until it can", function* () {
+    const { printed, stderr } = yield* run([...writer, "permissions", yield* temporaryPath])
+    expect(printed, stderr).toEqual([
       ["readOnly", true, "ok"],
       ["readOnly", true, "ok"]
     ])
@@ -72,8 +72,8 @@ describe.skipIf(process.platform === "win32")("real processes", { timeout: 300_0
   ]
 
   test("a limit on file size fails the append that passes it, and not the rest of its batch", function* () {
-    const { said, stderr } = yield* run([...underSizeLimit(2000), ...writer, "large", yield* temporaryPath])
-    expect(said, stderr).toEqual(onlyTheLargeFails)
+    const { printed, stderr } = yield* run([...underSizeLimit(2000), ...writer, "large", yield* temporaryPath])
+    expect(printed, stderr).toEqual(onlyTheLargeFails)
   })
 
   // The mount is in a namespace of the child's own, and goes when the child does.
@@ -84,17 +84,17 @@ describe.skipIf(process.platform === "win32")("real processes", { timeout: 300_0
     const onSmallDisk = (mode) =>
       Effect.flatMap(temporaryPath, (path) => run(["unshare", ...inSmallDisk(dirname(path)), ...writer, mode, path]))
 
-    test("a full disk fails appends but not reads, and the open store goes on once there is room", function* () {
-      const { said, stderr } = yield* onSmallDisk("fill")
-      expect(said, stderr).toEqual([
+    test("a full disk fails appends but not reads, and the open store goes on once there is space", function* () {
+      const { printed, stderr } = yield* onSmallDisk("fill")
+      expect(printed, stderr).toEqual([
         ["full", 1],
         ["ok", 2]
       ])
     })
 
     test("an append that is larger than the disk does not fail the rest of its batch", function* () {
-      const { said, stderr } = yield* onSmallDisk("large")
-      expect(said, stderr).toEqual(onlyTheLargeFails)
+      const { printed, stderr } = yield* onSmallDisk("large")
+      expect(printed, stderr).toEqual(onlyTheLargeFails)
     })
   })
 

@@ -12,7 +12,7 @@ import {
   filesIn,
   open,
   outcomeOf,
-  outsider,
+  otherConnection,
   run,
   temporaryPath,
   test,
@@ -32,7 +32,7 @@ const isUnfinished = (path) => {
 
 const tryOpen = (path, options) => outcomeOf(Effect.scoped(open(path, options)))
 
-/** Reads the log, first without writing, which repairs nothing. It gives the log's length. */
+/** Reads the log, first without writing, which repairs nothing. Returns the log's length. */
 const expectWhole = Effect.fnUntraced(function* (path) {
   const lengths = []
   for (const readOnly of [true, false]) {
@@ -40,7 +40,7 @@ const expectWhole = Effect.fnUntraced(function* (path) {
     expect(texts.findIndex((text, at) => text !== largeText(at + 1))).toBe(-1)
     lengths.push(texts.length)
   }
-  const check = Effect.map(outsider(path), (database) => database.prepare("PRAGMA integrity_check").all())
+  const check = Effect.map(otherConnection(path), (database) => database.prepare("PRAGMA integrity_check").all())
   expect(yield* Effect.scoped(check)).toEqual([{ integrity_check: "ok" }])
   expect(lengths[1]).toBe(lengths[0])
   return lengths[0]
@@ -49,18 +49,18 @@ const expectWhole = Effect.fnUntraced(function* (path) {
 /** A store that was filled to a limit on file size and then closed, and the number of events in it. */
 const filled = Effect.gen(function* () {
   const path = yield* temporaryPath
-  const { end, said, stderr } = yield* run([...underSizeLimit(12_288), ...grow(path, 1000)])
-  expect([end, said.at(-1), isUnfinished(path)], stderr).toEqual([0, "full", true])
-  return { path, acknowledged: said.at(-2) }
+  const { end, printed, stderr } = yield* run([...underSizeLimit(12_288), ...grow(path, 1000)])
+  expect([end, printed.at(-1), isUnfinished(path)], stderr).toEqual([0, "full", true])
+  return { path, acknowledged: printed.at(-2) }
 })
 
 describe.skipIf(process.platform === "win32")("unfinished files", { timeout: 300_000 }, () => {
   test("a store that reached a limit on file size opens under the limit, and whole once it is lifted", function* () {
     const { path, acknowledged } = yield* filled
     const again = yield* run([...underSizeLimit(12_288), ...grow(path, 1)])
-    expect([again.end, again.said], again.stderr).toEqual([0, ["full"]])
+    expect([again.end, again.printed], again.stderr).toEqual([0, ["full"]])
     expect(yield* expectWhole(path)).toBe(acknowledged)
-    expect((yield* run(grow(path, 1))).said).toEqual([acknowledged + 1])
+    expect((yield* run(grow(path, 1))).printed).toEqual([acknowledged + 1])
   })
 
   test("without its WAL, such a store is damaged", function* () {
@@ -87,7 +87,7 @@ describe.skipIf(process.platform === "win32")("unfinished files", { timeout: 300
       outcomes.add(yield* tryOpen(path, { readOnly: count % 2 === 0, busyTimeout: "1 minute" }))
       yield* turns(1)
     }
-    expect([[...outcomes], (yield* Fiber.join(writing)).said.at(-1)]).toEqual([["ok"], 800])
+    expect([[...outcomes], (yield* Fiber.join(writing)).printed.at(-1)]).toEqual([["ok"], 800])
   })
 
   test("a half-made store that another process rolls back during the open is not foreign", function* () {
@@ -103,9 +103,9 @@ describe.skipIf(process.platform === "win32")("unfinished files", { timeout: 300
 
   describeWithFaults("with a fault at a chosen system call", (inject) => {
     const killedAt = Effect.fnUntraced(function* (file, call, when, command) {
-      const { end, said, stderr } = yield* run([...inject(file, call, `signal=KILL:when=${when}`), ...command])
+      const { end, printed, stderr } = yield* run([...inject(file, call, `signal=KILL:when=${when}`), ...command])
       expect(end, stderr).toBe("SIGKILL")
-      return said.at(-1)
+      return printed.at(-1)
     })
 
     // Once a store is made, only checkpoints write to the file itself: about 900 pages each, the header first.
@@ -130,7 +130,7 @@ describe.skipIf(process.platform === "win32")("unfinished files", { timeout: 300
       { moment: "before its first fsync", call: "fsync", when: 1 },
       { moment: "in its switch to WAL", call: "fsync", when: 2 }
     ]) {
-      test(`a new file whose maker was killed ${moment} is finished by the next writer`, function* () {
+      test(`a new file whose creator was killed ${moment} is finished by the next writer`, function* () {
         const path = yield* temporaryPath
         yield* killedAt(path, call, when, grow(path, 1))
         expect(fs.readdirSync(dirname(path))).toEqual(["runs.db", "runs.db-journal"])
@@ -155,8 +155,8 @@ describe.skipIf(process.platform === "win32")("unfinished files", { timeout: 300
     test("a full disk during a checkpoint loses nothing", function* () {
       const path = yield* temporaryPath
       yield* Effect.scoped(open(path))
-      const { said, stderr } = yield* run([...inject(path, "pwrite64", "error=ENOSPC:when=50+"), ...grow(path, 100)])
-      expect([said.at(-1), isUnfinished(path)], stderr).toEqual([100, true])
+      const { printed, stderr } = yield* run([...inject(path, "pwrite64", "error=ENOSPC:when=50+"), ...grow(path, 100)])
+      expect([printed.at(-1), isUnfinished(path)], stderr).toEqual([100, true])
       expect(yield* expectWhole(path)).toBe(100)
     })
   })

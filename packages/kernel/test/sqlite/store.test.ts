@@ -14,7 +14,7 @@ import {
   filesIn,
   open,
   outcomeOf,
-  outsider,
+  otherConnection,
   temporaryFolder,
   temporaryPath,
   test,
@@ -48,7 +48,7 @@ describe("opening", () => {
     expect([store.pollMillis, other.pollMillis, yield* textsOf(other, "a")]).toEqual([1000, 250, ["{}"]])
   })
 
-  test("without create, a missing or empty file is refused and nothing is made", function* () {
+  test("without create, a missing or empty file is rejected and nothing is made", function* () {
     const folder = yield* temporaryFolder
     fs.writeFileSync(join(folder, "empty"), "")
     for (const path of [join(folder, "empty"), join(folder, "no", "runs.db")]) {
@@ -75,14 +75,14 @@ describe("opening", () => {
     }
   })
 
-  test("a foreign file is refused, and not a byte in its folder changes", function* () {
+  test("a foreign file is rejected, and not a byte in its folder changes", function* () {
     const folder = yield* temporaryFolder
     const texts = { text: "not a database\n".repeat(99), short: "ab", byte: "x" }
     for (const [name, text] of Object.entries(texts)) fs.writeFileSync(join(folder, name), text)
     const setUps = { plain: "", wal: "PRAGMA journal_mode = WAL;", branded: "PRAGMA application_id = 7;" }
     for (const [name, setUp] of Object.entries(setUps)) {
       yield* Effect.scoped(
-        Effect.map(outsider(join(folder, name)), (database) => {
+        Effect.map(otherConnection(join(folder, name)), (database) => {
           database.exec(`${setUp} CREATE TABLE runs (x)`)
           // As a crash would leave it, with its table only in the WAL.
           if (name === "wal")
@@ -100,14 +100,14 @@ describe("opening", () => {
     expect(filesIn(folder)).toEqual(before)
   })
 
-  test("a store that was cut short is damaged", function* () {
+  test("a store that was truncated is damaged", function* () {
     const path = yield* written
     fs.truncateSync(path, 8192)
     yield* expectFailure(open(path), path, "damaged", "backup")
     expect(fs.statSync(path).size).toBe(8192)
   })
 
-  test("a read-only store sees a writer's commits and refuses every write", function* () {
+  test("a read-only store sees a writer's commits and rejects every write", function* () {
     const path = yield* written
     const reader = yield* open(path, { readOnly: true })
     yield* (yield* open(path)).append(appendOf("a", 1, ["2"]))
@@ -134,7 +134,7 @@ describe("the schema", () => {
       Option.some({ seq: 2, bytes: Uint8Array.of(0, 1, 255) })
     )
     yield* store.append(appendOf("order-1", 2))
-    const [old, fresh] = [yield* outsider(path), yield* outsider(yield* written)]
+    const [old, fresh] = [yield* otherConnection(path), yield* otherConnection(yield* written)]
     const tables = "SELECT sql FROM sqlite_schema ORDER BY name"
     expect(old.prepare(tables).all()).toEqual(fresh.prepare(tables).all())
   })
@@ -142,14 +142,14 @@ describe("the schema", () => {
   test("a backup made with VACUUM INTO while the store is open is a store", function* () {
     const path = yield* written
     yield* (yield* open(path)).append(appendOf("a", 1, ["2"]))
-    const other = yield* outsider(path)
+    const other = yield* otherConnection(path)
     other.prepare("VACUUM INTO ?").run(`${path}.copy`)
     expect(yield* textsOf(yield* open(`${path}.copy`, { readOnly: true }), "a")).toEqual(["1", "2"])
   })
 
-  test("a newer one is refused, also by a store that is already open", function* () {
+  test("a newer one is rejected, also by a store that is already open", function* () {
     const path = yield* written
-    const [store, other] = [yield* open(path), yield* outsider(path)]
+    const [store, other] = [yield* open(path), yield* otherConnection(path)]
     other.exec("INSERT INTO seawall_migrations VALUES (99, 'later')")
     for (const use of [open(path), open(path, { readOnly: true }), store.append(appendOf("a", 1)), store.get("a")]) {
       yield* expectFailure(use, path, "newer", "version 99, and this release knows only up to 1. Upgrade")
@@ -171,7 +171,7 @@ describe("the schema", () => {
   })
 
   test("every query searches the index meant for it, and none sorts", function* () {
-    const database = yield* outsider(yield* written)
+    const database = yield* otherConnection(yield* written)
     const searches = {
       updateRun: "runs_by_id (id=?)",
       advanceRun: "runs_by_id (id=?)",
@@ -221,7 +221,7 @@ describe("the schema", () => {
     yield* store.snapshots.save("a", { seq: 2, bytes: Uint8Array.of(1) })
     yield* store.prune({ before: Infinity }, 1)
     const left = "SELECT 1 FROM runs UNION ALL SELECT 1 FROM events UNION ALL SELECT 1 FROM snapshots"
-    expect((yield* outsider(path)).prepare(left).all()).toEqual([])
+    expect((yield* otherConnection(path)).prepare(left).all()).toEqual([])
   })
 })
 
@@ -242,7 +242,7 @@ describe("commits", () => {
     expect([outcomes, commitsIn(path)]).toEqual([[...Array(51).fill("ok"), "AppendRefused"], 10])
   })
 
-  test("closing commits what is waiting, and later calls fail", function* () {
+  test("closing commits the pending writes, and later calls fail", function* () {
     const [path, scope] = [yield* temporaryPath, yield* Scope.make()]
     const store = yield* Scope.provide(open(path), scope)
     const writing = yield* fork(together([store.append(appendOf("a", 0, ["1"])), store.append(appendOf("a", 0))]))
@@ -256,7 +256,7 @@ describe("commits", () => {
 
   test("a lock fails writes after busyTimeout, but not reads or opening, and nothing is lost", function* () {
     const path = yield* written
-    const other = yield* outsider(path)
+    const other = yield* otherConnection(path)
     other.exec("BEGIN IMMEDIATE")
     const store = yield* open(path, { busyTimeout: "20 millis" })
     yield* expectFailure(store.append(appendOf("a", 1)), path, "locked", "End its transaction, or stop that program.")
@@ -268,7 +268,7 @@ describe("commits", () => {
 
   test("the event loop turns while a write waits for a lock", function* () {
     const path = yield* written
-    const [store, other] = [yield* open(path, { busyTimeout: "1 hour" }), yield* outsider(path)]
+    const [store, other] = [yield* open(path, { busyTimeout: "1 hour" }), yield* otherConnection(path)]
     other.exec("BEGIN IMMEDIATE")
     const writing = yield* fork(store.append(appendOf("b", 0)))
     yield* turns(20)
@@ -281,11 +281,11 @@ describe("commits", () => {
   test("opening waits for an exclusive lock, and can be interrupted or time out", function* () {
     const path = yield* written
     const holder = yield* Scope.make()
-    const other = yield* Scope.provide(outsider(path), holder)
+    const other = yield* Scope.provide(otherConnection(path), holder)
     other.exec("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE")
     yield* expectFailure(open(path, { busyTimeout: 0 }), path, "locked", "End its transaction, or stop that program.")
-    const patient = fork(open(path, { busyTimeout: "1 hour" }))
-    const [abandoned, kept] = [yield* patient, yield* patient]
+    const longTimeouts = fork(open(path, { busyTimeout: "1 hour" }))
+    const [abandoned, kept] = [yield* longTimeouts, yield* longTimeouts]
     yield* turns(10)
     yield* Fiber.interrupt(abandoned)
     yield* Scope.close(holder, Exit.void)

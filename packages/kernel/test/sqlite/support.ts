@@ -16,13 +16,13 @@ export const temporaryPath = Effect.map(temporaryFolder, (folder) => join(folder
 export const open = (path, options = {}) => storesOf(SqliteStore.layer({ path, ...options }))
 
 /** Another program's connection to the file. */
-export const outsider = (path) =>
+export const otherConnection = (path) =>
   Effect.acquireRelease(
     Effect.sync(() => new DatabaseSync(path)),
     (database) => Effect.sync(() => database.close())
   )
 
-/** The commits in a store's WAL: the frames whose header gives the size of the database. */
+/** The commits in a store's WAL: the frames whose header holds the size of the database. */
 export const commitsIn = (path) => {
   const wal = fs.readFileSync(`${path}-wal`)
   let commits = 0
@@ -40,11 +40,11 @@ export const run = ([command, ...args], lines = Infinity) =>
     child.stderr.on("data", (chunk) => (stderr += chunk))
     child.stdout.on("data", (chunk) => (stdout += chunk).split("\n").length > lines && child.kill("SIGKILL"))
     child.on("close", (code, signal) => {
-      const said = stdout
+      const printed = stdout
         .split("\n")
         .slice(0, -1)
         .map((line) => JSON.parse(line))
-      resume(Effect.succeed({ end: signal ?? code, stderr, said }))
+      resume(Effect.succeed({ end: signal ?? code, stderr, printed }))
     })
     return Effect.sync(() => child.kill("SIGKILL"))
   })

@@ -37,7 +37,4 @@ export const checkSize = (size: number, options: DecodeOptions | undefined, limi
 
 /** Untrusted text as it appears in a message: quoted, shortened, and with control characters escaped. */
 export const quote = (text: string): string =>
-  JSON.stringify(text.length > 300 ? `${text.slice(0, 300)}...` : text).replace(
-    /[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu,
-    (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`
-  )
+  SettingsSchema.printable(JSON.stringify(text.length > 300 ? `${text.slice(0, 300)}...` : text))

@@ -9,7 +9,7 @@ const make = (options) => AdaptiveLimit.make({ name: "api", ...options })
 const mean = (values) => values.reduce((sum, value) => sum + value, 0) / values.length
 const p99 = (values) => values.toSorted((a, b) => a - b)[Math.floor(values.length * 0.99)]
 
-/** Workers that take jobs in order. Given the time of arrival and of service, it gives the job's latency. */
+/** Workers that take jobs in order. Given the time of arrival and of service, it returns the job's latency. */
 const server = (workers) => {
   const freeAt = Array(workers).fill(0)
   return (time, service) => {
@@ -25,19 +25,19 @@ const simulate = Effect.fnUntraced(function* ({ settings = {}, workers, perSecon
   const next = () => random.nextDoubleUnsafe()
   const controller = new LimitController(resolve(settings))
   const serve = server(workers)
-  const endings = new TimerHeap()
+  const completions = new TimerHeap()
   const log = []
   let inFlight = 0
   for (let time = 0; time < minutes * 60_000; time += (-Math.log(1 - next()) * 1000) / perSecond) {
-    for (let ending = endings.first; ending?.at <= time; ending = endings.first) {
-      endings.remove(ending)
-      ending.fire()
+    for (let completion = completions.first; completion?.at <= time; completion = completions.first) {
+      completions.remove(completion)
+      completion.fire()
     }
     if (inFlight >= controller.limit) continue
     inFlight++
     const [latency, generation] = [serve(time, service(time / 60_000, next())), controller.generation]
     const end = time + latency
-    endings.add(end, () => controller.record({ failed: false, latency, inFlight: inFlight--, generation }, end))
+    completions.add(end, () => controller.record({ failed: false, latency, inFlight: inFlight--, generation }, end))
     log.push({ minute: time / 60_000, latency, limit: controller.limit })
   }
   return (from, to) => {

@@ -1,7 +1,7 @@
-import { describe, expect, it } from "@effect/vitest"
+import { describe, expect } from "@effect/vitest"
 import { Balancer, Bulkhead, Deadline, Health, NoHealthyTarget, Policy, Telemetry } from "@seawall/core"
-import { Clock, Context, Effect, Exit, Fiber, Logger, Metric, Random, Scope } from "effect"
-import { column, failOn, makeBalancer, occurrences, picks, targetsOf } from "./support.ts"
+import { Clock, Context, Effect, Exit, Fiber, Metric, Random, Scope } from "effect"
+import { column, failOn, makeBalancer, occurrences, picks, targetsOf, test } from "./support.ts"
 import {
   advance,
   after,
@@ -14,13 +14,10 @@ import {
   sweepInterruptions
 } from "../support/index.ts"
 
-const test = (name, body) =>
-  it.effect(name, () => Effect.gen(body).pipe(Random.withSeed(name), Effect.provide(Logger.layer([]))))
-
 const strategies = [undefined, "firstAvailable", "roundRobin", "weighted", "random", "leastLoaded"]
 const atOnce = { initialDelay: 0, budget: false }
 
-/** Options for checks that give what `states` holds for each target, and that act on a single result. */
+/** Options for checks that return what `states` holds for each target, and that act on a single result. */
 const checkedBy = (states) => ({
   check: (id) => Effect.sync(() => states[id]),
   healthCheck: { interval: 100, failureThreshold: 1 }
@@ -138,7 +135,7 @@ describe("strategies", () => {
 })
 
 describe("health checks", () => {
-  test("with every target unhealthy, calls are refused without running", function* () {
+  test("with every target unhealthy, calls are rejected without running", function* () {
     const balancer = yield* makeBalancer("ab", checkedBy({ a: false, b: false }))
     const error = yield* Effect.flip(balancer.execute(() => Effect.die("ran")))
     expect(error).toBeInstanceOf(NoHealthyTarget)
@@ -146,7 +143,7 @@ describe("health checks", () => {
     expect(error.retryAfter).toBeUndefined()
   })
 
-  test("a new balancer serves before its checks answer, but a new target waits for its own", function* () {
+  test("a new balancer serves before its checks return, but a new target waits for its own", function* () {
     const balancer = yield* makeBalancer("a", { check: () => Effect.sleep(50) })
     expect(yield* picks(balancer, 1)).toBe("a")
     yield* advance(50)
@@ -243,18 +240,18 @@ describe("replacing the targets", () => {
     expect(yield* balancer.stats).toMatchObject({ active: 0, ejections: 0, targets: [{ load: 0, failures: 0 }, {}] })
   })
 
-  test("there may be none, and then calls are refused", function* () {
+  test("there may be none, and then calls are rejected", function* () {
     const balancer = yield* makeBalancer("")
     expect((yield* Effect.flip(balancer.execute(Effect.succeed))).message).toMatch(/has no target\. Give it one/)
     expect((yield* balancer.health).status).toBe("unhealthy")
   })
 
-  test("a bad list is refused whole", function* () {
+  test("a bad list is rejected whole", function* () {
     const balancer = yield* makeBalancer("ab")
-    const refused = (targets) => Effect.map(Effect.flip(balancer.setTargets(targets)), ({ message }) => message)
-    expect(yield* refused(targetsOf("cdc"))).toBe('Invalid options for "pool": targets[2].id repeats "c"')
-    expect(yield* refused(targetsOf({ c: -1 }))).toMatch(/targets\[0\]\.weight must be a whole number from 0/)
-    expect(yield* refused(["http://c"])).toMatch(/targets\[0\] must be a target with an id and a value/)
+    const rejection = (targets) => Effect.map(Effect.flip(balancer.setTargets(targets)), ({ message }) => message)
+    expect(yield* rejection(targetsOf("cdc"))).toBe('Invalid options for "pool": targets[2].id repeats "c"')
+    expect(yield* rejection(targetsOf({ c: -1 }))).toMatch(/targets\[0\]\.weight must be a whole number from 0/)
+    expect(yield* rejection(["http://c"])).toMatch(/targets\[0\] must be a target with an id and a value/)
     expect(yield* column(balancer, "id")).toEqual(["a", "b"])
   })
 })
@@ -340,7 +337,7 @@ describe("under a stack", () => {
     expect([released, yield* column(balancer, "failures")]).toEqual([["a"], [1, 0]])
   })
 
-  test("the stack's classifier also judges the targets", function* () {
+  test("the stack's classifier also classifies the targets' attempts", function* () {
     const balancer = yield* makeBalancer("ab")
     const hooks = { classifyError: () => "neutral", classifyResult: () => "failure" }
     yield* picks(balancer.through(yield* Policy.make({ name: "s", ...hooks })), 2, failOn("a"))
@@ -467,7 +464,7 @@ describe("counting", () => {
 })
 
 describe("making and closing", () => {
-  test("closing waits for running checks, starts no more, and refuses calls", function* () {
+  test("closing waits for running checks, starts no more, and rejects calls", function* () {
     let runs = 0
     const check = () => (runs++, Effect.onInterrupt(Effect.never, () => Effect.sleep(50)))
     const scope = yield* Scope.make()
@@ -497,7 +494,7 @@ describe("making and closing", () => {
     [{ targets: targetsOf({ a: NaN }) }, "targets[0].weight must be"],
     [{ targets: undefined }, "targets must be a list of targets"]
   ]) {
-    test(`refuses nonsense: ${problem}`, function* () {
+    test(`rejects invalid options: ${problem}`, function* () {
       const error = yield* Effect.flip(Balancer.make({ name: "pool", targets: [], ...options }))
       expect(error.message).toContain(`Invalid options for "pool": ${problem}`)
     })

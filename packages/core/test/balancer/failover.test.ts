@@ -1,11 +1,8 @@
-import { describe, expect, it } from "@effect/vitest"
+import { describe, expect } from "@effect/vitest"
 import { Bulkhead, Health, Policy } from "@seawall/core"
-import { Effect, Logger, Random } from "effect"
-import { column, failOn, makeBalancer, occurrences, picks } from "./support.ts"
+import { Effect } from "effect"
+import { column, failOn, makeBalancer, occurrences, picks, test } from "./support.ts"
 import { advance, after, defectOf, finish, sweepInterruptions } from "../support/index.ts"
-
-const test = (name, body) =>
-  it.effect(name, () => Effect.gen(body).pipe(Random.withSeed(name), Effect.provide(Logger.layer([]))))
 
 const shouldFailOver = (error) => String(error).endsWith("is down")
 
@@ -86,7 +83,7 @@ describe("failover", () => {
     expect(yield* column(balancer, "attempts")).toEqual([1, 1, 0])
   })
 
-  test("keeps the real error if pick refuses the other targets", function* () {
+  test("keeps the real error if pick rejects the other targets", function* () {
     const pick = (candidates) => candidates.find(({ id }) => id === "a")
     const balancer = yield* makeBalancer("ab", { pick, shouldFailOver })
     expect(yield* Effect.flip(balancer.execute(failOn("a")))).toBe("a is down")
@@ -104,7 +101,7 @@ describe("failover", () => {
   })
 })
 
-describe("a health check that gives neutral", () => {
+describe("a health check that returns neutral", () => {
   test("changes neither a target's status nor its run of failures", function* () {
     const down = Health.unhealthy("Down.")
     const results = [true, down, "neutral", "neutral", down, "neutral", true]

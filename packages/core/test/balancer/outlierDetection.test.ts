@@ -1,18 +1,15 @@
-import { describe, expect, it } from "@effect/vitest"
+import { describe, expect } from "@effect/vitest"
 import { Balancer, Deadline, Policy } from "@seawall/core"
-import { Duration, Effect, Logger, Random } from "effect"
-import { column, failOn, makeBalancer, occurrences, picks, targetsOf } from "./support.ts"
+import { Duration, Effect, Random } from "effect"
+import { column, failOn, makeBalancer, occurrences, picks, targetsOf, test } from "./support.ts"
 import { advance, after, collect, finish, now, settle, start } from "../support/index.ts"
-
-const test = (name, body) =>
-  it.effect(name, () => Effect.gen(body).pipe(Random.withSeed(name), Effect.provide(Logger.layer([]))))
 
 const ejected = (balancer) =>
   Effect.map(balancer.stats, ({ targets }) =>
     targets.flatMap(({ id, status }) => (status === "ejected" ? [id] : [])).join("")
   )
 
-/** Gives an effect that lists the ejections so far, as `[target, reason, milliseconds]`. */
+/** Returns an effect that lists the ejections so far, as `[target, reason, milliseconds]`. */
 const watchEjections = (balancer) =>
   Effect.map(collect(balancer.events), (events) =>
     Effect.map(settle, () =>
@@ -51,7 +48,7 @@ describe("ejection for failures", () => {
     expect(yield* picks(balancer, 2, failOn("a"))).toBe("ab")
   })
 
-  /** A balancer whose target `a` is ejected by `cycle`, which then waits out the ejection and gives its length. */
+  /** A balancer whose target `a` is ejected by `cycle`, which then waits out the ejection and returns its length. */
   const cycling = Effect.fnUntraced(function* () {
     const ejection = { failureThreshold: 2, duration: 1000, maxDuration: 10_000 }
     const balancer = yield* makeBalancer("ab", { strategy: "firstAvailable", ejection })
@@ -68,7 +65,7 @@ describe("ejection for failures", () => {
     return { balancer, cycle, wellFor }
   })
 
-  test("a target dead for 20 cycles is ejected every time, up to a cap that a healthy spell shrinks", function* () {
+  test("a target dead for 20 cycles is ejected every time, up to a cap that a healthy period shrinks", function* () {
     const { cycle, wellFor } = yield* cycling()
     expect(yield* Effect.replicateEffect(cycle, 20)).toEqual([1000, 2000, 4000, 8000, ...Array(16).fill(10_000)])
     yield* wellFor(2000)
@@ -85,7 +82,7 @@ describe("ejection for failures", () => {
     expect(yield* cycle).toBe(4000)
   })
 
-  test("a healthy spell ends at the first failure of the run that ejects, not the last", function* () {
+  test("a healthy period ends at the first failure of the run that ejects, not the last", function* () {
     const { balancer, cycle, wellFor } = yield* cycling()
     const ejections = yield* watchEjections(balancer)
     yield* Effect.all([cycle, wellFor(10), picks(balancer, 1, failOn("a")), advance("1 hour")])
@@ -121,7 +118,7 @@ describe("the share that can be ejected", () => {
     })
   }
 
-  test("with every target ejected, the refusal says when the first returns", function* () {
+  test("with every target ejected, the rejection says when the first returns", function* () {
     const balancer = yield* makeBalancer("ab", { ejection: { failureThreshold: 1, duration: 1000, maxShare: 1 } })
     yield* Effect.all([picks(balancer, 1, failOn("ab")), advance(300), picks(balancer, 1, failOn("ab"))])
     const error = yield* Effect.flip(balancer.execute(Effect.succeed))
@@ -267,7 +264,7 @@ describe("ejection for latency", () => {
   })
 })
 
-describe("an attempt that is judged later", () => {
+describe("an attempt whose outcome is deferred", () => {
   const options = { strategy: "firstAvailable", ejection: { failureThreshold: 3 } }
   const stream = (balancer) => balancer.execute(() => Balancer.judgeLater)
   const totals = (balancer) => Effect.map(balancer.stats, ({ successes, failures }) => [successes, failures])
@@ -281,7 +278,7 @@ describe("an attempt that is judged later", () => {
     expect([yield* ejected(balancer), yield* totals(balancer)]).toEqual(["a", [0, 3]])
   })
 
-  test("ends the run when it is judged a success", function* () {
+  test("ends the streak of failures when it is settled as a success", function* () {
     const balancer = yield* makeBalancer("ab", options)
     for (const outcome of ["failure", "failure", "success", "failure", "neutral", "failure"])
       (yield* stream(balancer))(outcome)
@@ -296,7 +293,7 @@ describe("an attempt that is judged later", () => {
     expect([yield* ejected(balancer), yield* totals(balancer), (yield* balancer.stats).active]).toEqual(["", [0, 4], 0])
   })
 
-  test("counts once, whether the verdict comes early, twice, or for an attempt that failed", function* () {
+  test("counts once, whether the outcome comes early, twice, or for an attempt that failed", function* () {
     const balancer = yield* makeBalancer("ab")
     const judge = yield* balancer.execute(() =>
       Effect.tap(Balancer.judgeLater, (early) => Effect.sync(() => early("failure")))

@@ -1,5 +1,10 @@
+import { it } from "@effect/vitest"
 import { Balancer } from "@seawall/core"
-import { Effect } from "effect"
+import { Effect, Logger, Random } from "effect"
+
+/** A test on `TestClock`, with its name as the random seed, and no log output. */
+export const test = (name, body) =>
+  it.effect(name, () => Effect.gen(body).pipe(Random.withSeed(name), Effect.provide(Logger.layer([]))))
 
 /** Targets whose values are their ids, from `"abc"` or from `{ a: weight }`. */
 export const targetsOf = (spec) =>
@@ -11,7 +16,7 @@ export const targetsOf = (spec) =>
 
 export const makeBalancer = (spec, options) => Balancer.make({ name: "pool", targets: targetsOf(spec), ...options })
 
-/** Makes calls one after another, and gives the targets of all their attempts as one string. */
+/** Makes calls one after another, and returns the targets of all their attempts as one string. */
 export const picks = Effect.fnUntraced(function* (balanced, calls, use = () => Effect.void) {
   let seen = ""
   for (let call = 0; call < calls; call++) yield* Effect.exit(balanced.execute((id) => ((seen += id), use(id))))

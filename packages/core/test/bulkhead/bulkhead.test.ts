@@ -7,12 +7,12 @@ import { advance, collect, errorOf, finish, settle, start } from "../support/ind
 const callers = (bulkhead) => {
   const started = []
   const enter = Effect.fnUntraced(function* (name, wrap = (call) => call) {
-    const ending = yield* Deferred.make()
-    const work = Effect.suspend(() => (started.push(name), Deferred.await(ending)))
+    const done = yield* Deferred.make()
+    const work = Effect.suspend(() => (started.push(name), Deferred.await(done)))
     const fiber = yield* start(wrap(bulkhead.execute(work)))
     return {
       fiber,
-      end: Effect.andThen(Deferred.succeed(ending, name), settle),
+      end: Effect.andThen(Deferred.succeed(done, name), settle),
       error: () => errorOf(fiber.pollUnsafe())
     }
   })
@@ -20,7 +20,7 @@ const callers = (bulkhead) => {
 }
 
 describe("Bulkhead", () => {
-  it.effect("refuses at once when it is full and has no queue", () =>
+  it.effect("rejects at once when it is full and has no queue", () =>
     Effect.gen(function* () {
       const bulkhead = yield* Bulkhead.make({ name: "db", maxConcurrent: 2 })
       const { started, enter } = callers(bulkhead)
@@ -73,7 +73,7 @@ describe("Bulkhead", () => {
     })
   )
 
-  it.effect("refuses a call that has waited for maxWait, and queues ten for each permit by default", () =>
+  it.effect("rejects a call that has waited for maxWait, and queues ten for each permit by default", () =>
     Effect.gen(function* () {
       const bulkhead = yield* Bulkhead.make({ name: "db", maxConcurrent: 2, maxWait: "100 millis" })
       const { enter } = callers(bulkhead)
@@ -159,7 +159,7 @@ describe("Bulkhead", () => {
     })
   )
 
-  it.effect("refuses its waiters, and later calls, once its scope has closed", () =>
+  it.effect("rejects its waiters, and later calls, once its scope has closed", () =>
     Effect.gen(function* () {
       const scope = yield* Scope.make()
       const bulkhead = yield* Scope.provide(Bulkhead.make({ name: "db", maxConcurrent: 1, maxWait: 1000 }), scope)

@@ -9,7 +9,7 @@ const retry = { maxAttempts: 2, initialDelay: 10 }
 const classifyResult = (value) => (value === 503 ? "failure" : "success")
 const retaining = (...attempts) => Effect.andThen(Bulkhead.retain, script(...attempts).call)
 
-/** Runs a call in a scope, and gives its value and the permits that were held before and after that closed. */
+/** Runs a call in a scope, and returns its value and the permits that were held before and after that closed. */
 const held = Effect.fnUntraced(function* (call, active) {
   const scope = yield* Scope.make()
   const { value } = yield* finish(Scope.provide(call, scope))
@@ -34,9 +34,9 @@ describe("an attempt that has retained the only permit", () => {
     ["fails, and is retried", { retry, bulkhead }, Effect.fail("down")],
     ["fails under an adaptive limit", { retry, adaptive }, Effect.fail("down")],
     ["times out, and is retried", { retry, bulkhead, timeout: 100 }, Effect.never],
-    ["gives a value that is retried", { retry, bulkhead }, Effect.succeed(503)],
+    ["returns a value that is retried", { retry, bulkhead }, Effect.succeed(503)],
     ["fails, and is hedged", { hedge: { delay: 100 }, bulkhead }, Effect.fail("down")],
-    ["gives a value that is hedged", { hedge: { delay: 100 }, bulkhead }, Effect.succeed(503)]
+    ["returns a value that is hedged", { hedge: { delay: 100 }, bulkhead }, Effect.succeed(503)]
   ])("leaves it to the next when it %s", ([, policies, first]) =>
     Effect.gen(function* () {
       expect(yield* through(policies, retaining(first, ok))).toEqual({ value: 200, open: 1, closed: 0 })
@@ -104,7 +104,7 @@ it.effect("timed-out work that runs on keeps its permit until it ends, and no lo
 
 it.effect.each([
   ["fails", Effect.fail("down")],
-  ["gives a value that is retried", Effect.succeed(503)]
+  ["returns a value that is retried", Effect.succeed(503)]
 ])("an attempt that %s leaves no load on its target", ([, first]) =>
   Effect.gen(function* () {
     const balancer = yield* Balancer.make({ name: "s", targets: [{ id: "a", value: "a" }] })

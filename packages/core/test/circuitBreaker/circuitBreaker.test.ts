@@ -112,7 +112,7 @@ describe("a closed breaker", () => {
 })
 
 describe("an open breaker", () => {
-  it.effect("refuses without calling, and says how long is left", () =>
+  it.effect("rejects without calling, and says how long is left", () =>
     Effect.gen(function* () {
       const { breaker, fail } = yield* make({ failureThreshold: 1, recoveryTimeout: "30 seconds" })
       yield* Effect.andThen(fail(), advance("12 seconds"))
@@ -180,7 +180,7 @@ describe("an open breaker", () => {
 })
 
 describe("a half-open breaker", () => {
-  it.effect("lets exactly maxProbes of 100 calls through, and a cancelled probe frees its slot", () =>
+  it.effect("admits exactly maxProbes of 100 calls, and a cancelled probe frees its slot", () =>
     Effect.gen(function* () {
       const { breaker } = yield* halfOpen({ maxProbes: 2 })
       const { call, startedAt } = script(Effect.never)
@@ -255,8 +255,8 @@ it.effect("a forced breaker ignores both time and failures until it is reset", (
     const { breaker, fail, succeed, state } = yield* make({ failureThreshold: 2 })
     const events = yield* collect(breaker.events)
     yield* Effect.andThen(breaker.forceOpen, advance("1 day"))
-    const refused = errorOf((yield* succeed())[0])
-    expect([refused.state, refused.retryAfter]).toEqual(["forcedOpen", undefined])
+    const rejection = errorOf((yield* succeed())[0])
+    expect([rejection.state, rejection.retryAfter]).toEqual(["forcedOpen", undefined])
     yield* breaker.forceClosed
     expect((yield* fail(10)).map(errorOf)).toEqual(Array(10).fill("down"))
     yield* Effect.andThen(breaker.reset, fail())

@@ -94,7 +94,7 @@ describe("Deadline", () => {
     })
   )
 
-  it.effect("can be detached from, so that a refund runs after the time is up", () =>
+  it.effect("can be detached from, so that a refund runs after it has expired", () =>
     Effect.gen(function* () {
       const stack = yield* Policy.make({ name: "refunds", deadline: 500 })
       const refund = script(Effect.sleep(200))
@@ -185,7 +185,7 @@ describe("Timeout", () => {
     })
   )
 
-  it.effect("with runOn, answers on time while the work goes on under its permit, then releases its value", () =>
+  it.effect("with runOn, returns on time while the work goes on under its permit, then releases its value", () =>
     Effect.gen(function* () {
       const released = []
       const inner = yield* Policy.make({ name: "inner", deadline: 1000 })

@@ -3,7 +3,7 @@ import { Deadline, Policy } from "@seawall/core"
 import { Effect, Exit, Fiber } from "effect"
 import { after, finish, script, start } from "../support/index.ts"
 
-describe("work that ends after its time is up", () => {
+describe("work that ends after its time limit has expired", () => {
   const payments = (options) =>
     Policy.make({ name: "pay", retry: { initialDelay: 0 }, timeout: 20, classifyError: () => "success", ...options })
 

@@ -47,7 +47,7 @@ describe("Hedge", () => {
     )
   )
 
-  it.effect("gives the last real error when every attempt fails, even at once", () =>
+  it.effect("fails with the last real error when every attempt fails, even at once", () =>
     Effect.gen(function* () {
       const hedge = { delay: 50, maxAttempts: 3 }
       expect(yield* run({ hedge }, bad("a", 300), bad("b", 10), bad("c", 10))).toMatchObject({ error: "a", took: 300 })
@@ -58,7 +58,7 @@ describe("Hedge", () => {
     })
   )
 
-  it.effect("does not let a hedge that is refused locally end the call, or hide the real error", () =>
+  it.effect("does not let a hedge that is rejected locally end the call, or hide the real error", () =>
     Effect.gen(function* () {
       const options = { hedge: { delay: 50 }, bulkhead: { maxConcurrent: 1 } }
       expect(yield* run(options, ok("first", 200))).toMatchObject({ value: "first", took: 200 })
@@ -68,7 +68,7 @@ describe("Hedge", () => {
     })
   )
 
-  it.effect("takes an error that is classified as a success for the answer", () =>
+  it.effect("takes an error that is classified as a success as the result", () =>
     Effect.map(
       run({ hedge: { delay: 50 }, classifyError: () => "success" }, Effect.never, bad("declined", 5)),
       (result) => expect(result).toMatchObject({ error: "declined", took: 55 })
@@ -93,7 +93,7 @@ describe("Hedge", () => {
     })
   )
 
-  it.effect("answers without waiting for a loser, whose permit is held until it has stopped", () =>
+  it.effect("returns without waiting for a loser, whose permit is held until it has stopped", () =>
     Effect.gen(function* () {
       const stack = yield* Policy.make({
         name: "api",

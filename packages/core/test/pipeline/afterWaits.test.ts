@@ -59,7 +59,7 @@ describe.each(Object.keys(fivePerSecond))("a %s in front of a queue", (strategy)
     })
   )
 
-  test("refuses the burst if calls may not wait for their turn, and counts each admission once", function* () {
+  test("rejects the burst if calls may not wait for their permits, and counts each admission once", function* () {
     const { call, startedAt } = stalledUntil(6000)
     const stack = yield* forms.bulkhead(rate)
     expect(yield* outcomes(stack.execute(call), 30, 200)).toEqual({ ok: 7, RateLimited: 23 })
@@ -73,12 +73,12 @@ describe.each(Object.keys(fivePerSecond))("a %s in front of a queue", (strategy)
     expect(yield* outcomes(stack.execute(call), 100, 250)).toEqual({ ok: 100 })
   })
 
-  test("lets a whole burst that it admitted through a queue", function* () {
+  test("starts a whole burst that it admitted, after a queue", function* () {
     const stack = yield* Policy.make({ name: "s", rateLimiter: rate, bulkhead: single })
     expect(yield* outcomes(stack.execute(Effect.sleep(10)), 8)).toEqual({ ok: 5, RateLimited: 3 })
   })
 
-  it.effect.each(withinTheLimit)("neither refuses nor slows $name, which a queue spreads out", (traffic) =>
+  it.effect.each(withinTheLimit)("neither rejects nor slows $name, which a queue spreads out", (traffic) =>
     Effect.gen(function* () {
       const startTimes = Effect.fnUntraced(function* (limit) {
         const stack = yield* Policy.make({ name: "s", bulkhead: single, ...limit })
@@ -139,7 +139,7 @@ describe("a rate limit", () => {
   })
 
   describe("whose starts a backlog has used up", () => {
-    /** The queued call starts at 2000, so at 2100 there is room for an admission and none for a start. */
+    /** The queued call starts at 2000, so at 2100 the limit allows an admission and no start. */
     const setUp = Effect.fnUntraced(function* (maxWait) {
       const rateLimiter = { capacity: 1, window: 1000, maxWait }
       const stack = yield* Policy.make({ name: "s", rateLimiter, bulkhead: single, timeout: 100 })
@@ -156,13 +156,13 @@ describe("a rate limit", () => {
       acquire: (stack) => Effect.andThen(stack.rateLimiter.acquire(), now)
     }
 
-    it.effect.each(Object.keys(ways))("holds %s until there is room", (way) =>
+    it.effect.each(Object.keys(ways))("holds %s until the limit allows a start", (way) =>
       Effect.gen(function* () {
         expect((yield* finish(ways[way](yield* setUp(5000)))).value).toBe(3000)
       })
     )
 
-    it.effect.each(Object.keys(ways))("refuses %s if it may not wait", (way) =>
+    it.effect.each(Object.keys(ways))("rejects %s if it may not wait", (way) =>
       Effect.gen(function* () {
         const stack = yield* setUp(0)
         expect([yield* stack.rateLimiter.available, yield* stack.rateLimiter.tryAcquire()]).toEqual([0, false])
@@ -208,11 +208,11 @@ describe("a pause that begins while calls are queued", () => {
     expect(startedAt).toEqual([0, 2100, 2100])
   })
 
-  test("refuses those that may not wait so long", function* () {
+  test("rejects those that may not wait so long", function* () {
     expect(yield* outcomes((yield* setUp(0)).execute(dependency().call), 3)).toEqual({ "slow down": 1, RateLimited: 2 })
   })
 
-  test("refuses those whose deadline it would outlast", function* () {
+  test("rejects those whose deadline it would outlast", function* () {
     const call = Deadline.within((yield* setUp(5000)).execute(dependency().call), 1000)
     expect(yield* outcomes(call, 3)).toEqual({ "slow down": 1, RateLimited: 2 })
   })
@@ -227,7 +227,7 @@ describe("a breaker that opens while calls wait", () => {
     ["a bulkhead", { bulkhead: single }],
     ["an adaptive limit", { adaptive: { initialLimit: 1, minLimit: 1, maxLimit: 1, maxQueue: 100, maxWait: "1h" } }],
     ["a rate limiter", { rateLimiter: { capacity: 1, refillRate: 5, maxWait: "1 minute" } }]
-  ])("refuses those in %s", ([, queue]) =>
+  ])("rejects those in %s", ([, queue]) =>
     Effect.gen(function* () {
       const stack = yield* Policy.make({ name: "s", circuitBreaker, ...queue })
       expect(yield* outcomes(stack.execute(failing().call), 50)).toEqual({ down: 3, CircuitOpen: 47 })
@@ -235,7 +235,7 @@ describe("a breaker that opens while calls wait", () => {
     })
   )
 
-  test("refuses those in a policy or a service that it wraps directly", function* () {
+  test("rejects those in a policy or a service that it wraps directly", function* () {
     class Pool extends Policy.Service<Pool>()("pool", { bulkhead: single }) {}
     for (const { execute } of [yield* Bulkhead.make({ name: "s", ...single }), Pool]) {
       const call = failing().call.pipe(execute, (yield* makeBreaker()).execute)
@@ -292,7 +292,7 @@ describe("a breaker that opens while calls wait", () => {
   })
 })
 
-it.effect("a caller that is interrupted at any step of a second wait leaves no permit or place behind", () =>
+it.effect("a caller that is interrupted at any step of a second wait leaves no permit or waiter behind", () =>
   sweepInterruptions(
     Effect.gen(function* () {
       const rateLimiter = { capacity: 2, window: 20, maxWait: 1000 }

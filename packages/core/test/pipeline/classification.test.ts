@@ -48,7 +48,7 @@ describe("a Seawall error from a remote service", () => {
       })
   )
 
-  it.effect("is told from the very error that it was encoded from, and both are rejections", () =>
+  it.effect("is distinguished from the very error that it was encoded from, and both are rejections", () =>
     Effect.gen(function* () {
       const inner = yield* CircuitBreaker.make({ name: "inner" })
       yield* inner.forceOpen
@@ -77,7 +77,7 @@ describe("a Seawall error from a remote service", () => {
     })
   )
 
-  it.effect("is a cache's classifier's to judge", () =>
+  it.effect("is classified by a cache's classifier", () =>
     Effect.gen(function* () {
       const options = { name: "c", maxSize: 1, ttl: 10, staleIfError: 1000, classifyError: () => "neutral" }
       const cache = yield* ResultCache.make(options)
@@ -204,7 +204,7 @@ describe("local waiting", () => {
   )
 
   it.effect.each([{ retry: { initialDelay: 0 } }, { hedge: { delay: 100 } }])(
-    "of a refused attempt does not excuse an earlier timeout: %j",
+    "of a rejected attempt does not excuse an earlier timeout: %j",
     (again) =>
       Effect.gen(function* () {
         const breaker = yield* CircuitBreaker.make({ name: "b" })

@@ -33,11 +33,11 @@ describe("a hedge", () => {
 
   it.effect("interrupts an attempt whose first step made another win", () =>
     Effect.gen(function* () {
-      const answer = yield* Deferred.make()
+      const reply = yield* Deferred.make()
       let stopped = false
-      const second = Effect.andThen(Deferred.succeed(answer, "first"), Effect.never)
+      const second = Effect.andThen(Deferred.succeed(reply, "first"), Effect.never)
       const { call } = script(
-        Deferred.await(answer),
+        Deferred.await(reply),
         Effect.onInterrupt(second, () => Effect.sync(() => (stopped = true)))
       )
       expect((yield* finish((yield* makeHedge()).execute(call))).value).toBe("first")
@@ -45,7 +45,7 @@ describe("a hedge", () => {
     })
   )
 
-  it.effect("gives a real error rather than a later attempt's interruption", () =>
+  it.effect("fails with a real error rather than a later attempt's interruption", () =>
     Effect.gen(function* () {
       const { call } = script(after(20, Effect.fail("down")), after(20, Effect.interrupt))
       expect(yield* finish((yield* makeHedge()).execute(call))).toMatchObject({ error: "down", took: 30 })

@@ -12,7 +12,7 @@ describe("a caller interrupted at every possible step", () => {
   const idle = (limiter) => (where) =>
     Effect.map(limiter.stats, (stats) => expect(stats, where).toMatchObject({ active: 0, queued: 0 }))
 
-  leavesNothing("returns a bulkhead's permit and its place in the queue", function* () {
+  leavesNothing("releases a bulkhead's permit, and leaves its queue", function* () {
     const bulkhead = yield* Bulkhead.make({ name: "b", maxConcurrent: 1, maxWait: 1000 })
     const call = Effect.all([bulkhead.execute(work), bulkhead.execute(work)], { concurrency: 2 })
     return { call, check: idle(bulkhead) }
@@ -35,7 +35,7 @@ describe("a caller interrupted at every possible step", () => {
     return { call, check }
   })
 
-  leavesNothing("returns a rate limiter's place in the queue", function* () {
+  leavesNothing("leaves a rate limiter's queue", function* () {
     const stack = yield* Policy.make({ name: "r", rateLimiter: { capacity: 1, window: 20, maxWait: 1000 } })
     const call = Effect.all([stack.execute(work), stack.execute(work)], { concurrency: 2 })
     return {
@@ -74,7 +74,7 @@ describe("a caller interrupted at every possible step", () => {
     return { call: stack.execute(after(30, Effect.void)), check: idle(stack.bulkhead) }
   })
 
-  leavesNothing("hands over or releases each value of a whole stack, exactly once", function* () {
+  leavesNothing("returns or releases each value of a whole stack, exactly once", function* () {
     const opened = []
     const released = []
     const open = (status) => Effect.sync(() => opened[opened.push({ status }) - 1])

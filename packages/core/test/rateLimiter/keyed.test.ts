@@ -5,7 +5,7 @@ import { advance, defectOf, errorOf, finish, now, start, sweepInterruptions } fr
 
 const make = (options) => RateLimiter.makeKeyed({ name: "clients", capacity: 2, refillRate: 1, ...options })
 
-const tries = (limiter, keys) => Effect.forEach(keys, (key) => limiter.tryAcquire(key))
+const tryEach = (limiter, keys) => Effect.forEach(keys, (key) => limiter.tryAcquire(key))
 
 describe("a keyed rate limiter", () => {
   it.effect.each([
@@ -15,7 +15,7 @@ describe("a keyed rate limiter", () => {
   ])("gives each key its own permits, with %o", (settings) =>
     Effect.gen(function* () {
       const limiter = yield* make(settings)
-      expect(yield* tries(limiter, ["a", "a", "a", "b", "", "a"])).toEqual([true, true, false, true, true, false])
+      expect(yield* tryEach(limiter, ["a", "a", "a", "b", "", "a"])).toEqual([true, true, false, true, true, false])
       expect(yield* Effect.forEach(["a", "b", "new"], limiter.available)).toEqual([0, 1, 2])
       expect(yield* Effect.flip(limiter.acquire("a", 2))).toMatchObject({ retryAfter: Duration.seconds(1) })
       expect(yield* limiter.stats).toMatchObject({ keys: 3, admitted: 4, rejected: 1 })
@@ -36,9 +36,9 @@ describe("a keyed rate limiter", () => {
       const stack = Policy.compose(limiter.forKey("a"), yield* Policy.make({ name: "rest", timeout: "1s" }))
       yield* stack.execute(Effect.succeed({ wait: "5s" }))
       yield* limiter.pause("b", "1s")
-      expect(yield* tries(limiter, ["a", "b", "c"])).toEqual([false, false, true])
+      expect(yield* tryEach(limiter, ["a", "b", "c"])).toEqual([false, false, true])
       yield* advance("1 second")
-      expect(yield* tries(limiter, ["a", "b"])).toEqual([false, true])
+      expect(yield* tryEach(limiter, ["a", "b"])).toEqual([false, true])
     })
   )
 
@@ -46,9 +46,9 @@ describe("a keyed rate limiter", () => {
     Effect.gen(function* () {
       const limiter = yield* make({})
       const crowd = (name) => Array.from({ length: 1000 }, (_, index) => `${name}${index}`)
-      yield* tries(limiter, crowd("a"))
+      yield* tryEach(limiter, crowd("a"))
       yield* advance("1 second")
-      yield* tries(limiter, crowd("b").slice(500))
+      yield* tryEach(limiter, crowd("b").slice(500))
       expect(yield* limiter.stats).toMatchObject({ keys: 500, evictedEarly: 0 })
     })
   )
@@ -58,18 +58,18 @@ describe("a keyed rate limiter", () => {
       const limiter = yield* make({ maxKeys: 10 })
       yield* limiter.acquire("greedy", 2)
       for (let index = 0; index < 100; index++) {
-        expect(yield* tries(limiter, [`key${index}`, "greedy"])).toEqual([true, false])
+        expect(yield* tryEach(limiter, [`key${index}`, "greedy"])).toEqual([true, false])
       }
       expect(yield* limiter.stats).toMatchObject({ keys: 10, evictedEarly: 91 })
     })
   )
 
-  it.effect("never evicts a key on which a call waits, and refuses a new key if there is no other", () =>
+  it.effect("never evicts a key on which a call waits, and rejects a new key if there is no other", () =>
     Effect.gen(function* () {
       const limiter = yield* make({ maxKeys: 2, maxWait: "1 minute" })
       const wait = (key) => Effect.andThen(limiter.acquire(key, 2), start(limiter.forKey(key).execute(now)))
       const waiting = yield* wait("a")
-      yield* tries(limiter, ["b", "c"])
+      yield* tryEach(limiter, ["b", "c"])
       yield* wait("d")
       expect((yield* Effect.flip(limiter.acquire("e"))).message).toContain("Raise maxKeys")
       expect((yield* finish(Fiber.join(waiting))).value).toBe(1000)
@@ -79,7 +79,7 @@ describe("a keyed rate limiter", () => {
   it.effect("applies new settings to old and new keys, with no fresh burst", () =>
     Effect.gen(function* () {
       const limiter = yield* make({})
-      yield* tries(limiter, ["old", "a", "a"])
+      yield* tryEach(limiter, ["old", "a", "a"])
       yield* limiter.reconfigure({ capacity: 5, maxKeys: 1 })
       expect(yield* Effect.forEach(["a", "b"], limiter.available)).toEqual([0, 5])
       expect(yield* limiter.stats).toMatchObject({ keys: 1, maxKeys: 1 })
@@ -96,7 +96,7 @@ describe("a keyed rate limiter", () => {
     })
   )
 
-  it.effect("refuses its waiters and new keys once its scope has closed", () =>
+  it.effect("rejects its waiters and new keys once its scope has closed", () =>
     Effect.gen(function* () {
       const scope = yield* Scope.make()
       const limiter = yield* Scope.provide(make({ maxWait: 5000 }), scope)
@@ -107,7 +107,7 @@ describe("a keyed rate limiter", () => {
     })
   )
 
-  it.effect("leaves no place in a queue behind, wherever a caller is interrupted", () =>
+  it.effect("leaves no waiter behind, wherever a caller is interrupted", () =>
     sweepInterruptions(
       Effect.gen(function* () {
         const limiter = yield* make({ capacity: 1, refillRate: 50, maxWait: 100, maxKeys: 1 })

@@ -24,7 +24,7 @@ const strategies = {
 describe.each(Object.keys(strategies))("a %s", (strategy) => {
   const settings = strategies[strategy]
 
-  it.effect("of one call in 30 days refuses the second, and lets it through 30 days later", () =>
+  it.effect("of one call in 30 days rejects the second, and admits it 30 days later", () =>
     Effect.gen(function* () {
       const month = Duration.toMillis("30 days")
       const limiter = yield* make(settings(1, month))
@@ -59,7 +59,7 @@ describe.each(Object.keys(strategies))("a %s", (strategy) => {
     })
   )
 
-  it.effect("says truly when a refused call could go", () =>
+  it.effect("reports exactly when a rejected call could be admitted", () =>
     Effect.gen(function* () {
       const limiter = yield* make(settings(7, 1000))
       for (let round = 0; round < 200; round++) {
@@ -107,7 +107,7 @@ describe("RateLimiter", () => {
     })
   )
 
-  it.effect("refuses at once a wait that would outlast maxWait, the deadline or the queue", () =>
+  it.effect("rejects at once a wait that would outlast maxWait, the deadline or the queue", () =>
     Effect.gen(function* () {
       const limiter = yield* make({ capacity: 1, refillRate: 10, maxWait: 300 })
       yield* Effect.replicateEffect(start(limiter.acquire()), 3)
@@ -121,7 +121,7 @@ describe("RateLimiter", () => {
     })
   )
 
-  it.effect("gives a cancelled caller's turn to the next", () =>
+  it.effect("admits the next waiter when one is cancelled", () =>
     Effect.gen(function* () {
       const limiter = yield* make({ capacity: 1, refillRate: 1, maxWait: "1 minute" })
       const [, second, third] = yield* Effect.replicateEffect(start(limiter.execute(now)), 3)
@@ -130,7 +130,7 @@ describe("RateLimiter", () => {
     })
   )
 
-  it.effect("refuses a call that is heavier than its capacity, also one that was waiting when it shrank", () =>
+  it.effect("rejects a call that is heavier than its capacity, also one that was waiting when it shrank", () =>
     Effect.gen(function* () {
       const limiter = yield* make({ capacity: 5, refillRate: 1, maxWait: "1 hour" })
       expect((yield* Effect.flip(limiter.acquire(6))).message).toContain("can never admit")
@@ -157,7 +157,7 @@ describe("RateLimiter", () => {
     })
   )
 
-  it.effect("refuses a waiting call at its maxWait when a pause has put its turn off", () =>
+  it.effect("rejects a waiting call at its maxWait when a pause has lengthened its wait", () =>
     Effect.gen(function* () {
       const limiter = yield* make({ capacity: 1, refillRate: 10, maxWait: 500 })
       const waiting = yield* Effect.andThen(limiter.acquire(), start(limiter.acquire()))
@@ -167,7 +167,7 @@ describe("RateLimiter", () => {
     })
   )
 
-  it.effect("refuses its waiters when its scope closes", () =>
+  it.effect("rejects its waiters when its scope closes", () =>
     Effect.gen(function* () {
       const scope = yield* Scope.make()
       const limiter = yield* Scope.provide(make({ capacity: 1, refillRate: 1, maxWait: 5000 }), scope)

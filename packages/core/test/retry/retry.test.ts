@@ -93,7 +93,7 @@ describe("backoff", () => {
 describe("Retry", () => {
   const quick = { name: "api", initialDelay: 10, jitter: "none" }
 
-  it.effect("makes three attempts by default, and gives the caller the last error", () =>
+  it.effect("makes three attempts by default, and fails with the last error", () =>
     Effect.gen(function* () {
       const retry = yield* Retry.make(quick)
       const events = yield* collect(retry.events)
@@ -114,11 +114,11 @@ describe("Retry", () => {
   it.effect.each([
     ["a defect", { shouldRetryError: () => true }, Effect.die("bug")],
     ["an interruption", { shouldRetryError: () => true }, Effect.interrupt],
-    ["an error that the predicate refuses", { shouldRetryError: (error) => error !== "down" }, down],
+    ["an error that the predicate rejects", { shouldRetryError: (error) => error !== "down" }, down],
     ["an error that is not a failure", { classifyError: () => "success" }, down],
     ["a neutral error", { classifyError: () => "neutral" }, down],
     [
-      "a failing value that the predicate refuses",
+      "a failing value that the predicate rejects",
       { classifyResult: () => "failure", shouldRetryResult: () => false },
       Effect.void
     ]
@@ -187,7 +187,7 @@ describe("Retry", () => {
     Effect.map(delays({ ...quick, retryAfter: () => hint }), (seen) => expect(seen).toEqual(expected))
   )
 
-  it.effect("gives the real error at once rather than start a wait that would outlast the deadline", () =>
+  it.effect("fails with the real error at once rather than start a wait that would outlast the deadline", () =>
     Effect.gen(function* () {
       const retry = yield* Retry.make({ ...quick, maxAttempts: 10, initialDelay: 100 })
       const { error, took } = yield* finish(Deadline.within(retry.execute(down), 300))

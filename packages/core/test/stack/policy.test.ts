@@ -75,7 +75,7 @@ describe("a stack", () => {
     })
   )
 
-  it.effect("gives the real error, not CircuitOpen, when the call's own failure opened the breaker", () =>
+  it.effect("fails with the real error, not CircuitOpen, when the call's own failure opened the breaker", () =>
     Effect.gen(function* () {
       const stack = yield* Policy.make({ name: "api", retry, circuitBreaker: { failureThreshold: 1 }, timeout: 10 })
       expect((yield* finish(stack.execute(Effect.never), 10)).error._tag).toBe("TimedOut")
@@ -128,7 +128,7 @@ describe("a stack", () => {
   )
 })
 
-describe("whose clock ran out", () => {
+describe("whose time limit expired", () => {
   const failuresAfter = Effect.fnUntraced(function* (options, wrap = (call) => call) {
     const stack = yield* Policy.make({ name: "api", circuitBreaker: {}, ...options })
     const { error } = yield* finish(wrap(stack.execute(Effect.never), stack))
@@ -199,15 +199,15 @@ describe("reconfiguring a stack", () => {
     })
   )
 
-  it.effect("changes nothing if any of the patch is refused, and cannot add a policy", () =>
+  it.effect("changes nothing if any of the patch is rejected, and cannot add a policy", () =>
     Effect.gen(function* () {
       const stack = yield* Policy.make({ name: "api", retry, bulkhead: { maxConcurrent: 2 } })
-      const refused = (patch) =>
+      const rejection = (patch) =>
         Effect.map(Effect.flip(stack.reconfigure(patch)), ({ problems }) => problems.map(({ option }) => option))
-      expect(yield* refused({ bulkhead: { maxConcurrent: 9 }, retry: { maxAttempts: 0 } })).toEqual([
+      expect(yield* rejection({ bulkhead: { maxConcurrent: 9 }, retry: { maxAttempts: 0 } })).toEqual([
         "retry.maxAttempts"
       ])
-      expect(yield* refused({ bulkhead: { maxConcurrent: 9 }, timeout: 10 })).toEqual(["timeout"])
+      expect(yield* rejection({ bulkhead: { maxConcurrent: 9 }, timeout: 10 })).toEqual(["timeout"])
       expect((yield* stack.bulkhead.stats).capacity).toBe(2)
     })
   )
@@ -341,7 +341,7 @@ describe("the errors", () => {
     })
   )
 
-  it("are told from an application's errors of the same tag", () => {
+  it("are distinguished from an application's errors of the same tag", () => {
     class Mine extends Data.TaggedError("RateLimited") {}
     for (const value of [new Mine({ policy: "mine" }), { _tag: "TimedOut" }, undefined, "CircuitOpen"]) {
       expect(isResilienceError(value)).toBe(false)

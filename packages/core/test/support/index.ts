@@ -12,7 +12,7 @@ export const start = (effect) => Effect.forkChild(effect, { startImmediately: tr
 
 export const now = Effect.clockWith((clock) => clock.currentTimeMillis)
 
-/** Runs an effect to its end in virtual time. It gives the value or the error, and the milliseconds that it took. */
+/** Runs an effect to its end in virtual time. It returns the value or the error, and the milliseconds that it took. */
 export const finish = Effect.fnUntraced(function* (effect, limit = "1 hour") {
   const began = yield* now
   const fiber = yield* start(Effect.all([Effect.exit(effect), now]))
@@ -40,7 +40,7 @@ export const script = (...attempts) => {
 
 export const after = (duration, effect) => Effect.andThen(Effect.sleep(duration), effect)
 
-/** Subscribes to a stream, and gives the array that its elements arrive in. */
+/** Subscribes to a stream, and returns the array that its elements arrive in. */
 export const collect = Effect.fnUntraced(function* (stream) {
   const seen = []
   yield* Effect.forkScoped(Stream.runForEach(stream, (element) => Effect.sync(() => seen.push(element))))
@@ -70,7 +70,7 @@ const tripwire = (inner, step, act) => {
   }
 }
 
-/** Runs one case of a sweep, and gives whether the interruption landed before the call had ended. */
+/** Runs one case of a sweep, and returns whether the interruption landed before the call had ended. */
 const interruptAt = Effect.fnUntraced(function* (scenario, ops, step) {
   const { call, check } = yield* scenario
   const sleepsBefore = yield* pendingSleeps
@@ -105,7 +105,7 @@ const interruptAt = Effect.fnUntraced(function* (scenario, ops, step) {
 
 /**
  * Interrupts a caller at every step at which it can yield, for each `MaxOpsBeforeYield` from 3 to 64, and expects no
- * fiber or timer to be left. `scenario` is a scoped effect that gives a fresh `{ call, check(where, exit) }` each time.
+ * fiber or timer to be left. `scenario` is a scoped effect that returns a fresh `{ call, check(where, exit) }` each time.
  * The clock moves 10 ms at a time until every fiber that the call started has ended.
  */
 export const sweepInterruptions = Effect.fnUntraced(function* (scenario) {

@@ -1,6 +1,6 @@
 import { Effect, Metric, Tracer } from "effect"
 
-/** A lookup that takes `millis`, gives `v1`, `v2` and so on, and counts how its runs ended. */
+/** A lookup that takes `millis`, returns `v1`, `v2` and so on, and counts how its runs ended. */
 export const counted = (millis = 100) => {
   const runs = { started: 0, stopped: 0, finished: 0 }
   const lookup = Effect.suspend(() => {

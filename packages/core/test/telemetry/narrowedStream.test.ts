@@ -6,7 +6,7 @@ import { collect, settle, start } from "../support/index.ts"
 const isolated = Effect.provide(Telemetry.layerIsolated)
 
 describe("a stream narrowed to some tags", () => {
-  it.effect("gives only those, and leaves other subscribers all of theirs", () =>
+  it.effect("emits only those, and leaves other subscribers all of theirs", () =>
     Effect.gen(function* () {
       const bulkhead = yield* Bulkhead.make({ name: "db", maxConcurrent: 1 })
       const released = yield* collect(bulkhead.events.pipe(Telemetry.only("PermitReleased")))

@@ -165,7 +165,7 @@ describe("a thread that the dependency holds", () => {
   )
 })
 
-it.live("a rate limiter's turn does not wait for reads in a process whose every timer is late", () =>
+it.live("a rate limiter's admission does not wait for reads in a process whose every timer is late", () =>
   Effect.gen(function* () {
     const stack = yield* Policy.make({ name: "s", rateLimiter: { capacity: 1, refillRate: 1000, maxWait: "1 hour" } })
     let turns = 0

@@ -138,7 +138,7 @@ Policy.make({ name: "x", timeout: "5 secnds" })
 // @ts-expect-error maxWiat
 Bulkhead.make({ name: "x", maxConcurrent: 1, maxWiat: 1 })
 
-// A call's hooks are asked about every error that is not a ResilienceError, those that the policy adds among them.
+// A call's hooks are called with every error that is not a ResilienceError, those that the policy adds among them.
 class Shaken extends Policy.Service<Shaken>()("shaken", { retry: {}, timeout: 100, chaos: {} }) {}
 declare const guarded: Policy.Tunable<Mine | TimedOut>
 charge.pipe(

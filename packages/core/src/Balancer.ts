@@ -74,9 +74,7 @@ interface EjectionSettings {
   readonly minimumCalls?: number | undefined
   /** The duration of a first ejection. The default is 30 seconds. */
   readonly duration?: DurationInput | undefined
-  /**
-   * Multiplies the duration after each ejection, and divides it for each `duration` of good health. The default is 2.
-   */
+  /** Multiplies the duration after each ejection, and divides it for each healthy `duration`. The default is 2. */
   readonly multiplier?: number | undefined
   /** The longest ejection. The default is ten times `duration`. */
   readonly maxDuration?: DurationInput | undefined
@@ -183,9 +181,7 @@ export interface Balancer<T> extends Balanced<T>, Observable<Stats, Event> {
   readonly through: <E>(policy: Policy<E>) => Balanced<T, E>
   /** Replaces the targets. A target whose id stays keeps its state. Calls on a removed target are left to finish. */
   readonly setTargets: (targets: ReadonlyArray<Target<T>>) => Effect.Effect<void, InvalidOptions>
-  /**
-   * Healthy if every target is, unhealthy if none can take a call, and otherwise degraded. Use it with `addDerived`.
-   */
+  /** Healthy if every target is, unhealthy if none can take a call, and otherwise degraded. For `addDerived`. */
   readonly health: Effect.Effect<State>
   /** Targets keep their health and their ejections. A nested option such as `ejection` is replaced whole. */
   readonly reconfigure: Reconfigure<Tuning<T>>

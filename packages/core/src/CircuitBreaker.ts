@@ -88,10 +88,7 @@ export interface Stats {
   readonly slowCalls: number
   readonly rejected: number
   readonly opened: number
-  /**
-   * Only on a breaker that is shared between nodes. `byQuorum` is true if it is open only because the other nodes'
-   * breakers are.
-   */
+  /** Only on a shared breaker. `byQuorum` is true if it is open only because the other nodes' breakers are. */
   readonly shared?: Peers & { readonly byQuorum: boolean }
 }
 

@@ -120,7 +120,5 @@ export const isResilienceError = (u: unknown): u is ResilienceError =>
 // The schema also recognises errors from a second copy of this package, but is too slow to use on every rejection.
 const isOwnInstance = (u: object): boolean => ResilienceError.members.some((error) => u instanceof error)
 
-/**
- * Whether a value is a rejection by a policy, in this process or another, so that the dependency never saw the attempt.
- */
+/** Whether a value is a `Rejection`, from a policy in this process or another. */
 export const isRejection = (u: unknown): u is Rejection => isResilienceError(u) && rejections.has(u._tag)

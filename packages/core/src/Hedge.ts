@@ -152,6 +152,7 @@ export const make: (options: Options) => Effect.Effect<Hedge, InvalidOptions, Sc
 
     const context: HedgeContext = {
       timers,
+      budget,
       background: yield* BackgroundFibers.make,
       mayStart(attempt, fiber) {
         if (budget.account?.withdraw() === false) {
@@ -164,7 +165,6 @@ export const make: (options: Options) => Effect.Effect<Hedge, InvalidOptions, Sc
         monitor.emit?.({ _tag: "HedgeStarted", attempt })
         return true
       },
-      succeeded: (call) => budget.account?.credit(call),
       won(attempt, latency, fiber) {
         // The latency is the oldest attempt's. The winner's own would omit the slow tail, and pull the quantile ever
         // lower.

@@ -15,9 +15,7 @@ import type { DurationInput } from "./internal/time/duration.ts"
 import type * as Retry from "./Retry.ts"
 import type * as RetryBudget from "./RetryBudget.ts"
 
-/**
- * The same type, written out, so that the declaration of a class made from a preset need not import the type's name.
- */
+/** The same type, inlined, so that the declaration of a class made from a preset need not import its name. */
 type Inlined<T> = { readonly [K in keyof T]: T[K] }
 
 /** Both presets have the same policies, so that choosing between them at run time leaves the error type as it is. */

@@ -15,19 +15,20 @@
  * })
  * ```
  */
+import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions, RateLimited } from "./Errors.ts"
 import { CurrentKey, limitersOf } from "./internal/distributed/backend.ts"
 import { invalidOptions, makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import { fromStage } from "./internal/pipeline/stage.ts"
-import { type FindLimiter, type LimiterEvent, RateLimitStage } from "./internal/rateLimiter/limiter.ts"
+import { type FindLimiter, RateLimitStage } from "./internal/rateLimiter/limiter.ts"
 import { LimiterMap } from "./internal/rateLimiter/limiterMap.ts"
 import { LocalLimiter } from "./internal/rateLimiter/localLimiter.ts"
 import { keyedRateLimiter, rateLimiter } from "./internal/stack/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
-import { makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import { type AdmissionEvent, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
 import { type DurationInput, millisOr, toMillis } from "./internal/time/duration.ts"
 import { currentTimers } from "./internal/time/timers.ts"
 import type { Hooks, Tunable } from "./Policy.ts"
@@ -67,7 +68,8 @@ export interface Stats {
 }
 
 /** What the `events` of a rate limiter report. */
-export type Event = EventBase & LimiterEvent
+export type Event = EventBase &
+  (AdmissionEvent<RateLimited> | { readonly _tag: "RateLimiterPaused"; readonly duration: Duration.Duration })
 
 /** A limit on the permits that calls take over time. */
 export interface RateLimiter extends Tunable<RateLimited>, Observable<Stats, Event> {

@@ -44,7 +44,7 @@ import { counter, type MetricSpec } from "./internal/telemetry/metrics.ts"
 import { annotate, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
 import { type DurationInput, millisOr } from "./internal/time/duration.ts"
 import { currentTimers, EPSILON, sleepFully } from "./internal/time/timers.ts"
-import type { Classifier, Hooks, Outcome, Tunable } from "./Policy.ts"
+import type { Classifier, Hooks, Tunable } from "./Policy.ts"
 
 /** How the delay between attempts grows. */
 export interface BackoffSettings {
@@ -133,19 +133,12 @@ export const make: (options: Options) => Effect.Effect<Retry, InvalidOptions, Sc
     const totals = { calls: 0, retries: 0, recovered: 0, gaveUp: 0 }
     const monitor = yield* makeMonitor<Stats, Event>({ kind: "retry", name, stats: () => ({ ...totals }) }, metrics)
 
-    const recordSuccess = (attempt: number, call: Call): void => {
-      budget.account?.credit(call)
-      if (attempt > 1) totals.recovered++
-    }
-    const recordLater = (attempt: number, call: Call) => (outcome: Outcome) => {
-      if (outcome === "success") recordSuccess(attempt, call)
-    }
     const shouldRetry = (exit: AnyExit, attempt: number, hooks: Hooks, call: Call, fiber: AnyFiber): boolean => {
       const outcome = classify(exit, hooks, call, fiber)
       if (call.options.retry !== false && isRetryable(exit, outcome, hooks, call)) return true
       if (outcome !== "success") return false
-      if (call.deferred === undefined) recordSuccess(attempt, call)
-      else call.deferred.onOutcome(hooks, call, fiber, recordLater(attempt, call))
+      budget.credit(call, hooks, fiber)
+      if (attempt > 1) totals.recovered++
       return false
     }
 

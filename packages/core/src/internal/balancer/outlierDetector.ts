@@ -53,10 +53,7 @@ export class OutlierStats {
     this.healthySince = now
   }
 
-  /**
-   * Reduces the penalty for the healthy period. A period begins only with a success, since an idle target may still be
-   * dead.
-   */
+  /** Reduces the penalty for the period, which began with a success, since an idle target may still be dead. */
   endHealthyPeriod(at: number, { duration, multiplier, maxDuration }: EjectionConfig): void {
     if (this.healthySince === undefined) return
     const periods = Math.max(0, Math.floor((at - this.healthySince + EPSILON) / duration))

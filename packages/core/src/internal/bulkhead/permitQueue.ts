@@ -41,9 +41,7 @@ interface Waiter {
   timer: Timer | undefined
 }
 
-/**
- * One call's permit, from before it is granted. Releasing it while the call is queued removes the call from the queue.
- */
+/** One call's permit, granted or not. Releasing it while the call is queued removes the call from the queue. */
 class QueuedPermit extends Permit {
   private readonly owner: PermitQueue<unknown>
   node: ListNode<Waiter> | undefined = undefined
@@ -222,10 +220,7 @@ export class PermitQueue<out E> {
     )
   }
 
-  /**
-   * Resumes a waiter on the next tick, so that a long queue of synchronous calls does not run on the stack of the
-   * releasing call.
-   */
+  /** Resumes a waiter on the next tick, so that a long queue does not run on the releasing call's stack. */
   private wake(waiter: Waiter, result: WaitResult): void {
     waiter.fiber.currentDispatcher.scheduleTask(() => waiter.resume(this.effectFor(waiter, result)), 0)
   }

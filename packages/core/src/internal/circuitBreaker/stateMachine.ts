@@ -36,10 +36,7 @@ export const resolve = (settings: Settings): BreakerConfig => {
 
 /** Records that the breaker admitted a call. */
 export interface Admission {
-  /**
-   * The breaker's generation at admission, or -1 if the call was not admitted. An outcome from an older generation is
-   * ignored.
-   */
+  /** The breaker's generation at admission, or -1 before it. An outcome from an older generation is ignored. */
   generation: number
   admittedAt: number
 }
@@ -147,9 +144,7 @@ export class Circuit {
     return undefined
   }
 
-  /**
-   * Whether an admission still holds. A change of state ends it, and so does losing a probe slot after `probeTimeout`.
-   */
+  /** Whether an admission holds. It ends with a change of state, or when `probeTimeout` takes its probe slot. */
   isStillValid(admission: Admission, now: number): boolean {
     const state = this.state(now)
     return admission.generation === this.generation && (state !== "halfOpen" || this.probes.has(admission))
@@ -223,5 +218,3 @@ export class Circuit {
     if (from !== state) this.onChange(from, state)
   }
 }
-
-export type { State } // MOVED to CircuitBreaker.State

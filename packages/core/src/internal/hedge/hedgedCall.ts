@@ -6,6 +6,7 @@ import { remainingMillis } from "../deadline/context.ts"
 import type { AnyEffect, AnyExit, Call, Handler } from "../pipeline/call.ts"
 import { classify, isRetryable, retryAfterMillis, wasRejected } from "../pipeline/classify.ts"
 import { afterWait } from "../pipeline/decisions.ts"
+import type { BudgetRef } from "../retry/budget.ts"
 import type { BackgroundFibers } from "../runtime/backgroundFibers.ts"
 import { type AnyFiber, stopAttempts } from "../runtime/fibers.ts"
 import type { Timer } from "../time/timerHeap.ts"
@@ -14,13 +15,12 @@ import type { Timers } from "../time/timers.ts"
 /** What the calls of one hedge policy share. */
 export interface HedgeContext {
   readonly timers: Timers
+  readonly budget: BudgetRef
   readonly background: BackgroundFibers
   /** Whether attempt number `attempt`, the second or later, may start. If so, it is counted. */
   readonly mayStart: (attempt: number, fiber: AnyFiber) => boolean
   /** Reports the winning attempt. `latency` is how long the oldest attempt in flight had taken by then. */
   readonly won: (attempt: number, latency: number, fiber: AnyFiber) => void
-  /** Reports that a call has succeeded, which is after `won` if the winner's outcome is deferred. */
-  readonly succeeded: (call: Call) => void
 }
 
 interface HedgeAttempt {
@@ -46,7 +46,7 @@ class HedgedCall {
   private readonly call: Call
   private readonly caller: AnyFiber
   /** Wakes the caller, if it is waiting. */
-  private resume: ((outcome: AnyEffect) => void) | undefined
+  private resume: ((effect: AnyEffect) => void) | undefined
   /** Oldest first. */
   private readonly running = new Map<AnyFiber, HedgeAttempt>()
   private started = 0
@@ -55,10 +55,11 @@ class HedgedCall {
   private timer: Timer | undefined
   /** What the caller gets if no attempt succeeds. */
   private lastResult: AttemptResult | undefined
-  private outcome: AnyExit | undefined
+  /** The exit for the caller, once the call has finished. */
+  private finalExit: AnyExit | undefined
   private finished = false
 
-  constructor(context: HedgeContext, plan: HedgePlan, caller: AnyFiber, resume: (outcome: AnyEffect) => void) {
+  constructor(context: HedgeContext, plan: HedgePlan, caller: AnyFiber, resume: (effect: AnyEffect) => void) {
     this.context = context
     this.delay = plan.delay
     this.maxAttempts = plan.maxAttempts
@@ -100,15 +101,13 @@ class HedgedCall {
     return stopAttempts(this.stop())
   }
 
-  /**
-   * Wakes the caller to start the next attempt. A fiber that the timer forked would have another call's async context.
-   */
+  /** The caller starts the next attempt, since a fiber forked by the timer would have another's async context. */
   private due(): void {
     this.dueAfter = this.started
     this.wake(
       Effect.callback((resume) => {
         // The caller may have yielded on its way here. The clean-up of its first wait is still in place.
-        if (this.outcome !== undefined) return resume(this.outcome)
+        if (this.finalExit !== undefined) return resume(this.finalExit)
         this.resume = resume
         if (this.started === this.dueAfter) this.startAnother()
       })
@@ -161,15 +160,7 @@ class HedgedCall {
     const result: AttemptResult = { exit, waiting: attempt.call.waiting, call: attempt.call }
     const outcome = classify(exit, hooks, attempt.call, this.caller)
     if (outcome === "success") {
-      const { deferred } = attempt.call
-      if (deferred === undefined) this.context.succeeded(this.call)
-      else
-        deferred.onOutcome(
-          hooks,
-          this.call,
-          this.caller,
-          (late) => late === "success" && this.context.succeeded(this.call)
-        )
+      this.context.budget.credit(attempt.call, hooks, this.caller)
       this.context.won(attempt.number, timers.now() - oldest.startedAt, this.caller)
       return this.finish(result)
     }
@@ -202,7 +193,7 @@ class HedgedCall {
     this.call.waiting = result.waiting
     this.call.deferred = result.call?.deferred
     this.call.onDiscard(() => result.call?.discardResult())
-    this.wake((this.outcome = result.exit))
+    this.wake((this.finalExit = result.exit))
   }
 
   private stop(): ReadonlyArray<AnyFiber> {

@@ -26,10 +26,7 @@ const validOutcome = (outcome: Outcome | undefined, fallback: Outcome): Outcome 
   throw new TypeError(`A classifier must return "success", "failure", "neutral" or undefined, not ${String(outcome)}`)
 }
 
-/**
- * Classifies an attempt, for a stage running on `fiber`. Every stage uses this. It throws if the user's classifier
- * does.
- */
+/** Classifies an attempt, for any stage running on `fiber`. It throws if the user's classifier does. */
 export const classify = (exit: AnyExit, hooks: Classifier, call: Call, fiber: AnyFiber): Outcome => {
   if (Exit.isSuccess(exit)) {
     return validOutcome((call.options.classifyResult ?? hooks.classifyResult)?.(exit.value), "success")

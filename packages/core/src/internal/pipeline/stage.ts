@@ -113,5 +113,3 @@ export const withHooks = (stage: Stage, hooks: Hooks): Stage => {
     classifier: inheritClassifier(hooks, stage.classifier)
   }
 }
-
-export type { Tunable } // MOVED to Policy.ts

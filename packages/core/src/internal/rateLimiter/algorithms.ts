@@ -218,10 +218,7 @@ export const makeMeter = (now: number, settings: Settings): RateAlgorithm => {
   }
 }
 
-/**
- * Returns the algorithm for new settings. A change of strategy carries over the permits in use, so it grants no fresh
- * burst.
- */
+/** Applies new settings. A change of strategy carries over the permits in use, so it grants no fresh burst. */
 export const convertAlgorithm = (algorithm: RateAlgorithm, now: number, settings: Settings): RateAlgorithm => {
   if (strategyOf(settings) === algorithm.strategy) {
     algorithm.resize(now, settings)

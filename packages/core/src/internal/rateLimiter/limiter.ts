@@ -4,8 +4,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { RateLimited } from "../../Errors.ts"
-import type { Hooks } from "../../Policy.ts"
-import type { Settings } from "../../RateLimiter.ts"
+import type { Event, Options, Settings } from "../../RateLimiter.ts"
 import { remainingMillis } from "../deadline/context.ts"
 import { invalidOptions } from "../options/validate.ts"
 import type { AnyEffect, AnyExit, Call, Handler } from "../pipeline/call.ts"
@@ -13,7 +12,7 @@ import { retryAfterMillis, wasRejected } from "../pipeline/classify.ts"
 import { type AdmissionDecision, afterWait, beforeWait } from "../pipeline/decisions.ts"
 import { makePolicyError } from "../pipeline/localErrors.ts"
 import type { AnyFiber } from "../runtime/fibers.ts"
-import { type AdmissionEvent, Admissions } from "../telemetry/monitor.ts"
+import { Admissions, type Monitor } from "../telemetry/monitor.ts"
 import { type DurationInput, formatMillis, millisOr, toMillis } from "../time/duration.ts"
 import type { Timers } from "../time/timers.ts"
 
@@ -94,19 +93,10 @@ const rejectionError = (policy: string, reason: RejectReason): RateLimited => {
 
 const isAmount = (amount: number): boolean => Number.isFinite(amount) && amount >= 0
 
-export type LimiterEvent =
-  | AdmissionEvent<RateLimited>
-  | { readonly _tag: "RateLimiterPaused"; readonly duration: Duration.Duration }
-
-type StageOptions = Settings & Pick<Hooks, "retryAfter"> & { readonly name: string }
-
 /** Returns the limiter for a call, or undefined if a keyed limiter cannot add the call's key. */
 export type FindLimiter = () => Limiter | undefined
 
-/**
- * Records that a limiter admitted a call. If the call queues in an inner stage, its start is counted when it leaves
- * that queue.
- */
+/** A limiter's admission of a call. If the call queues in an inner stage, its start is counted afterwards. */
 class RateDecision implements AdmissionDecision {
   readonly outer: AdmissionDecision | undefined
   started = false
@@ -135,25 +125,21 @@ class RateDecision implements AdmissionDecision {
     if (limiter === undefined) return Effect.fail(this.stage.refused(fiber, "tooManyKeys"))
     if (limiter.pausedFor(this.stage.timers.now()) > 0) this.beforeQueue()
     else if (!this.mustRecheck || this.started) return undefined
-    // With `retry` or `hedge` inside the limiter, the first attempt has paid for all, and the rest only wait out a
-    // pause.
+    // With `retry` or `hedge` inside the limiter, the first attempt has paid for all, and the rest only obey a pause.
     const wait = limiter.takeStart(this.started ? 0 : this.permits, fiber, onQueued)
     const counted = () => void (this.mustRecheck = false)
     return wait === undefined ? counted() : Effect.map(wait, counted)
   }
 }
 
-/**
- * What the plain and the keyed rate limiter share: it validates callers' arguments, takes permits, and reports the
- * result.
- */
+/** Validates arguments, takes permits and reports the result, for both the plain and the keyed rate limiter. */
 export class RateLimitStage implements LimiterListener {
-  options: StageOptions
+  options: Options
   readonly admissions: Admissions<RateLimited>
   readonly timers: Timers
-  private readonly emitter: () => ((event: LimiterEvent) => void) | undefined
+  private readonly emitter: () => Monitor<unknown, Event>["emit"]
 
-  constructor(options: StageOptions, timers: Timers, emitter: () => ((event: LimiterEvent) => void) | undefined) {
+  constructor(options: Options, timers: Timers, emitter: () => Monitor<unknown, Event>["emit"]) {
     this.options = options
     this.timers = timers
     this.emitter = emitter

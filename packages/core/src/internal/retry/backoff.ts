@@ -61,10 +61,7 @@ export const makeBackoff = (settings: BackoffSettings): Backoff => {
   }
 }
 
-/**
- * The milliseconds to wait after an attempt with this error or value, or Infinity to stop. It has the state of one
- * call.
- */
+/** One call's delays: the milliseconds to wait after an attempt with this error or value, or Infinity to stop. */
 export type NextDelay = (attempt: number, outcome: unknown) => Effect.Effect<number>
 
 const fromSchedule = (schedule: Schedule.Schedule<unknown>): Effect.Effect<NextDelay> =>

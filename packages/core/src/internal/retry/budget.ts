@@ -1,11 +1,13 @@
 /** The balance of a retry budget, and the schema of the `budget` option. */
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
+import type { Classifier, Outcome } from "../../Policy.ts"
 import type { RetryBudget, Settings, Stats } from "../../RetryBudget.ts"
 import { RollingSum } from "../collections/rollingSum.ts"
 import { define, type Definition } from "../options/definition.ts"
 import * as Field from "../options/fields.ts"
 import type { Call } from "../pipeline/call.ts"
+import type { AnyFiber } from "../runtime/fibers.ts"
 import { millisOr } from "../time/duration.ts"
 import type { Timers } from "../time/timers.ts"
 
@@ -96,6 +98,16 @@ export class BudgetRef {
   constructor(input: BudgetInput | undefined, timers: Timers) {
     this.own = new Account({}, timers)
     this.set(input)
+  }
+
+  /** Credits a call that has returned a success. If its outcome is deferred, that must be settled as a success too. */
+  credit(call: Call, classifier: Classifier, fiber: AnyFiber): void {
+    if (call.deferred === undefined) this.account?.credit(call)
+    else call.deferred.onOutcome(classifier, call, fiber, this.creditIfSuccess.bind(this, call))
+  }
+
+  private creditIfSuccess(call: Call, outcome: Outcome): void {
+    if (outcome === "success") this.account?.credit(call)
   }
 
   set(input: BudgetInput = true): void {

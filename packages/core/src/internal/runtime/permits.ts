@@ -9,10 +9,7 @@ export abstract class Permit {
   readonly outer: Permit | undefined
   /** Counts the call, and whatever outlives it. It is 0 before the permit is granted and after it is released. */
   refCount: number
-  /**
-   * The retentions that hold the permit for the attempt's result, or `failed` once the attempt is known to have no
-   * result.
-   */
+  /** The retentions that hold the permit for the attempt's result, or `failed` if the attempt has no result. */
   retentions: Set<PermitRetention> | "failed" | undefined = undefined
 
   constructor(outer: Permit | undefined, refCount: number) {
@@ -30,9 +27,7 @@ export abstract class Permit {
     if (this.refCount > 0 && --this.refCount === 0) this.onRelease()
   }
 
-  /**
-   * Releases the reference of the attempt, which has ended. If it failed, it has no result, so the retentions end too.
-   */
+  /** Releases the reference of the attempt, which has ended. A failure has no result, so it ends the retentions. */
   end(exit: Exit.Exit<unknown, unknown>, call: { onDiscard(release: () => void): void }): void {
     const { retentions } = this
     if (Exit.isFailure(exit)) this.retentions = "failed"

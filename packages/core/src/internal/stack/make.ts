@@ -47,9 +47,7 @@ export const assemble = Effect.fnUntraced(function* (
 const isSettings = (u: unknown): u is Record<string, unknown> =>
   Predicate.isObject(u) && !(AccountKey in u) && Number.isNaN(toMillis(u))
 
-/**
- * A policy's settings as its own `make` takes them, given what a stack has under its key, which may be a bare duration.
- */
+/** Expands a bare duration under a stack's key to the settings that the policy's own `make` takes. */
 export const longForm = (value: unknown): Record<string, unknown> => (isSettings(value) ? value : { duration: value })
 
 const mergeOne = (key: string, current: unknown, change: unknown): unknown => {

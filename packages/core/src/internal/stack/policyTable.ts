@@ -99,5 +99,3 @@ export const planPolicies = (
     return planned === undefined ? [] : [[key, planned] as const]
   })
 }
-
-export type { Members } from "./types.ts" // MOVED

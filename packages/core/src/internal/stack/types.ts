@@ -60,5 +60,3 @@ type ExactInner<Value, Keys> = Value extends Effect.Effect<unknown, unknown, unk
     : Value
 
 type ExactBudget<Key, Value> = Key extends "budget" ? ExactInner<Value, KeysOf<Settings["budget"]>> : unknown
-
-export type { Stack, StackError, StackPatch, StackStats } from "../../Policy.ts" // MOVED

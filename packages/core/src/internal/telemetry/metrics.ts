@@ -41,9 +41,7 @@ interface Series {
 
 const seriesOf = new WeakMap<object, Series>()
 
-/**
- * The key and labels that Effect assigns to a metric, found by letting the metric register itself in an empty registry.
- */
+/** The key and labels that Effect assigns to a metric, found by registering the metric in an empty registry. */
 const describe = <Stats>(spec: MetricSpec<Stats>, policy: string, context: Context.Context<never>) => {
   const options = { description: spec.description, attributes: { policy, ...spec.labels } }
   const metric =

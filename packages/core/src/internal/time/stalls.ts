@@ -10,10 +10,7 @@ const MAX_STALLS = 64
 /** How long the detector keeps running for an attempt that has no time limit. */
 const WATCH_SPAN = 60_000
 
-/**
- * Whether the fake timers of Vitest, Jest or Sinon are installed. With an interval set, running all timers would never
- * end.
- */
+/** Whether Vitest's, Jest's or Sinon's fake timers are on. With an interval, running them all would never end. */
 const timersAreFake = (): boolean => "clock" in setInterval
 
 /**
@@ -67,19 +64,13 @@ export class StallDetector {
     return total
   }
 
-  /**
-   * Whether stalls have left less than half of a time limit of `millis`, so that its expiry says nothing about the
-   * work.
-   */
+  /** Whether stalls have left less than half of a time limit, so that its expiry says nothing about the work. */
   spoiled(millis: number, since: number, now: number): boolean {
     const stalled = this.between(since, now)
     return stalled > 0 && now - since - stalled < millis / 2
   }
 
-  /**
-   * Records a stall that has just ended, if there was one. Other callbacks can run after a stall before the next tick
-   * does.
-   */
+  /** Records a stall that has just ended, if any. Other callbacks can run after a stall before the next tick. */
   private recordStall(now: number): void {
     if (now - this.lastTickAt < MIN_STALL) return
     if (this.spans.push({ from: this.lastTickAt, to: now }) > MAX_STALLS) this.spans.shift()

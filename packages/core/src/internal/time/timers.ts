@@ -61,10 +61,7 @@ export class Timers {
     return timer
   }
 
-  /**
-   * `add`, for a timer that is not a timeout. Such a timer does not wait for reads, which would only slow a busy
-   * process further.
-   */
+  /** `add`, for a timer that is no timeout, and so need not slow a busy process further by waiting for reads. */
   addPrompt(at: number, fiber: AnyFiber, fire: () => void): Timer {
     const timer = this.add(at, fiber, fire)
     timer.skipsReadDelay = true
@@ -185,5 +182,3 @@ export const sleepFully = (millis: number): Effect.Effect<void> =>
 /** `sleepFully`, but time in which this process is stalled does not count. */
 export const sleepExcludingStalls = (millis: number): Effect.Effect<void> =>
   millis > 0 ? awaitTimer((timers, fiber, fire) => timers.addExcludingStalls(millis, fiber, fire)) : Effect.yieldNow
-
-export type { AnyFiber } // MOVED to runtime/fibers.ts

@@ -20,9 +20,7 @@ import { holdingTargets, makeTargets, type Targets, tuningOf } from "./targets.t
 
 export type PoolEvent = Stream.Success<Policy.Reloadable["events"]> | Balancer.Event | TargetFailed
 
-/**
- * A pool. The same object serves for as long as its name stays in the configuration, and its properties follow reloads.
- */
+/** One object serves for as long as the pool's name stays in the configuration. Its properties follow reloads. */
 export interface Pool extends Destination {
   readonly name: string
   readonly config: PoolConfig

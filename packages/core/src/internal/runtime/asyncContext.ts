@@ -1,1 +1,0 @@
-export { captureAsyncContext, type RunInContext, runIsolated } from "./fibers.ts" // MOVED

@@ -1,1 +1,0 @@
-export { detached } from "../deadline/context.ts" // MOVED

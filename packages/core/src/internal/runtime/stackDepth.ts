@@ -1,1 +1,0 @@
-export { forkOrDefer, runOrDefer } from "./fibers.ts" // MOVED

@@ -70,7 +70,7 @@ const teardown: Runtime.Teardown = (exit, onExit) =>
 
 /**
  * Starts a program with this process's arguments, as its main effect. Unlike `Command.run`, it prints a usage error as
- * one line, and hides any password in the arguments from all that is printed through Effect's `Console`.
+ * one line, and hides any password in the arguments from what Effect's `Console.log` and `Console.error` print.
  */
 export const run = async ({ name, description, version, commands }: Program): Promise<void> => {
   const all = Object.entries(commands)

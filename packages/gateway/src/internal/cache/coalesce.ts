@@ -3,48 +3,53 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { Fetch, ProxyRequest, Send } from "../proxy/proxyRequest.ts"
 import type { Failure } from "../proxy/upstreamFailed.ts"
-import { isForWhole, RequestKey, toCache } from "./cacheKey.ts"
-import { forOthers, type Found, lookUp, makeHints } from "./lookup.ts"
-import type { CacheStrategy, Settings } from "./make.ts"
+import { cacheHeaders, isPlainRead, RequestKey } from "./cacheKey.ts"
+import { lookUp, type LookupResult, makeVaryHints, withoutTraceHeaders } from "./lookup.ts"
+import type { CacheSettings, CacheStrategy } from "./make.ts"
 
-/** Sends GET requests that are alike, and that overlap, to the upstream once. */
+/** Sends concurrent GET requests that have the same key to the upstream once. */
 export const makeCoalescing = Effect.fnUntraced(function* (
   name: string,
-  settings: () => Settings,
+  settings: () => CacheSettings,
   send: Send
 ): Effect.fn.Return<CacheStrategy, InvalidOptions, Scope.Scope> {
-  const lookups = yield* Coalesce.make<string, Found, Failure>({ name })
-  const hints = yield* makeHints(name)
-  // A write can change what any path gives, so no request joins a lookup from before one.
+  const lookups = yield* Coalesce.make<string, LookupResult, Failure>({ name })
+  const hints = yield* makeVaryHints(name)
+  // A write can change what any path returns, so no request joins a lookup that began before the latest write.
   let writes = 0
 
-  /** A request that cannot have the answer that it waited for tries once more, with those who are more like it. */
+  /** A request that does not match the variant that it waited for joins once more, with the requests of its own variant. */
   const join = (
     owner: ProxyRequest,
-    asker: RequestKey,
+    requestKey: RequestKey,
     names: ReadonlyArray<string>,
-    tries: number
+    joinsLeft: number
   ): ReturnType<Fetch> => {
-    let own: Found | undefined
-    const lookup = Effect.tap(lookUp(send, { owner, asker, maxBodyBytes: settings().maxBodyBytes }), (found) =>
-      hints.learn(asker.key, (own = found))
+    let own: LookupResult | undefined
+    const lookup = Effect.tap(lookUp(send, { owner, requestKey, maxBodyBytes: settings().maxBodyBytes }), (result) =>
+      hints.learn(requestKey.key, (own = result))
     )
-    return Effect.flatMap(lookups.through(lookup, `${writes} ${asker.key} ${asker.valuesOf(names)}`), (found) => {
-      if (found === own) return Effect.succeed(found.reply)
-      if (found._tag === "Unshared") return send(owner)
-      if (!asker.isIn(found.audience)) return tries > 1 ? join(owner, asker, found.audience.names, 1) : send(owner)
-      owner.context.cache = "shared"
-      return Effect.succeed(forOthers(found.reply))
-    })
+    return Effect.flatMap(
+      lookups.through(lookup, `${writes} ${requestKey.key} ${requestKey.valuesOf(names)}`),
+      (result) => {
+        if (result === own) return Effect.succeed(result.response)
+        if (result._tag === "NotReusable") return send(owner)
+        if (!requestKey.matches(result.variant))
+          return joinsLeft > 1 ? join(owner, requestKey, result.variant.names, 1) : send(owner)
+        owner.context.cache = "shared"
+        return Effect.succeed(withoutTraceHeaders(result.response))
+      }
+    )
   }
 
   const read: Fetch = (request) => {
-    const plain = request.method === "GET" && isForWhole(request) && !toCache.some((one) => one in request.received)
+    const plain =
+      request.method === "GET" && isPlainRead(request) && !cacheHeaders.some((header) => header in request.received)
     request.context.cache = plain ? "miss" : "bypass"
     if (!plain) return send(request)
-    const asker = new RequestKey(request, settings().ignoreHeaders)
-    return Effect.flatMap(hints.get(asker.key), (hint) =>
-      hint === "apart" ? send(request) : join(request, asker, hint, 2)
+    const requestKey = new RequestKey(request, settings().ignoreHeaders)
+    return Effect.flatMap(hints.get(requestKey.key), (hint) =>
+      hint === "hitForPass" ? send(request) : join(request, requestKey, hint, 2)
     )
   }
   return { read, invalidate: () => void writes++, stats: Effect.succeed(null), resize: Effect.void }

@@ -1,4 +1,7 @@
-/** What RFC 9111 lets a shared cache do with an answer. Times are in milliseconds. */
+/**
+ * `Cache-Control`, and what RFC 9111 lets a cache do with a response. Section numbers are that RFC's, and times are in
+ * milliseconds. A malformed value must never make a response last longer.
+ */
 import { SettingsSchema } from "@seawall/core/config"
 import * as DateTime from "effect/DateTime"
 import * as Headers from "effect/http/Headers"
@@ -9,13 +12,13 @@ import type { CacheConfig } from "../../GatewayConfig.ts"
 import { membersOf } from "../http/headers.ts"
 import type { BufferedResponse } from "../proxy/upstreamResponse.ts"
 
-/** The directives of `Cache-Control` by name, each with its argument. That is empty if it is malformed. */
+/** The directives of `Cache-Control` by name, each with its argument. A malformed argument is empty. */
 export type Directives = ReadonlyMap<string, string | undefined>
 
-/** A comma in quotes parts nothing. A semicolon or a space does, so that `max-age=60; private` is private. */
+/** A comma in quotes separates nothing. A semicolon or a space does, so that `max-age=60; private` is private. */
 const DIRECTIVE = /([^\s,;=]+)(?:(\s*=\s*)(?:"((?:[^"\\]|\\.)*)"|([^\s,;]*)))?/g
 
-/** Of a repeated directive the first counts (4.2.1). `Pragma: no-cache` counts only where there is no other word. */
+/** Of a repeated directive the first counts (4.2.1). `Pragma: no-cache` counts only without `Cache-Control`. */
 export const directivesOf = (headers: IncomingHttpHeaders): Directives => {
   const text = headers["cache-control"] ?? (membersOf(headers.pragma).includes("no-cache") ? "no-cache" : "")
   const directives = new Map<string, string | undefined>()
@@ -26,16 +29,16 @@ export const directivesOf = (headers: IncomingHttpHeaders): Directives => {
   return directives
 }
 
-/** A number of seconds, as milliseconds. One that is too great counts as 2^31 (1.2.2). */
-export const millisIn = (seconds: string | undefined): number | undefined =>
+/** Reads a number of seconds as milliseconds. A number that is too great counts as 2^31 (1.2.2). */
+export const parseSeconds = (seconds: string | undefined): number | undefined =>
   seconds !== undefined && /^\d+$/.test(seconds) ? Math.min(Number(seconds), 2 ** 31) * 1000 : undefined
 
-/** The time that a directive gives, or undefined if it is absent. One that is malformed gives zero. */
-export const millisOf = (directives: Directives, name: string): number | undefined =>
-  directives.has(name) ? (millisIn(directives.get(name)) ?? 0) : undefined
+/** A directive's time, or undefined if the directive is absent. A malformed time is zero. */
+export const directiveMillis = (directives: Directives, name: string): number | undefined =>
+  directives.has(name) ? (parseSeconds(directives.get(name)) ?? 0) : undefined
 
 /** An HTTP date (RFC 9110, 5.6.7) in milliseconds, or else NaN. `Date.parse` would take much else, even `3600`. */
-export const timeIn = (date: string | undefined): number =>
+export const parseDate = (date: string | undefined): number =>
   date === undefined
     ? NaN
     : Result.match(Headers.parseHttpDate(date), { onSuccess: DateTime.toEpochMillis, onFailure: () => NaN })
@@ -44,68 +47,68 @@ export const timeIn = (date: string | undefined): number =>
 export const first = (value: IncomingHttpHeaders[string]): string | undefined =>
   Array.isArray(value) ? value[0] : value
 
-/** When an answer was asked for and when it came, by the wall clock. */
+/** When a response was requested and when it arrived, by the wall clock. */
 export interface Timing {
-  readonly asked: number
+  readonly requested: number
   readonly received: number
 }
 
-/** What an answer says of itself. */
+/** What a response's headers say about caching it. */
 export interface ResponsePolicy {
   readonly directives: Directives
   readonly storable: boolean
-  /** The age until which it is fresh, if it says. */
+  /** The age until which the response is fresh, if it states one. */
   readonly lifetime: number | undefined
   /** Its age on arrival (4.2.3). */
   readonly initialAge: number
   /** Whether it is plainly meant for a shared cache. */
   readonly explicitlyCacheable: boolean
-  /** The headers that ask whether it still holds, as alternating names and values. */
+  /** The conditional headers that revalidate it, as alternating names and values. */
   readonly conditions: ReadonlyArray<string>
 }
 
 const FLAGS = ["public", "private", "no-store", "no-cache", "must-revalidate"]
 const LIFETIMES = ["max-age", "s-maxage"]
 
-/** A time before 1970 is given as 1970, because the library would read the year 0049 as 2049. */
+/** A time before 1970 is written as 1970, because the library would read the year 0049 as 2049. */
 const formatDate = (millis: number): string => new Date(Math.max(0, millis)).toUTCString()
 
 /**
- * The library decides what may be stored, for how long, and how to validate it. It is given tidy headers, because it
- * minds the case of directives, cannot take a repeated header, reads `proxy-revalidate` as never fresh, and makes what
- * it can of a malformed number or date, which must count as already expired (4.2.1, 5.3).
+ * `http-cache-semantics` decides what may be stored, for how long, and how to validate it. It gets normalized headers,
+ * because it minds the case of directives, cannot take a repeated header, reads `proxy-revalidate` as never fresh, and
+ * guesses at a malformed number or date, which must count as already expired (4.2.1, 5.3).
  */
-export const termsOf = (
+export const responsePolicyOf = (
   sent: IncomingHttpHeaders,
   { status, headers }: BufferedResponse,
   timing: Timing
 ): ResponsePolicy => {
   const directives = directivesOf(headers)
   const has = (name: string): boolean => directives.has(name)
-  const lifetimes = LIFETIMES.filter(has).map((name) => `${name}=${(millisOf(directives, name) ?? 0) / 1000}`)
+  const lifetimes = LIFETIMES.filter(has).map((name) => `${name}=${(directiveMillis(directives, name) ?? 0) / 1000}`)
   const request = { method: "GET", headers: sent.authorization === undefined ? {} : { authorization: "given" } }
-  const date = timeIn(first(headers.date)) || timing.received
-  const tidy = {
+  const date = parseDate(first(headers.date)) || timing.received
+  const normalized = {
     "cache-control": [...FLAGS.filter(has), ...lifetimes].join(", "),
     date: formatDate(date),
     etag: first(headers.etag),
-    expires: headers.expires === undefined ? undefined : formatDate(timeIn(first(headers.expires)) || 0),
+    expires: headers.expires === undefined ? undefined : formatDate(parseDate(first(headers.expires)) || 0),
     "last-modified": first(headers["last-modified"])
   }
   const options = { shared: true, cacheHeuristic: 0, immutableMinTimeToLive: 0 }
-  const policy = new CachePolicy(request, { status, headers: tidy }, options)
+  const semantics = new CachePolicy(request, { status, headers: normalized }, options)
 
-  const stated = tidy.expires !== undefined || lifetimes.length > 0 || has("no-cache")
-  const lifetime = stated ? Math.min(Math.max(0, policy.maxAge()), 2 ** 31) * 1000 : undefined
+  const stated = normalized.expires !== undefined || lifetimes.length > 0 || has("no-cache")
+  const lifetime = stated ? Math.min(Math.max(0, semantics.maxAge()), 2 ** 31) * 1000 : undefined
   // A date has whole seconds, so less than one says nothing.
   const apparentAge = Math.floor((timing.received - date) / 1000) * 1000
-  const statedAge = millisIn(membersOf(headers.age)[0]) ?? 0
-  const conditions = policy.revalidationHeaders({ method: "GET", headers: {} })
+  const statedAge = parseSeconds(membersOf(headers.age)[0]) ?? 0
+  const conditions = semantics.revalidationHeaders({ method: "GET", headers: {} })
   return {
     directives,
-    storable: policy.storable(),
+    storable: semantics.storable(),
     lifetime,
-    initialAge: Math.max(0, apparentAge, statedAge + timing.received - timing.asked),
+    initialAge: Math.max(0, apparentAge, statedAge + timing.received - timing.requested),
     explicitlyCacheable: has("public") || has("s-maxage") || (lifetime ?? 0) > 0,
     conditions: Object.entries(conditions).flatMap(([name, value]) => [name, String(value)])
   }
@@ -114,11 +117,11 @@ export const termsOf = (
 const isNeverStale = (directives: Directives): boolean =>
   directives.has("no-cache") || directives.has("must-revalidate") || directives.has("proxy-revalidate")
 
-/** Whether the upstream must be asked for each request, even one that overlaps the answer's own (4, 5.2.2). */
-export const needsConfirming = ({ directives, lifetime = Infinity, initialAge }: ResponsePolicy): boolean =>
+/** Whether every request must go to the upstream, even one that is concurrent with the response's own (4, 5.2.2). */
+export const mustRevalidate = ({ directives, lifetime = Infinity, initialAge }: ResponsePolicy): boolean =>
   lifetime <= initialAge && isNeverStale(directives)
 
-/** What a stored answer is good for. Each is the age at which that use ends. */
+/** The age at which each use of a stored response ends. */
 export interface Lifetimes {
   readonly fresh: number
   readonly whileRevalidating: number
@@ -127,18 +130,18 @@ export interface Lifetimes {
   readonly onRequest: number
 }
 
-/** The pool's settings fill in only what the upstream left unsaid. An answer with no uses is not kept. */
-export const usesOf = (terms: ResponsePolicy, config: CacheConfig): Lifetimes | undefined => {
-  const { directives, lifetime, initialAge } = terms
+/** The pool's settings apply only where the upstream states nothing. Returns undefined if the response is not storable. */
+export const lifetimesOf = (policy: ResponsePolicy, config: CacheConfig): Lifetimes | undefined => {
+  const { directives, lifetime, initialAge } = policy
   const ttl = SettingsSchema.toMillis(config.ttl ?? 0)
-  if (!terms.storable || (lifetime === undefined && ttl === 0)) return undefined
+  if (!policy.storable || (lifetime === undefined && ttl === 0)) return undefined
   const fresh = lifetime ?? initialAge + ttl
   const neverStale = isNeverStale(directives)
-  // `s-maxage` implies `proxy-revalidate` (5.2.2.10), which only the answer's own stale windows override.
+  // `s-maxage` implies `proxy-revalidate` (5.2.2.10), which only the response's own stale windows override.
   const mayGoStale = !neverStale && !directives.has("s-maxage")
   const until = (directive: string, setting: CacheConfig["ttl"]): number => {
-    const unsaid = mayGoStale && fresh > 0 ? SettingsSchema.toMillis(setting ?? 0) : 0
-    return fresh + (neverStale ? 0 : (millisOf(directives, directive) ?? unsaid))
+    const configured = mayGoStale && fresh > 0 ? SettingsSchema.toMillis(setting ?? 0) : 0
+    return fresh + (neverStale ? 0 : (directiveMillis(directives, directive) ?? configured))
   }
   return {
     fresh,
@@ -148,19 +151,23 @@ export const usesOf = (terms: ResponsePolicy, config: CacheConfig): Lifetimes | 
   }
 }
 
-/** Whether a request's directives rule out a stored answer of this age, unless it is validated first (5.2.1). */
-export const rulesOut = (asked: Directives, uses: Lifetimes, age: number): boolean => {
-  if (asked.size === 0) return false
-  const maxAge = millisOf(asked, "max-age")
-  const minFresh = asked.has("min-fresh") ? (millisIn(asked.get("min-fresh")) ?? Infinity) : undefined
-  if (asked.has("no-cache") || (minFresh !== undefined && uses.fresh - age < minFresh)) return true
+/** Whether a request's directives rule out a stored response of this age, unless it is validated first (5.2.1). */
+export const requiresValidation = (requested: Directives, lifetimes: Lifetimes, age: number): boolean => {
+  if (requested.size === 0) return false
+  const maxAge = directiveMillis(requested, "max-age")
+  const minFresh = requested.has("min-fresh") ? (parseSeconds(requested.get("min-fresh")) ?? Infinity) : undefined
+  if (requested.has("no-cache") || (minFresh !== undefined && lifetimes.fresh - age < minFresh)) return true
   if (maxAge !== undefined && age >= maxAge) return true
-  return (maxAge !== undefined || asked.has("max-stale")) && age >= uses.fresh && !takesStale(asked, uses, age)
+  return (
+    (maxAge !== undefined || requested.has("max-stale")) &&
+    age >= lifetimes.fresh &&
+    !acceptsStale(requested, lifetimes, age)
+  )
 }
 
-/** Whether a request will take a stale answer of this age as it is, and the answer allows that. */
-export const takesStale = (asked: Directives, uses: Lifetimes, age: number): boolean => {
-  if (!asked.has("max-stale") || age >= uses.onRequest) return false
-  const limit = asked.get("max-stale")
-  return limit === undefined || age - uses.fresh <= (millisIn(limit) ?? -1)
+/** Whether a request accepts a stale response of this age without validation, and the response allows that. */
+export const acceptsStale = (requested: Directives, lifetimes: Lifetimes, age: number): boolean => {
+  if (!requested.has("max-stale") || age >= lifetimes.onRequest) return false
+  const limit = requested.get("max-stale")
+  return limit === undefined || age - lifetimes.fresh <= (parseSeconds(limit) ?? -1)
 }

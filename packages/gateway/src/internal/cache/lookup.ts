@@ -1,3 +1,4 @@
+/** Fetches one response for all the requests that have the same key, and remembers which of them could reuse it. */
 import { type InvalidOptions, ResultCache } from "@seawall/core"
 import { HttpRules } from "@seawall/core/http"
 import * as Clock from "effect/Clock"
@@ -10,153 +11,148 @@ import { isTraceHeader } from "../http/traceHeaders.ts"
 import type { ProxyRequest, Send } from "../proxy/proxyRequest.ts"
 import type { Failure } from "../proxy/upstreamFailed.ts"
 import type { BufferedResponse, PoolResponse, UpstreamResponse } from "../proxy/upstreamResponse.ts"
-import { isShareable, type RequestKey, toCache, type Variant } from "./cacheKey.ts"
-import { freshened } from "./conditional.ts"
-import { type ResponsePolicy, termsOf } from "./freshness.ts"
+import { cacheHeaders, isReusable, type RequestKey, type Variant } from "./cacheKey.ts"
+import { freshen } from "./conditional.ts"
+import { type ResponsePolicy, responsePolicyOf } from "./freshness.ts"
 
-/** An answer that its audience can have. */
-export interface Shared {
-  readonly _tag: "Shared"
-  readonly reply: BufferedResponse
-  readonly terms: ResponsePolicy
-  readonly audience: Variant
+/** A response that any request of its variant can reuse. */
+export interface Reusable {
+  readonly _tag: "Reusable"
+  readonly response: BufferedResponse
+  readonly policy: ResponsePolicy
+  readonly variant: Variant
   /** By the monotonic clock. */
   readonly receivedAt: number
-  /** The upstream's own status, which is 304 if it confirmed a stored answer. */
+  /** The upstream's own status, which is 304 if it revalidated a stored response. */
   readonly status: number
 }
 
-/** An answer for the request that started the lookup alone: it is private, too large, unframed, or a stream. */
-export interface Unshared {
-  readonly _tag: "Unshared"
-  readonly owner: ProxyRequest
-  readonly reply: PoolResponse
+/** A response only for the request that started the lookup: it is private, too large, unframed, or a stream. */
+export interface NotReusable {
+  readonly _tag: "NotReusable"
+  readonly response: PoolResponse
   readonly status: number
 }
 
-export type Found = Shared | Unshared
+export type LookupResult = Reusable | NotReusable
 
 export interface Lookup {
   readonly owner: ProxyRequest
-  readonly asker: RequestKey
+  readonly requestKey: RequestKey
   readonly maxBodyBytes: number
-  /** A stored answer that the upstream may only need to confirm. */
-  readonly stored?: Shared | undefined
-  /** Whether the owner has been answered already, so that the attempts are not its own. */
+  /** A stored response to revalidate. */
+  readonly stored?: Reusable | undefined
+  /** Whether the owner has its response already, so that the attempts are not its own. */
   readonly inBackground?: boolean | undefined
 }
 
 export const monotonicMillis = (clock: Clock.Clock): number => Number(clock.monotonicTimeNanosUnsafe()) / 1e6
 
-/** What others may have of an answer: nothing about its connection or its own request. */
-export const forOthers = (reply: BufferedResponse): BufferedResponse => {
-  const { headers } = reply
+/** A response as other requests get it, without the headers that identify its own request. */
+export const withoutTraceHeaders = (response: BufferedResponse): BufferedResponse => {
+  const { headers } = response
   return Object.keys(headers).some(isTraceHeader)
-    ? { ...reply, headers: Object.fromEntries(Object.entries(headers).filter(([name]) => !isTraceHeader(name))) }
-    : reply
+    ? { ...response, headers: Object.fromEntries(Object.entries(headers).filter(([name]) => !isTraceHeader(name))) }
+    : response
 }
 
 /** A body that takes longer than this is treated as a stream, so that no client is kept from its first bytes. */
-const PATIENCE = "1 second"
+const BUFFER_TIMEOUT = "1 second"
 
-const readWhole = (exchange: UpstreamResponse, maxBytes: number): Effect.Effect<unknown> =>
-  exchange.state === "open" && !(Number(exchange.headers["content-length"]) > maxBytes)
+const readWhole = (upstream: UpstreamResponse, maxBytes: number): Effect.Effect<unknown> =>
+  upstream.state === "open" && !(Number(upstream.headers["content-length"]) > maxBytes)
     ? Effect.timeoutOption(
-        Effect.callback<void>((resume) => exchange.readAhead(maxBytes, () => resume(Effect.void))),
-        PATIENCE
+        Effect.callback<void>((resume) => upstream.readAhead(maxBytes, () => resume(Effect.void))),
+        BUFFER_TIMEOUT
       )
     : Effect.void
 
 /** Copies chunks into memory of their own. A slice would keep alive the whole buffer that it was read or pooled in. */
-const join = (chunks: ReadonlyArray<Buffer>, length: number): Buffer => {
+const copyChunks = (chunks: ReadonlyArray<Buffer>, length: number): Buffer => {
   const body = Buffer.allocUnsafeSlow(length)
   chunks.reduce((offset, chunk) => offset + chunk.copy(body, offset), 0)
   return body
 }
 
-const wholeOf = Effect.fnUntraced(function* (exchange: UpstreamResponse, maxBodyBytes: number) {
-  const { status, statusText, headers, nameCase } = exchange
-  if (!exchange.framed || !isShareable(headers)) return undefined
-  yield* readWhole(exchange, maxBodyBytes)
-  const length = exchange.chunks.reduce((sum, chunk) => sum + chunk.length, 0)
-  if (exchange.state !== "complete" || length > maxBodyBytes) return undefined
-  return { status, statusText, headers, nameCase, body: join(exchange.chunks, length) }
+const bufferResponse = Effect.fnUntraced(function* (upstream: UpstreamResponse, maxBodyBytes: number) {
+  const { status, statusText, headers, nameCase } = upstream
+  if (!upstream.framed || !isReusable(headers)) return undefined
+  yield* readWhole(upstream, maxBodyBytes)
+  const length = upstream.chunks.reduce((sum, chunk) => sum + chunk.length, 0)
+  if (upstream.state !== "complete" || length > maxBodyBytes) return undefined
+  return { status, statusText, headers, nameCase, body: copyChunks(upstream.chunks, length) }
 })
 
-/** An answer as it is kept. A later 304 brings its own `Connection`, so what this one's names must go now. */
-const toKeep = (reply: BufferedResponse, now: number): BufferedResponse => {
-  const { status, body } = reply
-  const named = hopByHopIn(reply.headers.connection)
-  const headers = Object.fromEntries(Object.entries(reply.headers).filter(([name]) => !named.includes(name)))
+/** A later 304 brings its own `Connection`, so the headers that this response's `Connection` names are dropped now. */
+const prepareForStorage = (response: BufferedResponse, now: number): BufferedResponse => {
+  const { status, body } = response
+  const named = hopByHopIn(response.headers.connection)
+  const headers = Object.fromEntries(Object.entries(response.headers).filter(([name]) => !named.includes(name)))
   headers["date"] ??= new Date(now).toUTCString()
   if (status !== 204 && status !== 304) headers["content-length"] = String(body.length)
-  return { ...reply, headers }
+  return { ...response, headers }
 }
 
-/** Fetches a request's answer on behalf of all that are like it. It goes on if that request's own client leaves. */
-export const lookUp = (send: Send, lookup: Lookup): Effect.Effect<Found, Failure> => {
-  const { owner, asker, stored } = lookup
-  const conditions = stored?.terms.conditions ?? []
+/** Sends a copy of the owner's request, so that the lookup goes on if the owner's client leaves. */
+export const lookUp = (send: Send, lookup: Lookup): Effect.Effect<LookupResult, Failure> => {
+  const { owner, requestKey, stored } = lookup
+  const conditions = stored?.policy.conditions ?? []
   const copy = (): ProxyRequest => {
-    // The directives go on, for any cache further up.
-    const headers = omitHeaders(owner.headers, (name) => name.startsWith("if-") && toCache.includes(name))
+    // The directives are forwarded, for any cache further up.
+    const headers = omitHeaders(owner.headers, (name) => name.startsWith("if-") && cacheHeaders.includes(name))
     const context = lookup.inBackground === true ? RequestContext.unreported(owner.context.host) : owner.context
     return owner.copy([...headers, ...conditions], context)
   }
-  const ask = Effect.fnUntraced(function* (request: ProxyRequest): Effect.fn.Return<Found, Failure> {
+  const fetch = Effect.fnUntraced(function* (request: ProxyRequest): Effect.fn.Return<LookupResult, Failure> {
     const clock = yield* Clock.Clock
-    const askedAt = monotonicMillis(clock)
-    const exchange = yield* send(request)
-    const delay = monotonicMillis(clock) - askedAt
-    const { status } = exchange
-    const confirms = stored !== undefined && conditions.length > 0 && status === 304
-    const whole = confirms
-      ? freshened(forOthers(stored.reply), exchange)
-      : yield* wholeOf(exchange, lookup.maxBodyBytes)
-    if (whole === undefined) {
-      if (confirms) return yield* lookUp(send, { ...lookup, stored: undefined })
-      request.disown(exchange)
-      owner.own(exchange)
-      return { _tag: "Unshared", owner, reply: exchange, status }
+    const requestedAt = monotonicMillis(clock)
+    const upstream = yield* send(request)
+    const delay = monotonicMillis(clock) - requestedAt
+    const { status } = upstream
+    const revalidated = stored !== undefined && conditions.length > 0 && status === 304
+    const buffered = revalidated
+      ? freshen(withoutTraceHeaders(stored.response), upstream)
+      : yield* bufferResponse(upstream, lookup.maxBodyBytes)
+    if (buffered === undefined) {
+      if (revalidated) return yield* lookUp(send, { ...lookup, stored: undefined })
+      request.disown(upstream)
+      owner.own(upstream)
+      return { _tag: "NotReusable", response: upstream, status }
     }
-    if (!isShareable(whole.headers)) return { _tag: "Unshared", owner, reply: whole, status }
+    if (!isReusable(buffered.headers)) return { _tag: "NotReusable", response: buffered, status }
     const received = clock.currentTimeMillisUnsafe()
-    const reply = toKeep(whole, received)
-    const terms = termsOf(asker.sent, reply, { asked: received - delay, received })
-    const audience = asker.audienceOf(reply.headers, terms.explicitlyCacheable)
-    return { _tag: "Shared", reply, terms, audience, receivedAt: monotonicMillis(clock), status }
+    const response = prepareForStorage(buffered, received)
+    const policy = responsePolicyOf(requestKey.sent, response, { requested: received - delay, received })
+    const variant = requestKey.variantOf(response.headers, policy.explicitlyCacheable)
+    return { _tag: "Reusable", response, policy, variant, receivedAt: monotonicMillis(clock), status }
   })
-  return Effect.acquireUseRelease(Effect.sync(copy), ask, (request) => Effect.sync(() => request.close()))
+  return Effect.acquireUseRelease(Effect.sync(copy), fetch, (request) => Effect.sync(() => request.close()))
 }
 
-/** The headers that set one audience apart from another, or `apart` if the answer was for nobody else. */
-export type Hint = ReadonlyArray<string> | "apart"
+/** The headers that tell a key's variants apart, or `hitForPass` if its latest response was not reusable. */
+export type VaryHint = ReadonlyArray<string> | "hitForPass"
 
-/** What the latest answer for each key was like, so that requests do not wait for one that they cannot have. */
-export interface Hints {
-  readonly get: (key: string) => Effect.Effect<Hint>
-  /** With `apart`, even an answer that could be shared is of no use to a request that waits for it. */
-  readonly learn: (key: string, found: Found, apart?: boolean) => Effect.Effect<void>
+/** Remembers the latest response for each key, so that requests do not wait for a lookup that they cannot reuse. */
+export interface VaryHints {
+  readonly get: (key: string) => Effect.Effect<VaryHint>
+  /** With `hitForPass`, even a reusable response is of no use to a request that waits for it. */
+  readonly learn: (key: string, result: LookupResult, hitForPass?: boolean) => Effect.Effect<void>
 }
 
-const none: Hint = []
+const HINT_BOUNDS = { maxSize: 10_000, ttl: "5 seconds" } as const
 
-export const makeHints = Effect.fnUntraced(function* (
+export const makeVaryHints = Effect.fnUntraced(function* (
   name: string
-): Effect.fn.Return<Hints, InvalidOptions, Scope.Scope> {
-  const hints = yield* ResultCache.make<string, Hint>({ name: `${name}/unshared`, maxSize: 10_000, ttl: "5 seconds" })
+): Effect.fn.Return<VaryHints, InvalidOptions, Scope.Scope> {
+  const hints = yield* ResultCache.make<string, VaryHint>({ name: `${name}/unshared`, ...HINT_BOUNDS })
   return {
-    get: (key) =>
-      Effect.map(
-        hints.get(key),
-        Option.getOrElse(() => none)
-      ),
-    learn(key, found, apart = false) {
-      // A failure says nothing of the next answer.
-      const broken = "state" in found.reply && found.reply.state === "broken"
-      if (broken || HttpRules.classifyStatus(found.status) !== "success") return Effect.void
-      if (apart || found._tag === "Unshared") return hints.set(key, "apart")
-      return found.audience.names.length > 0 ? hints.set(key, found.audience.names) : hints.invalidate(key)
+    get: (key) => Effect.map(hints.get(key), (hint) => (Option.isSome(hint) ? hint.value : [])),
+    learn(key, result, hitForPass = false) {
+      // A failure says nothing of the next response.
+      const broken = "state" in result.response && result.response.state === "broken"
+      if (broken || HttpRules.classifyStatus(result.status) !== "success") return Effect.void
+      if (hitForPass || result._tag === "NotReusable") return hints.set(key, "hitForPass")
+      return result.variant.names.length > 0 ? hints.set(key, result.variant.names) : hints.invalidate(key)
     }
   }
 })

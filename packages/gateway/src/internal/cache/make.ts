@@ -1,3 +1,4 @@
+/** Puts a pool's cache or its coalescing in front of it, and invalidates what a write may have changed. */
 import type { InvalidOptions, ResultCache } from "@seawall/core"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -11,11 +12,11 @@ import { hostNameOf } from "../http/requestTarget.ts"
 import type { Fetch, ProxyRequest, Send } from "../proxy/proxyRequest.ts"
 import type { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import { makeCoalescing } from "./coalesce.ts"
-import { makeCaching } from "./httpCache.ts"
+import { makeHttpCache } from "./httpCache.ts"
 
-/** A way to share answers. */
+/** Caching, or coalescing alone. */
 export interface CacheStrategy {
-  /** Answers a request whose method changes nothing. */
+  /** Serves a request whose method changes nothing. */
   readonly read: Fetch
   /** Notes that a write to a path may have taken effect. */
   readonly invalidate: (path: string) => void
@@ -24,7 +25,7 @@ export interface CacheStrategy {
   readonly resize: Effect.Effect<void>
 }
 
-export interface Settings extends CacheConfig {
+export interface CacheSettings extends CacheConfig {
   readonly maxSize: number
   readonly maxBytes: number
   readonly maxBodyBytes: number
@@ -32,7 +33,7 @@ export interface Settings extends CacheConfig {
   readonly ignoreHeaders: ReadonlyArray<string>
 }
 
-export const settingsOf = ({ cache, coalesce = false }: PoolConfig): Settings => {
+const settingsOf = ({ cache, coalesce = false }: PoolConfig): CacheSettings => {
   const config: CacheConfig = cache ?? (Predicate.isBoolean(coalesce) ? {} : coalesce)
   return {
     ...config,
@@ -46,7 +47,7 @@ export const settingsOf = ({ cache, coalesce = false }: PoolConfig): Settings =>
 export interface CacheLayer {
   readonly fetch: Fetch
   readonly cacheStats: Effect.Effect<ResultCache.Stats | null>
-  /** Takes other settings for the same kind of sharing. Stored answers stay, with the lifetimes that they were given. */
+  /** Takes other settings for the same strategy. Stored responses stay, with the lifetimes that they were given. */
   readonly reconfigure: (config: PoolConfig) => Effect.Effect<void>
 }
 
@@ -64,8 +65,8 @@ const isUpstreamName = (name: string, { context, headers }: ProxyRequest, { host
 /** The host of a relative URL. */
 const SAME_HOST = "upstream.invalid"
 
-/** The paths that the response to a write points to, which it has likely changed too, but for another site's (RFC 9111, 4.4). */
-const pointedTo = (
+/** The paths that the response to a write points to, which it has likely changed too. Other sites' are left out (RFC 9111, 4.4). */
+const locationsOf = (
   request: ProxyRequest,
   { status, headers }: UpstreamResponse,
   pool: PoolConfig
@@ -77,13 +78,13 @@ const pointedTo = (
   })
 
 /**
- * Whether a target may have acted on an attempt at a write. One that got no response may have taken effect, and so may
- * one that got a 5xx, unless that says that the request is not supported.
+ * Whether a target may have acted on an attempt at a write. An attempt that got no response may have taken effect, and
+ * so may one that got a 5xx, unless that says that the request is not supported.
  */
 const mayHaveWritten = ({ status }: UpstreamResponse): boolean =>
   status < 400 || (status >= 500 && status !== 501 && status !== 505)
 
-/** Puts a pool's `cache` or `coalesce`, if it has either, in front of `send`. */
+/** For a pool with neither `cache` nor `coalesce`, the layer's `fetch` is `send` itself. */
 export const makeSharing = Effect.fnUntraced(function* (
   name: string,
   config: PoolConfig,
@@ -94,7 +95,7 @@ export const makeSharing = Effect.fnUntraced(function* (
   }
   let pool = config
   let settings = settingsOf(config)
-  const sharer = yield* (config.cache === undefined ? makeCoalescing : makeCaching)(name, () => settings, send)
+  const strategy = yield* (config.cache === undefined ? makeCoalescing : makeHttpCache)(name, () => settings, send)
 
   const write: Fetch = (request) => {
     request.context.cache = "bypass"
@@ -102,23 +103,23 @@ export const makeSharing = Effect.fnUntraced(function* (
     return Effect.onExitPrimitive(send(request), (exit) => {
       // Otherwise anyone could empty the cache, and a write during an outage would take away the stale responses.
       if (!request.sentAttempts.some(mayHaveWritten)) return undefined
-      const paths = [request.path, ...(Exit.isSuccess(exit) ? pointedTo(request, exit.value, pool) : [])]
-      const wrote = (): void => paths.forEach(sharer.invalidate)
+      const paths = [request.path, ...(Exit.isSuccess(exit) ? locationsOf(request, exit.value, pool) : [])]
+      const invalidate = (): void => paths.forEach(strategy.invalidate)
       // A write whose response is still arriving may not have taken effect yet.
-      wrote()
-      if (Exit.isSuccess(exit) && exit.value.state === "open") exit.value.onClose(wrote)
+      invalidate()
+      if (Exit.isSuccess(exit) && exit.value.state === "open") exit.value.onClose(invalidate)
       return undefined
     })
   }
 
   return {
-    fetch: (request) => (readOnly.has(request.method) ? sharer.read(request) : write(request)),
-    cacheStats: sharer.stats,
+    fetch: (request) => (readOnly.has(request.method) ? strategy.read(request) : write(request)),
+    cacheStats: strategy.stats,
     reconfigure: (next) =>
       Effect.suspend(() => {
         pool = next
         settings = settingsOf(next)
-        return sharer.resize
+        return strategy.resize
       })
   }
 })

@@ -7,7 +7,7 @@ import type { RequestContext } from "./requestContext.ts"
 /** Header names and values, alternating. A value that is an array is sent as several headers. */
 export type HeaderList = Array<string | Array<string>>
 
-/** Header names in the case that their sender used, by lower-case name. A name that is repeated has one for each line. */
+/** Header names in the case that their sender used, by lower-case name. A repeated header has one for each line. */
 export type NameCase = ReadonlyMap<string, string | ReadonlyArray<string>>
 
 /** Reads the case of the names among alternating names and values. */
@@ -24,7 +24,7 @@ export const nameCaseOf = (list: ReadonlyArray<Buffer | string>): NameCase => {
   return nameCase
 }
 
-/** Headers about one connection, which a proxy must not pass on (RFC 9110, 7.6.1), and `Trailer`: trailers are dropped. */
+/** Headers about one connection, which a proxy must drop (RFC 9110, 7.6.1), and `Trailer`: none is forwarded. */
 const HOP_BY_HOP = [
   "connection",
   "keep-alive",

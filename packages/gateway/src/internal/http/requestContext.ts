@@ -75,6 +75,11 @@ export class RequestContext {
     return context
   }
 
+  /** The cause to report: that of the gateway's error response, or else that of the close. */
+  get explanation(): CloseReason | RequestContext | undefined {
+    return this.cause === undefined ? this.closeReason : this
+  }
+
   /** Records that the response has begun. Only the first call counts. */
   markResponseStart(): void {
     this.headersMillis ||= performance.now() - this.began

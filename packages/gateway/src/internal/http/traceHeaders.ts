@@ -60,6 +60,6 @@ const names: ReadonlySet<string> = new Set([
   "x-trace-id"
 ])
 
-/** Whether a header, named in lower case, is one of them. */
+/** Whether a header, named in lower case, is a trace header. */
 export const isTraceHeader = (name: string): boolean =>
   names.has(name) || name.startsWith("x-b3-") || name.startsWith("x-datadog-")

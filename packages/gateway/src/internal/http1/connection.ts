@@ -115,7 +115,7 @@ export class Http1Connection {
     socket.once("close", () => [...this.inFlight].forEach((downstream) => this.closeRequest(downstream)))
   }
 
-  /** Begins a request. One that comes after the connection's last is ignored: it could be acted on, but get no response. */
+  /** Ignores a request that comes after the connection's last, which could be acted on but would get no response. */
   beginRequest(response: ServerResponse<IncomingRequest>, maxBodyBytes: number): Http1Downstream | undefined {
     if (this.socket.writableEnded || this.socket.destroyed || this.latest?.shouldKeepAlive === false) {
       response.req.resume()
@@ -184,7 +184,7 @@ export class Http1Connection {
     else if (silence >= limits.uploadIdleTimeout) this.rejectUnparsable(slowUpload)
   }
 
-  /** Closes an idle connection, unless it was in use so recently that a request may be in flight, and would be reset. */
+  /** Closes an idle connection, unless it was used so recently that a request may be in flight. */
   closeIfIdle(now: number): void {
     if (this.idleMillis(now) >= IDLE_GRACE) this.close()
   }

@@ -59,7 +59,7 @@ const errorForUnparsable = ({ code = "", reason }: ClientError, maxHeaderBytes: 
     : malformed(`The request is not valid HTTP: ${reason ?? code}.`)
 }
 
-/** Node gives up the socket of an upgrade or a CONNECT, and makes no response. This makes one that acts as any other. */
+/** For an upgrade or a CONNECT, Node leaves the socket and makes no response. This one acts as any other. */
 const makeResponse = (socket: Socket, request: IncomingRequest): ServerResponse<IncomingRequest> => {
   const response = new ServerResponse(request)
   response.shouldKeepAlive = false

@@ -1,4 +1,4 @@
-/** What the gateway needs to know of a socket, and Node has only private fields for. The listener's tests cover each. */
+/** Reads of sockets' private fields, and patches of the sockets that undici uses. Tests on real sockets cover each. */
 import type { Socket } from "node:net"
 
 interface Internals {
@@ -59,7 +59,7 @@ export class Continue100Filter {
   }
 }
 
-/** One socket to an upstream. */
+/** One socket to an upstream, patched for what undici does not report or does not tolerate. */
 export class UpstreamSocket {
   private readonly socket: Socket
   private requests = 0
@@ -108,7 +108,7 @@ export class UpstreamSocket {
 
   /**
    * An upstream that rejects an upload often closes without reading it. The next write then fails, and Node would
-   * destroy the socket with the response unread. So such a write is left pending, and the reading side ends the request.
+   * destroy the socket with the response unread. So that write is left pending, and the read side ends the request.
    */
   private guardWrites(): void {
     const { socket } = this

@@ -13,7 +13,7 @@ import { type Limits, type ListenerConfig, resolveLimits } from "../config/liste
 import { type Identity, invalidOption, readListenerTls } from "../config/tlsFiles.ts"
 import type { Downstream } from "../http/downstream.ts"
 import { internalError } from "../http/errorResponse.ts"
-import { logShortage, warnOfLimit } from "../system/exhaustion.ts"
+import { logShortage, warnOfDescriptorLimit } from "../system/exhaustion.ts"
 import { IoTimers } from "../system/timers.ts"
 import { type ListenerStats, makeServer, type ServerHooks } from "./server.ts"
 
@@ -77,7 +77,7 @@ export const listen = Effect.fnUntraced(function* (
   const { server, configure, stats, endKeepAlive, drain } = makeServer(hooks, resolveLimits(options.limits), timers)
   const apply = (identity: Identity | undefined, limits: Limits): Effect.Effect<void> => {
     configure(identity, limits)
-    return usesReserve ? Effect.void : warnOfLimit(limits.maxConnections)
+    return usesReserve ? Effect.void : warnOfDescriptorLimit(limits.maxConnections)
   }
   const update: Listening["update"] = (tls, limits) =>
     (tls === undefined) === (options.tls === undefined)

@@ -1,3 +1,4 @@
+/** The access log: one line of JSON for each request, to a standard stream or to a file that may be rotated. */
 import type { InvalidOptions } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/settings"
 import * as Effect from "effect/Effect"
@@ -7,12 +8,12 @@ import type { Config } from "../../GatewayConfig.ts"
 import { standardStream } from "../config/telemetry.ts"
 import type { RequestContext } from "../http/requestContext.ts"
 import { makeRefCountedFactory, type RefCounted } from "../resource/refCounted.ts"
-import { leadsTo, openLog } from "./destination.ts"
-import { LineWriter, type Losses } from "./lineWriter.ts"
+import { isSameFile, openLog } from "./destination.ts"
+import { LineWriter, type LossListener } from "./lineWriter.ts"
 
 const rounded = (millis: number): number => Math.round(millis * 100) / 100
 
-/** It has no header, query or body, since any of them may hold a secret. The escapes of `printable` are JSON's own. */
+/** A line has no header, query or body, since any of them may hold a secret. The escapes of `printable` are JSON's own. */
 const lineOf = (context: RequestContext): string =>
   SettingsSchema.printable(
     JSON.stringify({
@@ -25,8 +26,8 @@ const lineOf = (context: RequestContext): string =>
       path: context.path,
       status: context.status,
       code: context.code,
-      cause: context.cause ?? context.closeReason?.cause,
-      causeDetail: context.cause === undefined ? context.closeReason?.causeDetail : context.causeDetail,
+      cause: context.explanation?.cause,
+      causeDetail: context.explanation?.causeDetail,
       route: context.route,
       pool: context.pool,
       target: context.target,
@@ -43,17 +44,17 @@ const lineOf = (context: RequestContext): string =>
 
 export interface AccessLog {
   readonly record: (context: RequestContext) => void
-  /** Opens what a setting names, unless that is open already, and gives the step that moves the log there. */
+  /** Opens what a setting names, unless that is open already, and returns the step that moves the log there. */
   readonly prepare: (setting: Config["accessLog"]) => Effect.Effect<Effect.Effect<void>, InvalidOptions, Scope.Scope>
 }
 
-interface Output {
+interface LogOutput {
   readonly writer: LineWriter
-  readonly place: string | 1 | 2
-  readonly to: FileHandle | 1 | 2
+  readonly destination: string | 1 | 2
+  readonly handle: FileHandle | 1 | 2
 }
 
-/** How often a log's path is looked at, to see whether the file has been rotated. The timer is real, as the file is. */
+/** How often a log's path is polled, to see whether the file has been rotated. The timer is real, as the file is. */
 const WATCH_MILLIS = 1000
 
 const pause = Effect.callback<void>((resume) => {
@@ -61,58 +62,60 @@ const pause = Effect.callback<void>((resume) => {
   return Effect.sync(() => clearTimeout(timer))
 })
 
-/** Makes an access log that is off. It follows its file's rotations. Closing the scope writes what is left. */
+/** Makes an access log, which is off until `prepare` gives it a destination. Closing the scope writes what is left. */
 export const makeAccessLog: Effect.Effect<AccessLog, never, Scope.Scope> = Effect.gen(function* () {
-  const makePart = yield* makeRefCountedFactory
+  const makeRefCounted = yield* makeRefCountedFactory
   const fork = Effect.runForkWith(yield* Effect.context<never>())
-  const losses: Losses = {
+  const lossListener: LossListener = {
     began: (reason) => void fork(Effect.logWarning(`The access log is losing lines: ${reason}.`)),
     ended: (lines) =>
       void fork(Effect.logWarning(`The access log has lost ${lines} ${lines === 1 ? "line" : "lines"}.`))
   }
-  let current: RefCounted<Output> | undefined
+  let current: RefCounted<LogOutput> | undefined
 
-  const open = Effect.fnUntraced(function* (place: string | 1 | 2) {
-    const to = typeof place === "string" ? yield* openLog(place) : place
-    return { place, to, writer: yield* LineWriter.make(typeof to === "number" ? to : to.fd, losses) }
+  const open = Effect.fnUntraced(function* (destination: string | 1 | 2) {
+    const handle = typeof destination === "string" ? yield* openLog(destination) : destination
+    const writer = yield* LineWriter.make(typeof handle === "number" ? handle : handle.fd, lossListener)
+    return { destination, handle, writer }
   })
 
-  const isAt = (place: string | 1 | 2, to: Output["to"] | undefined): Effect.Effect<boolean> =>
-    typeof place === "string" && typeof to === "object" ? leadsTo(place, to) : Effect.succeed(place === to)
+  /** False once the file has been rotated or removed. */
+  const isCurrent = ({ destination, handle }: LogOutput): Effect.Effect<boolean> =>
+    typeof handle === "number" ? Effect.succeed(true) : isSameFile(String(destination), handle)
 
-  let complained = false
-  const moveTo = (next: RefCounted<Output> | undefined): void => {
-    complained = false
+  let warned = false
+  const moveTo = (next: RefCounted<LogOutput> | undefined): void => {
+    warned = false
     current?.release()
     current = next?.retain()
   }
 
-  const follow = Effect.gen(function* () {
+  const followRotation = Effect.gen(function* () {
     yield* pause
     const watched = current
-    if (watched === undefined || (yield* isAt(watched.value.place, watched.value.to))) return
+    if (watched === undefined || (yield* isCurrent(watched.value))) return
     // logrotate makes the new file itself, just after the rename, and objects if one is there already.
     yield* pause
     if (current !== watched) return
-    const next = yield* makePart(open(watched.value.place))
+    const next = yield* makeRefCounted(open(watched.value.destination))
     if (current === watched) moveTo(next)
   }).pipe(
     Effect.scoped,
     Effect.catch(({ message }) => {
-      if (complained) return Effect.void
-      complained = true
+      if (warned) return Effect.void
+      warned = true
       return Effect.logWarning(`${message} Lines still go to the file that was there.`)
     })
   )
-  yield* Effect.forkScoped(Effect.forever(follow))
+  yield* Effect.forkScoped(Effect.forever(followRotation))
 
   return {
     record: (context) => current?.value.writer.write(lineOf(context)),
     prepare: Effect.fnUntraced(function* (setting) {
-      const place = typeof setting === "string" ? (standardStream(setting) ?? setting) : standardStream(setting)
-      const isOpen = place !== undefined && place === current?.value.place && (yield* isAt(place, current.value.to))
-      if (isOpen) return Effect.void
-      const next = place === undefined ? undefined : yield* makePart(open(place))
+      const destination = typeof setting === "string" ? (standardStream(setting) ?? setting) : standardStream(setting)
+      const kept = current !== undefined && current.value.destination === destination ? current.value : undefined
+      if (kept !== undefined && (yield* isCurrent(kept))) return Effect.void
+      const next = destination === undefined ? undefined : yield* makeRefCounted(open(destination))
       return Effect.sync(() => moveTo(next))
     })
   }

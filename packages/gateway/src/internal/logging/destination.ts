@@ -1,4 +1,4 @@
-/** Where a log goes. */
+/** Opens and checks the access log's file. */
 import type { InvalidOptions } from "@seawall/core"
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
@@ -43,8 +43,8 @@ export const checkLog = (path: string): Effect.Effect<void, InvalidOptions> =>
     catch: (error) => cannotOpen(path, codeOf(error))
   })
 
-/** Whether a path still leads to an open file, which it does not once that has been rotated or removed. */
-export const leadsTo = (path: string, file: FileHandle): Effect.Effect<boolean> =>
+/** Whether a path still names an open file, which it does not once that has been rotated or removed. */
+export const isSameFile = (path: string, file: FileHandle): Effect.Effect<boolean> =>
   Effect.promise(() =>
     Promise.all([stat(path, { bigint: true }), file.stat({ bigint: true })]).then(
       ([a, b]) => a.dev === b.dev && a.ino === b.ino,

@@ -1,3 +1,4 @@
+/** Writes log lines without ever blocking a request, and the command's own logger, which uses that. */
 import { SettingsSchema } from "@seawall/core/settings"
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
@@ -10,16 +11,16 @@ import { write } from "node:fs"
 import { codeOf } from "./destination.ts"
 
 /** How many characters may wait for a slow reader. Lines beyond that are dropped. */
-const BACKLOG = 4 * 1024 * 1024
+const MAX_BUFFERED = 4 * 1024 * 1024
 
 /** How long to leave a full pipe alone, and how long a close waits for the reader. These timers are real, as the file is. */
-const PAUSE = 10
-const PATIENCE = 2000
+const RETRY_DELAY = 10
+const CLOSE_TIMEOUT = 2000
 
 const NEWLINE = 10
 
-/** Hears when lines begin to be lost, and how many were once that is over. */
-export interface Losses {
+/** Is told when lines begin to be lost, and how many were once that is over. */
+export interface LossListener {
   readonly began: (reason: string) => void
   readonly ended: (lines: number) => void
 }
@@ -29,28 +30,28 @@ const countLines = (bytes: Buffer): number => bytes.reduce((count, byte) => coun
 /** Appends lines to a file descriptor. It never waits and never throws: what cannot be written is dropped, in whole lines. */
 export class LineWriter {
   private readonly fd: number
-  private readonly losses: Losses | undefined
-  private waiting = ""
+  private readonly lossListener: LossListener | undefined
+  private buffered = ""
   private writing: Buffer | undefined
   private lost = 0
   /** Whether a failure has left half a line in the file. */
-  private torn = false
+  private partialLine = false
   private closed = false
   private onIdle: (() => void) | undefined
 
-  private constructor(fd: number, losses: Losses | undefined) {
+  private constructor(fd: number, lossListener: LossListener | undefined) {
     this.fd = fd
-    this.losses = losses
+    this.lossListener = lossListener
   }
 
-  /** A writer that flushes when the scope closes, for as long as that seems worth while. */
-  static make(fd: number, losses?: Losses): Effect.Effect<LineWriter, never, Scope.Scope> {
+  /** Makes a writer that flushes when the scope closes, for up to `CLOSE_TIMEOUT`. */
+  static make(fd: number, lossListener?: LossListener): Effect.Effect<LineWriter, never, Scope.Scope> {
     return Effect.acquireRelease(
       Effect.sync(() => {
         // Making Node's own stream for a pipe turns its blocking off, without which a stalled reader would hold a thread.
         if (fd === 1) void process.stdout
         if (fd === 2) void process.stderr
-        return new LineWriter(fd, losses)
+        return new LineWriter(fd, lossListener)
       }),
       (writer) => Effect.callback<void>((resume) => writer.close(() => resume(Effect.void)))
     )
@@ -58,22 +59,22 @@ export class LineWriter {
 
   write(line: string): void {
     if (this.closed) return
-    if (this.waiting.length + line.length >= BACKLOG) return this.lose(1, "its reader is too slow")
-    this.waiting += `${line}\n`
-    if (this.writing === undefined) this.next()
+    if (this.buffered.length + line.length >= MAX_BUFFERED) return this.countLost(1, "its reader is too slow")
+    this.buffered += `${line}\n`
+    if (this.writing === undefined) this.flush()
   }
 
-  private lose(lines: number, reason: string): void {
+  private countLost(lines: number, reason: string): void {
     const before = this.lost
     this.lost += lines
-    if (before === 0) this.losses?.began(reason)
+    if (before === 0) this.lossListener?.began(reason)
   }
 
-  private next(): void {
+  private flush(): void {
     this.writing = undefined
-    if (this.waiting === "") return this.onIdle?.()
-    const batch = Buffer.from(this.torn ? `\n${this.waiting}` : this.waiting)
-    this.waiting = ""
+    if (this.buffered === "") return this.onIdle?.()
+    const batch = Buffer.from(this.partialLine ? `\n${this.buffered}` : this.buffered)
+    this.buffered = ""
     this.send(batch)
   }
 
@@ -82,34 +83,34 @@ export class LineWriter {
     this.writing = bytes
     write(this.fd, bytes, (error, written) => {
       if (this.closed) return
-      if (error?.code === "EAGAIN") return void setTimeout(() => this.send(bytes), PAUSE).unref()
+      if (error?.code === "EAGAIN") return void setTimeout(() => this.send(bytes), RETRY_DELAY).unref()
       if (error !== null) {
-        this.lose(countLines(bytes.subarray(1)), error.code === "EPIPE" ? "its reader has gone" : codeOf(error))
-        return this.next()
+        this.countLost(countLines(bytes.subarray(1)), error.code === "EPIPE" ? "its reader has gone" : codeOf(error))
+        return this.flush()
       }
-      this.torn = bytes[written - 1] !== NEWLINE
+      this.partialLine = bytes[written - 1] !== NEWLINE
       if (written < bytes.length) return this.send(bytes.subarray(written))
-      // Only once it has caught up, so that a reader that is always a little too slow is reported once.
-      if (this.waiting.length < BACKLOG / 2) this.settle()
-      this.next()
+      // Only once the reader has caught up, so that a reader that is always a little too slow is reported once.
+      if (this.buffered.length < MAX_BUFFERED / 2) this.reportLost()
+      this.flush()
     })
   }
 
-  private settle(): void {
+  private reportLost(): void {
     const { lost } = this
     this.lost = 0
-    if (lost > 0) this.losses?.ended(lost)
+    if (lost > 0) this.lossListener?.ended(lost)
   }
 
   close(done: () => void): void {
     const finish = (): void => {
       clearTimeout(limit)
       this.closed = true
-      this.lost += countLines(Buffer.from(this.waiting)) + (this.writing === undefined ? 0 : countLines(this.writing))
-      this.settle()
+      this.lost += countLines(Buffer.from(this.buffered)) + (this.writing === undefined ? 0 : countLines(this.writing))
+      this.reportLost()
       done()
     }
-    const limit = setTimeout(finish, PATIENCE)
+    const limit = setTimeout(finish, CLOSE_TIMEOUT)
     if (this.writing === undefined) finish()
     else this.onIdle = finish
   }
@@ -121,7 +122,7 @@ const describe = (cause: Cause.Cause<unknown>): ReadonlyArray<string> =>
     ? [Cause.pretty(cause).replaceAll(/\s*\n\s*/g, " ")]
     : Cause.prettyErrors(cause).map((error) => `(${error.message || error.name})`)
 
-/** The command's own log: on stderr, one line for each message, with its time and level. It never holds up a request. */
+/** The command's own log: on stderr, one line for each message, with its time and level. */
 export const stderrLogger: Layer.Layer<never> = Logger.layer([
   Effect.map(LineWriter.make(2), (writer) =>
     Logger.make(({ date, logLevel, message, cause }) => {

@@ -28,7 +28,7 @@ const logEvent = (event: PoolEvent): Effect.Effect<void> => {
     case "TargetReturned":
       return Effect.logInfo(`${pool} ${event.target} is back from its ejection.`)
     case "TargetHealthChanged":
-      // The health check logs a target's fall itself.
+      // The health check itself logs a target that turns unhealthy.
       return event.from.status === "unhealthy" && event.to.status !== "unhealthy"
         ? Effect.logInfo(`${pool} ${event.target} passes its health check again.`)
         : Effect.void

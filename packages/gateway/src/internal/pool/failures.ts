@@ -13,8 +13,8 @@ export interface TargetFailed extends TargetFailure {
   readonly target: string
 }
 
-/** Where a pool's targets report. */
-export interface FailureReporting {
+/** How a pool's targets report their failures. */
+export interface FailureReporter {
   readonly name: string
   readonly publish: (event: TargetFailed) => void
   /** How many failures the balancer has counted against a target. */
@@ -23,7 +23,7 @@ export interface FailureReporting {
 
 const WARNING_INTERVAL = 60_000
 
-/** A cause with its detail, as logs and events give it. */
+/** A cause with its detail, as logs and events show it. */
 export const describeCause = (cause: string, causeDetail: string | null | undefined): string =>
   causeDetail ? `${cause} (${causeDetail})` : cause
 
@@ -31,11 +31,11 @@ export const describeCause = (cause: string, causeDetail: string | null | undefi
 export class TargetFailureLog {
   latest: TargetFailure | null = null
   readonly byCause: Record<string, number> = {}
-  private readonly pool: FailureReporting
+  private readonly pool: FailureReporter
   private readonly target: string
   private nextWarning = 0
 
-  constructor(pool: FailureReporting, target: string) {
+  constructor(pool: FailureReporter, target: string) {
     this.pool = pool
     this.target = target
   }
@@ -47,7 +47,7 @@ export class TargetFailureLog {
 
   /**
    * Counts an attempt that is being interrupted for lack of time, if the balancer then counts it as a failure. Only the
-   * balancer knows whose time ran out, and whether a stall of this process used it up.
+   * balancer knows whose deadline expired, and whether a stall of this process used it up.
    */
   countTimeout(cause: string): void {
     queueMicrotask(() => {
@@ -56,22 +56,22 @@ export class TargetFailureLog {
     })
   }
 
-  /** Counts and announces a failure, if it is the target's. */
+  /** Counts and publishes a failure, if it is the target's. */
   report({ counts, reason, causeDetail }: UpstreamFailed): void {
     if (!counts) return
     const { pool, target } = this
     pool.publish({ _tag: "TargetFailed", policy: pool.name, target, ...this.count(reason, causeDetail) })
   }
 
-  /** Logs, now and then, a failure that only the operator can mend. A health check logs an unreachable target itself. */
+  /** Logs, at most once a minute, a failure that the operator must fix. A health check logs an unreachable target itself. */
   warn({ local, counts, reason, code, progress }: UpstreamFailed, isCheck: boolean): Effect.Effect<void> {
     if (local) return logShortage(code)
     const now = performance.now()
-    const ofTls = reason.startsWith("tls_")
-    if (now < this.nextWarning || !(ofTls || (counts && progress === "unsent" && !isCheck))) return Effect.void
+    const isTls = reason.startsWith("tls_")
+    if (now < this.nextWarning || !(isTls || (counts && progress === "unsent" && !isCheck))) return Effect.void
     this.nextWarning = now + WARNING_INTERVAL
     return Effect.logWarning(
-      ofTls
+      isTls
         ? explainHandshake(this.target, code)
         : `Pool ${JSON.stringify(this.pool.name)}: ${this.target} cannot be reached: ${describeCause(reason, code)}.`
     )

@@ -7,7 +7,7 @@ import { nameCaseOf } from "../http/headers.ts"
 import type { Fetch, ProxyRequest } from "../proxy/proxyRequest.ts"
 import { type BufferedResponse, type PoolResponse, UpstreamResponse } from "../proxy/upstreamResponse.ts"
 
-const fixedReply = ({ status, headers = {}, body: text = "" }: FallbackConfig): BufferedResponse | undefined => {
+const fixedResponse = ({ status, headers = {}, body: text = "" }: FallbackConfig): BufferedResponse | undefined => {
   if (status === undefined) return undefined
   const body = Buffer.from(text)
   return {
@@ -25,25 +25,25 @@ const fixedReply = ({ status, headers = {}, body: text = "" }: FallbackConfig): 
   }
 }
 
-/** Tries a pool, then its `backup` if it has one, and then gives its fixed answer if it has one. */
+/** Tries a pool, then its `backup` if it has one, and then returns its fixed response if it has one. */
 export const withFallback = (primary: Fetch, config: FallbackConfig, backup: Fetch | undefined): Fetch => {
   const { codes = failureCodes.filter((code) => code !== "RateLimited"), statuses = [] } = config
   const { methods = ["GET", "HEAD", "OPTIONS"] } = config
-  const fixed = fixedReply(config)
+  const fixed = fixedResponse(config)
 
-  /** `first`, or else `second` if `first` fails in a way that is covered and `second` can take the request. */
+  /** Uses `second` if `first` ends with one of the `codes` or `statuses`, and `accepts` is true of the request. */
   const orElse =
-    (first: Fetch, second: Fetch, takes: (request: ProxyRequest) => boolean): Fetch =>
+    (first: Fetch, second: Fetch, accepts: (request: ProxyRequest) => boolean): Fetch =>
     (request) => {
-      const replace = (reply: PoolResponse) => {
-        if (!statuses.includes(reply.status) || !takes(request)) return Effect.succeed(reply)
-        if (reply instanceof UpstreamResponse) reply.abort()
+      const replace = (response: PoolResponse) => {
+        if (!statuses.includes(response.status) || !accepts(request)) return Effect.succeed(response)
+        if (response instanceof UpstreamResponse) response.abort()
         return second(request)
       }
       return Effect.matchEffect(first(request), {
         onSuccess: replace,
         onFailure: (failure) =>
-          codes.includes(failure._tag) && takes(request) ? second(request) : Effect.fail(failure)
+          codes.includes(failure._tag) && accepts(request) ? second(request) : Effect.fail(failure)
       })
     }
 

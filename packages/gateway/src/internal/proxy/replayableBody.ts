@@ -2,7 +2,7 @@ import type { Downstream } from "../http/downstream.ts"
 
 /** Reads a request's body for one attempt. */
 export interface BodyReader extends AsyncIterable<Buffer> {
-  /** Whether the reader has yielded anything, even the end. Until then undici does not write the request's headers either. */
+  /** Whether the reader has yielded anything, even the end. Until then not even the headers are written. */
   readonly hasBegun: () => boolean
   /** Whether the reader has yielded all that the client has sent, and waits for more. */
   readonly isWaitingForClient: () => boolean

@@ -27,7 +27,7 @@ export interface UpstreamTransport {
   readonly connected: boolean
   /** Whether writing the request has begun. */
   readonly started: boolean
-  /** Whether the request went out on a reused connection, and nothing came back. The target may have closed it as idle. */
+  /** Whether the request went out on a reused connection, and nothing came back. It may have been closed as idle. */
   readonly staleConnection: boolean
   readonly pause: () => void
   readonly resume: () => void
@@ -54,11 +54,11 @@ export class UpstreamResponse implements ResponseHead {
   state: "open" | "complete" | "broken" = "open"
   /** Whether the response says where its body ends. If not, an upstream that dies looks like one that has finished. */
   framed = false
-  /** Whether the client set the time that the upstream had: by its own deadline, or by keeping it waiting for the body. */
+  /** Whether the client set the time that the upstream had: by its own deadline, or by a slow upload. */
   callerSetTheTime = false
   /** Why the body is incomplete, unless it was the gateway that aborted it. */
   failure: UpstreamFailed | undefined = undefined
-  /** The upstream's end of the tunnel, once it has switched to WebSocket. The response is open for as long as that is. */
+  /** The upstream's end of the tunnel, once it has switched to WebSocket. The response is open until that closes. */
   tunnel: Duplex | undefined = undefined
   /** Set by the adapter when it takes the request. */
   transport: UpstreamTransport | undefined = undefined

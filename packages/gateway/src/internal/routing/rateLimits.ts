@@ -64,7 +64,7 @@ export type UpdateLimiters = (
 
 /** A route that keeps its hosts, methods and path through a reload keeps its limiter, and so its callers' usage. */
 export const makeRouteLimiters: Effect.Effect<UpdateLimiters, never, Scope.Scope> = Effect.gen(function* () {
-  const makePart = yield* makeRefCountedFactory
+  const makeRefCounted = yield* makeRefCountedFactory
   let limiters = new Map<string, RefCounted<RateLimiter.Keyed>>()
 
   return Effect.fnUntraced(function* (routes: ReadonlyArray<RouteConfig>) {
@@ -79,7 +79,7 @@ export const makeRouteLimiters: Effect.Effect<UpdateLimiters, never, Scope.Scope
       const settings = settingsOf(config)
       const kept = previous.get(label)
       if (kept !== undefined) yield* kept.value.reconfigure(settings)
-      const held = kept ?? (yield* makePart(RateLimiter.makeKeyed({ name: `route:${label}`, ...settings })))
+      const held = kept ?? (yield* makeRefCounted(RateLimiter.makeKeyed({ name: `route:${label}`, ...settings })))
       limiters.set(label, held.retain())
       acquirers.set(route, (downstream, context) => {
         const key = keyOf(config, downstream, context)

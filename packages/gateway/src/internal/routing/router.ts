@@ -1,4 +1,4 @@
-/** Gives each request its context, finds its route, and applies the route's limits. */
+/** Makes each request's context, finds its route, and applies the route's limits. */
 import { HttpRules } from "@seawall/core/http"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"

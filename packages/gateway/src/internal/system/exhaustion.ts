@@ -23,23 +23,23 @@ const shortages: ReadonlyMap<string, string> = new Map([
   ["EAGAIN", NO_PORT]
 ])
 
-/** Whether a system error says that this machine lacks something, and so nothing of the other side. */
+/** Whether a system error says that this machine lacks something, and so says nothing of the other side. */
 export const isShortage = (code: string): boolean => shortages.has(code)
 
-/** A shortage is over when it has not been met for this long. */
-const SHORTAGE_ENDS = 60_000
+/** A shortage is over when it has not been seen for this long. */
+const SHORTAGE_EXPIRY = 60_000
 
-const lastMet = new Map<string, number>()
+const lastSeen = new Map<string, number>()
 
-/** Notes that a shortage was met, and logs it if it has only just begun. */
+/** Logs a shortage, unless it is one that is still going on. */
 export const logShortage = (code: string): Effect.Effect<void> => {
   const now = performance.now()
-  const goesOn = now - (lastMet.get(code) ?? -Infinity) < SHORTAGE_ENDS
-  lastMet.set(code, now)
-  return goesOn ? Effect.void : Effect.logError(`Connections are failing with ${code}. ${shortages.get(code)}.`)
+  const ongoing = now - (lastSeen.get(code) ?? -Infinity) < SHORTAGE_EXPIRY
+  lastSeen.set(code, now)
+  return ongoing ? Effect.void : Effect.logError(`Connections are failing with ${code}. ${shortages.get(code)}.`)
 }
 
-/** The error of opening a file just now, if there is one. */
+/** Opens and closes a file, and returns the error if that fails. */
 export const tryOpeningFile = (): Error | undefined => {
   try {
     return void closeSync(openSync(devNull, "r"))
@@ -75,7 +75,7 @@ const readLimit = (): number => {
 }
 
 /** Warns if `maxConnections` cannot fit the limit. Each connection may need a second descriptor for its upstream. */
-export const warnOfLimit = (maxConnections: number): Effect.Effect<void> => {
+export const warnOfDescriptorLimit = (maxConnections: number): Effect.Effect<void> => {
   const allowed = readLimit()
   const needed = 2 * maxConnections
   if (needed <= allowed) return Effect.void
@@ -90,7 +90,7 @@ const RESERVE = 32
 
 /**
  * The last descriptors are reserved for the admin port, files and name lookups. Those before them are for requests
- * to reach their upstreams, and for new clients to be told of their refusal.
+ * to reach their upstreams, and for new clients to get an error response.
  */
 export type Reserve = "admin" | "upstream"
 
@@ -101,7 +101,7 @@ const reserveAt = (descriptor: number, allowed: number): Reserve | undefined => 
 }
 
 /**
- * The reserve that a new socket has taken its descriptor from, if any. The system gives out the lowest free number, so
+ * The reserve that a new socket has taken its descriptor from, if any. The system assigns the lowest free number, so
  * that number says how many are in use, by the gateway or by anything else in the process.
  */
 export const reserveOf = (descriptor: number): Reserve | undefined =>

@@ -45,11 +45,11 @@ const resourceAttributes = Effect.gen(function* () {
   const name = "OTEL_RESOURCE_ATTRIBUTES"
   const pairs: Array<readonly [string, string]> = []
   for (const entry of entriesIn((yield* read(name)) ?? "")) {
-    const place = `its entry ${pairs.length + 1}`
+    const where = `its entry ${pairs.length + 1}`
     const mark = entry.indexOf("=")
-    if (mark < 1) return yield* ignore(name, `${place} is not key=value. Write a comma in a value as %2C`)
+    if (mark < 1) return yield* ignore(name, `${where} is not key=value. Write a comma in a value as %2C`)
     const pair = Option.all([percentDecode(entry.slice(0, mark).trim()), percentDecode(entry.slice(mark + 1).trim())])
-    if (Option.isNone(pair)) return yield* ignore(name, `${place} is not valid percent-encoding. Write a % as %25`)
+    if (Option.isNone(pair)) return yield* ignore(name, `${where} is not valid percent-encoding. Write a % as %25`)
     pairs.push(pair.value)
   }
   return Object.fromEntries(pairs)
@@ -82,18 +82,18 @@ export const readKnownMethods: Effect.Effect<ReadonlyArray<string> | undefined> 
   return valid ? methods : yield* ignore(name, "it must list methods in capitals, such as GET,POST,PROPFIND")
 })
 
-type Entry = readonly [name: string, value: string]
+type EnvEntry = readonly [name: string, value: string]
 
 /** The variables that are set under a prefix. A provider splits names at their underscores. */
-const variablesUnder = Effect.fnUntraced(function* (path: ReadonlyArray<string>): Effect.fn.Return<Array<Entry>> {
+const variablesUnder = Effect.fnUntraced(function* (path: ReadonlyArray<string>): Effect.fn.Return<Array<EnvEntry>> {
   const provider = yield* ConfigProvider.ConfigProvider
   const node = yield* Effect.orElseSucceed(provider.load(path), () => undefined)
-  const found: Array<Entry> = node?.value ? [[path.join("_"), node.value]] : []
+  const found: Array<EnvEntry> = node?.value ? [[path.join("_"), node.value]] : []
   if (node?._tag === "Record") for (const key of node.keys) found.push(...(yield* variablesUnder([...path, key])))
   return found
 })
 
-/** Names the variables that have no effect. One whose value is among the settings has likely been put there by name. */
+/** Warns of the variables that have no effect. One whose value is among the settings is likely interpolated there. */
 export const warnOfUnsupported = Effect.fnUntraced(function* ({
   headers,
   ...rest

@@ -1,4 +1,4 @@
-/** The export of spans. It is loaded only by a gateway that has `tracing`. */
+/** Exports spans over OTLP. This file is loaded only by a gateway that has `tracing`. */
 import * as Cause from "effect/Cause"
 import * as ConfigProvider from "effect/ConfigProvider"
 import * as Context from "effect/Context"
@@ -32,7 +32,7 @@ const callerOf = (span: Tracer.AnySpan | undefined): CallerContext["Service"] | 
     : span && Context.getOrUndefined(span.annotations, CallerContext)
 
 /** Marks each span with the trace context of the request that it belongs to, for `completeSpans`. */
-export const withTraceContext = (tracer: Tracer.Tracer): Tracer.Tracer =>
+const withTraceContext = (tracer: Tracer.Tracer): Tracer.Tracer =>
   Tracer.make({
     span(options) {
       const span = tracer.span(options)
@@ -47,6 +47,7 @@ export const withTraceContext = (tracer: Tracer.Tracer): Tracer.Tracer =>
 
 type Span = OtlpTracer.ScopeSpan["spans"][number]
 
+/** Fills in what Effect's OTLP tracer leaves out of a span, and takes out what the HTTP conventions do not want. */
 const complete = (span: Span): Span & { readonly flags: unknown; readonly traceState: unknown } => {
   const valueOf = (name: string) => span.attributes.find(({ key }) => key === name)?.value
   // Effect reports a failure as an exception with a stack, but a request that failed has thrown nothing.
@@ -62,7 +63,7 @@ const complete = (span: Span): Span & { readonly flags: unknown; readonly traceS
   }
 }
 
-export const completeSpans = ({ resourceSpans }: OtlpTracer.TraceData): OtlpTracer.TraceData => ({
+const completeSpans = ({ resourceSpans }: OtlpTracer.TraceData): OtlpTracer.TraceData => ({
   resourceSpans: resourceSpans.map((resource) => ({
     ...resource,
     scopeSpans: resource.scopeSpans.map((scope) => ({ ...scope, spans: scope.spans.map(complete) }))
@@ -72,7 +73,7 @@ export const completeSpans = ({ resourceSpans }: OtlpTracer.TraceData): OtlpTrac
 /** Without a limit, a few exports that hang would stop all later ones. */
 const EXPORT_TIMEOUT = "10 seconds"
 
-const whyNot = (cause: Cause.Cause<unknown>): string => {
+const describeExportFailure = (cause: Cause.Cause<unknown>): string => {
   const error = Cause.squash(cause)
   if (!HttpClientError.isHttpClientError(error)) return "it did not answer in time"
   return error.response === undefined ? "it cannot be reached" : `it answered ${error.response.status}`
@@ -92,8 +93,8 @@ export const makeOtlpTracer = Effect.fnUntraced(function* (
   if (url.pathname === "/") url.pathname = "/v1/traces"
   const fork = Effect.runForkWith(yield* Effect.context<never>())
   // The exporter's own warning has the whole URL, whose path or query may hold a key.
-  const discreet = Logger.make(({ cause }) => {
-    const message = `Spans cannot be sent to the collector at ${url.origin}: ${whyNot(cause)}. They are dropped for a minute.`
+  const redactingLogger = Logger.make(({ cause }) => {
+    const message = `Spans cannot be sent to the collector at ${url.origin}: ${describeExportFailure(cause)}. They are dropped for a minute.`
     if (cause.reasons.length > 0) fork(Effect.logWarning(message))
   })
   const client = HttpClient.transformResponse(
@@ -122,6 +123,6 @@ export const makeOtlpTracer = Effect.fnUntraced(function* (
     // The tracer would read the environment again, and die of a malformed variable.
     Effect.provideService(ConfigProvider.ConfigProvider, ConfigProvider.fromUnknown({})),
     Effect.provideService(HttpClient.HttpClient, client),
-    Effect.provideService(Logger.CurrentLoggers, new Set([discreet]))
+    Effect.provideService(Logger.CurrentLoggers, new Set([redactingLogger]))
   )
 })

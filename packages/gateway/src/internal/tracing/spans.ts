@@ -11,8 +11,8 @@ import { CLIENT_CLOSED, type RequestContext } from "../http/requestContext.ts"
 import { isAuthority } from "../http/requestTarget.ts"
 import { readKnownMethods } from "./otelEnvironment.ts"
 
-/** Those that are undefined are left out. */
-export type Attributes = Readonly<Record<string, string | number | boolean | undefined>>
+/** A span's attributes, named by OpenTelemetry's conventions for HTTP where they can be. Undefined ones are left out. */
+type Attributes = Readonly<Record<string, string | number | boolean | undefined>>
 
 /** A parameter's name and a value. A lone word, or base64 with its padding, does not match: it may be a token. */
 const PARAMETER = /^([a-z_$][\w.[\]-]{0,39})=[^=]/i
@@ -31,7 +31,7 @@ const redactedQuery = (url: string): string | undefined =>
     .join("&")
 
 /** What a trusted proxy says that the client asked for. The first entry is that of the proxy nearest the client. */
-const forwarded = (
+const forwardedValue = (
   { trusted }: RequestContext,
   { headers }: Downstream,
   part: "host" | "proto"
@@ -43,9 +43,9 @@ const forwarded = (
 }
 
 const originOf = (context: RequestContext, downstream: Downstream): Attributes => {
-  const proto = forwarded(context, downstream, "proto")?.toLowerCase()
+  const proto = forwardedValue(context, downstream, "proto")?.toLowerCase()
   const scheme = proto === "http" || proto === "https" ? proto : context.protocol
-  const host = forwarded(context, downstream, "host") ?? ""
+  const host = forwardedValue(context, downstream, "host") ?? ""
   const [, address, port] = /^\[?(.+?)\]?(?::(\d*))?$/.exec(isAuthority(host) ? host : context.host) ?? []
   return {
     "url.scheme": scheme,
@@ -55,7 +55,7 @@ const originOf = (context: RequestContext, downstream: Downstream): Attributes =
 }
 
 /** What is known when the span starts. `method` is the request's own, or `_OTHER`. */
-export const requestAttributes = (context: RequestContext, downstream: Downstream, method: string): Attributes => ({
+const requestAttributes = (context: RequestContext, downstream: Downstream, method: string): Attributes => ({
   "http.request.method": method,
   "http.request.method_original": method === context.method ? undefined : context.method,
   ...originOf(context, downstream),
@@ -70,24 +70,24 @@ export const requestAttributes = (context: RequestContext, downstream: Downstrea
 })
 
 /** Whether a client left, stopped reading or broke a limit. Like a 4xx, that is no error of a server. */
-const isClientsDoing = ({ by, cause }: CloseReason): boolean =>
+const isCausedByClient = ({ by, cause }: CloseReason): boolean =>
   by === "client" || cause === "client_read_timeout" || cause === "http_request_error"
 
-/** The `error.type` of a request that got a 5xx, or whose response was cut off. */
-export const errorTypeOf = ({ status, code, aborted, closeReason }: RequestContext): string | undefined => {
+/** The `error.type` of a request that got a 5xx, or whose response was aborted. */
+const errorTypeOf = ({ status, code, aborted, closeReason }: RequestContext): string | undefined => {
   if (status >= 500) return code ?? String(status)
-  return aborted && closeReason !== undefined && !isClientsDoing(closeReason) ? closeReason.cause : undefined
+  return aborted && closeReason !== undefined && !isCausedByClient(closeReason) ? closeReason.cause : undefined
 }
 
-export const responseAttributes = (context: RequestContext): Attributes => ({
+const responseAttributes = (context: RequestContext): Attributes => ({
   "http.response.status_code": context.status === CLIENT_CLOSED && context.aborted ? undefined : context.status,
   "error.type": errorTypeOf(context),
   "seawall.pool": context.pool,
   "seawall.target": context.target,
   "seawall.attempts": context.attempts || undefined,
   "seawall.code": context.code,
-  "seawall.cause": context.cause ?? context.closeReason?.cause,
-  "seawall.cause_detail": context.cause === undefined ? context.closeReason?.causeDetail : context.causeDetail,
+  "seawall.cause": context.explanation?.cause,
+  "seawall.cause_detail": context.explanation?.causeDetail,
   "seawall.ended_by": context.closeReason?.by,
   "seawall.cache": context.cache,
   "seawall.cut_off": context.aborted || undefined
@@ -97,7 +97,7 @@ export const responseAttributes = (context: RequestContext): Attributes => ({
 const TRACEPARENT =
   /^(?:00(?=.{53}$)|(?!00|ff)[\da-f]{2})-(?!0{32})[\da-f]{32}-(?!0{16})[\da-f]{16}-[\da-f]{2}(?:$|-[^,]*$)/
 
-/** Takes on a caller's `traceparent`, if it is valid. */
+/** Continues a caller's `traceparent`, if it is valid. */
 export const continueTrace = (context: RequestContext, traceparent: string): void => {
   if (!TRACEPARENT.test(traceparent)) return
   context.traceparent = traceparent
@@ -128,19 +128,19 @@ const parentOf = ({ traceparent }: RequestContext, tracestate: string | undefine
 }
 
 /** The `traceparent` for the next hop. Of the caller's flags, only `sampled` is the span's to decide. */
-const traceparentOf = ({ traceId, spanId, sampled }: Tracer.Span, callers: string | undefined): string => {
-  const flags = (flagsIn(callers) & ~SAMPLED) | (sampled ? SAMPLED : 0)
+const traceparentOf = ({ traceId, spanId, sampled }: Tracer.Span, incoming: string | undefined): string => {
+  const flags = (flagsIn(incoming) & ~SAMPLED) | (sampled ? SAMPLED : 0)
   return `00-${traceId}-${spanId}-${flags.toString(16).padStart(2, "0")}`
 }
 
-export interface Spans {
-  /** Starts a visit's span, which the next hop then continues. */
+export interface ServerSpans {
+  /** Starts a request's span, which the next hop then continues. */
   readonly start: (context: RequestContext, routePath: string | undefined, downstream: Downstream) => void
   readonly end: (context: RequestContext, span: Tracer.Span) => void
 }
 
 /** The methods that the conventions know. Any other is `_OTHER`, so that clients cannot multiply the names of spans. */
-const usualMethods = ["CONNECT", "DELETE", "GET", "HEAD", "OPTIONS", "PATCH", "POST", "PUT", "QUERY", "TRACE"]
+const defaultMethods = ["CONNECT", "DELETE", "GET", "HEAD", "OPTIONS", "PATCH", "POST", "PUT", "QUERY", "TRACE"]
 
 const setAttributes = (span: Tracer.Span, attributes: Attributes): void => {
   for (const [key, value] of Object.entries(attributes)) {
@@ -148,12 +148,12 @@ const setAttributes = (span: Tracer.Span, attributes: Attributes): void => {
   }
 }
 
-/** The way to make spans, unless the context has only Effect's default tracer, which exports nothing. */
-export const serverSpans: Effect.Effect<Spans | undefined> = Effect.gen(function* () {
+/** Makes server spans. It is undefined if the context has only Effect's default tracer, which exports nothing. */
+export const serverSpans: Effect.Effect<ServerSpans | undefined> = Effect.gen(function* () {
   const tracer = yield* Tracer.Tracer
   if (tracer === Tracer.nativeTracer || !(yield* References.TracerEnabled)) return undefined
   const clock = yield* Clock.Clock
-  const knownMethods = new Set((yield* readKnownMethods) ?? usualMethods)
+  const knownMethods = new Set((yield* readKnownMethods) ?? defaultMethods)
   return {
     start(context, routePath, downstream) {
       const parent = parentOf(context, downstream.headers["tracestate"]?.toString())

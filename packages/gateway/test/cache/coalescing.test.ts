@@ -21,7 +21,7 @@ const fetched = ["answer 1", "answer 2"]
 const fresh = { "cache-control": "max-age=600" }
 
 describe("a pool's cache", () => {
-  it("serves a fresh answer again, with its age, for the same path and query only", async () => {
+  it("serves a fresh response again, with its age, for the same path and query only", async () => {
     const { send, pool } = await proxy(await upstream(numbered({ ...fresh, age: "7" })), { cache: {} })
     await send("/a?x=1")
     const again = await send("/a?x=1", { headers: { "user-agent": "another", "x-request-id": "2" } })
@@ -53,19 +53,19 @@ describe("a pool's cache", () => {
     [{ "content-type": "text/event-stream" }, 200],
     [{}, 403],
     [fresh, 500]
-  ])("does not keep an answer with %j and status %d", async (headers, status) =>
+  ])("does not keep a response with %j and status %d", async (headers, status) =>
     expect(await twice(numbered(headers, status), { ttl: "10 minutes" })).toEqual(fetched)
   )
 
   it.each(["cookie", "authorization", "x-api-key", "accept-encoding", "host", "uberctx-user", "cf-ipcountry"])(
-    "never gives one request's answer to a request with another %s",
+    "never returns one request's response to a request with another %s",
     async (name) => {
       const [one, another] = ["one", "another"].map((value) => ({ headers: { [name]: value } }))
       expect(await twice(numbered({ "cache-control": "public, max-age=600" }), {}, one, another)).toEqual(fetched)
     }
   )
 
-  it("is passed by for a range, a precondition, no-store, or an Authorization that the answer does not allow for", async () => {
+  it("is bypassed for a range, a precondition, no-store, or an Authorization that the response does not allow for", async () => {
     for (const headers of [
       { range: "bytes=0-1" },
       { "if-match": '"x"' },
@@ -100,7 +100,7 @@ describe("a pool's cache", () => {
     expect(pool().cache).toMatchObject({ size: 2, evictions: 1 })
   })
 
-  it("keeps nothing of a body that was cut off", async () => {
+  it("keeps nothing of a body that was aborted", async () => {
     const service = await upstream((response, _, number) =>
       number === 1 ? response.writeHead(200, fresh).write("part", () => response.destroy()) : response.end("whole")
     )
@@ -109,13 +109,13 @@ describe("a pool's cache", () => {
     expect((await send("/")).text).toBe("whole")
   })
 
-  it("keeps nothing of a body with no framing, which may have been cut off", async () => {
+  it("keeps nothing of a body with no framing, which may have been aborted", async () => {
     const unframed = ({ socket }, _, number) =>
       socket.end(`HTTP/1.1 200 OK\r\nCache-Control: max-age=600\r\n\r\nanswer ${number}`)
     expect(await twice(unframed)).toEqual(fetched)
   })
 
-  it("serves a stale answer when the upstream fails, unless it must be revalidated", async () => {
+  it("serves a stale response when the upstream fails, unless it must be revalidated", async () => {
     const staleAfter = async (headers, failure) => {
       const service = await upstream((response, _, number) =>
         number === 1 ? numbered(headers)(response, _, number) : failure(response)
@@ -136,7 +136,7 @@ describe("a pool's cache", () => {
     expect(await staleAfter({ "cache-control": "must-revalidate" }, (response) => response.destroy())).toBe(502)
   })
 
-  it("serves a stale answer at once while it fetches a new one", async () => {
+  it("serves a stale response at once while it fetches a new one", async () => {
     const service = await upstream((response, _, number) => number === 1 && response.end("old"))
     const { send } = await proxy(service, { cache: { ttl: 1, staleWhileRevalidate: "10 minutes" } })
     await eventually(async () => expect([(await send("/")).text, service.seen.length]).toEqual(["old", 2]))
@@ -145,7 +145,7 @@ describe("a pool's cache", () => {
   })
 })
 
-describe.each([{ coalesce: true }, { cache: {} }])("with %j", (sharing) => {
+describe.each([{ coalesce: true }, { cache: {} }])("with %j", (caching) => {
   /** How many requests have joined another's lookup. */
   const joined = () =>
     Effect.runSync(Telemetry.snapshot).findLast(({ kind, name }) => name === "main" && /coalesce|cache/.test(kind))
@@ -161,7 +161,7 @@ describe.each([{ coalesce: true }, { cache: {} }])("with %j", (sharing) => {
       if (method === "POST") response.flushHeaders()
       else if (balance === "new") response.end(balance)
     })
-    const { open, send } = await proxy(service, sharing)
+    const { open, send } = await proxy(service, caching)
     const seenOne = (method) =>
       eventually(() => service.seen.find((seen) => seen.method === method) ?? expect.unreachable())
     const write = open(path, { method: "POST" })
@@ -179,10 +179,10 @@ describe.each([{ coalesce: true }, { cache: {} }])("with %j", (sharing) => {
     expect([(await before).text, (await after).text]).toEqual(["old", "new"])
   })
 
-  it("a request that waited for a private answer has a whole deadline, and the next ones do not wait for a while", () =>
+  it("a request that waited for a private response has a whole deadline, and the next ones do not wait for a while", () =>
     Effect.gen(function* () {
       const service = yield* Effect.promise(() => upstream(hang))
-      const pools = { main: { targets: [service.url], deadline: 500, ...sharing } }
+      const pools = { main: { targets: [service.url], deadline: 500, ...caching } }
       const { url } = yield* Gateway.make({
         listen: "0",
         drainTimeout: 0,
@@ -191,23 +191,23 @@ describe.each([{ coalesce: true }, { cache: {} }])("with %j", (sharing) => {
       })
       const until = (seen, shared) =>
         Effect.promise(() => eventually(() => expect([service.seen.length, joined()]).toEqual([seen, shared])))
-      const answer = (index) => service.seen[index].response.writeHead(200, { "cache-control": "private" }).end()
-      const pair = () => Promise.all([sendTo(url), sendTo(url)]).then((answers) => answers.map(({ status }) => status))
-      const expectBoth = (answers) => Effect.promise(() => expect(answers).resolves.toEqual([200, 200]))
+      const result = (index) => service.seen[index].response.writeHead(200, { "cache-control": "private" }).end()
+      const pair = () => Promise.all([sendTo(url), sendTo(url)]).then((results) => results.map(({ status }) => status))
+      const expectBoth = (results) => Effect.promise(() => expect(results).resolves.toEqual([200, 200]))
 
       const first = pair()
       yield* until(1, 1)
       yield* TestClock.adjust(300)
-      answer(0)
+      result(0)
       yield* until(2, 1)
       expect(service.seen[1].headers["x-deadline-ms"]).toBe("500")
       yield* TestClock.adjust(300)
-      answer(1)
+      result(1)
       yield* expectBoth(first)
 
       const second = pair()
       yield* until(4, 1)
-      for (const index of [2, 3]) answer(index)
+      for (const index of [2, 3]) result(index)
       yield* expectBoth(second)
 
       yield* TestClock.adjust("5 seconds")
@@ -235,7 +235,7 @@ describe("coalescing", () => {
     return { service, first: service.seen[0], clients, bodies, pool }
   }
 
-  it("gives overlapping requests one answer, even after the first of them has left", async () => {
+  it("sends overlapping requests one response, even after the first of them has left", async () => {
     const { service, first, clients, bodies } = await overlapping()
     clients[0].request.destroy()
     await eventually(() => expect(waiting()).toBe(2))
@@ -249,7 +249,7 @@ describe("coalescing", () => {
     await eventually(() => expect([first.closed, pool().active]).toEqual([true, 0]))
   })
 
-  it("gives a private answer to its own request, and sends the others separately", async () => {
+  it("sends a private response to its own request, and sends the others separately", async () => {
     const { first, bodies } = await overlapping()
     first.response.writeHead(200, { "set-cookie": "session=1" }).end("private")
     expect((await bodies()).toSorted()).toEqual(["own 2", "own 3", "private"])

@@ -28,7 +28,7 @@ describe("freshness", () => {
     [{ ...minute, age: "5", date: dateAt(-20) }, 40],
     [{ ...minute, status: 404 }, 60],
     [{ ...minute, etag: ['"a"', '"b"'], vary: ["accept", "origin"], date: ["soon", "later"] }, 60]
-  ])("of an answer with %j lasts %d seconds", async (headers, seconds) => {
+  ])("of a response with %j lasts %d seconds", async (headers, seconds) => {
     const { numbers, wait } = await cached(headers)
     await numbers({})
     await wait(seconds - 1)
@@ -57,11 +57,11 @@ describe("freshness", () => {
     { expires: "Someday, 18 Aug 2050 02:01:18 GMT" },
     { expires: "Wed, 18 Aug 0049 02:01:18 GMT" },
     { "last-modified": dateAt(-1e6) }
-  ])("of an answer with %j is none", async (headers) =>
+  ])("of a response with %j is none", async (headers) =>
     expect(await (await cached(headers)).numbers({}, {})).toEqual([1, 2])
   )
 
-  it("shows in Age and Cache-Status, after the upstream's own, and counts the time that the answer took", async () => {
+  it("shows in Age and Cache-Status, after the upstream's own, and counts the time that the response took", async () => {
     const { get, wait, service } = await cached(hang)
     const first = get()
     await eventually(() => expect(service.seen).toHaveLength(1))
@@ -80,11 +80,11 @@ describe("freshness", () => {
   })
 })
 
-describe("a stale answer", () => {
+describe("a stale response", () => {
   const tagged = { ...minute, etag: 'W/"1"', "last-modified": dateAt(-5), "x-edition": "1", "content-type": "a/b" }
   const confirming = (update) => (_, number) => (number === 1 ? tagged : { status: 304, ...update })
-  const stale = async (answer, pool) => {
-    const cache = await cached(answer, pool)
+  const stale = async (result, pool) => {
+    const cache = await cached(result, pool)
     await cache.get()
     await cache.wait(100)
     return cache
@@ -92,15 +92,15 @@ describe("a stale answer", () => {
 
   it("is confirmed by its validators, and takes the 304's headers and a new life", async () => {
     const { get, service, wait } = await stale(confirming({ ...control("max-age=10"), "x-edition": "2", "x-new": "1" }))
-    const answer = await get()
-    expect(told(answer)).toEqual([200, "answer 1", "seawall; fwd=stale; fwd-status=304; stored"])
-    expect(answer.headers).toMatchObject({ "x-edition": "2", "x-new": "1", "content-type": "a/b", date: dateAt(100) })
+    const result = await get()
+    expect(told(result)).toEqual([200, "answer 1", "seawall; fwd=stale; fwd-status=304; stored"])
+    expect(result.headers).toMatchObject({ "x-edition": "2", "x-new": "1", "content-type": "a/b", date: dateAt(100) })
     expect(service.seen[1].headers).toMatchObject({ "if-none-match": 'W/"1"', "if-modified-since": dateAt(-5) })
     await wait(4)
     expect(told(await get())).toEqual([200, "answer 1", "seawall; hit; ttl=6"])
   })
 
-  it("is replaced by a full answer", async () => {
+  it("is replaced by a full response", async () => {
     const { numbers } = await stale((_, number) => ({ ...minute, etag: `"${number}"` }))
     expect(await numbers({}, {})).toEqual([2, 2])
   })
@@ -136,15 +136,15 @@ describe("a stale answer", () => {
   ])("with %j serves no request that overlaps its own, and keeps no later one waiting", async (headers) => {
     const { get, service, stats } = await cached(hang)
     const until = (seen) => eventually(() => expect([service.seen.length, stats().shared]).toEqual([seen, 1]))
-    const answer = (index) => service.seen[index].response.writeHead(200, headers).end(String(index))
-    const answers = [get(), get()]
+    const result = (index) => service.seen[index].response.writeHead(200, headers).end(String(index))
+    const results = [get(), get()]
     await until(1)
-    answer(0)
+    result(0)
     await until(2)
-    answers.push(get(), get())
+    results.push(get(), get())
     await until(4)
-    for (const index of [1, 2, 3]) answer(index)
-    expect((await Promise.all(answers)).map(({ text }) => text).toSorted()).toEqual(["0", "1", "2", "3"])
+    for (const index of [1, 2, 3]) result(index)
+    expect((await Promise.all(results)).map(({ text }) => text).toSorted()).toEqual(["0", "1", "2", "3"])
   })
 
   it.each([
@@ -174,8 +174,8 @@ describe("a stale answer", () => {
     ["stale-if-error", "staleIfError"],
     ["stale-while-revalidate", "staleWhileRevalidate"]
   ])("with a malformed %s does not get the pool's %s instead", async (directive, key) => {
-    const answer = (_, number) => (number === 1 ? control(`max-age=60, ${directive}=0s`) : { status: 503 })
-    const { get } = await stale(answer, { cache: { [key]: "1 hour" } })
+    const result = (_, number) => (number === 1 ? control(`max-age=60, ${directive}=0s`) : { status: 503 })
+    const { get } = await stale(result, { cache: { [key]: "1 hour" } })
     expect((await get()).status).toBe(503)
   })
 
@@ -191,7 +191,7 @@ describe("a stale answer", () => {
 describe("a request", () => {
   const tagged = { ...minute, etag: '"a,b"', "last-modified": dateAt(-60), "content-type": "a/b" }
 
-  it("with a condition is answered from the cache", async () => {
+  it("with a condition is served from the cache", async () => {
     const { get, service } = await cached(tagged)
     await get()
     const cases = [
@@ -269,7 +269,7 @@ describe("a request", () => {
     expect(await numbers({ authorization: "a" }, { authorization: "a" }, { authorization: "b" }, {})).toEqual(expected)
   })
 
-  it("that writes drops its path under every host, and those that its answer points to", async () => {
+  it("that writes drops its path under every host, and those that its response points to", async () => {
     const pointing = { status: 201, location: "orders/1?a", "content-location": "http://shop.test/all" }
     const { get } = await cached((_, number) => (number === 6 ? pointing : minute))
     const reads = [["/orders"], ["/orders", "b.test"], ["/orders/1?a"], ["/all"], ["/other"]]
@@ -284,8 +284,8 @@ describe("a request", () => {
   })
 })
 
-describe("whose answer it is", () => {
-  it("one that invites a shared cache goes to every address, with the ids of each request", async () => {
+describe("whose response it is", () => {
+  it("one that is explicitly cacheable goes to every address, with the ids of each request", async () => {
     const { get } = await cached((headers) => ({
       ...minute,
       "x-request-id": headers["x-request-id"],
@@ -329,7 +329,7 @@ describe("whose answer it is", () => {
     expect(await (await cached(control("public, max-age=60"))).numbers(one, other, one)).toEqual([1, 2, 1])
   )
 
-  it("another address's stale answer never stands in for a failure", async () => {
+  it("another address's stale response never stands in for a failure", async () => {
     const cache = { ttl: "1 second", staleIfError: "1 hour", staleWhileRevalidate: "1 minute" }
     const { get, wait } = await cached((_, number) => ({ status: number === 1 ? 200 : 503 }), { cache })
     await get(A)
@@ -368,20 +368,20 @@ describe("whose answer it is", () => {
     it.each([
       [{}, ["203.0.113.1", "203.0.113.1", "203.0.113.2", "203.0.113.2"]],
       [minute, Array(4).fill("203.0.113.1")]
-    ])("an upstream that answers by address, with %j, gives %j", async (headers, expected) => {
+    ])("an upstream that responds by address, with %j, yields %j", async (headers, expected) => {
       const { get, service } = await cached(hang, pool)
-      const answer = ({ response, headers: sent }) =>
+      const result = ({ response, headers: sent }) =>
         response.writeHead(200, headers).end(sent["x-forwarded-for"].split(",")[0])
-      const answers = [get(A)]
+      const results = [get(A)]
       await eventually(() => expect(service.seen).toHaveLength(1))
-      answers.push(get(A), get(B), get(B))
+      results.push(get(A), get(B), get(B))
       await eventually(() => expect(joined()).toBe(3))
-      answer(service.seen[0])
+      result(service.seen[0])
       if (headers !== minute) {
         await eventually(() => expect([service.seen.length, joined()]).toEqual([2, 4]))
-        answer(service.seen[1])
+        result(service.seen[1])
       }
-      const all = await Promise.all(answers)
+      const all = await Promise.all(results)
       expect(all.map(({ text }) => text)).toEqual(expected)
       expect(new Set(all.map((one) => one.headers["x-request-id"])).size).toBe(4)
     })
@@ -414,8 +414,8 @@ describe("whose answer it is", () => {
         const path = pick(...Object.keys(rules))
         const user = { cookie: pick("a", "b"), host: pick("a.test", "b.test"), "user-agent": pick("x", "y") }
         const headers = { ...pick(A, B), ...user, ...pick({}, {}, {}, control("no-cache"), control("max-stale")) }
-        const answer = await get(headers, path, pick("GET", "GET", "GET", "HEAD"))
-        if (answer.status !== 503) expect([path, answer.headers["x-owner"]]).toEqual([path, whose(headers, path)])
+        const result = await get(headers, path, pick("GET", "GET", "GET", "HEAD"))
+        if (result.status !== 503) expect([path, result.headers["x-owner"]]).toEqual([path, whose(headers, path)])
       })
       await Promise.all(batch)
       await wait(pick(0, 0, 1, 4))
@@ -425,13 +425,13 @@ describe("whose answer it is", () => {
 })
 
 describe("the cache's size", () => {
-  it("counts what an entry takes beside its body, so tiny answers cannot outgrow maxBytes", async () => {
+  it("counts what an entry takes beside its body, so tiny responses cannot outgrow maxBytes", async () => {
     const { get, stats } = await cached(minute, { cache: { maxBytes: 20_000 } })
     for (let index = 0; index < 30; index++) await get({}, `/${index}`)
     expect([stats().size < 10, stats().weight <= 20_000]).toEqual([true, true])
   })
 
-  it("changes at a reload, which keeps the answers that fit", async () => {
+  it("changes at a reload, which keeps the responses that fit", async () => {
     const { get, change, stats } = await cached(minute)
     for (const path of ["/a", "/b", "/c"]) await get({}, path)
     await change({ cache: { maxSize: 2 } })

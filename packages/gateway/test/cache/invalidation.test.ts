@@ -14,7 +14,7 @@ const evicts = async (method, outcomes, pool) => {
 }
 
 describe("a write", () => {
-  it.each([400, 401, 403, 404, 405, 409, 429, 501, 505])("that is refused with %d evicts nothing", async (status) =>
+  it.each([400, 401, 403, 404, 405, 409, 429, 501, 505])("that is rejected with %d evicts nothing", async (status) =>
     expect(await evicts("POST", [status])).toEqual({ status, evicted: false })
   )
 
@@ -25,11 +25,11 @@ describe("a write", () => {
   it("that gets no response evicts its path", async () =>
     expect(await evicts("POST", ["reset"])).toEqual({ status: 502, evicted: true }))
 
-  it.each(["reset", 504])("that is refused only after an attempt that ended in %s evicts its path", async (first) =>
+  it.each(["reset", 504])("that is rejected only after an attempt that ended in %s evicts its path", async (first) =>
     expect(await evicts("DELETE", [first, 404], { retry: { initialDelay: 0 } })).toEqual({ status: 404, evicted: true })
   )
 
-  it("that a policy refuses evicts nothing", async () => {
+  it("that a policy rejects evicts nothing", async () => {
     const rateLimiter = { capacity: 1, window: "1 hour" }
     const { status, evicted } = await evicts("POST", [200], { rateLimiter })
     expect([status, evicted]).toEqual([429, false])

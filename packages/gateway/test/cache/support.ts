@@ -6,12 +6,12 @@ const START = Date.UTC(2030, 0, 1)
 export const dateAt = (seconds) => new Date(START + seconds * 1000).toUTCString()
 
 /**
- * A pool with a cache, on a clock that `wait` moves. The upstream's answers are numbered, and have the `status` and the
- * headers that `answer` is or gives. They have no date unless it says so.
+ * A pool with a cache, on a clock that `wait` moves. The upstream's responses are numbered, and have the `status` and the
+ * headers that `respond` is or returns. They have no date unless it says so.
  */
-export const cached = async (answer, pool = {}) => {
+export const cached = async (respond, pool = {}) => {
   const service = await upstream((response, seen, number) => {
-    const given = typeof answer === "function" ? answer(seen.headers, number, response) : answer
+    const given = typeof respond === "function" ? respond(seen.headers, number, response) : respond
     if (given === undefined) return
     const { status = 200, ...headers } = given
     response.sendDate = false
@@ -32,7 +32,7 @@ export const cached = async (answer, pool = {}) => {
     service,
     send,
     get,
-    /** The numbers of the answers to some requests, one after another. */
+    /** The numbers of the responses to some requests, one after another. */
     async numbers(...requests) {
       const all = []
       for (const headers of requests) all.push(Number((await get(headers)).text.slice("answer ".length)))

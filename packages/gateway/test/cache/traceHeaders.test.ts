@@ -22,7 +22,7 @@ describe("requests that differ only in trace headers", () => {
     expect(names.map((name) => service.seen[0].headers[name.toLowerCase()])).toEqual(names.map(() => "one"))
   })
 
-  it.each([{ coalesce: true }, { cache: {} }])("share a lookup with %j, but not what it echoes", async (pool) => {
+  it.each([{ coalesce: true }, { cache: {} }])("join one lookup with %j, but not what it echoes", async (pool) => {
     const names = [...vendors.Sentry, ...vendors.Datadog]
     const { get, service } = await cached(hang, pool)
     const first = get(valued(names, "one"))

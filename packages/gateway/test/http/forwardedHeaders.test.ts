@@ -153,13 +153,13 @@ describe("the client's address", () => {
 })
 
 describe("hop-by-hop headers", () => {
-  it("are dropped from an answer, with those that Connection names, and Via is added to", async () => {
+  it("are dropped from a response, with those that Connection names, and Via is added to", async () => {
     const hop = { connection: "X-Hop, close", "x-hop": "1", "proxy-authenticate": "Basic", upgrade: "h2c" }
     const service = await upstream((response) => response.writeHead(200, { ...hop, via: ["1.1 a", "2 b"] }).end())
     const { url } = await proxy(service)
-    const answer = await raw(url, "GET / HTTP/1.0")
-    expect(answer).not.toMatch(/x-hop|proxy-authenticate|upgrade/i)
-    expect(answer).toContain("via: 1.1 a, 2 b, 1.1 seawall\r\n")
+    const result = await raw(url, "GET / HTTP/1.0")
+    expect(result).not.toMatch(/x-hop|proxy-authenticate|upgrade/i)
+    expect(result).toContain("via: 1.1 a, 2 b, 1.1 seawall\r\n")
     expect(service.seen[0].headers.via).toBe("1.0 seawall")
   })
 
@@ -172,7 +172,7 @@ describe("hop-by-hop headers", () => {
 })
 
 describe("a request id", () => {
-  it("is kept if it is sane, is made otherwise, and is the same upstream and in the answer", async () => {
+  it("is kept if it is sane, is made otherwise, and is the same upstream and in the response", async () => {
     const service = await upstream((response) => response.writeHead(200, { "x-request-id": "upstream's" }).end())
     const { send } = await proxy(service)
     const idFor = async (given) => {
@@ -187,7 +187,7 @@ describe("a request id", () => {
     expect(new Set(made.filter((id) => UUID.test(id))).size).toBe(made.length)
   })
 
-  it("is on every kind of answer", async () => {
+  it("is on every kind of response", async () => {
     const { send } = await gateway({
       pools: { dead: { targets: [await deadUrl()] } },
       routes: [
@@ -207,8 +207,8 @@ describe("a request id", () => {
       [200, "*", { method: "OPTIONS" }]
     ]
     for (const [status, path, options] of cases) {
-      const answer = await send(path, { ...options, headers: { "x-request-id": "mine" } })
-      expect([path, answer.status, answer.headers["x-request-id"]]).toEqual([path, status, "mine"])
+      const result = await send(path, { ...options, headers: { "x-request-id": "mine" } })
+      expect([path, result.status, result.headers["x-request-id"]]).toEqual([path, status, "mine"])
     }
   })
 })
@@ -259,7 +259,7 @@ describe("with a tracer", () => {
     expect(work.parent.value).toBe(server)
   })
 
-  it("refusals have spans, of which a 5xx is an error, and none has the query or a password", async () => {
+  it("rejections have spans, of which a 5xx is an error, and none has the query or a password", async () => {
     const { start, ended } = traced()
     const pools = { dead: { targets: [await deadUrl()] } }
     const { send, url } = await start({ pools, routes: [{ path: "/dead", pool: "dead" }] })

@@ -26,7 +26,7 @@ const requests = [
   handshake()
 ]
 
-const answers = [
+const results = [
   'HTTP/1.1 200 OK\r\nContent-Length: 5\r\nCache-Control: max-age=1\r\nVary: Accept\r\nAge: 0\r\nETag: "a"\r\n\r\nhello',
   "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nTrailer: X\r\n\r\n5\r\nhello\r\n0\r\nX: y\r\n\r\n",
   "HTTP/1.0 200 OK\r\nSet-Cookie: a=1\r\nSet-Cookie: b=2\r\nContent-Disposition: a; filename=\xe9\r\n\r\nhello",
@@ -159,7 +159,7 @@ describeWith("openssl", "over TLS", (openssl) => {
   )
 })
 
-it("no answer harms the gateway, or reaches the client as anything but HTTP", { timeout }, async () => {
+it("no response harms the gateway, or reaches the client as anything but HTTP", { timeout }, async () => {
   const service = await serve(
     net.createServer((socket) =>
       socket.on("data", (head) => {
@@ -167,7 +167,7 @@ it("no answer harms the gateway, or reaches the client as anything but HTTP", { 
         if (path === "well") socket.end("HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok")
         else if (path !== undefined) {
           const random = chance(`answer ${path}`)
-          deliver(socket, mangle(answers, random), random)
+          deliver(socket, mangle(results, random), random)
         }
       })
     )

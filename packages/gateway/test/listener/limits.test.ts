@@ -71,7 +71,7 @@ describe("a request that servers could read in two ways", () => {
     expect([service.seen.map((seen) => seen.url), logs]).toEqual([["/last"], []])
   })
 
-  it("is refused only after the requests before it have been answered", async () => {
+  it("is rejected only after the requests before it have their responses", async () => {
     const client = rawClient((await front(await upstream())).url, `${GET}${GET}nonsense\r\n\r\n`)
     expect([(await lastProblem(client)).code, statusesOf(client)]).toEqual(["MalformedRequest", [200, 200, 400]])
   })
@@ -97,7 +97,7 @@ describe("a request that servers could read in two ways", () => {
 })
 
 describe("maxHeaderBytes", () => {
-  it("refuses long headers and long targets with 431, and follows a reload", async () => {
+  it("rejects long headers and long targets with 431, and follows a reload", async () => {
     const service = await upstream()
     const { send, reload } = await front(service, { limits: { maxHeaderBytes: 2000 } })
     const big = { headers: { cookie: "a".repeat(2000) } }
@@ -108,7 +108,7 @@ describe("maxHeaderBytes", () => {
     expect((await send("/", big)).status).toBe(200)
   })
 
-  it("gets its refusal to a client that is still sending", async () => {
+  it("gets its rejection to a client that is still sending", async () => {
     const client = rawClient((await front(await upstream())).url, post(`X: ${"a".repeat(8e6)}`))
     expect((await lastProblem(client)).detail).toContain("32768 bytes")
   })
@@ -148,7 +148,7 @@ describe("maxBodyBytes", () => {
     await eventually(() => expect(service.seen).toMatchObject([{ closed: true, request: { complete: false } }]))
   })
 
-  it("closes the connection if the body passes it after an early answer", async () => {
+  it("closes the connection if the body passes it after an early response", async () => {
     const service = await upstream((response) => response.end("early"), { early: true })
     const { url } = await front(service, { limits: { maxBodyBytes: 4, keepAliveTimeout: "1 hour" } })
     const client = rawClient(url, post("Transfer-Encoding: chunked", "1\r\nx\r\n"))
@@ -157,7 +157,7 @@ describe("maxBodyBytes", () => {
     expect([await client.closed, statusesOf(client), service.seen.length]).toEqual([undefined, [200], 1])
   })
 
-  it("cuts off an answer that had begun", async () => {
+  it("aborts a response that had begun", async () => {
     const service = await upstream((response, { request }) => request.pipe(response), { early: true })
     const { open, pool } = await front(service, { limits: { maxBodyBytes: 10 }, pool: strict })
     const { request, response } = open("/", { method: "PUT" })
@@ -171,7 +171,7 @@ describe("maxBodyBytes", () => {
   it.each([
     ["declared", post("Content-Length: 20000000", "x".repeat(20e6))],
     ["chunked", post("Transfer-Encoding: chunked", `1312d00\r\n${"x".repeat(20e6)}\r\n0\r\n\r\n`)]
-  ])("gets its refusal to a client that sends all of a %s body before it reads", async (_, text) => {
+  ])("gets its rejection to a client that sends all of a %s body before it reads", async (_, text) => {
     const { url } = await front(await upstream(), { limits: { maxBodyBytes: 100_000 } })
     const client = rawClient(url, text)
     client.socket.pause()
@@ -200,14 +200,14 @@ describe("Expect: 100-continue", () => {
     ["too large a body", { limits: { maxBodyBytes: 4 } }, "BodyTooLarge"],
     ["a rate limit", { pool: { rateLimiter: { capacity: 1, window: "1 hour" } } }, "RateLimited"],
     ["an open breaker", { pool: strict }, "CircuitOpen"]
-  ])("is refused for %s before the body is asked for", async (_, options, code) => {
+  ])("is rejected for %s before the body is asked for", async (_, options, code) => {
     const { url, send } = await front(await upstream((response) => response.writeHead(500).end()), options)
     await send("/")
     const client = rawClient(url, expecting(5))
     expect([(await lastProblem(client)).code, statusesOf(client).length]).toEqual([code, 1])
   })
 
-  it("is not answered while the request waits for a permit, which is not the client's slowness", async () => {
+  it("gets no 100 while the request waits for a permit, which is not the client's slowness", async () => {
     const service = await upstream((response, _, number) => number > 1 && response.end())
     const time = await manualTime()
     const { url, send, pool } = await front(service, {
@@ -229,7 +229,7 @@ describe("Expect: 100-continue", () => {
     expect(service.seen[1].headers).not.toHaveProperty("expect")
   })
 
-  it("is answered for a handler only if that reads the body", async () => {
+  it("gets a 100 for a handler only if that reads the body", async () => {
     const handler = HttpServerRequest.HttpServerRequest.use(({ headers, text }) =>
       headers["content-length"] === "4"
         ? Effect.map(text, HttpServerResponse.text)
@@ -243,7 +243,7 @@ describe("Expect: 100-continue", () => {
 })
 
 describe("maxConnections", () => {
-  it("refuses one more with 503, and admits it once another has closed", async () => {
+  it("rejects one more with 503, and admits it once another has closed", async () => {
     const service = await upstream()
     const { url, send } = await front(service, { limits: { maxConnections: 2 } })
     const held = [rawClient(url, GET), rawClient(url, GET)]
@@ -297,17 +297,17 @@ describe("a slow client", () => {
     const time = await manualTime()
     const { url, send } = await front(service, { time, limits: { uploadIdleTimeout: 1000 } })
     const accepted = acceptedSockets(url)
-    const answer = send("/", { method: "POST", body: Buffer.alloc(40e6) })
+    const result = send("/", { method: "POST", body: Buffer.alloc(40e6) })
     await eventually(() => expect([service.seen.length, accepted[0]?.isPaused()]).toEqual([1, true]))
     await time.advance(20_000)
     const { request, response } = service.seen[0]
     request.resume().on("end", () => response.end("all"))
-    expect((await answer).text).toBe("all")
+    expect((await result).text).toBe("all")
   })
 
   const big = Effect.succeed(HttpServerResponse.uint8Array(new Uint8Array(40e6)))
 
-  it("is reset if it stops reading, whatever wrote the answer", async () => {
+  it("is reset if it stops reading, whatever wrote the response", async () => {
     const limits = { downloadIdleTimeout: 100, maxConnections: 1 }
     const { open, send } = await gateway({ limits, routes: [{ path: "/big", handler: big }] })
     const { request, response } = open("/big")
@@ -336,7 +336,7 @@ describe("a slow client", () => {
     expect([await client.closed, statusesOf(client)]).toEqual([undefined, [200]])
   })
 
-  it("is closed if its answered upload goes on and on, and kept if that has ended", async () => {
+  it("is closed if its upload goes on and on after the response, and kept if that has ended", async () => {
     const service = await upstream((response) => response.end("answered"), { early: true })
     const { url } = await front(service, { limits: { lingerTimeout: 100 } })
     const ended = rawClient(url, post("Content-Length: 1", "x"))
@@ -348,7 +348,7 @@ describe("a slow client", () => {
     await eventually(() => expect([statusesOf(endless), statusesOf(ended)]).toEqual([[200], [200, 200]]))
   })
 
-  it("is closed if it neither leaves nor sends after a refusal", async () => {
+  it("is closed if it neither leaves nor sends after a rejection", async () => {
     const time = await manualTime()
     const { url, send } = await front(await upstream(), { time, limits: { maxConnections: 1 } })
     const client = rawClient(url, "nonsense\r\n", { allowHalfOpen: true })
@@ -360,7 +360,7 @@ describe("a slow client", () => {
   })
 })
 
-it("the listener's refusals are counted in the metrics, whether or not the request could be read", async () => {
+it("the listener's rejections are counted in the metrics, whether or not the request could be read", async () => {
   const { url, adminUrl } = await front(await upstream(), { limits: { maxBodyBytes: 0 } })
   await Promise.all(
     ["nonsense\r\n", post("Host: y"), post("Content-Length: 1")].map((text) => rawClient(url, text).closed)

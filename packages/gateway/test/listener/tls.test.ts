@@ -51,7 +51,7 @@ describeWith("openssl", "TLS", (openssl) => {
       expect(service.seen[0].headers["x-forwarded-proto"]).toBe("https")
     })
 
-    it("tells a client that sends plain HTTP, and refuses over TLS as it does without", async () => {
+    it("tells a client that sends plain HTTP, and rejects over TLS as it does without", async () => {
       const { url } = await front(await upstream(), { tls: issue("site").paths, limits: { maxBodyBytes: 1 } })
       expect((await lastProblem(rawClient(plain(url), GET))).code).toBe("HttpsRequired")
       expect((await lastProblem(rawClient(url, "nonsense\r\n", trusting()))).code).toBe("MalformedRequest")
@@ -160,7 +160,7 @@ describeWith("openssl", "TLS", (openssl) => {
       ["another name", () => [named().pem, { ca: ca() }], /for another name.*tls.serverName/],
       ["a missing client certificate", () => [asksForCertificate(), { ca: ca() }], /wants a client certificate/],
       ["a plain port", () => [undefined, undefined], /does not speak TLS/]
-    ])("gives 502 for %s, and logs why once", async (_, setUp, advice) => {
+    ])("returns 502 for %s, and logs why once", async (_, setUp, advice) => {
       const [server, client] = setUp()
       const service = await upstream(undefined, { tls: server })
       const { send, logs } = await front(`https://127.0.0.1:${service.port}`, {
@@ -172,7 +172,7 @@ describeWith("openssl", "TLS", (openssl) => {
       expect([logs, service.seen]).toEqual([[expect.stringMatching(advice)], []])
     })
 
-    it("hears an early refusal, though its next write fails before it has read that", async () => {
+    it("reads an early rejection, though its next write fails before it has read that", async () => {
       const heard = Promise.withResolvers()
       const service = await serve(
         tls.createServer({ ...issue("site").pem, noDelay: true }, (socket) =>

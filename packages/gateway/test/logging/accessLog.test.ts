@@ -30,7 +30,7 @@ const logging = async (target, accessLog = join(scratchFolder(), "access.log")) 
 }
 
 describe("the access log", () => {
-  it("has one line for each request, whether served, refused or abandoned, and all of them after a close", async () => {
+  it("has one line for each request, whether served, rejected or abandoned, and all of them after a close", async () => {
     const service = await upstream((response, { url }) => (url === "/api/hang" ? hang() : response.end("ok")))
     const { send, open, close, path } = await logging(service.url)
     const traceparent = `00-${"a".repeat(32)}-${"b".repeat(16)}-01`
@@ -166,7 +166,7 @@ describe("the access log", () => {
       expect((await send("/api")).status).toBe(200)
     })
 
-    it("that nobody reads is refused at the start", () =>
+    it("that nobody reads is rejected at the start", () =>
       expect(logging("http://127.0.0.1:1", namedPipe())).rejects.toThrow(/nothing is reading that pipe/))
   })
 })

@@ -1,4 +1,4 @@
-/** What an operator is told of a request that failed or was cut off. */
+/** What an operator is told of a request that failed or was aborted. */
 import { Effect, Stream } from "effect"
 import { HttpServerResponse } from "effect/http"
 import { readFileSync } from "node:fs"
@@ -93,7 +93,7 @@ describe("a timeout", () => {
 })
 
 describe("a target's failures", () => {
-  it("outlast a reload that gives it new connections", async () => {
+  it("outlast a reload that makes it open new connections", async () => {
     const target = await deadUrl()
     const running = await watched(configFor(target))
     await running.send("/")
@@ -104,7 +104,7 @@ describe("a target's failures", () => {
   })
 })
 
-describe("a response that is cut off", () => {
+describe("a response that is aborted", () => {
   const trickle = (response) => response.write("a")
   const flood = (response) => {
     const more = () => response.write(Buffer.alloc(2 ** 20), (error) => error || more())

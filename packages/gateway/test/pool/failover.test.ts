@@ -112,7 +112,7 @@ describe("a pool with a stopped target", () => {
     expect(pool().targets.map(({ failures }) => failures)).toEqual([0, 1, 0])
   })
 
-  it("opens its breaker once every target refuses", async () => {
+  it("opens its breaker once every target refuses connections", async () => {
     const circuitBreaker = { failureThreshold: 2 }
     const { send, pool } = await front([await deadUrl(), await deadUrl()], { pool: { circuitBreaker } })
     const codes = [await send("/"), await send("/"), await send("/")].map(({ json }) => json.code)
@@ -174,7 +174,7 @@ describe("a target that cannot be reached", () => {
     expect(gateway.pool().targets[0].failures).toBe(0)
   })
 
-  it("is blamed for a refusal on one address, though the machine has no IPv6 for the other", async () => {
+  it("is blamed for a refused connection on one address, though the machine has no IPv6 for the other", async () => {
     const errors = ["EADDRNOTAVAIL", "ECONNREFUSED"].map((code) => Object.assign(new Error(code), { code }))
     const target = failLookups("EADDRNOTAVAIL")
     const { send, pool } = await front(target)
@@ -185,7 +185,7 @@ describe("a target that cannot be reached", () => {
     expect(pool().targets[0].failures).toBe(1)
   })
 
-  /** A handshake that is never answered stands in for a host that drops packets. */
+  /** A handshake that gets no reply stands in for a host that drops packets. */
   const silent = async () => {
     const server = await serve(net.createServer((socket) => socket.resume()))
     return { ...server, url: server.url.replace("http", "https") }

@@ -6,20 +6,20 @@ const retry = { maxAttempts: 3, initialDelay: 0 }
 const dropConnection = (response) => response.destroy()
 
 const inTurn = async (times, request) => {
-  const answers = []
-  while (answers.length < times) answers.push(await request())
-  return answers
+  const results = []
+  while (results.length < times) results.push(await request())
+  return results
 }
 
-describe("the gateway's own answers", () => {
-  const expectProblem = (answer, status, code, proxyError) => {
-    expect(answer.headers).toMatchObject({
+describe("the gateway's own responses", () => {
+  const expectProblem = (result, status, code, proxyError) => {
+    expect(result.headers).toMatchObject({
       "content-type": "application/problem+json",
       "proxy-status": `seawall; error=${proxyError}`
     })
-    expect([answer.status, answer.json]).toEqual([
+    expect([result.status, result.json]).toEqual([
       status,
-      { type: "about:blank", title: answer.statusMessage, status, detail: expect.any(String), code }
+      { type: "about:blank", title: result.statusMessage, status, detail: expect.any(String), code }
     ])
   }
 
@@ -52,10 +52,10 @@ describe("the gateway's own answers", () => {
     const service = await upstream((response, { url }) => response.writeHead(Number(url.slice(1))).end("upstream"))
     const { send } = await proxy(service, { retry, circuitBreaker: { failureThreshold: 3, recoveryTimeout: "1 hour" } })
     await inTurn(10, () => send("/404"))
-    const answers = await inTurn(4, () => send("/500"))
-    expect(answers.slice(0, 3).map(({ status, text }) => `${status} ${text}`)).toEqual(Array(3).fill("500 upstream"))
-    expectProblem(answers[3], 503, "CircuitOpen", "destination_unavailable")
-    expect([Number(answers[3].headers["retry-after"]) > 3000, service.seen.length]).toEqual([true, 13])
+    const results = await inTurn(4, () => send("/500"))
+    expect(results.slice(0, 3).map(({ status, text }) => `${status} ${text}`)).toEqual(Array(3).fill("500 upstream"))
+    expectProblem(results[3], 503, "CircuitOpen", "destination_unavailable")
+    expect([Number(results[3].headers["retry-after"]) > 3000, service.seen.length]).toEqual([true, 13])
   })
 
   it("are 504 when time runs out, and the upstream sees the close", async () => {
@@ -91,7 +91,7 @@ describe("retries", () => {
     expect((await (await proxy(service, { retry })).send("/")).text).toBe(`answer ${attempts}`)
   })
 
-  it("give the last answer unchanged when they run out, on one connection", async () => {
+  it("return the last response unchanged when they run out, on one connection", async () => {
     const service = await upstream(statuses(503))
     const { send, pool } = await proxy(service, {
       retry: { ...retry, initialDelay: 20, jitter: "none" },
@@ -104,7 +104,7 @@ describe("retries", () => {
   it.each([
     ["the breaker", { circuitBreaker: { failureThreshold: 1 } }],
     ["the rate limiter", { rateLimiter: { capacity: 1, window: "1 hour" } }]
-  ])("give the last answer when %s refuses the next attempt", async (_, policies) => {
+  ])("return the last response when %s rejects the next attempt", async (_, policies) => {
     const { send } = await proxy(await upstream(statuses(503)), { retry, ...policies })
     expect(await send("/")).toMatchObject({ status: 503, text: "answer 1" })
     expect((await send("/")).json.code).toMatch(/CircuitOpen|RateLimited/)
@@ -113,7 +113,7 @@ describe("retries", () => {
   it.each([
     [1, { status: 503, text: "answer 2" }],
     [2, { status: 502, json: { code: "UpstreamFailed" } }]
-  ])("give the later outcome when attempt %d of two was dropped and a third is refused", async (drop, expected) => {
+  ])("return the later outcome when attempt %d of two was dropped and a third is rejected", async (drop, expected) => {
     const service = await upstream((response, _, number) =>
       number === drop ? response.destroy() : statuses(503)(response.setHeader("connection", "close"), _, number)
     )
@@ -121,13 +121,13 @@ describe("retries", () => {
     expect(await send("/")).toMatchObject(expected)
   })
 
-  it("give the refusal, and never part of an answer that was closed for a retry", async () => {
+  it("return the rejection, and never part of a response that was closed for a retry", async () => {
     const service = await upstream((response) => response.writeHead(503).write("part"))
     const { send } = await proxy(service, { retry, circuitBreaker: { failureThreshold: 1 } })
     expect((await send("/")).json.code).toBe("CircuitOpen")
   })
 
-  it("close a failed answer that is still streaming, and free its permit for the next attempt", async () => {
+  it("close a failed response that is still streaming, and free its permit for the next attempt", async () => {
     const service = await upstream((response, _, number) =>
       number === 1 ? response.writeHead(503).write("x") : response.end("ok")
     )
@@ -295,7 +295,7 @@ it.each([
     response.writeHead(number === 1 ? 429 : 200, { "retry-after": "3600" }).end()
   )
   const { send } = await proxy(service, { rateLimiter: { capacity: 100, refillRate: 100, maxPause } })
-  expect((await inTurn(2, () => send("/"))).map((answer) => answer.status)).toEqual([429, status])
+  expect((await inTurn(2, () => send("/"))).map((result) => result.status)).toEqual([429, status])
 })
 
 it("a pool that hangs takes no capacity from another", async () => {
@@ -357,7 +357,7 @@ describe("a fallback", () => {
       routes: [{ path: "/", pool: "primary" }]
     })
 
-  it("gives a fixed answer for the gateway's failures, but not for a rate limit", async () => {
+  it("returns a fixed response for the gateway's failures, but not for a rate limit", async () => {
     const fallback = { status: 200, headers: { "Content-Type": "application/json" }, body: '{"stock":"é"}' }
     const { send } = await proxy(await deadUrl(), { fallback, rateLimiter: { capacity: 1, window: "1 hour" } })
     expect(await send("/")).toMatchObject({
@@ -371,12 +371,12 @@ describe("a fallback", () => {
   it.each([
     [undefined, [200, 200, 200, 502, 502, 502]],
     [["POST"], [502, 502, 502, 200, 502, 502]]
-  ])("with methods %j gives its fixed answer to those alone", async (methods, expected) => {
+  ])("with methods %j returns its fixed response to those alone", async (methods, expected) => {
     const fallback = { status: 200, methods, statuses: [502] }
     for (const target of [await deadUrl(), await upstream(statuses(502))]) {
       const { send } = await proxy(target, { fallback })
-      const answers = ["GET", "HEAD", "OPTIONS", "POST", "PUT", "DELETE"].map((method) => send("/", { method }))
-      expect((await Promise.all(answers)).map(({ status }) => status)).toEqual(expected)
+      const results = ["GET", "HEAD", "OPTIONS", "POST", "PUT", "DELETE"].map((method) => send("/", { method }))
+      expect((await Promise.all(results)).map(({ status }) => status)).toEqual(expected)
     }
   })
 
@@ -400,7 +400,7 @@ describe("a fallback", () => {
     expect(backup.seen.map(({ body }) => String(body))).toEqual(["charge"])
   })
 
-  it("does not go round in a circle, and ends with its fixed answer", async () => {
+  it("does not go round in a circle, and ends with its fixed response", async () => {
     expect((await (await withBackup(await deadUrl(), await deadUrl())).send("/")).status).toBe(502)
     expect(
       (await (await withBackup(await deadUrl(), await deadUrl(), { status: 200, body: "later" })).send("/")).text

@@ -1,7 +1,7 @@
 import { expect, it } from "vitest"
 import { eventually, proxy, upstream } from "../support/index.ts"
 
-/** Queues nine requests behind one that the upstream holds, and gives their statuses once `answer` has ended that. */
+/** Queues nine requests behind one that the upstream holds, and returns their statuses once `respond` has ended that. */
 const queueBehindOne = async (pool, answer) => {
   let held
   const service = await upstream((response, _, number) => (number === 1 ? (held = response) : response.end()))

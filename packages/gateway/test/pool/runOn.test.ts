@@ -4,7 +4,7 @@ import { describe, expect, it, onTestFinished, vi } from "vitest"
 import { eventually, front, hang, manualTime, upstream } from "../support/sockets.ts"
 
 describe("an attempt that has timed out under runOn", () => {
-  it("gives its permit back", async () => {
+  it("releases its permit", async () => {
     const options = { timeout: { duration: "50ms", runOn: true }, bulkhead: { maxConcurrent: 1 } }
     const { send, pool } = await front(await upstream(hang), { pool: options })
     expect([(await send("/")).json.code, (await send("/")).json.code]).toEqual(["TimedOut", "TimedOut"])

@@ -39,7 +39,7 @@ const jumpAfter = async (time, send) => {
 }
 
 describe("a stall of the gateway's own", () => {
-  it("does not cut off a response whose upstream went on sending", async () => {
+  it("does not abort a response whose upstream went on sending", async () => {
     const service = await upstream((response) => response.write("a"))
     const time = await manualTime()
     const { request, response } = (await front(service, { time, pool: { idleTimeout: IDLE } })).open("/")
@@ -82,7 +82,7 @@ describe("a stall of the gateway's own", () => {
     expect(client.received()).toContain("ping")
   })
 
-  it("does not refuse an upload that went on arriving", async () => {
+  it("does not reject an upload that went on arriving", async () => {
     const service = await upstream()
     const time = await manualTime()
     const { open } = await front(service, { time, limits: { uploadIdleTimeout: IDLE } })

@@ -112,7 +112,7 @@ describe("a request", () => {
     expect(service.seen.map(({ url, body }) => [url, body.toString()])).toEqual([["/", smuggled]])
   })
 
-  it("is refused if it has a transfer coding that would be lost", async () => {
+  it("is rejected if it has a transfer coding that would be lost", async () => {
     const { send } = await proxy(await upstream())
     expect(
       (await send("/", { method: "POST", headers: { "Transfer-Encoding": "gzip, chunked" }, body: "x" })).status
@@ -131,7 +131,7 @@ describe("a request", () => {
   })
 })
 
-describe("an answer", () => {
+describe("a response", () => {
   it("passes unchanged: its status, two cookies with a comma, a compressed body, and no redirect followed", async () => {
     const cookies = ["a=1; Expires=Wed, 21 Oct 2099 07:28:00 GMT", "b=2"]
     const body = gzipSync("moved")
@@ -143,10 +143,10 @@ describe("an answer", () => {
       "X-Hop": "1"
     }
     const service = await upstream((response) => response.writeHead(302, "Gone Fishing", headers).end(body))
-    const answer = await (await proxy(service)).send("/")
-    expect(answer).toMatchObject({ status: 302, statusMessage: "Gone Fishing", body })
-    expect(answer.headers).toMatchObject({ "set-cookie": cookies, location: "/elsewhere", "content-encoding": "gzip" })
-    expect([answer.headers["x-hop"], answer.headers["proxy-status"], service.seen.length]).toEqual([
+    const result = await (await proxy(service)).send("/")
+    expect(result).toMatchObject({ status: 302, statusMessage: "Gone Fishing", body })
+    expect(result.headers).toMatchObject({ "set-cookie": cookies, location: "/elsewhere", "content-encoding": "gzip" })
+    expect([result.headers["x-hop"], result.headers["proxy-status"], service.seen.length]).toEqual([
       undefined,
       undefined,
       1
@@ -164,7 +164,7 @@ describe("an answer", () => {
   })
 
   it.each([1, 256, 2048, 2049])(
-    "keeps every byte of an answer of %i bytes, with a length or in chunks",
+    "keeps every byte of a response of %i bytes, with a length or in chunks",
     async (size) => {
       const sent = Buffer.from(Array.from({ length: size }, (_, index) => 255 - (index % 256)))
       const service = await upstream((response, { url }) =>
@@ -208,12 +208,12 @@ describe("an answer", () => {
     ["two lengths", "HTTP/1.1 200 OK\r\nContent-Length: 1\r\nContent-Length: 2\r\n\r\nok"],
     ["an upgrade that nobody asked for", "HTTP/1.1 101 Switching\r\nConnection: upgrade\r\nUpgrade: x\r\n\r\n"],
     ["headers without end", `HTTP/1.1 200 OK\r\nX: ${"a".repeat(100_000)}\r\n\r\n`]
-  ])("that is %s gives 502, with no address", async (_, bytes) => {
+  ])("that is %s returns 502, with no address", async (_, bytes) => {
     const service = await rawUpstream(bytes)
-    const answer = await (await proxy(service)).send("/")
-    expect(answer).toMatchObject({ status: 502, json: { code: "UpstreamFailed", status: 502 } })
-    expect(answer.headers["proxy-status"]).toMatch(/^seawall; error=[a-z_]+$/)
-    expect(answer.text + answer.rawHeaders).not.toContain("127.0.0.1")
+    const result = await (await proxy(service)).send("/")
+    expect(result).toMatchObject({ status: 502, json: { code: "UpstreamFailed", status: 502 } })
+    expect(result.headers["proxy-status"]).toMatch(/^seawall; error=[a-z_]+$/)
+    expect(result.text + result.rawHeaders).not.toContain("127.0.0.1")
   })
 })
 
@@ -236,7 +236,7 @@ describe("streaming", () => {
     expect(digest((await send("/", { method: "PUT", body })).body)).toBe(digest(body))
   })
 
-  /** Writes until the other side has stopped taking bytes, and gives how many it took. */
+  /** Writes until the other side has stopped taking bytes, and returns how many it took. */
   const writeUntilBlocked = async (stream) => {
     const chunk = Buffer.alloc(1 << 16)
     for (let written = chunk.length; written < 500e6; written += chunk.length) {
@@ -282,7 +282,7 @@ describe("streaming", () => {
   it.each([
     ["the upstream goes quiet", (response) => response.write("x")],
     ["the client stops reading", (response) => response.write(Buffer.alloc(50e6))]
-  ])("is cut off when %s for idleTimeout", async (_, handle) => {
+  ])("is aborted when %s for idleTimeout", async (_, handle) => {
     const service = await upstream(handle)
     const time = await manualTime()
     const { open, pool } = await proxy(service, { idleTimeout: 200, bulkhead: { maxConcurrent: 1 } }, {}, time)
@@ -301,7 +301,7 @@ describe("streaming", () => {
   it.each([
     ["chunked", {}],
     ["of a known length", { "content-length": 100 }]
-  ])("gives a read error, never a clean end, if the upstream dies in a body that is %s", async (_, headers) => {
+  ])("returns a read error, never a clean end, if the upstream dies in a body that is %s", async (_, headers) => {
     const service = await upstream((response) => response.writeHead(200, headers).write("part"))
     const { open, pool } = await proxy(service, { retry: {}, bulkhead: { maxConcurrent: 1 } })
     const { request, response } = open("/")
@@ -353,7 +353,7 @@ describe("streaming", () => {
     expect(client.received()).toMatch(/\r\n\r\nwhole$/)
   })
 
-  it("serves the next request on a connection whose upload was answered early", async () => {
+  it("serves the next request on a connection whose upload got an early response", async () => {
     const service = await upstream((response, { method }) => response.writeHead(method === "PUT" ? 413 : 200).end(), {
       early: true
     })

@@ -22,7 +22,7 @@ import {
 const OK = "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
 const CONTINUE = "HTTP/1.1 100 Continue\r\n\r\n"
 
-describe("an answer", () => {
+describe("a response", () => {
   it("to a range or a condition passes unchanged, as does its encoding", async () => {
     const body = brotliCompressSync("0123456789").subarray(2, 6)
     const headers = { "content-range": "bytes 2-5/14", "content-encoding": "br", etag: '"v1"', "content-length": "4" }
@@ -49,7 +49,7 @@ describe("an answer", () => {
     expect(/content-length: (\d+)/i.exec(client.received())?.[1]).toBe(length)
   })
 
-  it("that is an event stream gives its headers at once, and each event as it comes", async () => {
+  it("that is an event stream returns its headers at once, and each event as it comes", async () => {
     const headers = { "content-type": "text/event-stream" }
     const service = await upstream((response) => response.writeHead(200, headers).flushHeaders())
     const { request, response } = (await front(service, { pool: { cache: { ttl: "1 hour" } } })).open("/")
@@ -69,13 +69,13 @@ describe("an answer", () => {
     ["200", 200],
     ["200 \xff\x7f", 200],
     ["200 OK\r\nConnection: Upgrade\r\nUpgrade: h2", 200]
-  ])("that starts with %j gives %d", async (head, status) => {
+  ])("that starts with %j returns %d", async (head, status) => {
     const { send, logs } = await front(await rawUpstream(`HTTP/1.1 ${head}\r\n\r\nbody`))
-    const answer = await send("/")
-    expect([answer.status, answer.headers.upgrade, logs]).toEqual([status, undefined, []])
+    const result = await send("/")
+    expect([result.status, result.headers.upgrade, logs]).toEqual([status, undefined, []])
   })
 
-  it("with a transfer coding that the client could not undo gives 502", async () => {
+  it("with a transfer coding that the client could not undo returns 502", async () => {
     const service = await rawUpstream("HTTP/1.1 200 OK\r\nTransfer-Encoding: gzip, chunked\r\n\r\n1\r\nx\r\n0\r\n\r\n")
     expect((await (await front(service)).send("/")).headers["proxy-status"]).toContain("http_response_transfer_coding")
   })
@@ -102,8 +102,8 @@ describe("100 Continue that nobody asked for", () => {
       `\r\nHTTP/1.1 ${status}\r\n\r\nHTTP/1.1 103 Hints\r\nX: HTTP/1.1 100\r\n\r\nHTTP/1.0 ${status} Go\n\n`
     for (const final of [`${OK}\r\n\r\n${CONTINUE}`, `HTTP/1.1 101 Switching\r\n\r\n${CONTINUE}`]) {
       for (let size = 1; size < 200; size++) {
-        const [bytes, answers] = [Buffer.from(interim(100) + final), new Continue100Filter()]
-        for (let start = 0; start < bytes.length; start += size) answers.rewrite(bytes.subarray(start, start + size))
+        const [bytes, results] = [Buffer.from(interim(100) + final), new Continue100Filter()]
+        for (let start = 0; start < bytes.length; start += size) results.rewrite(bytes.subarray(start, start + size))
         expect(bytes.toString()).toBe(interim(102) + final)
       }
     }
@@ -120,20 +120,20 @@ describe("a header that is not ASCII", () => {
     ["an answer whose body is still to come", get, `HTTP/1.1 200 OK\r\n${header}Content-Length: 2\r\n\r\n`],
     ["an answer whose chunks are still to come", get, `HTTP/1.1 200 OK\r\n${header}Transfer-Encoding: chunked\r\n\r\n`],
     ["a switch to WebSocket", handshake(), `${SWITCHED.slice(0, -2)}${header}\r\n`]
-  ])("keeps its bytes in %s", async (_, request, answer) => {
-    const service = await serve(net.createServer((socket) => socket.once("data", () => socket.write(answer, "latin1"))))
+  ])("keeps its bytes in %s", async (_, request, result) => {
+    const service = await serve(net.createServer((socket) => socket.once("data", () => socket.write(result, "latin1"))))
     const client = rawClient((await front(service)).url, request)
     await eventually(() => expect(client.received()).toContain("\r\n\r\n"))
     expect(client.received()).toContain(header)
-    expect(client.received().split("\r\n\r\n")[1]).toBe(answer.split("\r\n\r\n")[1])
+    expect(client.received().split("\r\n\r\n")[1]).toBe(result.split("\r\n\r\n")[1])
   })
 })
 
-describe("an upstream that refuses a large upload and closes without reading it", () => {
+describe("an upstream that rejects a large upload and closes without reading it", () => {
   it.each([
     ["a length", "Content-Length: 3\r\n"],
     ["no framing", "Connection: close\r\n"]
-  ])("is heard every time, when its answer has %s", async (_, framing) => {
+  ])("is read every time, when its response has %s", async (_, framing) => {
     const service = await serve(
       net.createServer((socket) =>
         socket.once("data", () => socket.write(`HTTP/1.1 413 Too Large\r\n${framing}\r\nbig`, () => socket.destroy()))
@@ -146,7 +146,7 @@ describe("an upstream that refuses a large upload and closes without reading it"
     await expectNoBlame(pool)
   })
 
-  it("gives 502 if it says nothing", async () => {
+  it("returns 502 if it says nothing", async () => {
     const service = await serve(net.createServer((socket) => socket.once("data", () => socket.destroy())))
     const { send } = await front(service)
     for (let count = 0; count < 5; count++)
@@ -203,7 +203,7 @@ describe("a kept connection that the upstream closes as a request sets out", () 
     await expectNoBlame(pool)
   })
 
-  it("is a failure if any of an answer had come", async () => {
+  it("is a failure if any of a response had come", async () => {
     const { send, sent, pool } = await stale((socket) => socket.end("HTTP/1.1 2"))
     expect([(await send("/")).status, sent(), pool().breaker]).toEqual([502, 1, "open"])
   })
@@ -297,7 +297,7 @@ it.skipIf(!hasIpv6)("IPv6 serves on both sides", async () => {
   })
 })
 
-it("a drain tells a client that its answer is the connection's last", async () => {
+it("a drain tells a client that its response is the connection's last", async () => {
   const service = await upstream(() => {})
   const { url, close, send } = await front(service, { drainTimeout: "1 hour" })
   const client = rawClient(url, "GET / HTTP/1.1\r\nHost: x\r\n\r\n")

@@ -80,7 +80,7 @@ describe("a WebSocket", () => {
     await expectNoBlame(pool)
   })
 
-  it("is retried on another target, and is never hedged or shared", async () => {
+  it("is retried on another target, and is never hedged or coalesced", async () => {
     const service = await echoUpstream()
     const pool = { retry: { initialDelay: 0 }, hedge: { delay: 0 }, coalesce: true }
     const { url } = await front([await deadUrl(), service], { pool })
@@ -92,7 +92,7 @@ describe("a WebSocket", () => {
     expect(service.handshakes).toHaveLength(2)
   })
 
-  it("that the upstream refuses gets that answer whole, and what follows it goes nowhere", async () => {
+  it("that the upstream rejects gets that response whole, and what follows it goes nowhere", async () => {
     const body = "x".repeat(5e6)
     const service = await upstream((response) => response.writeHead(403, { "content-length": body.length }).end(body))
     const { url, pool } = await front(service, { pool: strict })
@@ -109,13 +109,13 @@ describe("a WebSocket", () => {
   it.each([
     ["another protocol", SWITCHED.replace("websocket", "h2c")],
     ["no protocol", "HTTP/1.1 101 Switching Protocols\r\n\r\n"]
-  ])("whose upstream switches to %s gets 502", async (_, answer) => {
-    const client = rawClient((await front(await rawUpstream(answer))).url, handshake())
+  ])("whose upstream switches to %s gets 502", async (_, result) => {
+    const client = rawClient((await front(await rawUpstream(result))).url, handshake())
     expect((await lastProblem(client)).status).toBe(502)
     expect(client.received()).toContain("http_upgrade_failed")
   })
 
-  it("gets an ordinary answer from a handler, or for no route", async () => {
+  it("gets an ordinary response from a handler, or for no route", async () => {
     const { url } = await gateway({
       routes: [{ path: "/a", handler: Effect.succeed(HttpServerResponse.text("plain")) }]
     })
@@ -125,7 +125,7 @@ describe("a WebSocket", () => {
   })
 
   it.each(["destroy", "resetAndDestroy"])(
-    "is given up when its client leaves by %s before the answer",
+    "is given up when its client leaves by %s before the response",
     async (leave) => {
       const service = await upstream(hang)
       const { url, pool } = await front(service, { pool: strict })
@@ -137,14 +137,14 @@ describe("a WebSocket", () => {
     }
   )
 
-  it("that is pipelined behind an unanswered request resets the connection", async () => {
+  it("that is pipelined behind a pending request resets the connection", async () => {
     const { url, pool } = await front(await upstream(hang), { pool: strict })
     const client = rawClient(url, `GET / HTTP/1.1\r\nHost: x\r\n\r\n${handshake()}`)
     expect((await client.closed).code).toBe("ECONNRESET")
     await expectNoBlame(pool)
   })
 
-  it("can follow an answered request on its connection, and is then free of keepAliveTimeout", async () => {
+  it("can follow a finished request on its connection, and is then free of keepAliveTimeout", async () => {
     const service = await upstream()
     service.server.on("upgrade", (_, socket) => socket.pipe(socket).write(SWITCHED))
     const { url } = await front(service, { limits: { keepAliveTimeout: "1 hour" } })

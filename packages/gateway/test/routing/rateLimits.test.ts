@@ -29,7 +29,7 @@ const [A, B] = [from("203.0.113.1"), from("203.0.113.2")]
 const withKey = (key, address = "203.0.113.1") => from(address, { "x-api-key": key })
 
 describe("a limit by address", () => {
-  it("refuses one client with 429 and Retry-After, and leaves the others and the upstream alone", async () => {
+  it("rejects one client with 429 and Retry-After, and leaves the others and the upstream alone", async () => {
     const { send, statusesOf, service } = await limited({ ...once, key: "address" })
     expect(await statusesOf(A, B)).toEqual([200, 200])
     const { status, json, headers } = await send("/", A)
@@ -115,7 +115,7 @@ describe("a route's limit", () => {
     ])
   })
 
-  it("counts the requests that the cache answers", async () => {
+  it("counts the requests that the cache serves", async () => {
     const pools = { main: { targets: [(await upstream()).url], cache: { ttl: "1 hour" } } }
     const { send } = await gateway({ pools, routes: [{ path: "/", pool: "main", rateLimiter: once }] })
     expect([(await send("/")).status, (await send("/")).status]).toEqual([200, 429])

@@ -6,7 +6,7 @@ import { describe, expect, it } from "vitest"
 import { RouteTable } from "../../src/internal/http/routeTable.ts"
 import { behindProxy, eventually, gateway, hang, mirror, proxy, raw, says, upstream } from "./support.ts"
 
-/** A gateway whose routes answer with their own names, and a way to ask it for `METHOD host/path`. */
+/** A gateway whose routes respond with their own names, and a way to ask it for `METHOD host/path`. */
 const routed = async (patterns) => {
   const routes = Object.entries(patterns).map(([name, pattern]) => ({ path: "/", ...pattern, handler: says(name) }))
   const running = await gateway({ admin: undefined, routes })
@@ -50,7 +50,7 @@ describe("a route's host", () => {
   })
 
   it.each(["http://user:pw@a.test/", "http:///x", "http://a.test:port/", "http://%61.test/"])(
-    "cannot be read from %s, which is refused",
+    "cannot be read from %s, which is rejected",
     async (target) => {
       const { url } = await routed({ all: {} })
       expect(await raw(url, `GET ${target} HTTP/1.1`, "Host: a.test")).toMatch(/^HTTP\/1.1 400/)
@@ -119,7 +119,7 @@ describe("a route's methods", () => {
     expect(await names("POST /pay", "GET /pay")).toEqual(["pay", "rest"])
   })
 
-  it("give 405 with all that would do, if no route takes the request's", async () => {
+  it("return 405 with all that would do, if no route takes the request's", async () => {
     const { ask } = await routed({
       read: { path: "/pay", methods: ["GET"] },
       write: { path: "/pay/new", methods: ["POST"] },
@@ -143,7 +143,7 @@ describe("a route's methods", () => {
 })
 
 describe("the gateway itself", () => {
-  it("answers OPTIONS *, and refuses * for other methods", async () => {
+  it("responds to OPTIONS *, and rejects * for other methods", async () => {
     const service = await upstream()
     const { url } = await proxy(service)
     expect(await raw(url, "OPTIONS * HTTP/1.1", "Host: a")).toMatch(/^HTTP\/1.1 200 .*content-length: 0/s)
@@ -151,7 +151,7 @@ describe("the gateway itself", () => {
     expect(service.seen).toEqual([])
   })
 
-  it("counts Max-Forwards down for OPTIONS and TRACE alone, and answers when it is 0", async () => {
+  it("counts Max-Forwards down for OPTIONS and TRACE alone, and responds when it is 0", async () => {
     const service = await upstream()
     const { send } = await proxy(service)
     const ask = async (method, value) => (await send("/", { method, headers: { "max-forwards": value } })).status
@@ -182,13 +182,13 @@ describe("priority", () => {
       { path: "/", handler }
     ]
     const { send } = await gateway({ ...trust, routes })
-    const answers = [
+    const results = [
       send("/low", claim("critical")),
       send("/low"),
       send("/low", claim("vip")),
       send("/", claim("critical"))
     ]
-    expect((await Promise.all(answers)).map(({ text }) => text)).toEqual(expected)
+    expect((await Promise.all(results)).map(({ text }) => text)).toEqual(expected)
   })
 
   it("orders a pool's queue, and is told to the upstream", async () => {
@@ -200,13 +200,13 @@ describe("priority", () => {
         { path: "/urgent", pool: "main", priority: "high" }
       ]
     })
-    const answers = []
+    const results = []
     for (const [path, options] of [["/first"], ["/pushy", claim("critical")], ["/urgent"]]) {
-      answers.push(send(path, options))
-      await eventually(() => expect(service.seen.length + pool().queued).toBe(answers.length))
+      results.push(send(path, options))
+      await eventually(() => expect(service.seen.length + pool().queued).toBe(results.length))
     }
     service.seen[0].response.end()
-    await Promise.all(answers)
+    await Promise.all(results)
     expect(service.seen.map(({ url, headers }) => [url, headers["x-seawall-priority"]])).toEqual([
       ["/first", undefined],
       ["/urgent", "high"],
@@ -252,7 +252,7 @@ describe("a configuration", () => {
       { ...one({}), trustedProxies: [network] },
       /trustedProxies\[0\].*10\.0\.0\.0\/8/
     ])
-  ])("is refused for a slip, by name: %#", async (config, message) => {
+  ])("is rejected for an error, by name: %#", async (config, message) => {
     const error = await Effect.runPromise(Effect.flip(Effect.scoped(Gateway.make({ listen: "0", ...config }))))
     expect(error.message).toMatch(message)
   })

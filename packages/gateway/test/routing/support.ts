@@ -23,15 +23,15 @@ export const gatewayWith = async (key, service, config) => {
   return { ...running, send: (path, options) => send(running.url, path, options) }
 }
 
-/** A handler that answers with a text. */
+/** A handler that responds with a text. */
 export const says = (text) => Effect.succeed(HttpServerResponse.text(text))
 
-/** A handler that answers with what it knows of its request. */
+/** A handler that responds with what it knows of its request. */
 export const mirror = HttpServerRequest.HttpServerRequest.use(({ url, headers, remoteAddress }) =>
   HttpServerResponse.json({ url, headers, client: remoteAddress.value })
 )
 
-/** Sends a request line and headers exactly as given, and gives all that comes back. */
+/** Sends a request line and headers exactly as given, and returns all that comes back. */
 export const raw = async (url, ...lines) => {
   const client = rawClient(url, [...lines, "Connection: close", "", ""].join("\r\n"))
   await client.closed

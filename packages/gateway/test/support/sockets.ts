@@ -29,10 +29,10 @@ export const strict = { circuitBreaker: { failureThreshold: 1 }, bulkhead: { max
 export const expectNoBlame = (pool) =>
   eventually(() => expect(pool()).toMatchObject({ active: 0, breaker: "closed", targets: [{ failures: 0, load: 0 }] }))
 
-/** The statuses of the answers that a raw client has had. */
+/** The statuses of the responses that a raw client has had. */
 export const statusesOf = (client) => [...client.received().matchAll(/HTTP\/1\.1 (\d{3})/g)].map(([, code]) => +code)
 
-/** Waits until a raw client is closed without a reset, and gives the problem that it was last sent. */
+/** Waits until a raw client is closed without a reset, and returns the problem that it was last sent. */
 export const lastProblem = async (client) => {
   expect(await client.closed).toBeUndefined()
   const text = client.received()
@@ -48,7 +48,7 @@ export const handshake = (path = "/", upgrade = "websocket") =>
 
 export const SWITCHED = "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n"
 
-/** An upstream that echoes WebSocket messages, and answers any other request with "ok". */
+/** An upstream that echoes WebSocket messages, and responds to any other request with "ok". */
 export const echoUpstream = async (options) => {
   const service = await upstream(undefined, options)
   const handshakes = []

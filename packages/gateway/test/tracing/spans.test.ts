@@ -112,7 +112,7 @@ describe("a span's status", () => {
     ["upstream", "http_response_incomplete", { code: ERROR, message: "http_response_incomplete" }],
     ["gateway", "connection_read_timeout", { code: ERROR, message: "connection_read_timeout" }],
     ["client", expect.stringMatching(/^connection_(closed|terminated)$/), { code: UNSET }]
-  ])("says that the %s cut a 200 short, which is an error unless that was the client", async (by, cause, status) => {
+  ])("says that the %s aborted a 200, which is an error unless that was the client", async (by, cause, status) => {
     let upstreamSide
     const handle = (response) => (upstreamSide = response).writeHead(200, { "content-length": 9 }).write("part")
     const { url, spans, service } = await exporting({ handle, pool: by === "gateway" ? { idleTimeout: 100 } : {} })

@@ -35,7 +35,7 @@ export const exporting = async ({ env = {}, tracing, handle, pool, ...config } =
     logs,
     service,
     send: (path, options) => send(url, path, options),
-    /** Closes the gateway, and gives every span that the receiver got. */
+    /** Closes the gateway, and returns every span that the receiver got. */
     async spans() {
       await close()
       return collector.seen

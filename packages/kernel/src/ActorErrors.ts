@@ -1,4 +1,18 @@
-/** The errors of actors. */
+/**
+ * The errors of actors.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import type { Actor } from "@seawall/kernel"
+ * import { Effect } from "effect"
+ *
+ * declare const readBalance: Effect.Effect<number, Actor.HostError>
+ *
+ * // A rejected message never started, so it is safe to send again.
+ * export const balance = Effect.retry(readBalance, { while: (error) => error._tag === "ActorUnavailable", times: 3 })
+ * ```
+ */
 import * as Schema from "effect/Schema"
 
 const common = {

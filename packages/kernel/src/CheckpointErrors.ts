@@ -1,4 +1,18 @@
-/** The errors of checkpoints, their stores and their manager. */
+/**
+ * The errors of checkpoints, their stores and their manager.
+ *
+ * **Example**
+ *
+ * ```ts
+ * import { Checkpoint } from "@seawall/kernel"
+ * import { Effect } from "effect"
+ *
+ * export const check = (file: Uint8Array) =>
+ *   Checkpoint.decode(file).pipe(
+ *     Effect.catchTag("InvalidCheckpoint", ({ reason, message }) => Effect.logWarning(reason, message))
+ *   )
+ * ```
+ */
 import * as Schema from "effect/Schema"
 
 /** The bytes are not a usable checkpoint, or a checkpoint cannot be written. */

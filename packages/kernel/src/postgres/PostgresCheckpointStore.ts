@@ -24,19 +24,12 @@ import * as CheckpointStore from "../CheckpointStore.ts"
 import { makeStore, optionFields } from "../internal/checkpoint/store.ts"
 import type { RunStoreError } from "../RunErrors.ts"
 import { asCheckpointError, makeBackend, MAX_CHECKPOINT_BYTES } from "./internal/checkpoints.ts"
-import {
-  type Client,
-  clientFromContext,
-  databaseFields,
-  type DatabaseOptions,
-  databaseRule,
-  ownClient
-} from "./internal/client.ts"
+import { type Client, clientFromContext, databaseFields, databaseRule, ownClient } from "./internal/client.ts"
 import { openDatabase } from "./internal/database.ts"
-import type { ConnectionOptions } from "./PostgresStore.ts"
+import type { ConnectionOptions, StoreOptions as RunStoreOptions } from "./PostgresStore.ts"
 
 /** The options that apply whichever client is used. */
-export interface StoreOptions extends CheckpointStore.Options, DatabaseOptions {
+export interface StoreOptions extends CheckpointStore.Options, Omit<RunStoreOptions, "pollInterval"> {
   /** The largest checkpoint to save or load, both as stored and decompressed. Default: 512 MiB, which is the most. */
   readonly maxBytes?: SizeInput | undefined
 }

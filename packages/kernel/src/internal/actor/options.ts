@@ -33,16 +33,13 @@ const runsOn = (timeout: unknown): boolean => Predicate.hasProperty(timeout, "ru
 
 const aFunction = <F>(): Schema.Codec<F> => Field.codeOnly<F>("a function", Predicate.isFunction)
 
+const isDelay = (u: unknown): boolean => Schedule.isSchedule(u) || Schema.is(Field.duration)(u)
+
 const recovery = Field.struct<Recovery>({
   strategy: Field.oneOf("restart", "replica", "failover", "degrade", "notify"),
   maxRestarts: Schema.optional(Field.count(0)),
   window: Schema.optional(Field.positiveDuration),
-  restartDelay: Schema.optional(
-    Field.codeOnly(
-      "a duration of zero or more, or a Schedule",
-      (u) => Schedule.isSchedule(u) || Schema.is(Field.duration)(u)
-    )
-  )
+  restartDelay: Schema.optional(Field.codeOnly("a duration of zero or more, or a Schedule", isDelay))
 })
 
 const probe = Field.struct<Probe<unknown, never>>({

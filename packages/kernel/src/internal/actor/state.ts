@@ -178,11 +178,7 @@ export const customState = <S, R, R2, R3>(options: CustomOptions<S, R, R2, R3>):
   const missing = (["initial", "checkpoint", "restore"] as const).find((key) => !Predicate.isFunction(options[key]))
   return stateFrom({
     initial: Effect.map(toEffect(options.initial), cellOf),
-    restore: (checkpoint) =>
-      Effect.map(
-        toEffect(() => options.restore(checkpoint, readerOf(checkpoint))),
-        cellOf
-      ),
+    restore: (checkpoint) => toEffect(() => options.restore(checkpoint, readerOf(checkpoint))).pipe(Effect.map(cellOf)),
     problem: missing && `must have a function as its ${missing}`
   })
 }

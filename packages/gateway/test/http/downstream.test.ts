@@ -16,10 +16,10 @@ const routerTo = (service, { pool, route } = {}) =>
       yield* Effect.scoped(Effect.flatten(pools.prepare({ main: { targets: [service.url], ...pool } })))
       const ended = []
       const routes = [{ path: "/", pool: "main", ...route }]
-      const { listener } = yield* makeRouter({ routes, pools, onRequestEnd: (context) => ended.push(context) })
+      const { serve } = yield* makeRouter({ routes, pools, onRequestEnd: (context) => ended.push(context) })
       const open = (...request) => {
         const downstream = new MemoryDownstream(...request)
-        listener(downstream)
+        serve(downstream)
         return downstream
       }
       return { open, ended, pool: () => Effect.runSync(pools.get("main").status) }

@@ -23,8 +23,8 @@ const tracked = async (service, pool = {}, options = {}) => {
         onRequestEnd: (context) => contexts.push({ ...context }),
         ...options
       })
-      const { observe, listener } = router
-      const { url } = yield* listen({ address: "127.0.0.1:0", drainMillis: () => 0, observe }, listener)
+      const { observe, serve } = router
+      const { url } = yield* listen({ address: "127.0.0.1:0", drainMillis: () => 0, observe }, serve)
       return { url, pool: pools.get("main") }
     })
   )

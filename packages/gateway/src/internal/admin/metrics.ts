@@ -69,7 +69,7 @@ const addTargets = (out: Exposition, pools: ReadonlyArray<PoolStatus>): void => 
 }
 
 const addListener = (out: Exposition, stats: ListenerStats): void => {
-  const rejected = Object.entries(stats.refused).map(([code, count]): Sample => [{ code }, count])
+  const rejected = Object.entries(stats.rejections).map(([code, count]): Sample => [{ code }, count])
   out.gauge(own("connections"), "Clients' connections that are open", stats.connections)
   out.gauge(own("websockets"), "Those of the open connections that are WebSockets", stats.tunnels)
   out.counter(own("connections_accepted_total"), "Clients' connections accepted", stats.accepted)

@@ -68,7 +68,7 @@ const serve = Effect.fnUntraced(function* (
   const router = yield* Effect.withTracer(makeRouter({ ...config, pools, durable, onRequestEnd }), tracer)
   const listener = yield* listen(
     { address: config.listen, tls, limits, drainMillis, observe: router.observe },
-    router.listener
+    router.serve
   )
   listenerStats = listener.stats
 

@@ -22,7 +22,7 @@ export const bytesSent = (socket: Socket): number => {
 export const resetSocket = (socket: Socket): void => {
   if (socket.destroyed) return
   const tcp = tcpOf(socket)
-  // The system refuses to reset a connection that is being shut down, and Node would then leave it open.
+  // The system cannot reset a connection that is being shut down, and Node would then leave it open.
   const shutDown = socket.writableEnded && socket.writableLength === 0
   // Node cannot reset a TLS connection that it opened itself.
   if (!shutDown && !("encrypted" in tcp)) tcp.resetAndDestroy()

@@ -73,7 +73,7 @@ export interface ListenerStats {
   readonly tunnels: number
   readonly accepted: number
   /** The connections and requests that the listener itself rejected, by error code. */
-  readonly refused: Readonly<Record<string, number>>
+  readonly rejections: Readonly<Record<string, number>>
 }
 
 export interface ServerHooks {
@@ -192,7 +192,7 @@ export const makeServer = (hooks: ServerHooks, initial: Limits, timers: IoTimers
       connections: connections.size - totals.excess,
       tunnels: [...connections.values()].filter((connection) => connection.isTunnel).length,
       accepted: totals.accepted,
-      refused: { ...rejections }
+      rejections: { ...rejections }
     }),
     drain(millis, done) {
       endKeepAlive()

@@ -23,7 +23,7 @@ export interface RouterOptions extends RoutingConfig, Destinations {
 
 export interface Router {
   /** Sends a request down its route. */
-  readonly listener: (downstream: Downstream) => void
+  readonly serve: (downstream: Downstream) => void
   /** Only records a request, which the listener is about to reject. */
   readonly observe: (downstream: Downstream) => void
   /** Swaps the routes and the trusted proxies in one step. Requests in flight go on as they were routed. */
@@ -97,7 +97,7 @@ export const makeRouter = Effect.fnUntraced(function* (
     return context
   }
 
-  const serve = (
+  const serveMatch = (
     match: RouteMatch<Route>,
     target: RequestTarget,
     downstream: Downstream,
@@ -133,7 +133,7 @@ export const makeRouter = Effect.fnUntraced(function* (
       return dispatch.status({ downstream, context, path: target.path + target.query, admission: undefined })
     }
     const match = table.match(authority, method, target.path)
-    if (match !== undefined) return serve(match, target, downstream, context)
+    if (match !== undefined) return serveMatch(match, target, downstream, context)
     const allowed = table.methodsFor(authority, target.path)
     return allowed.length === 0 ? sendError(downstream, noRoute) : sendMethodNotAllowed(downstream, allowed)
   }
@@ -141,7 +141,7 @@ export const makeRouter = Effect.fnUntraced(function* (
   return {
     // Limiters are shared through Redis only if they are made with its layer.
     update: (next) => Effect.provideContext(update(next), services),
-    listener(downstream) {
+    serve(downstream) {
       const context = track(downstream)
       route(downstream, context)
       if (context.route === undefined) spans?.start(context, undefined, downstream)

@@ -21,6 +21,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { type InvalidOptions, NoHealthyTarget } from "./Errors.ts"
+import type { CheckResult, State, Status } from "./Health.ts"
 import { HealthChecks } from "./internal/balancer/healthChecks.ts"
 import { type EjectionReason, OutlierDetector } from "./internal/balancer/outlierDetector.ts"
 import { resolveEjection, schemasOf } from "./internal/balancer/settings.ts"
@@ -29,7 +30,7 @@ import { TargetPicker } from "./internal/balancer/strategies.ts"
 import { TargetSet } from "./internal/balancer/targetSet.ts"
 import { makeHost } from "./internal/health/poller.ts"
 import type { PollSettings } from "./internal/health/settings.ts"
-import { type CheckResult, type State, type Status, unhealthy } from "./internal/health/state.ts"
+import { unhealthy } from "./internal/health/state.ts"
 import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import { makePolicyError } from "./internal/pipeline/localErrors.ts"
 import { type Classified, toStage } from "./internal/pipeline/stage.ts"
@@ -233,8 +234,8 @@ export const make: <T, R = never>(
   const { targets, ...options } = yield* validate(schemas.options, input)
   const { name } = options
   let tuning: Tuning<T> = options
-  const host = yield* makeHost
-  const { timers } = host
+  const runtime = yield* makeHost
+  const { timers } = runtime
   const totals = { active: 0, successes: 0, failures: 0, rejected: 0, ejections: 0 }
 
   const targetSet = new TargetSet<T>()
@@ -245,7 +246,7 @@ export const make: <T, R = never>(
     },
     returned: (id) => monitor.emit?.({ _tag: "TargetReturned", target: id })
   })
-  const checks = new HealthChecks<T>(name, host, (target, from) => {
+  const checks = new HealthChecks<T>(name, runtime, (target, from) => {
     monitor.emit?.({ _tag: "TargetHealthChanged", target: target.id, from, to: target.state })
     detector.review()
   })

@@ -12,6 +12,7 @@ import {
   Timeout
 } from "@seawall/core"
 import { Effect, Exit, Fiber, Random } from "effect"
+import { deferOutcome } from "../../src/internal/pipeline/deferredOutcome.ts"
 import { advance, after, errorOf, finish, now, script, start, sweepInterruptions } from "../support/index.ts"
 import { fivePerSecond, overTheLimit, stalledUntil, withinTheLimit } from "../support/starts.ts"
 
@@ -153,6 +154,7 @@ describe("a rate limit", () => {
       "a call with no bulkhead": (stack) => stack.rateLimiter.execute(now),
       "a call through pipes": (stack) =>
         now.pipe(stack.timeout.execute, stack.bulkhead.execute, stack.rateLimiter.execute),
+      "a call whose outcome is deferred": (stack) => stack.rateLimiter.execute(deferOutcome(() => now)),
       acquire: (stack) => Effect.andThen(stack.rateLimiter.acquire(), now)
     }
 

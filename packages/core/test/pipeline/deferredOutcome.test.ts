@@ -246,14 +246,12 @@ describe("an outcome is neutral, and a later settlement is ignored,", () => {
   })
 })
 
-test("a call that leaves a queue is still checked against the rate limit before its work starts", function* () {
-  const stack = yield* make({ rateLimiter: { capacity: 1, window: 1000, maxWait: 5000 } })
-  const queue = yield* Bulkhead.make({ name: "s", maxConcurrent: 1, maxQueue: 5 })
-  const policy = Policy.compose(stack, queue)
-  const { call, startedAt } = script(Effect.sleep(2500), Effect.void)
-  const calls = Array.from({ length: 3 }, () => Effect.scoped(policy.execute(open(call))))
-  yield* finish(Effect.all(calls, { concurrency: "unbounded" }))
-  expect(startedAt).toEqual([0, 2500, 3500])
+test("timed-out work that runs on, and then fails, does not settle the outcome of its retry", function* () {
+  const stack = yield* make({ retry, circuitBreaker: {}, timeout: { duration: 100, runOn: true } })
+  const { call } = script(after(500, Effect.fail("late")), Effect.void)
+  const { value } = yield* finish(stack.execute(open(call)))
+  value.settle("success")
+  expect(yield* outcomes(stack.circuitBreaker)).toEqual([1, 1])
 })
 
 test("judgeLater defers for the balancer alone, and retain for no policy", function* () {

@@ -1,8 +1,9 @@
 import * as Effect from "effect/Effect"
 import type { Options } from "../../Balancer.ts"
+import type { State } from "../../Health.ts"
 import { type Host, Poller } from "../health/poller.ts"
 import { type PollConfig, resolvePoll } from "../health/settings.ts"
-import { degraded, healthy, type State } from "../health/state.ts"
+import { degraded, healthy } from "../health/state.ts"
 import type { TargetState } from "./targetSet.ts"
 
 // Degraded, so that a new balancer can serve at once, but a new target gets no calls while others are healthy.
@@ -11,14 +12,14 @@ const unchecked = degraded("Its health check has not passed yet.")
 /** A balancer's active health checks: one poller for each target, for as long as the balancer has a `check`. */
 export class HealthChecks<T> {
   private readonly name: string
-  private readonly host: Host
+  private readonly runtime: Host
   private readonly changed: (target: TargetState<T>, from: State) => void
   private readonly pollers = new Map<TargetState<T>, Poller>()
   private check: Options<T>["check"]
 
-  constructor(name: string, host: Host, changed: (target: TargetState<T>, from: State) => void) {
+  constructor(name: string, runtime: Host, changed: (target: TargetState<T>, from: State) => void) {
     this.name = name
-    this.host = host
+    this.runtime = runtime
     this.changed = changed
   }
 
@@ -57,7 +58,7 @@ export class HealthChecks<T> {
         this.changed(target, from)
       }
     }
-    const poller = new Poller(this.host, subject, config)
+    const poller = new Poller(this.runtime, subject, config)
     this.pollers.set(target, poller)
     target.state = unchecked
     return poller

@@ -109,5 +109,3 @@ interface Schemas<T> {
 
 /** The schemas pass values and functions through untouched, so one set serves every type of resource. */
 export const schemasOf = <T>(): Schemas<T> => untyped as unknown as Schemas<T>
-
-export type { BalancerSettings } // MOVED to Balancer.Settings

@@ -1,6 +1,7 @@
 /** A balancer's targets and their state. */
 import type { Candidate, Target, TargetStats } from "../../Balancer.ts"
-import { degraded, healthy, type State, unhealthy } from "../health/state.ts"
+import type { State } from "../../Health.ts"
+import { degraded, healthy, unhealthy } from "../health/state.ts"
 import { OutlierStats } from "./outlierDetector.ts"
 
 const sameList = <A>(a: ReadonlyArray<A>, b: ReadonlyArray<A>): boolean =>

@@ -83,5 +83,3 @@ export const delaysOf = (settings: Settings): Effect.Effect<NextDelay> => {
     return (attempt) => Effect.map(Random.next, (random) => (previous = backoff(attempt, previous, random)))
   })
 }
-
-export type { BackoffSettings } // MOVED to Retry.BackoffSettings

@@ -4,14 +4,13 @@ import * as Schema from "effect/Schema"
 import type { Classifier, Outcome } from "../../Policy.ts"
 import type { RetryBudget, Settings, Stats } from "../../RetryBudget.ts"
 import { RollingSum } from "../collections/rollingSum.ts"
-import { define, type Definition } from "../options/definition.ts"
 import * as Field from "../options/fields.ts"
 import type { Call } from "../pipeline/call.ts"
 import type { AnyFiber } from "../runtime/fibers.ts"
 import { millisOr } from "../time/duration.ts"
 import type { Timers } from "../time/timers.ts"
 
-export const budget: Definition<Settings, unknown> = define<Settings>(
+export const budget: Field.Definition<Settings, unknown> = Field.define<Settings>(
   {
     ratio: Schema.optional(Field.fraction({ zero: true, one: true })),
     minPerSecond: Schema.optional(Field.atLeast(0)),

@@ -16,19 +16,18 @@ import type * as RateLimiter from "../../RateLimiter.ts"
 import type * as Retry from "../../Retry.ts"
 import type * as Timeout from "../../Timeout.ts"
 import { DEFAULT_RECOVERY_TIMEOUT, DEFAULT_WINDOW_SIZE, hasRate } from "../circuitBreaker/stateMachine.ts"
-import { define, type Definition } from "../options/definition.ts"
 import * as Field from "../options/fields.ts"
 import { strategyOf } from "../rateLimiter/algorithms.ts"
 import { backoffFields, backoffRule } from "../retry/backoff.ts"
 import { budgetInput } from "../retry/budget.ts"
 import { millisOr } from "../time/duration.ts"
 
-export const deadline: Definition<Deadline.Settings, unknown> = define<Deadline.Settings>(
+export const deadline: Field.Definition<Deadline.Settings, unknown> = Field.define<Deadline.Settings>(
   { duration: Field.positiveDuration },
   {}
 )
 
-export const retry: Definition<Retry.Settings, Hooks> = define<Retry.Settings, Hooks>(
+export const retry: Field.Definition<Retry.Settings, Hooks> = Field.define<Retry.Settings, Hooks>(
   {
     maxAttempts: Schema.optional(Field.count(1)),
     ...backoffFields,
@@ -44,7 +43,7 @@ export const retry: Definition<Retry.Settings, Hooks> = define<Retry.Settings, H
   }
 )
 
-export const hedge: Definition<Hedge.Settings, Hooks> = define<Hedge.Settings, Hooks>(
+export const hedge: Field.Definition<Hedge.Settings, Hooks> = Field.define<Hedge.Settings, Hooks>(
   {
     delay: Schema.optional(Field.duration),
     quantile: Schema.optional(Field.fraction({ zero: false, one: false })),
@@ -68,7 +67,10 @@ const needsRate =
     settings[option] !== undefined &&
     !hasRate(settings) && [option, "has no effect without failureRate or slowCallRate"]
 
-export const breaker: Definition<CircuitBreaker.Settings, Classifier> = define<CircuitBreaker.Settings, Classifier>(
+export const breaker: Field.Definition<CircuitBreaker.Settings, Classifier> = Field.define<
+  CircuitBreaker.Settings,
+  Classifier
+>(
   {
     failureThreshold: Schema.optional(Field.count(1)),
     failureRate: positiveRate,
@@ -136,19 +138,18 @@ type Hint = Pick<Hooks, "retryAfter">
 
 const hint: Field.FieldsOf<Hint> = { retryAfter: Field.hooks.retryAfter }
 
-export const rateLimiter: Definition<RateLimiter.Settings, Hint> = define<RateLimiter.Settings, Hint>(
+export const rateLimiter: Field.Definition<RateLimiter.Settings, Hint> = Field.define<RateLimiter.Settings, Hint>(
   rateFields,
   hint,
   rateRule
 )
 
-export const keyedRateLimiter: Definition<RateLimiter.KeyedSettings, Hint> = define<RateLimiter.KeyedSettings, Hint>(
-  keyedRateFields,
-  hint,
-  rateRule
-)
+export const keyedRateLimiter: Field.Definition<RateLimiter.KeyedSettings, Hint> = Field.define<
+  RateLimiter.KeyedSettings,
+  Hint
+>(keyedRateFields, hint, rateRule)
 
-export const bulkhead: Definition<Bulkhead.Settings, unknown> = define<Bulkhead.Settings>(
+export const bulkhead: Field.Definition<Bulkhead.Settings, unknown> = Field.define<Bulkhead.Settings>(
   {
     maxConcurrent: Field.count(1),
     maxQueue: Schema.optional(Field.count(0)),
@@ -163,7 +164,10 @@ const onlyFor =
     settings[option] !== undefined &&
     (settings.algorithm ?? "vegas") !== algorithm && [option, `has no effect unless algorithm is ${algorithm}`]
 
-export const adaptive: Definition<AdaptiveLimit.Settings, Classifier> = define<AdaptiveLimit.Settings, Classifier>(
+export const adaptive: Field.Definition<AdaptiveLimit.Settings, Classifier> = Field.define<
+  AdaptiveLimit.Settings,
+  Classifier
+>(
   {
     algorithm: Schema.optional(Field.oneOf("aimd", "vegas")),
     initialLimit: Schema.optional(Field.count(1)),
@@ -190,7 +194,7 @@ export const adaptive: Definition<AdaptiveLimit.Settings, Classifier> = define<A
   onlyFor("vegas", "baselineWindow")
 )
 
-export const timeout: Definition<Timeout.Settings, Pick<Hooks, "release">> = define<
+export const timeout: Field.Definition<Timeout.Settings, Pick<Hooks, "release">> = Field.define<
   Timeout.Settings,
   Pick<Hooks, "release">
 >(
@@ -204,7 +208,7 @@ export const timeout: Definition<Timeout.Settings, Pick<Hooks, "release">> = def
   Field.notLongerThan("duration", "maxDuration")
 )
 
-export const chaos: Definition<Chaos.Settings, unknown> = define<Chaos.Settings>(
+export const chaos: Field.Definition<Chaos.Settings, unknown> = Field.define<Chaos.Settings>(
   {
     enabled: Schema.optional(Field.flag),
     seed: Schema.optional(Field.count(0)),
@@ -237,6 +241,8 @@ export const stackFields: Field.FieldsOf<StackSettings> = {
 export const stackRule: Field.Rule<StackSettings> = (settings) =>
   settings.bulkhead !== undefined && settings.adaptive !== undefined && ["adaptive", "cannot be given with bulkhead"]
 
-export const stack: Definition<StackSettings, Hooks> = define<StackSettings, Hooks>(stackFields, Field.hooks, stackRule)
-
-export type { StackSettings } // MOVED to Policy.Settings
+export const stack: Field.Definition<StackSettings, Hooks> = Field.define<StackSettings, Hooks>(
+  stackFields,
+  Field.hooks,
+  stackRule
+)

@@ -1,1 +1,0 @@
-export { adaptive } from "../stack/settings.ts" // MOVED

@@ -1,1 +1,0 @@
-export { bulkhead } from "../stack/settings.ts" // MOVED

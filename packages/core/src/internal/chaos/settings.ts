@@ -1,1 +1,0 @@
-export { chaos } from "../stack/settings.ts" // MOVED

@@ -1,1 +1,0 @@
-export { deadline, timeout } from "../stack/settings.ts" // MOVED

@@ -1,1 +1,0 @@
-export { hedge } from "../stack/settings.ts" // MOVED

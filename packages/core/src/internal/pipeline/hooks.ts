@@ -1,1 +1,0 @@
-export type { CallOptions, Classifier, Hooks, Outcome } from "../../Policy.ts" // MOVED

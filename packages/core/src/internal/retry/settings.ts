@@ -1,1 +1,0 @@
-export { retry } from "../stack/settings.ts" // MOVED

@@ -1,4 +1,4 @@
-/** Makes the errors that policies raise, and tells them from the same errors sent by a remote service. */
+/** Makes the errors that policies raise, and distinguishes them from those that a remote service sent. */
 import * as Predicate from "effect/Predicate"
 import type * as Schema from "effect/Schema"
 import { isRejection, isResilienceError, type Rejection, type ResilienceError } from "../../Errors.ts"

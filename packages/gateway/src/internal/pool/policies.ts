@@ -1,16 +1,16 @@
 /** How a pool uses core's policies: the settings of its stack, and the hooks that classify each HTTP attempt. */
 import type { Balancer, Policy } from "@seawall/core"
+import { HttpRules } from "@seawall/core/http"
 import { SettingsSchema } from "@seawall/core/settings"
+import type * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Struct from "effect/Struct"
 import type { PoolConfig } from "../../GatewayConfig.ts"
 import { DEFAULT_DEADLINE } from "../config/pool.ts"
-import { HttpRules } from "@seawall/core/http"
-import type * as Clock from "effect/Clock"
-import * as Effect from "effect/Effect"
-import { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import type { Send } from "../proxy/proxyRequest.ts"
 import { type Failure, UpstreamFailed } from "../proxy/upstreamFailed.ts"
+import { UpstreamResponse } from "../proxy/upstreamResponse.ts"
 import type { Target } from "./target.ts"
 
 /** The policy keys of a pool's configuration, with the defaults and rules that are the gateway's own. */
@@ -62,7 +62,7 @@ export const makeSend = (balanced: Balancer.Balanced<Target, Failure>, clock: Cl
       hedge: request.canHedge,
       waitingOnCaller: () => request.waitingOnClient
     })
-    // The error of a retry that was never sent would tell the client that the request had not been sent at all.
+    // The error of a retry that was never sent would suggest to the client that the request had not been sent at all.
     return Effect.catch(result, (failure) => (dropped === undefined ? Effect.fail(failure) : Effect.succeed(dropped)))
   }
   return (request) => Effect.suspend(() => send(request))

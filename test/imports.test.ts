@@ -1,5 +1,5 @@
 import { globSync, readFileSync } from "node:fs"
-import { dirname, join, relative } from "node:path"
+import { dirname, join, posix, relative, sep } from "node:path"
 import { describe, expect, it } from "vitest"
 import { node, root } from "./support/process.ts"
 import { copyOfStore } from "./support/storedRuns.ts"
@@ -39,6 +39,76 @@ it.each(["core", "kernel", "gateway"])(
     expect(strays).toEqual([])
   }
 )
+
+describe("folders under internal/", () => {
+  /**
+   * The groups of folders that import each other, given pairs of a file and a file that it imports. An import counts
+   * between the two folders where the paths part, and the files directly in a folder count as one more of its subfolders.
+   */
+  const cyclesIn = (imports) => {
+    const edges = new Map()
+    for (const pair of imports) {
+      const [from, to] = pair.map((file) => `${posix.dirname(file)}/*`.split("/"))
+      const depth = from.findIndex((part, index) => part !== to[index]) + 1
+      if (depth === 0) continue
+      const [source, target] = [from, to].map((parts) => parts.slice(0, depth).join("/"))
+      edges.set(source, [...(edges.get(source) ?? []), target])
+    }
+    const reachableFrom = (folder) => {
+      const reached = new Set(edges.get(folder))
+      for (const each of reached) for (const next of edges.get(each) ?? []) reached.add(next)
+      return reached
+    }
+    const groups = Array.from(edges.keys(), (folder) =>
+      [...reachableFrom(folder)]
+        .filter((other) => reachableFrom(other).has(folder))
+        .sort()
+        .join(", ")
+    )
+    return [...new Set(groups)].filter((group) => group !== "")
+  }
+
+  /** The files that a source imports by a relative path, including for types and on demand. */
+  const importedBy = (file, source) =>
+    Array.from(source.matchAll(/\b(?:from |import ?\(?)"(\.[^"]+)"/g), ([, path]) =>
+      posix.join(posix.dirname(file), path)
+    )
+
+  it.each(["core", "kernel", "gateway"])("of %s do not import each other, directly or through others", (name) => {
+    const files = globSync(`packages/${name}/src/**/internal/**/*.ts`, { cwd: root }).map((file) =>
+      file.replaceAll(sep, "/")
+    )
+    const imports = files.flatMap((file) =>
+      importedBy(file, read(file))
+        .filter((target) => files.includes(target))
+        .map((target) => [file, target])
+    )
+    expect(imports.length).toBeGreaterThan(50)
+    expect(cyclesIn(imports)).toEqual([])
+  })
+
+  it.each([
+    ["two folders", "a/1 b/1, b/2 a/2", ["a, b"]],
+    ["three folders, and not one that only imports them", "a/1 b/1, b/1 c/1, c/1 a/1, d/1 a/1", ["a, b, c"]],
+    ["folders, through their subfolders", "a/x/1 b/1, b/1 a/y/1", ["a, b"]],
+    ["two subfolders", "a/x/1 a/y/1, a/y/1 a/x/2", ["a/x, a/y"]],
+    ["a subfolder and the files beside it", "a/1 a/x/1, a/x/1 a/2", ["a/*, a/x"]],
+    ["no folders that share a dependency", "a/1 b/1, a/1 c/1, b/1 c/1, c/1 c/2, c/2 c/1", []]
+  ])("the check finds a cycle among %s", (_, graph, cycles) => {
+    expect(cyclesIn(graph.split(", ").map((pair) => pair.split(" ")))).toEqual(cycles)
+  })
+
+  it("the check counts every kind of import", () => {
+    const source = `import type { A } from "../a/1.ts"
+      import {
+        b
+      } from "./2.ts"
+      import "./3.ts"
+      export * from "./4.ts"
+      const lazy = () => import("./c/5.ts")`
+    expect(importedBy("x/main.ts", source)).toEqual(["a/1.ts", "x/2.ts", "x/3.ts", "x/4.ts", "x/c/5.ts"])
+  })
+})
 
 describe("what a process loads", { timeout: 120_000 }, () => {
   const hook = `

@@ -19,7 +19,7 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { type InvalidOptions, Overloaded } from "./Errors.ts"
 import { LimitController, resolve } from "./internal/adaptiveLimit/controller.ts"
-import { type GateLimits, PermitQueue } from "./internal/bulkhead/permitQueue.ts"
+import { type QueueLimits, PermitQueue } from "./internal/bulkhead/permitQueue.ts"
 import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import type { Handler } from "./internal/pipeline/call.ts"
 import { classify, inheritClassifier } from "./internal/pipeline/classify.ts"
@@ -28,7 +28,7 @@ import { fromStage } from "./internal/pipeline/stage.ts"
 import { adaptive } from "./internal/stack/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
-import { type AdmissionEvent, Admissions, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import { type AdmissionEvent, AdmissionCounter, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
 import type { DurationInput } from "./internal/time/duration.ts"
 import { currentTimers } from "./internal/time/timers.ts"
 import type { Classifier, Outcome, Tunable } from "./Policy.ts"
@@ -112,9 +112,9 @@ export const make: (options: Options) => Effect.Effect<AdaptiveLimit, InvalidOpt
     const timers = yield* currentTimers
     let config = resolve(options)
     const controller = new LimitController(config)
-    const admissions: Admissions<Overloaded> = new Admissions("adaptive", () => monitor.emit)
+    const admissions: AdmissionCounter<Overloaded> = new AdmissionCounter("adaptive", () => monitor.emit)
 
-    const limits = (): GateLimits => ({
+    const limits = (): QueueLimits => ({
       capacity: controller.limit,
       maxQueue: config.maxQueue ?? Math.ceil(controller.limit / 2),
       maxWait: config.maxWait
@@ -122,7 +122,7 @@ export const make: (options: Options) => Effect.Effect<AdaptiveLimit, InvalidOpt
     const permits: PermitQueue<Overloaded> = new PermitQueue(limits(), timers, {
       admitted: (fiber, waited) => admissions.admit(fiber, waited),
       released: () => monitor.emit?.routine?.({ _tag: "PermitReleased" }),
-      refused(fiber, reason) {
+      rejected(fiber, reason) {
         const message =
           reason === "closed"
             ? `Adaptive limit "${name}" is closed. Keep the scope that made it open for as long as it is used.`

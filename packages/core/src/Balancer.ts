@@ -28,7 +28,7 @@ import { resolveEjection, schemasOf } from "./internal/balancer/settings.ts"
 import { type BalancerState, deferTargetOutcome, makeBalanced } from "./internal/balancer/stage.ts"
 import { TargetPicker } from "./internal/balancer/strategies.ts"
 import { TargetSet } from "./internal/balancer/targetSet.ts"
-import { makeHost } from "./internal/health/poller.ts"
+import { makeCheckRuntime } from "./internal/health/poller.ts"
 import type { PollSettings } from "./internal/health/settings.ts"
 import { unhealthy } from "./internal/health/state.ts"
 import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
@@ -234,7 +234,7 @@ export const make: <T, R = never>(
   const { targets, ...options } = yield* validate(schemas.options, input)
   const { name } = options
   let tuning: Tuning<T> = options
-  const runtime = yield* makeHost
+  const runtime = yield* makeCheckRuntime
   const { timers } = runtime
   const totals = { active: 0, successes: 0, failures: 0, rejected: 0, ejections: 0 }
 

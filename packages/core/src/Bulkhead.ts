@@ -18,7 +18,7 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { BulkheadFull, type InvalidOptions } from "./Errors.ts"
-import { type GateLimits, PermitQueue, type RejectReason } from "./internal/bulkhead/permitQueue.ts"
+import { type QueueLimits, PermitQueue, type RejectReason } from "./internal/bulkhead/permitQueue.ts"
 import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import { retainUntilSettled } from "./internal/pipeline/deferredOutcome.ts"
 import { makePolicyError } from "./internal/pipeline/localErrors.ts"
@@ -26,7 +26,7 @@ import { fromStage } from "./internal/pipeline/stage.ts"
 import { bulkhead } from "./internal/stack/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
-import { type AdmissionEvent, Admissions, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
+import { type AdmissionEvent, AdmissionCounter, makeMonitor, type Observable } from "./internal/telemetry/monitor.ts"
 import { type DurationInput, formatMillis, millisOr } from "./internal/time/duration.ts"
 import { currentTimers } from "./internal/time/timers.ts"
 import type { Tunable } from "./Policy.ts"
@@ -76,13 +76,13 @@ const metrics: ReadonlyArray<MetricSpec<Stats>> = [
   counter("bulkhead_rejected_total", "Calls refused a permit", (stats) => stats.rejected)
 ]
 
-const limitsOf = ({ maxConcurrent, maxQueue, maxWait }: Settings): GateLimits => ({
+const limitsOf = ({ maxConcurrent, maxQueue, maxWait }: Settings): QueueLimits => ({
   capacity: maxConcurrent,
   maxQueue: maxQueue ?? (maxWait === undefined ? 0 : 10 * maxConcurrent),
   maxWait: millisOr(maxWait, Infinity)
 })
 
-const explain = (reason: RejectReason, limits: GateLimits): string => {
+const explain = (reason: RejectReason, limits: QueueLimits): string => {
   switch (reason) {
     case "full":
       return `is full (maxConcurrent ${limits.capacity}, maxQueue ${limits.maxQueue}). Try again later, or raise these`
@@ -101,12 +101,12 @@ export const make: (options: Options) => Effect.Effect<Bulkhead, InvalidOptions,
     const options = yield* validate(bulkhead.options, input)
     const { name } = options
     let limits = limitsOf(options)
-    const admissions: Admissions<BulkheadFull> = new Admissions("bulkhead", () => monitor.emit)
+    const admissions: AdmissionCounter<BulkheadFull> = new AdmissionCounter("bulkhead", () => monitor.emit)
 
     const permits: PermitQueue<BulkheadFull> = new PermitQueue(limits, yield* currentTimers, {
       admitted: (fiber, waited) => admissions.admit(fiber, waited),
       released: () => monitor.emit?.routine?.({ _tag: "PermitReleased" }),
-      refused(fiber, reason) {
+      rejected(fiber, reason) {
         const message = `Bulkhead "${name}" ${explain(reason, limits)}.`
         return admissions.reject(fiber, makePolicyError(BulkheadFull, { policy: name, reason, message }))
       }

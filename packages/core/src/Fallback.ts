@@ -21,8 +21,8 @@ import * as Predicate from "effect/Predicate"
 import type * as Scope from "effect/Scope"
 import type * as Types from "effect/Types"
 import type { InvalidOptions } from "./Errors.ts"
-import { refuseExpired, remainingMillis } from "./internal/deadline/context.ts"
-import { define } from "./internal/options/definition.ts"
+import { interruptBeforeStart, remainingMillis } from "./internal/deadline/context.ts"
+import { define } from "./internal/options/fields.ts"
 import { invalidOptions, validate } from "./internal/options/validate.ts"
 import type { AnyEffect } from "./internal/pipeline/call.ts"
 import type { AnyFiber } from "./internal/runtime/fibers.ts"
@@ -128,7 +128,8 @@ const recoveryOf = (choice: unknown): Recover | undefined => {
   // A service's key is both an effect and a function, so test for an effect first.
   const backup = Effect.isEffect(effect) ? () => effect : effect
   if (!Predicate.isFunction(backup)) return undefined
-  return (error, fiber) => (remainingMillis(fiber) === 0 ? refuseExpired(fiber) : Effect.suspend(() => backup(error)))
+  return (error, fiber) =>
+    remainingMillis(fiber) === 0 ? interruptBeforeStart(fiber) : Effect.suspend(() => backup(error))
 }
 
 /** Builds the fallback functions. `observe` wraps each recovery as it is about to run. */

@@ -23,7 +23,7 @@ import * as Layer from "effect/Layer"
 import * as Schema from "effect/Schema"
 import * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
-import { makeHost, Poller } from "./internal/health/poller.ts"
+import { makeCheckRuntime, Poller } from "./internal/health/poller.ts"
 import { Component, HealthRegistry, makeSyncReader } from "./internal/health/registry.ts"
 import {
   checkOptions,
@@ -278,7 +278,7 @@ export const make: Effect.Effect<Service, never, Scope.Scope> = Effect.gen(funct
         const { name, check, describeError } = options
         const changed = (state: State) => update(component, state)
         const polled = { label: labelOf(name), check, describeError, changed }
-        const poller = new Poller(yield* makeHost, polled, resolvePoll(options))
+        const poller = new Poller(yield* makeCheckRuntime, polled, resolvePoll(options))
         yield* exportMetrics(checkMetrics(name), NAME, () => poller)
         yield* Effect.addFinalizer(() => Effect.sync(() => poller.stop()))
         poller.start()
@@ -306,7 +306,7 @@ export const make: Effect.Effect<Service, never, Scope.Scope> = Effect.gen(funct
 
   const addDerived = (options: DerivedOptions) =>
     add(options, (component) =>
-      Effect.map(makeHost, (runtime): Handle => {
+      Effect.map(makeCheckRuntime, (runtime): Handle => {
         const read = makeSyncReader(runtime, labelOf(options.name), Effect.scoped(options.read))
         component.refresh = () => update(component, read())
         return { reconfigure: makeReconfigure(derivedOptions, options, (next) => component.configure(next)) }

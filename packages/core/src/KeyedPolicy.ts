@@ -24,7 +24,7 @@ import * as Scope from "effect/Scope"
 import * as Semaphore from "effect/Semaphore"
 import { type InvalidOptions, Overloaded } from "./Errors.ts"
 import { type StackEntry, StackMap, type StackPermit, withoutLogs } from "./internal/keyed/stackMap.ts"
-import { define } from "./internal/options/definition.ts"
+import { define } from "./internal/options/fields.ts"
 import * as Field from "./internal/options/fields.ts"
 import { decodeOptions } from "./internal/options/issues.ts"
 import { invalidOptions, validate } from "./internal/options/validate.ts"
@@ -34,7 +34,7 @@ import { fromStage } from "./internal/pipeline/stage.ts"
 import { BackgroundFibers } from "./internal/runtime/backgroundFibers.ts"
 import type { AnyFiber } from "./internal/runtime/fibers.ts"
 import { CurrentPermit, type Permit } from "./internal/runtime/permits.ts"
-import { applyPatch } from "./internal/stack/patch.ts"
+import { applyPatch } from "./internal/stack/make.ts"
 import { stackFields, stackRule } from "./internal/stack/settings.ts"
 import type { Exact, StackEvent } from "./internal/stack/types.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
@@ -42,9 +42,9 @@ import { counter, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts
 import {
   annotate,
   annotateError,
-  CurrentFamily,
+  CurrentKeyedMetrics,
   EnclosingHub,
-  Family,
+  KeyedMetrics,
   makeHub,
   makeMonitor,
   type Observable
@@ -150,7 +150,7 @@ export const make: <const O extends Options>(
   const totals = { added: 0, evicted: 0, evictedEarly: 0, rejected: 0 }
 
   const stacks: StackMap = new StackMap(options, {
-    context: Context.add(context, CurrentFamily, new Family()),
+    context: Context.add(context, CurrentKeyedMetrics, new KeyedMetrics()),
     hub,
     timers: yield* currentTimers,
     added({ key }) {

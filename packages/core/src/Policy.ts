@@ -34,7 +34,7 @@ import { chain, type ExecuteWith, fromStage, toStage, withHooks as hooked } from
 import type { BudgetInput } from "./internal/retry/budget.ts"
 import { makeStack } from "./internal/stack/make.ts"
 import { makeReloadableStack } from "./internal/stack/reloadable.ts"
-import type { Exact, Members, PerPolicy, PolicyKey, Possible, StackEvent } from "./internal/stack/types.ts"
+import type { Exact, PolicyByKey, PerPolicy, PolicyKey, Possible, StackEvent } from "./internal/stack/types.ts"
 import type { Observable } from "./internal/telemetry/monitor.ts"
 import type { DurationInput } from "./internal/time/duration.ts"
 import type * as RateLimiter from "./RateLimiter.ts"
@@ -125,10 +125,10 @@ export type ErrorOf<P> =
   P extends Policy<never> ? never : Required<P> extends { readonly "~errors": () => infer E } ? E : unknown
 
 /** The errors that a stack with options of type `O` adds. */
-export type StackError<O> = ErrorOf<Members[Possible<O>]>
+export type StackError<O> = ErrorOf<PolicyByKey[Possible<O>]>
 
 /** The `stats` of a stack that was made with the options `O`: each policy's, under its key. */
-export type StackStats<O> = PerPolicy<O, { [K in PolicyKey]: Effect.Success<Members[K]["stats"]> }>
+export type StackStats<O> = PerPolicy<O, { [K in PolicyKey]: Effect.Success<PolicyByKey[K]["stats"]> }>
 
 type Patches = {
   readonly [K in PolicyKey]: K extends "deadline"
@@ -144,7 +144,7 @@ export type StackPatch<O> = { readonly [K in Possible<O>]?: Patches[K] | undefin
 /** Policies in the standard order under one name. Each is also there under its key, such as `stack.bulkhead`. */
 export type Stack<O> = Tunable<StackError<O>> &
   Observable<StackStats<O>, StackEvent<O>> &
-  PerPolicy<O, Members> & {
+  PerPolicy<O, PolicyByKey> & {
     /** Changes settings in place, keeping state. It cannot add a policy, and an invalid patch changes nothing. */
     readonly reconfigure: (patch: StackPatch<O>) => Effect.Effect<void, InvalidOptions>
   }

@@ -23,7 +23,7 @@ import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
-import { detached, remainingMillis } from "./internal/deadline/context.ts"
+import { withoutCallState, remainingMillis } from "./internal/deadline/context.ts"
 import * as Field from "./internal/options/fields.ts"
 import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import { ConnectionManager, type OpenConnection } from "./internal/reconnect/connectionManager.ts"
@@ -153,7 +153,7 @@ export const make: <C, E = never, R = never>(
   const { name, isConnectionError } = options
   const totals = { connects: 0, failedAttempts: 0, lost: 0, gaveUp: 0, reruns: 0 }
 
-  const manager = new ConnectionManager(options, detached(yield* Effect.context()), yield* currentTimers, {
+  const manager = new ConnectionManager(options, withoutCallState(yield* Effect.context()), yield* currentTimers, {
     changed(from, to) {
       if (to === "connected") totals.connects++
       else if (to === "reconnecting") totals.lost++

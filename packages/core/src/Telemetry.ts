@@ -22,7 +22,7 @@ import type * as Coalesce from "./Coalesce.ts"
 import type * as Fallback from "./Fallback.ts"
 import type * as Health from "./Health.ts"
 import type { Event as RedisEvent, Stats as RedisStats } from "./internal/distributed/telemetry.ts"
-import type { Members } from "./internal/stack/types.ts"
+import type { PolicyByKey } from "./internal/stack/types.ts"
 import { WantedTags } from "./internal/telemetry/hub.ts"
 import { CurrentRegistry, type Observable, Registry } from "./internal/telemetry/monitor.ts"
 import type { Event as ExecutorEvent, Stats as ExecutorStats } from "./internal/workers/telemetry.ts"
@@ -32,7 +32,7 @@ import type * as Reconnect from "./Reconnect.ts"
 import type * as ResultCache from "./ResultCache.ts"
 import type * as RetryBudget from "./RetryBudget.ts"
 
-interface Kinds extends Members {
+interface Kinds extends PolicyByKey {
   readonly budget: Observable<RetryBudget.Stats, never>
   readonly balancer: Observable<Balancer.Stats, Balancer.Event>
   readonly cache: Observable<ResultCache.Stats, ResultCache.Event>

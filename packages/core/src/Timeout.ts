@@ -19,7 +19,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { type InvalidOptions, TimedOut } from "./Errors.ts"
-import { interruptExpired, refuseExpired } from "./internal/deadline/context.ts"
+import { interruptExpired, interruptBeforeStart } from "./internal/deadline/context.ts"
 import { invalidOptions, makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import type { Handler } from "./internal/pipeline/call.ts"
 import { makePolicyError } from "./internal/pipeline/localErrors.ts"
@@ -98,7 +98,7 @@ export const make: (options: Options) => Effect.Effect<Timeout, InvalidOptions, 
         monitor.emit?.({ _tag: "TimedOut", error })
         return Effect.fail(annotateError(fiber, error))
       },
-      inheritedExpired: (fiber, started) => (started ? interruptExpired(fiber) : refuseExpired(fiber))
+      inheritedExpired: (fiber, started) => (started ? interruptExpired(fiber) : interruptBeforeStart(fiber))
     }
     const runningOn: TimeLimit = {
       ...interrupting,

@@ -1,5 +1,5 @@
 export * as Actor from "./Actor.ts"
-export { ActorCycle, ActorFailed, ActorRestoreFailed, ActorUnavailable } from "./internal/actor/errors.ts"
+export * from "./ActorErrors.ts"
 export * as Checkpoint from "./Checkpoint.ts"
 export * from "./CheckpointErrors.ts"
 export * as CheckpointStore from "./CheckpointStore.ts"

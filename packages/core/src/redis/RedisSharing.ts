@@ -21,7 +21,7 @@ import * as Layer from "effect/Layer"
 import type * as Redis from "effect/persistence/Redis"
 import type { InvalidOptions } from "../Errors.ts"
 import type { State } from "../Health.ts"
-import { detached } from "../internal/deadline/context.ts"
+import { withoutCallState } from "../internal/deadline/context.ts"
 import { CurrentBackend } from "../internal/distributed/backend.ts"
 import { allNodesKey, makeRedisBackend } from "../internal/distributed/redis/backend.ts"
 import { Batcher } from "../internal/distributed/redis/batcher.ts"
@@ -120,8 +120,8 @@ const make = Effect.fnUntraced(function* <R>(client: Layer.Layer<Redis.Redis, un
   const nodeId = crypto.randomUUID()
   const timers = yield* currentTimers
   const node: RedisNode<R> = { client, nodeId, timing: timingOf(settings), timers, batcher, groups, changed }
-  // The cast is safe: `detached` removes only what belongs to a call, and none of the client's services.
-  const context = detached(yield* Effect.context<R>()) as Context.Context<R>
+  // The cast is safe: `withoutCallState` removes only what belongs to a call, and none of the client's services.
+  const context = withoutCallState(yield* Effect.context<R>()) as Context.Context<R>
   yield* Effect.forkScoped(Effect.setContext(keepConnected(node), context))
   yield* started.await
 

@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { Options } from "../../Balancer.ts"
 import type { State } from "../../Health.ts"
-import { type Host, Poller } from "../health/poller.ts"
+import { type CheckRuntime, Poller } from "../health/poller.ts"
 import { type PollConfig, resolvePoll } from "../health/settings.ts"
 import { degraded, healthy } from "../health/state.ts"
 import type { TargetState } from "./targetSet.ts"
@@ -12,12 +12,12 @@ const unchecked = degraded("Its health check has not passed yet.")
 /** A balancer's active health checks: one poller for each target, for as long as the balancer has a `check`. */
 export class HealthChecks<T> {
   private readonly name: string
-  private readonly runtime: Host
+  private readonly runtime: CheckRuntime
   private readonly changed: (target: TargetState<T>, from: State) => void
   private readonly pollers = new Map<TargetState<T>, Poller>()
   private check: Options<T>["check"]
 
-  constructor(name: string, runtime: Host, changed: (target: TargetState<T>, from: State) => void) {
+  constructor(name: string, runtime: CheckRuntime, changed: (target: TargetState<T>, from: State) => void) {
     this.name = name
     this.runtime = runtime
     this.changed = changed

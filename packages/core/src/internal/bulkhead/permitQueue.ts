@@ -5,7 +5,7 @@ import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
 import * as Priority from "../../Priority.ts"
 import { LinkedList, type ListNode } from "../collections/linkedList.ts"
-import { interruptExpired, refuseExpired, remainingMillis } from "../deadline/context.ts"
+import { interruptExpired, interruptBeforeStart, remainingMillis } from "../deadline/context.ts"
 import type { AnyEffect, Call, Handler } from "../pipeline/call.ts"
 import { afterWait, beforeWait, needsRecheck } from "../pipeline/decisions.ts"
 import type { AnyFiber } from "../runtime/fibers.ts"
@@ -15,7 +15,7 @@ import type { Timers } from "../time/timers.ts"
 
 export type RejectReason = "full" | "maxWait" | "shed" | "closed"
 
-export interface GateLimits {
+export interface QueueLimits {
   readonly capacity: number
   readonly maxQueue: number
   /** In milliseconds; Infinity for none. */
@@ -26,7 +26,7 @@ export interface GateLimits {
 export interface PermitQueueListener<E> {
   readonly admitted: (fiber: AnyFiber, waitedMillis: number) => void
   readonly released: () => void
-  readonly refused: (fiber: AnyFiber, reason: RejectReason) => E
+  readonly rejected: (fiber: AnyFiber, reason: RejectReason) => E
 }
 
 type WaitResult = RejectReason | "admitted" | "expired"
@@ -70,14 +70,14 @@ const proceed = (next: Handler, permit: QueuedPermit, call: Call, fiber: AnyFibe
 export class PermitQueue<out E> {
   active = 0
   queued = 0
-  private limits: GateLimits
+  private limits: QueueLimits
   private closed = false
   private readonly timers: Timers
   private readonly listener: PermitQueueListener<E>
   /** Highest priority first. */
   private readonly queues = Priority.levels.map(() => new LinkedList<Waiter>())
 
-  constructor(limits: GateLimits, timers: Timers, listener: PermitQueueListener<E>) {
+  constructor(limits: QueueLimits, timers: Timers, listener: PermitQueueListener<E>) {
     this.limits = limits
     this.timers = timers
     this.listener = listener
@@ -92,7 +92,7 @@ export class PermitQueue<out E> {
   }
 
   /** Applies new limits. No permit is revoked, and no waiter is dropped. */
-  resize(limits: GateLimits): void {
+  resize(limits: QueueLimits): void {
     this.limits = limits
     this.admitWaiters()
   }
@@ -202,7 +202,7 @@ export class PermitQueue<out E> {
     if (this.tryAdmit(permit, fiber)) return resume(Effect.void)
     if (this.closed) return resume(this.reject(fiber, "closed"))
     const left = remainingMillis(fiber)
-    if (left === 0) return resume(refuseExpired(fiber))
+    if (left === 0) return resume(interruptBeforeStart(fiber))
     const rank = Priority.levels.indexOf(fiber.getRef(Priority.Current))
     const queue = this.queues[rank]
     if (queue === undefined || !this.reserveQueueSpace(rank)) return resume(this.reject(fiber, "full"))
@@ -232,6 +232,6 @@ export class PermitQueue<out E> {
   }
 
   private reject(fiber: AnyFiber, reason: RejectReason): Effect.Effect<never, E> {
-    return Effect.failSync(() => this.listener.refused(fiber, reason))
+    return Effect.failSync(() => this.listener.rejected(fiber, reason))
   }
 }

@@ -10,9 +10,10 @@ import * as Schema from "effect/Schema"
 import type { Settings } from "../../Coalesce.ts"
 import * as Priority from "../../Priority.ts"
 import { KeyMap } from "../collections/keyMap.ts"
-import { CurrentDeadline, interruptExpired, refuseExpired, remainingMillis } from "../deadline/context.ts"
+import { CurrentDeadline, interruptExpired, interruptBeforeStart, remainingMillis } from "../deadline/context.ts"
 import * as Field from "../options/fields.ts"
-import { isLocalRejection, valueOrError } from "../pipeline/classify.ts"
+import { valueOrError } from "../pipeline/classify.ts"
+import { isLocalRejection } from "../pipeline/localErrors.ts"
 import { type AnyFiber, forkOrDefer, runIsolated, runOrDefer } from "../runtime/fibers.ts"
 import { retainPermits } from "../runtime/permits.ts"
 import { millisOr } from "../time/duration.ts"
@@ -141,7 +142,7 @@ export class SingleFlight<K, A, E> {
       const immediate = tryImmediate?.()
       if (immediate !== undefined) return resume(immediate)
       const left = remainingMillis(caller)
-      if (left === 0) return resume(refuseExpired(caller))
+      if (left === 0) return resume(interruptBeforeStart(caller))
       // A lookup that waited for itself would never end.
       if (this.isInsideLookup(key, caller)) return resume(Effect.scoped(lookup))
 

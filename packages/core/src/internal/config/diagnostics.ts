@@ -2,7 +2,7 @@
 import * as Result from "effect/Result"
 import type * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
-import { decodeOptions, fixFor, formatPath, type Problem, quote } from "../options/issues.ts"
+import { decodeOptions, fixFor, formatPath, type OptionIssue, quote } from "../options/issues.ts"
 import { likelyName, matchStyle } from "../options/spelling.ts"
 import type { ConfigProblem } from "./InvalidConfig.ts"
 import { type Diagnostic, diagnosticsIn, type Coerced, toFlag, toNumber } from "./coerce.ts"
@@ -80,7 +80,7 @@ const unitFix = ({ node, variants }: Coerced, parent: Coerced | undefined): stri
   return siblings.length === 0 ? "" : `; a ${kind} goes in ${siblings.map(({ name }) => String(name)).join(" or ")}`
 }
 
-const toDiagnostics = (root: Coerced, problem: Problem, redactor: Redactor): ReadonlyArray<Diagnostic> => {
+const toDiagnostics = (root: Coerced, problem: OptionIssue, redactor: Redactor): ReadonlyArray<Diagnostic> => {
   let coerced = root
   let parent: Coerced | undefined
   let depth = 0

@@ -2,7 +2,7 @@
 import * as Result from "effect/Result"
 import * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
-import { decodeOptions, KIND, type Problem } from "../options/issues.ts"
+import { decodeOptions, KIND, type OptionIssue } from "../options/issues.ts"
 
 type AST = SchemaAST.AST
 
@@ -41,5 +41,5 @@ export const acceptsAnything = (variant: AST): boolean => SchemaAST.isUnknown(va
 
 export const schemaOf = (ast: AST): Schema.Codec<unknown> => Schema.make<Schema.Codec<unknown>>(ast)
 
-export const issuesWith = (variant: AST, value: unknown): ReadonlyArray<Problem> =>
+export const issuesWith = (variant: AST, value: unknown): ReadonlyArray<OptionIssue> =>
   Result.match(decodeOptions(schemaOf(variant), value), { onSuccess: () => [], onFailure: (problems) => problems })

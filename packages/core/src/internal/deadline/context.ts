@@ -12,7 +12,7 @@ export class DeadlineState {
   /** The call that set the deadline. For that call's own policies, expiry is a failure of the dependency. */
   readonly owner: object
   /** Whether the deadline expired while its owner was still waiting. */
-  fired = false
+  expired = false
   /** Whether a stall of this process caused the expiry. */
   stalled = false
   private readonly at: number
@@ -45,7 +45,7 @@ export class DeadlineState {
     const onExpire = this.onExpire
     if (onExpire === undefined) return false
     this.close()
-    this.fired = true
+    this.expired = true
     onExpire()
     return true
   }
@@ -81,14 +81,14 @@ const warnAndInterrupt = Effect.andThen(
 )
 
 /** Interrupts a call that would start after its deadline. It logs a warning if no owner is left to report an error. */
-export const refuseExpired = (fiber: AnyFiber): Effect.Effect<never> =>
+export const interruptBeforeStart = (fiber: AnyFiber): Effect.Effect<never> =>
   fiber.getRef(CurrentDeadline)?.expire() === true ? Effect.interrupt : warnAndInterrupt
 
 /**
  * The context for long-lived work that some call happened to set up: the same services, without that call's deadline,
  * permits, priority and span.
  */
-export const detached: (context: Context.Context<never>) => Context.Context<never> = Context.omit(
+export const withoutCallState: (context: Context.Context<never>) => Context.Context<never> = Context.omit(
   CurrentDeadline,
   CurrentPermit,
   Priority.Current,

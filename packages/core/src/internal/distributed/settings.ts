@@ -5,8 +5,6 @@ import type { Settings } from "../../redis/RedisSharing.ts"
 import * as Field from "../options/fields.ts"
 import { millisOr } from "../time/duration.ts"
 
-export type { Settings as SharingSettings } // MOVED
-
 const option = <T>(schema: Schema.Codec<T>, description: string): Schema.optional<Schema.Codec<T>> =>
   Schema.optional(schema.annotate({ description }))
 

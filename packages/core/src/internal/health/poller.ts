@@ -5,7 +5,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Scope from "effect/Scope"
 import type { State } from "../../Health.ts"
-import { CurrentDeadline, DeadlineState, detached } from "../deadline/context.ts"
+import { CurrentDeadline, DeadlineState, withoutCallState } from "../deadline/context.ts"
 import { BackgroundFibers } from "../runtime/backgroundFibers.ts"
 import { type AnyFiber, captureAsyncContext, type RunInContext } from "../runtime/fibers.ts"
 import { formatMillis } from "../time/duration.ts"
@@ -15,7 +15,7 @@ import type { PollConfig } from "./settings.ts"
 import { sameState, stateOf, stateOfFailure, unhealthy } from "./state.ts"
 
 /** The environment in which checks run. Closing its scope interrupts the running checks, and waits for them. */
-export interface Host {
+export interface CheckRuntime {
   /** The fiber that made this environment. Timers use its scheduler. */
   readonly fiber: AnyFiber
   readonly context: Context.Context<never>
@@ -25,14 +25,16 @@ export interface Host {
   readonly background: BackgroundFibers
 }
 
-export const makeHost: Effect.Effect<Host, never, Scope.Scope> = Effect.flatMap(BackgroundFibers.make, (background) =>
-  Effect.withFiberSucceed((fiber) => ({
-    fiber,
-    context: detached(fiber.context),
-    runInContext: captureAsyncContext(),
-    timers: timersOf(fiber),
-    background
-  }))
+export const makeCheckRuntime: Effect.Effect<CheckRuntime, never, Scope.Scope> = Effect.flatMap(
+  BackgroundFibers.make,
+  (background) =>
+    Effect.withFiberSucceed((fiber) => ({
+      fiber,
+      context: withoutCallState(fiber.context),
+      runInContext: captureAsyncContext(),
+      timers: timersOf(fiber),
+      background
+    }))
 )
 
 /** A check, and how to interpret and report its results. */
@@ -53,7 +55,7 @@ const stuck = unhealthy("The check timed out, and has not stopped since.")
 export class Poller {
   runs = 0
   failures = 0
-  private readonly runtime: Host
+  private readonly runtime: CheckRuntime
   private readonly polled: PolledCheck
   /** Undefined until the first pass, or until `failureThreshold` failures. */
   private state: State | undefined
@@ -69,7 +71,7 @@ export class Poller {
   /** Whether the last run timed out because this process had stalled. */
   private stalled = false
 
-  constructor(runtime: Host, polled: PolledCheck, config: PollConfig) {
+  constructor(runtime: CheckRuntime, polled: PolledCheck, config: PollConfig) {
     this.runtime = runtime
     this.polled = polled
     this.config = config
@@ -119,7 +121,7 @@ export class Poller {
     this.stalled = false
     stalls?.watch(startedAt, at)
     const deadline = new DeadlineState(at, timers, this, () => {
-      this.stalled = stalls?.spoiled(timeout, startedAt, timers.now()) === true
+      this.stalled = stalls?.consumedMostOf(timeout, startedAt, timers.now()) === true
       if (this.stalled) this.recordNeutral()
       else this.recordResult(unhealthy(`The check timed out after ${formatMillis(timeout)}.`))
       this.running?.interruptUnsafe()
@@ -127,7 +129,7 @@ export class Poller {
     // Set `running` inside the fiber: the check can expire the deadline or stop the poller before the fork returns.
     const check = Effect.withFiber((self) => {
       this.running = self
-      return this.stopped || deadline.fired ? Effect.interrupt : Effect.exit(Effect.scoped(this.polled.check))
+      return this.stopped || deadline.expired ? Effect.interrupt : Effect.exit(Effect.scoped(this.polled.check))
     })
     this.timer = timers.add(at, fiber, () => runInContext(() => deadline.expire()))
     const run = Effect.runForkWith(Context.add(context, CurrentDeadline, deadline))(check)
@@ -135,7 +137,7 @@ export class Poller {
     run.addObserver((exit) => {
       this.running = undefined
       deadline.close()
-      if (!deadline.fired) this.recordExit(Exit.isSuccess(exit) ? exit.value : exit)
+      if (!deadline.expired) this.recordExit(Exit.isSuccess(exit) ? exit.value : exit)
     })
   }
 

@@ -5,7 +5,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Scheduler from "effect/Scheduler"
 import type { ComponentReport, ComponentSettings, Probe, Report, State } from "../../Health.ts"
-import type { Host } from "./poller.ts"
+import type { CheckRuntime } from "./poller.ts"
 import { probes } from "./settings.ts"
 import { stateOf, stateOfFailure, unhealthy } from "./state.ts"
 
@@ -109,7 +109,11 @@ export class HealthRegistry {
 const notSynchronous = unhealthy("Its read did not answer at once. Use addCheck for a status that takes time to find.")
 
 /** Makes the reader of a derived component. It runs `read` synchronously, so that a report can never hang. */
-export const makeSyncReader = (runtime: Host, label: string, read: Effect.Effect<unknown, unknown>): (() => State) => {
+export const makeSyncReader = (
+  runtime: CheckRuntime,
+  label: string,
+  read: Effect.Effect<unknown, unknown>
+): (() => State) => {
   const fork = Effect.runForkWith(Context.add(runtime.context, Scheduler.PreventSchedulerYield, true))
   let failing = false
   const failed = (state: State, cause: Cause.Cause<unknown>): State => {

@@ -3,8 +3,6 @@ import * as Cause from "effect/Cause"
 import * as Predicate from "effect/Predicate"
 import type { State } from "../../Health.ts"
 
-export type { CheckResult, State, Status } from "../../Health.ts" // MOVED
-
 export const statuses = ["healthy", "degraded", "unhealthy"] as const
 
 const MAX_REASON_LENGTH = 500

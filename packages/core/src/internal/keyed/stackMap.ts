@@ -12,7 +12,7 @@ import { CurrentKey } from "../distributed/backend.ts"
 import type { Handler } from "../pipeline/call.ts"
 import { Permit } from "../runtime/permits.ts"
 import { assemble, type Assembly, toStack } from "../stack/make.ts"
-import type { Members } from "../stack/types.ts"
+import type { PolicyByKey } from "../stack/types.ts"
 import { type EventBase, Hub } from "../telemetry/hub.ts"
 import { EnclosingHub } from "../telemetry/monitor.ts"
 import type { Timers } from "../time/timers.ts"
@@ -91,8 +91,8 @@ export class StackEntry {
 
   read(): IdleStack {
     // Each member is the policy that its key names.
-    const circuitBreaker = this.assembly.members.get("circuitBreaker") as Members["circuitBreaker"] | undefined
-    const rateLimiter = this.assembly.members.get("rateLimiter") as Members["rateLimiter"] | undefined
+    const circuitBreaker = this.assembly.policies.get("circuitBreaker") as PolicyByKey["circuitBreaker"] | undefined
+    const rateLimiter = this.assembly.policies.get("rateLimiter") as PolicyByKey["rateLimiter"] | undefined
     return {
       circuitBreaker: circuitBreaker && Effect.runSync(circuitBreaker.stats),
       rateLimiter: rateLimiter && Effect.runSync(rateLimiter.stats),

@@ -24,7 +24,7 @@ export const fixFor = (variants: ReadonlyArray<SchemaAST.AST>, input: unknown): 
   return Predicate.isString(fix) ? `; ${fix}` : ""
 }
 
-export interface Problem {
+export interface OptionIssue {
   readonly path: ReadonlyArray<PropertyKey>
   /** Continues a sentence that starts with the option's name: "must be a number above 0, not -1". */
   readonly message: string
@@ -69,7 +69,7 @@ const flatten = (
   issue: SchemaIssue.Issue,
   path: ReadonlyArray<PropertyKey>,
   root: SchemaAST.AST
-): ReadonlyArray<Problem> => {
+): ReadonlyArray<OptionIssue> => {
   const here = (message: string) => [{ path, message }]
   const mustBe = (expected: unknown, variants: ReadonlyArray<SchemaAST.AST> = []) => {
     const requirement = Predicate.isString(expected) ? `must be ${expected}` : "is not valid"
@@ -140,9 +140,9 @@ const strictly: SchemaAST.ParseOptions = { errors: "all", onExcessProperty: "err
 export const decodeOptions = <A>(
   schema: Schema.Codec<A, unknown>,
   input: unknown
-): Result.Result<A, ReadonlyArray<Problem>> =>
+): Result.Result<A, ReadonlyArray<OptionIssue>> =>
   Result.mapError(Schema.decodeUnknownResult(schema)(input, strictly), ({ issue }) => {
-    const byOption = new Map<string, Problem>()
+    const byOption = new Map<string, OptionIssue>()
     for (const problem of flatten(issue, [], schema.ast)) {
       const option = formatPath(problem.path)
       if (!byOption.has(option)) byOption.set(option, problem)

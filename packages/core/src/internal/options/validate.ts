@@ -4,7 +4,7 @@ import * as Predicate from "effect/Predicate"
 import * as Result from "effect/Result"
 import type * as Schema from "effect/Schema"
 import { InvalidOptions } from "../../Errors.ts"
-import { decodeOptions, formatPath, type Problem } from "./issues.ts"
+import { decodeOptions, formatPath, type OptionIssue } from "./issues.ts"
 
 /** Some of a policy's settings. `undefined` resets a setting to its default. */
 export type Patch<S> = { readonly [K in keyof S]?: S[K] | (undefined extends S[K] ? undefined : never) }
@@ -12,7 +12,7 @@ export type Patch<S> = { readonly [K in keyof S]?: S[K] | (undefined extends S[K
 /** Changes settings in place, keeping the policy's state. A rejected patch changes nothing. */
 export type Reconfigure<S> = (patch: Patch<S>) => Effect.Effect<void, InvalidOptions>
 
-export const invalidOptions = (policy: string, found: ReadonlyArray<Problem>): InvalidOptions => {
+export const invalidOptions = (policy: string, found: ReadonlyArray<OptionIssue>): InvalidOptions => {
   const problems = found.map(({ path, message }) => ({ option: formatPath(path) || "options", message }))
   const list = problems.map(({ option, message }) => `${option} ${message}`).join("; ")
   return new InvalidOptions({ policy, problems, message: `Invalid options for ${JSON.stringify(policy)}: ${list}` })

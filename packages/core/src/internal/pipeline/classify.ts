@@ -45,7 +45,7 @@ const interruptedByOwnDeadline = (call: Call, fiber: AnyFiber): boolean => {
   const deadline = fiber.getRef(CurrentDeadline)
   return (
     deadline !== undefined &&
-    deadline.fired &&
+    deadline.expired &&
     !deadline.stalled &&
     deadline.owner === call.root &&
     !isWaitingLocally(call)
@@ -87,5 +87,3 @@ export const retryAfterMillis = (exit: AnyExit, hooks: Pick<Hooks, "retryAfter">
   const millis = toMillis(hint)
   return millis > 0 ? millis : 0
 }
-
-export { isLocalError, isLocalRejection } from "./localErrors.ts" // MOVED

@@ -4,7 +4,7 @@ import { dual } from "effect/Function"
 import * as Struct from "effect/Struct"
 import type { ResilienceError } from "../../Errors.ts"
 import type { CallOptions, Classifier, Hooks, Policy, Tunable } from "../../Policy.ts"
-import { refuseExpired, remainingMillis } from "../deadline/context.ts"
+import { interruptBeforeStart, remainingMillis } from "../deadline/context.ts"
 import type { AnyFiber } from "../runtime/fibers.ts"
 import { type AnyEffect, Call, type Handler } from "./call.ts"
 import { inheritClassifier } from "./classify.ts"
@@ -46,7 +46,7 @@ interface Staged {
 const runWork: Handler = (call, fiber) => {
   if (remainingMillis(fiber) === 0) {
     call.waiting = true
-    return refuseExpired(fiber)
+    return interruptBeforeStart(fiber)
   }
   if (needsRecheck(call) && !isNestable(call.work)) return afterWait(runWork, call, fiber)
   call.waiting = false

@@ -100,7 +100,7 @@ class TimedAttempt {
     const now = timers.now()
     this.timedOut = true
     const mayBlameStall = this.own && startedAt < (limit.firstStallExpiryAt ?? Infinity)
-    this.stalled = mayBlameStall && this.call.stalls(timers)?.spoiled(this.millis, startedAt, now) === true
+    this.stalled = mayBlameStall && this.call.stalls(timers)?.consumedMostOf(this.millis, startedAt, now) === true
     if (this.stalled) limit.firstStallExpiryAt ??= now
     if (this.deadline !== undefined) this.deadline.stalled = this.stalled
     this.adopted = this.own && work !== undefined && limit.adopt?.(work, caller) === true

@@ -207,7 +207,7 @@ class SlidingWindow implements RateAlgorithm {
   }
 }
 
-export const makeMeter = (now: number, settings: Settings): RateAlgorithm => {
+export const makeAlgorithm = (now: number, settings: Settings): RateAlgorithm => {
   switch (strategyOf(settings)) {
     case "tokenBucket":
       return new TokenBucket(now, settings)
@@ -224,7 +224,7 @@ export const convertAlgorithm = (algorithm: RateAlgorithm, now: number, settings
     algorithm.resize(now, settings)
     return algorithm
   }
-  const next = makeMeter(now, settings)
+  const next = makeAlgorithm(now, settings)
   next.take(now, Math.min(next.capacity, Math.ceil(algorithm.capacity - algorithm.available(now))))
   return next
 }

@@ -12,7 +12,7 @@ import { retryAfterMillis, wasRejected } from "../pipeline/classify.ts"
 import { type AdmissionDecision, afterWait, beforeWait } from "../pipeline/decisions.ts"
 import { makePolicyError } from "../pipeline/localErrors.ts"
 import type { AnyFiber } from "../runtime/fibers.ts"
-import { Admissions, type Monitor } from "../telemetry/monitor.ts"
+import { AdmissionCounter, type Monitor } from "../telemetry/monitor.ts"
 import { type DurationInput, formatMillis, millisOr, toMillis } from "../time/duration.ts"
 import type { Timers } from "../time/timers.ts"
 
@@ -22,13 +22,13 @@ export type RejectReason = number | keyof typeof reasons
 /** How the policy that owns a limiter reports admissions and rejections. */
 export interface LimiterListener {
   readonly admitted: (fiber: AnyFiber, waitedMillis: number) => void
-  readonly refused: (fiber: AnyFiber, reason: RejectReason) => RateLimited
+  readonly rejected: (fiber: AnyFiber, reason: RejectReason) => RateLimited
 }
 
 /** The listener for the limiter that counts starts, whose calls have already been reported as admitted. */
-export const refusalsOnly = (listener: LimiterListener): LimiterListener => ({
+export const rejectionsOnly = (listener: LimiterListener): LimiterListener => ({
   admitted() {},
-  refused: (fiber, reason) => listener.refused(fiber, reason)
+  rejected: (fiber, reason) => listener.rejected(fiber, reason)
 })
 
 /** How a call was admitted. `mayQueue` means that its start could not be counted yet, so it still needs `takeStart`. */
@@ -122,7 +122,7 @@ class RateDecision implements AdmissionDecision {
   recheck(fiber: AnyFiber, onQueued: () => void): AnyEffect | undefined {
     // A key's limiter may have been evicted during the wait.
     const limiter = this.find()
-    if (limiter === undefined) return Effect.fail(this.stage.refused(fiber, "tooManyKeys"))
+    if (limiter === undefined) return Effect.fail(this.stage.rejected(fiber, "tooManyKeys"))
     if (limiter.pausedFor(this.stage.timers.now()) > 0) this.beforeQueue()
     else if (!this.mustRecheck || this.started) return undefined
     // With `retry` or `hedge` inside the limiter, the first attempt has paid for all, and the rest only obey a pause.
@@ -135,7 +135,7 @@ class RateDecision implements AdmissionDecision {
 /** Validates arguments, takes permits and reports the result, for both the plain and the keyed rate limiter. */
 export class RateLimitStage implements LimiterListener {
   options: Options
-  readonly admissions: Admissions<RateLimited>
+  readonly admissions: AdmissionCounter<RateLimited>
   readonly timers: Timers
   private readonly emitter: () => Monitor<unknown, Event>["emit"]
 
@@ -143,14 +143,14 @@ export class RateLimitStage implements LimiterListener {
     this.options = options
     this.timers = timers
     this.emitter = emitter
-    this.admissions = new Admissions("rate_limiter", emitter)
+    this.admissions = new AdmissionCounter("rate_limiter", emitter)
   }
 
   admitted(fiber: AnyFiber, waitedMillis: number): void {
     this.admissions.admit(fiber, waitedMillis)
   }
 
-  refused(fiber: AnyFiber, reason: RejectReason): RateLimited {
+  rejected(fiber: AnyFiber, reason: RejectReason): RateLimited {
     return this.admissions.reject(fiber, rejectionError(this.options.name, reason))
   }
 
@@ -158,7 +158,7 @@ export class RateLimitStage implements LimiterListener {
     if (!isAmount(permits)) return this.notAnAmount("permits")
     return Effect.withFiber((fiber) => {
       const limiter = find()
-      if (limiter === undefined) return Effect.fail(this.refused(fiber, "tooManyKeys"))
+      if (limiter === undefined) return Effect.fail(this.rejected(fiber, "tooManyKeys"))
       return Effect.flatMap(limiter.take(permits, fiber), (grant) =>
         Effect.asVoid((grant === "mayQueue" && limiter.takeStart(permits, fiber)) || Effect.void)
       )
@@ -187,7 +187,7 @@ export class RateLimitStage implements LimiterListener {
       const { weight = 1 } = call.options
       if (!isAmount(weight)) return this.notAnAmount("weight")
       const limiter = find()
-      if (limiter === undefined) return Effect.fail(this.refused(fiber, "tooManyKeys"))
+      if (limiter === undefined) return Effect.fail(this.rejected(fiber, "tooManyKeys"))
       const decision = new RateDecision(call.decision, this, find, weight)
       const admitted = call.admittedBy(decision)
       if (remainingMillis(fiber) > 0 && limiter.takeNow(weight, fiber)) return pauseOnHint(admitted, fiber)

@@ -2,13 +2,20 @@ import * as Effect from "effect/Effect"
 import type { RateLimited } from "../../Errors.ts"
 import type { Settings } from "../../RateLimiter.ts"
 import { LinkedList, type ListNode } from "../collections/linkedList.ts"
-import { interruptExpired, refuseExpired, remainingMillis } from "../deadline/context.ts"
+import { interruptExpired, interruptBeforeStart, remainingMillis } from "../deadline/context.ts"
 import type { AnyFiber } from "../runtime/fibers.ts"
 import { millisOr } from "../time/duration.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { EPSILON, type Timers } from "../time/timers.ts"
-import { convertAlgorithm, makeMeter, type RateAlgorithm } from "./algorithms.ts"
-import { type Grant, isGrant, type Limiter, type LimiterListener, refusalsOnly, type RejectReason } from "./limiter.ts"
+import { convertAlgorithm, makeAlgorithm, type RateAlgorithm } from "./algorithms.ts"
+import {
+  type Grant,
+  isGrant,
+  type Limiter,
+  type LimiterListener,
+  rejectionsOnly,
+  type RejectReason
+} from "./limiter.ts"
 
 interface Waiter {
   readonly permits: number
@@ -40,7 +47,7 @@ export class LocalLimiter implements Limiter {
     this.timers = timers
     this.listener = listener
     this.settings = settings
-    this.algorithm = makeMeter(timers.now(), settings)
+    this.algorithm = makeAlgorithm(timers.now(), settings)
     this.reconfigure(settings)
   }
 
@@ -110,14 +117,14 @@ export class LocalLimiter implements Limiter {
   take(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<Grant, RateLimited> {
     return Effect.callback((resume) => {
       const left = remainingMillis(fiber)
-      if (left === 0) return resume(refuseExpired(fiber))
+      if (left === 0) return resume(interruptBeforeStart(fiber))
       const since = this.timers.now()
       if (this.canTake(since, permits)) {
         const grant = this.charge(since, permits)
         this.listener.admitted(fiber, 0)
         return resume(Effect.succeed(grant))
       }
-      const reject = (reason: RejectReason) => Effect.failSync(() => this.listener.refused(fiber, reason))
+      const reject = (reason: RejectReason) => Effect.failSync(() => this.listener.rejected(fiber, reason))
       if (this.closed) return resume(reject("closed"))
       if (permits > this.algorithm.capacity) return resume(reject("tooHeavy"))
 
@@ -162,7 +169,11 @@ export class LocalLimiter implements Limiter {
 
   private countStarts(): LocalLimiter {
     if (this.starts !== undefined) return this.starts
-    const starts = new LocalLimiter({ ...this.settings, maxQueue: Infinity }, this.timers, refusalsOnly(this.listener))
+    const starts = new LocalLimiter(
+      { ...this.settings, maxQueue: Infinity },
+      this.timers,
+      rejectionsOnly(this.listener)
+    )
     starts.algorithm = this.algorithm.copy(this.settings)
     starts.pausedUntil = this.pausedUntil
     starts.closed = this.closed
@@ -218,7 +229,7 @@ export class LocalLimiter implements Limiter {
       }
       const wait = this.waitFor(now, permits)
       if (wait > 0) {
-        this.admitTimer = this.timers.addPrompt(now + wait, fiber, () => this.admitWaiters())
+        this.admitTimer = this.timers.addWithoutReadDelay(now + wait, fiber, () => this.admitWaiters())
         return
       }
       this.dequeue(node).wake(this.charge(now, permits))

@@ -9,7 +9,7 @@ import * as Latch from "effect/Latch"
 import * as Random from "effect/Random"
 import * as Scope from "effect/Scope"
 import type { Options, Settings, State } from "../../Reconnect.ts"
-import { interruptExpired, refuseExpired, remainingMillis } from "../deadline/context.ts"
+import { interruptExpired, interruptBeforeStart, remainingMillis } from "../deadline/context.ts"
 import { failureOf } from "../pipeline/classify.ts"
 import { makeBackoff } from "../retry/backoff.ts"
 import { type AnyFiber, captureAsyncContext, runIsolated } from "../runtime/fibers.ts"
@@ -77,7 +77,7 @@ export class ConnectionManager<C, E> {
   acquire(fiber: AnyFiber): Effect.Effect<OpenConnection<C>, E> {
     return Effect.callback((resume) => {
       if (this.state === "closed") return resume(this.closedDefect())
-      if (remainingMillis(fiber) === 0) return resume(refuseExpired(fiber))
+      if (remainingMillis(fiber) === 0) return resume(interruptBeforeStart(fiber))
       if (this.current !== undefined) return resume(Effect.succeed(this.current))
       const { retryWait } = this
       if (retryWait !== undefined && outlastsDeadline(retryWait.until - this.timers.now(), fiber))

@@ -8,14 +8,14 @@ import * as Semaphore from "effect/Semaphore"
 import type { InvalidOptions } from "../../Errors.ts"
 import type { Options, Settings, Stack } from "../../Policy.ts"
 import type * as RetryBudget from "../../RetryBudget.ts"
-import { decodeOptions, type Problem } from "../options/issues.ts"
+import { decodeOptions, type OptionIssue } from "../options/issues.ts"
 import { invalidOptions, validate } from "../options/validate.ts"
 import { chain, fromStage, type Stage, toStage } from "../pipeline/stage.ts"
 import { AccountKey } from "../retry/budget.ts"
 import type { EventBase, Hub } from "../telemetry/hub.ts"
 import { EnclosingHub, makeHub } from "../telemetry/monitor.ts"
 import { toMillis } from "../time/duration.ts"
-import { memberKeys, ownBudgetSettings, planBudget, planPolicies, type StackPolicy } from "./policyTable.ts"
+import { policyKeys, ownBudgetSettings, planBudget, planPolicies, type StackPolicy } from "./policyTable.ts"
 import { stack } from "./settings.ts"
 import type { PolicyKey } from "./types.ts"
 
@@ -25,7 +25,7 @@ export interface Assembly {
   readonly options: Options
   readonly hub: Hub<EventBase>
   readonly ownBudget: RetryBudget.RetryBudget | undefined
-  readonly members: ReadonlyMap<PolicyKey, StackPolicy>
+  readonly policies: ReadonlyMap<PolicyKey, StackPolicy>
   readonly stage: Stage
 }
 
@@ -36,12 +36,12 @@ export const assemble = Effect.fnUntraced(function* (
   const hub = yield* makeHub<EventBase>()
   // The budget is made even if `budget` is false or shared, because a patch can switch to it.
   const ownBudget = yield* planBudget(options)?.make ?? Effect.undefined
-  const members = new Map<PolicyKey, StackPolicy>()
+  const policies = new Map<PolicyKey, StackPolicy>()
   for (const [key, { make }] of planPolicies(options, ownBudget)) {
-    members.set(key, yield* Effect.provideService(make, EnclosingHub, hub))
+    policies.set(key, yield* Effect.provideService(make, EnclosingHub, hub))
   }
-  const { wrap } = chain(Array.from(members.values(), toStage))
-  return { options, hub, ownBudget, members, stage: { wrap, release: options.release, classifier: options } }
+  const { wrap } = chain(Array.from(policies.values(), toStage))
+  return { options, hub, ownBudget, policies, stage: { wrap, release: options.release, classifier: options } }
 })
 
 const isSettings = (u: unknown): u is Record<string, unknown> =>
@@ -61,10 +61,10 @@ const mergeOne = (key: string, current: unknown, change: unknown): unknown => {
  * Merges a patch into a stack's options. The result is not yet validated. A patch cannot add a policy, because that
  * would add an error that the stack's type does not have.
  */
-export const applyPatch = (current: Settings, patch: object): Result.Result<unknown, ReadonlyArray<Problem>> => {
+export const applyPatch = (current: Settings, patch: object): Result.Result<unknown, ReadonlyArray<OptionIssue>> => {
   const merged: Record<string, unknown> = { ...current }
-  const problems: Array<Problem> = []
-  const declared = memberKeys.filter((key) => current[key] !== undefined)
+  const problems: Array<OptionIssue> = []
+  const declared = policyKeys.filter((key) => current[key] !== undefined)
   for (const [key, change] of Object.entries(patch)) {
     // A patch cannot remove a policy, but it can return the budget to its default.
     if (change === undefined && key !== "budget") continue
@@ -81,7 +81,7 @@ const defaultBudget: RetryBudget.Settings = { ratio: undefined, minPerSecond: un
  * Makes the public `Stack` for an assembly. Call it only once for each. The caller vouches that `O` is the type of its
  * options.
  */
-export const toStack = <O>({ options: initial, hub, ownBudget, members, stage }: Assembly): Stack<O> => {
+export const toStack = <O>({ options: initial, hub, ownBudget, policies, stage }: Assembly): Stack<O> => {
   let options = initial
   const { name } = options
   const oneAtATime = Semaphore.makeUnsafe(1).withPermits(1)
@@ -92,7 +92,7 @@ export const toStack = <O>({ options: initial, hub, ownBudget, members, stage }:
       options = next.success
       yield* ownBudget?.reconfigure({ ...defaultBudget, ...ownBudgetSettings(options) }) ?? Effect.void
       for (const [key, { settings }] of planPolicies(options, ownBudget)) {
-        yield* members.get(key)?.reconfigure(settings) ?? Effect.void
+        yield* policies.get(key)?.reconfigure(settings) ?? Effect.void
       }
     },
     Effect.uninterruptible,
@@ -100,7 +100,7 @@ export const toStack = <O>({ options: initial, hub, ownBudget, members, stage }:
   )
 
   // A policy is reconfigured through the stack, whose next patch would otherwise undo the change.
-  const byKey = Record.map(Record.fromEntries(members), (policy, key) => ({
+  const byKey = Record.map(Record.fromEntries(policies), (policy, key) => ({
     ...policy,
     reconfigure: (patch: { readonly duration?: unknown }) =>
       reconfigure({ [key]: key === "deadline" ? patch.duration : patch })

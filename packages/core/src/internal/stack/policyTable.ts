@@ -76,7 +76,7 @@ const policyTable: Readonly<Record<PolicyKey, PolicyEntry>> = {
   chaos: entry<Chaos.Settings>(Chaos.make, (stack) => stack.chaos)
 }
 
-export const memberKeys: ReadonlyArray<PolicyKey> = Struct.keys(policyTable)
+export const policyKeys: ReadonlyArray<PolicyKey> = Struct.keys(policyTable)
 
 /** The settings of the stack's own budget, or undefined if the stack uses a shared budget or none. */
 export const ownBudgetSettings = ({ budget = true }: Settings): RetryBudget.Settings | undefined => {
@@ -94,7 +94,7 @@ export const planPolicies = (
   ownBudget: RetryBudget.RetryBudget | undefined
 ): ReadonlyArray<readonly [PolicyKey, Planned<StackPolicy>]> => {
   const budget = ownBudgetSettings(options) === undefined ? options.budget : ownBudget
-  return memberKeys.flatMap((key) => {
+  return policyKeys.flatMap((key) => {
     const planned = policyTable[key](options, budget)
     return planned === undefined ? [] : [[key, planned] as const]
   })

@@ -19,7 +19,7 @@ import { BackgroundFibers } from "../runtime/backgroundFibers.ts"
 import type { EventBase } from "../telemetry/hub.ts"
 import { EnclosingHub, makeHub } from "../telemetry/monitor.ts"
 import {
-  memberKeys,
+  policyKeys,
   ownBudgetSettings,
   planBudget,
   type Planned,
@@ -106,7 +106,7 @@ export const makeReloadableStack = Effect.fnUntraced(function* (
     for (const [shared, settings] of generation.held) yield* Effect.orDie(shared.update(settings))
     const previous = current
     current = generation
-    for (const key of memberKeys) Object.assign(made, { [key]: generation.policies.get(key)?.value })
+    for (const key of policyKeys) Object.assign(made, { [key]: generation.policies.get(key)?.value })
     release(previous)
   }, Effect.uninterruptible)
 

@@ -13,7 +13,7 @@ import type * as Retry from "../../Retry.ts"
 import type * as Timeout from "../../Timeout.ts"
 
 /** The policy behind each key of a stack. */
-export interface Members {
+export interface PolicyByKey {
   readonly deadline: Deadline.Deadline
   readonly retry: Retry.Retry
   readonly hedge: Hedge.Hedge
@@ -25,7 +25,7 @@ export interface Members {
   readonly chaos: Chaos.Chaos
 }
 
-export type PolicyKey = keyof Members
+export type PolicyKey = keyof PolicyByKey
 
 /** The policies that options of type `O` may turn on. */
 export type Possible<O> = O extends unknown
@@ -40,7 +40,7 @@ export type PerPolicy<O, T extends Record<PolicyKey, unknown>> = { readonly [K i
   readonly [K in Exclude<Possible<O>, Certain<O>>]?: T[K]
 }
 
-export type StackEvent<O> = Stream.Success<Members[Possible<O>]["events"]>
+export type StackEvent<O> = Stream.Success<PolicyByKey[Possible<O>]["events"]>
 
 type KeysOf<T> = T extends object ? keyof T : never
 

@@ -43,7 +43,7 @@ export const EnclosingHub: Context.Reference<Hub<EventBase> | undefined> = Conte
  * The stacks of one keyed policy, which all have one name and one context. Their policies share metric exporters, and
  * are left out of snapshots, where they could not be told apart.
  */
-export class Family {
+export class KeyedMetrics {
   private readonly exporters = new Map<object, unknown>()
 
   exporter<Stats>(specs: ReadonlyArray<MetricSpec<Stats>>, name: string): Exporter<Stats> {
@@ -53,10 +53,9 @@ export class Family {
   }
 }
 
-export const CurrentFamily: Context.Reference<Family | undefined> = Context.Reference<Family | undefined>(
-  "seawall/Family",
-  { defaultValue: () => undefined }
-)
+export const CurrentKeyedMetrics: Context.Reference<KeyedMetrics | undefined> = Context.Reference<
+  KeyedMetrics | undefined
+>("seawall/Family", { defaultValue: () => undefined })
 
 const makeChildHub = <E>(fiber: AnyFiber): Hub<E> =>
   new Hub(fiber.getRef(EnclosingHub) ?? fiber.getRef(CurrentRegistry).hub)
@@ -116,9 +115,9 @@ export const makeMonitor = <Stats, Event extends EventBase>(
 ): Effect.Effect<Monitor<Stats, Event>, never, Scope.Scope> =>
   Effect.uninterruptible(
     Effect.withFiber((fiber) => {
-      const family = fiber.getRef(CurrentFamily)
-      const sources = family === undefined ? fiber.getRef(CurrentRegistry).sources : undefined
-      const exporter = family?.exporter(metrics, source.name) ?? new Exporter(metrics, source.name)
+      const keyedMetrics = fiber.getRef(CurrentKeyedMetrics)
+      const sources = keyedMetrics === undefined ? fiber.getRef(CurrentRegistry).sources : undefined
+      const exporter = keyedMetrics?.exporter(metrics, source.name) ?? new Exporter(metrics, source.name)
       const hub = makeChildHub<Event>(fiber)
       exporter.add(source.stats, fiber.context)
       sources?.add(source)
@@ -156,7 +155,7 @@ export type AdmissionEvent<E> =
   | { readonly _tag: "Rejected"; readonly error: E }
 
 /** Counts and reports the calls that a limiting policy admits and rejects. */
-export class Admissions<E extends { readonly _tag: string; readonly policy: string }> {
+export class AdmissionCounter<E extends { readonly _tag: string; readonly policy: string }> {
   admitted = 0
   rejected = 0
   private readonly waitAttribute: string

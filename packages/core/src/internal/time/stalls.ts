@@ -65,7 +65,7 @@ export class StallDetector {
   }
 
   /** Whether stalls have left less than half of a time limit, so that its expiry says nothing about the work. */
-  spoiled(millis: number, since: number, now: number): boolean {
+  consumedMostOf(millis: number, since: number, now: number): boolean {
     const stalled = this.between(since, now)
     return stalled > 0 && now - since - stalled < millis / 2
   }

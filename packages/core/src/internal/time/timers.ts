@@ -62,7 +62,7 @@ export class Timers {
   }
 
   /** `add`, for a timer that is no timeout, and so need not slow a busy process further by waiting for reads. */
-  addPrompt(at: number, fiber: AnyFiber, fire: () => void): Timer {
+  addWithoutReadDelay(at: number, fiber: AnyFiber, fire: () => void): Timer {
     const timer = this.add(at, fiber, fire)
     timer.skipsReadDelay = true
     return timer

@@ -4,7 +4,7 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { BulkheadFull, type InvalidOptions } from "../../Errors.ts"
 import type { RunOptions, Settings } from "../../workers/Executor.ts"
-import { type GateLimits, PermitQueue, type RejectReason } from "../bulkhead/permitQueue.ts"
+import { type QueueLimits, PermitQueue, type RejectReason } from "../bulkhead/permitQueue.ts"
 import { suggest } from "../options/issues.ts"
 import { makeReconfigure, type Reconfigure, validate } from "../options/validate.ts"
 import type { AnyEffect, Call } from "../pipeline/call.ts"
@@ -12,8 +12,7 @@ import { nestable, startWork } from "../pipeline/decisions.ts"
 import { makePolicyError } from "../pipeline/localErrors.ts"
 import { fromStage } from "../pipeline/stage.ts"
 import { type AnyFiber, captureAsyncContext } from "../runtime/fibers.ts"
-import { Admissions } from "../telemetry/admissions.ts"
-import { annotate, annotateError, makeMonitor, type Observable } from "../telemetry/monitor.ts"
+import { AdmissionCounter, annotate, annotateError, makeMonitor, type Observable } from "../telemetry/monitor.ts"
 import { formatMillis } from "../time/duration.ts"
 import { timersOf } from "../time/timers.ts"
 import { type CallContext, callTask, executorClosed } from "./call.ts"
@@ -106,19 +105,19 @@ export const makeExecutor: (options: unknown) => Effect.Effect<UntypedExecutor, 
       }
     })
 
-    const admissions: Admissions<BulkheadFull> = new Admissions("executor", () => monitor.emit)
+    const admissions: AdmissionCounter<BulkheadFull> = new AdmissionCounter("executor", () => monitor.emit)
     const reject = (fiber: AnyFiber, reason: RejectReason): BulkheadFull => {
       const message = `Executor "${name}" ${explainRejection(reason, settings)}.`
       return admissions.reject(fiber, makePolicyError(BulkheadFull, { policy: name, reason, message }))
     }
-    const limits = (): GateLimits => ({ ...settings, capacity: pool.capacity })
+    const limits = (): QueueLimits => ({ ...settings, capacity: pool.capacity })
     const permits: PermitQueue<BulkheadFull> = new PermitQueue(limits(), timers, {
       admitted: (fiber, waited) => admissions.admit(fiber, waited),
       released() {
         monitor.emit?.routine?.({ _tag: "PermitReleased" })
         pool.resize(permits.active)
       },
-      refused: reject
+      rejected: reject
     })
     pool.watch(() => permits.resize(limits()))
 

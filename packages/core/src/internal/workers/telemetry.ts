@@ -3,7 +3,7 @@
  * entry may not reach a module that imports from `node:`.
  */
 import type { BulkheadFull } from "../../Errors.ts"
-import type { AdmissionEvent } from "../telemetry/admissions.ts"
+import type { AdmissionEvent } from "../telemetry/monitor.ts"
 import type { EventBase } from "../telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "../telemetry/metrics.ts"
 import type { WorkerFailed } from "./errors.ts"

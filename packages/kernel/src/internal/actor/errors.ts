@@ -1,9 +1,6 @@
 /** Builds an actor's errors, with messages that say what to do. */
 import { ActorCycle, ActorFailed, ActorRestoreFailed, ActorUnavailable } from "../../ActorErrors.ts"
 
-// MOVED
-export { ActorCycle, ActorFailed, ActorRestoreFailed, ActorUnavailable }
-
 /** How errors and logs name an actor. */
 export const labelOf = (actor: string): string => `Actor ${JSON.stringify(actor)}`
 

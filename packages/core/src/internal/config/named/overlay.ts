@@ -2,7 +2,7 @@
 import * as Predicate from "effect/Predicate"
 import * as Result from "effect/Result"
 import type * as Schema from "effect/Schema"
-import { decodeOptions, formatPath, type Problem } from "../../options/issues.ts"
+import { decodeOptions, formatPath, type OptionIssue } from "../../options/issues.ts"
 import { AccountKey } from "../../retry/budget.ts"
 import { toConfigProblem } from "../diagnostics.ts"
 import type { ConfigProblem } from "../InvalidConfig.ts"
@@ -31,7 +31,7 @@ const sharedBudgetUnder = (code: object, { path }: Change): unknown => {
 const startsWith = (path: Path, start: Path): boolean => start.every((key, index) => path[index] === key)
 
 const attributeProblem = (
-  problem: Problem,
+  problem: OptionIssue,
   code: { readonly name: string },
   changes: ReadonlyArray<Change>
 ): ConfigProblem => {

@@ -5,7 +5,7 @@ import * as Result from "effect/Result"
 import type * as Schema from "effect/Schema"
 import { quote } from "../../options/issues.ts"
 import { normalizeName, joinWords, likelyName, nearest } from "../../options/spelling.ts"
-import { memberKeys } from "../../stack/policyTable.ts"
+import { policyKeys } from "../../stack/policyTable.ts"
 import { longForm } from "../../stack/make.ts"
 import { stack } from "../../stack/settings.ts"
 import { type ConfigProblem, type InvalidConfig, invalidConfig } from "../InvalidConfig.ts"
@@ -44,7 +44,7 @@ const notFound = ({ name, key }: Lookup, file: PolicyFile | undefined): ConfigPr
 const candidateNames = ({ name, inUse }: Lookup, file: PolicyFile, named: ReadonlyArray<Change>): Array<string> => {
   const own = file.changes.get(name)
   if (own === undefined) return [...file.changes.keys()]
-  const lacking = memberKeys.filter((key) => inUse(key, named) && !own.some(isFor(key)))
+  const lacking = policyKeys.filter((key) => inUse(key, named) && !own.some(isFor(key)))
   return lacking.flatMap((key) => namesIn(file, key))
 }
 
@@ -110,7 +110,7 @@ export const resolveStack = (
   code: { readonly [K in StackKey]?: unknown } | undefined,
   fixed: boolean
 ): Effect.Effect<unknown, InvalidConfig> => {
-  const declared = memberKeys.filter((key) => code?.[key] !== undefined)
+  const declared = policyKeys.filter((key) => code?.[key] !== undefined)
   const inUse: Lookup["inUse"] = (key, named) => code?.[key] !== undefined || (!fixed && named.some(isFor(key)))
   return resolve({ name, hasDefaults: code !== undefined, inUse }, (changes) => {
     const problems: Array<ConfigProblem> = []

@@ -2,7 +2,7 @@
 import type { Settings as RateSettings } from "../../../RateLimiter.ts"
 import {
   convertAlgorithm,
-  makeMeter,
+  makeAlgorithm,
   type RateAlgorithm,
   type Strategy,
   strategyOf
@@ -74,7 +74,7 @@ export class LocalShare {
   private readonly permitCost: () => number
 
   constructor(now: number, settings: RateSettings, permitCost: () => number) {
-    this.algorithm = makeMeter(now, settings)
+    this.algorithm = makeAlgorithm(now, settings)
     this.permitCost = permitCost
   }
 

@@ -3,13 +3,13 @@ import * as Effect from "effect/Effect"
 import type { RateLimited } from "../../../Errors.ts"
 import type { Settings as RateSettings } from "../../../RateLimiter.ts"
 import type { Settings } from "../../../redis/RedisSharing.ts"
-import { interruptExpired, refuseExpired, remainingMillis } from "../../deadline/context.ts"
+import { interruptExpired, interruptBeforeStart, remainingMillis } from "../../deadline/context.ts"
 import {
   type Grant,
   isGrant,
   type Limiter,
   type LimiterListener,
-  refusalsOnly,
+  rejectionsOnly,
   type RejectReason
 } from "../../rateLimiter/limiter.ts"
 import type { AnyFiber } from "../../runtime/fibers.ts"
@@ -140,13 +140,13 @@ export class SharedLimiter implements Limiter, BatchClient, WaitQueueOwner {
   }
 
   take(permits: number, fiber: AnyFiber, onQueued?: () => void): Effect.Effect<Grant, RateLimited> {
-    if (remainingMillis(fiber) === 0) return refuseExpired(fiber)
+    if (remainingMillis(fiber) === 0) return interruptBeforeStart(fiber)
     const { timers } = this.context
     const since = timers.now()
     return this.enqueue(permits, fiber, millisOr(this.settings.maxWait, 0), onQueued, (outcome) =>
       Effect.suspend(() => {
         if (outcome === "expired") return interruptExpired(fiber)
-        if (!isGrant(outcome)) return Effect.fail(this.listener.refused(fiber, outcome))
+        if (!isGrant(outcome)) return Effect.fail(this.listener.rejected(fiber, outcome))
         this.listener.admitted(fiber, timers.now() - since)
         return Effect.succeed(outcome)
       })
@@ -254,14 +254,14 @@ export class SharedLimiter implements Limiter, BatchClient, WaitQueueOwner {
     const wait = first === undefined ? 0 : this.knownWait(now, first.permits)
     if (first !== undefined && wait > 0) {
       const at = now + Math.min(wait, MAX_POLL_INTERVAL)
-      this.pollTimer = timers.addPrompt(at, first.fiber, () => this.requestPermits())
+      this.pollTimer = timers.addWithoutReadDelay(at, first.fiber, () => this.requestPermits())
     } else if (first !== undefined || this.inNodeQueue) this.requestPermits()
     else if (!this.hasOwnPause && this.pendingRefund === 0) batcher.dequeue(this)
   }
 
   private getStartLimiter(): SharedLimiter {
     const { context, key, id, settings, listener } = this
-    return (this.starts ??= new SharedLimiter(context, key, `${id}+`, settings, refusalsOnly(listener), this))
+    return (this.starts ??= new SharedLimiter(context, key, `${id}+`, settings, rejectionsOnly(listener), this))
   }
 
   private recordReply({ pausedFor, available }: PermitReply, now: number): void {

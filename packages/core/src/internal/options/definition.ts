@@ -1,1 +1,0 @@
-export { define, type Definition } from "./fields.ts" // MOVED

@@ -1,1 +1,0 @@
-export { applyPatch, longForm } from "./make.ts" // MOVED

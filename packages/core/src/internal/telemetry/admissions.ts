@@ -1,1 +1,0 @@
-export { type AdmissionEvent, Admissions } from "./monitor.ts" // MOVED

@@ -32,6 +32,15 @@ describe("a worker that closes beside another", () => {
     expect((yield* finish(next.result("slow"), "5 seconds")).value).toHaveLength(1)
   })
 
+  test("stops polling for cancellations before it hands over", function* ({ boot, events, logs, types }) {
+    const getMany = () => Effect.delay(down, 500)
+    const append = (batch) => Effect.delay(events.append(batch), batch.events[0].type === "AttemptReleased" ? 2000 : 0)
+    const worker = yield* boot({ handle: () => Effect.never, store: { pollMillis: 1000, getMany, append } })
+    yield* Effect.all([start(worker.start("r", [work(1)])), advance(1200)])
+    yield* finish(worker.stop, "5 seconds")
+    expect([(yield* types("r")).at(-1), logs]).toEqual(["AttemptReleased", []])
+  })
+
   test("never repeats an at-most-once action that had begun", function* ({ boot, calls }) {
     const next = yield* boot(polling)
     const old = yield* boot({ handle: slow })

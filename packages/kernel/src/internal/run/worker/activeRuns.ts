@@ -11,6 +11,7 @@ import { messageOf } from "../../messageOf.ts"
 import { isFinished } from "../log/controlState.ts"
 import type { RunState } from "../log/runState.ts"
 import { isOutage } from "../log/storeHealth.ts"
+import { makeAttemptMonitor } from "./attemptMonitor.ts"
 import { CommitState } from "./commitState.ts"
 import { makeHandovers } from "./handovers.ts"
 import type { DriveError } from "./ownership.ts"
@@ -51,8 +52,8 @@ export const makeActiveRuns = Effect.fnUntraced(function* (
   concurrency: number,
   onSlotFreed: () => void
 ): Effect.fn.Return<ActiveRuns, InvalidOptions, Scope.Scope> {
-  const { driver, ownership, monitor } = worker
-  const { bus } = worker.stores
+  const { stores, driver, ownership } = worker
+  const { bus } = stores
   const clock = yield* Clock.Clock
   const active = new Map<string, DriveFiber>()
   /** The deferred recoveries. They take no slot while they wait. */
@@ -61,8 +62,9 @@ export const makeActiveRuns = Effect.fnUntraced(function* (
   // In a cluster, an outcome must be committed before the run's next owner treats its attempt as an orphan.
   const maxStoreBackoff = ownership.clustered ? 2000 : 30_000
 
-  // Made before the fibers, so closed after them: each interrupted drive starts its run's handover.
+  // These close in reverse order. Each interrupted drive starts a handover, and the monitor stops before those are awaited.
   const handovers = yield* makeHandovers(worker)
+  const monitor = yield* makeAttemptMonitor(stores, ownership.clustered)
   const bulkhead = yield* Bulkhead.make({
     name: driver.kernel,
     maxConcurrent: concurrency,
@@ -113,7 +115,7 @@ export const makeActiveRuns = Effect.fnUntraced(function* (
     const started =
       earlier === undefined && given?.started && driver.canReuse(given.started) ? given.started : undefined
     const claimed = ownership.withClaim(runId, (claim) =>
-      drive(worker, runId, { commits, claim, started, recovery: given?.recovery })
+      drive(worker, runId, { commits, claim, monitor, started, recovery: given?.recovery })
     )
     const work = Effect.catchTag(bulkhead.execute(claimed), "BulkheadFull", () => Effect.interrupt)
     // Yield first, so that the drive does not run on the stack of the commit that woke it, or before it is in `active`.

@@ -18,12 +18,12 @@ import { deferralFor, type RecoveryDeferral, recoveryEvent, type RecoveryRules }
 export interface WorkerContext extends RecoveryRules {
   readonly stores: Stores
   readonly ownership: Ownership
-  readonly monitor: AttemptMonitor
 }
 
 export interface DriveOptions {
   readonly commits: CommitState
   readonly claim: Claim
+  readonly monitor: AttemptMonitor
   /** The run as `start` committed it. If the log has grown since, the first commit is refused and the run is loaded. */
   readonly started?: RunState | undefined
   /** Set if this drive is a recovery that an earlier drive deferred. */
@@ -111,8 +111,8 @@ const withAppendLock = <A>(
   )
 
 /** Runs an attempt under the monitor. Returns its outcome, or undefined if the monitor interrupted it. */
-const runAttempt = (worker: WorkerContext, run: RunState, action: PendingAction, { commits, claim }: DriveOptions) => {
-  const { stores, driver, monitor } = worker
+const runAttempt = ({ stores, driver }: WorkerContext, run: RunState, action: PendingAction, options: DriveOptions) => {
+  const { commits, claim, monitor } = options
   let started = false
   const start = Effect.suspend(() => {
     if (monitor.isClosing()) return Effect.never
@@ -135,7 +135,7 @@ export const drive = Effect.fnUntraced(function* (
   runId: string,
   options: DriveOptions
 ): Effect.fn.Return<DriveResult, DriveError> {
-  const { commits, claim, recovery } = options
+  const { commits, claim, monitor, recovery } = options
   let cached = options.started
 
   const commitBatch = Effect.gen(function* (): Effect.gen.Return<DriveResult & { batch?: Batch }, DriveError> {
@@ -153,7 +153,7 @@ export const drive = Effect.fnUntraced(function* (
         if (deferral !== undefined) return { run, deferral }
       }
 
-      const mode = leaving ? "outcomesOnly" : worker.monitor.isClosing() ? "drain" : "run"
+      const mode = leaving ? "outcomesOnly" : monitor.isClosing() ? "drain" : "run"
       const batch = yield* activate(worker, run, commits, { now, mode, wakeAt })
       // A caller may be given this status, and no append will prove that it is durable.
       if (reloading && !run.hasStaged) yield* confirm(worker.stores, run.record())

@@ -8,7 +8,6 @@ import type * as Scope from "effect/Scope"
 import type { WorkerOptions } from "../../../Kernel.ts"
 import type { Stores } from "../log/commitBus.ts"
 import { type ActiveRuns, makeActiveRuns } from "./activeRuns.ts"
-import { makeAttemptMonitor } from "./attemptMonitor.ts"
 import type { RunDriver } from "./driver.ts"
 import type { Ownership } from "./ownership.ts"
 import { startPoller } from "./poller.ts"
@@ -39,9 +38,8 @@ export const startWorker = Effect.fnUntraced(function* (
     Effect.sync(() => stores.bus.health.workers++),
     () => Effect.sync(() => stores.bus.health.workers--)
   )
-  const monitor = yield* makeAttemptMonitor(stores, ownership.clustered)
   // In a cluster no grace is needed: the leases show when a run's former owner has finished with it.
-  const context = { stores, driver, ownership, monitor, maxCrashes, graceMillis: ownership.clustered ? 0 : drainMillis }
+  const context = { stores, driver, ownership, maxCrashes, graceMillis: ownership.clustered ? 0 : drainMillis }
   const wakeUp = Latch.makeUnsafe()
   const active = yield* makeActiveRuns(context, concurrency, () => wakeUp.openUnsafe())
   if (polls) yield* startPoller(context, active, wakeUp)

@@ -200,7 +200,7 @@ export const secret = <A, Encoded>(
 
 /**
  * One function for each action. A handler may use any services, and has its own scope. It fails with the action's declared
- * error, or with one of the three other types here, which are retried.
+ * error, which is permanent, or with a `TryAgain`, a `ResilienceError` or an `InjectedFault`, which are retried.
  */
 export type Handlers<A> = {
   readonly [Name in keyof A]: (

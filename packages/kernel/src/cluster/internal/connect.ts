@@ -9,7 +9,7 @@ import * as Predicate from "effect/Predicate"
 import type * as Scope from "effect/Scope"
 import type { ConnectToCluster, DriveError } from "../../internal/run/worker/ownership.ts"
 import { makeShardedKernel } from "./shardedKernel.ts"
-import { notifyOwners } from "./notifyOwner.ts"
+import { notifyOwners } from "./notifyOwners.ts"
 import { makeShardOwnership } from "./shardOwnership.ts"
 
 export interface ProcessRole {
@@ -47,7 +47,7 @@ export const makeConnect = Effect.fnUntraced(function* ({
   const open = new Set<string>()
 
   /** Sharding leaves the cluster as soon as one entity type is closed, which silently stops the other kernels. */
-  const reportIdle = Effect.fnUntraced(function* (closed: string) {
+  const reportStoppedKernels = Effect.fnUntraced(function* (closed: string) {
     if (open.size === 0 || !(yield* sharding.isShutdown)) return
     const others = [...open].map((kernel) => JSON.stringify(kernel)).join(", ")
     yield* Effect.logError(
@@ -90,7 +90,7 @@ export const makeConnect = Effect.fnUntraced(function* ({
         open.add(kernel)
         yield* Effect.addFinalizer(() => {
           open.delete(kernel)
-          return Effect.forkIn(Effect.delay(reportIdle(kernel), GRACE), scope)
+          return Effect.forkIn(Effect.delay(reportStoppedKernels(kernel), GRACE), scope)
         })
         return yield* makeShardOwnership(sharded, lease)
       }),

@@ -17,7 +17,7 @@ const strictly = { onExcessProperty: "error" } as const
 
 type Parse<A> = (value: unknown, options?: typeof strictly) => Result.Result<A, unknown>
 
-/** Without a strict first try, a union takes the first member that partly fits, and drops a later member's fields. */
+/** Without a strict parse first, a union takes the first member that partly fits, and drops a later member's fields. */
 const strictlyFirst = <A>(parse: Parse<A>, value: unknown) => Result.orElse(parse(value, strictly), () => parse(value))
 
 /** With `exact`, a key that the schema lacks is an error, where it would otherwise be dropped. */

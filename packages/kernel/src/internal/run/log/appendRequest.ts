@@ -37,7 +37,7 @@ const conflictRetries = Schedule.recurs(200)
  * Loads the run, and appends the event that `decide` returns, if any. Returns whether it appended.
  *
  * When a caller repeats a request, `decide` finds it already done or refuses it for the run's state. Either result tells
- * the caller that the first try was stored, so in both cases the read is confirmed first.
+ * the caller that its original request was stored, so in both cases the read is confirmed first.
  */
 export const appendRequest = (
   stores: Stores,
@@ -61,7 +61,7 @@ export const appendRequest = (
     }).pipe(Effect.tapError(({ reason }) => (reason === "state" ? confirm(stores, loaded) : Effect.void)))
     if (run.hasStaged) return yield* Effect.as(bus.commit(run), true)
     yield* confirm(stores, loaded)
-    // If the first try was stored but reported a failure, no worker has been notified of it.
+    // If the original request was stored but reported a failure, no worker has been notified of it.
     bus.publish(loaded)
     return false
   })

@@ -28,7 +28,7 @@ class RunLocks {
 type CommitListener = (record: EventStore.RunRecord, run: RunState | undefined) => void
 
 /**
- * Its locks avoid refused appends, and its notifications avoid polling. Safety depends on neither: that comes from the
+ * The bus's locks avoid refused appends, and its notifications avoid polling. Safety depends on neither: that comes from the
  * expected sequence number of each append.
  */
 export class CommitBus {

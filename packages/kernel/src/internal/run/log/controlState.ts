@@ -23,13 +23,16 @@ export interface PendingAction {
   delay: number
   /** When the next attempt is due. Undefined while the current attempt has no outcome. */
   until?: number | undefined
-  /** The log shows that nobody runs the current attempt: it was released, or the run failed or was forked. */
+  /**
+   * The log shows that nobody runs the current attempt: it was released, or the run failed or was forked. Snapshots fix this
+   * name. A crash does not set it: a crashed worker's attempt still looks in flight.
+   */
   orphaned?: boolean | undefined
   /** Whether the current attempt was released before its handler started. */
   unstarted?: boolean | undefined
 }
 
-export interface PendingSignal {
+interface PendingSignal {
   readonly kind: "signal"
   readonly id: number
   readonly signals: ReadonlyArray<string>
@@ -104,7 +107,7 @@ export const initialControlState = (): ControlState => ({
 export const isFinished = ({ end }: ControlState): boolean =>
   end !== undefined && !(end.kind === "failed" && end.recoverable)
 
-/** The operation that an event with no id refers to. No event has an id yet, since `step` begins one operation at a time. */
+/** The operation that the next event refers to. Events carry no operation id, since `step` begins one operation at a time. */
 export const soleOperation = ({ pending }: ControlState): PendingOperation | undefined => pending.values().next().value
 
 /** Whether the log shows an attempt in flight. Either a worker is running it, or that worker crashed and it is an orphan. */
@@ -249,7 +252,7 @@ export const applyEvent = (control: ControlState, event: LogEvent, seq: number, 
     case "Failed":
       control.end = { kind: "failed", cause: event.cause, message: event.message, recoverable: event.recoverable }
       control.undelivered = event.undelivered ?? control.undelivered
-      return orphanActions(control)
+      return releaseAttempts(control)
     case "Retried":
       control.retrying = undefined
       control.idle = 0
@@ -257,12 +260,12 @@ export const applyEvent = (control: ControlState, event: LogEvent, seq: number, 
     case "Forked":
       control.createdAt = time
       control.deadline = undefined
-      return orphanActions(control)
+      return releaseAttempts(control)
     default:
       throw new Error(`Its type, ${JSON.stringify(event.type)}, is from a later release of Seawall`)
   }
 }
 
-const orphanActions = ({ pending }: ControlState): void => {
+const releaseAttempts = ({ pending }: ControlState): void => {
   for (const operation of pending.values()) if (operation.kind === "action") operation.orphaned = true
 }

@@ -64,7 +64,8 @@ class BatchBuilder {
     if (run.control.version !== machine.version && run.control.end === undefined) this.stage(migrated)
     for (const outcome of activation.outcomes) this.stage(outcome)
     return Effect.map(this.advance(), (next) => {
-      // A record that was written without the migrations can be due although its run is not. Any append corrects it.
+      // A writer without the kernel's migrations, such as `Runs.fork`, can store a `wakeAt` that is too early. The poller
+      // would then launch the run again and again, until an append corrects the record.
       if (activation.mode === "run" && !run.hasStaged && this.hasReached(activation.wakeAt)) this.stage(migrated)
       const report = withSinkLock(context, run.id, reportToSink(context, this.sinkEntries))
       return { next, logs, afterCommit: Effect.flatMap(report, () => snapshotIfDue(stores, run, machine)) }
@@ -81,7 +82,7 @@ class BatchBuilder {
       if (control.retrying === true) this.stage({ type: "Retried" })
       else if (control.undelivered !== undefined) this.stage(control.undelivered)
       else if (operation !== undefined) {
-        const next = mode === "drain" && operation.kind === "action" ? "stop" : this.resume(operation)
+        const next = mode === "drain" && operation.kind === "action" ? "stop" : this.stageNextOf(operation)
         if (next !== "continue") return Effect.succeed(next)
       } else {
         if (!this.hasReached(control.ignored?.until ?? -Infinity) && !this.expired) return Effect.succeed("stop")
@@ -193,7 +194,7 @@ class BatchBuilder {
   }
 
   /** Stages the next event of a pending operation, unless the operation must keep waiting. */
-  private resume(operation: PendingOperation): Batch["next"] {
+  private stageNextOf(operation: PendingOperation): Batch["next"] {
     const event = this.expired ? deadlinePassed : this.nextEventOf(operation)
     if (event === undefined) return "stop"
     this.stage(event)

@@ -25,7 +25,7 @@ import { statusOf } from "../log/status.ts"
 import type { AnyHandlers } from "../reducer/actionAttempt.ts"
 import type { KernelContext } from "../reducer/context.ts"
 import { makeReducerDriver } from "../reducer/driver.ts"
-import { type ClusterClient, CurrentCluster, soleOwnership } from "../worker/ownership.ts"
+import { type ClusterConnection, CurrentCluster, soleOwnership } from "../worker/ownership.ts"
 import { startWorker, workerOptions } from "../worker/start.ts"
 import { awaitRecord } from "./awaitRecord.ts"
 import * as Requests from "./requests.ts"
@@ -40,7 +40,7 @@ export interface WorkerConfig extends WorkerOptions {
 const startKernelWorker = Effect.fnUntraced(function* (
   context: KernelContext,
   { handlers, ...given }: WorkerConfig,
-  cluster: ClusterClient | undefined
+  cluster: ClusterConnection | undefined
 ) {
   const { name, actions } = context.machine
   const options = yield* SettingsSchema.validate(workerOptions, given, name)
@@ -93,7 +93,7 @@ export const makeKernel = Effect.fnUntraced(function* (
   const ifLive = <A, E>(runId: string, request: Effect.Effect<A, E>) =>
     live ? request : Effect.fail(runRefused(runId, "readOnly", `nothing is appended in ${mode} mode`))
   /** Checks that the run belongs to this kernel, for the methods that use none of its code and would not notice. */
-  const ifOwn = <A, E>(runId: string, request: Effect.Effect<A, E>) =>
+  const ifThisKernel = <A, E>(runId: string, request: Effect.Effect<A, E>) =>
     Effect.andThen(findRecord(stores, runId, name), request)
 
   /** Waits while a run has one of `statuses`. Returns at once if this code cannot read the run's version. */
@@ -107,19 +107,19 @@ export const makeKernel = Effect.fnUntraced(function* (
     )
 
   /** Asks the run's owner to drive it. The store is watched too, in case the owner is working but unreachable. */
-  const driveInCluster = Effect.fnUntraced(function* ({ drive }: ClusterClient, runId: string) {
+  const driveInCluster = Effect.fnUntraced(function* ({ drive }: ClusterConnection, runId: string) {
     const clock = yield* Clock.Clock
-    const isIdle = ({ status, wakeAt = Infinity, version }: RunRecord) =>
+    const isWaitingOrEnded = ({ status, wakeAt = Infinity, version }: RunRecord) =>
       (status !== "running" && wakeAt > clock.currentTimeMillisUnsafe()) || machine.cannotRead(version) !== undefined
     for (let asked = false; ; asked = true) {
-      if (isIdle(yield* findRecord(stores, runId, name))) {
-        const now = yield* status(runId)
-        if (now._tag !== "Running") return now
+      if (isWaitingOrEnded(yield* findRecord(stores, runId, name))) {
+        const current = yield* status(runId)
+        if (current._tag !== "Running") return current
       }
       const ask = asked ? Effect.delay(drive(runId), DRIVE_RETRY_DELAY) : drive(runId)
       yield* Effect.raceFirst(
         ask,
-        awaitRecord(stores, runId, name, isIdle, () => false)
+        awaitRecord(stores, runId, name, isWaitingOrEnded, () => false)
       )
     }
   })
@@ -155,8 +155,8 @@ export const makeKernel = Effect.fnUntraced(function* (
     signal: (runId, name, ...[value, options]) =>
       ifLive(runId, Requests.signal(stores, machine, runId, { name, value, key: options?.key })),
     resume: (runId, value) => ifLive(runId, Requests.resume(stores, machine, runId, value)),
-    cancel: (runId, reason) => ifLive(runId, ifOwn(runId, Requests.cancel(stores, runId, reason))),
-    retry: (runId) => ifLive(runId, ifOwn(runId, Requests.retry(stores, runId))),
+    cancel: (runId, reason) => ifLive(runId, ifThisKernel(runId, Requests.cancel(stores, runId, reason))),
+    retry: (runId) => ifLive(runId, ifThisKernel(runId, Requests.retry(stores, runId))),
     fork: (runId, seq, newRunId) => ifLive(runId, Requests.fork(stores, runId, seq, newRunId, machine)),
     status,
     replay: (runId) => Effect.flatMap(load(stores, runId, guardedReplay), replayed),
@@ -168,6 +168,6 @@ export const makeKernel = Effect.fnUntraced(function* (
         Effect.flatMap(replayed)
       ),
     verify: (runId) => Effect.flatMap(load(stores, runId, { ...guardedReplay, verify: true }), replayed),
-    timeline: (runId) => ifOwn(runId, loadTimeline(stores, runId))
+    timeline: (runId) => ifThisKernel(runId, loadTimeline(stores, runId))
   }
 })

@@ -68,7 +68,7 @@ export const start = Effect.fnUntraced(function* (
     (same = event.type === "Started" && canonicalJson(event.input) === canonicalJson(input))
   yield* replayTo(stores, record, 1, { machine, onEvent })
   if (!same) return yield* taken
-  // If the first try was stored but reported a failure, no worker has been notified of it.
+  // If the original request was stored but reported a failure, no worker has been notified of it.
   stores.bus.publish(record)
   return false
 }, retryIfEventsLost)

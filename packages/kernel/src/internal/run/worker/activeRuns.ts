@@ -1,4 +1,4 @@
-/** Runs one fiber for each run that this worker is driving, within its concurrency, and backs off the runs that fail. */
+/** Runs one fiber for each run that this worker is driving, within its concurrency, and backs off when a drive fails. */
 import { Bulkhead, Deadline, type InvalidOptions } from "@seawall/core"
 import * as Cause from "effect/Cause"
 import * as Clock from "effect/Clock"
@@ -20,15 +20,15 @@ import { drive, type DriveOptions, type DriveResult, type WorkerContext } from "
 
 /** A run that is blocked, such as on a sleep or a signal, is not active and takes no memory here. */
 export interface ActiveRuns {
-  /** Negative while calls of `driveNow` are queued. Zero once the worker is closing. */
+  /** Negative while drives from `driveNow` or a deferred recovery wait for a slot. Zero once the worker is closing. */
   readonly freeSlots: () => number
   readonly has: (runId: string) => boolean
   /** Whether the last drive of a run failed, and the run is waiting to be tried again. */
   readonly isBackingOff: (runId: string) => boolean
   /** Launches the runs whose backoff has ended, while slots are free. Returns when the next backoff ends. */
-  readonly retryFailed: (now: number) => number
-  /** Starts to drive a run in the background, unless it is active. `started` saves loading a new run. */
-  readonly launch: (runId: string, recoverOrphans: boolean, started?: RunState) => void
+  readonly launchAfterBackoff: (now: number) => number
+  /** Starts to drive a run in the background, unless it is active. `newRun` saves loading a run that was just started. */
+  readonly launch: (runId: string, recoverOrphans: boolean, newRun?: RunState) => void
   /** Drives a run until it waits or ends. Interrupting the caller does not stop the run. */
   readonly driveNow: (runId: string) => Effect.Effect<RunState, DriveError>
   /**
@@ -58,7 +58,7 @@ export const makeActiveRuns = Effect.fnUntraced(function* (
   const active = new Map<string, DriveFiber>()
   /** The deferred recoveries. They take no slot while they wait. */
   const recoveries = new Map<string, DriveFiber>()
-  const failed = new Map<string, FailedDrive>()
+  const backingOff = new Map<string, FailedDrive>()
   // In a cluster, an outcome must be committed before the run's next owner treats its attempt as an orphan.
   const maxStoreBackoff = ownership.clustered ? 2000 : 30_000
 
@@ -86,7 +86,7 @@ export const makeActiveRuns = Effect.fnUntraced(function* (
     if (monitor.isClosing() || Cause.hasInterruptsOnly(cause)) return handovers.start(runId, commits)
     if (!commits.hasOutcomes && !ownership.owns(runId)) return
     const delay = Math.min(2 * (earlier?.delay ?? 500), error?._tag === "RunStoreError" ? maxStoreBackoff : 3_600_000)
-    failed.set(runId, { commits, delay, retryAt: clock.currentTimeMillisUnsafe() + delay })
+    backingOff.set(runId, { commits, delay, retryAt: clock.currentTimeMillisUnsafe() + delay })
     if (error?._tag === "RunStoreError" && isOutage(error)) fork(bus.health.recordOutage(error))
     else if (earlier === undefined)
       fork(Effect.logError(`Run ${JSON.stringify(runId)} cannot go on for now. ${messageOf(Cause.squash(cause))}`))
@@ -104,18 +104,17 @@ export const makeActiveRuns = Effect.fnUntraced(function* (
     fiber.addObserver(() => recoveries.delete(runId))
   }
 
-  const launch = (runId: string, recoverOrphans: boolean, given?: Pick<DriveOptions, "started" | "recovery">) => {
+  const launch = (runId: string, recoverOrphans: boolean, given?: Pick<DriveOptions, "newRun" | "recovery">) => {
     const running = active.get(runId)
     if (running !== undefined) return running
-    const earlier = failed.get(runId)
-    failed.delete(runId)
-    earlier?.commits.retrying(recoverOrphans)
+    const earlier = backingOff.get(runId)
+    backingOff.delete(runId)
+    earlier?.commits.relaunched(recoverOrphans)
     const commits = earlier?.commits ?? new CommitState(recoverOrphans)
 
-    const started =
-      earlier === undefined && given?.started && driver.canReuse(given.started) ? given.started : undefined
+    const newRun = earlier === undefined && given?.newRun && driver.canReuse(given.newRun) ? given.newRun : undefined
     const claimed = ownership.withClaim(runId, (claim) =>
-      drive(worker, runId, { commits, claim, monitor, started, recovery: given?.recovery })
+      drive(worker, runId, { commits, claim, monitor, newRun, recovery: given?.recovery })
     )
     const work = Effect.catchTag(bulkhead.execute(claimed), "BulkheadFull", () => Effect.interrupt)
     // Yield first, so that the drive does not run on the stack of the commit that woke it, or before it is in `active`.
@@ -137,16 +136,16 @@ export const makeActiveRuns = Effect.fnUntraced(function* (
   return {
     freeSlots,
     has: (runId) => active.has(runId),
-    isBackingOff: (runId) => failed.has(runId),
-    retryFailed: (now) => {
+    isBackingOff: (runId) => backingOff.has(runId),
+    launchAfterBackoff: (now) => {
       let next = Infinity
-      for (const [runId, { retryAt }] of failed) {
+      for (const [runId, { retryAt }] of backingOff) {
         if (retryAt > now) next = Math.min(next, retryAt)
         else if (freeSlots() > 0) launch(runId, false)
       }
       return next
     },
-    launch: (runId, recoverOrphans, started) => void launch(runId, recoverOrphans, { started }),
+    launch: (runId, recoverOrphans, newRun) => void launch(runId, recoverOrphans, { newRun }),
     driveNow: Effect.fnUntraced(function* (runId) {
       // A drive in progress may have loaded the run before the caller's latest request, so a new drive follows it.
       const running = active.get(runId)
@@ -158,8 +157,8 @@ export const makeActiveRuns = Effect.fnUntraced(function* (
     drain: (millis) =>
       Effect.suspend(() => {
         monitor.close()
-        for (const [runId, { commits }] of failed) handovers.start(runId, commits)
-        failed.clear()
+        for (const [runId, { commits }] of backingOff) handovers.start(runId, commits)
+        backingOff.clear()
         if (millis === 0) return Effect.void
         const ended = Effect.andThen(Fiber.awaitAll([...active.values()]), handovers.awaitAll)
         return Effect.asVoid(Effect.timeoutOption(ended, millis))

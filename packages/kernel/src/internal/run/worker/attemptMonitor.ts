@@ -31,7 +31,7 @@ const wasTakenOver = (stores: Stores, run: RunState, record: EventStore.RunRecor
  * For an attempt whose claim is not held, as after a pause of the process. Returns only once the store shows that no other
  * worker has written to the run. Otherwise it waits until the monitor interrupts it.
  */
-export const awaitOwnership = Effect.fnUntraced(function* (stores: Stores, run: RunState): Effect.fn.Return<void> {
+export const awaitNoTakeover = Effect.fnUntraced(function* (stores: Stores, run: RunState): Effect.fn.Return<void> {
   const check = Effect.flatMap(findRecord(stores, run.id, run.kernel), (record) => wasTakenOver(stores, run, record))
   while (yield* Effect.orElseSucceed(check, () => true)) yield* Effect.sleep(CLUSTER_POLL_INTERVAL)
 })

@@ -121,8 +121,8 @@ export class CommitState {
     this.recover = false
   }
 
-  /** The run is tried again after a failure. With no outcome to protect, it continues from whatever the log now holds. */
-  retrying(recoverOrphans: boolean): void {
+  /** The run is driven again after a drive failed. With no outcome to protect, it continues from whatever the log now holds. */
+  relaunched(recoverOrphans: boolean): void {
     if (this.hasOutcomes) return
     this.workSeq = undefined
     this.attempts.clear()

@@ -18,7 +18,7 @@ export interface RunDriver {
   readonly canReuse: (run: RunState) => boolean
   /**
    * Stages the activation's outcomes on `run`, and then as many further events as its mode allows. If the commit is refused,
-   * the worker loads the run again and repeats the call, so this must have no other effect.
+   * the worker loads the run again and repeats the call, so anything else that this does must be safe to repeat.
    */
   readonly activate: (run: RunState, activation: Activation) => Effect.Effect<Batch>
   /**
@@ -41,7 +41,7 @@ export interface Activation {
    * worker is closing. `outcomesOnly`: stage the outcomes and stop, because another worker will continue the run.
    */
   readonly mode: "run" | "drain" | "outcomesOnly"
-  /** The record's `wakeAt`, if the run was just loaded. If that has passed, only an append stops the run from being due. */
+  /** The record's `wakeAt`, if the run was just loaded. The poller launches the run until an append moves this time. */
   readonly wakeAt?: number | undefined
   /**
    * For an action whose last attempt has no outcome, returns the event that recovers it: a new attempt, an unknown outcome,
@@ -52,7 +52,7 @@ export interface Activation {
 
 /** What the worker does once the staged events are committed. */
 export interface Batch {
-  /** Release the run, activate it again, or run the attempt that the batch has started. */
+  /** Stop driving the run, activate it again, or run the attempt that the batch has started. */
   readonly next: "stop" | "continue" | PendingAction
   /** Log lines about the staged events. */
   readonly logs: ReadonlyArray<Effect.Effect<void>>

@@ -43,14 +43,14 @@ export const soleOwnership = (): Ownership => ({
 })
 
 /** One kernel's connection to its cluster. While it is open, each run's owner is notified of this process's commits. */
-export interface ClusterClient {
+export interface ClusterConnection {
   /** Returns undefined in a process that is only a client. */
   readonly ownership: Effect.Effect<Ownership | undefined, InvalidOptions, Scope.Scope>
   /** Asks a run's owner to advance it until it waits or ends. This may return early, as when the owner changes. */
   readonly drive: (runId: string) => Effect.Effect<void, DriveError>
 }
 
-export type ConnectToCluster = (kernel: string, stores: Stores) => Effect.Effect<ClusterClient, never, Scope.Scope>
+export type ConnectToCluster = (kernel: string, stores: Stores) => Effect.Effect<ClusterConnection, never, Scope.Scope>
 
 /** Set by the layers of `Cluster`. */
 export const CurrentCluster: Context.Reference<ConnectToCluster | undefined> = Context.Reference<

@@ -118,7 +118,7 @@ export const startPoller = Effect.fnUntraced(function* (
         if (run.wakeAt > now) {
           if (owned) return run.wakeAt
         } else if (!owned || (ownership.clustered && active.isBackingOff(run.id))) {
-          // A run that is backing off stays at the start of the list, and `retryFailed` launches it.
+          // A run that is backing off stays at the start of the list, and `launchAfterBackoff` launches it.
           if (skipping) cursor.skip(run)
         } else {
           skipping = false
@@ -136,7 +136,7 @@ export const startPoller = Effect.fnUntraced(function* (
   const poll = Effect.gen(function* () {
     const now = clock.currentTimeMillisUnsafe()
     launchOrphans()
-    const next = Math.min(active.retryFailed(now), yield* launchDue(now))
+    const next = Math.min(active.launchAfterBackoff(now), yield* launchDue(now))
     cursor.endPoll(clock.currentTimeMillisUnsafe())
     return next
   }).pipe(retryForever)

@@ -1,4 +1,4 @@
-/** Drives one run: load it, let the driver stage a batch of events, commit them, run the attempt they start, and repeat. */
+/** A drive of one run: load it, let the driver stage a batch of events, commit them, run the attempt they start, and repeat. */
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import { AppendRefused } from "../../../RunErrors.ts"
@@ -8,7 +8,7 @@ import { confirm } from "../log/confirm.ts"
 import { attemptsInFlight, type ControlState, type EventOf, type PendingAction } from "../log/controlState.ts"
 import { findRecord } from "../log/replay.ts"
 import type { RunState } from "../log/runState.ts"
-import { type AttemptMonitor, awaitOwnership } from "./attemptMonitor.ts"
+import { type AttemptMonitor, awaitNoTakeover } from "./attemptMonitor.ts"
 import type { CommitState } from "./commitState.ts"
 import type { Activation, Batch } from "./driver.ts"
 import type { Claim, DriveError, Ownership } from "./ownership.ts"
@@ -25,7 +25,7 @@ export interface DriveOptions {
   readonly claim: Claim
   readonly monitor: AttemptMonitor
   /** The run as `start` committed it. If the log has grown since, the first commit is refused and the run is loaded. */
-  readonly started?: RunState | undefined
+  readonly newRun?: RunState | undefined
   /** Set if this drive is a recovery that an earlier drive deferred. */
   readonly recovery?: { readonly workSeq: number; readonly onCommit: (control: ControlState) => void } | undefined
 }
@@ -41,7 +41,7 @@ const reload = Effect.fnUntraced(function* ({ stores, driver }: WorkerContext, r
   const record = yield* findRecord(stores, runId, driver.kernel)
   const run = yield* driver.load(record)
   const { workSeq } = run.control
-  // In these cases the read changes `commits` irreversibly, so a failover must not be able to undo it.
+  // The checks below may drop outcomes because of this read, so a failover must not be able to undo what was read.
   if (commits.unconfirmedCommits.length > 0 || commits.isBehind(workSeq)) yield* confirm(stores, record)
   for (const commit of commits.unconfirmedCommits) {
     if (commit.workSeq !== workSeq || commit.head.seq > record.seq) continue
@@ -121,7 +121,7 @@ const runAttempt = ({ stores, driver }: WorkerContext, run: RunState, action: Pe
     return Effect.void
   })
   const beforeStart = Effect.suspend(() =>
-    claim() === "held" ? start : Effect.andThen(awaitOwnership(stores, run), start)
+    claim() === "held" ? start : Effect.andThen(awaitNoTakeover(stores, run), start)
   )
   return monitor.watch(run, () => started, driver.attempt(run, action, beforeStart))
 }
@@ -136,7 +136,7 @@ export const drive = Effect.fnUntraced(function* (
   options: DriveOptions
 ): Effect.fn.Return<DriveResult, DriveError> {
   const { commits, claim, monitor, recovery } = options
-  let cached = options.started
+  let cached = options.newRun
 
   const commitBatch = Effect.gen(function* (): Effect.gen.Return<DriveResult & { batch?: Batch }, DriveError> {
     while (true) {
@@ -155,7 +155,7 @@ export const drive = Effect.fnUntraced(function* (
 
       const mode = leaving ? "outcomesOnly" : monitor.isClosing() ? "drain" : "run"
       const batch = yield* activate(worker, run, commits, { now, mode, wakeAt })
-      // A caller may be given this status, and no append will prove that it is durable.
+      // `runUntilBlocked` may return the status that was just read, and no append will prove that it is durable.
       if (reloading && !run.hasStaged) yield* confirm(worker.stores, run.record())
       if (yield* commit(worker, run, commits, batch)) return { run: (cached = run), batch }
     }

@@ -24,7 +24,7 @@ export const workerOptions: Schema.Codec<WorkerOptions> = SettingsSchema.struct<
   )
 })
 
-export type RunWorker = Pick<ActiveRuns, "driveNow"> & Pick<Ownership, "owns">
+type RunWorker = Pick<ActiveRuns, "driveNow"> & Pick<Ownership, "owns">
 
 /** Drives the runs that `ownership` assigns to this process, until the scope closes. */
 export const startWorker = Effect.fnUntraced(function* (

@@ -21,8 +21,7 @@ import * as Schema from "effect/Schema"
 import { EventStore, type ListQuery, type RunPage } from "./EventStore.ts"
 import { maskSecrets } from "./internal/run/definition/secrets.ts"
 import { commitBusOf, currentStores, type Stores } from "./internal/run/log/commitBus.ts"
-import { readConfirmed } from "./internal/run/log/confirm.ts"
-import { load, loadTimeline } from "./internal/run/log/replay.ts"
+import { load, loadConfirmed, loadTimeline } from "./internal/run/log/replay.ts"
 import { statusOf } from "./internal/run/log/status.ts"
 import * as Requests from "./internal/run/service/requests.ts"
 import type { ActionFailure } from "./Kernel.ts"
@@ -176,11 +175,7 @@ export const health: Effect.Effect<Health.State, never, EventStore> = EventStore
 
 /** A run's status, with its result in stored form and any secret masked. */
 export const status = (runId: string): OnStores<Status, LoadError> =>
-  onStores((stores) =>
-    Effect.map(readConfirmed(stores, load(stores, runId, { fromSnapshot: true })), (run) =>
-      maskSecrets(statusOf(run.control))
-    )
-  )
+  onStores((stores) => Effect.map(loadConfirmed(stores, runId), (run) => maskSecrets(statusOf(run.control))))
 
 /** A run's whole history, with any secret masked unless `reveal` is set. */
 export const timeline = (runId: string, options?: TimelineOptions): OnStores<Timeline, LoadError> =>
@@ -222,12 +217,13 @@ export const prune: (options: PruneOptions) => OnStores<number, InvalidOptions |
     const { events, snapshots } = yield* currentStores
     const { kernel, olderThan } = yield* SettingsSchema.validate(pruneOptions, options, "Runs.prune")
     const before = Math.max(0, Math.floor((yield* Clock.currentTimeMillis) - SettingsSchema.toMillis(olderThan)))
-    for (let total = 0; ; yield* Effect.yieldNow) {
-      const ids = yield* Effect.uninterruptible(
-        Effect.tap(events.prune({ kernel, before }, PRUNE_BATCH), snapshots.delete)
-      )
+    const pruneBatch = () => Effect.tap(events.prune({ kernel, before }, PRUNE_BATCH), snapshots.delete)
+    let total = 0
+    while (true) {
+      const ids = yield* Effect.uninterruptible(pruneBatch())
       total += ids.length
       if (ids.length < PRUNE_BATCH) return total
+      yield* Effect.yieldNow
     }
   }
 )

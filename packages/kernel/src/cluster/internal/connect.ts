@@ -22,13 +22,6 @@ const RUN_ERRORS = new Set<unknown>(["AppendRefused", "ReplayFailed", "RunNotFou
 const isDriveError = (error: unknown): error is DriveError =>
   Predicate.hasProperty(error, "_tag") && RUN_ERRORS.has(error._tag)
 
-const invalidKernel = (kernel: string, problem: string) =>
-  new InvalidOptions({
-    policy: "Cluster",
-    problems: [{ option: "kernels", message: problem }],
-    message: `The kernel ${JSON.stringify(kernel)} ${problem}`
-  })
-
 /** How long a runner may lack one of its kernels, while starting or closing, before that is logged. */
 const GRACE = "30 seconds"
 
@@ -70,22 +63,18 @@ export const makeConnect = Effect.fnUntraced(function* ({
   return Effect.fnUntraced(function* (kernel, stores) {
     const sharded = yield* makeShardedKernel(sharding, groupOf(kernel), kernel, stores)
     yield* notifyOwners(sharded)
+    const invalid = (problem: string) => {
+      const message = `The kernel ${JSON.stringify(kernel)} ${problem}`
+      return new InvalidOptions({ policy: "Cluster", problems: [{ option: "kernels", message: problem }], message })
+    }
     return {
       ownership: Effect.gen(function* () {
         if (kernels === "none") return undefined
-        if (kernels !== "unknown" && !kernels.includes(kernel)) {
-          return yield* invalidKernel(
-            kernel,
-            "has handlers here, but is not among the runner's kernels. Add it to them"
-          )
-        }
+        if (kernels !== "unknown" && !kernels.includes(kernel))
+          return yield* invalid("has handlers here, but is not among the runner's kernels. Add it to them")
         // Sharding silently ignores a second registration of an entity type.
-        if (served.has(kernel)) {
-          return yield* invalidKernel(
-            kernel,
-            "has had handlers on this runner already. Build its layer once for each runner"
-          )
-        }
+        if (served.has(kernel))
+          return yield* invalid("has had handlers on this runner already. Build its layer once for each runner")
         served.add(kernel)
         open.add(kernel)
         yield* Effect.addFinalizer(() => {

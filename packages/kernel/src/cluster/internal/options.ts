@@ -5,16 +5,11 @@ import { isIPv6 } from "node:net"
 import { isKernel } from "../../Kernel.ts"
 import type { ClientOptions, Options, ShardingOptions } from "../Cluster.ts"
 
-export interface Address {
-  readonly host: string
-  readonly port: number
-}
-
 /** Sharding writes an address into its SQL unescaped, so a host may have only these characters. */
 const ADDRESS = /^(?:\[([\da-f:.]+)\]|([\w.-]{1,240})):(\d{1,5})$/i
 
 /** Parses `host:port` or `[ipv6]:port`. There is no default host, because a runner's port has no authentication. */
-export const parseAddress = (text: string): Address | undefined => {
+export const parseAddress = (text: string): { readonly host: string; readonly port: number } | undefined => {
   const [, ipv6, name, port] = ADDRESS.exec(text) ?? []
   const host = ipv6 !== undefined && isIPv6(ipv6) ? ipv6 : name
   return host === undefined || Number(port) > 65_535 ? undefined : { host, port: Number(port) }

@@ -24,7 +24,7 @@ import { invalid, ownClient } from "../../postgres/internal/client.ts"
 import type { ClientOptions, Options } from "../Cluster.ts"
 import { makeConnect, type ProcessRole } from "./connect.ts"
 import { ClusterStartFailed } from "../ClusterErrors.ts"
-import { type Address, clientFields, leaseRule, parseAddress, runnerFields, runnerRules } from "./options.ts"
+import { clientFields, leaseRule, parseAddress, runnerFields, runnerRules } from "./options.ts"
 import { openStorage } from "./storage.ts"
 
 type Config = ShardingConfig.ShardingConfig["Service"]
@@ -90,14 +90,11 @@ export const startClient: (options: ClientOptions) => Started = Effect.fnUntrace
   const [client, options] = yield* openDatabase(given, clientFields, [leaseRule])
   const config = configOf(options)
   const storage = yield* openStorage(client, options.schema, config)
-  return yield* buildSharding(
-    Layer.provide(RunnerServer.layerClientOnly, shardingDependencies(config, storage)),
-    config,
-    "none"
-  )
+  const sharding = Layer.provide(RunnerServer.layerClientOnly, shardingDependencies(config, storage))
+  return yield* buildSharding(sharding, config, "none")
 })
 
-const addressOf = (checked: string): Address => Option.getOrThrow(Option.fromUndefinedOr(parseAddress(checked)))
+const addressOf = (checked: string) => Option.getOrThrow(Option.fromUndefinedOr(parseAddress(checked)))
 
 export const startRunner: (options: Options) => Started = Effect.fnUntraced(function* (given) {
   const [client, options] = yield* openDatabase(given, runnerFields, runnerRules)

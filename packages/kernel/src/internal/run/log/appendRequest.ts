@@ -7,8 +7,7 @@ import type { LogEvent } from "../../../Runs.ts"
 import { messageOf } from "../../messageOf.ts"
 import type { Machine } from "../definition/machine.ts"
 import type { Stores } from "./commitBus.ts"
-import { confirm, retryIfEventsLost } from "./confirm.ts"
-import { load, type LoadError } from "./replay.ts"
+import { confirm, load, type LoadError, retryIfEventsLost } from "./replay.ts"
 import { EventTooLarge, type RunState } from "./runState.ts"
 
 export type RequestError = RunRefused | LoadError

@@ -1,8 +1,8 @@
-/** Loads a run from its log, checking the hash chain and, on request, the kernel's decisions. */
+/** Loads a run from its log. It checks the hash chain and, on request, the kernel's decisions and that the log is durable. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type { RunRecord, StoredEvent } from "../../../EventStore.ts"
-import { ReplayFailed, RunNotFound, RunRefused, type RunStoreError } from "../../../RunErrors.ts"
+import { ReplayFailed, RunNotFound, RunRefused, RunStoreError } from "../../../RunErrors.ts"
 import type { LogEvent, Timeline, TimelineOptions } from "../../../Runs.ts"
 import { messageOf } from "../../messageOf.ts"
 import { DeterminismViolation, withDeterminismGuard } from "../definition/determinismGuard.ts"
@@ -158,6 +158,34 @@ export const loadAt = (
   const message = `Run ${JSON.stringify(record.id)} has no event ${seq}. Its events are 1 to ${record.seq}.`
   return Effect.fail(new RunRefused({ runId: record.id, reason: "invalid", message }))
 }
+
+class LostEventsError extends RunStoreError {}
+
+/** The error for a run that no longer has events that were just read. */
+export const lostEventsError = (runId: string): RunStoreError =>
+  new LostEventsError({
+    reason: "unavailable",
+    message: `Run ${JSON.stringify(runId)} was pruned, or set back by a failover, while it was being read. Try again.`
+  })
+
+/** Runs `work` once more if a failover has undone what it read. */
+export const retryIfEventsLost = <A, E>(work: Effect.Effect<A, E>): Effect.Effect<A, E> =>
+  Effect.catch(work, (error) => (error instanceof LostEventsError ? work : Effect.fail(error)))
+
+/**
+ * Waits until a run's log, as it was read, is durable. A replicated store can show an append that a failover then undoes, so
+ * a run that was only read is confirmed before it is reported or acted on. A successful append to the run proves the same.
+ */
+export const confirm = ({ events }: Stores, record: RunRecord): Effect.Effect<void, RunStoreError> =>
+  events.confirm === undefined
+    ? Effect.void
+    : Effect.flatMap(events.confirm(record), (kept) => (kept ? Effect.void : lostEventsError(record.id)))
+
+/** Loads a run's control state for a report of its status. */
+export const loadConfirmed = (stores: Stores, runId: string, machine?: Machine): Effect.Effect<RunState, LoadError> =>
+  retryIfEventsLost(
+    Effect.tap(load(stores, runId, { machine, fromSnapshot: true }), (run) => confirm(stores, run.record()))
+  )
 
 export const loadTimeline = Effect.fnUntraced(function* (
   stores: Stores,

@@ -19,11 +19,6 @@ interface ControlBlock {
   readonly control: Omit<ControlState, "pending"> & { readonly pending?: PendingOperation | undefined }
 }
 
-const toControlBlock = ({ head, control }: RunState): ControlBlock => ({
-  head,
-  control: { ...control, pending: soleOperation(control) }
-})
-
 const fromControlBlock = ({ control: { pending, ...control } }: ControlBlock): ControlState => {
   // Release 0.1 stored no id. Any id will do for such an operation, since no event refers to it by id.
   const id = pending?.id ?? 0
@@ -41,6 +36,7 @@ export const snapshotIfDue = (stores: Stores, run: RunState, machine: Machine): 
   if (head.seq - run.snapshotSeq < machine.snapshotEvery || run.tainted || control.version !== machine.version)
     return Effect.void
   run.snapshotSeq = head.seq
+  const block: ControlBlock = { head, control: { ...control, pending: soleOperation(control) } }
   return Effect.suspend(() =>
     Checkpoint.make({
       kernelId: run.id,
@@ -48,7 +44,7 @@ export const snapshotIfDue = (stores: Stores, run: RunState, machine: Machine): 
       currentStep: head.seq,
       custom: { run_snapshot: FORMAT }
     }).pipe(
-      Checkpoint.addControlBlock(Buffer.from(JSON.stringify(toControlBlock(run)))),
+      Checkpoint.addControlBlock(Buffer.from(JSON.stringify(block))),
       Checkpoint.addMemory("run_state", Buffer.from(machine.stateText(state))),
       (checkpoint) => Checkpoint.encode(checkpoint)
     )

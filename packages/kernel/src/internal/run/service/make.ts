@@ -3,6 +3,7 @@ import { InvalidOptions } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/settings"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
+import * as Latch from "effect/Latch"
 import type * as Scope from "effect/Scope"
 import { Authorizer } from "../../../Authorizer.ts"
 import { EffectSink } from "../../../EffectSink.ts"
@@ -18,8 +19,7 @@ import { type AnyDefinition, Machine } from "../definition/machine.ts"
 import { definitionSchema } from "../definition/schema.ts"
 import { runRefused } from "../log/appendRequest.ts"
 import { currentStores } from "../log/commitBus.ts"
-import { readConfirmed } from "../log/confirm.ts"
-import { findRecord, load, loadAt, loadTimeline } from "../log/replay.ts"
+import { findRecord, load, loadAt, loadConfirmed, loadTimeline } from "../log/replay.ts"
 import type { RunState } from "../log/runState.ts"
 import { statusOf } from "../log/status.ts"
 import type { AnyHandlers } from "../reducer/actionAttempt.ts"
@@ -27,7 +27,6 @@ import type { KernelContext } from "../reducer/context.ts"
 import { makeReducerDriver } from "../reducer/driver.ts"
 import { type ClusterConnection, CurrentCluster, soleOwnership } from "../worker/ownership.ts"
 import { startWorker, workerOptions } from "../worker/start.ts"
-import { awaitRecord } from "./awaitRecord.ts"
 import * as Requests from "./requests.ts"
 
 export type AnyOperations = Operations<unknown, unknown, Readonly<Record<string, AnySchema>>, unknown, unknown>
@@ -52,8 +51,55 @@ const startKernelWorker = Effect.fnUntraced(function* (
   }
   const ownership = cluster === undefined ? soleOwnership() : yield* cluster.ownership
   if (ownership === undefined) return undefined
-  return yield* startWorker(context.stores, yield* makeReducerDriver(context, handlers), ownership, options)
+  const { driveNow } = yield* startWorker(
+    context.stores,
+    yield* makeReducerDriver(context, handlers),
+    ownership,
+    options
+  )
+  return { driveNow, owns: ownership.owns }
 })
+
+/** The first poll interval for a run that another process drives. It doubles up to the store's own interval. */
+const FIRST_WAIT = 10
+
+/**
+ * Waits until a run's record passes `test`, whichever process drives the run. Commits in this process are seen at once.
+ * While `isElsewhere`, the store is polled quickly at first, and again after each of this process's requests to the run.
+ * Returns the run if this process has just finished it, which saves loading it.
+ */
+const awaitRecord = (
+  { stores, machine }: KernelContext,
+  runId: string,
+  test: (record: RunRecord) => boolean,
+  isElsewhere = () => false
+) =>
+  Effect.suspend(() => {
+    const { pollMillis } = stores.events
+    const changed = Latch.makeUnsafe()
+    let wait = FIRST_WAIT
+    let finished: RunState | undefined
+
+    const onCommit = (record: RunRecord, run: RunState | undefined) => {
+      if (record.finished && record.kernel === machine.name && test(record)) finished = run
+      wait = FIRST_WAIT
+      if (test(record) || isElsewhere()) changed.openUnsafe()
+    }
+    const watch = Effect.fnUntraced(function* () {
+      while (finished === undefined && !test(yield* findRecord(stores, runId, machine.name))) {
+        const millis = isElsewhere() ? Math.min(wait, pollMillis) : pollMillis
+        wait *= 2
+        yield* pollMillis === Infinity ? changed.await : Effect.timeoutOption(changed.await, millis)
+        changed.closeUnsafe()
+      }
+      return finished
+    })
+    return Effect.acquireUseRelease(
+      Effect.sync(() => stores.bus.listen("run", runId, onCommit)),
+      watch,
+      (stopListening) => Effect.sync(stopListening)
+    )
+  })
 
 /** The delay before a run's owner is asked again to drive it. */
 const DRIVE_RETRY_DELAY = 250
@@ -87,8 +133,7 @@ export const makeKernel = Effect.fnUntraced(function* (
   const replayed = (run: RunState) =>
     Effect.map(typedStatus(run), (status) => ({ seq: run.head.seq, state: run.state, status }))
   const guardedReplay = { machine, withState: true, guard: true }
-  const status = (runId: string) =>
-    Effect.flatMap(readConfirmed(stores, load(stores, runId, { machine, fromSnapshot: true })), typedStatus)
+  const status = (runId: string) => Effect.flatMap(loadConfirmed(stores, runId, machine), typedStatus)
 
   const ifLive = <A, E>(runId: string, request: Effect.Effect<A, E>) =>
     live ? request : Effect.fail(runRefused(runId, "readOnly", `nothing is appended in ${mode} mode`))
@@ -99,9 +144,8 @@ export const makeKernel = Effect.fnUntraced(function* (
   /** Waits while a run has one of `statuses`. Returns at once if this code cannot read the run's version. */
   const waitWhile = (runId: string, statuses: ReadonlyArray<RunStatusName>) =>
     awaitRecord(
-      stores,
+      context,
       runId,
-      name,
       (record) => !statuses.includes(record.status) || machine.cannotRead(record.version) !== undefined,
       () => worker?.owns(runId) !== true
     )
@@ -117,10 +161,7 @@ export const makeKernel = Effect.fnUntraced(function* (
         if (current._tag !== "Running") return current
       }
       const ask = asked ? Effect.delay(drive(runId), DRIVE_RETRY_DELAY) : drive(runId)
-      yield* Effect.raceFirst(
-        ask,
-        awaitRecord(stores, runId, name, isWaitingOrEnded, () => false)
-      )
+      yield* Effect.raceFirst(ask, awaitRecord(context, runId, isWaitingOrEnded))
     }
   })
 

@@ -10,9 +10,8 @@ import { type Machine, wholeMillis } from "../definition/machine.ts"
 import { maskSecrets } from "../definition/secrets.ts"
 import { appendRequest, refuseOnThrow, type RequestError, runRefused } from "../log/appendRequest.ts"
 import type { Stores } from "../log/commitBus.ts"
-import { confirm, lostEventsError, retryIfEventsLost } from "../log/confirm.ts"
 import { isFinished, soleOperation } from "../log/controlState.ts"
-import { findRecord, loadAt, replayTo } from "../log/replay.ts"
+import { confirm, findRecord, loadAt, lostEventsError, replayTo, retryIfEventsLost } from "../log/replay.ts"
 import { canonicalJson, RunState } from "../log/runState.ts"
 import { statusName } from "../log/status.ts"
 import { type KernelContext, reportToSink, withSinkLock } from "../reducer/context.ts"
@@ -75,11 +74,8 @@ export const start = Effect.fnUntraced(function* (
 
 const wrongState = (run: RunState, rule: string): RunRefused => {
   const status = statusName(run.control)
-  return runRefused(
-    run.id,
-    "state",
-    `${rule}, and this one is ${status === "failed" && isFinished(run.control) ? "failed for good" : status}`
-  )
+  const shown = status === "failed" && isFinished(run.control) ? "failed for good" : status
+  return runRefused(run.id, "state", `${rule}, and this one is ${shown}`)
 }
 
 const MAX_BUFFERED_SIGNALS = 1000
@@ -96,11 +92,8 @@ export const signal = (
     if (key !== undefined && run.control.signalKeys.includes(key)) return undefined
     if (isFinished(run.control)) throw wrongState(run, "a finished run takes no signal")
     if (run.control.inbox.length >= MAX_BUFFERED_SIGNALS) {
-      throw runRefused(
-        runId,
-        "inboxFull",
-        `${MAX_BUFFERED_SIGNALS} signals are waiting already. Send this one when it has taken some`
-      )
+      const why = `${MAX_BUFFERED_SIGNALS} signals are waiting already. Send this one when it has taken some`
+      throw runRefused(runId, "inboxFull", why)
     }
     return { type: "SignalReceived", signal: name, payload, ...(key === undefined ? {} : { key }) }
   })

@@ -7,8 +7,7 @@ import * as Latch from "effect/Latch"
 import type * as Scope from "effect/Scope"
 import type * as EventStore from "../../../EventStore.ts"
 import type { Stores } from "../log/commitBus.ts"
-import { confirm } from "../log/confirm.ts"
-import { findRecord, type LoadError, replayTo } from "../log/replay.ts"
+import { confirm, findRecord, type LoadError, replayTo } from "../log/replay.ts"
 import type { RunState } from "../log/runState.ts"
 
 /** In a cluster, the longest time between checks for a takeover. */

@@ -38,14 +38,10 @@ export const recoveryEvent = (
     return { type: "Failed", cause: "crashes", message, recoverable: true }
   }
   const counted = crashes === 0 ? {} : { crashes }
-  return unstarted === true || !driver.isAtMostOnce(action)
-    ? { type: "AttemptStarted", action, attempt: attempt + 1, ...counted }
-    : {
-        type: "ActionFailed",
-        action,
-        failure: { _tag: "OutcomeUnknown", message: "Its attempt was cut off." },
-        ...counted
-      }
+  if (unstarted === true || !driver.isAtMostOnce(action))
+    return { type: "AttemptStarted", action, attempt: attempt + 1, ...counted }
+  const failure = { _tag: "OutcomeUnknown", message: "Its attempt was cut off." } as const
+  return { type: "ActionFailed", action, failure, ...counted }
 }
 
 /** A recovery that has to wait. */

@@ -24,15 +24,13 @@ export const workerOptions: Schema.Codec<WorkerOptions> = SettingsSchema.struct<
   )
 })
 
-type RunWorker = Pick<ActiveRuns, "driveNow"> & Pick<Ownership, "owns">
-
 /** Drives the runs that `ownership` assigns to this process, until the scope closes. */
 export const startWorker = Effect.fnUntraced(function* (
   stores: Stores,
   driver: RunDriver,
   ownership: Ownership,
   { concurrency = 100, worker: polls = true, drainTimeout = 0, maxCrashes = 10 }: WorkerOptions
-): Effect.fn.Return<RunWorker, InvalidOptions, Scope.Scope> {
+): Effect.fn.Return<ActiveRuns, InvalidOptions, Scope.Scope> {
   const drainMillis = SettingsSchema.toMillis(drainTimeout)
   yield* Effect.acquireRelease(
     Effect.sync(() => stores.bus.health.workers++),
@@ -46,5 +44,5 @@ export const startWorker = Effect.fnUntraced(function* (
   // These two are finalized first, so that attempts in flight get time to end before their fibers are interrupted.
   yield* ownership.serve(active.driveNow)
   yield* Effect.addFinalizer(() => active.drain(drainMillis))
-  return { driveNow: active.driveNow, owns: ownership.owns }
+  return active
 })

@@ -170,29 +170,33 @@ const applyRequest = (control: ControlState, event: LogEvent, seq: number, time:
   }
 }
 
+const endOperation = (control: ControlState): void => {
+  const operation = soleOperation(control)
+  if (operation !== undefined) control.pending.delete(operation.id)
+}
+
+const beginOperation = (control: ControlState, operation: PendingOperation, waitMillis?: number): void => {
+  // An earlier operation is still pending only if a migration rewrote the event that ended it.
+  endOperation(control)
+  control.pending.set(operation.id, operation)
+  // A wait of zero is no wait, so a loop of them counts as idle.
+  control.idle = waitMillis === 0 ? control.idle + 1 : 0
+}
+
 /** Updates `control` for one more event. Throws on a type that this release does not know. */
 export const applyEvent = (control: ControlState, event: LogEvent, seq: number, time: number): void => {
-  const operation = soleOperation(control)
-  const action = operation?.kind === "action" ? operation : undefined
-  const endOperation = () => void (operation && control.pending.delete(operation.id))
-  const beginOperation = (next: PendingOperation, waitMillis?: number) => {
-    // An earlier operation is still pending only if a migration rewrote the event that ended it.
-    endOperation()
-    control.pending.set(next.id, next)
-    // A wait of zero is no wait, so a loop of them counts as idle.
-    control.idle = waitMillis === 0 ? control.idle + 1 : 0
-  }
-
   if ("cost" in event) control.cost += event.cost ?? 0
   if (isFinished(control)) {
     // An attempt can end after its run was cancelled. That settles the action, and changes nothing else.
     const permanent = event.type === "ActionFailed" && event.failure._tag === "Permanent"
-    if (event.type === "ActionSucceeded" || permanent) endOperation()
+    if (event.type === "ActionSucceeded" || permanent) endOperation(control)
     return
   }
   if (applyRequest(control, event, seq, time)) return
   control.workSeq = seq
   applyCounts(control, event)
+  const operation = soleOperation(control)
+  const action = operation?.kind === "action" ? operation : undefined
 
   switch (event.type) {
     case "Started":
@@ -208,7 +212,7 @@ export const applyEvent = (control: ControlState, event: LogEvent, seq: number, 
       const { action, input, key } = event
       control.calls++
       const counts = { attempt: 1, transient: 0, rateLimited: 0, delay: 0 }
-      return beginOperation({ kind: "action", id: seq, action, input, key, ...counts })
+      return beginOperation(control, { kind: "action", id: seq, action, input, key, ...counts })
     }
     case "AttemptStarted":
       if (action === undefined) return
@@ -227,25 +231,25 @@ export const applyEvent = (control: ControlState, event: LogEvent, seq: number, 
       action.delay = event.until - time
       return
     case "SleepStarted":
-      return beginOperation({ kind: "sleep", id: seq, until: time + event.millis }, event.millis)
+      return beginOperation(control, { kind: "sleep", id: seq, until: time + event.millis }, event.millis)
     case "WaitStarted": {
       const { signals, millis } = event
       const until = millis === undefined ? undefined : time + millis
-      return beginOperation({ kind: "signal", id: seq, signals, until }, millis)
+      return beginOperation(control, { kind: "signal", id: seq, signals, until }, millis)
     }
     case "Interrupted":
-      return beginOperation({ kind: "interrupt", id: seq, reason: event.reason })
+      return beginOperation(control, { kind: "interrupt", id: seq, reason: event.reason })
     case "SignalTaken":
       control.inbox = control.inbox.filter((signal) => signal.seq !== event.received)
       control.idle = 0
-      return endOperation()
+      return endOperation(control)
     case "ActionSucceeded":
     case "ActionFailed":
     case "SleepEnded":
     case "WaitTimedOut":
     case "Resumed":
       control.undelivered = undefined
-      return endOperation()
+      return endOperation(control)
     case "Completed":
       control.end = { kind: "completed", result: event.result }
       return

@@ -67,8 +67,10 @@ export const makeDispatch = Effect.fnUntraced(function* (
   traced: boolean
 ): Effect.fn.Return<Dispatch, never, Scope.Scope> {
   const fork = Effect.runForkWith(yield* Effect.context<never>())
-  const fibers = new Set<Fiber.Fiber<void>>()
-  yield* Effect.addFinalizer(() => Fiber.interruptAll([...fibers]))
+  // Not a Set: under this churn its discarded tables keep ended requests alive until a full garbage collection.
+  const fibers: Array<Fiber.Fiber<void> | undefined> = []
+  const freeIndexes: Array<number> = []
+  yield* Effect.addFinalizer(() => Fiber.interruptAll(fibers.filter((fiber) => fiber !== undefined)))
   const serveHandler = yield* makeServeHandler(traced)
 
   /** Serves a request in a fiber of its own, which is interrupted if the request is aborted or the scope closes. */
@@ -76,10 +78,12 @@ export const makeDispatch = Effect.fnUntraced(function* (
     if (downstream.disconnected) return
     const serving = priority === undefined ? Effect.suspend(serve) : Priority.at(Effect.suspend(serve), priority)
     const fiber = fork(span === undefined ? serving : Effect.withParentSpan(serving, span))
-    fibers.add(fiber)
+    const index = freeIndexes.pop() ?? fibers.length
+    fibers[index] = fiber
     downstream.onAbort(() => fiber.interruptUnsafe())
     fiber.addObserver((exit) => {
-      fibers.delete(fiber)
+      fibers[index] = undefined
+      freeIndexes.push(index)
       if (Exit.isSuccess(exit)) return
       if (Cause.hasDies(exit.cause)) fork(Effect.logError("The gateway could not handle a request", exit.cause))
       if (!downstream.disconnected) sendError(downstream, internalError)

@@ -1,3 +1,4 @@
+/** Matches requests to routes by host, path and method. */
 import { decodeSegment, hostNameOf } from "./requestTarget.ts"
 
 /** What a route covers. */

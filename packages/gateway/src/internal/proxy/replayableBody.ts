@@ -1,3 +1,4 @@
+/** Keeps a request's body while it is sent, so that a retry or a hedge can send it again. */
 import type { Downstream } from "../http/downstream.ts"
 
 /** Reads a request's body for one attempt. */

@@ -1,9 +1,11 @@
 /** Why a target's attempts have failed, for its status, the metrics, the events and the log. */
 import * as Effect from "effect/Effect"
-import type { TargetFailure } from "../../Gateway.ts"
+import type { TargetStatus } from "../../Gateway.ts"
 import { explainHandshake } from "../config/tlsFiles.ts"
 import type { UpstreamFailed } from "../proxy/upstreamFailed.ts"
 import { logShortage } from "../system/exhaustion.ts"
+
+type TargetFailure = NonNullable<TargetStatus["lastFailure"]>
 
 /** A target's connection failed, or what it sent was unusable. A client may never notice, if another target serves. */
 export interface TargetFailed extends TargetFailure {

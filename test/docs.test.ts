@@ -92,3 +92,11 @@ it("these tests read every page in the repository, except the generated API repo
   const exclude = (path) => path === "api" || basename(path) === "node_modules"
   expect(pages.toSorted()).toEqual(globSync("**/*.{md,mdx,markdown}", { cwd: root, exclude }).toSorted())
 })
+
+it("every source file and folder that CONTRIBUTING.md names exists", () => {
+  const folders = [".", ...globSync("packages/*/{.,src,src/internal,test}", { cwd: root })]
+  const paths = Array.from(read("CONTRIBUTING.md").matchAll(/`([\w./-]+(?:\.ts|\/))`/g), ([, path]) => path)
+  const missing = paths.filter((path) => !folders.some((folder) => existsSync(join(root, folder, path))))
+  expect(paths.length).toBeGreaterThan(40)
+  expect(missing).toEqual([])
+})

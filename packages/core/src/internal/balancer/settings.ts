@@ -3,13 +3,14 @@ import * as Schema from "effect/Schema"
 import type { Options, Settings as BalancerSettings, Target } from "../../Balancer.ts"
 import { pollSettings } from "../health/settings.ts"
 import * as Field from "../options/fields.ts"
+import type { FieldsOf, Rule } from "../options/fields.ts"
 import { millisOr } from "../time/duration.ts"
 
 type EjectionSettings = NonNullable<BalancerSettings["ejection"]>
 
 const DEFAULT_DURATION = 30_000
 
-const ejectionFields: Field.FieldsOf<EjectionSettings> = {
+const ejectionFields: FieldsOf<EjectionSettings> = {
   failureThreshold: Schema.optional(Field.count(1)),
   latencyFactor: Schema.optional(Field.atLeast(1)),
   minLatency: Schema.optional(Field.duration),
@@ -52,27 +53,27 @@ export const resolveEjection = (settings: EjectionSettings): EjectionConfig => {
 }
 
 /** The keys of `Balancer.Settings`. */
-export const balancerFields: Field.FieldsOf<BalancerSettings> = {
+export const balancerFields: FieldsOf<BalancerSettings> = {
   strategy: Schema.optional(Field.oneOf("firstAvailable", "roundRobin", "weighted", "random", "leastLoaded")),
   healthCheck: Schema.optional(pollSettings),
   ejection: Schema.optional(ejectionSettings)
 }
 
 /** A target's weight. Whole numbers keep the weighted rotation exact. */
-const weight: Schema.Codec<number> = Field.count(0, 1_000_000)
+const weight = Field.count(0, 1_000_000)
 
 type Named<T> = Omit<Options<T>, "targets">
 
-const namedFields = <T>(): Field.FieldsOf<Named<T>> => ({
+const namedFields: FieldsOf<Named<unknown>> = {
   name: Field.name,
   ...balancerFields,
   pick: Field.callback(),
   check: Field.callback(),
   shouldFailOver: Field.callback(),
   ...Field.classifier
-})
+}
 
-const rules = <T>(): ReadonlyArray<Field.Rule<Named<T>>> => [
+const rules: ReadonlyArray<Rule<Named<unknown>>> = [
   ({ strategy, pick }) => strategy !== undefined && pick !== undefined && ["pick", "cannot be given with strategy"],
   ({ healthCheck, check }) =>
     healthCheck !== undefined && check === undefined && ["check", "is required with healthCheck"]
@@ -94,8 +95,8 @@ const targets: Schema.Codec<ReadonlyArray<Target<unknown>>> = Schema.Array(
   )
 
 const untyped = {
-  options: Field.struct<Options<unknown>>({ ...namedFields(), targets }, ...rules()),
-  named: Field.struct<Named<unknown>>(namedFields(), ...rules()),
+  options: Field.struct<Options<unknown>>({ ...namedFields, targets }, ...rules),
+  named: Field.struct<Named<unknown>>(namedFields, ...rules),
   targets: Schema.Struct({ name: Field.name, targets })
 }
 

@@ -8,10 +8,11 @@ import * as Schedule from "effect/Schedule"
 import * as Schema from "effect/Schema"
 import type { BackoffSettings, Settings } from "../../Retry.ts"
 import * as Field from "../options/fields.ts"
+import type { FieldsOf, Rule } from "../options/fields.ts"
 import { millisOr } from "../time/duration.ts"
 
 /** The keys of `Retry.BackoffSettings`. Use `backoffRule` with them. */
-export const backoffFields: Field.FieldsOf<BackoffSettings> = {
+export const backoffFields: FieldsOf<BackoffSettings> = {
   backoff: Schema.optional(Field.oneOf("fixed", "linear", "exponential")),
   initialDelay: Schema.optional(Field.duration),
   maxDelay: Schema.optional(Field.duration),
@@ -21,7 +22,7 @@ export const backoffFields: Field.FieldsOf<BackoffSettings> = {
 }
 
 /** Rejects an `initialDelay` that is longer than `maxDelay`. */
-export const backoffRule: Field.Rule<BackoffSettings> = Field.notLongerThan("initialDelay", "maxDelay")
+export const backoffRule: Rule<BackoffSettings> = Field.notLongerThan("initialDelay", "maxDelay")
 
 /**
  * The milliseconds to wait after attempt number `attempt`, given the previous delay (0 at first) and a random number

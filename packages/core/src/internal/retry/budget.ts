@@ -10,7 +10,7 @@ import type { AnyFiber } from "../runtime/fibers.ts"
 import { millisOr } from "../time/duration.ts"
 import type { Timers } from "../time/timers.ts"
 
-export const budget: Field.Definition<Settings, unknown> = Field.define<Settings>(
+export const budget = Field.define<Settings>(
   {
     ratio: Schema.optional(Field.fraction({ zero: true, one: true })),
     minPerSecond: Schema.optional(Field.atLeast(0)),

@@ -17,17 +17,15 @@ import type * as Retry from "../../Retry.ts"
 import type * as Timeout from "../../Timeout.ts"
 import { DEFAULT_RECOVERY_TIMEOUT, DEFAULT_WINDOW_SIZE, hasRate } from "../circuitBreaker/stateMachine.ts"
 import * as Field from "../options/fields.ts"
+import type { FieldsOf, Rule } from "../options/fields.ts"
 import { strategyOf } from "../rateLimiter/algorithms.ts"
 import { backoffFields, backoffRule } from "../retry/backoff.ts"
 import { budgetInput } from "../retry/budget.ts"
 import { millisOr } from "../time/duration.ts"
 
-export const deadline: Field.Definition<Deadline.Settings, unknown> = Field.define<Deadline.Settings>(
-  { duration: Field.positiveDuration },
-  {}
-)
+export const deadline = Field.define<Deadline.Settings>({ duration: Field.positiveDuration }, {})
 
-export const retry: Field.Definition<Retry.Settings, Hooks> = Field.define<Retry.Settings, Hooks>(
+export const retry = Field.define<Retry.Settings, Hooks>(
   {
     maxAttempts: Schema.optional(Field.count(1)),
     ...backoffFields,
@@ -43,7 +41,7 @@ export const retry: Field.Definition<Retry.Settings, Hooks> = Field.define<Retry
   }
 )
 
-export const hedge: Field.Definition<Hedge.Settings, Hooks> = Field.define<Hedge.Settings, Hooks>(
+export const hedge = Field.define<Hedge.Settings, Hooks>(
   {
     delay: Schema.optional(Field.duration),
     quantile: Schema.optional(Field.fraction({ zero: false, one: false })),
@@ -62,15 +60,12 @@ export const hedge: Field.Definition<Hedge.Settings, Hooks> = Field.define<Hedge
 const positiveRate = Schema.optional(Field.fraction({ zero: false, one: true }))
 
 const needsRate =
-  (option: keyof CircuitBreaker.Settings): Field.Rule<CircuitBreaker.Settings> =>
+  (option: keyof CircuitBreaker.Settings): Rule<CircuitBreaker.Settings> =>
   (settings) =>
     settings[option] !== undefined &&
     !hasRate(settings) && [option, "has no effect without failureRate or slowCallRate"]
 
-export const breaker: Field.Definition<CircuitBreaker.Settings, Classifier> = Field.define<
-  CircuitBreaker.Settings,
-  Classifier
->(
+export const breaker = Field.define<CircuitBreaker.Settings, Classifier>(
   {
     failureThreshold: Schema.optional(Field.count(1)),
     failureRate: positiveRate,
@@ -108,7 +103,7 @@ export const breaker: Field.Definition<CircuitBreaker.Settings, Classifier> = Fi
     ]
 )
 
-const rateFields: Field.FieldsOf<RateLimiter.Settings> = {
+const rateFields: FieldsOf<RateLimiter.Settings> = {
   strategy: Schema.optional(Field.oneOf("tokenBucket", "fixedWindow", "slidingWindow")),
   capacity: Field.count(1),
   refillRate: Schema.optional(Field.positive),
@@ -119,14 +114,14 @@ const rateFields: Field.FieldsOf<RateLimiter.Settings> = {
 }
 
 /** The keys of `RateLimiter.KeyedSettings`. Use `keyedRateRule` with them. */
-export const keyedRateFields: Field.FieldsOf<RateLimiter.KeyedSettings> = {
+export const keyedRateFields: FieldsOf<RateLimiter.KeyedSettings> = {
   ...rateFields,
   // A Map holds at most 2 ** 24 entries, and some of those are the tombstones of deleted keys.
   maxKeys: Schema.optional(Field.count(1, 10_000_000))
 }
 
 /** Requires the key that the strategy needs, and rejects the one that it would ignore. */
-export const rateRule: Field.Rule<RateLimiter.Settings> = (settings) => {
+export const rateRule: Rule<RateLimiter.Settings> = (settings) => {
   const strategy = strategyOf(settings)
   const [needed, unused] =
     strategy === "tokenBucket" ? (["refillRate", "window"] as const) : (["window", "refillRate"] as const)
@@ -136,20 +131,13 @@ export const rateRule: Field.Rule<RateLimiter.Settings> = (settings) => {
 
 type Hint = Pick<Hooks, "retryAfter">
 
-const hint: Field.FieldsOf<Hint> = { retryAfter: Field.hooks.retryAfter }
+const hint: FieldsOf<Hint> = { retryAfter: Field.hooks.retryAfter }
 
-export const rateLimiter: Field.Definition<RateLimiter.Settings, Hint> = Field.define<RateLimiter.Settings, Hint>(
-  rateFields,
-  hint,
-  rateRule
-)
+export const rateLimiter = Field.define<RateLimiter.Settings, Hint>(rateFields, hint, rateRule)
 
-export const keyedRateLimiter: Field.Definition<RateLimiter.KeyedSettings, Hint> = Field.define<
-  RateLimiter.KeyedSettings,
-  Hint
->(keyedRateFields, hint, rateRule)
+export const keyedRateLimiter = Field.define<RateLimiter.KeyedSettings, Hint>(keyedRateFields, hint, rateRule)
 
-export const bulkhead: Field.Definition<Bulkhead.Settings, unknown> = Field.define<Bulkhead.Settings>(
+export const bulkhead = Field.define<Bulkhead.Settings>(
   {
     maxConcurrent: Field.count(1),
     maxQueue: Schema.optional(Field.count(0)),
@@ -159,15 +147,12 @@ export const bulkhead: Field.Definition<Bulkhead.Settings, unknown> = Field.defi
 )
 
 const onlyFor =
-  (algorithm: "aimd" | "vegas", option: keyof AdaptiveLimit.Settings): Field.Rule<AdaptiveLimit.Settings> =>
+  (algorithm: "aimd" | "vegas", option: keyof AdaptiveLimit.Settings): Rule<AdaptiveLimit.Settings> =>
   (settings) =>
     settings[option] !== undefined &&
     (settings.algorithm ?? "vegas") !== algorithm && [option, `has no effect unless algorithm is ${algorithm}`]
 
-export const adaptive: Field.Definition<AdaptiveLimit.Settings, Classifier> = Field.define<
-  AdaptiveLimit.Settings,
-  Classifier
->(
+export const adaptive = Field.define<AdaptiveLimit.Settings, Classifier>(
   {
     algorithm: Schema.optional(Field.oneOf("aimd", "vegas")),
     initialLimit: Schema.optional(Field.count(1)),
@@ -194,10 +179,7 @@ export const adaptive: Field.Definition<AdaptiveLimit.Settings, Classifier> = Fi
   onlyFor("vegas", "baselineWindow")
 )
 
-export const timeout: Field.Definition<Timeout.Settings, Pick<Hooks, "release">> = Field.define<
-  Timeout.Settings,
-  Pick<Hooks, "release">
->(
+export const timeout = Field.define<Timeout.Settings, Pick<Hooks, "release">>(
   {
     duration: Field.positiveDuration,
     maxDuration: Schema.optional(Field.positiveDuration),
@@ -208,7 +190,7 @@ export const timeout: Field.Definition<Timeout.Settings, Pick<Hooks, "release">>
   Field.notLongerThan("duration", "maxDuration")
 )
 
-export const chaos: Field.Definition<Chaos.Settings, unknown> = Field.define<Chaos.Settings>(
+export const chaos = Field.define<Chaos.Settings>(
   {
     enabled: Schema.optional(Field.flag),
     seed: Schema.optional(Field.count(0)),
@@ -224,7 +206,7 @@ export const chaos: Field.Definition<Chaos.Settings, unknown> = Field.define<Cha
 )
 
 /** The keys of `Policy.Settings`. Use `stackRule` with them. */
-export const stackFields: Field.FieldsOf<StackSettings> = {
+export const stackFields: FieldsOf<StackSettings> = {
   deadline: Schema.optional(Field.positiveDuration),
   retry: Schema.optional(retry.settings),
   hedge: Schema.optional(hedge.settings),
@@ -238,11 +220,7 @@ export const stackFields: Field.FieldsOf<StackSettings> = {
 }
 
 /** Rejects policies that cannot be in one stack. */
-export const stackRule: Field.Rule<StackSettings> = (settings) =>
+export const stackRule: Rule<StackSettings> = (settings) =>
   settings.bulkhead !== undefined && settings.adaptive !== undefined && ["adaptive", "cannot be given with bulkhead"]
 
-export const stack: Field.Definition<StackSettings, Hooks> = Field.define<StackSettings, Hooks>(
-  stackFields,
-  Field.hooks,
-  stackRule
-)
+export const stack = Field.define<StackSettings, Hooks>(stackFields, Field.hooks, stackRule)

@@ -25,19 +25,19 @@ import type { Event as RedisEvent, Stats as RedisStats } from "./internal/distri
 import type { PolicyByKey } from "./internal/stack/types.ts"
 import { WantedTags } from "./internal/telemetry/hub.ts"
 import { CurrentRegistry, type Observable, Registry } from "./internal/telemetry/monitor.ts"
-import type { Event as ExecutorEvent, Stats as ExecutorStats } from "./internal/workers/telemetry.ts"
 import type * as KeyedPolicy from "./KeyedPolicy.ts"
 import type * as RateLimiter from "./RateLimiter.ts"
 import type * as Reconnect from "./Reconnect.ts"
 import type * as ResultCache from "./ResultCache.ts"
 import type * as RetryBudget from "./RetryBudget.ts"
+import type * as Executor from "./workers/Executor.ts"
 
 interface Kinds extends PolicyByKey {
   readonly budget: Observable<RetryBudget.Stats, never>
   readonly balancer: Observable<Balancer.Stats, Balancer.Event>
   readonly cache: Observable<ResultCache.Stats, ResultCache.Event>
   readonly coalesce: Observable<Coalesce.Stats, Coalesce.Event>
-  readonly executor: Observable<ExecutorStats, ExecutorEvent>
+  readonly executor: Observable<Executor.Stats, Executor.Event>
   readonly fallback: Observable<Fallback.Stats, Fallback.Event>
   readonly health: Observable<Health.Report, Health.Event>
   readonly keyed: Observable<KeyedPolicy.Stats, KeyedPolicy.Event>

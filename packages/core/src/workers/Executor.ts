@@ -24,16 +24,14 @@ import type * as Scope from "effect/Scope"
 import type { BulkheadFull, InvalidOptions } from "../Errors.ts"
 import { decodeOptions } from "../internal/options/issues.ts"
 import { invalidOptions, type Reconfigure } from "../internal/options/validate.ts"
-import type { Observable } from "../internal/telemetry/monitor.ts"
+import type { EventBase } from "../internal/telemetry/hub.ts"
+import type { AdmissionEvent, Observable } from "../internal/telemetry/monitor.ts"
 import type { DurationInput } from "../internal/time/duration.ts"
 import type { WorkerFailed } from "../internal/workers/errors.ts"
 import { makeExecutor } from "../internal/workers/make.ts"
 import { currentThreadData, CurrentTransfers } from "../internal/workers/protocol.ts"
 import { serveTasks } from "../internal/workers/serve.ts"
 import { tasksField } from "../internal/workers/settings.ts"
-import type { Event, Stats } from "../internal/workers/telemetry.ts"
-
-export type { Event, Stats }
 
 type AnySchema = Schema.ConstraintCodec<unknown, unknown>
 
@@ -109,6 +107,37 @@ export interface RunOptions {
   /** Buffers and typed arrays in the input to transfer rather than copy. They are empty here once the task is sent. */
   readonly transfer?: ReadonlyArray<BinaryData> | undefined
 }
+
+/** An executor's gauges and totals at one instant. */
+export interface Stats {
+  /** Calls that hold a thread, or wait for theirs to load or to stop. */
+  readonly active: number
+  readonly queued: number
+  readonly available: number
+  /** How many calls can run at once: `size`, less the threads that keep failing while others work. */
+  readonly capacity: number
+  /** Threads that have loaded the worker file and not yet ended. */
+  readonly threads: number
+  /** Totals since the executor was made. */
+  readonly admitted: number
+  readonly rejected: number
+  /** Threads that were started. */
+  readonly spawned: number
+  /** Threads that died or failed to load. */
+  readonly died: number
+  /** Threads that were terminated, because they did not stop within `grace`. */
+  readonly terminated: number
+}
+
+/** What the `events` of an executor report. */
+export type Event = EventBase &
+  (
+    | AdmissionEvent<BulkheadFull>
+    | { readonly _tag: "PermitReleased" }
+    | { readonly _tag: "WorkerReady"; readonly threadId: number }
+    | { readonly _tag: "WorkerFailed"; readonly threadId: number; readonly error: WorkerFailed }
+    | { readonly _tag: "WorkerTerminated"; readonly threadId: number; readonly task: string | undefined }
+  )
 
 /** The input type of task `K`. If `K` is a union, the input must suit every task in it. */
 type InputOfAll<T extends Tasks, K extends keyof T> = { [P in K]: (input: Input<T[P]>) => void }[K] extends (

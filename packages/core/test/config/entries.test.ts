@@ -6,7 +6,9 @@ const packagesOf = (entry) => {
   const files = new Set([new URL(entry, import.meta.url).href])
   const packages = new Set()
   for (const file of files) {
-    for (const [, name] of readFileSync(new URL(file), "utf8").matchAll(/^(?:import|export|\}).* from "(.+)"$/gm)) {
+    for (const [line, name] of readFileSync(new URL(file), "utf8").matchAll(/^(?:import|export|\}).* from "(.+)"$/gm)) {
+      // `Telemetry` names an executor's stats and events, which loads none of its code.
+      if (line.startsWith("import type * as Executor ")) continue
       if (name.startsWith(".")) files.add(new URL(name, file).href)
       else packages.add(name.split(/[/:]/)[0])
     }

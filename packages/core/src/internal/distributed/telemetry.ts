@@ -1,6 +1,6 @@
 /**
- * The stats, events and metrics of sharing. They are not in `RedisSharing.ts` because `Telemetry` names them, and the
- * main entry may not reach Effect's unstable `Redis` module.
+ * The stats, events and metrics of sharing. `Telemetry` names these types. From `RedisSharing.ts` they would make the
+ * main entry's declarations import Effect's unstable `Redis` module, which a later release of Effect may move.
  */
 import type { EventBase } from "../telemetry/hub.ts"
 import { counter, gauge, type MetricSpec } from "../telemetry/metrics.ts"

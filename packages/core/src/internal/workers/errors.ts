@@ -1,4 +1,4 @@
-/** How a worker thread fails. The main entry imports this file, so it may import nothing from `node:`. */
+/** How a worker thread fails. The main entry's types reach this file, so it may name none of Node's. */
 import * as Formatter from "effect/Formatter"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"

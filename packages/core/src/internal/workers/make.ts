@@ -3,7 +3,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { BulkheadFull, type InvalidOptions } from "../../Errors.ts"
-import type { RunOptions, Settings } from "../../workers/Executor.ts"
+import type { Event, RunOptions, Settings, Stats } from "../../workers/Executor.ts"
 import { type QueueLimits, PermitQueue, type RejectReason } from "../bulkhead/permitQueue.ts"
 import { suggest } from "../options/issues.ts"
 import { makeReconfigure, type Reconfigure, validate } from "../options/validate.ts"
@@ -12,6 +12,7 @@ import { nestable, startWork } from "../pipeline/decisions.ts"
 import { makePolicyError } from "../pipeline/localErrors.ts"
 import { fromStage } from "../pipeline/stage.ts"
 import { type AnyFiber, captureAsyncContext } from "../runtime/fibers.ts"
+import { counter, gauge, type MetricSpec } from "../telemetry/metrics.ts"
 import { AdmissionCounter, annotate, annotateError, makeMonitor, type Observable } from "../telemetry/monitor.ts"
 import { formatMillis } from "../time/duration.ts"
 import { timersOf } from "../time/timers.ts"
@@ -20,7 +21,6 @@ import { type ThreadDeath, WorkerFailed } from "./errors.ts"
 import { ThreadPool } from "./pool.ts"
 import { codecsOf } from "./protocol.ts"
 import { definition, type ExecutorConfig, reconfigurable, resolve } from "./settings.ts"
-import { type Event, metrics, type Stats } from "./telemetry.ts"
 import { Thread } from "./thread.ts"
 
 /** An executor with the types of its tasks erased. */
@@ -29,6 +29,18 @@ export interface UntypedExecutor extends Observable<Stats, Event> {
   readonly ready: Effect.Effect<void, WorkerFailed>
   readonly reconfigure: Reconfigure<Settings>
 }
+
+const metrics: ReadonlyArray<MetricSpec<Stats>> = [
+  gauge("executor_active", "Calls that hold a thread", (stats) => stats.active),
+  gauge("executor_queued", "Calls waiting for a thread", (stats) => stats.queued),
+  gauge("executor_capacity", "Calls that can run at once", (stats) => stats.capacity),
+  gauge("executor_threads", "Threads that have loaded and not ended", (stats) => stats.threads),
+  counter("executor_admitted_total", "Calls given a thread", (stats) => stats.admitted),
+  counter("executor_rejected_total", "Calls refused a thread", (stats) => stats.rejected),
+  counter("executor_threads_spawned_total", "Threads started", (stats) => stats.spawned),
+  counter("executor_threads_died_total", "Threads that died or failed to load", (stats) => stats.died),
+  counter("executor_threads_terminated_total", "Threads stopped by force", (stats) => stats.terminated)
+]
 
 const explainRejection = (reason: RejectReason, { size, maxQueue, maxWait }: ExecutorConfig): string => {
   switch (reason) {

@@ -1,11 +1,13 @@
+import { getEventListeners } from "node:events"
 import { rmSync, writeFileSync } from "node:fs"
 import { join } from "node:path"
 import { describe, expect, it } from "@effect/vitest"
 import { Policy } from "@seawall/core"
 import { WorkerFailed } from "@seawall/core/workers"
 import { Duration, Effect, Fiber, Logger, Schema } from "effect"
+import { onTestFinished, vi } from "vitest"
+import { Thread } from "../../src/internal/workers/thread.ts"
 import { advance, collect, errorOf, settle, start } from "../support/index.ts"
-import { FINALIZED } from "./fixtures/tasks.ts"
 import { begin, make, makeFlags, makeReady, release, scratchDirectory, scratchFile, untilStats } from "./support.ts"
 
 const test = (name, body) => it.effect(name, () => Effect.gen(body))
@@ -52,13 +54,15 @@ describe("a thread that dies during a task", () => {
 
   test("does not lose a reply that it had already sent", function* () {
     const executor = yield* makeReady()
-    const flags = yield* makeFlags
-    yield* Effect.promise(() => new Promise(setImmediate))
-    const call = yield* start(executor.run("replyThenExit", flags))
-    // Stalling this thread lets the exit event catch up with the reply.
-    while (Atomics.load(flags, FINALIZED) === 0);
-    Atomics.wait(flags, FINALIZED, 1, 300)
-    expect(yield* Fiber.join(call)).toBe("kept")
+    // Node can deliver the exit event ahead of the reply. With no listener a port holds its messages, so it does.
+    const { send } = Thread.prototype
+    const spy = vi.spyOn(Thread.prototype, "send").mockImplementationOnce(function (...args) {
+      this.port.off("message", getEventListeners(this.port, "message")[0])
+      send.apply(this, args)
+    })
+    onTestFinished(() => spy.mockRestore())
+    expect(yield* executor.run("replyThenExit")).toBe("kept")
+    expect(spy).toHaveBeenCalledOnce()
     yield* untilStats(executor, { died: 1 })
     expect(yield* executor.run("double", 1)).toBe(2)
   })

@@ -62,6 +62,7 @@ type Choice<E, B, E2, R2> =
 /** The tags that `W`, a tag or a list of them, may hold. */
 type MayPick<W> = (W extends ReadonlyArray<infer Tag> ? Tag : W) & string
 
+/** A single tag as it is, and `never` for a union, whose value could be any one of its members. */
 type Alone<Tag> = Types.IsUnion<Tag> extends true ? never : Tag
 
 /** The tags that `W` is sure to hold. Only their errors can be removed from the error type. */

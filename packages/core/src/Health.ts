@@ -24,16 +24,10 @@ import * as Schema from "effect/Schema"
 import * as Scope from "effect/Scope"
 import type { InvalidOptions } from "./Errors.ts"
 import { makeCheckRuntime, Poller } from "./internal/health/poller.ts"
-import { Component, HealthRegistry, makeSyncReader } from "./internal/health/registry.ts"
-import {
-  checkOptions,
-  derivedOptions,
-  EXPECTED_STATE,
-  manualOptions,
-  probes,
-  resolvePoll
-} from "./internal/health/settings.ts"
+import { Component, HealthRegistry, makeSyncReader, probes } from "./internal/health/registry.ts"
+import { pollFields, resolvePoll } from "./internal/health/settings.ts"
 import { isState, sameState, stateOf, statuses } from "./internal/health/state.ts"
+import * as Field from "./internal/options/fields.ts"
 import { invalidOptions, makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
 import { counter, exportMetrics, gauge, type MetricSpec } from "./internal/telemetry/metrics.ts"
@@ -184,6 +178,33 @@ export const Health: Context.Service<Health, Service> = Context.Service("seawall
 
 /** The `Health` service in the requirements of an effect or a layer. */
 export type Health = "seawall/Health"
+
+const componentFields: Field.FieldsOf<ComponentSettings> = {
+  probes: Schema.optional(Schema.Array(Field.oneOf(...probes)).annotate({ expected: "a list of probes" })),
+  optional: Schema.optional(Field.flag)
+}
+
+const EXPECTED_STATE = "Health.healthy, Health.degraded(reason) or Health.unhealthy(reason)"
+
+const checkOptions = Field.struct<CheckOptions<unknown>>({
+  name: Field.name,
+  ...pollFields,
+  ...componentFields,
+  check: Field.codeOnly("an Effect", Effect.isEffect),
+  describeError: Field.callback()
+})
+
+const manualOptions = Field.struct<ManualOptions>({
+  name: Field.name,
+  ...componentFields,
+  initial: Schema.optional(Field.codeOnly<State>(EXPECTED_STATE, isState))
+})
+
+const derivedOptions = Field.struct<DerivedOptions>({
+  name: Field.name,
+  ...componentFields,
+  read: Field.codeOnly("an Effect", Effect.isEffect)
+})
 
 const overallMetrics: ReadonlyArray<MetricSpec<Report>> = [
   ...probes.map((probe) =>

@@ -24,7 +24,6 @@ import * as Scope from "effect/Scope"
 import * as Semaphore from "effect/Semaphore"
 import { type InvalidOptions, Overloaded } from "./Errors.ts"
 import { type StackEntry, StackMap, type StackPermit, withoutLogs } from "./internal/keyed/stackMap.ts"
-import { define } from "./internal/options/fields.ts"
 import * as Field from "./internal/options/fields.ts"
 import { decodeOptions } from "./internal/options/issues.ts"
 import { invalidOptions, validate } from "./internal/options/validate.ts"
@@ -50,25 +49,16 @@ import {
   type Observable
 } from "./internal/telemetry/monitor.ts"
 import { currentTimers } from "./internal/time/timers.ts"
-import type {
-  Classifier,
-  Hooks,
-  Settings as StackSettings,
-  Stack,
-  StackError,
-  StackPatch,
-  StackStats,
-  Tunable
-} from "./Policy.ts"
+import type * as Policy from "./Policy.ts"
 
 /** The settings of a keyed policy, which `reconfigure` can change: those of each key's stack, and `maxKeys`. */
-export interface Settings extends StackSettings {
+export interface Settings extends Policy.Settings {
   /** The maximum number of keys that have a stack. */
   readonly maxKeys: number
 }
 
 /** What `make` takes: a name, the settings and any hooks. */
-export interface Options extends Settings, Hooks {
+export interface Options extends Settings, Policy.Hooks {
   readonly name: string
 }
 
@@ -101,18 +91,19 @@ export type Event = EventBase & { readonly key: string } & (
 /** One stack for each key, all with options of type `O`. `events` includes every stack's events, with their key. */
 export interface KeyedPolicy<O> extends Observable<Stats, Event | (StackEvent<O> & { readonly key: string })> {
   /** The policy for one key. Holding it does not prevent eviction: each call finds the key's stack, or makes it. */
-  readonly forKey: (key: string) => Tunable<StackError<O> | Overloaded>
+  readonly forKey: (key: string) => Policy.Tunable<Policy.StackError<O> | Overloaded>
   /** The key's own stack, to force its breaker or take its permits. The key is busy until the scope closes. */
-  readonly acquire: (key: string) => Effect.Effect<Stack<O>, Overloaded, Scope.Scope>
+  readonly acquire: (key: string) => Effect.Effect<Policy.Stack<O>, Overloaded, Scope.Scope>
   /** The stats of every key that has a stack. Reading them does not count as using it. */
-  readonly statsByKey: Effect.Effect<ReadonlyMap<string, StackStats<O>>>
+  readonly statsByKey: Effect.Effect<ReadonlyMap<string, Policy.StackStats<O>>>
   /** Changes the existing stacks, which keep their state, and those that are made later. */
   readonly reconfigure: (
-    patch: StackPatch<O> & { readonly maxKeys?: number | undefined }
+    patch: Policy.StackPatch<O> & { readonly maxKeys?: number | undefined }
   ) => Effect.Effect<void, InvalidOptions>
 }
 
-const definition = define<Settings, Hooks>({ maxKeys: Field.count(1), ...stackFields }, Field.hooks, stackRule)
+const fields = { maxKeys: Field.count(1), ...stackFields }
+const definition = Field.define<Settings, Policy.Hooks>(fields, Field.hooks, stackRule)
 
 const evictions = (rested: string, read: (stats: Stats) => number) =>
   counter("keyed_evicted_total", "Stacks evicted, by whether they had fully rested", read, { rested })
@@ -187,7 +178,7 @@ export const make: <const O extends Options>(
   }
 
   const wrap =
-    (key: string, next: Handler, shared: Classifier | undefined): Handler =>
+    (key: string, next: Handler, shared: Policy.Classifier | undefined): Handler =>
     (call, fiber) => {
       const callerContext = fiber.context
       let permit: StackPermit | undefined

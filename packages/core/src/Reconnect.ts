@@ -185,6 +185,11 @@ export const make: <C, E = never, R = never>(
   ) => {
     const attempt = (fiber: AnyFiber, reruns: number): Effect.Effect<A, E | E2, R2> => {
       const runOn = (open: OpenConnection<C>): Effect.Effect<A, E | E2, R2> => {
+        if (reruns > 0) {
+          totals.reruns++
+          annotate(fiber, "reconnect.reruns", reruns)
+          monitor.emit?.({ _tag: "CallRerun", rerun: reruns })
+        }
         let lost = false
         const recorded = Effect.onExitPrimitive(
           Effect.suspend(() => call(open.connection)),
@@ -197,17 +202,10 @@ export const make: <C, E = never, R = never>(
           return lost && !final ? attempt(fiber, reruns + 1) : Effect.failCause(cause)
         })
       }
-      const begin = (open: OpenConnection<C>) => {
-        if (reruns === 0) return runOn(open)
-        totals.reruns++
-        annotate(fiber, "reconnect.reruns", reruns)
-        monitor.emit?.({ _tag: "CallRerun", rerun: reruns })
-        return runOn(open)
-      }
       const open = manager.current
       return open !== undefined && remainingMillis(fiber) > 0
-        ? begin(open)
-        : Effect.flatMap(manager.acquire(fiber), begin)
+        ? runOn(open)
+        : Effect.flatMap(manager.acquire(fiber), runOn)
     }
     return Effect.withFiber((fiber) => attempt(fiber, 0))
   }

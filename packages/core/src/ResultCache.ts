@@ -159,15 +159,10 @@ export const make = Effect.fnUntraced(function* <K, A, E = never>(
   input: Options<K, A, E>
 ): Effect.fn.Return<ResultCache<K, A, E>, InvalidOptions, Scope.Scope> {
   const options = yield* validate(cacheOptions, input)
-  const { name } = options
   const timers = yield* currentTimers
   const background = yield* BackgroundFibers.make
-  const cache: ReadThrough<K, A, E> = new ReadThrough<K, A, E>({
-    options,
-    timers,
-    background,
-    emitter: () => monitor.emit
-  })
+  const emitter = () => monitor.emit
+  const cache: ReadThrough<K, A, E> = new ReadThrough<K, A, E>({ options, timers, background, emitter })
   const { store, flights, totals } = cache
 
   const stats = (): Stats => ({
@@ -177,7 +172,7 @@ export const make = Effect.fnUntraced(function* <K, A, E = never>(
     hitRate: totals.hits === 0 ? 0 : totals.hits / (totals.hits + totals.misses),
     ...totals
   })
-  const monitor = yield* makeMonitor<Stats, Event<K>>({ kind: "cache", name, stats }, metrics)
+  const monitor = yield* makeMonitor<Stats, Event<K>>({ kind: "cache", name: options.name, stats }, metrics)
 
   const invalidate = (key: K): void => {
     flights.forget(key)
@@ -202,13 +197,9 @@ export const make = Effect.fnUntraced(function* <K, A, E = never>(
         const now = timers.now()
         const entry = store.find(key)
         const freshness = entry && store.freshness(entry, now)
-        return entry === undefined || freshness === "expired"
-          ? Option.none()
-          : Option.some({
-              value: entry.value,
-              age: Duration.millis(now - entry.storedAt),
-              stale: freshness !== "fresh"
-            })
+        if (entry === undefined || freshness === "expired") return Option.none()
+        const age = Duration.millis(now - entry.storedAt)
+        return Option.some({ value: entry.value, age, stale: freshness !== "fresh" })
       }),
     set: (key, value, lifetime) =>
       Effect.sync(() => {

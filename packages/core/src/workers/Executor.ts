@@ -177,9 +177,8 @@ export const tasks = <const T extends Tasks>(declarations: T & Exact<T>): T => {
 }
 
 /** Makes an executor, and starts its threads. Closing the scope interrupts their tasks and waits until they stop. */
-export const make = <T extends Tasks>(options: Options<T>): Effect.Effect<Executor<T>, InvalidOptions, Scope.Scope> =>
-  // The cast is safe: every value and error of `run` has been decoded by the schemas in `T`.
-  makeExecutor(options) as Effect.Effect<never, InvalidOptions, Scope.Scope>
+export const make: <T extends Tasks>(options: Options<T>) => Effect.Effect<Executor<T>, InvalidOptions, Scope.Scope> =
+  makeExecutor
 
 let serving = false
 

@@ -5,15 +5,11 @@ import { LinkedList, type ListNode } from "../collections/linkedList.ts"
 export type Eviction = NonNullable<Settings["eviction"]>
 
 /** The items with the same use count, least recently used first. LRU and FIFO have only one tier. */
-class Tier<T> {
+interface Tier<T> {
   uses: number
-  readonly items = new LinkedList<T>()
-  lower: Tier<T> | undefined = undefined
-  higher: Tier<T> | undefined = undefined
-
-  constructor(uses: number) {
-    this.uses = uses
-  }
+  readonly items: LinkedList<T>
+  lower: Tier<T> | undefined
+  higher: Tier<T> | undefined
 }
 
 /** An item that stores its own position in an `EvictionOrder`, so that finding it needs no search. */
@@ -26,7 +22,7 @@ export interface Evictable<T> {
 export class EvictionOrder<T extends Evictable<T>> {
   private eviction: Eviction
   /** The tier of new items. It is the only tier that may be empty. */
-  private readonly lowest = new Tier<T>(0)
+  private readonly lowest: Tier<T> = { uses: 0, items: new LinkedList(), lower: undefined, higher: undefined }
 
   constructor(eviction: Eviction) {
     this.eviction = eviction
@@ -83,9 +79,7 @@ export class EvictionOrder<T extends Evictable<T>> {
   }
 
   private addTier(uses: number, lower: Tier<T>): Tier<T> {
-    const tier = new Tier<T>(uses)
-    tier.lower = lower
-    tier.higher = lower.higher
+    const tier = { uses, items: new LinkedList<T>(), lower, higher: lower.higher }
     if (lower.higher !== undefined) lower.higher.lower = tier
     return (lower.higher = tier)
   }

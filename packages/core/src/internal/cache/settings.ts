@@ -50,7 +50,7 @@ export const parseLifetime = (policy: string, lifetime: Lifetime | undefined): P
   if (!Predicate.isObject(lifetime) || !Object.keys(lifetime).every(isLifetimeKey)) {
     throw invalid(policy, ["lifetime"], `must be an object with any of ${lifetimeKeys.join(", ")}, and nothing else`)
   }
-  const result: { -readonly [K in keyof LifetimeMillis]?: number } = {}
+  const result: Partial<LifetimeMillis> = {}
   for (const name of lifetimeKeys) {
     if (lifetime[name] === undefined) continue
     const millis = toMillis(lifetime[name])

@@ -1,15 +1,11 @@
 /** Holds a cache's entries within its limits of size, weight and age. */
+import type { Lifetime } from "../../ResultCache.ts"
 import { KeyMap } from "../collections/keyMap.ts"
 import { LinkedList, type ListNode } from "../collections/linkedList.ts"
 import { EPSILON } from "../time/timers.ts"
 import { type Evictable, type Eviction, EvictionOrder } from "./eviction.ts"
 
-/** A lifetime in milliseconds. */
-export interface LifetimeMillis {
-  readonly ttl: number
-  readonly staleWhileRevalidate: number
-  readonly staleIfError: number
-}
+export type LifetimeMillis = Record<keyof Lifetime, number>
 
 export interface StoreLimits extends LifetimeMillis {
   readonly maxSize: number
@@ -18,9 +14,9 @@ export interface StoreLimits extends LifetimeMillis {
 }
 
 /** Which calls a value can serve: all, those that also refresh it, those whose lookup fails, or none. */
-export type Freshness = "fresh" | "revalidate" | "ifError" | "expired"
+type Freshness = "fresh" | "revalidate" | "ifError" | "expired"
 
-export type DropReason = "capacity" | "expired"
+type DropReason = "capacity" | "expired"
 
 export interface CacheEntry<K, A> extends Evictable<CacheEntry<K, A>> {
   readonly key: K

@@ -56,30 +56,19 @@ export const checkKey = (key: unknown): void => {
 }
 
 /** One lookup in flight. */
-class Flight<A, E> {
+interface Flight<A, E> {
   readonly startedAt: number
   /** The index of the lookup's priority in `Priority.levels`, so lower is more urgent. */
   readonly rank: number
   /** The flight whose lookup started this one, if any. */
-  readonly parent: object | undefined
-  readonly waiters = new Set<Waiter<A, E>>()
-  fiber: Fiber.Fiber<A, E> | undefined = undefined
-
-  constructor(startedAt: number, rank: number, parent: object | undefined) {
-    this.startedAt = startedAt
-    this.rank = rank
-    this.parent = parent
-  }
-
-  /** Whether a fiber runs inside this lookup, or inside a lookup nested in it. */
-  contains(fiber: AnyFiber): boolean {
-    let flight = fiber.getRef(CurrentFlight)
-    while (flight instanceof Flight && flight !== this) flight = flight.parent
-    return flight === this
-  }
+  readonly parent: AnyFlight | undefined
+  readonly waiters: Set<Waiter<A, E>>
+  fiber: Fiber.Fiber<A, E> | undefined
 }
 
-const CurrentFlight = Context.Reference<object | undefined>("seawall/Flight", { defaultValue: () => undefined })
+type AnyFlight = Pick<Flight<unknown, unknown>, "parent">
+
+const CurrentFlight = Context.Reference<AnyFlight | undefined>("seawall/Flight", { defaultValue: () => undefined })
 
 /** One caller's wait for a lookup. */
 interface Waiter<A, E> {
@@ -151,13 +140,15 @@ export class SingleFlight<K, A, E> {
       const shared = newest !== undefined && newest.rank <= maxRank && now - newest.startedAt < this.maxAge - EPSILON
       if (!shared) checkKey(key)
       const rank = rankOf(caller)
-      const flight = shared ? newest : new Flight<A, E>(now, rank, caller.getRef(CurrentFlight))
+      const flight: Flight<A, E> = shared
+        ? newest
+        : { startedAt: now, rank, parent: caller.getRef(CurrentFlight), waiters: new Set(), fiber: undefined }
       this.listener.onCall(key, caller, shared)
 
       waiter.wake = (exit) => {
         // The rejection of a less urgent lookup does not apply to this caller, which retries at its own priority.
         if (rank < flight.rank && wasShed(exit)) resume(this.share(key, lookup, caller, undefined, rank))
-        // So does a caller whose shared lookup was interrupted, perhaps by something that ended with its starter.
+        // A caller that joined also retries after an interruption, which may have been meant for the first caller.
         else if (shared && wasInterrupted(exit)) resume(this.share(key, lookup, caller, undefined, maxRank))
         else resume(exit)
       }
@@ -172,9 +163,13 @@ export class SingleFlight<K, A, E> {
     return Effect.onExitPrimitive(wait, () => this.leave(key, waiter, caller))
   }
 
-  /** Whether a fiber runs inside one of the key's lookups. */
+  /** Whether a fiber runs inside one of the key's lookups, or inside a lookup nested in one. */
   isInsideLookup(key: K, fiber: AnyFiber): boolean {
-    return this.byKey.get(key)?.some((flight) => flight.contains(fiber)) === true
+    const flights: ReadonlyArray<AnyFlight> | undefined = this.byKey.get(key)
+    if (flights === undefined) return false
+    let flight = fiber.getRef(CurrentFlight)
+    while (flight !== undefined && !flights.includes(flight)) flight = flight.parent
+    return flight !== undefined
   }
 
   /** Lets the key's lookups finish for their existing callers, but accepts no new callers and reports no results. */

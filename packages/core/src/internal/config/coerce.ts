@@ -225,14 +225,8 @@ export const coerce = (schema: AST, root: Node, rootLocation: Location, expand: 
         const restyle = (option: string) => matchStyle(option, name)
         const parent = location.path.at(-1)
         const joined = keyJoinedIn(name)
-        const { message, meant } = explainUnknownKey({
-          key: joined ?? name,
-          parent,
-          options: variant,
-          known,
-          root: schema,
-          restyle
-        })
+        const unknown = { key: joined ?? name, parent, options: variant, known, root: schema, restyle }
+        const { message, meant } = explainUnknownKey(unknown)
         diagnostics.push({ ...locationOf(entry), message: joined === undefined ? message : NO_SPACE })
         // Continue with the intended key, to find the errors under it and to avoid reporting it as missing.
         if (meant === undefined || entries.has(meant) || children.has(meant)) continue

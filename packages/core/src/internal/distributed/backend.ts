@@ -27,7 +27,7 @@ export interface Membership {
   readonly peers: () => Peers
 }
 
-/** Both effects are synchronous, as making a key's stack must be, and return undefined if the name is not shared. */
+/** Shares a policy by name, or returns undefined if that name is not shared. It never waits, as a key's stack cannot. */
 export interface DistributedBackend {
   readonly limiters: (name: string) => Effect.Effect<MakeLimiter | undefined, never, Scope.Scope>
   readonly breaker: (

@@ -151,21 +151,13 @@ export class Poller {
     const cause = Exit.isFailure(exit) ? exit.cause : undefined
     let result: State
     try {
-      result = Exit.isSuccess(exit) ? stateOf(exit.value) : this.describe(exit.cause)
+      result = Exit.isSuccess(exit) ? stateOf(exit.value) : stateOfFailure(exit.cause, this.polled.describeError)
     } catch (defect) {
       // The user's `describeError` threw, and this code is not on a fiber that would catch the error.
       const both = Cause.combine(cause ?? Cause.empty, Cause.die(defect))
       return this.recordResult(unhealthy("The check failed."), both)
     }
     this.recordResult(result, cause)
-  }
-
-  private describe(cause: Cause.Cause<unknown>): State {
-    const failure = cause.reasons.find(Cause.isFailReason)
-    const { describeError } = this.polled
-    return failure === undefined || describeError === undefined
-      ? stateOfFailure(cause)
-      : unhealthy(describeError(failure.error))
   }
 
   /** Counts one run's result, and returns the state that follows. The status changes only after enough in a row. */

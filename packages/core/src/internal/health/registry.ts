@@ -6,8 +6,9 @@ import * as Exit from "effect/Exit"
 import * as Scheduler from "effect/Scheduler"
 import type { ComponentReport, ComponentSettings, Probe, Report, State } from "../../Health.ts"
 import type { CheckRuntime } from "./poller.ts"
-import { probes } from "./settings.ts"
 import { stateOf, stateOfFailure, unhealthy } from "./state.ts"
+
+export const probes = ["liveness", "readiness", "startup"] as const
 
 const starting = unhealthy("Starting: its status is not known yet.")
 

@@ -51,8 +51,10 @@ const identifierAt = (error: unknown, key: string): string | undefined =>
     ? error[key]
     : undefined
 
-/** Reports only the tag or class of a failure, because error messages can hold addresses, queries and passwords. */
-export const stateOfFailure = (cause: Cause.Cause<unknown>): State => {
+/** Without `describeError`, reports only an error's tag or class: its message can hold addresses and passwords. */
+export const stateOfFailure = (cause: Cause.Cause<unknown>, describeError?: (error: unknown) => string): State => {
+  const failure = cause.reasons.find(Cause.isFailReason)
+  if (failure !== undefined && describeError !== undefined) return unhealthy(describeError(failure.error))
   if (Cause.hasInterruptsOnly(cause)) return unhealthy("The check was interrupted.")
   const error = Cause.squash(cause)
   const kind = identifierAt(error, "_tag") ?? (Predicate.isError(error) ? identifierAt(error, "name") : undefined)

@@ -4,7 +4,6 @@ import type * as CircuitBreaker from "../../CircuitBreaker.ts"
 import type { Event } from "../../KeyedPolicy.ts"
 import type { Settings as StackSettings } from "../../Policy.ts"
 import type * as RateLimiter from "../../RateLimiter.ts"
-import type { Settings as RateSettings } from "../../RateLimiter.ts"
 import { resolve } from "../circuitBreaker/stateMachine.ts"
 import { LinkedList, type ListNode } from "../collections/linkedList.ts"
 import { strategyOf } from "../rateLimiter/algorithms.ts"
@@ -32,7 +31,8 @@ export interface IdleStack {
 }
 
 /** The latest time at which a limiter is full again. Its stats count whole permits, so it may be full sooner. */
-const refilledBy = (settings: RateSettings, spent: number, { madeAt, idleSince }: IdleStack, now: number): number => {
+const refilledBy = (settings: RateLimiter.Settings, spent: number, stack: IdleStack, now: number): number => {
+  const { madeAt, idleSince } = stack
   const strategy = strategyOf(settings)
   if (strategy === "tokenBucket") {
     const perPermit = 1000 / (settings.refillRate ?? 1)
@@ -60,11 +60,8 @@ export const evictionCostOf = (stack: IdleStack, settings: StackSettings, now: n
     const spent = limiter.capacity - limiter.available
     const until = orBackOff(refilledBy(settings.rateLimiter, spent, stack, now))
     // Eviction refills a bucket early. All refill at the same rate, so the one that is full soonest gains least.
-    return {
-      loss: "limited",
-      cost: strategyOf(settings.rateLimiter) === "tokenBucket" ? until : spent,
-      until
-    }
+    const cost = strategyOf(settings.rateLimiter) === "tokenBucket" ? until : spent
+    return { loss: "limited", cost, until }
   }
   const failing =
     breaker !== undefined &&

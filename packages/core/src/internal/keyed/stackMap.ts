@@ -59,9 +59,7 @@ export class StackEntry {
   private readonly madeAt: number
   private readonly assembly: Assembly
   private publicStack: Stack<StackSettings> | undefined = undefined
-  private cached:
-    | { readonly next: Handler; readonly shared: Classifier | undefined; readonly handler: Handler }
-    | undefined = undefined
+  private cached: { next: Handler; shared: Classifier | undefined; handler: Handler } | undefined = undefined
 
   /** Makes the stack synchronously, so that two calls cannot both make a stack for the same key. */
   constructor(key: string, options: Assembly["options"], owner: StackMapOwner, quiet: boolean, now: number) {

@@ -137,7 +137,7 @@ const otherPaths = ({ key, options, root, restyle }: UnknownKey): ReadonlyArray<
   return [...new Set(paths.map((path) => formatKeyPath(path, restyle)))].slice(0, MAX_PATHS)
 }
 
-const fixFor = (unknown: UnknownKey): string => {
+const likelyFix = (unknown: UnknownKey): string => {
   const { key, parent, known, root, restyle } = unknown
   const choices = `choose from ${known.map(restyle).join(", ")}`
 
@@ -164,6 +164,6 @@ const fixFor = (unknown: UnknownKey): string => {
 export const explainUnknownKey = (unknown: UnknownKey): Explanation => {
   const meant = likelyName(unknown.key, unknown.known)
   return meant === undefined
-    ? { message: `is not an option; ${fixFor(unknown)}` }
+    ? { message: `is not an option; ${likelyFix(unknown)}` }
     : { message: `is not an option; did you mean ${unknown.restyle(meant)}?`, meant }
 }

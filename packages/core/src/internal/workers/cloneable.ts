@@ -3,6 +3,7 @@
  * objects, dates and binary data, so those are left as they are. It drops prototypes, so `Option`, `Duration`, `URL`
  * and the like are encoded as their own schemas describe.
  */
+import { memoize } from "effect/Function"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
@@ -40,7 +41,8 @@ const deriveDeclaration = (ast: SchemaAST.Declaration): SchemaAST.AST => {
     : copy(ast, { encoding: [deriveLink(link), wrapInTypeId(`~${String(id)}`, ast.context)] })
 }
 
-const deriveOnce = (ast: SchemaAST.AST): SchemaAST.AST => {
+// Memoizing each node ends the recursion of a recursive schema.
+const derive: (ast: SchemaAST.AST) => SchemaAST.AST = memoize((ast) => {
   if (ast.encoding !== undefined) {
     // Only the last link of the schema's own encoding produces the value that is sent.
     const [first, ...rest] = ast.encoding
@@ -68,16 +70,7 @@ const deriveOnce = (ast: SchemaAST.AST): SchemaAST.AST => {
     default:
       return ast
   }
-}
-
-// Memoizing each node ends the recursion of a recursive schema.
-const derived = new WeakMap<SchemaAST.AST, SchemaAST.AST>()
-
-const derive = (ast: SchemaAST.AST): SchemaAST.AST => {
-  let result = derived.get(ast)
-  if (result === undefined) derived.set(ast, (result = deriveOnce(ast)))
-  return result
-}
+})
 
 /** A schema with the same values as `schema`, whose encoded side survives structured cloning. */
 export const toCloneable = (schema: Schema.Constraint): Schema.Codec<unknown> => Schema.make(derive(schema.ast))

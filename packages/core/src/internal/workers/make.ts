@@ -3,17 +3,17 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { BulkheadFull, type InvalidOptions } from "../../Errors.ts"
-import type { Event, RunOptions, Settings, Stats } from "../../workers/Executor.ts"
+import type { Event, Executor, Options, RunOptions, Stats, Tasks } from "../../workers/Executor.ts"
 import { type QueueLimits, PermitQueue, type RejectReason } from "../bulkhead/permitQueue.ts"
 import { suggest } from "../options/issues.ts"
-import { makeReconfigure, type Reconfigure, validate } from "../options/validate.ts"
+import { makeReconfigure, validate } from "../options/validate.ts"
 import type { AnyEffect, Call } from "../pipeline/call.ts"
 import { nestable, startWork } from "../pipeline/decisions.ts"
 import { makePolicyError } from "../pipeline/localErrors.ts"
 import { fromStage } from "../pipeline/stage.ts"
 import { type AnyFiber, captureAsyncContext } from "../runtime/fibers.ts"
 import { counter, gauge, type MetricSpec } from "../telemetry/metrics.ts"
-import { AdmissionCounter, annotate, annotateError, makeMonitor, type Observable } from "../telemetry/monitor.ts"
+import { AdmissionCounter, annotate, annotateError, makeMonitor } from "../telemetry/monitor.ts"
 import { formatMillis } from "../time/duration.ts"
 import { timersOf } from "../time/timers.ts"
 import { type CallContext, callTask, executorClosed } from "./call.ts"
@@ -22,13 +22,6 @@ import { ThreadPool } from "./pool.ts"
 import { codecsOf } from "./protocol.ts"
 import { definition, type ExecutorConfig, reconfigurable, resolve } from "./settings.ts"
 import { Thread } from "./thread.ts"
-
-/** An executor with the types of its tasks erased. */
-export interface UntypedExecutor extends Observable<Stats, Event> {
-  readonly run: (task: string, input?: unknown, options?: RunOptions) => AnyEffect
-  readonly ready: Effect.Effect<void, WorkerFailed>
-  readonly reconfigure: Reconfigure<Settings>
-}
 
 const metrics: ReadonlyArray<MetricSpec<Stats>> = [
   gauge("executor_active", "Calls that hold a thread", (stats) => stats.active),
@@ -68,118 +61,108 @@ const workerFailed = (policy: string, death: ThreadDeath, task: string | undefin
   })
 }
 
-/** Calls `outcome` now and whenever a thread loads or ends, until it returns an effect, and then runs that effect. */
-const waitForPool = <E>(pool: ThreadPool, outcome: () => Effect.Effect<void, E> | undefined): Effect.Effect<void, E> =>
-  Effect.callback((resume) => {
-    const check = (): void => {
-      const effect = outcome()
-      if (effect === undefined) return
-      unwatch()
-      resume(effect)
+export const makeExecutor = Effect.fnUntraced(function* <T extends Tasks>(
+  input: Options<T>
+): Effect.fn.Return<Executor<T>, InvalidOptions, Scope.Scope> {
+  const options = yield* validate(definition.options, input)
+  const { name, size, maxQueue, maxWait, grace, loadTimeout } = options
+  const tasks = codecsOf(options.tasks)
+  let settings = resolve(options)
+  const owner = yield* Effect.fiber
+  const timers = timersOf(owner)
+  const fork = Effect.runForkWith(owner.context)
+  const runInContext = captureAsyncContext()
+  const totals = { spawned: 0, died: 0, terminated: 0 }
+
+  const pool: ThreadPool = new ThreadPool({
+    settings: () => settings,
+    now: () => timers.now(),
+    after: (millis, fire) => timers.addExcludingStalls(millis, owner, () => runInContext(fire)),
+    cancel: (timer) => timers.cancel(timer),
+    spawn(listener) {
+      totals.spawned++
+      return new Thread(options, listener)
+    },
+    ready: ({ id }) => monitor.emit?.({ _tag: "WorkerReady", threadId: id }),
+    died({ id }, death, task, restartIn) {
+      totals.died++
+      const error = workerFailed(name, death, task, restartIn)
+      monitor.emit?.({ _tag: "WorkerFailed", threadId: id, error })
+      // With no task running, there may be no caller to receive the error.
+      if (task === undefined) fork(Effect.logWarning(error.message))
+    },
+    terminated({ id }, task) {
+      totals.terminated++
+      monitor.emit?.({ _tag: "WorkerTerminated", threadId: id, task })
     }
-    const unwatch = pool.watch(check)
-    check()
-    return Effect.sync(unwatch)
   })
 
-export const makeExecutor: (options: unknown) => Effect.Effect<UntypedExecutor, InvalidOptions, Scope.Scope> =
-  Effect.fnUntraced(function* (input) {
-    const options = yield* validate(definition.options, input)
-    const { name, size, maxQueue, maxWait, grace, loadTimeout } = options
-    const tasks = codecsOf(options.tasks)
-    let settings = resolve(options)
-    const owner = yield* Effect.fiber
-    const timers = timersOf(owner)
-    const fork = Effect.runForkWith(owner.context)
-    const runInContext = captureAsyncContext()
-    const totals = { spawned: 0, died: 0, terminated: 0 }
+  const admissions: AdmissionCounter<BulkheadFull> = new AdmissionCounter("executor", () => monitor.emit)
+  const reject = (fiber: AnyFiber, reason: RejectReason): BulkheadFull => {
+    const message = `Executor "${name}" ${explainRejection(reason, settings)}.`
+    return admissions.reject(fiber, makePolicyError(BulkheadFull, { policy: name, reason, message }))
+  }
+  const limits = (): QueueLimits => ({ ...settings, capacity: pool.capacity })
+  const permits: PermitQueue<BulkheadFull> = new PermitQueue(limits(), timers, {
+    admitted: (fiber, waited) => admissions.admit(fiber, waited),
+    released() {
+      monitor.emit?.routine?.({ _tag: "PermitReleased" })
+      pool.resize(permits.active)
+    },
+    rejected: reject
+  })
+  pool.watchers.add(() => permits.resize(limits()))
 
-    const pool: ThreadPool = new ThreadPool({
-      settings: () => settings,
-      now: () => timers.now(),
-      after: (millis, fire) => timers.addExcludingStalls(millis, owner, () => runInContext(fire)),
-      cancel: (timer) => timers.cancel(timer),
-      spawn(listener) {
-        totals.spawned++
-        return new Thread(options, listener)
-      },
-      ready: ({ id }) => monitor.emit?.({ _tag: "WorkerReady", threadId: id }),
-      died({ id }, death, task, restartIn) {
-        totals.died++
-        const error = workerFailed(name, death, task, restartIn)
-        monitor.emit?.({ _tag: "WorkerFailed", threadId: id, error })
-        // With no task running, there may be no caller to receive the error.
-        if (task === undefined) fork(Effect.logWarning(error.message))
-      },
-      terminated({ id }, task) {
-        totals.terminated++
-        monitor.emit?.({ _tag: "WorkerTerminated", threadId: id, task })
-      }
-    })
-
-    const admissions: AdmissionCounter<BulkheadFull> = new AdmissionCounter("executor", () => monitor.emit)
-    const reject = (fiber: AnyFiber, reason: RejectReason): BulkheadFull => {
-      const message = `Executor "${name}" ${explainRejection(reason, settings)}.`
-      return admissions.reject(fiber, makePolicyError(BulkheadFull, { policy: name, reason, message }))
-    }
-    const limits = (): QueueLimits => ({ ...settings, capacity: pool.capacity })
-    const permits: PermitQueue<BulkheadFull> = new PermitQueue(limits(), timers, {
-      admitted: (fiber, waited) => admissions.admit(fiber, waited),
-      released() {
-        monitor.emit?.routine?.({ _tag: "PermitReleased" })
-        pool.resize(permits.active)
-      },
-      rejected: reject
-    })
-    pool.watch(() => permits.resize(limits()))
-
-    const stats = (): Stats => {
-      const { admitted, rejected } = admissions
-      const { active, queued, available, capacity } = permits
-      return { active, queued, available, capacity, threads: pool.threads, admitted, rejected, ...totals }
-    }
-    const monitor = yield* makeMonitor<Stats, Event>({ kind: "executor", name, stats }, metrics)
-    yield* Effect.acquireRelease(
-      Effect.sync(() => pool.resize(0)),
-      () =>
-        Effect.suspend(() => {
-          permits.close()
-          pool.close()
-          return waitForPool(pool, () => (pool.stopped ? Effect.void : undefined))
-        })
-    )
-
-    const context: CallContext = {
-      pool,
-      closed: (fiber) => reject(fiber, "closed"),
-      failed: (fiber, death, task, restartIn) => annotateError(fiber, workerFailed(name, death, task, restartIn))
-    }
-    const { execute } = fromStage<BulkheadFull>({ wrap: (next) => permits.wrap(next) })
-
-    return {
-      ...monitor.observable,
-      run: (task, input, { transfer = [] } = {}) => {
-        const run = (fiber: AnyFiber, outer?: Call): AnyEffect => {
-          const codecs = tasks.get(task)
-          if (codecs === undefined) {
-            const fix = suggest(String(task), [...tasks.keys()])
-            return Effect.die(new TypeError(`Executor "${name}" has no task ${JSON.stringify(task)}; ${fix}`))
-          }
-          annotate(fiber, "executor.task", task)
-          const call = execute(Effect.suspend(() => callTask(context, { task, codecs, input, transfer })))
-          return startWork(call, fiber, outer)
-        }
-        return nestable(Effect.withFiber(run), run)
-      },
-      ready: waitForPool(pool, () => {
-        const outage = pool.closed ? { death: executorClosed, until: -Infinity } : pool.pendingRestart
-        if (outage === undefined) return pool.ready ? Effect.void : undefined
-        return Effect.fail(workerFailed(name, outage.death, undefined, outage.until - timers.now()))
-      }),
-      reconfigure: makeReconfigure(reconfigurable, { name, size, maxQueue, maxWait, grace, loadTimeout }, (next) => {
-        settings = resolve(next)
-        pool.resize(permits.active)
-        permits.resize(limits())
+  const stats = (): Stats => {
+    const { admitted, rejected } = admissions
+    const { active, queued, available, capacity } = permits
+    return { active, queued, available, capacity, threads: pool.threads, admitted, rejected, ...totals }
+  }
+  const monitor = yield* makeMonitor<Stats, Event>({ kind: "executor", name, stats }, metrics)
+  yield* Effect.acquireRelease(
+    Effect.sync(() => pool.resize(0)),
+    () =>
+      Effect.suspend(() => {
+        permits.close()
+        pool.close()
+        return pool.waitFor(() => (pool.stopped ? Effect.void : undefined))
       })
+  )
+
+  const context: CallContext = {
+    pool,
+    closed: (fiber) => reject(fiber, "closed"),
+    failed: (fiber, death, task, restartIn) => annotateError(fiber, workerFailed(name, death, task, restartIn))
+  }
+  const { execute } = fromStage<BulkheadFull>({ wrap: (next) => permits.wrap(next) })
+
+  const run = (task: string, input?: unknown, { transfer = [] }: RunOptions = {}) => {
+    const start = (fiber: AnyFiber, outer?: Call): AnyEffect => {
+      const codecs = tasks.get(task)
+      if (codecs === undefined) {
+        const fix = suggest(String(task), [...tasks.keys()])
+        return Effect.die(new TypeError(`Executor "${name}" has no task ${JSON.stringify(task)}; ${fix}`))
+      }
+      annotate(fiber, "executor.task", task)
+      const call = execute(Effect.suspend(() => callTask(context, { task, codecs, input, transfer })))
+      return startWork(call, fiber, outer)
     }
-  })
+    return nestable(Effect.withFiber(start), start)
+  }
+
+  return {
+    ...monitor.observable,
+    // The cast is safe: every value and error of `run` has been decoded by the schemas in `T`.
+    run: run as Executor<T>["run"],
+    ready: pool.waitFor(() => {
+      const outage = pool.closed ? { death: executorClosed, until: -Infinity } : pool.pendingRestart
+      if (outage === undefined) return pool.ready ? Effect.void : undefined
+      return Effect.fail(workerFailed(name, outage.death, undefined, outage.until - timers.now()))
+    }),
+    reconfigure: makeReconfigure(reconfigurable, { name, size, maxQueue, maxWait, grace, loadTimeout }, (next) => {
+      settings = resolve(next)
+      pool.resize(permits.active)
+      permits.resize(limits())
+    })
+  }
+})

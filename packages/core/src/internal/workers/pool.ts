@@ -1,4 +1,5 @@
 /** The threads of an executor: picks one for each job, and grows and shrinks with the settings. */
+import * as Effect from "effect/Effect"
 import type { ThreadDeath } from "./errors.ts"
 import { type SupervisorContext, ThreadSupervisor } from "./threadSupervisor.ts"
 
@@ -12,11 +13,12 @@ const preference = (supervisor: ThreadSupervisor): number => {
 /** The executor admits no more calls than there are supervisors, so each call finds a free one. */
 export class ThreadPool {
   closed = false
+  /** Called whenever a thread loads or ends. */
+  readonly watchers = new Set<() => void>()
   private readonly context: SupervisorContext
   private readonly active = new Set<ThreadSupervisor>()
   /** Supervisors that have left the pool, and whose threads have not yet stopped. */
   private readonly retiring = new Set<ThreadSupervisor>()
-  private readonly watchers = new Set<() => void>()
 
   constructor(context: SupervisorContext) {
     this.context = context
@@ -49,10 +51,19 @@ export class ThreadPool {
     return this.closed && this.retiring.size === 0
   }
 
-  /** Calls `watcher` whenever a thread loads or ends, until the returned function is called. */
-  watch(watcher: () => void): () => void {
-    this.watchers.add(watcher)
-    return () => this.watchers.delete(watcher)
+  /** Calls `outcome` now and whenever a thread loads or ends, until it returns an effect, and then runs that effect. */
+  waitFor<E>(outcome: () => Effect.Effect<void, E> | undefined): Effect.Effect<void, E> {
+    return Effect.callback((resume) => {
+      const check = (): void => {
+        const effect = outcome()
+        if (effect === undefined) return
+        this.watchers.delete(check)
+        resume(effect)
+      }
+      this.watchers.add(check)
+      check()
+      return Effect.sync(() => this.watchers.delete(check))
+    })
   }
 
   /** The best free supervisor. There is none once the pool has closed. */

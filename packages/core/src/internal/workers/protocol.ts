@@ -103,11 +103,11 @@ export const codecsOf = (tasks: Tasks): ReadonlyMap<string, TaskCodecs> =>
 
 const Defect = Schema.Defect({ includeStack: true })
 
-const isPlain = Predicate.some<unknown>([Predicate.isString, Predicate.isNumber, Predicate.isBoolean])
+const isPrimitive = Predicate.some<unknown>([Predicate.isString, Predicate.isNumber, Predicate.isBoolean])
 
 export const packThrown = (thrown: unknown): PackedThrown => {
   try {
-    const fields = Predicate.isError(thrown) ? Object.entries(thrown).filter(([, value]) => isPlain(value)) : []
+    const fields = Predicate.isError(thrown) ? Object.entries(thrown).filter(([, value]) => isPrimitive(value)) : []
     return { value: Schema.encodeSync(Defect)(thrown), fields }
   } catch {
     return { value: "A value was thrown that could not be read", fields: [] }

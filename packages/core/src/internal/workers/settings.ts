@@ -4,7 +4,6 @@ import { pathToFileURL } from "node:url"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import type { Options, Settings, Task, Tasks } from "../../workers/Executor.ts"
-import { define, type Definition } from "../options/fields.ts"
 import * as Field from "../options/fields.ts"
 import { millisOr } from "../time/duration.ts"
 import { currentThreadData } from "./protocol.ts"
@@ -49,7 +48,7 @@ const fields: Field.FieldsOf<Settings> = {
   loadTimeout: Schema.optional(Field.positiveDuration)
 }
 
-export const definition: Definition<Settings, ThreadOptions> = define<Settings, ThreadOptions>(fields, {
+export const definition: Field.Definition<Settings, ThreadOptions> = Field.define(fields, {
   worker: workerField,
   tasks: tasksField,
   resourceLimits: Schema.optional(
@@ -65,7 +64,7 @@ export const definition: Definition<Settings, ThreadOptions> = define<Settings, 
 })
 
 /** The options that can change while an executor runs. */
-export const reconfigurable: Schema.Codec<Settings & { readonly name: string }> = define<Settings>(fields, {}).options
+export const reconfigurable: Schema.Codec<Settings & { readonly name: string }> = Field.define(fields, {}).options
 
 /** The settings with their defaults, and times in milliseconds. */
 export type ExecutorConfig = Readonly<Record<keyof Settings, number>>

@@ -1,5 +1,6 @@
 /** `${NAME}` and `${NAME:-default}`. They are substituted after parsing, so a variable cannot add structure. */
 import * as Effect from "effect/Effect"
+import { escape as escapeRegExp } from "effect/RegExp"
 import * as Result from "effect/Result"
 import { quote } from "../../options/issues.ts"
 import type { Redactor } from "../diagnostics.ts"
@@ -18,8 +19,6 @@ const MALFORMED = "has a ${ that is not ${NAME} or ${NAME:-default}; write $${ t
 
 const namesIn = (text: string): ReadonlyArray<string> =>
   Array.from(text.matchAll(REFERENCE)).flatMap(([, name]) => name ?? [])
-
-const escapeRegExp = (text: string): string => text.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&")
 
 const makeRedact = (values: ReadonlyMap<string, string>): Redactor["redact"] => {
   const spellings = Array.from(values)

@@ -73,12 +73,8 @@ const readVariables = Effect.fnUntraced(function* (
     const option = envOptions().get(suffixes.get(variable) ?? "")
     const text = unquote(value)
     if (option === undefined || text === "") continue
-    const coerced = coerce(
-      option.ast,
-      { kind: "scalar", at, text, plain: true },
-      { path: [variable], at },
-      Result.succeed
-    )
+    const scalar = { kind: "scalar", at, text, plain: true } as const
+    const coerced = coerce(option.ast, scalar, { path: [variable], at }, Result.succeed)
     const result = decode(schemaOf(option.ast), coerced, redactor)
     if (Result.isFailure(result)) problems.push(...result.failure)
     else changes.push(...changesOf(coerced, option.path))

@@ -3,16 +3,82 @@ import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Result from "effect/Result"
 import type * as Schema from "effect/Schema"
-import { quote } from "../../options/issues.ts"
+import { decodeOptions, formatPath, type OptionIssue, quote } from "../../options/issues.ts"
 import { normalizeName, joinWords, likelyName, nearest } from "../../options/spelling.ts"
+import { AccountKey } from "../../retry/budget.ts"
 import { policyKeys } from "../../stack/policyTable.ts"
 import { longForm } from "../../stack/make.ts"
 import { stack } from "../../stack/settings.ts"
+import { toConfigProblem } from "../diagnostics.ts"
 import { type ConfigProblem, type InvalidConfig, invalidConfig } from "../InvalidConfig.ts"
 import { ENVIRONMENT } from "../env.ts"
 import { type Change, CurrentFile, type PolicyFile, type StackKey } from "./changes.ts"
 import { globalVariables, namedVariables, prefixOf } from "./environment.ts"
-import { overlay, rejectChange } from "./overlay.ts"
+
+type Path = ReadonlyArray<PropertyKey>
+
+const valueAt = (options: unknown, path: Path): unknown =>
+  path.reduce((value, key) => (Predicate.isObject(value) ? value[key] : undefined), options)
+
+const withValue = (current: unknown, [key, ...rest]: Path, value: unknown): unknown => {
+  if (key === undefined) return Predicate.isObject(value) && Predicate.isObject(current) ? current : value
+  const options = Predicate.isObject(current) ? current : {}
+  return { ...options, [key]: withValue(options[key], rest, value) }
+}
+
+const rejectChange = ({ origin }: Change, message: string): ConfigProblem => toConfigProblem({ ...origin, message })
+
+/** The name of the shared budget that a change would replace with a private one. */
+const sharedBudgetUnder = (code: object, { path }: Change): unknown => {
+  const budget = valueAt(code, path.slice(0, path.indexOf("budget") + 1))
+  return path.includes("budget") && Predicate.hasProperty(budget, AccountKey) ? valueAt(budget, ["name"]) : undefined
+}
+
+const startsWith = (path: Path, start: Path): boolean => start.every((key, index) => path[index] === key)
+
+/** Reports a problem of the combined options at the source that caused it: a change, or else the code. */
+const attributeProblem = (
+  problem: OptionIssue,
+  code: { readonly name: string },
+  changes: ReadonlyArray<Change>
+): ConfigProblem => {
+  const { path, message } = problem
+  const exact = changes.findLast((change) => startsWith(change.path, path))
+  if (exact !== undefined) return rejectChange(exact, message)
+  const parent = path.slice(0, -1)
+  const siblings = problem.requirement === undefined ? changes.filter((each) => startsWith(each.path, parent)) : []
+  const cause = siblings.at(-1)
+  if (cause === undefined) return { source: "code", path: formatPath([code.name, ...path]), message }
+  const option = String(path.at(-1))
+  const isSection = cause.origin.at.line !== undefined
+  const section = isSection ? (siblings.findLast((each) => each.path.length === parent.length) ?? cause) : cause
+  const fix = valueAt(code, path) === undefined ? "" : `; code sets ${option}, so give it another value, or null`
+  return rejectChange(section, `is not usable as it stands: ${option} ${message}${fix}`)
+}
+
+/** Applies changes to the options from code, and validates the result. */
+const overlay = <O>(
+  schema: Schema.Codec<O>,
+  code: { readonly name: string },
+  changes: ReadonlyArray<Change>
+): Result.Result<O, ReadonlyArray<ConfigProblem>> => {
+  const problems: Array<ConfigProblem> = []
+  const applied: Array<Change> = []
+  for (const change of changes) {
+    const shared = sharedBudgetUnder(code, change)
+    if (shared === undefined) applied.push(change)
+    // A shared budget with the same name has already applied these settings itself.
+    else if (shared !== code.name && !Predicate.isObject(change.value)) {
+      const message = `cannot be set here, because code gives the shared budget "${shared}"; set it under that name`
+      problems.push(rejectChange(change, message))
+    }
+  }
+  const combined = applied.reduce<unknown>((options, { path, value }) => withValue(options, path, value), code)
+  const result = decodeOptions(schema, combined)
+  if (Result.isFailure(result))
+    problems.push(...result.failure.map((problem) => attributeProblem(problem, code, applied)))
+  return Result.isSuccess(result) && problems.length === 0 ? Result.succeed(result.success) : Result.fail(problems)
+}
 
 interface Lookup {
   readonly name: string

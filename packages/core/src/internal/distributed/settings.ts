@@ -3,6 +3,7 @@ import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import type { Settings } from "../../redis/RedisSharing.ts"
 import * as Field from "../options/fields.ts"
+import type { FieldsOf, Rule } from "../options/fields.ts"
 import { millisOr } from "../time/duration.ts"
 
 const option = <T>(schema: Schema.Codec<T>, description: string): Schema.optional<Schema.Codec<T>> =>
@@ -14,7 +15,7 @@ const choice: Schema.Codec<boolean | ReadonlyArray<string>> = Schema.Union([
 ])
 
 /** The keys of `RedisSharing.Settings`. Pass `sharingRule` with them. */
-export const sharingFields: Field.FieldsOf<Settings> = {
+export const sharingFields: FieldsOf<Settings> = {
   rateLimiters: option(choice, "Which rate limits are shared: true, false, or a list of names. Default: true."),
   circuitBreakers: option(choice, "Which breakers are shared: true, false, or a list of names. Default: true."),
   whenUnavailable: option(
@@ -36,7 +37,7 @@ export const sharingFields: Field.FieldsOf<Settings> = {
 }
 
 /** Rejects a `localShare` that would have no effect. */
-export const sharingRule: Field.Rule<Settings> = ({ whenUnavailable, localShare }) =>
+export const sharingRule: Rule<Settings> = ({ whenUnavailable, localShare }) =>
   whenUnavailable === "refuse" && localShare !== undefined && ["localShare", "has no effect when calls are refused"]
 
 export const isShared = (selection: Settings["rateLimiters"] = true, name: string): boolean =>

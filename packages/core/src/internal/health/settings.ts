@@ -2,13 +2,14 @@
 import * as Schema from "effect/Schema"
 import type { CheckSettings, ComponentSettings } from "../../Health.ts"
 import * as Field from "../options/fields.ts"
+import type { FieldsOf } from "../options/fields.ts"
 import { millisOr } from "../time/duration.ts"
 
 /** How a check is polled. A balancer's health checks take these settings too. */
 export type PollSettings = Omit<CheckSettings, keyof ComponentSettings>
 
 /** The keys that say how often a health check runs, and how many runs change its state. */
-export const pollFields: Field.FieldsOf<PollSettings> = {
+export const pollFields: FieldsOf<PollSettings> = {
   interval: Schema.optional(Field.positiveDuration),
   timeout: Schema.optional(Field.positiveDuration),
   failureThreshold: Schema.optional(Field.count(1)),

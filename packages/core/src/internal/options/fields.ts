@@ -7,6 +7,8 @@ import type { Classifier, Hooks } from "../../Policy.ts"
 import { type DurationInput, toMillis } from "../time/duration.ts"
 import { FIX, type Fix, KIND } from "./issues.ts"
 
+// Import `FieldsOf` and `Rule` by name for a public value: `Field.Rule` would put this whole file in the API report.
+
 /** One schema for each key of `O`, so that an options interface and its schema cannot drift apart. */
 export type FieldsOf<O> = {
   readonly [K in keyof O]-?: undefined extends O[K]
@@ -185,6 +187,6 @@ export const define = <Settings, Extra = unknown>(
 ): Definition<Settings, Extra> => {
   type Options = Settings & Extra & { readonly name: string }
   // The fields of an intersection are the fields of its parts, which the compiler cannot show for generic types.
-  const all = { name: name, ...fields, ...extra } as FieldsOf<Options>
+  const all = { name, ...fields, ...extra } as FieldsOf<Options>
   return { settings: struct(fields, ...rules), options: struct<Options>(all, ...rules) }
 }

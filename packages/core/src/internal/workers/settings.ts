@@ -48,7 +48,7 @@ const fields: Field.FieldsOf<Settings> = {
   loadTimeout: Schema.optional(Field.positiveDuration)
 }
 
-export const definition: Field.Definition<Settings, ThreadOptions> = Field.define(fields, {
+export const definition = Field.define<Settings, ThreadOptions>(fields, {
   worker: workerField,
   tasks: tasksField,
   resourceLimits: Schema.optional(

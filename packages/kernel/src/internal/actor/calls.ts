@@ -28,7 +28,7 @@ const pickCallerContext = Context.pick(Priority.Current, Tracer.ParentSpan)
 
 /**
  * The actor's services, with the caller's deadline, priority and span. `within` returns at once here, so the context
- * carries the deadline but no timer that would interrupt the handler.
+ * carries the deadline but no timer that would interrupt the handler. An expired call waits for its timer to fail it.
  */
 const contextFor = (services: Context.Context<never>): Effect.Effect<Context.Context<never>, unknown> =>
   Effect.withFiber((fiber) => {

@@ -8,60 +8,6 @@ import type { ActorCycle, ActorUnavailable } from "../../ActorErrors.ts"
 import { cycle, unavailable } from "./errors.ts"
 import type { AnyEffect } from "./options.ts"
 
-/** A bounded queue, by priority and then first in, first out. Urgent items go first, and do not count as capacity. */
-class PriorityQueue<A> {
-  /** The number of items, not counting urgent ones. */
-  size = 0
-  private readonly capacity: number
-  private readonly urgent = new Set<A>()
-  /** One queue for each priority, highest first. A `Set` keeps its order, and can remove an item from the middle. */
-  private readonly queues = Priority.levels.map(() => new Set<A>())
-
-  constructor(capacity: number) {
-    this.capacity = capacity
-  }
-
-  /** Adds an item. When full, returns the item that is dropped: the newest of a lower priority, or else this one. */
-  offer(item: A, priority: Priority.Priority): A | undefined {
-    const rank = Priority.levels.indexOf(priority)
-    let shed: A | undefined
-    if (this.size >= this.capacity) {
-      shed = Array.from(this.queues.findLast((queue, index) => index > rank && queue.size > 0) ?? []).at(-1)
-      if (shed === undefined) return item
-      this.remove(shed)
-    }
-    const queue = this.queues[rank]
-    if (queue === undefined) return item
-    queue.add(item)
-    this.size++
-    return shed
-  }
-
-  offerUrgent(item: A): void {
-    this.urgent.add(item)
-  }
-
-  remove(item: A): void {
-    if (!this.urgent.delete(item) && this.queues.some((queue) => queue.delete(item))) this.size--
-  }
-
-  take(): A | undefined {
-    const queue = this.urgent.size > 0 ? this.urgent : this.queues.find((items) => items.size > 0)
-    const item = queue?.values().next().value
-    if (item !== undefined) this.remove(item)
-    return item
-  }
-
-  /** Removes and returns all items. The urgent ones stay unless `urgent` is true. */
-  drain(options: { readonly urgent: boolean }): Array<A> {
-    const queues = options.urgent ? [this.urgent, ...this.queues] : this.queues
-    const items = queues.flatMap((queue) => Array.from(queue))
-    for (const queue of queues) queue.clear()
-    this.size = 0
-    return items
-  }
-}
-
 /** One run of a user's code, such as a handler, during which its actor takes no other message. */
 interface Turn {
   readonly owner: Mailbox
@@ -106,10 +52,11 @@ export interface Envelope {
   readonly receipt: Receipt
   /** Whether the sender is still waiting. */
   open: boolean
-  /** Only the first reply counts. */
+  /** Removes the request from the mailbox, and resumes the sender. Only the first reply counts. */
   readonly reply: (result: AnyEffect) => void
 }
 
+/** A bounded queue, by priority and then first in, first out. */
 export class Mailbox {
   readonly name: string
   /** The turn in progress. */
@@ -117,16 +64,20 @@ export class Mailbox {
   rejected = 0
   private closedReason: "outOfService" | "stopped" | undefined = undefined
   private checkpointDue = false
-  private readonly queue: PriorityQueue<Envelope>
+  private readonly capacity: number
+  /** Probes, periodic checkpoints and `recover`. They go first, and do not count against the capacity. */
+  private readonly urgent = new Set<Envelope>()
+  /** One queue for each priority, highest first. A `Set` keeps its order, and can remove an item from the middle. */
+  private readonly queues = Priority.levels.map(() => new Set<Envelope>())
   private readonly arrival = Latch.makeUnsafe(false)
 
   constructor(name: string, capacity: number) {
     this.name = name
-    this.queue = new PriorityQueue(capacity)
+    this.capacity = capacity
   }
 
   get queued(): number {
-    return this.queue.size
+    return this.queues.reduce((sum, queue) => sum + queue.size, 0)
   }
 
   /** Waits for the reply. If the sender is interrupted, a request that is still queued is removed. */
@@ -138,7 +89,7 @@ export class Mailbox {
         const close = (): void => {
           envelope.open = false
           sender?.calls.delete(call)
-          this.queue.remove(envelope)
+          this.remove(envelope)
         }
         const envelope: Envelope = {
           request,
@@ -172,7 +123,9 @@ export class Mailbox {
 
   /** Waits for the next envelope. Returns `undefined` once the actor has stopped. */
   readonly next: Effect.Effect<Envelope | undefined> = Effect.suspend(() => {
-    const envelope = this.queue.take()
+    const queue = this.urgent.size > 0 ? this.urgent : this.queues.find(({ size }) => size > 0)
+    const envelope = queue?.values().next().value
+    if (envelope !== undefined) this.remove(envelope)
     if (envelope?.request._tag === "PeriodicCheckpoint") this.checkpointDue = false
     if (envelope !== undefined || this.closedReason === "stopped") return Effect.succeed(envelope)
     this.arrival.closeUnsafe()
@@ -189,7 +142,10 @@ export class Mailbox {
     if (this.closedReason === "stopped") return
     this.closedReason = reason
     if (reason === undefined) return
-    for (const envelope of this.queue.drain({ urgent: reason === "stopped" })) this.reject(envelope, reason)
+    for (const queue of reason === "stopped" ? [this.urgent, ...this.queues] : this.queues) {
+      for (const envelope of queue) this.reject(envelope, reason)
+      queue.clear()
+    }
     this.arrival.openUnsafe()
   }
 
@@ -199,15 +155,25 @@ export class Mailbox {
     envelope.reply(Effect.fail(error))
   }
 
+  private remove(envelope: Envelope): void {
+    this.urgent.delete(envelope)
+    for (const queue of this.queues) queue.delete(envelope)
+  }
+
   private admit(envelope: Envelope, priority: Priority.Priority): void {
     const urgent = envelope.request._tag !== "Message" && envelope.request._tag !== "Checkpoint"
     if (this.closedReason === "stopped" || (this.closedReason !== undefined && !urgent))
       return this.reject(envelope, this.closedReason)
-    if (urgent) this.queue.offerUrgent(envelope)
-    else {
-      const displaced = this.queue.offer(envelope, priority)
-      if (displaced !== undefined) this.reject(displaced, displaced === envelope ? "mailboxFull" : "shed")
+    const rank = Priority.levels.indexOf(priority)
+    const queue = urgent ? this.urgent : this.queues[rank]
+    if (queue === undefined) return this.reject(envelope, "mailboxFull")
+    if (!urgent && this.queued >= this.capacity) {
+      // The newest request of the lowest priority is shed, if that priority is lower than this one's.
+      const shed = Array.from(this.queues.findLast((lower, index) => index > rank && lower.size > 0) ?? []).at(-1)
+      if (shed === undefined) return this.reject(envelope, "mailboxFull")
+      this.reject(shed, "shed")
     }
+    queue.add(envelope)
     this.arrival.openUnsafe()
   }
 }

@@ -53,13 +53,13 @@ const build = Effect.fnUntraced(function* (input: unknown) {
   const events = yield* makeEvents(name)
   const instances = yield* Scope.fork(yield* Effect.scope)
   const context = yield* actorContext
-  const escalation = new Escalation(config.recovery)
+  const escalation = new Escalation(options.recovery)
   const actor = new ActorRuntime({ options, config, context, mailbox, escalation, manager, events, health, instances })
   yield* exportMetrics(name, () => actor.stats())
 
   yield* actor.activate(yield* actor.restore("primary", "recovery"))
   const background = Effect.setContext(Context.add(context, Scope.Scope, yield* Effect.scope))
-  if (config.recovery.some((level) => level.strategy === "replica")) yield* background(startStandby(actor))
+  if (options.recovery?.some((level) => level.strategy === "replica")) yield* background(startStandby(actor))
   yield* Effect.acquireRelease(
     Effect.sync(() => Effect.runForkWith(context)(runMessageLoop(actor))),
     (loop) => background(stop(actor, loop))

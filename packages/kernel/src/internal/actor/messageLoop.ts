@@ -11,10 +11,10 @@ import type { Envelope, Message } from "./mailbox.ts"
 import { type DetectedFailure, recoverFrom } from "./recovery.ts"
 import type { ActorRuntime } from "./runtime.ts"
 
-/** Serving a request returns the actor's failure, if there was one. */
+/** The result of serving a request: the actor's failure, if there was one. */
 type StepResult = Effect.fn.Return<DetectedFailure | void>
 
-/** The caller's deadline can end a handler at any of its calls, so the handler did not choose to fail this way. */
+/** A deadline can end a handler at any call that it makes, so this error is an interruption and not its result. */
 const hasDeadlineExceeded = (cause: Cause.Cause<unknown>): boolean =>
   cause.reasons.some(
     (reason) =>

@@ -1,7 +1,6 @@
 /** Validates an actor's options and fills in their defaults. */
 import { type Health, InvalidOptions, type Policy } from "@seawall/core"
 import { SettingsSchema as Field } from "@seawall/core/settings"
-import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Schedule from "effect/Schedule"
@@ -112,36 +111,17 @@ export const guardStack = (actor: string, stack: Policy.Stack<Policy.Options>): 
   return { ...stack, reconfigure, timeout: { ...timeout, reconfigure: (patch) => reconfigure({ timeout: patch }) } }
 }
 
-/** A `Recovery` with its defaults, and `window` in milliseconds. */
-export interface RecoveryLevel {
-  readonly strategy: Strategy
-  readonly maxRestarts: number
-  readonly window: number
-  readonly restartDelay: Schedule.Schedule<unknown>
-}
-
 /** Settings with their defaults, and durations in milliseconds. */
 export interface ResolvedSettings {
   readonly maxQueue: number
-  readonly recovery: ReadonlyArray<RecoveryLevel>
   readonly stuckAfter: number
   readonly storageTimeout: number
   readonly shutdownTimeout: number
   readonly probe: { readonly interval: number; readonly timeout: number; readonly failureThreshold: number }
 }
 
-const resolveLevel = ({ strategy, maxRestarts = 3, window = "5 minutes", restartDelay }: Recovery): RecoveryLevel => ({
-  strategy,
-  maxRestarts,
-  window: Field.toMillis(window),
-  restartDelay: Schedule.isSchedule(restartDelay)
-    ? restartDelay
-    : Schedule.spaced(Duration.millis(Field.toMillis(restartDelay ?? (strategy === "restart" ? 100 : 0))))
-})
-
 export const resolve = (options: AnyOptions): ResolvedSettings => ({
   maxQueue: options.maxQueue ?? 1024,
-  recovery: (options.recovery ?? [{ strategy: "restart" }]).map(resolveLevel),
   stuckAfter: Field.toMillis(options.stuckAfter ?? "1 minute"),
   storageTimeout: Field.toMillis(options.storageTimeout ?? "5 minutes"),
   shutdownTimeout: Field.toMillis(options.shutdownTimeout ?? "10 seconds"),

@@ -1,4 +1,5 @@
 /** Recovers an actor after a failure: the five strategies, and the escalation from one to the next. */
+import { SettingsSchema } from "@seawall/core/settings"
 import * as Cause from "effect/Cause"
 import * as Clock from "effect/Clock"
 import * as Duration from "effect/Duration"
@@ -6,63 +7,70 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Pull from "effect/Pull"
 import * as Schedule from "effect/Schedule"
-import type { Failure, Strategy } from "../../Actor.ts"
-import type { RecoveryLevel } from "./options.ts"
+import type { Failure, Recovery, Strategy } from "../../Actor.ts"
 import type { ActorRuntime } from "./runtime.ts"
 
-type NextDelay = (now: number, input: unknown) => Pull.Pull<[unknown, Duration.Duration], never, unknown>
-
-interface LevelState {
-  readonly level: RecoveryLevel
+/** A `Recovery` with its defaults and with `window` in milliseconds, and the attempts that it has used. */
+interface RecoveryLevel {
+  readonly strategy: Strategy
+  readonly maxRestarts: number
+  readonly window: number
+  readonly restartDelay: Schedule.Schedule<unknown>
   /** The times of the failures that this level handled within its window, oldest first. */
   times: Array<number>
-  nextDelay: NextDelay | undefined
+  nextDelay?: (now: number, input: unknown) => Pull.Pull<[unknown, Duration.Duration], never, unknown>
 }
 
-/** The recovery levels in order, and how many attempts each has used. */
+const makeLevel = ({ strategy, maxRestarts = 3, window = "5 minutes", restartDelay }: Recovery): RecoveryLevel => ({
+  strategy,
+  maxRestarts,
+  window: SettingsSchema.toMillis(window),
+  restartDelay: Schedule.isSchedule(restartDelay)
+    ? restartDelay
+    : Schedule.spaced(Duration.millis(SettingsSchema.toMillis(restartDelay ?? (strategy === "restart" ? 100 : 0)))),
+  times: []
+})
+
+/** The recovery levels, in order of escalation. */
 export class Escalation {
-  private readonly states: ReadonlyArray<LevelState>
+  private readonly levels: ReadonlyArray<RecoveryLevel>
   /** Earlier levels are skipped, since only `recover` takes an actor back from its backup or degraded handlers. */
   private firstLevel = 0
-  private lastUsed = 0
 
-  constructor(levels: ReadonlyArray<RecoveryLevel>) {
-    this.states = levels.map((level) => ({ level, times: [], nextDelay: undefined }))
+  constructor(recovery: ReadonlyArray<Recovery> = [{ strategy: "restart" }]) {
+    this.levels = recovery.map(makeLevel)
   }
 
   /**
    * Takes an attempt from the first level that has one left. Every attempt to recover from one failure passes the same
    * `failedAt`, so that slow attempts cannot outlast their window and go on for ever.
    */
-  next(failedAt: number): Effect.Effect<{ strategy: Strategy; delay: Duration.Duration } | undefined> {
-    const available = this.states.slice(this.firstLevel)
-    return Effect.gen({ self: this }, function* () {
-      for (const state of available) {
-        const { strategy, maxRestarts, window, restartDelay } = state.level
-        state.times = state.times.filter((time) => time > failedAt - window)
-        if (state.times.length >= maxRestarts) continue
-        if (state.times.length === 0 || !state.nextDelay) state.nextDelay = yield* Schedule.toStep(restartDelay)
+  next(failedAt: number): Effect.Effect<{ level: RecoveryLevel; delay: Duration.Duration } | undefined> {
+    const available = this.levels.slice(this.firstLevel)
+    return Effect.gen(function* () {
+      for (const level of available) {
+        level.times = level.times.filter((time) => time > failedAt - level.window)
+        if (level.times.length >= level.maxRestarts) continue
+        if (level.times.length === 0 || !level.nextDelay) level.nextDelay = yield* Schedule.toStep(level.restartDelay)
         const now = yield* Clock.currentTimeMillis
-        const next = yield* Pull.catchDone(state.nextDelay(now, undefined), () => Effect.undefined)
+        const next = yield* Pull.catchDone(level.nextDelay(now, undefined), () => Effect.undefined)
         if (next === undefined) continue
-        state.times.push(failedAt)
-        this.lastUsed = this.states.indexOf(state)
-        return { strategy, delay: Duration.max(next[1], Duration.zero) }
+        level.times.push(failedAt)
+        return { level, delay: Duration.max(next[1], Duration.zero) }
       }
       return undefined
     })
   }
 
-  /** Records that the last attempt worked. The attempt is not counted if a caller caused the failure. */
-  succeeded({ causedByCaller }: DetectedFailure): void {
-    const state = this.states[this.lastUsed]
-    if (state?.level.strategy === "failover" || state?.level.strategy === "degrade") this.firstLevel = this.lastUsed
-    if (causedByCaller === true) state?.times.pop()
+  /** Records that a level's attempt worked. The attempt is not counted if a caller caused the failure. */
+  succeeded(level: RecoveryLevel, { causedByCaller }: DetectedFailure): void {
+    if (level.strategy === "failover" || level.strategy === "degrade") this.firstLevel = this.levels.indexOf(level)
+    if (causedByCaller === true) level.times.pop()
   }
 
   reset(): void {
     this.firstLevel = 0
-    for (const state of this.states) state.times = []
+    for (const level of this.levels) level.times = []
   }
 }
 
@@ -138,13 +146,13 @@ export const recoverFrom = Effect.fnUntraced(function* (
   if (instance !== undefined) yield* actor.discard(instance)
 
   for (let step = yield* escalation.next(failedAt); step !== undefined; step = yield* escalation.next(failedAt)) {
-    const { strategy, delay } = step
+    const { strategy } = step.level
     if (strategy !== "notify") yield* actor.setStatus("recovering")
-    if (!Duration.isZero(delay)) yield* Effect.raceFirst(Effect.sleep(delay), actor.stopping.await)
+    if (!Duration.isZero(step.delay)) yield* Effect.raceFirst(Effect.sleep(step.delay), actor.stopping.await)
     // Shutdown makes a new instance pointless, but an operator must still be notified of the failure.
     if (strategy === "notify" ? actor.shutdownExpired.isOpen() : actor.stopping.isOpen()) return
     if (yield* attempt(actor, strategy, failure)) {
-      escalation.succeeded(detected)
+      escalation.succeeded(step.level, detected)
       if (strategy !== "notify") return
       break
     }

@@ -97,14 +97,10 @@ export class ActorRuntime {
   /** Runs a user's code as this actor's turn, so that the calls which it makes are checked for deadlock. */
   turn<A, E>(work: Effect.Effect<A, E>, limit: TimeLimit, context = this.deps.context): Effect.Effect<WorkExit<A, E>> {
     const { mailbox } = this.deps
-    const run = Effect.suspend(() => {
+    return Effect.suspend(() => {
       mailbox.turn = { owner: mailbox, calls: new Set() }
       return runLimited(work, Context.add(context, CurrentTurn, mailbox.turn), limit)
-    })
-    return Effect.ensuring(
-      run,
-      Effect.sync(() => (mailbox.turn = undefined))
-    )
+    }).pipe(Effect.ensuring(Effect.sync(() => (mailbox.turn = undefined))))
   }
 
   /** Creates an instance from the latest checkpoint. Only the standby's is created outside a turn. */
@@ -183,17 +179,14 @@ export class ActorRuntime {
 
   private health(): Health.State {
     const withFailure = (what: string) => `${what} ${this.lastFailure?.message ?? ""}`.trimEnd()
-    const degradedReason = (): string | undefined => {
-      if (this.instance?.saveFailed === true) return "Its last checkpoint could not be written."
-      if (this.status === "backup") return withFailure("Its backup is serving.")
-      if (this.status === "degraded") return withFailure("Its reduced handlers are serving.")
-      if (this.standby?.state() === "failed") return "Its replica could not be restored."
-      return this.instance?.degradedReason
-    }
     if (this.status === "stopped") return Health.unhealthy("It is stopping.")
     if (this.status === "recovering") return Health.unhealthy(withFailure("It is recovering."))
     if (this.status === "outOfService") return Health.unhealthy(withFailure("It is out of service."))
-    const reason = degradedReason()
+    if (this.instance?.saveFailed === true) return Health.degraded("Its last checkpoint could not be written.")
+    if (this.status === "backup") return Health.degraded(withFailure("Its backup is serving."))
+    if (this.status === "degraded") return Health.degraded(withFailure("Its reduced handlers are serving."))
+    if (this.standby?.state() === "failed") return Health.degraded("Its replica could not be restored.")
+    const reason = this.instance?.degradedReason
     return reason === undefined ? Health.healthy : Health.degraded(reason)
   }
 }

@@ -6,7 +6,7 @@ import type { Checkpoint, Delta, EncodeOptions } from "../../Checkpoint.ts"
 import { CheckpointStoreError, InvalidCheckpoint } from "../../CheckpointErrors.ts"
 import type { Service } from "../../CheckpointStore.ts"
 import { inspect, preambleSize, readPreamble } from "./format/decode.ts"
-import { nowMicros, type OutgoingFile, prepareFile } from "./format/encode.ts"
+import { nowMicros, type OutgoingFile, toOutgoingFile } from "./format/encode.ts"
 import { catchInvalid, checkSize, quote } from "./format/errors.ts"
 import { MAX_FILE_SIZE, METADATA_OFFSET } from "./format/model.ts"
 
@@ -65,7 +65,7 @@ export const makeStore = (backend: Backend, options: EncodeOptions): Service => 
   return {
     save: withValidName((name, checkpoint: Checkpoint | Delta) =>
       nowMicros.pipe(
-        Effect.flatMap((now) => catchInvalid(() => prepareFile(checkpoint, now, options))),
+        Effect.flatMap((now) => catchInvalid(() => toOutgoingFile(checkpoint, now, options))),
         Effect.flatMap((file) => backend.write(name, file)),
         prefixErrors(name)
       )

@@ -1,4 +1,5 @@
-/** What the SQLite and Postgres stores share: the row of a run, the size of an append, and unwrapping errors. */
+/** What the SQLite and Postgres stores share: the row of a run, the size of an append, detached effects, and errors. */
+import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import type { Append, RunRecord, RunStatusName } from "../../EventStore.ts"
 
@@ -41,6 +42,17 @@ const ROW_BYTES = 1024
 /** About how many bytes an append adds to a batch. */
 export const sizeOfAppend = ({ events }: Append): number =>
   events.reduce((size, { data }) => size + data.length + ROW_BYTES, 0)
+
+/**
+ * Runs an effect in a context of its own, so that it sees no caller's clock, transaction or deadline. An interruption
+ * is forwarded but not awaited, since a driver can take seconds to give up on a server that does not respond.
+ */
+export const runDetached = <A, E>(effect: Effect.Effect<A, E>): Effect.Effect<A, E> =>
+  Effect.callback((resume) => {
+    const fiber = Effect.runFork(effect)
+    fiber.addObserver(resume)
+    return Effect.sync(() => fiber.interruptUnsafe())
+  })
 
 /** The error of Node or of the database inside Effect's wrappers. Node aggregates one for each address of a host. */
 export const rootCause = (error: unknown): unknown => {

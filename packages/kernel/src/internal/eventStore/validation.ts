@@ -5,8 +5,8 @@ import { AppendRefused, RunStoreError } from "../../RunErrors.ts"
 import type { Service as SnapshotStoreService } from "../../SnapshotStore.ts"
 
 const MEBIBYTE = 1024 * 1024
-const MAX_EVENT_BYTES: number = 64 * MEBIBYTE
-const MAX_SNAPSHOT_BYTES: number = 512 * MEBIBYTE
+const MAX_EVENT_BYTES = 64 * MEBIBYTE
+const MAX_SNAPSHOT_BYTES = 512 * MEBIBYTE
 export const DEFAULT_PAGE_SIZE = 100
 const MAX_PAGE_SIZE = 1000
 
@@ -76,12 +76,10 @@ export const appendRefused = ({ run, expected }: Append): AppendRefused =>
 
 /** Wraps an event store with validation. The store's cursors must be positive integers in decimal. */
 export const withEventValidation = (store: EventStoreService): EventStoreService => ({
+  ...store,
   append: (append) => ifValid(checkAppend(append), () => store.append(append)),
   read: (runId, after, limit) =>
     ifValid(checkCount("event number", after) || checkLimit("limit", limit), () => store.read(runId, after, limit)),
-  get: store.get,
-  ...(store.getMany && { getMany: store.getMany }),
-  ...(store.confirm && { confirm: store.confirm }),
   list: (query = {}) => {
     const { cursor, limit = DEFAULT_PAGE_SIZE, status } = query
     const problem =
@@ -101,8 +99,7 @@ export const withEventValidation = (store: EventStoreService): EventStoreService
     const isTime = typeof query.before === "number" && !Number.isNaN(query.before)
     const problem = !isTime && `The time to prune before must be a number of milliseconds, but is ${query.before}.`
     return ifValid(problem || checkLimit("limit", limit), () => store.prune(query, limit))
-  },
-  pollMillis: store.pollMillis
+  }
 })
 
 export const withSnapshotValidation = (store: SnapshotStoreService): SnapshotStoreService => ({

@@ -19,6 +19,7 @@ interface PendingAppend extends AttemptState {
   readonly queuedAt: number
 }
 
+/** The statement's parameters $1 to $20: an array for each column of the runs, and then of the events. */
 const valuesOf = (writes: ReadonlyArray<PendingAppend>): Array<unknown> => {
   const ofRuns = (value: (run: RunRecord) => unknown) => writes.map(({ append }) => value(append.run))
   const events = writes.flatMap(({ append }) => append.events)

@@ -13,10 +13,10 @@ import * as Result from "effect/Result"
 import * as Schema from "effect/Schema"
 import * as Scope from "effect/Scope"
 import type * as SqlClient from "effect/sql/SqlClient"
+import { runDetached } from "../../internal/eventStore/sql.ts"
 import type { RunStoreError } from "../../RunErrors.ts"
 import type { ConnectionOptions, StoreOptions } from "../PostgresStore.ts"
 import { type DatabaseDescription, explain, toStoreError } from "./errors.ts"
-import { runDetached } from "./session.ts"
 import { isOff, readSecuritySettings, resolveTls } from "./tls.ts"
 import { isSchemaName, type ParsedUrl, parseUrl, SCHEMA_NAME } from "./url.ts"
 
@@ -125,10 +125,10 @@ export const invalid = (policy: string, option: string, message: string): Invali
     message: `Invalid options for ${JSON.stringify(policy)}: ${option} ${message}`
   })
 
-/** The usual validation quotes a wrong value, and this one is likely to be a URL with a password. */
-const requireObject = (subject: string, options: unknown): Effect.Effect<void, InvalidOptions> =>
+/** The usual validation would quote options that are not an object, and those are likely to be a URL with a password. */
+const validate = <O>(subject: string, schema: Schema.Codec<O>, options: unknown): Effect.Effect<O, InvalidOptions> =>
   Predicate.isObject(options) && !(options instanceof URL)
-    ? Effect.void
+    ? SettingsSchema.validate(schema, options, subject)
     : Effect.fail(invalid(subject, "options", "must be a set of options"))
 
 const describeParsedUrl = ({ label, settings }: ParsedUrl): Omit<Client, "sql"> => ({
@@ -144,12 +144,11 @@ export const ownClient = <O>(
   ...rules: ReadonlyArray<SettingsSchema.Rule<O>>
 ): Effect.Effect<readonly [OwnClient, O], InvalidOptions | RunStoreError, Scope.Scope> =>
   Effect.gen(function* () {
-    yield* requireObject(subject, options)
     const all = { ...fields, url: Schema.Unknown, maxConnections: Schema.optional(SettingsSchema.count(1)) }
     type All = O & ConnectionOptions & Pick<DatabaseOptions, "timeout">
     // The compiler cannot see that two sets of fields make up those of the intersection.
     const schema = SettingsSchema.struct<All>(all as unknown as SettingsSchema.FieldsOf<All>, ...rules)
-    const valid = yield* SettingsSchema.validate(schema, options, subject)
+    const valid = yield* validate(subject, schema, options)
     const parsed = parseUrl(valid.url)
     if (Result.isFailure(parsed)) return yield* invalid(subject, "url", parsed.failure)
     const driver = makeDriverConfig(parsed.success, Math.max(timeoutOf(valid), DEFAULT_TIMEOUT))
@@ -179,8 +178,7 @@ export const clientFromContext = <O>(
   ...rules: ReadonlyArray<SettingsSchema.Rule<O>>
 ): Effect.Effect<readonly [Client, O], InvalidOptions, PgClient.PgClient> =>
   Effect.gen(function* () {
-    yield* requireObject(subject, options)
-    const valid = yield* SettingsSchema.validate(SettingsSchema.struct<O>(fields, ...rules), options, subject)
+    const valid = yield* validate(subject, SettingsSchema.struct<O>(fields, ...rules), options)
     const sql = yield* PgClient.PgClient
     return [{ ...describeClient(sql.config), sql }, valid]
   })

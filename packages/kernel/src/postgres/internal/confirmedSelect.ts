@@ -35,7 +35,7 @@ export const makeSelectConfirmed = (session: Session): SelectConfirmed => {
       )
     })
 
-  const selectConfirmed = <Row>(statement: Statement): Effect.Effect<ReadonlyArray<Row>, Fault> =>
+  return <Row>(statement: Statement): Effect.Effect<ReadonlyArray<Row>, Fault> =>
     Effect.gen(function* () {
       const [query, values] = statement
       const [server, xid, snapshot] = [1, 2, 3].map((offset) => `$${values.length + offset}`)
@@ -57,5 +57,4 @@ export const makeSelectConfirmed = (session: Session): SelectConfirmed => {
         else return yield* Effect.catchIf(confirmByCommit<Row>(statement), isDenied, () => Effect.succeed(rows))
       }
     })
-  return selectConfirmed
 }

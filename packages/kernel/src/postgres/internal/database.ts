@@ -3,13 +3,14 @@ import { Retry } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/settings"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
+import { runDetached } from "../../internal/eventStore/sql.ts"
 import type { RunStoreError } from "../../RunErrors.ts"
 import { type Client, type DatabaseOptions, timeoutOf } from "./client.ts"
 import { makeSelectConfirmed, type SelectConfirmed } from "./confirmedSelect.ts"
 import { isSocketHidden } from "./connections.ts"
 import { closed, type Fault, READ_ONLY_TRANSACTION, readOnly, toStoreError } from "./errors.ts"
 import { setUp, versionGuardFor } from "./schema.ts"
-import { makeSession, runDetached, type Session } from "./session.ts"
+import { makeSession, type Session } from "./session.ts"
 
 /** What an attempt knows of the read or write that it belongs to. */
 export interface AttemptState {
@@ -73,8 +74,7 @@ export const openDatabase: (
       )
     )
 
-  const create = options.create ?? !isReadOnly
-  const migrate = setUp(session, { schema: options.schema ?? client.schema, readOnly: isReadOnly, create })
+  const migrate = setUp(session, { ...options, schema: options.schema ?? client.schema })
   // A server that cannot be reached at the start is more likely a wrong URL than a restart, so only a lock is retried.
   const schema = yield* request(() =>
     Effect.mapError(migrate, (fault) => ({ ...fault, transient: fault.reason === "locked" }))

@@ -1,5 +1,6 @@
 /** The Postgres tables, as a list of migrations. Never change a released migration: add another. */
 import * as Effect from "effect/Effect"
+import type { DatabaseOptions } from "./client.ts"
 import { type Fault, newerSchema } from "./errors.ts"
 import type { Session, Statement } from "./session.ts"
 
@@ -75,18 +76,6 @@ export const versionGuardFor = (schema: string): string => `(
     THEN ('seawall schema ' || max(version) || ' over ${migrations.length}')::boolean ELSE true END
   FROM ${schema}.seawall_migrations)`
 
-interface SetUpOptions {
-  readonly schema: string | undefined
-  readonly readOnly: boolean
-  readonly create: boolean
-}
-
-interface SchemaRow {
-  readonly name: string | null
-  readonly present: boolean
-  readonly ours: boolean
-}
-
 const FIND = `SELECT name,
     EXISTS (SELECT FROM pg_namespace WHERE nspname = name) AS present,
     EXISTS (SELECT FROM pg_tables WHERE schemaname = name AND tablename = 'seawall_migrations') AS ours
@@ -103,7 +92,10 @@ const foreign = (why: string) =>
   fault("foreign", `has tables that are not Seawall's under Seawall's names, which were left as they are (${why}).`)
 
 const findTables = Effect.fnUntraced(function* (session: Session, wanted: string | undefined) {
-  const [found] = yield* session.select<SchemaRow>([FIND, [wanted ?? null]])
+  const [found] = yield* session.select<{ name: string | null; present: boolean; ours: boolean }>([
+    FIND,
+    [wanted ?? null]
+  ])
   if (!found?.name) return yield* fault("unavailable", "has no schema on its search path that this role may use.")
   const schema = `"${found.name.replaceAll('"', '""')}"`
   if (!found.ours) return { schema, present: found.present, version: 0 }
@@ -119,19 +111,18 @@ const MIGRATION_SIZE = 2 ** 32
 /** Finds the tables, and applies the missing migrations atomically. Returns the name of their schema, quoted. */
 export const setUp: (
   session: Session,
-  options: SetUpOptions,
+  options: DatabaseOptions,
   all?: ReadonlyArray<Migration>
 ) => Effect.Effect<string, Fault> = Effect.fnUntraced(function* (session, options, all = migrations) {
+  const { readOnly = false, create = !readOnly } = options
   const { schema, present, version } = yield* findTables(session, options.schema)
   if (version === all.length) return schema
   if (version > all.length) return yield* Effect.fail(newerSchema(version, all.length))
-  if (version === 0 && !options.create) {
+  if (version === 0 && !create) {
     const problem = `has no Seawall tables in the schema ${schema}. Check the database and its search path.`
     return yield* fault("unavailable", problem)
   }
-  if (options.readOnly) {
-    return yield* fault("readOnly", "has an older schema. Open it once for writing, which migrates it.")
-  }
+  if (readOnly) return yield* fault("readOnly", "has an older schema. Open it once for writing, which migrates it.")
 
   const table = `${schema}.seawall_migrations`
   const plain = (text: string): Statement => [text, []]

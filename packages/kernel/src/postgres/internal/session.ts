@@ -5,6 +5,7 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { Connection } from "effect/sql/SqlConnection"
 import type { SqlError } from "effect/sql/SqlError"
+import { runDetached } from "../../internal/eventStore/sql.ts"
 import { borrowAny, borrowWritable, detectCancelledWait } from "./connections.ts"
 import { closed, explain, type Fault, standbyBehind, timedOut } from "./errors.ts"
 
@@ -33,17 +34,6 @@ export interface Session {
   /** What the latest commit that waited for a standby has confirmed. */
   readonly replicated: () => ReplicatedCommit | undefined
 }
-
-/**
- * Runs an effect in a context of its own, so that it sees no caller's clock, transaction or deadline. An interruption
- * is forwarded but not awaited, since the driver takes seconds to give up on a server that does not respond.
- */
-export const runDetached = <A, E>(effect: Effect.Effect<A, E>): Effect.Effect<A, E> =>
-  Effect.callback((resume) => {
-    const fiber = Effect.runFork(effect)
-    fiber.addObserver(resume)
-    return Effect.sync(() => fiber.interruptUnsafe())
-  })
 
 const MILLIS_PER_BYTE = 1000 / 2 ** 20
 const MAX_TIMER_MILLIS = 2 ** 31 - 1

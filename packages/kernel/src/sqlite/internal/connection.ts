@@ -3,6 +3,7 @@ import type * as Sqlite from "node:sqlite"
 import * as Effect from "effect/Effect"
 import * as Reactivity from "effect/reactivity/Reactivity"
 import type * as Scope from "effect/Scope"
+import { runDetached } from "../../internal/eventStore/sql.ts"
 import type { RunStoreError } from "../../RunErrors.ts"
 import { toStoreError } from "./errors.ts"
 
@@ -64,12 +65,6 @@ export const transaction = <A>(
     runSynchronously
   )
 
-const sleepRealTime = (millis: number): Effect.Effect<void> =>
-  Effect.callback((resume) => {
-    const timer = setTimeout(resume, millis, Effect.void)
-    return Effect.sync(() => clearTimeout(timer))
-  })
-
 /**
  * Retries while the file is locked, until `performance.now()` reaches `deadline`. Another process holds the lock in
  * real time, whatever Effect's clock says. The delays stay short, since a busy writer leaves only short gaps.
@@ -79,8 +74,8 @@ export const retryWhileLocked = <A>(
   deadline: number,
   attempts = 1
 ): Effect.Effect<A, RunStoreError> =>
-  Effect.catch(attempt, (error) =>
-    error.reason === "locked" && performance.now() < deadline
-      ? Effect.flatMap(sleepRealTime(1 + (attempts % 7)), () => retryWhileLocked(attempt, deadline, attempts + 1))
-      : Effect.fail(error)
-  )
+  Effect.catch(attempt, (error) => {
+    if (error.reason !== "locked" || performance.now() >= deadline) return Effect.fail(error)
+    const delay = runDetached(Effect.sleep(1 + (attempts % 7)))
+    return Effect.flatMap(delay, () => retryWhileLocked(attempt, deadline, attempts + 1))
+  })

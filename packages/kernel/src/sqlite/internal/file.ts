@@ -42,8 +42,8 @@ const createPrivateFile = async (path: string): Promise<void> => {
  * sees only the main file, so it can tell which application owns the file, but not whether the file is intact.
  */
 const hasOurHeader = (path: string): boolean => {
-  // An unfinished checkpoint or first commit leaves a file shorter than its header says. SQLite reads such a header only
-  // with `writable_schema`, which it ignores in defensive mode, the default in later releases of Node.
+  // An unfinished WAL checkpoint or first commit leaves a file shorter than its header says. SQLite reads such a header
+  // only with `writable_schema`, which it ignores in defensive mode, the default in later releases of Node.
   const options = { readOnly: true, defensive: false }
   const database = new (loadSqlite().DatabaseSync)(`${pathToFileURL(path).href}?immutable=1`, options)
   try {

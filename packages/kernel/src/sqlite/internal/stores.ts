@@ -68,11 +68,8 @@ const fromText = (stored: StoredText): string =>
   stored instanceof Uint8Array ? Buffer.from(stored).toString("utf16le") : String(stored)
 
 type RunRow = SqlRunRow<StoredText, string>
-
-interface EventRow extends Omit<StoredEvent, "type" | "data"> {
-  readonly type: StoredText
-  readonly data: StoredText
-}
+type EventRow = Omit<StoredEvent, "type" | "data"> & Record<"type" | "data", StoredText>
+type RunNumber = { readonly number: number }
 
 const toRun = runDecoder(fromText, String)
 
@@ -86,8 +83,6 @@ const toEvent = ({ seq, time, type, data, hash }: EventRow): StoredEvent => ({
 
 /** SQLite takes no infinite LIMIT. */
 const toLimit = (limit: number): number => Math.min(limit, Number.MAX_SAFE_INTEGER)
-
-type RunNumber = { readonly number: number }
 
 /** Returns false, and writes nothing, unless the run's last event is the one that the writer expects. */
 const tryAppend = Effect.fnUntraced(function* (sql: Sql, { expected, events, run }: Append) {

@@ -4,7 +4,6 @@ import type { Chunk, DecodeOptions, Header, Inspection, Metadata, Preamble } fro
 import { classify } from "./delta.ts"
 import { u64 } from "./encode.ts"
 import { checkSize, fail, quote } from "./errors.ts"
-import { bytesOf } from "./model.ts"
 import * as Format from "./model.ts"
 
 const utf8 = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true })
@@ -194,11 +193,11 @@ const decompress = ({ data, size }: StoredChunk, index: number): Uint8Array => {
     const damaged = code === "ERR_BUFFER_TOO_LARGE" || /^(ZSTD_error_(?!memory)|Z_(BUF|DATA)_ERROR)/.test(code)
     return fail(damaged ? "malformed" : "tooLarge", `${wrong}: ${message}.`)
   }
-  return payload.length === size ? bytesOf(payload) : fail("malformed", `${wrong}.`)
+  return payload.length === size ? Format.bytesOf(payload) : fail("malformed", `${wrong}.`)
 }
 
 export const inspect = (input: Uint8Array, options?: DecodeOptions, limitName?: string): Inspection => {
-  const bytes = bytesOf(input)
+  const bytes = Format.bytesOf(input)
   const header = readHeader(bytes)
   const shortfall = BigInt(bytes.length) - header.totalSize
   if (shortfall !== 0n && shortfall !== BigInt(Format.SIZE_SHORTFALL)) checkLength(header, bytes.length)

@@ -129,7 +129,7 @@ const compress = (data: Uint8Array): Uint8Array => {
     : zstdCompressSync(data, { params: { [constants.ZSTD_c_checksumFlag]: 1 } })
 }
 
-const checkEncodable = (self: Checkpoint | Delta, options: EncodeOptions | undefined): void => {
+const layOut = (self: Checkpoint | Delta, now: bigint, options: EncodeOptions | undefined): FileLayout => {
   const reserved = self._tag === "Checkpoint" && Array.from(self.metadata.custom.keys()).find(Format.isDeltaKey)
   if (reserved) fail("unencodable", `The key ${quote(reserved)} marks a delta, and this is none.`)
   if (self.chunks.length > Format.MAX_CHUNKS) {
@@ -140,11 +140,7 @@ const checkEncodable = (self: Checkpoint | Delta, options: EncodeOptions | undef
     fail("unencodable", `The compression ${quote(String(compression))} is neither none nor zstd.`)
   }
   checkSize(totalSize(self), options)
-}
 
-const layOut = (self: Checkpoint | Delta, now: bigint, options: EncodeOptions | undefined): FileLayout => {
-  checkEncodable(self, options)
-  const compression = options?.compression ?? "none"
   const metadata = metadataBytes(self.metadata)
   const body = [u32(metadata.length, "metadata length"), metadata]
   for (const chunk of self.chunks) {
@@ -207,7 +203,7 @@ function* copyPieces({ length, body }: FileLayout, header: Uint8Array, checksum:
 }
 
 /** Lays out the checkpoint as it is now, to be written through a small buffer. */
-export const prepareFile = (self: Checkpoint | Delta, now: bigint, options?: EncodeOptions): OutgoingFile => {
+export const toOutgoingFile = (self: Checkpoint | Delta, now: bigint, options?: EncodeOptions): OutgoingFile => {
   const layout = layOut(self, now, options)
   const checksum = layout.body.reduce((running, part) => Format.crc(part, running), 0)
   self.chunks.forEach(checkUnchanged)

@@ -1,4 +1,4 @@
-/** How the synchronous encoder and decoder fail: they throw `InvalidCheckpoint`, and callers catch it as an error. */
+/** How the synchronous encoder and decoder fail: they throw `InvalidCheckpoint`, which `catchInvalid` makes a failure. */
 import { SettingsSchema } from "@seawall/core/settings"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"

@@ -1,7 +1,7 @@
 /** The format's constants, and the values that hold a checkpoint in memory. */
 import { crc32 } from "node:zlib"
-import { type Pipeable, pipeArguments } from "effect/Pipeable"
-import type { Checkpoint, Chunk, Delta, Metadata } from "../../../Checkpoint.ts"
+import * as Pipeable from "effect/Pipeable"
+import type { Checkpoint, Chunk, Delta } from "../../../Checkpoint.ts"
 
 export const MAGIC = 0x524b434b50543031n
 export const VERSION = 1
@@ -35,27 +35,12 @@ export const hex32 = (value: number): string => value.toString(16).padStart(8, "
 
 export type Contents = Pick<Checkpoint, "metadata" | "chunks" | "createdAtMicros">
 
-class CheckpointImpl<Tag> implements Contents, Pipeable {
-  readonly _tag: Tag
-  readonly metadata: Metadata
-  readonly chunks: ReadonlyArray<Chunk>
-  readonly createdAtMicros: bigint | undefined
+const withTag = <const Tag>(_tag: Tag, { metadata, chunks, createdAtMicros }: Contents) =>
+  Object.assign(new Pipeable.Class(), { _tag, metadata, chunks, createdAtMicros })
 
-  constructor(tag: Tag, contents: Contents) {
-    this._tag = tag
-    this.metadata = contents.metadata
-    this.chunks = contents.chunks
-    this.createdAtMicros = contents.createdAtMicros
-  }
+export const checkpointOf = (contents: Contents): Checkpoint => withTag("Checkpoint", contents)
 
-  pipe() {
-    return pipeArguments(this, arguments)
-  }
-}
-
-export const checkpointOf = (contents: Contents): Checkpoint => new CheckpointImpl("Checkpoint" as const, contents)
-
-export const deltaOf = (contents: Contents): Delta => new CheckpointImpl("Delta" as const, contents)
+export const deltaOf = (contents: Contents): Delta => withTag("Delta", contents)
 
 /** The values of `ChunkType` that ringkernel knows. The content digest covers exactly these, so they cannot change. */
 const KNOWN_TYPES: ReadonlySet<number> = new Set([1, 2, 3, 4, 5, 6, 7, 8, 100])

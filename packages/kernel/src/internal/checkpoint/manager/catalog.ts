@@ -14,22 +14,19 @@ import type { CheckpointStoreError } from "../../../CheckpointErrors.ts"
 import type { Entry } from "../../../CheckpointManager.ts"
 import type { Service as Store } from "../../../CheckpointStore.ts"
 
+/** A stored checkpoint, as its name describes it. */
+export interface StoredFile extends Entry {
+  /** A sequence number and a random part, so that no two processes write one name. ringkernel's files have none. */
+  readonly stamp?: string
+  /** The stamp of the full checkpoint that a delta was made against. */
+  readonly base?: string | undefined
+}
+
 /** A checkpoint that Seawall wrote. */
-export interface SeawallFile extends Entry {
-  /** A sequence number and then a random part, so that two processes never write to one name. */
+interface SeawallFile extends StoredFile {
   readonly stamp: string
   readonly sequence: bigint
-  /** The stamp of the full checkpoint that a delta was made against. */
-  readonly base: string | undefined
 }
-
-/** A checkpoint that ringkernel wrote. */
-interface RingkernelFile extends Entry {
-  readonly stamp?: undefined
-  readonly base?: undefined
-}
-
-export type StoredFile = SeawallFile | RingkernelFile
 
 const MAX_ACTOR_LENGTH = 96
 
@@ -56,7 +53,7 @@ export const nextFile = (stem: string, sequence: bigint, step: bigint, base: str
 const SEAWALL_NAME = /^(full|delta)_((\d{12,})-[\da-f]{8})_step_(\d+)(?:_base_(\d{12,}-[\da-f]{8}))?$/
 
 /** Returns `undefined` for a name that no manager would give to this actor's checkpoints. Such a file is left alone. */
-const parseName = (stem: string, name: string): StoredFile | undefined => {
+const parseName = (stem: string, name: string): StoredFile | SeawallFile | undefined => {
   const rest = name.slice(stem.length)
   if (/^step_\d+$/.test(rest)) return { name, step: BigInt(rest.slice("step_".length)), kind: "full" }
   const [, label, stamp, sequence = "", step = "", base] = SEAWALL_NAME.exec(rest) ?? []
@@ -69,7 +66,7 @@ const isSeawallFile = (stored: StoredFile): stored is SeawallFile => stored.stam
 
 export const entryOf = ({ name, step, kind }: Entry): Entry => ({ name, step, kind })
 
-/** Holds the creation time of ringkernel's newest file when ours was written, so only its clock orders the two. */
+/** The key that records the creation time of ringkernel's newest file, so that ordering never compares two clocks. */
 export const FOLLOWS_KEY = "seawall.manager.follows"
 
 export interface Catalog {
@@ -81,7 +78,7 @@ export interface Catalog {
 }
 
 interface DatedFile {
-  readonly entry: RingkernelFile
+  readonly entry: StoredFile
   readonly createdAt: bigint
   readonly unreadable: boolean
 }
@@ -104,10 +101,9 @@ const peek = (store: Store, { name }: StoredFile) =>
   )
 
 /** ringkernel writes in place, so a file with no readable start is most likely the last that it wrote. */
-const sortByCreation = Effect.fnUntraced(function* (store: Store, entries: ReadonlyArray<RingkernelFile>) {
-  const times = yield* Effect.forEach(entries, (entry) =>
-    Effect.map(peek(store, entry), (preamble) => preamble?.header.createdAtMicros)
-  )
+const sortByCreation = Effect.fnUntraced(function* (store: Store, entries: ReadonlyArray<StoredFile>) {
+  const preambles = yield* Effect.forEach(entries, (entry) => peek(store, entry))
+  const times = preambles.map((preamble) => preamble?.header.createdAtMicros)
   const newest = times.reduce<bigint>((most, time = 0n) => (time > most ? time : most), 0n)
   return entries
     .map((entry, index): DatedFile => ({

@@ -13,15 +13,7 @@ import { metadataBytes, recordChecksum } from "../format/encode.ts"
 import { catchInvalid, isDamage, quote } from "../format/errors.ts"
 import { checkpointOf, payloadSize } from "../format/model.ts"
 import { notFound, prefixErrors } from "../store.ts"
-import {
-  type Catalog,
-  entryOf,
-  FOLLOWS_KEY,
-  nextFile,
-  readCatalog,
-  type SeawallFile,
-  type StoredFile
-} from "./catalog.ts"
+import { type Catalog, entryOf, FOLLOWS_KEY, nextFile, readCatalog, type StoredFile } from "./catalog.ts"
 import type { ManagerContext } from "./make.ts"
 
 interface SearchResult {
@@ -102,7 +94,7 @@ const withKeys = (self: Checkpoint, keys: Readonly<Record<string, string | undef
   return checkpointOf({ ...self, metadata: { ...self.metadata, custom } })
 }
 
-/** Synchronous, so that the checksums and the digests are of the same bytes. */
+/** Captures a checkpoint synchronously, so that the checksums and the digests are of the same bytes. */
 export const capture = (self: Checkpoint, actor: string, requestId: number, deltas: boolean): Capture => {
   const { metadata, chunks } = withKeys(requireWhole(self), {
     actor_slot: actor,
@@ -140,7 +132,7 @@ export interface ActorHistory {
 
 /** The last full checkpoint that a history wrote. Every delta is made against it, so a load reads two files at most. */
 interface DeltaBase {
-  readonly entry: SeawallFile
+  readonly entry: StoredFile
   readonly digests: Digests
   deltas: number
 }
@@ -153,7 +145,7 @@ export const makeActorHistory = (
   const lock = Semaphore.makeUnsafe(1)
   let damaged = new Set<string>()
   let base: DeltaBase | undefined
-  let last: { readonly entry: SeawallFile; readonly order: number } | undefined
+  let last: { readonly entry: StoredFile; readonly order: number } | undefined
 
   /** Whether the base still exists, and no other process is writing, whose retention might delete it. */
   const canBuildOn = ({ entry }: DeltaBase, { entries }: Catalog): boolean => {

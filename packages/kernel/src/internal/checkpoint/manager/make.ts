@@ -48,11 +48,7 @@ const prefixForm = { expected: "1 to 48 ASCII letters, digits, _ and -, starting
 
 const prefixSchema = Schema.String.annotate(prefixForm).check(Schema.isPattern(/^[A-Za-z0-9][\w-]{0,47}$/, prefixForm))
 const settingsSchema = SettingsSchema.struct(fields)
-
-const optionsSchema = SettingsSchema.struct<Options>({
-  ...fields,
-  prefix: Schema.optional(prefixSchema)
-})
+const optionsSchema = SettingsSchema.struct<Options>({ ...fields, prefix: Schema.optional(prefixSchema) })
 
 const registrationSchema = SettingsSchema.struct<Registration<unknown> & { readonly actor: ActorId }>({
   actor: SettingsSchema.codeOnly<ActorId>(

@@ -3,15 +3,17 @@ import { Balancer, Health, type InvalidOptions, Policy, type ResultCache } from 
 import { SettingsSchema } from "@seawall/core/settings"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
 import * as PubSub from "effect/PubSub"
-import type * as Scope from "effect/Scope"
+import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
+import * as Struct from "effect/Struct"
 import type { PoolStatus } from "../../Gateway.ts"
 import type { PoolConfig } from "../../GatewayConfig.ts"
 import { type CacheLayer, makeSharing } from "../cache/make.ts"
 import type { Destination } from "../proxy/forward.ts"
 import type { Fetch, Send } from "../proxy/proxyRequest.ts"
-import { MergedStream } from "../resource/mergedStream.ts"
+import type { MergedStream } from "../resource/mergedStream.ts"
 import { type RefCounted, type RefCountedFactory, retainScoped } from "../resource/refCounted.ts"
 import type { TargetFailed } from "./failures.ts"
 import { makeSend, stackSettingsOf } from "./policies.ts"
@@ -27,8 +29,6 @@ export interface Pool extends Destination {
   readonly stack: Policy.Reloadable
   /** Sends a request through the policies and the balancer alone, with no cache, coalescing or fallback. */
   readonly send: Send
-  /** The events of the pool's policies and balancer, including those of policies that a reload adds. */
-  readonly events: Stream.Stream<PoolEvent>
   readonly status: Effect.Effect<PoolStatus>
   readonly health: Effect.Effect<Health.State>
   /** Keeps the pool serving, even if a reload removes it, until the returned function is called once. */
@@ -44,7 +44,7 @@ interface PoolState {
 }
 
 /** A pool without its fallback, which is added separately because it may need another pool. */
-export interface BasePool extends Pick<Pool, "stack" | "send" | "events" | "status" | "health"> {
+export interface BasePool extends Pick<Pool, "stack" | "send" | "status" | "health"> {
   readonly state: () => PoolState
   readonly fetch: Fetch
   /** Makes what a configuration needs, and returns the step that commits it. Until then nothing changes. */
@@ -88,17 +88,40 @@ const statusOf = (
   }
 }
 
+const policyKeys = Struct.keys(SettingsSchema.stackFields).filter((key) => key !== "budget")
+
+/**
+ * Returns an effect, to run after each reload, that makes each of the stack's policies a source of `events`. The stack's
+ * own stream has one buffer for them all, where a burst of timeouts would push out the limit change that it caused.
+ */
+const syncEventSources = (stack: Policy.Reloadable, events: MergedStream<PoolEvent>, owner: Scope.Scope) => {
+  const scopes = new Map<Stream.Stream<PoolEvent>, Scope.Closeable>()
+  return Effect.gen(function* () {
+    const sources = policyKeys.flatMap<Stream.Stream<PoolEvent>>((key) => stack[key]?.events ?? [])
+    for (const source of sources.filter((it) => !scopes.has(it))) {
+      const scope = Scope.forkUnsafe(owner)
+      scopes.set(source, scope)
+      yield* Scope.provide(events.add(source), scope)
+    }
+    for (const [source, scope] of scopes) {
+      if (sources.includes(source)) continue
+      scopes.delete(source)
+      yield* Scope.close(scope, Exit.void)
+    }
+  })
+}
+
 /** Makes a pool with no configuration yet. It must not be used until it has been prepared and committed. */
 export const makeBasePool = Effect.fnUntraced(function* (
   name: string,
+  events: MergedStream<PoolEvent>,
   makeRefCounted: RefCountedFactory
 ): Effect.fn.Return<BasePool, InvalidOptions, Scope.Scope> {
   const clock = yield* Clock.Clock
-  const events = yield* MergedStream.make<PoolEvent>()
   const balancer = yield* Balancer.make<RefCounted<Target>>({ name, targets: [] })
   const stack = yield* Policy.makeReloadable({ name })
   yield* events.add(balancer.events)
-  yield* events.add(stack.events)
+  const syncSources = syncEventSources(stack, events, yield* Effect.scope)
   const failures = yield* Effect.acquireRelease(PubSub.dropping<TargetFailed>(1024), PubSub.shutdown)
   yield* events.add(Stream.fromPubSub(failures))
   const targetPool: TargetPool = {
@@ -129,6 +152,7 @@ export const makeBasePool = Effect.fnUntraced(function* (
     }
     return Effect.gen(function* () {
       yield* commitStack
+      yield* syncSources
       yield* next.cacheLayer.value.reconfigure(config)
       yield* balancer.setTargets(next.targets.value.list)
       yield* balancer.reconfigure(tuningOf(config))
@@ -143,7 +167,6 @@ export const makeBasePool = Effect.fnUntraced(function* (
     stack,
     prepare,
     send,
-    events: events.stream,
     fetch: (request) =>
       Effect.suspend(() => {
         const { cacheLayer } = state()

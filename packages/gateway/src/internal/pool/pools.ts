@@ -55,14 +55,13 @@ const fetchOf = (
 }
 
 const makePoolHandle = (name: string, base: RefCounted<BasePool>, fetch: Fetch): Pool => {
-  const { state, stack, events, status, health } = base.value
+  const { state, stack, status, health } = base.value
   const release = (): void => base.release()
   return {
     name,
     fetch,
     send: (request) => base.use(({ send }) => send(request)),
     stack,
-    events,
     status,
     health,
     retain() {
@@ -91,8 +90,6 @@ export const makePools = Effect.fnUntraced(function* (
   let entries = new Map<string, PoolEntry>()
   const removed = new Map<string, PoolEntry>()
 
-  const makePool = (name: string) => Effect.tap(makeBasePool(name, makeRefCounted), (pool) => events.add(pool.events))
-
   const register = Effect.fnUntraced(function* (name: string, base: RefCounted<BasePool>) {
     const scope = Scope.forkUnsafe(owner)
     yield* Scope.provide(retainScoped(base), scope)
@@ -110,7 +107,7 @@ export const makePools = Effect.fnUntraced(function* (
   const prepare = Effect.fnUntraced(function* (configs: Readonly<Record<string, PoolConfig>>) {
     const prepared = new Map<string, { base: RefCounted<BasePool>; config: PoolConfig; commit: Effect.Effect<void> }>()
     for (const [name, config] of Object.entries(configs)) {
-      const base = entries.get(name)?.base ?? (yield* makeRefCounted(makePool(name)))
+      const base = entries.get(name)?.base ?? (yield* makeRefCounted(makeBasePool(name, events, makeRefCounted)))
       prepared.set(name, { base, config, commit: yield* base.value.prepare(config) })
     }
     return Effect.gen(function* () {

@@ -1,7 +1,8 @@
 /** A reloadable stack gains and loses policies, and keeps the state of those that stay. */
 import { describe, expect, it } from "@effect/vitest"
 import { Balancer, Policy, RetryBudget, Telemetry } from "@seawall/core"
-import { Effect, Exit, Fiber, Scope } from "effect"
+import { Duration, Effect, Exit, Fiber, Scope } from "effect"
+import { CurrentBackend } from "../../src/internal/distributed/backend.ts"
 import {
   advance,
   after,
@@ -55,6 +56,20 @@ describe("a reload", () => {
     for (let count = 0; count < 5; count++) expect(yield* Effect.flip(stack.execute(down))).toBe("down")
     yield* advance(29_000)
     expect(yield* stack.circuitBreaker.state).toBe("open")
+  })
+
+  test("leaves alone a policy whose settings are equal, since a shared limiter would forget its estimate", function* () {
+    const windows = []
+    const limiter = {
+      reconfigure: ({ window }) => windows.push(Duration.toMillis(window)),
+      pausedFor: () => 0,
+      close() {}
+    }
+    const backend = { limiters: () => Effect.succeed(() => limiter) }
+    const limited = (seconds) => ({ rateLimiter: { capacity: 1, window: Duration.seconds(seconds) } })
+    const stack = yield* Effect.provideService(make(limited(1)), CurrentBackend, backend)
+    for (const seconds of [1, 2, 2]) yield* reload(stack, limited(seconds))
+    expect(windows).toEqual([2000])
   })
 
   test("starts afresh a policy that was removed and comes back", function* () {

@@ -18,6 +18,7 @@ import { chain, fromStage, toStage } from "../pipeline/stage.ts"
 import { BackgroundFibers } from "../runtime/backgroundFibers.ts"
 import type { EventBase } from "../telemetry/hub.ts"
 import { EnclosingHub, makeHub } from "../telemetry/monitor.ts"
+import { toMillis } from "../time/duration.ts"
 import {
   policyKeys,
   ownBudgetSettings,
@@ -28,6 +29,8 @@ import {
 } from "./policyTable.ts"
 import { stack } from "./settings.ts"
 import type { PolicyKey } from "./types.ts"
+
+const isSameSetting = (a: unknown, b: unknown): boolean => a === b || toMillis(a) === toMillis(b)
 
 /** A policy or a budget, which one or more generations hold. */
 class Shared<P extends Pick<StackPolicy, "reconfigure">> {
@@ -48,8 +51,8 @@ class Shared<P extends Pick<StackPolicy, "reconfigure">> {
   /** Replaces the settings whole: one that is left out returns to its default. */
   update(settings: object): Effect.Effect<void, InvalidOptions> {
     const patch = { ...Record.map(this.settings, () => undefined), ...settings }
-    const changed = Object.entries(patch).some(([key, value]) => value !== this.settings[key])
-    return changed ? this.value.reconfigure(patch) : Effect.void
+    const unchanged = Object.entries(patch).every(([key, value]) => isSameSetting(value, this.settings[key]))
+    return unchanged ? Effect.void : this.value.reconfigure(patch)
   }
 }
 

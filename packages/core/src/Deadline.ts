@@ -20,11 +20,11 @@ import { dual } from "effect/Function"
 import type * as Scope from "effect/Scope"
 import { DeadlineExceeded, type InvalidOptions } from "./Errors.ts"
 import { CurrentDeadline, remainingMillis } from "./internal/deadline/context.ts"
-import { invalidOptions, makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
+import { makeReconfigure, type Reconfigure, validate } from "./internal/options/validate.ts"
 import { type AnyEffect, Call } from "./internal/pipeline/call.ts"
 import { makePolicyError } from "./internal/pipeline/localErrors.ts"
 import { fromStage } from "./internal/pipeline/stage.ts"
-import { type TimeLimit, withTimeLimit } from "./internal/pipeline/timeLimit.ts"
+import { notADuration, type TimeLimit, withTimeLimit } from "./internal/pipeline/timeLimit.ts"
 import type { AnyFiber } from "./internal/runtime/fibers.ts"
 import { deadline } from "./internal/stack/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
@@ -80,9 +80,6 @@ const limitFor = (policy: string, report?: (error: DeadlineExceeded) => void): T
     }
   }
 }
-
-const notADuration = (policy: string): Effect.Effect<never> =>
-  Effect.die(invalidOptions(policy, [{ path: ["duration"], message: "must be a duration, such as 2 seconds" }]))
 
 const withinLimit = limitFor("Deadline.within")
 

@@ -150,10 +150,12 @@ export const make: (options: Options) => Effect.Effect<Hedge, InvalidOptions, Sc
     }
     const monitor = yield* makeMonitor<Stats, Event>({ kind: "hedge", name, stats }, metrics)
 
-    const context: HedgeContext = {
+    const common: Omit<HedgeContext, "hooks" | "next"> = {
       timers,
       budget,
       background: yield* BackgroundFibers.make,
+      delay: currentDelay,
+      maxAttempts: () => settings.maxAttempts,
       mayStart(attempt, fiber) {
         if (budget.account?.withdraw() === false) {
           totals.denied++
@@ -177,16 +179,12 @@ export const make: (options: Options) => Effect.Effect<Hedge, InvalidOptions, Sc
     }
 
     const wrap = (next: Handler, shared?: Classifier): Handler => {
-      const hooks = inheritClassifier(options, shared)
+      const context: HedgeContext = { ...common, hooks: inheritClassifier(options, shared), next }
       return (call, fiber) => {
         totals.calls++
         if ((call.options.hedge ?? call.options.retry) === false) return next(call, fiber)
         if (settings.quantile !== undefined) timers.stalls?.watchAttempt(timers.now())
-        return runHedged(
-          context,
-          { delay: currentDelay(), maxAttempts: settings.maxAttempts, hooks, next, call },
-          fiber
-        )
+        return runHedged(context, call, fiber)
       }
     }
 

@@ -24,7 +24,7 @@ import { invalidOptions, makeReconfigure, type Reconfigure, validate } from "./i
 import type { Handler } from "./internal/pipeline/call.ts"
 import { makePolicyError } from "./internal/pipeline/localErrors.ts"
 import { fromStage } from "./internal/pipeline/stage.ts"
-import { type TimeLimit, withTimeLimit } from "./internal/pipeline/timeLimit.ts"
+import { notADuration, type TimeLimit, withTimeLimit } from "./internal/pipeline/timeLimit.ts"
 import { BackgroundFibers } from "./internal/runtime/backgroundFibers.ts"
 import { timeout } from "./internal/stack/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
@@ -133,9 +133,5 @@ export const make: (options: Options) => Effect.Effect<Timeout, InvalidOptions, 
 export const sleep = (duration: DurationInput): Effect.Effect<void> => {
   const millis = toMillis(duration)
   if (millis === Infinity) return Effect.never
-  return Number.isNaN(millis)
-    ? Effect.die(
-        invalidOptions("Timeout.sleep", [{ path: ["duration"], message: "must be a duration, such as 2 seconds" }])
-      )
-    : sleepExcludingStalls(millis)
+  return Number.isNaN(millis) ? notADuration("Timeout.sleep") : sleepExcludingStalls(millis)
 }

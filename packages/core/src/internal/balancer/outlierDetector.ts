@@ -5,7 +5,7 @@ import type { TargetSet, TargetState } from "./targetSet.ts"
 
 export type EjectionReason = "failures" | "latency"
 
-export interface EjectionListener {
+interface EjectionListener {
   readonly ejected: (id: string, reason: EjectionReason, millis: number) => void
   readonly returned: (id: string) => void
 }
@@ -75,6 +75,9 @@ export class OutlierStats {
 
 const ejectionEnd = (target: TargetState<unknown>): number => target.outlier.ejectedUntil ?? Infinity
 
+const firstEjectionEnd = (targets: ReadonlyArray<TargetState<unknown>>): number =>
+  targets.reduce((first, target) => Math.min(first, ejectionEnd(target)), Infinity)
+
 /** Ejects outliers, but never more than `maxShare` of the targets. It sets no timer: `advance` ends ejections. */
 export class OutlierDetector<T> {
   /** Undefined while ejection is off. */
@@ -118,7 +121,7 @@ export class OutlierDetector<T> {
         this.readmit(target)
       this.ejectionsLeft = 0
     }
-    this.nextReturn = targets.reduce((first, target) => Math.min(first, ejectionEnd(target)), Infinity)
+    this.nextReturn = firstEjectionEnd(targets)
     this.targetSet.sort()
   }
 
@@ -131,12 +134,7 @@ export class OutlierDetector<T> {
 
   /** The milliseconds until an ejected target can take calls again, or Infinity if none will. */
   returnsIn(now: number): number {
-    return (
-      this.targetSet.targets.reduce(
-        (first, target) => (target.eligible ? Math.min(first, ejectionEnd(target)) : first),
-        Infinity
-      ) - now
-    )
+    return firstEjectionEnd(this.targetSet.targets.filter((target) => target.eligible)) - now
   }
 
   recordFailure(target: TargetState<T>, now: number): void {

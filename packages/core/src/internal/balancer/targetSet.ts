@@ -44,17 +44,8 @@ export class TargetState<T> implements Candidate<T> {
 
   stats(): TargetStats {
     const { id, weight, status, state, load, attempts, successes, failures, outlier } = this
-    return {
-      id,
-      weight,
-      status,
-      reason: state.reason,
-      load,
-      attempts,
-      successes,
-      failures,
-      ejections: outlier.ejections
-    }
+    const { ejections } = outlier
+    return { id, weight, status, reason: state.reason, load, attempts, successes, failures, ejections }
   }
 }
 

@@ -23,7 +23,7 @@ export interface QueueLimits {
 }
 
 /** How the policy that owns a `PermitQueue` reports admissions, releases and rejections. */
-export interface PermitQueueListener<E> {
+interface PermitQueueListener<E> {
   readonly admitted: (fiber: AnyFiber, waitedMillis: number) => void
   readonly released: () => void
   readonly rejected: (fiber: AnyFiber, reason: RejectReason) => E

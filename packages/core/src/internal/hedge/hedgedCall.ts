@@ -17,6 +17,11 @@ export interface HedgeContext {
   readonly timers: Timers
   readonly budget: BudgetRef
   readonly background: BackgroundFibers
+  readonly hooks: Hooks
+  readonly next: Handler
+  /** Milliseconds between attempts; Infinity to start another only after a failure. */
+  readonly delay: () => number
+  readonly maxAttempts: () => number
   /** Whether attempt number `attempt`, the second or later, may start. If so, it is counted. */
   readonly mayStart: (attempt: number, fiber: AnyFiber) => boolean
   /** Reports the winning attempt. `latency` is how long the oldest attempt in flight had taken by then. */
@@ -41,8 +46,6 @@ class HedgedCall {
   private readonly context: HedgeContext
   private readonly delay: number
   private maxAttempts: number
-  private readonly hooks: Hooks
-  private readonly next: Handler
   private readonly call: Call
   private readonly caller: AnyFiber
   /** Wakes the caller, if it is waiting. */
@@ -59,19 +62,17 @@ class HedgedCall {
   private finalExit: AnyExit | undefined
   private finished = false
 
-  constructor(context: HedgeContext, plan: HedgePlan, caller: AnyFiber, resume: (effect: AnyEffect) => void) {
+  constructor(context: HedgeContext, call: Call, caller: AnyFiber, resume: (effect: AnyEffect) => void) {
     this.context = context
-    this.delay = plan.delay
-    this.maxAttempts = plan.maxAttempts
-    this.hooks = plan.hooks
-    this.next = plan.next
-    this.call = plan.call
+    this.delay = context.delay()
+    this.maxAttempts = context.maxAttempts()
+    this.call = call
     this.caller = caller
     this.resume = resume
   }
 
   start(): void {
-    const { timers } = this.context
+    const { timers, next } = this.context
     const attempt: HedgeAttempt = {
       number: ++this.started,
       startedAt: timers.now(),
@@ -79,7 +80,7 @@ class HedgedCall {
     }
     const fiber = Effect.runForkWith(this.caller.context)(
       Effect.withFiber((self) =>
-        attempt.number === 1 ? this.next(attempt.call, self) : afterWait(this.next, attempt.call, self)
+        attempt.number === 1 ? next(attempt.call, self) : afterWait(next, attempt.call, self)
       )
     )
     // Starting an attempt runs other code, which may have finished the call.
@@ -155,8 +156,7 @@ class HedgedCall {
   }
 
   private handleExit(attempt: HedgeAttempt, exit: AnyExit, oldest: HedgeAttempt): void {
-    const { hooks } = this
-    const { timers } = this.context
+    const { hooks, timers } = this.context
     const result: AttemptResult = { exit, waiting: attempt.call.waiting, call: attempt.call }
     const outcome = classify(exit, hooks, attempt.call, this.caller)
     if (outcome === "success") {
@@ -208,19 +208,10 @@ class HedgedCall {
   }
 }
 
-export interface HedgePlan {
-  /** Milliseconds between attempts; Infinity to start another only after a failure. */
-  readonly delay: number
-  readonly maxAttempts: number
-  readonly hooks: Hooks
-  readonly next: Handler
-  readonly call: Call
-}
-
 /** Runs a call's attempts until one succeeds or none is left. */
-export const runHedged = (context: HedgeContext, plan: HedgePlan, caller: AnyFiber): AnyEffect =>
+export const runHedged = (context: HedgeContext, call: Call, caller: AnyFiber): AnyEffect =>
   Effect.callback((resume) => {
-    const attempts = new HedgedCall(context, plan, caller, resume)
+    const attempts = new HedgedCall(context, call, caller, resume)
     attempts.start()
     return Effect.suspend(() => attempts.cancel())
   })

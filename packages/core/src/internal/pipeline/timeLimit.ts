@@ -3,10 +3,11 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { CurrentDeadline, DeadlineState } from "../deadline/context.ts"
-import type { AnyEffect, AnyExit, Call, Handler } from "../pipeline/call.ts"
+import { invalidOptions } from "../options/validate.ts"
 import { type AnyFiber, defectsOf, ownFailure, stopAttempts } from "../runtime/fibers.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { EPSILON, type Timers, timersOf } from "../time/timers.ts"
+import type { AnyEffect, AnyExit, Call, Handler } from "./call.ts"
 import { isLocalError, markCausedByStall } from "./localErrors.ts"
 
 /** What differs between a deadline and a timeout. */
@@ -143,3 +144,7 @@ export const withTimeLimit = (
   call: Call,
   fiber: AnyFiber
 ): AnyEffect => Effect.callback((resume) => new TimedAttempt(limit, millis, call, fiber, resume).start(next))
+
+/** The defect for a function that was passed a time limit which is not a duration. */
+export const notADuration = (name: string): Effect.Effect<never> =>
+  Effect.die(invalidOptions(name, [{ path: ["duration"], message: "must be a duration, such as 2 seconds" }]))

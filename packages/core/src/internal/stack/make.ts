@@ -63,16 +63,15 @@ const mergeOne = (key: string, current: unknown, change: unknown): unknown => {
  */
 export const applyPatch = (current: Settings, patch: object): Result.Result<unknown, ReadonlyArray<OptionIssue>> => {
   const merged: Record<string, unknown> = { ...current }
-  const problems: Array<OptionIssue> = []
+  const issues: Array<OptionIssue> = []
   const declared = policyKeys.filter((key) => current[key] !== undefined)
   for (const [key, change] of Object.entries(patch)) {
     // A patch cannot remove a policy, but it can return the budget to its default.
     if (change === undefined && key !== "budget") continue
     if (key === "budget" || declared.some((it) => it === key)) merged[key] = mergeOne(key, merged[key], change)
-    else
-      problems.push({ path: [key], message: `is not one of this stack's policies (${declared.join(", ") || "none"})` })
+    else issues.push({ path: [key], message: `is not one of this stack's policies (${declared.join(", ") || "none"})` })
   }
-  return problems.length > 0 ? Result.fail(problems) : Result.succeed(merged)
+  return issues.length > 0 ? Result.fail(issues) : Result.succeed(merged)
 }
 
 const defaultBudget: RetryBudget.Settings = { ratio: undefined, minPerSecond: undefined, window: undefined }

@@ -18,6 +18,7 @@ import * as Timeout from "../../Timeout.ts"
 import * as Field from "../options/fields.ts"
 import { Validated } from "../options/validate.ts"
 import { AccountKey } from "../retry/budget.ts"
+import { stackFields } from "./settings.ts"
 import type { PolicyKey } from "./types.ts"
 
 /** A policy, as far as the stack that holds it needs to know. */
@@ -32,30 +33,18 @@ export interface Planned<P> {
   readonly make: Effect.Effect<P, InvalidOptions, Scope.Scope>
 }
 
-type Make<S, P> = (options: NoInfer<S> & { readonly name: string }) => Planned<P>["make"]
-
-/** The stack's schema contains each policy's, so the options are marked for `validate` to skip them. */
-const plan = <S extends object, P>(make: Make<S, P>, settings: S, rest: { readonly name: string }): Planned<P> => {
-  const options = { ...settings, ...rest }
+/** Plans a policy with some of the stack's `hooks`, or returns undefined if there are no settings for it. */
+const plan = <S extends object, P>(
+  make: (options: NoInfer<S> & { readonly name: string }) => Planned<P>["make"],
+  settings: S | undefined,
+  stack: Options,
+  hooks: ReadonlyArray<keyof Hooks> = []
+): Planned<P> | undefined => {
+  if (settings === undefined) return undefined
+  const options = { ...settings, name: stack.name, ...Struct.pick(stack, hooks) }
+  // The stack's schema contains each policy's, so the options are marked for `validate` to skip them.
   return { settings, make: Effect.suspend(() => make(Object.assign(new Validated(options), options))) }
 }
-
-/** Plans one policy, or returns undefined if the options leave it out. `budget` is the one that the stack uses. */
-type PolicyEntry = (options: Options, budget: Settings["budget"]) => Planned<StackPolicy> | undefined
-
-const entry =
-  <S extends object>(
-    make: Make<S, StackPolicy>,
-    select: (stack: Settings, budget: Settings["budget"]) => S | undefined,
-    hooks: ReadonlyArray<keyof Hooks> = []
-  ): PolicyEntry =>
-  (options, budget) => {
-    const settings = select(options, budget)
-    return settings && plan(make, settings, { name: options.name, ...Struct.pick(options, hooks) })
-  }
-
-const withBudget = <S extends Pick<Settings, "budget">>(settings: S | undefined, budget: Settings["budget"]) =>
-  settings && { ...settings, budget: settings.budget ?? budget }
 
 const withDuration = (input: Settings["timeout"]): Timeout.Settings | undefined =>
   input === undefined || Predicate.hasProperty(input, "duration") ? input : { duration: input }
@@ -63,20 +52,7 @@ const withDuration = (input: Settings["timeout"]): Timeout.Settings | undefined 
 const allHooks = Struct.keys(Field.hooks)
 const classifier = Struct.keys(Field.classifier)
 
-/** In the order of the stack, outermost first. */
-const policyTable: Readonly<Record<PolicyKey, PolicyEntry>> = {
-  deadline: entry<Deadline.Settings>(Deadline.make, (stack) => withDuration(stack.deadline)),
-  retry: entry<Retry.Settings>(Retry.make, (stack, budget) => withBudget(stack.retry, budget), allHooks),
-  hedge: entry<Hedge.Settings>(Hedge.make, (stack, budget) => withBudget(stack.hedge, budget), allHooks),
-  circuitBreaker: entry<CircuitBreaker.Settings>(CircuitBreaker.make, (stack) => stack.circuitBreaker, classifier),
-  rateLimiter: entry<RateLimiter.Settings>(RateLimiter.make, (stack) => stack.rateLimiter, ["retryAfter"]),
-  bulkhead: entry<Bulkhead.Settings>(Bulkhead.make, (stack) => stack.bulkhead),
-  adaptive: entry<AdaptiveLimit.Settings>(AdaptiveLimit.make, (stack) => stack.adaptive, classifier),
-  timeout: entry<Timeout.Settings>(Timeout.make, (stack) => withDuration(stack.timeout)),
-  chaos: entry<Chaos.Settings>(Chaos.make, (stack) => stack.chaos)
-}
-
-export const policyKeys: ReadonlyArray<PolicyKey> = Struct.keys(policyTable)
+export const policyKeys: ReadonlyArray<PolicyKey> = Struct.keys(stackFields).filter((key) => key !== "budget")
 
 /** The settings of the stack's own budget, or undefined if the stack uses a shared budget or none. */
 export const ownBudgetSettings = ({ budget = true }: Settings): RetryBudget.Settings | undefined => {
@@ -86,7 +62,7 @@ export const ownBudgetSettings = ({ budget = true }: Settings): RetryBudget.Sett
 
 /** Plans the stack's own budget, or returns undefined if no policy in the stack draws on a budget. */
 export const planBudget = (options: Options): Planned<RetryBudget.RetryBudget> | undefined =>
-  (options.retry ?? options.hedge) && plan(RetryBudget.make, ownBudgetSettings(options) ?? {}, { name: options.name })
+  (options.retry ?? options.hedge) && plan(RetryBudget.make, ownBudgetSettings(options) ?? {}, options)
 
 /** Plans the policies that the options turn on, outermost first. */
 export const planPolicies = (
@@ -94,8 +70,19 @@ export const planPolicies = (
   ownBudget: RetryBudget.RetryBudget | undefined
 ): ReadonlyArray<readonly [PolicyKey, Planned<StackPolicy>]> => {
   const budget = ownBudgetSettings(options) === undefined ? options.budget : ownBudget
-  return policyKeys.flatMap((key) => {
-    const planned = policyTable[key](options, budget)
-    return planned === undefined ? [] : [[key, planned] as const]
-  })
+  const withBudget = <S extends Pick<Settings, "budget">>(settings: S | undefined) =>
+    settings && { ...settings, budget: settings.budget ?? budget }
+
+  const table: Record<PolicyKey, Planned<StackPolicy> | undefined> = {
+    deadline: plan(Deadline.make, withDuration(options.deadline), options),
+    retry: plan(Retry.make, withBudget(options.retry), options, allHooks),
+    hedge: plan(Hedge.make, withBudget(options.hedge), options, allHooks),
+    circuitBreaker: plan(CircuitBreaker.make, options.circuitBreaker, options, classifier),
+    rateLimiter: plan(RateLimiter.make, options.rateLimiter, options, ["retryAfter"]),
+    bulkhead: plan(Bulkhead.make, options.bulkhead, options),
+    adaptive: plan(AdaptiveLimit.make, options.adaptive, options, classifier),
+    timeout: plan(Timeout.make, withDuration(options.timeout), options),
+    chaos: plan(Chaos.make, options.chaos, options)
+  }
+  return Struct.keys(table).flatMap((key) => (table[key] === undefined ? [] : [[key, table[key]] as const]))
 }

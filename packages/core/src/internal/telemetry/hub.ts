@@ -48,7 +48,6 @@ export class Hub<E> {
   private readonly parent: Hub<EventBase> | undefined
   /** Made for the first subscriber, since most hubs never have one. */
   private subscribers: Set<Subscriber<E>> | undefined = undefined
-  private subscriberCount = 0
   private routineSubscriberCount = 0
   private closed = false
 
@@ -58,7 +57,7 @@ export class Hub<E> {
 
   /** Whether this hub or an ancestor has a subscriber. */
   get active(): boolean {
-    return this.subscriberCount > 0 || this.parent?.active === true
+    return (this.subscribers?.size ?? 0) > 0 || this.parent?.active === true
   }
 
   /** Whether this hub or an ancestor has a subscriber that wants a routine event. */
@@ -96,15 +95,12 @@ export class Hub<E> {
     else {
       this.subscribers ??= new Set()
       this.subscribers.add(subscriber)
-      this.subscriberCount++
       if (wantsRoutine(subscriber.tags)) this.routineSubscriberCount++
     }
     return subscriber
   }
 
   private remove(subscriber: Subscriber<E>): void {
-    if (this.subscribers?.delete(subscriber) !== true) return
-    this.subscriberCount--
-    if (wantsRoutine(subscriber.tags)) this.routineSubscriberCount--
+    if (this.subscribers?.delete(subscriber) && wantsRoutine(subscriber.tags)) this.routineSubscriberCount--
   }
 }

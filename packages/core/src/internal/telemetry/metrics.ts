@@ -53,19 +53,13 @@ const describe = <Stats>(spec: MetricSpec<Stats>, policy: string, context: Conte
   return scratch
 }
 
-/** An exporter's contribution to one series. */
-interface Registration<Stats> {
-  /** Keeps what a policy had counted when it closed. */
-  readonly retire: (last: Stats) => void
-  readonly remove: () => void
-}
-
+/** Adds the sum of `sources` to a metric's series. The returned function takes the last stats of each source that leaves. */
 const register = <Stats>(
   spec: MetricSpec<Stats>,
   policy: string,
   sources: ReadonlySet<() => Stats>,
   context: Context.Context<never>
-): Array<Registration<Stats>> =>
+): Array<(last: Stats) => void> =>
   Array.from(describe(spec, policy, context), ([key, described]) => {
     const registry = Context.get(context, Metric.MetricRegistry)
     const series: Series = seriesOf.get(registry.get(key) ?? described) ?? { readers: new Set(), retired: 0 }
@@ -85,14 +79,10 @@ const register = <Stats>(
       return total
     }
     series.readers.add(read)
-    return {
-      retire(last) {
-        if (spec.type === "Counter") series.retired += spec.read(last)
-      },
-      remove() {
-        series.readers.delete(read)
-        if (series.readers.size === 0) registry.delete(key)
-      }
+    return (last) => {
+      if (spec.type === "Counter") series.retired += spec.read(last)
+      if (sources.size === 0) series.readers.delete(read)
+      if (series.readers.size === 0) registry.delete(key)
     }
   })
 
@@ -104,7 +94,7 @@ export class Exporter<Stats> {
   private readonly specs: ReadonlyArray<MetricSpec<Stats>>
   private readonly policy: string
   private readonly sources = new Set<() => Stats>()
-  private registrations: ReadonlyArray<Registration<Stats>> = []
+  private onRemoved: ReadonlyArray<(last: Stats) => void> = []
 
   constructor(specs: ReadonlyArray<MetricSpec<Stats>>, policy: string) {
     this.specs = specs
@@ -113,7 +103,7 @@ export class Exporter<Stats> {
 
   add(stats: () => Stats, context: Context.Context<never>): void {
     if (this.sources.size === 0) {
-      this.registrations = this.specs.flatMap((spec) => register(spec, this.policy, this.sources, context))
+      this.onRemoved = this.specs.flatMap((spec) => register(spec, this.policy, this.sources, context))
     }
     this.sources.add(stats)
   }
@@ -121,8 +111,7 @@ export class Exporter<Stats> {
   remove(stats: () => Stats): void {
     this.sources.delete(stats)
     const last = stats()
-    for (const registration of this.registrations) registration.retire(last)
-    if (this.sources.size === 0) for (const registration of this.registrations) registration.remove()
+    for (const retire of this.onRemoved) retire(last)
   }
 }
 

@@ -17,7 +17,7 @@ export interface Observable<out Stats, out Event> {
   readonly events: Stream.Stream<Event>
 }
 
-export interface MonitoredPolicy<Stats> {
+interface MonitoredPolicy<Stats> {
   /** The kind of policy, such as `bulkhead`. For a policy that a stack can have, it is the key in the stack. */
   readonly kind: string
   readonly name: string
@@ -66,23 +66,19 @@ export const makeHub = <E>(): Effect.Effect<Hub<E>, never, Scope.Scope> =>
 
 type Unstamped<Event> = Event extends unknown ? Omit<Event, "policy" | "time"> : never
 
-export interface Emit<Event> {
+interface Emit<Event> {
   (event: Event): void
   /** Emits an event that every healthy call has. It is undefined while no subscriber wants such events. */
-  readonly routine?: ((event: Event & { readonly _tag: RoutineTag }) => void) | undefined
+  routine?: ((event: Event & { readonly _tag: RoutineTag }) => void) | undefined
 }
 
-export interface Monitor<Stats, Event> {
-  readonly observable: Observable<Stats, Event>
-  /** Undefined while there is no subscriber, so that `monitor.emit?.({ ... })` builds no event. */
-  readonly emit: Emit<Unstamped<Event>> | undefined
-}
-
-class LiveMonitor<Stats, Event extends EventBase> implements Monitor<Stats, Event> {
+/** What a policy shows to its users, and how it emits its events. */
+export class Monitor<Stats, Event> {
   readonly observable: Observable<Stats, Event>
   private readonly hub: Hub<Event>
   private readonly clock: Clock.Clock
-  private emitters: { readonly all: Emit<Unstamped<Event>>; readonly some: Emit<Unstamped<Event>> } | undefined
+  /** Made for the first subscriber, since most policies never have one. */
+  private publish: Emit<Unstamped<Event>> | undefined
 
   constructor({ name, stats }: MonitoredPolicy<Stats>, hub: Hub<Event>, clock: Clock.Clock) {
     this.observable = { name, stats: Effect.sync(stats), events: hub.stream }
@@ -90,21 +86,16 @@ class LiveMonitor<Stats, Event extends EventBase> implements Monitor<Stats, Even
     this.clock = clock
   }
 
+  /** Undefined while there is no subscriber, so that `monitor.emit?.({ ... })` builds no event. */
   get emit(): Emit<Unstamped<Event>> | undefined {
     if (!this.hub.active) return undefined
-    this.emitters ??= this.makeEmitters()
-    return this.hub.routine ? this.emitters.all : this.emitters.some
-  }
-
-  private makeEmitters() {
-    const { hub, clock, observable } = this
-    const publish = (event: Unstamped<Event>): void =>
+    this.publish ??= (event) => {
+      const stamped = { ...event, policy: this.observable.name, time: this.clock.currentTimeMillisUnsafe() }
       // Adding back the two omitted keys gives an `Event`, which the compiler cannot see for a generic union.
-      hub.publish({ ...event, policy: observable.name, time: clock.currentTimeMillisUnsafe() } as unknown as Event)
-    return {
-      all: Object.assign((event: Unstamped<Event>) => publish(event), { routine: publish }),
-      some: Object.assign((event: Unstamped<Event>) => publish(event), { routine: undefined })
+      this.hub.publish(stamped as unknown as Event & EventBase)
     }
+    this.publish.routine = this.hub.routine ? this.publish : undefined
+    return this.publish
   }
 }
 
@@ -126,11 +117,8 @@ export const makeMonitor = <Stats, Event extends EventBase>(
         exporter.remove(source.stats)
         hub.close()
       })
-      const monitor = new LiveMonitor(source, hub, fiber.getRef(Clock.Clock))
-      return Effect.as(
-        Effect.flatMap(Effect.scope, (scope) => Scope.addFinalizer(scope, close)),
-        monitor
-      )
+      const monitor = new Monitor(source, hub, fiber.getRef(Clock.Clock))
+      return Effect.flatMap(Effect.scope, (scope) => Effect.as(Scope.addFinalizer(scope, close), monitor))
     })
   )
 

@@ -136,15 +136,11 @@ export class Timers {
   private fireDue(now: number, onlyUndelayed = false): void {
     this.stopSleeper()
     this.firing = true
-    const due = now + EPSILON
     let timer = this.heap.first
-    for (
-      ;
-      timer !== undefined && timer.at <= due && (timer.skipsReadDelay || !onlyUndelayed);
-      timer = this.heap.first
-    ) {
+    while (timer !== undefined && timer.at <= now + EPSILON && (timer.skipsReadDelay || !onlyUndelayed)) {
       this.heap.remove(timer)
       runIsolated(timer.fire)
+      timer = this.heap.first
     }
     this.firing = false
     if (timer !== undefined) this.sleepUntil(timer.at)

@@ -62,15 +62,14 @@ const cacheKind = ({ cache, coalesce }: PoolConfig) => (cache === undefined ? Bo
 
 const statusOf = (
   name: string,
-  hasHealthCheck: boolean,
-  { list }: Targets,
+  { config, targets }: PoolState,
   policies: Policy.StackStats<Policy.Settings>,
   balancer: Balancer.Stats,
   cache: ResultCache.Stats | null
 ): PoolStatus => {
   const { bulkhead, adaptive, circuitBreaker, rateLimiter } = policies
   const limiter = bulkhead ?? adaptive
-  const failuresOf = new Map(list.map(({ id, value: target }) => [id, target.value.failures]))
+  const failuresOf = new Map(targets.value.list.map(({ id, value: target }) => [id, target.value.failures]))
   return {
     name,
     active: limiter?.active ?? balancer.active,
@@ -78,7 +77,7 @@ const statusOf = (
     capacity: bulkhead?.capacity ?? adaptive?.limit ?? null,
     queued: (limiter?.queued ?? 0) + (rateLimiter?.queued ?? 0),
     breaker: circuitBreaker?.state ?? null,
-    hasHealthCheck,
+    hasHealthCheck: config.healthCheck !== undefined,
     targets: balancer.targets.map((stats) => {
       const failures = failuresOf.get(stats.id)
       return { ...stats, lastFailure: failures?.latest ?? null, failureCauses: { ...failures?.byCause } }
@@ -173,9 +172,9 @@ export const makeBasePool = Effect.fnUntraced(function* (
         return cacheLayer.value.fetch === send ? send(request) : cacheLayer.use(({ fetch }) => fetch(request))
       }),
     status: Effect.suspend(() => {
-      const { config, targets, cacheLayer } = state()
-      const all = Effect.all([stack.stats, balancer.stats, cacheLayer.value.cacheStats])
-      return Effect.map(all, (stats) => statusOf(name, config.healthCheck !== undefined, targets.value, ...stats))
+      const now = state()
+      const all = Effect.all([stack.stats, balancer.stats, now.cacheLayer.value.cacheStats])
+      return Effect.map(all, (stats) => statusOf(name, now, ...stats))
     }),
     health: Effect.gen(function* () {
       const breaker = yield* stack.circuitBreaker?.state ?? Effect.succeed("closed")

@@ -150,6 +150,7 @@ export const make: (options: Options) => Effect.Effect<AdaptiveLimit, InvalidOpt
       controller.record({ failed: outcome === "failure", latency, inFlight: permits.active, generation }, now)
       if (controller.limit !== permits.capacity) resize()
     }
+    // A closure made inside `measure` would cost every call an allocation, deferred or not.
     const recordLater = (latency: number, stalled: boolean, generation: number) => (outcome: Outcome) =>
       record(outcome, latency, stalled, generation, timers.now())
 

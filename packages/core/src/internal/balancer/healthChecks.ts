@@ -24,8 +24,8 @@ export class HealthChecks<T> {
   }
 
   /**
-   * Stops the pollers that are no longer needed, and returns the new ones. The caller starts those after it has sorted
-   * the targets, because a check runs the user's code.
+   * Stops the pollers that are no longer needed, and returns the new ones. The caller starts those after it has updated
+   * the target lists, because a check runs the user's code.
    */
   update(
     targets: ReadonlyArray<TargetState<T>>,

@@ -20,7 +20,7 @@ export class OutlierStats {
    * How many of the consecutive failures were deferred outcomes. An attempt that returns with its own outcome deferred
    * does not clear these, since it may fail in the same way.
    */
-  lateFailures = 0
+  deferredFailures = 0
   /** When the current streak of failures began. */
   failingSince = 0
   /** Latencies since the last comparison. */
@@ -67,7 +67,7 @@ export class OutlierStats {
     this.penalty = Math.min(length * multiplier, maxDuration)
     this.ejectedUntil = now + length
     this.ejections++
-    this.consecutiveFailures = this.lateFailures = 0
+    this.consecutiveFailures = this.deferredFailures = 0
     this.clearSamples()
     return length
   }
@@ -109,7 +109,7 @@ export class OutlierDetector<T> {
     if (!this.timesAttempts) this.clearSamples()
   }
 
-  /** Sorts the targets after any change to them, and ends ejections early if too large a share is now ejected. */
+  /** Updates the target lists after any change, and ends ejections early if too large a share is now ejected. */
   review(): void {
     const { targets } = this.targetSet
     const eligible = targets.filter((target) => target.eligible)
@@ -122,7 +122,7 @@ export class OutlierDetector<T> {
       this.ejectionsLeft = 0
     }
     this.nextReturn = firstEjectionEnd(targets)
-    this.targetSet.sort()
+    this.targetSet.updateLists()
   }
 
   /** Ends the ejections that have expired. */

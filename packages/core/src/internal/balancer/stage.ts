@@ -67,19 +67,18 @@ class TargetPermit<T> extends Permit {
     return state.detector.config !== undefined && this.generation === target.outlier.ejections && !target.removed
   }
 
-  /** `late` says that the outcome was deferred. */
-  record(outcome: Outcome, late: boolean): void {
+  record(outcome: Outcome, wasDeferred: boolean): void {
     const { state, target, affectsEjection } = this
     const { outlier } = target
     if (outcome === "failure") {
       state.totals.failures++
       target.failures++
-      if (affectsEjection && late) outlier.lateFailures++
+      if (affectsEjection && wasDeferred) outlier.deferredFailures++
       if (affectsEjection) state.detector.recordFailure(target, state.timers.now())
     } else if (outcome === "success") {
       state.totals.successes++
       target.successes++
-      if (affectsEjection) outlier.consecutiveFailures = outlier.lateFailures = 0
+      if (affectsEjection) outlier.consecutiveFailures = outlier.deferredFailures = 0
       if (affectsEjection && outlier.onProbation) outlier.startHealthyPeriod(state.timers.now())
     }
   }
@@ -87,7 +86,7 @@ class TargetPermit<T> extends Permit {
   recordLater(deferred: DeferredOutcome, classifier: Classifier, fiber: AnyFiber): void {
     const { outlier } = this.target
     // The target has responded, which ends a streak of failures to respond, however late the outcome is settled.
-    if (!deferred.settled && this.affectsEjection) outlier.consecutiveFailures = outlier.lateFailures
+    if (!deferred.settled && this.affectsEjection) outlier.consecutiveFailures = outlier.deferredFailures
     deferred.onOutcome(classifier, this.call, fiber, (outcome) => this.record(outcome, true))
   }
 

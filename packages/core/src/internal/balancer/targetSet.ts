@@ -65,7 +65,7 @@ export class TargetSet<T> {
   /** Whether the preferred targets all have one weight. */
   equalWeights = true
 
-  /** Replaces the set, keeping the state of each target whose id stays. Call `sort` afterwards. */
+  /** Replaces the set, keeping the state of each target whose id stays. Call `updateLists` afterwards. */
   replace(inputs: ReadonlyArray<Target<T>>): void {
     const leaving = new Map(this.targets.map((target) => [target.id, target]))
     let reweighted = false
@@ -82,7 +82,7 @@ export class TargetSet<T> {
     if (reweighted) this.restartRotation()
   }
 
-  sort(): void {
+  updateLists(): void {
     const usable = (this.usable = this.targets.filter((target) => target.eligible && !target.ejected))
     const preferred = preferHealthy(usable)
     if (!sameList(preferred, this.preferred)) this.restartRotation()

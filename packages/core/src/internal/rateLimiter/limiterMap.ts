@@ -51,12 +51,12 @@ export class LimiterMap {
 
   /** Evicts the least recently used keys until `size` are left, and returns whether it succeeded. */
   trim(size: number): boolean {
-    for (let passed = 0, node = this.order.first; node !== undefined && this.size > size; node = this.order.first) {
+    for (let skipped = 0, node = this.order.first; node !== undefined && this.size > size; node = this.order.first) {
       const { limiter } = node.value
       if (!limiter.busy) {
         if (!limiter.isFull) this.evictedEarly++
         this.drop(node)
-      } else if (++passed > MAX_BUSY_SKIPS) return false
+      } else if (++skipped > MAX_BUSY_SKIPS) return false
       else this.order.moveLast(node)
     }
     return true

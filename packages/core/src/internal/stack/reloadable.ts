@@ -1,6 +1,6 @@
 /**
- * A stack that can gain and lose policies. Each set of settings makes a generation: a chain of policies, which shares
- * with the generation before it the policies that stay. A policy is closed once no generation that has it is in use.
+ * A stack that can gain and lose policies. Each reload makes a `PolicySet`, which takes over from the previous set the
+ * policies that stay. A policy is closed once no set that has it is in use.
  */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -32,8 +32,8 @@ import type { PolicyKey } from "./types.ts"
 
 const isSameSetting = (a: unknown, b: unknown): boolean => a === b || toMillis(a) === toMillis(b)
 
-/** A policy or a budget, which one or more generations hold. */
-class Shared<P extends Pick<StackPolicy, "reconfigure">> {
+/** A policy or a budget, with a count of the sets that hold it. */
+class HeldPolicy<P extends Pick<StackPolicy, "reconfigure">> {
   refCount = 0
   /** A copy whose `reconfigure` notes each change, so that `update` can undo those that its settings lack. */
   readonly value: P
@@ -56,13 +56,14 @@ class Shared<P extends Pick<StackPolicy, "reconfigure">> {
   }
 }
 
-class Generation {
+/** The policies that one reload asked for. */
+class PolicySet {
   /** Counts the scope that prepared it, the stack while it is the current one, and each call that runs through it. */
   refCount = 1
-  budget: Shared<RetryBudget> | undefined = undefined
-  readonly policies = new Map<PolicyKey, Shared<StackPolicy>>()
-  /** The budget and the policies, each with the settings that it has in this generation. */
-  readonly held = new Map<Shared<RetryBudget | StackPolicy>, object>()
+  budget: HeldPolicy<RetryBudget> | undefined = undefined
+  readonly policies = new Map<PolicyKey, HeldPolicy<StackPolicy>>()
+  /** The budget and the policies, each with the settings that it takes when this set is committed. */
+  readonly held = new Map<HeldPolicy<RetryBudget | StackPolicy>, object>()
 }
 
 export const makeReloadableStack = Effect.fnUntraced(function* (
@@ -76,79 +77,79 @@ export const makeReloadableStack = Effect.fnUntraced(function* (
   const closing = yield* BackgroundFibers.make
   const fork = Effect.runForkWith(yield* Effect.context<never>())
   const oneAtATime = Semaphore.makeUnsafe(1).withPermits(1)
-  let current = new Generation()
+  let current = new PolicySet()
 
-  const release = (generation: Generation): void => {
-    if (--generation.refCount > 0) return
-    for (const shared of generation.held.keys()) {
+  const release = (set: PolicySet): void => {
+    if (--set.refCount > 0) return
+    for (const policy of set.held.keys()) {
       // In the background, because closing a policy waits for its own background work, which no call should do.
-      if (--shared.refCount === 0) closing.adopt(fork(Effect.uninterruptible(Scope.close(shared.scope, Exit.void))))
+      if (--policy.refCount === 0) closing.adopt(fork(Effect.uninterruptible(Scope.close(policy.scope, Exit.void))))
     }
   }
 
-  /** Adds a policy or a budget to a generation: `kept` if the current generation has one, and otherwise a new one. */
+  /** Adds a policy or a budget to a set: `kept` if the current set has one, and otherwise a new one. */
   const include = <P extends RetryBudget | StackPolicy>(
-    generation: Generation,
+    set: PolicySet,
     { settings, make }: Planned<P>,
-    kept: Shared<P> | undefined
-  ): Effect.Effect<Shared<P>, InvalidOptions> => {
-    const hold = (shared: Shared<P>): Shared<P> => {
-      shared.refCount++
-      generation.held.set(shared, settings)
-      return shared
+    kept: HeldPolicy<P> | undefined
+  ): Effect.Effect<HeldPolicy<P>, InvalidOptions> => {
+    const hold = (policy: HeldPolicy<P>): HeldPolicy<P> => {
+      policy.refCount++
+      set.held.set(policy, settings)
+      return policy
     }
     if (kept !== undefined) return Effect.succeed(hold(kept))
     const scope = Scope.forkUnsafe(owner)
     const made = Effect.provideService(Scope.provide(make, scope), EnclosingHub, hub)
-    return Effect.map(made, (value) => hold(new Shared(value, scope, settings)))
+    return Effect.map(made, (value) => hold(new HeldPolicy(value, scope, settings)))
   }
 
-  const commit = Effect.fnUntraced(function* (generation: Generation) {
-    generation.refCount++
+  const commit = Effect.fnUntraced(function* (set: PolicySet) {
+    set.refCount++
     // The settings have passed the same schemas that `reconfigure` checks them against.
-    for (const [shared, settings] of generation.held) yield* Effect.orDie(shared.update(settings))
+    for (const [policy, settings] of set.held) yield* Effect.orDie(policy.update(settings))
     const previous = current
-    current = generation
-    for (const key of policyKeys) Object.assign(made, { [key]: generation.policies.get(key)?.value })
+    current = set
+    for (const key of policyKeys) Object.assign(made, { [key]: set.policies.get(key)?.value })
     release(previous)
   }, Effect.uninterruptible)
 
   const prepare = Effect.fnUntraced(function* (options: Options) {
-    const generation = new Generation()
+    const set = new PolicySet()
     const budget = ownBudgetSettings(options) && planBudget(options)
-    if (budget !== undefined) generation.budget = yield* include(generation, budget, current.budget)
-    for (const [key, planned] of planPolicies(options, generation.budget?.value)) {
-      generation.policies.set(key, yield* include(generation, planned, current.policies.get(key)))
+    if (budget !== undefined) set.budget = yield* include(set, budget, current.budget)
+    for (const [key, planned] of planPolicies(options, set.budget?.value)) {
+      set.policies.set(key, yield* include(set, planned, current.policies.get(key)))
     }
     let expired = false
     yield* Effect.addFinalizer(() =>
       Effect.sync(() => {
         expired = true
-        release(generation)
+        release(set)
       })
     )
     const message = `A reload of "${name}" must be committed before the scope that prepared it closes.`
-    return oneAtATime(Effect.suspend(() => (expired ? Effect.die(new Error(message)) : commit(generation))))
+    return oneAtATime(Effect.suspend(() => (expired ? Effect.die(new Error(message)) : commit(set))))
   }, Effect.uninterruptible)
 
   const wrap = (next: Handler, shared?: Classifier): Handler => {
-    let linked: { readonly generation: Generation; readonly handler: Handler } | undefined
-    const handlerOf = (generation: Generation): Handler => {
-      if (linked?.generation !== generation) {
-        const stages = Array.from(generation.policies.values(), ({ value }) => toStage(value))
-        linked = { generation, handler: chain(stages).wrap(next, shared) }
+    let linked: { readonly set: PolicySet; readonly handler: Handler } | undefined
+    const handlerOf = (set: PolicySet): Handler => {
+      if (linked?.set !== set) {
+        const stages = Array.from(set.policies.values(), ({ value }) => toStage(value))
+        linked = { set, handler: chain(stages).wrap(next, shared) }
       }
       return linked.handler
     }
     return (call, fiber) => {
-      let generation: Generation | undefined
+      let set: PolicySet | undefined
       return Effect.onExitPrimitive(
         Effect.suspend(() => {
-          generation = current
-          generation.refCount++
-          return handlerOf(generation)(call, fiber)
+          set = current
+          set.refCount++
+          return handlerOf(set)(call, fiber)
         }),
-        () => void (generation && release(generation))
+        () => void (set && release(set))
       )
     }
   }

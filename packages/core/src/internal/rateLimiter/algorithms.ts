@@ -139,7 +139,7 @@ class SlidingWindow implements RateAlgorithm {
   private readonly log = new LinkedList<Batch>()
   private logged = 0
 
-  constructor(settings: Settings) {
+  constructor(_now: number, settings: Settings) {
     this.capacity = settings.capacity
     this.length = toMillis(settings.window)
   }
@@ -191,7 +191,7 @@ class SlidingWindow implements RateAlgorithm {
   }
 
   copy(settings: Settings): RateAlgorithm {
-    const copy = new SlidingWindow(settings)
+    const copy = new SlidingWindow(0, settings)
     for (let node = this.log.first; node !== undefined; node = node.next) copy.log.append({ ...node.value })
     copy.logged = this.logged
     return copy
@@ -207,16 +207,10 @@ class SlidingWindow implements RateAlgorithm {
   }
 }
 
-export const makeAlgorithm = (now: number, settings: Settings): RateAlgorithm => {
-  switch (strategyOf(settings)) {
-    case "tokenBucket":
-      return new TokenBucket(now, settings)
-    case "fixedWindow":
-      return new FixedWindow(now, settings)
-    case "slidingWindow":
-      return new SlidingWindow(settings)
-  }
-}
+const algorithms = { tokenBucket: TokenBucket, fixedWindow: FixedWindow, slidingWindow: SlidingWindow }
+
+export const makeAlgorithm = (now: number, settings: Settings): RateAlgorithm =>
+  new algorithms[strategyOf(settings)](now, settings)
 
 /** Applies new settings. A change of strategy carries over the permits in use, so it grants no fresh burst. */
 export const convertAlgorithm = (algorithm: RateAlgorithm, now: number, settings: Settings): RateAlgorithm => {

@@ -30,6 +30,7 @@ import {
 import { stack } from "./settings.ts"
 import type { PolicyKey } from "./types.ts"
 
+/** Equal durations are the same setting, even if they are different objects. */
 const isSameSetting = (a: unknown, b: unknown): boolean => a === b || toMillis(a) === toMillis(b)
 
 /** A policy or a budget, with a count of the sets that hold it. */

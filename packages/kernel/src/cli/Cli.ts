@@ -23,11 +23,10 @@ import * as NodeServices from "@effect/platform-node/NodeServices"
 import * as Cause from "effect/Cause"
 import * as CliError from "effect/cli/CliError"
 import * as Command from "effect/cli/Command"
-import type * as Flag from "effect/cli/Flag"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Runtime from "effect/Runtime"
-import { format, presenter, printFailure } from "./internal/output.ts"
+import { presenter, printFailure } from "./internal/output.ts"
 import { redactingConsole } from "./internal/redactPasswords.ts"
 
 /** A command that `run` can mount. If it fails, the error's `message` goes to stderr and the exit status is 1. */
@@ -46,21 +45,13 @@ export interface Program {
   readonly commands: Readonly<Record<string, () => Promise<Subcommand>>>
 }
 
-/** The options of `runs`. */
-export interface RunsOptions {
-  /** Classes that extend `Kernel.Service`, whose runs `runs verify` replays without `--module`. The default is none. */
-  readonly kernels?: ReadonlyArray<{ readonly kernelName: string }> | undefined
-}
-
-/** Loads the `runs` command. */
-export const runs = async (options: RunsOptions = {}): Promise<Subcommand> =>
-  (await import("./internal/runs/command.ts")).makeRunsCommand(options.kernels ?? [])
+/** Loads the `runs` command. `runs verify` replays the runs of `kernels`, which extend `Kernel.Service`, with no `--module`. */
+export const runs = async (
+  options: { readonly kernels?: ReadonlyArray<{ readonly kernelName: string }> | undefined } = {}
+): Promise<Subcommand> => (await import("./internal/runs/command.ts")).makeRunsCommand(options.kernels ?? [])
 
 /** Loads the `checkpoint` command. */
 export const checkpoint = async (): Promise<Subcommand> => (await import("./internal/checkpoint/command.ts")).checkpoint
-
-/** The `--format` flag of these commands, for your own to share. The default is `text`. */
-export const formatFlag: Flag.Flag<"text" | "json"> = format
 
 /** A command that a signal interrupted exits with 130, unless the command has set its own status. */
 const teardown: Runtime.Teardown = (exit, onExit) =>

@@ -36,10 +36,10 @@ export const isPostgresUrl = (location: string): boolean => /^postgres(ql)?:\/\/
 const NOT_A_PATH = /^\s*(?:[a-z][a-z\d+.-]+:\/\/|postgres(?:ql)?(?::|\/\/))|password\s*=|^(?![a-z]:[\\/]).*:.*@/is
 
 /**
- * What is wrong with a location that is neither a path nor a Postgres URL, as text that starts with "must" and does not
- * quote the location. Only `describe` and `layer` check the rest of a URL.
+ * Returns what is wrong with a location that is neither a path nor a Postgres URL, as text that starts with "must" and
+ * does not quote the location. Only `describe` and `layer` check the rest of a URL.
  */
-export const problem = (location: string): string | undefined =>
+export const findProblem = (location: string): string | undefined =>
   location === "" || (!isPostgresUrl(location) && NOT_A_PATH.test(location))
     ? "must be the path of a SQLite file, or a URL that starts with postgres:// or postgresql://"
     : undefined
@@ -47,12 +47,12 @@ export const problem = (location: string): string | undefined =>
 const loadPostgres = Effect.promise(() => import("../postgres/PostgresStore.ts"))
 const loadSqlite = Effect.promise(() => import("../sqlite/SqliteStore.ts"))
 
-/** A location without its password, to print. It opens nothing. An invalid location fails with text as from `problem`. */
+/** Succeeds with a location without its password, to print, or fails with text as from `findProblem`. It opens nothing. */
 export const describe = (location: string): Effect.Effect<string, string> => {
   if (isPostgresUrl(location))
     return Effect.flatMap(loadPostgres, (store) => Effect.fromResult(store.describeUrl(location)))
-  const found = problem(location)
-  return found === undefined ? Effect.succeed(location) : Effect.fail(found)
+  const problem = findProblem(location)
+  return problem === undefined ? Effect.succeed(location) : Effect.fail(problem)
 }
 
 /** Opens the event store and the snapshot store at a location. No error contains a password. */

@@ -13,7 +13,7 @@ describe("StoreLocation", () => {
   it("does not take text that may hold a password for a path, and accepts every ordinary path", () => {
     const invalid = ["", " postgres://a", "postgres:a", "postgresql//a", "pg://a", "me:hush@db/x", "host=a password=b"]
     const paths = ["postgres.db", "postgres/runs.db", "node_modules/@a/runs.db", "C:\\a@b\\runs.db", "12:00.db"]
-    expect([...invalid, ...paths].filter(StoreLocation.problem)).toEqual(invalid)
+    expect([...invalid, ...paths].filter(StoreLocation.findProblem)).toEqual(invalid)
   })
 
   it("describes a path as it is, and a URL without its password", async () => {

@@ -1,25 +1,36 @@
 /** `seawall check FILE`. */
+import type { InvalidOptions } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/settings"
-import { Cli } from "@seawall/kernel/cli"
-import type * as Argument from "effect/cli/Argument"
+import { StoreLocation } from "@seawall/kernel/location"
 import * as Command from "effect/cli/Command"
 import * as Flag from "effect/cli/Flag"
 import * as Console from "effect/Console"
 import * as Effect from "effect/Effect"
 import * as Logger from "effect/Logger"
+import * as Predicate from "effect/Predicate"
 import * as Result from "effect/Result"
+import type { Config, Warning } from "../../GatewayConfig.ts"
 import { loadConfig } from "../config/gateway.ts"
-import { problemsWithFiles } from "../lint/files.ts"
+import { standardStream } from "../config/telemetry.ts"
+import { invalidOption, readListenerTls, readUpstreamTls } from "../config/tlsFiles.ts"
 import { warningsFor } from "../lint/warnings.ts"
-import type { Warning } from "../../GatewayConfig.ts"
+import { checkLog } from "../logging/destination.ts"
+import { file, format } from "./arguments.ts"
 
 const { printable } = SettingsSchema
 
-const flags = {
-  format: Cli.formatFlag,
-  strict: Flag.Boolean("strict").pipe(
-    Flag.withDescription("Exit with 1 if there is a warning"),
-    Flag.withDefault(false)
+/** Checks the files that a configuration names, and its store's URL. It writes nothing and opens no connection. */
+const problemsWithFiles = ({ tls, accessLog, store, pools = {} }: Config) => {
+  const checks: ReadonlyArray<Effect.Effect<unknown, InvalidOptions>> = [
+    readListenerTls(tls),
+    Predicate.isString(accessLog) && standardStream(accessLog) === undefined ? checkLog(accessLog) : Effect.void,
+    store === undefined
+      ? Effect.void
+      : Effect.mapError(StoreLocation.describe(store), (problem) => invalidOption("store", problem)),
+    ...Object.entries(pools).map(([name, pool]) => readUpstreamTls(name, pool.tls))
+  ]
+  return Effect.map(Effect.forEach(checks, Effect.result), (results) =>
+    results.flatMap((result) => (Result.isFailure(result) ? result.failure.problems : []))
   )
 }
 
@@ -42,23 +53,24 @@ const diagnose = Effect.fnUntraced(function* (source: string) {
   }
 })
 
-const check = Effect.fnUntraced(function* (
-  file: string,
-  { format, strict }: Command.Command.Config.Infer<typeof flags>
-) {
-  const { errors, message, warnings } = yield* diagnose(file)
-  const valid = errors.length === 0
-  const count = `${warnings.length} ${warnings.length === 1 ? "warning" : "warnings"}`
-  if (format === "json") yield* Console.log(JSON.stringify({ valid, errors, warnings }, undefined, 2))
-  else {
-    for (const { path, message } of warnings) yield* Console.log(printable(`${file}: warning: ${path} ${message}.`))
-    if (valid) yield* Console.log(printable(`${file} is valid${warnings.length > 0 ? `, with ${count}` : ""}.`))
-  }
-  if (!valid) return yield* Effect.fail({ message })
-  if (strict && warnings.length > 0) return yield* Effect.fail({ message: "--strict allows no warning." })
-})
+const strict = Flag.Boolean("strict").pipe(
+  Flag.withDescription("Exit with 1 if there is a warning"),
+  Flag.withDefault(false)
+)
 
-export const makeCheckCommand = (file: Argument.Argument<string>): Cli.Subcommand =>
-  Command.make("check", { file, ...flags }, (input) => check(input.file, input)).pipe(
-    Command.withDescription("Validate a gateway's file, and warn of settings that defeat each other")
-  )
+export const check = Command.make(
+  "check",
+  { file, format, strict },
+  Effect.fnUntraced(function* ({ file, format, strict }) {
+    const { errors, message, warnings } = yield* diagnose(file)
+    const valid = errors.length === 0
+    const count = `${warnings.length} ${warnings.length === 1 ? "warning" : "warnings"}`
+    if (format === "json") yield* Console.log(JSON.stringify({ valid, errors, warnings }, undefined, 2))
+    else {
+      for (const { path, message } of warnings) yield* Console.log(printable(`${file}: warning: ${path} ${message}.`))
+      if (valid) yield* Console.log(printable(`${file} is valid${warnings.length > 0 ? `, with ${count}` : ""}.`))
+    }
+    if (!valid) return yield* Effect.fail({ message })
+    if (strict && warnings.length > 0) return yield* Effect.fail({ message: "--strict allows no warning." })
+  })
+).pipe(Command.withDescription("Validate a gateway's file, and warn of settings that defeat each other"))

@@ -1,8 +1,6 @@
 /** `seawall gateway FILE`. */
 import { setFlagsFromString } from "node:v8"
 import { runInNewContext } from "node:vm"
-import type { Cli } from "@seawall/kernel/cli"
-import type * as Argument from "effect/cli/Argument"
 import * as Command from "effect/cli/Command"
 import * as Console from "effect/Console"
 import * as Effect from "effect/Effect"
@@ -11,6 +9,7 @@ import * as Gateway from "../../Gateway.ts"
 import { standardStream } from "../config/telemetry.ts"
 import { collectWhileStreaming } from "../system/gcPacing.ts"
 import { stderrLogger } from "../logging/lineWriter.ts"
+import { file } from "./arguments.ts"
 import { exitAtSecondInterrupt, onHangUp } from "./signals.ts"
 
 /** V8 exposes `gc` in contexts that are created while its flag is on. Changing a frozen flag would abort the process. */
@@ -56,7 +55,6 @@ const serve = Effect.fnUntraced(
   Effect.onInterrupt(() => Effect.sync(() => void (process.exitCode = 0)))
 )
 
-export const makeGatewayCommand = (file: Argument.Argument<string>): Cli.Subcommand =>
-  Command.make("gateway", { file }, serve).pipe(
-    Command.withDescription("Serve as a reverse proxy. SIGHUP reloads the file, and SIGTERM drains")
-  )
+export const gateway = Command.make("gateway", { file }, serve).pipe(
+  Command.withDescription("Serve as a reverse proxy. SIGHUP reloads the file, and SIGTERM drains")
+)

@@ -1,7 +1,6 @@
 /** `seawall health`. */
 import { Health } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/settings"
-import { Cli } from "@seawall/kernel/cli"
 import * as Command from "effect/cli/Command"
 import * as Flag from "effect/cli/Flag"
 import * as Console from "effect/Console"
@@ -9,6 +8,7 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Schema from "effect/Schema"
 import { UpstreamFailed } from "../proxy/upstreamFailed.ts"
+import { format } from "./arguments.ts"
 
 const { printable } = SettingsSchema
 
@@ -18,11 +18,12 @@ const flags = {
     Flag.withDefault("http://127.0.0.1:9901")
   ),
   component: Flag.String("component").pipe(Flag.withDescription("Judge this component alone"), Flag.optional),
-  format: Cli.formatFlag
+  format
 }
 
 const fail = (message: string) => Effect.fail({ message })
 
+const decodeReport = Schema.decodeOption(Schema.fromJsonString(Health.Report))
 const decodeHostNotAllowed = Schema.decodeOption(
   Schema.fromJsonString(Schema.Struct({ code: Schema.Literal("HostNotAllowed"), detail: Schema.String }))
 )
@@ -44,16 +45,11 @@ const fetchReport = Effect.fnUntraced(function* (address: string) {
       fail(`Cannot reach ${url}: ${why}. Check that it is running, and that --url is its admin port.`)
     )
   )
-  return yield* Schema.decodeEffect(Schema.fromJsonString(Health.Report))(text).pipe(
-    Effect.catch(() =>
-      fail(
-        Option.match(decodeHostNotAllowed(text), {
-          onSome: ({ detail }) => printable(`${url} refused the request. ${detail}`),
-          onNone: () => `${url} did not answer with a health report. Check that --url is the admin port.`
-        })
-      )
-    )
-  )
+  const report = decodeReport(text)
+  if (Option.isSome(report)) return report.value
+  const rejection = decodeHostNotAllowed(text)
+  if (Option.isSome(rejection)) return yield* fail(printable(`${url} refused the request. ${rejection.value.detail}`))
+  return yield* fail(`${url} did not answer with a health report. Check that --url is the admin port.`)
 })
 
 const describe = ({ name, status, reason }: Health.ComponentReport): string =>
@@ -79,6 +75,6 @@ const check = Effect.fnUntraced(function* (input: Command.Command.Config.Infer<t
   return component.status === "unhealthy" ? yield* fail(printable(`${name} is not ready.`)) : undefined
 })
 
-export const health: Cli.Subcommand = Command.make("health", flags, check).pipe(
+export const health = Command.make("health", flags, check).pipe(
   Command.withDescription("Report health, and exit with 0 only when ready")
 )

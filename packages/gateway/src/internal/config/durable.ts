@@ -63,7 +63,7 @@ const cluster = Field.struct<ClusterOptions>({
 export const storeFields: Field.FieldsOf<Pick<Config, "store" | "cluster">> = {
   store: optional(
     // The filter's message omits the value, because a URL can hold a password.
-    text("a path or a postgres:// URL").check(Schema.makeFilter(StoreLocation.problem)),
+    text("a path or a postgres:// URL").check(Schema.makeFilter(StoreLocation.findProblem)),
     "Where durable routes store their requests: the path of a SQLite file, or a postgres:// URL."
   ),
   cluster: optional<ClusterConfig>(

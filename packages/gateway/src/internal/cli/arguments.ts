@@ -1,0 +1,10 @@
+/** The arguments that several of the gateway's subcommands take. */
+import * as Argument from "effect/cli/Argument"
+import * as Flag from "effect/cli/Flag"
+
+export const file = Argument.withDescription(Argument.String("file"), "The gateway's configuration, in YAML or JSON")
+
+export const format = Flag.Literals("format", ["text", "json"]).pipe(
+  Flag.withDescription("How to print the report"),
+  Flag.withDefault("text")
+)

@@ -1,6 +1,7 @@
 /** `seawall check FILE`. */
 import type { InvalidOptions } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/settings"
+import type { Cli } from "@seawall/kernel/cli"
 import { StoreLocation } from "@seawall/kernel/location"
 import * as Command from "effect/cli/Command"
 import * as Flag from "effect/cli/Flag"
@@ -58,7 +59,7 @@ const strict = Flag.Boolean("strict").pipe(
   Flag.withDefault(false)
 )
 
-export const check = Command.make(
+export const check: Cli.Subcommand = Command.make(
   "check",
   { file, format, strict },
   Effect.fnUntraced(function* ({ file, format, strict }) {

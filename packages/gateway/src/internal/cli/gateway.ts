@@ -1,6 +1,7 @@
 /** `seawall gateway FILE`. */
 import { setFlagsFromString } from "node:v8"
 import { runInNewContext } from "node:vm"
+import type { Cli } from "@seawall/kernel/cli"
 import * as Command from "effect/cli/Command"
 import * as Console from "effect/Console"
 import * as Effect from "effect/Effect"
@@ -55,6 +56,6 @@ const serve = Effect.fnUntraced(
   Effect.onInterrupt(() => Effect.sync(() => void (process.exitCode = 0)))
 )
 
-export const gateway = Command.make("gateway", { file }, serve).pipe(
+export const gateway: Cli.Subcommand = Command.make("gateway", { file }, serve).pipe(
   Command.withDescription("Serve as a reverse proxy. SIGHUP reloads the file, and SIGTERM drains")
 )

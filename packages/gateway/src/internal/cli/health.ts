@@ -1,6 +1,7 @@
 /** `seawall health`. */
 import { Health } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/settings"
+import type { Cli } from "@seawall/kernel/cli"
 import * as Command from "effect/cli/Command"
 import * as Flag from "effect/cli/Flag"
 import * as Console from "effect/Console"
@@ -75,6 +76,6 @@ const check = Effect.fnUntraced(function* (input: Command.Command.Config.Infer<t
   return component.status === "unhealthy" ? yield* fail(printable(`${name} is not ready.`)) : undefined
 })
 
-export const health = Command.make("health", flags, check).pipe(
+export const health: Cli.Subcommand = Command.make("health", flags, check).pipe(
   Command.withDescription("Report health, and exit with 0 only when ready")
 )

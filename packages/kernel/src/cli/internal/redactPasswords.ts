@@ -27,9 +27,8 @@ const commonPrefixLength = (a: string, b: string): number => {
 /** Hides a password only after its prefix, so that a short one garbles no other text and a truncated one is found. */
 export const hidePasswords = (args: ReadonlyArray<string>): ((text: string) => string) => {
   const secrets = new Map<string, Array<string>>()
-  for (const [, prefix = "", password = ""] of args.flatMap((arg) =>
-    PATTERNS.flatMap((each) => [...arg.matchAll(each)])
-  )) {
+  const matches = args.flatMap((arg) => PATTERNS.flatMap((pattern) => [...arg.matchAll(pattern)]))
+  for (const [, prefix = "", password = ""] of matches) {
     for (const form of forms) secrets.set(form(prefix), [...(secrets.get(form(prefix)) ?? []), form(password)])
   }
   const hide = (text: string, [prefix, passwords]: readonly [string, ReadonlyArray<string>]): string => {

@@ -1,7 +1,20 @@
-/** The report of `checkpoint inspect`. 64-bit values are decimal strings, which JSON keeps exact. */
+/** `checkpoint inspect`. 64-bit values are decimal strings, which JSON keeps exact. */
 import { createHash } from "node:crypto"
+import * as Effect from "effect/Effect"
 import * as Checkpoint from "../../../Checkpoint.ts"
-import { type CheckpointFile, kindOf, typeName } from "./readFile.ts"
+import { print } from "../output.ts"
+import {
+  BadFile,
+  type CheckpointFile,
+  type FilesInput,
+  kindOf,
+  printBadFile,
+  readCheckpoint,
+  typeName
+} from "./readFile.ts"
+
+/** The most state that `--data` prints, well below the longest string that Node can make. */
+const MAX_DATA_BYTES = 2 ** 26
 
 /** The metadata's fixed fields, as they appear in JSON. */
 export const metadataJson = ({ hlc, ...metadata }: Checkpoint.Metadata): Record<string, unknown> => ({
@@ -15,7 +28,7 @@ export const metadataJson = ({ hlc, ...metadata }: Checkpoint.Metadata): Record<
 
 const hex = (data: Uint8Array): string => Buffer.from(data.buffer, data.byteOffset, data.length).toString("hex")
 
-export const inspectJson = (read: CheckpointFile, withData: boolean): object => {
+const inspectJson = (read: CheckpointFile, withData: boolean): object => {
   const { file, bytes, header, contents, storedSizes } = read
   const { custom } = contents.metadata
   return {
@@ -51,7 +64,7 @@ const formatMicros = (micros: bigint): string => {
   return Number.isNaN(date.getTime()) ? `${micros} microseconds after 1970` : date.toISOString()
 }
 
-export const inspectText = (read: CheckpointFile, withData: boolean): ReadonlyArray<string> => {
+const inspectText = (read: CheckpointFile, withData: boolean): ReadonlyArray<string> => {
   const { file, bytes, header, contents, storedSizes } = read
   const { kernelId, kernelType, currentStep, gridSize, tileSize, hlc, custom } = contents.metadata
   const compressed = header.compression !== 0
@@ -76,4 +89,20 @@ export const inspectText = (read: CheckpointFile, withData: boolean): ReadonlyAr
       return `    ${typeName(type).padEnd(19)}id ${String(id).padEnd(22)}${size}${withData ? `  ${hex(data)}` : ""}`
     })
   ]
+}
+
+export const inspectFiles = ({
+  files,
+  data,
+  format,
+  maxBytes
+}: FilesInput & { data: boolean }): Effect.Effect<void> => {
+  const inspect = Effect.fnUntraced(function* (file: string) {
+    const read = yield* readCheckpoint(file, maxBytes)
+    if (data && Checkpoint.totalSize(read.contents) > MAX_DATA_BYTES) {
+      return yield* new BadFile({ file, reason: "tooLarge", message: "It holds over 64 MiB, too much for --data." })
+    }
+    return yield* print(format === "json" ? [JSON.stringify(inspectJson(read, data))] : inspectText(read, data))
+  }, Effect.catch(printBadFile))
+  return Effect.forEach(files, inspect, { discard: true })
 }

@@ -3,7 +3,8 @@ import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
 import * as Checkpoint from "../../../Checkpoint.ts"
 import { DeltaKey } from "../../../internal/checkpoint/format/model.ts"
-import { BadFile, kindOf, readCheckpoint } from "./readFile.ts"
+import { printItemFailure, report } from "../output.ts"
+import { BadFile, type FilesInput, kindOf, readCheckpoint } from "./readFile.ts"
 
 interface VerifiedFile {
   readonly file: string
@@ -43,22 +44,24 @@ const verifyAgainstBase = Effect.fnUntraced(function* (
   return failure === undefined ? { ...verified, base: null } : yield* failure
 })
 
-/** Checks each file, and applies each delta to its base if the base is among the files. */
-export const verifyAll: (
-  files: ReadonlyArray<string>,
-  maxBytes: number
-) => Effect.Effect<ReadonlyArray<Result.Result<VerifiedFile, BadFile>>> = Effect.fnUntraced(
-  function* (files, maxBytes) {
-    const results = yield* Effect.forEach(files, (file) => Effect.result(verifyFile(file, maxBytes)))
-    const all = results.filter(Result.isSuccess).map((result) => result.success)
-    return yield* Effect.forEach(results, (result) =>
-      Effect.result(Effect.flatMap(Effect.fromResult(result), (verified) => verifyAgainstBase(verified, all, maxBytes)))
-    )
-  }
-)
-
-export const verifiedText = ({ file, kind, contentDigest, parentDigest, base }: VerifiedFile): string => {
+const verifiedText = ({ file, kind, contentDigest, parentDigest, base }: VerifiedFile): string => {
   if (kind === "full") return `${file}: ok, content digest ${contentDigest}`
   if (base) return `${file}: ok, a delta that applies to ${base}`
   return `${file}: ok as a file; it is a delta, and its base (content digest ${parentDigest}) was not given`
 }
+
+/** Checks each file, and applies each delta to its base if the base is among the files. */
+export const verifyFiles = Effect.fnUntraced(function* (input: FilesInput): Effect.fn.Return<void> {
+  const { files, format, maxBytes } = input
+  const results = yield* Effect.forEach(files, (file) => Effect.result(verifyFile(file, maxBytes)))
+  const all = results.filter(Result.isSuccess).map((result) => result.success)
+  for (const result of results) {
+    yield* Effect.fromResult(result).pipe(
+      Effect.flatMap((verified) => verifyAgainstBase(verified, all, maxBytes)),
+      Effect.flatMap((verified) => report(format, { ok: true, ...verified }, () => [verifiedText(verified)])),
+      Effect.catch(({ file, reason, message }) =>
+        printItemFailure(format, { ok: false, file, reason, message }, `${file}: ${message}`)
+      )
+    )
+  }
+})

@@ -46,10 +46,7 @@ const logToStderr = Logger.layer([
 
 /** Sends logs to stderr, and makes any error a one-line message. */
 const asCommand = <A>(work: Work<A, never>) =>
-  work.pipe(
-    Effect.provide(logToStderr),
-    Effect.mapError(({ message }) => commandFailed(message))
-  )
+  Effect.mapError(Effect.provide(work, logToStderr), ({ message }) => commandFailed(message))
 
 /** The location in a flag, without its password. The error for an invalid location names the flag. */
 const describeStore = (flag: string, location: string) =>
@@ -61,7 +58,7 @@ const withStore = <A>(location: string, access: "read" | "write", work: Work<A, 
   return asCommand(Effect.andThen(describeStore("--store", location), Effect.provide(Effect.scoped(work), stores)))
 }
 
-/** A user's module may leave a timer or a socket open. This timer fires only if something else keeps the process alive. */
+/** Ends the process even if a user's module has left a timer or a socket open. Otherwise this timer never fires. */
 const ensureExit = Effect.ensuring(
   Effect.sync(() => setTimeout(() => process.stdout.write("", () => process.exit()), 1000).unref())
 )

@@ -15,7 +15,7 @@ import { quoted } from "../output.ts"
 
 type StoreContext = Context.Context<EventStore.EventStore | SnapshotStore>
 
-export class NotCopied extends Data.TaggedError("NotCopied")<{
+class NotCopied extends Data.TaggedError("NotCopied")<{
   readonly runId: string
   /** `conflict`: the target has another log under this id. `damaged`: the log does not verify. */
   readonly reason: "conflict" | "damaged"

@@ -18,24 +18,14 @@ interface VerifyOptions {
   readonly builtIn: Kernels
 }
 
-type Finding =
-  | { readonly ok: true; readonly events: number }
-  | {
-      readonly ok: false
-      /** The reason of `ReplayFailed`, or `notFound` or `noKernel`. */
-      readonly reason: string
-      readonly message: string
-      readonly seq?: number
-      readonly culprit?: string | undefined
-    }
-
-const toFinding = (verification: ReturnType<typeof Runs.verifyLog>): Effect.Effect<Finding, RunStoreError, Stores> =>
+/** What was found, as it appears in JSON. `reason` is that of `ReplayFailed`, or `notFound` or `noKernel`. */
+const toFinding = (verification: ReturnType<typeof Runs.verifyLog>) =>
   verification.pipe(
-    Effect.map((events): Finding => ({ ok: true, events })),
+    Effect.map((events) => ({ ok: true as const, events })),
     Effect.catchTags({
-      RunNotFound: ({ message }) => Effect.succeed<Finding>({ ok: false, reason: "notFound", message }),
+      RunNotFound: ({ message }) => Effect.succeed({ ok: false as const, reason: "notFound", message }),
       ReplayFailed: ({ reason, message, seq, culprit }) =>
-        Effect.succeed<Finding>({ ok: false, reason, seq, culprit, message })
+        Effect.succeed({ ok: false as const, reason, seq, culprit, message })
     })
   )
 

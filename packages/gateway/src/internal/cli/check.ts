@@ -8,11 +8,10 @@ import * as Flag from "effect/cli/Flag"
 import * as Console from "effect/Console"
 import * as Effect from "effect/Effect"
 import * as Logger from "effect/Logger"
-import * as Predicate from "effect/Predicate"
 import * as Result from "effect/Result"
 import type { Config, Warning } from "../../GatewayConfig.ts"
 import { loadConfig } from "../config/gateway.ts"
-import { standardStream } from "../config/telemetry.ts"
+import { isLogFile } from "../config/telemetry.ts"
 import { invalidOption, readListenerTls, readUpstreamTls } from "../config/tlsFiles.ts"
 import { warningsFor } from "../lint/warnings.ts"
 import { checkLog } from "../logging/destination.ts"
@@ -24,7 +23,7 @@ const { printable } = SettingsSchema
 const problemsWithFiles = ({ tls, accessLog, store, pools = {} }: Config) => {
   const checks: ReadonlyArray<Effect.Effect<unknown, InvalidOptions>> = [
     readListenerTls(tls),
-    Predicate.isString(accessLog) && standardStream(accessLog) === undefined ? checkLog(accessLog) : Effect.void,
+    isLogFile(accessLog) ? checkLog(accessLog) : Effect.void,
     store === undefined
       ? Effect.void
       : Effect.mapError(StoreLocation.describe(store), (problem) => invalidOption("store", problem)),

@@ -8,7 +8,7 @@ import type { AdminConfig } from "../../GatewayConfig.ts"
 import { address, parseAddress } from "./address.ts"
 import { listOf, textMatching } from "./fields.ts"
 
-export type AdminOptions = Exclude<AdminConfig, string>
+type AdminOptions = Exclude<AdminConfig, string>
 
 const DEFAULT_ADDRESS = "127.0.0.1:9901"
 
@@ -25,7 +25,7 @@ loopback.addSubnet("127.0.0.0", 8)
 loopback.addAddress("::1", "ipv6")
 
 /** Whether only this machine can reach an address. Any name but `localhost` might resolve to anything. */
-export const isLoopback = (listen: string): boolean => {
+const isLoopback = (listen: string): boolean => {
   const host = parseAddress(listen)?.host ?? ""
   const family = isIP(host)
   return family === 0 ? host.toLowerCase() === "localhost" : loopback.check(host, family === 6 ? "ipv6" : "ipv4")

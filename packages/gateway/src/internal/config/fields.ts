@@ -23,6 +23,15 @@ export const textWhere = (expected: string, isValid: (text: string) => boolean):
 export const listOf = <A>(item: Schema.Codec<A>, expected: string): Schema.Codec<ReadonlyArray<A>> =>
   Schema.Array(item).annotate({ expected })
 
+/** An HTTP or HTTPS URL that passes `check`. No message quotes the value, because a URL can hold a password. */
+export const httpUrl = (example: string, check: (url: URL) => true | string): Schema.Codec<string> =>
+  text(`a URL such as ${example}`).check(
+    Schema.makeFilter((value) => {
+      const url = /^https?:\/\//i.test(value) ? URL.parse(value) : null
+      return url === null ? `must be a URL that starts with http:// or https://, such as ${example}` : check(url)
+    })
+  )
+
 const A_FILE = "the path of a file"
 
 export const file: Schema.Codec<string> = text(A_FILE).check(Schema.isMinLength(1, { expected: A_FILE }))

@@ -8,7 +8,7 @@ import * as Record from "effect/Record"
 import * as Schema from "effect/Schema"
 import { dirname, resolve } from "node:path"
 import { fileURLToPath } from "node:url"
-import type { Config } from "../../GatewayConfig.ts"
+import type { Config, PoolConfig } from "../../GatewayConfig.ts"
 import { address, parseAddress, reaches } from "./address.ts"
 import { admin, adminAddress } from "./admin.ts"
 import { crossCheckDurable, storeFields } from "./durable.ts"
@@ -18,7 +18,7 @@ import { nginxKeys } from "./nginx.ts"
 import { pool } from "./pool.ts"
 import { redis } from "./redis.ts"
 import { checkPoolName, crossCheckRoutes, routingFields } from "./route.ts"
-import { standardStream, telemetryFields } from "./telemetry.ts"
+import { isLogFile, telemetryFields } from "./telemetry.ts"
 
 export const DEFAULT_DRAIN_TIMEOUT = "10s"
 
@@ -79,19 +79,15 @@ const resolvePaths = (config: Config, folder: string): Config => {
     )
     return { ...options, ...Object.fromEntries(paths) }
   }
+  const resolveTls = (pool: PoolConfig) =>
+    pool.tls ? { ...pool, tls: resolveKeys(pool.tls, "ca", "cert", "key") } : pool
   const { accessLog, store, tls, pools } = config
   return {
     ...config,
-    ...(Predicate.isString(accessLog) &&
-      standardStream(accessLog) === undefined &&
-      resolveKeys({ accessLog }, "accessLog")),
-    ...(store !== undefined && !StoreLocation.isPostgresUrl(store) && resolveKeys({ store }, "store")),
+    ...(isLogFile(accessLog) && { accessLog: resolve(folder, accessLog) }),
+    ...(store !== undefined && !StoreLocation.isPostgresUrl(store) && { store: resolve(folder, store) }),
     ...(tls && { tls: resolveKeys(tls, "cert", "key") }),
-    ...(pools && {
-      pools: Record.map(pools, (pool) =>
-        pool.tls ? { ...pool, tls: resolveKeys(pool.tls, "ca", "cert", "key") } : pool
-      )
-    })
+    ...(pools && { pools: Record.map(pools, resolveTls) })
   }
 }
 

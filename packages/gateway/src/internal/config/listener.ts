@@ -1,6 +1,6 @@
 /** The listener's `tls` and `limits` keys. */
-import type { DurationInput } from "@seawall/core"
 import { SettingsSchema as Field } from "@seawall/core/config"
+import * as Record from "effect/Record"
 import type { Config, LimitsConfig, TlsConfig } from "../../GatewayConfig.ts"
 import { file, optional } from "./fields.ts"
 
@@ -9,31 +9,24 @@ export type ListenerConfig = Pick<Config, "tls" | "limits">
 /** The limits with their defaults filled in, and times in milliseconds. */
 export type Limits = { readonly [K in keyof LimitsConfig]-?: number }
 
-const defaults: Limits = {
+const defaults = {
   maxHeaderBytes: 32 * 1024,
   maxBodyBytes: Infinity,
   maxConnections: 10_000,
-  headersTimeout: 60_000,
-  uploadIdleTimeout: 60_000,
-  downloadIdleTimeout: 60_000,
+  headersTimeout: "60s",
+  uploadIdleTimeout: "60s",
+  downloadIdleTimeout: "60s",
   // Longer than the 60 seconds of the usual load balancers, so that they close an idle connection first.
-  keepAliveTimeout: 65_000,
-  lingerTimeout: 30_000
-}
+  keepAliveTimeout: "65s",
+  lingerTimeout: "30s"
+} as const satisfies Required<LimitsConfig>
 
-/** Node's timers take whole milliseconds, and overflow after about 24 days. */
-const millis = (duration: DurationInput): number => Math.min(Math.ceil(Field.toMillis(duration)), 2_000_000_000)
-
-export const resolveLimits = (config: LimitsConfig = {}): Limits => ({
-  maxHeaderBytes: config.maxHeaderBytes ?? defaults.maxHeaderBytes,
-  maxBodyBytes: config.maxBodyBytes ?? defaults.maxBodyBytes,
-  maxConnections: config.maxConnections ?? defaults.maxConnections,
-  headersTimeout: millis(config.headersTimeout ?? defaults.headersTimeout),
-  uploadIdleTimeout: millis(config.uploadIdleTimeout ?? defaults.uploadIdleTimeout),
-  downloadIdleTimeout: millis(config.downloadIdleTimeout ?? defaults.downloadIdleTimeout),
-  keepAliveTimeout: millis(config.keepAliveTimeout ?? defaults.keepAliveTimeout),
-  lingerTimeout: millis(config.lingerTimeout ?? defaults.lingerTimeout)
-})
+export const resolveLimits = (config: LimitsConfig = {}): Limits =>
+  Record.map(defaults, (byDefault, key) => {
+    const value = config[key] ?? byDefault
+    // Node's timers take whole milliseconds, and overflow after about 24 days.
+    return key.endsWith("Timeout") ? Math.min(Math.ceil(Field.toMillis(value)), 2_000_000_000) : Number(value)
+  })
 
 const tls = Field.struct<TlsConfig>({
   cert: file.annotate({ description: "The PEM file of the certificate, followed by any intermediates." }),

@@ -13,7 +13,7 @@ import type {
   UpstreamTlsConfig
 } from "../../GatewayConfig.ts"
 import { cacheFields } from "./cache.ts"
-import { file, headers, listOf, optional, text, textMatching, textWhere } from "./fields.ts"
+import { file, headers, httpUrl, listOf, optional, text, textMatching, textWhere } from "./fields.ts"
 
 /** A pool's `deadline` if it sets none, in milliseconds. */
 export const DEFAULT_DEADLINE = 30_000
@@ -30,15 +30,10 @@ export const failureCodes: ReadonlyArray<FailureCode> = [
   "DeadlineExceeded"
 ]
 
-// These messages omit the value, because a URL can hold a password.
-const targetUrl = text("a URL such as http://127.0.0.1:9001").check(
-  Schema.makeFilter((value) => {
-    const url = /^https?:\/\//i.test(value) ? URL.parse(value) : null
-    if (url === null) return "must be a URL that starts with http:// or https://, such as http://127.0.0.1:9001"
-    if (url.username !== "" || url.password !== "") return "must not hold a user name or a password"
-    return (url.search === "" && url.hash === "") || "must not have a query or a fragment"
-  })
-)
+const targetUrl = httpUrl("http://127.0.0.1:9001", ({ username, password, search, hash }) => {
+  if (username + password !== "") return "must not hold a user name or a password"
+  return search + hash === "" || "must not have a query or a fragment"
+})
 
 export const urlOf = (target: TargetConfig): URL => new URL(Predicate.isString(target) ? target : target.url)
 

@@ -2,22 +2,15 @@
 import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Schema from "effect/Schema"
 import type { Config, TracingConfig } from "../../GatewayConfig.ts"
-import { headers, optional } from "./fields.ts"
+import { headers, httpUrl, optional } from "./fields.ts"
 
-// These messages omit the value, because a URL or a header can hold a secret.
-const url = Schema.String.annotate({
-  expected: "a URL such as http://127.0.0.1:4318",
-  description: "The collector's OTLP/HTTP address. If it has no path, /v1/traces is added."
-}).check(
-  Schema.makeFilter((value) => {
-    const parsed = /^https?:\/\//i.test(value) ? URL.parse(value) : null
-    if (parsed === null) return "must be a URL that starts with http:// or https://, such as http://127.0.0.1:4318"
-    return parsed.username + parsed.password === "" || "must not hold a user name or a password; use headers"
-  })
+const url = httpUrl(
+  "http://127.0.0.1:4318",
+  ({ username, password }) => username + password === "" || "must not hold a user name or a password; use headers"
 )
 
 const tracing = Field.struct<TracingConfig>({
-  url,
+  url: url.annotate({ description: "The collector's OTLP/HTTP address. If it has no path, /v1/traces is added." }),
   headers: optional(headers, "Headers to send with each export, such as an API key."),
   serviceName: optional(
     Schema.NonEmptyString.annotate({ expected: "a name" }),
@@ -54,3 +47,6 @@ const standardStreams = new Map<unknown, 1 | 2>([
 
 /** The descriptor of the standard stream that `accessLog` names, if any. Its path cannot always be opened. */
 export const standardStream = (accessLog: Config["accessLog"]): 1 | 2 | undefined => standardStreams.get(accessLog)
+
+export const isLogFile = (accessLog: Config["accessLog"]): accessLog is string =>
+  typeof accessLog === "string" && !standardStreams.has(accessLog)

@@ -86,7 +86,7 @@ export interface TargetFailure {
   readonly time: number
 }
 
-// TypeScript writes out an alias that is not exported in a user's declarations, which could not import `StartError`.
+// A user's declaration file cannot import `StartError`. With this unexported alias, TypeScript writes the union out.
 type StartErrors = InvalidOptions | ListenFailed | RunStoreError | ClusterStartFailed
 
 /** Why a gateway could not start. Each error has a message of one line. */

@@ -7,15 +7,15 @@ export type * from "../../src/internal/admin/schemas.ts"
 interface Reads {
   readonly status: Api.Status
   readonly health: Health.Report
-  readonly pools: Api.Pools
+  readonly pools: typeof Api.Pools.Type
   readonly traffic: Api.Traffic
   readonly events: Api.Events
-  readonly runs: Api.Runs
+  readonly runs: typeof Api.Runs.Type
   readonly "runs/timeline": Api.Timeline
 }
 
 interface Actions {
-  readonly reload: Api.ReloadReport
+  readonly reload: typeof Api.ReloadReport.Type
   readonly "breaker/force-open": Api.Pool
   readonly "breaker/force-closed": Api.Pool
   readonly "breaker/reset": Api.Pool

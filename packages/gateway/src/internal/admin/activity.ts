@@ -42,7 +42,7 @@ export interface ReloadStats {
  * Runs an operator's action, and if it succeeds records it as an event and logs it. `did` completes the sentence
  * "An operator ...", and must quote any name, so that the message stays on one line.
  */
-export type Audited = <E>(
+type Audited = <E>(
   action: { readonly type: string; readonly pool: string | null; readonly did: string },
   work: Effect.Effect<void, E>
 ) => Effect.Effect<void, E, HttpServerRequest.HttpServerRequest>
@@ -55,11 +55,11 @@ export interface Activity {
   readonly audited: Audited
 }
 
-const countReload = (reloads: ReloadStats, event: GatewayEvent): void => {
+const countReload = (reloads: ReloadStats, event: GatewayEvent, now: number): void => {
   if (event._tag === "Draining") return
   reloads.lastSucceeded = event._tag === "Reloaded"
   reloads[reloads.lastSucceeded ? "succeeded" : "failed"]++
-  if (reloads.lastSucceeded) reloads.lastSuccessAt = event.time
+  if (reloads.lastSucceeded) reloads.lastSuccessAt = now
 }
 
 /** Subscribes to the gateway's events until the scope closes. */
@@ -72,10 +72,6 @@ export const recordActivity = Effect.fnUntraced(function* (
   const startedAt = clock.currentTimeMillisUnsafe()
   const log = new EventLog()
   const reloads: ReloadStats = { succeeded: 0, failed: 0, lastSucceeded: true, lastSuccessAt: startedAt }
-  const requests = makeRequestMetrics(clock, {
-    onLocalError: (counter, now) => log.add(Messages.fromLocalError(counter), now),
-    onAbort: (counter, now) => log.add(Messages.fromAbort(counter), now)
-  })
 
   const subscribe = <E>(stream: Stream.Stream<E>, describe: (event: E) => EventInput) =>
     Stream.runForEachArray(stream, (batch) =>
@@ -86,7 +82,7 @@ export const recordActivity = Effect.fnUntraced(function* (
   yield* subscribe(pools.events.pipe(Telemetry.only(...Messages.stateChangeTags)), Messages.fromPool)
   yield* subscribe(pools.events.pipe(Telemetry.only(...Messages.perRequestTags)), Messages.fromPool)
   yield* subscribe(events, (event) => {
-    countReload(reloads, event)
+    countReload(reloads, event, clock.currentTimeMillisUnsafe())
     return Messages.fromGateway(event)
   })
   // The gateway and its pools have events of their own. This leaves components such as Redis and the store.
@@ -112,5 +108,5 @@ export const recordActivity = Effect.fnUntraced(function* (
     // The action runs in the port's scope, so that a client that disconnects cannot leave it done but unrecorded.
     (action) => Effect.flatMap(Effect.forkIn(action, scope, { startImmediately: true }), Fiber.join)
   )
-  return { startedAt, log, requests, reloads, audited }
+  return { startedAt, log, requests: makeRequestMetrics(clock, log), reloads, audited }
 })

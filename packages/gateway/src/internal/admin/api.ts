@@ -1,13 +1,15 @@
 /**
- * The admin API. A pool's name and a run's id go in the query, because either may be any text, and clients
- * normalize `..` out of a path. No request has a body.
+ * The admin API's endpoints, and their OpenAPI document. No request has a body. A pool's name and a run's id go in the
+ * query, because either may be any text, and clients normalize `..` out of a path.
  */
 import { Health } from "@seawall/core"
 import * as HttpApi from "effect/http-api/HttpApi"
 import * as HttpApiEndpoint from "effect/http-api/HttpApiEndpoint"
 import * as HttpApiGroup from "effect/http-api/HttpApiGroup"
 import * as HttpApiMiddleware from "effect/http-api/HttpApiMiddleware"
+import * as HttpApiSchema from "effect/http-api/HttpApiSchema"
 import * as OpenApi from "effect/http-api/OpenApi"
+import * as Record from "effect/Record"
 import * as Schema from "effect/Schema"
 import * as SchemaTransformation from "effect/SchemaTransformation"
 import { problems } from "./problems.ts"
@@ -18,7 +20,7 @@ export class QueryValidation extends HttpApiMiddleware.Service<QueryValidation>(
   error: problems("BadRequest", "Unauthorized", "CrossSiteRequest", "HostNotAllowed", "InternalError")
 }) {}
 
-export const summary = (text: string): ReturnType<typeof OpenApi.annotations> => OpenApi.annotations({ summary: text })
+const summary = (text: string) => OpenApi.annotations({ summary: text })
 
 /** An optional query parameter. The description is on its string form, which is what the OpenAPI document shows. */
 const wholeNumber = (description: string, minimum = 0, maximum?: number) => {
@@ -115,3 +117,52 @@ export const AdminApi = HttpApi.make("seawall-admin")
   .middleware(QueryValidation)
   // Reject unknown parameters: ignoring a misspelt filter would return the wrong runs with no sign of an error.
   .annotate(HttpApi.QueryParseOptions, { errors: "all", onExcessProperty: "error" })
+
+const probe = <const Name extends string>(name: Name, text: string) =>
+  HttpApiEndpoint.get(name, `/health/${name}`, {
+    success: Health.Report,
+    error: Health.Report.pipe(HttpApiSchema.status(503))
+  }).annotateMerge(summary(text))
+
+/** These endpoints are only described here. Plain routes serve them. */
+const monitoring = HttpApiGroup.make("monitoring").add(
+  probe("live", "Whether the process should be left running"),
+  probe("ready", "Whether the gateway should be sent requests"),
+  probe("startup", "Whether it has finished starting"),
+  HttpApiEndpoint.get("metrics", "/metrics", {
+    success: Schema.String.pipe(HttpApiSchema.asText()),
+    error: problems("Unauthorized")
+  }).annotateMerge(summary("Metrics, in Prometheus's text format"))
+)
+
+const described = AdminApi.add(monitoring).annotateMerge(
+  OpenApi.annotations({
+    title: "Seawall admin API",
+    version: "1",
+    description: "Watches and drives one gateway. Times are milliseconds since the Unix epoch.",
+    // Relative to the document, so that it also works behind a proxy that adds a prefix.
+    servers: [{ url: "." }]
+  })
+)
+
+/** The method of each path that the document describes. */
+export const methodByPath: ReadonlyMap<string, string> = new Map(
+  Object.values(described.groups)
+    .flatMap((group) => Object.values<{ readonly path: string; readonly method: string }>(group.endpoints))
+    .map(({ path, method }) => [path, method])
+)
+
+/** The OpenAPI document, as JSON. The token is checked outside `HttpApi`, so its security scheme is added here. */
+export const makeOpenApi = (): string => {
+  const spec = OpenApi.fromApi(described)
+  const secure = (operation: object | undefined) => operation && { ...operation, security: [{ token: [] }] }
+  const paths = Record.map(spec.paths, (item, path) =>
+    path.startsWith("/health/") ? item : { get: secure(item.get), post: secure(item.post) }
+  )
+  const token = { type: "http", scheme: "bearer", description: "admin.token. It is not asked for where none is set." }
+  const document = { ...spec, paths, components: { ...spec.components, securitySchemes: { token } } }
+  // Later releases may add fields to any response, so a generated client must allow unknown fields.
+  return JSON.stringify(document, (key, value) =>
+    key === "additionalProperties" && value === false ? undefined : value
+  )
+}

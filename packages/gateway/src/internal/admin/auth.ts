@@ -11,7 +11,7 @@ import { type AdminProblem, problem } from "./problems.ts"
 export type PathKind = "page" | "probe" | "protected"
 
 /** Returns the reason to reject a request, if there is one. */
-export type Authorize = (method: string, headers: IncomingHttpHeaders, kind: PathKind) => AdminProblem | undefined
+type Authorize = (method: string, headers: IncomingHttpHeaders, kind: PathKind) => AdminProblem | undefined
 
 const HOST = /^(?:\[([^\]]+)\]|([^:]+?)\.?)(?::\d*)?$/
 

@@ -1,14 +1,14 @@
 /** Turns the events of the gateway and its pools into messages for operators. None quotes a client's request. */
 import type { Health } from "@seawall/core"
 import * as Duration from "effect/Duration"
-import { memoize } from "effect/Function"
 import type { DurableEvent } from "../durable/types.ts"
+import type { CloseReason } from "../http/downstream.ts"
+import type { RequestContext } from "../http/requestContext.ts"
 import { describeCause } from "../pool/failures.ts"
 import type { PoolEvent } from "../pool/pool.ts"
 import { describeChanges, describeWarnings } from "../reload/describe.ts"
 import type { GatewayEvent } from "../reload/reloader.ts"
 import type { EventInput } from "./eventLog.ts"
-import type { AbortCounter, LocalErrorCounter } from "./requestMetrics.ts"
 import type { BreakerState } from "./schemas.ts"
 
 /** Changes of state, which are rare and must not be lost. */
@@ -79,11 +79,8 @@ const describe = (event: RecordedEvent): Description => {
       return describeHealth(event.target, event.to)
     case "TargetEjected": {
       const why = event.reason === "failures" ? "it kept failing" : "it is much slower than the others"
-      return [
-        "error",
-        `${event.target} was ejected for ${inWholeMillis(event.duration)}, because ${why}.`,
-        event.target
-      ]
+      const message = `${event.target} was ejected for ${inWholeMillis(event.duration)}, because ${why}.`
+      return ["error", message, event.target]
     }
     case "TargetReturned":
       return ["info", `${event.target} is back from its ejection.`, event.target]
@@ -124,25 +121,21 @@ export const fromHealth = (event: Extract<Health.Event, { readonly _tag: "Health
 
 const aRequestTo = (route: string | undefined): string => (route === undefined ? "A request" : `A request to ${route}`)
 
-/** Under overload this runs for every request, so the message is made once for each counter. */
-export const fromLocalError: (counter: LocalErrorCounter) => EventInput = memoize((counter: LocalErrorCounter) => {
-  const { route, pool = null, status, code, cause, outcome } = counter
-  const rejected = outcome === "rejected"
+export const fromLocalError = (context: RequestContext, rejected: boolean): EventInput => {
+  const { route, pool = null, status, code, cause = "" } = context
   // For any other code, the cause adds nothing.
   const why = code === "UpstreamFailed" ? `${code}: ${cause}` : code
   const message = `${aRequestTo(route)} ${rejected ? "was refused" : "failed"} with ${status} ${why}.`
   const [type, level] = rejected ? (["Refused", "warning"] as const) : (["RequestFailed", "error"] as const)
   return { type, level, pool, message, subject: message }
-})
+}
 
 const abortLevels = { client: "info", gateway: "warning", upstream: "error" } as const
 
-export const fromAbort: (counter: AbortCounter) => EventInput = memoize(
-  ({ route, pool, by, cause }: AbortCounter): EventInput => {
-    const message = `${aRequestTo(route)} was cut off by the ${by}: ${cause}.`
-    return { type: "CutOff", level: abortLevels[by], pool: pool ?? null, message, subject: message }
-  }
-)
+export const fromAbort = ({ route, pool }: RequestContext, { by, cause }: CloseReason): EventInput => {
+  const message = `${aRequestTo(route)} was cut off by the ${by}: ${cause}.`
+  return { type: "CutOff", level: abortLevels[by], pool: pool ?? null, message, subject: message }
+}
 
 export const fromGateway = (event: GatewayEvent): EventInput => {
   const base = { type: event._tag, pool: null }

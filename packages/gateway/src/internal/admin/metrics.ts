@@ -1,37 +1,36 @@
 /** The gateway's `/metrics`. Every label's values come from the configuration or from a fixed set, and none from a request. */
 import * as Effect from "effect/Effect"
-import type { PoolStatus } from "../../Gateway.ts"
+import type { PoolStatus, TargetStatus } from "../../Gateway.ts"
 import type { Backlog } from "../durable/types.ts"
 import type { ListenerStats } from "../listener/server.ts"
 import type { Activity, AdminSources, ReloadStats } from "./activity.ts"
 import { Exposition, type Labels, type Sample } from "./prometheus.ts"
 import type { RouteTotals } from "./requestMetrics.ts"
-import type { Target } from "./schemas.ts"
 
 const own = (name: string): string => `seawall_gateway_${name}`
 
 const STATUS_CLASSES = ["none", "1xx", "2xx", "3xx", "4xx", "5xx"]
 
-const countsByCode = ({ localErrors }: RouteTotals): Map<string, number> => {
+const samplesOf = (counters: RouteTotals["aborts"]): ReadonlyArray<Sample> =>
+  Array.from(counters.values(), ({ labels, count }) => [labels, count])
+
+const samplesByCode = ({ localErrors }: RouteTotals): ReadonlyArray<Sample> => {
   const counts = new Map<string, number>()
-  for (const { code, count } of localErrors.values()) counts.set(code, (counts.get(code) ?? 0) + count)
-  return counts
+  for (const [{ code = "" }, count] of samplesOf(localErrors)) counts.set(code, (counts.get(code) ?? 0) + count)
+  return Array.from(counts, ([code, count]) => [{ code }, count])
 }
 
 const addRoutes = (out: Exposition, routes: ReadonlyArray<RouteTotals>): void => {
   const each = <A>(read: (totals: RouteTotals) => A): ReadonlyArray<readonly [Labels, A]> =>
     routes.map((totals) => [{ route: totals.route, pool: totals.pool }, read(totals)])
-  const by = (label: string, read: (totals: RouteTotals) => Iterable<readonly [string, number]>) =>
-    each(read).flatMap(([labels, counts]) => Array.from(counts, ([key, n]): Sample => [{ ...labels, [label]: key }, n]))
+  /** For a metric that has several samples for each route, with further labels. */
+  const eachOf = (read: (totals: RouteTotals) => ReadonlyArray<Sample>) =>
+    each(read).flatMap(([route, samples]) => samples.map(([labels, value]): Sample => [{ ...route, ...labels }, value]))
 
-  const classes = by("status", ({ byClass }) => STATUS_CLASSES.map((name, index) => [name, byClass[index] ?? 0]))
-  const codes = by("code", countsByCode)
-  const errorCauses = each(({ localErrors }) => localErrors).flatMap(([labels, all]) =>
-    Array.from(all.values(), ({ code, cause, count }): Sample => [{ ...labels, code, cause }, count])
-  )
-  const abortCauses = each(({ aborts }) => aborts).flatMap(([labels, all]) =>
-    Array.from(all.values(), ({ by, cause, count }): Sample => [{ ...labels, ended_by: by, cause }, count])
-  )
+  const classes = eachOf(({ byClass }) => STATUS_CLASSES.map((status, index) => [{ status }, byClass[index] ?? 0]))
+  const codes = eachOf(samplesByCode)
+  const errorCauses = eachOf(({ localErrors }) => samplesOf(localErrors))
+  const abortCauses = eachOf(({ aborts }) => samplesOf(aborts))
   const headersHelp = "Time until the answer began, for requests that were let in"
   const toHeaders = each((totals) => totals.toHeaders)
   const toEnd = each((totals) => totals.toEnd)
@@ -50,7 +49,7 @@ const addRoutes = (out: Exposition, routes: ReadonlyArray<RouteTotals>): void =>
 }
 
 const addTargets = (out: Exposition, pools: ReadonlyArray<PoolStatus>): void => {
-  const each = (read: (target: Omit<Target, "reason">) => number): ReadonlyArray<Sample> =>
+  const each = (read: (target: TargetStatus) => number): ReadonlyArray<Sample> =>
     pools.flatMap(({ name, targets }) => targets.map((it): Sample => [{ pool: name, target: it.id }, read(it)]))
   const up = each(({ status }) => Number(status === "healthy" || status === "degraded"))
   const active = each(({ load }) => load)

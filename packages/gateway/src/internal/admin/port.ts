@@ -16,13 +16,13 @@ import { sendResponse } from "../http/errorResponse.ts"
 import type { RequestContext } from "../http/requestContext.ts"
 import { listen } from "../listener/listen.ts"
 import { type AdminSources, recordActivity } from "./activity.ts"
+import { makeOpenApi, methodByPath } from "./api.ts"
 import { makeAuthorize, type PathKind } from "./auth.ts"
 import { apiRoutes } from "./handlers.ts"
 import { scrape } from "./metrics.ts"
-import { makeOpenApi, methodByPath } from "./openApi.ts"
 import { type AdminProblem, problem } from "./problems.ts"
 
-export interface AdminPort {
+interface AdminPort {
   readonly url: string
   readonly endKeepAlive: () => void
   /** Counts a client's request that has ended. */

@@ -2,6 +2,7 @@
 import type { Problem } from "@seawall/core/http"
 import * as HttpApiSchema from "effect/http-api/HttpApiSchema"
 import * as ProblemDetails from "effect/http/ProblemDetails"
+import * as Record from "effect/Record"
 import * as Schema from "effect/Schema"
 import { STATUS_CODES } from "node:http"
 
@@ -36,7 +37,8 @@ export const problem = <C extends Code>(code: C, detail: string): AdminProblem<C
   return { type: ProblemDetails.blankType, title: STATUS_CODES[status] ?? code, status, detail, code }
 }
 
-const schemaOf = <C extends Code>(code: C) =>
+/** Each schema is made once, so that OpenAPI defines it once. */
+const schemas = Record.map(statuses, (status, code): Schema.Top =>
   Schema.Struct({
     type: Schema.String,
     title: Schema.String,
@@ -45,14 +47,9 @@ const schemaOf = <C extends Code>(code: C) =>
     code: Schema.Literal(code)
   })
     .annotate({ identifier: code })
-    .pipe(HttpApiSchema.status(statuses[code]), HttpApiSchema.asJson({ contentType: ProblemDetails.contentType }))
+    .pipe(HttpApiSchema.status(status), HttpApiSchema.asJson({ contentType: ProblemDetails.contentType }))
+)
 
-const schemas = new Map<Code, Schema.Top>()
-
-/** The schemas of some problems, for the `error` of an endpoint. Each is cached, so that OpenAPI defines it once. */
+/** The schemas of some problems, for the `error` of an endpoint. The cast holds because each is under its own code. */
 export const problems = <C extends Code>(...codes: ReadonlyArray<C>): Array<Schema.Codec<AdminProblem<C>>> =>
-  codes.map((code) => {
-    if (!schemas.has(code)) schemas.set(code, schemaOf(code))
-    // The map holds each code's schema under that code.
-    return schemas.get(code) as Schema.Codec<AdminProblem<C>>
-  })
+  codes.map((code) => schemas[code] as Schema.Codec<AdminProblem<C>>)

@@ -5,20 +5,16 @@ import { labelOf } from "../config/route.ts"
 import { STATUS_PREFIX } from "../durable/types.ts"
 import type { CloseReason } from "../http/downstream.ts"
 import { CLIENT_CLOSED, type RequestContext } from "../http/requestContext.ts"
-import { Histogram } from "./prometheus.ts"
+import type { EventInput, EventLog } from "./eventLog.ts"
+import { fromAbort, fromLocalError } from "./eventMessages.ts"
+import { Histogram, type Labels } from "./prometheus.ts"
 import type { Traffic } from "./schemas.ts"
 import { type RequestOutcome, TrafficSeries } from "./series.ts"
 
-/** Counts the gateway's own error responses with one code and cause on one route. It lives as long as the route. */
-export interface LocalErrorCounter extends Pick<RequestContext, "route" | "pool" | "status"> {
-  readonly code: string
-  readonly cause: string
-  readonly outcome: RequestOutcome
-  count: number
-}
-
-/** Counts the requests on one route that one party aborted for one cause. */
-export interface AbortCounter extends Pick<RequestContext, "route" | "pool">, Pick<CloseReason, "by" | "cause"> {
+/** Counts the requests on one route that failed in one way. Under overload every request does, so `event` is made once. */
+interface FailureCounter {
+  readonly labels: Labels
+  readonly event: EventInput
   count: number
 }
 
@@ -28,8 +24,9 @@ export class RouteTotals {
   readonly pool: string
   /** Requests by the first digit of their status. Index 0 counts those that got no response. */
   readonly byClass: Float64Array = new Float64Array(6)
-  readonly localErrors: Map<string, LocalErrorCounter> = new Map()
-  readonly aborts: Map<string, AbortCounter> = new Map()
+  /** The gateway's own error responses, by code and cause. */
+  readonly localErrors: Map<string, FailureCounter> = new Map()
+  readonly aborts: Map<string, FailureCounter> = new Map()
   readonly toHeaders: Histogram = new Histogram()
   readonly toEnd: Histogram = new Histogram()
   bytesIn = 0
@@ -42,21 +39,27 @@ export class RouteTotals {
     this.pool = pool
   }
 
-  recordLocalError(context: RequestContext, code: string, outcome: RequestOutcome): LocalErrorCounter {
-    const { route, pool, status, cause = "" } = context
+  recordLocalError(context: RequestContext, code: string, outcome: RequestOutcome): EventInput {
+    const { cause = "" } = context
     const key = `${code} ${cause}`
     let counter = this.localErrors.get(key)
-    if (!counter) this.localErrors.set(key, (counter = { route, pool, status, code, cause, outcome, count: 0 }))
+    if (counter === undefined) {
+      counter = { labels: { code, cause }, event: fromLocalError(context, outcome === "rejected"), count: 0 }
+      this.localErrors.set(key, counter)
+    }
     counter.count++
-    return counter
+    return counter.event
   }
 
-  recordAbort({ route, pool }: RequestContext, { by, cause }: CloseReason): AbortCounter {
-    const key = `${by} ${cause}`
+  recordAbort(context: RequestContext, reason: CloseReason): EventInput {
+    const key = `${reason.by} ${reason.cause}`
     let counter = this.aborts.get(key)
-    if (!counter) this.aborts.set(key, (counter = { route, pool, by, cause, count: 0 }))
+    if (counter === undefined) {
+      counter = { labels: { ended_by: reason.by, cause: reason.cause }, event: fromAbort(context, reason), count: 0 }
+      this.aborts.set(key, counter)
+    }
     counter.count++
-    return counter
+    return counter.event
   }
 
   record(context: RequestContext, outcome: RequestOutcome): void {
@@ -74,13 +77,8 @@ export class RouteTotals {
   }
 }
 
-interface FailureListener {
-  readonly onLocalError: (counter: LocalErrorCounter, now: number) => void
-  readonly onAbort: (counter: AbortCounter, now: number) => void
-}
-
 export interface RequestMetrics {
-  /** Counts a request that has ended. */
+  /** Counts a request that has ended, and adds an event to the log if it failed. */
   readonly record: (context: RequestContext) => void
   /** Sets the routes and pools to count. Those that stay through a reload keep their counts, and the rest are dropped. */
   readonly configure: (config: Config) => void
@@ -95,7 +93,7 @@ const outcomeOf = ({ code, status }: RequestContext): RequestOutcome => {
   return status === 500 || status === 502 || status === 504 ? "error" : "rejected"
 }
 
-export const makeRequestMetrics = (clock: Clock.Clock, listener: FailureListener): RequestMetrics => {
+export const makeRequestMetrics = (clock: Clock.Clock, log: EventLog): RequestMetrics => {
   const unrouted = new RouteTotals("", "")
   const total = new TrafficSeries()
   let routes = new Map<string, RouteTotals>()
@@ -115,8 +113,8 @@ export const makeRequestMetrics = (clock: Clock.Clock, listener: FailureListener
       // A request may outlast its route, and must not bring the route's metrics back.
       if (totals?.pool !== awaitedPool) return
       totals.record(context, outcome)
-      if (aborted && closeReason !== undefined) listener.onAbort(totals.recordAbort(context, closeReason), now)
-      if (code !== undefined) listener.onLocalError(totals.recordLocalError(context, code, outcome), now)
+      if (aborted && closeReason !== undefined) log.add(totals.recordAbort(context, closeReason), now)
+      if (code !== undefined) log.add(totals.recordLocalError(context, code, outcome), now)
     },
     configure(config) {
       const keep = (label: string, pool: string): [string, RouteTotals] => {

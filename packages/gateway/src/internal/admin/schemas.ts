@@ -55,7 +55,6 @@ export const Pool = Schema.Struct({
 export type Pool = typeof Pool.Type
 
 export const Pools = Schema.Struct({ pools: Schema.Array(Pool) }).annotate({ identifier: "Pools" })
-export type Pools = typeof Pools.Type
 
 export const Point = Schema.Struct({
   time: time("The start of the second"),
@@ -135,7 +134,6 @@ export const Runs = Schema.Struct({
   runs: described(Schema.Array(Run), "The run that was started last comes first."),
   next: described(Schema.NullOr(Schema.String), "The `cursor` of the next page, if there is one.")
 }).annotate({ identifier: "Runs" })
-export type Runs = typeof Runs.Type
 
 export const RunEvent = Schema.Struct({
   seq: Schema.Int,
@@ -161,4 +159,3 @@ export const ReloadReport: Schema.Codec<Gateway.ReloadReport> = Schema.Struct({
   needsRestart: Keys,
   warnings: Schema.Array(Schema.Struct({ path: Schema.String, message: Schema.String }))
 }).annotate({ identifier: "ReloadReport" })
-export type ReloadReport = Gateway.ReloadReport

@@ -77,7 +77,7 @@ const serve = Effect.fnUntraced(function* (
     // The listener goes first, because it is the only step that can still fail.
     yield* listener.update(next.tls, next.limits)
     yield* Effect.all(prepared)
-    yield* durable?.update(next.routes) ?? Effect.void
+    durable?.update(next.routes)
     yield* router.update(next)
     admin?.update(next)
   })

@@ -50,14 +50,14 @@ export const StoredResponse = Schema.Struct({
 })
 export type StoredResponse = typeof StoredResponse.Type
 
-/** A permanent failure: the upstream rejected the request, or `maxAge` passed. */
+/** A permanent failure: the upstream rejected the request with the response in `answer`, or `maxAge` passed. */
 export const DeliveryError = Schema.Union([
   Schema.TaggedStruct("Refused", { answer: StoredResponse }),
   Schema.TaggedStruct("Expired", {})
 ])
 export type DeliveryError = typeof DeliveryError.Type
 
-/** This omits the request, so that the log has only one copy of it, and a queued delivery has none in memory. */
+/** The action's input omits the request, so that the log has only one copy, and a queued delivery has none in memory. */
 const DeliverInput = Schema.Struct({ route: Schema.String, pool: Schema.String, expiresAt: Schema.Int })
 export type DeliverInput = typeof DeliverInput.Type
 

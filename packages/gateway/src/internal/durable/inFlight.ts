@@ -5,26 +5,19 @@ import * as Latch from "effect/Latch"
 import { getHeapStatistics } from "node:v8"
 
 /** A set of run ids that a fiber can wait on until it is empty. */
-class AwaitableSet {
-  private readonly ids = new Set<string>()
+class AwaitableSet extends Set<string> {
   private readonly latch = Latch.makeUnsafe(true)
   readonly awaitEmpty: Effect.Effect<void> = this.latch.await
 
-  get size(): number {
-    return this.ids.size
-  }
-
-  has(id: string): boolean {
-    return this.ids.has(id)
-  }
-
-  add(id: string): void {
-    this.ids.add(id)
+  override add(id: string): this {
     this.latch.closeUnsafe()
+    return super.add(id)
   }
 
-  delete(id: string): void {
-    if (this.ids.delete(id) && this.ids.size === 0) this.latch.openUnsafe()
+  override delete(id: string): boolean {
+    const deleted = super.delete(id)
+    if (deleted && this.size === 0) this.latch.openUnsafe()
+    return deleted
   }
 }
 

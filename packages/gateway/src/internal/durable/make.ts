@@ -90,10 +90,10 @@ export const makeDurable = Effect.fnUntraced(function* (
   yield* Effect.provideContext(recountBacklog(backlog), stores)
 
   // `concurrency` only bounds memory, as each route has its own limiter. One dead pool would use up a low limit.
-  // A delivery runs no user code, so it is never the cause of a crash.
+  // `maxCrashes` is off because a delivery runs no user code, and so is never the cause of a crash.
   const worker = Delivery.layer({ deliver }, { concurrency: inFlight.slots, maxCrashes: Infinity })
-  const placed = Layer.provide(worker, cluster === undefined ? Layer.empty : clusterLayer(location, cluster))
-  const services = Context.merge(stores, yield* Effect.provideContext(Layer.build(Layer.fresh(placed)), stores))
+  const workerLayer = Layer.provide(worker, cluster === undefined ? Layer.empty : clusterLayer(location, cluster))
+  const services = Context.merge(stores, yield* Effect.provideContext(Layer.build(Layer.fresh(workerLayer)), stores))
   const store = yield* Effect.provideContext(makeStoreClient(publish), services)
   // The component is optional, because the gateway's other routes work without the store.
   yield* health.addDerived({ name: "durable/store", optional: true, read: store.health })
@@ -119,7 +119,7 @@ export const makeDurable = Effect.fnUntraced(function* (
   return {
     accept: makeAccept(store, backlog, routes, publish),
     status: (downstream, target) => serveStatus(store, downstream, target),
-    update: (next) => Effect.sync(() => routes.update(next)),
+    update: (next) => routes.update(next),
     stop: inFlight.stop,
     runs: {
       list: (query) => store.runIfUp(listRuns(query)),

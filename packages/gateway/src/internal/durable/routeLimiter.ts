@@ -35,7 +35,7 @@ export class AimdLimit {
   }
 }
 
-export interface RouteLimiter {
+interface RouteLimiter {
   /** Waits for a permit, which is held until the scope closes. A delivery's first send goes ahead of retries. */
   readonly acquire: (isFirstSend: boolean) => Effect.Effect<void, never, Scope.Scope>
   /** Records a send. `ok` is false if the upstream was down or overloaded. */

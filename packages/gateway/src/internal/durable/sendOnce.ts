@@ -14,7 +14,7 @@ import type { StoredRequest, StoredResponse } from "./deliveryKernel.ts"
 import type { DurableSettings } from "./settings.ts"
 
 /** A send that may succeed later. Operators see `message`, so it quotes nothing from the request or the response. */
-export interface RetryableFailure {
+interface RetryableFailure {
   readonly _tag: "Retryable"
   readonly message: string
   readonly retryAfterMillis: number
@@ -23,7 +23,7 @@ export interface RetryableFailure {
 }
 
 /** A `Conflict` is a 409, which may be permanent, or may mean that the upstream is still processing the same key. */
-export type SendResult =
+type SendResult =
   | RetryableFailure
   | { readonly _tag: "Delivered" | "Rejected" | "Conflict"; readonly response: StoredResponse }
 

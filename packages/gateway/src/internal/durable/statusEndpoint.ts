@@ -12,11 +12,7 @@ import type { StoreClient } from "./storeClient.ts"
 import { STATUS_PREFIX } from "./types.ts"
 
 /** A 503 that asks the client to retry in 5 seconds. */
-export const unavailable = (
-  code: string,
-  detail: string,
-  proxyError: string = "proxy_internal_error"
-): ErrorResponse => ({
+export const unavailable = (code: string, detail: string, proxyError = "proxy_internal_error"): ErrorResponse => ({
   ...errorResponse(503, code, detail, proxyError),
   retryAfterSeconds: 5
 })

@@ -20,7 +20,7 @@ export interface StoreClient {
   readonly find: (id: string) => Effect.Effect<DeliveryRecord | undefined, ReplayFailed | RunStoreError>
   /** Publishes and logs a failure of the store. */
   readonly reportFailure: (error: RunStoreError) => Effect.Effect<void>
-  /** The kernel's health of the store, degraded also by a timeout here, which can come before the kernel sees a failure. */
+  /** The store's health. A recent timeout here also degrades it, because that can come before the kernel sees a failure. */
   readonly health: Effect.Effect<Health.State>
 }
 
@@ -62,7 +62,7 @@ export const makeStoreClient = Effect.fnUntraced(function* (
     // The kernel logs an outage that it knows of.
     if ((yield* kernelHealth).status !== "healthy" || isRecent(LOG_INTERVAL_MILLIS, loggedAt)) return
     loggedAt = clock.currentTimeMillisUnsafe()
-    // These two are only warnings: if one persists, the kernel gets it too, and logs it as an error with its cause.
+    // These two reasons are only warnings: if one persists, the kernel fails with it too, and logs that as an error.
     const log = reason === "unavailable" || reason === "locked" ? Effect.logWarning : Effect.logError
     yield* log(`Durable routes cannot use their store. ${message}`)
   })
@@ -102,6 +102,7 @@ export const makeStoreClient = Effect.fnUntraced(function* (
     ),
     run,
     find: (id) => Effect.flatMap(has(id), (found) => (found ? run(readConfirmed(id)) : Effect.undefined)),
+    // Looking up any id, known or not, shows whether the store is up.
     runIfUp: (work) => Effect.andThen(has("any"), run(work))
   }
 })

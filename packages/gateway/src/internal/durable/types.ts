@@ -65,7 +65,7 @@ export interface Durable {
   /** Responds to a request whose path starts with `STATUS_PREFIX`. `target` is its path and query. */
   readonly status: (downstream: Downstream, target: string) => Effect.Effect<void>
   /** Applies the routes of a reload. */
-  readonly update: (routes: ReadonlyArray<RouteConfig>) => Effect.Effect<void>
+  readonly update: (routes: ReadonlyArray<RouteConfig>) => void
   /** Starts no more sends. Those in flight have `drainTimeout` from now, and closing the scope waits for them. */
   readonly stop: Effect.Effect<void>
   readonly runs: DurableRuns

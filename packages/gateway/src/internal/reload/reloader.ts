@@ -1,7 +1,6 @@
 /** Changes a running gateway's configuration in two steps, prepare and commit, so that a failure changes nothing. */
 import type { InvalidConfig, InvalidOptions } from "@seawall/core"
 import * as Cause from "effect/Cause"
-import * as Clock from "effect/Clock"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -25,16 +24,15 @@ export type ReadConfig = Effect.Effect<unknown, InvalidConfig>
  * Does the work that can fail for a configuration, changes nothing, and returns the step that commits it. The scope
  * closes after the commit, or when the reload is abandoned.
  */
-export type Prepare = (
+type Prepare = (
   config: Config
 ) => Effect.Effect<Effect.Effect<void, InvalidOptions, Scope.Scope>, InvalidOptions, Scope.Scope>
 
-/** An event of the gateway as a whole. `time` is in milliseconds since the Unix epoch. */
-export type GatewayEvent = { readonly time: number } & (
+/** An event of the gateway as a whole. */
+export type GatewayEvent =
   | { readonly _tag: "Reloaded"; readonly report: ReloadReport }
   | { readonly _tag: "ReloadFailed"; readonly message: string }
   | { readonly _tag: "Draining" }
-)
 
 export interface Reloader {
   /** The configuration in use. */
@@ -71,8 +69,6 @@ export const makeReloader = Effect.fnUntraced(function* (
   const fork = yield* Scope.provide(FiberSet.makeRuntime<never>(), scope)
   const lock = yield* Semaphore.make(1)
   const opened = yield* Deferred.make<Prepare>()
-  const publish = (event: (time: number) => GatewayEvent) =>
-    Effect.flatMap(Clock.currentTimeMillis, (time) => PubSub.publish(events, event(time)))
 
   const reload = Effect.fnUntraced(function* (input: unknown) {
     const prepare = yield* Deferred.await(opened)
@@ -91,7 +87,7 @@ export const makeReloader = Effect.fnUntraced(function* (
       Effect.gen(function* () {
         yield* commit
         running = config
-        yield* publish((time) => ({ _tag: "Reloaded", time, report }))
+        yield* PubSub.publish(events, { _tag: "Reloaded", report })
         yield* Effect.logInfo(["Reloaded.", ...describeChanges(report)].join(" "))
         yield* logWarnings(report)
       })
@@ -102,7 +98,7 @@ export const makeReloader = Effect.fnUntraced(function* (
   const reportFailure = Effect.fnUntraced(function* (cause: Cause.Cause<ReloadError>) {
     const error = Cause.findErrorOption(cause)
     const message = error._tag === "None" ? String(Cause.squash(cause)) : explain(error.value)
-    yield* publish((time) => ({ _tag: "ReloadFailed", time, message }))
+    yield* PubSub.publish(events, { _tag: "ReloadFailed", message })
     for (const line of message.split("\n")) yield* Effect.logError(`Not reloaded, and nothing has changed. ${line}`)
     return yield* new ReloadFailed({ message })
   })
@@ -115,6 +111,6 @@ export const makeReloader = Effect.fnUntraced(function* (
         Effect.flatMap((exit) => (Exit.hasInterrupts(exit) ? new ReloadFailed({ message: SHUTTING_DOWN }) : exit))
       ),
     open: (prepare) => Effect.asVoid(Deferred.succeed(opened, prepare)),
-    close: Effect.andThen(Scope.close(scope, Exit.void), Effect.asVoid(publish((time) => ({ _tag: "Draining", time }))))
+    close: Effect.andThen(Scope.close(scope, Exit.void), Effect.asVoid(PubSub.publish(events, { _tag: "Draining" })))
   }
 })

@@ -10,3 +10,6 @@ export const sharing = Layer.effectDiscard(RedisSharing.RedisSharing)
 export const gateway = Gateway.layer({ listen: "0", routes: [] })
 export const checkpoints = FileCheckpointStore.layer({ directory: "checkpoints" })
 export const runs = SqliteStore.layer({ path: "runs.db" })
+
+declare const input: Gateway.ConfigInput
+export const { limits, pools, routes } = input

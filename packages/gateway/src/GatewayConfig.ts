@@ -137,7 +137,10 @@ export interface DurableConfig extends Retry.BackoffSettings {
   readonly maxResponseBytes?: number | undefined
   /** How many of the route's requests one gateway sends at once. Default: 16. */
   readonly maxConcurrent?: number | undefined
-  /** The statuses that are retried until `maxAge`. Default: 408, 425, 429, and every 5xx but 501 and 505. */
+  /**
+   * The statuses that are retried until `maxAge`. Default: 408, 425, 429, and every 5xx but 501 and 505. By default a
+   * 409 is retried too, but the tenth in a row without `Retry-After` is final.
+   */
   readonly retryStatuses?: ReadonlyArray<number> | undefined
   /** The headers that identify the caller. Each caller has its own idempotency keys. */
   readonly callerHeaders?: ReadonlyArray<string> | undefined
@@ -278,8 +281,11 @@ export interface ConfigInput<R = never> extends WithSizeInputs<Omit<Config, "poo
   readonly routes: ReadonlyArray<RouteInput<R>>
 }
 
-/** A `PoolConfig` in which a size may also have a unit. */
-export type PoolInput = WithSizeInputs<PoolConfig>
+/** A `PoolConfig` in which a size may also have a unit. It is an interface so that a user's declarations can name it. */
+export interface PoolInput extends WithSizeInputs<Omit<PoolConfig, "maxReplayBytes">> {
+  /** The largest request body that is buffered for a retry or a hedge. Default: 1 MiB. */
+  readonly maxReplayBytes?: SizeInput | undefined
+}
 
 /** A `RouteConfig` in which a size may also have a unit. */
 export interface RouteInput<R = never> extends WithSizeInputs<Omit<RouteConfig, "handler">> {

@@ -71,19 +71,16 @@ export interface PoolStatus {
 /** A target at one instant. */
 export interface TargetStatus extends Balancer.TargetStats {
   /** The latest attempt that counted against the target, or null if none has. */
-  readonly lastFailure: TargetFailure | null
+  readonly lastFailure: {
+    /** One of a fixed set of names, most of them from RFC 9209, such as `connection_refused`. */
+    readonly cause: string
+    /** The system's error code, such as `ECONNREFUSED`, the parser's error, or the status of a 5xx response. */
+    readonly causeDetail: string | null
+    /** In milliseconds since the Unix epoch. */
+    readonly time: number
+  } | null
   /** How many of the target's attempts have failed for each cause. */
   readonly failureCauses: Readonly<Record<string, number>>
-}
-
-/** An attempt that counted against its target. */
-export interface TargetFailure {
-  /** One of a fixed set of names, most of them from RFC 9209, such as `connection_refused`. */
-  readonly cause: string
-  /** The system's error code, such as `ECONNREFUSED`, the parser's error, or the status of a 5xx response. */
-  readonly causeDetail: string | null
-  /** In milliseconds since the Unix epoch. */
-  readonly time: number
 }
 
 // A user's declaration file cannot import `StartError`. With this unexported alias, TypeScript writes the union out.

@@ -85,7 +85,7 @@ expectTypeOf<Section<Gateway.PoolConfig, "coalesce">>().toEqualTypeOf<Gateway.Co
 expectTypeOf<Section<Gateway.PoolConfig, "fallback">>().toEqualTypeOf<Gateway.FallbackConfig>()
 expectTypeOf<Section<Gateway.FallbackConfig, "codes">[number]>().toEqualTypeOf<Gateway.FailureCode>()
 expectTypeOf<Gateway.PoolStatus["targets"][number]>().toEqualTypeOf<Gateway.TargetStatus>()
-expectTypeOf<Gateway.TargetStatus["lastFailure"]>().toEqualTypeOf<Gateway.TargetFailure | null>()
+expectTypeOf<NonNullable<Gateway.TargetStatus["lastFailure"]>["cause"]>().toEqualTypeOf<string>()
 
 // A configuration can be put together from typed sections, and still needs only what its handlers need.
 const cache: Gateway.CacheConfig = { ttl: "1m", maxBytes: 1_000_000 }

@@ -50,7 +50,7 @@ describe("SIGHUP", () => {
     const early = hook(`
       import { registerHooks } from "node:module"
       registerHooks({ load(url, context, next) {
-        if (url.endsWith("/cli/command.ts")) process.kill(process.pid, "SIGHUP")
+        if (url.endsWith("/cli/Cli.ts")) process.kill(process.pid, "SIGHUP")
         return next(url, context)
       } })`)
     const { logged, url } = await listening(launch(configFor((await upstream()).url), early))

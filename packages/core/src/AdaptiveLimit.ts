@@ -40,27 +40,27 @@ export interface Settings {
    * calls slower than `latencyThreshold`.
    */
   readonly algorithm?: "aimd" | "vegas" | undefined
-  /** The limit to start from. The default is 20, kept between `minLimit` and `maxLimit`. */
+  /** The limit to start from. Default: 20, kept between `minLimit` and `maxLimit`. */
   readonly initialLimit?: number | undefined
-  /** The default is 1. */
+  /** Default: 1. */
   readonly minLimit?: number | undefined
-  /** The default is 1,000, or `minLimit` or `initialLimit` if that is more. */
+  /** Default: 1,000, or `minLimit` or `initialLimit` if that is more. */
   readonly maxLimit?: number | undefined
-  /** Multiplies the limit after a failure, at most once for each round trip. The default is 0.9. */
+  /** Multiplies the limit after a failure, at most once for each round trip. Default: 0.9. */
   readonly decreaseFactor?: number | undefined
   /** A call slower than this lowers the limit as a failure does. By default there is no threshold. */
   readonly latencyThreshold?: DurationInput | undefined
-  /** For `aimd`: how much the limit grows for each `limit` successes. The default is 1. */
+  /** For `aimd`: how much the limit grows for each `limit` successes. Default: 1. */
   readonly increase?: number | undefined
-  /** For `vegas`: the limit grows while fewer calls than this seem to queue in the dependency. The default is 3. */
+  /** For `vegas`: the limit grows while fewer calls than this seem to queue in the dependency. Default: 3. */
   readonly alpha?: number | undefined
-  /** For `vegas`: the limit shrinks while more calls than this seem to queue there. The default is twice `alpha`. */
+  /** For `vegas`: the limit shrinks while more calls than this seem to queue there. Default: twice `alpha`. */
   readonly beta?: number | undefined
-  /** For `vegas`: how long the baseline latency is trusted before it is measured again. The default is 30 seconds. */
+  /** For `vegas`: how long the baseline latency is trusted before it is measured again. Default: 30 seconds. */
   readonly baselineWindow?: DurationInput | undefined
-  /** How many calls may wait. The default is half of the current limit. */
+  /** How many calls may wait. Default: half of the current limit. */
   readonly maxQueue?: number | undefined
-  /** How long a call may wait. The default is 1 second. */
+  /** How long a call may wait. Default: 1 second. */
   readonly maxWait?: DurationInput | undefined
 }
 

@@ -45,7 +45,7 @@ export interface Target<T> {
   /** Unique in its balancer. It shows in stats, events and spans, and keeps the target's state across `setTargets`. */
   readonly id: string
   readonly value: T
-  /** The target's share of the calls, as a whole number. The default is 1. A target with 0 gets no new calls. */
+  /** The target's share of the calls, as a whole number. Default: 1. A target with 0 gets no new calls. */
   readonly weight?: number | undefined
 }
 
@@ -63,29 +63,29 @@ export type Strategy = "firstAvailable" | "roundRobin" | "weighted" | "random" |
 
 /** When a target is ejected because of its calls' failures or latency, and for how long. */
 interface EjectionSettings {
-  /** Ejects after this many failures in a row. The default is 5. */
+  /** Ejects after this many failures in a row. Default: 5. */
   readonly failureThreshold?: number | undefined
   /** Ejects a target that is more than this many times slower than its peers. By default latency is ignored. */
   readonly latencyFactor?: number | undefined
-  /** A target that is no slower than this is never ejected for latency. The default is 10 milliseconds. */
+  /** A target that is no slower than this is never ejected for latency. Default: 10 milliseconds. */
   readonly minLatency?: DurationInput | undefined
-  /** How often latencies are compared. The default is 10 seconds. */
+  /** How often latencies are compared. Default: 10 seconds. */
   readonly interval?: DurationInput | undefined
-  /** How many calls a target needs to take part in a comparison. The default is 5. */
+  /** How many calls a target needs to take part in a comparison. Default: 5. */
   readonly minimumCalls?: number | undefined
-  /** The duration of a first ejection. The default is 30 seconds. */
+  /** The duration of a first ejection. Default: 30 seconds. */
   readonly duration?: DurationInput | undefined
-  /** Multiplies the duration after each ejection, and divides it for each healthy `duration`. The default is 2. */
+  /** Multiplies the duration after each ejection, and divides it for each healthy `duration`. Default: 2. */
   readonly multiplier?: number | undefined
-  /** The longest ejection. The default is ten times `duration`. */
+  /** The longest ejection. Default: ten times `duration`. */
   readonly maxDuration?: DurationInput | undefined
-  /** The most that can be ejected at once, as a share of the targets that could take calls. The default is 0.5. */
+  /** The most that can be ejected at once, as a share of the targets that could take calls. Default: 0.5. */
   readonly maxShare?: number | undefined
 }
 
 /** The settings of a balancer, which `reconfigure` can change. */
 export interface Settings {
-  /** The default is `roundRobin` while all weights are equal, and otherwise `weighted`. */
+  /** Default: `roundRobin` while all weights are equal, and otherwise `weighted`. */
   readonly strategy?: Strategy | undefined
   /** How each target is polled with `check`. */
   readonly healthCheck?: PollSettings | undefined

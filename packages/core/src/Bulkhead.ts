@@ -35,7 +35,7 @@ import type { Tunable } from "./Policy.ts"
 export interface Settings {
   /** How many calls may run at once. */
   readonly maxConcurrent: number
-  /** How many calls may wait for a permit. The default is 0, or ten times `maxConcurrent` if `maxWait` is given. */
+  /** How many calls may wait for a permit. Default: 0, or ten times `maxConcurrent` if `maxWait` is given. */
   readonly maxQueue?: number | undefined
   /** How long a call may wait for a permit. By default it waits until its deadline. */
   readonly maxWait?: DurationInput | undefined

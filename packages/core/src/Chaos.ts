@@ -37,9 +37,9 @@ export interface Settings {
   readonly enabled?: boolean | undefined
   /** Makes the faults repeat from run to run. By default they come from the caller's `Random`. */
   readonly seed?: number | undefined
-  /** The share of attempts that fail with `InjectedFault` instead of running. The default is 0. */
+  /** The share of attempts that fail with `InjectedFault` instead of running. Default: 0. */
   readonly errorRate?: number | undefined
-  /** The share of attempts that are delayed. The default is 0. */
+  /** The share of attempts that are delayed. Default: 0. */
   readonly latencyRate?: number | undefined
   /** The delay is uniformly distributed between `minLatency`, which defaults to 0, and `maxLatency`. */
   readonly minLatency?: DurationInput | undefined

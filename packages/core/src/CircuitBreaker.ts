@@ -41,7 +41,7 @@ export type State = "closed" | "open" | "halfOpen" | "forcedOpen" | "forcedClose
 
 /** The settings of a circuit breaker, which `reconfigure` can change. */
 export interface Settings {
-  /** Opens after this many failures in a row. The default is 5, unless a rate is given. */
+  /** Opens after this many failures in a row. Default: 5, unless a rate is given. */
   readonly failureThreshold?: number | undefined
   /** Opens when this share of the calls in the window has failed: above 0, up to 1. */
   readonly failureRate?: number | undefined
@@ -49,23 +49,23 @@ export interface Settings {
   readonly slowCallRate?: number | undefined
   /** A call that takes longer than this is slow. It goes with `slowCallRate`. */
   readonly slowCallDuration?: DurationInput | undefined
-  /** Computes the rates over this many of the latest calls. The default is 100. */
+  /** Computes the rates over this many of the latest calls. Default: 100. */
   readonly windowSize?: number | undefined
   /** Computes the rates over this much recent time, instead of over `windowSize` calls. */
   readonly windowDuration?: DurationInput | undefined
-  /** Rates count once the window holds this many calls. The default is 10, or `windowSize` if that is less. */
+  /** Rates count once the window holds this many calls. Default: 10, or `windowSize` if that is less. */
   readonly minimumCalls?: number | undefined
-  /** How long the breaker stays open before it admits probes. The default is 30 seconds. */
+  /** How long the breaker stays open before it admits probes. Default: 30 seconds. */
   readonly recoveryTimeout?: DurationInput | undefined
-  /** Multiplies the open time after each failed recovery. The default is 1. */
+  /** Multiplies the open time after each failed recovery. Default: 1. */
   readonly recoveryMultiplier?: number | undefined
-  /** The cap on the open time as it grows. The default is ten times `recoveryTimeout`. */
+  /** The cap on the open time as it grows. Default: ten times `recoveryTimeout`. */
   readonly maxRecoveryTimeout?: DurationInput | undefined
-  /** How many probes may run at once while half-open. The default is 1. */
+  /** How many probes may run at once while half-open. Default: 1. */
   readonly maxProbes?: number | undefined
-  /** How long a probe may keep its slot. The default is `recoveryTimeout`, and at least a second. */
+  /** How long a probe may keep its slot. Default: `recoveryTimeout`, and at least a second. */
   readonly probeTimeout?: DurationInput | undefined
-  /** Closes after this many successful probes. The default is 1. */
+  /** Closes after this many successful probes. Default: 1. */
   readonly successThreshold?: number | undefined
 }
 

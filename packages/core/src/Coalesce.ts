@@ -30,7 +30,7 @@ import { currentTimers } from "./internal/time/timers.ts"
 
 /** The settings of coalescing, which `reconfigure` can change. */
 export interface Settings {
-  /** How long a lookup accepts new callers, so that a hung one cannot block its key. The default is a minute. */
+  /** How long a lookup accepts new callers, so that a hung one cannot block its key. Default: a minute. */
   readonly maxLookupAge?: DurationInput | undefined
 }
 

@@ -1,5 +1,5 @@
 /**
- * The errors that policies add to an effect's type.
+ * The errors that policies add to an effect's type, and those of invalid settings.
  *
  * **Example**
  *
@@ -82,6 +82,24 @@ export class InjectedFault extends Schema.TaggedError<InjectedFault>("seawall/In
 export class InvalidOptions extends Schema.TaggedError<InvalidOptions>("seawall/InvalidOptions")("InvalidOptions", {
   ...common,
   problems: Schema.Array(Schema.Struct({ option: Schema.String, message: Schema.String }))
+}) {}
+
+/** A configuration file or the environment has errors. The message has a line for each. */
+export class InvalidConfig extends Schema.TaggedError<InvalidConfig>("seawall/InvalidConfig")("InvalidConfig", {
+  message: Schema.String,
+  problems: Schema.Array(
+    Schema.Struct({
+      /** The file's name, `environment` or `code`. */
+      source: Schema.String,
+      /** Counted from 1, if the problem has a position in a file. */
+      line: Schema.optional(Schema.Int),
+      column: Schema.optional(Schema.Int),
+      /** The keys as they were written, or the name of a variable. It is empty for the file as a whole. */
+      path: Schema.String,
+      /** Continues a sentence that starts with the path, and ends with the likely fix. */
+      message: Schema.String
+    })
+  )
 }) {}
 
 /** A policy rejected the attempt, so the dependency never saw it. */

@@ -52,23 +52,23 @@ export type Probe = "liveness" | "readiness" | "startup"
 
 /** How a component's status affects the probes and the overall status. */
 export interface ComponentSettings {
-  /** The probes that fail while the component is unhealthy. The default is readiness and startup. */
+  /** The probes that fail while the component is unhealthy. Default: readiness and startup. */
   readonly probes?: ReadonlyArray<Probe> | undefined
-  /** An optional component fails no probe, and at worst makes the overall status `degraded`. The default is false. */
+  /** An optional component fails no probe, and at worst makes the overall status `degraded`. Default: false. */
   readonly optional?: boolean | undefined
 }
 
 /** The settings of a polled check, which `reconfigure` can change. */
 export interface CheckSettings extends ComponentSettings {
-  /** The time from the end of one run to the start of the next. The default is 10 seconds. */
+  /** The time from the end of one run to the start of the next. Default: 10 seconds. */
   readonly interval?: DurationInput | undefined
-  /** A run that takes longer is interrupted, and counts as a failure. The default is 2 seconds. */
+  /** A run that takes longer is interrupted, and counts as a failure. Default: 2 seconds. */
   readonly timeout?: DurationInput | undefined
-  /** The consecutive failures that make the component unhealthy. The default is 3. */
+  /** The consecutive failures that make the component unhealthy. Default: 3. */
   readonly failureThreshold?: number | undefined
-  /** The consecutive passes that make an unhealthy component recover. The default is 1. */
+  /** The consecutive passes that make an unhealthy component recover. Default: 1. */
   readonly successThreshold?: number | undefined
-  /** The time before the first run. The default is 0. */
+  /** The time before the first run. Default: 0. */
   readonly initialDelay?: DurationInput | undefined
 }
 

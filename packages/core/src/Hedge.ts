@@ -24,7 +24,7 @@ import { makeReconfigure, type Reconfigure, validate } from "./internal/options/
 import type { Handler } from "./internal/pipeline/call.ts"
 import { inheritClassifier } from "./internal/pipeline/classify.ts"
 import { fromStage } from "./internal/pipeline/stage.ts"
-import { type BudgetInput, BudgetRef } from "./internal/retry/budget.ts"
+import { BudgetRef } from "./internal/retry/budget.ts"
 import { BackgroundFibers } from "./internal/runtime/backgroundFibers.ts"
 import { hedge } from "./internal/stack/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
@@ -33,6 +33,7 @@ import { annotate, makeMonitor, type Observable } from "./internal/telemetry/mon
 import { type DurationInput, millisOr } from "./internal/time/duration.ts"
 import { currentTimers } from "./internal/time/timers.ts"
 import type { Classifier, Hooks, Tunable } from "./Policy.ts"
+import type * as RetryBudget from "./RetryBudget.ts"
 
 /** The settings of a hedge policy, which `reconfigure` can change. */
 export interface Settings {
@@ -43,10 +44,10 @@ export interface Settings {
   /** Bounds on the delay that `quantile` computes. The defaults are 1 millisecond and none. */
   readonly minDelay?: DurationInput | undefined
   readonly maxDelay?: DurationInput | undefined
-  /** Attempts in all, counting the first. The default is 2. */
+  /** Attempts in all, counting the first. Default: 2. */
   readonly maxAttempts?: number | undefined
   /** `false` for none, the settings of a private budget, or a shared `RetryBudget`. */
-  readonly budget?: BudgetInput | undefined
+  readonly budget?: boolean | RetryBudget.Settings | RetryBudget.RetryBudget | undefined
 }
 
 /** What `make` takes: a name, the settings and any hooks. */

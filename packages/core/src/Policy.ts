@@ -23,15 +23,13 @@ import type * as AdaptiveLimit from "./AdaptiveLimit.ts"
 import type * as Bulkhead from "./Bulkhead.ts"
 import type * as Chaos from "./Chaos.ts"
 import type * as CircuitBreaker from "./CircuitBreaker.ts"
-import type { InvalidOptions } from "./Errors.ts"
+import { type InvalidConfig, type InvalidOptions } from "./Errors.ts"
 import type * as Hedge from "./Hedge.ts"
-import type { InvalidConfig } from "./internal/config/InvalidConfig.ts"
 import { resolveStack } from "./internal/config/named/resolve.ts"
 import type { Patch } from "./internal/options/validate.ts"
 import type { AnyEffect } from "./internal/pipeline/call.ts"
 import { nestable, startWork } from "./internal/pipeline/decisions.ts"
 import { chain, type ExecuteWith, fromStage, toStage, withHooks as hooked } from "./internal/pipeline/stage.ts"
-import type { BudgetInput } from "./internal/retry/budget.ts"
 import { makeStack } from "./internal/stack/make.ts"
 import { makeReloadableStack } from "./internal/stack/reloadable.ts"
 import type { Exact, PolicyByKey, PerPolicy, PolicyKey, Possible, StackEvent } from "./internal/stack/types.ts"
@@ -39,7 +37,7 @@ import type { Observable } from "./internal/telemetry/monitor.ts"
 import type { DurationInput } from "./internal/time/duration.ts"
 import type * as RateLimiter from "./RateLimiter.ts"
 import type * as Retry from "./Retry.ts"
-import type { RetryBudget } from "./RetryBudget.ts"
+import type { RetryBudget, Settings as BudgetSettings } from "./RetryBudget.ts"
 import type * as Timeout from "./Timeout.ts"
 
 /** Wraps any effect, and adds exactly its own errors to the type. An object with this one method is a policy. */
@@ -86,14 +84,14 @@ export interface CallOptions<A = unknown, E = unknown> extends Hooks<A, E> {
   readonly timeout?: DurationInput | undefined
   /** `false` for a call that must not be retried, nor hedged unless `hedge` is `true`. */
   readonly retry?: boolean | undefined
-  /** `false` for a call that must not be hedged. The default is the value of `retry`. */
+  /** `false` for a call that must not be hedged. Default: the value of `retry`. */
   readonly hedge?: boolean | undefined
   /**
    * Whether the attempt is waiting for the caller's own side, such as for a stalled upload. It is called when a timeout
    * or deadline expires, and if it returns true the attempt is neutral.
    */
   readonly waitingOnCaller?: (() => boolean) | undefined
-  /** How many of a rate limiter's permits the call takes. The default is 1. */
+  /** How many of a rate limiter's permits the call takes. Default: 1. */
   readonly weight?: number | undefined
 }
 
@@ -112,7 +110,7 @@ export interface Settings {
   readonly timeout?: DurationInput | Timeout.Settings | undefined
   readonly chaos?: Chaos.Settings | undefined
   /** What `retry` and `hedge` draw on together: `false` for no limit, budget settings, or a shared `RetryBudget`. */
-  readonly budget?: BudgetInput | undefined
+  readonly budget?: boolean | BudgetSettings | RetryBudget | undefined
 }
 
 /** What `make` takes: a name, the settings and any hooks. */

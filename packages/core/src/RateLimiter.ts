@@ -35,7 +35,7 @@ import type { Hooks, Tunable } from "./Policy.ts"
 
 /** The settings of a rate limiter, which `reconfigure` can change. */
 export interface Settings {
-  /** The default is `slidingWindow` if `window` is given, and otherwise `tokenBucket`. */
+  /** Default: `slidingWindow` if `window` is given, and otherwise `tokenBucket`. */
   readonly strategy?: "tokenBucket" | "fixedWindow" | "slidingWindow" | undefined
   /** The size of the bucket, or the permits in each window. */
   readonly capacity: number
@@ -43,11 +43,11 @@ export interface Settings {
   readonly refillRate?: number | undefined
   /** For a fixed or sliding window: its length. */
   readonly window?: DurationInput | undefined
-  /** How long a call may wait for its permits. The default is 0: it is rejected at once. */
+  /** How long a call may wait for its permits. Default: 0: it is rejected at once. */
   readonly maxWait?: DurationInput | undefined
-  /** How many calls may wait. The default is 1,000. */
+  /** How many calls may wait. Default: 1,000. */
   readonly maxQueue?: number | undefined
-  /** The longest pause that a retry-after hint can cause; 0 ignores hints. The default is a minute. */
+  /** The longest pause that a retry-after hint can cause; 0 ignores hints. Default: a minute. */
   readonly maxPause?: DurationInput | undefined
 }
 
@@ -124,7 +124,7 @@ export const make: (options: Options) => Effect.Effect<RateLimiter, InvalidOptio
 
 /** The limit that each key gets, and the bound on keys. */
 export interface KeyedSettings extends Settings {
-  /** How many keys are tracked at once. The default is 100,000. */
+  /** How many keys are tracked at once. Default: 100,000. */
   readonly maxKeys?: number | undefined
 }
 

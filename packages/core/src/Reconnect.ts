@@ -43,11 +43,11 @@ export type State = "idle" | "connecting" | "connected" | "reconnecting" | "fail
 
 /** The settings of a reconnecting connection, which `reconfigure` can change. */
 export interface Settings extends BackoffSettings {
-  /** The attempts to connect, including the first, before the waiting callers fail with the error. The default is 5. */
+  /** The attempts to connect, including the first, before the waiting callers fail with the error. Default: 5. */
   readonly maxAttempts?: number | undefined
-  /** Runs a call again on the new connection after a connection error. The default is false. */
+  /** Runs a call again on the new connection after a connection error. Default: false. */
   readonly rerun?: boolean | undefined
-  /** How many times one call may be run again. The default is 1. */
+  /** How many times one call may be run again. Default: 1. */
   readonly maxReruns?: number | undefined
 }
 

@@ -37,9 +37,9 @@ import type { Classifier } from "./Policy.ts"
 export interface Lifetime {
   /** How long a value is fresh. Zero means that it is not stored. By default it is fresh until it is evicted. */
   readonly ttl?: DurationInput | undefined
-  /** How long a stale value is served at once, while it is refreshed in the background. The default is 0. */
+  /** How long a stale value is served at once, while it is refreshed in the background. Default: 0. */
   readonly staleWhileRevalidate?: DurationInput | undefined
-  /** How long a stale value is served in place of a failed lookup. The default is 0. */
+  /** How long a stale value is served in place of a failed lookup. Default: 0. */
   readonly staleIfError?: DurationInput | undefined
 }
 
@@ -51,7 +51,7 @@ export interface Settings extends Lifetime, CoalesceSettings {
   readonly maxWeight?: number | undefined
   /** Which value is evicted first: the least recently used (the default), the least frequently used, or the oldest. */
   readonly eviction?: "lru" | "lfu" | "fifo" | undefined
-  /** How many background refreshes may run at once. The default is 100. */
+  /** How many background refreshes may run at once. Default: 100. */
   readonly maxRefreshes?: number | undefined
 }
 

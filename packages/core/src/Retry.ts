@@ -36,7 +36,7 @@ import {
 import { afterWait } from "./internal/pipeline/decisions.ts"
 import { fromStage } from "./internal/pipeline/stage.ts"
 import { delaysOf, makeBackoff } from "./internal/retry/backoff.ts"
-import { type BudgetInput, BudgetRef } from "./internal/retry/budget.ts"
+import { BudgetRef } from "./internal/retry/budget.ts"
 import type { AnyFiber } from "./internal/runtime/fibers.ts"
 import { retry } from "./internal/stack/settings.ts"
 import type { EventBase } from "./internal/telemetry/hub.ts"
@@ -45,36 +45,37 @@ import { annotate, makeMonitor, type Observable } from "./internal/telemetry/mon
 import { type DurationInput, millisOr } from "./internal/time/duration.ts"
 import { currentTimers, EPSILON, sleepFully } from "./internal/time/timers.ts"
 import type { Classifier, Hooks, Tunable } from "./Policy.ts"
+import type * as RetryBudget from "./RetryBudget.ts"
 
 /** How the delay between attempts grows. */
 export interface BackoffSettings {
-  /** How the delay grows from one attempt to the next. The default is `exponential`. */
+  /** How the delay grows from one attempt to the next. Default: `exponential`. */
   readonly backoff?: "fixed" | "linear" | "exponential" | undefined
-  /** The delay after the first attempt, before jitter. The default is 100 milliseconds. */
+  /** The delay after the first attempt, before jitter. Default: 100 milliseconds. */
   readonly initialDelay?: DurationInput | undefined
-  /** The cap on any delay, after jitter. The default is 30 seconds, or `initialDelay` if that is longer. */
+  /** The cap on any delay, after jitter. Default: 30 seconds, or `initialDelay` if that is longer. */
   readonly maxDelay?: DurationInput | undefined
-  /** The growth of an exponential delay. The default is 2. */
+  /** The growth of an exponential delay. Default: 2. */
   readonly multiplier?: number | undefined
   /**
    * `full`, the default, picks between zero and the delay. `proportional` moves it by up to `jitterFactor` each way.
    * `decorrelated` picks between `initialDelay` and three times the previous delay, in place of `backoff`.
    */
   readonly jitter?: "none" | "proportional" | "full" | "decorrelated" | undefined
-  /** How far proportional jitter moves the delay, as a share of it from 0 to 1. The default is 0.2. */
+  /** How far proportional jitter moves the delay, as a share of it from 0 to 1. Default: 0.2. */
   readonly jitterFactor?: number | undefined
 }
 
 /** The settings of a retry policy, which `reconfigure` can change. */
 export interface Settings extends BackoffSettings {
-  /** Attempts in all, counting the first. The default is 3; with a `schedule`, as many as it allows. */
+  /** Attempts in all, counting the first. Default: 3; with a `schedule`, as many as it allows. */
   readonly maxAttempts?: number | undefined
   /** Provides the delays, in place of the backoff options. Its input is each attempt's error or value. */
   readonly schedule?: Schedule.Schedule<unknown> | undefined
-  /** The longest retry-after hint to wait for; a longer one ends the retries. The default is a minute. */
+  /** The longest retry-after hint to wait for; a longer one ends the retries. Default: a minute. */
   readonly maxRetryAfter?: DurationInput | undefined
   /** `false` for none, the settings of a private budget, or a shared `RetryBudget`. */
-  readonly budget?: BudgetInput | undefined
+  readonly budget?: boolean | RetryBudget.Settings | RetryBudget.RetryBudget | undefined
 }
 
 /** What `make` takes: a name, the settings and any hooks. */

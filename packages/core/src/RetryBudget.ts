@@ -27,11 +27,11 @@ import { currentTimers } from "./internal/time/timers.ts"
 
 /** The settings of a budget, which `reconfigure` can change. */
 export interface Settings {
-  /** Extra attempts earned by each success in the window. The default is 0.1. */
+  /** Extra attempts earned by each success in the window. Default: 0.1. */
   readonly ratio?: number | undefined
-  /** Extra attempts allowed for each second of the window, whatever succeeds. The default is 10. */
+  /** Extra attempts allowed for each second of the window, whatever succeeds. Default: 10. */
   readonly minPerSecond?: number | undefined
-  /** How long successes and extra attempts count for. The default is 10 seconds. */
+  /** How long successes and extra attempts count for. Default: 10 seconds. */
   readonly window?: DurationInput | undefined
 }
 

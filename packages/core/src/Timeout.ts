@@ -40,9 +40,9 @@ export interface Settings {
   readonly duration: DurationInput
   /** The most that a call's own `timeout` can be. By default there is no cap. */
   readonly maxDuration?: DurationInput | undefined
-  /** Lets timed-out work run on in the policy's scope instead of interrupting it. The default is false. */
+  /** Lets timed-out work run on in the policy's scope instead of interrupting it. Default: false. */
   readonly runOn?: boolean | undefined
-  /** How many timed-out attempts may be running on at once; any more are interrupted. The default is 1,000. */
+  /** How many timed-out attempts may be running on at once; any more are interrupted. Default: 1,000. */
   readonly maxRunOn?: number | undefined
 }
 

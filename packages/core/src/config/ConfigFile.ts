@@ -20,7 +20,7 @@ import * as Effect from "effect/Effect"
 import type { JsonSchema } from "effect/JsonSchema"
 import type * as Schema from "effect/Schema"
 import { loadFile, parseFile } from "../internal/config/file/load.ts"
-import type { InvalidConfig } from "../internal/config/InvalidConfig.ts"
+import type { InvalidConfig } from "../Errors.ts"
 import { jsonSchemaOf } from "../internal/config/jsonSchema.ts"
 
 /** The options of `parse`. */

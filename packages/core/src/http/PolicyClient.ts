@@ -39,7 +39,7 @@ type Response = HttpClientResponse.HttpClientResponse
 
 /** How a wrapped client sends its requests. */
 export interface Options {
-  /** Whether to send the deadline and the priority as headers. The default is true. */
+  /** Whether to send the deadline and the priority as headers. Default: true. */
   readonly propagate?: boolean | undefined
   /** Options for the call that sends a request. They override the defaults, but cannot turn on retries or hedges. */
   readonly perRequest?: ((request: Request) => CallOptions<Response>) | undefined

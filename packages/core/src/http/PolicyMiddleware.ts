@@ -39,7 +39,7 @@ type Response = HttpServerResponse.HttpServerResponse
 export interface Options<E, R> {
   /** A stack, a single policy, a composition, or the class of a `Policy.Service`. Its retry and hedge are not used. */
   readonly policy?: { readonly executeWith: ExecuteWith<E, R> } | undefined
-  /** Whether to trust a client's `x-seawall-priority`. The default is false, as anyone can claim `critical`. */
+  /** Whether to trust a client's `x-seawall-priority`. Default: false, as anyone can claim `critical`. */
   readonly trustPriority?: boolean | undefined
   /** Options for the call that handles a request. They override the defaults, but cannot turn on retries or hedges. */
   readonly perRequest?: ((request: HttpServerRequest.HttpServerRequest) => CallOptions<Response>) | undefined

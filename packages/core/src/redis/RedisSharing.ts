@@ -41,23 +41,23 @@ export type { Event, Stats }
 
 /** What is shared, and what happens while Redis is unavailable. */
 export interface Settings {
-  /** Which rate limiters are shared: all, none, or those with these names. The default is all. */
+  /** Which rate limiters are shared: all, none, or those with these names. Default: all. */
   readonly rateLimiters?: boolean | ReadonlyArray<string> | undefined
-  /** Which circuit breakers are shared: all, none, or those with these names. The default is all. */
+  /** Which circuit breakers are shared: all, none, or those with these names. Default: all. */
   readonly circuitBreakers?: boolean | ReadonlyArray<string> | undefined
   /** What rate limiters do while Redis is unavailable: keep a `local` limit, the default, or `refuse` every call. */
   readonly whenUnavailable?: "local" | "refuse" | undefined
-  /** The fraction of each limit that this node then uses. The default is an equal share among the nodes last seen. */
+  /** The fraction of each limit that this node then uses. Default: an equal share among the nodes last seen. */
   readonly localShare?: number | undefined
-  /** How many other nodes' breakers must be open to open this one. The default is a majority, and at least 2. */
+  /** How many other nodes' breakers must be open to open this one. Default: a majority, and at least 2. */
   readonly quorum?: number | undefined
-  /** The prefix of every key in Redis. Only nodes with the same prefix share. The default is `seawall`. */
+  /** The prefix of every key in Redis. Only nodes with the same prefix share. Default: `seawall`. */
   readonly prefix?: string | undefined
-  /** How long Redis may take to reply before it counts as unavailable. The default is 250 milliseconds. */
+  /** How long Redis may take to reply before it counts as unavailable. Default: 250 milliseconds. */
   readonly timeout?: DurationInput | undefined
-  /** How long an attempt to connect may take, and so the longest that start-up waits. The default is 2 seconds. */
+  /** How long an attempt to connect may take, and so the longest that start-up waits. Default: 2 seconds. */
   readonly connectTimeout?: DurationInput | undefined
-  /** How often this node writes its heartbeat and reads the others' breakers. The default is 500 milliseconds. */
+  /** How often this node writes its heartbeat and reads the others' breakers. Default: 500 milliseconds. */
   readonly syncInterval?: DurationInput | undefined
 }
 

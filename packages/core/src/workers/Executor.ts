@@ -27,7 +27,7 @@ import { invalidOptions, type Reconfigure } from "../internal/options/validate.t
 import type { EventBase } from "../internal/telemetry/hub.ts"
 import type { AdmissionEvent, Observable } from "../internal/telemetry/monitor.ts"
 import type { DurationInput } from "../internal/time/duration.ts"
-import type { WorkerFailed } from "../internal/workers/errors.ts"
+import type { WorkerFailed } from "./WorkerErrors.ts"
 import { makeExecutor } from "../internal/workers/make.ts"
 import { currentThreadData, CurrentTransfers } from "../internal/workers/protocol.ts"
 import { serveTasks } from "../internal/workers/serve.ts"
@@ -67,13 +67,13 @@ type Failure<T extends Task> = TypeOf<T, "error", never>
 export interface Settings {
   /** The number of threads. Each runs one task at a time. */
   readonly size: number
-  /** How many calls may wait for a thread. The default is 0, or ten times `size` if `maxWait` is given. */
+  /** How many calls may wait for a thread. Default: 0, or ten times `size` if `maxWait` is given. */
   readonly maxQueue?: number | undefined
   /** How long a call may wait in the queue. By default it waits until its deadline. */
   readonly maxWait?: DurationInput | undefined
-  /** How long a thread has to stop when asked, before it is terminated. The default is 500 milliseconds. */
+  /** How long a thread has to stop when asked, before it is terminated. Default: 500 milliseconds. */
   readonly grace?: DurationInput | undefined
-  /** How long a thread has to load the worker file and build its layer. The default is 30 seconds. */
+  /** How long a thread has to load the worker file and build its layer. Default: 30 seconds. */
   readonly loadTimeout?: DurationInput | undefined
 }
 

@@ -1,2 +1,2 @@
-export { WorkerFailed } from "../internal/workers/errors.ts"
 export * as Executor from "./Executor.ts"
+export { WorkerFailed } from "./WorkerErrors.ts"

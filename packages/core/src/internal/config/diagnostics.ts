@@ -2,11 +2,11 @@
 import * as Result from "effect/Result"
 import type * as Schema from "effect/Schema"
 import * as SchemaAST from "effect/SchemaAST"
+import { InvalidConfig } from "../../Errors.ts"
 import { decodeOptions, fixFor, formatPath, type OptionIssue, quote } from "../options/issues.ts"
 import { likelyName, matchStyle } from "../options/spelling.ts"
-import type { ConfigProblem } from "./InvalidConfig.ts"
-import { type Diagnostic, diagnosticsIn, type Coerced, toFlag, toNumber } from "./coerce.ts"
-import { variantsOf, isDuration, isOptions, issuesWith, unitKindOf } from "./schemaAst.ts"
+import { type Coerced, type Diagnostic, diagnosticsIn, toFlag, toNumber } from "./coerce.ts"
+import { isDuration, isOptions, issuesWith, unitKindOf, variantsOf } from "./schemaAst.ts"
 import { isBlank, isNull } from "./tree.ts"
 
 /** Keeps the values of variables out of messages. */
@@ -116,4 +116,35 @@ export const decode = <A>(
     ? result.failure.flatMap((each) => toDiagnostics(coerced, each, redactor))
     : []
   return Result.fail([...diagnostics, ...rejected].map(toConfigProblem))
+}
+
+export type ConfigProblem = InvalidConfig["problems"][number]
+
+const MAX_LINES = 100
+
+const format = ({ source, line, column, path, message }: ConfigProblem): string =>
+  `${line === undefined ? source : `${source}:${line}:${column}`}: ${path === "" ? "" : `${path} `}${message}`
+
+/** A typo such as `token:abc` or `headers: Authorization=abc` puts a secret in a key or value that a message quotes. */
+const withoutSecrets = (text: string): string =>
+  text.replace(/"(?:[^"\\]|\\.)*"/g, (quoted) =>
+    quoted.replace(/((?:token|password|secret|authorization)[:= ]|(?:api.?|[?&])key[:=])(?! *\$\{).+"$/i, '$1***"')
+  )
+
+const byPosition = (a: ConfigProblem, b: ConfigProblem): number =>
+  (a.line ?? Number.MAX_VALUE) - (b.line ?? Number.MAX_VALUE) || (a.column ?? 0) - (b.column ?? 0)
+
+/** Lists problems in the order of the file. A problem under an anchor is listed once, however many aliases it has. */
+export const invalidConfig = (found: ReadonlyArray<ConfigProblem>): InvalidConfig => {
+  const distinct = new Map<string, ConfigProblem>()
+  for (const each of found) {
+    const problem = { ...each, path: withoutSecrets(each.path), message: withoutSecrets(each.message) }
+    const { line, path } = problem
+    const key = format({ ...problem, path: line === undefined ? path : path.slice(path.lastIndexOf(".") + 1) })
+    if (!distinct.has(key)) distinct.set(key, problem)
+  }
+  const problems = [...distinct.values()].sort(byPosition)
+  const lines = problems.slice(0, MAX_LINES).map(format)
+  if (problems.length > MAX_LINES) lines.push(`and ${problems.length - MAX_LINES} more problems`)
+  return new InvalidConfig({ problems, message: lines.join("\n") })
 }

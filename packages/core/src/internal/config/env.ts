@@ -1,7 +1,8 @@
 /** Reads variables from the `ConfigProvider` in the context, which by default is the environment. */
 import * as ConfigProvider from "effect/ConfigProvider"
 import * as Effect from "effect/Effect"
-import { type InvalidConfig, invalidConfig } from "./InvalidConfig.ts"
+import type { InvalidConfig } from "../../Errors.ts"
+import { invalidConfig } from "./diagnostics.ts"
 
 export const ENVIRONMENT = "environment"
 

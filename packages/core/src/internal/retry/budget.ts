@@ -81,7 +81,7 @@ export const AccountKey: unique symbol = Symbol.for("seawall/RetryBudget")
 const isBudget = (u: unknown): u is { readonly [AccountKey]: Account } => Predicate.hasProperty(u, AccountKey)
 
 /** A shared budget, the settings of a private one, `true` for the default, or `false` for none. */
-export type BudgetInput = boolean | Settings | RetryBudget
+type BudgetInput = boolean | Settings | RetryBudget
 
 export const budgetInput: Schema.Codec<BudgetInput> = Schema.Union([
   Field.flag,

@@ -1,6 +1,6 @@
 /** The threads of an executor: picks one for each job, and grows and shrinks with the settings. */
 import * as Effect from "effect/Effect"
-import type { ThreadDeath } from "./errors.ts"
+import type { ThreadDeath } from "./protocol.ts"
 import { type SupervisorContext, ThreadSupervisor } from "./threadSupervisor.ts"
 
 /** Higher is better: free supervisors get jobs in descending order, and are retired in ascending order. */

@@ -1,16 +1,33 @@
 /** The messages between an executor and its threads. They have no ids, as a thread runs one task at a time. */
-import { type MessagePort, workerData } from "node:worker_threads"
 import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import * as Formatter from "effect/Formatter"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
+import { type MessagePort, workerData } from "node:worker_threads"
 import type { Priority } from "../../Priority.ts"
 import type { RunOptions, Task, Tasks } from "../../workers/Executor.ts"
+import type { WorkerFailed } from "../../workers/WorkerErrors.ts"
 import type { AnyEffect, AnyExit } from "../pipeline/call.ts"
 import { toCloneable } from "./cloneable.ts"
-import { summarize } from "./errors.ts"
+
+/** Why a thread ended. */
+export interface ThreadDeath {
+  readonly reason: WorkerFailed["reason"]
+  /** Completes the sentence "A thread ...", and says what to do. */
+  readonly description: string
+  readonly exitCode?: number
+  readonly cause?: unknown
+}
+
+/** Formats a thrown value for an error message. */
+export const summarize = (thrown: unknown): string => {
+  if (Predicate.isString(thrown)) return thrown
+  if (!Predicate.isError(thrown)) return Formatter.format(thrown)
+  return thrown.message === "" ? thrown.name : `${thrown.name}: ${thrown.message}`
+}
 
 /** A thread's `workerData`. It has a private port, so that other users of `parentPort` do not interfere. */
 export interface ThreadData {

@@ -1,9 +1,9 @@
 /** Wraps Node's `Worker`, and explains why a thread ended. */
+import * as Predicate from "effect/Predicate"
 import { inspect } from "node:util"
 import { MessageChannel, type MessagePort, receiveMessageOnPort, Worker } from "node:worker_threads"
-import * as Predicate from "effect/Predicate"
-import { summarize, type ThreadDeath } from "./errors.ts"
 import * as Protocol from "./protocol.ts"
+import { summarize, type ThreadDeath } from "./protocol.ts"
 import { type ThreadOptions, workerFileUrl } from "./settings.ts"
 
 export interface ThreadListener {

@@ -2,8 +2,7 @@
 import { makeBackoff } from "../retry/backoff.ts"
 import { formatMillis } from "../time/duration.ts"
 import type { Timer } from "../time/timerHeap.ts"
-import type { ThreadDeath } from "./errors.ts"
-import type { TaskResult } from "./protocol.ts"
+import type { TaskResult, ThreadDeath } from "./protocol.ts"
 import type { ExecutorConfig } from "./settings.ts"
 import type { Thread, ThreadListener } from "./thread.ts"
 

@@ -2,7 +2,7 @@
 import * as Result from "effect/Result"
 import * as Yaml from "yaml"
 import { quote, suggest } from "../../options/issues.ts"
-import type { ConfigProblem } from "../InvalidConfig.ts"
+import type { ConfigProblem } from "../diagnostics.ts"
 import type { Entry, Mapping, Node, Position, Scalar } from "../tree.ts"
 import { wildcardAdvice } from "./quoting.ts"
 import { MAX_DEPTH, type ParsedYaml, TOO_DEEP } from "./syntax.ts"

@@ -1,7 +1,7 @@
 /** Parses text as one YAML document. JSON is parsed the same way, since it is valid YAML. */
 import * as Result from "effect/Result"
 import * as Yaml from "yaml"
-import type { ConfigProblem } from "../InvalidConfig.ts"
+import type { ConfigProblem } from "../diagnostics.ts"
 import type { Position } from "../tree.ts"
 import { unquotedIn } from "./quoting.ts"
 import { mask, unmask } from "./variables.ts"

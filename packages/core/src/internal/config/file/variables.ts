@@ -4,7 +4,7 @@ import { escape as escapeRegExp } from "effect/RegExp"
 import * as Result from "effect/Result"
 import { quote } from "../../options/issues.ts"
 import type { Redactor } from "../diagnostics.ts"
-import type { InvalidConfig } from "../InvalidConfig.ts"
+import type { InvalidConfig } from "../../../Errors.ts"
 import { loadValues } from "../env.ts"
 import type { Expand } from "../coerce.ts"
 

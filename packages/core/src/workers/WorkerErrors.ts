@@ -1,6 +1,4 @@
-/** How a worker thread fails. The main entry's types reach this file, so it may name none of Node's. */
-import * as Formatter from "effect/Formatter"
-import * as Predicate from "effect/Predicate"
+/** The error of an `Executor`. The main entry's types reach this file, so it may name none of Node's. */
 import * as Schema from "effect/Schema"
 
 /** An executor's thread died, or could not be started. */
@@ -21,19 +19,3 @@ export class WorkerFailed extends Schema.TaggedError<WorkerFailed>("seawall/Work
   /** How long until the thread is started again, when that is not at once. */
   retryAfter: Schema.optional(Schema.Duration)
 }) {}
-
-/** Why a thread ended. */
-export interface ThreadDeath {
-  readonly reason: WorkerFailed["reason"]
-  /** Completes the sentence "A thread ...", and says what to do. */
-  readonly description: string
-  readonly exitCode?: number
-  readonly cause?: unknown
-}
-
-/** Formats a thrown value for an error message. */
-export const summarize = (thrown: unknown): string => {
-  if (Predicate.isString(thrown)) return thrown
-  if (!Predicate.isError(thrown)) return Formatter.format(thrown)
-  return thrown.message === "" ? thrown.name : `${thrown.name}: ${thrown.message}`
-}

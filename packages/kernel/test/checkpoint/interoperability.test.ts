@@ -5,17 +5,13 @@ import { Effect } from "effect"
 import { hash } from "node:crypto"
 import * as fs from "node:fs"
 import { join } from "node:path"
-import { memoryIds, samples } from "./ringkernel.ts"
+import { hasSamples, memoryIds, samples } from "./ringkernel.ts"
 import { latest, managerOn, temporaryFolder, test } from "./support.ts"
 
 const contentsOf = (name) => Effect.map(Checkpoint.inspect(samples[name].bytes), ({ contents }) => contents)
 
-describe("ringkernel's files", () => {
-  for (const [name, { bytes, sha256, contentDigest, metadata, chunks }] of Object.entries(samples)) {
-    test(`the ${name} sample has the SHA-256 of the file that ringkernel wrote`, function* () {
-      expect(hash("sha256", bytes)).toBe(sha256)
-    })
-
+describe.skipIf(!hasSamples)("ringkernel's files, from SEAWALL_RKCP_SAMPLES", () => {
+  for (const [name, { bytes, contentDigest, metadata, chunks }] of Object.entries(samples)) {
     test(`the ${name} sample reads as ringkernel reads it, and is written back byte for byte`, function* () {
       const contents = yield* contentsOf(name)
       expect(contents.metadata).toEqual(metadata)

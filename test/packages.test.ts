@@ -6,7 +6,6 @@ import { dirname, join } from "node:path"
 import { pathToFileURL } from "node:url"
 import { promisify } from "node:util"
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vitest"
-import { samples } from "../packages/kernel/test/checkpoint/ringkernel.ts"
 import { eventually, send, upstream } from "./support/http.ts"
 import { postgresForTest } from "./support/postgres.ts"
 import { launch, root } from "./support/process.ts"
@@ -305,12 +304,14 @@ describe("with only core, the kernel and effect installed", { timeout: LONG }, (
   })
 
   it("verifies and compares checkpoint files", async () => {
-    const [full, delta] = ["full", "delta"].map((name) => {
-      fs.writeFileSync(join(app, `${name}.rkcp`), samples[name].bytes)
+    const fixtures = join(root, "packages/kernel/test/checkpoint/fixtures/v0.1")
+    const [full, delta] = Object.entries({ full: "_step_9.", delta: "_step_10_" }).map(([name, part]) => {
+      const fixture = fs.readdirSync(fixtures).find((file) => file.includes(part))
+      fs.copyFileSync(join(fixtures, fixture), join(app, `${name}.rkcp`))
       return `${name}.rkcp`
     })
     expect(await npx("checkpoint", "verify", full, delta)).toContain("a delta that applies to full.rkcp")
-    expect(await npx("checkpoint", "diff", full, delta)).toContain('currentStep: "1000" -> "1001"')
-    expect(await npx("checkpoint", "inspect", full)).toMatch(/kernel id +"wave_sim_0"/)
+    expect(await npx("checkpoint", "diff", full, delta)).toContain('currentStep: "9" -> "10"')
+    expect(await npx("checkpoint", "inspect", full)).toMatch(/kernel id +"wave"/)
   })
 })

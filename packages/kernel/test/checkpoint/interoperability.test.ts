@@ -2,13 +2,99 @@ import { describe, expect } from "@effect/vitest"
 import { Checkpoint } from "@seawall/kernel"
 import { FileCheckpointStore } from "@seawall/kernel/files"
 import { Effect } from "effect"
+import { execFileSync } from "node:child_process"
 import { hash } from "node:crypto"
 import * as fs from "node:fs"
 import { join } from "node:path"
+import { crc32 } from "node:zlib"
+import { describeWith } from "../../../../test/support/programs.ts"
 import { hasSamples, memoryIds, samples } from "./ringkernel.ts"
 import { latest, managerOn, temporaryFolder, test } from "./support.ts"
 
 const contentsOf = (name) => Effect.map(Checkpoint.inspect(samples[name].bytes), ({ contents }) => contents)
+
+const u32 = (...values) => Buffer.concat(values.map((value) => u64(value).subarray(0, 4)))
+const u64 = (value) => {
+  const bytes = Buffer.alloc(8)
+  bytes.writeBigUInt64LE(BigInt(value))
+  return bytes
+}
+const string = (text) => Buffer.concat([u32(Buffer.byteLength(text)), Buffer.from(text)])
+
+/** Writes a file as docs/reference/checkpoint-format.md describes it, with none of Seawall's code. */
+const referenceFile = ({ metadata, chunks, createdAtMicros }) => {
+  const { kernelId, kernelType, currentStep, gridSize, tileSize, hlc, custom } = metadata
+  const fields = Buffer.concat([
+    ...[kernelId, kernelType].map(string),
+    u64(currentStep),
+    u32(...gridSize, ...tileSize),
+    ...[hlc.physical, hlc.logical, hlc.nodeId].map(u64),
+    u32(custom.size),
+    ...[...custom].flat().map(string)
+  ])
+  const body = Buffer.concat([
+    u32(fields.length),
+    fields,
+    ...chunks.flatMap(({ type, flags, id, data }) => [
+      u32(type, flags),
+      ...[data.length, data.length, id].map(u64),
+      data
+    ])
+  ])
+  const header = [
+    Buffer.from("10TPKCKR"),
+    u32(1, 56),
+    u64(56 + body.length),
+    u32(chunks.length, 0, crc32(body), 0),
+    u64(createdAtMicros)
+  ]
+  return Buffer.concat([Buffer.concat(header, 64), body])
+}
+
+describe("a file written from the format's description", () => {
+  const chunk = (type, id, text) => ({ type, id, flags: 0, data: new TextEncoder().encode(text) })
+  const contents = {
+    metadata: {
+      kernelId: "tide-gauge-ø",
+      kernelType: "harbour",
+      currentStep: 2n ** 53n + 1n,
+      gridSize: [3, 5, 7],
+      tileSize: [11, 13, 17],
+      hlc: { physical: 19n, logical: 23n, nodeId: 2n ** 64n - 29n },
+      custom: new Map(Object.entries({ unit: "metres", remark: "" }))
+    },
+    chunks: [chunk(1, 0n, "control"), chunk(5, 2n ** 63n, "levels"), chunk(7, 0n, ""), chunk(100, 31n, "extra")],
+    createdAtMicros: 37n
+  }
+
+  test("is read, and is what Seawall writes for the same contents", function* () {
+    const { metadata, chunks, createdAtMicros } = contents
+    const read = (yield* Checkpoint.inspect(referenceFile(contents))).contents
+    expect([read.metadata, read.chunks, read.createdAtMicros]).toEqual([metadata, chunks, createdAtMicros])
+    const written = yield* Checkpoint.encode(Checkpoint.make({ ...metadata, chunks, createdAtMicros }))
+    expect(Buffer.from(written)).toEqual(referenceFile(contents))
+  })
+
+  test("has the content digest that the description gives", function* () {
+    const digested = Buffer.concat(contents.chunks.flatMap(({ type, id, data }) => [u32(type), u64(id), u32(0), data]))
+    const read = (yield* Checkpoint.inspect(referenceFile(contents))).contents
+    expect(Checkpoint.contentDigest(read)).toBe(crc32(digested).toString(16).padStart(8, "0"))
+  })
+})
+
+describeWith("openssl", "a memory region's id", (openssl) => {
+  test("is SipHash-1-3 of its name and the byte 0xFF, with a key of zeros", function* () {
+    const options = [`hexkey:${"0".repeat(32)}`, "size:8", "c-rounds:1", "d-rounds:3"].flatMap((each) => [
+      "-macopt",
+      each
+    ])
+    for (const name of ["", "tides", "seven77", "eight888", "høyvann og lavvann"]) {
+      const input = Buffer.concat([Buffer.from(name), Buffer.of(0xff)])
+      const mac = execFileSync(openssl, ["mac", ...options, "-binary", "SIPHASH"], { input })
+      expect(Checkpoint.addMemory(Checkpoint.make(), name, new Uint8Array()).chunks[0].id).toBe(mac.readBigUInt64LE())
+    }
+  })
+})
 
 describe.skipIf(!hasSamples)("ringkernel's files, from SEAWALL_RKCP_SAMPLES", () => {
   for (const [name, { bytes, contentDigest, metadata, chunks }] of Object.entries(samples)) {
@@ -29,6 +115,10 @@ describe.skipIf(!hasSamples)("ringkernel's files, from SEAWALL_RKCP_SAMPLES", ()
       const file = yield* Checkpoint.encode(Checkpoint.make({ ...metadata, chunks, createdAtMicros }))
       expect(hash("sha256", file)).toBe(sha256)
     }
+  })
+
+  test("the writer that follows the format's description reproduces them", function* () {
+    for (const sample of Object.values(samples)) expect(referenceFile(sample)).toEqual(sample.bytes)
   })
 
   test("memory regions get the same ids", function* () {

@@ -122,6 +122,19 @@ describe("a request's context", () => {
     expect([contexts[0].status, contexts[2].status]).toEqual([499, 499])
   })
 
+  it("is not aborted when a pipelined response behind it breaks while it waits", async () => {
+    const service = await upstream((response, { url }) => url === "/second" && response.write("part"))
+    const { url, pool, over } = await tracked(service, { bulkhead: { maxConcurrent: 2 } })
+    rawClient(url, "GET /first HTTP/1.1\r\nHost: a\r\n\r\nGET /second HTTP/1.1\r\nHost: a\r\n\r\n")
+    await eventually(() => expect(service.seen.filter(({ body }) => body)).toHaveLength(2))
+    const [first, second] = service.seen.toSorted((a, b) => a.url.localeCompare(b.url))
+    second.response.socket.end()
+    await eventually(() => expect(Effect.runSync(pool.status).active).toBe(1))
+    first.response.end("whole")
+    const outcomes = (await over(2)).map(({ path, aborted, closeReason }) => `${path} ${aborted} ${closeReason?.by}`)
+    expect(outcomes.toSorted()).toEqual(["/first false undefined", "/second true upstream"])
+  })
+
   it("is aborted when the upstream dies in the body", async () => {
     const service = await upstream((response) => response.write("part"))
     const { url, over } = await tracked(service)

@@ -124,8 +124,7 @@ export class Http1Connection {
     }
     const downstream = new Http1Downstream(this, response, maxBodyBytes)
     if (this.inFlight.push(downstream) >= MAX_PIPELINED) response.shouldKeepAlive = false
-    // On Node 24, a response that is destroyed while it waits for its turn would leave the connection open for ever.
-    if (response.socket === null) response.once("socket", () => response.destroyed && this.close())
+    if (response.socket === null) response.once("socket", () => response.destroyed && this.closeAtBrokenResponse())
     this.latest = response.on("close", () => this.closeRequest(downstream))
     return downstream
   }
@@ -202,6 +201,16 @@ export class Http1Connection {
 
   private close(): void {
     this.socket.destroy()
+  }
+
+  /**
+   * Closes at the turn of a pipelined response that was destroyed while it waited, where Node 24 would stay open for
+   * ever. The previous response has just been sent, and its request closes first so that it does not count as aborted.
+   */
+  private closeAtBrokenResponse(): void {
+    const [previous] = this.inFlight
+    if (previous !== undefined) this.closeRequest(previous)
+    this.close()
   }
 
   /** HTTP/1 carries one request at a time, so the bytes since the previous request closed count as this one's. */

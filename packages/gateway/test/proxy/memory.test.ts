@@ -1,3 +1,5 @@
+import { Health } from "@seawall/core"
+import { Effect } from "effect"
 import { once } from "node:events"
 import { globSync, mkdirSync, readFileSync, writeFileSync } from "node:fs"
 import { stripTypeScriptTypes } from "node:module"
@@ -5,8 +7,14 @@ import { dirname, join } from "node:path"
 import { Readable } from "node:stream"
 import { pipeline } from "node:stream/promises"
 import { setTimeout as sleep } from "node:timers/promises"
+import { setFlagsFromString } from "node:v8"
+import { runInNewContext } from "node:vm"
 import { expect, it } from "vitest"
 import { node, root, scratchFolder } from "../../../../test/support/process.ts"
+import { listen } from "../../src/internal/listener/listen.ts"
+import { makePools } from "../../src/internal/pool/pools.ts"
+import { makeRouter } from "../../src/internal/routing/router.ts"
+import { rawClient, untilFinished } from "../routing/support.ts"
 import { configFor, eventually, open, read, send, upstream } from "../support/sockets.ts"
 
 const CHUNK = Buffer.alloc(2 ** 20)
@@ -68,6 +76,33 @@ it(
     expect(megabytes).toBeLessThan(200)
   }
 )
+
+it("keeps nothing of a streamed response, or of its upload, while the client's connection is idle", async () => {
+  setFlagsFromString("--expose-gc")
+  const collectGarbage = runInNewContext("gc")
+  const service = await upstream((response) => response.write("first"))
+  let upstreamResponse
+  const { url } = await untilFinished(
+    Effect.gen(function* () {
+      const pools = yield* makePools(yield* Health.make)
+      yield* Effect.scoped(Effect.flatten(pools.prepare({ main: { targets: [service.url] } })))
+      const main = pools.get("main")
+      const watch = (response) => Effect.sync(() => (upstreamResponse = new WeakRef(response)))
+      const watched = { ...main, fetch: (request) => Effect.tap(main.fetch(request), watch) }
+      const { serve } = yield* makeRouter({ routes: [{ path: "/", pool: "main" }], pools: { get: () => watched } })
+      return yield* listen({ address: "127.0.0.1:0", drainMillis: () => 0 }, serve)
+    })
+  )
+  const client = rawClient(url, "PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 4\r\n\r\nbody")
+  await eventually(() => expect(client.received()).toContain("first"))
+  service.seen[0].response.end()
+  await eventually(() => expect(client.received()).toMatch(/\r\n0\r\n\r\n$/))
+  await eventually(() => {
+    collectGarbage()
+    expect(upstreamResponse.deref() === undefined).toBe(true)
+  })
+  expect(client.socket.destroyed).toBe(false)
+})
 
 it("sets no flag of V8's inside an application", async () => {
   const service = await upstream((response, { body }) => response.end(body))

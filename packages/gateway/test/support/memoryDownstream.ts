@@ -50,8 +50,9 @@ export class MemoryDownstream extends Downstream {
   onDrain(listener) {
     this.catchUp = () => {
       this.slow = this.needsDrain = false
-      listener()
+      listener?.()
     }
+    return () => (listener = undefined)
   }
 
   end(lastChunk = "", trailers) {

@@ -112,7 +112,8 @@ export abstract class Downstream {
   abstract flushHead(): void
   /** Returns false if the client is behind. Write no more until the `onDrain` listener is called. */
   abstract write(chunk: Buffer): boolean
-  abstract onDrain(listener: () => void): void
+  /** Returns a function that removes the listener, which an idle connection would otherwise keep alive. */
+  abstract onDrain(listener: () => void): () => void
   /** Ends the response, or closes a tunnel cleanly. Trailers are dropped if the framing cannot carry them. */
   abstract end(lastChunk?: Buffer | string, trailers?: IncomingHttpHeaders): void
   /** Aborts the response or the tunnel, so that the client cannot take what it has for a whole body. */

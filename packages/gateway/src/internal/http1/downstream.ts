@@ -143,8 +143,9 @@ export class Http1Downstream extends Downstream {
     return this.response.write(chunk)
   }
 
-  onDrain(listener: () => void): void {
+  onDrain(listener: () => void): () => void {
     this.response.on("drain", listener)
+    return () => this.response.off("drain", listener)
   }
 
   end(lastChunk?: Buffer | string, trailers?: IncomingHttpHeaders): void {

@@ -18,9 +18,12 @@ const streamBody = (response: UpstreamResponse, downstream: Downstream, idleMill
       const idle = idleTimer(timers, idleMillis, () =>
         finish(downstream.needsDrain ? closeReasons.clientNotReading : closeReasons.upstreamSilent)
       )
-      let streaming = true
+      const offDrain = downstream.onDrain(() => {
+        idle.refresh()
+        response.resume()
+      })
       const stop = (): void => {
-        streaming = false
+        offDrain()
         idle.close()
       }
       const finish = (reason?: CloseReason): void => {
@@ -29,11 +32,6 @@ const streamBody = (response: UpstreamResponse, downstream: Downstream, idleMill
         else downstream.reset(reason)
         resume(Effect.void)
       }
-      downstream.onDrain(() => {
-        if (!streaming) return
-        idle.refresh()
-        response.resume()
-      })
       if (response.chunks.length === 0) downstream.flushHead()
       response.pipeTo({
         write(chunk) {

@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import type { PoolStatus, TargetStatus } from "../../Gateway.ts"
 import type { Backlog } from "../durable/types.ts"
-import type { ListenerStats } from "../listener/server.ts"
+import type { ListenerStats } from "../listener/listen.ts"
 import type { Activity, AdminSources, ReloadStats } from "./activity.ts"
 import { Exposition, type Labels, type Sample } from "./prometheus.ts"
 import type { RouteTotals } from "./requestMetrics.ts"

@@ -4,7 +4,7 @@ import type * as Scope from "effect/Scope"
 import type { Fetch, ProxyRequest, Send } from "../proxy/proxyRequest.ts"
 import type { Failure } from "../proxy/upstreamFailed.ts"
 import { cacheHeaders, isPlainRead, RequestKey } from "./cacheKey.ts"
-import { lookUp, type LookupResult, makeVaryHints, withoutTraceHeaders } from "./lookup.ts"
+import { lookUp, type LookupResult, makeVaryHints, type VaryHint, withoutTraceHeaders } from "./lookup.ts"
 import type { CacheSettings, CacheStrategy } from "./make.ts"
 
 /** Sends concurrent GET requests that have the same key to the upstream once. */
@@ -19,27 +19,21 @@ export const makeCoalescing = Effect.fnUntraced(function* (
   let writes = 0
 
   /** A request that does not match the variant that it waited for joins once more, with the requests of its own variant. */
-  const join = (
-    owner: ProxyRequest,
-    requestKey: RequestKey,
-    names: ReadonlyArray<string>,
-    joinsLeft: number
-  ): ReturnType<Fetch> => {
+  const join = (owner: ProxyRequest, requestKey: RequestKey, hint: VaryHint, mayRejoin: boolean): ReturnType<Fetch> => {
+    if (hint === "hitForPass") return send(owner)
     let own: LookupResult | undefined
     const lookup = Effect.tap(lookUp(send, { owner, requestKey, maxBodyBytes: settings().maxBodyBytes }), (result) =>
       hints.learn(requestKey.key, (own = result))
     )
-    return Effect.flatMap(
-      lookups.through(lookup, `${writes} ${requestKey.key} ${requestKey.valuesOf(names)}`),
-      (result) => {
-        if (result === own) return Effect.succeed(result.response)
-        if (result._tag === "NotReusable") return send(owner)
-        if (!requestKey.matches(result.variant))
-          return joinsLeft > 1 ? join(owner, requestKey, result.variant.names, 1) : send(owner)
-        owner.context.cache = "shared"
-        return Effect.succeed(withoutTraceHeaders(result.response))
-      }
-    )
+    const key = `${writes} ${requestKey.key} ${requestKey.valuesOf(hint)}`
+    return Effect.flatMap(lookups.through(lookup, key), (result) => {
+      if (result === own) return Effect.succeed(result.response)
+      if (result._tag === "NotReusable") return send(owner)
+      if (!requestKey.matches(result.variant))
+        return mayRejoin ? join(owner, requestKey, result.variant.names, false) : send(owner)
+      owner.context.cache = "shared"
+      return Effect.succeed(withoutTraceHeaders(result.response))
+    })
   }
 
   const read: Fetch = (request) => {
@@ -48,9 +42,7 @@ export const makeCoalescing = Effect.fnUntraced(function* (
     request.context.cache = plain ? "miss" : "bypass"
     if (!plain) return send(request)
     const requestKey = new RequestKey(request, settings().ignoreHeaders)
-    return Effect.flatMap(hints.get(requestKey.key), (hint) =>
-      hint === "hitForPass" ? send(request) : join(request, requestKey, hint, 2)
-    )
+    return Effect.flatMap(hints.get(requestKey.key), (hint) => join(request, requestKey, hint, true))
   }
   return { read, invalidate: () => void writes++, stats: Effect.succeed(null), resize: Effect.void }
 })

@@ -1,7 +1,7 @@
 /** Conditional requests, as a cache evaluates them (RFC 9111, 4.3.2) and makes them (4.3.4). */
 import type { IncomingHttpHeaders } from "node:http"
 import type { BufferedResponse, UpstreamResponse } from "../proxy/upstreamResponse.ts"
-import { first, parseDate } from "./freshness.ts"
+import { firstValue, parseDate } from "./freshness.ts"
 
 /** An entity tag as the weak comparison sees it. */
 const weakTag = (tag: IncomingHttpHeaders[string]): string => String(tag).trim().replace(/^W\//, "")
@@ -18,7 +18,7 @@ export const isNotModified = (request: IncomingHttpHeaders, { status, headers }:
   const tags = request["if-none-match"]
   if (tags === undefined) {
     const modified = headers["last-modified"] ?? headers.date
-    return parseDate(first(modified)) <= parseDate(request["if-modified-since"])
+    return parseDate(firstValue(modified)) <= parseDate(request["if-modified-since"])
   }
   if (tags.trim() === "*") return true
   return headers.etag !== undefined && (tags.match(TAGS) ?? []).some((tag) => weakTag(tag) === weakTag(headers.etag))

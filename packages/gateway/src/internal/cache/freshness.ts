@@ -30,11 +30,11 @@ export const directivesOf = (headers: IncomingHttpHeaders): Directives => {
 }
 
 /** Reads a number of seconds as milliseconds. A number that is too great counts as 2^31 (1.2.2). */
-export const parseSeconds = (seconds: string | undefined): number | undefined =>
+const parseSeconds = (seconds: string | undefined): number | undefined =>
   seconds !== undefined && /^\d+$/.test(seconds) ? Math.min(Number(seconds), 2 ** 31) * 1000 : undefined
 
 /** A directive's time, or undefined if the directive is absent. A malformed time is zero. */
-export const directiveMillis = (directives: Directives, name: string): number | undefined =>
+const directiveMillis = (directives: Directives, name: string): number | undefined =>
   directives.has(name) ? (parseSeconds(directives.get(name)) ?? 0) : undefined
 
 /** An HTTP date (RFC 9110, 5.6.7) in milliseconds, or else NaN. `Date.parse` would take much else, even `3600`. */
@@ -44,14 +44,8 @@ export const parseDate = (date: string | undefined): number =>
     : Result.match(Headers.parseHttpDate(date), { onSuccess: DateTime.toEpochMillis, onFailure: () => NaN })
 
 /** The value of a header that should have come only once. */
-export const first = (value: IncomingHttpHeaders[string]): string | undefined =>
+export const firstValue = (value: IncomingHttpHeaders[string]): string | undefined =>
   Array.isArray(value) ? value[0] : value
-
-/** When a response was requested and when it arrived, by the wall clock. */
-export interface Timing {
-  readonly requested: number
-  readonly received: number
-}
 
 /** What a response's headers say about caching it. */
 export interface ResponsePolicy {
@@ -77,23 +71,25 @@ const formatDate = (millis: number): string => new Date(Math.max(0, millis)).toU
  * `http-cache-semantics` decides what may be stored, for how long, and how to validate it. It gets normalized headers,
  * because it minds the case of directives, cannot take a repeated header, reads `proxy-revalidate` as never fresh, and
  * guesses at a malformed number or date, which must count as already expired (4.2.1, 5.3).
+ * `receivedAt` is by the wall clock.
  */
 export const responsePolicyOf = (
   sent: IncomingHttpHeaders,
   { status, headers }: BufferedResponse,
-  timing: Timing
+  receivedAt: number,
+  responseDelay: number
 ): ResponsePolicy => {
   const directives = directivesOf(headers)
   const has = (name: string): boolean => directives.has(name)
   const lifetimes = LIFETIMES.filter(has).map((name) => `${name}=${(directiveMillis(directives, name) ?? 0) / 1000}`)
   const request = { method: "GET", headers: sent.authorization === undefined ? {} : { authorization: "given" } }
-  const date = parseDate(first(headers.date)) || timing.received
+  const date = parseDate(firstValue(headers.date)) || receivedAt
   const normalized = {
     "cache-control": [...FLAGS.filter(has), ...lifetimes].join(", "),
     date: formatDate(date),
-    etag: first(headers.etag),
-    expires: headers.expires === undefined ? undefined : formatDate(parseDate(first(headers.expires)) || 0),
-    "last-modified": first(headers["last-modified"])
+    etag: firstValue(headers.etag),
+    expires: headers.expires === undefined ? undefined : formatDate(parseDate(firstValue(headers.expires)) || 0),
+    "last-modified": firstValue(headers["last-modified"])
   }
   const options = { shared: true, cacheHeuristic: 0, immutableMinTimeToLive: 0 }
   const semantics = new CachePolicy(request, { status, headers: normalized }, options)
@@ -101,14 +97,14 @@ export const responsePolicyOf = (
   const stated = normalized.expires !== undefined || lifetimes.length > 0 || has("no-cache")
   const lifetime = stated ? Math.min(Math.max(0, semantics.maxAge()), 2 ** 31) * 1000 : undefined
   // A date has whole seconds, so less than one says nothing.
-  const apparentAge = Math.floor((timing.received - date) / 1000) * 1000
+  const apparentAge = Math.floor((receivedAt - date) / 1000) * 1000
   const statedAge = parseSeconds(membersOf(headers.age)[0]) ?? 0
   const conditions = semantics.revalidationHeaders({ method: "GET", headers: {} })
   return {
     directives,
     storable: semantics.storable(),
     lifetime,
-    initialAge: Math.max(0, apparentAge, statedAge + timing.received - timing.requested),
+    initialAge: Math.max(0, apparentAge, statedAge + responseDelay),
     explicitlyCacheable: has("public") || has("s-maxage") || (lifetime ?? 0) > 0,
     conditions: Object.entries(conditions).flatMap(([name, value]) => [name, String(value)])
   }

@@ -1,5 +1,5 @@
 /** A shared cache (RFC 9111) in front of a pool. */
-import type { InvalidOptions } from "@seawall/core"
+import { type InvalidOptions, ResultCache } from "@seawall/core"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
@@ -9,8 +9,17 @@ import type { CacheOutcome, RequestContext } from "../http/requestContext.ts"
 import type { Fetch, ProxyRequest, Send } from "../proxy/proxyRequest.ts"
 import type { Failure } from "../proxy/upstreamFailed.ts"
 import type { BufferedResponse, PoolResponse } from "../proxy/upstreamResponse.ts"
-import { isPlainRead, RequestKey } from "./cacheKey.ts"
+import { digest, isPlainRead, RequestKey } from "./cacheKey.ts"
 import { isConditional, isNotModified, notModified } from "./conditional.ts"
+import {
+  type CacheEntry,
+  isFailed,
+  isStorable,
+  lifetimeOf,
+  shouldStore,
+  type StorableEntry,
+  weightOf
+} from "./entry.ts"
 import {
   acceptsStale,
   type Directives,
@@ -21,15 +30,6 @@ import {
 } from "./freshness.ts"
 import { lookUp, makeVaryHints, monotonicMillis, type Reusable, type VaryHint, withoutTraceHeaders } from "./lookup.ts"
 import type { CacheSettings, CacheStrategy } from "./make.ts"
-import {
-  type CacheEntry,
-  isFailed,
-  isStorable,
-  makeCacheStore,
-  shouldStore,
-  type StorableEntry,
-  weightOf
-} from "./store.ts"
 
 /** Why a request went to the upstream, as `Cache-Status` names it. */
 type ForwardReason = "bypass" | "method" | "miss" | "request" | "stale"
@@ -86,7 +86,19 @@ export const makeHttpCache = Effect.fnUntraced(function* (
   send: Send
 ): Effect.fn.Return<CacheStrategy, InvalidOptions, Scope.Scope> {
   const clock = yield* Clock.Clock
-  const { entries, generationOf, invalidatePath, resize } = yield* makeCacheStore(name, settings)
+  const bounds = () => ({ maxSize: settings().maxSize, maxWeight: settings().maxBytes, eviction: settings().eviction })
+  const entries = yield* ResultCache.make<string, CacheEntry, Failure>({
+    name,
+    ...bounds(),
+    weigh: weightOf,
+    lifetime: lifetimeOf,
+    // A stale response is kept, for revalidation, for longer than it may be served in place of a failure.
+    classifyResult: (entry) => (isFailed(entry) ? (entry.staleAllowed ? "failure" : "neutral") : "success")
+  })
+  // A path has a response for each key and variant. Its generation is in all their keys, so one step invalidates them.
+  const generations = yield* ResultCache.make<string, number>({ name: `${name}/paths`, maxSize: settings().maxSize })
+  let lastGeneration = 0
+  const newGeneration = Effect.sync(() => ++lastGeneration)
   const hints = yield* makeVaryHints(name)
   let writes = 0
 
@@ -120,7 +132,7 @@ export const makeHttpCache = Effect.fnUntraced(function* (
    * matter, and add their own values of those to the key. Returns undefined if the key's responses are not reusable.
    */
   const locate = Effect.fnUntraced(function* ({ request, requestKey }: CacheRequest, known: VaryHint | undefined) {
-    const base = `${yield* generationOf(request.path)} ${requestKey.key}`
+    const base = `${yield* generations.through(newGeneration, digest(request.path))} ${requestKey.key}`
     const first = yield* peek(base)
     if (first !== undefined && requestKey.matches(first.result.variant)) return { key: base, stored: first }
     const hint = known ?? first?.result.variant.names ?? (yield* hints.get(requestKey.key))
@@ -130,11 +142,7 @@ export const makeHttpCache = Effect.fnUntraced(function* (
     return { key, stored: other !== undefined && requestKey.matches(other.result.variant) ? other : undefined }
   })
 
-  const fetchEntry = (
-    { request, requestKey }: CacheRequest,
-    stored: StorableEntry | undefined,
-    inBackground: boolean
-  ) =>
+  const fetchEntry = ({ request, requestKey }: CacheRequest, { stored }: EntryLocation, inBackground: boolean) =>
     Effect.suspend((): Effect.Effect<CacheEntry, Failure> => {
       const began = writes
       const entryOf = (result: CacheEntry["result"]): CacheEntry => ({
@@ -169,25 +177,22 @@ export const makeHttpCache = Effect.fnUntraced(function* (
   }
 
   /** Fetches for a request that cannot use what is stored. It joins no lookup, which could predate the request. */
-  const revalidate = (read: CacheRequest, { key, stored }: EntryLocation, reason: ForwardReason): ReturnType<Fetch> =>
-    Effect.flatMap(fetchEntry(read, stored, false), (entry) =>
+  const revalidate = (read: CacheRequest, location: EntryLocation, reason: ForwardReason): ReturnType<Fetch> =>
+    Effect.flatMap(fetchEntry(read, location, false), (entry) =>
       Effect.andThen(
-        isFailed(entry) ? Effect.void : entries.set(key, entry),
+        isFailed(entry) ? Effect.void : entries.set(location.key, entry),
         respondFromLookup(read.request, entry, reason)
       )
     )
 
   /** Serves what is stored, or starts or joins a lookup. Calls `retry` if the result does not suit this request. */
-  const getOrJoin = (
-    read: CacheRequest,
-    { key, stored }: EntryLocation,
-    retry: (names?: ReadonlyArray<string>) => ReturnType<Fetch>
-  ) => {
+  const getOrJoin = (read: CacheRequest, location: EntryLocation, retry: (known?: VaryHint) => ReturnType<Fetch>) => {
     const { request, requestKey } = read
+    const { key, stored } = location
     const inBackground = stored !== undefined && ageOf(stored.result) < stored.lifetimes.whileRevalidating
     const reason = stored === undefined ? "miss" : "stale"
     let ownEntry: CacheEntry | undefined
-    const lookup = Effect.map(fetchEntry(read, stored, inBackground), (entry) => (ownEntry = entry))
+    const lookup = Effect.map(fetchEntry(read, location, inBackground), (entry) => (ownEntry = entry))
     if (!inBackground) recordCacheStatus(request.context, "miss", `fwd=${reason}`)
     return Effect.flatMap(entries.through(lookup, key), (entry): Effect.Effect<PoolResponse, Failure> => {
       const { result } = entry
@@ -247,7 +252,10 @@ export const makeHttpCache = Effect.fnUntraced(function* (
 
   const invalidate = (path: string): void => {
     writes++
-    invalidatePath(path)
+    Effect.runSync(generations.invalidate(digest(path)))
   }
+  const resize = Effect.suspend(() =>
+    Effect.andThen(entries.reconfigure(bounds()), generations.reconfigure({ maxSize: settings().maxSize }))
+  ).pipe(Effect.orDie)
   return { read, invalidate, resize, stats: entries.stats }
 })

@@ -28,7 +28,7 @@ export interface Reusable {
 }
 
 /** A response only for the request that started the lookup: it is private, too large, unframed, or a stream. */
-export interface NotReusable {
+interface NotReusable {
   readonly _tag: "NotReusable"
   readonly response: PoolResponse
   readonly status: number
@@ -100,7 +100,7 @@ export const lookUp = (send: Send, lookup: Lookup): Effect.Effect<LookupResult, 
   const copy = (): ProxyRequest => {
     // The directives are forwarded, for any cache further up.
     const headers = omitHeaders(owner.headers, (name) => name.startsWith("if-") && cacheHeaders.includes(name))
-    const context = lookup.inBackground === true ? RequestContext.unreported(owner.context.host) : owner.context
+    const context = lookup.inBackground === true ? new RequestContext(owner.context.host) : owner.context
     return owner.copy([...headers, ...conditions], context)
   }
   const fetch = Effect.fnUntraced(function* (request: ProxyRequest): Effect.fn.Return<LookupResult, Failure> {
@@ -122,7 +122,7 @@ export const lookUp = (send: Send, lookup: Lookup): Effect.Effect<LookupResult, 
     if (!isReusable(buffered.headers)) return { _tag: "NotReusable", response: buffered, status }
     const received = clock.currentTimeMillisUnsafe()
     const response = prepareForStorage(buffered, received)
-    const policy = responsePolicyOf(requestKey.sent, response, { requested: received - delay, received })
+    const policy = responsePolicyOf(requestKey.sent, response, received, delay)
     const variant = requestKey.variantOf(response.headers, policy.explicitlyCacheable)
     return { _tag: "Reusable", response, policy, variant, receivedAt: monotonicMillis(clock), status }
   })
@@ -139,12 +139,10 @@ export interface VaryHints {
   readonly learn: (key: string, result: LookupResult, hitForPass?: boolean) => Effect.Effect<void>
 }
 
-const HINT_BOUNDS = { maxSize: 10_000, ttl: "5 seconds" } as const
-
 export const makeVaryHints = Effect.fnUntraced(function* (
   name: string
 ): Effect.fn.Return<VaryHints, InvalidOptions, Scope.Scope> {
-  const hints = yield* ResultCache.make<string, VaryHint>({ name: `${name}/unshared`, ...HINT_BOUNDS })
+  const hints = yield* ResultCache.make<string, VaryHint>({ name: `${name}/unshared`, maxSize: 10_000, ttl: "5s" })
   return {
     get: (key) => Effect.map(hints.get(key), (hint) => (Option.isSome(hint) ? hint.value : [])),
     learn(key, result, hitForPass = false) {

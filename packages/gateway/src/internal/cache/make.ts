@@ -21,7 +21,7 @@ export interface CacheStrategy {
   /** Notes that a write to a path may have taken effect. */
   readonly invalidate: (path: string) => void
   readonly stats: Effect.Effect<ResultCache.Stats | null>
-  /** Applies the bounds that its settings have now. */
+  /** Applies the size limits of the current settings. */
   readonly resize: Effect.Effect<void>
 }
 
@@ -85,7 +85,7 @@ const mayHaveWritten = ({ status }: UpstreamResponse): boolean =>
   status < 400 || (status >= 500 && status !== 501 && status !== 505)
 
 /** For a pool with neither `cache` nor `coalesce`, the layer's `fetch` is `send` itself. */
-export const makeSharing = Effect.fnUntraced(function* (
+export const makeCacheLayer = Effect.fnUntraced(function* (
   name: string,
   config: PoolConfig,
   send: Send

@@ -14,7 +14,7 @@ import { loadConfig } from "../config/gateway.ts"
 import { isLogFile } from "../config/telemetry.ts"
 import { invalidOption, readListenerTls, readUpstreamTls } from "../config/tlsFiles.ts"
 import { warningsFor } from "../lint/warnings.ts"
-import { checkLog } from "../logging/destination.ts"
+import { checkLog } from "../logging/accessLog.ts"
 import { file, format } from "./arguments.ts"
 
 const { printable } = SettingsSchema

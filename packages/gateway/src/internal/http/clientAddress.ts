@@ -10,7 +10,7 @@ const parseIp = (text: string): NetAddress.IpAddress | undefined => Result.getOr
 const WITH_PORT = /^(?:\[([^\]]+)\](?::[\w.-]+)?|([\d.]+):[\w.-]+)$/
 
 /** Reads an address, without any port or zone. An IPv4-mapped address is read as the IPv4 address. */
-export const readAddress = (text: string): NetAddress.IpAddress | undefined => {
+const readAddress = (text: string): NetAddress.IpAddress | undefined => {
   const [, ipv6, ipv4] = WITH_PORT.exec(text) ?? []
   const bare = ipv6 ?? ipv4 ?? text
   const zone = bare.indexOf("%")

@@ -92,17 +92,17 @@ export abstract class Downstream {
 
   /** Set by the router. A request to the admin port has none. */
   context: RequestContext | undefined = undefined
-  private limit: number
+  /** The listener's limit, until `limitBody` replaces it. */
+  maxBodyBytes: number
+  rejected = false
   private bodyBytes = 0
   private bodySink: BodySink | undefined = undefined
-  private isRejected = false
-  private isAborted = false
+  private aborted = false
   private abortListener: (() => void) | undefined = undefined
   private closeListener: ((summary: CloseSummary) => void) | undefined = undefined
 
-  /** `maxBodyBytes` is the listener's limit, which holds until `limitBody` replaces it. */
   constructor(maxBodyBytes: number) {
-    this.limit = maxBodyBytes
+    this.maxBodyBytes = maxBodyBytes
   }
 
   /** Adds a header to whichever response is sent. */
@@ -127,23 +127,15 @@ export abstract class Downstream {
   /** Called once by `reject`, before the error is sent. It must make `body` fail, and drop the rest of the upload. */
   protected abstract stopReceiving(error: ErrorResponse): void
 
-  get maxBodyBytes(): number {
-    return this.limit
-  }
-
-  get rejected(): boolean {
-    return this.isRejected
-  }
-
   /**
    * Sets the body limit, and returns false if the request is rejected. A declared length over the limit is rejected
    * here, and a body of unknown length when it passes the limit.
    */
-  limitBody(maxBodyBytes: number = this.limit): boolean {
+  limitBody(maxBodyBytes: number = this.maxBodyBytes): boolean {
     // A greater length could not be forwarded exactly.
-    this.limit = Math.min(maxBodyBytes, Number.MAX_SAFE_INTEGER)
+    this.maxBodyBytes = Math.min(maxBodyBytes, Number.MAX_SAFE_INTEGER)
     this.checkBodySize(this.bodyLength === Infinity ? 0 : this.bodyLength)
-    return !this.isRejected
+    return !this.rejected
   }
 
   /**
@@ -152,7 +144,7 @@ export abstract class Downstream {
    */
   checkBodySize(bytes: number): void {
     this.bodyBytes = Math.max(this.bodyBytes, bytes)
-    if (this.bodyBytes > this.limit) this.reject(bodyTooLarge(this.limit))
+    if (this.bodyBytes > this.maxBodyBytes) this.reject(bodyTooLarge(this.maxBodyBytes))
   }
 
   /** Returns the whole body, if it has already arrived and nothing has read it. */
@@ -168,9 +160,9 @@ export abstract class Downstream {
     this.body
       .on("data", (chunk: Buffer) => {
         this.checkBodySize((bytes += chunk.length))
-        if (!this.isRejected && this.bodySink?.write(chunk) === false) this.body.pause()
+        if (!this.rejected && this.bodySink?.write(chunk) === false) this.body.pause()
       })
-      .on("end", () => this.isRejected || this.bodySink?.end(this.trailers))
+      .on("end", () => this.rejected || this.bodySink?.end(this.trailers))
       .on("error", () => this.bodySink?.fail())
   }
 
@@ -190,20 +182,20 @@ export abstract class Downstream {
 
   /** Responds with an error in place of the route, stops reading the request, and aborts the work on it. */
   reject(error: ErrorResponse): void {
-    if (this.isRejected) return
-    this.isRejected = true
+    if (this.rejected) return
+    this.rejected = true
     this.stopReceiving(error)
     sendError(this, error)
     this.abort()
   }
 
-  /** Sets the one listener that is told when work on the request should stop: it was rejected, or it closed early. */
+  /** Sets the one listener that is called if work on the request should stop, because it was rejected or closed early. */
   onAbort(listener: () => void): void {
-    if (this.isAborted) listener()
+    if (this.aborted) listener()
     else this.abortListener = listener
   }
 
-  /** Sets the one listener that is told when the request is over, however it ends. */
+  /** Sets the one listener that is called when the request is over, however it ends. */
   onClose(listener: (summary: CloseSummary) => void): void {
     this.closeListener = listener
   }
@@ -215,8 +207,8 @@ export abstract class Downstream {
   }
 
   private abort(): void {
-    if (this.isAborted) return
-    this.isAborted = true
+    if (this.aborted) return
+    this.aborted = true
     this.abortListener?.()
   }
 }

@@ -49,12 +49,8 @@ export const internalError: ErrorResponse = errorResponse(
 )
 
 export const outOfResources: ErrorResponse = {
-  ...errorResponse(
-    503,
-    "OutOfResources",
-    "The gateway cannot open another connection. Try again later.",
-    "proxy_internal_error"
-  ),
+  ...errorResponse(503, "OutOfResources", "The gateway cannot open another connection. Try again later."),
+  proxyError: "proxy_internal_error",
   retryAfterSeconds: 1
 }
 

@@ -1,5 +1,6 @@
 /** Lists of headers, and which headers the proxy forwards in each direction. */
 import { HttpRules } from "@seawall/core/http"
+import type { IncomingHttpHeaders } from "node:http"
 import type { Downstream } from "./downstream.ts"
 import { addForwardedHeaders, isSpoofed, rewrittenHeaders } from "./forwardedHeaders.ts"
 import type { RequestContext } from "./requestContext.ts"
@@ -24,7 +25,7 @@ export const nameCaseOf = (list: ReadonlyArray<Buffer | string>): NameCase => {
   return nameCase
 }
 
-/** Headers about one connection, which a proxy must drop (RFC 9110, 7.6.1), and `Trailer`: none is forwarded. */
+/** Headers about one connection, which a proxy must drop (RFC 9110, 7.6.1), and `Trailer`, since trailers are dropped. */
 const HOP_BY_HOP = [
   "connection",
   "keep-alive",
@@ -112,12 +113,9 @@ export const requestHeaders = (downstream: Downstream, context: RequestContext):
   return list
 }
 
-/**
- * The upstream's headers that go on to the client, with `Via` and the request's id. A name that `nameCase`
- * lacks is in lower case.
- */
+/** The upstream's headers to send to the client, plus `Via` and the request's id. Names default to lower case. */
 export const responseHeaders = (
-  headers: Readonly<Record<string, string | Array<string> | undefined>>,
+  headers: IncomingHttpHeaders,
   context?: RequestContext,
   nameCase?: NameCase
 ): HeaderList => {

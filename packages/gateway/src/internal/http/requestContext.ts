@@ -21,7 +21,7 @@ export class RequestContext {
   client = ""
   method = ""
   /** The requested authority, as it was sent, with any port. It is empty if there was none. */
-  host = ""
+  host: string
   /** As it was sent, without the query, which may hold secrets. */
   path = ""
   /** The label of the route that matched, such as `/payments` or `POST api.example.com/payments`. */
@@ -68,11 +68,8 @@ export class RequestContext {
 
   private readonly began = performance.now()
 
-  /** A context for work that no client is waiting on. */
-  static unreported(host: string): RequestContext {
-    const context = new RequestContext()
-    context.host = host
-    return context
+  constructor(host: string = "") {
+    this.host = host
   }
 
   /** The cause to report: that of the gateway's error response, or else that of the close. */

@@ -40,7 +40,7 @@ export class Http1Connection {
   readonly tcp: Socket
   /** The socket that carries HTTP. Under TLS it is `tcp` only until the handshake is over. */
   socket: Socket
-  /** The error for its first request, if it came when `maxConnections` were open or descriptors were short. */
+  /** The error for the first request, if the client connected when `maxConnections` were open or descriptors were short. */
   readonly excess: ErrorResponse | undefined
   /** Counts, by its code, an error response of the listener's or a close in place of one. */
   readonly countRejection: (code: string) => void
@@ -55,7 +55,7 @@ export class Http1Connection {
   private countedOut = 0
   private notedReason: CloseReason | undefined = undefined
   private ignoredRequests = 0
-  private unparsable = false
+  private inputRejected = false
   private lingering = false
   private readonly upload = new Unchanged()
   private readonly download = new Unchanged()
@@ -111,7 +111,7 @@ export class Http1Connection {
     const destroySoon = socket.destroySoon.bind(socket)
     socket.destroySoon = () =>
       this.ignoredRequests > 0 || this.latest?.req.complete === false ? this.linger() : destroySoon()
-    // Node tells a pipelined response nothing of a close while it waits for its turn.
+    // Node emits no `close` on a pipelined response that is still waiting for its turn.
     socket.once("close", () => [...this.inFlight].forEach((downstream) => this.closeRequest(downstream)))
   }
 
@@ -134,10 +134,10 @@ export class Http1Connection {
     if (this.latest?.headersSent === false) this.latest.shouldKeepAlive = false
   }
 
-  /** Rejects input that could not be parsed, once the requests before it have their responses, and closes. */
-  rejectUnparsable(error: ErrorResponse): void {
-    if (this.unparsable) return
-    this.unparsable = true
+  /** Rejects input that is malformed or too slow, once the requests before it have their responses, and closes. */
+  rejectInput(error: ErrorResponse): void {
+    if (this.inputRejected) return
+    this.inputRejected = true
     const { latest, socket } = this
     const inBody = latest?.req.complete === false
     if (inBody) latest.req.downstream?.reject(error)
@@ -180,7 +180,7 @@ export class Http1Connection {
     const awaited = this.lingering ? !unsent : uploading && !latest.req.awaitsContinue && !socket.isPaused()
     const silence = this.upload.millis(awaited ? tcp.bytesRead + bytesSent(socket) : undefined, now)
     if (this.lingering && silence >= LINGER_SILENCE) this.close()
-    else if (silence >= limits.uploadIdleTimeout) this.rejectUnparsable(slowUpload)
+    else if (silence >= limits.uploadIdleTimeout) this.rejectInput(slowUpload)
   }
 
   /** Closes an idle connection, unless it was used so recently that a request may be in flight. */

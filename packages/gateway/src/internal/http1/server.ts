@@ -50,13 +50,9 @@ const errorForUnparsable = ({ code = "", reason }: ClientError, maxHeaderBytes: 
   if (code === "ERR_HTTP_REQUEST_TIMEOUT") return errors.slowHeaders
   if (code === "HPE_PAUSED_H2_UPGRADE") return errors.version
   if (!code.startsWith("HPE_") || code === "HPE_INVALID_EOF_STATE") return undefined
-  return code === "HPE_HEADER_OVERFLOW"
-    ? errorResponse(
-        431,
-        "HeadersTooLarge",
-        `The request's target and headers may have at most ${maxHeaderBytes} bytes.`
-      )
-    : malformed(`The request is not valid HTTP: ${reason ?? code}.`)
+  if (code !== "HPE_HEADER_OVERFLOW") return malformed(`The request is not valid HTTP: ${reason ?? code}.`)
+  const detail = `The request's target and headers may have at most ${maxHeaderBytes} bytes.`
+  return errorResponse(431, "HeadersTooLarge", detail)
 }
 
 /** For an upgrade or a CONNECT, Node leaves the socket and makes no response. This one acts as any other. */
@@ -135,7 +131,7 @@ export const makeHttp1Server = (
       const connection = connections.get(tcpOf(duplex as Socket))
       const error = errorForUnparsable(cause, limits.maxHeaderBytes)
       if (error === undefined || connection === undefined) duplex.destroy()
-      else connection.rejectUnparsable(error)
+      else connection.rejectInput(error)
     })
 
   return {

@@ -23,7 +23,6 @@ const abandoned = new Error("The gateway abandoned the request")
 
 /** Opens the sockets to one origin. */
 class Connector {
-  /** How long the latest connection took to open, or 0 if none has. */
   latestMillis = 0
   private readonly connect: buildConnector.connector
   private readonly servername: string
@@ -63,26 +62,21 @@ class Connector {
 
 /** undici's client for one connection at a time, extended so that a request can reach its socket. */
 class SocketClient extends Client {
-  readonly current: { opening?: Socket; socket?: UpstreamSocket }
-  private readonly connector: Connector
+  readonly current: { socket?: UpstreamSocket; stopConnecting?: () => void }
 
   constructor(origin: URL, options: Client.Options, connector: Connector) {
     const current: SocketClient["current"] = {}
     super(origin, {
       ...options,
       connect(target, callback) {
-        current.opening = connector.open(target, (...result) => {
+        const opening = connector.open(target, (...result) => {
           if (result[0] === null) current.socket = new UpstreamSocket(result[1])
           callback(...result)
         })
+        current.stopConnecting = () => connector.cancel(opening)
       }
     })
-    this.connector = connector
     this.current = current
-  }
-
-  stopConnecting(): void {
-    if (this.current.opening !== undefined) this.connector.cancel(this.current.opening)
   }
 
   override dispatch(options: Dispatcher.DispatchOptions, handler: Dispatcher.DispatchHandler): boolean {
@@ -137,7 +131,7 @@ class Http1Transport implements Dispatcher.DispatchHandler, UpstreamTransport {
   }
 
   release(): void {
-    if (!this.started) this.client?.stopConnecting()
+    if (!this.started) this.client?.current.stopConnecting?.()
   }
 
   onRequestStart(controller: Controller): void {

@@ -3,13 +3,15 @@ import type { InvalidOptions } from "@seawall/core"
 import { SettingsSchema } from "@seawall/core/settings"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import type { FileHandle } from "node:fs/promises"
+import { constants } from "node:fs"
+import { access, type FileHandle, open, stat } from "node:fs/promises"
+import { dirname } from "node:path"
 import type { Config } from "../../GatewayConfig.ts"
 import { standardStream } from "../config/telemetry.ts"
+import { invalidOption } from "../config/tlsFiles.ts"
 import type { RequestContext } from "../http/requestContext.ts"
 import { makeRefCountedFactory, type RefCounted } from "../resource/refCounted.ts"
-import { isSameFile, openLog } from "./destination.ts"
-import { LineWriter, type LossListener } from "./lineWriter.ts"
+import { codeOf, LineWriter } from "./lineWriter.ts"
 
 const rounded = (millis: number): number => Math.round(millis * 100) / 100
 
@@ -42,6 +44,39 @@ const lineOf = (context: RequestContext): string =>
     })
   )
 
+const openFailures = new Map<unknown, string>([
+  ["ENOENT", "its folder does not exist"],
+  ["ENOTDIR", "its folder does not exist"],
+  ["EISDIR", "it is a folder"],
+  ["EACCES", "this user may not write there"],
+  ["EROFS", "the file system is read-only"],
+  ["ENXIO", "nothing is reading that pipe"]
+])
+
+const cannotOpen = (path: string, code: string): InvalidOptions =>
+  invalidOption("accessLog", `cannot be written to ${JSON.stringify(path)}: ${openFailures.get(code) ?? code}`)
+
+// Without O_NONBLOCK, a named pipe that nobody reads would hold up the open, and later the process's exit.
+const APPEND = constants.O_WRONLY | constants.O_APPEND | constants.O_CREAT | (constants.O_NONBLOCK ?? 0)
+
+/** Opens the access log's file until the scope closes. */
+const openLog = (path: string): Effect.Effect<FileHandle, InvalidOptions, Scope.Scope> =>
+  Effect.acquireRelease(
+    Effect.tryPromise({ try: () => open(path, APPEND, 0o640), catch: (error) => cannotOpen(path, codeOf(error)) }),
+    (file) => Effect.ignore(Effect.tryPromise(() => file.close()))
+  )
+
+/** Fails as `openLog` would, without making the file. */
+export const checkLog = (path: string): Effect.Effect<void, InvalidOptions> =>
+  Effect.tryPromise({
+    async try() {
+      const found = await stat(path).catch((error) => (codeOf(error) === "ENOENT" ? undefined : Promise.reject(error)))
+      if (found?.isDirectory()) throw { code: "EISDIR" }
+      await access(found === undefined ? dirname(path) : path, constants.W_OK)
+    },
+    catch: (error) => cannotOpen(path, codeOf(error))
+  })
+
 export interface AccessLog {
   readonly record: (context: RequestContext) => void
   /** Opens what a setting names, unless that is open already, and returns the step that moves the log there. */
@@ -53,6 +88,16 @@ interface LogOutput {
   readonly destination: string | 1 | 2
   readonly handle: FileHandle | 1 | 2
 }
+
+/** Whether the destination still names the open file, which it does not once that has been rotated or removed. */
+const isCurrent = ({ destination, handle }: LogOutput): Effect.Effect<boolean> =>
+  Effect.promise(async () => {
+    if (typeof handle === "number") return true
+    return Promise.all([stat(String(destination), { bigint: true }), handle.stat({ bigint: true })]).then(
+      ([named, opened]) => named.dev === opened.dev && named.ino === opened.ino,
+      () => false
+    )
+  })
 
 /** How often a log's path is polled, to see whether the file has been rotated. The timer is real, as the file is. */
 const WATCH_MILLIS = 1000
@@ -66,22 +111,14 @@ const pause = Effect.callback<void>((resume) => {
 export const makeAccessLog: Effect.Effect<AccessLog, never, Scope.Scope> = Effect.gen(function* () {
   const makeRefCounted = yield* makeRefCountedFactory
   const fork = Effect.runForkWith(yield* Effect.context<never>())
-  const lossListener: LossListener = {
-    began: (reason) => void fork(Effect.logWarning(`The access log is losing lines: ${reason}.`)),
-    ended: (lines) =>
-      void fork(Effect.logWarning(`The access log has lost ${lines} ${lines === 1 ? "line" : "lines"}.`))
-  }
+  const onLoss = (report: string): void => void fork(Effect.logWarning(`The access log ${report}.`))
   let current: RefCounted<LogOutput> | undefined
 
-  const open = Effect.fnUntraced(function* (destination: string | 1 | 2) {
+  const openOutput = Effect.fnUntraced(function* (destination: string | 1 | 2) {
     const handle = typeof destination === "string" ? yield* openLog(destination) : destination
-    const writer = yield* LineWriter.make(typeof handle === "number" ? handle : handle.fd, lossListener)
+    const writer = yield* LineWriter.make(typeof handle === "number" ? handle : handle.fd, onLoss)
     return { destination, handle, writer }
   })
-
-  /** False once the file has been rotated or removed. */
-  const isCurrent = ({ destination, handle }: LogOutput): Effect.Effect<boolean> =>
-    typeof handle === "number" ? Effect.succeed(true) : isSameFile(String(destination), handle)
 
   let warned = false
   const moveTo = (next: RefCounted<LogOutput> | undefined): void => {
@@ -97,7 +134,7 @@ export const makeAccessLog: Effect.Effect<AccessLog, never, Scope.Scope> = Effec
     // logrotate makes the new file itself, just after the rename, and objects if one is there already.
     yield* pause
     if (current !== watched) return
-    const next = yield* makeRefCounted(open(watched.value.destination))
+    const next = yield* makeRefCounted(openOutput(watched.value.destination))
     if (current === watched) moveTo(next)
   }).pipe(
     Effect.scoped,
@@ -115,7 +152,7 @@ export const makeAccessLog: Effect.Effect<AccessLog, never, Scope.Scope> = Effec
       const destination = typeof setting === "string" ? (standardStream(setting) ?? setting) : standardStream(setting)
       const kept = current !== undefined && current.value.destination === destination ? current.value : undefined
       if (kept !== undefined && (yield* isCurrent(kept))) return Effect.void
-      const next = destination === undefined ? undefined : yield* makeRefCounted(open(destination))
+      const next = destination === undefined ? undefined : yield* makeRefCounted(openOutput(destination))
       return Effect.sync(() => moveTo(next))
     })
   }

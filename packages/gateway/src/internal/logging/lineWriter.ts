@@ -3,12 +3,12 @@ import { SettingsSchema } from "@seawall/core/settings"
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Formatter from "effect/Formatter"
+import { constVoid } from "effect/Function"
 import type * as Layer from "effect/Layer"
 import * as Logger from "effect/Logger"
 import * as Predicate from "effect/Predicate"
 import type * as Scope from "effect/Scope"
 import { write } from "node:fs"
-import { codeOf } from "./destination.ts"
 
 /** How many characters may wait for a slow reader. Lines beyond that are dropped. */
 const MAX_BUFFERED = 4 * 1024 * 1024
@@ -19,18 +19,14 @@ const CLOSE_TIMEOUT = 2000
 
 const NEWLINE = 10
 
-/** Is told when lines begin to be lost, and how many were once that is over. */
-export interface LossListener {
-  readonly began: (reason: string) => void
-  readonly ended: (lines: number) => void
-}
+export const codeOf = (error: unknown): string => String(Predicate.hasProperty(error, "code") ? error.code : error)
 
 const countLines = (bytes: Buffer): number => bytes.reduce((count, byte) => count + Number(byte === NEWLINE), 0)
 
 /** Appends lines to a file descriptor. It never waits and never throws: what cannot be written is dropped, in whole lines. */
 export class LineWriter {
   private readonly fd: number
-  private readonly lossListener: LossListener | undefined
+  private readonly onLoss: (report: string) => void
   private buffered = ""
   private writing: Buffer | undefined
   private lost = 0
@@ -39,19 +35,19 @@ export class LineWriter {
   private closed = false
   private onIdle: (() => void) | undefined
 
-  private constructor(fd: number, lossListener: LossListener | undefined) {
+  private constructor(fd: number, onLoss: (report: string) => void) {
     this.fd = fd
-    this.lossListener = lossListener
+    this.onLoss = onLoss
   }
 
-  /** Makes a writer that flushes when the scope closes, for up to `CLOSE_TIMEOUT`. */
-  static make(fd: number, lossListener?: LossListener): Effect.Effect<LineWriter, never, Scope.Scope> {
+  /** The writer flushes when the scope closes. `onLoss` is called when it begins to lose lines, and when that is over. */
+  static make(fd: number, onLoss: (report: string) => void): Effect.Effect<LineWriter, never, Scope.Scope> {
     return Effect.acquireRelease(
       Effect.sync(() => {
         // Making Node's own stream for a pipe turns its blocking off, without which a stalled reader would hold a thread.
         if (fd === 1) void process.stdout
         if (fd === 2) void process.stderr
-        return new LineWriter(fd, lossListener)
+        return new LineWriter(fd, onLoss)
       }),
       (writer) => Effect.callback<void>((resume) => writer.close(() => resume(Effect.void)))
     )
@@ -67,7 +63,7 @@ export class LineWriter {
   private countLost(lines: number, reason: string): void {
     const before = this.lost
     this.lost += lines
-    if (before === 0) this.lossListener?.began(reason)
+    if (before === 0) this.onLoss(`is losing lines: ${reason}`)
   }
 
   private flush(): void {
@@ -99,7 +95,7 @@ export class LineWriter {
   private reportLost(): void {
     const { lost } = this
     this.lost = 0
-    if (lost > 0) this.lossListener?.ended(lost)
+    if (lost > 0) this.onLoss(`has lost ${lost} ${lost === 1 ? "line" : "lines"}`)
   }
 
   close(done: () => void): void {
@@ -124,7 +120,7 @@ const describe = (cause: Cause.Cause<unknown>): ReadonlyArray<string> =>
 
 /** The command's own log: on stderr, one line for each message, with its time and level. */
 export const stderrLogger: Layer.Layer<never> = Logger.layer([
-  Effect.map(LineWriter.make(2), (writer) =>
+  Effect.map(LineWriter.make(2, constVoid), (writer) =>
     Logger.make(({ date, logLevel, message, cause }) => {
       const parts = [message].flat().map((part) => (Predicate.isString(part) ? part : Formatter.format(part)))
       writer.write(

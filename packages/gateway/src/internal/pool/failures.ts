@@ -1,4 +1,5 @@
 /** Why a target's attempts have failed, for its status, the metrics, the events and the log. */
+import type * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import type { TargetStatus } from "../../Gateway.ts"
 import { explainHandshake } from "../config/tlsFiles.ts"
@@ -15,12 +16,15 @@ export interface TargetFailed extends TargetFailure {
   readonly target: string
 }
 
-/** How a pool's targets report their failures. */
-export interface FailureReporter {
+/** What a target needs of its pool, which stays the same through reloads. */
+export interface TargetPool {
   readonly name: string
+  readonly clock: Clock.Clock
   readonly publish: (event: TargetFailed) => void
   /** How many failures the balancer has counted against a target. */
   readonly failuresOf: (target: string) => number
+  /** How many of the pool's targets can take a request. */
+  readonly usable: () => number
 }
 
 const WARNING_INTERVAL = 60_000
@@ -33,11 +37,11 @@ export const describeCause = (cause: string, causeDetail: string | null | undefi
 export class TargetFailureLog {
   latest: TargetFailure | null = null
   readonly byCause: Record<string, number> = {}
-  private readonly pool: FailureReporter
+  private readonly pool: TargetPool
   private readonly target: string
   private nextWarning = 0
 
-  constructor(pool: FailureReporter, target: string) {
+  constructor(pool: TargetPool, target: string) {
     this.pool = pool
     this.target = target
   }

@@ -48,11 +48,7 @@ export const withFallback = (primary: Fetch, config: FallbackConfig, backup: Fet
     }
 
   const pools = backup === undefined ? primary : orElse(primary, backup, (request) => request.canResend)
-  return fixed === undefined
-    ? pools
-    : orElse(
-        pools,
-        () => Effect.succeed(fixed),
-        ({ method }) => methods.includes(method)
-      )
+  if (fixed === undefined) return pools
+  const fetchFixed: Fetch = () => Effect.succeed(fixed)
+  return orElse(pools, fetchFixed, ({ method }) => methods.includes(method))
 }

@@ -11,6 +11,7 @@ import { DEFAULT_DEADLINE } from "../config/pool.ts"
 import type { Send } from "../proxy/proxyRequest.ts"
 import { type Failure, UpstreamFailed } from "../proxy/upstreamFailed.ts"
 import { UpstreamResponse } from "../proxy/upstreamResponse.ts"
+import type { RefCounted } from "../resource/refCounted.ts"
 import type { Target } from "./target.ts"
 
 /** The policy keys of a pool's configuration, with the defaults and rules that are the gateway's own. */
@@ -31,8 +32,11 @@ const classifyResult = ({ status, callerSetTheTime }: UpstreamResponse) =>
 
 const classifyError = (error: unknown) => (error instanceof UpstreamFailed && !error.counts ? "neutral" : undefined)
 
+/** An attempt retains its target until its body ends, so that a reload does not close a connection in use. */
+const releaseAfterBody = (response: UpstreamResponse, release: () => void): void => response.onClose(release)
+
 /** Sends requests through a pool's stack and balancer, with the hooks that classify each attempt. */
-export const makeSend = (balanced: Balancer.Balanced<Target, Failure>, clock: Clock.Clock): Send => {
+export const makeSend = (balanced: Balancer.Balanced<RefCounted<Target>, Failure>, clock: Clock.Clock): Send => {
   const retryAfter = (outcome: unknown) =>
     outcome instanceof UpstreamResponse && HttpRules.isRetryable(outcome.status, outcome.headers)
       ? HttpRules.retryAfterMillis(outcome.headers, clock.currentTimeMillisUnsafe())
@@ -48,7 +52,7 @@ export const makeSend = (balanced: Balancer.Balanced<Target, Failure>, clock: Cl
       dropped = undefined
       return target.send(request)
     }
-    const result = balanced.executeWith(attempt, {
+    const result = balanced.executeWith((target) => target.use(attempt, releaseAfterBody), {
       classifyResult,
       classifyError,
       shouldRetryResult: ({ status, headers }) => HttpRules.isRetryable(status, headers) && request.canResend,
@@ -60,7 +64,7 @@ export const makeSend = (balanced: Balancer.Balanced<Target, Failure>, clock: Cl
           else response.abort()
         }),
       hedge: request.canHedge,
-      waitingOnCaller: () => request.waitingOnClient
+      waitingOnCaller: () => request.waitingForClient
     })
     // The error of a retry that was never sent would suggest to the client that the request had not been sent at all.
     return Effect.catch(result, (failure) => (dropped === undefined ? Effect.fail(failure) : Effect.succeed(dropped)))

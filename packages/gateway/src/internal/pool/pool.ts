@@ -4,35 +4,40 @@ import { SettingsSchema } from "@seawall/core/settings"
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import * as Predicate from "effect/Predicate"
 import * as PubSub from "effect/PubSub"
 import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import * as Struct from "effect/Struct"
+import { isDeepStrictEqual } from "node:util"
 import type { PoolStatus } from "../../Gateway.ts"
 import type { PoolConfig } from "../../GatewayConfig.ts"
-import { type CacheLayer, makeSharing } from "../cache/make.ts"
+import { type CacheLayer, makeCacheLayer } from "../cache/make.ts"
+import { urlOf } from "../config/pool.ts"
+import { readUpstreamTls } from "../config/tlsFiles.ts"
 import type { Destination } from "../proxy/forward.ts"
 import type { Fetch, Send } from "../proxy/proxyRequest.ts"
+import { UpstreamFailed } from "../proxy/upstreamFailed.ts"
 import type { MergedStream } from "../resource/mergedStream.ts"
 import { type RefCounted, type RefCountedFactory, retainScoped } from "../resource/refCounted.ts"
-import type { TargetFailed } from "./failures.ts"
+import { type TargetFailed, TargetFailureLog, type TargetPool } from "./failures.ts"
 import { makeSend, stackSettingsOf } from "./policies.ts"
-import type { Target, TargetPool } from "./target.ts"
-import { holdingTargets, makeTargets, type Targets, tuningOf } from "./targets.ts"
+import { idOf, Target, type TargetSettings } from "./target.ts"
 
 export type PoolEvent = Stream.Success<Policy.Reloadable["events"]> | Balancer.Event | TargetFailed
 
 /** One object serves for as long as the pool's name stays in the configuration. Its properties follow reloads. */
 export interface Pool extends Destination {
   readonly name: string
-  readonly config: PoolConfig
   readonly stack: Policy.Reloadable
   /** Sends a request through the policies and the balancer alone, with no cache, coalescing or fallback. */
   readonly send: Send
   readonly status: Effect.Effect<PoolStatus>
-  readonly health: Effect.Effect<Health.State>
-  /** Keeps the pool serving, even if a reload removes it, until the returned function is called once. */
-  readonly retain: () => () => void
+}
+
+interface Targets {
+  readonly settings: TargetSettings
+  readonly list: ReadonlyArray<Balancer.Target<RefCounted<Target>>>
 }
 
 /** The parts of a pool that each configuration replaces or takes over. */
@@ -44,12 +49,60 @@ interface PoolState {
 }
 
 /** A pool without its fallback, which is added separately because it may need another pool. */
-export interface BasePool extends Pick<Pool, "stack" | "send" | "status" | "health"> {
+export interface BasePool extends Pick<Pool, "stack" | "send" | "status"> {
+  readonly health: Effect.Effect<Health.State>
   readonly state: () => PoolState
   readonly fetch: Fetch
   /** Makes what a configuration needs, and returns the step that commits it. Until then nothing changes. */
   readonly prepare: (config: PoolConfig) => Effect.Effect<Effect.Effect<void>, InvalidOptions, Scope.Scope>
 }
+
+/** A closure made inside `makeTargets` would keep every earlier configuration alive. */
+const makeTarget = (...parameters: ConstructorParameters<typeof Target>): Effect.Effect<Target, never, Scope.Scope> =>
+  Effect.acquireRelease(
+    Effect.sync(() => new Target(...parameters)),
+    (target) => target.close()
+  )
+
+/**
+ * Makes the targets that `previous` lacks, and holds them all until the scope closes. Changed settings need new
+ * connections, but the balancer knows a target by its id, and so keeps its health and its ejection even then.
+ */
+const makeTargets = Effect.fnUntraced(function* (
+  pool: TargetPool,
+  config: PoolConfig,
+  previous: Targets | undefined,
+  makeRefCounted: RefCountedFactory
+): Effect.fn.Return<Targets, InvalidOptions, Scope.Scope> {
+  const tls = yield* readUpstreamTls(pool.name, config.tls)
+  const settings: TargetSettings = { host: config.host ?? "target", serverName: config.tls?.serverName, tls }
+  const reusable = isDeepStrictEqual(previous?.settings, settings)
+  const byId = new Map(previous?.list.map(({ id, value }) => [id, value]))
+  const list = yield* Effect.forEach(config.targets, (target) => {
+    const url = urlOf(target)
+    const id = idOf(url)
+    const weight = Predicate.isString(target) ? undefined : target.weight
+    const kept = byId.get(id)
+    const failures = kept?.value.failures ?? new TargetFailureLog(pool, id)
+    const made =
+      reusable && kept !== undefined ? retainScoped(kept) : makeRefCounted(makeTarget(url, settings, pool, failures))
+    return Effect.map(made, (value) => ({ id, value, weight }))
+  })
+  return { settings, list }
+})
+
+type BalancerSettings = Omit<Balancer.Options<RefCounted<Target>>, "name" | "targets">
+
+const shouldFailOver = (error: unknown): boolean => error instanceof UpstreamFailed && error.progress === "unsent"
+
+/** Every key is there, so that `reconfigure` restores the defaults of those that a reload has removed. */
+const balancerSettingsOf = ({ balancer, healthCheck }: PoolConfig): BalancerSettings => ({
+  strategy: balancer?.strategy,
+  ejection: balancer?.ejection,
+  healthCheck: healthCheck && Struct.omit(healthCheck, ["path"]),
+  check: healthCheck && ((target) => target.value.check(healthCheck.path)),
+  shouldFailOver
+})
 
 const resourcesOf = (state: PoolState | undefined): ReadonlyArray<RefCounted<unknown>> =>
   state === undefined ? [] : [state.targets, state.cacheLayer]
@@ -125,6 +178,7 @@ export const makeBasePool = Effect.fnUntraced(function* (
   yield* events.add(Stream.fromPubSub(failures))
   const targetPool: TargetPool = {
     name,
+    clock,
     publish: (event) => void PubSub.publishUnsafe(failures, event),
     failuresOf: (target) => Effect.runSync(balancer.stats).targets.find(({ id }) => id === target)?.failures ?? 0,
     usable: () => Effect.runSync(balancer.stats).targets.filter(isUsable).length
@@ -136,7 +190,7 @@ export const makeBasePool = Effect.fnUntraced(function* (
     if (current === undefined) throw new Error(`Pool ${name} has no configuration yet.`)
     return current
   }
-  const send = makeSend(holdingTargets(balancer.through(stack)), clock)
+  const send = makeSend(balancer.through(stack), clock)
 
   const prepare = Effect.fnUntraced(function* (config: PoolConfig) {
     const previous = current
@@ -147,14 +201,14 @@ export const makeBasePool = Effect.fnUntraced(function* (
       targets: yield* makeRefCounted(makeTargets(targetPool, config, previous?.targets.value, makeRefCounted)),
       cacheLayer: yield* previous !== undefined && cacheKind(previous.config) === cacheKind(config)
         ? retainScoped(previous.cacheLayer)
-        : makeRefCounted(makeSharing(name, config, send))
+        : makeRefCounted(makeCacheLayer(name, config, send))
     }
     return Effect.gen(function* () {
       yield* commitStack
       yield* syncSources
       yield* next.cacheLayer.value.reconfigure(config)
       yield* balancer.setTargets(next.targets.value.list)
-      yield* balancer.reconfigure(tuningOf(config))
+      yield* balancer.reconfigure(balancerSettingsOf(config))
       current = next
       for (const resource of resourcesOf(next)) resource.retain()
       for (const resource of resourcesOf(previous)) resource.release()

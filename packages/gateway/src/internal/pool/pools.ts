@@ -39,9 +39,6 @@ interface PoolEntry {
   fetch: Fetch
 }
 
-/** A dead upstream is no reason to restart the gateway, as a failing liveness or startup probe would. */
-const probes = ["readiness"] as const
-
 /** A backup pool is used without its own fallback, so that fallbacks cannot form a cycle. */
 const fetchOf = (
   base: RefCounted<BasePool>,
@@ -55,7 +52,7 @@ const fetchOf = (
 }
 
 const makePoolHandle = (name: string, base: RefCounted<BasePool>, fetch: Fetch): Pool => {
-  const { state, stack, status, health } = base.value
+  const { state, stack, status } = base.value
   const release = (): void => base.release()
   return {
     name,
@@ -63,13 +60,9 @@ const makePoolHandle = (name: string, base: RefCounted<BasePool>, fetch: Fetch):
     send: (request) => base.use(({ send }) => send(request)),
     stack,
     status,
-    health,
     retain() {
       base.retain()
       return release
-    },
-    get config() {
-      return state().config
     },
     get idleMillis() {
       return state().idleMillis
@@ -93,6 +86,8 @@ export const makePools = Effect.fnUntraced(function* (
   const register = Effect.fnUntraced(function* (name: string, base: RefCounted<BasePool>) {
     const scope = Scope.forkUnsafe(owner)
     yield* Scope.provide(retainScoped(base), scope)
+    // A dead upstream is no reason to restart the gateway, as a failing liveness or startup probe would.
+    const probes = ["readiness"] as const
     const component = health.addDerived({ name: `pool/${name}`, optional: true, probes, read: base.value.health })
     const entry: PoolEntry = {
       base,

@@ -11,7 +11,7 @@ import { CONNECT_TIMEOUT, Http1Upstream } from "../http1/upstream.ts"
 import { ProxyRequest } from "../proxy/proxyRequest.ts"
 import { errorWithCode, type UpstreamFailed } from "../proxy/upstreamFailed.ts"
 import { UpstreamResponse } from "../proxy/upstreamResponse.ts"
-import type { FailureReporter, TargetFailureLog } from "./failures.ts"
+import type { TargetFailureLog, TargetPool } from "./failures.ts"
 
 /** The least time that a target gets to connect before a request leaves it for another. */
 const MIN_CONNECT_TIME = 100
@@ -41,7 +41,7 @@ const holdUntilBodyEnds = (response: UpstreamResponse): Effect.Effect<UpstreamRe
   return Effect.map(Effect.andThen(Scope.provide(Bulkhead.retain, scope), Balancer.judgeLater), (settle) => {
     // How a tunnel ends says little of the target: either side may drop it at any time.
     if (response.tunnel !== undefined) settle("success")
-    else response.onClose(() => settle(response.upstreamAborted ? "failure" : "success"))
+    else response.onClose(() => settle(response.failure?.counts === true ? "failure" : "success"))
     return response
   })
 }
@@ -66,41 +66,25 @@ export interface TargetSettings {
   readonly tls: UpstreamTls
 }
 
-/** What a target needs of its pool, which stays the same through reloads. */
-export interface TargetPool extends FailureReporter {
-  /** How many of its targets can take a request. */
-  readonly usable: () => number
-}
-
 export class Target {
   readonly failures: TargetFailureLog
   private readonly pool: TargetPool
-  private readonly clock: Clock.Clock
   private readonly id: string
   private readonly connections: Http1Upstream
-  /** The path of its URL, as it was written. */
+  /** The path of the target's URL, as it was written. */
   private readonly ownPath: string
   /** The same without trailing slashes, to be put before a request's path. */
   private readonly basePath: string
-  private readonly preservesHost: boolean
-  private readonly fixedHost: string | undefined
+  private readonly host: string
 
-  constructor(
-    url: URL,
-    { host, serverName, tls }: TargetSettings,
-    pool: TargetPool,
-    failures: TargetFailureLog,
-    clock: Clock.Clock
-  ) {
-    this.clock = clock
+  constructor(url: URL, { host, serverName, tls }: TargetSettings, pool: TargetPool, failures: TargetFailureLog) {
     this.id = idOf(url)
     this.pool = pool
     this.failures = failures
     this.connections = new Http1Upstream(url, tls, serverName)
     this.ownPath = url.pathname
     this.basePath = url.pathname.replace(/\/+$/, "")
-    this.preservesHost = host === "preserve"
-    this.fixedHost = host === "preserve" || host === "target" ? undefined : host
+    this.host = host
   }
 
   close(): Effect.Effect<void> {
@@ -115,7 +99,6 @@ export class Target {
     return this.dispatch(request, emptyPath ? this.ownPath + path.slice(1) : this.basePath + path, "attempt")
   }
 
-  /** One run of a health check. */
   check(path: string): Effect.Effect<CheckResult> {
     const probe = (request: ProxyRequest) =>
       Effect.flatMap(this.dispatch(request, path, "check"), (response) =>
@@ -137,9 +120,8 @@ export class Target {
   }
 
   /** Records a response that is a failure, or whose body later fails. */
-  private recordFailure(response: UpstreamResponse, purpose: Purpose): UpstreamResponse {
+  private recordFailure(response: UpstreamResponse): UpstreamResponse {
     const { status, callerSetTheTime, state } = response
-    if (purpose === "check") return response
     if (HttpRules.classifyStatus(status, callerSetTheTime) === "failure") this.failures.count("http_5xx", `${status}`)
     else if (state !== "complete") response.onClose(() => response.failure && this.failures.report(response.failure))
     return response
@@ -163,9 +145,8 @@ export class Target {
       if (!response.connecting || this.pool.usable() <= request.unsentCount) return
       response.receiveError(errorWithCode("ETIMEDOUT"))
     }
-    const timer = Effect.runFork(
-      Effect.map(Effect.provideService(Timeout.sleep(limit), Clock.Clock, this.clock), timeOut)
-    )
+    const wait = Effect.provideService(Timeout.sleep(limit), Clock.Clock, this.pool.clock)
+    const timer = Effect.runFork(Effect.map(wait, timeOut))
     response.onClose(() => timer.interruptUnsafe())
   }
 
@@ -180,7 +161,9 @@ export class Target {
         const body = request.openBody()
         const response: UpstreamResponse = new UpstreamResponse(body, (failure) => {
           if (failure === undefined)
-            resume(Effect.suspend(() => holdUntilBodyEnds(this.recordFailure(response, purpose))))
+            resume(
+              Effect.suspend(() => holdUntilBodyEnds(purpose === "check" ? response : this.recordFailure(response)))
+            )
           else if (mayResend(request, response, failure)) resume(this.dispatch(request, path, purpose, true))
           else resume(this.fail(failure, purpose))
         })
@@ -191,8 +174,8 @@ export class Target {
         for (const [name, value] of HttpRules.writeDeadline(millis, request.received)) {
           headers.push(name, value)
         }
-        const host = this.preservesHost ? request.context.host : this.fixedHost
-        if (host) headers.push("host", host)
+        const host = this.host === "preserve" ? request.context.host : this.host === "target" ? "" : this.host
+        if (host !== "") headers.push("host", host)
         request.own(response)
         this.connections.send(request, path, headers, response, fresh)
         if (purpose === "check") return Effect.sync(() => response.abort())

@@ -107,7 +107,7 @@ export class ProxyRequest {
   static detached({ method, path, clientPath = "/", headers: all, body }: DetachedRequest): ProxyRequest {
     const received = recordOf(all)
     const headers = omitHeaders(all, (name) => name === "host")
-    const context = RequestContext.unreported(received["host"] ?? "")
+    const context = new RequestContext(received["host"])
     const length = body?.length ?? 0
     const whole = body === undefined || length === 0 ? undefined : Buffer.from(body.buffer, body.byteOffset, length)
     const repeatable = HttpRules.isSafeToRepeat(method, received)
@@ -136,7 +136,7 @@ export class ProxyRequest {
   }
 
   /** Whether the upload is held up by the client. */
-  get waitingOnClient(): boolean {
+  get waitingForClient(): boolean {
     return this.stream?.waitingForClient === true
   }
 

@@ -32,7 +32,7 @@ export class ReplayableBody {
     this.keepBytes = keepBytes
   }
 
-  /** Whether a new attempt could still send all of it. */
+  /** Whether a new attempt could still send the whole body. */
   get replayable(): boolean {
     return this.received <= this.keepBytes
   }

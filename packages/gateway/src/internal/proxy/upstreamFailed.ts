@@ -95,10 +95,8 @@ export const errorResponseFor = (failure: Failure): ErrorResponse => {
   if (failure._tag === "UpstreamFailed") {
     // A 503 invites the client to send the request again, which is safe only if no target has seen it.
     const neverSent = failure.local && failure.progress === "unsent"
-    return {
-      ...(neverSent ? outOfResources : badGateway(failure._tag, failure.reason)),
-      causeDetail: failure.causeDetail
-    }
+    const error = neverSent ? outOfResources : badGateway(failure._tag, failure.reason)
+    return { ...error, causeDetail: failure.causeDetail }
   }
   const proxyError = proxyErrors[failure._tag]
   return isResilienceError(failure)

@@ -88,11 +88,6 @@ export class UpstreamResponse implements ResponseHead {
     return this.state === "open" && this.transport?.started !== true && this.transport?.connected !== true
   }
 
-  /** Whether the upstream aborted the body, through no fault of the gateway's or the client's. */
-  get upstreamAborted(): boolean {
-    return this.failure?.counts === true
-  }
-
   /** Calls back when the upstream is no longer in use, which may be at once. */
   onClose(callback: () => void): void {
     if (this.state !== "open") return callback()
@@ -140,10 +135,8 @@ export class UpstreamResponse implements ResponseHead {
     this.nameCase = nameCase
     this.framed = framed
     if (tunnel !== undefined) {
-      this.tunnel = tunnel.once(
-        "close",
-        () => this.state === "open" && this.close(tunnel.errored ? "broken" : "complete")
-      )
+      this.tunnel = tunnel
+      tunnel.once("close", () => this.state === "open" && this.close(tunnel.errored ? "broken" : "complete"))
       return queueMicrotask(() => this.settle(undefined))
     }
     if (this.upload?.isWaitingForClient() === true) this.callerSetTheTime = true

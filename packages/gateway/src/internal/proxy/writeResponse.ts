@@ -51,14 +51,9 @@ const streamBody = (response: UpstreamResponse, downstream: Downstream, idleMill
  * Joins a client to the upstream that has accepted its upgrade. Each direction ends by itself. The tunnel closes when
  * both have ended, when either side fails, or when both have been silent for `idleMillis`.
  */
-const tunnel = (
-  response: UpstreamResponse,
-  upstream: Duplex,
-  downstream: Downstream,
-  idleMillis: number
-): Effect.Effect<void> =>
+const tunnel = (response: UpstreamResponse, upstream: Duplex, downstream: Downstream, idleMillis: number) =>
   IoTimers.use((timers) =>
-    Effect.callback((resume) => {
+    Effect.callback<void>((resume) => {
       const client = downstream.acceptUpgrade(responseHeaders(response.headers, downstream.context, response.nameCase))
       const finish = (otherwise: CloseReason): void => {
         idle.close()

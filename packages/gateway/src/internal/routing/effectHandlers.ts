@@ -17,8 +17,6 @@ import type { RequestContext } from "../http/requestContext.ts"
 import type { RoutedRequest } from "../proxy/forward.ts"
 import { errorResponseFor } from "../proxy/upstreamFailed.ts"
 
-export type ServeHandler = (handler: RouteHandler<never>, routed: RoutedRequest) => void
-
 /** The client's headers, with the forwarded headers that an upstream would get. */
 const headersForHandler = ({ downstream: { headers, httpVersion }, context }: RoutedRequest): IncomingHttpHeaders => {
   const forwarded: Array<string> = []
@@ -30,7 +28,7 @@ const headersForHandler = ({ downstream: { headers, httpVersion }, context }: Ro
 }
 
 /** The limiter's rejection is sent as on any other route, and Effect's server leaves an ended response alone. */
-const afterAdmission = (handler: RouteHandler<never>, { admission, downstream }: RoutedRequest): RouteHandler<never> =>
+const afterAdmission = (handler: RouteHandler, { admission, downstream }: RoutedRequest): RouteHandler =>
   admission === undefined
     ? handler
     : Effect.matchEffect(admission, {
@@ -49,9 +47,9 @@ const withCallerDeadline = PolicyMiddleware.make({ trustPriority: true })
 /** Makes the one Effect server behind every handler route, so that a reload interrupts no request. */
 export const makeServeHandler = Effect.fnUntraced(function* (
   traced: boolean
-): Effect.fn.Return<ServeHandler, never, Scope.Scope> {
+): Effect.fn.Return<(handler: RouteHandler, routed: RoutedRequest) => void, never, Scope.Scope> {
   /** By the request object that Effect's server is passed. */
-  const routes = new WeakMap<object, { readonly handler: RouteHandler<never>; readonly context: RequestContext }>()
+  const routes = new WeakMap<object, { readonly handler: RouteHandler; readonly context: RequestContext }>()
   const app = HttpServerRequest.HttpServerRequest.use((request) => {
     const found = routes.get(request.source)
     if (found === undefined) return Effect.die(new Error("A request reached a handler without a route"))

@@ -67,6 +67,7 @@ export const makeRouteLimiters: Effect.Effect<UpdateLimiters, never, Scope.Scope
   const makeRefCounted = yield* makeRefCountedFactory
   let limiters = new Map<string, RefCounted<RateLimiter.Keyed>>()
 
+  // `orDie` is safe, because the settings have passed the same schema already.
   return Effect.fnUntraced(function* (routes: ReadonlyArray<RouteConfig>) {
     const previous = limiters
     limiters = new Map()
@@ -87,6 +88,5 @@ export const makeRouteLimiters: Effect.Effect<UpdateLimiters, never, Scope.Scope
       })
     }
     return acquirers
-    // The settings have passed the same schema already.
   }, Effect.orDie)
 })

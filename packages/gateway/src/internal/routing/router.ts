@@ -10,8 +10,8 @@ import { clientBehindProxy, type IsTrusted, trustNetworks } from "../http/client
 import type { Downstream } from "../http/downstream.ts"
 import { errorResponse, malformed, sendError } from "../http/errorResponse.ts"
 import { RequestContext } from "../http/requestContext.ts"
-import { authorityOf, isAuthority, parseTarget, type RequestTarget } from "../http/requestTarget.ts"
-import { type RouteMatch, RouteTable } from "../http/routeTable.ts"
+import { authorityOf, isAuthority, parseTarget } from "../http/requestTarget.ts"
+import { RouteTable } from "../http/routeTable.ts"
 import { continueTrace, serverSpans } from "../tracing/spans.ts"
 import { type Destinations, makeDispatch, sendMethodNotAllowed, sendOptions } from "./dispatch.ts"
 import { type AcquirePermit, makeRouteLimiters } from "./rateLimits.ts"
@@ -97,24 +97,6 @@ export const makeRouter = Effect.fnUntraced(function* (
     return context
   }
 
-  const serveMatch = (
-    match: RouteMatch<Route>,
-    target: RequestTarget,
-    downstream: Downstream,
-    context: RequestContext
-  ): void => {
-    const { config, label, limiter } = match.value
-    context.route = label
-    context.pool = config.pool
-    context.priority = (context.trusted ? HttpRules.readPriority(downstream.headers) : undefined) ?? config.priority
-    spans?.start(context, config.path, downstream)
-    if (!downstream.limitBody(config.maxBodyBytes)) return
-    const admission = limiter?.(downstream, context)
-    if (limiter !== undefined && admission === undefined) return sendError(downstream, repeatedKey)
-    const path = (config.stripPrefix === true ? match.rest : target.path) + target.query
-    dispatch.route(config, { downstream, context, path, admission })
-  }
-
   const route = (downstream: Downstream, context: RequestContext): void => {
     const { method, requestTarget, headers } = downstream
     const target = parseTarget(requestTarget)
@@ -133,9 +115,21 @@ export const makeRouter = Effect.fnUntraced(function* (
       return dispatch.status({ downstream, context, path: target.path + target.query, admission: undefined })
     }
     const match = table.match(authority, method, target.path)
-    if (match !== undefined) return serveMatch(match, target, downstream, context)
-    const allowed = table.methodsFor(authority, target.path)
-    return allowed.length === 0 ? sendError(downstream, noRoute) : sendMethodNotAllowed(downstream, allowed)
+    if (match === undefined) {
+      const allowed = table.methodsFor(authority, target.path)
+      return allowed.length === 0 ? sendError(downstream, noRoute) : sendMethodNotAllowed(downstream, allowed)
+    }
+
+    const { config, label, limiter } = match.value
+    context.route = label
+    context.pool = config.pool
+    context.priority = (context.trusted ? HttpRules.readPriority(headers) : undefined) ?? config.priority
+    spans?.start(context, config.path, downstream)
+    if (!downstream.limitBody(config.maxBodyBytes)) return
+    const admission = limiter?.(downstream, context)
+    if (limiter !== undefined && admission === undefined) return sendError(downstream, repeatedKey)
+    const path = (config.stripPrefix === true ? match.rest : target.path) + target.query
+    dispatch.route(config, { downstream, context, path, admission })
   }
 
   return {

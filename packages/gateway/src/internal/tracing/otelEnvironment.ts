@@ -94,10 +94,8 @@ const variablesUnder = Effect.fnUntraced(function* (path: ReadonlyArray<string>)
 })
 
 /** Warns of the variables that have no effect. One whose value is among the settings is likely interpolated there. */
-export const warnOfUnsupported = Effect.fnUntraced(function* ({
-  headers,
-  ...rest
-}: TracingConfig): Effect.fn.Return<void> {
+export const warnOfUnsupported = Effect.fnUntraced(function* (config: TracingConfig): Effect.fn.Return<void> {
+  const { headers, ...rest } = config
   const settings = [...Object.values(rest), ...Object.values(headers ?? {})].map(String)
   const names = (yield* variablesUnder(["OTEL"]))
     // Kubernetes' operator sets OTEL_RESOURCE_ATTRIBUTES_POD_NAME and the like, only to build the supported variable.

@@ -30,22 +30,17 @@ const redactedQuery = (url: string): string | undefined =>
     .map((name) => (name === undefined ? "REDACTED" : `${name}=REDACTED`))
     .join("&")
 
-/** What a trusted proxy says that the client asked for. The first entry is that of the proxy nearest the client. */
-const forwardedValue = (
-  { trusted }: RequestContext,
-  { headers }: Downstream,
-  part: "host" | "proto"
-): string | undefined => {
-  if (!trusted) return undefined
+/** The host or scheme that the proxies say the client requested. The first entry is that of the proxy nearest the client. */
+const forwardedValue = ({ headers }: Downstream, part: "host" | "proto"): string | undefined => {
   const [element = ""] = (headers.forwarded ?? "").split(",")
   const [listed = ""] = String(headers[`x-forwarded-${part}`] ?? "").split(",")
   return (listed || new RegExp(`(?:^|;)\\s*${part}="?([^";]*)`, "i").exec(element)?.[1])?.trim()
 }
 
 const originOf = (context: RequestContext, downstream: Downstream): Attributes => {
-  const proto = forwardedValue(context, downstream, "proto")?.toLowerCase()
+  const proto = context.trusted ? forwardedValue(downstream, "proto")?.toLowerCase() : undefined
   const scheme = proto === "http" || proto === "https" ? proto : context.protocol
-  const host = forwardedValue(context, downstream, "host") ?? ""
+  const host = context.trusted ? (forwardedValue(downstream, "host") ?? "") : ""
   const [, address, port] = /^\[?(.+?)\]?(?::(\d*))?$/.exec(isAuthority(host) ? host : context.host) ?? []
   return {
     "url.scheme": scheme,

@@ -1,13 +1,9 @@
-/** Where a pool's cache stores its responses. */
-import { type InvalidOptions, ResultCache } from "@seawall/core"
+/** An entry of a pool's cache: whether it is stored, for how long, and what it weighs. */
+import type { ResultCache } from "@seawall/core"
 import { HttpRules } from "@seawall/core/http"
-import * as Effect from "effect/Effect"
-import type * as Scope from "effect/Scope"
 import type { Failure } from "../proxy/upstreamFailed.ts"
-import { digest } from "./cacheKey.ts"
 import type { Lifetimes } from "./freshness.ts"
 import type { LookupResult, Reusable } from "./lookup.ts"
-import type { CacheSettings } from "./make.ts"
 
 /** The result of a lookup, and what the cache may do with it. */
 export interface CacheEntry {
@@ -38,7 +34,7 @@ const STALE_RETENTION = 60 * 60 * 1000
 /** `ResultCache` stores nothing that has a `ttl` of zero. With this `ttl` it stores what is stale from the start. */
 const ALREADY_STALE = Number.MIN_VALUE
 
-const lifetimeOf = (entry: CacheEntry): ResultCache.Lifetime => {
+export const lifetimeOf = (entry: CacheEntry): ResultCache.Lifetime => {
   if (!isStorable(entry)) return { ttl: 0 }
   const { lifetimes } = entry
   const { initialAge, conditions } = entry.result.policy
@@ -59,37 +55,3 @@ export const weightOf = ({ result }: CacheEntry): number =>
   result._tag === "Reusable"
     ? OVERHEAD + JSON.stringify(result.response.headers).length + result.response.body.length
     : 0
-
-export interface CacheStore {
-  readonly entries: ResultCache.ResultCache<string, CacheEntry, Failure>
-  /** A path has a response for each key and variant. Its generation is in all their keys, so one step invalidates them. */
-  readonly generationOf: (path: string) => Effect.Effect<number>
-  readonly invalidatePath: (path: string) => void
-  readonly resize: Effect.Effect<void>
-}
-
-export const makeCacheStore = Effect.fnUntraced(function* (
-  name: string,
-  settings: () => CacheSettings
-): Effect.fn.Return<CacheStore, InvalidOptions, Scope.Scope> {
-  const bounds = () => ({ maxSize: settings().maxSize, maxWeight: settings().maxBytes, eviction: settings().eviction })
-  const entries = yield* ResultCache.make<string, CacheEntry, Failure>({
-    name,
-    ...bounds(),
-    weigh: weightOf,
-    lifetime: lifetimeOf,
-    // A stale response is kept, for revalidation, for longer than it may be served in place of a failure.
-    classifyResult: (entry) => (isFailed(entry) ? (entry.staleAllowed ? "failure" : "neutral") : "success")
-  })
-  const generations = yield* ResultCache.make<string, number>({ name: `${name}/paths`, maxSize: settings().maxSize })
-  let lastGeneration = 0
-  const newGeneration = Effect.sync(() => ++lastGeneration)
-  return {
-    entries,
-    generationOf: (path) => generations.through(newGeneration, digest(path)),
-    invalidatePath: (path) => Effect.runSync(generations.invalidate(digest(path))),
-    resize: Effect.suspend(() =>
-      Effect.andThen(entries.reconfigure(bounds()), generations.reconfigure({ maxSize: settings().maxSize }))
-    ).pipe(Effect.orDie)
-  }
-})

@@ -59,6 +59,22 @@ describeWith("openssl", "TLS", (openssl) => {
       expect((await lastProblem(rawClient(url, upload, trusting()))).code).toBe("BodyTooLarge")
     })
 
+    it("drops a client that floods its pipeline, and goes on serving", async () => {
+      const { url, send } = await front(await upstream(), { tls: issue("site").paths })
+      const flood = rawClient(url, GET.repeat(400), trusting())
+      await flood.closed
+      expect([statusesOf(flood), (await send("/", { tls: trusting() })).text]).toEqual([[], "ok"])
+    })
+
+    it("resets an HTTP/1.0 client whose response breaks, since a close would look like its end", async () => {
+      const service = await upstream((response) => response.write("part"))
+      const { url } = await front(service, { tls: issue("site").paths })
+      const client = rawClient(url, "GET / HTTP/1.0\r\n\r\n", trusting())
+      await eventually(() => expect(client.received()).toContain("part"))
+      service.seen[0].response.destroy()
+      expect((await client.closed)?.code).toBe("ECONNRESET")
+    })
+
     it("closes a handshake that stalls, fails or never starts", async () => {
       const { url } = await front(await upstream(), { tls: issue("site").paths, limits: { headersTimeout: 300 } })
       const clients = ["", "\x16\x03\x01\x02\x00", "\x16\x03\x01\x00\x04junk"].map((text) =>

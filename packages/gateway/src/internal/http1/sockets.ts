@@ -24,8 +24,9 @@ export const resetSocket = (socket: Socket): void => {
   const tcp = tcpOf(socket)
   // The system cannot reset a connection that is being shut down, and Node would then leave it open.
   const shutDown = socket.writableEnded && socket.writableLength === 0
-  // Node cannot reset a TLS connection that it opened itself.
-  if (!shutDown && !("encrypted" in tcp)) tcp.resetAndDestroy()
+  // Node cannot reset a TLS connection that it opened itself. This is the flag that `resetAndDestroy` sets: closing
+  // `tcp` first would make Node 22 close a TLS socket synchronously, and crash if its parser were still running.
+  if (!shutDown && !("encrypted" in tcp)) Object.assign(tcp, { resetAndClosing: true })
   socket.destroy()
 }
 

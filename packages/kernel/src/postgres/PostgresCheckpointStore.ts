@@ -24,7 +24,7 @@ import * as CheckpointStore from "../CheckpointStore.ts"
 import { makeStore, optionFields } from "../internal/checkpoint/store.ts"
 import type { RunStoreError } from "../RunErrors.ts"
 import { asCheckpointError, makeBackend, MAX_CHECKPOINT_BYTES } from "./internal/checkpoints.ts"
-import { type Client, clientFromContext, databaseFields, databaseRule, ownClient } from "./internal/client.ts"
+import { type Client, clientFromContext, databaseFields, databaseRule, makeClient } from "./internal/client.ts"
 import { openDatabase } from "./internal/database.ts"
 import type { ConnectionOptions, StoreOptions as RunStoreOptions } from "./PostgresStore.ts"
 
@@ -57,7 +57,7 @@ const layerOn = <R>(connect: Effect.Effect<readonly [Client, StoreOptions], Inva
 
 /** Connects, migrates the tables, and provides the `CheckpointStore`. */
 export const layer = (options: Options): Provides<never> =>
-  layerOn(ownClient<StoreOptions>(SUBJECT, options, fields, databaseRule))
+  layerOn(makeClient<StoreOptions>(SUBJECT, options, fields, databaseRule))
 
 /** Like `layer`, on the application's own client. The store never takes part in its transactions. */
 export const layerWithClient = (options: StoreOptions = {}): Provides<PgClient.PgClient> =>

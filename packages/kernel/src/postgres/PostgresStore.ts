@@ -26,7 +26,7 @@ import type * as SqlClient from "effect/sql/SqlClient"
 import { EventStore } from "../EventStore.ts"
 import type { RunStoreError } from "../RunErrors.ts"
 import { SnapshotStore } from "../SnapshotStore.ts"
-import { type Client, clientFromContext, databaseFields, databaseRule, ownClient } from "./internal/client.ts"
+import { type Client, clientFromContext, databaseFields, databaseRule, makeClient } from "./internal/client.ts"
 import { openDatabase } from "./internal/database.ts"
 import { makeEventStore, makeSnapshotStore } from "./internal/stores.ts"
 import { parseUrl } from "./internal/url.ts"
@@ -71,7 +71,7 @@ const open = Effect.fnUntraced(function* ([client, options]: readonly [Client, S
 
 /** Connects, and migrates the tables. Closing the layer first commits the pending appends. */
 export const layer = (options: Options): Layer.Layer<Stores, RunStoreError | InvalidOptions> =>
-  Layer.effectContext(Effect.flatMap(ownClient<StoreOptions>(SUBJECT, options, fields, databaseRule), open))
+  Layer.effectContext(Effect.flatMap(makeClient<StoreOptions>(SUBJECT, options, fields, databaseRule), open))
 
 /** Like `layer`, on the application's own client. The stores never take part in its transactions. */
 export const layerWithClient = (
@@ -83,7 +83,7 @@ export const layerWithClient = (
 export const layerClient = (
   options: ConnectionOptions
 ): Layer.Layer<PgClient.PgClient | SqlClient.SqlClient, RunStoreError | InvalidOptions> =>
-  Layer.effectContext(Effect.map(ownClient<object>(SUBJECT, options, {}), ([{ services }]) => services))
+  Layer.effectContext(Effect.map(makeClient<object>(SUBJECT, options, {}), ([{ services }]) => services))
 
 /** Returns a URL without its password and query, safe to print. If it is malformed, the failure does not quote it. */
 export const describeUrl = (url: string | Redacted.Redacted): Result.Result<string, string> =>

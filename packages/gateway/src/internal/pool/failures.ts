@@ -63,18 +63,19 @@ export class TargetFailureLog {
   }
 
   /** Counts and publishes a failure, if it is the target's. */
-  report({ counts, reason, causeDetail }: UpstreamFailed): void {
-    if (!counts) return
+  report({ countsAgainstTarget, reason, causeDetail }: UpstreamFailed): void {
+    if (!countsAgainstTarget) return
     const { pool, target } = this
     pool.publish({ _tag: "TargetFailed", policy: pool.name, target, ...this.count(reason, causeDetail) })
   }
 
   /** Logs, at most once a minute, a failure that the operator must fix. A health check logs an unreachable target itself. */
-  warn({ local, counts, reason, code, progress }: UpstreamFailed, isCheck: boolean): Effect.Effect<void> {
+  warn({ local, countsAgainstTarget, reason, code, progress }: UpstreamFailed, isCheck: boolean): Effect.Effect<void> {
     if (local) return logShortage(code)
     const now = performance.now()
     const isTls = reason.startsWith("tls_")
-    if (now < this.nextWarning || !(isTls || (counts && progress === "unsent" && !isCheck))) return Effect.void
+    if (now < this.nextWarning || !(isTls || (countsAgainstTarget && progress === "unsent" && !isCheck)))
+      return Effect.void
     this.nextWarning = now + WARNING_INTERVAL
     return Effect.logWarning(
       isTls

@@ -27,10 +27,11 @@ export const stackSettingsOf = (config: PoolConfig): Policy.Settings => {
   }
 }
 
-const classifyResult = ({ status, callerSetTheTime }: UpstreamResponse) =>
-  HttpRules.classifyStatus(status, callerSetTheTime)
+const classifyResult = ({ status, deadlineInherited: deadlineInherited }: UpstreamResponse) =>
+  HttpRules.classifyStatus(status, deadlineInherited)
 
-const classifyError = (error: unknown) => (error instanceof UpstreamFailed && !error.counts ? "neutral" : undefined)
+const classifyError = (error: unknown) =>
+  error instanceof UpstreamFailed && !error.countsAgainstTarget ? "neutral" : undefined
 
 /** An attempt retains its target until its body ends, so that a reload does not close a connection in use. */
 const releaseAfterBody = (response: UpstreamResponse, release: () => void): void => response.onClose(release)

@@ -41,7 +41,7 @@ const holdUntilBodyEnds = (response: UpstreamResponse): Effect.Effect<UpstreamRe
   return Effect.map(Effect.andThen(Scope.provide(Bulkhead.retain, scope), Balancer.judgeLater), (settle) => {
     // How a tunnel ends says little of the target: either side may drop it at any time.
     if (response.tunnel !== undefined) settle("success")
-    else response.onClose(() => settle(response.failure?.counts === true ? "failure" : "success"))
+    else response.onClose(() => settle(response.failure?.countsAgainstTarget === true ? "failure" : "success"))
     return response
   })
 }
@@ -121,8 +121,8 @@ export class Target {
 
   /** Records a response that is a failure, or whose body later fails. */
   private recordFailure(response: UpstreamResponse): UpstreamResponse {
-    const { status, callerSetTheTime, state } = response
-    if (HttpRules.classifyStatus(status, callerSetTheTime) === "failure") this.failures.count("http_5xx", `${status}`)
+    const { status, deadlineInherited: deadlineInherited, state } = response
+    if (HttpRules.classifyStatus(status, deadlineInherited) === "failure") this.failures.count("http_5xx", `${status}`)
     else if (state !== "complete") response.onClose(() => response.failure && this.failures.report(response.failure))
     return response
   }
@@ -169,7 +169,7 @@ export class Target {
         })
         const millis = Duration.toMillis(left)
         // The upstream is told whole milliseconds, so a smaller difference is none.
-        response.callerSetTheTime = (request.callerTimeLeft?.() ?? Infinity) < millis + 0.5
+        response.deadlineInherited = (request.callerTimeLeft?.() ?? Infinity) < millis + 0.5
         const headers = [...request.headers]
         for (const [name, value] of HttpRules.writeDeadline(millis, request.received)) {
           headers.push(name, value)
@@ -179,7 +179,7 @@ export class Target {
         request.own(response)
         this.connections.send(request, path, headers, response, fresh)
         if (purpose === "check") return Effect.sync(() => response.abort())
-        if (response.connecting && !response.callerSetTheTime) this.limitConnecting(request, response, millis)
+        if (response.connecting && !response.deadlineInherited) this.limitConnecting(request, response, millis)
         return Effect.suspend(() => this.interrupt(response))
       })
     )

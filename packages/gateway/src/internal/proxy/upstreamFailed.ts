@@ -69,7 +69,7 @@ export class UpstreamFailed {
   }
 
   /** Whether the failure counts against the target. */
-  get counts(): boolean {
+  get countsAgainstTarget(): boolean {
     return !this.local && !this.awaitedClient
   }
 }

@@ -55,7 +55,7 @@ export class UpstreamResponse implements ResponseHead {
   /** Whether the response says where its body ends. If not, an upstream that dies looks like one that has finished. */
   framed = false
   /** Whether the client set the time that the upstream had: by its own deadline, or by a slow upload. */
-  callerSetTheTime = false
+  deadlineInherited = false
   /** Why the body is incomplete, unless it was the gateway that aborted it. */
   failure: UpstreamFailed | undefined = undefined
   /** The upstream's end of the tunnel, once it has switched to WebSocket. The response is open until that closes. */
@@ -139,7 +139,7 @@ export class UpstreamResponse implements ResponseHead {
       tunnel.once("close", () => this.state === "open" && this.close(tunnel.errored ? "broken" : "complete"))
       return queueMicrotask(() => this.settle(undefined))
     }
-    if (this.upload?.isWaitingForClient() === true) this.callerSetTheTime = true
+    if (this.upload?.isWaitingForClient() === true) this.deadlineInherited = true
     // By then the parser has passed on whatever came with the headers. A small response is thus whole before the
     // policies see it: it goes out in one write, and dropping it for a retry does not cost the connection.
     afterReads(() => this.settle(undefined))

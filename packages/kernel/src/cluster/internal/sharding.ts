@@ -20,7 +20,7 @@ import { SocketServer } from "effect/socket/SocketServer"
 import { createHash } from "node:crypto"
 import { messageOf } from "../../internal/messageOf.ts"
 import type { ConnectToCluster } from "../../internal/run/worker/ownership.ts"
-import { invalid, ownClient } from "../../postgres/internal/client.ts"
+import { invalidOption, makeClient } from "../../postgres/internal/client.ts"
 import type { ClientOptions, Options } from "../Cluster.ts"
 import { makeConnect, type ProcessRole } from "./connect.ts"
 import { ClusterStartFailed } from "../ClusterErrors.ts"
@@ -76,13 +76,13 @@ const openDatabase = <O>(
   rules: ReadonlyArray<SettingsSchema.Rule<O>>
 ) =>
   Effect.catchTag(
-    ownClient<O>("Cluster", options, fields, ...rules),
+    makeClient<O>("Cluster", options, fields, ...rules),
     "RunStoreError",
     ({ message }) => new ClusterStartFailed({ reason: "database", message })
   ).pipe(
     Effect.filterOrFail(
       ([{ schema = "" }]) => options.schema !== undefined || !schema.includes("."),
-      () => invalid("Cluster", "url", "must have a seawall_schema with no dot")
+      () => invalidOption("Cluster", "url", "must have a seawall_schema with no dot")
     )
   )
 

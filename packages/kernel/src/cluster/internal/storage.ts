@@ -17,9 +17,9 @@ import type { Connection } from "effect/sql/SqlConnection"
 import { isSqlError } from "effect/sql/SqlError"
 import * as Stream from "effect/Stream"
 import { messageOf } from "../../internal/messageOf.ts"
-import type { OwnClient } from "../../postgres/internal/client.ts"
+import type { OwnedClient } from "../../postgres/internal/client.ts"
 import { type Borrow, borrowWritable } from "../../postgres/internal/connections.ts"
-import { describeFault, explain, type Fault } from "../../postgres/internal/errors.ts"
+import { describeFault, toFault, type Fault } from "../../postgres/internal/errors.ts"
 import { ClusterStartFailed } from "../ClusterErrors.ts"
 
 type Storage = RunnerStorage["Service"]
@@ -29,7 +29,7 @@ const TABLE_PREFIX = "seawall_cluster"
 
 /** The driver's own errors are not passed on, since they can hold the URL. */
 const faultOf = (error: unknown): Pick<Fault, "problem" | "state" | "tls"> => {
-  if (isSqlError(error)) return explain(error)
+  if (isSqlError(error)) return toFault(error)
   if (error instanceof Error && error.cause !== undefined) return faultOf(error.cause)
   return {
     problem: Cause.isTimeoutError(error)
@@ -91,7 +91,7 @@ const statementClient = (pool: PgClient.PgClient): Effect.Effect<SqlClient.SqlCl
   }).pipe(Effect.provide(Reactivity.layer))
 }
 
-const makeStorage = Effect.fnUntraced(function* ({ sql, services }: OwnClient, schema: string | undefined) {
+const makeStorage = Effect.fnUntraced(function* ({ sql, services }: OwnedClient, schema: string | undefined) {
   const options = { prefix: schema === undefined ? TABLE_PREFIX : `${schema}.${TABLE_PREFIX}` }
   yield* Effect.provideContext(Layer.build(SqlRunnerStorage.layerMigrations(options)), services)
   const built = yield* Effect.provideServiceEffect(
@@ -103,7 +103,7 @@ const makeStorage = Effect.fnUntraced(function* ({ sql, services }: OwnClient, s
 })
 
 export const openStorage = (
-  client: OwnClient,
+  client: OwnedClient,
   schema: string | undefined,
   config: ShardingConfig.ShardingConfig["Service"]
 ): Effect.Effect<Storage, ClusterStartFailed, Scope.Scope> =>

@@ -16,7 +16,7 @@ import type * as SqlClient from "effect/sql/SqlClient"
 import { runDetached } from "../../internal/eventStore/sql.ts"
 import type { RunStoreError } from "../../RunErrors.ts"
 import type { ConnectionOptions, StoreOptions } from "../PostgresStore.ts"
-import { type DatabaseDescription, explain, toStoreError } from "./errors.ts"
+import { type DatabaseDescription, toFault, toStoreError } from "./errors.ts"
 import { isOff, readSecuritySettings, resolveTls } from "./tls.ts"
 import { isSchemaName, type ParsedUrl, parseUrl, SCHEMA_NAME } from "./url.ts"
 
@@ -114,11 +114,11 @@ export interface Client extends DatabaseDescription {
   readonly schema?: string | undefined
 }
 
-export interface OwnClient extends Client {
+export interface OwnedClient extends Client {
   readonly services: Context.Context<PgClient.PgClient | SqlClient.SqlClient>
 }
 
-export const invalid = (policy: string, option: string, message: string): InvalidOptions =>
+export const invalidOption = (policy: string, option: string, message: string): InvalidOptions =>
   new InvalidOptions({
     policy,
     problems: [{ option, message }],
@@ -129,7 +129,7 @@ export const invalid = (policy: string, option: string, message: string): Invali
 const validate = <O>(subject: string, schema: Schema.Codec<O>, options: unknown): Effect.Effect<O, InvalidOptions> =>
   Predicate.isObject(options) && !(options instanceof URL)
     ? SettingsSchema.validate(schema, options, subject)
-    : Effect.fail(invalid(subject, "options", "must be a set of options"))
+    : Effect.fail(invalidOption(subject, "options", "must be a set of options"))
 
 const describeParsedUrl = ({ label, settings }: ParsedUrl): Omit<Client, "sql"> => ({
   label,
@@ -137,12 +137,12 @@ const describeParsedUrl = ({ label, settings }: ParsedUrl): Omit<Client, "sql"> 
 })
 
 /** Creates a pool of connections to `options.url`. Returns it with the validated options. */
-export const ownClient = <O>(
+export const makeClient = <O>(
   subject: string,
   options: ConnectionOptions,
   fields: SettingsSchema.FieldsOf<O>,
   ...rules: ReadonlyArray<SettingsSchema.Rule<O>>
-): Effect.Effect<readonly [OwnClient, O], InvalidOptions | RunStoreError, Scope.Scope> =>
+): Effect.Effect<readonly [OwnedClient, O], InvalidOptions | RunStoreError, Scope.Scope> =>
   Effect.gen(function* () {
     const all = { ...fields, url: Schema.Unknown, maxConnections: Schema.optional(SettingsSchema.count(1)) }
     type All = O & ConnectionOptions & Pick<DatabaseOptions, "timeout">
@@ -150,16 +150,16 @@ export const ownClient = <O>(
     const schema = SettingsSchema.struct<All>(all as unknown as SettingsSchema.FieldsOf<All>, ...rules)
     const valid = yield* validate(subject, schema, options)
     const parsed = parseUrl(valid.url)
-    if (Result.isFailure(parsed)) return yield* invalid(subject, "url", parsed.failure)
+    if (Result.isFailure(parsed)) return yield* invalidOption(subject, "url", parsed.failure)
     const driver = makeDriverConfig(parsed.success, Math.max(timeoutOf(valid), DEFAULT_TIMEOUT))
-    if (Result.isFailure(driver)) return yield* invalid(subject, "url", driver.failure)
+    if (Result.isFailure(driver)) return yield* invalidOption(subject, "url", driver.failure)
 
     const { config, tlsRequestedBy, warnings } = driver.success
     const description = { ...describeParsedUrl(parsed.success), tlsRequestedBy }
     for (const warning of warnings) yield* Effect.logWarning(`The store ${description.label} ${warning}`)
     const layer = PgClient.layer({ ...config, maxConnections: valid.maxConnections })
     const services = yield* runDetached(Layer.buildWithScope(layer, yield* Scope.Scope)).pipe(
-      Effect.mapError((error) => toStoreError(description, explain(error))),
+      Effect.mapError((error) => toStoreError(description, toFault(error))),
       Effect.uninterruptible
     )
     return [{ ...description, sql: Context.get(services, PgClient.PgClient), services }, valid]

@@ -7,7 +7,7 @@ import type * as PgClient from "@effect/sql-pg/PgClient"
 import * as Effect from "effect/Effect"
 import type { Connection } from "effect/sql/SqlConnection"
 import type { SqlError } from "effect/sql/SqlError"
-import { explain, READ_ONLY_TRANSACTION } from "./errors.ts"
+import { toFault, READ_ONLY_TRANSACTION } from "./errors.ts"
 
 interface ReservedConnection {
   readonly connection?: { readonly base?: { readonly session?: { readonly socket?: Duplex } } }
@@ -87,7 +87,7 @@ const hasExpired = (connection: Connection): Effect.Effect<boolean, SqlError> =>
 const closeOnReturn = (connection: Connection): Effect.Effect<void> =>
   Effect.ignore(connection.executeUnprepared("BEGIN", [], undefined))
 
-const isReadOnly = (error: SqlError): boolean => explain(error).state === READ_ONLY_TRANSACTION
+const isReadOnly = (error: SqlError): boolean => toFault(error).state === READ_ONLY_TRANSACTION
 
 /** Lends connections for a store that writes. Each is checked once, when it is first used. */
 export const borrowWritable = (client: PgClient.PgClient): Borrow => {

@@ -110,7 +110,7 @@ const fromSqlState = (state: string, detail: string): Fault => {
 }
 
 /** Converts an error of the driver. */
-export const explain = (error: SqlError): Fault => {
+export const toFault = (error: SqlError): Fault => {
   const root = rootCause(error.reason)
   const detail = (root instanceof Error ? root.message : String(root)).replaceAll(/[\s\p{Cc}]+/gu, " ")
   const state = Predicate.hasProperty(root, "severity") && Predicate.hasProperty(root, "code") && String(root.code)

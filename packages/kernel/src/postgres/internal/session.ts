@@ -7,7 +7,7 @@ import type { Connection } from "effect/sql/SqlConnection"
 import type { SqlError } from "effect/sql/SqlError"
 import { runDetached } from "../../internal/eventStore/sql.ts"
 import { borrowAny, borrowWritable, detectCancelledWait } from "./connections.ts"
-import { closed, explain, type Fault, standbyBehind, timedOut } from "./errors.ts"
+import { closed, toFault, type Fault, standbyBehind, timedOut } from "./errors.ts"
 
 export type Statement = readonly [text: string, values: ReadonlyArray<unknown>]
 
@@ -81,7 +81,7 @@ export const makeSession = (client: PgClient.PgClient, timeoutMillis: number, re
       Effect.suspend(() => {
         let sent = false
         return borrow((connection) => ((sent = true), use(connection))).pipe(
-          Effect.mapError((error): Fault => (sent ? explain(error) : { ...explain(error), maybeCommitted: false })),
+          Effect.mapError((error): Fault => (sent ? toFault(error) : { ...toFault(error), maybeCommitted: false })),
           runDetached,
           // A closing pool interrupts the fibers that wait for a connection. That must not look like the caller's
           // interruption.

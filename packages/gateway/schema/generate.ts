@@ -1,21 +1,28 @@
 import { ConfigFile } from "@seawall/core/config"
 import type { JsonSchema } from "effect/JsonSchema"
 import { gatewayConfig } from "../src/internal/config/gateway.ts"
+import { withDocComments } from "./docComments.ts"
 import { policyKeys } from "./policyKeys.ts"
 
-type Definitions = Record<string, { readonly properties?: Record<string, JsonSchema> }>
+type OptionSets = Record<string, { readonly properties?: Record<string, JsonSchema> }>
+
+/** Describes each key that has no description: from `policyKeys`, or else from its doc comment in `Config`. */
+const describeKeys = (sets: OptionSets, commentAt: (path: ReadonlyArray<string>) => string): void => {
+  for (const [name, { properties = {} }] of Object.entries(sets)) {
+    // Each set of options is named for the keys that lead to it, such as `pools.retry`.
+    const path = name === "" ? [] : name.split(".")
+    const notes = policyKeys[path.at(-1) ?? ""] ?? {}
+    for (const [key, property] of Object.entries(properties)) {
+      if ("description" in property) continue
+      const [description = commentAt([...path, key]), byDefault] = notes[key] ?? []
+      properties[key] = { description, ...(byDefault !== undefined && { default: byDefault }), ...property }
+    }
+  }
+}
 
 /** The JSON Schema of the gateway's file. */
 export const generate = (): JsonSchema => {
   const { $schema, ...schema } = ConfigFile.jsonSchema(gatewayConfig)
-  // Each set of options is defined under the keys that lead to it, such as `pools.retry`.
-  for (const [name, { properties = {} }] of Object.entries(schema["definitions"] as Definitions)) {
-    const descriptions = policyKeys[name.slice(name.lastIndexOf(".") + 1)] ?? {}
-    for (const [key, property] of Object.entries(properties)) {
-      const [description, byDefault] = descriptions[key] ?? []
-      if (description === undefined || "description" in property) continue
-      properties[key] = { description, ...(byDefault !== undefined && { default: byDefault }), ...property }
-    }
-  }
+  withDocComments((commentAt) => describeKeys({ "": schema, ...(schema["definitions"] as OptionSets) }, commentAt))
   return { $schema, title: "Seawall gateway", ...schema }
 }

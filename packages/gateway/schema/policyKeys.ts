@@ -105,6 +105,8 @@ export const policyKeys: Readonly<Record<string, Descriptions>> = {
     minLatency: ["The shortest delay.", "0s"],
     maxLatency: ["The longest delay."]
   },
+  key: { header: ["A request without this header is limited by its address."] },
+  redis: { url: ["redis://[user:password@]host[:port][/database], or rediss:// for TLS."] },
   targets: {
     url: ["The upstream's URL. Its path is put before each request's."],
     weight: ["The target's relative share of requests. With 0 it gets no new ones.", 1]

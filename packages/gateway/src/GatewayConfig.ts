@@ -38,20 +38,20 @@ import type * as Redacted from "effect/Redacted"
 export interface Config<R = never> {
   /** Where to serve, as `host:port`. A port alone is on loopback, `:port` is on every interface, and port 0 picks one. */
   readonly listen: string
-  /** Serves HTTPS in place of HTTP. */
+  /** Serves HTTPS in place of HTTP. Each reload reads the files again. */
   readonly tls?: TlsConfig | undefined
   readonly limits?: LimitsConfig | undefined
   /** The addresses and CIDR ranges of the proxies whose forwarded headers are trusted. Default: none. */
   readonly trustedProxies?: ReadonlyArray<string> | undefined
   /** Where requests go. The most exact host wins, then the longest path, then a route that names the method. */
   readonly routes: ReadonlyArray<RouteConfig<R>>
-  /** The groups of upstreams, by name. */
+  /** Groups of interchangeable upstreams, by name. Each has its own policies. */
   readonly pools?: Readonly<Record<string, PoolConfig>> | undefined
   /** Where durable routes store their requests: the path of a SQLite file, or a `postgres://` URL. */
   readonly store?: string | undefined
-  /** Divides the deliveries of durable routes among the gateways that use one Postgres store. Default: off. */
+  /** Divides durable deliveries among the gateways of one Postgres store, over a port with no authentication. Default: off. */
   readonly cluster?: ClusterConfig | undefined
-  /** Shares rate limits and circuit breakers with other gateways. Default: off. */
+  /** Shares rate limits and circuit breakers with other gateways, through a `redis://` URL. Default: off. */
   readonly redis?: RedisConfig | undefined
   /** Serves the probes, the metrics, the admin API and the dashboard. Default: off. */
   readonly admin?: AdminConfig | undefined
@@ -65,11 +65,11 @@ export interface Config<R = never> {
   readonly drainTimeout?: DurationInput | undefined
 }
 
-/** The listener's certificate. Both files are PEM, and each reload reads them again. */
+/** The listener's certificate. */
 export interface TlsConfig {
-  /** The path of the certificate, followed by any intermediates. */
+  /** The path of the PEM certificate, followed by any intermediates. */
   readonly cert: string
-  /** The path of the private key, which must have no passphrase. */
+  /** The path of the PEM private key, which must have no passphrase. */
   readonly key: string
 }
 
@@ -95,17 +95,18 @@ export interface LimitsConfig {
 
 /** Sends the requests that match it to a `pool`, or to a `handler`. */
 export interface RouteConfig<R = never> {
-  /** One or more names, such as `api.example.com` or `*.example.com`. Default: every host. */
+  /** The hosts to match, such as `api.example.com` or `*.example.com`. Default: every host. */
   readonly host?: string | ReadonlyArray<string> | undefined
-  /** GET matches HEAD too. Default: every method. */
+  /** The methods to match. GET matches HEAD too. Default: every method. */
   readonly methods?: ReadonlyArray<string> | undefined
   /** A prefix of whole segments. The longest that matches wins. */
   readonly path: string
+  /** The pool that gets the route's requests. */
   readonly pool?: string | undefined
   readonly handler?: RouteHandler<R> | undefined
   /** Removes `path` from the front of the request's path. Default: false. */
   readonly stripPrefix?: boolean | undefined
-  /** The priority of the route's requests, unless a trusted proxy sets one. Default: `normal`. */
+  /** The requests' priority in bulkheads and adaptive limits, unless a trusted proxy sets one. Default: `normal`. */
   readonly priority?: Priority.Priority | undefined
   readonly rateLimiter?: RouteRateLimiterConfig | undefined
   /** The largest request body, in place of `limits.maxBodyBytes`. */
@@ -119,7 +120,7 @@ export type RouteHandler<R = never> = Effect.Effect<HttpServerResponse.HttpServe
 
 /** A rate limit for each client address, for each value of a header, or for a whole route. */
 export interface RouteRateLimiterConfig extends Omit<RateLimiter.KeyedSettings, "maxPause"> {
-  /** What gets a limit of its own: each client address, or each value of a header. Default: one limit for all. */
+  /** What gets its own limit: each client address, or each value of a header, if present. Default: one limit for all. */
   readonly key?: "address" | { readonly header: string } | undefined
   /** How many leading bits of an IPv6 address identify one client. Default: 64. */
   readonly ipv6Prefix?: number | undefined
@@ -150,6 +151,7 @@ export interface DurableConfig extends Retry.BackoffSettings {
 
 /** A group of interchangeable upstreams. Its policies have the same keys as a stack in code. */
 export interface PoolConfig extends Policy.Settings {
+  /** The upstreams' URLs, each alone or with a weight. */
   readonly targets: ReadonlyArray<TargetConfig>
   /** Makes the gateway unready while this pool is unhealthy. Default: false. */
   readonly required?: boolean | undefined
@@ -197,12 +199,18 @@ export interface HealthCheckConfig extends NonNullable<Balancer.Settings["health
 export interface CoalesceConfig {
   /** The largest response body that is coalesced or cached. Default: 1 MiB. */
   readonly maxBodyBytes?: number | undefined
-  /** Request headers that a response does not depend on, unless its `Vary` names them. Default: none. */
+  /** Request headers that a response does not depend on, unless `Vary` names them. `x-forwarded-for` means the address. */
   readonly ignoreHeaders?: ReadonlyArray<string> | undefined
 }
 
-/** A pool's HTTP cache, in memory. The lifetimes apply to responses that state none of their own, and default to 0. */
-export interface CacheConfig extends CoalesceConfig, ResultCache.Lifetime, Pick<ResultCache.Settings, "eviction"> {
+/** Caches a pool's responses in memory, for as long as they allow a shared cache to. */
+export interface CacheConfig extends CoalesceConfig, Pick<ResultCache.Settings, "eviction"> {
+  /** How long to cache a response that states no lifetime, for each client address unless that is ignored. Default: 0. */
+  readonly ttl?: DurationInput | undefined
+  /** How long a stale response is served during a refresh, unless the response sets or forbids that. Default: 0. */
+  readonly staleWhileRevalidate?: DurationInput | undefined
+  /** How long a stale response is served if the upstream fails, unless the response sets or forbids that. Default: 0. */
+  readonly staleIfError?: DurationInput | undefined
   /** How many responses are cached. Default: 10,000. */
   readonly maxSize?: number | undefined
   /** The largest total size of the cached responses. Default: 64 MiB. */
@@ -215,7 +223,9 @@ export interface FallbackConfig {
   readonly pool?: string | undefined
   /** The status of the fixed response. */
   readonly status?: number | undefined
+  /** The headers of the fixed response. */
   readonly headers?: Readonly<Record<string, string>> | undefined
+  /** The body of the fixed response. */
   readonly body?: string | undefined
   /** The methods that get the fixed response. Default: GET, HEAD and OPTIONS, so that no write seems to succeed. */
   readonly methods?: ReadonlyArray<string> | undefined
@@ -232,7 +242,7 @@ export type FailureCode = ResilienceError["_tag"] | "UpstreamFailed" | "Injected
 export type ClusterConfig =
   | string
   | {
-      /** Where to listen, as `host:port`. */
+      /** Where to listen for the other gateways, as `host:port` on a private network. */
       readonly listen: string
       /** The address at which the other gateways reach this one. Default: `listen`. */
       readonly advertise?: string | undefined
@@ -259,11 +269,11 @@ export interface TracingConfig {
   readonly url: string
   /** Headers to send with each export, such as an API key. */
   readonly headers?: Readonly<Record<string, string>> | undefined
-  /** Default: `OTEL_SERVICE_NAME`, or else `seawall`. */
+  /** The `service.name` of the spans. Default: `OTEL_SERVICE_NAME`, or else `seawall`. */
   readonly serviceName?: string | undefined
   /** The fraction of new traces that are sampled. A caller's own decision is followed. Default: 1. */
   readonly sampleRatio?: number | undefined
-  /** Default: `protobuf`. */
+  /** How spans are encoded. Default: `protobuf`. */
   readonly encoding?: "protobuf" | "json" | undefined
 }
 

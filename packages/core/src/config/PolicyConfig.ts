@@ -27,7 +27,7 @@ import * as Bulkhead from "../Bulkhead.ts"
 import * as Chaos from "../Chaos.ts"
 import * as CircuitBreaker from "../CircuitBreaker.ts"
 import * as Deadline from "../Deadline.ts"
-import { type InvalidConfig, type InvalidOptions } from "../Errors.ts"
+import type { InvalidConfig, InvalidOptions } from "../Errors.ts"
 import * as Hedge from "../Hedge.ts"
 import { type LoadedFile, loadFile, parseFile } from "../internal/config/file/load.ts"
 import {

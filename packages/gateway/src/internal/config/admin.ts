@@ -6,7 +6,7 @@ import * as Schema from "effect/Schema"
 import { BlockList, isIP } from "node:net"
 import type { AdminConfig } from "../../GatewayConfig.ts"
 import { address, parseAddress } from "./address.ts"
-import { listOf, textMatching } from "./fields.ts"
+import { listOf, optional, textMatching } from "./fields.ts"
 
 type AdminOptions = Exclude<AdminConfig, string>
 
@@ -40,16 +40,11 @@ const isToken = (given: unknown): boolean => {
 const token = Schema.Union([
   Schema.String,
   Field.codeOnly<Redacted.Redacted<string>>("a Redacted", Predicate.isNotUndefined)
-])
-  .annotate({
-    description:
-      "The token that callers must send as `Authorization: Bearer`. Required unless `listen` is a loopback address. Write ${NAME} to take it from the environment."
+]).check(
+  Schema.makeFilter(isToken, {
+    message: "must be 16 to 1,024 ASCII characters with no space. `openssl rand -hex 32` makes one"
   })
-  .check(
-    Schema.makeFilter(isToken, {
-      message: "must be 16 to 1,024 ASCII characters with no space. `openssl rand -hex 32` makes one"
-    })
-  )
+)
 
 const host = textMatching(
   "a host name such as admin.example.com or *.example.com, with no scheme or port",
@@ -57,13 +52,9 @@ const host = textMatching(
 )
 
 const options = Field.struct<AdminOptions>({
-  listen: Schema.optional(address.annotate({ description: "Where to serve, as host:port.", default: DEFAULT_ADDRESS })),
-  token: Schema.optional(token),
-  hosts: Schema.optional(
-    listOf(host, "a list of host names").annotate({
-      description: "The Host names to accept, besides IP addresses, localhost and the name in `listen`."
-    })
-  )
+  listen: optional(address, DEFAULT_ADDRESS),
+  token: optional(token),
+  hosts: optional(listOf(host, "a list of host names"))
 })
 
 const needsToken = (config: AdminConfig): Schema.FilterIssue | undefined => {
@@ -75,9 +66,4 @@ const needsToken = (config: AdminConfig): Schema.FilterIssue | undefined => {
     : { path: ["token"], issue: `is required, because ${why}` }
 }
 
-export const admin: Schema.Codec<AdminConfig> = Schema.Union([address, options])
-  .annotate({
-    description:
-      "The port for the probes, metrics, admin API and dashboard: an address, or { listen, token, hosts }. Default: off."
-  })
-  .check(Schema.makeFilter(needsToken))
+export const admin: Schema.Codec<AdminConfig> = Schema.Union([address, options]).check(Schema.makeFilter(needsToken))

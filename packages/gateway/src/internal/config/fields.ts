@@ -2,13 +2,9 @@
 import * as Schema from "effect/Schema"
 import { validateHeaderName, validateHeaderValue } from "node:http"
 
-/** An optional key, with the description and the default that editors show for it. */
-export const optional = <A>(
-  schema: Schema.Codec<A>,
-  description: string,
-  byDefault?: A
-): Schema.optional<Schema.Codec<A>> =>
-  Schema.optional(schema).annotate(byDefault === undefined ? { description } : { description, default: byDefault })
+/** An optional key, with the default that editors show for it. Its description is its doc comment in `GatewayConfig.ts`. */
+export const optional = <A>(schema: Schema.Codec<A>, byDefault?: A): Schema.optional<Schema.Codec<A>> =>
+  byDefault === undefined ? Schema.optional(schema) : Schema.optional(schema).annotate({ default: byDefault })
 
 /** A string. Errors say that `expected` was expected. */
 export const text = (expected: string): Schema.Codec<string> => Schema.String.annotate({ expected })

@@ -8,17 +8,44 @@ import * as Record from "effect/Record"
 import * as Schema from "effect/Schema"
 import { dirname, resolve } from "node:path"
 import { fileURLToPath } from "node:url"
-import type { Config, PoolConfig } from "../../GatewayConfig.ts"
+import type { Config, PoolConfig, RedisConfig } from "../../GatewayConfig.ts"
 import { address, parseAddress, reaches } from "./address.ts"
 import { admin, adminAddress } from "./admin.ts"
-import { crossCheckDurable, storeFields } from "./durable.ts"
+import { cluster, crossCheckDurable, store } from "./durable.ts"
 import { optional } from "./fields.ts"
-import { listenerFields } from "./listener.ts"
+import { limits, tls } from "./listener.ts"
 import { nginxKeys } from "./nginx.ts"
 import { pool } from "./pool.ts"
-import { redis } from "./redis.ts"
-import { checkPoolName, crossCheckRoutes, routingFields } from "./route.ts"
-import { isLogFile, telemetryFields } from "./telemetry.ts"
+import { checkPoolName, crossCheckRoutes, routes, trustedProxies } from "./route.ts"
+import { accessLog, isLogFile, tracing } from "./telemetry.ts"
+
+const isPercentEncoded = (text: string): boolean => {
+  try {
+    decodeURIComponent(text)
+    return true
+  } catch {
+    return false
+  }
+}
+
+const isRedisUrl = (text: string): boolean => {
+  const url = URL.parse(text)
+  if (url === null || !/^rediss?:$/.test(url.protocol) || url.hostname === "") return false
+  return (
+    /^\/?\d*$/.test(url.pathname) && url.search + url.hash === "" && isPercentEncoded(`${url.username}:${url.password}`)
+  )
+}
+
+// An error built from `expected` would quote the value, and so the password. A `message` is shown as it is.
+const message =
+  "must be a URL such as redis://127.0.0.1:6379 or rediss://user:password@host:6380/0, with any punctuation in the password percent-encoded"
+
+const url = Schema.String.annotate({ expected: "a Redis URL" }).check(Schema.makeFilter(isRedisUrl, { message }))
+
+const redis: Schema.Codec<RedisConfig> = Schema.Union([
+  url,
+  Field.struct<Exclude<RedisConfig, string>>({ url, ...Field.sharingFields }, Field.sharingRule)
+])
 
 export const DEFAULT_DRAIN_TIMEOUT = "10s"
 
@@ -40,21 +67,20 @@ function* crossCheck(config: Config): Generator<Schema.FilterIssue> {
 }
 
 const settings = Field.struct<Config>({
-  listen: address.annotate({
-    description: "Where to serve, as host:port. A port alone is on loopback, and :port is on every interface."
-  }),
-  ...listenerFields,
-  admin: Schema.optional(admin),
-  drainDelay: optional(Field.duration, "How long a stopping gateway is unready before it stops listening.", "0s"),
-  drainTimeout: optional(Field.duration, "How long requests in flight then have to finish.", DEFAULT_DRAIN_TIMEOUT),
-  ...telemetryFields,
-  ...storeFields,
-  redis: Schema.optional(redis),
-  pools: optional(
-    Schema.Record(Schema.String, pool).annotate({ expected: "a map of names to pools" }),
-    "Groups of interchangeable upstreams, by name. Each has its own policies."
-  ),
-  ...routingFields
+  listen: address,
+  tls: optional(tls),
+  limits: optional(limits),
+  admin: optional(admin),
+  drainDelay: optional(Field.duration, "0s"),
+  drainTimeout: optional(Field.duration, DEFAULT_DRAIN_TIMEOUT),
+  accessLog: optional(accessLog, false),
+  tracing: optional(tracing),
+  store: optional(store),
+  cluster: optional(cluster),
+  redis: optional(redis),
+  pools: optional(Schema.Record(Schema.String, pool).annotate({ expected: "a map of names to pools" })),
+  trustedProxies: optional(trustedProxies, []),
+  routes
 })
 
 export const gatewayConfig: Schema.Codec<Config> = Field.withKeyAdvice(settings, "nginx", nginxKeys).check(

@@ -1,6 +1,7 @@
 /** The listener's `tls` and `limits` keys. */
 import { SettingsSchema as Field } from "@seawall/core/config"
 import * as Record from "effect/Record"
+import type * as Schema from "effect/Schema"
 import type { Config, LimitsConfig, TlsConfig } from "../../GatewayConfig.ts"
 import { file, optional } from "./fields.ts"
 
@@ -28,29 +29,17 @@ export const resolveLimits = (config: LimitsConfig = {}): Limits =>
     return key.endsWith("Timeout") ? Math.min(Math.ceil(Field.toMillis(value)), 2_000_000_000) : Number(value)
   })
 
-const tls = Field.struct<TlsConfig>({
-  cert: file.annotate({ description: "The PEM file of the certificate, followed by any intermediates." }),
-  key: file.annotate({ description: "The PEM file of the private key, with no passphrase." })
-})
+export const tls: Schema.Codec<TlsConfig> = Field.struct<TlsConfig>({ cert: file, key: file })
 
 const time = Field.positiveDuration
 
-const limits = Field.struct<LimitsConfig>({
-  maxHeaderBytes: optional(
-    Field.size(1024, 2 ** 24),
-    "The largest total size of a request's target and headers.",
-    defaults.maxHeaderBytes
-  ),
-  maxBodyBytes: optional(Field.size(0), "The largest request body, unless the route sets its own. Default: no limit."),
-  maxConnections: optional(Field.count(1), "How many client connections are served at once.", defaults.maxConnections),
-  headersTimeout: optional(time, "How long a client has for a request's headers, or for a TLS handshake.", "60s"),
-  uploadIdleTimeout: optional(time, "How long a client may pause while it sends a request body.", "60s"),
-  downloadIdleTimeout: optional(time, "How long a client may pause while it reads a response.", "60s"),
-  keepAliveTimeout: optional(time, "How long an idle connection stays open between requests.", "65s"),
-  lingerTimeout: optional(time, "How long a client may keep sending a request after its response was sent.", "30s")
+export const limits: Schema.Codec<LimitsConfig> = Field.struct<LimitsConfig>({
+  maxHeaderBytes: optional(Field.size(1024, 2 ** 24), defaults.maxHeaderBytes),
+  maxBodyBytes: optional(Field.size(0)),
+  maxConnections: optional(Field.count(1), defaults.maxConnections),
+  headersTimeout: optional(time, defaults.headersTimeout),
+  uploadIdleTimeout: optional(time, defaults.uploadIdleTimeout),
+  downloadIdleTimeout: optional(time, defaults.downloadIdleTimeout),
+  keepAliveTimeout: optional(time, defaults.keepAliveTimeout),
+  lingerTimeout: optional(time, defaults.lingerTimeout)
 })
-
-export const listenerFields: Field.FieldsOf<ListenerConfig> = {
-  tls: optional(tls, "Serves HTTPS in place of HTTP. Each reload reads the files again."),
-  limits: optional(limits, "Limits on request sizes, connections and slow clients.")
-}

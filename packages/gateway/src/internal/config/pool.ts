@@ -5,6 +5,8 @@ import * as Schema from "effect/Schema"
 import { METHODS } from "node:http"
 import { isIP } from "node:net"
 import type {
+  CacheConfig,
+  CoalesceConfig,
   FailureCode,
   FallbackConfig,
   HealthCheckConfig,
@@ -12,8 +14,48 @@ import type {
   TargetConfig,
   UpstreamTlsConfig
 } from "../../GatewayConfig.ts"
-import { cacheFields } from "./cache.ts"
-import { file, headers, httpUrl, listOf, optional, text, textMatching, textWhere } from "./fields.ts"
+import { isTraceHeader } from "../http/traceHeaders.ts"
+import {
+  file,
+  headers,
+  headerToken,
+  httpUrl,
+  listOf,
+  optional,
+  rejectPattern,
+  text,
+  textMatching,
+  textWhere
+} from "./fields.ts"
+
+const MIB = 1024 * 1024
+
+export const cacheDefaults = { maxSize: 10_000, maxBytes: 64 * MIB, maxBodyBytes: MIB } as const
+
+const ignorableHeader = headerToken.check(
+  // A pattern such as `x-datadog-*` is harmless, because trace headers are always ignored.
+  Schema.makeFilter((name) => isTraceHeader(name.toLowerCase()) || rejectPattern(name)),
+  Schema.makeFilter(
+    (name) => !/^(authorization|host)$/i.test(name) || "cannot be ignored, because it says whose answer is wanted"
+  )
+)
+
+const coalesceFields: Field.FieldsOf<CoalesceConfig> = {
+  maxBodyBytes: optional(Field.size(0, 2 ** 30), cacheDefaults.maxBodyBytes),
+  ignoreHeaders: optional(listOf(ignorableHeader, "a list of header names"), [])
+}
+
+const cache = Field.struct<CacheConfig>({
+  ...coalesceFields,
+  maxSize: optional(Field.count(1, 5_000_000), cacheDefaults.maxSize),
+  maxBytes: optional(Field.size(1), cacheDefaults.maxBytes),
+  eviction: optional(Field.oneOf("lru", "lfu", "fifo"), "lru"),
+  ttl: optional(Field.duration, "0s"),
+  staleWhileRevalidate: optional(Field.duration, "0s"),
+  staleIfError: optional(Field.duration, "0s")
+})
+
+const coalesce: Schema.Codec<boolean | CoalesceConfig> = Schema.Union([Field.flag, Field.struct(coalesceFields)])
 
 /** A pool's `deadline` if it sets none, in milliseconds. */
 export const DEFAULT_DEADLINE = 30_000
@@ -39,7 +81,7 @@ export const urlOf = (target: TargetConfig): URL => new URL(Predicate.isString(t
 
 const target: Schema.Codec<TargetConfig> = Schema.Union([
   targetUrl,
-  Field.struct<Exclude<TargetConfig, string>>({ url: targetUrl, weight: Schema.optional(Field.count(0, 1_000_000)) })
+  Field.struct<Exclude<TargetConfig, string>>({ url: targetUrl, weight: optional(Field.count(0, 1_000_000)) })
 ])
 
 const targets = listOf(target, "a list of URLs").check(
@@ -53,9 +95,7 @@ const targets = listOf(target, "a list of URLs").check(
 )
 
 const healthCheck = Field.struct<HealthCheckConfig>({
-  path: textMatching("a path that starts with a slash, such as /health", /^\/[!-~]*$/).annotate({
-    description: "The path to GET from each target. A 2xx or 3xx response passes."
-  }),
+  path: textMatching("a path that starts with a slash, such as /health", /^\/[!-~]*$/),
   ...Field.pollFields
 })
 
@@ -68,13 +108,13 @@ const statuses = listOf(Field.count(400, 599), "a list of statuses")
 
 const fallback = Field.struct<FallbackConfig>(
   {
-    pool: optional(text("the name of a pool"), "The backup pool, which gets a request if it is safe to send again."),
-    status: optional(Field.count(200, 599), "The status of a fixed response."),
-    headers: optional(headers, "The headers of the fixed response."),
-    body: optional(text("text"), "The body of the fixed response."),
-    methods: optional(methods, "The methods that get the fixed response.", ["GET", "HEAD", "OPTIONS"]),
-    codes: optional(codes, "The gateway's errors that trigger the fallback. Default: all but RateLimited."),
-    statuses: optional(statuses, "The upstream's statuses that trigger the fallback.", [])
+    pool: optional(text("the name of a pool")),
+    status: optional(Field.count(200, 599)),
+    headers: optional(headers),
+    body: optional(text("text")),
+    methods: optional(methods, ["GET", "HEAD", "OPTIONS"]),
+    codes: optional(codes),
+    statuses: optional(statuses, [])
   },
   ({ pool, status, headers, body, methods }) =>
     status === undefined &&
@@ -93,10 +133,10 @@ const serverName = textWhere(
 
 const tls = Field.struct<UpstreamTlsConfig>(
   {
-    ca: optional(file, "The PEM file of the certificate authorities to trust. Default: Node's own."),
-    serverName: optional(serverName, "The name to send (SNI) and to check. Default: the host of each target's URL."),
-    cert: optional(file, "The PEM file of a client certificate, followed by any intermediates."),
-    key: optional(file, "The PEM file of the client certificate's private key, with no passphrase.")
+    ca: optional(file),
+    serverName: optional(serverName),
+    cert: optional(file),
+    key: optional(file)
   },
   ({ cert, key }) => cert !== undefined && key === undefined && ["key", "is required with cert"],
   ({ cert, key }) => key !== undefined && cert === undefined && ["cert", "is required with key"]
@@ -106,20 +146,18 @@ const { strategy, ejection } = Field.balancerFields
 
 export const pool: Schema.Codec<PoolConfig> = Field.struct<PoolConfig>(
   {
-    targets: targets.annotate({ description: "The upstreams' URLs, each alone or as { url, weight }." }),
+    targets,
     ...Field.stackFields,
-    required: optional(Field.flag, "Makes the gateway unready while this pool is unhealthy.", false),
-    host: optional(host, "The Host to send: target for the target's, preserve for the client's, or a name.", "target"),
-    tls: optional(tls, "How the certificates of https targets are checked, and the client certificate to send."),
-    balancer: optional(
-      Field.struct<NonNullable<PoolConfig["balancer"]>>({ strategy, ejection }),
-      "How a target is picked, and when one is ejected. Default: round robin, with no ejection."
-    ),
-    healthCheck: optional(healthCheck, "Polls each target, and sends no requests to one that fails."),
-    ...cacheFields,
-    fallback: optional(fallback, "Another pool, or a fixed response, for when this pool fails."),
-    idleTimeout: optional(Field.positiveDuration, "How long a response body or a WebSocket may be idle.", "60s"),
-    maxReplayBytes: optional(Field.size(0), "The largest request body that is buffered for another attempt.", 2 ** 20)
+    required: optional(Field.flag, false),
+    host: optional(host, "target"),
+    tls: optional(tls),
+    balancer: optional(Field.struct<NonNullable<PoolConfig["balancer"]>>({ strategy, ejection })),
+    healthCheck: optional(healthCheck),
+    cache: optional(cache),
+    coalesce: optional(coalesce, false),
+    fallback: optional(fallback),
+    idleTimeout: optional(Field.positiveDuration, "60s"),
+    maxReplayBytes: optional(Field.size(0), 2 ** 20)
   },
   Field.stackRule,
   ({ tls, targets }) =>

@@ -46,12 +46,11 @@ const rateLimiter = Field.struct<RouteRateLimiterConfig>(
       Schema.Union([
         Schema.Literal("address").annotate({ expected: "address" }),
         Field.struct<{ readonly header: string }>({
-          header: headerName.annotate({ description: "A request without this header is limited by its address." })
+          header: headerName
         }).annotate({ expected: "{ header: NAME }" })
-      ]),
-      "What gets a limit of its own: address, or { header: NAME }. Default: one limit for all requests."
+      ])
     ),
-    ipv6Prefix: optional(Field.count(1, 128), "How many leading IPv6 bits identify one client.", DEFAULT_IPV6_PREFIX)
+    ipv6Prefix: optional(Field.count(1, 128), DEFAULT_IPV6_PREFIX)
   },
   // The cast is safe because the rule never names `maxPause`, the one key that a route's limiter lacks.
   Field.keyedRateRule as Field.Rule<RouteRateLimiterConfig>,
@@ -61,29 +60,19 @@ const rateLimiter = Field.struct<RouteRateLimiterConfig>(
 
 const route = Field.struct<RouteConfig>(
   {
-    host: optional<string | ReadonlyArray<string>>(
-      Schema.Union([host, nonEmptyListOf(host, "a list of hosts")]),
-      "The hosts to match, such as api.example.com or *.example.com. Default: all."
-    ),
-    methods: optional(
-      nonEmptyListOf(method, "a list of methods"),
-      "The methods to match. GET matches HEAD. Default: all."
-    ),
+    host: optional<string | ReadonlyArray<string>>(Schema.Union([host, nonEmptyListOf(host, "a list of hosts")])),
+    methods: optional(nonEmptyListOf(method, "a list of methods")),
     path: textWhere(
       "a path such as /payments, with no query, wildcard or dot segment",
       (path) => /^\/[^?#*]*$/.test(path) && !hasDotSegment(path)
-    ).annotate({ description: "A prefix of whole segments. The longest that matches wins." }),
-    pool: optional(text("the name of a pool"), "The pool that gets the route's requests."),
-    handler: Schema.optional(Field.codeOnly("an Effect", Effect.isEffect)),
-    stripPrefix: optional(Field.flag, "Removes path from the front of the path that is sent upstream.", false),
-    priority: optional(
-      Field.oneOf(...Priority.levels),
-      "The priority of the route's requests in bulkheads and adaptive limits, unless a trusted proxy sets one.",
-      "normal"
     ),
-    rateLimiter: optional(rateLimiter, "A rate limit for each client address, each header value, or the whole route."),
-    maxBodyBytes: optional(Field.size(0), "The largest request body, in place of limits.maxBodyBytes."),
-    durable
+    pool: optional(text("the name of a pool")),
+    handler: optional(Field.codeOnly("an Effect", Effect.isEffect)),
+    stripPrefix: optional(Field.flag, false),
+    priority: optional(Field.oneOf(...Priority.levels), "normal"),
+    rateLimiter: optional(rateLimiter),
+    maxBodyBytes: optional(Field.size(0)),
+    durable: optional(durable, false)
   },
   ({ pool, handler }) => pool === undefined && handler === undefined && ["pool", "is required"],
   ({ pool, handler }) => pool !== undefined && handler !== undefined && ["handler", "cannot be given with pool"]
@@ -94,17 +83,9 @@ const network = textWhere(
   (range) => readNetwork(range) !== undefined
 )
 
-export const routingFields: Field.FieldsOf<RoutingConfig> = {
-  trustedProxies: optional(
-    listOf(network, "a list of addresses and ranges"),
-    "The addresses and CIDR ranges of the proxies whose forwarded headers and priorities are trusted.",
-    []
-  ),
-  routes: listOf(route, "a list of routes").annotate({
-    description:
-      "Where requests go. The most exact host wins, then the longest path, then a route that names the method."
-  })
-}
+export const trustedProxies: Schema.Codec<ReadonlyArray<string>> = listOf(network, "a list of addresses and ranges")
+
+export const routes: Schema.Codec<ReadonlyArray<RouteConfig>> = listOf(route, "a list of routes")
 
 /** Checks that the key at `path`, if it is set, names a pool. */
 export const checkPoolName = (

@@ -9,33 +9,20 @@ const url = httpUrl(
   ({ username, password }) => username + password === "" || "must not hold a user name or a password; use headers"
 )
 
-const tracing = Field.struct<TracingConfig>({
-  url: url.annotate({ description: "The collector's OTLP/HTTP address. If it has no path, /v1/traces is added." }),
-  headers: optional(headers, "Headers to send with each export, such as an API key."),
-  serviceName: optional(
-    Schema.NonEmptyString.annotate({ expected: "a name" }),
-    "The service.name of the spans. It overrides OTEL_SERVICE_NAME.",
-    "seawall"
-  ),
-  sampleRatio: optional(
-    Field.fraction({ zero: true, one: true }),
-    "The fraction of new traces that are sampled. A caller's own decision is followed.",
-    1
-  ),
-  encoding: optional(Field.oneOf("protobuf", "json"), "How spans are encoded.", "protobuf")
+export const tracing: Schema.Codec<TracingConfig> = Field.struct<TracingConfig>({
+  url,
+  headers: optional(headers),
+  serviceName: optional(Schema.NonEmptyString.annotate({ expected: "a name" }), "seawall"),
+  sampleRatio: optional(Field.fraction({ zero: true, one: true }), 1),
+  encoding: optional(Field.oneOf("protobuf", "json"), "protobuf")
 })
 
 // Excludes words such as `no` and `0`, which must be read as flags and not as file names.
 const logPath = Schema.String.check(Schema.isPattern(/^(?!\s*(?:true|false|yes|no|on|off|0|1|)\s*$)/i))
 
-export const telemetryFields: Field.FieldsOf<Pick<Config, "accessLog" | "tracing">> = {
-  accessLog: optional<boolean | string>(
-    Schema.Union([Field.flag, logPath]).annotate({ expected: "true, false, stdout, stderr or the path of a file" }),
-    "Writes a line of JSON for each request: true or stdout, stderr, or the path of a file.",
-    false
-  ),
-  tracing: optional(tracing, "Exports a span for each request by OTLP.")
-}
+export const accessLog: Schema.Codec<boolean | string> = Schema.Union([Field.flag, logPath]).annotate({
+  expected: "true, false, stdout, stderr or the path of a file"
+})
 
 const standardStreams = new Map<unknown, 1 | 2>([
   [true, 1],

@@ -27,7 +27,7 @@ export const stackSettingsOf = (config: PoolConfig): Policy.Settings => {
   }
 }
 
-const classifyResult = ({ status, deadlineInherited: deadlineInherited }: UpstreamResponse) =>
+const classifyResult = ({ status, deadlineInherited }: UpstreamResponse) =>
   HttpRules.classifyStatus(status, deadlineInherited)
 
 const classifyError = (error: unknown) =>

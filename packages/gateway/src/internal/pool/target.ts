@@ -121,7 +121,7 @@ export class Target {
 
   /** Records a response that is a failure, or whose body later fails. */
   private recordFailure(response: UpstreamResponse): UpstreamResponse {
-    const { status, deadlineInherited: deadlineInherited, state } = response
+    const { status, deadlineInherited, state } = response
     if (HttpRules.classifyStatus(status, deadlineInherited) === "failure") this.failures.count("http_5xx", `${status}`)
     else if (state !== "complete") response.onClose(() => response.failure && this.failures.report(response.failure))
     return response

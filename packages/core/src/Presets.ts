@@ -28,10 +28,7 @@ export interface Preset {
   readonly budget: Inlined<RetryBudget.Settings>
 }
 
-/**
- * For a dependency that usually responds well within a second. It backs off from a failing dependency, so that it can
- * recover.
- */
+/** For a dependency that usually responds well within a second. It backs off, so that a failing one can recover. */
 export const production: Preset = {
   deadline: "10 seconds",
   retry: { maxAttempts: 3, initialDelay: "100 millis", maxDelay: "2 seconds", jitter: "full" },

@@ -47,7 +47,7 @@ export interface Settings {
   readonly circuitBreakers?: boolean | ReadonlyArray<string> | undefined
   /** What rate limiters do while Redis is unavailable: keep a `local` limit, the default, or `refuse` every call. */
   readonly whenUnavailable?: "local" | "refuse" | undefined
-  /** The fraction of each limit that this node then uses. Default: an equal share among the nodes last seen. */
+  /** The fraction of each limit that this node uses during an outage. Default: an equal share among the known nodes. */
   readonly localShare?: number | undefined
   /** How many other nodes' breakers must be open to open this one. Default: a majority, and at least 2. */
   readonly quorum?: number | undefined

@@ -171,10 +171,7 @@ export class PermitQueue<out E> {
     }
   }
 
-  /**
-   * Whether a call of priority `rank` can queue. If the queue is full, this sheds the newest waiter of the lowest
-   * priority below it.
-   */
+  /** Whether a call of priority `rank` can queue. A full queue sheds its newest waiter of the lowest rank below it. */
   private reserveQueueSpace(rank: number): boolean {
     if (this.limits.maxWait === 0) return false
     if (this.queued < this.limits.maxQueue) return true

@@ -79,10 +79,7 @@ export const defectsOf = (exits: ReadonlyArray<Exit.Exit<unknown, unknown>>): Ef
   return defects.length === 0 ? undefined : Effect.failCause(Cause.fromReasons<never>(defects))
 }
 
-/**
- * Interrupts a call's attempts and waits for them. A defect in their clean-up reaches the caller, as if they had not
- * been forked.
- */
+/** Interrupts a call's attempts and awaits them. A defect in their clean-up reaches the caller, as without a fork. */
 export const stopAttempts = (attempts: ReadonlyArray<AnyFiber>): Effect.Effect<void> =>
   Fiber.interruptAll(attempts).pipe(
     Effect.andThen(Fiber.awaitAll(attempts)),

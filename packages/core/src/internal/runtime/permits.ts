@@ -62,10 +62,7 @@ export const retainPermits = (fiber: AnyFiber): (() => void) => {
   }
 }
 
-/**
- * Holds the permits that a fiber runs under for its attempt's result. It ends early if the caller will not get that
- * result.
- */
+/** Holds a fiber's permits for its attempt's result, and releases them early if the caller will not get that result. */
 export class PermitRetention {
   /** Innermost first. */
   private readonly permits: Array<Permit> = []

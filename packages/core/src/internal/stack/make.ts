@@ -76,10 +76,7 @@ export const applyPatch = (current: Settings, patch: object): Result.Result<unkn
 
 const defaultBudget: RetryBudget.Settings = { ratio: undefined, minPerSecond: undefined, window: undefined }
 
-/**
- * Makes the public `Stack` for an assembly. Call it only once for each. The caller vouches that `O` is the type of its
- * options.
- */
+/** Makes the public `Stack` for an assembly, at most once. The caller vouches that `O` is the type of its options. */
 export const toStack = <O>({ options: initial, hub, ownBudget, policies, stage }: Assembly): Stack<O> => {
   let options = initial
   const { name } = options

@@ -86,10 +86,7 @@ const register = <Stats>(
     }
   })
 
-/**
- * Exports some metrics, each summed over the exporter's sources, while it has any. Only the first source pays for
- * registration.
- */
+/** Exports metrics summed over its sources, while it has any. Only the first source pays for their registration. */
 export class Exporter<Stats> {
   private readonly specs: ReadonlyArray<MetricSpec<Stats>>
   private readonly policy: string

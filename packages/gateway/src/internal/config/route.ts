@@ -8,7 +8,7 @@ import { METHODS } from "node:http"
 import type { Config, RouteConfig, RouteRateLimiterConfig } from "../../GatewayConfig.ts"
 import { readNetwork } from "../http/clientAddress.ts"
 import { hasDotSegment } from "../http/requestTarget.ts"
-import { hostsOf, segmentsOf } from "../http/routeTable.ts"
+import { hostsOf, type RoutePattern, segmentsOf } from "../http/routeTable.ts"
 import { durable } from "./durable.ts"
 import { headerName, listOf, optional, text, textWhere } from "./fields.ts"
 
@@ -17,7 +17,7 @@ export type RoutingConfig = Pick<Config, "trustedProxies" | "routes">
 export const DEFAULT_IPV6_PREFIX = 64
 
 /** A route's unique name in metrics, logs and the dashboard, such as `POST api.example.com/payments`. */
-export const labelOf = (route: Pick<RouteConfig, "host" | "methods" | "path">): string =>
+export const labelOf = (route: RoutePattern): string =>
   `${route.methods === undefined ? "" : `${route.methods.toSorted().join(",")} `}${hostsOf(route).toSorted().join(",")}${route.path}`
 
 const nonEmptyListOf = <A>(item: Schema.Codec<A>, expected: string): Schema.Codec<ReadonlyArray<A>> =>

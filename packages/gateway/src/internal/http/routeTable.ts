@@ -1,12 +1,8 @@
 /** Matches requests to routes by host, path and method. */
+import type { RouteConfig } from "../../GatewayConfig.ts"
 import { decodeSegment, hostNameOf } from "./requestTarget.ts"
 
-/** What a route covers. */
-export interface RoutePattern {
-  readonly host?: string | ReadonlyArray<string> | undefined
-  readonly methods?: ReadonlyArray<string> | undefined
-  readonly path: string
-}
+export type RoutePattern = Pick<RouteConfig, "host" | "methods" | "path">
 
 interface TrieNode<A> {
   /** The route at this node for every method that has none of its own. */

@@ -91,12 +91,8 @@ const inspectText = (read: CheckpointFile, withData: boolean): ReadonlyArray<str
   ]
 }
 
-export const inspectFiles = ({
-  files,
-  data,
-  format,
-  maxBytes
-}: FilesInput & { data: boolean }): Effect.Effect<void> => {
+export const inspectFiles = (input: FilesInput & { readonly data: boolean }): Effect.Effect<void> => {
+  const { files, data, format, maxBytes } = input
   const inspect = Effect.fnUntraced(function* (file: string) {
     const read = yield* readCheckpoint(file, maxBytes)
     if (data && Checkpoint.totalSize(read.contents) > MAX_DATA_BYTES) {

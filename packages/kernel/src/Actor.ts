@@ -103,7 +103,7 @@ export interface Probe<S, R> {
 }
 
 /** The stack around each call. A message is never sent twice at once, or again after it has succeeded. */
-export interface PolicyOptions extends Omit<Policy.Options, "name" | "hedge" | "release" | "shouldRetryResult"> {}
+export type PolicyOptions = Omit<Policy.Options, "name" | "hedge" | "release" | "shouldRetryResult">
 
 /** How an actor is run and supervised. */
 export interface Settings {

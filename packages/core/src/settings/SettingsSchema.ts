@@ -20,7 +20,7 @@
  */
 export { balancerFields } from "../internal/balancer/settings.ts"
 export { sharingFields, sharingRule } from "../internal/distributed/settings.ts"
-export { pollFields } from "../internal/health/settings.ts"
+export { pollFields } from "../internal/health/poller.ts"
 export { codeOnly, count, duration, flag, fraction, oneOf, positiveDuration } from "../internal/options/fields.ts"
 export { type FieldsOf, type Rule, struct } from "../internal/options/fields.ts"
 export { formatPath, printable, suggest } from "../internal/options/issues.ts"

@@ -23,9 +23,9 @@ import type { SnapshotStore } from "../SnapshotStore.ts"
 
 /** How to open a store. */
 export interface Options {
-  /** Whether to reject every write. The default is false. */
+  /** Whether to reject every write. Default: false. */
   readonly readOnly?: boolean | undefined
-  /** Whether to create the file or the tables if they are missing. The default is true, unless `readOnly`. */
+  /** Whether to create the file or the tables if they are missing. Default: true, unless `readOnly`. */
   readonly create?: boolean | undefined
 }
 

@@ -1,8 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { Options } from "../../Balancer.ts"
 import type { State } from "../../Health.ts"
-import { type CheckRuntime, Poller } from "../health/poller.ts"
-import { type PollConfig, resolvePoll } from "../health/settings.ts"
+import { type CheckRuntime, type PollConfig, Poller, resolvePoll } from "../health/poller.ts"
 import { degraded, healthy } from "../health/state.ts"
 import type { TargetState } from "./targetSet.ts"
 

@@ -153,10 +153,7 @@ export class OutlierDetector<T> {
     else if (now + EPSILON >= this.compareAt) this.compare(this.sampledSince, now, this.config)
   }
 
-  /**
-   * Ejects the targets that are much slower than the median. All samples cover one period, so a slowdown of every
-   * target ejects none.
-   */
+  /** Ejects targets much slower than the median. The samples cover one period, so a slowdown of all ejects none. */
   private compare(since: number, now: number, config: EjectionConfig): void {
     const slowestFirst = this.targetSet.usable
       .filter(({ outlier }) => outlier.samples >= config.minimumCalls)

@@ -1,7 +1,7 @@
 /** The schemas of a balancer's options, and the defaults of ejection. */
 import * as Schema from "effect/Schema"
 import type { Options, Settings as BalancerSettings, Target } from "../../Balancer.ts"
-import { pollSettings } from "../health/settings.ts"
+import { pollSettings } from "../health/poller.ts"
 import * as Field from "../options/fields.ts"
 import type { FieldsOf, Rule } from "../options/fields.ts"
 import { millisOr } from "../time/duration.ts"

@@ -84,10 +84,7 @@ const warnAndInterrupt = Effect.andThen(
 export const interruptBeforeStart = (fiber: AnyFiber): Effect.Effect<never> =>
   fiber.getRef(CurrentDeadline)?.expire() === true ? Effect.interrupt : warnAndInterrupt
 
-/**
- * The context for long-lived work that some call happened to set up: the same services, without that call's deadline,
- * permits, priority and span.
- */
+/** The context for long-lived work that a call sets up: its services, without its deadline, permits, priority or span. */
 export const withoutCallState: (context: Context.Context<never>) => Context.Context<never> = Context.omit(
   CurrentDeadline,
   CurrentPermit,

@@ -3,16 +3,43 @@ import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
-import type { State } from "../../Health.ts"
+import type { CheckSettings, ComponentSettings, State } from "../../Health.ts"
 import { CurrentDeadline, DeadlineState, withoutCallState } from "../deadline/context.ts"
+import * as Field from "../options/fields.ts"
+import type { FieldsOf } from "../options/fields.ts"
 import { BackgroundFibers } from "../runtime/backgroundFibers.ts"
 import { type AnyFiber, captureAsyncContext, type RunInContext } from "../runtime/fibers.ts"
-import { formatMillis } from "../time/duration.ts"
+import { formatMillis, millisOr } from "../time/duration.ts"
 import type { Timer } from "../time/timerHeap.ts"
 import { type Timers, timersOf } from "../time/timers.ts"
-import type { PollConfig } from "./settings.ts"
 import { sameState, stateOf, stateOfFailure, unhealthy } from "./state.ts"
+
+/** How a check is polled. A balancer's health checks take these settings too. */
+export type PollSettings = Omit<CheckSettings, keyof ComponentSettings>
+
+/** The keys that say how often a health check runs, and how many runs change its state. */
+export const pollFields: FieldsOf<PollSettings> = {
+  interval: Schema.optional(Field.positiveDuration),
+  timeout: Schema.optional(Field.positiveDuration),
+  failureThreshold: Schema.optional(Field.count(1)),
+  successThreshold: Schema.optional(Field.count(1)),
+  initialDelay: Schema.optional(Field.duration)
+}
+
+export const pollSettings: Schema.Codec<PollSettings> = Field.struct(pollFields)
+
+/** Settings with their defaults, and durations in milliseconds. */
+export type PollConfig = { readonly [K in keyof PollSettings]-?: number }
+
+export const resolvePoll = (settings: PollSettings): PollConfig => ({
+  interval: millisOr(settings.interval, 10_000),
+  timeout: millisOr(settings.timeout, 2000),
+  failureThreshold: settings.failureThreshold ?? 3,
+  successThreshold: settings.successThreshold ?? 1,
+  initialDelay: millisOr(settings.initialDelay, 0)
+})
 
 /** The environment in which checks run. Closing its scope interrupts the running checks, and waits for them. */
 export interface CheckRuntime {

@@ -48,10 +48,7 @@ export class StallDetector {
     void Promise.resolve().then(() => (this.synchronousSince = Infinity))
   }
 
-  /**
-   * The milliseconds of stalls from `since` to `now`. An attempt that never yielded the thread had none: the time was
-   * its own.
-   */
+  /** The milliseconds of stalls from `since` to `now`, or 0 if the attempt itself held the thread all that time. */
   between(since: number, now: number): number {
     if (since >= this.synchronousSince) return 0
     this.recordStall(now)

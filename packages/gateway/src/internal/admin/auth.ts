@@ -2,8 +2,8 @@
 import type { IncomingHttpHeaders } from "node:http"
 import { isIP } from "node:net"
 import type { AdminConfig } from "../../GatewayConfig.ts"
-import { parseAddress } from "../config/address.ts"
 import { adminAddress, adminOptions, tokenText } from "../config/admin.ts"
+import { parseAddress } from "../config/fields.ts"
 import { isSameSecret } from "../http/timingSafeEqual.ts"
 import { type AdminProblem, problem } from "./problems.ts"
 

@@ -5,8 +5,7 @@ import * as Redacted from "effect/Redacted"
 import * as Schema from "effect/Schema"
 import { BlockList, isIP } from "node:net"
 import type { AdminConfig } from "../../GatewayConfig.ts"
-import { address, parseAddress } from "./address.ts"
-import { listOf, optional, textMatching } from "./fields.ts"
+import { address, listOf, optional, parseAddress, textMatching } from "./fields.ts"
 
 type AdminOptions = Exclude<AdminConfig, string>
 

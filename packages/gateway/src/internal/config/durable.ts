@@ -3,8 +3,7 @@ import { SettingsSchema as Field } from "@seawall/core/config"
 import { StoreLocation } from "@seawall/kernel/location"
 import * as Schema from "effect/Schema"
 import type { ClusterConfig, Config, DurableConfig } from "../../GatewayConfig.ts"
-import { address, parseAddress } from "./address.ts"
-import { headerName, listOf, optional, text } from "./fields.ts"
+import { address, headerName, listOf, optional, parseAddress, text } from "./fields.ts"
 
 type ClusterOptions = Exclude<ClusterConfig, string>
 
@@ -20,21 +19,20 @@ export const durableDefaults = {
 
 const bytes = Field.size(0, 16 * 1024 * 1024)
 const time = Field.positiveDuration
-const defaults = durableDefaults
 
 const options = Field.struct<DurableConfig>(
   {
     ...Field.backoffFields,
-    initialDelay: optional(time, defaults.initialDelay),
+    initialDelay: optional(time, durableDefaults.initialDelay),
     maxDelay: optional(time, "30s"),
-    maxAge: optional(time, defaults.maxAge),
-    maxBacklog: optional(Field.count(1, 100_000), defaults.maxBacklog),
-    maxBodyBytes: optional(bytes, defaults.maxBodyBytes),
-    maxResponseBytes: optional(bytes, defaults.maxResponseBytes),
-    maxConcurrent: optional(Field.count(1, 10_000), defaults.maxConcurrent),
+    maxAge: optional(time, durableDefaults.maxAge),
+    maxBacklog: optional(Field.count(1, 100_000), durableDefaults.maxBacklog),
+    maxBodyBytes: optional(bytes, durableDefaults.maxBodyBytes),
+    maxResponseBytes: optional(bytes, durableDefaults.maxResponseBytes),
+    maxConcurrent: optional(Field.count(1, 10_000), durableDefaults.maxConcurrent),
     retryStatuses: optional(listOf(Field.count(300, 599), "a list of statuses")),
     callerHeaders: optional(listOf(headerName, "a list of header names")),
-    retention: optional(time, defaults.retention)
+    retention: optional(time, durableDefaults.retention)
   },
   Field.backoffRule
 )

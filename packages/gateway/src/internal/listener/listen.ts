@@ -9,7 +9,7 @@ import { createServer as createTcpServer, type Server, type Socket } from "node:
 import { createServer as createTlsServer } from "node:tls"
 import { ListenFailed } from "../../Errors.ts"
 import type { LimitsConfig, TlsConfig } from "../../GatewayConfig.ts"
-import { formatAddress, parseAddress } from "../config/address.ts"
+import { formatAddress, parseAddress } from "../config/fields.ts"
 import { type ListenerConfig, resolveLimits } from "../config/listener.ts"
 import { invalidOption, readListenerTls } from "../config/tlsFiles.ts"
 import type { Downstream } from "../http/downstream.ts"

@@ -6,9 +6,11 @@ import { dirname, join } from "node:path"
 import { pathToFileURL } from "node:url"
 import { promisify } from "node:util"
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vitest"
-import { eventually, send, upstream } from "./support/http.ts"
+import { certificates } from "./support/certificates.ts"
+import { eventually, rawClient, send, upstream } from "./support/http.ts"
 import { postgresForTest } from "./support/postgres.ts"
 import { launch, root } from "./support/process.ts"
+import { describeWith } from "./support/programs.ts"
 
 const LONG = 20 * 60_000
 const names = ["core", "kernel", "gateway"]
@@ -262,6 +264,23 @@ describe.each([
       await eventually(async () => expect((await send(url, headers.location)).text).toContain("paid"))
       child.kill("SIGTERM")
       expect(await exited).toMatchObject({ code: 0, stderr: expect.not.stringMatching(/Warning|WARN|ERROR/) })
+    })
+
+    describeWith("openssl", "over TLS", (openssl) => {
+      const { authority, issue } = certificates(openssl)
+
+      it("has a gateway that survives a client which floods its pipeline", async () => {
+        const pools = { api: { targets: [(await upstream((response) => response.end("paid"))).url] } }
+        const config = { listen: "127.0.0.1:0", tls: issue("site").paths, pools, routes: [{ path: "/", pool: "api" }] }
+        write(`${which}/tls.yaml`, JSON.stringify(config))
+        const { output } = start(node, join(app, "node_modules/.bin/seawall"), "gateway", "tls.yaml")
+        await eventually(() => expect(output.stdout, output.stderr).toMatch(/listening on .*\n/))
+        const [url] = output.stdout.match(/https:\/\/[\d.:]+/)
+        const tls = { ca: authority().pem.cert }
+
+        await rawClient(url, "GET / HTTP/1.1\r\nHost: a\r\n\r\n".repeat(400), tls).closed
+        expect((await send(url, "/", { tls })).text).toBe("paid")
+      })
     })
   })
 })

@@ -42,9 +42,9 @@ export interface Settings {
   readonly algorithm?: "aimd" | "vegas" | undefined
   /** The limit to start from. Default: 20, kept between `minLimit` and `maxLimit`. */
   readonly initialLimit?: number | undefined
-  /** Default: 1. */
+  /** The lower bound on the limit. Default: 1. */
   readonly minLimit?: number | undefined
-  /** Default: 1,000, or `minLimit` or `initialLimit` if that is more. */
+  /** The upper bound on the limit. Default: 1,000, or `minLimit` or `initialLimit` if that is more. */
   readonly maxLimit?: number | undefined
   /** Multiplies the limit after a failure, at most once for each round trip. Default: 0.9. */
   readonly decreaseFactor?: number | undefined

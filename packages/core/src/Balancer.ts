@@ -84,7 +84,7 @@ interface EjectionSettings {
 
 /** The settings of a balancer, which `reconfigure` can change. */
 export interface Settings {
-  /** Default: `roundRobin` while all weights are equal, and otherwise `weighted`. */
+  /** How a target is picked. Default: `roundRobin` while all weights are equal, and otherwise `weighted`. */
   readonly strategy?: Strategy | undefined
   /** How each target is polled with `check`. */
   readonly healthCheck?: PollSettings | undefined

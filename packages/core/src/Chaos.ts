@@ -41,8 +41,9 @@ export interface Settings {
   readonly errorRate?: number | undefined
   /** The share of attempts that are delayed. Default: 0. */
   readonly latencyRate?: number | undefined
-  /** The delay is uniformly distributed between `minLatency`, which defaults to 0, and `maxLatency`. */
+  /** The shortest delay. Default: 0. */
   readonly minLatency?: DurationInput | undefined
+  /** The longest delay. Delays are uniformly distributed between the two. */
   readonly maxLatency?: DurationInput | undefined
 }
 

@@ -59,15 +59,15 @@ export interface ComponentSettings {
 
 /** The settings of a polled check, which `reconfigure` can change. */
 export interface CheckSettings extends ComponentSettings {
-  /** The time from the end of one run to the start of the next. Default: 10 seconds. */
+  /** The time from the end of one check to the start of the next. Default: 10 seconds. */
   readonly interval?: DurationInput | undefined
-  /** A run that takes longer is interrupted, and counts as a failure. Default: 2 seconds. */
+  /** A check that takes longer is interrupted, and counts as a failure. Default: 2 seconds. */
   readonly timeout?: DurationInput | undefined
   /** The consecutive failures that make the component unhealthy. Default: 3. */
   readonly failureThreshold?: number | undefined
   /** The consecutive passes that make an unhealthy component recover. Default: 1. */
   readonly successThreshold?: number | undefined
-  /** The time before the first run. Default: 0. */
+  /** The time before the first check. Default: 0. */
   readonly initialDelay?: DurationInput | undefined
 }
 

@@ -41,8 +41,9 @@ export interface Settings {
   readonly delay?: DurationInput | undefined
   /** Makes the delay follow this quantile of recent latency, such as 0.95. */
   readonly quantile?: number | undefined
-  /** Bounds on the delay that `quantile` computes. The defaults are 1 millisecond and none. */
+  /** The lower bound on the delay that `quantile` computes. Default: 1 millisecond. */
   readonly minDelay?: DurationInput | undefined
+  /** The upper bound on the delay that `quantile` computes. Default: none. */
   readonly maxDelay?: DurationInput | undefined
   /** Attempts in all, counting the first. Default: 2. */
   readonly maxAttempts?: number | undefined

@@ -35,7 +35,7 @@ import type { Hooks, Tunable } from "./Policy.ts"
 
 /** The settings of a rate limiter, which `reconfigure` can change. */
 export interface Settings {
-  /** Default: `slidingWindow` if `window` is given, and otherwise `tokenBucket`. */
+  /** The algorithm. Default: `slidingWindow` if `window` is given, and otherwise `tokenBucket`. */
   readonly strategy?: "tokenBucket" | "fixedWindow" | "slidingWindow" | undefined
   /** The size of the bucket, or the permits in each window. */
   readonly capacity: number
@@ -43,7 +43,7 @@ export interface Settings {
   readonly refillRate?: number | undefined
   /** For a fixed or sliding window: its length. */
   readonly window?: DurationInput | undefined
-  /** How long a call may wait for its permits. Default: 0: it is rejected at once. */
+  /** How long a call may wait for its permits. With 0, the default, it is rejected at once. */
   readonly maxWait?: DurationInput | undefined
   /** How many calls may wait. Default: 1,000. */
   readonly maxQueue?: number | undefined

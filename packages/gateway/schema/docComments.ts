@@ -31,7 +31,8 @@ export const withDocComments = <A>(use: (commentAt: (path: ReadonlyArray<string>
       type = checker.getTypeOfSymbol(property)
     }
     // A key with no comment of its own is described by its type, as `limits` is by `LimitsConfig`.
-    const candidates = [symbol, ...holdersIn(type).map((holder) => holder.getSymbol())]
+    const objects = holdersIn(type).filter((holder) => holder.isObjectType())
+    const candidates = [symbol, objects.length === 1 ? objects[0]?.getSymbol() : undefined]
     const comments = candidates.map((each) => each?.getDocumentationComment(checker).replaceAll("\n", " "))
     return comments.find(Boolean) ?? ""
   })

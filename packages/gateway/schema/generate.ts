@@ -2,19 +2,19 @@ import { ConfigFile } from "@seawall/core/config"
 import type { JsonSchema } from "effect/JsonSchema"
 import { gatewayConfig } from "../src/internal/config/gateway.ts"
 import { withDocComments } from "./docComments.ts"
-import { policyKeys } from "./policyKeys.ts"
+import { defaults, descriptions } from "./policyKeys.ts"
 
 type OptionSets = Record<string, { readonly properties?: Record<string, JsonSchema> }>
 
-/** Describes each key that has no description: from `policyKeys`, or else from its doc comment in `Config`. */
+/** Adds each key's default, and its description: from `descriptions`, or else from its doc comment in `Config`. */
 const describeKeys = (sets: OptionSets, commentAt: (path: ReadonlyArray<string>) => string): void => {
   for (const [name, { properties = {} }] of Object.entries(sets)) {
     // Each set of options is named for the keys that lead to it, such as `pools.retry`.
     const path = name === "" ? [] : name.split(".")
-    const notes = policyKeys[path.at(-1) ?? ""] ?? {}
+    const parent = path.at(-1) ?? ""
     for (const [key, property] of Object.entries(properties)) {
-      if ("description" in property) continue
-      const [description = commentAt([...path, key]), byDefault] = notes[key] ?? []
+      const description = descriptions[parent]?.[key] ?? commentAt([...path, key])
+      const byDefault = defaults[parent]?.[key]
       properties[key] = { description, ...(byDefault !== undefined && { default: byDefault }), ...property }
     }
   }

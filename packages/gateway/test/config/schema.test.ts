@@ -7,7 +7,7 @@ import { describe, expect, it } from "vitest"
 import { parse } from "yaml"
 import { root } from "../../../../test/support/process.ts"
 import { generate } from "../../schema/generate.ts"
-import { policyKeys } from "../../schema/policyKeys.ts"
+import { defaults, descriptions } from "../../schema/policyKeys.ts"
 import { gatewayConfig } from "../../src/internal/config/gateway.ts"
 
 const shipped = JSON.parse(readFileSync(new URL(import.meta.resolve("@seawall/gateway/schema.json")), "utf8"))
@@ -44,9 +44,9 @@ describe("the JSON Schema", () => {
       Object.entries(properties).map(([key, { description }]) => ({ path: `.${name}.${key}`, description }))
     )
     expect(keys.filter(({ description }) => !description).map(({ path }) => path)).toEqual([])
-    const noted = Object.entries(policyKeys).flatMap(([name, notes]) =>
-      Object.keys(notes).map((key) => `.${name}.${key}`)
-    )
+    const noted = [descriptions, defaults]
+      .flatMap(Object.entries)
+      .flatMap(([name, notes]) => Object.keys(notes).map((key) => `.${name}.${key}`))
     expect(noted.filter((ending) => !keys.some(({ path }) => path.endsWith(ending)))).toEqual([])
   })
 

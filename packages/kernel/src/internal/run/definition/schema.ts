@@ -5,7 +5,7 @@ import * as Schema from "effect/Schema"
 import * as Struct from "effect/Struct"
 import type { Action, ActionRetry } from "../../../Kernel.ts"
 import type { AnySchema } from "./codec.ts"
-import { findUnwrappedRedacted } from "./secrets.ts"
+import { findUnwrappedRedacted } from "./maskSecrets.ts"
 
 const aSchema = Field.codeOnly<AnySchema>("a Schema", Schema.isSchema).check(Schema.makeFilter(findUnwrappedRedacted))
 const aFunction = <F>() => Field.codeOnly<F>("a function", Predicate.isFunction)

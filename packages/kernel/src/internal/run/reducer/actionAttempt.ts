@@ -23,7 +23,7 @@ import type { Codec } from "../definition/codec.ts"
 import { type Machine, wholeMillis } from "../definition/machine.ts"
 import type { EventOf, PendingAction } from "../log/controlState.ts"
 import type { RunDriver } from "../worker/driver.ts"
-import { runUserEffect } from "./context.ts"
+import { runUserEffect } from "./userEffects.ts"
 
 type Retryable = Pick<Kernel.TryAgain, "kind" | "message" | "retryAfter">
 

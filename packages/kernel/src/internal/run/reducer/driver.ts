@@ -9,7 +9,7 @@ import type { LogEvent } from "../../../Runs.ts"
 import { NotJson } from "../../json.ts"
 import { messageOf } from "../../messageOf.ts"
 import type { Decision } from "../definition/machine.ts"
-import { maskSecrets } from "../definition/secrets.ts"
+import { maskSecrets } from "../definition/maskSecrets.ts"
 import type { EventOf, PendingAction, PendingOperation } from "../log/controlState.ts"
 import { nextSignalFor, soleOperation } from "../log/controlState.ts"
 import { replayTo } from "../log/replay.ts"
@@ -17,7 +17,7 @@ import { EventTooLarge, type RunState, type StageOptions } from "../log/runState
 import { snapshotIfDue } from "../log/snapshots.ts"
 import type { Activation, Batch, RunDriver } from "../worker/driver.ts"
 import { type AnyHandlers, defectEvent, makeAttempt } from "./actionAttempt.ts"
-import { type KernelContext, reportToSink, runUserEffect, withSinkLock } from "./context.ts"
+import { type KernelContext, reportToSink, runUserEffect, withSinkLock } from "./userEffects.ts"
 
 type ActionRequest = Extract<Decision, { readonly type: "ActionRequested" }>
 

@@ -7,14 +7,14 @@ import type { StartOptions } from "../../../Kernel.ts"
 import type { ReplayFailed, RunRefused, RunStoreError } from "../../../RunErrors.ts"
 import type { LogEvent } from "../../../Runs.ts"
 import { type Machine, wholeMillis } from "../definition/machine.ts"
-import { maskSecrets } from "../definition/secrets.ts"
-import { appendRequest, refuseOnThrow, type RequestError, runRefused } from "../log/appendRequest.ts"
+import { maskSecrets } from "../definition/maskSecrets.ts"
+import { appendExternalEvent, refuseOnThrow, type RequestError, runRefused } from "../log/appendExternalEvent.ts"
 import type { Stores } from "../log/commitBus.ts"
 import { isFinished, soleOperation } from "../log/controlState.ts"
 import { confirm, findRecord, loadAt, lostEventsError, replayTo, retryIfEventsLost } from "../log/replay.ts"
 import { canonicalJson, RunState } from "../log/runState.ts"
 import { statusName } from "../log/status.ts"
-import { type KernelContext, reportToSink, withSinkLock } from "../reducer/context.ts"
+import { type KernelContext, reportToSink, withSinkLock } from "../reducer/userEffects.ts"
 
 const requireName = (what: string, name: unknown): void => {
   // A database would not return a lone surrogate unchanged.
@@ -86,7 +86,7 @@ export const signal = (
   runId: string,
   { name, value, key }: { readonly name: string; readonly value: unknown; readonly key: string | undefined }
 ): Effect.Effect<boolean, RequestError> =>
-  appendRequest(stores, runId, machine, (run) => {
+  appendExternalEvent(stores, runId, machine, (run) => {
     const payload = machine.signal(name).encode(value)
     if (key !== undefined) requireName("A signal's key", key)
     if (key !== undefined && run.control.signalKeys.includes(key)) return undefined
@@ -104,7 +104,7 @@ export const resume = (
   runId: string,
   value: unknown
 ): Effect.Effect<void, RequestError> =>
-  appendRequest(stores, runId, machine, (run) => {
+  appendExternalEvent(stores, runId, machine, (run) => {
     const operation = soleOperation(run.control)
     if (run.control.end !== undefined || operation?.kind !== "interrupt" || operation.answer !== undefined) {
       throw wrongState(run, "only a run that is blocked on an interrupt can be resumed")
@@ -113,7 +113,7 @@ export const resume = (
   }).pipe(Effect.asVoid)
 
 export const retry = (stores: Stores, runId: string): Effect.Effect<void, RequestError> =>
-  appendRequest(stores, runId, undefined, (run) => {
+  appendExternalEvent(stores, runId, undefined, (run) => {
     if (run.control.end === undefined || isFinished(run.control)) {
       throw wrongState(run, "only a run that has failed recoverably can be retried")
     }
@@ -121,7 +121,7 @@ export const retry = (stores: Stores, runId: string): Effect.Effect<void, Reques
   }).pipe(Effect.asVoid)
 
 export const cancel = (stores: Stores, runId: string, reason = ""): Effect.Effect<void, RequestError> =>
-  appendRequest(stores, runId, undefined, (run) => {
+  appendExternalEvent(stores, runId, undefined, (run) => {
     if (run.control.end?.kind === "cancelled") return undefined
     if (isFinished(run.control)) throw wrongState(run, "a finished run cannot be cancelled")
     return { type: "Cancelled", reason: String(reason) }

@@ -18,7 +18,11 @@ const PAGE = 1000
 const PAGES_PER_POLL = 5
 
 /** Whether the run has ended, or another worker has written to it, since `run` was committed. */
-const wasTakenOver = (stores: Stores, run: RunState, record: EventStore.RunRecord): Effect.Effect<boolean, LoadError> =>
+const endedOrTakenOver = (
+  stores: Stores,
+  run: RunState,
+  record: EventStore.RunRecord
+): Effect.Effect<boolean, LoadError> =>
   record.seq === run.head.seq
     ? Effect.succeed(false)
     : Effect.map(
@@ -31,7 +35,9 @@ const wasTakenOver = (stores: Stores, run: RunState, record: EventStore.RunRecor
  * worker has written to the run. Otherwise it waits until the monitor interrupts it.
  */
 export const awaitNoTakeover = Effect.fnUntraced(function* (stores: Stores, run: RunState): Effect.fn.Return<void> {
-  const check = Effect.flatMap(findRecord(stores, run.id, run.kernel), (record) => wasTakenOver(stores, run, record))
+  const check = Effect.flatMap(findRecord(stores, run.id, run.kernel), (record) =>
+    endedOrTakenOver(stores, run, record)
+  )
   while (yield* Effect.orElseSucceed(check, () => true)) yield* Effect.sleep(CLUSTER_POLL_INTERVAL)
 })
 
@@ -80,7 +86,7 @@ export const makeAttemptMonitor = Effect.fnUntraced(function* (
     // A missing run was pruned, or undone by a failover.
     if (record === undefined) return void stop(attempt)
     if (record.seq === attempt.checkedSeq) return
-    if (record.status === "cancelled" || (clustered && (yield* wasTakenOver(stores, attempt.run, record)))) {
+    if (record.status === "cancelled" || (clustered && (yield* endedOrTakenOver(stores, attempt.run, record)))) {
       yield* confirm(stores, record)
       stop(attempt)
     }

@@ -2,7 +2,7 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import { AppendRefused } from "../../../RunErrors.ts"
-import { appendRequest } from "../log/appendRequest.ts"
+import { appendExternalEvent } from "../log/appendExternalEvent.ts"
 import type { Stores } from "../log/commitBus.ts"
 import { attemptsInFlight, type ControlState, type EventOf, type PendingAction } from "../log/controlState.ts"
 import { confirm, findRecord } from "../log/replay.ts"
@@ -94,7 +94,7 @@ const commit = ({ stores }: WorkerContext, run: RunState, commits: CommitState, 
 
 /** A worker that takes over a run counts a crash for its attempt. This subtracts that crash, since this worker is alive. */
 const releaseLate = (stores: Stores, runId: string, release: EventOf<"AttemptReleased">) =>
-  appendRequest(stores, runId, undefined, ({ control }) =>
+  appendExternalEvent(stores, runId, undefined, ({ control }) =>
     control.end === undefined && control.crashes?.action === release.action ? { ...release, late: true } : undefined
   )
 

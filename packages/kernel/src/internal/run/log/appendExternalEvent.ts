@@ -38,7 +38,7 @@ const conflictRetries = Schedule.recurs(200)
  * When a caller repeats a request, `decide` finds it already done or refuses it for the run's state. Either result tells
  * the caller that its original request was stored, so in both cases the read is confirmed first.
  */
-export const appendRequest = (
+export const appendExternalEvent = (
   stores: Stores,
   runId: string,
   machine: Machine | undefined,

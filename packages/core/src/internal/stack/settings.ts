@@ -120,14 +120,16 @@ export const keyedRateFields: FieldsOf<RateLimiter.KeyedSettings> = {
   maxKeys: Schema.optional(Field.count(1, 10_000_000))
 }
 
-/** Requires the key that the strategy needs, and rejects the one that it would ignore. */
-export const rateRule: Rule<RateLimiter.Settings> = (settings) => {
+const rateRule: Rule<RateLimiter.Settings> = (settings) => {
   const strategy = strategyOf(settings)
   const [needed, unused] =
     strategy === "tokenBucket" ? (["refillRate", "window"] as const) : (["window", "refillRate"] as const)
   if (settings[needed] === undefined) return [needed, `is required by the ${strategy} strategy`]
   return settings[unused] !== undefined && [unused, `has no effect with the ${strategy} strategy`]
 }
+
+/** Requires the key that the strategy needs, and rejects the one that it would ignore. */
+export const keyedRateRule: Rule<RateLimiter.KeyedSettings> = rateRule
 
 type Hint = Pick<Hooks, "retryAfter">
 

@@ -113,7 +113,7 @@ export const responsePolicyOf = (
 const isNeverStale = (directives: Directives): boolean =>
   directives.has("no-cache") || directives.has("must-revalidate") || directives.has("proxy-revalidate")
 
-/** Whether every request must go to the upstream, even one that is concurrent with the response's own (4, 5.2.2). */
+/** Whether every request must go to the upstream, even one that arrived while this response was fetched (4, 5.2.2). */
 export const mustRevalidate = ({ directives, lifetime = Infinity, initialAge }: ResponsePolicy): boolean =>
   lifetime <= initialAge && isNeverStale(directives)
 

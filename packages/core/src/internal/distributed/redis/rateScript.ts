@@ -1,7 +1,4 @@
-/**
- * The Lua script that takes permits from shared limits. It mirrors rateLimiter/algorithms.ts, and
- * docs/operations/redis.md has the stored format.
- */
+/** The Lua script for shared limits. It mirrors rateLimiter/algorithms.ts; docs/operations/redis.md has its format. */
 import * as Redis from "effect/persistence/Redis"
 import type { Strategy } from "../../rateLimiter/algorithms.ts"
 
@@ -47,8 +44,8 @@ local time = redis.call('TIME')
 local now = time[1] * 1000 + time[2] / 1000
 local EPSILON, TOLERANCE, BATCHES, MAX_MILLIS = 0.001, 1e-9, 1000, 1e15
 local max, min, floor, ceil = math.max, math.min, math.floor, math.ceil
--- A key holds a count of starts and, once a call has queued further in, a count of admissions. prefix begins the field
--- names of the count being served. It is empty for starts, so that 0.1 nodes share that count.
+-- A key holds a count of starts and, once a call has queued in an inner policy, a count of admissions. prefix begins
+-- the field names of the count being served. It is empty for starts, so that nodes of release 0.1 share that count.
 local key, prefix
 local ADMITTED = 'admitted:'
 

@@ -23,10 +23,7 @@ export interface PendingAction {
   delay: number
   /** When the next attempt is due. Undefined while the current attempt has no outcome. */
   until?: number | undefined
-  /**
-   * The log shows that nobody runs the current attempt: it was released, or the run failed or was forked. Snapshots fix this
-   * name. A crash does not set it: a crashed worker's attempt still looks in flight.
-   */
+  /** The attempt was released, or its run failed or was forked. Despite this stored name, a crash does not set it. */
   orphaned?: boolean | undefined
   /** Whether the current attempt was released before its handler started. */
   unstarted?: boolean | undefined

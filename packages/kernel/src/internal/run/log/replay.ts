@@ -48,7 +48,7 @@ const abbreviate = (value: unknown): string => {
   return text.length > 300 ? `${text.slice(0, 300)}...` : text
 }
 
-/** Calls `step`, and returns its decision or describes its error. A plain replay does this too, so the guard checks `step`. */
+/** Returns `step`'s decision or its error. A guarded replay calls this even without `verify`, to catch an impure `step`. */
 const decideAgain = (machine: Machine, state: unknown): Decision | string => {
   try {
     return machine.decide(state)

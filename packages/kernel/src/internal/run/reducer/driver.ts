@@ -65,7 +65,7 @@ class BatchBuilder {
     for (const outcome of activation.outcomes) this.stage(outcome)
     return Effect.map(this.advance(), (next) => {
       // A writer without the kernel's migrations, such as `Runs.fork`, can store a `wakeAt` that is too early. The poller
-      // would then launch the run again and again, until an append corrects the record.
+      // would then launch the run again and again, so append a `Migrated` that changes nothing, to correct the record.
       if (activation.mode === "run" && !run.hasStaged && this.hasReached(activation.wakeAt)) this.stage(migrated)
       const report = withSinkLock(context, run.id, reportToSink(context, this.sinkEntries))
       return { next, logs, afterCommit: Effect.flatMap(report, () => snapshotIfDue(stores, run, machine)) }

@@ -1,4 +1,4 @@
-/** A kernel with the services that its layer was given, and the calls into users' effects: handlers, authorizer and sink. */
+/** Runs the effects that users supply (handlers, the authorizer and the sink), and keeps the sink's entries in order. */
 import * as Effect from "effect/Effect"
 import type * as Authorizer from "../../../Authorizer.ts"
 import type * as EffectSink from "../../../EffectSink.ts"

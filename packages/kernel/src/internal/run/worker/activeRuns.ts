@@ -126,7 +126,7 @@ export const makeActiveRuns = Effect.fnUntraced(function* (
       monitor.forget(runId)
       if (Exit.isFailure(exit)) onFailure(runId, commits, exit.cause, earlier)
       else if (exit.value.deferral !== undefined) deferRecovery(runId, exit.value.deferral)
-      // The claim lapsed before the recovery, and the scan for orphans that followed skipped this run as active. Scan again.
+      // The run was lost and regained before it was recovered, and the orphan scan skipped it as active. Scan again.
       else if (commits.recoverOrphans && ownership.owns(runId)) ownership.scanNeeded.openUnsafe()
       if (wasFull || Exit.isFailure(exit) || !isFinished(exit.value.run.control)) onSlotFreed()
     })

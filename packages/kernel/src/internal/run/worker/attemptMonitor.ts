@@ -7,7 +7,7 @@ import * as Latch from "effect/Latch"
 import type * as Scope from "effect/Scope"
 import type * as EventStore from "../../../EventStore.ts"
 import type { Stores } from "../log/commitBus.ts"
-import { confirm, findRecord, type LoadError, replayTo } from "../log/replay.ts"
+import { confirm, findRecord, replayTo } from "../log/replay.ts"
 import type { RunState } from "../log/runState.ts"
 
 /** In a cluster, the longest time between checks for a takeover. */
@@ -18,11 +18,7 @@ const PAGE = 1000
 const PAGES_PER_POLL = 5
 
 /** Whether the run has ended, or another worker has written to it, since `run` was committed. */
-const endedOrTakenOver = (
-  stores: Stores,
-  run: RunState,
-  record: EventStore.RunRecord
-): Effect.Effect<boolean, LoadError> =>
+const endedOrTakenOver = (stores: Stores, run: RunState, record: EventStore.RunRecord) =>
   record.seq === run.head.seq
     ? Effect.succeed(false)
     : Effect.map(

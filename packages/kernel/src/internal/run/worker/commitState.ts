@@ -61,7 +61,7 @@ export class CommitState {
     return this.attempts.size > 0 || this.hasOutcomes || this.unconfirmed.length > 0
   }
 
-  /** Whether a log with this `workSeq` has a worker's event that this worker does not know it wrote. */
+  /** Whether a log with this `workSeq` has since been written by another worker, or by an unconfirmed commit. */
   isBehind(workSeq: number): boolean {
     return workSeq !== (this.workSeq ?? workSeq)
   }

@@ -12,7 +12,7 @@ import type { WorkerContext } from "./runLoop.ts"
 
 const PAGE = 1000
 
-/** The pause between full reads of the due list is this many times the length of the last, and at least the minimum. */
+/** Between full reads of the due list, pause this many times as long as the last read took, and at least the minimum. */
 const RESCAN_COST_RATIO = 10
 const MIN_RESCAN_PAUSE = 1000
 

@@ -2,7 +2,7 @@
  * Recovers orphans, the attempts of a worker that crashed, and enforces the crash limit.
  *
  * Most orphans are recovered at once. But a crash orphans every attempt in the process, not just the one that caused it. So
- * runs that have been in several crashes are recovered one at a time, and only the run that causes them keeps counting them.
+ * runs that have been in several crashes are recovered one at a time, so that only the guilty run's count keeps rising.
  */
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"

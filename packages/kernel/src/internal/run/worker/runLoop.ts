@@ -92,7 +92,7 @@ const commit = ({ stores }: WorkerContext, run: RunState, commits: CommitState, 
   )
 }
 
-/** A worker that takes over a run counts a crash for its attempt. This subtracts that crash, since this worker is alive. */
+/** The worker that took the run over counted this worker's attempt as a crash. This worker is alive, so undo that. */
 const releaseLate = (stores: Stores, runId: string, release: EventOf<"AttemptReleased">) =>
   appendExternalEvent(stores, runId, undefined, ({ control }) =>
     control.end === undefined && control.crashes?.action === release.action ? { ...release, late: true } : undefined

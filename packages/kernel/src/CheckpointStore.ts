@@ -23,10 +23,7 @@ import type { Checkpoint, Delta, Preamble } from "./Checkpoint.ts"
 import type { CheckpointStoreError, InvalidCheckpoint } from "./CheckpointErrors.ts"
 import { makeMemoryBackend, makeStore, optionFields } from "./internal/checkpoint/store.ts"
 
-/**
- * What a checkpoint store implements. A name is 1 to 240 ASCII letters, digits and `_ - . % ~`, and starts with a
- * letter or a digit.
- */
+/** A checkpoint store. A name is 1 to 240 ASCII letters, digits and `_ - . % ~`, and starts with a letter or digit. */
 export interface Service {
   /**
    * Stores a checkpoint atomically, replacing any of that name, and returns once it is durable. The chunks' bytes must

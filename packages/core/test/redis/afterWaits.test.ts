@@ -92,6 +92,19 @@ describeWith("redis-server", "a call that leaves a queue behind a shared policy"
     })
   )
 
+  it.effect.each([1015, 1025, 1030])("is not rejected for starts held by arrivals that then queue (%i ms)", (ends) =>
+    Effect.gen(function* () {
+      const { stacks, nodes, pass } = yield* setUp({ capacity: 2, window: 1000 }, 1)
+      nodes[0].latency = 10
+      // The first call starts at 10 ms, and ends around the round trip of the last two.
+      const { call, startedAt } = script(Effect.sleep(ends - 10), Effect.sleep(600))
+      const fibers = yield* Effect.forEach([0, 0, 1020, 1020], (at) => start(after(at, stacks[0].execute(call))))
+      yield* pass(4000)
+      expect(tags(fibers)).toEqual(Array(4).fill("ok"))
+      expect(startedAt.slice(2).every((time, index) => time - startedAt[index] >= 1000)).toBe(true)
+    })
+  )
+
   it.effect("heeds a pause that another node began", () =>
     Effect.gen(function* () {
       const { stacks, pass } = yield* setUp({ capacity: 100, refillRate: 100, maxWait: "1 minute" }, 2)

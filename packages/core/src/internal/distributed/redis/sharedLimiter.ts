@@ -51,6 +51,8 @@ export class SharedLimiter implements Limiter, BatchClient, WaitQueueOwner {
   private readonly countsStarts: boolean
   /** Refunded starts that have not yet been sent to Redis. */
   private pendingRefund = 0
+  /** Whether starts were granted with admissions since the last reply. Those whose calls then queue are refunded. */
+  private refundLikely = false
   private ownPauseUntil = -Infinity
   private inNodeQueue = false
   private closed: boolean
@@ -206,7 +208,10 @@ export class SharedLimiter implements Limiter, BatchClient, WaitQueueOwner {
     const now = this.context.timers.now()
     this.inNodeQueue = reply.inNodeQueue
     this.recordReply(reply, now)
-    this.estimate.recordShortage(now, reply.deniedPermits, reply.wait)
+    // A shortage that a refund may end must reject no call, so Redis is asked again.
+    this.estimate.recordShortage(now, reply.deniedPermits, this.refundLikely || this.pendingRefund > 0 ? 0 : reply.wait)
+    this.refundLikely = false
+    if (this.starts !== undefined && reply.mayStart > 0) this.starts.refundLikely = true
     this.local.charge(now, reply.granted)
     this.starts?.local.charge(now, reply.mayStart)
     // Permits are not tied to calls, so those granted for a call that has since left go to the next.

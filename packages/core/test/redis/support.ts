@@ -1,6 +1,6 @@
 import * as NodeRedis from "@effect/platform-node/NodeRedis"
 import { RedisSharing } from "@seawall/core/redis"
-import { Context, Effect, Exit, Layer, Logger, Scope } from "effect"
+import { Context, Effect, Exit, Latch, Layer, Logger, Scope } from "effect"
 import { Redis } from "effect/persistence"
 import { TestClock } from "effect/testing"
 import { setTimeout } from "node:timers/promises"
@@ -55,6 +55,8 @@ export const virtualWorld = Effect.fnUntraced(function* (program) {
   const { server, command } = yield* realWorld(program)
   const redis = Context.get(yield* Layer.build(NodeRedis.layer({ url: server.url })), Redis.Redis)
   let inFlight = 0
+  // `setTime` yields between the timers of one instant. A reply that arrived there would make their order vary.
+  const timersFired = Latch.makeUnsafe(true)
   const quiet = until(
     Effect.map(Effect.andThen(settle, settle), () => inFlight),
     (count) => count === 0
@@ -66,7 +68,7 @@ export const virtualWorld = Effect.fnUntraced(function* (program) {
       .replaceAll("redis.call('PEXPIRE'", "select(1")
     const words = [script.numberOfKeys(...params), ...script.params(...params), EPOCH / 1000, (yield* now) * 1000]
     inFlight++
-    const sent = redis.send("EVAL", lua, ...words.map(String))
+    const sent = Effect.tap(redis.send("EVAL", lua, ...words.map(String)), timersFired.await)
     return yield* Effect.ensuring(
       sent,
       Effect.sync(() => inFlight--)
@@ -99,7 +101,8 @@ export const virtualWorld = Effect.fnUntraced(function* (program) {
     const end = clock.currentTimeMillisUnsafe() + millis
     for (yield* quiet; clock.currentTimeMillisUnsafe() < end; yield* quiet) {
       const [nextTimer = end] = clock.stateUnsafe().sleeps[0] ?? []
-      yield* clock.setTime(Math.min(nextTimer, end))
+      yield* timersFired.close
+      yield* Effect.ensuring(clock.setTime(Math.min(nextTimer, end)), timersFired.open)
     }
   })
   return { node, pass, quiet, command }
